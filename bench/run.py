@@ -1,0 +1,198 @@
+#!/usr/bin/env python3
+"""Measure ferry beside the tools that people use today, and print each ratio with its target.
+
+    bench/run.py [--dir /dev/shm] [--runs 5] [CASE...]
+
+It needs root, because all traffic stays in network namespaces with no way out, and these packages:
+
+    apt-get install --no-install-recommends rsync openssh-server openssh-client iproute2 \\
+        globus-gridftp-server-progs globus-gass-copy-progs
+
+--also adds other tools (see peers.py) to the cases that copy a folder. They need rclone,
+syncthing, curl, xrootd-server and xrootd-client.
+"""
+
+import argparse
+import contextlib
+import os
+import shutil
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import sites
+import wan
+from peers import MIB, TOOLS, Copy, Job, Tool, run
+from sites import DATASET, Site
+
+
+@dataclass(frozen=True)
+class Settings:
+    dir: str
+    runs: int
+    also: list[str]
+
+
+@contextlib.contextmanager
+def workload(files: int, size: int, parent: str) -> Iterator[Path]:
+    """A folder of incompressible files, a thousand to a subfolder. Its parent is free for scratch."""
+    with tempfile.TemporaryDirectory(dir=parent) as top:
+        os.chmod(top, 0o755)
+        for n in range(files):
+            path = Path(top, "source", f"run{n // 1000:03}", f"file{n:06}.dat")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as out:
+                for start in range(0, size, 64 * MIB):
+                    out.write(os.urandom(min(64 * MIB, size - start)))
+        yield Path(top, "source")
+
+
+def timed(copy: Copy, source: Path) -> float:
+    """Seconds until a copy is synced to disk. It counts only if it equals the source."""
+    to = source.with_name("copy")
+    to.mkdir()
+    run("sync", "-f", to)
+    start = time.monotonic()
+    copy(to)
+    run("sync", "-f", to)
+    took = time.monotonic() - start
+    nested = to / source.name  # xrdcp repeats the source folder's name
+    run("diff", "-rq", source, nested if nested.is_dir() else to)
+    shutil.rmtree(to)
+    return took
+
+
+def race(files: int, size: int, peer: str, target: float, s: Settings, far: bool = False, clear: bool = False) -> str:
+    """The tools take turns, so that a change in the machine's mood touches all alike."""
+    tools: dict[str, Tool] = {"ferry": partial(sites.ferry, clear, s.runs)} | {n: TOOLS[n] for n in [peer, *s.also]}
+    with contextlib.ExitStack() as stack:
+        source = stack.enter_context(workload(files, size, s.dir))
+        hosts = [wan.Host("127.0.0.1")] * 2
+        if far:
+            hosts = stack.enter_context(wan.network(2, rtt_ms=100, mbit=1000, loss=0.0001)).hosts
+        copies = {}
+        for name, tool in tools.items():
+            work = source.with_name(name)
+            work.mkdir()
+            work.chmod(0o777)
+            copies[name] = stack.enter_context(contextlib.contextmanager(tool)(job=Job(source, work, *hosts)))
+        rounds = [{name: timed(copy, source) for name, copy in copies.items()} for _ in range(s.runs)]
+    took = {name: statistics.median(r[name] for r in rounds) for name in tools}
+    ratios = sorted(r[peer] / r["ferry"] for r in rounds)
+    speeds = ", ".join(f"{name} {files / t:.0f} files/s" if size < MIB else f"{name} {files * size / t / 1e6:.0f} MB/s"
+                       for name, t in took.items())
+    return f"{took[peer] / took['ferry']:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target {target}): {speeds}"
+
+
+@contextlib.contextmanager
+def mesh(count: int, mbit: float, size: int, s: Settings) -> Iterator[tuple[wan.Wan, list[Site], Path]]:
+    """Serving sites 20 ms apart, the first of which has published one file."""
+    with contextlib.ExitStack() as stack:
+        source = stack.enter_context(workload(1, size, s.dir))
+        network = stack.enter_context(wan.network(count + 1, rtt_ms=20, mbit=mbit))
+        members = [Site("origin", network.hosts[0], source.parent).found()]
+        stack.enter_context(members[0].serving())
+        for n in range(1, count):
+            members.append(Site(f"site{n}", network.hosts[n], source.parent).join(members[0], "site"))
+            stack.enter_context(members[-1].serving())
+        members[0].ferry("publish", source, "--as", DATASET)
+        yield network, members, source
+
+
+def together(commands: list[list[str]]) -> None:
+    processes = [subprocess.Popen(argv, stdout=subprocess.DEVNULL) for argv in commands]
+    if any([process.wait() for process in processes]):
+        raise RuntimeError("a pull failed")
+
+
+def swarm(s: Settings) -> str:
+    copies, seconds = [], []
+    for _ in range(s.runs):
+        with mesh(7, 200, 256 * MIB, s) as (network, (_origin, *pullers), source):
+            before, start = network.sent()[0], time.monotonic()
+            together([site.argv("replicate", DATASET, "--wait") for site in pullers])
+            seconds.append(time.monotonic() - start)
+            copies.append((network.sent()[0] - before) / (256 * MIB))
+            for site in pullers:
+                run("diff", "-rq", source, site.replica)
+    return (f"the publisher sent {statistics.median(copies):.2f} copies ({min(copies):.2f}-{max(copies):.2f}; "
+            f"target at most 1.5); all done in {statistics.median(seconds):.1f} s")
+
+
+def stripe(s: Settings) -> str:
+    size = 128 * MIB
+    with mesh(3, 100, size, s) as (network, (origin, *others), source):
+        def pull(holders: int, n: int) -> float:
+            laptop = Site(f"laptop{holders}-{n}", network.hosts[-1], source.parent).join(origin, "guest")
+            def copy(to: Path) -> None:
+                laptop.ferry("get", DATASET, to)
+            return timed(copy, source)
+
+        one = statistics.median(pull(1, n) for n in range(s.runs))
+        together([site.argv("replicate", DATASET, "--wait") for site in others])
+        three = statistics.median(pull(3, n) for n in range(s.runs))
+    return f"{one / three:.2f} x (target 2.5): one holder {size / one / 1e6:.1f} MB/s, three {size / three / 1e6:.1f} MB/s"
+
+
+def memory(_: Settings) -> str:
+    """On the disk of the temporary folder, which needs 20 GiB free. The source is sparse."""
+    with tempfile.TemporaryDirectory() as top:
+        source, loopback = Path(top, "source"), wan.Host("127.0.0.1")
+        source.mkdir()
+        with (source / "big").open("wb") as out:
+            for gib in range(20):
+                out.seek(gib << 30)
+                out.write(os.urandom(MIB))
+            out.truncate(20 << 30)
+        origin = Site("origin", loopback, Path(top)).found()
+        with origin.serving() as pid:
+            origin.ferry("publish", source, "--as", DATASET)
+            argv = Site("laptop", loopback, Path(top)).join(origin, "guest").argv("get", DATASET, f"{top}/copy")
+            with subprocess.Popen(argv, stdout=subprocess.DEVNULL) as get:
+                receiver = 0
+                while get.poll() is None:
+                    with contextlib.suppress(AssertionError, OSError):  # it has just ended
+                        receiver = sites.peak_memory(get.pid)
+                    time.sleep(0.02)
+            sender = sites.peak_memory(pid)
+        run("diff", "-rq", source, f"{top}/copy")
+    return f"publisher and sender {sender / MIB:.0f} MiB, receiver {receiver / MIB:.0f} MiB (target under 256 each)"
+
+
+CASES: dict[str, Callable[[Settings], str]] = {
+    "large": partial(race, 2, 1024 * MIB, "rsync-encrypted", 1.3),
+    "medium": partial(race, 1000, MIB, "rsync-encrypted", 1.3),
+    "clear": partial(race, 2, 1024 * MIB, "rsync-clear", 1.1, clear=True),
+    "small": partial(race, 20000, 4096, "rsync-encrypted", 1.0),
+    "wan-large": partial(race, 1, 1024 * MIB, "gridftp-clear-unverified", 1.0, far=True),
+    "wan-medium": partial(race, 1000, MIB, "gridftp-clear-unverified", 1.2, far=True),
+    "wan-small": partial(race, 20000, 4096, "rsync-clear", 1.5, far=True),
+    "swarm": swarm,
+    "stripe": stripe,
+    "memory": memory,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help="any of: " + " ".join(CASES))
+    parser.add_argument("--dir", default="/dev/shm", help="where the files and the homes go")
+    parser.add_argument("--runs", type=int, default=5)
+    parser.add_argument("--also", action="append", default=[], choices=TOOLS, metavar="TOOL")
+    args = parser.parse_args()
+    if unknown := set(args.cases) - set(CASES):
+        parser.error(f"no such case: {' '.join(sorted(unknown))}")
+    if os.environ.get("WAN_ISOLATED") != "1":  # while the modules can still be downloaded
+        subprocess.run(["go", "mod", "download"], cwd=Path(__file__).parent, check=True)
+    wan.isolate()
+    for name in args.cases or CASES:
+        print(f"{name:11}{CASES[name](Settings(args.dir, args.runs, args.also))}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

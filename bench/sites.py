@@ -1,0 +1,100 @@
+"""Real ferry processes, for the benchmarks to drive."""
+
+import atexit
+import contextlib
+import functools
+import itertools
+import json
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import wan
+from peers import Copy, Job, run
+
+DATASET = "origin:bench"
+PORTS = itertools.count(7500)
+
+
+@functools.cache
+def binary() -> str:
+    """The ferry under test: $FERRY, or else a fresh build of this checkout."""
+    if given := os.environ.get("FERRY"):
+        return given
+    scratch = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, scratch)
+    path = f"{scratch}/ferry"
+    subprocess.run(["go", "build", "-o", path, "./cmd/ferry"], cwd=Path(__file__).parent.parent, check=True,
+                   env=os.environ | {"CGO_ENABLED": "0"})
+    return path
+
+
+@dataclass(frozen=True)
+class Site:
+    name: str
+    host: wan.Host
+    work: Path
+
+    @property
+    def home(self) -> Path:
+        return self.work / self.name
+
+    @property
+    def replica(self) -> Path:
+        return self.home / "data" / DATASET.replace(":", "/")
+
+    def argv(self, *args: object) -> list[str]:
+        return [*self.host.enter, binary(), "--home", str(self.home), *map(str, args)]
+
+    def ferry(self, *args: object) -> str:
+        return run(*self.argv(*args))
+
+    def found(self) -> "Site":
+        self.ferry("init", "--name", self.name, "--listen", f"{self.host.address}:{next(PORTS)}")
+        return self
+
+    def join(self, inviter: "Site", role: str) -> "Site":
+        listen = () if role == "guest" else ("--listen", f"{self.host.address}:{next(PORTS)}")
+        self.ferry("join", inviter.ferry("invite", "--role", role).strip(), "--name", self.name, *listen)
+        return self
+
+    @contextlib.contextmanager
+    def serving(self) -> Iterator[int]:
+        """Yields the process's id."""
+        with subprocess.Popen(self.argv("serve", "--log", "warn"), stdout=subprocess.PIPE, text=True) as process:
+            try:
+                assert process.stdout
+                if not process.stdout.readline().startswith("ready"):
+                    raise RuntimeError(f"{self.name} did not start")
+                yield process.pid
+            finally:
+                process.terminate()
+
+
+def peak_memory(pid: int) -> int:
+    """The most bytes that a running process has had resident."""
+    match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
+    assert match
+    return int(match[1]) * 1024
+
+
+def ferry(clear: bool, runs: int, job: Job) -> Iterator[Copy]:
+    """Each copy is the first `ferry get` of a laptop that has only joined: no daemon, nothing cached."""
+    def copy(to: Path) -> None:
+        got = json.loads(laptops.pop().ferry("get", DATASET, to, "--json"))
+        if got["fetched_bytes"] < got["bytes"]:
+            raise RuntimeError("some of the copy did not cross the network")
+
+    origin = Site("origin", job.server, job.work).found()
+    with origin.serving():
+        laptops = [Site(f"laptop{n}", job.client, job.work).join(origin, "guest") for n in range(runs)]
+        for laptop in laptops if clear else ():
+            origin.ferry("link", "set", laptop.name, "--clear")
+            laptop.ferry("link", "set", origin.name, "--clear")
+        origin.ferry("publish", job.source, "--as", DATASET)
+        yield copy

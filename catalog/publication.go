@@ -1,0 +1,101 @@
+package catalog
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"unicode/utf8"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+// Limits on a publication.
+const (
+	maxFiles     = 10_000_000
+	maxAttrs     = 256
+	maxAttrValue = 4096
+	maxParents   = 1024
+	// maxDirect is the most pages that a record names. More are listed in index pages.
+	maxDirect = 64
+)
+
+// A publication is the payload of a record whose subject is the dataset's name.
+type publication struct {
+	// Parents are the latest publications that the author knew.
+	Parents []chunk.Hash `cbor:"1,keyasint,omitempty"`
+	// Depth is one more than that of the deepest parent.
+	Depth int64 `cbor:"2,keyasint"`
+	// Pages hold the entries or, if Indexed, list the pages that do.
+	Pages   []chunk.Hash `cbor:"3,keyasint,omitempty"`
+	Indexed bool         `cbor:"4,keyasint,omitempty"`
+	// Totals are the whole dataset's after this publication, so that listing needs no manifest.
+	// They are absent if the author could not know them.
+	Totals *manifest.Totals  `cbor:"5,keyasint,omitempty"`
+	Attrs  map[string]string `cbor:"6,keyasint,omitempty"`
+}
+
+// A rank is a publication's place in the fold. It follows its ancestors', and owes nothing to a
+// clock.
+type rank struct {
+	_     struct{} `cbor:",toarray"`
+	Depth int64
+	ID    chunk.Hash
+}
+
+func (r rank) compare(s rank) int {
+	return cmp.Or(cmp.Compare(r.Depth, s.Depth), bytes.Compare(r.ID[:], s.ID[:]))
+}
+
+func (r rank) key() string { return fmt.Sprintf("%016x%s", r.Depth, r.ID) }
+
+// Check checks the form of a publication record, and returns the name of its dataset.
+func Check(r record.Record) (Name, error) {
+	name, _, err := decodePublication(r)
+	return name, err
+}
+
+func decodePublication(r record.Record) (Name, publication, error) {
+	name, err := ParseName(r.Subject)
+	if err != nil {
+		return "", publication{}, err
+	}
+	p, err := wire.Decode[publication](r.Payload)
+	switch {
+	case err != nil:
+	case r.Topic != name.Topic():
+		err = fault.Invalid("a publication of %s is filed under scope %q", name, r.Scope)
+	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
+		err = fault.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
+	case p.Totals != nil && (p.Totals.Files < 0 || p.Totals.Bytes < 0):
+		err = fault.Invalid("a publication of %s has negative totals", name)
+	case p.Totals != nil && p.Totals.Files > maxFiles:
+		err = tooManyFiles(name)
+	default:
+		err = checkAttrs(p.Attrs)
+	}
+	return name, p, err
+}
+
+func tooManyFiles(name Name) error {
+	return fault.Invalid("%s would be over the limit of %d files a dataset", name, maxFiles)
+}
+
+func checkAttrs(attrs map[string]string) error {
+	if len(attrs) > maxAttrs {
+		return fault.Invalid("%d attributes are over the limit of %d", len(attrs), maxAttrs)
+	}
+	for key, value := range attrs {
+		if err := trust.CheckName("attribute name", key); err != nil {
+			return err
+		}
+		if len(value) > maxAttrValue || !utf8.ValidString(value) {
+			return fault.Invalid("the value of attribute %s must be UTF-8 within the limit of %d bytes", key, maxAttrValue)
+		}
+	}
+	return nil
+}

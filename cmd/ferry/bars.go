@@ -1,0 +1,118 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/vbauerster/mpb/v8"
+	"github.com/vbauerster/mpb/v8/decor"
+	"golang.org/x/term"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/text"
+	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node"
+)
+
+// worthSaying is how long work must wait for one reason before a log is told.
+const worthSaying = 2 * time.Second
+
+// bars shows progress: a bar for each dataset on a terminal, and elsewhere only long waits.
+type bars struct {
+	app      *app
+	terminal *mpb.Progress
+	rows     map[catalog.Name]*bar
+}
+
+type bar struct {
+	drawn   *mpb.Bar
+	now     atomic.Pointer[node.Progress]
+	updated time.Time
+	since   time.Time // when it began to wait for its present reason
+	said    string
+}
+
+func (a *app) newBars() *bars {
+	b := &bars{app: a, rows: map[catalog.Name]*bar{}}
+	if file, ok := a.stderr.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
+		b.terminal = mpb.New(mpb.WithOutput(file))
+	}
+	return b
+}
+
+func (b *bars) show(p node.Progress) {
+	row := b.rows[p.Dataset]
+	if row == nil {
+		row = &bar{}
+		b.rows[p.Dataset] = row
+	}
+	if old := row.now.Swap(&p); old == nil || old.Waiting != p.Waiting {
+		row.since = time.Now()
+	}
+	if row.updated = time.Now(); b.terminal != nil {
+		b.draw(row, p)
+	} else if p.Waiting != "" && p.Waiting != row.said && time.Since(row.since) > worthSaying {
+		row.said = p.Waiting
+		b.app.note("%s: %s", p.Dataset, p.Waiting)
+	}
+	for name, other := range b.rows {
+		if time.Since(other.updated) > time.Second { // it has finished
+			other.remove()
+			delete(b.rows, name)
+		}
+	}
+}
+
+func (b *bars) draw(row *bar, p node.Progress) {
+	if row.drawn == nil {
+		label := []rune(text.Show(string(p.Dataset)))
+		if len(label) > 24 {
+			label = append([]rune("…"), label[len(label)-23:]...)
+		}
+		row.drawn = b.terminal.AddBar(0, mpb.BarWidth(16), mpb.PrependDecorators(decor.Name(string(label))),
+			mpb.AppendDecorators(decor.Any(func(decor.Statistics) string { return describeProgress(*row.now.Load()) })))
+	}
+	row.drawn.SetTotal(p.TotalBytes, false)
+	row.drawn.SetCurrent(min(p.Bytes, p.TotalBytes))
+}
+
+func (row *bar) remove() {
+	if row.drawn != nil {
+		row.drawn.Abort(true)
+	}
+}
+
+func (b *bars) close() {
+	for _, row := range b.rows {
+		row.remove()
+	}
+	if b.terminal != nil {
+		b.terminal.Wait()
+	}
+}
+
+// describeProgress gives bytes, rate, time left and sources, or the reason for waiting.
+func describeProgress(p node.Progress) string {
+	parts := []string{units.Size(p.Bytes) + "/" + units.Size(p.TotalBytes)}
+	if p.TotalBytes == 0 {
+		parts = []string{units.Count(p.Files, "file"), units.Size(p.Bytes)}
+	}
+	if p.Waiting != "" {
+		return parts[0] + "  " + text.Show(p.Waiting)
+	}
+	if p.Rate >= 1 {
+		parts = append(parts, units.Rate(p.Rate))
+		if seconds := float64(p.TotalBytes-p.Bytes) / p.Rate; seconds > 0 && seconds < 1e8 {
+			parts = append(parts, fmt.Sprint(time.Duration(seconds+1)*time.Second, " left"))
+		}
+	}
+	if len(p.Sources) > 3 {
+		parts = append(parts, "from "+units.Count(int64(len(p.Sources)), "site"))
+	} else if len(p.Sources) > 0 {
+		parts = append(parts, "from "+strings.Join(p.Sources, ","))
+	}
+	return strings.Join(parts, "  ")
+}

@@ -1,0 +1,189 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/url"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/api"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/node"
+)
+
+var errNodeGone = errors.New("the node stopped before it had answered; nothing is lost, so try again")
+
+// A client calls the API of the node on one home.
+type client struct {
+	app  *app
+	http *http.Client
+	hold io.Closer // on another process's node
+	own  *socket   // or this process's, if there was none
+}
+
+func (a *app) newClient() *client {
+	dial := func(ctx context.Context, _, _ string) (conn net.Conn, err error) {
+		err = withSocket(a.home, func(path string) error {
+			conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
+			return err
+		})
+		return conn, err
+	}
+	return &client{app: a, http: &http.Client{Transport: &http.Transport{DialContext: dial, ReadBufferSize: 256 << 10}}}
+}
+
+// connect uses the node that runs on the home, or else starts one.
+func (a *app) connect(ctx context.Context) (*client, error) {
+	c := a.newClient()
+	for start, said := time.Now(), false; ; {
+		if held, err := c.send(ctx, http.MethodGet, holdRoute, nil); err == nil {
+			c.hold = held.Body
+			return c, nil
+		}
+		n, err := node.Open(node.Options{Home: a.home, Transient: true, Logger: a.warnings()})
+		if err == nil {
+			c.own, err = openSocket(a.home, n)
+			return c, err
+		}
+		// Another ferry is just starting or stopping, or a program has embedded the node.
+		if !errors.Is(err, node.ErrBusy) || !bell.Sleep(ctx, 20*time.Millisecond) {
+			return nil, err
+		}
+		if !said && time.Since(start) > 2*time.Second {
+			said = true
+			a.note("waiting for the process that has %s", a.home)
+		}
+	}
+}
+
+func (c *client) close(ctx context.Context) error {
+	if c.own == nil {
+		return c.hold.Close()
+	}
+	c.own.drain(ctx, func() { c.app.note("done; staying for another command that uses this node") })
+	return c.own.close()
+}
+
+// serving reports whether the node will still be there when this command has ended.
+func (c *client) serving(ctx context.Context) bool {
+	status, err := get[node.Status](ctx, c, "/v1/status")
+	return err == nil && status.Online
+}
+
+func (c *client) send(ctx context.Context, method, route string, body []byte) (*http.Response, error) {
+	request, err := http.NewRequestWithContext(ctx, method, "http://ferry"+route, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	request.Header.Set("Te", "trailers")
+	response, err := c.http.Do(request)
+	if err != nil {
+		return nil, errNodeGone
+	}
+	if response.StatusCode == http.StatusOK {
+		return response, nil
+	}
+	defer response.Body.Close()
+	var failure api.Failure
+	if json.NewDecoder(response.Body).Decode(&failure) != nil || failure.Error == nil {
+		return nil, fmt.Errorf("the node answered %s", response.Status)
+	}
+	return nil, failure.Error
+}
+
+// query adds keys and values, in turn, to a route.
+func query(route string, pairs ...string) string {
+	values := url.Values{}
+	for i := 0; i < len(pairs); i += 2 {
+		if pairs[i+1] != "" {
+			values.Set(pairs[i], pairs[i+1])
+		}
+	}
+	return route + "?" + values.Encode()
+}
+
+func decode[Out any](response *http.Response, err error) (out Out, _ error) {
+	if err != nil {
+		return out, err
+	}
+	defer response.Body.Close()
+	if json.NewDecoder(response.Body).Decode(&out) != nil {
+		return out, errNodeGone
+	}
+	return out, nil
+}
+
+func get[Out any](ctx context.Context, c *client, route string) (Out, error) {
+	return decode[Out](c.send(ctx, http.MethodGet, route, nil)) //nolint:bodyclose // decode does
+}
+
+func post[Out, In any](ctx context.Context, c *client, route string, in In) (out Out, _ error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	return decode[Out](c.send(ctx, http.MethodPost, route, body)) //nolint:bodyclose // decode does
+}
+
+// stream reads an answer of events.
+func stream[Out any](ctx context.Context, c *client, method, route string, body []byte, progress func(node.Progress), result func(Out) error) error {
+	response, err := c.send(ctx, method, route, body)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	for decoder := json.NewDecoder(response.Body); err == nil; {
+		var event api.Event[node.Progress, Out]
+		switch {
+		case decoder.Decode(&event) != nil:
+			return errNodeGone
+		case event.Error != nil:
+			return event.Error
+		case event.Done:
+			return nil
+		case event.Result != nil:
+			err = result(*event.Result)
+		case event.Progress != nil && progress != nil:
+			progress(*event.Progress)
+		}
+	}
+	return err
+}
+
+// follow makes a call that takes time, and shows its progress.
+func follow[Out, In any](ctx context.Context, c *client, route string, in In) (out Out, _ error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return out, err
+	}
+	bars := c.app.newBars()
+	defer bars.close()
+	err = stream(ctx, c, http.MethodPost, route, body, bars.show, func(result Out) error { out = result; return nil })
+	return out, err
+}
+
+// copyBody writes an answer of plain bytes to w.
+func (c *client) copyBody(ctx context.Context, w io.Writer, route string) error {
+	response, err := c.send(ctx, http.MethodGet, route, nil)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if _, err := io.CopyBuffer(struct{ io.Writer }{w}, response.Body, make([]byte, 256<<10)); errors.Is(err, io.ErrUnexpectedEOF) {
+		return errNodeGone
+	} else if err != nil {
+		return err
+	}
+	if trailer := response.Trailer.Get(api.ErrorTrailer); trailer != "" {
+		late := &api.Error{Message: trailer}
+		_ = json.Unmarshal([]byte(trailer), late) // or else it is shown as it came
+		return late
+	}
+	return nil
+}

@@ -1,0 +1,162 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node"
+)
+
+// command makes a command whose arguments are checked against its usage line, in which [X] is
+// optional and X... may repeat. The first line of help is the summary.
+func command(usage, help string, run func(ctx context.Context, args []string) error) *cobra.Command {
+	summary, _, _ := strings.Cut(help, "\n")
+	positional, _, _ := strings.Cut(usage, " --")
+	names := strings.Fields(positional)[1:]
+	return &cobra.Command{
+		Use: usage, Short: summary, Long: help,
+		Args: func(_ *cobra.Command, args []string) error {
+			if len(args) < len(names) && !strings.HasPrefix(names[len(args)], "[") {
+				return fmt.Errorf("%s is missing", strings.TrimSuffix(names[len(args)], "..."))
+			}
+			if len(args) > len(names) && !strings.HasSuffix(positional, "...") {
+				return fmt.Errorf("unexpected argument %q; quote anything with a space or a *", args[len(names)])
+			}
+			return nil
+		},
+		RunE: func(c *cobra.Command, args []string) error {
+			err := run(c.Context(), args)
+			if err == nil {
+				return nil
+			}
+			operation := strings.TrimPrefix(c.CommandPath(), "ferry ")
+			if as := c.Flags().Lookup("as"); as != nil {
+				operation += " " + as.Value.String()
+			} else if len(args) > 0 && names[0] != "TOKEN" {
+				operation += " " + args[0]
+			}
+			if len(operation) > 120 {
+				operation = strings.ToValidUTF8(operation[:120], "") + "..."
+			}
+			return failure{operation, err}
+		},
+	}
+}
+
+// remote makes a command that needs the node.
+func (a *app) remote(usage, help string, run func(ctx context.Context, c *client, args []string) error) *cobra.Command {
+	return command(usage, help, func(ctx context.Context, args []string) error {
+		c, err := a.connect(ctx)
+		if err != nil {
+			return err
+		}
+		err = run(ctx, c, args)
+		return errors.Join(err, c.close(ctx))
+	})
+}
+
+// parent makes a command that only gathers others.
+func parent(name, help string, children ...*cobra.Command) *cobra.Command {
+	c := &cobra.Command{Use: name, Short: help, Args: cobra.NoArgs, RunE: func(*cobra.Command, []string) error {
+		names := make([]string, len(children))
+		for i, child := range children {
+			names[i] = child.Name()
+		}
+		return fmt.Errorf("%s needs one of: %s", name, strings.Join(names, ", "))
+	}}
+	c.AddCommand(children...)
+	return c
+}
+
+func require(c *cobra.Command, flag string) { cobra.CheckErr(c.MarkFlagRequired(flag)) }
+
+func optional(args []string, i int) string {
+	if i < len(args) {
+		return args[i]
+	}
+	return ""
+}
+
+// absolute resolves a path here, since the node may have another working directory.
+func absolute(path string) (node.Path, error) {
+	if path == "" {
+		return "", errors.New("a path is empty")
+	}
+	path, err := filepath.Abs(path)
+	return node.Path(path), err
+}
+
+// A setter is a flag that hands its text to a function.
+type setter struct {
+	kind string
+	set  func(string) error
+}
+
+func (s setter) String() string        { return "" }
+func (s setter) Type() string          { return s.kind }
+func (s setter) Set(text string) error { return s.set(text) }
+
+func durationFlag(to *time.Duration) setter {
+	return setter{"D", func(text string) (err error) {
+		if *to, err = units.ParseDuration(text); err == nil && *to == 0 {
+			err = errors.New("it must be more than zero")
+		}
+		return err
+	}}
+}
+
+func sizeFlag(set func(int64)) setter {
+	return setter{"N", func(text string) error {
+		size, err := units.ParseSize(text)
+		set(size)
+		return err
+	}}
+}
+
+// numberFlag reads decimal only, so that 010 is ten.
+func numberFlag(least int, set func(int)) setter {
+	return setter{"N", func(text string) error {
+		n, err := strconv.Atoi(strings.TrimSpace(text))
+		if err != nil || n < least {
+			return fmt.Errorf("it must be a whole number, at least %d", least)
+		}
+		set(n)
+		return nil
+	}}
+}
+
+// pairFlag gathers K=V. A lone K has an empty value if that is allowed.
+func pairFlag(to *map[string]string, loneKey bool) setter {
+	return setter{"K=V", func(text string) error {
+		key, value, paired := strings.Cut(text, "=")
+		if !paired && !loneKey {
+			return errors.New("it must be KEY=VALUE")
+		}
+		if *to == nil {
+			*to = map[string]string{}
+		}
+		if old, repeated := (*to)[key]; repeated && old != value {
+			return fmt.Errorf("%s has a value already", key)
+		}
+		if strings.ToValidUTF8(text, "") != text {
+			return errors.New("it must be UTF-8")
+		}
+		(*to)[key] = value
+		return nil
+	}}
+}
+
+func globFlags(c *cobra.Command, include, exclude *[]string) {
+	c.Flags().StringArrayVar(include, "include", nil, "only files that match `GLOB`; one without a / matches a name at any depth")
+	if exclude != nil {
+		c.Flags().StringArrayVar(exclude, "exclude", nil, "no files that match `GLOB`")
+	}
+}

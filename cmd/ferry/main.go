@@ -1,0 +1,114 @@
+// Command ferry keeps datasets replicated across the sites of a mesh.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"github.com/adrg/xdg"
+	"github.com/spf13/cobra"
+
+	"github.com/ferrymesh/ferry/internal/text"
+	"github.com/ferrymesh/ferry/node"
+)
+
+// Exit statuses.
+const (
+	exitDone = iota
+	exitFailed
+	exitUsage
+	exitPartly
+)
+
+// A partly is the error of a command that did some of its work.
+type partly struct{ error }
+
+// A failure is an error from running a command, as opposed to one from reading its arguments.
+type failure struct {
+	operation string
+	error
+}
+
+func (f failure) Unwrap() error { return f.error }
+
+// An app is one run of the command.
+type app struct {
+	home           string
+	json           bool
+	stdout, stderr io.Writer
+}
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	a := &app{stdout: os.Stdout, stderr: os.Stderr}
+	command, err := a.commands().ExecuteContextC(ctx)
+	os.Exit(a.conclude(ctx, command, err))
+}
+
+// conclude is the one place that turns errors into messages and exit statuses.
+func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) int {
+	if err == nil {
+		return exitDone
+	}
+	failed, ran := errors.AsType[failure](err)
+	if !ran {
+		fmt.Fprintf(a.stderr, "ferry: %s\nRun `%s --help` for usage.\n", strings.TrimSpace(err.Error()), command.CommandPath())
+		return exitUsage
+	}
+	if ctx.Err() != nil {
+		err = errors.New("interrupted; nothing is lost, and the same command goes on from here")
+	}
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		fmt.Fprintf(a.stderr, "ferry: %s: %s\n", text.Show(failed.operation), text.Show(line))
+	}
+	switch {
+	case errors.As(err, new(partly)):
+		return exitPartly
+	case errors.Is(err, node.ErrInvalid):
+		return exitUsage
+	default:
+		return exitFailed
+	}
+}
+
+func (a *app) commands() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use:   "ferry",
+		Short: "Keep datasets replicated across sites, with no central service",
+		Long: "ferry keeps datasets replicated across sites, with no central service.\n\n" +
+			"Try `ferry demo`. To begin for real, run `ferry init` and `ferry serve` at one site,\n" +
+			"and `ferry join` at the others, with a token from `ferry invite`.",
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(*cobra.Command, []string) (err error) {
+			if a.home == "" {
+				a.home = filepath.Join(xdg.StateHome, "ferry")
+			}
+			a.home, err = filepath.Abs(a.home)
+			return err
+		},
+	}
+	root.PersistentFlags().StringVar(&a.home, "home", os.Getenv("FERRY_HOME"), "`DIR` with the key, ferry.toml and database (or FERRY_HOME; default ~/.local/state/ferry)")
+	root.PersistentFlags().BoolVar(&a.json, "json", false, "print one JSON object, or one a line for lists")
+	group := func(title string, commands ...*cobra.Command) {
+		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
+		for _, command := range commands {
+			command.GroupID = title
+			root.AddCommand(command)
+		}
+	}
+	group("Start", a.demoCommand(), a.initCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand())
+	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand())
+	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.jobCommand())
+	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand())
+	return root
+}

@@ -1,0 +1,111 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node"
+)
+
+func (a *app) inviteCommand() *cobra.Command {
+	var o node.InviteOptions
+	c := a.remote("invite", "Print a token with which another member can join\n\n"+
+		"It is redeemed at this site, which must be serving then. Send it as you would a password.", func(ctx context.Context, c *client, _ []string) error {
+		invite, err := post[node.Invite](ctx, c, "/v1/invites", o)
+		if err != nil {
+			return err
+		}
+		return result(a, invite, invite.Token)
+	})
+	c.Flags().StringVar((*string)(&o.Role), "role", string(node.RoleSite), "the member's `ROLE`: admin, site or guest")
+	c.Flags().StringSliceVar(&o.Groups, "group", nil, "a `GROUP` in whose scope it may publish")
+	c.Flags().Var(numberFlag(1, func(n int) { o.Uses = n }), "uses", "how many may join with it (default 1)")
+	c.Flags().Var(durationFlag(&o.TTL), "ttl", "how long it can be redeemed (default 1d)")
+	c.Flags().Var(durationFlag(&o.Lifetime), "lifetime", "how long the membership lasts (default: until revoked)")
+	return c
+}
+
+func (a *app) sitesCommand() *cobra.Command {
+	return a.remote("sites", "List the members, and whether each is online", func(ctx context.Context, c *client, _ []string) error {
+		_, err := table(ctx, c, "/v1/sites", "NAME ROLE ONLINE GROUPS ADDRESS TAGS", func(s node.Site) []string {
+			return []string{s.Name, string(s.Role), yesNo(s.Online), strings.Join(s.Groups, ","), optional(s.Addresses, 0), pairs(s.Tags)}
+		})
+		return err
+	})
+}
+
+// onSite posts to one of a site's routes.
+func onSite[Out any](ctx context.Context, c *client, site, action string) (out Out, err error) {
+	if err := trust.CheckName("site name", site); err != nil {
+		return out, err
+	}
+	return post[Out](ctx, c, "/v1/sites/"+url.PathEscape(site)+"/"+action, struct{}{})
+}
+
+func (a *app) pingCommand() *cobra.Command {
+	return a.remote("ping SITE", "Measure the round trip to a member, and compare clocks", func(ctx context.Context, c *client, args []string) error {
+		pong, err := onSite[node.Pong](ctx, c, args[0], "ping")
+		if err != nil {
+			return err
+		}
+		if pong.Warning != "" && c.own == nil { // this process's own node has said so already
+			a.note("warning: %s", pong.Warning)
+		}
+		return result(a, pong, fmt.Sprintf("%s answered in %s", pong.Site, pong.RTT.Round(10*time.Microsecond)))
+	})
+}
+
+func (a *app) revokeCommand() *cobra.Command {
+	return a.remote("revoke SITE", "End a membership for good\n\n"+
+		"What the member has published stays, and so do the members that it has invited.", func(ctx context.Context, c *client, args []string) error {
+		site, err := onSite[node.Site](ctx, c, args[0], "revoke")
+		if err != nil {
+			return err
+		}
+		return result(a, site, "Revoked "+site.Name+".")
+	})
+}
+
+func linkRow(l node.Link) []string {
+	lanes := strconv.Itoa(l.Lanes)
+	if !l.Fixed {
+		lanes += " (auto)"
+	}
+	return []string{l.Site, yesNo(l.Clear), lanes, units.Size(l.Sent), units.Size(l.Received)}
+}
+
+func (a *app) linkCommand() *cobra.Command {
+	list := a.remote("ls", "List this site's links, with their traffic since it started", func(ctx context.Context, c *client, _ []string) error {
+		_, err := table(ctx, c, "/v1/links", "SITE CLEAR LANES SENT RECEIVED", linkRow)
+		return err
+	})
+	var o node.LinkOptions
+	set := a.remote("set SITE", "Change this site's side of a link", func(ctx context.Context, c *client, args []string) error {
+		o.Site = args[0]
+		link, err := post[node.Link](ctx, c, "/v1/links", o)
+		if err != nil {
+			return err
+		}
+		cipher := "encrypted"
+		if link.Clear {
+			cipher = "clear, provided that " + link.Site + " sets --clear too"
+		}
+		return result(a, link, fmt.Sprintf("Link to %s: lanes %s, %s.", link.Site, linkRow(link)[2], cipher))
+	})
+	set.Flags().VarPF(setter{"bool", func(text string) error {
+		on, err := strconv.ParseBool(text)
+		o.Clear = &on
+		return err
+	}}, "clear", "", "send data unencrypted, once both ends set it; --clear=false undoes that").NoOptDefVal = "true"
+	set.Flags().Var(numberFlag(0, func(n int) { o.Lanes = &n }), "lanes", "pull over exactly so many connections; 0 finds the number by trial")
+	set.MarkFlagsOneRequired("clear", "lanes")
+	return parent("link", "List and change this site's links", list, set)
+}

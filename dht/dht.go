@@ -1,0 +1,110 @@
+// Package dht maps datasets to the sites that hold some of them, with a Kademlia table that only
+// the mesh's members can reach.
+//
+// Its answers are hints. They may be stale or incomplete, and only a site itself can say what it
+// holds.
+package dht
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	kad "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multihash"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+)
+
+const lookupTimeout = 15 * time.Second
+
+// Options configure a Table.
+type Options struct {
+	Host host.Host
+	Mesh peer.ID
+	// Server takes a share of the table, and suits a node that stays up and can be dialled.
+	Server bool
+	// Store keeps that share.
+	Store datastore.Batching
+	Log   *slog.Logger
+}
+
+// A Table is one node's part in the DHT.
+type Table struct {
+	kad       *kad.IpfsDHT
+	announcer *announcer
+	stop      context.CancelFunc
+	work      sync.WaitGroup
+}
+
+// New joins the table through whichever peers the host connects to.
+func New(o Options) (*Table, error) {
+	// The automatic mode would stay a client for ever on private addresses.
+	options := []kad.Option{
+		kad.ProtocolPrefix(protocol.ID("/ferry/" + o.Mesh.String())), kad.Mode(kad.ModeServer),
+		kad.Datastore(o.Store), kad.DisableValues(),
+	}
+	if !o.Server {
+		options = append(options, kad.Mode(kad.ModeClient), kad.DisableAutoRefresh())
+	}
+	table, err := kad.New(o.Host, options...)
+	if err != nil {
+		return nil, fmt.Errorf("start the DHT: %w", err)
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	t := &Table{kad: table, announcer: newAnnouncer(table, o.Log), stop: stop}
+	t.work.Go(func() { t.announcer.run(ctx) })
+	return t, nil
+}
+
+// Close leaves the table. Call it before closing the host and the store.
+func (t *Table) Close() error {
+	t.stop()
+	t.work.Wait()
+	return t.kad.Close()
+}
+
+// Announce makes it known, from now on and in the background, that this site holds some of a
+// dataset. Calling it again costs nothing.
+func (t *Table) Announce(name catalog.Name) { t.announcer.add(name) }
+
+// Holders yields sites that have announced a dataset, as the lookup finds them.
+func (t *Table) Holders(ctx context.Context, name catalog.Name) iter.Seq[peer.ID] {
+	return func(yield func(peer.ID) bool) {
+		ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
+		defer cancel()
+		t.awaitPeers(ctx)
+		for holder := range t.kad.FindProvidersAsync(ctx, key(name), 0) {
+			if !yield(holder.ID) {
+				return
+			}
+		}
+	}
+}
+
+// awaitPeers allows for the few round trips between connecting to a peer and having it in the
+// routing table.
+func (t *Table) awaitPeers(ctx context.Context) {
+	for wait := time.Millisecond; wait < time.Second; wait *= 2 {
+		if t.Size() > 0 || len(t.kad.Host().Network().Peers()) == 0 || !bell.Sleep(ctx, wait) {
+			return
+		}
+	}
+}
+
+// Size returns the number of peers in the routing table.
+func (t *Table) Size() int { return t.kad.RoutingTable().Size() }
+
+func key(name catalog.Name) cid.Cid {
+	hash, _ := multihash.Sum([]byte(name), multihash.SHA2_256, -1) // fails only for an unknown function
+	return cid.NewCidV1(cid.Raw, hash)
+}

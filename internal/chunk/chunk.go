@@ -1,0 +1,101 @@
+// Package chunk hashes files so that each 1 MiB chunk can be verified alone.
+//
+// A file's hash is plain BLAKE3. BLAKE3 is a binary tree in which every aligned MiB is a subtree,
+// so the chaining values of the chunks merge into the file's hash with no second pass.
+package chunk
+
+import (
+	"encoding/binary"
+	"encoding/hex"
+	"math/bits"
+	"sync"
+
+	"lukechampine.com/blake3/guts"
+)
+
+// Size is the length of every chunk of a file but the last.
+const Size = 1 << 20
+
+// simdSize is how much the hash function takes in one vectorised step.
+const simdSize = guts.MaxSIMD * guts.ChunkSize
+
+// A Hash is a BLAKE3 hash or chaining value.
+type Hash [32]byte
+
+func (h Hash) String() string { return hex.EncodeToString(h[:]) }
+
+// Count returns the number of chunks in a file. An empty file has one, of no bytes.
+func Count(size int64) int64 { return max(1, (size+Size-1)/Size) }
+
+// Len returns the length of one chunk of a file.
+func Len(size, index int64) int { return int(min(Size, size-index*Size)) }
+
+// Sum returns the BLAKE3 hash of data.
+func Sum(data []byte) Hash { return finish(subtree(data, 0), true) }
+
+// Value returns what identifies data as chunk index of a file of the given size: its chaining
+// value, or the file's hash if there is no other chunk.
+func Value(data []byte, size, index int64) Hash {
+	return finish(subtree(data, uint64(index)*(Size/guts.ChunkSize)), size <= Size)
+}
+
+func subtree(data []byte, counter uint64) guts.Node {
+	if len(data) <= simdSize {
+		return guts.CompressSlice(data, &guts.IV, counter, 0)
+	}
+	if len(data) <= Size && bits.OnesCount(uint(len(data))) == 1 {
+		// guts.CompressBuffers would start goroutines; callers already keep the cores busy.
+		var room [Size / simdSize][8]uint32
+		values := room[:len(data)/simdSize]
+		for i := range values {
+			step := (*[simdSize]byte)(data[i*simdSize:])
+			values[i] = guts.ChainingValue(guts.CompressBuffer(step, simdSize, &guts.IV, counter+uint64(i)*guts.MaxSIMD, 0))
+		}
+		return guts.MergeEigentree(values, &guts.IV, 0)
+	}
+	half := leftShare(len(data))
+	left := subtree(data[:half], counter)
+	right := subtree(data[half:], counter+uint64(half/guts.ChunkSize))
+	return guts.ParentNode(guts.ChainingValue(left), guts.ChainingValue(right), &guts.IV, 0)
+}
+
+// merge returns the value of the subtree whose children have the given values.
+func merge(values []Hash, root bool) Hash {
+	if len(values) == 1 {
+		return values[0]
+	}
+	half := leftShare(len(values))
+	left, right := merge(values[:half], false), merge(values[half:], false)
+	return finish(guts.ParentNode(words(left), words(right), &guts.IV, 0), root)
+}
+
+// leftShare returns the largest power of two below n, where BLAKE3 splits a tree.
+func leftShare(n int) int { return 1 << (bits.Len(uint(n-1)) - 1) }
+
+func finish(node guts.Node, root bool) (h Hash) {
+	if root {
+		node.Flags |= guts.FlagRoot
+	}
+	for i, word := range guts.ChainingValue(node) {
+		binary.LittleEndian.PutUint32(h[4*i:], word)
+	}
+	return h
+}
+
+func words(h Hash) (w [8]uint32) {
+	for i := range w {
+		w[i] = binary.LittleEndian.Uint32(h[4*i:])
+	}
+	return w
+}
+
+// A Buffer holds one chunk.
+type Buffer [Size]byte
+
+var buffers = sync.Pool{New: func() any { return new(Buffer) }}
+
+// NewBuffer returns a buffer with arbitrary contents.
+func NewBuffer() *Buffer { return buffers.Get().(*Buffer) }
+
+// Release lets the buffer be used again.
+func (b *Buffer) Release() { buffers.Put(b) }

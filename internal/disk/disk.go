@@ -1,0 +1,108 @@
+// Package disk is the seam between a node and its files and database. [OS] is the real disk; the
+// simulator has another, and both pass the tests in package disktest.
+package disk
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"iter"
+	"syscall"
+
+	"github.com/ipfs/go-datastore"
+)
+
+var (
+	// ErrLocked is returned for a lock that someone else holds.
+	ErrLocked = errors.New("in use by another process")
+	// ErrFull matches every refusal for lack of space.
+	ErrFull error = syscall.ENOSPC
+)
+
+// A Disk opens folders by absolute path. All other access is relative to one of them.
+type Disk interface {
+	// Open opens an existing folder.
+	Open(path string) (Dir, error)
+	// Make opens a folder, after durably creating it and its parents if need be.
+	Make(path string, perm fs.FileMode) (Dir, error)
+	// Resolve returns path with its symbolic links followed.
+	Resolve(path string) (string, error)
+	// Datastore opens the database in a folder. Its keys are ordered and its batches atomic.
+	Datastore(path string) (datastore.Batching, error)
+}
+
+// A Dir is an open folder. Names use slashes, and none can lead out of it.
+type Dir interface {
+	// Sub opens a folder below this one.
+	Sub(name string) (Dir, error)
+	// Open opens a file with the flags of [os.OpenFile]. It never waits, even for a FIFO.
+	Open(name string, flag int, perm fs.FileMode) (File, error)
+	// Lstat describes a name without following it.
+	Lstat(name string) (Info, error)
+	// List yields the folder's entries, in no order, without holding them all.
+	List() iter.Seq2[Entry, error]
+	MkdirAll(name string, perm fs.FileMode) error
+	// Remove removes a file or an empty folder.
+	Remove(name string) error
+	Chmod(name string, perm fs.FileMode) error
+	SetModTime(name string, unixNano int64) error
+	// Move renames a file directly in this folder to a name directly in another. Unless replace is
+	// set, it fails with [fs.ErrExist] if that name is taken.
+	Move(name string, to Dir, newName string, replace bool) error
+	// Sync makes the named files' contents, and the named folders' entries, durable.
+	Sync(names ...string) error
+	// Lock creates and locks a file, or fails with [ErrLocked]. A lock ends with its process.
+	Lock(name string) (io.Closer, error)
+	Space() (Space, error)
+	Close() error
+}
+
+// A File is an open file.
+type File interface {
+	io.ReaderAt
+	io.WriterAt
+	io.Closer
+	Stat() (Info, error)
+	Truncate(size int64) error
+	// WriteBack hints that a range is final, so that a later Sync finds little left to do.
+	WriteBack(offset, length int64)
+	// SendTo copies a range to w, within the kernel if w is a socket that allows it.
+	SendTo(w io.Writer, offset, length int64) error
+}
+
+// An Entry is a name in a folder.
+type Entry struct {
+	Name string
+	Type fs.FileMode
+}
+
+// Info describes a file.
+type Info struct {
+	Mode fs.FileMode
+	Stamp
+}
+
+// A Stamp changes whenever a file's contents do. Times are Unix nanoseconds; fields that the
+// platform lacks are zero.
+type Stamp struct {
+	_          struct{} `cbor:",toarray"`
+	Size       int64
+	ModTime    int64
+	ChangeTime int64
+	Inode      uint64
+}
+
+// Resembles compares size and modification time only, which survive a chmod or a move.
+func (s Stamp) Resembles(t Stamp) bool { return s.Size == t.Size && s.ModTime == t.ModTime }
+
+// Space is the room on a file system, in bytes.
+type Space struct {
+	Free, Total int64
+}
+
+// ForData returns how much may still be filled with datasets. The rest is left for a database
+// that may share the file system, and that must be able to record what happened.
+func (s Space) ForData() int64 { return s.Free - min(64<<20, s.Total/20) }
+
+// forDatabase returns how much a database may still be given to write.
+func (s Space) forDatabase() int64 { return s.Free - min(8<<20, s.Total/100) }

@@ -1,0 +1,58 @@
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+)
+
+func identify(info fs.FileInfo) (changeTime int64, inode uint64) {
+	stat := info.Sys().(*syscall.Stat_t)
+	return stat.Ctim.Nano(), stat.Ino
+}
+
+// openForListing goes around os.Root, whose folders stat every entry that they list.
+func (d *osDir) openForListing() (*os.File, error) {
+	fd, err := unix.Openat(int(d.self.Fd()), ".", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
+	if err != nil {
+		return nil, &fs.PathError{Op: "list", Path: d.root.Name(), Err: err}
+	}
+	return os.NewFile(uintptr(fd), d.root.Name()), nil
+}
+
+func (d *osDir) move(name string, to *osDir, newName string, replace bool) error {
+	flags := uint(unix.RENAME_NOREPLACE)
+	if replace {
+		flags = 0
+	}
+	switch err := unix.Renameat2(int(d.self.Fd()), name, int(to.self.Fd()), newName, flags); {
+	case err == nil:
+		return nil
+	case errors.Is(err, unix.EINVAL), errors.Is(err, errors.ErrUnsupported): // NFS, for one
+		return d.moveByPath(name, to, newName, replace)
+	default:
+		return &os.LinkError{Op: "move", Old: name, New: newName, Err: err}
+	}
+}
+
+// syncAll flushes the whole file system, if it is of a kind on which that equals an fsync of
+// every file. On network and FUSE file systems it need not.
+func (d *osDir) syncAll() error {
+	var stat unix.Statfs_t
+	if err := unix.Fstatfs(int(d.self.Fd()), &stat); err != nil {
+		return os.NewSyscallError("statfs", err)
+	}
+	switch uint32(stat.Type) {
+	case unix.EXT4_SUPER_MAGIC, unix.XFS_SUPER_MAGIC, unix.BTRFS_SUPER_MAGIC, unix.F2FS_SUPER_MAGIC, unix.TMPFS_MAGIC:
+		return os.NewSyscallError("syncfs", unix.Syncfs(int(d.self.Fd())))
+	default:
+		return errors.ErrUnsupported
+	}
+}
+
+func (f osFile) WriteBack(offset, length int64) {
+	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE) // the later fsync reports errors
+}

@@ -1,0 +1,232 @@
+// Package kv puts typed tables and transactions on a go-datastore.
+package kv
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"strings"
+	"sync/atomic"
+
+	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/go-datastore/namespace"
+	"github.com/ipfs/go-datastore/query"
+
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+// format is the version of the layout of all tables together.
+const format = 1
+
+var meta = Table[int]("meta")
+
+// ErrClosed is returned by a scan that Close cut short.
+var ErrClosed = errors.New("the database is closed")
+
+// A DB is a node's database. Its store must order keys bytewise and commit batches atomically.
+type DB struct {
+	store  datastore.Batching
+	writer chan struct{} // a lock whose waiters do not stop a virtual clock
+	closed atomic.Bool
+}
+
+// Open takes over store, and refuses one that a newer release wrote.
+func Open(store datastore.Batching) (*DB, error) {
+	db := &DB{store: store, writer: make(chan struct{}, 1)}
+	version, found, err := meta.Get(db, "format")
+	switch {
+	case err != nil:
+	case !found:
+		err = meta.Save(db, "format", format)
+	case version > format:
+		err = fault.Newer("the database", version, format)
+	}
+	if err != nil {
+		return nil, errors.Join(err, store.Close())
+	}
+	return db, nil
+}
+
+// Close closes the store.
+func (db *DB) Close() error {
+	db.closed.Store(true)
+	return db.store.Close()
+}
+
+// Lend returns a part of the store for a library to keep its own data in.
+func (db *DB) Lend(name string) datastore.Batching {
+	return namespace.Wrap(db.store, datastore.NewKey(name))
+}
+
+// Update runs change alone among writers, and applies all of its writes or none. They survive a
+// power cut only after Sync.
+func (db *DB) Update(change func(*Tx) error) error {
+	db.writer <- struct{}{}
+	defer func() { <-db.writer }()
+	tx := &Tx{db: db, writes: map[string][]byte{}}
+	if err := change(tx); err != nil {
+		return err
+	}
+	return tx.commit()
+}
+
+// Commit is Update, then Sync.
+func (db *DB) Commit(change func(*Tx) error) error {
+	if err := db.Update(change); err != nil {
+		return err
+	}
+	return db.Sync()
+}
+
+// Sync makes all earlier updates durable.
+func (db *DB) Sync() error { return db.store.Sync(context.Background(), datastore.RawKey("/")) }
+
+func (db *DB) read(key string) ([]byte, error) {
+	value, err := db.store.Get(context.Background(), datastore.RawKey(key))
+	if errors.Is(err, datastore.ErrNotFound) {
+		return nil, nil
+	}
+	return value, err
+}
+
+// A Tx collects the writes of one update. Get sees them; Scan does not.
+type Tx struct {
+	db     *DB
+	writes map[string][]byte // nil deletes
+	order  []string
+}
+
+func (tx *Tx) read(key string) ([]byte, error) {
+	if value, ok := tx.writes[key]; ok {
+		return value, nil
+	}
+	return tx.db.read(key)
+}
+
+func (tx *Tx) write(key string, value []byte) {
+	if _, ok := tx.writes[key]; !ok {
+		tx.order = append(tx.order, key) // often sorted already, which the store inserts fastest
+	}
+	tx.writes[key] = value
+}
+
+func (tx *Tx) commit() error {
+	if len(tx.order) == 0 {
+		return nil
+	}
+	ctx := context.Background()
+	batch, err := tx.db.store.Batch(ctx)
+	if err != nil {
+		return err
+	}
+	for _, key := range tx.order {
+		if value := tx.writes[key]; value == nil {
+			err = batch.Delete(ctx, datastore.RawKey(key))
+		} else {
+			err = batch.Put(ctx, datastore.RawKey(key), value)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return batch.Commit(ctx)
+}
+
+// A Reader is a DB or a Tx.
+type Reader interface {
+	read(key string) ([]byte, error)
+}
+
+// A Table is a named set of values of one type. A key may hold any bytes, but must not be empty
+// or end in a slash.
+type Table[V any] string
+
+func (t Table[V]) key(key string) string { return "/" + string(t) + "/" + key }
+
+// Get returns the value at key, or the zero value and false.
+func (t Table[V]) Get(r Reader, key string) (value V, found bool, err error) {
+	data, err := r.read(t.key(key))
+	if err != nil || data == nil {
+		return value, false, err
+	}
+	value, err = t.decode(key, data)
+	return value, err == nil, err
+}
+
+// Put sets the value at key.
+func (t Table[V]) Put(tx *Tx, key string, value V) { tx.write(t.key(key), wire.Encode(value)) }
+
+// Delete removes key.
+func (t Table[V]) Delete(tx *Tx, key string) { tx.write(t.key(key), nil) }
+
+// Save sets one value durably.
+func (t Table[V]) Save(db *DB, key string, value V) error {
+	return db.Commit(func(tx *Tx) error { t.Put(tx, key, value); return nil })
+}
+
+// A Row is a value with what remains of its key after the scanned folder.
+type Row[V any] struct {
+	Key   string
+	Value V
+}
+
+// Scan yields, in key order, the rows whose keys start with folder and a slash; all rows if folder
+// is empty. The folder must be a clean path.
+func (t Table[V]) Scan(db *DB, folder string) iter.Seq2[Row[V], error] {
+	prefix := strings.TrimSuffix(t.key(folder), "/")
+	return func(yield func(Row[V], error) bool) {
+		results, err := db.store.Query(context.Background(), query.Query{Prefix: prefix})
+		if err != nil {
+			yield(Row[V]{}, err)
+			return
+		}
+		defer results.Close()
+		for result, ok := results.NextSync(); ok; result, ok = results.NextSync() {
+			row, err := Row[V]{}, result.Error
+			if err == nil {
+				row.Key = result.Key[len(prefix)+1:]
+				row.Value, err = t.decode(row.Key, result.Value)
+			}
+			if !yield(row, err) || err != nil {
+				return
+			}
+		}
+		// Closing the store ends its queries silently, which must not read as the end of the table.
+		if db.closed.Load() {
+			yield(Row[V]{}, ErrClosed)
+		}
+	}
+}
+
+// Values is Scan without the keys.
+func (t Table[V]) Values(db *DB, folder string) iter.Seq2[V, error] {
+	return func(yield func(V, error) bool) {
+		for row, err := range t.Scan(db, folder) {
+			if !yield(row.Value, err) {
+				return
+			}
+		}
+	}
+}
+
+// All returns the values of a table or folder that is known to be small.
+func (t Table[V]) All(db *DB, folder string) ([]V, error) {
+	var all []V
+	for value, err := range t.Values(db, folder) {
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, value)
+	}
+	return all, nil
+}
+
+func (t Table[V]) decode(key string, data []byte) (V, error) {
+	value, err := wire.Decode[V](data)
+	if err != nil {
+		err = fmt.Errorf("database row %q of table %s is damaged: %w", key, string(t), err)
+	}
+	return value, err
+}

@@ -1,0 +1,149 @@
+package manifest
+
+import (
+	"iter"
+	"sort"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+const (
+	version = 1
+	// MaxEntries is the most entries in a page.
+	MaxEntries = 1024
+	// MaxPages is the most pages that an index page lists.
+	MaxPages = 8192
+	// MaxPageSize is the most bytes in a page.
+	MaxPageSize = 512 << 10
+)
+
+// stored is a page as it is hashed. It lists entries or, as an index, other pages.
+type stored struct {
+	Version int          `cbor:"1,keyasint"`
+	Entries []Entry      `cbor:"2,keyasint,omitempty"`
+	Pages   []chunk.Hash `cbor:"3,keyasint,omitempty"`
+}
+
+// A Page is part of a manifest, named by its hash.
+//
+// The chunks of its entries are numbered from zero straight through. Pages never change, so a page
+// and a range of these numbers mean the same bytes at every site, whatever else each one knows.
+// That is how holdings, offers and spans are all expressed.
+type Page struct {
+	ID      chunk.Hash
+	Entries []Entry
+	Pages   []chunk.Hash
+
+	firstChunk, firstByte []int64 // of each entry, and of the end
+}
+
+// Encode returns the bytes of a page of entries.
+func Encode(entries []Entry) []byte { return wire.Encode(stored{Version: version, Entries: entries}) }
+
+// EncodeIndex returns the bytes of a page that lists other pages.
+func EncodeIndex(pages []chunk.Hash) []byte {
+	return wire.Encode(stored{Version: version, Pages: pages})
+}
+
+// Decode parses and checks a page.
+func Decode(data []byte) (*Page, error) {
+	if len(data) > MaxPageSize {
+		return nil, fault.Invalid("a manifest page of %d bytes is over the limit of %d", len(data), MaxPageSize)
+	}
+	s, err := wire.Decode[stored](data)
+	switch {
+	case err != nil:
+		return nil, fault.Invalid("manifest page: %w", err)
+	case s.Version > version:
+		return nil, fault.Invalid("%w", fault.Newer("the manifest", s.Version, version))
+	case len(s.Entries) > MaxEntries || len(s.Pages) > MaxPages:
+		return nil, fault.Invalid("a manifest page is over the limit of %d entries or %d pages", MaxEntries, MaxPages)
+	}
+	n := len(s.Entries)
+	p := &Page{chunk.Sum(data), s.Entries, s.Pages, make([]int64, n+1), make([]int64, n+1)}
+	for i := range p.Entries {
+		entry := &p.Entries[i]
+		if err := entry.Check(); err != nil {
+			return nil, err
+		}
+		p.firstChunk[i+1] = p.firstChunk[i] + chunk.Count(entry.Size)
+		p.firstByte[i+1] = p.firstByte[i] + entry.Size
+	}
+	return p, nil
+}
+
+// All returns the numbers of all the page's chunks.
+func (p *Page) All() ranges.Range { return ranges.New(0, p.firstChunk[len(p.Entries)]) }
+
+// An Item is an entry with its place in a page.
+type Item struct {
+	*Entry
+	Page chunk.Hash
+	// Chunks is the numbers, in the page, of all the entry's chunks.
+	Chunks ranges.Range
+}
+
+// Item returns the i'th entry.
+func (p *Page) Item(i int) Item {
+	return Item{&p.Entries[i], p.ID, ranges.New(p.firstChunk[i], p.firstChunk[i+1])}
+}
+
+// Items yields each entry that has chunks in r, with the part of r that is its own.
+func (p *Page) Items(r ranges.Range) iter.Seq2[Item, ranges.Range] {
+	return func(yield func(Item, ranges.Range) bool) {
+		for i := p.find(r.Lo); i < len(p.Entries) && p.firstChunk[i] < r.Hi; i++ {
+			item := p.Item(i)
+			if !yield(item, ranges.New(max(r.Lo, item.Chunks.Lo), min(r.Hi, item.Chunks.Hi))) {
+				return
+			}
+		}
+	}
+}
+
+// Within yields the entries whose chunks are all in set.
+func (p *Page) Within(set ranges.Set) iter.Seq[Item] {
+	return func(yield func(Item) bool) {
+		for _, r := range set {
+			for item, part := range p.Items(r) {
+				if part == item.Chunks && !yield(item) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// Bytes returns the length of the chunks in r together.
+func (p *Page) Bytes(r ranges.Range) int64 { return p.offset(r.Hi) - p.offset(r.Lo) }
+
+func (p *Page) offset(number int64) int64 {
+	i := p.find(number)
+	if i == len(p.Entries) {
+		return p.firstByte[i]
+	}
+	return p.firstByte[i] + (number-p.firstChunk[i])*chunk.Size
+}
+
+// find returns the index of the entry that has a chunk.
+func (p *Page) find(number int64) int {
+	return sort.Search(len(p.Entries), func(i int) bool { return p.firstChunk[i+1] > number })
+}
+
+// A Blob names something small that is fetched whole and checked by its name: a page, or a branch
+// of a file's chunk hashes.
+type Blob struct {
+	ID chunk.Hash
+	// Values is the length of a branch, and zero for a page.
+	Values int
+}
+
+// Holds reports whether data is the blob.
+func (b Blob) Holds(data []byte) bool {
+	if b.Values == 0 {
+		return chunk.Sum(data) == b.ID
+	}
+	return chunk.Branch{ID: b.ID, Len: b.Values}.Holds(data)
+}

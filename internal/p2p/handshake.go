@@ -1,0 +1,243 @@
+package p2p
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"errors"
+	"fmt"
+	"math/big"
+	"net"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/sec"
+	p2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
+
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+const (
+	handshakeTimeout = 10 * time.Second
+	// maxHello bounds what a stranger can make a node read. The longest chain fits.
+	maxHello = 96 << 10
+)
+
+// A purpose says what a connection becomes after its handshake.
+type purpose uint8
+
+const (
+	forMesh purpose = iota + 1
+	forLane
+	forJoin
+)
+
+// A hello is the first message in each direction. The one who dialled speaks first.
+type hello struct {
+	Purpose purpose  `cbor:"1,keyasint,omitempty"`
+	Chain   [][]byte `cbor:"2,keyasint,omitempty"`
+	Time    int64    `cbor:"3,keyasint"` // Unix milliseconds
+	// Clear asks for, or agrees to, a lane that drops encryption after the hellos.
+	Clear bool `cbor:"4,keyasint,omitempty"`
+	// Body is a request to join, or its answer.
+	Body    []byte `cbor:"5,keyasint,omitempty"`
+	Refusal string `cbor:"6,keyasint,omitempty"`
+}
+
+// A Refusal is a peer's reason for turning this node away.
+type Refusal struct{ Reason string }
+
+func (r *Refusal) Error() string { return "refused: " + r.Reason }
+
+// Is makes every refusal a denial.
+func (*Refusal) Is(target error) bool { return target == fault.ErrDenied }
+
+// A session is a connection whose other end has proved which key it holds.
+type session struct {
+	*tls.Conn
+	pipe *pipe
+	key  crypto.PubKey
+	peer peer.ID
+	path Path
+}
+
+type dialer struct {
+	identity *p2ptls.Identity
+	network  machine.Network
+}
+
+func newDialer(key crypto.PrivKey, network machine.Network) (dialer, error) {
+	// The key is the identity, so the certificate's dates would only turn a wrong clock into an
+	// obscure failure.
+	identity, err := p2ptls.NewIdentity(key, p2ptls.WithCertTemplate(&x509.Certificate{
+		SerialNumber: big.NewInt(1), Subject: pkix.Name{CommonName: "ferry"},
+		NotBefore: time.Unix(0, 0), NotAfter: time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC),
+	}))
+	return dialer{identity, network}, err
+}
+
+// secure runs TLS on raw: as the client of the expected peer, or as a server if none is expected.
+func (d dialer) secure(raw net.Conn, expect peer.ID) (*session, error) {
+	config, keys := d.identity.ConfigForPeer(expect)
+	config.NextProtos = []string{"ferry"}
+	config.DynamicRecordSizingDisabled = true
+	s := &session{pipe: &pipe{Conn: raw}}
+	if expect == "" {
+		s.Conn = tls.Server(s.pipe, config)
+	} else {
+		s.Conn = tls.Client(s.pipe, config)
+	}
+	err := s.Handshake()
+	if _, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
+		return nil, fmt.Errorf("another node answers at %s", raw.RemoteAddr())
+	} else if err != nil {
+		return nil, fmt.Errorf("TLS with %s: %w", raw.RemoteAddr(), err)
+	}
+	s.key = <-keys
+	s.peer, err = peer.IDFromPublicKey(s.key)
+	return s, err
+}
+
+// greet dials a peer and exchanges hellos.
+func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hello) (_ *session, _ hello, err error) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
+	start := time.Now()
+	raw, err := d.network.Dial(ctx, address)
+	if err != nil {
+		return nil, hello{}, err
+	}
+	rtt := time.Since(start)
+	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
+	defer func() {
+		if !stop() {
+			err = fmt.Errorf("no answer from %s: %w", address, ctx.Err())
+		} else if err != nil {
+			_ = raw.Close()
+		}
+	}()
+	s, err := d.secure(raw, id)
+	if err != nil {
+		return nil, hello{}, err
+	}
+	start = time.Now()
+	mine.Time = start.UnixMilli()
+	if err := wire.Send(s, mine); err != nil {
+		return nil, hello{}, err
+	}
+	theirs, err := wire.ReceiveUpTo[hello](s, maxHello)
+	if err != nil {
+		return nil, hello{}, fmt.Errorf("greet %s: %w", address, err)
+	}
+	s.path = Path{RTT: min(rtt, time.Since(start)), Skew: skew(theirs), address: address}
+	if theirs.Refusal != "" {
+		return nil, hello{}, &Refusal{theirs.Refusal + blameClock(s.path.Skew)}
+	}
+	return s, theirs, nil
+}
+
+// greetAny tries all addresses at once, and keeps the first that answers.
+func (d dialer) greetAny(ctx context.Context, id peer.ID, addresses []string, mine hello) (*session, hello, error) {
+	type outcome struct {
+		session *session
+		hello   hello
+		err     error
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	outcomes := make(chan outcome, len(addresses))
+	for _, address := range addresses {
+		go func() {
+			s, theirs, err := d.greet(ctx, id, address, mine)
+			outcomes <- outcome{s, theirs, err}
+		}()
+	}
+	best := outcome{err: errors.New("it has no address to dial")}
+	for range addresses {
+		switch o := <-outcomes; {
+		case best.err == nil:
+			if o.err == nil {
+				_ = o.session.pipe.Close()
+			}
+		case o.err == nil:
+			best = o
+			cancel()
+		case !errors.Is(best.err, fault.ErrDenied):
+			best = o
+		}
+	}
+	return best.session, best.hello, best.err
+}
+
+func skew(theirs hello) time.Duration { return time.Until(time.UnixMilli(theirs.Time)) }
+
+// DescribeSkew puts a worrying difference between clocks into words, and a harmless one into none.
+func DescribeSkew(skew time.Duration) string {
+	if skew.Abs() <= trust.MaxSkew {
+		return ""
+	}
+	way := "ahead of"
+	if skew < 0 {
+		way = "behind"
+	}
+	return fmt.Sprintf("clock is %s %s this machine's; set both with NTP", skew.Abs().Round(time.Minute), way)
+}
+
+func blameClock(skew time.Duration) string {
+	if words := DescribeSkew(skew); words != "" {
+		return " (the cause may be that its " + words + ")"
+	}
+	return ""
+}
+
+// dial opens a connection to a member.
+func (h *Host) dial(ctx context.Context, id peer.ID, addresses []string, mine hello) (*session, hello, error) {
+	if err := h.members.Standing(id); err != nil && !errors.Is(err, trust.ErrStranger) {
+		return nil, hello{}, err
+	}
+	mine.Chain = h.members.Credentials()
+	s, theirs, err := h.dialer.greetAny(ctx, id, addresses, mine)
+	if err != nil {
+		return nil, hello{}, err
+	}
+	if err := h.admit(s, theirs); err != nil {
+		_ = s.pipe.Close()
+		return nil, hello{}, fmt.Errorf("%w%s", err, blameClock(s.path.Skew))
+	}
+	return s, theirs, nil
+}
+
+// admit checks the other end's membership, and enters the connection in the table.
+func (h *Host) admit(s *session, theirs hello) error {
+	if err := h.members.Admit(s.peer, theirs.Chain); err != nil {
+		return err
+	}
+	if err := h.conns.add(s.peer, s.pipe); err != nil {
+		return err
+	}
+	// A revocation that came in between has missed this connection, so ask once more.
+	if err := h.members.Standing(s.peer); err != nil {
+		return err
+	}
+	h.observe(s.peer, s.path)
+	return nil
+}
+
+// Join sends a request to a node as a stranger, and returns the answer.
+func Join(ctx context.Context, network machine.Network, key crypto.PrivKey, to peer.AddrInfo, request []byte) ([]byte, error) {
+	d, err := newDialer(key, network)
+	if err != nil {
+		return nil, err
+	}
+	s, theirs, err := d.greetAny(ctx, to.ID, hostPorts(to.Addrs), hello{Purpose: forJoin, Body: request})
+	if err != nil {
+		return nil, err
+	}
+	_ = s.pipe.Close()
+	return theirs.Body, nil
+}

@@ -1,0 +1,107 @@
+package p2p
+
+import (
+	"context"
+	"io"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multistream"
+
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+// StallTimeout is how long a peer that owes bytes may send none.
+const StallTimeout = 10 * time.Second
+
+// A Stream is a libp2p stream on which no read or write waits for ever.
+type Stream struct {
+	// Peer is the member at the other end.
+	Peer peer.ID
+	// Patience bounds each read; zero lifts the bound.
+	Patience time.Duration
+
+	stream network.Stream
+	data   io.ReadWriteCloser
+	stop   func() bool
+}
+
+// Open starts a stream to a member, dialling if need be. It is reset when ctx ends.
+func (h *Host) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*Stream, error) {
+	if err := h.Reach(ctx, id); err != nil {
+		return nil, err
+	}
+	// Going beneath the host saves the round trip in which it waits for identify.
+	stream, err := h.swarm.NewStream(network.WithNoDial(ctx, "just dialled"), id)
+	if err != nil {
+		return nil, err
+	}
+	stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
+	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), stop}, nil
+}
+
+// Handle serves a protocol. A stream whose handler fails is reset.
+func (h *Host) Handle(proto protocol.ID, serve func(*Stream) error) {
+	h.SetStreamHandler(proto, func(stream network.Stream) {
+		s := &Stream{stream.Conn().RemotePeer(), StallTimeout, stream, stream, func() bool { return true }}
+		if err := serve(s); err != nil {
+			h.log.Debug("a request failed", "protocol", proto, "peer", s.Peer, "error", err)
+			_ = stream.Reset()
+			return
+		}
+		_ = stream.Close()
+	})
+}
+
+func (s *Stream) Read(p []byte) (int, error) {
+	_ = s.stream.SetReadDeadline(deadline(s.Patience))
+	return s.data.Read(p)
+}
+
+func (s *Stream) Write(p []byte) (int, error) {
+	_ = s.stream.SetWriteDeadline(deadline(sendTimeout))
+	return s.data.Write(p)
+}
+
+// Close abandons the stream. Whoever opened it calls this, having read what it wanted.
+func (s *Stream) Close() error {
+	s.stop()
+	return s.stream.Reset()
+}
+
+// Call sends one request on a stream of its own, and returns the one reply.
+func Call[Reply, Request any](ctx context.Context, h *Host, id peer.ID, proto protocol.ID, request Request) (reply Reply, err error) {
+	stream, err := h.Open(ctx, id, proto)
+	if err != nil {
+		return reply, err
+	}
+	defer stream.Close()
+	if err := wire.Send(stream, request); err != nil {
+		return reply, err
+	}
+	return wire.Receive[Reply](stream)
+}
+
+// Answer serves the other end of Call.
+func Answer[Request, Reply any](h *Host, proto protocol.ID, answer func(from peer.ID, request Request) (Reply, error)) {
+	h.Handle(proto, func(s *Stream) error {
+		request, err := wire.Receive[Request](s)
+		if err != nil {
+			return err
+		}
+		reply, err := answer(s.Peer, request)
+		if err != nil {
+			return err
+		}
+		return wire.Send(s, reply)
+	})
+}
+
+func deadline(patience time.Duration) time.Time {
+	if patience == 0 {
+		return time.Time{}
+	}
+	return time.Now().Add(patience)
+}

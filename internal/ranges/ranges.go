@@ -1,0 +1,110 @@
+// Package ranges holds sets of integers as sorted runs, so that their cost follows the number of
+// gaps and not the number of members.
+package ranges
+
+import (
+	"slices"
+	"sort"
+)
+
+// A Range is the integers from Lo up to, but not including, Hi.
+type Range struct {
+	_      struct{} `cbor:",toarray"`
+	Lo, Hi int64
+}
+
+// New returns the range from lo up to hi.
+func New(lo, hi int64) Range { return Range{Lo: lo, Hi: hi} }
+
+// Len returns the number of integers in r.
+func (r Range) Len() int64 { return r.Hi - r.Lo }
+
+// A Set is ascending ranges with gaps between them. Only Append changes its receiver.
+type Set []Range
+
+// Of returns the set of the integers in r.
+func Of(r Range) Set {
+	if r.Len() <= 0 {
+		return nil
+	}
+	return Set{r}
+}
+
+// Valid reports whether s, which came from outside, is well formed and has no negative member.
+func (s Set) Valid() bool {
+	end := int64(-1)
+	for _, r := range s {
+		if r.Lo <= end || r.Hi <= r.Lo {
+			return false
+		}
+		end = r.Hi
+	}
+	return true
+}
+
+// Len returns the number of integers in s.
+func (s Set) Len() (n int64) {
+	for _, r := range s {
+		n += r.Len()
+	}
+	return n
+}
+
+// Covers reports whether all of r is in s.
+func (s Set) Covers(r Range) bool {
+	rest := s.from(r.Lo)
+	return len(rest) > 0 && rest[0].Lo <= r.Lo && r.Hi <= rest[0].Hi
+}
+
+// from skips the ranges that end at or before n.
+func (s Set) from(n int64) Set {
+	return s[sort.Search(len(s), func(i int) bool { return s[i].Hi > n }):]
+}
+
+// Append adds r, which must not start before the last range of s does. Like the built-in, it may
+// reuse the memory of s.
+func (s Set) Append(r Range) Set {
+	if r.Len() <= 0 {
+		return s
+	}
+	if last := len(s) - 1; last >= 0 && r.Lo <= s[last].Hi {
+		s[last].Hi = max(s[last].Hi, r.Hi)
+		return s
+	}
+	return append(s, r)
+}
+
+// Union returns the integers in s or t.
+func (s Set) Union(t Set) (out Set) {
+	for len(s) > 0 || len(t) > 0 {
+		if len(s) == 0 || len(t) > 0 && t[0].Lo < s[0].Lo {
+			s, t = t, s
+		}
+		out, s = out.Append(s[0]), s[1:]
+	}
+	return slices.Clip(out)
+}
+
+// Intersect returns the integers in both s and t.
+func (s Set) Intersect(t Set) (out Set) {
+	for _, r := range s {
+		t = t.from(r.Lo)
+		for i := 0; i < len(t) && t[i].Lo < r.Hi; i++ {
+			out = append(out, New(max(r.Lo, t[i].Lo), min(r.Hi, t[i].Hi)))
+		}
+	}
+	return out
+}
+
+// Subtract returns the integers in s but not in t.
+func (s Set) Subtract(t Set) (out Set) {
+	for _, r := range s {
+		t = t.from(r.Lo)
+		for i := 0; i < len(t) && t[i].Lo < r.Hi; i++ {
+			out = out.Append(New(r.Lo, t[i].Lo))
+			r.Lo = t[i].Hi
+		}
+		out = out.Append(r)
+	}
+	return out
+}

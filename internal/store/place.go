@@ -1,0 +1,200 @@
+package store
+
+import (
+	"errors"
+	"io/fs"
+	"maps"
+	"path"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+)
+
+const (
+	// Whole files wait up to linger for others to share their syncs, in batches of up to maxBatch.
+	linger   = 50 * time.Millisecond
+	maxBatch = 4096
+)
+
+var (
+	// ErrDiffers is the outcome for a path at which there is something else.
+	ErrDiffers = errors.New("a different file is there")
+	// ErrClash is the outcome for a path that the disk cannot tell from another.
+	ErrClash = errors.New("this disk cannot tell its name from another file's")
+)
+
+type placement struct {
+	manifest.Item
+	staged  string // empty for what is in place already
+	replace bool
+}
+
+// A placer gives whole files their final names: sync, rename, sync the folders, report.
+type placer struct {
+	folder *Folder
+	report func([]Outcome) error
+	wake   bell.Bell // there is something in the queue
+	hurry  bell.Bell // the queue is full, or closed
+	done   chan struct{}
+
+	mu     sync.Mutex
+	space  sync.Cond
+	queue  []placement
+	closed bool
+	err    error
+
+	parentName string
+	parent     disk.Dir
+}
+
+func startPlacer(f *Folder, report func([]Outcome) error) *placer {
+	p := &placer{folder: f, report: report, wake: bell.New(), hurry: bell.New(), done: make(chan struct{})}
+	p.space.L = &p.mu
+	go p.run()
+	return p
+}
+
+func (p *placer) add(file placement) error {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.queue) >= maxBatch && p.err == nil {
+		p.hurry.Ring()
+		p.space.Wait()
+	}
+	if p.queue = append(p.queue, file); len(p.queue) == 1 {
+		p.wake.Ring()
+	}
+	return p.err
+}
+
+func (p *placer) finish() error {
+	p.mu.Lock()
+	p.closed = true
+	p.mu.Unlock()
+	p.wake.Ring()
+	p.hurry.Ring()
+	<-p.done
+	return p.err
+}
+
+func (p *placer) run() {
+	defer close(p.done)
+	for {
+		<-p.wake
+		select {
+		case <-p.hurry:
+		case <-time.After(linger):
+		}
+		p.mu.Lock()
+		batch, closed := p.queue, p.closed
+		p.queue = nil
+		p.space.Broadcast()
+		p.mu.Unlock()
+
+		err := p.place(batch)
+		if err != nil || closed {
+			p.mu.Lock()
+			p.err = err
+			p.space.Broadcast()
+			p.mu.Unlock()
+			return
+		}
+	}
+}
+
+func (p *placer) place(batch []placement) error {
+	if len(batch) == 0 {
+		return nil
+	}
+	defer p.leave()
+	if err := p.syncFiles(batch); err != nil {
+		return p.folder.blame(err)
+	}
+	outcomes, folders := make([]Outcome, len(batch)), map[string]bool{}
+	for i, file := range batch {
+		err := p.rename(file)
+		if errors.Is(err, disk.ErrFull) {
+			return p.folder.blame(err)
+		}
+		if outcomes[i] = (Outcome{file.Item, disk.Cause(err)}); err != nil {
+			continue
+		}
+		for at := path.Dir(file.Path); !folders[at]; at = path.Dir(at) {
+			folders[at] = true
+		}
+	}
+	if err := p.folder.dir.Sync(slices.Collect(maps.Keys(folders))...); err != nil {
+		return p.folder.blame(err)
+	}
+	return p.report(outcomes)
+}
+
+func (p *placer) syncFiles(batch []placement) error {
+	var staged, adopted []string
+	for _, file := range batch {
+		if file.staged != "" {
+			staged = append(staged, file.staged)
+		} else if file.Kind != manifest.Folder {
+			adopted = append(adopted, file.Path)
+		}
+	}
+	if err := p.folder.stage.Sync(staged...); err != nil {
+		// After a failed sync the cache may still read as right, and would fool a later Salvage.
+		for _, name := range staged {
+			_ = p.folder.stage.Remove(name)
+		}
+		return err
+	}
+	return p.folder.dir.Sync(adopted...)
+}
+
+func (p *placer) rename(file placement) error {
+	switch {
+	case file.Kind == manifest.Folder:
+		return p.folder.dir.MkdirAll(file.Path, 0o777)
+	case file.staged == "":
+		return nil
+	}
+	err := p.enter(path.Dir(file.Path))
+	if err == nil && file.replace && p.folder.aliased(file.Path) {
+		err = ErrClash
+	}
+	if err == nil {
+		err = p.folder.stage.Move(file.staged, p.parent, path.Base(file.Path), file.replace)
+		if errors.Is(err, fs.ErrExist) {
+			if err = ErrDiffers; p.folder.aliased(file.Path) {
+				err = ErrClash
+			}
+		}
+	}
+	if err != nil && !errors.Is(err, disk.ErrFull) {
+		_ = p.folder.stage.Remove(file.staged)
+	}
+	return err
+}
+
+// enter opens a folder, creating it if need be, unless it is the one last entered.
+func (p *placer) enter(name string) (err error) {
+	if p.parent != nil && p.parentName == name {
+		return nil
+	}
+	p.leave()
+	if p.parent, err = p.folder.dir.Sub(name); errors.Is(err, fs.ErrNotExist) {
+		if err = p.folder.dir.MkdirAll(name, 0o777); err == nil {
+			p.parent, err = p.folder.dir.Sub(name)
+		}
+	}
+	p.parentName = name
+	return err
+}
+
+func (p *placer) leave() {
+	if p.parent != nil {
+		_ = p.parent.Close()
+		p.parent = nil
+	}
+}

@@ -1,0 +1,270 @@
+package trust
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+var (
+	// ErrUnknownAuthor marks a record that may become acceptable once more certificates are known.
+	ErrUnknownAuthor = errors.New("the record's author is not a known member")
+	// ErrStranger is the standing of a key with no certificate.
+	ErrStranger = fault.Denied("not a member of this mesh; ask an admin for an invite")
+)
+
+// An act is a certificate or a revocation, linked to the certificate under which it was signed.
+type act struct {
+	record.Record
+	authority  *act // nil for the founder's certificate
+	depth      int
+	grants     Certificate
+	revocation Revocation
+}
+
+type card struct {
+	Card
+	position record.Position
+}
+
+// A Roster is the members of one mesh.
+type Roster struct {
+	mesh peer.ID
+
+	mu          sync.RWMutex
+	acts        map[chunk.Hash]*act
+	granted     map[peer.ID][]*act // each key's certificates
+	revocations []*act
+	inForce     map[peer.ID][]*act // the revocations of each key that count
+	cards       map[peer.ID]card
+}
+
+// NewRoster returns an empty roster for the mesh founded by the given key.
+func NewRoster(mesh peer.ID) *Roster {
+	return &Roster{mesh: mesh, acts: map[chunk.Hash]*act{}, granted: map[peer.ID][]*act{}, cards: map[peer.ID]card{}}
+}
+
+// An Entry is a checked membership record, ready for Apply.
+type Entry struct {
+	// Obsolete is the card that becomes needless: an earlier one, or this one if it is out of date.
+	Obsolete *record.Position
+
+	author peer.ID
+	act    *act
+	card   card
+}
+
+// Check examines a membership record whose signature has been verified.
+func (r *Roster) Check(rec record.Record) (Entry, error) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if rec.Topic != record.Members {
+		return Entry{}, errors.New("a membership record is filed under a scope")
+	}
+	if rec.Kind == record.Card {
+		return r.checkCard(rec)
+	}
+	a, err := r.link(rec, func(id chunk.Hash) *act { return r.acts[id] })
+	return Entry{act: a}, err
+}
+
+func (r *Roster) checkCard(rec record.Record) (Entry, error) {
+	if len(r.granted[rec.Author]) == 0 {
+		return Entry{}, ErrUnknownAuthor
+	}
+	body, err := wire.Decode[Card](rec.Payload)
+	if err != nil {
+		return Entry{}, err
+	}
+	entry := Entry{author: rec.Author, card: card{body, rec.Position()}}
+	if old, ok := r.cards[rec.Author]; ok {
+		entry.Obsolete = &entry.card.position
+		if entry.card.after(old) {
+			entry.Obsolete = &old.position
+		}
+	}
+	return entry, body.check()
+}
+
+func (c card) after(d card) bool {
+	return cmp.Or(cmp.Compare(c.Serial, d.Serial), c.position.Compare(d.position)) > 0
+}
+
+// link decodes an act, and finds the admin's certificate that it rests on.
+func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, err error) {
+	a = &act{Record: rec}
+	var authority chunk.Hash
+	switch rec.Kind {
+	case record.Certificate:
+		if a.grants, err = wire.Decode[Certificate](rec.Payload); err == nil {
+			authority, err = a.grants.Authority, a.grants.check()
+		}
+	case record.Revocation:
+		a.revocation, err = wire.Decode[Revocation](rec.Payload)
+		authority = a.revocation.Authority
+	default:
+		err = fmt.Errorf("a record of kind %d is neither a certificate nor a revocation", rec.Kind)
+	}
+	if err != nil {
+		return nil, err
+	}
+	if authority == (chunk.Hash{}) && rec.Author == r.mesh && a.grants.Subject == r.mesh {
+		return a, nil
+	}
+	if a.authority = find(authority); a.authority == nil {
+		return nil, ErrUnknownAuthor
+	}
+	if by := a.authority.grants; by.Subject != rec.Author || by.Role != Admin {
+		return nil, fault.Denied("only an admin may invite or revoke")
+	}
+	if a.depth = a.authority.depth + 1; a.depth >= MaxChain && rec.Kind == record.Certificate {
+		return nil, fault.Invalid("a chain of invitations is over the limit of %d; ask an admin nearer the founder", MaxChain)
+	}
+	return a, nil
+}
+
+// Apply takes a checked record into account.
+func (r *Roster) Apply(e Entry) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch a := e.act; {
+	case a == nil:
+		if old, ok := r.cards[e.author]; !ok || e.card.after(old) {
+			r.cards[e.author] = e.card
+		}
+	case r.acts[a.ID] != nil:
+	case a.Kind == record.Certificate:
+		r.acts[a.ID] = a
+		r.granted[a.grants.Subject] = append(r.granted[a.grants.Subject], a)
+	default:
+		r.acts[a.ID] = a
+		r.revocations = append(r.revocations, a)
+		r.inForce = settle(r.revocations)
+	}
+}
+
+// Member returns a present or past member.
+func (r *Roster) Member(id peer.ID) (Member, bool) {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	a := r.certificate(id)
+	if a == nil {
+		return Member{}, false
+	}
+	return r.member(a), true
+}
+
+func (r *Roster) member(a *act) Member {
+	id := a.grants.Subject
+	return Member{a.grants, r.cards[id].Card, len(r.inForce[id]) > 0 || void(a, r.inForce)}
+}
+
+// certificate returns the latest of a key's certificates, preferring those that are not void.
+func (r *Roster) certificate(id peer.ID) *act {
+	all := r.granted[id]
+	if len(all) == 0 {
+		return nil
+	}
+	return slices.MaxFunc(all, func(a, b *act) int {
+		if aVoid, bVoid := void(a, r.inForce), void(b, r.inForce); aVoid != bVoid {
+			if aVoid {
+				return -1
+			}
+			return 1
+		}
+		return cmp.Or(cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
+	})
+}
+
+// Standing returns why a key is not a member now, or nil.
+func (r *Roster) Standing(id peer.ID) error {
+	member, ok := r.Member(id)
+	if !ok {
+		return ErrStranger
+	}
+	return member.Standing(time.Now())
+}
+
+// Members returns all present and past members, by name.
+func (r *Roster) Members() []Member {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	members := make([]Member, 0, len(r.granted))
+	for id := range r.granted {
+		members = append(members, r.member(r.certificate(id)))
+	}
+	slices.SortFunc(members, func(a, b Member) int {
+		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Subject, b.Subject))
+	})
+	return members
+}
+
+// Chain returns the certificates that lead from the founder to a member.
+func (r *Roster) Chain(id peer.ID) []record.Record {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	var chain []record.Record
+	for a := r.certificate(id); a != nil; a = a.authority {
+		chain = append(chain, a.Record)
+	}
+	slices.Reverse(chain)
+	return chain
+}
+
+// Vet checks, without keeping it, the chain that a key presents about itself.
+func (r *Roster) Vet(id peer.ID, chain []record.Record) error {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	if len(chain) == 0 || len(chain) > MaxChain {
+		return ErrStranger
+	}
+	var last *act
+	for _, rec := range chain {
+		next, err := r.link(rec, func(id chunk.Hash) *act {
+			if last != nil && last.ID == id {
+				return last
+			}
+			return nil
+		})
+		if err != nil || rec.Verify(r.mesh) != nil {
+			return ErrStranger
+		}
+		last = next
+	}
+	if last.grants.Subject != id {
+		return ErrStranger
+	}
+	return r.member(last).Standing(time.Now())
+}
+
+// SignedBy returns the IDs of a key's certificates and revocations that are not void.
+func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	var ids []chunk.Hash
+	for _, a := range slices.SortedFunc(maps.Values(r.acts), bySeniority) {
+		if a.Author == id && !void(a, r.inForce) {
+			ids = append(ids, a.ID)
+		}
+	}
+	return ids
+}
+
+// CardPosition returns where a member's card is in the log.
+func (r *Roster) CardPosition(id peer.ID) record.Position {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	return r.cards[id].position
+}

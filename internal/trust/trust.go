@@ -1,0 +1,159 @@
+// Package trust decides who is a member. The answer is a function of the membership records that a
+// node holds, whatever order they came in.
+package trust
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"time"
+	"unicode/utf8"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+)
+
+// Limits on membership records.
+const (
+	MaxName      = 64
+	MaxGroups    = 64
+	MaxTags      = 64
+	MaxTagValue  = 256
+	MaxAddresses = 16
+	MaxChain     = 16
+)
+
+// MaxSkew is how far two clocks may differ before ferry says so. A certificate is honoured for
+// that long past its end.
+const MaxSkew = 10 * time.Minute
+
+// A Role is a set of rights.
+type Role string
+
+// The roles, from most rights to fewest.
+const (
+	Admin Role = "admin"
+	Site  Role = "site"
+	Guest Role = "guest"
+)
+
+// A Grant is what an admin gives a member.
+type Grant struct {
+	Role   Role     `cbor:"3,keyasint"`
+	Groups []string `cbor:"4,keyasint,omitempty"`
+}
+
+// A Certificate makes a key a member. The founder signs its own.
+type Certificate struct {
+	Subject peer.ID `cbor:"1,keyasint"`
+	Name    string  `cbor:"2,keyasint"`
+	Grant
+	// Expires is in Unix seconds; zero is never.
+	Expires int64 `cbor:"5,keyasint,omitempty"`
+	// Authority is the ID of the author's own certificate.
+	Authority chunk.Hash `cbor:"6,keyasint"`
+}
+
+// A Revocation ends a membership for good.
+type Revocation struct {
+	Subject   peer.ID    `cbor:"1,keyasint"`
+	Authority chunk.Hash `cbor:"2,keyasint"`
+	// Keep lists the certificates and revocations signed by the subject that stay in force. Its
+	// others are void, whatever date they claim.
+	Keep []chunk.Hash `cbor:"3,keyasint,omitempty"`
+}
+
+// A Card is what a member says about itself. Only the one with the highest Serial is kept.
+type Card struct {
+	Serial    int64             `cbor:"1,keyasint"`
+	Addresses []string          `cbor:"2,keyasint,omitempty"` // multiaddrs
+	Tags      map[string]string `cbor:"3,keyasint,omitempty"`
+}
+
+// A Member is a key with its certificate and card.
+type Member struct {
+	Certificate
+	Card
+	Revoked bool
+}
+
+// Holds reports whether the member's copies count, and so whether others may rely on it.
+func (m Member) Holds() bool { return m.Role != Guest }
+
+// Standing returns why the member is one no longer, or nil.
+func (m Member) Standing(now time.Time) error {
+	if m.Revoked {
+		return fault.Denied("%s has been revoked; ask an admin for a new invite", m.Name)
+	}
+	if end := time.Unix(m.Expires, 0); m.Expires != 0 && now.After(end.Add(MaxSkew)) {
+		return fault.Denied("the membership of %s ended at %s; ask an admin for a new invite", m.Name, end.UTC().Format(time.RFC3339))
+	}
+	return nil
+}
+
+var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+
+// CheckName checks the name of a member, group, scope or tag; what says which.
+func CheckName(what, name string) error {
+	if len(name) > MaxName {
+		return fault.Invalid("a %s of %d bytes is over the limit of %d", what, len(name), MaxName)
+	}
+	if !namePattern.MatchString(name) {
+		return fault.Invalid("%s %q must start with a letter or digit, and hold only those, '.', '_' and '-'", what, name)
+	}
+	return nil
+}
+
+// Check checks the grant's form.
+func (g Grant) Check() error {
+	if g.Role != Admin && g.Role != Site && g.Role != Guest {
+		return fault.Invalid("role %q is not admin, site or guest", g.Role)
+	}
+	if len(g.Groups) > MaxGroups {
+		return fault.Invalid("%d groups are over the limit of %d", len(g.Groups), MaxGroups)
+	}
+	for _, group := range g.Groups {
+		if err := CheckName("group name", group); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c Certificate) check() error {
+	if _, err := c.Subject.ExtractPublicKey(); err != nil {
+		return fmt.Errorf("the certificate's subject is not a key: %w", err)
+	}
+	return errors.Join(CheckName("site name", c.Name), c.Check())
+}
+
+// CheckTags checks the form of a site's tags.
+func CheckTags(tags map[string]string) error {
+	if len(tags) > MaxTags {
+		return fault.Invalid("%d tags are over the limit of %d", len(tags), MaxTags)
+	}
+	for key, value := range tags {
+		if err := CheckName("tag name", key); err != nil {
+			return err
+		}
+		if len(value) > MaxTagValue || !utf8.ValidString(value) {
+			return fault.Invalid("the value of tag %s must be UTF-8 within the limit of %d bytes", key, MaxTagValue)
+		}
+	}
+	return nil
+}
+
+func (c Card) check() error {
+	if len(c.Addresses) > MaxAddresses {
+		return fault.Invalid("%d addresses are over the limit of %d", len(c.Addresses), MaxAddresses)
+	}
+	for _, address := range c.Addresses {
+		if _, err := multiaddr.NewMultiaddr(address); err != nil {
+			return err
+		}
+	}
+	return CheckTags(c.Tags)
+}

@@ -1,0 +1,100 @@
+package node
+
+import (
+	"context"
+	"io"
+	"math"
+	"path/filepath"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+// GetOptions ask for a plain copy of a dataset.
+type GetOptions struct {
+	Dataset catalog.Name `json:"dataset"`
+	// Dest is the absolute path of the folder that gets the dataset's files.
+	Dest Path `json:"dest"`
+	// Include and Exclude are globs. One without a slash matches a name at any depth.
+	Include []string `json:"include,omitempty"`
+	Exclude []string `json:"exclude,omitempty"`
+	// Force replaces files in Dest that differ.
+	Force bool `json:"force,omitempty"`
+	// Progress is called now and then, from another goroutine.
+	Progress func(Progress) `json:"-"`
+}
+
+// A GetResult says what a copy came to. It is whole if there are no Problems.
+type GetResult struct {
+	Dataset catalog.Name    `json:"dataset"`
+	Version catalog.Version `json:"version"`
+	Dest    Path            `json:"dest"`
+	// Files and Bytes are verified and on disk, and FetchedBytes of them crossed the network.
+	Files        int64 `json:"files"`
+	Bytes        int64 `json:"bytes"`
+	FetchedBytes int64 `json:"fetched_bytes"`
+	// Failed counts the files that are not, and Problems names up to a thousand.
+	Failed int64 `json:"failed"`
+	// InTheWay counts the failures at whose path there is a different file.
+	InTheWay int64     `json:"in_the_way"`
+	Problems []Problem `json:"problems,omitempty"`
+}
+
+// Get makes a verified copy of a dataset, which the mesh does not count or manage. Calling it
+// again fetches only what is missing or damaged.
+func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	request := transfer.Request{Dataset: o.Dataset, Dest: filepath.Clean(string(o.Dest)), Force: o.Force, Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}}
+	if err := checkAbsolute(o.Dest); err != nil {
+		return GetResult{}, err
+	}
+	if err := request.Filter.Check(); err != nil {
+		return GetResult{}, err
+	}
+	dataset, err := n.learn(ctx, o.Dataset)
+	if err != nil {
+		return GetResult{}, err
+	}
+	var tracker transfer.Tracker
+	stop := report(o.Progress, func() Progress { return describeProgress(o.Dataset, tracker.Progress()) })
+	err = n.transfer.Copy(ctx, request, &tracker)
+	stop()
+	p := tracker.Progress()
+	return GetResult{o.Dataset, dataset.Version, o.Dest, p.Files, p.Placed, p.Fetched, p.Failed, p.InTheWay, describeProblems(p, "--force replaces it")}, err
+}
+
+func checkAbsolute(path Path) error {
+	if !filepath.IsAbs(string(path)) {
+		return fault.Invalid("path %q is not absolute", path)
+	}
+	return nil
+}
+
+// CatOptions ask for bytes of one file.
+type CatOptions struct {
+	Dataset catalog.Name
+	Path    Path
+	Offset  int64
+	// Length is the most bytes wanted; nil is all up to the end.
+	Length *int64
+}
+
+// Cat writes verified bytes of one file to w, and fetches only the chunks that they lie in.
+func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	length := int64(math.MaxInt64)
+	if o.Length != nil {
+		length = *o.Length
+	}
+	if o.Offset < 0 || length < 0 {
+		return fault.Invalid("offset and length must not be negative")
+	}
+	if _, err := n.learn(ctx, o.Dataset); err != nil {
+		return err
+	}
+	return n.transfer.Read(ctx, w, o.Dataset, string(o.Path), o.Offset, length)
+}

@@ -1,0 +1,236 @@
+// Package ledger is the one gate through which records enter a node, its own included.
+package ledger
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/policy"
+)
+
+// A Ledger checks records, logs them, and applies them to the roster and the catalog.
+type Ledger struct {
+	*trust.Roster
+	Log *record.Log
+	// OnRecords, if set before others can reach the ledger, is told of new records.
+	OnRecords func([]record.Record)
+
+	self    peer.ID
+	signer  record.Signer
+	catalog *catalog.Catalog
+	logger  *slog.Logger
+	turn    chan struct{}
+}
+
+// Open loads the ledger in db, and adds the records of the node's membership.
+func Open(db *kv.DB, c *catalog.Catalog, signer record.Signer, membership [][]byte, logger *slog.Logger) (_ *Ledger, err error) {
+	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, turn: make(chan struct{}, 1)}
+	if l.self, err = peer.IDFromPrivateKey(signer.Key); err != nil {
+		return nil, err
+	}
+	if l.Log, err = record.OpenLog(db); err != nil {
+		return nil, err
+	}
+	if err := l.loadMembers(); err != nil {
+		return nil, err
+	}
+	records, err := parseAll(membership)
+	if err == nil {
+		_, _, err = l.Accept(records)
+	}
+	if _, ok := l.Member(l.self); err == nil && !ok {
+		err = errors.New("the home's key and membership do not belong together")
+	}
+	return l, err
+}
+
+func (l *Ledger) loadMembers() error {
+	var waiting []record.Record
+	for r, err := range l.Log.Records(record.Members) {
+		if err != nil {
+			return err
+		}
+		waiting = append(waiting, r)
+	}
+	for before := -1; before != len(waiting); {
+		before = len(waiting)
+		waiting = slices.DeleteFunc(waiting, func(r record.Record) bool {
+			entry, err := l.Check(r)
+			if err == nil {
+				l.Apply(entry)
+			}
+			return err == nil
+		})
+	}
+	return nil
+}
+
+func parseAll(raws [][]byte) (records []record.Record, err error) {
+	records = make([]record.Record, len(raws))
+	for i := 0; i < len(raws) && err == nil; i++ {
+		records[i], err = record.Parse(raws[i])
+	}
+	return records, err
+}
+
+// Self returns this node's own member.
+func (l *Ledger) Self() trust.Member {
+	self, _ := l.Member(l.self)
+	return self
+}
+
+// Sign makes a record of this node's own, and accepts it. It is durable on return.
+func (l *Ledger) Sign(kind record.Kind, topic record.Topic, payload []byte) (record.Record, error) {
+	r, err := l.signer.Sign(kind, topic, payload)
+	if err == nil {
+		_, err = l.judge(r)
+	}
+	if err == nil {
+		_, _, err = l.Accept([]record.Record{r})
+	}
+	return r, err
+}
+
+// Accept returns the records that were new and right, and counts those whose authors are unknown.
+func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, premature int, err error) {
+	waiting := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool {
+		return l.Log.Has(r.Position()) || l.refuse(r, r.Verify(l.signer.Mesh))
+	})
+	if len(waiting) == 0 {
+		return nil, 0, nil
+	}
+	l.turn <- struct{}{}
+	// Each wave takes the records whose authors the waves before it have made known.
+	for more := true; more && err == nil; {
+		var wave []record.Record
+		wave, waiting, err = l.acceptWave(waiting)
+		fresh, more = append(fresh, wave...), len(wave) > 0 && len(waiting) > 0
+	}
+	<-l.turn
+	if len(fresh) > 0 && l.OnRecords != nil {
+		l.OnRecords(fresh)
+	}
+	return fresh, len(waiting), err
+}
+
+func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Record, err error) {
+	var entries []trust.Entry
+	var obsolete []record.Position
+	seen, carded := map[record.Position]bool{}, map[peer.ID]bool{}
+	for _, r := range records {
+		position := r.Position()
+		if seen[position] || l.Log.Has(position) {
+			continue
+		}
+		seen[position] = true
+		entry, err := l.judge(r)
+		switch {
+		case errors.Is(err, trust.ErrUnknownAuthor), r.Kind == record.Card && carded[r.Author]:
+			waiting = append(waiting, r)
+			continue
+		case l.refuse(r, err), entry.Obsolete != nil && *entry.Obsolete == position:
+			continue
+		case entry.Obsolete != nil:
+			obsolete = append(obsolete, *entry.Obsolete)
+		}
+		if wave = append(wave, r); r.Kind != record.Publication {
+			entries, carded[r.Author] = append(entries, entry), carded[r.Author] || r.Kind == record.Card
+		}
+	}
+	if len(wave) == 0 {
+		return nil, waiting, nil
+	}
+	if err := l.Log.Change(wave, obsolete, func(tx *kv.Tx) error { return l.addPublications(tx, wave) }); err != nil {
+		return nil, nil, err
+	}
+	for _, entry := range entries {
+		l.Apply(entry)
+	}
+	return wave, waiting, nil
+}
+
+func (l *Ledger) addPublications(tx *kv.Tx, records []record.Record) error {
+	for _, r := range records {
+		if r.Kind == record.Publication {
+			if err := l.catalog.Add(tx, r); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// judge looks at all but the signature. It consults no clock, so that every node judges alike.
+func (l *Ledger) judge(r record.Record) (trust.Entry, error) {
+	switch r.Kind {
+	case record.Certificate, record.Revocation, record.Card:
+		return l.Check(r)
+	case record.Publication:
+		name, err := catalog.Check(r)
+		if err != nil {
+			return trust.Entry{}, err
+		}
+		author, known := l.Member(r.Author)
+		if !known {
+			return trust.Entry{}, trust.ErrUnknownAuthor
+		}
+		return trust.Entry{}, policy.MayPublish(author.Certificate, name.Scope())
+	default:
+		return trust.Entry{}, fmt.Errorf("its kind, %d, is unknown: upgrade ferry", r.Kind)
+	}
+}
+
+func (l *Ledger) refuse(r record.Record, reason error) bool {
+	if reason != nil {
+		l.logger.Warn("refused a record", "author", l.Name(r.Author), "reason", reason)
+	}
+	return reason != nil
+}
+
+// Name returns a member's name, or the key of a stranger.
+func (l *Ledger) Name(id peer.ID) string {
+	if member, ok := l.Member(id); ok {
+		return member.Name
+	}
+	return id.String()
+}
+
+// Follows reports whether a member is a site that others can dial.
+func (l *Ledger) Follows(id peer.ID) bool {
+	member, ok := l.Member(id)
+	return ok && member.Holds() && !member.Revoked && len(member.Addresses) > 0
+}
+
+// Credentials returns this node's chain of certificates.
+func (l *Ledger) Credentials() [][]byte { return l.ChainOf(l.self) }
+
+// ChainOf returns a member's chain of certificates, as sent.
+func (l *Ledger) ChainOf(id peer.ID) (raws [][]byte) {
+	for _, r := range l.Chain(id) {
+		raws = append(raws, r.Raw)
+	}
+	return raws
+}
+
+// Admit lets in a member whose certificate has not been gossiped this far yet.
+func (l *Ledger) Admit(id peer.ID, raws [][]byte) error {
+	if l.Standing(id) == nil {
+		return nil
+	}
+	chain, err := parseAll(raws)
+	if err == nil {
+		err = l.Vet(id, chain)
+	}
+	if err == nil {
+		_, _, err = l.Accept(chain)
+	}
+	return err
+}

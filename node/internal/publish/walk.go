@@ -1,0 +1,187 @@
+package publish
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+)
+
+const (
+	// batchFiles is how many files of one folder a worker takes at a time.
+	batchFiles = 64
+	// sortFiles is how many names are put in order together. A larger folder is sorted in parts, so
+	// that memory stays flat.
+	sortFiles = 16384
+)
+
+// A source is one of the paths to publish.
+type source struct {
+	folder string // absolute, without links
+	dir    disk.Dir
+	only   string // the one file meant, if the path was not the folder itself
+}
+
+func openSource(d disk.Disk, given string) (*source, error) {
+	resolved, err := d.Resolve(given)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", given, disk.Cause(err))
+	}
+	s := &source{folder: resolved}
+	if s.dir, err = d.Open(resolved); err == nil {
+		return s, nil
+	}
+	// It is not a folder, so it is published under the name given, and a link is not followed.
+	s.only = filepath.Base(given)
+	if s.folder, err = d.Resolve(filepath.Dir(given)); err == nil {
+		s.dir, err = d.Open(s.folder)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", given, disk.Cause(err))
+	}
+	return s, nil
+}
+
+// has returns what a source has at a path of the dataset.
+func (s *source) has(name string) (disk.Info, bool) {
+	if s.only != "" && s.only != name {
+		return disk.Info{}, false
+	}
+	info, err := s.dir.Lstat(name)
+	return info, err == nil && (info.Mode.IsRegular() || info.Mode.IsDir())
+}
+
+// A batch is files of one folder or, with no names, that folder if it is empty.
+type batch struct {
+	source  *source
+	earlier []*source
+	folder  string
+	names   []string
+	done    chan []finding
+}
+
+// A walker lists one source.
+type walker struct {
+	*publisher
+	source  *source
+	earlier []*source
+	send    func(*batch) error
+}
+
+func (w *walker) walk() error {
+	if w.source.only == "" {
+		return w.walkFolder(".", w.source.dir)
+	}
+	info, err := w.source.dir.Lstat(w.source.only)
+	switch {
+	case err != nil:
+		w.skip(w.source, w.source.only, err)
+	case info.Mode.IsDir():
+		w.skip(w.source, w.source.only, fs.ErrPermission)
+	case w.source.folder == w.Home:
+		w.skip(w.source, w.source.only, errHome)
+	case w.wanted(w.source.only, info.Mode):
+		return w.emit(".", []string{w.source.only})
+	}
+	return nil
+}
+
+var errHome = errors.New("this node's home holds its key")
+
+func (w *walker) walkFolder(folder string, dir disk.Dir) error {
+	if filepath.Join(w.source.folder, folder) == w.Home {
+		w.skip(w.source, folder, errHome)
+		return nil
+	}
+	var entries []disk.Entry
+	empty := true
+	for entry, err := range dir.List() {
+		if err != nil {
+			w.skip(w.source, folder, err)
+			empty = false
+			break
+		}
+		if strings.HasPrefix(entry.Name, manifest.Reserved) && entry.Type.IsDir() || !w.wanted(path.Join(folder, entry.Name), entry.Type) {
+			continue
+		}
+		if entries, empty = append(entries, entry), false; len(entries) == sortFiles {
+			if err := w.visit(folder, dir, entries); err != nil {
+				return err
+			}
+			entries = entries[:0]
+		}
+	}
+	if empty && folder != "." && w.Filter.Passes(folder) {
+		return w.emit(folder, nil)
+	}
+	return w.visit(folder, dir, entries)
+}
+
+// wanted reports whether a name is to be looked at, and names those that cannot be published.
+func (w *walker) wanted(name string, mode fs.FileMode) bool {
+	if mode.IsDir() && w.Filter.Excludes(name) || !mode.IsDir() && !w.Filter.Passes(name) {
+		return false
+	}
+	err := manifest.CheckPath(name)
+	if err == nil && !mode.IsDir() {
+		err = checkRegular(mode)
+	}
+	if err != nil {
+		w.skip(w.source, name, err)
+	}
+	return err == nil
+}
+
+func (w *walker) visit(folder string, dir disk.Dir, entries []disk.Entry) error {
+	slices.SortFunc(entries, func(a, b disk.Entry) int { return strings.Compare(a.Name, b.Name) })
+	var files []string
+	for _, entry := range entries {
+		if !entry.Type.IsDir() {
+			files = append(files, entry.Name)
+		}
+	}
+	for names := range slices.Chunk(files, batchFiles) {
+		if err := w.emit(folder, names); err != nil {
+			return err
+		}
+	}
+	for _, entry := range entries {
+		if entry.Type.IsDir() {
+			if err := w.descend(path.Join(folder, entry.Name), dir, entry.Name); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (w *walker) descend(folder string, parent disk.Dir, name string) error {
+	old, found, err := w.Catalog.Lookup(w.Dataset, folder)
+	if err != nil {
+		return err
+	}
+	if found && old.Kind != manifest.Folder || slices.ContainsFunc(w.earlier, func(s *source) bool {
+		info, ok := s.has(folder)
+		return ok && !info.Mode.IsDir()
+	}) {
+		w.skip(w.source, folder, errors.New("the dataset has a file of this name"))
+		return nil
+	}
+	dir, err := parent.Sub(name)
+	if err != nil {
+		w.skip(w.source, folder, err)
+		return nil
+	}
+	defer dir.Close()
+	return w.walkFolder(folder, dir)
+}
+
+func (w *walker) emit(folder string, names []string) error {
+	return w.send(&batch{w.source, w.earlier, folder, names, make(chan []finding, 1)})
+}

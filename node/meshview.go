@@ -1,0 +1,61 @@
+package node
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+// askAround is how many connected sites are asked for a dataset that they have not announced.
+const askAround = 12
+
+// meshView is the [transfer.Mesh] of a node.
+type meshView struct{ n *Node }
+
+// Candidates names the dataset's authors at once, and then what the DHT finds. Neighbours come
+// last, because an announcement can lag behind a copy.
+func (v meshView) Candidates(ctx context.Context, name catalog.Name, found func(peer.ID)) {
+	n := v.n
+	for _, id := range n.catalog.Authors(name) {
+		found(id)
+	}
+	neighbours := func() {
+		peers := slices.DeleteFunc(shuffled(n.host.Network().Peers()), func(id peer.ID) bool {
+			member, _ := n.ledger.Member(id)
+			return !member.Holds()
+		})
+		for _, id := range peers[:min(len(peers), askAround)] {
+			found(id)
+		}
+	}
+	slow := time.AfterFunc(300*time.Millisecond, neighbours)
+	for id := range n.dht.Holders(ctx, name) {
+		found(id)
+	}
+	if slow.Stop() {
+		neighbours()
+	}
+}
+
+func (v meshView) Name(id peer.ID) string        { return v.n.ledger.Name(id) }
+func (v meshView) Link(id peer.ID) transfer.Link { return v.n.links.get(id) }
+
+func (v meshView) Changed(name catalog.Name, grown bool) {
+	if grown {
+		v.n.announce(name)
+	} else {
+		v.n.reconciler.notice(name)
+	}
+}
+
+// announce enters a dataset in the DHT, if this node will be there to serve it and counts as a copy.
+func (n *Node) announce(name catalog.Name) {
+	if !n.options.Transient && n.ledger.Self().Holds() {
+		n.dht.Announce(name)
+	}
+}

@@ -1,0 +1,211 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/gossip"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/node/internal/ledger"
+)
+
+const (
+	// degree is how many sites a node stays connected to, at least.
+	degree = 8
+	// A node that has too few looks again after keepEvery. Even one with enough dials one more
+	// every wanderEvery, or the halves of a partition would never meet again.
+	keepEvery, wanderEvery = time.Second, 30 * time.Second
+	maxRedial              = 30 * time.Second
+)
+
+// neighbours keeps a node in touch with the mesh. Every site's card is stored, so any one site
+// that is still where it was leads back to all the others.
+type neighbours struct {
+	host      *p2p.Host
+	ledger    *ledger.Ledger
+	gossip    *gossip.Service
+	log       *slog.Logger
+	transient bool
+	bell      bell.Bell
+
+	mu      sync.Mutex
+	sites   map[peer.ID]*neighbour // those that can be dialled
+	refusal error                  // the latest, until some site lets this node in
+	warned  map[string]bool
+}
+
+type neighbour struct {
+	dialling bool
+	failures int
+	retry    time.Time
+}
+
+func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *gossip.Service, o Options) *neighbours {
+	k := &neighbours{
+		host: host, ledger: l, gossip: g, log: o.Logger, transient: o.Transient, bell: bell.New(),
+		sites: map[peer.ID]*neighbour{}, warned: map[string]bool{},
+	}
+	for _, member := range l.Members() {
+		k.learn(member.Subject)
+	}
+	host.OnConnect(func(id peer.ID, _ bool) {
+		k.warnOnce(skewWarning(l.Name(id), host.Path(id).Skew))
+		k.mu.Lock()
+		defer k.mu.Unlock()
+		if k.refusal = nil; k.sites[id] != nil {
+			k.sites[id].failures, k.sites[id].retry = 0, time.Time{}
+		}
+	})
+	return k
+}
+
+func (k *neighbours) warnOnce(warning string) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if warning != "" && !k.warned[warning] {
+		k.warned[warning] = true
+		k.log.Warn(warning)
+	}
+}
+
+// learn takes note of a member's card.
+func (k *neighbours) learn(id peer.ID) {
+	if id == k.host.ID() {
+		k.bell.Ring() // it may be a card that a restored backup had forgotten
+		return
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	member, _ := k.ledger.Member(id)
+	var addresses []multiaddr.Multiaddr
+	for _, text := range member.Addresses {
+		if address, err := multiaddr.NewMultiaddr(text); err == nil {
+			addresses = append(addresses, address)
+		}
+	}
+	k.host.Remember(id, addresses)
+	if delete(k.sites, id); k.ledger.Follows(id) {
+		k.sites[id] = &neighbour{}
+	}
+}
+
+// split returns the sites that are connected and those that are not, each in random order.
+func (k *neighbours) split() (connected, others []peer.ID) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for id := range k.sites {
+		switch {
+		case k.ledger.Standing(id) != nil:
+		case k.host.Connected(id):
+			connected = append(connected, id)
+		default:
+			others = append(others, id)
+		}
+	}
+	return shuffled(connected), shuffled(others)
+}
+
+func shuffled(ids []peer.ID) []peer.ID {
+	rand.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+	return ids
+}
+
+// keep redials for as long as the node runs.
+func (k *neighbours) keep(ctx context.Context, refreshCard func() error) {
+	var dials sync.WaitGroup
+	defer dials.Wait()
+	wander := time.Now().Add(rand.N(wanderEvery))
+	for woken := true; ctx.Err() == nil; woken = k.pause(ctx) {
+		wanted := degree - k.degree()
+		if now := time.Now(); woken || now.After(wander) {
+			if now.After(wander) {
+				wanted, wander = max(wanted, 1), now.Add(wanderEvery)
+			}
+			k.host.Expel() // certificates expire with no record to say so
+			if err := refreshCard(); err != nil {
+				k.log.Warn("cannot tell the mesh this node's addresses", "reason", err)
+			}
+		}
+		for _, id := range k.claim(wanted) {
+			dials.Go(func() { k.dialled(id, k.host.Reach(ctx, id)) })
+		}
+	}
+}
+
+func (k *neighbours) pause(ctx context.Context) (woken bool) {
+	select {
+	case <-k.bell:
+		return true
+	case <-time.After(keepEvery):
+	case <-ctx.Done():
+	}
+	return false
+}
+
+func (k *neighbours) degree() int {
+	peers := k.host.Network().Peers()
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return len(slices.DeleteFunc(peers, func(id peer.ID) bool { return k.sites[id] == nil }))
+}
+
+// claim picks up to n sites that are due to be dialled.
+func (k *neighbours) claim(n int) (ids []peer.ID) {
+	if n <= 0 {
+		return nil
+	}
+	_, others := k.split()
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	for _, id := range others {
+		if site := k.sites[id]; len(ids) < n && site != nil && !site.dialling && !time.Now().Before(site.retry) {
+			ids, site.dialling = append(ids, id), true
+		}
+	}
+	return ids
+}
+
+func (k *neighbours) dialled(id peer.ID, err error) {
+	if errors.Is(err, fault.ErrDenied) {
+		k.warnOnce(k.ledger.Name(id) + " " + err.Error())
+	}
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if errors.Is(err, fault.ErrDenied) {
+		k.refusal = err
+	}
+	if site := k.sites[id]; site != nil {
+		// Even a success waits a moment, in case the site hangs up at once.
+		site.dialling, site.retry = false, time.Now().Add(bell.Backoff(site.failures+1, maxRedial))
+		if err != nil {
+			site.failures++
+		}
+	}
+}
+
+// warnings lists what is amiss between this node and the others.
+func (k *neighbours) warnings() (warnings []string) {
+	peers := k.host.Network().Peers()
+	for _, id := range peers {
+		if warning := skewWarning(k.ledger.Name(id), k.host.Path(id).Skew); warning != "" {
+			warnings = append(warnings, warning)
+		}
+	}
+	slices.Sort(warnings)
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.refusal != nil {
+		warnings = append(warnings, "other sites have "+k.refusal.Error())
+	}
+	return warnings
+}

@@ -1,0 +1,125 @@
+package node
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/node/internal/home"
+)
+
+// presence is how a node appears to the others: where it listens, and what it says of itself.
+type presence struct {
+	network  machine.Network
+	listen   multiaddr.Multiaddr // nil for a node that only dials out
+	announce []multiaddr.Multiaddr
+	tags     map[string]string
+	listener net.Listener
+}
+
+func newPresence(o Options, config home.Config) (p *presence, err error) {
+	p = &presence{network: o.Machine.Network, tags: config.Tags}
+	if listen := cmp.Or(o.Listen, config.Listen); listen != "" {
+		if p.listen, err = p2p.ParseAddress(listen); err != nil {
+			return nil, err
+		}
+	}
+	p.announce, err = parseAddresses(config.Announce)
+	return p, err
+}
+
+func parseAddresses(texts []string) (addresses []multiaddr.Multiaddr, err error) {
+	addresses = make([]multiaddr.Multiaddr, len(texts))
+	for i := 0; i < len(texts) && err == nil; i++ {
+		addresses[i], err = p2p.ParseAddress(texts[i])
+	}
+	return addresses, err
+}
+
+// bind opens the port, if there is one and it is wanted. Port 0 becomes the one that was free.
+func (p *presence) bind(wanted bool) (net.Listener, error) {
+	if !wanted || p.listen == nil {
+		return nil, nil
+	}
+	address, err := p2p.HostPort(p.listen)
+	if err != nil {
+		return nil, err
+	}
+	listener, err := p.network.Listen(address)
+	if failed, ok := errors.AsType[*net.OpError](err); ok {
+		err = failed.Err
+	}
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("listen on %s: %w; stop what has the port, or choose another with --listen or in ferry.toml", address, syscall.EADDRINUSE)
+	} else if err != nil {
+		return nil, fmt.Errorf("listen on %s: %w; choose another address with --listen or in ferry.toml", address, err)
+	}
+	_, port, _ := net.SplitHostPort(listener.Addr().String())
+	if p.listen, err = p2p.ParseAddress(net.JoinHostPort(p.listen[0].Value(), port)); err != nil {
+		return nil, errors.Join(err, listener.Close())
+	}
+	p.listener = listener
+	return listener, nil
+}
+
+// addresses returns where the node can be dialled while it serves.
+func (p *presence) addresses() ([]multiaddr.Multiaddr, error) {
+	if len(p.announce) > 0 || p.listen == nil {
+		return p.announce, nil
+	}
+	return p2p.Reachable(p.network, p.listen)
+}
+
+// current returns where the node can be dialled now.
+func (p *presence) current() []multiaddr.Multiaddr {
+	if p.listener == nil {
+		return nil
+	}
+	addresses, _ := p.addresses() // refreshCard reports the error
+	return addresses
+}
+
+// refreshCard tells the mesh if the node's addresses or tags are not as on its card. That covers a
+// new address, and equally a database restored from an old backup.
+func (n *Node) refreshCard() error {
+	addresses, err := n.presence.addresses()
+	if err != nil {
+		return err
+	}
+	old := n.ledger.Self().Card
+	card := trust.Card{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.tags}
+	for _, address := range addresses {
+		card.Addresses = append(card.Addresses, address.String())
+	}
+	if slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) {
+		return nil
+	}
+	r, err := n.ledger.Sign(record.Card, record.Members, wire.Encode(card))
+	if err == nil {
+		n.gossip.Spread(r)
+	}
+	return err
+}
+
+func hostPorts(addresses []string) []string {
+	spelled := make([]string, len(addresses))
+	for i, text := range addresses {
+		spelled[i] = text
+		if address, err := p2p.ParseAddress(text); err == nil {
+			spelled[i], _ = p2p.HostPort(address)
+		}
+	}
+	return spelled
+}

@@ -1,0 +1,82 @@
+package node
+
+import (
+	"errors"
+	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+const (
+	reportEvery = 200 * time.Millisecond
+	// maxProblems is how many files a result names. It counts them all.
+	maxProblems = 1000
+)
+
+// Progress is how far the work on one dataset has come.
+type Progress struct {
+	Dataset catalog.Name `json:"dataset"`
+	// Files and Bytes are done. The totals are zero while they are unknown.
+	Files      int64 `json:"files"`
+	TotalFiles int64 `json:"total_files"`
+	Bytes      int64 `json:"bytes"`
+	TotalBytes int64 `json:"total_bytes"`
+	// Rate is in bytes a second.
+	Rate float64 `json:"rate"`
+	// Sources names the sites that are sending.
+	Sources []string `json:"sources,omitempty"`
+	// Waiting says what holds the work up, if anything does.
+	Waiting string `json:"waiting,omitempty"`
+}
+
+// A Problem is why one file was left out. With no path, it concerns the whole dataset.
+type Problem struct {
+	Path   Path   `json:"path,omitempty"`
+	Reason string `json:"reason"`
+}
+
+func describeProgress(name catalog.Name, p transfer.Progress) Progress {
+	return Progress{name, p.Files, p.TotalFiles, p.Bytes, p.TotalBytes, p.Rate, p.Sources, p.Waiting}
+}
+
+// describeProblems adds the remedy for a file that is in the way.
+func describeProblems(p transfer.Progress, remedy string) []Problem {
+	var problems []Problem
+	for _, problem := range p.Problems {
+		reason := problem.Err.Error()
+		if errors.Is(problem.Err, store.ErrDiffers) {
+			reason += ", and was left alone; " + remedy
+		}
+		problems = append(problems, Problem{Path(problem.Path), reason})
+	}
+	return problems
+}
+
+// report calls tell, if it is not nil, at intervals and once more on stop.
+func report(tell func(Progress), look func() Progress) (stop func()) {
+	if tell == nil {
+		return func() {}
+	}
+	done := make(chan struct{})
+	var reporter sync.WaitGroup
+	reporter.Go(func() {
+		ticker := time.NewTicker(reportEvery)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ticker.C:
+				tell(look())
+			case <-done:
+				tell(look())
+				return
+			}
+		}
+	})
+	return func() {
+		close(done)
+		reporter.Wait()
+	}
+}

@@ -1,0 +1,192 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"path/filepath"
+	"syscall"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/node/internal/home"
+)
+
+const defaultListen = "0.0.0.0:7447"
+
+// Setup describes a new member. All but its name goes to ferry.toml, and can be changed there.
+type Setup struct {
+	// Name is how the mesh knows the member, and the scope in which it can always publish.
+	Name string
+	// Root is where replicas are kept; by default, the folder "data" in the home.
+	Root string
+	// Listen is host:port or a multiaddr. Port 0 picks a free one for good. By default a site
+	// listens on port 7447 of every interface, or on a free one if that is busy, and a guest on none.
+	Listen string
+	// Announce is where others should dial, if that is not where the node listens.
+	Announce []string
+	Tags     map[string]string
+}
+
+// Init founds a mesh, with the new member as its first admin.
+func Init(options Options, setup Setup) (Status, error) {
+	return prepare(context.Background(), options, setup, func(_ Options, key crypto.PrivKey) (home.Membership, error) {
+		id, err := peer.IDFromPrivateKey(key)
+		if err != nil {
+			return home.Membership{}, err
+		}
+		founder := trust.Certificate{Subject: id, Name: setup.Name, Grant: trust.Grant{Role: trust.Admin}}
+		r, err := record.Signer{Key: key, Mesh: id}.Sign(record.Certificate, record.Members, wire.Encode(founder))
+		return home.Membership{Mesh: id, Records: [][]byte{r.Raw}}, err
+	})
+}
+
+// Join redeems an invite at the node that made it, which must be serving. If it fails, it can be
+// called again with the same home and invite.
+func Join(ctx context.Context, options Options, invite string, setup Setup) (Status, error) {
+	token, err := trust.ParseToken(invite)
+	if err != nil {
+		return Status{}, err
+	}
+	inviter := peer.AddrInfo{ID: token.Host}
+	for _, raw := range token.Addresses {
+		if address, err := multiaddr.NewMultiaddrBytes(raw); err == nil {
+			inviter.Addrs = append(inviter.Addrs, address)
+		}
+	}
+	return prepare(ctx, options, setup, func(options Options, key crypto.PrivKey) (home.Membership, error) {
+		request := wire.Encode(joinRequest{token.Secret, setup.Name})
+		answer, err := p2p.Join(ctx, options.Machine.Network, key, inviter, request)
+		if refusal, ok := errors.AsType[*p2p.Refusal](err); ok {
+			return home.Membership{}, refusal
+		} else if err != nil {
+			return home.Membership{}, fmt.Errorf("cannot reach the site that made the invite: %w; is `ferry serve` running there?", err)
+		}
+		reply, err := wire.Decode[joinReply](answer)
+		return home.Membership{Mesh: token.Mesh, Records: append(reply.Chain, reply.Introductions...)}, err
+	})
+}
+
+// prepare fills a new home. The membership comes last, so a crash leaves a home that can be reused.
+func prepare(ctx context.Context, options Options, setup Setup, enrol func(Options, crypto.PrivKey) (home.Membership, error)) (Status, error) {
+	options, err := options.withDefaults()
+	if err != nil {
+		return Status{}, err
+	}
+	config := home.Config{Root: home.DefaultRoot, Listen: setup.Listen, Announce: setup.Announce, Tags: setup.Tags}
+	if err := cmp.Or(trust.CheckName("site name", setup.Name), config.Check()); err != nil {
+		return Status{}, err
+	}
+	if setup.Root != "" {
+		if config.Root, err = filepath.Abs(setup.Root); err != nil {
+			return Status{}, err
+		}
+	}
+	h, err := home.Create(options.Machine.Disk, options.Home)
+	if err != nil {
+		return Status{}, err
+	}
+	if err := errors.Join(fill(h, options, config, enrol), h.Close()); err != nil {
+		return Status{}, err
+	}
+	options.Transient, options.Listen = true, ""
+	n, err := Open(options)
+	if err != nil {
+		return Status{}, err
+	}
+	defer n.Close()
+	if err := n.introduce(ctx); err != nil {
+		return Status{}, err
+	}
+	return n.Status(), nil
+}
+
+func fill(h *home.Home, options Options, config home.Config, enrol func(Options, crypto.PrivKey) (home.Membership, error)) error {
+	key, err := h.MakeKey()
+	if err != nil {
+		return err
+	}
+	membership, err := enrol(options, key)
+	if err != nil {
+		return err
+	}
+	role, err := roleIn(membership, key)
+	if err != nil {
+		return err
+	}
+	if role != trust.Guest {
+		root := store.Root{Disk: options.Machine.Disk, Path: h.Absolute(config.Root), Mesh: membership.Mesh.String()}
+		if err := root.Create(); err != nil {
+			return err
+		}
+	}
+	if role != trust.Guest || config.Listen != "" {
+		if config.Listen, err = choosePort(options, config.Listen); err != nil {
+			return err
+		}
+	}
+	if err := h.SaveConfig(config); err != nil {
+		return err
+	}
+	return h.SaveMembership(membership)
+}
+
+// roleIn checks that a membership is really this key's, in the mesh that the invite named.
+func roleIn(m home.Membership, key crypto.PrivKey) (trust.Role, error) {
+	id, err := peer.IDFromPrivateKey(key)
+	if err != nil {
+		return "", err
+	}
+	var chain []record.Record
+	for _, raw := range m.Records {
+		r, err := record.Parse(raw)
+		if err != nil {
+			return "", err
+		}
+		chain = append(chain, r)
+		if own, err := wire.Decode[trust.Certificate](r.Payload); err == nil && own.Subject == id {
+			return own.Role, trust.NewRoster(m.Mesh).Vet(id, chain)
+		}
+	}
+	return "", errors.New("the site that made the invite sent no certificate")
+}
+
+// choosePort settles on a port now, because invites name it before the node ever serves.
+func choosePort(options Options, given string) (string, error) {
+	address, err := p2p.ParseAddress(cmp.Or(given, defaultListen))
+	if err != nil {
+		return "", err
+	}
+	if given != "" && address[1].Value() != "0" {
+		return given, nil
+	}
+	p := &presence{network: options.Machine.Network, listen: address}
+	listener, err := p.bind(true)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return choosePort(options, net.JoinHostPort(address[0].Value(), "0"))
+	} else if err != nil {
+		return "", err
+	}
+	_ = listener.Close()
+	return p2p.HostPort(p.listen)
+}
+
+// introduce gives the mesh a new member's tags, and learns the other members so as not to depend
+// on the inviter. Its addresses wait until it serves.
+func (n *Node) introduce(ctx context.Context) error {
+	if len(n.presence.tags) > 0 {
+		if _, err := n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.Card{Serial: 1, Tags: n.presence.tags})); err != nil {
+			return err
+		}
+	}
+	return n.neighbours.refresh(ctx, record.Members)
+}

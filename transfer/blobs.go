@@ -1,0 +1,107 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+// ErrNoHolder is the cause of a problem that goes away by itself when a holder comes back.
+var ErrNoHolder = errors.New("no site that is online has it")
+
+func (e *Engine) serveBlobs(stream *p2p.Stream) error {
+	request, err := wire.Receive[blobRequest](stream)
+	if err != nil {
+		return err
+	}
+	if len(request.IDs) > maxIDs {
+		return fmt.Errorf("a request for %d blobs is over the limit of %d", len(request.IDs), maxIDs)
+	}
+	for _, id := range request.IDs {
+		data, err := e.catalog.Blob(request.Dataset, id)
+		if err == nil {
+			err = wire.Send(stream, blobReply{data})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fetchBlobs is a [catalog.Fetch]. It asks one member after another for what is still missing.
+func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
+	var keepErr error
+	ask := func(id peer.ID) (done bool) {
+		var missing []manifest.Blob
+		for batch := range slices.Chunk(wanted, maxIDs) {
+			missing = append(missing, s.engine.askForBlobs(ctx, id, s.name, batch, func(blob chunk.Hash, data []byte) bool {
+				s.helper, keepErr = id, keep(blob, data)
+				return keepErr == nil
+			})...)
+		}
+		wanted = missing
+		return len(wanted) == 0 || keepErr != nil
+	}
+	first := s.helper
+	if first != "" && ask(first) {
+		return keepErr
+	}
+	for id := range s.all(ctx) {
+		if id != first && ask(id) {
+			return keepErr
+		}
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return ErrNoHolder
+}
+
+// askForBlobs returns the blobs that a member did not supply, for whatever reason.
+func (e *Engine) askForBlobs(ctx context.Context, id peer.ID, name catalog.Name, wanted []manifest.Blob, keep func(chunk.Hash, []byte) bool) (missing []manifest.Blob) {
+	stream, err := e.host.Open(ctx, id, blobsProtocol)
+	if err != nil {
+		return wanted
+	}
+	defer stream.Close()
+	request := blobRequest{Dataset: name}
+	for _, blob := range wanted {
+		request.IDs = append(request.IDs, blob.ID)
+	}
+	if wire.Send(stream, request) != nil {
+		return wanted
+	}
+	for i, blob := range wanted {
+		reply, err := wire.Receive[blobReply](stream)
+		switch {
+		case err == nil && len(reply.Data) == 0:
+			missing = append(missing, blob)
+		case err == nil && !blob.Holds(reply.Data):
+			e.log.Warn("a member sent hashes or a manifest that were not the ones asked for", "site", e.mesh.Name(id), "dataset", name)
+			fallthrough
+		case err != nil || !keep(blob.ID, reply.Data):
+			return append(missing, wanted[i:]...)
+		}
+	}
+	return missing
+}
+
+// chunkValues returns the values of the up to [chunk.Fanout] chunks of a file from first.
+func (s *search) chunkValues(ctx context.Context, item manifest.Item, first int64) ([]chunk.Hash, error) {
+	return chunk.Values(item.Hash, item.Size, first, func(b chunk.Branch) ([]byte, error) {
+		if err := s.engine.catalog.Ensure(ctx, s.name, []manifest.Blob{{ID: b.ID, Values: b.Len}}, s.fetchBlobs); err != nil {
+			return nil, err
+		}
+		return s.engine.catalog.Blob(s.name, b.ID)
+	})
+}

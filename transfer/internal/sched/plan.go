@@ -1,0 +1,289 @@
+// Package sched decides which route fetches which span, and how hard each route is driven. Facts
+// go in and decisions come out; the caller does the I/O and tells the time.
+package sched
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sort"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+const (
+	// MaxSpan is the most chunks in a span.
+	MaxSpan = 256
+	// lookahead is how many sections are searched for a chunk that no other puller has.
+	lookahead = 16
+)
+
+// A Standing says how gladly a route is used. It gets only chunks that no better one offers.
+type Standing int
+
+// The standings, best first.
+const (
+	Local Standing = iota
+	Sound
+	Suspect // has sent bad bytes
+)
+
+// An Offer is what a holder has of one page, and what it is fetching itself.
+type Offer struct {
+	Page   chunk.Hash `cbor:"1,keyasint"`
+	Have   ranges.Set `cbor:"2,keyasint,omitempty"`
+	Coming ranges.Set `cbor:"3,keyasint,omitempty"`
+}
+
+// A Route is a way to get chunks.
+type Route struct {
+	Standing Standing
+	Pace
+
+	offers  map[chunk.Hash]Offer
+	refused map[chunk.Hash]ranges.Set
+	load    int64 // bytes asked for and still to come
+}
+
+// Offer replaces what the route has of a page.
+func (r *Route) Offer(o Offer) {
+	o.Have = o.Have.Subtract(r.refused[o.Page])
+	r.offers[o.Page] = o
+}
+
+// Refuse withdraws chunks for good, whatever the route offers later.
+func (r *Route) Refuse(page chunk.Hash, chunks ranges.Set) {
+	r.refused[page] = r.refused[page].Union(chunks)
+	r.Offer(Offer{page, r.offers[page].Have, r.offers[page].Coming})
+}
+
+// Withdraw forgets all the route's offers.
+func (r *Route) Withdraw() { clear(r.offers) }
+
+// Load returns the bytes that the route owes.
+func (r *Route) Load() int64 { return r.load }
+
+// A Section is some chunks of one page: the unit in which work enters and leaves a plan.
+type Section struct {
+	Page *manifest.Page
+	// Undone is the chunks that have not arrived.
+	Undone ranges.Set
+
+	todo  ranges.Set // undone, and in no span
+	spans []*Span
+}
+
+// A Span is a run of chunks that one route has been asked for.
+type Span struct {
+	Section *Section
+	Chunks  ranges.Range
+	Route   *Route
+	// Owed is the bytes still to come.
+	Owed int64
+
+	start   time.Time
+	doubled bool
+}
+
+// A Plan is the window of work that a pull has open.
+type Plan struct {
+	// Swarm is set when others fetch the same chunks, who then gain from each taking different ones.
+	Swarm bool
+
+	random   *rand.Rand
+	routes   []*Route
+	sections []*Section
+	chunks   int64 // undone
+	bytes    int64
+}
+
+// NewPlan returns an empty plan.
+func NewPlan(random *rand.Rand) *Plan { return &Plan{random: random} }
+
+// AddRoute adds a route that offers nothing yet.
+func (p *Plan) AddRoute(standing Standing) *Route {
+	r := &Route{Standing: standing, offers: map[chunk.Hash]Offer{}, refused: map[chunk.Hash]ranges.Set{}}
+	p.routes = append(p.routes, r)
+	return r
+}
+
+// RemoveRoute removes a route that owes nothing.
+func (p *Plan) RemoveRoute(r *Route) {
+	p.routes = slices.DeleteFunc(p.routes, func(other *Route) bool { return other == r })
+}
+
+// Add adds work.
+func (p *Plan) Add(page *manifest.Page, chunks ranges.Set) *Section {
+	s := &Section{Page: page, Undone: chunks, todo: chunks}
+	p.sections = append(p.sections, s)
+	p.count(s, chunks, 1)
+	return s
+}
+
+func (p *Plan) count(s *Section, chunks ranges.Set, sign int64) {
+	for _, r := range chunks {
+		p.chunks += sign * r.Len()
+		p.bytes += sign * s.Page.Bytes(r)
+	}
+}
+
+// Size returns how much has not arrived.
+func (p *Plan) Size() (sections int, chunks, bytes int64) { return len(p.sections), p.chunks, p.bytes }
+
+// Got records chunks that came in a span, and reports whether that finished their section.
+func (p *Plan) Got(span *Span, chunks ranges.Set) bool {
+	s := span.Section
+	chunks = chunks.Intersect(s.Undone)
+	before := p.bytes
+	p.count(s, chunks, -1)
+	span.Owed -= before - p.bytes
+	span.Route.load -= before - p.bytes
+	s.Undone, s.todo = s.Undone.Subtract(chunks), s.todo.Subtract(chunks)
+	if len(chunks) == 0 || len(s.Undone) > 0 {
+		return false
+	}
+	p.sections = slices.DeleteFunc(p.sections, func(other *Section) bool { return other == s })
+	return true
+}
+
+// End closes a span, and puts back what it did not bring.
+func (p *Plan) End(span *Span) {
+	s := span.Section
+	span.Route.load -= span.Owed
+	s.spans = slices.DeleteFunc(s.spans, func(other *Span) bool { return other == span })
+	back := s.Undone.Intersect(ranges.Of(span.Chunks))
+	for _, other := range s.spans {
+		if left := back.Subtract(ranges.Of(other.Chunks)); left.Len() < back.Len() {
+			back, other.doubled = left, false
+		}
+	}
+	s.todo = s.todo.Union(back)
+}
+
+// Abandon gives up on all sections, none of which may have a span open, and returns them.
+func (p *Plan) Abandon() []*Section {
+	sections := p.sections
+	p.sections, p.chunks, p.bytes = nil, 0, 0
+	return sections
+}
+
+// Coming returns the chunks of a page that have been asked for.
+func (p *Plan) Coming(page chunk.Hash) (coming ranges.Set) {
+	for _, s := range p.sections {
+		if s.Page.ID == page && len(s.spans) > 0 {
+			coming = coming.Union(s.Undone.Subtract(s.todo))
+		}
+	}
+	return coming
+}
+
+// Useful reports whether a route could be given some chunk that has not arrived.
+func (p *Plan) Useful(r *Route) bool {
+	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(p.usable(r, s, s.Undone)) > 0 })
+}
+
+// usable returns those of the chunks that a route offers, and no better one does.
+func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
+	if len(chunks) == 0 {
+		return nil
+	}
+	chunks = chunks.Intersect(r.offers[s.Page.ID].Have)
+	for _, other := range p.routes {
+		if other.Standing < r.Standing && len(chunks) > 0 {
+			chunks = chunks.Subtract(other.offers[s.Page.ID].Have)
+		}
+	}
+	return chunks
+}
+
+// Next returns a span of about the given size for a route to fetch, or nil.
+func (p *Plan) Next(r *Route, size int64, now time.Time) *Span {
+	s, run := p.choose(r)
+	doubled := s == nil
+	if doubled {
+		if s, run = p.straggler(r, now); s == nil {
+			return nil
+		}
+	} else {
+		longer := sort.Search(int(min(run.Len(), MaxSpan)), func(n int) bool {
+			return s.Page.Bytes(ranges.New(run.Lo, run.Lo+int64(n)+1)) > size
+		})
+		run.Hi = run.Lo + int64(max(longer, 1))
+		s.todo = s.todo.Subtract(ranges.Of(run))
+	}
+	span := &Span{s, run, r, s.Page.Bytes(run), now, doubled}
+	s.spans = append(s.spans, span)
+	r.load += span.Owed
+	return span
+}
+
+// choose finds a run that nobody has been asked for: in order, which disks like, unless there is
+// something rarer.
+func (p *Plan) choose(r *Route) (best *Section, run ranges.Range) {
+	var pick ranges.Set
+	fewest, looked := 0, 0
+	for _, s := range p.sections {
+		chunks := p.usable(r, s, s.todo)
+		if len(chunks) == 0 {
+			continue
+		}
+		rare, rivals := p.rarest(r, s, chunks)
+		if best == nil || rivals < fewest {
+			best, pick, fewest = s, rare, rivals
+		}
+		if looked++; rivals == 0 || looked == lookahead {
+			break
+		}
+	}
+	if best == nil {
+		return nil, run
+	}
+	if !p.Swarm {
+		return best, pick[0]
+	}
+	// Whole short runs keep the sets from crumbling; a long one is entered at a random place.
+	run = pick[p.random.IntN(len(pick))]
+	if run.Len() > 1 && best.Page.Bytes(run) > 4*chunk.Size {
+		run.Lo += p.random.Int64N(run.Len())
+	}
+	return best, run
+}
+
+// rarest narrows chunks to those that other routes lack, as far as that leaves any, and counts
+// the routes for which it did not.
+func (p *Plan) rarest(r *Route, s *Section, chunks ranges.Set) (rare ranges.Set, rivals int) {
+	for _, other := range p.routes {
+		offer := other.offers[s.Page.ID]
+		if other == r || len(offer.Have)+len(offer.Coming) == 0 {
+			continue
+		}
+		if rest := chunks.Subtract(offer.Have).Subtract(offer.Coming); len(rest) > 0 {
+			chunks = rest
+		} else {
+			rivals++
+		}
+	}
+	return chunks, rivals
+}
+
+// straggler finds a run that another route owes, and that r would bring much sooner.
+func (p *Plan) straggler(r *Route, now time.Time) (*Section, ranges.Range) {
+	for _, s := range p.sections {
+		for _, span := range slices.Backward(s.spans) {
+			if span.doubled || span.Route == r {
+				continue
+			}
+			theirs := max(span.Route.TimeFor(span.Route.load), now.Sub(span.start))
+			if theirs < 2*r.TimeFor(r.load+span.Owed)+100*time.Millisecond {
+				continue
+			}
+			if chunks := p.usable(r, s, s.Undone.Intersect(ranges.Of(span.Chunks))); len(chunks) > 0 {
+				span.doubled = true
+				return s, chunks[len(chunks)-1]
+			}
+		}
+	}
+	return nil, ranges.Range{}
+}

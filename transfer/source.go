@@ -1,0 +1,301 @@
+package transfer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/transfer/internal/sched"
+)
+
+const (
+	// maxSources is how many members a pull watches at once.
+	maxSources = 24
+	// maxBadFiles is how many files a member may get wrong before it is not even a last resort.
+	maxBadFiles = 8
+	// laneWorth is the least work for which another lane is opened.
+	laneWorth = 256 << 10
+)
+
+// A source is one member as a pull sees it. It belongs to the pull's goroutine.
+type source struct {
+	pull  *pull
+	id    peer.ID
+	name  string
+	route *sched.Route
+	dial  func(context.Context) (lane *p2p.Lane, reused bool, err error)
+	keep  func(*p2p.Lane)
+
+	ctx       context.Context // nil while it is down
+	cancel    context.CancelFunc
+	workers   []*worker
+	answered  bool // it has said what it offers
+	pulling   bool
+	saturated bool
+	lastBytes time.Time
+
+	trouble  error
+	failures int
+	badFiles int
+	retry    time.Time
+}
+
+// meetSources watches the members that the search has newly reached, and returns a channel that
+// closes when there may be more.
+func (p *pull) meetSources() <-chan struct{} {
+	reached, _, changed := p.search.state()
+	for ; p.met < len(reached) && p.makeRoom(); p.met++ {
+		id := reached[p.met]
+		s := &source{pull: p, id: id, name: p.engine.mesh.Name(id), route: p.plan.AddRoute(sched.Sound), keep: p.engine.lanes.put}
+		s.dial = func(ctx context.Context) (*p2p.Lane, bool, error) { return p.engine.lanes.take(ctx, id) }
+		s.route.Pace = p.engine.lanes.pace(id)
+		p.sources = append(p.sources, s)
+		s.watch()
+	}
+	return changed
+}
+
+// makeRoom dismisses a useless source if there are too many, and reports whether one more fits.
+func (p *pull) makeRoom() bool {
+	if len(p.sources) < maxSources {
+		return true
+	}
+	i := slices.IndexFunc(p.sources, func(s *source) bool {
+		return len(s.workers) == 0 && s.route.Standing != sched.Local && (s.ctx == nil || !s.mayHelp())
+	})
+	if i < 0 {
+		return false
+	}
+	p.sources[i].release()
+	p.sources[i].down()
+	p.plan.RemoveRoute(p.sources[i].route)
+	p.sources = slices.Delete(p.sources, i, i+1)
+	return true
+}
+
+// addLocalSource serves the pull from this site's own copies, through the same checks as any other.
+func (p *pull) addLocalSource() {
+	e := p.engine
+	s := &source{pull: p, id: e.host.ID(), name: e.mesh.Name(e.host.ID()), route: p.plan.AddRoute(sched.Local)}
+	s.route.Pace = sched.Pace{Lanes: sched.FirstLanes(0, 2), Fixed: true}
+	s.keep = func(lane *p2p.Lane) { _ = lane.Close() }
+	s.dial = func(context.Context) (*p2p.Lane, bool, error) {
+		near, far := net.Pipe()
+		p.work.Go(func() {
+			defer far.Close()
+			e.server.ServeLane(p2p.Over(far, s.id))
+		})
+		return p2p.Over(near, s.id), false, nil
+	}
+	p.sources = append(p.sources, s)
+	s.watch()
+}
+
+// watch brings the source up, and follows its offers until it goes down.
+func (s *source) watch() {
+	p := s.pull
+	ctx, cancel := context.WithCancel(p.ctx)
+	s.ctx, s.cancel = ctx, cancel
+	if s.id == p.engine.host.ID() {
+		for _, page := range p.pages {
+			held, _ := p.engine.catalog.Held(p.name, page) // if this fails, others can still serve
+			s.route.Offer(sched.Offer{Page: page, Have: held})
+		}
+		s.answered = true
+		return
+	}
+	p.engine.host.ConnManager().Protect(s.id, s.tag())
+	p.work.Go(func() {
+		err := s.follow(ctx)
+		p.post(func() { s.fail(ctx, err) })
+	})
+}
+
+func (s *source) tag() string { return fmt.Sprintf("pull %p", s) }
+
+// follow runs outside the pull's goroutine.
+func (s *source) follow(ctx context.Context) error {
+	p := s.pull
+	stream, err := p.engine.host.Open(ctx, s.id, offersProtocol)
+	if err != nil {
+		return err
+	}
+	defer stream.Close()
+	request := offersRequest{Dataset: p.name, Shares: p.stall != nil}
+	if len(p.pages) <= maxIDs {
+		request.Pages = p.pages
+	}
+	if err := wire.Send(stream, request); err != nil {
+		return err
+	}
+	for {
+		u, err := wire.Receive[update](stream)
+		if err != nil {
+			return err
+		}
+		if slices.ContainsFunc(u.Offers, func(o sched.Offer) bool { return !o.Have.Valid() || !o.Coming.Valid() }) {
+			return wire.ErrMalformed
+		}
+		if !u.More {
+			stream.Patience = 0 // from now on, silence means no news
+		}
+		for _, id := range u.Pullers[:min(len(u.Pullers), maxPullers)] {
+			p.search.suggest(id)
+		}
+		p.post(func() {
+			if ctx.Err() == nil {
+				s.hear(u)
+			}
+		})
+	}
+}
+
+func (s *source) hear(u update) {
+	p := s.pull
+	for _, offer := range u.Offers {
+		if p.wanted[offer.Page] {
+			s.route.Offer(offer)
+		}
+	}
+	if !u.More {
+		s.answered, s.pulling = true, u.Pulling
+	}
+	if p.stall != nil && (u.Pulling || len(u.Pullers) > 0) {
+		p.plan.Swarm = true
+	}
+}
+
+// mayHelp reports whether it is worth waiting for this source.
+func (s *source) mayHelp() bool {
+	if s.ctx == nil {
+		return s.badFiles < maxBadFiles
+	}
+	return !s.answered || s.pulling || s.pull.plan.Useful(s.route)
+}
+
+// fail drops the source, unless that has happened since ctx was its own. Its spans return to the
+// plan as its workers end, and it is tried again later.
+func (s *source) fail(ctx context.Context, err error) {
+	if ctx.Err() != nil {
+		return
+	}
+	s.down()
+	s.failures++
+	s.retry = time.Now().Add(bell.Backoff(s.failures, 30*time.Second) / 2)
+	bad, lied := errors.AsType[*badChunk](err)
+	switch {
+	case lied:
+		s.badFiles++
+		s.route.Standing, s.failures, s.retry = sched.Suspect, 0, time.Now()
+		s.route.Refuse(bad.Page, ranges.Of(bad.Chunks))
+		s.pull.engine.log.Warn("dropped a source that sent bad bytes", "site", s.name, "dataset", s.pull.name, "path", bad.Path)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		err = errors.New("it stalled")
+	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
+		err = errors.New("it hung up")
+	}
+	if s.trouble = err; !lied {
+		s.pull.engine.log.Info("dropped a source", "site", s.name, "dataset", s.pull.name, "reason", err)
+		s.pull.engine.lanes.reset(s.id)
+	}
+}
+
+func (s *source) down() {
+	if s.ctx != nil {
+		s.cancel()
+	}
+	s.ctx, s.answered, s.pulling = nil, false, false
+	s.route.Withdraw()
+}
+
+// release hands back the lanes that owe nothing, before the pull ends and closes the others.
+func (s *source) release() {
+	for _, w := range s.workers {
+		if len(w.spans) == 0 {
+			w.retire()
+		}
+	}
+	if e := s.pull.engine; s.id != e.host.ID() {
+		e.host.ConnManager().Unprotect(s.id, s.tag())
+		e.lanes.remember(s.id, s.route.Pace)
+	}
+}
+
+// spans counts what the source's workers have yet to end.
+func (s *source) spans() (n int) {
+	for _, w := range s.workers {
+		n += len(w.spans)
+	}
+	return n
+}
+
+// dispatch opens the lanes that the source deserves, and fills them to its budget.
+func (s *source) dispatch(now time.Time) {
+	if s.ctx == nil {
+		return
+	}
+	plan := s.pull.plan
+	_, chunks, left := plan.Size()
+	deserved := int(min(int64(s.route.Lanes), chunks, 1+max(left/laneWorth, chunks/sched.MaxSpan)))
+	active := slices.DeleteFunc(slices.Clone(s.workers), func(w *worker) bool { return w.retired || w.ctx != s.ctx })
+	if len(active) < deserved && plan.Useful(s.route) {
+		for range deserved - len(active) {
+			s.workers = append(s.workers, startWorker(s))
+		}
+	}
+	for len(active) > s.route.Lanes {
+		active[len(active)-1].retire()
+		active = active[:len(active)-1]
+	}
+	for {
+		var best *worker
+		for _, w := range active {
+			if w.lane != nil && len(w.spans) < maxQueued && (best == nil || w.load() < best.load()) {
+				best = w
+			}
+		}
+		if s.saturated = best == nil || s.route.Load() >= s.route.Budget(); s.saturated {
+			return
+		}
+		// While other lanes are still being dialled, the first must not take their share.
+		if best.load() > 2*s.route.Budget()/int64(len(active)) {
+			return
+		}
+		span := plan.Next(s.route, s.route.SpanBytes(left), now)
+		if span == nil {
+			return
+		}
+		best.assign(span, s.pull.sections[span.Section])
+		s.pull.announce(span.Section.Page.ID, nil)
+	}
+}
+
+func (s *source) tick(now time.Time, elapsed time.Duration) {
+	var bytes int64
+	for _, w := range s.workers {
+		bytes += w.measure()
+		if w.lane != nil && len(w.spans) == 0 && now.Sub(w.lastUsed) > laneIdle {
+			w.retire()
+		}
+	}
+	if bytes > 0 {
+		s.lastBytes = now
+	}
+	if bytes > 0 || s.route.Load() > 0 {
+		s.route.Observe(bytes, elapsed, s.saturated)
+	}
+	if s.ctx == nil && s.badFiles < maxBadFiles && now.After(s.retry) {
+		s.watch()
+	}
+}
