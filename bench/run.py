@@ -81,6 +81,8 @@ def race(files: int, size: int, peer: str, target: float, s: Settings, far: bool
             work.mkdir()
             work.chmod(0o777)
             copies[name] = stack.enter_context(contextlib.contextmanager(tool)(job=Job(source, work, *hosts)))
+        # A virtual machine is slow to touch memory for the first time, which must not fall on any one tool.
+        timed(lambda to: shutil.copytree(source, to, dirs_exist_ok=True), source)
         rounds = [{name: timed(copy, source) for name, copy in copies.items()} for _ in range(s.runs)]
     took = {name: statistics.median(r[name] for r in rounds) for name in tools}
     ratios = sorted(r[peer] / r["ferry"] for r in rounds)

@@ -127,10 +127,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 		if fed || sections >= windowSections || chunks >= windowChunks {
 			intake = nil
 		}
-		var found <-chan struct{}
-		if sections > 0 {
-			found = p.meetSources()
-		}
+		found := p.meetSources()
 		p.dispatch()
 		select {
 		case s, ok := <-intake:

@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -258,21 +259,15 @@ func (s *source) dispatch(now time.Time) {
 		active[len(active)-1].retire()
 		active = active[:len(active)-1]
 	}
-	for {
-		var best *worker
-		for _, w := range active {
-			if w.lane != nil && len(w.spans) < maxQueued && (best == nil || w.load() < best.load()) {
-				best = w
-			}
-		}
-		if s.saturated = best == nil || s.route.Load() >= s.route.Budget(); s.saturated {
+	open := slices.DeleteFunc(slices.Clone(active), func(w *worker) bool { return w.lane == nil })
+	for len(open) > 0 {
+		best := slices.MinFunc(open, func(a, b *worker) int { return cmp.Compare(a.load(), b.load()) })
+		// Lanes that are still being dialled keep their share of the budget.
+		budget := s.route.Budget() * int64(len(open)) / int64(len(active))
+		if s.saturated = s.route.Load() >= budget || len(best.spans) == maxQueued; s.saturated {
 			return
 		}
-		// While other lanes are still being dialled, the first must not take their share.
-		if best.load() > 2*s.route.Budget()/int64(len(active)) {
-			return
-		}
-		span := plan.Next(s.route, s.route.SpanBytes(left), now)
+		span := plan.Next(s.route, s.route.SpanBytes(left), len(best.spans) == 0, now)
 		if span == nil {
 			return
 		}

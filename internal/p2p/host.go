@@ -140,8 +140,8 @@ func (h *Host) Listen(listener net.Listener) error {
 
 // Close ends all connections, and waits for the lanes' handlers.
 func (h *Host) Close() error {
-	h.door.shut()
 	err := h.Host.Close()
+	h.door.shut()
 	h.conns.closeAll()
 	h.door.wait()
 	return err

@@ -15,7 +15,7 @@ const (
 
 	minSpanBytes, maxSpanBytes = 256 << 10, 8 << 20
 	// smoothing is the time over which a rate is averaged.
-	smoothing = 400 * time.Millisecond
+	smoothing, peakMemory = 400 * time.Millisecond, 3 * time.Second
 	// A probe must raise the rate by this factor to be kept, or else rests for so many epochs.
 	probeGain, restEpochs = 1.1, 30
 )
@@ -24,7 +24,7 @@ const (
 // flight, so a long path needs several to carry a gigabit; on a short one they spread the cipher
 // over cores.
 func FirstLanes(rtt time.Duration, cores int) int {
-	return min(max(min(cores, 4), 2, int(rtt/(12*time.Millisecond))), 16)
+	return min(max(min(cores, 4), 2, int(rtt/(6*time.Millisecond))), 16)
 }
 
 // A Pace measures a route, and from that sets how many lanes it gets and how much it may owe.
@@ -35,6 +35,7 @@ type Pace struct {
 	Fixed bool
 
 	rate float64       // bytes a second
+	peak float64       // the same, but slow to fall, so that a loss does not shrink the budget
 	busy time.Duration // in all
 
 	epochBytes int64
@@ -61,6 +62,7 @@ func (p *Pace) Observe(bytes int64, elapsed time.Duration, saturated bool) {
 		weight = max(weight, 0.5)
 	}
 	p.rate += weight * (sample - p.rate)
+	p.peak = max(p.rate, p.peak*math.Exp(-elapsed.Seconds()/peakMemory.Seconds()))
 
 	if !saturated || p.Fixed {
 		p.epochBytes, p.epochTime = 0, 0
@@ -84,13 +86,21 @@ func (p *Pace) tune(rate float64) {
 		p.skip--
 	case p.before > 0 && rate < p.baseline*probeGain:
 		p.Lanes, p.before, p.skip = p.before, 0, restEpochs
-	case p.Lanes >= maxProbed || rate*p.RTT.Seconds() < float64(p.Lanes)*(32<<10) && rate < float64(p.Lanes)*200e6:
-		// Lanes that keep so little in flight, and so far from a core's speed, are not the limit.
+	case p.Lanes >= maxProbed || !p.laneBound(rate):
 		p.before = 0
 	default:
 		p.before, p.baseline, p.skip = p.Lanes, rate, 1
 		p.Lanes = min(2*p.Lanes, maxProbed)
 	}
+}
+
+// laneBound reports whether the lanes might be what limits the rate. A probe disturbs a full path,
+// so where that is merely possible, only a long transfer tries.
+func (p *Pace) laneBound(rate float64) bool {
+	each := rate / float64(p.Lanes)
+	inFlight := each * p.RTT.Seconds()
+	nearWindow, nearCore, perhapsLoss := inFlight > 1.5*chunk.Size, each > 200e6, inFlight > 32<<10
+	return nearWindow || nearCore || perhapsLoss && p.busy > restEpochs/2*p.epoch()
 }
 
 // Proven returns the lanes that are known to pay, leaving out a probe under way.
@@ -106,9 +116,9 @@ func (p *Pace) Proven() int {
 func (p *Pace) Budget() int64 {
 	floor := int64(2 * chunk.Size)
 	if p.busy < 10*p.RTT+100*time.Millisecond {
-		floor *= int64(p.Lanes)
+		floor = max(2*floor, int64(p.Lanes)*chunk.Size*3/2)
 	}
-	return max(floor, int64(p.rate*(p.RTT*5/2+50*time.Millisecond).Seconds()))
+	return max(floor, int64(p.peak*(p.RTT*3/2+50*time.Millisecond).Seconds()))
 }
 
 // SpanBytes returns the size of the next span. Spans shrink towards the end, so that all lanes

@@ -198,12 +198,13 @@ func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
 	return chunks
 }
 
-// Next returns a span of about the given size for a route to fetch, or nil.
-func (p *Plan) Next(r *Route, size int64, now time.Time) *Span {
+// Next returns a span of about the given size for a route to fetch, or nil. Idle says that the
+// lane which would fetch it has nothing else to do.
+func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
 	s, run := p.choose(r)
 	doubled := s == nil
 	if doubled {
-		if s, run = p.straggler(r, now); s == nil {
+		if s, run = p.straggler(r, idle, now); s == nil {
 			return nil
 		}
 	} else {
@@ -268,15 +269,11 @@ func (p *Plan) rarest(r *Route, s *Section, chunks ranges.Set) (rare ranges.Set,
 	return chunks, rivals
 }
 
-// straggler finds a run that another route owes, and that r would bring much sooner.
-func (p *Plan) straggler(r *Route, now time.Time) (*Section, ranges.Range) {
+// straggler finds a run that has been asked for, and that r would bring much sooner.
+func (p *Plan) straggler(r *Route, idle bool, now time.Time) (*Section, ranges.Range) {
 	for _, s := range p.sections {
 		for _, span := range slices.Backward(s.spans) {
-			if span.doubled || span.Route == r {
-				continue
-			}
-			theirs := max(span.Route.TimeFor(span.Route.load), now.Sub(span.start))
-			if theirs < 2*r.TimeFor(r.load+span.Owed)+100*time.Millisecond {
+			if span.doubled || !r.overtakes(span, idle, now) {
 				continue
 			}
 			if chunks := p.usable(r, s, s.Undone.Intersect(ranges.Of(span.Chunks))); len(chunks) > 0 {
@@ -286,4 +283,13 @@ func (p *Plan) straggler(r *Route, now time.Time) (*Section, ranges.Range) {
 		}
 	}
 	return nil, ranges.Range{}
+}
+
+func (r *Route) overtakes(span *Span, idle bool, now time.Time) bool {
+	age := now.Sub(span.start)
+	if span.Route == r {
+		// One lane can lag the rest after a loss. Asking twice is free once the path has emptied.
+		return idle && age > 3*r.RTT+100*time.Millisecond && float64(r.load) < r.Rate()*r.RTT.Seconds()/2
+	}
+	return max(age, span.Route.TimeFor(span.Route.load)) > 2*r.TimeFor(r.load+span.Owed)+100*time.Millisecond
 }
