@@ -190,7 +190,10 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	if err != nil {
 		return err
 	}
-	n.transfer = transfer.New(transfer.Options{Host: n.host, Mesh: meshView{n}, Catalog: n.catalog, Root: n.root, Shares: site && listener != nil, Log: log})
+	n.transfer = transfer.New(transfer.Options{
+		Host: n.host, Mesh: meshView{n}, Catalog: n.catalog, Root: n.root, Cargo: n.options.Machine.Cargo,
+		Shares: site && listener != nil, Log: log,
+	})
 	n.closers = append(n.closers, func() error { n.transfer.Close(); n.gossip.Close(); return nil })
 
 	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, n.options)

@@ -62,7 +62,7 @@ func (n *Node) Publish(ctx context.Context, o PublishOptions) (result PublishRes
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	job := publish.Job{
-		Disk: n.root.Disk, Catalog: n.catalog, Dataset: o.Dataset, Attrs: o.Attrs,
+		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Dataset: o.Dataset, Attrs: o.Attrs,
 		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude},
 		Home:   n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Skip: result.note, Tally: new(publish.Tally),
 	}

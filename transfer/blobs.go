@@ -9,9 +9,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -96,9 +98,9 @@ func (e *Engine) askForBlobs(ctx context.Context, id peer.ID, name catalog.Name,
 	return missing
 }
 
-// chunkValues returns the values of the up to [chunk.Fanout] chunks of a file from first.
-func (s *search) chunkValues(ctx context.Context, item manifest.Item, first int64) ([]chunk.Hash, error) {
-	return chunk.Values(item.Hash, item.Size, first, func(b chunk.Branch) ([]byte, error) {
+// prove fetches the hashes that verify some chunks of a file, numbered as in its page.
+func (s *search) prove(ctx context.Context, item manifest.Item, chunks ranges.Range) (cargo.Proof, error) {
+	return s.engine.cargo.Prove(item.Hash, item.Size, item.Own(chunks), func(b chunk.Branch) ([]byte, error) {
 		if err := s.engine.catalog.Ensure(ctx, s.name, []manifest.Blob{{ID: b.ID, Values: b.Len}}, s.fetchBlobs); err != nil {
 			return nil, err
 		}

@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -29,7 +30,7 @@ const (
 	// maxUpdateRanges keeps an update well inside a wire message.
 	maxUpdateRanges = 16384
 	// maxPullers is how many other pullers a watcher is told of.
-	maxPullers = 8
+	maxPullers = 6
 )
 
 // A board tells those who pull from this site what it has to offer, as that changes.
@@ -47,6 +48,8 @@ type stall struct {
 	open   func(manifest.Item) (disk.File, error)
 	meet   func(peer.ID) // is told of others who pull the same
 	offers map[chunk.Hash]sched.Offer
+	// pace is how long news can wait, in nanoseconds: a part of the time that a span takes.
+	pace atomic.Int64
 }
 
 type watcher struct {
@@ -104,6 +107,15 @@ func (b *board) mark(name catalog.Name, pages ...chunk.Hash) {
 	}
 }
 
+func (b *board) pace(name catalog.Name) time.Duration {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if stalls := b.stalls[name]; len(stalls) > 0 {
+		return max(updateEvery, time.Duration(stalls[0].pace.Load()))
+	}
+	return updateEvery
+}
+
 // stallWith returns a stall that has all the given chunks, or nil.
 func (b *board) stallWith(name catalog.Name, page chunk.Hash, chunks ranges.Range) *stall {
 	b.mu.Lock()
@@ -147,7 +159,7 @@ func (b *board) serve(stream *p2p.Stream) error {
 	}()
 	for err == nil {
 		err, pullers = b.send(stream, name, w, pullers), nil
-		if bell.Sleep(ctx, updateEvery); err == nil {
+		if bell.Sleep(ctx, b.pace(name)); err == nil {
 			select {
 			case <-w.bell:
 			case <-ctx.Done():

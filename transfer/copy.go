@@ -73,12 +73,16 @@ type copier struct {
 
 	pages []chunk.Hash
 	want  map[chunk.Hash]ranges.Set
+	bytes int64 // in all that is wanted
 }
 
 func (c *copier) replica() bool { return c.Dest == "" }
 
-// warm dials lanes to the first distant candidate, if this site has none of the dataset.
+// warm dials lanes to the first candidate, if it is far and someone is waiting.
 func (c *copier) warm(dataset catalog.Dataset) {
+	if c.replica() { // many sites may be starting at this moment
+		return
+	}
 	for range c.engine.catalog.Holdings(c.Dataset) {
 		return
 	}
@@ -122,6 +126,7 @@ func (c *copier) survey(ctx context.Context) (passed int64, err error) {
 		done.Remove(missing.Totals)
 	}
 	c.tracker.expect(all, done)
+	c.bytes = all.Bytes - done.Bytes
 	return passed, nil
 }
 
@@ -167,7 +172,7 @@ func (c *copier) run(ctx context.Context) (err error) {
 	if c.folder, err = store.OpenFolder(e.shelf.root.Disk, path, string(c.Dataset), c.placed); err != nil {
 		return err
 	}
-	p := &pull{engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, pages: c.pages, local: !c.replica()}
+	p := &pull{engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, pages: c.pages, bytes: c.bytes, local: !c.replica()}
 	if e.shares {
 		p.stall = &stall{open: c.folder.Peek, meet: c.search.suggest}
 		e.board.setUp(c.Dataset, p.stall)

@@ -39,7 +39,7 @@ func (c *copier) feed(ctx context.Context, feed func(*section) error) error {
 				continue
 			}
 			files = append(files, &needed{Incoming: in})
-			if top, ok := chunk.Top(item.Hash, item.Size); ok {
+			if top, ok := c.engine.cargo.Top(item.Hash, item.Size); ok {
 				tops = append(tops, manifest.Blob{ID: top.ID, Values: top.Len})
 			}
 		}
@@ -79,8 +79,7 @@ func (c *copier) begin(ctx context.Context, item manifest.Item) (*store.Incoming
 	if err != nil || item.Size > 0 {
 		return in, err
 	}
-	writer := in.Writer()
-	return nil, errors.Join(writer.Write(0, nil), writer.Close())
+	return nil, in.Touch()
 }
 
 // compare reports whether what was found at an entry's path is that entry. If not, it returns an
@@ -90,11 +89,7 @@ func (c *copier) compare(ctx context.Context, item manifest.Item, found disk.Inf
 		return false, errors.New("a folder is there")
 	}
 	if found.Mode.IsRegular() && (found.Size == item.Size || c.replica()) {
-		var digester chunk.Digester
-		if c.replica() { // a holder must be able to hand out the chunk hashes too
-			digester.Keep = func(id chunk.Hash, data []byte) error { return c.engine.catalog.Keep(c.Dataset, id, data) }
-		}
-		hash, err := c.folder.Hash(ctx, item.Path, found, digester)
+		hash, err := c.hash(ctx, item.Path, found)
 		switch {
 		case err != nil && !c.Force:
 			return false, err
@@ -113,6 +108,20 @@ func (c *copier) compare(ctx context.Context, item manifest.Item, found disk.Inf
 	return false, store.ErrDiffers
 }
 
+func (c *copier) hash(ctx context.Context, path string, found disk.Info) (chunk.Hash, error) {
+	file, err := c.folder.Open(path, found)
+	if err != nil {
+		return chunk.Hash{}, disk.Cause(err)
+	}
+	defer file.Close()
+	var how chunk.Digester
+	if c.replica() { // a holder must be able to hand out the chunk hashes too
+		how.Keep = func(id chunk.Hash, data []byte) error { return c.engine.catalog.Keep(c.Dataset, id, data) }
+	}
+	digest, err := c.engine.cargo.Digest(ctx, how, file, found.Size)
+	return digest.Hash, disk.Cause(err)
+}
+
 // mayUpdate allows a file in the replica to be replaced only if it is an earlier version that the
 // dataset's owner has replaced, and not a publisher's original.
 func (c *copier) mayUpdate(path string, hash chunk.Hash) error {
@@ -127,11 +136,11 @@ func (c *copier) mayUpdate(path string, hash chunk.Hash) error {
 	return err
 }
 
-// cut feeds the files of one page in sections of about [chunk.Fanout] chunks.
+// cut feeds the files of one page in sections.
 func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, topsMissing bool, feed func(*section) error) error {
 	var s *section
 	var members []*needed // of s, one for each target
-	var size int
+	var size int64
 	flush := func() error {
 		if s == nil {
 			return nil
@@ -140,64 +149,55 @@ func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, 
 		s, members, size = nil, nil, 0
 		full.finish = func(missing ranges.Set, why error) {
 			for i := 0; len(missing) > 0 && i < len(owners); i++ {
-				if len(missing.Intersect(ranges.Of(full.targets[i].chunks()))) > 0 {
+				if len(missing.Intersect(ranges.Of(full.targets[i].chunks))) > 0 {
 					c.giveUp(owners[i], why)
 				}
 			}
 		}
 		return feed(full)
 	}
+	limit := sectionChunks(c.bytes)
 	for _, file := range files {
-		for first := int64(0); first < chunk.Count(file.Size); first += chunk.Fanout {
-			values, err := c.values(ctx, file.Item, first, topsMissing)
-			if errors.Is(err, ErrNoHolder) {
-				c.giveUp(file, err)
-				break
-			} else if err != nil {
-				return err
-			}
+		for lo := file.Chunks.Lo; lo < file.Chunks.Hi; lo += limit {
+			t := &target{Item: file.Item, chunks: file.Chunks.Clip(ranges.New(lo, lo+limit)), writer: file.writer}
 			if s == nil {
 				s = &section{page: page}
 			}
-			if err := c.include(ctx, s, file, first, values); err != nil {
-				return err
+			err := c.include(ctx, s, file, t, topsMissing)
+			if errors.Is(err, ErrNoHolder) {
+				c.giveUp(file, err)
+				break
 			}
-			members = append(members, file)
-			if size += len(values); size >= chunk.Fanout {
-				if err := flush(); err != nil {
-					return err
-				}
+			if members, size = append(members, file), size+t.chunks.Len(); err == nil && size >= limit {
+				err = flush()
+			}
+			if err != nil {
+				return err
 			}
 		}
 	}
 	return flush()
 }
 
-// values does not search again for a top branch that has just been searched for in vain.
-func (c *copier) values(ctx context.Context, item manifest.Item, first int64, topsMissing bool) ([]chunk.Hash, error) {
-	if top, ok := chunk.Top(item.Hash, item.Size); ok && topsMissing {
+// include adds a target to a section, less the chunks that an earlier attempt left intact.
+func (c *copier) include(ctx context.Context, s *section, file *needed, t *target, topsMissing bool) (err error) {
+	if top, ok := c.engine.cargo.Top(t.Hash, t.Size); ok && topsMissing {
 		if data, err := c.engine.catalog.Blob(c.Dataset, top.ID); err == nil && data == nil {
-			return nil, ErrNoHolder
+			return ErrNoHolder // it has just been searched for
 		}
 	}
-	return c.search.chunkValues(ctx, item, first)
-}
-
-// include adds chunks of a file to a section, less those that an earlier attempt left intact.
-func (c *copier) include(ctx context.Context, s *section, file *needed, first int64, values []chunk.Hash) error {
-	t := newTarget(file.Item, first, values, file.writer)
-	intact, err := file.Salvage(ctx, first, values)
-	if err != nil {
+	if t.proof, err = c.search.prove(ctx, t.Item, t.chunks); err != nil {
 		return err
 	}
-	next := t.chunks().Lo
+	intact, err := file.Salvage(ctx, t.proof, t.Own(t.chunks))
+	next := t.chunks.Lo
 	for _, r := range intact {
-		r = ranges.New(file.Chunks.Lo+r.Lo, file.Chunks.Lo+r.Hi)
+		r = t.Numbered(r)
 		s.want, s.have, next = s.want.Append(ranges.New(next, r.Lo)), s.have.Append(r), r.Hi
 		c.tracker.advance(s.page.Bytes(r))
 	}
-	s.want, s.targets = s.want.Append(ranges.New(next, t.chunks().Hi)), append(s.targets, t)
-	return nil
+	s.want, s.targets = s.want.Append(ranges.New(next, t.chunks.Hi)), append(s.targets, t)
+	return err
 }
 
 func (c *copier) giveUp(file *needed, why error) {

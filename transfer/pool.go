@@ -65,16 +65,14 @@ func (p *pool) pace(id peer.ID) sched.Pace {
 	l, rtt, fixed := p.link(id), p.host.Path(id).RTT, p.mesh.Link(id).Lanes
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return sched.Pace{RTT: rtt, Fixed: fixed > 0, Lanes: cmp.Or(fixed, l.proven, sched.FirstLanes(rtt, runtime.GOMAXPROCS(0)))}
+	return sched.Pace{RTT: rtt, Fixed: fixed > 0, Lanes: cmp.Or(fixed, max(l.proven, sched.FirstLanes(rtt, runtime.GOMAXPROCS(0))))}
 }
 
 func (p *pool) remember(id peer.ID, pace sched.Pace) {
 	l := p.link(id)
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !pace.Fixed {
-		l.proven = pace.Proven()
-	}
+	l.proven = max(pace.Proven(), l.proven/2)
 }
 
 // warm starts dialling up to n lanes, so that their handshakes overlap the fetching of manifests.

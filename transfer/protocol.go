@@ -48,18 +48,19 @@ type update struct {
 }
 
 // A spanRequest is the only message on a lane. Many may be under way, and they are answered in
-// order: for each chunk a status byte, then, if that is present, its bytes. Both ends know the
-// lengths from the page.
+// order: for each file in the span a status byte, then, if that is present, the span's bytes of it.
+// Both ends know the lengths from the page.
 type spanRequest struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	Page    chunk.Hash   `cbor:"2,keyasint"`
 	Chunks  ranges.Range `cbor:"3,keyasint"`
 }
 
-// The status of a chunk.
+// The status of a file.
 const (
 	present byte = iota + 1
 	absent
+	restAbsent // and so are the span's other files, which get no status
 )
 
 type holdingRequest struct {

@@ -8,66 +8,28 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )
 
 const (
 	// The window of open work, which bounds a pull's memory whatever the dataset's size.
-	windowChunks, windowSections = 16384, 2048
+	windowFiles, windowSections, windowFullSections = 16384, 2048, 16
+	// Sections have from so many chunks to so many, the more the larger the pull.
+	smallSection, largeSection = chunk.Fanout, 32 * chunk.Fanout
 
-	tickEvery = 100 * time.Millisecond
+	// A pull takes stock often at first, and more seldom the longer it has run.
+	firstTick, lastTick = 100 * time.Millisecond, 2 * time.Second
 	// A pull that has got nothing for patience gives up on its open work. It does so sooner when
 	// every member that could have helped has answered.
 	patience, shortPatience = 15 * time.Second, 500 * time.Millisecond
 	// How often it looks for more holders, when it is getting nothing and when all is well.
 	searchStarved, searchFed = 3 * time.Second, time.Minute
 )
-
-// A chunkWriter takes verified chunks of one file, from one goroutine.
-type chunkWriter interface {
-	Write(index int64, data []byte) error
-	Close() error
-}
-
-// A target is consecutive chunks of one file, what they must hash to, and where they go.
-type target struct {
-	manifest.Item
-	first  int64 // index in the file
-	values []chunk.Hash
-	taken  []atomic.Bool // a chunk that was asked for twice is still written once
-	writer func() chunkWriter
-}
-
-func newTarget(item manifest.Item, first int64, values []chunk.Hash, writer func() chunkWriter) *target {
-	return &target{item, first, values, make([]atomic.Bool, len(values)), writer}
-}
-
-// chunks returns the target's chunks as numbered in its page.
-func (t *target) chunks() ranges.Range {
-	lo := t.Chunks.Lo + t.first
-	return ranges.New(lo, lo+int64(len(t.values)))
-}
-
-// A section is the work that a pull is fed at one time.
-type section struct {
-	page    *manifest.Page
-	want    ranges.Set
-	have    ranges.Set // in place already, and so fit to offer
-	targets []*target  // in the page's order
-	// finish must not wait. Missing is empty unless the pull gave up, for the given reason.
-	finish func(missing ranges.Set, why error)
-}
-
-// A feeder gives a pull its sections. Feed waits while the window is full, and fails once the pull
-// has ended.
-type feeder func(ctx context.Context, feed func(*section) error) error
 
 // A pull fetches chunks of one dataset from every member that has them.
 //
@@ -78,6 +40,7 @@ type pull struct {
 	search  *search
 	tracker *Tracker
 	pages   []chunk.Hash // that have wanted chunks
+	bytes   int64        // in those chunks
 	stall   *stall       // nil if this pull offers nothing
 	// local lets this site's own copies serve as a source.
 	local bool
@@ -94,7 +57,14 @@ type pull struct {
 	met      int // of the members that the search has reached
 	news     map[chunk.Hash]ranges.Set
 
-	lastTick, lastGain, lastSearch time.Time
+	files int // in open sections
+
+	started, ticked, lastGain, lastSearch time.Time
+}
+
+// sectionChunks returns the size of the sections of a pull of so many bytes.
+func sectionChunks(bytes int64) int64 {
+	return min(max(chunk.Count(bytes)/32/chunk.Fanout*chunk.Fanout, smallSection), largeSection)
 }
 
 // run returns when all that feed gave has arrived or been given up on.
@@ -116,7 +86,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 			p.fail(err)
 		}
 	})
-	ticker := time.NewTicker(tickEvery)
+	ticker := time.NewTimer(firstTick)
 	defer ticker.Stop()
 	for fed := false; p.ctx.Err() == nil; {
 		sections, chunks, _ := p.plan.Size()
@@ -124,7 +94,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 			return nil
 		}
 		intake := incoming
-		if fed || sections >= windowSections || chunks >= windowChunks {
+		if fed || sections >= windowSections || p.files >= windowFiles || chunks >= windowFullSections*sectionChunks(p.bytes) {
 			intake = nil
 		}
 		found := p.meetSources()
@@ -138,6 +108,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 			event()
 		case now := <-ticker.C:
 			p.tick(now)
+			ticker.Reset(min(max(now.Sub(p.started)/40, firstTick), lastTick))
 		case <-found:
 		case <-p.ctx.Done():
 		}
@@ -148,12 +119,13 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 func (p *pull) start(ctx context.Context) {
 	p.ctx, p.fail = context.WithCancelCause(ctx)
 	p.events = make(chan func(), 64)
-	p.plan = sched.NewPlan(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
+	p.plan = sched.NewPlan(p.bytes, rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())))
 	p.sections, p.news, p.wanted = map[*sched.Section]*section{}, map[chunk.Hash]ranges.Set{}, map[chunk.Hash]bool{}
 	for _, page := range p.pages {
 		p.wanted[page] = true
 	}
-	p.lastTick, p.lastSearch = time.Now(), time.Now()
+	p.started = time.Now()
+	p.ticked, p.lastSearch = p.started, p.started
 	if p.local {
 		p.addLocalSource()
 	}
@@ -186,6 +158,21 @@ func (p *pull) add(s *section) {
 		p.lastGain = time.Now()
 	}
 	p.sections[p.plan.Add(s.page, s.want)] = s
+	p.files += len(s.targets)
+	p.stir()
+}
+
+// stir has every source look for work again.
+func (p *pull) stir() {
+	for _, s := range p.sources {
+		s.due = true
+	}
+}
+
+func (p *pull) close(s *sched.Section, why error) {
+	p.files -= len(p.sections[s].targets)
+	p.sections[s].finish(s.Undone, why)
+	delete(p.sections, s)
 }
 
 // got records chunks that have been verified and written.
@@ -196,8 +183,7 @@ func (p *pull) got(span *sched.Span, chunks ranges.Set) {
 	p.lastGain = time.Now()
 	p.announce(span.Section.Page.ID, chunks)
 	if p.plan.Got(span, chunks) {
-		p.sections[span.Section].finish(nil, nil)
-		delete(p.sections, span.Section)
+		p.close(span.Section, nil)
 	}
 }
 
@@ -212,7 +198,10 @@ func (p *pull) announce(page chunk.Hash, gained ranges.Set) {
 func (p *pull) dispatch() {
 	now := time.Now()
 	for _, s := range p.sources {
-		s.dispatch(now)
+		if s.due {
+			s.due = false
+			s.dispatch(now)
+		}
 	}
 	for page, gained := range p.news {
 		p.engine.board.post(p.name, p.stall, sched.Offer{Page: page, Have: gained, Coming: p.plan.Coming(page)})
@@ -225,12 +214,16 @@ func (p *pull) tick(now time.Time) {
 	var sending []string
 	owed := false
 	for _, s := range p.sources {
-		s.tick(now, now.Sub(p.lastTick))
+		s.tick(now, now.Sub(p.ticked))
 		if owed = owed || s.route.Load() > 0 || s.spans() > 0; now.Sub(s.lastBytes) < time.Second {
 			rate, sending = rate+s.route.Rate(), append(sending, s.name)
 		}
 	}
-	p.lastTick = now
+	p.ticked = now
+	p.stir()
+	if horizon := p.plan.Rebalance(); p.stall != nil {
+		p.stall.pace.Store(int64(horizon / 4))
+	}
 	if len(p.sections) == 0 {
 		p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = rate, sending, "" })
 		return
@@ -255,9 +248,8 @@ func (p *pull) tick(now time.Time) {
 func (p *pull) giveUp() {
 	why := fmt.Errorf("%w%s", ErrNoHolder, p.troubles())
 	for _, s := range p.plan.Abandon() {
-		p.sections[s].finish(s.Undone, why)
+		p.close(s, why)
 	}
-	clear(p.sections)
 }
 
 // troubles lists what has gone wrong with sources, to follow a sentence.

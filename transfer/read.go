@@ -5,6 +5,7 @@ import (
 	"io"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -31,7 +32,7 @@ func (e *Engine) Read(ctx context.Context, w io.Writer, name catalog.Name, path 
 		return err
 	}
 	r := &reading{search: search, page: page, item: item, out: w, next: offset, end: offset + min(length, item.Size-offset)}
-	p := &pull{engine: e, name: name, search: search, tracker: new(Tracker), pages: []chunk.Hash{item.Page}, local: true}
+	p := &pull{engine: e, name: name, search: search, tracker: new(Tracker), pages: []chunk.Hash{item.Page}, bytes: r.end - r.next, local: true}
 	return p.run(ctx, r.feed)
 }
 
@@ -64,44 +65,39 @@ type stretch struct {
 	done    chan error
 }
 
-func (s *stretch) Write(index int64, data []byte) error {
+func (s *stretch) Write(piece cargo.Piece, chunks ranges.Range) error { return piece.Store(s, chunks) }
+
+// WriteAt takes one chunk.
+func (s *stretch) WriteAt(data []byte, offset int64) (int, error) {
 	buffer := chunk.NewBuffer()
-	copy(buffer[:], data)
-	s.buffers[index-s.first] = buffer
-	return nil
+	s.buffers[offset/chunk.Size-s.first] = buffer
+	return copy(buffer[:], data), nil
 }
 
 func (*stretch) Close() error { return nil }
 
-func (r *reading) feed(ctx context.Context, feed func(*section) error) error {
+func (r *reading) feed(ctx context.Context, feed func(*section) error) (err error) {
 	var ahead []*stretch
-	var values []chunk.Hash // from index on
-	index, end := r.next/chunk.Size, chunk.Count(r.end)
-	for r.next < r.end {
-		if index == end || len(ahead) == stretchesAhead {
-			if err := r.write(ctx, ahead[0]); err != nil {
-				return err
-			}
-			ahead = ahead[1:]
-			continue
+	var proof cargo.Proof
+	var proved ranges.Range
+	left := r.item.Numbered(ranges.New(r.next/chunk.Size, chunk.Count(r.end)))
+	for r.next < r.end && err == nil {
+		switch {
+		case left.Len() == 0 || len(ahead) == stretchesAhead:
+			err, ahead = r.write(ctx, ahead[0]), ahead[1:]
+		case left.Lo >= proved.Hi:
+			proved = left.Clip(ranges.New(left.Lo, left.Lo+chunk.Fanout))
+			proof, err = r.search.prove(ctx, r.item, proved)
+		default:
+			chunks := proved.Clip(ranges.New(left.Lo, left.Lo+stretchChunks))
+			s := &stretch{r.item.Own(chunks).Lo, make([]*chunk.Buffer, chunks.Len()), make(chan error, 1)}
+			t := &target{Item: r.item, chunks: chunks, proof: proof, writer: func() chunkWriter { return s }}
+			finish := func(_ ranges.Set, why error) { s.done <- why }
+			err = feed(&section{page: r.page, want: ranges.Of(chunks), targets: []*target{t}, finish: finish})
+			ahead, left.Lo = append(ahead, s), chunks.Hi
 		}
-		if len(values) == 0 {
-			branch, err := r.search.chunkValues(ctx, r.item, index-index%chunk.Fanout)
-			if err != nil {
-				return err
-			}
-			values = branch[index%chunk.Fanout:]
-		}
-		n := min(stretchChunks, end-index, int64(len(values)))
-		s := &stretch{index, make([]*chunk.Buffer, n), make(chan error, 1)}
-		t := newTarget(r.item, index, values[:n], func() chunkWriter { return s })
-		finish := func(_ ranges.Set, why error) { s.done <- why }
-		if err := feed(&section{page: r.page, want: ranges.Of(t.chunks()), targets: []*target{t}, finish: finish}); err != nil {
-			return err
-		}
-		ahead, index, values = append(ahead, s), index+n, values[n:]
 	}
-	return nil
+	return err
 }
 
 func (r *reading) write(ctx context.Context, s *stretch) error {

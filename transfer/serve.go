@@ -9,7 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
@@ -58,10 +58,13 @@ func (s *server) ServeLane(lane *p2p.Lane) {
 		}()
 	}
 	lane.SetPatience(serverIdle)
-	for {
+	for out := lane.Sender(); ; {
 		request, err := wire.ReceiveUpTo[spanRequest](lane, maxSpanRequest)
 		if err == nil {
-			err = lane.Send(func(out *p2p.Sender) error { return s.send(out, lane.Peer, request) })
+			err = s.send(out, lane.Peer, request)
+		}
+		if err == nil {
+			err = out.Flush()
 		}
 		if err != nil {
 			if !errors.Is(err, io.EOF) {
@@ -72,25 +75,29 @@ func (s *server) ServeLane(lane *p2p.Lane) {
 	}
 }
 
-func (s *server) send(out *p2p.Sender, to peer.ID, request spanRequest) error {
+func (s *server) send(out p2p.Sender, to peer.ID, request spanRequest) error {
 	span := request.Chunks
 	if span.Lo < 0 || span.Hi <= span.Lo || span.Len() > sched.MaxSpan {
 		return fmt.Errorf("a span must have from 1 chunk to the limit of %d", sched.MaxSpan)
 	}
 	page, err := s.engine.catalog.Page(request.Dataset, request.Page)
 	if err != nil || span.Hi > page.All().Hi {
-		return decline(out, span)
+		return sendStatus(out, restAbsent)
 	}
 	browser := s.engine.shelf.browse(request.Dataset)
 	defer browser.Close()
 	sent := &s.engine.lanes.link(to).sent
 	for item, part := range page.Items(span) {
 		if file := s.open(browser, item, part); file == nil {
-			err = decline(out, part)
+			err = sendStatus(out, absent)
 		} else {
-			sent.Add(page.Bytes(part))
-			err = sendChunks(out, file, item, part)
-			_ = file.Close()
+			offset, length := cargo.Extent(item.Size, item.Own(part))
+			if err = sendStatus(out, present); err == nil {
+				err = s.engine.cargo.Send(out, file, offset, length)
+			}
+			if _ = file.Close(); err == nil {
+				sent.Add(length)
+			}
 		}
 		if err != nil {
 			return err
@@ -115,23 +122,7 @@ func (s *server) open(b *browser, item manifest.Item, part ranges.Range) disk.Fi
 	return file
 }
 
-func sendChunks(out *p2p.Sender, file disk.File, item manifest.Item, part ranges.Range) error {
-	for index := part.Lo - item.Chunks.Lo; index < part.Hi-item.Chunks.Lo; index++ {
-		if err := out.WriteByte(present); err != nil {
-			return err
-		}
-		if err := out.WriteFile(file, index*chunk.Size, int64(chunk.Len(item.Size, index))); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-func decline(out *p2p.Sender, chunks ranges.Range) error {
-	for range chunks.Len() {
-		if err := out.WriteByte(absent); err != nil {
-			return err
-		}
-	}
-	return nil
+func sendStatus(out p2p.Sender, status byte) error {
+	_, err := out.Write([]byte{status})
+	return err
 }

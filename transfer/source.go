@@ -22,7 +22,7 @@ import (
 
 const (
 	// maxSources is how many members a pull watches at once.
-	maxSources = 24
+	maxSources = 12
 	// maxBadFiles is how many files a member may get wrong before it is not even a last resort.
 	maxBadFiles = 8
 	// laneWorth is the least work for which another lane is opened.
@@ -43,6 +43,9 @@ type source struct {
 	workers   []*worker
 	answered  bool // it has said what it offers
 	pulling   bool
+	rivals    int  // others who pull from it
+	engaged   bool // it has had lanes
+	due       bool // something has changed that may give it work
 	saturated bool
 	lastBytes time.Time
 
@@ -169,6 +172,7 @@ func (s *source) hear(u update) {
 			s.route.Offer(offer)
 		}
 	}
+	s.due, s.rivals = true, max(s.rivals, len(u.Pullers))
 	if !u.More {
 		s.answered, s.pulling = true, u.Pulling
 	}
@@ -218,6 +222,7 @@ func (s *source) down() {
 	}
 	s.ctx, s.answered, s.pulling = nil, false, false
 	s.route.Withdraw()
+	s.pull.stir()
 }
 
 // release hands back the lanes that owe nothing, before the pull ends and closes the others.
@@ -247,8 +252,14 @@ func (s *source) dispatch(now time.Time) {
 		return
 	}
 	plan := s.pull.plan
+	if !s.engaged {
+		if s.engaged = plan.Useful(s.route); !s.engaged {
+			return
+		}
+		s.route.Divide(max(plan.Offering(), 1+s.rivals))
+	}
 	_, chunks, left := plan.Size()
-	deserved := int(min(int64(s.route.Lanes), chunks, 1+max(left/laneWorth, chunks/sched.MaxSpan)))
+	deserved := int(min(int64(s.route.Lanes), chunks, 1+max(left/laneWorth, chunks/sched.MaxSpanFiles)))
 	active := slices.DeleteFunc(slices.Clone(s.workers), func(w *worker) bool { return w.retired || w.ctx != s.ctx })
 	if len(active) < deserved && plan.Useful(s.route) {
 		for range deserved - len(active) {
@@ -267,7 +278,7 @@ func (s *source) dispatch(now time.Time) {
 		if s.saturated = s.route.Load() >= budget || len(best.spans) == maxQueued; s.saturated {
 			return
 		}
-		span := plan.Next(s.route, s.route.SpanBytes(left), len(best.spans) == 0, now)
+		span := plan.Next(s.route, s.route.SpanBytes(plan.Left()), len(best.spans) == 0, now)
 		if span == nil {
 			return
 		}

@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/store"
 )
@@ -44,6 +45,7 @@ type Options struct {
 	Mesh    Mesh
 	Catalog *catalog.Catalog
 	Root    store.Root
+	Cargo   cargo.Handler
 	// Shares is set if others can reach this node, and may so fetch from its pulls.
 	Shares bool
 	Log    *slog.Logger
@@ -54,6 +56,7 @@ type Engine struct {
 	host    *p2p.Host
 	mesh    Mesh
 	catalog *catalog.Catalog
+	cargo   cargo.Handler
 	shares  bool
 	log     *slog.Logger
 
@@ -65,7 +68,7 @@ type Engine struct {
 
 // New returns an engine that serves the host's peers. The host must not be listening yet.
 func New(o Options) *Engine {
-	e := &Engine{host: o.Host, mesh: o.Mesh, catalog: o.Catalog, shares: o.Shares, log: o.Log}
+	e := &Engine{host: o.Host, mesh: o.Mesh, catalog: o.Catalog, cargo: o.Cargo, shares: o.Shares, log: o.Log}
 	e.board = newBoard(o.Catalog)
 	e.shelf = &shelf{o.Catalog, o.Root, func(lost catalog.Copy, name catalog.Name) {
 		o.Log.Warn("a file has changed or gone, and no longer counts as a copy", "dataset", name, "path", lost.Path)

@@ -86,6 +86,12 @@ type Item struct {
 	Chunks ranges.Range
 }
 
+// Own turns numbers in the page into indexes in the item's file.
+func (i Item) Own(chunks ranges.Range) ranges.Range { return chunks.Shift(-i.Chunks.Lo) }
+
+// Numbered reverses Own.
+func (i Item) Numbered(chunks ranges.Range) ranges.Range { return chunks.Shift(i.Chunks.Lo) }
+
 // Item returns the i'th entry.
 func (p *Page) Item(i int) Item {
 	return Item{&p.Entries[i], p.ID, ranges.New(p.firstChunk[i], p.firstChunk[i+1])}
@@ -96,7 +102,7 @@ func (p *Page) Items(r ranges.Range) iter.Seq2[Item, ranges.Range] {
 	return func(yield func(Item, ranges.Range) bool) {
 		for i := p.find(r.Lo); i < len(p.Entries) && p.firstChunk[i] < r.Hi; i++ {
 			item := p.Item(i)
-			if !yield(item, ranges.New(max(r.Lo, item.Chunks.Lo), min(r.Hi, item.Chunks.Hi))) {
+			if !yield(item, r.Clip(item.Chunks)) {
 				return
 			}
 		}
@@ -118,6 +124,9 @@ func (p *Page) Within(set ranges.Set) iter.Seq[Item] {
 
 // Bytes returns the length of the chunks in r together.
 func (p *Page) Bytes(r ranges.Range) int64 { return p.offset(r.Hi) - p.offset(r.Lo) }
+
+// Files returns how many entries have chunks in r, which is not empty.
+func (p *Page) Files(r ranges.Range) int { return p.find(r.Hi-1) - p.find(r.Lo) + 1 }
 
 func (p *Page) offset(number int64) int64 {
 	i := p.find(number)

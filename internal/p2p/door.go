@@ -31,12 +31,13 @@ type door struct {
 	stop context.CancelFunc
 	work sync.WaitGroup
 
-	mu      sync.Mutex
-	pending list.List // of net.Conn
+	mu           sync.Mutex
+	pending      list.List // of net.Conn
+	appointments map[ticket]appointment
 }
 
 func newDoor(h *Host) *door {
-	d := &door{host: h, mesh: make(chan transport.CapableConn)}
+	d := &door{host: h, mesh: make(chan transport.CapableConn), appointments: map[ticket]appointment{}}
 	d.ctx, d.stop = context.WithCancel(context.Background())
 	return d
 }
@@ -88,6 +89,8 @@ func (d *door) receive(raw net.Conn) {
 		lane := newLane(s, mine.Clear)
 		defer lane.Close()
 		d.lanes.ServeLane(lane)
+	case mine.Purpose == forCallback:
+		d.handOver(newLane(s, mine.Clear), s.awaited)
 	default:
 		conn, err := newMeshConn(d.host, s, true)
 		if err != nil {
@@ -147,6 +150,11 @@ func (d *door) decide(s *session, theirs hello) (mine hello, err error) {
 	case theirs.Purpose == forJoin && d.join != nil:
 		mine.Body, err = d.join(s.peer, theirs.Body)
 		return mine, err
+	case theirs.Purpose == forCallback:
+		if s.awaited, err = d.appointment(s.peer, theirs.Body); err != nil {
+			return mine, err
+		}
+		fallthrough
 	case theirs.Purpose == forLane && d.lanes != nil:
 		mine.Clear = theirs.Clear && d.lanes.AllowsClear(s.peer)
 	case theirs.Purpose != forMesh:

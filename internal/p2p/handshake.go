@@ -35,6 +35,7 @@ const (
 	forMesh purpose = iota + 1
 	forLane
 	forJoin
+	forCallback // a lane on which the one who dialled serves
 )
 
 // A hello is the first message in each direction. The one who dialled speaks first.
@@ -44,7 +45,7 @@ type hello struct {
 	Time    int64    `cbor:"3,keyasint"` // Unix milliseconds
 	// Clear asks for, or agrees to, a lane that drops encryption after the hellos.
 	Clear bool `cbor:"4,keyasint,omitempty"`
-	// Body is a request to join, or its answer.
+	// Body is a request to join, its answer, or the ticket of a callback.
 	Body    []byte `cbor:"5,keyasint,omitempty"`
 	Refusal string `cbor:"6,keyasint,omitempty"`
 }
@@ -60,10 +61,12 @@ func (*Refusal) Is(target error) bool { return target == fault.ErrDenied }
 // A session is a connection whose other end has proved which key it holds.
 type session struct {
 	*tls.Conn
-	pipe *pipe
-	key  crypto.PubKey
-	peer peer.ID
-	path Path
+	raw     machine.Conn
+	pipe    *pipe
+	key     crypto.PubKey
+	peer    peer.ID
+	path    Path
+	awaited appointment
 }
 
 type dialer struct {
@@ -86,7 +89,8 @@ func (d dialer) secure(raw net.Conn, expect peer.ID) (*session, error) {
 	config, keys := d.identity.ConfigForPeer(expect)
 	config.NextProtos = []string{"ferry"}
 	config.DynamicRecordSizingDisabled = true
-	s := &session{pipe: &pipe{Conn: raw}}
+	s := &session{raw: machine.Count(raw)}
+	s.pipe = &pipe{Conn: s.raw}
 	if expect == "" {
 		s.Conn = tls.Server(s.pipe, config)
 	} else {

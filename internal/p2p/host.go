@@ -126,7 +126,9 @@ func New(o Options) (_ *Host, err error) {
 
 // Listen serves everything that arrives at listener, and closes it with the host.
 func (h *Host) Listen(listener net.Listener) error {
+	h.door.mu.Lock()
 	h.door.listener = listener
+	h.door.mu.Unlock()
 	address, err := toMultiaddr(listener.Addr())
 	if err == nil {
 		err = h.swarm.Listen(address)

@@ -1,39 +1,26 @@
 package p2p
 
 import (
-	"context"
-	"errors"
 	"io"
 	"net"
-	"sync"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/machine"
 )
 
 const (
-	laneProtocol = "/ferry/lane/1"
-
-	// laneBuffer is the size of a lane's reads and writes: enough to make system calls cheap, and
-	// little enough to stay in a core's cache.
-	laneBuffer = 256 << 10
 	// sendfileFrom is the size from which a range of a file goes by itself, through the kernel.
 	sendfileFrom = 64 << 10
+	// sealFrom is how much is gathered before it is encrypted.
+	sealFrom = 128 << 10
+	// sendfileStep is how much the kernel is given at once, so that a slow peer is not taken for a
+	// stalled one.
+	sendfileStep = 1 << 20
 )
-
-type laneMemory [laneBuffer]byte
-
-var laneMemories = sync.Pool{New: func() any { return new(laneMemory) }}
-
-// A LaneHandler serves the lanes that members open.
-type LaneHandler interface {
-	// AllowsClear reports whether a lane from this member may drop encryption.
-	AllowsClear(id peer.ID) bool
-	// ServeLane returns when the lane has ended.
-	ServeLane(*Lane)
-}
 
 // A Lane carries bulk data between two members, with no multiplexer in the way. One goroutine may
 // read it while another writes.
@@ -42,69 +29,29 @@ type Lane struct {
 	// Clear is set if the bytes are not encrypted.
 	Clear bool
 
-	pipe *pipe
-	data io.ReadWriter // TLS over pipe, or pipe
+	conn  machine.Conn
+	pipe  *pipe
+	data  io.ReadWriter // TLS over pipe, or pipe
+	plain []byte        // gathered by a Sender
 }
 
 func newLane(s *session, clear bool) *Lane {
-	s.pipe.bulk, s.pipe.patience = true, StallTimeout
+	s.pipe.bulk, s.pipe.patience, s.pipe.maxRoom = true, StallTimeout, fullBuffer
+	lane := &Lane{Peer: s.peer, Clear: clear, conn: s.raw, pipe: s.pipe, data: s.Conn}
 	if clear {
 		// TLS has read nothing ahead, because each end is silent until it has the other's hello.
-		return &Lane{s.peer, true, s.pipe, s.pipe}
+		// With less room, whole chunks go straight to their buffers.
+		lane.data, s.pipe.maxRoom = s.pipe, sendfileFrom
 	}
-	return &Lane{s.peer, false, s.pipe, s.Conn}
+	return lane
 }
 
 // Over makes a lane of a connection that is already secure.
 func Over(conn net.Conn, id peer.ID) *Lane {
-	p := &pipe{Conn: conn, bulk: true, patience: StallTimeout}
-	return &Lane{Peer: id, pipe: p, data: p}
+	counted := machine.Count(conn)
+	p := &pipe{Conn: counted, bulk: true, patience: StallTimeout, maxRoom: sendfileFrom}
+	return &Lane{Peer: id, conn: counted, pipe: p, data: p}
 }
-
-// HandleLanes sets, before Listen, what serves lanes.
-func (h *Host) HandleLanes(handler LaneHandler) {
-	h.door.lanes = handler
-	h.Handle(laneProtocol, func(s *Stream) error {
-		handler.ServeLane(s.lane())
-		return nil
-	})
-}
-
-// DialLane opens a lane to a member. It is clear only if both ends wish it. If the member cannot
-// be dialled but is connected, a libp2p stream serves as the lane.
-func (h *Host) DialLane(ctx context.Context, id peer.ID, clear bool) (*Lane, error) {
-	addresses := []string{h.Path(id).address}
-	if addresses[0] == "" {
-		addresses = hostPorts(h.Peerstore().Addrs(id))
-	}
-	// A firewall may swallow the dial, and the stream should not have to wait long behind it.
-	dialing, cancel := context.WithTimeout(ctx, 3*time.Second+6*h.Path(id).RTT)
-	defer cancel()
-	s, theirs, err := h.dial(dialing, id, addresses, hello{Purpose: forLane, Clear: clear})
-	if err == nil {
-		return newLane(s, clear && theirs.Clear), nil
-	}
-	if ctx.Err() != nil || !h.Connected(id) {
-		return nil, err
-	}
-	stream, streamErr := h.Open(context.WithoutCancel(ctx), id, laneProtocol)
-	if streamErr != nil {
-		return nil, errors.Join(err, streamErr)
-	}
-	return stream.lane(), nil
-}
-
-// lane makes a lane of the stream, which then keeps time for itself.
-func (s *Stream) lane() *Lane { return Over(streamConn{s}, s.Peer) }
-
-type streamConn struct{ *Stream }
-
-func (c streamConn) Read(p []byte) (int, error)         { return c.data.Read(p) }
-func (c streamConn) LocalAddr() net.Addr                { return nil }
-func (c streamConn) RemoteAddr() net.Addr               { return nil }
-func (c streamConn) SetDeadline(t time.Time) error      { return c.stream.SetDeadline(t) }
-func (c streamConn) SetReadDeadline(t time.Time) error  { return c.stream.SetReadDeadline(t) }
-func (c streamConn) SetWriteDeadline(t time.Time) error { return c.stream.SetWriteDeadline(t) }
 
 func (l *Lane) Read(p []byte) (int, error)  { return l.data.Read(p) }
 func (l *Lane) Write(p []byte) (int, error) { return l.data.Write(p) }
@@ -116,90 +63,71 @@ func (l *Lane) Close() error { return l.pipe.Close() }
 func (l *Lane) SetPatience(patience time.Duration) { l.pipe.patience = patience }
 
 // Received returns the bytes that have arrived so far, as they arrive.
-func (l *Lane) Received() int64 { return l.pipe.received.Load() }
+func (l *Lane) Received() int64 { return l.conn.Received() }
 
-// Receive runs read with the lane's reads made in bulk. The peer must have sent nothing beyond
-// what read takes.
-func (l *Lane) Receive(read func() error) error {
-	memory := laneMemories.Get().(*laneMemory)
-	defer laneMemories.Put(memory)
-	if l.pipe.room = memory[:]; l.data == io.ReadWriter(l.pipe) {
-		l.pipe.room = memory[:sendfileFrom] // whole chunks then go straight to their buffers
-	}
-	err := read()
-	if err == nil && len(l.pipe.in) > 0 {
-		err = errors.New("the peer sent more than was asked for")
-	}
-	l.pipe.room, l.pipe.in = nil, nil
-	return err
+// Sender makes the lane gather its writes from now on, so that many small files share a TLS
+// record and a system call.
+func (l *Lane) Sender() Sender {
+	l.pipe.gathering = true
+	return Sender{l}
 }
 
-// Send runs write with the lane's writes gathered, and flushes them.
-func (l *Lane) Send(write func(*Sender) error) error {
-	out, scratch := laneMemories.Get().(*laneMemory), laneMemories.Get().(*laneMemory)
-	defer laneMemories.Put(out)
-	defer laneMemories.Put(scratch)
-	l.pipe.out = out[:0]
-	defer func() { l.pipe.out = nil }()
-	s := &Sender{l, scratch[: 0 : laneBuffer/2]}
-	if err := write(s); err != nil {
-		return err
-	}
-	return s.Flush()
-}
+// A Sender writes to a lane when it has enough, or is flushed.
+type Sender struct{ lane *Lane }
 
-// A Sender gathers small writes, so that many small files share a TLS record.
-type Sender struct {
-	lane  *Lane
-	plain []byte
-}
-
-// WriteByte sends one byte.
-func (s *Sender) WriteByte(b byte) error {
-	if len(s.plain) == cap(s.plain) {
-		if err := s.seal(); err != nil {
-			return err
-		}
-	}
-	s.plain = append(s.plain, b)
-	return nil
+func (s Sender) Write(p []byte) (int, error) {
+	s.lane.plain = append(s.lane.plain, p...)
+	return len(p), s.seal(sealFrom)
 }
 
 // WriteFile sends a range of a file.
-func (s *Sender) WriteFile(file disk.File, offset, length int64) error {
-	if s.lane.Clear && length >= sendfileFrom {
-		if err := s.Flush(); err != nil {
-			return err
-		}
-		_ = s.lane.pipe.SetWriteDeadline(deadline(sendTimeout))
-		return file.SendTo(s.lane.pipe.Conn, offset, length)
-	}
-	for length > 0 {
-		if len(s.plain) == cap(s.plain) {
-			if err := s.seal(); err != nil {
-				return err
+func (s Sender) WriteFile(file disk.File, offset, length int64) error {
+	l := s.lane
+	for end := offset + length; offset < end; {
+		var step int64
+		var err error
+		if l.Clear && end-offset >= sendfileFrom {
+			if step, err = min(end-offset, sendfileStep), s.Flush(); err == nil {
+				_ = l.conn.SetWriteDeadline(deadline(sendTimeout))
+				err = file.SendTo(l.conn, offset, step)
 			}
+		} else {
+			step = min(end-offset, int64(sealFrom-len(l.plain)))
+			err = s.gather(file, offset, int(step))
 		}
-		part := s.plain[len(s.plain):min(int64(cap(s.plain)), int64(len(s.plain))+length)]
-		if n, err := file.ReadAt(part, offset); n < len(part) {
+		if offset += step; err != nil {
 			return err
 		}
-		s.plain = s.plain[:len(s.plain)+len(part)]
-		offset, length = offset+int64(len(part)), length-int64(len(part))
 	}
 	return nil
 }
 
+func (s Sender) gather(file disk.File, offset int64, length int) error {
+	l, start := s.lane, len(s.lane.plain)
+	l.plain = slices.Grow(l.plain, length)[:start+length]
+	if n, err := file.ReadAt(l.plain[start:], offset); n < length {
+		return err
+	}
+	return s.seal(sealFrom)
+}
+
+// seal passes on what has been gathered, if that is at least so much.
+func (s Sender) seal(least int) error {
+	if len(s.lane.plain) < least {
+		return nil
+	}
+	_, err := s.lane.Write(s.lane.plain)
+	s.lane.plain = s.lane.plain[:0]
+	return err
+}
+
 // Flush sends all that has been written.
-func (s *Sender) Flush() error {
-	if err := s.seal(); err != nil {
+func (s Sender) Flush() error {
+	if err := s.seal(1); err != nil {
 		return err
 	}
 	return s.lane.pipe.flush()
 }
 
-func (s *Sender) seal() error {
-	_, err := s.lane.Write(s.plain)
-	s.plain = s.plain[:0]
-	return err
-}
+// Conn returns the connection beneath the lane.
+func (s Sender) Conn() net.Conn { return s.lane.conn }

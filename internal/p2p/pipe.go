@@ -2,13 +2,17 @@ package p2p
 
 import (
 	"net"
-	"sync/atomic"
 	"time"
 )
 
-// sendTimeout is how long a peer may take no bytes. It is generous because the peer may be
-// waiting for its disk.
-const sendTimeout = 2 * time.Minute
+const (
+	// sendTimeout is how long a peer may take no bytes. It is generous because the peer may be
+	// waiting for its disk.
+	sendTimeout = 2 * time.Minute
+	// A lane's buffers start small and grow as they fill, up to a size that makes system calls
+	// cheap and still stays in a core's cache.
+	firstBuffer, fullBuffer = 2 << 10, 256 << 10
+)
 
 // A pipe is the socket beneath TLS. For a lane it gathers TLS's 16 KiB records into large reads
 // and writes, and bounds each wait; until then it does nothing.
@@ -16,24 +20,29 @@ type pipe struct {
 	net.Conn
 	onClose func()
 
-	bulk     bool
-	patience time.Duration
-	received atomic.Int64
-	in       []byte // read but not yet taken; a part of room
-	room     []byte
-	out      []byte // written but not yet sent
+	bulk      bool
+	patience  time.Duration
+	maxRoom   int
+	room      []byte
+	in        []byte // read but not yet taken; a part of room
+	filled    bool   // the last read filled the room
+	gathering bool
+	out       []byte // written but not yet sent
 }
 
 func (p *pipe) Read(b []byte) (int, error) {
 	if len(p.in) == 0 {
-		if len(b) >= len(p.room) {
+		if len(b) >= p.maxRoom {
 			return p.receive(b)
+		}
+		if p.room == nil || p.filled && len(p.room) < p.maxRoom {
+			p.room = make([]byte, min(max(firstBuffer, 8*len(p.room)), p.maxRoom))
 		}
 		n, err := p.receive(p.room)
 		if n == 0 {
 			return 0, err
 		}
-		p.in = p.room[:n]
+		p.in, p.filled = p.room[:n], n == len(p.room)
 	}
 	n := copy(b, p.in)
 	p.in = p.in[n:]
@@ -44,18 +53,16 @@ func (p *pipe) receive(b []byte) (int, error) {
 	if p.bulk {
 		_ = p.SetReadDeadline(deadline(p.patience))
 	}
-	n, err := p.Conn.Read(b)
-	p.received.Add(int64(n))
-	return n, err
+	return p.Conn.Read(b)
 }
 
 func (p *pipe) Write(b []byte) (int, error) {
-	if len(p.out)+len(b) > cap(p.out) {
+	if !p.gathering {
+		return p.send(b)
+	}
+	if len(p.out)+len(b) > fullBuffer {
 		if err := p.flush(); err != nil {
 			return 0, err
-		}
-		if len(b) > cap(p.out) {
-			return p.send(b)
 		}
 	}
 	p.out = append(p.out, b...)

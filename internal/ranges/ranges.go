@@ -19,6 +19,12 @@ func New(lo, hi int64) Range { return Range{Lo: lo, Hi: hi} }
 // Len returns the number of integers in r.
 func (r Range) Len() int64 { return r.Hi - r.Lo }
 
+// Shift returns r with by added to each integer.
+func (r Range) Shift(by int64) Range { return New(r.Lo+by, r.Hi+by) }
+
+// Clip returns the part of r that is in s, which may be empty.
+func (r Range) Clip(s Range) Range { return New(max(r.Lo, s.Lo), min(r.Hi, s.Hi)) }
+
 // A Set is ascending ranges with gaps between them. Only Append changes its receiver.
 type Set []Range
 
@@ -90,7 +96,7 @@ func (s Set) Intersect(t Set) (out Set) {
 	for _, r := range s {
 		t = t.from(r.Lo)
 		for i := 0; i < len(t) && t[i].Lo < r.Hi; i++ {
-			out = append(out, New(max(r.Lo, t[i].Lo), min(r.Hi, t[i].Hi)))
+			out = append(out, r.Clip(t[i]))
 		}
 	}
 	return out

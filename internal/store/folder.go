@@ -1,7 +1,6 @@
 package store
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -110,15 +109,9 @@ func (f *Folder) Stamp(path string) (disk.Stamp, error) {
 	return info.Stamp, err
 }
 
-// Hash hashes a file that Look found.
-func (f *Folder) Hash(ctx context.Context, path string, found disk.Info, digester chunk.Digester) (chunk.Hash, error) {
-	file, err := openIf(f.dir, path, found.Resembles)
-	if err != nil {
-		return chunk.Hash{}, disk.Cause(err)
-	}
-	defer file.Close()
-	digest, err := digester.Digest(ctx, file, found.Size)
-	return digest.Hash, disk.Cause(err)
+// Open opens a file that Look found.
+func (f *Folder) Open(path string, found disk.Info) (disk.File, error) {
+	return openIf(f.dir, path, found.Resembles)
 }
 
 // Adopt accepts an empty folder, or a file that is in place with the right hash.
@@ -158,7 +151,7 @@ func (f *Folder) reserve(bytes int64) error {
 		if err != nil {
 			return err
 		}
-		if f.room = min(space.ForData(), 32<<20); f.room < bytes {
+		if f.room = min(space.ForData(), max(bytes, 32<<20)); f.room < bytes {
 			return disk.ErrFull
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"os"
 	"sync/atomic"
 
+	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -79,10 +80,9 @@ func (in *Incoming) open() (disk.File, error) {
 	return file, err
 }
 
-// Salvage returns which of the chunks from first, whose values are given, an earlier attempt
-// left intact. They count as written.
-func (in *Incoming) Salvage(ctx context.Context, first int64, values []chunk.Hash) (intact ranges.Set, err error) {
-	if first*chunk.Size >= in.leftover {
+// Salvage returns which of some chunks an earlier attempt left intact. They count as written.
+func (in *Incoming) Salvage(ctx context.Context, proof cargo.Proof, chunks ranges.Range) (ranges.Set, error) {
+	if chunks.Lo*chunk.Size >= in.leftover {
 		return nil, nil
 	}
 	file, err := in.folder.stage.Open(in.staged, os.O_RDONLY, 0)
@@ -90,18 +90,18 @@ func (in *Incoming) Salvage(ctx context.Context, first int64, values []chunk.Has
 		return nil, in.folder.blame(err)
 	}
 	defer file.Close()
-	buffer := chunk.NewBuffer()
-	defer buffer.Release()
-	for i, value := range values {
-		index := first + int64(i)
-		if ctx.Err() != nil || index*chunk.Size >= in.leftover {
-			break
-		}
-		if data, err := chunk.Read(file, in.Size, index, buffer); err == nil && chunk.Value(data, in.Size, index) == value {
-			intact = intact.Append(ranges.New(index, index+1))
-		}
-	}
+	intact := proof.Intact(ctx, file, ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover))))
 	return intact, in.written(intact.Len())
+}
+
+// Touch finishes a file of no bytes.
+func (in *Incoming) Touch() error {
+	w := in.Writer()
+	if err := w.prepare(0); err != nil {
+		return in.folder.blame(err)
+	}
+	w.chunks = 1
+	return w.Close()
 }
 
 func (in *Incoming) written(chunks int64) error {
@@ -124,22 +124,28 @@ type Writer struct {
 // Writer returns a writer that must be closed.
 func (in *Incoming) Writer() *Writer { return &Writer{in: in} }
 
-// Write stores a chunk that has been verified.
-func (w *Writer) Write(index int64, data []byte) error {
-	err := w.in.folder.reserve(int64(len(data)))
+func (w *Writer) prepare(bytes int64) error {
+	err := w.in.folder.reserve(bytes)
 	if err == nil && w.file == nil {
 		w.file, err = w.in.open()
 	}
+	return err
+}
+
+// Write stores some chunks of a piece.
+func (w *Writer) Write(piece cargo.Piece, chunks ranges.Range) error {
+	offset, length := cargo.Extent(w.in.Size, chunks)
+	err := w.prepare(length)
 	if err == nil {
-		_, err = w.file.WriteAt(data, index*chunk.Size)
+		err = piece.Store(w.file, chunks)
 	}
 	if err != nil {
 		return w.in.folder.blame(err)
 	}
-	if len(data) == chunk.Size {
-		w.file.WriteBack(index*chunk.Size, chunk.Size)
+	if length >= chunk.Size {
+		w.file.WriteBack(offset, length)
 	}
-	w.chunks++
+	w.chunks += chunks.Len()
 	return nil
 }
 

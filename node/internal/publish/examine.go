@@ -170,14 +170,14 @@ func (p *publisher) hash(ctx context.Context, dir disk.Dir, name string, f *find
 	}
 	defer file.Close()
 	var keepErr error
-	digest, err := chunk.Digester{
+	digest, err := p.Cargo.Digest(ctx, chunk.Digester{
 		Adler32:  true,
 		Progress: func(bytes int64) { p.Tally.Hashed.Add(bytes) },
 		Keep: func(id chunk.Hash, data []byte) error {
 			keepErr = p.Catalog.Keep(p.Dataset, id, data)
 			return keepErr
 		},
-	}.Digest(ctx, file, f.stamp.Size)
+	}, file, f.stamp.Size)
 	if fatal := errors.Join(keepErr, ctx.Err()); fatal != nil {
 		return fatal
 	}

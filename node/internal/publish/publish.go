@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -24,6 +25,7 @@ const flushFiles = 8192
 // A Job is one call of publish.
 type Job struct {
 	Disk    disk.Disk
+	Cargo   cargo.Handler
 	Catalog *catalog.Catalog
 	Dataset catalog.Name
 	// Paths are absolute. A folder's contents land at the top of the dataset.

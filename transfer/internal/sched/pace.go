@@ -13,7 +13,9 @@ const (
 	// maxProbed is the most that are opened unasked.
 	maxProbed = 32
 
-	minSpanBytes, maxSpanBytes = 256 << 10, 8 << 20
+	minSpanBytes = 256 << 10
+	// maxHorizon is the most time's worth of bytes that a route may owe.
+	maxHorizon = 30 * time.Second
 	// smoothing is the time over which a rate is averaged.
 	smoothing, peakMemory = 400 * time.Millisecond, 3 * time.Second
 	// A probe must raise the rate by this factor to be kept, or else rests for so many epochs.
@@ -34,15 +36,23 @@ type Pace struct {
 	Lanes int
 	Fixed bool
 
-	rate float64       // bytes a second
-	peak float64       // the same, but slow to fall, so that a loss does not shrink the budget
-	busy time.Duration // in all
+	rate    float64 // bytes a second
+	peak    float64 // the same, but slow to fall, so that a loss does not shrink the budget
+	horizon time.Duration
+	busy    time.Duration // in all
 
 	epochBytes int64
 	epochTime  time.Duration
 	skip       int     // epochs to let pass
 	before     int     // lanes before the probe under way, or zero
 	baseline   float64 // and their rate
+}
+
+// Divide starts a route with its part of the lanes, when so many share one end of it.
+func (p *Pace) Divide(among int) {
+	if !p.Fixed && among > 1 {
+		p.Lanes = (p.Lanes + among - 1) / among
+	}
 }
 
 // Rate returns the recent bytes a second, while the route had something to do.
@@ -105,6 +115,9 @@ func (p *Pace) laneBound(rate float64) bool {
 
 // Proven returns the lanes that are known to pay, leaving out a probe under way.
 func (p *Pace) Proven() int {
+	if p.Fixed {
+		return 0
+	}
 	if p.before > 0 {
 		return p.before
 	}
@@ -118,14 +131,13 @@ func (p *Pace) Budget() int64 {
 	if p.busy < 10*p.RTT+100*time.Millisecond {
 		floor = max(2*floor, int64(p.Lanes)*chunk.Size*3/2)
 	}
-	return max(floor, int64(p.peak*(p.RTT*3/2+50*time.Millisecond).Seconds()))
+	return max(floor, int64(p.peak*max(p.RTT*3/2+50*time.Millisecond, p.horizon).Seconds()))
 }
 
 // SpanBytes returns the size of the next span. Spans shrink towards the end, so that all lanes
 // finish together.
 func (p *Pace) SpanBytes(left int64) int64 {
-	share := min(p.Budget(), left) / int64(4*p.Lanes)
-	return min(max(share, minSpanBytes), maxSpanBytes)
+	return max(min(p.Budget(), left/2)/int64(2*p.Lanes), minSpanBytes)
 }
 
 // TimeFor estimates how long the route takes to bring so many bytes. One that has not been

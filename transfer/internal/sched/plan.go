@@ -14,8 +14,11 @@ import (
 )
 
 const (
-	// MaxSpan is the most chunks in a span.
-	MaxSpan = 256
+	// MaxSpan is the most chunks in a span, and MaxSpanFiles the most files that it is given.
+	MaxSpan, MaxSpanFiles = 32768, 256
+	// A pull has at least this part of all its bytes asked for, so that the number of spans, and
+	// of the offers that follow them, does not grow with its size. A swarm has more routes to fill.
+	stakeAlone, stakeInSwarm = 256, 24
 	// lookahead is how many sections are searched for a chunk that no other puller has.
 	lookahead = 16
 )
@@ -92,15 +95,52 @@ type Plan struct {
 	// Swarm is set when others fetch the same chunks, who then gain from each taking different ones.
 	Swarm bool
 
-	random   *rand.Rand
-	routes   []*Route
-	sections []*Section
-	chunks   int64 // undone
-	bytes    int64
+	random     *rand.Rand
+	routes     []*Route
+	sections   []*Section
+	chunks     int64 // undone
+	bytes      int64
+	total, got int64 // bytes, of the whole pull
 }
 
-// NewPlan returns an empty plan.
-func NewPlan(random *rand.Rand) *Plan { return &Plan{random: random} }
+// NewPlan returns an empty plan for a pull of about so many bytes.
+func NewPlan(total int64, random *rand.Rand) *Plan { return &Plan{total: total, random: random} }
+
+// Left returns how many bytes the whole pull still expects.
+func (p *Plan) Left() int64 { return max(p.bytes, p.total-p.got) }
+
+// Rebalance shares out among the routes, by their rates, what the pull should have asked for at
+// any time. It returns how long that takes to arrive.
+func (p *Plan) Rebalance() (horizon time.Duration) {
+	var rate float64
+	for _, r := range p.routes {
+		rate += r.peak
+	}
+	stake := p.total / stakeAlone
+	if p.Swarm {
+		stake = p.total / stakeInSwarm
+	}
+	if rate > 0 {
+		horizon = time.Duration(min(float64(min(stake, p.Left()/2))/rate, maxHorizon.Seconds()) * float64(time.Second))
+	}
+	for _, r := range p.routes {
+		r.horizon = horizon
+	}
+	return horizon
+}
+
+// Offering counts the routes that offer anything.
+func (p *Plan) Offering() (n int) {
+	for _, r := range p.routes {
+		for _, offer := range r.offers {
+			if len(offer.Have)+len(offer.Coming) > 0 {
+				n++
+				break
+			}
+		}
+	}
+	return n
+}
 
 // AddRoute adds a route that offers nothing yet.
 func (p *Plan) AddRoute(standing Standing) *Route {
@@ -138,6 +178,7 @@ func (p *Plan) Got(span *Span, chunks ranges.Set) bool {
 	chunks = chunks.Intersect(s.Undone)
 	before := p.bytes
 	p.count(s, chunks, -1)
+	p.got += before - p.bytes
 	span.Owed -= before - p.bytes
 	span.Route.load -= before - p.bytes
 	s.Undone, s.todo = s.Undone.Subtract(chunks), s.todo.Subtract(chunks)
@@ -201,7 +242,7 @@ func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
 // Next returns a span of about the given size for a route to fetch, or nil. Idle says that the
 // lane which would fetch it has nothing else to do.
 func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
-	s, run := p.choose(r)
+	s, run := p.choose(r, size)
 	doubled := s == nil
 	if doubled {
 		if s, run = p.straggler(r, idle, now); s == nil {
@@ -209,7 +250,8 @@ func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
 		}
 	} else {
 		longer := sort.Search(int(min(run.Len(), MaxSpan)), func(n int) bool {
-			return s.Page.Bytes(ranges.New(run.Lo, run.Lo+int64(n)+1)) > size
+			trial := ranges.New(run.Lo, run.Lo+int64(n)+1)
+			return s.Page.Bytes(trial) > size || s.Page.Files(trial) > MaxSpanFiles
 		})
 		run.Hi = run.Lo + int64(max(longer, 1))
 		s.todo = s.todo.Subtract(ranges.Of(run))
@@ -222,7 +264,7 @@ func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
 
 // choose finds a run that nobody has been asked for: in order, which disks like, unless there is
 // something rarer.
-func (p *Plan) choose(r *Route) (best *Section, run ranges.Range) {
+func (p *Plan) choose(r *Route, size int64) (best *Section, run ranges.Range) {
 	var pick ranges.Set
 	fewest, looked := 0, 0
 	for _, s := range p.sections {
@@ -244,10 +286,11 @@ func (p *Plan) choose(r *Route) (best *Section, run ranges.Range) {
 	if !p.Swarm {
 		return best, pick[0]
 	}
-	// Whole short runs keep the sets from crumbling; a long one is entered at a random place.
+	// A long run is entered at a random one of the places where a span would start anyway, which
+	// keeps the sets from crumbling.
 	run = pick[p.random.IntN(len(pick))]
-	if run.Len() > 1 && best.Page.Bytes(run) > 4*chunk.Size {
-		run.Lo += p.random.Int64N(run.Len())
+	if spans := min(best.Page.Bytes(run)/max(size, chunk.Size), run.Len()); spans > 1 {
+		run.Lo += p.random.Int64N(spans) * (run.Len() / spans)
 	}
 	return best, run
 }
@@ -269,8 +312,11 @@ func (p *Plan) rarest(r *Route, s *Section, chunks ranges.Set) (rare ranges.Set,
 	return chunks, rivals
 }
 
-// straggler finds a run that has been asked for, and that r would bring much sooner.
+// straggler finds, once all has been asked for, a run that r would bring much sooner.
 func (p *Plan) straggler(r *Route, idle bool, now time.Time) (*Section, ranges.Range) {
+	if slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.todo) > 0 }) {
+		return nil, ranges.Range{}
+	}
 	for _, s := range p.sections {
 		for _, span := range slices.Backward(s.spans) {
 			if span.doubled || !r.overtakes(span, idle, now) {
