@@ -44,6 +44,9 @@ var (
 	ErrBusy = disk.ErrLocked
 )
 
+// NoPort, as an address to listen on, makes a node that only dials out.
+const NoPort = "none"
+
 // Options say where and how a node runs.
 type Options struct {
 	// Home is the folder that holds the node's key, ferry.toml and database.

@@ -31,7 +31,7 @@ type presence struct {
 
 func newPresence(o Options, config home.Config) (p *presence, err error) {
 	p = &presence{network: o.Machine.Network, tags: config.Tags}
-	if listen := cmp.Or(o.Listen, config.Listen); listen != "" {
+	if listen := cmp.Or(o.Listen, config.Listen); listen != "" && listen != NoPort {
 		if p.listen, err = p2p.ParseAddress(listen); err != nil {
 			return nil, err
 		}

@@ -29,7 +29,7 @@ type Setup struct {
 	Name string
 	// Root is where replicas are kept; by default, the folder "data" in the home.
 	Root string
-	// Listen is host:port or a multiaddr. Port 0 picks a free one for good. By default a site
+	// Listen is host:port, a multiaddr or [NoPort]. Port 0 picks a free one for good. By default a site
 	// listens on port 7447 of every interface, or on a free one if that is busy, and a guest on none.
 	Listen string
 	// Announce is where others should dial, if that is not where the node listens.
@@ -83,6 +83,9 @@ func prepare(ctx context.Context, options Options, setup Setup, enrol func(Optio
 		return Status{}, err
 	}
 	config := home.Config{Root: home.DefaultRoot, Listen: setup.Listen, Announce: setup.Announce, Tags: setup.Tags}
+	if setup.Listen == NoPort {
+		config.Listen = ""
+	}
 	if err := cmp.Or(trust.CheckName("site name", setup.Name), config.Check()); err != nil {
 		return Status{}, err
 	}
@@ -95,7 +98,7 @@ func prepare(ctx context.Context, options Options, setup Setup, enrol func(Optio
 	if err != nil {
 		return Status{}, err
 	}
-	if err := errors.Join(fill(h, options, config, enrol), h.Close()); err != nil {
+	if err := errors.Join(fill(h, options, config, setup.Listen == NoPort, enrol), h.Close()); err != nil {
 		return Status{}, err
 	}
 	options.Transient, options.Listen = true, ""
@@ -110,7 +113,7 @@ func prepare(ctx context.Context, options Options, setup Setup, enrol func(Optio
 	return n.Status(), nil
 }
 
-func fill(h *home.Home, options Options, config home.Config, enrol func(Options, crypto.PrivKey) (home.Membership, error)) error {
+func fill(h *home.Home, options Options, config home.Config, noPort bool, enrol func(Options, crypto.PrivKey) (home.Membership, error)) error {
 	key, err := h.MakeKey()
 	if err != nil {
 		return err
@@ -129,7 +132,7 @@ func fill(h *home.Home, options Options, config home.Config, enrol func(Options,
 			return err
 		}
 	}
-	if role != trust.Guest || config.Listen != "" {
+	if role != trust.Guest && !noPort || config.Listen != "" {
 		if config.Listen, err = choosePort(options, config.Listen); err != nil {
 			return err
 		}

@@ -15,7 +15,10 @@ import (
 )
 
 // A badChunk is bytes that do not hash to what was published.
-type badChunk struct{ manifest.Item }
+type badChunk struct {
+	manifest.Item
+	number int64
+}
 
 func (b *badChunk) Error() string { return fmt.Sprintf("its copy of %q is damaged", b.Path) }
 
@@ -57,10 +60,10 @@ func (r *receipt) receive(lane io.Reader, s *section) (err error) {
 }
 
 func (r *receipt) receiveFile(lane io.Reader, t *target, part ranges.Range) error {
-	writer := t.writer()
+	writer, next := t.writer(), part.Lo
 	err := t.proof.Receive(lane, t.Own(part), func(piece cargo.Piece) error {
 		_, length := cargo.Extent(t.Size, piece.Chunks())
-		r.read += length
+		r.read, next = r.read+length, t.Numbered(piece.Chunks()).Hi
 		for _, chunks := range t.claim(piece.Chunks()) {
 			if err := writer.Write(piece, chunks); err != nil {
 				return writeError{err}
@@ -69,7 +72,7 @@ func (r *receipt) receiveFile(lane io.Reader, t *target, part ranges.Range) erro
 			r.got, r.written = r.got.Append(t.Numbered(chunks)), r.written+length
 		}
 		// The last chunk is reported with the end of the span, which frees the lane.
-		if r.written >= chunk.Size && t.Numbered(piece.Chunks()).Hi < r.span.Chunks.Hi {
+		if r.written >= chunk.Size && next < r.span.Chunks.Hi {
 			r.report(false)
 		}
 		return nil
@@ -78,7 +81,7 @@ func (r *receipt) receiveFile(lane io.Reader, t *target, part ranges.Range) erro
 		return writeError{closeErr}
 	}
 	if errors.Is(err, cargo.ErrDamaged) {
-		return &badChunk{t.Item}
+		return &badChunk{t.Item, next}
 	}
 	return err
 }

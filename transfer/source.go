@@ -23,8 +23,9 @@ import (
 const (
 	// maxSources is how many members a pull watches at once.
 	maxSources = 12
-	// maxBadFiles is how many files a member may get wrong before it is not even a last resort.
-	maxBadFiles = 8
+	// A member that sends bad bytes is only a last resort: for a file until so many of its chunks
+	// were bad, and at all until so many files were.
+	maxBadChunks, maxBadFiles = 3, 8
 	// laneWorth is the least work for which another lane is opened.
 	laneWorth = 256 << 10
 )
@@ -51,7 +52,7 @@ type source struct {
 
 	trouble  error
 	failures int
-	badFiles int
+	bad      map[string]int // chunks, by path
 	retry    time.Time
 }
 
@@ -184,7 +185,7 @@ func (s *source) hear(u update) {
 // mayHelp reports whether it is worth waiting for this source.
 func (s *source) mayHelp() bool {
 	if s.ctx == nil {
-		return s.badFiles < maxBadFiles
+		return len(s.bad) < maxBadFiles
 	}
 	return !s.answered || s.pulling || s.pull.plan.Useful(s.route)
 }
@@ -201,10 +202,7 @@ func (s *source) fail(ctx context.Context, err error) {
 	bad, lied := errors.AsType[*badChunk](err)
 	switch {
 	case lied:
-		s.badFiles++
-		s.route.Standing, s.failures, s.retry = sched.Suspect, 0, time.Now()
-		s.route.Refuse(bad.Page, ranges.Of(bad.Chunks))
-		s.pull.engine.log.Warn("dropped a source that sent bad bytes", "site", s.name, "dataset", s.pull.name, "path", bad.Path)
+		s.distrust(bad)
 	case errors.Is(err, os.ErrDeadlineExceeded):
 		err = errors.New("it stalled")
 	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
@@ -214,6 +212,20 @@ func (s *source) fail(ctx context.Context, err error) {
 		s.pull.engine.log.Info("dropped a source", "site", s.name, "dataset", s.pull.name, "reason", err)
 		s.pull.engine.lanes.reset(s.id)
 	}
+}
+
+func (s *source) distrust(bad *badChunk) {
+	if s.bad == nil {
+		s.bad = map[string]int{}
+	}
+	refused := ranges.New(bad.number, bad.number+1)
+	if s.bad[bad.Path]++; s.bad[bad.Path] == 1 {
+		s.pull.engine.log.Warn("dropped a source that sent bad bytes", "site", s.name, "dataset", s.pull.name, "path", bad.Path)
+	} else if s.bad[bad.Path] >= maxBadChunks {
+		refused = bad.Chunks
+	}
+	s.route.Standing, s.failures, s.retry = sched.Suspect, 0, time.Now()
+	s.route.Refuse(bad.Page, ranges.Of(refused))
 }
 
 func (s *source) down() {
@@ -301,7 +313,7 @@ func (s *source) tick(now time.Time, elapsed time.Duration) {
 	if bytes > 0 || s.route.Load() > 0 {
 		s.route.Observe(bytes, elapsed, s.saturated)
 	}
-	if s.ctx == nil && s.badFiles < maxBadFiles && now.After(s.retry) {
+	if s.ctx == nil && len(s.bad) < maxBadFiles && now.After(s.retry) {
 		s.watch()
 	}
 }

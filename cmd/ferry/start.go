@@ -20,11 +20,15 @@ import (
 func setupFlags(c *cobra.Command, setup *node.Setup) *cobra.Command {
 	c.Flags().StringVar(&setup.Name, "name", "", "this member's `NAME` in the mesh")
 	c.Flags().StringVar(&setup.Root, "root", "", "`DIR` for replicas (default: data, in the home)")
-	c.Flags().StringVar(&setup.Listen, "listen", "", "`ADDR` to serve on, as host:port or a multiaddr (default 0.0.0.0:7447; none for a guest)")
+	c.Flags().StringVar(&setup.Listen, "listen", "", "`ADDR` to serve on, as host:port, a multiaddr or none (default 0.0.0.0:7447; none for a guest)")
 	c.Flags().StringArrayVar(&setup.Announce, "announce", nil, "`ADDR` that others should dial, if not that one")
 	c.Flags().Var(pairFlag(&setup.Tags, true), "tag", "a fact about this site, such as country=CH")
 	require(c, "name")
 	return c
+}
+
+func whereServed(status node.Status) string {
+	return cmp.Or(strings.Join(status.Addresses, ", "), "no port (it only dials out)")
 }
 
 func (a *app) initCommand() *cobra.Command {
@@ -35,7 +39,7 @@ func (a *app) initCommand() *cobra.Command {
 			return err
 		}
 		return result(a, status, fmt.Sprintf("Founded a mesh as %s, to be reached at %s.\nRun `ferry serve`, then `ferry invite` for each other site.",
-			status.Name, strings.Join(status.Addresses, ", ")))
+			status.Name, whereServed(status)))
 	}), &setup)
 }
 
@@ -46,7 +50,7 @@ func (a *app) joinCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		next := "Run `ferry serve` to hold data, at " + strings.Join(status.Addresses, ", ") + "; `ferry ls` and `ferry get` work without it."
+		next := "Run `ferry serve` to hold data, at " + whereServed(status) + "; `ferry ls` and `ferry get` work without it."
 		if status.Role == node.RoleGuest {
 			next = "`ferry ls` lists the datasets, and `ferry get` fetches one."
 		}
@@ -72,7 +76,7 @@ func (a *app) serveCommand() *cobra.Command {
 		for _, warning := range status.Warnings {
 			logger.Warn(warning)
 		}
-		fmt.Fprintf(a.stdout, "ready: %s at %s\n", status.Name, cmp.Or(strings.Join(status.Addresses, ", "), "no port; it only dials out"))
+		fmt.Fprintf(a.stdout, "ready: %s at %s\n", status.Name, whereServed(status))
 		<-ctx.Done()
 		return socket.close()
 	})

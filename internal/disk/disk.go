@@ -1,5 +1,5 @@
 // Package disk is the seam between a node and its files and database. [OS] is the real disk; the
-// simulator has another, and both pass the tests in package disktest.
+// simulator has another, and one set of tests holds both to this contract.
 package disk
 
 import (

@@ -32,7 +32,7 @@ func settle(revocations []*act) map[peer.ID][]*act {
 		}
 		upheld := slices.DeleteFunc(slices.Clone(open), func(r *act) bool { return void(r, challengers) })
 		if len(upheld) == 0 {
-			upheld = []*act{open[0]}
+			upheld = []*act{open[slices.IndexFunc(open, func(r *act) bool { return voidsAny(r, open) })]}
 		}
 		decided := map[*act]bool{}
 		for _, r := range upheld {
@@ -43,6 +43,16 @@ func settle(revocations []*act) map[peer.ID][]*act {
 	return inForce
 }
 
+func voidsAny(r *act, others []*act) bool {
+	alone := map[peer.ID][]*act{r.revocation.Subject: {r}}
+	return slices.ContainsFunc(others, func(other *act) bool { return void(other, alone) })
+}
+
+// bySeniority orders acts by when their authors were invited, which an author cannot backdate.
 func bySeniority(a, b *act) int {
-	return cmp.Or(cmp.Compare(a.depth, b.depth), cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
+	if a.depth != b.depth || a.depth == 0 {
+		return cmp.Compare(a.depth, b.depth)
+	}
+	x, y := a.authority, b.authority
+	return cmp.Or(cmp.Compare(x.Time, y.Time), bytes.Compare(x.ID[:], y.ID[:]), bytes.Compare(a.ID[:], b.ID[:]))
 }

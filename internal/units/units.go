@@ -101,7 +101,12 @@ func ParseDuration(text string) (total time.Duration, err error) {
 }
 
 // Size writes bytes for people, as in 1.5 GB.
-func Size(bytes int64) string { return humanize.BytesN(uint64(max(bytes, 0)), 3) }
+func Size(bytes int64) string {
+	if bytes < 1000 {
+		return fmt.Sprint(bytes, " B")
+	}
+	return humanize.BytesN(uint64(bytes), 3)
+}
 
 // Rate writes bytes a second for people.
 func Rate(bytesPerSecond float64) string { return Size(int64(bytesPerSecond)) + "/s" }

@@ -38,7 +38,7 @@ func (c Config) Check() error {
 			return fmt.Errorf("announce: %w", err)
 		}
 	}
-	if c.Listen != "" {
+	if c.Listen != "" && c.Listen != "none" {
 		if _, err := p2p.ParseAddress(c.Listen); err != nil {
 			return fmt.Errorf("listen: %w", err)
 		}

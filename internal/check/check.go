@@ -1,0 +1,100 @@
+// Package check holds the few assertions and fixtures that ferry's tests share.
+package check
+
+import (
+	"flag"
+	"iter"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+
+	"pgregory.net/rapid"
+)
+
+// T is a test, or one case of a property.
+type T interface {
+	Helper()
+	Fatalf(format string, args ...any)
+}
+
+// OK stops the test on an error.
+func OK(t T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("unexpected error: %v", err)
+	}
+}
+
+// Must returns v from a step that is not what the test is about, and panics on an error.
+func Must[V any](v V, err error) V {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// Equal stops the test unless got is deeply equal to want.
+func Equal[V any](t T, got, want V) {
+	t.Helper()
+	if !reflect.DeepEqual(got, want) {
+		t.Fatalf("got %+v, want %+v", got, want)
+	}
+}
+
+// That stops the test unless the condition holds.
+func That(t T, holds bool, format string, args ...any) {
+	t.Helper()
+	if !holds {
+		t.Fatalf(format, args...)
+	}
+}
+
+// Fails stops the test unless err is an error whose message has all the given words.
+func Fails(t T, err error, words ...string) {
+	t.Helper()
+	for _, word := range append(words, "") {
+		if err == nil || !strings.Contains(err.Error(), word) {
+			t.Fatalf("got error %v, want one with %q", err, words)
+		}
+	}
+}
+
+// All collects a sequence that must not fail.
+func All[V any](t T, seq iter.Seq2[V, error]) (all []V) {
+	t.Helper()
+	for v, err := range seq {
+		OK(t, err)
+		all = append(all, v)
+	}
+	return all
+}
+
+// Bytes returns incompressible bytes that depend only on the seed.
+func Bytes(seed byte, n int) []byte {
+	data := make([]byte, n)
+	_, _ = rand.NewChaCha8([32]byte{seed}).Read(data) // never fails
+	return data
+}
+
+// Property checks a property on the same cases in every run, unless -rapid.seed names others.
+func Property(t *testing.T, property func(*rapid.T)) {
+	t.Helper()
+	if seed := flag.Lookup("rapid.seed"); seed.Value.String() == "0" {
+		OK(t, seed.Value.Set("1"))
+	}
+	rapid.Check(t, property)
+}
+
+// PublicData returns a path in the folder of public files that $FERRY_TEST_DATA names, and skips
+// the test if there is none.
+func PublicData(t *testing.T, name string) string {
+	t.Helper()
+	dir := os.Getenv("FERRY_TEST_DATA")
+	if dir == "" {
+		t.Skip("FERRY_TEST_DATA is not set")
+	}
+	return filepath.Join(dir, name)
+}

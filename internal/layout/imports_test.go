@@ -1,0 +1,67 @@
+package layout_test
+
+import (
+	"go/parser"
+	"go/token"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/ferrymesh/ferry/internal/check"
+)
+
+const module = "github.com/ferrymesh/ferry/"
+
+// ranks are the top-level folders. Imports point down, and never sideways.
+var ranks = map[string]int{
+	"examples": 7, "cmd": 6, "simulation": 5, "node": 4, "gossip": 3, "dht": 3, "transfer": 3, "policy": 3, "catalog": 2, "internal": 1,
+}
+
+// walk calls visit for each import of each file that is not a test.
+func walk(t *testing.T, visit func(file, room, imported string)) {
+	t.Chdir("../..")
+	check.OK(t, filepath.WalkDir(".", func(path string, _ fs.DirEntry, err error) error {
+		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
+			return err
+		}
+		room, _, _ := strings.Cut(filepath.ToSlash(path), "/")
+		for _, spec := range check.Must(parser.ParseFile(token.NewFileSet(), path, nil, parser.ImportsOnly)).Imports {
+			visit(path, room, strings.Trim(spec.Path.Value, `"`))
+		}
+		return nil
+	}))
+}
+
+func TestImportsPointDown(t *testing.T) {
+	crossings := 0
+	walk(t, func(file, room, imported string) {
+		inside, ours := strings.CutPrefix(imported, module)
+		if target, _, _ := strings.Cut(inside, "/"); ours && target != room {
+			if crossings++; ranks[target] >= ranks[room] {
+				t.Errorf("%s imports %s", file, imported)
+			}
+		}
+	})
+	check.That(t, crossings > 50, "only %d imports were looked at", crossings)
+}
+
+func TestNodesTouchFilesAndProcessesOnlyThroughTheSeams(t *testing.T) {
+	walk(t, func(file, room, imported string) {
+		inNode := ranks[room] >= ranks["catalog"] && ranks[room] <= ranks["node"]
+		if inNode && imported == "os/exec" || room == "policy" && slices.Contains([]string{"os", "io", "net", "time", "context"}, imported) {
+			t.Errorf("%s imports %s", file, imported)
+		}
+	})
+}
+
+func TestTheRootHoldsOnlyItsRooms(t *testing.T) {
+	for _, entry := range check.Must(os.ReadDir("../..")) {
+		name := entry.Name()
+		if entry.IsDir() && name[0] != '.' && ranks[name] == 0 && !slices.Contains([]string{"docs", "bench", "packaging"}, name) {
+			t.Errorf("the root has a folder %s", name)
+		}
+	}
+}

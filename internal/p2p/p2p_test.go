@@ -1,0 +1,192 @@
+package p2p
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+// A club admits whoever knows the word, until it closes.
+type club struct {
+	word   string
+	closed atomic.Bool
+	clear  bool
+}
+
+func (c *club) Credentials() [][]byte    { return [][]byte{[]byte(c.word)} }
+func (c *club) AllowsClear(peer.ID) bool { return c.clear }
+func (*club) ServeLane(lane *Lane)       { _, _ = io.Copy(lane, lane) }
+
+func (c *club) Admit(id peer.ID, chain [][]byte) error {
+	if len(chain) != 1 || string(chain[0]) != c.word {
+		return errors.New("not a member")
+	}
+	return c.Standing(id)
+}
+
+func (c *club) Standing(peer.ID) error {
+	if c.closed.Load() {
+		return errors.New("revoked")
+	}
+	return nil
+}
+
+// start returns a host, and its address if it listens.
+func start(t *testing.T, c *club, listen bool) (*Host, string) {
+	key, _, _ := crypto.GenerateEd25519Key(nil)
+	h := check.Must(New(Options{Key: key, Members: c, Network: machine.Real().Network, Log: slog.New(slog.DiscardHandler)}))
+	t.Cleanup(func() { check.OK(t, h.Close()) })
+	h.HandleLanes(c)
+	Answer(h, "/echo", func(_ peer.ID, word string) (string, error) { return word, nil })
+	if !listen {
+		return h, ""
+	}
+	listener := check.Must(machine.Real().Network.Listen("127.0.0.1:0"))
+	check.OK(t, h.Listen(listener))
+	return h, listener.Addr().String()
+}
+
+func introduce(h, to *Host, address string) {
+	h.Remember(to.ID(), []multiaddr.Multiaddr{check.Must(ParseAddress(address))})
+}
+
+func echoes(lane *Lane) bool {
+	got := make([]byte, 4)
+	_, writeErr := lane.Write([]byte("ping"))
+	_, err := io.ReadFull(lane, got)
+	return writeErr == nil && err == nil && string(got) == "ping"
+}
+
+func TestAStrangerGetsNeitherAConnectionNorALane(t *testing.T) {
+	server, address := start(t, &club{word: "a"}, true)
+	stranger, _ := start(t, &club{word: "b"}, false)
+	introduce(stranger, server, address)
+	check.Fails(t, stranger.Reach(t.Context(), server.ID()), "refused: not a member")
+	_, err := stranger.DialLane(t.Context(), server.ID(), false)
+	check.Fails(t, err, "refused: not a member")
+	check.Equal(t, len(server.Network().Conns()), 0)
+}
+
+func TestExpelClosesConnectionsAndLanes(t *testing.T) {
+	c := &club{word: "a"}
+	server, address := start(t, c, true)
+	client, _ := start(t, &club{word: "a"}, false)
+	introduce(client, server, address)
+	check.Equal(t, check.Must(Call[string](t.Context(), client, server.ID(), "/echo", "x")), "x")
+	lane := check.Must(client.DialLane(t.Context(), server.ID(), false))
+	check.That(t, echoes(lane), "the lane does not work")
+
+	c.closed.Store(true)
+	server.Expel()
+	check.That(t, !echoes(lane), "the lane still works")
+	_, err := Call[string](t.Context(), client, server.ID(), "/echo", "x")
+	check.Fails(t, err)
+}
+
+func TestEveryWayOfOpeningALane(t *testing.T) {
+	for _, c := range []struct {
+		name                             string
+		holderListens, pullerListens     bool
+		holderClear, pullerClear, direct bool
+	}{
+		{"encrypted", true, false, false, false, true},
+		{"only the puller wants it clear", true, false, false, true, true},
+		{"only the holder wants it clear", true, false, true, false, true},
+		{"clear", true, false, true, true, true},
+		{"called back", false, true, false, false, true},
+		{"called back clear", false, true, true, true, true},
+		{"over a stream", false, true, true, true, false},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			holder, holderAddress := start(t, &club{word: "a", clear: c.holderClear}, c.holderListens)
+			puller, pullerAddress := start(t, &club{word: "a", clear: c.pullerClear}, c.pullerListens)
+			if c.holderListens {
+				introduce(puller, holder, holderAddress)
+			} else {
+				introduce(holder, puller, pullerAddress)
+				check.Equal(t, check.Must(Call[string](t.Context(), holder, puller.ID(), "/echo", "x")), "x")
+			}
+			if !c.direct {
+				holder.RemoveStreamHandler(callbackProtocol)
+			}
+			lane := check.Must(puller.DialLane(t.Context(), holder.ID(), c.pullerClear))
+			defer lane.Close()
+			check.That(t, echoes(lane), "the lane does not work")
+			check.Equal(t, lane.Clear, c.holderClear && c.pullerClear && c.direct)
+		})
+	}
+}
+
+// rawHello sends bytes in place of a hello, and returns the answer.
+func rawHello(t *testing.T, from, to *Host, address string, send func(io.Writer) error) hello {
+	raw := check.Must(new(net.Dialer).DialContext(t.Context(), "tcp", address))
+	defer raw.Close()
+	s := check.Must(from.dialer.secure(raw, to.ID()))
+	check.OK(t, send(s))
+	return check.Must(wire.Receive[hello](s))
+}
+
+func TestBadHellosAreRefusedByName(t *testing.T) {
+	server, address := start(t, &club{word: "a"}, true)
+	client, _ := start(t, &club{word: "a"}, false)
+	for bytes, words := range map[string]string{
+		"\x01\x0f\xff\xff": "over the wire message limit", "\x07\x00\x00\x00": "version 7",
+		"\x01\x00\x00\x01\xff": "malformed", "\x01\x00\x00\x03\xa1\x01\x09": "kind 9", "\x01\x00\x00\x03\xa1\x01\x04": "no such callback",
+	} {
+		answer := rawHello(t, client, server, address, func(w io.Writer) error { _, err := io.WriteString(w, bytes); return err })
+		check.Fails(t, errors.New(answer.Refusal), words)
+		check.Equal(t, answer.Chain, nil)
+	}
+	plain := check.Must(new(net.Dialer).DialContext(t.Context(), "tcp", address))
+	defer plain.Close()
+	_, _ = io.WriteString(plain, "GET / HTTP/1.0\r\n\r\n")
+	introduce(client, server, address)
+	check.OK(t, client.Reach(t.Context(), server.ID()))
+}
+
+func TestClockSkewIsHarmlessOrNamed(t *testing.T) {
+	server, address := start(t, &club{word: "a"}, true)
+	client, _ := start(t, &club{word: "a"}, false)
+	for offset, want := range map[time.Duration]string{
+		5 * time.Second: "", -time.Hour: "clock is 1h0m0s behind this machine's; set both with NTP",
+	} {
+		answer := rawHello(t, client, server, address, func(w io.Writer) error {
+			return wire.Send(w, hello{Purpose: forLane, Chain: client.members.Credentials(), Time: time.Now().Add(offset).UnixMilli()})
+		})
+		check.Equal(t, answer.Refusal, "")
+		check.Equal(t, DescribeSkew(server.Path(client.ID()).Skew), want)
+	}
+}
+
+func TestAnotherNodeAtTheAddress(t *testing.T) {
+	_, address := start(t, &club{word: "a"}, true)
+	moved, _ := start(t, &club{word: "a"}, false)
+	client, _ := start(t, &club{word: "a"}, false)
+	introduce(client, moved, address)
+	check.Fails(t, client.Reach(context.Background(), moved.ID()), "another node answers at "+address)
+}
+
+func TestAddresses(t *testing.T) {
+	for text, want := range map[string]string{
+		":1": "0.0.0.0:1", "[::1]:2": "[::1]:2", "se.example:3": "se.example:3", "/ip4/127.0.0.1/tcp/4": "127.0.0.1:4",
+	} {
+		check.Equal(t, check.Must(HostPort(check.Must(ParseAddress(text)))), want)
+	}
+	for _, text := range []string{"7447", "a:70000", "a:b", "/ip4/127.0.0.1/udp/4", "/"} {
+		_, err := ParseAddress(text)
+		check.Fails(t, err, text)
+	}
+}

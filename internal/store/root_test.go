@@ -1,0 +1,33 @@
+package store
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/disk"
+)
+
+func TestFolderNames(t *testing.T) {
+	for name, want := range map[string]string{
+		"run.2026": "run.2026", "/ZeroBias/Run2012B-v1/RAW#7": "%2FZeroBias%2FRun2012B-v1%2FRAW#7",
+		"%2F": "%252F", "..": "%2E%2E", ".": "%2E", "a b ": "a b%20", "ö:": "ö%3A",
+	} {
+		check.Equal(t, FolderName(name), want)
+	}
+	long := strings.Repeat("ö", 240)
+	a, b := FolderName(long+"a"), FolderName(long+"b")
+	check.That(t, a != b && len(a) <= maxElement && strings.ToValidUTF8(a, "") == a, "long names map to %q and %q", a, b)
+}
+
+func TestARootWithoutItsMarkerIsOffline(t *testing.T) {
+	root := Root{disk.OS{}, filepath.Join(t.TempDir(), "a", "b"), "one"}
+	check.Fails(t, root.Online(), "offline", "mounted")
+	check.OK(t, root.Create())
+	check.OK(t, root.Online())
+	check.Fails(t, Root{root.Disk, root.Path, "other"}.Create(), "another mesh")
+	check.OK(t, os.WriteFile(filepath.Join(root.Path, markerName), []byte("ferry storage root 2\n"), 0o600))
+	check.Fails(t, root.Online(), "version 2")
+}

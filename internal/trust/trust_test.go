@@ -1,0 +1,142 @@
+package trust
+
+import (
+	"errors"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"pgregory.net/rapid"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+type person struct {
+	record.Signer
+	id    peer.ID
+	chain []record.Record
+}
+
+func newPerson() *person {
+	key, _, _ := crypto.GenerateEd25519Key(nil)
+	return &person{Signer: record.Signer{Key: key}, id: check.Must(peer.IDFromPrivateKey(key))}
+}
+
+func found() *person {
+	p := newPerson()
+	p.Mesh = p.id
+	p.certify(p, Certificate{Name: "founder", Grant: Grant{Role: Admin}})
+	return p
+}
+
+func (p *person) certificate() record.Record { return p.chain[len(p.chain)-1] }
+
+func (p *person) certify(q *person, c Certificate) *person {
+	if c.Subject, q.Mesh = q.id, p.Mesh; p != q {
+		c.Authority = p.certificate().ID
+	}
+	q.chain = append(slices.Clone(p.chain), check.Must(p.Sign(record.Certificate, record.Members, wire.Encode(c))))
+	return q
+}
+
+func (p *person) invite(name string, role Role) *person {
+	return p.certify(newPerson(), Certificate{Name: name, Grant: Grant{Role: role}})
+}
+
+func (p *person) revoke(q *person, keep ...chunk.Hash) record.Record {
+	return check.Must(p.Sign(record.Revocation, record.Members, wire.Encode(Revocation{q.id, p.certificate().ID, keep})))
+}
+
+func rosterOf(t check.T, mesh peer.ID, records ...record.Record) *Roster {
+	roster := NewRoster(mesh)
+	for ; len(records) > 0; records = records[1:] {
+		if entry, err := roster.Check(records[0]); errors.Is(err, ErrUnknownAuthor) {
+			records = append(records, records[0])
+		} else {
+			check.OK(t, err)
+			roster.Apply(entry)
+		}
+	}
+	return roster
+}
+
+func TestMembershipIsTheSameInAnyOrder(t *testing.T) {
+	founder := found()
+	a, b := founder.invite("a", Admin), founder.invite("b", Admin)
+	before, after, fired := a.invite("before", Site), a.invite("after", Admin), a.invite("fired", Site)
+	grandchild := after.invite("grandchild", Site)
+	firing := a.revoke(fired)
+	records := []record.Record{
+		firing, b.revoke(a, before.certificate().ID, fired.certificate().ID, firing.ID),
+		a.revoke(before), after.revoke(b), // too late, both
+		b.revoke(founder, founder.certificate().ID, a.certificate().ID, b.certificate().ID),
+	}
+	for _, p := range []*person{founder, a, b, before, after, fired, grandchild} {
+		records = append(records, p.certificate())
+	}
+	check.Property(t, func(t *rapid.T) {
+		var standing []string
+		for _, m := range rosterOf(t, founder.id, rapid.Permutation(records).Draw(t, "order")...).Members() {
+			if !m.Revoked {
+				standing = append(standing, m.Name)
+			}
+		}
+		check.Equal(t, standing, []string{"b", "before"})
+	})
+}
+
+func TestChainsThatProveNothing(t *testing.T) {
+	founder := found()
+	admin := founder.invite("admin", Admin)
+	site := admin.invite("site", Site)
+	roster := rosterOf(t, founder.id, founder.certificate())
+	check.OK(t, roster.Vet(site.id, site.chain))
+
+	bySite, foreign, forged := site.invite("x", Site), found().invite("x", Site), admin.invite("x", Site)
+	raw := slices.Clone(forged.certificate().Raw)
+	raw[len(raw)-1] ^= 1
+	forged.chain[2] = check.Must(record.Parse(raw))
+	for _, p := range []*person{bySite, foreign, forged, {id: newPerson().id, chain: site.chain}, {id: site.id, chain: site.chain[1:]}, {id: site.id}} {
+		check.Fails(t, roster.Vet(p.id, p.chain), "not a member")
+	}
+
+	roster = rosterOf(t, founder.id, founder.certificate(), founder.revoke(admin))
+	late := admin.invite("late", Site)
+	check.Fails(t, roster.Vet(late.id, late.chain), "revoked")
+}
+
+func TestExpiryAllowsForSkew(t *testing.T) {
+	end := time.Unix(2e9, 0)
+	m := Member{Certificate: Certificate{Name: "x", Expires: end.Unix()}}
+	check.OK(t, m.Standing(end.Add(5*time.Second)))
+	check.Fails(t, m.Standing(end.Add(time.Hour)), "ended at 2033-05-18")
+}
+
+func TestTokens(t *testing.T) {
+	id := newPerson().id
+	token := Token{Mesh: id, Host: id, Addresses: [][]byte{{4, 127, 0, 0, 1, 6, 0, 80}}, Secret: Secret{1, 2}}
+	text := token.String()
+	for _, copied := range []string{text, " " + text + "\r\n", "“" + text + "”", text[:70] + "\n" + text[70:], strings.ToUpper(text)} {
+		check.Equal(t, check.Must(ParseToken(copied)), token)
+	}
+	for i := len("ferry1-"); i < len(text); i++ {
+		other := "a"
+		if text[i] == 'a' {
+			other = "b"
+		}
+		for _, mangled := range []string{text[:i], text[:i] + other + text[i+1:]} {
+			_, err := ParseToken(mangled)
+			check.Fails(t, err, "mangled")
+		}
+	}
+	for input, words := range map[string]string{"": "not an invite", "ferry2-aaaa": "upgrade", strings.Repeat("a", MaxToken+1): "limit"} {
+		_, err := ParseToken(input)
+		check.Fails(t, err, words)
+	}
+}

@@ -1,0 +1,43 @@
+package node_test
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+
+	"github.com/ferrymesh/ferry/node"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// A site founds a mesh and publishes a folder. A laptop joins, and pulls it with no open port.
+func Example() {
+	ctx := context.Background()
+	dir := must(os.MkdirTemp("", "ferry-example-"))
+	defer os.RemoveAll(dir)
+	source, copied := filepath.Join(dir, "source"), filepath.Join(dir, "copy")
+	must(0, os.Mkdir(source, 0o700))
+	must(0, os.WriteFile(filepath.Join(source, "events.txt"), []byte("two muons\n"), 0o600))
+
+	siteOptions := node.Options{Home: filepath.Join(dir, "site")}
+	must(node.Init(siteOptions, node.Setup{Name: "cern", Listen: "127.0.0.1:0"}))
+	site := must(node.Open(siteOptions))
+	defer site.Close()
+	must(site.Publish(ctx, node.PublishOptions{Dataset: "cern:run1", Paths: []node.Path{node.Path(source)}}))
+	invite := must(site.Invite(ctx, node.InviteOptions{Role: node.RoleGuest}))
+
+	laptopOptions := node.Options{Home: filepath.Join(dir, "laptop"), Transient: true}
+	must(node.Join(ctx, laptopOptions, invite.Token, node.Setup{Name: "laptop"}))
+	laptop := must(node.Open(laptopOptions))
+	defer laptop.Close()
+	got := must(laptop.Get(ctx, node.GetOptions{Dataset: "cern:run1", Dest: node.Path(copied)}))
+
+	fmt.Printf("%d file: %s", got.Files, must(os.ReadFile(filepath.Join(copied, "events.txt"))))
+	// Output: 1 file: two muons
+}

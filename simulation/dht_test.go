@@ -1,0 +1,70 @@
+package simulation
+
+import (
+	"log/slog"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-datastore"
+	dssync "github.com/ipfs/go-datastore/sync"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/dht"
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
+	"github.com/ferrymesh/ferry/simulation/internal/simnet"
+)
+
+type everyone struct{}
+
+func (everyone) Credentials() [][]byte         { return nil }
+func (everyone) Admit(peer.ID, [][]byte) error { return nil }
+func (everyone) Standing(peer.ID) error        { return nil }
+
+// A table is the DHT alone, so that none of a node's other ways of finding holders can stand in.
+type table struct {
+	*dht.Table
+	host    *p2p.Host
+	address multiaddr.Multiaddr
+}
+
+func (m mesh) table(through *table) *table {
+	key, _, _ := crypto.GenerateEd25519Key(nil)
+	box, log := m.machine("dht", simnet.HostConfig{}, simdisk.Config{}).Host, slog.New(slog.DiscardHandler)
+	t := &table{address: check.Must(p2p.ParseAddress(box.Address().String() + ":1"))}
+	t.host = check.Must(p2p.New(p2p.Options{
+		Key: key, Members: everyone{}, Network: box.Boot(), Log: log,
+		Addresses: func() []multiaddr.Multiaddr { return []multiaddr.Multiaddr{t.address} },
+	}))
+	check.OK(m.t, t.host.Listen(check.Must(box.Boot().Listen("0.0.0.0:1"))))
+	t.Table = check.Must(dht.New(dht.Options{Host: t.host, Server: true, Store: dssync.MutexWrap(datastore.NewMapDatastore()), Log: log}))
+	if through != nil {
+		t.host.Remember(through.host.ID(), []multiaddr.Multiaddr{through.address})
+		check.OK(m.t, t.host.Reach(m.t.Context(), through.host.ID()))
+	}
+	return t
+}
+
+func (t *table) stop() { _, _ = t.Close(), t.host.Close() }
+
+func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.Stop()
+		holder := m.table(nil)
+		holder.Announce(dataset)
+		time.Sleep(time.Hour) // alone, with nobody to tell
+		other := m.table(holder)
+		defer other.stop()
+		time.Sleep(3*48*time.Hour + time.Hour)
+
+		holder.stop()
+		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset)), []peer.ID{holder.host.ID()})
+		check.Equal(t, slices.Collect(other.Holders(t.Context(), "cms:other")), nil)
+		time.Sleep(49 * time.Hour)
+		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset)), nil)
+	})
+}

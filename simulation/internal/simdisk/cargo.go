@@ -1,0 +1,137 @@
+package simdisk
+
+import (
+	"context"
+	"encoding/binary"
+	"errors"
+	"io"
+	"net"
+
+	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+var errHollow = errors.New("a study of sizes only has no bytes to read or write")
+
+// HollowCargo is the [cargo.Handler] of hollow files. In place of bytes it sends ballast, which
+// costs their time and bandwidth, and then a note of what they would have been. So its cost
+// follows spans, not chunks.
+type HollowCargo struct {
+	// Ballast sends the weight of so many bytes over a connection.
+	Ballast func(conn net.Conn, bytes int64) error
+}
+
+// A note stands for a range of a file. Its bytes are right up to SoundUpTo.
+type note struct {
+	ID                        chunk.Hash
+	Offset, Length, SoundUpTo int64
+}
+
+func contentsOf(f disk.File) (Contents, error) {
+	if own, ok := f.(*file); ok {
+		return own.contents()
+	}
+	return Contents{}, errHollow
+}
+
+// Digest implements [cargo.Handler].
+func (HollowCargo) Digest(_ context.Context, how chunk.Digester, f disk.File, size int64) (chunk.Digest, error) {
+	c, err := contentsOf(f)
+	if how.Progress != nil {
+		how.Progress(size)
+	}
+	return chunk.Digest{Hash: c.Hash(), Adler32: 1}, err
+}
+
+// Top implements [cargo.Handler].
+func (HollowCargo) Top(chunk.Hash, int64) (chunk.Branch, bool) { return chunk.Branch{}, false }
+
+// Prove implements [cargo.Handler].
+func (HollowCargo) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error)) (cargo.Proof, error) {
+	return hollowProof{hash, size}, nil
+}
+
+// Send implements [cargo.Handler].
+func (h HollowCargo) Send(lane cargo.Outlet, f disk.File, offset, length int64) error {
+	c, err := contentsOf(f)
+	if err != nil {
+		return err
+	}
+	n := note{c.id, offset, length, offset + length}
+	// The receiver hangs up at the first bad chunk, so no more than that is sent.
+	if bad := ranges.Of(ranges.New(offset, offset+length)).Subtract(c.written.Subtract(c.bad)); len(bad) > 0 {
+		n.SoundUpTo = bad[0].Lo
+		length = min(length, bad[0].Lo-offset+chunk.Size)
+	}
+	if err := h.Ballast(lane.Conn(), length); err != nil {
+		return err
+	}
+	if err := binary.Write(lane, binary.BigEndian, n); err != nil {
+		return err
+	}
+	return lane.Flush()
+}
+
+type hollowProof struct {
+	hash chunk.Hash
+	size int64
+}
+
+func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(cargo.Piece) error) error {
+	var n note
+	if err := binary.Read(lane, binary.BigEndian, &n); err != nil {
+		return err
+	}
+	offset, length := cargo.Extent(p.size, chunks)
+	if n.ID != p.hash || n.Offset != offset || n.Length != length {
+		return cargo.ErrDamaged
+	}
+	if n.SoundUpTo == offset+length {
+		return use(hollowPiece{p, chunks})
+	}
+	if chunks.Hi = n.SoundUpTo / chunk.Size; chunks.Len() > 0 {
+		if err := use(hollowPiece{p, chunks}); err != nil {
+			return err
+		}
+	}
+	return cargo.ErrDamaged
+}
+
+func (p hollowProof) Intact(_ context.Context, f disk.File, chunks ranges.Range) (intact ranges.Set) {
+	c, err := contentsOf(f)
+	if err != nil || c.id != p.hash {
+		return nil
+	}
+	for _, r := range c.written.Subtract(c.bad) {
+		whole := ranges.New((r.Lo+chunk.Size-1)/chunk.Size, r.Hi/chunk.Size)
+		if r.Hi == p.size {
+			whole.Hi = chunk.Count(p.size)
+		}
+		intact = intact.Append(whole.Clip(chunks))
+	}
+	return intact
+}
+
+type hollowPiece struct {
+	hollowProof
+	chunks ranges.Range
+}
+
+func (p hollowPiece) Chunks() ranges.Range { return p.chunks }
+
+func (p hollowPiece) Store(to io.WriterAt, chunks ranges.Range) error {
+	f, ok := to.(*file)
+	if !ok {
+		return errHollow
+	}
+	offset, length := cargo.Extent(p.size, chunks)
+	bytes := ranges.Of(ranges.New(offset, offset+length))
+	return f.do(OpWrite, func() error {
+		return f.change(bytes.Subtract(f.inode.written).Len(), func(c *Contents) {
+			c.id, c.size = p.hash, max(c.size, offset+length)
+			c.written, c.bad = c.written.Union(bytes), c.bad.Subtract(bytes)
+		})
+	})
+}

@@ -1,0 +1,130 @@
+package simdisk
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/google/btree"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/go-datastore/query"
+)
+
+type row struct {
+	key   string
+	value []byte // nil, in a batch, deletes
+}
+
+// A table is a database's rows, and those that a power cut would leave.
+type table struct{ live, synced *btree.BTreeG[row] }
+
+func newTable() *table {
+	rows := btree.NewG(8, func(a, b row) bool { return a.key < b.key })
+	return &table{rows, rows.Clone()}
+}
+
+func (t *table) revert() { t.live = t.synced.Clone() }
+
+// A store is an open database. Like Pebble, and unlike go-datastore's map, it orders its keys and
+// commits batches whole.
+type store struct {
+	*mount
+	*table
+	path   string
+	closed bool
+}
+
+func (s *store) do(op Op, operation func()) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.closed {
+		return errors.New("the database is closed")
+	}
+	err := s.check(op, s.path)
+	if err == nil {
+		operation()
+	}
+	return err
+}
+
+func (s *store) Get(_ context.Context, key datastore.Key) ([]byte, error) {
+	var r row
+	var found bool
+	err := s.do(OpRead, func() { r, found = s.live.Get(row{key: key.String()}) })
+	if err == nil && !found {
+		err = datastore.ErrNotFound
+	}
+	return bytes.Clone(r.value), err
+}
+
+func (s *store) Has(ctx context.Context, key datastore.Key) (bool, error) {
+	return datastore.GetBackedHas(ctx, s, key)
+}
+
+func (s *store) GetSize(ctx context.Context, key datastore.Key) (int, error) {
+	return datastore.GetBackedSize(ctx, s, key)
+}
+
+func (s *store) Query(_ context.Context, q query.Query) (query.Results, error) {
+	prefix := strings.TrimSuffix(datastore.NewKey(q.Prefix).String(), "/") + "/"
+	var entries []query.Entry
+	err := s.do(OpRead, func() {
+		s.live.AscendGreaterOrEqual(row{key: prefix}, func(r row) bool {
+			if !strings.HasPrefix(r.key, prefix) {
+				return false
+			}
+			entries = append(entries, query.Entry{Key: r.key, Value: r.value, Size: len(r.value)})
+			return true
+		})
+	})
+	rest := q
+	rest.Prefix = ""
+	return query.NaiveQueryApply(rest, query.ResultsWithEntries(q, entries)), err
+}
+
+func (s *store) Put(ctx context.Context, key datastore.Key, value []byte) error {
+	return (&batch{s, []row{{key.String(), append([]byte{}, value...)}}}).Commit(ctx)
+}
+
+func (s *store) Delete(ctx context.Context, key datastore.Key) error {
+	return (&batch{s, []row{{key: key.String()}}}).Commit(ctx)
+}
+
+func (s *store) Sync(context.Context, datastore.Key) error {
+	return s.do(OpSync, func() { s.synced = s.live.Clone() })
+}
+
+func (s *store) Batch(context.Context) (datastore.Batch, error) { return &batch{store: s}, nil }
+
+func (s *store) Close() error {
+	_ = s.do("", func() { s.synced, s.closed = s.live.Clone(), true }) // after a power cut there is nothing to save
+	return nil
+}
+
+type batch struct {
+	store *store
+	rows  []row
+}
+
+func (b *batch) Put(_ context.Context, key datastore.Key, value []byte) error {
+	b.rows = append(b.rows, row{key.String(), append([]byte{}, value...)})
+	return nil
+}
+
+func (b *batch) Delete(_ context.Context, key datastore.Key) error {
+	b.rows = append(b.rows, row{key: key.String()})
+	return nil
+}
+
+func (b *batch) Commit(context.Context) error {
+	return b.store.do(OpWrite, func() {
+		for _, r := range b.rows {
+			if r.value == nil {
+				b.store.live.Delete(r)
+			} else {
+				b.store.live.ReplaceOrInsert(r)
+			}
+		}
+	})
+}

@@ -1,0 +1,310 @@
+// Package simdisk is a disk in memory. It can fill up, fail, rot, and forget in a power cut all
+// that was not synced. Its files hold real bytes, or are hollow and hold only a size.
+package simdisk
+
+import (
+	"io/fs"
+	"maps"
+	"path"
+	"strings"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/ipfs/go-datastore"
+
+	"github.com/ferrymesh/ferry/internal/disk"
+)
+
+// An Op is a kind of call, for a Fault to tell apart.
+type Op string
+
+// The calls that can be made to fail.
+const (
+	OpOpen  Op = "open"
+	OpRead  Op = "read"
+	OpWrite Op = "write"
+	OpSync  Op = "sync"
+	OpMove  Op = "move"
+)
+
+// A Fault returns the error that a call on a path should fail with, or nil. It must not use the disk.
+type Fault func(op Op, path string) error
+
+// Config describes a disk.
+type Config struct {
+	// Size is in bytes. Only files count towards it.
+	Size int64
+	// Fold, if set, makes the names that it maps alike the same name, as on macOS and Windows.
+	Fold func(name string) string
+	// Watch, if set, is told of each file that a node moves, removes or writes to, just after. It
+	// must not use the disk.
+	Watch func(Event)
+}
+
+// An Event is something that a node did to a file.
+type Event struct {
+	Op   Op // OpMove, OpWrite, or empty for a removal
+	Path string
+	// Planted is set if the file that was there had been put there from outside, not by a node.
+	Planted bool
+	// Contents are those of a file that was moved, and Synced says whether they were durable.
+	Contents Contents
+	Synced   bool
+}
+
+// A Disk is one machine's storage.
+type Disk struct {
+	config Config
+
+	mu     sync.Mutex
+	root   *inode
+	used   int64
+	inodes uint64
+	boot   *mount
+	fault  Fault
+	stores map[string]*table
+}
+
+// A mount is a disk from when its machine is switched on until it is switched off.
+type mount struct {
+	*Disk
+	locks map[*inode]bool
+}
+
+// New returns an empty disk.
+func New(config Config) *Disk {
+	d := &Disk{config: config, stores: map[string]*table{}}
+	d.root = d.newInode(fs.ModeDir | 0o755)
+	return d
+}
+
+// Boot returns the disk as a node sees it, until the next power cut.
+func (d *Disk) Boot() disk.Disk {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.boot == nil {
+		d.boot = &mount{d, map[*inode]bool{}}
+	}
+	return d.boot
+}
+
+// PowerOff makes everything that is open fail, and forgets all that was not synced.
+func (d *Disk) PowerOff() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.boot, d.used = nil, d.root.revert()
+	for _, t := range d.stores {
+		t.revert()
+	}
+}
+
+// SetFault makes calls fail; nil mends the disk.
+func (d *Disk) SetFault(fault Fault) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.fault = fault
+}
+
+// SetSize changes the disk's size.
+func (d *Disk) SetSize(size int64) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.config.Size = size
+}
+
+// check is called with the lock held, before each operation.
+func (m *mount) check(op Op, name string) error {
+	var err error
+	if m.boot != m {
+		err = syscall.EIO
+	} else if m.fault != nil && op != "" {
+		err = m.fault(op, name)
+	}
+	return pathError(name, err)
+}
+
+func pathError(name string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &fs.PathError{Op: "simulated", Path: name, Err: err}
+}
+
+func (m *mount) top() *dir { return &dir{m, m.root, "/"} }
+
+func relative(absolute string) string { return path.Clean("./" + path.Clean("/"+absolute)) }
+
+func (m *mount) Open(absolute string) (disk.Dir, error) { return m.top().Sub(relative(absolute)) }
+
+func (m *mount) Make(absolute string, perm fs.FileMode) (disk.Dir, error) {
+	m.mu.Lock()
+	err := m.check(OpWrite, absolute)
+	if err == nil {
+		_, err = m.makeAll(m.root, relative(absolute), perm, true)
+	}
+	m.mu.Unlock()
+	if err != nil {
+		return nil, pathError(absolute, disk.Cause(err))
+	}
+	return m.Open(absolute)
+}
+
+func (m *mount) Resolve(absolute string) (string, error) {
+	_, err := m.top().Lstat(relative(absolute))
+	return path.Clean(absolute), err
+}
+
+func (m *mount) Datastore(absolute string) (datastore.Batching, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.stores[absolute] == nil {
+		m.stores[absolute] = newTable()
+	}
+	return &store{mount: m, table: m.stores[absolute], path: absolute}, m.check(OpOpen, absolute)
+}
+
+// An inode is a file or a folder.
+type inode struct {
+	number  uint64
+	planted bool
+	state
+	synced state
+
+	entries map[string]*entry // by folded name
+	undo    map[string]*entry // what a power cut would restore; nil for no entry
+	// home is the entry that last became durable. A rename is atomic, so no older one comes back.
+	home *entry
+}
+
+type state struct {
+	Contents
+	mode              fs.FileMode
+	modified, changed int64
+}
+
+type entry struct {
+	name  string
+	inode *inode
+}
+
+func (d *Disk) newInode(mode fs.FileMode) *inode {
+	d.inodes++
+	n := &inode{number: d.inodes, state: state{mode: mode &^ 0o022}}
+	if n.touch(); mode.IsDir() {
+		n.entries, n.undo = map[string]*entry{}, map[string]*entry{}
+	}
+	n.synced = n.state
+	return n
+}
+
+// touch makes the times differ from all earlier ones, even though the clock may stand still.
+func (n *inode) touch() {
+	n.changed = max(time.Now().UnixNano()|1, n.changed+2)
+	n.modified = n.changed
+}
+
+func (n *inode) info() disk.Info {
+	return disk.Info{Mode: n.mode, Stamp: disk.Stamp{Size: n.size, ModTime: n.modified, ChangeTime: n.changed, Inode: n.number}}
+}
+
+func (d *Disk) fold(name string) string {
+	if d.config.Fold == nil {
+		return name
+	}
+	return d.config.Fold(name)
+}
+
+// link sets or, with nil, removes an entry of a folder.
+func (d *Disk) link(folder *inode, name string, to *inode) {
+	key := d.fold(name)
+	if _, noted := folder.undo[key]; !noted {
+		folder.undo[key] = folder.entries[key]
+	}
+	if to == nil {
+		delete(folder.entries, key)
+	} else {
+		folder.entries[key] = &entry{name, to}
+	}
+}
+
+func (n *inode) sync() {
+	n.shared = true
+	n.synced = n.state
+	for key := range n.undo {
+		if e := n.entries[key]; e != nil {
+			e.inode.home = e
+		}
+	}
+	clear(n.undo)
+}
+
+// revert returns the bytes that remain in use.
+func (n *inode) revert() (used int64) {
+	n.state = n.synced
+	maps.Copy(n.entries, n.undo)
+	clear(n.undo)
+	for key, e := range n.entries {
+		if e == nil || e.inode.home != e {
+			delete(n.entries, key)
+		} else {
+			used += e.inode.revert()
+		}
+	}
+	return used + n.occupied()
+}
+
+func elements(name string) ([]string, error) {
+	name = path.Clean(name)
+	switch {
+	case name == ".":
+		return nil, nil
+	case name == ".." || strings.HasPrefix(name, "../") || strings.HasPrefix(name, "/"):
+		return nil, fs.ErrInvalid
+	}
+	parts := strings.Split(name, "/")
+	for _, part := range parts {
+		if len(part) > 255 {
+			return nil, syscall.ENAMETOOLONG
+		}
+	}
+	return parts, nil
+}
+
+func (d *Disk) find(from *inode, name string) (*inode, error) {
+	parts, err := elements(name)
+	for _, part := range parts {
+		if !from.mode.IsDir() {
+			return nil, syscall.ENOTDIR
+		}
+		e := from.entries[d.fold(part)]
+		if e == nil {
+			return nil, syscall.ENOENT
+		}
+		from = e.inode
+	}
+	return from, err
+}
+
+func (d *Disk) findFolder(from *inode, name string) (*inode, error) {
+	n, err := d.find(from, name)
+	if err == nil && !n.mode.IsDir() {
+		err = syscall.ENOTDIR
+	}
+	return n, err
+}
+
+func (d *Disk) makeAll(from *inode, name string, perm fs.FileMode, durable bool) (*inode, error) {
+	parts, err := elements(name)
+	for _, part := range parts {
+		if from.entries[d.fold(part)] == nil {
+			if d.link(from, part, d.newInode(fs.ModeDir|perm)); durable {
+				from.sync()
+			}
+		}
+		if from = from.entries[d.fold(part)].inode; !from.mode.IsDir() {
+			return nil, syscall.ENOTDIR
+		}
+	}
+	return from, err
+}

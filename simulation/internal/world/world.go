@@ -1,0 +1,164 @@
+// Package world runs production nodes on simulated machines. It must be used inside a
+// testing/synctest bubble, which supplies the clock.
+package world
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/netip"
+	"sync"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
+	"github.com/ferrymesh/ferry/simulation/internal/simnet"
+)
+
+// Where things are on every site's disk.
+const (
+	Home = "/home"
+	Root = "/replicas"
+)
+
+// A World is a network and the sites on it.
+type World struct {
+	Net   *simnet.Network
+	Sites []*Site
+
+	hollow bool
+	dying  sync.WaitGroup
+}
+
+// New returns a world with no sites. If hollow is set, files have sizes and no bytes.
+func New(config simnet.Config, hollow bool) *World {
+	return &World{Net: simnet.New(config), hollow: hollow}
+}
+
+// A Site is one machine, which may be running a node.
+type Site struct {
+	Name string
+	Host *simnet.Host
+	Disk *simdisk.Disk
+	// These take effect when a node next starts.
+	Port     uint16
+	Logger   *slog.Logger
+	Commands Commands
+
+	world    *World
+	dialOnly bool
+	mu       sync.Mutex
+	node     *node.Node
+}
+
+// Commands are a simulated site's external programs, by name.
+type Commands map[string]func(ctx context.Context, args []string, input []byte) ([]byte, error)
+
+// Run implements [machine.Commands].
+func (c Commands) Run(ctx context.Context, argv []string, input []byte) ([]byte, error) {
+	if len(argv) == 0 || c[argv[0]] == nil {
+		return nil, fmt.Errorf("run %q: no such command", argv)
+	}
+	return c[argv[0]](ctx, argv[1:], input)
+}
+
+// Add adds a machine that belongs to no mesh yet.
+func (w *World) Add(name string, host simnet.HostConfig, disk simdisk.Config) *Site {
+	s := &Site{Name: name, Host: w.Net.AddHost(host), Disk: simdisk.New(disk), Port: 7447, world: w, dialOnly: host.DialOnly}
+	w.Sites = append(w.Sites, s)
+	return s
+}
+
+// Close stops all nodes.
+func (w *World) Close() {
+	for _, s := range w.Sites {
+		w.dying.Go(s.Stop)
+	}
+	w.dying.Wait()
+}
+
+// Options switches the machine on, and returns the options of a node that runs there.
+func (s *Site) Options() node.Options {
+	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Cargo: cargo.Bytes{}, Commands: s.Commands}
+	if s.world.hollow {
+		m.Cargo = simdisk.HollowCargo{Ballast: s.world.Net.Ballast}
+	}
+	return node.Options{Home: Home, Logger: s.Logger, Machine: m}
+}
+
+func (s *Site) address() string { return netip.AddrPortFrom(s.Host.Address(), s.Port).String() }
+
+// Found founds a mesh.
+func (s *Site) Found(tags map[string]string) error {
+	_, err := node.Init(s.Options(), node.Setup{Name: s.Name, Root: Root, Listen: s.address(), Tags: tags})
+	return err
+}
+
+// Join redeems an invite.
+func (s *Site) Join(ctx context.Context, token string, tags map[string]string) error {
+	_, err := node.Join(ctx, s.Options(), token, node.Setup{Name: s.Name, Root: Root, Tags: tags})
+	return err
+}
+
+// Start runs a node that stays, unless one is running.
+func (s *Site) Start() error {
+	if s.Node() != nil {
+		return nil
+	}
+	options := s.Options()
+	if options.Listen = s.address(); s.dialOnly {
+		options.Listen = node.NoPort
+	}
+	n, err := node.Open(options)
+	s.swap(n)
+	return err
+}
+
+// Visit runs a transient node for the length of a call, as a command on a laptop does.
+func (s *Site) Visit(use func(*node.Node) error) error {
+	options := s.Options()
+	options.Transient = true
+	n, err := node.Open(options)
+	if err != nil {
+		return err
+	}
+	err = use(n)
+	return errors.Join(err, n.Close())
+}
+
+// Node returns the node that Start began, or nil if it has ended.
+func (s *Site) Node() *node.Node {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.node
+}
+
+func (s *Site) swap(n *node.Node) *node.Node {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.node, n = n, s.node
+	return n
+}
+
+// Stop ends the node in good order.
+func (s *Site) Stop() {
+	if n := s.swap(nil); n != nil {
+		_ = n.Close() // a faulty disk may object, as a real one would
+	}
+}
+
+// Crash cuts the power: the machine falls silent, and its disk forgets what was not synced.
+func (s *Site) Crash() {
+	s.Host.PowerOff()
+	s.Disk.PowerOff()
+	if n := s.swap(nil); n != nil {
+		s.world.dying.Go(func() { _ = n.Close() }) // it can touch nothing any more
+	}
+}
+
+// Replica returns the folder of every site's replica of a dataset.
+func Replica(name catalog.Name) string { return store.Root{Path: Root}.Folder(string(name)) }

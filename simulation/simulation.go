@@ -1,0 +1,2 @@
+// Package simulation runs many real nodes on a virtual clock, network and disk.
+package simulation
