@@ -35,6 +35,10 @@ linters:
       # What is written is closed with a check; a deferred Close is for what is only read.
       - linters: [errcheck]
         source: 'defer .*(Close|RemoveAll)\('
+      # A test's body takes the bubble's t even where only its helpers use it.
+      - linters: [revive]
+        path: _test\.go
+        text: "parameter 't' seems to be unused"
 formatters:
   enable: [gofmt, goimports]
   settings:

@@ -159,8 +159,8 @@ func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 
 func TestLargeManifestsAreIndexed(t *testing.T) {
 	all, files := sites(t, 2), map[string]string{}
-	for i := range (maxDirect + 1) * manifest.MaxPageSize / manifest.MaxPath {
-		files[fmt.Sprintf("%0*d", manifest.MaxPath, i)] = "x"
+	for i := range maxDirect*manifest.MaxEntries + 1 {
+		files[fmt.Sprintf("%05d", i)] = "x"
 	}
 	r := all[0].publish(files, nil)
 	check.That(t, len(r.Raw) < 300, "the record has %d bytes", len(r.Raw))

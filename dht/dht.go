@@ -19,6 +19,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -42,6 +43,7 @@ type Options struct {
 type Table struct {
 	kad       *kad.IpfsDHT
 	announcer *announcer
+	log       *slog.Logger
 	stop      context.CancelFunc
 	work      sync.WaitGroup
 }
@@ -61,16 +63,16 @@ func New(o Options) (*Table, error) {
 		return nil, fmt.Errorf("start the DHT: %w", err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	t := &Table{kad: table, announcer: newAnnouncer(table, o.Log), stop: stop}
+	t := &Table{kad: table, announcer: newAnnouncer(table, o.Log), log: o.Log, stop: stop}
 	t.work.Go(func() { t.announcer.run(ctx) })
 	return t, nil
 }
 
 // Close leaves the table. Call it before closing the host and the store.
-func (t *Table) Close() error {
+func (t *Table) Close() {
 	t.stop()
 	t.work.Wait()
-	return t.kad.Close()
+	_ = t.kad.Close() // all that it can fail to save is hints, which get renewed
 }
 
 // Announce makes it known, from now on and in the background, that this site holds some of a
@@ -83,12 +85,50 @@ func (t *Table) Holders(ctx context.Context, name catalog.Name) iter.Seq[peer.ID
 		ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 		defer cancel()
 		t.awaitPeers(ctx)
+		ctx, l := t.observe(ctx)
+		defer l.log(t.log, name, cancel)
 		for holder := range t.kad.FindProvidersAsync(ctx, key(name), 0) {
+			if l.found++; l.found == 1 {
+				l.first = time.Since(l.start)
+			}
 			if !yield(holder.ID) {
 				return
 			}
 		}
+		l.whole = ctx.Err() == nil
 	}
+}
+
+// A lookup is the measure of one, for the log.
+type lookup struct {
+	start    time.Time
+	first    time.Duration
+	found    int
+	whole    bool
+	asked    int
+	counting sync.WaitGroup
+}
+
+func (t *Table) observe(ctx context.Context) (context.Context, *lookup) {
+	l := &lookup{start: time.Now()}
+	if !t.log.Enabled(ctx, slog.LevelDebug) {
+		return ctx, l
+	}
+	ctx, events := routing.RegisterForQueryEvents(ctx)
+	l.counting.Go(func() {
+		for event := range events {
+			if event.Type == routing.SendingQuery {
+				l.asked++
+			}
+		}
+	})
+	return ctx, l
+}
+
+func (l *lookup) log(to *slog.Logger, name catalog.Name, end context.CancelFunc) {
+	end()
+	l.counting.Wait()
+	to.Debug("looked up holders", "dataset", name, "found", l.found, "asked", l.asked, "first", l.first, "took", time.Since(l.start), "whole", l.whole)
 }
 
 // awaitPeers allows for the few round trips between connecting to a peer and having it in the

@@ -10,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/record"
 )
@@ -51,7 +52,11 @@ func (k *neighbours) tolerate(err error) error {
 func (k *neighbours) tell(ctx context.Context, r record.Record) {
 	k.gossip.Spread(r)
 	if err := k.consult(ctx, func() bool { return true }, r.Topic); err != nil {
-		k.log.Warn("no other site has been told yet; `ferry serve` will do so", "reason", err)
+		if k.transient {
+			k.log.Warn("no other site has been told yet; `ferry serve` will do so", "reason", err)
+		} else {
+			k.log.Info("no other site has confirmed a record yet", "reason", err)
+		}
 	}
 }
 
@@ -100,7 +105,7 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 		return context.Cause(parent)
 	case answers > 0 || failure == nil:
 		return nil
-	case errors.Is(failure, fault.ErrDenied):
+	case errors.Is(failure, fault.ErrDenied), errors.Is(failure, disk.ErrFull):
 		return failure
 	default:
 		return &unreachableError{failure}

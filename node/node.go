@@ -14,6 +14,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -44,7 +45,7 @@ var (
 	ErrBusy = disk.ErrLocked
 )
 
-// NoPort, as an address to listen on, makes a node that only dials out.
+// NoPort is an address to listen on that makes a node that only dials out.
 const NoPort = "none"
 
 // Options say where and how a node runs.
@@ -188,7 +189,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	if err != nil {
 		return err
 	}
-	n.closers = append(n.closers, n.dht.Close)
+	n.closers = append(n.closers, func() error { n.dht.Close(); return nil })
 	n.gossip, err = gossip.New(gossip.Options{Host: n.host, Mesh: n.mesh, Records: n.ledger.Log, Ledger: n.ledger, Follow: site, Log: log})
 	if err != nil {
 		return err
@@ -234,6 +235,7 @@ func (n *Node) onRecords(records []record.Record) {
 	for _, r := range records {
 		switch r.Kind {
 		case record.Publication:
+			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
 			n.reconciler.notice(catalog.Name(r.Subject))
 		case record.Card:
 			n.neighbours.learn(r.Author)

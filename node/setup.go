@@ -66,7 +66,7 @@ func Join(ctx context.Context, options Options, invite string, setup Setup) (Sta
 	return prepare(ctx, options, setup, func(options Options, key crypto.PrivKey) (home.Membership, error) {
 		request := wire.Encode(joinRequest{token.Secret, setup.Name})
 		answer, err := p2p.Join(ctx, options.Machine.Network, key, inviter, request)
-		if refusal, ok := errors.AsType[*p2p.Refusal](err); ok {
+		if refusal, ok := errors.AsType[*p2p.RefusedError](err); ok {
 			return home.Membership{}, refusal
 		} else if err != nil {
 			return home.Membership{}, fmt.Errorf("cannot reach the site that made the invite: %w; is `ferry serve` running there?", err)

@@ -49,7 +49,7 @@ func (m mesh) table(through *table) *table {
 	return t
 }
 
-func (t *table) stop() { _, _ = t.Close(), t.host.Close() }
+func (t *table) stop() { t.Close(); _ = t.host.Close() }
 
 func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {

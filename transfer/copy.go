@@ -83,7 +83,7 @@ func (c *copier) warm(dataset catalog.Dataset) {
 	if c.replica() { // many sites may be starting at this moment
 		return
 	}
-	for range c.engine.catalog.Holdings(c.Dataset) {
+	if share, _, err := c.engine.catalog.Share(c.Dataset); err != nil || share.Files > 0 {
 		return
 	}
 	c.search.work.Go(func() {

@@ -14,13 +14,13 @@ import (
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )
 
-// A badChunk is bytes that do not hash to what was published.
-type badChunk struct {
+// A badChunkError is bytes that do not hash to what was published.
+type badChunkError struct {
 	manifest.Item
 	number int64
 }
 
-func (b *badChunk) Error() string { return fmt.Sprintf("its copy of %q is damaged", b.Path) }
+func (b *badChunkError) Error() string { return fmt.Sprintf("its copy of %q is damaged", b.Path) }
 
 // A receipt takes the answer to one span, on its worker's goroutine.
 type receipt struct {
@@ -81,7 +81,7 @@ func (r *receipt) receiveFile(lane io.Reader, t *target, part ranges.Range) erro
 		return writeError{closeErr}
 	}
 	if errors.Is(err, cargo.ErrDamaged) {
-		return &badChunk{t.Item, next}
+		return &badChunkError{t.Item, next}
 	}
 	return err
 }

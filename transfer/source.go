@@ -199,7 +199,7 @@ func (s *source) fail(ctx context.Context, err error) {
 	s.down()
 	s.failures++
 	s.retry = time.Now().Add(bell.Backoff(s.failures, 30*time.Second) / 2)
-	bad, lied := errors.AsType[*badChunk](err)
+	bad, lied := errors.AsType[*badChunkError](err)
 	switch {
 	case lied:
 		s.distrust(bad)
@@ -214,7 +214,7 @@ func (s *source) fail(ctx context.Context, err error) {
 	}
 }
 
-func (s *source) distrust(bad *badChunk) {
+func (s *source) distrust(bad *badChunkError) {
 	if s.bad == nil {
 		s.bad = map[string]int{}
 	}

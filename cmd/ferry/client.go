@@ -42,7 +42,7 @@ func (a *app) newClient() *client {
 func (a *app) connect(ctx context.Context) (*client, error) {
 	c := a.newClient()
 	for start, said := time.Now(), false; ; {
-		if held, err := c.send(ctx, http.MethodGet, holdRoute, nil); err == nil {
+		if held, err := c.send(ctx, http.MethodGet, holdRoute, nil); err == nil { //nolint:bodyclose // close does
 			c.hold = held.Body
 			return c, nil
 		}
@@ -175,7 +175,7 @@ func (c *client) copyBody(ctx context.Context, w io.Writer, route string) error 
 		return err
 	}
 	defer response.Body.Close()
-	if _, err := io.CopyBuffer(struct{ io.Writer }{w}, response.Body, make([]byte, 256<<10)); errors.Is(err, io.ErrUnexpectedEOF) {
+	if _, err := io.CopyBuffer(struct{ io.Writer }{w}, response.Body, make([]byte, 256<<10)); errors.Is(err, io.ErrUnexpectedEOF) || ctx.Err() != nil {
 		return errNodeGone
 	} else if err != nil {
 		return err

@@ -40,7 +40,7 @@ func command(usage, help string, run func(ctx context.Context, args []string) er
 			operation := strings.TrimPrefix(c.CommandPath(), "ferry ")
 			if as := c.Flags().Lookup("as"); as != nil {
 				operation += " " + as.Value.String()
-			} else if len(args) > 0 && names[0] != "TOKEN" {
+			} else if len(args) > 0 && names[0] != "TOKEN" && names[0] != "[SCENARIO]" {
 				operation += " " + args[0]
 			}
 			if len(operation) > 120 {

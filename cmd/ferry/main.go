@@ -63,7 +63,7 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 		fmt.Fprintf(a.stderr, "ferry: %s\nRun `%s --help` for usage.\n", strings.TrimSpace(err.Error()), command.CommandPath())
 		return exitUsage
 	}
-	if ctx.Err() != nil {
+	if ctx.Err() != nil && (errors.Is(err, errNodeGone) || errors.Is(err, context.Canceled)) {
 		err = errors.New("interrupted; nothing is lost, and the same command goes on from here")
 	}
 	for line := range strings.SplitSeq(err.Error(), "\n") {
@@ -110,5 +110,6 @@ func (a *app) commands() *cobra.Command {
 	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand())
 	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.jobCommand())
 	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand())
+	group("Research", a.simCommand())
 	return root
 }

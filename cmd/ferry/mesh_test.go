@@ -44,8 +44,8 @@ func relay(t *testing.T, source string) (copied string, files []node.File) {
 	for _, file := range files {
 		data := check.Must(os.ReadFile(filepath.Join(source, string(file.Path))))
 		check.Equal(t, [2]string{file.BLAKE3, file.Adler32}, [2]string{fmt.Sprintf("%x", blake3.Sum256(data)), fmt.Sprintf("%08x", adler32.Checksum(data))})
-		original, copy := check.Must(os.Stat(filepath.Join(source, string(file.Path)))), check.Must(os.Stat(filepath.Join(copied, string(file.Path))))
-		check.That(t, original.ModTime().Equal(copy.ModTime()) && original.Mode()&0o100 == copy.Mode()&0o100, "the time or mode of %q differs", file.Path)
+		original, twin := check.Must(os.Stat(filepath.Join(source, string(file.Path)))), check.Must(os.Stat(filepath.Join(copied, string(file.Path))))
+		check.That(t, original.ModTime().Equal(twin.ModTime()) && original.Mode()&0o100 == twin.Mode()&0o100, "the time or mode of %q differs", file.Path)
 	}
 	return copied, files
 }

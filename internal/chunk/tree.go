@@ -102,7 +102,7 @@ func (b *builder) close(level int, root bool) (Hash, error) {
 }
 
 func (b *builder) sum() (Hash, error) {
-	for level := 0; level < len(b.levels)-1; level++ {
+	for level := 0; level+1 < len(b.levels); level++ { // promoting may add a level
 		if err := b.promote(level); err != nil {
 			return Hash{}, err
 		}

@@ -70,7 +70,7 @@ func toMultiaddr(address net.Addr) (multiaddr.Multiaddr, error) {
 
 // Reachable returns the addresses at which others find a node that listens on the given one.
 func Reachable(network machine.Network, listen multiaddr.Multiaddr) ([]multiaddr.Multiaddr, error) {
-	if ip, err := netip.ParseAddr(listen[0].Value()); err != nil || !ip.IsUnspecified() {
+	if !net.ParseIP(listen[0].Value()).IsUnspecified() {
 		return []multiaddr.Multiaddr{listen}, nil
 	}
 	own, err := network.Addresses()

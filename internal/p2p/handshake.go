@@ -50,13 +50,13 @@ type hello struct {
 	Refusal string `cbor:"6,keyasint,omitempty"`
 }
 
-// A Refusal is a peer's reason for turning this node away.
-type Refusal struct{ Reason string }
+// A RefusedError is a peer's reason for turning this node away.
+type RefusedError struct{ Reason string }
 
-func (r *Refusal) Error() string { return "refused: " + r.Reason }
+func (r *RefusedError) Error() string { return "refused: " + r.Reason }
 
 // Is makes every refusal a denial.
-func (*Refusal) Is(target error) bool { return target == fault.ErrDenied }
+func (*RefusedError) Is(target error) bool { return target == fault.ErrDenied }
 
 // A session is a connection whose other end has proved which key it holds.
 type session struct {
@@ -96,7 +96,7 @@ func (d dialer) secure(raw net.Conn, expect peer.ID) (*session, error) {
 	} else {
 		s.Conn = tls.Client(s.pipe, config)
 	}
-	err := s.Handshake()
+	err := s.HandshakeContext(context.Background()) // callers bound it by closing raw
 	if _, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
 		return nil, fmt.Errorf("another node answers at %s", raw.RemoteAddr())
 	} else if err != nil {
@@ -140,7 +140,7 @@ func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hell
 	}
 	s.path = Path{RTT: min(rtt, time.Since(start)), Skew: skew(theirs), address: address}
 	if theirs.Refusal != "" {
-		return nil, hello{}, &Refusal{theirs.Refusal + blameClock(s.path.Skew)}
+		return nil, hello{}, &RefusedError{theirs.Refusal + blameClock(s.path.Skew)}
 	}
 	return s, theirs, nil
 }

@@ -177,7 +177,7 @@ func explain(failed *swarm.DialError) error {
 		return failed.Cause
 	}
 	for _, attempt := range failed.DialErrors {
-		if refusal, ok := errors.AsType[*Refusal](attempt.Cause); ok {
+		if refusal, ok := errors.AsType[*RefusedError](attempt.Cause); ok {
 			return refusal
 		}
 	}

@@ -35,10 +35,10 @@ type Lane struct {
 	plain []byte        // gathered by a Sender
 }
 
-func newLane(s *session, clear bool) *Lane {
+func newLane(s *session, inClear bool) *Lane {
 	s.pipe.bulk, s.pipe.patience, s.pipe.maxRoom = true, StallTimeout, fullBuffer
-	lane := &Lane{Peer: s.peer, Clear: clear, conn: s.raw, pipe: s.pipe, data: s.Conn}
-	if clear {
+	lane := &Lane{Peer: s.peer, Clear: inClear, conn: s.raw, pipe: s.pipe, data: s.Conn}
+	if inClear {
 		// TLS has read nothing ahead, because each end is silent until it has the other's hello.
 		// With less room, whole chunks go straight to their buffers.
 		lane.data, s.pipe.maxRoom = s.pipe, sendfileFrom

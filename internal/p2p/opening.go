@@ -67,8 +67,8 @@ func (h *Host) HandleLanes(handler LaneHandler) {
 // DialLane opens a lane on which a member serves this host. It is clear only if both ends wish it.
 // If the member is connected but cannot be dialled, it is asked to dial; if that fails too, a
 // libp2p stream serves as the lane.
-func (h *Host) DialLane(ctx context.Context, id peer.ID, clear bool) (*Lane, error) {
-	lane, err := h.dialLane(ctx, id, hello{Purpose: forLane, Clear: clear})
+func (h *Host) DialLane(ctx context.Context, id peer.ID, inClear bool) (*Lane, error) {
+	lane, err := h.dialLane(ctx, id, hello{Purpose: forLane, Clear: inClear})
 	if err == nil || ctx.Err() != nil || !h.Connected(id) {
 		return lane, err
 	}

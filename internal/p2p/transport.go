@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"net"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -76,6 +77,7 @@ func (a abrupt) Close() error { return a.pipe.Close() }
 func newMeshConn(h *Host, s *session, server bool) (transport.CapableConn, error) {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxIncomingStreams = maxStreams
+	muxer.MeasureRTTInterval = time.Hour // it only tunes windows, and costs an idle node most of its traffic
 	// A whole manifest can then come in one flight, without waiting for the window to grow.
 	muxer.InitialStreamWindowSize = 4 << 20
 

@@ -36,8 +36,8 @@ func (f *Folder) lists(folder, name string) bool {
 		return false
 	}
 	defer dir.Close()
-	for entry := range dir.List() {
-		if entry.Name == name {
+	for entry, err := range dir.List() {
+		if err == nil && entry.Name == name {
 			return true
 		}
 	}

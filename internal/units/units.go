@@ -16,6 +16,7 @@ const maxLen = 64
 
 var (
 	sizePattern = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)(e\d{1,2})?\s*(?:([kmgtpe])(i?))?(?:b|bytes?)?$`)
+	ratePattern = regexp.MustCompile(`(?i)^(.+?)(bits?/s|bytes?/s|b/s|bps)$`)
 	termPattern = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*([a-zµ]+)\s*`)
 
 	timeUnits = map[string]time.Duration{
@@ -74,6 +75,28 @@ func ParseSize(text string) (int64, error) {
 	return size, nil
 }
 
+// ParseRate reads bytes a second, as in 100MB/s, 1Gbit/s or 10 Gbps.
+func ParseRate(text string) (float64, error) {
+	if _, err := normalise(text); err != nil {
+		return 0, err
+	}
+	match := ratePattern.FindStringSubmatch(strings.Join(strings.Fields(text), ""))
+	if match == nil {
+		return 0, fmt.Errorf("%q is not a rate, such as 100MB/s or 1Gbit/s", text)
+	}
+	amount, err := ParseSize(match[1])
+	switch unit := match[2]; {
+	case err != nil:
+		return 0, fmt.Errorf("%q is not a rate, such as 100MB/s or 1Gbit/s", text)
+	case unit == "B/s" || unit == "Bps" || strings.HasPrefix(strings.ToLower(unit), "byte"):
+		return float64(amount), nil
+	case unit == "b/s" && text == strings.ToLower(text), strings.HasPrefix(unit, "B") && len(unit) == 3:
+		return 0, fmt.Errorf("%q could be bits or bytes; write bit/s or B/s", text)
+	default:
+		return float64(amount) / 8, nil
+	}
+}
+
 // ParseDuration reads a time, as in 90m, 30d or 1h 30min.
 func ParseDuration(text string) (total time.Duration, err error) {
 	rest, err := normalise(text)
@@ -110,6 +133,20 @@ func Size(bytes int64) string {
 
 // Rate writes bytes a second for people.
 func Rate(bytesPerSecond float64) string { return Size(int64(bytesPerSecond)) + "/s" }
+
+// BitRate writes bytes a second as network people do, as in 2.5 Gbit/s.
+func BitRate(bytesPerSecond float64) string {
+	return humanize.SIWithDigits(8*bytesPerSecond, 2, "bit/s")
+}
+
+// Duration writes a time with about three digits.
+func Duration(d time.Duration) string {
+	step := time.Duration(1)
+	for step < time.Second && d/step >= 1000 {
+		step *= 10
+	}
+	return d.Round(step).String()
+}
 
 // Count writes a number of things, as in "1 file" or "20,000 files".
 func Count(n int64, thing string) string {

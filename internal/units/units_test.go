@@ -32,3 +32,15 @@ func TestDurations(t *testing.T) {
 		check.Fails(t, err, words)
 	}
 }
+
+func TestRates(t *testing.T) {
+	for text, want := range map[string]float64{
+		"100MB/s": 100e6, "1Gbit/s": 125e6, "10 Gbps": 1.25e9, "2.5Gb/s": 312.5e6, "1MiB/s": 1 << 20, "8 mbps": 1e6, "5 MBps": 5e6,
+	} {
+		check.Equal(t, check.Must(ParseRate(text)), want)
+	}
+	for text, words := range map[string]string{"100": "not a rate", "1GB": "not a rate", "1gb/s": "bits or bytes", "1GBPS": "bits or bytes", "1,5Gbit/s": "comma"} {
+		_, err := ParseRate(text)
+		check.Fails(t, err, words)
+	}
+}

@@ -82,10 +82,11 @@ func (d *Disk) Rot(absolute string, offset int64) error {
 	return nil
 }
 
-// Erase removes a file, or a folder with all that is in it.
+// Erase removes a file, a database, or a folder with all that is in it.
 func (d *Disk) Erase(absolute string) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	delete(d.stores, absolute)
 	n, err := d.find(d.root, relative(absolute))
 	if err != nil {
 		return
@@ -94,7 +95,6 @@ func (d *Disk) Erase(absolute string) {
 	d.link(folder, path.Base(absolute), nil)
 	folder.sync()
 	d.used -= n.usage()
-	delete(d.stores, absolute)
 }
 
 func (n *inode) usage() int64 {

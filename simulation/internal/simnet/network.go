@@ -8,6 +8,7 @@ package simnet
 import (
 	"math"
 	"net/netip"
+	"slices"
 	"sync"
 	"time"
 
@@ -156,9 +157,13 @@ func (n *Network) change(apply func()) {
 	n.flows.allocate()
 }
 
-// SetRate changes the rate of the i'th link of the configuration. Routes do not change.
-func (n *Network) SetRate(i int, rate float64) {
-	n.change(func() { n.links[i].capacity = n.payload(rate) })
+// SetRates changes the rates of links, by their place in the configuration. Routes do not change.
+func (n *Network) SetRates(rates map[int]float64) {
+	n.change(func() {
+		for i, rate := range rates {
+			n.links[i].capacity = n.payload(rate)
+		}
+	})
 }
 
 // AllowOnlyNeighbours raises firewalls between all hosts that no link joins directly.
@@ -186,11 +191,19 @@ func (n *Network) Isolate(hosts ...*Host) (heal func()) {
 	}
 }
 
-// Joined reports whether links lead from one host to the other, faults aside.
-func (n *Network) Joined(from, to *Host) bool {
+// Connectable reports whether one of two hosts could now dial the other, if both were on.
+func (n *Network) Connectable(a, b *Host) bool {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.path(from, to) != nil && n.path(to, from) != nil
+	if a.dialOnly && b.dialOnly || !n.passes(a, b) {
+		return false
+	}
+	for _, p := range []*path{n.path(a, b), n.path(b, a)} {
+		if p == nil || slices.ContainsFunc(p.wires, func(l *link) bool { return l.capacity == 0 }) {
+			return false
+		}
+	}
+	return true
 }
 
 // A Load is what a link has carried.
@@ -228,7 +241,7 @@ func (n *Network) Connections() int {
 // round returns the first instant of the grain that is not before t.
 func (n *Network) round(t time.Time) time.Time {
 	if grain := n.config.Grain; grain > 0 {
-		return n.epoch.Add((t.Sub(n.epoch) + grain - 1) / grain * grain)
+		return n.epoch.Add((t.Sub(n.epoch) + grain - 1).Truncate(grain))
 	}
 	return t
 }

@@ -47,8 +47,8 @@ func pair(from, to *Host) (near, far net.Conn) {
 
 func TestBothNetworksKeepTheContract(t *testing.T) {
 	_, hosts := line(Link{Latency: 10 * time.Microsecond}, 1e10)
-	real := machine.Real().Network
-	for host, ends := range map[string][2]machine.Network{"127.0.0.1": {real, real}, hosts[1].address.String(): {hosts[0].Boot(), hosts[1].Boot()}} {
+	loopback := machine.Real().Network
+	for host, ends := range map[string][2]machine.Network{"127.0.0.1": {loopback, loopback}, hosts[1].address.String(): {hosts[0].Boot(), hosts[1].Boot()}} {
 		t.Run(host, func(t *testing.T) {
 			nettest.TestConn(t, func() (near, far net.Conn, stop func(), _ error) {
 				near, far = connect(ends[0], ends[1], host)
@@ -74,7 +74,8 @@ func rates(n *Network, pairs ...[2]*Host) []float64 {
 		near, far := pair(p[0], p[1])
 		fars = append(fars, machine.Count(far))
 		senders.Go(func() {
-			for n.Ballast(near, 10e6) == nil {
+			for err := error(nil); err == nil; {
+				err = n.Ballast(near, 10e6)
 			}
 			_ = near.Close()
 		})

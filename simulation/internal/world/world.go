@@ -48,6 +48,8 @@ type Site struct {
 	Port     uint16
 	Logger   *slog.Logger
 	Commands Commands
+	// Tamper, if set, may replace parts of the machine, as a test of the checker does.
+	Tamper func(*machine.Machine)
 
 	world    *World
 	dialOnly bool
@@ -87,14 +89,18 @@ func (s *Site) Options() node.Options {
 	if s.world.hollow {
 		m.Cargo = simdisk.HollowCargo{Ballast: s.world.Net.Ballast}
 	}
+	if s.Tamper != nil {
+		s.Tamper(m)
+	}
 	return node.Options{Home: Home, Logger: s.Logger, Machine: m}
 }
 
-func (s *Site) address() string { return netip.AddrPortFrom(s.Host.Address(), s.Port).String() }
+// Address returns where the site listens.
+func (s *Site) Address() string { return netip.AddrPortFrom(s.Host.Address(), s.Port).String() }
 
 // Found founds a mesh.
 func (s *Site) Found(tags map[string]string) error {
-	_, err := node.Init(s.Options(), node.Setup{Name: s.Name, Root: Root, Listen: s.address(), Tags: tags})
+	_, err := node.Init(s.Options(), node.Setup{Name: s.Name, Root: Root, Listen: s.Address(), Tags: tags})
 	return err
 }
 
@@ -110,7 +116,7 @@ func (s *Site) Start() error {
 		return nil
 	}
 	options := s.Options()
-	if options.Listen = s.address(); s.dialOnly {
+	if options.Listen = s.Address(); s.dialOnly {
 		options.Listen = node.NoPort
 	}
 	n, err := node.Open(options)

@@ -14,8 +14,10 @@ import (
 )
 
 const (
-	// MaxSpan is the most chunks in a span, and MaxSpanFiles the most files that it is given.
-	MaxSpan, MaxSpanFiles = 32768, 256
+	// MaxSpan is the most chunks in a span.
+	MaxSpan = 32768
+	// MaxSpanFiles is the most files that a span is given.
+	MaxSpanFiles = 256
 	// A pull has at least this part of all its bytes asked for, so that the number of spans, and
 	// of the offers that follow them, does not grow with its size. A swarm has more routes to fill.
 	stakeAlone, stakeInSwarm = 256, 24

@@ -1,0 +1,123 @@
+package report
+
+import (
+	"bytes"
+	"encoding/csv"
+	"errors"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ferrymesh/ferry/simulation/internal/engine"
+	"github.com/ferrymesh/ferry/simulation/internal/scenario"
+	"github.com/ferrymesh/ferry/simulation/internal/topology"
+)
+
+// words keeps a spreadsheet from taking text for a formula.
+func words(text string) string {
+	if text != "" && strings.Contains("=+-@\t\r", text[:1]) {
+		return "'" + text
+	}
+	return text
+}
+
+func number[N int | int64 | float64](n N) string { return strconv.FormatFloat(float64(n), 'f', -1, 64) }
+
+func secs(d time.Duration) string { return number(d.Round(time.Microsecond).Seconds()) }
+
+// secsIf leaves the cell empty for what never happened.
+func secsIf(happened bool, d time.Duration) string {
+	if !happened {
+		return ""
+	}
+	return secs(d)
+}
+
+func writeTable(dir, name, header string, rows [][]string) error {
+	var text bytes.Buffer
+	err := csv.NewWriter(&text).WriteAll(append([][]string{strings.Split(header, ",")}, rows...))
+	return errors.Join(err, os.WriteFile(filepath.Join(dir, name), text.Bytes(), 0o666))
+}
+
+func rowsOf[T any](items []T, row func(int, T) []string) [][]string {
+	rows := make([][]string, len(items))
+	for i, item := range items {
+		rows[i] = row(i, item)
+	}
+	return rows
+}
+
+// A direction is one way of a link, with what it carried.
+type direction struct {
+	from, to string
+	topology.Way
+	bytes int64
+	// mean and peak are shares of its rate.
+	mean, peak float64
+}
+
+func (r Run) directions() (all []direction) {
+	payload := float64(r.MTU-52) / float64(r.MTU)
+	for i, load := range r.Loads {
+		l := r.Graph.Links[i/2]
+		if i%2 == 1 {
+			l = l.Reversed()
+		}
+		capacity := l.Ways[0].Rate * payload
+		all = append(all, direction{
+			r.Graph.Vertices[l.A].Name, r.Graph.Vertices[l.B].Name, l.Ways[0], load.Bytes,
+			min(1, float64(load.Bytes)/capacity/max(r.End, time.Millisecond).Seconds()), load.Peak / capacity,
+		})
+	}
+	return all
+}
+
+func (r Run) faults() (faults []scenario.Event) {
+	for _, e := range r.Events {
+		if e.IsFault() {
+			faults = append(faults, e)
+		}
+	}
+	return faults
+}
+
+// where names the sites or links of a fault.
+func (r Run) where(e scenario.Event) string {
+	var names []string
+	for _, site := range e.Sites {
+		names = append(names, r.SiteName(site))
+	}
+	for _, link := range e.Links {
+		names = append(names, r.Graph.LinkName(r.Graph.Links[link]))
+	}
+	return strings.Join(names, " ")
+}
+
+func (r Run) writeTables(dir string) error {
+	site := func(i int) string { return words(r.SiteName(i)) }
+	share := func(s float64) string { return strconv.FormatFloat(s, 'f', 4, 64) }
+	return errors.Join(
+		writeTable(dir, "sites.csv", "site,complete,sent_bytes,received_bytes,shortfall", rowsOf(r.Result.Sites, func(i int, s engine.SiteResult) []string {
+			return []string{site(i), strconv.FormatBool(s.Shortfall == ""), number(s.Sent), number(s.Received), words(s.Shortfall)}
+		})),
+		writeTable(dir, "transfers.csv", "site,dataset,kind,bytes,start_seconds,end_seconds", rowsOf(r.Transfers, func(_ int, t engine.Transfer) []string {
+			return []string{site(t.Site), words(string(t.Dataset)), string(t.Kind), number(t.Bytes), secs(t.Start), secsIf(t.Done, t.End)}
+		})),
+		writeTable(dir, "links.csv", "from,to,bits_per_second,latency_seconds,loss,bytes,mean_load,peak_load", rowsOf(r.directions(), func(_ int, d direction) []string {
+			return []string{words(d.from), words(d.to), number(8 * d.Rate), secs(*d.Latency), number(*d.Loss), number(d.bytes), share(d.mean), share(d.peak)}
+		})),
+		writeTable(dir, "timeline.csv", "seconds,moved_bytes,placed_bytes,sites_up", rowsOf(r.Timeline, func(_ int, s engine.Sample) []string {
+			return []string{secs(s.At), number(s.Moved), number(s.Placed), number(s.Up)}
+		})),
+		writeTable(dir, "gossip.csv", "site,seconds,delay_seconds", rowsOf(r.Gossip, func(_ int, d engine.Delivery) []string {
+			return []string{site(d.Site), secs(d.At), secs(d.Delay)}
+		})),
+		writeTable(dir, "lookups.csv", "site,seconds,first_holder_seconds,took_seconds,holders,peers_asked,whole", rowsOf(r.Lookups, func(_ int, l engine.Lookup) []string {
+			return []string{site(l.Site), secs(l.At), secsIf(l.Found > 0, l.First), secs(l.Took), number(l.Found), number(l.Asked), strconv.FormatBool(l.Whole)}
+		})),
+		writeTable(dir, "faults.csv", "kind,where,start_seconds,end_seconds", rowsOf(r.faults(), func(_ int, e scenario.Event) []string {
+			return []string{string(e.Kind), words(r.where(e)), secs(e.At), secsIf(e.For != scenario.Forever, e.At+e.For)}
+		})))
+}
