@@ -9,6 +9,7 @@ import (
 	"time"
 
 	kad "github.com/libp2p/go-libp2p-kad-dht"
+	kbucket "github.com/libp2p/go-libp2p-kbucket"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
 
@@ -52,6 +53,12 @@ func (a *announcer) add(name catalog.Name) {
 	}
 }
 
+func (a *announcer) count() int {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return len(a.names)
+}
+
 func (a *announcer) next() (name catalog.Name, ok bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -65,34 +72,53 @@ func (a *announcer) next() (name catalog.Name, ok bool) {
 }
 
 func (a *announcer) run(ctx context.Context) {
-	var told []peer.ID // the routing table when all names were last announced
+	told := map[peer.ID]bool{} // who has been in the routing table since all was last announced
 	pause := firstLook
 	look, renew := time.Now().Add(pause), time.Now().Add(renewEvery)
 	for a.bell.Wait(ctx, time.Until(look)) {
-		if now := time.Now(); !now.Before(look) {
-			peers := a.kad.RoutingTable().ListPeers()
-			if now.After(renew) || slices.ContainsFunc(peers, func(id peer.ID) bool { return !slices.Contains(told, id) }) {
-				a.mu.Lock()
-				a.fresh, a.stale = nil, slices.Collect(maps.Keys(a.names))
-				a.mu.Unlock()
-				told, renew = peers, now.Add(renewEvery)
+		now := time.Now()
+		looking := !now.Before(look)
+		if looking {
+			if now.After(renew) {
+				told, renew = map[peer.ID]bool{}, now.Add(renewEvery)
 			}
-			if pause = min(2*pause, lastLook); len(peers) == 0 {
-				pause, told = firstLook, nil
+			a.requeue(told)
+			if pause = min(4*pause, lastLook); a.kad.RoutingTable().Size() == 0 {
+				pause = firstLook
 			}
 			look = now.Add(pause)
 		}
-		if !a.drain(ctx) {
-			told = nil // so the next look tries again
+		switch announced, worked := a.drain(ctx); {
+		case !worked:
+			clear(told) // so the next look tries again
+		case looking && announced > 0 || announced == a.count():
+			for _, id := range a.kad.RoutingTable().ListPeers() {
+				told[id] = true
+			}
 		}
 	}
 }
 
-// drain announces all that is queued, and reports whether every lookup worked.
-func (a *announcer) drain(ctx context.Context) bool {
+// requeue queues the names whose nearest peers are not all among those told.
+func (a *announcer) requeue(told map[peer.ID]bool) {
+	a.mu.Lock()
+	names := slices.Collect(maps.Keys(a.names))
+	a.mu.Unlock()
+	names = slices.DeleteFunc(names, func(name catalog.Name) bool {
+		nearest := a.kad.RoutingTable().NearestPeers(kbucket.ConvertKey(string(key(name).Hash())), bucketSize)
+		return !slices.ContainsFunc(nearest, func(id peer.ID) bool { return !told[id] })
+	})
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.stale = names
+}
+
+// drain announces all that is queued, and returns how many that was and whether every lookup worked.
+func (a *announcer) drain(ctx context.Context) (announced int, worked bool) {
 	var group errgroup.Group
 	group.SetLimit(parallel)
 	for name, ok := a.next(); ok && ctx.Err() == nil; name, ok = a.next() {
+		announced++
 		group.Go(func() error {
 			ctx, cancel := context.WithTimeout(ctx, provideTimeout)
 			defer cancel()
@@ -103,5 +129,5 @@ func (a *announcer) drain(ctx context.Context) bool {
 	if err != nil && ctx.Err() == nil {
 		a.log.Debug("could not announce a dataset", "reason", err)
 	}
-	return err == nil
+	return announced, err == nil
 }

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"iter"
 	"log/slog"
+	"math/rand/v2"
 	"sync"
 	"time"
 
@@ -26,7 +27,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 )
 
-const lookupTimeout = 15 * time.Second
+const (
+	lookupTimeout = 15 * time.Second
+	// The library's defaults, 20 and 10, suit an open network in which most peers are unreachable.
+	// Here they would have every lookup open some thirty connections.
+	bucketSize, concurrency = 8, 3
+
+	firstRefresh, refreshGrowth, lastRefresh = 4 * time.Second, 100, time.Hour
+)
 
 // Options configure a Table.
 type Options struct {
@@ -53,10 +61,11 @@ func New(o Options) (*Table, error) {
 	// The automatic mode would stay a client for ever on private addresses.
 	options := []kad.Option{
 		kad.ProtocolPrefix(protocol.ID("/ferry/" + o.Mesh.String())), kad.Mode(kad.ModeServer),
-		kad.Datastore(o.Store), kad.DisableValues(),
+		kad.Datastore(o.Store), kad.DisableValues(), kad.DisableAutoRefresh(),
+		kad.BucketSize(bucketSize), kad.Concurrency(concurrency),
 	}
 	if !o.Server {
-		options = append(options, kad.Mode(kad.ModeClient), kad.DisableAutoRefresh())
+		options = append(options, kad.Mode(kad.ModeClient))
 	}
 	table, err := kad.New(o.Host, options...)
 	if err != nil {
@@ -65,7 +74,25 @@ func New(o Options) (*Table, error) {
 	ctx, stop := context.WithCancel(context.Background())
 	t := &Table{kad: table, announcer: newAnnouncer(table, o.Log), log: o.Log, stop: stop}
 	t.work.Go(func() { t.announcer.run(ctx) })
+	if o.Server {
+		t.work.Go(func() { t.refresh(ctx) })
+	}
 	return t, nil
+}
+
+// refresh keeps the node known to those nearest to it. The far buckets fill by themselves, since a
+// node keeps dialling members at random; the library's own refresh would look up each of them.
+func (t *Table) refresh(ctx context.Context) {
+	for pause := firstRefresh; bell.Sleep(ctx, pause/2+rand.N(pause)); {
+		if t.Size() == 0 {
+			pause = firstRefresh
+			continue
+		}
+		lookup, cancel := context.WithTimeout(ctx, lookupTimeout)
+		_, _ = t.kad.GetClosestPeers(lookup, string(t.kad.PeerID())) // the next try will do
+		cancel()
+		pause = min(refreshGrowth*pause, lastRefresh)
+	}
 }
 
 // Close leaves the table. Call it before closing the host and the store.
@@ -79,15 +106,16 @@ func (t *Table) Close() {
 // dataset. Calling it again costs nothing.
 func (t *Table) Announce(name catalog.Name) { t.announcer.add(name) }
 
-// Holders yields sites that have announced a dataset, as the lookup finds them.
-func (t *Table) Holders(ctx context.Context, name catalog.Name) iter.Seq[peer.ID] {
+// Holders yields sites that have announced a dataset, as the lookup finds them. It ends early
+// once it has as many as a limit that is not zero.
+func (t *Table) Holders(ctx context.Context, name catalog.Name, limit int) iter.Seq[peer.ID] {
 	return func(yield func(peer.ID) bool) {
 		ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 		defer cancel()
 		t.awaitPeers(ctx)
 		ctx, l := t.observe(ctx)
 		defer l.log(t.log, name, cancel)
-		for holder := range t.kad.FindProvidersAsync(ctx, key(name), 0) {
+		for holder := range t.kad.FindProvidersAsync(ctx, key(name), limit) {
 			if l.found++; l.found == 1 {
 				l.first = time.Since(l.start)
 			}

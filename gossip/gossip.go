@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/p2p"
@@ -54,9 +55,10 @@ type Service struct {
 	log     *slog.Logger
 	topics  *topics // nil unless following
 
-	stop context.CancelFunc
-	work sync.WaitGroup
-	bell bell.Bell
+	stop      context.CancelFunc
+	work      sync.WaitGroup
+	bell      bell.Bell
+	greetings *rate.Limiter
 
 	mu  sync.Mutex
 	due []peer.ID
@@ -65,6 +67,7 @@ type Service struct {
 // New starts the service.
 func New(o Options) (*Service, error) {
 	s := &Service{host: o.Host, records: o.Records, ledger: o.Ledger, log: o.Log, bell: bell.New()}
+	s.greetings = rate.NewLimiter(rate.Every(5*time.Second), relayTo)
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
 	if o.Follow {
@@ -74,7 +77,9 @@ func New(o Options) (*Service, error) {
 			return nil, err
 		}
 		o.Host.OnConnect(func(id peer.ID, dialled bool) {
-			if dialled { // one end is enough, since records flow both ways
+			// One end is enough, since records flow both ways. A burst of lookups opens many
+			// connections, of which only the first few are worth it.
+			if dialled && s.greetings.Allow() {
 				s.schedule(id)
 			}
 		})
@@ -163,8 +168,8 @@ func (s *Service) run(ctx context.Context) {
 	}
 }
 
-// take accepts records that came by reconciliation, and passes the news on.
-func (s *Service) take(from peer.ID, raws [][]byte) (accepted, premature int, err error) {
+// take accepts records that came by reconciliation, asked for or pushed, and passes the news on.
+func (s *Service) take(from peer.ID, raws [][]byte, pushed bool) (accepted, premature int, err error) {
 	var records []record.Record
 	for _, raw := range raws {
 		if r, err := record.Parse(raw); err == nil {
@@ -180,7 +185,7 @@ func (s *Service) take(from peer.ID, raws [][]byte) (accepted, premature int, er
 	if s.topics != nil && len(fresh) > 0 {
 		s.topics.note(fresh)
 		// An author without pubsub, such as a laptop, has told only a few sites.
-		own := slices.DeleteFunc(slices.Clone(fresh), func(r record.Record) bool { return r.Author != from })
+		own := slices.DeleteFunc(slices.Clone(fresh), func(r record.Record) bool { return !pushed || r.Author != from })
 		for _, r := range own[:min(len(own), 16)] {
 			s.Spread(r)
 		}

@@ -130,7 +130,7 @@ func cut[T any](all []T, n int) (first, rest []T) {
 }
 
 func (r *reconciliation) hear(from peer.ID, a answer) error {
-	accepted, premature, err := r.take(from, a.Records)
+	accepted, premature, err := r.take(from, a.Records, false)
 	r.accepted, r.premature = r.accepted+accepted+a.Accepted, r.premature+premature+a.Premature
 	for _, theirs := range a.Splits {
 		if mine := r.probe(theirs.In); !mine.agrees(theirs) {

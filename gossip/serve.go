@@ -23,7 +23,7 @@ func (s *Service) serve(stream *p2p.Stream) error {
 			return fmt.Errorf("a question is over the limit of %d intervals or %d records", maxProbes, maxWanted)
 		}
 		r := &reply{Service: s, out: stream}
-		accepted, premature, err := s.take(stream.Peer, q.Give)
+		accepted, premature, err := s.take(stream.Peer, q.Give, true)
 		for i := 0; err == nil && i < len(q.Probes); i++ {
 			err = r.compare(q.Probes[i])
 		}

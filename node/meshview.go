@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -11,35 +10,34 @@ import (
 	"github.com/ferrymesh/ferry/transfer"
 )
 
-// askAround is how many connected sites are asked for a dataset that they have not announced.
-const askAround = 12
+// askAround is how many connected sites are asked for a dataset that they have not announced,
+// ahead of the lookup. More follow it.
+const askAround = 6
 
 // meshView is the [transfer.Mesh] of a node.
 type meshView struct{ n *Node }
 
-// Candidates names the dataset's authors at once, and then what the DHT finds. Neighbours come
-// last, because an announcement can lag behind a copy.
-func (v meshView) Candidates(ctx context.Context, name catalog.Name, found func(peer.ID)) {
+// Candidates names the dataset's authors, and then what the DHT finds. Neighbours are named too:
+// asking them costs no connection, and an announcement can lag behind a copy.
+func (v meshView) Candidates(ctx context.Context, name catalog.Name, limit int, found func(peer.ID)) {
 	n := v.n
 	for _, id := range n.catalog.Authors(name) {
 		found(id)
 	}
-	neighbours := func() {
+	neighbours := func(count int) {
 		peers := slices.DeleteFunc(shuffled(n.host.Network().Peers()), func(id peer.ID) bool {
 			member, _ := n.ledger.Member(id)
 			return !member.Holds()
 		})
-		for _, id := range peers[:min(len(peers), askAround)] {
+		for _, id := range peers[:min(len(peers), count)] {
 			found(id)
 		}
 	}
-	slow := time.AfterFunc(300*time.Millisecond, neighbours)
-	for id := range n.dht.Holders(ctx, name) {
+	neighbours(askAround)
+	for id := range n.dht.Holders(ctx, name, limit) {
 		found(id)
 	}
-	if slow.Stop() {
-		neighbours()
-	}
+	neighbours(4 * askAround)
 }
 
 func (v meshView) Name(id peer.ID) string        { return v.n.ledger.Name(id) }

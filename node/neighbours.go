@@ -21,10 +21,12 @@ import (
 
 const (
 	// degree is how many sites a node stays connected to, at least.
-	degree = 8
+	degree = 6
+	// It dials so many at once, since others are dialling it too.
+	firstDials = 3
 	// A node that has too few looks again after keepEvery. Even one with enough dials one more
 	// every wanderEvery, or the halves of a partition would never meet again.
-	keepEvery, wanderEvery = time.Second, 30 * time.Second
+	keepEvery, wanderEvery = time.Second, time.Minute
 	maxRedial              = 30 * time.Second
 )
 
@@ -126,7 +128,7 @@ func (k *neighbours) keep(ctx context.Context, refreshCard func() error) {
 	defer dials.Wait()
 	wander := time.Now().Add(rand.N(wanderEvery))
 	for woken := true; ctx.Err() == nil; woken = k.pause(ctx) {
-		wanted := degree - k.degree()
+		wanted := min(degree-k.degree(), firstDials)
 		if now := time.Now(); woken || now.After(wander) {
 			if now.After(wander) {
 				wanted, wander = max(wanted, 1), now.Add(wanderEvery)

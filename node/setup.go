@@ -107,7 +107,7 @@ func prepare(ctx context.Context, options Options, setup Setup, enrol func(Optio
 		return Status{}, err
 	}
 	defer n.Close()
-	if err := n.introduce(ctx); err != nil {
+	if err := n.introduce(ctx, setup.Listen != "" || len(setup.Announce) > 0); err != nil {
 		return Status{}, err
 	}
 	return n.Status(), nil
@@ -183,13 +183,17 @@ func choosePort(options Options, given string) (string, error) {
 	return p2p.HostPort(p.listen)
 }
 
-// introduce gives the mesh a new member's tags, and learns the other members so as not to depend
-// on the inviter. Its addresses wait until it serves.
-func (n *Node) introduce(ctx context.Context) error {
-	if len(n.presence.tags) > 0 {
-		if _, err := n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.Card{Serial: 1, Tags: n.presence.tags})); err != nil {
-			return err
-		}
+// introduce gives the mesh a new member's card, and learns the other members so as not to depend
+// on the inviter. A member that named no address may be a laptop that never serves, so its card
+// has none until it does.
+func (n *Node) introduce(ctx context.Context, meansToServe bool) (err error) {
+	if meansToServe {
+		err = n.refreshCard()
+	} else if len(n.presence.tags) > 0 {
+		_, err = n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.Card{Serial: 1, Tags: n.presence.tags}))
+	}
+	if err != nil {
+		return err
 	}
 	return n.neighbours.refresh(ctx, record.Members)
 }

@@ -62,9 +62,9 @@ func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
 		time.Sleep(3*48*time.Hour + time.Hour)
 
 		holder.stop()
-		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset)), []peer.ID{holder.host.ID()})
-		check.Equal(t, slices.Collect(other.Holders(t.Context(), "cms:other")), nil)
+		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset, 0)), []peer.ID{holder.host.ID()})
+		check.Equal(t, slices.Collect(other.Holders(t.Context(), "cms:other", 0)), nil)
 		time.Sleep(49 * time.Hour)
-		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset)), nil)
+		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset, 0)), nil)
 	})
 }

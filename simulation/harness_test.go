@@ -68,6 +68,7 @@ func (s site) admit(newcomer site, role node.Role) site {
 	s.t.Helper()
 	invite, err := s.Node().Invite(s.t.Context(), node.InviteOptions{Role: role, Groups: []string{"cms"}})
 	check.OK(s.t, err)
+	newcomer.Laptop = role == node.RoleGuest
 	check.OK(s.t, newcomer.Join(s.t.Context(), invite.Token, nil))
 	if role != node.RoleGuest {
 		check.OK(s.t, newcomer.Start())

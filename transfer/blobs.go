@@ -58,7 +58,7 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 	if first != "" && ask(first) {
 		return keepErr
 	}
-	for id := range s.all(ctx) {
+	for id := range s.all(ctx, maxSources) {
 		if id != first && ask(id) {
 			return keepErr
 		}

@@ -26,7 +26,7 @@ import (
 
 const (
 	// updateEvery is the least time between two updates to one watcher.
-	updateEvery = 20 * time.Millisecond
+	updateEvery = 50 * time.Millisecond
 	// maxUpdateRanges keeps an update well inside a wire message.
 	maxUpdateRanges = 16384
 	// maxPullers is how many other pullers a watcher is told of.

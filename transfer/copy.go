@@ -87,7 +87,7 @@ func (c *copier) warm(dataset catalog.Dataset) {
 		return
 	}
 	c.search.work.Go(func() {
-		for id := range c.search.all(c.search.ctx) {
+		for id := range c.search.all(c.search.ctx, 1) {
 			if c.engine.host.Path(id).RTT >= warmFrom {
 				c.engine.lanes.warm(id, int(min(1+dataset.Bytes/laneWorth, 1<<10)))
 			}

@@ -32,6 +32,7 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]
 	}
 	search := e.newSearch(ctx, name)
 	defer search.close()
+	search.limit = 0
 	var file manifest.Item
 	if path != "" {
 		if file, err = search.lookUp(ctx, path); err != nil {
@@ -57,7 +58,7 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]
 		}
 	}
 	request := holdingRequest{name, path}
-	for id := range search.all(ctx) {
+	for id := range search.all(ctx, 64) {
 		asking.Go(func() {
 			if reply, err := p2p.Call[holdingReply](ctx, e.host, id, holdingProtocol, request); err == nil {
 				note(id, reply)

@@ -59,7 +59,7 @@ type pull struct {
 
 	files int // in open sections
 
-	started, ticked, lastGain, lastSearch time.Time
+	started, ticked, posted, lastGain, lastSearch time.Time
 }
 
 // sectionChunks returns the size of the sections of a pull of so many bytes.
@@ -88,6 +88,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 	})
 	ticker := time.NewTimer(firstTick)
 	defer ticker.Stop()
+	found := p.meetSources()
 	for fed := false; p.ctx.Err() == nil; {
 		sections, chunks, _ := p.plan.Size()
 		if fed && sections == 0 {
@@ -97,7 +98,6 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 		if fed || sections >= windowSections || p.files >= windowFiles || chunks >= windowFullSections*sectionChunks(p.bytes) {
 			intake = nil
 		}
-		found := p.meetSources()
 		p.dispatch()
 		select {
 		case s, ok := <-intake:
@@ -110,6 +110,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 			p.tick(now)
 			ticker.Reset(min(max(now.Sub(p.started)/40, firstTick), lastTick))
 		case <-found:
+			found = p.meetSources()
 		case <-p.ctx.Done():
 		}
 	}
@@ -203,6 +204,10 @@ func (p *pull) dispatch() {
 			s.dispatch(now)
 		}
 	}
+	if len(p.news) == 0 || now.Sub(p.posted) < time.Duration(p.stall.pace.Load())/4 {
+		return
+	}
+	p.posted = now
 	for page, gained := range p.news {
 		p.engine.board.post(p.name, p.stall, sched.Offer{Page: page, Have: gained, Coming: p.plan.Coming(page)})
 	}
@@ -228,7 +233,8 @@ func (p *pull) tick(now time.Time) {
 		p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = rate, sending, "" })
 		return
 	}
-	_, searching, _ := p.search.state()
+	p.meetSources()
+	_, searching, _ := p.search.state(0)
 	idle, searchEvery, waiting := now.Sub(p.lastGain), searchFed, ""
 	if len(sending) == 0 && idle > time.Second {
 		searchEvery, waiting = searchStarved, "waiting for a site that has the files"+p.troubles()

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net"
 	"os"
@@ -22,7 +21,7 @@ import (
 
 const (
 	// maxSources is how many members a pull watches at once.
-	maxSources = 12
+	maxSources = 10
 	// A member that sends bad bytes is only a last resort: for a file until so many of its chunks
 	// were bad, and at all until so many files were.
 	maxBadChunks, maxBadFiles = 3, 8
@@ -59,7 +58,11 @@ type source struct {
 // meetSources watches the members that the search has newly reached, and returns a channel that
 // closes when there may be more.
 func (p *pull) meetSources() <-chan struct{} {
-	reached, _, changed := p.search.state()
+	room := maxSources - len(p.sources)
+	if room == 0 && p.useless() >= 0 {
+		room = 1
+	}
+	reached, _, changed := p.search.state(p.met + room)
 	for ; p.met < len(reached) && p.makeRoom(); p.met++ {
 		id := reached[p.met]
 		s := &source{pull: p, id: id, name: p.engine.mesh.Name(id), route: p.plan.AddRoute(sched.Sound), keep: p.engine.lanes.put}
@@ -71,14 +74,19 @@ func (p *pull) meetSources() <-chan struct{} {
 	return changed
 }
 
+// useless returns the index of a source that could make way for another, or -1.
+func (p *pull) useless() int {
+	return slices.IndexFunc(p.sources, func(s *source) bool {
+		return len(p.sections) > 0 && s.spans() == 0 && s.route.Standing != sched.Local && (s.ctx == nil || !s.mayHelp())
+	})
+}
+
 // makeRoom dismisses a useless source if there are too many, and reports whether one more fits.
 func (p *pull) makeRoom() bool {
 	if len(p.sources) < maxSources {
 		return true
 	}
-	i := slices.IndexFunc(p.sources, func(s *source) bool {
-		return len(s.workers) == 0 && s.route.Standing != sched.Local && (s.ctx == nil || !s.mayHelp())
-	})
+	i := p.useless()
 	if i < 0 {
 		return false
 	}
@@ -120,14 +128,11 @@ func (s *source) watch() {
 		s.answered = true
 		return
 	}
-	p.engine.host.ConnManager().Protect(s.id, s.tag())
 	p.work.Go(func() {
 		err := s.follow(ctx)
 		p.post(func() { s.fail(ctx, err) })
 	})
 }
-
-func (s *source) tag() string { return fmt.Sprintf("pull %p", s) }
 
 // follow runs outside the pull's goroutine.
 func (s *source) follow(ctx context.Context) error {
@@ -245,7 +250,6 @@ func (s *source) release() {
 		}
 	}
 	if e := s.pull.engine; s.id != e.host.ID() {
-		e.host.ConnManager().Unprotect(s.id, s.tag())
 		e.lanes.remember(s.id, s.route.Pace)
 	}
 }
@@ -286,11 +290,11 @@ func (s *source) dispatch(now time.Time) {
 	for len(open) > 0 {
 		best := slices.MinFunc(open, func(a, b *worker) int { return cmp.Compare(a.load(), b.load()) })
 		// Lanes that are still being dialled keep their share of the budget.
-		budget := s.route.Budget() * int64(len(open)) / int64(len(active))
+		budget := plan.Budget(s.route) * int64(len(open)) / int64(len(active))
 		if s.saturated = s.route.Load() >= budget || len(best.spans) == maxQueued; s.saturated {
 			return
 		}
-		span := plan.Next(s.route, s.route.SpanBytes(plan.Left()), len(best.spans) == 0, now)
+		span := plan.Next(s.route, plan.SpanBytes(s.route), len(best.spans) == 0, now)
 		if span == nil {
 			return
 		}

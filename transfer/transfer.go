@@ -21,8 +21,8 @@ import (
 // Mesh is what an Engine needs to know of the other members.
 type Mesh interface {
 	// Candidates tells found of members that may hold some of a dataset, and returns when it has
-	// no more ideas. Repeats do no harm.
-	Candidates(ctx context.Context, name catalog.Name, found func(peer.ID))
+	// no more ideas, or has looked up as many as a limit that is not zero. Repeats do no harm.
+	Candidates(ctx context.Context, name catalog.Name, limit int, found func(peer.ID))
 	// Name returns a member's name.
 	Name(id peer.ID) string
 	// Link returns this site's settings for its link to a member.

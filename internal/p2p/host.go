@@ -31,7 +31,7 @@ import (
 )
 
 // The connection manager trims back to the low mark when it passes the high one.
-const connsLow, connsHigh = 64, 128
+const connsLow, connsHigh = 20, 32
 
 // Members says who may connect.
 type Members interface {
@@ -100,7 +100,7 @@ func New(o Options) (_ *Host, err error) {
 	if err != nil {
 		return nil, errors.Join(err, peers.Close())
 	}
-	manager, err := connmgr.NewConnManager(connsLow, connsHigh, connmgr.WithGracePeriod(30*time.Second))
+	manager, err := connmgr.NewConnManager(connsLow, connsHigh, connmgr.WithGracePeriod(10*time.Second))
 	if err != nil {
 		return nil, errors.Join(err, h.swarm.Close(), peers.Close())
 	}

@@ -25,7 +25,7 @@ type Stream struct {
 
 	stream network.Stream
 	data   io.ReadWriteCloser
-	stop   func() bool
+	stop   func()
 }
 
 // Open starts a stream to a member, dialling if need be. It is reset when ctx ends.
@@ -38,14 +38,22 @@ func (h *Host) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*Stream
 	if err != nil {
 		return nil, err
 	}
-	stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
-	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), stop}, nil
+	release, stop := h.keep(stream), context.AfterFunc(ctx, func() { _ = stream.Reset() })
+	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), func() { stop(); release() }}, nil
+}
+
+// keep shields a stream's connection from the connection manager.
+func (h *Host) keep(stream network.Stream) (release func()) {
+	id, tag := stream.Conn().RemotePeer(), stream.ID()
+	h.ConnManager().Protect(id, tag)
+	return func() { h.ConnManager().Unprotect(id, tag) }
 }
 
 // Handle serves a protocol. A stream whose handler fails is reset.
 func (h *Host) Handle(proto protocol.ID, serve func(*Stream) error) {
 	h.SetStreamHandler(proto, func(stream network.Stream) {
-		s := &Stream{stream.Conn().RemotePeer(), StallTimeout, stream, stream, func() bool { return true }}
+		defer h.keep(stream)()
+		s := &Stream{stream.Conn().RemotePeer(), StallTimeout, stream, stream, func() {}}
 		if err := serve(s); err != nil {
 			h.log.Debug("a request failed", "protocol", proto, "peer", s.Peer, "error", err)
 			_ = stream.Reset()

@@ -93,7 +93,7 @@ func (e *Engine) share(moved int64) float64 {
 	for _, p := range b.pulls {
 		wanted += b.datasets[p.dataset].bytes
 	}
-	return min(1, float64(moved)/float64(wanted+b.pulled)) * float64(e.begun.Load()) / float64(len(e.plan.Events))
+	return min(1, float64(moved)/float64(max(wanted+b.pulled, 1<<20))) * float64(e.begun.Load()) / float64(len(e.plan.Events))
 }
 
 // settled reports whether the run is over, given that the script has been since quiet.

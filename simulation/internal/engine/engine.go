@@ -150,6 +150,7 @@ func (e *Engine) form() error {
 	if err := joins.Wait(); err != nil {
 		return err
 	}
+	time.Sleep(settleTime)
 	for i, s := range members {
 		if err := s.Start(); err != nil {
 			return blame(s, err)

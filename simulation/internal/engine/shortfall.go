@@ -59,7 +59,10 @@ func (e *Engine) shortfalls() (all []shortfall) {
 				short.reason, short.unreachable = fmt.Sprintf("lacks %d files of %s, of which no good copy is left", len(w.files)-obtainable, name), false
 			}
 		default:
-			short.reason, short.excused = fmt.Sprintf("lacks %d files of %s, and says: %s", len(w.files), name, cmp.Or(says, "nothing")), false
+			short.reason, short.excused = fmt.Sprintf("still lacks %d files of %s", len(w.files), name), false
+			if says != "" {
+				short.reason += ", and says: " + says
+			}
 		}
 		all = append(all, short)
 	}

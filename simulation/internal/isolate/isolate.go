@@ -17,6 +17,7 @@ import (
 	"log/slog"
 	"os"
 	"os/exec"
+	"runtime/debug"
 	"runtime/pprof"
 	"sync/atomic"
 	"testing"
@@ -106,6 +107,9 @@ func init() {
 	options, err := job.prepare()
 	if err != nil {
 		finish(message{Error: err.Error()})
+	}
+	if os.Getenv("GOGC") == "" && len(job.Plan.Sites) > 100 {
+		debug.SetGCPercent(50) // a large mesh runs out of memory sooner than of time
 	}
 	var latest atomic.Pointer[engine.Progress]
 	options.Progress = func(p engine.Progress) { latest.Store(&p) }

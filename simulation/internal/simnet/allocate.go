@@ -14,13 +14,12 @@ const minQuantum, quantumPerFlow = time.Millisecond, 50 * time.Microsecond
 // An allocator gives the flows their rates. Between its runs a new flow takes only capacity that
 // is free, so no link ever carries more than it can.
 type allocator struct {
-	network *Network
-	active  map[*stream]bool
-	timer   *time.Timer
-	pending bool
-	stale   bool // a flow has joined, or is in slow start
-	runs    int
-	links   []*link
+	clock  *clock
+	alarm  alarm
+	active map[*stream]bool
+	stale  bool // a flow has joined, or is in slow start
+	runs   int
+	links  []*link
 }
 
 // admit starts a flow, unless it has kept its rate through a pause.
@@ -41,26 +40,18 @@ func (a *allocator) admit(s *stream) {
 
 // soon arranges a look at whether the flows have changed.
 func (a *allocator) soon() {
-	if a.pending || len(a.active) == 0 {
-		return
+	if a.alarm.place == 0 && len(a.active) > 0 {
+		a.clock.set(&a.alarm, time.Now().Add(max(minQuantum, time.Duration(len(a.active))*quantumPerFlow)))
 	}
-	a.pending = true
-	quantum := max(minQuantum, time.Duration(len(a.active))*quantumPerFlow)
-	if a.timer != nil {
-		a.timer.Reset(quantum)
-		return
-	}
-	a.timer = time.AfterFunc(quantum, func() {
-		a.network.mu.Lock()
-		defer a.network.mu.Unlock()
-		a.pending = false
-		for s := range a.active {
-			if a.stale || len(s.queue) == 0 {
-				a.allocate()
-				return
-			}
+}
+
+func (a *allocator) review() {
+	for s := range a.active {
+		if a.stale || len(s.queue) == 0 {
+			a.allocate()
+			return
 		}
-	})
+	}
 }
 
 func (a *allocator) advance() {
@@ -141,7 +132,7 @@ func (s *stream) fix(rate float64) {
 	for _, l := range s.path.shared {
 		l.used, l.waiting = l.used+rate, l.waiting-1
 	}
-	if rate != s.rate {
+	if rate != s.rate || s.alarm.place == 0 {
 		s.rate = rate
 		s.schedule()
 	}

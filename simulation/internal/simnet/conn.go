@@ -33,43 +33,37 @@ type conn struct {
 
 // A waiter lets one goroutine sleep until a time that others may bring forward.
 type waiter struct {
-	turn  chan struct{} // for when several goroutines read, or write, at once
-	timer *time.Timer
-	// now wakes it at once. A virtual timer fires only when all else is idle, which never happens
-	// while someone waits for this goroutine behind a mutex.
-	now      bell.Bell
+	clock    *clock
+	turn     chan struct{} // for when several goroutines read, or write, at once
+	bell     bell.Bell
+	alarm    alarm
 	waiting  bool
-	until    time.Time // zero for ever
 	deadline time.Time
 }
 
 func (w *waiter) expired(now time.Time) bool { return !w.deadline.IsZero() && !now.Before(w.deadline) }
 
-// sleep releases the network's lock until the deadline, the given time, or a wake.
-func (w *waiter) sleep(n *Network, until time.Time) {
-	if w.timer == nil {
-		w.timer = time.NewTimer(time.Hour)
-	}
-	w.timer.Stop()
-	w.waiting, w.until = true, time.Time{}
-	w.wake(w.deadline)
+// sleep releases the network's lock until the deadline, the given time if it is not zero, or a wake.
+func (w *waiter) sleep(until time.Time) {
+	w.waiting = true
 	w.wake(until)
-	n.mu.Unlock()
-	select {
-	case <-w.timer.C:
-	case <-w.now:
-	}
-	n.mu.Lock()
+	w.wake(w.deadline)
+	w.clock.mu.Unlock()
+	<-w.bell
+	w.clock.mu.Lock()
 	w.waiting = false
+	w.clock.cancel(&w.alarm)
 }
 
 func (w *waiter) wake(at time.Time) {
-	if w.waiting && !at.IsZero() && (w.until.IsZero() || at.Before(w.until)) {
-		if w.until = at; at.After(time.Now()) {
-			w.timer.Reset(time.Until(at))
-		} else {
-			w.now.Ring()
-		}
+	switch {
+	case !w.waiting || at.IsZero():
+	case !at.After(time.Now()):
+		// Not by alarm: virtual timers fire only when all else is idle, which never happens while
+		// someone waits for this goroutine behind a mutex.
+		w.bell.Ring()
+	case w.alarm.place == 0 || at.Before(w.alarm.at):
+		w.clock.set(&w.alarm, at)
 	}
 }
 
@@ -77,7 +71,8 @@ func (n *Network) connect(from *stack, fromAddress netip.AddrPort, to *stack, to
 	near, far = &conn{stack: from, address: fromAddress}, &conn{stack: to, address: toAddress}
 	near.peer, far.peer = far, near
 	for _, w := range []*waiter{&near.reader, &near.writer, &far.reader, &far.writer} {
-		w.turn, w.now = make(chan struct{}, 1), bell.New()
+		w.clock, w.turn, w.bell = &n.clock, make(chan struct{}, 1), bell.New()
+		w.alarm.ring = w.bell.Ring
 	}
 	near.out, far.out = &stream{from: near, path: n.path(from.Host, to.Host)}, &stream{from: far, path: n.path(to.Host, from.Host)}
 	near.in, far.in = far.out, near.out
@@ -135,7 +130,7 @@ func (c *conn) Read(p []byte) (int, error) {
 		case c.reset:
 			return 0, c.fail("read", syscall.ECONNRESET)
 		}
-		c.reader.sleep(n, next)
+		c.reader.sleep(next)
 	}
 	return 0, nil
 }
@@ -168,7 +163,7 @@ func (c *conn) Write(p []byte) (int, error) {
 		if c.out.unread < 2*n.config.Window {
 			break
 		}
-		c.writer.sleep(n, time.Time{})
+		c.writer.sleep(time.Time{})
 	}
 	if len(p) > 0 {
 		c.out.push(segment{data: bytes.Clone(p), size: int64(len(p))})
@@ -204,7 +199,6 @@ func (n *Network) Ballast(over net.Conn, size int64) error {
 }
 
 func (c *conn) carry(size int64) error {
-	n := c.stack.network
 	if err := c.writable(); err != nil {
 		return err
 	}
@@ -212,7 +206,7 @@ func (c *conn) carry(size int64) error {
 	moved := c.out.ballastMoved(time.Now())
 	end := moved + size
 	c.out.push(segment{size: size, ballast: true})
-	for check := time.Now().Add(ballastStall); c.out.ballast < end; c.writer.sleep(n, check) {
+	for check := time.Now().Add(ballastStall); c.out.ballast < end; c.writer.sleep(check) {
 		if err := c.writable(); err != nil {
 			return err
 		}

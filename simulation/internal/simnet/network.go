@@ -55,6 +55,7 @@ type Network struct {
 	conns    map[*conn]bool
 	firewall bool
 	flows    allocator
+	clock    clock
 }
 
 // A link is anything whose rate flows share: a wire, a site's uplink, or a disk.
@@ -85,7 +86,9 @@ func New(config Config) *Network {
 		between: map[[2]int]*link{}, trees: map[int]gonumpath.Shortest{}, paths: map[[2]*Host]*path{},
 		hosts: map[netip.Addr]*Host{}, conns: map[*conn]bool{},
 	}
-	n.flows = allocator{network: n, active: map[*stream]bool{}}
+	n.clock.mu = &n.mu
+	n.flows = allocator{clock: &n.clock, active: map[*stream]bool{}}
+	n.flows.alarm.ring = n.flows.review
 	for v := range config.Vertices {
 		n.graph.AddNode(simple.Node(v))
 	}

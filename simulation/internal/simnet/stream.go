@@ -41,7 +41,7 @@ type stream struct {
 	rate    float64
 	headway float64 // bytes sent of the first in the queue
 	updated time.Time
-	timer   *time.Timer
+	alarm   alarm
 	fixed   bool // by the allocator's present run
 	bound   float64
 }
@@ -134,25 +134,17 @@ func (s *stream) advance(now time.Time) {
 	}
 }
 
-// schedule sets the timer for when the first segment will have been sent.
+// schedule sets the alarm for when the first segment will have been sent.
 func (s *stream) schedule() {
+	clock := &s.network().clock
 	if len(s.queue) == 0 || s.rate == 0 {
-		if s.timer != nil {
-			s.timer.Stop()
-		}
+		clock.cancel(&s.alarm)
 		return
 	}
-	wait := seconds((float64(s.queue[0].size) - s.headway) / s.rate)
-	if s.timer != nil {
-		s.timer.Reset(wait)
-		return
+	if s.alarm.ring == nil {
+		s.alarm.ring = func() { s.advance(time.Now()); s.schedule() }
 	}
-	s.timer = time.AfterFunc(wait, func() {
-		s.network().mu.Lock()
-		defer s.network().mu.Unlock()
-		s.advance(time.Now())
-		s.schedule()
-	})
+	clock.set(&s.alarm, time.Now().Add(seconds((float64(s.queue[0].size)-s.headway)/s.rate)))
 }
 
 // ballastMoved returns all the ballast sent, to the byte.

@@ -44,6 +44,8 @@ type Site struct {
 	Name string
 	Host *simnet.Host
 	Disk *simdisk.Disk
+	// Laptop joins without naming an address.
+	Laptop bool
 	// These take effect when a node next starts.
 	Port     uint16
 	Logger   *slog.Logger
@@ -98,6 +100,13 @@ func (s *Site) Options() node.Options {
 // Address returns where the site listens.
 func (s *Site) Address() string { return netip.AddrPortFrom(s.Host.Address(), s.Port).String() }
 
+func (s *Site) listen() string {
+	if s.dialOnly {
+		return node.NoPort
+	}
+	return s.Address()
+}
+
 // Found founds a mesh.
 func (s *Site) Found(tags map[string]string) error {
 	_, err := node.Init(s.Options(), node.Setup{Name: s.Name, Root: Root, Listen: s.Address(), Tags: tags})
@@ -106,7 +115,11 @@ func (s *Site) Found(tags map[string]string) error {
 
 // Join redeems an invite.
 func (s *Site) Join(ctx context.Context, token string, tags map[string]string) error {
-	_, err := node.Join(ctx, s.Options(), token, node.Setup{Name: s.Name, Root: Root, Tags: tags})
+	setup := node.Setup{Name: s.Name, Root: Root, Tags: tags}
+	if !s.Laptop {
+		setup.Listen = s.listen()
+	}
+	_, err := node.Join(ctx, s.Options(), token, setup)
 	return err
 }
 
@@ -116,9 +129,7 @@ func (s *Site) Start() error {
 		return nil
 	}
 	options := s.Options()
-	if options.Listen = s.Address(); s.dialOnly {
-		options.Listen = node.NoPort
-	}
+	options.Listen = s.listen()
 	n, err := node.Open(options)
 	s.swap(n)
 	return err

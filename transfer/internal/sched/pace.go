@@ -10,12 +10,13 @@ import (
 const (
 	// MaxLanes is the most lanes on one route.
 	MaxLanes = 64
-	// maxProbed is the most that are opened unasked.
-	maxProbed = 32
+	// maxProbed is the most that a pull opens unasked, on all its routes together. Without such a
+	// bound, routes that share a bottleneck would outbid each other for ever.
+	maxProbed = 48
 
 	minSpanBytes = 256 << 10
 	// maxHorizon is the most time's worth of bytes that a route may owe.
-	maxHorizon = 30 * time.Second
+	maxHorizon = time.Minute
 	// smoothing is the time over which a rate is averaged.
 	smoothing, peakMemory = 400 * time.Millisecond, 3 * time.Second
 	// A probe must raise the rate by this factor to be kept, or else rests for so many epochs.
@@ -39,11 +40,13 @@ type Pace struct {
 	rate    float64 // bytes a second
 	peak    float64 // the same, but slow to fall, so that a loss does not shrink the budget
 	horizon time.Duration
+	fellows int           // other routes of the pull that are in use
 	busy    time.Duration // in all
 
 	epochBytes int64
 	epochTime  time.Duration
 	skip       int     // epochs to let pass
+	failed     int     // probes
 	before     int     // lanes before the probe under way, or zero
 	baseline   float64 // and their rate
 }
@@ -95,14 +98,17 @@ func (p *Pace) tune(rate float64) {
 	case p.skip > 0:
 		p.skip--
 	case p.before > 0 && rate < p.baseline*probeGain:
-		p.Lanes, p.before, p.skip = p.before, 0, restEpochs
-	case p.Lanes >= maxProbed || !p.laneBound(rate):
+		p.Lanes, p.before, p.skip = p.before, 0, restEpochs<<min(p.failed, 6)
+		p.failed++
+	case p.Lanes >= p.most() || !p.laneBound(rate):
 		p.before = 0
 	default:
 		p.before, p.baseline, p.skip = p.Lanes, rate, 1
-		p.Lanes = min(2*p.Lanes, maxProbed)
+		p.Lanes = min(2*p.Lanes, p.most())
 	}
 }
+
+func (p *Pace) most() int { return maxProbed / (1 + p.fellows) }
 
 // laneBound reports whether the lanes might be what limits the rate. A probe disturbs a full path,
 // so where that is merely possible, only a long transfer tries.
@@ -124,20 +130,14 @@ func (p *Pace) Proven() int {
 	return p.Lanes
 }
 
-// Budget returns how many bytes the route should owe: enough to keep the path full, and no more,
+// budget returns how many bytes the route should owe: enough to keep the path full, and no more,
 // because what one route owes no other can bring.
-func (p *Pace) Budget() int64 {
+func (p *Pace) budget() int64 {
 	floor := int64(2 * chunk.Size)
 	if p.busy < 10*p.RTT+100*time.Millisecond {
 		floor = max(2*floor, int64(p.Lanes)*chunk.Size*3/2)
 	}
 	return max(floor, int64(p.peak*max(p.RTT*3/2+50*time.Millisecond, p.horizon).Seconds()))
-}
-
-// SpanBytes returns the size of the next span. Spans shrink towards the end, so that all lanes
-// finish together.
-func (p *Pace) SpanBytes(left int64) int64 {
-	return max(min(p.Budget(), left/2)/int64(2*p.Lanes), minSpanBytes)
 }
 
 // TimeFor estimates how long the route takes to bring so many bytes. One that has not been

@@ -3,6 +3,7 @@
 package sched
 
 import (
+	"math/bits"
 	"math/rand/v2"
 	"slices"
 	"sort"
@@ -21,6 +22,8 @@ const (
 	// A pull has at least this part of all its bytes asked for, so that the number of spans, and
 	// of the offers that follow them, does not grow with its size. A swarm has more routes to fill.
 	stakeAlone, stakeInSwarm = 256, 24
+	// A swarm trades in about so many blocks, of up to so many chunks each.
+	swarmBlocks, maxBlock = 512, 4096
 	// lookahead is how many sections are searched for a chunk that no other puller has.
 	lookahead = 16
 )
@@ -115,8 +118,11 @@ func (p *Plan) Left() int64 { return max(p.bytes, p.total-p.got) }
 // any time. It returns how long that takes to arrive.
 func (p *Plan) Rebalance() (horizon time.Duration) {
 	var rate float64
+	inUse := 0
 	for _, r := range p.routes {
-		rate += r.peak
+		if rate += r.peak; r.peak > 0 {
+			inUse++
+		}
 	}
 	stake := p.total / stakeAlone
 	if p.Swarm {
@@ -126,9 +132,31 @@ func (p *Plan) Rebalance() (horizon time.Duration) {
 		horizon = time.Duration(min(float64(min(stake, p.Left()/2))/rate, maxHorizon.Seconds()) * float64(time.Second))
 	}
 	for _, r := range p.routes {
-		r.horizon = horizon
+		r.horizon, r.fellows = horizon, max(inUse-1, 0)
 	}
 	return horizon
+}
+
+// block returns the chunks of which spans are made. All who pull the same data arrive at the same
+// number, so that what they offer each other does not crumble into ever smaller runs.
+func (p *Plan) block() int64 {
+	if !p.Swarm {
+		return 1
+	}
+	return min(int64(1)<<bits.Len64(uint64(p.total/chunk.Size/swarmBlocks/2)), maxBlock)
+}
+
+// Budget returns how many bytes a route should owe.
+func (p *Plan) Budget(r *Route) int64 { return max(r.budget(), 2*p.block()*chunk.Size) }
+
+// SpanBytes returns the size of a route's next span. Spans shrink towards the end, so that all
+// lanes finish together.
+func (p *Plan) SpanBytes(r *Route) int64 {
+	size := max(min(r.budget(), p.Left()/2)/int64(2*r.Lanes), minSpanBytes)
+	if block := p.block(); block > 1 {
+		return max(size, block*chunk.Size)
+	}
+	return size
 }
 
 // Offering counts the routes that offer anything.
@@ -255,7 +283,11 @@ func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
 			trial := ranges.New(run.Lo, run.Lo+int64(n)+1)
 			return s.Page.Bytes(trial) > size || s.Page.Files(trial) > MaxSpanFiles
 		})
-		run.Hi = run.Lo + int64(max(longer, 1))
+		if end := run.Lo + int64(max(longer, 1)); end < run.Hi {
+			if run.Hi = end - end%p.block(); run.Hi <= run.Lo {
+				run.Hi = end
+			}
+		}
 		s.todo = s.todo.Subtract(ranges.Of(run))
 	}
 	span := &Span{s, run, r, s.Page.Bytes(run), now, doubled}
@@ -292,7 +324,8 @@ func (p *Plan) choose(r *Route, size int64) (best *Section, run ranges.Range) {
 	// keeps the sets from crumbling.
 	run = pick[p.random.IntN(len(pick))]
 	if spans := min(best.Page.Bytes(run)/max(size, chunk.Size), run.Len()); spans > 1 {
-		run.Lo += p.random.Int64N(spans) * (run.Len() / spans)
+		start := run.Lo + p.random.Int64N(spans)*(run.Len()/spans)
+		run.Lo = max(run.Lo, start-start%p.block())
 	}
 	return best, run
 }
