@@ -14,6 +14,7 @@ syncthing, curl, xrootd-server and xrootd-client.
 
 import argparse
 import contextlib
+import csv
 import os
 import shutil
 import statistics
@@ -92,11 +93,12 @@ def race(files: int, size: int, peer: str, target: float, s: Settings, far: bool
 
 
 @contextlib.contextmanager
-def mesh(count: int, mbit: float, size: int, s: Settings) -> Iterator[tuple[wan.Wan, list[Site], Path]]:
-    """Serving sites 20 ms apart, the first of which has published one file."""
+def mesh(count: int, mbit: float, size: int, s: Settings, rtt_ms: float = 20,
+         loss: float = 0) -> Iterator[tuple[wan.Wan, list[Site], Path]]:
+    """Serving sites, the first of which has published one file, and one host to spare."""
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(workload(1, size, s.dir))
-        network = stack.enter_context(wan.network(count + 1, rtt_ms=20, mbit=mbit))
+        network = stack.enter_context(wan.network(count + 1, rtt_ms, mbit, loss))
         members = [Site("origin", network.hosts[0], source.parent).found()]
         stack.enter_context(members[0].serving())
         for n in range(1, count):
@@ -154,16 +156,53 @@ def memory(_: Settings) -> str:
         origin = Site("origin", loopback, Path(top)).found()
         with origin.serving() as pid:
             origin.ferry("publish", source, "--as", DATASET)
-            argv = Site("laptop", loopback, Path(top)).join(origin, "guest").argv("get", DATASET, f"{top}/copy")
-            with subprocess.Popen(argv, stdout=subprocess.DEVNULL) as get:
-                receiver = 0
-                while get.poll() is None:
-                    with contextlib.suppress(AssertionError, OSError):  # it has just ended
-                        receiver = sites.peak_memory(get.pid)
-                    time.sleep(0.02)
+            receiver = Site("laptop", loopback, Path(top)).join(origin, "guest").peak_memory_of("get", DATASET, f"{top}/copy")
             sender = sites.peak_memory(pid)
         run("diff", "-rq", source, f"{top}/copy")
     return f"publisher and sender {sender / MIB:.0f} MiB, receiver {receiver / MIB:.0f} MiB (target under 256 each)"
+
+
+def many(s: Settings) -> str:
+    """One folder of tiny files, published and pulled by fresh nodes."""
+    lines = []
+    for count in (10_000, 100_000, 1_000_000):
+        with tempfile.TemporaryDirectory(dir=s.dir) as top:
+            source, loopback = Path(top, "source"), wan.Host("127.0.0.1")
+            source.mkdir()
+            for n in range(count):
+                (source / str(n)).write_text(str(n))
+            origin = Site("origin", loopback, Path(top)).found()
+            with origin.serving() as pid:
+                laptop, start = Site("laptop", loopback, Path(top)).join(origin, "guest"), time.monotonic()
+                origin.ferry("publish", source, "--as", DATASET)
+                published = time.monotonic()
+                receiver = laptop.peak_memory_of("get", DATASET, f"{top}/copy")
+                lines.append(f"{count} files: publish {published - start:.1f} s, get {time.monotonic() - published:.1f} s; "
+                             f"{sites.peak_memory(pid) / MIB:.0f} and {receiver / MIB:.0f} MiB")
+            run("diff", "-rq", source, f"{top}/copy")
+    return "\n           ".join(lines)
+
+
+def model(example: str, count: int, holders: int, mbit: float, size: int, s: Settings, rtt_ms: float = 20,
+          loss: float = 0) -> str:
+    """An example scenario in the simulator, and the same with real processes."""
+    real = []
+    for _ in range(s.runs):
+        with mesh(count, mbit, size, s, rtt_ms, loss) as (_network, members, _source):
+            together([site.argv("replicate", DATASET, "--wait") for site in members[1:holders]])
+            time.sleep(2)
+            start = time.monotonic()
+            together([site.argv("replicate", DATASET, "--wait") for site in members[holders:]])
+            real.append(time.monotonic() - start)
+    simulated = []
+    for _ in range(s.runs):
+        with tempfile.TemporaryDirectory() as out:
+            run(sites.binary(), "sim", "run", Path(__file__).parent.parent / "examples" / example, "--out", out)
+            with Path(out, "transfers.csv").open() as rows:
+                simulated.append(max(float(row["end_seconds"]) - float(row["start_seconds"])
+                                     for row in csv.DictReader(rows) if row["kind"] == "replicate"))
+    took, predicted = statistics.median(real), statistics.median(simulated)
+    return f"simulated {predicted:.2f} s, real {took:.2f} s: {predicted / took - 1:+.1%} (target within 15%)"
 
 
 CASES: dict[str, Callable[[Settings], str]] = {
@@ -177,6 +216,10 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "swarm": swarm,
     "stripe": stripe,
     "memory": memory,
+    "many": many,
+    "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
+    "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
+    "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),
 }
 
 

@@ -10,6 +10,7 @@ import re
 import shutil
 import subprocess
 import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,6 +54,18 @@ class Site:
 
     def ferry(self, *args: object) -> str:
         return run(*self.argv(*args))
+
+    def peak_memory_of(self, *args: object) -> int:
+        """Runs a command, and returns the most bytes that it had resident."""
+        peak = 0
+        with subprocess.Popen(self.argv(*args), stdout=subprocess.DEVNULL) as process:
+            while process.poll() is None:
+                with contextlib.suppress(AssertionError, OSError):  # it has just ended
+                    peak = peak_memory(process.pid)
+                time.sleep(0.01)
+        if process.returncode:
+            raise RuntimeError(f"exit {process.returncode}")
+        return peak
 
     def found(self) -> "Site":
         self.ferry("init", "--name", self.name, "--listen", f"{self.host.address}:{next(PORTS)}")

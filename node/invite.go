@@ -142,8 +142,8 @@ func (i *invites) authorised() error {
 
 // authority returns the ID of the certificate under which this node acts.
 func (i *invites) authority() chunk.Hash {
-	chain := i.ledger.Chain(i.ledger.Self().Subject)
-	return chain[len(chain)-1].ID
+	_, own := i.ledger.Chain(i.ledger.Self().Subject)
+	return own
 }
 
 func (i *invites) save(secret trust.Secret, row inviteRow) error {
@@ -185,7 +185,8 @@ func (i *invites) redeem(id peer.ID, body []byte) ([]byte, error) {
 		return nil, err
 	}
 	card, err := i.ledger.Log.Raw(i.ledger.CardPosition(i.ledger.Self().Subject))
-	return wire.Encode(joinReply{i.ledger.ChainOf(id), [][]byte{card}}), err
+	chain, _ := i.ledger.Chain(id)
+	return wire.Encode(joinReply{chain, [][]byte{card}}), err
 }
 
 func (i *invites) certify(id peer.ID, request joinRequest, row inviteRow) error {

@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/multiformats/go-multiaddr"
 
 	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/bell"
@@ -88,14 +87,6 @@ func (k *neighbours) learn(id peer.ID) {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	member, _ := k.ledger.Member(id)
-	var addresses []multiaddr.Multiaddr
-	for _, text := range member.Addresses {
-		if address, err := multiaddr.NewMultiaddr(text); err == nil {
-			addresses = append(addresses, address)
-		}
-	}
-	k.host.Remember(id, addresses)
 	if delete(k.sites, id); k.ledger.Follows(id) {
 		k.sites[id] = &neighbour{}
 	}

@@ -180,7 +180,10 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 		n.closers = append(n.closers, func() error { _ = listener.Close(); return nil })
 	}
 	site := resident && n.ledger.Self().Holds()
-	n.host, err = p2p.New(p2p.Options{Key: signer.Key, Members: n.ledger, Network: n.options.Machine.Network, Addresses: n.presence.current, Log: log})
+	n.host, err = p2p.New(p2p.Options{
+		Key: signer.Key, Members: n.ledger, Network: n.options.Machine.Network,
+		Addresses: n.presence.current, Directory: n.ledger.Addresses, Log: log,
+	})
 	if err != nil {
 		return err
 	}

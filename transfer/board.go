@@ -1,10 +1,6 @@
 package transfer
 
 import (
-	"context"
-	"errors"
-	"fmt"
-	"io"
 	"maps"
 	"slices"
 	"sync"
@@ -14,23 +10,16 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )
 
 const (
 	// updateEvery is the least time between two updates to one watcher.
 	updateEvery = 50 * time.Millisecond
-	// maxUpdateRanges keeps an update well inside a wire message.
-	maxUpdateRanges = 16384
-	// maxPullers is how many other pullers a watcher is told of.
-	maxPullers = 6
 )
 
 // A board tells those who pull from this site what it has to offer, as that changes.
@@ -50,14 +39,6 @@ type stall struct {
 	offers map[chunk.Hash]sched.Offer
 	// pace is how long news can wait, in nanoseconds: a part of the time that a span takes.
 	pace atomic.Int64
-}
-
-type watcher struct {
-	peer   peer.ID
-	shares bool
-	only   map[chunk.Hash]bool // nil for all pages
-	dirty  map[chunk.Hash]bool
-	bell   bell.Bell
 }
 
 func newBoard(c *catalog.Catalog) *board {
@@ -103,7 +84,9 @@ func (b *board) mark(name catalog.Name, pages ...chunk.Hash) {
 				w.dirty[page] = true
 			}
 		}
-		w.bell.Ring()
+		if !w.waiting {
+			w.bell.Ring()
+		}
 	}
 }
 
@@ -126,125 +109,4 @@ func (b *board) stallWith(name catalog.Name, page chunk.Hash, chunks ranges.Rang
 		}
 	}
 	return nil
-}
-
-func (b *board) serve(stream *p2p.Stream) error {
-	request, err := wire.Receive[offersRequest](stream)
-	if err != nil {
-		return err
-	}
-	if len(request.Pages) > maxIDs {
-		return fmt.Errorf("a request about %d pages is over the limit of %d", len(request.Pages), maxIDs)
-	}
-	name := request.Dataset
-	w, pullers := b.watch(stream.Peer, request)
-	defer b.unwatch(name, w)
-	if w.only == nil {
-		for part, err := range b.catalog.Holdings(name) {
-			if err != nil {
-				return err
-			}
-			b.mu.Lock()
-			w.dirty[part.Page] = true
-			b.mu.Unlock()
-		}
-	}
-
-	ctx, hungUp := context.WithCancel(context.Background())
-	defer hungUp()
-	stream.Patience = 0
-	go func() {
-		defer hungUp()
-		_, _ = io.CopyN(io.Discard, stream, 1)
-	}()
-	for err == nil {
-		err, pullers = b.send(stream, name, w, pullers), nil
-		if bell.Sleep(ctx, b.pace(name)); err == nil {
-			select {
-			case <-w.bell:
-			case <-ctx.Done():
-				err = ctx.Err()
-			}
-		}
-	}
-	if errors.Is(err, context.Canceled) {
-		return nil
-	}
-	return err
-}
-
-// watch enters a watcher, introduces it to this site's pulls, and returns other pullers for it.
-func (b *board) watch(id peer.ID, request offersRequest) (w *watcher, pullers []peer.ID) {
-	w = &watcher{peer: id, shares: request.Shares, dirty: map[chunk.Hash]bool{}, bell: bell.New()}
-	for _, page := range request.Pages {
-		w.dirty[page] = true
-	}
-	if len(request.Pages) > 0 {
-		w.only = maps.Clone(w.dirty)
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	name := request.Dataset
-	for other := range b.watchers[name] { // in random order
-		if other.shares && other.peer != id && len(pullers) < maxPullers {
-			pullers = append(pullers, other.peer)
-		}
-	}
-	if b.watchers[name] == nil {
-		b.watchers[name] = map[*watcher]bool{}
-	}
-	b.watchers[name][w] = true
-	for _, s := range b.stalls[name] {
-		if w.shares {
-			s.meet(id)
-		}
-		if w.only == nil {
-			for page := range s.offers {
-				w.dirty[page] = true
-			}
-		}
-	}
-	return w, pullers
-}
-
-func (b *board) unwatch(name catalog.Name, w *watcher) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if delete(b.watchers[name], w); len(b.watchers[name]) == 0 {
-		delete(b.watchers, name)
-	}
-}
-
-// send tells a watcher the present state of the pages that have changed.
-func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, pullers []peer.ID) error {
-	b.mu.Lock()
-	offers := make([]sched.Offer, 0, len(w.dirty))
-	for page := range w.dirty {
-		offer := sched.Offer{Page: page}
-		for _, s := range b.stalls[name] {
-			offer.Have, offer.Coming = offer.Have.Union(s.offers[page].Have), offer.Coming.Union(s.offers[page].Coming)
-		}
-		offers = append(offers, offer)
-	}
-	clear(w.dirty)
-	next := update{Pulling: len(b.stalls[name]) > 0, Pullers: pullers}
-	b.mu.Unlock()
-
-	weight := 0
-	for _, offer := range offers {
-		held, err := b.catalog.Held(name, offer.Page)
-		if err != nil {
-			return err
-		}
-		offer.Have = offer.Have.Union(held)
-		offer.Have = offer.Have[:min(len(offer.Have), maxUpdateRanges)]
-		next.Offers = append(next.Offers, offer)
-		if weight += 4 + len(offer.Have) + len(offer.Coming); weight >= maxUpdateRanges {
-			if err := wire.Send(stream, update{Offers: next.Offers, More: true}); err != nil {
-				return err
-			}
-			next.Offers, weight = nil, 0
-		}
-	}
-	return wire.Send(stream, next)
 }

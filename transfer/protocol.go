@@ -43,6 +43,8 @@ type update struct {
 	More bool `cbor:"2,keyasint,omitempty"`
 	// Pulling is set while the holder is fetching the dataset itself.
 	Pulling bool `cbor:"3,keyasint,omitempty"`
+	// Busy is set, in place of any offer, while the asker waits for its turn.
+	Busy bool `cbor:"5,keyasint,omitempty"`
 	// Pullers are others who are fetching it from the holder.
 	Pullers []peer.ID `cbor:"4,keyasint,omitempty"`
 }

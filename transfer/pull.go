@@ -242,8 +242,9 @@ func (p *pull) tick(now time.Time) {
 	p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = rate, sending, waiting })
 
 	hopeless := !searching && !slices.ContainsFunc(p.sources, (*source).mayHelp)
+	queued := slices.ContainsFunc(p.sources, func(s *source) bool { return s.busy })
 	switch {
-	case !owed && (idle > patience || hopeless && idle > shortPatience):
+	case !owed && !queued && (idle > patience || hopeless && idle > shortPatience):
 		p.giveUp()
 	case !searching && now.Sub(p.lastSearch) > searchEvery:
 		p.lastSearch = now
@@ -262,7 +263,11 @@ func (p *pull) giveUp() {
 func (p *pull) troubles() string {
 	var notes []string
 	for _, s := range p.sources {
-		if s.trouble != nil && len(notes) < 3 {
+		switch {
+		case len(notes) == 3:
+		case s.busy:
+			notes = append(notes, s.name+" is busy with others")
+		case s.trouble != nil:
 			notes = append(notes, s.name+": "+s.trouble.Error())
 		}
 	}

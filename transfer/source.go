@@ -42,6 +42,7 @@ type source struct {
 	cancel    context.CancelFunc
 	workers   []*worker
 	answered  bool // it has said what it offers
+	busy      bool // with others, so that this site must wait its turn
 	pulling   bool
 	rivals    int  // others who pull from it
 	engaged   bool // it has had lanes
@@ -180,7 +181,7 @@ func (s *source) hear(u update) {
 	}
 	s.due, s.rivals = true, max(s.rivals, len(u.Pullers))
 	if !u.More {
-		s.answered, s.pulling = true, u.Pulling
+		s.answered, s.pulling, s.busy = true, u.Pulling, u.Busy
 	}
 	if p.stall != nil && (u.Pulling || len(u.Pullers) > 0) {
 		p.plan.Swarm = true
@@ -192,7 +193,7 @@ func (s *source) mayHelp() bool {
 	if s.ctx == nil {
 		return len(s.bad) < maxBadFiles
 	}
-	return !s.answered || s.pulling || s.pull.plan.Useful(s.route)
+	return !s.answered || s.pulling || s.busy || s.pull.plan.Useful(s.route)
 }
 
 // fail drops the source, unless that has happened since ctx was its own. Its spans return to the
@@ -237,7 +238,7 @@ func (s *source) down() {
 	if s.ctx != nil {
 		s.cancel()
 	}
-	s.ctx, s.answered, s.pulling = nil, false, false
+	s.ctx, s.answered, s.pulling, s.busy = nil, false, false, false
 	s.route.Withdraw()
 	s.pull.stir()
 }

@@ -50,6 +50,8 @@ type Options struct {
 	Network machine.Network
 	// Addresses returns where others can reach this host. It is nil for one that does not listen.
 	Addresses func() []multiaddr.Multiaddr
+	// Directory, if set, returns where a member says that it is.
+	Directory func(peer.ID) []multiaddr.Multiaddr
 	Log       *slog.Logger
 }
 
@@ -57,12 +59,13 @@ type Options struct {
 type Host struct {
 	host.Host
 
-	dialer  dialer
-	members Members
-	log     *slog.Logger
-	swarm   *swarm.Swarm
-	conns   *connTable
-	door    *door
+	dialer    dialer
+	members   Members
+	directory func(peer.ID) []multiaddr.Multiaddr
+	log       *slog.Logger
+	swarm     *swarm.Swarm
+	conns     *connTable
+	door      *door
 
 	mu    sync.Mutex
 	paths map[peer.ID]Path
@@ -80,7 +83,7 @@ type Path struct {
 
 // New returns a host that can dial. Call Listen to let others dial it.
 func New(o Options) (_ *Host, err error) {
-	h := &Host{members: o.Members, log: o.Log, conns: newConnTable(), paths: map[peer.ID]Path{}}
+	h := &Host{members: o.Members, directory: o.Directory, log: o.Log, conns: newConnTable(), paths: map[peer.ID]Path{}}
 	if h.dialer, err = newDialer(o.Key, o.Network); err != nil {
 		return nil, err
 	}
@@ -155,11 +158,18 @@ func (h *Host) Remember(id peer.ID, addresses []multiaddr.Multiaddr) {
 	h.Peerstore().AddAddrs(id, addresses, peerstore.PermanentAddrTTL)
 }
 
+func (h *Host) lookUp(id peer.ID) {
+	if h.directory != nil {
+		h.Remember(id, h.directory(id))
+	}
+}
+
 // Reach connects to a peer unless it is connected, however recently that failed.
 func (h *Host) Reach(ctx context.Context, id peer.ID) error {
 	if h.Connected(id) {
 		return nil
 	}
+	h.lookUp(id)
 	h.swarm.Backoff().Clear(id)
 	_, err := h.swarm.DialPeer(ctx, id)
 	if failed, ok := errors.AsType[*swarm.DialError](err); ok {

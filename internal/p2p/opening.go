@@ -86,6 +86,7 @@ func (h *Host) dialLane(ctx context.Context, id peer.ID, mine hello) (*Lane, err
 	path := h.Path(id)
 	addresses := []string{path.address}
 	if path.address == "" {
+		h.lookUp(id)
 		addresses = hostPorts(h.Peerstore().Addrs(id))
 	}
 	// A firewall may swallow the dial, and the other ways should not have to wait long behind it.

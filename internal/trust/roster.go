@@ -27,11 +27,15 @@ var (
 
 // An act is a certificate or a revocation, linked to the certificate under which it was signed.
 type act struct {
-	record.Record
+	ID     chunk.Hash
+	Author peer.ID
+	Time   int64
+	raw    []byte
+
 	authority  *act // nil for the founder's certificate
 	depth      int
 	grants     Certificate
-	revocation Revocation
+	revocation *Revocation // nil for a certificate
 }
 
 type card struct {
@@ -48,12 +52,12 @@ type Roster struct {
 	granted     map[peer.ID][]*act // each key's certificates
 	revocations []*act
 	inForce     map[peer.ID][]*act // the revocations of each key that count
-	cards       map[peer.ID]card
+	cards       map[peer.ID]*card
 }
 
 // NewRoster returns an empty roster for the mesh founded by the given key.
 func NewRoster(mesh peer.ID) *Roster {
-	return &Roster{mesh: mesh, acts: map[chunk.Hash]*act{}, granted: map[peer.ID][]*act{}, cards: map[peer.ID]card{}}
+	return &Roster{mesh: mesh, acts: map[chunk.Hash]*act{}, granted: map[peer.ID][]*act{}, cards: map[peer.ID]*card{}}
 }
 
 // An Entry is a checked membership record, ready for Apply.
@@ -63,7 +67,7 @@ type Entry struct {
 
 	author peer.ID
 	act    *act
-	card   card
+	card   *card
 }
 
 // Check examines a membership record whose signature has been verified.
@@ -88,7 +92,7 @@ func (r *Roster) checkCard(rec record.Record) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
-	entry := Entry{author: rec.Author, card: card{body, rec.Position()}}
+	entry := Entry{author: rec.Author, card: &card{body, rec.Position()}}
 	if old, ok := r.cards[rec.Author]; ok {
 		entry.Obsolete = &entry.card.position
 		if entry.card.after(old) {
@@ -98,13 +102,13 @@ func (r *Roster) checkCard(rec record.Record) (Entry, error) {
 	return entry, body.check()
 }
 
-func (c card) after(d card) bool {
+func (c *card) after(d *card) bool {
 	return cmp.Or(cmp.Compare(c.Serial, d.Serial), c.position.Compare(d.position)) > 0
 }
 
 // link decodes an act, and finds the admin's certificate that it rests on.
 func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, err error) {
-	a = &act{Record: rec}
+	a = &act{ID: rec.ID, Author: rec.Author, Time: rec.Time, raw: rec.Raw}
 	var authority chunk.Hash
 	switch rec.Kind {
 	case record.Certificate:
@@ -112,7 +116,8 @@ func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, er
 			authority, err = a.grants.Authority, a.grants.check()
 		}
 	case record.Revocation:
-		a.revocation, err = wire.Decode[Revocation](rec.Payload)
+		a.revocation = new(Revocation)
+		*a.revocation, err = wire.Decode[Revocation](rec.Payload)
 		authority = a.revocation.Authority
 	default:
 		err = fmt.Errorf("a record of kind %d is neither a certificate nor a revocation", rec.Kind)
@@ -145,7 +150,7 @@ func (r *Roster) Apply(e Entry) {
 			r.cards[e.author] = e.card
 		}
 	case r.acts[a.ID] != nil:
-	case a.Kind == record.Certificate:
+	case a.revocation == nil:
 		r.acts[a.ID] = a
 		r.granted[a.grants.Subject] = append(r.granted[a.grants.Subject], a)
 	default:
@@ -168,7 +173,11 @@ func (r *Roster) Member(id peer.ID) (Member, bool) {
 
 func (r *Roster) member(a *act) Member {
 	id := a.grants.Subject
-	return Member{a.grants, r.cards[id].Card, len(r.inForce[id]) > 0 || void(a, r.inForce)}
+	member := Member{Certificate: a.grants, Revoked: len(r.inForce[id]) > 0 || void(a, r.inForce)}
+	if c := r.cards[id]; c != nil {
+		member.Card = c.Card
+	}
+	return member
 }
 
 // certificate returns the latest of a key's certificates, preferring those that are not void.
@@ -211,16 +220,17 @@ func (r *Roster) Members() []Member {
 	return members
 }
 
-// Chain returns the certificates that lead from the founder to a member.
-func (r *Roster) Chain(id peer.ID) []record.Record {
+// Chain returns the records that lead from the founder to a member, and the ID of the last.
+func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	var chain []record.Record
 	for a := r.certificate(id); a != nil; a = a.authority {
-		chain = append(chain, a.Record)
+		if chain = append(chain, a.raw); len(chain) == 1 {
+			own = a.ID
+		}
 	}
 	slices.Reverse(chain)
-	return chain
+	return chain, own
 }
 
 // Vet checks, without keeping it, the chain that a key presents about itself.
@@ -263,8 +273,11 @@ func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
 }
 
 // CardPosition returns where a member's card is in the log.
-func (r *Roster) CardPosition(id peer.ID) record.Position {
+func (r *Roster) CardPosition(id peer.ID) (p record.Position) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	return r.cards[id].position
+	if c := r.cards[id]; c != nil {
+		p = c.position
+	}
+	return p
 }

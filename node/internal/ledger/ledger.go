@@ -8,6 +8,7 @@ import (
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multiaddr"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/kv"
@@ -210,14 +211,20 @@ func (l *Ledger) Follows(id peer.ID) bool {
 }
 
 // Credentials returns this node's chain of certificates.
-func (l *Ledger) Credentials() [][]byte { return l.ChainOf(l.self) }
+func (l *Ledger) Credentials() [][]byte {
+	chain, _ := l.Chain(l.self)
+	return chain
+}
 
-// ChainOf returns a member's chain of certificates, as sent.
-func (l *Ledger) ChainOf(id peer.ID) (raws [][]byte) {
-	for _, r := range l.Chain(id) {
-		raws = append(raws, r.Raw)
+// Addresses returns those on a member's card.
+func (l *Ledger) Addresses(id peer.ID) (addresses []multiaddr.Multiaddr) {
+	member, _ := l.Member(id)
+	for _, text := range member.Addresses {
+		if address, err := multiaddr.NewMultiaddr(text); err == nil {
+			addresses = append(addresses, address)
+		}
 	}
-	return raws
+	return addresses
 }
 
 // Admit lets in a member whose certificate has not been gossiped this far yet.

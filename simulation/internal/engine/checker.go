@@ -142,24 +142,24 @@ func (e *Engine) checkExplained(s *site, silences map[string]silence) {
 	}
 }
 
-// A stranger trusts everyone, and shows the given certificates.
-type stranger [][]byte
+// A stranger trusts everyone, and has no certificate.
+type stranger struct{}
 
-func (s stranger) Credentials() [][]byte       { return s }
+func (stranger) Credentials() [][]byte         { return nil }
 func (stranger) Admit(peer.ID, [][]byte) error { return nil }
 func (stranger) Standing(peer.ID) error        { return nil }
 
-// probeAsStranger tries the founder's port with a key that has no certificate.
+// probeAsStranger tries the founder's port with a key that is no member's.
 func (e *Engine) probeAsStranger() {
 	key, _, _ := crypto.GenerateEd25519Key(nil) // never fails
-	e.probe(key, nil)
+	e.probe(key)
 }
 
-func (e *Engine) probe(key crypto.PrivKey, credentials [][]byte) {
+func (e *Engine) probe(key crypto.PrivKey) {
 	founder := e.sites[e.plan.Founder]
 	id, idErr := peer.Decode(founder.Node().Status().ID)
 	address, addressErr := p2p.ParseAddress(founder.Address())
-	host, err := p2p.New(p2p.Options{Key: key, Members: stranger(credentials), Network: founder.Host.Boot(), Log: slog.New(slog.DiscardHandler)})
+	host, err := p2p.New(p2p.Options{Key: key, Members: stranger{}, Network: founder.Host.Boot(), Log: slog.New(slog.DiscardHandler)})
 	if err = errors.Join(err, idErr, addressErr); err != nil {
 		panic(err) // none of these depends on the scenario
 	}

@@ -109,7 +109,7 @@ func init() {
 		finish(message{Error: err.Error()})
 	}
 	if os.Getenv("GOGC") == "" && len(job.Plan.Sites) > 100 {
-		debug.SetGCPercent(50) // a large mesh runs out of memory sooner than of time
+		debug.SetGCPercent(40) // a large mesh runs out of memory sooner than of time
 	}
 	var latest atomic.Pointer[engine.Progress]
 	options.Progress = func(p engine.Progress) { latest.Store(&p) }

@@ -40,7 +40,8 @@ func (c *compiler) network() (err error) {
 	if err := each("link", c.Links, c.link); err != nil {
 		return err
 	}
-	p.Graph.Complete(topology.Defaults{Rate: float64(t.Rate), Latency: time.Duration(t.Latency), Loss: t.Loss}, t.File != "")
+	rates := [2]float64{float64(t.Rate), float64(cmp.Or(t.RateBack, t.Rate))}
+	p.Graph.Complete(topology.Defaults{Rates: rates, Latency: time.Duration(t.Latency), Loss: t.Loss}, t.File != "")
 	for v, vertex := range p.Graph.Vertices {
 		if site := or(machines[v], Site{}); !vertex.Router {
 			site.Vertex, site.Disk = v, cmp.Or(site.Disk, defaultDisk)

@@ -46,6 +46,7 @@ type topologySpec struct {
 	Tiers     []int          `toml:"tiers"`
 	TierRates []rate         `toml:"tier_rates"`
 	Rate      rate           `toml:"rate"`
+	RateBack  rate           `toml:"rate_back"`
 	Latency   duration       `toml:"latency"`
 	Loss      float64        `toml:"loss"`
 	Firewall  string         `toml:"firewall"`

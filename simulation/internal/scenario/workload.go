@@ -93,8 +93,8 @@ func (c *compiler) listed(key string, p publishSpec) ([]File, error) {
 		return nil, nil
 	}
 	data, err := c.read(p.Index)
-	if err = cmp.Or(c.need(p.Size == nil, key+".size", "give either a size or an index"), c.blame(key+".index", err)); err != nil {
-		return nil, err
+	if err != nil {
+		return nil, c.blame(key+".index", err)
 	}
 	files, err := readIndex(data)
 	if err != nil {

@@ -1,10 +1,10 @@
 package simdisk
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"strings"
+	"unique"
 
 	"github.com/google/btree"
 	"github.com/ipfs/go-datastore"
@@ -12,15 +12,24 @@ import (
 )
 
 type row struct {
-	key   string
-	value []byte // nil, in a batch, deletes
+	key string
+	// Sites store much the same records, so all disks share one copy of each string.
+	sharedKey, value unique.Handle[string]
 }
+
+func newRow(key datastore.Key, value []byte) row {
+	shared := unique.Make(key.String())
+	return row{shared.Value(), shared, unique.Make(string(value))}
+}
+
+// deletes reports whether a row of a batch has no value.
+func (r row) deletes() bool { return r.value == unique.Handle[string]{} }
 
 // A table is a database's rows, and those that a power cut would leave.
 type table struct{ live, synced *btree.BTreeG[row] }
 
 func newTable() *table {
-	rows := btree.NewG(8, func(a, b row) bool { return a.key < b.key })
+	rows := btree.NewG(16, func(a, b row) bool { return a.key < b.key })
 	return &table{rows, rows.Clone()}
 }
 
@@ -55,7 +64,10 @@ func (s *store) Get(_ context.Context, key datastore.Key) ([]byte, error) {
 	if err == nil && !found {
 		err = datastore.ErrNotFound
 	}
-	return bytes.Clone(r.value), err
+	if err != nil {
+		return nil, err
+	}
+	return []byte(r.value.Value()), nil
 }
 
 func (s *store) Has(ctx context.Context, key datastore.Key) (bool, error) {
@@ -74,7 +86,7 @@ func (s *store) Query(_ context.Context, q query.Query) (query.Results, error) {
 			if !strings.HasPrefix(r.key, prefix) {
 				return false
 			}
-			entries = append(entries, query.Entry{Key: r.key, Value: r.value, Size: len(r.value)})
+			entries = append(entries, query.Entry{Key: r.key, Value: []byte(r.value.Value()), Size: len(r.value.Value())})
 			return true
 		})
 	})
@@ -84,7 +96,7 @@ func (s *store) Query(_ context.Context, q query.Query) (query.Results, error) {
 }
 
 func (s *store) Put(ctx context.Context, key datastore.Key, value []byte) error {
-	return (&batch{s, []row{{key.String(), append([]byte{}, value...)}}}).Commit(ctx)
+	return (&batch{s, []row{newRow(key, value)}}).Commit(ctx)
 }
 
 func (s *store) Delete(ctx context.Context, key datastore.Key) error {
@@ -108,7 +120,7 @@ type batch struct {
 }
 
 func (b *batch) Put(_ context.Context, key datastore.Key, value []byte) error {
-	b.rows = append(b.rows, row{key.String(), append([]byte{}, value...)})
+	b.rows = append(b.rows, newRow(key, value))
 	return nil
 }
 
@@ -120,7 +132,7 @@ func (b *batch) Delete(_ context.Context, key datastore.Key) error {
 func (b *batch) Commit(context.Context) error {
 	return b.store.do(OpWrite, func() {
 		for _, r := range b.rows {
-			if r.value == nil {
+			if r.deletes() {
 				b.store.live.Delete(r)
 			} else {
 				b.store.live.ReplaceOrInsert(r)

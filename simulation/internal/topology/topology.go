@@ -3,6 +3,7 @@
 package topology
 
 import (
+	"cmp"
 	"fmt"
 	"math"
 	"slices"
@@ -65,7 +66,7 @@ type Way struct {
 
 // Defaults stand in for what a link lacks.
 type Defaults struct {
-	Rate    float64
+	Rates   [2]float64 // from A to B, and back
 	Latency time.Duration
 	Loss    float64
 }
@@ -148,7 +149,7 @@ func (g *Graph) Complete(d Defaults, noteDefaults bool) {
 			latency, short = minLatency, append(short, name)
 		}
 		for i := range l.Ways {
-			l.Ways[i].fill(Defaults{d.Rate, latency, d.Loss})
+			l.Ways[i].fill(d.Rates[i], latency, d.Loss)
 		}
 		if l.A > l.B {
 			l = l.Reversed()
@@ -166,21 +167,13 @@ func (g *Graph) Complete(d Defaults, noteDefaults bool) {
 	g.Note(parallel, "Parallel links are merged, and their rates added")
 	g.Note(short, "Links under 20 km long get a latency of %s", minLatency)
 	if noteDefaults {
-		g.Note(noRate, "Links with no rate get %s", units.BitRate(d.Rate))
+		g.Note(noRate, "Links with no rate get %s", units.BitRate(d.Rates[0]))
 		g.Note(noLatency, "Links with no latency, and no coordinates to work it out, get %s", d.Latency)
 	}
 }
 
-func (w *Way) fill(d Defaults) {
-	if w.Rate == 0 {
-		w.Rate = d.Rate
-	}
-	if w.Latency == nil {
-		w.Latency = &d.Latency
-	}
-	if w.Loss == nil {
-		w.Loss = &d.Loss
-	}
+func (w *Way) fill(rate float64, latency time.Duration, loss float64) {
+	*w = Way{cmp.Or(w.Rate, rate), cmp.Or(w.Latency, &latency), cmp.Or(w.Loss, &loss)}
 }
 
 // placeByNeighbours puts each vertex that has no place amid those of its neighbours that have.

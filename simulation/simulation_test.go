@@ -1,0 +1,131 @@
+package simulation
+
+import (
+	"encoding/csv"
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/ferrymesh/ferry/internal/check"
+)
+
+func runOne(t *testing.T, s Scenario, o Options) Summary {
+	t.Helper()
+	summaries, err := Run(t.Context(), s, o)
+	check.OK(t, err)
+	return summaries[0]
+}
+
+func set(pairs ...string) (o Options) {
+	for i := 0; i < len(pairs); i += 2 {
+		o.Sweeps = append(o.Sweeps, Sweep{pairs[i], []string{pairs[i+1]}})
+	}
+	return o
+}
+
+func TestTheExamplesConverge(t *testing.T) {
+	smaller := map[string]Options{
+		"scaling.toml": set("topology.sites", "20"), "tiers.toml": set("topology.tiers", "[1, 2, 3]", "publish.files", "200"),
+	}
+	paths := check.Must(filepath.Glob("../examples/*.toml"))
+	check.That(t, len(paths) >= 8, "examples: %v", paths)
+	for _, path := range paths {
+		t.Run(filepath.Base(path), func(t *testing.T) {
+			if t.Parallel(); testing.Short() && filepath.Base(path) != "outages.toml" {
+				t.Skip("one is enough for the race detector")
+			}
+			s := runOne(t, check.Must(Load(path)), smaller[filepath.Base(path)])
+			check.That(t, s.PlacedBytes > 0 && s.TransferSeconds.Count > 0, "nothing happened: %+v", s)
+			for site, why := range s.Incomplete { // only a publisher that is lost for good may take files with it
+				check.That(t, filepath.Base(path) == "outages.toml", "%s %s", site, why)
+			}
+		})
+	}
+}
+
+func TestOneConnectionIsBoundedByItsWindowSoLanesMatter(t *testing.T) {
+	t.Parallel()
+	path := check.Must(Load("../examples/long-path.toml"))
+	roomy, tight := runOne(t, path, Options{}), runOne(t, path, set("topology.window", "256KiB"))
+	const wire, lanes = float64(1<<30) / 125e6, 48
+	check.That(t, roomy.TransferSeconds.Max > wire && roomy.TransferSeconds.Max < 1.25*wire, "virtual seconds: %v", roomy.TransferSeconds.Max)
+	check.That(t, tight.TransferSeconds.Max > 2*wire && tight.TransferSeconds.Max > 4096*0.1/lanes, "virtual seconds: %v", tight.TransferSeconds.Max)
+}
+
+func TestAPetabyteCostsNoMemory(t *testing.T) {
+	t.Parallel()
+	if testing.Short() {
+		t.Skip("too slow for the race detector")
+	}
+	s := runOne(t, Parse(`
+		topology = { generator = "line", sites = 2, rate = "4Tbit/s", latency = "100us", window = "1GiB" }
+		publish = [{ files = 20, size = "50TB" }]`), Options{})
+	check.That(t, s.Complete == 2 && s.PlacedBytes == 1e15, "summary: %+v", s)
+}
+
+func TestWhatCannotBeReachedOrHeldIsReported(t *testing.T) {
+	t.Parallel()
+	s := runOne(t, Parse(`
+		topology = { generator = "line", sites = 4, firewall = "neighbours" }
+		site = [{ name = "island" }, { name = "s2", disk = "15MB" }]
+		publish = [{ files = 3, size = "10MB" }]
+		subscribe = [{ sites = 's2 | s4 | island' }]`), Options{})
+	check.Equal(t, s.Unreachable, []string{"s4", "island"})
+	check.Equal(t, s.Incomplete, map[string]string{
+		"island": "has no path to the rest of the mesh", "s2": "has no room for sim:data", "s4": "can reach no copy of 3 files of sim:data",
+	})
+	check.Equal(t, [2]int{s.Complete, s.Sites}, [2]int{2, 5})
+	check.That(t, strings.Contains(s.Notes[0], "2 parts"), "notes: %v", s.Notes)
+}
+
+func TestOutputKeepsTextAsText(t *testing.T) {
+	t.Parallel()
+	o := set("name", "=<script>alert(1)</script>")
+	o.Out, o.Repeat = t.TempDir(), 2
+	o.Sweeps = append(o.Sweeps, Sweep{"topology.sites", []string{"2", "3"}})
+	summaries := check.Must(Run(t.Context(), Parse(`
+		topology.generator = "mesh"
+		publish = [{ dataset = 'a:<b>&"x", y', files = 1, size = "1MB" }]`), o))
+	check.Equal(t, len(summaries), 4)
+	read := func(name string) string { return string(check.Must(os.ReadFile(filepath.Join(o.Out, name)))) }
+	table := func(name string) [][]string {
+		return check.Must(csv.NewReader(strings.NewReader(read(name))).ReadAll())
+	}
+
+	for _, page := range []string{read("report.html"), read("run-004/report.html")} {
+		check.That(t, strings.Contains(page, "&lt;script&gt;") && strings.Contains(page, "<svg"), "the page lacks its title or charts")
+		check.Equal(t, regexp.MustCompile(`<script|https?:|src=|NaN|Inf\b|ZgotmplZ`).FindString(page), "")
+	}
+	check.Equal(t, table("runs.csv")[4][:4], []string{"run-004", "'=<script>alert(1)</script>", "3", "3"})
+	check.Equal(t, table("run-004/transfers.csv")[2][:4], []string{"s3", `a:<b>&"x", y`, "subscribe", "1000000"})
+	var study struct {
+		Sites, Complete int
+		Groups          []struct {
+			Seconds struct{ Count int } `json:"virtual_seconds"`
+		}
+	}
+	check.OK(t, json.Unmarshal([]byte(read("summary.json")), &study))
+	check.That(t, study.Complete == study.Sites && len(study.Groups) == 2 && study.Groups[1].Seconds.Count == 2, "study: %+v", study)
+}
+
+func TestARealTopologyWithNoScenario(t *testing.T) {
+	t.Parallel()
+	if testing.Short() {
+		t.Skip("too slow for the race detector")
+	}
+	s := runOne(t, Scenario{}.OnTopology(check.PublicData(t, "topologies/Abilene.gml")), Options{})
+	check.That(t, s.Name == "Abilene" && s.Complete == 11 && s.PlacedBytes == 10*10e9, "summary: %+v", s)
+}
+
+func TestABrokenPromiseNamesItsSeedAndScenario(t *testing.T) {
+	t.Parallel()
+	// A link that is all but cut is no excuse, and nothing will get through it.
+	summaries, err := Run(t.Context(), Parse(`
+		topology = { generator = "line", sites = 2 }
+		fault = [{ kind = "slow", sites = "s2", rate = "8bit/s", forever = true }]`), set("seed", "77", "patience", "2m"))
+	check.Fails(t, err, ErrBroken.Error(), "seed 77 of scenario", `--set "patience=2m"`, "no mystery", "s2 still lacks 10 files")
+	check.Equal(t, summaries[0].Complete, 1)
+}
