@@ -125,12 +125,11 @@ func (d *door) queue(raw net.Conn) (leave func()) {
 
 // answer runs the listening end of the handshake, and returns the hello that it sent.
 func (d *door) answer(raw net.Conn) (*session, hello, error) {
-	start := time.Now()
 	s, err := d.host.dialer.secure(raw, "")
 	if err != nil {
 		return nil, hello{}, err
 	}
-	s.path.RTT = time.Since(start) / 2 // the wait for the client's first flight, then for its second
+	s.path.RTT = time.Since(s.pipe.spoke) // TLS has waited once for the other end since then
 	var mine hello
 	theirs, err := wire.ReceiveUpTo[hello](s, maxHello)
 	if err == nil {

@@ -19,6 +19,7 @@ const (
 type pipe struct {
 	net.Conn
 	onClose func()
+	spoke   time.Time // when it first sent anything
 
 	bulk      bool
 	patience  time.Duration
@@ -81,6 +82,8 @@ func (p *pipe) flush() error {
 func (p *pipe) send(b []byte) (int, error) {
 	if p.bulk {
 		_ = p.SetWriteDeadline(deadline(sendTimeout))
+	} else if p.spoke.IsZero() {
+		p.spoke = time.Now()
 	}
 	return p.Conn.Write(b)
 }

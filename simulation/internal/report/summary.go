@@ -110,10 +110,10 @@ func (r Run) Summary() Summary {
 	last := r.Timeline[len(r.Timeline)-1]
 	s := Summary{
 		Name: r.Name, Seed: r.Seed, Settings: map[string]string{}, Sites: len(r.Plan.Sites), Incomplete: map[string]string{}, Unreachable: []string{},
-		VirtualSeconds: r.End.Round(time.Millisecond).Seconds(), SetupSeconds: r.Setup.Round(time.Millisecond).Seconds(), Stopped: r.Stopped,
+		VirtualSeconds: rounded(r.End), SetupSeconds: rounded(r.Setup), Stopped: r.Stopped,
 		Violations: append([]string{}, r.Violations...), Notes: append([]string{}, r.Graph.Notes...), MovedBytes: last.Moved, PlacedBytes: last.Placed,
 		TransferSeconds: spreadOf(transfers), GossipSeconds: spreadOf(gossip), LookupSeconds: spreadOf(lookups), LookupPeers: spreadOf(asked),
-		IdleBytesPerSecond: r.IdleRate, Connections: r.Connections, WallSeconds: r.Wall.Round(time.Millisecond).Seconds(), PeakMemoryBytes: r.PeakMemory,
+		IdleBytesPerSecond: r.IdleRate, Connections: r.Connections, WallSeconds: rounded(r.Wall), PeakMemoryBytes: r.PeakMemory,
 	}
 	for _, setting := range r.Settings {
 		s.Settings[setting.Key] = setting.Value
@@ -141,4 +141,8 @@ func writeJSON[T any](dir string, summary T) error {
 	encoder.SetEscapeHTML(false)
 	encoder.SetIndent("", "  ")
 	return errors.Join(encoder.Encode(summary), os.WriteFile(filepath.Join(dir, "summary.json"), text.Bytes(), 0o666))
+}
+
+func rounded(d time.Duration) float64 {
+	return float64(d.Round(time.Millisecond).Milliseconds()) / 1000
 }

@@ -25,7 +25,9 @@ func words(text string) string {
 
 func number[N int | int64 | float64](n N) string { return strconv.FormatFloat(float64(n), 'f', -1, 64) }
 
-func secs(d time.Duration) string { return number(d.Round(time.Microsecond).Seconds()) }
+func secs(d time.Duration) string {
+	return number(float64(d.Round(time.Microsecond).Microseconds()) / 1e6)
+}
 
 // secsIf leaves the cell empty for what never happened.
 func secsIf(happened bool, d time.Duration) string {

@@ -22,7 +22,7 @@ func (c *compiler) fault(key string, f faultSpec) error {
 		c.need(slices.Contains(faultKinds, kind), key+".kind", "%q is not one of %v", f.Kind, faultKinds), err,
 		c.need(f.Sites != "" || f.Count != nil || f.Link != nil || kind == churn, key+".sites", "say which sites, or give a count to pick at random"),
 		c.need(or(f.Count, 1) >= 1, key+".count", "it must be at least 1"),
-		c.need(f.Within == 0 || f.Count != nil, key+".within", "it needs a count"),
+		c.need(f.Within.Duration == 0 || f.Count != nil, key+".within", "it needs a count"),
 		c.need(!f.Forever || f.For == nil, key+".forever", "give either for or forever"),
 		c.need(kind != Slow || f.Rate != nil, key+".rate", "a slow link needs one; 0bit/s cuts the link"),
 		only(f.Rate != nil, "rate", Slow), only(f.Link != nil, "link", Slow),
@@ -35,7 +35,7 @@ func (c *compiler) fault(key string, f faultSpec) error {
 	if kind == churn {
 		return c.churn(key, f, sites)
 	}
-	e := Event{Kind: kind, At: time.Duration(f.At), Sites: sites, For: time.Duration(or(f.For, duration(time.Minute))), Rate: float64(or(f.Rate, 0))}
+	e := Event{Kind: kind, At: f.At.Duration, Sites: sites, For: or(f.For, duration{time.Minute}).Duration, Rate: or(f.Rate, rate{}).bytes}
 	if f.Forever {
 		e.For = Forever
 	} else if kind == Corrupt {
@@ -93,17 +93,17 @@ func (c *compiler) slowLinks(key string, f faultSpec, sites []int) (links []int,
 
 // churn has each site crash and return at random, so that on average a given share is down.
 func (c *compiler) churn(key string, f faultSpec, sites []int) error {
-	share, outage := or(f.Down, 0.1), or(f.Outage, duration(5*time.Minute))
+	share, outage := or(f.Down, 0.1), or(f.Outage, duration{5 * time.Minute})
 	if err := cmp.Or(
 		c.need(share > 0 && share < 1, key+".down", "it is a share of the sites, between 0 and 1"),
-		c.need(time.Duration(outage) >= time.Second, key+".outage", "it must be at least a second"),
-		c.need(f.For != nil && time.Duration(max(f.At, *f.For)) <= maxTime, key+".for", "churn needs a length, within the limit of 10 years"),
+		c.need(outage.Duration >= time.Second, key+".outage", "it must be at least a second"),
+		c.need(f.For != nil && max(f.At.Duration, f.For.Duration) <= maxTime, key+".for", "churn needs a length, within the limit of 10 years"),
 	); err != nil {
 		return err
 	}
-	random, end := c.random(key), time.Duration(f.At+*f.For)
+	random, end := c.random(key), f.At.Duration+f.For.Duration
 	for _, site := range sites {
-		for at, down := time.Duration(f.At), random.Float64() < share; at < end; down = !down {
+		for at, down := f.At.Duration, random.Float64() < share; at < end; down = !down {
 			if !down {
 				at += scaled(outage, random.ExpFloat64()*(1-share)/share)
 				continue

@@ -25,7 +25,7 @@ func (c *compiler) network() (err error) {
 		c.need(t.Firewall == "none" || p.Neighbours, "topology.firewall", `%q is not "none" or "neighbours"`, t.Firewall),
 		c.need(t.Window >= 64<<10 && t.Window <= 1<<30, "topology.window", "it must be from 64 KiB to the limit of 1 GiB"),
 		c.need(t.MTU >= 576 && t.MTU <= 65536, "topology.mtu", "it must be from 576 to the limit of 65536"),
-		c.need(t.Rate > 0, "topology.rate", "it must be more than zero"),
+		c.need(t.Rate.bytes > 0, "topology.rate", "it must be more than zero"),
 		c.checkWay("topology.latency", &t.Latency, "topology.loss", &t.Loss),
 	); err != nil {
 		return err
@@ -40,8 +40,8 @@ func (c *compiler) network() (err error) {
 	if err := each("link", c.Links, c.link); err != nil {
 		return err
 	}
-	rates := [2]float64{float64(t.Rate), float64(cmp.Or(t.RateBack, t.Rate))}
-	p.Graph.Complete(topology.Defaults{Rates: rates, Latency: time.Duration(t.Latency), Loss: t.Loss}, t.File != "")
+	rates := [2]float64{t.Rate.bytes, cmp.Or(t.RateBack, t.Rate).bytes}
+	p.Graph.Complete(topology.Defaults{Rates: rates, Latency: t.Latency.Duration, Loss: t.Loss}, t.File != "")
 	for v, vertex := range p.Graph.Vertices {
 		if site := or(machines[v], Site{}); !vertex.Router {
 			site.Vertex, site.Disk = v, cmp.Or(site.Disk, defaultDisk)
@@ -53,7 +53,7 @@ func (c *compiler) network() (err error) {
 
 func (c *compiler) checkWay(latencyKey string, latency *duration, lossKey string, loss *float64) error {
 	return cmp.Or(
-		c.need(time.Duration(or(latency, 0)) <= time.Minute, latencyKey, "it is over the limit of a minute"),
+		c.need(or(latency, duration{}).Duration <= time.Minute, latencyKey, "it is over the limit of a minute"),
 		c.need(or(loss, 0) >= 0 && or(loss, 0) < 1, lossKey, "it is a share of packets, from 0 to below 1; 0.01%% is 0.0001"))
 }
 
@@ -81,7 +81,7 @@ func (c *compiler) baseGraph() (*topology.Graph, error) {
 	}
 	recipe := topology.Recipe{Shape: t.Generator, Sites: t.Sites, Degree: t.Degree, Tiers: t.Tiers}
 	for _, r := range t.TierRates {
-		recipe.TierRates = append(recipe.TierRates, float64(r))
+		recipe.TierRates = append(recipe.TierRates, r.bytes)
 	}
 	sizeKey, tiered := "topology.sites", t.Generator == topology.Tiers
 	if tiered {
@@ -115,6 +115,7 @@ func (c *compiler) site(key string, s siteSpec, machines map[int]*Site) (err err
 	if err := cmp.Or(
 		c.need((s.Name == "") != (s.Match == ""), key+".name", "give either a name, or a match for sites that there are"),
 		c.need((s.Lat == nil) == (s.Lon == nil) && place.Valid(), key+".lat", "give both lat and lon, in degrees"),
+		c.need(s.Disk >= 0, key+".disk", "it must not be negative"),
 		c.need(len(g.Vertices) < topology.MaxVertices || s.Match != "", key, "it is over the limit of %d sites", topology.MaxVertices),
 		c.blame(key+".tags", trust.CheckTags(s.Tags)),
 	); err != nil {
@@ -137,7 +138,7 @@ func (c *compiler) site(key string, s siteSpec, machines map[int]*Site) (err err
 		maps.Copy(tags, s.Tags)
 		vertex.Tags, machines[v] = tags, &Site{
 			DialOnly: or(s.DialOnly, m.DialOnly), Disk: cmp.Or(int64(s.Disk), m.Disk),
-			Uplink: cmp.Or(float64(s.Uplink), m.Uplink), DiskRate: cmp.Or(float64(s.DiskRate), m.DiskRate),
+			Uplink: cmp.Or(s.Uplink.bytes, m.Uplink), DiskRate: cmp.Or(s.DiskRate.bytes, m.DiskRate),
 		}
 	}
 	return err
@@ -164,7 +165,9 @@ func (c *compiler) link(key string, l linkSpec) error {
 		return old.A == from && old.B == to
 	})
 	amend := func(w *topology.Way, r rate, latency *duration, loss *float64) {
-		*w = topology.Way{Rate: cmp.Or(float64(r), w.Rate), Latency: cmp.Or((*time.Duration)(latency), w.Latency), Loss: cmp.Or(loss, w.Loss)}
+		if w.Rate, w.Loss = cmp.Or(r.bytes, w.Rate), cmp.Or(loss, w.Loss); latency != nil {
+			w.Latency = &latency.Duration
+		}
 	}
 	amend(&link.Ways[0], l.Rate, l.Latency, l.Loss)
 	amend(&link.Ways[1], cmp.Or(l.RateBack, l.Rate), cmp.Or(l.LatencyBack, l.Latency), cmp.Or(l.LossBack, l.Loss))

@@ -133,7 +133,7 @@ func Compile(source Source) (*Plan, error) {
 	}
 	c := &compiler{file: f, plan: &Plan{
 		Name: f.Name, Seed: f.Seed, Hollow: f.Data == "sizes",
-		Stop: time.Duration(f.Stop), Patience: time.Duration(f.Patience), Idle: time.Duration(f.Idle),
+		Stop: f.Stop.Duration, Patience: f.Patience.Duration, Idle: f.Idle.Duration,
 	}}
 	for _, step := range []func() error{c.checkTop, c.network, c.workload, c.faults, c.checkSize} {
 		if err := step(); err != nil {

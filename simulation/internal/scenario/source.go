@@ -151,7 +151,7 @@ func (f *file) read(path string) ([]byte, error) {
 
 // assign sets the field at a path of TOML keys, and returns that path in full.
 func assign(v reflect.Value, path []string, value string) (key string, err error) {
-	isTable := func(t reflect.Type) bool { return t.Kind() == reflect.Struct }
+	isTable := func(t reflect.Type) bool { return t.Kind() == reflect.Struct && t.Field(0).Tag != "" }
 	switch {
 	case v.Kind() == reflect.Slice && isTable(v.Type().Elem()) && len(path) > 0:
 		n, err := strconv.Atoi(path[0])

@@ -33,8 +33,8 @@ type spec struct {
 
 func defaults() spec {
 	return spec{
-		Seed: 1, Data: "sizes", Patience: duration(30 * time.Minute),
-		Topology: topologySpec{Degree: 4, Rate: 10e9 / 8, Latency: duration(10 * time.Millisecond), Firewall: "none", Window: 3 << 20, MTU: 1500},
+		Seed: 1, Data: "sizes", Patience: duration{30 * time.Minute},
+		Topology: topologySpec{Degree: 4, Rate: rate{10e9 / 8}, Latency: duration{10 * time.Millisecond}, Firewall: "none", Window: 3 << 20, MTU: 1500},
 	}
 }
 
@@ -119,28 +119,27 @@ type faultSpec struct {
 	Outage  *duration `toml:"outage"`
 }
 
-// Quantities are written with their units.
+// Quantities are written with their units. Being structs, the first two take no bare number, which
+// would be read in some unit that its writer did not mean.
 type (
-	duration time.Duration
+	duration struct{ time.Duration }
+	rate     struct{ bytes float64 } // a second
 	size     int64
-	rate     float64
 )
 
-func (d *duration) UnmarshalText(text []byte) error {
-	value, err := units.ParseDuration(string(text))
-	*d = duration(value)
+func (d *duration) UnmarshalText(text []byte) (err error) {
+	d.Duration, err = units.ParseDuration(string(text))
+	return err
+}
+
+func (r *rate) UnmarshalText(text []byte) (err error) {
+	r.bytes, err = units.ParseRate(string(text))
 	return err
 }
 
 func (s *size) UnmarshalText(text []byte) error {
 	value, err := units.ParseSize(strings.ReplaceAll(string(text), "_", ""))
 	*s = size(value)
-	return err
-}
-
-func (r *rate) UnmarshalText(text []byte) error {
-	value, err := units.ParseRate(string(text))
-	*r = rate(value)
 	return err
 }
 

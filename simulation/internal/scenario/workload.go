@@ -70,19 +70,19 @@ func (c *compiler) publish(key string, p publishSpec, datasets map[catalog.Name]
 		if datasets[name] == nil {
 			datasets[name], c.plan.Datasets = &growing{len(c.plan.Datasets), map[string]bool{}}, append(c.plan.Datasets, Dataset{Name: name})
 		}
-		e := Event{Kind: Publish, At: time.Duration(p.At), Sites: []int{sites[n%len(sites)]}, Dataset: datasets[name].index}
+		e := Event{Kind: Publish, At: p.At.Duration, Sites: []int{sites[n%len(sites)]}, Dataset: datasets[name].index}
 		e.First = len(c.plan.Datasets[e.Dataset].Files)
 		for i := range files {
 			if err := c.addFile(key, datasets[name], p.file(listed, n*files+i, random)); err != nil {
 				return err
 			}
-			if e.End = len(c.plan.Datasets[e.Dataset].Files); p.Every == 0 && i < files-1 {
+			if e.End = len(c.plan.Datasets[e.Dataset].Files); p.Every.Duration == 0 && i < files-1 {
 				continue
 			}
 			if err := c.add(key, e); err != nil {
 				return err
 			}
-			e.First, e.At = e.End, e.At+time.Duration(p.Every)
+			e.First, e.At = e.End, e.At+p.Every.Duration
 		}
 	}
 	return nil
@@ -143,7 +143,7 @@ func (c *compiler) subscribe(key string, s subscribeSpec) error {
 	if err = cmp.Or(sitesErr, err); err != nil {
 		return err
 	}
-	return c.add(key, Event{Kind: Subscribe, At: time.Duration(s.At), Sites: sites, Pattern: pattern})
+	return c.add(key, Event{Kind: Subscribe, At: s.At.Duration, Sites: sites, Pattern: pattern})
 }
 
 // pull plans requests that come at random, each from any of the sites, for a dataset that is the
@@ -163,7 +163,7 @@ func (c *compiler) pull(key string, p pullSpec) error {
 		sum += math.Pow(float64(rank+1), -exponent)
 		cumulative[rank] = sum
 	}
-	e, random := Event{Kind: Get, At: time.Duration(p.At)}, c.random(key)
+	e, random := Event{Kind: Get, At: p.At.Duration}, c.random(key)
 	if p.Keep {
 		e.Kind = Replicate
 	}
@@ -180,5 +180,5 @@ func (c *compiler) pull(key string, p pullSpec) error {
 }
 
 func scaled(d duration, factor float64) time.Duration {
-	return time.Duration(min(float64(d)*factor, float64(2*maxTime)))
+	return time.Duration(min(float64(d.Duration)*factor, float64(2*maxTime)))
 }

@@ -13,14 +13,16 @@ const (
 	// maxProbed is the most that a pull opens unasked, on all its routes together. Without such a
 	// bound, routes that share a bottleneck would outbid each other for ever.
 	maxProbed = 48
+	// A route's budget can be deepened so many times, by this factor each.
+	maxDepth, deeper = 5, 1.25
 
 	minSpanBytes = 256 << 10
 	// maxHorizon is the most time's worth of bytes that a route may owe.
 	maxHorizon = time.Minute
-	// smoothing is the time over which a rate is averaged.
+	// smoothing is the time over which a rate is averaged, and peakMemory that in which a peak fades.
 	smoothing, peakMemory = 400 * time.Millisecond, 3 * time.Second
-	// A probe must raise the rate by this factor to be kept, or else rests for so many epochs.
-	probeGain, restEpochs = 1.1, 30
+	// restEpochs is how long a trial that did not pay is not repeated, at first.
+	restEpochs = 30
 )
 
 // FirstLanes returns how many lanes to start with. Linux lets one connection keep about 3 MiB in
@@ -37,18 +39,40 @@ type Pace struct {
 	Lanes int
 	Fixed bool
 
-	rate    float64 // bytes a second
-	peak    float64 // the same, but slow to fall, so that a loss does not shrink the budget
-	horizon time.Duration
-	fellows int           // other routes of the pull that are in use
+	rate    float64       // bytes a second
+	peak    float64       // the same, but slow to fall, so that a loss does not shrink the budget
 	busy    time.Duration // in all
+	depth   int
+	horizon time.Duration // as the whole pull wants it
+	fellows int           // other routes of the pull that are in use
 
-	epochBytes int64
-	epochTime  time.Duration
-	skip       int     // epochs to let pass
-	failed     int     // probes
-	before     int     // lanes before the probe under way, or zero
-	baseline   float64 // and their rate
+	epochBytes    int64
+	epochTime     time.Duration
+	widen, deepen trial
+}
+
+// A trial raises one setting, and undoes that unless the rate follows.
+type trial struct {
+	before   int
+	baseline float64 // the rate then; zero if no trial is under way
+	wait     int     // epochs
+	failures int
+}
+
+// step takes an epoch's rate, and moves the setting to next or back. A gain counts only after
+// settling for so many epochs.
+func (t *trial) step(setting *int, next int, rate, gain float64, settling int) {
+	switch {
+	case t.wait > 0:
+		t.wait--
+	case t.baseline > 0 && rate < t.baseline*gain:
+		*setting, t.baseline, t.wait = t.before, 0, restEpochs<<min(t.failures, 6)
+		t.failures++
+	case next > *setting:
+		t.before, t.baseline, t.wait, *setting = *setting, rate, settling, next
+	default:
+		t.baseline = 0
+	}
 }
 
 // Divide starts a route with its part of the lanes, when so many share one end of it.
@@ -77,40 +101,35 @@ func (p *Pace) Observe(bytes int64, elapsed time.Duration, saturated bool) {
 	p.rate += weight * (sample - p.rate)
 	p.peak = max(p.rate, p.peak*math.Exp(-elapsed.Seconds()/peakMemory.Seconds()))
 
-	if !saturated || p.Fixed {
-		p.epochBytes, p.epochTime = 0, 0
+	p.epochBytes, p.epochTime = p.epochBytes+bytes, p.epochTime+elapsed
+	if saturated && p.epochTime < p.epoch() {
 		return
 	}
-	p.epochBytes, p.epochTime = p.epochBytes+bytes, p.epochTime+elapsed
-	if p.epochTime >= p.epoch() {
-		if p.busy > p.epoch()*3/2 { // past the first ramp
-			p.tune(float64(p.epochBytes) / p.epochTime.Seconds())
-		}
-		p.epochBytes, p.epochTime = 0, 0
+	if saturated && p.busy > p.epoch()*3/2 { // past the first ramp
+		p.tune(float64(p.epochBytes) / p.epochTime.Seconds())
 	}
+	p.epochBytes, p.epochTime = 0, 0
 }
 
 func (p *Pace) epoch() time.Duration { return max(time.Second, 10*p.RTT) }
 
-// tune doubles the lanes for as long as that pays.
+// tune tries one thing at a time: owing more, which helps where a lane is slow to send a chunk,
+// and then doubling the lanes.
 func (p *Pace) tune(rate float64) {
-	switch {
-	case p.skip > 0:
-		p.skip--
-	case p.before > 0 && rate < p.baseline*probeGain:
-		p.Lanes, p.before, p.skip = p.before, 0, restEpochs<<min(p.failed, 6)
-		p.failed++
-	case p.Lanes >= p.most() || !p.laneBound(rate):
-		p.before = 0
-	default:
-		p.before, p.baseline, p.skip = p.Lanes, rate, 1
-		p.Lanes = min(2*p.Lanes, p.most())
+	if p.widen.baseline == 0 {
+		p.deepen.step(&p.depth, min(p.depth+1, maxDepth), rate, 1.04, 0)
 	}
+	if p.deepen.baseline > 0 || p.Fixed {
+		return
+	}
+	next := p.Lanes
+	if p.laneBound(rate) {
+		next = min(2*p.Lanes, maxProbed/(1+p.fellows))
+	}
+	p.widen.step(&p.Lanes, next, rate, 1.1, 1)
 }
 
-func (p *Pace) most() int { return maxProbed / (1 + p.fellows) }
-
-// laneBound reports whether the lanes might be what limits the rate. A probe disturbs a full path,
+// laneBound reports whether the lanes might be what limits the rate. New lanes disturb a full path,
 // so where that is merely possible, only a long transfer tries.
 func (p *Pace) laneBound(rate float64) bool {
 	each := rate / float64(p.Lanes)
@@ -119,25 +138,28 @@ func (p *Pace) laneBound(rate float64) bool {
 	return nearWindow || nearCore || perhapsLoss && p.busy > restEpochs/2*p.epoch()
 }
 
-// Proven returns the lanes that are known to pay, leaving out a probe under way.
+// Proven returns the lanes that are known to pay, leaving out a trial under way.
 func (p *Pace) Proven() int {
-	if p.Fixed {
+	switch {
+	case p.Fixed:
 		return 0
+	case p.widen.baseline > 0:
+		return p.widen.before
+	default:
+		return p.Lanes
 	}
-	if p.before > 0 {
-		return p.before
-	}
-	return p.Lanes
 }
 
 // budget returns how many bytes the route should owe: enough to keep the path full, and no more,
-// because what one route owes no other can bring.
+// because what one route owes no other can bring. A lane with no chunk to send is no use, so on a
+// path long enough to need many, each has one.
 func (p *Pace) budget() int64 {
-	floor := int64(2 * chunk.Size)
+	floor := max(2, int64(p.Lanes)) * chunk.Size
 	if p.busy < 10*p.RTT+100*time.Millisecond {
-		floor = max(2*floor, int64(p.Lanes)*chunk.Size*3/2)
+		floor = max(4*chunk.Size, floor*3/2)
 	}
-	return max(floor, int64(p.peak*max(p.RTT*3/2+50*time.Millisecond, p.horizon).Seconds()))
+	flight := (p.RTT*3/2 + 50*time.Millisecond).Seconds() * math.Pow(deeper, float64(p.depth))
+	return max(floor, int64(p.peak*max(flight, p.horizon.Seconds())))
 }
 
 // TimeFor estimates how long the route takes to bring so many bytes. One that has not been
