@@ -25,7 +25,7 @@ const (
 
 var (
 	summaries = kv.Table[summary]("dataset")
-	cited     = kv.Table[bool]("cited")       // publications that are some other's parent
+	arrived   = kv.Table[bool]("arrived")     // by publication: false if it is known only as a parent
 	unfolded  = kv.Table[pending]("unfolded") // publications whose manifests have not been applied
 )
 
@@ -50,6 +50,8 @@ type summary struct {
 	// Folded counts the files that are in the index, and Unfolded the publications that are not.
 	Folded   manifest.Totals `cbor:"5,keyasint"`
 	Unfolded int64           `cbor:"6,keyasint,omitempty"`
+	// Gaps counts the parents that have not arrived.
+	Gaps int64 `cbor:"7,keyasint,omitempty"`
 }
 
 type head struct {
@@ -81,14 +83,11 @@ func (c *Catalog) Add(tx *kv.Tx, r record.Record) error {
 	if err != nil {
 		return err
 	}
-	_, followed, err := cited.Get(tx, name.key()+"/"+r.ID.String())
+	followed, err := s.arrive(tx, name, r.ID, p.Parents)
 	if err != nil {
 		return err
 	}
 	own := rank{Depth: p.Depth, ID: r.ID}
-	for _, parent := range p.Parents {
-		cited.Put(tx, name.key()+"/"+parent.String(), true)
-	}
 	s.Name = name
 	s.Heads = slices.DeleteFunc(s.Heads, func(h head) bool { return slices.Contains(p.Parents, h.Rank.ID) })
 	if !followed {
@@ -113,6 +112,33 @@ func (c *Catalog) Add(tx *kv.Tx, r record.Record) error {
 	return nil
 }
 
+// arrive notes a publication and its parents, and reports whether a child of it came first.
+func (s *summary) arrive(tx *kv.Tx, name Name, id chunk.Hash, parents []chunk.Hash) (followed bool, err error) {
+	key := func(id chunk.Hash) string { return name.key() + "/" + id.String() }
+	for _, parent := range parents {
+		if _, known, err := arrived.Get(tx, key(parent)); err != nil {
+			return false, err
+		} else if !known {
+			arrived.Put(tx, key(parent), false)
+			s.Gaps++
+		}
+	}
+	if _, followed, err = arrived.Get(tx, key(id)); followed {
+		s.Gaps--
+	}
+	arrived.Put(tx, key(id), true)
+	return followed, err
+}
+
+// whole reports whether the index has all the files of the version.
+func (s summary) whole() bool { return s.Unfolded == 0 && s.Gaps == 0 }
+
+// HasGaps reports whether a publication of a dataset has come ahead of one that it follows.
+func (c *Catalog) HasGaps(name Name) bool {
+	s, _, _ := summaries.Get(c.db, summaryKey(name))
+	return s.Gaps > 0
+}
+
 func (s summary) version() Version {
 	var ids []byte
 	for _, h := range s.Heads {
@@ -126,7 +152,7 @@ func (s summary) version() Version {
 }
 
 func (s summary) dataset() Dataset {
-	totals, exact := s.Folded, s.Unfolded == 0
+	totals, exact := s.Folded, s.whole()
 	if !exact {
 		for _, h := range s.Heads {
 			if h.Totals != nil {

@@ -134,7 +134,7 @@ func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
 		for _, s := range all {
 			for _, r := range rapid.Permutation(records).Draw(t, "order") {
 				if s.hear(r); rapid.Bool().Draw(t, "resolve now") {
-					check.OK(t, s.resolve())
+					check.Equal(t, s.resolve() != nil, s.HasGaps(name))
 				}
 			}
 			check.Equal(t, s.view(), all[0].view())
@@ -146,6 +146,7 @@ func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 	all := sites(t, 2)
 	first := all[0].publish(map[string]string{"a": "old", "b": "x"}, nil)
 	all[1].hear(all[0].publish(map[string]string{"a": "newer"}, nil))
+	check.Fails(t, all[1].resolve(), "has not arrived")
 	all[1].hear(first)
 	dataset := check.Must(all[1].Dataset(name))
 	check.Equal(t, [...]int64{dataset.Files, dataset.Bytes}, [...]int64{2, 6})

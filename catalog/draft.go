@@ -97,7 +97,7 @@ func (d *Draft) Finish() ([]byte, error) {
 	for _, h := range d.base.Heads[max(0, len(d.base.Heads)-maxParents):] {
 		p.Parents, p.Depth = append(p.Parents, h.Rank.ID), max(p.Depth, h.Rank.Depth+1)
 	}
-	if d.base.Unfolded == 0 {
+	if d.base.whole() {
 		p.Totals = &d.totals
 	}
 	if len(d.pages) > maxDirect {

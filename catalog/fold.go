@@ -76,7 +76,10 @@ func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 			return err
 		}
 	}
-	return cmp.Or(flush(), incomplete)
+	if err := cmp.Or(flush(), incomplete); err != nil || !c.HasGaps(name) {
+		return err
+	}
+	return &IncompleteError{errors.New("an earlier publication has not arrived yet")}
 }
 
 func (c *Catalog) resolveBatch(ctx context.Context, name Name, batch []pending, fetch Fetch) error {

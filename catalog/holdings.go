@@ -99,7 +99,7 @@ func (c *Catalog) Share(name Name) (share manifest.Totals, complete bool, err er
 	if !found {
 		return share, false, err
 	}
-	complete = s.Unfolded == 0
+	complete = s.whole()
 	for part, err := range c.Parts(name) {
 		if err != nil {
 			return share, false, err

@@ -29,8 +29,8 @@ const (
 
 // A Ledger judges records, and logs those that it accepts.
 type Ledger interface {
-	// Accept returns the records that were new, and counts those that it might accept once it
-	// knows more members. An error is a failure to store, not a verdict.
+	// Accept returns the records that were new, and counts those that came ahead of others
+	// that they need. An error is a failure to store, not a verdict.
 	Accept(records []record.Record) (fresh []record.Record, premature int, err error)
 	// Follows reports whether a member keeps the whole log, and so is worth reconciling with.
 	Follows(id peer.ID) bool

@@ -238,7 +238,7 @@ func (n *Node) onRecords(records []record.Record) {
 	for _, r := range records {
 		switch r.Kind {
 		case record.Publication:
-			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
+			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
 			n.reconciler.notice(catalog.Name(r.Subject))
 		case record.Card:
 			n.neighbours.learn(r.Author)

@@ -103,7 +103,7 @@ func Run(ctx context.Context, s Scenario, o Options) ([]Summary, error) {
 		}
 	}
 	var summaries []Summary
-	var broken error
+	var failed error
 	total := len(sources) * max(o.Repeat, 1)
 	for n := range total {
 		source, out := sources[n/max(o.Repeat, 1)], o.Out
@@ -112,16 +112,17 @@ func Run(ctx context.Context, s Scenario, o Options) ([]Summary, error) {
 		}
 		summary, err := runOnce(ctx, source, out, o, Progress{Run: n + 1, Runs: total})
 		if err != nil {
-			return summaries, err
+			failed = errors.Join(failed, err)
+			break
 		}
 		if summaries = append(summaries, summary); len(summary.Violations) > 0 {
-			broken = errors.Join(broken, fmt.Errorf("%w with seed %d of %s: %s", ErrBroken, summary.Seed, describe(source), summary.Violations[0]))
+			failed = errors.Join(failed, fmt.Errorf("%w with seed %d of %s: %s", ErrBroken, summary.Seed, describe(source), summary.Violations[0]))
 		}
 	}
-	if total > 1 && o.Out != "" {
+	if total > 1 && o.Out != "" && len(summaries) > 0 {
 		err = report.WriteStudy(o.Out, summaries)
 	}
-	return summaries, errors.Join(broken, err)
+	return summaries, errors.Join(failed, err)
 }
 
 func combine(o Options) ([][]scenario.Setting, error) {

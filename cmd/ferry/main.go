@@ -64,7 +64,7 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 		return exitUsage
 	}
 	if ctx.Err() != nil && (errors.Is(err, errNodeGone) || errors.Is(err, context.Canceled)) {
-		err = errors.New("interrupted; nothing is lost, and the same command goes on from here")
+		err = errors.New("interrupted; nothing is lost, and it is safe to run again")
 	}
 	for line := range strings.SplitSeq(err.Error(), "\n") {
 		fmt.Fprintf(a.stderr, "ferry: %s: %s\n", text.Show(failed.operation), text.Show(line))

@@ -100,7 +100,8 @@ func (l *Ledger) Sign(kind record.Kind, topic record.Topic, payload []byte) (rec
 	return r, err
 }
 
-// Accept returns the records that were new and right, and counts those whose authors are unknown.
+// Accept returns the records that were new and right, and counts those that came ahead of their
+// author's certificate or of their parents.
 func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, premature int, err error) {
 	waiting := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool {
 		return l.Log.Has(r.Position()) || l.refuse(r, r.Verify(l.signer.Mesh))
@@ -119,7 +120,12 @@ func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, prematu
 	if len(fresh) > 0 && l.OnRecords != nil {
 		l.OnRecords(fresh)
 	}
-	return fresh, len(waiting), err
+	if slices.ContainsFunc(fresh, func(r record.Record) bool {
+		return r.Kind == record.Publication && l.catalog.HasGaps(catalog.Name(r.Subject))
+	}) {
+		premature++
+	}
+	return fresh, premature + len(waiting), err
 }
 
 func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Record, err error) {

@@ -26,6 +26,7 @@ type books struct {
 	mu             sync.Mutex
 	epoch          time.Time // zero until the mesh has formed
 	result         Result
+	heard          map[hearing]bool
 	datasets       []*dataset
 	replicas       map[string]int // datasets, by the folder of their replicas
 	sites          []account
@@ -78,6 +79,7 @@ type pull struct {
 
 func newBooks(plan *scenario.Plan) *books {
 	b := &books{plan: plan, finished: bell.New(), replicas: map[string]int{}, sites: make([]account, len(plan.Sites)), pulls: map[string]*pull{}}
+	b.heard = map[hearing]bool{}
 	for i, planned := range plan.Datasets {
 		n := len(planned.Files)
 		d := &dataset{index: make(map[string]int, n), hashes: make([]chunk.Hash, n), published: make([]bool, n), holdings: map[int]*holding{}}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"log/slog"
 	"time"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
 )
 
 // maxObservations is how many deliveries, and how many lookups, a run keeps.
@@ -44,12 +46,22 @@ func (b *books) elapsed() time.Duration {
 	return b.now().Round(time.Millisecond)
 }
 
+type hearing struct {
+	site        int
+	publication chunk.Hash
+}
+
 func (o observer) note(v map[string]slog.Value) {
 	b := o.books
 	defer b.lock()()
 	r := &b.result
-	if age, heard := v["age"]; heard && !v["own"].Bool() && len(r.Gossip) < maxObservations {
-		r.Gossip = append(r.Gossip, Delivery{o.site, b.now(), age.Duration()})
+	if age, heard := v["age"]; heard && len(r.Gossip) < maxObservations {
+		// A site that has lost its database hears of everything again.
+		hearing := hearing{o.site, v["id"].Any().(chunk.Hash)}
+		if !b.heard[hearing] && !v["own"].Bool() {
+			r.Gossip = append(r.Gossip, Delivery{o.site, b.now(), age.Duration()})
+		}
+		b.heard[hearing] = true
 	} else if !heard && len(r.Lookups) < maxObservations {
 		r.Lookups = append(r.Lookups, Lookup{
 			o.site, b.now(), v["first"].Duration(), v["took"].Duration(), int(v["found"].Int64()), int(v["asked"].Int64()), v["whole"].Bool(),

@@ -46,7 +46,7 @@ var (
 	shareAxis = axis{write: percent, steps: []float64{0.25}}
 	bitsAxis  = axis{write: func(bits float64) string { return units.BitRate(bits / 8) }}
 	bytesAxis = axis{write: func(bytes float64) string { return humanize.SIWithDigits(bytes, 1, "B/s") }}
-	countAxis = axis{write: func(n float64) string { return humanize.CommafWithDigits(n, 2) }}
+	countAxis = axis{write: func(n float64) string { return humanize.FtoaWithDigits(n, 2) }}
 )
 
 func percent(share float64) string { return fmt.Sprintf("%.0f%%", 100*share) }

@@ -52,16 +52,17 @@ func (r Run) atlas() atlas {
 		a.Caption = "Sites are at their coordinates."
 	}
 	a.Height = fit(places)
+	spread(places, 2.5*a.Radius)
 
-	directions, fastest := r.directions(), 1.0
+	directions, most := r.directions(), 1.0
 	for _, d := range directions {
-		fastest = max(fastest, d.Rate)
+		most = max(most, float64(d.bytes))
 	}
 	for i, l := range g.Links {
 		d := slices.MaxFunc(directions[2*i:2*i+2], func(a, b direction) int { return cmp.Compare(a.mean, b.mean) })
 		a.Links = append(a.Links, stroke{
 			places[l.A].x, places[l.A].y, places[l.B].x, places[l.B].y,
-			math.Round(10*a.Radius/6*max(1.2, 4+1.4*math.Log10(d.Rate/fastest))) / 10, min(int(d.mean*loadSteps), loadSteps-1),
+			math.Round(10*math.Sqrt(a.Radius/6)*(1+7*math.Sqrt(float64(d.bytes)/most))) / 10, min(int(d.mean*loadSteps), loadSteps-1),
 			fmt.Sprintf("%s → %s, %s: carried %s, %s full on average", d.from, d.to, units.BitRate(d.Rate), units.Size(d.bytes), percent(d.mean)), d.mean,
 		})
 	}
@@ -207,4 +208,15 @@ func fit(places []point) float64 {
 		places[i] = point{math.Round(mapWidth/2 + (p.x-(low.x+high.x)/2)*scale), math.Round(height/2 + (p.y-(low.y+high.y)/2)*scale)}
 	}
 	return height
+}
+
+// spread moves the vertices that share a place onto a spiral around it, so that all can be seen.
+func spread(places []point, step float64) {
+	const goldenAngle = 2.39996
+	sharing := map[point]float64{}
+	for i, p := range places {
+		n := sharing[p]
+		sin, cos := math.Sincos(n * goldenAngle)
+		sharing[p], places[i] = n+1, point{math.Round(p.x - step*math.Sqrt(n)*cos), math.Round(p.y + step*math.Sqrt(n)*sin)}
+	}
 }

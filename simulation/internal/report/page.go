@@ -166,6 +166,13 @@ func (r Run) completion() (curves []series) {
 		curve.points = append(curve.points, point{r.End.Seconds(), curve.points[len(curve.points)-1].y})
 		curves = append(curves, curve)
 	}
+	if placed := r.Timeline[len(r.Timeline)-1].Placed; len(curves) == 1 && placed > 0 {
+		files := series{name: "bytes of whole files, of all that came"}
+		for _, sample := range r.Timeline {
+			files.points = append(files.points, point{sample.At.Seconds(), float64(sample.Placed) / float64(placed)})
+		}
+		curves = append(curves, files)
+	}
 	return curves
 }
 
