@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"sort"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
@@ -25,7 +26,25 @@ func DecodeTOML[T any](data []byte, v *T) error {
 		line, _ := wrong.Position()
 		return fmt.Errorf("line %d: %s", line, ExplainTOML(wrong))
 	}
-	return err
+	if err != nil {
+		return fmt.Errorf("line %d: %s", firstBadLine[T](data), ExplainTOML(err))
+	}
+	return nil
+}
+
+// firstBadLine finds an error that the decoder gave no place for, as it does when a type refuses
+// a number, by decoding ever less of the file.
+func firstBadLine[T any](data []byte) int {
+	lines := bytes.SplitAfter(data, []byte("\n"))
+	return 1 + sort.Search(len(lines), func(last int) bool {
+		for tries := 0; tries < 100 && last < len(lines); tries, last = tries+1, last+1 {
+			// A cut within a value of several lines is an error with a place; go on past it.
+			if err := toml.Unmarshal(bytes.Join(lines[:last+1], nil), new(T)); !errors.As(err, new(*toml.DecodeError)) {
+				return err != nil
+			}
+		}
+		return true
+	})
 }
 
 var mismatch = regexp.MustCompile(`cannot (?:decode|store) (?:TOML )?(.+?) into .*?(?:of type )?\*?(\S+)$`)

@@ -132,7 +132,7 @@ func (d faithlessDir) Sync(names ...string) error {
 func TestTheCheckerCanFail(t *testing.T) {
 	check.Equal(t, violations(t, nil, nil), "")
 	spoil := func(f faithless) func(*machine.Machine) {
-		return func(m *machine.Machine) { f.Disk = m.Disk; m.Disk = f }
+		return func(m *machine.Machine) { m.Disk = faithless{m.Disk, f.skip, f.meddle} }
 	}
 	for words, tamper := range map[string]func(*machine.Machine){
 		"no wrong byte: s2 gave the name":     func(m *machine.Machine) { m.Cargo = garbling{} },

@@ -86,7 +86,7 @@ func Run(ctx context.Context, job Job, progress func(engine.Progress)) (Outcome,
 		return Outcome{}, context.Cause(ctx)
 	case last.Error != "":
 		return Outcome{}, errors.New(last.Error)
-	case last.Result == nil:
+	case last.Result == nil || err != nil:
 		return Outcome{}, fmt.Errorf("the simulation's process ended (%w), perhaps for lack of memory\n%s", err, stderr.Next(4000))
 	}
 	return Outcome{last.Result, time.Since(start), peakMemory(child.ProcessState)}, nil
