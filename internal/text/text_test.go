@@ -22,6 +22,7 @@ func TestTOMLAsPeopleSaveIt(t *testing.T) {
 	}
 	for saved, words := range map[string]string{
 		"\ncity='\xf6'": "line 2 is in some other encoding", "\n\ntown='x'": `line 3: unknown key "town"`, "city=4": "line 1",
+		"city =\u00a0'x'": "line 1: U+00A0 is out of place", "city = “x”": "U+201C",
 	} {
 		check.Fails(t, DecodeTOML([]byte(saved), new(settings)), words)
 	}

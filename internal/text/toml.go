@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"sort"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 )
@@ -23,7 +24,12 @@ func DecodeTOML[T any](data []byte, v *T) error {
 		return fmt.Errorf("line %d: unknown key %q", line, strings.Join(unknown.Errors[0].Key(), "."))
 	}
 	if wrong, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ := wrong.Position()
+		line, column := wrong.Position()
+		if lines := bytes.Split(data, []byte("\n")); line <= len(lines) && column <= len(lines[line-1]) {
+			if r, _ := utf8.DecodeRune(lines[line-1][column-1:]); r >= utf8.RuneSelf && r != utf8.RuneError {
+				return fmt.Errorf("line %d: %#U is out of place; outside quotes, use only plain spaces, quotes and letters", line, r)
+			}
+		}
 		return fmt.Errorf("line %d: %s", line, ExplainTOML(wrong))
 	}
 	if err != nil {

@@ -1,6 +1,7 @@
 package home
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -56,7 +57,9 @@ func (h *Home) Config() (c Config, err error) {
 	if err == nil || c.Version > configVersion {
 		err = c.Check()
 	}
-	if strings.HasPrefix(c.Root, "~") {
+	if len(bytes.TrimSpace(data)) == 0 {
+		err = errors.New("it is empty, which would move the storage root and close the port; write at least version = 1")
+	} else if strings.HasPrefix(c.Root, "~") {
 		err = errors.New("root: ~ is not expanded here; write the whole path")
 	}
 	if err != nil {

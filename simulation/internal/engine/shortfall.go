@@ -93,7 +93,7 @@ func (e *Engine) obtainable(s *site, dataset int, files []int) (within, exist in
 	holdings, near := b.datasets[dataset].holdings, map[int]bool{}
 	holders := slices.Sorted(maps.Keys(holdings))
 	for _, file := range files {
-		reached, found := false, false
+		found := false
 		for _, holder := range holders {
 			if state := holdings[holder].files[file]; b.sites[holder].gone || state != original && state != replica {
 				continue
@@ -101,7 +101,7 @@ func (e *Engine) obtainable(s *site, dataset int, files []int) (within, exist in
 			if _, known := near[holder]; !known {
 				near[holder] = holder == s.index || e.world.Net.Connectable(s.Host, e.sites[holder].Host)
 			}
-			if found, reached = true, near[holder]; reached {
+			if found = true; near[holder] {
 				within++
 				break
 			}

@@ -158,7 +158,8 @@ func byLinks(g *topology.Graph, root int) []point {
 	}
 	order, depth, children := []int{root}, map[int]float64{root: 0}, make([][]int, n)
 	for i := 0; i < n; i++ {
-		from, reached := root, []int(nil)
+		var reached []int
+		from := root
 		if i < len(order) {
 			from, reached = order[i], next[order[i]]
 		} else { // another component hangs from the root too

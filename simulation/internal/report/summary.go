@@ -109,7 +109,7 @@ func (r Run) Summary() Summary {
 	transfers, gossip, lookups, asked := r.measures()
 	last := r.Timeline[len(r.Timeline)-1]
 	s := Summary{
-		Name: r.Name, Seed: r.Seed, Settings: map[string]string{}, Sites: len(r.Plan.Sites), Incomplete: map[string]string{}, Unreachable: []string{},
+		Name: r.Name, Seed: r.Seed, Settings: map[string]string{}, Sites: len(r.Sites), Incomplete: map[string]string{}, Unreachable: []string{},
 		VirtualSeconds: rounded(r.End), SetupSeconds: rounded(r.Setup), Stopped: r.Stopped,
 		Violations: append([]string{}, r.Violations...), Notes: append([]string{}, r.Graph.Notes...), MovedBytes: last.Moved, PlacedBytes: last.Placed,
 		TransferSeconds: spreadOf(transfers), GossipSeconds: spreadOf(gossip), LookupSeconds: spreadOf(lookups), LookupPeers: spreadOf(asked),

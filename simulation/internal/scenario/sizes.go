@@ -64,7 +64,7 @@ func readIndex(data []byte) ([]File, error) {
 	var index struct {
 		Files []struct {
 			Filename, URI string
-			Size          *json.Number
+			Size          json.RawMessage
 		}
 	}
 	if strings.HasPrefix(strings.TrimSpace(string(data[:min(len(data), 1024)])), "{") {
@@ -80,7 +80,7 @@ func readIndex(data []byte) ([]File, error) {
 	files := make([]File, len(index.Files))
 	for i, entry := range index.Files {
 		files[i].Path = path.Base(cmp.Or(entry.Filename, entry.URI, fmt.Sprint("file", i+1)))
-		files[i].Size, err = units.ParseSize(or(entry.Size, "").String())
+		files[i].Size, err = units.ParseSize(strings.Trim(string(entry.Size), `"`))
 		if err = cmp.Or(err, manifest.CheckPath(files[i].Path)); err != nil {
 			return nil, fmt.Errorf("file %d: %w", i+1, err)
 		}
