@@ -108,8 +108,9 @@ func init() {
 	if err != nil {
 		finish(message{Error: err.Error()})
 	}
-	if os.Getenv("GOGC") == "" && len(job.Plan.Sites) > 100 {
-		debug.SetGCPercent(40) // a large mesh runs out of memory sooner than of time
+	// A large mesh runs out of memory sooner than of time, and a small one the other way round.
+	if os.Getenv("GOGC") == "" {
+		debug.SetGCPercent(min(max(8000/len(job.Plan.Sites), 40), 200))
 	}
 	var latest atomic.Pointer[engine.Progress]
 	options.Progress = func(p engine.Progress) { latest.Store(&p) }

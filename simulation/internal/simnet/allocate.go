@@ -9,14 +9,14 @@ import (
 
 // The allocator waits at least minQuantum after a change, and longer the more flows there are, so
 // that its cost stays in proportion to the work of the nodes.
-const minQuantum, quantumPerFlow = time.Millisecond, 50 * time.Microsecond
+const minQuantum, quantumPerFlow = time.Millisecond, 100 * time.Microsecond
 
 // An allocator gives the flows their rates. Between its runs a new flow takes only capacity that
 // is free, so no link ever carries more than it can.
 type allocator struct {
 	clock  *clock
 	alarm  alarm
-	active map[*stream]bool
+	active []*stream
 	stale  bool // a flow has joined, or is in slow start
 	runs   int
 	links  []*link
@@ -24,10 +24,11 @@ type allocator struct {
 
 // admit starts a flow, unless it has kept its rate through a pause.
 func (a *allocator) admit(s *stream) {
-	if a.active[s] {
+	if s.active {
 		return
 	}
-	a.active[s], a.stale, s.rate = true, true, s.limit()
+	a.active, a.stale = append(a.active, s), true
+	s.active, s.rate = true, s.limit()
 	for _, l := range s.path.shared {
 		s.rate = max(0, min(s.rate, l.capacity-l.used))
 	}
@@ -46,17 +47,14 @@ func (a *allocator) soon() {
 }
 
 func (a *allocator) review() {
-	for s := range a.active {
-		if a.stale || len(s.queue) == 0 {
-			a.allocate()
-			return
-		}
+	if a.stale || slices.ContainsFunc(a.active, func(s *stream) bool { return len(s.queue) == 0 }) {
+		a.allocate()
 	}
 }
 
 func (a *allocator) advance() {
 	now := time.Now()
-	for s := range a.active {
+	for _, s := range a.active {
 		s.advance(now)
 	}
 }
@@ -103,7 +101,7 @@ func (a *allocator) gather() (flows []*stream) {
 	a.advance()
 	a.runs++
 	a.links, a.stale = a.links[:0], false
-	for s := range a.active {
+	for _, s := range a.active {
 		for _, l := range s.path.shared {
 			if l.run != a.runs {
 				clear(l.flows)
@@ -117,10 +115,10 @@ func (a *allocator) gather() (flows []*stream) {
 		if s.fixed, s.bound = false, s.limit(); len(s.queue) > 0 {
 			flows = append(flows, s)
 		} else {
-			s.rate = 0
-			delete(a.active, s)
+			s.active, s.rate = false, 0
 		}
 	}
+	a.active = slices.DeleteFunc(a.active, func(s *stream) bool { return !s.active })
 	return flows
 }
 

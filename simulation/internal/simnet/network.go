@@ -87,7 +87,7 @@ func New(config Config) *Network {
 		hosts: map[netip.Addr]*Host{}, conns: map[*conn]bool{},
 	}
 	n.clock.mu = &n.mu
-	n.flows = allocator{clock: &n.clock, active: map[*stream]bool{}}
+	n.flows = allocator{clock: &n.clock}
 	n.flows.alarm.ring = n.flows.review
 	for v := range config.Vertices {
 		n.graph.AddNode(simple.Node(v))

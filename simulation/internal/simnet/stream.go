@@ -38,6 +38,7 @@ type stream struct {
 	burstSince time.Time
 	burst      int64
 
+	active  bool // the allocator has it
 	rate    float64
 	headway float64 // bytes sent of the first in the queue
 	updated time.Time
