@@ -1,11 +1,13 @@
 package simulation
 
 import (
+	"bytes"
 	"encoding/csv"
 	"encoding/json"
 	"os"
 	"path/filepath"
 	"regexp"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -53,6 +55,19 @@ func TestOneConnectionIsBoundedByItsWindowSoLanesMatter(t *testing.T) {
 	const wire, lanes = float64(1<<30) / 125e6, 48
 	check.That(t, roomy.TransferSeconds.Max > wire && roomy.TransferSeconds.Max < 1.25*wire, "virtual seconds: %v", roomy.TransferSeconds.Max)
 	check.That(t, tight.TransferSeconds.Max > 2*wire && tight.TransferSeconds.Max > 4096*0.1/lanes, "virtual seconds: %v", tight.TransferSeconds.Max)
+}
+
+func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
+	t.Parallel()
+	if testing.Short() {
+		t.Skip("too slow for the race detector")
+	}
+	o := set("topology.sites", "60", "idle", "0", "publish.files", "1")
+	o.Out = t.TempDir()
+	check.Equal(t, runOne(t, check.Must(Load("../examples/scaling.toml")), o).Complete, 60)
+	sites := check.Must(csv.NewReader(bytes.NewReader(check.Must(os.ReadFile(o.Out + "/sites.csv")))).ReadAll())
+	copies := check.Must(strconv.ParseFloat(sites[1][2], 64)) / 25e6
+	check.That(t, sites[1][0] == "s1" && copies < 10, "%s sent %.1f copies to 59 sites", sites[1][0], copies)
 }
 
 func TestAPetabyteCostsNoMemory(t *testing.T) {

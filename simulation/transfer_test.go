@@ -72,6 +72,18 @@ func TestSimultaneousPullersFeedEachOther(t *testing.T) {
 	})
 }
 
+func TestAPullWaitsForAHolderThatIsItselfFedSlowly(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		contents := files{"slow": check.Bytes(5, 2*mib)}
+		far := founder.admit(m.machine("far", simnet.HostConfig{Uplink: 40e3, DialOnly: true}, simdisk.Config{}), node.RoleSite)
+		far.publish(dataset, contents)
+		laptop := m.join(founder, node.RoleGuest) // it cannot reach the publisher
+		founder.order()
+		time.Sleep(2 * time.Second)
+		laptop.mustGet(contents)
+	})
+}
+
 func TestAHolderWithRottenBytesIsDropped(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		good := m.holdersOf(founder, large, 1)[1]

@@ -24,9 +24,9 @@ const (
 
 	// A pull takes stock often at first, and more seldom the longer it has run.
 	firstTick, lastTick = 100 * time.Millisecond, 2 * time.Second
-	// A pull that has got nothing for patience gives up on its open work. It does so sooner when
-	// every member that could have helped has answered.
-	patience, shortPatience = 15 * time.Second, 500 * time.Millisecond
+	// A pull that has got nothing for patience gives up on its open work: sooner when every member
+	// that could have helped has answered, and later when one has said that it will.
+	patience, shortPatience, longPatience = 15 * time.Second, 500 * time.Millisecond, 5 * time.Minute
 	// How often it looks for more holders, when it is getting nothing and when all is well.
 	searchStarved, searchFed = 3 * time.Second, time.Minute
 )
@@ -241,14 +241,23 @@ func (p *pull) tick(now time.Time) {
 	}
 	p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = rate, sending, waiting })
 
-	hopeless := !searching && !slices.ContainsFunc(p.sources, (*source).mayHelp)
-	queued := slices.ContainsFunc(p.sources, func(s *source) bool { return s.busy })
 	switch {
-	case !owed && !queued && (idle > patience || hopeless && idle > shortPatience):
+	case !owed && idle > p.patience(searching):
 		p.giveUp()
 	case !searching && now.Sub(p.lastSearch) > searchEvery:
 		p.lastSearch = now
 		p.search.again()
+	}
+}
+
+func (p *pull) patience(searching bool) time.Duration {
+	switch {
+	case slices.ContainsFunc(p.sources, func(s *source) bool { return s.busy || p.plan.Promises(s.route) }):
+		return longPatience
+	case searching || slices.ContainsFunc(p.sources, (*source).mayHelp):
+		return patience
+	default:
+		return shortPatience
 	}
 }
 

@@ -231,7 +231,7 @@ func (s *source) dispatch(now time.Time) {
 		best := slices.MinFunc(open, func(a, b *worker) int { return cmp.Compare(a.load(), b.load()) })
 		// Lanes that are still being dialled keep their share of the budget.
 		budget := plan.Budget(s.route) * int64(len(open)) / int64(len(active))
-		if s.saturated = s.route.Load() >= budget || len(best.spans) == maxQueued; s.saturated {
+		if s.saturated = s.route.Load() >= budget || best.full(); s.saturated {
 			return
 		}
 		span := plan.Next(s.route, plan.SpanBytes(s.route), len(best.spans) == 0, now)

@@ -58,6 +58,9 @@ func (w *worker) load() (bytes int64) {
 	return bytes
 }
 
+// full also counts unsent requests, lest a peer that answers without reading them block the pull.
+func (w *worker) full() bool { return max(len(w.spans), len(w.requests)) == maxQueued }
+
 func (w *worker) assign(span *sched.Span, s *section) {
 	w.spans = append(w.spans, span)
 	w.requests <- spanRequest{w.source.pull.name, s.page.ID, span.Chunks}

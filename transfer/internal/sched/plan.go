@@ -254,6 +254,11 @@ func (p *Plan) Useful(r *Route) bool {
 	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(p.usable(r, s, s.Undone)) > 0 })
 }
 
+// Promises reports whether a route's holder is itself fetching some chunk that has not arrived.
+func (p *Plan) Promises(r *Route) bool {
+	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.Undone.Intersect(r.offers[s.Page.ID].Coming)) > 0 })
+}
+
 // usable returns those of the chunks that a route offers, and no better one does.
 func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
 	if len(chunks) == 0 {
