@@ -129,7 +129,7 @@ func (e *Engine) conclude(timeline []Sample, base []simnet.Traffic, stopped bool
 	for i, t := range traffic {
 		r.Sites[i].Traffic = simnet.Traffic{Sent: t.Sent - base[i].Sent, Received: t.Received - base[i].Received, Dials: t.Dials}
 		if !e.sites[i].joined {
-			r.Sites[i].Shortfall, r.Sites[i].Unreachable = "has no path to the rest of the mesh", true
+			r.Sites[i].Shortfall, r.Sites[i].Unreachable = noPath, true
 		}
 	}
 	for _, s := range shortfalls {

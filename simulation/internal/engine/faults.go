@@ -1,14 +1,12 @@
 package engine
 
 import (
-	"maps"
 	"path"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
@@ -100,8 +98,8 @@ func (e *Engine) slow(event scenario.Event) {
 // corrupt flips a bit of one whole file in a site's replicas, if it has any.
 func (e *Engine) corrupt(s *site, luck uint64) {
 	files := s.Disk.Files(world.Root, false)
-	names := slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(name string) bool {
-		return files[name].Size() == 0 || !strings.Contains(name, "/") || strings.Contains(name, manifest.Reserved)
+	names := slices.DeleteFunc(finalNames(files), func(name string) bool {
+		return files[name].Size() == 0 || !strings.Contains(name, "/")
 	})
 	if len(names) == 0 {
 		return

@@ -10,6 +10,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
+// noPath is the reason of a site that could never join.
+const noPath = "has no path to the rest of the mesh"
+
 // A shortfall is something that a site wants and lacks.
 type shortfall struct {
 	site   int
@@ -46,7 +49,7 @@ func (e *Engine) shortfalls() (all []shortfall) {
 		obtainable, exist := e.obtainable(s, w.dataset, w.files)
 		switch {
 		case !s.joined:
-			short.reason, short.unreachable = "has no path to the rest of the mesh", true
+			short.reason, short.unreachable = noPath, true
 		case b.isGone(w.site):
 			short.reason = "is down for good"
 		case strings.Contains(says, disk.ErrFull.Error()):

@@ -115,7 +115,8 @@ func (r Run) figures() []figure {
 	_, gossip, lookups, _ := r.measures()
 	var spans []span
 	var shaded string
-	if faults := r.faults(); len(faults) > 0 && len(faults) <= 50 {
+	faults := r.faults()
+	if len(faults) > 0 && len(faults) <= 50 {
 		shaded = " Faults are shaded."
 		for _, e := range faults {
 			end := e.At + e.For
@@ -134,8 +135,8 @@ func (r Run) figures() []figure {
 			rate.points = append(rate.points, point{from.At.Seconds(), bits}, point{to.At.Seconds(), bits})
 		}
 	}
-	for _, sample := range r.Timeline {
-		if len(r.faults()) > 0 {
+	if len(faults) > 0 {
+		for _, sample := range r.Timeline {
 			up.points = append(up.points, point{sample.At.Seconds(), float64(sample.Up)})
 		}
 	}

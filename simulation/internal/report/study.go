@@ -51,7 +51,9 @@ func WriteStudy(dir string, runs []Summary) error {
 		}
 		g := &s.Groups[len(s.Groups)-1]
 		g.Folders, g.runs = append(g.Folders, RunFolder(n)), append(g.runs, run)
-		g.VirtualSeconds = g.spread(func(s Summary) float64 { return s.VirtualSeconds })
+	}
+	for i, g := range s.Groups {
+		s.Groups[i].VirtualSeconds = g.spread(func(s Summary) float64 { return s.VirtualSeconds })
 	}
 	keys := slices.Sorted(maps.Keys(runs[0].Settings))
 	header := slices.Concat([]string{"run"}, keys, []string{

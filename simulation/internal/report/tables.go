@@ -12,6 +12,7 @@ import (
 
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
+	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 
@@ -61,13 +62,12 @@ type direction struct {
 }
 
 func (r Run) directions() (all []direction) {
-	payload := float64(r.MTU-52) / float64(r.MTU)
 	for i, load := range r.Loads {
 		l := r.Graph.Links[i/2]
 		if i%2 == 1 {
 			l = l.Reversed()
 		}
-		capacity := l.Ways[0].Rate * payload
+		capacity := simnet.Payload(l.Ways[0].Rate, r.MTU)
 		all = append(all, direction{
 			r.Graph.Vertices[l.A].Name, r.Graph.Vertices[l.B].Name, l.Ways[0], load.Bytes,
 			min(1, float64(load.Bytes)/capacity/max(r.End, time.Millisecond).Seconds()), load.Peak / capacity,

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"slices"
 	"sort"
 	"time"
 
@@ -167,7 +166,6 @@ func (c *compiler) pull(key string, p pullSpec) error {
 	if p.Keep {
 		e.Kind = Replicate
 	}
-	sites = slices.Clone(sites)
 	for i := 0; i < count && err == nil; i++ {
 		if i%len(sites) == 0 { // every site has its turn before any has another
 			random.Shuffle(len(sites), func(a, b int) { sites[a], sites[b] = sites[b], sites[a] })

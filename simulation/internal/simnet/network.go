@@ -104,7 +104,10 @@ func New(config Config) *Network {
 
 func (n *Network) mss() float64 { return float64(n.config.MTU - headerBytes) }
 
-func (n *Network) payload(rate float64) float64 { return rate * n.mss() / float64(n.config.MTU) }
+func (n *Network) payload(rate float64) float64 { return Payload(rate, n.config.MTU) }
+
+// Payload returns what the packets' headers leave of a link's rate.
+func Payload(rate float64, mtu int) float64 { return rate * float64(mtu-headerBytes) / float64(mtu) }
 
 // path returns nil if no links lead from one host to the other.
 func (n *Network) path(from, to *Host) *path {
