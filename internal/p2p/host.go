@@ -67,6 +67,8 @@ type Host struct {
 	conns     *connTable
 	door      *door
 
+	remembering sync.Mutex
+
 	mu    sync.Mutex
 	paths map[peer.ID]Path
 }
@@ -154,8 +156,14 @@ func (h *Host) Close() error {
 
 // Remember sets the addresses at which a member is dialled.
 func (h *Host) Remember(id peer.ID, addresses []multiaddr.Multiaddr) {
-	h.Peerstore().UpdateAddrs(id, peerstore.PermanentAddrTTL, 0)
+	// The old ones are marked by a lifetime that nothing else uses, and dropped last, so that a dial
+	// under way never finds none.
+	const outgoing = time.Hour + 1
+	h.remembering.Lock()
+	defer h.remembering.Unlock()
+	h.Peerstore().UpdateAddrs(id, peerstore.PermanentAddrTTL, outgoing)
 	h.Peerstore().AddAddrs(id, addresses, peerstore.PermanentAddrTTL)
+	h.Peerstore().UpdateAddrs(id, outgoing, 0)
 }
 
 func (h *Host) lookUp(id peer.ID) {
