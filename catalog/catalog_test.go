@@ -186,12 +186,12 @@ func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {
 }
 
 func TestNames(t *testing.T) {
-	for _, text := range []string{"a:b", string(name), "user.jo:ö :x", "a:" + strings.Repeat("x", maxName-2)} {
+	for _, text := range []string{"a:b", string(name), "user.jo:ö :x", "a:" + strings.Repeat("x", MaxName-2)} {
 		check.Equal(t, string(check.Must(ParseName(text))), text)
 	}
 	for text, words := range map[string]string{
 		"plain": "SCOPE:NAME", "a:": "SCOPE:NAME", ":b": "scope", "../a:b": "scope", "a:b*": "'*'", "a:\n": "control",
-		"a:\xff": "UTF-8", "a:" + strings.Repeat("x", maxName-1): "limit of 500",
+		"a:\xff": "UTF-8", "a:" + strings.Repeat("x", MaxName-1): "limit of 500",
 	} {
 		_, err := ParseName(text)
 		check.Fails(t, err, words)

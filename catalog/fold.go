@@ -247,3 +247,12 @@ func (c *Catalog) Entries(name Name, folder string) iter.Seq2[manifest.Item, err
 
 // Parts yields the dataset page by page, in no order that means anything.
 func (c *Catalog) Parts(name Name) iter.Seq2[Part, error] { return livePages.Values(c.db, name.key()) }
+
+// SplitIncomplete tells an error of [Catalog.Resolve] after which a dataset's known files can still be
+// used from one after which they cannot.
+func SplitIncomplete(err error) (incomplete, fatal error) {
+	if errors.As(err, new(*IncompleteError)) {
+		return err, nil
+	}
+	return nil, err
+}

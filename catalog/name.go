@@ -22,7 +22,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-const maxName = 500
+// MaxName is the most bytes in a name.
+const MaxName = 500
 
 // A Name is scope:name. The scope is the name of a group or a member, and decides who may publish.
 // The rest is any text without control characters or '*', and so may hold '/', '#' and '.'.
@@ -30,8 +31,8 @@ type Name string
 
 // ParseName checks a name that a user typed or a peer sent.
 func ParseName(text string) (Name, error) {
-	if len(text) > maxName {
-		return "", fault.Invalid("a dataset name of %d bytes is over the limit of %d", len(text), maxName)
+	if len(text) > MaxName {
+		return "", fault.Invalid("a dataset name of %d bytes is over the limit of %d", len(text), MaxName)
 	}
 	scope, rest, _ := strings.Cut(text, ":")
 	if rest == "" {
@@ -67,11 +68,11 @@ type Pattern string
 // ParsePattern checks a pattern that a user typed.
 func ParsePattern(text string) (Pattern, error) {
 	example := strings.ReplaceAll(text, "*", "x")
-	if len(text) <= maxName && strings.Contains(text, "*") && !strings.Contains(text, ":") {
-		example = "x:" + example[:min(len(example), maxName-2)]
+	if len(text) <= MaxName && strings.Contains(text, "*") && !strings.Contains(text, ":") {
+		example = "x:" + example[:min(len(example), MaxName-2)]
 	}
 	if _, err := ParseName(example); err != nil {
-		return "", fault.Invalid("pattern %q is not SCOPE:NAME with * for any text, within the limit of %d bytes", text, maxName)
+		return "", fault.Invalid("pattern %q is not SCOPE:NAME with * for any text, within the limit of %d bytes", text, MaxName)
 	}
 	return Pattern(text), nil
 }

@@ -1,9 +1,10 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"net/http"
-	"strconv"
+	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
@@ -19,6 +20,9 @@ func (n *Node) Handler() http.Handler {
 	dataset := func(r request) catalog.Name { return catalog.Name(query(r, "dataset")) }
 	pattern := func(r request) catalog.Pattern { return catalog.Pattern(query(r, "pattern")) }
 	job := func(r request) JobID { return JobID(r.PathValue("job")) }
+	onJob := func(call func(context.Context, JobID) (Job, error)) http.HandlerFunc {
+		return one(func(r request) (Job, error) { return call(r.Context(), job(r)) })
+	}
 
 	mux := http.NewServeMux()
 	for route, handler := range map[string]http.HandlerFunc{
@@ -30,9 +34,11 @@ func (n *Node) Handler() http.Handler {
 		"POST /v1/sites/{site}/revoke": one(func(r request) (Site, error) {
 			return n.Revoke(r.Context(), r.PathValue("site"))
 		}),
-		"POST /v1/invites": one(withBody(n.Invite)),
-		"GET /v1/links":    list(func(request) ([]Link, error) { return n.Links(), nil }),
-		"POST /v1/links":   one(withBody(n.SetLink)),
+		"POST /v1/invites":  one(withBody(n.Invite)),
+		"GET /v1/links":     list(func(request) ([]Link, error) { return n.Links(), nil }),
+		"POST /v1/links":    one(withBody(n.SetLink)),
+		"GET /v1/settings":  one(func(request) (Settings, error) { return n.Settings(), nil }),
+		"POST /v1/settings": one(withBody(n.Configure)),
 
 		"GET /v1/datasets": each(func(r request) seq[catalog.Dataset] { return n.Datasets(r.Context(), pattern(r)) }),
 		"GET /v1/files":    each(func(r request) seq[File] { return n.Files(r.Context(), dataset(r)) }),
@@ -53,10 +59,27 @@ func (n *Node) Handler() http.Handler {
 			})(r)
 		}),
 
-		"POST /v1/jobs":              one(withBody(n.Replicate)),
-		"GET /v1/jobs":               list(func(request) ([]Job, error) { return n.Jobs() }),
-		"GET /v1/jobs/{job}":         one(func(r request) (Job, error) { return n.Job(job(r)) }),
-		"POST /v1/jobs/{job}/cancel": one(func(r request) (Job, error) { return n.CancelJob(job(r)) }),
+		"POST /v1/jobs": one(withBody(n.Replicate)),
+		"GET /v1/jobs": list(func(r request) ([]Job, error) {
+			return n.Jobs(r.Context(), JobQuery{query(r, "site"), JobState(query(r, "state"))})
+		}),
+		"GET /v1/jobs/{job}":          onJob(n.Job),
+		"POST /v1/jobs/{job}/suspend": onJob(n.SuspendJob),
+		"POST /v1/jobs/{job}/resume":  onJob(n.ResumeJob),
+		"POST /v1/jobs/{job}/cancel":  onJob(n.CancelJob),
+		"POST /v1/jobs/{job}/retry":   onJob(n.RetryJob),
+		"GET /v1/jobs/{job}/files": each(func(r request) seq[JobFile] {
+			limit, err := number(r, "limit")
+			return unless(err, n.JobFiles(r.Context(), job(r), FileQuery{FileState(query(r, "state")), Path(query(r, "after")), int(limit)}))
+		}),
+		"GET /v1/why": one(func(r request) (Explanation, error) { return n.Why(r.Context(), query(r, "subject")) }),
+		"GET /v1/transfers": each(func(r request) seq[Transfer] {
+			limit, limitErr := number(r, "limit")
+			since, err := number(r, "since_ns")
+			return unless(cmp.Or(limitErr, err), n.Transfers(r.Context(), TransferQuery{
+				pattern(r), query(r, "site"), query(r, "by"), query(r, "group"), query(r, "job"), Outcome(query(r, "outcome")), time.Duration(since), int(limit),
+			}))
+		}),
 		"POST /v1/jobs/{job}/wait": followed(func(r request, progress func(Progress)) (Job, error) {
 			return n.WaitJob(r.Context(), job(r), progress)
 		}),
@@ -83,16 +106,11 @@ func (n *Node) Handler() http.Handler {
 func (n *Node) serveContent(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
 	o := CatOptions{Dataset: catalog.Name(query.Get("dataset")), Path: Path(query.Get("path"))}
-	var length int64
-	for key, number := range map[string]*int64{"offset": &o.Offset, "length": &length} {
-		var err error
-		if query.Has(key) {
-			*number, err = strconv.ParseInt(query.Get(key), 10, 64)
-		}
-		if err != nil {
-			refuse(w, fault.Invalid("%s %q is not a whole number", key, query.Get(key)))
-			return
-		}
+	offset, offsetErr := number(r, "offset")
+	length, err := number(r, "length")
+	if o.Offset, err = offset, cmp.Or(offsetErr, err); err != nil {
+		refuse(w, err)
+		return
 	}
 	if query.Has("length") {
 		o.Length = &length

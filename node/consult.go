@@ -17,7 +17,7 @@ import (
 
 const (
 	// A command catches up with so many sites, and dials so many at once to find them.
-	consulted, dialsAtOnce = 3, 8
+	consulted, dialsAtOnce, maxDialsAtOnce = 3, 8, 256
 	// Once one site has answered, the others get a moment to add what it lacked; longer if what is
 	// sought is still missing.
 	briefGrace, longGrace = 150 * time.Millisecond, 2 * time.Second
@@ -65,7 +65,7 @@ func (k *neighbours) tell(ctx context.Context, r record.Record) {
 func (k *neighbours) consult(parent context.Context, found func() bool, topics ...record.Topic) error {
 	sites, others := k.split()
 	if sites = sites[:min(len(sites), consulted)]; k.transient || len(sites) == 0 {
-		sites = append(sites, others...)
+		sites = append(sites, k.footholds.first(others)...)
 	}
 	if len(topics) > 0 && !slices.Contains(topics, record.Members) {
 		topics = append([]record.Topic{record.Members}, topics...)
@@ -73,13 +73,16 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 	c := &consultation{neighbours: k, topics: topics, outcomes: make(chan error, len(sites)), seats: make(chan struct{}, consulted)}
 	ctx, cancel := context.WithCancel(parent)
 	defer c.asking.Wait()
+	defer func() { k.footholds.note(k.connected()) }()
 	defer cancel()
 
 	var failure error
 	var grace <-chan time.Time
-	answers, giveUp := 0, time.Now().Add(reachTimeout)
-	for open := 0; answers < consulted; open-- {
-		for ; open < dialsAtOnce && len(sites) > 0 && time.Now().Before(giveUp); open, sites = open+1, sites[1:] {
+	answers, width, giveUp := 0, dialsAtOnce, time.Now().Add(reachTimeout)
+	widen := time.NewTicker(time.Second) // firewalls swallow dials
+	defer widen.Stop()
+	for open := 0; answers < consulted; {
+		for ; open < width && len(sites) > 0 && time.Now().Before(giveUp); open, sites = open+1, sites[1:] {
 			c.ask(ctx, sites[0])
 		}
 		if open == 0 {
@@ -87,7 +90,7 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 		}
 		select {
 		case err := <-c.outcomes:
-			if err != nil {
+			if open--; err != nil {
 				if !errors.Is(failure, fault.ErrDenied) {
 					failure = err
 				}
@@ -95,6 +98,10 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 				grace = time.After(briefGrace)
 			} else if grace == nil {
 				grace = time.After(longGrace)
+			}
+		case <-widen.C:
+			if answers == 0 {
+				width = min(2*width, maxDialsAtOnce)
 			}
 		case <-grace:
 			return nil

@@ -1,10 +1,13 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"math"
 	"path/filepath"
+
+	"github.com/ferrymesh/ferry/policy"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
@@ -20,6 +23,10 @@ type GetOptions struct {
 	// Include and Exclude are globs. One without a slash matches a name at any depth.
 	Include []string `json:"include,omitempty"`
 	Exclude []string `json:"exclude,omitempty"`
+	// Files are the only paths wanted, if there are any.
+	Files []Path `json:"files,omitempty"`
+	// Group is as in [ReplicateOptions].
+	Group string `json:"group,omitempty"`
 	// Force replaces files in Dest that differ.
 	Force bool `json:"force,omitempty"`
 	// Progress is called now and then, from another goroutine.
@@ -51,7 +58,10 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	if err := checkAbsolute(o.Dest); err != nil {
 		return GetResult{}, err
 	}
-	if err := request.Filter.Check(); err != nil {
+	var listErr, groupErr error
+	request.Filter.Only, listErr = checkList(o.Files)
+	request.Claim.Group, groupErr = policy.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
+	if err := cmp.Or(request.Filter.Check(), listErr, groupErr); err != nil {
 		return GetResult{}, err
 	}
 	dataset, err := n.learn(ctx, o.Dataset)
@@ -59,6 +69,7 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 		return GetResult{}, err
 	}
 	var tracker transfer.Tracker
+	defer n.reconciler.follow(o.Dataset, &tracker)()
 	stop := report(o.Progress, func() Progress { return describeProgress(o.Dataset, tracker.Progress()) })
 	err = n.transfer.Copy(ctx, request, &tracker)
 	stop()
@@ -96,5 +107,5 @@ func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
 	if _, err := n.learn(ctx, o.Dataset); err != nil {
 		return err
 	}
-	return n.transfer.Read(ctx, w, o.Dataset, string(o.Path), o.Offset, length)
+	return n.transfer.Read(ctx, w, transfer.Claim{Group: n.groupFor(o.Dataset)}, o.Dataset, string(o.Path), o.Offset, length)
 }

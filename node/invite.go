@@ -9,6 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/record"
+
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -41,6 +44,8 @@ type InviteOptions struct {
 	TTL time.Duration `json:"ttl_ns,omitempty"`
 	// Lifetime is how long a membership lasts from joining; zero is until it is revoked.
 	Lifetime time.Duration `json:"lifetime_ns,omitempty"`
+	// Via is a site through which the invite is redeemed, for a newcomer who cannot dial this one.
+	Via string `json:"via,omitempty"`
 }
 
 // An Invite lets its bearer join through the node that made it.
@@ -51,7 +56,7 @@ type Invite struct {
 
 // Invite makes an invite. Only an admin may.
 func (n *Node) Invite(ctx context.Context, o InviteOptions) (Invite, error) {
-	_, leave := n.enter(ctx)
+	ctx, leave := n.enter(ctx)
 	defer leave()
 	grant := trust.Grant{Role: trust.Role(cmp.Or(o.Role, RoleSite)), Groups: slices.Compact(slices.Sorted(slices.Values(o.Groups)))}
 	if o.Uses < 0 || o.Uses > maxUses || o.TTL < 0 || o.Lifetime < 0 {
@@ -65,24 +70,57 @@ func (n *Node) Invite(ctx context.Context, o InviteOptions) (Invite, error) {
 			return Invite{}, fmt.Errorf("%s is the name of a member, whose scope a group must not share", member.Name)
 		}
 	}
-	addresses, err := n.presence.addresses()
+	expires := time.Now().Add(cmp.Or(o.TTL, 24*time.Hour))
+	token, err := n.newToken(ctx, o.Via, expires)
 	if err != nil {
 		return Invite{}, err
 	}
-	token := trust.Token{Mesh: n.mesh, Host: n.host.ID()}
-	for _, address := range addresses {
-		if address[1].Value() != "0" {
-			token.Addresses = append(token.Addresses, address.Bytes())
-		}
-	}
-	if len(token.Addresses) == 0 {
-		return Invite{}, errors.New("this node has no port at which to redeem an invite; set listen in ferry.toml")
-	}
-	_, _ = rand.Read(token.Secret[:]) // never fails
-	expires := time.Now().Add(cmp.Or(o.TTL, 24*time.Hour))
-	row := inviteRow{Grant: grant, Uses: cmp.Or(o.Uses, 1), Expires: expires.UnixMilli(), Lifetime: o.Lifetime}
+	row := inviteRow{Grant: grant, Uses: cmp.Or(o.Uses, 1), Expires: expires.UnixMilli(), Lifetime: o.Lifetime, Via: token.Via}
 	if err := n.invites.save(token.Secret, row); err != nil {
 		return Invite{}, err
 	}
 	return Invite{token.String(), expires.UTC().Truncate(time.Second)}, nil
+}
+
+func (n *Node) newToken(ctx context.Context, via string, expires time.Time) (trust.Token, error) {
+	token := trust.Token{Mesh: n.mesh, Host: n.host.ID()}
+	_, _ = rand.Read(token.Secret[:]) // never fails
+	site, err := n.siteOrSelf(ctx, via)
+	if err != nil {
+		return token, err
+	}
+	addresses, err := n.presence.addresses()
+	unusable := errors.New("this node has no port at which to redeem an invite; set listen in ferry.toml, or name a site that has one with --via")
+	if site != n.host.ID() {
+		if !n.ledger.Follows(site) {
+			_ = n.neighbours.refresh(ctx, record.Members) // its card may be on its way
+		}
+		if addresses, unusable = nil, fmt.Errorf("%s is not a site that can be dialled", via); n.ledger.Follows(site) {
+			addresses = n.ledger.Addresses(site)
+		}
+		token.Via = site
+		token.Pass, err = trust.SignPass(n.invites.key, site, expires)
+	}
+	for _, address := range addresses {
+		if len(address) == 2 && address[1].Value() != "0" {
+			token.Addresses = append(token.Addresses, address.Bytes())
+		}
+	}
+	if err == nil && len(token.Addresses) == 0 {
+		err = unusable
+	}
+	return token, err
+}
+
+// leadToInviter finds the way for a stranger whose invite names this site.
+func (n *Node) leadToInviter(ctx context.Context, pass []byte) (p2p.Route, error) {
+	inviter, err := n.ledger.CheckPass(pass, n.host.ID())
+	if err != nil {
+		return nil, err
+	}
+	route, err := n.atlas.Find(ctx, inviter)
+	if err != nil {
+		return nil, fmt.Errorf("%s cannot reach %s, which made the invite; is `ferry serve` running there?", n.ledger.Self().Name, n.ledger.Name(inviter))
+	}
+	return route, nil
 }

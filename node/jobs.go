@@ -5,169 +5,229 @@ import (
 	"context"
 	"crypto/rand"
 	"encoding/hex"
-	"errors"
+	"iter"
 	"slices"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/node/internal/jobbook"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
-const (
-	maxPriority = 1000
-	// keepJobs is how long a job is remembered after it has ended.
-	keepJobs      = 7 * 24 * time.Hour
-	replicaRemedy = "move it out of the replica's folder"
-)
-
-// A JobID names a job at the site that runs it.
+// A JobID names a job at the site that runs it, and at the one that ordered it. Anywhere else, @ and the
+// name of the site that runs it must follow.
 type JobID string
 
 // A JobState is where a job stands.
 type JobState string
 
-// The states of a job. It stays open, across restarts, until it is done or cancelled.
+// The states of a job. It stays open, across restarts, until it is done, failed or cancelled.
 const (
+	// JobQueued waits for other work, or for a link that makes it queue.
 	JobQueued JobState = "queued"
 	JobActive JobState = "active"
-	// JobWaiting goes on by itself once some site that has the files is online.
+	// JobWaiting goes on by itself once some site that has the files can be reached.
 	JobWaiting JobState = "waiting"
 	// JobStuck is tried again at intervals, but needs a person to remove the cause.
 	JobStuck     JobState = "stuck"
+	JobSuspended JobState = "suspended"
 	JobDone      JobState = "done"
+	// JobFailed has used up its retries, or names files that do not exist.
+	JobFailed    JobState = "failed"
 	JobCancelled JobState = "cancelled"
+	// JobUnknown is how a list shows a job at a site that cannot be asked.
+	JobUnknown JobState = "unknown"
 )
 
 // A Job is a request for one managed replica.
 type Job struct {
-	ID       JobID        `json:"job"`
-	Dataset  catalog.Name `json:"dataset"`
-	State    JobState     `json:"state"`
-	Priority int          `json:"priority"`
-	Created  time.Time    `json:"created"`
+	ID      JobID        `json:"job"`
+	Dataset catalog.Name `json:"dataset"`
+	// Site is where the replica goes, and By is who ordered it.
+	Site     string         `json:"site"`
+	By       string         `json:"by"`
+	Group    string         `json:"group"`
+	State    JobState       `json:"state"`
+	Stage    transfer.Stage `json:"stage"`
+	Priority int            `json:"priority"`
+	Created  time.Time      `json:"created"`
+	Ended    time.Time      `json:"ended,omitzero"`
 	// Total, Finished and Failed count files.
 	Total    int64 `json:"total"`
 	Finished int64 `json:"finished"`
 	Failed   int64 `json:"failed"`
-	// Bytes are done, and the latest attempt fetched FetchedBytes.
+	// Bytes are done of TotalBytes, and FetchedBytes have crossed the network.
 	Bytes        int64 `json:"bytes"`
+	TotalBytes   int64 `json:"total_bytes"`
 	FetchedBytes int64 `json:"fetched_bytes"`
-	// Waiting says what holds the job up, if anything does.
+	// Attempts have fallen short in a row, the last by a Fault, and the next is at Retry.
+	Attempts int            `json:"attempts"`
+	Fault    transfer.Fault `json:"fault,omitempty"`
+	Retry    time.Time      `json:"retry,omitzero"`
+	// Waiting says what holds the job up, or why it failed.
 	Waiting  string    `json:"waiting,omitempty"`
 	Problems []Problem `json:"problems,omitempty"`
 }
 
-// ReplicateOptions ask for a managed replica at this site.
+// ReplicateOptions ask for a managed replica.
 type ReplicateOptions struct {
 	Dataset catalog.Name `json:"dataset"`
-	// Priority orders waiting work, the highest first.
+	// To is the site that gets it, if that is not this one.
+	To string `json:"to,omitempty"`
+	// Include and Exclude are globs, and Files are paths. A file must pass all that are given.
+	Include []string `json:"include,omitempty"`
+	Exclude []string `json:"exclude,omitempty"`
+	Files   []Path   `json:"files,omitempty"`
+	// Group is whose share of links the job uses. By default that is the dataset's scope if the
+	// requester belongs to it or to no group, and else the requester's first group.
+	Group string `json:"group,omitempty"`
+	// Priority orders the group's work, the highest first.
 	Priority int `json:"priority,omitempty"`
+	// Retries and Backoff replace the site's; see [Settings].
+	Retries *int          `json:"retries,omitempty"`
+	Backoff time.Duration `json:"backoff_ns,omitempty"`
 }
 
-// Replicate durably accepts a job to bring a dataset into the storage root, and returns at once.
-// A transient node works on it only during [Node.WaitJob].
+// Replicate has a job durably accepted, here or at another site, and returns at once. The job then needs
+// nothing more of the requester. A transient node works on its own jobs only during [Node.WaitJob].
 func (n *Node) Replicate(ctx context.Context, o ReplicateOptions) (Job, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	if err := n.mayHold(o.Priority); err != nil {
+	site, err := n.siteOrSelf(ctx, o.To)
+	if err != nil {
 		return Job{}, err
 	}
-	if _, err := n.learn(ctx, o.Dataset); err != nil {
-		return Job{}, err
-	}
-	var id [6]byte
+	var id [jobbook.IDLen]byte
 	_, _ = rand.Read(id[:]) // never fails
-	row := jobRow{ID: JobID(hex.EncodeToString(id[:])), Dataset: o.Dataset, Priority: o.Priority, Created: time.Now().UnixMilli()}
-	if err := openJobs.Save(n.db, string(row.ID), row); err != nil {
-		return Job{}, err
+	request := jobRequest{Action: submit, Job: JobID(hex.EncodeToString(id[:])), Order: &o}
+	if site != n.host.ID() {
+		return n.sendOrder(ctx, site, request)
 	}
-	r := n.reconciler
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.jobs[row.Dataset] = append(r.jobs[row.Dataset], row); !r.transient {
-		r.mark(row.Dataset, true)
-	}
-	job, _ := r.describeJob(row)
-	return job, nil
+	reply, err := last(n.atDesk(ctx, site, request))
+	return reply.Job, err
 }
 
-func (n *Node) mayHold(priority int) error {
-	if self := n.ledger.Self(); !self.Holds() {
-		return fault.Denied("%s is a guest, and keeps no replicas; `ferry get` makes a plain copy", self.Name)
-	}
-	if priority < -maxPriority || priority > maxPriority {
-		return fault.Invalid("priority %d is outside the limits of -%d and %d", priority, maxPriority, maxPriority)
-	}
-	return nil
+func (n *Node) actOnJob(ctx context.Context, id JobID, action jobAction) (Job, error) {
+	reply, err := last(n.aboutJob(ctx, id, jobRequest{Action: action}))
+	return reply.Job, err
 }
 
 // Job describes one job.
-func (n *Node) Job(id JobID) (Job, error) {
-	job, _, err := n.reconciler.job(id)
-	return job, err
+func (n *Node) Job(ctx context.Context, id JobID) (Job, error) { return n.actOnJob(ctx, id, show) }
+
+// SuspendJob stops the work on a job until it is resumed.
+func (n *Node) SuspendJob(ctx context.Context, id JobID) (Job, error) {
+	return n.actOnJob(ctx, id, suspend)
 }
 
-// Jobs lists the open jobs and those that ended within a week, the oldest first.
-func (n *Node) Jobs() ([]Job, error) {
-	r := n.reconciler
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	rows, err := closedJobs.All(n.db, "")
-	for _, open := range r.jobs {
-		rows = append(rows, open...)
-	}
-	slices.SortFunc(rows, func(a, b jobRow) int { return cmp.Or(cmp.Compare(a.Created, b.Created), cmp.Compare(a.ID, b.ID)) })
-	jobs := make([]Job, len(rows))
-	for i, row := range rows {
-		jobs[i], _ = r.describeJob(row)
-		jobs[i].Problems = nil
-	}
-	return jobs, err
-}
-
-// WaitJob returns once a job is done, cancelled or stuck. If progress is not nil, it is called
-// now and then.
-func (n *Node) WaitJob(ctx context.Context, id JobID, progress func(Progress)) (job Job, err error) {
-	ctx, leave := n.enter(ctx)
-	defer leave()
-	r := n.reconciler
-	if job, err = n.Job(id); err != nil {
-		return job, err
-	}
-	if job.State == JobStuck || job.State == JobQueued && r.transient {
-		r.mu.Lock()
-		r.mark(job.Dataset, true)
-		r.mu.Unlock()
-	}
-	interrupted := r.await(ctx, func() bool {
-		var now Progress
-		if job, now, err = r.job(id); err == nil && progress != nil {
-			progress(now)
-		}
-		return err != nil || job.State == JobDone || job.State == JobCancelled || job.State == JobStuck
-	})
-	return job, cmp.Or(interrupted, err)
+// ResumeJob lets a suspended job go on.
+func (n *Node) ResumeJob(ctx context.Context, id JobID) (Job, error) {
+	return n.actOnJob(ctx, id, resume)
 }
 
 // CancelJob ends an open job. The files that have arrived stay.
-func (n *Node) CancelJob(id JobID) (Job, error) {
-	job, err := n.Job(id)
-	if err != nil {
-		return job, err
+func (n *Node) CancelJob(ctx context.Context, id JobID) (Job, error) {
+	return n.actOnJob(ctx, id, cancel)
+}
+
+// RetryJob tries at once, and with all its retries, what a job lacks. It reopens one that has failed or
+// was cancelled.
+func (n *Node) RetryJob(ctx context.Context, id JobID) (Job, error) {
+	return n.actOnJob(ctx, id, retry)
+}
+
+// WaitJob returns once a job has ended or is stuck. If progress is not nil, it is called now and then.
+func (n *Node) WaitJob(ctx context.Context, id JobID, progress func(Progress)) (job Job, _ error) {
+	for reply, err := range n.aboutJob(ctx, id, jobRequest{Action: watch}) {
+		if err != nil {
+			return job, err
+		}
+		if job = reply.Job; progress != nil {
+			progress(reply.Progress)
+		}
 	}
-	if job.State == JobDone {
-		return job, errors.New("the job is done already")
+	return job, nil
+}
+
+// A JobQuery chooses jobs. What is empty chooses all.
+type JobQuery struct {
+	// Site is the one to ask. By default the answer is this site's jobs, and those that it has ordered
+	// elsewhere.
+	Site  string   `json:"site,omitempty"`
+	State JobState `json:"state,omitempty"`
+}
+
+// Jobs lists the open jobs and those that have not expired, the oldest first.
+func (n *Node) Jobs(ctx context.Context, q JobQuery) ([]Job, error) {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	site, err := n.siteOrSelf(ctx, q.Site)
+	if err = cmp.Or(checkState(q.State, jobStates), err); err != nil {
+		return nil, err
 	}
-	r := n.reconciler
-	if err := r.closeJobs([]jobRow{{ID: id}}, JobCancelled, transfer.Progress{}); err != nil {
-		return job, err
+	jobs, err := n.listJobs(ctx, site)
+	if err == nil && q.Site == "" {
+		var sent []Job
+		sent, err = n.sentJobs(ctx)
+		jobs = append(jobs, sent...)
 	}
-	r.mu.Lock()
-	if t := r.tasks[job.Dataset]; t != nil {
-		r.forget(t)
-		r.mark(job.Dataset, false) // a subscription may still want some of it
+	slices.SortStableFunc(jobs, func(a, b Job) int { return a.Created.Compare(b.Created) })
+	return slices.DeleteFunc(jobs, func(job Job) bool { return q.State != "" && job.State != q.State }), err
+}
+
+// A FileState is where one file of a job stands.
+type FileState string
+
+// The states of a file.
+const (
+	FileQueued FileState = "queued"
+	// FileActive has some bytes on their way.
+	FileActive FileState = "active"
+	FileDone   FileState = "done"
+	// FileFailed was not done by the job's latest attempt, and is tried again while the job is open.
+	FileFailed    FileState = "failed"
+	FileCancelled FileState = "cancelled"
+)
+
+// A JobFile is one file of a job.
+type JobFile struct {
+	Path   Path           `json:"path"`
+	Size   int64          `json:"size"`
+	State  FileState      `json:"state"`
+	Fault  transfer.Fault `json:"fault,omitempty"`
+	Reason string         `json:"reason,omitempty"`
+}
+
+// A FileQuery chooses a page of a job's files. What is empty chooses all.
+type FileQuery struct {
+	State FileState `json:"state,omitempty"`
+	// After is the last path of the page before.
+	After Path `json:"after,omitempty"`
+	Limit int  `json:"limit,omitempty"`
+}
+
+// JobFiles yields a job's files, by path.
+func (n *Node) JobFiles(ctx context.Context, id JobID, q FileQuery) iter.Seq2[JobFile, error] {
+	return func(yield func(JobFile, error) bool) {
+		for reply, err := range n.aboutJob(ctx, id, jobRequest{Action: listFiles, Files: q}) {
+			if err != nil {
+				yield(JobFile{}, err)
+				return
+			}
+			for _, file := range reply.Files {
+				if !yield(file, nil) {
+					return
+				}
+			}
+		}
 	}
-	r.mu.Unlock()
-	return n.Job(id)
+}
+
+func last[T any](all seq[T]) (value T, err error) {
+	for value, err = range all {
+		if err != nil {
+			break
+		}
+	}
+	return value, err
 }

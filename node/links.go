@@ -1,23 +1,41 @@
 package node
 
 import (
+	"cmp"
 	"context"
-	"sync"
+	"maps"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/link"
 )
 
-const maxLanes = 64
+// DefaultLink stands, in place of a site, for every link that has no setting of its own.
+const DefaultLink = "*"
+
+// A LinkState says what work one direction of a link takes.
+type LinkState string
+
+// The states of a link.
+const (
+	LinkActive LinkState = "active"
+	// LinkDrain finishes the work that was accepted before it began, and takes nothing new.
+	LinkDrain LinkState = "drain"
+	// LinkInactive starts nothing, and work queues for it.
+	LinkInactive LinkState = "inactive"
+	// LinkStopped neither starts nor queues anything.
+	LinkStopped LinkState = "stopped"
+	// LinkHalted follows repeated failures, and ends when a probe succeeds.
+	LinkHalted LinkState = "halted"
+)
 
 // A Link is this site's side of its link to another member.
 type Link struct {
 	Site string `json:"site"`
+	// State is that of In, unless only Out is not active.
+	State LinkState `json:"state"`
 	// Clear is this side's wish. Lanes drop encryption only if the other side has it too.
 	Clear bool `json:"clear"`
 	// Lanes is how many a pull starts with, and Fixed is set if it keeps to that.
@@ -26,96 +44,135 @@ type Link struct {
 	// The bytes of files that have crossed the link since the node started.
 	Sent     int64 `json:"sent_bytes"`
 	Received int64 `json:"received_bytes"`
+	// In leads to this site, and Out away from it.
+	In  Direction `json:"in"`
+	Out Direction `json:"out"`
 }
 
-// LinkOptions change a link. What is nil stays as it is.
+// A Direction is one of a link's two. Its settings are as in [LinkOptions].
+type Direction struct {
+	State       LinkState      `json:"state"`
+	Limit       float64        `json:"limit"`
+	Cost        float64        `json:"cost"`
+	Lanes       int            `json:"lanes"`
+	Concurrency int            `json:"concurrency"`
+	TCPBuffer   int            `json:"tcp_buffer"`
+	Shares      map[string]int `json:"shares"`
+	// Rate is the bytes a second when it was last busy, if that is known, and Transfers are using it now.
+	Rate      float64 `json:"rate"`
+	Transfers int     `json:"transfers"`
+	// Alarm says why it is halted.
+	Alarm string `json:"alarm,omitempty"`
+}
+
+// LinkOptions change a link. What is nil stays as it is, and a number that is zero is no limit, or one
+// found by trial.
 type LinkOptions struct {
-	Site  string `json:"site"`
-	Clear *bool  `json:"clear,omitempty"`
-	// Lanes fixes their number; zero has it found by trial.
-	Lanes *int `json:"lanes,omitempty"`
+	// Site is the member at the other end, or [DefaultLink].
+	Site string `json:"site"`
+	// If just one of In and Out is set, the other direction stays as it is.
+	In  bool `json:"in,omitempty"`
+	Out bool `json:"out,omitempty"`
+	// Reset first returns to the default.
+	Reset bool       `json:"reset,omitempty"`
+	Clear *bool      `json:"clear,omitempty"`
+	State *LinkState `json:"state,omitempty"`
+	// Limit is in bytes a second, and Cost in seconds that are added to each quote.
+	Limit *float64 `json:"limit,omitempty"`
+	Cost  *float64 `json:"cost,omitempty"`
+	// Lanes is for each transfer, and Concurrency counts transfers.
+	Lanes       *int `json:"lanes,omitempty"`
+	Concurrency *int `json:"concurrency,omitempty"`
+	TCPBuffer   *int `json:"tcp_buffer,omitempty"`
+	// Shares sets the weights of groups, and removes those that are zero. "*" is for each other group,
+	// which otherwise gets the least weight.
+	Shares map[string]int `json:"shares,omitempty"`
 }
 
-// Links lists the links to all other sites, and to the guests that have settings or traffic.
+// Links lists the default if it is set, and the links to all other sites and to the guests that have
+// settings or traffic.
 func (n *Node) Links() []Link {
 	var all []Link
+	if _, set := n.links.Config(link.Default); set {
+		all = append(all, n.describeLink(link.Default))
+	}
 	for _, member := range n.ledger.Members() {
 		if member.Subject == n.host.ID() || member.Standing(time.Now()) != nil {
 			continue
 		}
-		if link := n.describeLink(member); member.Holds() || link.Clear || link.Fixed || link.Sent+link.Received > 0 {
-			all = append(all, link)
+		_, set := n.links.Config(member.Subject)
+		if l := n.describeLink(member.Subject); member.Holds() || set || l.Sent+l.Received > 0 {
+			all = append(all, l)
 		}
 	}
 	return all
 }
 
-func (n *Node) describeLink(member trust.Member) Link {
-	settings, traffic := n.links.get(member.Subject), n.transfer.Traffic(member.Subject)
-	return Link{member.Name, settings.Clear, traffic.Lanes, settings.Lanes > 0, traffic.Sent, traffic.Received}
+func (n *Node) describeLink(id peer.ID) Link {
+	ways := n.links.Link(id)
+	l := Link{
+		Site: cmp.Or(n.ledger.Name(id), DefaultLink), Clear: n.links.Clear(id), Lanes: n.transfer.Lanes(id),
+		Sent: ways.Out.Load().Moved, Received: ways.In.Load().Moved, In: describeWay(ways.In), Out: describeWay(ways.Out),
+	}
+	if l.State, l.Fixed = l.In.State, l.In.Lanes > 0; l.State == LinkActive {
+		l.State = l.Out.State
+	}
+	return l
+}
+
+func describeWay(way *link.Way) Direction {
+	r, load := way.Rules(), way.Load()
+	d := Direction{LinkState(r.State), r.Limit, r.Cost.Seconds(), r.Lanes, r.Concurrency, r.TCPBuffer, map[string]int{}, load.Rate, load.Transfers, ""}
+	maps.Copy(d.Shares, r.Shares)
+	if err := way.Alarm(); err != nil {
+		d.Alarm = err.Error()
+	}
+	return d
 }
 
 // SetLink changes this site's side of a link, durably and with no restart.
 func (n *Node) SetLink(ctx context.Context, o LinkOptions) (Link, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	if o.Lanes != nil && (*o.Lanes < 0 || *o.Lanes > maxLanes) {
-		return Link{}, fault.Invalid("lanes must be from 1 to the limit of %d, or 0 to have it found", maxLanes)
+	change := link.Settings{State: (*link.State)(o.State), Limit: o.Limit, Lanes: o.Lanes, Concurrency: o.Concurrency, TCPBuffer: o.TCPBuffer, Shares: o.Shares}
+	if o.Cost != nil {
+		change.Cost = new(time.Duration(min(max(*o.Cost, -1), 2*link.MaxCost.Seconds()) * float64(time.Second)))
 	}
-	member, err := n.find(ctx, o.Site)
-	if err != nil {
+	if err := change.Check(); err != nil {
 		return Link{}, err
 	}
-	if member.Subject == n.host.ID() {
-		return Link{}, fault.Invalid("%s is this site; name the one at the other end", member.Name)
-	}
-	if err := n.links.set(member.Subject, o); err != nil {
-		return Link{}, err
-	}
-	n.transfer.Relink(member.Subject)
-	return n.describeLink(member), nil
-}
-
-var linkRows = kv.Table[transfer.Link]("link")
-
-// links is the settings of all links.
-type links struct {
-	db *kv.DB
-
-	mu       sync.Mutex
-	settings map[string]transfer.Link
-}
-
-func loadLinks(db *kv.DB) (*links, error) {
-	l := &links{db: db, settings: map[string]transfer.Link{}}
-	for row, err := range linkRows.Scan(db, "") {
+	id := link.Default
+	if o.Site != DefaultLink {
+		member, err := n.find(ctx, o.Site)
 		if err != nil {
-			return nil, err
+			return Link{}, err
 		}
-		l.settings[row.Key] = row.Value
+		if id = member.Subject; id == n.host.ID() {
+			return Link{}, fault.Invalid("%s is this site; name the one at the other end", member.Name)
+		}
 	}
-	return l, nil
+	if err := n.links.Configure(id, func(c link.Config) link.Config { return o.apply(c, change) }); err != nil {
+		return Link{}, err
+	}
+	if o.State != nil && (o.In || !o.Out) {
+		n.links.Link(id).In.Reopen()
+	}
+	n.transfer.Relink()
+	n.reconciler.hurry()
+	return n.describeLink(id), nil
 }
 
-func (l *links) get(id peer.ID) transfer.Link {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.settings[id.String()]
-}
-
-func (l *links) set(id peer.ID, o LinkOptions) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	link := l.settings[id.String()]
-	if o.Clear != nil {
-		link.Clear = *o.Clear
+func (o LinkOptions) apply(c link.Config, change link.Settings) link.Config {
+	for settings, chosen := range map[*link.Settings]bool{&c.In: o.In || !o.Out, &c.Out: o.Out || !o.In} {
+		if chosen && o.Reset {
+			*settings = link.Settings{}
+		}
+		if chosen {
+			*settings = settings.Amend(change, time.Now())
+		}
 	}
-	if o.Lanes != nil {
-		link.Lanes = *o.Lanes
+	if o.Clear != nil || o.Reset && o.In == o.Out {
+		c.Clear = o.Clear
 	}
-	err := linkRows.Save(l.db, id.String(), link)
-	if err == nil {
-		l.settings[id.String()] = link
-	}
-	return err
+	return c
 }

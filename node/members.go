@@ -8,19 +8,11 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
-)
-
-const (
-	pingProtocol = "/ferry/ping/1"
-	// probeTimeout is how long a site may take to show that it is online.
-	probeTimeout = 3 * time.Second
 )
 
 // A Site is a member of the mesh, in any role.
@@ -57,23 +49,16 @@ func (n *Node) Sites(ctx context.Context) ([]Site, error) {
 	}
 	members := n.ledger.Members()
 	sites := make([]Site, 0, len(members))
-	var probes errgroup.Group
-	probes.SetLimit(64)
+	var present []peer.ID
 	for _, member := range members {
-		if member.Standing(time.Now()) != nil {
-			continue
+		if member.Standing(time.Now()) == nil {
+			sites, present = append(sites, describeSite(member)), append(present, member.Subject)
 		}
-		sites = append(sites, describeSite(member))
-		site := &sites[len(sites)-1]
-		probes.Go(func() error {
-			ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-			defer cancel()
-			_, err := n.ping(ctx, member)
-			site.Online = err == nil && (member.Subject != n.host.ID() || !n.options.Transient)
-			return nil
-		})
 	}
-	_ = probes.Wait()
+	online := n.rollCall(ctx, present)
+	for i, id := range present {
+		sites[i].Online = online[id]
+	}
 	return sites, context.Cause(ctx)
 }
 
@@ -111,64 +96,6 @@ func (n *Node) findKnown(name string) (trust.Member, error) {
 	default: // two admins gave out the name before either heard of the other
 		return trust.Member{}, fmt.Errorf("several members are called %s; name one by its key: %s", name, strings.Join(keys, ", "))
 	}
-}
-
-// A Pong is the answer to a ping.
-type Pong struct {
-	Site string        `json:"site"`
-	RTT  time.Duration `json:"rtt_ns"`
-	// Skew is how far the site's clock is ahead, and Warning says so if that is too far.
-	Skew    time.Duration `json:"skew_ns"`
-	Warning string        `json:"warning,omitempty"`
-}
-
-type clockReading struct {
-	UnixNano int64 `cbor:"1,keyasint,omitempty"`
-}
-
-func answerPing(peer.ID, clockReading) (clockReading, error) {
-	return clockReading{time.Now().UnixNano()}, nil
-}
-
-// Ping measures the round trip to a member.
-func (n *Node) Ping(ctx context.Context, site string) (Pong, error) {
-	ctx, leave := n.enter(ctx)
-	defer leave()
-	member, err := n.find(ctx, site)
-	if err != nil {
-		return Pong{}, err
-	}
-	pong, err := n.ping(ctx, member)
-	if err != nil && n.options.Transient && n.neighbours.refresh(ctx, record.Members) == nil {
-		return n.ping(ctx, member) // it may have moved since this node last ran
-	}
-	return pong, err
-}
-
-func (n *Node) ping(ctx context.Context, member trust.Member) (Pong, error) {
-	pong := Pong{Site: member.Name}
-	if member.Subject == n.host.ID() {
-		return pong, nil
-	}
-	if err := n.host.Reach(ctx, member.Subject); err != nil {
-		return pong, err
-	}
-	start := time.Now()
-	theirs, err := p2p.Call[clockReading](ctx, n.host, member.Subject, pingProtocol, clockReading{})
-	if err != nil {
-		return pong, err
-	}
-	pong.RTT = time.Since(start)
-	pong.Skew = time.Unix(0, theirs.UnixNano).Sub(start.Add(pong.RTT / 2))
-	pong.Warning = skewWarning(member.Name, pong.Skew)
-	return pong, nil
-}
-
-func skewWarning(name string, skew time.Duration) string {
-	if words := p2p.DescribeSkew(skew); words != "" {
-		return name + "'s " + words
-	}
-	return ""
 }
 
 // Revoke ends a membership for good, and closes its connections at every site that hears of it.

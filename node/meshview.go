@@ -4,10 +4,12 @@ import (
 	"context"
 	"slices"
 
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/policy"
+
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // askAround is how many connected sites are asked for a dataset that they have not announced,
@@ -40,8 +42,25 @@ func (v meshView) Candidates(ctx context.Context, name catalog.Name, limit int, 
 	neighbours(4 * askAround)
 }
 
-func (v meshView) Name(id peer.ID) string        { return v.n.ledger.Name(id) }
-func (v meshView) Link(id peer.ID) transfer.Link { return v.n.links.get(id) }
+func (v meshView) Member(id peer.ID) trust.Member {
+	if member, known := v.n.ledger.Member(id); known {
+		return member
+	}
+	return trust.Member{Certificate: trust.Certificate{Grant: trust.Grant{Role: trust.Guest}}}
+}
+
+func (v meshView) MayCharge(id peer.ID, group string, name catalog.Name) bool {
+	_, err := policy.Charge(v.Member(id).Certificate, name.Scope(), group)
+	return err == nil
+}
+
+func (v meshView) Reopened() { v.n.reconciler.hurry() }
+
+// groupFor returns the group that this member's transfers of a dataset count for by default.
+func (n *Node) groupFor(name catalog.Name) string {
+	group, _ := policy.Charge(n.ledger.Self().Certificate, name.Scope(), "")
+	return group
+}
 
 func (v meshView) Changed(name catalog.Name, grown bool) {
 	if grown {

@@ -23,6 +23,8 @@ const (
 	degree = 6
 	// It dials so many at once, since others are dialling it too.
 	firstDials = 3
+	// Where dials come to nothing, it may be behind a firewall, and dials so many.
+	blindDials = 12
 	// A node that has too few looks again after keepEvery. Even one with enough dials one more
 	// every wanderEvery, or the halves of a partition would never meet again.
 	keepEvery, wanderEvery = time.Second, time.Minute
@@ -35,25 +37,29 @@ type neighbours struct {
 	host      *p2p.Host
 	ledger    *ledger.Ledger
 	gossip    *gossip.Service
+	footholds *footholds
+	allowed   func(peer.ID) bool
 	log       *slog.Logger
 	transient bool
 	bell      bell.Bell
 
-	mu      sync.Mutex
-	sites   map[peer.ID]*neighbour // those that can be dialled
-	refusal error                  // the latest, until some site lets this node in
-	warned  map[string]bool
+	mu        sync.Mutex
+	sites     map[peer.ID]*neighbour // those that can be dialled
+	refusal   error                  // the latest, until some site lets this node in
+	warned    map[string]bool
+	fruitless int // dials begun since one worked
 }
 
 type neighbour struct {
 	dialling bool
+	proven   bool // a dial has worked
 	failures int
 	retry    time.Time
 }
 
-func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *gossip.Service, o Options) *neighbours {
+func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *gossip.Service, f *footholds, o Options) *neighbours {
 	k := &neighbours{
-		host: host, ledger: l, gossip: g, log: o.Logger, transient: o.Transient, bell: bell.New(),
+		host: host, ledger: l, gossip: g, footholds: f, log: o.Logger, transient: o.Transient, bell: bell.New(),
 		sites: map[peer.ID]*neighbour{}, warned: map[string]bool{},
 	}
 	for _, member := range l.Members() {
@@ -98,7 +104,7 @@ func (k *neighbours) split() (connected, others []peer.ID) {
 	defer k.mu.Unlock()
 	for id := range k.sites {
 		switch {
-		case k.ledger.Standing(id) != nil:
+		case k.ledger.Standing(id) != nil || !k.allowed(id):
 		case k.host.Connected(id):
 			connected = append(connected, id)
 		default:
@@ -119,17 +125,25 @@ func (k *neighbours) keep(ctx context.Context, refreshCard func() error) {
 	defer dials.Wait()
 	wander := time.Now().Add(rand.N(wanderEvery))
 	for woken := true; ctx.Err() == nil; woken = k.pause(ctx) {
-		wanted := min(degree-k.degree(), firstDials)
+		connected := k.connected()
+		k.footholds.note(connected)
+		wanted, order := min(degree-len(connected), firstDials), k.footholds.first
+		if wanted > 0 && k.shutOut() {
+			wanted = blindDials
+			for _, id := range k.footholds.unasked(connected) {
+				dials.Go(func() { k.footholds.stay(ctx, id) })
+			}
+		}
 		if now := time.Now(); woken || now.After(wander) {
 			if now.After(wander) {
-				wanted, wander = max(wanted, 1), now.Add(wanderEvery)
+				wanted, order, wander = max(wanted, 1), shuffled, now.Add(wanderEvery)
 			}
 			k.host.Expel() // certificates expire with no record to say so
 			if err := refreshCard(); err != nil {
 				k.log.Warn("cannot tell the mesh this node's addresses", "reason", err)
 			}
 		}
-		for _, id := range k.claim(wanted) {
+		for _, id := range k.claim(wanted, order) {
 			dials.Go(func() { k.dialled(id, k.host.Reach(ctx, id)) })
 		}
 	}
@@ -145,24 +159,32 @@ func (k *neighbours) pause(ctx context.Context) (woken bool) {
 	return false
 }
 
-func (k *neighbours) degree() int {
+func (k *neighbours) connected() []peer.ID {
 	peers := k.host.Network().Peers()
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	return len(slices.DeleteFunc(peers, func(id peer.ID) bool { return k.sites[id] == nil }))
+	return slices.DeleteFunc(peers, func(id peer.ID) bool { return k.sites[id] == nil })
+}
+
+// shutOut reports whether several dials have failed, or hang, since the last that worked.
+func (k *neighbours) shutOut() bool {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	return k.fruitless >= 2*firstDials
 }
 
 // claim picks up to n sites that are due to be dialled.
-func (k *neighbours) claim(n int) (ids []peer.ID) {
+func (k *neighbours) claim(n int, order func([]peer.ID) []peer.ID) (ids []peer.ID) {
 	if n <= 0 {
 		return nil
 	}
 	_, others := k.split()
+	others = order(others)
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	for _, id := range others {
 		if site := k.sites[id]; len(ids) < n && site != nil && !site.dialling && !time.Now().Before(site.retry) {
-			ids, site.dialling = append(ids, id), true
+			ids, site.dialling, k.fruitless = append(ids, id), true, k.fruitless+1
 		}
 	}
 	return ids
@@ -179,10 +201,13 @@ func (k *neighbours) dialled(id peer.ID, err error) {
 	}
 	if site := k.sites[id]; site != nil {
 		// Even a success waits a moment, in case the site hangs up at once.
-		site.dialling, site.retry = false, time.Now().Add(bell.Backoff(site.failures+1, maxRedial))
-		if err != nil {
-			site.failures++
+		pause := bell.Backoff(site.failures+1, maxRedial)
+		if err == nil {
+			site.proven, k.fruitless = true, 0
+		} else if site.failures++; site.failures > 2 && !site.proven { // all of them are then tried at about one a second
+			pause = max(pause, time.Duration(len(k.sites))*time.Second)
 		}
+		site.dialling, site.retry = false, time.Now().Add(pause)
 	}
 }
 

@@ -7,6 +7,10 @@
 package node
 
 import (
+	"github.com/ferrymesh/ferry/internal/account"
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/link"
+
 	"context"
 	"errors"
 	"fmt"
@@ -93,7 +97,9 @@ type Node struct {
 	transfer   *transfer.Engine
 	neighbours *neighbours
 	invites    *invites
-	links      *links
+	links      *link.Table
+	atlas      *atlas.Atlas
+	accounts   *account.Log
 	reconciler *reconciler
 	publishing turns
 
@@ -162,7 +168,10 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
 	}
-	if n.links, err = loadLinks(n.db); err != nil {
+	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
+		return signer, err
+	}
+	if n.accounts, err = account.Open(n.db, account.MaxEntries, n.options.Logger); err != nil {
 		return signer, err
 	}
 	n.reconciler, err = newReconciler(n.db, n.catalog, n.options)
@@ -182,7 +191,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	site := resident && n.ledger.Self().Holds()
 	n.host, err = p2p.New(p2p.Options{
 		Key: signer.Key, Members: n.ledger, Network: n.options.Machine.Network,
-		Addresses: n.presence.current, Directory: n.ledger.Addresses, Log: log,
+		Addresses: n.presence.current, Directory: n.ledger.Addresses, Neighbourly: n.links.Neighbourly, Log: log,
 	})
 	if err != nil {
 		return err
@@ -197,19 +206,28 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	if err != nil {
 		return err
 	}
+	n.atlas = atlas.New(atlas.Options{
+		Host: n.host, Links: n.links, Roster: n.ledger.Roster, Resident: resident,
+		Holds: func(dataset string) bool { return n.transfer.Holds(catalog.Name(dataset)) },
+	})
 	n.transfer = transfer.New(transfer.Options{
 		Host: n.host, Mesh: meshView{n}, Catalog: n.catalog, Root: n.root, Cargo: n.options.Machine.Cargo,
-		Shares: site && listener != nil, Log: log,
+		Links: n.links, Atlas: n.atlas, Accounts: n.accounts, Shares: site && listener != nil, Log: log,
 	})
 	n.closers = append(n.closers, func() error { n.transfer.Close(); n.gossip.Close(); return nil })
 
-	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, n.options)
-	n.invites = newInvites(n.db, n.ledger, n.gossip)
-	n.reconciler.engine = n.transfer
+	footholds, err := loadFootholds(n.db, n.host)
+	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, footholds, n.options)
+	n.neighbours.allowed = n.links.Neighbourly
+	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
+	n.reconciler.engine, n.reconciler.groupFor = n.transfer, n.groupFor
+	n.reconciler.received = func() int64 { return n.links.All().In.Load().Moved }
 	n.ledger.OnRecords = n.onRecords
 	n.host.HandleJoin(n.invites.redeem)
-	p2p.Answer(n.host, pingProtocol, answerPing)
-	return nil
+	n.host.HandleIntroductions(n.leadToInviter)
+	n.host.HandleSealed(pingProtocol, p2p.Answer(answerPing))
+	n.host.HandleSealed(jobsProtocol, n.serveJobs)
+	return err
 }
 
 // settleIn starts what a node that stays does by itself.

@@ -199,7 +199,7 @@ func TestMalformedMessagesCrashNothing(t *testing.T) {
 			_ = stream.Close()
 		}
 	}
-	check.Must(p2p.Call[clockReading](t.Context(), guest.host, n.host.ID(), pingProtocol, clockReading{}))
+	check.Must(p2p.Call[clockReading](t.Context(), guest.host, p2p.Route{n.host.ID()}, pingProtocol, clockReading{}))
 	check.Equal(t, check.Must(guest.Get(t.Context(), GetOptions{Dataset: name, Dest: Path(t.TempDir())})).Files, 1)
 }
 

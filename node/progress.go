@@ -26,6 +26,8 @@ type Progress struct {
 	TotalBytes int64 `json:"total_bytes"`
 	// Rate is in bytes a second.
 	Rate float64 `json:"rate"`
+	// SecondsLeft is an estimate, while something moves.
+	SecondsLeft float64 `json:"seconds_left,omitempty"`
 	// Sources names the sites that are sending.
 	Sources []string `json:"sources,omitempty"`
 	// Waiting says what holds the work up, if anything does.
@@ -36,23 +38,28 @@ type Progress struct {
 type Problem struct {
 	Path   Path   `json:"path,omitempty"`
 	Reason string `json:"reason"`
+	// Fault is set for a file that was not fetched.
+	Fault transfer.Fault `json:"fault,omitempty"`
 }
 
 func describeProgress(name catalog.Name, p transfer.Progress) Progress {
-	return Progress{name, p.Files, p.TotalFiles, p.Bytes, p.TotalBytes, p.Rate, p.Sources, p.Waiting}
+	return Progress{name, p.Files, p.TotalFiles, p.Bytes, p.TotalBytes, p.Rate, p.Left.Seconds(), p.Sources, p.Waiting}
 }
 
-// describeProblems adds the remedy for a file that is in the way.
-func describeProblems(p transfer.Progress, remedy string) []Problem {
-	var problems []Problem
+func describeProblems(p transfer.Progress, remedy string) (problems []Problem) {
 	for _, problem := range p.Problems {
-		reason := problem.Err.Error()
-		if errors.Is(problem.Err, store.ErrDiffers) {
-			reason += ", and was left alone; " + remedy
-		}
-		problems = append(problems, Problem{Path(problem.Path), reason})
+		problems = append(problems, describeProblem(problem, remedy))
 	}
 	return problems
+}
+
+// describeProblem adds the remedy for a file that is in the way.
+func describeProblem(p transfer.Problem, remedy string) Problem {
+	reason := p.Err.Error()
+	if errors.Is(p.Err, store.ErrDiffers) {
+		reason += ", and was left alone; " + remedy
+	}
+	return Problem{Path(p.Path), reason, p.Fault()}
 }
 
 // report calls tell, if it is not nil, at intervals and once more on stop.

@@ -52,7 +52,7 @@ func (r *PublishResult) note(path string, reason error) {
 		count = &r.Skipped
 	}
 	if *count++; *count <= maxProblems {
-		r.Problems = append(r.Problems, Problem{Path(path), reason.Error()})
+		r.Problems = append(r.Problems, Problem{Path: Path(path), Reason: reason.Error()})
 	}
 }
 

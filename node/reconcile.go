@@ -1,9 +1,7 @@
 package node
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"log/slog"
 	"slices"
 	"sync"
@@ -11,17 +9,10 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/node/internal/jobbook"
 	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
-)
-
-const (
-	// maxPulls is how many datasets are replicated at once.
-	maxPulls = 4
-	// A failed pass is repeated after a growing pause, which is shorter if a holder may come back.
-	maxRetry, maxRetryStuck = time.Minute, 5 * time.Minute
 )
 
 var subscriptionRows = kv.Table[policy.Subscription]("subscription")
@@ -33,61 +24,85 @@ var subscriptionRows = kv.Table[policy.Subscription]("subscription")
 type reconciler struct {
 	db        *kv.DB
 	catalog   *catalog.Catalog
+	book      *jobbook.Book
 	engine    *transfer.Engine
 	log       *slog.Logger
 	transient bool
 	bell      bell.Bell
+	deciding  chan struct{} // held from changing a stored job until its task agrees
+	// groupFor names the group that a subscription's transfers count for, and received the bytes that
+	// the site has taken in.
+	groupFor func(catalog.Name) string
+	received func() int64
 
 	mu            sync.Mutex
 	subscriptions []policy.Subscription
-	jobs          map[catalog.Name][]jobRow // the open ones
-	tasks         map[catalog.Name]*task
-	ready         []*task // the next to run is last, once sorted
-	sorted        bool
+	tasks         map[catalog.Name][]*task
+	ready         queue
 	resting       map[*task]bool
-	running       int
-	expired       time.Time     // when old jobs were last cleared out
+	running       map[catalog.Name]*task // a folder has one writer
+	gets          map[*transfer.Tracker]catalog.Name
+	width         width
 	passed        chan struct{} // closed and replaced when a pass ends
 }
 
-// A task is a dataset whose holdings may differ from what is wanted.
+// A task is one wish that may not be met yet: a job, or all the subscriptions to a dataset.
 type task struct {
 	name     catalog.Name
+	job      string // empty for subscriptions
+	group    string
 	priority int
-	since    time.Time
+	accepted time.Time
+	queued   time.Time // when it last became ready
 	audit    bool
 	again    bool // something changed while it ran
+	dropped  bool
 
 	tracker *transfer.Tracker
 	cancel  context.CancelFunc // set while it runs
+	started time.Time
+	starved bool // it waited so long that nothing now pushes it aside
 
+	setback
 	failures int
 	retry    time.Time
-	trouble  error // why the last pass fell short
-	stuck    bool  // and it takes a person to mend that
+	paced    bool // its attempts are limited or spaced by hand, and so are not hurried
+}
+
+// A setback is why a pass fell short.
+type setback struct {
+	trouble error
+	fault   transfer.Fault
+	stuck   bool // it takes a person to mend it
+	inLine  bool // it only waits in a link's queue
 }
 
 func newReconciler(db *kv.DB, c *catalog.Catalog, o Options) (r *reconciler, err error) {
 	r = &reconciler{
-		db: db, catalog: c, log: o.Logger, transient: o.Transient, bell: bell.New(), passed: make(chan struct{}),
-		jobs: map[catalog.Name][]jobRow{}, tasks: map[catalog.Name]*task{}, resting: map[*task]bool{},
+		db: db, catalog: c, log: o.Logger, transient: o.Transient, bell: bell.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
+		tasks: map[catalog.Name][]*task{}, ready: queue{}, resting: map[*task]bool{}, running: map[catalog.Name]*task{},
+		gets: map[*transfer.Tracker]catalog.Name{},
 	}
 	if r.subscriptions, err = subscriptionRows.All(db, ""); err != nil {
 		return nil, err
 	}
-	open, err := openJobs.All(db, "")
-	for _, job := range open {
-		r.jobs[job.Dataset] = append(r.jobs[job.Dataset], job)
-	}
+	r.book, err = jobbook.Open(db)
 	return r, err
 }
 
 // resume looks at everything that is wanted.
 func (r *reconciler) resume() error {
-	r.mu.Lock()
-	for name := range r.jobs {
-		r.mark(name, false)
+	for job, err := range r.book.Unfinished() {
+		if err != nil {
+			return err
+		}
+		r.mu.Lock()
+		if job.State == jobbook.Wanted {
+			r.markJob(job, false)
+		}
+		r.mu.Unlock()
 	}
+	r.mu.Lock()
 	subscribed := len(r.subscriptions) > 0
 	r.mu.Unlock()
 	if !subscribed {
@@ -102,7 +117,7 @@ func (r *reconciler) markAll(pattern catalog.Pattern, audit bool) error {
 			return err
 		}
 		r.mu.Lock()
-		r.mark(dataset.Name, audit)
+		r.markSubscribed(dataset.Name, audit)
 		r.mu.Unlock()
 	}
 	return nil
@@ -112,81 +127,39 @@ func (r *reconciler) markAll(pattern catalog.Pattern, audit bool) error {
 func (r *reconciler) notice(name catalog.Name) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.transient || r.tasks[name] != nil {
-		r.mark(name, false)
+	if !r.transient || r.task(name, "") != nil {
+		r.markSubscribed(name, false)
+	}
+	for _, t := range r.tasks[name] {
+		if t.job != "" && r.resting[t] && !t.paced {
+			r.mark(t, false)
+		}
 	}
 }
 
-// hurry is told that a member has connected, who may be the holder that some task waits for.
+// hurry is told that a member has connected or a link has opened, which some task may be waiting for.
 func (r *reconciler) hurry() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	soon := time.Now().Add(time.Second)
 	for t := range r.resting {
-		if !t.stuck && t.retry.After(soon) {
+		if !t.stuck && (!t.paced || t.inLine) && t.retry.After(soon) {
 			t.retry = soon
-			r.bell.Ring()
 		}
 	}
-}
-
-// want is called with the lock held, as are mark, enqueue, start and forget.
-func (r *reconciler) want(name catalog.Name) (policy.Subscription, bool) {
-	wishes := slices.Clip(r.subscriptions)
-	for _, job := range r.jobs[name] {
-		wishes = append(wishes, policy.Subscription{Pattern: catalog.Pattern(name), Priority: job.Priority})
-	}
-	return policy.Want(wishes, name)
-}
-
-func (r *reconciler) mark(name catalog.Name, audit bool) {
-	want, wanted := r.want(name)
-	t, known := r.tasks[name]
-	if !wanted {
-		if known {
-			r.forget(t)
-		}
-		return
-	}
-	if !known {
-		t = &task{name: name, since: time.Now(), tracker: new(transfer.Tracker)}
-		r.tasks[name] = t
-	}
-	t.audit, t.priority, t.stuck, r.sorted = t.audit || audit, want.Priority, false, false
-	if t.cancel != nil {
-		t.again = true
-	} else if !known || r.resting[t] {
-		r.enqueue(t)
-	}
-}
-
-func (r *reconciler) enqueue(t *task) {
-	delete(r.resting, t)
-	r.ready, r.sorted = append(r.ready, t), false
 	r.bell.Ring()
-}
-
-func (r *reconciler) forget(t *task) {
-	if t.cancel != nil {
-		t.cancel() // the end of its pass does the rest
-		return
-	}
-	delete(r.tasks, t.name)
-	delete(r.resting, t)
-	r.ready = slices.DeleteFunc(r.ready, func(other *task) bool { return other == t })
-	r.wake()
-}
-
-// wake tells those who wait for a job or a subscription to look again.
-func (r *reconciler) wake() {
-	close(r.passed)
-	r.passed = make(chan struct{})
 }
 
 func (r *reconciler) run(ctx context.Context) {
 	var passes sync.WaitGroup
 	defer passes.Wait()
+	var expired time.Time
 	for pause := time.Duration(0); r.bell.Wait(ctx, pause); {
+		if !r.transient && time.Since(expired) >= time.Hour {
+			if expired = time.Now(); r.book.Expire() != nil {
+				r.log.Warn("cannot clear out the jobs that ended long ago")
+			}
+		}
 		r.mu.Lock()
 		pause = time.Hour
 		for t := range r.resting {
@@ -196,73 +169,96 @@ func (r *reconciler) run(ctx context.Context) {
 				pause = min(pause, left)
 			}
 		}
-		if !r.sorted && r.running < maxPulls {
-			slices.SortFunc(r.ready, func(a, b *task) int { return cmp.Or(cmp.Compare(a.priority, b.priority), b.since.Compare(a.since)) })
-			r.sorted = true
+		for t := r.next(); t != nil; t = r.next() {
+			passes.Go(r.start(ctx, t))
 		}
-		for ; r.running < maxPulls && len(r.ready) > 0; r.ready = r.ready[:len(r.ready)-1] {
-			passes.Go(r.start(ctx, r.ready[len(r.ready)-1]))
+		if len(r.ready) > 0 {
+			r.width.review(time.Now(), r.received())
+			pause = min(pause, widthEpoch/2)
 		}
 		r.mu.Unlock()
 	}
 }
 
-// start returns one pass over a task.
-func (r *reconciler) start(ctx context.Context, t *task) func() {
-	want, _ := r.want(t.name)
-	request := transfer.Request{Dataset: t.name, Filter: glob.Filter{Include: want.Include}, Audit: t.audit}
-	jobs, tracker := slices.Clone(r.jobs[t.name]), new(transfer.Tracker)
-	ctx, cancel := context.WithCancel(ctx)
-	t.tracker, t.cancel, t.again = tracker, cancel, false
-	r.running++
-	return func() {
-		defer cancel()
-		err := r.engine.Copy(ctx, request, tracker)
-		progress := tracker.Progress()
-		stuck := err != nil && !errors.Is(err, transfer.ErrNoHolder)
-		for _, problem := range progress.Problems {
-			stuck = stuck || !errors.Is(problem.Err, transfer.ErrNoHolder)
+// The rest is called with the lock held.
+
+func (r *reconciler) task(name catalog.Name, job string) *task {
+	if i := slices.IndexFunc(r.tasks[name], func(t *task) bool { return t.job == job && !t.dropped }); i >= 0 {
+		return r.tasks[name][i]
+	}
+	return nil
+}
+
+func (r *reconciler) markSubscribed(name catalog.Name, audit bool) {
+	want, wanted := policy.Want(r.subscriptions, name)
+	t := r.task(name, "")
+	switch {
+	case !wanted:
+		r.drop(t)
+	case t == nil:
+		r.add(&task{name: name, group: r.groupFor(name), priority: want.Priority, accepted: time.Now(), audit: audit})
+	default:
+		if waiting := r.ready.remove(t); t.priority != want.Priority && t.cancel != nil {
+			t.cancel() // links learn the new priority from a new pass
+		} else if waiting {
+			defer r.ready.add(t)
 		}
-		if err == nil && len(progress.Problems) > 0 {
-			err = summarise(progress)
-		}
-		if err == nil {
-			err = r.closeJobs(jobs, JobDone, progress)
-			stuck = err != nil
-		}
-		r.finish(t, err, stuck, ctx.Err() != nil)
+		t.priority = want.Priority
+		r.mark(t, audit)
 	}
 }
 
-func (r *reconciler) finish(t *task, err error, stuck, cancelled bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	defer r.bell.Ring()
-	defer r.wake()
-	r.running--
-	t.cancel = nil
-	progress := t.tracker.Progress()
-	if err == nil && progress.Fetched > 0 {
-		r.log.Info("replicated", "dataset", t.name, "files", progress.Files, "fetched_bytes", progress.Fetched)
+func (r *reconciler) markJob(job jobbook.Job, audit bool) {
+	if t := r.task(job.Dataset, job.ID); t != nil {
+		r.mark(t, audit)
+		return
 	}
-	_, wanted := r.want(t.name)
-	switch {
-	case !wanted, err == nil && !t.again:
-		delete(r.tasks, t.name)
-	case t.again || cancelled:
-		t.trouble, t.since = nil, time.Now()
+	r.add(&task{
+		name: job.Dataset, job: job.ID, group: job.Group, priority: job.Priority, accepted: time.UnixMilli(job.Created), audit: audit,
+		failures: job.Attempts,
+	})
+}
+
+func (r *reconciler) add(t *task) {
+	t.tracker, r.tasks[t.name] = new(transfer.Tracker), append(r.tasks[t.name], t)
+	r.enqueue(t)
+}
+
+func (r *reconciler) mark(t *task, audit bool) {
+	t.audit, t.stuck = t.audit || audit, false
+	if t.cancel != nil {
+		t.again = true
+	} else if r.resting[t] {
 		r.enqueue(t)
-	default:
-		if t.trouble == nil || t.trouble.Error() != err.Error() {
-			r.log.Info("cannot finish a replica yet", "dataset", t.name, "reason", err)
-		}
-		limit := maxRetry
-		if stuck {
-			limit = maxRetryStuck
-		}
-		if t.failures++; progress.Fetched > 0 && !stuck {
-			t.failures = 1
-		}
-		t.trouble, t.stuck, t.retry, r.resting[t] = err, stuck, time.Now().Add(bell.Backoff(t.failures, limit)), true
 	}
+}
+
+func (r *reconciler) enqueue(t *task) {
+	delete(r.resting, t)
+	t.queued = time.Now()
+	r.ready.add(t)
+	r.bell.Ring()
+}
+
+// drop ends a task, if it is not nil.
+func (r *reconciler) drop(t *task) {
+	if t == nil {
+		return
+	}
+	if t.dropped = true; t.cancel != nil {
+		t.cancel() // the end of its pass does the rest
+		return
+	}
+	if r.tasks[t.name] = slices.DeleteFunc(r.tasks[t.name], func(other *task) bool { return other == t }); len(r.tasks[t.name]) == 0 {
+		delete(r.tasks, t.name)
+	}
+	delete(r.resting, t)
+	r.ready.remove(t)
+	r.wake()
+}
+
+// wake tells those who wait for a job or a subscription to look again.
+func (r *reconciler) wake() {
+	close(r.passed)
+	r.passed = make(chan struct{})
 }

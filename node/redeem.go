@@ -8,6 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
+
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/gossip"
@@ -29,6 +31,7 @@ type inviteRow struct {
 	Expires  int64         `cbor:"3,keyasint"` // Unix milliseconds, by this node's clock alone
 	Lifetime time.Duration `cbor:"4,keyasint,omitempty"`
 	UsedBy   []peer.ID     `cbor:"5,keyasint,omitempty"`
+	Via      peer.ID       `cbor:"6,keyasint,omitempty"`
 }
 
 type joinRequest struct {
@@ -38,7 +41,8 @@ type joinRequest struct {
 
 type joinReply struct {
 	Chain [][]byte `cbor:"1,keyasint"`
-	// Introductions are the records that tell the new member where the inviter is.
+	// Introductions are the records that tell the new member where the inviter is, and the site that
+	// led it there.
 	Introductions [][]byte `cbor:"2,keyasint"`
 }
 
@@ -47,11 +51,12 @@ type invites struct {
 	db     *kv.DB
 	ledger *ledger.Ledger
 	gossip *gossip.Service
+	key    crypto.PrivKey
 	turn   chan struct{}
 }
 
-func newInvites(db *kv.DB, l *ledger.Ledger, g *gossip.Service) *invites {
-	return &invites{db, l, g, make(chan struct{}, 1)}
+func newInvites(db *kv.DB, l *ledger.Ledger, g *gossip.Service, key crypto.PrivKey) *invites {
+	return &invites{db, l, g, key, make(chan struct{}, 1)}
 }
 
 func inviteKey(secret trust.Secret) string { return chunk.Sum(secret[:]).String() }
@@ -108,9 +113,17 @@ func (i *invites) redeem(id peer.ID, body []byte) ([]byte, error) {
 	if err := i.ledger.Standing(id); err != nil {
 		return nil, err
 	}
-	card, err := i.ledger.Log.Raw(i.ledger.CardPosition(i.ledger.Self().Subject))
-	chain, _ := i.ledger.Chain(id)
-	return wire.Encode(joinReply{chain, [][]byte{card}}), err
+	var reply joinReply
+	reply.Chain, _ = i.ledger.Chain(id)
+	reply.Introductions, _ = i.ledger.Chain(row.Via)
+	for _, site := range []peer.ID{i.ledger.Self().Subject, row.Via} {
+		if card, err := i.ledger.Log.Raw(i.ledger.CardPosition(site)); err != nil {
+			return nil, err
+		} else if card != nil {
+			reply.Introductions = append(reply.Introductions, card)
+		}
+	}
+	return wire.Encode(reply), nil
 }
 
 func (i *invites) certify(id peer.ID, request joinRequest, row inviteRow) error {

@@ -6,13 +6,14 @@ import (
 	"io"
 	"iter"
 	"net/http"
+	"strconv"
 
 	"github.com/ferrymesh/ferry/internal/api"
 	"github.com/ferrymesh/ferry/internal/fault"
 )
 
 // maxBody is the most bytes in a request to the API.
-const maxBody = 16 << 20
+const maxBody = 128 << 20
 
 type seq[T any] = iter.Seq2[T, error]
 
@@ -164,4 +165,22 @@ func (b *rawBody) end(err error) {
 		text, _ := json.Marshal(described) // two strings always encode
 		b.w.Header().Set(api.ErrorTrailer, string(text))
 	}
+}
+
+// number returns a whole number from a request's query, or zero if it is not there.
+func number(r *http.Request, key string) (int64, error) {
+	query := r.URL.Query()
+	n, err := strconv.ParseInt(query.Get(key), 10, 64)
+	if err != nil && query.Has(key) {
+		return 0, fault.Invalid("%s %q is not a whole number", key, query.Get(key))
+	}
+	return n, nil
+}
+
+// unless yields only an error, if there is one.
+func unless[T any](err error, results seq[T]) seq[T] {
+	if err == nil {
+		return results
+	}
+	return func(yield func(T, error) bool) { yield(*new(T), err) }
 }

@@ -57,7 +57,10 @@ func Join(ctx context.Context, options Options, invite string, setup Setup) (Sta
 	if err != nil {
 		return Status{}, err
 	}
-	inviter := peer.AddrInfo{ID: token.Host}
+	inviter, onward := peer.AddrInfo{ID: token.Host}, p2p.Introduction{}
+	if token.Via != "" {
+		inviter.ID, onward = token.Via, p2p.Introduction{Inviter: token.Host, Pass: token.Pass}
+	}
 	for _, raw := range token.Addresses {
 		if address, err := multiaddr.NewMultiaddrBytes(raw); err == nil {
 			inviter.Addrs = append(inviter.Addrs, address)
@@ -65,11 +68,11 @@ func Join(ctx context.Context, options Options, invite string, setup Setup) (Sta
 	}
 	return prepare(ctx, options, setup, func(options Options, key crypto.PrivKey) (home.Membership, error) {
 		request := wire.Encode(joinRequest{token.Secret, setup.Name})
-		answer, err := p2p.Join(ctx, options.Machine.Network, key, inviter, request)
+		answer, err := p2p.Join(ctx, options.Machine.Network, key, inviter, onward, request)
 		if refusal, ok := errors.AsType[*p2p.RefusedError](err); ok {
 			return home.Membership{}, refusal
 		} else if err != nil {
-			return home.Membership{}, fmt.Errorf("cannot reach the site that made the invite: %w; is `ferry serve` running there?", err)
+			return home.Membership{}, fmt.Errorf("cannot reach the site that the invite names: %w; is `ferry serve` running there? Past a firewall, it takes `ferry invite --via`", err)
 		}
 		reply, err := wire.Decode[joinReply](answer)
 		return home.Membership{Mesh: token.Mesh, Records: append(reply.Chain, reply.Introductions...)}, err

@@ -25,10 +25,12 @@ type Status struct {
 	Peers         int                   `json:"peers"`
 	DHTPeers      int                   `json:"dht_peers"`
 	Subscriptions []policy.Subscription `json:"subscriptions"`
-	// Pending counts the datasets that are wanted here and not complete, and Transfers shows some.
+	// Pending counts the jobs and subscribed datasets that are not complete, and Transfers shows some.
 	Pending   int        `json:"pending"`
 	Transfers []Progress `json:"transfers"`
-	Warnings  []string   `json:"warnings"`
+	// Buffered is the bytes that it keeps of what it relays.
+	Buffered int64    `json:"buffered_bytes"`
+	Warnings []string `json:"warnings"`
 }
 
 // Status describes the node. Its Site is online unless the node is transient.
@@ -36,7 +38,8 @@ func (n *Node) Status() Status {
 	self := n.ledger.Self()
 	s := Status{
 		Site: describeSite(self), Mesh: n.mesh.String(), Home: Path(n.options.Home),
-		Peers: len(n.host.Network().Peers()), DHTPeers: n.dht.Size(), Warnings: append([]string{}, n.neighbours.warnings()...),
+		Peers: len(n.host.Network().Peers()), DHTPeers: n.dht.Size(), Warnings: append([]string{}, append(n.neighbours.warnings(), n.links.Alarms()...)...),
+		Buffered: n.transfer.Buffered(),
 	}
 	s.Online, s.Addresses = !n.options.Transient, []string{}
 	addresses, err := n.presence.addresses()
@@ -59,7 +62,7 @@ func (n *Node) Status() Status {
 		}
 	}
 	r := n.reconciler
-	transfers, pending, _ := r.progress("*", maxShown)
+	transfers, pending, _ := r.progress(func(*task) bool { return true }, maxShown)
 	s.Transfers, s.Pending = append([]Progress{}, transfers...), pending
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -66,9 +66,9 @@ func (r *reconciler) amendSubscriptions(pattern catalog.Pattern, amend func(tx *
 		return err
 	}
 	r.subscriptions = amended
-	for name, t := range r.tasks {
-		if _, wanted := r.want(name); !wanted {
-			r.forget(t)
+	for name := range r.tasks {
+		if _, wanted := policy.Want(r.subscriptions, name); !wanted {
+			r.drop(r.task(name, ""))
 		}
 	}
 	return nil
@@ -89,7 +89,7 @@ func (n *Node) WaitSubscribed(ctx context.Context, pattern catalog.Pattern, prog
 	}
 	var failed error
 	interrupted := r.await(ctx, func() bool {
-		described, open, stuck := r.progress(pattern, maxPulls)
+		described, open, stuck := r.progress(func(t *task) bool { return t.job == "" && pattern.Match(t.name) }, firstWidth)
 		for i := 0; progress != nil && i < len(described); i++ {
 			progress(described[i])
 		}
@@ -97,4 +97,11 @@ func (n *Node) WaitSubscribed(ctx context.Context, pattern catalog.Pattern, prog
 		return open == len(stuck)
 	})
 	return cmp.Or(interrupted, failed)
+}
+
+func (r *reconciler) subscribes(name catalog.Name) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	_, wanted := policy.Want(r.subscriptions, name)
+	return wanted
 }

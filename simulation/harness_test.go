@@ -106,7 +106,7 @@ func (s site) order() node.JobID {
 func (s site) await(id node.JobID, want node.JobState) node.Job {
 	s.t.Helper()
 	var job node.Job
-	eventually(s.t, "the job is "+string(want), func() bool { job = check.Must(s.Node().Job(id)); return job.State == want })
+	eventually(s.t, "the job is "+string(want), func() bool { job = check.Must(s.Node().Job(s.t.Context(), id)); return job.State == want })
 	return job
 }
 

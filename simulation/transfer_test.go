@@ -156,14 +156,14 @@ func TestAJobSurvivesPowerCutsAtAnyMoment(t *testing.T) {
 		founder.publish(dataset, mixed)
 		s := m.join(founder, node.RoleSite)
 		id := s.order()
-		for wait := time.Millisecond; check.Must(s.Node().Job(id)).State != node.JobDone; wait += 17 * time.Millisecond {
+		for wait := time.Millisecond; check.Must(s.Node().Job(s.t.Context(), id)).State != node.JobDone; wait += 17 * time.Millisecond {
 			time.Sleep(wait)
 			s.Crash()
 			for name, contents := range s.Disk.Files(world.Replica(dataset), false) {
 				check.That(t, name[0] == '.' || bytes.Equal(contents.Bytes(), mixed[name]), "%s is wrong after a cut at %v", name, wait)
 			}
 			check.OK(t, s.Visit(func(n *node.Node) error {
-				job, err := n.Job(id)
+				job, err := n.Job(t.Context(), id)
 				check.That(t, job.State != node.JobActive, "a job shows as running with nothing behind it")
 				return err
 			}))

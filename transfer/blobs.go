@@ -2,11 +2,8 @@ package transfer
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
-
-	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
@@ -16,9 +13,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
-
-// ErrNoHolder is the cause of a problem that goes away by itself when a holder comes back.
-var ErrNoHolder = errors.New("no site that is online has it")
 
 func (e *Engine) serveBlobs(stream *p2p.Stream) error {
 	request, err := wire.Receive[blobRequest](stream)
@@ -43,11 +37,11 @@ func (e *Engine) serveBlobs(stream *p2p.Stream) error {
 // fetchBlobs is a [catalog.Fetch]. It asks one member after another for what is still missing.
 func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
 	var keepErr error
-	ask := func(id peer.ID) (done bool) {
+	ask := func(route p2p.Route) (done bool) {
 		var missing []manifest.Blob
 		for batch := range slices.Chunk(wanted, maxIDs) {
-			missing = append(missing, s.engine.askForBlobs(ctx, id, s.name, batch, func(blob chunk.Hash, data []byte) bool {
-				s.helper, keepErr = id, keep(blob, data)
+			missing = append(missing, s.engine.askForBlobs(ctx, route, s.name, batch, func(blob chunk.Hash, data []byte) bool {
+				s.helper, keepErr = route, keep(blob, data)
 				return keepErr == nil
 			})...)
 		}
@@ -55,11 +49,11 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 		return len(wanted) == 0 || keepErr != nil
 	}
 	first := s.helper
-	if first != "" && ask(first) {
+	if first != nil && ask(first) {
 		return keepErr
 	}
-	for id := range s.all(ctx, maxSources) {
-		if id != first && ask(id) {
+	for route := range s.all(ctx, maxSources) {
+		if !slices.Equal(route, first) && ask(route) {
 			return keepErr
 		}
 	}
@@ -70,8 +64,8 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 }
 
 // askForBlobs returns the blobs that a member did not supply, for whatever reason.
-func (e *Engine) askForBlobs(ctx context.Context, id peer.ID, name catalog.Name, wanted []manifest.Blob, keep func(chunk.Hash, []byte) bool) (missing []manifest.Blob) {
-	stream, err := e.host.Open(ctx, id, blobsProtocol)
+func (e *Engine) askForBlobs(ctx context.Context, route p2p.Route, name catalog.Name, wanted []manifest.Blob, keep func(chunk.Hash, []byte) bool) (missing []manifest.Blob) {
+	stream, err := e.host.OpenRoute(ctx, route, blobsProtocol)
 	if err != nil {
 		return wanted
 	}
@@ -89,7 +83,7 @@ func (e *Engine) askForBlobs(ctx context.Context, id peer.ID, name catalog.Name,
 		case err == nil && len(reply.Data) == 0:
 			missing = append(missing, blob)
 		case err == nil && !blob.Holds(reply.Data):
-			e.log.Warn("a member sent hashes or a manifest that were not the ones asked for", "site", e.mesh.Name(id), "dataset", name)
+			e.log.Warn("a member sent hashes or a manifest that were not the ones asked for", "site", e.describe(route), "dataset", name)
 			fallthrough
 		case err != nil || !keep(blob.ID, reply.Data):
 			return append(missing, wanted[i:]...)

@@ -99,6 +99,12 @@ func (b *board) pace(name catalog.Name) time.Duration {
 	return updateEvery
 }
 
+func (b *board) pulling(name catalog.Name) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return len(b.stalls[name]) > 0
+}
+
 // stallWith returns a stall that has all the given chunks, or nil.
 func (b *board) stallWith(name catalog.Name, page chunk.Hash, chunks ranges.Range) *stall {
 	b.mu.Lock()

@@ -21,6 +21,7 @@ const warmFrom = 5 * time.Millisecond
 type Request struct {
 	Dataset catalog.Name
 	Filter  glob.Filter
+	Claim   Claim
 	// Dest is the absolute path of a folder for a plain copy. If it is empty, the files go to this
 	// site's replica, and count as its holdings.
 	Dest string
@@ -41,11 +42,12 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 	defer c.search.close()
 	c.warm(dataset)
 
-	tracker.wait("fetching the list of files")
-	incomplete, err := splitIncomplete(e.catalog.Resolve(ctx, c.Dataset, c.search.fetchBlobs))
+	tracker.enter(Discover, "fetching the list of files")
+	incomplete, err := catalog.SplitIncomplete(e.catalog.Resolve(ctx, c.Dataset, c.search.fetchBlobs))
 	if err != nil {
 		return err
 	}
+	tracker.enter(Staging, "")
 	all, err := c.survey(ctx)
 	switch {
 	case err != nil:
@@ -54,11 +56,14 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 		return incomplete
 	case incomplete != nil:
 		tracker.fail("", incomplete)
-	case all == 0 && !c.replica() && !c.Filter.PassesAll():
+	case all == 0 && !c.replica() && !c.Filter.PassesAll() && len(c.Filter.Only) == 0:
 		return fault.NotFound("none of its files matches the globs; `ferry files` lists them")
+	default:
+		err = c.checkListed()
 	}
-	if len(c.pages) == 0 {
-		return nil
+	if len(c.pages) == 0 || err != nil {
+		tracker.enter(Register, "")
+		return err
 	}
 	return c.run(ctx)
 }
@@ -78,6 +83,21 @@ type copier struct {
 
 func (c *copier) replica() bool { return c.Dest == "" }
 
+// checkListed names the paths that were asked for and do not exist.
+func (c *copier) checkListed() error {
+	if c.tracker.Progress().TotalFiles >= int64(len(c.Filter.Only)) {
+		return nil
+	}
+	for _, path := range c.Filter.Only {
+		if _, found, err := c.engine.catalog.Lookup(c.Dataset, path); err != nil {
+			return err
+		} else if !found {
+			c.tracker.fail(path, ErrNotListed)
+		}
+	}
+	return nil
+}
+
 // warm dials lanes to the first candidate, if it is far and someone is waiting.
 func (c *copier) warm(dataset catalog.Dataset) {
 	if c.replica() { // many sites may be starting at this moment
@@ -87,9 +107,9 @@ func (c *copier) warm(dataset catalog.Dataset) {
 		return
 	}
 	c.search.work.Go(func() {
-		for id := range c.search.all(c.search.ctx, 1) {
-			if c.engine.host.Path(id).RTT >= warmFrom {
-				c.engine.lanes.warm(id, int(min(1+dataset.Bytes/laneWorth, 1<<10)))
+		for route := range c.search.all(c.search.ctx, 1) {
+			if c.engine.host.Path(route[0]).RTT >= warmFrom {
+				c.engine.lanes.warm(route[0], int(min(1+dataset.Bytes/laneWorth, 1<<10)))
 			}
 			return
 		}
@@ -172,13 +192,16 @@ func (c *copier) run(ctx context.Context) (err error) {
 	if c.folder, err = store.OpenFolder(e.shelf.root.Disk, path, string(c.Dataset), c.placed); err != nil {
 		return err
 	}
-	p := &pull{engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, pages: c.pages, bytes: c.bytes, local: !c.replica()}
+	p := &pull{engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Claim), pages: c.pages, bytes: c.bytes, local: !c.replica()}
 	if e.shares {
 		p.stall = &stall{open: c.folder.Peek, meet: c.search.suggest}
 		e.board.setUp(c.Dataset, p.stall)
 		defer e.board.takeDown(c.Dataset, p.stall)
 	}
 	err = p.run(ctx, c.feed)
+	if err == nil && c.tracker.Progress().Failed == 0 {
+		c.tracker.enter(Register, "")
+	}
 	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Filter.PassesAll()
 	if closeErr := c.folder.Close(nothingLeft); err == nil {
 		err = closeErr
@@ -199,7 +222,7 @@ func (c *copier) placed(outcomes []store.Outcome) error {
 		}
 		if o.Err != nil {
 			c.tracker.advance(-o.Size)
-			c.tracker.fail(o.Path, o.Err)
+			c.tracker.failFile(o.Item, o.Err)
 		} else {
 			done.Add(o.Totals())
 		}

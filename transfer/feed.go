@@ -72,7 +72,7 @@ func (c *copier) begin(ctx context.Context, item manifest.Item) (*store.Incoming
 		return nil, context.Cause(ctx)
 	}
 	if err != nil {
-		c.tracker.fail(item.Path, err)
+		c.tracker.failFile(item, err)
 		return nil, nil
 	}
 	in, err := c.folder.Begin(item, exists)
@@ -201,5 +201,5 @@ func (c *copier) include(ctx context.Context, s *section, file *needed, t *targe
 }
 
 func (c *copier) giveUp(file *needed, why error) {
-	file.failed.Do(func() { c.tracker.fail(file.Path, why) })
+	file.failed.Do(func() { c.tracker.failFile(file.Item, why) })
 }

@@ -2,7 +2,11 @@ package transfer
 
 import (
 	"context"
+	"slices"
 	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/atlas"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -39,11 +43,8 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]
 			return nil, err
 		}
 	}
-	var (
-		asking   sync.WaitGroup
-		mu       sync.Mutex
-		holdings []Holding
-	)
+	var mu sync.Mutex
+	var holdings []Holding
 	note := func(id peer.ID, reply holdingReply) {
 		h := Holding{id, reply.Files, reply.Bytes, reply.Complete && reply.Version == dataset.Version}
 		if path != "" {
@@ -53,18 +54,19 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]
 		}
 		mu.Lock()
 		defer mu.Unlock()
-		if h.Files > 0 || h.Complete {
+		if (h.Files > 0 || h.Complete) && !slices.ContainsFunc(holdings, func(other Holding) bool { return other.Member == id }) {
 			holdings = append(holdings, h)
 		}
 	}
 	request := holdingRequest{name, path}
-	for id := range search.all(ctx, 64) {
+	var asking sync.WaitGroup
+	search.everyHolder(ctx, func(route p2p.Route) {
 		asking.Go(func() {
-			if reply, err := p2p.Call[holdingReply](ctx, e.host, id, holdingProtocol, request); err == nil {
-				note(id, reply)
+			if reply, err := p2p.Call[holdingReply](ctx, e.host, route, holdingProtocol, request); err == nil {
+				note(route.End(), reply)
 			}
 		})
-	}
+	})
 	own, err := e.describeHolding(e.host.ID(), request)
 	note(e.host.ID(), own)
 	asking.Wait()
@@ -72,6 +74,32 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]
 		err = ctx.Err()
 	}
 	return holdings, err
+}
+
+// everyHolder asks the DHT, and meanwhile surveys the mesh for those whom firewalls hide from it. Once
+// the survey has been all round, dials that get no answer are not waited for.
+func (s *search) everyHolder(ctx context.Context, found func(p2p.Route)) {
+	ctx, enough := context.WithCancel(ctx)
+	defer enough()
+	s.mu.Lock()
+	s.surveyed = time.Now()
+	s.mu.Unlock()
+	var surveying sync.WaitGroup
+	surveying.Go(func() {
+		asked := 0
+		for finding := range s.engine.atlas.Survey(ctx, string(s.name), atlas.Everyone) {
+			if asked++; finding.Holds {
+				found(finding.Route)
+			}
+		}
+		if asked > 0 && asked < atlas.Everyone {
+			time.AfterFunc(s.engine.atlas.Patience(), enough)
+		}
+	})
+	for route := range s.all(ctx, 64) {
+		found(route)
+	}
+	surveying.Wait()
 }
 
 func (e *Engine) describeHolding(_ peer.ID, request holdingRequest) (reply holdingReply, err error) {

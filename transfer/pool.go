@@ -6,8 +6,9 @@ import (
 	"runtime"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
+
+	"github.com/ferrymesh/ferry/internal/link"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -20,18 +21,17 @@ const laneIdle = 30 * time.Second
 
 // A pool keeps lanes open between pulls, and remembers what each link has shown.
 type pool struct {
-	host *p2p.Host
-	mesh Mesh
-	ctx  context.Context
-	stop context.CancelFunc
+	host     *p2p.Host
+	settings *link.Table
+	ctx      context.Context
+	stop     context.CancelFunc
 
 	mu    sync.Mutex
-	links map[peer.ID]*link
+	links map[peer.ID]*berth
 }
 
-type link struct {
-	sent, received atomic.Int64
-
+// A berth is the pool's part for one member.
+type berth struct {
 	idle   []*spare
 	proven int // lanes
 }
@@ -45,31 +45,33 @@ type spare struct {
 	expiry *time.Timer
 }
 
-func newPool(host *p2p.Host, mesh Mesh) *pool {
-	p := &pool{host: host, mesh: mesh, links: map[peer.ID]*link{}}
+func newPool(host *p2p.Host, settings *link.Table) *pool {
+	p := &pool{host: host, settings: settings, links: map[peer.ID]*berth{}}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p
 }
 
-func (p *pool) link(id peer.ID) *link {
+func (p *pool) berth(id peer.ID) *berth {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.links[id] == nil {
-		p.links[id] = &link{}
+		p.links[id] = &berth{}
 	}
 	return p.links[id]
 }
 
 // pace returns the pace at which a route to a member starts.
 func (p *pool) pace(id peer.ID) sched.Pace {
-	l, rtt, fixed := p.link(id), p.host.Path(id).RTT, p.mesh.Link(id).Lanes
+	l, rtt, fixed := p.berth(id), p.host.Path(id).RTT, p.settings.Link(id).In.Rules().Lanes
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return sched.Pace{RTT: rtt, Fixed: fixed > 0, Lanes: cmp.Or(fixed, max(l.proven, sched.FirstLanes(rtt, runtime.GOMAXPROCS(0))))}
+	return sched.Pace{RTT: rtt, Fixed: fixed > 0, Lanes: cmp.Or(fixed, max(l.proven, p.first(rtt)))}
 }
 
+func (*pool) first(rtt time.Duration) int { return sched.FirstLanes(rtt, runtime.GOMAXPROCS(0)) }
+
 func (p *pool) remember(id peer.ID, pace sched.Pace) {
-	l := p.link(id)
+	l := p.berth(id)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l.proven = max(pace.Proven(), l.proven/2)
@@ -77,14 +79,14 @@ func (p *pool) remember(id peer.ID, pace sched.Pace) {
 
 // warm starts dialling up to n lanes, so that their handshakes overlap the fetching of manifests.
 func (p *pool) warm(id peer.ID, n int) {
-	l, n := p.link(id), min(n, p.pace(id).Lanes)
+	l, n := p.berth(id), min(n, p.pace(id).Lanes)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for len(l.idle) < n && p.ctx.Err() == nil {
 		s := &spare{ready: make(chan struct{})}
 		go func() {
 			defer close(s.ready)
-			s.lane, s.err = p.host.DialLane(p.ctx, id, p.mesh.Link(id).Clear)
+			s.lane, s.err = p.host.DialLane(p.ctx, id, p.settings.Clear(id))
 		}()
 		p.shelve(l, s)
 	}
@@ -92,19 +94,19 @@ func (p *pool) warm(id peer.ID, n int) {
 
 // put takes back a lane on which nothing is under way.
 func (p *pool) put(lane *p2p.Lane) {
-	l, s := p.link(lane.Peer), &spare{ready: make(chan struct{}), lane: lane, reused: true}
+	l, s := p.berth(lane.Peer), &spare{ready: make(chan struct{}), lane: lane, reused: true}
 	close(s.ready)
-	settingsHold := lane.Clear == p.mesh.Link(lane.Peer).Clear // or else the other end may yet agree
+	settingsHold := lane.Clear == p.settings.Clear(lane.Peer) // or else the other end may yet agree
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.ctx.Err() != nil || !settingsHold || len(l.idle) >= sched.MaxLanes {
+	if p.ctx.Err() != nil || !settingsHold || len(l.idle) >= link.MaxLanes {
 		s.discard()
 		return
 	}
 	p.shelve(l, s)
 }
 
-func (p *pool) shelve(l *link, s *spare) {
+func (p *pool) shelve(l *berth, s *spare) {
 	l.idle = append(l.idle, s)
 	s.expiry = time.AfterFunc(laneIdle, func() {
 		p.mu.Lock()
@@ -126,7 +128,14 @@ func (s *spare) discard() {
 
 // take returns a lane to a member. One that is reused may turn out to have died meanwhile.
 func (p *pool) take(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused bool, err error) {
-	l := p.link(id)
+	if lane, reused, err = p.find(ctx, id); err == nil {
+		lane.SetBuffers(p.settings.Link(id).In.Rules().TCPBuffer, 0)
+	}
+	return lane, reused, err
+}
+
+func (p *pool) find(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused bool, err error) {
+	l := p.berth(id)
 	var s *spare
 	p.mu.Lock()
 	if last := len(l.idle) - 1; last >= 0 {
@@ -135,7 +144,7 @@ func (p *pool) take(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused boo
 	}
 	p.mu.Unlock()
 	if s == nil {
-		lane, err = p.host.DialLane(ctx, id, p.mesh.Link(id).Clear)
+		lane, err = p.host.DialLane(ctx, id, p.settings.Clear(id))
 		return lane, false, err
 	}
 	select {
@@ -149,13 +158,13 @@ func (p *pool) take(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused boo
 
 // reset closes the idle lanes to a member.
 func (p *pool) reset(id peer.ID) {
-	l := p.link(id)
+	l := p.berth(id)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	l.empty()
 }
 
-func (l *link) empty() {
+func (l *berth) empty() {
 	for _, s := range l.idle {
 		s.expiry.Stop()
 		s.discard()
@@ -164,9 +173,13 @@ func (l *link) empty() {
 }
 
 func (p *pool) close() {
+	p.stop()
+	p.resetAll()
+}
+
+func (p *pool) resetAll() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.stop()
 	for _, l := range p.links {
 		l.empty()
 	}

@@ -2,13 +2,12 @@ package transfer
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"math/rand/v2"
-	"slices"
-	"strings"
 	"sync"
 	"time"
+
+	"github.com/ferrymesh/ferry/internal/account"
+	"github.com/ferrymesh/ferry/internal/link"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -39,6 +38,7 @@ type pull struct {
 	name    catalog.Name
 	search  *search
 	tracker *Tracker
+	claim   ownClaim
 	pages   []chunk.Hash // that have wanted chunks
 	bytes   int64        // in those chunks
 	stall   *stall       // nil if this pull offers nothing
@@ -59,7 +59,23 @@ type pull struct {
 
 	files int // in open sections
 
+	router  router
+	history history
+	rate    float64
+
 	started, ticked, posted, lastGain, lastSearch time.Time
+}
+
+// An ownClaim is a [Claim] as it is sent, and as this site's own links see it.
+type ownClaim struct {
+	claim
+	work link.Work
+}
+
+func (p *pull) heading() heading {
+	h := heading{Dataset: p.name, Claim: p.claim.claim}
+	h.Claim.Age = time.Since(p.claim.work.Since)
+	return h
 }
 
 // sectionChunks returns the size of the sections of a pull of so many bytes.
@@ -68,9 +84,9 @@ func sectionChunks(bytes int64) int64 {
 }
 
 // run returns when all that feed gave has arrived or been given up on.
-func (p *pull) run(ctx context.Context, feed feeder) error {
+func (p *pull) run(ctx context.Context, feed feeder) (err error) {
 	p.start(ctx)
-	defer p.stop()
+	defer func() { p.stop(err) }()
 	incoming := make(chan *section)
 	p.work.Go(func() {
 		defer close(incoming)
@@ -111,6 +127,7 @@ func (p *pull) run(ctx context.Context, feed feeder) error {
 			ticker.Reset(min(max(now.Sub(p.started)/40, firstTick), lastTick))
 		case <-found:
 			found = p.meetSources()
+			p.reroute(time.Now())
 		case <-p.ctx.Done():
 		}
 	}
@@ -127,18 +144,40 @@ func (p *pull) start(ctx context.Context) {
 	}
 	p.started = time.Now()
 	p.ticked, p.lastSearch = p.started, p.started
+	p.router = router{asked: map[routeKey]bool{}, verdicts: map[routeKey]string{}}
 	if p.local {
 		p.addLocalSource()
 	}
+	p.tracker.mu.Lock()
+	defer p.tracker.mu.Unlock()
+	p.tracker.inspect = func() (Inspection, bool) {
+		answer := make(chan Inspection, 1)
+		p.post(func() { answer <- p.inspect() })
+		return next(p.ctx, answer)
+	}
 }
 
-func (p *pull) stop() {
+func (p *pull) stop(err error) {
+	last, outcome := Inspection{Quotes: p.quotes()}, account.Done
+	if isWriteError(err) {
+		outcome = account.Failed
+	} else if err != nil {
+		outcome, err = account.Interrupted, nil
+	}
+	p.tracker.mu.Lock()
+	p.tracker.inspect, p.tracker.last = nil, last
+	p.tracker.mu.Unlock()
 	for _, s := range p.sources {
 		s.release()
 	}
 	p.fail(context.Canceled)
 	p.work.Wait()
-	p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = 0, nil, "" })
+	for _, s := range p.sources {
+		s.closeLine(outcome, err)
+		s.way.Unseat(p.claim.work)
+	}
+	p.engine.intake.report(p, 0)
+	p.tracker.update(func(now *Progress) { now.Rate, now.Left, now.Sources, now.Waiting = 0, 0, nil, "" })
 }
 
 // post hands an event to the pull's goroutine.
@@ -213,82 +252,3 @@ func (p *pull) dispatch() {
 	}
 	clear(p.news)
 }
-
-func (p *pull) tick(now time.Time) {
-	var rate float64
-	var sending []string
-	owed := false
-	for _, s := range p.sources {
-		s.tick(now, now.Sub(p.ticked))
-		if owed = owed || s.route.Load() > 0 || s.spans() > 0; now.Sub(s.lastBytes) < time.Second {
-			rate, sending = rate+s.route.Rate(), append(sending, s.name)
-		}
-	}
-	p.ticked = now
-	p.stir()
-	if horizon := p.plan.Rebalance(); p.stall != nil {
-		p.stall.pace.Store(int64(horizon / 4))
-	}
-	if len(p.sections) == 0 {
-		p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = rate, sending, "" })
-		return
-	}
-	p.meetSources()
-	_, searching, _ := p.search.state(0)
-	idle, searchEvery, waiting := now.Sub(p.lastGain), searchFed, ""
-	if len(sending) == 0 && idle > time.Second {
-		searchEvery, waiting = searchStarved, "waiting for a site that has the files"+p.troubles()
-	}
-	p.tracker.update(func(now *Progress) { now.Rate, now.Sources, now.Waiting = rate, sending, waiting })
-
-	switch {
-	case !owed && idle > p.patience(searching):
-		p.giveUp()
-	case !searching && now.Sub(p.lastSearch) > searchEvery:
-		p.lastSearch = now
-		p.search.again()
-	}
-}
-
-func (p *pull) patience(searching bool) time.Duration {
-	switch {
-	case slices.ContainsFunc(p.sources, func(s *source) bool { return s.busy || p.plan.Promises(s.route) }):
-		return longPatience
-	case searching || slices.ContainsFunc(p.sources, (*source).mayHelp):
-		return patience
-	default:
-		return shortPatience
-	}
-}
-
-func (p *pull) giveUp() {
-	why := fmt.Errorf("%w%s", ErrNoHolder, p.troubles())
-	for _, s := range p.plan.Abandon() {
-		p.close(s, why)
-	}
-}
-
-// troubles lists what has gone wrong with sources, to follow a sentence.
-func (p *pull) troubles() string {
-	var notes []string
-	for _, s := range p.sources {
-		switch {
-		case len(notes) == 3:
-		case s.busy:
-			notes = append(notes, s.name+" is busy with others")
-		case s.trouble != nil:
-			notes = append(notes, s.name+": "+s.trouble.Error())
-		}
-	}
-	if len(notes) == 0 {
-		return ""
-	}
-	return " (" + strings.Join(notes, "; ") + ")"
-}
-
-// A writeError is a failure of the destination, for which no source is to blame.
-type writeError struct{ error }
-
-func (e writeError) Unwrap() error { return e.error }
-
-func isWriteError(err error) bool { return errors.As(err, new(writeError)) }

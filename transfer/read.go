@@ -17,7 +17,7 @@ const stretchChunks, stretchesAhead = 4, 12
 
 // Read writes up to length verified bytes of one file to w, from offset on, and fetches only the
 // chunks that they lie in.
-func (e *Engine) Read(ctx context.Context, w io.Writer, name catalog.Name, path string, offset, length int64) error {
+func (e *Engine) Read(ctx context.Context, w io.Writer, claim Claim, name catalog.Name, path string, offset, length int64) error {
 	search := e.newSearch(ctx, name)
 	defer search.close()
 	item, err := search.lookUp(ctx, path)
@@ -32,7 +32,7 @@ func (e *Engine) Read(ctx context.Context, w io.Writer, name catalog.Name, path 
 		return err
 	}
 	r := &reading{search: search, page: page, item: item, out: w, next: offset, end: offset + min(length, item.Size-offset)}
-	p := &pull{engine: e, name: name, search: search, tracker: new(Tracker), pages: []chunk.Hash{item.Page}, bytes: r.end - r.next, local: true}
+	p := &pull{engine: e, name: name, search: search, tracker: new(Tracker), claim: e.own(claim), pages: []chunk.Hash{item.Page}, bytes: r.end - r.next, local: true}
 	return p.run(ctx, r.feed)
 }
 

@@ -2,30 +2,18 @@ package transfer
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )
-
-// A badChunkError is bytes that do not hash to what was published.
-type badChunkError struct {
-	manifest.Item
-	number int64
-}
-
-func (b *badChunkError) Error() string { return fmt.Sprintf("its copy of %q is damaged", b.Path) }
 
 // A receipt takes the answer to one span, on its worker's goroutine.
 type receipt struct {
 	worker *worker
-	span   *sched.Span
+	order
 	news
 }
 
@@ -35,25 +23,19 @@ type news struct {
 	written, read int64
 }
 
-func (r *receipt) receive(lane io.Reader, s *section) (err error) {
+func (r *receipt) receive(lane io.Reader) (err error) {
 	defer func() { r.report(err == nil) }()
-	var status [1]byte
-	for _, t := range s.within(r.span.Chunks) {
+	files := statuses{lane: lane}
+	for _, t := range r.section.within(r.span.Chunks) {
 		part := t.chunks.Clip(r.span.Chunks)
-		if status[0] != restAbsent {
-			if _, err := io.ReadFull(lane, status[:]); err != nil {
-				return err
-			}
-		}
-		switch status[0] {
-		case present:
-			if err := r.receiveFile(lane, t, part); err != nil {
-				return err
-			}
-		case absent, restAbsent:
+		there, err := files.next()
+		if there {
+			err = r.receiveFile(lane, t, part)
+		} else if err == nil {
 			r.declined = r.declined.Append(part)
-		default:
-			return wire.ErrMalformed
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil
@@ -91,19 +73,20 @@ func (r *receipt) report(whole bool) {
 	w, span, news := r.worker, r.span, r.news
 	s, p := w.source, w.source.pull
 	r.got, r.declined, r.written, r.read = nil, nil, 0, 0
-	if s.id == p.engine.host.ID() {
+	if s.local() {
 		news.read = 0
 	}
-	p.engine.lanes.link(s.id).received.Add(news.read)
+	r.ticket.Moved(news.read)
 	p.tracker.update(func(now *Progress) { now.Bytes, now.Fetched = now.Bytes+news.written, now.Fetched+news.read })
 	p.post(func() {
+		s.count(news.read)
 		if s.due = true; len(news.declined) > 0 {
 			s.route.Refuse(span.Section.Page.ID, news.declined)
 			s.trouble = errors.New("some of its files have changed or gone")
 			p.stir()
 		}
 		if p.got(span, news.got); len(news.got) > 0 {
-			s.failures = 0
+			s.failures, s.lively = 0, time.Now()
 		}
 		if whole {
 			w.spans, w.lastUsed = w.spans[1:], time.Now()

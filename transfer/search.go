@@ -5,6 +5,10 @@ import (
 	"iter"
 	"slices"
 	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/p2p"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -16,10 +20,13 @@ const (
 	maxCandidates = 16384
 	// enoughHolders is how many the DHT is asked for, unless all are wanted.
 	enoughHolders = 16
+	// A survey that has found a holder stops after so many sites, and each later one goes twice as far.
+	firstSurvey = 16
 )
 
 // A search finds members that may hold a dataset. It lists each once it is connected, so the dead
-// hold nobody up, and dials no more of them than its user has asked for.
+// hold nobody up, and dials no more of them than its user has asked for. Where that finds nothing, it
+// surveys the mesh for holders that can be reached through other sites.
 type search struct {
 	engine *Engine
 	name   catalog.Name
@@ -28,14 +35,19 @@ type search struct {
 	stop   context.CancelFunc
 	work   sync.WaitGroup
 	begin  func()
-	helper peer.ID // the last to have had blobs, for the one goroutine that fetches them
+	helper p2p.Route // the last to have had blobs, for the one goroutine that fetches them
 
-	mu                sync.Mutex
-	known             map[peer.ID]bool
-	waiting, reached  []peer.ID
-	wanted            int
-	looking, dialling int
-	changed           chan struct{} // closed and replaced on each change
+	mu                 sync.Mutex
+	known              map[peer.ID]bool
+	waiting            []peer.ID
+	reached            []p2p.Route
+	found              []peer.ID // holders, by the surveys
+	findings           int       // how often those have told something new
+	surveys, surveying int
+	surveyed           time.Time
+	wanted             int
+	looking, dialling  int
+	changed            chan struct{} // closed and replaced on each change
 }
 
 func (e *Engine) newSearch(ctx context.Context, name catalog.Name) *search {
@@ -70,12 +82,66 @@ func (s *search) suggest(id peer.ID) {
 		return
 	}
 	if s.known[id] = true; s.engine.host.Connected(id) {
-		s.reached = append(s.reached, id)
+		s.reached = append(s.reached, p2p.Route{id})
 		s.tell()
 	} else {
 		s.waiting = append(s.waiting, id)
 		s.dial()
 	}
+}
+
+// survey looks for holders through the neighbours, unless it is doing so.
+func (s *search) survey() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.surveying > 0 {
+		return
+	}
+	enough := firstSurvey << min(s.surveys, 8)
+	s.surveys++
+	s.start(&s.surveying, func() func() {
+		asked, holders := 0, 0
+		for found := range s.engine.atlas.Survey(s.ctx, string(s.name), atlas.Everyone) {
+			if s.note(found); found.Holds {
+				holders++
+			}
+			if asked++; holders > 0 && asked >= enough {
+				break
+			}
+		}
+		return func() { s.findings, s.surveyed = s.findings+1, time.Now() }
+	})
+}
+
+// note takes what a survey has found.
+func (s *search) note(found atlas.Finding) {
+	if !found.Holds {
+		return
+	}
+	s.suggest(found.Route.End())
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !slices.Contains(s.found, found.Route.End()) {
+		s.found = append(s.found, found.Route.End())
+	}
+	if !found.Route.Direct() && len(s.reached) < maxCandidates && !slices.ContainsFunc(s.reached, func(r p2p.Route) bool { return slices.Equal(r, found.Route) }) {
+		s.reached = append(s.reached, found.Route)
+	}
+	s.findings++
+	s.tell()
+}
+
+// holders returns those that surveys have found, the nearest first.
+func (s *search) holders() (found []peer.ID, findings int, surveying bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Clone(s.found), s.findings, s.surveying > 0
+}
+
+// busy reports whether more members may yet be reached.
+func (s *search) busy() bool {
+	_, busy, _ := s.state(0)
+	return busy
 }
 
 // dial, start and tell are called with the lock held.
@@ -86,7 +152,7 @@ func (s *search) dial() {
 			if s.engine.host.Reach(s.ctx, id) != nil {
 				return func() { delete(s.known, id) }
 			}
-			return func() { s.reached = append(s.reached, id) }
+			return func() { s.reached = append(s.reached, p2p.Route{id}) }
 		})
 	}
 }
@@ -115,18 +181,23 @@ func (s *search) tell() {
 
 // state asks for so many members in all, and returns those reached so far, in order, and whether
 // more may come.
-func (s *search) state(wanted int) (reached []peer.ID, busy bool, changed <-chan struct{}) {
+func (s *search) state(wanted int) (reached []p2p.Route, busy bool, changed <-chan struct{}) {
 	s.begin()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.wanted = max(s.wanted, wanted)
 	s.dial()
-	return slices.Clip(s.reached), s.looking+s.dialling > 0, s.changed
+	return slices.Clip(s.reached), s.looking+s.dialling+s.surveying > 0, s.changed
 }
 
-// all yields members as they are reached, until no more will be. It dials so many ahead.
-func (s *search) all(ctx context.Context, ahead int) iter.Seq[peer.ID] {
-	return func(yield func(peer.ID) bool) {
+// all yields routes to members as they are reached, until no more will be. It dials so many ahead, and
+// surveys if it runs out.
+func (s *search) all(ctx context.Context, ahead int) iter.Seq[p2p.Route] {
+	return func(yield func(p2p.Route) bool) {
+		s.mu.Lock()
+		surveyed := time.Since(s.surveyed) < time.Second
+		s.mu.Unlock()
+		var impatient <-chan time.Time
 		for next := 0; ctx.Err() == nil; {
 			reached, busy, changed := s.state(next + ahead)
 			switch {
@@ -134,13 +205,22 @@ func (s *search) all(ctx context.Context, ahead int) iter.Seq[peer.ID] {
 				if next++; !yield(reached[next-1]) {
 					return
 				}
-			case !busy:
+				continue
+			case !busy && surveyed:
 				return
-			default:
-				select {
-				case <-changed:
-				case <-ctx.Done():
-				}
+			case !busy:
+				s.survey()
+				surveyed = true
+				continue
+			case impatient == nil && !surveyed:
+				impatient = time.After(s.engine.atlas.Patience())
+			}
+			select {
+			case <-impatient:
+				s.survey()
+				surveyed = true
+			case <-changed:
+			case <-ctx.Done():
 			}
 		}
 	}

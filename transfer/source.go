@@ -1,17 +1,14 @@
 package transfer
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"io"
-	"os"
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
+	"github.com/ferrymesh/ferry/internal/account"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -19,35 +16,46 @@ import (
 )
 
 const (
-	// maxSources is how many members a pull watches at once.
+	// maxSources is how many routes a pull watches at once.
 	maxSources = 10
 	// A member that sends bad bytes is only a last resort: for a file until so many of its chunks
 	// were bad, and at all until so many files were.
 	maxBadChunks, maxBadFiles = 3, 8
-	// laneWorth is the least work for which another lane is opened.
-	laneWorth = 256 << 10
+	// A source that has failed is tried again within the first of these, and one that has only made
+	// the pull queue within the second.
+	maxRest, maxQueuedRest = 15 * time.Second, time.Second
 )
 
-// A source is one member as a pull sees it. It belongs to the pull's goroutine.
+// A source is one holder over one route, as a pull sees it. It belongs to the pull's goroutine.
 type source struct {
 	pull  *pull
-	id    peer.ID
+	path  p2p.Route
 	name  string
+	way   *link.Way // from the first site on the path
 	route *sched.Route
 	dial  func(context.Context) (lane *p2p.Lane, reused bool, err error)
 	keep  func(*p2p.Lane)
 
-	ctx       context.Context // nil while it is down
-	cancel    context.CancelFunc
+	ctx      context.Context // nil while it is down
+	cancel   context.CancelFunc
+	since    time.Time // when it last came up
+	terms    terms
+	quoted   bool
+	holds    bool // some of the dataset, as far as is known
+	answered bool // it has said what it offers
+	busy     bool // with others, so that this site must wait its turn
+	pulling  bool
+	rivals   int  // others who pull from it
+	leaving  bool // it is dismissed once it owes nothing
+
 	workers   []*worker
-	answered  bool // it has said what it offers
-	busy      bool // with others, so that this site must wait its turn
-	pulling   bool
-	rivals    int  // others who pull from it
 	engaged   bool // it has had lanes
 	due       bool // something has changed that may give it work
 	saturated bool
 	lastBytes time.Time
+	lively    time.Time // when it last owed nothing, or was getting on
+	line      *account.Line
+	fetched   int64
 
 	trouble  error
 	failures int
@@ -55,17 +63,19 @@ type source struct {
 	retry    time.Time
 }
 
+func (s *source) local() bool { return s.path[0] == s.pull.engine.host.ID() }
+
 // watch brings the source up, and follows its offers until it goes down.
 func (s *source) watch() {
 	p := s.pull
 	ctx, cancel := context.WithCancel(p.ctx)
-	s.ctx, s.cancel = ctx, cancel
-	if s.id == p.engine.host.ID() {
+	s.ctx, s.cancel, s.since, s.lively, s.leaving = ctx, cancel, time.Now(), time.Now(), false
+	if s.local() {
 		for _, page := range p.pages {
 			held, _ := p.engine.catalog.Held(p.name, page) // if this fails, others can still serve
 			s.route.Offer(sched.Offer{Page: page, Have: held})
 		}
-		s.answered = true
+		s.answered, s.terms = true, terms{preferred: true}
 		return
 	}
 	p.work.Go(func() {
@@ -77,24 +87,28 @@ func (s *source) watch() {
 // follow runs outside the pull's goroutine.
 func (s *source) follow(ctx context.Context) error {
 	p := s.pull
-	stream, err := p.engine.host.Open(ctx, s.id, offersProtocol)
+	stream, err := p.engine.host.OpenRoute(ctx, s.path, offersProtocol)
 	if err != nil {
 		return err
 	}
 	defer stream.Close()
-	request := offersRequest{Dataset: p.name, Shares: p.stall != nil}
+	request := offersRequest{Dataset: p.name}
+	if s.path.Direct() { // any other route has been tendered for already
+		request.Shares, request.Claim = p.stall != nil, new(p.heading().Claim)
+	}
 	if len(p.pages) <= maxIDs {
 		request.Pages = p.pages
 	}
 	if err := wire.Send(stream, request); err != nil {
 		return err
 	}
-	for {
+	for first := true; ; first = false {
 		u, err := wire.Receive[update](stream)
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(u.Offers, func(o sched.Offer) bool { return !o.Have.Valid() || !o.Coming.Valid() }) {
+		if slices.ContainsFunc(u.Offers, func(o sched.Offer) bool { return !o.Have.Valid() || !o.Coming.Valid() }) ||
+			(u.Quote != nil) != (first && s.path.Direct()) {
 			return wire.ErrMalformed
 		}
 		if !u.More {
@@ -104,11 +118,35 @@ func (s *source) follow(ctx context.Context) error {
 			p.search.suggest(id)
 		}
 		p.post(func() {
-			if ctx.Err() == nil {
+			if u.Quote != nil && ctx.Err() == nil {
+				s.accept(p.engine.complete(*u.Quote, s.path, p.claim.work))
+			}
+			if ctx.Err() == nil && !s.leaving {
 				s.hear(u)
 			}
 		})
 	}
+}
+
+// accept takes a quote for the source's route.
+func (s *source) accept(q quote) {
+	b := s.pull.weigh(s.path, q)
+	if s.holds = s.holds || q.Holds; b.obstacle != nil {
+		s.fail(s.ctx, b.obstacle)
+		return
+	}
+	if obstacleOf(s.trouble) != nil {
+		s.trouble = nil
+	}
+	s.agree(b.terms)
+}
+
+func (s *source) agree(t terms) {
+	s.terms, s.quoted = t, true
+	if !s.path.Direct() {
+		s.route.Pace = sched.Pace{RTT: s.terms.rtt, Hops: s.terms.hops, Lanes: s.pull.engine.lanes.first(s.terms.longest)}
+	}
+	s.govern()
 }
 
 func (s *source) hear(u update) {
@@ -116,13 +154,17 @@ func (s *source) hear(u update) {
 	for _, offer := range u.Offers {
 		if p.wanted[offer.Page] {
 			s.route.Offer(offer)
+			s.holds = s.holds || len(offer.Have) > 0
 		}
 	}
 	s.due, s.rivals = true, max(s.rivals, len(u.Pullers))
+	if !u.More && !s.answered {
+		defer p.award(time.Now())
+	}
 	if !u.More {
 		s.answered, s.pulling, s.busy = true, u.Pulling, u.Busy
 	}
-	if p.stall != nil && (u.Pulling || len(u.Pullers) > 0) {
+	if p.stall != nil && s.path.Direct() && (u.Pulling || len(u.Pullers) > 0) {
 		p.plan.Swarm = true
 	}
 }
@@ -130,33 +172,45 @@ func (s *source) hear(u update) {
 // mayHelp reports whether it is worth waiting for this source.
 func (s *source) mayHelp() bool {
 	if s.ctx == nil {
-		return len(s.bad) < maxBadFiles
+		return len(s.bad) < maxBadFiles && (s.holds || obstacleOf(s.trouble) == nil)
 	}
-	return !s.answered || s.pulling || s.busy || s.pull.plan.Useful(s.route)
+	return !s.answered || s.pulling || s.busy || s.pull.plan.Offers(s.route)
+}
+
+// queued reports whether a link makes the pull wait for this source.
+func (s *source) queued() bool {
+	obstacle := obstacleOf(s.trouble)
+	return s.holds && obstacle != nil && obstacle.Queued
 }
 
 // fail drops the source, unless that has happened since ctx was its own. Its spans return to the
 // plan as its workers end, and it is tried again later.
 func (s *source) fail(ctx context.Context, err error) {
-	if ctx.Err() != nil {
+	if ctx == nil || ctx.Err() != nil {
 		return
 	}
+	e := s.pull.engine
 	s.down()
 	s.failures++
-	s.retry = time.Now().Add(bell.Backoff(s.failures, 30*time.Second) / 2)
+	s.retry = time.Now().Add(min(bell.Backoff(s.failures, time.Minute)/2, maxRest))
 	bad, lied := errors.AsType[*badChunkError](err)
-	switch {
+	switch obstacle := obstacleOf(err); {
 	case lied:
 		s.distrust(bad)
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		err = errors.New("it stalled")
-	case errors.Is(err, io.EOF), errors.Is(err, io.ErrUnexpectedEOF):
-		err = errors.New("it hung up")
+	case obstacle != nil && obstacle.Queued:
+		s.retry = time.Now().Add(maxQueuedRest)
+	case obstacle == nil && !s.local():
+		err = pathError{plainly(err)}
+		e.log.Info("dropped a source", "site", s.name, "dataset", s.pull.name, "reason", err)
+		e.lanes.reset(s.path[0])
+		e.atlas.Forget(s.path...)
+		if s.route.BackOff(); s.holds && s.path.Direct() { // further on, the hop that meets a failure counts it
+			e.failed(s.path[0], err)
+		}
 	}
-	if s.trouble = err; !lied {
-		s.pull.engine.log.Info("dropped a source", "site", s.name, "dataset", s.pull.name, "reason", err)
-		s.pull.engine.lanes.reset(s.id)
-	}
+	s.trouble = err
+	s.closeLine(account.Failed, err)
+	s.pull.reroute(time.Now())
 }
 
 func (s *source) distrust(bad *badChunkError) {
@@ -182,6 +236,37 @@ func (s *source) down() {
 	s.pull.stir()
 }
 
+// leave gives the source no more work.
+func (s *source) leave() {
+	s.leaving = true
+	s.route.Withdraw()
+	s.pull.stir()
+}
+
+// count accounts for bytes that have come.
+func (s *source) count(bytes int64) {
+	if bytes == 0 || s.local() {
+		return
+	}
+	if s.line == nil {
+		route := slices.Concat(p2p.Route{s.pull.engine.host.ID()}, s.path)
+		slices.Reverse(route)
+		s.line = s.pull.engine.accounts.Begin(s.pull.heading().entry(route))
+		if s.ctx == nil { // the last words of a route that has failed
+			defer s.closeLine(account.Failed, s.trouble)
+		}
+	}
+	s.fetched += bytes
+	s.line.Add(bytes)
+}
+
+func (s *source) closeLine(outcome account.Outcome, reason error) {
+	if s.line != nil {
+		s.line.End(outcome, reason)
+	}
+	s.line = nil
+}
+
 // release hands back the lanes that owe nothing, before the pull ends and closes the others.
 func (s *source) release() {
 	for _, w := range s.workers {
@@ -189,75 +274,7 @@ func (s *source) release() {
 			w.retire()
 		}
 	}
-	if e := s.pull.engine; s.id != e.host.ID() {
-		e.lanes.remember(s.id, s.route.Pace)
-	}
-}
-
-// spans counts what the source's workers have yet to end.
-func (s *source) spans() (n int) {
-	for _, w := range s.workers {
-		n += len(w.spans)
-	}
-	return n
-}
-
-// dispatch opens the lanes that the source deserves, and fills them to its budget.
-func (s *source) dispatch(now time.Time) {
-	if s.ctx == nil {
-		return
-	}
-	plan := s.pull.plan
-	if !s.engaged {
-		if s.engaged = plan.Useful(s.route); !s.engaged {
-			return
-		}
-		s.route.Divide(max(plan.Offering(), 1+s.rivals))
-	}
-	_, chunks, left := plan.Size()
-	deserved := int(min(int64(s.route.Lanes), chunks, 1+max(left/laneWorth, chunks/sched.MaxSpanFiles)))
-	active := slices.DeleteFunc(slices.Clone(s.workers), func(w *worker) bool { return w.retired || w.ctx != s.ctx })
-	if len(active) < deserved && plan.Useful(s.route) {
-		for range deserved - len(active) {
-			s.workers = append(s.workers, startWorker(s))
-		}
-	}
-	for len(active) > s.route.Lanes {
-		active[len(active)-1].retire()
-		active = active[:len(active)-1]
-	}
-	open := slices.DeleteFunc(slices.Clone(active), func(w *worker) bool { return w.lane == nil })
-	for len(open) > 0 {
-		best := slices.MinFunc(open, func(a, b *worker) int { return cmp.Compare(a.load(), b.load()) })
-		// Lanes that are still being dialled keep their share of the budget.
-		budget := plan.Budget(s.route) * int64(len(open)) / int64(len(active))
-		if s.saturated = s.route.Load() >= budget || best.full(); s.saturated {
-			return
-		}
-		span := plan.Next(s.route, plan.SpanBytes(s.route), len(best.spans) == 0, now)
-		if span == nil {
-			return
-		}
-		best.assign(span, s.pull.sections[span.Section])
-		s.pull.announce(span.Section.Page.ID, nil)
-	}
-}
-
-func (s *source) tick(now time.Time, elapsed time.Duration) {
-	var bytes int64
-	for _, w := range s.workers {
-		bytes += w.measure()
-		if w.lane != nil && len(w.spans) == 0 && now.Sub(w.lastUsed) > laneIdle {
-			w.retire()
-		}
-	}
-	if bytes > 0 {
-		s.lastBytes = now
-	}
-	if bytes > 0 || s.route.Load() > 0 {
-		s.route.Observe(bytes, elapsed, s.saturated)
-	}
-	if s.ctx == nil && len(s.bad) < maxBadFiles && now.After(s.retry) {
-		s.watch()
+	if s.path.Direct() && s.engaged && !s.local() {
+		s.pull.engine.lanes.remember(s.path[0], s.route.Pace)
 	}
 }

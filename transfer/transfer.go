@@ -1,13 +1,28 @@
 // Package transfer moves verified bytes between members.
 //
 // A pull finds the sites that hold a dataset, watches what each offers, and asks them all for
-// spans over lanes. Every chunk is checked against the publisher's hash before it is used, so no
+// spans over lanes: directly, or through other sites where that is the only way or a better one.
+// Every chunk is checked against the publisher's hash before it is used, so no
 // holder needs to be trusted. While it runs, a pull offers what it has to others.
 package transfer
 
 import (
+	"cmp"
+	"encoding/binary"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/account"
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/link"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/transfer/internal/buffer"
+
 	"context"
-	"errors"
 	"log/slog"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -23,29 +38,26 @@ type Mesh interface {
 	// Candidates tells found of members that may hold some of a dataset, and returns when it has
 	// no more ideas, or has looked up as many as a limit that is not zero. Repeats do no harm.
 	Candidates(ctx context.Context, name catalog.Name, limit int, found func(peer.ID))
-	// Name returns a member's name.
-	Name(id peer.ID) string
-	// Link returns this site's settings for its link to a member.
-	Link(id peer.ID) Link
+	// Member returns a present or past member, or a guest with no name.
+	Member(id peer.ID) trust.Member
+	// MayCharge reports whether a member's transfer of a dataset may use a group's share of a link.
+	MayCharge(id peer.ID, group string, name catalog.Name) bool
 	// Changed is told that this site's holdings of a dataset have grown or shrunk.
 	Changed(name catalog.Name, grown bool)
-}
-
-// A Link is one site's settings for its traffic with another.
-type Link struct {
-	// Clear drops encryption from lanes, if the other site has set it too.
-	Clear bool `cbor:"1,keyasint,omitempty"`
-	// Lanes fixes how many are used to pull; zero finds the number by trial.
-	Lanes int `cbor:"2,keyasint,omitempty"`
+	// Reopened is told that a halted link works again.
+	Reopened()
 }
 
 // Options configure an Engine.
 type Options struct {
-	Host    *p2p.Host
-	Mesh    Mesh
-	Catalog *catalog.Catalog
-	Root    store.Root
-	Cargo   cargo.Handler
+	Host     *p2p.Host
+	Mesh     Mesh
+	Catalog  *catalog.Catalog
+	Root     store.Root
+	Cargo    cargo.Handler
+	Links    *link.Table
+	Atlas    *atlas.Atlas
+	Accounts *account.Log
 	// Shares is set if others can reach this node, and may so fetch from its pulls.
 	Shares bool
 	Log    *slog.Logger
@@ -53,59 +65,135 @@ type Options struct {
 
 // An Engine is one node's end of all transfers.
 type Engine struct {
-	host    *p2p.Host
-	mesh    Mesh
-	catalog *catalog.Catalog
-	cargo   cargo.Handler
-	shares  bool
-	log     *slog.Logger
+	host     *p2p.Host
+	mesh     Mesh
+	catalog  *catalog.Catalog
+	cargo    cargo.Handler
+	links    *link.Table
+	atlas    *atlas.Atlas
+	accounts *account.Log
+	shares   bool
+	log      *slog.Logger
+
+	ctx    context.Context
+	stop   context.CancelFunc
+	mu     sync.Mutex // orders the start of work with Close
+	work   sync.WaitGroup
+	inward link.Link // to this site itself
 
 	shelf  *shelf
 	board  *board
 	lanes  *pool
 	server *server
+	buffer *buffer.Buffer
+	tabs   tabs
+	probes probes
+	intake intake
 }
 
 // New returns an engine that serves the host's peers. The host must not be listening yet.
 func New(o Options) *Engine {
-	e := &Engine{host: o.Host, mesh: o.Mesh, catalog: o.Catalog, cargo: o.Cargo, shares: o.Shares, log: o.Log}
-	e.board = newBoard(o.Catalog)
+	e := &Engine{
+		host: o.Host, mesh: o.Mesh, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
+		shares: o.Shares, log: o.Log, inward: link.Unmanaged(),
+		board: newBoard(o.Catalog), lanes: newPool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
+		tabs:   tabs{self: o.Host.ID(), log: o.Accounts, running: map[tabKey]*tab{}},
+		probes: probes{bells: map[peer.ID]bell.Bell{}},
+		intake: intake{rates: map[*pull]float64{}, barren: map[routeKey]time.Time{}},
+	}
+	e.ctx, e.stop = context.WithCancel(context.Background())
 	e.shelf = &shelf{o.Catalog, o.Root, func(lost catalog.Copy, name catalog.Name) {
 		o.Log.Warn("a file has changed or gone, and no longer counts as a copy", "dataset", name, "path", lost.Path)
 		e.board.touch(name, lost.Page)
 		o.Mesh.Changed(name, false)
 	}}
-	e.lanes = newPool(o.Host, o.Mesh)
 	e.server = newServer(e)
 	o.Host.HandleLanes(e.server)
-	o.Host.Handle(offersProtocol, e.board.serve)
+	o.Host.Handle(offersProtocol, e.serveOffers)
 	o.Host.Handle(blobsProtocol, e.serveBlobs)
-	p2p.Answer(o.Host, holdingProtocol, e.describeHolding)
+	o.Host.Handle(holdingProtocol, p2p.Answer(e.describeHolding))
+	o.Host.Handle(tenderProtocol, p2p.Answer(e.answerTender))
+	o.Host.Forward(offersProtocol, blobsProtocol, holdingProtocol)
+	o.Host.OnConnect(e.probes.hurry)
 	return e
 }
 
-// Close closes the lanes that were kept open. Pulls end with their contexts.
-func (e *Engine) Close() { e.lanes.close() }
+// Close stops serving, and closes the lanes that were kept open. Pulls end with their contexts.
+func (e *Engine) Close() {
+	e.mu.Lock()
+	e.stop()
+	e.mu.Unlock()
+	e.server.closeAll()
+	e.work.Wait()
+	e.lanes.close()
+	e.tabs.closeAll()
+	e.buffer.Close()
+}
 
-// Relink ends the lanes to a member that were opened under settings that have since changed.
-func (e *Engine) Relink(id peer.ID) {
-	e.lanes.reset(id)
-	if !e.mesh.Link(id).Clear {
-		e.server.closeClear(id)
+// enter counts work that Close must wait for, unless it is too late.
+func (e *Engine) enter() bool {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	if e.ctx.Err() == nil {
+		e.work.Add(1)
+	}
+	return e.ctx.Err() == nil
+}
+
+func (e *Engine) background(task func()) {
+	if e.enter() {
+		go func() {
+			defer e.work.Done()
+			task()
+		}()
 	}
 }
 
-// Traffic is the bytes of files that have crossed one link since the node started.
-type Traffic struct {
-	Sent, Received int64
-	// Lanes is how many the next pull starts with.
-	Lanes int
+// Relink ends the lanes that were opened under settings that have since changed.
+func (e *Engine) Relink() {
+	e.lanes.resetAll()
+	e.server.closeClear()
 }
 
-// Traffic returns the counts for the link to a member.
-func (e *Engine) Traffic(id peer.ID) Traffic {
-	link := e.lanes.link(id)
-	return Traffic{link.sent.Load(), link.received.Load(), e.lanes.pace(id).Lanes}
+// Lanes returns how many the next pull from a member starts with.
+func (e *Engine) Lanes(id peer.ID) int { return e.lanes.pace(id).Lanes }
+
+// Buffered returns the bytes that are kept of what is being relayed.
+func (e *Engine) Buffered() int64 { return e.buffer.Used() }
+
+func (e *Engine) name(id peer.ID) string { return cmp.Or(e.mesh.Member(id).Name, id.String()) }
+
+func (e *Engine) link(id peer.ID) link.Link {
+	if id == e.host.ID() {
+		return e.inward
+	}
+	return e.links.Link(id)
+}
+
+// A Claim says whose a transfer is, and so what share of a link it gets.
+type Claim struct {
+	// By is this node if it is empty.
+	By       peer.ID
+	Group    string
+	Priority int
+	// Job names the standing order that the transfer serves, if there is one, and Since is when that
+	// was accepted.
+	Job   string
+	Since time.Time
+}
+
+func (e *Engine) own(c Claim) ownClaim {
+	id := rand.Uint64()
+	if c.Job == "" {
+		c.Since = time.Now()
+	} else { // so that it keeps its place in queues from one attempt to the next
+		sum := chunk.Sum(fmt.Append(nil, e.host.ID(), c.Job, c.Since.UnixNano()))
+		id = binary.BigEndian.Uint64(sum[:])
+	}
+	return ownClaim{
+		claim{ID: id, By: cmp.Or(c.By, e.host.ID()), Group: c.Group, Priority: int16(c.Priority), Job: c.Job},
+		link.Work{ID: id, Group: c.Group, Priority: c.Priority, Since: c.Since, Own: true},
+	}
 }
 
 // Resolve completes the catalog's list of a dataset's files; see [catalog.Catalog.Resolve].
@@ -113,13 +201,4 @@ func (e *Engine) Resolve(ctx context.Context, name catalog.Name) error {
 	search := e.newSearch(ctx, name)
 	defer search.close()
 	return e.catalog.Resolve(ctx, name, search.fetchBlobs)
-}
-
-// splitIncomplete tells an error after which a dataset's known files can still be used from one
-// after which they cannot.
-func splitIncomplete(err error) (incomplete, fatal error) {
-	if errors.As(err, new(*catalog.IncompleteError)) {
-		return err, nil
-	}
-	return nil, err
 }

@@ -37,7 +37,7 @@ type watcher struct {
 	bell    bell.Bell
 }
 
-func (b *board) serve(stream *p2p.Stream) error {
+func (e *Engine) serveOffers(stream *p2p.Stream) error {
 	request, err := wire.Receive[offersRequest](stream)
 	if err != nil {
 		return err
@@ -45,8 +45,20 @@ func (b *board) serve(stream *p2p.Stream) error {
 	if len(request.Pages) > maxIDs {
 		return fmt.Errorf("a request about %d pages is over the limit of %d", len(request.Pages), maxIDs)
 	}
+	var first update
+	if request.Claim != nil {
+		q, err := e.answerTender(stream.Peer, heading{Dataset: request.Dataset, Claim: *request.Claim})
+		if first.Quote = &q; err != nil {
+			return err
+		}
+	}
+	return e.board.serve(stream, request, first)
+}
+
+func (b *board) serve(stream *p2p.Stream, request offersRequest, next update) (err error) {
 	name := request.Dataset
 	w, pullers := b.watch(stream.Peer, request)
+	next.Pullers = pullers
 	defer b.unwatch(name, w)
 	if w.only == nil {
 		for part, err := range b.catalog.Holdings(name) {
@@ -67,7 +79,7 @@ func (b *board) serve(stream *p2p.Stream) error {
 		_, _ = io.CopyN(io.Discard, stream, 1)
 	}()
 	for err == nil {
-		err, pullers = b.send(stream, name, w, pullers), nil
+		err, next = b.send(stream, name, w, next), update{}
 		if bell.Sleep(ctx, b.pace(name)); err == nil {
 			select {
 			case <-w.bell:
@@ -138,11 +150,11 @@ func (b *board) unwatch(name catalog.Name, w *watcher) {
 }
 
 // send tells a watcher the present state of the pages that have changed.
-func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, pullers []peer.ID) error {
+func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, next update) error {
 	b.mu.Lock()
-	if w.waiting {
+	if next.Busy = w.waiting; next.Busy {
 		b.mu.Unlock()
-		return wire.Send(stream, update{Busy: true, Pullers: pullers})
+		return wire.Send(stream, next)
 	}
 	offers := make([]sched.Offer, 0, len(w.dirty))
 	for page := range w.dirty {
@@ -153,7 +165,7 @@ func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, pullers []
 		offers = append(offers, offer)
 	}
 	clear(w.dirty)
-	next := update{Pulling: len(b.stalls[name]) > 0, Pullers: pullers}
+	next.Pulling = len(b.stalls[name]) > 0
 	b.mu.Unlock()
 
 	weight := 0

@@ -7,8 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/link"
+
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )
 
@@ -17,11 +18,10 @@ const maxQueued = 64
 
 // A worker drives one lane: one goroutine sends requests, and another takes the answers.
 type worker struct {
-	source   *source
-	ctx      context.Context
-	requests chan spanRequest
-	orders   chan order
-	spare    chan struct{} // closed if the lane is to be kept even though ctx ends
+	source *source
+	ctx    context.Context
+	orders chan order
+	spare  chan struct{} // closed if the lane is to be kept even though ctx ends
 
 	// These belong to the pull's goroutine.
 	lane     *p2p.Lane // nil until it is open
@@ -34,13 +34,12 @@ type worker struct {
 type order struct {
 	span    *sched.Span
 	section *section
+	bytes   int64
+	ticket  *link.Ticket // once it has been asked for
 }
 
 func startWorker(s *source) *worker {
-	w := &worker{
-		source: s, ctx: s.ctx, spare: make(chan struct{}),
-		requests: make(chan spanRequest, maxQueued), orders: make(chan order, maxQueued),
-	}
+	w := &worker{source: s, ctx: s.ctx, spare: make(chan struct{}), orders: make(chan order, maxQueued)}
 	s.pull.work.Go(func() {
 		err := w.run()
 		if isWriteError(err) {
@@ -59,12 +58,11 @@ func (w *worker) load() (bytes int64) {
 }
 
 // full also counts unsent requests, lest a peer that answers without reading them block the pull.
-func (w *worker) full() bool { return max(len(w.spans), len(w.requests)) == maxQueued }
+func (w *worker) full() bool { return max(len(w.spans), len(w.orders)) == maxQueued }
 
 func (w *worker) assign(span *sched.Span, s *section) {
 	w.spans = append(w.spans, span)
-	w.requests <- spanRequest{w.source.pull.name, s.page.ID, span.Chunks}
-	w.orders <- order{span, s}
+	w.orders <- order{span: span, section: s, bytes: span.Owed}
 }
 
 // retire lets the worker end once it has what it asked for.
@@ -76,7 +74,6 @@ func (w *worker) retire() {
 	if len(w.spans) == 0 {
 		close(w.spare)
 	}
-	close(w.requests)
 	close(w.orders)
 }
 
@@ -118,32 +115,44 @@ func (w *worker) run() error {
 			_ = lane.Close()
 		}
 	})
-	asked := make(chan struct{})
+	asked := make(chan order, maxQueued)
+	var refusal error
 	go func() {
 		defer close(asked)
-		for request, ok := next(ctx, w.requests); ok; request, ok = next(ctx, w.requests) {
-			if wire.Send(lane, request) != nil {
-				return // the answers fail too, and say why
+		refusal = w.ask(ctx, lane, asked)
+	}()
+	for o := range asked {
+		if err == nil {
+			if err = (&receipt{worker: w, order: o}).receive(lane); err != nil {
+				stop()
 			}
 		}
-	}()
-	for o, ok := next(ctx, w.orders); ok; o, ok = next(ctx, w.orders) {
-		if err = (&receipt{worker: w, span: o.span}).receive(lane, o.section); err != nil {
-			break
-		}
+		o.ticket.Leave()
 	}
 	if err == nil && (interrupt() || w.spared()) && (ctx.Err() == nil || w.spared()) {
-		<-asked
 		w.source.keep(lane)
-		return nil
+		return refusal
 	}
-	stop()
 	_ = lane.Close()
-	<-asked
 	if reused && lane.Received() == before && !errors.Is(err, os.ErrDeadlineExceeded) {
 		return nil // it died while it was idle, which says nothing about the source
 	}
 	return err
+}
+
+// ask sends the orders as the link admits them, and returns the obstacle if it will not.
+func (w *worker) ask(ctx context.Context, lane *p2p.Lane, asked chan<- order) (err error) {
+	s, p := w.source, w.source.pull
+	request := spanRequest{heading: p.heading()}
+	request.Ahead = s.path[1:]
+	for o, ok := next(ctx, w.orders); ok; o, ok = next(ctx, w.orders) {
+		request.Page, request.Chunks = o.section.page.ID, o.span.Chunks
+		if o.ticket, err = ask(ctx, lane, s.way, p.claim.work, request, o.bytes); err != nil {
+			return err
+		}
+		asked <- o
+	}
+	return nil
 }
 
 func (w *worker) spared() bool {

@@ -5,13 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -92,71 +89,4 @@ func absolute(path string) (node.Path, error) {
 	}
 	path, err := filepath.Abs(path)
 	return node.Path(path), err
-}
-
-// A setter is a flag that hands its text to a function.
-type setter struct {
-	kind string
-	set  func(string) error
-}
-
-func (s setter) String() string        { return "" }
-func (s setter) Type() string          { return s.kind }
-func (s setter) Set(text string) error { return s.set(text) }
-
-func durationFlag(to *time.Duration) setter {
-	return setter{"D", func(text string) (err error) {
-		if *to, err = units.ParseDuration(text); err == nil && *to == 0 {
-			err = errors.New("it must be more than zero")
-		}
-		return err
-	}}
-}
-
-func sizeFlag(set func(int64)) setter {
-	return setter{"N", func(text string) error {
-		size, err := units.ParseSize(text)
-		set(size)
-		return err
-	}}
-}
-
-// numberFlag reads decimal only, so that 010 is ten.
-func numberFlag(least int, set func(int)) setter {
-	return setter{"N", func(text string) error {
-		n, err := strconv.Atoi(strings.TrimSpace(text))
-		if err != nil || n < least {
-			return fmt.Errorf("it must be a whole number, at least %d", least)
-		}
-		set(n)
-		return nil
-	}}
-}
-
-// pairFlag gathers K=V. A lone K has an empty value if that is allowed.
-func pairFlag(to *map[string]string, loneKey bool) setter {
-	return setter{"K=V", func(text string) error {
-		key, value, paired := strings.Cut(text, "=")
-		if !paired && !loneKey {
-			return errors.New("it must be KEY=VALUE")
-		}
-		if *to == nil {
-			*to = map[string]string{}
-		}
-		if old, repeated := (*to)[key]; repeated && old != value {
-			return fmt.Errorf("%s has a value already", key)
-		}
-		if strings.ToValidUTF8(text, "") != text {
-			return errors.New("it must be UTF-8")
-		}
-		(*to)[key] = value
-		return nil
-	}}
-}
-
-func globFlags(c *cobra.Command, include, exclude *[]string) {
-	c.Flags().StringArrayVar(include, "include", nil, "only files that match `GLOB`; one without a / matches a name at any depth")
-	if exclude != nil {
-		c.Flags().StringArrayVar(exclude, "exclude", nil, "no files that match `GLOB`")
-	}
 }

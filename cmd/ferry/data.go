@@ -128,6 +128,8 @@ func (a *app) getCommand() *cobra.Command {
 	})
 	c.Flags().BoolVarP(&o.Force, "force", "f", false, "replace files in DEST that differ")
 	globFlags(c, &o.Include, &o.Exclude)
+	filesFlag(c, &o.Files)
+	groupFlag(c, &o.Group)
 	return c
 }
 

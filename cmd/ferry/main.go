@@ -108,8 +108,8 @@ func (a *app) commands() *cobra.Command {
 	}
 	group("Start", a.demoCommand(), a.initCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand())
 	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand())
-	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.jobCommand())
-	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand())
+	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.jobCommand(), a.whyCommand())
+	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())
 	group("Research", a.simCommand())
 	return root
 }

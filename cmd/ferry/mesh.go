@@ -4,14 +4,12 @@ import (
 	"context"
 	"fmt"
 	"net/url"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -29,6 +27,7 @@ func (a *app) inviteCommand() *cobra.Command {
 	c.Flags().StringSliceVar(&o.Groups, "group", nil, "a `GROUP` in whose scope it may publish")
 	c.Flags().Var(numberFlag(1, func(n int) { o.Uses = n }), "uses", "how many may join with it (default 1)")
 	c.Flags().Var(durationFlag(&o.TTL), "ttl", "how long it can be redeemed (default 1d)")
+	c.Flags().StringVar(&o.Via, "via", "", "a `SITE` that leads the newcomer here, if a firewall keeps it from dialling this one")
 	c.Flags().Var(durationFlag(&o.Lifetime), "lifetime", "how long the membership lasts (default: until revoked)")
 	return c
 }
@@ -59,7 +58,11 @@ func (a *app) pingCommand() *cobra.Command {
 		if pong.Warning != "" && c.own == nil { // this process's own node has said so already
 			a.note("warning: %s", pong.Warning)
 		}
-		return result(a, pong, fmt.Sprintf("%s answered in %s", pong.Site, pong.RTT.Round(10*time.Microsecond)))
+		words := fmt.Sprintf("%s answered in %s", pong.Site, pong.RTT.Round(10*time.Microsecond))
+		if len(pong.Via) > 0 {
+			words += ", via " + strings.Join(pong.Via, " and ")
+		}
+		return result(a, pong, words)
 	})
 }
 
@@ -72,40 +75,4 @@ func (a *app) revokeCommand() *cobra.Command {
 		}
 		return result(a, site, "Revoked "+site.Name+".")
 	})
-}
-
-func linkRow(l node.Link) []string {
-	lanes := strconv.Itoa(l.Lanes)
-	if !l.Fixed {
-		lanes += " (auto)"
-	}
-	return []string{l.Site, yesNo(l.Clear), lanes, units.Size(l.Sent), units.Size(l.Received)}
-}
-
-func (a *app) linkCommand() *cobra.Command {
-	list := a.remote("ls", "List this site's links, with their traffic since it started", func(ctx context.Context, c *client, _ []string) error {
-		_, err := table(ctx, c, "/v1/links", "SITE CLEAR LANES SENT RECEIVED", linkRow)
-		return err
-	})
-	var o node.LinkOptions
-	set := a.remote("set SITE", "Change this site's side of a link", func(ctx context.Context, c *client, args []string) error {
-		o.Site = args[0]
-		link, err := post[node.Link](ctx, c, "/v1/links", o)
-		if err != nil {
-			return err
-		}
-		cipher := "encrypted"
-		if link.Clear {
-			cipher = "clear, provided that " + link.Site + " sets --clear too"
-		}
-		return result(a, link, fmt.Sprintf("Link to %s: lanes %s, %s.", link.Site, linkRow(link)[2], cipher))
-	})
-	set.Flags().VarPF(setter{"bool", func(text string) error {
-		on, err := strconv.ParseBool(text)
-		o.Clear = &on
-		return err
-	}}, "clear", "", "send data unencrypted, once both ends set it; --clear=false undoes that").NoOptDefVal = "true"
-	set.Flags().Var(numberFlag(0, func(n int) { o.Lanes = &n }), "lanes", "pull over exactly so many connections; 0 finds the number by trial")
-	set.MarkFlagsOneRequired("clear", "lanes")
-	return parent("link", "List and change this site's links", list, set)
 }

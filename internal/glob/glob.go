@@ -23,6 +23,8 @@ const (
 // matches a folder matches all that is in it.
 type Filter struct {
 	Include, Exclude []string
+	// Only, if it is not empty, is the sorted paths beyond which nothing passes.
+	Only []string
 }
 
 // Check reports a glob that is malformed.
@@ -42,10 +44,13 @@ func (f Filter) Check() error {
 }
 
 // PassesAll reports whether the filter is empty.
-func (f Filter) PassesAll() bool { return len(f.Include) == 0 && len(f.Exclude) == 0 }
+func (f Filter) PassesAll() bool { return len(f.Include)+len(f.Exclude)+len(f.Only) == 0 }
 
 // Passes reports whether the filter chooses a path.
 func (f Filter) Passes(name string) bool {
+	if _, listed := slices.BinarySearch(f.Only, name); !listed && len(f.Only) > 0 {
+		return false
+	}
 	return (len(f.Include) == 0 || matchAny(f.Include, name)) && !f.Excludes(name)
 }
 

@@ -161,6 +161,17 @@ func (t Table[V]) Put(tx *Tx, key string, value V) { tx.write(t.key(key), wire.E
 // Delete removes key.
 func (t Table[V]) Delete(tx *Tx, key string) { tx.write(t.key(key), nil) }
 
+// Clear removes the rows of a folder that were there before the transaction.
+func (t Table[V]) Clear(tx *Tx, folder string) error {
+	for row, err := range t.Scan(tx.db, folder) {
+		if err != nil {
+			return err
+		}
+		t.Delete(tx, folder+"/"+row.Key)
+	}
+	return nil
+}
+
 // Save sets one value durably.
 func (t Table[V]) Save(db *DB, key string, value V) error {
 	return db.Commit(func(tx *Tx) error { t.Put(tx, key, value); return nil })

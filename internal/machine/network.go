@@ -30,6 +30,24 @@ func Count(conn net.Conn) Conn {
 	return &counter{Conn: conn}
 }
 
+// SetBuffers fixes the sizes of a socket's buffers, but for one that is zero. The kernel may cap them,
+// and a connection that is no socket has none.
+func SetBuffers(conn net.Conn, read, write int) {
+	if counted, ok := conn.(*counter); ok {
+		conn = counted.Conn
+	}
+	socket, ok := conn.(interface {
+		SetReadBuffer(int) error
+		SetWriteBuffer(int) error
+	})
+	if ok && read > 0 {
+		_ = socket.SetReadBuffer(read)
+	}
+	if ok && write > 0 {
+		_ = socket.SetWriteBuffer(write)
+	}
+}
+
 type counter struct {
 	net.Conn
 	received atomic.Int64

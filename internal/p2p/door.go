@@ -26,6 +26,7 @@ type door struct {
 	mesh     chan transport.CapableConn
 	lanes    LaneHandler
 	join     func(id peer.ID, request []byte) ([]byte, error)
+	lead     func(ctx context.Context, pass []byte) (Route, error)
 
 	ctx  context.Context
 	stop context.CancelFunc
@@ -40,11 +41,6 @@ func newDoor(h *Host) *door {
 	d := &door{host: h, mesh: make(chan transport.CapableConn), appointments: map[ticket]appointment{}}
 	d.ctx, d.stop = context.WithCancel(context.Background())
 	return d
-}
-
-// HandleJoin sets, before Listen, what answers a stranger's request to join.
-func (h *Host) HandleJoin(answer func(id peer.ID, request []byte) ([]byte, error)) {
-	h.door.join = answer
 }
 
 func (d *door) open() {
@@ -75,7 +71,7 @@ func (d *door) wait() { d.work.Wait() }
 
 func (d *door) receive(raw net.Conn) {
 	leave := d.queue(raw)
-	s, mine, err := d.answer(raw)
+	s, mine, err := d.answer(raw, false)
 	leave()
 	if err != nil {
 		d.host.log.Debug("turned a connection away", "from", raw.RemoteAddr(), "reason", err)
@@ -83,6 +79,9 @@ func (d *door) receive(raw net.Conn) {
 	switch {
 	case s == nil:
 		_ = raw.Close()
+	case s.inviter != nil:
+		d.introduce(s)
+		_ = s.pipe.Close()
 	case err != nil || mine.Purpose == forJoin:
 		_ = s.pipe.Close()
 	case mine.Purpose == forLane:
@@ -124,20 +123,24 @@ func (d *door) queue(raw net.Conn) (leave func()) {
 }
 
 // answer runs the listening end of the handshake, and returns the hello that it sent.
-func (d *door) answer(raw net.Conn) (*session, hello, error) {
+func (d *door) answer(raw net.Conn, tunnelled bool) (*session, hello, error) {
 	s, err := d.host.dialer.secure(raw, "")
 	if err != nil {
 		return nil, hello{}, err
 	}
 	s.path.RTT = time.Since(s.pipe.spoke) // TLS has waited once for the other end since then
+	decide := d.decide
+	if s.tunnelled = tunnelled; tunnelled {
+		decide = d.decideTunnelled
+	}
 	var mine hello
 	theirs, err := wire.ReceiveUpTo[hello](s, maxHello)
 	if err == nil {
 		s.path.Skew = skew(theirs)
-		mine, err = d.decide(s, theirs)
+		mine, err = decide(s, theirs)
 	}
 	if err != nil {
-		mine = hello{Refusal: err.Error()}
+		mine = hello{Refusal: err.Error(), Indirect: errors.Is(err, ErrNotNeighbour)}
 	}
 	mine.Time = time.Now().UnixMilli()
 	return s, mine, errors.Join(err, wire.Send(s, mine))
@@ -148,6 +151,9 @@ func (d *door) decide(s *session, theirs hello) (mine hello, err error) {
 	switch {
 	case theirs.Purpose == forJoin && d.join != nil:
 		mine.Body, err = d.join(s.peer, theirs.Body)
+		return mine, err
+	case theirs.Purpose == forIntroduction && d.lead != nil:
+		s.inviter, err = d.openIntroduction(theirs.Body)
 		return mine, err
 	case theirs.Purpose == forCallback:
 		if s.awaited, err = d.appointment(s.peer, theirs.Body); err != nil {

@@ -35,7 +35,9 @@ const (
 	forMesh purpose = iota + 1
 	forLane
 	forJoin
-	forCallback // a lane on which the one who dialled serves
+	forCallback     // a lane on which the one who dialled serves
+	forIntroduction // a tunnel to the inviter of a stranger
+	forCall         // one stream, within a tunnel
 )
 
 // A hello is the first message in each direction. The one who dialled speaks first.
@@ -45,10 +47,15 @@ type hello struct {
 	Time    int64    `cbor:"3,keyasint"` // Unix milliseconds
 	// Clear asks for, or agrees to, a lane that drops encryption after the hellos.
 	Clear bool `cbor:"4,keyasint,omitempty"`
-	// Body is a request to join, its answer, or the ticket of a callback.
+	// Body is a request to join or its answer, a ticket, a pass, or the protocol of a call.
 	Body    []byte `cbor:"5,keyasint,omitempty"`
 	Refusal string `cbor:"6,keyasint,omitempty"`
+	// Indirect marks a refusal of the link, and not of the member.
+	Indirect bool `cbor:"7,keyasint,omitempty"`
 }
+
+// ErrNotNeighbour is why two members have no link, if one of them restricts its neighbours.
+var ErrNotNeighbour = errors.New("the two are not allowed to be neighbours")
 
 // A RefusedError is a peer's reason for turning this node away.
 type RefusedError struct{ Reason string }
@@ -61,12 +68,17 @@ func (*RefusedError) Is(target error) bool { return target == fault.ErrDenied }
 // A session is a connection whose other end has proved which key it holds.
 type session struct {
 	*tls.Conn
-	raw     machine.Conn
-	pipe    *pipe
-	key     crypto.PubKey
-	peer    peer.ID
-	path    Path
+	raw       machine.Conn
+	pipe      *pipe
+	key       crypto.PubKey
+	peer      peer.ID
+	path      Path
+	tunnelled bool
+
+	// What the connection is for, where that takes more than its purpose to say.
 	awaited appointment
+	inviter *Stream
+	serve   func(*Stream) error
 }
 
 type dialer struct {
@@ -108,7 +120,7 @@ func (d dialer) secure(raw net.Conn, expect peer.ID) (*session, error) {
 }
 
 // greet dials a peer and exchanges hellos.
-func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hello) (_ *session, _ hello, err error) {
+func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hello) (*session, hello, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	start := time.Now()
@@ -117,10 +129,21 @@ func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hell
 		return nil, hello{}, err
 	}
 	rtt := time.Since(start)
+	s, theirs, err := d.shake(ctx, raw, id, mine)
+	if err == nil {
+		s.path.RTT, s.path.address = min(rtt, s.path.RTT), address
+	}
+	return s, theirs, err
+}
+
+// shake runs the dialling end of the handshake, and closes raw if that fails.
+func (d dialer) shake(ctx context.Context, raw net.Conn, id peer.ID, mine hello) (_ *session, _ hello, err error) {
+	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
+	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	defer func() {
 		if !stop() {
-			err = fmt.Errorf("no answer from %s: %w", address, ctx.Err())
+			err = fmt.Errorf("no answer from %s: %w", raw.RemoteAddr(), ctx.Err())
 		} else if err != nil {
 			_ = raw.Close()
 		}
@@ -129,17 +152,19 @@ func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hell
 	if err != nil {
 		return nil, hello{}, err
 	}
-	start = time.Now()
+	start := time.Now()
 	mine.Time = start.UnixMilli()
 	if err := wire.Send(s, mine); err != nil {
 		return nil, hello{}, err
 	}
 	theirs, err := wire.ReceiveUpTo[hello](s, maxHello)
-	if err != nil {
-		return nil, hello{}, fmt.Errorf("greet %s: %w", address, err)
-	}
-	s.path = Path{RTT: min(rtt, time.Since(start)), Skew: skew(theirs), address: address}
-	if theirs.Refusal != "" {
+	s.path = Path{RTT: time.Since(start), Skew: skew(theirs)}
+	switch {
+	case err != nil:
+		return nil, hello{}, fmt.Errorf("greet %s: %w", raw.RemoteAddr(), err)
+	case theirs.Indirect:
+		return nil, hello{}, ErrNotNeighbour
+	case theirs.Refusal != "":
 		return nil, hello{}, &RefusedError{theirs.Refusal + blameClock(s.path.Skew)}
 	}
 	return s, theirs, nil
@@ -204,6 +229,9 @@ func (h *Host) dial(ctx context.Context, id peer.ID, addresses []string, mine he
 	if err := h.members.Standing(id); err != nil && !errors.Is(err, trust.ErrStranger) {
 		return nil, hello{}, err
 	}
+	if !h.neighbourly(id) {
+		return nil, hello{}, ErrNotNeighbour
+	}
 	mine.Chain = h.members.Credentials()
 	s, theirs, err := h.dialer.greetAny(ctx, id, addresses, mine)
 	if err != nil {
@@ -221,6 +249,9 @@ func (h *Host) admit(s *session, theirs hello) error {
 	if err := h.members.Admit(s.peer, theirs.Chain); err != nil {
 		return err
 	}
+	if !s.tunnelled && !h.neighbourly(s.peer) {
+		return ErrNotNeighbour
+	}
 	if err := h.conns.add(s.peer, s.pipe); err != nil {
 		return err
 	}
@@ -228,20 +259,8 @@ func (h *Host) admit(s *session, theirs hello) error {
 	if err := h.members.Standing(s.peer); err != nil {
 		return err
 	}
-	h.observe(s.peer, s.path)
+	if !s.tunnelled {
+		h.observe(s.peer, s.path)
+	}
 	return nil
-}
-
-// Join sends a request to a node as a stranger, and returns the answer.
-func Join(ctx context.Context, network machine.Network, key crypto.PrivKey, to peer.AddrInfo, request []byte) ([]byte, error) {
-	d, err := newDialer(key, network)
-	if err != nil {
-		return nil, err
-	}
-	s, theirs, err := d.greetAny(ctx, to.ID, hostPorts(to.Addrs), hello{Purpose: forJoin, Body: request})
-	if err != nil {
-		return nil, err
-	}
-	_ = s.pipe.Close()
-	return theirs.Body, nil
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	basichost "github.com/libp2p/go-libp2p/p2p/host/basic"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
@@ -52,25 +53,30 @@ type Options struct {
 	Addresses func() []multiaddr.Multiaddr
 	// Directory, if set, returns where a member says that it is.
 	Directory func(peer.ID) []multiaddr.Multiaddr
-	Log       *slog.Logger
+	// Neighbourly, if set, says with which members this host may have a connection of its own.
+	Neighbourly func(peer.ID) bool
+	Log         *slog.Logger
 }
 
 // A Host is a libp2p host for members only, which can also open lanes.
 type Host struct {
 	host.Host
 
-	dialer    dialer
-	members   Members
-	directory func(peer.ID) []multiaddr.Multiaddr
-	log       *slog.Logger
-	swarm     *swarm.Swarm
-	conns     *connTable
-	door      *door
+	dialer      dialer
+	members     Members
+	directory   func(peer.ID) []multiaddr.Multiaddr
+	neighbourly func(peer.ID) bool
+	log         *slog.Logger
+	swarm       *swarm.Swarm
+	conns       *connTable
+	door        *door
 
 	remembering sync.Mutex
 
-	mu    sync.Mutex
-	paths map[peer.ID]Path
+	mu        sync.Mutex
+	paths     map[peer.ID]Path
+	forwarded []protocol.ID
+	sealed    map[protocol.ID]func(*Stream) error
 }
 
 // A Path is what the last handshake with a peer showed.
@@ -85,7 +91,13 @@ type Path struct {
 
 // New returns a host that can dial. Call Listen to let others dial it.
 func New(o Options) (_ *Host, err error) {
-	h := &Host{members: o.Members, directory: o.Directory, log: o.Log, conns: newConnTable(), paths: map[peer.ID]Path{}}
+	h := &Host{
+		members: o.Members, directory: o.Directory, neighbourly: o.Neighbourly, log: o.Log, conns: newConnTable(),
+		paths: map[peer.ID]Path{}, forwarded: []protocol.ID{tunnelProtocol}, sealed: map[protocol.ID]func(*Stream) error{},
+	}
+	if h.neighbourly == nil {
+		h.neighbourly = func(peer.ID) bool { return true }
+	}
 	if h.dialer, err = newDialer(o.Key, o.Network); err != nil {
 		return nil, err
 	}
@@ -126,6 +138,8 @@ func New(o Options) (_ *Host, err error) {
 	}
 	basic.Start()
 	h.Host, h.door = basic, newDoor(h)
+	h.Handle(hopProtocol, h.serveHop)
+	h.Handle(tunnelProtocol, h.serveTunnel)
 	return h, nil
 }
 
@@ -205,11 +219,14 @@ func explain(failed *swarm.DialError) error {
 // Connected reports whether there is a connection to a peer now.
 func (h *Host) Connected(id peer.ID) bool { return h.swarm.Connectedness(id) == network.Connected }
 
-// Expel closes every connection and lane of those who are no longer members.
+// Expel closes every connection and lane of those who are no longer members, or may no longer be
+// neighbours.
 func (h *Host) Expel() {
 	for _, id := range h.conns.peers() {
 		if err := h.members.Standing(id); err != nil {
 			h.log.Info("closing the connections of a former member", "reason", err)
+			h.conns.closePeer(id)
+		} else if h.Connected(id) && !h.neighbourly(id) {
 			h.conns.closePeer(id)
 		}
 	}

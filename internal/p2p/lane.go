@@ -62,6 +62,9 @@ func (l *Lane) Close() error { return l.pipe.Close() }
 // SetPatience sets how long each read may wait. Only the reader calls it.
 func (l *Lane) SetPatience(patience time.Duration) { l.pipe.patience = patience }
 
+// SetBuffers fixes the sizes of the socket's buffers, but for one that is zero.
+func (l *Lane) SetBuffers(read, write int) { machine.SetBuffers(l.conn, read, write) }
+
 // Received returns the bytes that have arrived so far, as they arrive.
 func (l *Lane) Received() int64 { return l.conn.Received() }
 

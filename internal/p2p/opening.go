@@ -49,7 +49,7 @@ func (h *Host) HandleLanes(handler LaneHandler) {
 		handler.ServeLane(Over(streamConn{s}, s.Peer))
 		return nil
 	})
-	Answer(h, callbackProtocol, func(from peer.ID, c callback) (callbackReply, error) {
+	h.Handle(callbackProtocol, Answer(func(from peer.ID, c callback) (callbackReply, error) {
 		lane, err := h.dialLane(h.door.ctx, from, hello{Purpose: forCallback, Body: c.Ticket[:], Clear: handler.AllowsClear(from)})
 		if err == nil {
 			go func() {
@@ -61,7 +61,7 @@ func (h *Host) HandleLanes(handler LaneHandler) {
 			}()
 		}
 		return callbackReply{Dialled: err == nil}, nil
-	})
+	}))
 }
 
 // DialLane opens a lane on which a member serves this host. It is clear only if both ends wish it.
@@ -116,7 +116,7 @@ func (h *Host) awaitCallback(ctx context.Context, id peer.ID) *Lane {
 	if !listening {
 		return nil
 	}
-	if reply, err := Call[callbackReply](ctx, h, id, callbackProtocol, c); err != nil || !reply.Dialled {
+	if reply, err := Call[callbackReply](ctx, h, Route{id}, callbackProtocol, c); err != nil || !reply.Dialled {
 		return nil
 	}
 	select {
@@ -158,6 +158,7 @@ func (d *door) handOver(lane *Lane, to appointment) {
 type streamConn struct{ *Stream }
 
 func (c streamConn) Read(p []byte) (int, error)         { return c.data.Read(p) }
+func (c streamConn) Write(p []byte) (int, error)        { return c.data.Write(p) }
 func (c streamConn) SetDeadline(t time.Time) error      { return c.stream.SetDeadline(t) }
 func (c streamConn) SetReadDeadline(t time.Time) error  { return c.stream.SetReadDeadline(t) }
 func (c streamConn) SetWriteDeadline(t time.Time) error { return c.stream.SetWriteDeadline(t) }

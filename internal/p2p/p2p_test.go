@@ -50,7 +50,7 @@ func start(t *testing.T, c *club, listen bool) (*Host, string) {
 	h := check.Must(New(Options{Key: key, Members: c, Network: machine.Real().Network, Log: slog.New(slog.DiscardHandler)}))
 	t.Cleanup(func() { check.OK(t, h.Close()) })
 	h.HandleLanes(c)
-	Answer(h, "/echo", func(_ peer.ID, word string) (string, error) { return word, nil })
+	h.Handle("/echo", Answer(func(_ peer.ID, word string) (string, error) { return word, nil }))
 	if !listen {
 		return h, ""
 	}
@@ -85,14 +85,14 @@ func TestExpelClosesConnectionsAndLanes(t *testing.T) {
 	server, address := start(t, c, true)
 	client, _ := start(t, &club{word: "a"}, false)
 	introduce(client, server, address)
-	check.Equal(t, check.Must(Call[string](t.Context(), client, server.ID(), "/echo", "x")), "x")
+	check.Equal(t, check.Must(Call[string](t.Context(), client, Route{server.ID()}, "/echo", "x")), "x")
 	lane := check.Must(client.DialLane(t.Context(), server.ID(), false))
 	check.That(t, echoes(lane), "the lane does not work")
 
 	c.closed.Store(true)
 	server.Expel()
 	check.That(t, !echoes(lane), "the lane still works")
-	_, err := Call[string](t.Context(), client, server.ID(), "/echo", "x")
+	_, err := Call[string](t.Context(), client, Route{server.ID()}, "/echo", "x")
 	check.Fails(t, err)
 }
 
@@ -117,7 +117,7 @@ func TestEveryWayOfOpeningALane(t *testing.T) {
 				introduce(puller, holder, holderAddress)
 			} else {
 				introduce(holder, puller, pullerAddress)
-				check.Equal(t, check.Must(Call[string](t.Context(), holder, puller.ID(), "/echo", "x")), "x")
+				check.Equal(t, check.Must(Call[string](t.Context(), holder, Route{puller.ID()}, "/echo", "x")), "x")
 			}
 			if !c.direct {
 				holder.RemoveStreamHandler(callbackProtocol)

@@ -73,6 +73,9 @@ func (s *Stream) Write(p []byte) (int, error) {
 	return s.data.Write(p)
 }
 
+// Interrupt ends reads and writes from another goroutine.
+func (s *Stream) Interrupt() { _ = s.stream.Reset() }
+
 // Close abandons the stream. Whoever opened it calls this, having read what it wanted.
 func (s *Stream) Close() error {
 	s.stop()
@@ -80,11 +83,16 @@ func (s *Stream) Close() error {
 }
 
 // Call sends one request on a stream of its own, and returns the one reply.
-func Call[Reply, Request any](ctx context.Context, h *Host, id peer.ID, proto protocol.ID, request Request) (reply Reply, err error) {
-	stream, err := h.Open(ctx, id, proto)
+func Call[Reply, Request any](ctx context.Context, h *Host, route Route, proto protocol.ID, request Request) (reply Reply, err error) {
+	stream, err := h.OpenRoute(ctx, route, proto)
 	if err != nil {
 		return reply, err
 	}
+	return Ask[Reply](stream, request)
+}
+
+// Ask is Call on a stream that is open, which it closes.
+func Ask[Reply, Request any](stream *Stream, request Request) (reply Reply, err error) {
 	defer stream.Close()
 	if err := wire.Send(stream, request); err != nil {
 		return reply, err
@@ -92,9 +100,9 @@ func Call[Reply, Request any](ctx context.Context, h *Host, id peer.ID, proto pr
 	return wire.Receive[Reply](stream)
 }
 
-// Answer serves the other end of Call.
-func Answer[Request, Reply any](h *Host, proto protocol.ID, answer func(from peer.ID, request Request) (Reply, error)) {
-	h.Handle(proto, func(s *Stream) error {
+// Answer makes a handler for the other end of Call.
+func Answer[Request, Reply any](answer func(from peer.ID, request Request) (Reply, error)) func(*Stream) error {
+	return func(s *Stream) error {
 		request, err := wire.Receive[Request](s)
 		if err != nil {
 			return err
@@ -104,7 +112,7 @@ func Answer[Request, Reply any](h *Host, proto protocol.ID, answer func(from pee
 			return err
 		}
 		return wire.Send(s, reply)
-	})
+	}
 }
 
 func deadline(patience time.Duration) time.Time {

@@ -37,6 +37,9 @@ type Token struct {
 	Host      peer.ID  `cbor:"2,keyasint"`
 	Addresses [][]byte `cbor:"3,keyasint"` // binary multiaddrs
 	Secret    Secret   `cbor:"4,keyasint"`
+	// Via, if set, is the site that has those addresses, and Pass has it lead the bearer to Host.
+	Via  peer.ID `cbor:"5,keyasint,omitempty"`
+	Pass []byte  `cbor:"6,keyasint,omitempty"`
 }
 
 // String returns the token as one line of text.

@@ -120,11 +120,11 @@ func (e *Engine) conclude(timeline []Sample, base []simnet.Traffic, stopped bool
 	shortfalls, traffic, loads, connections := e.shortfalls(), e.traffic(), e.world.Net.Loads(), e.world.Net.Connections()
 	time.Sleep(time.Second) // for the nodes to record their last files
 	e.checkDisks()
-	idleRate := e.measureIdle()
+	routes, idleRate := e.routes(), e.measureIdle()
 
 	defer b.lock()()
 	r := b.result
-	r.Stopped, r.Loads, r.Connections, r.IdleRate = stopped, loads, connections, idleRate
+	r.Stopped, r.Loads, r.Connections, r.IdleRate, r.Routes = stopped, loads, connections, idleRate, routes
 	r.Sites = make([]SiteResult, len(e.sites))
 	for i, t := range traffic {
 		r.Sites[i].Traffic = simnet.Traffic{Sent: t.Sent - base[i].Sent, Received: t.Received - base[i].Received, Dials: t.Dials}

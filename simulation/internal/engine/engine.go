@@ -100,9 +100,6 @@ func (e *Engine) Run() (*Result, error) {
 	}
 	e.books.start(time.Since(began))
 	e.probeAsStranger()
-	if e.plan.Neighbours {
-		e.world.Net.AllowOnlyNeighbours()
-	}
 	e.scripted.Add(1)
 	e.tasks.Go(e.play)
 	return e.watch(), nil
@@ -151,6 +148,9 @@ func (e *Engine) form() error {
 		return err
 	}
 	time.Sleep(settleTime)
+	if e.plan.Neighbours {
+		e.world.Net.AllowOnlyNeighbours()
+	}
 	for i, s := range members {
 		if err := s.Start(); err != nil {
 			return blame(s, err)
@@ -160,13 +160,24 @@ func (e *Engine) form() error {
 	}
 	giveUp := time.Now().Add(formTimeout)
 	for i, s := range members {
-		for s.Node().Status().Members < len(members) && time.Now().Before(giveUp) {
+		for !e.formed(s, members) && time.Now().Before(giveUp) {
 			time.Sleep(time.Second)
 		}
 		e.report(Progress{Phase: "settling", Share: float64(i) / float64(len(members))})
 	}
 	bell.Sleep(e.ctx, settleTime)
 	return nil
+}
+
+// formed reports whether a site knows all members and, behind firewalls, has found its first few neighbours.
+func (e *Engine) formed(s *site, members []*site) bool {
+	status, neighbours := s.Node().Status(), 0
+	for i := 0; e.plan.Neighbours && i < len(members) && neighbours < 4; i++ {
+		if members[i] != s && e.world.Net.Connectable(s.Host, members[i].Host) {
+			neighbours++
+		}
+	}
+	return status.Members >= len(members) && status.Peers >= neighbours
 }
 
 func blame(s *site, err error) error {
@@ -187,7 +198,7 @@ func (e *Engine) play() {
 		switch event.Kind {
 		case scenario.Get, scenario.Replicate:
 			s, p := e.sites[event.Sites[0]], e.books.openPull(i, event)
-			e.tasks.Go(func() { e.pull(s, p) })
+			e.tasks.Go(func() { e.pull(s, p, event) })
 		case scenario.Partition:
 			e.script(func() { e.partition(event) })
 		case scenario.Slow:
@@ -214,6 +225,8 @@ func (e *Engine) atSite(s *site, event scenario.Event) {
 		e.publish(s, event)
 	case scenario.Subscribe:
 		e.subscribe(s, event.Pattern)
+	case scenario.SetLink, scenario.Configure:
+		e.configure(s, event)
 	case scenario.Corrupt:
 		e.corrupt(s, event.Luck)
 	default:

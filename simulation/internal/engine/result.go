@@ -3,6 +3,8 @@ package engine
 import (
 	"time"
 
+	"github.com/ferrymesh/ferry/node"
+
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
@@ -20,6 +22,7 @@ type Result struct {
 	Sites     []SiteResult
 	Loads     []simnet.Load // two for each link of the graph
 	Transfers []Transfer
+	Routes    []Route
 	Timeline  []Sample
 	Gossip    []Delivery
 	Lookups   []Lookup
@@ -45,6 +48,12 @@ type Transfer struct {
 	Bytes      int64
 	Start, End time.Duration
 	Done       bool
+}
+
+// A Route is what a transfer got over one, by its destination's own account.
+type Route struct {
+	node.Transfer
+	At time.Duration
 }
 
 // A Sample is the state of the whole mesh at one time.

@@ -43,10 +43,11 @@ func (e *Engine) shortfalls() (all []shortfall) {
 	}
 	unlock()
 
+	reaches := map[int]map[int]bool{}
 	for _, w := range wants {
 		s, name := e.sites[w.site], e.plan.Datasets[w.dataset].Name
 		short, says := shortfall{site: w.site, excused: true}, e.waitsFor(s, w.dataset, w.trouble)
-		obtainable, exist := e.obtainable(s, w.dataset, w.files)
+		obtainable, exist := e.obtainable(s, w.dataset, w.files, reaches)
 		switch {
 		case !s.joined:
 			short.reason, short.unreachable = noPath, true
@@ -54,6 +55,8 @@ func (e *Engine) shortfalls() (all []shortfall) {
 			short.reason = "is down for good"
 		case strings.Contains(says, disk.ErrFull.Error()):
 			short.reason = fmt.Sprintf("has no room for %s", name)
+		case e.barred(says):
+			short.reason, short.unreachable = fmt.Sprintf("is kept from %s by a setting: %s", name, says), true
 		case len(w.files) == 0:
 			short.reason = fmt.Sprintf("wants %s, which was never published", name)
 		case obtainable == 0 || w.trouble != nil && obtainable < len(w.files):
@@ -90,7 +93,7 @@ func (e *Engine) waitsFor(s *site, dataset int, trouble error) string {
 
 // obtainable counts the files of which a good copy is within a site's reach, and those of which
 // there is one at all.
-func (e *Engine) obtainable(s *site, dataset int, files []int) (within, exist int) {
+func (e *Engine) obtainable(s *site, dataset int, files []int, reaches map[int]map[int]bool) (within, exist int) {
 	b := e.books
 	defer b.lock()()
 	holdings, near := b.datasets[dataset].holdings, map[int]bool{}
@@ -104,7 +107,10 @@ func (e *Engine) obtainable(s *site, dataset int, files []int) (within, exist in
 			if _, known := near[holder]; !known {
 				near[holder] = holder == s.index || e.world.Net.Connectable(s.Host, e.sites[holder].Host)
 			}
-			if found = true; near[holder] {
+			if !near[holder] && reaches[s.index] == nil {
+				reaches[s.index] = e.reach(s)
+			}
+			if found = true; reaches[s.index][holder] || near[holder] {
 				within++
 				break
 			}

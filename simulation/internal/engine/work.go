@@ -80,11 +80,11 @@ func (e *Engine) subscribe(s *site, pattern catalog.Pattern) {
 }
 
 // pull fetches a dataset as it is, once.
-func (e *Engine) pull(s *site, p *pull) {
+func (e *Engine) pull(s *site, p *pull, event scenario.Event) {
 	name := e.plan.Datasets[p.dataset].Name
 	var files, bytes int64
 	fetch := func(n *node.Node) error {
-		got, err := n.Get(e.ctx, node.GetOptions{Dataset: name, Dest: node.Path(p.folder)})
+		got, err := n.Get(e.ctx, node.GetOptions{Dataset: name, Dest: node.Path(p.folder), Group: event.Group})
 		if files, bytes = got.Files, got.Bytes; err == nil && len(got.Problems) > 0 {
 			err = errors.New(got.Problems[0].Reason)
 		}
@@ -93,9 +93,9 @@ func (e *Engine) pull(s *site, p *pull) {
 	if p.kind == scenario.Replicate {
 		var id node.JobID
 		fetch = func(n *node.Node) error {
-			job, err := n.Job(id)
+			job, err := n.Job(e.ctx, id)
 			if err != nil { // not asked for yet, or lost with a disk
-				job, err = n.Replicate(e.ctx, node.ReplicateOptions{Dataset: name})
+				job, err = n.Replicate(e.ctx, node.ReplicateOptions{Dataset: name, Group: event.Group, Priority: event.Priority})
 			}
 			if id = job.ID; err == nil {
 				job, err = n.WaitJob(e.ctx, id, nil)

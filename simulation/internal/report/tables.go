@@ -107,6 +107,10 @@ func (r Run) writeTables(dir string) error {
 		writeTable(dir, "transfers.csv", "site,dataset,kind,bytes,start_seconds,end_seconds", rowsOf(r.Transfers, func(_ int, t engine.Transfer) []string {
 			return []string{site(t.Site), words(string(t.Dataset)), string(t.Kind), number(t.Bytes), secs(t.Start), secsIf(t.Done, t.End)}
 		})),
+		writeTable(dir, "routes.csv", "route,dataset,group,bytes,start_seconds,end_seconds,outcome", rowsOf(r.Routes, func(_ int, t engine.Route) []string {
+			end := t.At + time.Duration(t.Seconds*float64(time.Second))
+			return []string{words(strings.Join(t.Route, " ")), words(string(t.Dataset)), words(t.Group), number(t.Bytes), secs(t.At), secs(end), string(t.Outcome)}
+		})),
 		writeTable(dir, "links.csv", "from,to,bits_per_second,latency_seconds,loss,bytes,mean_load,peak_load", rowsOf(r.directions(), func(_ int, d direction) []string {
 			return []string{words(d.from), words(d.to), number(8 * d.Rate), secs(*d.Latency), number(*d.Loss), number(d.bytes), share(d.mean), share(d.peak)}
 		})),

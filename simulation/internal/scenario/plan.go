@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ferrymesh/ferry/node"
+
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
@@ -76,6 +78,8 @@ const (
 	Subscribe Kind = "subscribe"
 	Get       Kind = "get"
 	Replicate Kind = "replicate"
+	SetLink   Kind = "link set"
+	Configure Kind = "settings"
 
 	Crash     Kind = "crash"
 	Restart   Kind = "restart"
@@ -97,6 +101,13 @@ type Event struct {
 	// Work is on the files from First up to End of a dataset, or on a pattern.
 	Dataset, First, End int
 	Pattern             catalog.Pattern
+	Priority            int
+	Group               string
+
+	// A change is to the links with Peers, or to the default if there is none, or else to Settings.
+	Link     *node.LinkOptions
+	Peers    []int
+	Settings *node.Settings
 
 	// A fault lasts For. A slow one sets some of the graph's links to a rate, and a corruption
 	// picks its byte by Luck.
@@ -108,7 +119,7 @@ type Event struct {
 
 // IsFault tells faults from work.
 func (e Event) IsFault() bool {
-	return !slices.Contains([]Kind{Publish, Subscribe, Get, Replicate}, e.Kind)
+	return !slices.Contains([]Kind{Publish, Subscribe, Get, Replicate, SetLink, Configure}, e.Kind)
 }
 
 type compiler struct {
@@ -135,7 +146,7 @@ func Compile(source Source) (*Plan, error) {
 		Name: f.Name, Seed: f.Seed, Hollow: f.Data == "sizes",
 		Stop: f.Stop.Duration, Patience: f.Patience.Duration, Idle: f.Idle.Duration,
 	}}
-	for _, step := range []func() error{c.checkTop, c.network, c.workload, c.faults, c.checkSize} {
+	for _, step := range []func() error{c.checkTop, c.network, c.management, c.workload, c.faults, c.checkSize} {
 		if err := step(); err != nil {
 			return nil, err
 		}

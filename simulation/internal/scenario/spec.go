@@ -29,6 +29,8 @@ type spec struct {
 	Subscribe []subscribeSpec `toml:"subscribe"`
 	Pull      []pullSpec      `toml:"pull"`
 	Faults    []faultSpec     `toml:"fault"`
+	LinkSets  []linkSetSpec   `toml:"link_set"`
+	Settings  []settingsSpec  `toml:"settings"`
 }
 
 func defaults() spec {
@@ -96,13 +98,15 @@ type subscribeSpec struct {
 }
 
 type pullSpec struct {
-	Sites   string   `toml:"sites"`
-	Pattern string   `toml:"pattern"`
-	At      duration `toml:"at"`
-	Count   *int     `toml:"count"`
-	Every   duration `toml:"every"`
-	Zipf    *float64 `toml:"zipf"`
-	Keep    bool     `toml:"keep"`
+	Sites    string   `toml:"sites"`
+	Pattern  string   `toml:"pattern"`
+	At       duration `toml:"at"`
+	Count    *int     `toml:"count"`
+	Every    duration `toml:"every"`
+	Zipf     *float64 `toml:"zipf"`
+	Keep     bool     `toml:"keep"`
+	Priority int      `toml:"priority"`
+	Group    string   `toml:"group"`
 }
 
 type faultSpec struct {

@@ -8,6 +8,8 @@ import (
 	"sort"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/trust"
+
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
@@ -154,6 +156,9 @@ func (c *compiler) pull(key string, p pullSpec) error {
 	if err = cmp.Or(sitesErr, err,
 		c.need(count >= 1, key+".count", "it must be at least 1"),
 		c.need(exponent >= 0 && exponent <= 10, key+".zipf", "it must be from 0 to the limit of 10"),
+		c.need(p.Priority == 0 || p.Keep, key+".priority", "it needs keep = true"),
+		c.need(max(p.Priority, -p.Priority) <= 1000, key+".priority", "it must be from -1000 to the limit of 1000"),
+		c.blame(key+".group", trust.CheckName("group name", cmp.Or(p.Group, "none"))),
 	); err != nil {
 		return err
 	}
@@ -162,7 +167,7 @@ func (c *compiler) pull(key string, p pullSpec) error {
 		sum += math.Pow(float64(rank+1), -exponent)
 		cumulative[rank] = sum
 	}
-	e, random := Event{Kind: Get, At: p.At.Duration}, c.random(key)
+	e, random := Event{Kind: Get, At: p.At.Duration, Priority: p.Priority, Group: p.Group}, c.random(key)
 	if p.Keep {
 		e.Kind = Replicate
 	}

@@ -1,6 +1,7 @@
 package simdisk
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -56,22 +57,76 @@ func (HollowCargo) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chu
 // Send implements [cargo.Handler].
 func (h HollowCargo) Send(lane cargo.Outlet, f disk.File, offset, length int64) error {
 	c, err := contentsOf(f)
+	if err != nil || length == 0 {
+		return err
+	}
+	n := note{c.id, c.origin + offset, length, c.origin + offset + length}
+	if bad := ranges.Of(ranges.New(offset, offset+length)).Subtract(c.written.Subtract(c.bad)); len(bad) > 0 {
+		n.SoundUpTo = c.origin + bad[0].Lo
+	}
+	return h.send(lane, n)
+}
+
+// send sends a note in as many parts as the lane admits it in.
+func (h HollowCargo) send(lane cargo.Outlet, whole note) error {
+	for at, end := whole.Offset, whole.Offset+whole.Length; at < end; {
+		length, err := lane.Admit(end - at)
+		if err != nil {
+			return err
+		}
+		n := note{whole.ID, at, length, min(max(whole.SoundUpTo, at), at+length)}
+		// The receiver hangs up at the first bad chunk, so no more than that is sent.
+		if err := h.Ballast(lane.Conn(), min(length, n.SoundUpTo-at+chunk.Size)); err != nil {
+			return err
+		}
+		if err := cmp.Or(binary.Write(lane, binary.BigEndian, n), lane.Flush()); err != nil {
+			return err
+		}
+		at += length
+	}
+	return nil
+}
+
+// notes reads those that stand for so many bytes.
+func notes(lane io.Reader, length int64, use func(note) error) error {
+	for length > 0 {
+		var n note
+		if err := binary.Read(lane, binary.BigEndian, &n); err != nil {
+			return err
+		}
+		if length -= n.Length; length < 0 || n.Length <= 0 {
+			return cargo.ErrDamaged
+		}
+		if err := use(n); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Pass implements [cargo.Handler]. Unlike bytes, a note goes on only once all of it has come.
+func (h HollowCargo) Pass(to cargo.Outlet, from io.Reader, length int64) error {
+	return notes(from, length, func(n note) error { return h.send(to, n) })
+}
+
+// Keep implements [cargo.Handler].
+func (HollowCargo) Keep(to disk.File, from io.Reader, length int64) error {
+	f, ok := to.(*file)
+	if !ok {
+		return errHollow
+	}
+	kept := Contents{size: length, written: ranges.Of(ranges.New(0, length))}
+	err := notes(from, length, func(n note) error {
+		if !kept.hollow() {
+			kept.id, kept.origin = n.ID, n.Offset
+		}
+		kept.bad = kept.bad.Append(ranges.New(n.SoundUpTo, n.Offset+n.Length).Shift(-kept.origin))
+		return nil
+	})
 	if err != nil {
 		return err
 	}
-	n := note{c.id, offset, length, offset + length}
-	// The receiver hangs up at the first bad chunk, so no more than that is sent.
-	if bad := ranges.Of(ranges.New(offset, offset+length)).Subtract(c.written.Subtract(c.bad)); len(bad) > 0 {
-		n.SoundUpTo = bad[0].Lo
-		length = min(length, bad[0].Lo-offset+chunk.Size)
-	}
-	if err := h.Ballast(lane.Conn(), length); err != nil {
-		return err
-	}
-	if err := binary.Write(lane, binary.BigEndian, n); err != nil {
-		return err
-	}
-	return lane.Flush()
+	return f.do(OpWrite, func() error { return f.change(length, func(c *Contents) { *c = kept }) })
 }
 
 type hollowProof struct {
@@ -80,23 +135,30 @@ type hollowProof struct {
 }
 
 func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(cargo.Piece) error) error {
-	var n note
-	if err := binary.Read(lane, binary.BigEndian, &n); err != nil {
-		return err
-	}
-	offset, length := cargo.Extent(p.size, chunks)
-	if n.ID != p.hash || n.Offset != offset || n.Length != length {
-		return cargo.ErrDamaged
-	}
-	if n.SoundUpTo == offset+length {
+	at, length := cargo.Extent(p.size, chunks)
+	if length == 0 {
 		return use(hollowPiece{p, chunks})
 	}
-	if chunks.Hi = n.SoundUpTo / chunk.Size; chunks.Len() > 0 {
-		if err := use(hollowPiece{p, chunks}); err != nil {
-			return err
+	return notes(lane, length, func(n note) error {
+		if n.ID != p.hash || n.Offset != at {
+			return cargo.ErrDamaged
 		}
-	}
-	return cargo.ErrDamaged
+		at += n.Length
+		whole := ranges.New(chunks.Lo, n.SoundUpTo/chunk.Size)
+		if n.SoundUpTo == p.size {
+			whole.Hi = chunks.Hi
+		}
+		if whole.Len() > 0 {
+			if err := use(hollowPiece{p, whole}); err != nil {
+				return err
+			}
+			chunks.Lo = whole.Hi
+		}
+		if n.SoundUpTo < at {
+			return cargo.ErrDamaged
+		}
+		return nil
+	})
 }
 
 func (p hollowProof) Intact(_ context.Context, f disk.File, chunks ranges.Range) (intact ranges.Set) {

@@ -18,6 +18,7 @@ type Contents struct {
 	shared bool // with a durable state, so it is copied before it is changed
 
 	id           chunk.Hash // zero unless hollow
+	origin       int64      // where in that file it starts, if it is a stretch of it
 	written, bad ranges.Set // of bytes
 }
 

@@ -270,3 +270,18 @@ func (c *conn) SetWriteDeadline(t time.Time) error {
 	c.writer.wake(t)
 	return nil
 }
+
+// SetReadBuffer and SetWriteBuffer replace the network's window, as they do the kernel's own tuning.
+func (c *conn) SetReadBuffer(bytes int) error  { return c.setBuffer(&c.in.receiveBuffer, bytes) }
+func (c *conn) SetWriteBuffer(bytes int) error { return c.setBuffer(&c.out.sendBuffer, bytes) }
+
+func (c *conn) setBuffer(buffer *int64, bytes int) error {
+	n := c.stack.network
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	*buffer = int64(bytes)
+	c.review()
+	c.peer.review()
+	n.flows.soon()
+	return nil
+}

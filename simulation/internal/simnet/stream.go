@@ -1,6 +1,7 @@
 package simnet
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -21,6 +22,8 @@ type segment struct {
 type stream struct {
 	from *conn
 	path *path
+
+	sendBuffer, receiveBuffer int64 // zero unless they have been set
 
 	open               bool
 	latency            time.Duration
@@ -55,7 +58,8 @@ func (s *stream) resurvey(open bool) {
 	var loss float64
 	s.latency, s.narrowest, loss = s.path.survey()
 	s.open, s.rtt = open && s.narrowest > 0, (s.latency + back).Seconds()
-	s.ceiling = float64(n.config.Window) / s.rtt
+	window := cmp.Or(min(cmp.Or(s.sendBuffer, s.receiveBuffer), cmp.Or(s.receiveBuffer, s.sendBuffer)), n.config.Window)
+	s.ceiling = float64(window) / s.rtt
 	if loss > 0 { // Mathis, Semke, Mahdavi and Ott's bound
 		s.ceiling = min(s.ceiling, n.mss()/s.rtt*math.Sqrt(1.5/loss))
 	}

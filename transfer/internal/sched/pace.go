@@ -1,6 +1,7 @@
 package sched
 
 import (
+	"cmp"
 	"math"
 	"time"
 
@@ -8,8 +9,6 @@ import (
 )
 
 const (
-	// MaxLanes is the most lanes on one route.
-	MaxLanes = 64
 	// maxProbed is the most that a pull opens unasked, on all its routes together. Without such a
 	// bound, routes that share a bottleneck would outbid each other for ever.
 	maxProbed = 48
@@ -17,8 +16,9 @@ const (
 	maxDepth, deeper = 5, 1.25
 
 	minSpanBytes = 256 << 10
-	// maxHorizon is the most time's worth of bytes that a route may owe.
-	maxHorizon = time.Minute
+	// maxHorizon is the most time's worth of bytes that a route may owe, and briefHorizon the same for
+	// one that must be asked for little at a time.
+	maxHorizon, briefHorizon = time.Minute, time.Second
 	// smoothing is the time over which a rate is averaged, and peakMemory that in which a peak fades.
 	smoothing, peakMemory = 400 * time.Millisecond, 3 * time.Second
 	// restEpochs is how long a trial that did not pay is not repeated, at first.
@@ -38,7 +38,11 @@ type Pace struct {
 	// Lanes is how many to use. Observe tunes it unless Fixed is set.
 	Lanes int
 	Fixed bool
+	// Hops counts the sites on the way, each of which may hold a span until it has all of it.
+	Hops int
 
+	ceiling int // on the lanes, or zero
+	brief   bool
 	rate    float64       // bytes a second
 	peak    float64       // the same, but slow to fall, so that a loss does not shrink the budget
 	busy    time.Duration // in all
@@ -82,6 +86,28 @@ func (p *Pace) Divide(among int) {
 	}
 }
 
+// Govern applies a route's settings, in which zero is none. A route that is shared out as it goes, or
+// passes hops, must not be asked for much at a time.
+func (p *Pace) Govern(lanes int, limit float64, shared bool) {
+	p.Fixed, p.brief, p.ceiling = lanes > 0, shared || limit > 0 || p.Hops > 0, 0
+	if p.Fixed {
+		p.Lanes, p.widen = lanes, trial{}
+	} else if limit > 0 {
+		p.ceiling = 2 + int(min(limit*(p.RTT.Seconds()/chunk.Size+1/200e6), maxProbed))
+		p.Lanes = min(p.Lanes, p.ceiling)
+	}
+}
+
+// BackOff halves the lanes after a failure.
+func (p *Pace) BackOff() {
+	if !p.Fixed {
+		p.Lanes, p.widen = max(p.Lanes/2, min(p.Lanes, 2)), trial{}
+	}
+}
+
+// Measured reports whether the route has been busy for long enough to go by its Rate.
+func (p *Pace) Measured() bool { return p.busy > 10*p.RTT+smoothing }
+
 // Rate returns the recent bytes a second, while the route had something to do.
 func (p *Pace) Rate() float64 { return p.rate }
 
@@ -124,7 +150,7 @@ func (p *Pace) tune(rate float64) {
 	}
 	next := p.Lanes
 	if p.laneBound(rate) {
-		next = min(2*p.Lanes, maxProbed/(1+p.fellows))
+		next = min(2*p.Lanes, maxProbed/(1+p.fellows), cmp.Or(p.ceiling, maxProbed))
 	}
 	p.widen.step(&p.Lanes, next, rate, 1.1, 1)
 }
@@ -154,12 +180,16 @@ func (p *Pace) Proven() int {
 // because what one route owes no other can bring. A lane with no chunk to send is no use, so on a
 // path long enough to need many, each has one.
 func (p *Pace) budget() int64 {
-	floor := max(2, int64(p.Lanes)) * chunk.Size
+	floor := (max(2, int64(p.Lanes)) + 2*int64(p.Hops)) * chunk.Size
 	if p.busy < 10*p.RTT+100*time.Millisecond {
 		floor = max(4*chunk.Size, floor*3/2)
 	}
 	flight := (p.RTT*3/2 + 50*time.Millisecond).Seconds() * math.Pow(deeper, float64(p.depth))
-	return max(floor, int64(p.peak*max(flight, p.horizon.Seconds())))
+	horizon := p.horizon
+	if p.brief {
+		horizon = min(horizon, briefHorizon)
+	}
+	return max(floor, int64(p.peak*max(flight, horizon.Seconds())))
 }
 
 // TimeFor estimates how long the route takes to bring so many bytes. One that has not been

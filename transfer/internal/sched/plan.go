@@ -49,6 +49,7 @@ type Route struct {
 	Standing Standing
 	Pace
 
+	rank    int // within its standing, as awarded; zero is best
 	offers  map[chunk.Hash]Offer
 	refused map[chunk.Hash]ranges.Set
 	load    int64 // bytes asked for and still to come
@@ -151,7 +152,7 @@ func (p *Plan) Budget(r *Route) int64 { return max(r.budget(), 2*p.block()*chunk
 // SpanBytes returns the size of a route's next span. Spans shrink towards the end, so that all
 // lanes finish together.
 func (p *Plan) SpanBytes(r *Route) int64 {
-	size := max(min(r.budget(), p.Left()/2)/int64(2*r.Lanes), minSpanBytes)
+	size := max(min(r.budget(), p.Left()/2)/int64((2+r.Hops)*r.Lanes), minSpanBytes)
 	if block := p.block(); block > 1 {
 		return max(size, block*chunk.Size)
 	}
@@ -266,7 +267,7 @@ func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
 	}
 	chunks = chunks.Intersect(r.offers[s.Page.ID].Have)
 	for _, other := range p.routes {
-		if other.Standing < r.Standing && len(chunks) > 0 {
+		if other.outranks(r) && len(chunks) > 0 {
 			chunks = chunks.Subtract(other.offers[s.Page.ID].Have)
 		}
 	}

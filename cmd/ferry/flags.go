@@ -1,0 +1,163 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/text"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node"
+)
+
+// A setter is a flag that hands its text to a function.
+type setter struct {
+	kind string
+	set  func(string) error
+}
+
+func (s setter) String() string        { return "" }
+func (s setter) Type() string          { return s.kind }
+func (s setter) Set(text string) error { return s.set(text) }
+
+func durationFlag(to *time.Duration) setter { return timeFlag(func(d time.Duration) { *to = d }) }
+
+func timeFlag(set func(time.Duration)) setter {
+	return setter{"D", func(text string) error {
+		d, err := units.ParseDuration(text)
+		if set(d); err == nil && d == 0 {
+			err = errors.New("it must be more than zero")
+		}
+		return err
+	}}
+}
+
+func limitFlag(to **float64) setter {
+	return setter{"RATE", func(text string) (err error) {
+		if *to = new(0.0); !slices.Contains([]string{"0", "none", "off"}, strings.ToLower(strings.TrimSpace(text))) {
+			**to, err = units.ParseRate(text)
+		}
+		return err
+	}}
+}
+
+// switchFlag is one that can be turned on, turned off, or left as it is.
+func switchFlag(c *cobra.Command, to **bool, name, usage string) {
+	c.Flags().VarPF(setter{"bool", func(text string) error {
+		on, err := strconv.ParseBool(text)
+		if word := strings.ToLower(text); err != nil && slices.Contains([]string{"yes", "on", "no", "off"}, word) {
+			on, err = word == "yes" || word == "on", nil
+		} else if err != nil {
+			err = errors.New("it must be true or false")
+		}
+		*to = &on
+		return err
+	}}, name, "", usage+"; --"+name+"=false undoes that").NoOptDefVal = "true"
+}
+
+func sizeFlag(set func(int64)) setter {
+	return setter{"N", func(text string) error {
+		size, err := units.ParseSize(text)
+		set(size)
+		return err
+	}}
+}
+
+// numberFlag reads decimal only, so that 010 is ten.
+func numberFlag(least int, set func(int)) setter {
+	return setter{"N", func(text string) error {
+		n, err := strconv.Atoi(strings.TrimSpace(text))
+		if err != nil || n < least {
+			return fmt.Errorf("it must be a whole number, at least %d", least)
+		}
+		set(n)
+		return nil
+	}}
+}
+
+// pairFlag gathers K=V. A lone K has an empty value if that is allowed.
+func pairFlag(to *map[string]string, loneKey bool) setter {
+	return setter{"K=V", func(text string) error {
+		key, value, paired := strings.Cut(text, "=")
+		if !paired && !loneKey {
+			return errors.New("it must be KEY=VALUE")
+		}
+		if *to == nil {
+			*to = map[string]string{}
+		}
+		if old, repeated := (*to)[key]; repeated && old != value {
+			return fmt.Errorf("%s has a value already", key)
+		}
+		if strings.ToValidUTF8(text, "") != text {
+			return errors.New("it must be UTF-8")
+		}
+		(*to)[key] = value
+		return nil
+	}}
+}
+
+func globFlags(c *cobra.Command, include, exclude *[]string) {
+	c.Flags().StringArrayVar(include, "include", nil, "only files that match `GLOB`; one without a / matches a name at any depth")
+	if exclude != nil {
+		c.Flags().StringArrayVar(exclude, "exclude", nil, "no files that match `GLOB`")
+	}
+}
+
+// maxListFile leaves room for a list at the node's limit to be saved as UTF-16.
+const maxListFile = 160 << 20
+
+func filesFlag(c *cobra.Command, to *[]node.Path) {
+	c.Flags().Var(setter{"FILE", func(name string) (err error) {
+		file := os.Stdin
+		if name != "-" {
+			if file, err = os.Open(name); err != nil {
+				return disk.Cause(err)
+			}
+			defer file.Close()
+		}
+		data, err := io.ReadAll(io.LimitReader(file, maxListFile+1))
+		if err != nil {
+			return disk.Cause(err)
+		} else if len(data) > maxListFile {
+			return errors.New("it is over the limit of 160 MiB")
+		}
+		paths, err := text.List(data)
+		if err == nil && len(paths) == 0 {
+			err = errors.New("it lists no files")
+		}
+		for _, path := range paths {
+			*to = append(*to, node.Path(strings.TrimPrefix(strings.TrimPrefix(path, "./"), "/")))
+		}
+		return err
+	}}, "files", "only the paths listed in FILE, one a line; - is standard input")
+}
+
+func priorityFlag(c *cobra.Command, to *int) {
+	c.Flags().Var(numberFlag(math.MinInt32, func(n int) { *to = n }), "priority", "a higher number goes ahead of the group's other work (default 0)")
+}
+
+func groupFlag(c *cobra.Command, to *string) {
+	c.Flags().StringVar(to, "group", "", "the `GROUP` whose share of links it uses (default: the dataset's scope, or else your first)")
+}
+
+const forever = "forever"
+
+func retryFlags(c *cobra.Command, retries **int, setBackoff func(time.Duration)) {
+	c.Flags().Var(setter{"N", func(text string) error {
+		if *retries = new(-1); strings.EqualFold(text, forever) {
+			return nil
+		}
+		return numberFlag(0, func(n int) { *retries = &n }).Set(text)
+	}}, "retries", "how often in a row a job is tried again before it fails, or "+forever)
+	c.Flags().Var(timeFlag(setBackoff), "backoff", "the first pause between attempts, which then doubles")
+}

@@ -1,0 +1,259 @@
+package link
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+)
+
+const (
+	// Pulse is the longest that a lane is left silent while it waits its turn.
+	Pulse = 2 * time.Second
+	// trickle is the bytes that it may send then.
+	trickle = 256
+	// A kind of work that has asked for nothing for so long has no claim on the link.
+	absence = time.Second
+	// Work may be so far ahead of its share, and can make up for having been so long behind.
+	leastLead, lead, credit = 1 << 20, 50 * time.Millisecond, 2 * time.Second
+)
+
+// A gate meters bytes out to those who wait: within a limit, and by their shares.
+type gate struct {
+	mu      sync.Mutex
+	rules   Rules
+	limit   bucket
+	valve   valve
+	classes []*class
+	timer   *time.Timer
+	turns   int64
+}
+
+// A class is one kind of work at a gate.
+type class struct {
+	kind
+	part    float64
+	served  float64 // bytes over part, so that it is the same for all who have had their due
+	seen    time.Time
+	waiters []*waiter
+}
+
+type waiter struct {
+	bytes int64
+	turn  int64
+	ready chan struct{}
+}
+
+func (g *gate) setRules(r Rules) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if r.Limit != g.limit.rate {
+		g.limit = bucket{rate: r.Limit, filled: time.Now()}
+	}
+	g.rules = r
+	g.reweigh()
+	g.release(time.Now())
+}
+
+// admit waits until some bytes may pass, and returns how many: all, if whole is set. If it must wait,
+// it calls waiting at once and then at each pulse.
+func (g *gate) admit(ctx context.Context, k kind, bytes int64, whole bool, waiting func()) (int64, error) {
+	c, w := g.ask(k, bytes, whole)
+	if w == nil {
+		return bytes, nil
+	}
+	select {
+	case <-w.ready:
+		return w.bytes, nil
+	default:
+	}
+	pulse := time.NewTicker(Pulse)
+	defer pulse.Stop()
+	for {
+		waiting()
+		select {
+		case <-w.ready:
+			return w.bytes, nil
+		case <-ctx.Done():
+			g.withdraw(c, w, 0)
+			return 0, context.Cause(ctx)
+		case <-pulse.C:
+			if !whole {
+				return g.withdraw(c, w, min(w.bytes, trickle)), nil
+			}
+		}
+	}
+}
+
+// ask returns no waiter if nothing is to be shared out.
+func (g *gate) ask(k kind, bytes int64, whole bool) (*class, *waiter) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	now := time.Now()
+	g.update(now)
+	c := g.class(k, now)
+	if g.limit.rate == 0 && !g.hasRival(c) || bytes == 0 {
+		g.charge(c, bytes, now)
+		return c, nil
+	}
+	if quantum := max(g.valve.carried/100, 64<<10); !whole {
+		if g.limit.rate > 0 {
+			quantum = g.limit.rate / 50
+		}
+		bytes = min(bytes, int64(quantum))
+	}
+	g.turns++
+	w := &waiter{bytes, g.turns, make(chan struct{})}
+	c.waiters = append(c.waiters, w)
+	g.release(now)
+	return c, w
+}
+
+// withdraw lets a waiter go with fewer bytes, unless it has just been given its own.
+func (g *gate) withdraw(c *class, w *waiter, bytes int64) int64 {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	i := slices.Index(c.waiters, w)
+	if i < 0 {
+		return w.bytes
+	}
+	c.waiters = slices.Delete(c.waiters, i, i+1)
+	g.charge(c, bytes, time.Now())
+	return bytes
+}
+
+// tight reports whether there is a limit to keep, or more than one kind of work.
+func (g *gate) tight() (limited, contended bool) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.update(time.Now())
+	return g.limit.rate > 0, len(g.classes) > 1
+}
+
+// The rest is called with the lock held.
+
+func (g *gate) update(now time.Time) {
+	before, awaited := len(g.classes), int64(0)
+	g.classes = slices.DeleteFunc(g.classes, func(c *class) bool {
+		if len(c.waiters) > 0 {
+			awaited = max(awaited, c.waiters[0].bytes)
+		}
+		return len(c.waiters) == 0 && now.Sub(c.seen) > absence
+	})
+	if len(g.classes) != before {
+		g.reweigh()
+	}
+	g.limit.fill(now, float64(awaited))
+	g.valve.fill(now, 0)
+	g.valve.review(now)
+}
+
+// class finds a kind's, or starts it level with the rival that is furthest behind.
+func (g *gate) class(k kind, now time.Time) *class {
+	if i := slices.IndexFunc(g.classes, func(c *class) bool { return c.kind == k }); i >= 0 {
+		return g.classes[i]
+	}
+	c := &class{kind: k, seen: now}
+	if last := g.furthestBehind(c, func(*class) bool { return true }); last != nil {
+		c.served = last.served
+	}
+	g.classes = append(g.classes, c)
+	g.reweigh()
+	return c
+}
+
+func (g *gate) reweigh() {
+	kinds := make([]kind, len(g.classes))
+	for i, c := range g.classes {
+		kinds[i] = c.kind
+	}
+	for i, part := range weigh(g.rules, kinds) {
+		g.classes[i].part = part
+	}
+}
+
+// furthestBehind looks among a class and its rivals.
+func (g *gate) furthestBehind(of *class, counts func(*class) bool) (last *class) {
+	for _, c := range g.classes {
+		if g.rules.rivals(of.kind, c.kind) && counts(c) && (last == nil || c.served < last.served) {
+			last = c
+		}
+	}
+	return last
+}
+
+func (g *gate) hasRival(c *class) bool {
+	return g.furthestBehind(c, func(other *class) bool { return other != c }) != nil
+}
+
+func (g *gate) leeway(c *class) float64 {
+	return max(leastLead, g.valve.carried*lead.Seconds()) / c.part
+}
+
+func (g *gate) ahead(c *class) bool {
+	return c.served-g.furthestBehind(c, func(*class) bool { return true }).served > g.leeway(c)
+}
+
+func (g *gate) charge(c *class, bytes int64, now time.Time) {
+	floor := c.served - g.leeway(c) - g.valve.carried*credit.Seconds()
+	for _, other := range g.classes {
+		if g.rules.rivals(c.kind, other.kind) {
+			other.served = max(other.served, floor)
+		}
+	}
+	c.served, c.seen = c.served+float64(bytes)/c.part, now
+	if g.valve.count(float64(bytes)); g.limit.rate > 0 {
+		g.limit.tokens -= float64(bytes)
+	}
+}
+
+// next returns the class whose turn it is, or nil if all that wait are ahead of their shares.
+func (g *gate) next() *class {
+	due := func(c *class) bool { return len(c.waiters) > 0 && (g.valve.tokens > 0 || !g.ahead(c)) }
+	var oldest *class
+	for _, c := range g.classes {
+		if !due(c) {
+			g.valve.held = g.valve.held || len(c.waiters) > 0
+		} else if oldest == nil || c.waiters[0].turn < oldest.waiters[0].turn {
+			oldest = c
+		}
+	}
+	if oldest == nil {
+		return nil
+	}
+	return g.furthestBehind(oldest, due)
+}
+
+// release lets through all who may go, and sets the timer for the rest.
+func (g *gate) release(now time.Time) {
+	for c := g.next(); c != nil; c = g.next() {
+		w := c.waiters[0]
+		if g.limit.rate > 0 && g.limit.tokens < float64(w.bytes) {
+			g.wakeIn(g.limit.timeFor(float64(w.bytes)))
+			return
+		}
+		if g.ahead(c) {
+			g.valve.freed += float64(w.bytes)
+		}
+		c.waiters = c.waiters[1:]
+		g.charge(c, w.bytes, now)
+		close(w.ready)
+	}
+	if slices.ContainsFunc(g.classes, func(c *class) bool { return len(c.waiters) > 0 }) {
+		g.wakeIn(min(g.valve.timeFor(1), burst))
+	}
+}
+
+func (g *gate) wakeIn(wait time.Duration) {
+	if wait = max(wait, time.Millisecond); g.timer != nil {
+		g.timer.Reset(wait)
+		return
+	}
+	g.timer = time.AfterFunc(wait, func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		now := time.Now()
+		g.update(now)
+		g.release(now)
+	})
+}

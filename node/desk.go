@@ -1,0 +1,303 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+const (
+	maxPriority = 1000
+	// A list of files has so many paths at most, of so many bytes together.
+	maxListed, maxListBytes = 1_000_000, 64 << 20
+	replicaRemedy           = "move it out of the replica's folder"
+)
+
+var jobStates = []JobState{JobQueued, JobActive, JobWaiting, JobStuck, JobSuspended, JobDone, JobFailed, JobCancelled, JobUnknown}
+
+func checkState[S ~string](state S, all []S) error {
+	if state != "" && !slices.Contains(all, state) {
+		return fault.Invalid("state %q is not one of %s", state, strings.Trim(fmt.Sprint(all), "[]"))
+	}
+	return nil
+}
+
+type jobAction string
+
+const (
+	submit    jobAction = "submit"
+	show      jobAction = "show"
+	watch     jobAction = "watch"
+	suspend   jobAction = "suspend"
+	resume    jobAction = "resume"
+	cancel    jobAction = "cancel"
+	retry     jobAction = "retry"
+	explain   jobAction = "why"
+	listFiles jobAction = "files"
+	listJobs  jobAction = "list"
+)
+
+// A jobRequest is anything that can be asked about a site's jobs, by its owner or by another member.
+type jobRequest struct {
+	Action jobAction         `json:"action"`
+	Job    JobID             `json:"job,omitempty"`
+	Order  *ReplicateOptions `json:"order,omitempty"`
+	Files  FileQuery         `json:"files,omitzero"`
+}
+
+// A jobReply is one of the answers.
+type jobReply struct {
+	Job      Job         `json:"job,omitzero"`
+	Progress Progress    `json:"progress,omitzero"`
+	Files    []JobFile   `json:"files,omitempty"`
+	Why      Explanation `json:"why,omitzero"`
+}
+
+// A desk answers one member's requests about this site's jobs, within that member's rights.
+type desk struct {
+	*Node
+	asker trust.Member
+}
+
+func (d desk) local() bool { return d.asker.Subject == d.host.ID() }
+
+func (d desk) sees(job jobbook.Job) bool {
+	return d.local() || d.asker.Role == trust.Admin || job.By == d.asker.Subject
+}
+
+// answer stops early if reply fails.
+func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobReply) error) (err error) {
+	r := d.reconciler
+	var job jobbook.Job
+	switch request.Action {
+	case listJobs:
+		return d.list(reply)
+	case submit:
+		job, err = d.submit(ctx, string(request.Job), *cmp.Or(request.Order, &ReplicateOptions{}))
+	default:
+		if job, err = r.book.Get(string(request.Job)); err == nil && !d.sees(job) {
+			err = fault.Denied("job %s is another member's", job.ID)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	switch request.Action {
+	case submit, show:
+	case watch:
+		return d.watch(ctx, job, reply)
+	case listFiles:
+		return d.files(ctx, job, request.Files, reply)
+	case explain:
+		return reply(jobReply{Why: d.explainJob(job)})
+	default:
+		if job, err = r.decide(ctx, job.ID, request.Action); err != nil {
+			return err
+		}
+	}
+	return reply(d.describe(job))
+}
+
+func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jobbook.Job, err error) {
+	job = jobbook.Job{
+		ID: id, Dataset: o.Dataset, By: d.asker.Subject, Priority: o.Priority, Include: o.Include, Exclude: o.Exclude,
+		Retries: jobbook.Retries{Limit: o.Retries, Backoff: o.Backoff},
+	}
+	paths, err := checkList(o.Files)
+	if err = cmp.Or(err, jobbook.CheckID(id), d.mayHold(o.Priority), job.Retries.Check(), glob.Filter{Include: o.Include, Exclude: o.Exclude}.Check()); err != nil {
+		return job, err
+	}
+	if !d.local() {
+		if err := policy.MayOrder(d.asker.Certificate, o.Dataset.Scope()); err != nil {
+			return job, err
+		}
+	}
+	if job.Group, err = policy.Charge(d.asker.Certificate, o.Dataset.Scope(), o.Group); err != nil {
+		return job, err
+	}
+	dataset, err := d.learn(ctx, o.Dataset)
+	if err != nil {
+		return job, err
+	}
+	if job.Created = time.Now().UnixMilli(); len(paths) > 0 {
+		job.Total = int64(len(paths))
+	} else if len(o.Include)+len(o.Exclude) == 0 {
+		job.Total, job.TotalBytes = dataset.Files, dataset.Bytes
+	}
+	r := d.reconciler
+	r.deciding <- struct{}{}
+	defer func() { <-r.deciding }()
+	if job, err = r.book.Add(job, paths); err == nil && !r.transient {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.markJob(job, true)
+	}
+	return job, err
+}
+
+// checkList returns a list of files in order, and without repeats.
+func checkList(files []Path) ([]string, error) {
+	paths, bytes := make([]string, len(files)), 0
+	for i, file := range files {
+		if err := manifest.CheckPath(string(file)); err != nil {
+			return nil, err
+		}
+		paths[i], bytes = string(file), bytes+len(file)
+	}
+	if len(paths) > maxListed || bytes > maxListBytes {
+		return nil, fault.Invalid("a list of files is over the limit of %d paths or 64 MiB", maxListed)
+	}
+	slices.Sort(paths)
+	return slices.Compact(paths), nil
+}
+
+func (n *Node) mayHold(priority int) error {
+	if self := n.ledger.Self(); !self.Holds() {
+		return fault.Denied("%s is a guest, and keeps no replicas; `ferry get` makes a plain copy", self.Name)
+	}
+	if priority < -maxPriority || priority > maxPriority {
+		return fault.Invalid("priority %d is outside the limits of -%d and %d", priority, maxPriority, maxPriority)
+	}
+	return nil
+}
+
+func (d desk) list(reply func(jobReply) error) error {
+	jobs, err := d.reconciler.book.All()
+	for i := 0; i < len(jobs) && err == nil; i++ {
+		if d.sees(jobs[i]) {
+			described := d.describe(jobs[i]).Job
+			described.Problems = nil
+			err = reply(jobReply{Job: described})
+		}
+	}
+	return err
+}
+
+func (d desk) watch(ctx context.Context, job jobbook.Job, reply func(jobReply) error) (err error) {
+	r := d.reconciler
+	r.deciding <- struct{}{}
+	if job, err = r.book.Get(job.ID); err == nil && job.State == jobbook.Wanted {
+		r.mu.Lock()
+		if t := r.task(job.Dataset, job.ID); t == nil || t.stuck && !t.paced {
+			r.markJob(job, true)
+		}
+		r.mu.Unlock()
+	}
+	<-r.deciding
+	interrupted := r.await(ctx, func() bool {
+		if job, err = r.book.Get(job.ID); err != nil {
+			return true
+		}
+		now := d.describe(job)
+		err = reply(now)
+		return err != nil || job.State.Ended() || now.Job.State == JobStuck
+	})
+	return cmp.Or(interrupted, err)
+}
+
+// decide suspends, resumes, cancels or retries a job, and returns once any work on it has stopped that
+// should.
+func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (jobbook.Job, error) {
+	r.deciding <- struct{}{}
+	defer func() { <-r.deciding }()
+	job, err := r.book.Amend(id, func(job *jobbook.Job) error { return applyAction(job, action) })
+	if err != nil {
+		return job, err
+	}
+	r.mu.Lock()
+	t := r.task(job.Dataset, id)
+	if job.State != jobbook.Wanted || action == retry && t != nil && t.cancel == nil {
+		r.drop(t)
+	}
+	if job.State == jobbook.Wanted && !r.transient {
+		r.markJob(job, action == retry)
+	}
+	r.mu.Unlock()
+	err = r.await(ctx, func() bool {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return t == nil || !t.dropped || t.cancel == nil
+	})
+	if err != nil {
+		return job, err
+	}
+	return r.book.Get(id)
+}
+
+func applyAction(job *jobbook.Job, action jobAction) error {
+	switch ended := job.State.Ended(); {
+	case job.State == jobbook.Done:
+		return errors.New("the job is done already")
+	case action == cancel:
+		job.State = jobbook.Cancelled
+	case action == retry:
+		job.State, job.Attempts = jobbook.Wanted, 0
+	case action != suspend && action != resume:
+		return fault.Invalid("%.40q is nothing that this ferry does to a job; is it an older one?", action)
+	case ended:
+		return fmt.Errorf("the job has ended as %s; `ferry job retry` reopens it", job.State)
+	case action == suspend:
+		job.State = jobbook.Suspended
+	default:
+		job.State = jobbook.Wanted
+	}
+	return nil
+}
+
+// describe puts together what is stored of a job and what is being done about it.
+func (n *Node) describe(stored jobbook.Job) jobReply {
+	job := Job{
+		ID: JobID(stored.ID), Dataset: stored.Dataset, Site: n.ledger.Self().Name, By: n.ledger.Name(cmp.Or(stored.By, n.host.ID())),
+		Group: stored.Group, State: cmp.Or(JobState(stored.State), JobQueued), Stage: cmp.Or(stored.Stage, transfer.Discover),
+		Priority: stored.Priority, Created: time.UnixMilli(stored.Created).UTC(), Attempts: stored.Attempts, Fault: stored.Fault,
+		Total: stored.Total, Finished: stored.Files, Failed: stored.Failed, Bytes: stored.Bytes, TotalBytes: stored.TotalBytes, FetchedBytes: stored.Fetched,
+	}
+	var now Progress
+	r := n.reconciler
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch t := r.task(stored.Dataset, stored.ID); {
+	case stored.State.Ended():
+		if job.Ended = time.UnixMilli(stored.Closed).UTC(); stored.State == jobbook.Failed {
+			job.Waiting = stored.Trouble
+		}
+	case stored.State == jobbook.Suspended:
+		job.Waiting = "it is suspended until `ferry job resume`"
+	case t == nil && r.transient:
+		job.Waiting = "no node is serving; run `ferry serve`"
+	case t != nil:
+		detail := t.tracker.Progress()
+		now, job.State, job.Problems = r.describe(t), r.state(t), describeProblems(detail, replicaRemedy)
+		if job.Waiting = now.Waiting; r.resting[t] {
+			job.Retry = t.retry.UTC()
+		}
+		if t.cancel != nil {
+			job.Stage, job.FetchedBytes = cmp.Or(detail.Stage, transfer.Discover), job.FetchedBytes+detail.Fetched
+		}
+		if t.cancel != nil && detail.TotalFiles > 0 {
+			job.Total, job.Finished, job.Failed, job.Bytes, job.TotalBytes = detail.TotalFiles, detail.Files, detail.Failed, detail.Bytes, detail.TotalBytes
+		}
+	}
+	now.Dataset, now.Files, now.TotalFiles, now.Bytes, now.TotalBytes, now.Waiting = job.Dataset, job.Finished, job.Total, job.Bytes, job.TotalBytes, job.Waiting
+	return jobReply{Job: job, Progress: now}
+}
+
+// deskFor returns the desk that serves a member.
+func (n *Node) deskFor(id peer.ID) desk {
+	asker, _ := n.ledger.Member(id)
+	return desk{n, asker}
+}

@@ -1,0 +1,84 @@
+package jobbook
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/link"
+)
+
+const (
+	settingsKey = "jobs"
+	defaultKeep = 7 * 24 * time.Hour
+
+	maxRetries, maxBackoff = 1_000_000, 24 * time.Hour
+)
+
+var settingsRows = kv.Table[Settings]("site")
+
+// Retries say how work that fell short is tried again.
+type Retries struct {
+	// Limit is how often in a row, or nil for as long as it takes.
+	Limit *int `cbor:"1,keyasint,omitempty"`
+	// Backoff is the first pause, or zero for the default.
+	Backoff time.Duration `cbor:"2,keyasint,omitempty"`
+}
+
+// Or fills in what is not set. A limit below zero sets none.
+func (r Retries) Or(fallback Retries) Retries {
+	r = Retries{cmp.Or(r.Limit, fallback.Limit), cmp.Or(r.Backoff, fallback.Backoff)}
+	if r.Limit != nil && *r.Limit < 0 {
+		r.Limit = nil
+	}
+	return r
+}
+
+// Check checks the values.
+func (r Retries) Check() error {
+	if r.Limit != nil && *r.Limit > maxRetries {
+		return fault.Invalid("%d retries are over the limit of %d", *r.Limit, maxRetries)
+	}
+	if r.Backoff < 0 || r.Backoff > maxBackoff {
+		return fault.Invalid("a backoff must be from 0 to the limit of a day")
+	}
+	return nil
+}
+
+// Settings hold for all of a site's jobs and subscriptions.
+type Settings struct {
+	// Concurrency is how many are worked on at once, or zero to have it found.
+	Concurrency int           `cbor:"1,keyasint,omitempty"`
+	Retries     Retries       `cbor:"2,keyasint"`
+	Keep        time.Duration `cbor:"3,keyasint,omitempty"`
+}
+
+// Kept returns how long a job is remembered after it has ended.
+func (s Settings) Kept() time.Duration { return cmp.Or(s.Keep, defaultKeep) }
+
+// Check checks the values.
+func (s Settings) Check() error {
+	if s.Keep < 0 {
+		return fault.Invalid("jobs cannot be kept for a negative time")
+	}
+	return cmp.Or(link.CheckConcurrency(s.Concurrency), s.Retries.Check())
+}
+
+// Settings returns those in force.
+func (b *Book) Settings() Settings {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.settings
+}
+
+// Configure replaces them durably.
+func (b *Book) Configure(s Settings) error {
+	if err := settingsRows.Save(b.db, settingsKey, s); err != nil {
+		return err
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.settings = s
+	return nil
+}

@@ -1,0 +1,140 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+const filesInReply = 256
+
+var fileStates = []FileState{FileQueued, FileActive, FileDone, FileFailed, FileCancelled}
+
+// files lists a job's files. Their states are worked out from the holdings, which is why a job of any
+// size is accepted at once, and cannot disagree with the disk after a crash.
+func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply func(jobReply) error) error {
+	if q.Limit < 0 {
+		return fault.Invalid("a limit must not be negative")
+	}
+	filter, err := d.reconciler.book.Filter(job)
+	if err = cmp.Or(checkState(q.State, fileStates), err); err != nil {
+		return err
+	}
+	if _, err := catalog.SplitIncomplete(d.transfer.Resolve(ctx, job.Dataset)); err != nil {
+		return err
+	}
+	judge := d.newJudge(job)
+	var batch []JobFile
+	count := 0
+	for item, err := range d.chosen(job, filter, string(q.After)) {
+		var file JobFile
+		if err = cmp.Or(err, context.Cause(ctx)); err == nil {
+			file, err = judge.file(item)
+		}
+		if err == nil && file.State != "" && file.State == cmp.Or(q.State, file.State) {
+			if batch, count = append(batch, file), count+1; len(batch) == filesInReply {
+				err, batch = reply(jobReply{Files: batch}), nil
+			}
+		}
+		if err != nil {
+			return err
+		}
+		if q.Limit > 0 && count == q.Limit {
+			break
+		}
+	}
+	return reply(jobReply{Files: batch})
+}
+
+// chosen yields a job's files after a path. One that was listed and does not exist has no chunks.
+func (d desk) chosen(job jobbook.Job, filter glob.Filter, after string) seq[manifest.Item] {
+	return func(yield func(manifest.Item, error) bool) {
+		start, _ := slices.BinarySearch(filter.Only, after+"\x00")
+		for _, path := range filter.Only[start:] {
+			item, found, err := d.catalog.Lookup(job.Dataset, path)
+			if !found {
+				item = manifest.Item{Entry: &manifest.Entry{Path: path}}
+			}
+			if filter.Passes(path) && !yield(item, err) {
+				return
+			}
+		}
+		if len(filter.Only) > 0 {
+			return
+		}
+		for item, err := range d.catalog.Entries(job.Dataset, "") {
+			if (err != nil || item.Path > after && item.Kind != manifest.Folder && filter.Passes(item.Path)) && !yield(item, err) {
+				return
+			}
+		}
+	}
+}
+
+// A judge says where files of a job stand.
+type judge struct {
+	desk
+	job     jobbook.Job
+	running bool
+	moving  map[chunk.Hash]ranges.Set
+	failed  map[chunk.Hash][]transfer.Failure
+	held    map[chunk.Hash]ranges.Set
+}
+
+func (d desk) newJudge(job jobbook.Job) *judge {
+	j := &judge{desk: d, job: job, failed: map[chunk.Hash][]transfer.Failure{}, held: map[chunk.Hash]ranges.Set{}}
+	if tracker, running := d.reconciler.trackerOf(job); running {
+		j.running, j.moving, j.failed = true, tracker.Inspect().Moving, tracker.Failures()
+	}
+	return j
+}
+
+// file returns no state for a file that was published after the job had ended.
+func (j *judge) file(item manifest.Item) (file JobFile, err error) {
+	file = JobFile{Path: Path(item.Path), Size: item.Size}
+	if item.Chunks.Len() == 0 {
+		file.State, file.Fault, file.Reason = FileFailed, transfer.SourceFault, transfer.ErrNotListed.Error()
+		return file, nil
+	}
+	if _, known := j.held[item.Page]; !known {
+		if j.held[item.Page], err = j.catalog.Held(j.job.Dataset, item.Page); err == nil && !j.running {
+			j.failed[item.Page], err = j.reconciler.book.Failures(j.job.ID, item.Page)
+		}
+	}
+	failures := j.failed[item.Page]
+	switch i := slices.IndexFunc(failures, func(f transfer.Failure) bool { return f.Chunks.Covers(item.Chunks) }); {
+	case j.held[item.Page].Covers(item.Chunks):
+		file.State = FileDone
+	case i >= 0:
+		file.State, file.Fault, file.Reason = FileFailed, failures[i].Fault, failures[i].Reason
+	case j.job.State == jobbook.Cancelled:
+		file.State = FileCancelled
+	case j.job.State == jobbook.Failed && j.job.Files+j.job.Failed < j.job.Total: // the attempt as a whole failed
+		file.State, file.Fault, file.Reason = FileFailed, j.job.Fault, j.job.Trouble
+	case j.job.State.Ended():
+	case len(j.moving[item.Page].Intersect(ranges.Of(item.Chunks))) > 0:
+		file.State = FileActive
+	default:
+		file.State = FileQueued
+	}
+	return file, err
+}
+
+// trackerOf returns that of a job's present or latest pass, or nil.
+func (r *reconciler) trackerOf(job jobbook.Job) (_ *transfer.Tracker, running bool) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if t := r.task(job.Dataset, job.ID); t != nil {
+		return t.tracker, t.cancel != nil
+	}
+	return nil, false
+}

@@ -1,0 +1,188 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+// A pass that fell short is repeated after a pause that doubles up to these: for one that is queued on a
+// link, one for which a holder or a route may come back, and one that needs a person.
+const maxPauseInLine, maxPause, maxPauseStuck = 5 * time.Second, time.Minute, 5 * time.Minute
+
+// subscribed stands for the job in the accounts of a subscription's transfers.
+const subscribed = "subscription"
+
+// start returns one pass over a task. It is called with the lock held.
+func (r *reconciler) start(ctx context.Context, t *task) func() {
+	want, _ := policy.Want(r.subscriptions, t.name)
+	request := transfer.Request{
+		Dataset: t.name, Filter: glob.Filter{Include: want.Include}, Audit: t.audit,
+		Claim: transfer.Claim{Group: t.group, Priority: t.priority, Job: cmp.Or(t.job, subscribed), Since: t.accepted},
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	tracker := new(transfer.Tracker)
+	t.tracker, t.cancel, t.started, t.again, r.running[t.name] = tracker, cancel, time.Now(), false, t
+	failures := t.failures
+	return func() {
+		defer cancel()
+		o := r.pass(ctx, t.job, request, tracker, failures)
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.finish(t, o)
+	}
+}
+
+// An outcome is what a pass came to.
+type outcome struct {
+	setback
+	progress          transfer.Progress
+	retries           jobbook.Retries
+	failures          int // in a row
+	interrupted, over bool
+}
+
+func (r *reconciler) pass(ctx context.Context, id string, request transfer.Request, tracker *transfer.Tracker, failures int) (o outcome) {
+	var job jobbook.Job
+	var err error
+	if id != "" {
+		if job, err = r.book.Get(id); err == nil {
+			request.Claim.By = job.By
+			request.Filter, err = r.book.Filter(job)
+		}
+	}
+	if err == nil {
+		err = r.engine.Copy(ctx, request, tracker)
+	}
+	o.progress, o.retries = tracker.Progress(), job.Retries.Or(r.book.Settings().Retries)
+	o.setback, o.failures = diagnose(err, o.progress), failures
+	switch o.interrupted = o.trouble != nil && ctx.Err() != nil; {
+	case o.interrupted, o.inLine:
+	case o.progress.Fetched > 0 && !o.stuck:
+		o.failures = 1
+	default:
+		o.failures++
+	}
+	if o.over = o.trouble == nil; id != "" {
+		if err := r.record(id, tracker, &o); err != nil {
+			o.setback, o.over = diagnose(err, transfer.Progress{}), false
+		}
+	}
+	return o
+}
+
+func diagnose(err error, p transfer.Progress) (s setback) {
+	problems := p.Problems
+	if err != nil {
+		problems = append([]transfer.Problem{{Err: err}}, problems...)
+	}
+	if len(problems) == 0 {
+		return s
+	}
+	worst := problems[0]
+	for _, problem := range problems {
+		if problem.Fault() == transfer.DestinationFault || errors.Is(worst.Err, transfer.ErrNotListed) {
+			if worst = problem; worst.Fault() == transfer.DestinationFault {
+				break
+			}
+		}
+	}
+	s.fault = worst.Fault()
+	s.stuck, s.inLine = s.fault == transfer.DestinationFault, p.Queued && s.fault == transfer.PathFault
+	switch reason := describeProblem(worst, replicaRemedy).Reason; {
+	case worst.Path == "":
+		s.trouble = errors.New(reason)
+	case p.Failed == 1:
+		s.trouble = fmt.Errorf("%q: %s", worst.Path, reason)
+	default:
+		s.trouble = fmt.Errorf("%d files, such as %q: %s", p.Failed, worst.Path, reason)
+	}
+	return s
+}
+
+// record stores what a pass has done for a job, and ends the job if there is no more to try.
+func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) error {
+	p, end := o.progress, jobbook.Wanted
+	switch limit := o.retries.Limit; {
+	case o.trouble == nil:
+		end = jobbook.Done
+	case o.interrupted || o.inLine:
+	case limit != nil && o.failures > *limit, p.NotListed > 0 && p.NotListed == p.Failed && o.fault == transfer.SourceFault:
+		end = jobbook.Failed
+	}
+	o.over = end != jobbook.Wanted
+	quotes := tracker.Inspect().Quotes
+	return r.book.Record(id, tracker.Failures(), func(job *jobbook.Job) {
+		if job.Fetched += p.Fetched; p.TotalFiles > 0 || !o.interrupted {
+			job.Stage, job.Total, job.TotalBytes, job.Files, job.Bytes, job.Failed = p.Stage, p.TotalFiles, p.TotalBytes, p.Files, p.Placed, p.Failed
+		}
+		if len(quotes) > 0 {
+			job.Quotes = quotes
+		}
+		if job.Attempts = o.failures; o.trouble == nil {
+			job.Fault, job.Trouble = "", ""
+		} else if !o.interrupted {
+			job.Fault, job.Trouble = o.fault, o.trouble.Error()
+		}
+		if job.State == jobbook.Wanted {
+			job.State = end
+		}
+	})
+}
+
+// finish is called with the lock held.
+func (r *reconciler) finish(t *task, o outcome) {
+	defer r.bell.Ring()
+	defer r.wake()
+	delete(r.running, t.name)
+	t.cancel, t.failures, t.paced = nil, o.failures, o.retries != jobbook.Retries{}
+	if o.trouble == nil && o.progress.Fetched > 0 {
+		r.log.Info("replicated", "dataset", t.name, "files", o.progress.Files, "fetched_bytes", o.progress.Fetched)
+	}
+	switch {
+	case t.dropped, o.over && (t.job != "" || !t.again):
+		r.drop(t)
+		r.ringInLine()
+	case t.again && !t.paced || o.interrupted || o.over:
+		t.setback = setback{}
+		r.enqueue(t)
+	default:
+		if t.trouble == nil || t.trouble.Error() != o.trouble.Error() {
+			r.log.Info("cannot finish a replica yet", "dataset", t.name, "fault", o.fault, "reason", o.trouble)
+		}
+		if o.fault == transfer.PathFault && !o.inLine {
+			r.width.backOff(time.Now())
+		}
+		t.setback, t.retry, r.resting[t] = o.setback, time.Now().Add(o.pause()), true
+	}
+}
+
+// ringInLine has the first task that rests in a link's queue look for the seat that may now be free.
+func (r *reconciler) ringInLine() {
+	var first *task
+	for t := range r.resting {
+		if t.inLine && (first == nil || cmp.Or(first.priority-t.priority, t.accepted.Compare(first.accepted)) < 0) {
+			first = t
+		}
+	}
+	if first != nil {
+		r.enqueue(first)
+	}
+}
+
+func (o outcome) pause() time.Duration {
+	first, limit := cmp.Or(o.retries.Backoff, time.Second), maxPause
+	if o.inLine {
+		return maxPauseInLine
+	} else if o.stuck {
+		limit = maxPauseStuck
+	}
+	return min(first<<min(max(o.failures-1, 0), 10), max(limit, 16*o.retries.Backoff))
+}

@@ -1,0 +1,118 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/record"
+
+	"github.com/ferrymesh/ferry/internal/link"
+	"github.com/ferrymesh/ferry/internal/siteexpr"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/node/internal/jobbook"
+)
+
+// Settings hold for all of a site's traffic, and change with no restart. In a change, what is nil stays
+// as it is.
+type Settings struct {
+	// LimitIn and LimitOut are in bytes a second; zero is no limit.
+	LimitIn  *float64 `json:"limit_in,omitempty"`
+	LimitOut *float64 `json:"limit_out,omitempty"`
+	// Relay lets the site carry others' files, and keep up to Buffer bytes of them for a while.
+	Relay  *bool  `json:"relay,omitempty"`
+	Buffer *int64 `json:"buffer,omitempty"`
+	// OwnFirst ranks its own pulls above what it relays.
+	OwnFirst *bool `json:"own_first,omitempty"`
+	// These are site expressions, and say nothing if they are empty: the only members with which it has
+	// direct links, the sources that go first, and those that it never uses.
+	Neighbours *string `json:"neighbours,omitempty"`
+	Prefer     *string `json:"prefer,omitempty"`
+	Exclude    *string `json:"exclude,omitempty"`
+	// Concurrency is how many jobs and subscribed datasets are worked on at once; zero has it found.
+	Concurrency *int `json:"concurrency,omitempty"`
+	// Retries is how often in a row a job is tried again before it fails; -1 is for as long as it takes.
+	Retries *int `json:"retries,omitempty"`
+	// Backoff is the first pause between attempts, which then doubles.
+	Backoff *time.Duration `json:"backoff_ns,omitempty"`
+	// KeepJobs is how long a job is remembered after it has ended.
+	KeepJobs *time.Duration `json:"keep_jobs_ns,omitempty"`
+}
+
+// Settings returns all that are in force.
+func (n *Node) Settings() Settings {
+	s, j := n.links.Site(), n.reconciler.book.Settings()
+	return Settings{
+		&s.LimitIn, &s.LimitOut, &s.Relay, &s.Buffer, &s.OwnFirst, &s.Neighbours, &s.Prefer, &s.Exclude,
+		&j.Concurrency, new(*cmp.Or(j.Retries.Limit, new(-1))), new(cmp.Or(j.Retries.Backoff, time.Second)), new(j.Kept()),
+	}
+}
+
+func assign[T any](to, from *T) {
+	if from != nil {
+		*to = *from
+	}
+}
+
+// Configure changes settings durably, and returns all that are then in force.
+func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error) {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	for _, text := range []*string{change.Neighbours, change.Prefer, change.Exclude} {
+		if err := n.checkSites(ctx, text); err != nil {
+			return Settings{}, err
+		}
+	}
+	r := n.reconciler
+	r.deciding <- struct{}{}
+	defer func() { <-r.deciding }()
+	jobs := r.book.Settings()
+	assign(&jobs.Concurrency, change.Concurrency)
+	assign(&jobs.Retries.Backoff, change.Backoff)
+	assign(&jobs.Keep, change.KeepJobs)
+	jobs.Retries = jobbook.Retries{Limit: change.Retries}.Or(jobs.Retries)
+	if err := jobs.Check(); err != nil {
+		return Settings{}, err
+	}
+	err := n.links.ConfigureSite(func(s *link.Site) {
+		assign(&s.LimitIn, change.LimitIn)
+		assign(&s.LimitOut, change.LimitOut)
+		assign(&s.Relay, change.Relay)
+		assign(&s.Buffer, change.Buffer)
+		assign(&s.OwnFirst, change.OwnFirst)
+		assign(&s.Neighbours, change.Neighbours)
+		assign(&s.Prefer, change.Prefer)
+		assign(&s.Exclude, change.Exclude)
+	})
+	if err == nil {
+		err = r.book.Configure(jobs)
+	}
+	n.host.Expel()
+	r.hurry()
+	return n.Settings(), err
+}
+
+// checkSites refuses a site expression with a word that nothing has, since a slip could cut the site off.
+func (n *Node) checkSites(ctx context.Context, text *string) error {
+	if text == nil || *text == "" {
+		return nil
+	}
+	known := func(word string) error {
+		if !slices.ContainsFunc(n.ledger.Members(), func(m trust.Member) bool {
+			_, tagged := m.Tags[word]
+			return tagged || strings.EqualFold(m.Name, word)
+		}) {
+			return fmt.Errorf("no member or tag is called %q; `ferry sites` lists them", word)
+		}
+		return nil
+	}
+	if _, err := siteexpr.Parse(*text, known); err == nil {
+		return nil
+	}
+	_ = n.neighbours.refresh(ctx, record.Members) // what is stored may do
+	_, err := siteexpr.Parse(*text, known)
+	return err
+}
