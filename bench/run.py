@@ -17,40 +17,20 @@ import contextlib
 import csv
 import os
 import shutil
+import signal
 import statistics
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import routes
 import sites
 import wan
 from peers import MIB, TOOLS, Copy, Job, Tool, run
-from sites import DATASET, Site
-
-
-@dataclass(frozen=True)
-class Settings:
-    dir: str
-    runs: int
-    also: list[str]
-
-
-@contextlib.contextmanager
-def workload(files: int, size: int, parent: str) -> Iterator[Path]:
-    """A folder of incompressible files, a thousand to a subfolder. Its parent is free for scratch."""
-    with tempfile.TemporaryDirectory(dir=parent) as top:
-        os.chmod(top, 0o755)
-        for n in range(files):
-            path = Path(top, "source", f"run{n // 1000:03}", f"file{n:06}.dat")
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("wb") as out:
-                for start in range(0, size, 64 * MIB):
-                    out.write(os.urandom(min(64 * MIB, size - start)))
-        yield Path(top, "source")
+from sites import DATASET, Settings, Site, workload
 
 
 def timed(copy: Copy, source: Path) -> float:
@@ -217,6 +197,17 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "stripe": stripe,
     "memory": memory,
     "many": many,
+    "chain": routes.chain,
+    "detour": routes.detour,
+    "hop-killed": partial(routes.failover, signal.SIGKILL),
+    "hop-silent": partial(routes.failover, signal.SIGSTOP),
+    "shares-out": partial(routes.shares, 0),
+    "shares-in": partial(routes.shares, 1),
+    "limit-out": partial(routes.limit, 0),
+    "limit-in": partial(routes.limit, 1),
+    "urgent": routes.urgent,
+    "estimate": routes.estimate,
+    "big-job": routes.big_job,
     "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
     "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
     "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),

@@ -16,10 +16,31 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import wan
-from peers import Copy, Job, run
+from peers import MIB, Copy, Job, run
 
 DATASET = "origin:bench"
 PORTS = itertools.count(7500)
+
+
+@dataclass(frozen=True)
+class Settings:
+    dir: str
+    runs: int
+    also: list[str]
+
+
+@contextlib.contextmanager
+def workload(files: int, size: int, parent: str) -> Iterator[Path]:
+    """A folder of incompressible files, a thousand to a subfolder. Its parent is free for scratch."""
+    with tempfile.TemporaryDirectory(dir=parent) as top:
+        os.chmod(top, 0o755)
+        for n in range(files):
+            path = Path(top, "source", f"run{n // 1000:03}", f"file{n:06}.dat")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("wb") as out:
+                for start in range(0, size, 64 * MIB):
+                    out.write(os.urandom(min(64 * MIB, size - start)))
+        yield Path(top, "source")
 
 
 @functools.cache
@@ -71,9 +92,14 @@ class Site:
         self.ferry("init", "--name", self.name, "--listen", f"{self.host.address}:{next(PORTS)}")
         return self
 
-    def join(self, inviter: "Site", role: str) -> "Site":
+    def join(self, inviter: "Site", role: str, via: "Site | None" = None) -> "Site":
         listen = () if role == "guest" else ("--listen", f"{self.host.address}:{next(PORTS)}")
-        self.ferry("join", inviter.ferry("invite", "--role", role).strip(), "--name", self.name, *listen)
+        token = inviter.ferry("invite", "--role", role, "--via", (via or inviter).name).strip()
+        self.ferry("join", token, "--name", self.name, *listen)
+        return self
+
+    def excluding(self, source: "Site") -> "Site":
+        self.ferry("settings", "--exclude", source.name)
         return self
 
     @contextlib.contextmanager

@@ -41,12 +41,17 @@ type site struct {
 
 // inMesh runs a test under a virtual clock, in a mesh whose founder is serving.
 func inMesh(t *testing.T, test func(t *testing.T, m mesh, founder site)) {
+	config := simnet.Config{Vertices: 129, Window: 3 * mib, MTU: 1500}
+	for v := 1; v < config.Vertices; v++ {
+		config.Links = append(config.Links,
+			simnet.Link{To: v, Latency: 5 * time.Millisecond, Rate: 10 * uplink}, simnet.Link{From: v, Latency: 5 * time.Millisecond, Rate: uplink})
+	}
+	inNetwork(t, config, test)
+}
+
+// inNetwork is inMesh on any network. Machines take its vertices from the second on.
+func inNetwork(t *testing.T, config simnet.Config, test func(t *testing.T, m mesh, founder site)) {
 	synctest.Test(t, func(t *testing.T) {
-		config := simnet.Config{Vertices: 129, Window: 3 * mib, MTU: 1500}
-		for v := 1; v < config.Vertices; v++ {
-			config.Links = append(config.Links,
-				simnet.Link{To: v, Latency: 5 * time.Millisecond, Rate: 10 * uplink}, simnet.Link{From: v, Latency: 5 * time.Millisecond, Rate: uplink})
-		}
 		m := mesh{world.New(config, false), t}
 		defer time.Sleep(time.Minute) // for the libraries' last timers
 		defer m.Close()
@@ -66,7 +71,12 @@ func (m mesh) machine(name string, host simnet.HostConfig, disk simdisk.Config) 
 
 func (s site) admit(newcomer site, role node.Role) site {
 	s.t.Helper()
-	invite, err := s.Node().Invite(s.t.Context(), node.InviteOptions{Role: role, Groups: []string{"cms"}})
+	return s.admitVia(newcomer, "", role)
+}
+
+func (s site) admitVia(newcomer site, via string, role node.Role) site {
+	s.t.Helper()
+	invite, err := s.Node().Invite(s.t.Context(), node.InviteOptions{Role: role, Groups: []string{"cms"}, Via: via})
 	check.OK(s.t, err)
 	newcomer.Laptop = role == node.RoleGuest
 	check.OK(s.t, newcomer.Join(s.t.Context(), invite.Token, nil))
@@ -103,10 +113,12 @@ func (s site) order() node.JobID {
 	return job.ID
 }
 
+func (s site) job(id node.JobID) node.Job { return check.Must(s.Node().Job(s.t.Context(), id)) }
+
 func (s site) await(id node.JobID, want node.JobState) node.Job {
 	s.t.Helper()
 	var job node.Job
-	eventually(s.t, "the job is "+string(want), func() bool { job = check.Must(s.Node().Job(s.t.Context(), id)); return job.State == want })
+	eventually(s.t, "the job is "+string(want), func() bool { job = s.job(id); return job.State == want })
 	return job
 }
 

@@ -31,6 +31,7 @@ func set(pairs ...string) (o Options) {
 func TestTheExamplesConverge(t *testing.T) {
 	smaller := map[string]Options{
 		"scaling.toml": set("topology.sites", "20"), "tiers.toml": set("topology.tiers", "[1, 2, 3]", "publish.files", "200"),
+		"churn.toml": set("topology.sites", "10", "pull.count", "10"),
 	}
 	paths := check.Must(filepath.Glob("../examples/*.toml"))
 	check.That(t, len(paths) >= 8, "examples: %v", paths)
@@ -85,12 +86,14 @@ func TestWhatCannotBeReachedOrHeldIsReported(t *testing.T) {
 	t.Parallel()
 	s := runOne(t, Parse(`
 		topology = { generator = "line", sites = 4, firewall = "neighbours" }
+		settings = [{ sites = "s3", relay = false }]
 		site = [{ name = "island" }, { name = "s2", disk = "15MB" }]
 		publish = [{ files = 3, size = "10MB" }]
 		subscribe = [{ sites = 's2 | s4 | island' }]`), Options{})
 	check.Equal(t, s.Unreachable, []string{"s4", "island"})
 	check.Equal(t, s.Incomplete, map[string]string{
-		"island": "has no path to the rest of the mesh", "s2": "has no room for sim:data", "s4": "can reach no copy of 3 files of sim:data",
+		"island": "has no path to the rest of the mesh", "s2": "has no room for sim:data",
+		"s4": "is kept from sim:data by a setting: waiting for a site that has the files (s3 does not relay)",
 	})
 	check.Equal(t, [2]int{s.Complete, s.Sites}, [2]int{2, 5})
 	check.That(t, strings.Contains(s.Notes[0], "2 parts"), "notes: %v", s.Notes)

@@ -156,7 +156,7 @@ func TestAJobSurvivesPowerCutsAtAnyMoment(t *testing.T) {
 		founder.publish(dataset, mixed)
 		s := m.join(founder, node.RoleSite)
 		id := s.order()
-		for wait := time.Millisecond; check.Must(s.Node().Job(s.t.Context(), id)).State != node.JobDone; wait += 17 * time.Millisecond {
+		for wait := time.Millisecond; s.job(id).State != node.JobDone; wait += 17 * time.Millisecond {
 			time.Sleep(wait)
 			s.Crash()
 			for name, contents := range s.Disk.Files(world.Replica(dataset), false) {

@@ -57,14 +57,19 @@ type sample struct {
 }
 
 func (h *history) add(now time.Time, bytes int64) {
-	if len(*h) > 0 {
-		bytes += (*h)[len(*h)-1].bytes
-	} else if bytes == 0 {
+	if bytes += h.total(); bytes == 0 {
 		return
 	}
 	for *h = append(*h, sample{now, bytes}); len(*h) > 2 && now.Sub((*h)[1].at) > historyLength; {
 		*h = (*h)[1:]
 	}
+}
+
+func (h history) total() int64 {
+	if len(h) == 0 {
+		return 0
+	}
+	return h[len(h)-1].bytes
 }
 
 // rate returns the bytes a second over a window that ended some time ago, and whether the history

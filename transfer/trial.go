@@ -18,6 +18,8 @@ const (
 	gainAlone, gainAmongRivals = 0.15, 1.5
 	// A pull tenders again when its rate falls to this part of what it was.
 	farBelow = 1.0 / 3
+	// lump is about how many bytes a hop may deliver at once.
+	lump = 4 << 20
 	// fruitlessFor is how long a route that did not pay is not tried again by any pull.
 	fruitlessFor = 10 * time.Minute
 )
@@ -33,8 +35,9 @@ type trials struct {
 
 type trial struct {
 	source      *source
-	own, others float64 // the rates before it: of this pull, and of the site's other pulls
-	began       time.Time
+	own, others float64   // the rates before it: of this pull, and of the site's other pulls
+	bytes       int64     // that the pull had had
+	ticked      time.Time // by then
 }
 
 // experiment takes the next step of a pull that is getting on.
@@ -46,15 +49,18 @@ func (p *pull) experiment(now time.Time) {
 	}
 	var working []*source
 	var rtt time.Duration
+	window := 250 * time.Millisecond
 	for _, s := range p.sources {
 		if _, contended := s.way.Tight(); s.working(now) && (s.pulling || s.local() && s.spans() > 0) || contended {
 			return // its rate says nothing about the route
 		}
 		if s.working(now) && s.spans() > 0 {
 			working, rtt = append(working, s), max(rtt, s.route.RTT)
+			if window = max(window, 5*rtt); !s.path.Direct() {
+				window = max(window, timeFor(lump, s.rate()))
+			}
 		}
 	}
-	window := max(250*time.Millisecond, 5*rtt)
 	rate, known := p.history.rate(0, window)
 	before, knownBefore := p.history.rate(window, window)
 	if !known || !knownBefore || rate > before*(1+gainAlone) || len(working) == 0 || len(working) > fewRoutes {
@@ -83,7 +89,7 @@ func (p *pull) untried(evenFruitless bool) []p2p.Route {
 	holders, _, _ := p.search.holders()
 	return p.detours(slices.DeleteFunc(holders, p.engine.links.Excludes), func(path p2p.Route) bool {
 		return (evenFruitless || !p.engine.intake.fruitless(path)) &&
-			!slices.ContainsFunc(p.sources, func(s *source) bool { return s.ctx != nil && s.holds && leadsOn(s.path, path) })
+			!slices.ContainsFunc(p.sources, func(s *source) bool { return s.holds && leadsOn(s.path, path) })
 	})
 }
 
@@ -97,32 +103,36 @@ func (p *pull) try(bids []bid, rate float64) {
 		}
 		p.router.verdicts[keyOf(b.path)] = ""
 		if s := p.engage(b); s != nil {
-			p.router.trial = &trial{source: s, own: rate, others: p.engine.intake.total() - p.rate}
+			p.router.trial = &trial{s, rate, p.engine.intake.total() - p.rate, p.history.total(), p.ticked}
 		}
 		return
 	}
 }
 
-// judge keeps the route on trial if the site as a whole has gained by it.
+func timeFor(bytes, rate float64) time.Duration {
+	return time.Duration(min(bytes/max(rate, 1), historyLength.Seconds()/2) * float64(time.Second))
+}
+
+// judge keeps the route on trial if the site as a whole has gained by it. It counts from the start of the
+// trial, when the hops had nothing in hand that could flatter it.
 func (p *pull) judge(now time.Time) {
 	r, t := &p.router, p.router.trial
 	s := t.source
-	if t.began.IsZero() && s.fetched > 0 {
-		t.began = now
-	}
-	window := max(time.Second, 10*s.route.RTT)
-	if s.working(now) && (t.began.IsZero() || now.Sub(t.began) < 2*window) && now.Sub(s.since) < 10*window {
-		return
-	}
-	rate, _ := p.history.rate(0, window)
+	elapsed, least := now.Sub(s.since), max(time.Second, 10*s.route.RTT)
+	rate := float64(p.history.total()-t.bytes) / p.ticked.Sub(t.ticked).Seconds()
 	gain, needed := rate-t.own+min(0, p.engine.intake.total()-p.rate-t.others), gainAlone
 	if s.terms.rivals > 0 {
 		needed = gainAmongRivals
 	}
-	if r.trial = nil; gain >= t.own*needed && s.working(now) {
-		r.count, r.steady, r.nextTrial = 1, rate, now.Add(worthTrying)
+	switch {
+	case !s.working(now):
+	case elapsed >= least && s.fetched > 0 && gain >= t.own*needed:
+		r.trial, r.count, r.steady, r.nextTrial = nil, 1, rate, now.Add(worthTrying)
+		return
+	case elapsed < max(3*least, timeFor(2*lump, t.own)):
 		return
 	}
+	r.trial = nil
 	r.verdicts[keyOf(s.path)] = "it was tried, and added too little"
 	p.engine.intake.markFruitless(s.path)
 	r.nextTrial = now.Add(bell.Backoff(r.count, time.Minute) / 2)

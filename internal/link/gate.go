@@ -14,8 +14,8 @@ const (
 	trickle = 256
 	// A kind of work that has asked for nothing for so long has no claim on the link.
 	absence = time.Second
-	// Work may be so far ahead of its share, and can make up for having been so long behind.
-	leastLead, lead, credit = 1 << 20, 50 * time.Millisecond, 2 * time.Second
+	// Work may be ahead of its share by so many bytes, or by what the link carries in so long.
+	leastLead, lead = 1 << 20, 50 * time.Millisecond
 )
 
 // A gate meters bytes out to those who wait: within a limit, and by their shares.
@@ -144,8 +144,7 @@ func (g *gate) update(now time.Time) {
 		g.reweigh()
 	}
 	g.limit.fill(now, float64(awaited))
-	g.valve.fill(now, 0)
-	g.valve.review(now)
+	g.valve.update(now)
 }
 
 // class finds a kind's, or starts it level with the rival that is furthest behind.
@@ -158,6 +157,7 @@ func (g *gate) class(k kind, now time.Time) *class {
 		c.served = last.served
 	}
 	g.classes = append(g.classes, c)
+	g.valve.restart(now)
 	g.reweigh()
 	return c
 }
@@ -186,30 +186,24 @@ func (g *gate) hasRival(c *class) bool {
 	return g.furthestBehind(c, func(other *class) bool { return other != c }) != nil
 }
 
-func (g *gate) leeway(c *class) float64 {
-	return max(leastLead, g.valve.carried*lead.Seconds()) / c.part
-}
-
 func (g *gate) ahead(c *class) bool {
-	return c.served-g.furthestBehind(c, func(*class) bool { return true }).served > g.leeway(c)
+	last := g.furthestBehind(c, func(*class) bool { return true })
+	return (c.served-last.served)*c.part > max(leastLead, g.valve.carried*lead.Seconds())
 }
 
 func (g *gate) charge(c *class, bytes int64, now time.Time) {
-	floor := c.served - g.leeway(c) - g.valve.carried*credit.Seconds()
-	for _, other := range g.classes {
-		if g.rules.rivals(c.kind, other.kind) {
-			other.served = max(other.served, floor)
-		}
+	ahead := g.ahead(c)
+	if g.valve.count(float64(bytes), ahead); !ahead { // what the valve gives is on top of the share
+		c.served += float64(bytes) / c.part
 	}
-	c.served, c.seen = c.served+float64(bytes)/c.part, now
-	if g.valve.count(float64(bytes)); g.limit.rate > 0 {
+	if c.seen = now; g.limit.rate > 0 {
 		g.limit.tokens -= float64(bytes)
 	}
 }
 
 // next returns the class whose turn it is, or nil if all that wait are ahead of their shares.
 func (g *gate) next() *class {
-	due := func(c *class) bool { return len(c.waiters) > 0 && (g.valve.tokens > 0 || !g.ahead(c)) }
+	due := func(c *class) bool { return len(c.waiters) > 0 && (g.valve.open() || !g.ahead(c)) }
 	var oldest *class
 	for _, c := range g.classes {
 		if !due(c) {
@@ -232,15 +226,12 @@ func (g *gate) release(now time.Time) {
 			g.wakeIn(g.limit.timeFor(float64(w.bytes)))
 			return
 		}
-		if g.ahead(c) {
-			g.valve.freed += float64(w.bytes)
-		}
 		c.waiters = c.waiters[1:]
 		g.charge(c, w.bytes, now)
 		close(w.ready)
 	}
 	if slices.ContainsFunc(g.classes, func(c *class) bool { return len(c.waiters) > 0 }) {
-		g.wakeIn(min(g.valve.timeFor(1), burst))
+		g.wakeIn(min(g.valve.timeToOpen(), burst))
 	}
 }
 

@@ -8,9 +8,9 @@ import (
 
 // A Ticket is one span's passage over a way.
 type Ticket struct {
-	way  *Way
-	work Work
-	kind kind
+	way   *Way
+	work  Work
+	kinds [2]kind // on the way, and for the site
 	// granted is what the link has admitted, and the site's limit has not yet.
 	granted int64
 	// These are guarded by the lock of the way, and then of the site.
@@ -28,7 +28,7 @@ func (w *Way) Enter(work Work, bytes int64) (*Ticket, error) {
 		f := way.flow(work, now)
 		err := way.check(work, f, now)
 		if err == nil {
-			f.seated, f.spans, f.owed, t.flows[i], t.owed[i], t.kind = true, f.spans+1, f.owed+bytes, f, bytes, way.kind(work)
+			f.seated, f.spans, f.owed, t.flows[i], t.owed[i], t.kinds[i] = true, f.spans+1, f.owed+bytes, f, bytes, way.kind(work)
 			way.meter.change(now, 1, 0)
 		}
 		way.mu.Unlock()
@@ -90,12 +90,12 @@ func (t *Ticket) admit(ctx context.Context, bytes int64, whole bool, waiting fun
 	err = t.way.refusal(t.work, t.flows[0])
 	t.way.mu.Unlock()
 	if err == nil && t.granted == 0 {
-		t.granted, err = t.way.gate.admit(ctx, t.kind, bytes, whole, waiting)
+		t.granted, err = t.way.gate.admit(ctx, t.kinds[0], bytes, whole, waiting)
 	}
 	bytes = min(bytes, t.granted)
 	// Without a limit, a site is not one bottleneck to be shared.
 	if limited, _ := t.way.site.gate.tight(); limited && err == nil {
-		bytes, err = t.way.site.gate.admit(ctx, t.kind, bytes, whole, waiting)
+		bytes, err = t.way.site.gate.admit(ctx, t.kinds[1], bytes, whole, waiting)
 	}
 	t.granted -= bytes
 	return bytes, err
