@@ -199,7 +199,10 @@ func (p *pull) add(s *section) {
 	}
 	p.sections[p.plan.Add(s.page, s.want)] = s
 	p.files += len(s.targets)
-	p.stir()
+	if p.stir(); len(p.sections) == 1 {
+		p.award(time.Now())
+		p.reroute(time.Now())
+	}
 }
 
 // stir has every source look for work again.

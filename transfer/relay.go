@@ -181,7 +181,7 @@ func (b buffered) answer(c *caller, call *call) error {
 func (b buffered) send(c *caller, call *call, item manifest.Item, part ranges.Range) error {
 	stretches := b.loan.Within(part)
 	for _, stretch := range stretches {
-		if err := c.out.await(stretch.Ready()); err != nil {
+		if err := c.out.await(stretch.Begun()); err != nil {
 			return err
 		}
 		if err := stretch.Err(); errors.Is(err, errNotHeld) {
@@ -196,7 +196,7 @@ func (b buffered) send(c *caller, call *call, item manifest.Item, part ranges.Ra
 	for _, stretch := range stretches {
 		start, _ := cargo.Extent(item.Size, item.Own(stretch.Chunks))
 		offset, length := cargo.Extent(item.Size, item.Own(stretch.Chunks.Clip(part)))
-		if err := stretch.Send(c.out, offset-start, length); err != nil {
+		if err := stretch.Send(c.ctx, c.out, offset-start, length); err != nil {
 			return err
 		}
 		call.sent(length)

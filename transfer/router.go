@@ -164,7 +164,7 @@ func (p *pull) seek(now time.Time) {
 		}
 	}
 	failed := slices.ContainsFunc(p.sources, func(s *source) bool { return s.holds && !s.working(now) })
-	if !surveying && !now.Before(r.nextSurvey) && (failed || !p.search.busy() || idle > p.engine.atlas.Patience()) {
+	if !surveying && !now.Before(r.nextSurvey) && (failed || !p.search.busy() || idle >= p.search.patience()) {
 		r.surveys++
 		r.nextSurvey = now.Add(bell.Backoff(r.surveys, maxSurveyPause))
 		clear(r.asked)

@@ -138,6 +138,11 @@ func (s *search) holders() (found []peer.ID, findings int, surveying bool) {
 	return slices.Clone(s.found), s.findings, s.surveying > 0
 }
 
+// patience returns how long the dials may yet take before a survey is worth it.
+func (s *search) patience() time.Duration {
+	return s.engine.atlas.Patience(s.engine.catalog.Authors(s.name)...)
+}
+
 // busy reports whether more members may yet be reached.
 func (s *search) busy() bool {
 	_, busy, _ := s.state(0)
@@ -213,7 +218,7 @@ func (s *search) all(ctx context.Context, ahead int) iter.Seq[p2p.Route] {
 				surveyed = true
 				continue
 			case impatient == nil && !surveyed:
-				impatient = time.After(s.engine.atlas.Patience())
+				impatient = time.After(s.patience())
 			}
 			select {
 			case <-impatient:

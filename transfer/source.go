@@ -159,6 +159,7 @@ func (s *source) hear(u update) {
 	}
 	s.due, s.rivals = true, max(s.rivals, len(u.Pullers))
 	if !u.More && !s.answered {
+		defer p.reroute(time.Now())
 		defer p.award(time.Now())
 	}
 	if !u.More {

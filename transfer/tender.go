@@ -34,7 +34,10 @@ func (e *Engine) tender(ctx context.Context, route p2p.Route, h heading, work li
 	if err != nil {
 		return quote{Obstacle: e.lostContact(route[0], err)}
 	}
-	return e.complete(q, route, work)
+	if q = e.complete(q, route, work); q.Obstacle == nil && q.Holds {
+		e.lanes.warm(route[0], link.MaxLanes) // or else each hop would dial only once the one before it had
+	}
+	return q
 }
 
 // complete checks a quote that has come over a route, and adds this site's end of the first link.

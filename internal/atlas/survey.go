@@ -114,13 +114,21 @@ func (s *survey) retry(id peer.ID) {
 	}
 }
 
-// Patience returns how long a dial may take before it is worth looking for another way.
-func (a *Atlas) Patience() time.Duration {
+// Patience returns how long a dial may take before it is worth looking for another way. It is less for
+// members that have kept dials waiting before.
+func (a *Atlas) Patience(members ...peer.ID) time.Duration {
 	var rtt time.Duration
 	for _, id := range a.Host.Network().Peers() {
 		rtt = max(rtt, a.Host.Path(id).RTT)
 	}
-	return min(max(5*rtt, 250*time.Millisecond), 1500*time.Millisecond)
+	patience := min(max(5*rtt, 250*time.Millisecond), 1500*time.Millisecond)
+	var waited time.Duration
+	for _, id := range members {
+		if since := a.Host.Path(id).Unanswered; !since.IsZero() {
+			waited = max(waited, time.Since(since))
+		}
+	}
+	return max(patience-waited, 0)
 }
 
 // Find returns a route to a member: a direct one if it can be dialled, and else one through others.
@@ -141,7 +149,7 @@ func (a *Atlas) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
 		}
 		failed.Ring()
 	})
-	failed.Wait(looking, a.Patience())
+	failed.Wait(looking, a.Patience(id))
 	for found := range a.Survey(looking, "", Everyone) {
 		if found.Route.End() == id {
 			return found.Route, nil

@@ -3,11 +3,15 @@ package cargo
 import (
 	"context"
 	"io"
+	"time"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
+
+// Keep gathers so many bytes for a write, but for no longer than this.
+const keepStep, keepTime = 256 << 10, 5 * time.Millisecond
 
 // Bytes is the handler of real files.
 type Bytes struct{}
@@ -33,17 +37,21 @@ func (Bytes) Pass(to Outlet, from io.Reader, length int64) error {
 }
 
 // Keep implements [Handler].
-func (Bytes) Keep(file disk.File, from io.Reader, length int64) error {
+func (Bytes) Keep(file disk.File, from io.Reader, length int64, kept func(int64)) error {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	for done := int64(0); done < length; done += chunk.Size {
-		data := buffer[:min(length-done, chunk.Size)]
-		if _, err := io.ReadFull(from, data); err != nil {
+	for done := int64(0); done < length; kept(done) {
+		data, filled := buffer[:min(length-done, keepStep)], 0
+		for start := time.Now(); filled < len(data) && (filled == 0 || time.Since(start) < keepTime); {
+			n, err := io.ReadAtLeast(from, data[filled:], 1)
+			if filled += n; err != nil {
+				return err
+			}
+		}
+		if _, err := file.WriteAt(data[:filled], done); err != nil {
 			return err
 		}
-		if _, err := file.WriteAt(data, done); err != nil {
-			return err
-		}
+		done += int64(filled)
 	}
 	return nil
 }

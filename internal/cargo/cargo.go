@@ -32,8 +32,9 @@ type Handler interface {
 	Send(lane Outlet, file disk.File, offset, length int64) error
 	// Pass sends on so many bytes as they arrive, unverified.
 	Pass(to Outlet, from io.Reader, length int64) error
-	// Keep writes them to an empty file instead, from which Send can send any range.
-	Keep(file disk.File, from io.Reader, length int64) error
+	// Keep writes them to an empty file instead, from which Send can send any range. It tells kept how
+	// many are there so far.
+	Keep(file disk.File, from io.Reader, length int64, kept func(int64)) error
 }
 
 // An Outlet is the sending end of a lane.

@@ -34,6 +34,7 @@ type class struct {
 	kind
 	part    float64
 	served  float64 // bytes over part, so that it is the same for all who have had their due
+	lent    float64 // bytes beyond that, in the valve's trial
 	seen    time.Time
 	waiters []*waiter
 }
@@ -144,7 +145,15 @@ func (g *gate) update(now time.Time) {
 		g.reweigh()
 	}
 	g.limit.fill(now, float64(awaited))
-	g.valve.update(now)
+	if g.valve.update(now); g.valve.step > 0 {
+		return
+	}
+	for _, c := range g.classes { // a trial that found nothing is paid back
+		if g.valve.settled == 0 {
+			c.served += c.lent / c.part
+		}
+		c.lent = 0
+	}
 }
 
 // class finds a kind's, or starts it level with the rival that is furthest behind.
@@ -195,6 +204,8 @@ func (g *gate) charge(c *class, bytes int64, now time.Time) {
 	ahead := g.ahead(c)
 	if g.valve.count(float64(bytes), ahead); !ahead { // what the valve gives is on top of the share
 		c.served += float64(bytes) / c.part
+	} else if g.valve.step > 0 {
+		c.lent += float64(bytes)
 	}
 	if c.seen = now; g.limit.rate > 0 {
 		g.limit.tokens -= float64(bytes)

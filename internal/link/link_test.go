@@ -90,7 +90,7 @@ func TestAShareThatCannotBeUsedGoesToTheOthers(t *testing.T) {
 			free := r.send(cms, 4, 0)
 			time.Sleep(head)
 			slowed := r.send(atlas, 2, capacity/10)
-			time.Sleep(10 * time.Second)
+			time.Sleep(15 * time.Second)
 			got := parts(time.Minute, slowed, free)
 			check.That(t, got[0] > 0.08 && got[0]+got[1] > 0.92, "parts: %v", got)
 
@@ -112,14 +112,14 @@ func TestUrgentWorkGoesAheadAndStarvesNobody(t *testing.T) {
 			got := parts(time.Second, urgent)
 			check.That(t, got[0] > 0.8, "the urgent part: %v", got)
 		}
-		check.That(t, parts(20*time.Second, long)[0] > 0.04, "the long one starves")
+		check.That(t, parts(20*time.Second, long)[0] > 0.02, "the long one starves")
 	})
 }
 
 func TestOwnPullsCanRankAboveRelayedOnes(t *testing.T) {
 	inRig(t, Rules{OwnFirst: true}, func(r *rig) {
 		got := parts(20*time.Second, r.send(Work{ID: 1, Group: "a", Own: true}, 2, 0), r.send(Work{ID: 2, Group: "b", Priority: 9}, 8, 0))
-		check.That(t, got[0] > 0.9 && got[1] > 0.04, "parts: %v", got)
+		check.That(t, got[0] > 0.9 && got[1] > 0.02, "parts: %v", got)
 	})
 }
 
@@ -188,7 +188,7 @@ func TestRepeatedFailuresHaltAWay(t *testing.T) {
 
 func TestWeightsSumToOne(t *testing.T) {
 	got := weigh(Rules{Shares: map[string]int{"a": 6, "b": 2}}, []kind{{group: "a", priority: 1}, {group: "a"}, {group: "b"}, {group: "unnamed"}})
-	for i, want := range []float64{0.6 * 16 / 17, 0.6 / 17, 0.2, 0.2} {
+	for i, want := range []float64{0.6 * 32 / 33, 0.6 / 33, 0.2, 0.2} {
 		check.That(t, near(got[i], want, 1e-9), "weights: %v", got)
 	}
 }

@@ -9,7 +9,7 @@ import (
 
 // precedence is how many times more a priority gets than the next lower one that is at work. The
 // lower one is thus behind, and never starved.
-const precedence = 16
+const precedence = 32
 
 // A kind is all the work that has the same claim on a link.
 type kind struct {

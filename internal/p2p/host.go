@@ -86,6 +86,9 @@ type Path struct {
 	// Skew is how far the peer's clock is ahead.
 	Skew time.Duration
 
+	// Unanswered is since when it has been dialled in vain, or zero.
+	Unanswered time.Time
+
 	address string // the one that answered, if this host dialled
 }
 
@@ -192,6 +195,12 @@ func (h *Host) Reach(ctx context.Context, id peer.ID) error {
 		return nil
 	}
 	h.lookUp(id)
+	h.mu.Lock()
+	if path := h.paths[id]; path.Unanswered.IsZero() {
+		path.Unanswered = time.Now()
+		h.paths[id] = path
+	}
+	h.mu.Unlock()
 	h.swarm.Backoff().Clear(id)
 	_, err := h.swarm.DialPeer(ctx, id)
 	if failed, ok := errors.AsType[*swarm.DialError](err); ok {

@@ -109,8 +109,8 @@ func (h HollowCargo) Pass(to cargo.Outlet, from io.Reader, length int64) error {
 	return notes(from, length, func(n note) error { return h.send(to, n) })
 }
 
-// Keep implements [cargo.Handler].
-func (HollowCargo) Keep(to disk.File, from io.Reader, length int64) error {
+// Keep implements [cargo.Handler]. Nothing is there until all is.
+func (HollowCargo) Keep(to disk.File, from io.Reader, length int64, _ func(int64)) error {
 	f, ok := to.(*file)
 	if !ok {
 		return errHollow

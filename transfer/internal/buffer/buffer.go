@@ -204,7 +204,7 @@ func (b *Buffer) add(d *dataset, page *manifest.Page, chunks ranges.Range) *Stre
 	b.serial++
 	s := &Stretch{
 		Chunks: chunks, Size: page.Bytes(chunks), buffer: b, dataset: d, page: page.ID, dir: b.dir,
-		name: strconv.Itoa(b.serial), born: time.Now(), ready: make(chan struct{}), loans: 1, // the one who fills it
+		name: strconv.Itoa(b.serial), born: time.Now(), begun: make(chan struct{}), loans: 1, // the one who fills it
 	}
 	b.used, s.place = b.used+s.Size, b.order.PushBack(s)
 	kept := d.pages[page.ID]

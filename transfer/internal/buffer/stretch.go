@@ -2,6 +2,7 @@ package buffer
 
 import (
 	"container/list"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -74,21 +75,33 @@ type Stretch struct {
 	dir     disk.Dir
 	name    string
 	born    time.Time
-	ready   chan struct{}
-	err     error
+	begun   chan struct{}
 
 	// These are guarded by the buffer's lock.
 	place             *list.Element
 	loans             int
-	sent              int64
+	filled, sent      int64
+	grown             chan struct{} // nil unless someone waits for more
+	err               error
 	settled, unlisted bool
 }
 
-// Ready is closed once the stretch has been filled or has failed.
-func (s *Stretch) Ready() <-chan struct{} { return s.ready }
+// Begun is closed once the stretch is being filled, or has failed.
+func (s *Stretch) Begun() <-chan struct{} { return s.begun }
 
-// Err then says which.
-func (s *Stretch) Err() error { return s.err }
+// Err returns why it has failed, or nil.
+func (s *Stretch) Err() error {
+	s.buffer.mu.Lock()
+	defer s.buffer.mu.Unlock()
+	return s.err
+}
+
+func (s *Stretch) fillTo(bytes int64) {
+	s.buffer.mu.Lock()
+	defer s.buffer.mu.Unlock()
+	s.filled = bytes
+	s.tell()
+}
 
 // Fill reads the stretch from a lane. After an error it must still be failed.
 func (s *Stretch) Fill(lane io.Reader) error {
@@ -97,7 +110,7 @@ func (s *Stretch) Fill(lane io.Reader) error {
 		return s.unusable(err)
 	}
 	from := &watchedReader{Reader: lane}
-	if err = errors.Join(s.buffer.cargo.Keep(file, from, s.Size), file.Close()); err == nil {
+	if err = errors.Join(s.buffer.cargo.Keep(file, from, s.Size, s.fillTo), file.Close()); err == nil {
 		s.settle(nil)
 		return nil
 	} else if from.err != nil {
@@ -135,28 +148,64 @@ func (s *Stretch) settle(err error) {
 	}
 	if s.settled, s.err = true, err; err != nil {
 		s.buffer.unlist(s)
+	} else {
+		s.filled = s.Size
 	}
-	close(s.ready)
+	s.tell()
 	s.release()
 }
 
-// Send sends a range of the stretch's bytes.
-func (s *Stretch) Send(to cargo.Outlet, offset, length int64) error {
+// Send sends a range of the stretch's bytes, each as soon as it is there.
+func (s *Stretch) Send(ctx context.Context, to cargo.Outlet, offset, length int64) error {
 	file, err := s.dir.Open(s.name, os.O_RDONLY, 0)
 	if err != nil {
 		return s.unusable(err)
 	}
 	defer file.Close()
-	if err := s.buffer.cargo.Send(to, file, offset, length); err != nil {
-		return err
+	for end := offset + length; offset < end && err == nil; {
+		var n int64
+		var grown <-chan struct{}
+		if n, grown, err = s.take(offset, end); n > 0 {
+			err, offset = s.buffer.cargo.Send(to, file, offset, n), offset+n
+		} else if err == nil {
+			err = to.Flush()
+			select {
+			case <-grown:
+			case <-ctx.Done():
+				return context.Cause(ctx)
+			}
+		}
 	}
+	return err
+}
+
+// take returns how much of a range can be sent now or, if that is nothing, what to wait for.
+func (s *Stretch) take(offset, end int64) (int64, <-chan struct{}, error) {
 	s.buffer.mu.Lock()
 	defer s.buffer.mu.Unlock()
-	s.sent += length
-	return nil
+	if n := min(s.filled, end) - offset; n > 0 {
+		s.sent += n
+		return n, nil, nil
+	}
+	if s.grown == nil {
+		s.grown = make(chan struct{})
+	}
+	return 0, s.grown, s.err
 }
 
 // The rest is called with the buffer's lock held.
+
+func (s *Stretch) tell() {
+	select {
+	case <-s.begun:
+	default:
+		close(s.begun)
+	}
+	if s.grown != nil {
+		close(s.grown)
+		s.grown = nil
+	}
+}
 
 func (s *Stretch) release() {
 	if s.loans--; s.loans == 0 && s.unlisted {

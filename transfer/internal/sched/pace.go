@@ -41,14 +41,14 @@ type Pace struct {
 	// Hops counts the sites on the way, each of which may hold a span until it has all of it.
 	Hops int
 
-	ceiling int // on the lanes, or zero
-	brief   bool
-	rate    float64       // bytes a second
-	peak    float64       // the same, but slow to fall, so that a loss does not shrink the budget
-	busy    time.Duration // in all
-	depth   int
-	horizon time.Duration // as the whole pull wants it
-	fellows int           // other routes of the pull that are in use
+	ceiling       int // on the lanes, or zero
+	brief, shared bool
+	rate          float64       // bytes a second
+	peak          float64       // the same, but slow to fall, so that a loss does not shrink the budget
+	busy          time.Duration // in all
+	depth         int
+	horizon       time.Duration // as the whole pull wants it
+	fellows       int           // other routes of the pull that are in use
 
 	epochBytes    int64
 	epochTime     time.Duration
@@ -89,7 +89,7 @@ func (p *Pace) Divide(among int) {
 // Govern applies a route's settings, in which zero is none. A route that is shared out as it goes, or
 // passes hops, must not be asked for much at a time.
 func (p *Pace) Govern(lanes int, limit float64, shared bool) {
-	p.Fixed, p.brief, p.ceiling = lanes > 0, shared || limit > 0 || p.Hops > 0, 0
+	p.Fixed, p.shared, p.brief, p.ceiling = lanes > 0, shared, shared || limit > 0 || p.Hops > 0, 0
 	if p.Fixed {
 		p.Lanes, p.widen = lanes, trial{}
 	} else if limit > 0 {
@@ -180,7 +180,7 @@ func (p *Pace) Proven() int {
 // because what one route owes no other can bring. A lane with no chunk to send is no use, so on a
 // path long enough to need many, each has one.
 func (p *Pace) budget() int64 {
-	floor := (max(2, int64(p.Lanes)) + 2*int64(p.Hops)) * chunk.Size
+	floor := max(2, int64(p.Lanes)) * chunk.Size
 	if p.busy < 10*p.RTT+100*time.Millisecond {
 		floor = max(4*chunk.Size, floor*3/2)
 	}
@@ -189,7 +189,11 @@ func (p *Pace) budget() int64 {
 	if p.brief {
 		horizon = min(horizon, briefHorizon)
 	}
-	return max(floor, int64(p.peak*max(flight, horizon.Seconds())))
+	if p.shared { // no other route's spans fill the gaps in this one's
+		floor, flight = 2*floor, 2*flight
+	}
+	// Each hop may hold as much again as a lane has in flight.
+	return max(floor, int64(p.peak*max(flight, horizon.Seconds()))) + int64(p.Hops)*(floor+int64(p.peak*flight))
 }
 
 // TimeFor estimates how long the route takes to bring so many bytes. One that has not been

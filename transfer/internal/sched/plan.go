@@ -152,7 +152,7 @@ func (p *Plan) Budget(r *Route) int64 { return max(r.budget(), 2*p.block()*chunk
 // SpanBytes returns the size of a route's next span. Spans shrink towards the end, so that all
 // lanes finish together.
 func (p *Plan) SpanBytes(r *Route) int64 {
-	size := max(min(r.budget(), p.Left()/2)/int64((2+r.Hops)*r.Lanes), minSpanBytes)
+	size := max(min(r.budget(), p.Left()/2)/int64(2*(1+r.Hops)*r.Lanes), minSpanBytes)
 	if block := p.block(); block > 1 {
 		return max(size, block*chunk.Size)
 	}
