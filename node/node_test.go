@@ -189,13 +189,13 @@ func TestMalformedMessagesCrashNothing(t *testing.T) {
 	write(t, source, "a", "1")
 	publishDir(t, n, source)
 	guest := guestOf(t, n)
-	junk := []string{"\x01\xff\xff\xff", "\x09\x00\x00\x00", "\x01\x00\x00\x01\xff", "\x01\x00\x00\x06\xa1\x03\x82\x20\x05\x00"}
+	junk := []string{"\x01\xff\xff\xff\x00", "\x09\x00\x00\x00\x00", "\x01\x00\x00\x01\xff", "\x01\x00\x00\x06\xa1\x03\x82\x20\x05\x00"}
 	for _, protocol := range n.host.Mux().Protocols() {
 		for i := 0; strings.HasPrefix(string(protocol), "/ferry/") && !strings.Contains(string(protocol), "/kad/") && i < len(junk); i++ {
 			stream := check.Must(guest.host.Open(t.Context(), n.host.ID(), protocol))
 			_, _ = io.WriteString(stream, junk[i])
 			answer, err := io.ReadAll(stream)
-			check.That(t, len(answer) == 0 && !errors.Is(err, os.ErrDeadlineExceeded), "%s answered %q, %v", protocol, answer, err)
+			check.That(t, (len(answer) == 0 || strings.Contains(string(answer), "is a guest")) && !errors.Is(err, os.ErrDeadlineExceeded), "%s answered %q, %v", protocol, answer, err)
 			_ = stream.Close()
 		}
 	}

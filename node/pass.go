@@ -100,7 +100,7 @@ func diagnose(err error, p transfer.Progress) (s setback) {
 	case worst.Path == "":
 		s.trouble = errors.New(reason)
 	case p.Failed == 1:
-		s.trouble = fmt.Errorf("%q: %s", worst.Path, reason)
+		s.trouble = fmt.Errorf("file %q: %s", worst.Path, reason)
 	default:
 		s.trouble = fmt.Errorf("%d files, such as %q: %s", p.Failed, worst.Path, reason)
 	}

@@ -27,3 +27,22 @@ func TestSubscriptionsAddUp(t *testing.T) {
 	_, wanted := Want(all, "b:y")
 	check.That(t, !wanted, "b:y is wanted")
 }
+
+func TestWhoMayOrderReplicasAndWhoseShareTheyUse(t *testing.T) {
+	member := func(role trust.Role, groups ...string) trust.Certificate {
+		return trust.Certificate{Name: "ada", Grant: trust.Grant{Role: role, Groups: groups}}
+	}
+	for _, c := range []struct {
+		member       trust.Certificate
+		orders       bool
+		asked, group string // none is a refusal
+	}{
+		{member(trust.Admin), true, "", "cms"}, {member(trust.Admin), true, "atlas", "atlas"},
+		{member(trust.Site, "alice", "cms"), true, "", "cms"}, {member(trust.Site, "alice", "cms"), true, "alice", "alice"},
+		{member(trust.Site, "alice"), false, "", "alice"}, {member(trust.Site, "alice"), false, "cms", ""},
+		{member(trust.Site), false, "", "cms"}, {member(trust.Guest, "cms"), false, "atlas", ""},
+	} {
+		group, err := Charge(c.member, "cms", c.asked)
+		check.That(t, group == c.group && (err == nil) == (group != "") && (MayOrder(c.member, "cms") == nil) == c.orders, "%+v: %q, %v", c, group, err)
+	}
+}

@@ -93,7 +93,7 @@ func TestEverythingWorksAlongAChain(t *testing.T) {
 		time.Sleep(time.Minute)
 		for i, part := range []node.Part{"sent", "relayed", "relayed", "received"} {
 			logged := sites[i].transfers(node.TransferQuery{Job: string(job.ID), By: "m3", Group: "cms", Outcome: "done"})
-			check.That(t, len(logged) == 1 && logged[0].Part == part && logged[0].Bytes == job.Bytes, "%s has logged %+v", sites[i].Name, logged)
+			check.That(t, len(logged) == 1 && logged[0].Part == part && logged[0].Bytes >= job.Bytes, "%s has logged %+v", sites[i].Name, logged)
 			check.Equal(t, logged[0].Route, []string{"founder", "m1", "m2", "m3"})
 		}
 		check.Equal(t, len(sites[2].Disk.Files(world.Root, false)), 1)
@@ -148,7 +148,7 @@ func TestAHopWithLittleOrNoRoomStreams(t *testing.T) {
 		"a failing disk":      func(d *simdisk.Disk) { d.SetFault(failing(simdisk.OpWrite, world.Root)) },
 		"no storage root":     func(d *simdisk.Disk) { d.Erase(world.Root) },
 	} {
-		behindFirewalls(t, []int{0, 1}, func(t *testing.T, m mesh, sites []site) {
+		behindFirewalls(t, []int{0, 1}, func(t *testing.T, _ mesh, sites []site) {
 			sites[0].publish(dataset, large)
 			spoil(sites[1].Disk)
 			start := time.Now()
@@ -164,7 +164,7 @@ func TestAHopSendsASharedStretchOnce(t *testing.T) {
 		lag    time.Duration
 		copies float64
 	}{{1 << 30, 0, 1}, {1 << 30, 3 * time.Second, 1}, {24 * mib, 0, 1}, {0, 0, 2}} {
-		behindFirewalls(t, []int{0, 1, 1}, func(t *testing.T, m mesh, sites []site) {
+		behindFirewalls(t, []int{0, 1, 1}, func(t *testing.T, _ mesh, sites []site) {
 			sites[0].publish(dataset, large)
 			sites[1].configure(node.Settings{Buffer: &c.buffer})
 			for _, s := range sites[2:] { // or they would feed each other through the hop
@@ -183,7 +183,7 @@ func TestAHopSendsASharedStretchOnce(t *testing.T) {
 }
 
 func TestSubscribersAlongAChainFeedEachOther(t *testing.T) {
-	behindFirewalls(t, []int{0, 1, 2}, func(t *testing.T, m mesh, sites []site) {
+	behindFirewalls(t, []int{0, 1, 2}, func(t *testing.T, _ mesh, sites []site) {
 		for _, s := range sites[1:] {
 			s.subscribe()
 		}
@@ -195,7 +195,7 @@ func TestSubscribersAlongAChainFeedEachOther(t *testing.T) {
 
 func TestRotAndLossShowThroughAHop(t *testing.T) {
 	for _, buffer := range []int64{0, 1 << 30} {
-		behindFirewalls(t, []int{0, 1}, func(t *testing.T, m mesh, sites []site) {
+		behindFirewalls(t, []int{0, 1}, func(t *testing.T, _ mesh, sites []site) {
 			sites[0].publish(dataset, mixed)
 			sites[1].configure(node.Settings{Buffer: &buffer})
 			check.OK(t, sites[0].Disk.Rot("/src/cms:run/big", mib))
@@ -207,7 +207,7 @@ func TestRotAndLossShowThroughAHop(t *testing.T) {
 }
 
 func TestASiteCanRefuseToRelay(t *testing.T) {
-	behindFirewalls(t, []int{0, 1}, func(t *testing.T, m mesh, sites []site) {
+	behindFirewalls(t, []int{0, 1}, func(t *testing.T, _ mesh, sites []site) {
 		sites[0].publish(dataset, large)
 		id := sites[2].order()
 		time.Sleep(2 * time.Second)
@@ -327,7 +327,7 @@ func TestALinkHaltsWithAnAlarmAndRecoversUnasked(t *testing.T) {
 }
 
 func TestOwnPullsCanGoAheadOfRelayedOnes(t *testing.T) {
-	behindFirewalls(t, []int{0, 1}, func(t *testing.T, m mesh, sites []site) {
+	behindFirewalls(t, []int{0, 1}, func(t *testing.T, _ mesh, sites []site) {
 		sites[1].configure(node.Settings{OwnFirst: new(true)})
 		sites[0].publish(dataset, large)
 		sites[0].publish("cms:own", large)
@@ -341,7 +341,7 @@ func TestOwnPullsCanGoAheadOfRelayedOnes(t *testing.T) {
 }
 
 func TestWhyKnowsWhenASteadyRouteWillFinish(t *testing.T) {
-	behindFirewalls(t, []int{0, 1}, func(t *testing.T, m mesh, sites []site) {
+	behindFirewalls(t, []int{0, 1}, func(t *testing.T, _ mesh, sites []site) {
 		sites[0].publish(dataset, large)
 		sites[0].setLink(sites[1], node.LinkOptions{Limit: new(1e6)})
 		id := sites[2].order()

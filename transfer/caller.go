@@ -90,7 +90,7 @@ func (c *caller) enter(call *call) (err error) {
 		return nil
 	}
 	if call.ticket, err = c.way.Enter(call.work, page.Bytes(call.Chunks)); err == nil {
-		call.page, call.tab = page, c.engine.tabs.open(c.lane.Peer, call.heading)
+		call.page, call.tab = page, c.engine.tabs.open(c.lane.Peer, call.spanRequest)
 	}
 	return err
 }

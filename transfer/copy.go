@@ -199,7 +199,7 @@ func (c *copier) run(ctx context.Context) (err error) {
 		defer e.board.takeDown(c.Dataset, p.stall)
 	}
 	err = p.run(ctx, c.feed)
-	if err == nil && c.tracker.Progress().Failed == 0 {
+	if p := c.tracker.Progress(); err == nil && p.Failed == p.NotListed {
 		c.tracker.enter(Register, "")
 	}
 	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Filter.PassesAll()

@@ -107,6 +107,8 @@ type spanRequest struct {
 	heading
 	Page   chunk.Hash   `cbor:"2,keyasint"`
 	Chunks ranges.Range `cbor:"3,keyasint"`
+	// Again marks chunks that have been asked for twice, so that hanging up on them is no failure.
+	Again bool `cbor:"7,keyasint,omitempty"`
 }
 
 // The status of a file.

@@ -36,13 +36,14 @@ type tab struct {
 	line  *account.Line
 
 	// These are guarded by the lock of tabs.
-	calls int
-	last  error
-	idle  *time.Timer
+	calls  int
+	last   error
+	ending bool
+	idle   *time.Timer
 }
 
 // open returns the tab that a call goes on, or nil for one from this site itself. The call must leave it.
-func (t *tabs) open(from peer.ID, h heading) *tab {
+func (t *tabs) open(from peer.ID, h spanRequest) *tab {
 	if from == t.self {
 		return nil
 	}
@@ -57,7 +58,7 @@ func (t *tabs) open(from peer.ID, h heading) *tab {
 		open.idle = time.AfterFunc(tabIdle, open.close)
 		t.running[key] = open
 	}
-	open.calls++
+	open.calls, open.ending = open.calls+1, open.ending || h.Again
 	return open
 }
 
@@ -92,10 +93,10 @@ func (t *tab) close() {
 	t.tabs.mu.Unlock()
 	switch {
 	case !over || t.line == nil:
-	case t.last == nil:
-		t.line.End(account.Done, nil)
 	case obstacleOf(t.last) != nil:
 		t.line.End(account.Failed, t.last)
+	case t.last == nil || t.ending:
+		t.line.End(account.Done, nil)
 	default: // only the destination knows why it hung up
 		t.line.End(account.Interrupted, nil)
 	}

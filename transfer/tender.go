@@ -83,8 +83,8 @@ func (e *Engine) Holds(name catalog.Name) bool {
 	if !e.catalog.Has(name) {
 		return false
 	}
-	for part := range e.catalog.Holdings(name) {
-		if len(part.Chunks) > 0 {
+	for part, err := range e.catalog.Holdings(name) {
+		if err == nil && len(part.Chunks) > 0 {
 			return true
 		}
 	}

@@ -54,7 +54,7 @@ func (c *caller) fetch(call *call, chunks ranges.Range, to taker) error {
 		c.work.Go(func() { u.run(c.ctx, e) })
 	}
 	u := c.upstream
-	request := spanRequest{call.onward(c.lane.Peer), call.Page, chunks}
+	request := spanRequest{call.onward(c.lane.Peer), call.Page, chunks, call.Again}
 	u.owed.Add(1)
 	ticket, err := ask(c.ctx, u.lane, e.link(next).In, call.work, request, call.page.Bytes(chunks))
 	if err != nil {

@@ -146,7 +146,7 @@ func (w *worker) ask(ctx context.Context, lane *p2p.Lane, asked chan<- order) (e
 	request := spanRequest{heading: p.heading()}
 	request.Ahead = s.path[1:]
 	for o, ok := next(ctx, w.orders); ok; o, ok = next(ctx, w.orders) {
-		request.Page, request.Chunks = o.section.page.ID, o.span.Chunks
+		request.Page, request.Chunks, request.Again = o.section.page.ID, o.span.Chunks, o.span.Again
 		if o.ticket, err = ask(ctx, lane, s.way, p.claim.work, request, o.bytes); err != nil {
 			return err
 		}

@@ -38,7 +38,7 @@ const (
 // An Entry is what one transfer moved over one route.
 type Entry struct {
 	Dataset string  `cbor:"1,keyasint"`
-	By      peer.ID `cbor:"2,keyasint"`
+	By      peer.ID `cbor:"2,keyasint,omitempty"`
 	Group   string  `cbor:"3,keyasint,omitempty"`
 	Job     string  `cbor:"4,keyasint,omitempty"`
 	// Route leads from the holder to the destination.

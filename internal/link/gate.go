@@ -20,6 +20,9 @@ const (
 
 // A gate meters bytes out to those who wait: within a limit, and by their shares.
 type gate struct {
+	// An incoming gate admits requests, and so must be told what has come of them.
+	incoming bool
+
 	mu      sync.Mutex
 	rules   Rules
 	limit   bucket
@@ -123,6 +126,14 @@ func (g *gate) withdraw(c *class, w *waiter, bytes int64) int64 {
 	return bytes
 }
 
+func (g *gate) arrived(bytes int64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.incoming {
+		g.valve.total += float64(bytes)
+	}
+}
+
 // tight reports whether there is a limit to keep, or more than one kind of work.
 func (g *gate) tight() (limited, contended bool) {
 	g.mu.Lock()
@@ -206,6 +217,9 @@ func (g *gate) charge(c *class, bytes int64, now time.Time) {
 		c.served += float64(bytes) / c.part
 	} else if g.valve.step > 0 {
 		c.lent += float64(bytes)
+	}
+	if !g.incoming {
+		g.valve.total += float64(bytes)
 	}
 	if c.seen = now; g.limit.rate > 0 {
 		g.limit.tokens -= float64(bytes)

@@ -40,7 +40,7 @@ func (w *Way) Quote(work Work, leg *Leg) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := time.Now()
-	if w.incoming { // a sender cannot see past its socket's buffer
+	if w.gate.incoming { // a sender cannot see past its socket's buffer
 		leg.Rate = w.meter.rate(now)
 	}
 	leg.Cost, leg.Lanes = leg.Cost+w.rules.Cost, Least(leg.Lanes, w.rules.Lanes)
@@ -55,7 +55,7 @@ func (w *Way) addQueue(work Work, leg *Leg) {
 	if rate := w.meter.rate(now); rate > 0 {
 		leg.Wait = max(leg.Wait, time.Duration(min(float64(owed)/rate, MaxCost.Seconds())*float64(time.Second)))
 	}
-	if leg.Limit = Least(leg.Limit, w.rules.Limit); w.site == nil && !w.incoming {
+	if leg.Limit = Least(leg.Limit, w.rules.Limit); w.site == nil && !w.gate.incoming {
 		leg.Rivals = len(others)
 	}
 	if w.site == nil && w.rules.Limit == 0 {

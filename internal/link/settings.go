@@ -19,8 +19,10 @@ const (
 	MaxCost        = 365 * 24 * time.Hour
 	MaxWeight      = 1_000_000
 	// A lane must show life now and then, which a lower limit would not pay for.
-	MinLimit                   = 10e3
-	MinTCPBuffer, MaxTCPBuffer = 4 << 10, 1 << 30
+	MinLimit = 10e3
+
+	MinTCPBuffer = 4 << 10
+	MaxTCPBuffer = 1 << 30
 )
 
 // A State says what work one direction of a link takes.

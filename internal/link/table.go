@@ -26,7 +26,7 @@ var (
 type Link struct{ In, Out *Way }
 
 func newLink(site Link, names func() (here, there string)) Link {
-	return Link{&Way{site: site.In, incoming: true, names: names, flows: map[uint64]*flow{}}, &Way{site: site.Out, names: names, flows: map[uint64]*flow{}}}
+	return Link{&Way{site: site.In, gate: gate{incoming: true}, names: names, flows: map[uint64]*flow{}}, &Way{site: site.Out, names: names, flows: map[uint64]*flow{}}}
 }
 
 // Unmanaged returns a link that no setting touches, for what never leaves the machine.

@@ -104,6 +104,7 @@ func (t *Ticket) admit(ctx context.Context, bytes int64, whole bool, waiting fun
 // Moved counts bytes of files that have crossed.
 func (t *Ticket) Moved(bytes int64) {
 	for i, w := range t.ways() {
+		w.gate.arrived(bytes)
 		w.mu.Lock()
 		paid := min(bytes, t.owed[i])
 		w.moved, t.owed[i], t.flows[i].owed = w.moved+bytes, t.owed[i]-paid, t.flows[i].owed-paid

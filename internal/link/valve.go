@@ -57,7 +57,7 @@ func (v *valve) count(bytes float64, ahead bool) {
 	} else if ahead {
 		v.eased += bytes
 	}
-	v.total, v.grants = v.total+bytes, v.grants+1
+	v.grants++
 	v.floor.tokens = max(v.floor.tokens-bytes, min(-8*bytes, -v.floor.rate))
 }
 
@@ -85,10 +85,12 @@ func (v *valve) judge(eased float64) {
 		v.step = 2*v.step + firstStep
 	case v.step < 0 && gained > tried/2 && v.extra.rate > 0:
 		v.step *= 2
-	case v.step > 0 && gained < firstStep*v.baseline && v.settled > 0:
+	case v.step > 0 && gained > max(tried/4, firstStep*v.baseline): // the step before was followed, and this one about doubled it
+		v.settle(v.settled + gained)
+	case v.step > 0 && v.settled > 0:
 		v.step = -firstStep
 	case v.step > 0:
-		v.settle(v.settled + gained)
+		v.settle(0)
 	case v.step < 0:
 		v.settle(min(v.extra.rate-gained, v.settled))
 	case eased > v.carried/20: // twice in a row, so the other work is not just starting

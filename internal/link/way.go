@@ -30,7 +30,7 @@ type Work struct {
 }
 
 // An Obstacle is why a route cannot be used now, in words that hold at any site.
-type Obstacle struct {
+type Obstacle struct { //nolint:errname // it is a part of a quote first
 	Reason string `cbor:"1,keyasint"`
 	// Queued is set if the work is only being made to wait.
 	Queued bool `cbor:"2,keyasint,omitempty"`
@@ -40,10 +40,9 @@ func (o *Obstacle) Error() string { return o.Reason }
 
 // A Way is one direction of a link, or of all a site's links together.
 type Way struct {
-	site     *Way // nil if this is it
-	incoming bool
-	names    func() (here, there string)
-	gate     gate
+	site  *Way // nil if this is it
+	names func() (here, there string)
+	gate  gate
 
 	mu       sync.Mutex
 	rules    Rules
@@ -237,7 +236,7 @@ func (f *flow) before(g *flow) bool {
 func (w *Way) obstacle(queued bool, format string, args ...any) error {
 	here, there := w.names()
 	direction := "to"
-	if w.incoming {
+	if w.gate.incoming {
 		direction = "from"
 	}
 	return &Obstacle{fmt.Sprintf("%s's link %s %s %s", here, direction, there, fmt.Sprintf(format, args...)), queued}

@@ -3,12 +3,15 @@ package p2p
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -189,4 +192,52 @@ func TestAddresses(t *testing.T) {
 		_, err := ParseAddress(text)
 		check.Fails(t, err, text)
 	}
+}
+
+// chain returns hosts of which each knows only the next, and the route from the first to the last.
+func chain(t *testing.T, clubs ...*club) (hosts []*Host, route Route) {
+	for i, c := range clubs {
+		h, address := start(t, c, true)
+		h.HandleSealed("/who", Answer(func(from peer.ID, _ bool) (peer.ID, error) { return from, nil }))
+		if hosts = append(hosts, h); i > 0 {
+			introduce(hosts[i-1], h, address)
+			route = append(route, h.ID())
+		}
+	}
+	return hosts, route
+}
+
+func TestHopsPassOnOnlyWhatTheyAreToldToAndNoLoop(t *testing.T) {
+	hosts, route := chain(t, &club{word: "a"}, &club{word: "a"}, &club{word: "a"}, &club{word: "a"})
+	echo := func(route Route) error {
+		_, err := Call[string](t.Context(), hosts[0], route, "/echo", "x")
+		return err
+	}
+	check.Fails(t, echo(route))
+	for _, h := range hosts {
+		h.Forward("/echo")
+	}
+	check.OK(t, echo(route))
+	check.Fails(t, echo(Route{route[0], route[1], route[0]}))
+	check.Fails(t, echo(Route{route[0], hosts[0].ID()}))
+	long := make(Route, MaxHops)
+	for i := range long {
+		long[i] = peer.ID(fmt.Sprint(i))
+	}
+	check.OK(t, long.Check("self"))
+	check.Fails(t, append(long, "more").Check("self"), "limit of 16")
+}
+
+func TestATunnelProvesWhoIsAtEachEnd(t *testing.T) {
+	far := &club{word: "a"}
+	hosts, route := chain(t, &club{word: "a"}, &club{word: "a"}, far)
+	stream := check.Must(hosts[0].OpenSealed(t.Context(), route, "/who"))
+	check.Equal(t, check.Must(Ask[peer.ID](stream, true)), hosts[0].ID())
+	for _, proto := range []protocol.ID{"/echo", laneProtocol} {
+		_, err := hosts[0].OpenSealed(t.Context(), route, proto)
+		check.Fails(t, err, "does not answer")
+	}
+	far.closed.Store(true) // the hop is connected still, and lends the asker nothing
+	_, err := hosts[0].OpenSealed(t.Context(), route, "/who")
+	check.Fails(t, err, "revoked")
 }

@@ -33,3 +33,13 @@ func TestShow(t *testing.T) {
 		check.Equal(t, Show(name), want)
 	}
 }
+
+func TestListsReadTheSameHoweverTheyWereSaved(t *testing.T) {
+	for _, saved := range []string{
+		"a b\nc/ö", "\ufeffa b\r\n\r\n  c/ö \r\n", "\"a b\"\n\"c/\\u00f6\"\n", "a b\x00c/ö\x00",
+		"\xff\xfea\x00 \x00b\x00\n\x00c\x00/\x00\xf6\x00", "a\x00 \x00b\x00\n\x00c\x00/\x00\xf6\x00\n\x00",
+	} {
+		check.Equal(t, check.Must(List([]byte(saved))), []string{"a b", "c/ö"})
+	}
+	check.Equal(t, check.Must(List([]byte("x\x00 y\n\xff\x00"))), []string{"x", " y\n\xff"})
+}

@@ -160,7 +160,7 @@ func (c *conn) Write(p []byte) (int, error) {
 		if c.writer.expired(time.Now()) {
 			return 0, c.fail("write", os.ErrDeadlineExceeded)
 		}
-		if c.out.unread < 2*n.config.Window {
+		if c.out.unread < 2*n.config.Window && !c.out.backedUp() {
 			break
 		}
 		c.writer.sleep(time.Time{})

@@ -10,6 +10,9 @@ import (
 // firstWindow is TCP's initial window, in packets.
 const firstWindow = 10
 
+// leastBuffer is the bytes that a socket always takes ahead of the wire.
+const leastBuffer = 512 << 10
+
 // A segment is one write, or ballast, or with no size the end of the stream.
 type segment struct {
 	data    []byte
@@ -76,6 +79,15 @@ func (s *stream) limit() float64 {
 	return min(s.window()/s.rtt, s.ceiling)
 }
 
+// backedUp reports whether a writer must wait. A kernel keeps about a round trip's worth unsent.
+func (s *stream) backedUp() bool {
+	var unsent int64
+	for _, waiting := range s.queue {
+		unsent += int64(len(waiting.data))
+	}
+	return s.open && float64(unsent) > max(leastBuffer, s.rate*s.rtt)
+}
+
 func (s *stream) push(next segment) {
 	n, now := s.network(), time.Now()
 	s.unread += int64(len(next.data))
@@ -106,9 +118,8 @@ func (s *stream) count(bytes int64) {
 
 // launch puts a segment on the wire.
 func (s *stream) launch(sent segment, at time.Time) {
-	if sent.ballast {
+	if s.from.writer.wake(at); sent.ballast {
 		s.ballast += sent.size
-		s.from.writer.wake(at)
 		return
 	}
 	sent.arrives = s.network().round(at.Add(s.latency))

@@ -30,7 +30,7 @@ func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
 		}
 		s.todo = s.todo.Subtract(ranges.Of(run))
 	}
-	span := &Span{s, run, r, s.Page.Bytes(run), now, doubled}
+	span := &Span{s, run, r, s.Page.Bytes(run), doubled, now, doubled}
 	s.spans = append(s.spans, span)
 	r.load += span.Owed
 	return span

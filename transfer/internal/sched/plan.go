@@ -90,6 +90,8 @@ type Span struct {
 	Route   *Route
 	// Owed is the bytes still to come.
 	Owed int64
+	// Again is set if another span had been asked for the same chunks.
+	Again bool
 
 	start   time.Time
 	doubled bool

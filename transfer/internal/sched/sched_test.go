@@ -103,3 +103,23 @@ func TestLanesGrowUntilThePathIsFull(t *testing.T) {
 		check.That(t, p.Proven() == c.want, "%+v: %d lanes", c, p.Proven())
 	}
 }
+
+func TestARouteWinsIfItSavesMoreThanItCosts(t *testing.T) {
+	const rate = 64 * chunk.Size / 100.0 // so that one route takes 100 seconds, and two take 50
+	for _, c := range []struct {
+		second Bid
+		won    bool
+	}{
+		{Bid{Preferred: true, Cost: 49 * time.Second}, true}, {Bid{Preferred: true, Cost: 51 * time.Second}, false},
+		{Bid{}, false}, {Bid{Preferred: true, Stalled: true}, false},
+	} {
+		p := newPlan()
+		first := offering(p, Sound, ranges.Of(ranges.New(0, 60)))
+		c.second.Route, c.second.Rate = offering(p, Sound, whole), rate
+		p.Award([]Bid{c.second, {Route: first, Rate: rate, Preferred: true}})
+		check.That(t, first.Won() && c.second.Route.Won() == c.won, "%+v", c)
+		if !c.won { // it still brings what the winner lacks
+			check.Equal(t, p.Next(c.second.Route, 64*chunk.Size, true, start).Chunks, ranges.New(60, 64))
+		}
+	}
+}
