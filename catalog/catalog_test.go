@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"strings"
 	"testing"
 
@@ -17,7 +19,6 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/record"
@@ -84,18 +85,41 @@ func (s *site) sign(payload []byte) record.Record {
 	return r
 }
 
-func (s *site) publish(files map[string]string, attrs map[string]string) record.Record {
+// publish withdraws the files whose content is empty.
+func (s *site) publish(files map[string]string, intent Intent) record.Record {
 	check.OK(s.t, s.resolve())
-	draft := check.Must(s.Draft(name, attrs))
-	for path, content := range files {
-		old, found, err := s.Lookup(name, path)
-		if check.OK(s.t, err); !found {
-			old.Entry = nil
+	draft := check.Must(s.Draft(name, intent))
+	for _, path := range slices.Sorted(maps.Keys(files)) {
+		entry := manifest.Entry{Path: path, Size: int64(len(files[path])), Hash: chunk.Sum([]byte(files[path]))}
+		if entry.Size == 0 {
+			entry.Kind = manifest.Withdrawn
 		}
-		entry := manifest.Entry{Path: path, Size: int64(len(content)), Hash: chunk.Sum([]byte(content))}
-		check.OK(s.t, draft.Add(entry, old.Entry, "/src", disk.Stamp{}))
+		check.OK(s.t, draft.Add(entry, nil))
 	}
 	return s.sign(check.Must(draft.Finish()))
+}
+
+func (s *site) version() Version { return check.Must(s.Dataset(name)).Version }
+
+// at returns the sizes of the files in a version.
+func (s *site) at(version Version) map[string]int64 {
+	sizes := map[string]int64{}
+	for _, part := range check.Must(s.At(context.Background(), name, version, s.fetch)).Parts {
+		for _, item := range check.All(s.t, s.Within(name, part)) {
+			sizes[item.Path] = item.Size
+		}
+	}
+	return sizes
+}
+
+// now is like at, but reads the index.
+func (s *site) now() map[string]int64 {
+	check.OK(s.t, s.resolve())
+	sizes := map[string]int64{}
+	for _, item := range check.All(s.t, s.Entries(name, "")) {
+		sizes[item.Path] = item.Size
+	}
+	return sizes
 }
 
 // view is all that must agree between sites.
@@ -113,7 +137,13 @@ func (s *site) view() string {
 			byPart.Add(item.Totals())
 		}
 	}
+	conflicts := check.All(s.t, s.Conflicts(name))
+	for _, path := range conflicts {
+		fmt.Fprintln(&view, check.Must(s.Contenders(name, path)))
+	}
 	dataset := check.Must(s.Dataset(name))
+	check.Equal(s.t, dataset.Conflicts, int64(len(conflicts)))
+	check.Equal(s.t, s.at(""), s.now())
 	check.Equal(s.t, byEntry, manifest.Totals{Files: dataset.Files, Bytes: dataset.Bytes})
 	check.Equal(s.t, byPart, byEntry)
 	return view.String() + fmt.Sprint(dataset)
@@ -122,30 +152,78 @@ func (s *site) view() string {
 func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
 	word := rapid.SampledFrom([]string{"a", "bb", "c/d", "eee"})
 	check.Property(t, func(t *rapid.T) {
-		all := sites(t, 3)
+		all := sites(t, 4)
 		var records []record.Record
+		past := map[Version]map[string]int64{}
 		for range rapid.IntRange(1, 8).Draw(t, "publications") {
-			writer := all[rapid.IntRange(0, 1).Draw(t, "writer")]
+			writer := all[rapid.IntRange(0, 2).Draw(t, "writer")]
 			for _, r := range records[:rapid.IntRange(0, len(records)).Draw(t, "heard")] {
 				writer.hear(r)
 			}
-			records = append(records, writer.publish(rapid.MapOfN(word, word, 1, 3).Draw(t, "files"), map[string]string{"k": word.Draw(t, "attr")}))
+			if dataset, _ := writer.Dataset(name); dataset.Closed {
+				continue
+			}
+			intent := Intent{Attrs: map[string]string{word.Draw(t, "key")[:1]: word.Draw(t, "value")}, Unset: []string{"e"}, Closes: rapid.IntRange(0, 9).Draw(t, "closes") == 7}
+			records = append(records, writer.publish(rapid.MapOfN(word, rapid.OneOf(word, rapid.Just("")), 1, 3).Draw(t, "files"), intent))
+			past[writer.version()] = writer.now()
 		}
 		for _, s := range all {
-			for _, r := range rapid.Permutation(records).Draw(t, "order") {
+			for _, r := range rapid.Permutation(slices.Concat(records, records)).Draw(t, "order") {
 				if s.hear(r); rapid.Bool().Draw(t, "resolve now") {
-					check.Equal(t, s.resolve() != nil, s.HasGaps(name))
+					err := s.resolve()
+					check.That(t, err == nil || s.HasGaps(name), "with no gaps: %v", err)
 				}
 			}
 			check.Equal(t, s.view(), all[0].view())
 		}
+		for version, sizes := range past {
+			check.Equal(t, all[3].at(version), sizes)
+		}
 	})
+}
+
+func TestWritersConflictOnlyWhereTheyDifferUnawares(t *testing.T) {
+	all := sites(t, 2)
+	a, b := all[0], all[1]
+	b.hear(a.publish(map[string]string{"replaced": "1", "fought over": "1"}, Intent{}))
+	fromA := a.publish(map[string]string{"a's": "1", "same": "22", "differs": "333", "fought over": ""}, Intent{})
+	a.hear(b.publish(map[string]string{"replaced": "22", "same": "22", "differs": "4444", "fought over": "22"}, Intent{}))
+	b.hear(fromA)
+	check.Equal(t, a.view(), b.view())
+	check.Equal(t, check.All(t, a.Conflicts(name)), []string{"differs", "fought over"})
+	for _, c := range check.Must(a.Contenders(name, "differs")) {
+		check.Equal(t, a.at(c.Version)["differs"], c.Entry.Size)
+	}
+
+	b.hear(a.publish(map[string]string{"differs": "55555", "fought over": ""}, Intent{}))
+	check.Equal(t, b.now(), map[string]int64{"a's": 1, "same": 2, "replaced": 2, "differs": 5})
+	check.Equal(t, check.All(t, b.Conflicts(name)), nil)
+}
+
+func TestClosingVoidsWhatItDidNotKnowOf(t *testing.T) {
+	all := sites(t, 2)
+	a, b := all[0], all[1]
+	b.hear(a.publish(map[string]string{"cited": "1"}, Intent{}))
+	late := []record.Record{b.publish(map[string]string{"cited": "22"}, Intent{}), b.publish(map[string]string{"more": "1"}, Intent{})}
+	check.Equal(t, len(b.now()), 2)
+	b.hear(a.publish(nil, Intent{Closes: true}))
+	closed := a.version()
+	for _, r := range late {
+		a.hear(r)
+	}
+	for _, s := range all {
+		check.Equal(t, s.now(), map[string]int64{"cited": 1})
+		check.Equal(t, s.version(), closed)
+		_, err := s.Draft(name, Intent{})
+		check.Fails(t, err, "closed for good")
+		check.Equal(t, len(slices.DeleteFunc(check.Must(s.Log(name)), func(p Publication) bool { return !p.Void })), 2)
+	}
 }
 
 func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 	all := sites(t, 2)
-	first := all[0].publish(map[string]string{"a": "old", "b": "x"}, nil)
-	all[1].hear(all[0].publish(map[string]string{"a": "newer"}, nil))
+	first := all[0].publish(map[string]string{"a": "old", "b": "x"}, Intent{})
+	all[1].hear(all[0].publish(map[string]string{"a": "newer"}, Intent{}))
 	check.Fails(t, all[1].resolve(), "has not arrived")
 	all[1].hear(first)
 	dataset := check.Must(all[1].Dataset(name))
@@ -163,7 +241,7 @@ func TestLargeManifestsAreIndexed(t *testing.T) {
 	for i := range maxDirect*manifest.MaxEntries + 1 {
 		files[fmt.Sprintf("%05d", i)] = "x"
 	}
-	r := all[0].publish(files, nil)
+	r := all[0].publish(files, Intent{})
 	check.That(t, len(r.Raw) < 300, "the record has %d bytes", len(r.Raw))
 	all[1].hear(r)
 	check.OK(t, all[1].resolve())
@@ -174,7 +252,7 @@ func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {
 	escape := manifest.Encode([]manifest.Entry{{Path: "fine", Hash: manifest.Empty}, {Path: "../escape", Hash: manifest.Empty}})
 	for words, stored := range map[string]bool{`path "../escape" leaves its folder`: true, "nobody has it": false} {
 		all := sites(t, 2)
-		all[1].hear(all[0].publish(map[string]string{"good": "x"}, nil))
+		all[1].hear(all[0].publish(map[string]string{"good": "x"}, Intent{}))
 		if stored {
 			check.OK(t, all[0].Keep(name, chunk.Sum(escape), escape))
 		}

@@ -1,18 +1,33 @@
 package catalog
 
 import (
+	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// entryOverhead is more than an encoded entry takes beside its path.
-const entryOverhead = 96
+const (
+	// entryOverhead is more than an encoded entry takes beside its texts.
+	entryOverhead = 112
+	// A manifest of so many bytes travels in its record, which saves fetching it. One that brings no new
+	// content may be larger, since its author has no other reason to stay online.
+	maxInline, maxInlineAlone = 1 << 10, 192 << 10
+)
+
+// An Intent is what a publication does to a dataset as a whole.
+type Intent struct {
+	Attrs   map[string]string
+	Unset   []string
+	Message string
+	// Withdraws marks a publication that withdraws all the files, and Closes one after which there is none.
+	Withdraws, Closes bool
+}
 
 // A Draft builds a publication in constant memory. Pages and holdings are stored as they fill,
 // and mean nothing to anyone until a signed record points to them.
@@ -20,68 +35,101 @@ type Draft struct {
 	catalog *Catalog
 	name    Name
 	base    summary
-	attrs   map[string]string
-	totals  manifest.Totals
-	pages   []chunk.Hash
+	publication
+	totals manifest.Totals
 
 	entries []manifest.Entry // of the page being filled
-	places  []Copy
+	places  []*Place
 	bytes   int
+	last    []byte // the page before it
 }
 
-// Draft starts a publication that sets the given attributes, on top of those known now.
-func (c *Catalog) Draft(name Name, attrs map[string]string) (*Draft, error) {
-	base, _, err := summaries.Get(c.db, summaryKey(name))
+// Draft starts a publication on top of those known now.
+func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
+	base, _, err := c.load(name)
 	if err != nil {
 		return nil, err
 	}
-	all := base.dataset().Attrs
-	attrs = maps.Clone(attrs)
-	maps.DeleteFunc(attrs, func(key, value string) bool { old, ok := all[key]; return ok && old == value })
-	maps.Copy(all, attrs)
-	return &Draft{catalog: c, name: name, base: base, attrs: attrs, totals: base.Folded}, checkAttrs(all)
+	if base.Closing != nil {
+		return nil, fmt.Errorf("the dataset was closed for good at version %s; publish under another name", versionOf(base.tips()))
+	}
+	all, err := base.Attrs.With(intent.Attrs, intent.Unset)
+	d := &Draft{catalog: c, name: name, base: base, totals: base.Folded}
+	d.publication = publication{Depth: 1, Message: intent.Message, Withdraws: intent.Withdraws, Closes: intent.Closes, Attrs: all.Map()}
+	if !intent.Closes { // which must stand alone, whatever else arrives
+		old := base.Attrs.Map()
+		maps.DeleteFunc(d.Attrs, func(name, value string) bool { was, had := old[name]; return had && was == value })
+		d.Unset = slices.DeleteFunc(slices.Sorted(maps.Keys(old)), func(name string) bool { _, stays := all.Get(name); return stays })
+	}
+	for _, h := range base.Heads[max(0, len(base.Heads)-maxParents):] {
+		d.Parents, d.Depth = append(d.Parents, h.Rank.ID), max(d.Depth, h.Rank.Depth+1)
+	}
+	return d, cmp.Or(err, d.check(name))
 }
 
-// Add lists an entry that lies in folder, and that replaces old unless that is nil.
-func (d *Draft) Add(entry manifest.Entry, old *manifest.Entry, folder string, stamp disk.Stamp) error {
-	if err := entry.Check(); err != nil {
+// Add lists an entry, whose content is at a place unless that is nil.
+func (d *Draft) Add(entry manifest.Entry, place *Place) (err error) {
+	var old winner
+	var found bool
+	if d.base.Name != "" {
+		old, found, err = d.catalog.winner(d.name, entry.Path)
+	}
+	if entry.Over = ""; found {
+		for _, known := range append(old.Rivals, old.claim) {
+			entry.Over += known.tag()
+		}
+		d.totals.Remove(old.Entry.Totals())
+	}
+	if err = cmp.Or(err, entry.Check()); err != nil {
 		return err
 	}
-	if d.totals.Add(entry.Totals()); old != nil {
-		d.totals.Remove(old.Totals())
-	}
-	if d.totals.Files > maxFiles {
+	d.count(&entry, &old.Entry, found && old.live())
+	if d.totals.Add(entry.Totals()); d.totals.Files > maxFiles {
 		return tooManyFiles(d.name)
 	}
-	size := len(entry.Path) + entryOverhead
+	size := len(entry.Path) + len(entry.Attrs) + len(entry.Over) + entryOverhead
 	if len(d.entries) == manifest.MaxEntries || d.bytes+size > manifest.MaxPageSize {
 		if err := d.turnPage(); err != nil {
 			return err
 		}
 	}
-	d.entries, d.bytes = append(d.entries, entry), d.bytes+size
-	d.places = append(d.places, Copy{Folder: folder, Stamp: stamp})
+	d.entries, d.places, d.bytes = append(d.entries, entry), append(d.places, place), d.bytes+size
 	return nil
 }
+
+func (d *Draft) count(entry, old *manifest.Entry, had bool) {
+	switch files := entry.Totals().Files; {
+	case entry.Kind == manifest.Withdrawn:
+		d.Changes.Removed += old.Totals().Files
+	case !had:
+		d.Changes.Added += files
+	case entry.Resembles(old):
+		d.Changes.Amended += files
+	default:
+		d.Changes.Replaced += files
+	}
+}
+
+// Counted returns what has been listed so far.
+func (d *Draft) Counted() Changes { return d.Changes }
 
 func (d *Draft) turnPage() error {
 	if len(d.entries) == 0 {
 		return nil
 	}
-	data := manifest.Encode(d.entries)
-	page, err := manifest.Decode(data)
-	if err != nil {
-		return err
+	d.last = manifest.Encode(d.entries)
+	page := manifest.NewPage(chunk.Sum(d.last), d.entries, nil)
+	var held []Copy
+	for i, place := range d.places {
+		if place != nil {
+			held = append(held, Copy{page.Item(i), *place})
+		}
 	}
-	places := d.places
-	for i := range places {
-		places[i].Item = page.Item(i)
-	}
-	d.pages = append(d.pages, page.ID)
+	d.Pages = append(d.Pages, page.ID)
 	d.entries, d.places, d.bytes = d.entries[:0], d.places[:0], 0
 	return d.catalog.db.Update(func(tx *kv.Tx) error {
-		blobs.Put(tx, d.name.key()+"/"+page.ID.String(), data)
-		return hold(tx, d.name, places)
+		blobs.Put(tx, d.name.key()+"/"+page.ID.String(), d.last)
+		return hold(tx, d.name, held)
 	})
 }
 
@@ -90,19 +138,18 @@ func (d *Draft) Finish() ([]byte, error) {
 	if err := d.turnPage(); err != nil {
 		return nil, err
 	}
-	if len(d.pages) == 0 && len(d.attrs) == 0 {
+	if len(d.Pages)+len(d.Attrs)+len(d.Unset) == 0 && !d.Closes && (!d.Withdraws || d.base.gone()) {
 		return nil, nil
 	}
-	p := publication{Depth: 1, Pages: d.pages, Attrs: d.attrs}
-	for _, h := range d.base.Heads[max(0, len(d.base.Heads)-maxParents):] {
-		p.Parents, p.Depth = append(p.Parents, h.Rank.ID), max(p.Depth, h.Rank.Depth+1)
-	}
-	if d.base.whole() {
+	p := d.publication
+	if p.Withdraws = p.Withdraws || d.base.gone() && len(p.Pages) == 0; d.base.whole() {
 		p.Totals = &d.totals
 	}
-	if len(d.pages) > maxDirect {
+	if len(p.Pages) == 1 && (len(d.last) <= maxInline || len(d.last) <= maxInlineAlone && p.Changes.Added+p.Changes.Replaced == 0) {
+		p.Pages, p.Inline = nil, d.last
+	} else if len(p.Pages) > maxDirect {
 		p.Pages, p.Indexed = nil, true
-		for pages := range slices.Chunk(d.pages, manifest.MaxPages) {
+		for pages := range slices.Chunk(d.Pages, manifest.MaxPages) {
 			data := manifest.EncodeIndex(pages)
 			id := chunk.Sum(data)
 			if err := d.catalog.Keep(d.name, id, data); err != nil {

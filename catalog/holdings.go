@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"iter"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -16,26 +17,42 @@ var (
 	heldNames = kv.Table[Name]("holding")
 )
 
-// A Copy is one entry as this site holds it.
+// A Place is where a file lies.
+type Place struct {
+	// Folder is where it was published from or adopted in, or empty if it is in the site's replica.
+	Folder string `cbor:"2,keyasint,omitempty"`
+	// Stamp is the file's when its hash was last known to be right.
+	Stamp disk.Stamp `cbor:"3,keyasint"`
+}
+
+// A Copy is one entry as this site holds it. It has no attributes.
 type Copy struct {
 	manifest.Item
-	// Folder is where the file was published from, or empty if it is in the site's replica.
-	Folder string
-	// Stamp is the file's when its hash was last known to be right.
-	Stamp disk.Stamp
+	Place
 }
 
 type copyRow struct {
-	Winner winner     `cbor:"1,keyasint"` // with no path or rank
-	Folder string     `cbor:"2,keyasint,omitempty"`
-	Stamp  disk.Stamp `cbor:"3,keyasint"`
+	Entry manifest.Entry `cbor:"1,keyasint"` // with no path
+	Place
+	Page  chunk.Hash `cbor:"4,keyasint"`
+	First int64      `cbor:"5,keyasint,omitempty"`
+}
+
+func newCopyRow(c Copy) copyRow {
+	row := copyRow{*c.Entry, c.Place, c.Page, c.Chunks.Lo}
+	row.Entry.Path, row.Entry.Attrs = "", ""
+	return row
+}
+
+func (r *copyRow) item() manifest.Item {
+	return (&claim{Entry: r.Entry, Page: r.Page, First: r.First}).item()
 }
 
 // Copy returns what this site holds at a path, which may have been superseded since.
 func (c *Catalog) Copy(name Name, path string) (Copy, bool, error) {
 	row, found, err := copies.Get(c.db, name.key()+"/"+path)
-	row.Winner.Entry.Path = path
-	return Copy{row.Winner.item(), row.Folder, row.Stamp}, found, err
+	row.Entry.Path = path
+	return Copy{row.item(), row.Place}, found, err
 }
 
 // Hold durably records copies that are themselves durable, each in place of any other at its path.
@@ -44,39 +61,60 @@ func (c *Catalog) Hold(name Name, held []Copy) error {
 }
 
 func hold(tx *kv.Tx, name Name, held []Copy) error {
-	folder, changes := name.key()+"/", tallies{}
+	folder, changes, churned := name.key()+"/", tallies{}, false
 	for _, h := range held {
 		old, found, err := copies.Get(tx, folder+h.Path)
+		if old.Entry.Path = h.Path; found {
+			changes.remove(old.item())
+			if churned = true; old.Entry.Hash != h.Hash && old.Folder != h.Folder && old.Folder != "" {
+				err = putAside(tx, name, Copy{old.item(), old.Place})
+			}
+		}
+		if err == nil && h.Size > 0 {
+			contents.Put(tx, contentKey(h.Hash), whereabouts{Dataset: name, Path: h.Path})
+		}
 		if err != nil {
 			return err
 		}
-		if found {
-			changes.remove(old.Winner.item())
-		}
-		row := copyRow{winner{Entry: *h.Entry, Page: h.Page, First: h.Chunks.Lo}, h.Folder, h.Stamp}
-		row.Winner.Entry.Path = ""
-		copies.Put(tx, folder+h.Path, row)
+		copies.Put(tx, folder+h.Path, newCopyRow(h))
 		changes.add(h.Item)
 	}
 	if len(held) > 0 {
 		heldNames.Put(tx, name.key(), name)
 	}
+	if churned {
+		if err := beat(tx, name, func(p *pulse) { p.Churn++ }); err != nil {
+			return err
+		}
+	}
 	return changes.apply(tx, heldPages, folder)
 }
 
-// Release stops counting a copy that has vanished or changed, unless it has been replaced since.
-func (c *Catalog) Release(name Name, lost Copy) error {
-	folder := name.key() + "/"
+// Release stops counting copies, unless they have been replaced since. If they were lost, whatever wants
+// the dataset must look at all of it again.
+func (c *Catalog) Release(name Name, lost bool, gone ...Copy) error {
+	folder, changes := name.key()+"/", tallies{}
 	return c.db.Update(func(tx *kv.Tx) error {
-		row, found, err := copies.Get(tx, folder+lost.Path)
-		if !found || row.Stamp != lost.Stamp || row.Folder != lost.Folder {
-			return err
+		for _, held := range gone {
+			if row, found, err := copies.Get(tx, folder+held.Path); err != nil {
+				return err
+			} else if found && row.Place == held.Place {
+				copies.Delete(tx, folder+held.Path)
+				changes.remove(row.item())
+			}
 		}
-		copies.Delete(tx, folder+lost.Path)
-		changes := tallies{}
-		changes.remove(row.Winner.item())
-		return changes.apply(tx, heldPages, folder)
+		return cmp.Or(changes.apply(tx, heldPages, folder), beat(tx, name, func(p *pulse) {
+			if p.Churn++; lost {
+				p.upset()
+			}
+		}))
 	})
+}
+
+// HasHeld reports whether this site holds, or has held, something of a dataset.
+func (c *Catalog) HasHeld(name Name) bool {
+	_, found, _ := heldNames.Get(c.db, name.key())
+	return found
 }
 
 // Held returns the chunks of a page that this site holds.
@@ -112,16 +150,23 @@ func (c *Catalog) Share(name Name) (share manifest.Totals, complete bool, err er
 			share.Add(part.Totals)
 			continue
 		}
-		if complete = false; len(held) == 0 {
-			continue
-		}
-		page, err := c.Page(name, part.Page)
-		if err != nil {
-			return share, false, err
-		}
-		for item := range page.Within(part.Chunks.Intersect(held)) {
+		complete, part.Chunks = false, part.Chunks.Intersect(held)
+		for item, err := range c.Within(name, part) {
+			if err != nil {
+				return share, false, err
+			}
 			share.Add(item.Totals())
 		}
 	}
 	return share, complete, nil
+}
+
+// Folder returns that of one of this site's copies of a dataset.
+func (c *Catalog) Folder(name Name) string {
+	for row, err := range copies.Values(c.db, name.key()) {
+		if err == nil {
+			return row.Folder
+		}
+	}
+	return ""
 }

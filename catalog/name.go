@@ -2,7 +2,8 @@
 // holds.
 //
 // A dataset has a [Name], and is a set of files. It is made by publications: signed, immutable
-// records, each pointing to the pages of a manifest that lists the files it adds or replaces. The
+// records, each pointing to the pages of a manifest that lists the files it adds, replaces or
+// withdraws. The
 // dataset is their fold, in which the last word on each path wins. The order comes from the
 // publications alone, so every site arrives at the same files, and a [Version] names them.
 //
@@ -13,6 +14,7 @@ package catalog
 import (
 	"encoding/hex"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf8"
 
@@ -111,6 +113,12 @@ type Dataset struct {
 	Bytes   int64   `json:"bytes"`
 	// Attrs is never nil.
 	Attrs map[string]string `json:"attrs"`
+	// Updated is when it was last published, by that author's clock.
+	Updated time.Time `json:"updated"`
+	// Conflicts counts the paths at which concurrent publications have put different things.
+	Conflicts int64 `json:"conflicts,omitempty"`
+	Closed    bool  `json:"closed,omitempty"`
+	Withdrawn bool  `json:"withdrawn,omitempty"`
 	// Estimated is set while Files and Bytes may be wrong, because publications were made at the
 	// same time and their manifests have not been fetched.
 	Estimated bool `json:"estimated,omitempty"`

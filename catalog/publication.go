@@ -16,10 +16,9 @@ import (
 
 // Limits on a publication.
 const (
-	maxFiles     = 10_000_000
-	maxAttrs     = 256
-	maxAttrValue = 4096
-	maxParents   = 1024
+	maxFiles   = 10_000_000
+	maxMessage = 1024
+	maxParents = 1024
 	// maxDirect is the most pages that a record names. More are listed in index pages.
 	maxDirect = 64
 )
@@ -37,6 +36,14 @@ type publication struct {
 	// They are absent if the author could not know them.
 	Totals *manifest.Totals  `cbor:"5,keyasint,omitempty"`
 	Attrs  map[string]string `cbor:"6,keyasint,omitempty"`
+	Unset  []string          `cbor:"7,keyasint,omitempty"`
+	// Inline is the only page, in place of Pages.
+	Inline []byte `cbor:"8,keyasint,omitempty"`
+	// Changes and Message are for people.
+	Changes   Changes `cbor:"9,keyasint"`
+	Message   string  `cbor:"10,keyasint,omitempty"`
+	Withdraws bool    `cbor:"11,keyasint,omitempty"`
+	Closes    bool    `cbor:"12,keyasint,omitempty"`
 }
 
 // A rank is a publication's place in the fold. It follows its ancestors', and owes nothing to a
@@ -65,37 +72,32 @@ func decodePublication(r record.Record) (Name, publication, error) {
 		return "", publication{}, err
 	}
 	p, err := wire.Decode[publication](r.Payload)
-	switch {
-	case err != nil:
-	case r.Topic != name.Topic():
+	if err == nil && r.Topic != name.Topic() {
 		err = fault.Invalid("a publication of %s is filed under scope %q", name, r.Scope)
-	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
-		err = fault.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
-	case p.Totals != nil && (p.Totals.Files < 0 || p.Totals.Bytes < 0):
-		err = fault.Invalid("a publication of %s has negative totals", name)
-	case p.Totals != nil && p.Totals.Files > maxFiles:
-		err = tooManyFiles(name)
-	default:
-		err = checkAttrs(p.Attrs)
 	}
-	return name, p, err
+	return name, p, cmp.Or(err, p.check(name))
+}
+
+func (p *publication) check(name Name) error {
+	_, err := manifest.PackAttrs(p.Attrs)
+	for _, unset := range p.Unset {
+		err = cmp.Or(err, trust.CheckName("attribute name", unset))
+	}
+	switch {
+	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
+		return fault.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
+	case len(p.Inline) > 0 && (len(p.Pages) > 0 || p.Indexed):
+		return fault.Invalid("a publication of %s has two manifests", name)
+	case p.Totals != nil && (p.Totals.Files < 0 || p.Totals.Bytes < 0):
+		return fault.Invalid("a publication of %s has negative totals", name)
+	case p.Totals != nil && p.Totals.Files > maxFiles:
+		return tooManyFiles(name)
+	case len(p.Message) > maxMessage || !utf8.ValidString(p.Message):
+		return fault.Invalid("a message must be UTF-8 within the limit of %d bytes", maxMessage)
+	}
+	return err
 }
 
 func tooManyFiles(name Name) error {
 	return fault.Invalid("%s would be over the limit of %d files a dataset", name, maxFiles)
-}
-
-func checkAttrs(attrs map[string]string) error {
-	if len(attrs) > maxAttrs {
-		return fault.Invalid("%d attributes are over the limit of %d", len(attrs), maxAttrs)
-	}
-	for key, value := range attrs {
-		if err := trust.CheckName("attribute name", key); err != nil {
-			return err
-		}
-		if len(value) > maxAttrValue || !utf8.ValidString(value) {
-			return fault.Invalid("the value of attribute %s must be UTF-8 within the limit of %d bytes", key, maxAttrValue)
-		}
-	}
-	return nil
 }

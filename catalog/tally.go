@@ -14,11 +14,11 @@ import (
 type tallies map[chunk.Hash]*tally
 
 type tally struct {
-	steps  []step
+	moves  []move
 	totals manifest.Totals
 }
 
-type step struct {
+type move struct {
 	chunks ranges.Range
 	added  bool
 }
@@ -32,13 +32,13 @@ func (t tallies) of(page chunk.Hash) *tally {
 
 func (t tallies) add(item manifest.Item) {
 	page := t.of(item.Page)
-	page.steps = append(page.steps, step{item.Chunks, true})
+	page.moves = append(page.moves, move{item.Chunks, true})
 	page.totals.Add(item.Totals())
 }
 
 func (t tallies) remove(item manifest.Item) {
 	page := t.of(item.Page)
-	page.steps = append(page.steps, step{item.Chunks, false})
+	page.moves = append(page.moves, move{item.Chunks, false})
 	page.totals.Remove(item.Totals())
 }
 
@@ -48,12 +48,12 @@ func (t tallies) apply(tx *kv.Tx, table kv.Table[Part], folder string) error {
 		if err != nil {
 			return err
 		}
-		// Of several steps on one entry the last counts, and a stable sort keeps it last.
-		slices.SortStableFunc(page.steps, func(a, b step) int { return cmp.Compare(a.chunks.Lo, b.chunks.Lo) })
+		// Of several moves on one entry the last counts, and a stable sort keeps it last.
+		slices.SortStableFunc(page.moves, func(a, b move) int { return cmp.Compare(a.chunks.Lo, b.chunks.Lo) })
 		var touched, added ranges.Set
-		for i, s := range page.steps {
+		for i, s := range page.moves {
 			touched = touched.Append(s.chunks)
-			if s.added && (i+1 == len(page.steps) || page.steps[i+1].chunks != s.chunks) {
+			if s.added && (i+1 == len(page.moves) || page.moves[i+1].chunks != s.chunks) {
 				added = added.Append(s.chunks)
 			}
 		}

@@ -16,9 +16,10 @@ import (
 // connect.
 func (n *Node) Handler() http.Handler {
 	type request = *http.Request
-	query := func(r request, key string) string { return r.URL.Query().Get(key) }
-	dataset := func(r request) catalog.Name { return catalog.Name(query(r, "dataset")) }
-	pattern := func(r request) catalog.Pattern { return catalog.Pattern(query(r, "pattern")) }
+	param := func(r request, key string) string { return r.URL.Query().Get(key) }
+	dataset := func(r request) catalog.Name { return catalog.Name(param(r, "dataset")) }
+	pattern := func(r request) catalog.Pattern { return catalog.Pattern(param(r, "pattern")) }
+	version := func(r request, key string) catalog.Version { return catalog.Version(param(r, key)) }
 	job := func(r request) JobID { return JobID(r.PathValue("job")) }
 	onJob := func(call func(context.Context, JobID) (Job, error)) http.HandlerFunc {
 		return one(func(r request) (Job, error) { return call(r.Context(), job(r)) })
@@ -40,18 +41,46 @@ func (n *Node) Handler() http.Handler {
 		"GET /v1/settings":  one(func(request) (Settings, error) { return n.Settings(), nil }),
 		"POST /v1/settings": one(withBody(n.Configure)),
 
-		"GET /v1/datasets": each(func(r request) seq[catalog.Dataset] { return n.Datasets(r.Context(), pattern(r)) }),
-		"GET /v1/files":    each(func(r request) seq[File] { return n.Files(r.Context(), dataset(r)) }),
-		"GET /v1/replicas": list(func(r request) ([]Replica, error) {
-			return n.Locate(r.Context(), dataset(r), Path(query(r, "path")))
+		"GET /v1/datasets": each(func(r request) seq[catalog.Dataset] {
+			return n.Datasets(r.Context(), DatasetQuery{pattern(r), param(r, "where"), param(r, "withdrawn") == "true"})
 		}),
-		"GET /v1/content": n.serveContent,
-		"POST /v1/publish": followed(func(r request, progress func(Progress)) (PublishResult, error) {
-			return withBody(func(ctx context.Context, o PublishOptions) (PublishResult, error) {
+		"GET /v1/files": each(func(r request) seq[File] {
+			choice := Choice{Include: r.URL.Query()["include"], Exclude: r.URL.Query()["exclude"], Where: param(r, "where")}
+			return n.Files(r.Context(), FilesOptions{dataset(r), version(r, "version"), choice})
+		}),
+		"GET /v1/replicas": list(func(r request) ([]Replica, error) {
+			o := LocateOptions{Dataset: dataset(r)}
+			for _, path := range r.URL.Query()["path"] {
+				o.Files = append(o.Files, Path(path))
+			}
+			return n.Locate(r.Context(), o)
+		}),
+		"POST /v1/locate": list(withBody(n.Locate)),
+		"GET /v1/log":     list(func(r request) ([]Publication, error) { return n.Log(r.Context(), dataset(r)) }),
+		"GET /v1/diff": list(func(r request) ([]Difference, error) {
+			return n.Diff(r.Context(), dataset(r), version(r, "from"), version(r, "to"))
+		}),
+		"GET /v1/conflicts": each(func(r request) seq[Contender] { return n.Conflicts(r.Context(), dataset(r)) }),
+		"GET /v1/content":   n.serveContent,
+
+		"POST /v1/publish":        publishing(n.Publish),
+		"POST /v1/watch":          live(n.Watch),
+		"POST /v1/attrs":          one(withBody(n.SetAttrs)),
+		"POST /v1/withdraw":       one(withBody(n.Withdraw)),
+		"POST /v1/close":          one(withBody(n.CloseDataset)),
+		"POST /v1/registers":      publishing(n.Register),
+		"GET /v1/registers":       each(func(request) seq[catalog.Register] { return n.Registers() }),
+		"GET /v1/registers/files": each(func(r request) seq[File] { return n.Registered(dataset(r)) }),
+		"DELETE /v1/registers":    one(func(r request) (catalog.Register, error) { return n.Discard(r.Context(), dataset(r)) }),
+		"POST /v1/release":        one(withBody(n.Release)),
+		"POST /v1/adopt": followed(func(r request, progress func(Progress)) (PublishResult, error) {
+			return withBody(func(ctx context.Context, o AdoptOptions) (PublishResult, error) {
 				o.Progress = progress
-				return n.Publish(ctx, o)
+				return n.Adopt(ctx, o)
 			})(r)
 		}),
+		"GET /v1/aside":        each(func(r request) seq[Aside] { return n.Asides(pattern(r)) }),
+		"POST /v1/aside/purge": one(withBody(n.Purge)),
 		"POST /v1/get": followed(func(r request, progress func(Progress)) (GetResult, error) {
 			return withBody(func(ctx context.Context, o GetOptions) (GetResult, error) {
 				o.Progress = progress
@@ -61,7 +90,7 @@ func (n *Node) Handler() http.Handler {
 
 		"POST /v1/jobs": one(withBody(n.Replicate)),
 		"GET /v1/jobs": list(func(r request) ([]Job, error) {
-			return n.Jobs(r.Context(), JobQuery{query(r, "site"), JobState(query(r, "state"))})
+			return n.Jobs(r.Context(), JobQuery{param(r, "site"), JobState(param(r, "state"))})
 		}),
 		"GET /v1/jobs/{job}":          onJob(n.Job),
 		"POST /v1/jobs/{job}/suspend": onJob(n.SuspendJob),
@@ -70,14 +99,14 @@ func (n *Node) Handler() http.Handler {
 		"POST /v1/jobs/{job}/retry":   onJob(n.RetryJob),
 		"GET /v1/jobs/{job}/files": each(func(r request) seq[JobFile] {
 			limit, err := number(r, "limit")
-			return unless(err, n.JobFiles(r.Context(), job(r), FileQuery{FileState(query(r, "state")), Path(query(r, "after")), int(limit)}))
+			return unless(err, n.JobFiles(r.Context(), job(r), FileQuery{FileState(param(r, "state")), Path(param(r, "after")), int(limit)}))
 		}),
-		"GET /v1/why": one(func(r request) (Explanation, error) { return n.Why(r.Context(), query(r, "subject")) }),
+		"GET /v1/why": one(func(r request) (Explanation, error) { return n.Why(r.Context(), param(r, "subject")) }),
 		"GET /v1/transfers": each(func(r request) seq[Transfer] {
 			limit, limitErr := number(r, "limit")
 			since, err := number(r, "since_ns")
 			return unless(cmp.Or(limitErr, err), n.Transfers(r.Context(), TransferQuery{
-				pattern(r), query(r, "site"), query(r, "by"), query(r, "group"), query(r, "job"), Outcome(query(r, "outcome")), time.Duration(since), int(limit),
+				pattern(r), param(r, "site"), param(r, "by"), param(r, "group"), param(r, "job"), Outcome(param(r, "outcome")), time.Duration(since), int(limit),
 			}))
 		}),
 		"POST /v1/jobs/{job}/wait": followed(func(r request, progress func(Progress)) (Job, error) {
@@ -88,7 +117,7 @@ func (n *Node) Handler() http.Handler {
 			return s, n.Subscribe(ctx, s)
 		})),
 		"DELETE /v1/subscriptions": one(func(r request) (struct{}, error) {
-			return struct{}{}, n.Unsubscribe(r.Context(), pattern(r))
+			return struct{}{}, n.Unsubscribe(r.Context(), pattern(r), param(r, "where"))
 		}),
 		"POST /v1/subscriptions/wait": followed(func(r request, progress func(Progress)) (struct{}, error) {
 			return struct{}{}, n.WaitSubscribed(r.Context(), pattern(r), progress)
@@ -103,9 +132,18 @@ func (n *Node) Handler() http.Handler {
 	return mux
 }
 
+func publishing(call func(context.Context, PublishOptions) (PublishResult, error)) http.HandlerFunc {
+	return followed(func(r *http.Request, progress func(Progress)) (PublishResult, error) {
+		return withBody(func(ctx context.Context, o PublishOptions) (PublishResult, error) {
+			o.Progress = progress
+			return call(ctx, o)
+		})(r)
+	})
+}
+
 func (n *Node) serveContent(w http.ResponseWriter, r *http.Request) {
 	query := r.URL.Query()
-	o := CatOptions{Dataset: catalog.Name(query.Get("dataset")), Path: Path(query.Get("path"))}
+	o := CatOptions{Dataset: catalog.Name(query.Get("dataset")), Version: catalog.Version(query.Get("version")), Path: Path(query.Get("path"))}
 	offset, offsetErr := number(r, "offset")
 	length, err := number(r, "length")
 	if o.Offset, err = offset, cmp.Or(offsetErr, err); err != nil {

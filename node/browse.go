@@ -3,16 +3,15 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/query"
+
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/record"
 )
 
 // A File is one file of a dataset.
@@ -25,6 +24,8 @@ type File struct {
 	ModTime    time.Time         `json:"mtime"`
 	Executable bool              `json:"executable"`
 	Attrs      map[string]string `json:"attrs"`
+	// Conflict is set if a concurrent publication has put something else at its path.
+	Conflict bool `json:"conflict,omitempty"`
 }
 
 // A Replica is what one site says that it holds of a dataset.
@@ -33,14 +34,30 @@ type Replica struct {
 	Files    int64  `json:"files"`
 	Bytes    int64  `json:"bytes"`
 	Complete bool   `json:"complete"`
+	// Folder is where the site has the dataset, or some of it. If files were asked about, Paths has where each
+	// that it holds lies instead.
+	Folder Path   `json:"folder,omitempty"`
+	Paths  []Path `json:"paths,omitempty"`
 }
 
-// Datasets yields the datasets that match a pattern, by name. An empty pattern matches all.
-func (n *Node) Datasets(ctx context.Context, pattern catalog.Pattern) iter.Seq2[catalog.Dataset, error] {
+// A DatasetQuery chooses datasets. What is empty chooses all.
+type DatasetQuery struct {
+	Pattern catalog.Pattern
+	// Where is a filter on their attributes, name, scope, size, files and date.
+	Where string
+	// Withdrawn includes those that are.
+	Withdrawn bool
+}
+
+// Datasets yields those that a query chooses, by name.
+func (n *Node) Datasets(ctx context.Context, q DatasetQuery) iter.Seq2[catalog.Dataset, error] {
 	return func(yield func(catalog.Dataset, error) bool) {
 		ctx, leave := n.enter(ctx)
 		defer leave()
-		pattern, err := n.learnPattern(ctx, cmp.Or(pattern, "*"))
+		where, err := query.Parse(q.Where)
+		if err == nil {
+			q.Pattern, err = n.learnPattern(ctx, cmp.Or(q.Pattern, "*"))
+		}
 		if err != nil {
 			yield(catalog.Dataset{}, err)
 			return
@@ -48,102 +65,127 @@ func (n *Node) Datasets(ctx context.Context, pattern catalog.Pattern) iter.Seq2[
 		// Totals that need manifests get a little time, and are otherwise marked as estimates.
 		resolving, cancel := context.WithTimeout(ctx, probeTimeout)
 		defer cancel()
-		for dataset, err := range n.catalog.Datasets(pattern) {
-			if err == nil && dataset.Estimated && n.transfer.Resolve(resolving, dataset.Name) == nil {
-				dataset, err = n.catalog.Dataset(dataset.Name)
+		for name, err := range n.catalog.Names(q.Pattern, where) {
+			var dataset catalog.Dataset
+			if err == nil {
+				dataset, err = n.catalog.Dataset(name)
 			}
-			if !yield(dataset, err) {
+			if err == nil && dataset.Estimated && n.transfer.Resolve(resolving, name) == nil {
+				dataset, err = n.catalog.Dataset(name)
+			}
+			if (q.Withdrawn || !dataset.Withdrawn) && !yield(dataset, err) {
 				return
 			}
 		}
 	}
 }
 
-// learnPattern checks a pattern, and catches up on what it could match.
-func (n *Node) learnPattern(ctx context.Context, pattern catalog.Pattern) (catalog.Pattern, error) {
-	pattern, err := catalog.ParsePattern(string(pattern))
-	if err != nil {
-		return "", err
-	}
-	var topics []record.Topic
-	if name, err := catalog.ParseName(string(pattern)); err == nil {
-		topics = append(topics, name.Topic())
-	} else if scope := pattern.Scope(); scope != "" {
-		topics = append(topics, record.Topic{Scope: scope})
-	}
-	return pattern, n.neighbours.refresh(ctx, topics...)
-}
-
-// learn checks a dataset's name, and catches up on its publications.
-func (n *Node) learn(ctx context.Context, name catalog.Name) (catalog.Dataset, error) {
-	if _, err := catalog.ParseName(string(name)); err != nil {
-		return catalog.Dataset{}, err
-	}
-	known := func() bool { return n.catalog.Has(name) }
-	err := n.neighbours.consult(ctx, known, name.Topic())
-	if errors.As(err, new(*unreachableError)) && !known() {
-		return catalog.Dataset{}, fault.NotFound("the dataset is not known here, and %w", err)
-	}
-	if err := n.neighbours.tolerate(err); err != nil {
-		return catalog.Dataset{}, err
-	}
-	if !known() { // so that there are names to suggest
-		ctx, cancel := context.WithTimeout(ctx, longGrace)
-		defer cancel()
-		if _ = n.neighbours.refresh(ctx, record.Topic{Scope: name.Scope()}); !slices.Contains(n.ledger.Log.Scopes(), name.Scope()) {
-			_ = n.neighbours.refresh(ctx)
-		}
-	}
-	return n.catalog.Dataset(name)
+// FilesOptions choose files to list.
+type FilesOptions struct {
+	Dataset catalog.Name
+	// Version is empty for the present one.
+	Version catalog.Version
+	Choice
 }
 
 // Files yields a dataset's files, by path. If part of the list cannot be had, it yields the rest
 // and then an error.
-func (n *Node) Files(ctx context.Context, name catalog.Name) iter.Seq2[File, error] {
-	return func(yield func(File, error) bool) {
-		ctx, leave := n.enter(ctx)
-		defer leave()
-		if _, err := n.learn(ctx, name); err != nil {
-			yield(File{}, err)
-			return
+func (n *Node) Files(ctx context.Context, o FilesOptions) iter.Seq2[File, error] {
+	selection, err := o.selection()
+	return unless(err, resolved(ctx, n, o.Dataset, func(ctx context.Context, yield func(File, error) bool) {
+		dataset, _ := n.catalog.Dataset(o.Dataset) // it has just been learned
+		items := n.catalog.Select(o.Dataset, selection)
+		if o.Version != "" {
+			items, dataset.Conflicts = n.pastItems(ctx, o.Dataset, o.Version, selection), 0
 		}
-		incomplete := n.transfer.Resolve(ctx, name)
-		for item, err := range n.catalog.Entries(name, "") {
-			if (err != nil || item.Kind != manifest.Folder) && !yield(describeFile(item), err) {
+		for item, err := range items {
+			if err != nil {
+				yield(File{}, err)
+				return
+			}
+			file := describeFile(item.Entry)
+			if dataset.Conflicts > 0 {
+				contenders, _ := n.catalog.Contenders(o.Dataset, item.Path) // its row has just been read
+				file.Conflict = len(contenders) > 0
+			}
+			if item.Kind != manifest.Folder && !yield(file, nil) {
 				return
 			}
 		}
-		if incomplete != nil {
-			yield(File{}, incomplete)
+	}))
+}
+
+// resolved yields what list does once a dataset's files are known, and then an error if they are so only in part.
+func resolved[T any](ctx context.Context, n *Node, name catalog.Name, list func(context.Context, func(T, error) bool)) seq[T] {
+	return func(yield func(T, error) bool) {
+		ctx, leave := n.enter(ctx)
+		defer leave()
+		more := true
+		_, err := n.learn(ctx, name)
+		if err == nil {
+			err = n.transfer.Resolve(ctx, name)
+			list(ctx, func(value T, err error) bool { more = yield(value, err) && err == nil; return more })
+		}
+		if more && err != nil {
+			yield(*new(T), err)
 		}
 	}
 }
 
-func describeFile(item manifest.Item) File {
+func (n *Node) pastItems(ctx context.Context, name catalog.Name, version catalog.Version, selection query.Selection) seq[manifest.Item] {
+	snapshot, err := n.transfer.At(ctx, name, version)
+	var items []manifest.Item
+	for _, part := range snapshot.Parts {
+		for item, itemErr := range n.catalog.Within(name, part) {
+			if err = cmp.Or(err, itemErr); err == nil && selection.Passes(item.Entry, snapshot.Attrs) {
+				items = append(items, item)
+			}
+		}
+	}
+	slices.SortFunc(items, func(a, b manifest.Item) int { return cmp.Compare(a.Path, b.Path) })
+	return sliced(items, err)
+}
+
+func describeFile(e *manifest.Entry) File {
 	return File{
-		Path: Path(item.Path), Size: item.Size, BLAKE3: item.Hash.String(), Adler32: fmt.Sprintf("%08x", item.Adler32),
-		ModTime: time.Unix(0, item.ModTime).UTC(), Executable: item.Kind == manifest.Executable, Attrs: map[string]string{},
+		Path: Path(e.Path), Size: e.Size, BLAKE3: e.Hash.String(), Adler32: fmt.Sprintf("%08x", e.Adler32),
+		ModTime: time.Unix(0, e.ModTime).UTC(), Executable: e.Kind == manifest.Executable, Attrs: e.Attrs.Map(),
 	}
 }
 
-// Locate asks the sites that are online what they hold of a dataset, or of the one file at path
-// if that is not empty. Guests are left out, since their copies do not count.
-func (n *Node) Locate(ctx context.Context, name catalog.Name, path Path) ([]Replica, error) {
+// LocateOptions ask about a dataset, or about some of its files if they name any.
+type LocateOptions struct {
+	Dataset catalog.Name `json:"dataset"`
+	Files   []Path       `json:"files,omitempty"`
+}
+
+// Locate asks the sites that are online what they hold. Guests are left out, since their copies do not count.
+func (n *Node) Locate(ctx context.Context, o LocateOptions) ([]Replica, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	if _, err := n.learn(ctx, name); err != nil {
-		return nil, err
+	paths, err := checkList(o.Files)
+	if err == nil {
+		_, err = n.learn(ctx, o.Dataset)
 	}
-	holdings, err := n.transfer.Locate(ctx, name, string(path))
 	if err != nil {
 		return nil, err
 	}
+	holdings, err := n.transfer.Locate(ctx, o.Dataset, paths)
 	var replicas []Replica
 	for _, h := range holdings {
-		if member, ok := n.ledger.Member(h.Member); ok && member.Holds() {
-			replicas = append(replicas, Replica{member.Name, h.Files, h.Bytes, h.Complete})
+		member, known := n.ledger.Member(h.Member)
+		r := Replica{Site: member.Name, Files: h.Files, Bytes: h.Bytes, Complete: h.Complete}
+		for i, folder := range h.Folders {
+			if len(paths) == 0 {
+				r.Folder = Path(folder)
+			} else if folder != "" {
+				r.Paths = append(r.Paths, Path(folder+"/"+paths[i]))
+			}
+		}
+		if known && member.Holds() {
+			replicas = append(replicas, r)
 		}
 	}
 	slices.SortFunc(replicas, func(a, b Replica) int { return cmp.Compare(a.Site, b.Site) })
-	return replicas, nil
+	return replicas, err
 }

@@ -12,8 +12,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/glob"
-	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
 	"github.com/ferrymesh/ferry/policy"
@@ -21,10 +19,8 @@ import (
 )
 
 const (
-	maxPriority = 1000
-	// A list of files has so many paths at most, of so many bytes together.
-	maxListed, maxListBytes = 1_000_000, 64 << 20
-	replicaRemedy           = "move it out of the replica's folder"
+	maxPriority   = 1000
+	replicaRemedy = "move it out of the replica's folder"
 )
 
 var jobStates = []JobState{JobQueued, JobActive, JobWaiting, JobStuck, JobSuspended, JobDone, JobFailed, JobCancelled, JobUnknown}
@@ -114,11 +110,12 @@ func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobRepl
 
 func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jobbook.Job, err error) {
 	job = jobbook.Job{
-		ID: id, Dataset: o.Dataset, By: d.asker.Subject, Priority: o.Priority, Include: o.Include, Exclude: o.Exclude,
+		ID: id, Dataset: o.Dataset, By: d.asker.Subject, Priority: o.Priority, Include: o.Include, Exclude: o.Exclude, Where: o.Where,
 		Retries: jobbook.Retries{Limit: o.Retries, Backoff: o.Backoff},
 	}
-	paths, err := checkList(o.Files)
-	if err = cmp.Or(err, jobbook.CheckID(id), d.mayHold(o.Priority), job.Retries.Check(), glob.Filter{Include: o.Include, Exclude: o.Exclude}.Check()); err != nil {
+	selection, err := o.selection()
+	paths := selection.Globs.Only
+	if err = cmp.Or(err, jobbook.CheckID(id), d.mayHold(o.Priority), job.Retries.Check()); err != nil {
 		return job, err
 	}
 	if !d.local() {
@@ -129,13 +126,13 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jo
 	if job.Group, err = policy.Charge(d.asker.Certificate, o.Dataset.Scope(), o.Group); err != nil {
 		return job, err
 	}
-	dataset, err := d.learn(ctx, o.Dataset)
+	dataset, err := d.learnPresent(ctx, o.Dataset)
 	if err != nil {
 		return job, err
 	}
 	if job.Created = time.Now().UnixMilli(); len(paths) > 0 {
 		job.Total = int64(len(paths))
-	} else if len(o.Include)+len(o.Exclude) == 0 {
+	} else if selection.PassesAll() {
 		job.Total, job.TotalBytes = dataset.Files, dataset.Bytes
 	}
 	r := d.reconciler
@@ -147,22 +144,6 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jo
 		r.markJob(job, true)
 	}
 	return job, err
-}
-
-// checkList returns a list of files in order, and without repeats.
-func checkList(files []Path) ([]string, error) {
-	paths, bytes := make([]string, len(files)), 0
-	for i, file := range files {
-		if err := manifest.CheckPath(string(file)); err != nil {
-			return nil, err
-		}
-		paths[i], bytes = string(file), bytes+len(file)
-	}
-	if len(paths) > maxListed || bytes > maxListBytes {
-		return nil, fault.Invalid("a list of files is over the limit of %d paths or 64 MiB", maxListed)
-	}
-	slices.Sort(paths)
-	return slices.Compact(paths), nil
 }
 
 func (n *Node) mayHold(priority int) error {

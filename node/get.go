@@ -7,11 +7,12 @@ import (
 	"math"
 	"path/filepath"
 
+	"github.com/ferrymesh/ferry/internal/query"
+
 	"github.com/ferrymesh/ferry/policy"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
@@ -20,11 +21,9 @@ type GetOptions struct {
 	Dataset catalog.Name `json:"dataset"`
 	// Dest is the absolute path of the folder that gets the dataset's files.
 	Dest Path `json:"dest"`
-	// Include and Exclude are globs. One without a slash matches a name at any depth.
-	Include []string `json:"include,omitempty"`
-	Exclude []string `json:"exclude,omitempty"`
-	// Files are the only paths wanted, if there are any.
-	Files []Path `json:"files,omitempty"`
+	Choice
+	// Version is empty for the present one.
+	Version catalog.Version `json:"version,omitempty"`
 	// Group is as in [ReplicateOptions].
 	Group string `json:"group,omitempty"`
 	// Force replaces files in Dest that differ.
@@ -54,19 +53,18 @@ type GetResult struct {
 func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	request := transfer.Request{Dataset: o.Dataset, Dest: filepath.Clean(string(o.Dest)), Force: o.Force, Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}}
-	if err := checkAbsolute(o.Dest); err != nil {
+	selection, selectErr := o.selection()
+	group, err := policy.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
+	if err = cmp.Or(checkAbsolute(o.Dest), selectErr, err); err != nil {
 		return GetResult{}, err
 	}
-	var listErr, groupErr error
-	request.Filter.Only, listErr = checkList(o.Files)
-	request.Claim.Group, groupErr = policy.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
-	if err := cmp.Or(request.Filter.Check(), listErr, groupErr); err != nil {
-		return GetResult{}, err
-	}
-	dataset, err := n.learn(ctx, o.Dataset)
+	dataset, err := n.learnVersion(ctx, o.Dataset, o.Version)
 	if err != nil {
 		return GetResult{}, err
+	}
+	request := transfer.Request{
+		Dataset: o.Dataset, Want: query.Selections{selection}, Claim: transfer.Claim{Group: group},
+		Dest: filepath.Clean(string(o.Dest)), Version: o.Version, Force: o.Force,
 	}
 	var tracker transfer.Tracker
 	defer n.reconciler.follow(o.Dataset, &tracker)()
@@ -74,7 +72,7 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	err = n.transfer.Copy(ctx, request, &tracker)
 	stop()
 	p := tracker.Progress()
-	return GetResult{o.Dataset, dataset.Version, o.Dest, p.Files, p.Placed, p.Fetched, p.Failed, p.InTheWay, describeProblems(p, "--force replaces it")}, err
+	return GetResult{o.Dataset, cmp.Or(p.Version, dataset.Version), o.Dest, p.Files, p.Placed, p.Fetched, p.Failed, p.InTheWay, describeProblems(p, "--force replaces it")}, err
 }
 
 func checkAbsolute(path Path) error {
@@ -87,6 +85,8 @@ func checkAbsolute(path Path) error {
 // CatOptions ask for bytes of one file.
 type CatOptions struct {
 	Dataset catalog.Name
+	// Version is empty for the present one.
+	Version catalog.Version
 	Path    Path
 	Offset  int64
 	// Length is the most bytes wanted; nil is all up to the end.
@@ -104,8 +104,10 @@ func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
 	if o.Offset < 0 || length < 0 {
 		return fault.Invalid("offset and length must not be negative")
 	}
-	if _, err := n.learn(ctx, o.Dataset); err != nil {
+	if _, err := n.learnVersion(ctx, o.Dataset, o.Version); err != nil {
 		return err
 	}
-	return n.transfer.Read(ctx, w, transfer.Claim{Group: n.groupFor(o.Dataset)}, o.Dataset, string(o.Path), o.Offset, length)
+	return n.transfer.Read(ctx, w, transfer.Excerpt{
+		Dataset: o.Dataset, Version: o.Version, Path: string(o.Path), Offset: o.Offset, Length: length, Claim: transfer.Claim{Group: n.groupFor(o.Dataset)},
+	})
 }

@@ -5,11 +5,12 @@ import (
 	"context"
 	"slices"
 
+	"github.com/ferrymesh/ferry/internal/query"
+
 	"github.com/ferrymesh/ferry/catalog"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
@@ -26,7 +27,7 @@ func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply fun
 	if q.Limit < 0 {
 		return fault.Invalid("a limit must not be negative")
 	}
-	filter, err := d.reconciler.book.Filter(job)
+	selection, err := d.reconciler.book.Selection(job)
 	if err = cmp.Or(checkState(q.State, fileStates), err); err != nil {
 		return err
 	}
@@ -36,7 +37,7 @@ func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply fun
 	judge := d.newJudge(job)
 	var batch []JobFile
 	count := 0
-	for item, err := range d.chosen(job, filter, string(q.After)) {
+	for item, err := range d.chosen(job, selection, string(q.After)) {
 		var file JobFile
 		if err = cmp.Or(err, context.Cause(ctx)); err == nil {
 			file, err = judge.file(item)
@@ -57,23 +58,24 @@ func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply fun
 }
 
 // chosen yields a job's files after a path. One that was listed and does not exist has no chunks.
-func (d desk) chosen(job jobbook.Job, filter glob.Filter, after string) seq[manifest.Item] {
+func (d desk) chosen(job jobbook.Job, selection query.Selection, after string) seq[manifest.Item] {
 	return func(yield func(manifest.Item, error) bool) {
-		start, _ := slices.BinarySearch(filter.Only, after+"\x00")
-		for _, path := range filter.Only[start:] {
+		listed, attrs := selection.Globs.Only, d.catalog.Attrs(job.Dataset)
+		start, _ := slices.BinarySearch(listed, after+"\x00")
+		for _, path := range listed[start:] {
 			item, found, err := d.catalog.Lookup(job.Dataset, path)
 			if !found {
 				item = manifest.Item{Entry: &manifest.Entry{Path: path}}
 			}
-			if filter.Passes(path) && !yield(item, err) {
+			if (!found || selection.Passes(item.Entry, attrs)) && !yield(item, err) {
 				return
 			}
 		}
-		if len(filter.Only) > 0 {
+		if len(listed) > 0 {
 			return
 		}
-		for item, err := range d.catalog.Entries(job.Dataset, "") {
-			if (err != nil || item.Path > after && item.Kind != manifest.Folder && filter.Passes(item.Path)) && !yield(item, err) {
+		for item, err := range d.catalog.Select(job.Dataset, selection) {
+			if (err != nil || item.Path > after && item.Kind != manifest.Folder) && !yield(item, err) {
 				return
 			}
 		}

@@ -74,10 +74,7 @@ type ReplicateOptions struct {
 	Dataset catalog.Name `json:"dataset"`
 	// To is the site that gets it, if that is not this one.
 	To string `json:"to,omitempty"`
-	// Include and Exclude are globs, and Files are paths. A file must pass all that are given.
-	Include []string `json:"include,omitempty"`
-	Exclude []string `json:"exclude,omitempty"`
-	Files   []Path   `json:"files,omitempty"`
+	Choice
 	// Group is whose share of links the job uses. By default that is the dataset's scope if the
 	// requester belongs to it or to no group, and else the requester's first group.
 	Group string `json:"group,omitempty"`

@@ -7,6 +7,8 @@
 package node
 
 import (
+	"cmp"
+
 	"github.com/ferrymesh/ferry/internal/account"
 	"github.com/ferrymesh/ferry/internal/atlas"
 	"github.com/ferrymesh/ferry/internal/link"
@@ -148,6 +150,9 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if err != nil {
 		return signer, err
 	}
+	if config.Doubt != "" {
+		n.options.Logger.Warn("ferry.toml: " + config.Doubt + "; save it as UTF-8")
+	}
 	membership, err := h.Membership()
 	if err != nil {
 		return signer, err
@@ -235,12 +240,6 @@ func (n *Node) settleIn() error {
 	if err := n.refreshCard(); err != nil {
 		return err
 	}
-	for name, err := range n.catalog.HeldNames() {
-		if err != nil {
-			return err
-		}
-		n.announce(name)
-	}
 	n.host.OnConnect(func(peer.ID, bool) { n.reconciler.hurry() })
 	if listener := n.presence.listener; listener != nil {
 		if err := n.host.Listen(listener); err != nil {
@@ -248,16 +247,36 @@ func (n *Node) settleIn() error {
 		}
 	}
 	n.work.Go(func() { n.neighbours.keep(n.life, n.refreshCard) })
+	n.work.Go(func() {
+		if err := n.takeStock(); err != nil && n.life.Err() == nil {
+			n.options.Logger.Error("cannot go through this site's datasets", "reason", err)
+		}
+	})
 	return n.reconciler.resume()
+}
+
+// takeStock goes through all that the site holds or wants, which may be too much to keep it from starting.
+func (n *Node) takeStock() error {
+	for name, err := range n.catalog.HeldNames() {
+		if err = cmp.Or(err, n.life.Err()); err != nil {
+			return err
+		}
+		n.announce(name)
+	}
+	return n.reconciler.markAll(n.life, "", false)
 }
 
 // onRecords wakes whatever new records concern.
 func (n *Node) onRecords(records []record.Record) {
+	noticed := map[string]bool{}
 	for _, r := range records {
 		switch r.Kind {
 		case record.Publication:
 			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
-			n.reconciler.notice(catalog.Name(r.Subject))
+			if !noticed[r.Subject] {
+				noticed[r.Subject] = true
+				n.reconciler.notice(catalog.Name(r.Subject))
+			}
 		case record.Card:
 			n.neighbours.learn(r.Author)
 		case record.Revocation:

@@ -7,9 +7,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/internal/query"
+
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
@@ -22,20 +22,24 @@ const subscribed = "subscription"
 
 // start returns one pass over a task. It is called with the lock held.
 func (r *reconciler) start(ctx context.Context, t *task) func() {
-	want, _ := policy.Want(r.subscriptions, t.name)
 	request := transfer.Request{
-		Dataset: t.name, Filter: glob.Filter{Include: want.Include}, Audit: t.audit,
+		Dataset: t.name, Audit: t.audit,
 		Claim: transfer.Claim{Group: t.group, Priority: t.priority, Job: cmp.Or(t.job, subscribed), Since: t.accepted},
+	}
+	if t.job == "" {
+		want, standing := r.standing(t.name, t.priority)
+		request.Want, request.Standing = want, &standing
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	tracker := new(transfer.Tracker)
-	t.tracker, t.cancel, t.started, t.again, r.running[t.name] = tracker, cancel, time.Now(), false, t
+	t.tracker, t.cancel, t.started, t.again, t.audit, r.running[t.name] = tracker, cancel, time.Now(), false, false, t
 	failures := t.failures
 	return func() {
 		defer cancel()
 		o := r.pass(ctx, t.job, request, tracker, failures)
 		r.mu.Lock()
 		defer r.mu.Unlock()
+		t.audit = t.audit || request.Audit && !o.over
 		r.finish(t, o)
 	}
 }
@@ -54,8 +58,8 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 	var err error
 	if id != "" {
 		if job, err = r.book.Get(id); err == nil {
-			request.Claim.By = job.By
-			request.Filter, err = r.book.Filter(job)
+			request.Claim.By, request.Want = job.By, make(query.Selections, 1)
+			request.Want[0], err = r.book.Selection(job)
 		}
 	}
 	if err == nil {
@@ -148,10 +152,14 @@ func (r *reconciler) finish(t *task, o outcome) {
 	}
 	switch {
 	case t.dropped, o.over && (t.job != "" || !t.again):
-		r.drop(t)
+		if r.drop(t); t.job != "" && !r.transient { // a file may have been replaced while the job fetched it
+			r.markStanding(t.name, false)
+		}
 		r.ringInLine()
 	case t.again && !t.paced || o.interrupted || o.over:
-		t.setback = setback{}
+		if t.setback = (setback{}); o.interrupted {
+			t.interruptions++
+		}
 		r.enqueue(t)
 	default:
 		if t.trouble == nil || t.trouble.Error() != o.trouble.Error() {

@@ -4,19 +4,25 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"sync"
+	"fmt"
+	"iter"
+	"slices"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/glob"
-	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/listing"
+	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node/internal/publish"
-	"github.com/ferrymesh/ferry/policy"
 )
 
-// maxPaths is the most paths in one call. Each keeps a folder open.
-const maxPaths = 10_000
+const (
+	// maxPaths is the most paths in one call. Each keeps a folder open.
+	maxPaths      = 10_000
+	defaultSettle = 2 * time.Second
+)
 
 // PublishOptions say which files to publish, and as what.
 type PublishOptions struct {
@@ -28,27 +34,46 @@ type PublishOptions struct {
 	Exclude []string `json:"exclude,omitempty"`
 	// Attrs are set on the dataset.
 	Attrs map[string]string `json:"attrs,omitempty"`
+	FileAttrs
+	Message string `json:"message,omitempty"`
+	// Check refuses the files that disagree with it.
+	Check []Checksum `json:"check,omitempty"`
+	// Copy first copies the files into the storage root, so that they need not stay where they are.
+	Copy bool `json:"copy,omitempty"`
+	// Settle is how long a file must stay as it is before [Node.Watch] publishes it; by default, 2 seconds.
+	Settle time.Duration `json:"settle_ns,omitempty"`
 	// Progress is called now and then, from another goroutine.
 	Progress func(Progress) `json:"-"`
 }
 
-// A PublishResult describes the dataset afterwards, and what this call did to it.
+// A Checksum is what a listing says of one file.
+type Checksum struct {
+	// Path may have more folders before it than the file has in the dataset.
+	Path Path `json:"path"`
+	// Sum is hex, after "adler32:", "md5:", "sha1:", "sha256:", "sha512:" or "blake3:". Without that, its length
+	// tells, and 64 digits may be either of the two that have them.
+	Sum  string `json:"sum"`
+	Size *int64 `json:"size,omitempty"`
+}
+
+// A PublishResult describes the dataset afterwards, and what one call did to it.
 type PublishResult struct {
 	catalog.Dataset
-	Added       int64 `json:"added"`
-	Replaced    int64 `json:"replaced"`
+	catalog.Changes
 	Unchanged   int64 `json:"unchanged"`
 	HashedBytes int64 `json:"hashed_bytes"`
 	// Skipped counts links, FIFOs and the like, which are never published. Failed counts the files
-	// that should have been, but were unreadable or changing. Problems names up to a thousand of each.
+	// that should have been, but were unreadable, changing or not as listed. Problems names up to a thousand
+	// of each.
 	Skipped  int64     `json:"skipped"`
 	Failed   int64     `json:"failed"`
 	Problems []Problem `json:"problems,omitempty"`
+	Warnings []string  `json:"warnings,omitempty"`
 }
 
 func (r *PublishResult) note(path string, reason error) {
 	count := &r.Failed
-	if errors.Is(reason, publish.ErrSpecial) {
+	if errors.Is(reason, publish.ErrSpecial) || errors.Is(reason, publish.ErrForeign) {
 		count = &r.Skipped
 	}
 	if *count++; *count <= maxProblems {
@@ -56,52 +81,173 @@ func (r *PublishResult) note(path string, reason error) {
 	}
 }
 
+func (r *PublishResult) warn(count int64, thing, words string) {
+	if count > 0 {
+		r.Warnings = append(r.Warnings, fmt.Sprintf(words, units.Count(count, thing)))
+	}
+}
+
 // Publish hashes files where they lie, and adds those that are new or changed to a dataset. They
 // are served from there, so they must stay in place until other sites have them.
-func (n *Node) Publish(ctx context.Context, o PublishOptions) (result PublishResult, err error) {
+func (n *Node) Publish(ctx context.Context, o PublishOptions) (PublishResult, error) {
+	return n.examine(ctx, o, publish.Publish)
+}
+
+// Register is like [Node.Publish], but keeps the files private until [Node.Release]. The result's Files and
+// Bytes are all that are registered.
+func (n *Node) Register(ctx context.Context, o PublishOptions) (PublishResult, error) {
+	return n.examine(ctx, o, publish.Register)
+}
+
+// AdoptOptions name a folder that has some of a dataset's files.
+type AdoptOptions struct {
+	Dataset catalog.Name `json:"dataset"`
+	Folder  Path         `json:"folder"`
+	// Progress is called now and then, from another goroutine.
+	Progress func(Progress) `json:"-"`
+}
+
+// Adopt verifies files that came by other means, and counts them as this site's copies where they lie. In the
+// result, they are the Unchanged ones.
+func (n *Node) Adopt(ctx context.Context, o AdoptOptions) (PublishResult, error) {
+	return n.examine(ctx, PublishOptions{Dataset: o.Dataset, Paths: []Path{o.Folder}, Progress: o.Progress}, publish.Adopt)
+}
+
+func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode) (PublishResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	job := publish.Job{
-		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Dataset: o.Dataset, Attrs: o.Attrs,
-		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude},
-		Home:   n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Skip: result.note, Tally: new(publish.Tally),
+	job, err := n.newPublishJob(o, mode)
+	if err == nil && mode == publish.Adopt {
+		_, err = n.learn(ctx, o.Dataset)
+	} else if err == nil {
+		err = n.neighbours.refresh(ctx, o.Dataset.Topic())
 	}
-	if job.Paths, err = n.checkPublish(o, job.Filter); err != nil {
-		return result, err
+	if err != nil {
+		return PublishResult{}, err
 	}
-	done, err := n.publishing.take(ctx, o.Dataset)
+	result, err := n.look(ctx, job, o.Progress)
+	if err == nil && result.Name == "" {
+		err = nothingToPublish(result)
+	}
+	result.warnOf(job.Tagger)
+	if job.Check != nil {
+		result.warn(job.Tally.Unlisted.Load(), "file", "the listing says nothing of %s")
+		result.warn(job.Check.Unmet(), "line", "no file was found for %s of the listing")
+	}
+	return result, err
+}
+
+// Watch publishes the files below some paths as they are completed, and yields what each look has done, if
+// anything. It goes on until ctx ends, and also after an error that it has yielded, unless that was its first
+// look's. A file is complete when it has stayed the same for a while, no process has it open for writing, and
+// its name is not a temporary one.
+func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishResult, error] {
+	return func(yield func(PublishResult, error) bool) {
+		ctx, leave := n.enter(ctx)
+		defer leave()
+		o.Exclude = slices.Concat(o.Exclude, publish.Unfinished)
+		job, err := n.newPublishJob(o, publish.Publish)
+		if job.Watch = (&publish.Watch{Settle: cmp.Or(o.Settle, defaultSettle)}); err == nil {
+			err = n.neighbours.refresh(ctx, o.Dataset.Topic())
+		}
+		for first, said := true, ""; err == nil; first = false {
+			start := time.Now()
+			job.Tally = new(publish.Tally)
+			result, lookErr := n.look(ctx, job, nil)
+			if dataset, _ := n.catalog.Dataset(o.Dataset); lookErr != nil && (first || dataset.Closed || ctx.Err() != nil) {
+				err = lookErr
+				break
+			} else if lookErr != nil && lookErr.Error() != said {
+				result.Warnings = []string{lookErr.Error() + "; trying again"}
+			}
+			if said = fmt.Sprint(lookErr); (result.Changes != catalog.Changes{} || len(result.Problems)+len(result.Warnings) > 0) && !yield(result, nil) {
+				return
+			}
+			job.Intent.Attrs = nil // so as not to undo a later correction
+			if !n.catalog.Has(o.Dataset) {
+				job.Intent.Attrs = o.Attrs
+			}
+			// Looking takes at most a fifth of the time, however large the folders are.
+			if !bell.Sleep(ctx, max(min(job.Watch.Settle/4, time.Second), 50*time.Millisecond, min(4*time.Since(start), 10*time.Second))) {
+				err = context.Cause(ctx)
+			}
+		}
+		yield(PublishResult{}, err)
+	}
+}
+
+func (n *Node) newPublishJob(o PublishOptions, mode publish.Mode) (job publish.Job, err error) {
+	job = publish.Job{
+		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Dataset: o.Dataset, Mode: mode,
+		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}, Intent: catalog.Intent{Attrs: o.Attrs, Message: o.Message},
+		Copy: o.Copy, Import: n.transfer.Import, Home: n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Tally: new(publish.Tally),
+	}
+	switch {
+	case len(o.Paths) == 0 || len(o.Paths) > maxPaths:
+		return job, fault.Invalid("give from 1 path to the limit of %d; a folder counts as one", maxPaths)
+	case o.Settle < 0:
+		return job, fault.Invalid("a time to settle must not be negative")
+	case o.Copy && mode == publish.Register:
+		return job, fault.Invalid("files are copied into the storage root only as they are published")
+	case mode == publish.Adopt:
+		err = n.mayHold(0)
+	case o.Copy:
+		err = cmp.Or(n.mayPublish(o.Dataset), n.mayHold(0))
+	default:
+		err = n.mayPublish(o.Dataset)
+	}
+	for _, path := range o.Paths {
+		job.Paths, err = append(job.Paths, string(path)), cmp.Or(err, checkAbsolute(path))
+	}
+	if err == nil && len(o.Check) > 0 {
+		lines := make([]listing.Line, len(o.Check))
+		for i, c := range o.Check {
+			lines[i] = listing.Line{Path: string(c.Path), Checksum: c.Sum, Size: c.Size}
+		}
+		job.Check, err = listing.NewChecker(lines)
+	}
+	if err == nil {
+		job.Tagger, err = o.tagger(nil)
+	}
+	return job, cmp.Or(err, job.Filter.Check())
+}
+
+// look runs a job once. The result has no name if there is then neither a dataset nor a register.
+func (n *Node) look(ctx context.Context, job publish.Job, progress func(Progress)) (result PublishResult, err error) {
+	name, tally, start := job.Dataset, job.Tally, time.Now()
+	done, err := n.takeTurn(ctx, name, false)
 	if err != nil {
 		return result, err
 	}
 	defer done()
-	if err := n.neighbours.refresh(ctx, o.Dataset.Topic()); err != nil {
-		return result, err
-	}
-	if err := n.transfer.Resolve(ctx, o.Dataset); errors.As(err, new(*catalog.IncompleteError)) {
-		n.options.Logger.Warn("publishing without having seen all that others published", "dataset", o.Dataset, "reason", err)
-	} else if err != nil {
-		return result, err
-	}
-
-	tally, start := job.Tally, time.Now()
-	stop := report(o.Progress, func() Progress {
-		files, bytes := tally.Added.Load()+tally.Replaced.Load()+tally.Unchanged.Load(), tally.Hashed.Load()
-		return Progress{Dataset: o.Dataset, Files: files, Bytes: bytes, Rate: float64(bytes) / max(time.Since(start), time.Millisecond).Seconds()}
+	job.Skip = result.note
+	stop := report(progress, func() Progress {
+		bytes := tally.Hashed.Load()
+		return Progress{Dataset: name, Files: tally.Files(), Bytes: bytes, Rate: float64(bytes) / max(time.Since(start), time.Millisecond).Seconds()}
 	})
-	payload, err := job.Run(ctx)
+	outcome, err := job.Run(ctx)
 	stop()
+	if err == nil && job.Check != nil && job.Watch == nil && tally.Listed.Load() == 0 && tally.Unlisted.Load() > 0 {
+		err = errors.New("the listing names none of the files, so nothing was published; its paths must end in theirs")
+	}
 	if err != nil {
 		return result, cmp.Or(context.Cause(ctx), err)
 	}
-	result.Added, result.Replaced, result.Unchanged = tally.Added.Load(), tally.Replaced.Load(), tally.Unchanged.Load()
-	result.HashedBytes = tally.Hashed.Load()
-	if payload == nil && !n.catalog.Has(o.Dataset) {
-		return result, nothingToPublish(result)
-	}
-	if err := n.release(ctx, o.Dataset, payload); err != nil {
+	result.Changes = catalog.Changes{Added: tally.Added.Load(), Replaced: tally.Replaced.Load(), Amended: tally.Amended.Load()}
+	result.Unchanged, result.HashedBytes = tally.Unchanged.Load(), tally.Hashed.Load()
+	switch {
+	case job.Mode == publish.Register && tally.Files() > 0:
+		r, err := n.catalog.Enrol(name, job.Intent.Attrs, nil)
+		result.Dataset = catalog.Dataset{Name: name, Files: r.Files, Bytes: r.Bytes, Attrs: r.Attrs}
 		return result, err
+	case job.Mode == publish.Register, !n.catalog.Has(name) && (outcome.Payload == nil || tally.Files() == 0 && (result.Failed > 0 || job.Watch != nil)):
+		return result, nil
+	case job.Mode == publish.Adopt:
+		n.reconciler.notice(name)
 	}
-	result.Dataset, err = n.catalog.Dataset(o.Dataset)
+	if result.Dataset, err = n.sign(ctx, name, outcome.Payload); err == nil {
+		err = outcome.Remember()
+	}
 	return result, err
 }
 
@@ -110,70 +256,4 @@ func nothingToPublish(r PublishResult) error {
 		return errors.New("there are no files to publish")
 	}
 	return errors.New("there are no files that can be published: " + string(r.Problems[0].Path) + ": " + r.Problems[0].Reason)
-}
-
-func (n *Node) checkPublish(o PublishOptions, filter glob.Filter) (paths []string, err error) {
-	if _, err := catalog.ParseName(string(o.Dataset)); err != nil {
-		return nil, err
-	}
-	if len(o.Paths) == 0 || len(o.Paths) > maxPaths {
-		return nil, fault.Invalid("give from 1 path to the limit of %d; a folder counts as one", maxPaths)
-	}
-	for _, path := range o.Paths {
-		paths, err = append(paths, string(path)), cmp.Or(err, checkAbsolute(path))
-	}
-	self := n.ledger.Self()
-	return paths, cmp.Or(err, filter.Check(), self.Standing(time.Now()), policy.MayPublish(self.Certificate, o.Dataset.Scope()))
-}
-
-// release signs a publication, if there is one, and makes it and this site's copy known.
-func (n *Node) release(ctx context.Context, name catalog.Name, payload []byte) error {
-	defer n.announce(name)
-	if payload == nil {
-		return nil
-	}
-	r, err := n.ledger.Sign(record.Publication, name.Topic(), payload)
-	if err != nil {
-		return err
-	}
-	err = n.transfer.Resolve(ctx, name)
-	n.neighbours.tell(ctx, r)
-	if errors.As(err, new(*catalog.IncompleteError)) {
-		return nil // warned of already
-	}
-	return err
-}
-
-// turns lets one call at a time work on each dataset.
-type turns struct {
-	mu   sync.Mutex
-	busy map[catalog.Name]chan struct{}
-}
-
-func (t *turns) take(ctx context.Context, name catalog.Name) (done func(), err error) {
-	for {
-		t.mu.Lock()
-		other, busy := t.busy[name]
-		if !busy {
-			break
-		}
-		t.mu.Unlock()
-		select {
-		case <-other:
-		case <-ctx.Done():
-			return nil, context.Cause(ctx)
-		}
-	}
-	defer t.mu.Unlock()
-	if t.busy == nil {
-		t.busy = map[catalog.Name]chan struct{}{}
-	}
-	mine := make(chan struct{})
-	t.busy[name] = mine
-	return func() {
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		delete(t.busy, name)
-		close(mine)
-	}, nil
 }

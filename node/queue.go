@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/bell"
+
 	"github.com/ferrymesh/ferry/internal/link"
 )
 
@@ -101,8 +103,8 @@ func (r *reconciler) head(group string, atWork []*task) *task {
 		if free(t) {
 			return t
 		}
-		if holder := r.running[t.name]; holder.priority < t.priority && !holder.starved {
-			holder.cancel()
+		if holder := r.running[t.name]; holder.priority < t.priority {
+			holder.interrupt()
 		}
 	}
 	return nil
@@ -112,10 +114,17 @@ func (r *reconciler) head(group string, atWork []*task) *task {
 // interrupts the least urgent instead.
 func (r *reconciler) makeWay(t *task, atWork []*task, fixed int) bool {
 	last := slices.MaxFunc(atWork, (*task).compare)
-	if fixed > 0 && !last.starved {
-		last.cancel()
+	if fixed > 0 {
+		last.interrupt()
 	}
 	return fixed == 0 && len(slices.DeleteFunc(slices.Clone(atWork), func(u *task) bool { return u.priority < t.priority })) < r.width.now
+}
+
+// interrupt has a running task make way. Starting again takes time, so each interruption earns it a longer run.
+func (t *task) interrupt() {
+	if !t.starved && (t.interruptions < 2 || time.Since(t.started) >= bell.Backoff(t.interruptions-1, 30*time.Second)) {
+		t.cancel()
+	}
 }
 
 // blocked reports whether a running task is getting nothing, and so takes nothing from the others.

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"slices"
@@ -46,10 +47,10 @@ type reconciler struct {
 	passed        chan struct{} // closed and replaced when a pass ends
 }
 
-// A task is one wish that may not be met yet: a job, or all the subscriptions to a dataset.
+// A task is one wish that may not be met yet: a job, or what stands for a dataset at one priority.
 type task struct {
 	name     catalog.Name
-	job      string // empty for subscriptions
+	job      string // empty for a standing task
 	group    string
 	priority int
 	accepted time.Time
@@ -58,10 +59,11 @@ type task struct {
 	again    bool // something changed while it ran
 	dropped  bool
 
-	tracker *transfer.Tracker
-	cancel  context.CancelFunc // set while it runs
-	started time.Time
-	starved bool // it waited so long that nothing now pushes it aside
+	tracker       *transfer.Tracker
+	cancel        context.CancelFunc // set while it runs
+	started       time.Time
+	interruptions int
+	starved       bool // it waited so long that nothing now pushes it aside
 
 	setback
 	failures int
@@ -90,7 +92,7 @@ func newReconciler(db *kv.DB, c *catalog.Catalog, o Options) (r *reconciler, err
 	return r, err
 }
 
-// resume looks at everything that is wanted.
+// resume takes up the jobs.
 func (r *reconciler) resume() error {
 	for job, err := range r.book.Unfinished() {
 		if err != nil {
@@ -102,22 +104,25 @@ func (r *reconciler) resume() error {
 		}
 		r.mu.Unlock()
 	}
-	r.mu.Lock()
-	subscribed := len(r.subscriptions) > 0
-	r.mu.Unlock()
-	if !subscribed {
-		return nil
-	}
-	return r.markAll("*", false)
+	return nil
 }
 
-func (r *reconciler) markAll(pattern catalog.Pattern, audit bool) error {
-	for dataset, err := range r.catalog.Datasets(pattern) {
-		if err != nil {
+// markAll looks at the datasets that match, or all that are wanted if the pattern is empty.
+func (r *reconciler) markAll(ctx context.Context, pattern catalog.Pattern, audit bool) error {
+	r.mu.Lock()
+	names := r.catalog.Names(cmp.Or(pattern, "*"), nil)
+	if pattern == "" && len(r.subscriptions) == 0 {
+		names = r.catalog.HeldNames()
+	}
+	r.mu.Unlock()
+	for name, err := range names {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
 		r.mu.Lock()
-		r.markSubscribed(dataset.Name, audit)
+		if r.catalog.Has(name) {
+			r.markStanding(name, audit)
+		}
 		r.mu.Unlock()
 	}
 	return nil
@@ -128,7 +133,7 @@ func (r *reconciler) notice(name catalog.Name) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if !r.transient || r.task(name, "") != nil {
-		r.markSubscribed(name, false)
+		r.markStanding(name, false)
 	}
 	for _, t := range r.tasks[name] {
 		if t.job != "" && r.resting[t] && !t.paced {
@@ -155,13 +160,13 @@ func (r *reconciler) run(ctx context.Context) {
 	defer passes.Wait()
 	var expired time.Time
 	for pause := time.Duration(0); r.bell.Wait(ctx, pause); {
-		if !r.transient && time.Since(expired) >= time.Hour {
-			if expired = time.Now(); r.book.Expire() != nil {
-				r.log.Warn("cannot clear out the jobs that ended long ago")
-			}
+		sweepEvery := max(min(cmp.Or(r.book.Settings().KeepAside, time.Hour), time.Hour), time.Second)
+		if !r.transient && time.Since(expired) >= sweepEvery {
+			expired = time.Now()
+			r.expire(ctx)
 		}
 		r.mu.Lock()
-		pause = time.Hour
+		pause = sweepEvery
 		for t := range r.resting {
 			if left := time.Until(t.retry); left <= 0 {
 				r.enqueue(t)
@@ -180,6 +185,17 @@ func (r *reconciler) run(ctx context.Context) {
 	}
 }
 
+// expire clears out what has been kept for long enough.
+func (r *reconciler) expire(ctx context.Context) {
+	err := r.book.Expire()
+	if keep := r.book.Settings().KeepAside; keep > 0 && err == nil {
+		_, err = r.engine.Purge(ctx, "*", time.Now().Add(-keep))
+	}
+	if err != nil && ctx.Err() == nil {
+		r.log.Warn("cannot clear out old jobs, or files that were set aside", "reason", err)
+	}
+}
+
 // The rest is called with the lock held.
 
 func (r *reconciler) task(name catalog.Name, job string) *task {
@@ -187,25 +203,6 @@ func (r *reconciler) task(name catalog.Name, job string) *task {
 		return r.tasks[name][i]
 	}
 	return nil
-}
-
-func (r *reconciler) markSubscribed(name catalog.Name, audit bool) {
-	want, wanted := policy.Want(r.subscriptions, name)
-	t := r.task(name, "")
-	switch {
-	case !wanted:
-		r.drop(t)
-	case t == nil:
-		r.add(&task{name: name, group: r.groupFor(name), priority: want.Priority, accepted: time.Now(), audit: audit})
-	default:
-		if waiting := r.ready.remove(t); t.priority != want.Priority && t.cancel != nil {
-			t.cancel() // links learn the new priority from a new pass
-		} else if waiting {
-			defer r.ready.add(t)
-		}
-		t.priority = want.Priority
-		r.mark(t, audit)
-	}
 }
 
 func (r *reconciler) markJob(job jobbook.Job, audit bool) {

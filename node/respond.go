@@ -79,20 +79,32 @@ func each[T any](call func(*http.Request) seq[T]) http.HandlerFunc {
 
 // list is each for results that come all at once.
 func list[T any](call func(*http.Request) ([]T, error)) http.HandlerFunc {
-	return each(func(r *http.Request) seq[T] {
-		return func(yield func(T, error) bool) {
-			results, err := call(r)
-			if err != nil {
-				yield(*new(T), err)
+	return each(func(r *http.Request) seq[T] { return sliced(call(r)) })
+}
+
+// sliced yields some results, or else an error.
+func sliced[T any](results []T, err error) seq[T] {
+	return unless(err, func(yield func(T, error) bool) {
+		for _, result := range results {
+			if !yield(result, nil) {
 				return
-			}
-			for _, result := range results {
-				if !yield(result, nil) {
-					return
-				}
 			}
 		}
 	})
+}
+
+// live is each for results that are far between, and that each go out at once.
+func live[In, Out any](call func(context.Context, In) seq[Out]) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		each(func(r *http.Request) seq[Out] {
+			results, err := withBody(func(ctx context.Context, in In) (seq[Out], error) { return call(ctx, in), nil })(r)
+			return unless(err, func(yield func(Out, error) bool) {
+				results(func(result Out, err error) bool {
+					return yield(result, err) && http.NewResponseController(w).Flush() == nil
+				})
+			})
+		})(w, r)
+	}
 }
 
 // followed answers with progress as it comes, and then one result.

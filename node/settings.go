@@ -40,6 +40,8 @@ type Settings struct {
 	Backoff *time.Duration `json:"backoff_ns,omitempty"`
 	// KeepJobs is how long a job is remembered after it has ended.
 	KeepJobs *time.Duration `json:"keep_jobs_ns,omitempty"`
+	// KeepAside is how long replaced and withdrawn files stay; zero is until they are purged.
+	KeepAside *time.Duration `json:"keep_aside_ns,omitempty"`
 }
 
 // Settings returns all that are in force.
@@ -47,7 +49,7 @@ func (n *Node) Settings() Settings {
 	s, j := n.links.Site(), n.reconciler.book.Settings()
 	return Settings{
 		&s.LimitIn, &s.LimitOut, &s.Relay, &s.Buffer, &s.OwnFirst, &s.Neighbours, &s.Prefer, &s.Exclude,
-		&j.Concurrency, new(*cmp.Or(j.Retries.Limit, new(-1))), new(cmp.Or(j.Retries.Backoff, time.Second)), new(j.Kept()),
+		&j.Concurrency, new(*cmp.Or(j.Retries.Limit, new(-1))), new(cmp.Or(j.Retries.Backoff, time.Second)), new(j.Kept()), &j.KeepAside,
 	}
 }
 
@@ -72,6 +74,7 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 	jobs := r.book.Settings()
 	assign(&jobs.Concurrency, change.Concurrency)
 	assign(&jobs.Retries.Backoff, change.Backoff)
+	assign(&jobs.KeepAside, change.KeepAside)
 	assign(&jobs.Keep, change.KeepJobs)
 	jobs.Retries = jobbook.Retries{Limit: change.Retries}.Or(jobs.Retries)
 	if err := jobs.Check(); err != nil {

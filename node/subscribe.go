@@ -8,70 +8,83 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/policy"
 )
 
 const maxSubscriptions = 10_000
 
-// A pattern may end in a slash, and a key may not.
-func subscriptionKey(pattern catalog.Pattern) string { return string(pattern) + "\x00" }
+// A pattern or a filter may end in a slash, and a key may not.
+func subscriptionKey(s policy.Subscription) string {
+	return string(s.Pattern) + "\x00" + s.Where + "\x00"
+}
 
-// Subscribe keeps the datasets that match at this site, present and future. It replaces any
-// subscription with the same pattern. A transient node acts on it only during [Node.WaitSubscribed].
+// Subscribe keeps the files that match at this site, present and future. It replaces any subscription with
+// the same pattern and filter. A transient node acts on it only during [Node.WaitSubscribed].
 func (n *Node) Subscribe(ctx context.Context, s policy.Subscription) error {
-	_, leave := n.enter(ctx)
+	ctx, leave := n.enter(ctx)
 	defer leave()
-	_, err := catalog.ParsePattern(string(s.Pattern))
-	if err = cmp.Or(err, glob.Filter{Include: s.Include}.Check(), n.mayHold(s.Priority)); err != nil {
+	_, patternErr := catalog.ParsePattern(string(s.Pattern))
+	_, err := selectionOf(s)
+	if err = cmp.Or(patternErr, err, n.mayHold(s.Priority)); err != nil {
 		return err
 	}
 	r := n.reconciler
-	err = r.amendSubscriptions(s.Pattern, func(tx *kv.Tx, others []policy.Subscription, _ bool) ([]policy.Subscription, error) {
-		if len(others) >= maxSubscriptions {
-			return nil, fault.Invalid("this site is at the limit of %d subscriptions", maxSubscriptions)
-		}
-		subscriptionRows.Put(tx, subscriptionKey(s.Pattern), s)
-		return append(others, s), nil
-	})
+	_, err = r.amendSubscriptions(func(old policy.Subscription) bool { return subscriptionKey(old) == subscriptionKey(s) }, s)
 	if err != nil || r.transient {
 		return err
 	}
-	return r.markAll(s.Pattern, true)
+	return r.markAll(ctx, s.Pattern, true)
 }
 
-// Unsubscribe ends the subscription with exactly this pattern. What has arrived stays.
-func (n *Node) Unsubscribe(ctx context.Context, pattern catalog.Pattern) error {
+// Unsubscribe ends the subscriptions with exactly this pattern, or only the one that also has this filter
+// unless that is empty. What has arrived stays.
+func (n *Node) Unsubscribe(ctx context.Context, pattern catalog.Pattern, where string) error {
 	_, leave := n.enter(ctx)
 	defer leave()
-	return n.reconciler.amendSubscriptions(pattern, func(tx *kv.Tx, others []policy.Subscription, found bool) ([]policy.Subscription, error) {
-		if !found {
-			return nil, fault.NotFound("there is no subscription to %s; `ferry status` lists them", pattern)
-		}
-		subscriptionRows.Delete(tx, subscriptionKey(pattern))
-		return others, nil
-	})
+	ended, err := n.reconciler.amendSubscriptions(func(s policy.Subscription) bool { return s.Pattern == pattern && cmp.Or(where, s.Where) == s.Where })
+	if err == nil && ended == 0 {
+		err = fault.NotFound("there is no such subscription to %s; `ferry status` lists them", pattern)
+	}
+	return err
 }
 
-func (r *reconciler) amendSubscriptions(pattern catalog.Pattern, amend func(tx *kv.Tx, others []policy.Subscription, found bool) ([]policy.Subscription, error)) error {
+// amendSubscriptions ends some subscriptions, adds others, and returns how many it has ended.
+func (r *reconciler) amendSubscriptions(ends func(policy.Subscription) bool, added ...policy.Subscription) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	amended := slices.DeleteFunc(slices.Clone(r.subscriptions), func(s policy.Subscription) bool { return s.Pattern == pattern })
-	err := r.db.Commit(func(tx *kv.Tx) (err error) {
-		amended, err = amend(tx, amended, len(amended) < len(r.subscriptions))
-		return err
+	ended := slices.DeleteFunc(slices.Clone(r.subscriptions), func(s policy.Subscription) bool { return !ends(s) })
+	amended := append(slices.DeleteFunc(slices.Clone(r.subscriptions), ends), added...)
+	if len(amended) > maxSubscriptions {
+		return 0, fault.Invalid("this site is at the limit of %d subscriptions", maxSubscriptions)
+	}
+	err := r.db.Commit(func(tx *kv.Tx) error {
+		for _, s := range ended {
+			subscriptionRows.Delete(tx, subscriptionKey(s))
+		}
+		for _, s := range added {
+			subscriptionRows.Put(tx, subscriptionKey(s), s)
+		}
+		return nil
 	})
 	if err != nil {
-		return err
+		return 0, err
 	}
 	r.subscriptions = amended
-	for name := range r.tasks {
-		if _, wanted := policy.Want(r.subscriptions, name); !wanted {
-			r.drop(r.task(name, ""))
+	for name, tasks := range r.tasks {
+		if len(policy.Matching(ended, name)) == 0 {
+			continue
+		}
+		for _, t := range slices.Clone(tasks) {
+			if t.job == "" {
+				r.drop(t)
+			}
+		}
+		if !r.transient {
+			r.markStanding(name, false)
 		}
 	}
-	return nil
+	return len(ended), nil
 }
 
 // WaitSubscribed returns once the subscribed datasets that match a pattern are here, or with an
@@ -84,7 +97,7 @@ func (n *Node) WaitSubscribed(ctx context.Context, pattern catalog.Pattern, prog
 	if _, err := n.learnPattern(ctx, pattern); err != nil {
 		return err
 	}
-	if err := r.markAll(pattern, r.transient); err != nil {
+	if err := r.markAll(ctx, pattern, r.transient); err != nil {
 		return err
 	}
 	var failed error
@@ -102,6 +115,5 @@ func (n *Node) WaitSubscribed(ctx context.Context, pattern catalog.Pattern, prog
 func (r *reconciler) subscribes(name catalog.Name) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	_, wanted := policy.Want(r.subscriptions, name)
-	return wanted
+	return len(policy.Matching(r.subscriptions, name)) > 0
 }

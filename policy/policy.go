@@ -60,27 +60,20 @@ func Charge(member trust.Certificate, scope, asked string) (string, error) {
 // A Subscription keeps the datasets that match it at this site, present and future.
 type Subscription struct {
 	Pattern catalog.Pattern `cbor:"1,keyasint" json:"pattern"`
-	// Include limits it to the files that match one of these globs.
+	// Include and Exclude are globs, and Where is a filter. A file must pass all that are given.
 	Include []string `cbor:"2,keyasint,omitempty" json:"include,omitempty"`
+	Exclude []string `cbor:"4,keyasint,omitempty" json:"exclude,omitempty"`
+	Where   string   `cbor:"5,keyasint,omitempty" json:"where,omitempty"`
 	// Priority orders waiting work, the highest first.
 	Priority int `cbor:"3,keyasint,omitempty" json:"priority"`
 }
 
-// Want returns the one subscription that asks for as much of a dataset, as urgently, as all the
-// given ones together; or false if none matches it.
-func Want(subscriptions []Subscription, name catalog.Name) (want Subscription, wanted bool) {
+// Matching returns the subscriptions to a dataset.
+func Matching(subscriptions []Subscription, name catalog.Name) (matching []Subscription) {
 	for _, s := range subscriptions {
-		switch {
-		case !s.Pattern.Match(name):
-			continue
-		case !wanted:
-			want = Subscription{catalog.Pattern(name), slices.Clone(s.Include), s.Priority}
-		case len(s.Include) == 0 || len(want.Include) == 0:
-			want.Include = nil
-		default:
-			want.Include = append(want.Include, s.Include...)
+		if s.Pattern.Match(name) {
+			matching = append(matching, s)
 		}
-		want.Priority, wanted = max(want.Priority, s.Priority), true
 	}
-	return want, wanted
+	return matching
 }

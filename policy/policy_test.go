@@ -18,14 +18,10 @@ func TestWhoMayPublishWhere(t *testing.T) {
 	}
 }
 
-func TestSubscriptionsAddUp(t *testing.T) {
-	all := []Subscription{{"a:*", []string{"*.root"}, -2}, {"*:x*", []string{"*.nc"}, -1}, {"a:xy", nil, -3}}
-	want, _ := Want(all, "a:x")
-	check.Equal(t, want, Subscription{"a:x", []string{"*.root", "*.nc"}, -1})
-	want, _ = Want(all, "a:xy")
-	check.Equal(t, want, Subscription{"a:xy", nil, -1})
-	_, wanted := Want(all, "b:y")
-	check.That(t, !wanted, "b:y is wanted")
+func TestADatasetHasAllTheSubscriptionsThatMatch(t *testing.T) {
+	all := []Subscription{{Pattern: "a:*", Priority: 1}, {Pattern: "*:x*", Where: "run>1"}, {Pattern: "a:xy"}}
+	check.Equal(t, Matching(all, "a:x"), all[:2])
+	check.Equal(t, Matching(all, "b:y"), nil)
 }
 
 func TestWhoMayOrderReplicasAndWhoseShareTheyUse(t *testing.T) {

@@ -168,7 +168,7 @@ func (s site) sent() (bytes int64) {
 }
 
 func (s site) holders() (names []string) {
-	for _, replica := range check.Must(s.Node().Locate(s.t.Context(), dataset, "")) {
+	for _, replica := range check.Must(s.Node().Locate(s.t.Context(), node.LocateOptions{Dataset: dataset})) {
 		if replica.Complete {
 			names = append(names, replica.Site)
 		}

@@ -76,7 +76,7 @@ func TestOneBadFileHoldsUpNoOtherAndRetriesRunOut(t *testing.T) {
 		founder.publish(dataset, mixed)
 		check.OK(t, founder.Disk.Rot("/src/cms:run/exact", 0))
 		s, start := m.join(founder, node.RoleSite), time.Now()
-		id := s.submit(node.ReplicateOptions{Dataset: dataset, Files: []node.Path{"exact", "big", "nothing", "big"}, Retries: new(2), Backoff: time.Minute})
+		id := s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"exact", "big", "nothing", "big"}}, Retries: new(2), Backoff: time.Minute})
 		job := s.await(id, node.JobFailed)
 		check.That(t, job.Attempts == 3 && job.Total == 3 && job.Finished == 1 && job.Failed == 2 && job.Fault == "source", "job: %+v", job)
 		check.That(t, job.Ended.Sub(start) > 3*time.Minute && job.Ended.Sub(start) < 4*time.Minute, "the pauses came to %v", job.Ended.Sub(start))
@@ -95,9 +95,9 @@ func TestAJobThatNamesFilesWhichDoNotExistEnds(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publish(dataset, mixed)
 		s := m.join(founder, node.RoleSite)
-		job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Files: []node.Path{"d/empty", "typo"}}), node.JobFailed)
+		job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"d/empty", "typo"}}}), node.JobFailed)
 		check.That(t, job.Finished == 1 && strings.Contains(job.Waiting, `"typo": the dataset has no such file`), "job: %+v", job)
-		s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Include: []string{"d"}, Exclude: []string{"empty"}}), node.JobDone)
+		s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Include: []string{"d"}, Exclude: []string{"empty"}}}), node.JobDone)
 		s.awaitReplica(dataset, files{"d/empty": {}, "d/e/small": mixed["d/e/small"]})
 	})
 }
@@ -116,7 +116,7 @@ func TestUrgentWorkPassesWhatIsRunning(t *testing.T) {
 			check.Fails(t, errors.New(s.why(long[4]).Summary), "is queued", "queued behind")
 			for _, dataset := range []catalog.Name{"cms:0", "cms:4"} { // one is being fetched, and one is not
 				start := time.Now()
-				job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Files: []node.Path{"wanted"}, Priority: 1}), node.JobDone)
+				job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"wanted"}}, Priority: 1}), node.JobDone)
 				check.That(t, job.Ended.Sub(start) < 4*time.Second, "with concurrency %s, a second of work behind 30 took %v", name, job.Ended.Sub(start))
 			}
 			for _, id := range long {

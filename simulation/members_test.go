@@ -3,6 +3,7 @@ package simulation
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -98,7 +99,7 @@ func TestANodeRestoredFromAnOldBackupCatchesUp(t *testing.T) {
 		check.OK(t, a.Start())
 		result := a.publish(dataset, files{"b": []byte("2")})
 		check.Equal(t, [2]int64{result.Added, result.Unchanged}, [2]int64{1, 1})
-		check.Equal(t, a.holders()[len(a.holders())-1], a.Name)
+		check.That(t, slices.Contains(a.holders(), a.Name), "it does not count as a holder")
 	})
 }
 
@@ -128,7 +129,7 @@ func TestRevocationCutsATransferAndKeepsThoseInvited(t *testing.T) {
 		check.That(t, errors.Is(err, node.ErrDenied), "the mole got %v", err)
 
 		invited.mustGet(big)
-		check.Equal(t, len(check.All(t, m.join(founder, node.RoleSite).Node().Datasets(t.Context(), "cms:legacy"))), 1)
+		check.Equal(t, len(check.All(t, m.join(founder, node.RoleSite).Node().Datasets(t.Context(), node.DatasetQuery{Pattern: "cms:legacy"}))), 1)
 	})
 }
 

@@ -160,10 +160,13 @@ func TestAHopWithLittleOrNoRoomStreams(t *testing.T) {
 
 func TestAHopSendsASharedStretchOnce(t *testing.T) {
 	for _, c := range []struct {
-		buffer int64
-		lag    time.Duration
-		copies float64
-	}{{1 << 30, 0, 1}, {1 << 30, 3 * time.Second, 1}, {24 * mib, 0, 1}, {0, 0, 2}} {
+		buffer      int64
+		lag         time.Duration
+		least, most float64
+	}{
+		{1 << 30, 0, 1, 1}, {1 << 30, 3 * time.Second, 1, 1}, {0, 0, 2, 2},
+		{24 * mib, 0, 1, 1.5}, // each asks in an order of its own, so only what fits is sure to be shared
+	} {
 		behindFirewalls(t, []int{0, 1, 1}, func(t *testing.T, _ mesh, sites []site) {
 			sites[0].publish(dataset, large)
 			sites[1].configure(node.Settings{Buffer: &c.buffer})
@@ -175,7 +178,7 @@ func TestAHopSendsASharedStretchOnce(t *testing.T) {
 			sites[3].replicate()
 			sites[2].await(first, node.JobDone)
 			copies := float64(sites[0].sent()) / (48 * mib)
-			check.That(t, math.Abs(copies-c.copies) < 0.15, "%+v: %.2f copies crossed the first link", c, copies)
+			check.That(t, copies >= c.least && copies < c.most+0.15, "%+v: %.2f copies crossed the first link", c, copies)
 			time.Sleep(15 * time.Second)
 			check.That(t, sites[1].Node().Status().Buffered == 0 && len(sites[1].Disk.Files(world.Root, false)) == 1, "the buffer was not cleaned")
 		})
@@ -277,7 +280,7 @@ func TestLinkStatesAtEitherEnd(t *testing.T) {
 				}
 			}
 			founder.publish(dataset, large)
-			founder.publish("cms:late", tiny)
+			founder.publish("cms:late", files{"late": []byte("which nobody else has")})
 			id := s.order()
 			time.Sleep(time.Second)
 			set(node.LinkStopped)
@@ -333,9 +336,9 @@ func TestOwnPullsCanGoAheadOfRelayedOnes(t *testing.T) {
 		sites[0].publish("cms:own", large)
 		relayed := sites[2].order()
 		time.Sleep(time.Second)
-		start := time.Now()
 		check.Must(sites[1].Node().Get(t.Context(), node.GetOptions{Dataset: "cms:own", Dest: "/own"}))
-		check.That(t, time.Since(start).Seconds() < 48*mib/(0.75*uplink), "its own pull took %v", time.Since(start))
+		// On equal terms, the one that began first would be done. What it had asked for still comes.
+		check.That(t, sites[1].sent() < 32*mib, "%d MiB were relayed meanwhile", sites[1].sent()/mib)
 		sites[2].await(relayed, node.JobDone)
 	})
 }

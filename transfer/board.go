@@ -24,7 +24,7 @@ const (
 
 // A board tells those who pull from this site what it has to offer, as that changes.
 type board struct {
-	catalog *catalog.Catalog
+	shelf *shelf
 
 	mu       sync.Mutex
 	stalls   map[catalog.Name][]*stall
@@ -41,8 +41,8 @@ type stall struct {
 	pace atomic.Int64
 }
 
-func newBoard(c *catalog.Catalog) *board {
-	return &board{catalog: c, stalls: map[catalog.Name][]*stall{}, watchers: map[catalog.Name]map[*watcher]bool{}}
+func newBoard(s *shelf) *board {
+	return &board{shelf: s, stalls: map[catalog.Name][]*stall{}, watchers: map[catalog.Name]map[*watcher]bool{}}
 }
 
 func (b *board) setUp(name catalog.Name, s *stall) {
@@ -70,11 +70,11 @@ func (b *board) post(name catalog.Name, s *stall, o sched.Offer) {
 	b.mark(name, o.Page)
 }
 
-// touch notes that the holdings of a page have changed.
-func (b *board) touch(name catalog.Name, page chunk.Hash) {
+// touch notes that the holdings of some pages have changed.
+func (b *board) touch(name catalog.Name, pages ...chunk.Hash) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.mark(name, page)
+	b.mark(name, pages...)
 }
 
 func (b *board) mark(name catalog.Name, pages ...chunk.Hash) {

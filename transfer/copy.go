@@ -2,15 +2,13 @@ package transfer
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/store"
 )
 
@@ -20,15 +18,33 @@ const warmFrom = 5 * time.Millisecond
 // A Request asks for a dataset's files on this machine's disk.
 type Request struct {
 	Dataset catalog.Name
-	Filter  glob.Filter
+	Want    query.Selections
 	Claim   Claim
 	// Dest is the absolute path of a folder for a plain copy. If it is empty, the files go to this
 	// site's replica, and count as its holdings.
 	Dest string
+	// Version is that of a plain copy, or empty for the present one.
+	Version catalog.Version
 	// Force replaces files at Dest that differ.
 	Force bool
 	// Audit looks on the disk for the files that the replica is recorded as having.
 	Audit bool
+	// Standing marks a request that is made again at each change of the dataset. It also keeps up to date
+	// what the replica has already, and looks only at what has changed since it was last met.
+	Standing *Standing
+}
+
+// Standing identifies a standing request.
+type Standing struct {
+	// Label tells it from others for the same dataset, and Wish changes with what it wants.
+	Label string
+	Wish  chunk.Hash
+}
+
+// Met reports whether a standing request has nothing to look at.
+func (e *Engine) Met(name catalog.Name, s Standing) bool {
+	news, err := e.catalog.News(name, s.Label, s.Wish)
+	return err == nil && news.None() && e.catalog.Resolved(name)
 }
 
 // Copy fetches what is missing. Files that cannot be done are listed in the tracker's progress,
@@ -38,12 +54,12 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 	if err != nil {
 		return err
 	}
-	c := &copier{Request: request, engine: e, tracker: tracker, search: e.newSearch(ctx, request.Dataset)}
+	c := &copier{Request: request, engine: e, tracker: tracker, search: e.newSearch(ctx, request.Dataset), news: catalog.News{Everything: true}}
 	defer c.search.close()
 	c.warm(dataset)
 
 	tracker.enter(Discover, "fetching the list of files")
-	incomplete, err := catalog.SplitIncomplete(e.catalog.Resolve(ctx, c.Dataset, c.search.fetchBlobs))
+	incomplete, err := c.discover(ctx)
 	if err != nil {
 		return err
 	}
@@ -56,16 +72,20 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 		return incomplete
 	case incomplete != nil:
 		tracker.fail("", incomplete)
-	case all == 0 && !c.replica() && !c.Filter.PassesAll() && len(c.Filter.Only) == 0:
-		return fault.NotFound("none of its files matches the globs; `ferry files` lists them")
-	default:
+	case len(c.listed()) > 0:
 		err = c.checkListed()
+	case all == 0 && !c.replica() && !c.Want.PassesAll():
+		err = fault.NotFound("none of its files matches; `ferry files` lists them")
 	}
-	if len(c.pages) == 0 || err != nil {
-		tracker.enter(Register, "")
-		return err
+	for twins := true; len(c.todo.pages) > 0 && err == nil; twins = false {
+		err = c.run(ctx, twins)
 	}
-	return c.run(ctx)
+	if p := tracker.Progress(); err == nil && p.Failed == p.NotListed {
+		if tracker.enter(Register, ""); c.Standing != nil && !c.news.None() {
+			err = e.catalog.SetBookmark(c.Dataset, c.Standing.Label, c.news.Next)
+		}
+	}
+	return err
 }
 
 // A copier is one call of Copy.
@@ -76,34 +96,36 @@ type copier struct {
 	search  *search
 	folder  *store.Folder
 
-	pages []chunk.Hash
-	want  map[chunk.Hash]ranges.Set
-	bytes int64 // in all that is wanted
+	news     catalog.News
+	snapshot *catalog.Snapshot // of a past version
+	todo     todo
+	twins    twins
 }
 
 func (c *copier) replica() bool { return c.Dest == "" }
 
-// checkListed names the paths that were asked for and do not exist.
-func (c *copier) checkListed() error {
-	if c.tracker.Progress().TotalFiles >= int64(len(c.Filter.Only)) {
-		return nil
+// discover brings the list of files up to date, and sets aside what has left it.
+func (c *copier) discover(ctx context.Context) (incomplete, err error) {
+	cat := c.engine.catalog
+	if c.Version != "" {
+		snapshot, err := cat.At(ctx, c.Dataset, c.Version, c.search.fetchBlobs)
+		c.snapshot = &snapshot
+		c.tracker.update(func(p *Progress) { p.Version = snapshot.Version })
+		return nil, err
 	}
-	for _, path := range c.Filter.Only {
-		if _, found, err := c.engine.catalog.Lookup(c.Dataset, path); err != nil {
-			return err
-		} else if !found {
-			c.tracker.fail(path, ErrNotListed)
-		}
+	if incomplete, err = catalog.SplitIncomplete(cat.Resolve(ctx, c.Dataset, c.search.fetchBlobs)); err != nil || c.Standing == nil {
+		return incomplete, err
 	}
-	return nil
+	if c.news, err = cat.News(c.Dataset, c.Standing.Label, c.Standing.Wish); err != nil {
+		return nil, err
+	}
+	c.news.Everything = c.news.Everything || c.Audit
+	return incomplete, c.retire(ctx)
 }
 
 // warm dials lanes to the first candidate, if it is far and someone is waiting.
 func (c *copier) warm(dataset catalog.Dataset) {
-	if c.replica() { // many sites may be starting at this moment
-		return
-	}
-	if share, _, err := c.engine.catalog.Share(c.Dataset); err != nil || share.Files > 0 {
+	if c.replica() || c.engine.catalog.HasHeld(c.Dataset) { // many replicas may be starting at this moment
 		return
 	}
 	c.search.work.Go(func() {
@@ -116,93 +138,39 @@ func (c *copier) warm(dataset catalog.Dataset) {
 	})
 }
 
-// survey works out which chunks are wanted, and returns how many the filter passes.
-func (c *copier) survey(ctx context.Context) (passed int64, err error) {
-	var all, done manifest.Totals
-	c.want = map[chunk.Hash]ranges.Set{}
-	browser := c.engine.shelf.browse(c.Dataset)
-	defer browser.Close()
-	for part, err := range c.engine.catalog.Parts(c.Dataset) {
-		if err = errors.Join(err, ctx.Err()); err == nil {
-			part, err = c.narrow(part, func(item manifest.Item) bool { return c.Filter.Passes(item.Path) }, c.Filter.PassesAll())
-		}
-		if err != nil {
-			return 0, err
-		}
-		held, err := c.held(browser, part)
-		if err != nil {
-			return 0, err
-		}
-		missing := catalog.Part{}
-		if len(part.Chunks.Subtract(held)) > 0 {
-			if missing, err = c.narrow(part, func(item manifest.Item) bool { return !held.Covers(item.Chunks) }, len(held) == 0); err != nil {
-				return 0, err
-			}
-			c.pages, c.want[part.Page] = append(c.pages, part.Page), missing.Chunks
-		}
-		passed += part.Chunks.Len()
-		all.Add(part.Totals)
-		done.Add(part.Totals)
-		done.Remove(missing.Totals)
-	}
-	c.tracker.expect(all, done)
-	c.bytes = all.Bytes - done.Bytes
-	return passed, nil
-}
-
-// narrow keeps the entries of a part that pass. It reads no page if they are known all to pass.
-func (c *copier) narrow(part catalog.Part, pass func(manifest.Item) bool, allPass bool) (catalog.Part, error) {
-	if allPass {
-		return part, nil
-	}
-	page, err := c.engine.catalog.Page(c.Dataset, part.Page)
-	if err != nil {
-		return part, err
-	}
-	kept := catalog.Part{Page: part.Page}
-	for item := range page.Within(part.Chunks) {
-		if pass(item) {
-			kept.Chunks = kept.Chunks.Append(item.Chunks)
-			kept.Totals.Add(item.Totals())
-		}
-	}
-	return kept, nil
-}
-
-// held returns the chunks of a part that need no looking at.
-func (c *copier) held(b *browser, part catalog.Part) (ranges.Set, error) {
-	if !c.replica() {
-		return nil, nil
-	}
-	held, err := c.engine.catalog.Held(c.Dataset, part.Page)
-	if err == nil && c.Audit {
-		held, _, err = b.audit(part.Page, held.Intersect(part.Chunks))
-	}
-	return held, err
-}
-
-func (c *copier) run(ctx context.Context) (err error) {
-	e, path := c.engine, c.Dest
+func (c *copier) openFolder(report func([]store.Outcome) error) (err error) {
+	root, path := c.engine.shelf.root, c.Dest
 	if c.replica() {
-		if err := e.shelf.root.Online(); err != nil {
+		if err := root.Online(); err != nil {
 			return err
 		}
-		path = e.shelf.root.Folder(string(c.Dataset))
+		path = root.Folder(string(c.Dataset))
 	}
-	if c.folder, err = store.OpenFolder(e.shelf.root.Disk, path, string(c.Dataset), c.placed); err != nil {
+	if c.folder, err = store.OpenFolder(root.Disk, path, string(c.Dataset), report); err == nil {
+		c.folder.UseAttic(store.Attic{Disk: root.Disk, Path: root.Aside(string(c.Dataset)), Prepare: c.engine.catalog.Sync})
+	}
+	return err
+}
+
+// run does what is to do. If it looks for twins, it leaves to do the files whose content it fetches under
+// another name.
+func (c *copier) run(ctx context.Context, lookForTwins bool) error {
+	e, now := c.engine, c.todo
+	if err := c.openFolder(c.placed); err != nil {
 		return err
 	}
-	p := &pull{engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Claim), pages: c.pages, bytes: c.bytes, local: !c.replica()}
+	c.todo, c.twins.looking = todo{}, lookForTwins
+	p := &pull{
+		engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Claim), pages: now.pages, bytes: now.bytes,
+		local: !c.replica(), past: c.snapshot != nil,
+	}
 	if e.shares {
 		p.stall = &stall{open: c.folder.Peek, meet: c.search.suggest}
 		e.board.setUp(c.Dataset, p.stall)
 		defer e.board.takeDown(c.Dataset, p.stall)
 	}
-	err = p.run(ctx, c.feed)
-	if p := c.tracker.Progress(); err == nil && p.Failed == p.NotListed {
-		c.tracker.enter(Register, "")
-	}
-	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Filter.PassesAll()
+	err := p.run(ctx, func(ctx context.Context, feed func(*section) error) error { return c.feed(ctx, now, feed) })
+	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Want.PassesAll() && len(c.todo.pages) == 0
 	if closeErr := c.folder.Close(nothingLeft); err == nil {
 		err = closeErr
 	}
@@ -217,7 +185,7 @@ func (c *copier) placed(outcomes []store.Outcome) error {
 		if o.Err == nil && c.replica() {
 			stamp, err := c.folder.Stamp(o.Path)
 			if o.Err = err; err == nil {
-				held = append(held, catalog.Copy{Item: o.Item, Stamp: stamp})
+				held = append(held, catalog.Copy{Item: o.Item, Place: catalog.Place{Stamp: stamp}})
 			}
 		}
 		if o.Err != nil {

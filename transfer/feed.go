@@ -3,9 +3,11 @@ package transfer
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
-	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/cargo"
+
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -15,30 +17,39 @@ import (
 // A needed is a file that has to be fetched.
 type needed struct {
 	*store.Incoming
-	failed sync.Once // a large file spans several sections, and is reported once
+	replaces bool
+	donors   []func() (disk.File, error)
+	failed   sync.Once // a large file spans several sections, and is reported once
 }
 
 func (n *needed) writer() chunkWriter { return n.Writer() }
 
-// feed is the copier's [feeder]. Page by page, it settles what needs no network, and cuts the rest
+// feed goes page by page. It settles what needs no network, and cuts the rest
 // into sections.
-func (c *copier) feed(ctx context.Context, feed func(*section) error) error {
-	for _, id := range c.pages {
+func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error) error {
+	browser := c.engine.shelf.browse(c.Dataset)
+	defer browser.Close()
+	for i, id := range work.pages {
 		page, err := c.engine.catalog.Page(c.Dataset, id)
 		if err != nil {
 			return err
 		}
 		var files []*needed
 		var tops []manifest.Blob
-		for item := range page.Within(c.want[id]) {
-			in, err := c.begin(ctx, item)
-			if err != nil {
-				return err
-			}
-			if in == nil {
+		for item := range page.Within(work.chunks[id]) {
+			if c.putOff(&work.pages[i], item) {
 				continue
 			}
-			files = append(files, &needed{Incoming: in})
+			file, err := c.begin(ctx, item)
+			if refusal, ok := errors.AsType[refusedError](err); ok {
+				c.tracker.failFile(item, refusal.error)
+			} else if err != nil {
+				return err
+			}
+			if file == nil {
+				continue
+			}
+			file.donors, files = c.donors(browser, file), append(files, file)
 			if top, ok := c.engine.cargo.Top(item.Hash, item.Size); ok {
 				tops = append(tops, manifest.Blob{ID: top.ID, Values: top.Len})
 			}
@@ -48,96 +59,15 @@ func (c *copier) feed(ctx context.Context, feed func(*section) error) error {
 		if topsErr != nil && !errors.Is(topsErr, ErrNoHolder) {
 			return topsErr
 		}
-		if err := c.cut(ctx, page, files, topsErr != nil, feed); err != nil {
+		if err := c.cut(ctx, page, files, sectionChunks(work.bytes), topsErr != nil, feed); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// begin starts a file, or returns nil if there is nothing to fetch for it.
-func (c *copier) begin(ctx context.Context, item manifest.Item) (*store.Incoming, error) {
-	if item.Kind == manifest.Folder {
-		return nil, c.folder.Adopt(item)
-	}
-	found, exists, err := c.folder.Look(item.Path)
-	if err == nil && exists {
-		var same bool
-		if same, err = c.compare(ctx, item, found); same {
-			c.tracker.advance(item.Size)
-			return nil, c.folder.Adopt(item)
-		}
-	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
-	if err != nil {
-		c.tracker.failFile(item, err)
-		return nil, nil
-	}
-	in, err := c.folder.Begin(item, exists)
-	if err != nil || item.Size > 0 {
-		return in, err
-	}
-	return nil, in.Touch()
-}
-
-// compare reports whether what was found at an entry's path is that entry. If not, it returns an
-// error unless the thing may be replaced.
-func (c *copier) compare(ctx context.Context, item manifest.Item, found disk.Info) (same bool, err error) {
-	if found.Mode.IsDir() {
-		return false, errors.New("a folder is there")
-	}
-	if found.Mode.IsRegular() && (found.Size == item.Size || c.replica()) {
-		hash, err := c.hash(ctx, item.Path, found)
-		switch {
-		case err != nil && !c.Force:
-			return false, err
-		case err == nil && hash == item.Hash && c.replica():
-			err = c.folder.MatchMode(item, found)
-			return err == nil, err
-		case err == nil && hash == item.Hash:
-			return true, nil
-		case c.replica():
-			return false, c.mayUpdate(item.Path, hash)
-		}
-	}
-	if c.Force {
-		return false, nil
-	}
-	return false, store.ErrDiffers
-}
-
-func (c *copier) hash(ctx context.Context, path string, found disk.Info) (chunk.Hash, error) {
-	file, err := c.folder.Open(path, found)
-	if err != nil {
-		return chunk.Hash{}, disk.Cause(err)
-	}
-	defer file.Close()
-	var how chunk.Digester
-	if c.replica() { // a holder must be able to hand out the chunk hashes too
-		how.Keep = func(id chunk.Hash, data []byte) error { return c.engine.catalog.Keep(c.Dataset, id, data) }
-	}
-	digest, err := c.engine.cargo.Digest(ctx, how, file, found.Size)
-	return digest.Hash, disk.Cause(err)
-}
-
-// mayUpdate allows a file in the replica to be replaced only if it is an earlier version that the
-// dataset's owner has replaced, and not a publisher's original.
-func (c *copier) mayUpdate(path string, hash chunk.Hash) error {
-	superseded, err := c.engine.catalog.Superseded(c.Dataset, path, hash)
-	if err != nil {
-		return err
-	}
-	held, _, err := c.engine.catalog.Copy(c.Dataset, path)
-	if err == nil && (!superseded || held.Folder == c.engine.shelf.root.Folder(string(c.Dataset))) {
-		err = store.ErrDiffers
-	}
-	return err
-}
-
-// cut feeds the files of one page in sections.
-func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, topsMissing bool, feed func(*section) error) error {
+// cut feeds the files of one page in sections of about so many chunks.
+func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, limit int64, topsMissing bool, feed func(*section) error) error {
 	var s *section
 	var members []*needed // of s, one for each target
 	var size int64
@@ -156,7 +86,6 @@ func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, 
 		}
 		return feed(full)
 	}
-	limit := sectionChunks(c.bytes)
 	for _, file := range files {
 		for lo := file.Chunks.Lo; lo < file.Chunks.Hi; lo += limit {
 			t := &target{Item: file.Item, chunks: file.Chunks.Clip(ranges.New(lo, lo+limit)), writer: file.writer}
@@ -179,7 +108,8 @@ func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, 
 	return flush()
 }
 
-// include adds a target to a section, less the chunks that an earlier attempt left intact.
+// include adds a target to a section, less the chunks that an earlier attempt left intact, or that are on
+// this machine already.
 func (c *copier) include(ctx context.Context, s *section, file *needed, t *target, topsMissing bool) (err error) {
 	if top, ok := c.engine.cargo.Top(t.Hash, t.Size); ok && topsMissing {
 		if data, err := c.engine.catalog.Blob(c.Dataset, top.ID); err == nil && data == nil {
@@ -190,16 +120,23 @@ func (c *copier) include(ctx context.Context, s *section, file *needed, t *targe
 		return err
 	}
 	intact, err := file.Salvage(ctx, t.proof, t.Own(t.chunks))
+	if err == nil {
+		intact, err = file.reuse(ctx, t, intact)
+	}
 	next := t.chunks.Lo
 	for _, r := range intact {
+		_, bytes := cargo.Extent(t.Size, r)
+		c.tracker.advance(bytes)
 		r = t.Numbered(r)
 		s.want, s.have, next = s.want.Append(ranges.New(next, r.Lo)), s.have.Append(r), r.Hi
-		c.tracker.advance(s.page.Bytes(r))
 	}
 	s.want, s.targets = s.want.Append(ranges.New(next, t.chunks.Hi)), append(s.targets, t)
 	return err
 }
 
 func (c *copier) giveUp(file *needed, why error) {
+	if c.snapshot != nil && faultOf(why) == SourceFault {
+		why = fmt.Errorf("%w any more, as it was in version %s", ErrNoHolder, c.snapshot.Version)
+	}
 	file.failed.Do(func() { c.tracker.failFile(file.Item, why) })
 }

@@ -1,35 +1,47 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ferrymesh/ferry/internal/wire"
 
 	"github.com/ferrymesh/ferry/internal/atlas"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 )
 
-// spotChecks is how many files a holder looks for on its disk before it vouches for the rest.
-const spotChecks = 64
+const (
+	// spotChecks is how many files a holder looks for on its disk before it vouches for the rest.
+	spotChecks = 64
+	// A holder is asked about so many files in one request, and has so many requests at once.
+	pathsAsked, requestsAtOnce = 200, 16
+)
 
-// A Holding is one member's own account of what it has of a dataset.
+// A Holding is one member's own account of what it has of a dataset, or of some of its files.
 type Holding struct {
 	Member       peer.ID
 	Files, Bytes int64
-	// Complete is set if that is all of the version that this node knows.
+	// Complete is set if that is all that was asked about, in the version that this node knows.
 	Complete bool
+	// Folders are as many as the files asked about, and empty where it lacks one. If none was, there is that
+	// of some file.
+	Folders []string
 }
 
-// Locate asks the likely holders, this site included, what they have of a dataset, or of one file
-// in it if path is not empty. It leaves out those that have nothing.
-func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]Holding, error) {
+// Locate asks the likely holders, this site included, what they have of a dataset, or of some files
+// in it if there are any paths. It leaves out those that have nothing.
+func (e *Engine) Locate(ctx context.Context, name catalog.Name, paths []string) ([]Holding, error) {
 	dataset, err := e.catalog.Dataset(name)
 	if err != nil {
 		return nil, err
@@ -37,43 +49,64 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, path string) ([]
 	search := e.newSearch(ctx, name)
 	defer search.close()
 	search.limit = 0
-	var file manifest.Item
-	if path != "" {
-		if file, err = search.lookUp(ctx, path); err != nil {
+	files := make([]*manifest.Entry, len(paths))
+	for i, path := range paths {
+		item, err := search.lookUp(ctx, path, "")
+		if files[i] = item.Entry; err != nil {
 			return nil, err
 		}
 	}
 	var mu sync.Mutex
-	var holdings []Holding
-	note := func(id peer.ID, reply holdingReply) {
-		h := Holding{id, reply.Files, reply.Bytes, reply.Complete && reply.Version == dataset.Version}
-		if path != "" {
-			if h = (Holding{Member: id}); reply.Hash == file.Hash {
-				h = Holding{id, 1, file.Size, true}
-			}
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		if (h.Files > 0 || h.Complete) && !slices.ContainsFunc(holdings, func(other Holding) bool { return other.Member == id }) {
-			holdings = append(holdings, h)
-		}
-	}
-	request := holdingRequest{name, path}
 	var asking sync.WaitGroup
-	search.everyHolder(ctx, func(route p2p.Route) {
+	holdings := map[peer.ID]Holding{}
+	ask := func(route p2p.Route) {
 		asking.Go(func() {
-			if reply, err := p2p.Call[holdingReply](ctx, e.host, route, holdingProtocol, request); err == nil {
-				note(route.End(), reply)
+			if h, err := e.askHolder(ctx, route, dataset, files); err == nil && (h.Files > 0 || h.Complete) {
+				mu.Lock()
+				defer mu.Unlock()
+				holdings[h.Member] = h
 			}
 		})
-	})
-	own, err := e.describeHolding(e.host.ID(), request)
-	note(e.host.ID(), own)
-	asking.Wait()
-	if err == nil {
-		err = ctx.Err()
 	}
-	return holdings, err
+	ask(p2p.Route{e.host.ID()})
+	search.everyHolder(ctx, ask)
+	asking.Wait()
+	return slices.Collect(maps.Values(holdings)), ctx.Err()
+}
+
+func (e *Engine) askHolder(ctx context.Context, route p2p.Route, dataset catalog.Dataset, files []*manifest.Entry) (Holding, error) {
+	call := func(request holdingRequest) (holdingReply, error) {
+		if request.Dataset = dataset.Name; route[0] == e.host.ID() {
+			return e.describeHolding(route[0], request)
+		}
+		return p2p.Call[holdingReply](ctx, e.host, route, holdingProtocol, request)
+	}
+	if len(files) == 0 {
+		reply, err := call(holdingRequest{})
+		return Holding{route.End(), reply.Files, reply.Bytes, reply.Complete && reply.Version == dataset.Version, reply.Folders}, err
+	}
+	h := Holding{Member: route.End(), Folders: make([]string, len(files))}
+	var calls errgroup.Group
+	calls.SetLimit(requestsAtOnce)
+	for start := 0; start < len(files); start += pathsAsked {
+		calls.Go(func() error {
+			var request holdingRequest
+			for _, file := range files[start:min(start+pathsAsked, len(files))] {
+				request.Paths, request.Hashes = append(request.Paths, file.Path), append(request.Hashes, file.Hash)
+			}
+			reply, err := call(request)
+			copy(h.Folders[start:start+len(request.Paths)], reply.Folders)
+			return err
+		})
+	}
+	err := calls.Wait()
+	for i, folder := range h.Folders {
+		if folder != "" {
+			h.Files, h.Bytes = h.Files+1, h.Bytes+files[i].Size
+		}
+	}
+	h.Complete = h.Files == int64(len(files))
+	return h, err
 }
 
 // everyHolder asks the DHT, and meanwhile surveys the mesh for those whom firewalls hide from it. Once
@@ -104,20 +137,23 @@ func (s *search) everyHolder(ctx context.Context, found func(p2p.Route)) {
 
 func (e *Engine) describeHolding(_ peer.ID, request holdingRequest) (reply holdingReply, err error) {
 	name := request.Dataset
-	if !e.catalog.Has(name) {
+	if len(request.Paths) > pathsAsked || len(request.Hashes) != len(request.Paths) {
+		return reply, wire.ErrMalformed
+	} else if !e.catalog.Has(name) || !e.catalog.HasHeld(name) {
 		return reply, nil
 	}
 	browser := e.shelf.browse(name)
 	defer browser.Close()
-	if request.Path != "" {
-		if manifest.CheckPath(request.Path) != nil {
-			return reply, nil
+	for i, path := range request.Paths {
+		if reply.Folders = append(reply.Folders, ""); manifest.CheckPath(path) != nil {
+			continue
 		}
-		held, found, err := e.catalog.Copy(name, request.Path)
-		if found && browser.has(held.Item) {
-			reply.Hash = held.Hash
+		if held, folder, err := browser.copyAt(path, request.Hashes[i]); err == nil && browser.has(held.Item) {
+			reply.Folders[i] = folder
 		}
-		return reply, err
+	}
+	if len(request.Paths) > 0 {
+		return reply, nil
 	}
 	dataset, err := e.catalog.Dataset(name)
 	if err != nil {
@@ -128,7 +164,7 @@ func (e *Engine) describeHolding(_ peer.ID, request holdingRequest) (reply holdi
 		share, err = browser.count()
 		complete = false
 	}
-	return holdingReply{dataset.Version, share.Files, share.Bytes, complete, chunk.Hash{}}, err
+	return holdingReply{dataset.Version, share.Files, share.Bytes, complete, []string{cmp.Or(e.catalog.Folder(name), browser.replica)}}, err
 }
 
 // looksRight looks for a few files of each of the first pages: enough to notice a folder that has

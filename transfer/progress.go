@@ -8,6 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ferrymesh/ferry/catalog"
+
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -34,6 +36,8 @@ const (
 // Progress is how far a transfer has come.
 type Progress struct {
 	Stage Stage
+	// Version is that of a copy of a past one, in full.
+	Version catalog.Version
 	// Files and Bytes are done, whether they were fetched or there already.
 	Files, TotalFiles int64
 	Bytes, TotalBytes int64

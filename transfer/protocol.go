@@ -84,6 +84,8 @@ type offersRequest struct {
 	Shares bool `cbor:"3,keyasint,omitempty"`
 	// Claim, if set, makes the request a tender too, which saves a neighbour a stream.
 	Claim *claim `cbor:"4,keyasint,omitempty"`
+	// Past asks also for content that has been replaced or withdrawn.
+	Past bool `cbor:"5,keyasint,omitempty"`
 }
 
 type update struct {
@@ -120,9 +122,11 @@ const (
 	refused    // a [link.Obstacle] follows, in place of the rest of the span
 )
 
+// A holdingRequest asks about a dataset, or about some of its files if it names any.
 type holdingRequest struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
-	Path    string       `cbor:"2,keyasint,omitempty"`
+	Paths   []string     `cbor:"2,keyasint,omitempty"`
+	Hashes  []chunk.Hash `cbor:"3,keyasint,omitempty"`
 }
 
 type holdingReply struct {
@@ -130,6 +134,7 @@ type holdingReply struct {
 	Files    int64           `cbor:"2,keyasint,omitempty"`
 	Bytes    int64           `cbor:"3,keyasint,omitempty"`
 	Complete bool            `cbor:"4,keyasint,omitempty"`
-	// Hash is that of the file held at the path, if one was asked about.
-	Hash chunk.Hash `cbor:"5,keyasint"`
+	// Folders has the one that each path lies in, or nothing where it is not held. For a dataset, it has that
+	// of some file.
+	Folders []string `cbor:"5,keyasint,omitempty"`
 }

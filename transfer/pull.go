@@ -44,6 +44,8 @@ type pull struct {
 	stall   *stall       // nil if this pull offers nothing
 	// local lets this site's own copies serve as a source.
 	local bool
+	// past has holders look among what they have set aside too.
+	past bool
 
 	ctx    context.Context
 	fail   context.CancelCauseFunc
@@ -165,7 +167,9 @@ func (p *pull) stop(err error) {
 		outcome, err = account.Interrupted, nil
 	}
 	p.tracker.mu.Lock()
-	p.tracker.inspect, p.tracker.last = nil, last
+	if p.tracker.inspect = nil; len(last.Quotes) > 0 && p.lastGain.After(p.started) || len(p.tracker.last.Quotes) == 0 {
+		p.tracker.last = last
+	}
 	p.tracker.mu.Unlock()
 	for _, s := range p.sources {
 		s.release()

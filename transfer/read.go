@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"io"
 
@@ -15,12 +16,22 @@ import (
 // Read fetches stretches of so many chunks, and holds at most so many stretches in memory.
 const stretchChunks, stretchesAhead = 4, 12
 
-// Read writes up to length verified bytes of one file to w, from offset on, and fetches only the
-// chunks that they lie in.
-func (e *Engine) Read(ctx context.Context, w io.Writer, claim Claim, name catalog.Name, path string, offset, length int64) error {
+// An Excerpt is up to Length bytes of one file, from Offset on.
+type Excerpt struct {
+	Dataset catalog.Name
+	// Version is empty for the present one.
+	Version        catalog.Version
+	Path           string
+	Offset, Length int64
+	Claim          Claim
+}
+
+// Read writes an excerpt's verified bytes to w, and fetches only the chunks that they lie in.
+func (e *Engine) Read(ctx context.Context, w io.Writer, x Excerpt) error {
+	name, offset, length := x.Dataset, x.Offset, x.Length
 	search := e.newSearch(ctx, name)
 	defer search.close()
-	item, err := search.lookUp(ctx, path)
+	item, err := search.lookUp(ctx, x.Path, x.Version)
 	if err != nil {
 		return err
 	}
@@ -32,21 +43,37 @@ func (e *Engine) Read(ctx context.Context, w io.Writer, claim Claim, name catalo
 		return err
 	}
 	r := &reading{search: search, page: page, item: item, out: w, next: offset, end: offset + min(length, item.Size-offset)}
-	p := &pull{engine: e, name: name, search: search, tracker: new(Tracker), claim: e.own(claim), pages: []chunk.Hash{item.Page}, bytes: r.end - r.next, local: true}
+	p := &pull{
+		engine: e, name: name, search: search, tracker: new(Tracker), claim: e.own(x.Claim),
+		pages: []chunk.Hash{item.Page}, bytes: r.end - r.next, local: true, past: x.Version != "",
+	}
 	return p.run(ctx, r.feed)
 }
 
 // lookUp returns the file at a path of the dataset.
-func (s *search) lookUp(ctx context.Context, path string) (manifest.Item, error) {
-	// With a publication missing, the entry found might be one that has been replaced.
-	if err := s.engine.catalog.Resolve(ctx, s.name, s.fetchBlobs); err != nil {
-		return manifest.Item{}, err
+func (s *search) lookUp(ctx context.Context, path string, version catalog.Version) (item manifest.Item, err error) {
+	cat, found := s.engine.catalog, false
+	if version != "" {
+		item, found, err = s.lookUpPast(ctx, path, version)
+	} else if err = cat.Resolve(ctx, s.name, s.fetchBlobs); err == nil { // or the entry found might have been replaced
+		item, found, err = cat.Lookup(s.name, path)
 	}
-	item, found, err := s.engine.catalog.Lookup(s.name, path)
 	if err == nil && (!found || item.Kind == manifest.Folder) {
 		err = fault.NotFound("it has no file %q; `ferry files` lists them", path)
 	}
 	return item, err
+}
+
+func (s *search) lookUpPast(ctx context.Context, path string, version catalog.Version) (manifest.Item, bool, error) {
+	snapshot, err := s.engine.catalog.At(ctx, s.name, version, s.fetchBlobs)
+	for _, part := range snapshot.Parts {
+		for item, itemErr := range s.engine.catalog.Within(s.name, part) {
+			if itemErr != nil || item.Path == path {
+				return item, true, cmp.Or(err, itemErr)
+			}
+		}
+	}
+	return manifest.Item{}, false, err
 }
 
 // A reading puts chunks back in order.

@@ -1,8 +1,10 @@
 package transfer
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
+	"math"
 	"path/filepath"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -34,61 +36,113 @@ func (s *shelf) browse(name catalog.Name) *browser {
 	return &browser{s, store.Reader{Disk: s.root.Disk}, name, s.root.Folder(string(name))}
 }
 
-// copyOf returns this site's copy of an entry's content.
-func (b *browser) copyOf(item manifest.Item) (held catalog.Copy, folder string, err error) {
-	held, found, err := b.catalog.Copy(b.name, item.Path)
-	if err == nil && (!found || held.Hash != item.Hash) {
+// copyAt returns this site's copy at a path, if that has some content.
+func (b *browser) copyAt(path string, hash chunk.Hash) (held catalog.Copy, folder string, err error) {
+	held, found, err := b.catalog.Copy(b.name, path)
+	if err == nil && (!found || held.Hash != hash) {
 		err = errNotHeld
 	}
-	if folder = held.Folder; folder == "" {
-		folder = b.replica
-	}
-	return held, folder, err
+	return held, cmp.Or(held.Folder, b.replica), err
 }
 
-func (b *browser) open(item manifest.Item) (disk.File, error) {
-	held, folder, err := b.copyOf(item)
+func (b *browser) openAt(path string, hash chunk.Hash) (disk.File, error) {
+	held, folder, err := b.copyAt(path, hash)
 	if err != nil {
 		return nil, err
 	}
-	file, err := b.Open(folder, item.Path, held.Stamp)
+	file, err := b.Open(folder, path, held.Stamp.Resembles)
 	// A missing file is lost only where a marker shows that the disk is mounted.
 	if errors.Is(err, store.ErrChanged) || errors.Is(err, fs.ErrNotExist) && held.Folder == "" && b.root.Online() == nil {
-		if b.catalog.Release(b.name, held) == nil {
+		if _, leaving, _ := b.catalog.Aside(b.name, hash); (!leaving || held.Folder != "" || !b.superseded(held)) && b.catalog.Release(b.name, true, held) == nil {
 			b.lost(held, b.name)
 		}
 	}
 	return file, err
 }
 
+// superseded reports whether a copy is no longer what the dataset has at its path.
+func (b *browser) superseded(held catalog.Copy) bool {
+	now, found, _ := b.catalog.Lookup(b.name, held.Path)
+	return !found || now.Hash != held.Hash
+}
+
+// open finds an entry's content in the dataset: at its path, at another, or set aside.
+func (b *browser) open(item manifest.Item) (disk.File, error) {
+	file, err := b.openAt(item.Path, item.Hash)
+	if err == nil {
+		return file, nil
+	}
+	if name, path, found, _ := b.catalog.Twin(item.Hash); found && name == b.name && path != item.Path {
+		if file, err := b.openAt(path, item.Hash); err == nil {
+			return file, nil
+		}
+	}
+	if a, found, _ := b.catalog.Aside(b.name, item.Hash); found {
+		return b.openAside(a)
+	}
+	return nil, err
+}
+
+func (b *browser) openAside(a catalog.Aside) (disk.File, error) {
+	if a.Place.Folder != "" {
+		return b.Open(a.Place.Folder, a.Path, a.Place.Stamp.Resembles)
+	}
+	return b.Open(b.root.Aside(string(b.name)), a.Hash.String(), func(s disk.Stamp) bool { return s.Size == a.Size })
+}
+
+func (s *shelf) hasAside(a catalog.Aside) bool {
+	b := s.browse(a.Dataset)
+	defer b.Close()
+	file, err := b.openAside(a)
+	return err == nil && file.Close() == nil
+}
+
 // has reports whether a copy is on the disk, with the size and time that it had.
 func (b *browser) has(item manifest.Item) bool {
 	if item.Kind == manifest.Folder {
-		_, folder, err := b.copyOf(item)
+		_, folder, err := b.copyAt(item.Path, item.Hash)
 		if err != nil {
 			return false
 		}
 		dir, err := b.Disk.Open(filepath.Join(folder, item.Path))
 		return err == nil && dir.Close() == nil
 	}
-	file, err := b.open(item)
+	file, err := b.openAt(item.Path, item.Hash)
 	return err == nil && file.Close() == nil
 }
 
 // audit returns those of the held chunks of a page whose files are still on the disk.
-func (b *browser) audit(id chunk.Hash, held ranges.Set) (there ranges.Set, totals manifest.Totals, err error) {
-	if len(held) == 0 {
-		return nil, totals, nil
-	}
-	page, err := b.catalog.Page(b.name, id)
-	if err != nil {
-		return nil, totals, err
-	}
-	for item := range page.Within(held) {
-		if b.has(item) {
-			there = there.Append(item.Chunks)
-			totals.Add(item.Totals())
+func (b *browser) audit(id chunk.Hash, held ranges.Set) (ranges.Set, manifest.Totals, error) {
+	there, err := b.filter(id, held, b.has)
+	return there.Chunks, there.Totals, err
+}
+
+func (b *browser) filter(page chunk.Hash, chunks ranges.Set, pass func(manifest.Item) bool) (kept catalog.Part, _ error) {
+	for item, err := range b.catalog.Within(b.name, catalog.Part{Page: page, Chunks: chunks}) {
+		if err != nil {
+			return kept, err
+		} else if pass(item) {
+			kept.Include(item)
 		}
 	}
-	return there, totals, nil
+	return kept, nil
 }
+
+// offer returns the chunks of a page that this site can send. For a past version, it also looks for each
+// entry that it does not hold as such.
+func (s *shelf) offer(name catalog.Name, page chunk.Hash, past bool) (ranges.Set, error) {
+	held, err := s.catalog.Held(name, page)
+	if err != nil || !past {
+		return held, err
+	}
+	b := s.browse(name)
+	defer b.Close()
+	elsewhere, _ := b.filter(page, everything.Subtract(held), func(item manifest.Item) bool { // without the page, it has nothing
+		file, err := b.open(item)
+		return err == nil && file.Close() == nil
+	})
+	return held.Union(elsewhere.Chunks), nil
+}
+
+// everything is all the chunks that any page has.
+var everything = ranges.Of(ranges.New(0, math.MaxInt64))

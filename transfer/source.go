@@ -72,7 +72,7 @@ func (s *source) watch() {
 	s.ctx, s.cancel, s.since, s.lively, s.leaving = ctx, cancel, time.Now(), time.Now(), false
 	if s.local() {
 		for _, page := range p.pages {
-			held, _ := p.engine.catalog.Held(p.name, page) // if this fails, others can still serve
+			held, _ := p.engine.shelf.offer(p.name, page, p.past) // if this fails, others can still serve
 			s.route.Offer(sched.Offer{Page: page, Have: held})
 		}
 		s.answered, s.terms = true, terms{preferred: true}
@@ -92,7 +92,7 @@ func (s *source) follow(ctx context.Context) error {
 		return err
 	}
 	defer stream.Close()
-	request := offersRequest{Dataset: p.name}
+	request := offersRequest{Dataset: p.name, Past: p.past}
 	if s.path.Direct() { // any other route has been tendered for already
 		request.Shares, request.Claim = p.stall != nil, new(p.heading().Claim)
 	}

@@ -78,17 +78,9 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 	return q, nil
 }
 
-// Holds reports whether this site has, or is fetching, some of a dataset.
+// Holds reports whether this site has had, or is fetching, some of a dataset.
 func (e *Engine) Holds(name catalog.Name) bool {
-	if !e.catalog.Has(name) {
-		return false
-	}
-	for part, err := range e.catalog.Holdings(name) {
-		if err == nil && len(part.Chunks) > 0 {
-			return true
-		}
-	}
-	return e.board.pulling(name)
+	return e.catalog.HasHeld(name) || e.board.pulling(name)
 }
 
 // vet checks a heading, and takes from its claim what the sender has no right to.

@@ -96,7 +96,7 @@ func New(o Options) *Engine {
 	e := &Engine{
 		host: o.Host, mesh: o.Mesh, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
 		shares: o.Shares, log: o.Log, inward: link.Unmanaged(),
-		board: newBoard(o.Catalog), lanes: newPool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
+		lanes: newPool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
 		tabs:   tabs{self: o.Host.ID(), log: o.Accounts, running: map[tabKey]*tab{}},
 		probes: probes{bells: map[peer.ID]bell.Bell{}},
 		intake: intake{rates: map[*pull]float64{}, barren: map[routeKey]time.Time{}},
@@ -107,7 +107,8 @@ func New(o Options) *Engine {
 		e.board.touch(name, lost.Page)
 		o.Mesh.Changed(name, false)
 	}}
-	e.server = newServer(e)
+	e.board, e.server = newBoard(e.shelf), newServer(e)
+	o.Catalog.OnHeld = e.board.touch
 	o.Host.HandleLanes(e.server)
 	o.Host.Handle(offersProtocol, e.serveOffers)
 	o.Host.Handle(blobsProtocol, e.serveBlobs)
@@ -201,4 +202,11 @@ func (e *Engine) Resolve(ctx context.Context, name catalog.Name) error {
 	search := e.newSearch(ctx, name)
 	defer search.close()
 	return e.catalog.Resolve(ctx, name, search.fetchBlobs)
+}
+
+// At works out a version of a dataset; see [catalog.Catalog.At].
+func (e *Engine) At(ctx context.Context, name catalog.Name, version catalog.Version) (catalog.Snapshot, error) {
+	search := e.newSearch(ctx, name)
+	defer search.close()
+	return e.catalog.At(ctx, name, version, search.fetchBlobs)
 }

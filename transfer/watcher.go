@@ -29,12 +29,12 @@ const (
 
 // A watcher is a member that follows this site's offers of one dataset.
 type watcher struct {
-	peer    peer.ID
-	shares  bool
-	waiting bool                // for a seat
-	only    map[chunk.Hash]bool // nil for all pages
-	dirty   map[chunk.Hash]bool
-	bell    bell.Bell
+	peer         peer.ID
+	shares, past bool
+	waiting      bool                // for a seat
+	only         map[chunk.Hash]bool // nil for all pages
+	dirty        map[chunk.Hash]bool
+	bell         bell.Bell
 }
 
 func (e *Engine) serveOffers(stream *p2p.Stream) error {
@@ -61,12 +61,12 @@ func (b *board) serve(stream *p2p.Stream, request offersRequest, next update) (e
 	next.Pullers = pullers
 	defer b.unwatch(name, w)
 	if w.only == nil {
-		for part, err := range b.catalog.Holdings(name) {
+		for page, err := range b.shelf.catalog.KnownPages(name, w.past) {
 			if err != nil {
 				return err
 			}
 			b.mu.Lock()
-			w.dirty[part.Page] = true
+			w.dirty[page] = true
 			b.mu.Unlock()
 		}
 	}
@@ -96,7 +96,7 @@ func (b *board) serve(stream *p2p.Stream, request offersRequest, next update) (e
 
 // watch enters a watcher, introduces it to this site's pulls, and returns other pullers for it.
 func (b *board) watch(id peer.ID, request offersRequest) (w *watcher, pullers []peer.ID) {
-	w = &watcher{peer: id, shares: request.Shares, dirty: map[chunk.Hash]bool{}, bell: bell.New()}
+	w = &watcher{peer: id, shares: request.Shares, past: request.Past, dirty: map[chunk.Hash]bool{}, bell: bell.New()}
 	for _, page := range request.Pages {
 		w.dirty[page] = true
 	}
@@ -170,7 +170,7 @@ func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, next updat
 
 	weight := 0
 	for _, offer := range offers {
-		held, err := b.catalog.Held(name, offer.Page)
+		held, err := b.shelf.offer(name, offer.Page, w.past)
 		if err != nil {
 			return err
 		}

@@ -102,7 +102,7 @@ func query(route string, pairs ...string) string {
 	values := url.Values{}
 	for i := 0; i < len(pairs); i += 2 {
 		if pairs[i+1] != "" {
-			values.Set(pairs[i], pairs[i+1])
+			values.Add(pairs[i], pairs[i+1])
 		}
 	}
 	return route + "?" + values.Encode()
@@ -121,6 +121,10 @@ func decode[Out any](response *http.Response, err error) (out Out, _ error) {
 
 func get[Out any](ctx context.Context, c *client, route string) (Out, error) {
 	return decode[Out](c.send(ctx, http.MethodGet, route, nil)) //nolint:bodyclose // decode does
+}
+
+func remove[Out any](ctx context.Context, c *client, route string) (Out, error) {
+	return decode[Out](c.send(ctx, http.MethodDelete, route, nil)) //nolint:bodyclose // decode does
 }
 
 func post[Out, In any](ctx context.Context, c *client, route string, in In) (out Out, _ error) {

@@ -147,7 +147,7 @@ func (d *demo) replicate(ctx context.Context) error {
 	if bars.close(); err != nil {
 		return err
 	}
-	replicas, err := d.sites["ral"].Locate(ctx, demoDataset, "")
+	replicas, err := d.sites["ral"].Locate(ctx, node.LocateOptions{Dataset: demoDataset})
 	for _, r := range replicas {
 		d.say("   %-4s holds %s", r.Site, amount(r.Files, r.Bytes))
 	}
@@ -171,7 +171,7 @@ func (d *demo) pull(ctx context.Context) error {
 		}
 	}
 	d.say("   %s", strings.Join(shares, ", "))
-	for file, err := range desy.Files(ctx, demoDataset) {
+	for file, err := range desy.Files(ctx, node.FilesOptions{Dataset: demoDataset}) {
 		if err == nil {
 			err = compareFiles(filepath.Join(d.source, string(file.Path)), filepath.Join(dest, string(file.Path)))
 		}

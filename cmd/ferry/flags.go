@@ -3,16 +3,11 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 	"math"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
-
-	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/text"
 
 	"github.com/spf13/cobra"
 
@@ -108,38 +103,40 @@ func pairFlag(to *map[string]string, loneKey bool) setter {
 
 func globFlags(c *cobra.Command, include, exclude *[]string) {
 	c.Flags().StringArrayVar(include, "include", nil, "only files that match `GLOB`; one without a / matches a name at any depth")
-	if exclude != nil {
-		c.Flags().StringArrayVar(exclude, "exclude", nil, "no files that match `GLOB`")
-	}
+	c.Flags().StringArrayVar(exclude, "exclude", nil, "no files that match `GLOB`")
 }
 
-// maxListFile leaves room for a list at the node's limit to be saved as UTF-16.
-const maxListFile = 160 << 20
+// whereFlag refuses a second filter, which would else take the place of the first in silence.
+func whereFlag(c *cobra.Command, to *string, usage string) {
+	c.Flags().Var(setter{"FILTER", func(text string) error {
+		if *to != "" {
+			return errors.New("give one filter, in which , is and, and ; is or")
+		} else if *to = strings.TrimSpace(text); *to == "" {
+			return errors.New("it is empty")
+		}
+		return nil
+	}}, "where", usage)
+}
 
-func filesFlag(c *cobra.Command, to *[]node.Path) {
-	c.Flags().Var(setter{"FILE", func(name string) (err error) {
-		file := os.Stdin
-		if name != "-" {
-			if file, err = os.Open(name); err != nil {
-				return disk.Cause(err)
-			}
-			defer file.Close()
+const filesWhere = "only files whose attributes, size, path or date pass FILTER, such as 'type=R,10<run<=20'"
+
+func (a *app) choiceFlags(c *cobra.Command, to *node.Choice) {
+	globFlags(c, &to.Include, &to.Exclude)
+	whereFlag(c, &to.Where, filesWhere)
+	a.filesFlag(c, &to.Files)
+}
+
+func versionFlag(c *cobra.Command, to *string) {
+	c.Flags().Var(setter{"V", func(text string) error {
+		if *to = strings.TrimSpace(text); *to == "" {
+			return errors.New("it is empty")
 		}
-		data, err := io.ReadAll(io.LimitReader(file, maxListFile+1))
-		if err != nil {
-			return disk.Cause(err)
-		} else if len(data) > maxListFile {
-			return errors.New("it is over the limit of 160 MiB")
-		}
-		paths, err := text.List(data)
-		if err == nil && len(paths) == 0 {
-			err = errors.New("it lists no files")
-		}
-		for _, path := range paths {
-			*to = append(*to, node.Path(strings.TrimPrefix(strings.TrimPrefix(path, "./"), "/")))
-		}
-		return err
-	}}, "files", "only the paths listed in FILE, one a line; - is standard input")
+		return nil
+	}}, "version", "as it was in version V, from ferry log")
+}
+
+func messageFlag(c *cobra.Command, to *string) {
+	c.Flags().StringVarP(to, "message", "m", "", "`TEXT` for the dataset's log")
 }
 
 func priorityFlag(c *cobra.Command, to *int) {

@@ -32,7 +32,7 @@ func orNone(value string) string {
 }
 
 // unlessZero leaves out a number that sets nothing.
-func unlessZero[T int | float64](n T, show func(T) string) string {
+func unlessZero[T ~int | ~int64 | float64](n T, show func(T) string) string {
 	if n == 0 {
 		return ""
 	}

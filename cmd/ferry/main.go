@@ -108,7 +108,9 @@ func (a *app) commands() *cobra.Command {
 	}
 	group("Start", a.demoCommand(), a.initCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand())
 	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand())
-	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.jobCommand(), a.whyCommand())
+	group("Producing", a.registerCommand(), a.registeredCommand(), a.releaseCommand(), a.attrCommand(), a.withdrawCommand(), a.closeCommand())
+	group("Versions", a.logCommand(), a.diffCommand(), a.conflictsCommand())
+	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.adoptCommand(), a.asideCommand(), a.jobCommand(), a.whyCommand())
 	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())
 	group("Research", a.simCommand())
 	return root

@@ -16,6 +16,7 @@ import (
 	"text/tabwriter"
 
 	"github.com/ferrymesh/ferry/internal/text"
+	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -38,10 +39,14 @@ func result[T any](a *app, value T, words string) error {
 }
 
 // table prints a list from the node, and returns how many rows it had.
-func table[T any](ctx context.Context, c *client, route, header string, row func(T) []string) (rows int, err error) {
+func table[T any](ctx context.Context, c *client, route, header string, row func(T) []string) (int, error) {
+	return tableOf(ctx, c, http.MethodGet, route, nil, header, row)
+}
+
+func tableOf[T any](ctx context.Context, c *client, method, route string, body []byte, header string, row func(T) []string) (rows int, err error) {
 	out := bufio.NewWriterSize(c.app.stdout, 64<<10)
 	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	err = stream(ctx, c, http.MethodGet, route, nil, nil, func(value T) error {
+	err = stream(ctx, c, method, route, body, nil, func(value T) error {
 		if rows++; c.app.json {
 			return writeJSON(out, value)
 		}
@@ -65,6 +70,14 @@ func (a *app) note(format string, args ...any) {
 	fmt.Fprintln(a.stderr, "ferry:", text.Show(fmt.Sprintf(format, args...)))
 }
 
+// ifEmpty explains a table that came out with no rows, and passes its error on.
+func (a *app) ifEmpty(rows int, err error, words string) error {
+	if err == nil && rows == 0 && !a.json {
+		a.note("%s", words)
+	}
+	return err
+}
+
 func (a *app) nameProblems(verb string, problems []node.Problem, total int64) {
 	for _, p := range problems {
 		if p.Path == "" {
@@ -78,6 +91,8 @@ func (a *app) nameProblems(verb string, problems []node.Problem, total int64) {
 		a.note("and %d more", total)
 	}
 }
+
+func amount(files, bytes int64) string { return units.Count(files, "file") + ", " + units.Size(bytes) }
 
 func pairs(m map[string]string) string {
 	var all []string

@@ -131,7 +131,7 @@ func (a *app) statusCommand() *cobra.Command {
 			line("serving", "no")
 		}
 		for _, subscription := range s.Subscriptions {
-			line("subscribed", strings.TrimSpace(string(subscription.Pattern)+" "+strings.Join(subscription.Include, " ")))
+			line("subscribed", describeSubscription(subscription))
 		}
 		for _, transfer := range s.Transfers {
 			line("fetching", string(transfer.Dataset)+"  "+describeProgress(transfer))

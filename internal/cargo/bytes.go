@@ -1,6 +1,7 @@
 package cargo
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"time"
@@ -19,6 +20,22 @@ type Bytes struct{}
 // Digest implements [Handler].
 func (Bytes) Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error) {
 	return how.Digest(ctx, file, size)
+}
+
+// Stream implements [Handler].
+func (Bytes) Stream(ctx context.Context, to io.Writer, file disk.File, size int64) error {
+	buffer := chunk.NewBuffer()
+	defer buffer.Release()
+	for index := range chunk.Count(size) {
+		data, err := chunk.Read(file, size, index, buffer)
+		if err = cmp.Or(err, ctx.Err()); err == nil {
+			_, err = to.Write(data)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Top implements [Handler].
@@ -119,15 +136,15 @@ func (p *proof) Receive(lane io.Reader, chunks ranges.Range, use func(Piece) err
 	return nil
 }
 
-func (p *proof) Intact(ctx context.Context, file disk.File, chunks ranges.Range) (intact ranges.Set) {
+func (p *proof) Reuse(ctx context.Context, file disk.File, chunks ranges.Range, use func(Piece) error) (err error) {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	for index := chunks.Lo; index < chunks.Hi && ctx.Err() == nil; index++ {
-		if data, err := chunk.Read(file, p.size, index, buffer); err == nil && p.holds(data, index) {
-			intact = intact.Append(ranges.New(index, index+1))
+	for index := chunks.Lo; index < chunks.Hi && ctx.Err() == nil && err == nil; index++ {
+		if data, readErr := chunk.Read(file, p.size, index, buffer); readErr == nil && p.holds(data, index) {
+			err = use(&oneChunk{index, data})
 		}
 	}
-	return intact
+	return err
 }
 
 type oneChunk struct {

@@ -23,6 +23,8 @@ var ErrDamaged = errors.New("the bytes do not match their hash")
 type Handler interface {
 	// Digest reads a whole file.
 	Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error)
+	// Stream reads a whole file in order, for a checksum of another kind.
+	Stream(ctx context.Context, to io.Writer, file disk.File, size int64) error
 	// Top returns the first branch that Prove will load for a file, if it will load any.
 	Top(hash chunk.Hash, size int64) (chunk.Branch, bool)
 	// Prove prepares to verify some chunks of a file.
@@ -52,8 +54,8 @@ type Outlet interface {
 type Proof interface {
 	// Receive reads chunks from a lane, and hands them to use in pieces, each once it is verified.
 	Receive(lane io.Reader, chunks ranges.Range, use func(Piece) error) error
-	// Intact returns those of the chunks that are right in a file.
-	Intact(ctx context.Context, file disk.File, chunks ranges.Range) ranges.Set
+	// Reuse hands to use those of the chunks that are right in a file. Only use can make it fail.
+	Reuse(ctx context.Context, file disk.File, chunks ranges.Range, use func(Piece) error) error
 }
 
 // A Piece is verified chunks. It lasts only for the call that it is given to.

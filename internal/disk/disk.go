@@ -57,6 +57,15 @@ type Dir interface {
 	Close() error
 }
 
+// A Linker is a [Dir] that can give a file a second name.
+type Linker interface {
+	// Link is like Move without replace, but the old name stays.
+	Link(name string, to Dir, newName string) error
+}
+
+// A Watchful is a [File] that can tell whether some process has it open for writing.
+type Watchful interface{ BeingWritten() bool }
+
 // A File is an open file.
 type File interface {
 	io.ReaderAt

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"slices"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -55,4 +56,16 @@ func (d *osDir) syncAll() error {
 
 func (f osFile) WriteBack(offset, length int64) {
 	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE) // the later fsync reports errors
+}
+
+// BeingWritten implements [Watchful]. The kernel gives no read lease on a file that is open for writing. It
+// gives none on another user's file either, of which nothing can then be told.
+func (f osFile) BeingWritten() bool {
+	_, err := unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_RDLCK)
+	if err == nil {
+		_, _ = unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_UNLCK) // closing ends it too
+	}
+	var stat unix.Statfs_t // NFS refuses whenever it has no delegation
+	return errors.Is(err, unix.EAGAIN) && unix.Fstatfs(int(f.Fd()), &stat) == nil &&
+		!slices.Contains([]uint32{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}, uint32(stat.Type))
 }

@@ -20,3 +20,12 @@ func (d *osDir) Space() (Space, error) {
 	block := uint64(stat.Bsize)
 	return Space{Free: int64(stat.Bavail * block), Total: int64(stat.Blocks * block)}, nil
 }
+
+// Link implements [Linker].
+func (d *osDir) Link(name string, to Dir, newName string) error {
+	target, ok := to.(*osDir)
+	if !ok || !plain(name) || !plain(newName) {
+		return os.ErrInvalid
+	}
+	return os.NewSyscallError("linkat", unix.Linkat(int(d.self.Fd()), name, int(target.self.Fd()), newName, 0))
+}

@@ -6,8 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"strings"
 	"sync/atomic"
+
+	"github.com/fxamacker/cbor/v2"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/namespace"
@@ -161,15 +164,27 @@ func (t Table[V]) Put(tx *Tx, key string, value V) { tx.write(t.key(key), wire.E
 // Delete removes key.
 func (t Table[V]) Delete(tx *Tx, key string) { tx.write(t.key(key), nil) }
 
+// Raw is a value that is not decoded.
+type Raw = cbor.RawMessage
+
+// Raw returns the same table, for work on its keys.
+func (t Table[V]) Raw() Table[Raw] { return Table[Raw](t) }
+
 // Clear removes the rows of a folder that were there before the transaction.
 func (t Table[V]) Clear(tx *Tx, folder string) error {
+	_, err := t.ClearSome(tx, folder, math.MaxInt)
+	return err
+}
+
+// ClearSome is Clear for up to so many rows, and reports whether it has left any.
+func (t Table[V]) ClearSome(tx *Tx, folder string, limit int) (more bool, _ error) {
 	for row, err := range t.Scan(tx.db, folder) {
-		if err != nil {
-			return err
+		if limit--; err != nil || limit < 0 {
+			return err == nil, err
 		}
 		t.Delete(tx, folder+"/"+row.Key)
 	}
-	return nil
+	return false, nil
 }
 
 // Save sets one value durably.

@@ -27,7 +27,7 @@ type valve struct {
 	carried           float64 // bytes a second in the last epoch
 	settled, baseline float64 // the extra that is known to pay, and what is carried with just that
 	step              float64 // of the trial under way, as a part of the baseline
-	rest              int     // epochs until the next
+	rest, failures    int     // epochs until the next
 
 	since          time.Time
 	grants         int
@@ -82,7 +82,7 @@ func (v *valve) judge(eased float64) {
 	case v.starting: // and so is nothing to compare with
 		v.starting = false
 	case v.step > 0 && gained > tried/2:
-		v.step = 2*v.step + firstStep
+		v.step *= 1.5 + 5*min(v.step-firstStep, 0.2) // a small second step weeds out luck
 	case v.step < 0 && gained > tried/2 && v.extra.rate > 0:
 		v.step *= 2
 	case v.step > 0 && gained > max(tried/4, firstStep*v.baseline): // the step before was followed, and this one about doubled it
@@ -109,7 +109,10 @@ func (v *valve) settle(extra float64) {
 	if v.settled = extra; extra < firstStep*v.baseline {
 		v.settled = 0
 	}
-	v.baseline, v.step, v.rest = 0, 0, trialRest
+	if v.failures++; v.settled > 0 {
+		v.failures = 0
+	}
+	v.baseline, v.step, v.rest = 0, 0, trialRest*min(max(v.failures, 1), 4)
 }
 
 // A bucket fills with bytes at a rate.

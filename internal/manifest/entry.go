@@ -26,7 +26,12 @@ const (
 	File Kind = iota
 	Executable
 	Folder
+	// Withdrawn says that there is nothing at the path any more.
+	Withdrawn
 )
+
+// TagLen is how many bytes of a publication's ID stand for it in an entry.
+const TagLen = 8
 
 // An Entry is one file or empty folder of a dataset.
 type Entry struct {
@@ -37,7 +42,14 @@ type Entry struct {
 	ModTime int64      `cbor:"4,keyasint,omitempty"` // Unix nanoseconds
 	Hash    chunk.Hash `cbor:"5,keyasint"`
 	Adler32 uint32     `cbor:"6,keyasint,omitempty"`
+	Attrs   Attrs      `cbor:"7,keyasint,omitempty"`
+	// Over is the tags of the publications whose entries at this path the author knew, and replaced. Any
+	// other entry there is concurrent with this one.
+	Over string `cbor:"8,keyasint,omitempty"`
 }
+
+// Resembles reports whether two entries have the same content.
+func (e *Entry) Resembles(f *Entry) bool { return e.Hash == f.Hash && e.Kind == f.Kind }
 
 // Empty is the hash of an entry with no bytes.
 var Empty = chunk.Sum(nil)
@@ -56,7 +68,7 @@ func (t *Totals) Remove(u Totals) { t.Files, t.Bytes = t.Files-u.Files, t.Bytes-
 
 // Totals returns what the entry adds to a dataset's totals.
 func (e *Entry) Totals() Totals {
-	if e.Kind == Folder {
+	if e.Kind >= Folder {
 		return Totals{}
 	}
 	return Totals{1, e.Size}
@@ -68,14 +80,16 @@ func (e *Entry) Check() error {
 		return err
 	}
 	switch {
-	case e.Kind > Folder:
+	case e.Kind > Withdrawn:
 		return fault.Invalid("%q is of unknown kind %d: upgrade ferry", e.Path, e.Kind)
 	case e.Size < 0 || e.Size > MaxFileSize:
 		return fault.Invalid("%q has %d bytes, outside the file size limit of 64 TiB", e.Path, e.Size)
-	case (e.Size == 0) != (e.Hash == Empty), e.Kind == Folder && e.Size != 0:
+	case (e.Size == 0) != (e.Hash == Empty), e.Kind >= Folder && e.Size != 0:
 		return fault.Invalid("the size and hash of %q disagree", e.Path)
+	case len(e.Over)%TagLen != 0:
+		return fault.Invalid("what %q replaces is malformed", e.Path)
 	}
-	return nil
+	return e.Attrs.Check()
 }
 
 // CheckPath checks that a path is within the limit, and stays inside its dataset's folder.

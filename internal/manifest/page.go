@@ -62,17 +62,22 @@ func Decode(data []byte) (*Page, error) {
 	case len(s.Entries) > MaxEntries || len(s.Pages) > MaxPages:
 		return nil, fault.Invalid("a manifest page is over the limit of %d entries or %d pages", MaxEntries, MaxPages)
 	}
-	n := len(s.Entries)
-	p := &Page{chunk.Sum(data), s.Entries, s.Pages, make([]int64, n+1), make([]int64, n+1)}
-	for i := range p.Entries {
-		entry := &p.Entries[i]
-		if err := entry.Check(); err != nil {
+	for i := range s.Entries {
+		if err := s.Entries[i].Check(); err != nil {
 			return nil, err
 		}
-		p.firstChunk[i+1] = p.firstChunk[i] + chunk.Count(entry.Size)
-		p.firstByte[i+1] = p.firstByte[i] + entry.Size
 	}
-	return p, nil
+	return NewPage(chunk.Sum(data), s.Entries, s.Pages), nil
+}
+
+// NewPage numbers the chunks of entries that have been checked.
+func NewPage(id chunk.Hash, entries []Entry, pages []chunk.Hash) *Page {
+	p := &Page{id, entries, pages, make([]int64, len(entries)+1), make([]int64, len(entries)+1)}
+	for i := range entries {
+		p.firstChunk[i+1] = p.firstChunk[i] + chunk.Count(entries[i].Size)
+		p.firstByte[i+1] = p.firstByte[i] + entries[i].Size
+	}
+	return p
 }
 
 // All returns the numbers of all the page's chunks.

@@ -33,6 +33,7 @@ type Folder struct {
 	fresh      bool // it was empty, so there is nothing to look for
 	resumed    bool // the stage was not
 	placer     *placer
+	attic      Attic
 
 	mu   sync.Mutex
 	room int64 // may be written before the free space is looked at again
@@ -49,7 +50,7 @@ func OpenFolder(d disk.Disk, path, dataset string, report func([]Outcome) error)
 	if err := f.openStage(); err != nil {
 		_ = f.dir.Close()
 		if errors.Is(err, disk.ErrLocked) {
-			return nil, fmt.Errorf("another ferry is already writing %s into %s", dataset, path)
+			return nil, fmt.Errorf("%s is %w, which is writing %s there", path, disk.ErrLocked, dataset)
 		}
 		return nil, f.blame(err)
 	}
@@ -114,6 +115,11 @@ func (f *Folder) Open(path string, found disk.Info) (disk.File, error) {
 	return openIf(f.dir, path, found.Resembles)
 }
 
+// OpenAny opens whatever regular file is at a path.
+func (f *Folder) OpenAny(path string) (disk.File, error) {
+	return openIf(f.dir, path, func(disk.Stamp) bool { return true })
+}
+
 // Adopt accepts an empty folder, or a file that is in place with the right hash.
 func (f *Folder) Adopt(item manifest.Item) error { return f.placer.add(placement{Item: item}) }
 
@@ -158,6 +164,9 @@ func (f *Folder) reserve(bytes int64) error {
 	f.room -= bytes
 	return nil
 }
+
+// Flush places the files that are whole, once all writers have closed. No more may follow.
+func (f *Folder) Flush() error { return f.placer.finish() }
 
 // Close places the files that are whole, once all writers have closed. Unfinished ones are kept
 // for next time, unless there is nothing left to want.

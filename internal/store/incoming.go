@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -32,7 +33,7 @@ func stagedName(item manifest.Item) string {
 
 // Begin starts a file. Only if replace is set may it take the place of one that is there.
 func (f *Folder) Begin(item manifest.Item, replace bool) (*Incoming, error) {
-	in := &Incoming{folder: f, placement: placement{item, stagedName(item), replace}}
+	in := &Incoming{folder: f, placement: placement{Item: item, staged: stagedName(item), replace: replace}}
 	in.missing.Store(chunk.Count(item.Size))
 	if !f.resumed {
 		return in, nil
@@ -90,8 +91,24 @@ func (in *Incoming) Salvage(ctx context.Context, proof cargo.Proof, chunks range
 		return nil, in.folder.blame(err)
 	}
 	defer file.Close()
-	intact := proof.Intact(ctx, file, ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover))))
+	var intact ranges.Set
+	_ = proof.Reuse(ctx, file, ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover))), func(piece cargo.Piece) error {
+		intact = intact.Append(piece.Chunks())
+		return nil
+	})
 	return intact, in.written(intact.Len())
+}
+
+// Reuse writes those of some chunks that are right in another file, and returns them.
+func (in *Incoming) Reuse(ctx context.Context, proof cargo.Proof, donor disk.File, chunks ranges.Set) (taken ranges.Set, err error) {
+	w := in.Writer()
+	for i := 0; i < len(chunks) && err == nil; i++ {
+		err = proof.Reuse(ctx, donor, chunks[i], func(piece cargo.Piece) error {
+			taken = taken.Append(piece.Chunks())
+			return w.Write(piece, piece.Chunks())
+		})
+	}
+	return taken, cmp.Or(err, w.Close())
 }
 
 // Touch finishes a file of no bytes.

@@ -2,12 +2,15 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"path"
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
 
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/disk"
@@ -29,8 +32,9 @@ var (
 
 type placement struct {
 	manifest.Item
-	staged  string // empty for what is in place already
-	replace bool
+	staged    string // empty for what is in place already
+	replace   bool
+	displaces *chunk.Hash // that of the file which is set aside for it
 }
 
 // A placer gives whole files their final names: sync, rename, sync the folders, report.
@@ -114,9 +118,16 @@ func (p *placer) place(batch []placement) error {
 	if err := p.syncFiles(batch); err != nil {
 		return p.folder.blame(err)
 	}
+	refusals, err := p.makeWay(batch)
+	if err != nil {
+		return p.folder.blame(err)
+	}
 	outcomes, folders := make([]Outcome, len(batch)), map[string]bool{}
 	for i, file := range batch {
-		err := p.rename(file)
+		err := refusals[file.Path]
+		if err == nil {
+			err = p.rename(file)
+		}
 		if errors.Is(err, disk.ErrFull) {
 			return p.folder.blame(err)
 		}
@@ -131,6 +142,24 @@ func (p *placer) place(batch []placement) error {
 		return p.folder.blame(err)
 	}
 	return p.report(outcomes)
+}
+
+// makeWay sets aside the files that a batch replaces, and returns why it could not for some.
+func (p *placer) makeWay(batch []placement) (map[string]error, error) {
+	var going []departure
+	for _, file := range batch {
+		if file.displaces != nil && !p.folder.aliased(file.Path) {
+			going = append(going, departure{file.Path, *file.displaces, true})
+		}
+	}
+	each, err := p.folder.setAside(going)
+	refusals := map[string]error{}
+	for i, err := range each {
+		if err != nil {
+			refusals[going[i].path] = fmt.Errorf("the earlier version cannot be set aside: %w", err)
+		}
+	}
+	return refusals, err
 }
 
 func (p *placer) syncFiles(batch []placement) error {

@@ -21,8 +21,8 @@ type Reader struct {
 	dir            disk.Dir
 }
 
-// Open opens a file below folder, if it still has the stamp's size and modification time.
-func (r *Reader) Open(folder, name string, stamp disk.Stamp) (disk.File, error) {
+// Open opens a file below folder, if its stamp is acceptable.
+func (r *Reader) Open(folder, name string, accept func(disk.Stamp) bool) (disk.File, error) {
 	if parent := path.Dir(name); r.dir == nil || r.folder != folder || r.parent != parent {
 		r.Close()
 		top, err := r.Disk.Open(folder)
@@ -35,7 +35,7 @@ func (r *Reader) Open(folder, name string, stamp disk.Stamp) (disk.File, error) 
 		}
 		r.folder, r.parent = folder, parent
 	}
-	return openIf(r.dir, path.Base(name), stamp.Resembles)
+	return openIf(r.dir, path.Base(name), accept)
 }
 
 // Close releases the folder. The reader can be used again.

@@ -12,7 +12,7 @@ type settings struct {
 
 func TestTOMLAsPeopleSaveIt(t *testing.T) {
 	for _, saved := range []string{
-		"city='ö'", "\ufeffcity='ö'\r\n", "# a\rCity = \"ö\"\r",
+		"city='ö'", "city='\xf6'", "\ufeffcity='ö'\r\n", "# a\rCity = \"ö\"\r",
 		"\xff\xfec\x00i\x00t\x00y\x00=\x00'\x00\xf6\x00'\x00", "c\x00i\x00t\x00y\x00=\x00'\x00\xf6\x00'\x00",
 		"\xfe\xff\x00c\x00i\x00t\x00y\x00=\x00'\x00\xf6\x00'",
 	} {
@@ -21,7 +21,7 @@ func TestTOMLAsPeopleSaveIt(t *testing.T) {
 		check.Equal(t, got.City, "ö")
 	}
 	for saved, words := range map[string]string{
-		"\ncity='\xf6'": "line 2 is in some other encoding", "\n\ntown='x'": `line 3: unknown key "town"`, "city=4": "line 1",
+		"\n\ntown='x'": `line 3: unknown key "town"`, "city=4": "line 1",
 		"city =\u00a0'x'": "line 1: U+00A0 is out of place", "city = “x”": "U+201C",
 	} {
 		check.Fails(t, DecodeTOML([]byte(saved), new(settings)), words)
@@ -34,12 +34,15 @@ func TestShow(t *testing.T) {
 	}
 }
 
-func TestListsReadTheSameHoweverTheyWereSaved(t *testing.T) {
-	for _, saved := range []string{
-		"a b\nc/ö", "\ufeffa b\r\n\r\n  c/ö \r\n", "\"a b\"\n\"c/\\u00f6\"\n", "a b\x00c/ö\x00",
-		"\xff\xfea\x00 \x00b\x00\n\x00c\x00/\x00\xf6\x00", "a\x00 \x00b\x00\n\x00c\x00/\x00\xf6\x00\n\x00",
-	} {
-		check.Equal(t, check.Must(List([]byte(saved))), []string{"a b", "c/ö"})
+func TestAGuessedCodePageIsNamed(t *testing.T) {
+	check.Equal(t, Guess([]byte("ö\nK\xf6ln")), `it is not UTF-8, and was read as Windows-1252, which makes line 2 "Köln"`)
+	check.Equal(t, Guess([]byte("Köln")), "")
+	check.Equal(t, string(check.Must(Recode([]byte("\xc4\xf3\xe1\xed\xe0"), "CP1251"))), "Дубна")
+}
+
+func TestTextStaysTextInASpreadsheet(t *testing.T) {
+	for text, want := range map[string]string{"007": "'007", "=1+1": "'=1+1", "@x": "'@x", "1e5": "'1e5", "'x": "''x", "cern": "cern"} {
+		check.Equal(t, Cell(text), want)
+		check.Equal(t, Uncell(want), text)
 	}
-	check.Equal(t, check.Must(List([]byte("x\x00 y\n\xff\x00"))), []string{"x", " y\n\xff"})
 }

@@ -5,7 +5,6 @@ package trust
 import (
 	"errors"
 	"fmt"
-	"regexp"
 	"time"
 	"unicode/utf8"
 
@@ -94,14 +93,22 @@ func (m Member) Standing(now time.Time) error {
 	return nil
 }
 
-var namePattern = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._-]*$`)
+// wellFormed runs for each attribute of each file, which is too often for a regular expression.
+func wellFormed(name string) bool {
+	for i, b := range []byte(name) {
+		if alphanumeric := b|0x20 >= 'a' && b|0x20 <= 'z' || b >= '0' && b <= '9'; !alphanumeric && (i == 0 || b != '.' && b != '_' && b != '-') {
+			return false
+		}
+	}
+	return name != ""
+}
 
 // CheckName checks the name of a member, group, scope or tag; what says which.
 func CheckName(what, name string) error {
 	if len(name) > MaxName {
 		return fault.Invalid("a %s of %d bytes is over the limit of %d", what, len(name), MaxName)
 	}
-	if !namePattern.MatchString(name) {
+	if !wellFormed(name) {
 		return fault.Invalid("%s %q must start with a letter or digit, and hold only those, '.', '_' and '-'", what, name)
 	}
 	return nil

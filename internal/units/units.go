@@ -15,6 +15,7 @@ import (
 const maxLen = 64
 
 var (
+	grouped     = regexp.MustCompile(`(?:^|\D)[1-9]\d{0,2},\d{3}(?:\D|$)`)
 	sizePattern = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)(e\d{1,2})?\s*(?:([kmgtpe])(i?))?(?:b|bytes?)?$`)
 	ratePattern = regexp.MustCompile(`(?i)^(.+?)(bits?/s|bytes?/s|b/s|bps)$`)
 	termPattern = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*([a-zµ]+)\s*`)
@@ -34,10 +35,10 @@ func normalise(text string) (string, error) {
 	switch {
 	case len(text) > maxLen:
 		return "", fmt.Errorf("a quantity of %d bytes is over the limit of %d", len(text), maxLen)
-	case strings.Contains(text, ","):
+	case strings.Count(text, ",") > 0 && strings.Count(text, ",")+strings.Count(text, ".") > 1, grouped.MatchString(text):
 		return "", fmt.Errorf("the comma in %q could mark decimals or thousands; use a point, or nothing", text)
 	}
-	return strings.ToLower(strings.Join(strings.Fields(text), " ")), nil
+	return strings.ToLower(strings.Join(strings.Fields(strings.ReplaceAll(text, ",", ".")), " ")), nil
 }
 
 // scale returns a decimal number times a unit, exactly, rounded down.

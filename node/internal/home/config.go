@@ -24,6 +24,8 @@ type Config struct {
 	Listen   string            `toml:"listen" comment:"The one TCP port, as HOST:PORT. If empty, the node only dials out."`
 	Announce []string          `toml:"announce" comment:"Where others should dial, if that differs: a DNS name, or a forwarded port."`
 	Tags     map[string]string `toml:"tags" comment:"What the site says about itself, such as country = 'CH'."`
+	// Doubt says how the file may have been misread.
+	Doubt string `toml:"-"`
 }
 
 // Check checks the settings' values.
@@ -66,7 +68,7 @@ func (h *Home) Config() (c Config, err error) {
 		// The cause is flattened, because a wrong file is not a wrong command line.
 		return c, h.blame(configFile, errors.New(err.Error()))
 	}
-	c.Root = h.Absolute(c.Root)
+	c.Root, c.Doubt = h.Absolute(c.Root), text.Guess(data)
 	return c, nil
 }
 

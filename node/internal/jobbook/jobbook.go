@@ -12,6 +12,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/query"
+
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -65,6 +67,7 @@ type Job struct {
 	Group    string       `cbor:"11,keyasint,omitempty"`
 	Include  []string     `cbor:"12,keyasint,omitempty"`
 	Exclude  []string     `cbor:"13,keyasint,omitempty"`
+	Where    string       `cbor:"24,keyasint,omitempty"`
 	// Listed counts the paths that it is limited to, if it is.
 	Listed  int     `cbor:"14,keyasint,omitempty"`
 	Retries Retries `cbor:"15,keyasint"`
@@ -176,14 +179,14 @@ func (b *Book) All() ([]Job, error) {
 	return slices.CompactFunc(all, func(a, b Job) bool { return a.ID == b.ID }), errors.Join(openErr, err)
 }
 
-// Filter returns what chooses a job's files.
-func (b *Book) Filter(job Job) (glob.Filter, error) {
-	rows, err := lists.All(b.db, job.ID)
-	filter := glob.Filter{Include: job.Include, Exclude: job.Exclude, Only: slices.Concat(rows...)}
-	if err == nil && len(filter.Only) != job.Listed {
+// Selection returns what chooses a job's files.
+func (b *Book) Selection(job Job) (query.Selection, error) {
+	rows, listErr := lists.All(b.db, job.ID)
+	s, err := query.Select(glob.Filter{Include: job.Include, Exclude: job.Exclude, Only: slices.Concat(rows...)}, job.Where)
+	if err = cmp.Or(listErr, err); err == nil && len(s.Globs.Only) != job.Listed {
 		err = fmt.Errorf("the list of files of job %s is damaged", job.ID)
 	}
-	return filter, err
+	return s, err
 }
 
 // Amend changes a job durably, unless change fails.

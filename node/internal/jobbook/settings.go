@@ -52,6 +52,8 @@ type Settings struct {
 	Concurrency int           `cbor:"1,keyasint,omitempty"`
 	Retries     Retries       `cbor:"2,keyasint"`
 	Keep        time.Duration `cbor:"3,keyasint,omitempty"`
+	// KeepAside is how long what they have set aside stays, or zero for ever.
+	KeepAside time.Duration `cbor:"4,keyasint,omitempty"`
 }
 
 // Kept returns how long a job is remembered after it has ended.
@@ -59,8 +61,8 @@ func (s Settings) Kept() time.Duration { return cmp.Or(s.Keep, defaultKeep) }
 
 // Check checks the values.
 func (s Settings) Check() error {
-	if s.Keep < 0 {
-		return fault.Invalid("jobs cannot be kept for a negative time")
+	if s.Keep < 0 || s.KeepAside < 0 {
+		return fault.Invalid("nothing can be kept for a negative time")
 	}
 	return cmp.Or(link.CheckConcurrency(s.Concurrency), s.Retries.Check())
 }

@@ -1,19 +1,14 @@
 package publish
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
-	"path"
 	"slices"
-	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
@@ -21,6 +16,8 @@ import (
 var (
 	// ErrSpecial is the reason for passing over what is neither a file nor a folder.
 	ErrSpecial = errors.New("only regular files and folders are published")
+	// ErrForeign is the reason for not adopting a file.
+	ErrForeign = errors.New("the dataset has no such file")
 	errMoving  = errors.New("it changed while it was being read; publish again when it is complete")
 )
 
@@ -44,83 +41,152 @@ func checkRegular(mode fs.FileMode) error {
 // A finding is what examining one path showed.
 type finding struct {
 	entry manifest.Entry
-	stamp disk.Stamp
-	// old is what the dataset has at the path, if anything.
-	old *manifest.Item
-	// recorded is set if the holdings need no change.
-	recorded bool
+	place catalog.Place
+	// old is what the dataset has at the path, if anything, and contested is set if that has a conflict.
+	old       *manifest.Item
+	contested bool
+	// registered is the attributes that it has been registered with.
+	registered manifest.Attrs
+	// recorded is set if the holdings need no change, and imports if the file is to go into the replica.
+	recorded, imports bool
 }
 
 func (f finding) unchanged() bool {
-	return f.old != nil && f.old.Hash == f.entry.Hash && f.old.Kind == f.entry.Kind
+	return f.old != nil && f.old.Resembles(&f.entry) && f.old.Attrs == f.entry.Attrs && !f.contested
 }
 
 // A skipError costs one path its place in the publication, and stops nothing else.
 type skipError struct{ error }
 
-func (p *publisher) examineBatch(ctx context.Context, b *batch) ([]finding, error) {
+func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 	dir, err := b.source.dir.Sub(b.folder)
 	if err != nil {
 		p.skip(b.source, b.folder, err)
-		return nil, nil
+		return nil
 	}
 	defer dir.Close()
-	names := b.names
-	if names == nil {
-		names = []string{"."}
+	if b.names == nil {
+		b.names = []string{"."}
 	}
-	findings := make([]finding, 0, len(names))
-	for _, name := range names {
-		f, err := p.examine(ctx, b, dir, name)
-		if skipped, ok := errors.AsType[skipError](err); ok {
-			p.skip(b.source, f.entry.Path, skipped.error)
-		} else if err != nil {
-			return nil, err
-		} else if f.entry.Path != "" {
-			findings = append(findings, f)
+	infos, failures := make([]disk.Info, len(b.names)), make([]error, len(b.names))
+	for i, name := range b.names {
+		if infos[i], failures[i] = dir.Lstat(name); failures[i] == nil && name != "." {
+			failures[i] = checkRegular(infos[i].Mode)
 		}
 	}
-	return findings, nil
+	if p.memo.before != nil && len(b.earlier) == 0 && b.names[0] != "." {
+		if b.settled = new(p.fingerprint(b, infos)); p.memo.before[*b.settled] {
+			p.Tally.Unchanged.Add(int64(len(b.names)))
+			return nil
+		}
+	}
+	for i, name := range b.names {
+		f := finding{entry: manifest.Entry{Path: join(b.folder, name)}, place: catalog.Place{Folder: b.source.folder, Stamp: infos[i].Stamp}}
+		if err = (skipError{failures[i]}); failures[i] == nil {
+			err = p.examine(ctx, b, dir, name, infos[i].Mode, &f)
+		}
+		switch skipped, isSkip := errors.AsType[skipError](err); {
+		case err == nil:
+			b.findings = append(b.findings, f)
+			continue
+		case isSkip:
+			p.refuse(b.source, f.entry.Path, infos[i].Stamp, skipped.error)
+		case !errors.Is(err, errPass):
+			return err
+		}
+		b.settled = nil
+	}
+	return nil
 }
 
 // examine hashes one file, unless its stamp shows that it is as it was when last hashed.
-func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name string) (f finding, err error) {
-	f.entry.Path = path.Join(b.folder, name)
-	info, err := dir.Lstat(name)
-	if err == nil && name != "." {
-		err = checkRegular(info.Mode)
-	}
-	if err != nil {
-		return f, skipError{err}
-	}
+func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name string, mode fs.FileMode, f *finding) error {
 	if i := slices.IndexFunc(b.earlier, func(s *source) bool { _, ok := s.has(f.entry.Path); return ok }); i >= 0 {
 		if name == "." || b.earlier[i].folder == b.source.folder {
-			return finding{}, nil
+			return errPass
 		}
-		return f, skipError{fmt.Errorf("its path in the dataset is taken by one in %s", b.earlier[i].folder)}
+		return skipError{fmt.Errorf("its path in the dataset is taken by one in %s", b.earlier[i].folder)}
 	}
-	f.stamp = info.Stamp
 	switch {
 	case name == ".":
-		f.entry.Kind, f.entry.Hash, f.stamp = manifest.Folder, manifest.Empty, disk.Stamp{}
-	case info.Mode&0o100 != 0:
+		f.entry.Kind, f.entry.Hash, f.place.Stamp = manifest.Folder, manifest.Empty, disk.Stamp{}
+	case mode&0o100 != 0:
 		f.entry.Kind = manifest.Executable
 	}
-	held, err := p.recall(&f)
+	held, err := p.recall(f)
 	if err != nil {
-		return f, err
-	}
-	here := held.Folder == b.source.folder || held.Folder == "" && b.source.folder == p.Replica
-	if f.old != nil && here && held.Entry != nil && held.Stamp == f.stamp && f.old.Kind == f.entry.Kind {
-		f.entry, f.recorded = *f.old.Entry, true
-		return f, nil
-	}
-	if name != "." {
-		err = p.hash(ctx, dir, name, &f)
+		return err
+	} else if p.Mode == Adopt {
+		return p.adopt(ctx, dir, name, held, f)
 	}
 	// A replica that ferry looks after is a better copy to count than the user's own.
-	f.recorded = held.Entry != nil && held.Folder == "" && !here
-	return f, err
+	inReplica, fromReplica := held.Entry != nil && held.Folder == "", b.source.folder == p.Replica
+	known, err := p.known(held, fromReplica, f)
+	if err == nil && name != "." && (!known || p.Check != nil) {
+		err = p.read(ctx, dir, name, known, f)
+	}
+	if err != nil {
+		return err
+	}
+	same := f.old != nil && f.old.Resembles(&f.entry)
+	f.recorded = same && held.Entry != nil && (inReplica && (!fromReplica || known) || !p.Copy && held.Place == f.place)
+	f.imports = p.Mode == Publish && !f.recorded && !fromReplica && (p.Copy || inReplica)
+	if f.entry.Attrs = ""; f.old != nil {
+		f.entry.Attrs = f.old.Attrs
+	}
+	if name != "." {
+		if f.entry.Attrs, err = p.Tagger.Apply(f.entry.Path, cmp.Or(f.registered, f.entry.Attrs)); err != nil {
+			return skipError{err}
+		}
+	}
+	return nil
+}
+
+// known fills in a file's hashes, if it has been hashed as it now is.
+func (p *publisher) known(held catalog.Copy, fromReplica bool, f *finding) (bool, error) {
+	var hashed *manifest.Entry
+	switch stamp := f.place.Stamp; {
+	case held.Entry == nil:
+	case held.Place == f.place, held.Folder == "" && fromReplica && held.Stamp == stamp:
+		hashed = f.old.Entry
+	case held.Folder == "" && p.Copy && stamp.Size == f.old.Size && stamp.ModTime == f.old.ModTime && stamp.ChangeTime <= held.Stamp.ChangeTime:
+		hashed = f.old.Entry // it has not changed since it was copied
+	}
+	if p.Mode == Register {
+		earlier, found, err := p.Catalog.Enrolled(p.Dataset, f.entry.Path)
+		if f.registered = earlier.Entry.Attrs; err != nil {
+			return false, err
+		} else if found && earlier.Place == f.place {
+			hashed = &earlier.Entry
+		}
+	}
+	if hashed == nil || hashed.Kind != f.entry.Kind {
+		return false, nil
+	}
+	f.entry = *hashed
+	return true, nil
+}
+
+// adopt counts a file as this site's copy, if it is the one that the dataset has.
+func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held catalog.Copy, f *finding) error {
+	if f.old == nil || (name == ".") != (f.old.Kind == manifest.Folder) {
+		return skipError{ErrForeign}
+	}
+	if f.place.Folder == p.Replica {
+		f.place.Folder = ""
+	}
+	if f.recorded = held.Entry != nil && (held.Place == f.place || held.Folder == "" && f.place.Folder != ""); !f.recorded && name != "." {
+		if f.place.Stamp.Size != f.old.Size {
+			return skipError{fmt.Errorf("it has %d bytes, and the dataset's has %d", f.place.Stamp.Size, f.old.Size)}
+		}
+		if err := p.read(ctx, dir, name, false, f); err != nil {
+			return err
+		} else if f.entry.Hash != f.old.Hash {
+			return skipError{errors.New("its content is not the dataset's")}
+		}
+	}
+	f.entry, f.contested = *f.old.Entry, false
+	return nil
 }
 
 // recall fills in what the dataset has at the finding's path, and returns this site's copy of it.
@@ -148,59 +214,13 @@ func (p *publisher) recall(f *finding) (catalog.Copy, error) {
 	if err != nil || !found {
 		return catalog.Copy{}, err
 	}
-	f.old = &old
+	if f.old = &old; p.conflicts {
+		contenders, _ := p.Catalog.Contenders(p.Dataset, name) // its row has just been read
+		f.contested = len(contenders) > 0
+	}
 	held, found, err := p.Catalog.Copy(p.Dataset, name)
 	if !found || held.Page != old.Page || held.Chunks != old.Chunks {
 		held = catalog.Copy{}
 	}
 	return held, err
-}
-
-// hash reads a file once, and makes sure that it did not change meanwhile.
-func (p *publisher) hash(ctx context.Context, dir disk.Dir, name string, f *finding) error {
-	if f.stamp.Size > manifest.MaxFileSize {
-		return skipError{errors.New("it is over the file size limit of 64 TiB")}
-	}
-	if !bell.Sleep(ctx, settleTime(f.stamp)) {
-		return ctx.Err()
-	}
-	file, err := dir.Open(name, os.O_RDONLY, 0)
-	if err != nil {
-		return skipError{err}
-	}
-	defer file.Close()
-	var keepErr error
-	digest, err := p.Cargo.Digest(ctx, chunk.Digester{
-		Adler32:  true,
-		Progress: func(bytes int64) { p.Tally.Hashed.Add(bytes) },
-		Keep: func(id chunk.Hash, data []byte) error {
-			keepErr = p.Catalog.Keep(p.Dataset, id, data)
-			return keepErr
-		},
-	}, file, f.stamp.Size)
-	if fatal := errors.Join(keepErr, ctx.Err()); fatal != nil {
-		return fatal
-	}
-	after, statErr := file.Stat()
-	if errors.Is(err, io.ErrUnexpectedEOF) || statErr == nil && after.Stamp != f.stamp {
-		return skipError{errMoving}
-	}
-	if err = errors.Join(disk.Cause(err), statErr); err != nil {
-		return skipError{err}
-	}
-	f.entry.Size, f.entry.ModTime, f.entry.Hash, f.entry.Adler32 = f.stamp.Size, f.stamp.ModTime, digest.Hash, digest.Adler32
-	return nil
-}
-
-// settleTime returns how long to wait before reading a file that has only just been written. File
-// times advance in ticks, and a second write within the same tick would leave no trace.
-func settleTime(s disk.Stamp) time.Duration {
-	tick := 20 * time.Millisecond
-	if s.ChangeTime%int64(time.Second) == 0 {
-		tick = 2 * time.Second
-	}
-	if age := time.Since(time.Unix(0, s.ChangeTime)); age.Abs() < tick {
-		return tick - max(age, 0)
-	}
-	return 0
 }

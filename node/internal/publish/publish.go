@@ -8,7 +8,8 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
-	"syscall"
+
+	"github.com/ferrymesh/ferry/internal/listing"
 
 	"golang.org/x/sync/errgroup"
 
@@ -22,16 +23,37 @@ import (
 // flushFiles is how many files share a sync.
 const flushFiles = 8192
 
-// A Job is one call of publish.
+// A Mode says what becomes of the files.
+type Mode int
+
+// The modes.
+const (
+	Publish Mode = iota
+	// Register keeps them private, for [Release].
+	Register
+	// Adopt only counts those that the dataset has already as this site's copies.
+	Adopt
+)
+
+// A Job is one look at some paths.
 type Job struct {
 	Disk    disk.Disk
 	Cargo   cargo.Handler
 	Catalog *catalog.Catalog
 	Dataset catalog.Name
+	Mode    Mode
 	// Paths are absolute. A folder's contents land at the top of the dataset.
 	Paths  []string
 	Filter glob.Filter
-	Attrs  map[string]string
+	Intent catalog.Intent
+	Tagger *Tagger
+	// Check and Watch may be nil.
+	Check *listing.Checker
+	Watch *Watch
+	// Copy has all files brought into the replica by Import. Otherwise only those are that it has an earlier
+	// version of.
+	Copy   bool
+	Import func(context.Context, catalog.Name, disk.Dir, []manifest.Entry, func(path string, stamp disk.Stamp, err error)) error
 	// Home is never published. Replica is where the site's replica of the dataset is or would be.
 	Home, Replica string
 	// Skip is told of each path that is passed over, one call at a time.
@@ -41,27 +63,47 @@ type Job struct {
 
 // A Tally counts a job's work while it runs.
 type Tally struct {
-	Added, Replaced, Unchanged atomic.Int64 // files
-	Hashed                     atomic.Int64 // bytes
+	Added, Replaced, Amended, Unchanged atomic.Int64 // files
+	Listed, Unlisted                    atomic.Int64 // files that were checked
+	Hashed                              atomic.Int64 // bytes
+}
+
+// Files returns how many have been dealt with.
+func (t *Tally) Files() int64 {
+	return t.Added.Load() + t.Replaced.Load() + t.Amended.Load() + t.Unchanged.Load()
 }
 
 type publisher struct {
 	Job
-	first    bool // the dataset is new, so there is nothing to compare with
-	draft    *catalog.Draft
-	skipping sync.Mutex
+	first, conflicts bool // the dataset is new, so there is nothing to compare with; it has some
+	draft            *catalog.Draft
+	memo             memo
+	skipping         sync.Mutex
 
 	// What has been examined in one source since the last flush.
 	source   *source
 	findings []finding
 }
 
-// Run returns the payload of the record to sign, or nil if nothing is new. All that it lists is
-// then on disk, and recorded as held.
-func (j Job) Run(ctx context.Context) (payload []byte, err error) {
+// An Outcome is what a job has come to.
+type Outcome struct {
+	// Payload is that of the record to sign, or nil if there is none. All that it lists is on disk, and
+	// recorded as held.
+	Payload   []byte
+	publisher *publisher
+}
+
+// Run does the job.
+func (j Job) Run(ctx context.Context) (_ *Outcome, err error) {
 	p := &publisher{Job: j, first: !j.Catalog.Has(j.Dataset)}
-	if p.draft, err = j.Catalog.Draft(j.Dataset, j.Attrs); err != nil {
-		return nil, err
+	for range j.Catalog.Conflicts(j.Dataset) {
+		p.conflicts = true
+		break
+	}
+	if j.Mode != Adopt {
+		if p.draft, err = j.Catalog.Draft(j.Dataset, j.Intent); err != nil {
+			return nil, err
+		}
 	}
 	for _, path := range []*string{&p.Home, &p.Replica} {
 		if resolved, err := j.Disk.Resolve(*path); err == nil {
@@ -75,10 +117,14 @@ func (j Job) Run(ctx context.Context) (payload []byte, err error) {
 		}
 		defer sources[i].dir.Close()
 	}
-	if err := p.pipeline(ctx, sources); err != nil {
-		return nil, err
+	if p.loadMemo(sources); j.Watch != nil {
+		j.Watch.beginLook()
 	}
-	return p.draft.Finish()
+	o := &Outcome{publisher: p}
+	if err = p.pipeline(ctx, sources); err == nil && j.Mode == Publish {
+		o.Payload, err = p.draft.Finish()
+	}
+	return o, err
 }
 
 // pipeline lists in one goroutine, hashes in several, and collects in the order of listing.
@@ -100,11 +146,10 @@ func (p *publisher) pipeline(ctx context.Context, sources []*source) error {
 	for range workers {
 		group.Go(func() error {
 			for b := range todo {
-				findings, err := p.examineBatch(ctx, b)
-				if err != nil {
+				if err := p.examineBatch(ctx, b); err != nil {
 					return err
 				}
-				b.done <- findings
+				close(b.done)
 			}
 			return nil
 		})
@@ -135,16 +180,20 @@ func put(ctx context.Context, to chan<- *batch, b *batch) error {
 func (p *publisher) collect(ctx context.Context, ordered <-chan *batch) error {
 	for b := range ordered {
 		if p.source != nil && b.source.folder != p.source.folder || len(p.findings) >= flushFiles {
-			if err := p.flush(); err != nil {
+			if err := p.flush(ctx); err != nil {
 				return err
 			}
 		}
 		p.source = b.source
 		select {
-		case findings := <-b.done:
-			for _, f := range findings {
-				p.count(f)
-				if !f.unchanged() || !f.recorded {
+		case <-b.done:
+			if b.settled != nil {
+				p.memo.settled = append(p.memo.settled, *b.settled)
+			}
+			for _, f := range b.findings {
+				if f.unchanged() && f.recorded {
+					p.count(f)
+				} else {
 					p.findings = append(p.findings, f)
 				}
 			}
@@ -152,56 +201,20 @@ func (p *publisher) collect(ctx context.Context, ordered <-chan *batch) error {
 			return ctx.Err()
 		}
 	}
-	return p.flush()
-}
-
-func (p *publisher) count(f finding) {
-	counter := &p.Tally.Replaced
-	if f.old == nil {
-		counter = &p.Tally.Added
-	} else if f.unchanged() {
-		counter = &p.Tally.Unchanged
-	}
-	counter.Add(f.entry.Totals().Files)
-}
-
-// flush syncs the files, which their writer may not have done, and only then records them.
-func (p *publisher) flush() error {
-	if len(p.findings) == 0 {
-		return nil
-	}
-	names, folders := make([]string, 0, len(p.findings)), map[string]bool{}
-	for _, f := range p.findings {
-		names = append(names, f.entry.Path)
-		for at := filepath.Dir(f.entry.Path); !folders[at]; at = filepath.Dir(at) {
-			names, folders[at] = append(names, at), true
-		}
-	}
-	// File systems that cannot be written have nothing to sync, and some say so.
-	if err := p.source.dir.Sync(names...); err != nil && !errors.Is(err, syscall.EINVAL) && !errors.Is(err, syscall.EROFS) && !errors.Is(err, errors.ErrUnsupported) {
-		return err
-	}
-	var held []catalog.Copy
-	for _, f := range p.findings {
-		var old *manifest.Entry
-		if f.unchanged() {
-			held = append(held, catalog.Copy{Item: *f.old, Folder: p.source.folder, Stamp: f.stamp})
-			continue
-		} else if f.old != nil {
-			old = f.old.Entry
-		}
-		if err := p.draft.Add(f.entry, old, p.source.folder, f.stamp); err != nil {
-			return err
-		}
-	}
-	if p.findings = p.findings[:0]; len(held) == 0 {
-		return nil
-	}
-	return p.Catalog.Hold(p.Dataset, held)
+	return p.flush(ctx)
 }
 
 func (p *publisher) skip(s *source, name string, reason error) {
+	p.refuse(s, name, disk.Stamp{}, reason)
+}
+
+// refuse names a path that is passed over, but only once to one who watches.
+func (p *publisher) refuse(s *source, name string, stamp disk.Stamp, reason error) {
+	path := filepath.Join(s.folder, name)
+	if p.Watch != nil && !p.Watch.refuse(path, stamp) {
+		return
+	}
 	p.skipping.Lock()
 	defer p.skipping.Unlock()
-	p.Skip(filepath.Join(s.folder, name), disk.Cause(reason))
+	p.Skip(path, disk.Cause(reason))
 }

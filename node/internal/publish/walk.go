@@ -63,7 +63,10 @@ type batch struct {
 	earlier []*source
 	folder  string
 	names   []string
-	done    chan []finding
+
+	done     chan struct{} // closed once the rest is set
+	findings []finding
+	settled  *fingerprint // if nothing is left to do for any of it
 }
 
 // A walker lists one source.
@@ -107,7 +110,7 @@ func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 			empty = false
 			break
 		}
-		if strings.HasPrefix(entry.Name, manifest.Reserved) && entry.Type.IsDir() || !w.wanted(path.Join(folder, entry.Name), entry.Type) {
+		if strings.HasPrefix(entry.Name, manifest.Reserved) && entry.Type.IsDir() || !w.wanted(join(folder, entry.Name), entry.Type) {
 			continue
 		}
 		if entries, empty = append(entries, entry), false; len(entries) == sortFiles {
@@ -117,7 +120,7 @@ func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 			entries = entries[:0]
 		}
 	}
-	if empty && folder != "." && w.Filter.Passes(folder) {
+	if empty && folder != "." && w.Watch == nil && w.Filter.Passes(folder) {
 		return w.emit(folder, nil)
 	}
 	return w.visit(folder, dir, entries)
@@ -183,5 +186,17 @@ func (w *walker) descend(folder string, parent disk.Dir, name string) error {
 }
 
 func (w *walker) emit(folder string, names []string) error {
-	return w.send(&batch{w.source, w.earlier, folder, names, make(chan []finding, 1)})
+	return w.send(&batch{source: w.source, earlier: w.earlier, folder: folder, names: names, done: make(chan struct{})})
+}
+
+// join is [path.Join] for a folder and a name that need no cleaning.
+func join(folder, name string) string {
+	switch {
+	case name == ".":
+		return folder
+	case folder == ".":
+		return name
+	default:
+		return folder + "/" + name
+	}
 }

@@ -8,6 +8,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/ferrymesh/ferry/internal/text"
+
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -62,7 +64,7 @@ func WriteStudy(dir string, runs []Summary) error {
 	return cmp.Or(writeJSON(dir, s), writePage(dir, s.page(keys)), writeTable(dir, "runs.csv", strings.Join(header, ","), rowsOf(runs, func(n int, r Summary) []string {
 		row := []string{RunFolder(n)}
 		for _, key := range keys {
-			row = append(row, words(r.Settings[key]))
+			row = append(row, setting(r.Settings[key]))
 		}
 		return append(row, number(r.Sites), number(r.Complete), number(r.VirtualSeconds), number(r.MovedBytes),
 			number(r.GossipSeconds.Median), number(r.GossipSeconds.P95), number(r.LookupSeconds.Median), number(r.LookupPeers.Median),
@@ -168,4 +170,12 @@ func verdict(s Summary) string {
 		return "Broken"
 	}
 	return "Held"
+}
+
+// setting leaves a plain number as one, so that a sweep can be plotted.
+func setting(value string) string {
+	if n, err := strconv.ParseFloat(value, 64); err == nil && number(n) == value {
+		return value
+	}
+	return text.Cell(value)
 }

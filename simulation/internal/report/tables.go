@@ -10,19 +10,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/text"
+
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
-
-// words keeps a spreadsheet from taking text for a formula.
-func words(text string) string {
-	if text != "" && strings.Contains("=+-@\t\r", text[:1]) {
-		return "'" + text
-	}
-	return text
-}
 
 func number[N int | int64 | float64](n N) string { return strconv.FormatFloat(float64(n), 'f', -1, 64) }
 
@@ -39,9 +33,9 @@ func secsIf(happened bool, d time.Duration) string {
 }
 
 func writeTable(dir, name, header string, rows [][]string) error {
-	var text bytes.Buffer
-	err := csv.NewWriter(&text).WriteAll(append([][]string{strings.Split(header, ",")}, rows...))
-	return errors.Join(err, os.WriteFile(filepath.Join(dir, name), text.Bytes(), 0o666))
+	var table bytes.Buffer
+	err := csv.NewWriter(&table).WriteAll(append([][]string{strings.Split(header, ",")}, rows...))
+	return errors.Join(err, os.WriteFile(filepath.Join(dir, name), table.Bytes(), 0o666))
 }
 
 func rowsOf[T any](items []T, row func(int, T) []string) [][]string {
@@ -98,21 +92,21 @@ func (r Run) where(e scenario.Event) string {
 }
 
 func (r Run) writeTables(dir string) error {
-	site := func(i int) string { return words(r.SiteName(i)) }
+	site := func(i int) string { return text.Cell(r.SiteName(i)) }
 	share := func(s float64) string { return strconv.FormatFloat(s, 'f', 4, 64) }
 	return errors.Join(
 		writeTable(dir, "sites.csv", "site,complete,sent_bytes,received_bytes,shortfall", rowsOf(r.Result.Sites, func(i int, s engine.SiteResult) []string {
-			return []string{site(i), strconv.FormatBool(s.Shortfall == ""), number(s.Sent), number(s.Received), words(s.Shortfall)}
+			return []string{site(i), strconv.FormatBool(s.Shortfall == ""), number(s.Sent), number(s.Received), text.Cell(s.Shortfall)}
 		})),
 		writeTable(dir, "transfers.csv", "site,dataset,kind,bytes,start_seconds,end_seconds", rowsOf(r.Transfers, func(_ int, t engine.Transfer) []string {
-			return []string{site(t.Site), words(string(t.Dataset)), string(t.Kind), number(t.Bytes), secs(t.Start), secsIf(t.Done, t.End)}
+			return []string{site(t.Site), text.Cell(string(t.Dataset)), string(t.Kind), number(t.Bytes), secs(t.Start), secsIf(t.Done, t.End)}
 		})),
 		writeTable(dir, "routes.csv", "route,dataset,group,bytes,start_seconds,end_seconds,outcome", rowsOf(r.Routes, func(_ int, t engine.Route) []string {
 			end := t.At + time.Duration(t.Seconds*float64(time.Second))
-			return []string{words(strings.Join(t.Route, " ")), words(string(t.Dataset)), words(t.Group), number(t.Bytes), secs(t.At), secs(end), string(t.Outcome)}
+			return []string{text.Cell(strings.Join(t.Route, " ")), text.Cell(string(t.Dataset)), text.Cell(t.Group), number(t.Bytes), secs(t.At), secs(end), string(t.Outcome)}
 		})),
 		writeTable(dir, "links.csv", "from,to,bits_per_second,latency_seconds,loss,bytes,mean_load,peak_load", rowsOf(r.directions(), func(_ int, d direction) []string {
-			return []string{words(d.from), words(d.to), number(8 * d.Rate), secs(*d.Latency), number(*d.Loss), number(d.bytes), share(d.mean), share(d.peak)}
+			return []string{text.Cell(d.from), text.Cell(d.to), number(8 * d.Rate), secs(*d.Latency), number(*d.Loss), number(d.bytes), share(d.mean), share(d.peak)}
 		})),
 		writeTable(dir, "timeline.csv", "seconds,moved_bytes,placed_bytes,sites_up", rowsOf(r.Timeline, func(_ int, s engine.Sample) []string {
 			return []string{secs(s.At), number(s.Moved), number(s.Placed), number(s.Up)}
@@ -124,6 +118,6 @@ func (r Run) writeTables(dir string) error {
 			return []string{site(l.Site), secs(l.At), secsIf(l.Found > 0, l.First), secs(l.Took), number(l.Found), number(l.Asked), strconv.FormatBool(l.Whole)}
 		})),
 		writeTable(dir, "faults.csv", "kind,where,start_seconds,end_seconds", rowsOf(r.faults(), func(_ int, e scenario.Event) []string {
-			return []string{string(e.Kind), words(r.where(e)), secs(e.At), secsIf(e.For != scenario.Forever, e.At+e.For)}
+			return []string{string(e.Kind), text.Cell(r.where(e)), secs(e.At), secsIf(e.For != scenario.Forever, e.At+e.For)}
 		})))
 }

@@ -46,6 +46,9 @@ func (HollowCargo) Digest(_ context.Context, how chunk.Digester, f disk.File, si
 	return chunk.Digest{Hash: c.Hash(), Adler32: 1}, err
 }
 
+// Stream implements [cargo.Handler].
+func (HollowCargo) Stream(context.Context, io.Writer, disk.File, int64) error { return errHollow }
+
 // Top implements [cargo.Handler].
 func (HollowCargo) Top(chunk.Hash, int64) (chunk.Branch, bool) { return chunk.Branch{}, false }
 
@@ -161,9 +164,9 @@ func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(cargo
 	})
 }
 
-func (p hollowProof) Intact(_ context.Context, f disk.File, chunks ranges.Range) (intact ranges.Set) {
-	c, err := contentsOf(f)
-	if err != nil || c.id != p.hash {
+func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, use func(cargo.Piece) error) error {
+	c, _ := contentsOf(f)
+	if c.id != p.hash {
 		return nil
 	}
 	for _, r := range c.written.Subtract(c.bad) {
@@ -171,9 +174,13 @@ func (p hollowProof) Intact(_ context.Context, f disk.File, chunks ranges.Range)
 		if r.Hi == p.size {
 			whole.Hi = chunk.Count(p.size)
 		}
-		intact = intact.Append(whole.Clip(chunks))
+		if whole = whole.Clip(chunks); whole.Len() > 0 {
+			if err := use(hollowPiece{p, whole}); err != nil {
+				return err
+			}
+		}
 	}
-	return intact
+	return nil
 }
 
 type hollowPiece struct {

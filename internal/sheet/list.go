@@ -1,23 +1,35 @@
-package text
+package sheet
 
 import (
 	"bytes"
 	"fmt"
 	"strconv"
 	"strings"
+
+	"github.com/ferrymesh/ferry/internal/text"
 )
 
-// List reads names, one a line. Spaces around a name, and quotes, are no part of it. Names that end in
+// List reads paths, one a line or in a table. Spaces around a name, and quotes, are no part of it. Names that end in
 // NUL bytes instead, as `find -print0` writes them, are taken exactly as they are.
 func List(data []byte) (names []string, err error) {
 	if exact := bytes.Split(data, []byte{0}); len(exact) > 1 && len(exact[len(exact)-1]) == 0 && !wide(data) {
 		for _, name := range exact[:len(exact)-1] {
-			names = append(names, string(name))
+			names = append(names, CleanPath(string(name)))
 		}
 		return names, nil
 	}
-	if data, err = Decode(data); err != nil {
+	if data, err = text.Decode(data); err != nil {
 		return nil, err
+	}
+	// A file may well be called "name", but hardly "path".
+	if h, found := findHeader(data); found && len(h.names) > 1 {
+		table, err := Read(data)
+		for i := 0; err == nil && i < len(table.Rows); i++ {
+			names = append(names, table.Rows[i].Path)
+		}
+		return names, err
+	} else if found && h.names[0] != "name" && h.names[0] != "file" {
+		data = append(bytes.Repeat([]byte("\n"), h.line), data[h.end:]...)
 	}
 	for i, line := range strings.Split(string(data), "\n") {
 		name := strings.TrimSpace(line)
@@ -26,8 +38,8 @@ func List(data []byte) (names []string, err error) {
 				return nil, fmt.Errorf(`line %d: within quotes, write \ as \\ and " as \"`, i+1)
 			}
 		}
-		if name != "" {
-			names = append(names, name)
+		if strings.Trim(name, ",;") != "" && !strings.HasPrefix(line, "# ") {
+			names = append(names, CleanPath(name))
 		}
 	}
 	return names, nil

@@ -1,0 +1,198 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/query"
+	"github.com/ferrymesh/ferry/node/internal/publish"
+)
+
+// FileAttrs are the ways of giving files attributes. Where they disagree, a later one wins.
+type FileAttrs struct {
+	// EachFile is set on all the files.
+	EachFile map[string]string `json:"each_file,omitempty"`
+	// Patterns are regular expressions whose named groups become attributes. Each is tried on a file's name, and
+	// then on its path.
+	Patterns []string   `json:"patterns,omitempty"`
+	Table    []AttrsRow `json:"table,omitempty"`
+}
+
+// An AttrsRow has the attributes of one file.
+type AttrsRow struct {
+	// Path may have more folders before it than the file has in the dataset, or none if no row has any.
+	Path  Path              `json:"path"`
+	Attrs map[string]string `json:"attrs"`
+}
+
+func (a FileAttrs) tagger(unset []string) (*publish.Tagger, error) {
+	t, err := publish.NewTagger(a.EachFile, unset, a.Patterns)
+	loose := !slices.ContainsFunc(a.Table, func(row AttrsRow) bool { return strings.ContainsAny(string(row.Path), `/\`) })
+	for i := 0; i < len(a.Table) && err == nil; i++ {
+		err = t.AddRow(string(a.Table[i].Path), a.Table[i].Attrs, loose)
+	}
+	return t, err
+}
+
+func (r *PublishResult) warnOf(t *publish.Tagger) {
+	r.warn(t.Unmatched.Load(), "file", "no pattern fits %s")
+	if unused := t.Unused(); len(unused) > 0 {
+		r.warn(int64(len(unused)), "row", "no file was found for %s of the table, such as "+strings.ReplaceAll(fmt.Sprintf("%.200q", unused[0]), "%", "%%"))
+	}
+}
+
+// revise makes one publication about a dataset that exists, and that must be known in full.
+func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalog.Intent, fill func(context.Context, *catalog.Draft) error) (result PublishResult, err error) {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	if err := n.mayPublish(name); err != nil {
+		return result, err
+	}
+	if _, err := n.learn(ctx, name); err != nil {
+		return result, err
+	}
+	return n.draft(ctx, name, intent, true, fill, func() error { return nil })
+}
+
+// draft fills and signs a publication, and then does something more within the same turn.
+func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalog.Intent, whole bool, fill func(context.Context, *catalog.Draft) error, then func() error) (result PublishResult, err error) {
+	done, err := n.takeTurn(ctx, name, whole)
+	if err != nil {
+		return result, err
+	}
+	defer done()
+	draft, err := n.catalog.Draft(name, intent)
+	if err == nil {
+		err = fill(ctx, draft)
+	}
+	if err != nil {
+		return result, err
+	}
+	payload, err := draft.Finish()
+	if result.Changes = draft.Counted(); err == nil {
+		result.Dataset, err = n.sign(ctx, name, payload)
+	}
+	if err == nil {
+		err = then()
+	}
+	return result, err
+}
+
+// AttrOptions correct the attributes of a dataset, of some of its files, or both.
+type AttrOptions struct {
+	Dataset catalog.Name `json:"dataset"`
+	// Attrs are set on the dataset, and Unset removed from it.
+	Attrs map[string]string `json:"attrs,omitempty"`
+	Unset []string          `json:"unset,omitempty"`
+	// The files that are chosen lose FileUnset, and get FileAttrs.
+	Choice
+	FileAttrs
+	FileUnset []string `json:"file_unset,omitempty"`
+	Message   string   `json:"message,omitempty"`
+}
+
+// SetAttrs publishes new attributes. It reads no file, and makes no site fetch any.
+func (n *Node) SetAttrs(ctx context.Context, o AttrOptions) (PublishResult, error) {
+	selection, selectErr := o.selection()
+	tagger, err := o.tagger(o.FileUnset)
+	if err = cmp.Or(selectErr, err); err == nil && tagger.Idle() && !selection.PassesAll() {
+		err = fault.Invalid("files are chosen, but no attribute is given for files")
+	}
+	if err != nil {
+		return PublishResult{}, err
+	}
+	var chosen int64
+	result, err := n.revise(ctx, o.Dataset, catalog.Intent{Attrs: o.Attrs, Unset: o.Unset, Message: o.Message}, func(ctx context.Context, d *catalog.Draft) (err error) {
+		if tagger.Idle() {
+			return nil
+		}
+		chosen, err = n.eachChosen(ctx, o.Dataset, selection, func(entry manifest.Entry) error {
+			attrs, err := tagger.Apply(entry.Path, entry.Attrs)
+			if err != nil {
+				return fmt.Errorf("%q: %w", entry.Path, err)
+			} else if attrs == entry.Attrs || entry.Kind == manifest.Folder {
+				return nil
+			}
+			entry.Attrs = attrs
+			return d.Add(entry, nil)
+		})
+		return err
+	})
+	result.Unchanged = chosen - result.Amended
+	result.warnOf(tagger)
+	return result, err
+}
+
+// eachChosen fails if a selection chooses nothing, or lists a path that does not exist.
+func (n *Node) eachChosen(ctx context.Context, name catalog.Name, selection query.Selection, do func(manifest.Entry) error) (files int64, _ error) {
+	for _, path := range selection.Globs.Only {
+		if _, found, err := n.catalog.Lookup(name, path); err != nil || !found {
+			return 0, cmp.Or(err, fault.NotFound("it has no file %q; `ferry files` lists them", path))
+		}
+	}
+	some := false
+	for item, err := range n.catalog.Select(name, selection) {
+		if err = cmp.Or(err, ctx.Err()); err == nil {
+			err = do(*item.Entry)
+		}
+		if err != nil {
+			return 0, err
+		}
+		files, some = files+item.Totals().Files, true
+	}
+	if !some && !selection.PassesAll() {
+		return 0, fault.NotFound("none of its files matches; `ferry files` lists them")
+	}
+	return files, nil
+}
+
+// WithdrawOptions say what leaves a dataset.
+type WithdrawOptions struct {
+	Dataset catalog.Name `json:"dataset"`
+	Choice
+	// All withdraws the dataset as a whole, in place of a choice.
+	All     bool   `json:"all,omitempty"`
+	Message string `json:"message,omitempty"`
+}
+
+// Withdraw takes files out of a dataset. Each site sets its copies aside, and earlier versions keep them.
+func (n *Node) Withdraw(ctx context.Context, o WithdrawOptions) (PublishResult, error) {
+	selection, err := o.selection()
+	if err == nil && o.All != selection.PassesAll() {
+		err = fault.Invalid("choose some files, or else give --all for the whole dataset")
+	}
+	if err != nil {
+		return PublishResult{}, err
+	}
+	return n.revise(ctx, o.Dataset, catalog.Intent{Message: o.Message, Withdraws: o.All}, func(ctx context.Context, d *catalog.Draft) error {
+		_, err := n.eachChosen(ctx, o.Dataset, selection, func(entry manifest.Entry) error {
+			return d.Add(manifest.Entry{Path: entry.Path, Kind: manifest.Withdrawn, Hash: manifest.Empty}, nil)
+		})
+		return err
+	})
+}
+
+// CloseOptions name a dataset that is to change no more.
+type CloseOptions struct {
+	Dataset catalog.Name `json:"dataset"`
+	Message string       `json:"message,omitempty"`
+}
+
+// CloseDataset ends a dataset for good, as this node now knows it. Any publication that it has not heard of
+// becomes void.
+func (n *Node) CloseDataset(ctx context.Context, o CloseOptions) (PublishResult, error) {
+	return n.revise(ctx, o.Dataset, catalog.Intent{Message: o.Message, Closes: true}, func(context.Context, *catalog.Draft) error {
+		dataset, err := n.catalog.Dataset(o.Dataset)
+		if err == nil && dataset.Conflicts > 0 {
+			err = errors.New("it has conflicts, which could then never be settled; `ferry conflicts` lists them")
+		}
+		return err
+	})
+}

@@ -1,0 +1,88 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/policy"
+)
+
+func (n *Node) mayPublish(name catalog.Name) error {
+	if _, err := catalog.ParseName(string(name)); err != nil {
+		return err
+	}
+	self := n.ledger.Self()
+	return cmp.Or(self.Standing(time.Now()), policy.MayPublish(self.Certificate, name.Scope()))
+}
+
+// takeTurn waits for the other calls that change a dataset, and brings its list of files up to date. Unless
+// that must be whole, what can be had of it will do.
+func (n *Node) takeTurn(ctx context.Context, name catalog.Name, whole bool) (done func(), err error) {
+	if done, err = n.publishing.take(ctx, name); err != nil {
+		return nil, err
+	}
+	incomplete, err := catalog.SplitIncomplete(n.transfer.Resolve(ctx, name))
+	if err != nil || incomplete != nil && whole {
+		done()
+		return nil, cmp.Or(err, incomplete)
+	} else if incomplete != nil {
+		n.options.Logger.Warn("going on without having seen all that others published", "dataset", name, "reason", incomplete)
+	}
+	return done, nil
+}
+
+// sign signs a publication, if there is one, and makes it and this site's copy known.
+func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (catalog.Dataset, error) {
+	if n.catalog.HasHeld(name) || payload != nil {
+		defer n.announce(name)
+	}
+	if payload != nil {
+		r, err := n.ledger.Sign(record.Publication, name.Topic(), payload)
+		if err != nil {
+			return catalog.Dataset{}, err
+		}
+		_, err = catalog.SplitIncomplete(n.transfer.Resolve(ctx, name)) // it has been warned of
+		if n.neighbours.tell(ctx, r); err != nil {
+			return catalog.Dataset{}, err
+		}
+	}
+	return n.catalog.Dataset(name)
+}
+
+// turns lets one call at a time work on each dataset.
+type turns struct {
+	mu   sync.Mutex
+	busy map[catalog.Name]chan struct{}
+}
+
+func (t *turns) take(ctx context.Context, name catalog.Name) (done func(), err error) {
+	for {
+		t.mu.Lock()
+		other, busy := t.busy[name]
+		if !busy {
+			break
+		}
+		t.mu.Unlock()
+		select {
+		case <-other:
+		case <-ctx.Done():
+			return nil, context.Cause(ctx)
+		}
+	}
+	defer t.mu.Unlock()
+	if t.busy == nil {
+		t.busy = map[catalog.Name]chan struct{}{}
+	}
+	mine := make(chan struct{})
+	t.busy[name] = mine
+	return func() {
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.busy, name)
+		close(mine)
+	}, nil
+}
