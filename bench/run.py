@@ -26,6 +26,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import catalog
 import routes
 import sites
 import wan
@@ -208,6 +209,11 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "urgent": routes.urgent,
     "estimate": routes.estimate,
     "big-job": routes.big_job,
+    "million": catalog.million,
+    "again": catalog.again,
+    "hashing": catalog.hashing,
+    "datasets": partial(catalog.newcomer, catalog.PUBLICATIONS),
+    "history": partial(catalog.newcomer, 1),
     "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
     "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
     "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),

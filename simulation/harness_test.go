@@ -7,6 +7,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -150,7 +151,7 @@ func (s site) mustGet(want files) node.GetResult {
 // has reports whether a folder would hold exactly these files after a power cut.
 func (s site) has(folder string, want files) bool {
 	durable := s.Disk.Files(folder, true)
-	maps.DeleteFunc(durable, func(name string, _ simdisk.Contents) bool { return len(name) > 14 && name[:14] == ".ferry-partial" })
+	maps.DeleteFunc(durable, func(name string, _ simdisk.Contents) bool { return strings.HasPrefix(name, ".ferry-partial") })
 	return maps.EqualFunc(durable, want, func(got simdisk.Contents, want []byte) bool { return bytes.Equal(got.Bytes(), want) })
 }
 
