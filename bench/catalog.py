@@ -174,6 +174,9 @@ def newcomer(datasets: int, s: Settings) -> str:
                     raise RuntimeError("the newcomer lacks files")
                 line += f"; caught up in {time.monotonic() - start:.1f} s"
                 time.sleep(5)
+                before = sum(network.sent())
+                time.sleep(60)
+                line += f"; a minute in agreement {(sum(network.sent()) - before) / 1e3:.1f} KB"
             before = sum(network.sent())
             late.ferry("ls", "--where", where)
             line += f"; connecting and agreeing again {(sum(network.sent()) - before) / 1e3:.1f} KB"

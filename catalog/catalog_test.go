@@ -15,6 +15,7 @@ import (
 	"github.com/ipfs/go-datastore/namespace"
 	pebbleds "github.com/ipfs/go-ds-pebble"
 	"github.com/libp2p/go-libp2p/core/crypto"
+	"golang.org/x/sync/errgroup"
 	"pgregory.net/rapid"
 
 	"github.com/ferrymesh/ferry/internal/check"
@@ -236,7 +237,7 @@ func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 	check.That(t, check.Must(all[1].Superseded(name, "a", chunk.Sum([]byte("old")))), "the old content is forgotten")
 }
 
-func TestLargeManifestsAreIndexed(t *testing.T) {
+func TestALargeManifestIsIndexedAndFoldedOnce(t *testing.T) {
 	all, files := sites(t, 2), map[string]string{}
 	for i := range maxDirect*manifest.MaxEntries + 1 {
 		files[fmt.Sprintf("%05d", i)] = "x"
@@ -244,8 +245,12 @@ func TestLargeManifestsAreIndexed(t *testing.T) {
 	r := all[0].publish(files, Intent{})
 	check.That(t, len(r.Raw) < 300, "the record has %d bytes", len(r.Raw))
 	all[1].hear(r)
-	check.OK(t, all[1].resolve())
+	var callers errgroup.Group
+	callers.Go(all[1].resolve)
+	callers.Go(all[1].resolve)
+	check.OK(t, callers.Wait())
 	check.Equal(t, len(check.All(t, all[1].Entries(name, ""))), len(files))
+	check.Equal(t, len(check.All(t, all[1].KnownPages(name, true))), maxDirect+1)
 }
 
 func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {

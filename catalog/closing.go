@@ -70,7 +70,7 @@ func (c *Catalog) conclude(tx *kv.Tx, s *summary, valid []event, clean bool) err
 	for _, e := range valid {
 		wanted[e.rank()] = true
 	}
-	s.Closing.Settled, s.Unfolded = true, 0
+	s.Closing.Settled, s.Unfolded, s.Waiting = true, 0, nil
 	for p, err := range unfolded.Values(c.db, s.Name.key()) { // some may have come since the history was read
 		if err != nil {
 			return err

@@ -11,8 +11,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// A fold applies pages to one dataset, in one transaction. The result does not depend on their order, and
-// applying one twice changes nothing.
+// A fold applies pages to one dataset, in one transaction. The result does not depend on their order.
 type fold struct {
 	tx      *kv.Tx
 	summary *summary
@@ -23,11 +22,11 @@ type fold struct {
 	subjects   []byte
 }
 
-// A step is one page of a publication. The last one marks the publication as folded.
+// A step is one page of a publication or, after the last, marks the publication as folded.
 type step struct {
-	rank rank
-	page *manifest.Page
-	last bool
+	rank   rank
+	number int
+	page   *manifest.Page
 }
 
 // apply returns the pages of which this site has come to hold something.
@@ -53,17 +52,19 @@ func (c *Catalog) apply(name Name, steps []step) (held []chunk.Hash, err error) 
 
 func (f *fold) step(s step) error {
 	// Another caller may have been quicker, or a closing may have made the publication void.
-	_, wanted, err := unfolded.Get(f.tx, f.folder+s.rank.key())
-	if !wanted {
+	key := f.folder + s.rank.key()
+	p, wanted, err := unfolded.Get(f.tx, key)
+	if !wanted || p.Steps != s.number {
 		return err
 	}
-	if s.last {
-		unfolded.Delete(f.tx, f.folder+s.rank.key())
-		f.summary.Unfolded--
-	}
 	if s.page == nil {
+		unfolded.Delete(f.tx, key)
+		f.summary.Unfolded--
+		f.summary.Waiting = slices.DeleteFunc(f.summary.Waiting, func(r rank) bool { return r == s.rank })
 		return nil
 	}
+	p.Steps++
+	unfolded.Put(f.tx, key, p)
 	journal.Put(f.tx, numbered(f.summary.Name, f.pulse.Folds), s.page.ID)
 	f.pulse.Folds++
 	for i := 0; i < len(s.page.Entries) && err == nil; i++ {

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
+	"slices"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
@@ -44,7 +46,7 @@ func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 	}
 	r := &resolution{Catalog: c, name: name, fetch: fetch}
 	var batch []pending
-	for p, err := range unfolded.Values(c.db, name.key()) {
+	for p, err := range c.waiting(s) {
 		if batch = append(batch, p); err == nil && len(batch) == foldBatch {
 			err, batch = r.resolve(ctx, batch), batch[:0]
 		}
@@ -56,6 +58,20 @@ func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 		return cmp.Or(err, r.incomplete)
 	}
 	return errGap
+}
+
+// waiting yields the publications that were not folded when a summary was read, and still are not.
+func (c *Catalog) waiting(s summary) iter.Seq2[pending, error] {
+	if s.Closing != nil || int64(len(s.Waiting)) != s.Unfolded {
+		return unfolded.Values(c.db, s.Name.key())
+	}
+	return func(yield func(pending, error) bool) {
+		for _, r := range slices.SortedFunc(slices.Values(s.Waiting), rank.compare) {
+			if p, found, err := unfolded.Get(c.db, s.Name.key()+"/"+r.key()); (found || err != nil) && !yield(p, err) {
+				return
+			}
+		}
+	}
 }
 
 type resolution struct {
@@ -82,25 +98,25 @@ func (r *resolution) resolve(ctx context.Context, batch []pending) error {
 			return ctx.Err()
 		} else if err != nil {
 			r.incomplete = cmp.Or[error](r.incomplete, &IncompleteError{err})
-		} else if err := r.add(ctx, p.Rank, leaves); err != nil {
+		} else if err := r.add(ctx, p, leaves); err != nil {
 			return err
 		}
 	}
 	return r.flush()
 }
 
-func (r *resolution) add(ctx context.Context, order rank, leaves []chunk.Hash) error {
-	for _, id := range leaves {
-		page, err := r.Page(r.name, id)
+func (r *resolution) add(ctx context.Context, p pending, leaves []chunk.Hash) error {
+	for i := p.Steps; i < len(leaves); i++ {
+		page, err := r.Page(r.name, leaves[i])
 		if err = cmp.Or(ctx.Err(), err); err == nil && r.entries+len(page.Entries) > manifest.MaxEntries {
 			err = r.flush()
 		}
 		if err != nil {
 			return err
 		}
-		r.steps, r.entries = append(r.steps, step{rank: order, page: page}), r.entries+len(page.Entries)
+		r.steps, r.entries = append(r.steps, step{p.Rank, i, page}), r.entries+len(page.Entries)
 	}
-	r.steps = append(r.steps, step{rank: order, last: true})
+	r.steps = append(r.steps, step{p.Rank, len(leaves), nil})
 	return nil
 }
 

@@ -68,7 +68,8 @@ func (c *Catalog) Search(name Name, selections query.Selections) (items []manife
 	subject := query.Subject{Inherited: c.Attrs(name)}
 	var paths []string
 	for rest, err := range segments.Values(c.db, name.key()) {
-		for ok := true; err == nil && rest != "" && filter != nil; {
+		for err == nil && rest != "" && filter != nil {
+			var ok bool
 			if rest, ok = cutSubject(rest, &subject); !ok {
 				err = errDamagedIndex
 			} else if filter.Passes(&subject) {

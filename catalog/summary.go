@@ -20,7 +20,8 @@ const (
 	maxAuthors = 8
 	// keptHeads is how many heads a summary lists. A long history that arrives in no order has thousands
 	// for a while, which are then only counted.
-	keptHeads = 64
+	keptHeads  = 64
+	maxWaiting = 8
 )
 
 var (
@@ -54,6 +55,8 @@ type summary struct {
 	// Folded counts the files that are in the index, and Unfolded the publications that are not.
 	Folded   manifest.Totals `cbor:"5,keyasint"`
 	Unfolded int64           `cbor:"6,keyasint,omitempty"`
+	// Waiting is some of the latter. While that is all, nobody need scan past the rows of those that were.
+	Waiting []rank `cbor:"15,keyasint,omitempty"`
 	// Gaps counts the parents that have not arrived.
 	Gaps      int64    `cbor:"7,keyasint,omitempty"`
 	Conflicts int64    `cbor:"13,keyasint,omitempty"`
@@ -79,13 +82,15 @@ func (e event) rank() rank { return rank{Depth: e.Publication.Depth, ID: e.ID} }
 func (e event) head() head { return head{e.rank(), e.Publication.Totals} }
 
 func (e event) pending() pending {
-	return pending{e.rank(), e.Publication.Pages, e.Publication.Indexed}
+	return pending{Rank: e.rank(), Pages: e.Publication.Pages, Indexed: e.Publication.Indexed}
 }
 
 type pending struct {
 	Rank    rank         `cbor:"1,keyasint"`
 	Pages   []chunk.Hash `cbor:"2,keyasint"`
 	Indexed bool         `cbor:"3,keyasint,omitempty"`
+	// Steps counts those that have been taken to fold it.
+	Steps int `cbor:"4,keyasint,omitempty"`
 }
 
 // summaryKey sorts by name. A name may end in a slash, and a key may not.
@@ -108,7 +113,9 @@ func (c *Catalog) Add(tx *kv.Tx, r record.Record) error {
 		s.Authors = slices.Insert(slices.DeleteFunc(s.Authors, func(id peer.ID) bool { return id == r.Author }), 0, r.Author)
 		s.Authors = s.Authors[:min(len(s.Authors), maxAuthors)]
 		if len(p.Pages) > 0 && (s.Closing == nil || !s.Closing.Settled) {
-			s.Unfolded++
+			if s.Unfolded++; len(s.Waiting) < maxWaiting {
+				s.Waiting = append(s.Waiting, e.rank())
+			}
 			unfolded.Put(tx, name.key()+"/"+e.rank().key(), e.pending())
 		}
 		return cmp.Or(s.link(tx, e), s.describe(tx, e))

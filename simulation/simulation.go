@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
 	"github.com/ferrymesh/ferry/simulation/internal/isolate"
 	"github.com/ferrymesh/ferry/simulation/internal/report"
@@ -35,15 +36,18 @@ type Scenario struct{ source scenario.Source }
 
 // Load reads a scenario from a TOML file.
 func Load(path string) (Scenario, error) {
-	text, err := scenario.ReadFile(path, scenario.MaxScenario)
-	return Scenario{scenario.Source{Path: path, Text: text}}, err
+	data, err := scenario.ReadFile(path, scenario.MaxScenario)
+	return Scenario{scenario.Source{Path: path, Text: data}}, err
 }
 
 // Parse makes a scenario of TOML text, whose paths start from the working directory. Its errors
 // show when it is run.
-func Parse(text string) Scenario {
-	return Scenario{scenario.Source{Path: "scenario", Text: []byte(text)}}
+func Parse(toml string) Scenario {
+	return Scenario{scenario.Source{Path: "scenario", Text: []byte(toml)}}
 }
+
+// Doubt says how the scenario's text may be misread, or nothing if it is Unicode.
+func (s Scenario) Doubt() string { return text.Guess(s.source.Text) }
 
 // OnTopology returns the scenario on the network in a GraphML or GML file instead of its own. The
 // zero Scenario has one site publish 10 GB, and all others subscribe.

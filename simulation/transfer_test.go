@@ -273,7 +273,12 @@ func TestTheWorkOfPublishingAndPullingIsLinearInFiles(t *testing.T) {
 			}
 			var n atomic.Int64
 			for _, d := range []*simdisk.Disk{founder.Disk, s.Disk} {
-				d.SetFault(func(simdisk.Op, string) error { n.Add(1); return nil })
+				d.SetFault(func(op simdisk.Op, path string) error {
+					if op != simdisk.OpRead || !strings.HasPrefix(path, world.Home) { // a lookup in the database is logarithmic
+						n.Add(1)
+					}
+					return nil
+				})
 			}
 			founder.publish(name, many)
 			check.Equal(t, check.Must(s.Node().Get(t.Context(), node.GetOptions{Dataset: name, Dest: "/copy"})).Files, int64(count))

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net/http"
 
@@ -23,6 +22,7 @@ func (a *app) publishCommand() *cobra.Command {
 		"A folder's contents land at the top of the dataset. Nothing is copied, so leave the files\n"+
 		"in place until other sites have them. Publishing again adds what is new or changed.", &o, func(ctx context.Context, c *client) error {
 		if watch {
+			a.remindToServe(ctx, c)
 			return a.watch(ctx, c, o)
 		} else if o.Settle != 0 {
 			return fault.Invalid("--settle goes with --watch")
@@ -31,9 +31,7 @@ func (a *app) publishCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if !c.serving(ctx) {
-			a.note("others can fetch these files while `ferry serve` runs here")
-		}
+		a.remindToServe(ctx, c)
 		return a.published(r, describeVersion(r), "published")
 	})
 	c.Flags().BoolVar(&o.Copy, "copy", false, "first copy the files into the storage root, so that they need not stay")
@@ -41,6 +39,12 @@ func (a *app) publishCommand() *cobra.Command {
 	c.Flags().Var(durationFlag(&o.Settle), "settle", "how long a watched file must stay as it is (default 2s)")
 	messageFlag(c, &o.Message)
 	return c
+}
+
+func (a *app) remindToServe(ctx context.Context, c *client) {
+	if !c.serving(ctx) {
+		a.note("others can fetch these files while `ferry serve` runs here")
+	}
 }
 
 // intake makes a command that takes in files for a dataset.
@@ -72,9 +76,6 @@ func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error
 	if err != nil {
 		return err
 	}
-	if !c.serving(ctx) {
-		return errors.New("watching needs `ferry serve` to run here, since others fetch the files from it")
-	}
 	a.note("watching, until interrupted")
 	err = stream(ctx, c, http.MethodPost, "/v1/watch", body, nil, func(r node.PublishResult) error {
 		if a.caveats(r); r.Changes == (catalog.Changes{}) {
@@ -82,10 +83,12 @@ func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error
 		}
 		return result(a, r, describeVersion(r))
 	})
-	if ctx.Err() != nil { // which is how it is meant to end
+	select {
+	case <-ctx.Done(): // which is how it is meant to end
 		return nil
+	default:
+		return err
 	}
-	return err
 }
 
 func (a *app) caveats(r node.PublishResult) {

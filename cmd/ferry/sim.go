@@ -33,6 +33,9 @@ func (a *app) simCommand() *cobra.Command {
 			if scenario, err = simulation.Load(args[0]); err != nil {
 				return err
 			}
+			if doubt := scenario.Doubt(); doubt != "" {
+				a.note("warning: %s: %s; save it as UTF-8", args[0], doubt)
+			}
 		}
 		if topology != "" {
 			scenario = scenario.OnTopology(topology)

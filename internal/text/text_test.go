@@ -7,7 +7,8 @@ import (
 )
 
 type settings struct {
-	City string `toml:"city"`
+	City string  `toml:"city"`
+	Loss float64 `toml:"loss"`
 }
 
 func TestTOMLAsPeopleSaveIt(t *testing.T) {
@@ -26,6 +27,13 @@ func TestTOMLAsPeopleSaveIt(t *testing.T) {
 	} {
 		check.Fails(t, DecodeTOML([]byte(saved), new(settings)), words)
 	}
+}
+
+func TestDecimalCommasInTOML(t *testing.T) {
+	var got settings
+	check.OK(t, DecodeTOML([]byte("city = '''\nloss = 1,5'''\nloss = 0,001 # of packets"), &got))
+	check.Equal(t, got, settings{"loss = 1,5", 0.001})
+	check.Fails(t, DecodeTOML([]byte("\nloss = 1,500"), &got), "line 2: the comma could be")
 }
 
 func TestShow(t *testing.T) {

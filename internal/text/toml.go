@@ -10,12 +10,16 @@ import (
 	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
 )
 
 // DecodeTOML reads a TOML file into v. An unknown key or a wrong value is an error with its line.
 func DecodeTOML[T any](data []byte, v *T) error {
 	data, err := Decode(data)
 	if err != nil {
+		return err
+	}
+	if data, err = respellCommas(data); err != nil {
 		return err
 	}
 	err = toml.NewDecoder(bytes.NewReader(data)).DisallowUnknownFields().Decode(v)
@@ -36,6 +40,32 @@ func DecodeTOML[T any](data []byte, v *T) error {
 		return fmt.Errorf("line %d: %s", firstBadLine[T](data), ExplainTOML(err))
 	}
 	return nil
+}
+
+var commaNumber = regexp.MustCompile(`^(\s*[\w.-]+\s*=\s*[+-]?(\d+)),((\d+)\s*(?:#.*)?)$`)
+
+// respellCommas gives a decimal point to each number that has a line to itself, and that TOML would refuse for
+// its comma.
+func respellCommas(data []byte) ([]byte, error) {
+	for {
+		var parser unstable.Parser
+		for parser.Reset(data); parser.NextExpression(); {
+			continue
+		}
+		wrong, ok := errors.AsType[*unstable.ParserError](parser.Error())
+		if !ok || len(wrong.Highlight) == 0 {
+			return data, nil
+		}
+		at := parser.Shape(parser.Range(wrong.Highlight)).Start
+		line, _, _ := bytes.Cut(data[at.Offset-at.Column+1:], []byte("\n"))
+		match := commaNumber.FindSubmatch(line)
+		if match == nil || len(match[1]) != at.Column-1 {
+			return data, nil
+		} else if len(match[4]) == 3 && match[2][0] != '0' {
+			return nil, fmt.Errorf("line %d: the comma could be for decimals or for thousands; write decimals with a point, and thousands with nothing", at.Line)
+		}
+		data[at.Offset] = '.'
+	}
 }
 
 // firstBadLine finds an error that the decoder gave no place for, as it does when a type refuses

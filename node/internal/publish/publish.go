@@ -96,9 +96,8 @@ type Outcome struct {
 // Run does the job.
 func (j Job) Run(ctx context.Context) (_ *Outcome, err error) {
 	p := &publisher{Job: j, first: !j.Catalog.Has(j.Dataset)}
-	for range j.Catalog.Conflicts(j.Dataset) {
-		p.conflicts = true
-		break
+	if dataset, err := j.Catalog.Dataset(j.Dataset); err == nil {
+		p.conflicts = dataset.Conflicts > 0
 	}
 	if j.Mode != Adopt {
 		if p.draft, err = j.Catalog.Draft(j.Dataset, j.Intent); err != nil {

@@ -13,7 +13,7 @@ var faultKinds = []Kind{Crash, Restart, Partition, Slow, Corrupt, LoseDisk, chur
 func (c *compiler) faults() error { return each("fault", c.Faults, c.fault) }
 
 func (c *compiler) fault(key string, f faultSpec) error {
-	kind := Kind(f.Kind)
+	kind := Kind(lower(f.Kind))
 	only := func(given bool, name string, kinds ...Kind) error {
 		return c.need(!given || slices.Contains(kinds, kind), key+"."+name, "it means nothing for a fault of kind %s", kind)
 	}

@@ -51,8 +51,9 @@ func (c *compiler) management() error {
 }
 
 func (c *compiler) linkSet(key string, s linkSetSpec) error {
+	s.Direction = lower(s.Direction)
 	o := node.LinkOptions{
-		Site: node.DefaultLink, In: s.Direction == "in", Out: s.Direction == "out", State: s.State, Limit: convert(s.Limit, rate.perSecond),
+		Site: node.DefaultLink, In: s.Direction == "in", Out: s.Direction == "out", State: convert(s.State, lower), Limit: convert(s.Limit, rate.perSecond),
 		Cost: convert(s.Cost, duration.Seconds), Lanes: s.Lanes, Concurrency: s.Concurrency, Shares: s.Shares,
 		TCPBuffer: convert(s.TCPBuffer, func(n size) int { return int(min(n, 2*link.MaxTCPBuffer-1)) }),
 	}

@@ -91,8 +91,12 @@ func (s Source) decode() (*file, error) {
 		}
 		f.origins[key] = "--set " + setting.String()
 	}
+	f.Topology.Generator = lower(f.Topology.Generator)
 	return f, nil
 }
+
+// lower returns one of a fixed set of words as ferry spells it.
+func lower[S ~string](word S) S { return S(strings.ToLower(strings.TrimSpace(string(word)))) }
 
 func (f *file) findLines(data []byte) {
 	var parser unstable.Parser
