@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -19,6 +20,9 @@ const (
 	// content may be larger, since its author has no other reason to stay online.
 	maxInline, maxInlineAlone = 1 << 10, 192 << 10
 )
+
+// ErrClosed is the cause when a dataset can change no more.
+var ErrClosed = errors.New("the dataset was closed for good")
 
 // An Intent is what a publication does to a dataset as a whole.
 type Intent struct {
@@ -51,7 +55,7 @@ func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
 		return nil, err
 	}
 	if base.Closing != nil {
-		return nil, fmt.Errorf("the dataset was closed for good at version %s; publish under another name", versionOf(base.tips()))
+		return nil, fmt.Errorf("%w at version %s; publish under another name", ErrClosed, versionOf(base.tips()))
 	}
 	all, err := base.Attrs.With(intent.Attrs, intent.Unset)
 	d := &Draft{catalog: c, name: name, base: base, totals: base.Folded}

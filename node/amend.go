@@ -130,12 +130,32 @@ func (n *Node) SetAttrs(ctx context.Context, o AttrOptions) (PublishResult, erro
 	return result, err
 }
 
-// eachChosen fails if a selection chooses nothing, or lists a path that does not exist.
-func (n *Node) eachChosen(ctx context.Context, name catalog.Name, selection query.Selection, do func(manifest.Entry) error) (files int64, _ error) {
-	for _, path := range selection.Globs.Only {
-		if _, found, err := n.catalog.Lookup(name, path); err != nil || !found {
-			return 0, cmp.Or(err, fault.NotFound("it has no file %q; `ferry files` lists them", path))
+// expand puts what is below each folder of a list in its place. It fails if a path does not exist.
+func (n *Node) expand(name catalog.Name, listed []string) (paths []string, _ error) {
+	for _, path := range listed {
+		before := len(paths)
+		if _, found, err := n.catalog.Lookup(name, path); err != nil {
+			return nil, err
+		} else if found {
+			paths = append(paths, path)
 		}
+		for item, err := range n.catalog.Entries(name, path) {
+			if paths = append(paths, item.Path); err != nil {
+				return nil, err
+			}
+		}
+		if len(paths) == before {
+			return nil, fault.NotFound("it has no file %q; `ferry files` lists them", path)
+		}
+	}
+	slices.Sort(paths)
+	return slices.Compact(paths), nil
+}
+
+// eachChosen fails if a selection chooses nothing.
+func (n *Node) eachChosen(ctx context.Context, name catalog.Name, selection query.Selection, do func(manifest.Entry) error) (files int64, err error) {
+	if selection.Globs.Only, err = n.expand(name, selection.Globs.Only); err != nil {
+		return 0, err
 	}
 	some := false
 	for item, err := range n.catalog.Select(name, selection) {

@@ -110,7 +110,11 @@ type AdoptOptions struct {
 // Adopt verifies files that came by other means, and counts them as this site's copies where they lie. In the
 // result, they are the Unchanged ones.
 func (n *Node) Adopt(ctx context.Context, o AdoptOptions) (PublishResult, error) {
-	return n.examine(ctx, PublishOptions{Dataset: o.Dataset, Paths: []Path{o.Folder}, Progress: o.Progress}, publish.Adopt)
+	r, err := n.examine(ctx, PublishOptions{Dataset: o.Dataset, Paths: []Path{o.Folder}, Progress: o.Progress}, publish.Adopt)
+	if err == nil && r.Unchanged+r.Failed == 0 && r.Files > 0 {
+		err = errors.New("none of its files is there; name the folder that is the top of the dataset")
+	}
+	return r, err
 }
 
 func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode) (PublishResult, error) {
@@ -154,7 +158,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 			start := time.Now()
 			job.Tally = new(publish.Tally)
 			result, lookErr := n.look(ctx, job, nil)
-			if dataset, _ := n.catalog.Dataset(o.Dataset); lookErr != nil && (first || dataset.Closed || ctx.Err() != nil) {
+			if lookErr != nil && (first || errors.Is(lookErr, catalog.ErrClosed) || ctx.Err() != nil) {
 				err = lookErr
 				break
 			} else if lookErr != nil && lookErr.Error() != said {

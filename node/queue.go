@@ -30,19 +30,19 @@ func (q queue) add(t *task) {
 	q[t.group] = slices.Insert(line, i, t)
 }
 
-func (q queue) remove(t *task) (found bool) {
+func (q queue) remove(t *task) {
 	line := q[t.group]
 	first, _ := slices.BinarySearchFunc(line, t, (*task).compare)
-	for i := first; i < len(line) && line[i].compare(t) == 0 && !found; i++ {
-		if found = line[i] == t; found {
+	for i := first; i < len(line) && line[i].compare(t) == 0; i++ {
+		if line[i] == t {
 			copy(line[1:], line[:i]) // it is nearly always the first
 			q[t.group] = line[1:]
+			break
 		}
 	}
 	if len(q[t.group]) == 0 {
 		delete(q, t.group)
 	}
-	return found
 }
 
 // starving returns a task of a group that has waited too long behind higher priorities, or nil.

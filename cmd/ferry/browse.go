@@ -129,7 +129,7 @@ func (a *app) locateCommand() *cobra.Command {
 
 func datasetPaths(args []string) (paths []node.Path) {
 	for _, arg := range args {
-		paths = append(paths, node.Path(sheet.CleanPath(arg)))
+		paths = append(paths, node.Path(strings.TrimSuffix(sheet.CleanPath(arg), "/")))
 	}
 	return paths
 }

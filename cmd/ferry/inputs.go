@@ -33,7 +33,7 @@ func (a *app) inputFlag(c *cobra.Command, flag, usage string, parse func(data []
 				err = parse(data)
 			}
 			if err != nil {
-				return fmt.Errorf("--%s %s: %s", flag, text.Show(name), text.Show(err.Error()))
+				return fmt.Errorf("--%s %s: %s", flag, text.Show(name), text.ShowMessage(err.Error()))
 			}
 			if warning := text.Guess(data); warning != "" {
 				a.note("warning: %s: %s; --encoding names another code page", name, warning)

@@ -33,7 +33,7 @@ func (a *app) printJob(job node.Job) error {
 		words += fmt.Sprintf(", %d failed", job.Failed)
 	}
 	if job.Waiting != "" {
-		words += "; " + text.Show(job.Waiting)
+		words += "; " + text.ShowMessage(job.Waiting)
 	}
 	return result(a, job, words)
 }

@@ -67,7 +67,7 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 		err = errors.New("interrupted; nothing is lost, and it is safe to run again")
 	}
 	for line := range strings.SplitSeq(err.Error(), "\n") {
-		fmt.Fprintf(a.stderr, "ferry: %s: %s\n", text.Show(failed.operation), text.Show(line))
+		fmt.Fprintf(a.stderr, "ferry: %s: %s\n", text.Show(failed.operation), text.ShowMessage(line))
 	}
 	switch {
 	case errors.As(err, new(partly)):

@@ -67,7 +67,7 @@ func tableOf[T any](ctx context.Context, c *client, method, route string, body [
 
 // note tells the user something that is not a result.
 func (a *app) note(format string, args ...any) {
-	fmt.Fprintln(a.stderr, "ferry:", text.Show(fmt.Sprintf(format, args...)))
+	fmt.Fprintln(a.stderr, "ferry:", text.ShowMessage(fmt.Sprintf(format, args...)))
 }
 
 // ifEmpty explains a table that came out with no rows, and passes its error on.
@@ -85,7 +85,7 @@ func (a *app) nameProblems(verb string, problems []node.Problem, total int64) {
 			continue
 		}
 		total--
-		fmt.Fprintf(a.stderr, "ferry: %s %s: %s\n", verb, text.Show(string(p.Path)), text.Show(p.Reason))
+		fmt.Fprintf(a.stderr, "ferry: %s %s: %s\n", verb, text.Show(string(p.Path)), text.ShowMessage(p.Reason))
 	}
 	if total > 0 {
 		a.note("and %d more", total)

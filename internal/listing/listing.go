@@ -4,7 +4,6 @@ package listing
 import (
 	"bytes"
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"regexp"
@@ -138,29 +137,12 @@ func readTable(t *sheet.Table) (lines []Line, _ error) {
 	return lines, nil
 }
 
-func readIndex(data []byte) (lines []Line, _ error) {
-	var index struct {
-		Files []struct {
-			Checksum, Filename, URI string
-			Size                    *int64
-		}
-	}
-	err := json.Unmarshal(data, &index.Files)
-	if bytes.HasPrefix(bytes.TrimSpace(data), []byte("{")) {
-		err = json.Unmarshal(data, &index)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("it is not a CERN Open Data file index: %w", err)
-	}
-	for i, file := range index.Files {
-		line := Line{cmp.Or(file.Filename, file.URI), file.Checksum, file.Size}
-		if strings.HasSuffix(file.URI, "/"+line.Path) {
-			line.Path = file.URI
-		}
+func readIndex(data []byte) ([]Line, error) {
+	lines, err := ReadIndex(data)
+	for i, line := range lines {
 		if _, err := ParseSum(line.Checksum); err != nil || line.Path == "" {
 			return nil, fmt.Errorf("file %d of the index: %w", i+1, cmp.Or(err, errors.New("it has no name")))
 		}
-		lines = append(lines, line)
 	}
-	return lines, nil
+	return lines, err
 }

@@ -35,7 +35,7 @@ func TestEveryKindOfListingPassesTheRightFileOnly(t *testing.T) {
 		fmt.Sprintf("SHA256 (d/a b) = %x", sha256.Sum256(zeros)), fmt.Sprintf("d/a b sha256:%x", sha256.Sum256(zeros)),
 		"00040001 d/a b", "40001 d/a b", "d/a b\t0x40001", "\ufeffSums of 2024\n\n# by xrdadler32\nADLER32:00040001  d\\a b\n",
 		"Size;File;Adler-32\n4;d/a b;40001",
-		`[{"checksum": "adler32:40001", "filename": "a b", "size": 4, "uri": "root://eos.example//eos/elsewhere/a b"}]`,
+		`[{"checksum": "adler32:40001", "filename": "a b", "size": "4.0", "uri": "root://eos.example//eos/elsewhere/a b"}]`,
 	} {
 		listed, err := holdTo(listing, true)
 		check.That(t, listed && err == nil, "%q: listed %v, %v", listing, listed, err)
@@ -46,7 +46,7 @@ func TestEveryKindOfListingPassesTheRightFileOnly(t *testing.T) {
 
 func TestBadListingsSayWhatIsWrong(t *testing.T) {
 	for listing, words := range map[string]string{
-		"": "no checksums", "00040001 a\nwhat is this?": "line 2", "[{": "not a CERN Open Data file index",
+		"": "no checksums", "00040001 a\nwhat is this?": "line 2", "[\n{,": "line 2",
 		"path,md5\na,1234": "line 2", `[{"checksum": "crc:1", "filename": "a"}]`: "file 1 of the index",
 		`[{"checksum": "adler32:40001", "filename": "d/a b", "size": 5}]`: "its size is 4, and the listing says 5",
 	} {

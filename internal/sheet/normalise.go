@@ -18,6 +18,9 @@ var (
 
 	yearFirst = regexp.MustCompile(`^(\d{4})[/.-](\d\d?)[/.-](\d\d?)( .*|T.*)?$`)
 	yearLast  = regexp.MustCompile(`^(\d\d?)([/.-])(\d\d?)[/.-](\d{4})( .*)?$`)
+	// These keep three letters of a month's name.
+	dayAndName = regexp.MustCompile(`^(\d\d?)[ -](\pL{3})\pL*[ -](\d{4})( .*)?$`)
+	nameAndDay = regexp.MustCompile(`^(\pL{3})\pL* (\d\d?),? (\d{4})( .*)?$`)
 )
 
 // Normalise respells columns of numbers with decimal points, and columns of dates with the year first.
@@ -68,6 +71,10 @@ func respellNumbers(cells []cell) error {
 func respellDates(cells []cell) error {
 	if all(cells, yearFirst) {
 		setDates(cells, dates(cells, yearFirst, 1, 2, 3))
+	} else if all(cells, dayAndName) {
+		setDates(cells, dates(cells, dayAndName, 3, 2, 1))
+	} else if all(cells, nameAndDay) {
+		setDates(cells, dates(cells, nameAndDay, 3, 1, 2))
 	}
 	if len(cells) == 0 || !all(cells, yearLast) {
 		return nil
@@ -94,7 +101,11 @@ func respellDates(cells []cell) error {
 func dates(cells []cell, form *regexp.Regexp, year, month, day int) (spelled []string) {
 	for _, c := range cells {
 		groups := form.FindStringSubmatch(*c.value)
-		date, err := time.Parse("2006-1-2", groups[year]+"-"+groups[month]+"-"+groups[day])
+		layout := "2006-1-2"
+		if len(groups[month]) > 2 {
+			layout = "2006-Jan-2"
+		}
+		date, err := time.Parse(layout, groups[year]+"-"+groups[month]+"-"+groups[day])
 		if err != nil {
 			return nil
 		}

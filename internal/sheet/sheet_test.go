@@ -29,6 +29,7 @@ func TestTablesReadTheSameHoweverTheyWereSaved(t *testing.T) {
 		plain, "\ufeff" + plain, strings.TrimSpace(plain), strings.ReplaceAll(plain, "\n", "\r\n\r\n"), strings.ReplaceAll(plain, ",", "\t"),
 		check.Must(charmap.Windows1252.NewEncoder().String(plain)),
 		check.Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(plain)),
+		strings.NewReplacer("2024-04-03", "3 April 2024", "2024-04-30", "30-APR-2024").Replace(plain),
 		"Files of run 7, by name\n\n" + plain + ",,,,\n",
 		"sep=;\nPATH;Site;Run;GeV;Day\n./a;Köln;007;1,5;03.04.2024\nd/b;;8;1.200,25;30.04.2024",
 		"site, run, gev, day, File Name,\nKöln,'007,\"1,5\",4/3/2024,a,\n,8,\"1200,25\",4/30/2024,d/b,",

@@ -3,9 +3,9 @@ package text
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode"
@@ -49,22 +49,24 @@ func decode(data []byte) (_ []byte, guessed int, err error) {
 	if data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n")); utf8.Valid(data) {
 		return data, 0, nil
 	}
-	lines := bytes.Split(data, []byte("\n"))
-	for i, line := range lines {
-		if !utf8.Valid(line) { // each by itself, since files get pasted together
-			lines[i], guessed = []byte(Legacy(string(line))), cmp.Or(guessed, i+1)
-		}
-	}
-	return bytes.Join(lines, []byte("\n")), guessed, nil
+	guessed = 1 + slices.IndexFunc(bytes.Split(data, []byte("\n")), func(line []byte) bool { return !utf8.Valid(line) })
+	return []byte(Legacy(string(data))), guessed, nil
 }
 
-// Legacy returns a name that is not UTF-8 as Decode would have read it.
-func Legacy(name string) string {
-	if utf8.ValidString(name) {
-		return name
+// Legacy reads the bytes of a text that are not UTF-8 as Windows-1252. The rest stays, since files get
+// pasted together.
+func Legacy(text string) string {
+	if utf8.ValidString(text) {
+		return text
 	}
-	name, _ = charmap.Windows1252.NewDecoder().String(name) // every byte is some character
-	return name
+	var out strings.Builder
+	for i, r := range text {
+		if r == utf8.RuneError && !strings.HasPrefix(text[i:], string(utf8.RuneError)) {
+			r = charmap.Windows1252.DecodeByte(text[i])
+		}
+		out.WriteRune(r)
+	}
+	return out.String()
 }
 
 // Recode turns a file from a named encoding into UTF-8.
@@ -84,10 +86,18 @@ func Recode(data []byte, encoding string) ([]byte, error) {
 
 // Show returns a name as it is if a terminal would only display it, and quoted otherwise.
 func Show(name string) string {
-	if !utf8.ValidString(name) || strings.HasPrefix(name, `"`) || strings.ContainsFunc(name, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+	if strings.HasPrefix(name, `"`) {
 		return strconv.Quote(name)
 	}
-	return name
+	return ShowMessage(name)
+}
+
+// ShowMessage is like Show, for words that may well start with a quoted name.
+func ShowMessage(words string) string {
+	if !utf8.ValidString(words) || strings.ContainsFunc(words, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+		return strconv.Quote(words)
+	}
+	return words
 }
 
 // A spreadsheet takes these for a formula, a number or a date.

@@ -45,6 +45,7 @@ func TestShow(t *testing.T) {
 func TestAGuessedCodePageIsNamed(t *testing.T) {
 	check.Equal(t, Guess([]byte("ö\nK\xf6ln")), `it is not UTF-8, and was read as Windows-1252, which makes line 2 "Köln"`)
 	check.Equal(t, Guess([]byte("Köln")), "")
+	check.Equal(t, Legacy("Köln, Gen\xe8ve"), "Köln, Genève")
 	check.Equal(t, string(check.Must(Recode([]byte("\xc4\xf3\xe1\xed\xe0"), "CP1251"))), "Дубна")
 }
 

@@ -96,7 +96,8 @@ type Outcome struct {
 // Run does the job.
 func (j Job) Run(ctx context.Context) (_ *Outcome, err error) {
 	p := &publisher{Job: j, first: !j.Catalog.Has(j.Dataset)}
-	if dataset, err := j.Catalog.Dataset(j.Dataset); err == nil {
+	if !p.first {
+		dataset, _ := j.Catalog.Dataset(j.Dataset) // if this fails, so does the draft
 		p.conflicts = dataset.Conflicts > 0
 	}
 	if j.Mode != Adopt {

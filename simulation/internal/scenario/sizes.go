@@ -2,7 +2,6 @@ package scenario
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math"
@@ -12,8 +11,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/ferrymesh/ferry/internal/listing"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -54,36 +53,18 @@ func (s *sizes) UnmarshalText(data []byte) error {
 	return nil
 }
 
-// readIndex reads the files of a CERN Open Data file index: a JSON list of objects with a size and
-// a filename or uri, by itself or under "files".
+// readIndex reads the files of a CERN Open Data file index.
 func readIndex(data []byte) ([]File, error) {
-	data, err := text.Decode(data)
-	if err != nil {
-		return nil, err
-	}
-	var index struct {
-		Files []struct {
-			Filename, URI string
-			Size          json.RawMessage
+	lines, err := listing.ReadIndex(data)
+	files := make([]File, len(lines))
+	for i, line := range lines {
+		if line.Size == nil {
+			return nil, fmt.Errorf("file %d has no size", i+1)
 		}
-	}
-	if strings.HasPrefix(strings.TrimSpace(string(data[:min(len(data), 1024)])), "{") {
-		err = json.Unmarshal(data, &index)
-	} else {
-		err = json.Unmarshal(data, &index.Files)
-	}
-	if wrong, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return nil, fmt.Errorf("line %d: %w", 1+strings.Count(string(data[:wrong.Offset]), "\n"), err)
-	} else if err != nil || len(index.Files) == 0 {
-		return nil, errors.New(`it is not a JSON list of files, such as [{"filename": "a.root", "size": 1024}]`)
-	}
-	files := make([]File, len(index.Files))
-	for i, entry := range index.Files {
-		files[i].Path = path.Base(cmp.Or(entry.Filename, entry.URI, fmt.Sprint("file", i+1)))
-		files[i].Size, err = units.ParseSize(strings.Trim(string(entry.Size), `"`))
-		if err = cmp.Or(err, manifest.CheckPath(files[i].Path)); err != nil {
+		files[i].Path, files[i].Size = path.Base(cmp.Or(line.Path, fmt.Sprint("file", i+1))), *line.Size
+		if err := manifest.CheckPath(files[i].Path); err != nil {
 			return nil, fmt.Errorf("file %d: %w", i+1, err)
 		}
 	}
-	return files, nil
+	return files, err
 }
