@@ -7,8 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/query"
-
 	"github.com/agnivade/levenshtein"
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -17,6 +15,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/query"
 )
 
 const cachedPages = 64

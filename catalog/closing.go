@@ -3,9 +3,8 @@ package catalog
 import (
 	"errors"
 
-	"github.com/ferrymesh/ferry/internal/manifest"
-
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
 // A closing ends a dataset. It is then the fold of that publication and those that it follows, and all

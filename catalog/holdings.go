@@ -62,7 +62,14 @@ func (c *Catalog) Hold(name Name, held []Copy) error {
 
 func hold(tx *kv.Tx, name Name, held []Copy) error {
 	folder, changes, churned := name.key()+"/", tallies{}, false
+	state, _, err := pulses.Get(tx, name.key())
+	if err != nil {
+		return err
+	}
 	for _, h := range held {
+		if state.Flawed {
+			flaws.Delete(tx, folder+h.Path)
+		}
 		old, found, err := copies.Get(tx, folder+h.Path)
 		if old.Entry.Path = h.Path; found {
 			changes.remove(old.item())
@@ -90,9 +97,8 @@ func hold(tx *kv.Tx, name Name, held []Copy) error {
 	return changes.apply(tx, heldPages, folder)
 }
 
-// Release stops counting copies, unless they have been replaced since. If they were lost, whatever wants
-// the dataset must look at all of it again.
-func (c *Catalog) Release(name Name, lost bool, gone ...Copy) error {
+// Release stops counting copies, unless they have been replaced since.
+func (c *Catalog) Release(name Name, gone ...Copy) error {
 	folder, changes := name.key()+"/", tallies{}
 	return c.db.Update(func(tx *kv.Tx) error {
 		for _, held := range gone {
@@ -103,11 +109,7 @@ func (c *Catalog) Release(name Name, lost bool, gone ...Copy) error {
 				changes.remove(row.item())
 			}
 		}
-		return cmp.Or(changes.apply(tx, heldPages, folder), beat(tx, name, func(p *pulse) {
-			if p.Churn++; lost {
-				p.upset()
-			}
-		}))
+		return cmp.Or(changes.apply(tx, heldPages, folder), beat(tx, name, func(p *pulse) { p.Churn++ }))
 	})
 }
 

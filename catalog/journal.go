@@ -25,6 +25,8 @@ type pulse struct {
 	Churn int64 `cbor:"3,keyasint,omitempty"`
 	// Segment is the one of the search index that is being filled.
 	Segment int64 `cbor:"4,keyasint,omitempty"`
+	// Flawed is set once a copy has been condemned.
+	Flawed bool `cbor:"5,keyasint,omitempty"`
 }
 
 func (p *pulse) upset() { p.Folds, p.Upset, p.Churn = p.Folds+1, p.Folds+1, p.Churn+1 }

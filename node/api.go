@@ -63,30 +63,21 @@ func (n *Node) Handler() http.Handler {
 		"GET /v1/conflicts": each(func(r request) seq[Contender] { return n.Conflicts(r.Context(), dataset(r)) }),
 		"GET /v1/content":   n.serveContent,
 
-		"POST /v1/publish":        publishing(n.Publish),
+		"POST /v1/publish":        reporting(n.Publish, func(o *PublishOptions, to func(Progress)) { o.Progress = to }),
 		"POST /v1/watch":          live(n.Watch),
 		"POST /v1/attrs":          one(withBody(n.SetAttrs)),
 		"POST /v1/withdraw":       one(withBody(n.Withdraw)),
 		"POST /v1/close":          one(withBody(n.CloseDataset)),
-		"POST /v1/registers":      publishing(n.Register),
+		"POST /v1/registers":      reporting(n.Register, func(o *PublishOptions, to func(Progress)) { o.Progress = to }),
 		"GET /v1/registers":       each(func(request) seq[catalog.Register] { return n.Registers() }),
 		"GET /v1/registers/files": each(func(r request) seq[File] { return n.Registered(dataset(r)) }),
 		"DELETE /v1/registers":    one(func(r request) (catalog.Register, error) { return n.Discard(r.Context(), dataset(r)) }),
 		"POST /v1/release":        one(withBody(n.Release)),
-		"POST /v1/adopt": followed(func(r request, progress func(Progress)) (PublishResult, error) {
-			return withBody(func(ctx context.Context, o AdoptOptions) (PublishResult, error) {
-				o.Progress = progress
-				return n.Adopt(ctx, o)
-			})(r)
-		}),
-		"GET /v1/aside":        each(func(r request) seq[Aside] { return n.Asides(pattern(r)) }),
-		"POST /v1/aside/purge": one(withBody(n.Purge)),
-		"POST /v1/get": followed(func(r request, progress func(Progress)) (GetResult, error) {
-			return withBody(func(ctx context.Context, o GetOptions) (GetResult, error) {
-				o.Progress = progress
-				return n.Get(ctx, o)
-			})(r)
-		}),
+		"POST /v1/adopt":          reporting(n.Adopt, func(o *AdoptOptions, to func(Progress)) { o.Progress = to }),
+		"POST /v1/verify":         reporting(n.Verify, func(o *VerifyOptions, to func(Progress)) { o.Progress = to }),
+		"GET /v1/aside":           each(func(r request) seq[Aside] { return n.Asides(pattern(r)) }),
+		"POST /v1/aside/purge":    one(withBody(n.Purge)),
+		"POST /v1/get":            reporting(n.Get, func(o *GetOptions, to func(Progress)) { o.Progress = to }),
 
 		"POST /v1/jobs": one(withBody(n.Replicate)),
 		"GET /v1/jobs": list(func(r request) ([]Job, error) {
@@ -132,11 +123,12 @@ func (n *Node) Handler() http.Handler {
 	return mux
 }
 
-func publishing(call func(context.Context, PublishOptions) (PublishResult, error)) http.HandlerFunc {
-	return followed(func(r *http.Request, progress func(Progress)) (PublishResult, error) {
-		return withBody(func(ctx context.Context, o PublishOptions) (PublishResult, error) {
-			o.Progress = progress
-			return call(ctx, o)
+// reporting answers a call whose options can take a function for its progress.
+func reporting[In, Out any](call func(context.Context, In) (Out, error), attach func(*In, func(Progress))) http.HandlerFunc {
+	return followed(func(r *http.Request, progress func(Progress)) (Out, error) {
+		return withBody(func(ctx context.Context, in In) (Out, error) {
+			attach(&in, progress)
+			return call(ctx, in)
 		})(r)
 	})
 }

@@ -8,10 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/query"
-
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/query"
 )
 
 // A File is one file of a dataset.

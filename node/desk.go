@@ -20,7 +20,7 @@ import (
 
 const (
 	maxPriority   = 1000
-	replicaRemedy = "move it out of the replica's folder"
+	replicaRemedy = "move it out of the replica's folder, or if `ferry verify` names it, add --repair"
 )
 
 var jobStates = []JobState{JobQueued, JobActive, JobWaiting, JobStuck, JobSuspended, JobDone, JobFailed, JobCancelled, JobUnknown}

@@ -7,12 +7,10 @@ import (
 	"math"
 	"path/filepath"
 
-	"github.com/ferrymesh/ferry/internal/query"
-
-	"github.com/ferrymesh/ferry/policy"
-
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/query"
+	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
 )
 

@@ -5,13 +5,11 @@ import (
 	"context"
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/query"
-
 	"github.com/ferrymesh/ferry/catalog"
-
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
 	"github.com/ferrymesh/ferry/transfer"

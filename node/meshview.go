@@ -4,12 +4,11 @@ import (
 	"context"
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/policy"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/policy"
 )
 
 // askAround is how many connected sites are asked for a dataset that they have not announced,

@@ -8,11 +8,6 @@ package node
 
 import (
 	"cmp"
-
-	"github.com/ferrymesh/ferry/internal/account"
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/link"
-
 	"context"
 	"errors"
 	"fmt"
@@ -27,9 +22,13 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/dht"
 	"github.com/ferrymesh/ferry/gossip"
+	"github.com/ferrymesh/ferry/internal/account"
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
@@ -104,6 +103,7 @@ type Node struct {
 	accounts   *account.Log
 	reconciler *reconciler
 	publishing turns
+	rescrub    bell.Bell
 
 	life    context.Context
 	end     context.CancelCauseFunc
@@ -121,7 +121,7 @@ func Open(options Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{options: options}
+	n := &Node{options: options, rescrub: bell.New()}
 	n.life, n.end = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	signer, err := n.openState()
@@ -252,6 +252,14 @@ func (n *Node) settleIn() error {
 			n.options.Logger.Error("cannot go through this site's datasets", "reason", err)
 		}
 	})
+	if n.ledger.Self().Holds() {
+		n.work.Go(n.scrub)
+		n.work.Go(func() {
+			if err := n.rebuild(n.life); err != nil && n.life.Err() == nil {
+				n.options.Logger.Warn("cannot look through the storage root", "reason", err)
+			}
+		})
+	}
 	return n.reconciler.resume()
 }
 

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/query"
-
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
 	"github.com/ferrymesh/ferry/transfer"
 )

@@ -224,7 +224,9 @@ func (n *Node) look(ctx context.Context, job publish.Job, progress func(Progress
 		return result, err
 	}
 	defer done()
-	job.Skip = result.note
+	if job.Skip == nil {
+		job.Skip = result.note
+	}
 	stop := report(progress, func() Progress {
 		bytes := tally.Hashed.Load()
 		return Progress{Dataset: name, Files: tally.Files(), Bytes: bytes, Rate: float64(bytes) / max(time.Since(start), time.Millisecond).Seconds()}

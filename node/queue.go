@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/bell"
-
 	"github.com/ferrymesh/ferry/internal/link"
 )
 

@@ -8,9 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/record"
-
 	"github.com/ferrymesh/ferry/internal/link"
+	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/siteexpr"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
@@ -42,14 +41,19 @@ type Settings struct {
 	KeepJobs *time.Duration `json:"keep_jobs_ns,omitempty"`
 	// KeepAside is how long replaced and withdrawn files stay; zero is until they are purged.
 	KeepAside *time.Duration `json:"keep_aside_ns,omitempty"`
+	// ScrubEvery is how often all copies are read to find rot, or zero for never. ScrubRate is in bytes a second.
+	ScrubEvery *time.Duration `json:"scrub_every_ns,omitempty"`
+	ScrubRate  *float64       `json:"scrub_rate,omitempty"`
 }
 
 // Settings returns all that are in force.
 func (n *Node) Settings() Settings {
 	s, j := n.links.Site(), n.reconciler.book.Settings()
+	every, rate := j.Scrub()
 	return Settings{
 		&s.LimitIn, &s.LimitOut, &s.Relay, &s.Buffer, &s.OwnFirst, &s.Neighbours, &s.Prefer, &s.Exclude,
 		&j.Concurrency, new(*cmp.Or(j.Retries.Limit, new(-1))), new(cmp.Or(j.Retries.Backoff, time.Second)), new(j.Kept()), &j.KeepAside,
+		&every, &rate,
 	}
 }
 
@@ -76,6 +80,12 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 	assign(&jobs.Retries.Backoff, change.Backoff)
 	assign(&jobs.KeepAside, change.KeepAside)
 	assign(&jobs.Keep, change.KeepJobs)
+	if change.ScrubEvery != nil {
+		jobs.ScrubEvery = new(*change.ScrubEvery)
+	}
+	if change.ScrubRate != nil {
+		jobs.ScrubRate = new(*change.ScrubRate)
+	}
 	jobs.Retries = jobbook.Retries{Limit: change.Retries}.Or(jobs.Retries)
 	if err := jobs.Check(); err != nil {
 		return Settings{}, err
@@ -95,6 +105,7 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 	}
 	n.host.Expel()
 	r.hurry()
+	n.rescrub.Ring()
 	return n.Settings(), err
 }
 

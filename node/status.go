@@ -47,7 +47,7 @@ func (n *Node) Status() Status {
 		s.Addresses = append(s.Addresses, address.String())
 	}
 	s.Addresses = hostPorts(s.Addresses)
-	troubles := []error{err, self.Standing(time.Now())}
+	troubles := []error{err, self.Standing(time.Now()), n.damageWarning()}
 	if self.Holds() {
 		s.Root, troubles = Path(n.root.Path), append(troubles, n.root.Online())
 	}

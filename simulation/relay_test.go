@@ -9,9 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/trust"
-
 	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"

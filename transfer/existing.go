@@ -34,7 +34,7 @@ func (c *copier) begin(ctx context.Context, item manifest.Item) (*needed, error)
 		return nil, refusedError{err}
 	}
 	in, err := c.folder.Begin(item, exists)
-	if err == nil && exists && c.replica() && found.Size > 0 {
+	if err == nil && exists && c.replica() && found.Size > 0 && hash != (chunk.Hash{}) {
 		in.Displace(hash)
 		old := manifest.Item{Entry: &manifest.Entry{Path: item.Path, Size: found.Size, Hash: hash}}
 		err = c.engine.catalog.SetAside(c.Dataset, catalog.Copy{Item: old})
@@ -51,13 +51,21 @@ func (c *copier) compare(ctx context.Context, item manifest.Item, found disk.Inf
 	if found.Mode.IsDir() {
 		return hash, errors.New("a folder is there")
 	}
+	var flaw catalog.Flaw
+	mends := false
+	if c.replica() && found.Mode.IsRegular() {
+		flaw, mends, _ = c.engine.catalog.Flaw(c.Dataset, item.Path)
+		if mends = mends && flaw.Due() && flaw.Found == found.Stamp; mends && flaw.Damage == catalog.Rotten {
+			return hash, nil // it is not worth keeping, and may not even be readable
+		}
+	}
 	if found.Mode.IsRegular() && (found.Size == item.Size || c.replica()) {
 		switch hash, err = c.hash(ctx, item.Path, found); {
 		case err != nil && !c.Force:
 			return hash, err
 		case err == nil && hash == item.Hash && c.replica():
 			return hash, c.folder.MatchMode(item, found)
-		case err == nil && hash == item.Hash:
+		case err == nil && hash == item.Hash, mends:
 			return hash, nil
 		case c.replica():
 			return hash, c.mayUpdate(item.Path, hash)

@@ -7,7 +7,6 @@ import (
 	"sync"
 
 	"github.com/ferrymesh/ferry/internal/cargo"
-
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"

@@ -8,17 +8,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ferrymesh/ferry/internal/wire"
-
-	"github.com/ferrymesh/ferry/internal/atlas"
-
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/atlas"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/wire"
 )
 
 const (

@@ -8,10 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/link"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"

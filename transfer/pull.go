@@ -6,11 +6,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/account"
-	"github.com/ferrymesh/ferry/internal/link"
-
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/account"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )

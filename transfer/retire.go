@@ -106,7 +106,7 @@ func (c *copier) setAside(leaving []catalog.Copy) error {
 		}
 	}
 	c.engine.log.Info("set withdrawn files aside", "dataset", c.Dataset, "files", len(leaving))
-	return cat.Release(c.Dataset, false, leaving...)
+	return cat.Release(c.Dataset, leaving...)
 }
 
 // Asides yields what has been set aside of some datasets and is still there.

@@ -7,12 +7,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/p2p"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/p2p"
 )
 
 const (
@@ -30,7 +29,8 @@ const (
 type search struct {
 	engine *Engine
 	name   catalog.Name
-	limit  int // on the holders looked up, or zero
+	only   peer.ID // if no other will do
+	limit  int     // on the holders looked up, or zero
 	ctx    context.Context
 	stop   context.CancelFunc
 	work   sync.WaitGroup
@@ -78,7 +78,7 @@ func (s *search) again() {
 func (s *search) suggest(id peer.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.known[id] || len(s.known) > maxCandidates {
+	if s.known[id] || len(s.known) > maxCandidates || s.shuns(id) {
 		return
 	}
 	if s.known[id] = true; s.engine.host.Connected(id) {
@@ -89,6 +89,8 @@ func (s *search) suggest(id peer.ID) {
 		s.dial()
 	}
 }
+
+func (s *search) shuns(id peer.ID) bool { return s.only != "" && id != s.only }
 
 // survey looks for holders through the neighbours, unless it is doing so.
 func (s *search) survey() {
@@ -115,7 +117,7 @@ func (s *search) survey() {
 
 // note takes what a survey has found.
 func (s *search) note(found atlas.Finding) {
-	if !found.Holds {
+	if !found.Holds || s.shuns(found.Route.End()) {
 		return
 	}
 	s.suggest(found.Route.End())

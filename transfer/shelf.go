@@ -21,7 +21,7 @@ var errNotHeld = errors.New("this site does not hold the file")
 type shelf struct {
 	catalog *catalog.Catalog
 	root    store.Root
-	lost    func(catalog.Copy, catalog.Name)
+	lost    func(catalog.Flaw, chunk.Hash)
 }
 
 // A browser opens the copies of one dataset for one goroutine, and must be closed.
@@ -50,14 +50,33 @@ func (b *browser) openAt(path string, hash chunk.Hash) (disk.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	file, err := b.Open(folder, path, held.Stamp.Resembles)
+	flaw := b.flawOf(held)
+	file, err := b.Open(folder, path, func(found disk.Stamp) bool { flaw.Found = found; return found.Resembles(held.Stamp) })
+	switch {
+	case errors.Is(err, store.ErrChanged):
+		flaw.Damage = catalog.Changed
 	// A missing file is lost only where a marker shows that the disk is mounted.
-	if errors.Is(err, store.ErrChanged) || errors.Is(err, fs.ErrNotExist) && held.Folder == "" && b.root.Online() == nil {
-		if _, leaving, _ := b.catalog.Aside(b.name, hash); (!leaving || held.Folder != "" || !b.superseded(held)) && b.catalog.Release(b.name, true, held) == nil {
-			b.lost(held, b.name)
-		}
+	case errors.Is(err, fs.ErrNotExist) && held.Folder == "" && b.root.Online() == nil:
+		flaw.Damage = catalog.Missing
+	default:
+		return file, err
 	}
-	return file, err
+	if _, leaving, _ := b.catalog.Aside(b.name, hash); !leaving || held.Folder != "" || !b.superseded(held) {
+		_ = b.condemn(held, flaw) // the next look will try again
+	}
+	return nil, err
+}
+
+func (b *browser) flawOf(held catalog.Copy) catalog.Flaw {
+	return catalog.Flaw{Dataset: b.name, Path: held.Path, Hash: held.Hash, Place: held.Place}
+}
+
+func (b *browser) condemn(held catalog.Copy, flaw catalog.Flaw) error {
+	err := b.catalog.Condemn(flaw)
+	if err == nil {
+		b.lost(flaw, held.Page)
+	}
+	return err
 }
 
 // superseded reports whether a copy is no longer what the dataset has at its path.

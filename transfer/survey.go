@@ -121,13 +121,17 @@ func gather(items []manifest.Item) (parts []catalog.Part) {
 	return parts
 }
 
-// outdated reports whether the replica has something else at an entry's path, and should keep up.
+// outdated reports whether the replica has something else at an entry's path, and should keep up or be mended.
 func (c *copier) outdated(item manifest.Item, held ranges.Set) bool {
 	if c.Standing == nil || held.Covers(item.Chunks) {
 		return false
 	}
 	old, found, _ := c.engine.catalog.Copy(c.Dataset, item.Path) // if this fails, so do the next reads
-	return found && old.Folder == ""
+	if !found {
+		flaw, flawed, _ := c.engine.catalog.Flaw(c.Dataset, item.Path)
+		return flawed && flaw.Due()
+	}
+	return old.Folder == ""
 }
 
 // narrow keeps the entries of a part that pass.

@@ -8,29 +8,27 @@ package transfer
 
 import (
 	"cmp"
+	"context"
 	"encoding/binary"
 	"fmt"
+	"log/slog"
 	"math/rand/v2"
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/account"
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/link"
-	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/transfer/internal/buffer"
-
-	"context"
-	"log/slog"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/account"
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/transfer/internal/buffer"
 )
 
 // Mesh is what an Engine needs to know of the other members.
@@ -102,10 +100,10 @@ func New(o Options) *Engine {
 		intake: intake{rates: map[*pull]float64{}, barren: map[routeKey]time.Time{}},
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	e.shelf = &shelf{o.Catalog, o.Root, func(lost catalog.Copy, name catalog.Name) {
-		o.Log.Warn("a file has changed or gone, and no longer counts as a copy", "dataset", name, "path", lost.Path)
-		e.board.touch(name, lost.Page)
-		o.Mesh.Changed(name, false)
+	e.shelf = &shelf{o.Catalog, o.Root, func(flaw catalog.Flaw, page chunk.Hash) {
+		o.Log.Warn("a file no longer counts as a copy", "dataset", flaw.Dataset, "path", flaw.Path, "reason", flaw.Damage)
+		e.board.touch(flaw.Dataset, page)
+		o.Mesh.Changed(flaw.Dataset, false)
 	}}
 	e.board, e.server = newBoard(e.shelf), newServer(e)
 	o.Catalog.OnHeld = e.board.touch

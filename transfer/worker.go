@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/link"
-
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )

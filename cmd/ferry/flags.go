@@ -147,7 +147,17 @@ func groupFlag(c *cobra.Command, to *string) {
 	c.Flags().StringVar(to, "group", "", "the `GROUP` whose share of links it uses (default: the dataset's scope, or else your first)")
 }
 
-const forever = "forever"
+const forever, never = "forever", "never"
+
+// periodFlag takes a time, or a word that stands for zero.
+func periodFlag(to **time.Duration, word string) setter {
+	return setter{"D", func(text string) error {
+		if *to = new(time.Duration(0)); strings.EqualFold(text, word) {
+			return nil
+		}
+		return durationFlag(*to).Set(text)
+	}}
+}
 
 func retryFlags(c *cobra.Command, retries **int, setBackoff func(time.Duration)) {
 	c.Flags().Var(setter{"N", func(text string) error {

@@ -51,12 +51,9 @@ func (a *app) settingsCommand() *cobra.Command {
 	flags.Var(numberFlag(0, func(n int) { change.Concurrency = &n }), "concurrency", "how many jobs and subscribed datasets run at once; 0 finds the number by trial")
 	retryFlags(c, &change.Retries, func(d time.Duration) { change.Backoff = &d })
 	flags.Var(timeFlag(func(d time.Duration) { change.KeepJobs = &d }), "keep-jobs", "how long a job is remembered after it has ended")
-	flags.Var(setter{"D", func(text string) error {
-		if change.KeepAside = new(time.Duration(0)); strings.EqualFold(text, forever) {
-			return nil
-		}
-		return durationFlag(change.KeepAside).Set(text)
-	}}, "keep-aside", "how long replaced and withdrawn files stay, or "+forever)
+	flags.Var(periodFlag(&change.KeepAside, forever), "keep-aside", "how long replaced and withdrawn files stay, or "+forever)
+	flags.Var(periodFlag(&change.ScrubEvery, never), "scrub-every", "how often all copies are read to find rot, or "+never)
+	flags.Var(limitFlag(&change.ScrubRate), "scrub-rate", "how fast")
 	return c
 }
 
@@ -73,6 +70,7 @@ func describeSettings(s node.Settings) string {
 		{"concurrency", cmp.Or(unlessZero(*s.Concurrency, strconv.Itoa), "auto")},
 		{"retries", retries}, {"backoff", units.Duration(*s.Backoff)}, {"keep-jobs", units.Duration(*s.KeepJobs)},
 		{"keep-aside", cmp.Or(unlessZero(*s.KeepAside, units.Duration), forever)},
+		{"scrub-every", cmp.Or(unlessZero(*s.ScrubEvery, units.Duration), never)}, {"scrub-rate", units.Rate(*s.ScrubRate)},
 	} {
 		lines = append(lines, fmt.Sprintf("%-12s %s", setting[0], orNone(text.Show(setting[1]))))
 	}

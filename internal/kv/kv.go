@@ -11,7 +11,6 @@ import (
 	"sync/atomic"
 
 	"github.com/fxamacker/cbor/v2"
-
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/namespace"
 	"github.com/ipfs/go-datastore/query"
@@ -238,9 +237,11 @@ func (t Table[V]) Values(db *DB, folder string) iter.Seq2[V, error] {
 }
 
 // All returns the values of a table or folder that is known to be small.
-func (t Table[V]) All(db *DB, folder string) ([]V, error) {
-	var all []V
-	for value, err := range t.Values(db, folder) {
+func (t Table[V]) All(db *DB, folder string) ([]V, error) { return Collect(t.Values(db, folder)) }
+
+// Collect finishes a scan at once. One that stays open keeps the store from freeing space.
+func Collect[V any](values iter.Seq2[V, error]) (all []V, _ error) {
+	for value, err := range values {
 		if err != nil {
 			return nil, err
 		}

@@ -10,9 +10,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/chunk"
-
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )

@@ -3,6 +3,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -85,6 +86,35 @@ func (r Root) checkMarker(dir disk.Dir) error {
 func (r Root) Folder(dataset string) string {
 	scope, name, _ := strings.Cut(dataset, ":")
 	return filepath.Join(r.Path, scope, FolderName(name))
+}
+
+// Replicas returns the paths of the folders that may be replicas.
+func (r Root) Replicas() (map[string]bool, error) {
+	folders := map[string]bool{}
+	scopes, err := r.folders(r.Path)
+	for i := 0; i < len(scopes) && err == nil; i++ {
+		names, _ := r.folders(scopes[i]) // lost+found is not for everyone to read
+		for _, name := range names {
+			folders[name] = true
+		}
+	}
+	return folders, cmp.Or(r.Online(), err)
+}
+
+func (r Root) folders(parent string) (paths []string, _ error) {
+	dir, err := r.Disk.Open(parent)
+	if err != nil {
+		return nil, err
+	}
+	defer dir.Close()
+	for entry, err := range dir.List() {
+		if err != nil {
+			return nil, err
+		} else if entry.Type.IsDir() && !strings.HasPrefix(entry.Name, ".") {
+			paths = append(paths, filepath.Join(parent, entry.Name))
+		}
+	}
+	return paths, nil
 }
 
 // FolderName maps names one-to-one to single path elements. What some file system forbids is

@@ -12,8 +12,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/query"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -21,6 +19,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/transfer"
 )
 

@@ -54,6 +54,14 @@ type Settings struct {
 	Keep        time.Duration `cbor:"3,keyasint,omitempty"`
 	// KeepAside is how long what they have set aside stays, or zero for ever.
 	KeepAside time.Duration `cbor:"4,keyasint,omitempty"`
+	// ScrubEvery and ScrubRate are nil for their defaults.
+	ScrubEvery *time.Duration `cbor:"5,keyasint,omitempty"`
+	ScrubRate  *float64       `cbor:"6,keyasint,omitempty"`
+}
+
+// Scrub returns how often what they have brought is read again, or zero for never, and at how many bytes a second.
+func (s Settings) Scrub() (every time.Duration, rate float64) {
+	return *cmp.Or(s.ScrubEvery, new(30*24*time.Hour)), *cmp.Or(s.ScrubRate, new(50e6))
 }
 
 // Kept returns how long a job is remembered after it has ended.
@@ -63,6 +71,9 @@ func (s Settings) Kept() time.Duration { return cmp.Or(s.Keep, defaultKeep) }
 func (s Settings) Check() error {
 	if s.Keep < 0 || s.KeepAside < 0 {
 		return fault.Invalid("nothing can be kept for a negative time")
+	}
+	if every, rate := s.Scrub(); every != 0 && every < time.Second || rate < 10e3 {
+		return fault.Invalid("a scrub must be at least a second after the last, and read at least 10 kB/s")
 	}
 	return cmp.Or(link.CheckConcurrency(s.Concurrency), s.Retries.Check())
 }

@@ -172,7 +172,7 @@ func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held c
 	if f.old == nil || (name == ".") != (f.old.Kind == manifest.Folder) {
 		return skipError{ErrForeign}
 	}
-	if f.place.Folder == p.Replica {
+	if f.place.Folder == p.Replica && held.Folder != p.Replica { // an original stays one
 		f.place.Folder = ""
 	}
 	if f.recorded = held.Entry != nil && (held.Place == f.place || held.Folder == "" && f.place.Folder != ""); !f.recorded && name != "." {

@@ -9,14 +9,13 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ferrymesh/ferry/internal/listing"
-
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/internal/listing"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 

@@ -3,9 +3,8 @@ package engine
 import (
 	"time"
 
-	"github.com/ferrymesh/ferry/node"
-
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 )

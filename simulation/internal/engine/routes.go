@@ -5,7 +5,6 @@ import (
 	"strings"
 
 	"github.com/ferrymesh/ferry/internal/p2p"
-
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 )

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/ferrymesh/ferry/internal/text"
-
 	"github.com/ferrymesh/ferry/internal/units"
 )
 

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/text"
-
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"

@@ -9,10 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ferrymesh/ferry/node"
-
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 

@@ -8,10 +8,9 @@ import (
 	"sort"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/trust"
-
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/trust"
 )
 
 // workload plans the work. With none given, the founder publishes 10 GB and all others subscribe.

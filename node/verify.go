@@ -1,0 +1,281 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/node/internal/publish"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+const defaultChunks, maxChunks = 32, 4096
+
+// VerifyOptions say what to check, and how closely.
+type VerifyOptions struct {
+	// Pattern is empty for all datasets.
+	Pattern catalog.Pattern `json:"pattern,omitempty"`
+	// Deep reads every byte, which is the only way to find rot.
+	Deep bool `json:"deep,omitempty"`
+	// Repair mends the copies in the storage root. One that something has written to is first set aside.
+	Repair bool `json:"repair,omitempty"`
+	// Site has that one checked instead of this, by asking it for so many random Chunks of each dataset; by
+	// default, 32.
+	Site   string `json:"site,omitempty"`
+	Chunks int    `json:"chunks,omitempty"`
+	// Progress is called now and then, from another goroutine.
+	Progress func(Progress) `json:"-"`
+}
+
+// A Verdict says what is wrong with a file.
+type Verdict string
+
+// The verdicts. All but the last two are damage.
+const (
+	Missing = Verdict(catalog.Missing)
+	// Changed is a file that something has written to, and Rotten one that differs though nothing has.
+	Changed = Verdict(catalog.Changed)
+	Rotten  = Verdict(catalog.Rotten)
+	// Wrong is a chunk that another site claims, and did not send as it was published.
+	Wrong Verdict = "wrong"
+	// Unchecked is a file of which nothing can be said, and Unknown one in a replica that is not the dataset's.
+	Unchecked Verdict = "unchecked"
+	Unknown   Verdict = "unknown"
+)
+
+// A Finding is about one file or, with no path, about a dataset.
+type Finding struct {
+	Dataset catalog.Name `json:"dataset"`
+	Path    Path         `json:"path,omitempty"`
+	Verdict Verdict      `json:"verdict"`
+	// Note gives the cause or the remedy.
+	Note     string `json:"note,omitempty"`
+	Repaired bool   `json:"repaired,omitempty"`
+}
+
+// A VerifyResult counts all that was checked and found, and has the first thousand findings.
+type VerifyResult struct {
+	Datasets int64 `json:"datasets"`
+	// Files and Bytes are chunks and their bytes if another site was checked.
+	Files int64 `json:"files"`
+	Bytes int64 `json:"bytes"`
+	// Damaged is what remains so.
+	Damaged   int64 `json:"damaged"`
+	Repaired  int64 `json:"repaired"`
+	Unchecked int64 `json:"unchecked"`
+	Unknown   int64 `json:"unknown"`
+	// Recovered counts good files in the storage root that the database did not know of.
+	Recovered int64     `json:"recovered"`
+	Findings  []Finding `json:"findings"`
+}
+
+func (r *VerifyResult) add(f Finding) {
+	switch {
+	case f.Repaired:
+		r.Repaired++
+	case f.Verdict == Unknown:
+		r.Unknown++
+	case f.Verdict == Unchecked:
+		r.Unchecked++
+	default:
+		r.Damaged++
+	}
+	// Strays must not crowd out what matters.
+	if len(r.Findings) < maxProblems && (f.Verdict != Unknown || r.Unknown <= maxProblems/10) {
+		r.Findings = append(r.Findings, f)
+	}
+}
+
+// Verify checks a site's disks against the catalog. Here, a damaged copy stops being served and counted.
+func (n *Node) Verify(ctx context.Context, o VerifyOptions) (VerifyResult, error) {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	v := &verification{Node: n, VerifyOptions: o}
+	v.result.Findings = []Finding{}
+	check, err := v.prepare(ctx)
+	if err != nil {
+		return v.result, err
+	}
+	defer report(o.Progress, func() Progress { return Progress{Files: v.files.Load(), Bytes: v.read.Load()} })()
+	names, err := kv.Collect(n.catalog.Names(v.Pattern, nil))
+	for i := 0; i < len(names) && err == nil; i++ {
+		err = cmp.Or(check(ctx, names[i]), context.Cause(ctx))
+	}
+	if v.result.Files = v.files.Load(); err == nil && v.result.Datasets == 0 && o.Pattern != "" {
+		err = fault.NotFound("%s holds none of it", cmp.Or(o.Site, "this site"))
+	}
+	return v.result, err
+}
+
+// A verification is one call of Verify.
+type verification struct {
+	*Node
+	VerifyOptions
+	result      VerifyResult
+	files, read atomic.Int64
+}
+
+// prepare returns what checks one dataset.
+func (v *verification) prepare(ctx context.Context) (_ func(context.Context, catalog.Name) error, err error) {
+	switch {
+	case v.Site != "" && (v.Deep || v.Repair), v.Site == "" && v.Chunks != 0:
+		return nil, fault.Invalid("another site is checked by --chunks, and only this one with --deep or --repair")
+	case v.Chunks < 0 || v.Chunks > maxChunks:
+		return nil, fault.Invalid("ask for from 1 chunk to the limit of %d", maxChunks)
+	}
+	if name, nameErr := catalog.ParseName(string(v.Pattern)); nameErr == nil {
+		_, err = v.learn(ctx, name)
+	} else {
+		v.Pattern, err = v.learnPattern(ctx, cmp.Or(v.Pattern, "*"))
+	}
+	if err != nil || v.Site == "" {
+		return v.own, err
+	}
+	site, err := v.find(ctx, v.Site)
+	if err == nil && site.Subject == v.host.ID() {
+		err = fault.Invalid("%s is this site; check it with --deep", v.Site)
+	} else if err == nil {
+		if _, err = v.Ping(ctx, v.Site); err != nil {
+			err = fmt.Errorf("%s does not answer: %w", v.Site, err)
+		}
+	}
+	return func(ctx context.Context, name catalog.Name) error {
+		v.challenge(ctx, transfer.Challenge{Dataset: name, Site: site.Subject, Chunks: cmp.Or(v.Chunks, defaultChunks), Claim: transfer.Claim{Group: v.groupFor(name)}})
+		return nil
+	}, err
+}
+
+func (v *verification) challenge(ctx context.Context, c transfer.Challenge) {
+	answers, err := v.transfer.Challenge(ctx, c)
+	if err != nil {
+		v.result.add(Finding{Dataset: c.Dataset, Verdict: Unchecked, Note: err.Error()})
+		answers = nil
+	} else if len(answers) == 0 {
+		return
+	}
+	v.result.Datasets++
+	for _, a := range answers {
+		v.files.Add(1)
+		if v.result.Bytes = v.read.Add(a.Length); !a.Right {
+			v.result.add(Finding{Dataset: c.Dataset, Path: Path(a.Path), Verdict: Wrong, Note: fmt.Sprintf("at byte %d; run `ferry verify --deep --repair` there", a.Offset)})
+		}
+	}
+}
+
+func (v *verification) own(ctx context.Context, name catalog.Name) error {
+	inRoot := v.hasReplicaFolder(name)
+	if !inRoot && !v.catalog.HasHeld(name) {
+		return nil
+	}
+	v.result.Datasets++
+	said := ""
+	err := v.transfer.Check(ctx, transfer.Checkup{
+		Dataset: name, Deep: v.Deep, Read: func(bytes int64) { v.read.Add(bytes) }, Turned: func(chunk.Hash) error { return nil },
+		Checked: func(item manifest.Item, unclear error) {
+			switch {
+			case unclear == nil:
+				v.files.Add(1)
+				v.result.Bytes += item.Size
+			case unclear.Error() == said: // as when a whole disk is away
+				v.result.Unchecked++
+			default:
+				said = unclear.Error()
+				v.result.add(Finding{Dataset: name, Path: Path(item.Path), Verdict: Unchecked, Note: said})
+			}
+		},
+	})
+	if err == nil {
+		err = v.settleFlaws(ctx, name)
+	}
+	if err == nil && inRoot {
+		var recovered int64
+		recovered, err = v.recover(ctx, name, v.result.add)
+		v.result.Recovered += recovered
+	}
+	return err
+}
+
+// settleFlaws repairs them if that is wanted, and reports them.
+func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error {
+	var flaws []catalog.Flaw
+	var paths []Path
+	for flaw, err := range v.catalog.Flaws(name) {
+		if err != nil {
+			return err
+		}
+		if flaws = append(flaws, flaw); v.Repair && flaw.Mendable() {
+			flaw.Consent, paths = true, append(paths, Path(flaw.Path))
+			if err := v.catalog.Condemn(flaw); err != nil {
+				return err
+			}
+		}
+	}
+	trouble := ""
+	for some := range slices.Chunk(paths, maxListed/100) {
+		job, err := v.Replicate(ctx, ReplicateOptions{Dataset: name, Choice: Choice{Files: some}, Retries: new(0)})
+		if err == nil {
+			job, err = v.WaitJob(ctx, job.ID, nil)
+		}
+		if trouble = cmp.Or(trouble, job.Waiting); err != nil {
+			return err
+		}
+	}
+	for _, flaw := range flaws {
+		f := Finding{Dataset: name, Path: Path(flaw.Path), Verdict: Verdict(flaw.Damage), Note: "`ferry verify --repair` mends it"}
+		_, remains, err := v.catalog.Flaw(name, flaw.Path)
+		switch {
+		case err != nil:
+			return err
+		case !remains:
+			f.Repaired, f.Note = true, ""
+		case !flaw.Mendable():
+			f.Note = filepath.Join(flaw.Place.Folder, flaw.Path) + " is not ferry's to mend: put it back, publish it as it is, or `ferry replicate` the dataset"
+		case v.Repair:
+			f.Note = "it cannot be mended now: " + trouble
+		case flaw.Due():
+			f.Note = "`ferry serve` mends it as soon as it can"
+		}
+		v.result.add(f)
+	}
+	return nil
+}
+
+func (n *Node) hasReplicaFolder(name catalog.Name) bool {
+	dir, err := n.root.Disk.Open(n.root.Folder(string(name)))
+	return err == nil && dir.Close() == nil && n.root.Online() == nil && n.ledger.Self().Holds()
+}
+
+// recover counts the good files in a replica's folder that the database does not know of, returns how many those
+// were, and tells of the others.
+func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Finding)) (int64, error) {
+	folder, err := n.root.Disk.Resolve(n.root.Folder(string(name)))
+	if err != nil {
+		return 0, err
+	}
+	job, err := n.newPublishJob(PublishOptions{Dataset: name, Paths: []Path{Path(folder)}}, publish.Adopt)
+	if err != nil {
+		return 0, err
+	}
+	job.Skip = func(location string, reason error) {
+		path := strings.TrimPrefix(location, folder+"/")
+		_, flawed, _ := n.catalog.Flaw(name, path)
+		// One that is held is about to be replaced or set aside.
+		if _, held, _ := n.catalog.Copy(name, path); !flawed && !held {
+			stray(Finding{Dataset: name, Path: Path(path), Verdict: Unknown, Note: reason.Error()})
+		}
+	}
+	before, _, beforeErr := n.catalog.Share(name)
+	_, lookErr := n.look(ctx, job, nil)
+	after, _, err := n.catalog.Share(name)
+	return max(after.Files-before.Files, 0), errors.Join(beforeErr, lookErr, err)
+}
