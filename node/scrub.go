@@ -74,7 +74,7 @@ func (n *Node) scrubIfDue(ctx context.Context, name catalog.Name, every time.Dur
 			Turned: func(page chunk.Hash) error { state.After = page; return save() },
 		})
 		if ctx.Err() != nil {
-			return nil //nolint:nilerr // it was stopped
+			return nil
 		} else if err != nil {
 			return err
 		}

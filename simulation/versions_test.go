@@ -38,7 +38,8 @@ func TestReplacingAFileMovesOnlyTheChunksThatChanged(t *testing.T) {
 		founder.publish(dataset, edited)
 		subscriber.awaitReplica(dataset, edited)
 		holder.awaitReplica(dataset, edited)
-		check.That(t, sent()-before <= 3*mib, "%d bytes moved", sent()-before)
+		// Each needs one whole chunk, and may ask a second holder for the last that it awaits.
+		check.That(t, sent()-before < 5*mib, "%d bytes moved", sent()-before)
 	})
 }
 
