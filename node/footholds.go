@@ -61,14 +61,14 @@ func (f *footholds) first(sites []peer.ID) []peer.ID {
 func (f *footholds) note(connected []peer.ID) {
 	f.mu.Lock()
 	before := slices.Clone(f.sites)
+	gone := slices.DeleteFunc(slices.Clone(f.sites), func(old peer.ID) bool { return slices.Contains(connected, old) })
 	for _, id := range connected {
-		gone := slices.IndexFunc(f.sites, func(old peer.ID) bool { return !slices.Contains(connected, old) })
 		switch {
 		case slices.Contains(f.sites, id):
 		case len(f.sites) < maxFootholds:
 			f.sites = append(f.sites, id)
-		case gone >= 0:
-			f.sites = append(slices.Delete(f.sites, gone, gone+1), id)
+		case len(gone) > 0:
+			f.sites, gone = append(slices.DeleteFunc(f.sites, func(old peer.ID) bool { return old == gone[0] }), id), gone[1:]
 		}
 	}
 	after := slices.Clone(f.sites)
