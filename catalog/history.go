@@ -243,7 +243,11 @@ func (c *Catalog) Diff(name Name, from, to Snapshot) ([]Difference, error) {
 					return nil, err
 				}
 				d := byPath[item.Path]
-				*[]**manifest.Entry{&d.Before, &d.After}[side] = item.Entry
+				if side == 0 {
+					d.Before = item.Entry
+				} else {
+					d.After = item.Entry
+				}
 				byPath[item.Path] = d
 			}
 		}

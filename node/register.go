@@ -28,9 +28,8 @@ func (n *Node) Release(ctx context.Context, o ReleaseOptions) (PublishResult, er
 	if err != nil {
 		return PublishResult{}, err
 	}
-	return n.draft(ctx, o.Dataset, catalog.Intent{Attrs: register.Attrs, Message: o.Message}, false, func(ctx context.Context, d *catalog.Draft) error {
-		return publish.Release(ctx, n.root.Disk, n.catalog, o.Dataset, d)
-	}, func() error { return n.catalog.Strike(o.Dataset) })
+	job := publish.Job{Disk: n.root.Disk, Catalog: n.catalog, Dataset: o.Dataset, Import: n.transfer.Import, Replica: n.root.Folder(string(o.Dataset))}
+	return n.draft(ctx, o.Dataset, catalog.Intent{Attrs: register.Attrs, Message: o.Message}, false, job.Release, func() error { return n.catalog.Strike(o.Dataset) })
 }
 
 func (n *Node) register(name catalog.Name) (catalog.Register, error) {

@@ -105,5 +105,13 @@ func TestRegisteredFilesStayPrivateUntilReleased(t *testing.T) {
 		s.awaitReplica(dataset, all)
 		check.Equal(t, len(check.Must(s.Node().Log(t.Context(), dataset))), 1)
 		check.Equal(t, check.All(t, founder.Node().Registers()), nil)
+
+		// A site's own replica follows what it releases, too.
+		all["H-1"] = []byte("again")
+		s.plant("/frames", files{"H-1": all["H-1"]})
+		check.Must(s.Node().Register(t.Context(), frames))
+		check.Must(s.Node().Release(t.Context(), node.ReleaseOptions{Dataset: dataset}))
+		s.awaitReplica(dataset, all)
+		check.Equal(t, s.asides(), 1)
 	})
 }

@@ -28,7 +28,7 @@ type Mode int
 // The modes.
 const (
 	Publish Mode = iota
-	// Register keeps them private, for [Release].
+	// Register keeps them private, for [Job.Release].
 	Register
 	// Adopt only counts those that the dataset has already as this site's copies.
 	Adopt

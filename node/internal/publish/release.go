@@ -13,11 +13,63 @@ import (
 	"github.com/ferrymesh/ferry/internal/store"
 )
 
-// Release lists a dataset's registered files in a draft: all of them, or none if any has changed.
-func Release(ctx context.Context, d disk.Disk, c *catalog.Catalog, name catalog.Name, draft *catalog.Draft) error {
-	reader := store.Reader{Disk: d}
+// Release lists the dataset's registered files in a draft: all of them, or none if any has changed.
+func (j Job) Release(ctx context.Context, draft *catalog.Draft) error {
+	if err := j.checkRegistered(ctx); err != nil {
+		return err
+	}
+	if resolved, err := j.Disk.Resolve(j.Replica); err == nil {
+		j.Replica = resolved
+	}
+	var imports []catalog.Registered // all from one folder
+	for file, err := range j.Catalog.AllEnrolled(j.Dataset) {
+		if err = cmp.Or(err, ctx.Err()); err == nil && len(imports) > 0 && (len(imports) == flushFiles || imports[0].Place.Folder != file.Place.Folder) {
+			err, imports = j.releaseIntoReplica(ctx, draft, imports), nil
+		}
+		old, found, lookErr := j.Catalog.Lookup(j.Dataset, file.Entry.Path)
+		held, holds, copyErr := j.Catalog.Copy(j.Dataset, file.Entry.Path)
+		switch err = cmp.Or(err, lookErr, copyErr); {
+		case err != nil, found && old.Resembles(&file.Entry) && old.Attrs == file.Entry.Attrs:
+		case holds && held.Folder == "" && file.Place.Folder != j.Replica: // or the replica would keep the earlier version
+			imports = append(imports, file)
+		default:
+			err = draft.Add(file.Entry, &file.Place)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return j.releaseIntoReplica(ctx, draft, imports)
+}
+
+func (j Job) releaseIntoReplica(ctx context.Context, draft *catalog.Draft, files []catalog.Registered) error {
+	if len(files) == 0 {
+		return nil
+	}
+	from, err := j.Disk.Open(files[0].Place.Folder)
+	if err != nil {
+		return err
+	}
+	defer from.Close()
+	entries, places := make([]manifest.Entry, len(files)), map[string]catalog.Place{}
+	for i, file := range files {
+		entries[i], places[file.Entry.Path] = file.Entry, file.Place
+	}
+	err = j.Import(ctx, j.Dataset, from, entries, func(path string, stamp disk.Stamp, err error) {
+		if err == nil { // otherwise it is served from where it lies
+			places[path] = catalog.Place{Stamp: stamp}
+		}
+	})
+	for i := 0; i < len(entries) && err == nil; i++ {
+		err = draft.Add(entries[i], new(places[entries[i].Path]))
+	}
+	return err
+}
+
+func (j Job) checkRegistered(ctx context.Context) error {
+	reader := store.Reader{Disk: j.Disk}
 	defer reader.Close()
-	for file, err := range c.AllEnrolled(name) {
+	for file, err := range j.Catalog.AllEnrolled(j.Dataset) {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
@@ -32,18 +84,6 @@ func Release(ctx context.Context, d disk.Disk, c *catalog.Catalog, name catalog.
 			return fmt.Errorf("%s: %w; nothing was released, so register it again, or discard the register", filepath.Join(file.Place.Folder, file.Entry.Path), disk.Cause(err))
 		}
 		_ = open.Close()
-	}
-	for file, err := range c.AllEnrolled(name) {
-		if err = cmp.Or(err, ctx.Err()); err != nil {
-			return err
-		}
-		old, found, err := c.Lookup(name, file.Entry.Path)
-		if err == nil && (!found || !old.Resembles(&file.Entry) || old.Attrs != file.Entry.Attrs) {
-			err = draft.Add(file.Entry, &file.Place)
-		}
-		if err != nil {
-			return err
-		}
 	}
 	return nil
 }
