@@ -61,6 +61,18 @@ func (c *Catalog) Condemn(f Flaw) error {
 	})
 }
 
+// Pardon forgets those of some flaws that are in the replica, once that is no longer wanted.
+func (c *Catalog) Pardon(some []Flaw) error {
+	return c.db.Commit(func(tx *kv.Tx) error {
+		for _, f := range some {
+			if f.Mendable() {
+				flaws.Delete(tx, f.Dataset.key()+"/"+f.Path)
+			}
+		}
+		return nil
+	})
+}
+
 // Flaw returns the one at a path.
 func (c *Catalog) Flaw(name Name, path string) (Flaw, bool, error) {
 	return flaws.Get(c.db, name.key()+"/"+path)

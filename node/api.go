@@ -55,8 +55,9 @@ func (n *Node) Handler() http.Handler {
 			}
 			return n.Locate(r.Context(), o)
 		}),
-		"POST /v1/locate": list(withBody(n.Locate)),
-		"GET /v1/log":     list(func(r request) ([]Publication, error) { return n.Log(r.Context(), dataset(r)) }),
+		"DELETE /v1/replicas": one(func(r request) (DropResult, error) { return n.Drop(r.Context(), dataset(r)) }),
+		"POST /v1/locate":     list(withBody(n.Locate)),
+		"GET /v1/log":         list(func(r request) ([]Publication, error) { return n.Log(r.Context(), dataset(r)) }),
 		"GET /v1/diff": list(func(r request) ([]Difference, error) {
 			return n.Diff(r.Context(), dataset(r), version(r, "from"), version(r, "to"))
 		}),

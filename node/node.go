@@ -34,6 +34,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/store"
 	"github.com/ferrymesh/ferry/node/internal/home"
+	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/transfer"
 )
@@ -102,6 +103,7 @@ type Node struct {
 	atlas      *atlas.Atlas
 	accounts   *account.Log
 	reconciler *reconciler
+	leases     *lease.Book
 	publishing turns
 	rescrub    bell.Bell
 
@@ -169,7 +171,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 		return signer, err
 	}
 	n.closers = append(n.closers, n.db.Close)
-	n.catalog = catalog.New(n.db)
+	n.catalog, n.leases = catalog.New(n.db), lease.New(n.db)
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
 	}
@@ -232,6 +234,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.host.HandleIntroductions(n.leadToInviter)
 	n.host.HandleSealed(pingProtocol, p2p.Answer(answerPing))
 	n.host.HandleSealed(jobsProtocol, n.serveJobs)
+	n.host.HandleSealed(leaseProtocol, p2p.Answer(n.grantLease))
 	return err
 }
 

@@ -100,12 +100,12 @@ func (c *copier) setAside(leaving []catalog.Copy) error {
 		}
 		for i, err := range each {
 			if err != nil {
-				c.tracker.fail(items[i].Path, fmt.Errorf("it has been withdrawn, and cannot be set aside: %w", err))
+				c.tracker.fail(items[i].Path, fmt.Errorf("it is to leave the replica, and cannot be set aside: %w", err))
 				leaving = slices.DeleteFunc(leaving, func(held catalog.Copy) bool { return held.Path == items[i].Path })
 			}
 		}
 	}
-	c.engine.log.Info("set withdrawn files aside", "dataset", c.Dataset, "files", len(leaving))
+	c.engine.log.Info("set files aside", "dataset", c.Dataset, "files", len(leaving))
 	return cat.Release(c.Dataset, leaving...)
 }
 

@@ -110,7 +110,7 @@ func (a *app) commands() *cobra.Command {
 	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand())
 	group("Producing", a.registerCommand(), a.registeredCommand(), a.releaseCommand(), a.attrCommand(), a.withdrawCommand(), a.closeCommand())
 	group("Versions", a.logCommand(), a.diffCommand(), a.conflictsCommand())
-	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.adoptCommand(), a.asideCommand(), a.verifyCommand(), a.jobCommand(), a.whyCommand())
+	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.adoptCommand(), a.asideCommand(), a.verifyCommand(), a.dropCommand(), a.jobCommand(), a.whyCommand())
 	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())
 	group("Research", a.simCommand())
 	return root
