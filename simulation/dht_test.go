@@ -52,6 +52,7 @@ func (m mesh) table(through *table) *table {
 func (t *table) stop() { t.Close(); _ = t.host.Close() }
 
 func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
+	slow(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.Stop()
 		holder := m.table(nil)

@@ -183,3 +183,10 @@ func eventually(t *testing.T, what string, holds func() bool) {
 		check.That(t, time.Since(start) < 20*time.Minute, "it never came about that %s", what)
 	}
 }
+
+// slow leaves a test out of the short run, which is the race detector's.
+func slow(t *testing.T) {
+	if testing.Short() {
+		t.Skip("too slow for the race detector")
+	}
+}

@@ -103,6 +103,7 @@ func TestAJobThatNamesFilesWhichDoNotExistEnds(t *testing.T) {
 }
 
 func TestUrgentWorkPassesWhatIsRunning(t *testing.T) {
+	slow(t)
 	for name, settings := range map[string]node.Settings{"found by trial": {}, "fixed": {Concurrency: new(1)}} {
 		inMesh(t, func(t *testing.T, m mesh, founder site) {
 			s := m.join(founder, node.RoleSite)

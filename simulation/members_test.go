@@ -41,6 +41,7 @@ func TestSitesFindEachOtherAtNewAddressesWithTheFounderGone(t *testing.T) {
 }
 
 func TestALongPartitionHeals(t *testing.T) {
+	slow(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		// Each half is large enough to be content with itself.
 		var sites []site

@@ -142,6 +142,7 @@ func TestTwoSitesThatOnlyDialOutExchangeFiles(t *testing.T) {
 }
 
 func TestAHopWithLittleOrNoRoomStreams(t *testing.T) {
+	slow(t)
 	for name, spoil := range map[string]func(*simdisk.Disk){
 		"a tenth of the room": func(d *simdisk.Disk) { d.SetSize(5 * mib) },
 		"a failing disk":      func(d *simdisk.Disk) { d.SetFault(failing(simdisk.OpWrite, world.Root)) },
@@ -239,6 +240,7 @@ func TestASiteCanRestrictItsNeighbours(t *testing.T) {
 }
 
 func TestSourcesCanBePreferredExcludedOrMadeDear(t *testing.T) {
+	slow(t)
 	for words, choose := range map[string]func(puller, shunned, other site){
 		"other sources are preferred": func(puller, _, other site) { puller.configure(node.Settings{Prefer: &other.Name}) },
 		"excludes founder":            func(puller, shunned, _ site) { puller.configure(node.Settings{Exclude: &shunned.Name}) },

@@ -103,6 +103,7 @@ func TestGroupsShareALinkByWeightAtEitherEnd(t *testing.T) {
 }
 
 func TestRateLimits(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for _, setting := range [][2]string{
 		{"link_set", `[{ sites = "s1", peers = "s2", direction = "out", limit = "5MB/s" }]`},
@@ -128,9 +129,8 @@ func TestLanesAndBuffersCanBeFixedAtEitherEnd(t *testing.T) {
 }
 
 func TestEveryJobEndsThoughAThirdOfTheSitesAreDown(t *testing.T) {
-	if t.Parallel(); testing.Short() {
-		t.Skip("too slow for the race detector")
-	}
+	t.Parallel()
+	slow(t)
 	s := runOne(t, example("churn"), Options{})
 	check.That(t, s.Complete == 100 && s.TransferSeconds.Count == 150, "summary: %+v", s)
 }

@@ -60,9 +60,7 @@ func TestOneConnectionIsBoundedByItsWindowSoLanesMatter(t *testing.T) {
 
 func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
 	t.Parallel()
-	if testing.Short() {
-		t.Skip("too slow for the race detector")
-	}
+	slow(t)
 	o := set("topology.sites", "60", "idle", "0", "publish.files", "1")
 	o.Out = t.TempDir()
 	check.Equal(t, runOne(t, check.Must(Load("../examples/scaling.toml")), o).Complete, 60)
@@ -73,9 +71,7 @@ func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
 
 func TestAPetabyteCostsNoMemory(t *testing.T) {
 	t.Parallel()
-	if testing.Short() {
-		t.Skip("too slow for the race detector")
-	}
+	slow(t)
 	s := runOne(t, Parse(`
 		topology = { generator = "line", sites = 2, rate = "4Tbit/s", latency = "100us", window = "1GiB" }
 		publish = [{ files = 20, size = "50TB" }]`), Options{})
@@ -131,9 +127,7 @@ func TestOutputKeepsTextAsText(t *testing.T) {
 
 func TestARealTopologyWithNoScenario(t *testing.T) {
 	t.Parallel()
-	if testing.Short() {
-		t.Skip("too slow for the race detector")
-	}
+	slow(t)
 	s := runOne(t, Scenario{}.OnTopology(check.PublicData(t, "topologies/Abilene.gml")), Options{})
 	check.That(t, s.Name == "Abilene" && s.Complete == 11 && s.PlacedBytes == 10*10e9, "summary: %+v", s)
 }
