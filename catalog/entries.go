@@ -127,6 +127,19 @@ func (c *Catalog) Within(name Name, part Part) iter.Seq2[manifest.Item, error] {
 	}
 }
 
+// Narrow keeps the entries of a part that pass.
+func (c *Catalog) Narrow(name Name, part Part, pass func(manifest.Item) bool) (Part, error) {
+	kept := Part{Page: part.Page}
+	for item, err := range c.Within(name, part) {
+		if err != nil {
+			return kept, err
+		} else if pass(item) {
+			kept.Include(item)
+		}
+	}
+	return kept, nil
+}
+
 // A Contender is one side of a conflict.
 type Contender struct {
 	Entry manifest.Entry

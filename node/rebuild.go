@@ -18,13 +18,20 @@ func (n *Node) rebuild(ctx context.Context) error {
 		return err
 	}
 	folders, err := n.root.Replicas()
-	for tries := 0; len(folders) > 0 && err == nil; tries++ {
+	if err != nil {
+		return err
+	}
+	for tries := 0; len(folders) > 0; tries++ {
 		if tries == 24*6 || !bell.Sleep(ctx, bell.Backoff(tries, 10*time.Minute)) {
 			return ctx.Err()
 		}
-		for name, listErr := range n.catalog.Names("*", nil) {
+		names, err := kv.Collect(n.catalog.Names("*", nil))
+		if err != nil {
+			return err
+		}
+		for _, name := range names {
 			folder := n.root.Folder(string(name))
-			if err = listErr; err != nil || !folders[folder] || n.transfer.Resolve(ctx, name) != nil {
+			if !folders[folder] || n.transfer.Resolve(ctx, name) != nil {
 				continue
 			}
 			recovered, err := n.recover(ctx, name, func(Finding) {})
@@ -35,9 +42,6 @@ func (n *Node) rebuild(ctx context.Context) error {
 				n.options.Logger.Info("found files in the storage root that the database did not know", "dataset", name, "files", recovered)
 			}
 		}
-	}
-	if err != nil {
-		return err
 	}
 	return rebuilt.Save(n.db, "root", true)
 }

@@ -13,13 +13,9 @@ import (
 
 // Vouch returns what this site has on its disks of a part, with the sizes and times that it should have.
 func (e *Engine) Vouch(name catalog.Name, part catalog.Part) (catalog.Part, error) {
-	held, err := e.catalog.Held(name, part.Page)
-	if err != nil {
-		return catalog.Part{}, err
-	}
 	b := e.shelf.browse(name)
 	defer b.Close()
-	return b.filter(part.Page, held.Intersect(part.Chunks), b.has)
+	return b.audit(part)
 }
 
 // Replica returns what this site has in its storage root of a dataset as it now is.
@@ -29,7 +25,8 @@ func (e *Engine) Replica(name catalog.Name) (parts []catalog.Part, _ error) {
 	for part, err := range e.catalog.Holdings(name) {
 		live, liveErr := e.catalog.Part(name, part.Page)
 		if err = cmp.Or(err, liveErr); err == nil {
-			part, err = b.filter(part.Page, part.Chunks.Intersect(live.Chunks), func(item manifest.Item) bool {
+			part.Chunks = part.Chunks.Intersect(live.Chunks)
+			part, err = e.catalog.Narrow(name, part, func(item manifest.Item) bool {
 				held, _, err := b.copyAt(item.Path, item.Hash)
 				return err == nil && held.Folder == ""
 			})
@@ -37,7 +34,6 @@ func (e *Engine) Replica(name catalog.Name) (parts []catalog.Part, _ error) {
 		if err != nil {
 			return nil, err
 		} else if len(part.Chunks) > 0 {
-			part.Page = live.Page
 			parts = append(parts, part)
 		}
 	}

@@ -202,15 +202,11 @@ func (b *browser) count() (share manifest.Totals, err error) {
 		if err != nil {
 			return share, err
 		}
-		held, err := b.catalog.Held(b.name, part.Page)
+		there, err := b.audit(part)
 		if err != nil {
 			return share, err
 		}
-		_, totals, err := b.audit(part.Page, held.Intersect(part.Chunks))
-		if err != nil {
-			return share, err
-		}
-		share.Add(totals)
+		share.Add(there.Totals)
 	}
 	return share, nil
 }

@@ -130,21 +130,14 @@ func (b *browser) has(item manifest.Item) bool {
 	return err == nil && file.Close() == nil
 }
 
-// audit returns those of the held chunks of a page whose files are still on the disk.
-func (b *browser) audit(id chunk.Hash, held ranges.Set) (ranges.Set, manifest.Totals, error) {
-	there, err := b.filter(id, held, b.has)
-	return there.Chunks, there.Totals, err
-}
-
-func (b *browser) filter(page chunk.Hash, chunks ranges.Set, pass func(manifest.Item) bool) (kept catalog.Part, _ error) {
-	for item, err := range b.catalog.Within(b.name, catalog.Part{Page: page, Chunks: chunks}) {
-		if err != nil {
-			return kept, err
-		} else if pass(item) {
-			kept.Include(item)
-		}
+// audit returns what is held of a part, and still on the disk.
+func (b *browser) audit(part catalog.Part) (catalog.Part, error) {
+	held, err := b.catalog.Held(b.name, part.Page)
+	if err != nil {
+		return catalog.Part{}, err
 	}
-	return kept, nil
+	part.Chunks = held.Intersect(part.Chunks)
+	return b.catalog.Narrow(b.name, part, b.has)
 }
 
 // offer returns the chunks of a page that this site can send. For a past version, it also looks for each
@@ -156,7 +149,7 @@ func (s *shelf) offer(name catalog.Name, page chunk.Hash, past bool) (ranges.Set
 	}
 	b := s.browse(name)
 	defer b.Close()
-	elsewhere, _ := b.filter(page, everything.Subtract(held), func(item manifest.Item) bool { // without the page, it has nothing
+	elsewhere, _ := s.catalog.Narrow(name, catalog.Part{Page: page, Chunks: everything.Subtract(held)}, func(item manifest.Item) bool { // without the page, it has nothing
 		file, err := b.open(item)
 		return err == nil && file.Close() == nil
 	})

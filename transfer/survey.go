@@ -49,12 +49,12 @@ func (c *copier) survey(ctx context.Context) (wanted int64, err error) {
 			part.Chunks = part.Chunks.Subtract(held)
 		}
 		if err == nil && !c.Want.PassesAll() {
-			part, err = c.narrow(part, func(item manifest.Item) bool { return c.Want.Passes(item.Entry, attrs) || c.outdated(item, held) })
+			part, err = c.engine.catalog.Narrow(c.Dataset, part, func(item manifest.Item) bool { return c.Want.Passes(item.Entry, attrs) || c.outdated(item, held) })
 		}
 		missing := part
 		if len(part.Chunks.Intersect(held)) > 0 && err == nil {
 			missing.Chunks = part.Chunks.Subtract(held)
-			missing, err = c.narrow(missing, func(manifest.Item) bool { return true })
+			missing, err = c.engine.catalog.Narrow(c.Dataset, missing, func(manifest.Item) bool { return true })
 		}
 		if err != nil {
 			return 0, err
@@ -134,29 +134,16 @@ func (c *copier) outdated(item manifest.Item, held ranges.Set) bool {
 	return old.Folder == ""
 }
 
-// narrow keeps the entries of a part that pass.
-func (c *copier) narrow(part catalog.Part, pass func(manifest.Item) bool) (catalog.Part, error) {
-	kept := catalog.Part{Page: part.Page}
-	for item, err := range c.engine.catalog.Within(c.Dataset, part) {
-		if err != nil {
-			return kept, err
-		} else if pass(item) {
-			kept.Include(item)
-		}
-	}
-	return kept, nil
-}
-
 // held returns the chunks of a part that need no looking at.
 func (c *copier) held(b *browser, part catalog.Part) (ranges.Set, error) {
 	if !c.replica() {
 		return nil, nil
 	}
-	held, err := c.engine.catalog.Held(c.Dataset, part.Page)
-	if err == nil && c.Audit {
-		held, _, err = b.audit(part.Page, held.Intersect(part.Chunks))
+	if c.Audit {
+		there, err := b.audit(part)
+		return there.Chunks, err
 	}
-	return held, err
+	return c.engine.catalog.Held(c.Dataset, part.Page)
 }
 
 // listed returns the paths that were asked for by name.
@@ -179,7 +166,7 @@ func (c *copier) checkListed() error {
 	}
 	for part, err := range parts {
 		if err == nil {
-			_, err = c.narrow(part, func(item manifest.Item) bool {
+			_, err = c.engine.catalog.Narrow(c.Dataset, part, func(item manifest.Item) bool {
 				if i, found := slices.BinarySearch(c.listed(), item.Path); found {
 					exists[i] = true
 				}
