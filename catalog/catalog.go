@@ -68,7 +68,12 @@ func (c *Catalog) Dataset(name Name) (Dataset, error) {
 	if !found {
 		return Dataset{}, fault.NotFound("there is no dataset %s; %s", name, c.suggest(name))
 	}
-	return s.dataset(), nil
+	d := s.dataset()
+	doom, err := c.Doom(name)
+	if d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done; doom.Wait > 0 {
+		d.Destruction = doom.Due().UTC()
+	}
+	return d, err
 }
 
 // Names yields those of the datasets that match a pattern and pass a filter, in order.

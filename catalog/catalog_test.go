@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -74,7 +75,7 @@ func (s *site) fetch(_ context.Context, wanted []manifest.Blob, keep func(chunk.
 func (s *site) hear(r record.Record) {
 	if !s.known[r.ID] {
 		s.known[r.ID] = true
-		check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r) }))
+		check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r, time.Now()) }))
 	}
 }
 

@@ -38,7 +38,7 @@ func (c *Catalog) settle(name Name, end head) error {
 	step := func(do func(*kv.Tx, *summary) error) error {
 		return c.db.Update(func(tx *kv.Tx) error {
 			return amend(tx, name, func(s *summary) error {
-				if s.Closing.Settled || s.Closing.Head.Rank != end.Rank {
+				if s.Closing == nil || s.Closing.Settled || s.Closing.Head.Rank != end.Rank {
 					return errOvertaken
 				}
 				return do(tx, s)

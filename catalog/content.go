@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"encoding/hex"
 	"iter"
 	"strings"
@@ -40,11 +41,12 @@ func asideKey(name Name, hash chunk.Hash) string { return name.key() + "/" + has
 
 func putAside(tx *kv.Tx, name Name, c Copy) error {
 	// An original may be gone tomorrow, so it does not take the place of a file that ferry keeps.
-	if old, found, err := asides.Get(tx, asideKey(name, c.Hash)); err != nil || c.Size == 0 || found && old.Place.Folder == "" && c.Folder != "" {
+	old, found, err := asides.Get(tx, asideKey(name, c.Hash))
+	if err != nil || c.Size == 0 || found && old.Place.Folder == "" && c.Folder != "" {
 		return err
 	}
 	asides.Put(tx, asideKey(name, c.Hash), Aside{name, c.Path, c.Hash, c.Size, time.Now().UnixMilli(), c.Place})
-	return nil
+	return restock(tx, name, func(s *Stock) { s.Aside += c.rooted(c.Size) - old.Place.rooted(old.Size) })
 }
 
 // SetAside notes that copies are about to leave their paths. It is durable after the next [Catalog.Sync].
@@ -72,6 +74,10 @@ func (c *Catalog) Asides() iter.Seq2[Aside, error] { return asides.Values(c.db, 
 func (c *Catalog) Forget(gone []Aside) error {
 	return c.db.Update(func(tx *kv.Tx) error {
 		for _, a := range gone {
+			old, _, err := asides.Get(tx, asideKey(a.Dataset, a.Hash))
+			if err = cmp.Or(err, restock(tx, a.Dataset, func(s *Stock) { s.Aside -= old.Place.rooted(old.Size) })); err != nil {
+				return err
+			}
 			asides.Delete(tx, asideKey(a.Dataset, a.Hash))
 		}
 		return nil
@@ -92,5 +98,9 @@ func (c *Catalog) Retired(name Name, held Copy) (bool, error) {
 		return err == nil && w.Entry.Kind == manifest.Withdrawn && !strings.Contains(held.Over, w.tag()), err
 	}
 	s, _, err := summaries.Get(c.db, summaryKey(name))
-	return s.Closing != nil && s.whole(), err
+	if err != nil || !s.whole() || s.Closing != nil {
+		return s.whole(), err
+	}
+	_, refolded, err := formerPages.Get(c.db, name.key()+"/"+held.Page.String())
+	return refolded, err
 }

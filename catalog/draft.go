@@ -17,7 +17,8 @@ const (
 	// entryOverhead is more than an encoded entry takes beside its texts.
 	entryOverhead = 112
 	// A manifest of so many bytes travels in its record, which saves fetching it. One that brings no new
-	// content may be larger, since its author has no other reason to stay online.
+	// content may be larger, since its author has no other reason to stay online. Every member gets records, so
+	// that is only for a dataset which all may read.
 	maxInline, maxInlineAlone = 1 << 10, 192 << 10
 )
 
@@ -31,6 +32,8 @@ type Intent struct {
 	Message string
 	// Withdraws marks a publication that withdraws all the files, and Closes one after which there is none.
 	Withdraws, Closes bool
+	// Access is who may read now, or nil if nobody has said.
+	Access *Access
 }
 
 // A Draft builds a publication in constant memory. Pages and holdings are stored as they fill,
@@ -57,9 +60,12 @@ func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
 	if base.Closing != nil {
 		return nil, fmt.Errorf("%w at version %s; publish under another name", ErrClosed, versionOf(base.tips()))
 	}
+	if doom, err := c.Doom(name); err != nil || doom.Wait > 0 {
+		return nil, cmp.Or(err, ErrDoomed)
+	}
 	all, err := base.Attrs.With(intent.Attrs, intent.Unset)
 	d := &Draft{catalog: c, name: name, base: base, totals: base.Folded}
-	d.publication = publication{Depth: 1, Message: intent.Message, Withdraws: intent.Withdraws, Closes: intent.Closes, Attrs: all.Map()}
+	d.publication = publication{Depth: 1, Message: intent.Message, Withdraws: intent.Withdraws, Closes: intent.Closes, Attrs: all.Map(), Access: intent.Access}
 	if !intent.Closes { // which must stand alone, whatever else arrives
 		old := base.Attrs.Map()
 		maps.DeleteFunc(d.Attrs, func(name, value string) bool { was, had := old[name]; return had && was == value })
@@ -149,7 +155,7 @@ func (d *Draft) Finish() ([]byte, error) {
 	if p.Withdraws = p.Withdraws || d.base.gone() && len(p.Pages) == 0; d.base.whole() {
 		p.Totals = &d.totals
 	}
-	if len(p.Pages) == 1 && (len(d.last) <= maxInline || len(d.last) <= maxInlineAlone && p.Changes.Added+p.Changes.Replaced == 0) {
+	if open := p.Access == nil || p.Access.Open; open && len(p.Pages) == 1 && (len(d.last) <= maxInline || len(d.last) <= maxInlineAlone && p.Changes.Added+p.Changes.Replaced == 0) {
 		p.Pages, p.Inline = nil, d.last
 	} else if len(p.Pages) > maxDirect {
 		p.Pages, p.Indexed = nil, true

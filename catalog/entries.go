@@ -172,3 +172,16 @@ func (c *Catalog) Conflicts(name Name) iter.Seq2[string, error] {
 		}
 	}
 }
+
+// WithinAll yields the entries of some parts.
+func (c *Catalog) WithinAll(name Name, parts []Part) iter.Seq2[manifest.Item, error] {
+	return func(yield func(manifest.Item, error) bool) {
+		for _, part := range parts {
+			for item, err := range c.Within(name, part) {
+				if !yield(item, err) {
+					return
+				}
+			}
+		}
+	}
+}

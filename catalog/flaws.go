@@ -57,7 +57,7 @@ func (c *Catalog) Condemn(f Flaw) error {
 			changes.remove(row.item())
 		}
 		flaws.Put(tx, folder+f.Path, f)
-		return cmp.Or(changes.apply(tx, heldPages, folder), beat(tx, f.Dataset, func(p *pulse) { p.Flawed = true; p.upset() }))
+		return cmp.Or(changes.apply(tx, heldPages, folder), restock(tx, f.Dataset, func(s *Stock) { s.Replica -= row.rooted(row.Entry.Size) }), beat(tx, f.Dataset, func(p *pulse) { p.Flawed = true; p.upset() }))
 	})
 }
 

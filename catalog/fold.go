@@ -108,7 +108,7 @@ func (f *fold) enter(c claim) error {
 			f.subjects = appendSubject(f.subjects, &w.Entry)
 		}
 	}
-	if contested || f.summary.Closing != nil {
+	if contested || f.summary.Closing != nil || f.summary.Refolded {
 		return f.carry(&w.claim)
 	}
 	return nil

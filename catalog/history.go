@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
 const (
@@ -23,9 +25,12 @@ const (
 	maxTips                         = 64
 )
 
+// VersionAfter returns the version that a publication made for its author.
+func VersionAfter(publication chunk.Hash) Version { return Version(publication.String()[:versionLen]) }
+
 func versionOf(tips []head) Version {
 	if len(tips) == 1 {
-		return Version(tips[0].Rank.ID.String()[:versionLen])
+		return VersionAfter(tips[0].Rank.ID)
 	}
 	ids := make([]string, len(tips))
 	for i, h := range tips {
@@ -53,7 +58,7 @@ type Publication struct {
 	Unset     []string          `json:"unset,omitempty"`
 	Withdraws bool              `json:"withdraws,omitempty"`
 	Closes    bool              `json:"closes,omitempty"`
-	// Void is set if the dataset was closed without it.
+	// Void is set if the dataset was closed without it, or its author had lost the right to it.
 	Void bool `json:"void,omitempty"`
 }
 
@@ -113,10 +118,10 @@ func (c *Catalog) Log(name Name) ([]Publication, error) {
 		p := e.Publication
 		entry := Publication{
 			versionOf([]head{e.head()}), []Version{}, e.Author, time.UnixMilli(e.Time).UTC(), p.Message, p.Changes, p.Attrs, p.Unset,
-			p.Withdraws, p.Closes, whole && !valid[e.ID],
+			p.Withdraws, p.Closes, e.Void || whole && !valid[e.ID],
 		}
 		for _, id := range p.Parents {
-			entry.Parents = append(entry.Parents, Version(id.String()[:versionLen]))
+			entry.Parents = append(entry.Parents, VersionAfter(id))
 		}
 		log = append(log, entry)
 	}
@@ -256,4 +261,20 @@ func (c *Catalog) Diff(name Name, from, to Snapshot) ([]Difference, error) {
 		return d.Before != nil && d.After != nil && d.Before.Resembles(d.After) && d.Before.Attrs == d.After.Attrs
 	})
 	return slices.SortedFunc(maps.Values(byPath), func(a, b Difference) int { return strings.Compare(a.Path(), b.Path()) }), nil
+}
+
+// Published returns all that one publication lists.
+func (c *Catalog) Published(ctx context.Context, name Name, id chunk.Hash, fetch Fetch) (parts []Part, _ error) {
+	e, _ := c.event(name, id)
+	if e.Publication == nil {
+		return nil, nil
+	}
+	if err := c.Ensure(ctx, name, firstPages([]pending{e.pending()}), fetch); err != nil {
+		return nil, err
+	}
+	leaves, err := c.leaves(ctx, name, e.pending(), fetch)
+	for _, page := range leaves {
+		parts = append(parts, Part{Page: page, Chunks: ranges.Of(ranges.New(0, math.MaxInt64))})
+	}
+	return parts, err
 }

@@ -3,6 +3,7 @@ package catalog
 import (
 	"cmp"
 	"iter"
+	"time"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
@@ -62,6 +63,7 @@ func (c *Catalog) Hold(name Name, held []Copy) error {
 
 func hold(tx *kv.Tx, name Name, held []Copy) error {
 	folder, changes, churned := name.key()+"/", tallies{}, false
+	var grown int64
 	state, _, err := pulses.Get(tx, name.key())
 	if err != nil {
 		return err
@@ -71,6 +73,7 @@ func hold(tx *kv.Tx, name Name, held []Copy) error {
 			flaws.Delete(tx, folder+h.Path)
 		}
 		old, found, err := copies.Get(tx, folder+h.Path)
+		grown += h.rooted(h.Size) - old.rooted(old.Entry.Size)
 		if old.Entry.Path = h.Path; found {
 			changes.remove(old.item())
 			if churned = true; old.Entry.Hash != h.Hash && old.Folder != h.Folder && old.Folder != "" {
@@ -94,22 +97,35 @@ func hold(tx *kv.Tx, name Name, held []Copy) error {
 			return err
 		}
 	}
-	return changes.apply(tx, heldPages, folder)
+	return cmp.Or(changes.apply(tx, heldPages, folder), restock(tx, name, func(s *Stock) {
+		s.Replica, s.Partial, s.Used = s.Replica+grown, max(s.Partial-max(grown, 0), 0), time.Now().UnixMilli()
+	}))
 }
 
 // Release stops counting copies, unless they have been replaced since.
 func (c *Catalog) Release(name Name, gone ...Copy) error {
 	folder, changes := name.key()+"/", tallies{}
 	return c.db.Update(func(tx *kv.Tx) error {
+		var freed int64
 		for _, held := range gone {
 			if row, found, err := copies.Get(tx, folder+held.Path); err != nil {
 				return err
 			} else if found && row.Place == held.Place {
 				copies.Delete(tx, folder+held.Path)
 				changes.remove(row.item())
+				freed += row.rooted(row.Entry.Size)
 			}
 		}
-		return cmp.Or(changes.apply(tx, heldPages, folder), beat(tx, name, func(p *pulse) { p.Churn++ }))
+		return cmp.Or(changes.apply(tx, heldPages, folder), beat(tx, name, func(p *pulse) { p.Churn++ }), restock(tx, name, func(s *Stock) { s.Replica -= freed }))
+	})
+}
+
+// Upset has whatever wants a dataset look at all of it again, since this site has more or less of it than the journal
+// shows. It then counts as having been held.
+func (c *Catalog) Upset(name Name) error {
+	return c.db.Update(func(tx *kv.Tx) error {
+		heldNames.Put(tx, name.key(), name)
+		return beat(tx, name, (*pulse).upset)
 	})
 }
 

@@ -119,6 +119,11 @@ type Dataset struct {
 	Conflicts int64 `json:"conflicts,omitempty"`
 	Closed    bool  `json:"closed,omitempty"`
 	Withdrawn bool  `json:"withdrawn,omitempty"`
+	// Restricted is set unless every member may read it.
+	Restricted bool `json:"restricted,omitempty"`
+	// Destruction is when it is to be destroyed, if that has been ordered, and Destroyed is set once it has been.
+	Destruction time.Time `json:"destruction,omitzero"`
+	Destroyed   bool      `json:"destroyed,omitempty"`
 	// Estimated is set while Files and Bytes may be wrong, because publications were made at the
 	// same time and their manifests have not been fetched.
 	Estimated bool `json:"estimated,omitempty"`

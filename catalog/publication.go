@@ -44,6 +44,8 @@ type publication struct {
 	Message   string  `cbor:"10,keyasint,omitempty"`
 	Withdraws bool    `cbor:"11,keyasint,omitempty"`
 	Closes    bool    `cbor:"12,keyasint,omitempty"`
+	// Access repeats who may read, so that no site can have the files and not know that.
+	Access *Access `cbor:"13,keyasint,omitempty"`
 }
 
 // A rank is a publication's place in the fold. It follows its ancestors', and owes nothing to a
@@ -60,21 +62,28 @@ func (r rank) compare(s rank) int {
 
 func (r rank) key() string { return fmt.Sprintf("%016x%s", r.Depth, r.ID) }
 
-// Check checks the form of a publication record, and returns the name of its dataset.
-func Check(r record.Record) (Name, error) {
-	name, _, err := decodePublication(r)
+// Check checks the form of a publication or a decree, and returns the name of its dataset.
+func Check(r record.Record) (name Name, err error) {
+	if r.Kind == record.Decree {
+		name, _, err = decodeDecree(r)
+	} else {
+		name, _, err = decodePublication(r)
+	}
 	return name, err
 }
 
+func decodeAbout[T any](r record.Record) (name Name, payload T, err error) {
+	if name, err = ParseName(r.Subject); err != nil {
+		return "", payload, err
+	} else if r.Topic != name.Topic() {
+		return "", payload, fault.Invalid("a record about %s is filed under scope %q", name, r.Scope)
+	}
+	payload, err = wire.Decode[T](r.Payload)
+	return name, payload, err
+}
+
 func decodePublication(r record.Record) (Name, publication, error) {
-	name, err := ParseName(r.Subject)
-	if err != nil {
-		return "", publication{}, err
-	}
-	p, err := wire.Decode[publication](r.Payload)
-	if err == nil && r.Topic != name.Topic() {
-		err = fault.Invalid("a publication of %s is filed under scope %q", name, r.Scope)
-	}
+	name, p, err := decodeAbout[publication](r)
 	return name, p, cmp.Or(err, p.check(name))
 }
 
@@ -83,7 +92,7 @@ func (p *publication) check(name Name) error {
 	for _, unset := range p.Unset {
 		err = cmp.Or(err, trust.CheckName("attribute name", unset))
 	}
-	switch {
+	switch err = cmp.Or(err, p.Access.check()); {
 	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
 		return fault.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
 	case len(p.Inline) > 0 && (len(p.Pages) > 0 || p.Indexed):

@@ -61,6 +61,8 @@ type summary struct {
 	Gaps      int64    `cbor:"7,keyasint,omitempty"`
 	Conflicts int64    `cbor:"13,keyasint,omitempty"`
 	Closing   *closing `cbor:"14,keyasint,omitempty"`
+	// Refolded is set once it has been begun again without some publications.
+	Refolded bool `cbor:"16,keyasint,omitempty"`
 }
 
 type head struct {
@@ -76,6 +78,8 @@ type event struct {
 	Author      peer.ID      `cbor:"3,keyasint,omitempty"`
 	Time        int64        `cbor:"4,keyasint,omitempty"`
 	Followed    bool         `cbor:"5,keyasint,omitempty"`
+	// Void is set if it only links others, because its author had no right to it.
+	Void bool `cbor:"6,keyasint,omitempty"`
 }
 
 func (e event) rank() rank { return rank{Depth: e.Publication.Depth, ID: e.ID} }
@@ -96,17 +100,20 @@ type pending struct {
 // summaryKey sorts by name. A name may end in a slash, and a key may not.
 func summaryKey(name Name) string { return string(name) + "\x00" }
 
-// Add takes in a publication that is new to this node, within the transaction that logs it.
-func (c *Catalog) Add(tx *kv.Tx, r record.Record) error {
+// Add takes in a publication or a decree that is new to this node, within the transaction that logs it.
+func (c *Catalog) Add(tx *kv.Tx, r record.Record, now time.Time) error {
+	if r.Kind == record.Decree {
+		return addDecree(tx, r, now)
+	}
 	name, p, err := decodePublication(r)
-	if err != nil {
+	if err = cmp.Or(err, addAccess(tx, name, r.Author, p.Access)); err != nil {
 		return err
 	}
 	if len(p.Inline) > 0 {
 		p.Pages = []chunk.Hash{chunk.Sum(p.Inline)}
 		blobs.Put(tx, name.key()+"/"+p.Pages[0].String(), p.Inline)
 	}
-	p.Inline = nil
+	p.Inline, p.Access = nil, nil
 	return amend(tx, name, func(s *summary) error {
 		e := event{Publication: &p, ID: r.ID, Author: r.Author, Time: r.Time}
 		s.Name = name

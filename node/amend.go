@@ -55,19 +55,22 @@ func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalog.Int
 	if err := n.mayPublish(name); err != nil {
 		return result, err
 	}
-	if _, err := n.learn(ctx, name); err != nil {
+	if _, err := n.learnReadable(ctx, name); err != nil {
 		return result, err
 	}
-	return n.draft(ctx, name, intent, true, fill, func() error { return nil })
+	return n.draft(ctx, name, intent, nil, true, fill, func() error { return nil })
 }
 
 // draft fills and signs a publication, and then does something more within the same turn.
-func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalog.Intent, whole bool, fill func(context.Context, *catalog.Draft) error, then func() error) (result PublishResult, err error) {
+func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalog.Intent, readers []string, whole bool, fill func(context.Context, *catalog.Draft) error, then func() error) (result PublishResult, err error) {
 	done, err := n.takeTurn(ctx, name, whole)
 	if err != nil {
 		return result, err
 	}
 	defer done()
+	if intent.Access, err = n.accessFor(ctx, name, readers); err != nil {
+		return result, err
+	}
 	draft, err := n.catalog.Draft(name, intent)
 	if err == nil {
 		err = fill(ctx, draft)

@@ -15,6 +15,14 @@ import (
 // reads and writes files with the process's rights, so serve it only where its owner alone can
 // connect.
 func (n *Node) Handler() http.Handler {
+	mux := http.NewServeMux()
+	for route, handler := range n.routes() {
+		mux.Handle(route, handler)
+	}
+	return mux
+}
+
+func (n *Node) routes() map[string]http.HandlerFunc {
 	type request = *http.Request
 	param := func(r request, key string) string { return r.URL.Query().Get(key) }
 	dataset := func(r request) catalog.Name { return catalog.Name(param(r, "dataset")) }
@@ -25,8 +33,8 @@ func (n *Node) Handler() http.Handler {
 		return one(func(r request) (Job, error) { return call(r.Context(), job(r)) })
 	}
 
-	mux := http.NewServeMux()
-	for route, handler := range map[string]http.HandlerFunc{
+	rule := func(r request) policy.RuleID { return policy.RuleID(r.PathValue("rule")) }
+	return map[string]http.HandlerFunc{
 		"GET /v1/status": one(func(request) (Status, error) { return n.Status(), nil }),
 		"GET /v1/sites":  list(func(r request) ([]Site, error) { return n.Sites(r.Context()) }),
 		"POST /v1/sites/{site}/ping": one(func(r request) (Pong, error) {
@@ -80,6 +88,20 @@ func (n *Node) Handler() http.Handler {
 		"POST /v1/aside/purge":    one(withBody(n.Purge)),
 		"POST /v1/get":            reporting(n.Get, func(o *GetOptions, to func(Progress)) { o.Progress = to }),
 
+		"GET /v1/readers":                 one(func(r request) (Readers, error) { return n.Readers(r.Context(), dataset(r)) }),
+		"POST /v1/readers":                one(withBody(n.SetReaders)),
+		"POST /v1/grants":                 one(withBody(n.Grant)),
+		"GET /v1/rules":                   list(func(r request) ([]Rule, error) { return n.Rules(r.Context()) }),
+		"POST /v1/rules":                  one(withBody(n.AddRule)),
+		"POST /v1/rules/plan":             live(n.PlanRule),
+		"GET /v1/rules/{rule}/placements": each(func(r request) seq[Placement] { return n.Placements(r.Context(), rule(r)) }),
+		"DELETE /v1/rules/{rule}":         one(func(r request) (Rule, error) { return n.RemoveRule(r.Context(), rule(r)) }),
+		"POST /v1/clean":                  live(n.Clean),
+		"POST /v1/destroy":                one(withBody(n.Destroy)),
+		"GET /v1/retirement":              one(func(request) (Retirement, error) { return n.Retirement(), nil }),
+		"POST /v1/retirement":             one(func(r request) (Retirement, error) { return n.Retire(r.Context(), true) }),
+		"DELETE /v1/retirement":           one(func(r request) (Retirement, error) { return n.Retire(r.Context(), false) }),
+
 		"POST /v1/jobs": one(withBody(n.Replicate)),
 		"GET /v1/jobs": list(func(r request) ([]Job, error) {
 			return n.Jobs(r.Context(), JobQuery{param(r, "site"), JobState(param(r, "state"))})
@@ -118,10 +140,7 @@ func (n *Node) Handler() http.Handler {
 		"/": one(func(r request) (struct{}, error) {
 			return struct{}{}, fault.NotFound("this node's API, version 1, has no %s %s; is `ferry serve` an older ferry?", r.Method, r.URL.Path)
 		}),
-	} {
-		mux.Handle(route, handler)
 	}
-	return mux
 }
 
 // reporting answers a call whose options can take a function for its progress.

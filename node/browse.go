@@ -33,6 +33,9 @@ type Replica struct {
 	Files    int64  `json:"files"`
 	Bytes    int64  `json:"bytes"`
 	Complete bool   `json:"complete"`
+	// Of the Files, so many are on disk and so many on tape. Some may be on both.
+	OnDisk int64 `json:"on_disk"`
+	OnTape int64 `json:"on_tape"`
 	// Folder is where the site has the dataset, or some of it. If files were asked about, Paths has where each
 	// that it holds lies instead.
 	Folder Path   `json:"folder,omitempty"`
@@ -72,7 +75,7 @@ func (n *Node) Datasets(ctx context.Context, q DatasetQuery) iter.Seq2[catalog.D
 			if err == nil && dataset.Estimated && n.transfer.Resolve(resolving, name) == nil {
 				dataset, err = n.catalog.Dataset(name)
 			}
-			if (q.Withdrawn || !dataset.Withdrawn) && !yield(dataset, err) {
+			if dataset.Restricted = !n.access(name).Open; (q.Withdrawn || !dataset.Withdrawn) && !yield(dataset, err) {
 				return
 			}
 		}
@@ -120,7 +123,7 @@ func resolved[T any](ctx context.Context, n *Node, name catalog.Name, list func(
 		ctx, leave := n.enter(ctx)
 		defer leave()
 		more := true
-		_, err := n.learn(ctx, name)
+		_, err := n.learnReadable(ctx, name)
 		if err == nil {
 			err = n.transfer.Resolve(ctx, name)
 			list(ctx, func(value T, err error) bool { more = yield(value, err) && err == nil; return more })
@@ -164,7 +167,7 @@ func (n *Node) Locate(ctx context.Context, o LocateOptions) ([]Replica, error) {
 	defer leave()
 	paths, err := checkList(o.Files)
 	if err == nil {
-		_, err = n.learn(ctx, o.Dataset)
+		_, err = n.learnReadable(ctx, o.Dataset)
 	}
 	if err != nil {
 		return nil, err
@@ -173,7 +176,7 @@ func (n *Node) Locate(ctx context.Context, o LocateOptions) ([]Replica, error) {
 	var replicas []Replica
 	for _, h := range holdings {
 		member, known := n.ledger.Member(h.Member)
-		r := Replica{Site: member.Name, Files: h.Files, Bytes: h.Bytes, Complete: h.Complete}
+		r := Replica{Site: member.Name, Files: h.Files, Bytes: h.Bytes, Complete: h.Complete, OnDisk: h.OnDisk, OnTape: h.OnTape}
 		for i, folder := range h.Folders {
 			if len(paths) == 0 {
 				r.Folder = Path(folder)

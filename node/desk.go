@@ -11,6 +11,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
@@ -19,7 +20,6 @@ import (
 )
 
 const (
-	maxPriority   = 1000
 	replicaRemedy = "move it out of the replica's folder, or if `ferry verify` names it, add --repair"
 )
 
@@ -53,6 +53,8 @@ type jobRequest struct {
 	Job    JobID             `json:"job,omitempty"`
 	Order  *ReplicateOptions `json:"order,omitempty"`
 	Files  FileQuery         `json:"files,omitzero"`
+	// Handover marks the order of a site that is retiring, which needs no right to the dataset's scope.
+	Handover bool `json:"handover,omitempty"`
 }
 
 // A jobReply is one of the answers.
@@ -83,10 +85,12 @@ func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobRepl
 	case listJobs:
 		return d.list(reply)
 	case submit:
-		job, err = d.submit(ctx, string(request.Job), *cmp.Or(request.Order, &ReplicateOptions{}))
+		job, err = d.submit(ctx, string(request.Job), *cmp.Or(request.Order, &ReplicateOptions{}), request.Handover)
 	default:
 		if job, err = r.book.Get(string(request.Job)); err == nil && !d.sees(job) {
 			err = fault.Denied("job %s is another member's", job.ID)
+		} else if err == nil && request.Action != cancel && (!d.local() || request.Action == listFiles) && !d.readers(job.Dataset)(d.asker.Subject) {
+			err = d.mayRead(d.asker.Subject, job.Dataset)
 		}
 	}
 	if err != nil {
@@ -108,7 +112,7 @@ func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobRepl
 	return reply(d.describe(job))
 }
 
-func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jobbook.Job, err error) {
+func (d desk) submit(ctx context.Context, id string, o ReplicateOptions, handover bool) (job jobbook.Job, err error) {
 	job = jobbook.Job{
 		ID: id, Dataset: o.Dataset, By: d.asker.Subject, Priority: o.Priority, Include: o.Include, Exclude: o.Exclude, Where: o.Where,
 		Retries: jobbook.Retries{Limit: o.Retries, Backoff: o.Backoff},
@@ -118,16 +122,14 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jo
 	if err = cmp.Or(err, jobbook.CheckID(id), d.mayHold(o.Priority), job.Retries.Check()); err != nil {
 		return job, err
 	}
-	if !d.local() {
-		if err := policy.MayOrder(d.asker.Certificate, o.Dataset.Scope()); err != nil {
-			return job, err
-		}
+	if err := d.mayOrder(o.Dataset, handover); err != nil {
+		return job, err
 	}
 	if job.Group, err = policy.Charge(d.asker.Certificate, o.Dataset.Scope(), o.Group); err != nil {
 		return job, err
 	}
 	dataset, err := d.learnPresent(ctx, o.Dataset)
-	if err != nil {
+	if err = cmp.Or(err, d.mayRead(d.asker.Subject, o.Dataset)); err != nil {
 		return job, err
 	}
 	if job.Created = time.Now().UnixMilli(); len(paths) > 0 {
@@ -146,14 +148,21 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions) (job jo
 	return job, err
 }
 
+func (d desk) mayOrder(name catalog.Name, handover bool) error {
+	settings := d.space.Settings()
+	if refusal := settings.Refusal(name.Scope()); refusal != "" && (!d.local() || settings.Retiring) {
+		return fault.Denied("%s %s", d.ledger.Self().Name, refusal)
+	} else if d.local() || handover {
+		return nil
+	}
+	return policy.MayOrder(d.asker.Certificate, name.Scope())
+}
+
 func (n *Node) mayHold(priority int) error {
 	if self := n.ledger.Self(); !self.Holds() {
 		return fault.Denied("%s is a guest, and keeps no replicas; `ferry get` makes a plain copy", self.Name)
 	}
-	if priority < -maxPriority || priority > maxPriority {
-		return fault.Invalid("priority %d is outside the limits of -%d and %d", priority, maxPriority, maxPriority)
-	}
-	return nil
+	return policy.CheckPriority(priority)
 }
 
 func (d desk) list(reply func(jobReply) error) error {
@@ -161,7 +170,9 @@ func (d desk) list(reply func(jobReply) error) error {
 	for i := 0; i < len(jobs) && err == nil; i++ {
 		if d.sees(jobs[i]) {
 			described := d.describe(jobs[i]).Job
-			described.Problems = nil
+			if described.Problems = nil; !d.local() && !d.readers(described.Dataset)(d.asker.Subject) {
+				described.Waiting = "" // which may name a file
+			}
 			err = reply(jobReply{Job: described})
 		}
 	}

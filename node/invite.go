@@ -61,13 +61,8 @@ func (n *Node) Invite(ctx context.Context, o InviteOptions) (Invite, error) {
 	if o.Uses < 0 || o.Uses > maxUses || o.TTL < 0 || o.Lifetime < 0 {
 		return Invite{}, fault.Invalid("an invite needs a positive time, and from 1 use to the limit of %d", maxUses)
 	}
-	if err := cmp.Or(grant.Check(), n.invites.authorised()); err != nil {
+	if err := cmp.Or(n.checkGrant(grant), n.invites.authorised()); err != nil {
 		return Invite{}, err
-	}
-	for _, member := range n.ledger.Members() {
-		if slices.Contains(grant.Groups, member.Name) && member.Role != trust.Admin {
-			return Invite{}, fmt.Errorf("%s is the name of a member, whose scope a group must not share", member.Name)
-		}
 	}
 	expires := time.Now().Add(cmp.Or(o.TTL, 24*time.Hour))
 	token, err := n.newToken(ctx, o.Via, expires)

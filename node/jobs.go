@@ -94,14 +94,18 @@ func (n *Node) Replicate(ctx context.Context, o ReplicateOptions) (Job, error) {
 	if err != nil {
 		return Job{}, err
 	}
-	var id [jobbook.IDLen]byte
-	_, _ = rand.Read(id[:]) // never fails
-	request := jobRequest{Action: submit, Job: JobID(hex.EncodeToString(id[:])), Order: &o}
+	request := jobRequest{Action: submit, Job: newJobID(), Order: &o}
 	if site != n.host.ID() {
 		return n.sendOrder(ctx, site, request)
 	}
 	reply, err := last(n.atDesk(ctx, site, request))
 	return reply.Job, err
+}
+
+func newJobID() JobID {
+	var id [jobbook.IDLen]byte
+	_, _ = rand.Read(id[:]) // never fails
+	return JobID(hex.EncodeToString(id[:]))
 }
 
 func (n *Node) actOnJob(ctx context.Context, id JobID, action jobAction) (Job, error) {

@@ -48,14 +48,23 @@ func (n *Node) learn(ctx context.Context, name catalog.Name) (catalog.Dataset, e
 	return n.catalog.Dataset(name)
 }
 
-// learnPresent is learn for a dataset that must not have been withdrawn.
+// learnReadable is learn for a dataset whose files, or their list, this member wants.
+func (n *Node) learnReadable(ctx context.Context, name catalog.Name) (catalog.Dataset, error) {
+	dataset, err := n.learn(ctx, name)
+	if err == nil {
+		err = n.mayRead(n.host.ID(), name)
+	}
+	return dataset, err
+}
+
+// learnPresent is learnReadable for a dataset that must not have been withdrawn.
 func (n *Node) learnPresent(ctx context.Context, name catalog.Name) (catalog.Dataset, error) {
 	return n.learnVersion(ctx, name, "")
 }
 
 // learnVersion is learnPresent, unless a version is given.
 func (n *Node) learnVersion(ctx context.Context, name catalog.Name, version catalog.Version) (catalog.Dataset, error) {
-	dataset, err := n.learn(ctx, name)
+	dataset, err := n.learnReadable(ctx, name)
 	if err == nil && dataset.Withdrawn && version == "" {
 		err = fault.NotFound("the dataset has been withdrawn; `ferry log` lists its versions, which `ferry get --version` may still bring")
 	}

@@ -99,29 +99,29 @@ func (n *Node) findKnown(name string) (trust.Member, error) {
 }
 
 // Revoke ends a membership for good, and closes its connections at every site that hears of it.
-// What the member has published stays, and so do the members that it has invited.
+// What the member has published stays, and so do the members that it has invited. Nothing counts that it signs
+// afterwards, nor what none of the sites that this node asks had heard of.
 func (n *Node) Revoke(ctx context.Context, site string) (Site, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	if err := n.invites.authorised(); err != nil {
 		return Site{}, err
 	}
-	// Those whom it invited stay only if this node knows of them.
 	if err := n.neighbours.refresh(ctx, record.Members); err != nil {
 		return Site{}, err
 	}
-	member, err := n.findKnown(site)
+	member, err := n.findRenewable(site)
 	if err != nil {
 		return Site{}, err
 	}
 	if member.Subject == n.host.ID() {
 		return Site{}, fault.Denied("an admin cannot revoke itself; ask another")
 	}
-	revocation := trust.Revocation{Subject: member.Subject, Authority: n.invites.authority(), Keep: n.ledger.SignedBy(member.Subject)}
-	r, err := n.ledger.Sign(record.Revocation, record.Members, wire.Encode(revocation))
-	if err != nil {
-		return Site{}, err
+	revocation := trust.Revocation{Subject: member.Subject, Authority: n.invites.authority()}
+	member.Revoked = true
+	if revocation.Kept, err = n.preserve(ctx, member); err == nil {
+		revocation.Keep = n.ledger.SignedBy(member.Subject)
+		err = n.enact(ctx, record.Revocation, wire.Encode(revocation))
 	}
-	n.neighbours.tell(ctx, r)
-	return describeSite(member), nil
+	return describeSite(member), err
 }

@@ -61,12 +61,14 @@ func (n *Node) groupFor(name catalog.Name) string {
 	return group
 }
 
-func (v meshView) Changed(name catalog.Name, grown bool) {
-	if grown {
-		v.n.announce(name)
-	} else {
-		v.n.reconciler.notice(name)
-	}
+func (v meshView) Grown(name catalog.Name) {
+	v.n.announce(name)
+	v.n.archive.Notice(name)
+}
+
+func (v meshView) Lost(flaw catalog.Flaw) {
+	v.n.raise([]Alarm{damageAlarm(flaw)}, false)
+	v.n.reconciler.notice(flaw.Dataset)
 }
 
 // announce enters a dataset in the DHT, if this node will be there to serve it and counts as a copy.

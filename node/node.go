@@ -7,15 +7,12 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"path/filepath"
 	"slices"
 	"sync"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -31,11 +28,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/store"
-	"github.com/ferrymesh/ferry/node/internal/home"
+	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/hook"
 	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/node/internal/tape"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
@@ -104,8 +104,15 @@ type Node struct {
 	accounts   *account.Log
 	reconciler *reconciler
 	leases     *lease.Book
+	rules      *rulebook.Book
+	custody    *custody.Custodian
+	space      *space.Book
+	archive    *tape.Archive
+	hooks      *hook.Runner
+	retiree    *retiree
 	publishing turns
-	rescrub    bell.Bell
+	// These wake the loops that scrub, destroy, send receipts, and trim to the quotas.
+	rescrub, doomed, receipts, retrim bell.Bell
 
 	life    context.Context
 	end     context.CancelCauseFunc
@@ -123,7 +130,7 @@ func Open(options Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{options: options, rescrub: bell.New()}
+	n := &Node{options: options, rescrub: bell.New(), doomed: bell.New(), receipts: bell.New(), retrim: bell.New()}
 	n.life, n.end = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	signer, err := n.openState()
@@ -137,164 +144,19 @@ func Open(options Options) (*Node, error) {
 		_ = n.Close()
 		return nil, err
 	}
-	n.work.Go(func() { n.reconciler.run(n.life) })
+	if n.background(n.reconciler.run); n.archive.Exists() {
+		n.background(n.archive.Read)
+	}
 	return n, nil
 }
 
-// openState loads all that is on disk.
-func (n *Node) openState() (signer record.Signer, err error) {
-	h, err := home.Open(n.options.Machine.Disk, n.options.Home)
-	if err != nil {
-		return signer, err
-	}
-	n.closers = append(n.closers, h.Close)
-	config, err := h.Config()
-	if err != nil {
-		return signer, err
-	}
-	if config.Doubt != "" {
-		n.options.Logger.Warn("ferry.toml: " + config.Doubt + "; save it as UTF-8")
-	}
-	membership, err := h.Membership()
-	if err != nil {
-		return signer, err
-	}
-	if signer.Key, err = h.Key(); err != nil {
-		return signer, err
-	}
-	signer.Mesh, n.mesh = membership.Mesh, membership.Mesh
-	n.root = store.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String()}
-	if n.presence, err = newPresence(n.options, config); err != nil {
-		return signer, err
-	}
-	if n.db, err = h.Database(); err != nil {
-		return signer, err
-	}
-	n.closers = append(n.closers, n.db.Close)
-	n.catalog, n.leases = catalog.New(n.db), lease.New(n.db)
-	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Logger); err != nil {
-		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
-	}
-	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
-		return signer, err
-	}
-	if n.accounts, err = account.Open(n.db, account.MaxEntries, n.options.Logger); err != nil {
-		return signer, err
-	}
-	n.reconciler, err = newReconciler(n.db, n.catalog, n.options)
-	return signer, err
-}
-
-// openNetwork wires the parts together. Nobody can dial the node yet.
-func (n *Node) openNetwork(signer record.Signer) (err error) {
-	log, resident := n.options.Logger, !n.options.Transient
-	listener, err := n.presence.bind(resident)
-	if err != nil {
-		return err
-	}
-	if listener != nil {
-		n.closers = append(n.closers, func() error { _ = listener.Close(); return nil })
-	}
-	site := resident && n.ledger.Self().Holds()
-	n.host, err = p2p.New(p2p.Options{
-		Key: signer.Key, Members: n.ledger, Network: n.options.Machine.Network,
-		Addresses: n.presence.current, Directory: n.ledger.Addresses, Neighbourly: n.links.Neighbourly, Log: log,
-	})
-	if err != nil {
-		return err
-	}
-	n.closers = append(n.closers, n.host.Close)
-	n.dht, err = dht.New(dht.Options{Host: n.host, Mesh: n.mesh, Server: site && listener != nil, Store: n.db.Lend("dht"), Log: log})
-	if err != nil {
-		return err
-	}
-	n.closers = append(n.closers, func() error { n.dht.Close(); return nil })
-	n.gossip, err = gossip.New(gossip.Options{Host: n.host, Mesh: n.mesh, Records: n.ledger.Log, Ledger: n.ledger, Follow: site, Log: log})
-	if err != nil {
-		return err
-	}
-	n.atlas = atlas.New(atlas.Options{
-		Host: n.host, Links: n.links, Roster: n.ledger.Roster, Resident: resident,
-		Holds: func(dataset string) bool { return n.transfer.Holds(catalog.Name(dataset)) },
-	})
-	n.transfer = transfer.New(transfer.Options{
-		Host: n.host, Mesh: meshView{n}, Catalog: n.catalog, Root: n.root, Cargo: n.options.Machine.Cargo,
-		Links: n.links, Atlas: n.atlas, Accounts: n.accounts, Shares: site && listener != nil, Log: log,
-	})
-	n.closers = append(n.closers, func() error { n.transfer.Close(); n.gossip.Close(); return nil })
-
-	footholds, err := loadFootholds(n.db, n.host)
-	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, footholds, n.options)
-	n.neighbours.allowed = n.links.Neighbourly
-	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
-	n.reconciler.engine, n.reconciler.groupFor = n.transfer, n.groupFor
-	n.reconciler.received = func() int64 { return n.links.All().In.Load().Moved }
-	n.ledger.OnRecords = n.onRecords
-	n.host.HandleJoin(n.invites.redeem)
-	n.host.HandleIntroductions(n.leadToInviter)
-	n.host.HandleSealed(pingProtocol, p2p.Answer(answerPing))
-	n.host.HandleSealed(jobsProtocol, n.serveJobs)
-	n.host.HandleSealed(leaseProtocol, p2p.Answer(n.grantLease))
-	return err
-}
-
-// settleIn starts what a node that stays does by itself.
-func (n *Node) settleIn() error {
-	if err := n.refreshCard(); err != nil {
-		return err
-	}
-	n.host.OnConnect(func(peer.ID, bool) { n.reconciler.hurry() })
-	if listener := n.presence.listener; listener != nil {
-		if err := n.host.Listen(listener); err != nil {
-			return err
-		}
-	}
-	n.work.Go(func() { n.neighbours.keep(n.life, n.refreshCard) })
-	n.work.Go(func() {
-		if err := n.takeStock(); err != nil && n.life.Err() == nil {
-			n.options.Logger.Error("cannot go through this site's datasets", "reason", err)
-		}
-	})
-	if n.ledger.Self().Holds() {
-		n.work.Go(n.scrub)
-		n.work.Go(func() {
-			if err := n.rebuild(n.life); err != nil && n.life.Err() == nil {
-				n.options.Logger.Warn("cannot look through the storage root", "reason", err)
-			}
-		})
-	}
-	return n.reconciler.resume()
-}
-
-// takeStock goes through all that the site holds or wants, which may be too much to keep it from starting.
-func (n *Node) takeStock() error {
-	for name, err := range n.catalog.HeldNames() {
-		if err = cmp.Or(err, n.life.Err()); err != nil {
-			return err
-		}
-		n.announce(name)
-	}
-	return n.reconciler.markAll(n.life, "", false)
-}
-
-// onRecords wakes whatever new records concern.
-func (n *Node) onRecords(records []record.Record) {
-	noticed := map[string]bool{}
-	for _, r := range records {
-		switch r.Kind {
-		case record.Publication:
-			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
-			if !noticed[r.Subject] {
-				noticed[r.Subject] = true
-				n.reconciler.notice(catalog.Name(r.Subject))
-			}
-		case record.Card:
-			n.neighbours.learn(r.Author)
-		case record.Revocation:
-			n.host.Expel()
-		case record.Certificate:
-		}
-	}
+// background runs a task that ends with the node.
+func (n *Node) background(task func(context.Context)) {
+	ctx, leave := n.enter(context.Background())
+	go func() {
+		defer leave()
+		task(ctx)
+	}()
 }
 
 // enter begins a call. Its context ends with the node too, and Close waits for leave.

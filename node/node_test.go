@@ -114,7 +114,7 @@ func TestPublishingAgainHashesOnlyWhatChanged(t *testing.T) {
 	check.OK(t, os.Rename(dir, moved))
 	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: name})), nil)
 	check.Equal(t, publishDir(t, n, moved).Version, again.Version)
-	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: name})), []Replica{{"a", 3, 14, true, Path(moved), nil}})
+	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: name})), []Replica{{"a", 3, 14, true, 3, 0, Path(moved), nil}})
 }
 
 // unreadable refuses to read files of four bytes, even for root.

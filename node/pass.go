@@ -9,6 +9,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
@@ -16,19 +17,17 @@ import (
 // link, one for which a holder or a route may come back, and one that needs a person.
 const maxPauseInLine, maxPause, maxPauseStuck = 5 * time.Second, time.Minute, 5 * time.Minute
 
-// subscribed stands for the job in the accounts of a subscription's transfers.
-const subscribed = "subscription"
+// These stand for the job in the accounts of a standing task's transfers.
+const subscribed, pledged = "subscription", "rule"
 
 // start returns one pass over a task. It is called with the lock held.
 func (r *reconciler) start(ctx context.Context, t *task) func() {
-	request := transfer.Request{
-		Dataset: t.name, Audit: t.audit,
-		Claim: transfer.Claim{Group: t.group, Priority: t.priority, Job: cmp.Or(t.job, subscribed), Since: t.accepted},
-	}
+	var request transfer.Request
 	if t.job == "" {
-		want, standing := r.standing(t.name, t.priority)
-		request.Want, request.Standing = want, &standing
+		request = r.standing(t.name, t.priority)
 	}
+	request.Dataset, request.Audit = t.name, t.audit
+	request.Claim = transfer.Claim{Group: t.group, Priority: t.priority, Job: cmp.Or(t.job, request.Claim.Job), Since: t.accepted}
 	ctx, cancel := context.WithCancel(ctx)
 	tracker := new(transfer.Tracker)
 	t.tracker, t.cancel, t.started, t.again, t.audit, r.running[t.name] = tracker, cancel, time.Now(), false, false, t
@@ -52,6 +51,12 @@ type outcome struct {
 	interrupted, over bool
 }
 
+// final reports whether a job has no more to try after a setback.
+func (o outcome) final() bool {
+	p := o.progress
+	return o.retries.Limit != nil && o.failures > *o.retries.Limit || p.NotListed > 0 && p.NotListed == p.Failed && o.fault == transfer.SourceFault
+}
+
 func (r *reconciler) pass(ctx context.Context, id string, request transfer.Request, tracker *transfer.Tracker, failures int) (o outcome) {
 	var job jobbook.Job
 	var err error
@@ -62,7 +67,7 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 		}
 	}
 	if err == nil {
-		err = r.engine.Copy(ctx, request, tracker)
+		err = r.site.transfer.Copy(ctx, request, tracker)
 	}
 	o.progress, o.retries = tracker.Progress(), job.Retries.Or(r.book.Settings().Retries)
 	o.setback, o.failures = diagnose(err, o.progress), failures
@@ -72,6 +77,16 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 		o.failures = 1
 	default:
 		o.failures++
+	}
+	// Files for tape pass through the disk a few at a time, and to wait for those ahead is no failure.
+	if request.Piecemeal && o.noRoom {
+		stock, _ := r.catalog.Stock(request.Dataset) // without it, this is a failure like any other
+		if o.stuck, o.inLine = stock.Replica == 0, stock.Replica > 0; o.inLine {
+			o.failures = 0
+		}
+	}
+	if o.trouble != nil && !o.interrupted && !o.inLine && (o.failures == 1 && failures == 0 || id != "" && o.final()) {
+		r.site.onSetback(request.Dataset, id, tracker, o.setback)
 	}
 	if o.over = o.trouble == nil; id != "" {
 		if err := r.record(id, tracker, &o); err != nil {
@@ -97,7 +112,7 @@ func diagnose(err error, p transfer.Progress) (s setback) {
 			}
 		}
 	}
-	s.fault = worst.Fault()
+	s.fault, s.noRoom = worst.Fault(), errors.Is(worst.Err, space.ErrNoRoom)
 	s.stuck, s.inLine = s.fault == transfer.DestinationFault, p.Queued && s.fault == transfer.PathFault
 	switch reason := describeProblem(worst, replicaRemedy).Reason; {
 	case worst.Path == "":
@@ -113,11 +128,11 @@ func diagnose(err error, p transfer.Progress) (s setback) {
 // record stores what a pass has done for a job, and ends the job if there is no more to try.
 func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) error {
 	p, end := o.progress, jobbook.Wanted
-	switch limit := o.retries.Limit; {
+	switch {
 	case o.trouble == nil:
 		end = jobbook.Done
 	case o.interrupted || o.inLine:
-	case limit != nil && o.failures > *limit, p.NotListed > 0 && p.NotListed == p.Failed && o.fault == transfer.SourceFault:
+	case o.final():
 		end = jobbook.Failed
 	}
 	o.over = end != jobbook.Wanted
@@ -146,6 +161,14 @@ func (r *reconciler) finish(t *task, o outcome) {
 	defer r.wake()
 	delete(r.running, t.name)
 	t.cancel, t.failures, t.paced = nil, o.failures, o.retries != jobbook.Retries{}
+	if !o.stuck && !o.interrupted {
+		t.failingSince = time.Time{}
+	} else if t.failingSince.IsZero() && !o.interrupted {
+		t.failingSince = time.Now()
+	}
+	if t.job == "" && !o.interrupted {
+		r.site.onPassed(t.name, o.setback)
+	}
 	if o.trouble == nil && o.progress.Fetched > 0 {
 		r.log.Info("replicated", "dataset", t.name, "files", o.progress.Files, "fetched_bytes", o.progress.Fetched)
 	}
@@ -175,7 +198,7 @@ func (r *reconciler) finish(t *task, o outcome) {
 func (r *reconciler) ringInLine() {
 	var first *task
 	for t := range r.resting {
-		if t.inLine && (first == nil || cmp.Or(first.priority-t.priority, t.accepted.Compare(first.accepted)) < 0) {
+		if t.inLine && !t.noRoom && (first == nil || cmp.Or(first.priority-t.priority, t.accepted.Compare(first.accepted)) < 0) {
 			first = t
 		}
 	}
@@ -186,7 +209,9 @@ func (r *reconciler) ringInLine() {
 
 func (o outcome) pause() time.Duration {
 	first, limit := cmp.Or(o.retries.Backoff, time.Second), maxPause
-	if o.inLine {
+	if o.inLine && o.noRoom { // it is woken when the archive has confirmed more
+		return maxPause
+	} else if o.inLine {
 		return maxPauseInLine
 	} else if o.stuck {
 		limit = maxPauseStuck

@@ -24,7 +24,7 @@ func (r *reconciler) describe(t *task) Progress {
 	case holder != nil && holder.job != "":
 		p.Waiting = "queued behind job " + holder.job + ", which is for the same dataset" + soonest(holder)
 	case holder != nil:
-		p.Waiting = "queued behind a subscription to the same dataset" + soonest(holder)
+		p.Waiting = "queued behind a subscription or a rule for the same dataset" + soonest(holder)
 	default:
 		p.Waiting = fmt.Sprintf("queued behind %s under way", units.Count(int64(len(r.running)), "transfer")) + soonest(slices.Collect(maps.Values(r.running))...)
 	}

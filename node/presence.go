@@ -18,6 +18,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/home"
+	"github.com/ferrymesh/ferry/node/internal/hook"
 )
 
 // presence is how a node appears to the others: where it listens, and what it says of itself.
@@ -99,11 +100,11 @@ func (n *Node) refreshCard() error {
 		return err
 	}
 	old := n.ledger.Self().Card
-	card := trust.Card{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.tags}
+	card := trust.Card{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.tags, Receipts: n.hooks.Has(hook.Replicated)}
 	for _, address := range addresses {
 		card.Addresses = append(card.Addresses, address.String())
 	}
-	if slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) {
+	if slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) && card.Receipts == old.Receipts {
 		return nil
 	}
 	r, err := n.ledger.Sign(record.Card, record.Members, wire.Encode(card))

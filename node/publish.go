@@ -36,6 +36,8 @@ type PublishOptions struct {
 	Attrs map[string]string `json:"attrs,omitempty"`
 	FileAttrs
 	Message string `json:"message,omitempty"`
+	// Readers, if there are any, replace the dataset's; see [ReaderOptions]. A new dataset is otherwise for everyone.
+	Readers []string `json:"readers,omitempty"`
 	// Check refuses the files that disagree with it.
 	Check []Checksum `json:"check,omitempty"`
 	// Copy first copies the files into the storage root, so that they need not stay where they are.
@@ -122,14 +124,14 @@ func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode)
 	defer leave()
 	job, err := n.newPublishJob(o, mode)
 	if err == nil && mode == publish.Adopt {
-		_, err = n.learn(ctx, o.Dataset)
+		_, err = n.learnReadable(ctx, o.Dataset)
 	} else if err == nil {
 		err = n.neighbours.refresh(ctx, o.Dataset.Topic())
 	}
 	if err != nil {
 		return PublishResult{}, err
 	}
-	result, err := n.look(ctx, job, o.Progress)
+	result, err := n.look(ctx, job, o.Readers, o.Progress)
 	if err == nil && result.Name == "" {
 		err = nothingToPublish(result)
 	}
@@ -157,8 +159,8 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 		for first, said := true, ""; err == nil; first = false {
 			start := time.Now()
 			job.Tally = new(publish.Tally)
-			result, lookErr := n.look(ctx, job, nil)
-			if lookErr != nil && (first || errors.Is(lookErr, catalog.ErrClosed) || ctx.Err() != nil) {
+			result, lookErr := n.look(ctx, job, o.Readers, nil)
+			if lookErr != nil && (first || errors.Is(lookErr, catalog.ErrClosed) || errors.Is(lookErr, catalog.ErrDoomed) || ctx.Err() != nil) {
 				err = lookErr
 				break
 			} else if lookErr != nil && lookErr.Error() != said {
@@ -167,9 +169,8 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 			if said = fmt.Sprint(lookErr); (result.Changes != catalog.Changes{} || len(result.Problems)+len(result.Warnings) > 0) && !yield(result, nil) {
 				return
 			}
-			job.Intent.Attrs = nil // so as not to undo a later correction
-			if !n.catalog.Has(o.Dataset) {
-				job.Intent.Attrs = o.Attrs
+			if n.catalog.Has(o.Dataset) { // so as not to undo a later correction
+				job.Intent.Attrs, o.Readers = nil, nil
 			}
 			// Looking takes at most a fifth of the time, however large the folders are.
 			if !bell.Sleep(ctx, max(min(job.Watch.Settle/4, time.Second), 50*time.Millisecond, min(4*time.Since(start), 10*time.Second))) {
@@ -193,6 +194,8 @@ func (n *Node) newPublishJob(o PublishOptions, mode publish.Mode) (job publish.J
 		return job, fault.Invalid("a time to settle must not be negative")
 	case o.Copy && mode == publish.Register:
 		return job, fault.Invalid("files are copied into the storage root only as they are published")
+	case len(o.Readers) > 0 && mode == publish.Register:
+		return job, fault.Invalid("readers are named when the files are released")
 	case mode == publish.Adopt:
 		err = n.mayHold(0)
 	case o.Copy:
@@ -217,13 +220,20 @@ func (n *Node) newPublishJob(o PublishOptions, mode publish.Mode) (job publish.J
 }
 
 // look runs a job once. The result has no name if there is then neither a dataset nor a register.
-func (n *Node) look(ctx context.Context, job publish.Job, progress func(Progress)) (result PublishResult, err error) {
+func (n *Node) look(ctx context.Context, job publish.Job, readers []string, progress func(Progress)) (result PublishResult, err error) {
 	name, tally, start := job.Dataset, job.Tally, time.Now()
 	done, err := n.takeTurn(ctx, name, false)
 	if err != nil {
 		return result, err
 	}
 	defer done()
+	if job.Mode == publish.Publish {
+		if job.Intent.Access, err = n.accessFor(ctx, name, readers); err != nil {
+			return result, err
+		} else if len(readers) > 0 && job.Intent.Access != nil {
+			result.Warnings = n.describeReaders(name, *job.Intent.Access).Warnings
+		}
+	}
 	if job.Skip == nil {
 		job.Skip = result.note
 	}

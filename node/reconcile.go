@@ -18,24 +18,19 @@ import (
 
 var subscriptionRows = kv.Table[policy.Subscription]("subscription")
 
-// A reconciler makes the holdings match what subscriptions and jobs want.
+// A reconciler makes the holdings match what rules, subscriptions and jobs want.
 //
 // Only those wishes are stored. Events just mark a dataset as worth a look, and starting marks
 // them all, so a lost event or a crash costs time and never work.
 type reconciler struct {
-	db        *kv.DB
-	catalog   *catalog.Catalog
-	book      *jobbook.Book
-	engine    *transfer.Engine
-	log       *slog.Logger
-	transient bool
-	bell      bell.Bell
-	deciding  chan struct{} // held from changing a stored job until its task agrees
-	// groupFor names the group that a subscription's transfers count for, and received the bytes that
-	// the site has taken in.
-	groupFor func(catalog.Name) string
-	received func() int64
-
+	db            *kv.DB
+	catalog       *catalog.Catalog
+	book          *jobbook.Book
+	site          *Node
+	log           *slog.Logger
+	transient     bool
+	bell          bell.Bell
+	deciding      chan struct{} // held from changing a stored job until its task agrees
 	mu            sync.Mutex
 	subscriptions []policy.Subscription
 	tasks         map[catalog.Name][]*task
@@ -66,9 +61,10 @@ type task struct {
 	starved       bool // it waited so long that nothing now pushes it aside
 
 	setback
-	failures int
-	retry    time.Time
-	paced    bool // its attempts are limited or spaced by hand, and so are not hurried
+	failures     int
+	failingSince time.Time // zero unless its latest passes were all stuck, and got nowhere
+	retry        time.Time
+	paced        bool // its attempts are limited or spaced by hand, and so are not hurried
 }
 
 // A setback is why a pass fell short.
@@ -76,19 +72,21 @@ type setback struct {
 	trouble error
 	fault   transfer.Fault
 	stuck   bool // it takes a person to mend it
-	inLine  bool // it only waits in a link's queue
+	noRoom  bool // a quota keeps it out
+	inLine  bool // it only waits in a link's queue, or for the archive
 }
 
-func newReconciler(db *kv.DB, c *catalog.Catalog, o Options) (r *reconciler, err error) {
+func newReconciler(n *Node) (r *reconciler, err error) {
 	r = &reconciler{
-		db: db, catalog: c, log: o.Logger, transient: o.Transient, bell: bell.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
+		site: n, db: n.db, catalog: n.catalog, log: n.options.Logger, transient: n.options.Transient,
+		bell: bell.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
 		tasks: map[catalog.Name][]*task{}, ready: queue{}, resting: map[*task]bool{}, running: map[catalog.Name]*task{},
 		gets: map[*transfer.Tracker]catalog.Name{},
 	}
-	if r.subscriptions, err = subscriptionRows.All(db, ""); err != nil {
+	if r.subscriptions, err = subscriptionRows.All(n.db, ""); err != nil {
 		return nil, err
 	}
-	r.book, err = jobbook.Open(db)
+	r.book, err = jobbook.Open(n.db)
 	return r, err
 }
 
@@ -111,7 +109,7 @@ func (r *reconciler) resume() error {
 func (r *reconciler) markAll(ctx context.Context, pattern catalog.Pattern, audit bool) error {
 	r.mu.Lock()
 	names := r.catalog.Names(cmp.Or(pattern, "*"), nil)
-	if pattern == "" && len(r.subscriptions) == 0 {
+	if pattern == "" && len(r.subscriptions) == 0 && r.site.rules.Empty() {
 		names = r.catalog.HeldNames()
 	}
 	r.mu.Unlock()
@@ -148,7 +146,7 @@ func (r *reconciler) hurry() {
 	defer r.mu.Unlock()
 	soon := time.Now().Add(time.Second)
 	for t := range r.resting {
-		if !t.stuck && (!t.paced || t.inLine) && t.retry.After(soon) {
+		if !t.stuck && !t.noRoom && (!t.paced || t.inLine) && t.retry.After(soon) {
 			t.retry = soon
 		}
 	}
@@ -178,7 +176,7 @@ func (r *reconciler) run(ctx context.Context) {
 			passes.Go(r.start(ctx, t))
 		}
 		if len(r.ready) > 0 {
-			r.width.review(time.Now(), r.received())
+			r.width.review(time.Now(), r.site.links.All().In.Load().Moved)
 			pause = min(pause, widthEpoch/2)
 		}
 		r.mu.Unlock()
@@ -189,7 +187,7 @@ func (r *reconciler) run(ctx context.Context) {
 func (r *reconciler) expire(ctx context.Context) {
 	err := r.book.Expire()
 	if keep := r.book.Settings().KeepAside; keep > 0 && err == nil {
-		_, err = r.engine.Purge(ctx, "*", time.Now().Add(-keep))
+		_, err = r.site.transfer.Purge(ctx, "*", time.Now().Add(-keep))
 	}
 	if err != nil && ctx.Err() == nil {
 		r.log.Warn("cannot clear out old jobs, or files that were set aside", "reason", err)

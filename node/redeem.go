@@ -69,10 +69,7 @@ func (i *invites) authorised() error {
 }
 
 // authority returns the ID of the certificate under which this node acts.
-func (i *invites) authority() chunk.Hash {
-	_, own := i.ledger.Chain(i.ledger.Self().Subject)
-	return own
-}
+func (i *invites) authority() chunk.Hash { return i.ledger.Authority(i.ledger.Self().Subject) }
 
 func (i *invites) save(secret trust.Secret, row inviteRow) error {
 	return i.db.Commit(func(tx *kv.Tx) error {

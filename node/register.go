@@ -15,6 +15,8 @@ import (
 type ReleaseOptions struct {
 	Dataset catalog.Name `json:"dataset"`
 	Message string       `json:"message,omitempty"`
+	// Readers are as in [PublishOptions].
+	Readers []string `json:"readers,omitempty"`
 }
 
 // Release publishes all the files that are registered for a dataset, in one step.
@@ -29,7 +31,7 @@ func (n *Node) Release(ctx context.Context, o ReleaseOptions) (PublishResult, er
 		return PublishResult{}, err
 	}
 	job := publish.Job{Disk: n.root.Disk, Catalog: n.catalog, Dataset: o.Dataset, Import: n.transfer.Import, Replica: n.root.Folder(string(o.Dataset))}
-	return n.draft(ctx, o.Dataset, catalog.Intent{Attrs: register.Attrs, Message: o.Message}, false, job.Release, func() error { return n.catalog.Strike(o.Dataset) })
+	return n.draft(ctx, o.Dataset, catalog.Intent{Attrs: register.Attrs, Message: o.Message}, o.Readers, false, job.Release, func() error { return n.catalog.Strike(o.Dataset) })
 }
 
 func (n *Node) register(name catalog.Name) (catalog.Register, error) {

@@ -73,6 +73,9 @@ func (n *Node) scrubIfDue(ctx context.Context, name catalog.Name, every time.Dur
 			},
 			Turned: func(page chunk.Hash) error { state.After = page; return save() },
 		})
+		if err == nil && n.archive.Has(name) {
+			unclear = cmp.Or(unclear, n.archive.Audit(ctx, name, func(manifest.Item) {}))
+		}
 		if ctx.Err() != nil {
 			return nil
 		} else if err != nil {
@@ -81,12 +84,4 @@ func (n *Node) scrubIfDue(ctx context.Context, name catalog.Name, every time.Dur
 	}
 	state = scrubState{Ended: time.Now().UnixMilli()}
 	return cmp.Or(save(), unclear)
-}
-
-// damageWarning is empty unless some copy is damaged.
-func (n *Node) damageWarning() error {
-	for flaw, err := range n.catalog.Flaws("") {
-		return cmp.Or(err, fmt.Errorf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage))
-	}
-	return nil
 }

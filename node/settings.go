@@ -4,15 +4,18 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/siteexpr"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/space"
 )
 
 // Settings hold for all of a site's traffic, and change with no restart. In a change, what is nil stays
@@ -31,6 +34,14 @@ type Settings struct {
 	Neighbours *string `json:"neighbours,omitempty"`
 	Prefer     *string `json:"prefer,omitempty"`
 	Exclude    *string `json:"exclude,omitempty"`
+	// Deny is a site expression for the members that it gives no files or lists of them, and does nothing for.
+	Deny *string `json:"deny,omitempty"`
+	// Quota is the most bytes in the storage root, and GroupQuotas the most for the datasets of each scope that they
+	// name. Zero is no quota. A change of GroupQuotas leaves the others as they are.
+	Quota       *int64           `json:"quota,omitempty"`
+	GroupQuotas map[string]int64 `json:"group_quotas"`
+	// Accept has the scopes whose datasets it takes for rules and for other members' jobs, or none for all.
+	Accept *[]string `json:"accept,omitempty"`
 	// Concurrency is how many jobs and subscribed datasets are worked on at once; zero has it found.
 	Concurrency *int `json:"concurrency,omitempty"`
 	// Retries is how often in a row a job is tried again before it fails; -1 is for as long as it takes.
@@ -50,8 +61,11 @@ type Settings struct {
 func (n *Node) Settings() Settings {
 	s, j := n.links.Site(), n.reconciler.book.Settings()
 	every, rate := j.Scrub()
+	room, groups := n.space.Settings(), map[string]int64{}
+	maps.Copy(groups, room.Quota.Groups)
 	return Settings{
 		&s.LimitIn, &s.LimitOut, &s.Relay, &s.Buffer, &s.OwnFirst, &s.Neighbours, &s.Prefer, &s.Exclude,
+		&s.Deny, &room.Quota.Site, groups, new(append([]string{}, room.Accept...)),
 		&j.Concurrency, new(*cmp.Or(j.Retries.Limit, new(-1))), new(cmp.Or(j.Retries.Backoff, time.Second)), new(j.Kept()), &j.KeepAside,
 		&every, &rate,
 	}
@@ -67,7 +81,7 @@ func assign[T any](to, from *T) {
 func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	for _, text := range []*string{change.Neighbours, change.Prefer, change.Exclude} {
+	for _, text := range []*string{change.Neighbours, change.Prefer, change.Exclude, change.Deny} {
 		if err := n.checkSites(ctx, text); err != nil {
 			return Settings{}, err
 		}
@@ -87,7 +101,9 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 		jobs.ScrubRate = new(*change.ScrubRate)
 	}
 	jobs.Retries = jobbook.Retries{Limit: change.Retries}.Or(jobs.Retries)
-	if err := jobs.Check(); err != nil {
+	room := n.space.Settings()
+	change.applyTo(&room)
+	if err := cmp.Or(jobs.Check(), room.Check()); err != nil {
 		return Settings{}, err
 	}
 	err := n.links.ConfigureSite(func(s *link.Site) {
@@ -99,14 +115,55 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 		assign(&s.Neighbours, change.Neighbours)
 		assign(&s.Prefer, change.Prefer)
 		assign(&s.Exclude, change.Exclude)
+		assign(&s.Deny, change.Deny)
 	})
 	if err == nil {
 		err = r.book.Configure(jobs)
+	}
+	if err == nil && (change.Quota != nil || change.GroupQuotas != nil || change.Accept != nil || change.Deny != nil) {
+		err = n.setSpace(room)
 	}
 	n.host.Expel()
 	r.hurry()
 	n.rescrub.Ring()
 	return n.Settings(), err
+}
+
+func (s Settings) applyTo(room *space.Settings) {
+	assign(&room.Quota.Site, s.Quota)
+	if s.Accept != nil {
+		room.Accept = slices.Compact(slices.Sorted(slices.Values(*s.Accept)))
+	}
+	groups := map[string]int64{}
+	maps.Copy(groups, room.Quota.Groups)
+	maps.Copy(groups, s.GroupQuotas)
+	maps.DeleteFunc(groups, func(_ string, bytes int64) bool { return bytes == 0 })
+	room.Quota.Groups = groups
+}
+
+func (n *Node) configureSpace(change func(*space.Settings)) error {
+	n.reconciler.deciding <- struct{}{}
+	defer func() { <-n.reconciler.deciding }()
+	room := n.space.Settings()
+	change(&room)
+	return n.setSpace(room)
+}
+
+func (n *Node) setSpace(room space.Settings) error {
+	err := n.space.Configure(room)
+	n.custody.Upset()
+	n.reconciler.roomMayBeFree()
+	n.retrim.Ring()
+	return err
+}
+
+// trim evicts whatever is over a quota, until the node stops.
+func (n *Node) trim(ctx context.Context) {
+	for pause, failures := time.Second, 0; n.retrim.Wait(ctx, pause); {
+		if pause, failures = bell.Backoff(failures+4, time.Hour), failures+1; n.space.Trim(ctx) == nil {
+			pause, failures = time.Hour, 0
+		}
+	}
 }
 
 // checkSites refuses a site expression with a word that nothing has, since a slip could cut the site off.

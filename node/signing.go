@@ -3,10 +3,12 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/policy"
 )
@@ -29,7 +31,7 @@ func (n *Node) takeTurn(ctx context.Context, name catalog.Name, whole bool) (don
 	if err != nil || incomplete != nil && whole {
 		done()
 		return nil, cmp.Or(err, incomplete)
-	} else if incomplete != nil {
+	} else if incomplete != nil && !errors.Is(incomplete, fault.ErrDenied) {
 		n.options.Logger.Warn("going on without having seen all that others published", "dataset", name, "reason", incomplete)
 	}
 	return done, nil
@@ -38,7 +40,7 @@ func (n *Node) takeTurn(ctx context.Context, name catalog.Name, whole bool) (don
 // sign signs a publication, if there is one, and makes it and this site's copy known.
 func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (catalog.Dataset, error) {
 	if n.catalog.HasHeld(name) || payload != nil {
-		defer n.announce(name)
+		defer meshView{n}.Grown(name)
 	}
 	if payload != nil {
 		r, err := n.ledger.Sign(record.Publication, name.Topic(), payload)
@@ -50,7 +52,9 @@ func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (cat
 			return catalog.Dataset{}, err
 		}
 	}
-	return n.catalog.Dataset(name)
+	dataset, err := n.catalog.Dataset(name)
+	dataset.Restricted = !n.access(name).Open
+	return dataset, err
 }
 
 // turns lets one call at a time work on each dataset.
@@ -59,22 +63,33 @@ type turns struct {
 	busy map[catalog.Name]chan struct{}
 }
 
-func (t *turns) take(ctx context.Context, name catalog.Name) (done func(), err error) {
+func (t *turns) take(ctx context.Context, name catalog.Name) (done func(), _ error) {
 	for {
-		t.mu.Lock()
-		other, busy := t.busy[name]
-		if !busy {
-			break
+		done, other := t.claim(name)
+		if done != nil {
+			return done, nil
 		}
-		t.mu.Unlock()
 		select {
 		case <-other:
 		case <-ctx.Done():
 			return nil, context.Cause(ctx)
 		}
 	}
+}
+
+// try is take that does not wait.
+func (t *turns) try(name catalog.Name) (done func(), free bool) {
+	done, _ = t.claim(name)
+	return done, done != nil
+}
+
+// claim returns what ends the caller's turn, or else what shows the end of another's.
+func (t *turns) claim(name catalog.Name) (done func(), other <-chan struct{}) {
+	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.busy == nil {
+	if other, busy := t.busy[name]; busy {
+		return nil, other
+	} else if t.busy == nil {
 		t.busy = map[catalog.Name]chan struct{}{}
 	}
 	mine := make(chan struct{})

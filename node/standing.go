@@ -9,39 +9,78 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/glob"
+	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
-// A dataset has one standing task for each priority at which it is subscribed to. One that is only held
-// has a task of priority zero, which keeps up with what is replaced or withdrawn.
+// A dataset has one standing task for each priority at which a subscription or a rule wants it. One that is only
+// held has a task of priority zero, which keeps up with what is replaced or withdrawn.
 //
 // All here is called with the reconciler's lock held.
+
+// A wish is what one subscription or pledge wants of a dataset.
+type wish struct {
+	selection query.Selection
+	priority  int
+	// spelled tells it from every other.
+	spelled          string
+	forRule, forTape bool
+}
 
 func selectionOf(s policy.Subscription) (query.Selection, error) {
 	return query.Select(glob.Filter{Include: s.Include, Exclude: s.Exclude}, s.Where)
 }
 
-// standing returns what a standing task wants, and what tells that from other wishes.
-func (r *reconciler) standing(name catalog.Name, priority int) (want query.Selections, _ transfer.Standing) {
-	var wish []byte
+func (r *reconciler) wishes(name catalog.Name) (all []wish) {
 	for _, s := range policy.Matching(r.subscriptions, name) {
-		if selection, err := selectionOf(s); s.Priority == priority && err == nil { // it was checked when it was made
-			want, wish = append(want, selection), fmt.Appendf(wish, "%q %q %q\n", s.Include, s.Exclude, s.Where)
+		if selection, err := selectionOf(s); err == nil { // it was checked when it was made
+			all = append(all, wish{selection: selection, priority: s.Priority, spelled: fmt.Sprintf("%q %q %q\n", s.Include, s.Exclude, s.Where)})
 		}
 	}
-	if slices.ContainsFunc(want, func(s query.Selection) bool { return s.Where != nil }) { // which files inherit
-		wish = append(wish, r.catalog.Attrs(name)...)
+	for _, p := range r.site.custody.Pledges(name) {
+		w := wish{priority: p.Priority, spelled: fmt.Sprintln(p.Tape, p.Shards), forRule: true, forTape: p.Tape}
+		if p.Tape || p.Shards.Len() < policy.ShardCount {
+			w.selection.Also = func(e *manifest.Entry) bool {
+				return p.Shards.Covers(policy.ShardOf(e.Path)) && (!p.Tape || !r.site.archive.Holds(name, e))
+			}
+		}
+		all = append(all, w)
 	}
-	return want, transfer.Standing{Label: strconv.Itoa(priority), Wish: chunk.Sum(wish)}
+	if len(all) > 0 && !r.mayFetch(name) {
+		return nil
+	}
+	return all
+}
+
+func (r *reconciler) mayFetch(name catalog.Name) bool {
+	return !r.site.space.Settings().Retiring && r.site.mayRead(r.site.host.ID(), name) == nil
+}
+
+// standing returns the request of a standing task.
+func (r *reconciler) standing(name catalog.Name, priority int) (request transfer.Request) {
+	var spelled []byte
+	wishes := slices.DeleteFunc(r.wishes(name), func(w wish) bool { return w.priority != priority })
+	for _, w := range wishes {
+		request.Want, spelled = append(request.Want, w.selection), append(spelled, w.spelled...)
+	}
+	if slices.ContainsFunc(request.Want, func(s query.Selection) bool { return s.Where != nil }) { // which files inherit
+		spelled = append(spelled, r.catalog.Attrs(name)...)
+	}
+	if request.Claim.Job = subscribed; len(wishes) > 0 && wishes[0].forRule {
+		request.Claim.Job = pledged
+	}
+	request.Piecemeal = len(wishes) > 0 && !slices.ContainsFunc(wishes, func(w wish) bool { return !w.forTape })
+	request.Standing = &transfer.Standing{Label: strconv.Itoa(priority), Wish: chunk.Sum(spelled)}
+	return request
 }
 
 func (r *reconciler) priorities(name catalog.Name) (all []int) {
-	for _, s := range policy.Matching(r.subscriptions, name) {
-		all = append(all, s.Priority)
+	for _, w := range r.wishes(name) {
+		all = append(all, w.priority)
 	}
-	if len(all) == 0 && !r.transient && r.catalog.HasHeld(name) {
+	if len(all) == 0 && !r.transient && r.catalog.HasHeld(name) && r.mayFetch(name) {
 		return []int{0}
 	}
 	slices.Sort(all)
@@ -62,8 +101,8 @@ func (r *reconciler) markStanding(name catalog.Name, audit bool) {
 		}
 	}
 	for _, priority := range priorities {
-		if _, standing := r.standing(name, priority); audit || !r.engine.Met(name, standing) {
-			r.add(&task{name: name, group: r.groupFor(name), priority: priority, accepted: time.Now(), audit: audit})
+		if audit || !r.site.transfer.Met(name, *r.standing(name, priority).Standing) {
+			r.add(&task{name: name, group: r.site.groupFor(name), priority: priority, accepted: time.Now(), audit: audit})
 		}
 	}
 }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -29,7 +30,12 @@ type Status struct {
 	Pending   int        `json:"pending"`
 	Transfers []Progress `json:"transfers"`
 	// Buffered is the bytes that it keeps of what it relays.
-	Buffered int64    `json:"buffered_bytes"`
+	Buffered int64 `json:"buffered_bytes"`
+	// Used is the bytes in its storage root by group, with those that are reserved.
+	Used     map[string]int64 `json:"used_bytes"`
+	Retiring bool             `json:"retiring"`
+	// Warnings has the messages of the Alarms, and lesser troubles.
+	Alarms   []Alarm  `json:"alarms"`
 	Warnings []string `json:"warnings"`
 }
 
@@ -38,8 +44,8 @@ func (n *Node) Status() Status {
 	self := n.ledger.Self()
 	s := Status{
 		Site: describeSite(self), Mesh: n.mesh.String(), Home: Path(n.options.Home),
-		Peers: len(n.host.Network().Peers()), DHTPeers: n.dht.Size(), Warnings: append([]string{}, append(n.neighbours.warnings(), n.links.Alarms()...)...),
-		Buffered: n.transfer.Buffered(),
+		Peers: len(n.host.Network().Peers()), DHTPeers: n.dht.Size(), Warnings: append([]string{}, n.neighbours.warnings()...),
+		Buffered: n.transfer.Buffered(), Retiring: n.space.Settings().Retiring, Alarms: append([]Alarm{}, n.alarms()...),
 	}
 	s.Online, s.Addresses = !n.options.Transient, []string{}
 	addresses, err := n.presence.addresses()
@@ -47,14 +53,16 @@ func (n *Node) Status() Status {
 		s.Addresses = append(s.Addresses, address.String())
 	}
 	s.Addresses = hostPorts(s.Addresses)
-	troubles := []error{err, self.Standing(time.Now()), n.damageWarning()}
-	if self.Holds() {
-		s.Root, troubles = Path(n.root.Path), append(troubles, n.root.Online())
+	used, usageErr := n.space.Usage()
+	maps.DeleteFunc(used, func(_ string, bytes int64) bool { return bytes == 0 })
+	if s.Used = used; self.Holds() {
+		s.Root = Path(n.root.Path)
 	}
-	for _, trouble := range troubles {
-		if trouble != nil {
-			s.Warnings = append(s.Warnings, trouble.Error())
-		}
+	if err = cmp.Or(err, usageErr); err != nil {
+		s.Warnings = append(s.Warnings, err.Error())
+	}
+	for _, alarm := range s.Alarms {
+		s.Warnings = append(s.Warnings, alarm.Message)
 	}
 	for _, member := range n.ledger.Members() {
 		if member.Standing(time.Now()) == nil {

@@ -79,6 +79,8 @@ func (n *Node) serveJobs(stream *p2p.Stream) error {
 	d := n.deskFor(stream.Peer)
 	if !d.asker.Holds() { // before it can make this site read a long list
 		return wire.Send(stream, endOfReplies(fault.Denied("%s is a guest, and can have no jobs", d.asker.Name)))
+	} else if n.denies(stream.Peer) {
+		return wire.Send(stream, endOfReplies(fault.Denied("it denies %s", d.asker.Name)))
 	}
 	request, err := receiveJSON[jobRequest](stream)
 	if err == nil && n.options.Transient {

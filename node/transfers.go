@@ -24,7 +24,7 @@ var outcomes = []Outcome{Outcome(account.Running), Outcome(account.Done), Outcom
 // A Transfer is what one piece of work moved over one route, as this site saw it.
 type Transfer struct {
 	Dataset catalog.Name `json:"dataset"`
-	// By is who asked for it, and Job is its job, "subscription", or empty for a plain copy.
+	// By is who asked for it, and Job is its job, "subscription", "rule", or empty for a plain copy.
 	By    string `json:"by"`
 	Group string `json:"group"`
 	Job   string `json:"job"`

@@ -16,6 +16,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/node/internal/publish"
+	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
@@ -134,7 +135,9 @@ func (v *verification) prepare(ctx context.Context) (_ func(context.Context, cat
 		return nil, fault.Invalid("ask for from 1 chunk to the limit of %d", maxChunks)
 	}
 	if name, nameErr := catalog.ParseName(string(v.Pattern)); nameErr == nil {
-		_, err = v.learn(ctx, name)
+		if _, err = v.learn(ctx, name); err == nil && v.Site != "" {
+			err = v.mayRead(v.host.ID(), name)
+		}
 	} else {
 		v.Pattern, err = v.learnPattern(ctx, cmp.Or(v.Pattern, "*"))
 	}
@@ -156,6 +159,9 @@ func (v *verification) prepare(ctx context.Context) (_ func(context.Context, cat
 }
 
 func (v *verification) challenge(ctx context.Context, c transfer.Challenge) {
+	if v.mayRead(v.host.ID(), c.Dataset) != nil {
+		return
+	}
 	answers, err := v.transfer.Challenge(ctx, c)
 	if err != nil {
 		v.result.add(Finding{Dataset: c.Dataset, Verdict: Unchecked, Note: err.Error()})
@@ -174,6 +180,9 @@ func (v *verification) challenge(ctx context.Context, c transfer.Challenge) {
 
 func (v *verification) own(ctx context.Context, name catalog.Name) error {
 	inRoot := v.hasReplicaFolder(name)
+	if v.archive.Has(name) || v.archive.Exists() && slices.ContainsFunc(v.rules.For(name), func(rule policy.Rule) bool { return rule.Tape }) {
+		v.auditTape(ctx, name)
+	}
 	if !inRoot && !v.catalog.HasHeld(name) {
 		return nil
 	}
@@ -203,6 +212,18 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 		v.result.Recovered += recovered
 	}
 	return err
+}
+
+func (v *verification) auditTape(ctx context.Context, name catalog.Name) {
+	err := v.transfer.Resolve(ctx, name)
+	if err == nil {
+		err = v.archive.Audit(ctx, name, func(item manifest.Item) {
+			v.result.add(Finding{Dataset: name, Path: Path(item.Path), Verdict: Missing, Note: "the archive no longer has it; a rule that wants it there archives it again"})
+		})
+	}
+	if err != nil && !errors.Is(err, fault.ErrDenied) {
+		v.result.add(Finding{Dataset: name, Verdict: Unchecked, Note: "on tape: " + err.Error()})
+	}
 }
 
 // settleFlaws repairs them if that is wanted, and reports them.
@@ -262,7 +283,7 @@ func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Findin
 	if err != nil {
 		return 0, err
 	}
-	job, err := n.newPublishJob(PublishOptions{Dataset: name, Paths: []Path{Path(folder)}}, publish.Adopt)
+	job, err := n.newPublishJob(PublishOptions{Dataset: name, Paths: []Path{Path(folder)}, Exclude: n.hooks.Gated(name)}, publish.Adopt)
 	if err != nil {
 		return 0, err
 	}
@@ -275,7 +296,7 @@ func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Findin
 		}
 	}
 	before, _, beforeErr := n.catalog.Share(name)
-	_, lookErr := n.look(ctx, job, nil)
+	_, lookErr := n.look(ctx, job, nil, nil)
 	after, _, err := n.catalog.Share(name)
 	return max(after.Files-before.Files, 0), errors.Join(beforeErr, lookErr, err)
 }

@@ -57,7 +57,7 @@ type Difference struct {
 func (n *Node) Diff(ctx context.Context, name catalog.Name, from, to catalog.Version) (all []Difference, _ error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	if _, err := n.learn(ctx, name); err != nil {
+	if _, err := n.learnReadable(ctx, name); err != nil {
 		return nil, err
 	}
 	before, err := n.transfer.At(ctx, name, from)

@@ -11,15 +11,17 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
-// An Explanation says where a job stands, or a dataset at this site.
+// An Explanation says where a job or a rule stands, or a dataset at this site.
 type Explanation struct {
-	Dataset catalog.Name `json:"dataset"`
-	Site    string       `json:"site"`
-	Job     JobID        `json:"job,omitempty"`
-	// State is empty for a dataset that is neither wanted nor wholly here.
+	Dataset catalog.Name  `json:"dataset"`
+	Site    string        `json:"site"`
+	Job     JobID         `json:"job,omitempty"`
+	Rule    policy.RuleID `json:"rule,omitempty"`
+	// State is empty for a dataset that is neither wanted nor wholly here. For a rule, it is a [policy.RuleState].
 	State JobState `json:"state"`
 	// Summary is all the rest in words, but for the quotes.
 	Summary    string  `json:"summary"`
@@ -31,25 +33,32 @@ type Explanation struct {
 	SecondsLeft float64          `json:"seconds_left,omitempty"`
 	Finish      time.Time        `json:"finish,omitzero"`
 	Quotes      []transfer.Quote `json:"quotes"`
+	// Placements are those of a rule's datasets, or of a dataset's rules.
+	Placements []Placement `json:"placements,omitempty"`
 }
 
-// Why explains a job, or what is being done about a dataset at this site.
-func (n *Node) Why(ctx context.Context, subject string) (Explanation, error) {
-	if !strings.Contains(subject, ":") {
+// Why explains a job, a rule, or what is being done about a dataset at this site.
+func (n *Node) Why(ctx context.Context, subject string) (e Explanation, err error) {
+	if policy.IsRuleID(subject) {
+		return n.explainRule(ctx, policy.RuleID(subject))
+	} else if !strings.Contains(subject, ":") {
 		reply, err := last(n.aboutJob(ctx, JobID(subject), jobRequest{Action: explain}))
 		return reply.Why, err
 	}
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	name := catalog.Name(subject)
-	if e, found := n.explainWork(name); found {
-		return e, nil
+	e, found := n.explainWork(name)
+	if !found {
+		dataset, err := n.learn(ctx, name)
+		if err != nil {
+			return e, err
+		} else if e, err = n.explainIdle(dataset); err != nil {
+			return e, err
+		}
 	}
-	dataset, err := n.learn(ctx, name)
-	if err != nil {
-		return Explanation{}, err
-	}
-	return n.explainIdle(dataset)
+	e.Placements, err = n.rulesOf(ctx, name)
+	return e, err
 }
 
 // explainWork explains what is furthest along of the work on a dataset.
@@ -70,6 +79,9 @@ func (n *Node) explainWork(name catalog.Name) (_ Explanation, found bool) {
 	}
 	if t != nil {
 		tracker, now, e.State, subject = t.tracker, r.describe(t), r.state(t), "The subscribed replica"
+		if len(policy.Matching(r.subscriptions, name)) == 0 {
+			subject = "The replica"
+		}
 	}
 	r.mu.Unlock()
 	if t != nil && t.job != "" {
@@ -134,7 +146,13 @@ func (n *Node) explainIdle(dataset catalog.Dataset) (Explanation, error) {
 	}
 	e.Bytes = share.Bytes
 	e.Summary = fmt.Sprintf("%s has %d of the %s of %s", e.Site, share.Files, units.Count(dataset.Files, "file"), dataset.Name)
-	switch wanted := n.reconciler.subscribes(dataset.Name); {
+	if n.archive.Has(dataset.Name) {
+		e.Summary += " on disk"
+	}
+	switch wanted, barred := n.reconciler.subscribes(dataset.Name), n.mayRead(n.host.ID(), dataset.Name); {
+	case barred != nil:
+		e.Waiting = barred.Error()
+		e.Summary += ", and can get no more: " + e.Waiting + "."
 	case complete:
 		e.State, e.Summary = JobDone, e.Summary+", and waits for nothing."
 	case wanted && n.options.Transient:
@@ -142,6 +160,8 @@ func (n *Node) explainIdle(dataset catalog.Dataset) (Explanation, error) {
 		e.Summary += ". It is subscribed to, but " + e.Waiting + "."
 	case wanted:
 		e.State, e.Summary = JobDone, e.Summary+", which is all that its subscriptions ask for."
+	case len(n.custody.Pledges(dataset.Name)) > 0:
+		e.State, e.Summary = JobDone, e.Summary+", which is all that rules ask for."
 	default:
 		e.Summary += ", and nothing here asks for more; `ferry replicate`, `subscribe` or `get` would."
 	}

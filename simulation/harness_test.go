@@ -2,6 +2,7 @@ package simulation
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -13,10 +14,12 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
+	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
@@ -31,13 +34,20 @@ type files = map[string][]byte
 // A mesh is production nodes with real bytes, 20 ms apart, each with an uplink of 10 MB/s.
 type mesh struct {
 	*world.World
-	t *testing.T
+	t     *testing.T
+	moved bell.Bell // some node has renamed a file
 }
 
 // A site adds short forms of the calls that must not fail.
 type site struct {
 	*world.Site
 	t *testing.T
+	*extras
+}
+
+type extras struct {
+	country, toml string
+	tape          *simtape.Library
 }
 
 // inMesh runs a test under a virtual clock, in a mesh whose founder is serving.
@@ -53,7 +63,7 @@ func inMesh(t *testing.T, test func(t *testing.T, m mesh, founder site)) {
 // inNetwork is inMesh on any network. Machines take its vertices from the second on.
 func inNetwork(t *testing.T, config simnet.Config, test func(t *testing.T, m mesh, founder site)) {
 	synctest.Test(t, func(t *testing.T) {
-		m := mesh{world.New(config, false), t}
+		m := mesh{world.New(config, false), t, bell.New()}
 		defer time.Sleep(time.Minute) // for the libraries' last timers
 		defer m.Close()
 		founder := m.machine("founder", simnet.HostConfig{}, simdisk.Config{})
@@ -65,7 +75,12 @@ func inNetwork(t *testing.T, config simnet.Config, test func(t *testing.T, m mes
 
 func (m mesh) machine(name string, host simnet.HostConfig, disk simdisk.Config) site {
 	host.Vertex, disk.Size = len(m.Sites)+1, 1<<40
-	s := site{m.Add(name, host, disk), m.t}
+	disk.Watch = func(e simdisk.Event) {
+		if e.Op == simdisk.OpMove {
+			m.moved.Ring()
+		}
+	}
+	s := site{m.Add(name, host, disk), m.t, &extras{}}
 	s.Logger = slog.New(slog.NewTextHandler(m.t.Output(), nil)).With("at", name)
 	return s
 }
@@ -91,6 +106,29 @@ func (s site) admitVia(newcomer site, via string, role node.Role) site {
 func (m mesh) join(inviter site, role node.Role) site {
 	m.t.Helper()
 	return inviter.admit(m.machine(fmt.Sprint("m", len(m.Sites)), simnet.HostConfig{}, simdisk.Config{}), role)
+}
+
+// joinWith adds a site in a country, after preparing its machine.
+func (m mesh) joinWith(inviter site, country string, prepare ...func(site)) site {
+	m.t.Helper()
+	return m.enrol(inviter, node.InviteOptions{Groups: []string{"cms"}}, country, prepare)
+}
+
+// joinAs adds a member of some groups, which serves whatever its role.
+func (m mesh) joinAs(inviter site, role node.Role, groups ...string) site {
+	m.t.Helper()
+	return m.enrol(inviter, node.InviteOptions{Role: role, Groups: groups}, "CH", nil)
+}
+
+func (m mesh) enrol(inviter site, o node.InviteOptions, country string, prepare []func(site)) site {
+	s := m.machine(fmt.Sprint("m", len(m.Sites)), simnet.HostConfig{}, simdisk.Config{})
+	s.country = country
+	for _, step := range prepare {
+		step(s)
+	}
+	check.OK(m.t, s.Join(m.t.Context(), check.Must(inviter.Node().Invite(m.t.Context(), o)).Token, map[string]string{"country": country}))
+	check.OK(m.t, cmp.Or(s.Amend(s.toml), s.Start()))
+	return s
 }
 
 func (s site) plant(folder string, contents files) {

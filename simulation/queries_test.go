@@ -51,7 +51,7 @@ func TestASubscriptionByQueryKeepsUpWithAWatchedFolder(t *testing.T) {
 			check.That(t, p.Replaced == 0, "a file was published before it was complete")
 		}
 		replicas := check.Must(s.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))
-		check.Equal(t, replicas[1], node.Replica{Site: s.Name, Files: 18, Bytes: 18_000, Folder: node.Path(world.Replica(dataset))})
+		check.Equal(t, replicas[1], node.Replica{Site: s.Name, Files: 18, Bytes: 18_000, OnDisk: 18, Folder: node.Path(world.Replica(dataset))})
 	})
 }
 

@@ -141,3 +141,12 @@ func TestABrokenPromiseNamesItsSeedAndScenario(t *testing.T) {
 	check.Fails(t, err, ErrBroken.Error(), "seed 77 of scenario", `--set "patience=2m"`, "no mystery", "s2 still lacks 10 files")
 	check.Equal(t, summaries[0].Complete, 1)
 }
+
+func TestATier0BufferIsCleanedAsTapeCopiesForm(t *testing.T) {
+	slow(t)
+	// The example's week, cut to three hours of smaller files and shorter outages, with a buffer for two thirds of them.
+	s := runOne(t, example("tier0-week"), set("publish.datasets", "2", "publish.apart", "90m", "publish.files", "9", "publish.every", "10m", "publish.size", "100MB",
+		"site.1.disk", "1.2GB", "settings.quota", "300MB", "clean.every", "5m", "rule.2.grace", "10m", "fault.for", "3h", "fault.outage", "10m"))
+	check.Equal(t, []int{s.Complete, s.Rules["ok"], s.LostFiles, s.BufferOverflows}, []int{10, 2, 0, 0})
+	check.That(t, s.TapeMounts >= 3, "there were %d mounts", s.TapeMounts)
+}

@@ -215,7 +215,7 @@ func TestASubscriptionFollowsChangesAndMendsWhatVanishes(t *testing.T) {
 		want := files{"a.root": {3, 4}, "b.root": {5}}
 		founder.publish(dataset, want)
 		s.awaitReplica(dataset, want)
-		check.Equal(t, check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[1], node.Replica{Site: s.Name, Files: 2, Bytes: 3, Folder: node.Path(world.Replica(dataset))})
+		check.Equal(t, check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[1], node.Replica{Site: s.Name, Files: 2, Bytes: 3, OnDisk: 2, Folder: node.Path(world.Replica(dataset))})
 
 		s.Disk.Erase(world.Replica(dataset) + "/b.root")
 		founder.holders()

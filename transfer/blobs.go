@@ -22,6 +22,9 @@ func (e *Engine) serveBlobs(stream *p2p.Stream) error {
 	if len(request.IDs) > maxIDs {
 		return fmt.Errorf("a request for %d blobs is over the limit of %d", len(request.IDs), maxIDs)
 	}
+	if err := e.admit(request.Dataset, stream.Peer); err != nil {
+		return err
+	}
 	for _, id := range request.IDs {
 		data, err := e.catalog.Blob(request.Dataset, id)
 		if err == nil {
@@ -36,6 +39,9 @@ func (e *Engine) serveBlobs(stream *p2p.Stream) error {
 
 // fetchBlobs is a [catalog.Fetch]. It asks one member after another for what is still missing.
 func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
+	if err := s.engine.admit(s.name, s.engine.host.ID()); err != nil {
+		return err
+	}
 	var keepErr error
 	ask := func(route p2p.Route) (done bool) {
 		var missing []manifest.Blob

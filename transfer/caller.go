@@ -71,8 +71,10 @@ func (c *caller) listen(calls chan<- *call) error {
 		case <-c.ctx.Done():
 			return nil
 		}
-		switch {
+		switch obstacle := c.engine.bar(c.lane.Peer, next.heading); {
 		case request.Chunks.Len() == 0:
+		case obstacle != nil:
+			next.refusal = obstacle
 		case len(request.Ahead) > 0:
 			next.refusal = c.planRelay(next)
 		default:
@@ -166,6 +168,7 @@ func (c *caller) answer(call *call) error {
 func (c *caller) sendOwn(call *call) (err error) {
 	browser := c.engine.shelf.browse(call.Dataset)
 	defer browser.Close()
+	c.engine.site.Used(call.Dataset)
 	for item, part := range call.page.Items(call.Chunks) {
 		if file := c.open(browser, item, part); file == nil {
 			err = c.out.status(absent)

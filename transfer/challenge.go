@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"iter"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -49,7 +50,7 @@ func (e *Engine) Challenge(ctx context.Context, c Challenge) ([]Answer, error) {
 	if err := e.catalog.Resolve(ctx, c.Dataset, search.fetchBlobs); err != nil {
 		return nil, err
 	}
-	lots, err := e.drawLots(c.Dataset, candidatesEach*c.Chunks)
+	lots, err := drawLots(e.catalog.Entries(c.Dataset, ""), candidatesEach*c.Chunks)
 	if err != nil {
 		return nil, err
 	}
@@ -66,15 +67,15 @@ func (e *Engine) Challenge(ctx context.Context, c Challenge) ([]Answer, error) {
 	return nil, cmp.Or(ctx.Err(), errors.New(e.name(c.Site)+" cannot be reached, or holds none of it"))
 }
 
-// drawLots gives each chunk of a dataset the same chance, in constant memory.
-func (e *Engine) drawLots(name catalog.Name, count int) (lots []lot, _ error) {
+// drawLots gives each chunk of some files the same chance, in constant memory.
+func drawLots(items iter.Seq2[manifest.Item, error], count int) (lots []lot, _ error) {
 	bar := 1.0
 	trim := func() {
 		if slices.SortFunc(lots, func(a, b lot) int { return cmp.Compare(a.draw, b.draw) }); len(lots) > count {
 			lots, bar = lots[:count], lots[count].draw
 		}
 	}
-	for item, err := range e.catalog.Entries(name, "") {
+	for item, err := range items {
 		if err != nil {
 			return nil, err
 		}

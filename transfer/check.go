@@ -150,7 +150,7 @@ func (c checker) reinstate(held catalog.Copy) error {
 		err = c.engine.catalog.Hold(c.Dataset, []catalog.Copy{held})
 	}
 	c.engine.board.touch(c.Dataset, held.Page)
-	c.engine.mesh.Changed(c.Dataset, true)
+	c.engine.mesh.Grown(c.Dataset)
 	return err
 }
 

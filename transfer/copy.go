@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -29,6 +30,8 @@ type Request struct {
 	Force bool
 	// Audit looks on the disk for the files that the replica is recorded as having.
 	Audit bool
+	// Piecemeal fetches as much as there is room for, where otherwise it is all or nothing.
+	Piecemeal bool
 	// Standing marks a request that is made again at each change of the dataset. It also keeps up to date
 	// what the replica has already, and looks only at what has changed since it was last met.
 	Standing *Standing
@@ -51,7 +54,7 @@ func (e *Engine) Met(name catalog.Name, s Standing) bool {
 // and hold up no others; an error means that the work as a whole had to stop.
 func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) error {
 	dataset, err := e.catalog.Dataset(request.Dataset)
-	if err != nil {
+	if err = cmp.Or(err, e.admit(request.Dataset, e.host.ID())); err != nil {
 		return err
 	}
 	c := &copier{Request: request, engine: e, tracker: tracker, search: e.newSearch(ctx, request.Dataset), news: catalog.News{Everything: true}}
@@ -77,8 +80,8 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 	case all == 0 && !c.replica() && !c.Want.PassesAll():
 		err = fault.NotFound("none of its files matches; `ferry files` lists them")
 	}
-	for twins := true; len(c.todo.pages) > 0 && err == nil; twins = false {
-		err = c.run(ctx, twins)
+	if err == nil && len(c.todo.pages) > 0 {
+		err = c.fetch(ctx)
 	}
 	if p := tracker.Progress(); err == nil && p.Failed == p.NotListed {
 		if tracker.enter(Register, ""); c.Standing != nil && !c.news.None() {
@@ -149,20 +152,45 @@ func (c *copier) openFolder(report func([]store.Outcome) error) (err error) {
 	if c.folder, err = store.OpenFolder(root.Disk, path, string(c.Dataset), report); err == nil {
 		c.folder.UseAttic(store.Attic{Disk: root.Disk, Path: root.Aside(string(c.Dataset)), Prepare: c.engine.catalog.Sync})
 	}
+	if err == nil && c.replica() {
+		if err = c.folder.UsePerms(root); err != nil {
+			_ = c.folder.Close(false)
+		}
+	}
 	return err
+}
+
+// fetch does what is to do, within the room that the site grants.
+func (c *copier) fetch(ctx context.Context) (err error) {
+	var short error
+	if c.replica() {
+		c.tracker.enter(Staging, "making room")
+		granted, release, err := c.engine.site.Reserve(ctx, c.Dataset, c.todo.bytes, c.Piecemeal)
+		if err != nil && granted == 0 {
+			return err
+		}
+		defer release()
+		if c.tracker.enter(Staging, ""); err != nil {
+			short, c.todo = err, c.trimmed(granted)
+		}
+	}
+	for twins := true; len(c.todo.pages) > 0 && err == nil; twins = false {
+		err = c.run(ctx, twins)
+	}
+	return cmp.Or(err, short)
 }
 
 // run does what is to do. If it looks for twins, it leaves to do the files whose content it fetches under
 // another name.
 func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 	e, now := c.engine, c.todo
-	if err := c.openFolder(c.placed); err != nil {
+	if err := c.openFolder(func(outcomes []store.Outcome) error { return c.placed(ctx, outcomes) }); err != nil {
 		return err
 	}
 	c.todo, c.twins.looking = todo{}, lookForTwins
 	p := &pull{
 		engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Claim), pages: now.pages, bytes: now.bytes,
-		local: !c.replica(), past: c.snapshot != nil,
+		local: !c.replica() || e.shelf.archive.Has(c.Dataset), past: c.snapshot != nil,
 	}
 	if e.shares {
 		p.stall = &stall{open: c.folder.Peek, meet: c.search.suggest}
@@ -178,7 +206,10 @@ func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 }
 
 // placed records files that are durably under their final names.
-func (c *copier) placed(outcomes []store.Outcome) error {
+func (c *copier) placed(ctx context.Context, outcomes []store.Outcome) error {
+	if c.replica() {
+		c.submit(ctx, outcomes)
+	}
 	var held []catalog.Copy
 	var done manifest.Totals
 	for _, o := range outcomes {
@@ -204,8 +235,22 @@ func (c *copier) placed(outcomes []store.Outcome) error {
 				c.engine.board.touch(c.Dataset, h.Page)
 			}
 		}
-		c.engine.mesh.Changed(c.Dataset, true)
+		c.engine.mesh.Grown(c.Dataset)
 	}
 	c.tracker.update(func(p *Progress) { p.Files, p.Placed = p.Files+done.Files, p.Placed+done.Bytes })
 	return nil
+}
+
+// submit asks the site about files that have been placed, and notes its objections in their outcomes.
+func (c *copier) submit(ctx context.Context, outcomes []store.Outcome) {
+	var items []manifest.Item
+	var places []int
+	for i, o := range outcomes {
+		if o.Err == nil && o.Kind != manifest.Folder {
+			items, places = append(items, o.Item), append(places, i)
+		}
+	}
+	for i, err := range c.engine.site.Arrived(ctx, c.Dataset, items) {
+		outcomes[places[i]].Err = err
+	}
 }

@@ -5,30 +5,36 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"path/filepath"
+	"slices"
+	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/store"
 )
 
-// Vouch returns what this site has on its disks of a part, with the sizes and times that it should have.
-func (e *Engine) Vouch(name catalog.Name, part catalog.Part) (catalog.Part, error) {
-	b := e.shelf.browse(name)
-	defer b.Close()
-	return b.audit(part)
+// A Choice is some of a dataset's files as this site holds them.
+type Choice struct {
+	Dataset catalog.Name
+	// Originals chooses the files that were published or adopted in place, in place of those in the storage root.
+	Originals bool
+	// Keep, unless it is nil, leaves out the files that it passes.
+	Keep func(*manifest.Entry) bool
 }
 
-// Replica returns what this site has in its storage root of a dataset as it now is.
-func (e *Engine) Replica(name catalog.Name) (parts []catalog.Part, _ error) {
-	b := e.shelf.browse(name)
+// OnDisk returns what this site holds of some files, in the dataset as it now is.
+func (e *Engine) OnDisk(of Choice) (parts []catalog.Part, _ error) {
+	b := e.shelf.browse(of.Dataset)
 	defer b.Close()
-	for part, err := range e.catalog.Holdings(name) {
-		live, liveErr := e.catalog.Part(name, part.Page)
+	for part, err := range e.catalog.Holdings(of.Dataset) {
+		live, liveErr := e.catalog.Part(of.Dataset, part.Page)
 		if err = cmp.Or(err, liveErr); err == nil {
 			part.Chunks = part.Chunks.Intersect(live.Chunks)
-			part, err = e.catalog.Narrow(name, part, func(item manifest.Item) bool {
+			part, err = e.catalog.Narrow(of.Dataset, part, func(item manifest.Item) bool {
 				held, _, err := b.copyAt(item.Path, item.Hash)
-				return err == nil && held.Folder == ""
+				return err == nil && (held.Folder != "") == of.Originals && (of.Keep == nil || !of.Keep(item.Entry))
 			})
 		}
 		if err != nil {
@@ -37,40 +43,91 @@ func (e *Engine) Replica(name catalog.Name) (parts []catalog.Part, _ error) {
 			parts = append(parts, part)
 		}
 	}
-	return parts, e.shelf.root.Online()
+	return parts, nil
+}
+
+// copiesOf returns this site's copies of the files in a part.
+func (e *Engine) copiesOf(name catalog.Name, part catalog.Part) (all []catalog.Copy, _ error) {
+	for item, err := range e.catalog.Within(name, part) {
+		if err != nil {
+			return nil, err
+		}
+		if held, found, err := e.catalog.Copy(name, item.Path); err != nil {
+			return nil, err
+		} else if found && held.Hash == item.Hash {
+			all = append(all, held)
+		}
+	}
+	return all, nil
+}
+
+// leaving runs a deletion page by page, and has whatever wants the dataset later look at all of it.
+func (e *Engine) leaving(name catalog.Name, parts []catalog.Part, allowed func() error, remove func([]catalog.Copy) error) error {
+	for _, part := range parts {
+		going, err := e.copiesOf(name, part)
+		if err = cmp.Or(err, allowed()); err == nil {
+			err = cmp.Or(remove(going), e.catalog.Upset(name))
+		}
+		if e.board.touch(name, part.Page); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Discard deletes parts of the replica, for as long as allowed says so. Each file is set aside first, so that a
 // crash leaves nothing that counts and is not there. One that ferry did not write stays.
-func (e *Engine) Discard(ctx context.Context, name catalog.Name, parts []catalog.Part, allowed func() error) (freed manifest.Totals, err error) {
-	c := &copier{Request: Request{Dataset: name}, engine: e, tracker: new(Tracker)}
-	for _, part := range parts {
-		var going []catalog.Copy
-		for item, err := range e.catalog.Within(name, part) {
-			if err != nil {
-				return freed, err
-			}
-			if held, found, err := e.catalog.Copy(name, item.Path); err != nil {
-				return freed, err
-			} else if found && held.Folder == "" && held.Hash == item.Hash {
-				going = append(going, held)
-			}
+func (e *Engine) Discard(name catalog.Name, parts []catalog.Part, allowed func() error) (freed manifest.Totals, _ error) {
+	c := e.housekeeper(name)
+	err := e.leaving(name, parts, allowed, func(going []catalog.Copy) error {
+		going = slices.DeleteFunc(going, func(held catalog.Copy) bool { return held.Folder != "" })
+		err := c.setAside(slices.Clone(going))
+		if problems := c.tracker.Progress().Problems; err == nil && len(problems) > 0 {
+			err = problems[0].Err
 		}
-		if err = cmp.Or(ctx.Err(), allowed()); err == nil {
-			err = c.setAside(going)
+		if err = cmp.Or(err, e.catalog.Sync()); err != nil {
+			return err
 		}
-		if e.board.touch(name, part.Page); err == nil && len(c.tracker.Progress().Problems) > 0 {
-			err = c.tracker.Progress().Problems[0].Err
-		}
-		if err = cmp.Or(err, e.catalog.Sync()); err == nil {
-			err = e.erase(name, going, &freed)
-		}
-		if err != nil {
-			return freed, err
+		return e.erase(name, going, &freed)
+	})
+	return freed, err
+}
+
+// housekeeper returns a copier that only works in a replica's folder.
+func (e *Engine) housekeeper(name catalog.Name) *copier {
+	return &copier{Request: Request{Dataset: name}, engine: e, tracker: new(Tracker)}
+}
+
+// Abandon removes the unfinished files of a replica that is no longer wanted, and forgets its flaws.
+func (e *Engine) Abandon(name catalog.Name) error {
+	root, c := e.shelf.root, e.housekeeper(name)
+	flaws, err := kv.Collect(e.catalog.Flaws(name))
+	if err == nil && root.Partial(string(name)) > 0 {
+		if err = c.openFolder(func([]store.Outcome) error { return nil }); err == nil {
+			err = c.folder.Close(true)
 		}
 	}
-	flaws, err := kv.Collect(e.catalog.Flaws(name))
-	return freed, cmp.Or(err, e.catalog.Pardon(flaws))
+	if err != nil {
+		return err
+	}
+	folder := root.Folder(string(name))
+	_ = removeFile(root.Disk, filepath.Dir(folder), filepath.Base(folder)) // unless something is left in it
+	return cmp.Or(e.catalog.NotePartial(name, 0), e.catalog.Pardon(flaws))
+}
+
+// Destroy deletes all that this site has of a dataset in its storage root, and forgets its other copies.
+func (e *Engine) Destroy(ctx context.Context, name catalog.Name) error {
+	parts, err := kv.Collect(e.catalog.Holdings(name))
+	if err == nil {
+		err = e.leaving(name, parts, ctx.Err, e.housekeeper(name).setAside)
+	}
+	if err == nil {
+		_, err = e.Purge(ctx, catalog.Pattern(name), time.Now().Add(time.Hour))
+	}
+	if err != nil {
+		return err
+	}
+	return e.Abandon(name)
 }
 
 // erase deletes copies that have just been set aside.

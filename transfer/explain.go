@@ -115,6 +115,8 @@ func (s *source) note(now time.Time) string {
 		return "it is busy with others"
 	case s.stalled(now):
 		return "it has stalled"
+	case s.recalling():
+		return ""
 	case len(s.bad) > 0:
 		return "it has sent damaged bytes"
 	case !s.route.Won() && !s.terms.preferred:

@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -39,7 +40,7 @@ func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error)
 			if c.putOff(&work.pages[i], item) {
 				continue
 			}
-			file, err := c.begin(ctx, item)
+			file, err := c.announce(ctx, item)
 			if refusal, ok := errors.AsType[refusedError](err); ok {
 				c.tracker.failFile(item, refusal.error)
 			} else if err != nil {
@@ -63,6 +64,16 @@ func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error)
 		}
 	}
 	return nil
+}
+
+// announce is begin, unless the site objects to the file.
+func (c *copier) announce(ctx context.Context, item manifest.Item) (*needed, error) {
+	if c.replica() && item.Kind != manifest.Folder {
+		if err := c.engine.site.Coming(ctx, c.Dataset, item); err != nil {
+			return nil, cmp.Or(context.Cause(ctx), error(refusedError{err}))
+		}
+	}
+	return c.begin(ctx, item)
 }
 
 // cut feeds the files of one page in sections of about so many chunks.

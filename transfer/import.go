@@ -19,13 +19,23 @@ import (
 // Import copies files that have just been hashed from a folder into a dataset's replica, as carefully as if
 // they came from another site. It tells done of each, and records nothing.
 func (e *Engine) Import(ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry, done func(path string, stamp disk.Stamp, err error)) error {
-	c := &copier{Request: Request{Dataset: name}, engine: e, tracker: new(Tracker), search: e.newSearch(ctx, name)}
+	c := e.housekeeper(name)
+	c.search = e.newSearch(ctx, name)
 	defer c.search.close()
+	var bytes int64
+	for i := range entries {
+		bytes += entries[i].Size
+	}
+	_, release, err := e.site.Reserve(ctx, name, bytes, false)
+	if err != nil {
+		return err
+	}
+	defer release()
 	var placed []store.Outcome
 	open := func() error {
 		return c.openFolder(func(outcomes []store.Outcome) error { placed = append(placed, outcomes...); return nil })
 	}
-	err := open()
+	err = open()
 	for errors.Is(err, disk.ErrLocked) && bell.Sleep(ctx, 100*time.Millisecond) { // a subscription is at work there
 		err = open()
 	}

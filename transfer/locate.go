@@ -3,7 +3,9 @@ package transfer
 import (
 	"cmp"
 	"context"
+	"iter"
 	"maps"
+	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -34,6 +37,8 @@ type Holding struct {
 	// Folders are as many as the files asked about, and empty where it lacks one. If none was, there is that
 	// of some file.
 	Folders []string
+	// Of the Files, so many are on disk and so many on tape. Some may be on both.
+	OnDisk, OnTape int64
 }
 
 // Locate asks the likely holders, this site included, what they have of a dataset, or of some files
@@ -80,9 +85,10 @@ func (e *Engine) askHolder(ctx context.Context, route p2p.Route, dataset catalog
 	}
 	if len(files) == 0 {
 		reply, err := call(holdingRequest{})
-		return Holding{route.End(), reply.Files, reply.Bytes, reply.Complete && reply.Version == dataset.Version, reply.Folders}, err
+		return Holding{route.End(), reply.Files, reply.Bytes, reply.Complete && reply.Version == dataset.Version, reply.Folders, reply.Files - reply.TapeOnly, reply.Taped}, err
 	}
 	h := Holding{Member: route.End(), Folders: make([]string, len(files))}
+	onTape := make([]bool, len(files))
 	var calls errgroup.Group
 	calls.SetLimit(requestsAtOnce)
 	for start := 0; start < len(files); start += pathsAsked {
@@ -93,13 +99,20 @@ func (e *Engine) askHolder(ctx context.Context, route p2p.Route, dataset catalog
 			}
 			reply, err := call(request)
 			copy(h.Folders[start:start+len(request.Paths)], reply.Folders)
+			copy(onTape[start:start+len(request.Paths)], reply.OnTape)
 			return err
 		})
 	}
 	err := calls.Wait()
 	for i, folder := range h.Folders {
-		if folder != "" {
+		if folder != "" || onTape[i] {
 			h.Files, h.Bytes = h.Files+1, h.Bytes+files[i].Size
+		}
+		if folder != "" {
+			h.OnDisk++
+		}
+		if onTape[i] {
+			h.OnTape++
 		}
 	}
 	h.Complete = h.Files == int64(len(files))
@@ -132,16 +145,19 @@ func (s *search) everyHolder(ctx context.Context, found func(p2p.Route)) {
 	surveying.Wait()
 }
 
-func (e *Engine) describeHolding(_ peer.ID, request holdingRequest) (reply holdingReply, err error) {
+func (e *Engine) describeHolding(from peer.ID, request holdingRequest) (reply holdingReply, err error) {
 	name := request.Dataset
 	if len(request.Paths) > pathsAsked || len(request.Hashes) != len(request.Paths) {
 		return reply, wire.ErrMalformed
 	} else if !e.catalog.Has(name) || !e.catalog.HasHeld(name) {
 		return reply, nil
+	} else if err := e.admit(name, from); err != nil {
+		return reply, err
 	}
 	browser := e.shelf.browse(name)
 	defer browser.Close()
 	for i, path := range request.Paths {
+		reply.OnTape = append(reply.OnTape, browser.onTape(path, request.Hashes[i]))
 		if reply.Folders = append(reply.Folders, ""); manifest.CheckPath(path) != nil {
 			continue
 		}
@@ -157,11 +173,32 @@ func (e *Engine) describeHolding(_ peer.ID, request holdingRequest) (reply holdi
 		return reply, err
 	}
 	share, complete, err := e.catalog.Share(name)
-	if err == nil && !browser.looksRight() {
-		share, err = browser.count()
-		complete = false
+	reply = holdingReply{Version: dataset.Version, Files: share.Files, Bytes: share.Bytes, Complete: complete}
+	if err == nil && (e.shelf.archive.Has(name) || !browser.looksRight()) {
+		err = browser.count(&reply)
 	}
-	return holdingReply{dataset.Version, share.Files, share.Bytes, complete, []string{cmp.Or(e.catalog.Folder(name), browser.replica)}}, err
+	if reply.Files > reply.TapeOnly || reply.Files == 0 {
+		reply.Folders = []string{cmp.Or(e.catalog.Folder(name), browser.replica)}
+	}
+	return reply, err
+}
+
+func (b *browser) onTape(path string, hash chunk.Hash) bool {
+	if !b.archive.Has(b.name) {
+		return false
+	}
+	item, found, _ := b.catalog.Lookup(b.name, path)
+	taped, _ := b.archive.Offer(b.name, item.Page)
+	return found && item.Hash == hash && taped.Covers(item.Chunks)
+}
+
+// Share returns how much of a dataset this site is recorded as holding, and whether that seems to be on its disks.
+func (e *Engine) Share(name catalog.Name) (share manifest.Totals, there bool, err error) {
+	b := e.shelf.browse(name)
+	defer b.Close()
+	there = b.looksRight()
+	share, _, err = e.catalog.Share(name)
+	return share, there, err
 }
 
 // looksRight looks for a few files of each of the first pages: enough to notice a folder that has
@@ -197,16 +234,44 @@ func (b *browser) looksRight() bool {
 }
 
 // count looks for every file.
-func (b *browser) count() (share manifest.Totals, err error) {
+func (b *browser) count(reply *holdingReply) error {
+	reply.Files, reply.Bytes, reply.Complete = 0, 0, b.catalog.Resolved(b.name)
 	for part, err := range b.catalog.Parts(b.name) {
-		if err != nil {
-			return share, err
+		there, auditErr := b.audit(part)
+		taped, _ := b.archive.Offer(b.name, part.Page)
+		reply.Complete = reply.Complete && len(part.Chunks.Subtract(there.Chunks).Subtract(taped)) == 0
+		part.Chunks = part.Chunks.Intersect(taped)
+		only, narrowErr := b.catalog.Narrow(b.name, part, func(item manifest.Item) bool {
+			reply.Taped += item.Totals().Files
+			return !there.Chunks.Covers(item.Chunks)
+		})
+		if err = cmp.Or(err, auditErr, narrowErr); err != nil {
+			return err
 		}
-		there, err := b.audit(part)
-		if err != nil {
-			return share, err
-		}
-		share.Add(there.Totals)
+		there.Totals.Add(only.Totals)
+		reply.Files, reply.Bytes, reply.TapeOnly = reply.Files+there.Totals.Files, reply.Bytes+there.Totals.Bytes, reply.TapeOnly+only.Totals.Files
 	}
-	return share, nil
+	return nil
+}
+
+// Holders yields members that may have some of a dataset, as they are found. It asks them nothing.
+func (e *Engine) Holders(ctx context.Context, name catalog.Name) iter.Seq[peer.ID] {
+	return func(yield func(peer.ID) bool) {
+		search := e.newSearch(ctx, name)
+		defer search.close()
+		search.limit = 0
+		for route := range search.all(ctx, 64) {
+			if !yield(route.End()) {
+				return
+			}
+		}
+	}
+}
+
+// Location returns where an entry's content lies on this site's disks, if it still does.
+func (e *Engine) Location(name catalog.Name, item manifest.Item) (path string, there bool) {
+	b := e.shelf.browse(name)
+	defer b.Close()
+	_, folder, err := b.copyAt(item.Path, item.Hash)
+	return filepath.Join(folder, item.Path), err == nil && b.has(item)
 }

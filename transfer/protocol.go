@@ -18,6 +18,7 @@ const (
 	blobsProtocol   = "/ferry/blobs/1"
 	offersProtocol  = "/ferry/offers/1"
 	holdingProtocol = "/ferry/holding/1"
+	recallProtocol  = "/ferry/recall/1"
 	tenderProtocol  = "/ferry/tender/1"
 
 	// maxReason is the most characters that are kept of a peer's words.
@@ -136,4 +137,21 @@ type holdingReply struct {
 	// Folders has the one that each path lies in, or nothing where it is not held. For a dataset, it has that
 	// of some file.
 	Folders []string `cbor:"5,keyasint,omitempty"`
+	// Files are on disk, on tape or both. TapeOnly counts the second kind, and Taped the last two.
+	TapeOnly int64 `cbor:"6,keyasint,omitempty"`
+	Taped    int64 `cbor:"7,keyasint,omitempty"`
+	// OnTape says the same of each path.
+	OnTape []bool `cbor:"8,keyasint,omitempty"`
+}
+
+// A recallRequest asks a holder to bring files from its tape, which then show in its offers.
+type recallRequest struct {
+	Dataset catalog.Name   `cbor:"1,keyasint"`
+	Parts   []catalog.Part `cbor:"2,keyasint"`
+}
+
+type recallReply struct {
+	Wait   time.Duration  `cbor:"1,keyasint,omitempty"`
+	Failed []catalog.Part `cbor:"2,keyasint,omitempty"`
+	Reason string         `cbor:"3,keyasint,omitempty"`
 }

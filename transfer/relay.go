@@ -56,9 +56,6 @@ func (c *caller) learnPage(call *call) error {
 	if _, err := e.catalog.Page(call.Dataset, call.Page); err == nil {
 		return nil
 	}
-	if !e.catalog.Has(call.Dataset) {
-		return &link.Obstacle{Reason: e.name(e.host.ID()) + " has not heard of the dataset yet"}
-	}
 	err := e.catalog.Ensure(c.ctx, call.Dataset, []manifest.Blob{{ID: call.Page}},
 		func(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) (err error) {
 			missing := e.askForBlobs(ctx, call.Ahead, call.Dataset, wanted, func(id chunk.Hash, data []byte) bool {

@@ -20,6 +20,7 @@ import (
 func (c *copier) retire(ctx context.Context) error {
 	cat := c.engine.catalog
 	var batch []catalog.Copy
+	count := 0
 	for item, err := range c.suspects() {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
@@ -29,7 +30,7 @@ func (c *copier) retire(ctx context.Context) error {
 			gone, err = cat.Retired(c.Dataset, held)
 		}
 		if gone {
-			batch = append(batch, held)
+			batch, count = append(batch, held), count+1
 		}
 		if err == nil && len(batch) == manifest.MaxEntries {
 			err, batch = c.setAside(batch), nil
@@ -37,6 +38,9 @@ func (c *copier) retire(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
+	}
+	if count > 0 {
+		c.engine.log.Info("setting files aside", "dataset", c.Dataset, "files", count)
 	}
 	return c.setAside(batch)
 }
@@ -105,7 +109,6 @@ func (c *copier) setAside(leaving []catalog.Copy) error {
 			}
 		}
 	}
-	c.engine.log.Info("set files aside", "dataset", c.Dataset, "files", len(leaving))
 	return cat.Release(c.Dataset, leaving...)
 }
 

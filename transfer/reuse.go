@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/binary"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -62,8 +63,7 @@ func (c *copier) donors(b *browser, file *needed) (open []func() (disk.File, err
 	if path, found := c.twins.paths[file.Hash]; found && !c.twins.looking {
 		open = append(open, func() (disk.File, error) { return c.folder.OpenAny(path) })
 	}
-	// A plain copy gets what the site holds of this dataset from the pull's local source, which uses all cores.
-	if name, _, found, _ := cat.Twin(file.Hash); found && (c.replica() || name != c.Dataset || !c.holds(file.Item)) {
+	if name, _, found, _ := cat.Twin(file.Hash); found && c.mayTakeFrom(name, file.Item) {
 		open = append(open, func() (disk.File, error) {
 			other := c.engine.shelf.browse(name)
 			defer other.Close()
@@ -80,9 +80,13 @@ func (c *copier) donors(b *browser, file *needed) (open []func() (disk.File, err
 	return open
 }
 
-func (c *copier) holds(item manifest.Item) bool {
+func (c *copier) mayTakeFrom(name catalog.Name, item manifest.Item) bool {
+	if name != c.Dataset { // or else naming a hash would be enough to read what is restricted
+		return !c.engine.site.Restricted(name)
+	}
+	// A plain copy gets what the site holds from the pull's local source, which uses all cores.
 	held, _ := c.engine.catalog.Held(c.Dataset, item.Page)
-	return held.Covers(item.Chunks)
+	return c.replica() || !held.Covers(item.Chunks)
 }
 
 // reuse takes from a file's donors what it can of a target, beside the chunks that it has, and returns all

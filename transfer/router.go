@@ -114,7 +114,7 @@ func (p *pull) reroute(now time.Time) {
 // supplied reports whether some source can be expected to bring more.
 func (p *pull) supplied(now time.Time) bool {
 	return slices.ContainsFunc(p.sources, func(s *source) bool {
-		return s.working(now) && (s.spans() > 0 || !s.answered && s.trouble == nil || s.busy || p.plan.Offers(s.route) || p.plan.Promises(s.route))
+		return s.working(now) && (s.spans() > 0 || !s.answered && s.trouble == nil || s.busy || s.recalling() || p.plan.Offers(s.route) || p.plan.Promises(s.route))
 	})
 }
 
@@ -187,7 +187,7 @@ func (p *pull) unserved(holders []peer.ID, now time.Time) (lacking []peer.ID) {
 // detours returns routes through hops to the first few of some holders, but none that is in use.
 func (p *pull) detours(holders []peer.ID, worthy func(p2p.Route) bool) (routes []p2p.Route) {
 	for _, id := range holders {
-		for _, path := range p.engine.atlas.Detours(id, p.plan.Left(), routesEach) {
+		for _, path := range p.engine.atlas.Detours(string(p.name), id, p.plan.Left(), routesEach) {
 			if s := p.sourceAt(path); (s == nil || s.ctx == nil && len(s.bad) < maxBadFiles) && worthy(path) {
 				routes = append(routes, path)
 			}

@@ -13,6 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/transfer/internal/sched"
 )
 
 var errNotHeld = errors.New("this site does not hold the file")
@@ -21,6 +22,7 @@ var errNotHeld = errors.New("this site does not hold the file")
 type shelf struct {
 	catalog *catalog.Catalog
 	root    store.Root
+	archive Archive
 	lost    func(catalog.Flaw, chunk.Hash)
 }
 
@@ -85,7 +87,7 @@ func (b *browser) superseded(held catalog.Copy) bool {
 	return !found || now.Hash != held.Hash
 }
 
-// open finds an entry's content in the dataset: at its path, at another, or set aside.
+// open finds an entry's content in the dataset: at its path, at another, set aside, or recalled.
 func (b *browser) open(item manifest.Item) (disk.File, error) {
 	file, err := b.openAt(item.Path, item.Hash)
 	if err == nil {
@@ -97,7 +99,12 @@ func (b *browser) open(item manifest.Item) (disk.File, error) {
 		}
 	}
 	if a, found, _ := b.catalog.Aside(b.name, item.Hash); found {
-		return b.openAside(a)
+		if file, err = b.openAside(a); err == nil {
+			return file, nil
+		}
+	}
+	if file, err := b.archive.Open(b.name, item.Hash); err == nil {
+		return file, nil
 	}
 	return nil, err
 }
@@ -142,10 +149,12 @@ func (b *browser) audit(part catalog.Part) (catalog.Part, error) {
 
 // offer returns the chunks of a page that this site can send. For a past version, it also looks for each
 // entry that it does not hold as such.
-func (s *shelf) offer(name catalog.Name, page chunk.Hash, past bool) (ranges.Set, error) {
+func (s *shelf) offer(name catalog.Name, page chunk.Hash, past bool) (sched.Offer, error) {
 	held, err := s.catalog.Held(name, page)
+	taped, ready := s.archive.Offer(name, page)
+	offer := sched.Offer{Page: page, Have: held.Union(ready), Taped: taped.Subtract(held)}
 	if err != nil || !past {
-		return held, err
+		return offer, err
 	}
 	b := s.browse(name)
 	defer b.Close()
@@ -153,7 +162,8 @@ func (s *shelf) offer(name catalog.Name, page chunk.Hash, past bool) (ranges.Set
 		file, err := b.open(item)
 		return err == nil && file.Close() == nil
 	})
-	return held.Union(elsewhere.Chunks), nil
+	offer.Have = offer.Have.Union(elsewhere.Chunks)
+	return offer, nil
 }
 
 // everything is all the chunks that any page has.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/account"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -42,6 +43,8 @@ type source struct {
 	terms    terms
 	quoted   bool
 	holds    bool // some of the dataset, as far as is known
+	taped    bool // some of that is only on its tape
+	recall   recall
 	answered bool // it has said what it offers
 	busy     bool // with others, so that this site must wait its turn
 	pulling  bool
@@ -72,8 +75,7 @@ func (s *source) watch() {
 	s.ctx, s.cancel, s.since, s.lively, s.leaving = ctx, cancel, time.Now(), time.Now(), false
 	if s.local() {
 		for _, page := range p.pages {
-			held, _ := p.engine.shelf.offer(p.name, page, p.past) // if this fails, others can still serve
-			s.route.Offer(sched.Offer{Page: page, Have: held})
+			s.offerOwn(page)
 		}
 		s.answered, s.terms = true, terms{preferred: true}
 		return
@@ -82,6 +84,12 @@ func (s *source) watch() {
 		err := s.follow(ctx)
 		p.post(func() { s.fail(ctx, err) })
 	})
+}
+
+func (s *source) offerOwn(page chunk.Hash) {
+	offer, _ := s.pull.engine.shelf.offer(s.pull.name, page, s.pull.past) // if this fails, others can still serve
+	s.route.Offer(offer)
+	s.taped, s.holds, s.due = s.taped || len(offer.Taped) > 0, s.holds || len(offer.Taped) > 0, true
 }
 
 // follow runs outside the pull's goroutine.
@@ -107,7 +115,7 @@ func (s *source) follow(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(u.Offers, func(o sched.Offer) bool { return !o.Have.Valid() || !o.Coming.Valid() }) ||
+		if slices.ContainsFunc(u.Offers, func(o sched.Offer) bool { return !o.Have.Valid() || !o.Coming.Valid() || !o.Taped.Valid() }) ||
 			(u.Quote != nil) != (first && s.path.Direct()) {
 			return wire.ErrMalformed
 		}
@@ -154,7 +162,7 @@ func (s *source) hear(u update) {
 	for _, offer := range u.Offers {
 		if p.wanted[offer.Page] {
 			s.route.Offer(offer)
-			s.holds = s.holds || len(offer.Have) > 0
+			s.holds, s.taped = s.holds || len(offer.Have)+len(offer.Taped) > 0, s.taped || len(offer.Taped) > 0
 		}
 	}
 	s.due, s.rivals = true, max(s.rivals, len(u.Pullers))
@@ -175,7 +183,7 @@ func (s *source) mayHelp() bool {
 	if s.ctx == nil {
 		return len(s.bad) < maxBadFiles && (s.holds || obstacleOf(s.trouble) == nil)
 	}
-	return !s.answered || s.pulling || s.busy || s.pull.plan.Offers(s.route)
+	return !s.answered || s.pulling || s.busy || s.recalling() || s.pull.plan.Offers(s.route)
 }
 
 // queued reports whether a link makes the pull wait for this source.
@@ -232,7 +240,7 @@ func (s *source) down() {
 	if s.ctx != nil {
 		s.cancel()
 	}
-	s.ctx, s.answered, s.pulling, s.busy = nil, false, false, false
+	s.ctx, s.answered, s.pulling, s.busy, s.recall.asked = nil, false, false, false, nil
 	s.route.Withdraw()
 	s.pull.stir()
 }

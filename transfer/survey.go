@@ -31,6 +31,18 @@ func (t *todo) add(page chunk.Hash, chunks ranges.Set, bytes int64) {
 	t.chunks[page], t.bytes = t.chunks[page].Union(chunks), t.bytes+bytes
 }
 
+// trimmed returns the files to do that fit in so many bytes.
+func (c *copier) trimmed(room int64) (fitting todo) {
+	for _, page := range c.todo.pages {
+		for item, err := range c.engine.catalog.Within(c.Dataset, catalog.Part{Page: page, Chunks: c.todo.chunks[page]}) {
+			if err == nil && fitting.bytes+item.Size <= room {
+				fitting.add(page, ranges.Of(item.Chunks), item.Size)
+			}
+		}
+	}
+	return fitting
+}
+
 // survey works out what is to do, and returns how many chunks are wanted.
 func (c *copier) survey(ctx context.Context) (wanted int64, err error) {
 	var all, done manifest.Totals

@@ -61,7 +61,12 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 	if err != nil {
 		return q, err
 	}
-	if len(h.Ahead) == 0 {
+	var leg link.Leg
+	// A neighbour that has yet to hear of the dataset may come to have it, and is asked again for each span.
+	if q.Obstacle = e.bar(from, h); q.Obstacle != nil && (len(h.Ahead) > 0 || e.catalog.Has(h.Dataset)) {
+		q.Holds = len(h.Ahead) == 0 && e.Holds(h.Dataset)
+		return q, nil
+	} else if q.Obstacle = nil; len(h.Ahead) == 0 {
 		// A holder that cannot be dialled may be able to dial, which would spare the hops.
 		if q.Holds = e.Holds(h.Dataset); q.Holds && len(h.Behind) > 0 && len(e.mesh.Member(h.Behind[0]).Addresses) > 0 {
 			e.background(func() { _ = e.host.Reach(e.ctx, h.Behind[0]) })
@@ -71,8 +76,9 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 		q.HopPulls = q.HopPulls || e.board.pulling(h.Dataset)
 	}
 	if q.Obstacle == nil {
-		var leg link.Leg
-		q.Obstacle = obstacleOf(e.link(from).Out.Quote(work, &leg))
+		if q.Obstacle = obstacleOf(e.link(from).Out.Quote(work, &leg)); len(h.Ahead) == 0 {
+			leg.Wait += e.shelf.tapeWait(h.Dataset)
+		}
 		q.Legs = append(q.Legs, leg)
 	}
 	return q, nil

@@ -1,9 +1,12 @@
 package transfer
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"time"
+
+	"github.com/ferrymesh/ferry/internal/units"
 )
 
 // tick takes stock of a pull.
@@ -28,13 +31,16 @@ func (p *pull) tick(now time.Time) {
 		p.meetSources()
 	}
 	p.award(now)
+	p.recallRest(now)
 	p.reroute(now)
 	p.tell(now, sending)
 	if len(p.sections) == 0 {
 		return
 	}
 	idle, searching, searchEvery := now.Sub(p.lastGain), p.search.busy(), searchFed
-	if len(sending) == 0 && idle > time.Second {
+	if slices.ContainsFunc(p.sources, (*source).recalling) { // a tape may take hours, and its holder says if it fails
+		owed = true
+	} else if len(sending) == 0 && idle > time.Second {
 		searchEvery = searchStarved
 	}
 	switch {
@@ -52,7 +58,10 @@ func (p *pull) tell(now time.Time, sending []string) {
 	if len(sending) == 0 && len(p.sections) > 0 {
 		queued = slices.ContainsFunc(p.sources, (*source).queued)
 		troubles, _ := p.troubles()
-		switch {
+		switch tape := slices.IndexFunc(p.sources, (*source).recalling); {
+		case tape >= 0:
+			s := p.sources[tape]
+			stage, waiting = Staging, fmt.Sprintf("%s is recalling it from tape, which takes about %s a batch", s.name, units.Duration(cmp.Or(s.recall.wait, s.terms.wait).Round(time.Second)))
 		case queued:
 			stage, waiting = Staging, "queued for a link"+troubles
 		case now.Sub(p.lastGain) > time.Second && slices.ContainsFunc(p.sources, func(s *source) bool { return s.spans() > 0 }):

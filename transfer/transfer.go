@@ -40,8 +40,9 @@ type Mesh interface {
 	Member(id peer.ID) trust.Member
 	// MayCharge reports whether a member's transfer of a dataset may use a group's share of a link.
 	MayCharge(id peer.ID, group string, name catalog.Name) bool
-	// Changed is told that this site's holdings of a dataset have grown or shrunk.
-	Changed(name catalog.Name, grown bool)
+	// Grown is told that this site holds more of a dataset, and Lost that a copy has stopped counting.
+	Grown(catalog.Name)
+	Lost(catalog.Flaw)
 	// Reopened is told that a halted link works again.
 	Reopened()
 }
@@ -50,6 +51,8 @@ type Mesh interface {
 type Options struct {
 	Host     *p2p.Host
 	Mesh     Mesh
+	Site     Site
+	Archive  Archive
 	Catalog  *catalog.Catalog
 	Root     store.Root
 	Cargo    cargo.Handler
@@ -65,6 +68,7 @@ type Options struct {
 type Engine struct {
 	host     *p2p.Host
 	mesh     Mesh
+	site     Site
 	catalog  *catalog.Catalog
 	cargo    cargo.Handler
 	links    *link.Table
@@ -92,7 +96,7 @@ type Engine struct {
 // New returns an engine that serves the host's peers. The host must not be listening yet.
 func New(o Options) *Engine {
 	e := &Engine{
-		host: o.Host, mesh: o.Mesh, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
+		host: o.Host, mesh: o.Mesh, site: o.Site, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
 		shares: o.Shares, log: o.Log, inward: link.Unmanaged(),
 		lanes: newPool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
 		tabs:   tabs{self: o.Host.ID(), log: o.Accounts, running: map[tabKey]*tab{}},
@@ -100,10 +104,10 @@ func New(o Options) *Engine {
 		intake: intake{rates: map[*pull]float64{}, barren: map[routeKey]time.Time{}},
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	e.shelf = &shelf{o.Catalog, o.Root, func(flaw catalog.Flaw, page chunk.Hash) {
+	e.shelf = &shelf{o.Catalog, o.Root, o.Archive, func(flaw catalog.Flaw, page chunk.Hash) {
 		o.Log.Warn("a file no longer counts as a copy", "dataset", flaw.Dataset, "path", flaw.Path, "reason", flaw.Damage)
 		e.board.touch(flaw.Dataset, page)
-		o.Mesh.Changed(flaw.Dataset, false)
+		o.Mesh.Lost(flaw)
 	}}
 	e.board, e.server = newBoard(e.shelf), newServer(e)
 	o.Catalog.OnHeld = e.board.touch
@@ -112,7 +116,8 @@ func New(o Options) *Engine {
 	o.Host.Handle(blobsProtocol, e.serveBlobs)
 	o.Host.Handle(holdingProtocol, p2p.Answer(e.describeHolding))
 	o.Host.Handle(tenderProtocol, p2p.Answer(e.answerTender))
-	o.Host.Forward(offersProtocol, blobsProtocol, holdingProtocol)
+	o.Host.Handle(recallProtocol, p2p.Answer(e.answerRecall))
+	o.Host.Forward(e.mayForward, offersProtocol, blobsProtocol, holdingProtocol, recallProtocol)
 	o.Host.OnConnect(e.probes.hurry)
 	return e
 }
@@ -207,4 +212,11 @@ func (e *Engine) At(ctx context.Context, name catalog.Name, version catalog.Vers
 	search := e.newSearch(ctx, name)
 	defer search.close()
 	return e.catalog.At(ctx, name, version, search.fetchBlobs)
+}
+
+// Published returns what one publication lists; see [catalog.Catalog.Published].
+func (e *Engine) Published(ctx context.Context, name catalog.Name, id chunk.Hash) ([]catalog.Part, error) {
+	search := e.newSearch(ctx, name)
+	defer search.close()
+	return e.catalog.Published(ctx, name, id, search.fetchBlobs)
 }

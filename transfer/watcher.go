@@ -52,16 +52,19 @@ func (e *Engine) serveOffers(stream *p2p.Stream) error {
 			return err
 		}
 	}
-	return e.board.serve(stream, request, first)
+	return e.board.serve(stream, request, first, func() error { return e.admit(request.Dataset, stream.Peer) })
 }
 
-func (b *board) serve(stream *p2p.Stream, request offersRequest, next update) (err error) {
+func (b *board) serve(stream *p2p.Stream, request offersRequest, next update, admit func() error) (err error) {
 	name := request.Dataset
+	if err := admit(); err != nil && !errors.Is(err, ErrUnheard) {
+		return wire.Send(stream, next) // whose quote says why
+	}
 	w, pullers := b.watch(stream.Peer, request)
 	next.Pullers = pullers
 	defer b.unwatch(name, w)
 	if w.only == nil {
-		for page, err := range b.shelf.catalog.KnownPages(name, w.past) {
+		for page, err := range b.shelf.catalog.KnownPages(name, w.past || b.shelf.archive.Has(name)) {
 			if err != nil {
 				return err
 			}
@@ -79,7 +82,12 @@ func (b *board) serve(stream *p2p.Stream, request offersRequest, next update) (e
 		_, _ = io.CopyN(io.Discard, stream, 1)
 	}()
 	for err == nil {
-		err, next = b.send(stream, name, w, next), update{}
+		if err = admit(); err == nil {
+			err = b.send(stream, name, w, next)
+		} else if errors.Is(err, ErrUnheard) {
+			err = wire.Send(stream, next)
+		}
+		next = update{}
 		if bell.Sleep(ctx, b.pace(name)); err == nil {
 			select {
 			case <-w.bell:
@@ -174,10 +182,10 @@ func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, next updat
 		if err != nil {
 			return err
 		}
-		offer.Have = offer.Have.Union(held)
-		offer.Have = offer.Have[:min(len(offer.Have), maxUpdateRanges)]
+		offer.Have = offer.Have.Union(held.Have)
+		offer.Have, offer.Taped = offer.Have[:min(len(offer.Have), maxUpdateRanges)], held.Taped
 		next.Offers = append(next.Offers, offer)
-		if weight += 4 + len(offer.Have) + len(offer.Coming); weight >= maxUpdateRanges {
+		if weight += 4 + len(offer.Have) + len(offer.Coming) + len(offer.Taped); weight >= maxUpdateRanges {
 			if err := wire.Send(stream, update{Offers: next.Offers, More: true}); err != nil {
 				return err
 			}

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -43,8 +44,16 @@ func (a *app) lsCommand() *cobra.Command {
 }
 
 func marks(d catalog.Dataset) (marks []string) {
-	if d.Withdrawn {
+	switch {
+	case d.Destroyed:
+		marks = append(marks, "destroyed")
+	case !d.Destruction.IsZero():
+		marks = append(marks, "to be destroyed at "+d.Destruction.Local().Format(time.DateTime))
+	case d.Withdrawn:
 		marks = append(marks, "withdrawn")
+	}
+	if d.Restricted {
+		marks = append(marks, "restricted")
 	}
 	if d.Closed {
 		marks = append(marks, "closed")
@@ -107,6 +116,9 @@ func (a *app) locateCommand() *cobra.Command {
 			if r.Complete {
 				state = "complete"
 			}
+			if r.OnTape > 0 {
+				state += ", " + media(r)
+			}
 			if len(o.Files) > 1 {
 				several, place = append(several, r), "(below)"
 			} else if len(r.Paths) > 0 {
@@ -115,7 +127,8 @@ func (a *app) locateCommand() *cobra.Command {
 			return []string{r.Site, humanize.Comma(r.Files), units.Size(r.Bytes), state, place}
 		})
 		out := bufio.NewWriter(a.stdout)
-		for _, r := range several {
+		for i := 0; i < len(several) && !a.json; i++ {
+			r := several[i]
 			fmt.Fprintln(out)
 			for _, path := range r.Paths {
 				fmt.Fprintf(out, "%s  %s\n", r.Site, text.Show(string(path)))
@@ -125,6 +138,17 @@ func (a *app) locateCommand() *cobra.Command {
 	})
 	a.filesFlag(c, &o.Files)
 	return c
+}
+
+func media(r node.Replica) string {
+	switch {
+	case r.OnDisk == 0:
+		return "on tape"
+	case r.OnDisk == r.Files && r.OnTape == r.Files:
+		return "on disk and tape"
+	default:
+		return fmt.Sprintf("%d on disk, %d on tape", r.OnDisk, r.OnTape)
+	}
 }
 
 func datasetPaths(args []string) (paths []node.Path) {

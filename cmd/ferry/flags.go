@@ -101,6 +101,23 @@ func pairFlag(to *map[string]string, loneKey bool) setter {
 	}}
 }
 
+// listFlag gathers names, which may be given one by one or with commas between them.
+func listFlag(to *[]string) setter {
+	return setter{"NAME,...", func(text string) error {
+		for name := range strings.SplitSeq(text, ",") {
+			if name = strings.TrimSpace(name); name == "" {
+				return errors.New("a name is empty")
+			}
+			*to = append(*to, name)
+		}
+		return nil
+	}}
+}
+
+func readersFlag(c *cobra.Command, to *[]string) {
+	c.Flags().Var(listFlag(to), "readers", "the groups and members that may read the dataset, beside this one and the admins (default: as before, or all)")
+}
+
 func globFlags(c *cobra.Command, include, exclude *[]string) {
 	c.Flags().StringArrayVar(include, "include", nil, "only files that match `GLOB`; one without a / matches a name at any depth")
 	c.Flags().StringArrayVar(exclude, "exclude", nil, "no files that match `GLOB`")

@@ -111,7 +111,8 @@ func (a *app) commands() *cobra.Command {
 	group("Producing", a.registerCommand(), a.registeredCommand(), a.releaseCommand(), a.attrCommand(), a.withdrawCommand(), a.closeCommand())
 	group("Versions", a.logCommand(), a.diffCommand(), a.conflictsCommand())
 	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.adoptCommand(), a.asideCommand(), a.verifyCommand(), a.dropCommand(), a.jobCommand(), a.whyCommand())
-	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())
+	group("Policy", a.ruleCommand(), a.readersCommand(), a.cleanCommand(), a.destroyCommand(), a.retireCommand())
+	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.grantCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())
 	group("Research", a.simCommand())
 	return root
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"strconv"
 	"strings"
 	"sync"
@@ -25,7 +26,7 @@ import (
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"ferry": main}) }
 
 func TestScripts(t *testing.T) {
-	testscript.Run(t, testscript.Params{Dir: "testdata", RequireExplicitExec: true, Cmds: map[string]func(*testscript.TestScript, bool, []string){
+	testscript.Run(t, testscript.Params{Dir: "testdata", RequireExplicitExec: true, Setup: setUpScript, Cmds: map[string]func(*testscript.TestScript, bool, []string){
 		// serve HOME [FLAG...] returns once the node is ready, and stops it when the script ends.
 		"serve": func(ts *testscript.TestScript, _ bool, args []string) {
 			stop, err := serve(ts.MkAbs(args[0]), io.Discard, args[1:]...)
@@ -38,6 +39,18 @@ func TestScripts(t *testing.T) {
 				ts.Fatalf("exit status %d, want %s", got, args[0])
 			}
 		},
+		// until PATTERN ARG... runs ferry again and again, until its output matches.
+		"until": func(ts *testscript.TestScript, _ bool, args []string) {
+			for start := time.Now(); ts.Exec("ferry", args[1:]...) != nil || !regexp.MustCompile("(?m)"+args[0]).MatchString(ts.ReadFile("stdout")); time.Sleep(200 * time.Millisecond) {
+				if time.Since(start) > time.Minute {
+					ts.Fatalf("it never matched")
+				}
+			}
+		},
+		// append FILE MORE adds one file to the end of another, with variables expanded.
+		"append": func(ts *testscript.TestScript, _ bool, args []string) {
+			ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(ts.ReadFile(args[0])+os.Expand(ts.ReadFile(args[1]), ts.Getenv)), 0o600))
+		},
 		// keep NAME [FIELD] puts the last output, or one JSON field of it, into a variable.
 		"keep": func(ts *testscript.TestScript, _ bool, args []string) {
 			value := strings.TrimSpace(ts.ReadFile("stdout"))
@@ -49,6 +62,13 @@ func TestScripts(t *testing.T) {
 			ts.Setenv(args[0], value)
 		},
 	}})
+}
+
+func setUpScript(env *testscript.Env) error {
+	examples, err := filepath.Abs("../../examples")
+	env.Setenv("EXAMPLES", examples)
+	env.Setenv("GID", strconv.Itoa(os.Getgid()))
+	return err
 }
 
 func exitStatus(err error) int {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/url"
@@ -66,9 +67,31 @@ func (a *app) pingCommand() *cobra.Command {
 	})
 }
 
+func (a *app) grantCommand() *cobra.Command {
+	var o node.GrantOptions
+	c := a.remote("grant SITE", "Change a member's groups, or renew its membership, with no restart\n\n"+
+		"What it has published in a group that it leaves stays.", func(ctx context.Context, c *client, args []string) error {
+		o.Site = args[0]
+		site, err := post[node.Site](ctx, c, "/v1/grants", o)
+		if err != nil {
+			return err
+		}
+		until := "it is revoked"
+		if !site.Expires.IsZero() {
+			until = site.Expires.Local().Format(time.DateTime)
+		}
+		return result(a, site, fmt.Sprintf("%s is a member until %s, in %s.", site.Name, until, cmp.Or(strings.Join(site.Groups, ", "), "no group")))
+	})
+	c.Flags().Var(listFlag(&o.Join), "group", "the groups that it joins")
+	c.Flags().Var(listFlag(&o.Leave), "leave", "the groups that it leaves")
+	c.Flags().Var(periodFlag(&o.Lifetime, forever), "lifetime", "how long the membership lasts from now on, or "+forever)
+	c.MarkFlagsOneRequired("group", "leave", "lifetime")
+	return c
+}
+
 func (a *app) revokeCommand() *cobra.Command {
 	return a.remote("revoke SITE", "End a membership for good\n\n"+
-		"What the member has published stays, and so do the members that it has invited.", func(ctx context.Context, c *client, args []string) error {
+		"What the member has published stays, and so do the members that it has invited.\nNothing that it signs afterwards counts.", func(ctx context.Context, c *client, args []string) error {
 		site, err := onSite[node.Site](ctx, c, args[0], "revoke")
 		if err != nil {
 			return err

@@ -21,6 +21,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/policy"
 )
 
 const mib = 1 << 20
@@ -216,4 +217,44 @@ func TestKeysAndTheSocketAreTheOwnersAlone(t *testing.T) {
 func TestDescribeProgress(t *testing.T) {
 	p := node.Progress{Bytes: 1e9, TotalBytes: 4e9, Rate: 50e6, Sources: []string{"cern", "ral"}}
 	check.Equal(t, describeProgress(p), "1.00 GB/4.00 GB  50.0 MB/s  1m1s left  from cern,ral")
+}
+
+func TestARuleKeepsThreeOfFiveSites(t *testing.T) {
+	a := founder(t)
+	sites, source := map[string]*member{"a": a}, t.TempDir()
+	for _, name := range []string{"b", "c", "d", "e"} {
+		sites[name] = a.admit(name, "site").serve()
+	}
+	write(t, filepath.Join(source, "f"), check.Bytes(1, 5<<20))
+	a.run("publish", source, "--as", "cms:run")
+	a.run("rule", "add", "cms:*", "--copies", "3", "--on", "*", "--grace", "5s")
+	holders := func() (names []string) {
+		eventually(t, "the rule is ok", func() bool { return ask[node.Rule](a, "rule", "ls")[0].State == policy.RuleOK })
+		for _, r := range ask[node.Replica](a, "locate", "cms:run") {
+			names = append(names, r.Site)
+		}
+		check.Equal(t, len(names), 3)
+		return names
+	}
+	lost := holders()[1] // the first is the publisher
+	sites[lost].stop(os.Kill)
+	check.OK(t, os.RemoveAll(sites[lost].home))
+	names := holders()
+	check.That(t, !slices.Contains(names, lost), "%s still counts", lost)
+
+	holder := sites[names[1]]
+	path := filepath.Join(holder.home, "data/cms/run/f")
+	before, file := check.Must(os.Stat(path)).ModTime(), check.Must(os.OpenFile(path, os.O_WRONLY, 0))
+	check.Must(file.WriteAt([]byte{^check.Bytes(1, 5<<20)[3<<20]}, 3<<20))
+	check.OK(t, errors.Join(file.Close(), os.Chtimes(path, before, before)))
+	received := func() (bytes int64) {
+		for _, link := range ask[node.Link](holder, "link", "ls") {
+			bytes += link.Received
+		}
+		return bytes
+	}
+	had := received()
+	holder.run("verify", "--deep", "--repair")
+	check.Equal(t, received()-had, 1<<20)
+	same(t, source, filepath.Dir(path))
 }

@@ -47,13 +47,13 @@ func tableOf[T any](ctx context.Context, c *client, method, route string, body [
 	out := bufio.NewWriterSize(c.app.stdout, 64<<10)
 	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	err = stream(ctx, c, method, route, body, nil, func(value T) error {
+		cells := row(value) // which may also keep count
 		if rows++; c.app.json {
 			return writeJSON(out, value)
 		}
 		if rows == 1 {
 			fmt.Fprintln(columns, strings.ReplaceAll(header, " ", "\t"))
 		}
-		cells := row(value)
 		for i, cell := range cells {
 			cells[i] = cmp.Or(text.Show(cell), "-")
 		}

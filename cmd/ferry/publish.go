@@ -38,6 +38,7 @@ func (a *app) publishCommand() *cobra.Command {
 	c.Flags().BoolVar(&watch, "watch", false, "go on, and publish each file once it is complete")
 	c.Flags().Var(durationFlag(&o.Settle), "settle", "how long a watched file must stay as it is (default 2s)")
 	messageFlag(c, &o.Message)
+	readersFlag(c, &o.Readers)
 	return c
 }
 

@@ -51,5 +51,6 @@ func (a *app) releaseCommand() *cobra.Command {
 	})
 	c.Flags().BoolVar(&discard, "discard", false, "forget them instead; the files stay as they are")
 	messageFlag(c, &o.Message)
+	readersFlag(c, &o.Readers)
 	return c
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"reflect"
 	"strconv"
 	"strings"
 	"time"
@@ -17,10 +18,10 @@ import (
 
 func (a *app) settingsCommand() *cobra.Command {
 	var change node.Settings
-	c := a.remote("settings", "Show or change how this site routes, relays and retries, with no restart\n\n"+
+	c := a.remote("settings", "Show or change how this site routes, stores and retries, with no restart\n\n"+
 		"SITES is names and tags, joined by | (or), & (and) and \\ (but not); '' says nothing.", func(ctx context.Context, c *client, _ []string) (err error) {
 		var now node.Settings
-		if change == now {
+		if reflect.ValueOf(change).IsZero() {
 			now, err = get[node.Settings](ctx, c, "/v1/settings")
 		} else {
 			now, err = post[node.Settings](ctx, c, "/v1/settings", change)
@@ -45,6 +46,14 @@ func (a *app) settingsCommand() *cobra.Command {
 	flags.Var(sites(&change.Neighbours), "neighbours", "have direct links only with these")
 	flags.Var(sites(&change.Prefer), "prefer", "take from other holders only what these lack")
 	flags.Var(sites(&change.Exclude), "exclude", "never take files from these holders")
+	flags.Var(sites(&change.Deny), "deny", "give these members no files, and do nothing for them")
+	flags.Var(quotaFlag(&change), "quota", "the most in the storage root, or as GROUP=SIZE the most for one scope; 0 is no quota")
+	flags.Var(setter{"GROUP,...", func(text string) error {
+		if change.Accept = cmp.Or(change.Accept, &[]string{}); text == node.Everyone || text == "" {
+			return nil
+		}
+		return listFlag(change.Accept).Set(text)
+	}}, "accept", "the only scopes that it keeps for rules and others' jobs; '*' is all")
 	switchFlag(c, &change.Relay, "relay", "carry other members' files")
 	flags.Var(sizeFlag(func(n int64) { change.Buffer = &n }), "buffer", "the most to keep of what is relayed; 0 only streams")
 	switchFlag(c, &change.OwnFirst, "own-first", "rank this site's own pulls above what it relays")
@@ -57,6 +66,35 @@ func (a *app) settingsCommand() *cobra.Command {
 	return c
 }
 
+func quotaFlag(change *node.Settings) setter {
+	return setter{"[GROUP=]SIZE", func(text string) error {
+		group, size, forGroup := strings.Cut(text, "=")
+		if !forGroup {
+			size = text
+		}
+		if strings.EqualFold(strings.TrimSpace(size), "none") {
+			size = "0"
+		}
+		bytes, err := units.ParseSize(size)
+		if !forGroup {
+			change.Quota = &bytes
+		} else if change.GroupQuotas == nil {
+			change.GroupQuotas = map[string]int64{strings.TrimSpace(group): bytes}
+		} else {
+			change.GroupQuotas[strings.TrimSpace(group)] = bytes
+		}
+		return err
+	}}
+}
+
+func sizes(byGroup map[string]int64) string {
+	spelled := map[string]string{}
+	for group, bytes := range byGroup {
+		spelled[group] = strings.ReplaceAll(units.Size(bytes), " ", "")
+	}
+	return pairs(spelled)
+}
+
 func describeSettings(s node.Settings) string {
 	retries := forever
 	if *s.Retries >= 0 {
@@ -66,6 +104,7 @@ func describeSettings(s node.Settings) string {
 	for _, setting := range [][2]string{
 		{"limit-in", unlessZero(*s.LimitIn, units.Rate)}, {"limit-out", unlessZero(*s.LimitOut, units.Rate)},
 		{"neighbours", cmp.Or(*s.Neighbours, "any")}, {"prefer", *s.Prefer}, {"exclude", *s.Exclude},
+		{"deny", *s.Deny}, {"quota", strings.TrimSpace(unlessZero(*s.Quota, units.Size) + " " + sizes(s.GroupQuotas))}, {"accept", cmp.Or(strings.Join(*s.Accept, ","), "all")},
 		{"relay", yesNo(*s.Relay)}, {"buffer", units.Size(*s.Buffer)}, {"own-first", yesNo(*s.OwnFirst)},
 		{"concurrency", cmp.Or(unlessZero(*s.Concurrency, strconv.Itoa), "auto")},
 		{"retries", retries}, {"backoff", units.Duration(*s.Backoff)}, {"keep-jobs", units.Duration(*s.KeepJobs)},

@@ -117,6 +117,10 @@ func (a *app) printSummaries(summaries []simulation.Summary, out string) (err er
 		words := fmt.Sprintf("%s: %d of %s complete after %s, with %s moved (%.1f s of real time)",
 			text.Show(strings.TrimSpace(s.Name+" "+pairs(s.Settings))), s.Complete, units.Count(int64(s.Sites), "site"),
 			units.Duration(time.Duration(s.VirtualSeconds*float64(time.Second))), units.Size(s.MovedBytes), s.WallSeconds)
+		if len(s.Rules) > 0 {
+			words += fmt.Sprintf("\n  rules: %d ok, %d stuck; %s lost; the fullest buffer had %s, with %s", s.Rules["ok"], s.Rules["stuck"],
+				units.Count(int64(s.LostFiles), "file"), units.Size(s.BufferPeakBytes), units.Count(int64(s.BufferOverflows), "overflow"))
+		}
 		names := slices.Sorted(maps.Keys(s.Incomplete))
 		for _, name := range names[:min(len(names), 5)] {
 			words += "\n  " + name + " " + text.Show(s.Incomplete[name])

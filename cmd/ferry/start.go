@@ -124,6 +124,10 @@ func (a *app) statusCommand() *cobra.Command {
 		line("mesh", fmt.Sprintf("%s, of %s", s.Mesh, units.Count(int64(s.Members), "member")))
 		line("home", string(s.Home))
 		line("root", string(s.Root))
+		line("used", sizes(s.Used))
+		if s.Retiring {
+			line("retiring", "yes; `ferry retire` says how far that has come")
+		}
 		line("address", strings.Join(s.Addresses, ", "))
 		if s.Online {
 			line("serving", "yes, connected to "+units.Count(int64(s.Peers), "member"))

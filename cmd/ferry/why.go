@@ -23,7 +23,7 @@ func seconds(s float64) string {
 func showRoute(sites []string) string { return strings.Join(sites, " > ") }
 
 func (a *app) whyCommand() *cobra.Command {
-	return a.remote("why DATASET|JOB", "Say what a dataset or job waits for, which routes it takes, and when it should finish",
+	return a.remote("why DATASET|JOB|RULE", "Say what a dataset, job or rule waits for, which routes it takes, and when it should finish",
 		func(ctx context.Context, c *client, args []string) error {
 			e, err := get[node.Explanation](ctx, c, query("/v1/why", "subject", args[0]))
 			if err != nil {
@@ -42,10 +42,19 @@ func (a *app) whyCommand() *cobra.Command {
 				if q.CostSeconds > 0 {
 					price += fmt.Sprintf(" (cost %s)", seconds(q.CostSeconds))
 				}
+				if q.WaitSeconds >= 1 {
+					price += fmt.Sprintf(" (wait %s)", seconds(q.WaitSeconds))
+				}
 				if q.Measured {
 					rate = units.Rate(q.Rate)
 				}
 				fmt.Fprintf(out, "\n%s\t%s\t%s\t%s\t%s", text.Show(showRoute(q.Route)), price, rate, units.Size(q.Bytes), cmp.Or(text.Show(q.Note), "won"))
+			}
+			if len(e.Placements) > 0 {
+				fmt.Fprint(out, "\n\nRULE\tDATASET\tSTATE\tAT\tWHY")
+			}
+			for _, p := range e.Placements {
+				fmt.Fprintf(out, "\n%s\t%s\t%s\t%s\t%s", p.Rule, text.Show(string(p.Dataset)), p.State, cmp.Or(showShares(p.Shares), "-"), cmp.Or(text.Show(p.Reason), "-"))
 			}
 			return cmp.Or(out.Flush(), result(a, e, words.String()))
 		})

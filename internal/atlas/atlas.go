@@ -8,6 +8,7 @@ package atlas
 import (
 	"context"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -57,6 +58,8 @@ type Options struct {
 	Resident bool
 	// Holds reports whether this node has some of a dataset.
 	Holds func(dataset string) bool
+	// Readers returns what tells whether a member may carry a dataset.
+	Readers func(dataset string) func(peer.ID) bool
 }
 
 // An Atlas is what one node has lately learned of the mesh's links.
@@ -70,7 +73,7 @@ type Atlas struct {
 // New returns an empty atlas, which answers for the host.
 func New(o Options) *Atlas {
 	a := &Atlas{Options: o, adverts: map[peer.ID]advert{}}
-	o.Host.Forward(advertProtocol)
+	o.Host.Forward(nil, advertProtocol)
 	o.Host.Handle(advertProtocol, p2p.Answer(func(_ peer.ID, q question) (advert, error) {
 		own := a.own()
 		own.Holds = q.Dataset != "" && o.Holds(q.Dataset)
@@ -149,8 +152,10 @@ func (a *Atlas) chart() chart {
 	return c
 }
 
-// Detours returns up to so many routes by which bytes could come from a member through other sites,
-// the likeliest first. It goes by the adverts that it has.
-func (a *Atlas) Detours(to peer.ID, bytes int64, count int) []p2p.Route {
-	return a.chart().detours(to, bytes, count)
+// Detours returns up to so many routes by which bytes of a dataset could come from a member through other
+// sites, the likeliest first. It goes by the adverts that it has.
+func (a *Atlas) Detours(dataset string, to peer.ID, bytes int64, count int) []p2p.Route {
+	c, reads := a.chart(), a.Readers(dataset)
+	maps.DeleteFunc(c.adverts, func(id peer.ID, _ advert) bool { return !reads(id) })
+	return c.detours(to, bytes, count)
 }

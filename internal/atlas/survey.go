@@ -30,7 +30,7 @@ type Finding struct {
 }
 
 // Survey asks up to so many members for their adverts, the nearest first, and whether they hold a
-// dataset unless that is empty. It dials nobody.
+// dataset unless that is empty. It dials nobody, and goes only through the dataset's readers.
 func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Finding] {
 	type answer struct {
 		route  p2p.Route
@@ -45,6 +45,7 @@ func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[
 		answers := make(chan answer, askedAtOnce)
 		s := &survey{atlas: a, stops: map[peer.ID]*stop{}}
 		s.extend(nil, a.own())
+		reads := a.Readers(dataset)
 		for open := 0; ctx.Err() == nil; open-- {
 			for ; open < askedAtOnce && limit > 0 && len(s.due) > 0; open, limit = open+1, limit-1 {
 				route := s.next()
@@ -60,7 +61,12 @@ func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[
 			if got.err != nil {
 				a.Forget(got.route.End())
 				s.retry(got.route.End())
-			} else if s.extend(got.route, got.advert); !yield(Finding{got.route, got.advert.Holds}) {
+				continue
+			}
+			if reads(got.route.End()) {
+				s.extend(got.route, got.advert)
+			}
+			if !yield(Finding{got.route, got.advert.Holds}) {
 				return
 			}
 		}

@@ -45,6 +45,7 @@ type Dir interface {
 	// Remove removes a file or an empty folder.
 	Remove(name string) error
 	Chmod(name string, perm fs.FileMode) error
+	Chgrp(name string, group int) error
 	SetModTime(name string, unixNano int64) error
 	// Move renames a file directly in this folder to a name directly in another. Unless replace is
 	// set, it fails with [fs.ErrExist] if that name is taken.

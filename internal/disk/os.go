@@ -103,6 +103,8 @@ func (d *osDir) MkdirAll(name string, perm fs.FileMode) error { return d.root.Mk
 func (d *osDir) Remove(name string) error                     { return d.root.Remove(name) }
 func (d *osDir) Chmod(name string, perm fs.FileMode) error    { return d.root.Chmod(name, perm) }
 
+func (d *osDir) Chgrp(name string, group int) error { return d.root.Lchown(name, -1, group) }
+
 func (d *osDir) SetModTime(name string, unixNano int64) error {
 	return d.root.Chtimes(name, time.Time{}, time.Unix(0, unixNano))
 }

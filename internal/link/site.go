@@ -21,12 +21,13 @@ type Site struct {
 	Neighbours string `cbor:"6,keyasint,omitempty"`
 	Prefer     string `cbor:"7,keyasint,omitempty"`
 	Exclude    string `cbor:"8,keyasint,omitempty"`
+	Deny       string `cbor:"9,keyasint,omitempty"`
 }
 
 func defaultSite() Site { return Site{Relay: true, Buffer: 1 << 30} }
 
 // choices are a site's expressions, parsed. One that is empty is nil.
-type choices struct{ neighbours, prefer, exclude siteexpr.Expr }
+type choices struct{ neighbours, prefer, exclude, deny siteexpr.Expr }
 
 func (s Site) parse() (c choices, err error) {
 	if s.Buffer < 0 {
@@ -40,6 +41,6 @@ func (s Site) parse() (c choices, err error) {
 		}
 		return expr
 	}
-	c = choices{parse("neighbours", s.Neighbours), parse("prefer", s.Prefer), parse("exclude", s.Exclude)}
+	c = choices{parse("neighbours", s.Neighbours), parse("prefer", s.Prefer), parse("exclude", s.Exclude), parse("deny", s.Deny)}
 	return c, cmp.Or(err, CheckLimit(s.LimitIn), CheckLimit(s.LimitOut))
 }

@@ -191,6 +191,9 @@ func (t *Table) Prefers(id peer.ID) bool { return t.chooses(id, &t.choices.prefe
 // Excludes reports whether the site takes no files from a member's copies.
 func (t *Table) Excludes(id peer.ID) bool { return t.chooses(id, &t.choices.exclude, false) }
 
+// Denies reports whether the site gives a member nothing, and does nothing for it.
+func (t *Table) Denies(id peer.ID) bool { return t.chooses(id, &t.choices.deny, false) }
+
 func (t *Table) chooses(id peer.ID, choice *siteexpr.Expr, otherwise bool) bool {
 	t.mu.Lock()
 	expr := *choice

@@ -75,7 +75,7 @@ type Host struct {
 
 	mu        sync.Mutex
 	paths     map[peer.ID]Path
-	forwarded []protocol.ID
+	forwarded map[protocol.ID]Vet
 	sealed    map[protocol.ID]func(*Stream) error
 }
 
@@ -96,7 +96,7 @@ type Path struct {
 func New(o Options) (_ *Host, err error) {
 	h := &Host{
 		members: o.Members, directory: o.Directory, neighbourly: o.Neighbourly, log: o.Log, conns: newConnTable(),
-		paths: map[peer.ID]Path{}, forwarded: []protocol.ID{tunnelProtocol}, sealed: map[protocol.ID]func(*Stream) error{},
+		paths: map[peer.ID]Path{}, forwarded: map[protocol.ID]Vet{tunnelProtocol: nil}, sealed: map[protocol.ID]func(*Stream) error{},
 	}
 	if h.neighbourly == nil {
 		h.neighbourly = func(peer.ID) bool { return true }

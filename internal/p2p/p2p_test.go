@@ -214,7 +214,7 @@ func TestHopsPassOnOnlyWhatTheyAreToldToAndNoLoop(t *testing.T) {
 	}
 	check.Fails(t, echo(route))
 	for _, h := range hosts {
-		h.Forward("/echo")
+		h.Forward(nil, "/echo")
 	}
 	check.OK(t, echo(route))
 	check.Fails(t, echo(Route{route[0], route[1], route[0]}))

@@ -7,6 +7,7 @@ import (
 	"io"
 	"slices"
 
+	"github.com/fxamacker/cbor/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
@@ -52,12 +53,17 @@ type hop struct {
 	Protocol protocol.ID `cbor:"2,keyasint"`
 }
 
-// Forward lets members speak protocols through this host. The far end takes the last hop for the
-// asker, so they must be ones whose answer any member may have.
-func (h *Host) Forward(protocols ...protocol.ID) {
+// A Vet decides by its first message whether a member's stream is passed on.
+type Vet func(from peer.ID, request []byte) error
+
+// Forward lets members speak protocols through this host. The far end takes the last hop for the asker, so unless
+// any member may have the answer, each hop must vet the one before it.
+func (h *Host) Forward(vet Vet, protocols ...protocol.ID) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	h.forwarded = append(h.forwarded, protocols...)
+	for _, proto := range protocols {
+		h.forwarded[proto] = vet
+	}
 }
 
 // OpenRoute is Open through the hops of a route, which can read and alter what passes.
@@ -85,14 +91,26 @@ func (h *Host) serveHop(near *Stream) error {
 		return err
 	}
 	h.mu.Lock()
-	allowed := slices.Contains(h.forwarded, request.Protocol)
+	vet, allowed := h.forwarded[request.Protocol]
 	h.mu.Unlock()
 	if !allowed {
 		return fmt.Errorf("%.100q is not passed on", request.Protocol)
 	}
+	var first cbor.RawMessage
+	if vet != nil {
+		if first, err = wire.Receive[cbor.RawMessage](near); err == nil {
+			err = vet(near.Peer, first)
+		}
+		if err != nil {
+			return err
+		}
+	}
 	far, err := h.OpenRoute(h.door.ctx, request.Ahead, request.Protocol)
 	if err != nil {
 		return err
+	}
+	if vet != nil {
+		_ = wire.Send(far, first) // if this fails, so does the rest
 	}
 	near.Patience = 0
 	return splice(near, far)

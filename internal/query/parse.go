@@ -51,7 +51,7 @@ func Select(globs glob.Filter, where string) (Selection, error) {
 	if err == nil {
 		err = globs.Check()
 	}
-	return Selection{globs, filter}, err
+	return Selection{Globs: globs, Where: filter}, err
 }
 
 type scanner struct{ rest string }

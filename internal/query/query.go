@@ -147,10 +147,12 @@ func (c *condition) compare(value string) bool {
 type Selection struct {
 	Globs glob.Filter
 	Where Filter
+	// Also, unless it is nil, must pass a file too.
+	Also func(*manifest.Entry) bool
 }
 
 // PassesAll reports whether the selection is empty.
-func (s Selection) PassesAll() bool { return s.Where == nil && s.Globs.PassesAll() }
+func (s Selection) PassesAll() bool { return s.Where == nil && s.Also == nil && s.Globs.PassesAll() }
 
 // Passes reports whether the selection chooses an entry of a dataset that has the given attributes. A
 // filter is about files, and so passes no empty folder.
@@ -160,7 +162,7 @@ func (s Selection) Passes(e *manifest.Entry, inherited manifest.Attrs) bool {
 			return false
 		}
 	}
-	return s.Globs.Passes(e.Path)
+	return s.Globs.Passes(e.Path) && (s.Also == nil || s.Also(e))
 }
 
 // Selections choose what any one of them does.

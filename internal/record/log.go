@@ -11,6 +11,8 @@ import (
 	"strings"
 	"sync"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
@@ -125,13 +127,22 @@ func firstFrom(sorted []Position, bound []byte) int {
 
 // Records yields the records with exactly this topic.
 func (l *Log) Records(topic Topic) iter.Seq2[Record, error] {
+	return l.scan(hex.EncodeToString(topic.prefix()), func(r Record) bool { return r.Topic == topic })
+}
+
+// SignedBy yields one author's records. It reads the whole log.
+func (l *Log) SignedBy(author peer.ID) iter.Seq2[Record, error] {
+	return l.scan("", func(r Record) bool { return r.Author == author })
+}
+
+func (l *Log) scan(folder string, wanted func(Record) bool) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		for raw, err := range bodies.Values(l.db, hex.EncodeToString(topic.prefix())) {
+		for raw, err := range bodies.Values(l.db, folder) {
 			var r Record
 			if err == nil {
 				r, err = Parse(raw)
 			}
-			if (err != nil || r.Topic == topic) && !yield(r, err) {
+			if (err != nil || wanted(r)) && !yield(r, err) {
 				return
 			}
 		}

@@ -30,6 +30,9 @@ const (
 	Revocation
 	Card
 	Publication
+	Decree
+	Rule
+	Keep
 )
 
 // A Topic is a part of the log: a dataset, a scope if Subject is empty, or the records about
@@ -41,6 +44,9 @@ type Topic struct {
 
 // Members is the topic of certificates, revocations and cards.
 var Members = Topic{}
+
+// Rules is the topic of all rules, whose patterns may span scopes. No dataset has its scope.
+var Rules = Topic{Scope: "*"}
 
 // Body is the signed part of a record.
 type Body struct {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -34,6 +35,7 @@ type Folder struct {
 	resumed    bool // the stage was not
 	placer     *placer
 	attic      Attic
+	perms      Perms
 
 	mu   sync.Mutex
 	room int64 // may be written before the free space is looked at again
@@ -42,7 +44,7 @@ type Folder struct {
 // OpenFolder opens or creates a destination. Outcomes go to report in batches, one call at a
 // time; an error from it stops the work.
 func OpenFolder(d disk.Disk, path, dataset string, report func([]Outcome) error) (*Folder, error) {
-	f := &Folder{path: path, stageName: manifest.Reserved + "-" + chunk.Sum([]byte(dataset)).String()[:8]}
+	f := &Folder{path: path, stageName: stageOf(dataset)}
 	var err error
 	if f.dir, err = d.Make(path, 0o777); err != nil {
 		return nil, f.blame(err)
@@ -57,6 +59,25 @@ func OpenFolder(d disk.Disk, path, dataset string, report func([]Outcome) error)
 	f.fresh, f.resumed = holdsOnly(f.dir, f.stageName), !holdsOnly(f.stage, lockName)
 	f.placer = startPlacer(f, report)
 	return f, nil
+}
+
+func stageOf(dataset string) string {
+	return manifest.Reserved + "-" + chunk.Sum([]byte(dataset)).String()[:8]
+}
+
+// Partial returns the length of a replica's unfinished files together.
+func (r Root) Partial(dataset string) (bytes int64) {
+	stage, err := r.Disk.Open(filepath.Join(r.Folder(dataset), stageOf(dataset)))
+	if err != nil {
+		return 0
+	}
+	defer stage.Close()
+	for entry := range stage.List() {
+		if info, err := stage.Lstat(entry.Name); err == nil {
+			bytes += info.Size
+		}
+	}
+	return bytes
 }
 
 func (f *Folder) openStage() (err error) {

@@ -43,7 +43,7 @@ func (f *Folder) Begin(item manifest.Item, replace bool) (*Incoming, error) {
 	case errors.Is(err, fs.ErrNotExist):
 		err = nil
 	case err != nil:
-	case !info.Mode.IsRegular() || (info.Mode&0o100 != 0) != (item.Kind == manifest.Executable):
+	case !info.Mode.IsRegular() || info.Mode&0o200 == 0 || (info.Mode&0o100 != 0) != (item.Kind == manifest.Executable):
 		err = f.stage.Remove(in.staged)
 	default:
 		in.exists.Store(true)
@@ -125,7 +125,8 @@ func (in *Incoming) written(chunks int64) error {
 	if chunks == 0 || in.missing.Add(-chunks) > 0 {
 		return nil
 	}
-	if err := in.folder.stage.SetModTime(in.staged, in.ModTime); err != nil {
+	stage := in.folder.stage
+	if err := cmp.Or(stage.SetModTime(in.staged, in.ModTime), in.folder.perms.apply(stage, in.staged, in.Kind == manifest.Executable, false)); err != nil {
 		return in.folder.blame(err)
 	}
 	return in.folder.placer.add(in.placement)

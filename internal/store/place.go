@@ -183,7 +183,7 @@ func (p *placer) syncFiles(batch []placement) error {
 func (p *placer) rename(file placement) error {
 	switch {
 	case file.Kind == manifest.Folder:
-		return p.folder.dir.MkdirAll(file.Path, 0o777)
+		return p.folder.makeFolders(file.Path)
 	case file.staged == "":
 		return nil
 	}
@@ -212,7 +212,7 @@ func (p *placer) enter(name string) (err error) {
 	}
 	p.leave()
 	if p.parent, err = p.folder.dir.Sub(name); errors.Is(err, fs.ErrNotExist) {
-		if err = p.folder.dir.MkdirAll(name, 0o777); err == nil {
+		if err = p.folder.makeFolders(name); err == nil {
 			p.parent, err = p.folder.dir.Sub(name)
 		}
 	}

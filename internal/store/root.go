@@ -26,9 +26,10 @@ const (
 
 // A Root is the folder that holds a site's replicas, at ROOT/scope/name/path.
 type Root struct {
-	Disk disk.Disk
-	Path string
-	Mesh string
+	Disk  disk.Disk
+	Path  string
+	Mesh  string
+	Perms Perms
 }
 
 // Create makes the folder if need be, and marks it as the mesh's.
@@ -80,6 +81,17 @@ func (r Root) checkMarker(dir disk.Dir) error {
 		return errors.New("it belongs to another mesh; choose another folder with --root")
 	}
 	return nil
+}
+
+// Free returns how many more bytes of datasets its disk takes.
+func (r Root) Free() (int64, error) {
+	dir, err := r.Disk.Open(r.Path)
+	if err != nil {
+		return 0, err
+	}
+	defer dir.Close()
+	space, err := dir.Space()
+	return space.ForData(), err
 }
 
 // Folder returns the path of the replica of a dataset, given as scope:name.

@@ -23,11 +23,11 @@ func TestFolderNames(t *testing.T) {
 }
 
 func TestARootWithoutItsMarkerIsOffline(t *testing.T) {
-	root := Root{disk.OS{}, filepath.Join(t.TempDir(), "a", "b"), "one"}
+	root := Root{Disk: disk.OS{}, Path: filepath.Join(t.TempDir(), "a", "b"), Mesh: "one"}
 	check.Fails(t, root.Online(), "offline", "mounted")
 	check.OK(t, root.Create())
 	check.OK(t, root.Online())
-	check.Fails(t, Root{root.Disk, root.Path, "other"}.Create(), "another mesh")
+	check.Fails(t, Root{Disk: root.Disk, Path: root.Path, Mesh: "other"}.Create(), "another mesh")
 	check.OK(t, os.WriteFile(filepath.Join(root.Path, markerName), []byte("ferry storage root 2\n"), 0o600))
 	check.Fails(t, root.Online(), "version 2")
 }

@@ -177,6 +177,14 @@ func (r *Roster) member(a *act) Member {
 	if c := r.cards[id]; c != nil {
 		member.Card = c.Card
 	}
+	for _, revoked := range r.inForce[id] {
+		member.Kept = slices.Concat(member.Kept, revoked.revocation.Kept)
+	}
+	for _, other := range r.granted[id] {
+		if other != a && !void(other, r.inForce) {
+			member.Former = append(member.Former, other.grants.Groups...)
+		}
+	}
 	return member
 }
 
@@ -193,7 +201,7 @@ func (r *Roster) certificate(id peer.ID) *act {
 			}
 			return 1
 		}
-		return cmp.Or(cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
+		return cmp.Or(cmp.Compare(a.grants.Issue, b.grants.Issue), cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
 	})
 }
 
@@ -231,6 +239,20 @@ func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 	}
 	slices.Reverse(chain)
 	return chain, own
+}
+
+// Authority returns the ID of the certificate under which an admin acts. That is the one nearest the founder,
+// so that renewals lengthen no chain.
+func (r *Roster) Authority(id peer.ID) chunk.Hash {
+	r.mu.RLock()
+	defer r.mu.RUnlock()
+	best := r.certificate(id)
+	for _, a := range r.granted[id] {
+		if a.depth < best.depth && a.grants.Role == Admin && !void(a, r.inForce) {
+			best = a
+		}
+	}
+	return best.ID
 }
 
 // Vet checks, without keeping it, the chain that a key presents about itself.

@@ -54,6 +54,10 @@ type Certificate struct {
 	Expires int64 `cbor:"5,keyasint,omitempty"`
 	// Authority is the ID of the author's own certificate.
 	Authority chunk.Hash `cbor:"6,keyasint"`
+	// Issue counts the certificates that this one follows. Of a key's, the highest is in force.
+	Issue int64 `cbor:"7,keyasint,omitempty"`
+	// Kept names records that list what the subject had signed with rights that it no longer has.
+	Kept []chunk.Hash `cbor:"8,keyasint,omitempty"`
 }
 
 // A Revocation ends a membership for good.
@@ -63,6 +67,8 @@ type Revocation struct {
 	// Keep lists the certificates and revocations signed by the subject that stay in force. Its
 	// others are void, whatever date they claim.
 	Keep []chunk.Hash `cbor:"3,keyasint,omitempty"`
+	// Kept names records that list the same of its publications, decrees and rules.
+	Kept []chunk.Hash `cbor:"4,keyasint,omitempty"`
 }
 
 // A Card is what a member says about itself. Only the one with the highest Serial is kept.
@@ -70,6 +76,8 @@ type Card struct {
 	Serial    int64             `cbor:"1,keyasint"`
 	Addresses []string          `cbor:"2,keyasint,omitempty"` // multiaddrs
 	Tags      map[string]string `cbor:"3,keyasint,omitempty"`
+	// Receipts asks other sites to say when they have copies of what the member has published.
+	Receipts bool `cbor:"4,keyasint,omitempty"`
 }
 
 // A Member is a key with its certificate and card.
@@ -77,6 +85,8 @@ type Member struct {
 	Certificate
 	Card
 	Revoked bool
+	// Former has the groups of its other certificates.
+	Former []string
 }
 
 // Holds reports whether the member's copies count, and so whether others may rely on it.

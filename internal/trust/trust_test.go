@@ -50,7 +50,7 @@ func (p *person) invite(name string, role Role) *person {
 }
 
 func (p *person) revoke(q *person, keep ...chunk.Hash) record.Record {
-	return check.Must(p.Sign(record.Revocation, record.Members, wire.Encode(Revocation{q.id, p.certificate().ID, keep})))
+	return check.Must(p.Sign(record.Revocation, record.Members, wire.Encode(Revocation{q.id, p.certificate().ID, keep, nil})))
 }
 
 func rosterOf(t check.T, mesh peer.ID, records ...record.Record) *Roster {

@@ -156,3 +156,13 @@ func Count(n int64, thing string) string {
 	}
 	return humanize.Comma(n) + " " + thing
 }
+
+// A Period is a duration in a file. Being a struct, it takes no bare number, which would be read in some unit that
+// its writer did not mean.
+type Period struct{ time.Duration }
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (p *Period) UnmarshalText(text []byte) (err error) {
+	p.Duration, err = ParseDuration(string(text))
+	return err
+}

@@ -4,15 +4,21 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os/user"
 	"path/filepath"
+	"strconv"
 	"strings"
 
 	"github.com/pelletier/go-toml/v2"
 
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/store"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/node/internal/hook"
+	"github.com/ferrymesh/ferry/node/internal/tape"
 )
 
 const configVersion = 1
@@ -24,6 +30,14 @@ type Config struct {
 	Listen   string            `toml:"listen" comment:"The one TCP port, as HOST:PORT. If empty, the node only dials out."`
 	Announce []string          `toml:"announce" comment:"Where others should dial, if that differs: a DNS name, or a forwarded port."`
 	Tags     map[string]string `toml:"tags" comment:"What the site says about itself, such as country = 'CH'."`
+	// These are for an admin to add.
+	FileMode  string        `toml:"file_mode,omitempty"`
+	FileGroup string        `toml:"file_group,omitempty"`
+	Archive   *tape.Config  `toml:"archive,omitempty"`
+	Hooks     []hook.Config `toml:"hook,omitempty"`
+
+	// Perms are FileMode and FileGroup, as the system knows them.
+	Perms store.Perms `toml:"-"`
 	// Doubt says how the file may have been misread.
 	Doubt string `toml:"-"`
 }
@@ -46,7 +60,51 @@ func (c Config) Check() error {
 			return fmt.Errorf("listen: %w", err)
 		}
 	}
+	if c.Archive != nil {
+		if err := c.Archive.Check(); err != nil {
+			return fmt.Errorf("[archive]: %w", err)
+		}
+	}
+	if len(c.Hooks) > hook.MaxHooks {
+		return fmt.Errorf("%d hooks are over the limit of %d", len(c.Hooks), hook.MaxHooks)
+	}
+	for i, h := range c.Hooks {
+		if err := h.Check(); err != nil {
+			return fmt.Errorf("hook %d: %w", i+1, err)
+		}
+	}
 	return trust.CheckTags(c.Tags)
+}
+
+func (c Config) perms() (p store.Perms, _ error) {
+	if c.FileMode != "" {
+		mode, err := strconv.ParseUint(strings.TrimPrefix(c.FileMode, "0o"), 8, 32)
+		if err != nil || mode&^0o666 != 0 || mode&0o400 == 0 {
+			return p, fmt.Errorf(`file_mode: %.20q is not that of a plain file which its owner can read, such as "0640"`, c.FileMode)
+		}
+		p.Mode = fs.FileMode(mode)
+	}
+	if c.FileGroup != "" {
+		number := c.FileGroup
+		if group, err := user.LookupGroup(c.FileGroup); err == nil {
+			number = group.Gid
+		}
+		id, err := strconv.ParseUint(number, 10, 31)
+		if err != nil {
+			return p, fmt.Errorf("file_group: /etc/group has no %.80q; give the group's number, as `getent group` shows it", c.FileGroup)
+		}
+		p.Group = new(int(id))
+	}
+	return p, nil
+}
+
+// anchor has a program that is named by a relative path start from the home, as the root does.
+func (h *Home) anchor(commands ...[]string) {
+	for _, argv := range commands {
+		if len(argv) > 0 && filepath.Base(argv[0]) != argv[0] {
+			argv[0] = h.Absolute(argv[0])
+		}
+	}
 }
 
 // Config returns the settings, with the root made absolute.
@@ -59,6 +117,9 @@ func (h *Home) Config() (c Config, err error) {
 	if err == nil || c.Version > configVersion {
 		err = c.Check()
 	}
+	if err == nil {
+		c.Perms, err = c.perms()
+	}
 	if len(bytes.TrimSpace(data)) == 0 {
 		err = errors.New("it is empty, which would move the storage root and close the port; write at least version = 1")
 	} else if strings.HasPrefix(c.Root, "~") {
@@ -67,6 +128,12 @@ func (h *Home) Config() (c Config, err error) {
 	if err != nil {
 		// The cause is flattened, because a wrong file is not a wrong command line.
 		return c, h.blame(configFile, errors.New(err.Error()))
+	}
+	if a := c.Archive; a != nil {
+		h.anchor(a.Archive, a.Recall, a.Status, a.Remove)
+	}
+	for _, each := range c.Hooks {
+		h.anchor(each.Command)
 	}
 	c.Root, c.Doubt = h.Absolute(c.Root), text.Guess(data)
 	return c, nil

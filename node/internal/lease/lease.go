@@ -30,11 +30,15 @@ var promises = kv.Table[ID]("lease")
 // ErrBound is the cause when a site cannot let go for now.
 var ErrBound = errors.New("this site has promised another to keep it")
 
+// ErrBusy is the cause when it is letting go already.
+var ErrBusy = errors.New("some of it is being deleted already")
+
 var errDropping = errors.New("it is being dropped there too")
 
 // A Book is one site's promises.
 type Book struct {
 	db     *kv.DB
+	clock  func() time.Time
 	opened time.Time
 
 	turn     chan struct{} // a lock that may be held over a sync
@@ -43,8 +47,8 @@ type Book struct {
 }
 
 // New returns the book in a database. A promise from before a restart binds for a whole term again.
-func New(db *kv.DB) *Book {
-	return &Book{db: db, opened: time.Now(), turn: make(chan struct{}, 1), made: map[string]time.Time{}, dropping: map[catalog.Name]bool{}}
+func New(db *kv.DB, clock func() time.Time) *Book {
+	return &Book{db: db, clock: clock, opened: clock(), turn: make(chan struct{}, 1), made: map[string]time.Time{}, dropping: map[catalog.Name]bool{}}
 }
 
 func (b *Book) lock() (unlock func()) {
@@ -66,7 +70,7 @@ func (b *Book) binding(name catalog.Name) (count int, left time.Duration, _ erro
 		if !known {
 			made = b.opened
 		}
-		if age := time.Since(made); age < Term {
+		if age := b.clock().Sub(made); age < Term {
 			count, left = count+1, max(left, Term-age)
 		} else {
 			err = b.forget(name, ids[i])
@@ -90,7 +94,7 @@ func (b *Book) Promise(name catalog.Name, id ID) error {
 	} else if count >= maxPromises {
 		return fmt.Errorf("it is at the limit of %d leases a dataset", maxPromises)
 	}
-	b.made[key(name, id)] = time.Now()
+	b.made[key(name, id)] = b.clock()
 	return promises.Save(b.db, key(name, id), id)
 }
 
@@ -108,7 +112,7 @@ func (b *Book) Drop(name catalog.Name) (done func(), _ error) {
 	} else if count > 0 {
 		return nil, fmt.Errorf("%w, for up to %s more", ErrBound, units.Duration(left.Round(time.Second)))
 	} else if b.dropping[name] {
-		return nil, errors.New("it is being dropped already")
+		return nil, ErrBusy
 	}
 	b.dropping[name] = true
 	return func() {
@@ -119,6 +123,13 @@ func (b *Book) Drop(name catalog.Name) (done func(), _ error) {
 
 // Fresh reports whether promises that were asked for at some time can still be relied on. It goes by the wall
 // clock too, since the other stands still while a machine sleeps.
-func Fresh(asked time.Time) bool {
-	return max(time.Since(asked), time.Since(asked.Round(0))) < Term/2
+func (b *Book) Fresh(asked time.Time) bool {
+	now := b.clock()
+	return max(now.Sub(asked), now.Sub(asked.Round(0))) < Term/2
+}
+
+// Dropping reports whether the site is letting go of a dataset.
+func (b *Book) Dropping(name catalog.Name) bool {
+	defer b.lock()()
+	return b.dropping[name]
 }

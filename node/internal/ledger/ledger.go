@@ -2,38 +2,52 @@
 package ledger
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/policy"
 )
 
+// An Observer's functions must be set before others can reach the ledger. Any may be nil.
+type Observer struct {
+	// Within is told of new records in the transaction that logs them, and OnRecords afterwards.
+	Within    func(*kv.Tx, []record.Record)
+	OnRecords func([]record.Record)
+	// OnVoided is told of a topic of which other records count than before.
+	OnVoided func(record.Topic)
+}
+
 // A Ledger checks records, logs them, and applies them to the roster and the catalog.
 type Ledger struct {
 	*trust.Roster
 	Log *record.Log
-	// OnRecords, if set before others can reach the ledger, is told of new records.
-	OnRecords func([]record.Record)
+	Observer
 
 	self    peer.ID
 	signer  record.Signer
 	catalog *catalog.Catalog
 	logger  *slog.Logger
 	turn    chan struct{}
+	db      *kv.DB
+	clock   func() time.Time
+	keeps   keeps
 }
 
 // Open loads the ledger in db, and adds the records of the node's membership.
-func Open(db *kv.DB, c *catalog.Catalog, signer record.Signer, membership [][]byte, logger *slog.Logger) (_ *Ledger, err error) {
-	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, turn: make(chan struct{}, 1)}
+func Open(db *kv.DB, c *catalog.Catalog, signer record.Signer, membership [][]byte, clock func() time.Time, logger *slog.Logger) (_ *Ledger, err error) {
+	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, db: db, clock: clock, turn: make(chan struct{}, 1)}
 	if l.self, err = peer.IDFromPrivateKey(signer.Key); err != nil {
 		return nil, err
 	}
@@ -47,6 +61,9 @@ func Open(db *kv.DB, c *catalog.Catalog, signer record.Signer, membership [][]by
 	if err == nil {
 		_, _, err = l.Accept(records)
 	}
+	if err == nil {
+		_, err = l.review() // in case a crash came before it
+	}
 	if _, ok := l.Member(l.self); err == nil && !ok {
 		err = errors.New("the home's key and membership do not belong together")
 	}
@@ -59,7 +76,11 @@ func (l *Ledger) loadMembers() error {
 		if err != nil {
 			return err
 		}
-		waiting = append(waiting, r)
+		if r.Kind == record.Keep {
+			l.keeps.add(r)
+		} else {
+			waiting = append(waiting, r)
+		}
 	}
 	for before := -1; before != len(waiting); {
 		before = len(waiting)
@@ -101,7 +122,7 @@ func (l *Ledger) Sign(kind record.Kind, topic record.Topic, payload []byte) (rec
 }
 
 // Accept returns the records that were new and right, and counts those that came ahead of their
-// author's certificate or of their parents.
+// author's right to them or of their parents.
 func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, premature int, err error) {
 	waiting := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool {
 		return l.Log.Has(r.Position()) || l.refuse(r, r.Verify(l.signer.Mesh))
@@ -116,7 +137,19 @@ func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, prematu
 		wave, waiting, err = l.acceptWave(waiting)
 		fresh, more = append(fresh, wave...), len(wave) > 0 && len(waiting) > 0
 	}
+	var voided []record.Topic
+	if err == nil && slices.ContainsFunc(fresh, changesRights) {
+		voided, err = l.review()
+	}
 	<-l.turn
+	for i := 0; i < len(voided) && l.OnVoided != nil; i++ {
+		l.OnVoided(voided[i])
+	}
+	for _, r := range waiting {
+		if _, reason := l.judge(r); errors.Is(reason, fault.ErrDenied) {
+			l.refuse(r, reason)
+		}
+	}
 	if len(fresh) > 0 && l.OnRecords != nil {
 		l.OnRecords(fresh)
 	}
@@ -140,7 +173,8 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 		seen[position] = true
 		entry, err := l.judge(r)
 		switch {
-		case errors.Is(err, trust.ErrUnknownAuthor), r.Kind == record.Card && carded[r.Author]:
+		case errors.As(err, new(unentitled)) && r.Kind == record.Publication && l.catalog.Awaits(catalog.Name(r.Subject), r.ID):
+		case errors.Is(err, trust.ErrUnknownAuthor), errors.As(err, new(unentitled)), r.Kind == record.Card && carded[r.Author]:
 			waiting = append(waiting, r)
 			continue
 		case l.refuse(r, err), entry.Obsolete != nil && *entry.Obsolete == position:
@@ -148,51 +182,64 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 		case entry.Obsolete != nil:
 			obsolete = append(obsolete, *entry.Obsolete)
 		}
-		if wave = append(wave, r); r.Kind != record.Publication {
+		if wave = append(wave, r); r.Topic == record.Members && r.Kind != record.Keep {
 			entries, carded[r.Author] = append(entries, entry), carded[r.Author] || r.Kind == record.Card
 		}
 	}
 	if len(wave) == 0 {
 		return nil, waiting, nil
 	}
-	if err := l.Log.Change(wave, obsolete, func(tx *kv.Tx) error { return l.addPublications(tx, wave) }); err != nil {
+	if err := l.Log.Change(wave, obsolete, func(tx *kv.Tx) error {
+		if l.Within != nil {
+			l.Within(tx, wave)
+		}
+		return l.file(tx, wave)
+	}); err != nil {
 		return nil, nil, err
 	}
 	for _, entry := range entries {
 		l.Apply(entry)
 	}
+	for _, r := range wave {
+		if r.Kind == record.Keep {
+			l.keeps.add(r)
+		}
+	}
 	return wave, waiting, nil
 }
 
-func (l *Ledger) addPublications(tx *kv.Tx, records []record.Record) error {
-	for _, r := range records {
-		if r.Kind == record.Publication {
-			if err := l.catalog.Add(tx, r); err != nil {
-				return err
-			}
+// file enters in the catalog those of some records that are about datasets.
+func (l *Ledger) file(tx *kv.Tx, records []record.Record) (err error) {
+	for i := 0; i < len(records) && err == nil; i++ {
+		switch r := records[i]; {
+		case r.Subject == "":
+		case l.entitled(r) != nil:
+			err = l.catalog.AddVoid(tx, r)
+		default:
+			err = l.catalog.Add(tx, r, l.clock())
 		}
 	}
-	return nil
+	return err
 }
 
 // judge looks at all but the signature. It consults no clock, so that every node judges alike.
-func (l *Ledger) judge(r record.Record) (trust.Entry, error) {
+func (l *Ledger) judge(r record.Record) (_ trust.Entry, err error) {
 	switch r.Kind {
 	case record.Certificate, record.Revocation, record.Card:
 		return l.Check(r)
-	case record.Publication:
-		name, err := catalog.Check(r)
-		if err != nil {
-			return trust.Entry{}, err
-		}
-		author, known := l.Member(r.Author)
-		if !known {
-			return trust.Entry{}, trust.ErrUnknownAuthor
-		}
-		return trust.Entry{}, policy.MayPublish(author.Certificate, name.Scope())
+	case record.Keep:
+		return trust.Entry{}, l.checkKeep(r)
+	case record.Publication, record.Decree:
+		_, err = catalog.Check(r)
+	case record.Rule:
+		_, err = policy.ReadRule(r)
 	default:
-		return trust.Entry{}, fmt.Errorf("its kind, %d, is unknown: upgrade ferry", r.Kind)
+		err = fmt.Errorf("its kind, %d, is unknown: upgrade ferry", r.Kind)
 	}
+	if err == nil {
+		err = l.entitled(r)
+	}
+	return trust.Entry{}, err
 }
 
 func (l *Ledger) refuse(r record.Record, reason error) bool {
@@ -245,5 +292,5 @@ func (l *Ledger) Admit(id peer.ID, raws [][]byte) error {
 	if err == nil {
 		_, _, err = l.Accept(chain)
 	}
-	return err
+	return cmp.Or(err, l.Standing(id)) // it may have shown a certificate that has been replaced
 }

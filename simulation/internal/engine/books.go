@@ -5,6 +5,7 @@ import (
 	"maps"
 	"path"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -39,7 +40,8 @@ type books struct {
 type dataset struct {
 	index              map[string]int // of each file, by path
 	hashes             []chunk.Hash
-	published          []bool
+	planned            []scenario.File
+	published, taped   []bool
 	first              time.Duration // when its first publication began
 	count, subscribers int
 	bytes              int64
@@ -47,7 +49,8 @@ type dataset struct {
 }
 
 type account struct {
-	gone, wiped bool
+	gone, wiped, cleans bool
+	buffered            int64
 }
 
 // A copyState is what a site has of one file.
@@ -62,6 +65,7 @@ const (
 
 // A holding is one site's part of one dataset.
 type holding struct {
+	site       int
 	files      []copyState
 	subscribed bool
 	since      time.Duration // when it subscribed
@@ -82,7 +86,7 @@ func newBooks(plan *scenario.Plan) *books {
 	b.heard = map[hearing]bool{}
 	for i, planned := range plan.Datasets {
 		n := len(planned.Files)
-		d := &dataset{index: make(map[string]int, n), hashes: make([]chunk.Hash, n), published: make([]bool, n), holdings: map[int]*holding{}}
+		d := &dataset{planned: planned.Files, index: make(map[string]int, n), hashes: make([]chunk.Hash, n), published: make([]bool, n), taped: make([]bool, n), holdings: map[int]*holding{}}
 		for f, file := range planned.Files {
 			d.index[file.Path] = f
 		}
@@ -108,7 +112,7 @@ func (b *books) replicaFolders() []string { return slices.Collect(maps.Keys(b.re
 
 func (d *dataset) holding(site int) *holding {
 	if d.holdings[site] == nil {
-		d.holdings[site] = &holding{files: make([]copyState, len(d.hashes))}
+		d.holdings[site] = &holding{site: site, files: make([]copyState, len(d.hashes))}
 	}
 	return d.holdings[site]
 }
@@ -119,6 +123,11 @@ func (b *books) set(d *dataset, h *holding, file int, state copyState) {
 		if b.owed--; state == absent {
 			b.owed += 2
 		}
+	}
+	if was := h.files[file]; was != original && state == original {
+		b.buffered(h.site, d.planned[file].Size)
+	} else if was == original && state == absent {
+		b.buffered(h.site, -d.planned[file].Size)
 	}
 	if h.files[file] = state; b.owed == 0 {
 		b.finished.Ring()
@@ -193,6 +202,9 @@ func (b *books) watch(site int, event simdisk.Event) {
 	}
 	if event.Op != "" {
 		b.activity = b.now()
+	}
+	if b.departed(site, event) || strings.Contains(event.Path, "/.ferry-recall/") {
+		return
 	}
 	index, file, inReplica, final := b.identify(event.Path)
 	if !b.checkEvent(site, event, final, final && hash == b.datasets[index].hashes[file]) {

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 )
@@ -102,10 +103,18 @@ func (e *Engine) settled(look bool, quiet time.Duration) bool {
 	unlock := b.lock()
 	done, still := b.owed == 0 && len(b.pulls) == 0, b.now()-max(quiet, b.activity)
 	unlock()
-	if done || !look || still < time.Second {
-		return done
+	if done && !e.ruled || !look || still < time.Second {
+		return done && !e.ruled
 	}
 	open := slices.DeleteFunc(e.shortfalls(), func(s shortfall) bool { return s.excused })
+	for _, rule := range e.rules() {
+		// One that is stuck says why, and has had the time to find that it is.
+		if rule.State == policy.RuleReplicating && still <= e.plan.Patience+rule.Grace || rule.State == policy.RuleStuck && still <= e.plan.Patience {
+			return false
+		} else if rule.State == policy.RuleReplicating {
+			open = append(open, shortfall{site: e.plan.Founder, reason: "finds a rule unmet: " + rule.Reason})
+		}
+	}
 	if len(open) > 0 && still > e.plan.Patience {
 		for _, s := range open {
 			b.violate(noMystery, "the faults are over and nothing has moved for %s, yet %s %s", still.Round(time.Second), e.sites[s.site].Name, s.reason)
@@ -120,11 +129,17 @@ func (e *Engine) conclude(timeline []Sample, base []simnet.Traffic, stopped bool
 	shortfalls, traffic, loads, connections := e.shortfalls(), e.traffic(), e.world.Net.Loads(), e.world.Net.Connections()
 	time.Sleep(time.Second) // for the nodes to record their last files
 	e.checkDisks()
-	routes, idleRate := e.routes(), e.measureIdle()
+	rules, routes, idleRate := e.rules(), e.routes(), e.measureIdle()
 
 	defer b.lock()()
 	r := b.result
 	r.Stopped, r.Loads, r.Connections, r.IdleRate, r.Routes = stopped, loads, connections, idleRate, routes
+	r.Rules, r.Lost = rules, b.lost()
+	for _, s := range e.sites {
+		if s.tape != nil {
+			r.Mounts += s.tape.Mounts()
+		}
+	}
 	r.Sites = make([]SiteResult, len(e.sites))
 	for i, t := range traffic {
 		r.Sites[i].Traffic = simnet.Traffic{Sent: t.Sent - base[i].Sent, Received: t.Received - base[i].Received, Dials: t.Dials}
@@ -139,7 +154,10 @@ func (e *Engine) conclude(timeline []Sample, base []simnet.Traffic, stopped bool
 	for _, t := range r.Transfers {
 		r.End = max(r.End, t.End)
 	}
-	if stopped || len(r.Transfers) == 0 {
+	if e.ruled {
+		r.End = max(r.End, b.activity)
+	}
+	if stopped || len(r.Transfers) == 0 && !e.ruled {
 		r.End = timeline[len(timeline)-1].At
 	}
 	for _, sample := range timeline {

@@ -3,9 +3,11 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +21,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
+	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
@@ -48,6 +51,7 @@ type Engine struct {
 	sites   []*site
 	books   *books
 	slowed  slowdowns
+	ruled   bool // the plan has rules
 
 	ctx   context.Context
 	stop  context.CancelFunc
@@ -62,6 +66,7 @@ type site struct {
 	*world.Site
 	index  int
 	joined bool
+	tape   *simtape.Library
 
 	turn     chan struct{} // held while its node starts or stops, and guards the rest
 	outages  int
@@ -81,6 +86,7 @@ func New(plan *scenario.Plan, options Options) *Engine {
 		}
 	}
 	e := &Engine{plan: plan, options: options, world: world.New(config, plan.Hollow), books: newBooks(plan)}
+	e.ruled = slices.ContainsFunc(plan.Events, func(event scenario.Event) bool { return event.Rule != nil })
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	for i, s := range plan.Sites {
 		machine := e.world.Add(plan.SiteName(i),
@@ -125,7 +131,7 @@ func (e *Engine) form() error {
 	if err := founder.Found(tags(founder)); err != nil {
 		return err
 	}
-	if err := founder.Start(); err != nil {
+	if err := cmp.Or(e.equip(founder), founder.Start()); err != nil {
 		return err
 	}
 	invite, err := founder.Node().Invite(e.ctx, node.InviteOptions{Role: node.RoleAdmin, Uses: len(e.sites)})
@@ -140,7 +146,7 @@ func (e *Engine) form() error {
 			members = append(members, s)
 		}
 		if s.joined && s != founder {
-			joins.Go(func() error { return blame(s, s.Join(e.ctx, invite.Token, tags(s))) })
+			joins.Go(func() error { return blame(s, cmp.Or(s.Join(e.ctx, invite.Token, tags(s)), e.equip(s))) })
 		}
 		e.report(Progress{Phase: "joining", Share: float64(i) / float64(len(e.sites))})
 	}
@@ -199,6 +205,10 @@ func (e *Engine) play() {
 		case scenario.Get, scenario.Replicate:
 			s, p := e.sites[event.Sites[0]], e.books.openPull(i, event)
 			e.tasks.Go(func() { e.pull(s, p, event) })
+		case scenario.Clean:
+			for _, index := range event.Sites {
+				e.tasks.Go(func() { e.clean(e.sites[index], event) })
+			}
 		case scenario.Partition:
 			e.script(func() { e.partition(event) })
 		case scenario.Slow:
@@ -227,6 +237,8 @@ func (e *Engine) atSite(s *site, event scenario.Event) {
 		e.subscribe(s, event.Pattern)
 	case scenario.SetLink, scenario.Configure:
 		e.configure(s, event)
+	case scenario.AddRule:
+		e.addRule(s, *event.Rule)
 	case scenario.Corrupt:
 		e.corrupt(s, event.Luck)
 	default:

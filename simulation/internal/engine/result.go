@@ -28,6 +28,13 @@ type Result struct {
 	// IdleRate is the bytes a second that a node sent with nothing to do, if that was measured.
 	IdleRate    float64
 	Connections int
+	// Rules are as they stood at the end, when so many published files were Lost.
+	Rules        []node.Rule
+	Lost, Mounts int
+	// BufferPeak is the most bytes that one site had where they were published, and Overflows counts the files
+	// that came when its disk was too small for that.
+	BufferPeak int64
+	Overflows  int
 }
 
 // A SiteResult is how one site fared.

@@ -53,7 +53,7 @@ func (e *Engine) shortfalls() (all []shortfall) {
 			short.reason, short.unreachable = noPath, true
 		case b.isGone(w.site):
 			short.reason = "is down for good"
-		case strings.Contains(says, disk.ErrFull.Error()):
+		case strings.Contains(says, disk.ErrFull.Error()), strings.Contains(says, "quota of"):
 			short.reason = fmt.Sprintf("has no room for %s", name)
 		case e.barred(says):
 			short.reason, short.unreachable = fmt.Sprintf("is kept from %s by a setting: %s", name, says), true
@@ -114,6 +114,9 @@ func (e *Engine) obtainable(s *site, dataset int, files []int, reaches map[int]m
 				within++
 				break
 			}
+		}
+		if !found && b.datasets[dataset].taped[file] {
+			found, within = true, within+1
 		}
 		if found {
 			exist++

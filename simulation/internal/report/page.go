@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/ferrymesh/ferry/internal/units"
@@ -104,6 +105,15 @@ func (r Run) page() page {
 	}
 	if len(s.Settings) > 0 {
 		p.Lead += " With " + describeSettings(s.Settings) + "."
+	}
+	if rules := len(r.Result.Rules); rules > 0 {
+		p.Tiles = append(p.Tiles, tile{fmt.Sprintf("%d of %d", s.Rules["ok"], rules), "rules hold at the end"}, tile{strconv.Itoa(s.LostFiles), "files were lost"})
+	}
+	if slices.ContainsFunc(r.Events, func(e scenario.Event) bool { return e.Kind == scenario.Clean }) {
+		p.Tiles = append(p.Tiles, tile{units.Size(s.BufferPeakBytes), "in the fullest buffer, with " + units.Count(int64(s.BufferOverflows), "overflow")})
+	}
+	if s.TapeMounts > 0 {
+		p.Tiles = append(p.Tiles, tile{strconv.Itoa(s.TapeMounts), "tapes were mounted"})
 	}
 	if r.Idle > 0 {
 		p.Tiles = append(p.Tiles, tile{units.Rate(s.IdleBytesPerSecond), "sent by an idle node"})

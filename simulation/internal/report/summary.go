@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -53,6 +54,14 @@ type Summary struct {
 	// Connections were open at the end, lanes included.
 	Connections int `json:"connections"`
 
+	// Rules counts them by their states at the end, when LostFiles were on no disk or tape.
+	Rules      map[string]int `json:"rules"`
+	LostFiles  int            `json:"lost_files"`
+	TapeMounts int            `json:"tape_mounts"`
+	// BufferPeakBytes is the most that one site had where they were published, and BufferOverflows counts the
+	// files that came when its disk was too small for that.
+	BufferPeakBytes int64 `json:"buffer_peak_bytes"`
+	BufferOverflows int   `json:"buffer_overflows"`
 	// What the run cost on this machine.
 	WallSeconds     float64 `json:"wall_seconds"`
 	PeakMemoryBytes int64   `json:"peak_memory_bytes"`
@@ -114,6 +123,12 @@ func (r Run) Summary() Summary {
 		Violations: append([]string{}, r.Violations...), Notes: append([]string{}, r.Graph.Notes...), MovedBytes: last.Moved, PlacedBytes: last.Placed,
 		TransferSeconds: spreadOf(transfers), GossipSeconds: spreadOf(gossip), LookupSeconds: spreadOf(lookups), LookupPeers: spreadOf(asked),
 		IdleBytesPerSecond: r.IdleRate, Connections: r.Connections, WallSeconds: rounded(r.Wall), PeakMemoryBytes: r.PeakMemory,
+	}
+	s.Rules, s.LostFiles, s.TapeMounts, s.BufferPeakBytes, s.BufferOverflows = map[string]int{}, r.Lost, r.Mounts, r.BufferPeak, r.Overflows
+	for _, rule := range r.Result.Rules {
+		if s.Rules[string(rule.State)]++; rule.Reason != "" {
+			s.Notes = append(s.Notes, fmt.Sprintf("A rule for %s is %s: %s", rule.Pattern, rule.State, rule.Reason))
+		}
 	}
 	for _, setting := range r.Settings {
 		s.Settings[setting.Key] = setting.Value

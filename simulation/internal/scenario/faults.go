@@ -35,7 +35,7 @@ func (c *compiler) fault(key string, f faultSpec) error {
 	if kind == churn {
 		return c.churn(key, f, sites)
 	}
-	e := Event{Kind: kind, At: f.At.Duration, Sites: sites, For: or(f.For, duration{time.Minute}).Duration, Rate: or(f.Rate, rate{}).bytes}
+	e := Event{Kind: kind, At: f.At.Duration, Sites: sites, For: or(f.For, duration{Duration: time.Minute}).Duration, Rate: or(f.Rate, rate{}).bytes}
 	if f.Forever {
 		e.For = Forever
 	} else if kind == Corrupt {
@@ -93,7 +93,7 @@ func (c *compiler) slowLinks(key string, f faultSpec, sites []int) (links []int,
 
 // churn has each site crash and return at random, so that on average a given share is down.
 func (c *compiler) churn(key string, f faultSpec, sites []int) error {
-	share, outage := or(f.Down, 0.1), or(f.Outage, duration{5 * time.Minute})
+	share, outage := or(f.Down, 0.1), or(f.Outage, duration{Duration: 5 * time.Minute})
 	if err := cmp.Or(
 		c.need(share > 0 && share < 1, key+".down", "it is a share of the sites, between 0 and 1"),
 		c.need(outage.Duration >= time.Second, key+".outage", "it must be at least a second"),

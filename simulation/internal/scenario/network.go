@@ -121,6 +121,10 @@ func (c *compiler) site(key string, s siteSpec, machines map[int]*Site) (err err
 	); err != nil {
 		return err
 	}
+	tape, err := c.tape(key+".tape", s.Tape)
+	if err != nil {
+		return err
+	}
 	vertices := []int{c.vertex(s.Name)}
 	if s.Match != "" {
 		vertices, err = c.matchVertices(key+".match", s.Match)
@@ -138,7 +142,7 @@ func (c *compiler) site(key string, s siteSpec, machines map[int]*Site) (err err
 		maps.Copy(tags, s.Tags)
 		vertex.Tags, machines[v] = tags, &Site{
 			DialOnly: or(s.DialOnly, m.DialOnly), Disk: cmp.Or(int64(s.Disk), m.Disk),
-			Uplink: cmp.Or(s.Uplink.bytes, m.Uplink), DiskRate: cmp.Or(s.DiskRate.bytes, m.DiskRate),
+			Uplink: cmp.Or(s.Uplink.bytes, m.Uplink), DiskRate: cmp.Or(s.DiskRate.bytes, m.DiskRate), Tape: cmp.Or(tape, m.Tape),
 		}
 	}
 	return err

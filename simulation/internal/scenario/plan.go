@@ -12,6 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 
@@ -51,6 +52,7 @@ type Site struct {
 	DialOnly         bool
 	Uplink, DiskRate float64
 	Disk             int64
+	Tape             *simtape.Config
 }
 
 // SiteName returns the name of the i'th site.
@@ -79,6 +81,8 @@ const (
 	Replicate Kind = "replicate"
 	SetLink   Kind = "link set"
 	Configure Kind = "settings"
+	AddRule   Kind = "rule"
+	Clean     Kind = "clean"
 
 	Crash     Kind = "crash"
 	Restart   Kind = "restart"
@@ -107,8 +111,9 @@ type Event struct {
 	Link     *node.LinkOptions
 	Peers    []int
 	Settings *node.Settings
+	Rule     *node.RuleOptions
 
-	// A fault lasts For. A slow one sets some of the graph's links to a rate, and a corruption
+	// A fault lasts For, and cleaning is repeated at that interval. A slow one sets some of the graph's links to a rate, and a corruption
 	// picks its byte by Luck.
 	For   time.Duration
 	Links []int
@@ -118,7 +123,7 @@ type Event struct {
 
 // IsFault tells faults from work.
 func (e Event) IsFault() bool {
-	return !slices.Contains([]Kind{Publish, Subscribe, Get, Replicate, SetLink, Configure}, e.Kind)
+	return !slices.Contains([]Kind{Publish, Subscribe, Get, Replicate, SetLink, Configure, AddRule, Clean}, e.Kind)
 }
 
 type compiler struct {
@@ -145,7 +150,7 @@ func Compile(source Source) (*Plan, error) {
 		Name: f.Name, Seed: f.Seed, Hollow: f.Data == "sizes",
 		Stop: f.Stop.Duration, Patience: f.Patience.Duration, Idle: f.Idle.Duration,
 	}}
-	for _, step := range []func() error{c.checkTop, c.network, c.management, c.workload, c.faults, c.checkSize} {
+	for _, step := range []func() error{c.checkTop, c.network, c.management, c.workload, c.custody, c.faults, c.checkSize} {
 		if err := step(); err != nil {
 			return nil, err
 		}

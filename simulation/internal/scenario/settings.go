@@ -34,6 +34,7 @@ type settingsSpec struct {
 	Prefer      *string  `toml:"prefer"`
 	Exclude     *string  `toml:"exclude"`
 	Concurrency *int     `toml:"concurrency"`
+	Quota       *size    `toml:"quota"`
 }
 
 // convert converts what p points to, if anything.
@@ -77,7 +78,7 @@ func (c *compiler) linkSet(key string, s linkSetSpec) error {
 func (c *compiler) settings(key string, s settingsSpec) error {
 	change := node.Settings{
 		LimitIn: convert(s.LimitIn, rate.perSecond), LimitOut: convert(s.LimitOut, rate.perSecond), Relay: s.Relay, Buffer: (*int64)(s.Buffer),
-		OwnFirst: s.OwnFirst, Neighbours: s.Neighbours, Prefer: s.Prefer, Exclude: s.Exclude, Concurrency: s.Concurrency,
+		OwnFirst: s.OwnFirst, Neighbours: s.Neighbours, Prefer: s.Prefer, Exclude: s.Exclude, Concurrency: s.Concurrency, Quota: (*int64)(s.Quota),
 	}
 	matches := func(field string, text *string) error {
 		_, err := c.match(key+"."+field, or(text, ""))
@@ -87,5 +88,6 @@ func (c *compiler) settings(key string, s settingsSpec) error {
 	return cmp.Or(err, matches("neighbours", s.Neighbours), matches("prefer", s.Prefer), matches("exclude", s.Exclude),
 		c.blame(key+".limit_in", link.CheckLimit(or(change.LimitIn, 0))), c.blame(key+".limit_out", link.CheckLimit(or(change.LimitOut, 0))),
 		c.blame(key+".concurrency", link.CheckConcurrency(or(s.Concurrency, 0))),
+		c.need(or(s.Quota, 0) <= 1<<60, key+".quota", "it is over the limit of 1 EiB"),
 		c.add(key, Event{Kind: Configure, At: s.At.Duration, Sites: sites, Settings: &change}))
 }

@@ -31,12 +31,14 @@ type spec struct {
 	Faults    []faultSpec     `toml:"fault"`
 	LinkSets  []linkSetSpec   `toml:"link_set"`
 	Settings  []settingsSpec  `toml:"settings"`
+	Rules     []ruleSpec      `toml:"rule"`
+	Cleans    []cleanSpec     `toml:"clean"`
 }
 
 func defaults() spec {
 	return spec{
-		Seed: 1, Data: "sizes", Patience: duration{30 * time.Minute},
-		Topology: topologySpec{Degree: 4, Rate: rate{10e9 / 8}, Latency: duration{10 * time.Millisecond}, Firewall: "none", Window: 3 << 20, MTU: 1500},
+		Seed: 1, Data: "sizes", Patience: duration{Duration: 30 * time.Minute},
+		Topology: topologySpec{Degree: 4, Rate: rate{10e9 / 8}, Latency: duration{Duration: 10 * time.Millisecond}, Firewall: "none", Window: 3 << 20, MTU: 1500},
 	}
 }
 
@@ -67,6 +69,7 @@ type siteSpec struct {
 	Uplink   rate              `toml:"uplink"`
 	Disk     size              `toml:"disk"`
 	DiskRate rate              `toml:"disk_rate"`
+	Tape     *tapeSpec         `toml:"tape"`
 }
 
 type linkSpec struct {
@@ -84,6 +87,7 @@ type publishSpec struct {
 	Site     string   `toml:"site"`
 	Dataset  string   `toml:"dataset"`
 	Datasets *int     `toml:"datasets"`
+	Apart    duration `toml:"apart"`
 	At       duration `toml:"at"`
 	Every    duration `toml:"every"`
 	Files    *int     `toml:"files"`
@@ -126,15 +130,10 @@ type faultSpec struct {
 // Quantities are written with their units. Being structs, the first two take no bare number, which
 // would be read in some unit that its writer did not mean.
 type (
-	duration struct{ time.Duration }
+	duration = units.Period
 	rate     struct{ bytes float64 } // a second
 	size     int64
 )
-
-func (d *duration) UnmarshalText(text []byte) (err error) {
-	d.Duration, err = units.ParseDuration(string(text))
-	return err
-}
 
 func (r *rate) UnmarshalText(text []byte) (err error) {
 	r.bytes, err = units.ParseRate(string(text))

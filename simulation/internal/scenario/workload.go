@@ -18,7 +18,7 @@ func (c *compiler) workload() error {
 	if len(c.Publish) == 0 {
 		c.Publish = []publishSpec{{}}
 	}
-	if len(c.Subscribe) == 0 && len(c.Pull) == 0 {
+	if len(c.Subscribe) == 0 && len(c.Pull) == 0 && len(c.Rules) == 0 {
 		c.Subscribe = []subscribeSpec{{}}
 	}
 	datasets := map[catalog.Name]*growing{}
@@ -70,7 +70,7 @@ func (c *compiler) publish(key string, p publishSpec, datasets map[catalog.Name]
 		if datasets[name] == nil {
 			datasets[name], c.plan.Datasets = &growing{len(c.plan.Datasets), map[string]bool{}}, append(c.plan.Datasets, Dataset{Name: name})
 		}
-		e := Event{Kind: Publish, At: p.At.Duration, Sites: []int{sites[n%len(sites)]}, Dataset: datasets[name].index}
+		e := Event{Kind: Publish, At: p.At.Duration + scaled(p.Apart, float64(n)), Sites: []int{sites[n%len(sites)]}, Dataset: datasets[name].index}
 		e.First = len(c.plan.Datasets[e.Dataset].Files)
 		for i := range files {
 			if err := c.addFile(key, datasets[name], p.file(listed, n*files+i, random)); err != nil {

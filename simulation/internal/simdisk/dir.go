@@ -125,6 +125,9 @@ func (d *dir) Chmod(name string, perm fs.FileMode) error {
 	return d.on(OpWrite, name, func(n *inode) { n.mode = n.mode.Type() | perm })
 }
 
+// Chgrp changes nothing, since a simulated machine has one user.
+func (d *dir) Chgrp(name string, _ int) error { return d.on(OpWrite, name, func(*inode) {}) }
+
 func (d *dir) SetModTime(name string, unixNano int64) error {
 	return d.on(OpWrite, name, func(n *inode) { n.touch(); n.modified = unixNano })
 }
@@ -139,7 +142,7 @@ func (d *dir) Move(name string, to disk.Dir, newName string, replace bool) error
 		if err != nil {
 			return err
 		}
-		event := Event{Op: OpMove, Path: path.Join(target.path, newName), Contents: n.Contents, Synced: n.same(n.synced.Contents)}
+		event := Event{Op: OpMove, Path: path.Join(target.path, newName), From: path.Join(d.path, name), Contents: n.Contents, Synced: n.same(n.synced.Contents)}
 		switch old, err := d.find(target.inode, newName); {
 		case os.IsNotExist(err):
 		case err != nil:

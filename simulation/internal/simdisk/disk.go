@@ -44,8 +44,9 @@ type Config struct {
 
 // An Event is something that a node did to a file.
 type Event struct {
-	Op   Op // OpMove, OpWrite, or empty for a removal
-	Path string
+	Op Op // OpMove, OpWrite, or empty for a removal
+	// Path is where it is or was, and From where it was moved from.
+	Path, From string
 	// Planted is set if the file that was there had been put there from outside, not by a node.
 	Planted bool
 	// Contents are those of a file that was moved, and Synced says whether they were durable.

@@ -8,7 +8,9 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
@@ -17,6 +19,7 @@ import (
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
+	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 )
 
 // Where things are on every site's disk.
@@ -50,6 +53,7 @@ type Site struct {
 	Port     uint16
 	Logger   *slog.Logger
 	Commands Commands
+	Clock    func() time.Time
 	// Tamper, if set, may replace parts of the machine, as a test of the checker does.
 	Tamper func(*machine.Machine)
 
@@ -87,7 +91,10 @@ func (w *World) Close() {
 
 // Options switches the machine on, and returns the options of a node that runs there.
 func (s *Site) Options() node.Options {
-	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Cargo: cargo.Bytes{}, Commands: s.Commands}
+	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Cargo: cargo.Bytes{}, Commands: s.Commands, Clock: time.Now}
+	if s.Clock != nil {
+		m.Clock = s.Clock
+	}
 	if s.world.hollow {
 		m.Cargo = simdisk.HollowCargo{Ballast: s.world.Net.Ballast}
 	}
@@ -121,6 +128,22 @@ func (s *Site) Join(ctx context.Context, token string, tags map[string]string) e
 	}
 	_, err := node.Join(ctx, s.Options(), token, setup)
 	return err
+}
+
+// AddTape gives the site a library. To use it, its ferry.toml must be amended.
+func (s *Site) AddTape(config simtape.Config) *simtape.Library {
+	library := simtape.New(config, s.Disk)
+	if s.Commands == nil {
+		s.Commands = Commands{}
+	}
+	s.Commands[simtape.Command] = library.Run
+	return library
+}
+
+// Amend adds tables to the end of ferry.toml.
+func (s *Site) Amend(toml string) error {
+	const path = Home + "/ferry.toml"
+	return s.Disk.Plant(path, simdisk.Real(slices.Concat(s.Disk.Files(path, false)[""].Bytes(), []byte(toml))))
 }
 
 // Start runs a node that stays, unless one is running.

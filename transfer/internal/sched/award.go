@@ -4,6 +4,9 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
 // A Bid is what a route has quoted, and how it has kept to that.
@@ -63,4 +66,21 @@ func (r *Route) outranks(other *Route) bool {
 // Offers reports whether a route has some chunk that has not arrived.
 func (p *Plan) Offers(r *Route) bool {
 	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.Undone.Intersect(r.offers[s.Page.ID].Have)) > 0 })
+}
+
+// Dormant returns, by page, the chunks yet to arrive that a route has on tape, and no other sound one on disk.
+func (p *Plan) Dormant(r *Route) map[chunk.Hash]ranges.Set {
+	dormant := map[chunk.Hash]ranges.Set{}
+	for _, s := range p.sections {
+		chunks := s.Undone.Intersect(r.offers[s.Page.ID].Taped)
+		for _, other := range p.routes {
+			if offer := other.offers[s.Page.ID]; other != r && other.Standing != Suspect {
+				chunks = chunks.Subtract(offer.Have)
+			}
+		}
+		if len(chunks) > 0 {
+			dormant[s.Page.ID] = dormant[s.Page.ID].Union(chunks)
+		}
+	}
+	return dormant
 }

@@ -42,6 +42,8 @@ type Offer struct {
 	Page   chunk.Hash `cbor:"1,keyasint"`
 	Have   ranges.Set `cbor:"2,keyasint,omitempty"`
 	Coming ranges.Set `cbor:"3,keyasint,omitempty"`
+	// Taped is on its tape, and comes to be had if that is asked for.
+	Taped ranges.Set `cbor:"4,keyasint,omitempty"`
 }
 
 // A Route is a way to get chunks.
@@ -57,14 +59,16 @@ type Route struct {
 
 // Offer replaces what the route has of a page.
 func (r *Route) Offer(o Offer) {
-	o.Have = o.Have.Subtract(r.refused[o.Page])
+	o.Have, o.Taped = o.Have.Subtract(r.refused[o.Page]), o.Taped.Subtract(r.refused[o.Page])
 	r.offers[o.Page] = o
 }
 
 // Refuse withdraws chunks for good, whatever the route offers later.
 func (r *Route) Refuse(page chunk.Hash, chunks ranges.Set) {
 	r.refused[page] = r.refused[page].Union(chunks)
-	r.Offer(Offer{page, r.offers[page].Have, r.offers[page].Coming})
+	o := r.offers[page]
+	o.Page = page
+	r.Offer(o)
 }
 
 // Withdraw forgets all the route's offers.

@@ -66,7 +66,7 @@ func TestEveryChunkArrivesWhateverFails(t *testing.T) {
 func TestTheSeedIsAskedForWhatNoPeerHasOrAwaits(t *testing.T) {
 	p := newPlan()
 	seed := offering(p, Sound, whole)
-	p.AddRoute(Sound).Offer(Offer{page.ID, ranges.Of(ranges.New(0, 40)), ranges.Of(ranges.New(44, 64))})
+	p.AddRoute(Sound).Offer(Offer{page.ID, ranges.Of(ranges.New(0, 40)), ranges.Of(ranges.New(44, 64)), nil})
 	check.Equal(t, p.Next(seed, 8*chunk.Size, true, start).Chunks, ranges.New(40, 44))
 }
 

@@ -1,0 +1,108 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/node/internal/hook"
+)
+
+// alarmEvery is how often a site with a hook on alarms looks for new ones.
+const alarmEvery = 2 * time.Second
+
+// raisedAlarms are those that hooks have been told of, by kind and subject, until they end.
+var raisedAlarms = kv.Table[bool]("alarm")
+
+// An Alarm is something amiss at a site that its admin should know of.
+type Alarm struct {
+	// Kind is link, membership, storage, quota, damage, archive, rule or hook.
+	Kind    string `json:"kind"`
+	Message string `json:"message"`
+	subject string
+}
+
+func (a Alarm) key() string { return a.Kind + "/" + chunk.Sum([]byte(a.subject)).String() }
+
+// alarms returns those that stand.
+func (n *Node) alarms() (all []Alarm) {
+	add := func(kind, subject string, trouble error) {
+		if trouble != nil {
+			all = append(all, Alarm{kind, trouble.Error(), subject})
+		}
+	}
+	self := n.ledger.Self()
+	for _, message := range n.links.Alarms() {
+		all = append(all, Alarm{"link", message, message})
+	}
+	if add("membership", "", self.Standing(time.Now())); self.Holds() {
+		add("storage", "", n.root.Online())
+	}
+	add("quota", "", n.space.Excess())
+	add("archive", "", n.archive.Alarm())
+	all = append(all, n.damageAlarms()...)
+	for id, reason := range n.custody.Stuck() {
+		add("rule", string(id), fmt.Errorf("rule %s is stuck: %s", id, reason))
+	}
+	for key, failure := range n.hooks.Alarms() {
+		add("hook", key, failure)
+	}
+	slices.SortStableFunc(all, func(a, b Alarm) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.subject, b.subject)) })
+	return all
+}
+
+// damageAlarms has one for each of the first few datasets with a damaged copy.
+func (n *Node) damageAlarms() (all []Alarm) {
+	looked := 0
+	for flaw, err := range n.catalog.Flaws("") {
+		if looked++; err != nil || looked > maxProblems || len(all) == maxShown {
+			break
+		} else if len(all) == 0 || all[len(all)-1].subject != string(flaw.Dataset) {
+			all = append(all, damageAlarm(flaw))
+		}
+	}
+	return all
+}
+
+func damageAlarm(flaw catalog.Flaw) Alarm {
+	return Alarm{"damage", fmt.Sprintf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
+}
+
+// raise tells hooks of the alarms that they have not heard of. If those are all that stand, it forgets the others.
+func (n *Node) raise(alarms []Alarm, all bool) {
+	if !n.hooks.Has(hook.Alarm) {
+		return
+	}
+	defer n.hooks.Wake()
+	err := n.db.Update(func(tx *kv.Tx) error {
+		for row, err := range raisedAlarms.Scan(n.db, "") {
+			if err != nil {
+				return err
+			} else if all && !slices.ContainsFunc(alarms, func(a Alarm) bool { return a.key() == row.Key }) {
+				raisedAlarms.Delete(tx, row.Key)
+			}
+		}
+		for _, a := range alarms {
+			if _, told, _ := raisedAlarms.Get(tx, a.key()); !told {
+				raisedAlarms.Put(tx, a.key(), true)
+				n.hooks.Enqueue(tx, hook.Notice{Event: hook.Alarm, Facts: hook.Facts{Kind: a.Kind, Reason: a.Message}})
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		n.options.Logger.Warn("cannot tell hooks of an alarm", "reason", err)
+	}
+}
+
+func (n *Node) watchAlarms(ctx context.Context) {
+	for n.hooks.Has(hook.Alarm) && bell.Sleep(ctx, alarmEvery) {
+		n.raise(n.alarms(), true)
+	}
+}

@@ -1,0 +1,177 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/policy"
+)
+
+// A Retirement is how far a site has come in handing its data over.
+type Retirement struct {
+	Retiring bool `json:"retiring"`
+	// Done is set once the mesh would lose nothing with the site.
+	Done bool `json:"done"`
+	// Datasets still rest on it, with so many Files and Bytes. Waiting says why, for up to a thousand.
+	Datasets int64                   `json:"datasets"`
+	Files    int64                   `json:"files"`
+	Bytes    int64                   `json:"bytes"`
+	Waiting  map[catalog.Name]string `json:"waiting"`
+}
+
+// A retiree hands a site's data over.
+type retiree struct {
+	*Node
+	bell bell.Bell
+	jobs map[catalog.Name]JobID // that it has ordered elsewhere
+
+	mu     sync.Mutex
+	latest Retirement
+}
+
+// Retire has this site hand over its rules, have others fetch what only it has, and then empty its storage root. It
+// goes on while the node serves, until it is called with on unset.
+func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
+	ctx, leave := n.enter(ctx)
+	defer leave()
+	if err := n.mayHold(0); err != nil {
+		return Retirement{}, err
+	}
+	if on != n.space.Settings().Retiring {
+		n.retiree.publish(Retirement{})
+		if err := n.configureSpace(func(s *space.Settings) { s.Retiring = on }); err != nil {
+			return Retirement{}, err
+		}
+		n.retiree.bell.Ring()
+		if !n.options.Transient {
+			if err := n.reconciler.markAll(ctx, "", false); err != nil {
+				return Retirement{}, err
+			}
+		}
+	}
+	return n.Retirement(), nil
+}
+
+// Retirement returns what the latest round of that found.
+func (n *Node) Retirement() Retirement {
+	n.retiree.mu.Lock()
+	defer n.retiree.mu.Unlock()
+	r := n.retiree.latest
+	if r.Retiring, r.Waiting = n.space.Settings().Retiring, maps.Clone(r.Waiting); !r.Retiring || r.Waiting == nil {
+		r = Retirement{Retiring: r.Retiring, Waiting: map[catalog.Name]string{}}
+	}
+	return r
+}
+
+func (r *retiree) publish(now Retirement) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.latest = now
+}
+
+func (r *retiree) run(ctx context.Context) {
+	for pause, rounds := time.Duration(0), 0; r.bell.Wait(ctx, pause); rounds++ {
+		if !r.space.Settings().Retiring {
+			pause, rounds = 24*time.Hour, 0
+			continue
+		}
+		now := Retirement{Waiting: map[catalog.Name]string{}}
+		names, err := kv.Collect(r.catalog.HeldNames())
+		if err = cmp.Or(err, r.root.Online()); err != nil {
+			now.Waiting["*"], names = err.Error(), nil
+		}
+		for i := 0; i < len(names) && ctx.Err() == nil && r.space.Settings().Retiring; i++ {
+			left, err := r.handOver(ctx, names[i])
+			if err == nil {
+				continue
+			}
+			if now.Datasets, now.Files, now.Bytes = now.Datasets+1, now.Files+left.Files, now.Bytes+left.Bytes; now.Datasets <= maxProblems {
+				now.Waiting[names[i]] = err.Error()
+			}
+		}
+		now.Done = len(now.Waiting) == 0 && ctx.Err() == nil && r.space.Settings().Retiring
+		if r.publish(now); now.Done {
+			rounds = 20
+		}
+		pause = bell.Backoff(rounds/2, time.Minute)
+	}
+}
+
+// handOver deletes what is safe of a dataset, and returns what is not and why.
+func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Totals, error) {
+	if !r.catalog.Has(name) {
+		return manifest.Totals{}, nil
+	}
+	done, err := r.takeTurn(ctx, name, false)
+	if err != nil {
+		return manifest.Totals{}, err
+	}
+	defer done()
+	p, err := r.letGo(ctx, parting{
+		name: name, awaited: everyRule, parts: func() ([]catalog.Part, error) { return r.everything(name) },
+		remove: func(parts []catalog.Part, allowed func() error) (manifest.Totals, error) {
+			return r.transfer.Discard(name, parts, allowed)
+		},
+	})
+	switch {
+	case err != nil:
+		return p.left, err
+	case p.reason == nil:
+		return p.left, r.transfer.Abandon(name)
+	case errors.Is(p.reason, policy.ErrLastCopy) && len(r.rules.For(name)) == 0:
+		return p.left, r.order(ctx, name)
+	default:
+		return p.left, p.reason
+	}
+}
+
+// everything returns the files that the site has anywhere.
+func (r *retiree) everything(name catalog.Name) (parts []catalog.Part, _ error) {
+	for part, err := range r.catalog.Parts(name) {
+		held, heldErr := r.catalog.Held(name, part.Page)
+		if err = cmp.Or(err, heldErr); err != nil {
+			return nil, err
+		}
+		if part.Chunks = part.Chunks.Intersect(held.Union(r.archive.Taped(name, part.Page))); len(part.Chunks) > 0 {
+			parts = append(parts, part)
+		}
+	}
+	return parts, nil
+}
+
+// order has another site fetch a dataset that no rule looks after, and returns what that waits for.
+func (r *retiree) order(ctx context.Context, name catalog.Name) error {
+	if id, ordered := r.jobs[name]; ordered {
+		job, err := r.Job(ctx, id)
+		if err == nil && job.Ended.IsZero() && job.State != JobStuck {
+			return fmt.Errorf("job %s at %s is %s", id, job.Site, job.State)
+		} else if delete(r.jobs, name); err == nil && job.Ended.IsZero() {
+			_, _ = r.CancelJob(ctx, id) // another site may do better
+		}
+	}
+	anywhere := policy.Rule{Pattern: catalog.Pattern(name), Copies: 1, On: "*", Grace: defaultGrace.Milliseconds()}
+	a, err := last(unless(anywhere.Prepare(), r.custody.Assess(ctx, []policy.Rule{anywhere})))
+	if err != nil {
+		return err
+	} else if !a.Full() {
+		return errors.New("it has the last copy, and no other site has room for it or accepts it")
+	}
+	site := slices.Collect(maps.Keys(a.Shares))[0]
+	job, err := r.sendOrder(ctx, site, jobRequest{Action: submit, Job: newJobID(), Order: &ReplicateOptions{Dataset: name}, Handover: true})
+	if err != nil {
+		return err
+	}
+	r.jobs[name] = job.ID
+	return fmt.Errorf("job %s at %s is %s", job.ID, job.Site, job.State)
+}

@@ -1,0 +1,185 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/node/internal/hook"
+	"github.com/ferrymesh/ferry/policy"
+)
+
+// transferView is the [transfer.Site] of a node.
+type transferView struct{ n *Node }
+
+func (v transferView) MayRead(id peer.ID, name catalog.Name) error { return v.n.mayRead(id, name) }
+func (v transferView) Restricted(name catalog.Name) bool           { return !v.n.access(name).Open }
+func (v transferView) Used(name catalog.Name)                      { v.n.space.Used(name) }
+
+func (v transferView) Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (int64, func(), error) {
+	return v.n.space.Reserve(ctx, name, bytes, piecemeal)
+}
+
+func (v transferView) Coming(ctx context.Context, name catalog.Name, item manifest.Item) error {
+	return v.n.hooks.Gate(ctx, hook.Before, name, item)
+}
+
+func (v transferView) Arrived(ctx context.Context, name catalog.Name, items []manifest.Item) []error {
+	objections := v.n.hooks.GateAll(ctx, name, items)
+	var passed []manifest.Item
+	for i, item := range items {
+		if objections == nil || objections[i] == nil {
+			passed = append(passed, item)
+		}
+	}
+	if err := v.n.oweReceipts(name, passed); err != nil {
+		return slices.Repeat([]error{err}, len(items))
+	}
+	return objections
+}
+
+// tapeView is the [tape.Site] of a node.
+type tapeView struct{ n *Node }
+
+func (v tapeView) Pledged(name catalog.Name) (shards policy.Shards) {
+	for _, p := range v.n.custody.Pledges(name) {
+		if p.Tape {
+			shards = shards.Union(p.Shards)
+		}
+	}
+	return shards
+}
+
+func (v tapeView) Location(name catalog.Name, item manifest.Item) (string, bool) {
+	return v.n.transfer.Location(name, item)
+}
+
+func (v tapeView) Changed(name catalog.Name) {
+	n := v.n
+	n.space.Reconsider(name)
+	n.reconciler.notice(name)
+	n.reconciler.roomMayBeFree()
+	n.archive.Notice(name)
+	if _, trouble := n.archive.Trouble(name); trouble != nil {
+		n.custody.Review(name)
+	}
+}
+
+func (v tapeView) Recalled(name catalog.Name, pages ...chunk.Hash) {
+	v.n.transfer.Touch(name, pages...)
+}
+func (v tapeView) GiveBack(group string, bytes int64) { v.n.space.GiveBack(group, bytes) }
+
+func (v tapeView) Borrow(ctx context.Context, group string, bytes int64) (int64, error) {
+	return v.n.space.Borrow(ctx, group, bytes)
+}
+
+// custodyView is the [custody.Site] of a node.
+type custodyView struct{ n *Node }
+
+func (v custodyView) Dropping(name catalog.Name) bool              { return v.n.leases.Dropping(name) }
+func (v custodyView) Readers(name catalog.Name) func(peer.ID) bool { return v.n.readers(name) }
+
+func (v custodyView) Resolve(ctx context.Context, name catalog.Name) error {
+	return v.n.transfer.Resolve(ctx, name)
+}
+
+func (v custodyView) Offline() error {
+	if v.n.ledger.Self().Holds() && v.n.root.Online() != nil {
+		return errors.New("has its storage root offline")
+	}
+	return nil
+}
+
+func (v custodyView) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, error) {
+	stream, _, err := v.n.openTo(ctx, id, proto)
+	return stream, err
+}
+
+func (v custodyView) Pledged(name catalog.Name, lacking int64) {
+	n := v.n
+	n.space.Owe(name, lacking)
+	n.space.Reconsider(name)
+	n.reconciler.repledged(name)
+	n.archive.Notice(name)
+}
+
+func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
+	n := v.n
+	s.Archives, s.Refusal, s.Reluctant = n.archive.Exists(), n.space.Settings().Refusal(name.Scope()), n.isBuffer(name)
+	if rules := n.rules.For(name); len(rules) > 0 && !slices.ContainsFunc(rules, func(r policy.Rule) bool { return !n.denies(r.Author) }) {
+		s.Refusal = "denies " + n.ledger.Name(rules[0].Author)
+	}
+	wanted := int64(math.MaxInt64)
+	if n.catalog.Has(name) {
+		dataset, _ := n.catalog.Dataset(name) // one that cannot be read has no version, and so counts for nothing
+		s.Version = dataset.Version
+		v.holdings(name, &s)
+		wanted = dataset.Bytes - s.Bytes
+	}
+	room, err := n.space.Room(name, wanted)
+	if s.Capacity = s.Bytes + room; err != nil {
+		s.Refusal = "cannot tell how much room it has"
+	}
+	if len(s.Disk.Pledged)+len(s.Tape.Pledged) > 0 {
+		failing, trouble := n.archive.Trouble(name)
+		if trouble == nil {
+			failing, trouble = n.reconciler.trouble(name)
+		}
+		if trouble != nil {
+			s.Trouble, s.Failing = trouble.Error(), failing.Milliseconds()
+		}
+		if trouble != nil && !n.access(name).Open { // which may name a file
+			s.Trouble = "it is in trouble; `ferry why` there says more"
+		}
+	}
+	return s
+}
+
+// holdings fills in what the site has.
+func (v custodyView) holdings(name catalog.Name, s *policy.Stake) {
+	n := v.n
+	if !n.catalog.HasHeld(name) {
+		return
+	}
+	share, there, err := n.transfer.Share(name)
+	if s.Bytes = share.Bytes; !there && len(s.Disk.Pledged) > 0 {
+		n.reconciler.audit(name)
+	}
+	if err == nil && there {
+		s.Disk.Has = v.complete(name, s.Disk.Pledged, func(page chunk.Hash) ranges.Set { held, _ := n.catalog.Held(name, page); return held })
+	}
+	if n.archive.Has(name) {
+		s.Tape.Has = v.complete(name, s.Tape.Pledged, func(page chunk.Hash) ranges.Set { return n.archive.Taped(name, page) })
+	}
+}
+
+// complete returns all shards if no file is lacking, those that are pledged if none of theirs is, and else none.
+func (v custodyView) complete(name catalog.Name, pledged policy.Shards, has func(page chunk.Hash) ranges.Set) policy.Shards {
+	if !v.n.catalog.Resolved(name) {
+		return nil
+	}
+	complete := policy.Whole()
+	for part, err := range v.n.catalog.Parts(name) {
+		if part.Chunks = part.Chunks.Subtract(has(part.Page)); err != nil || len(part.Chunks) > 0 && len(pledged) == 0 {
+			return nil
+		}
+		for item, err := range v.n.catalog.Within(name, part) {
+			if complete = pledged; err != nil || pledged.Covers(policy.ShardOf(item.Path)) {
+				return nil
+			}
+		}
+	}
+	return complete
+}
+
+func (n *Node) denies(id peer.ID) bool { return id != n.host.ID() && n.links.Denies(id) }

@@ -1,0 +1,204 @@
+package node
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/dht"
+	"github.com/ferrymesh/ferry/gossip"
+	"github.com/ferrymesh/ferry/internal/account"
+	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/link"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/home"
+	"github.com/ferrymesh/ferry/node/internal/hook"
+	"github.com/ferrymesh/ferry/node/internal/lease"
+	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/node/internal/tape"
+	"github.com/ferrymesh/ferry/transfer"
+)
+
+// openState loads all that is on disk.
+func (n *Node) openState() (signer record.Signer, err error) {
+	h, err := home.Open(n.options.Machine.Disk, n.options.Home)
+	if err != nil {
+		return signer, err
+	}
+	n.closers = append(n.closers, h.Close)
+	config, err := h.Config()
+	if err != nil {
+		return signer, err
+	}
+	if config.Doubt != "" {
+		n.options.Logger.Warn("ferry.toml: " + config.Doubt + "; save it as UTF-8")
+	}
+	membership, err := h.Membership()
+	if err != nil {
+		return signer, err
+	}
+	if signer.Key, err = h.Key(); err != nil {
+		return signer, err
+	}
+	signer.Mesh, n.mesh = membership.Mesh, membership.Mesh
+	n.root = store.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String(), Perms: config.Perms}
+	if n.presence, err = newPresence(n.options, config); err != nil {
+		return signer, err
+	}
+	if n.db, err = h.Database(); err != nil {
+		return signer, err
+	}
+	n.closers = append(n.closers, n.db.Close)
+	n.catalog, n.leases = catalog.New(n.db), lease.New(n.db, n.options.Machine.Clock)
+	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Machine.Clock, n.options.Logger); err != nil {
+		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
+	}
+	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
+		return signer, err
+	}
+	if n.accounts, err = account.Open(n.db, account.MaxEntries, n.options.Logger); err != nil {
+		return signer, err
+	}
+	if n.reconciler, err = newReconciler(n); err != nil {
+		return signer, err
+	}
+	return signer, n.openPolicy(config)
+}
+
+// openPolicy sets up what decides which files the site keeps.
+func (n *Node) openPolicy(config home.Config) (err error) {
+	m, log, self := n.options.Machine, n.options.Logger, n.ledger.Self()
+	if n.rules, err = rulebook.Open(n.ledger.Log, m.Clock); err != nil {
+		return err
+	}
+	n.custody = custody.New(custody.Options{
+		Self: self.Subject, Site: custodyView{n}, DB: n.db, Catalog: n.catalog, Roster: n.ledger.Roster, Rules: n.rules, Clock: m.Clock, Log: log,
+	})
+	n.archive = tape.New(tape.Options{
+		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Root: n.root, Cargo: m.Cargo, Commands: m.Commands, Log: log,
+	})
+	n.hooks = hook.New(hook.Options{
+		Hooks: config.Hooks, Site: self.Name, DB: n.db, Catalog: n.catalog, Root: n.root, Commands: m.Commands, Log: log, Location: tapeView{n}.Location,
+		Published: func(ctx context.Context, name catalog.Name, id chunk.Hash) ([]catalog.Part, error) {
+			return n.transfer.Published(ctx, name, id)
+		},
+	})
+	n.retiree = &retiree{Node: n, bell: bell.New(), jobs: map[catalog.Name]JobID{}}
+	n.space, err = space.Open(space.Options{DB: n.db, Catalog: n.catalog, Root: n.root, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
+	return err
+}
+
+// openNetwork wires the parts together. Nobody can dial the node yet.
+func (n *Node) openNetwork(signer record.Signer) (err error) {
+	log, resident := n.options.Logger, !n.options.Transient
+	listener, err := n.presence.bind(resident)
+	if err != nil {
+		return err
+	}
+	if listener != nil {
+		n.closers = append(n.closers, func() error { _ = listener.Close(); return nil })
+	}
+	site := resident && n.ledger.Self().Holds()
+	n.host, err = p2p.New(p2p.Options{
+		Key: signer.Key, Members: n.ledger, Network: n.options.Machine.Network,
+		Addresses: n.presence.current, Directory: n.ledger.Addresses, Neighbourly: n.links.Neighbourly, Log: log,
+	})
+	if err != nil {
+		return err
+	}
+	n.closers = append(n.closers, n.host.Close)
+	n.dht, err = dht.New(dht.Options{Host: n.host, Mesh: n.mesh, Server: site && listener != nil, Store: n.db.Lend("dht"), Log: log})
+	if err != nil {
+		return err
+	}
+	n.closers = append(n.closers, func() error { n.dht.Close(); return nil })
+	n.gossip, err = gossip.New(gossip.Options{Host: n.host, Mesh: n.mesh, Records: n.ledger.Log, Ledger: n.ledger, Follow: site, Log: log})
+	if err != nil {
+		return err
+	}
+	n.atlas = atlas.New(atlas.Options{
+		Host: n.host, Links: n.links, Roster: n.ledger.Roster, Resident: resident,
+		Holds:   func(dataset string) bool { return n.transfer.Holds(catalog.Name(dataset)) },
+		Readers: func(dataset string) func(peer.ID) bool { return n.readers(catalog.Name(dataset)) },
+	})
+	n.transfer = transfer.New(transfer.Options{
+		Host: n.host, Mesh: meshView{n}, Site: transferView{n}, Archive: n.archive, Catalog: n.catalog, Root: n.root, Cargo: n.options.Machine.Cargo,
+		Links: n.links, Atlas: n.atlas, Accounts: n.accounts, Shares: site && listener != nil, Log: log,
+	})
+	n.closers = append(n.closers, func() error { n.transfer.Close(); n.gossip.Close(); return nil })
+
+	footholds, err := loadFootholds(n.db, n.host)
+	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, footholds, n.options)
+	n.neighbours.allowed = n.links.Neighbourly
+	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
+	n.ledger.Observer = ledger.Observer{Within: n.withinLogging, OnRecords: n.onRecords, OnVoided: n.onVoided}
+	n.host.HandleJoin(n.invites.redeem)
+	n.host.HandleIntroductions(n.leadToInviter)
+	n.host.HandleSealed(pingProtocol, p2p.Answer(answerPing))
+	n.host.HandleSealed(jobsProtocol, n.serveJobs)
+	n.host.HandleSealed(leaseProtocol, p2p.Answer(n.grantLease))
+	n.host.HandleSealed(receiptProtocol, p2p.Answer(n.takeReceipt))
+	if site { // one that runs for a command keeps nothing for any rule
+		n.host.HandleSealed(custody.Protocol, n.custody.Serve)
+	}
+	return err
+}
+
+// settleIn starts what a node that stays does by itself.
+func (n *Node) settleIn() error {
+	if err := n.refreshCard(); err != nil {
+		return err
+	}
+	n.host.OnConnect(func(id peer.ID, _ bool) {
+		n.reconciler.hurry()
+		n.custody.Heard(id)
+	})
+	if listener := n.presence.listener; listener != nil {
+		if err := n.host.Listen(listener); err != nil {
+			return err
+		}
+	}
+	n.work.Go(func() { n.neighbours.keep(n.life, n.refreshCard) })
+	n.work.Go(func() {
+		if err := n.takeStock(); err != nil && n.life.Err() == nil {
+			n.options.Logger.Error("cannot go through this site's datasets", "reason", err)
+		}
+	})
+	for _, loop := range []func(context.Context){n.hooks.Run, n.watchAlarms, n.execute} {
+		n.background(loop)
+	}
+	if n.ledger.Self().Holds() {
+		for _, loop := range []func(context.Context){n.custody.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
+			n.background(loop)
+		}
+		n.work.Go(n.scrub)
+		n.work.Go(func() {
+			if err := n.rebuild(n.life); err != nil && n.life.Err() == nil {
+				n.options.Logger.Warn("cannot look through the storage root", "reason", err)
+			}
+		})
+	}
+	return n.reconciler.resume()
+}
+
+// takeStock goes through all that the site holds or wants, which may be too much to keep it from starting.
+func (n *Node) takeStock() error {
+	for name, err := range n.catalog.HeldNames() {
+		if err = cmp.Or(err, n.life.Err()); err != nil {
+			return err
+		}
+		n.announce(name)
+		n.archive.Notice(name)
+	}
+	return n.reconciler.markAll(n.life, "", false)
+}

@@ -1,0 +1,108 @@
+package engine
+
+import (
+	"path"
+	"strconv"
+	"strings"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/scenario"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+// equip gives a site its tape library, if it has one.
+func (e *Engine) equip(s *site) error {
+	config := e.plan.Sites[s.index].Tape
+	if config == nil {
+		return nil
+	}
+	s.tape = s.AddTape(*config)
+	s.tape.Archived = e.books.archived
+	return s.Amend(config.TOML())
+}
+
+func (e *Engine) addRule(s *site, o node.RuleOptions) {
+	e.insist(s, func(n *node.Node) error { _, err := n.AddRule(e.ctx, o); return err })
+}
+
+// clean does what `ferry clean --every` would, for as long as the run lasts.
+func (e *Engine) clean(s *site, event scenario.Event) {
+	e.books.mayClean(s.index)
+	for bell.Sleep(e.ctx, event.For) {
+		if n := s.Node(); n != nil {
+			for range n.Clean(e.ctx, node.CleanOptions{Pattern: event.Pattern}) { //nolint:revive // the books have what it did
+			}
+		}
+	}
+}
+
+// rules returns how they stand, as some site that is up sees it.
+func (e *Engine) rules() (all []node.Rule) {
+	for _, s := range e.sites {
+		if n := s.Node(); n != nil && all == nil && e.ruled {
+			all, _ = n.Rules(e.ctx) // the next may do better
+		}
+	}
+	return all
+}
+
+func (b *books) mayClean(site int) { defer b.lock()(); b.sites[site].cleans = true }
+
+func (b *books) archived(name catalog.Name, file string) {
+	defer b.lock()()
+	d := b.datasets[b.replicas[world.Replica(name)]]
+	d.taped[d.index[file]], b.activity = true, b.now()
+}
+
+// buffered counts the bytes that a site's users have put on its disk to publish, or that it has cleaned away.
+func (b *books) buffered(site int, bytes int64) {
+	a := &b.sites[site]
+	if a.buffered += bytes; bytes > 0 && a.buffered > b.plan.Sites[site].Disk {
+		b.result.Overflows++
+	}
+	b.result.BufferPeak = max(b.result.BufferPeak, a.buffered)
+}
+
+// departed takes note of a file that a node has deleted from a replica or cleaned from a buffer, and reports
+// whether the event was that. It is called with the lock held.
+func (b *books) departed(site int, event simdisk.Event) bool {
+	index, file, inReplica, ok := b.identify(event.From)
+	if number, inBuffer := strings.CutPrefix(path.Dir(event.Path), sources+"/"); inBuffer && event.Op == "" && b.sites[site].cleans {
+		index, _ = strconv.Atoi(number)
+		file, ok = b.datasets[index].index[path.Base(event.Path)]
+	} else if !inReplica {
+		return false
+	}
+	if !ok {
+		return false
+	}
+	d := b.datasets[index]
+	if b.set(d, d.holding(site), file, absent); !d.survives(file) {
+		b.violated(noLostByte, "%s deleted the last copy of %s", b.plan.SiteName(site), b.plan.Datasets[index].Files[file].Path)
+	}
+	return true
+}
+
+func (d *dataset) survives(file int) bool {
+	for _, h := range d.holdings {
+		if h.files[file] != absent {
+			return true
+		}
+	}
+	return d.taped[file]
+}
+
+// lost counts the files that were published and are now nowhere. It is called with the lock held.
+func (b *books) lost() (files int) {
+	for _, d := range b.datasets {
+		for file, published := range d.published {
+			if published && !d.survives(file) {
+				files++
+			}
+		}
+	}
+	return files
+}

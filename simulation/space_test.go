@@ -1,0 +1,166 @@
+package simulation
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+func sized(seed byte, bytes int) files { return files{"f": check.Bytes(seed, bytes)} }
+
+func (s site) fetch(name catalog.Name, want node.JobState) node.Job {
+	s.t.Helper()
+	return s.await(s.submit(node.ReplicateOptions{Dataset: name}), want)
+}
+
+func (s site) replicas(names ...catalog.Name) (held string) {
+	for _, name := range names {
+		if len(having([]site{s}, name)) > 0 {
+			held += strings.TrimPrefix(string(name), "cms:")
+		}
+	}
+	return held
+}
+
+func TestUnneededCopiesMakeWayTheLeastRecentlyUsedFirst(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		cache, names := m.join(founder, node.RoleSite), []catalog.Name{"cms:a", "cms:b", "cms:c", "cms:d", "cms:e"}
+		cache.configure(node.Settings{Quota: new(int64(3500))})
+		for i, name := range names {
+			founder.publish(name, sized(byte(i), 1000))
+		}
+		for _, name := range names[:3] {
+			cache.fetch(name, node.JobDone)
+		}
+		time.Sleep(time.Second)
+		check.OK(t, cache.Node().Cat(t.Context(), io.Discard, node.CatOptions{Dataset: "cms:a", Path: "f"}))
+		cache.fetch("cms:d", node.JobDone)
+		check.Equal(t, cache.replicas(names...), "acd")
+
+		check.OK(t, cache.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "cms:c"}))
+		founder.Disk.Erase("/src/cms:a") // which leaves the last copy here
+		cache.fetch("cms:e", node.JobDone)
+		check.Equal(t, cache.replicas(names...), "ace")
+
+		founder.publish("cms:big", sized(9, 2600))
+		job := cache.fetch("cms:big", node.JobStuck)
+		check.That(t, strings.Contains(job.Waiting, "the site's quota of 3.50 kB"), "it says: %s", job.Waiting)
+		check.Equal(t, cache.replicas(append(names, "cms:big")...), "ace") // nothing went in vain
+		cache.configure(node.Settings{Quota: new(int64(5000))})
+		cache.await(job.ID, node.JobDone)
+		check.Equal(t, cache.Node().Status().Used, map[string]int64{"cms": 4600})
+
+		cache.configure(node.Settings{GroupQuotas: map[string]int64{"cms": 1}})
+		eventually(t, "it is trimmed", func() bool { return cache.replicas(append(names, "cms:big")...) == "ac" })
+		check.That(t, strings.Contains(cache.Node().Status().Warnings[0], "cms has more than its quota"), "there is no alarm")
+	})
+}
+
+func TestRoomIsReservedBeforeTransfersStart(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		s := m.join(founder, node.RoleSite)
+		s.configure(node.Settings{GroupQuotas: map[string]int64{"cms": 10 * mib}})
+		for i := range 4 {
+			founder.publish(catalog.Name(fmt.Sprint("cms:", i)), sized(byte(i), 4*mib))
+		}
+		founder.publish("atlas:free", sized(9, 4*mib))
+		check.OK(t, s.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "*"}))
+		time.Sleep(time.Hour)
+		check.Equal(t, founder.sent(), 12*mib)
+		check.Equal(t, s.Node().Status().Used, map[string]int64{"cms": 8 * mib, "atlas": 4 * mib})
+
+		s.plant("/new", sized(8, 4*mib))
+		_, err := s.Node().Publish(t.Context(), node.PublishOptions{Dataset: "cms:new", Paths: []node.Path{"/new"}, Copy: true})
+		check.Fails(t, err, "group cms's quota")
+	})
+}
+
+func TestASourceWhoseRuleHasExpiredKeepsItsCopyWhileTheDestinationFails(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		source, destination := m.joinWith(founder, "CH"), m.joinWith(founder, "DE")
+		founder.publish(dataset, three)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: source.Name, Lifetime: time.Hour}), policy.RuleOK)
+		destination.Disk.SetFault(failing(simdisk.OpWrite, world.Root))
+		id := founder.rule(node.RuleOptions{Copies: 1, On: destination.Name})
+		source.configure(node.Settings{Quota: new(int64(1))})
+		time.Sleep(3 * time.Hour)
+		founder.awaitRule(id, policy.RuleStuck)
+		check.That(t, len(check.Must(founder.Node().Rules(t.Context()))) == 1 && source.has(world.Replica(dataset), three), "the source has let go")
+
+		destination.Disk.SetFault(nil)
+		founder.awaitRule(id, policy.RuleOK)
+		time.Sleep(2 * time.Hour)
+		check.Equal(t, source.replicas(dataset), "")
+	})
+}
+
+func (s site) clean(o node.CleanOptions) (r node.CleanResult) {
+	o.Pattern = "cms:*"
+	for _, r = range check.All(s.t, s.Node().Clean(s.t.Context(), o)) { //nolint:revive // there is one at most
+	}
+	return r
+}
+
+func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		const buffer = "/src/" + string(dataset)
+		others := m.sitesIn(founder, "CH", "DE")
+		founder.publish(dataset, three)
+		others[0].replicate()
+		check.That(t, strings.Contains(founder.clean(node.CleanOptions{}).Reason, "no rule"), "it needs no rule")
+
+		id := founder.rule(node.RuleOptions{Copies: 2})
+		founder.awaitRule(id, policy.RuleOK) // with the buffer as one of the two
+		others[1].Stop()
+		time.Sleep(time.Hour)
+		check.That(t, founder.has(buffer, three) && strings.Contains(founder.clean(node.CleanOptions{}).Reason, "needs 2 copies"), "it did not wait for the rule")
+		check.OK(t, others[1].Start())
+		others[1].awaitReplica(dataset, three)
+
+		time.Sleep(time.Minute)
+		check.Equal(t, founder.clean(node.CleanOptions{DryRun: true}).Files, 3)
+		founder.plant(buffer, files{"c": []byte("C"), "unpublished": nil})
+		r := founder.clean(node.CleanOptions{})
+		check.Equal(t, []int64{r.Files, r.Left}, []int64{2, 1})
+		check.That(t, founder.has(buffer, files{"c": []byte("C"), "unpublished": nil}), "it has deleted what was not safe")
+		founder.awaitRule(id, policy.RuleOK)
+		check.Equal(t, founder.replicas(dataset), "")
+	})
+}
+
+func TestARetiringSiteMovesItsDataFirst(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		old := m.joinAs(founder, node.RoleSite)
+		founder.publishCopy(three)
+		old.subscribe().awaitReplica(dataset, three)
+		check.OK(t, founder.drop())
+		own := catalog.Name(old.Name + ":own")
+		old.publish(own, tiny)
+		id := founder.rule(node.RuleOptions{Pattern: catalog.Pattern(own), Copies: 1, On: "country"})
+		founder.configure(node.Settings{Accept: &[]string{"none"}})
+
+		check.Must(old.Node().Retire(t.Context(), true))
+		time.Sleep(10 * time.Minute)
+		r := old.Node().Retirement()
+		check.That(t, !r.Done && r.Datasets == 2 && strings.Contains(r.Waiting[dataset], "the last copy") && old.has(world.Replica(dataset), three), "%+v", r)
+		_, err := old.Node().Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset})
+		check.Fails(t, err, "is retiring")
+
+		heir := m.joinWith(founder, "DE")
+		old.Crash()
+		check.OK(t, old.Start())
+		eventually(t, "it has retired", func() bool { return old.Node().Retirement().Done })
+		check.That(t, heir.has(world.Replica(dataset), three) && heir.has(world.Replica(own), tiny) && old.replicas(dataset) == "", "the data has not moved")
+		old.Crash()
+		founder.awaitRule(id, policy.RuleOK)
+	})
+}

@@ -1,0 +1,155 @@
+package simulation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
+	"github.com/ferrymesh/ferry/simulation/internal/simtape"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+// withTape gives a site one drive, which takes a minute to mount a volume of 4 MiB.
+func withTape(s site) {
+	config := simtape.Config{Drives: 1, Mount: time.Minute, Seek: 5 * time.Second, Rate: mib, Volume: 4 * mib}
+	s.tape, s.toml = s.AddTape(config), s.toml+config.TOML()
+}
+
+// onTapeOnly leaves some files nowhere but on one site's tape.
+func onTapeOnly(t *testing.T, contents files, quota int64, test func(t *testing.T, m mesh, founder, s site, id policy.RuleID)) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		s := m.joinWith(founder, "CH", withTape)
+		s.configure(node.Settings{Quota: &quota})
+		founder.publish(dataset, contents)
+		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
+		founder.awaitRule(id, policy.RuleOK)
+		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 0)
+		check.OK(t, s.drop())
+		test(t, m, founder, s, id)
+	})
+}
+
+func dozen() files {
+	contents := files{"empty": nil}
+	for i := range 12 {
+		contents[fmt.Sprint(i)] = check.Bytes(byte(i), mib)
+	}
+	return contents
+}
+
+func TestAPullRecallsByVolumeAndSendsMeanwhile(t *testing.T) {
+	onTapeOnly(t, dozen(), 0, func(t *testing.T, m mesh, founder, s site, _ policy.RuleID) {
+		r := check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[0]
+		check.Equal(t, r, node.Replica{Site: s.Name, Files: 13, Bytes: 12 * mib, Complete: true, OnTape: 13})
+
+		mounts, puller := s.tape.Mounts(), m.join(founder, node.RoleSite)
+		id := puller.order()
+		puller.awaitWords(id, "recalling it from tape")
+		check.That(t, puller.why(id).Quotes[0].WaitSeconds >= 65, "the quote leaves out the wait: %+v", puller.why(id).Quotes)
+		eventually(t, "the first volume has come", func() bool { return puller.job(id).Finished > 1 })
+		check.That(t, s.tape.Mounts()-mounts < 3, "nothing was sent until all had been read")
+		puller.await(id, node.JobDone)
+		check.That(t, puller.has(world.Replica(dataset), dozen()) && s.tape.Mounts()-mounts <= 3, "there were %d mounts", s.tape.Mounts()-mounts)
+
+		// A disk is preferred, and what was recalled does not stay.
+		time.Sleep(time.Hour)
+		mounts = s.tape.Mounts()
+		m.join(founder, node.RoleGuest).mustGet(dozen())
+		check.Equal(t, []int{s.tape.Mounts(), len(s.Disk.Files(world.Root, false))}, []int{mounts, 1})
+
+		puller.Crash()
+		s.replicate() // from its own tape
+		check.That(t, s.has(world.Replica(dataset), dozen()), "it is not on disk again")
+	})
+}
+
+func TestFilesPassToAndFromTapeThroughASmallDisk(t *testing.T) {
+	onTapeOnly(t, dozen(), 3*mib, func(t *testing.T, m mesh, founder, s site, _ policy.RuleID) {
+		var watching sync.WaitGroup
+		var peak int64
+		ctx, stop := context.WithCancel(t.Context())
+		watching.Go(func() {
+			for bell.Sleep(ctx, 200*time.Millisecond) {
+				peak = max(peak, int64(len(s.Disk.Files(world.Root, false))-1)*mib)
+			}
+		})
+		m.join(founder, node.RoleGuest).mustGet(dozen())
+		stop()
+		watching.Wait()
+		check.Equal(t, peak, 3*mib)
+	})
+}
+
+func TestOnlyWhatTheArchiveConfirmsIsOnTape(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		var mode atomic.Value
+		mode.Store("pending")
+		s := m.joinWith(founder, "CH", withTape, func(s site) {
+			s.Commands[simtape.Command] = func(ctx context.Context, args []string, input []byte) ([]byte, error) {
+				output, err := s.tape.Run(ctx, args, input)
+				if mode.Load() == "broken" {
+					return nil, errors.New("the robot is jammed")
+				}
+				return []byte(strings.ReplaceAll(string(output), "archived", mode.Load().(string))), err
+			}
+		})
+		founder.publish(dataset, three)
+		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
+		time.Sleep(time.Hour)
+		founder.awaitRule(id, policy.RuleReplicating, "waits for its archive")
+		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 3)
+		check.Fails(t, s.drop(), "1 copy on tape")
+
+		mode.Store("broken")
+		founder.awaitRule(id, policy.RuleStuck, "the robot is jammed")
+		mode.Store("archived")
+		founder.awaitRule(id, policy.RuleOK)
+
+		// What it has lost since is found out before anything is deleted, and is archived again.
+		s.tape.Spoil(nil)
+		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 3)
+		founder.awaitRule(id, policy.RuleOK)
+		check.Equal(t, s.tape.Len(), 3)
+	})
+}
+
+func TestAFileThatComesBackWrongIsArchivedAgain(t *testing.T) {
+	onTapeOnly(t, sized(1, 1000), 0, func(t *testing.T, m mesh, founder, s site, id policy.RuleID) {
+		s.tape.Spoil(new(simdisk.Real(check.Bytes(2, 1000))))
+		guest := m.join(founder, node.RoleGuest)
+		check.That(t, strings.Contains(check.Must(guest.get(false)).Problems[0].Reason, "other bytes than were published"), "it does not say why")
+		founder.awaitRule(id, policy.RuleStuck)
+
+		founder.publish(dataset, sized(1, 1000))
+		founder.awaitRule(id, policy.RuleOK)
+		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 0)
+		check.OK(t, s.drop())
+		guest.mustGet(sized(1, 1000))
+	})
+}
+
+func TestALostDatabaseFindsWhatIsOnTape(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		s := m.joinWith(founder, "CH", withTape)
+		founder.publish(dataset, three)
+		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
+		founder.awaitRule(id, policy.RuleOK)
+		founder.clean(node.CleanOptions{})
+		check.OK(t, s.drop())
+		s.Crash()
+		s.Disk.Erase(world.Home + "/db")
+		check.OK(t, s.Start())
+		founder.awaitRule(id, policy.RuleOK)
+		founder.mustGet(three)
+	})
+}
