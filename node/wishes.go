@@ -17,7 +17,7 @@ import (
 func (r *reconciler) unwanted(name catalog.Name) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if matching := policy.Matching(r.subscriptions, name); len(matching) > 0 {
+	if matching := policy.Matching(r.subscriptions, name); len(matching) > 0 && r.mayFetch(name) {
 		return fmt.Errorf("this site subscribes to %s; first run `ferry unsubscribe`", matching[0].Pattern)
 	}
 	if jobs := r.jobs(name); len(jobs) > 0 {

@@ -68,7 +68,7 @@ func (e *ear) await(t *testing.T, want ...string) {
 }
 
 func TestAFailingHookKeepsItsFileOut(t *testing.T) {
-	for event, placed := range map[string]int{"before-transfer": 2, "after-transfer": 3} {
+	for event, placed := range map[string]int{"before-transfer": 0, "after-transfer": 1} {
 		inMesh(t, func(t *testing.T, m mesh, founder site) {
 			e := &ear{fault: "hang"}
 			s := m.joinWith(founder, "CH", e.on(event, `files = "b"`+"\n"+`timeout = "3s"`))
@@ -77,7 +77,7 @@ func TestAFailingHookKeepsItsFileOut(t *testing.T) {
 			check.That(t, strings.Contains(s.await(id, node.JobStuck).Waiting, "time limit of 3s"), "it says: %s", s.job(id).Waiting)
 			s.verify(node.VerifyOptions{})
 			check.Equal(t, check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[1].Files, 2)
-			check.Equal(t, len(s.Disk.Files(world.Replica(dataset), false)), placed)
+			check.Equal(t, len(s.Disk.Files(world.Replica(dataset)+"/d", false)), placed)
 
 			s.Crash()
 			e.fail("")

@@ -5,7 +5,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
+	"maps"
 	"path/filepath"
+	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -29,13 +32,15 @@ func (e *Engine) Clean(ctx context.Context, name catalog.Name, parts []catalog.P
 		if err := cmp.Or(ctx.Err(), allowed(), e.catalog.Hold(name, intact), e.catalog.Release(name, intact...), e.catalog.Sync()); err != nil {
 			return err
 		}
+		folders := map[string]bool{}
 		for i, held := range intact {
 			if err := removeOriginal(b.Disk, held); err != nil {
 				return errors.Join(fmt.Errorf("delete %s: %w", filepath.Join(held.Folder, held.Path), disk.Cause(err)), e.catalog.Hold(name, intact[i:]))
 			}
 			freed.Add(held.Totals())
+			folders[filepath.Dir(filepath.Join(held.Folder, held.Path))] = true
 		}
-		return nil
+		return syncFolders(b.Disk, slices.Collect(maps.Keys(folders))...)
 	})
 	return freed, err
 }
@@ -69,4 +74,17 @@ func removeOriginal(d disk.Disk, held catalog.Copy) error {
 		return cmp.Or(err, store.ErrChanged)
 	}
 	return dir.Remove(held.Path)
+}
+
+func syncFolders(d disk.Disk, folders ...string) error {
+	for _, folder := range folders {
+		dir, err := d.Open(folder)
+		if err == nil {
+			err = errors.Join(dir.Sync("."), dir.Close())
+		}
+		if err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }

@@ -140,5 +140,8 @@ func (e *Engine) erase(name catalog.Name, going []catalog.Copy, freed *manifest.
 		freed.Add(held.Totals())
 		gone = append(gone, catalog.Aside{Dataset: name, Hash: held.Hash})
 	}
+	if err := syncFolders(e.shelf.root.Disk, e.shelf.root.Aside(string(name))); err != nil {
+		return err
+	}
 	return e.catalog.Forget(gone)
 }

@@ -42,7 +42,7 @@ func (p *pull) recallRest(now time.Time) {
 	})
 	claimed := map[chunk.Hash]ranges.Set{}
 	for _, s := range taped {
-		wanted, grown := p.plan.Dormant(s.route), false
+		wanted, grown := p.plan.Dormant(s.route, s.recall.asked), false
 		for page, chunks := range wanted {
 			if wanted[page] = chunks.Subtract(claimed[page]); len(wanted[page]) == 0 {
 				delete(wanted, page)

@@ -31,6 +31,7 @@ type inquiry struct {
 	// unasked are the sites that some rule covers, in the dataset's order. Those that are likely go first.
 	unasked    []trust.Member
 	likely     map[peer.ID]bool
+	heard      map[peer.ID]hearsay
 	known      map[peer.ID]policy.Candidate
 	placements []policy.Placement
 }
@@ -42,7 +43,7 @@ func (c *Custodian) members() []trust.Member {
 
 func (c *Custodian) newInquiry(ctx context.Context, dataset catalog.Dataset, rules []policy.Rule, members []trust.Member) *inquiry {
 	name := dataset.Name
-	q := &inquiry{dataset: dataset, rules: rules, memory: c.recall(name), likely: map[peer.ID]bool{c.Self: true}, known: map[peer.ID]policy.Candidate{}}
+	q := &inquiry{dataset: dataset, rules: rules, memory: c.recall(name), likely: map[peer.ID]bool{c.Self: true}, heard: map[peer.ID]hearsay{}, known: map[peer.ID]policy.Candidate{}}
 	q.weigh = c.scales(ctx, dataset)
 	for _, id := range slices.AppendSeq(c.Catalog.Authors(name), maps.Keys(q.memory.Keepers)) {
 		q.likely[id] = true
@@ -103,10 +104,7 @@ func (c *Custodian) inquire(ctx context.Context, open []*inquiry, since time.Tim
 			}
 		})
 		open = slices.DeleteFunc(slices.Clone(open), func(q *inquiry) bool {
-			q.placements = q.placements[:0]
-			for _, rule := range q.rules {
-				q.placements = append(q.placements, policy.Place(rule, q.dataset.Name, q.weigh, slices.Collect(maps.Values(q.known))))
-			}
+			q.place()
 			return len(q.unasked) == 0 || enough(q)
 		})
 	}
@@ -121,15 +119,32 @@ func namesOf(all []*inquiry) (names []catalog.Name) {
 
 func (q *inquiry) hear(m trust.Member, a answer, i int, absence string, away time.Duration) {
 	if i >= len(a.stakes) {
-		last := q.memory.Keepers[m.Subject]
-		q.known[m.Subject] = policy.Candidate{
-			Member: m, Stake: policy.Stake{Disk: last.Disk, Tape: last.Tape, Archives: true}, Absence: cmp.Or(absence, "did not answer"), Away: away.Milliseconds(),
-		}
+		q.known[m.Subject] = policy.Candidate{Member: m, Absence: cmp.Or(absence, "did not answer"), Away: away.Milliseconds()}
 		return
 	}
 	q.known[m.Subject] = policy.Candidate{Member: m, Stake: a.stakes[i].Stake}
-	for _, id := range a.stakes[i].Keepers {
-		q.likely[id] = true
+	for id, k := range a.stakes[i].Keepers {
+		if old, heard := q.heard[id]; !heard || k.Away > old.Away {
+			q.likely[id], q.heard[id] = true, k
+		}
+	}
+}
+
+// place shares the rules out. For a site that is away, it goes by whoever has missed it longest.
+func (q *inquiry) place() {
+	for id, site := range q.known {
+		if site.Absence != "" {
+			last, remembered := q.memory.Keepers[id]
+			if !remembered {
+				last = q.heard[id].keeper
+			}
+			site.Stake, site.Away = policy.Stake{Disk: last.Disk, Tape: last.Tape, Archives: true}, max(site.Away, q.heard[id].Away.Milliseconds())
+			q.known[id] = site
+		}
+	}
+	q.placements = q.placements[:0]
+	for _, rule := range q.rules {
+		q.placements = append(q.placements, policy.Place(rule, q.dataset.Name, q.weigh, slices.Collect(maps.Values(q.known))))
 	}
 }
 

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -47,8 +46,22 @@ type greeting struct {
 
 type stake struct {
 	Stake policy.Stake `cbor:"1,keyasint"`
-	// Keepers are worth asking next.
-	Keepers []peer.ID `cbor:"2,keyasint,omitempty"`
+	// Keepers are worth asking next. If one cannot be asked, this is what is known of it.
+	Keepers map[peer.ID]hearsay `cbor:"2,keyasint,omitempty"`
+}
+
+type hearsay struct {
+	keeper
+	Away time.Duration `cbor:"3,keyasint,omitempty"`
+}
+
+func (s stake) valid() bool {
+	for _, k := range s.Keepers {
+		if !(policy.Stake{Disk: k.Disk, Tape: k.Tape}).Valid() {
+			return false
+		}
+	}
+	return s.Stake.Valid() && len(s.Keepers) <= maxHints
 }
 
 type answer struct {
@@ -136,8 +149,13 @@ func (c *Custodian) stake(name catalog.Name) stake {
 	for _, p := range c.Pledges(name) {
 		s.On(p.Rule).Pledged = s.On(p.Rule).Pledged.Union(p.Shards)
 	}
-	keepers := slices.Collect(maps.Keys(c.recall(name).Keepers))
-	return stake{c.Site.Stake(name, s), keepers[:min(len(keepers), maxHints)]}
+	keepers := map[peer.ID]hearsay{}
+	for id, k := range c.recall(name).Keepers {
+		if _, away := c.vigil.absence(id); len(keepers) < maxHints {
+			keepers[id] = hearsay{k, away}
+		}
+	}
+	return stake{c.Site.Stake(name, s), keepers}
 }
 
 // call asks a site, which may be this one, and tells the vigil how that went.
@@ -174,7 +192,7 @@ func (c *Custodian) dial(ctx context.Context, id peer.ID, q question) (a answer,
 	a.Offline = clip(a.Offline)
 	for len(a.stakes) < len(q.Datasets) && a.Offline == "" && err == nil {
 		var s stake
-		if s, err = wire.Receive[stake](stream); !s.Stake.Valid() || len(s.Keepers) > maxHints {
+		if s, err = wire.Receive[stake](stream); !s.valid() {
 			err = cmp.Or(err, errors.New("its stake is malformed"))
 		}
 		s.Stake.Refusal, s.Stake.Trouble = clip(s.Stake.Refusal), clip(s.Stake.Trouble)

@@ -81,7 +81,7 @@ func (c *Custodian) act(q *inquiry, e errand) (astray []peer.ID) {
 		if len(p.Lacking()) > 0 {
 			_, stuck[p.Rule.ID] = p.Judge(q.dataset.Version)
 		}
-		if astray, often = append(astray, others...), min(often, lookEvery(p.Rule)); unsettled || own.Failing > 0 {
+		if astray, often = append(astray, others...), min(often, lookEvery(p.Rule)); unsettled || own.Failing > 0 || own.Reluctant && !p.Rule.Tape && len(share) > 0 {
 			again = min(again, bell.Backoff(e.tries+1, lookEvery(p.Rule)))
 		}
 		again = min(again, graceLeft(p))

@@ -43,6 +43,8 @@ type want struct {
 	failure      error
 }
 
+var errWrong = errors.New("it came back with other bytes than were published")
+
 type stage int
 
 const (
@@ -146,7 +148,9 @@ func (r *recalls) ask(name catalog.Name, item manifest.Item) error {
 	w := r.wants[key(name, item.Hash)]
 	switch {
 	case w != nil:
-	case err != nil || !found || f.Bad || !r.archive.Exists():
+	case f.Bad:
+		err = errWrong
+	case err != nil || !found || !r.archive.Exists():
 		err = cmp.Or(err, errors.New("it is not there"))
 	case len(r.wants) >= maxRecalls:
 		err = fmt.Errorf("the site is at the limit of %d recalls", maxRecalls)
@@ -339,7 +343,7 @@ func (r *recalls) check(ctx context.Context, w *want, runErr error) error {
 	bad.Bad = true
 	err = cmp.Or(files.Save(a.DB, key(w.dataset, w.Entry.Hash), bad), a.uncount(w.dataset, []chunk.Hash{w.Entry.Hash}))
 	a.Site.Changed(w.dataset)
-	return cmp.Or(err, errors.New("it came back with other bytes than were published"))
+	return cmp.Or(err, errWrong)
 }
 
 func (r *recalls) settle(w *want, err error) {
@@ -350,6 +354,8 @@ func (r *recalls) settle(w *want, err error) {
 	r.lock.Lock()
 	if w.stage, w.failure, w.asked = failed, err, time.Now(); err == nil {
 		w.stage, touched = ready, r.offer(w, ranges.Set.Union)
+	} else if errors.Is(err, errWrong) { // the database says so, until it is archived again
+		delete(r.wants, key(w.dataset, w.Entry.Hash))
 	}
 	r.lock.Unlock()
 	r.archive.Site.Recalled(w.dataset, touched...)

@@ -68,11 +68,12 @@ func (p *Plan) Offers(r *Route) bool {
 	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.Undone.Intersect(r.offers[s.Page.ID].Have)) > 0 })
 }
 
-// Dormant returns, by page, the chunks yet to arrive that a route has on tape, and no other sound one on disk.
-func (p *Plan) Dormant(r *Route) map[chunk.Hash]ranges.Set {
+// Dormant returns, by page, the chunks yet to arrive that a route has on tape or has been asked for from there, and
+// that no other sound one has on disk.
+func (p *Plan) Dormant(r *Route, asked map[chunk.Hash]ranges.Set) map[chunk.Hash]ranges.Set {
 	dormant := map[chunk.Hash]ranges.Set{}
 	for _, s := range p.sections {
-		chunks := s.Undone.Intersect(r.offers[s.Page.ID].Taped)
+		chunks := s.Undone.Intersect(r.offers[s.Page.ID].Taped.Union(asked[s.Page.ID])).Subtract(r.refused[s.Page.ID])
 		for _, other := range p.routes {
 			if offer := other.offers[s.Page.ID]; other != r && other.Standing != Suspect {
 				chunks = chunks.Subtract(offer.Have)
