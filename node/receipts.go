@@ -130,7 +130,7 @@ func (n *Node) sendReceipt(ctx context.Context, owed []owedReceipt) error {
 
 func (n *Node) takeReceipt(from peer.ID, r receipt) (struct{}, error) {
 	site, _ := n.ledger.Member(from)
-	if !site.Holds() || n.mayRead(from, r.Dataset) != nil {
+	if !site.Holds() || n.denies(from) || !n.readers(r.Dataset)(from) || !n.catalog.Has(r.Dataset) {
 		return struct{}{}, nil // it is not worth sending again
 	} else if len(r.Parts) > partsAsked || len(r.Version) > 1024 {
 		return struct{}{}, wire.ErrMalformed

@@ -82,12 +82,7 @@ func dropAtOnce(t *testing.T, rounds int, rule *node.RuleOptions, enough func(co
 			// The copies are counted at each deletion, since a rule would soon cover up one too many.
 			var countries []string
 			count := func() {
-				countries = countries[:0]
-				for _, s := range all {
-					if len(s.Disk.Files(world.Replica(dataset)+"/a", false)) > 0 {
-						countries = append(countries, s.country)
-					}
-				}
+				countries = countriesOf(all)
 				check.That(t, enough(countries), "round %d left copies in %v", round, countries)
 			}
 			over, fault := make(chan struct{}), time.After(time.Duration(random.IntN(1500))*time.Millisecond)
@@ -99,11 +94,12 @@ func dropAtOnce(t *testing.T, rounds int, rule *node.RuleOptions, enough func(co
 				case <-over:
 					busy = false
 				case <-fault:
-					if round%3 == 1 {
+					switch round % 3 {
+					case 1:
 						victim.Crash()
 						check.OK(t, victim.Start())
 						_ = victim.drop()
-					} else if round%3 == 2 {
+					case 2:
 						heal = m.Net.Isolate(victim.Host)
 					}
 				}
@@ -115,6 +111,15 @@ func dropAtOnce(t *testing.T, rounds int, rule *node.RuleOptions, enough func(co
 		}
 		check.That(t, dropped > rounds/4, "only %d drops went through", dropped)
 	})
+}
+
+func countriesOf(sites []site) (countries []string) {
+	for _, s := range sites {
+		if len(s.Disk.Files(world.Replica(dataset)+"/a", false)) > 0 {
+			countries = append(countries, s.country)
+		}
+	}
+	return countries
 }
 
 var dropRounds = flag.Int("drops", 60, "how often all holders drop at once, with a rule and without")

@@ -36,6 +36,9 @@ func TestTheExamplesConverge(t *testing.T) {
 	paths := check.Must(filepath.Glob("../examples/*.toml"))
 	check.That(t, len(paths) >= 8, "examples: %v", paths)
 	for _, path := range paths {
+		if filepath.Base(path) == "tier0-week.toml" { // which has a test of its own
+			continue
+		}
 		t.Run(filepath.Base(path), func(t *testing.T) {
 			if t.Parallel(); testing.Short() && filepath.Base(path) != "outages.toml" {
 				t.Skip("one is enough for the race detector")

@@ -103,11 +103,9 @@ func TestASourceWhoseRuleHasExpiredKeepsItsCopyWhileTheDestinationFails(t *testi
 	})
 }
 
-func (s site) clean(o node.CleanOptions) (r node.CleanResult) {
+func (s site) clean(o node.CleanOptions) node.CleanResult {
 	o.Pattern = "cms:*"
-	for _, r = range check.All(s.t, s.Node().Clean(s.t.Context(), o)) { //nolint:revive // there is one at most
-	}
-	return r
+	return check.All(s.t, s.Node().Clean(s.t.Context(), o))[0]
 }
 
 func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {

@@ -72,8 +72,8 @@ func (r Root) Partial(dataset string) (bytes int64) {
 		return 0
 	}
 	defer stage.Close()
-	for entry := range stage.List() {
-		if info, err := stage.Lstat(entry.Name); err == nil {
+	for entry, listErr := range stage.List() {
+		if info, err := stage.Lstat(entry.Name); listErr == nil && err == nil {
 			bytes += info.Size
 		}
 	}

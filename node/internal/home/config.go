@@ -25,16 +25,15 @@ const configVersion = 1
 
 // Config is ferry.toml: the settings that a site's admin may edit, which take effect at start.
 type Config struct {
-	Version  int               `toml:"version" comment:"The format of this file."`
-	Root     string            `toml:"root" comment:"Where replicas are kept. A relative path starts from this folder."`
-	Listen   string            `toml:"listen" comment:"The one TCP port, as HOST:PORT. If empty, the node only dials out."`
-	Announce []string          `toml:"announce" comment:"Where others should dial, if that differs: a DNS name, or a forwarded port."`
-	Tags     map[string]string `toml:"tags" comment:"What the site says about itself, such as country = 'CH'."`
-	// These are for an admin to add.
-	FileMode  string        `toml:"file_mode,omitempty"`
-	FileGroup string        `toml:"file_group,omitempty"`
-	Archive   *tape.Config  `toml:"archive,omitempty"`
-	Hooks     []hook.Config `toml:"hook,omitempty"`
+	Version   int               `toml:"version" comment:"The format of this file."`
+	Root      string            `toml:"root" comment:"Where replicas are kept. A relative path starts from this folder."`
+	Listen    string            `toml:"listen" comment:"The one TCP port, as HOST:PORT. If empty, the node only dials out."`
+	Announce  []string          `toml:"announce" comment:"Where others should dial, if that differs: a DNS name, or a forwarded port."`
+	Tags      map[string]string `toml:"tags" comment:"What the site says about itself, such as country = 'CH'."`
+	FileMode  string            `toml:"file_mode" comment:"Of new files in replicas, such as '0640'. If empty, the umask decides."`
+	FileGroup string            `toml:"file_group" comment:"Their group, by name or number."`
+	Archive   *tape.Config      `toml:"archive,omitempty"`
+	Hooks     []hook.Config     `toml:"hook,omitempty"`
 
 	// Perms are FileMode and FileGroup, as the system knows them.
 	Perms store.Perms `toml:"-"`
@@ -58,6 +57,11 @@ func (c Config) Check() error {
 	if c.Listen != "" && c.Listen != "none" {
 		if _, err := p2p.ParseAddress(c.Listen); err != nil {
 			return fmt.Errorf("listen: %w", err)
+		}
+	}
+	for _, key := range []string{"file_mode", "file_group"} {
+		if _, strayed := c.Tags[key]; strayed {
+			return fmt.Errorf("%s is below [tags], where it would be a tag; move it above", key)
 		}
 	}
 	if c.Archive != nil {

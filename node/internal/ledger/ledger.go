@@ -20,7 +20,7 @@ import (
 	"github.com/ferrymesh/ferry/policy"
 )
 
-// An Observer's functions must be set before others can reach the ledger. Any may be nil.
+// An Observer must be set before others can reach the ledger. Any of its functions may be nil.
 type Observer struct {
 	// Within is told of new records in the transaction that logs them, and OnRecords afterwards.
 	Within    func(*kv.Tx, []record.Record)

@@ -201,8 +201,10 @@ func (r *recalls) Read(ctx context.Context) {
 func (r *recalls) empty() {
 	if dir, err := r.archive.Root.Disk.Open(r.path); err == nil {
 		defer dir.Close()
-		for entry := range dir.List() {
-			_ = dir.Remove(entry.Name) // or else the next start tries
+		for entry, err := range dir.List() {
+			if err == nil {
+				_ = dir.Remove(entry.Name) // or else the next start tries
+			}
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
@@ -33,8 +34,7 @@ func (e *Engine) clean(s *site, event scenario.Event) {
 	e.books.mayClean(s.index)
 	for bell.Sleep(e.ctx, event.For) {
 		if n := s.Node(); n != nil {
-			for range n.Clean(e.ctx, node.CleanOptions{Pattern: event.Pattern}) { //nolint:revive // the books have what it did
-			}
+			_, _ = kv.Collect(n.Clean(e.ctx, node.CleanOptions{Pattern: event.Pattern})) // the books have what it did
 		}
 	}
 }

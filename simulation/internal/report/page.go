@@ -106,7 +106,7 @@ func (r Run) page() page {
 	if len(s.Settings) > 0 {
 		p.Lead += " With " + describeSettings(s.Settings) + "."
 	}
-	if rules := len(r.Result.Rules); rules > 0 {
+	if rules := len(r.Rules); rules > 0 {
 		p.Tiles = append(p.Tiles, tile{fmt.Sprintf("%d of %d", s.Rules["ok"], rules), "rules hold at the end"}, tile{strconv.Itoa(s.LostFiles), "files were lost"})
 	}
 	if slices.ContainsFunc(r.Events, func(e scenario.Event) bool { return e.Kind == scenario.Clean }) {

@@ -125,7 +125,7 @@ func (r Run) Summary() Summary {
 		IdleBytesPerSecond: r.IdleRate, Connections: r.Connections, WallSeconds: rounded(r.Wall), PeakMemoryBytes: r.PeakMemory,
 	}
 	s.Rules, s.LostFiles, s.TapeMounts, s.BufferPeakBytes, s.BufferOverflows = map[string]int{}, r.Lost, r.Mounts, r.BufferPeak, r.Overflows
-	for _, rule := range r.Result.Rules {
+	for _, rule := range r.Rules {
 		if s.Rules[string(rule.State)]++; rule.Reason != "" {
 			s.Notes = append(s.Notes, fmt.Sprintf("A rule for %s is %s: %s", rule.Pattern, rule.State, rule.Reason))
 		}
