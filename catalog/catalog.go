@@ -78,8 +78,18 @@ func (c *Catalog) Dataset(name Name) (Dataset, error) {
 
 // Names yields those of the datasets that match a pattern and pass a filter, in order.
 func (c *Catalog) Names(pattern Pattern, where query.Filter) iter.Seq2[Name, error] {
+	return c.NamesAfter("", pattern, where)
+}
+
+// NamesAfter is Names from after one. It reads only those that start as the pattern does.
+func (c *Catalog) NamesAfter(after Name, pattern Pattern, where query.Filter) iter.Seq2[Name, error] {
+	prefix, _, _ := strings.Cut(string(pattern), "*")
 	return func(yield func(Name, error) bool) {
-		for g, err := range glances.Values(c.db, "") {
+		for row, err := range glances.From(c.db, "", max(prefix, string(after)+"\x01")) {
+			g := row.Value
+			if err == nil && !strings.HasPrefix(string(g.Name), prefix) {
+				return
+			}
 			subject := query.Subject{
 				Path: string(g.Name), Size: g.Shown.Bytes, Date: g.Time * int64(time.Millisecond), Attrs: g.Attrs, Dataset: true, Files: g.Shown.Files,
 			}

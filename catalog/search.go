@@ -91,23 +91,33 @@ func (c *Catalog) Search(name Name, selections query.Selections) (items []manife
 	return items, true, nil
 }
 
-// Select yields the entries that a selection passes, by path.
-func (c *Catalog) Select(name Name, selection query.Selection) iter.Seq2[manifest.Item, error] {
+// Select yields the entries after a path that a selection passes, by path.
+func (c *Catalog) Select(name Name, selection query.Selection, after string) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
-		attrs, entries := c.Attrs(name), c.Entries(name, "")
+		attrs, entries := c.Attrs(name), c.entriesAfter(name, after)
 		if listed := selection.Globs.Only; len(listed) > 0 {
 			entries = c.lookUpAll(name, listed)
 		} else if items, found, err := c.Search(name, query.Selections{selection}); err != nil {
 			yield(manifest.Item{}, err)
 			return
 		} else if found {
-			for i := 0; i < len(items) && yield(items[i], nil); {
+			for i := 0; i < len(items) && (items[i].Path <= after || yield(items[i], nil)); {
 				i++
 			}
 			return
 		}
 		for item, err := range entries {
-			if (err != nil || selection.Passes(item.Entry, attrs)) && !yield(item, err) {
+			if (err != nil || item.Path > after && selection.Passes(item.Entry, attrs)) && !yield(item, err) {
+				return
+			}
+		}
+	}
+}
+
+func (c *Catalog) entriesAfter(name Name, after string) iter.Seq2[manifest.Item, error] {
+	return func(yield func(manifest.Item, error) bool) {
+		for row, err := range winners.From(c.db, name.key(), after) {
+			if (err != nil || row.Value.live()) && !yield(row.Value.item(), err) {
 				return
 			}
 		}

@@ -2,13 +2,14 @@ package node
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http/httptest"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -99,6 +100,7 @@ func (v *vault) knocks() map[protocol.ID]knock {
 		receiptProtocol:      {request: probe{1: name, 2: parts, 3: ""}},
 		custody.Protocol:     {request: probe{1: []string{name}}},
 		"/ferry/advert/1":    {request: probe{1: name}},
+		dialBackProtocol:     {request: probe{}},
 		pingProtocol:         {request: probe{}},
 		// These only carry the others, which are tried through them too.
 		"/ferry/hop/1": {}, "/ferry/tunnel/1": {}, "/ferry/lane/1": {}, "/ferry/callback/1": {}, stayProtocol: {},
@@ -197,7 +199,7 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 		access
 		body string
 	}{
-		"GET /v1/files": {readers, ""}, "GET /v1/content": {readers, ""}, "GET /v1/replicas": {readers, ""}, "GET /v1/diff": {readers, ""}, "GET /v1/conflicts": {readers, ""},
+		"GET /v1/files": {readers, ""}, "GET /v1/content": {readers, ""}, "GET /v1/replicas": {readers, ""}, "GET /v1/diff": {readers, ""}, "GET /v1/entry": {readers, ""}, "GET /v1/folder": {readers, ""}, "GET /v1/conflicts": {readers, ""},
 		"POST /v1/locate": {readers, body + "}"}, "POST /v1/get": {readers, body + `,"dest":"` + dir + `/copy"}`}, "POST /v1/adopt": {readers, body + `,"folder":"` + dir + `"}`},
 		"POST /v1/verify": {readers, `{"pattern":"cms:data","site":"a"}`}, "POST /v1/jobs": {readers, body + `,"to":"a"}`}, "DELETE /v1/replicas": {readers, ""},
 		"POST /v1/publish": {readers, paths}, "POST /v1/watch": {readers, paths}, "POST /v1/registers": {readers, paths}, "POST /v1/release": {readers, body + "}"},
@@ -210,7 +212,9 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 		"GET /v1/jobs/{job}": {admins, ""}, "GET /v1/jobs/{job}/files": {admins, ""}, "POST /v1/jobs/{job}/wait": {admins, ""}, "POST /v1/jobs/{job}/suspend": {admins, ""},
 		"POST /v1/jobs/{job}/resume": {admins, ""}, "POST /v1/jobs/{job}/cancel": {admins, ""}, "POST /v1/jobs/{job}/retry": {admins, ""},
 
-		"/": {}, "GET /v1/status": {}, "GET /v1/sites": {}, "POST /v1/sites/{site}/ping": {}, "GET /v1/links": {}, "POST /v1/links": {local, `{"site":"*"}`}, "GET /v1/settings": {},
+		"GET /v1/openapi.json": {}, "GET /v1/map": {}, "POST /v1/census": {local, `{"datasets":["cms:data"]}`}, "GET /v1/scopes": {}, "GET /v1/doctor": {}, "GET /v1/events": {},
+		"POST /v1/tokens": {local, "{}"}, "POST /v1/reload": {}, "POST /v1/root": {}, "GET /v1/backup": {},
+		"GET /v1/status": {}, "GET /v1/sites": {}, "POST /v1/sites/{site}/ping": {}, "GET /v1/links": {}, "POST /v1/links": {local, `{"site":"*"}`}, "GET /v1/settings": {},
 		"POST /v1/settings": {local, "{}"}, "GET /v1/datasets": {}, "GET /v1/log": {}, "GET /v1/readers": {}, "GET /v1/why": {}, "GET /v1/jobs": {}, "GET /v1/transfers": {},
 		"GET /v1/registers": {}, "GET /v1/registers/files": {}, "DELETE /v1/registers": {}, "GET /v1/aside": {}, "POST /v1/aside/purge": {local, `{"pattern":"*"}`},
 		"GET /v1/rules": {}, "GET /v1/rules/{rule}/placements": {}, "POST /v1/clean": {local, `{"pattern":"*"}`},
@@ -219,7 +223,8 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 	}
 	var tries sync.WaitGroup
 	defer tries.Wait()
-	for route := range n.routes() {
+	for _, r := range slices.Concat(slices.Collect(maps.Values(n.routes()))...) {
+		route := r.Pattern
 		call, listed := calls[route]
 		if !listed {
 			t.Errorf("%s is not in the table", route)
@@ -229,10 +234,10 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 			w := httptest.NewRecorder()
 			ctx, cancel := context.WithCancel(t.Context())
 			defer cancel()
-			if foreign && path == "/v1/watch" {
+			if foreign && path == "/v1/watch" || path == "/v1/events" {
 				cancel()
 			}
-			n.Handler().ServeHTTP(w, httptest.NewRequestWithContext(ctx, strings.Trim(method, "/"), cmp.Or(path, "/")+about, strings.NewReader(call.body)))
+			n.Handler().ServeHTTP(w, httptest.NewRequestWithContext(ctx, method, path+about, strings.NewReader(call.body)))
 			if answer := w.Body.String(); call.access != local && !foreign && !strings.Contains(answer, `"error"`) || strings.Contains(answer, secret) {
 				t.Errorf("%s gave %d %s", route, w.Code, answer)
 			}

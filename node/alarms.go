@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -20,38 +19,54 @@ const alarmEvery = 2 * time.Second
 // raisedAlarms are those that hooks have been told of, by kind and subject, until they end.
 var raisedAlarms = kv.Table[bool]("alarm")
 
+// An AlarmKind says what an alarm is about.
+type AlarmKind string
+
+// The kinds. More may be added.
+const (
+	AlarmLink       AlarmKind = "link"
+	AlarmMembership AlarmKind = "membership"
+	AlarmStorage    AlarmKind = "storage"
+	AlarmQuota      AlarmKind = "quota"
+	AlarmDamage     AlarmKind = "damage"
+	AlarmArchive    AlarmKind = "archive"
+	AlarmRule       AlarmKind = "rule"
+	AlarmHook       AlarmKind = "hook"
+)
+
+var alarmKinds = []AlarmKind{AlarmLink, AlarmMembership, AlarmStorage, AlarmQuota, AlarmDamage, AlarmArchive, AlarmRule, AlarmHook}
+
 // An Alarm is something amiss at a site that its admin should know of.
 type Alarm struct {
-	// Kind is link, membership, storage, quota, damage, archive, rule or hook.
-	Kind    string `json:"kind"`
-	Message string `json:"message"`
+	Kind    AlarmKind `json:"kind"`
+	Message string    `json:"message"`
 	subject string
 }
 
-func (a Alarm) key() string { return a.Kind + "/" + chunk.Sum([]byte(a.subject)).String() }
+func (a Alarm) key() string { return string(a.Kind) + "/" + chunk.Sum([]byte(a.subject)).String() }
 
 // alarms returns those that stand.
 func (n *Node) alarms() (all []Alarm) {
-	add := func(kind, subject string, trouble error) {
+	add := func(kind AlarmKind, subject string, trouble error) {
 		if trouble != nil {
 			all = append(all, Alarm{kind, trouble.Error(), subject})
 		}
 	}
 	self := n.ledger.Self()
 	for _, message := range n.links.Alarms() {
-		all = append(all, Alarm{"link", message, message})
+		all = append(all, Alarm{AlarmLink, message, message})
 	}
-	if add("membership", "", self.Standing(time.Now())); self.Holds() {
-		add("storage", "", n.root.Online())
+	if add(AlarmMembership, "", self.Standing(time.Now())); self.Holds() {
+		add(AlarmStorage, "", n.root.Online())
 	}
-	add("quota", "", n.space.Excess())
-	add("archive", "", n.archive.Alarm())
+	add(AlarmQuota, "", n.space.Excess())
+	add(AlarmArchive, "", n.archive.Alarm())
 	all = append(all, n.damageAlarms()...)
 	for id, reason := range n.custody.Stuck() {
-		add("rule", string(id), fmt.Errorf("rule %s is stuck: %s", id, reason))
+		add(AlarmRule, string(id), fmt.Errorf("rule %s is stuck: %s", id, reason))
 	}
 	for key, failure := range n.hooks.Alarms() {
-		add("hook", key, failure)
+		add(AlarmHook, key, failure)
 	}
 	slices.SortStableFunc(all, func(a, b Alarm) int { return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.subject, b.subject)) })
 	return all
@@ -71,7 +86,7 @@ func (n *Node) damageAlarms() (all []Alarm) {
 }
 
 func damageAlarm(flaw catalog.Flaw) Alarm {
-	return Alarm{"damage", fmt.Sprintf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
+	return Alarm{AlarmDamage, fmt.Sprintf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
 }
 
 // raise tells hooks of the alarms that they have not heard of. If those are all that stand, it forgets the others.
@@ -91,7 +106,7 @@ func (n *Node) raise(alarms []Alarm, all bool) {
 		for _, a := range alarms {
 			if _, told, _ := raisedAlarms.Get(tx, a.key()); !told {
 				raisedAlarms.Put(tx, a.key(), true)
-				n.hooks.Enqueue(tx, hook.Notice{Event: hook.Alarm, Facts: hook.Facts{Kind: a.Kind, Reason: a.Message}})
+				n.hooks.Enqueue(tx, hook.Notice{Event: hook.Alarm, Facts: hook.Facts{Kind: string(a.Kind), Reason: a.Message}})
 			}
 		}
 		return nil
@@ -102,7 +117,10 @@ func (n *Node) raise(alarms []Alarm, all bool) {
 }
 
 func (n *Node) watchAlarms(ctx context.Context) {
-	for n.hooks.Has(hook.Alarm) && bell.Sleep(ctx, alarmEvery) {
-		n.raise(n.alarms(), true)
+	for pause := alarmEvery; n.realarm.Wait(ctx, pause); {
+		if pause = 24 * time.Hour; n.hooks.Has(hook.Alarm) {
+			pause = alarmEvery
+			n.raise(n.alarms(), true)
+		}
 	}
 }

@@ -161,7 +161,7 @@ func (n *Node) eachChosen(ctx context.Context, name catalog.Name, selection quer
 		return 0, err
 	}
 	some := false
-	for item, err := range n.catalog.Select(name, selection) {
+	for item, err := range n.catalog.Select(name, selection, "") {
 		if err = cmp.Or(err, ctx.Err()); err == nil {
 			err = do(*item.Entry)
 		}

@@ -49,6 +49,8 @@ type DatasetQuery struct {
 	Where string
 	// Withdrawn includes those that are.
 	Withdrawn bool
+	// After is the last of the page before.
+	After catalog.Name
 }
 
 // Datasets yields those that a query chooses, by name.
@@ -67,7 +69,7 @@ func (n *Node) Datasets(ctx context.Context, q DatasetQuery) iter.Seq2[catalog.D
 		// Totals that need manifests get a little time, and are otherwise marked as estimates.
 		resolving, cancel := context.WithTimeout(ctx, probeTimeout)
 		defer cancel()
-		for name, err := range n.catalog.Names(q.Pattern, where) {
+		for name, err := range n.catalog.NamesAfter(q.After, q.Pattern, where) {
 			var dataset catalog.Dataset
 			if err == nil {
 				dataset, err = n.catalog.Dataset(name)
@@ -88,6 +90,8 @@ type FilesOptions struct {
 	// Version is empty for the present one.
 	Version catalog.Version
 	Choice
+	// After is the last of the page before.
+	After Path
 }
 
 // Files yields a dataset's files, by path. If part of the list cannot be had, it yields the rest
@@ -96,7 +100,7 @@ func (n *Node) Files(ctx context.Context, o FilesOptions) iter.Seq2[File, error]
 	selection, err := o.selection()
 	return unless(err, resolved(ctx, n, o.Dataset, func(ctx context.Context, yield func(File, error) bool) {
 		dataset, _ := n.catalog.Dataset(o.Dataset) // it has just been learned
-		items := n.catalog.Select(o.Dataset, selection)
+		items := n.catalog.Select(o.Dataset, selection, string(o.After))
 		if o.Version != "" {
 			items, dataset.Conflicts = n.pastItems(ctx, o.Dataset, o.Version, selection), 0
 		}
@@ -110,7 +114,7 @@ func (n *Node) Files(ctx context.Context, o FilesOptions) iter.Seq2[File, error]
 				contenders, _ := n.catalog.Contenders(o.Dataset, item.Path) // its row has just been read
 				file.Conflict = len(contenders) > 0
 			}
-			if item.Kind != manifest.Folder && !yield(file, nil) {
+			if item.Kind != manifest.Folder && file.Path > o.After && !yield(file, nil) {
 				return
 			}
 		}

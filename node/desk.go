@@ -210,6 +210,11 @@ func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (j
 	if err != nil {
 		return job, err
 	}
+	if action == cancel {
+		r.site.hub.Tell(func() Event {
+			return Event{Kind: EventJob, Dataset: job.Dataset, Job: JobID(id), Message: string(job.State)}
+		})
+	}
 	r.mu.Lock()
 	t := r.task(job.Dataset, id)
 	if job.State != jobbook.Wanted || action == retry && t != nil && t.cancel == nil {

@@ -3,104 +3,73 @@ package node
 import (
 	"context"
 	"errors"
+	"iter"
+	"slices"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/node/internal/hook"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
-// onRecords wakes whatever new records concern.
-func (n *Node) onRecords(records []record.Record) {
-	noticed := map[string]bool{}
-	for _, r := range records {
-		switch name := catalog.Name(r.Subject); r.Kind {
-		case record.Publication:
-			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
-			if !noticed[r.Subject] {
-				noticed[r.Subject] = true
-				n.reconciler.notice(name)
-				n.custody.Notice(name)
-				n.archive.Notice(name)
+// beatEvery is the longest that a stream of events is silent.
+const beatEvery = 30 * time.Second
+
+// An EventKind says what has happened.
+type EventKind string
+
+// The kinds. More may be added.
+const (
+	// EventBeat starts a stream, and then only shows that it is alive.
+	EventBeat        EventKind = "beat"
+	EventPublication EventKind = "publication"
+	// EventFiles is that this site has more of a dataset.
+	EventFiles EventKind = "files"
+	// EventJob is that one has ended, as the Message says.
+	EventJob   EventKind = "job"
+	EventAlarm EventKind = "alarm"
+)
+
+// An Event is something that has happened at this site.
+type Event struct {
+	Kind    EventKind       `json:"kind"`
+	Time    time.Time       `json:"time"`
+	Dataset catalog.Name    `json:"dataset,omitempty"`
+	Version catalog.Version `json:"version,omitempty"`
+	By      string          `json:"by,omitempty"`
+	Job     JobID           `json:"job,omitempty"`
+	Message string          `json:"message,omitempty"`
+}
+
+// Events yields the alarms that stand, and then what happens, until ctx ends. It keeps no history, and fails rather
+// than leave anything out; hooks are for what must not be missed.
+func (n *Node) Events(ctx context.Context) iter.Seq2[Event, error] {
+	return func(yield func(Event, error) bool) {
+		ctx, leave := n.enter(ctx)
+		defer leave()
+		news, stop := n.hub.Listen()
+		defer stop()
+		looks := time.NewTicker(alarmEvery)
+		defer looks.Stop()
+		var told []Alarm
+		var said time.Time
+		tell := func(e Event) bool { e.Time, said = time.Now().UTC(), time.Now(); return yield(e, nil) }
+		for more := tell(Event{Kind: EventBeat}); more; {
+			select {
+			case <-ctx.Done():
+				yield(Event{}, context.Cause(ctx))
+				return
+			case e, open := <-news:
+				if !open {
+					yield(Event{}, errors.New("the node is stopping, or events came faster than they were read"))
+					return
+				}
+				more = tell(e)
+			case <-looks.C:
+				standing := n.alarms()
+				for _, a := range standing {
+					more = more && (slices.ContainsFunc(told, func(old Alarm) bool { return old.key() == a.key() }) || tell(Event{Kind: EventAlarm, Message: a.Message}))
+				}
+				told, more = standing, more && (time.Since(said) < beatEvery || tell(Event{Kind: EventBeat}))
 			}
-		case record.Decree:
-			n.reconsider(name)
-		case record.Rule:
-			n.custody.Sweep(n.rules.Add(r))
-			n.space.Reconsider("")
-		case record.Card:
-			n.neighbours.learn(r.Author)
-			n.custody.Sweep("*")
-		case record.Revocation:
-			n.host.Expel()
-			n.custody.Sweep("*")
-		case record.Certificate:
-			n.onCertificate(r)
-		case record.Keep:
 		}
-	}
-	n.hooks.Wake()
-}
-
-// reconsider is told that a dataset's readers or its fate have changed, or its history has been rewritten.
-func (n *Node) reconsider(name catalog.Name) {
-	if n.catalog.Has(name) {
-		n.reconciler.notice(name)
-		n.custody.Review(name)
-	}
-	n.doomed.Ring()
-}
-
-func (n *Node) onCertificate(r record.Record) {
-	if c, _ := wire.Decode[trust.Certificate](r.Payload); c.Issue > 0 { // it has been checked
-		n.custody.Sweep("*")
-		n.reconciler.hurry()
-		if c.Subject == n.host.ID() && !n.options.Transient { // it may now read more of what it subscribes to
-			n.background(func(ctx context.Context) { _ = n.reconciler.markAll(ctx, "", false) })
-		}
-	}
-}
-
-func (n *Node) onVoided(topic record.Topic) {
-	if topic != record.Rules {
-		n.reconsider(catalog.Name(topic.Subject))
-	} else if err := n.rules.Reload(); err != nil {
-		n.options.Logger.Error("cannot read the rules", "reason", err)
-	} else {
-		n.custody.Upset()
-	}
-}
-
-// withinLogging queues hooks in the transaction that logs their publications, so that no crash comes between.
-func (n *Node) withinLogging(tx *kv.Tx, records []record.Record) {
-	for i := 0; i < len(records) && n.hooks.Has(hook.Publication); i++ {
-		if r := records[i]; r.Kind == record.Publication {
-			facts := hook.Facts{Dataset: catalog.Name(r.Subject), Version: catalog.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
-			n.hooks.Enqueue(tx, hook.Notice{Event: hook.Publication, Facts: facts, Publication: &r.ID})
-		}
-	}
-}
-
-// onSetback is told that a pass has fallen short, before anything is stored of that.
-func (n *Node) onSetback(name catalog.Name, job string, tracker *transfer.Tracker, s setback) {
-	notice := hook.Notice{Event: hook.Failure, Facts: hook.Facts{Dataset: name, Job: job, Kind: string(s.fault), Reason: s.trouble.Error()}}
-	for page, failures := range tracker.Failures() {
-		for _, f := range failures {
-			notice.Parts = append(notice.Parts, catalog.Part{Page: page, Chunks: f.Chunks})
-		}
-	}
-	if err := n.hooks.Post(notice); err != nil && !errors.Is(err, kv.ErrClosed) {
-		n.options.Logger.Warn("cannot tell hooks of a failure", "reason", err)
-	}
-}
-
-// onPassed is told, with the reconciler's lock held, that a pass for what stands has ended.
-func (n *Node) onPassed(name catalog.Name, s setback) {
-	if n.space.Owe(name, 0); s.stuck {
-		n.custody.Review(name)
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/query"
+	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/transfer"
 )
@@ -53,7 +54,13 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	defer leave()
 	selection, selectErr := o.selection()
 	group, err := policy.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
-	if err = cmp.Or(checkAbsolute(o.Dest), selectErr, err); err != nil {
+	if err = cmp.Or(checkAbsolute(o.Dest), selectErr, err); err == nil {
+		o.Dest, err = n.confine(ctx, o.Dest)
+	}
+	if _, remote := callerOf(ctx); err == nil && remote && o.Force {
+		err = fault.Denied("over TCP, a copy replaces no file, since that could be a replica's")
+	}
+	if err != nil {
 		return GetResult{}, err
 	}
 	dataset, err := n.learnVersion(ctx, o.Dataset, o.Version)
@@ -86,7 +93,9 @@ type CatOptions struct {
 	// Version is empty for the present one.
 	Version catalog.Version
 	Path    Path
-	Offset  int64
+	// BLAKE3, if it is set, is the hash that the file must have, so that several calls read the same content.
+	BLAKE3 string
+	Offset int64
 	// Length is the most bytes wanted; nil is all up to the end.
 	Length *int64
 }
@@ -95,17 +104,22 @@ type CatOptions struct {
 func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	length := int64(math.MaxInt64)
-	if o.Length != nil {
-		length = *o.Length
+	length := *cmp.Or(o.Length, new(int64(math.MaxInt64)))
+	hash, err := parseHash(o.BLAKE3)
+	switch {
+	case err != nil:
+	case o.Offset < 0 || length < 0:
+		err = fault.Invalid("offset and length must not be negative")
+	case hash != nil && n.catalog.Has(o.Dataset): // no news could change what is read
+		err = n.mayServe(ctx, o.Dataset)
+	default:
+		_, err = n.learnVersion(ctx, o.Dataset, o.Version)
 	}
-	if o.Offset < 0 || length < 0 {
-		return fault.Invalid("offset and length must not be negative")
-	}
-	if _, err := n.learnVersion(ctx, o.Dataset, o.Version); err != nil {
+	if err != nil {
 		return err
 	}
 	return n.transfer.Read(ctx, w, transfer.Excerpt{
-		Dataset: o.Dataset, Version: o.Version, Path: string(o.Path), Offset: o.Offset, Length: length, Claim: transfer.Claim{Group: n.groupFor(o.Dataset)},
+		Dataset: o.Dataset, Version: o.Version, Hash: hash, Path: string(o.Path), Remember: hash != nil,
+		Ranges: []ranges.Range{ranges.New(o.Offset, o.Offset+min(length, math.MaxInt64-o.Offset))}, Claim: transfer.Claim{Group: n.groupFor(o.Dataset)},
 	})
 }

@@ -72,8 +72,8 @@ func (d desk) chosen(job jobbook.Job, selection query.Selection, after string) s
 		if len(listed) > 0 {
 			return
 		}
-		for item, err := range d.catalog.Select(job.Dataset, selection) {
-			if (err != nil || item.Path > after && item.Kind != manifest.Folder) && !yield(item, err) {
+		for item, err := range d.catalog.Select(job.Dataset, selection, after) {
+			if (err != nil || item.Kind != manifest.Folder) && !yield(item, err) {
 				return
 			}
 		}

@@ -52,7 +52,7 @@ func (n *Node) learn(ctx context.Context, name catalog.Name) (catalog.Dataset, e
 func (n *Node) learnReadable(ctx context.Context, name catalog.Name) (catalog.Dataset, error) {
 	dataset, err := n.learn(ctx, name)
 	if err == nil {
-		err = n.mayRead(n.host.ID(), name)
+		err = n.mayServe(ctx, name)
 	}
 	return dataset, err
 }

@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -40,6 +41,8 @@ type leaseReply struct {
 	Busy bool `cbor:"4,keyasint,omitempty"`
 	// Rules are in force for the dataset by its knowledge and its clock, which may both differ from the asker's.
 	Rules []policy.RuleID `cbor:"5,keyasint,omitempty"`
+	// Originals show whether its files outside the storage root are the asker's own; see [transfer.Engine.Originals].
+	Originals []disk.Stamp `cbor:"6,keyasint,omitempty"`
 }
 
 func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ error) {
@@ -57,6 +60,9 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 	case n.space.Settings().Retiring:
 		return leaseReply{Refusal: "it is retiring"}, nil
 	}
+	if err := n.lodging(r.Dataset); err != nil {
+		return leaseReply{Refusal: "it " + err.Error()}, nil //nolint:nilerr // the refusal is the answer
+	}
 	// It looks only once nothing here can delete what it sees.
 	if err := n.leases.Promise(r.Dataset, r.ID); err != nil {
 		return leaseReply{Refusal: err.Error(), Busy: true}, nil
@@ -69,7 +75,7 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 	if diskErr != nil && !n.readers(r.Dataset)(from) {
 		diskErr = errors.New("its copy is damaged")
 	}
-	if reply.Tape = taped; diskErr != nil {
+	if reply.Tape, reply.Originals = taped, n.transfer.Originals(r.Dataset, r.Parts); diskErr != nil {
 		return leaseReply{Refusal: diskErr.Error()}, nil
 	}
 	for _, part := range kept {
@@ -91,6 +97,11 @@ func (n *Node) askForLease(ctx context.Context, site peer.ID, r leaseRequest) (r
 	if err == nil && (len(reply.Disk) != len(r.Parts) || len(reply.Tape) != len(r.Parts) ||
 		slices.ContainsFunc(slices.Concat(reply.Disk, reply.Tape), func(s ranges.Set) bool { return !s.Valid() })) {
 		err = fmt.Errorf("%.400s", cmp.Or(reply.Refusal, wire.ErrMalformed.Error()))
+	}
+	for i, own := range n.transfer.Originals(r.Dataset, r.Parts) {
+		if i < len(reply.Originals) && own == reply.Originals[i] && own.Inode != 0 {
+			return reply, errors.New("its files are the very same, on a shared file system")
+		}
 	}
 	return reply, err
 }

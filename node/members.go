@@ -26,12 +26,14 @@ type Site struct {
 	ID        string    `json:"id"`
 	Addresses []string  `json:"addresses"`
 	Expires   time.Time `json:"expires,omitzero"`
+	// Gateway is the URL of its HTTP port, if it has one.
+	Gateway string `json:"gateway,omitempty"`
 }
 
 func describeSite(m trust.Member) Site {
 	site := Site{
 		Name: m.Name, Role: Role(m.Role), Groups: append([]string{}, m.Groups...), Tags: map[string]string{},
-		ID: m.Subject.String(), Addresses: hostPorts(m.Addresses),
+		ID: m.Subject.String(), Addresses: hostPorts(m.Addresses), Gateway: m.Gateway,
 	}
 	maps.Copy(site.Tags, m.Tags)
 	if m.Expires != 0 {

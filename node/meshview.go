@@ -63,6 +63,7 @@ func (n *Node) groupFor(name catalog.Name) string {
 
 func (v meshView) Grown(name catalog.Name) {
 	v.n.announce(name)
+	v.n.hub.Tell(func() Event { return Event{Kind: EventFiles, Dataset: name} })
 	v.n.archive.Notice(name)
 }
 

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -30,9 +31,12 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/store"
 	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
+	"github.com/ferrymesh/ferry/node/internal/hub"
 	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/metrics"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
@@ -63,6 +67,7 @@ type Options struct {
 	Transient bool
 	// Listen replaces the address in ferry.toml for this run.
 	Listen string
+	Web    WebOptions
 	// Logger is silent if nil.
 	Logger *slog.Logger
 	// Machine is the real one if nil. Package simulation sets it.
@@ -88,6 +93,8 @@ type Node struct {
 	options Options
 	mesh    peer.ID
 	root    store.Root
+	home    *home.Home
+	config  atomic.Pointer[home.Config]
 
 	db         *kv.DB
 	catalog    *catalog.Catalog
@@ -111,8 +118,14 @@ type Node struct {
 	hooks      *hook.Runner
 	retiree    *retiree
 	publishing turns
-	// These wake the loops that scrub, destroy, send receipts, and trim to the quotas.
-	rescrub, doomed, receipts, retrim bell.Bell
+
+	web          web
+	metrics      *metrics.Meter
+	hub          hub.Hub[Event]
+	cartographer cartographer
+	lately       lately
+	// These wake the loops that scrub, destroy, send receipts, trim to the quotas, and look for alarms.
+	rescrub, doomed, receipts, retrim, realarm bell.Bell
 
 	life    context.Context
 	end     context.CancelCauseFunc
@@ -130,7 +143,8 @@ func Open(options Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{options: options, rescrub: bell.New(), doomed: bell.New(), receipts: bell.New(), retrim: bell.New()}
+	n := &Node{options: options, rescrub: bell.New(), doomed: bell.New(), receipts: bell.New(), retrim: bell.New(), realarm: bell.New()}
+	n.metrics = metrics.New(n.readings)
 	n.life, n.end = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	signer, err := n.openState()

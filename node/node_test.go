@@ -31,7 +31,7 @@ import (
 
 const name catalog.Name = "a:data"
 
-func open(t *testing.T, o Options) *Node {
+func open(t testing.TB, o Options) *Node {
 	n := check.Must(Open(o))
 	t.Cleanup(func() { check.OK(t, n.Close()) })
 	return n
@@ -49,7 +49,7 @@ func guestOf(t *testing.T, n *Node) *Node {
 	return open(t, o)
 }
 
-func write(t *testing.T, dir, name, text string) string {
+func write(t testing.TB, dir, name, text string) string {
 	path := filepath.Join(dir, name)
 	check.OK(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600)))
 	return path

@@ -80,6 +80,9 @@ type attempt struct {
 
 // letGo is called in the dataset's turn. An error means that it could not find out, or failed to delete.
 func (n *Node) letGo(ctx context.Context, p parting) (parted, error) {
+	if err := n.lodging(""); err != nil {
+		return parted{}, fmt.Errorf("this node %w, which alone deletes there", err)
+	}
 	var freed manifest.Totals
 	for tries := 1; ; tries++ {
 		a := &attempt{Node: n, parting: p, id: lease.ID(rand.Uint64()), rules: n.rules.For(p.name)}

@@ -137,7 +137,8 @@ func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) er
 	}
 	o.over = end != jobbook.Wanted
 	quotes := tracker.Inspect().Quotes
-	return r.book.Record(id, tracker.Failures(), func(job *jobbook.Job) {
+	var ended Event
+	err := r.book.Record(id, tracker.Failures(), func(job *jobbook.Job) {
 		if job.Fetched += p.Fetched; p.TotalFiles > 0 || !o.interrupted {
 			job.Stage, job.Total, job.TotalBytes, job.Files, job.Bytes, job.Failed = p.Stage, p.TotalFiles, p.TotalBytes, p.Files, p.Placed, p.Failed
 		}
@@ -152,7 +153,12 @@ func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) er
 		if job.State == jobbook.Wanted {
 			job.State = end
 		}
+		ended = Event{Kind: EventJob, Dataset: job.Dataset, Job: JobID(id), Message: string(job.State)}
 	})
+	if err == nil && o.over {
+		r.site.hub.Tell(func() Event { return ended })
+	}
+	return err
 }
 
 // finish is called with the lock held.

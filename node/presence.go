@@ -6,8 +6,9 @@ import (
 	"fmt"
 	"maps"
 	"net"
+	"net/url"
 	"slices"
-	"syscall"
+	"sync/atomic"
 	"time"
 
 	"github.com/multiformats/go-multiaddr"
@@ -19,25 +20,32 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
+	"github.com/ferrymesh/ferry/node/internal/identity"
 )
 
 // presence is how a node appears to the others: where it listens, and what it says of itself.
 type presence struct {
 	network  machine.Network
 	listen   multiaddr.Multiaddr // nil for a node that only dials out
+	listener net.Listener
+	said     atomic.Pointer[said]
+}
+
+// said is the part of it that a reload replaces.
+type said struct {
 	announce []multiaddr.Multiaddr
 	tags     map[string]string
-	listener net.Listener
 }
 
 func newPresence(o Options, config home.Config) (p *presence, err error) {
-	p = &presence{network: o.Machine.Network, tags: config.Tags}
+	p = &presence{network: o.Machine.Network}
 	if listen := cmp.Or(o.Listen, config.Listen); listen != "" && listen != NoPort {
 		if p.listen, err = p2p.ParseAddress(listen); err != nil {
 			return nil, err
 		}
 	}
-	p.announce, err = parseAddresses(config.Announce)
+	announce, err := parseAddresses(config.Announce)
+	p.said.Store(&said{announce, config.Tags})
 	return p, err
 }
 
@@ -62,8 +70,8 @@ func (p *presence) bind(wanted bool) (net.Listener, error) {
 	if failed, ok := errors.AsType[*net.OpError](err); ok {
 		err = failed.Err
 	}
-	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fmt.Errorf("listen on %s: %w; stop what has the port, or choose another with --listen or in ferry.toml", address, syscall.EADDRINUSE)
+	if errors.Is(err, machine.ErrPortBusy) {
+		return nil, fmt.Errorf("listen on %s: %w; stop what has the port, or choose another with --listen or in ferry.toml", address, machine.ErrPortBusy)
 	} else if err != nil {
 		return nil, fmt.Errorf("listen on %s: %w; choose another address with --listen or in ferry.toml", address, err)
 	}
@@ -77,8 +85,8 @@ func (p *presence) bind(wanted bool) (net.Listener, error) {
 
 // addresses returns where the node can be dialled while it serves.
 func (p *presence) addresses() ([]multiaddr.Multiaddr, error) {
-	if len(p.announce) > 0 || p.listen == nil {
-		return p.announce, nil
+	if announce := p.said.Load().announce; len(announce) > 0 || p.listen == nil {
+		return announce, nil
 	}
 	return p2p.Reachable(p.network, p.listen)
 }
@@ -100,11 +108,15 @@ func (n *Node) refreshCard() error {
 		return err
 	}
 	old := n.ledger.Self().Card
-	card := trust.Card{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.tags, Receipts: n.hooks.Has(hook.Replicated)}
+	card := trust.Card{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.said.Load().tags, Receipts: n.hooks.Has(hook.Replicated)}
 	for _, address := range addresses {
 		card.Addresses = append(card.Addresses, address.String())
 	}
-	if slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) && card.Receipts == old.Receipts {
+	// Loopback is another machine to each member, unless they all share one.
+	if gateway, err := url.Parse(n.webURL()); err == nil && (!identity.Loopback(gateway.Hostname()) || len(addresses) > 0 && identity.Loopback(addresses[0][0].Value())) {
+		card.Gateway = gateway.String()
+	}
+	if slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) && card.Receipts == old.Receipts && card.Gateway == old.Gateway {
 		return nil
 	}
 	r, err := n.ledger.Sign(record.Card, record.Members, wire.Encode(card))

@@ -122,7 +122,7 @@ func (n *Node) Adopt(ctx context.Context, o AdoptOptions) (PublishResult, error)
 func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode) (PublishResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	job, err := n.newPublishJob(o, mode)
+	job, err := n.newPublishJob(ctx, o, mode)
 	if err == nil && mode == publish.Adopt {
 		_, err = n.learnReadable(ctx, o.Dataset)
 	} else if err == nil {
@@ -152,7 +152,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 		ctx, leave := n.enter(ctx)
 		defer leave()
 		o.Exclude = slices.Concat(o.Exclude, publish.Unfinished)
-		job, err := n.newPublishJob(o, publish.Publish)
+		job, err := n.newPublishJob(ctx, o, publish.Publish)
 		if job.Watch = (&publish.Watch{Settle: cmp.Or(o.Settle, defaultSettle)}); err == nil {
 			err = n.neighbours.refresh(ctx, o.Dataset.Topic())
 		}
@@ -181,7 +181,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 	}
 }
 
-func (n *Node) newPublishJob(o PublishOptions, mode publish.Mode) (job publish.Job, err error) {
+func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish.Mode) (job publish.Job, err error) {
 	job = publish.Job{
 		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Dataset: o.Dataset, Mode: mode,
 		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}, Intent: catalog.Intent{Attrs: o.Attrs, Message: o.Message},
@@ -204,7 +204,8 @@ func (n *Node) newPublishJob(o PublishOptions, mode publish.Mode) (job publish.J
 		err = n.mayPublish(o.Dataset)
 	}
 	for _, path := range o.Paths {
-		job.Paths, err = append(job.Paths, string(path)), cmp.Or(err, checkAbsolute(path))
+		confined, confineErr := n.confine(ctx, path)
+		job.Paths, err = append(job.Paths, string(confined)), cmp.Or(err, checkAbsolute(path), confineErr)
 	}
 	if err == nil && len(o.Check) > 0 {
 		lines := make([]listing.Line, len(o.Check))

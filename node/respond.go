@@ -6,16 +6,51 @@ import (
 	"io"
 	"iter"
 	"net/http"
-	"strconv"
+	"reflect"
 
 	"github.com/ferrymesh/ferry/internal/api"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/node/internal/openapi"
 )
 
 // maxBody is the most bytes in a request to the API.
 const maxBody = 128 << 20
 
 type seq[T any] = iter.Seq2[T, error]
+
+// none is the input or result of a call that has none.
+type none = struct{}
+
+// A route is one call of the API. Its handler and its description come from the same function's types.
+type route struct {
+	openapi.Call
+	serve http.HandlerFunc
+}
+
+func newRoute[In, Out any](pattern, summary string, form openapi.Form, serve func(http.ResponseWriter, *http.Request, In)) route {
+	call := openapi.Call{Pattern: pattern, Summary: summary, Form: form, In: reflect.TypeFor[In](), Out: reflect.TypeFor[Out]()}
+	return route{call, func(w http.ResponseWriter, r *http.Request) {
+		if in, err := input[In](r); err != nil {
+			refuse(w, err)
+		} else {
+			serve(w, r, in)
+		}
+	}}
+}
+
+func input[In any](r *http.Request) (in In, _ error) {
+	// Only a request that has been read to its end shows when the client hangs up.
+	defer func() { _, _ = io.CopyN(io.Discard, r.Body, maxBody) }()
+	if !openapi.HasBody(reflect.TypeFor[In]()) {
+		return openapi.Bind[In](r)
+	}
+	decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxBody))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&in); err != nil {
+		return in, fault.Invalid("the request must be JSON within the limit of %d bytes: %w", maxBody, err)
+	}
+	return in, nil
+}
 
 func encoder(w io.Writer) *json.Encoder {
 	e := json.NewEncoder(w)
@@ -34,93 +69,55 @@ func refuse(w http.ResponseWriter, err error) {
 	respond(w, status, api.Failure{Error: described})
 }
 
-// withBody gives a method its options from the request's JSON.
-func withBody[In, Out any](call func(context.Context, In) (Out, error)) func(*http.Request) (Out, error) {
-	return func(r *http.Request) (out Out, err error) {
-		var in In
-		decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxBody))
-		decoder.DisallowUnknownFields()
-		if err := decoder.Decode(&in); err != nil {
-			return out, fault.Invalid("the request must be JSON within the limit of %d bytes: %w", maxBody, err)
-		}
-		// Only a request that has been read to its end shows when the client hangs up.
-		_, _ = io.CopyN(io.Discard, r.Body, maxBody)
-		return call(r.Context(), in)
-	}
-}
-
 // one answers with a single value.
-func one[T any](call func(*http.Request) (T, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		if result, err := call(r); err != nil {
+func one[In, Out any](pattern, summary string, call func(context.Context, In) (Out, error)) route {
+	return newRoute[In, Out](pattern, summary, openapi.One, func(w http.ResponseWriter, r *http.Request, in In) {
+		if result, err := call(r.Context(), in); err != nil {
 			refuse(w, err)
 		} else {
 			respond(w, http.StatusOK, result)
 		}
-	}
+	})
 }
 
 // each answers with an event for each result.
-func each[T any](call func(*http.Request) seq[T]) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		out := &events[T]{w: w}
-		for result, err := range call(r) {
-			if err == nil {
-				err = out.send(api.Event[Progress, T]{Result: &result})
-			}
-			if err != nil {
-				out.end(err)
-				return
-			}
-		}
-		out.end(nil)
-	}
-}
-
-// list is each for results that come all at once.
-func list[T any](call func(*http.Request) ([]T, error)) http.HandlerFunc {
-	return each(func(r *http.Request) seq[T] { return sliced(call(r)) })
-}
-
-// sliced yields some results, or else an error.
-func sliced[T any](results []T, err error) seq[T] {
-	return unless(err, func(yield func(T, error) bool) {
-		for _, result := range results {
-			if !yield(result, nil) {
-				return
-			}
-		}
+func each[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
+	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
+		(&events[Out]{w: w}).relay(call(r.Context(), in), false)
 	})
 }
 
 // live is each for results that are far between, and that each go out at once.
-func live[In, Out any](call func(context.Context, In) seq[Out]) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		each(func(r *http.Request) seq[Out] {
-			results, err := withBody(func(ctx context.Context, in In) (seq[Out], error) { return call(ctx, in), nil })(r)
-			return unless(err, func(yield func(Out, error) bool) {
-				results(func(result Out, err error) bool {
-					return yield(result, err) && http.NewResponseController(w).Flush() == nil
-				})
-			})
-		})(w, r)
-	}
+func live[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
+	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
+		(&events[Out]{w: w}).relay(call(r.Context(), in), true)
+	})
+}
+
+// list is each for results that come all at once.
+func list[In, Out any](pattern, summary string, call func(context.Context, In) ([]Out, error)) route {
+	return each(pattern, summary, func(ctx context.Context, in In) seq[Out] { return sliced(call(ctx, in)) })
 }
 
 // followed answers with progress as it comes, and then one result.
-func followed[T any](call func(*http.Request, func(Progress)) (T, error)) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		out := &events[T]{w: w}
-		result, err := call(r, func(p Progress) {
-			if out.send(api.Event[Progress, T]{Progress: &p}) == nil {
+func followed[In, Out any](pattern, summary string, call func(context.Context, In, func(Progress)) (Out, error)) route {
+	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
+		out := &events[Out]{w: w}
+		result, err := call(r.Context(), in, func(p Progress) {
+			if out.send(api.Event[Progress, Out]{Progress: &p}) == nil {
 				_ = http.NewResponseController(w).Flush()
 			}
 		})
-		if err == nil {
-			err = out.send(api.Event[Progress, T]{Result: &result})
-		}
-		out.end(err)
-	}
+		out.relay(sliced([]Out{result}, err), false)
+	})
+}
+
+// raw answers with plain bytes.
+func raw[In any](pattern, summary string, call func(context.Context, io.Writer, In) error) route {
+	return newRoute[In, none](pattern, summary, openapi.Bytes, func(w http.ResponseWriter, r *http.Request, in In) {
+		body := &rawBody{w: w, trailers: r.Header.Get("Te") == "trailers"}
+		body.end(call(r.Context(), body, in))
+	})
 }
 
 // events is a streamed answer. An error before the first event still gets its own status.
@@ -137,16 +134,24 @@ func (e *events[T]) send(event api.Event[Progress, T]) error {
 	return e.out.Encode(event)
 }
 
-func (e *events[T]) end(err error) {
-	switch {
-	case err == nil:
-		_ = e.send(api.Event[Progress, T]{Done: true})
-	case e.out == nil:
-		refuse(e.w, err)
-	default:
-		described, _ := api.Describe(err)
-		_ = e.send(api.Event[Progress, T]{Error: described})
+func (e *events[T]) relay(results seq[T], atOnce bool) {
+	for result, err := range results {
+		if err == nil {
+			err = e.send(api.Event[Progress, T]{Result: &result})
+		}
+		if err == nil && atOnce {
+			err = http.NewResponseController(e.w).Flush()
+		}
+		if err != nil && e.out == nil {
+			refuse(e.w, err)
+			return
+		} else if err != nil {
+			described, _ := api.Describe(err)
+			_ = e.send(api.Event[Progress, T]{Error: described})
+			return
+		}
 	}
+	_ = e.send(api.Event[Progress, T]{Done: true})
 }
 
 // rawBody is an answer of plain bytes.
@@ -177,22 +182,4 @@ func (b *rawBody) end(err error) {
 		text, _ := json.Marshal(described) // two strings always encode
 		b.w.Header().Set(api.ErrorTrailer, string(text))
 	}
-}
-
-// number returns a whole number from a request's query, or zero if it is not there.
-func number(r *http.Request, key string) (int64, error) {
-	query := r.URL.Query()
-	n, err := strconv.ParseInt(query.Get(key), 10, 64)
-	if err != nil && query.Has(key) {
-		return 0, fault.Invalid("%s %q is not a whole number", key, query.Get(key))
-	}
-	return n, nil
-}
-
-// unless yields only an error, if there is one.
-func unless[T any](err error, results seq[T]) seq[T] {
-	if err == nil {
-		return results
-	}
-	return func(yield func(T, error) bool) { yield(*new(T), err) }
 }

@@ -7,12 +7,12 @@ import (
 	"fmt"
 	"net"
 	"path/filepath"
-	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
+	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/store"
@@ -130,7 +130,8 @@ func fill(h *home.Home, options Options, config home.Config, noPort bool, enrol 
 		return err
 	}
 	if role != trust.Guest {
-		root := store.Root{Disk: options.Machine.Disk, Path: h.Absolute(config.Root), Mesh: membership.Mesh.String()}
+		id, _ := peer.IDFromPrivateKey(key) // as it just has
+		root := store.Root{Disk: options.Machine.Disk, Path: h.Absolute(config.Root), Mesh: membership.Mesh.String(), Owner: id.String()}
 		if err := root.Create(); err != nil {
 			return err
 		}
@@ -177,7 +178,7 @@ func choosePort(options Options, given string) (string, error) {
 	}
 	p := &presence{network: options.Machine.Network, listen: address}
 	listener, err := p.bind(true)
-	if errors.Is(err, syscall.EADDRINUSE) {
+	if errors.Is(err, machine.ErrPortBusy) {
 		return choosePort(options, net.JoinHostPort(address[0].Value(), "0"))
 	} else if err != nil {
 		return "", err
@@ -192,8 +193,8 @@ func choosePort(options Options, given string) (string, error) {
 func (n *Node) introduce(ctx context.Context, meansToServe bool) (err error) {
 	if meansToServe {
 		err = n.refreshCard()
-	} else if len(n.presence.tags) > 0 {
-		_, err = n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.Card{Serial: 1, Tags: n.presence.tags}))
+	} else if tags := n.presence.said.Load().tags; len(tags) > 0 {
+		_, err = n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.Card{Serial: 1, Tags: tags}))
 	}
 	if err != nil {
 		return err

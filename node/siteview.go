@@ -119,6 +119,9 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 	if rules := n.rules.For(name); len(rules) > 0 && !slices.ContainsFunc(rules, func(r policy.Rule) bool { return !n.denies(r.Author) }) {
 		s.Refusal = "denies " + n.ledger.Name(rules[0].Author)
 	}
+	if err := n.lodging(name); err != nil {
+		return policy.Stake{Refusal: err.Error()}
+	}
 	wanted := int64(math.MaxInt64)
 	if n.catalog.Has(name) {
 		dataset, _ := n.catalog.Dataset(name) // one that cannot be read has no version, and so counts for nothing

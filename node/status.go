@@ -47,7 +47,7 @@ func (n *Node) Status() Status {
 		Peers: len(n.host.Network().Peers()), DHTPeers: n.dht.Size(), Warnings: append([]string{}, n.neighbours.warnings()...),
 		Buffered: n.transfer.Buffered(), Retiring: n.space.Settings().Retiring, Alarms: append([]Alarm{}, n.alarms()...),
 	}
-	s.Online, s.Addresses = !n.options.Transient, []string{}
+	s.Online, s.Addresses, s.Gateway = !n.options.Transient, []string{}, n.webURL()
 	addresses, err := n.presence.addresses()
 	for _, address := range addresses {
 		s.Addresses = append(s.Addresses, address.String())

@@ -283,7 +283,7 @@ func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Findin
 	if err != nil {
 		return 0, err
 	}
-	job, err := n.newPublishJob(PublishOptions{Dataset: name, Paths: []Path{Path(folder)}, Exclude: n.hooks.Gated(name)}, publish.Adopt)
+	job, err := n.newPublishJob(ctx, PublishOptions{Dataset: name, Paths: []Path{Path(folder)}, Exclude: n.hooks.Gated(name)}, publish.Adopt)
 	if err != nil {
 		return 0, err
 	}

@@ -29,6 +29,8 @@ import (
 	"github.com/ferrymesh/ferry/transfer"
 )
 
+const dhtRows = "dht"
+
 // openState loads all that is on disk.
 func (n *Node) openState() (signer record.Signer, err error) {
 	h, err := home.Open(n.options.Machine.Disk, n.options.Home)
@@ -50,8 +52,13 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if signer.Key, err = h.Key(); err != nil {
 		return signer, err
 	}
-	signer.Mesh, n.mesh = membership.Mesh, membership.Mesh
-	n.root = store.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String(), Perms: config.Perms}
+	id, err := peer.IDFromPrivateKey(signer.Key)
+	if err != nil {
+		return signer, err
+	}
+	signer.Mesh, n.mesh, n.home = membership.Mesh, membership.Mesh, h
+	n.config.Store(&config)
+	n.root = store.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String(), Owner: id.String(), Perms: config.Perms}
 	if n.presence, err = newPresence(n.options, config); err != nil {
 		return signer, err
 	}
@@ -88,11 +95,11 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Root: n.root, Cargo: m.Cargo, Commands: m.Commands, Log: log,
 	})
 	n.hooks = hook.New(hook.Options{
-		Hooks: config.Hooks, Site: self.Name, DB: n.db, Catalog: n.catalog, Root: n.root, Commands: m.Commands, Log: log, Location: tapeView{n}.Location,
+		Site: self.Name, DB: n.db, Catalog: n.catalog, Root: n.root, Commands: m.Commands, Log: log, Location: tapeView{n}.Location,
 		Published: func(ctx context.Context, name catalog.Name, id chunk.Hash) ([]catalog.Part, error) {
 			return n.transfer.Published(ctx, name, id)
 		},
-	})
+	}, config.Hooks)
 	n.retiree = &retiree{Node: n, bell: bell.New(), jobs: map[catalog.Name]JobID{}}
 	n.space, err = space.Open(space.Options{DB: n.db, Catalog: n.catalog, Root: n.root, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
 	return err
@@ -117,7 +124,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 		return err
 	}
 	n.closers = append(n.closers, n.host.Close)
-	n.dht, err = dht.New(dht.Options{Host: n.host, Mesh: n.mesh, Server: site && listener != nil, Store: n.db.Lend("dht"), Log: log})
+	n.dht, err = dht.New(dht.Options{Host: n.host, Mesh: n.mesh, Server: site && listener != nil, Store: n.db.Lend(dhtRows), Log: log})
 	if err != nil {
 		return err
 	}
@@ -145,6 +152,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.host.HandleJoin(n.invites.redeem)
 	n.host.HandleIntroductions(n.leadToInviter)
 	n.host.HandleSealed(pingProtocol, p2p.Answer(answerPing))
+	n.host.HandleSealed(dialBackProtocol, p2p.Answer(n.answerDialBack))
 	n.host.HandleSealed(jobsProtocol, n.serveJobs)
 	n.host.HandleSealed(leaseProtocol, p2p.Answer(n.grantLease))
 	n.host.HandleSealed(receiptProtocol, p2p.Answer(n.takeReceipt))
@@ -156,9 +164,13 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 
 // settleIn starts what a node that stays does by itself.
 func (n *Node) settleIn() error {
+	if err := n.bindWeb(*cmp.Or(n.config.Load().Web, &home.Web{})); err != nil {
+		return err
+	}
 	if err := n.refreshCard(); err != nil {
 		return err
 	}
+	n.inherit()
 	n.host.OnConnect(func(id peer.ID, _ bool) {
 		n.reconciler.hurry()
 		n.custody.Heard(id)
@@ -188,6 +200,7 @@ func (n *Node) settleIn() error {
 			}
 		})
 	}
+	n.serveWeb()
 	return n.reconciler.resume()
 }
 

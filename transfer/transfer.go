@@ -91,13 +91,16 @@ type Engine struct {
 	tabs   tabs
 	probes probes
 	intake intake
+
+	readings chan struct{} // a seat for each read that fetches
+	memory   memory
 }
 
 // New returns an engine that serves the host's peers. The host must not be listening yet.
 func New(o Options) *Engine {
 	e := &Engine{
 		host: o.Host, mesh: o.Mesh, site: o.Site, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
-		shares: o.Shares, log: o.Log, inward: link.Unmanaged(),
+		shares: o.Shares, log: o.Log, inward: link.Unmanaged(), readings: make(chan struct{}, maxReadings),
 		lanes: newPool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
 		tabs:   tabs{self: o.Host.ID(), log: o.Accounts, running: map[tabKey]*tab{}},
 		probes: probes{bells: map[peer.ID]bell.Bell{}},
@@ -132,6 +135,7 @@ func (e *Engine) Close() {
 	e.lanes.close()
 	e.tabs.closeAll()
 	e.buffer.Close()
+	e.memory.clear()
 }
 
 // enter counts work that Close must wait for, unless it is too late.

@@ -7,6 +7,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -46,11 +48,34 @@ func (s *search) sample(ctx context.Context, b *browser, l lot) error {
 	if err := proof.Reuse(ctx, file, l.Own(number), func(cargo.Piece) error { right = true; return nil }); right || err != nil || ctx.Err() != nil {
 		return cmp.Or(err, ctx.Err())
 	}
-	held, _, err := b.copyAt(l.Path, l.Hash)
-	info, statErr := file.Stat()
-	if flaw := b.flawOf(held); err == nil && statErr == nil {
-		flaw.Damage, flaw.Found = catalog.Rotten, info.Stamp
-		_ = b.condemn(held, flaw) // the scrub would find it too
-	}
+	b.condemnRotten(l.Item, file)
 	return fmt.Errorf("its copy of %q is damaged", l.Path)
+}
+
+// condemnRotten is told that an open copy has a wrong chunk. It may fail, since the scrub would find that too.
+func (b *browser) condemnRotten(item manifest.Item, file disk.File) {
+	held, _, err := b.copyAt(item.Path, item.Hash)
+	info, statErr := file.Stat()
+	if flaw := b.flawOf(held); err == nil && statErr == nil && info.Resembles(held.Stamp) {
+		flaw.Damage, flaw.Found = catalog.Rotten, info.Stamp
+		_ = b.condemn(held, flaw)
+	}
+}
+
+// Originals returns the stamp of each part's first file, if that lies outside the storage root. Two sites that get
+// the same one have one file, on a file system that they share.
+func (e *Engine) Originals(name catalog.Name, parts []catalog.Part) []disk.Stamp {
+	b, stamps := e.shelf.browse(name), make([]disk.Stamp, len(parts))
+	defer b.Close()
+	for i, part := range parts {
+		for item, err := range e.catalog.Within(name, part) {
+			if err != nil {
+				break
+			} else if held, _, err := b.copyAt(item.Path, item.Hash); err == nil && held.Folder != "" && item.Kind != manifest.Folder {
+				_, _ = b.Open(held.Folder, item.Path, func(found disk.Stamp) bool { stamps[i] = found; return false })
+				break
+			}
+		}
+	}
+	return stamps
 }

@@ -35,7 +35,7 @@ func (a *app) newClient() *client {
 		})
 		return conn, err
 	}
-	return &client{app: a, http: &http.Client{Transport: &http.Transport{DialContext: dial, ReadBufferSize: 256 << 10}}}
+	return &client{app: a, http: &http.Client{Transport: &http.Transport{DialContext: dial, ReadBufferSize: 256 << 10, MaxIdleConnsPerHost: 32}}}
 }
 
 // connect uses the node that runs on the home, or else starts one.
@@ -172,22 +172,35 @@ func follow[Out, In any](ctx context.Context, c *client, route string, in In) (o
 	return out, err
 }
 
-// copyBody writes an answer of plain bytes to w.
+// A content is an answer of plain bytes, which may end in an error.
+type content struct{ *http.Response }
+
+func (c *client) open(ctx context.Context, route string) (io.ReadCloser, error) {
+	response, err := c.send(ctx, http.MethodGet, route, nil) //nolint:bodyclose // the caller does
+	return content{response}, err
+}
+
+func (c content) Close() error { return c.Body.Close() }
+
+func (c content) Read(p []byte) (int, error) {
+	n, err := c.Body.Read(p)
+	if trailer := c.Trailer.Get(api.ErrorTrailer); trailer != "" {
+		late := &api.Error{Message: trailer}
+		_ = json.Unmarshal([]byte(trailer), late) // or else it is shown as it came
+		return n, late
+	} else if err != nil && !errors.Is(err, io.EOF) {
+		return n, errNodeGone
+	}
+	return n, err
+}
+
+// copyBody writes one to w.
 func (c *client) copyBody(ctx context.Context, w io.Writer, route string) error {
-	response, err := c.send(ctx, http.MethodGet, route, nil)
+	body, err := c.open(ctx, route)
 	if err != nil {
 		return err
 	}
-	defer response.Body.Close()
-	if _, err := io.CopyBuffer(struct{ io.Writer }{w}, response.Body, make([]byte, 256<<10)); errors.Is(err, io.ErrUnexpectedEOF) || ctx.Err() != nil {
-		return errNodeGone
-	} else if err != nil {
-		return err
-	}
-	if trailer := response.Trailer.Get(api.ErrorTrailer); trailer != "" {
-		late := &api.Error{Message: trailer}
-		_ = json.Unmarshal([]byte(trailer), late) // or else it is shown as it came
-		return late
-	}
-	return nil
+	defer body.Close()
+	_, err = io.CopyBuffer(struct{ io.Writer }{w}, body, make([]byte, 256<<10))
+	return err
 }

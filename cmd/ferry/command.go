@@ -16,15 +16,14 @@ import (
 // optional and X... may repeat. The first line of help is the summary.
 func command(usage, help string, run func(ctx context.Context, args []string) error) *cobra.Command {
 	summary, _, _ := strings.Cut(help, "\n")
-	positional, _, _ := strings.Cut(usage, " --")
-	names := strings.Fields(positional)[1:]
+	names := argumentsOf(usage)
 	return &cobra.Command{
 		Use: usage, Short: summary, Long: help,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) < len(names) && !strings.HasPrefix(names[len(args)], "[") {
 				return fmt.Errorf("%s is missing", strings.TrimSuffix(names[len(args)], "..."))
 			}
-			if len(args) > len(names) && !strings.HasSuffix(positional, "...") {
+			if len(args) > len(names) && !strings.HasSuffix(strings.Join(names, ""), "...") {
 				return fmt.Errorf("unexpected argument %q; quote anything with a space or a *", args[len(names)])
 			}
 			return nil
@@ -48,9 +47,14 @@ func command(usage, help string, run func(ctx context.Context, args []string) er
 	}
 }
 
+func argumentsOf(usage string) []string {
+	positional, _, _ := strings.Cut(usage, " --")
+	return strings.Fields(positional)[1:]
+}
+
 // remote makes a command that needs the node.
 func (a *app) remote(usage, help string, run func(ctx context.Context, c *client, args []string) error) *cobra.Command {
-	return command(usage, help, func(ctx context.Context, args []string) error {
+	made := command(usage, help, func(ctx context.Context, args []string) error {
 		c, err := a.connect(ctx)
 		if err != nil {
 			return err
@@ -58,6 +62,8 @@ func (a *app) remote(usage, help string, run func(ctx context.Context, c *client
 		err = run(ctx, c, args)
 		return errors.Join(err, c.close(ctx))
 	})
+	made.ValidArgsFunction = a.completer(usage)
+	return made
 }
 
 // parent makes a command that only gathers others.

@@ -37,6 +37,14 @@ func timeFlag(set func(time.Duration)) setter {
 	}}
 }
 
+func pathFlag(to *string) setter {
+	return setter{"FILE", func(text string) error {
+		path, err := absolute(text)
+		*to = string(path)
+		return err
+	}}
+}
+
 func limitFlag(to **float64) setter {
 	return setter{"RATE", func(text string) (err error) {
 		if *to = new(0.0); !slices.Contains([]string{"0", "none", "off"}, strings.ToLower(strings.TrimSpace(text))) {

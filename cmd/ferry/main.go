@@ -2,6 +2,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"github.com/adrg/xdg"
 	"github.com/spf13/cobra"
 
+	"github.com/ferrymesh/ferry/internal/build"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/node"
 )
@@ -79,6 +81,11 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 	}
 }
 
+func (a *app) findHome() (err error) {
+	a.home, err = filepath.Abs(cmp.Or(a.home, filepath.Join(xdg.StateHome, "ferry")))
+	return err
+}
+
 func (a *app) commands() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
@@ -87,15 +94,10 @@ func (a *app) commands() *cobra.Command {
 		Long: "ferry keeps datasets replicated across sites, with no central service.\n\n" +
 			"Try `ferry demo`. To begin for real, run `ferry init` and `ferry serve` at one site,\n" +
 			"and `ferry join` at the others, with a token from `ferry invite`.",
-		SilenceErrors: true,
-		SilenceUsage:  true,
-		PersistentPreRunE: func(*cobra.Command, []string) (err error) {
-			if a.home == "" {
-				a.home = filepath.Join(xdg.StateHome, "ferry")
-			}
-			a.home, err = filepath.Abs(a.home)
-			return err
-		},
+		SilenceErrors:     true,
+		SilenceUsage:      true,
+		PersistentPreRunE: func(*cobra.Command, []string) error { return a.findHome() },
+		Version:           build.Version(),
 	}
 	root.PersistentFlags().StringVar(&a.home, "home", os.Getenv("FERRY_HOME"), "`DIR` with the key, ferry.toml and database (or FERRY_HOME; default ~/.local/state/ferry)")
 	root.PersistentFlags().BoolVar(&a.json, "json", false, "print one JSON object, or one a line for lists")
@@ -107,12 +109,14 @@ func (a *app) commands() *cobra.Command {
 		}
 	}
 	group("Start", a.demoCommand(), a.initCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand())
-	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand())
+	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand(), a.mountCommand(), a.tokenCommand())
 	group("Producing", a.registerCommand(), a.registeredCommand(), a.releaseCommand(), a.attrCommand(), a.withdrawCommand(), a.closeCommand())
 	group("Versions", a.logCommand(), a.diffCommand(), a.conflictsCommand())
 	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.adoptCommand(), a.asideCommand(), a.verifyCommand(), a.dropCommand(), a.jobCommand(), a.whyCommand())
 	group("Policy", a.ruleCommand(), a.readersCommand(), a.cleanCommand(), a.destroyCommand(), a.retireCommand())
 	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.grantCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())
+	group("Upkeep", a.doctorCommand(), a.reloadCommand(), a.backupCommand(), a.restoreCommand(), a.versionCommand())
 	group("Research", a.simCommand())
+	root.AddCommand(manualCommand(root))
 	return root
 }

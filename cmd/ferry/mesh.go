@@ -99,3 +99,19 @@ func (a *app) revokeCommand() *cobra.Command {
 		return result(a, site, "Revoked "+site.Name+".")
 	})
 }
+
+func (a *app) tokenCommand() *cobra.Command {
+	var o node.TokenOptions
+	c := a.remote("token", "Print a token for gateways, dashboards and the API\n\n"+
+		"Its bearer reads as this member at any site that has an HTTP port. Send it as you would a password.", func(ctx context.Context, c *client, _ []string) error {
+		token, err := post[node.Token](ctx, c, "/v1/tokens", o)
+		if err != nil {
+			return err
+		}
+		return result(a, token, token.Token)
+	})
+	c.Flags().Var(durationFlag(&o.TTL), "ttl", "how long it lasts (default 1d)")
+	c.Flags().StringVar((*string)(&o.Only), "only", "", "only for reading the datasets that match `PATTERN`")
+	c.Flags().BoolVar(&o.Operate, "operate", false, "also for changing things at this site")
+	return c
+}

@@ -3,15 +3,11 @@ package main
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"log/slog"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
@@ -58,54 +54,6 @@ func (a *app) joinCommand() *cobra.Command {
 	}), &setup)
 }
 
-func (a *app) serveCommand() *cobra.Command {
-	var listen string
-	var level slog.Level
-	c := command("serve", "Run this site until SIGINT or SIGTERM\n\n"+
-		"It prints a line starting with \"ready\" once it takes commands, and logs to standard error.", func(ctx context.Context, _ []string) error {
-		logger := slog.New(slog.NewTextHandler(a.stderr, &slog.HandlerOptions{Level: level}))
-		n, err := a.openResident(ctx, node.Options{Home: a.home, Listen: listen, Logger: logger})
-		if err != nil {
-			return err
-		}
-		socket, err := openSocket(a.home, n)
-		if err != nil {
-			return err
-		}
-		status := n.Status()
-		for _, warning := range status.Warnings {
-			logger.Warn(warning)
-		}
-		fmt.Fprintf(a.stdout, "ready: %s at %s\n", status.Name, whereServed(status))
-		<-ctx.Done()
-		return socket.close()
-	})
-	c.Flags().StringVar(&listen, "listen", "", "`ADDR` to serve on this time, instead of that in ferry.toml")
-	c.Flags().Var(setter{"LEVEL", func(text string) error { return level.UnmarshalText([]byte(text)) }}, "log", "debug, info (the default), warn or error")
-	return c
-}
-
-// openResident waits for a command that is running a node of its own, but not for another server.
-func (a *app) openResident(ctx context.Context, options node.Options) (*node.Node, error) {
-	c := a.newClient()
-	defer c.http.CloseIdleConnections()
-	for tries := 0; ; tries++ {
-		n, err := node.Open(options)
-		if !errors.Is(err, node.ErrBusy) {
-			return n, err
-		}
-		if c.serving(ctx) {
-			return nil, fmt.Errorf("another ferry is serving %s already", a.home)
-		}
-		if tries == 20 {
-			a.note("waiting for the process that has %s", a.home)
-		}
-		if !bell.Sleep(ctx, 100*time.Millisecond) {
-			return nil, err
-		}
-	}
-}
-
 func (a *app) statusCommand() *cobra.Command {
 	return a.remote("status", "Show this member, its subscriptions, and what it is fetching or waiting for", func(ctx context.Context, c *client, _ []string) error {
 		s, err := get[node.Status](ctx, c, "/v1/status")
@@ -129,6 +77,7 @@ func (a *app) statusCommand() *cobra.Command {
 			line("retiring", "yes; `ferry retire` says how far that has come")
 		}
 		line("address", strings.Join(s.Addresses, ", "))
+		line("http", s.Gateway)
 		if s.Online {
 			line("serving", "yes, connected to "+units.Count(int64(s.Peers), "member"))
 		} else {

@@ -42,6 +42,7 @@ var kinds = []struct {
 	status int
 }{
 	{"invalid", fault.ErrInvalid, http.StatusBadRequest},
+	{"unauthenticated", fault.ErrUnknown, http.StatusUnauthorized},
 	{"denied", fault.ErrDenied, http.StatusForbidden},
 	{"not_found", fault.ErrNotFound, http.StatusNotFound},
 }

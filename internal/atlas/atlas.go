@@ -33,7 +33,7 @@ type question struct {
 
 // An advert is a member's own account of its links.
 type advert struct {
-	Links  []edge `cbor:"1,keyasint,omitempty"`
+	Links  []Edge `cbor:"1,keyasint,omitempty"`
 	Relays bool   `cbor:"2,keyasint,omitempty"`
 	// Holds is set if it has some of the dataset that it was asked about.
 	Holds bool `cbor:"3,keyasint,omitempty"`
@@ -41,12 +41,14 @@ type advert struct {
 	heard time.Time
 }
 
-// An edge is a link in the direction that leads to the member who advertises it.
-type edge struct {
+// An Edge is a link in the direction that leads to the member who advertises it.
+type Edge struct {
 	From peer.ID       `cbor:"1,keyasint"`
 	Rate float64       `cbor:"2,keyasint,omitempty"`
 	Cost time.Duration `cbor:"3,keyasint,omitempty"`
 	Shut bool          `cbor:"4,keyasint,omitempty"`
+	// Busy is set while it carries files.
+	Busy bool `cbor:"5,keyasint,omitempty"`
 }
 
 // Options configure an Atlas.
@@ -90,12 +92,15 @@ func (a *Atlas) isSite(id peer.ID) bool {
 	return known && member.Holds()
 }
 
+// Own returns the links that lead to this node.
+func (a *Atlas) Own() []Edge { return a.own().Links }
+
 func (a *Atlas) own() advert {
-	var sites, guests []edge
+	var sites, guests []Edge
 	for _, id := range a.Host.Network().Peers() {
 		in := a.Links.Link(id).In
-		rules := in.Rules()
-		e := edge{id, link.Least(in.Load().Rate, rules.Limit), rules.Cost, rules.State != link.Active}
+		rules, load := in.Rules(), in.Load()
+		e := Edge{id, link.Least(load.Rate, rules.Limit), rules.Cost, rules.State != link.Active, load.Transfers > 0}
 		if a.isSite(id) {
 			sites = append(sites, e)
 		} else {
@@ -120,7 +125,7 @@ func (a *Atlas) ask(ctx context.Context, route p2p.Route, q question) (advert, e
 	if !a.isSite(route.End()) { // nothing leads through a guest
 		theirs.Links = nil
 	}
-	theirs.Links = slices.DeleteFunc(theirs.Links, func(e edge) bool { return !(e.Rate >= 0) || e.Cost < 0 || e.Cost > link.MaxCost })
+	theirs.Links = slices.DeleteFunc(theirs.Links, func(e Edge) bool { return !(e.Rate >= 0) || e.Cost < 0 || e.Cost > link.MaxCost })
 	theirs.heard = time.Now()
 	a.mu.Lock()
 	defer a.mu.Unlock()

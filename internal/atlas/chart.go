@@ -72,7 +72,7 @@ func (c chart) cheapest(to peer.ID, bytes float64, used map[peer.ID]float64) p2p
 	return best[to].route
 }
 
-func (e edge) price(bytes float64) float64 {
+func (e Edge) price(bytes float64) float64 {
 	price := e.Cost.Seconds() + bytes/Unmeasured
 	if e.Rate > 0 {
 		price = e.Cost.Seconds() + bytes/max(e.Rate, 1)

@@ -13,12 +13,12 @@ import (
 )
 
 func TestDetoursComeCheapestFirstAndDiffer(t *testing.T) {
-	relay := func(links ...edge) advert { return advert{Links: links, Relays: true} }
+	relay := func(links ...Edge) advert { return advert{Links: links, Relays: true} }
 	c := chart{"self", map[peer.ID]advert{
-		"self":  {Links: []edge{{From: "holder"}, {From: "slow", Rate: Unmeasured / 4}, {From: "fast"}, {From: "surly"}}},
-		"slow":  relay(edge{From: "holder"}),
-		"fast":  relay(edge{From: "holder"}, edge{From: "self"}),
-		"surly": {Links: []edge{{From: "holder"}}},
+		"self":  {Links: []Edge{{From: "holder"}, {From: "slow", Rate: Unmeasured / 4}, {From: "fast"}, {From: "surly"}}},
+		"slow":  relay(Edge{From: "holder"}),
+		"fast":  relay(Edge{From: "holder"}, Edge{From: "self"}),
+		"surly": {Links: []Edge{{From: "holder"}}},
 	}}
 	check.Equal(t, c.detours("holder", 1e9, 2), []p2p.Route{{"fast", "holder"}, {"slow", "holder"}})
 	check.Equal(t, c.detours("stranger", 1e9, 2), nil)
@@ -33,9 +33,9 @@ func TestNoDetourLoopsOrInventsALink(t *testing.T) {
 		id := func(i int) peer.ID { return peer.ID(fmt.Sprint(i)) }
 		c := chart{id(0), map[peer.ID]advert{}}
 		for i := range sites {
-			links := []edge{{From: id((i + 1) % sites)}}
+			links := []Edge{{From: id((i + 1) % sites)}}
 			for _, other := range rapid.SliceOfN(rapid.IntRange(0, sites-1), 0, 2).Draw(t, "links") {
-				links = append(links, edge{From: id(other), Rate: rapid.Float64Range(0, 1e10).Draw(t, "rate"), Shut: rapid.Bool().Draw(t, "shut")})
+				links = append(links, Edge{From: id(other), Rate: rapid.Float64Range(0, 1e10).Draw(t, "rate"), Shut: rapid.Bool().Draw(t, "shut")})
 			}
 			c.adverts[id(i)] = advert{Links: links, Relays: true}
 		}
@@ -44,7 +44,7 @@ func TestNoDetourLoopsOrInventsALink(t *testing.T) {
 		for _, route := range routes {
 			check.OK(t, route.Check(c.self))
 			for i, at := range append(p2p.Route{c.self}, route.Hops()...) {
-				check.That(t, slices.ContainsFunc(c.adverts[at].Links, func(e edge) bool { return e.From == route[i] }), "no such link in %q", route)
+				check.That(t, slices.ContainsFunc(c.adverts[at].Links, func(e Edge) bool { return e.From == route[i] }), "no such link in %q", route)
 			}
 		}
 	})

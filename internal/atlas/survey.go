@@ -27,6 +27,7 @@ type Finding struct {
 	Route p2p.Route
 	// Holds is set if it has some of the dataset.
 	Holds bool
+	Links []Edge
 }
 
 // Survey asks up to so many members for their adverts, the nearest first, and whether they hold a
@@ -66,7 +67,7 @@ func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[
 			if reads(got.route.End()) {
 				s.extend(got.route, got.advert)
 			}
-			if !yield(Finding{got.route, got.advert.Holds}) {
+			if !yield(Finding{got.route, got.advert.Holds, got.advert.Links}) {
 				return
 			}
 		}

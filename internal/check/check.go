@@ -6,6 +6,7 @@ import (
 	"iter"
 	"math/rand/v2"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"reflect"
 	"strings"
@@ -97,4 +98,17 @@ func PublicData(t *testing.T, name string) string {
 		t.Skip("FERRY_TEST_DATA is not set")
 	}
 	return filepath.Join(dir, name)
+}
+
+// Tool runs another project's program and returns its output. It skips the test if that is not installed.
+func Tool(t *testing.T, name string, args ...string) string {
+	t.Helper()
+	if _, err := exec.LookPath(name); err != nil {
+		t.Skip(err)
+	}
+	command := exec.CommandContext(t.Context(), name, args...)
+	command.Stderr, command.Env = t.Output(), []string{"PATH=" + os.Getenv("PATH"), "HOME=" + t.TempDir()} // and so no proxy
+	out, err := command.Output()
+	That(t, err == nil, "%s %q: %v\n%s", name, args, err, out)
+	return string(out)
 }

@@ -7,7 +7,6 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -55,7 +54,7 @@ func newOSDir(root *os.Root, err error) (Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	self, err := root.OpenFile(".", os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	self, err := root.OpenFile(".", os.O_RDONLY|noWait, 0)
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}
@@ -65,7 +64,7 @@ func newOSDir(root *os.Root, err error) (Dir, error) {
 func (d *osDir) Sub(name string) (Dir, error) { return newOSDir(d.root.OpenRoot(name + "/.")) }
 
 func (d *osDir) Open(name string, flag int, perm fs.FileMode) (File, error) {
-	file, err := d.root.OpenFile(name, flag|syscall.O_NONBLOCK, perm)
+	file, err := d.root.OpenFile(name, flag|noWait, perm)
 	if err != nil {
 		return nil, err
 	}
@@ -144,13 +143,7 @@ func (d *osDir) Sync(names ...string) error {
 	var group errgroup.Group
 	group.SetLimit(16)
 	for _, name := range names {
-		group.Go(func() error {
-			file, err := d.root.OpenFile(name, os.O_RDONLY|syscall.O_NONBLOCK, 0)
-			if err != nil {
-				return err
-			}
-			return errors.Join(file.Sync(), file.Close())
-		})
+		group.Go(func() error { return d.sync(name) })
 	}
 	return group.Wait()
 }

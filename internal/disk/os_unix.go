@@ -3,11 +3,23 @@
 package disk
 
 import (
+	"errors"
 	"math"
 	"os"
 
 	"golang.org/x/sys/unix"
 )
+
+// noWait keeps the opening of a FIFO from waiting for its other end.
+const noWait = unix.O_NONBLOCK
+
+func (d *osDir) sync(name string) error {
+	file, err := d.root.OpenFile(name, os.O_RDONLY|noWait, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(file.Sync(), file.Close())
+}
 
 func (d *osDir) Space() (Space, error) {
 	var stat unix.Statfs_t

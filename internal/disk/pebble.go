@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -87,6 +88,21 @@ func (db *database) GetSize(ctx context.Context, key datastore.Key) (int, error)
 func (db *database) Query(ctx context.Context, q query.Query) (results query.Results, err error) {
 	err = db.use(func() error { results, err = db.Batching.Query(ctx, q); return err })
 	return results, err
+}
+
+// Range returns up to limit entries, from the first key that is not before from up to those before to.
+func (db *database) Range(from, to string, limit int) (entries []query.Entry, _ error) {
+	err := db.use(func() error {
+		rows, err := db.Batching.(*pebbleds.Datastore).DB.NewIter(&pebble.IterOptions{LowerBound: []byte(min(from, to)), UpperBound: []byte(to)})
+		if err != nil {
+			return err
+		}
+		for more := rows.First(); more && len(entries) < limit; more = rows.Next() {
+			entries = append(entries, query.Entry{Key: string(rows.Key()), Value: slices.Clone(rows.Value())})
+		}
+		return rows.Close()
+	})
+	return entries, err
 }
 
 func (db *database) Put(ctx context.Context, key datastore.Key, value []byte) error {

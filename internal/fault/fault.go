@@ -11,6 +11,7 @@ var (
 	ErrInvalid  = errors.New("invalid input")
 	ErrNotFound = errors.New("not found")
 	ErrDenied   = errors.New("not permitted")
+	ErrUnknown  = errors.New("not recognised")
 )
 
 // kinded gives an error a kind without adding the kind's words to its message.
@@ -34,6 +35,11 @@ func NotFound(format string, args ...any) error {
 // Denied formats an error for an act that the member has no right to.
 func Denied(format string, args ...any) error {
 	return kinded{fmt.Errorf(format, args...), ErrDenied}
+}
+
+// Unknown formats an error for a caller who has not shown who it is.
+func Unknown(format string, args ...any) error {
+	return kinded{fmt.Errorf(format, args...), ErrUnknown}
 }
 
 // Newer refuses a message or stored format whose version this build does not know.

@@ -99,6 +99,15 @@ func (h *Host) dialLane(ctx context.Context, id peer.ID, mine hello) (*Lane, err
 	return newLane(s, mine.Clear && theirs.Clear), nil
 }
 
+// Knock returns nil if a member can be dialled afresh, at an address that it has given.
+func (h *Host) Knock(ctx context.Context, id peer.ID) error {
+	s, _, err := h.dial(ctx, id, hostPorts(h.directory(id)), hello{Purpose: forLane})
+	if err != nil {
+		return err
+	}
+	return s.pipe.Close()
+}
+
 func (h *Host) awaitCallback(ctx context.Context, id peer.ID) *Lane {
 	d := h.door
 	var c callback

@@ -6,6 +6,7 @@ import (
 	"io"
 	"io/fs"
 	"path/filepath"
+	"runtime"
 	"sync"
 	"time"
 
@@ -115,8 +116,8 @@ func (f *Folder) blame(err error) error {
 
 // Look describes what is at a path already, if anything.
 func (f *Folder) Look(path string) (disk.Info, bool, error) {
-	if f.fresh {
-		return disk.Info{}, false, nil
+	if err := Storable(runtime.GOOS, path); f.fresh || err != nil {
+		return disk.Info{}, false, err
 	}
 	info, err := f.dir.Lstat(path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -200,9 +201,14 @@ func (f *Folder) Close(nothingLeft bool) error {
 			}
 		}
 	}
-	if holdsOnly(f.stage, lockName) {
+	// Where the lock can be removed while it is held, nobody else can get it in between.
+	empty := holdsOnly(f.stage, lockName)
+	held := empty && f.stage.Remove(lockName) != nil
+	if err = errors.Join(err, f.lock.Close()); held && runtime.GOOS == "windows" {
 		_ = f.stage.Remove(lockName)
+	}
+	if err = errors.Join(err, f.stage.Close()); empty {
 		_ = f.dir.Remove(f.stageName)
 	}
-	return errors.Join(err, f.lock.Close(), f.stage.Close(), f.dir.Close())
+	return errors.Join(err, f.dir.Close())
 }

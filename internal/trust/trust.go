@@ -3,8 +3,11 @@
 package trust
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"net/url"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -23,6 +26,7 @@ const (
 	MaxTagValue  = 256
 	MaxAddresses = 16
 	MaxChain     = 16
+	MaxURL       = 512
 )
 
 // MaxSkew is how far two clocks may differ before ferry says so. A certificate is honoured for
@@ -78,6 +82,8 @@ type Card struct {
 	Tags      map[string]string `cbor:"3,keyasint,omitempty"`
 	// Receipts asks other sites to say when they have copies of what the member has published.
 	Receipts bool `cbor:"4,keyasint,omitempty"`
+	// Gateway is the URL of its HTTP port, if others can use that.
+	Gateway string `cbor:"5,keyasint,omitempty"`
 }
 
 // A Member is a key with its certificate and card.
@@ -172,5 +178,14 @@ func (c Card) check() error {
 			return err
 		}
 	}
-	return CheckTags(c.Tags)
+	return cmp.Or(CheckGateway(c.Gateway), CheckTags(c.Tags))
+}
+
+// CheckGateway checks the URL of one, which may be empty.
+func CheckGateway(text string) error {
+	u, err := url.Parse(text)
+	if text != "" && (err != nil || len(text) > MaxURL || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || strings.ContainsAny(text, "?# ")) {
+		return fault.Invalid("%.80q is not like https://data.example.org:8443, within the limit of %d bytes", text, MaxURL)
+	}
+	return nil
 }

@@ -269,3 +269,19 @@ func (c *Custodian) Holders(ctx context.Context, dataset catalog.Dataset, rules 
 	}
 	return holders
 }
+
+// Census asks every site about some datasets, and returns for each what the sites that answered have said.
+func (c *Custodian) Census(ctx context.Context, datasets []catalog.Dataset) [][]policy.Candidate {
+	members, all, found := c.members(), make([]*inquiry, len(datasets)), make([][]policy.Candidate, len(datasets))
+	for i, dataset := range datasets {
+		all[i] = c.newInquiry(ctx, dataset, nil, nil)
+		for _, m := range members {
+			all[i].unasked, all[i].likely[m.Subject] = append(all[i].unasked, m), true
+		}
+	}
+	c.inquire(ctx, all, time.Time{}, func(*inquiry) bool { return false })
+	for i, q := range all {
+		found[i] = slices.Collect(maps.Values(q.known))
+	}
+	return found
+}

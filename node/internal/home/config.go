@@ -23,7 +23,7 @@ import (
 
 const configVersion = 1
 
-// Config is ferry.toml: the settings that a site's admin may edit, which take effect at start.
+// Config is ferry.toml: the settings that a site's admin may edit.
 type Config struct {
 	Version   int               `toml:"version" comment:"The format of this file."`
 	Root      string            `toml:"root" comment:"Where replicas are kept. A relative path starts from this folder."`
@@ -34,6 +34,7 @@ type Config struct {
 	FileGroup string            `toml:"file_group" comment:"Their group, by name or number."`
 	Archive   *tape.Config      `toml:"archive,omitempty"`
 	Hooks     []hook.Config     `toml:"hook,omitempty"`
+	Web       *Web              `toml:"http,omitempty"`
 
 	// Perms are FileMode and FileGroup, as the system knows them.
 	Perms store.Perms `toml:"-"`
@@ -67,6 +68,11 @@ func (c Config) Check() error {
 	if c.Archive != nil {
 		if err := c.Archive.Check(); err != nil {
 			return fmt.Errorf("[archive]: %w", err)
+		}
+	}
+	if c.Web != nil {
+		if err := c.Web.check(); err != nil {
+			return fmt.Errorf("[http]: %w", err)
 		}
 	}
 	if len(c.Hooks) > hook.MaxHooks {
@@ -138,6 +144,9 @@ func (h *Home) Config() (c Config, err error) {
 	}
 	for _, each := range c.Hooks {
 		h.anchor(each.Command)
+	}
+	if c.Web != nil {
+		c.Web.anchor(h)
 	}
 	c.Root, c.Doubt = h.Absolute(c.Root), text.Guess(data)
 	return c, nil

@@ -11,6 +11,7 @@ import (
 	"io"
 	"io/fs"
 	"path/filepath"
+	"runtime"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -106,7 +107,7 @@ func (h *Home) blame(name string, err error) error {
 
 // Key returns the node's key.
 func (h *Home) Key() (crypto.PrivKey, error) {
-	if info, err := h.dir.Lstat(keyFile); err == nil && info.Mode.Perm()&0o077 != 0 {
+	if info, err := h.dir.Lstat(keyFile); err == nil && info.Mode.Perm()&0o077 != 0 && runtime.GOOS != "windows" { // whose modes say nothing
 		return nil, h.blame(keyFile, errors.New("others can read this key; run `chmod 600` on it"))
 	}
 	data, err := h.read(keyFile)

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -123,7 +124,6 @@ func describe(e *manifest.Entry, location string) file {
 
 // Options configure a Runner.
 type Options struct {
-	Hooks    []Config
 	Site     string
 	DB       *kv.DB
 	Catalog  *catalog.Catalog
@@ -138,32 +138,48 @@ type Options struct {
 // A Runner is safe for concurrent use.
 type Runner struct {
 	Options
-	queues []*queue
+	plan atomic.Pointer[plan]
 
 	mu   sync.Mutex
 	last int64 // the number of the latest notice
 }
 
+// A plan is one configuration's hooks.
+type plan struct {
+	hooks    []Config
+	queues   []*queue
+	replaced chan struct{}
+}
+
 // New returns a runner whose queues wait until it is run.
-func New(o Options) *Runner {
+func New(o Options, hooks []Config) *Runner {
 	r := &Runner{Options: o}
-	for _, c := range o.Hooks {
+	r.Configure(hooks)
+	return r
+}
+
+// Configure replaces the hooks. One that is running is let finish.
+func (r *Runner) Configure(hooks []Config) {
+	p := &plan{hooks: hooks, replaced: make(chan struct{})}
+	for _, c := range hooks {
 		q := newQueue(r, c)
-		if c.On != Before && c.On != After && !slices.ContainsFunc(r.queues, func(twin *queue) bool { return twin.key == q.key }) {
-			r.queues = append(r.queues, q)
+		if c.On != Before && c.On != After && !slices.ContainsFunc(p.queues, func(twin *queue) bool { return twin.key == q.key }) {
+			p.queues = append(p.queues, q)
 		}
 	}
-	return r
+	if old := r.plan.Swap(p); old != nil {
+		close(old.replaced)
+	}
 }
 
 // Has reports whether there is any hook on an event.
 func (r *Runner) Has(event Event) bool {
-	return slices.ContainsFunc(r.Hooks, func(c Config) bool { return c.On == event })
+	return slices.ContainsFunc(r.plan.Load().hooks, func(c Config) bool { return c.On == event })
 }
 
 // Gated returns globs for the files of a dataset that count only once a hook has passed them.
 func (r *Runner) Gated(name catalog.Name) (globs []string) {
-	for _, c := range r.Hooks {
+	for _, c := range r.plan.Load().hooks {
 		if c.concerns(After, name) {
 			globs = append(globs, cmp.Or(c.Files, "*"))
 		}
@@ -184,7 +200,7 @@ func (r *Runner) run(ctx context.Context, c Config, facts Facts, files []file) e
 
 // Gate runs the hooks on a file of a replica, before or after its transfer, until one fails.
 func (r *Runner) Gate(ctx context.Context, event Event, name catalog.Name, item manifest.Item) error {
-	for _, c := range r.Hooks {
+	for _, c := range r.plan.Load().hooks {
 		if !c.concerns(event, name) || !c.filter().Passes(item.Path) {
 			continue
 		}

@@ -65,7 +65,7 @@ func (r *Runner) Enqueue(tx *kv.Tx, n Notice) {
 	r.last = max(r.last+1, time.Now().UnixNano())
 	n.Queued = r.last
 	r.mu.Unlock()
-	for _, q := range r.queues {
+	for _, q := range r.plan.Load().queues {
 		if q.concerns(n.Event, n.Facts.Dataset) {
 			notices.Put(tx, fmt.Sprintf("%s/%016x", q.key, n.Queued), n)
 		}
@@ -74,7 +74,7 @@ func (r *Runner) Enqueue(tx *kv.Tx, n Notice) {
 
 // Wake has the queues looked at.
 func (r *Runner) Wake() {
-	for _, q := range r.queues {
+	for _, q := range r.plan.Load().queues {
 		q.bell.Ring()
 	}
 }
@@ -91,7 +91,7 @@ func (r *Runner) Post(n Notice) error {
 // Alarms returns a failure of each hook that has one.
 func (r *Runner) Alarms() map[string]error {
 	alarms := map[string]error{}
-	for _, q := range r.queues {
+	for _, q := range r.plan.Load().queues {
 		q.mu.Lock()
 		for _, s := range q.setbacks {
 			alarms[q.key] = s.error
@@ -103,23 +103,36 @@ func (r *Runner) Alarms() map[string]error {
 
 // Run works off the queues until ctx ends.
 func (r *Runner) Run(ctx context.Context) {
+	for ctx.Err() == nil {
+		r.follow(ctx, r.plan.Load())
+	}
+}
+
+// follow works off those of one plan, until that is replaced.
+func (r *Runner) follow(ctx context.Context, p *plan) {
 	var work sync.WaitGroup
-	for _, q := range r.queues {
+	defer work.Wait()
+	current, stop := context.WithCancel(ctx)
+	defer stop()
+	for _, q := range p.queues {
 		work.Go(func() {
-			for pause := time.Duration(0); q.bell.Wait(ctx, pause); {
+			for pause := time.Duration(0); q.bell.Wait(current, pause); {
 				pause = q.pass(ctx)
 			}
 		})
 	}
 	_ = r.DB.Update(func(tx *kv.Tx) error { // the next start may do better
 		for row, err := range notices.Scan(r.DB, "") {
-			if err == nil && time.Since(time.Unix(0, row.Value.Queued)) > giveUp && !slices.ContainsFunc(r.queues, func(q *queue) bool { return strings.HasPrefix(row.Key, q.key) }) {
+			if err == nil && time.Since(time.Unix(0, row.Value.Queued)) > giveUp && !slices.ContainsFunc(p.queues, func(q *queue) bool { return strings.HasPrefix(row.Key, q.key) }) {
 				notices.Delete(tx, row.Key)
 			}
 		}
 		return nil
 	})
-	work.Wait()
+	select {
+	case <-p.replaced:
+	case <-ctx.Done():
+	}
 }
 
 // pass runs the hook for some notices that are due, and returns how long the next pass can wait.

@@ -95,6 +95,17 @@ func (s *store) Query(_ context.Context, q query.Query) (query.Results, error) {
 	return query.NaiveQueryApply(rest, query.ResultsWithEntries(q, entries)), err
 }
 
+// Range implements [kv.Ranger].
+func (s *store) Range(from, to string, limit int) (entries []query.Entry, _ error) {
+	err := s.do(OpRead, func() {
+		s.live.AscendRange(row{key: from}, row{key: to}, func(r row) bool {
+			entries = append(entries, query.Entry{Key: r.key, Value: []byte(r.value.Value())})
+			return len(entries) < limit
+		})
+	})
+	return entries, err
+}
+
 func (s *store) Put(ctx context.Context, key datastore.Key, value []byte) error {
 	return (&batch{s, []row{newRow(key, value)}}).Commit(ctx)
 }

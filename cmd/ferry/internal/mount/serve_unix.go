@@ -1,0 +1,75 @@
+//go:build unix
+
+package mount
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fs"
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/units"
+)
+
+// The kernel believes what it has been told of a name for so long.
+const believed = 5 * time.Second
+
+// Serve mounts the catalog on an empty folder, until ctx ends or someone unmounts it.
+func Serve(ctx context.Context, dir string, o Options) error {
+	if o.Cache < minCache {
+		return fault.Invalid("the cache must be at least %s", units.Size(minCache))
+	}
+	dir, err := prepare(dir)
+	if err != nil {
+		return err
+	}
+	server, err := fs.Mount(dir, &folder{tree: &tree{o, newCache(o.Cache)}}, &fs.Options{
+		EntryTimeout: new(believed), AttrTimeout: new(believed), UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Logger: log.New(io.Discard, "", 0),
+		MountOptions: fuse.MountOptions{
+			Name: "ferry", FsName: "ferry", Options: []string{"ro"}, DirectMount: true, Logger: log.New(io.Discard, "", 0),
+			MaxWrite: chunk.Size, MaxReadAhead: chunk.Size, DisableXAttrs: true, DisableReadDirPlus: true,
+		},
+	})
+	if err != nil {
+		return fmt.Errorf("%s; it needs FUSE: the package fuse3 and the right to use /dev/fuse, or macFUSE", strings.TrimSpace(err.Error()))
+	}
+	o.Ready()
+	defer context.AfterFunc(ctx, func() {
+		for said := false; server.Unmount() != nil; said = true {
+			if !said {
+				o.Warn(errors.New("a program is using the folder; waiting for it to let go"))
+			}
+			time.Sleep(time.Second)
+		}
+	})()
+	server.Wait()
+	return nil
+}
+
+func prepare(dir string) (string, error) {
+	entries, err := os.ReadDir(dir)
+	switch {
+	case errors.Is(err, os.ErrNotExist):
+		err = os.Mkdir(dir, 0o777)
+	case errors.Is(err, syscall.ENOTCONN):
+		return "", errors.New("an earlier mount is still there; `fusermount3 -u` or `umount` removes it")
+	case len(entries) > 0:
+		return "", errors.New("it is not empty, and a mount would hide what is in it")
+	}
+	if err != nil {
+		return "", disk.Cause(err)
+	}
+	return filepath.Abs(dir)
+}

@@ -1,0 +1,49 @@
+package disk
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/windows"
+)
+
+const noWait = 0
+
+func identify(fs.FileInfo) (changeTime int64, inode uint64) { return 0, 0 }
+
+func (d *osDir) openForListing() (*os.File, error) { return d.root.Open(".") }
+
+func (d *osDir) move(name string, to *osDir, newName string, replace bool) error {
+	return d.moveByPath(name, to, newName, replace)
+}
+
+func (*osDir) syncAll() error { return errors.ErrUnsupported }
+
+// sync needs the right to write, even to a folder. Only NTFS flushes a folder, and one may be another user's.
+func (d *osDir) sync(name string) error {
+	info, err := d.root.Lstat(name)
+	if err != nil {
+		return err
+	}
+	file, err := os.OpenFile(filepath.Join(d.root.Name(), name), os.O_WRONLY|windows.O_FILE_FLAG_BACKUP_SEMANTICS, 0)
+	if err == nil {
+		err = errors.Join(file.Sync(), file.Close())
+	}
+	if info.IsDir() && (errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, windows.ERROR_INVALID_FUNCTION)) {
+		return nil
+	}
+	return err
+}
+
+func (d *osDir) Space() (Space, error) {
+	var free, total uint64
+	path, err := windows.UTF16PtrFromString(filepath.Clean(d.root.Name()) + `\`)
+	if err == nil {
+		err = windows.GetDiskFreeSpaceEx(path, &free, &total, nil)
+	}
+	return Space{Free: int64(free), Total: int64(total)}, os.NewSyscallError("GetDiskFreeSpaceEx", err)
+}
+
+func (osFile) WriteBack(int64, int64) {}

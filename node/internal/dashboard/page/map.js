@@ -1,0 +1,73 @@
+// Draws the sites, and the links between them.
+
+import {count, note, size, svg} from "./dom.js";
+
+/** @typedef {import("./api.js").Mesh} Mesh */
+/** @typedef {{x: number, y: number}} Point */
+
+const width = 720, height = 380, margin = 44;
+// Beyond so many sites, names and rates show only on hovering.
+const labelled = 30;
+
+let layout = {of: "", places: /** @type {Map<string, Point>} */ (new Map())};
+
+/**
+ * Puts a few sites in a ring, and lets the links pull many into shape.
+ * @param {Mesh} mesh
+ */
+function arrange(mesh) {
+  const n = mesh.sites.length, step = Math.sqrt(4 / n);
+  const points = mesh.sites.map((_, i) => ({x: -Math.cos(2 * Math.PI * i / n), y: -Math.sin(2 * Math.PI * i / n), dx: 0, dy: 0}));
+  const places = new Map(mesh.sites.map((site, i) => [site.name, points[i]]));
+  const pairs = mesh.links.map(link => [places.get(link.from) ?? points[0], places.get(link.to) ?? points[0]]);
+  const rounds = n <= 12 ? 0 : Math.min(60, Math.ceil(4e6 / n ** 2)), pull = n / (pairs.length + n) / step;
+  for (let round = rounds; round > 0; round--) {
+    for (const p of points) {
+      [p.dx, p.dy] = [-3 * p.x, -3 * p.y];
+      for (const q of points) {
+        const x = p.x - q.x, y = p.y - q.y, push = step * step / (x * x + y * y + 1e-4);
+        p.dx += x * push;
+        p.dy += y * push;
+      }
+    }
+    for (const [p, q] of pairs) {
+      const x = (p.x - q.x) * pull, y = (p.y - q.y) * pull;
+      p.dx -= x; p.dy -= y; q.dx += x; q.dy += y;
+    }
+    for (const p of points) {
+      const scale = Math.min(0.1, 0.2 * round / rounds / Math.hypot(p.dx, p.dy));
+      p.x += p.dx * scale;
+      p.y += p.dy * scale;
+    }
+  }
+  const reach = Math.max(...points.map(p => Math.max(Math.abs(p.x), Math.abs(p.y))));
+  for (const p of points) [p.x, p.y] = [Math.round(width / 2 + p.x / reach * (width / 2 - 2 * margin)), Math.round(height / 2 + p.y / reach * (height / 2 - margin))];
+  return places;
+}
+
+/** @param {Mesh} mesh */
+export function drawMap(mesh) {
+  const of = `${Boolean(mesh.drawn)} ${mesh.sites.map(site => site.name)}`, few = mesh.sites.length <= labelled;
+  if (layout.of !== of) layout = {of, places: arrange(mesh)};
+  const at = (/** @type {string} */ name) => layout.places.get(name) ?? {x: 0, y: 0};
+  const lines = [], rates = [];
+  for (const link of [...mesh.links].sort((a, b) => a.rate - b.rate || (a.from + a.to).localeCompare(b.from + b.to))) {
+    const p = at(link.from), q = at(link.to), rate = `${size(link.rate)}/s`;
+    const line = svg("line", {x1: p.x, y1: p.y, x2: q.x, y2: q.y, class: link.rate > 0 ? "busy" : link.shut ? "shut" : "idle"});
+    if (lines.push(line) && link.rate > 0) {
+      line.style.strokeWidth = Math.max(1.5, Math.log10(link.rate) - 4.5).toFixed(1);
+      line.append(svg("title", {}, `${link.from} to ${link.to}: ${rate}`));
+      if (few) rates.push(svg("text", {class: "rate", x: 0.4 * p.x + 0.6 * q.x, y: 0.4 * p.y + 0.6 * q.y}, rate));
+    }
+  }
+  const sites = mesh.sites.map(site => {
+    const {x, y} = at(site.name), self = site.name === mesh.site;
+    const facts = [site.name, site.online ? "online" : "not answering", ...Object.entries(site.tags).map(([k, v]) => v ? `${k}=${v}` : k)];
+    return svg("g", {class: self ? "self" : site.online ? "online" : "offline"}, svg("title", {}, facts.join("\n")),
+      svg("circle", {cx: x, cy: y, r: few ? 9 : 5}), few || self ? svg("text", {x, y: y < height / 2 ? y - 15 : y + 28}, site.name) : "");
+  });
+  const away = mesh.sites.filter(site => !site.online).map(site => site.name);
+  let words = `${count(mesh.sites.length, "site")}, moving ${size(mesh.links.reduce((sum, link) => sum + link.rate, 0))}/s.`;
+  if (away.length > 0) words += mesh.drawn ? ` Not answering: ${away.slice(0, 8).join(", ")}${away.length > 8 ? ` and ${away.length - 8} more` : ""}.` : " Asking which are online…";
+  return [svg("svg", {viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": "Map of the mesh"}, ...lines, ...rates, ...sites), note(words)];
+}
