@@ -30,6 +30,7 @@ import catalog
 import routes
 import sites
 import wan
+import web
 from peers import MIB, TOOLS, Copy, Job, Tool, run
 from sites import DATASET, Settings, Site, workload
 
@@ -214,6 +215,10 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "hashing": catalog.hashing,
     "datasets": partial(catalog.newcomer, catalog.PUBLICATIONS),
     "history": partial(catalog.newcomer, 1),
+    "gateway": web.local,
+    "ranges": web.scattered,
+    "mount": web.mount,
+    "status": web.status,
     "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
     "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
     "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),

@@ -103,9 +103,9 @@ class Site:
         return self
 
     @contextlib.contextmanager
-    def serving(self) -> Iterator[int]:
+    def serving(self, *flags: str) -> Iterator[int]:
         """Yields the process's id."""
-        with subprocess.Popen(self.argv("serve", "--log", "warn"), stdout=subprocess.PIPE, text=True) as process:
+        with subprocess.Popen(self.argv("serve", "--log", "warn", *flags), stdout=subprocess.PIPE, text=True) as process:
             try:
                 assert process.stdout
                 if not process.stdout.readline().startswith("ready"):

@@ -128,6 +128,9 @@ func TestTheDashboardInABrowser(t *testing.T) {
 	} {
 		b.sees(selector, words)
 	}
+	for _, link := range fnal.Map().Links {
+		check.That(t, link.Rate < 20e6, "no link can carry more than cern sends, yet there is %+v", link)
+	}
 	b.look("light", "light", 1280)
 	b.look("dark", "dark", 1280)
 	b.look("phone", "light", 375)
@@ -180,7 +183,11 @@ func BenchmarkFirstView(b *testing.B) {
 			time.Sleep(10 * time.Second)
 			browser, url := browse(b), n.Status().Gateway+"/#token="+tokenOf(n, TokenOptions{})
 			for b.Loop() {
-				browser.do(chromedp.Navigate("about:blank"), chromedp.Navigate(url))
+				b.StopTimer()
+				browser.do(chromedp.Navigate("about:blank"))
+				time.Sleep(3 * time.Second)
+				b.StartTimer()
+				browser.do(chromedp.Navigate(url))
 				browser.sees("#map", "200 sites")
 				browser.sees("#datasets", "cms:run1")
 			}

@@ -37,7 +37,7 @@ type Map struct {
 type MapLink struct {
 	From string `json:"from"`
 	To   string `json:"to"`
-	// Rate is the bytes a second of files that it carries now.
+	// Rate is the bytes a second of files that it has carried since the survey before, if that was recent.
 	Rate float64 `json:"rate"`
 	// Shut is set if it takes no work.
 	Shut bool `json:"shut,omitempty"`
@@ -46,22 +46,40 @@ type MapLink struct {
 // A cartographer surveys the mesh while someone looks at its map.
 type cartographer struct {
 	mu      sync.Mutex
-	links   map[peer.ID][]atlas.Edge
+	heard   map[peer.ID]traffic
 	drawn   time.Time
 	stale   time.Time
 	drawing bool
+}
+
+// traffic is what a site has said of the links that lead to it.
+type traffic struct {
+	at    time.Time
+	links []atlas.Edge
+	rates map[peer.ID]float64
+}
+
+func (t traffic) then(links []atlas.Edge) traffic {
+	next := traffic{time.Now(), links, map[peer.ID]float64{}}
+	elapsed := next.at.Sub(t.at)
+	for _, now := range links {
+		if i := slices.IndexFunc(t.links, func(e atlas.Edge) bool { return e.From == now.From }); i >= 0 && elapsed < time.Minute {
+			next.rates[now.From] = float64(max(now.Moved-t.links[i].Moved, 0)) / max(elapsed, time.Millisecond).Seconds()
+		}
+	}
+	return next
 }
 
 // Map returns at once what the last survey found, and starts another if that is old.
 func (n *Node) Map() Map {
 	c := &n.cartographer
 	c.mu.Lock()
-	links, m := c.links, Map{Site: n.ledger.Self().Name, Drawn: c.drawn.UTC(), Sites: []Site{}, Links: []MapLink{}}
+	heard, m := c.heard, Map{Site: n.ledger.Self().Name, Drawn: c.drawn.UTC(), Sites: []Site{}, Links: []MapLink{}}
 	due := !c.drawing && !time.Now().Before(c.stale)
 	c.drawing = c.drawing || due
 	c.mu.Unlock()
 	if due {
-		n.background(n.draw)
+		n.background(func(ctx context.Context) { n.draw(ctx, heard) })
 	}
 	names := map[peer.ID]string{}
 	sites := slices.DeleteFunc(n.ledger.Members(), func(m trust.Member) bool {
@@ -69,36 +87,30 @@ func (n *Node) Map() Map {
 	})
 	for _, member := range sites {
 		site := describeSite(member)
-		_, answered := links[member.Subject]
-		site.Online = answered || member.Subject == n.host.ID() || links == nil && n.host.Connected(member.Subject)
+		_, answered := heard[member.Subject]
+		site.Online = answered || member.Subject == n.host.ID() || heard == nil && n.host.Connected(member.Subject)
 		m.Sites, names[member.Subject] = append(m.Sites, site), member.Name
 	}
 	for _, to := range sites {
-		edges := links[to.Subject]
-		if to.Subject == n.host.ID() {
-			edges = n.atlas.Own()
-		}
-		for _, e := range edges {
-			if link := (MapLink{From: names[e.From], To: to.Name, Shut: e.Shut}); link.From != "" {
-				if e.Busy {
-					link.Rate = e.Rate
-				}
-				m.Links = append(m.Links, link)
+		for _, e := range heard[to.Subject].links {
+			if from := names[e.From]; from != "" {
+				m.Links = append(m.Links, MapLink{from, to.Name, heard[to.Subject].rates[e.From], e.Shut})
 			}
 		}
 	}
 	return m
 }
 
-func (n *Node) draw(ctx context.Context) {
-	start, links := time.Now(), map[peer.ID][]atlas.Edge{}
+func (n *Node) draw(ctx context.Context, before map[peer.ID]traffic) {
+	start, self := time.Now(), n.host.ID()
+	heard := map[peer.ID]traffic{self: before[self].then(n.atlas.Own())}
 	for found := range n.atlas.Survey(ctx, "", atlas.Everyone) {
-		links[found.Route.End()] = found.Links
+		heard[found.Route.End()] = before[found.Route.End()].then(found.Links)
 	}
 	c := &n.cartographer
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.links, c.drawn, c.stale, c.drawing = links, time.Now(), time.Now().Add(min(max(mapLife, 10*time.Since(start)), 10*mapLife)), false
+	c.heard, c.drawn, c.stale, c.drawing = heard, time.Now(), time.Now().Add(min(max(mapLife, 10*time.Since(start)), 10*mapLife)), false
 }
 
 // CensusOptions name up to a hundred datasets.

@@ -86,7 +86,10 @@ func ferry(home string, args ...string) *exec.Cmd {
 
 // serve returns what signals the node, waits, and gives its exit status.
 func serve(home string, log io.Writer, flags ...string) (stop func(os.Signal) int, err error) {
-	command := ferry(home, append([]string{"serve"}, flags...)...)
+	return start(ferry(home, append([]string{"serve"}, flags...)...), log)
+}
+
+func start(command *exec.Cmd, log io.Writer) (stop func(os.Signal) int, err error) {
 	command.Stderr = log
 	out, err := command.StdoutPipe()
 	if err = errors.Join(err, command.Start()); err != nil {
@@ -99,7 +102,7 @@ func serve(home string, log io.Writer, flags ...string) (stop func(os.Signal) in
 	}
 	if line, _ := bufio.NewReader(out).ReadString('\n'); !strings.HasPrefix(line, "ready") {
 		stop(os.Kill)
-		return nil, errors.New("serve did not become ready")
+		return nil, errors.New("it did not become ready")
 	}
 	return stop, nil
 }

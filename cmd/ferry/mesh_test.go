@@ -258,3 +258,18 @@ func TestARuleKeepsThreeOfFiveSites(t *testing.T) {
 	check.Equal(t, received()-had, 1<<20)
 	same(t, source, filepath.Dir(path))
 }
+
+func TestAHangUpReloadsHooks(t *testing.T) {
+	t.Parallel()
+	a := &member{t: t, home: t.TempDir()}
+	a.run("init", "--name", "a", "--listen", "127.0.0.1:0")
+	command, log := ferry(a.home, "serve", "--log-format", "json"), check.Must(os.Create(a.home+"/log"))
+	defer log.Close()
+	defer check.Must(start(command, log))(syscall.SIGTERM)
+	config := append(check.Must(os.ReadFile(a.home+"/ferry.toml")), fmt.Sprintf("[[hook]]\non = 'publication'\ncommand = ['touch', %q]\n", a.home+"/ran")...)
+	write(t, a.home+"/ferry.toml", config)
+	check.OK(t, command.Process.Signal(syscall.SIGHUP))
+	eventually(t, "it has reloaded", func() bool { return bytes.Contains(check.Must(os.ReadFile(log.Name())), []byte(`"msg":"reloaded"`)) })
+	a.run("publish", "testdata", "--as", "a:b")
+	eventually(t, "the hook has run", func() bool { _, err := os.Stat(a.home + "/ran"); return err == nil })
+}

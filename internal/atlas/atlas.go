@@ -47,8 +47,8 @@ type Edge struct {
 	Rate float64       `cbor:"2,keyasint,omitempty"`
 	Cost time.Duration `cbor:"3,keyasint,omitempty"`
 	Shut bool          `cbor:"4,keyasint,omitempty"`
-	// Busy is set while it carries files.
-	Busy bool `cbor:"5,keyasint,omitempty"`
+	// Moved is the bytes of files that it has carried since the member started.
+	Moved int64 `cbor:"5,keyasint,omitempty"`
 }
 
 // Options configure an Atlas.
@@ -100,7 +100,7 @@ func (a *Atlas) own() advert {
 	for _, id := range a.Host.Network().Peers() {
 		in := a.Links.Link(id).In
 		rules, load := in.Rules(), in.Load()
-		e := Edge{id, link.Least(load.Rate, rules.Limit), rules.Cost, rules.State != link.Active, load.Transfers > 0}
+		e := Edge{id, link.Least(load.Rate, rules.Limit), rules.Cost, rules.State != link.Active, load.Moved}
 		if a.isSite(id) {
 			sites = append(sites, e)
 		} else {

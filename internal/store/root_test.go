@@ -31,3 +31,12 @@ func TestARootWithoutItsMarkerIsOffline(t *testing.T) {
 	check.OK(t, os.WriteFile(filepath.Join(root.Path, markerName), []byte("ferry storage root 2\n"), 0o600))
 	check.Fails(t, root.Online(), "version 2")
 }
+
+func TestNamesThatASystemCannotStoreAreReported(t *testing.T) {
+	for path, words := range map[string]string{"a/b:c": `':'`, `a\b`: `'\\'`, "new\nline": `'\n'`, "dot./a": "dot or a space", "d/Aux.tar.gz": "Aux is", "com1 .x": "device", "latin\xe9": "UTF-8"} {
+		check.Fails(t, Storable("windows", path), words)
+		check.OK(t, Storable("linux", path))
+		check.Equal(t, Storable("darwin", path) != nil, words == "UTF-8")
+	}
+	check.OK(t, Storable("windows", "auxiliary/.com10/ö a&b#%20+.root"))
+}

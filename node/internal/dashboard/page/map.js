@@ -50,15 +50,14 @@ export function drawMap(mesh) {
   const of = `${Boolean(mesh.drawn)} ${mesh.sites.map(site => site.name)}`, few = mesh.sites.length <= labelled;
   if (layout.of !== of) layout = {of, places: arrange(mesh)};
   const at = (/** @type {string} */ name) => layout.places.get(name) ?? {x: 0, y: 0};
-  const lines = [], rates = [];
-  for (const link of [...mesh.links].sort((a, b) => a.rate - b.rate || (a.from + a.to).localeCompare(b.from + b.to))) {
-    const p = at(link.from), q = at(link.to), rate = `${size(link.rate)}/s`;
-    const line = svg("line", {x1: p.x, y1: p.y, x2: q.x, y2: q.y, class: link.rate > 0 ? "busy" : link.shut ? "shut" : "idle"});
-    if (lines.push(line) && link.rate > 0) {
-      line.style.strokeWidth = Math.max(1.5, Math.log10(link.rate) - 4.5).toFixed(1);
-      line.append(svg("title", {}, `${link.from} to ${link.to}: ${rate}`));
-      if (few) rates.push(svg("text", {class: "rate", x: 0.4 * p.x + 0.6 * q.x, y: 0.4 * p.y + 0.6 * q.y}, rate));
-    }
+  // A large mesh has thousands of idle links, which are quicker to draw as one shape.
+  const idle = mesh.links.filter(link => link.from < link.to).map(link => `M${at(link.from).x} ${at(link.from).y}L${at(link.to).x} ${at(link.to).y}`);
+  const lines = [svg("path", {d: idle.sort().join(""), "stroke-width": Math.min(1.2, 12 / Math.sqrt(idle.length + 1)).toFixed(2)})], rates = [];
+  for (const link of mesh.links.filter(link => link.rate > 0 || link.shut)) {
+    const p = at(link.from), q = at(link.to), rate = `${size(link.rate)}/s`, width = Math.max(1.5, Math.log10(link.rate) - 4.5).toFixed(1);
+    lines.push(svg("line", {x1: p.x, y1: p.y, x2: q.x, y2: q.y, "stroke-width": width, class: link.rate > 0 ? "busy" : "shut"},
+      svg("title", {}, `${link.from} to ${link.to}: ${link.shut ? "takes no new work" : rate}`)));
+    if (few && link.rate > 0) rates.push(svg("text", {class: "rate", x: 0.4 * p.x + 0.6 * q.x, y: 0.4 * p.y + 0.6 * q.y + (link.from < link.to ? -7 : 17)}, rate));
   }
   const sites = mesh.sites.map(site => {
     const {x, y} = at(site.name), self = site.name === mesh.site;

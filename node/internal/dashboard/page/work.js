@@ -29,7 +29,7 @@ const drawExplanation = e => [
 ];
 
 /** @param {import("./api.js").Status} status */
-export const drawAlarms = status => status.alarms.map(a => html("p", {}, html("b", {class: "trouble"}, `${a.kind} `), text(a.message)));
+export const drawAlarms = status => status.alarms.map(a => html("p", {}, html("b", {class: "trouble"}, "Alarm: "), text(a.message)));
 
 /** @param {import("./api.js").Status} status */
 export function drawTransfers(status) {
@@ -50,14 +50,14 @@ const more = (total, command) => total > shown ? note(`\`${command}\` lists all 
 
 /** @param {import("./api.js").Job[]} jobs */
 export const drawJobs = jobs => jobs.length === 0 ? [note("There are none. `ferry replicate` orders one.")] : [
-  table(["Job", "Dataset", "At", "State", "Files", "Why"], pick(jobs, job => !job.ended).map(job => [
-    whyButton(job.job), text(job.dataset), job.site, state(job.state), `${job.finished}/${job.total}`, text(job.waiting)])),
+  table(["Job", "State", "Dataset", "At", "Files", "Why"], pick(jobs, job => !job.ended).map(job => [
+    whyButton(job.job), state(job.state), text(job.dataset), job.site, `${job.finished}/${job.total}`, text(job.waiting)])),
   more(jobs.length, "ferry job ls"),
 ];
 
 /** @param {import("./api.js").Rule[]} rules */
 export const drawRules = rules => rules.length === 0 ? [note("There are none. `ferry rule add` makes one.")] : [
-  table(["Rule", "Datasets", "Copies", "On", "State", "OK", "Why"], pick(rules, rule => rule.state !== "ok").map(rule => [
-    whyButton(rule.rule), text(rule.pattern), `${rule.copies}${rule.tape ? " on tape" : ""}`, text(rule.on), state(rule.state), `${rule.ok}/${rule.datasets}`, text(rule.reason)])),
+  table(["Rule", "State", "Datasets", "Copies", "On", "OK", "Why"], pick(rules, rule => rule.state !== "ok").map(rule => [
+    whyButton(rule.rule), state(rule.state), text(rule.pattern), `${rule.copies}${rule.tape ? " on tape" : ""}`, text(rule.on), `${rule.ok}/${rule.datasets}`, text(rule.reason)])),
   more(rules.length, "ferry rule ls"),
 ];
