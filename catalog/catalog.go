@@ -120,7 +120,7 @@ func (c *Catalog) suggest(name Name) string {
 		}
 		known := strings.ToLower(string(s.Name))
 		distance := levenshtein.ComputeDistance(typed, known)
-		if distance <= max(2, len(typedRest)/3) || strings.HasPrefix(known, typed) || strings.HasSuffix(known, ":"+typedRest) {
+		if distance <= max(2, len(typedRest)/3) || strings.HasPrefix(known, typed) || strings.HasPrefix(typed, known+"/") || strings.HasSuffix(known, ":"+typedRest) {
 			best = append(best, candidate{string(s.Name), distance})
 			slices.SortStableFunc(best, func(a, b candidate) int { return cmp.Compare(a.distance, b.distance) })
 			best = best[:min(len(best), 3)]

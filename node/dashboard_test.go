@@ -175,9 +175,7 @@ func BenchmarkFirstView(b *testing.B) {
 			check.OK(b, publishing.Wait())
 			for i := 1; i < 200; i++ {
 				if site := joined(b, n, fmt.Sprint("site", i), InviteOptions{}, ""); i < c.serving {
-					other := open(b, site)
-					for range other.Datasets(b.Context(), DatasetQuery{}) { // which has it catch up
-					}
+					check.Must(open(b, site).Scopes(b.Context())) // which has it catch up
 				}
 			}
 			time.Sleep(10 * time.Second)

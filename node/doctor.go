@@ -104,7 +104,7 @@ func (n *Node) answerDialBack(from peer.ID, _ none) (dialBack, error) {
 	ctx, cancel := context.WithTimeout(n.life, probeTimeout)
 	defer cancel()
 	if err := n.host.Knock(ctx, from); err != nil {
-		return dialBack{err.Error()}, nil //nolint:nilerr // the failure is the answer
+		return dialBack{err.Error()}, nil
 	}
 	return dialBack{}, nil
 }

@@ -61,7 +61,7 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 		return leaseReply{Refusal: "it is retiring"}, nil
 	}
 	if err := n.lodging(r.Dataset); err != nil {
-		return leaseReply{Refusal: "it " + err.Error()}, nil //nolint:nilerr // the refusal is the answer
+		return leaseReply{Refusal: "it " + err.Error()}, nil
 	}
 	// It looks only once nothing here can delete what it sees.
 	if err := n.leases.Promise(r.Dataset, r.ID); err != nil {

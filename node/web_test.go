@@ -98,7 +98,8 @@ func (f *front) call(token, request, body string, headers ...string) answer {
 			r.Header.Set(name, value)
 		}
 	}
-	response := check.Must(f.client.Do(r))
+	response, err := f.client.Do(r)
+	check.OK(f.t, err)
 	defer response.Body.Close()
 	return answer{response.StatusCode, response.Header, string(check.Must(io.ReadAll(response.Body)))}
 }
@@ -291,7 +292,8 @@ func TestTheExampleAlertsUseMetricsThatExist(t *testing.T) {
 func TestDrainingLetsADownloadFinish(t *testing.T) {
 	f := newFront(t, plainPort)
 	check.Must(f.origin.Configure(t.Context(), Settings{LimitOut: new(10e6)}))
-	response := check.Must(f.client.Do(check.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, f.url+oddURL+"big?access_token="+f.token, nil))))
+	response, err := f.client.Do(check.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, f.url+oddURL+"big?access_token="+f.token, nil)))
+	check.OK(t, err)
 	defer response.Body.Close()
 	var stopping sync.WaitGroup
 	defer stopping.Wait()

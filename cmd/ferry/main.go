@@ -62,7 +62,10 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 	}
 	failed, ran := errors.AsType[failure](err)
 	if !ran {
-		fmt.Fprintf(a.stderr, "ferry: %s\nRun `%s --help` for usage.\n", strings.TrimSpace(err.Error()), command.CommandPath())
+		if fmt.Fprintln(a.stderr, "ferry:", strings.TrimSpace(err.Error())); !command.HasSubCommands() {
+			fmt.Fprintln(a.stderr, "Usage:", strings.TrimSuffix(command.UseLine(), " [flags]"))
+		}
+		fmt.Fprintf(a.stderr, "Run `%s --help` for more.\n", command.CommandPath())
 		return exitUsage
 	}
 	if ctx.Err() != nil && (errors.Is(err, errNodeGone) || errors.Is(err, context.Canceled)) {
@@ -86,6 +89,12 @@ func (a *app) findHome() (err error) {
 	return err
 }
 
+// habits are the words that other tools have for some commands.
+var habits = map[string][]string{
+	"get": {"pull", "download", "fetch", "copy", "cp"}, "publish": {"push", "upload", "put", "add"}, "ls": {"list", "search"},
+	"serve": {"start", "run", "daemon", "dashboard", "gateway"}, "drop": {"rm", "delete"}, "replicate": {"transfer", "sync"},
+}
+
 func (a *app) commands() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
@@ -104,7 +113,7 @@ func (a *app) commands() *cobra.Command {
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
 		for _, command := range commands {
-			command.GroupID = title
+			command.GroupID, command.SuggestFor = title, habits[command.Name()]
 			root.AddCommand(command)
 		}
 	}

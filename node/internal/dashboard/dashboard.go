@@ -5,6 +5,7 @@ import (
 	"embed"
 	"io/fs"
 	"net/http"
+	"path"
 )
 
 //go:embed page
@@ -20,6 +21,10 @@ func Handler() http.Handler {
 	serve := http.FileServerFS(page)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Content-Security-Policy", policy)
-		serve.ServeHTTP(w, r)
+		if _, err := fs.Stat(page, path.Clean("."+r.URL.Path)); err != nil {
+			http.Error(w, "there is no such page; a file is at /data/SCOPE/NAME/PATH", http.StatusNotFound)
+		} else {
+			serve.ServeHTTP(w, r)
+		}
 	})
 }

@@ -141,7 +141,7 @@ func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err 
 	if at.scope, at.Folder = elements[0], true; err != nil || at.scope == "" {
 		return at, err
 	} else if trust.CheckName("scope", at.scope) != nil {
-		return at, fault.NotFound("there is no scope %.80q", at.scope)
+		return at, fault.NotFound("there is no scope %.80q; a file is at /data/SCOPE/NAME/PATH", at.scope)
 	}
 	if len(elements) == 1 {
 		scopes, err := h.Scopes(ctx)

@@ -67,8 +67,10 @@ func newProvider(issuer Issuer, read Files) (p *provider, err error) {
 	data, err := read(issuer.Keys)
 	if err != nil {
 		return nil, err
-	} else if data, err = text.Decode(data); err != nil || json.Unmarshal(data, &set) != nil || len(set.Keys) == 0 {
-		return nil, fmt.Errorf("%s is not a set of JSON web keys", issuer.Keys)
+	}
+	data, err = text.Decode(data)
+	if err = cmp.Or(err, json.Unmarshal(data, &set)); err != nil || len(set.Keys) == 0 {
+		return nil, fmt.Errorf("%s is not a set of JSON web keys: %w", issuer.Keys, cmp.Or(err, errors.New("it has none")))
 	}
 	keys := new(oidc.StaticKeySet)
 	for _, key := range set.Keys {

@@ -18,8 +18,10 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// MaxTTL is the longest that a member's token lasts, and MaxToken the most bytes in any token.
-const MaxTTL, MaxToken = 366 * 24 * time.Hour, 16 << 10
+// MaxTTL is the longest that a member's token lasts.
+const MaxTTL = 366 * 24 * time.Hour
+
+const maxToken = 16 << 10
 
 // A Caller is who has been recognised. One that is no member has only a name and groups.
 type Caller struct {
@@ -55,8 +57,11 @@ var errForged = errors.New("the token is mangled or forged; `ferry token` makes 
 
 // bearer recognises a token of either kind.
 func (a *Authority) bearer(ctx context.Context, token string) (Caller, error) {
-	if len(token) > MaxToken {
-		return Caller{}, fmt.Errorf("a token is over the limit of %d bytes", MaxToken)
+	if len(token) > maxToken {
+		return Caller{}, fmt.Errorf("a token is over the limit of %d bytes", maxToken)
+	}
+	if _, err := trust.ParseToken(token); err == nil {
+		return Caller{}, errors.New("that is an invite, which is for `ferry join`; `ferry token` makes a token")
 	}
 	var claims jwt.Claims
 	parsed, err := jwt.ParseSigned(token, append([]jose.SignatureAlgorithm{jose.EdDSA}, providersAlgorithms...))

@@ -12,8 +12,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
-// MaxValues is the most that a label has. The rest are added up under Others, which can be no name.
-const MaxValues, Others = 256, "(others)"
+// maxValues is the most that a label has. The rest are added up under others, which can be no name.
+const maxValues, others = 256, "(others)"
 
 // A Reading is one metric, now. It has a value for each value of its label, or one under "" if it has none.
 type Reading struct {
@@ -70,10 +70,10 @@ func (m *Meter) Collect(to chan<- prometheus.Metric) {
 func bounded(values map[string]float64) map[string]float64 {
 	kept := map[string]float64{}
 	for i, key := range slices.Sorted(maps.Keys(values)) {
-		if i < MaxValues {
+		if i < maxValues {
 			kept[key] += values[key]
 		} else {
-			kept[Others] += values[key]
+			kept[others] += values[key]
 		}
 	}
 	return kept

@@ -112,7 +112,7 @@ func (r *reader) fetch(ctx context.Context, to []byte, k key, within int64) (n i
 	}
 	stop := context.AfterFunc(ctx, r.cancel)
 	for ; r.next <= k.index && err == nil; r.next++ {
-		size := int(chunk.Len(r.file.Size, r.next))
+		size := chunk.Len(r.file.Size, r.next)
 		data := slices.Grow(r.buffer[:0], size)[:size]
 		if _, err = io.ReadFull(r.stream, data); err != nil {
 			break
