@@ -1,137 +1,149 @@
+// Package catalog has the words in which a mesh speaks of its data. Package node does the work.
+//
+// A dataset has a [Name], and is a set of files. It is made by publications: signed, immutable records that add,
+// replace or withdraw files. The [Dataset] is their fold, in which the last word on each path wins. The order comes
+// from the publications alone, so every site arrives at the same files, and a [Version] names them.
 package catalog
 
 import (
-	"cmp"
-	"iter"
-	"slices"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
-	lru "github.com/hashicorp/golang-lru/v2"
-	"github.com/libp2p/go-libp2p/core/peer"
-
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/query"
+	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-const cachedPages = 64
+// MaxName is the most bytes in a name.
+const MaxName = 500
 
-// A Catalog is one node's view of all datasets. It is safe for concurrent use.
-type Catalog struct {
-	// OnHeld, if set before any other use, is told of pages whose content this site turns out to have.
-	OnHeld func(Name, ...chunk.Hash)
+// A Name is scope:name. The scope is the name of a group or a member, and decides who may publish.
+// The rest is any text without control characters or '*', and so may hold '/', '#' and '.'.
+type Name string
 
-	db    *kv.DB
-	pages *lru.Cache[pageKey, *manifest.Page]
-}
-
-// New returns the catalog kept in db.
-func New(db *kv.DB) *Catalog {
-	pages, _ := lru.New[pageKey, *manifest.Page](cachedPages) // fails only on a size below one
-	return &Catalog{db: db, pages: pages}
-}
-
-// HasGaps reports whether a publication of a dataset has come ahead of one that it follows.
-func (c *Catalog) HasGaps(name Name) bool {
-	s, _, _ := summaries.Get(c.db, summaryKey(name))
-	return s.Gaps > 0 && (s.Closing == nil || !s.Closing.Settled)
-}
-
-// Resolved reports whether the index has all the files of a dataset.
-func (c *Catalog) Resolved(name Name) bool {
-	s, _, err := summaries.Get(c.db, summaryKey(name))
-	return err == nil && s.whole()
-}
-
-// Attrs returns a dataset's own, or none if they cannot be read.
-func (c *Catalog) Attrs(name Name) manifest.Attrs {
-	g, _, _ := glances.Get(c.db, summaryKey(name))
-	return g.Attrs
-}
-
-// Has reports whether any publication of a dataset is known.
-func (c *Catalog) Has(name Name) bool {
-	_, found, _ := glances.Get(c.db, summaryKey(name))
-	return found
-}
-
-// Dataset describes one dataset. The error for an unknown one suggests similar names.
-func (c *Catalog) Dataset(name Name) (Dataset, error) {
-	s, found, err := c.load(name)
-	if err != nil {
-		return Dataset{}, err
+// ParseName checks a name that a user typed or a peer sent.
+func ParseName(text string) (Name, error) {
+	if len(text) > MaxName {
+		return "", fault.Invalid("a dataset name of %d bytes is over the limit of %d", len(text), MaxName)
 	}
-	if !found {
-		return Dataset{}, fault.NotFound("there is no dataset %s; %s", name, c.suggest(name))
+	scope, rest, _ := strings.Cut(text, ":")
+	if rest == "" {
+		return "", fault.Invalid("dataset name %q is not SCOPE:NAME, such as cms:run2026", text)
 	}
-	d := s.dataset()
-	doom, err := c.Doom(name)
-	if d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done; doom.Wait > 0 {
-		d.Destruction = doom.Due().UTC()
+	if err := trust.CheckName("scope", scope); err != nil {
+		return "", err
 	}
-	return d, err
+	if !utf8.ValidString(rest) || strings.ContainsFunc(rest, func(r rune) bool { return r == '*' || unicode.IsControl(r) }) {
+		return "", fault.Invalid("dataset name %q must be UTF-8, with no control character or '*'", text)
+	}
+	return Name(text), nil
 }
 
-// Names yields those of the datasets that match a pattern and pass a filter, in order.
-func (c *Catalog) Names(pattern Pattern, where query.Filter) iter.Seq2[Name, error] {
-	return c.NamesAfter("", pattern, where)
+// Scope returns the part before the colon.
+func (n Name) Scope() string {
+	scope, _, _ := strings.Cut(string(n), ":")
+	return scope
 }
 
-// NamesAfter is Names from after one. It reads only those that start as the pattern does.
-func (c *Catalog) NamesAfter(after Name, pattern Pattern, where query.Filter) iter.Seq2[Name, error] {
-	prefix, _, _ := strings.Cut(string(pattern), "*")
-	return func(yield func(Name, error) bool) {
-		for row, err := range glances.From(c.db, "", max(prefix, string(after)+"\x01")) {
-			g := row.Value
-			if err == nil && !strings.HasPrefix(string(g.Name), prefix) {
-				return
-			}
-			subject := query.Subject{
-				Path: string(g.Name), Size: g.Shown.Bytes, Date: g.Time * int64(time.Millisecond), Attrs: g.Attrs, Dataset: true, Files: g.Shown.Files,
-			}
-			if (err != nil || where.Passes(&subject) && pattern.Match(g.Name)) && !yield(g.Name, err) {
-				return
-			}
+// A Pattern is a name in which '*' stands for any text, '/' included.
+type Pattern string
+
+// ParsePattern checks a pattern that a user typed.
+func ParsePattern(text string) (Pattern, error) {
+	example := strings.ReplaceAll(text, "*", "x")
+	if len(text) <= MaxName && strings.Contains(text, "*") && !strings.Contains(text, ":") {
+		example = "x:" + example[:min(len(example), MaxName-2)]
+	}
+	if _, err := ParseName(example); err != nil {
+		return "", fault.Invalid("pattern %q is not SCOPE:NAME with * for any text, within the limit of %d bytes", text, MaxName)
+	}
+	return Pattern(text), nil
+}
+
+// Match reports whether the pattern covers a name.
+func (p Pattern) Match(name Name) bool {
+	parts := strings.Split(string(p), "*")
+	rest, ok := strings.CutPrefix(string(name), parts[0])
+	if len(parts) == 1 || !ok {
+		return ok && rest == ""
+	}
+	for _, part := range parts[1 : len(parts)-1] {
+		if _, rest, ok = strings.Cut(rest, part); !ok {
+			return false
 		}
 	}
+	return strings.HasSuffix(rest, parts[len(parts)-1])
 }
 
-// Authors returns some of the members who have published into a dataset, the latest first.
-func (c *Catalog) Authors(name Name) []peer.ID {
-	s, _, _ := summaries.Get(c.db, summaryKey(name)) // only a hint
-	return s.Authors
+// Scope returns the only scope that the pattern can match, or "" if there could be several.
+func (p Pattern) Scope() string {
+	if scope := Name(p).Scope(); !strings.Contains(scope, "*") {
+		return scope
+	}
+	return ""
 }
 
-func (c *Catalog) suggest(name Name) string {
-	type candidate struct {
-		name     string
-		distance int
-	}
-	var best []candidate
-	typed := strings.ToLower(string(name))
-	_, typedRest, _ := strings.Cut(typed, ":")
-	for s, err := range glances.Values(c.db, "") {
-		if err != nil {
-			break
-		}
-		known := strings.ToLower(string(s.Name))
-		distance := levenshtein.ComputeDistance(typed, known)
-		if distance <= max(2, len(typedRest)/3) || strings.HasPrefix(known, typed) || strings.HasPrefix(typed, known+"/") || strings.HasSuffix(known, ":"+typedRest) {
-			best = append(best, candidate{string(s.Name), distance})
-			slices.SortStableFunc(best, func(a, b candidate) int { return cmp.Compare(a.distance, b.distance) })
-			best = best[:min(len(best), 3)]
-		}
-	}
-	if len(best) == 0 {
-		return "`ferry ls` lists them all"
-	}
-	names := make([]string, len(best))
-	for i, b := range best {
-		names[i] = b.name
-	}
-	return "did you mean " + strings.Join(names, " or ") + "?"
+// A Version names one fold of a dataset's publications, and is the same at every site.
+type Version string
+
+// A Dataset is what is known of one from its publications.
+type Dataset struct {
+	Name    Name    `json:"dataset"`
+	Version Version `json:"version"`
+	Files   int64   `json:"files"`
+	Bytes   int64   `json:"bytes"`
+	// Attrs is never nil.
+	Attrs map[string]string `json:"attrs"`
+	// Updated is when it was last published, by that author's clock.
+	Updated time.Time `json:"updated"`
+	// Conflicts counts the paths at which concurrent publications have put different things.
+	Conflicts int64 `json:"conflicts,omitempty"`
+	Closed    bool  `json:"closed,omitempty"`
+	Withdrawn bool  `json:"withdrawn,omitempty"`
+	// Restricted is set unless every member may read it.
+	Restricted bool `json:"restricted,omitempty"`
+	// Destruction is when it is to be destroyed, if that has been ordered, and Destroyed is set once it has been.
+	Destruction time.Time `json:"destruction,omitzero"`
+	Destroyed   bool      `json:"destroyed,omitempty"`
+	// Estimated is set while Files and Bytes may be wrong, because publications were made at the
+	// same time and their manifests have not been fetched.
+	Estimated bool `json:"estimated,omitempty"`
+}
+
+// A Publication is one step in a dataset's history.
+type Publication struct {
+	// Version is the dataset as its author saw it afterwards, and Parents are what it follows.
+	Version Version   `json:"version"`
+	Parents []Version `json:"parents"`
+	// Author is that member's key.
+	Author string `json:"author_id"`
+	// Time is by its author's clock.
+	Time    time.Time `json:"time"`
+	Message string    `json:"message,omitempty"`
+	Changes
+	// Attrs were set on the dataset, and Unset removed.
+	Attrs     map[string]string `json:"attrs,omitempty"`
+	Unset     []string          `json:"unset,omitempty"`
+	Withdraws bool              `json:"withdraws,omitempty"`
+	Closes    bool              `json:"closes,omitempty"`
+	// Void is set if the dataset was closed without it, or its author had lost the right to it.
+	Void bool `json:"void,omitempty"`
+}
+
+// Changes count the files that a publication touches. Those that are amended differ only in attributes.
+type Changes struct {
+	Added    int64 `cbor:"1,keyasint,omitempty" json:"added"`
+	Replaced int64 `cbor:"2,keyasint,omitempty" json:"replaced"`
+	Amended  int64 `cbor:"3,keyasint,omitempty" json:"amended"`
+	Removed  int64 `cbor:"4,keyasint,omitempty" json:"removed"`
+}
+
+// A Register is the files that a producer has hashed for a dataset, and not yet published. No other site
+// knows of it.
+type Register struct {
+	Dataset Name              `cbor:"1,keyasint" json:"dataset"`
+	Attrs   map[string]string `cbor:"2,keyasint,omitempty" json:"attrs"`
+	Files   int64             `cbor:"3,keyasint,omitempty" json:"files"`
+	Bytes   int64             `cbor:"4,keyasint,omitempty" json:"bytes"`
 }

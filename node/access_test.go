@@ -17,7 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
-	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/machine"
@@ -26,7 +26,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // Everything secret about the dataset has this in it: the file's name, its attribute and its bytes.
@@ -40,7 +39,7 @@ type vault struct {
 	holder     *Node
 	hop        *Node // a reader that passes things on
 	page, hash chunk.Hash
-	rule       policy.RuleID
+	rule       RuleID
 	job        JobID
 }
 
@@ -86,7 +85,7 @@ func field(key int, holds func(any) bool) func([]byte) bool {
 
 func (v *vault) knocks() map[protocol.ID]knock {
 	const name = "cms:data"
-	present, parts := func(value any) bool { return value != nil }, []catalog.Part{{Page: v.page, Chunks: ranges.Of(ranges.New(0, 1))}}
+	present, parts := func(value any) bool { return value != nil }, []catalogdb.Part{{Page: v.page, Chunks: ranges.Of(ranges.New(0, 1))}}
 	return map[protocol.ID]knock{
 		"/ferry/blobs/1":   {probe{1: name, 2: []chunk.Hash{v.page}}, has(secret)},
 		"/ferry/offers/1":  {probe{1: name}, has(string(v.page[:]))},

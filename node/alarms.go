@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -85,7 +85,7 @@ func (n *Node) damageAlarms() (all []Alarm) {
 	return all
 }
 
-func damageAlarm(flaw catalog.Flaw) Alarm {
+func damageAlarm(flaw catalogdb.Flaw) Alarm {
 	return Alarm{AlarmDamage, fmt.Sprintf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
 }
 

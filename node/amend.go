@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
@@ -49,7 +50,7 @@ func (r *PublishResult) warnOf(t *publish.Tagger) {
 }
 
 // revise makes one publication about a dataset that exists, and that must be known in full.
-func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalog.Intent, fill func(context.Context, *catalog.Draft) error) (result PublishResult, err error) {
+func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalogdb.Intent, fill func(context.Context, *catalogdb.Draft) error) (result PublishResult, err error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	if err := n.mayPublish(name); err != nil {
@@ -62,7 +63,7 @@ func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalog.Int
 }
 
 // draft fills and signs a publication, and then does something more within the same turn.
-func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalog.Intent, readers []string, whole bool, fill func(context.Context, *catalog.Draft) error, then func() error) (result PublishResult, err error) {
+func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.Intent, readers []string, whole bool, fill func(context.Context, *catalogdb.Draft) error, then func() error) (result PublishResult, err error) {
 	done, err := n.takeTurn(ctx, name, whole)
 	if err != nil {
 		return result, err
@@ -112,7 +113,7 @@ func (n *Node) SetAttrs(ctx context.Context, o AttrOptions) (PublishResult, erro
 		return PublishResult{}, err
 	}
 	var chosen int64
-	result, err := n.revise(ctx, o.Dataset, catalog.Intent{Attrs: o.Attrs, Unset: o.Unset, Message: o.Message}, func(ctx context.Context, d *catalog.Draft) (err error) {
+	result, err := n.revise(ctx, o.Dataset, catalogdb.Intent{Attrs: o.Attrs, Unset: o.Unset, Message: o.Message}, func(ctx context.Context, d *catalogdb.Draft) (err error) {
 		if tagger.Idle() {
 			return nil
 		}
@@ -194,7 +195,7 @@ func (n *Node) Withdraw(ctx context.Context, o WithdrawOptions) (PublishResult, 
 	if err != nil {
 		return PublishResult{}, err
 	}
-	return n.revise(ctx, o.Dataset, catalog.Intent{Message: o.Message, Withdraws: o.All}, func(ctx context.Context, d *catalog.Draft) error {
+	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Withdraws: o.All}, func(ctx context.Context, d *catalogdb.Draft) error {
 		_, err := n.eachChosen(ctx, o.Dataset, selection, func(entry manifest.Entry) error {
 			return d.Add(manifest.Entry{Path: entry.Path, Kind: manifest.Withdrawn, Hash: manifest.Empty}, nil)
 		})
@@ -211,7 +212,7 @@ type CloseOptions struct {
 // CloseDataset ends a dataset for good, as this node now knows it. Any publication that it has not heard of
 // becomes void.
 func (n *Node) CloseDataset(ctx context.Context, o CloseOptions) (PublishResult, error) {
-	return n.revise(ctx, o.Dataset, catalog.Intent{Message: o.Message, Closes: true}, func(context.Context, *catalog.Draft) error {
+	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Closes: true}, func(context.Context, *catalogdb.Draft) error {
 		dataset, err := n.catalog.Dataset(o.Dataset)
 		if err == nil && dataset.Conflicts > 0 {
 			err = errors.New("it has conflicts, which could then never be settled; `ferry conflicts` lists them")

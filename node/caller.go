@@ -12,10 +12,10 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/gateway"
 	"github.com/ferrymesh/ferry/node/internal/identity"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // What a call over TCP may do follows from who makes it. A call from the home's socket, or from Go, has no caller.

@@ -8,11 +8,12 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 // buffers are the datasets whose originals a site has been asked to clean. A rule falls on it only if it must.
@@ -27,8 +28,8 @@ func (n *Node) isBuffer(name catalog.Name) bool {
 type CleanOptions struct {
 	Pattern catalog.Pattern `json:"pattern"`
 	// Rules must hold for a file to be safe. By default all those for its dataset must, and there must be one.
-	Rules  []policy.RuleID `json:"rules,omitempty"`
-	DryRun bool            `json:"dry_run,omitempty"`
+	Rules  []RuleID `json:"rules,omitempty"`
+	DryRun bool     `json:"dry_run,omitempty"`
 }
 
 // A CleanResult says what was deleted of one dataset, or would have been.
@@ -69,14 +70,14 @@ func (n *Node) Clean(ctx context.Context, o CleanOptions) iter.Seq2[CleanResult,
 }
 
 func (n *Node) clean(ctx context.Context, name catalog.Name, o CleanOptions) (CleanResult, error) {
-	originals := func() ([]catalog.Part, error) {
+	originals := func() ([]catalogdb.Part, error) {
 		return n.transfer.OnDisk(transfer.Choice{Dataset: name, Originals: true, Keep: func(e *manifest.Entry) bool { return e.Kind == manifest.Folder }})
 	}
 	parts, err := originals()
 	if err != nil || len(parts) == 0 {
 		return CleanResult{}, err
 	}
-	awaited := func(rule policy.Rule) bool { return len(o.Rules) == 0 || slices.Contains(o.Rules, rule.ID) }
+	awaited := func(rule policy.Rule) bool { return len(o.Rules) == 0 || slices.Contains(o.Rules, RuleID(rule.ID)) }
 	var p parted
 	if p.reason = n.mayPublish(name); p.reason == nil && !slices.ContainsFunc(n.rules.For(name), awaited) {
 		p.reason = errors.New("no rule says when its files are safe; `ferry rule add` makes one")
@@ -102,7 +103,7 @@ func (n *Node) cleanSafe(ctx context.Context, dryRun bool, p parting) (parted, e
 		n.custody.Review(p.name)
 	}
 	// It takes the dataset's turn only to delete, so that a detector can go on publishing while sites are asked.
-	p.remove = func(parts []catalog.Part, allowed func() error) (manifest.Totals, error) {
+	p.remove = func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
 		if dryRun {
 			return n.sizeUp(p.name, parts)
 		}
@@ -116,14 +117,14 @@ func (n *Node) cleanSafe(ctx context.Context, dryRun bool, p parting) (parted, e
 	return n.letGo(ctx, p)
 }
 
-func totalsOf(parts []catalog.Part) (all manifest.Totals) {
+func totalsOf(parts []catalogdb.Part) (all manifest.Totals) {
 	for _, part := range parts {
 		all.Add(part.Totals)
 	}
 	return all
 }
 
-func (n *Node) sizeUp(name catalog.Name, parts []catalog.Part) (all manifest.Totals, _ error) {
+func (n *Node) sizeUp(name catalog.Name, parts []catalogdb.Part) (all manifest.Totals, _ error) {
 	for item, err := range n.catalog.WithinAll(name, parts) {
 		if err != nil {
 			return all, err

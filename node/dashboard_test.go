@@ -17,7 +17,6 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/check"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 var screenshots = flag.String("screenshots", "", "a folder for pictures of the dashboard")
@@ -94,7 +93,7 @@ func busyMesh(t *testing.T) (cern, fnal *Node) {
 		check.Must(cern.Publish(ctx, PublishOptions{Dataset: name, Paths: []Path{Path(dir)}}))
 	}
 	for site, pattern := range map[*Node]catalog.Pattern{ral: "cms:*2026A", desy: "cms:calibration", fnal: "cms:a*"} {
-		check.OK(t, cmp.Or(site.Subscribe(ctx, policy.Subscription{Pattern: pattern}), site.WaitSubscribed(ctx, pattern, nil)))
+		check.OK(t, cmp.Or(site.Subscribe(ctx, Subscription{Pattern: pattern}), site.WaitSubscribed(ctx, pattern, nil)))
 	}
 	check.Must(cern.Configure(ctx, Settings{LimitOut: new(2e6)}))
 	check.Must(cern.AddRule(ctx, RuleOptions{Pattern: "cms:aod*", Copies: 3, On: "cern|fnal|ral"}))

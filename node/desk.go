@@ -13,10 +13,9 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 const (
@@ -259,8 +258,8 @@ func applyAction(job *jobbook.Job, action jobAction) error {
 func (n *Node) describe(stored jobbook.Job) jobReply {
 	job := Job{
 		ID: JobID(stored.ID), Dataset: stored.Dataset, Site: n.ledger.Self().Name, By: n.ledger.Name(cmp.Or(stored.By, n.host.ID())),
-		Group: stored.Group, State: cmp.Or(JobState(stored.State), JobQueued), Stage: cmp.Or(stored.Stage, transfer.Discover),
-		Priority: stored.Priority, Created: time.UnixMilli(stored.Created).UTC(), Attempts: stored.Attempts, Fault: stored.Fault,
+		Group: stored.Group, State: cmp.Or(JobState(stored.State), JobQueued), Stage: cmp.Or(Stage(stored.Stage), StageDiscover),
+		Priority: stored.Priority, Created: time.UnixMilli(stored.Created).UTC(), Attempts: stored.Attempts, Fault: Fault(stored.Fault),
 		Total: stored.Total, Finished: stored.Files, Failed: stored.Failed, Bytes: stored.Bytes, TotalBytes: stored.TotalBytes, FetchedBytes: stored.Fetched,
 	}
 	var now Progress
@@ -283,7 +282,7 @@ func (n *Node) describe(stored jobbook.Job) jobReply {
 			job.Retry = t.retry.UTC()
 		}
 		if t.cancel != nil {
-			job.Stage, job.FetchedBytes = cmp.Or(detail.Stage, transfer.Discover), job.FetchedBytes+detail.Fetched
+			job.Stage, job.FetchedBytes = cmp.Or(Stage(detail.Stage), StageDiscover), job.FetchedBytes+detail.Fetched
 		}
 		if t.cancel != nil && detail.TotalFiles > 0 {
 			job.Total, job.Finished, job.Failed, job.Bytes, job.TotalBytes = detail.TotalFiles, detail.Files, detail.Failed, detail.Bytes, detail.TotalBytes

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
@@ -36,7 +37,7 @@ func (n *Node) Destroy(ctx context.Context, o DestroyOptions) (catalog.Dataset, 
 		_, err = n.learnReadable(ctx, o.Dataset)
 	}
 	doom, doomErr := n.catalog.Doom(o.Dataset)
-	order := catalog.Order{Serial: doom.Serial + 1}
+	order := catalogdb.Order{Serial: doom.Serial + 1}
 	switch {
 	case err != nil || doomErr != nil:
 		return catalog.Dataset{}, cmp.Or(err, doomErr)
@@ -47,14 +48,14 @@ func (n *Node) Destroy(ctx context.Context, o DestroyOptions) (catalog.Dataset, 
 	case !o.Undo:
 		order.Wait = cmp.Or(o.Wait, defaultWait)
 	}
-	if err := n.decree(ctx, o.Dataset, catalog.Decree{Order: &order}); err != nil {
+	if err := n.decree(ctx, o.Dataset, catalogdb.Decree{Order: &order}); err != nil {
 		return catalog.Dataset{}, err
 	}
 	if o.Undo { // which should not have to wait for gossip
 		telling, cancel := context.WithTimeout(ctx, 2*probeTimeout)
 		defer cancel()
 		for id := range n.transfer.Holders(telling, o.Dataset) {
-			_ = n.gossip.CatchUp(telling, id, o.Dataset.Topic()) // each asks again before it deletes
+			_ = n.gossip.CatchUp(telling, id, catalogdb.Topic(o.Dataset)) // each asks again before it deletes
 		}
 	}
 	return n.catalog.Dataset(o.Dataset)
@@ -81,16 +82,16 @@ func (n *Node) execute(ctx context.Context) {
 	}
 }
 
-func (n *Node) fulfil(ctx context.Context, doom catalog.Doom) error {
+func (n *Node) fulfil(ctx context.Context, doom catalogdb.Doom) error {
 	name := doom.Dataset
 	if !doom.Done {
 		// The order may have been undone out of this site's hearing, so one that is cut off deletes nothing.
 		if doom.Author != n.host.ID() && n.ledger.Follows(doom.Author) {
 			asking, cancel := context.WithTimeout(ctx, 2*probeTimeout)
-			_ = n.gossip.CatchUp(asking, doom.Author, name.Topic())
+			_ = n.gossip.CatchUp(asking, doom.Author, catalogdb.Topic(name))
 			cancel()
 		}
-		if err := cmp.Or(n.neighbours.consult(ctx, func() bool { return true }, name.Topic()), ctx.Err()); err != nil {
+		if err := cmp.Or(n.neighbours.consult(ctx, func() bool { return true }, catalogdb.Topic(name)), ctx.Err()); err != nil {
 			return fmt.Errorf("%s: %w", name, err)
 		}
 		if err := n.catalog.Fulfil(doom); err != nil {

@@ -8,12 +8,13 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // A DropResult says what was deleted, and which sites promised to keep it.
@@ -42,7 +43,7 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 	pledges, none := n.custody.Pledges(name), false
 	p, err := n.letGo(ctx, parting{
 		name: name, whole: true, ownTape: tapeIsEnough,
-		parts: func() ([]catalog.Part, error) {
+		parts: func() ([]catalogdb.Part, error) {
 			parts, err := n.transfer.OnDisk(transfer.Choice{Dataset: name})
 			none = len(parts) == 0
 			return parts, err
@@ -51,7 +52,7 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 		awaited: func(rule policy.Rule) bool {
 			return slices.ContainsFunc(pledges, func(p custody.Pledge) bool { return p.ID == rule.ID })
 		},
-		remove: func(parts []catalog.Part, allowed func() error) (manifest.Totals, error) {
+		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
 			if err := cmp.Or(n.custody.Relinquish(name), n.reconciler.awaitIdle(ctx, name)); err != nil {
 				return manifest.Totals{}, err
 			}
@@ -89,8 +90,8 @@ func (n *Node) evict(ctx context.Context, name catalog.Name) error {
 	unneeded := transfer.Choice{Dataset: name, Keep: func(e *manifest.Entry) bool { return want.Passes(e, attrs) }}
 	p, err := n.letGo(ctx, parting{
 		name: name, ownTape: tapeIsEnough, awaited: everyRule,
-		parts: func() ([]catalog.Part, error) { return n.transfer.OnDisk(unneeded) },
-		remove: func(parts []catalog.Part, allowed func() error) (manifest.Totals, error) {
+		parts: func() ([]catalogdb.Part, error) { return n.transfer.OnDisk(unneeded) },
+		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
 			return n.transfer.Discard(name, parts, allowed)
 		},
 	})

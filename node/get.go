@@ -9,10 +9,10 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 // GetOptions ask for a plain copy of a dataset.

@@ -5,14 +5,14 @@ import (
 	"context"
 	"slices"
 
-	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 const filesInReply = 256
@@ -29,7 +29,7 @@ func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply fun
 	if err = cmp.Or(checkState(q.State, fileStates), err); err != nil {
 		return err
 	}
-	if _, err := catalog.SplitIncomplete(d.transfer.Resolve(ctx, job.Dataset)); err != nil {
+	if _, err := catalogdb.SplitIncomplete(d.transfer.Resolve(ctx, job.Dataset)); err != nil {
 		return err
 	}
 	judge := d.newJudge(job)
@@ -102,7 +102,7 @@ func (d desk) newJudge(job jobbook.Job) *judge {
 func (j *judge) file(item manifest.Item) (file JobFile, err error) {
 	file = JobFile{Path: Path(item.Path), Size: item.Size}
 	if item.Chunks.Len() == 0 {
-		file.State, file.Fault, file.Reason = FileFailed, transfer.SourceFault, transfer.ErrNotListed.Error()
+		file.State, file.Fault, file.Reason = FileFailed, SourceFault, transfer.ErrNotListed.Error()
 		return file, nil
 	}
 	if _, known := j.held[item.Page]; !known {
@@ -115,11 +115,11 @@ func (j *judge) file(item manifest.Item) (file JobFile, err error) {
 	case j.held[item.Page].Covers(item.Chunks):
 		file.State = FileDone
 	case i >= 0:
-		file.State, file.Fault, file.Reason = FileFailed, failures[i].Fault, failures[i].Reason
+		file.State, file.Fault, file.Reason = FileFailed, Fault(failures[i].Fault), failures[i].Reason
 	case j.job.State == jobbook.Cancelled:
 		file.State = FileCancelled
 	case j.job.State == jobbook.Failed && j.job.Files+j.job.Failed < j.job.Total: // the attempt as a whole failed
-		file.State, file.Fault, file.Reason = FileFailed, j.job.Fault, j.job.Trouble
+		file.State, file.Fault, file.Reason = FileFailed, Fault(j.job.Fault), j.job.Trouble
 	case j.job.State.Ended():
 	case len(j.moving[item.Page].Intersect(ranges.Of(item.Chunks))) > 0:
 		file.State = FileActive

@@ -11,7 +11,6 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // A JobID names a job at the site that runs it, and at the one that ordered it. Anywhere else, @ and the
@@ -39,19 +38,33 @@ const (
 	JobUnknown JobState = "unknown"
 )
 
+// A Stage is the part of its work that a job is at.
+type Stage string
+
+// The stages, in order.
+const (
+	// StageDiscover finds the list of files, the holders and the routes.
+	StageDiscover Stage = "discover"
+	// StageStaging checks what is here already, and waits for a turn at a holder or on a link.
+	StageStaging  Stage = "stage"
+	StageTransfer Stage = "transfer"
+	// StageRegister makes the last files durable, and records them.
+	StageRegister Stage = "register"
+)
+
 // A Job is a request for one managed replica.
 type Job struct {
 	ID      JobID        `json:"job"`
 	Dataset catalog.Name `json:"dataset"`
 	// Site is where the replica goes, and By is who ordered it.
-	Site     string         `json:"site"`
-	By       string         `json:"by"`
-	Group    string         `json:"group"`
-	State    JobState       `json:"state"`
-	Stage    transfer.Stage `json:"stage"`
-	Priority int            `json:"priority"`
-	Created  time.Time      `json:"created"`
-	Ended    time.Time      `json:"ended,omitzero"`
+	Site     string    `json:"site"`
+	By       string    `json:"by"`
+	Group    string    `json:"group"`
+	State    JobState  `json:"state"`
+	Stage    Stage     `json:"stage"`
+	Priority int       `json:"priority"`
+	Created  time.Time `json:"created"`
+	Ended    time.Time `json:"ended,omitzero"`
 	// Total, Finished and Failed count files.
 	Total    int64 `json:"total"`
 	Finished int64 `json:"finished"`
@@ -61,9 +74,9 @@ type Job struct {
 	TotalBytes   int64 `json:"total_bytes"`
 	FetchedBytes int64 `json:"fetched_bytes"`
 	// Attempts have fallen short in a row, the last by a Fault, and the next is at Retry.
-	Attempts int            `json:"attempts"`
-	Fault    transfer.Fault `json:"fault,omitempty"`
-	Retry    time.Time      `json:"retry,omitzero"`
+	Attempts int       `json:"attempts"`
+	Fault    Fault     `json:"fault,omitempty"`
+	Retry    time.Time `json:"retry,omitzero"`
 	// Waiting says what holds the job up, or why it failed.
 	Waiting  string    `json:"waiting,omitempty"`
 	Problems []Problem `json:"problems,omitempty"`
@@ -192,11 +205,11 @@ const (
 
 // A JobFile is one file of a job.
 type JobFile struct {
-	Path   Path           `json:"path"`
-	Size   int64          `json:"size"`
-	State  FileState      `json:"state"`
-	Fault  transfer.Fault `json:"fault,omitempty"`
-	Reason string         `json:"reason,omitempty"`
+	Path   Path      `json:"path"`
+	Size   int64     `json:"size"`
+	State  FileState `json:"state"`
+	Fault  Fault     `json:"fault,omitempty"`
+	Reason string    `json:"reason,omitempty"`
 }
 
 // A FileQuery chooses a page of a job's files. What is empty chooses all.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/record"
 )
@@ -18,7 +19,7 @@ func (n *Node) learnPattern(ctx context.Context, pattern catalog.Pattern) (catal
 	}
 	var topics []record.Topic
 	if name, err := catalog.ParseName(string(pattern)); err == nil {
-		topics = append(topics, name.Topic())
+		topics = append(topics, catalogdb.Topic(name))
 	} else if scope := pattern.Scope(); scope != "" {
 		topics = append(topics, record.Topic{Scope: scope})
 	}
@@ -31,7 +32,7 @@ func (n *Node) learn(ctx context.Context, name catalog.Name) (catalog.Dataset, e
 		return catalog.Dataset{}, err
 	}
 	known := func() bool { return n.catalog.Has(name) }
-	err := n.neighbours.consult(ctx, known, name.Topic())
+	err := n.neighbours.consult(ctx, known, catalogdb.Topic(name))
 	if errors.As(err, new(*unreachableError)) && !known() {
 		return catalog.Dataset{}, fault.NotFound("the dataset is not known here, and %w", err)
 	}

@@ -11,12 +11,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/lease"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 const (
@@ -27,9 +28,9 @@ const (
 
 // A leaseRequest asks a site to keep some parts or, with none, says that it need do so no longer.
 type leaseRequest struct {
-	Dataset catalog.Name   `cbor:"1,keyasint"`
-	ID      lease.ID       `cbor:"2,keyasint"`
-	Parts   []catalog.Part `cbor:"3,keyasint,omitempty"`
+	Dataset catalog.Name     `cbor:"1,keyasint"`
+	ID      lease.ID         `cbor:"2,keyasint"`
+	Parts   []catalogdb.Part `cbor:"3,keyasint,omitempty"`
 }
 
 type leaseReply struct {
@@ -51,7 +52,7 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 	switch asker, _ := n.ledger.Member(from); {
 	case !asker.Holds() || !n.ledger.Self().Holds() || n.denies(from):
 		return leaseReply{Refusal: "it gives " + asker.Name + " no leases"}, nil
-	case len(r.Parts) > partsAsked || slices.ContainsFunc(r.Parts, func(part catalog.Part) bool { return !part.Chunks.Valid() }):
+	case len(r.Parts) > partsAsked || slices.ContainsFunc(r.Parts, func(part catalogdb.Part) bool { return !part.Chunks.Valid() }):
 		return reply, wire.ErrMalformed
 	case len(r.Parts) == 0:
 		return reply, n.leases.Absolve(r.Dataset, r.ID)

@@ -7,8 +7,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // askAround is how many connected sites are asked for a dataset that they have not announced,
@@ -67,7 +68,7 @@ func (v meshView) Grown(name catalog.Name) {
 	v.n.archive.Notice(name)
 }
 
-func (v meshView) Lost(flaw catalog.Flaw) {
+func (v meshView) Lost(flaw catalogdb.Flaw) {
 	v.n.raise([]Alarm{damageAlarm(flaw)}, false)
 	v.n.reconciler.notice(flaw.Dataset)
 }

@@ -17,19 +17,20 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/dht"
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/account"
 	"github.com/ferrymesh/ferry/internal/atlas"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/dht"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/gossip"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -40,7 +41,6 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // Kinds of error, for use with [errors.Is].
@@ -97,7 +97,7 @@ type Node struct {
 	config  atomic.Pointer[home.Config]
 
 	db         *kv.DB
-	catalog    *catalog.Catalog
+	catalog    *catalogdb.Catalog
 	ledger     *ledger.Ledger
 	presence   *presence
 	host       *p2p.Host

@@ -19,6 +19,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
@@ -147,7 +148,7 @@ func TestAManifestThatLeavesItsFolderWritesNothing(t *testing.T) {
 	n, dir := found(t, nil), t.TempDir()
 	page := manifest.Encode([]manifest.Entry{{Path: "../escaped", Hash: manifest.Empty}})
 	check.OK(t, n.catalog.Keep(name, chunk.Sum(page), page))
-	check.Must(n.ledger.Sign(record.Publication, name.Topic(), wire.Encode(struct {
+	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(name), wire.Encode(struct {
 		Depth int          `cbor:"2,keyasint"`
 		Pages []chunk.Hash `cbor:"3,keyasint"`
 	}{1, []chunk.Hash{chunk.Sum(page)}})))
@@ -177,10 +178,10 @@ func TestRecordsWithoutTheRightAreRefused(t *testing.T) {
 	guestKey, ownKey := guest.host.Peerstore().PrivKey(guest.host.ID()), n.host.Peerstore().PrivKey(n.host.ID())
 	payload := wire.Encode(map[int]int{2: 1})
 	for _, signer := range []record.Signer{{Key: stranger, Mesh: n.mesh}, {Key: guestKey, Mesh: n.mesh}, {Key: ownKey, Mesh: guest.host.ID()}} {
-		fresh, _, err := n.ledger.Accept([]record.Record{check.Must(signer.Sign(record.Publication, name.Topic(), payload))})
+		fresh, _, err := n.ledger.Accept([]record.Record{check.Must(signer.Sign(record.Publication, catalogdb.Topic(name), payload))})
 		check.That(t, err == nil && len(fresh) == 0 && !n.catalog.Has(name), "a record was accepted")
 	}
-	check.Must(n.ledger.Sign(record.Publication, name.Topic(), payload))
+	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(name), payload))
 	check.That(t, n.catalog.Has(name), "the same payload with the right is refused too")
 }
 

@@ -15,13 +15,14 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node/internal/lease"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // Sites that get in each other's way try so many times, at random moments.
@@ -32,14 +33,14 @@ const partingAttempts = 4
 type parting struct {
 	name catalog.Name
 	// parts returns the files. It is called once no promise can be made of them.
-	parts func() ([]catalog.Part, error)
+	parts func() ([]catalogdb.Part, error)
 	// awaited picks the rules that must hold even if they do not count this site's disk.
 	awaited func(policy.Rule) bool
 	// ownTape says what it means that this site's archive has a file.
 	ownTape tapeWorth
 	// whole lets nothing go unless all can.
 	whole  bool
-	remove func(parts []catalog.Part, allowed func() error) (manifest.Totals, error)
+	remove func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error)
 }
 
 type tapeWorth int
@@ -61,7 +62,7 @@ type parted struct {
 
 // A cell is files that have the same keepers.
 type cell struct {
-	catalog.Part
+	catalogdb.Part
 	keepers []policy.Keeper
 }
 
@@ -165,15 +166,15 @@ func (a *attempt) deletion(c cell) policy.Deletion {
 }
 
 // unsafe returns the files that cannot go yet, by page.
-func (a *attempt) unsafe() []catalog.Part {
+func (a *attempt) unsafe() []catalogdb.Part {
 	return join(slices.DeleteFunc(slices.Clone(a.cells), func(c cell) bool { return a.deletion(c).Check(c.keepers) == nil }))
 }
 
 // join relies on the cells of a page being next to each other.
-func join(cells []cell) (parts []catalog.Part) {
+func join(cells []cell) (parts []catalogdb.Part) {
 	for i, c := range cells {
 		if i == 0 || c.Page != cells[i-1].Page {
-			parts = append(parts, catalog.Part{Page: c.Page})
+			parts = append(parts, catalogdb.Part{Page: c.Page})
 		}
 		parts[len(parts)-1].Chunks = parts[len(parts)-1].Chunks.Union(c.Chunks)
 	}
@@ -219,10 +220,10 @@ func (a *attempt) heed(ctx context.Context, site peer.ID, theirs []policy.RuleID
 }
 
 // credit splits the cells by what a site keeps of some parts.
-func (a *attempt) credit(site trust.Member, parts []catalog.Part, disk, tape []ranges.Set) {
+func (a *attempt) credit(site trust.Member, parts []catalogdb.Part, disk, tape []ranges.Set) {
 	var cells []cell
 	for _, c := range a.cells {
-		i := slices.IndexFunc(parts, func(part catalog.Part) bool { return part.Page == c.Page })
+		i := slices.IndexFunc(parts, func(part catalogdb.Part) bool { return part.Page == c.Page })
 		for _, k := range []policy.Keeper{{Member: site, Disk: true, Tape: true}, {Member: site, Disk: true}, {Member: site, Tape: true}} {
 			if i < 0 {
 				break
@@ -235,7 +236,7 @@ func (a *attempt) credit(site trust.Member, parts []catalog.Part, disk, tape []r
 				kept = kept.Intersect(tape[i])
 			}
 			if len(kept) > 0 {
-				cells = append(cells, cell{catalog.Part{Page: c.Page, Chunks: kept}, append(slices.Clip(c.keepers), k)})
+				cells = append(cells, cell{catalogdb.Part{Page: c.Page, Chunks: kept}, append(slices.Clip(c.keepers), k)})
 				c.Chunks = c.Chunks.Subtract(kept)
 			}
 		}
@@ -247,7 +248,7 @@ func (a *attempt) credit(site trust.Member, parts []catalog.Part, disk, tape []r
 }
 
 // judge returns the files that may go, and notes who keeps them and why the others may not.
-func (a *attempt) judge() []catalog.Part {
+func (a *attempt) judge() []catalogdb.Part {
 	var safe []cell
 	var objection error
 	var example string

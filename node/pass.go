@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/query"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
 	"github.com/ferrymesh/ferry/node/internal/space"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // A pass that fell short is repeated after a pause that doubles up to these: for one that is queued on a

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/store"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 const (
@@ -34,12 +34,24 @@ type Progress struct {
 	Waiting string `json:"waiting,omitempty"`
 }
 
+// A Fault says where the cause of a problem lies.
+type Fault string
+
+// The faults.
+const (
+	// SourceFault is that no holder is online, or has a good copy.
+	SourceFault Fault = "source"
+	// PathFault is that a holder is there, and no route to it works.
+	PathFault        Fault = "path"
+	DestinationFault Fault = "destination"
+)
+
 // A Problem is why one file was left out. With no path, it concerns the whole dataset.
 type Problem struct {
 	Path   Path   `json:"path,omitempty"`
 	Reason string `json:"reason"`
 	// Fault is set for a file that was not fetched.
-	Fault transfer.Fault `json:"fault,omitempty"`
+	Fault Fault `json:"fault,omitempty"`
 }
 
 func describeProgress(name catalog.Name, p transfer.Progress) Progress {
@@ -59,7 +71,7 @@ func describeProblem(p transfer.Problem, remedy string) Problem {
 	if errors.Is(p.Err, store.ErrDiffers) {
 		reason += ", and was left alone; " + remedy
 	}
-	return Problem{Path(p.Path), reason, p.Fault()}
+	return Problem{Path(p.Path), reason, Fault(p.Fault())}
 }
 
 // report calls tell, if it is not nil, at intervals and once more on stop.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/listing"
@@ -126,7 +127,7 @@ func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode)
 	if err == nil && mode == publish.Adopt {
 		_, err = n.learnReadable(ctx, o.Dataset)
 	} else if err == nil {
-		err = n.neighbours.refresh(ctx, o.Dataset.Topic())
+		err = n.neighbours.refresh(ctx, catalogdb.Topic(o.Dataset))
 	}
 	if err != nil {
 		return PublishResult{}, err
@@ -154,13 +155,13 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 		o.Exclude = slices.Concat(o.Exclude, publish.Unfinished)
 		job, err := n.newPublishJob(ctx, o, publish.Publish)
 		if job.Watch = (&publish.Watch{Settle: cmp.Or(o.Settle, defaultSettle)}); err == nil {
-			err = n.neighbours.refresh(ctx, o.Dataset.Topic())
+			err = n.neighbours.refresh(ctx, catalogdb.Topic(o.Dataset))
 		}
 		for first, said := true, ""; err == nil; first = false {
 			start := time.Now()
 			job.Tally = new(publish.Tally)
 			result, lookErr := n.look(ctx, job, o.Readers, nil)
-			if lookErr != nil && (first || errors.Is(lookErr, catalog.ErrClosed) || errors.Is(lookErr, catalog.ErrDoomed) || ctx.Err() != nil) {
+			if lookErr != nil && (first || errors.Is(lookErr, catalogdb.ErrClosed) || errors.Is(lookErr, catalogdb.ErrDoomed) || ctx.Err() != nil) {
 				err = lookErr
 				break
 			} else if lookErr != nil && lookErr.Error() != said {
@@ -184,7 +185,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish.Mode) (job publish.Job, err error) {
 	job = publish.Job{
 		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Dataset: o.Dataset, Mode: mode,
-		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}, Intent: catalog.Intent{Attrs: o.Attrs, Message: o.Message},
+		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}, Intent: catalogdb.Intent{Attrs: o.Attrs, Message: o.Message},
 		Copy: o.Copy, Import: n.transfer.Import, Home: n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Tally: new(publish.Tally),
 	}
 	switch {

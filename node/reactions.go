@@ -6,12 +6,13 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/hook"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // onRecords wakes whatever new records concern.
@@ -22,7 +23,7 @@ func (n *Node) onRecords(records []record.Record) {
 		case record.Publication:
 			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
 			n.hub.Tell(func() Event {
-				return Event{Kind: EventPublication, Dataset: name, Version: catalog.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
+				return Event{Kind: EventPublication, Dataset: name, Version: catalogdb.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
 			})
 			if !noticed[r.Subject] {
 				noticed[r.Subject] = true
@@ -83,7 +84,7 @@ func (n *Node) onVoided(topic record.Topic) {
 func (n *Node) withinLogging(tx *kv.Tx, records []record.Record) {
 	for i := 0; i < len(records) && n.hooks.Has(hook.Publication); i++ {
 		if r := records[i]; r.Kind == record.Publication {
-			facts := hook.Facts{Dataset: catalog.Name(r.Subject), Version: catalog.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
+			facts := hook.Facts{Dataset: catalog.Name(r.Subject), Version: catalogdb.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
 			n.hooks.Enqueue(tx, hook.Notice{Event: hook.Publication, Facts: facts, Publication: &r.ID})
 		}
 	}
@@ -94,7 +95,7 @@ func (n *Node) onSetback(name catalog.Name, job string, tracker *transfer.Tracke
 	notice := hook.Notice{Event: hook.Failure, Facts: hook.Facts{Dataset: name, Job: job, Kind: string(s.fault), Reason: s.trouble.Error()}}
 	for page, failures := range tracker.Failures() {
 		for _, f := range failures {
-			notice.Parts = append(notice.Parts, catalog.Part{Page: page, Chunks: f.Chunks})
+			notice.Parts = append(notice.Parts, catalogdb.Part{Page: page, Chunks: f.Chunks})
 		}
 	}
 	if err := n.hooks.Post(notice); err != nil && !errors.Is(err, kv.ErrClosed) {

@@ -11,12 +11,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // Everyone stands for all members in a list of readers.
@@ -41,10 +42,10 @@ type ReaderOptions struct {
 }
 
 // access returns who may read a dataset. If that cannot be found out, only admins may.
-func (n *Node) access(name catalog.Name) catalog.Access {
+func (n *Node) access(name catalog.Name) catalogdb.Access {
 	said, err := n.catalog.Statements(name)
 	if err != nil {
-		return catalog.Access{}
+		return catalogdb.Access{}
 	}
 	return policy.Readers(said, meshView{n}.Member)
 }
@@ -82,7 +83,7 @@ func (n *Node) Readers(ctx context.Context, name catalog.Name) (Readers, error) 
 	return n.describeReaders(name, n.access(name)), err
 }
 
-func (n *Node) describeReaders(name catalog.Name, a catalog.Access) Readers {
+func (n *Node) describeReaders(name catalog.Name, a catalogdb.Access) Readers {
 	r := Readers{Dataset: name, Everyone: a.Open, Groups: append([]string{}, a.Groups...), Members: []string{}}
 	for _, id := range a.Members {
 		r.Members = append(r.Members, n.ledger.Name(id))
@@ -123,7 +124,7 @@ func (n *Node) SetReaders(ctx context.Context, o ReaderOptions) (Readers, error)
 
 // changeReaders is called in the dataset's turn, and returns what its next publication must say. A dataset that
 // exists is narrowed at once, before any new file is taken in.
-func (n *Node) changeReaders(ctx context.Context, o ReaderOptions) (*catalog.Access, error) {
+func (n *Node) changeReaders(ctx context.Context, o ReaderOptions) (*catalogdb.Access, error) {
 	old := n.access(o.Dataset)
 	next, err := n.amendAccess(old, o)
 	switch {
@@ -134,16 +135,16 @@ func (n *Node) changeReaders(ctx context.Context, o ReaderOptions) (*catalog.Acc
 	case next.Same(old):
 		return &old, nil
 	case n.catalog.Has(o.Dataset):
-		err = n.decree(ctx, o.Dataset, catalog.Decree{Access: &next})
+		err = n.decree(ctx, o.Dataset, catalogdb.Decree{Access: &next})
 	}
 	return &next, err
 }
 
-func (n *Node) amendAccess(old catalog.Access, o ReaderOptions) (a catalog.Access, err error) {
+func (n *Node) amendAccess(old catalogdb.Access, o ReaderOptions) (a catalogdb.Access, err error) {
 	if o.Set == nil && len(o.Add)+len(o.Remove) == 0 {
 		return old, nil
 	} else if o.Set == nil {
-		a = catalog.Access{Open: old.Open, Groups: slices.Clone(old.Groups), Members: slices.Clone(old.Members)}
+		a = catalogdb.Access{Open: old.Open, Groups: slices.Clone(old.Groups), Members: slices.Clone(old.Members)}
 	}
 	if a.Serial = old.Serial + 1; a.Open && len(o.Remove) > 0 {
 		return a, errors.New("every member may read it, so none can be taken out; name those who may with --set")
@@ -174,8 +175,8 @@ func (n *Node) amendAccess(old catalog.Access, o ReaderOptions) (a catalog.Acces
 	return a, err
 }
 
-func (n *Node) decree(ctx context.Context, name catalog.Name, d catalog.Decree) error {
-	r, err := n.ledger.Sign(record.Decree, name.Topic(), wire.Encode(d))
+func (n *Node) decree(ctx context.Context, name catalog.Name, d catalogdb.Decree) error {
+	r, err := n.ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(d))
 	if err == nil {
 		n.neighbours.tell(ctx, r)
 	}
@@ -183,7 +184,7 @@ func (n *Node) decree(ctx context.Context, name catalog.Name, d catalog.Decree) 
 }
 
 // accessFor is changeReaders for a publication, which leaves them as they are unless it names some.
-func (n *Node) accessFor(ctx context.Context, name catalog.Name, readers []string) (*catalog.Access, error) {
+func (n *Node) accessFor(ctx context.Context, name catalog.Name, readers []string) (*catalogdb.Access, error) {
 	if err := n.mayRead(n.host.ID(), name); err != nil && !errors.Is(err, transfer.ErrUnheard) {
 		return nil, err
 	}

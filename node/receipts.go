@@ -10,6 +10,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -29,10 +30,10 @@ const (
 var owedReceipts = kv.Table[owedReceipt]("receipt")
 
 type owedReceipt struct {
-	To      peer.ID      `cbor:"1,keyasint"`
-	Dataset catalog.Name `cbor:"2,keyasint"`
-	Part    catalog.Part `cbor:"3,keyasint"`
-	Since   int64        `cbor:"4,keyasint"` // Unix milliseconds
+	To      peer.ID        `cbor:"1,keyasint"`
+	Dataset catalog.Name   `cbor:"2,keyasint"`
+	Part    catalogdb.Part `cbor:"3,keyasint"`
+	Since   int64          `cbor:"4,keyasint"` // Unix milliseconds
 }
 
 func (r owedReceipt) key() string {
@@ -40,8 +41,8 @@ func (r owedReceipt) key() string {
 }
 
 type receipt struct {
-	Dataset catalog.Name   `cbor:"1,keyasint"`
-	Parts   []catalog.Part `cbor:"2,keyasint"`
+	Dataset catalog.Name     `cbor:"1,keyasint"`
+	Parts   []catalogdb.Part `cbor:"2,keyasint"`
 	// Complete is set if the site has all of Version.
 	Version  catalog.Version `cbor:"3,keyasint"`
 	Complete bool            `cbor:"4,keyasint,omitempty"`
@@ -56,7 +57,7 @@ func (n *Node) oweReceipts(name catalog.Name, items []manifest.Item) error {
 	return n.db.Update(func(tx *kv.Tx) error {
 		for _, to := range authors {
 			for _, item := range items {
-				r := owedReceipt{to, name, catalog.Part{Page: item.Page}, time.Now().UnixMilli()}
+				r := owedReceipt{to, name, catalogdb.Part{Page: item.Page}, time.Now().UnixMilli()}
 				old, _, err := owedReceipts.Get(tx, r.key())
 				if err != nil {
 					return err
@@ -135,7 +136,7 @@ func (n *Node) takeReceipt(from peer.ID, r receipt) (struct{}, error) {
 	} else if len(r.Parts) > partsAsked || len(r.Version) > 1024 {
 		return struct{}{}, wire.ErrMalformed
 	}
-	parts := slices.DeleteFunc(r.Parts, func(part catalog.Part) bool {
+	parts := slices.DeleteFunc(r.Parts, func(part catalogdb.Part) bool {
 		_, err := n.catalog.Page(r.Dataset, part.Page)
 		return err != nil || !part.Chunks.Valid()
 	})

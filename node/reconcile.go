@@ -10,13 +10,13 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
-var subscriptionRows = kv.Table[policy.Subscription]("subscription")
+var subscriptionRows = kv.Table[Subscription]("subscription")
 
 // A reconciler makes the holdings match what rules, subscriptions and jobs want.
 //
@@ -24,7 +24,7 @@ var subscriptionRows = kv.Table[policy.Subscription]("subscription")
 // them all, so a lost event or a crash costs time and never work.
 type reconciler struct {
 	db            *kv.DB
-	catalog       *catalog.Catalog
+	catalog       *catalogdb.Catalog
 	book          *jobbook.Book
 	site          *Node
 	log           *slog.Logger
@@ -32,7 +32,7 @@ type reconciler struct {
 	bell          bell.Bell
 	deciding      chan struct{} // held from changing a stored job until its task agrees
 	mu            sync.Mutex
-	subscriptions []policy.Subscription
+	subscriptions []Subscription
 	tasks         map[catalog.Name][]*task
 	ready         queue
 	resting       map[*task]bool

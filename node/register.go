@@ -6,6 +6,7 @@ import (
 	"iter"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/node/internal/publish"
@@ -25,13 +26,13 @@ func (n *Node) Release(ctx context.Context, o ReleaseOptions) (PublishResult, er
 	defer leave()
 	register, err := n.register(o.Dataset)
 	if err = cmp.Or(n.mayPublish(o.Dataset), err); err == nil {
-		err = n.neighbours.refresh(ctx, o.Dataset.Topic())
+		err = n.neighbours.refresh(ctx, catalogdb.Topic(o.Dataset))
 	}
 	if err != nil {
 		return PublishResult{}, err
 	}
 	job := publish.Job{Disk: n.root.Disk, Catalog: n.catalog, Dataset: o.Dataset, Import: n.transfer.Import, Replica: n.root.Folder(string(o.Dataset))}
-	return n.draft(ctx, o.Dataset, catalog.Intent{Attrs: register.Attrs, Message: o.Message}, o.Readers, false, job.Release, func() error { return n.catalog.Strike(o.Dataset) })
+	return n.draft(ctx, o.Dataset, catalogdb.Intent{Attrs: register.Attrs, Message: o.Message}, o.Readers, false, job.Release, func() error { return n.catalog.Strike(o.Dataset) })
 }
 
 func (n *Node) register(name catalog.Name) (catalog.Register, error) {

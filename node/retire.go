@@ -12,10 +12,11 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/node/internal/space"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // A Retirement is how far a site has come in handing its data over.
@@ -119,8 +120,8 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 	}
 	defer done()
 	p, err := r.letGo(ctx, parting{
-		name: name, awaited: everyRule, parts: func() ([]catalog.Part, error) { return r.everything(name) },
-		remove: func(parts []catalog.Part, allowed func() error) (manifest.Totals, error) {
+		name: name, awaited: everyRule, parts: func() ([]catalogdb.Part, error) { return r.everything(name) },
+		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
 			return r.transfer.Discard(name, parts, allowed)
 		},
 	})
@@ -137,7 +138,7 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 }
 
 // everything returns the files that the site has anywhere.
-func (r *retiree) everything(name catalog.Name) (parts []catalog.Part, _ error) {
+func (r *retiree) everything(name catalog.Name) (parts []catalogdb.Part, _ error) {
 	for part, err := range r.catalog.Parts(name) {
 		held, heldErr := r.catalog.Held(name, part.Page)
 		if err = cmp.Or(err, heldErr); err != nil {

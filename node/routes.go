@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // The inputs of the routes that have no body.
@@ -28,7 +27,7 @@ type (
 		Job JobID `path:"job"`
 	}
 	byRule struct {
-		Rule policy.RuleID `path:"rule"`
+		Rule RuleID `path:"rule"`
 	}
 )
 
@@ -79,7 +78,7 @@ func (n *Node) meshRoutes() []route {
 		one("POST /v1/sites/{site}/ping", "Measure the round trip to a member", onSite(n.Ping)),
 		each("GET /v1/rules", "List the rules, and ask the sites how each stands", func(ctx context.Context, in page) seq[Rule] {
 			rules, err := n.Rules(ctx)
-			return paged(in, func(r Rule) policy.RuleID { return r.ID }, rules, err)
+			return paged(in, func(r Rule) RuleID { return r.ID }, rules, err)
 		}),
 		each("GET /v1/rules/{rule}/placements", "How a rule stands for each dataset", func(ctx context.Context, in byRule) seq[Placement] { return n.Placements(ctx, in.Rule) }),
 		list("POST /v1/census", "Ask every site how much it has of some datasets", n.Census),
@@ -266,7 +265,7 @@ func (n *Node) controlRoutes() []route {
 		followed("POST /v1/jobs/{job}/wait", "Follow a job until it ends or is stuck", func(ctx context.Context, in byJob, progress func(Progress)) (Job, error) {
 			return n.WaitJob(ctx, in.Job, progress)
 		}),
-		one("POST /v1/subscriptions", "Subscribe", func(ctx context.Context, s policy.Subscription) (policy.Subscription, error) {
+		one("POST /v1/subscriptions", "Subscribe", func(ctx context.Context, s Subscription) (Subscription, error) {
 			return s, n.Subscribe(ctx, s)
 		}),
 		one("DELETE /v1/subscriptions", "Unsubscribe", func(ctx context.Context, in subscription) (none, error) {

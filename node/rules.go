@@ -11,17 +11,31 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 const defaultGrace = time.Hour
+
+// A RuleID names a rule at every site.
+type RuleID string
+
+// A RuleState is where a rule stands.
+type RuleState string
+
+// The states, from best to worst.
+const (
+	// RuleOK has all its copies, at sites that have just said so.
+	RuleOK RuleState = "ok"
+	// RuleReplicating gets there by itself, and RuleStuck does not until something changes.
+	RuleReplicating RuleState = "replicating"
+	RuleStuck       RuleState = "stuck"
+)
 
 // RuleOptions ask for copies of the datasets that match, present and future.
 type RuleOptions struct {
@@ -41,7 +55,7 @@ type RuleOptions struct {
 
 // A Rule is one that is in force.
 type Rule struct {
-	ID       policy.RuleID   `json:"rule"`
+	ID       RuleID          `json:"rule"`
 	Pattern  catalog.Pattern `json:"pattern"`
 	Copies   int             `json:"copies"`
 	On       string          `json:"on"`
@@ -53,19 +67,19 @@ type Rule struct {
 	By       string          `json:"by"`
 	Created  time.Time       `json:"created"`
 	// State is the worst among its Datasets, of which OK are so. Reason is that of one in that state.
-	State    policy.RuleState `json:"state,omitempty"`
-	Datasets int64            `json:"datasets"`
-	OK       int64            `json:"ok"`
-	Reason   string           `json:"reason,omitempty"`
+	State    RuleState `json:"state,omitempty"`
+	Datasets int64     `json:"datasets"`
+	OK       int64     `json:"ok"`
+	Reason   string    `json:"reason,omitempty"`
 }
 
 // A Placement is how a rule stands for one dataset.
 type Placement struct {
-	Rule    policy.RuleID    `json:"rule,omitempty"`
-	Dataset catalog.Name     `json:"dataset"`
-	State   policy.RuleState `json:"state"`
-	Reason  string           `json:"reason,omitempty"`
-	Shares  []Share          `json:"shares"`
+	Rule    RuleID       `json:"rule,omitempty"`
+	Dataset catalog.Name `json:"dataset"`
+	State   RuleState    `json:"state"`
+	Reason  string       `json:"reason,omitempty"`
+	Shares  []Share      `json:"shares"`
 }
 
 // A Share is what a rule has one site keep: all of a dataset, or a part if it fits at none.
@@ -79,7 +93,7 @@ type Share struct {
 
 func (n *Node) describeRule(e rulebook.Entry) Rule {
 	r := Rule{
-		ID: e.ID, Pattern: e.Pattern, Copies: e.Copies, On: e.On, Spread: e.Spread, Tape: e.Tape, Priority: e.Priority,
+		ID: RuleID(e.ID), Pattern: e.Pattern, Copies: e.Copies, On: e.On, Spread: e.Spread, Tape: e.Tape, Priority: e.Priority,
 		Grace: time.Duration(e.Grace) * time.Millisecond, By: n.ledger.Name(e.Author), Created: e.Made.UTC(),
 	}
 	if e.Expires != 0 {
@@ -89,8 +103,8 @@ func (n *Node) describeRule(e rulebook.Entry) Rule {
 }
 
 func describePlacement(a custody.Assessment) Placement {
-	p := Placement{Rule: a.Rule.ID, Dataset: a.Dataset.Name, Shares: []Share{}}
-	p.State, p.Reason = a.Judge(a.Dataset.Version)
+	state, reason := a.Judge(a.Dataset.Version)
+	p := Placement{RuleID(a.Rule.ID), a.Dataset.Name, RuleState(state), reason, []Share{}}
 	for _, site := range a.Sites {
 		if shards := a.Shares[site.Subject]; len(shards) > 0 {
 			share := Share{Site: site.Name, Bytes: a.Weigh(shards), Whole: shards.Len() == policy.ShardCount}
@@ -163,7 +177,7 @@ func (n *Node) PlanRule(ctx context.Context, o RuleOptions) iter.Seq2[Placement,
 }
 
 // Placements yields how a rule stands for each of its datasets.
-func (n *Node) Placements(ctx context.Context, id policy.RuleID) iter.Seq2[Placement, error] {
+func (n *Node) Placements(ctx context.Context, id RuleID) iter.Seq2[Placement, error] {
 	return n.placements(ctx, func(ctx context.Context) ([]policy.Rule, error) {
 		e, err := n.findRule(ctx, id)
 		return []policy.Rule{e.Rule}, err
@@ -191,9 +205,9 @@ func (n *Node) placements(ctx context.Context, which func(context.Context) ([]po
 	}
 }
 
-func (n *Node) findRule(ctx context.Context, id policy.RuleID) (rulebook.Entry, error) {
+func (n *Node) findRule(ctx context.Context, id RuleID) (rulebook.Entry, error) {
 	err := n.neighbours.refresh(ctx, record.Rules)
-	switch e, removed, known := n.rules.Get(id); {
+	switch e, removed, known := n.rules.Get(policy.RuleID(id)); {
 	case err != nil:
 		return e, err
 	case !known:
@@ -208,12 +222,12 @@ func (n *Node) findRule(ctx context.Context, id policy.RuleID) (rulebook.Entry, 
 }
 
 // RemoveRule ends a rule. Its copies stay until they are dropped or evicted.
-func (n *Node) RemoveRule(ctx context.Context, id policy.RuleID) (Rule, error) {
+func (n *Node) RemoveRule(ctx context.Context, id RuleID) (Rule, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	e, err := n.findRule(ctx, id)
 	if err == nil {
-		_, err = n.signRule(ctx, policy.Rule{Pattern: e.Pattern, Ends: id})
+		_, err = n.signRule(ctx, policy.Rule{Pattern: e.Pattern, Ends: e.ID})
 	}
 	return n.describeRule(e), err
 }
@@ -221,12 +235,12 @@ func (n *Node) RemoveRule(ctx context.Context, id policy.RuleID) (Rule, error) {
 // Rules returns those in force, the oldest first, and asks the sites how each stands.
 func (n *Node) Rules(ctx context.Context) ([]Rule, error) {
 	var all []Rule
-	index := map[policy.RuleID]int{}
+	index := map[RuleID]int{}
 	for p, err := range n.placements(ctx, func(ctx context.Context) (rules []policy.Rule, _ error) {
 		err := n.neighbours.refresh(ctx, record.Rules)
 		for i, e := range n.rules.All() {
-			all, rules, index[e.ID] = append(all, n.describeRule(e)), append(rules, e.Rule), i
-			all[i].State = policy.RuleOK
+			all, rules, index[RuleID(e.ID)] = append(all, n.describeRule(e)), append(rules, e.Rule), i
+			all[i].State = RuleOK
 		}
 		return rules, err
 	}) {
@@ -239,29 +253,29 @@ func (n *Node) Rules(ctx context.Context) ([]Rule, error) {
 }
 
 func (r *Rule) include(p Placement) {
-	if r.Datasets++; p.State == policy.RuleOK {
+	if r.Datasets++; p.State == RuleOK {
 		r.OK++
-	} else if r.State != policy.RuleStuck && r.State != p.State {
+	} else if r.State != RuleStuck && r.State != p.State {
 		r.State, r.Reason = p.State, fmt.Sprintf("%s: %s", p.Dataset, p.Reason)
 	}
 }
 
 // explainRule names up to a thousand datasets, those that are not ok first.
-func (n *Node) explainRule(ctx context.Context, id policy.RuleID) (Explanation, error) {
+func (n *Node) explainRule(ctx context.Context, id RuleID) (Explanation, error) {
 	var good, bad []Placement
-	tally := Rule{State: policy.RuleOK}
+	tally := Rule{State: RuleOK}
 	for p, err := range n.Placements(ctx, id) {
 		if err != nil {
 			return Explanation{}, err
 		}
-		if tally.include(p); p.State == policy.RuleOK && len(good) < maxProblems {
+		if tally.include(p); p.State == RuleOK && len(good) < maxProblems {
 			good = append(good, p)
-		} else if p.State != policy.RuleOK && len(bad) < maxProblems {
+		} else if p.State != RuleOK && len(bad) < maxProblems {
 			bad = append(bad, p)
 		}
 	}
-	rule, _, _ := n.rules.Get(id)
-	e := Explanation{Site: n.ledger.Self().Name, Rule: id, State: JobState(tally.State), Waiting: tally.Reason, Quotes: []transfer.Quote{}}
+	rule, _, _ := n.rules.Get(policy.RuleID(id))
+	e := Explanation{Site: n.ledger.Self().Name, Rule: id, State: JobState(tally.State), Waiting: tally.Reason, Quotes: []Quote{}}
 	e.Placements = append(bad, good...)[:min(len(bad)+len(good), maxProblems)]
 	e.Summary = fmt.Sprintf("Rule %s, for %s of %s, is %s: it holds for %d of %s.", id, rule.Asks(), rule.Pattern, tally.State, tally.OK, units.Count(tally.Datasets, "dataset"))
 	if tally.Reason != "" {

@@ -8,9 +8,10 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 func (n *Node) mayPublish(name catalog.Name) error {
@@ -27,7 +28,7 @@ func (n *Node) takeTurn(ctx context.Context, name catalog.Name, whole bool) (don
 	if done, err = n.publishing.take(ctx, name); err != nil {
 		return nil, err
 	}
-	incomplete, err := catalog.SplitIncomplete(n.transfer.Resolve(ctx, name))
+	incomplete, err := catalogdb.SplitIncomplete(n.transfer.Resolve(ctx, name))
 	if err != nil || incomplete != nil && whole {
 		done()
 		return nil, cmp.Or(err, incomplete)
@@ -43,11 +44,11 @@ func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (cat
 		defer meshView{n}.Grown(name)
 	}
 	if payload != nil {
-		r, err := n.ledger.Sign(record.Publication, name.Topic(), payload)
+		r, err := n.ledger.Sign(record.Publication, catalogdb.Topic(name), payload)
 		if err != nil {
 			return catalog.Dataset{}, err
 		}
-		_, err = catalog.SplitIncomplete(n.transfer.Resolve(ctx, name)) // it has been warned of
+		_, err = catalogdb.SplitIncomplete(n.transfer.Resolve(ctx, name)) // it has been warned of
 		if n.neighbours.tell(ctx, r); err != nil {
 			return catalog.Dataset{}, err
 		}

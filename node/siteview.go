@@ -13,9 +13,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/node/internal/hook"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // transferView is the [transfer.Site] of a node.

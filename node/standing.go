@@ -10,9 +10,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/query"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 // A dataset has one standing task for each priority at which a subscription or a rule wants it. One that is only
@@ -29,12 +29,12 @@ type wish struct {
 	forRule, forTape bool
 }
 
-func selectionOf(s policy.Subscription) (query.Selection, error) {
+func selectionOf(s Subscription) (query.Selection, error) {
 	return query.Select(glob.Filter{Include: s.Include, Exclude: s.Exclude}, s.Where)
 }
 
 func (r *reconciler) wishes(name catalog.Name) (all []wish) {
-	for _, s := range policy.Matching(r.subscriptions, name) {
+	for _, s := range subscriptionsTo(r.subscriptions, name) {
 		if selection, err := selectionOf(s); err == nil { // it was checked when it was made
 			all = append(all, wish{selection: selection, priority: s.Priority, spelled: fmt.Sprintf("%q %q %q\n", s.Include, s.Exclude, s.Where)})
 		}

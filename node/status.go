@@ -5,8 +5,6 @@ import (
 	"maps"
 	"slices"
 	"time"
-
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // maxShown is how many datasets under way a status lists.
@@ -22,10 +20,10 @@ type Status struct {
 	Root Path `json:"root,omitempty"`
 	// Members counts the present ones, Peers those that are connected, and DHTPeers those in the
 	// routing table.
-	Members       int                   `json:"members"`
-	Peers         int                   `json:"peers"`
-	DHTPeers      int                   `json:"dht_peers"`
-	Subscriptions []policy.Subscription `json:"subscriptions"`
+	Members       int            `json:"members"`
+	Peers         int            `json:"peers"`
+	DHTPeers      int            `json:"dht_peers"`
+	Subscriptions []Subscription `json:"subscriptions"`
 	// Pending counts the jobs and subscribed datasets that are not complete, and Transfers shows some.
 	Pending   int        `json:"pending"`
 	Transfers []Progress `json:"transfers"`
@@ -74,7 +72,7 @@ func (n *Node) Status() Status {
 	s.Transfers, s.Pending = append([]Progress{}, transfers...), pending
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	s.Subscriptions = append([]policy.Subscription{}, r.subscriptions...)
-	slices.SortFunc(s.Subscriptions, func(a, b policy.Subscription) int { return cmp.Compare(a.Pattern, b.Pattern) })
+	s.Subscriptions = append([]Subscription{}, r.subscriptions...)
+	slices.SortFunc(s.Subscriptions, func(a, b Subscription) int { return cmp.Compare(a.Pattern, b.Pattern) })
 	return s
 }

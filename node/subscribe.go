@@ -9,19 +9,38 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 const maxSubscriptions = 10_000
 
+// A Subscription keeps the datasets that match it at this site, present and future.
+type Subscription struct {
+	Pattern catalog.Pattern `cbor:"1,keyasint" json:"pattern"`
+	// Include and Exclude are globs, and Where is a filter. A file must pass all that are given.
+	Include []string `cbor:"2,keyasint,omitempty" json:"include,omitempty"`
+	Exclude []string `cbor:"4,keyasint,omitempty" json:"exclude,omitempty"`
+	Where   string   `cbor:"5,keyasint,omitempty" json:"where,omitempty"`
+	// Priority orders waiting work, the highest first.
+	Priority int `cbor:"3,keyasint,omitempty" json:"priority"`
+}
+
+func subscriptionsTo(subscriptions []Subscription, name catalog.Name) (matching []Subscription) {
+	for _, s := range subscriptions {
+		if s.Pattern.Match(name) {
+			matching = append(matching, s)
+		}
+	}
+	return matching
+}
+
 // A pattern or a filter may end in a slash, and a key may not.
-func subscriptionKey(s policy.Subscription) string {
+func subscriptionKey(s Subscription) string {
 	return string(s.Pattern) + "\x00" + s.Where + "\x00"
 }
 
 // Subscribe keeps the files that match at this site, present and future. It replaces any subscription with
 // the same pattern and filter. A transient node acts on it only during [Node.WaitSubscribed].
-func (n *Node) Subscribe(ctx context.Context, s policy.Subscription) error {
+func (n *Node) Subscribe(ctx context.Context, s Subscription) error {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	_, patternErr := catalog.ParsePattern(string(s.Pattern))
@@ -30,7 +49,7 @@ func (n *Node) Subscribe(ctx context.Context, s policy.Subscription) error {
 		return err
 	}
 	r := n.reconciler
-	_, err = r.amendSubscriptions(func(old policy.Subscription) bool { return subscriptionKey(old) == subscriptionKey(s) }, s)
+	_, err = r.amendSubscriptions(func(old Subscription) bool { return subscriptionKey(old) == subscriptionKey(s) }, s)
 	if err != nil || r.transient {
 		return err
 	}
@@ -42,7 +61,7 @@ func (n *Node) Subscribe(ctx context.Context, s policy.Subscription) error {
 func (n *Node) Unsubscribe(ctx context.Context, pattern catalog.Pattern, where string) error {
 	_, leave := n.enter(ctx)
 	defer leave()
-	ended, err := n.reconciler.amendSubscriptions(func(s policy.Subscription) bool { return s.Pattern == pattern && cmp.Or(where, s.Where) == s.Where })
+	ended, err := n.reconciler.amendSubscriptions(func(s Subscription) bool { return s.Pattern == pattern && cmp.Or(where, s.Where) == s.Where })
 	if err == nil && ended == 0 {
 		err = fault.NotFound("there is no such subscription to %s; `ferry status` lists them", pattern)
 	}
@@ -50,10 +69,10 @@ func (n *Node) Unsubscribe(ctx context.Context, pattern catalog.Pattern, where s
 }
 
 // amendSubscriptions ends some subscriptions, adds others, and returns how many it has ended.
-func (r *reconciler) amendSubscriptions(ends func(policy.Subscription) bool, added ...policy.Subscription) (int, error) {
+func (r *reconciler) amendSubscriptions(ends func(Subscription) bool, added ...Subscription) (int, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	ended := slices.DeleteFunc(slices.Clone(r.subscriptions), func(s policy.Subscription) bool { return !ends(s) })
+	ended := slices.DeleteFunc(slices.Clone(r.subscriptions), func(s Subscription) bool { return !ends(s) })
 	amended := append(slices.DeleteFunc(slices.Clone(r.subscriptions), ends), added...)
 	if len(amended) > maxSubscriptions {
 		return 0, fault.Invalid("this site is at the limit of %d subscriptions", maxSubscriptions)
@@ -72,7 +91,7 @@ func (r *reconciler) amendSubscriptions(ends func(policy.Subscription) bool, add
 	}
 	r.subscriptions = amended
 	for name, tasks := range r.tasks {
-		if len(policy.Matching(ended, name)) == 0 {
+		if len(subscriptionsTo(ended, name)) == 0 {
 			continue
 		}
 		for _, t := range slices.Clone(tasks) {
@@ -115,5 +134,5 @@ func (n *Node) WaitSubscribed(ctx context.Context, pattern catalog.Pattern, prog
 func (r *reconciler) subscribes(name catalog.Name) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return len(policy.Matching(r.subscriptions, name)) > 0
+	return len(subscriptionsTo(r.subscriptions, name)) > 0
 }

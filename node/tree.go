@@ -12,13 +12,14 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/gateway"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // fresh is how long a node that follows no gossip goes by what it has last heard, when it is read like a disk.
@@ -57,8 +58,8 @@ func (n *Node) glimpse(ctx context.Context, name catalog.Name, missing bool) (ca
 	}
 	known := func() bool { return n.catalog.Has(name) }
 	follows := !n.options.Transient && n.ledger.Self().Holds()
-	if !known() || missing && n.lately.due(name.Topic(), time.Second) || !follows && n.lately.due(name.Topic(), fresh) {
-		if err := n.neighbours.tolerate(n.neighbours.consult(ctx, known, name.Topic())); err != nil {
+	if !known() || missing && n.lately.due(catalogdb.Topic(name), time.Second) || !follows && n.lately.due(catalogdb.Topic(name), fresh) {
+		if err := n.neighbours.tolerate(n.neighbours.consult(ctx, known, catalogdb.Topic(name))); err != nil {
 			return catalog.Dataset{}, err
 		}
 	}

@@ -11,13 +11,14 @@ import (
 	"sync/atomic"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/publish"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 const defaultChunks, maxChunks = 32, 4096
@@ -43,10 +44,10 @@ type Verdict string
 
 // The verdicts. All but the last two are damage.
 const (
-	Missing = Verdict(catalog.Missing)
+	Missing Verdict = "missing"
 	// Changed is a file that something has written to, and Rotten one that differs though nothing has.
-	Changed = Verdict(catalog.Changed)
-	Rotten  = Verdict(catalog.Rotten)
+	Changed Verdict = "changed"
+	Rotten  Verdict = "rotten"
 	// Wrong is a chunk that another site claims, and did not send as it was published.
 	Wrong Verdict = "wrong"
 	// Unchecked is a file of which nothing can be said, and Unknown one in a replica that is not the dataset's.
@@ -228,7 +229,7 @@ func (v *verification) auditTape(ctx context.Context, name catalog.Name) {
 
 // settleFlaws repairs them if that is wanted, and reports them.
 func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error {
-	var flaws []catalog.Flaw
+	var flaws []catalogdb.Flaw
 	var paths []Path
 	for flaw, err := range v.catalog.Flaws(name) {
 		if err != nil {

@@ -7,6 +7,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -29,7 +31,8 @@ func (n *Node) Log(ctx context.Context, name catalog.Name) ([]Publication, error
 	entries, err := n.catalog.Log(name)
 	log := make([]Publication, len(entries))
 	for i, p := range entries {
-		log[i] = Publication{p, n.ledger.Name(p.Author)}
+		author, _ := peer.Decode(p.Author) // it has just been encoded
+		log[i] = Publication{p, n.ledger.Name(author)}
 	}
 	return log, err
 }

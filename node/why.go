@@ -9,19 +9,19 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/policy"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // An Explanation says where a job or a rule stands, or a dataset at this site.
 type Explanation struct {
-	Dataset catalog.Name  `json:"dataset"`
-	Site    string        `json:"site"`
-	Job     JobID         `json:"job,omitempty"`
-	Rule    policy.RuleID `json:"rule,omitempty"`
-	// State is empty for a dataset that is neither wanted nor wholly here. For a rule, it is a [policy.RuleState].
+	Dataset catalog.Name `json:"dataset"`
+	Site    string       `json:"site"`
+	Job     JobID        `json:"job,omitempty"`
+	Rule    RuleID       `json:"rule,omitempty"`
+	// State is empty for a dataset that is neither wanted nor wholly here. For a rule, it is a [RuleState].
 	State JobState `json:"state"`
 	// Summary is all the rest in words, but for the quotes.
 	Summary    string  `json:"summary"`
@@ -30,17 +30,35 @@ type Explanation struct {
 	TotalBytes int64   `json:"total_bytes"`
 	Rate       float64 `json:"rate"`
 	// SecondsLeft and Finish are an estimate, if there is one.
-	SecondsLeft float64          `json:"seconds_left,omitempty"`
-	Finish      time.Time        `json:"finish,omitzero"`
-	Quotes      []transfer.Quote `json:"quotes"`
+	SecondsLeft float64   `json:"seconds_left,omitempty"`
+	Finish      time.Time `json:"finish,omitzero"`
+	Quotes      []Quote   `json:"quotes"`
 	// Placements are those of a rule's datasets, or of a dataset's rules.
 	Placements []Placement `json:"placements,omitempty"`
+}
+
+// A Quote is what one route was offered at, and what became of it.
+type Quote struct {
+	// Route names the sites from the holder to this one.
+	Route []string `json:"route"`
+	// Seconds is the price of what was left to fetch: the wait in queues, the time at Rate, and the cost.
+	Seconds     float64 `json:"seconds"`
+	WaitSeconds float64 `json:"wait_seconds"`
+	CostSeconds float64 `json:"cost_seconds"`
+	// Rate is in bytes a second. Unless Measured is set, it is only what is hoped of an untried link.
+	Rate     float64 `json:"rate"`
+	Measured bool    `json:"measured"`
+	// Won is set if the route is or was in use, and Bytes have come over it.
+	Won   bool  `json:"won"`
+	Bytes int64 `json:"bytes"`
+	// Note says why it is not in use.
+	Note string `json:"note,omitempty"`
 }
 
 // Why explains a job, a rule, or what is being done about a dataset at this site.
 func (n *Node) Why(ctx context.Context, subject string) (e Explanation, err error) {
 	if policy.IsRuleID(subject) {
-		return n.explainRule(ctx, policy.RuleID(subject))
+		return n.explainRule(ctx, RuleID(subject))
 	} else if !strings.Contains(subject, ":") {
 		reply, err := last(n.aboutJob(ctx, JobID(subject), jobRequest{Action: explain}))
 		return reply.Why, err
@@ -79,7 +97,7 @@ func (n *Node) explainWork(name catalog.Name) (_ Explanation, found bool) {
 	}
 	if t != nil {
 		tracker, now, e.State, subject = t.tracker, r.describe(t), r.state(t), "The subscribed replica"
-		if len(policy.Matching(r.subscriptions, name)) == 0 {
+		if len(subscriptionsTo(r.subscriptions, name)) == 0 {
 			subject = "The replica"
 		}
 	}
@@ -109,7 +127,10 @@ func (n *Node) explainJob(stored jobbook.Job) Explanation {
 }
 
 func (e Explanation) with(subject string, p Progress, quotes []transfer.Quote) Explanation {
-	e.Waiting, e.Bytes, e.TotalBytes, e.Rate, e.Quotes = p.Waiting, p.Bytes, p.TotalBytes, p.Rate, append([]transfer.Quote{}, quotes...)
+	e.Waiting, e.Bytes, e.TotalBytes, e.Rate, e.Quotes = p.Waiting, p.Bytes, p.TotalBytes, p.Rate, []Quote{}
+	for _, q := range quotes {
+		e.Quotes = append(e.Quotes, Quote(q))
+	}
 	e.Summary = fmt.Sprintf("%s of %s at %s is %s", subject, e.Dataset, e.Site, e.State)
 	if p.TotalFiles > 0 {
 		e.Summary += fmt.Sprintf(", with %d of %s (%s of %s)", p.Files, units.Count(p.TotalFiles, "file"), units.Size(p.Bytes), units.Size(p.TotalBytes))
@@ -131,7 +152,7 @@ func (e Explanation) with(subject string, p Progress, quotes []transfer.Quote) E
 
 // explainIdle explains a dataset on which no work is under way.
 func (n *Node) explainIdle(dataset catalog.Dataset) (Explanation, error) {
-	e := Explanation{Dataset: dataset.Name, Site: n.ledger.Self().Name, TotalBytes: dataset.Bytes, Quotes: []transfer.Quote{}}
+	e := Explanation{Dataset: dataset.Name, Site: n.ledger.Self().Name, TotalBytes: dataset.Bytes, Quotes: []Quote{}}
 	share, complete, shareErr := n.catalog.Share(dataset.Name)
 	jobs, err := n.reconciler.book.All()
 	if err = cmp.Or(shareErr, err); err != nil {

@@ -8,16 +8,18 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/dht"
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/account"
 	"github.com/ferrymesh/ferry/internal/atlas"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/dht"
+	"github.com/ferrymesh/ferry/internal/gossip"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -26,7 +28,6 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 const dhtRows = "dht"
@@ -66,7 +67,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 		return signer, err
 	}
 	n.closers = append(n.closers, n.db.Close)
-	n.catalog, n.leases = catalog.New(n.db), lease.New(n.db, n.options.Machine.Clock)
+	n.catalog, n.leases = catalogdb.New(n.db), lease.New(n.db, n.options.Machine.Clock)
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Machine.Clock, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
 	}
@@ -96,7 +97,7 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 	})
 	n.hooks = hook.New(hook.Options{
 		Site: self.Name, DB: n.db, Catalog: n.catalog, Root: n.root, Commands: m.Commands, Log: log, Location: tapeView{n}.Location,
-		Published: func(ctx context.Context, name catalog.Name, id chunk.Hash) ([]catalog.Part, error) {
+		Published: func(ctx context.Context, name catalog.Name, id chunk.Hash) ([]catalogdb.Part, error) {
 			return n.transfer.Published(ctx, name, id)
 		},
 	}, config.Hooks)

@@ -8,7 +8,6 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/query"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // What the rest of the node asks of the reconciler about a dataset's wishes, and tells it.
@@ -17,7 +16,7 @@ import (
 func (r *reconciler) unwanted(name catalog.Name) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if matching := policy.Matching(r.subscriptions, name); len(matching) > 0 && r.mayFetch(name) {
+	if matching := subscriptionsTo(r.subscriptions, name); len(matching) > 0 && r.mayFetch(name) {
 		return fmt.Errorf("this site subscribes to %s; first run `ferry unsubscribe`", matching[0].Pattern)
 	}
 	if jobs := r.jobs(name); len(jobs) > 0 {
@@ -58,7 +57,7 @@ func (r *reconciler) repledged(name catalog.Name) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, t := range slices.Clone(r.tasks[name]) {
-		if t.job == "" && len(policy.Matching(r.subscriptions, name)) == 0 {
+		if t.job == "" && len(subscriptionsTo(r.subscriptions, name)) == 0 {
 			r.drop(t)
 		}
 	}

@@ -10,7 +10,6 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
@@ -149,7 +148,7 @@ func TestDestroyingWaitsAndCanBeUndone(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		a, b := m.join(founder, node.RoleSite).subscribe(), m.joinWith(founder, "CH", withTape)
 		founder.publish(dataset, three)
-		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, Tape: true}), policy.RuleOK)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, Tape: true}), node.RuleOK)
 		a.awaitReplica(dataset, three)
 		destroy := func(s site, o node.DestroyOptions) error {
 			o.Dataset = dataset

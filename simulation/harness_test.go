@@ -75,9 +75,11 @@ func inNetwork(t *testing.T, config simnet.Config, test func(t *testing.T, m mes
 
 func (m mesh) machine(name string, host simnet.HostConfig, disk simdisk.Config) site {
 	host.Vertex, disk.Size = len(m.Sites)+1, 1<<40
-	disk.Watch = func(e simdisk.Event) {
-		if e.Op == simdisk.OpMove {
-			m.moved.Ring()
+	if disk.Watch == nil {
+		disk.Watch = func(e simdisk.Event) {
+			if e.Op == simdisk.OpMove {
+				m.moved.Ring()
+			}
 		}
 	}
 	s := site{m.Add(name, host, disk), m.t, &extras{}}

@@ -10,7 +10,6 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -19,7 +18,7 @@ import (
 var tiny = files{"a": []byte("1")}
 
 func (s site) subscribe() site {
-	check.OK(s.t, s.Node().Subscribe(s.t.Context(), policy.Subscription{Pattern: "*"}))
+	check.OK(s.t, s.Node().Subscribe(s.t.Context(), node.Subscription{Pattern: "*"}))
 	return s
 }
 

@@ -9,7 +9,6 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
@@ -32,7 +31,7 @@ func (s site) watch() (stop func()) {
 func TestASubscriptionByQueryKeepsUpWithAWatchedFolder(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s, want := m.join(founder, node.RoleSite), files{}
-		check.OK(t, s.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "cms:*", Where: "site=H,start>=32"}))
+		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:*", Where: "site=H,start>=32"}))
 		founder.plant("/frames", files{"H-99.part": []byte("never finished")})
 		defer founder.watch()()
 		for start := 0; start < 320; start += 16 {
@@ -59,7 +58,7 @@ func TestQueriesAreMetInOrderOfPriority(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s, urgent := m.join(founder, node.RoleSite), files{"L-1": check.Bytes(1, 4*mib)}
 		for priority, where := range []string{"site=H", "site=L"} {
-			check.OK(t, s.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "cms:*", Where: where, Priority: priority}))
+			check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:*", Where: where, Priority: priority}))
 		}
 		founder.plant("/frames", files{"H-1": large["large"], "L-1": urgent["L-1"]})
 		check.Must(founder.Node().Publish(t.Context(), frames))
@@ -76,7 +75,7 @@ func TestQueriesAreMetInOrderOfPriority(t *testing.T) {
 func TestCorrectingAttributesMovesOnlyWhatIsNewlyWanted(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s, all := m.join(founder, node.RoleSite), files{"H-1": check.Bytes(1, mib), "L-1": check.Bytes(2, 1000)}
-		check.OK(t, s.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "cms:*", Where: "site=H;good=yes"}))
+		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:*", Where: "site=H;good=yes"}))
 		founder.plant("/frames", all)
 		check.Must(founder.Node().Publish(t.Context(), frames))
 		s.awaitReplica(dataset, files{"H-1": all["H-1"]})

@@ -11,12 +11,11 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-func (s site) rule(o node.RuleOptions) policy.RuleID {
+func (s site) rule(o node.RuleOptions) node.RuleID {
 	s.t.Helper()
 	o.Pattern, o.On = cmp.Or(o.Pattern, "cms:*"), cmp.Or(o.On, "*")
 	s.awaitSites()
@@ -28,7 +27,7 @@ func (s site) rule(o node.RuleOptions) policy.RuleID {
 // awaitSites gives the newest members' cards time to arrive.
 func (site) awaitSites() { time.Sleep(5 * time.Second) }
 
-func (s site) awaitRule(id policy.RuleID, want policy.RuleState, words ...string) (e node.Explanation) {
+func (s site) awaitRule(id node.RuleID, want node.RuleState, words ...string) (e node.Explanation) {
 	s.t.Helper()
 	defer func() {
 		if s.t.Failed() {
@@ -65,7 +64,7 @@ func TestSitesTakeUpARuleAndTakeOverAfterItsGrace(t *testing.T) {
 		check.Equal(t, len(having(all, dataset)), 1)
 
 		id := founder.rule(node.RuleOptions{Copies: 3, On: "country"})
-		check.Equal(t, founder.awaitRule(id, policy.RuleOK).Placements[0].Shares[1].Lacking, 0)
+		check.Equal(t, founder.awaitRule(id, node.RuleOK).Placements[0].Shares[1].Lacking, 0)
 		time.Sleep(time.Hour)
 		holders := having(all, dataset)
 		check.That(t, len(holders) == 3 && !slices.ContainsFunc(holders, func(s site) bool {
@@ -77,10 +76,10 @@ func TestSitesTakeUpARuleAndTakeOverAfterItsGrace(t *testing.T) {
 		holders[0].Crash()
 		time.Sleep(55 * time.Minute)
 		check.Equal(t, len(having(all, dataset)), 3)
-		holders[1].awaitRule(id, policy.RuleReplicating, holders[0].Name+" cannot be reached")
+		holders[1].awaitRule(id, node.RuleReplicating, holders[0].Name+" cannot be reached")
 		time.Sleep(15 * time.Minute)
 		check.Equal(t, len(having(all, dataset)), 4)
-		holders[1].awaitRule(id, policy.RuleOK)
+		holders[1].awaitRule(id, node.RuleOK)
 
 		check.OK(t, holders[0].Start())
 		time.Sleep(10 * time.Minute)
@@ -98,7 +97,7 @@ func TestFutureDatasetsAreSpreadEvenlyAndExactly(t *testing.T) {
 		for i := range 60 {
 			founder.publish(name(i), tiny)
 		}
-		founder.awaitRule(id, policy.RuleOK, "60 of 60")
+		founder.awaitRule(id, node.RuleOK, "60 of 60")
 		time.Sleep(time.Hour)
 		counts := map[string]int{}
 		for i := range 60 {
@@ -110,10 +109,10 @@ func TestFutureDatasetsAreSpreadEvenlyAndExactly(t *testing.T) {
 		check.Equal(t, len(counts), len(all))
 
 		more := founder.rule(node.RuleOptions{Copies: 4, Spread: "country"})
-		founder.awaitRule(more, policy.RuleStuck, "a place for 3 of 4", "the same country")
+		founder.awaitRule(more, node.RuleStuck, "a place for 3 of 4", "the same country")
 		check.That(t, strings.Contains(all[0].Node().Status().Warnings[0], "is stuck"), "there is no alarm")
 		m.joinWith(founder, "IT")
-		founder.awaitRule(more, policy.RuleOK)
+		founder.awaitRule(more, node.RuleOK)
 	})
 }
 
@@ -129,10 +128,10 @@ func TestRulesKeepToQuotasAndGroupsAndSpanSites(t *testing.T) {
 		all[3].configure(node.Settings{Quota: new(int64(1))})
 		founder.publish(dataset, contents)
 		id := founder.rule(node.RuleOptions{Copies: 1, On: "country"})
-		founder.awaitRule(id, policy.RuleStuck, "does not accept group cms", "has room for 19.0 kB of 40.0 kB")
+		founder.awaitRule(id, node.RuleStuck, "does not accept group cms", "has room for 19.0 kB of 40.0 kB")
 
 		all[3].configure(node.Settings{Quota: new(int64(19_000))})
-		check.Equal(t, len(founder.awaitRule(id, policy.RuleOK).Placements[0].Shares), 3)
+		check.Equal(t, len(founder.awaitRule(id, node.RuleOK).Placements[0].Shares), 3)
 		founder.Crash()
 		all[0].mustGet(contents)
 		for i, quota := range []int64{0, 19_000, 15_000, 19_000} {
@@ -147,13 +146,13 @@ func TestAHolderThatIsOutgrownOrKeepsFailingIsReplaced(t *testing.T) {
 		small.configure(node.Settings{Quota: new(int64(mib))})
 		founder.publish(dataset, tiny)
 		id := founder.rule(node.RuleOptions{Copies: 1, On: "country", Grace: 10 * time.Minute})
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		broken := m.joinWith(founder, "CH")
 		broken.Disk.SetFault(failing(simdisk.OpWrite, world.Root))
 		founder.publish(dataset, three)
-		founder.awaitRule(id, policy.RuleStuck, broken.Name+": cannot write")
+		founder.awaitRule(id, node.RuleStuck, broken.Name+": cannot write")
 		sound := m.joinWith(founder, "CH")
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		sound.awaitReplica(dataset, three)
 		eventually(t, "the others have given up", func() bool { return broken.Node().Status().Pending == 0 })
 	})
@@ -164,15 +163,15 @@ func TestAnOfflineRootIsAnAbsenceAndAnEmptiedOneIsFilledAgain(t *testing.T) {
 		all := m.sitesIn(founder, "CH", "CH")
 		founder.publish(dataset, three)
 		id := founder.rule(node.RuleOptions{Copies: 1, On: "country", Grace: time.Minute})
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		holder := having(all, dataset)[0]
 		holder.Disk.Erase(world.Replica(dataset))
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		holder.awaitReplica(dataset, three)
 
 		holder.Disk.Erase(world.Root + "/.ferry-root")
-		founder.awaitRule(id, policy.RuleReplicating, "storage root offline")
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleReplicating, "storage root offline")
+		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, len(having(all, dataset)), 2)
 	})
 }

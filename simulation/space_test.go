@@ -10,7 +10,6 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
@@ -46,7 +45,7 @@ func TestUnneededCopiesMakeWayTheLeastRecentlyUsedFirst(t *testing.T) {
 		cache.fetch("cms:d", node.JobDone)
 		check.Equal(t, cache.replicas(names...), "acd")
 
-		check.OK(t, cache.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "cms:c"}))
+		check.OK(t, cache.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:c"}))
 		founder.Disk.Erase("/src/cms:a") // which leaves the last copy here
 		cache.fetch("cms:e", node.JobDone)
 		check.Equal(t, cache.replicas(names...), "ace")
@@ -73,7 +72,7 @@ func TestRoomIsReservedBeforeTransfersStart(t *testing.T) {
 			founder.publish(catalog.Name(fmt.Sprint("cms:", i)), sized(byte(i), 4*mib))
 		}
 		founder.publish("atlas:free", sized(9, 4*mib))
-		check.OK(t, s.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "*"}))
+		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: "*"}))
 		time.Sleep(time.Hour)
 		check.Equal(t, founder.sent(), 12*mib)
 		check.Equal(t, s.Node().Status().Used, map[string]int64{"cms": 8 * mib, "atlas": 4 * mib})
@@ -88,16 +87,16 @@ func TestASourceWhoseRuleHasExpiredKeepsItsCopyWhileTheDestinationFails(t *testi
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		source, destination := m.joinWith(founder, "CH"), m.joinWith(founder, "DE")
 		founder.publish(dataset, three)
-		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: source.Name, Lifetime: time.Hour}), policy.RuleOK)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: source.Name, Lifetime: time.Hour}), node.RuleOK)
 		destination.Disk.SetFault(failing(simdisk.OpWrite, world.Root))
 		id := founder.rule(node.RuleOptions{Copies: 1, On: destination.Name})
 		source.configure(node.Settings{Quota: new(int64(1))})
 		time.Sleep(3 * time.Hour)
-		founder.awaitRule(id, policy.RuleStuck)
+		founder.awaitRule(id, node.RuleStuck)
 		check.That(t, len(check.Must(founder.Node().Rules(t.Context()))) == 1 && source.has(world.Replica(dataset), three), "the source has let go")
 
 		destination.Disk.SetFault(nil)
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		time.Sleep(2 * time.Hour)
 		check.Equal(t, source.replicas(dataset), "")
 	})
@@ -117,7 +116,7 @@ func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {
 		check.That(t, strings.Contains(founder.clean(node.CleanOptions{}).Reason, "no rule"), "it needs no rule")
 
 		id := founder.rule(node.RuleOptions{Copies: 2})
-		founder.awaitRule(id, policy.RuleOK) // with the buffer as one of the two
+		founder.awaitRule(id, node.RuleOK) // with the buffer as one of the two
 		others[1].Stop()
 		time.Sleep(time.Hour)
 		check.That(t, founder.has(buffer, three) && strings.Contains(founder.clean(node.CleanOptions{}).Reason, "needs 2 copies"), "it did not wait for the rule")
@@ -130,7 +129,7 @@ func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {
 		r := founder.clean(node.CleanOptions{})
 		check.Equal(t, []int64{r.Files, r.Left}, []int64{2, 1})
 		check.That(t, founder.has(buffer, files{"c": []byte("C"), "unpublished": nil}), "it has deleted what was not safe")
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, founder.replicas(dataset), "")
 	})
 }
@@ -159,6 +158,6 @@ func TestARetiringSiteMovesItsDataFirst(t *testing.T) {
 		eventually(t, "it has retired", func() bool { return old.Node().Retirement().Done })
 		check.That(t, heir.has(world.Replica(dataset), three) && heir.has(world.Replica(own), tiny) && old.replicas(dataset) == "", "the data has not moved")
 		old.Crash()
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 	})
 }

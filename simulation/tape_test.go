@@ -13,7 +13,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -26,13 +25,13 @@ func withTape(s site) {
 }
 
 // onTapeOnly leaves some files nowhere but on one site's tape.
-func onTapeOnly(t *testing.T, contents files, quota int64, test func(t *testing.T, m mesh, founder, s site, id policy.RuleID)) {
+func onTapeOnly(t *testing.T, contents files, quota int64, test func(t *testing.T, m mesh, founder, s site, id node.RuleID)) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s := m.joinWith(founder, "CH", withTape)
 		s.configure(node.Settings{Quota: &quota})
 		founder.publish(dataset, contents)
 		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 0)
 		check.OK(t, s.drop())
 		test(t, m, founder, s, id)
@@ -48,7 +47,7 @@ func dozen() files {
 }
 
 func TestAPullRecallsByVolumeAndSendsMeanwhile(t *testing.T) {
-	onTapeOnly(t, dozen(), 0, func(t *testing.T, m mesh, founder, s site, _ policy.RuleID) {
+	onTapeOnly(t, dozen(), 0, func(t *testing.T, m mesh, founder, s site, _ node.RuleID) {
 		r := check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[0]
 		check.Equal(t, r, node.Replica{Site: s.Name, Files: 13, Bytes: 12 * mib, Complete: true, OnTape: 13})
 
@@ -74,7 +73,7 @@ func TestAPullRecallsByVolumeAndSendsMeanwhile(t *testing.T) {
 }
 
 func TestFilesPassToAndFromTapeThroughASmallDisk(t *testing.T) {
-	onTapeOnly(t, dozen(), 3*mib, func(t *testing.T, m mesh, founder, s site, _ policy.RuleID) {
+	onTapeOnly(t, dozen(), 3*mib, func(t *testing.T, m mesh, founder, s site, _ node.RuleID) {
 		var watching sync.WaitGroup
 		var peak int64
 		ctx, stop := context.WithCancel(t.Context())
@@ -106,32 +105,32 @@ func TestOnlyWhatTheArchiveConfirmsIsOnTape(t *testing.T) {
 		founder.publish(dataset, three)
 		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
 		time.Sleep(time.Hour)
-		founder.awaitRule(id, policy.RuleReplicating, "waits for its archive")
+		founder.awaitRule(id, node.RuleReplicating, "waits for its archive")
 		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 3)
 		check.Fails(t, s.drop(), "1 copy on tape")
 
 		mode.Store("broken")
-		founder.awaitRule(id, policy.RuleStuck, "the robot is jammed")
+		founder.awaitRule(id, node.RuleStuck, "the robot is jammed")
 		mode.Store("archived")
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 
 		// What it has lost since is found out before anything is deleted, and is archived again.
 		s.tape.Spoil(nil)
 		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 3)
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, s.tape.Len(), 3)
 	})
 }
 
 func TestAFileThatComesBackWrongIsArchivedAgain(t *testing.T) {
-	onTapeOnly(t, sized(1, 1000), 0, func(t *testing.T, m mesh, founder, s site, id policy.RuleID) {
+	onTapeOnly(t, sized(1, 1000), 0, func(t *testing.T, m mesh, founder, s site, id node.RuleID) {
 		s.tape.Spoil(new(simdisk.Real(check.Bytes(2, 1000))))
 		guest := m.join(founder, node.RoleGuest)
 		check.That(t, strings.Contains(check.Must(guest.get(false)).Problems[0].Reason, "other bytes than were published"), "it does not say why")
-		founder.awaitRule(id, policy.RuleStuck)
+		founder.awaitRule(id, node.RuleStuck)
 
 		founder.publish(dataset, sized(1, 1000))
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 0)
 		check.OK(t, s.drop())
 		guest.mustGet(sized(1, 1000))
@@ -143,13 +142,13 @@ func TestALostDatabaseFindsWhatIsOnTape(t *testing.T) {
 		s := m.joinWith(founder, "CH", withTape)
 		founder.publish(dataset, three)
 		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		founder.clean(node.CleanOptions{})
 		check.OK(t, s.drop())
 		s.Crash()
 		s.Disk.Erase(world.Home + "/db")
 		check.OK(t, s.Start())
-		founder.awaitRule(id, policy.RuleOK)
+		founder.awaitRule(id, node.RuleOK)
 		founder.mustGet(three)
 	})
 }

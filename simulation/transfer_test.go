@@ -14,7 +14,6 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -208,7 +207,7 @@ func TestAnUnmountedRootIsOfflineNotEmpty(t *testing.T) {
 func TestASubscriptionFollowsChangesAndMendsWhatVanishes(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s := m.join(founder, node.RoleSite)
-		check.OK(t, s.Node().Subscribe(t.Context(), policy.Subscription{Pattern: "cms:r*", Include: []string{"*.root"}}))
+		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:r*", Include: []string{"*.root"}}))
 		founder.publish("cms:other", files{"a.root": {1}})
 		founder.publish(dataset, files{"a.root": {1}, "a.log": {2}})
 		s.awaitReplica(dataset, files{"a.root": {1}})

@@ -19,7 +19,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 func (a *app) dropCommand() *cobra.Command {
@@ -41,7 +40,7 @@ func (a *app) cleanCommand() *cobra.Command {
 		"This empties a source buffer. Each file goes only while enough other copies are checked and promised.", func(ctx context.Context, c *client, args []string) error {
 		o.Pattern = catalog.Pattern(args[0])
 		for _, id := range rules {
-			o.Rules = append(o.Rules, policy.RuleID(id))
+			o.Rules = append(o.Rules, node.RuleID(id))
 		}
 		for first := true; ; first = false {
 			err := cleanOnce(ctx, c, o, every > 0)

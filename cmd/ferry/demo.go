@@ -18,7 +18,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 const demoDataset catalog.Name = "demo:run2026"
@@ -127,7 +126,7 @@ func (d *demo) replicate(ctx context.Context) error {
 	d.say("2. fnal and ral subscribe to demo:*, and cern publishes %s.", text.Show(d.source))
 	subscribers := []string{"fnal", "ral"}
 	for _, name := range subscribers {
-		if err := d.sites[name].Subscribe(ctx, policy.Subscription{Pattern: "demo:*"}); err != nil {
+		if err := d.sites[name].Subscribe(ctx, node.Subscription{Pattern: "demo:*"}); err != nil {
 			return err
 		}
 	}

@@ -21,7 +21,6 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 const mib = 1 << 20
@@ -229,7 +228,7 @@ func TestARuleKeepsThreeOfFiveSites(t *testing.T) {
 	a.run("publish", source, "--as", "cms:run")
 	a.run("rule", "add", "cms:*", "--copies", "3", "--on", "*", "--grace", "5s")
 	holders := func() (names []string) {
-		eventually(t, "the rule is ok", func() bool { return ask[node.Rule](a, "rule", "ls")[0].State == policy.RuleOK })
+		eventually(t, "the rule is ok", func() bool { return ask[node.Rule](a, "rule", "ls")[0].State == node.RuleOK })
 		for _, r := range ask[node.Replica](a, "locate", "cms:run") {
 			names = append(names, r.Site)
 		}

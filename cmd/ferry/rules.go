@@ -14,9 +14,9 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 func (a *app) ruleCommand() *cobra.Command {
@@ -91,7 +91,7 @@ func planRule(ctx context.Context, c *client, o node.RuleOptions) error {
 				moves = append(moves, units.Size(s.Lacking)+" to "+s.Site)
 			}
 		}
-		if p.State != policy.RuleStuck {
+		if p.State != node.RuleStuck {
 			p.Reason = ""
 		}
 		return []string{string(p.Dataset), showShares(p.Shares), strings.Join(moves, ", "), p.Reason}

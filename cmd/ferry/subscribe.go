@@ -11,11 +11,11 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/text"
-	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/node"
 )
 
 func (a *app) subscribeCommand() *cobra.Command {
-	var s policy.Subscription
+	var s node.Subscription
 	var wait bool
 	c := a.remote("subscribe PATTERN", "Keep the datasets that match at this site, present and future\n\n"+
 		"With --where, a file passes on its own attributes and those of its dataset. Subscribing again with\n"+
@@ -23,7 +23,7 @@ func (a *app) subscribeCommand() *cobra.Command {
 		if s.Pattern, err = catalog.ParsePattern(args[0]); err != nil {
 			return err
 		}
-		if s, err = post[policy.Subscription](ctx, c, "/v1/subscriptions", s); err != nil {
+		if s, err = post[node.Subscription](ctx, c, "/v1/subscriptions", s); err != nil {
 			return err
 		}
 		if wait {
@@ -42,7 +42,7 @@ func (a *app) subscribeCommand() *cobra.Command {
 }
 
 func (a *app) unsubscribeCommand() *cobra.Command {
-	var s policy.Subscription
+	var s node.Subscription
 	c := a.remote("unsubscribe PATTERN", "End the subscriptions to a pattern; what has arrived stays", func(ctx context.Context, c *client, args []string) error {
 		s.Pattern = catalog.Pattern(args[0])
 		if _, err := remove[struct{}](ctx, c, query("/v1/subscriptions", "pattern", args[0], "where", s.Where)); err != nil {
@@ -54,7 +54,7 @@ func (a *app) unsubscribeCommand() *cobra.Command {
 	return c
 }
 
-func describeSubscription(s policy.Subscription) string {
+func describeSubscription(s node.Subscription) string {
 	words := slices.Concat([]string{string(s.Pattern)}, s.Include)
 	if len(s.Exclude) > 0 {
 		words = append(append(words, "except"), s.Exclude...)

@@ -15,9 +15,18 @@ import (
 
 const module = "github.com/ferrymesh/ferry/"
 
-// ranks are the top-level folders. Imports point down, and never sideways.
+// ranks are the rooms. Imports point down, and never sideways.
 var ranks = map[string]int{
-	"examples": 7, "cmd": 6, "simulation": 5, "node": 4, "gossip": 3, "dht": 3, "transfer": 3, "policy": 3, "catalog": 2, "internal": 1,
+	"examples": 8, "cmd": 7, "simulation": 6, "node": 5, "internal/gossip": 4, "internal/dht": 4, "internal/transfer": 4, "internal/policy": 4,
+	"internal/catalogdb": 3, "catalog": 2, "internal": 1,
+}
+
+func roomOf(path string) string {
+	elements := append(strings.Split(filepath.ToSlash(path), "/"), "")
+	if room := elements[0] + "/" + elements[1]; ranks[room] > 0 {
+		return room
+	}
+	return elements[0]
 }
 
 // walk calls visit for each import of each file that is not a test.
@@ -27,7 +36,7 @@ func walk(t *testing.T, visit func(file, room, imported string)) {
 		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
 			return err
 		}
-		room, _, _ := strings.Cut(filepath.ToSlash(path), "/")
+		room := roomOf(path)
 		for _, spec := range check.Must(parser.ParseFile(token.NewFileSet(), path, nil, parser.ImportsOnly)).Imports {
 			visit(path, room, strings.Trim(spec.Path.Value, `"`))
 		}
@@ -39,7 +48,7 @@ func TestImportsPointDown(t *testing.T) {
 	crossings := 0
 	walk(t, func(file, room, imported string) {
 		inside, ours := strings.CutPrefix(imported, module)
-		if target, _, _ := strings.Cut(inside, "/"); ours && target != room {
+		if target := roomOf(inside); ours && target != room {
 			if crossings++; ranks[target] >= ranks[room] {
 				t.Errorf("%s imports %s", file, imported)
 			}
@@ -51,7 +60,7 @@ func TestImportsPointDown(t *testing.T) {
 func TestNodesTouchFilesAndProcessesOnlyThroughTheSeams(t *testing.T) {
 	walk(t, func(file, room, imported string) {
 		inNode := ranks[room] >= ranks["catalog"] && ranks[room] <= ranks["node"]
-		if inNode && imported == "os/exec" || room == "policy" && slices.Contains([]string{"os", "io", "net", "time", "context"}, imported) {
+		if inNode && imported == "os/exec" || room == "internal/policy" && slices.Contains([]string{"os", "io", "net", "time", "context"}, imported) {
 			t.Errorf("%s imports %s", file, imported)
 		}
 	})

@@ -23,12 +23,13 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // batchLen is the most datasets that are asked about at once.
@@ -71,7 +72,7 @@ type Options struct {
 	Self    peer.ID
 	Site    Site
 	DB      *kv.DB
-	Catalog *catalog.Catalog
+	Catalog *catalogdb.Catalog
 	Roster  *trust.Roster
 	Rules   *rulebook.Book
 	Clock   func() time.Time

@@ -15,8 +15,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // callsAtOnce is how many sites are asked together.

@@ -14,8 +14,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 const (

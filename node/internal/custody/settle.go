@@ -11,7 +11,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/internal/policy"
 )
 
 // lookEvery is how often a site looks at what may go wrong within a rule's grace time.

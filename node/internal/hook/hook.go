@@ -18,6 +18,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/kv"
@@ -126,11 +127,11 @@ func describe(e *manifest.Entry, location string) file {
 type Options struct {
 	Site     string
 	DB       *kv.DB
-	Catalog  *catalog.Catalog
+	Catalog  *catalogdb.Catalog
 	Root     store.Root
 	Commands machine.Commands
 	// Published returns what a publication lists, and Location where this site has a file.
-	Published func(context.Context, catalog.Name, chunk.Hash) ([]catalog.Part, error)
+	Published func(context.Context, catalog.Name, chunk.Hash) ([]catalogdb.Part, error)
 	Location  func(catalog.Name, manifest.Item) (path string, there bool)
 	Log       *slog.Logger
 }

@@ -9,8 +9,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
@@ -31,9 +31,9 @@ type Notice struct {
 	Event Event `cbor:"1,keyasint"`
 	Facts Facts `cbor:"2,keyasint"`
 	// The files are those of a Publication, or else the Parts.
-	Publication *chunk.Hash    `cbor:"3,keyasint,omitempty"`
-	Parts       []catalog.Part `cbor:"4,keyasint,omitempty"`
-	Queued      int64          `cbor:"5,keyasint"` // Unix nanoseconds
+	Publication *chunk.Hash      `cbor:"3,keyasint,omitempty"`
+	Parts       []catalogdb.Part `cbor:"4,keyasint,omitempty"`
+	Queued      int64            `cbor:"5,keyasint"` // Unix nanoseconds
 }
 
 // A queue is one hook's, so that a slow one holds up no other.

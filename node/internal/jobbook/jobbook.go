@@ -20,7 +20,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/query"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 const (

@@ -13,11 +13,12 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // An Observer must be set before others can reach the ledger. Any of its functions may be nil.
@@ -37,7 +38,7 @@ type Ledger struct {
 
 	self    peer.ID
 	signer  record.Signer
-	catalog *catalog.Catalog
+	catalog *catalogdb.Catalog
 	logger  *slog.Logger
 	turn    chan struct{}
 	db      *kv.DB
@@ -46,7 +47,7 @@ type Ledger struct {
 }
 
 // Open loads the ledger in db, and adds the records of the node's membership.
-func Open(db *kv.DB, c *catalog.Catalog, signer record.Signer, membership [][]byte, clock func() time.Time, logger *slog.Logger) (_ *Ledger, err error) {
+func Open(db *kv.DB, c *catalogdb.Catalog, signer record.Signer, membership [][]byte, clock func() time.Time, logger *slog.Logger) (_ *Ledger, err error) {
 	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, db: db, clock: clock, turn: make(chan struct{}, 1)}
 	if l.self, err = peer.IDFromPrivateKey(signer.Key); err != nil {
 		return nil, err
@@ -230,7 +231,7 @@ func (l *Ledger) judge(r record.Record) (_ trust.Entry, err error) {
 	case record.Keep:
 		return trust.Entry{}, l.checkKeep(r)
 	case record.Publication, record.Decree:
-		_, err = catalog.Check(r)
+		_, err = catalogdb.Check(r)
 	case record.Rule:
 		_, err = policy.ReadRule(r)
 	default:

@@ -13,12 +13,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // No clock can tell what a member signed before it lost a right from what it signed after. So the admin who takes
@@ -180,7 +181,7 @@ func (l *Ledger) weed(topic record.Topic) error {
 			void = append(void, r)
 		}
 	}
-	links := catalog.Links(valid, void)
+	links := catalogdb.Links(valid, void)
 	var gone []record.Position
 	for _, r := range void {
 		if !slices.ContainsFunc(links, func(link record.Record) bool { return link.ID == r.ID }) {

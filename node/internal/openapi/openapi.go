@@ -11,7 +11,6 @@ import (
 	"strings"
 
 	"github.com/invopop/jsonschema"
-	"github.com/libp2p/go-libp2p/core/peer"
 )
 
 // A Form is how a call answers.
@@ -117,12 +116,6 @@ func (d *Document) schema(t reflect.Type) *jsonschema.Schema {
 				return t.Name()
 			}
 			return path.Base(t.PkgPath()) + "." + t.Name()
-		},
-		Mapper: func(t reflect.Type) *jsonschema.Schema {
-			if t == reflect.TypeFor[peer.ID]() {
-				return &jsonschema.Schema{Type: "string"}
-			}
-			return nil
 		},
 	}
 	s := reflector.ReflectFromType(t)

@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"slices"
 
-	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
@@ -41,7 +41,7 @@ func checkRegular(mode fs.FileMode) error {
 // A finding is what examining one path showed.
 type finding struct {
 	entry manifest.Entry
-	place catalog.Place
+	place catalogdb.Place
 	// old is what the dataset has at the path, if anything, and contested is set if that has a conflict.
 	old       *manifest.Item
 	contested bool
@@ -81,7 +81,7 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 		}
 	}
 	for i, name := range b.names {
-		f := finding{entry: manifest.Entry{Path: join(b.folder, name)}, place: catalog.Place{Folder: b.source.folder, Stamp: infos[i].Stamp}}
+		f := finding{entry: manifest.Entry{Path: join(b.folder, name)}, place: catalogdb.Place{Folder: b.source.folder, Stamp: infos[i].Stamp}}
 		if err = (skipError{failures[i]}); failures[i] == nil {
 			err = p.examine(ctx, b, dir, name, infos[i].Mode, &f)
 		}
@@ -143,7 +143,7 @@ func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name st
 }
 
 // known fills in a file's hashes, if it has been hashed as it now is.
-func (p *publisher) known(held catalog.Copy, fromReplica bool, f *finding) (bool, error) {
+func (p *publisher) known(held catalogdb.Copy, fromReplica bool, f *finding) (bool, error) {
 	var hashed *manifest.Entry
 	switch stamp := f.place.Stamp; {
 	case held.Entry == nil:
@@ -168,7 +168,7 @@ func (p *publisher) known(held catalog.Copy, fromReplica bool, f *finding) (bool
 }
 
 // adopt counts a file as this site's copy, if it is the one that the dataset has.
-func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held catalog.Copy, f *finding) error {
+func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held catalogdb.Copy, f *finding) error {
 	if f.old == nil || (name == ".") != (f.old.Kind == manifest.Folder) {
 		return skipError{ErrForeign}
 	}
@@ -190,14 +190,14 @@ func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held c
 }
 
 // recall fills in what the dataset has at the finding's path, and returns this site's copy of it.
-func (p *publisher) recall(f *finding) (catalog.Copy, error) {
+func (p *publisher) recall(f *finding) (catalogdb.Copy, error) {
 	if p.first {
-		return catalog.Copy{}, nil
+		return catalogdb.Copy{}, nil
 	}
 	name := f.entry.Path
 	old, found, err := p.Catalog.Lookup(p.Dataset, name)
 	if err != nil {
-		return catalog.Copy{}, err
+		return catalogdb.Copy{}, err
 	}
 	if f.entry.Kind != manifest.Folder {
 		isFolder := found && old.Kind == manifest.Folder
@@ -212,7 +212,7 @@ func (p *publisher) recall(f *finding) (catalog.Copy, error) {
 		}
 	}
 	if err != nil || !found {
-		return catalog.Copy{}, err
+		return catalogdb.Copy{}, err
 	}
 	if f.old = &old; p.conflicts {
 		contenders, _ := p.Catalog.Contenders(p.Dataset, name) // its row has just been read
@@ -220,7 +220,7 @@ func (p *publisher) recall(f *finding) (catalog.Copy, error) {
 	}
 	held, found, err := p.Catalog.Copy(p.Dataset, name)
 	if !found || held.Page != old.Page || held.Chunks != old.Chunks {
-		held = catalog.Copy{}
+		held = catalogdb.Copy{}
 	}
 	return held, err
 }

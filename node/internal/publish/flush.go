@@ -9,7 +9,7 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
@@ -23,8 +23,8 @@ func (p *publisher) flush(ctx context.Context) error {
 	if err := cmp.Or(p.syncOriginals(), p.importCopies(ctx)); err != nil {
 		return err
 	}
-	var held []catalog.Copy
-	var registered []catalog.Registered
+	var held []catalogdb.Copy
+	var registered []catalogdb.Registered
 	for _, f := range p.findings {
 		place := &f.place
 		if f.recorded {
@@ -32,9 +32,9 @@ func (p *publisher) flush(ctx context.Context) error {
 		}
 		switch p.count(f); {
 		case p.Mode == Register:
-			registered = append(registered, catalog.Registered{Entry: f.entry, Place: f.place})
+			registered = append(registered, catalogdb.Registered{Entry: f.entry, Place: f.place})
 		case f.unchanged():
-			held = append(held, catalog.Copy{Item: *f.old, Place: f.place})
+			held = append(held, catalogdb.Copy{Item: *f.old, Place: f.place})
 		default:
 			if err := p.draft.Add(f.entry, place); err != nil {
 				return err
@@ -86,7 +86,7 @@ func (p *publisher) importCopies(ctx context.Context) error {
 			p.refuse(p.source, path, f.place.Stamp, fmt.Errorf("it cannot be copied into the storage root: %w", err))
 			p.memo.spoiled = true
 		} else {
-			f.place, f.imports = catalog.Place{Stamp: stamp}, false
+			f.place, f.imports = catalogdb.Place{Stamp: stamp}, false
 		}
 	})
 	p.findings = slices.DeleteFunc(p.findings, func(f finding) bool { return f.imports })

@@ -13,6 +13,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/listing"
@@ -38,13 +39,13 @@ const (
 type Job struct {
 	Disk    disk.Disk
 	Cargo   cargo.Handler
-	Catalog *catalog.Catalog
+	Catalog *catalogdb.Catalog
 	Dataset catalog.Name
 	Mode    Mode
 	// Paths are absolute. A folder's contents land at the top of the dataset.
 	Paths  []string
 	Filter glob.Filter
-	Intent catalog.Intent
+	Intent catalogdb.Intent
 	Tagger *Tagger
 	// Check and Watch may be nil.
 	Check *listing.Checker
@@ -75,7 +76,7 @@ func (t *Tally) Files() int64 {
 type publisher struct {
 	Job
 	first, conflicts bool // the dataset is new, so there is nothing to compare with; it has some
-	draft            *catalog.Draft
+	draft            *catalogdb.Draft
 	memo             memo
 	skipping         sync.Mutex
 

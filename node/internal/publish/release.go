@@ -7,21 +7,21 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/store"
 )
 
 // Release lists the dataset's registered files in a draft: all of them, or none if any has changed.
-func (j Job) Release(ctx context.Context, draft *catalog.Draft) error {
+func (j Job) Release(ctx context.Context, draft *catalogdb.Draft) error {
 	if err := j.checkRegistered(ctx); err != nil {
 		return err
 	}
 	if resolved, err := j.Disk.Resolve(j.Replica); err == nil {
 		j.Replica = resolved
 	}
-	var imports []catalog.Registered // all from one folder
+	var imports []catalogdb.Registered // all from one folder
 	for file, err := range j.Catalog.AllEnrolled(j.Dataset) {
 		if err = cmp.Or(err, ctx.Err()); err == nil && len(imports) > 0 && (len(imports) == flushFiles || imports[0].Place.Folder != file.Place.Folder) {
 			err, imports = j.releaseIntoReplica(ctx, draft, imports), nil
@@ -42,7 +42,7 @@ func (j Job) Release(ctx context.Context, draft *catalog.Draft) error {
 	return j.releaseIntoReplica(ctx, draft, imports)
 }
 
-func (j Job) releaseIntoReplica(ctx context.Context, draft *catalog.Draft, files []catalog.Registered) error {
+func (j Job) releaseIntoReplica(ctx context.Context, draft *catalogdb.Draft, files []catalogdb.Registered) error {
 	if len(files) == 0 {
 		return nil
 	}
@@ -51,13 +51,13 @@ func (j Job) releaseIntoReplica(ctx context.Context, draft *catalog.Draft, files
 		return err
 	}
 	defer from.Close()
-	entries, places := make([]manifest.Entry, len(files)), map[string]catalog.Place{}
+	entries, places := make([]manifest.Entry, len(files)), map[string]catalogdb.Place{}
 	for i, file := range files {
 		entries[i], places[file.Entry.Path] = file.Entry, file.Place
 	}
 	err = j.Import(ctx, j.Dataset, from, entries, func(path string, stamp disk.Stamp, err error) {
 		if err == nil { // otherwise it is served from where it lies
-			places[path] = catalog.Place{Stamp: stamp}
+			places[path] = catalogdb.Place{Stamp: stamp}
 		}
 	})
 	for i := 0; i < len(entries) && err == nil; i++ {

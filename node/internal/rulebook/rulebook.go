@@ -11,8 +11,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // MaxRules is the most that a site adds to.

@@ -9,9 +9,10 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/units"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // A copy that could not be evicted is left alone for a time that doubles from the first of these to the second.
@@ -24,14 +25,14 @@ type pin struct {
 }
 
 // spare returns the stocks that may be worth trying to evict.
-func (b *Book) spare() ([]catalog.Stock, error) {
+func (b *Book) spare() ([]catalogdb.Stock, error) {
 	stocks, err := kv.Collect(b.Catalog.Stocks())
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for i, s := range stocks {
 		stocks[i].Used = max(s.Used, b.used[s.Dataset].at.UnixMilli())
 	}
-	return slices.DeleteFunc(stocks, func(s catalog.Stock) bool {
+	return slices.DeleteFunc(stocks, func(s catalogdb.Stock) bool {
 		return s.Replica+s.Partial == 0 || time.Now().Before(b.pins[s.Dataset].until)
 	}), err
 }
@@ -54,7 +55,7 @@ func (b *Book) makeRoom(ctx context.Context, group string, bytes int64, anyRoom 
 			return b.pinned()
 		}
 		name := victims[0].Dataset
-		spare = slices.DeleteFunc(spare, func(s catalog.Stock) bool { return s.Dataset == name })
+		spare = slices.DeleteFunc(spare, func(s catalogdb.Stock) bool { return s.Dataset == name })
 		if reason := b.Evict(ctx, name); ctx.Err() == nil {
 			b.pin(name, reason)
 		}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 const settingsKey, maxGroups, maxQuota = "space", 1024, 1 << 60

@@ -13,10 +13,11 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/store"
 	"github.com/ferrymesh/ferry/internal/units"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // ErrNoRoom is the cause when a quota keeps something out.
@@ -25,7 +26,7 @@ var ErrNoRoom = errors.New("there is no room")
 // Options configure a Book.
 type Options struct {
 	DB      *kv.DB
-	Catalog *catalog.Catalog
+	Catalog *catalogdb.Catalog
 	Root    store.Root
 	// Needed reports whether anything at the site wants some of a dataset on disk.
 	Needed func(catalog.Name) bool
@@ -209,7 +210,7 @@ func (b *Book) Room(name catalog.Name, wanted int64) (int64, error) {
 	used[group], free = used[group]-stock.Partial, free+stock.Partial-coming.Total()
 	site, own := quota.Room(used, group)
 	if err = cmp.Or(usageErr, stockErr, err); err == nil && min(site, own) < min(wanted, free) {
-		var spare []catalog.Stock
+		var spare []catalogdb.Stock
 		spare, err = b.spare()
 		for _, s := range spare {
 			if s.Dataset != name && !b.Needed(s.Dataset) {

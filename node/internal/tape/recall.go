@@ -15,13 +15,14 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/text"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 const (
@@ -120,9 +121,9 @@ func (r *recalls) Wait() time.Duration {
 }
 
 // Recall implements [transfer.Archive].
-func (r *recalls) Recall(name catalog.Name, parts []catalog.Part) (failures []catalog.Part, reason error) {
+func (r *recalls) Recall(name catalog.Name, parts []catalogdb.Part) (failures []catalogdb.Part, reason error) {
 	for _, part := range parts {
-		failure := catalog.Part{Page: part.Page}
+		failure := catalogdb.Part{Page: part.Page}
 		page, err := r.archive.Catalog.Page(name, part.Page)
 		if err != nil {
 			failures, reason = append(failures, part), err

@@ -15,13 +15,14 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/store"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // These have a folder for each dataset, but for the last.
@@ -64,7 +65,7 @@ type Options struct {
 	Self     peer.ID
 	Site     Site
 	DB       *kv.DB
-	Catalog  *catalog.Catalog
+	Catalog  *catalogdb.Catalog
 	Root     store.Root
 	Cargo    cargo.Handler
 	Commands machine.Commands
@@ -207,7 +208,7 @@ func (a *Archive) ask(ctx context.Context, name catalog.Name, items []manifest.I
 }
 
 // inBatches calls do with the entries of some parts that pass.
-func (a *Archive) inBatches(name catalog.Name, parts []catalog.Part, pass func(manifest.Item) bool, do func([]manifest.Item) error) error {
+func (a *Archive) inBatches(name catalog.Name, parts []catalogdb.Part, pass func(manifest.Item) bool, do func([]manifest.Item) error) error {
 	var batch []manifest.Item
 	for item, err := range a.Catalog.WithinAll(name, parts) {
 		if err == nil && pass(item) {
@@ -226,7 +227,7 @@ func (a *Archive) inBatches(name catalog.Name, parts []catalog.Part, pass func(m
 }
 
 // Vouch returns the chunks of each part that the archive says, just now, that it has.
-func (a *Archive) Vouch(ctx context.Context, name catalog.Name, parts []catalog.Part) (taped []ranges.Set, err error) {
+func (a *Archive) Vouch(ctx context.Context, name catalog.Name, parts []catalogdb.Part) (taped []ranges.Set, err error) {
 	if taped = make([]ranges.Set, len(parts)); !a.Has(name) {
 		return taped, nil
 	}

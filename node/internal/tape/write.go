@@ -12,8 +12,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/text"
-	"github.com/ferrymesh/ferry/policy"
 )
 
 // gather is how long files that have just come wait for others to share a batch.

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 )
@@ -109,9 +109,9 @@ func (e *Engine) settled(look bool, quiet time.Duration) bool {
 	open := slices.DeleteFunc(e.shortfalls(), func(s shortfall) bool { return s.excused })
 	for _, rule := range e.rules() {
 		// One that is stuck says why, and has had the time to find that it is.
-		if rule.State == policy.RuleReplicating && still <= e.plan.Patience+rule.Grace || rule.State == policy.RuleStuck && still <= e.plan.Patience {
+		if rule.State == node.RuleReplicating && still <= e.plan.Patience+rule.Grace || rule.State == node.RuleStuck && still <= e.plan.Patience {
 			return false
-		} else if rule.State == policy.RuleReplicating {
+		} else if rule.State == node.RuleReplicating {
 			open = append(open, shortfall{site: e.plan.Founder, reason: "finds a rule unmet: " + rule.Reason})
 		}
 	}

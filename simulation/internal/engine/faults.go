@@ -7,7 +7,7 @@ import (
 	"sync"
 
 	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/policy"
+	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -48,7 +48,7 @@ func (e *Engine) outage(s *site, event scenario.Event) {
 	err := s.Start()
 	// After a lost disk its admin subscribes again; otherwise the node must remember by itself.
 	for i := 0; err == nil && e.books.wasWiped(s.index) && i < len(s.patterns); i++ {
-		err = s.Node().Subscribe(e.ctx, policy.Subscription{Pattern: s.patterns[i]})
+		err = s.Node().Subscribe(e.ctx, node.Subscription{Pattern: s.patterns[i]})
 	}
 	if e.books.restarted(s.index); err != nil && e.ctx.Err() == nil {
 		e.books.violate(noMystery, "%s did not start again: %v", s.Name, err)

@@ -11,7 +11,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 )
@@ -76,7 +75,7 @@ func (e *Engine) subscribe(s *site, pattern catalog.Pattern) {
 	s.turn <- struct{}{}
 	s.patterns = append(s.patterns, pattern)
 	<-s.turn
-	e.insist(s, func(n *node.Node) error { return n.Subscribe(e.ctx, policy.Subscription{Pattern: pattern}) })
+	e.insist(s, func(n *node.Node) error { return n.Subscribe(e.ctx, node.Subscription{Pattern: pattern}) })
 }
 
 // pull fetches a dataset as it is, once.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/policy"
 	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )

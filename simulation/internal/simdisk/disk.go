@@ -100,6 +100,28 @@ func (d *Disk) PowerOff() {
 	}
 }
 
+// Flush makes some of what was not synced durable, as a disk may at any moment: the entries of folders, the contents of
+// files, or the databases.
+func (d *Disk) Flush(folders, files, databases bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	var flush func(*inode)
+	flush = func(n *inode) {
+		if n.mode.IsDir() && folders || !n.mode.IsDir() && files {
+			n.sync()
+		}
+		for _, e := range n.entries {
+			flush(e.inode)
+		}
+	}
+	flush(d.root)
+	for _, t := range d.stores {
+		if databases {
+			t.synced = t.live.Clone()
+		}
+	}
+}
+
 // SetFault makes calls fail; nil mends the disk.
 func (d *Disk) SetFault(fault Fault) {
 	d.mu.Lock()

@@ -1,0 +1,138 @@
+package catalogdb
+
+import (
+	"cmp"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/agnivade/levenshtein"
+	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/query"
+)
+
+const cachedPages = 64
+
+// A Catalog is one node's view of all datasets. It is safe for concurrent use.
+type Catalog struct {
+	// OnHeld, if set before any other use, is told of pages whose content this site turns out to have.
+	OnHeld func(Name, ...chunk.Hash)
+
+	db    *kv.DB
+	pages *lru.Cache[pageKey, *manifest.Page]
+}
+
+// New returns the catalog kept in db.
+func New(db *kv.DB) *Catalog {
+	pages, _ := lru.New[pageKey, *manifest.Page](cachedPages) // fails only on a size below one
+	return &Catalog{db: db, pages: pages}
+}
+
+// HasGaps reports whether a publication of a dataset has come ahead of one that it follows.
+func (c *Catalog) HasGaps(name Name) bool {
+	s, _, _ := summaries.Get(c.db, summaryKey(name))
+	return s.Gaps > 0 && (s.Closing == nil || !s.Closing.Settled)
+}
+
+// Resolved reports whether the index has all the files of a dataset.
+func (c *Catalog) Resolved(name Name) bool {
+	s, _, err := summaries.Get(c.db, summaryKey(name))
+	return err == nil && s.whole()
+}
+
+// Attrs returns a dataset's own, or none if they cannot be read.
+func (c *Catalog) Attrs(name Name) manifest.Attrs {
+	g, _, _ := glances.Get(c.db, summaryKey(name))
+	return g.Attrs
+}
+
+// Has reports whether any publication of a dataset is known.
+func (c *Catalog) Has(name Name) bool {
+	_, found, _ := glances.Get(c.db, summaryKey(name))
+	return found
+}
+
+// Dataset describes one dataset. The error for an unknown one suggests similar names.
+func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
+	s, found, err := c.load(name)
+	if err != nil {
+		return catalog.Dataset{}, err
+	}
+	if !found {
+		return catalog.Dataset{}, fault.NotFound("there is no dataset %s; %s", name, c.suggest(name))
+	}
+	d := s.dataset()
+	doom, err := c.Doom(name)
+	if d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done; doom.Wait > 0 {
+		d.Destruction = doom.Due().UTC()
+	}
+	return d, err
+}
+
+// Names yields those of the datasets that match a pattern and pass a filter, in order.
+func (c *Catalog) Names(pattern catalog.Pattern, where query.Filter) iter.Seq2[Name, error] {
+	return c.NamesAfter("", pattern, where)
+}
+
+// NamesAfter is Names from after one. It reads only those that start as the pattern does.
+func (c *Catalog) NamesAfter(after Name, pattern catalog.Pattern, where query.Filter) iter.Seq2[Name, error] {
+	prefix, _, _ := strings.Cut(string(pattern), "*")
+	return func(yield func(Name, error) bool) {
+		for row, err := range glances.From(c.db, "", max(prefix, string(after)+"\x01")) {
+			g := row.Value
+			if err == nil && !strings.HasPrefix(string(g.Name), prefix) {
+				return
+			}
+			subject := query.Subject{
+				Path: string(g.Name), Size: g.Shown.Bytes, Date: g.Time * int64(time.Millisecond), Attrs: g.Attrs, Dataset: true, Files: g.Shown.Files,
+			}
+			if (err != nil || where.Passes(&subject) && pattern.Match(g.Name)) && !yield(g.Name, err) {
+				return
+			}
+		}
+	}
+}
+
+// Authors returns some of the members who have published into a dataset, the latest first.
+func (c *Catalog) Authors(name Name) []peer.ID {
+	s, _, _ := summaries.Get(c.db, summaryKey(name)) // only a hint
+	return s.Authors
+}
+
+func (c *Catalog) suggest(name Name) string {
+	type candidate struct {
+		name     string
+		distance int
+	}
+	var best []candidate
+	typed := strings.ToLower(string(name))
+	_, typedRest, _ := strings.Cut(typed, ":")
+	for s, err := range glances.Values(c.db, "") {
+		if err != nil {
+			break
+		}
+		known := strings.ToLower(string(s.Name))
+		distance := levenshtein.ComputeDistance(typed, known)
+		if distance <= max(2, len(typedRest)/3) || strings.HasPrefix(known, typed) || strings.HasPrefix(typed, known+"/") || strings.HasSuffix(known, ":"+typedRest) {
+			best = append(best, candidate{string(s.Name), distance})
+			slices.SortStableFunc(best, func(a, b candidate) int { return cmp.Compare(a.distance, b.distance) })
+			best = best[:min(len(best), 3)]
+		}
+	}
+	if len(best) == 0 {
+		return "`ferry ls` lists them all"
+	}
+	names := make([]string, len(best))
+	for i, b := range best {
+		names[i] = b.name
+	}
+	return "did you mean " + strings.Join(names, " or ") + "?"
+}

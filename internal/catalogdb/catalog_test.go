@@ -1,0 +1,271 @@
+package catalogdb
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2"
+	"github.com/cockroachdb/pebble/v2/vfs"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/go-datastore/namespace"
+	pebbleds "github.com/ipfs/go-ds-pebble"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"golang.org/x/sync/errgroup"
+	"pgregory.net/rapid"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+const name Name = "cms:/A/B#1/"
+
+// One store serves all sites of all tests, because opening one takes longer than a test.
+var (
+	store  = check.Must(pebbleds.NewDatastore("", pebbleds.WithPebbleOpts(&pebble.Options{FS: vfs.NewMem()})))
+	opened int
+)
+
+// A site is a catalog that fetches blobs from the others.
+type site struct {
+	*Catalog
+	t      check.T
+	signer record.Signer
+	others *[]*site
+	known  map[chunk.Hash]bool
+}
+
+func sites(t check.T, n int) []*site {
+	all := make([]*site, n)
+	for i := range all {
+		opened++
+		db := check.Must(kv.Open(namespace.Wrap(store, datastore.NewKey(fmt.Sprint(opened)))))
+		key, _, _ := crypto.GenerateEd25519Key(nil)
+		all[i] = &site{New(db), t, record.Signer{Key: key}, &all, map[chunk.Hash]bool{}}
+	}
+	return all
+}
+
+func (s *site) fetch(_ context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) (err error) {
+	for _, blob := range wanted {
+		var found []byte
+		for _, other := range *s.others {
+			if data := check.Must(other.Blob(name, blob.ID)); data != nil {
+				found = data
+			}
+		}
+		if found == nil {
+			err = errors.New("nobody has it")
+		} else {
+			check.OK(s.t, keep(blob.ID, found))
+		}
+	}
+	return err
+}
+
+func (s *site) hear(r record.Record) {
+	if !s.known[r.ID] {
+		s.known[r.ID] = true
+		check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r, time.Now()) }))
+	}
+}
+
+func (s *site) resolve() error { return s.Resolve(context.Background(), name, s.fetch) }
+
+func (s *site) sign(payload []byte) record.Record {
+	r := check.Must(s.signer.Sign(record.Publication, Topic(name), payload))
+	s.hear(r)
+	return r
+}
+
+// publish withdraws the files whose content is empty.
+func (s *site) publish(files map[string]string, intent Intent) record.Record {
+	check.OK(s.t, s.resolve())
+	draft := check.Must(s.Draft(name, intent))
+	for _, path := range slices.Sorted(maps.Keys(files)) {
+		entry := manifest.Entry{Path: path, Size: int64(len(files[path])), Hash: chunk.Sum([]byte(files[path]))}
+		if entry.Size == 0 {
+			entry.Kind = manifest.Withdrawn
+		}
+		check.OK(s.t, draft.Add(entry, nil))
+	}
+	return s.sign(check.Must(draft.Finish()))
+}
+
+func (s *site) version() Version { return check.Must(s.Dataset(name)).Version }
+
+// at returns the sizes of the files in a version.
+func (s *site) at(version Version) map[string]int64 {
+	sizes := map[string]int64{}
+	for _, part := range check.Must(s.At(context.Background(), name, version, s.fetch)).Parts {
+		for _, item := range check.All(s.t, s.Within(name, part)) {
+			sizes[item.Path] = item.Size
+		}
+	}
+	return sizes
+}
+
+// now is like at, but reads the index.
+func (s *site) now() map[string]int64 {
+	check.OK(s.t, s.resolve())
+	sizes := map[string]int64{}
+	for _, item := range check.All(s.t, s.Entries(name, "")) {
+		sizes[item.Path] = item.Size
+	}
+	return sizes
+}
+
+// view is all that must agree between sites.
+func (s *site) view() string {
+	check.OK(s.t, s.resolve())
+	var view strings.Builder
+	var byEntry, byPart manifest.Totals
+	for _, item := range check.All(s.t, s.Entries(name, "")) {
+		fmt.Fprintln(&view, item.Path, item.Hash, item.Page, item.Chunks)
+		byEntry.Add(item.Totals())
+	}
+	for _, part := range check.All(s.t, s.Parts(name)) {
+		fmt.Fprintln(&view, part)
+		for item := range check.Must(s.Page(name, part.Page)).Within(part.Chunks) {
+			byPart.Add(item.Totals())
+		}
+	}
+	conflicts := check.All(s.t, s.Conflicts(name))
+	for _, path := range conflicts {
+		fmt.Fprintln(&view, check.Must(s.Contenders(name, path)))
+	}
+	dataset := check.Must(s.Dataset(name))
+	check.Equal(s.t, dataset.Conflicts, int64(len(conflicts)))
+	check.Equal(s.t, s.at(""), s.now())
+	check.Equal(s.t, byEntry, manifest.Totals{Files: dataset.Files, Bytes: dataset.Bytes})
+	check.Equal(s.t, byPart, byEntry)
+	return view.String() + fmt.Sprint(dataset)
+}
+
+func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
+	word := rapid.SampledFrom([]string{"a", "bb", "c/d", "eee"})
+	check.Property(t, func(t *rapid.T) {
+		all := sites(t, 4)
+		var records []record.Record
+		past := map[Version]map[string]int64{}
+		for range rapid.IntRange(1, 8).Draw(t, "publications") {
+			writer := all[rapid.IntRange(0, 2).Draw(t, "writer")]
+			for _, r := range records[:rapid.IntRange(0, len(records)).Draw(t, "heard")] {
+				writer.hear(r)
+			}
+			if dataset, _ := writer.Dataset(name); dataset.Closed {
+				continue
+			}
+			intent := Intent{Attrs: map[string]string{word.Draw(t, "key")[:1]: word.Draw(t, "value")}, Unset: []string{"e"}, Closes: rapid.IntRange(0, 9).Draw(t, "closes") == 7}
+			records = append(records, writer.publish(rapid.MapOfN(word, rapid.OneOf(word, rapid.Just("")), 1, 3).Draw(t, "files"), intent))
+			past[writer.version()] = writer.now()
+		}
+		for _, s := range all {
+			for _, r := range rapid.Permutation(slices.Concat(records, records)).Draw(t, "order") {
+				if s.hear(r); rapid.Bool().Draw(t, "resolve now") {
+					err := s.resolve()
+					check.That(t, err == nil || s.HasGaps(name), "with no gaps: %v", err)
+				}
+			}
+			check.Equal(t, s.view(), all[0].view())
+		}
+		for version, sizes := range past {
+			check.Equal(t, all[3].at(version), sizes)
+		}
+	})
+}
+
+func TestWritersConflictOnlyWhereTheyDifferUnawares(t *testing.T) {
+	all := sites(t, 2)
+	a, b := all[0], all[1]
+	b.hear(a.publish(map[string]string{"replaced": "1", "fought over": "1"}, Intent{}))
+	fromA := a.publish(map[string]string{"a's": "1", "same": "22", "differs": "333", "fought over": ""}, Intent{})
+	a.hear(b.publish(map[string]string{"replaced": "22", "same": "22", "differs": "4444", "fought over": "22"}, Intent{}))
+	b.hear(fromA)
+	check.Equal(t, a.view(), b.view())
+	check.Equal(t, check.All(t, a.Conflicts(name)), []string{"differs", "fought over"})
+	for _, c := range check.Must(a.Contenders(name, "differs")) {
+		check.Equal(t, a.at(c.Version)["differs"], c.Entry.Size)
+	}
+
+	b.hear(a.publish(map[string]string{"differs": "55555", "fought over": ""}, Intent{}))
+	check.Equal(t, b.now(), map[string]int64{"a's": 1, "same": 2, "replaced": 2, "differs": 5})
+	check.Equal(t, check.All(t, b.Conflicts(name)), nil)
+}
+
+func TestClosingVoidsWhatItDidNotKnowOf(t *testing.T) {
+	all := sites(t, 2)
+	a, b := all[0], all[1]
+	b.hear(a.publish(map[string]string{"cited": "1"}, Intent{}))
+	late := []record.Record{b.publish(map[string]string{"cited": "22"}, Intent{}), b.publish(map[string]string{"more": "1"}, Intent{})}
+	check.Equal(t, len(b.now()), 2)
+	b.hear(a.publish(nil, Intent{Closes: true}))
+	closed := a.version()
+	for _, r := range late {
+		a.hear(r)
+	}
+	for _, s := range all {
+		check.Equal(t, s.now(), map[string]int64{"cited": 1})
+		check.Equal(t, s.version(), closed)
+		_, err := s.Draft(name, Intent{})
+		check.Fails(t, err, "closed for good")
+		check.Equal(t, len(slices.DeleteFunc(check.Must(s.Log(name)), func(p catalog.Publication) bool { return !p.Void })), 2)
+	}
+}
+
+func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
+	all := sites(t, 2)
+	first := all[0].publish(map[string]string{"a": "old", "b": "x"}, Intent{})
+	all[1].hear(all[0].publish(map[string]string{"a": "newer"}, Intent{}))
+	check.Fails(t, all[1].resolve(), "has not arrived")
+	all[1].hear(first)
+	dataset := check.Must(all[1].Dataset(name))
+	check.Equal(t, [...]int64{dataset.Files, dataset.Bytes}, [...]int64{2, 6})
+	check.That(t, !dataset.Estimated, "the totals are estimated")
+
+	check.OK(t, all[1].resolve())
+	item, _, _ := all[1].Lookup(name, "a")
+	check.Equal(t, item.Hash, chunk.Sum([]byte("newer")))
+	check.That(t, check.Must(all[1].Superseded(name, "a", chunk.Sum([]byte("old")))), "the old content is forgotten")
+}
+
+func TestALargeManifestIsIndexedAndFoldedOnce(t *testing.T) {
+	all, files := sites(t, 2), map[string]string{}
+	for i := range maxDirect*manifest.MaxEntries + 1 {
+		files[fmt.Sprintf("%05d", i)] = "x"
+	}
+	r := all[0].publish(files, Intent{})
+	check.That(t, len(r.Raw) < 300, "the record has %d bytes", len(r.Raw))
+	all[1].hear(r)
+	var callers errgroup.Group
+	callers.Go(all[1].resolve)
+	callers.Go(all[1].resolve)
+	check.OK(t, callers.Wait())
+	check.Equal(t, len(check.All(t, all[1].Entries(name, ""))), len(files))
+	check.Equal(t, len(check.All(t, all[1].KnownPages(name, true))), maxDirect+1)
+}
+
+func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {
+	escape := manifest.Encode([]manifest.Entry{{Path: "fine", Hash: manifest.Empty}, {Path: "../escape", Hash: manifest.Empty}})
+	for words, stored := range map[string]bool{`path "../escape" leaves its folder`: true, "nobody has it": false} {
+		all := sites(t, 2)
+		all[1].hear(all[0].publish(map[string]string{"good": "x"}, Intent{}))
+		if stored {
+			check.OK(t, all[0].Keep(name, chunk.Sum(escape), escape))
+		}
+		all[1].hear(all[0].sign(wire.Encode(publication{Depth: 1, Pages: []chunk.Hash{chunk.Sum(escape)}})))
+		check.Fails(t, all[1].resolve(), "incomplete", words)
+		entries := check.All(t, all[1].Entries(name, ""))
+		check.That(t, len(entries) == 1 && entries[0].Path == "good", "entries: %v", entries)
+	}
+}

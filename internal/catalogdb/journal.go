@@ -1,0 +1,122 @@
+package catalogdb
+
+import (
+	"fmt"
+	"iter"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+)
+
+var (
+	pulses = kv.Table[pulse]("pulse")
+	// These have a folder for each dataset.
+	journal   = kv.Table[chunk.Hash]("journal") // pages, in the order in which this site folded them
+	bookmarks = kv.Table[Bookmark]("bookmark")
+	memos     = kv.Table[memo]("memo")
+)
+
+// A pulse counts what has happened to a dataset at this site, so that work can follow the changes.
+type pulse struct {
+	// Folds is the length of the journal, and Upset its length when something happened that it does not show.
+	Folds int64 `cbor:"1,keyasint,omitempty"`
+	Upset int64 `cbor:"2,keyasint,omitempty"`
+	// Churn counts the times that an entry or a copy has been changed, as opposed to added.
+	Churn int64 `cbor:"3,keyasint,omitempty"`
+	// Segment is the one of the search index that is being filled.
+	Segment int64 `cbor:"4,keyasint,omitempty"`
+	// Flawed is set once a copy has been condemned.
+	Flawed bool `cbor:"5,keyasint,omitempty"`
+}
+
+func (p *pulse) upset() { p.Folds, p.Upset, p.Churn = p.Folds+1, p.Folds+1, p.Churn+1 }
+
+func beat(tx *kv.Tx, name Name, change func(*pulse)) error {
+	p, _, err := pulses.Get(tx, folderOf(name))
+	change(&p)
+	pulses.Put(tx, folderOf(name), p)
+	return err
+}
+
+func numbered(name Name, n int64) string { return fmt.Sprintf("%s/%012x", folderOf(name), n) }
+
+// A Bookmark says up to where in a dataset's changes one wish has been met.
+type Bookmark struct {
+	// Wish is a hash of all that decides which files are wanted.
+	Wish  chunk.Hash `cbor:"1,keyasint"`
+	Folds int64      `cbor:"2,keyasint"`
+}
+
+// News is the pages that have been folded since a bookmark, unless everything must be looked at.
+type News struct {
+	Everything bool
+	// Next is the bookmark to set once they have been dealt with.
+	Next Bookmark
+	from int64
+}
+
+// None reports whether there is nothing to look at.
+func (n News) None() bool { return !n.Everything && n.from == n.Next.Folds }
+
+// News returns what has changed since the bookmark with a label was set for the same wish.
+func (c *Catalog) News(name Name, label string, wish chunk.Hash) (News, error) {
+	p, _, err := pulses.Get(c.db, folderOf(name))
+	if err != nil {
+		return News{}, err
+	}
+	last, found, err := bookmarks.Get(c.db, folderOf(name)+"/"+label)
+	return News{!found || last.Wish != wish || last.Folds < p.Upset, Bookmark{wish, p.Folds}, last.Folds}, err
+}
+
+// Pages yields the pages of some news.
+func (c *Catalog) Pages(name Name, news News) iter.Seq2[chunk.Hash, error] {
+	return func(yield func(chunk.Hash, error) bool) {
+		for n := news.from; n < news.Next.Folds; n++ {
+			if page, found, err := journal.Get(c.db, numbered(name, n)); (found || err != nil) && !yield(page, err) {
+				return
+			}
+		}
+	}
+}
+
+// SetBookmark need not be durable, since an older one only costs time.
+func (c *Catalog) SetBookmark(name Name, label string, b Bookmark) error {
+	return c.db.Update(func(tx *kv.Tx) error { bookmarks.Put(tx, folderOf(name)+"/"+label, b); return nil })
+}
+
+type memo struct {
+	Churn int64  `cbor:"1,keyasint"`
+	Data  []byte `cbor:"2,keyasint"`
+}
+
+// Memorise keeps something that holds for as long as none of a dataset's entries and copies changes.
+func (c *Catalog) Memorise(name Name, about chunk.Hash, data []byte) error {
+	return c.db.Update(func(tx *kv.Tx) error {
+		p, _, err := pulses.Get(tx, folderOf(name))
+		memos.Put(tx, folderOf(name)+"/"+about.String(), memo{p.Churn, data})
+		return err
+	})
+}
+
+// Recall returns what was memorised if it still holds, and else nil.
+func (c *Catalog) Recall(name Name, about chunk.Hash) []byte {
+	m, _, memoErr := memos.Get(c.db, folderOf(name)+"/"+about.String())
+	if p, _, err := pulses.Get(c.db, folderOf(name)); err != nil || memoErr != nil || p.Churn != m.Churn {
+		return nil
+	}
+	return m.Data
+}
+
+// KnownPages yields the pages of which this site holds something or, for past versions, all that it has folded.
+func (c *Catalog) KnownPages(name Name, past bool) iter.Seq2[chunk.Hash, error] {
+	if past {
+		return journal.Values(c.db, folderOf(name))
+	}
+	return func(yield func(chunk.Hash, error) bool) {
+		for part, err := range c.Holdings(name) {
+			if !yield(part.Page, err) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,69 @@
+package catalogdb
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+// tallies gathers the changes that one transaction makes to the parts of each page.
+type tallies map[chunk.Hash]*tally
+
+type tally struct {
+	moves  []move
+	totals manifest.Totals
+}
+
+type move struct {
+	chunks ranges.Range
+	added  bool
+}
+
+func (t tallies) of(page chunk.Hash) *tally {
+	if t[page] == nil {
+		t[page] = &tally{}
+	}
+	return t[page]
+}
+
+func (t tallies) add(item manifest.Item) {
+	page := t.of(item.Page)
+	page.moves = append(page.moves, move{item.Chunks, true})
+	page.totals.Add(item.Totals())
+}
+
+func (t tallies) remove(item manifest.Item) {
+	page := t.of(item.Page)
+	page.moves = append(page.moves, move{item.Chunks, false})
+	page.totals.Remove(item.Totals())
+}
+
+func (t tallies) apply(tx *kv.Tx, table kv.Table[Part], folder string) error {
+	for id, page := range t {
+		part, _, err := table.Get(tx, folder+id.String())
+		if err != nil {
+			return err
+		}
+		// Of several moves on one entry the last counts, and a stable sort keeps it last.
+		slices.SortStableFunc(page.moves, func(a, b move) int { return cmp.Compare(a.chunks.Lo, b.chunks.Lo) })
+		var touched, added ranges.Set
+		for i, s := range page.moves {
+			touched = touched.Append(s.chunks)
+			if s.added && (i+1 == len(page.moves) || page.moves[i+1].chunks != s.chunks) {
+				added = added.Append(s.chunks)
+			}
+		}
+		part.Page, part.Chunks = id, part.Chunks.Subtract(touched).Union(added)
+		part.Totals.Add(page.totals)
+		if len(part.Chunks) == 0 {
+			table.Delete(tx, folder+id.String())
+		} else {
+			table.Put(tx, folder+id.String(), part)
+		}
+	}
+	return nil
+}

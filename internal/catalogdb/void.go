@@ -1,0 +1,97 @@
+package catalogdb
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+// A publication is void if its author had lost the right to it. It is then forgotten, unless someone who had not
+// heard of that has published on top of it; in that case it stays as a link in the history, and changes nothing.
+
+// formerPages are those that a dataset had before it was folded again.
+var formerPages = kv.Table[bool]("former")
+
+func (c *Catalog) event(name Name, id chunk.Hash) (e event, found bool) {
+	e, found, _ = history.Get(c.db, folderOf(name)+"/"+id.String()) // it is asked again at the next comparison of logs
+	return e, found
+}
+
+// Awaits reports whether a publication is known only as the parent of another.
+func (c *Catalog) Awaits(name Name, id chunk.Hash) bool {
+	e, found := c.event(name, id)
+	return found && e.Publication == nil
+}
+
+// IsVoid reports whether a publication is in the history only as a link.
+func (c *Catalog) IsVoid(name Name, id chunk.Hash) bool {
+	e, _ := c.event(name, id)
+	return e.Void
+}
+
+// AddVoid is [Catalog.Add] for such a link.
+func (c *Catalog) AddVoid(tx *kv.Tx, r record.Record) error {
+	name, p, err := decodePublication(r)
+	if err != nil {
+		return err
+	}
+	link := event{Publication: &publication{Parents: p.Parents, Depth: p.Depth}, ID: r.ID, Author: r.Author, Time: r.Time, Void: true}
+	return amend(tx, name, func(s *summary) error { return s.link(tx, link) })
+}
+
+// Links returns those of a dataset's void records that valid ones follow.
+func Links(valid, void []record.Record) (links []record.Record) {
+	unseen := map[chunk.Hash]record.Record{}
+	for _, r := range void {
+		unseen[r.ID] = r
+	}
+	for due := slices.Clone(valid); len(due) > 0; due = due[1:] {
+		if due[0].Kind != record.Publication {
+			continue
+		}
+		_, p, _ := decodePublication(due[0]) // it was checked when it was logged
+		for _, id := range p.Parents {
+			if parent, isVoid := unseen[id]; isVoid && parent.Kind == record.Publication {
+				links, due = append(links, parent), append(due, parent)
+				delete(unseen, id)
+			}
+		}
+	}
+	return links
+}
+
+// Unfold forgets all that follows from a dataset's publications. It reads as incomplete until [Catalog.Restart].
+func (c *Catalog) Unfold(name Name) error {
+	err := c.db.Update(func(tx *kv.Tx) error {
+		for part, err := range c.Parts(name) {
+			if err != nil {
+				return err
+			}
+			formerPages.Put(tx, folderOf(name)+"/"+part.Page.String(), true)
+		}
+		return cmp.Or(unfolded.Clear(tx, folderOf(name)), amend(tx, name, func(s *summary) error {
+			s.Name, s.Gaps, s.Closing = name, 1, nil
+			return nil
+		}))
+	})
+	for _, table := range append([]kv.Table[kv.Raw]{history.Raw(), attrRanks.Raw()}, foldedTables...) {
+		for more := true; more && err == nil; {
+			err = c.db.Update(func(tx *kv.Tx) (err error) {
+				more, err = table.ClearSome(tx, folderOf(name), 50_000)
+				return err
+			})
+		}
+	}
+	return err
+}
+
+// Restart leaves an unfolded dataset withdrawn, for the same transaction to add the records that still count.
+func (c *Catalog) Restart(tx *kv.Tx, name Name) error {
+	statements.Delete(tx, folderOf(name))
+	dooms.Delete(tx, folderOf(name))
+	summaries.Put(tx, summaryKey(name), summary{glance: glance{Name: name, Withdrawn: true}, Refolded: true})
+	return beat(tx, name, (*pulse).upset)
+}

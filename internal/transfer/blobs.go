@@ -1,0 +1,109 @@
+package transfer
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+func (e *Engine) serveBlobs(stream *p2p.Stream) error {
+	request, err := wire.Receive[blobRequest](stream)
+	if err != nil {
+		return err
+	}
+	if len(request.IDs) > maxIDs {
+		return fmt.Errorf("a request for %d blobs is over the limit of %d", len(request.IDs), maxIDs)
+	}
+	if err := e.admit(request.Dataset, stream.Peer); err != nil {
+		return err
+	}
+	for _, id := range request.IDs {
+		data, err := e.catalog.Blob(request.Dataset, id)
+		if err == nil {
+			err = wire.Send(stream, blobReply{data})
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// fetchBlobs is a [catalogdb.Fetch]. It asks one member after another for what is still missing.
+func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
+	if err := s.engine.admit(s.name, s.engine.host.ID()); err != nil {
+		return err
+	}
+	var keepErr error
+	ask := func(route p2p.Route) (done bool) {
+		var missing []manifest.Blob
+		for batch := range slices.Chunk(wanted, maxIDs) {
+			missing = append(missing, s.engine.askForBlobs(ctx, route, s.name, batch, func(blob chunk.Hash, data []byte) bool {
+				s.helper, keepErr = route, keep(blob, data)
+				return keepErr == nil
+			})...)
+		}
+		wanted = missing
+		return len(wanted) == 0 || keepErr != nil
+	}
+	first := s.helper
+	if first != nil && ask(first) {
+		return keepErr
+	}
+	for route := range s.all(ctx, maxSources) {
+		if !slices.Equal(route, first) && ask(route) {
+			return keepErr
+		}
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return ErrNoHolder
+}
+
+// askForBlobs returns the blobs that a member did not supply, for whatever reason.
+func (e *Engine) askForBlobs(ctx context.Context, route p2p.Route, name catalog.Name, wanted []manifest.Blob, keep func(chunk.Hash, []byte) bool) (missing []manifest.Blob) {
+	stream, err := e.host.OpenRoute(ctx, route, blobsProtocol)
+	if err != nil {
+		return wanted
+	}
+	defer stream.Close()
+	request := blobRequest{Dataset: name}
+	for _, blob := range wanted {
+		request.IDs = append(request.IDs, blob.ID)
+	}
+	if wire.Send(stream, request) != nil {
+		return wanted
+	}
+	for i, blob := range wanted {
+		reply, err := wire.Receive[blobReply](stream)
+		switch {
+		case err == nil && len(reply.Data) == 0:
+			missing = append(missing, blob)
+		case err == nil && !blob.Holds(reply.Data):
+			e.log.Warn("a member sent hashes or a manifest that were not the ones asked for", "site", e.describe(route), "dataset", name)
+			fallthrough
+		case err != nil || !keep(blob.ID, reply.Data):
+			return append(missing, wanted[i:]...)
+		}
+	}
+	return missing
+}
+
+// prove fetches the hashes that verify some chunks of a file, numbered as in its page.
+func (s *search) prove(ctx context.Context, item manifest.Item, chunks ranges.Range) (cargo.Proof, error) {
+	return s.engine.cargo.Prove(item.Hash, item.Size, item.Own(chunks), func(b chunk.Branch) ([]byte, error) {
+		if err := s.engine.catalog.Ensure(ctx, s.name, []manifest.Blob{{ID: b.ID, Values: b.Len}}, s.fetchBlobs); err != nil {
+			return nil, err
+		}
+		return s.engine.catalog.Blob(s.name, b.ID)
+	})
+}
