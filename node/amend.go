@@ -72,9 +72,10 @@ func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.In
 	if intent.Access, err = n.accessFor(ctx, name, readers); err != nil {
 		return result, err
 	}
+	vigil := n.db.Vigil()
 	draft, err := n.catalog.Draft(name, intent)
 	if err == nil {
-		err = fill(ctx, draft)
+		err = cmp.Or(fill(ctx, draft), vigil())
 	}
 	if err != nil {
 		return result, err

@@ -10,6 +10,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
@@ -64,6 +65,9 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 	case err != nil:
 		return result, err
 	case none && stock.Partial == 0:
+		if err := n.transfer.Abandon(name); err != nil { // an earlier drop may have been cut short
+			return result, err
+		}
 		return result, fault.NotFound("none of it is in this site's storage root; only `ferry clean` deletes files that were published or adopted in place")
 	case p.reason != nil && errors.Is(p.reason, policy.ErrLastCopy):
 		return result, fmt.Errorf("%w; first run `ferry replicate --to SITE --wait`, or wait for a holder to come back", p.reason)
@@ -97,6 +101,20 @@ func (n *Node) evict(ctx context.Context, name catalog.Name) error {
 	})
 	if err = cmp.Or(err, p.reason); err == nil && len(want) == 0 {
 		err = n.transfer.Abandon(name)
+	}
+	return err
+}
+
+// finishDropping completes what a crash or a failing disk has left half deleted, unless a command is at work on it.
+func (n *Node) finishDropping() error {
+	stocks, err := kv.Collect(n.catalog.Stocks())
+	for _, stock := range stocks {
+		if stock.Aside == 0 {
+			continue
+		} else if done, free := n.publishing.try(stock.Dataset); free {
+			err = cmp.Or(err, n.transfer.FinishDiscarding(stock.Dataset))
+			done()
+		}
 	}
 	return err
 }

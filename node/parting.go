@@ -100,6 +100,7 @@ func (n *Node) letGo(ctx context.Context, p parting) (parted, error) {
 }
 
 func (a *attempt) try(ctx context.Context) error {
+	vigil := a.db.Vigil()
 	dataset, err := a.catalog.Dataset(a.name)
 	if err != nil {
 		return err
@@ -110,7 +111,7 @@ func (a *attempt) try(ctx context.Context) error {
 	}
 	defer done()
 	parts, err := a.parts()
-	if err != nil || len(parts) == 0 {
+	if err = cmp.Or(err, vigil()); err != nil || len(parts) == 0 {
 		return err
 	}
 	for _, part := range parts {
@@ -132,7 +133,7 @@ func (a *attempt) try(ctx context.Context) error {
 		if !a.leases.Fresh(start) {
 			return errors.New("the other sites' promises ran out; run it again for the rest")
 		}
-		return context.Cause(ctx)
+		return cmp.Or(context.Cause(ctx), vigil())
 	})
 	return err
 }

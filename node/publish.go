@@ -223,7 +223,7 @@ func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish
 
 // look runs a job once. The result has no name if there is then neither a dataset nor a register.
 func (n *Node) look(ctx context.Context, job publish.Job, readers []string, progress func(Progress)) (result PublishResult, err error) {
-	name, tally, start := job.Dataset, job.Tally, time.Now()
+	name, tally, start, vigil := job.Dataset, job.Tally, time.Now(), n.db.Vigil()
 	done, err := n.takeTurn(ctx, name, false)
 	if err != nil {
 		return result, err
@@ -248,7 +248,7 @@ func (n *Node) look(ctx context.Context, job publish.Job, readers []string, prog
 	if err == nil && job.Check != nil && job.Watch == nil && tally.Listed.Load() == 0 && tally.Unlisted.Load() > 0 {
 		err = errors.New("the listing names none of the files, so nothing was published; its paths must end in theirs")
 	}
-	if err != nil {
+	if err = cmp.Or(err, vigil()); err != nil {
 		return result, cmp.Or(context.Cause(ctx), err)
 	}
 	result.Changes = catalog.Changes{Added: tally.Added.Load(), Replaced: tally.Replaced.Load(), Amended: tally.Amended.Load()}

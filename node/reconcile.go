@@ -92,12 +92,14 @@ func newReconciler(n *Node) (r *reconciler, err error) {
 
 // resume takes up the jobs.
 func (r *reconciler) resume() error {
+	r.deciding <- struct{}{}
+	defer func() { <-r.deciding }()
 	for job, err := range r.book.Unfinished() {
 		if err != nil {
 			return err
 		}
 		r.mu.Lock()
-		if job.State == jobbook.Wanted {
+		if job.State == jobbook.Wanted && r.task(job.Dataset, job.ID) == nil {
 			r.markJob(job, false)
 		}
 		r.mu.Unlock()
@@ -185,7 +187,7 @@ func (r *reconciler) run(ctx context.Context) {
 
 // expire clears out what has been kept for long enough.
 func (r *reconciler) expire(ctx context.Context) {
-	err := r.book.Expire()
+	err := cmp.Or(r.book.Expire(), r.site.finishDropping())
 	if keep := r.book.Settings().KeepAside; keep > 0 && err == nil {
 		_, err = r.site.transfer.Purge(ctx, "*", time.Now().Add(-keep))
 	}

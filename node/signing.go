@@ -54,7 +54,9 @@ func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (cat
 		}
 	}
 	dataset, err := n.catalog.Dataset(name)
-	dataset.Restricted = !n.access(name).Open
+	if dataset.Restricted = !n.access(name).Open; err == nil && payload == nil {
+		err = n.db.Sync() // an earlier attempt may have signed it, and failed at that
+	}
 	return dataset, err
 }
 

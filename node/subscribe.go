@@ -86,7 +86,7 @@ func (r *reconciler) amendSubscriptions(ends func(Subscription) bool, added ...S
 		}
 		return nil
 	})
-	if err != nil {
+	if !kv.Applied(err) {
 		return 0, err
 	}
 	r.subscriptions = amended
@@ -103,7 +103,7 @@ func (r *reconciler) amendSubscriptions(ends func(Subscription) bool, added ...S
 			r.markStanding(name, false)
 		}
 	}
-	return len(ended), nil
+	return len(ended), err
 }
 
 // WaitSubscribed returns once the subscribed datasets that match a pattern are here, or with an

@@ -102,7 +102,7 @@ func (r *VerifyResult) add(f Finding) {
 func (n *Node) Verify(ctx context.Context, o VerifyOptions) (VerifyResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	v := &verification{Node: n, VerifyOptions: o}
+	v, vigil := &verification{Node: n, VerifyOptions: o}, n.db.Vigil()
 	v.result.Findings = []Finding{}
 	check, err := v.prepare(ctx)
 	if err != nil {
@@ -116,7 +116,7 @@ func (n *Node) Verify(ctx context.Context, o VerifyOptions) (VerifyResult, error
 	if v.result.Files = v.files.Load(); err == nil && v.result.Datasets == 0 && o.Pattern != "" {
 		err = fault.NotFound("%s holds none of it", cmp.Or(o.Site, "this site"))
 	}
-	return v.result, err
+	return v.result, cmp.Or(vigil(), err)
 }
 
 // A verification is one call of Verify.

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -187,7 +188,7 @@ func (n *Node) settleIn() error {
 			n.options.Logger.Error("cannot go through this site's datasets", "reason", err)
 		}
 	})
-	for _, loop := range []func(context.Context){n.hooks.Run, n.watchAlarms, n.execute} {
+	for _, loop := range []func(context.Context){n.hooks.Run, n.watchAlarms, n.execute, n.convalesce} {
 		n.background(loop)
 	}
 	if n.ledger.Self().Holds() {
@@ -215,4 +216,27 @@ func (n *Node) takeStock() error {
 		n.archive.Notice(name)
 	}
 	return n.reconciler.markAll(n.life, "", false)
+}
+
+// convalesce looks at everything again once the database works after a failure, since any event may have been lost.
+func (n *Node) convalesce(ctx context.Context) {
+	for failures := 1; ; {
+		select {
+		case <-n.db.Troubled:
+		case <-ctx.Done():
+			return
+		}
+		if !bell.Sleep(ctx, bell.Backoff(failures, time.Minute)) {
+			return
+		}
+		if failures++; n.db.Sync() != nil {
+			continue
+		}
+		vigil := n.db.Vigil()
+		if cmp.Or(n.ledger.Review(), n.rules.Reload(), n.reconciler.resume(), n.takeStock(), n.finishDropping(), vigil()) == nil {
+			failures = 1
+			n.custody.Upset()
+			n.doomed.Ring()
+		}
+	}
 }

@@ -162,8 +162,8 @@ type mishap struct {
 }
 
 var mishaps = []mishap{
-	{name: "power cut"}, {name: "I/O error", err: syscall.EIO}, {name: "full disk", err: syscall.ENOSPC, lasting: true},
-	{name: "lasting I/O error", err: syscall.EIO, lasting: true},
+	{name: "power cut"}, {name: "EIO", err: syscall.EIO}, {name: "full disk", err: syscall.ENOSPC, lasting: true},
+	{name: "lasting EIO", err: syscall.EIO, lasting: true},
 	{name: "cut that keeps names", flush: [3]bool{true, false, false}}, {name: "cut that keeps the database", flush: [3]bool{false, false, true}},
 	{name: "kill", flush: [3]bool{true, true, true}},
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/hex"
 	"iter"
+	"slices"
 	"strings"
 	"time"
 
@@ -35,25 +36,27 @@ type Aside struct {
 	Since   int64      `cbor:"5,keyasint"` // Unix milliseconds
 	// Place has no folder if the file is the replica's, which is then moved out of it.
 	Place Place `cbor:"6,keyasint"`
+	// Dropped is set if it is only on its way to being deleted.
+	Dropped bool `cbor:"7,keyasint,omitempty"`
 }
 
 func asideKey(name Name, hash chunk.Hash) string { return folderOf(name) + "/" + hash.String() }
 
-func putAside(tx *kv.Tx, name Name, c Copy) error {
+func putAside(tx *kv.Tx, name Name, c Copy, dropped bool) error {
 	// An original may be gone tomorrow, so it does not take the place of a file that ferry keeps.
 	old, found, err := asides.Get(tx, asideKey(name, c.Hash))
 	if err != nil || c.Size == 0 || found && old.Place.Folder == "" && c.Folder != "" {
 		return err
 	}
-	asides.Put(tx, asideKey(name, c.Hash), Aside{name, c.Path, c.Hash, c.Size, time.Now().UnixMilli(), c.Place})
+	asides.Put(tx, asideKey(name, c.Hash), Aside{name, c.Path, c.Hash, c.Size, time.Now().UnixMilli(), c.Place, dropped})
 	return restock(tx, name, func(s *Stock) { s.Aside += c.rooted(c.Size) - old.Place.rooted(old.Size) })
 }
 
 // SetAside notes that copies are about to leave their paths. It is durable after the next [Catalog.Sync].
-func (c *Catalog) SetAside(name Name, leaving ...Copy) error {
+func (c *Catalog) SetAside(name Name, dropped bool, leaving ...Copy) error {
 	return c.db.Update(func(tx *kv.Tx) (err error) {
 		for i := 0; i < len(leaving) && err == nil; i++ {
-			err = putAside(tx, name, leaving[i])
+			err = putAside(tx, name, leaving[i], dropped)
 		}
 		return err
 	})
@@ -62,6 +65,9 @@ func (c *Catalog) SetAside(name Name, leaving ...Copy) error {
 // Sync makes all changes so far durable.
 func (c *Catalog) Sync() error { return c.db.Sync() }
 
+// Vigil is [kv.DB.Vigil].
+func (c *Catalog) Vigil() func() error { return c.db.Vigil() }
+
 // Aside returns what has been set aside of a dataset with some content.
 func (c *Catalog) Aside(name Name, hash chunk.Hash) (Aside, bool, error) {
 	return asides.Get(c.db, asideKey(name, hash))
@@ -69,6 +75,12 @@ func (c *Catalog) Aside(name Name, hash chunk.Hash) (Aside, bool, error) {
 
 // Asides yields all that has been set aside, dataset by dataset.
 func (c *Catalog) Asides() iter.Seq2[Aside, error] { return asides.Values(c.db, "") }
+
+// Dropped returns what a deletion that was cut short has left aside of a dataset.
+func (c *Catalog) Dropped(name Name) ([]Aside, error) {
+	all, err := asides.All(c.db, folderOf(name))
+	return slices.DeleteFunc(all, func(a Aside) bool { return !a.Dropped }), err
+}
 
 // Forget removes the notes of what is no longer aside.
 func (c *Catalog) Forget(gone []Aside) error {

@@ -89,8 +89,8 @@ func (c *Catalog) Log(name Name) ([]catalog.Publication, error) {
 	for _, e := range slices.SortedFunc(maps.Values(events), latestFirst) {
 		p := e.Publication
 		entry := catalog.Publication{
-			versionOf([]head{e.head()}), []Version{}, e.Author.String(), time.UnixMilli(e.Time).UTC(), p.Message, p.Changes, p.Attrs, p.Unset,
-			p.Withdraws, p.Closes, e.Void || whole && !valid[e.ID],
+			Version: versionOf([]head{e.head()}), Parents: []Version{}, Author: e.Author.String(), Time: time.UnixMilli(e.Time).UTC(), Message: p.Message,
+			Changes: p.Changes, Attrs: p.Attrs, Unset: p.Unset, Withdraws: p.Withdraws, Closes: p.Closes, Void: e.Void || whole && !valid[e.ID],
 		}
 		for _, id := range p.Parents {
 			entry.Parents = append(entry.Parents, VersionAfter(id))

@@ -77,7 +77,7 @@ func hold(tx *kv.Tx, name Name, held []Copy) error {
 		if old.Entry.Path = h.Path; found {
 			changes.remove(old.item())
 			if churned = true; old.Entry.Hash != h.Hash && old.Folder != h.Folder && old.Folder != "" {
-				err = putAside(tx, name, Copy{old.item(), old.Place})
+				err = putAside(tx, name, Copy{old.item(), old.Place}, false)
 			}
 		}
 		if err == nil && h.Size > 0 {

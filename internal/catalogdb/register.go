@@ -39,7 +39,7 @@ func (c *Catalog) Enrol(name Name, attrs map[string]string, files []Registered) 
 		}
 		packed, _ := manifest.PackAttrs(r.Attrs) // they have been checked
 		packed, err = packed.With(attrs, nil)
-		r = catalog.Register{name, packed.Map(), totals.Files, totals.Bytes}
+		r = catalog.Register{Dataset: name, Attrs: packed.Map(), Files: totals.Files, Bytes: totals.Bytes}
 		registers.Put(tx, summaryKey(name), r)
 		return err
 	})

@@ -115,4 +115,6 @@ type Space struct {
 func (s Space) ForData() int64 { return s.Free - min(64<<20, s.Total/20) }
 
 // forDatabase returns how much a database may still be given to write.
-func (s Space) forDatabase() int64 { return s.Free - min(8<<20, s.Total/100) }
+func (s Space) forDatabase() int64 { return s.Free - min(databaseReserve, s.Total/100) }
+
+const databaseReserve = 8 << 20

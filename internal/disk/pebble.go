@@ -48,7 +48,7 @@ type database struct {
 
 func (db *database) checkRoom(bytes int) error {
 	space, err := db.dir.Space()
-	if err == nil && space.forDatabase() < 2*int64(bytes) {
+	if err == nil && (space.forDatabase() < 2*int64(bytes) || space.Free < 64<<10) {
 		err = fmt.Errorf("write the database in %s: %w; free some space there", db.path, ErrFull)
 	}
 	return err
@@ -114,7 +114,8 @@ func (db *database) Delete(ctx context.Context, key datastore.Key) error {
 }
 
 func (db *database) Sync(ctx context.Context, prefix datastore.Key) error {
-	return db.write(0, func() error { return db.Batching.Sync(ctx, prefix) })
+	// Its room was kept when the changes were let in, and to refuse now would leave them half made.
+	return db.write(-databaseReserve/4, func() error { return db.Batching.Sync(ctx, prefix) })
 }
 
 func (db *database) Batch(ctx context.Context) (datastore.Batch, error) {

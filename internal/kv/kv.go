@@ -15,6 +15,7 @@ import (
 	"github.com/ipfs/go-datastore/namespace"
 	"github.com/ipfs/go-datastore/query"
 
+	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
@@ -27,16 +28,26 @@ var meta = Table[int]("meta")
 // ErrClosed is returned by a scan that Close cut short.
 var ErrClosed = errors.New("the database is closed")
 
+// ErrUnsynced is the cause when a change has been made, and can be read, but might not survive a power cut.
+var ErrUnsynced = errors.New("the database cannot be synced")
+
+// Applied reports whether a commit that ended with err has made its change.
+func Applied(err error) bool { return err == nil || errors.Is(err, ErrUnsynced) }
+
 // A DB is a node's database. Its store must order keys bytewise and commit batches atomically.
 type DB struct {
-	store  datastore.Batching
-	writer chan struct{} // a lock whose waiters do not stop a virtual clock
-	closed atomic.Bool
+	// Troubled rings when the store has failed.
+	Troubled bell.Bell
+
+	misread atomic.Pointer[error] // the latest failure to read
+	store   datastore.Batching
+	writer  chan struct{} // a lock whose waiters do not stop a virtual clock
+	closed  atomic.Bool
 }
 
 // Open takes over store, and refuses one that a newer release wrote.
 func Open(store datastore.Batching) (*DB, error) {
-	db := &DB{store: store, writer: make(chan struct{}, 1)}
+	db := &DB{Troubled: bell.New(), store: store, writer: make(chan struct{}, 1)}
 	version, found, err := meta.Get(db, "format")
 	switch {
 	case err != nil:
@@ -71,7 +82,11 @@ func (db *DB) Update(change func(*Tx) error) error {
 	if err := change(tx); err != nil {
 		return err
 	}
-	return tx.commit()
+	err := tx.commit()
+	if err != nil {
+		db.Troubled.Ring()
+	}
+	return err
 }
 
 // Commit is Update, then Sync.
@@ -83,14 +98,40 @@ func (db *DB) Commit(change func(*Tx) error) error {
 }
 
 // Sync makes all earlier updates durable.
-func (db *DB) Sync() error { return db.store.Sync(context.Background(), datastore.RawKey("/")) }
+func (db *DB) Sync() error {
+	if err := db.store.Sync(context.Background(), datastore.RawKey("/")); err != nil {
+		db.Troubled.Ring()
+		return fmt.Errorf("%w: %w", ErrUnsynced, err)
+	}
+	return nil
+}
+
+// Vigil returns what gives the error of any read that has failed since. Many lookups take a failure for absence, which
+// is the safe side; but work that is about to claim that it has missed nothing must ask.
+func (db *DB) Vigil() func() error {
+	before := db.misread.Load()
+	return func() error {
+		if now := db.misread.Load(); now != before {
+			return fmt.Errorf("the database cannot be read: %w", *now)
+		}
+		return nil
+	}
+}
+
+func (db *DB) noteRead(err error) error {
+	if err != nil {
+		db.misread.Store(new(err))
+		db.Troubled.Ring()
+	}
+	return err
+}
 
 func (db *DB) read(key string) ([]byte, error) {
 	value, err := db.store.Get(context.Background(), datastore.RawKey(key))
 	if errors.Is(err, datastore.ErrNotFound) {
 		return nil, nil
 	}
-	return value, err
+	return value, db.noteRead(err)
 }
 
 // A Tx collects the writes of one update. Get sees them; Scan does not.
@@ -204,12 +245,12 @@ func (t Table[V]) Scan(db *DB, folder string) iter.Seq2[Row[V], error] {
 	return func(yield func(Row[V], error) bool) {
 		results, err := db.store.Query(context.Background(), query.Query{Prefix: prefix})
 		if err != nil {
-			yield(Row[V]{}, err)
+			yield(Row[V]{}, db.noteRead(err))
 			return
 		}
 		defer results.Close()
 		for result, ok := results.NextSync(); ok; result, ok = results.NextSync() {
-			row, err := Row[V]{}, result.Error
+			row, err := Row[V]{}, db.noteRead(result.Error)
 			if err == nil {
 				row.Key = result.Key[len(prefix)+1:]
 				row.Value, err = t.decode(row.Key, result.Value)

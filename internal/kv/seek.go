@@ -22,6 +22,7 @@ func (t Table[V]) From(db *DB, folder, first string) iter.Seq2[Row[V], error] {
 	return func(yield func(Row[V], error) bool) {
 		for from, limit := prefix+"/"+first, 4; ; limit = min(4*limit, 1024) {
 			entries, err := db.seek(prefix, from, limit)
+			err = db.noteRead(err)
 			for i := 0; i < len(entries) && err == nil; i++ {
 				row := Row[V]{Key: entries[i].Key[len(prefix)+1:]}
 				if row.Value, err = t.decode(row.Key, entries[i].Value); err == nil && !yield(row, nil) {

@@ -62,7 +62,7 @@ func (l *Log) Change(add []Record, remove []Position, also func(*kv.Tx) error) e
 		}
 		return also(tx)
 	})
-	if err != nil {
+	if !kv.Applied(err) {
 		return err
 	}
 	l.mu.Lock()
@@ -76,7 +76,7 @@ func (l *Log) Change(add []Record, remove []Position, also func(*kv.Tx) error) e
 			l.sorted = slices.Delete(l.sorted, i, i+1)
 		}
 	}
-	return nil
+	return err
 }
 
 // insert merges from the back, so that a batch costs one pass.

@@ -30,7 +30,18 @@ type Attic struct {
 }
 
 // UseAttic lets a folder set files aside.
-func (f *Folder) UseAttic(a Attic) { f.attic = a }
+// It syncs the attic first, in case an earlier attempt moved a file there and failed at that.
+func (f *Folder) UseAttic(a Attic) error {
+	f.attic = a
+	attic, err := a.Disk.Open(a.Path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	defer attic.Close()
+	return attic.Sync(".")
+}
 
 // Displace has the file that an incoming one replaces set aside first.
 func (in *Incoming) Displace(old chunk.Hash) { in.displaces = &old }

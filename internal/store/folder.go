@@ -66,6 +66,12 @@ func stageOf(dataset string) string {
 	return manifest.Reserved + "-" + chunk.Sum([]byte(dataset)).String()[:8]
 }
 
+// Unfinished reports whether a replica has a folder for unfinished files.
+func (r Root) Unfinished(dataset string) bool {
+	stage, err := r.Disk.Open(filepath.Join(r.Folder(dataset), stageOf(dataset)))
+	return err == nil && stage.Close() == nil
+}
+
 // Partial returns the length of a replica's unfinished files together.
 func (r Root) Partial(dataset string) (bytes int64) {
 	stage, err := r.Disk.Open(filepath.Join(r.Folder(dataset), stageOf(dataset)))

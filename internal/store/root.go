@@ -36,6 +36,20 @@ func (r Root) Folder(dataset string) string {
 	return filepath.Join(r.Path, scope, FolderName(name))
 }
 
+// Prune removes a replica's folders, as far as they are empty.
+func (r Root) Prune(dataset string) { r.prune(r.Folder(dataset)) }
+
+func (r Root) prune(folder string) {
+	below, _ := r.folders(folder) // what cannot be listed stays
+	for _, each := range below {
+		r.prune(each)
+	}
+	if parent, err := r.Disk.Open(filepath.Dir(folder)); err == nil {
+		_ = parent.Remove(filepath.Base(folder))
+		_ = parent.Close()
+	}
+}
+
 // Replicas returns the paths of the folders that may be replicas.
 func (r Root) Replicas() (map[string]bool, error) {
 	folders := map[string]bool{}

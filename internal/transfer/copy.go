@@ -54,6 +54,7 @@ func (e *Engine) Met(name catalog.Name, s Standing) bool {
 // Copy fetches what is missing. Files that cannot be done are listed in the tracker's progress,
 // and hold up no others; an error means that the work as a whole had to stop.
 func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) error {
+	vigil := e.catalog.Vigil()
 	dataset, err := e.catalog.Dataset(request.Dataset)
 	if err = cmp.Or(err, e.admit(request.Dataset, e.host.ID())); err != nil {
 		return err
@@ -84,6 +85,7 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 	if err == nil && len(c.todo.pages) > 0 {
 		err = c.fetch(ctx)
 	}
+	err = cmp.Or(err, vigil())
 	if p := tracker.Progress(); err == nil && p.Failed == p.NotListed {
 		if tracker.enter(Register, ""); c.Standing != nil && !c.news.None() {
 			err = e.catalog.SetBookmark(c.Dataset, c.Standing.Label, c.news.Next)
@@ -104,6 +106,7 @@ type copier struct {
 	snapshot *catalogdb.Snapshot // of a past version
 	todo     todo
 	twins    twins
+	drops    bool // what it sets aside is to be deleted
 }
 
 func (c *copier) replica() bool { return c.Dest == "" }
@@ -150,13 +153,12 @@ func (c *copier) openFolder(report func([]store.Outcome) error) (err error) {
 		}
 		path = root.Folder(string(c.Dataset))
 	}
-	if c.folder, err = store.OpenFolder(root.Disk, path, string(c.Dataset), report); err == nil {
-		c.folder.UseAttic(store.Attic{Disk: root.Disk, Path: root.Aside(string(c.Dataset)), Prepare: c.engine.catalog.Sync})
+	if c.folder, err = store.OpenFolder(root.Disk, path, string(c.Dataset), report); err != nil || !c.replica() {
+		return err
 	}
-	if err == nil && c.replica() {
-		if err = c.folder.UsePerms(root); err != nil {
-			_ = c.folder.Close(false)
-		}
+	attic := store.Attic{Disk: root.Disk, Path: root.Aside(string(c.Dataset)), Prepare: c.engine.catalog.Sync}
+	if err = cmp.Or(c.folder.UseAttic(attic), c.folder.UsePerms(root)); err != nil {
+		_ = c.folder.Close(false)
 	}
 	return err
 }

@@ -5,12 +5,12 @@ import (
 	"context"
 	"errors"
 	"io/fs"
-	"path/filepath"
 	"slices"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/store"
@@ -80,6 +80,7 @@ func (e *Engine) leaving(name catalog.Name, parts []catalogdb.Part, allowed func
 // crash leaves nothing that counts and is not there. One that ferry did not write stays.
 func (e *Engine) Discard(name catalog.Name, parts []catalogdb.Part, allowed func() error) (freed manifest.Totals, _ error) {
 	c := e.housekeeper(name)
+	c.drops = true
 	err := e.leaving(name, parts, allowed, func(going []catalogdb.Copy) error {
 		going = slices.DeleteFunc(going, func(held catalogdb.Copy) bool { return held.Folder != "" })
 		err := c.setAside(slices.Clone(going))
@@ -94,6 +95,31 @@ func (e *Engine) Discard(name catalog.Name, parts []catalogdb.Part, allowed func
 	return freed, err
 }
 
+// FinishDiscarding deletes the files that Discard had set aside when it was cut short. Nobody has counted on them since.
+func (e *Engine) FinishDiscarding(name catalog.Name) error {
+	dropped, err := e.catalog.Dropped(name)
+	if err != nil || len(dropped) == 0 {
+		return err
+	} else if err := e.shelf.root.Online(); err != nil {
+		return err
+	}
+	b := e.shelf.browse(name)
+	defer b.Close()
+	var going, gone []catalogdb.Copy
+	for _, a := range dropped {
+		going = append(going, catalogdb.Copy{Item: manifest.Item{Entry: &manifest.Entry{Hash: a.Hash}}})
+		if held, _, err := b.copyAt(a.Path, a.Hash); err == nil && held.Folder == "" {
+			if _, err := b.Open(b.replica, a.Path, func(disk.Stamp) bool { return false }); errors.Is(err, fs.ErrNotExist) {
+				gone = append(gone, held)
+			}
+		}
+	}
+	if err := cmp.Or(e.catalog.Release(name, gone...), e.catalog.Upset(name), e.catalog.Sync()); err != nil {
+		return err
+	}
+	return e.erase(name, going, new(manifest.Totals))
+}
+
 // housekeeper returns a copier that only works in a replica's folder.
 func (e *Engine) housekeeper(name catalog.Name) *copier {
 	return &copier{Request: Request{Dataset: name}, engine: e, tracker: new(Tracker)}
@@ -103,7 +129,7 @@ func (e *Engine) housekeeper(name catalog.Name) *copier {
 func (e *Engine) Abandon(name catalog.Name) error {
 	root, c := e.shelf.root, e.housekeeper(name)
 	flaws, err := kv.Collect(e.catalog.Flaws(name))
-	if err == nil && root.Partial(string(name)) > 0 {
+	if err = cmp.Or(err, e.FinishDiscarding(name)); err == nil && root.Unfinished(string(name)) {
 		if err = c.openFolder(func([]store.Outcome) error { return nil }); err == nil {
 			err = c.folder.Close(true)
 		}
@@ -111,8 +137,7 @@ func (e *Engine) Abandon(name catalog.Name) error {
 	if err != nil {
 		return err
 	}
-	folder := root.Folder(string(name))
-	_ = removeFile(root.Disk, filepath.Dir(folder), filepath.Base(folder)) // unless something is left in it
+	root.Prune(string(name))
 	return cmp.Or(e.catalog.NotePartial(name, 0), e.catalog.Pardon(flaws))
 }
 

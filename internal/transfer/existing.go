@@ -37,7 +37,7 @@ func (c *copier) begin(ctx context.Context, item manifest.Item) (*needed, error)
 	if err == nil && exists && c.replica() && found.Size > 0 && hash != (chunk.Hash{}) {
 		in.Displace(hash)
 		old := manifest.Item{Entry: &manifest.Entry{Path: item.Path, Size: found.Size, Hash: hash}}
-		err = c.engine.catalog.SetAside(c.Dataset, catalogdb.Copy{Item: old})
+		err = c.engine.catalog.SetAside(c.Dataset, false, catalogdb.Copy{Item: old})
 	}
 	if err != nil || item.Size > 0 {
 		return &needed{Incoming: in, replaces: exists}, err

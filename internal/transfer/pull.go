@@ -109,7 +109,7 @@ func (p *pull) run(ctx context.Context, feed feeder) (err error) {
 	for fed := false; p.ctx.Err() == nil; {
 		sections, chunks, _ := p.plan.Size()
 		if fed && sections == 0 {
-			return nil
+			return context.Cause(p.ctx)
 		}
 		intake := incoming
 		if fed || sections >= windowSections || p.files >= windowFiles || chunks >= windowFullSections*sectionChunks(p.bytes) {

@@ -24,7 +24,13 @@ type news struct {
 }
 
 func (r *receipt) receive(lane io.Reader) (err error) {
-	defer func() { r.report(err == nil) }()
+	defer func() {
+		// This comes first, or the pull might take the chunks for done, and end well.
+		if isWriteError(err) {
+			r.worker.source.pull.fail(err)
+		}
+		r.report(err == nil)
+	}()
 	files := statuses{lane: lane}
 	for _, t := range r.section.within(r.span.Chunks) {
 		part := t.chunks.Clip(r.span.Chunks)

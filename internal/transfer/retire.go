@@ -85,7 +85,7 @@ func (c *copier) setAside(leaving []catalogdb.Copy) error {
 	if len(leaving) == 0 {
 		return nil
 	}
-	if err := cat.SetAside(c.Dataset, leaving...); err != nil {
+	if err := cat.SetAside(c.Dataset, c.drops, leaving...); err != nil {
 		return err
 	}
 	var items []manifest.Item

@@ -41,9 +41,6 @@ func startWorker(s *source) *worker {
 	w := &worker{source: s, ctx: s.ctx, spare: make(chan struct{}), orders: make(chan order, maxQueued)}
 	s.pull.work.Go(func() {
 		err := w.run()
-		if isWriteError(err) {
-			s.pull.fail(err)
-		}
 		s.pull.post(func() { w.ended(err) })
 	})
 	return w

@@ -104,6 +104,21 @@ func parseAll(raws [][]byte) (records []record.Record, err error) {
 	return records, err
 }
 
+// Review finishes what a failing disk may have cut short after a change of rights.
+func (l *Ledger) Review() error {
+	l.turn <- struct{}{}
+	voided, err := l.review()
+	l.endTurn(voided)
+	return err
+}
+
+func (l *Ledger) endTurn(voided []record.Topic) {
+	<-l.turn
+	for i := 0; i < len(voided) && l.OnVoided != nil; i++ {
+		l.OnVoided(voided[i])
+	}
+}
+
 // Self returns this node's own member.
 func (l *Ledger) Self() trust.Member {
 	self, _ := l.Member(l.self)
@@ -142,10 +157,7 @@ func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, prematu
 	if err == nil && slices.ContainsFunc(fresh, changesRights) {
 		voided, err = l.review()
 	}
-	<-l.turn
-	for i := 0; i < len(voided) && l.OnVoided != nil; i++ {
-		l.OnVoided(voided[i])
-	}
+	l.endTurn(voided)
 	for _, r := range waiting {
 		if _, reason := l.judge(r); errors.Is(reason, fault.ErrDenied) {
 			l.refuse(r, reason)
@@ -190,12 +202,12 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 	if len(wave) == 0 {
 		return nil, waiting, nil
 	}
-	if err := l.Log.Change(wave, obsolete, func(tx *kv.Tx) error {
+	if err = l.Log.Change(wave, obsolete, func(tx *kv.Tx) error {
 		if l.Within != nil {
 			l.Within(tx, wave)
 		}
 		return l.file(tx, wave)
-	}); err != nil {
+	}); !kv.Applied(err) {
 		return nil, nil, err
 	}
 	for _, entry := range entries {
@@ -206,7 +218,7 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 			l.keeps.add(r)
 		}
 	}
-	return wave, waiting, nil
+	return wave, waiting, err
 }
 
 // file enters in the catalog those of some records that are about datasets.
