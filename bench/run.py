@@ -6,15 +6,16 @@
 It needs root, because all traffic stays in network namespaces with no way out, and these packages:
 
     apt-get install --no-install-recommends rsync openssh-server openssh-client iproute2 \\
-        globus-gridftp-server-progs globus-gass-copy-progs
+        globus-gridftp-server-progs globus-gass-copy-progs rclone curl iperf3
 
---also adds other tools (see peers.py) to the cases that copy a folder. They need rclone,
-syncthing, curl, xrootd-server and xrootd-client.
+--also adds other tools (see peers.py) to the cases that copy a folder. They need
+syncthing, xrootd-server and xrootd-client.
 """
 
 import argparse
 import contextlib
 import csv
+import json
 import os
 import shutil
 import signal
@@ -27,11 +28,12 @@ from functools import partial
 from pathlib import Path
 
 import catalog
+import endure
 import routes
 import sites
 import wan
 import web
-from peers import MIB, TOOLS, Copy, Job, Tool, run
+from peers import MIB, TOOLS, Copy, Job, Tool, run, server
 from sites import DATASET, Settings, Site, workload
 
 
@@ -50,9 +52,9 @@ def timed(copy: Copy, source: Path) -> float:
     return took
 
 
-def race(files: int, size: int, peer: str, target: float, s: Settings, far: bool = False, clear: bool = False) -> str:
+def race(files: int, size: int, targets: dict[str, float], s: Settings, far: bool = False, clear: bool = False) -> str:
     """The tools take turns, so that a change in the machine's mood touches all alike."""
-    tools: dict[str, Tool] = {"ferry": partial(sites.ferry, clear, s.runs)} | {n: TOOLS[n] for n in [peer, *s.also]}
+    tools: dict[str, Tool] = {"ferry": partial(sites.ferry, clear, s.runs)} | {n: TOOLS[n] for n in [*targets, *s.also]}
     with contextlib.ExitStack() as stack:
         source = stack.enter_context(workload(files, size, s.dir))
         hosts = [wan.Host("127.0.0.1")] * 2
@@ -68,10 +70,43 @@ def race(files: int, size: int, peer: str, target: float, s: Settings, far: bool
         timed(lambda to: shutil.copytree(source, to, dirs_exist_ok=True), source)
         rounds = [{name: timed(copy, source) for name, copy in copies.items()} for _ in range(s.runs)]
     took = {name: statistics.median(r[name] for r in rounds) for name in tools}
-    ratios = sorted(r[peer] / r["ferry"] for r in rounds)
-    speeds = ", ".join(f"{name} {files / t:.0f} files/s" if size < MIB else f"{name} {files * size / t / 1e6:.0f} MB/s"
-                       for name, t in took.items())
-    return f"{took[peer] / took['ferry']:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target {target}): {speeds}"
+
+    def line(name: str) -> str:
+        speed = f"{name} {files / took[name]:.0f} files/s" if size < MIB else f"{name} {files * size / took[name] / 1e6:.0f} MB/s"
+        ratios = sorted(r[name] / r["ferry"] for r in rounds)
+        return speed if name == "ferry" else (
+            f"{speed}: {statistics.median(ratios):.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target {targets.get(name, 'none')})")
+
+    return "\n           ".join(map(line, tools))
+
+
+def long_path(s: Settings) -> str:
+    size, rounds = 4096 * MIB, []
+    with workload(1, size, s.dir) as source, wan.network(2, rtt_ms=100, mbit=1000, loss=0.0001) as network:
+        job = Job(source, source.parent, *network.hosts)
+        with contextlib.contextmanager(partial(sites.ferry, False, s.runs))(job=job) as copy, server(job.server, 5201, "iperf3", "-s"):
+            for _ in range(s.runs):
+                report = json.loads(run(*job.client.enter, "iperf3", "-c", job.server.address, "-R", "-P", 8, "-n", size, "-J"))
+                rounds.append((size / timed(copy, source), report["end"]["sum_received"]["bits_per_second"] / 8))
+    ratios, (ours, theirs) = sorted(a / b for a, b in rounds), (statistics.median(column) for column in zip(*rounds))
+    return f"{ours / theirs:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target 0.95): ferry {ours / 1e6:.0f} MB/s, iperf3 {theirs / 1e6:.0f} MB/s"
+
+
+def tenfold(small: tuple[int, int], large: tuple[int, int], s: Settings) -> str:
+    """The time of a pull, and the most memory at either end, for so many files of a size."""
+    def measure(files: int, size: int) -> tuple[float, int]:
+        with workload(files, size, s.dir) as source:
+            origin, peaks, took = Site("origin", catalog.LOOPBACK, source.parent).found(), [], []
+            origin.ferry("publish", source, "--as", DATASET)
+            with origin.serving() as pid:
+                for n in range(s.runs):
+                    laptop = Site(f"laptop{n}", origin.host, source.parent).join(origin, "guest")
+                    took.append(timed(lambda to: peaks.append(laptop.peak_memory_of("get", DATASET, to)), source))
+                return statistics.median(took), max(*peaks, sites.peak_memory(pid))
+
+    (time1, memory1), (time10, memory10) = measure(*small), measure(*large)
+    return (f"{time10 / time1:.1f} x the time ({time1:.1f} s, {time10:.1f} s; target 11), "
+            f"{memory10 / memory1:.2f} x the memory ({memory1 / MIB:.0f}, {memory10 / MIB:.0f} MiB; target 1.5)")
 
 
 @contextlib.contextmanager
@@ -188,13 +223,16 @@ def model(example: str, count: int, holders: int, mbit: float, size: int, s: Set
 
 
 CASES: dict[str, Callable[[Settings], str]] = {
-    "large": partial(race, 2, 1024 * MIB, "rsync-encrypted", 1.3),
-    "medium": partial(race, 1000, MIB, "rsync-encrypted", 1.3),
-    "clear": partial(race, 2, 1024 * MIB, "rsync-clear", 1.1, clear=True),
-    "small": partial(race, 20000, 4096, "rsync-encrypted", 1.0),
-    "wan-large": partial(race, 1, 1024 * MIB, "gridftp-clear-unverified", 1.0, far=True),
-    "wan-medium": partial(race, 1000, MIB, "gridftp-clear-unverified", 1.2, far=True),
-    "wan-small": partial(race, 20000, 4096, "rsync-clear", 1.5, far=True),
+    "large": partial(race, 2, 1024 * MIB, {"bare-encrypted": 0.9, "rsync-encrypted": 1.4, "rclone-encrypted-unverified": 1.0}),
+    "medium": partial(race, 1000, MIB, {"rsync-encrypted": 1.3}),
+    "clear": partial(race, 2, 1024 * MIB, {"bare-clear": 0.9, "rsync-clear": 1.1}, clear=True),
+    "small": partial(race, 20000, 4096, {"rsync-encrypted": 1.3}),
+    "wan-large": partial(race, 1, 1024 * MIB, {"gridftp-clear-unverified": 1.0}, far=True),
+    "wan-medium": partial(race, 1000, MIB, {"gridftp-clear-unverified": 1.2}, far=True),
+    "wan-small": partial(race, 20000, 4096, {"rsync-clear": 1.5}, far=True),
+    "wan-iperf": long_path,
+    "ten-files": partial(tenfold, (20_000, 4096), (200_000, 4096)),
+    "ten-bytes": partial(tenfold, (2, 256 * MIB), (2, 2560 * MIB)),
     "swarm": swarm,
     "stripe": stripe,
     "memory": memory,
@@ -219,6 +257,10 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "ranges": web.scattered,
     "mount": web.mount,
     "status": web.status,
+    "kills": endure.kills,
+    "laptops": endure.laptops,
+    "soak": endure.soak,
+    "idle": endure.idle,
     "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
     "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
     "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),

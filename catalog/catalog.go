@@ -143,7 +143,7 @@ type Changes struct {
 // knows of it.
 type Register struct {
 	Dataset Name              `cbor:"1,keyasint" json:"dataset"`
-	Attrs   map[string]string `cbor:"2,keyasint,omitempty" json:"attrs"`
+	Attrs   map[string]string `cbor:"2,keyasint" json:"attrs"`
 	Files   int64             `cbor:"3,keyasint,omitempty" json:"files"`
 	Bytes   int64             `cbor:"4,keyasint,omitempty" json:"bytes"`
 }

@@ -35,7 +35,7 @@ type probe = map[int]any
 
 // A vault is a mesh in which one site holds a dataset that only group cms may read.
 type vault struct {
-	t          *testing.T
+	t          testing.TB
 	holder     *Node
 	hop        *Node // a reader that passes things on
 	page, hash chunk.Hash
@@ -52,7 +52,7 @@ func (v *vault) member(name string, role Role, group string) *Node {
 	return n
 }
 
-func newVault(t *testing.T) *vault {
+func newVault(t testing.TB) *vault {
 	v, dir := &vault{t: t, holder: found(t, nil)}, t.TempDir()
 	write(t, dir, secret+".txt", secret)
 	check.Must(v.holder.Publish(t.Context(), PublishOptions{

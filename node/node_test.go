@@ -38,7 +38,7 @@ func open(t testing.TB, o Options) *Node {
 	return n
 }
 
-func found(t *testing.T, m *machine.Machine) *Node {
+func found(t testing.TB, m *machine.Machine) *Node {
 	o := Options{Home: t.TempDir(), Machine: m}
 	check.Must(Init(o, Setup{Name: "a", Listen: "127.0.0.1:0"}))
 	return open(t, o)

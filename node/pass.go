@@ -146,7 +146,7 @@ func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) er
 			job.Quotes = quotes
 		}
 		if job.Attempts = o.failures; o.trouble == nil {
-			job.Fault, job.Trouble = "", ""
+			job.Attempts, job.Fault, job.Trouble = 0, "", ""
 		} else if !o.interrupted {
 			job.Fault, job.Trouble = o.fault, o.trouble.Error()
 		}

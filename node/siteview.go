@@ -151,7 +151,7 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 // holdings fills in what the site has.
 func (v custodyView) holdings(name catalog.Name, s *policy.Stake) {
 	n := v.n
-	if !n.catalog.HasHeld(name) {
+	if !n.catalog.HasHeld(name) && len(s.Disk.Pledged)+len(s.Tape.Pledged) == 0 { // what is pledged may have no files
 		return
 	}
 	share, there, err := n.transfer.Share(name)
@@ -161,7 +161,7 @@ func (v custodyView) holdings(name catalog.Name, s *policy.Stake) {
 	if err == nil && there {
 		s.Disk.Has = v.complete(name, s.Disk.Pledged, func(page chunk.Hash) ranges.Set { held, _ := n.catalog.Held(name, page); return held })
 	}
-	if n.archive.Has(name) {
+	if n.archive.Has(name) || len(s.Tape.Pledged) > 0 {
 		s.Tape.Has = v.complete(name, s.Tape.Pledged, func(page chunk.Hash) ranges.Set { return n.archive.Taped(name, page) })
 	}
 }

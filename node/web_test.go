@@ -31,7 +31,7 @@ import (
 
 // A front is a mesh in which one site has published, and another that holds nothing has an HTTP port too.
 type front struct {
-	t            *testing.T
+	t            testing.TB
 	origin, near *Node
 	source       string
 	big          []byte
@@ -58,7 +58,7 @@ func configure(t testing.TB, home, more string) {
 
 const plainPort = "[http]\nlisten = '127.0.0.1:0'\n"
 
-func newFront(t *testing.T, config string) *front {
+func newFront(t testing.TB, config string) *front {
 	o := Options{Home: t.TempDir(), Web: WebOptions{Listen: "127.0.0.1:0"}}
 	check.Must(Init(o, Setup{Name: "a", Listen: "127.0.0.1:0"}))
 	f := &front{t: t, origin: open(t, o), source: t.TempDir(), big: check.Bytes(1, 9*chunk.Size+5), client: &http.Client{Transport: new(http.Transport)}}

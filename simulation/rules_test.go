@@ -175,3 +175,13 @@ func TestAnOfflineRootIsAnAbsenceAndAnEmptiedOneIsFilledAgain(t *testing.T) {
 		check.Equal(t, len(having(all, dataset)), 2)
 	})
 }
+
+func TestARuleHoldsForADatasetThatHasBeenEmptied(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publish(dataset, tiny)
+		check.Must(founder.Node().Withdraw(t.Context(), node.WithdrawOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"a"}}}))
+		m.joinWith(founder, "CH", withTape)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 2}), node.RuleOK)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, Tape: true}), node.RuleOK)
+	})
+}

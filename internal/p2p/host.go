@@ -62,14 +62,15 @@ type Options struct {
 type Host struct {
 	host.Host
 
-	dialer      dialer
-	members     Members
-	directory   func(peer.ID) []multiaddr.Multiaddr
-	neighbourly func(peer.ID) bool
-	log         *slog.Logger
-	swarm       *swarm.Swarm
-	conns       *connTable
-	door        *door
+	dialer           dialer
+	members          Members
+	directory        func(peer.ID) []multiaddr.Multiaddr
+	neighbourly      func(peer.ID) bool
+	log              *slog.Logger
+	swarm            *swarm.Swarm
+	conns            *connTable
+	door             *door
+	served, arriving *budget
 
 	remembering sync.Mutex
 
@@ -96,6 +97,7 @@ type Path struct {
 func New(o Options) (_ *Host, err error) {
 	h := &Host{
 		members: o.Members, directory: o.Directory, neighbourly: o.Neighbourly, log: o.Log, conns: newConnTable(),
+		served: newBudget(maxServed, "streams"), arriving: newBudget(maxArriving, "bytes of requests"),
 		paths: map[peer.ID]Path{}, forwarded: map[protocol.ID]Vet{tunnelProtocol: nil}, sealed: map[protocol.ID]func(*Stream) error{},
 	}
 	if h.neighbourly == nil {

@@ -23,9 +23,10 @@ type Stream struct {
 	// Patience bounds each read; zero lifts the bound.
 	Patience time.Duration
 
-	stream network.Stream
-	data   io.ReadWriteCloser
-	stop   func()
+	stream   network.Stream
+	data     io.ReadWriteCloser
+	stop     func()
+	arriving *budget // nil unless the other end has opened it
 }
 
 // Open starts a stream to a member, dialling if need be. It is reset when ctx ends.
@@ -39,7 +40,7 @@ func (h *Host) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*Stream
 		return nil, err
 	}
 	release, stop := h.keep(stream), context.AfterFunc(ctx, func() { _ = stream.Reset() })
-	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), func() { stop(); release() }}, nil
+	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), func() { stop(); release() }, nil}, nil
 }
 
 // keep shields a stream's connection from the connection manager.
@@ -53,8 +54,13 @@ func (h *Host) keep(stream network.Stream) (release func()) {
 func (h *Host) Handle(proto protocol.ID, serve func(*Stream) error) {
 	h.SetStreamHandler(proto, func(stream network.Stream) {
 		defer h.keep(stream)()
-		s := &Stream{stream.Conn().RemotePeer(), StallTimeout, stream, stream, func() {}}
-		if err := serve(s); err != nil {
+		s := &Stream{stream.Conn().RemotePeer(), StallTimeout, stream, stream, func() {}, h.arriving}
+		release, err := h.served.take(s.Peer, 1)
+		if err == nil {
+			defer release()
+			err = serve(s)
+		}
+		if err != nil {
 			h.log.Debug("a request failed", "protocol", proto, "peer", s.Peer, "error", err)
 			_ = stream.Reset()
 			return
@@ -71,6 +77,14 @@ func (s *Stream) Read(p []byte) (int, error) {
 func (s *Stream) Write(p []byte) (int, error) {
 	_ = s.stream.SetWriteDeadline(deadline(sendTimeout))
 	return s.data.Write(p)
+}
+
+// Reserve implements [wire.Reserver].
+func (s *Stream) Reserve(bytes int) (release func(), _ error) {
+	if s.arriving == nil {
+		return func() {}, nil
+	}
+	return s.arriving.take(s.Peer, bytes)
 }
 
 // Interrupt ends reads and writes from another goroutine.

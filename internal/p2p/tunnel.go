@@ -31,7 +31,7 @@ func (h *Host) OpenSealed(ctx context.Context, route Route, proto protocol.ID) (
 		_ = s.pipe.Close()
 		return nil, err
 	}
-	return &Stream{s.peer, StallTimeout, outer.stream, s, func() { _ = s.pipe.Close() }}, nil
+	return &Stream{s.peer, StallTimeout, outer.stream, s, func() { _ = s.pipe.Close() }, nil}, nil
 }
 
 func (h *Host) serveTunnel(outer *Stream) error {
@@ -42,7 +42,7 @@ func (h *Host) serveTunnel(outer *Stream) error {
 		return err
 	}
 	defer s.pipe.Close()
-	inner := &Stream{s.peer, StallTimeout, outer.stream, s, func() {}}
+	inner := &Stream{s.peer, StallTimeout, outer.stream, s, func() {}, h.arriving}
 	if err == nil && s.serve != nil {
 		if err := s.serve(inner); err != nil {
 			return err

@@ -114,11 +114,7 @@ func (b *board) watch(id peer.ID, request offersRequest) (w *watcher, pullers []
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	name := request.Dataset
-	seated := 0
 	for other := range b.watchers[name] { // in random order
-		if other.shares && !other.waiting {
-			seated++
-		}
 		if other.shares && other.peer != id && len(pullers) < maxPullers {
 			pullers = append(pullers, other.peer)
 		}
@@ -126,7 +122,8 @@ func (b *board) watch(id peer.ID, request offersRequest) (w *watcher, pullers []
 	if b.watchers[name] == nil {
 		b.watchers[name] = map[*watcher]bool{}
 	}
-	b.watchers[name][w], w.waiting = true, w.shares && seated >= maxSeated
+	w.waiting = w.shares && !b.seated(name).admits(id)
+	b.watchers[name][w] = true
 	for _, s := range b.stalls[name] {
 		if w.shares {
 			s.meet(id)
@@ -146,15 +143,32 @@ func (b *board) unwatch(name catalog.Name, w *watcher) {
 	if delete(b.watchers[name], w); len(b.watchers[name]) == 0 {
 		delete(b.watchers, name)
 	}
+	if !w.shares || w.waiting {
+		return
+	}
+	seated := b.seated(name)
 	for next := range b.watchers[name] {
-		if !w.shares || w.waiting {
-			break
-		} else if next.waiting {
-			next.waiting = false
+		if next.waiting && seated.admits(next.peer) {
+			next.waiting, seated[next.peer] = false, true
 			next.bell.Ring()
-			break
 		}
 	}
+}
+
+// seats go to members and not to their streams, so that none can take them all.
+type seats map[peer.ID]bool
+
+func (s seats) admits(id peer.ID) bool { return s[id] || len(s) < maxSeated }
+
+// seated is called with the lock held.
+func (b *board) seated(name catalog.Name) seats {
+	taken := seats{}
+	for w := range b.watchers[name] {
+		if w.shares && !w.waiting {
+			taken[w.peer] = true
+		}
+	}
+	return taken
 }
 
 // send tells a watcher the present state of the pages that have changed.

@@ -19,7 +19,7 @@ const (
 	// MaxMessage is the most bytes in a message.
 	MaxMessage = 1 << 20
 
-	headerLen = 4
+	headerLen, shortMessage = 4, 16 << 10
 )
 
 // ErrMalformed is the cause when bytes do not decode.
@@ -58,6 +58,11 @@ func Send[T any](w io.Writer, v T) error {
 	return err
 }
 
+// A Reserver is a reader that is asked before memory is set aside for a long message.
+type Reserver interface {
+	Reserve(bytes int) (release func(), err error)
+}
+
 // Receive reads one message, and not a byte more.
 func Receive[T any](r io.Reader) (T, error) { return ReceiveUpTo[T](r, MaxMessage) }
 
@@ -75,6 +80,13 @@ func ReceiveUpTo[T any](r io.Reader, limit int) (v T, err error) {
 		return v, fmt.Errorf("%w: no version", ErrMalformed)
 	case length > limit:
 		return v, tooLong(length, limit)
+	}
+	if reserver, asks := r.(Reserver); asks && length > shortMessage {
+		release, err := reserver.Reserve(length)
+		if err != nil {
+			return v, err
+		}
+		defer release()
 	}
 	body := make([]byte, length)
 	if _, err := io.ReadFull(r, body); errors.Is(err, io.EOF) {

@@ -1,0 +1,186 @@
+package main
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/hex"
+	"encoding/json"
+	"encoding/pem"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	p2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
+	"github.com/multiformats/go-multiaddr"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/node"
+)
+
+// Each folder of testdata/releases has the homes that one release wrote, and what it said of them. They are never
+// recorded again.
+const releases, thisRelease = "testdata/releases", "1"
+
+// An exchange is a question, and the JSON or CBOR that must be within the answer. A null stands for any value.
+type exchange struct {
+	Command  []string `json:"command,omitempty"`
+	Route    string   `json:"route,omitempty"`
+	Protocol string   `json:"protocol,omitempty"`
+	Request  []byte   `json:"request,omitempty"`
+	Answer   any      `json:"answer"`
+}
+
+// common returns what is in got of want, with null in place of what differs.
+func common(want, got any) any {
+	switch want := want.(type) {
+	case map[string]any:
+		if fields, is := got.(map[string]any); is {
+			kept := map[string]any{}
+			for key, value := range want {
+				if _, has := fields[key]; has {
+					kept[key] = common(value, fields[key])
+				}
+			}
+			return kept
+		}
+	case []any:
+		if items, is := got.([]any); is && len(items) == len(want) {
+			kept := make([]any, len(want))
+			for i := range want {
+				kept[i] = common(want[i], items[i])
+			}
+			return kept
+		}
+	default:
+		if want == got {
+			return want
+		}
+	}
+	return nil
+}
+
+// plain gives CBOR the types that JSON has.
+func plain(value any) any {
+	switch value := value.(type) {
+	case map[any]any:
+		fields := map[string]any{}
+		for key, each := range value {
+			fields[fmt.Sprint(key)] = plain(each)
+		}
+		return fields
+	case []any:
+		items := []any{}
+		for _, each := range value {
+			items = append(items, plain(each))
+		}
+		return items
+	case []byte:
+		return hex.EncodeToString(value)
+	default:
+		return fmt.Sprint(value)
+	}
+}
+
+// An heir is today's ferry on a copy of a release's homes: a, which serves, and b, whose key asks it.
+type heir struct {
+	*member
+	dir     string
+	key     crypto.PrivKey
+	chain   [][]byte
+	address peer.AddrInfo
+}
+
+func (h *heir) Credentials() [][]byte       { return h.chain }
+func (*heir) Admit(peer.ID, [][]byte) error { return nil }
+func (*heir) Standing(peer.ID) error        { return nil }
+
+func inherit(t *testing.T, release string) *heir {
+	h := &heir{dir: t.TempDir()}
+	check.Tool(t, "tar", "-xzf", release+"/homes.tar.gz", "--no-same-owner", "-C", h.dir)
+	h.member = &member{t: t, home: h.dir + "/a"}
+	stop := check.Must(serve(h.home, t.Output(), "--listen", "127.0.0.1:0"))
+	t.Cleanup(func() { stop(syscall.SIGTERM) })
+	block, _ := pem.Decode(check.Must(os.ReadFile(h.dir + "/b/key.pem")))
+	h.key = check.Must(crypto.UnmarshalEd25519PrivateKey(check.Must(x509.ParsePKCS8PrivateKey(block.Bytes)).(ed25519.PrivateKey)))
+	status := ask[node.Status](h.member, "status")[0]
+	h.address = peer.AddrInfo{ID: check.Must(peer.Decode(status.ID)), Addrs: []multiaddr.Multiaddr{check.Must(p2p.ParseAddress(status.Addresses[0]))}}
+	return h
+}
+
+func (h *heir) ask(e exchange) any {
+	var text string
+	switch {
+	case e.Command != nil:
+		text = h.run(append(e.Command, "--json")...)
+	case e.Route != "":
+		text = check.Tool(h.t, "curl", "-sS", "--unix-socket", h.home+"/run/ferry.sock", "http://ferry"+e.Route)
+	case e.Protocol == "lane":
+		return h.askLane(e.Request)
+	default:
+		host := check.Must(p2p.New(p2p.Options{Key: h.key, Members: h, Network: machine.Real().Network, Log: slog.New(slog.DiscardHandler)}))
+		defer host.Close()
+		host.Remember(h.address.ID, h.address.Addrs)
+		stream := check.Must(host.Open(h.t.Context(), h.address.ID, protocol.ID(e.Protocol)))
+		check.Must(stream.Write(e.Request))
+		return plain(check.Must(wire.Receive[any](stream)))
+	}
+	values := []any{}
+	for decoder := json.NewDecoder(strings.NewReader(strings.ReplaceAll(text, h.dir, ""))); decoder.More(); {
+		values = append(values, nil)
+		check.OK(h.t, decoder.Decode(&values[len(values)-1]))
+	}
+	return values
+}
+
+// askLane uses none of today's handshake.
+func (h *heir) askLane(request []byte) any {
+	config, _ := check.Must(p2ptls.NewIdentity(h.key)).ConfigForPeer(h.address.ID)
+	config.NextProtos = []string{"ferry"}
+	conn := check.Must((&tls.Dialer{Config: config}).DialContext(h.t.Context(), "tcp", check.Must(p2p.HostPort(h.address.Addrs[0]))))
+	defer conn.Close()
+	check.Must(conn.Write(request))
+	hello, span := plain(check.Must(wire.Receive[any](conn))), make([]byte, 6)
+	check.Must(io.ReadFull(conn, span))
+	return []any{hello, string(span)}
+}
+
+func TestWhatEachReleaseWroteOpensWholeAndIsAnsweredAlike(t *testing.T) {
+	t.Parallel()
+	if _, err := os.Stat(filepath.Join(releases, thisRelease)); err != nil && *update {
+		recordRelease(t, filepath.Join(releases, thisRelease))
+	}
+	for _, entry := range check.Must(os.ReadDir(releases)) {
+		release := filepath.Join(releases, entry.Name())
+		h := inherit(t, release)
+		for line := range bytes.Lines(check.Must(os.ReadFile(release + "/exchanges.jsonl"))) {
+			var e exchange
+			check.OK(t, json.Unmarshal(line, &e))
+			if got := h.ask(e); !reflect.DeepEqual(common(e.Answer, got), e.Answer) {
+				t.Errorf("release %s has\n%sand now it is\n%s", entry.Name(), line, check.Must(json.Marshal(got)))
+			}
+		}
+		h.run("get", "cms:/A#1", h.dir+"/copy")
+		same(t, h.dir+"/source", h.dir+"/copy")
+		log := ask[node.Publication](h.member, "log", "cms:/A#1")
+		check.Equal(t, h.run("cat", "cms:/A#1", "small", "--version", string(log[len(log)-1].Version)), "first")
+		check.Must(trust.ParseToken(string(check.Must(os.ReadFile(h.dir + "/invite")))))
+		restored := &member{t: t, home: t.TempDir()}
+		restored.run("restore", h.dir+"/backup.zip")
+		check.Equal(t, restored.run("files", "cms:/A#1"), h.run("files", "cms:/A#1"))
+	}
+}

@@ -1,0 +1,162 @@
+package main
+
+import (
+	"cmp"
+	"encoding/json"
+	"flag"
+	"go/ast"
+	"go/parser"
+	"go/token"
+	"go/types"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/simulation"
+)
+
+var update = flag.Bool("update", false, "add what is new to testdata/surface.txt, and record a release that has not been")
+
+// A surface has a line for each thing that a program can come to rely on.
+type surface map[string]bool
+
+func (s surface) add(words ...string) { s[strings.TrimSpace(strings.Join(words, " "))] = true }
+
+func (s surface) commands(c *cobra.Command) {
+	s.add("command", c.CommandPath())
+	c.LocalFlags().VisitAll(func(f *pflag.Flag) {
+		if s.add("flag", c.CommandPath(), "--"+f.Name); f.Shorthand != "" {
+			s.add("flag", c.CommandPath(), "-"+f.Shorthand)
+		}
+	})
+	for _, child := range c.Commands() {
+		s.commands(child)
+	}
+}
+
+// schema is the part of a JSON Schema that says what a value is.
+type schema struct {
+	Type       string
+	Ref        string `json:"$ref"`
+	Items      *schema
+	AllOf      []schema
+	Properties map[string]schema
+}
+
+func (s *schema) String() string {
+	switch {
+	case s == nil:
+		return ""
+	case s.Items != nil:
+		return "[]" + s.Items.String()
+	case s.AllOf != nil:
+		return "stream of " + new(s.AllOf[1].Properties["result"]).String()
+	default:
+		return cmp.Or(s.Type, path.Base(s.Ref))
+	}
+}
+
+func (s surface) api(t *testing.T) {
+	type body struct {
+		Content map[string]struct{ Schema *schema }
+	}
+	var document struct {
+		Paths map[string]map[string]struct {
+			Parameters  []struct{ Name string }
+			RequestBody body
+			Responses   map[string]body
+		}
+		Components struct{ Schemas map[string]schema }
+	}
+	check.OK(t, json.Unmarshal(check.Must(os.ReadFile("../../docs/openapi.json")), &document))
+	for route, methods := range document.Paths {
+		for method, call := range methods {
+			for _, answer := range call.Responses["200"].Content {
+				s.add("route", method, route, call.RequestBody.Content["application/json"].Schema.String(), "->", answer.Schema.String())
+			}
+			for _, parameter := range call.Parameters {
+				s.add("parameter", method, route, parameter.Name)
+			}
+		}
+	}
+	for name, each := range document.Components.Schemas {
+		for field, value := range each.Properties {
+			s.add("json", name, field, value.String())
+		}
+	}
+	for field := range reflect.TypeFor[simulation.Summary]().Fields() {
+		s.add("go simulation.Summary."+field.Name, field.Type.String(), strings.Split(field.Tag.Get("json"), ",")[0])
+	}
+}
+
+func typesOf(fields *ast.FieldList) string {
+	var all []string
+	for _, field := range cmp.Or(fields, new(ast.FieldList)).List {
+		all = append(all, slices.Repeat([]string{types.ExprString(field.Type)}, max(len(field.Names), 1))...)
+	}
+	return "(" + strings.Join(all, ", ") + ")"
+}
+
+func (s surface) declarations(file *ast.File) {
+	prefix := "go " + file.Name.Name + "."
+	ast.FileExports(file)
+	ast.Inspect(file, func(n ast.Node) bool {
+		switch n := n.(type) {
+		case *ast.FuncDecl:
+			if receiver := strings.Trim(typesOf(n.Recv), "(*)"); receiver == "" || ast.IsExported(receiver) {
+				s.add(prefix+strings.TrimPrefix(receiver+"."+n.Name.Name, "."), typesOf(n.Type.Params), typesOf(n.Type.Results))
+			}
+			return false
+		case *ast.ValueSpec:
+			for i, name := range n.Names {
+				if i < len(n.Values) && n.Type != nil {
+					s.add(prefix+name.Name, types.ExprString(n.Type), "=", types.ExprString(n.Values[i]))
+				} else {
+					s.add(prefix + name.Name)
+				}
+			}
+		case *ast.TypeSpec:
+			s.add(prefix + n.Name.Name)
+			if structure, is := n.Type.(*ast.StructType); is {
+				for _, field := range structure.Fields.List {
+					for _, name := range append(field.Names, ast.NewIdent("(embedded)"))[:max(len(field.Names), 1)] {
+						s.add(prefix+n.Name.Name+"."+name.Name, types.ExprString(field.Type))
+					}
+				}
+			}
+		}
+		return true
+	})
+}
+
+func TestNothingThatWasReleasedGoesAway(t *testing.T) {
+	const list = "testdata/surface.txt"
+	now := surface{}
+	now.commands(new(app).commands())
+	now.api(t)
+	for _, source := range check.Must(filepath.Glob("../../*/*.go")) {
+		if file := check.Must(parser.ParseFile(token.NewFileSet(), source, nil, 0)); !strings.HasSuffix(source, "_test.go") && file.Name.Name != "main" {
+			now.declarations(file)
+		}
+	}
+	released := strings.FieldsFunc(string(check.Must(os.ReadFile(list))), func(r rune) bool { return r == '\n' })
+	for _, line := range released {
+		if !now[line] {
+			t.Errorf("this has gone or changed: %s", line)
+		}
+	}
+	if *update && !t.Failed() {
+		check.OK(t, os.WriteFile(list, []byte(strings.Join(slices.Sorted(maps.Keys(now)), "\n")+"\n"), 0o666))
+	} else if len(now) > len(released) {
+		t.Error("there is more to support for good; if that is meant, run `go test ./cmd/ferry -run GoesAway -update`")
+	}
+}
