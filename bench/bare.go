@@ -10,6 +10,7 @@ package main
 import (
 	"bufio"
 	"crypto/ed25519"
+	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"flag"
@@ -56,7 +57,7 @@ func (g gathered) Read(p []byte) (int, error) {
 
 func serve(address, dir string) {
 	public, key, _ := ed25519.GenerateKey(nil)
-	certificate := must(x509.CreateCertificate(nil, new(x509.Certificate), new(x509.Certificate), public, key))
+	certificate := must(x509.CreateCertificate(rand.Reader, new(x509.Certificate), new(x509.Certificate), public, key))
 	config := &tls.Config{Certificates: []tls.Certificate{{Certificate: [][]byte{certificate}, PrivateKey: key}}, DynamicRecordSizingDisabled: true}
 	root := must(os.OpenRoot(dir))
 	for listener := must(net.Listen("tcp", address)); ; {

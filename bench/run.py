@@ -68,7 +68,8 @@ def race(files: int, size: int, targets: dict[str, float], s: Settings, far: boo
             copies[name] = stack.enter_context(contextlib.contextmanager(tool)(job=Job(source, work, *hosts)))
         # A virtual machine is slow to touch memory for the first time, which must not fall on any one tool.
         timed(lambda to: shutil.copytree(source, to, dirs_exist_ok=True), source)
-        rounds = [{name: timed(copy, source) for name, copy in copies.items()} for _ in range(s.runs)]
+        order = 2 * list(copies)
+        rounds = [{name: timed(copies[name], source) for name in order[n % len(copies):][:len(copies)]} for n in range(s.runs)]
     took = {name: statistics.median(r[name] for r in rounds) for name in tools}
 
     def line(name: str) -> str:

@@ -78,7 +78,7 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 		"backoff":         {86400, last("settings --backoff", with("%ds"))},
 		"lanes":           {64, last("link set * --lanes", number)},
 		"concurrency":     {256, last("link set * --concurrency", number)},
-		"weight":          {1_000_000, last("link set * --share", with("cms=%d"))},
+		"weight":          {1_000_000, last("link set * --reset --share", with("cms=%d"))},
 		"shares":          {64, many("link set * --reset", "--share", "g%d=1")},
 		"cost":            {365 * 86400, last("link set * --cost", number)},
 		"TCP buffer":      {1 << 30, last("link set * --tcp-buffer", number)},

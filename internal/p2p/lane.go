@@ -94,6 +94,10 @@ func (s Sender) WriteFile(file disk.File, offset, length int64) error {
 				_ = l.conn.SetWriteDeadline(deadline(sendTimeout))
 				err = file.SendTo(l.conn, offset, step)
 			}
+		} else if end-offset >= sendfileFrom && len(l.plain) > 0 {
+			// A long read starts the buffer. Some processors copy three times as slowly to an address that is a few
+			// bytes off its source's, as it would be after a file's status.
+			err = s.seal(1)
 		} else {
 			step = min(end-offset, int64(sealFrom-len(l.plain)))
 			err = s.gather(file, offset, int(step))

@@ -66,7 +66,7 @@ func (s *source) dispatch(now time.Time) {
 		if s.saturated = s.route.Load() >= budget || best.full(); s.saturated {
 			return
 		}
-		span := plan.Next(s.route, plan.SpanBytes(s.route), len(best.spans) == 0, now)
+		span := plan.Next(s.route, plan.SpanBytes(s.route), best.spans, now)
 		if span == nil {
 			return
 		}

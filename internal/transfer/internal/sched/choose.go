@@ -9,13 +9,18 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// Next returns a span of about the given size for a route to fetch, or nil. Idle says that the
-// lane which would fetch it has nothing else to do.
-func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
-	s, run := p.choose(r, size)
+const shortRTT = 3 * time.Millisecond
+
+// Next returns a span of about the given size for a route to fetch, or nil. Owed is what the lane which
+// would fetch it has yet to bring.
+func (p *Plan) Next(r *Route, size int64, owed []*Span, now time.Time) *Span {
+	s, run := p.apart(r, owed)
+	if s == nil {
+		s, run = p.choose(r, size)
+	}
 	doubled := s == nil
 	if doubled {
-		if s, run = p.straggler(r, idle, now); s == nil {
+		if s, run = p.straggler(r, len(owed) == 0, now); s == nil {
 			return nil
 		}
 	} else {
@@ -34,6 +39,22 @@ func (p *Plan) Next(r *Route, size int64, idle bool, now time.Time) *Span {
 	s.spans = append(s.spans, span)
 	r.load += span.Owed
 	return span
+}
+
+// apart keeps the lanes of a lone, short route in different sections. There the processor is the limit, and the
+// kernel lets one thread at a time write to a file.
+func (p *Plan) apart(r *Route, owed []*Span) (*Section, ranges.Range) {
+	if p.Swarm || r.RTT > shortRTT || p.Offering() > 1 {
+		return nil, ranges.Range{}
+	}
+	for _, s := range p.sections[:min(len(p.sections), lookahead)] {
+		if !slices.ContainsFunc(s.spans, func(span *Span) bool { return !slices.Contains(owed, span) }) {
+			if chunks := p.usable(r, s, s.todo); len(chunks) > 0 {
+				return s, chunks[0]
+			}
+		}
+	}
+	return nil, ranges.Range{}
 }
 
 // choose finds a run that nobody has been asked for: in order, which disks like, unless there is

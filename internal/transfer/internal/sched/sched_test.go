@@ -44,7 +44,7 @@ func TestEveryChunkArrivesWhateverFails(t *testing.T) {
 			check.That(t, step < 10_000, "it never ends")
 			now = now.Add(time.Second)
 			r := routes[step%2]
-			if span := p.Next(r, rapid.Int64Range(1, 9).Draw(t, "size")*chunk.Size, true, now); span != nil {
+			if span := p.Next(r, rapid.Int64Range(1, 9).Draw(t, "size")*chunk.Size, nil, now); span != nil {
 				check.That(t, r.offers[page.ID].Have.Covers(span.Chunks), "asked for what was not offered")
 				open = append(open, span)
 			}
@@ -67,7 +67,7 @@ func TestTheSeedIsAskedForWhatNoPeerHasOrAwaits(t *testing.T) {
 	p := newPlan()
 	seed := offering(p, Sound, whole)
 	p.AddRoute(Sound).Offer(Offer{page.ID, ranges.Of(ranges.New(0, 40)), ranges.Of(ranges.New(44, 64)), nil})
-	check.Equal(t, p.Next(seed, 8*chunk.Size, true, start).Chunks, ranges.New(40, 44))
+	check.Equal(t, p.Next(seed, 8*chunk.Size, nil, start).Chunks, ranges.New(40, 44))
 }
 
 func TestASuspectGetsOnlyWhatNobodyElseHas(t *testing.T) {
@@ -76,8 +76,8 @@ func TestASuspectGetsOnlyWhatNobodyElseHas(t *testing.T) {
 	offering(p, Sound, ranges.Of(ranges.New(0, 60)))
 	suspect.Refuse(page.ID, ranges.Of(ranges.New(62, 64)))
 	suspect.Offer(Offer{Page: page.ID, Have: whole})
-	check.Equal(t, p.Next(suspect, 64*chunk.Size, true, start).Chunks, ranges.New(60, 62))
-	check.Equal(t, p.Next(suspect, 64*chunk.Size, true, start), nil)
+	check.Equal(t, p.Next(suspect, 64*chunk.Size, nil, start).Chunks, ranges.New(60, 62))
+	check.Equal(t, p.Next(suspect, 64*chunk.Size, nil, start), nil)
 }
 
 func TestTheLastSpanIsAskedForTwiceOnlyIfItIsLate(t *testing.T) {
@@ -85,10 +85,10 @@ func TestTheLastSpanIsAskedForTwiceOnlyIfItIsLate(t *testing.T) {
 	slow, fast := offering(p, Sound, whole), offering(p, Sound, whole)
 	slow.Observe(1e9, time.Second, true)
 	fast.Observe(1e9, time.Second, true)
-	first := p.Next(slow, 64*chunk.Size, true, start)
-	check.Equal(t, p.Next(fast, chunk.Size, true, start), nil)
-	check.Equal(t, p.Next(fast, chunk.Size, true, start.Add(time.Second)).Chunks, first.Chunks)
-	check.Equal(t, p.Next(fast, chunk.Size, true, start.Add(time.Hour)), nil)
+	first := p.Next(slow, 64*chunk.Size, nil, start)
+	check.Equal(t, p.Next(fast, chunk.Size, nil, start), nil)
+	check.Equal(t, p.Next(fast, chunk.Size, nil, start.Add(time.Second)).Chunks, first.Chunks)
+	check.Equal(t, p.Next(fast, chunk.Size, nil, start.Add(time.Hour)), nil)
 }
 
 func TestLanesGrowUntilThePathIsFull(t *testing.T) {
@@ -119,7 +119,7 @@ func TestARouteWinsIfItSavesMoreThanItCosts(t *testing.T) {
 		p.Award([]Bid{c.second, {Route: first, Rate: rate, Preferred: true}})
 		check.That(t, first.Won() && c.second.Route.Won() == c.won, "%+v", c)
 		if !c.won { // it still brings what the winner lacks
-			check.Equal(t, p.Next(c.second.Route, 64*chunk.Size, true, start).Chunks, ranges.New(60, 64))
+			check.Equal(t, p.Next(c.second.Route, 64*chunk.Size, nil, start).Chunks, ranges.New(60, 64))
 		}
 	}
 }
