@@ -147,9 +147,14 @@ class Api(http.client.HTTPConnection):
         self.sock = socket.socket(socket.AF_UNIX)
         self.sock.connect(str(site.home / "run" / "ferry.sock"))
 
+    def post(self, route: str, body: object) -> tuple[int, bytes]:
+        self.request("POST", f"/v1/{route}", json.dumps(body))
+        response = self.getresponse()
+        return response.status, response.read()
+
     def publish(self, dataset: str, path: Path, attrs: dict[str, str]) -> None:
-        self.request("POST", "/v1/publish", json.dumps({"dataset": dataset, "paths": [str(path)], "attrs": attrs}))
-        if b'"added":1,' not in (answer := self.getresponse().read()):
+        _, answer = self.post("publish", {"dataset": dataset, "paths": [str(path)], "attrs": attrs})
+        if b'"added":1,' not in answer:
             raise RuntimeError(answer)
 
 

@@ -27,6 +27,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
+import brim
 import catalog
 import endure
 import routes
@@ -52,6 +53,11 @@ def timed(copy: Copy, source: Path) -> float:
     return took
 
 
+def warm_up(source: Path) -> None:
+    """A virtual machine is slow to touch memory for the first time, which must not fall on any one measurement."""
+    timed(lambda to: shutil.copytree(source, to, dirs_exist_ok=True), source)
+
+
 def race(files: int, size: int, targets: dict[str, float], s: Settings, far: bool = False, clear: bool = False) -> str:
     """The tools take turns, so that a change in the machine's mood touches all alike."""
     tools: dict[str, Tool] = {"ferry": partial(sites.ferry, clear, s.runs)} | {n: TOOLS[n] for n in [*targets, *s.also]}
@@ -66,8 +72,7 @@ def race(files: int, size: int, targets: dict[str, float], s: Settings, far: boo
             work.mkdir()
             work.chmod(0o777)
             copies[name] = stack.enter_context(contextlib.contextmanager(tool)(job=Job(source, work, *hosts)))
-        # A virtual machine is slow to touch memory for the first time, which must not fall on any one tool.
-        timed(lambda to: shutil.copytree(source, to, dirs_exist_ok=True), source)
+        warm_up(source)
         order = 2 * list(copies)
         rounds = [{name: timed(copies[name], source) for name in order[n % len(copies):][:len(copies)]} for n in range(s.runs)]
     took = {name: statistics.median(r[name] for r in rounds) for name in tools}
@@ -99,6 +104,7 @@ def tenfold(small: tuple[int, int], large: tuple[int, int], s: Settings) -> str:
         with workload(files, size, s.dir) as source:
             origin, peaks, took = Site("origin", catalog.LOOPBACK, source.parent).found(), [], []
             origin.ferry("publish", source, "--as", DATASET)
+            warm_up(source)
             with origin.serving() as pid:
                 for n in range(s.runs):
                     laptop = Site(f"laptop{n}", origin.host, source.parent).join(origin, "guest")
@@ -262,6 +268,10 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "laptops": endure.laptops,
     "soak": endure.soak,
     "idle": endure.idle,
+    "full-subscriptions": brim.subscriptions,
+    "full-rules": brim.rules,
+    "full-jobs": brim.jobs,
+    "full-readers": brim.readers,
     "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
     "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
     "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),
@@ -281,7 +291,7 @@ def main() -> None:
         subprocess.run(["go", "mod", "download"], cwd=Path(__file__).parent, check=True)
     wan.isolate()
     for name in args.cases or CASES:
-        print(f"{name:11}{CASES[name](Settings(args.dir, args.runs, args.also))}", flush=True)
+        print(f"{name:10} {CASES[name](Settings(args.dir, args.runs, args.also))}", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,3 +41,32 @@ func Example() {
 	fmt.Printf("%d file: %s", got.Files, must(os.ReadFile(filepath.Join(copied, "events.txt"))))
 	// Output: 1 file: two muons
 }
+
+// A site joins a mesh, and keeps whatever the group cms publishes with the ending .root.
+func ExampleNode_Subscribe() {
+	ctx := context.Background()
+	dir := must(os.MkdirTemp("", "ferry-example-"))
+	defer os.RemoveAll(dir)
+	source := filepath.Join(dir, "muons.root")
+	must(0, os.WriteFile(source, []byte("two muons\n"), 0o600))
+
+	cernOptions, fnalOptions := node.Options{Home: filepath.Join(dir, "cern")}, node.Options{Home: filepath.Join(dir, "fnal")}
+	must(node.Init(cernOptions, node.Setup{Name: "cern", Listen: "127.0.0.1:0"}))
+	cern := must(node.Open(cernOptions))
+	defer cern.Close()
+	invite := must(cern.Invite(ctx, node.InviteOptions{Groups: []string{"cms"}}))
+	must(node.Join(ctx, fnalOptions, invite.Token, node.Setup{Name: "fnal", Listen: "127.0.0.1:0"}))
+	fnal := must(node.Open(fnalOptions))
+	defer fnal.Close()
+
+	must(0, fnal.Subscribe(ctx, node.Subscription{Pattern: "cms:*", Include: []string{"*.root"}}))
+	must(cern.Publish(ctx, node.PublishOptions{Dataset: "cms:run1", Paths: []node.Path{node.Path(source)}}))
+	must(0, fnal.WaitSubscribed(ctx, "cms:*", nil))
+
+	for _, replica := range must(cern.Locate(ctx, node.LocateOptions{Dataset: "cms:run1"})) {
+		fmt.Println(replica.Site, replica.Complete)
+	}
+	// Unordered output:
+	// cern true
+	// fnal true
+}

@@ -149,7 +149,7 @@ func (n *Node) AddRule(ctx context.Context, o RuleOptions) (Rule, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	rule, err := n.draftRule(ctx, o)
-	if err == nil && len(n.rules.All()) >= rulebook.MaxRules {
+	if err == nil && n.rules.Full() {
 		err = fault.Invalid("the mesh is at the limit of %d rules; one with a * can stand for many", rulebook.MaxRules)
 	}
 	if err != nil {

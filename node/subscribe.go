@@ -49,7 +49,7 @@ func (n *Node) Subscribe(ctx context.Context, s Subscription) error {
 		return err
 	}
 	r := n.reconciler
-	_, err = r.amendSubscriptions(func(old Subscription) bool { return subscriptionKey(old) == subscriptionKey(s) }, s)
+	_, err = r.amendSubscriptions(func(old Subscription) bool { return old.Pattern == s.Pattern && old.Where == s.Where }, s)
 	if err != nil || r.transient {
 		return err
 	}

@@ -22,6 +22,7 @@ import (
 
 	"github.com/getkin/kin-openapi/openapi3"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/api"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -311,4 +312,17 @@ func TestTheOpenAPIDocumentIsThatOfTheCode(t *testing.T) {
 	}
 	check.That(t, bytes.Equal(check.Must(os.ReadFile(path)), document), "run `go test ./node -run OpenAPI -update`")
 	check.OK(t, check.Must(openapi3.NewLoader().LoadFromFile(path)).Validate(t.Context()))
+}
+
+func TestTheLimitsOfThePort(t *testing.T) {
+	f, x := newFront(t, plainPort), strings.Repeat
+	check.That(t, !strings.Contains(f.expect(401, "", x("x", 16<<10), "GET /v1/scopes").body, "limit"), "a token at the limit is over it")
+	f.expect(401, "limit of 16384", x("x", 16<<10+1), "GET /v1/scopes")
+	f.expect(200, "", f.token, "GET /v1/scopes", "Padding: "+x("x", maxWebHeaders-1000))
+	f.expect(431, "", f.token, "HEAD /v1/scopes", "Padding: "+x("x", maxWebHeaders+8192)) // net/http allows itself a buffer more
+
+	names := slices.Repeat([]catalog.Name{"cms:closed"}, maxCensus+1)
+	check.Must(f.near.Census(t.Context(), CensusOptions{Datasets: names[1:]}))
+	_, err := f.near.Census(t.Context(), CensusOptions{Datasets: names})
+	check.Fails(t, err, "limit of 100")
 }

@@ -87,7 +87,8 @@ type Progress struct {
 	Share float64
 }
 
-// A Summary is what one run came to, as in its summary.json.
+// A Summary is what one run came to. It has a field for each key of summary.json, such as Sites, Complete,
+// VirtualSeconds and Violations; `go doc github.com/ferrymesh/ferry/simulation/internal/report Summary` has them all.
 type Summary = report.Summary
 
 // Run runs a scenario, and returns a summary of each run. It checks all combinations before it

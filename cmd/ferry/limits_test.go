@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -29,6 +30,8 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 	t.Parallel()
 	a, dir := &member{t: t, home: t.TempDir()}, t.TempDir()
 	a.run("init", "--name", "a", "--listen", "127.0.0.1:0")
+	b := &member{t: t, home: t.TempDir()}
+	b.run("init", "--name", "b", "--listen", "none")
 	stop := check.Must(start(exec.Command("prlimit", "--data=1500000000", "ferry", "--home", a.home, "serve", "--log", "error"), t.Output())) //nolint:noctx // it is ended below
 	defer stop(os.Kill)
 	write(t, dir+"/x", []byte("x"))
@@ -51,6 +54,13 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 			return append(words(command), dir+"/list")
 		}
 	}
+	config := func(contents func(int) string) func(int) []string {
+		return func(n int) []string {
+			write(t, b.home+"/ferry.toml", []byte(contents(n)))
+			return words("status --home " + b.home)
+		}
+	}
+	const hook, archive = "[[hook]]\non = 'alarm'\ncommand = ['true']\n", "[archive]\narchive = ['true']\nrecall = ['true']\nstatus = ['true']\n"
 	publish, rule := "publish "+dir+"/x --as", "rule add a:x --dry-run"
 	for what, c := range map[string]struct {
 		limit int
@@ -93,6 +103,18 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 		"quotas":          {1024, many("settings", "--quota", "g%d=1GB")},
 		"accepted groups": {1024, many("settings", "--accept", "g%d")},
 		"token's life":    {366, last("token --ttl", with("%dd"))},
+		"chunks":          {4096, last("verify a:x --site a --chunks", number)},
+		"ferry.toml":      {1 << 20, config(long("#"))},
+		"hooks":           {256, config(func(n int) string { return x(hook, n) })},
+		"hook's time":     {86400, config(with(hook + "timeout = '%ds'"))},
+		"batch":           {10_000, config(with(archive + "batch = %d"))},
+		"drives":          {64, config(with(archive + "drives = %d"))},
+		"URL":             {512, config(func(n int) string { return "[http]\nurl = '" + long("https://")(n) + "'" })},
+		"bytes of a list": {160 << 20, file("locate a:x --files", func(n int) string { return "x" + x(" ", n-1) })},
+		"all attributes": {256 << 10, func(n int) []string {
+			value := "k%03[1]d=" + x("v", 2044)
+			return cat(words(publish+" a:heavy"), flags(127, "--attr", value), []string{"--attr", "last=" + x("v", n-127*2050-6)})
+		}},
 		"tags": {64, func(n int) []string {
 			return many("init --name b --listen none --home "+t.TempDir(), "--tag", "k%d")(n)
 		}},
@@ -108,7 +130,9 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 		}
 		for n := c.limit + 1; n >= c.limit; n-- {
 			out, err := ferry(a.home, c.args(n)...).CombinedOutput()
-			if refused := err != nil && bytes.Contains(out, []byte("limit")); refused != (n > c.limit) || err != nil && !refused && !bytes.Contains(out, []byte("has no file")) && what != "paths" {
+			// These complaints come after the limit has been checked.
+			later := regexp.MustCompile("has no file|is this site").Match(out) || what == "paths"
+			if refused := err != nil && bytes.Contains(out, []byte("limit")); refused != (n > c.limit) || err != nil && !refused && !later {
 				t.Errorf("%s of %d: %v: %.300s", what, n, err, out)
 			}
 		}

@@ -29,8 +29,11 @@ func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{Dir: "testdata", RequireExplicitExec: true, Setup: setUpScript, Cmds: map[string]func(*testscript.TestScript, bool, []string){
 		// serve HOME [FLAG...] returns once the node is ready, and stops it when the script ends.
 		"serve": func(ts *testscript.TestScript, _ bool, args []string) {
-			stop, err := serve(ts.MkAbs(args[0]), io.Discard, args[1:]...)
-			ts.Check(err)
+			var log bytes.Buffer
+			stop, err := serve(ts.MkAbs(args[0]), &log, args[1:]...)
+			if err != nil {
+				ts.Fatalf("%v: %s", err, &log)
+			}
 			ts.Defer(func() { stop(syscall.SIGTERM) })
 		},
 		// exits STATUS ARG... runs ferry, and expects that exit status.

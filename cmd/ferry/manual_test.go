@@ -1,7 +1,10 @@
 package main
 
 import (
+	"bytes"
 	"cmp"
+	"fmt"
+	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -141,5 +144,20 @@ func TestTheManualsLinksLeadSomewhereAndItHasEveryCommand(t *testing.T) {
 	reference := string(check.Must(os.ReadFile("../../docs/commands.md")))
 	for _, command := range new(app).commands().Commands() {
 		check.That(t, regexp.MustCompile("`"+command.Name()+"[ `]").MatchString(reference), "commands.md lacks %s", command.Name())
+	}
+}
+
+func TestTheTestsThatTheManualCitesExist(t *testing.T) {
+	var source []byte
+	check.OK(t, filepath.WalkDir("../..", func(path string, _ fs.DirEntry, err error) error {
+		if strings.HasSuffix(path, "_test.go") {
+			source = append(source, check.Must(os.ReadFile(path))...)
+		}
+		return err
+	}))
+	cited := regexp.MustCompile("`(Test\\w+)`").FindAllSubmatch(check.Must(os.ReadFile("../../docs/reliability.md")), -1)
+	check.That(t, len(cited) > 0, "it cites none")
+	for _, name := range cited {
+		check.That(t, bytes.Contains(source, fmt.Appendf(nil, "func %s(", name[1])), "there is no %s", name[1])
 	}
 }

@@ -24,7 +24,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation"
 )
 
-var update = flag.Bool("update", false, "add what is new to testdata/surface.txt, and record a release that has not been")
+var update = flag.Bool("update", false, "add what is new to testdata/surface.list, and record a release that has not been")
 
 // A surface has a line for each thing that a program can come to rely on.
 type surface map[string]bool
@@ -139,7 +139,7 @@ func (s surface) declarations(file *ast.File) {
 }
 
 func TestNothingThatWasReleasedGoesAway(t *testing.T) {
-	const list = "testdata/surface.txt"
+	const list = "testdata/surface.list"
 	now := surface{}
 	now.commands(new(app).commands())
 	now.api(t)

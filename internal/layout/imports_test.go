@@ -17,7 +17,7 @@ const module = "github.com/ferrymesh/ferry/"
 
 // ranks are the rooms. Imports point down, and never sideways.
 var ranks = map[string]int{
-	"examples": 8, "cmd": 7, "simulation": 6, "node": 5, "internal/gossip": 4, "internal/dht": 4, "internal/transfer": 4, "internal/policy": 4,
+	"bench": 8, "examples": 8, "cmd": 7, "simulation": 6, "node": 5, "internal/gossip": 4, "internal/dht": 4, "internal/transfer": 4, "internal/policy": 4,
 	"internal/catalogdb": 3, "catalog": 2, "internal": 1,
 }
 

@@ -13,3 +13,9 @@ func TestCommandsTakeInputAndSeeNoShell(t *testing.T) {
 	_, err := commands.Run(t.Context(), []string{"cat", "no such file"}, nil)
 	check.Fails(t, err, "exit status 1", "no such file")
 }
+
+func TestACommandsOutputHasItsLimit(t *testing.T) {
+	check.Equal(t, len(check.Must(Real().Commands.Run(t.Context(), []string{"cat"}, make([]byte, MaxOutput)))), MaxOutput)
+	_, err := Real().Commands.Run(t.Context(), []string{"cat"}, make([]byte, MaxOutput+1))
+	check.Fails(t, err, "limit of 64 MiB")
+}

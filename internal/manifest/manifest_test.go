@@ -1,6 +1,7 @@
 package manifest
 
 import (
+	"slices"
 	"strings"
 	"testing"
 
@@ -25,12 +26,14 @@ func TestPaths(t *testing.T) {
 }
 
 func TestBadPages(t *testing.T) {
+	check.Must(Decode(Encode(slices.Repeat([]Entry{{Path: "a", Size: MaxFileSize}}, MaxEntries))))
 	for words, data := range map[string][]byte{
 		"file size limit": Encode([]Entry{{Path: "a", Size: MaxFileSize + 1}}),
 		"disagree":        Encode([]Entry{{Path: "a"}}),
 		"unknown kind":    Encode([]Entry{{Path: "a", Kind: 9}}),
 		"1024 entries":    Encode(make([]Entry, MaxEntries+1)),
 		"has version 2":   wire.Encode(stored{Version: 2}),
+		"limit of 524288": make([]byte, MaxPageSize+1),
 		"malformed":       []byte("\xff"),
 	} {
 		_, err := Decode(data)

@@ -22,7 +22,7 @@ const maxPreamble = 50
 var pathColumns = []string{"path", "paths", "filepath", "file_path", "lfn", "filename", "file_name", "file", "name"}
 
 // ErrNoHeader means that no line is the header of a table of files.
-var ErrNoHeader = errors.New(`no line is a header with a column called "path"`)
+var ErrNoHeader = fmt.Errorf(`no line is a header with a column called "path", within the limit of %d lines above it`, maxPreamble)
 
 // A Table has a row for each file.
 type Table struct {
@@ -120,7 +120,7 @@ func heading(cell string) string {
 func findHeader(data []byte) (best header, found bool) {
 	bestRank, line, end := len(pathColumns), 0, 0
 	for raw := range bytes.Lines(data) {
-		if line, end = line+1, end+len(raw); line > maxPreamble {
+		if line, end = line+1, end+len(raw); line > maxPreamble+1 {
 			break
 		}
 		for _, delimiter := range ",;\t" {

@@ -75,3 +75,10 @@ func TestListsReadTheSameHoweverTheyWereSaved(t *testing.T) {
 	}
 	check.Equal(t, check.Must(List([]byte("x\x00 y\n\xff\x00"))), []string{"x", " y\n\xff"})
 }
+
+func TestOnlySoManyLinesMayStandAboveTheHeader(t *testing.T) {
+	below := func(lines int) []byte { return []byte(strings.Repeat("title\n", lines) + "path,run\na,1\n") }
+	check.Equal(t, len(check.Must(Read(below(maxPreamble))).Rows), 1)
+	_, err := Read(below(maxPreamble + 1))
+	check.Fails(t, err, "50")
+}

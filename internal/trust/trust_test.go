@@ -140,3 +140,14 @@ func TestTokens(t *testing.T) {
 		check.Fails(t, err, words)
 	}
 }
+
+func TestAChainOfInvitationsHasItsLimit(t *testing.T) {
+	founder := found()
+	roster, last := rosterOf(t, founder.id, founder.certificate()), founder
+	for len(last.chain) < MaxChain {
+		last = last.invite("x", Admin)
+	}
+	check.OK(t, roster.Vet(last.id, last.chain))
+	last = last.invite("x", Admin)
+	check.Fails(t, roster.Vet(last.id, last.chain), "not a member")
+}

@@ -39,6 +39,7 @@ type Book struct {
 	ended   map[ending]bool
 	// byName has the rules for one dataset under its name, and all others under "".
 	byName map[catalog.Name][]policy.RuleID
+	expiry int64 // the soonest of any rule that was in force when it was last looked for, or zero
 }
 
 // Open reads the rules in a log.
@@ -79,8 +80,15 @@ func (b *Book) add(r record.Record) catalog.Pattern {
 			name = catalog.Name(rule.Pattern)
 		}
 		b.entries[rule.ID], b.byName[name] = Entry{rule, time.UnixMilli(r.Time)}, append(b.byName[name], rule.ID)
+		b.expect(rule)
 	}
 	return rule.Pattern
+}
+
+func (b *Book) expect(rule policy.Rule) {
+	if rule.Expires != 0 {
+		b.expiry = min(cmp.Or(b.expiry, rule.Expires), rule.Expires)
+	}
 }
 
 func (b *Book) removed(e Entry) bool { return b.ended[ending{e.ID, e.Pattern}] }
@@ -124,14 +132,28 @@ func (b *Book) All() []Entry {
 	return all
 }
 
-// NextExpiry returns when the next of those expires, or the zero time.
-func (b *Book) NextExpiry() (next time.Time) {
+// Full reports whether [MaxRules] are in force.
+func (b *Book) Full() bool {
 	b.mu.RLock()
-	defer b.mu.RUnlock()
-	for _, e := range b.entries {
-		if end := time.UnixMilli(e.Expires); e.Expires != 0 && b.inForce(e) && (next.IsZero() || end.Before(next)) {
-			next = end
+	atMost := len(b.entries)
+	b.mu.RUnlock()
+	return atMost >= MaxRules && len(b.All()) >= MaxRules
+}
+
+// NextExpiry returns a time until which no rule in force expires, or the zero time if none will.
+func (b *Book) NextExpiry() time.Time {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.expiry != 0 && b.expiry <= b.clock().UnixMilli() {
+		b.expiry = 0
+		for _, e := range b.entries {
+			if b.inForce(e) {
+				b.expect(e.Rule)
+			}
 		}
 	}
-	return next
+	if b.expiry == 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(b.expiry)
 }

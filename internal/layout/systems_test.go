@@ -1,0 +1,27 @@
+package layout_test
+
+import (
+	"os"
+	"testing"
+
+	"golang.org/x/tools/go/packages"
+
+	"github.com/ferrymesh/ferry/internal/check"
+)
+
+// Checking types from source takes a tenth of the time that compiling does.
+func TestTheCodeIsWellTypedForOtherSystems(t *testing.T) {
+	for _, system := range []string{"windows", "darwin"} {
+		config := &packages.Config{
+			Mode: packages.NeedName | packages.NeedImports | packages.NeedDeps | packages.NeedTypes | packages.NeedSyntax,
+			Env:  append(os.Environ(), "GOOS="+system, "GOARCH=amd64", "CGO_ENABLED=0"), Dir: "../..",
+		}
+		roots := check.Must(packages.Load(config, "./..."))
+		check.That(t, len(roots) > 50, "only %d packages were looked at", len(roots))
+		for p := range packages.Postorder(roots) {
+			for _, err := range p.Errors {
+				t.Errorf("%s: %v", system, err)
+			}
+		}
+	}
+}

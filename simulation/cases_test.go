@@ -1,0 +1,43 @@
+package simulation
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+func TestAnEmptyFileArrivesAtOnceByEveryWay(t *testing.T) {
+	behindFirewalls(t, []int{0, 1, 1}, func(t *testing.T, _ mesh, sites []site) {
+		empty, start := files{"empty": {}}, time.Now()
+		sites[0].publish(dataset, empty)
+		sites[2].mustGet(empty)
+		job := check.Must(sites[0].Node().Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset, To: sites[3].Name}))
+		sites[3].await(job.ID, node.JobDone)
+		check.That(t, sites[3].has(world.Replica(dataset), empty) && time.Since(start) < 5*time.Second, "after %v", time.Since(start))
+		for file, err := range sites[3].Node().Files(t.Context(), node.FilesOptions{Dataset: dataset}) {
+			check.OK(t, err)
+			check.Equal(t, file.Adler32, "00000001")
+		}
+	})
+}
+
+func TestAllOfManyFilesAreLocatedAfterThreeLifetimesOfARecord(t *testing.T) {
+	slow(t)
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		many, asker := files{}, m.join(founder, node.RoleGuest)
+		for i := range 100_000 {
+			many[fmt.Sprint(i)] = []byte{1}
+		}
+		founder.publish(dataset, many)
+		time.Sleep(3*48*time.Hour + time.Hour)
+		check.OK(t, asker.Visit(func(n *node.Node) error {
+			found, err := n.Locate(t.Context(), node.LocateOptions{Dataset: dataset})
+			check.That(t, len(found) == 1 && found[0].Complete && found[0].Files == 100_000, "found: %+v", found)
+			return err
+		}))
+	})
+}
