@@ -30,6 +30,14 @@ func (e *ear) on(event, more string) func(site) {
 	}
 }
 
+// take returns what it has heard since it was last asked.
+func (e *ear) take() (heard []string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	heard, e.heard = e.heard, nil
+	return heard
+}
+
 func (e *ear) run(ctx context.Context, _ []string, input []byte) ([]byte, error) {
 	var told struct {
 		Event, By, Kind string
@@ -108,9 +116,8 @@ func TestQueuedHooksRunAtLeastOnceAcrossCrashes(t *testing.T) {
 		receipts.fail("")
 		check.OK(t, author.Start())
 		time.Sleep(time.Minute)
-		heard := strings.Join(receipts.heard, " ")
+		heard := strings.Join(receipts.take(), " ")
 		check.That(t, strings.Contains(heard, "replicated founder") && strings.Contains(heard, "{a}") && strings.Contains(heard, "{c}") && !strings.Contains(heard, "b}"), "it heard: %s", heard)
-		receipts.heard = nil
 		check.OK(t, listener.Start())
 		news.await(t, "publication "+author.Name+" [{a} {c} {d/b}]")
 		receipts.await(t, "replicated "+listener.Name+" [{a} {c}]")

@@ -72,7 +72,7 @@ func (s site) turn(serve func(*rogue)) *rogue {
 		Mesh    peer.ID  `cbor:"2,keyasint"`
 		Records [][]byte `cbor:"3,keyasint"`
 	}](home["membership"].Bytes()))
-	r, network := &rogue{site: s, Signer: record.Signer{Key: key, Mesh: membership.Mesh}, chain: membership.Records[:2]}, s.Site.Host.Boot()
+	r, network := &rogue{site: s, Signer: record.Signer{Key: key, Mesh: membership.Mesh}, chain: membership.Records[:2]}, s.Host.Boot()
 	r.Host = check.Must(p2p.New(p2p.Options{Key: key, Members: r, Network: network, Log: slog.New(slog.DiscardHandler)}))
 	r.HandleLanes(r)
 	serve(r)
@@ -80,10 +80,9 @@ func (s site) turn(serve func(*rogue)) *rogue {
 	return r
 }
 
-func (r *rogue) meet(s site) peer.ID {
+func (r *rogue) meet(s site) {
 	r.Remember(s.id(), []multiaddr.Multiaddr{check.Must(p2p.ParseAddress(s.Address()))})
 	check.OK(r.t, r.Reach(r.t.Context(), s.id()))
-	return s.id()
 }
 
 var bulk = files{"a": check.Bytes(1, 8*mib), "b": []byte("b")}
