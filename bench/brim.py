@@ -48,4 +48,4 @@ def jobs(s: Settings) -> str:
 
 
 def readers(s: Settings) -> str:
-    return fill("readers", 10_000, lambda n: {"dataset": DATASET, "set": [f"g{n}"]}, ("readers", DATASET), s)
+    return fill("readers", 1000, lambda n: {"dataset": DATASET, "set": [f"g{n}"]}, ("readers", DATASET), s)

@@ -183,7 +183,7 @@ func (d desk) watch(ctx context.Context, job jobbook.Job, reply func(jobReply) e
 	r.deciding <- struct{}{}
 	if job, err = r.book.Get(job.ID); err == nil && job.State == jobbook.Wanted {
 		r.mu.Lock()
-		if t := r.task(job.Dataset, job.ID); t == nil || t.stuck && !t.paced {
+		if t := r.byJob[job.ID]; t == nil || t.stuck && !t.paced {
 			r.markJob(job, true)
 		}
 		r.mu.Unlock()
@@ -215,7 +215,7 @@ func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (j
 		})
 	}
 	r.mu.Lock()
-	t := r.task(job.Dataset, id)
+	t := r.byJob[id]
 	if job.State != jobbook.Wanted || action == retry && t != nil && t.cancel == nil {
 		r.drop(t)
 	}
@@ -266,7 +266,7 @@ func (n *Node) describe(stored jobbook.Job) jobReply {
 	r := n.reconciler
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	switch t := r.task(stored.Dataset, stored.ID); {
+	switch t := r.byJob[stored.ID]; {
 	case stored.State.Ended():
 		if job.Ended = time.UnixMilli(stored.Closed).UTC(); stored.State == jobbook.Failed {
 			job.Waiting = stored.Trouble

@@ -133,7 +133,7 @@ func (j *judge) file(item manifest.Item) (file JobFile, err error) {
 func (r *reconciler) trackerOf(job jobbook.Job) (_ *transfer.Tracker, running bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if t := r.task(job.Dataset, job.ID); t != nil {
+	if t := r.byJob[job.ID]; t != nil {
 		return t.tracker, t.cancel != nil
 	}
 	return nil, false

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/link"
 )
@@ -18,37 +19,67 @@ const (
 	widthEpoch, widthRest = 2 * time.Second, time.Minute
 )
 
-// A queue is the tasks that are ready, by group and in the order in which they start.
-type queue map[string][]*task
+// A queue is the tasks that are ready.
+type queue struct {
+	// lines are by group, and in the order in which they start.
+	lines map[string][]*task
+	// Of tasks that are alike, only the first is in line, since it must start before the others can.
+	alike map[likeness][]*task
+}
+
+type likeness struct {
+	name     catalog.Name
+	group    string
+	priority int
+}
+
+func newQueue() queue { return queue{map[string][]*task{}, map[likeness][]*task{}} }
+
+func (t *task) likeness() likeness { return likeness{t.name, t.group, t.priority} }
 
 func (t *task) compare(u *task) int { return cmp.Or(u.priority-t.priority, t.queued.Compare(u.queued)) }
 
 func (q queue) add(t *task) {
-	line := q[t.group]
-	i, _ := slices.BinarySearchFunc(line, t, func(u, t *task) int { return cmp.Or(u.compare(t), -1) })
-	q[t.group] = slices.Insert(line, i, t)
+	like := t.likeness()
+	if q.alike[like] = append(q.alike[like], t); len(q.alike[like]) == 1 {
+		q.enter(t)
+	}
 }
 
 func (q queue) remove(t *task) {
-	line := q[t.group]
-	first, _ := slices.BinarySearchFunc(line, t, (*task).compare)
-	for i := first; i < len(line) && line[i].compare(t) == 0; i++ {
-		if line[i] == t {
-			copy(line[1:], line[:i]) // it is nearly always the first
-			q[t.group] = line[1:]
-			break
+	like := t.likeness()
+	all := q.alike[like]
+	switch i := slices.Index(all, t); {
+	case i > 0:
+		q.alike[like] = slices.Delete(all, i, i+1)
+	case i == 0:
+		delete(q.alike, like)
+		if q.leave(t); len(all) > 1 {
+			q.alike[like] = all[1:]
+			q.enter(all[1])
 		}
 	}
-	if len(q[t.group]) == 0 {
-		delete(q, t.group)
+}
+
+func (q queue) enter(t *task) {
+	line := q.lines[t.group]
+	i, _ := slices.BinarySearchFunc(line, t, func(u, t *task) int { return cmp.Or(u.compare(t), -1) })
+	q.lines[t.group] = slices.Insert(line, i, t)
+}
+
+func (q queue) leave(t *task) {
+	line := q.lines[t.group]
+	copy(line[1:], line[:slices.Index(line, t)]) // it is nearly always the first
+	if q.lines[t.group] = line[1:]; len(line) == 1 {
+		delete(q.lines, t.group)
 	}
 }
 
 // starving returns a task of a group that has waited too long behind higher priorities, or nil.
 func (q queue) starving(group string, free func(*task) bool) *task {
-	for line := q[group]; len(line) > 0; {
+	for line := q.lines[group]; len(line) > 0; {
 		oldest := line[0]
-		if oldest.priority < q[group][0].priority && time.Since(oldest.queued) > link.Starving && free(oldest) {
+		if oldest.priority < q.lines[group][0].priority && time.Since(oldest.queued) > link.Starving && free(oldest) {
 			return oldest
 		}
 		lower, _ := slices.BinarySearchFunc(line, oldest, func(u, t *task) int { return cmp.Or(t.priority-u.priority, -1) })
@@ -70,7 +101,7 @@ func (r *reconciler) next() (best *task) {
 	if len(r.running) >= width+overflow {
 		return nil
 	}
-	for group := range r.ready {
+	for group := range r.ready.lines {
 		t := r.head(group, atWork[group])
 		if t == nil {
 			continue
@@ -98,7 +129,7 @@ func (r *reconciler) head(group string, atWork []*task) *task {
 			return t
 		}
 	}
-	for _, t := range r.ready[group] {
+	for _, t := range r.ready.lines[group] {
 		if free(t) {
 			return t
 		}

@@ -34,6 +34,7 @@ type reconciler struct {
 	mu            sync.Mutex
 	subscriptions []Subscription
 	tasks         map[catalog.Name][]*task
+	byJob         map[string]*task // those of jobs, until they are dropped
 	ready         queue
 	resting       map[*task]bool
 	running       map[catalog.Name]*task // a folder has one writer
@@ -80,7 +81,7 @@ func newReconciler(n *Node) (r *reconciler, err error) {
 	r = &reconciler{
 		site: n, db: n.db, catalog: n.catalog, log: n.options.Logger, transient: n.options.Transient,
 		bell: bell.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
-		tasks: map[catalog.Name][]*task{}, ready: queue{}, resting: map[*task]bool{}, running: map[catalog.Name]*task{},
+		tasks: map[catalog.Name][]*task{}, byJob: map[string]*task{}, ready: newQueue(), resting: map[*task]bool{}, running: map[catalog.Name]*task{},
 		gets: map[*transfer.Tracker]catalog.Name{},
 	}
 	if r.subscriptions, err = subscriptionRows.All(n.db, ""); err != nil {
@@ -99,7 +100,7 @@ func (r *reconciler) resume() error {
 			return err
 		}
 		r.mu.Lock()
-		if job.State == jobbook.Wanted && r.task(job.Dataset, job.ID) == nil {
+		if job.State == jobbook.Wanted && r.byJob[job.ID] == nil {
 			r.markJob(job, false)
 		}
 		r.mu.Unlock()
@@ -132,7 +133,7 @@ func (r *reconciler) markAll(ctx context.Context, pattern catalog.Pattern, audit
 func (r *reconciler) notice(name catalog.Name) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.transient || r.task(name, "") != nil {
+	if !r.transient || r.hasStanding(name) {
 		r.markStanding(name, false)
 	}
 	for _, t := range r.tasks[name] {
@@ -177,7 +178,7 @@ func (r *reconciler) run(ctx context.Context) {
 		for t := r.next(); t != nil; t = r.next() {
 			passes.Go(r.start(ctx, t))
 		}
-		if len(r.ready) > 0 {
+		if len(r.ready.lines) > 0 {
 			r.width.review(time.Now(), r.site.links.All().In.Load().Moved)
 			pause = min(pause, widthEpoch/2)
 		}
@@ -198,15 +199,12 @@ func (r *reconciler) expire(ctx context.Context) {
 
 // The rest is called with the lock held.
 
-func (r *reconciler) task(name catalog.Name, job string) *task {
-	if i := slices.IndexFunc(r.tasks[name], func(t *task) bool { return t.job == job && !t.dropped }); i >= 0 {
-		return r.tasks[name][i]
-	}
-	return nil
+func (r *reconciler) hasStanding(name catalog.Name) bool {
+	return slices.ContainsFunc(r.tasks[name], func(t *task) bool { return t.job == "" && !t.dropped })
 }
 
 func (r *reconciler) markJob(job jobbook.Job, audit bool) {
-	if t := r.task(job.Dataset, job.ID); t != nil {
+	if t := r.byJob[job.ID]; t != nil {
 		r.mark(t, audit)
 		return
 	}
@@ -218,6 +216,9 @@ func (r *reconciler) markJob(job jobbook.Job, audit bool) {
 
 func (r *reconciler) add(t *task) {
 	t.tracker, r.tasks[t.name] = new(transfer.Tracker), append(r.tasks[t.name], t)
+	if t.job != "" {
+		r.byJob[t.job] = t
+	}
 	r.enqueue(t)
 }
 
@@ -241,6 +242,9 @@ func (r *reconciler) enqueue(t *task) {
 func (r *reconciler) drop(t *task) {
 	if t == nil {
 		return
+	}
+	if !t.dropped {
+		delete(r.byJob, t.job)
 	}
 	if t.dropped = true; t.cancel != nil {
 		t.cancel() // the end of its pass does the rest

@@ -70,7 +70,7 @@ func (r *reconciler) repledged(name catalog.Name) {
 func (r *reconciler) audit(name catalog.Name) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if !r.transient && r.task(name, "") == nil {
+	if !r.transient && !r.hasStanding(name) {
 		r.markStanding(name, true)
 	}
 }

@@ -16,7 +16,7 @@ import (
 )
 
 // A dataset has up to maxReaders groups and members as readers, and up to maxDecrees of each kind.
-const maxReaders, maxDecrees = 256, 10_000
+const maxReaders, maxDecrees = 256, 1000
 
 var (
 	statements = kv.Table[[]Statement]("access")
