@@ -52,13 +52,16 @@ func publishing(copied bool) deed {
 		prepare: func(x *trial) { x.s.plant("/src", firstEdition) },
 		do:      func(ctx context.Context, x *trial) error { return whole(x.s.Node().Publish(ctx, o)) },
 		finish: func(x *trial) {
-			if !x.acknowledged {
+			want := maps.Clone(firstEdition)
+			if check.That(x.s.t, x.s.has("/src", want), "an original was touched"); !x.acknowledged {
+				want["d/small"] = []byte("changed meanwhile")
+				x.s.plant("/src", files{"d/small": want["d/small"]})
 				check.OK(x.s.t, whole(x.s.Node().Publish(x.s.t.Context(), o)))
 			}
-			if check.That(x.s.t, x.s.has("/src", firstEdition), "an original was touched"); copied {
+			if copied {
 				x.s.Disk.Erase("/src")
 			}
-			x.founder.mustGet(firstEdition)
+			x.founder.mustGet(want)
 		},
 	}
 }

@@ -16,6 +16,7 @@ var (
 	copies    = kv.Table[copyRow]("copy") // by path
 	heldPages = kv.Table[Part]("held")    // by page
 	heldNames = kv.Table[Name]("holding")
+	imported  = kv.Table[bool]("imported") // by path and hash
 )
 
 // A Place is where a file lies.
@@ -54,6 +55,23 @@ func (c *Catalog) Copy(name Name, path string) (Copy, bool, error) {
 	row, found, err := copies.Get(c.db, folderOf(name)+"/"+path)
 	row.Entry.Path = path
 	return Copy{row.item(), row.Place}, found, err
+}
+
+// WillImport durably notes files that are about to be copied into a replica. If their publication comes to nothing,
+// nothing else shows that ferry wrote them.
+func (c *Catalog) WillImport(name Name, entries []manifest.Entry) error {
+	return c.db.Commit(func(tx *kv.Tx) error {
+		for i := range entries {
+			imported.Put(tx, subkey(name, entries[i].Path, entries[i].Hash.String()), true)
+		}
+		return nil
+	})
+}
+
+// Imported reports whether [Catalog.WillImport] has been told of some content at a path.
+func (c *Catalog) Imported(name Name, path string, hash chunk.Hash) (bool, error) {
+	_, found, err := imported.Get(c.db, subkey(name, path, hash.String()))
+	return found, err
 }
 
 // Hold durably records copies that are themselves durable, each in place of any other at its path.

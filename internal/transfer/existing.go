@@ -1,6 +1,7 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -98,13 +99,14 @@ func (c *copier) hash(ctx context.Context, path string, found disk.Info) (chunk.
 // mayUpdate allows a file in the replica to be replaced only if ferry put it there, or it is an earlier
 // version, and it is not a publisher's original.
 func (c *copier) mayUpdate(path string, hash chunk.Hash) error {
-	superseded, err := c.engine.catalog.Superseded(c.Dataset, path, hash)
-	if err != nil {
+	superseded, supersededErr := c.engine.catalog.Superseded(c.Dataset, path, hash)
+	imported, err := c.engine.catalog.Imported(c.Dataset, path, hash)
+	if err = cmp.Or(supersededErr, err); err != nil {
 		return err
 	}
 	held, found, err := c.engine.catalog.Copy(c.Dataset, path)
 	ours := found && held.Folder == "" && held.Hash == hash
-	if err == nil && !ours && (!superseded || held.Folder == c.engine.shelf.root.Folder(string(c.Dataset))) {
+	if err == nil && !ours && (!superseded && !imported || held.Folder == c.engine.shelf.root.Folder(string(c.Dataset))) {
 		err = store.ErrDiffers
 	}
 	return err

@@ -17,7 +17,7 @@ import (
 )
 
 // Import copies files that have just been hashed from a folder into a dataset's replica, as carefully as if
-// they came from another site. It tells done of each, and records nothing.
+// they came from another site. It tells done of each, and records none as held.
 func (e *Engine) Import(ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry, done func(path string, stamp disk.Stamp, err error)) error {
 	c := e.housekeeper(name)
 	c.search = e.newSearch(ctx, name)
@@ -31,6 +31,9 @@ func (e *Engine) Import(ctx context.Context, name catalog.Name, from disk.Dir, e
 		return err
 	}
 	defer release()
+	if err := e.catalog.WillImport(name, entries); err != nil {
+		return err
+	}
 	var placed []store.Outcome
 	open := func() error {
 		return c.openFolder(func(outcomes []store.Outcome) error { placed = append(placed, outcomes...); return nil })
