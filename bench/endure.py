@@ -101,6 +101,7 @@ def kills(s: Settings) -> str:
 
 
 def laptops(s: Settings) -> str:
+    """Real laptops have processors of their own, so these leave the site and the network theirs."""
     size = 16 * MIB
     with workload(4, size // 4, s.dir) as source, wan.network(2, 20, 1000) as network:
         origin = Site("origin", network.hosts[0], source.parent).found()
@@ -109,7 +110,7 @@ def laptops(s: Settings) -> str:
             crowd = [Site(f"laptop{n}", network.hosts[1], source.parent).join(origin, "guest") for n in range(LAPTOPS)]
             began = time.monotonic()
             with ThreadPoolExecutor(LAPTOPS) as pool:
-                for pull in [pool.submit(laptop.ferry, "get", DATASET, laptop.home / "copy") for laptop in crowd]:
+                for pull in [pool.submit(run, "nice", "-n19", *laptop.argv("get", DATASET, laptop.home / "copy")) for laptop in crowd]:
                     pull.result()
             took, peak = time.monotonic() - began, sites.peak_memory(pid)
         for laptop in crowd:

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
@@ -129,21 +130,29 @@ type consultation struct {
 
 func (c *consultation) ask(ctx context.Context, id peer.ID) {
 	c.asking.Go(func() {
-		patience := reachTimeout
-		if !c.transient { // it is redialling anyway, and is probably up to date
-			patience = longGrace
-		}
-		dialling, cancel := context.WithTimeout(ctx, patience)
-		defer cancel()
-		err := c.host.Reach(dialling, id)
-		if err == nil {
-			c.seats <- struct{}{}
-			err = c.gossip.CatchUp(ctx, id, c.topics...)
-			<-c.seats
+		start, err := time.Now(), c.catchUp(ctx, id)
+		// A transient node has nothing else to go by.
+		for c.transient && ctx.Err() == nil && c.host.Overloaded(id, err) && time.Since(start) < p2p.CrowdPatience {
+			err = c.catchUp(ctx, id)
 		}
 		if err != nil {
 			err = fmt.Errorf("%s: %w", c.ledger.Name(id), err)
 		}
 		c.outcomes <- err
 	})
+}
+
+func (c *consultation) catchUp(ctx context.Context, id peer.ID) error {
+	patience := reachTimeout
+	if !c.transient { // it is redialling anyway, and is probably up to date
+		patience = longGrace
+	}
+	dialling, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	if err := c.host.Reach(dialling, id); err != nil {
+		return err
+	}
+	c.seats <- struct{}{}
+	defer func() { <-c.seats }()
+	return c.gossip.CatchUp(ctx, id, c.topics...)
 }

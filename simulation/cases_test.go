@@ -41,3 +41,14 @@ func TestAllOfManyFilesAreLocatedAfterThreeLifetimesOfARecord(t *testing.T) {
 		}))
 	})
 }
+
+func TestALaptopOutwaitsASiteThatStallsAtAnyMoment(t *testing.T) {
+	for at := 25 * time.Millisecond; at < 400*time.Millisecond; at += 25 * time.Millisecond {
+		inMesh(t, func(t *testing.T, m mesh, founder site) {
+			founder.publish(dataset, mixed)
+			laptop := m.join(founder, node.RoleGuest)
+			time.AfterFunc(at, func() { time.AfterFunc(14*time.Second, m.Net.Isolate(founder.Host)) })
+			laptop.mustGet(mixed)
+		})
+	}
+}

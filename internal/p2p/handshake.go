@@ -57,6 +57,8 @@ type hello struct {
 // ErrNotNeighbour is why two members have no link, if one of them restricts its neighbours.
 var ErrNotNeighbour = errors.New("the two are not allowed to be neighbours")
 
+var errMute = errors.New("took the connection, and did not answer in time")
+
 // A RefusedError is a peer's reason for turning this node away.
 type RefusedError struct{ Reason string }
 
@@ -143,7 +145,7 @@ func (d dialer) shake(ctx context.Context, raw net.Conn, id peer.ID, mine hello)
 	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	defer func() {
 		if !stop() {
-			err = fmt.Errorf("no answer from %s: %w", raw.RemoteAddr(), ctx.Err())
+			err = fmt.Errorf("%s %w", raw.RemoteAddr(), errMute)
 		} else if err != nil {
 			_ = raw.Close()
 		}

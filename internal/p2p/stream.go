@@ -2,7 +2,9 @@ package p2p
 
 import (
 	"context"
+	"errors"
 	"io"
+	"net"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -41,6 +43,15 @@ func (h *Host) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*Stream
 	}
 	release, stop := h.keep(stream), context.AfterFunc(ctx, func() { _ = stream.Reset() })
 	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), func() { stop(); release() }, nil}, nil
+}
+
+// CrowdPatience is how long it is worth asking again of a member that is [Host.Overloaded], if no other can help.
+const CrowdPatience = 45 * time.Second
+
+// Overloaded reports whether an error is only that a member, which is there, has taken too long.
+func (h *Host) Overloaded(id peer.ID, err error) bool {
+	late, is := errors.AsType[net.Error](err)
+	return errors.Is(err, errMute) || is && late.Timeout() && h.Connected(id)
 }
 
 // keep shields a stream's connection from the connection manager.

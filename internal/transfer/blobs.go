@@ -1,9 +1,11 @@
 package transfer
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
@@ -43,18 +45,27 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 		return err
 	}
 	var keepErr error
+	var again []p2p.Route
 	ask := func(route p2p.Route) (done bool) {
 		var missing []manifest.Blob
+		var trouble error
 		for batch := range slices.Chunk(wanted, maxIDs) {
-			missing = append(missing, s.engine.askForBlobs(ctx, route, s.name, batch, func(blob chunk.Hash, data []byte) bool {
-				s.helper, keepErr = route, keep(blob, data)
-				return keepErr == nil
-			})...)
+			if trouble == nil {
+				batch, trouble = s.engine.askForBlobs(ctx, route, s.name, batch, func(blob chunk.Hash, data []byte) bool {
+					s.helper, keepErr = route, keep(blob, data)
+					return keepErr == nil
+				})
+			}
+			missing = append(missing, batch...)
 		}
-		wanted = missing
+		// A crowded site may be slow, or shed a connection that it takes for idle.
+		retried := slices.ContainsFunc(again, func(r p2p.Route) bool { return r[0] == route[0] })
+		if wanted = missing; route.Direct() && trouble != nil && (!retried || s.engine.host.Overloaded(route[0], trouble)) {
+			again = append(again, route)
+		}
 		return len(wanted) == 0 || keepErr != nil
 	}
-	first := s.helper
+	start, first := time.Now(), s.helper
 	if first != nil && ask(first) {
 		return keepErr
 	}
@@ -63,25 +74,27 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 			return keepErr
 		}
 	}
-	if err := ctx.Err(); err != nil {
-		return err
+	for i := 0; i < len(again) && ctx.Err() == nil && time.Since(start) < p2p.CrowdPatience; i++ {
+		if ask(again[i]) {
+			return keepErr
+		}
 	}
-	return ErrNoHolder
+	return cmp.Or(ctx.Err(), ErrNoHolder)
 }
 
-// askForBlobs returns the blobs that a member did not supply, for whatever reason.
-func (e *Engine) askForBlobs(ctx context.Context, route p2p.Route, name catalog.Name, wanted []manifest.Blob, keep func(chunk.Hash, []byte) bool) (missing []manifest.Blob) {
+// askForBlobs returns the blobs that a member did not supply, and the error if it stopped answering.
+func (e *Engine) askForBlobs(ctx context.Context, route p2p.Route, name catalog.Name, wanted []manifest.Blob, keep func(chunk.Hash, []byte) bool) (missing []manifest.Blob, _ error) {
 	stream, err := e.host.OpenRoute(ctx, route, blobsProtocol)
 	if err != nil {
-		return wanted
+		return wanted, err
 	}
 	defer stream.Close()
 	request := blobRequest{Dataset: name}
 	for _, blob := range wanted {
 		request.IDs = append(request.IDs, blob.ID)
 	}
-	if wire.Send(stream, request) != nil {
-		return wanted
+	if err := wire.Send(stream, request); err != nil {
+		return wanted, err
 	}
 	for i, blob := range wanted {
 		reply, err := wire.Receive[blobReply](stream)
@@ -92,10 +105,10 @@ func (e *Engine) askForBlobs(ctx context.Context, route p2p.Route, name catalog.
 			e.log.Warn("a member sent hashes or a manifest that were not the ones asked for", "site", e.describe(route), "dataset", name)
 			fallthrough
 		case err != nil || !keep(blob.ID, reply.Data):
-			return append(missing, wanted[i:]...)
+			return append(missing, wanted[i:]...), err
 		}
 	}
-	return missing
+	return missing, nil
 }
 
 // prove fetches the hashes that verify some chunks of a file, numbered as in its page.

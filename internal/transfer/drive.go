@@ -12,6 +12,8 @@ import (
 const (
 	// laneWorth is the least work for which another lane is opened.
 	laneWorth = 256 << 10
+	// Each crowd of other transfers at a holder thins the lanes that a route starts with.
+	crowd = 8
 	// A route has stalled once it has brought less than so many bytes a second for so long.
 	stallRate, stallTime = 4e3, 3 * time.Second
 )
@@ -44,7 +46,7 @@ func (s *source) dispatch(now time.Time) {
 		if s.engaged = plan.Useful(s.route); !s.engaged {
 			return
 		}
-		s.route.Divide(max(plan.Offering(), 1+s.rivals))
+		s.route.Divide(max(plan.Offering(), 1+s.rivals, 1+s.terms.rivals/crowd))
 	}
 	_, chunks, left := plan.Size()
 	deserved := int(min(int64(s.route.Lanes), chunks, 1+max(left/laneWorth, chunks/sched.MaxSpanFiles)))

@@ -143,7 +143,7 @@ func (p *pull) troubles() (string, Fault) {
 			add(s.name+" is busy with others", nil)
 		case obstacle != nil && s.holds:
 			add(obstacle.Reason, obstacle)
-		case obstacle == nil && s.trouble != nil && s.holds:
+		case obstacle == nil && s.trouble != nil && (s.holds || s.strained()):
 			add(s.name+": "+s.trouble.Error(), s.trouble)
 		}
 	}

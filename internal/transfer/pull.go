@@ -64,7 +64,7 @@ type pull struct {
 	history history
 	rate    float64
 
-	started, ticked, posted, lastGain, lastSearch time.Time
+	started, ticked, posted, lastGain, lastHeadway, lastSearch time.Time
 }
 
 // An ownClaim is a [Claim] as it is sent, and as this site's own links see it.

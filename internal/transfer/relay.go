@@ -58,7 +58,7 @@ func (c *caller) learnPage(call *call) error {
 	}
 	err := e.catalog.Ensure(c.ctx, call.Dataset, []manifest.Blob{{ID: call.Page}},
 		func(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) (err error) {
-			missing := e.askForBlobs(ctx, call.Ahead, call.Dataset, wanted, func(id chunk.Hash, data []byte) bool {
+			missing, _ := e.askForBlobs(ctx, call.Ahead, call.Dataset, wanted, func(id chunk.Hash, data []byte) bool {
 				err = keep(id, data)
 				return err == nil
 			})

@@ -186,6 +186,11 @@ func (s *source) mayHelp() bool {
 	return !s.answered || s.pulling || s.busy || s.recalling() || s.pull.plan.Offers(s.route)
 }
 
+// strained reports whether the source is still connected though its answers have failed, as at a crowded site.
+func (s *source) strained() bool {
+	return errors.As(s.trouble, new(pathError)) && s.path.Direct() && s.pull.engine.host.Connected(s.path[0])
+}
+
 // queued reports whether a link makes the pull wait for this source.
 func (s *source) queued() bool {
 	obstacle := obstacleOf(s.trouble)

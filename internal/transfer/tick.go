@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -20,6 +21,9 @@ func (p *pull) tick(now time.Time) {
 		if owed = owed || s.route.Load() > 0 || s.spans() > 0; now.Sub(s.lastBytes) < time.Second || s.spans() > 0 && s.fetched > 0 && !s.stalled(now) {
 			p.rate, sending = p.rate+s.route.Rate(), append(sending, s.name)
 		}
+	}
+	if float64(bytes) >= stallRate*now.Sub(p.ticked).Seconds() {
+		p.lastHeadway = now
 	}
 	p.ticked = now
 	p.history.add(now, bytes)
@@ -44,7 +48,8 @@ func (p *pull) tick(now time.Time) {
 		searchEvery = searchStarved
 	}
 	switch {
-	case !owed && idle > p.patience(searching):
+	// On a crowded link, one chunk can take longer than all the patience.
+	case !owed && (min(idle, now.Sub(p.lastHeadway)) > p.patience(searching) || idle > longPatience):
 		p.giveUp()
 	case !searching && now.Sub(p.lastSearch) > searchEvery:
 		p.lastSearch = now
@@ -87,11 +92,15 @@ func (p *pull) tell(now time.Time, sending []string) {
 }
 
 func (p *pull) patience(searching bool) time.Duration {
-	// A job that is queued makes way for others, and comes back by itself.
-	inLine := func(s *source) bool { return s.busy || p.plan.Promises(s.route) || s.queued() && p.claim.Job == "" }
+	// A job makes way for others, and comes back by itself.
+	inLine := func(s *source) bool {
+		return s.busy || p.plan.Promises(s.route) || p.claim.Job == "" && (s.queued() || s.strained())
+	}
 	switch {
 	case slices.ContainsFunc(p.sources, inLine):
 		return longPatience
+	case p.claim.Job == "" && slices.ContainsFunc(p.sources, func(s *source) bool { return s.ctx != nil && !s.answered }):
+		return p2p.CrowdPatience
 	case searching || p.router.tendering || p.router.surveys == 0 || slices.ContainsFunc(p.sources, (*source).mayHelp):
 		return patience
 	default:
