@@ -19,7 +19,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/query"
 )
 
-const cachedPages = 64
+const cachedPages = 24
 
 // A Catalog is one node's view of all datasets. It is safe for concurrent use.
 type Catalog struct {

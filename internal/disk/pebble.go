@@ -25,7 +25,7 @@ func (d OS) Datastore(path string) (datastore.Batching, error) {
 	db := &database{dir: dir, path: path}
 	if err = db.checkRoom(0); err == nil {
 		// With fewer levels and larger compactions than by default, the rows of a million files are rewritten less often.
-		options := &pebble.Options{CacheSize: 48 << 20, MemTableSize: 12 << 20, L0CompactionThreshold: 8, L0StopWritesThreshold: 32, LBaseMaxBytes: 256 << 20}
+		options := &pebble.Options{CacheSize: 16 << 20, MemTableSize: 4 << 20, L0CompactionThreshold: 8, L0StopWritesThreshold: 32, LBaseMaxBytes: 256 << 20}
 		options.Levels[0].FilterPolicy = bloom.FilterPolicy(10)
 		db.Batching, err = pebbleds.NewDatastore(path, pebbleds.WithPebbleOpts(options))
 	}
