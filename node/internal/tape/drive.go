@@ -1,0 +1,193 @@
+package tape
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"path/filepath"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/text"
+	"github.com/ferrymesh/ferry/internal/transfer"
+)
+
+// Read recalls what is asked for, until ctx ends.
+func (r *recalls) Read(ctx context.Context) {
+	r.empty()
+	defer r.empty()
+	var drives sync.WaitGroup
+	for range r.archive.config.Drives {
+		drives.Go(func() { r.drive(ctx) })
+	}
+	drives.Wait()
+}
+
+func (r *recalls) empty() {
+	if dir, err := r.archive.Root.Disk.Open(r.path); err == nil {
+		defer dir.Close()
+		for entry, err := range dir.List() {
+			if err == nil {
+				_ = dir.Remove(entry.Name) // or else the next start tries
+			}
+		}
+	}
+}
+
+func (r *recalls) drive(ctx context.Context) {
+	var volume string
+	for pause := time.Duration(0); r.wake.Wait(ctx, pause); {
+		if pause > 0 {
+			bell.Sleep(ctx, 50*time.Millisecond) // for the rest of the request
+		}
+		busy := r.forget(keepRecalled)
+		batch := r.claim(volume)
+		if pause = 24 * time.Hour; busy {
+			pause = transfer.RenewRecall
+		}
+		if len(batch) > 0 {
+			r.wake.Ring() // another drive may have something to do
+			if volume = batch[0].Volume; r.fetch(ctx, batch) {
+				pause = 0
+			} else {
+				bell.Sleep(ctx, transfer.RenewRecall)
+			}
+		}
+	}
+}
+
+// claim takes the next batch: from the volume that is mounted while that has any, and else from the one that has
+// been wanted longest.
+func (r *recalls) claim(mounted string) (batch []*want) {
+	r.lock.Lock()
+	defer r.lock.Unlock()
+	var oldest *want
+	byVolume := map[string][]*want{}
+	for _, w := range r.wants {
+		if w.stage == queued && (!r.mounted[w.Volume] || w.Volume == "") {
+			if byVolume[w.Volume] = append(byVolume[w.Volume], w); oldest == nil || w.first.Before(oldest.first) {
+				oldest = w
+			}
+		}
+	}
+	if oldest == nil {
+		return nil
+	} else if len(byVolume[mounted]) == 0 {
+		mounted = oldest.Volume
+	}
+	all := byVolume[mounted]
+	slices.SortFunc(all, func(a, b *want) int {
+		return cmp.Or(cmp.Compare(a.Position, b.Position), a.first.Compare(b.first), cmp.Compare(a.Entry.Path, b.Entry.Path))
+	})
+	var bytes int64
+	for _, w := range all {
+		if len(batch) < r.archive.config.Batch && bytes < batchBytes && w.dataset.Scope() == all[0].dataset.Scope() {
+			batch, bytes, w.stage = append(batch, w), bytes+w.Entry.Size, reading
+		}
+	}
+	r.mounted[mounted] = true
+	return batch
+}
+
+// fetch recalls as much of a batch as there is room for, and reports whether that was any.
+func (r *recalls) fetch(ctx context.Context, batch []*want) bool {
+	a, group := r.archive, batch[0].dataset.Scope()
+	var bytes int64
+	for _, w := range batch {
+		bytes += w.Entry.Size
+	}
+	room, short := a.Site.Borrow(ctx, group, bytes)
+	var requests []request
+	for _, w := range batch {
+		if w.Entry.Size > room {
+			break
+		}
+		next := requestFor(w.dataset, &w.Entry)
+		next.Location, next.Volume = text.Path(filepath.Join(r.path, w.name())), w.Volume
+		requests, room = append(requests, next), room-w.Entry.Size
+	}
+	a.Site.GiveBack(group, room)
+	start := time.Now()
+	runErr := r.run(ctx, requests)
+	r.putBack(batch, len(requests), short, time.Since(start))
+	for _, w := range batch[:len(requests)] {
+		r.settle(w, r.check(ctx, w, runErr))
+	}
+	return len(requests) > 0
+}
+
+func (r *recalls) run(ctx context.Context, requests []request) error {
+	a := r.archive
+	if len(requests) == 0 {
+		return nil
+	} else if err := a.Root.Online(); err != nil {
+		return err
+	}
+	dir, err := a.Root.Disk.Make(r.path, 0o700)
+	if err == nil {
+		_ = dir.Close()
+		_, err = a.run(ctx, a.config.Recall, requests)
+	}
+	return err
+}
+
+// putBack queues again the files of a batch for which there was no room. They fail if no file that is being sent
+// could make room.
+func (r *recalls) putBack(batch []*want, read int, short error, took time.Duration) {
+	r.lock.Lock()
+	defer r.lock.Unlock()
+	if delete(r.mounted, batch[0].Volume); read > 0 {
+		r.each = (r.each + 3*took) / 4
+	}
+	for _, w := range batch[read:] {
+		if w.stage = queued; read == 0 && len(r.offered) == 0 && w == batch[0] {
+			w.stage, w.failure = failed, short
+		}
+	}
+}
+
+// check hashes a file that should have been recalled. One that came back wrong no longer counts as on tape.
+func (r *recalls) check(ctx context.Context, w *want, runErr error) error {
+	a := r.archive
+	recalled, err := r.open(w)
+	if err != nil {
+		return cmp.Or(runErr, errors.New("the recall command did not bring it"))
+	}
+	defer recalled.Close()
+	info, err := recalled.Stat()
+	var digest chunk.Digest
+	if err == nil && info.Size == w.Entry.Size {
+		keep := func(id chunk.Hash, data []byte) error { return a.Catalog.Keep(w.dataset, id, data) }
+		digest, err = a.Cargo.Digest(ctx, chunk.Digester{Keep: keep}, recalled, info.Size)
+	}
+	if err != nil || digest.Hash == w.Entry.Hash {
+		return err
+	} else if runErr != nil {
+		return runErr
+	}
+	a.Log.Warn("a file came back wrong from the archive, and no longer counts as being there", "dataset", w.dataset, "path", w.Entry.Path)
+	bad := w.file
+	bad.Bad = true
+	err = cmp.Or(files.Save(a.DB, key(w.dataset, w.Entry.Hash), bad), a.uncount(w.dataset, []chunk.Hash{w.Entry.Hash}))
+	a.Site.Changed(w.dataset)
+	return cmp.Or(err, errWrong)
+}
+
+func (r *recalls) settle(w *want, err error) {
+	if err != nil {
+		r.remove(w)
+	}
+	var touched []chunk.Hash
+	r.lock.Lock()
+	if w.stage, w.failure, w.asked = failed, err, time.Now(); err == nil {
+		w.stage, touched = ready, r.offer(w, ranges.Set.Union)
+	} else if errors.Is(err, errWrong) { // the database says so, until it is archived again
+		delete(r.wants, key(w.dataset, w.Entry.Hash))
+	}
+	r.lock.Unlock()
+	r.archive.Site.Recalled(w.dataset, touched...)
+}
