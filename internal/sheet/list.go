@@ -3,6 +3,7 @@ package sheet
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -11,7 +12,12 @@ import (
 
 // List reads paths, one a line or in a table. Spaces around a name, and quotes, are no part of it. Names that end in
 // NUL bytes instead, as `find -print0` writes them, are taken exactly as they are.
-func List(data []byte) (names []string, err error) {
+func List(data []byte) ([]string, error) {
+	names, err := listWithBlanks(data)
+	return slices.DeleteFunc(names, func(name string) bool { return name == "" }), err
+}
+
+func listWithBlanks(data []byte) (names []string, err error) {
 	if exact := bytes.Split(data, []byte{0}); len(exact) > 1 && len(exact[len(exact)-1]) == 0 && !wide(data) {
 		for _, name := range exact[:len(exact)-1] {
 			names = append(names, CleanPath(string(name)))

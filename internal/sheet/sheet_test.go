@@ -68,7 +68,7 @@ func TestAnIndexFindsPathsWithMoreFoldersBefore(t *testing.T) {
 
 func TestListsReadTheSameHoweverTheyWereSaved(t *testing.T) {
 	for _, saved := range []string{
-		"a b\nc/ö", "\ufeffa b\r\n\r\n  c/ö \r\n", "\"a b\"\n\"c/\\u00f6\"\n", "a b\x00c/ö\x00", "My files\nPath;Size\n./a b;1\n;\nc/\xf6;2", "path\na b\n/c/ö",
+		"a b\nc/ö", "\ufeffa b\r\n\r\n  c/ö \r\n", "\"a b\"\n\"c/\\u00f6\"\n", "a b\x00c/ö\x00", "./\x00a b\x00\x00c/ö\x00", "My files\nPath;Size\n./a b;1\n;\nc/\xf6;2", "path\na b\n/c/ö",
 		"\xff\xfea\x00 \x00b\x00\n\x00c\x00/\x00\xf6\x00", "a\x00 \x00b\x00\n\x00c\x00/\x00\xf6\x00\n\x00",
 	} {
 		check.Equal(t, check.Must(List([]byte(saved))), []string{"a b", "c/ö"})
