@@ -132,6 +132,9 @@ func (in *Incoming) written(chunks int64) error {
 	return in.folder.placer.add(in.placement)
 }
 
+// The disk is set to work on each writeBack bytes, so that little is left for the sync. Less at a time is slower.
+const writeBack = 32 << 20
+
 // A Writer writes chunks of one file for one goroutine. The file is open only as long as that.
 type Writer struct {
 	in     *Incoming
@@ -160,8 +163,8 @@ func (w *Writer) Write(piece cargo.Piece, chunks ranges.Range) error {
 	if err != nil {
 		return w.in.folder.blame(err)
 	}
-	if length >= chunk.Size {
-		w.file.WriteBack(offset, length)
+	if end := offset + length; end >= chunk.Size && (end == w.in.Size || end/writeBack > offset/writeBack) {
+		w.file.WriteBack(max(end-writeBack, 0), min(end, writeBack))
 	}
 	w.chunks += chunks.Len()
 	return nil
