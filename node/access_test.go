@@ -237,7 +237,11 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 				cancel()
 			}
 			n.Handler().ServeHTTP(w, httptest.NewRequestWithContext(ctx, method, path+about, strings.NewReader(call.body)))
-			if answer := w.Body.String(); call.access != local && !foreign && !strings.Contains(answer, `"error"`) || strings.Contains(answer, secret) {
+			answer := w.Body.String()
+			if foreign { // once it has published its own cms:data, its errors repeat the path that was asked for
+				answer = strings.ReplaceAll(answer, `has no file \"`+secret, "")
+			}
+			if call.access != local && !foreign && !strings.Contains(answer, `"error"`) || strings.Contains(answer, secret) {
 				t.Errorf("%s gave %d %s", route, w.Code, answer)
 			}
 		})
