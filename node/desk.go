@@ -284,8 +284,11 @@ func (n *Node) describe(stored jobbook.Job) jobReply {
 		if t.cancel != nil {
 			job.Stage, job.FetchedBytes = cmp.Or(Stage(detail.Stage), StageDiscover), job.FetchedBytes+detail.Fetched
 		}
-		if t.cancel != nil && detail.TotalFiles > 0 {
-			job.Total, job.Finished, job.Failed, job.Bytes, job.TotalBytes = detail.TotalFiles, detail.Files, detail.Failed, detail.Bytes, detail.TotalBytes
+		if detail.TotalFiles > 0 { // a pass may have ended since the stored job was read
+			job.Total, job.Finished, job.Failed, job.Bytes, job.TotalBytes = detail.TotalFiles, detail.Files, detail.Failed, detail.Placed, detail.TotalBytes
+			if t.cancel != nil {
+				job.Bytes = detail.Bytes
+			}
 		}
 	}
 	now.Dataset, now.Files, now.TotalFiles, now.Bytes, now.TotalBytes, now.Waiting = job.Dataset, job.Finished, job.Total, job.Bytes, job.TotalBytes, job.Waiting

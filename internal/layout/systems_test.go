@@ -1,6 +1,7 @@
 package layout_test
 
 import (
+	"flag"
 	"os"
 	"testing"
 
@@ -9,8 +10,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
+var systems = flag.Bool("systems", false, "check types for macOS and Windows")
+
 // Checking types from source takes a tenth of the time that compiling does.
 func TestTheCodeIsWellTypedForOtherSystems(t *testing.T) {
+	if !*systems {
+		t.Skip("it is slow, and needs -systems")
+	}
 	for _, system := range []string{"windows", "darwin"} {
 		config := &packages.Config{
 			Mode: packages.NeedName | packages.NeedImports | packages.NeedDeps | packages.NeedTypes | packages.NeedSyntax,
