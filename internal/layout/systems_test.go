@@ -12,7 +12,7 @@ import (
 
 var systems = flag.Bool("systems", false, "check types for macOS and Windows")
 
-// Checking types from source takes a tenth of the time that compiling does.
+// Checking types from source spares compiling every dependency for each system.
 func TestTheCodeIsWellTypedForOtherSystems(t *testing.T) {
 	if !*systems {
 		t.Skip("it is slow, and needs -systems")
