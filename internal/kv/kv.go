@@ -20,8 +20,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// format is the version of the layout of all tables together.
-const format = 1
+// format is the version of the layout of all tables together. Format 2 keeps every table of format 1, and adds tables
+// and indexes that a release which knows only format 1 would not keep up.
+const format = 2
 
 var meta = Table[int]("meta")
 
@@ -45,13 +46,14 @@ type DB struct {
 	closed  atomic.Bool
 }
 
-// Open takes over store, and refuses one that a newer release wrote.
+// Open takes over store, and refuses a store that a newer release wrote. It raises the format of an older store, so
+// that older releases refuse that store from then on.
 func Open(store datastore.Batching) (*DB, error) {
 	db := &DB{Troubled: bell.New(), store: store, writer: make(chan struct{}, 1)}
 	version, found, err := meta.Get(db, "format")
 	switch {
 	case err != nil:
-	case !found:
+	case !found, version < format:
 		err = meta.Save(db, "format", format)
 	case version > format:
 		err = fault.Newer("the database", version, format)

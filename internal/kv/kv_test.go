@@ -4,6 +4,8 @@ import (
 	"errors"
 	"testing"
 
+	"github.com/ipfs/go-datastore"
+
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/disk"
 )
@@ -27,5 +29,14 @@ func TestTables(t *testing.T) {
 	check.OK(t, db.Close())
 	check.Fails(t, table.Save(db, "x", 1), "closed")
 	_, err := Open(check.Must(disk.OS{}.Datastore(dir)))
-	check.Fails(t, err, "the database has version 2", "upgrade")
+	check.Fails(t, err, "the database has version 3", "upgrade")
+}
+
+func TestOpeningRaisesAnOlderFormat(t *testing.T) {
+	store := datastore.NewMapDatastore()
+	check.OK(t, meta.Save(check.Must(Open(store)), "format", 1))
+
+	version, _, err := meta.Get(check.Must(Open(store)), "format")
+	check.OK(t, err)
+	check.Equal(t, version, format)
 }
