@@ -113,7 +113,7 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 		return context.Cause(parent)
 	case answers > 0 || failure == nil:
 		return nil
-	case errors.Is(failure, fault.ErrDenied), errors.Is(failure, disk.ErrFull):
+	case errors.Is(failure, fault.ErrDenied), disk.IsFull(failure):
 		return failure
 	default:
 		return &unreachableError{failure}

@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -168,7 +167,7 @@ func (n *Node) checkDisk() Diagnosis {
 	}
 	free, err := n.root.Free()
 	switch err = cmp.Or(err, n.root.Probe()); {
-	case free <= 0 && (err == nil || errors.Is(err, disk.ErrFull)):
+	case free <= 0 && (err == nil || disk.IsFull(err)):
 		return Diagnosis{"disk", Failing, n.root.Path + " is full", "free some space, or set a quota below its size with `ferry settings --quota`, so that unneeded copies are evicted"}
 	case err != nil:
 		return Diagnosis{"disk", Failing, fmt.Sprintf("%s cannot be written to: %v", n.root.Path, err), "give it to the user that ferry runs as and, under systemd, name it in ReadWritePaths"}

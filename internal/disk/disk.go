@@ -15,7 +15,7 @@ import (
 var (
 	// ErrLocked is returned for a lock that someone else holds.
 	ErrLocked = errors.New("in use by another process")
-	// ErrFull matches every refusal for lack of space.
+	// ErrFull is the error for a lack of space. Systems have others too, so test with [IsFull].
 	ErrFull error = syscall.ENOSPC
 )
 

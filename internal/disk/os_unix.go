@@ -13,6 +13,9 @@ import (
 // noWait keeps the opening of a FIFO from waiting for its other end.
 const noWait = unix.O_NONBLOCK
 
+// otherFullErrors mean the same as [ErrFull].
+var otherFullErrors = []error{unix.EDQUOT}
+
 func (d *osDir) sync(name string) error {
 	file, err := d.root.OpenFile(name, os.O_RDONLY|noWait, 0)
 	if err != nil {

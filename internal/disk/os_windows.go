@@ -5,11 +5,20 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 
 	"golang.org/x/sys/windows"
 )
 
 const noWait = 0
+
+// otherFullErrors mean the same as [ErrFull].
+var otherFullErrors = []error{
+	windows.ERROR_DISK_FULL,
+	windows.ERROR_HANDLE_DISK_FULL,
+	windows.ERROR_DISK_QUOTA_EXCEEDED,
+	syscall.EDQUOT,
+}
 
 func identify(fs.FileInfo) (changeTime int64, inode uint64) { return 0, 0 }
 
