@@ -198,7 +198,7 @@ func (p hollowPiece) Store(to io.WriterAt, chunks ranges.Range) error {
 	offset, length := cargo.Extent(p.size, chunks)
 	bytes := ranges.Of(ranges.New(offset, offset+length))
 	return f.do(OpWrite, func() error {
-		return f.change(bytes.Subtract(f.inode.written).Len(), func(c *Contents) {
+		return f.change(bytes.Subtract(f.at.written).Len(), func(c *Contents) {
 			c.id, c.size = p.hash, max(c.size, offset+length)
 			c.written, c.bad = c.written.Union(bytes), c.bad.Subtract(bytes)
 		})

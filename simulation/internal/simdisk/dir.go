@@ -13,8 +13,8 @@ import (
 
 type dir struct {
 	*mount
-	inode *inode
-	path  string
+	at   place
+	path string
 }
 
 // do runs one operation on a name, under the lock.
@@ -27,9 +27,9 @@ func (d *dir) do(op Op, name string, operation func() error) error {
 	return pathError(name, operation())
 }
 
-func (d *dir) on(op Op, name string, operation func(*inode)) error {
+func (d *dir) on(op Op, name string, operation func(place)) error {
 	return d.do(op, name, func() error {
-		n, err := d.find(d.inode, name)
+		n, err := d.find(d.at, name)
 		if err == nil {
 			operation(n)
 		}
@@ -43,9 +43,15 @@ func (d *dir) tell(event Event) {
 	}
 }
 
+// changed notes that this machine has changed a file's contents or attributes.
+func (d *dir) changed(n place) {
+	n.writer = d.Disk
+	n.share.refreshInfo(n.inode)
+}
+
 func (d *dir) Sub(name string) (sub disk.Dir, err error) {
 	err = d.do("", name, func() error {
-		n, err := d.findFolder(d.inode, name)
+		n, err := d.findFolder(d.at, name)
 		if err == nil {
 			sub = &dir{d.mount, n, path.Join(d.path, name)}
 		}
@@ -57,14 +63,23 @@ func (d *dir) Sub(name string) (sub disk.Dir, err error) {
 func (d *dir) Open(name string, flag int, perm fs.FileMode) (disk.File, error) {
 	f := &file{dir: d, path: path.Join(d.path, name)}
 	err := d.do(OpOpen, name, func() error {
-		folder, err := d.findFolder(d.inode, path.Dir(name))
+		folder, err := d.findFolder(d.at, path.Dir(name))
 		if err != nil {
 			return err
 		}
-		f.inode, err = d.find(folder, path.Base(name))
-		if os.IsNotExist(err) && flag&os.O_CREATE != 0 {
-			f.inode, err = d.newInode(perm), nil
-			d.link(folder, path.Base(name), f.inode)
+		if folder.share != nil && folder.share.StaleOpens && flag == os.O_RDONLY {
+			f.at, err = d.findCached(folder, path.Base(name))
+			if err == nil {
+				return nil
+			}
+		}
+		f.at, err = d.find(folder, path.Base(name))
+		switch {
+		case err == nil && flag&os.O_CREATE != 0 && flag&os.O_EXCL != 0:
+			return syscall.EEXIST
+		case os.IsNotExist(err) && flag&os.O_CREATE != 0 && !folder.removed:
+			f.at, err = place{folder.disk.newInode(perm), folder.share}, nil
+			folder.link(path.Base(name), f.at.inode)
 		}
 		if err == nil && flag&os.O_TRUNC != 0 {
 			return f.change(0, func(c *Contents) { c.resize(0) })
@@ -78,15 +93,21 @@ func (d *dir) Open(name string, flag int, perm fs.FileMode) (disk.File, error) {
 }
 
 func (d *dir) Lstat(name string) (info disk.Info, err error) {
-	err = d.on("", name, func(n *inode) { info = n.info() })
+	err = d.do("", name, func() error {
+		n, err := d.findCached(d.at, name)
+		if err == nil {
+			info = n.cachedInfo()
+		}
+		return err
+	})
 	return info, err
 }
 
 func (d *dir) List() iter.Seq2[disk.Entry, error] {
 	return func(yield func(disk.Entry, error) bool) {
 		var entries []disk.Entry
-		if err := d.on(OpRead, ".", func(n *inode) {
-			for _, e := range n.entries {
+		if err := d.on(OpRead, ".", func(n place) {
+			for _, e := range n.cachedEntries() {
 				entries = append(entries, disk.Entry{Name: e.name, Type: e.inode.mode.Type()})
 			}
 		}); err != nil {
@@ -101,35 +122,50 @@ func (d *dir) List() iter.Seq2[disk.Entry, error] {
 }
 
 func (d *dir) MkdirAll(name string, perm fs.FileMode) error {
-	return d.do(OpWrite, name, func() error { _, err := d.makeAll(d.inode, name, perm, false); return err })
+	return d.do(OpWrite, name, func() error { _, err := d.makeAll(d.at, name, perm, false); return err })
 }
 
 func (d *dir) Remove(name string) error {
 	return d.do(OpMove, name, func() error {
-		n, err := d.find(d.inode, name)
+		n, err := d.find(d.at, name)
 		if err != nil {
 			return err
-		} else if len(n.entries) > 0 {
+		}
+		folder, _ := d.find(d.at, path.Dir(name))
+		switch {
+		case n.share != folder.share:
+			return syscall.EBUSY
+		case len(n.entries) > 0:
 			return syscall.ENOTEMPTY
 		}
-		folder, _ := d.find(d.inode, path.Dir(name))
-		d.link(folder, path.Base(name), nil)
-		if d.used -= n.occupied(); !n.mode.IsDir() {
+
+		folder.link(path.Base(name), nil)
+		n.removed = true
+		n.disk.used -= n.occupied()
+		if !n.mode.IsDir() {
 			d.tell(Event{Path: path.Join(d.path, name), Planted: n.planted})
+			d.reportRemoval(path.Join(d.path, name), n.Contents)
 		}
 		return nil
 	})
 }
 
 func (d *dir) Chmod(name string, perm fs.FileMode) error {
-	return d.on(OpWrite, name, func(n *inode) { n.mode = n.mode.Type() | perm })
+	return d.on(OpWrite, name, func(n place) {
+		n.mode = n.mode.Type() | perm
+		d.changed(n)
+	})
 }
 
 // Chgrp changes nothing, since a simulated machine has one user.
-func (d *dir) Chgrp(name string, _ int) error { return d.on(OpWrite, name, func(*inode) {}) }
+func (d *dir) Chgrp(name string, _ int) error { return d.on(OpWrite, name, func(place) {}) }
 
 func (d *dir) SetModTime(name string, unixNano int64) error {
-	return d.on(OpWrite, name, func(n *inode) { n.touch(); n.modified = unixNano })
+	return d.on(OpWrite, name, func(n place) {
+		n.touch()
+		n.modified = unixNano
+		d.changed(n)
+	})
 }
 
 func (d *dir) Move(name string, to disk.Dir, newName string, replace bool) error {
@@ -138,12 +174,23 @@ func (d *dir) Move(name string, to disk.Dir, newName string, replace bool) error
 		if !ok || path.Base(name) != name || path.Base(newName) != newName {
 			return fs.ErrInvalid
 		}
-		n, err := d.find(d.inode, name)
-		if err != nil {
+		n, err := d.find(d.at, name)
+		switch {
+		case err != nil:
 			return err
+		case d.at.share != target.at.share:
+			return syscall.EXDEV
+		case n.share != d.at.share:
+			return syscall.EBUSY
+		case target.at.removed:
+			return syscall.ENOENT
 		}
-		event := Event{Op: OpMove, Path: path.Join(target.path, newName), From: path.Join(d.path, name), Contents: n.Contents, Synced: n.same(n.synced.Contents)}
-		switch old, err := d.find(target.inode, newName); {
+
+		event := Event{
+			Op: OpMove, Path: path.Join(target.path, newName), From: path.Join(d.path, name),
+			Contents: n.Contents, Synced: n.same(n.synced.Contents),
+		}
+		switch old, err := d.find(target.at, newName); {
 		case os.IsNotExist(err):
 		case err != nil:
 			return err
@@ -152,10 +199,12 @@ func (d *dir) Move(name string, to disk.Dir, newName string, replace bool) error
 		case old.mode.IsDir():
 			return syscall.EISDIR
 		default:
-			d.used, event.Planted = d.used-old.occupied(), old.planted
+			old.disk.used -= old.occupied()
+			event.Planted = old.planted
+			defer d.reportRemoval(event.Path, old.Contents)
 		}
-		d.link(d.inode, name, nil)
-		d.link(target.inode, newName, n)
+		d.at.link(name, nil)
+		target.at.link(newName, n.inode)
 		d.tell(event)
 		return nil
 	})
@@ -163,7 +212,7 @@ func (d *dir) Move(name string, to disk.Dir, newName string, replace bool) error
 
 func (d *dir) Sync(names ...string) error {
 	for _, name := range names {
-		if err := d.on(OpSync, name, (*inode).sync); err != nil {
+		if err := d.on(OpSync, name, place.sync); err != nil {
 			return err
 		}
 	}
@@ -187,18 +236,23 @@ func (d *dir) Lock(name string) (io.Closer, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := opened.(*file).inode
+	at := opened.(*file).at
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.locks[n] {
+
+	visible := at.share == nil || !at.share.LocalLocks
+	_, heldHere := d.locks[at.inode]
+	if heldHere || visible && d.lockedElsewhere(at.inode) {
 		return nil, disk.ErrLocked
 	}
-	d.locks[n] = true
-	return lock{d.mount, n}, nil
+	d.locks[at.inode] = visible
+	return lock{d.mount, at.inode}, nil
 }
 
 func (d *dir) Space() (space disk.Space, err error) {
-	err = d.on("", ".", func(*inode) { space = disk.Space{Free: d.config.Size - d.used, Total: d.config.Size} })
+	err = d.on("", ".", func(n place) {
+		space = disk.Space{Free: n.disk.config.Size - n.disk.used, Total: n.disk.config.Size}
+	})
 	return space, err
 }
 

@@ -1,5 +1,7 @@
 // Package simdisk is a disk in memory. It can fill up, fail, rot, and forget in a power cut all
 // that was not synced. Its files hold real bytes, or are hollow and hold only a size.
+//
+// [Disk.Mount] shares a folder between disks, and an [Inventory] counts the physical copies on several.
 package simdisk
 
 import (
@@ -7,7 +9,6 @@ import (
 	"maps"
 	"path"
 	"strings"
-	"sync"
 	"syscall"
 	"time"
 
@@ -58,24 +59,29 @@ type Event struct {
 type Disk struct {
 	config Config
 
-	mu     sync.Mutex
+	mu     groupLock
 	root   *inode
 	used   int64
 	inodes uint64
 	boot   *mount
 	fault  Fault
 	stores map[string]*table
+
+	shares    map[*inode]*share // by the folder that each is mounted on
+	exports   bool              // some folder of this disk has been mounted elsewhere
+	inventory *Inventory        // nil if the disk is in none
 }
 
 // A mount is a disk from when its machine is switched on until it is switched off.
 type mount struct {
 	*Disk
-	locks map[*inode]bool
+	locks map[*inode]bool // true for a lock that other machines see too
 }
 
 // New returns an empty disk.
 func New(config Config) *Disk {
 	d := &Disk{config: config, stores: map[string]*table{}}
+	d.mu.init(d)
 	d.root = d.newInode(fs.ModeDir | 0o755)
 	return d
 }
@@ -94,6 +100,7 @@ func (d *Disk) Boot() disk.Disk {
 func (d *Disk) PowerOff() {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	d.powerOffShares()
 	d.boot, d.used = nil, d.root.revert()
 	for _, t := range d.stores {
 		t.revert()
@@ -154,7 +161,7 @@ func pathError(name string, err error) error {
 	return &fs.PathError{Op: "simulated", Path: name, Err: err}
 }
 
-func (m *mount) top() *dir { return &dir{m, m.root, "/"} }
+func (m *mount) top() *dir { return &dir{m, m.origin(), "/"} }
 
 func relative(absolute string) string { return path.Clean("./" + path.Clean("/"+absolute)) }
 
@@ -164,7 +171,7 @@ func (m *mount) Make(absolute string, perm fs.FileMode) (disk.Dir, error) {
 	m.mu.Lock()
 	err := m.check(OpWrite, absolute)
 	if err == nil {
-		_, err = m.makeAll(m.root, relative(absolute), perm, true)
+		_, err = m.makeAll(m.origin(), relative(absolute), perm, true)
 	}
 	m.mu.Unlock()
 	if err != nil {
@@ -189,8 +196,11 @@ func (m *mount) Datastore(absolute string) (datastore.Batching, error) {
 
 // An inode is a file or a folder.
 type inode struct {
+	disk    *Disk // where it is stored
+	writer  *Disk // the machine that last changed it
 	number  uint64
 	planted bool
+	removed bool
 	state
 	synced state
 
@@ -213,7 +223,7 @@ type entry struct {
 
 func (d *Disk) newInode(mode fs.FileMode) *inode {
 	d.inodes++
-	n := &inode{number: d.inodes, state: state{mode: mode &^ 0o022}}
+	n := &inode{disk: d, number: d.inodes, state: state{mode: mode &^ 0o022}}
 	if n.touch(); mode.IsDir() {
 		n.entries, n.undo = map[string]*entry{}, map[string]*entry{}
 	}
@@ -239,8 +249,11 @@ func (d *Disk) fold(name string) string {
 }
 
 // link sets or, with nil, removes an entry of a folder.
-func (d *Disk) link(folder *inode, name string, to *inode) {
-	key := d.fold(name)
+func (at place) link(name string, to *inode) {
+	folder := at.inode
+	key := folder.disk.fold(name)
+	defer at.share.refreshName(folder, key)
+
 	if _, noted := folder.undo[key]; !noted {
 		folder.undo[key] = folder.entries[key]
 	}
@@ -264,7 +277,7 @@ func (n *inode) sync() {
 
 // revert returns the bytes that remain in use.
 func (n *inode) revert() (used int64) {
-	n.state = n.synced
+	n.state, n.removed = n.synced, false
 	maps.Copy(n.entries, n.undo)
 	clear(n.undo)
 	for key, e := range n.entries {
@@ -294,22 +307,50 @@ func elements(name string) ([]string, error) {
 	return parts, nil
 }
 
-func (d *Disk) find(from *inode, name string) (*inode, error) {
-	parts, err := elements(name)
-	for _, part := range parts {
-		if !from.mode.IsDir() {
-			return nil, syscall.ENOTDIR
-		}
-		e := from.entries[d.fold(part)]
-		if e == nil {
-			return nil, syscall.ENOENT
-		}
-		from = e.inode
-	}
-	return from, err
+// A place is a file or a folder as one machine reaches it.
+type place struct {
+	*inode
+	share *share // nil on the machine's own disk
 }
 
-func (d *Disk) findFolder(from *inode, name string) (*inode, error) {
+// origin returns the top folder.
+func (d *Disk) origin() place { return place{inode: d.root} }
+
+// child returns what a folder has under a name, or nil.
+func (n *inode) child(name string) *inode {
+	if e := n.entries[n.disk.fold(name)]; e != nil {
+		return e.inode
+	}
+	return nil
+}
+
+func (d *Disk) find(from place, name string) (place, error) {
+	return d.walk(from, name, func(folder place, name string) *inode { return folder.child(name) })
+}
+
+// walk follows a path across mount points, and asks lookup for each of its elements.
+func (d *Disk) walk(from place, name string, lookup func(folder place, name string) *inode) (place, error) {
+	parts, err := elements(name)
+	if err != nil {
+		return place{}, err
+	}
+	for _, part := range parts {
+		if !from.mode.IsDir() {
+			return place{}, syscall.ENOTDIR
+		}
+		next := lookup(from, part)
+		if next == nil {
+			return place{}, syscall.ENOENT
+		}
+		from, err = d.enter(place{next, from.share})
+		if err != nil {
+			return place{}, err
+		}
+	}
+	return from, nil
+}
+
+func (d *Disk) findFolder(from place, name string) (place, error) {
 	n, err := d.find(from, name)
 	if err == nil && !n.mode.IsDir() {
 		err = syscall.ENOTDIR
@@ -317,17 +358,18 @@ func (d *Disk) findFolder(from *inode, name string) (*inode, error) {
 	return n, err
 }
 
-func (d *Disk) makeAll(from *inode, name string, perm fs.FileMode, durable bool) (*inode, error) {
-	parts, err := elements(name)
-	for _, part := range parts {
-		if from.entries[d.fold(part)] == nil {
-			if d.link(from, part, d.newInode(fs.ModeDir|perm)); durable {
-				from.sync()
+func (d *Disk) makeAll(from place, name string, perm fs.FileMode, durable bool) (place, error) {
+	made, err := d.walk(from, name, func(folder place, name string) *inode {
+		if folder.child(name) == nil && !folder.removed {
+			folder.link(name, folder.disk.newInode(fs.ModeDir|perm))
+			if durable {
+				folder.sync()
 			}
 		}
-		if from = from.entries[d.fold(part)].inode; !from.mode.IsDir() {
-			return nil, syscall.ENOTDIR
-		}
+		return folder.child(name)
+	})
+	if err == nil && !made.mode.IsDir() {
+		err = syscall.ENOTDIR
 	}
-	return from, err
+	return made, err
 }

@@ -76,23 +76,30 @@ func (c *Contents) resize(size int64) {
 }
 
 type file struct {
-	dir   *dir
-	inode *inode
-	path  string
+	dir  *dir
+	at   place
+	path string
 }
 
 // change is called with the lock held. The change takes up to grow more bytes.
 func (f *file) change(grow int64, apply func(*Contents)) error {
-	d, n := f.dir, f.inode
+	d, n := f.dir, f.at
 	if n.mode.IsDir() {
 		return syscall.EISDIR
-	} else if grow > 0 && d.used+grow > d.config.Size {
+	} else if grow > 0 && n.disk.used+grow > n.disk.config.Size {
 		return syscall.ENOSPC
 	}
-	d.used -= n.occupied()
+	wasDurable := d.inventory != nil && n.same(n.synced.Contents)
+
+	n.disk.used -= n.occupied()
 	apply(&n.Contents)
-	d.used += n.occupied()
+	n.disk.used += n.occupied()
 	n.touch()
+	d.changed(n)
+
+	if wasDurable && !n.same(n.synced.Contents) {
+		d.reportRemoval(f.path, n.synced.Contents)
+	}
 	d.tell(Event{Op: OpWrite, Path: f.path, Planted: n.planted})
 	return nil
 }
@@ -107,16 +114,16 @@ func (f *file) do(op Op, operation func() error) error {
 }
 
 func (f *file) contents() (c Contents, err error) {
-	err = f.do(OpRead, func() error { c = f.inode.Contents; return nil })
+	err = f.do(OpRead, func() error { c = f.at.Contents; return nil })
 	return c, err
 }
 
 func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 	err = f.do(OpRead, func() error {
-		if f.inode.hollow() {
+		if f.at.hollow() {
 			return errHollow
 		}
-		n = copy(p, f.inode.data[min(offset, f.inode.size):])
+		n = copy(p, f.at.data[min(offset, f.at.size):])
 		return nil
 	})
 	if err == nil && n < len(p) {
@@ -127,11 +134,11 @@ func (f *file) ReadAt(p []byte, offset int64) (n int, err error) {
 
 func (f *file) WriteAt(p []byte, offset int64) (int, error) {
 	err := f.do(OpWrite, func() error {
-		if f.inode.hollow() {
+		if f.at.hollow() {
 			return errHollow
 		}
-		size := max(f.inode.size, offset+int64(len(p)))
-		return f.change(size-f.inode.size, func(c *Contents) {
+		size := max(f.at.size, offset+int64(len(p)))
+		return f.change(size-f.at.size, func(c *Contents) {
 			c.resize(size)
 			copy(c.data[offset:], p)
 		})
@@ -143,11 +150,11 @@ func (f *file) WriteAt(p []byte, offset int64) (int, error) {
 }
 
 func (f *file) Truncate(size int64) error {
-	return f.do(OpWrite, func() error { return f.change(size-f.inode.size, func(c *Contents) { c.resize(size) }) })
+	return f.do(OpWrite, func() error { return f.change(size-f.at.size, func(c *Contents) { c.resize(size) }) })
 }
 
 func (f *file) Stat() (info disk.Info, err error) {
-	err = f.do("", func() error { info = f.inode.info(); return nil })
+	err = f.do("", func() error { info = f.at.describe(f.at.info()); return nil })
 	return info, err
 }
 

@@ -15,18 +15,19 @@ import (
 func (d *Disk) Plant(absolute string, contents Contents) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	folder, err := d.makeAll(d.root, path.Dir(relative(absolute)), 0o755, true)
+	folder, err := d.makeAll(d.origin(), path.Dir(relative(absolute)), 0o755, true)
 	if err != nil {
 		return pathError(absolute, err)
 	}
-	n := d.newInode(0o644)
+	n := folder.disk.newInode(0o644)
 	if old, err := d.find(folder, path.Base(absolute)); err == nil {
-		d.used, n.changed = d.used-old.occupied(), old.changed
+		old.disk.used -= old.occupied()
+		n.changed = old.changed
 		n.touch()
 	}
 	n.Contents, n.planted = contents, true
-	d.used += n.occupied()
-	d.link(folder, path.Base(absolute), n)
+	n.disk.used += n.occupied()
+	folder.link(path.Base(absolute), n)
 	n.sync()
 	folder.sync()
 	return nil
@@ -54,12 +55,14 @@ func (d *Disk) Files(absolute string, durable bool) map[string]Contents {
 		}
 		for _, e := range entries {
 			if e != nil && (!durable || e.inode.home == e) {
-				walk(e.inode, path.Join(name, e.name))
+				if child, err := d.enter(place{inode: e.inode}); err == nil {
+					walk(child.inode, path.Join(name, e.name))
+				}
 			}
 		}
 	}
-	if n, err := d.find(d.root, relative(absolute)); err == nil {
-		walk(n, "")
+	if n, err := d.find(d.origin(), relative(absolute)); err == nil {
+		walk(n.inode, "")
 	}
 	return files
 }
@@ -68,7 +71,11 @@ func (d *Disk) Files(absolute string, durable bool) map[string]Contents {
 func (d *Disk) Rot(absolute string, offset int64) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	n, err := d.find(d.root, relative(absolute))
+	return d.rot(absolute, offset)
+}
+
+func (d *Disk) rot(absolute string, offset int64) error {
+	n, err := d.find(d.origin(), relative(absolute))
 	switch {
 	case err != nil:
 		return pathError(absolute, err)
@@ -87,14 +94,16 @@ func (d *Disk) Erase(absolute string) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	delete(d.stores, absolute)
-	n, err := d.find(d.root, relative(absolute))
+	n, err := d.find(d.origin(), relative(absolute))
 	if err != nil {
 		return
 	}
-	folder, _ := d.find(d.root, path.Dir(relative(absolute)))
-	d.link(folder, path.Base(absolute), nil)
+	folder, _ := d.find(d.origin(), path.Dir(relative(absolute)))
+	folder.link(path.Base(absolute), nil)
 	folder.sync()
-	d.used -= n.usage()
+	if n.share == folder.share { // Erasing a mount point leaves the other disk's files alone.
+		n.disk.used -= n.usage()
+	}
 }
 
 func (n *inode) usage() int64 {
