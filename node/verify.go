@@ -16,7 +16,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/publish"
 )
@@ -27,7 +26,7 @@ const defaultChunks, maxChunks = 32, 4096
 type VerifyOptions struct {
 	// Pattern is empty for all datasets.
 	Pattern catalog.Pattern `json:"pattern,omitempty"`
-	// Deep reads every byte, which is the only way to find rot.
+	// Deep reads every byte, on disk and on tape, which is the only way to find rot.
 	Deep bool `json:"deep,omitempty"`
 	// Repair mends the copies in the storage root. One that something has written to is first set aside.
 	Repair bool `json:"repair,omitempty"`
@@ -71,6 +70,8 @@ type VerifyResult struct {
 	// Files and Bytes are chunks and their bytes if another site was checked.
 	Files int64 `json:"files"`
 	Bytes int64 `json:"bytes"`
+	// ReadFromTape counts the files that a deep check recalled and hashed. They are not among Files and Bytes.
+	ReadFromTape int64 `json:"read_from_tape,omitempty"`
 	// Damaged is what remains so.
 	Damaged   int64 `json:"damaged"`
 	Repaired  int64 `json:"repaired"`
@@ -179,15 +180,30 @@ func (v *verification) challenge(ctx context.Context, c transfer.Challenge) {
 	}
 }
 
+// own checks this site's copies of a dataset, on tape and on disk.
 func (v *verification) own(ctx context.Context, name catalog.Name) error {
+	var damaged []damagedOnTape
+	if v.mayBeOnTape(name) {
+		damaged = v.checkTape(ctx, name)
+	}
+
 	inRoot := v.hasReplicaFolder(name)
-	if v.archive.Has(name) || v.archive.Exists() && slices.ContainsFunc(v.rules.For(name), func(rule policy.Rule) bool { return rule.Tape }) {
-		v.auditTape(ctx, name)
+	onDisk := inRoot || v.catalog.HasHeld(name)
+	if onDisk || v.archive.Has(name) {
+		v.result.Datasets++
 	}
-	if !inRoot && !v.catalog.HasHeld(name) {
-		return nil
+	if onDisk {
+		if err := v.checkDisk(ctx, name, inRoot); err != nil {
+			return err
+		}
 	}
-	v.result.Datasets++
+
+	// The disk goes first, because the archive is mended from it.
+	v.settleTape(ctx, name, damaged)
+	return nil
+}
+
+func (v *verification) checkDisk(ctx context.Context, name catalog.Name, inRoot bool) error {
 	said := ""
 	err := v.transfer.Check(ctx, transfer.Checkup{
 		Dataset: name, Deep: v.Deep, Read: func(bytes int64) { v.read.Add(bytes) }, Turned: func(chunk.Hash) error { return nil },
@@ -213,18 +229,6 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 		v.result.Recovered += recovered
 	}
 	return err
-}
-
-func (v *verification) auditTape(ctx context.Context, name catalog.Name) {
-	err := v.transfer.Resolve(ctx, name)
-	if err == nil {
-		err = v.archive.Audit(ctx, name, func(item manifest.Item) {
-			v.result.add(Finding{Dataset: name, Path: Path(item.Path), Verdict: Missing, Note: "the archive no longer has it; a rule that wants it there archives it again"})
-		})
-	}
-	if err != nil && !errors.Is(err, fault.ErrDenied) {
-		v.result.add(Finding{Dataset: name, Verdict: Unchecked, Note: "on tape: " + err.Error()})
-	}
 }
 
 // settleFlaws repairs them if that is wanted, and reports them.

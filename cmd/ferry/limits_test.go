@@ -109,6 +109,7 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 		"hook's time":     {86400, config(with(hook + "timeout = '%ds'"))},
 		"batch":           {10_000, config(with(archive + "batch = %d"))},
 		"drives":          {64, config(with(archive + "drives = %d"))},
+		"library id":      {256, config(func(n int) string { return with(archive+"batch = %d\n")(1) + "id = '" + x("i", n) + "'" })},
 		"URL":             {512, config(func(n int) string { return "[http]\nurl = '" + long("https://")(n) + "'" })},
 		"bytes of a list": {160 << 20, file("locate a:x --files", func(n int) string { return "x" + x(" ", n-1) })},
 		"all attributes": {256 << 10, func(n int) []string {

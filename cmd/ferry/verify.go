@@ -34,7 +34,7 @@ func (a *app) verifyCommand() *cobra.Command {
 		}
 		return nil
 	})
-	c.Flags().BoolVar(&o.Deep, "deep", false, "read every byte, which finds rot; otherwise sizes and times are trusted")
+	c.Flags().BoolVar(&o.Deep, "deep", false, "read every byte, on tape too, which finds rot; otherwise sizes and times are trusted")
 	c.Flags().BoolVar(&o.Repair, "repair", false, "mend the copies in the storage root; one that was edited is first set aside")
 	c.Flags().StringVar(&o.Site, "site", "", "ask `SITE` for random chunks of what it says that it holds")
 	c.Flags().Var(numberFlag(1, func(n int) { o.Chunks = n }), "chunks", "how many of each dataset (default 32)")
@@ -52,6 +52,9 @@ func describeVerification(r node.VerifyResult, inChunks bool) string {
 	checked := amount(r.Files, r.Bytes)
 	if inChunks {
 		checked = units.Count(r.Files, "chunk") + ", " + units.Size(r.Bytes)
+	}
+	if r.ReadFromTape > 0 {
+		checked += " on disk and " + units.Count(r.ReadFromTape, "file") + " on tape"
 	}
 	fmt.Fprintf(&words, "Checked %s, of %s: %d damaged", checked, units.Count(r.Datasets, "dataset"), r.Damaged)
 	for i, count := range []int64{r.Repaired, r.Recovered, r.Unknown, r.Unchecked} {

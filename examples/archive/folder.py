@@ -57,6 +57,7 @@ def recall(top: Path, file: File) -> None:
 
 
 def status(top: Path, file: File) -> None:
+    """A folder keeps no checksums, so none is printed, and ferry reads files back. Never echo the request's."""
     try:
         size = (top / file["key"]).stat().st_size
         print(json.dumps({"key": file["key"], "state": "archived", "size": size}))

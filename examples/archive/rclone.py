@@ -69,6 +69,7 @@ def recall(remote: str, files: list[File]) -> None:
 
 
 def status(remote: str, files: list[File]) -> None:
+    """rclone gives no Adler-32, so none is printed, and ferry reads files back. Never echo the request's."""
     listing = rclone([MARKER, *keys(files)], "lsjson", "--recursive", "--files-only", "--no-modtime", remote)
     sizes = {entry["Path"]: entry["Size"] for entry in json.loads(listing)}
     if MARKER not in sizes:

@@ -188,7 +188,7 @@ func (b *browser) onTape(path string, hash chunk.Hash) bool {
 		return false
 	}
 	item, found, _ := b.catalog.Lookup(b.name, path)
-	taped, _ := b.archive.Offer(b.name, item.Page)
+	taped := b.archive.Taped(b.name, item.Page)
 	return found && item.Hash == hash && taped.Covers(item.Chunks)
 }
 
@@ -238,7 +238,7 @@ func (b *browser) count(reply *holdingReply) error {
 	reply.Files, reply.Bytes, reply.Complete = 0, 0, b.catalog.Resolved(b.name)
 	for part, err := range b.catalog.Parts(b.name) {
 		there, auditErr := b.audit(part)
-		taped, _ := b.archive.Offer(b.name, part.Page)
+		taped := b.archive.Taped(b.name, part.Page)
 		reply.Complete = reply.Complete && len(part.Chunks.Subtract(there.Chunks).Subtract(taped)) == 0
 		part.Chunks = part.Chunks.Intersect(taped)
 		only, narrowErr := b.catalog.Narrow(b.name, part, func(item manifest.Item) bool {

@@ -38,7 +38,9 @@ type Site interface {
 type Archive interface {
 	// Has reports whether anything of a dataset is there.
 	Has(name catalog.Name) bool
-	// Offer returns the chunks of a page that are there, and those of them that have been recalled.
+	// Taped returns the chunks of a page that count as being there.
+	Taped(name catalog.Name, page chunk.Hash) ranges.Set
+	// Offer returns the chunks of a page that can be asked for, and those of them that have been recalled.
 	Offer(name catalog.Name, page chunk.Hash) (taped, ready ranges.Set)
 	// Open opens a file that has been recalled.
 	Open(name catalog.Name, hash chunk.Hash) (disk.File, error)

@@ -18,10 +18,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-const maxBatch, maxDrives, maxVolume = 10_000, 64, 256
+const maxBatch, maxDrives, maxVolume, maxID = 10_000, 64, 256, 256
 
 // Config is the [archive] table of ferry.toml. docs/tape.md says what the commands are given, and must answer.
 type Config struct {
+	// ID names the library behind the commands. Sites that give the same ID hold one copy between them.
+	ID string `toml:"id,omitempty"`
+
 	Archive []string `toml:"archive"`
 	Recall  []string `toml:"recall"`
 	Status  []string `toml:"status"`
@@ -41,6 +44,8 @@ func (c Config) Check() error {
 	switch {
 	case len(c.Archive) == 0 || len(c.Recall) == 0 || len(c.Status) == 0:
 		return errors.New(`archive, recall and status must each be a command, as in ["/usr/local/bin/tape", "status"]`)
+	case len(c.ID) > maxID:
+		return fmt.Errorf("id is over the limit of %d bytes", maxID)
 	case c.Batch < 0 || c.Batch > maxBatch:
 		return fmt.Errorf("batch must be from 1 file to the limit of %d", maxBatch)
 	case c.Drives < 0 || c.Drives > maxDrives:
@@ -94,10 +99,16 @@ type report struct {
 	// These are compared with the catalog's if they are given.
 	Size    *int64 `json:"size"`
 	Adler32 string `json:"adler32"`
+
+	// differs is set if the archive has a file under the key, of another size or checksum. State is then missing.
+	differs bool
 }
 
+// checksum returns the Adler-32 that the archive computed, in hexadecimal, or "" if it gave none.
+func (r report) checksum() string { return strings.TrimPrefix(strings.ToLower(r.Adler32), "adler32:") }
+
 func (r report) contradicts(asked request) bool {
-	given := strings.TrimPrefix(strings.ToLower(r.Adler32), "adler32:")
+	given := r.checksum()
 	return r.Size != nil && *r.Size != asked.Size || given != "" && strings.TrimLeft(given, "0") != strings.TrimLeft(asked.Adler32, "0")
 }
 
@@ -127,7 +138,7 @@ func (a *Archive) status(ctx context.Context, requests []request) ([]report, err
 		if !said {
 			err = fmt.Errorf("it said nothing of %s", requests[i].Key)
 		} else if r.State == archived && r.contradicts(requests[i]) {
-			r.State = missing
+			r.State, r.differs = missing, true
 		}
 		reports[i] = r
 	}

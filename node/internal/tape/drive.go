@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -12,30 +11,19 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
 // Read recalls what is asked for, until ctx ends.
 func (r *recalls) Read(ctx context.Context) {
-	r.empty()
-	defer r.empty()
+	r.archive.clearScratch()
+	r.archive.emptyFolder(r.path)
+	defer r.archive.emptyFolder(r.path)
 	var drives sync.WaitGroup
 	for range r.archive.config.Drives {
 		drives.Go(func() { r.drive(ctx) })
 	}
 	drives.Wait()
-}
-
-func (r *recalls) empty() {
-	if dir, err := r.archive.Root.Disk.Open(r.path); err == nil {
-		defer dir.Close()
-		for entry, err := range dir.List() {
-			if err == nil {
-				_ = dir.Remove(entry.Name) // or else the next start tries
-			}
-		}
-	}
 }
 
 func (r *recalls) drive(ctx context.Context) {
@@ -101,38 +89,23 @@ func (r *recalls) fetch(ctx context.Context, batch []*want) bool {
 		bytes += w.Entry.Size
 	}
 	room, short := a.Site.Borrow(ctx, group, bytes)
-	var requests []request
+	var targets []*target
 	for _, w := range batch {
 		if w.Entry.Size > room {
 			break
 		}
-		next := requestFor(w.dataset, &w.Entry)
-		next.Location, next.Volume = text.Path(filepath.Join(r.path, w.name())), w.Volume
-		requests, room = append(requests, next), room-w.Entry.Size
+		room -= w.Entry.Size
+		targets = append(targets, &target{file: w.file, dataset: w.dataset, done: func(err error) { r.settle(w, err) }})
 	}
 	a.Site.GiveBack(group, room)
-	start := time.Now()
-	runErr := r.run(ctx, requests)
-	r.putBack(batch, len(requests), short, time.Since(start))
-	for _, w := range batch[:len(requests)] {
-		r.settle(w, r.check(ctx, w, runErr))
+	if len(targets) == 0 {
+		r.putBack(batch, 0, short, 0)
+		return false
 	}
-	return len(requests) > 0
-}
 
-func (r *recalls) run(ctx context.Context, requests []request) error {
-	a := r.archive
-	if len(requests) == 0 {
-		return nil
-	} else if err := a.Root.Online(); err != nil {
-		return err
-	}
-	dir, err := a.Root.Disk.Make(r.path, 0o700)
-	if err == nil {
-		_ = dir.Close()
-		_, err = a.run(ctx, a.config.Recall, requests)
-	}
-	return err
+	start := time.Now()
+	a.recallInto(ctx, r.path, targets, func() { r.putBack(batch, len(targets), short, time.Since(start)) })
+	return true
 }
 
 // putBack queues again the files of a batch for which there was no room. They fail if no file that is being sent
@@ -150,33 +123,6 @@ func (r *recalls) putBack(batch []*want, read int, short error, took time.Durati
 	}
 }
 
-// check hashes a file that should have been recalled. One that came back wrong no longer counts as on tape.
-func (r *recalls) check(ctx context.Context, w *want, runErr error) error {
-	a := r.archive
-	recalled, err := r.open(w)
-	if err != nil {
-		return cmp.Or(runErr, errors.New("the recall command did not bring it"))
-	}
-	defer recalled.Close()
-	info, err := recalled.Stat()
-	var digest chunk.Digest
-	if err == nil && info.Size == w.Entry.Size {
-		keep := func(id chunk.Hash, data []byte) error { return a.Catalog.Keep(w.dataset, id, data) }
-		digest, err = a.Cargo.Digest(ctx, chunk.Digester{Keep: keep}, recalled, info.Size)
-	}
-	if err != nil || digest.Hash == w.Entry.Hash {
-		return err
-	} else if runErr != nil {
-		return runErr
-	}
-	a.Log.Warn("a file came back wrong from the archive, and no longer counts as being there", "dataset", w.dataset, "path", w.Entry.Path)
-	bad := w.file
-	bad.Bad = true
-	err = cmp.Or(files.Save(a.DB, key(w.dataset, w.Entry.Hash), bad), a.uncount(w.dataset, []chunk.Hash{w.Entry.Hash}))
-	a.Site.Changed(w.dataset)
-	return cmp.Or(err, errWrong)
-}
-
 func (r *recalls) settle(w *want, err error) {
 	if err != nil {
 		r.remove(w)
@@ -185,7 +131,7 @@ func (r *recalls) settle(w *want, err error) {
 	r.lock.Lock()
 	if w.stage, w.failure, w.asked = failed, err, time.Now(); err == nil {
 		w.stage, touched = ready, r.offer(w, ranges.Set.Union)
-	} else if errors.Is(err, errWrong) { // the database says so, until it is archived again
+	} else if errors.Is(err, ErrWrong) { // The database says so, and decides when the file may be recalled again.
 		delete(r.wants, key(w.dataset, w.Entry.Hash))
 	}
 	r.lock.Unlock()

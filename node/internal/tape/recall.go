@@ -42,8 +42,6 @@ type want struct {
 	failure      error
 }
 
-var errWrong = errors.New("it came back with other bytes than were published")
-
 type stage int
 
 const (
@@ -72,11 +70,12 @@ func newRecalls(a *Archive) *recalls {
 	}
 }
 
-func (w *want) name() string { return folder(w.dataset) + "-" + w.Entry.Hash.String() }
+func (w *want) name() string { return recalledName(w.dataset, w.Entry.Hash) }
 
-// Offer implements [transfer.Archive].
+// Offer implements [transfer.Archive]. It includes the bad copies, which may be the last and may yet come back right.
 func (r *recalls) Offer(name catalog.Name, page chunk.Hash) (taped, ready ranges.Set) {
-	if taped = r.archive.Taped(name, page); len(taped) == 0 {
+	taped = r.archive.Taped(name, page).Union(r.archive.badChunks(name, page))
+	if len(taped) == 0 {
 		return nil, nil
 	}
 	r.lock.Lock()
@@ -147,8 +146,8 @@ func (r *recalls) ask(name catalog.Name, item manifest.Item) error {
 	w := r.wants[key(name, item.Hash)]
 	switch {
 	case w != nil:
-	case f.Bad:
-		err = errWrong
+	case !f.mayRecall():
+		err = ErrWrong
 	case err != nil || !found || !r.archive.Exists():
 		err = cmp.Or(err, errors.New("it is not there"))
 	case len(r.wants) >= maxRecalls:

@@ -1,5 +1,6 @@
 // Package tape keeps files in a site's archive, through the site's own commands. A file counts as being there only
-// once the status command has said so, and only until it says otherwise or a recall brings other bytes.
+// once the status command has said so, and only until it says otherwise or recalls bring other bytes.
+// A deletion may rest on it alone only once it is proven; see [Archive.Prove].
 package tape
 
 import (
@@ -37,8 +38,21 @@ type file struct {
 	Entry    manifest.Entry `cbor:"1,keyasint"`
 	Volume   string         `cbor:"2,keyasint,omitempty"`
 	Position int64          `cbor:"3,keyasint,omitempty"`
-	// Bad is set if it came back wrong, and must be archived again whatever its status.
+	// Bad is set if the file came back wrong. It does not count, whatever its status, until it has been archived
+	// again or has come back right.
 	Bad bool `cbor:"4,keyasint,omitempty"`
+	// Written tells one write of the file from the next. It is when the write was noted, in Unix nanoseconds.
+	Written int64 `cbor:"5,keyasint,omitempty"`
+	// Proven is set if the latest recall of this copy brought the published bytes.
+	Proven bool `cbor:"6,keyasint,omitempty"`
+	// Failures counts the recalls that have failed in a row, and Failed is when the last did, in Unix milliseconds.
+	Failures int   `cbor:"7,keyasint,omitempty"`
+	Failed   int64 `cbor:"8,keyasint,omitempty"`
+}
+
+// sameCopy reports whether two rows describe the same write of a file.
+func (f file) sameCopy(g file) bool {
+	return f.Written == g.Written && f.Volume == g.Volume && f.Position == g.Position
 }
 
 func folder(name catalog.Name) string               { return chunk.Sum([]byte(name)).String()[:32] }
@@ -78,16 +92,25 @@ type Archive struct {
 	config Config
 	bell   bell.Bell
 	*recalls
+	// These admit one pass of archiving, one batch in the scratch folder, and one call of Mark.
+	writeLock, scratchLock, markerLock semaphore
 
-	mu       sync.Mutex
-	due      map[catalog.Name]time.Time
-	audited  map[catalog.Name]bool
-	troubles map[catalog.Name]trouble
+	mu        sync.Mutex
+	due       map[catalog.Name]time.Time
+	audited   map[catalog.Name]bool
+	troubles  map[catalog.Name]trouble
+	bad       map[catalog.Name]map[chunk.Hash]ranges.Set // The chunks of bad copies, by page.
+	replacing map[string]bool                            // The keys of the files that the archive command is writing.
 }
 
 // New returns an archive that does nothing until it is run.
 func New(o Options) *Archive {
-	a := &Archive{Options: o, bell: bell.New(), due: map[catalog.Name]time.Time{}, audited: map[catalog.Name]bool{}, troubles: map[catalog.Name]trouble{}}
+	a := &Archive{
+		Options: o, bell: bell.New(),
+		writeLock: newSemaphore(), scratchLock: newSemaphore(), markerLock: newSemaphore(),
+		due: map[catalog.Name]time.Time{}, audited: map[catalog.Name]bool{}, troubles: map[catalog.Name]trouble{},
+		bad: map[catalog.Name]map[chunk.Hash]ranges.Set{},
+	}
 	if o.Config != nil {
 		a.config = o.Config.withDefaults()
 	}
@@ -132,13 +155,20 @@ func (a *Archive) note(name catalog.Name, items []manifest.Item, reports []repor
 				return err
 			}
 			f := file{Entry: manifest.Entry{Path: item.Path, Size: item.Size, Hash: item.Hash, Adler32: item.Adler32}, Volume: reports[i].Volume, Position: reports[i].Position}
+			f.Written = time.Now().UnixNano()
+			if found && old.Volume == f.Volume && old.Position == f.Position {
+				f = old // The copy has not moved, so its proof stands.
+			}
 			switch there := reports[i].State == archived && !old.Bad; {
-			case there && (!taped.Covers(item.Chunks) || old.Volume != f.Volume || old.Position != f.Position):
+			case there && (!taped.Covers(item.Chunks) || item.Size > 0 && (!found || !old.sameCopy(f))):
 				if news = true; item.Size > 0 {
 					files.Put(tx, key(name, item.Hash), f)
 				}
 				pages.Put(tx, key(name, item.Page), taped.Union(ranges.Of(item.Chunks)))
 				datasets.Put(tx, folder(name), true)
+			case old.Bad && reports[i].State == archived && !old.sameCopy(f):
+				f.Bad = true // The next recall must name the new volume.
+				files.Put(tx, key(name, item.Hash), f)
 			case !there && found && !old.Bad:
 				files.Delete(tx, key(name, item.Hash))
 				lost = append(lost, item.Hash)
@@ -205,6 +235,15 @@ func (a *Archive) ask(ctx context.Context, name catalog.Name, items []manifest.I
 		a.Site.Changed(name)
 	}
 	return reports, err
+}
+
+// untaped returns the parts of a dataset that do not count as being in the archive.
+func (a *Archive) untaped(name catalog.Name) ([]catalogdb.Part, error) {
+	parts, err := kv.Collect(a.Catalog.Parts(name))
+	for i := range parts {
+		parts[i].Chunks = parts[i].Chunks.Subtract(a.Taped(name, parts[i].Page))
+	}
+	return parts, err
 }
 
 // inBatches calls do with the entries of some parts that pass.
@@ -277,6 +316,7 @@ func (a *Archive) Audit(ctx context.Context, name catalog.Name, lost func(manife
 
 // Destroy has a dataset removed from the archive, if there is a command for that, and forgets it.
 func (a *Archive) Destroy(ctx context.Context, name catalog.Name) error {
+	a.setBad(name, nil)
 	for more := a.Has(name); more; {
 		var requests []request
 		var keys []string

@@ -10,7 +10,6 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/text"
@@ -116,6 +115,11 @@ func (a *Archive) conclude(name catalog.Name, err error) (pause time.Duration) {
 // write archives what is pledged and on disk, and reports whether some of it is pending. It asks before it writes,
 // so nothing need be stored about a batch that a crash may interrupt.
 func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, err error) {
+	if err := a.writeLock.acquire(ctx); err != nil {
+		return false, err
+	}
+	defer a.writeLock.release()
+
 	pledged := a.Site.Pledged(name)
 	if len(pledged) == 0 && !a.Has(name) {
 		return false, nil
@@ -126,18 +130,21 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 		}
 		a.audited[name] = true
 	}
-	parts, err := kv.Collect(a.Catalog.Parts(name))
-	if err != nil {
+	if err := a.findBad(name); err != nil {
 		return false, err
 	}
-	for i := range parts {
-		parts[i].Chunks = parts[i].Chunks.Subtract(a.Taped(name, parts[i].Page))
+	parts, err := a.untaped(name)
+	if err != nil {
+		return false, err
 	}
 	var failed error
 	err = a.inBatches(name, parts, func(item manifest.Item) bool {
 		held, _ := a.Catalog.Held(name, item.Page) // a failure shows at the next read
 		// Content that is there may have moved to another page, with new attributes.
-		return a.Holds(name, item.Entry) || pledged.Covers(policy.ShardOf(item.Path)) && held.Covers(item.Chunks)
+		if a.Holds(name, item.Entry) {
+			return true
+		}
+		return held.Covers(item.Chunks) && (pledged.Covers(policy.ShardOf(item.Path)) || a.isBad(name, item.Hash))
 	}, func(items []manifest.Item) error {
 		left, err := a.writeBatch(ctx, name, items)
 		if waiting = waiting || left; errors.As(err, new(refusal)) { // which need not keep the other batches out
@@ -158,30 +165,37 @@ func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []man
 	}
 	var requests []request
 	var sent []manifest.Item
+	var unsound error
 	for i, item := range items {
-		f, _, _ := files.Get(a.DB, key(name, item.Hash)) // it has just been read
-		if waiting = waiting || reports[i].State == pending; reports[i].State != missing && !f.Bad {
+		waiting = waiting || reports[i].State == pending
+		bad := a.isBad(name, item.Hash)
+		if reports[i].State != missing && !bad {
 			continue
 		}
-		r := requestFor(name, item.Entry)
-		if location, there := a.Site.Location(name, item); there {
-			if r.Location, sent = text.Path(location), append(sent, item); !slices.ContainsFunc(requests, func(twin request) bool { return twin.Key == r.Key }) {
-				requests = append(requests, r)
+		location, there := a.Site.Location(name, item)
+		if !there {
+			continue
+		}
+
+		if bad || reports[i].differs {
+			if err := a.checkSource(ctx, location, item); err != nil {
+				unsound = refusal{err}
+				continue
 			}
+		}
+
+		sent = append(sent, item)
+		r := requestFor(name, item.Entry)
+		r.Location = text.Path(location)
+		if !slices.ContainsFunc(requests, func(twin request) bool { return twin.Key == r.Key }) {
+			requests = append(requests, r)
 		}
 	}
 	if len(sent) == 0 {
-		return waiting, nil
+		return waiting, unsound
 	}
-	_, runErr := a.run(ctx, a.config.Archive, requests)
-	if runErr == nil {
-		err = a.DB.Update(func(tx *kv.Tx) error {
-			for _, item := range sent {
-				files.Delete(tx, key(name, item.Hash)) // if it was bad, its status counts again
-			}
-			return nil
-		})
-	}
+
+	runErr, err := a.store(ctx, name, sent, requests)
 	if err == nil {
 		reports, err = a.ask(ctx, name, sent)
 	}
@@ -190,6 +204,9 @@ func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []man
 	}
 	if err == nil && runErr != nil {
 		err = refusal{runErr}
+	}
+	if err == nil {
+		err = unsound
 	}
 	return waiting || slices.ContainsFunc(reports, func(r report) bool { return r.State == pending }), err
 }

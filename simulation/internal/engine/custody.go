@@ -53,7 +53,11 @@ func (b *books) mayClean(site int) { defer b.lock()(); b.sites[site].cleans = tr
 
 func (b *books) archived(name catalog.Name, file string) {
 	defer b.lock()()
-	d := b.datasets[b.replicas[world.Replica(name)]]
+	index, isDataset := b.replicas[world.Replica(name)]
+	if !isDataset { // A site's marker belongs to no dataset.
+		return
+	}
+	d := b.datasets[index]
 	d.taped[d.index[file]], b.activity = true, b.now()
 }
 

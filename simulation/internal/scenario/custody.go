@@ -37,6 +37,8 @@ type tapeSpec struct {
 	Seek   *duration `toml:"seek"`
 	Rate   *rate     `toml:"rate"`
 	Volume *size     `toml:"volume"`
+	// Checksums is whether the library reports checksums of its own, which spares reading files back.
+	Checksums *bool `toml:"checksums"`
 }
 
 func (c *compiler) tape(key string, t *tapeSpec) (*simtape.Config, error) {
@@ -45,7 +47,7 @@ func (c *compiler) tape(key string, t *tapeSpec) (*simtape.Config, error) {
 	}
 	config := simtape.Config{
 		Drives: or(t.Drives, 2), Mount: or(t.Mount, duration{Duration: 90 * time.Second}).Duration, Seek: or(t.Seek, duration{Duration: 30 * time.Second}).Duration,
-		Rate: or(t.Rate, rate{300e6}).bytes, Volume: int64(or(t.Volume, 18e12)),
+		Rate: or(t.Rate, rate{300e6}).bytes, Volume: int64(or(t.Volume, 18e12)), Checksums: or(t.Checksums, true),
 	}
 	return &config, cmp.Or(
 		c.need(config.Drives >= 1 && config.Drives <= 64, key+".drives", "it must be from 1 to the limit of 64"),

@@ -7,12 +7,15 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"hash/adler32"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 )
 
@@ -27,12 +30,17 @@ type Config struct {
 	// Rate is in bytes a second, and Volume in bytes.
 	Rate   float64
 	Volume int64
+	// Checksums makes the status command report an Adler-32 that the library computed from what it holds.
+	Checksums bool
+	// ID, if set, is given to the sites as the id of their archive.
+	ID string
 }
 
 // TOML returns what a site's ferry.toml needs to use the library.
 func (c Config) TOML() string {
 	return fmt.Sprintf(`
 [archive]
+id = %q
 archive = ["tape", "archive"]
 recall = ["tape", "recall"]
 status = ["tape", "status"]
@@ -40,11 +48,14 @@ remove = ["tape", "remove"]
 drives = %d
 wait = "%s"
 timeout = "30d"
-`, c.Drives, max(c.Mount+c.Seek, time.Second))
+`, c.ID, c.Drives, max(c.Mount+c.Seek, time.Second))
 }
 
 type file struct {
 	contents         simdisk.Contents
+	dataset          catalog.Name
+	path             string
+	adler32          uint32
 	volume, position int
 }
 
@@ -67,6 +78,9 @@ type Library struct {
 	end    file // where the next is written
 	filled int64
 	mounts int
+	reads  int
+	// So many of the next files that are recalled come back short, or with other bytes.
+	short, garbled int
 }
 
 // New returns an empty library beside a disk.
@@ -94,9 +108,71 @@ func (l *Library) Spoil(contents *simdisk.Contents) {
 	defer l.mu.Unlock()
 	for key, f := range l.files {
 		if delete(l.files, key); contents != nil {
-			l.files[key] = file{*contents, f.volume, f.position}
+			l.files[key] = f.holding(*contents, key)
 		}
 	}
+}
+
+// Rot changes the bytes, but not the size, of the file that was archived from a path. It reports whether there is one.
+func (l *Library) Rot(dataset catalog.Name, path string) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for key, f := range l.files {
+		if f.dataset == dataset && f.path == path {
+			l.files[key] = f.holding(garble(f.contents), key)
+			return true
+		}
+	}
+	return false
+}
+
+// CutShort makes so many of the next recalled files come back with half of their bytes, though the command succeeds.
+func (l *Library) CutShort(files int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.short = files
+}
+
+// Garble makes so many of the next recalled files come back with other bytes, though the tape is sound.
+func (l *Library) Garble(files int) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.garbled = files
+}
+
+// Reads returns how many files have been recalled.
+func (l *Library) Reads() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.reads
+}
+
+// holding returns the file under a key with other contents, and their checksum.
+func (f file) holding(contents simdisk.Contents, key string) file {
+	f.contents = contents
+	f.adler32 = adler32.Checksum(contents.Bytes())
+	// A file with only a size has the checksum of no bytes while it is sound.
+	if contents.Bytes() == nil && !strings.HasSuffix(key, contents.Hash().String()) {
+		f.adler32++
+	}
+	return f
+}
+
+func garble(contents simdisk.Contents) simdisk.Contents {
+	if contents.Bytes() == nil {
+		hash := contents.Hash()
+		return simdisk.Hollow(chunk.Sum(hash[:]), contents.Size())
+	}
+	data := slices.Clone(contents.Bytes())
+	data[0]++
+	return simdisk.Real(data)
+}
+
+func halve(contents simdisk.Contents) simdisk.Contents {
+	if contents.Bytes() == nil {
+		return simdisk.Hollow(contents.Hash(), contents.Size()/2)
+	}
+	return simdisk.Real(contents.Bytes()[:contents.Size()/2])
 }
 
 type request struct {
@@ -106,6 +182,17 @@ type request struct {
 
 // Run is the command. Its one argument is archive, recall, status or remove.
 func (l *Library) Run(ctx context.Context, args []string, input []byte) ([]byte, error) {
+	return l.run(ctx, l.disk, args, input)
+}
+
+// CommandFor returns the command for a site with another disk, which then shares the library.
+func (l *Library) CommandFor(disk *simdisk.Disk) func(context.Context, []string, []byte) ([]byte, error) {
+	return func(ctx context.Context, args []string, input []byte) ([]byte, error) {
+		return l.run(ctx, disk, args, input)
+	}
+}
+
+func (l *Library) run(ctx context.Context, disk *simdisk.Disk, args []string, input []byte) ([]byte, error) {
 	var output []byte
 	for decoder := json.NewDecoder(bytes.NewReader(input)); decoder.More(); {
 		var r request
@@ -119,13 +206,17 @@ func (l *Library) Run(ctx context.Context, args []string, input []byte) ([]byte,
 		switch key, _ := json.Marshal(r.Key); {
 		case err != nil:
 		case args[0] == "archive":
-			err = l.write(ctx, r)
+			err = l.write(ctx, disk, r)
 		case args[0] == "recall" && there:
 			if err = l.wind(ctx, f); err == nil {
-				err = l.disk.Plant(r.Location, f.contents)
+				err = disk.Plant(r.Location, l.read(f))
 			}
 		case args[0] == "status" && there:
-			output = fmt.Appendf(output, `{"key":%s,"state":"archived","volume":"V%d","position":%d}`+"\n", key, f.volume, f.position)
+			output = fmt.Appendf(output, `{"key":%s,"state":"archived","volume":"V%d","position":%d`, key, f.volume, f.position)
+			if l.Checksums {
+				output = fmt.Appendf(output, `,"adler32":"%08x"`, f.adler32)
+			}
+			output = append(output, "}\n"...)
 		case args[0] == "status":
 			output = fmt.Appendf(output, `{"key":%s,"state":"missing"}`+"\n", key)
 		}
@@ -136,8 +227,25 @@ func (l *Library) Run(ctx context.Context, args []string, input []byte) ([]byte,
 	return output, nil
 }
 
-func (l *Library) write(ctx context.Context, r request) error {
-	contents, there := l.disk.Files(r.Location, false)[""]
+// read returns the contents that a recall of a file brings.
+func (l *Library) read(f file) simdisk.Contents {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.reads++
+	switch {
+	case l.short > 0:
+		l.short--
+		return halve(f.contents)
+	case l.garbled > 0:
+		l.garbled--
+		return garble(f.contents)
+	default:
+		return f.contents
+	}
+}
+
+func (l *Library) write(ctx context.Context, disk *simdisk.Disk, r request) error {
+	contents, there := disk.Files(r.Location, false)[""]
 	if !there || contents.Hash().String() != r.BLAKE3 {
 		return fmt.Errorf("%s is not there, or is not as it was published", r.Location)
 	}
@@ -145,7 +253,7 @@ func (l *Library) write(ctx context.Context, r request) error {
 	if l.filled += contents.Size(); l.filled > l.Volume && l.end.position > 0 {
 		l.end, l.filled = file{volume: l.end.volume + 1}, contents.Size()
 	}
-	f := file{contents, l.end.volume, l.end.position}
+	f := file{dataset: r.Dataset, path: r.Path, volume: l.end.volume, position: l.end.position}.holding(contents, r.Key)
 	l.end.position++
 	l.mu.Unlock()
 	if err := l.wind(ctx, f); err != nil {

@@ -133,11 +133,16 @@ func (s *Site) Join(ctx context.Context, token string, tags map[string]string) e
 // AddTape gives the site a library. To use it, its ferry.toml must be amended.
 func (s *Site) AddTape(config simtape.Config) *simtape.Library {
 	library := simtape.New(config, s.Disk)
+	s.ShareTape(library)
+	return library
+}
+
+// ShareTape lets the site use a library, which other sites may use too.
+func (s *Site) ShareTape(library *simtape.Library) {
 	if s.Commands == nil {
 		s.Commands = Commands{}
 	}
-	s.Commands[simtape.Command] = library.Run
-	return library
+	s.Commands[simtape.Command] = library.CommandFor(s.Disk)
 }
 
 // Amend adds tables to the end of ferry.toml.
