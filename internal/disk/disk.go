@@ -15,6 +15,8 @@ import (
 var (
 	// ErrLocked is returned for a lock that someone else holds.
 	ErrLocked = errors.New("in use by another process")
+	// ErrNoLocks is returned for a lock on a file system that has none, such as Lustre without the option flock.
+	ErrNoLocks = errors.New("its file system has no locks")
 	// ErrFull is the error for a lack of space. Systems have others too, so test with [IsFull].
 	ErrFull error = syscall.ENOSPC
 )
@@ -52,7 +54,7 @@ type Dir interface {
 	Move(name string, to Dir, newName string, replace bool) error
 	// Sync makes the named files' contents, and the named folders' entries, durable.
 	Sync(names ...string) error
-	// Lock creates and locks a file, or fails with [ErrLocked]. A lock ends with its process.
+	// Lock creates and locks a file, or fails with [ErrLocked] or [ErrNoLocks]. A lock ends with its process.
 	Lock(name string) (io.Closer, error)
 	Space() (Space, error)
 	Close() error

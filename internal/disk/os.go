@@ -7,6 +7,7 @@ import (
 	"iter"
 	"os"
 	"path/filepath"
+	"syscall"
 	"time"
 
 	"github.com/gofrs/flock"
@@ -48,6 +49,8 @@ func (OS) Resolve(path string) (string, error) { return filepath.EvalSymlinks(pa
 type osDir struct {
 	root *os.Root
 	self *os.File // for the system calls that os.Root lacks
+	// pinned is set if Sub and Open follow no links; see [Pinner].
+	pinned bool
 }
 
 func newOSDir(root *os.Root, err error) (Dir, error) {
@@ -58,13 +61,24 @@ func newOSDir(root *os.Root, err error) (Dir, error) {
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}
-	return &osDir{root, self}, nil
+	return &osDir{root: root, self: self}, nil
 }
 
-func (d *osDir) Sub(name string) (Dir, error) { return newOSDir(d.root.OpenRoot(name + "/.")) }
+func (d *osDir) Sub(name string) (Dir, error) {
+	open := func() (Dir, error) { return newOSDir(d.root.OpenRoot(name + "/.")) }
+	if d.pinned {
+		return pin(d, name, open)
+	}
+	return open()
+}
 
 func (d *osDir) Open(name string, flag int, perm fs.FileMode) (File, error) {
-	file, err := d.root.OpenFile(name, flag|noWait, perm)
+	open := d.root.OpenFile
+	if d.pinned {
+		open = d.openPinnedFile
+	}
+
+	file, err := open(name, flag|noWait, perm)
 	if err != nil {
 		return nil, err
 	}
@@ -159,6 +173,8 @@ func (d *osDir) Lock(name string) (io.Closer, error) {
 	}
 	lock := flock.New(filepath.Join(d.root.Name(), name), flock.SetFlag(os.O_RDWR))
 	switch locked, err := lock.TryLock(); {
+	case errors.Is(err, errors.ErrUnsupported), errors.Is(err, syscall.ENOLCK):
+		return nil, ErrNoLocks
 	case err != nil:
 		return nil, err
 	case !locked:

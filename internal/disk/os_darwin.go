@@ -5,12 +5,16 @@ import (
 	"io/fs"
 	"os"
 	"syscall"
+
+	"golang.org/x/sys/unix"
 )
 
 func identify(info fs.FileInfo) (changeTime int64, inode uint64) {
 	stat := info.Sys().(*syscall.Stat_t)
 	return stat.Ctimespec.Nano(), stat.Ino
 }
+
+func blockSize(stat *unix.Statfs_t) uint64 { return uint64(stat.Bsize) }
 
 func (d *osDir) openForListing() (*os.File, error) { return d.root.Open(".") }
 

@@ -15,6 +15,15 @@ func identify(info fs.FileInfo) (changeTime int64, inode uint64) {
 	return stat.Ctim.Nano(), stat.Ino
 }
 
+// blockSize returns the unit of the counts of blocks. Bsize is only the best size for a read, which
+// on virtiofs is 256 times as much.
+func blockSize(stat *unix.Statfs_t) uint64 {
+	if stat.Frsize > 0 {
+		return uint64(stat.Frsize)
+	}
+	return uint64(stat.Bsize)
+}
+
 // openForListing goes around os.Root, whose folders stat every entry that they list.
 func (d *osDir) openForListing() (*os.File, error) {
 	fd, err := unix.Openat(int(d.self.Fd()), ".", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
@@ -42,6 +51,10 @@ func (d *osDir) move(name string, to *osDir, newName string, replace bool) error
 // syncAll flushes the whole file system, if it is of a kind on which that equals an fsync of
 // every file. On network and FUSE file systems it need not.
 func (d *osDir) syncAll() error {
+	if !syncfsIsReliable() {
+		return errors.ErrUnsupported
+	}
+
 	var stat unix.Statfs_t
 	if err := unix.Fstatfs(int(d.self.Fd()), &stat); err != nil {
 		return os.NewSyscallError("statfs", err)

@@ -13,6 +13,9 @@ import (
 // noWait keeps the opening of a FIFO from waiting for its other end.
 const noWait = unix.O_NONBLOCK
 
+// onlyFolder makes the opening of anything else fail.
+const onlyFolder = unix.O_DIRECTORY
+
 // otherFullErrors mean the same as [ErrFull].
 var otherFullErrors = []error{unix.EDQUOT}
 
@@ -29,11 +32,15 @@ func (d *osDir) Space() (Space, error) {
 	if err := unix.Fstatfs(int(d.self.Fd()), &stat); err != nil {
 		return Space{}, os.NewSyscallError("statfs", err)
 	}
+	return spaceOf(&stat), nil
+}
+
+func spaceOf(stat *unix.Statfs_t) Space {
 	if stat.Blocks == 0 { // the file system does not say
-		return Space{Free: math.MaxInt64, Total: math.MaxInt64}, nil
+		return Space{Free: math.MaxInt64, Total: math.MaxInt64}
 	}
-	block := uint64(stat.Bsize)
-	return Space{Free: int64(stat.Bavail * block), Total: int64(stat.Blocks * block)}, nil
+	block := blockSize(stat)
+	return Space{Free: int64(stat.Bavail * block), Total: int64(stat.Blocks * block)}
 }
 
 // Link implements [Linker].

@@ -80,6 +80,10 @@ func lock(d disk.Disk, path string, dir disk.Dir, err error) (*Home, error) {
 			_ = dir.Close()
 		}
 	}
+	if errors.Is(err, disk.ErrNoLocks) {
+		return nil, fmt.Errorf("the home %s: %w, so two processes could ruin its database; "+
+			"name a folder on another disk with --home", path, err)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the home %s: %w", path, disk.Cause(err))
 	}
