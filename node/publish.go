@@ -65,7 +65,7 @@ type PublishResult struct {
 	catalog.Changes
 	Unchanged   int64 `json:"unchanged"`
 	HashedBytes int64 `json:"hashed_bytes"`
-	// Skipped counts links, FIFOs and the like, which are never published. Failed counts the files
+	// Skipped counts links, FIFOs, storage roots and the like, which are never published. Failed counts the files
 	// that should have been, but were unreadable, changing or not as listed. Problems names up to a thousand
 	// of each.
 	Skipped  int64     `json:"skipped"`
@@ -76,7 +76,8 @@ type PublishResult struct {
 
 func (r *PublishResult) note(path string, reason error) {
 	count := &r.Failed
-	if errors.Is(reason, publish.ErrSpecial) || errors.Is(reason, publish.ErrForeign) {
+	if errors.Is(reason, publish.ErrSpecial) || errors.Is(reason, publish.ErrForeign) ||
+		errors.Is(reason, publish.ErrOwnCopies) {
 		count = &r.Skipped
 	}
 	if *count++; *count <= maxProblems {
@@ -204,10 +205,7 @@ func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish
 	default:
 		err = n.mayPublish(o.Dataset)
 	}
-	for _, path := range o.Paths {
-		confined, confineErr := n.confine(ctx, path)
-		job.Paths, err = append(job.Paths, string(confined)), cmp.Or(err, checkAbsolute(path), confineErr)
-	}
+	job.Root = n.root.Path
 	if err == nil && len(o.Check) > 0 {
 		lines := make([]listing.Line, len(o.Check))
 		for i, c := range o.Check {
@@ -218,7 +216,32 @@ func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish
 	if err == nil {
 		job.Tagger, err = o.tagger(nil)
 	}
-	return job, cmp.Or(err, job.Filter.Check())
+	if err == nil {
+		err = job.Filter.Check()
+	}
+	if err == nil {
+		job.Paths, err = n.pinPaths(ctx, o.Paths)
+	}
+	return job, err
+}
+
+// pinPaths checks the paths to publish, and resolves their links for the last time.
+func (n *Node) pinPaths(ctx context.Context, paths []Path) ([]publish.PinnedPath, error) {
+	pinned := make([]publish.PinnedPath, len(paths))
+	for i, path := range paths {
+		if err := checkAbsolute(path); err != nil {
+			return nil, err
+		}
+		confined, err := n.confine(ctx, path)
+		if err != nil {
+			return nil, err
+		}
+		pinned[i], err = publish.Pin(n.options.Machine.Disk, string(confined))
+		if err != nil {
+			return nil, err
+		}
+	}
+	return pinned, nil
 }
 
 // look runs a job once. The result has no name if there is then neither a dataset nor a register.

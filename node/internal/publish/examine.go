@@ -42,6 +42,8 @@ func checkRegular(mode fs.FileMode) error {
 type finding struct {
 	entry manifest.Entry
 	place catalogdb.Place
+	// traits are those of the file system that the file is on.
+	traits disk.Traits
 	// old is what the dataset has at the path, if anything, and contested is set if that has a conflict.
 	old       *manifest.Item
 	contested bool
@@ -53,6 +55,19 @@ type finding struct {
 
 func (f finding) unchanged() bool {
 	return f.old != nil && f.old.Resembles(&f.entry) && f.old.Attrs == f.entry.Attrs && !f.contested
+}
+
+// isAt reports whether the file is the one that was seen at a place, and has not changed since.
+func (f finding) isAt(place catalogdb.Place) bool {
+	return place.Folder == f.place.Folder && f.traits.Unchanged(place.Stamp, f.place.Stamp)
+}
+
+// isExecutable reports whether the file is published as a program. A disk that has no modes changes none.
+func (f finding) isExecutable(mode fs.FileMode) bool {
+	if f.traits.IsRealMode(mode) {
+		return mode&0o100 != 0
+	}
+	return f.old != nil && f.old.Kind == manifest.Executable
 }
 
 // A skipError costs one path its place in the publication, and stops nothing else.
@@ -74,14 +89,19 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 			failures[i] = checkRegular(infos[i].Mode)
 		}
 	}
+	traits := disk.TraitsOf(dir)
 	if p.memo.before != nil && len(b.earlier) == 0 && b.names[0] != "." {
-		if b.settled = new(p.fingerprint(b, infos)); p.memo.before[*b.settled] {
+		if b.settled = new(p.fingerprint(b, infos, traits)); p.memo.before[*b.settled] {
 			p.Tally.Unchanged.Add(int64(len(b.names)))
 			return nil
 		}
 	}
 	for i, name := range b.names {
-		f := finding{entry: manifest.Entry{Path: join(b.folder, name)}, place: catalogdb.Place{Folder: b.source.folder, Stamp: infos[i].Stamp}}
+		f := finding{
+			entry:  manifest.Entry{Path: join(b.folder, name)},
+			place:  catalogdb.Place{Folder: b.source.folder, Stamp: infos[i].Stamp},
+			traits: traits,
+		}
 		if err = (skipError{failures[i]}); failures[i] == nil {
 			err = p.examine(ctx, b, dir, name, infos[i].Mode, &f)
 		}
@@ -90,7 +110,7 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 			b.findings = append(b.findings, f)
 			continue
 		case isSkip:
-			p.refuse(b.source, f.entry.Path, infos[i].Stamp, skipped.error)
+			p.refuse(b.source, f.entry.Path, traits.Stable(infos[i].Stamp), skipped.error)
 		case !errors.Is(err, errPass):
 			return err
 		}
@@ -107,17 +127,17 @@ func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name st
 		}
 		return skipError{fmt.Errorf("its path in the dataset is taken by one in %s", b.earlier[i].folder)}
 	}
-	switch {
-	case name == ".":
+	if name == "." {
 		f.entry.Kind, f.entry.Hash, f.place.Stamp = manifest.Folder, manifest.Empty, disk.Stamp{}
-	case mode&0o100 != 0:
-		f.entry.Kind = manifest.Executable
 	}
 	held, err := p.recall(f)
 	if err != nil {
 		return err
 	} else if p.Mode == Adopt {
 		return p.adopt(ctx, dir, name, held, f)
+	}
+	if name != "." && f.isExecutable(mode) {
+		f.entry.Kind = manifest.Executable
 	}
 	// A replica that ferry looks after is a better copy to count than the user's own.
 	inReplica, fromReplica := held.Entry != nil && held.Folder == "", b.source.folder == p.Replica
@@ -129,7 +149,7 @@ func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name st
 		return err
 	}
 	same := f.old != nil && f.old.Resembles(&f.entry)
-	f.recorded = same && held.Entry != nil && (inReplica && (!fromReplica || known) || !p.Copy && held.Place == f.place)
+	f.recorded = same && held.Entry != nil && (inReplica && (!fromReplica || known) || !p.Copy && f.isAt(held.Place))
 	f.imports = p.Mode == Publish && !f.recorded && !fromReplica && (p.Copy || inReplica)
 	if f.entry.Attrs = ""; f.old != nil {
 		f.entry.Attrs = f.old.Attrs
@@ -147,7 +167,7 @@ func (p *publisher) known(held catalogdb.Copy, fromReplica bool, f *finding) (bo
 	var hashed *manifest.Entry
 	switch stamp := f.place.Stamp; {
 	case held.Entry == nil:
-	case held.Place == f.place, held.Folder == "" && fromReplica && held.Stamp == stamp:
+	case f.isAt(held.Place), held.Folder == "" && fromReplica && f.traits.Unchanged(held.Stamp, stamp):
 		hashed = f.old.Entry
 	case held.Folder == "" && p.Copy && stamp.Size == f.old.Size && stamp.ModTime == f.old.ModTime && stamp.ChangeTime <= held.Stamp.ChangeTime:
 		hashed = f.old.Entry // it has not changed since it was copied
@@ -156,7 +176,7 @@ func (p *publisher) known(held catalogdb.Copy, fromReplica bool, f *finding) (bo
 		earlier, found, err := p.Catalog.Enrolled(p.Dataset, f.entry.Path)
 		if f.registered = earlier.Entry.Attrs; err != nil {
 			return false, err
-		} else if found && earlier.Place == f.place {
+		} else if found && f.isAt(earlier.Place) {
 			hashed = &earlier.Entry
 		}
 	}
@@ -175,7 +195,7 @@ func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held c
 	if f.place.Folder == p.Replica && held.Folder != p.Replica { // an original stays one
 		f.place.Folder = ""
 	}
-	if f.recorded = held.Entry != nil && (held.Place == f.place || held.Folder == "" && f.place.Folder != ""); !f.recorded && name != "." {
+	if f.recorded = held.Entry != nil && (f.isAt(held.Place) || held.Folder == "" && f.place.Folder != ""); !f.recorded && name != "." {
 		if f.place.Stamp.Size != f.old.Size {
 			return skipError{fmt.Errorf("it has %d bytes, and the dataset's has %d", f.place.Stamp.Size, f.old.Size)}
 		}

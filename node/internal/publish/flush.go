@@ -83,7 +83,7 @@ func (p *publisher) importCopies(ctx context.Context) error {
 	}
 	err := p.Import(ctx, p.Dataset, p.source.dir, entries, func(path string, stamp disk.Stamp, err error) {
 		if f := waiting[path]; err != nil {
-			p.refuse(p.source, path, f.place.Stamp, fmt.Errorf("it cannot be copied into the storage root: %w", err))
+			p.refuse(p.source, path, f.traits.Stable(f.place.Stamp), fmt.Errorf("it cannot be copied into the storage root: %w", err))
 			p.memo.spoiled = true
 		} else {
 			f.place, f.imports = catalogdb.Place{Stamp: stamp}, false

@@ -34,10 +34,11 @@ func (p *publisher) loadMemo(sources []*source) {
 	}
 }
 
-func (p *publisher) fingerprint(b *batch, infos []disk.Info) fingerprint {
+func (p *publisher) fingerprint(b *batch, infos []disk.Info, traits disk.Traits) fingerprint {
 	data := fmt.Appendf(make([]byte, 0, 128*len(infos)), "%q %q %s", b.source.folder, b.folder, p.Tagger.describe())
 	for i, info := range infos {
 		data = append(append(data, b.names[i]...), 0)
+		info.Stamp = traits.Stable(info.Stamp)
 		for _, n := range [...]uint64{uint64(info.Mode), uint64(info.Size), uint64(info.ModTime), uint64(info.ChangeTime), info.Inode} {
 			data = binary.LittleEndian.AppendUint64(data, n)
 		}

@@ -42,8 +42,8 @@ type Job struct {
 	Catalog *catalogdb.Catalog
 	Dataset catalog.Name
 	Mode    Mode
-	// Paths are absolute. A folder's contents land at the top of the dataset.
-	Paths  []string
+	// Paths are files or folders. A folder's contents land at the top of the dataset.
+	Paths  []PinnedPath
 	Filter glob.Filter
 	Intent catalogdb.Intent
 	Tagger *Tagger
@@ -54,8 +54,9 @@ type Job struct {
 	// version of.
 	Copy   bool
 	Import func(context.Context, catalog.Name, disk.Dir, []manifest.Entry, func(path string, stamp disk.Stamp, err error)) error
-	// Home is never published. Replica is where the site's replica of the dataset is or would be.
-	Home, Replica string
+	// Home and Root, the storage root, are never published. Replica is where the site's replica of the
+	// dataset is or would be.
+	Home, Root, Replica string
 	// Skip is told of each path that is passed over, one call at a time.
 	Skip  func(path string, reason error)
 	Tally *Tally
@@ -105,7 +106,7 @@ func (j Job) Run(ctx context.Context) (_ *Outcome, err error) {
 			return nil, err
 		}
 	}
-	for _, path := range []*string{&p.Home, &p.Replica} {
+	for _, path := range []*string{&p.Home, &p.Root, &p.Replica} {
 		if resolved, err := j.Disk.Resolve(*path); err == nil {
 			*path = resolved
 		}

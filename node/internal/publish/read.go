@@ -25,7 +25,7 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 	var seen sighting
 	if p.Watch != nil {
 		var due bool
-		if seen, due = p.Watch.sight(where, stamp); !due {
+		if seen, due = p.Watch.sight(where, f.traits.Stable(stamp)); !due {
 			return errPass
 		}
 	}
@@ -48,12 +48,14 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 	if err == nil {
 		err = p.check(ctx, file, &f.entry)
 	}
-	switch after, statErr := file.Stat(); {
+	after, statErr := file.Stat()
+	changed := errors.Is(err, io.ErrUnexpectedEOF) || statErr == nil && !f.traits.Unchanged(stamp, after.Stamp)
+	switch {
 	case fatal != nil || ctx.Err() != nil:
 		return cmp.Or(fatal, ctx.Err())
-	case (errors.Is(err, io.ErrUnexpectedEOF) || statErr == nil && after.Stamp != stamp) && p.Watch != nil:
+	case changed && p.Watch != nil:
 		return errPass
-	case errors.Is(err, io.ErrUnexpectedEOF) || statErr == nil && after.Stamp != stamp:
+	case changed:
 		return skipError{errMoving}
 	case err != nil || statErr != nil:
 		return skipError{cmp.Or(err, statErr)}

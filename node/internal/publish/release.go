@@ -5,12 +5,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
+	"path"
 	"path/filepath"
 
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/store"
 )
 
 // Release lists the dataset's registered files in a draft: all of them, or none if any has changed.
@@ -46,7 +47,7 @@ func (j Job) releaseIntoReplica(ctx context.Context, draft *catalogdb.Draft, fil
 	if len(files) == 0 {
 		return nil
 	}
-	from, err := j.Disk.Open(files[0].Place.Folder)
+	from, err := disk.OpenPinned(j.Disk, files[0].Place.Folder)
 	if err != nil {
 		return err
 	}
@@ -66,24 +67,83 @@ func (j Job) releaseIntoReplica(ctx context.Context, draft *catalogdb.Draft, fil
 	return err
 }
 
+// checkRegistered returns an error unless all the registered files are as they were when they were hashed.
 func (j Job) checkRegistered(ctx context.Context) error {
-	reader := store.Reader{Disk: j.Disk}
-	defer reader.Close()
+	checker := stampChecker{disk: j.Disk}
+	defer checker.close()
+
 	for file, err := range j.Catalog.AllEnrolled(j.Dataset) {
-		if err = cmp.Or(err, ctx.Err()); err != nil {
+		if err != nil {
 			return err
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
 		}
 		if file.Entry.Kind == manifest.Folder {
 			continue
 		}
-		open, err := reader.Open(file.Place.Folder, file.Entry.Path, func(s disk.Stamp) bool { return s == file.Place.Stamp })
-		if errors.Is(err, store.ErrChanged) {
-			err = errors.New("it has changed since it was registered")
+
+		if err := checker.check(file.Place, file.Entry.Path); err != nil {
+			return fmt.Errorf("%s: %w; nothing was released, so register it again, or discard the register",
+				filepath.Join(file.Place.Folder, file.Entry.Path), disk.Cause(err))
 		}
-		if err != nil {
-			return fmt.Errorf("%s: %w; nothing was released, so register it again, or discard the register", filepath.Join(file.Place.Folder, file.Entry.Path), disk.Cause(err))
-		}
-		_ = open.Close()
 	}
 	return nil
+}
+
+// A stampChecker compares files with their stamps. It keeps the last folder open, since files come in order.
+type stampChecker struct {
+	disk disk.Disk
+
+	folder, parent string
+	dir            disk.Dir
+	traits         disk.Traits
+}
+
+func (c *stampChecker) check(place catalogdb.Place, name string) error {
+	if err := c.enter(place.Folder, path.Dir(name)); err != nil {
+		return err
+	}
+
+	file, err := c.dir.Open(path.Base(name), os.O_RDONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+
+	info, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	if !info.Mode.IsRegular() || !c.traits.Unchanged(place.Stamp, info.Stamp) {
+		return errors.New("it has changed since it was registered")
+	}
+	return nil
+}
+
+func (c *stampChecker) enter(folder, parent string) error {
+	if c.dir != nil && c.folder == folder && c.parent == parent {
+		return nil
+	}
+	c.close()
+
+	top, err := disk.OpenPinned(c.disk, folder)
+	if err != nil {
+		return err
+	}
+	defer top.Close()
+
+	dir, err := top.Sub(parent)
+	if err != nil {
+		return err
+	}
+	c.folder, c.parent, c.dir, c.traits = folder, parent, dir, disk.TraitsOf(dir)
+	return nil
+}
+
+func (c *stampChecker) close() {
+	if c.dir != nil {
+		_ = c.dir.Close()
+		c.dir = nil
+	}
 }

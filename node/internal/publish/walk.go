@@ -2,7 +2,6 @@ package publish
 
 import (
 	"errors"
-	"fmt"
 	"io/fs"
 	"path"
 	"path/filepath"
@@ -11,6 +10,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/store"
 )
 
 const (
@@ -20,42 +20,6 @@ const (
 	// that memory stays flat.
 	sortFiles = 16384
 )
-
-// A source is one of the paths to publish.
-type source struct {
-	folder string // absolute, without links
-	dir    disk.Dir
-	only   string // the one file meant, if the path was not the folder itself
-}
-
-func openSource(d disk.Disk, given string) (*source, error) {
-	resolved, err := d.Resolve(given)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", given, disk.Cause(err))
-	}
-	s := &source{folder: resolved}
-	if s.dir, err = d.Open(resolved); err == nil {
-		return s, nil
-	}
-	// It is not a folder, so it is published under the name given, and a link is not followed.
-	s.only = filepath.Base(given)
-	if s.folder, err = d.Resolve(filepath.Dir(given)); err == nil {
-		s.dir, err = d.Open(s.folder)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", given, disk.Cause(err))
-	}
-	return s, nil
-}
-
-// has returns what a source has at a path of the dataset.
-func (s *source) has(name string) (disk.Info, bool) {
-	if s.only != "" && s.only != name {
-		return disk.Info{}, false
-	}
-	info, err := s.dir.Lstat(name)
-	return info, err == nil && (info.Mode.IsRegular() || info.Mode.IsDir())
-}
 
 // A batch is files of one folder or, with no names, that folder if it is empty.
 type batch struct {
@@ -97,11 +61,25 @@ func (w *walker) walk() error {
 
 var errHome = errors.New("this node's home holds its key")
 
+// ErrOwnCopies is the reason for passing over a storage root, or the replica that is being published into.
+var ErrOwnCopies = errors.New("ferry keeps its own copies there; to publish some, name their folder")
+
+// holdsOwnCopies reports whether a folder is one that ferry fills. The marker gives a root away under any name.
+func (w *walker) holdsOwnCopies(folder string, dir disk.Dir) bool {
+	path := filepath.Join(w.source.folder, folder)
+	return path == w.Root || path == w.Replica && folder != "." || store.IsRoot(dir)
+}
+
 func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 	if filepath.Join(w.source.folder, folder) == w.Home {
 		w.skip(w.source, folder, errHome)
 		return nil
 	}
+	if w.holdsOwnCopies(folder, dir) {
+		w.skip(w.source, folder, ErrOwnCopies)
+		return nil
+	}
+
 	var entries []disk.Entry
 	empty := true
 	for entry, err := range dir.List() {
@@ -110,7 +88,7 @@ func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 			empty = false
 			break
 		}
-		if strings.HasPrefix(entry.Name, manifest.Reserved) && entry.Type.IsDir() || !w.wanted(join(folder, entry.Name), entry.Type) {
+		if strings.HasPrefix(entry.Name, manifest.Reserved) || !w.wanted(join(folder, entry.Name), entry.Type) {
 			continue
 		}
 		if entries, empty = append(entries, entry), false; len(entries) == sortFiles {
