@@ -32,16 +32,25 @@ type table struct {
 	address multiaddr.Multiaddr
 }
 
-func (m mesh) table(through *table) *table {
+func (m mesh) table(through *table) *table { return m.tableOf(through, true) }
+
+// tableOf starts a table that listens, or one that only dials out.
+func (m mesh) tableOf(through *table, listens bool) *table {
 	key, _, _ := crypto.GenerateEd25519Key(nil)
 	box, log := m.machine("dht", simnet.HostConfig{}, simdisk.Config{}).Host, slog.New(slog.DiscardHandler)
 	t := &table{address: check.Must(p2p.ParseAddress(box.Address().String() + ":1"))}
+	var addresses []multiaddr.Multiaddr
+	if listens {
+		addresses = append(addresses, t.address)
+	}
 	t.host = check.Must(p2p.New(p2p.Options{
 		Key: key, Members: everyone{}, Network: box.Boot(), Log: log,
-		Addresses: func() []multiaddr.Multiaddr { return []multiaddr.Multiaddr{t.address} },
+		Addresses: func() []multiaddr.Multiaddr { return addresses },
 	}))
-	check.OK(m.t, t.host.Listen(check.Must(box.Boot().Listen("0.0.0.0:1"))))
-	t.Table = check.Must(dht.New(dht.Options{Host: t.host, Server: true, Store: dssync.MutexWrap(datastore.NewMapDatastore()), Log: log}))
+	if listens {
+		check.OK(m.t, t.host.Listen(check.Must(box.Boot().Listen("0.0.0.0:1"))))
+	}
+	t.Table = check.Must(dht.New(dht.Options{Host: t.host, Server: listens, Store: dssync.MutexWrap(datastore.NewMapDatastore()), Log: log}))
 	if through != nil {
 		t.host.Remember(through.host.ID(), []multiaddr.Multiaddr{through.address})
 		check.OK(m.t, t.host.Reach(m.t.Context(), through.host.ID()))
@@ -67,5 +76,20 @@ func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
 		check.Equal(t, slices.Collect(other.Holders(t.Context(), "cms:other", 0)), nil)
 		time.Sleep(49 * time.Hour)
 		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset, 0)), nil)
+	})
+}
+
+func TestASiteThatOnlyDialsOutIsFoundInTheTable(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.Stop()
+		server := m.table(nil)
+		defer server.stop()
+		holder, seeker := m.tableOf(server, false), m.tableOf(server, false)
+		defer holder.stop()
+		defer seeker.stop()
+
+		holder.Announce(dataset)
+		time.Sleep(time.Minute)
+		check.Equal(t, slices.Collect(seeker.Holders(t.Context(), dataset, 0)), []peer.ID{holder.host.ID()})
 	})
 }

@@ -67,7 +67,7 @@ func New(o Options) (*Table, error) {
 	if !o.Server {
 		options = append(options, kad.Mode(kad.ModeClient))
 	}
-	table, err := kad.New(o.Host, options...)
+	table, err := kad.New(addressedHost{o.Host}, options...)
 	if err != nil {
 		return nil, fmt.Errorf("start the DHT: %w", err)
 	}

@@ -122,3 +122,21 @@ func TestPubsubAloneCarriesANewScopeAlongAChain(t *testing.T) {
 	}
 	check.Equal(t, c.records.Scopes(), []string{"new"})
 }
+
+func TestPubsubWorksWithMoreScopesThanFitInItsGreeting(t *testing.T) {
+	a, b := start(t, true), start(t, true)
+	var scope string
+	for i := range 5000 {
+		scope = fmt.Sprintf("%064d", i)
+		a.topics.join(scope)
+		b.topics.join(scope)
+	}
+	check.Equal(t, len(a.topics.joined), maxScopeTopics+1)
+
+	a.connect(t, b)
+	for i := 0; b.records.Len() == 0; i++ {
+		check.That(t, i < 600, "nothing arrived")
+		a.Spread(a.write(scope, i, i+1)[0])
+		time.Sleep(50 * time.Millisecond)
+	}
+}

@@ -20,6 +20,13 @@ const (
 	// settling is how long a scope's records travel on the common topic, while sites learn from
 	// them that the scope exists and join its own.
 	settling = 30 * time.Second
+	// maxScopeTopics is how many scopes get a topic of their own. Pubsub greets a peer with all its
+	// topics in one message, and the peer hangs up if that is over 512 KiB. With the longest names,
+	// these take about 140 KiB.
+	maxScopeTopics = 1024
+	// validators is how many records are checked at once. Up to queueLen more wait, and the rest
+	// are left to reconciliation.
+	validators = 2
 )
 
 // topics is the node's pubsub: a topic for each scope, and a common one for all else.
@@ -31,6 +38,9 @@ type topics struct {
 
 	mu     sync.Mutex
 	joined map[string]*topic // by scope
+	// crowded is set once there are more scopes than may have topics. Sites may then have joined
+	// different ones, so all records travel on the common topic.
+	crowded bool
 }
 
 type topic struct {
@@ -46,12 +56,13 @@ func newTopics(ctx context.Context, s *Service, mesh peer.ID) (_ *topics, err er
 		pubsub.WithMessageSignaturePolicy(pubsub.StrictNoSign), pubsub.WithNoAuthor(),
 		pubsub.WithMessageIdFn(func(m *pb.Message) string { sum := chunk.Sum(m.GetData()); return string(sum[:20]) }),
 		pubsub.WithPeerOutboundQueueSize(queueLen), pubsub.WithValidateQueueSize(queueLen),
-		pubsub.WithValidateWorkers(2), pubsub.WithDefaultValidator(t.validate),
+		// Only an inline validator runs on the workers. Any other gets a goroutine for each message.
+		pubsub.WithValidateWorkers(validators), pubsub.WithDefaultValidator(t.validate, pubsub.WithValidatorInline(true)),
 		pubsub.WithFloodPublish(true))
 	if err != nil {
 		return nil, fmt.Errorf("start pubsub: %w", err)
 	}
-	for _, scope := range append(s.records.Scopes(), "") {
+	for _, scope := range append([]string{""}, s.records.Scopes()...) {
 		t.join(scope)
 	}
 	return t, nil
@@ -84,8 +95,15 @@ func (t *topics) note(records []record.Record) {
 	}
 }
 
+// join returns the topic for a scope's records, and joins it if need be.
 func (t *topics) join(scope string) *topic {
 	t.mu.Lock()
+	if t.joined[scope] == nil && len(t.joined) > maxScopeTopics {
+		t.crowded = true
+	}
+	if t.crowded {
+		scope = ""
+	}
 	joined, known := t.joined[scope]
 	if !known {
 		joined = &topic{since: time.Now(), ready: make(chan struct{})}

@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -213,18 +214,22 @@ func (h *Host) Reach(ctx context.Context, id peer.ID) error {
 
 // explain picks the most telling of a dial's errors; libp2p's own message spans many lines.
 func explain(failed *swarm.DialError) error {
-	if len(failed.DialErrors) == 0 {
-		if errors.Is(failed, swarm.ErrNoAddresses) {
+	// The DHT gives a site that only dials out an address that is not for dialling.
+	attempts := slices.DeleteFunc(slices.Clone(failed.DialErrors), func(attempt swarm.TransportError) bool {
+		return errors.Is(attempt.Cause, swarm.ErrNoTransport)
+	})
+	if len(attempts) == 0 {
+		if errors.Is(failed, swarm.ErrNoAddresses) || errors.Is(failed, swarm.ErrNoGoodAddresses) {
 			return errors.New("it has no address to dial")
 		}
 		return failed.Cause
 	}
-	for _, attempt := range failed.DialErrors {
+	for _, attempt := range attempts {
 		if refusal, ok := errors.AsType[*RefusedError](attempt.Cause); ok {
 			return refusal
 		}
 	}
-	return failed.DialErrors[0].Cause
+	return attempts[0].Cause
 }
 
 // Connected reports whether there is a connection to a peer now.
