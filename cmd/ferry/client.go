@@ -29,7 +29,7 @@ type client struct {
 
 func (a *app) newClient() *client {
 	dial := func(ctx context.Context, _, _ string) (conn net.Conn, err error) {
-		err = withSocket(a.home, func(path string) error {
+		err = withShortPath(findSocket(a.home), func(path string) error {
 			conn, err = new(net.Dialer).DialContext(ctx, "unix", path)
 			return err
 		})
