@@ -45,12 +45,14 @@ type dataset struct {
 	first              time.Duration // when its first publication began
 	count, subscribers int
 	bytes              int64
-	holdings           map[int]*holding // by site
+	holdings           map[int]*holding      // by site
+	hidden             map[int][]*hiddenCopy // by file
 }
 
 type account struct {
 	gone, wiped, cleans bool
 	buffered            int64
+	hidden              map[string]*hiddenCopy // by the path that each has or had
 }
 
 // A copyState is what a site has of one file.
@@ -86,7 +88,7 @@ func newBooks(plan *scenario.Plan) *books {
 	b.heard = map[hearing]bool{}
 	for i, planned := range plan.Datasets {
 		n := len(planned.Files)
-		d := &dataset{planned: planned.Files, index: make(map[string]int, n), hashes: make([]chunk.Hash, n), published: make([]bool, n), taped: make([]bool, n), holdings: map[int]*holding{}}
+		d := &dataset{planned: planned.Files, index: make(map[string]int, n), hashes: make([]chunk.Hash, n), published: make([]bool, n), taped: make([]bool, n), holdings: map[int]*holding{}, hidden: map[int][]*hiddenCopy{}}
 		for f, file := range planned.Files {
 			d.index[file.Path] = f
 		}
@@ -203,7 +205,7 @@ func (b *books) watch(site int, event simdisk.Event) {
 	if event.Op != "" {
 		b.activity = b.now()
 	}
-	if b.departed(site, event) || strings.Contains(event.Path, "/.ferry-recall/") {
+	if b.followCopy(site, event) || strings.Contains(event.Path, "/.ferry-recall/") {
 		return
 	}
 	index, file, inReplica, final := b.identify(event.Path)
@@ -218,7 +220,7 @@ func (b *books) watch(site int, event simdisk.Event) {
 	}
 }
 
-// recount takes note of an outage, and of the files below the root that it has left.
+// recount takes note of an outage, and of the files that it has left on the disk.
 func (b *books) recount(site int, left map[string]simdisk.Contents, event scenario.Event) {
 	defer b.lock()()
 	wiped, a := event.Kind == scenario.LoseDisk, &b.sites[site]
@@ -227,12 +229,13 @@ func (b *books) recount(site int, left map[string]simdisk.Contents, event scenar
 		d := b.datasets[index]
 		h := d.holdings[site]
 		for file := 0; h != nil && file < len(h.files); file++ {
-			_, there := left[path.Join(folder, b.plan.Datasets[index].Files[file].Path)[len(world.Root)+1:]]
+			_, there := left[path.Join(folder, b.plan.Datasets[index].Files[file].Path)[1:]]
 			if wiped || !there && h.files[file] != original {
 				b.set(d, h, file, absent)
 			}
 		}
 	}
+	b.recountHidden(site, left)
 }
 
 func (b *books) rotted(site int, name string) {
@@ -240,6 +243,9 @@ func (b *books) rotted(site int, name string) {
 	if index, file, _, ok := b.identify(name); ok {
 		d := b.datasets[index]
 		b.set(d, d.holding(site), file, rotten)
+		for _, c := range d.hidden[file] {
+			c.keeperRotted = true
+		}
 	}
 }
 

@@ -54,6 +54,8 @@ func (b *books) checkEvent(site int, event simdisk.Event, final, right bool) boo
 	switch {
 	case event.Planted:
 		b.violated(noLostByte, "%s changed %s, which it did not write", name, event.Path)
+	case strings.HasPrefix(event.From, sources+"/") && !strings.Contains(event.From, manifest.Reserved):
+		b.violated(noLostByte, "%s moved %s, which it did not write", name, event.From)
 	case !final:
 	case event.Op == simdisk.OpWrite:
 		b.violated(noWrongByte, "%s wrote to %s under its final name", name, event.Path)

@@ -1,16 +1,11 @@
 package engine
 
 import (
-	"path"
-	"strconv"
-	"strings"
-
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
-	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
@@ -68,45 +63,4 @@ func (b *books) buffered(site int, bytes int64) {
 		b.result.Overflows++
 	}
 	b.result.BufferPeak = max(b.result.BufferPeak, a.buffered)
-}
-
-// departed takes note of a file that a node has deleted from a replica or cleaned from a buffer, and reports
-// whether the event was that. It is called with the lock held.
-func (b *books) departed(site int, event simdisk.Event) bool {
-	index, file, inReplica, ok := b.identify(event.From)
-	if number, inBuffer := strings.CutPrefix(path.Dir(event.Path), sources+"/"); inBuffer && event.Op == "" && b.sites[site].cleans {
-		index, _ = strconv.Atoi(number)
-		file, ok = b.datasets[index].index[path.Base(event.Path)]
-	} else if !inReplica {
-		return false
-	}
-	if !ok {
-		return false
-	}
-	d := b.datasets[index]
-	if b.set(d, d.holding(site), file, absent); !d.survives(file) {
-		b.violated(noLostByte, "%s deleted the last copy of %s", b.plan.SiteName(site), b.plan.Datasets[index].Files[file].Path)
-	}
-	return true
-}
-
-func (d *dataset) survives(file int) bool {
-	for _, h := range d.holdings {
-		if h.files[file] != absent {
-			return true
-		}
-	}
-	return d.taped[file]
-}
-
-// lost counts the files that were published and are now nowhere. It is called with the lock held.
-func (b *books) lost() (files int) {
-	for _, d := range b.datasets {
-		for file, published := range d.published {
-			if published && !d.survives(file) {
-				files++
-			}
-		}
-	}
-	return files
 }

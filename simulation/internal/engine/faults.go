@@ -34,7 +34,7 @@ func (e *Engine) outage(s *site, event scenario.Event) {
 			s.Disk.Erase(folder)
 		}
 	}
-	e.books.recount(s.index, s.Disk.Files(world.Root, false), event)
+	e.books.recount(s.index, s.Disk.Files("/", false), event)
 	<-s.turn
 	if !e.lasts(event) {
 		return
