@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/node/internal/hook"
 )
 
@@ -75,7 +75,7 @@ func (n *Node) alarms() (all []Alarm) {
 // damageAlarms has one for each of the first few datasets with a damaged copy.
 func (n *Node) damageAlarms() (all []Alarm) {
 	looked := 0
-	for flaw, err := range n.catalog.Flaws("") {
+	for flaw, err := range n.copies.BadCopies("") {
 		if looked++; err != nil || looked > maxProblems || len(all) == maxShown {
 			break
 		} else if len(all) == 0 || all[len(all)-1].subject != string(flaw.Dataset) {
@@ -85,7 +85,7 @@ func (n *Node) damageAlarms() (all []Alarm) {
 	return all
 }
 
-func damageAlarm(flaw catalogdb.Flaw) Alarm {
+func damageAlarm(flaw replica.BadCopy) Alarm {
 	return Alarm{AlarmDamage, fmt.Sprintf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
 }
 

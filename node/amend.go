@@ -13,6 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/node/internal/publish"
 )
 
@@ -50,7 +51,7 @@ func (r *PublishResult) warnOf(t *publish.Tagger) {
 }
 
 // revise makes one publication about a dataset that exists, and that must be known in full.
-func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalogdb.Intent, fill func(context.Context, *catalogdb.Draft) error) (result PublishResult, err error) {
+func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalogdb.Intent, fill func(context.Context, *replica.Draft) error) (result PublishResult, err error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	if err := n.mayPublish(name); err != nil {
@@ -63,7 +64,7 @@ func (n *Node) revise(ctx context.Context, name catalog.Name, intent catalogdb.I
 }
 
 // draft fills and signs a publication, and then does something more within the same turn.
-func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.Intent, readers []string, whole bool, fill func(context.Context, *catalogdb.Draft) error, then func() error) (result PublishResult, err error) {
+func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.Intent, readers []string, whole bool, fill func(context.Context, *replica.Draft) error, then func() error) (result PublishResult, err error) {
 	done, err := n.takeTurn(ctx, name, whole)
 	if err != nil {
 		return result, err
@@ -73,7 +74,7 @@ func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.In
 		return result, err
 	}
 	vigil := n.db.Vigil()
-	draft, err := n.catalog.Draft(name, intent)
+	draft, err := n.copies.Draft(name, intent)
 	if err == nil {
 		err = cmp.Or(fill(ctx, draft), vigil())
 	}
@@ -114,7 +115,7 @@ func (n *Node) SetAttrs(ctx context.Context, o AttrOptions) (PublishResult, erro
 		return PublishResult{}, err
 	}
 	var chosen int64
-	result, err := n.revise(ctx, o.Dataset, catalogdb.Intent{Attrs: o.Attrs, Unset: o.Unset, Message: o.Message}, func(ctx context.Context, d *catalogdb.Draft) (err error) {
+	result, err := n.revise(ctx, o.Dataset, catalogdb.Intent{Attrs: o.Attrs, Unset: o.Unset, Message: o.Message}, func(ctx context.Context, d *replica.Draft) (err error) {
 		if tagger.Idle() {
 			return nil
 		}
@@ -196,7 +197,7 @@ func (n *Node) Withdraw(ctx context.Context, o WithdrawOptions) (PublishResult, 
 	if err != nil {
 		return PublishResult{}, err
 	}
-	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Withdraws: o.All}, func(ctx context.Context, d *catalogdb.Draft) error {
+	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Withdraws: o.All}, func(ctx context.Context, d *replica.Draft) error {
 		_, err := n.eachChosen(ctx, o.Dataset, selection, func(entry manifest.Entry) error {
 			return d.Add(manifest.Entry{Path: entry.Path, Kind: manifest.Withdrawn, Hash: manifest.Empty}, nil)
 		})
@@ -213,7 +214,7 @@ type CloseOptions struct {
 // CloseDataset ends a dataset for good, as this node now knows it. Any publication that it has not heard of
 // becomes void.
 func (n *Node) CloseDataset(ctx context.Context, o CloseOptions) (PublishResult, error) {
-	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Closes: true}, func(context.Context, *catalogdb.Draft) error {
+	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Closes: true}, func(context.Context, *replica.Draft) error {
 		dataset, err := n.catalog.Dataset(o.Dataset)
 		if err == nil && dataset.Conflicts > 0 {
 			err = errors.New("it has conflicts, which could then never be settled; `ferry conflicts` lists them")

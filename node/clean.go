@@ -13,7 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // buffers are the datasets whose originals a site has been asked to clean. A rule falls on it only if it must.
@@ -48,7 +48,7 @@ func (n *Node) Clean(ctx context.Context, o CleanOptions) iter.Seq2[CleanResult,
 		ctx, leave := n.enter(ctx)
 		defer leave()
 		pattern, err := n.learnPattern(ctx, o.Pattern)
-		names, namesErr := kv.Collect(n.catalog.HeldNames())
+		names, namesErr := kv.Collect(n.copies.HeldNames())
 		err = cmp.Or(err, namesErr, n.neighbours.refresh(ctx, record.Rules))
 		for i := 0; i < len(o.Rules) && err == nil; i++ {
 			_, err = n.findRule(ctx, o.Rules[i])
@@ -71,7 +71,7 @@ func (n *Node) Clean(ctx context.Context, o CleanOptions) iter.Seq2[CleanResult,
 
 func (n *Node) clean(ctx context.Context, name catalog.Name, o CleanOptions) (CleanResult, error) {
 	originals := func() ([]catalogdb.Part, error) {
-		return n.transfer.OnDisk(transfer.Choice{Dataset: name, Originals: true, Keep: func(e *manifest.Entry) bool { return e.Kind == manifest.Folder }})
+		return n.copies.OnDisk(replica.Choice{Dataset: name, Originals: true, Keep: func(e *manifest.Entry) bool { return e.Kind == manifest.Folder }})
 	}
 	parts, err := originals()
 	if err != nil || len(parts) == 0 {
@@ -112,7 +112,7 @@ func (n *Node) cleanSafe(ctx context.Context, dryRun bool, p parting) (parted, e
 			return manifest.Totals{}, err
 		}
 		defer done()
-		return n.transfer.Clean(ctx, p.name, parts, allowed)
+		return n.copies.Clean(ctx, p.name, parts, allowed)
 	}
 	return n.letGo(ctx, p)
 }

@@ -99,8 +99,8 @@ func (n *Node) fulfil(ctx context.Context, doom catalogdb.Doom) error {
 		}
 		n.custody.Review(name)
 	}
-	stock, stockErr := n.catalog.Stock(name)
-	held, heldErr := kv.Collect(n.catalog.Holdings(name))
+	stock, stockErr := n.copies.Usage(name)
+	held, heldErr := kv.Collect(n.copies.Holdings(name))
 	now, err := n.catalog.Doom(name)
 	if err = cmp.Or(stockErr, heldErr, err); err != nil || !now.Done {
 		return err
@@ -109,7 +109,7 @@ func (n *Node) fulfil(ctx context.Context, doom catalogdb.Doom) error {
 		return err
 	}
 	if err = n.root.Online(); err == nil {
-		err = cmp.Or(n.transfer.Destroy(ctx, name), n.archive.Destroy(ctx, name))
+		err = cmp.Or(n.copies.Destroy(ctx, name), n.archive.Destroy(ctx, name))
 	}
 	if err != nil {
 		return fmt.Errorf("%s: %w", name, err)

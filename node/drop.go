@@ -14,7 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 )
 
@@ -45,7 +45,7 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 	p, err := n.letGo(ctx, parting{
 		name: name, whole: true, ownTape: tapeIsEnough,
 		parts: func() ([]catalogdb.Part, error) {
-			parts, err := n.transfer.OnDisk(transfer.Choice{Dataset: name})
+			parts, err := n.copies.OnDisk(replica.Choice{Dataset: name})
 			none = len(parts) == 0
 			return parts, err
 		},
@@ -57,15 +57,15 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 			if err := cmp.Or(n.custody.Relinquish(name), n.reconciler.awaitIdle(ctx, name)); err != nil {
 				return manifest.Totals{}, err
 			}
-			return n.transfer.Discard(name, parts, allowed)
+			return n.copies.Discard(name, parts, allowed)
 		},
 	})
 	result.Files, result.Bytes, result.KeptAt = p.freed.Files, p.freed.Bytes, append([]string{}, p.keptAt...)
-	switch stock, _ := n.catalog.Stock(name); {
+	switch stock, _ := n.copies.Usage(name); {
 	case err != nil:
 		return result, err
 	case none && stock.Partial == 0:
-		if err := n.transfer.Abandon(name); err != nil { // an earlier drop may have been cut short
+		if err := n.copies.Abandon(name); err != nil { // an earlier drop may have been cut short
 			return result, err
 		}
 		return result, fault.NotFound("none of it is in this site's storage root; only `ferry clean` deletes files that were published or adopted in place")
@@ -75,7 +75,7 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 		return result, fmt.Errorf("%w; first have another site that the rule covers get a copy, with `ferry replicate --to SITE --wait`, or end it with `ferry rule rm`", p.reason)
 	}
 	defer n.reconciler.roomMayBeFree()
-	return result, n.transfer.Abandon(name)
+	return result, n.copies.Abandon(name)
 }
 
 // evict deletes what nothing here wants of a dataset. Nobody has asked for that, so every rule must hold first:
@@ -91,28 +91,28 @@ func (n *Node) evict(ctx context.Context, name catalog.Name) error {
 	}
 	defer done()
 	attrs := n.catalog.Attrs(name)
-	unneeded := transfer.Choice{Dataset: name, Keep: func(e *manifest.Entry) bool { return want.Passes(e, attrs) }}
+	unneeded := replica.Choice{Dataset: name, Keep: func(e *manifest.Entry) bool { return want.Passes(e, attrs) }}
 	p, err := n.letGo(ctx, parting{
 		name: name, ownTape: tapeIsEnough, awaited: everyRule,
-		parts: func() ([]catalogdb.Part, error) { return n.transfer.OnDisk(unneeded) },
+		parts: func() ([]catalogdb.Part, error) { return n.copies.OnDisk(unneeded) },
 		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
-			return n.transfer.Discard(name, parts, allowed)
+			return n.copies.Discard(name, parts, allowed)
 		},
 	})
 	if err = cmp.Or(err, p.reason); err == nil && len(want) == 0 {
-		err = n.transfer.Abandon(name)
+		err = n.copies.Abandon(name)
 	}
 	return err
 }
 
 // finishDropping completes what a crash or a failing disk has left half deleted, unless a command is at work on it.
 func (n *Node) finishDropping() error {
-	stocks, err := kv.Collect(n.catalog.Stocks())
+	stocks, err := kv.Collect(n.copies.Usages())
 	for _, stock := range stocks {
 		if stock.Aside == 0 {
 			continue
 		} else if done, free := n.publishing.try(stock.Dataset); free {
-			err = cmp.Or(err, n.transfer.FinishDiscarding(stock.Dataset))
+			err = cmp.Or(err, n.copies.FinishDiscarding(stock.Dataset))
 			done()
 		}
 	}

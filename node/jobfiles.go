@@ -106,7 +106,7 @@ func (j *judge) file(item manifest.Item) (file JobFile, err error) {
 		return file, nil
 	}
 	if _, known := j.held[item.Page]; !known {
-		if j.held[item.Page], err = j.catalog.Held(j.job.Dataset, item.Page); err == nil && !j.running {
+		if j.held[item.Page], err = j.copies.Held(j.job.Dataset, item.Page); err == nil && !j.running {
 			j.failed[item.Page], err = j.reconciler.book.Failures(j.job.ID, item.Page)
 		}
 	}

@@ -42,7 +42,7 @@ type leaseReply struct {
 	Busy bool `cbor:"4,keyasint,omitempty"`
 	// Rules are in force for the dataset by its knowledge and its clock, which may both differ from the asker's.
 	Rules []policy.RuleID `cbor:"5,keyasint,omitempty"`
-	// Originals show whether its files outside the storage root are the asker's own; see [transfer.Engine.Originals].
+	// Originals show whether its files outside the storage root are the asker's own; see [replica.Store.InPlaceStamps].
 	Originals []disk.Stamp `cbor:"6,keyasint,omitempty"`
 }
 
@@ -56,7 +56,7 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 		return reply, wire.ErrMalformed
 	case len(r.Parts) == 0:
 		return reply, n.leases.Absolve(r.Dataset, r.ID)
-	case !n.catalog.HasHeld(r.Dataset):
+	case !n.copies.HasHeld(r.Dataset):
 		return leaseReply{Disk: make([]ranges.Set, len(r.Parts)), Tape: make([]ranges.Set, len(r.Parts))}, nil
 	case n.space.Settings().Retiring:
 		return leaseReply{Refusal: "it is retiring"}, nil
@@ -68,7 +68,7 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 	if err := n.leases.Promise(r.Dataset, r.ID); err != nil {
 		return leaseReply{Refusal: err.Error(), Busy: true}, nil
 	}
-	kept, diskErr := n.transfer.Vouch(ctx, r.Dataset, r.Parts, defaultChunks)
+	kept, diskErr := n.copies.SpotCheck(ctx, r.Dataset, r.Parts, defaultChunks)
 	taped, err := n.archive.Vouch(ctx, r.Dataset, r.Parts)
 	if err != nil {
 		n.options.Logger.Warn("cannot ask the archive", "reason", err)
@@ -76,7 +76,7 @@ func (n *Node) grantLease(from peer.ID, r leaseRequest) (reply leaseReply, _ err
 	if diskErr != nil && !n.readers(r.Dataset)(from) {
 		diskErr = errors.New("its copy is damaged")
 	}
-	if reply.Tape, reply.Originals = taped, n.transfer.Originals(r.Dataset, r.Parts); diskErr != nil {
+	if reply.Tape, reply.Originals = taped, n.copies.InPlaceStamps(r.Dataset, r.Parts); diskErr != nil {
 		return leaseReply{Refusal: diskErr.Error()}, nil
 	}
 	for _, part := range kept {
@@ -99,7 +99,7 @@ func (n *Node) askForLease(ctx context.Context, site peer.ID, r leaseRequest) (r
 		slices.ContainsFunc(slices.Concat(reply.Disk, reply.Tape), func(s ranges.Set) bool { return !s.Valid() })) {
 		err = fmt.Errorf("%.400s", cmp.Or(reply.Refusal, wire.ErrMalformed.Error()))
 	}
-	for i, own := range n.transfer.Originals(r.Dataset, r.Parts) {
+	for i, own := range n.copies.InPlaceStamps(r.Dataset, r.Parts) {
 		if i < len(reply.Originals) && own == reply.Originals[i] && own.Inode != 0 {
 			return reply, errors.New("its files are the very same, on a shared file system")
 		}

@@ -7,7 +7,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -60,17 +59,6 @@ func (v meshView) Reopened() { v.n.reconciler.hurry() }
 func (n *Node) groupFor(name catalog.Name) string {
 	group, _ := policy.Charge(n.ledger.Self().Certificate, name.Scope(), "")
 	return group
-}
-
-func (v meshView) Grown(name catalog.Name) {
-	v.n.announce(name)
-	v.n.hub.Tell(func() Event { return Event{Kind: EventFiles, Dataset: name} })
-	v.n.archive.Notice(name)
-}
-
-func (v meshView) Lost(flaw catalogdb.Flaw) {
-	v.n.raise([]Alarm{damageAlarm(flaw)}, false)
-	v.n.reconciler.notice(flaw.Dataset)
 }
 
 // announce enters a dataset in the DHT, if this node will be there to serve it and counts as a copy.

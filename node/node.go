@@ -29,7 +29,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/home"
@@ -92,12 +93,13 @@ func (o Options) withDefaults() (_ Options, err error) {
 type Node struct {
 	options Options
 	mesh    peer.ID
-	root    store.Root
+	root    posix.Root
 	home    *home.Home
 	config  atomic.Pointer[home.Config]
 
 	db         *kv.DB
 	catalog    *catalogdb.Catalog
+	copies     *replica.Store
 	ledger     *ledger.Ledger
 	presence   *presence
 	host       *p2p.Host

@@ -80,7 +80,7 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 	}
 	// Files for tape pass through the disk a few at a time, and to wait for those ahead is no failure.
 	if request.Piecemeal && o.noRoom {
-		stock, _ := r.catalog.Stock(request.Dataset) // without it, this is a failure like any other
+		stock, _ := r.copies.Usage(request.Dataset) // without it, this is a failure like any other
 		if o.stuck, o.inLine = stock.Replica == 0, stock.Replica > 0; o.inLine {
 			o.failures = 0
 		}

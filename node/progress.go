@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 	"github.com/ferrymesh/ferry/internal/transfer"
 )
 
@@ -68,7 +68,7 @@ func describeProblems(p transfer.Progress, remedy string) (problems []Problem) {
 // describeProblem adds the remedy for a file that is in the way.
 func describeProblem(p transfer.Problem, remedy string) Problem {
 	reason := p.Err.Error()
-	if errors.Is(p.Err, store.ErrDiffers) {
+	if errors.Is(p.Err, pool.ErrDiffers) {
 		reason += ", and was left alone; " + remedy
 	}
 	return Problem{Path(p.Path), reason, Fault(p.Fault())}

@@ -185,9 +185,9 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 
 func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish.Mode) (job publish.Job, err error) {
 	job = publish.Job{
-		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Dataset: o.Dataset, Mode: mode,
+		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Copies: n.copies, Dataset: o.Dataset, Mode: mode,
 		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}, Intent: catalogdb.Intent{Attrs: o.Attrs, Message: o.Message},
-		Copy: o.Copy, Import: n.transfer.Import, Home: n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Tally: new(publish.Tally),
+		Copy: o.Copy, Home: n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Tally: new(publish.Tally),
 	}
 	switch {
 	case len(o.Paths) == 0 || len(o.Paths) > maxPaths:
@@ -278,7 +278,7 @@ func (n *Node) look(ctx context.Context, job publish.Job, readers []string, prog
 	result.Unchanged, result.HashedBytes = tally.Unchanged.Load(), tally.Hashed.Load()
 	switch {
 	case job.Mode == publish.Register && tally.Files() > 0:
-		r, err := n.catalog.Enrol(name, job.Intent.Attrs, nil)
+		r, err := n.copies.AddRegistered(name, job.Intent.Attrs, nil)
 		result.Dataset = catalog.Dataset{Name: name, Files: r.Files, Bytes: r.Bytes, Attrs: r.Attrs}
 		return result, err
 	case job.Mode == publish.Register, !n.catalog.Has(name) && (outcome.Payload == nil || tally.Files() == 0 && (result.Failed > 0 || job.Watch != nil)):

@@ -93,14 +93,14 @@ func (n *Node) sendReceipts(ctx context.Context) {
 
 func (n *Node) sendReceipt(ctx context.Context, owed []owedReceipt) error {
 	r, to := receipt{Dataset: owed[0].Dataset}, owed[0].To
-	_, complete, shareErr := n.catalog.Share(r.Dataset)
+	_, complete, shareErr := n.copies.Share(r.Dataset)
 	dataset, err := n.catalog.Dataset(r.Dataset)
 	r.Version, r.Complete, err = dataset.Version, complete, cmp.Or(shareErr, err)
 	for i, each := range owed {
 		if time.Since(time.UnixMilli(each.Since)) > keepReceipts || n.ledger.Standing(to) != nil {
 			continue
 		}
-		held, heldErr := n.catalog.Held(r.Dataset, each.Part.Page)
+		held, heldErr := n.copies.Held(r.Dataset, each.Part.Page)
 		if owed[i].Part.Chunks, err = each.Part.Chunks.Intersect(held), cmp.Or(err, heldErr); len(owed[i].Part.Chunks) > 0 {
 			r.Parts = append(r.Parts, owed[i].Part)
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
 )
@@ -25,6 +26,7 @@ var subscriptionRows = kv.Table[Subscription]("subscription")
 type reconciler struct {
 	db            *kv.DB
 	catalog       *catalogdb.Catalog
+	copies        *replica.Store
 	book          *jobbook.Book
 	site          *Node
 	log           *slog.Logger
@@ -79,7 +81,7 @@ type setback struct {
 
 func newReconciler(n *Node) (r *reconciler, err error) {
 	r = &reconciler{
-		site: n, db: n.db, catalog: n.catalog, log: n.options.Logger, transient: n.options.Transient,
+		site: n, db: n.db, catalog: n.catalog, copies: n.copies, log: n.options.Logger, transient: n.options.Transient,
 		bell: bell.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
 		tasks: map[catalog.Name][]*task{}, byJob: map[string]*task{}, ready: newQueue(), resting: map[*task]bool{}, running: map[catalog.Name]*task{},
 		gets: map[*transfer.Tracker]catalog.Name{},
@@ -113,7 +115,7 @@ func (r *reconciler) markAll(ctx context.Context, pattern catalog.Pattern, audit
 	r.mu.Lock()
 	names := r.catalog.Names(cmp.Or(pattern, "*"), nil)
 	if pattern == "" && len(r.subscriptions) == 0 && r.site.rules.Empty() {
-		names = r.catalog.HeldNames()
+		names = r.copies.HeldNames()
 	}
 	r.mu.Unlock()
 	for name, err := range names {
@@ -190,7 +192,7 @@ func (r *reconciler) run(ctx context.Context) {
 func (r *reconciler) expire(ctx context.Context) {
 	err := cmp.Or(r.book.Expire(), r.site.finishDropping())
 	if keep := r.book.Settings().KeepAside; keep > 0 && err == nil {
-		_, err = r.site.transfer.Purge(ctx, "*", time.Now().Add(-keep))
+		_, err = r.site.copies.Purge(ctx, "*", time.Now().Add(-keep), r.site.transfer.Pulling)
 	}
 	if err != nil && ctx.Err() == nil {
 		r.log.Warn("cannot clear out old jobs, or files that were set aside", "reason", err)

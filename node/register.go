@@ -31,12 +31,12 @@ func (n *Node) Release(ctx context.Context, o ReleaseOptions) (PublishResult, er
 	if err != nil {
 		return PublishResult{}, err
 	}
-	job := publish.Job{Disk: n.root.Disk, Catalog: n.catalog, Dataset: o.Dataset, Import: n.transfer.Import, Replica: n.root.Folder(string(o.Dataset))}
-	return n.draft(ctx, o.Dataset, catalogdb.Intent{Attrs: register.Attrs, Message: o.Message}, o.Readers, false, job.Release, func() error { return n.catalog.Strike(o.Dataset) })
+	job := publish.Job{Disk: n.root.Disk, Catalog: n.catalog, Dataset: o.Dataset, Copies: n.copies, Replica: n.root.Folder(string(o.Dataset))}
+	return n.draft(ctx, o.Dataset, catalogdb.Intent{Attrs: register.Attrs, Message: o.Message}, o.Readers, false, job.Release, func() error { return n.copies.ClearRegistered(o.Dataset) })
 }
 
 func (n *Node) register(name catalog.Name) (catalog.Register, error) {
-	register, found, err := n.catalog.Register(name)
+	register, found, err := n.copies.Register(name)
 	if err == nil && !found {
 		err = fault.NotFound("no files are registered for it here; `ferry registered` lists what is")
 	}
@@ -44,13 +44,13 @@ func (n *Node) register(name catalog.Name) (catalog.Register, error) {
 }
 
 // Registers yields what is registered here and not yet released, by dataset.
-func (n *Node) Registers() iter.Seq2[catalog.Register, error] { return n.catalog.Registers() }
+func (n *Node) Registers() iter.Seq2[catalog.Register, error] { return n.copies.Registers() }
 
 // Registered yields the files of one register, by path.
 func (n *Node) Registered(name catalog.Name) iter.Seq2[File, error] {
 	_, err := n.register(name)
 	return unless(err, func(yield func(File, error) bool) {
-		for file, err := range n.catalog.AllEnrolled(name) {
+		for file, err := range n.copies.RegisteredFiles(name) {
 			if (err != nil || file.Entry.Kind != manifest.Folder) && !yield(describeFile(&file.Entry), err) {
 				return
 			}
@@ -69,7 +69,7 @@ func (n *Node) Discard(ctx context.Context, name catalog.Name) (catalog.Register
 	defer done()
 	register, err := n.register(name)
 	if err == nil {
-		err = n.catalog.Strike(name)
+		err = n.copies.ClearRegistered(name)
 	}
 	return register, err
 }

@@ -88,7 +88,7 @@ func (r *retiree) run(ctx context.Context) {
 			continue
 		}
 		now := Retirement{Waiting: map[catalog.Name]string{}}
-		names, err := kv.Collect(r.catalog.HeldNames())
+		names, err := kv.Collect(r.copies.HeldNames())
 		if err = cmp.Or(err, r.root.Online()); err != nil {
 			now.Waiting["*"], names = err.Error(), nil
 		}
@@ -122,14 +122,14 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 	p, err := r.letGo(ctx, parting{
 		name: name, awaited: everyRule, parts: func() ([]catalogdb.Part, error) { return r.everything(name) },
 		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
-			return r.transfer.Discard(name, parts, allowed)
+			return r.copies.Discard(name, parts, allowed)
 		},
 	})
 	switch {
 	case err != nil:
 		return p.left, err
 	case p.reason == nil:
-		return p.left, r.transfer.Abandon(name)
+		return p.left, r.copies.Abandon(name)
 	case errors.Is(p.reason, policy.ErrLastCopy) && len(r.rules.For(name)) == 0:
 		return p.left, r.order(ctx, name)
 	default:
@@ -140,7 +140,7 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 // everything returns the files that the site has anywhere.
 func (r *retiree) everything(name catalog.Name) (parts []catalogdb.Part, _ error) {
 	for part, err := range r.catalog.Parts(name) {
-		held, heldErr := r.catalog.Held(name, part.Page)
+		held, heldErr := r.copies.Held(name, part.Page)
 		if err = cmp.Or(err, heldErr); err != nil {
 			return nil, err
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // seekBytes is what looking at a file counts for against the scrub's rate.
@@ -35,7 +35,7 @@ func (n *Node) scrub() {
 			pause = 24 * time.Hour
 			continue
 		}
-		names, err := kv.Collect(n.catalog.HeldNames())
+		names, err := kv.Collect(n.copies.HeldNames())
 		for i := 0; i < len(names) && n.life.Err() == nil; i++ {
 			err = cmp.Or(err, n.scrubIfDue(n.life, names[i], every, rate))
 		}
@@ -64,7 +64,7 @@ func (n *Node) scrubIfDue(ctx context.Context, name catalog.Name, every time.Dur
 			}
 			bell.Sleep(ctx, time.Duration(float64(read.Add(bytes))/rate*float64(time.Second))-time.Since(start))
 		}
-		err := n.transfer.Check(ctx, transfer.Checkup{
+		err := n.copies.Check(ctx, replica.CheckOptions{
 			Dataset: name, Deep: true, After: state.After, Read: pace,
 			Checked: func(item manifest.Item, why error) {
 				if pace(seekBytes); why != nil && unclear == nil {

@@ -15,7 +15,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/home"
@@ -131,7 +131,7 @@ func fill(h *home.Home, options Options, config home.Config, noPort bool, enrol 
 	}
 	if role != trust.Guest {
 		id, _ := peer.IDFromPrivateKey(key) // as it just has
-		root := store.Root{Disk: options.Machine.Disk, Path: h.Absolute(config.Root), Mesh: membership.Mesh.String(), Owner: id.String()}
+		root := posix.Root{Disk: options.Machine.Disk, Path: h.Absolute(config.Root), Mesh: membership.Mesh.String(), Owner: id.String()}
 		if err := root.Create(); err != nil {
 			return err
 		}

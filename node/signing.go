@@ -40,8 +40,8 @@ func (n *Node) takeTurn(ctx context.Context, name catalog.Name, whole bool) (don
 
 // sign signs a publication, if there is one, and makes it and this site's copy known.
 func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (catalog.Dataset, error) {
-	if n.catalog.HasHeld(name) || payload != nil {
-		defer meshView{n}.Grown(name)
+	if n.copies.HasHeld(name) || payload != nil {
+		defer replicaView{n}.Grown(name)
 	}
 	if payload != nil {
 		r, err := n.ledger.Sign(record.Publication, catalogdb.Topic(name), payload)

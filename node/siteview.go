@@ -33,20 +33,6 @@ func (v transferView) Coming(ctx context.Context, name catalog.Name, item manife
 	return v.n.hooks.Gate(ctx, hook.Before, name, item)
 }
 
-func (v transferView) Arrived(ctx context.Context, name catalog.Name, items []manifest.Item) []error {
-	objections := v.n.hooks.GateAll(ctx, name, items)
-	var passed []manifest.Item
-	for i, item := range items {
-		if objections == nil || objections[i] == nil {
-			passed = append(passed, item)
-		}
-	}
-	if err := v.n.oweReceipts(name, passed); err != nil {
-		return slices.Repeat([]error{err}, len(items))
-	}
-	return objections
-}
-
 // tapeView is the [tape.Site] of a node.
 type tapeView struct{ n *Node }
 
@@ -60,7 +46,7 @@ func (v tapeView) Pledged(name catalog.Name) (shards policy.Shards) {
 }
 
 func (v tapeView) Location(name catalog.Name, item manifest.Item) (string, bool) {
-	return v.n.transfer.Location(name, item)
+	return v.n.copies.Location(name, item)
 }
 
 func (v tapeView) Changed(name catalog.Name) {
@@ -151,15 +137,18 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 // holdings fills in what the site has.
 func (v custodyView) holdings(name catalog.Name, s *policy.Stake) {
 	n := v.n
-	if !n.catalog.HasHeld(name) && len(s.Disk.Pledged)+len(s.Tape.Pledged) == 0 { // what is pledged may have no files
+	if !n.copies.HasHeld(name) && len(s.Disk.Pledged)+len(s.Tape.Pledged) == 0 { // what is pledged may have no files
 		return
 	}
-	share, there, err := n.transfer.Share(name)
+	reader := n.copies.Reader(name)
+	defer reader.Close()
+	there := reader.LooksRight()
+	share, _, err := n.copies.Share(name)
 	if s.Bytes = share.Bytes; !there && len(s.Disk.Pledged) > 0 {
 		n.reconciler.audit(name)
 	}
 	if err == nil && there {
-		s.Disk.Has = v.complete(name, s.Disk.Pledged, func(page chunk.Hash) ranges.Set { held, _ := n.catalog.Held(name, page); return held })
+		s.Disk.Has = v.complete(name, s.Disk.Pledged, func(page chunk.Hash) ranges.Set { held, _ := n.copies.Held(name, page); return held })
 	}
 	if n.archive.Has(name) || len(s.Tape.Pledged) > 0 {
 		s.Tape.Has = v.complete(name, s.Tape.Pledged, func(page chunk.Hash) ranges.Set { return n.archive.Taped(name, page) })

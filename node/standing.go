@@ -80,7 +80,7 @@ func (r *reconciler) priorities(name catalog.Name) (all []int) {
 	for _, w := range r.wishes(name) {
 		all = append(all, w.priority)
 	}
-	if len(all) == 0 && !r.transient && r.catalog.HasHeld(name) && r.mayFetch(name) {
+	if len(all) == 0 && !r.transient && r.copies.HasHeld(name) && r.mayFetch(name) {
 		return []int{0}
 	}
 	slices.Sort(all)

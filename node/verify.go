@@ -11,11 +11,11 @@ import (
 	"sync/atomic"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/publish"
 )
@@ -188,7 +188,7 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 	}
 
 	inRoot := v.hasReplicaFolder(name)
-	onDisk := inRoot || v.catalog.HasHeld(name)
+	onDisk := inRoot || v.copies.HasHeld(name)
 	if onDisk || v.archive.Has(name) {
 		v.result.Datasets++
 	}
@@ -205,7 +205,7 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 
 func (v *verification) checkDisk(ctx context.Context, name catalog.Name, inRoot bool) error {
 	said := ""
-	err := v.transfer.Check(ctx, transfer.Checkup{
+	err := v.copies.Check(ctx, replica.CheckOptions{
 		Dataset: name, Deep: v.Deep, Read: func(bytes int64) { v.read.Add(bytes) }, Turned: func(chunk.Hash) error { return nil },
 		Checked: func(item manifest.Item, unclear error) {
 			switch {
@@ -233,15 +233,15 @@ func (v *verification) checkDisk(ctx context.Context, name catalog.Name, inRoot 
 
 // settleFlaws repairs them if that is wanted, and reports them.
 func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error {
-	var flaws []catalogdb.Flaw
+	var flaws []replica.BadCopy
 	var paths []Path
-	for flaw, err := range v.catalog.Flaws(name) {
+	for flaw, err := range v.copies.BadCopies(name) {
 		if err != nil {
 			return err
 		}
-		if flaws = append(flaws, flaw); v.Repair && flaw.Mendable() {
-			flaw.Consent, paths = true, append(paths, Path(flaw.Path))
-			if err := v.catalog.Condemn(flaw); err != nil {
+		if flaws = append(flaws, flaw); v.Repair && flaw.Place.Managed() {
+			paths = append(paths, Path(flaw.Path))
+			if err := v.copies.AllowRepair(flaw); err != nil {
 				return err
 			}
 		}
@@ -258,13 +258,13 @@ func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error
 	}
 	for _, flaw := range flaws {
 		f := Finding{Dataset: name, Path: Path(flaw.Path), Verdict: Verdict(flaw.Damage), Note: "`ferry verify --repair` mends it"}
-		_, remains, err := v.catalog.Flaw(name, flaw.Path)
+		_, remains, err := v.copies.BadCopy(name, flaw.Path)
 		switch {
 		case err != nil:
 			return err
 		case !remains:
 			f.Repaired, f.Note = true, ""
-		case !flaw.Mendable():
+		case !flaw.Place.Managed():
 			f.Note = filepath.Join(flaw.Place.Folder, flaw.Path) + " is not ferry's to mend: put it back, publish it as it is, or `ferry replicate` the dataset"
 		case v.Repair:
 			f.Note = "it cannot be mended now: " + trouble
@@ -294,14 +294,14 @@ func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Findin
 	}
 	job.Skip = func(location string, reason error) {
 		path := strings.TrimPrefix(location, folder+"/")
-		_, flawed, _ := n.catalog.Flaw(name, path)
+		_, flawed, _ := n.copies.BadCopy(name, path)
 		// One that is held is about to be replaced or set aside.
-		if _, held, _ := n.catalog.Copy(name, path); !flawed && !held {
+		if _, held, _ := n.copies.Copy(name, path); !flawed && !held {
 			stray(Finding{Dataset: name, Path: Path(path), Verdict: Unknown, Note: reason.Error()})
 		}
 	}
-	before, _, beforeErr := n.catalog.Share(name)
+	before, _, beforeErr := n.copies.Share(name)
 	_, lookErr := n.look(ctx, job, nil, nil)
-	after, _, err := n.catalog.Share(name)
+	after, _, err := n.copies.Share(name)
 	return max(after.Files-before.Files, 0), errors.Join(beforeErr, lookErr, err)
 }

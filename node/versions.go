@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"iter"
-	"path/filepath"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -139,11 +138,8 @@ type Aside struct {
 func (n *Node) Asides(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 	pattern, err := catalog.ParsePattern(string(cmp.Or(pattern, "*")))
 	return unless(err, func(yield func(Aside, error) bool) {
-		for a, err := range n.transfer.Asides(pattern) {
-			location := filepath.Join(a.Place.Folder, a.Path)
-			if a.Place.Folder == "" {
-				location = filepath.Join(n.root.Aside(string(a.Dataset)), a.Hash.String())
-			}
+		for a, err := range n.copies.Asides(pattern) {
+			location := n.copies.AsideLocation(a)
 			if !yield(Aside{a.Dataset, Path(a.Path), Path(location), a.Size, a.Hash.String(), time.UnixMilli(a.Since).UTC()}, err) {
 				return
 			}
@@ -172,6 +168,6 @@ func (n *Node) Purge(ctx context.Context, o PurgeOptions) (PurgeResult, error) {
 	} else if o.OlderThan < 0 {
 		return PurgeResult{}, fault.Invalid("an age must not be negative")
 	}
-	freed, err := n.transfer.Purge(ctx, o.Pattern, time.Now().Add(-o.OlderThan))
+	freed, err := n.copies.Purge(ctx, o.Pattern, time.Now().Add(-o.OlderThan), n.transfer.Pulling)
 	return PurgeResult(freed), err
 }

@@ -153,7 +153,7 @@ func (e Explanation) with(subject string, p Progress, quotes []transfer.Quote) E
 // explainIdle explains a dataset on which no work is under way.
 func (n *Node) explainIdle(dataset catalog.Dataset) (Explanation, error) {
 	e := Explanation{Dataset: dataset.Name, Site: n.ledger.Self().Name, TotalBytes: dataset.Bytes, Quotes: []Quote{}}
-	share, complete, shareErr := n.catalog.Share(dataset.Name)
+	share, complete, shareErr := n.copies.Share(dataset.Name)
 	jobs, err := n.reconciler.book.All()
 	if err = cmp.Or(shareErr, err); err != nil {
 		return e, err

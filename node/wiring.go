@@ -19,7 +19,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/home"
@@ -60,7 +61,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	}
 	signer.Mesh, n.mesh, n.home = membership.Mesh, membership.Mesh, h
 	n.config.Store(&config)
-	n.root = store.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String(), Owner: id.String(), Perms: config.Perms}
+	n.root = posix.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String(), Owner: id.String(), Perms: config.Perms}
 	if n.presence, err = newPresence(n.options, config); err != nil {
 		return signer, err
 	}
@@ -69,6 +70,10 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	}
 	n.closers = append(n.closers, n.db.Close)
 	n.catalog, n.leases = catalogdb.New(n.db), lease.New(n.db, n.options.Machine.Clock)
+	n.copies = replica.New(replica.Options{
+		DB: n.db, Catalog: n.catalog, Pool: n.root, Disk: n.root.Disk, Cargo: n.options.Machine.Cargo,
+		Site: replicaView{n}, Log: n.options.Logger,
+	})
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Machine.Clock, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
 	}
@@ -94,7 +99,7 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 		Self: self.Subject, Site: custodyView{n}, DB: n.db, Catalog: n.catalog, Roster: n.ledger.Roster, Rules: n.rules, Clock: m.Clock, Log: log,
 	})
 	n.archive = tape.New(tape.Options{
-		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Root: n.root, Cargo: m.Cargo, Commands: m.Commands, Log: log,
+		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Copies: n.copies, Root: n.root, Cargo: m.Cargo, Commands: m.Commands, Log: log,
 	})
 	n.hooks = hook.New(hook.Options{
 		Site: self.Name, DB: n.db, Catalog: n.catalog, Root: n.root, Commands: m.Commands, Log: log, Location: tapeView{n}.Location,
@@ -103,7 +108,7 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 		},
 	}, config.Hooks)
 	n.retiree = &retiree{Node: n, bell: bell.New(), jobs: map[catalog.Name]JobID{}}
-	n.space, err = space.Open(space.Options{DB: n.db, Catalog: n.catalog, Root: n.root, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
+	n.space, err = space.Open(space.Options{DB: n.db, Copies: n.copies, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
 	return err
 }
 
@@ -141,7 +146,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 		Readers: func(dataset string) func(peer.ID) bool { return n.readers(catalog.Name(dataset)) },
 	})
 	n.transfer = transfer.New(transfer.Options{
-		Host: n.host, Mesh: meshView{n}, Site: transferView{n}, Archive: n.archive, Catalog: n.catalog, Root: n.root, Cargo: n.options.Machine.Cargo,
+		Host: n.host, Mesh: meshView{n}, Site: transferView{n}, Archive: n.archive, Catalog: n.catalog, Copies: n.copies, Root: n.root, Cargo: n.options.Machine.Cargo,
 		Links: n.links, Atlas: n.atlas, Accounts: n.accounts, Shares: site && listener != nil, Log: log,
 	})
 	n.closers = append(n.closers, func() error { n.transfer.Close(); n.gossip.Close(); return nil })
@@ -208,7 +213,7 @@ func (n *Node) settleIn() error {
 
 // takeStock goes through all that the site holds or wants, which may be too much to keep it from starting.
 func (n *Node) takeStock() error {
-	for name, err := range n.catalog.HeldNames() {
+	for name, err := range n.copies.HeldNames() {
 		if err = cmp.Or(err, n.life.Err()); err != nil {
 			return err
 		}

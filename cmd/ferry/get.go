@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
@@ -26,7 +26,7 @@ func (a *app) getCommand() *cobra.Command {
 			return err
 		}
 		_, name, _ := strings.Cut(args[0], ":")
-		dest := append(args, store.FolderName(name))[1]
+		dest := append(args, posix.FolderName(name))[1]
 		if o.Dest, err = absolute(dest); err != nil {
 			return err
 		}

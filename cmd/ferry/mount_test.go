@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/ferrymesh/ferry/internal/check"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -63,7 +63,7 @@ func TestTheMountShowsTheCatalogAndFetchesOnlyWhatIsRead(t *testing.T) {
 	}
 	readers.Wait()
 	same(t, source, top)
-	same(t, source+"/d", at+"/a/"+store.FolderName(long))
+	same(t, source+"/d", at+"/a/"+posix.FolderName(long))
 	check.Equal(t, check.Must(os.Stat(top+"/empty")).Mode(), 0o555)
 	for path, want := range map[string]error{"/a/closed": syscall.EACCES, "/a/none": syscall.ENOENT, "/none": syscall.ENOENT} {
 		_, err := os.ReadDir(at + path)

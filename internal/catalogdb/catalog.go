@@ -21,10 +21,19 @@ import (
 
 const cachedPages = 24
 
+// Holdings are this site's copies, which follow the entries as those are folded.
+type Holdings interface {
+	// Carry is given the entries that have won a path, in the transaction that folds them. It returns the pages whose
+	// holdings it has changed.
+	Carry(tx *kv.Tx, name Name, entries []manifest.Item) ([]chunk.Hash, error)
+	// Carried is told of those pages after the transaction.
+	Carried(name Name, pages []chunk.Hash)
+}
+
 // A Catalog is one node's view of all datasets. It is safe for concurrent use.
 type Catalog struct {
-	// OnHeld, if set before any other use, is told of pages whose content this site turns out to have.
-	OnHeld func(Name, ...chunk.Hash)
+	// Holdings may be nil. It must be set before any other use of the catalog.
+	Holdings Holdings
 
 	db    *kv.DB
 	pages *lru.Cache[pageKey, *manifest.Page]
@@ -136,3 +145,6 @@ func (c *Catalog) suggest(name Name) string {
 	}
 	return "did you mean " + strings.Join(names, " or ") + "?"
 }
+
+// Vigil is [kv.DB.Vigil].
+func (c *Catalog) Vigil() func() error { return c.db.Vigil() }

@@ -97,7 +97,7 @@ func (s *site) publish(files map[string]string, intent Intent) record.Record {
 		if entry.Size == 0 {
 			entry.Kind = manifest.Withdrawn
 		}
-		check.OK(s.t, draft.Add(entry, nil))
+		check.OK(s.t, draft.Add(entry))
 	}
 	return s.sign(check.Must(draft.Finish()))
 }
@@ -252,7 +252,7 @@ func TestALargeManifestIsIndexedAndFoldedOnce(t *testing.T) {
 	callers.Go(all[1].resolve)
 	check.OK(t, callers.Wait())
 	check.Equal(t, len(check.All(t, all[1].Entries(name, ""))), len(files))
-	check.Equal(t, len(check.All(t, all[1].KnownPages(name, true))), maxDirect+1)
+	check.Equal(t, len(check.All(t, all[1].FoldedPages(name))), maxDirect+1)
 }
 
 func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {

@@ -40,6 +40,9 @@ type Intent struct {
 // A Draft builds a publication in constant memory. Pages and holdings are stored as they fill,
 // and mean nothing to anyone until a signed record points to them.
 type Draft struct {
+	// OnPage, unless it is nil, is called in the transaction that stores each page of entries.
+	OnPage func(*kv.Tx, *manifest.Page) error
+
 	catalog *Catalog
 	name    Name
 	base    summary
@@ -47,7 +50,6 @@ type Draft struct {
 	totals manifest.Totals
 
 	entries []manifest.Entry // of the page being filled
-	places  []*Place
 	bytes   int
 	last    []byte // the page before it
 }
@@ -78,8 +80,8 @@ func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
 	return d, cmp.Or(err, d.check(name))
 }
 
-// Add lists an entry, whose content is at a place unless that is nil.
-func (d *Draft) Add(entry manifest.Entry, place *Place) (err error) {
+// Add lists an entry.
+func (d *Draft) Add(entry manifest.Entry) (err error) {
 	var old winner
 	var found bool
 	if d.base.Name != "" {
@@ -104,7 +106,7 @@ func (d *Draft) Add(entry manifest.Entry, place *Place) (err error) {
 			return err
 		}
 	}
-	d.entries, d.places, d.bytes = append(d.entries, entry), append(d.places, place), d.bytes+size
+	d.entries, d.bytes = append(d.entries, entry), d.bytes+size
 	return nil
 }
 
@@ -130,17 +132,14 @@ func (d *Draft) turnPage() error {
 	}
 	d.last = manifest.Encode(d.entries)
 	page := manifest.NewPage(chunk.Sum(d.last), d.entries, nil)
-	var held []Copy
-	for i, place := range d.places {
-		if place != nil {
-			held = append(held, Copy{page.Item(i), *place})
-		}
-	}
 	d.Pages = append(d.Pages, page.ID)
-	d.entries, d.places, d.bytes = d.entries[:0], d.places[:0], 0
+	d.entries, d.bytes = d.entries[:0], 0
 	return d.catalog.db.Update(func(tx *kv.Tx) error {
 		blobs.Put(tx, folderOf(d.name)+"/"+page.ID.String(), d.last)
-		return hold(tx, d.name, held)
+		if d.OnPage == nil {
+			return nil
+		}
+		return d.OnPage(tx, page)
 	})
 }
 

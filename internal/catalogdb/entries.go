@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"iter"
+	"math"
 	"slices"
+	"strings"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
@@ -57,6 +59,11 @@ type Part struct {
 	Page   chunk.Hash      `cbor:"1,keyasint"`
 	Chunks ranges.Set      `cbor:"2,keyasint"`
 	Totals manifest.Totals `cbor:"3,keyasint"`
+}
+
+// WholePage returns the part that has all the entries of a page, however many those are. It has no totals.
+func WholePage(page chunk.Hash) Part {
+	return Part{Page: page, Chunks: ranges.Of(ranges.New(0, math.MaxInt64))}
 }
 
 // Include adds an entry that comes after those that the part has.
@@ -186,4 +193,26 @@ func (c *Catalog) WithinAll(name Name, parts []Part) iter.Seq2[manifest.Item, er
 			}
 		}
 	}
+}
+
+// HasLeft reports whether the path of an entry that this site holds has left its dataset.
+func (c *Catalog) HasLeft(name Name, held manifest.Item) (bool, error) {
+	w, found, err := c.winner(name, held.Path)
+	if err != nil {
+		return false, err
+	}
+	if found {
+		// An entry that replaces the withdrawal belongs to a publication that is still being made.
+		return w.Entry.Kind == manifest.Withdrawn && !strings.Contains(held.Over, w.tag()), nil
+	}
+
+	s, _, err := summaries.Get(c.db, summaryKey(name))
+	if err != nil || !s.whole() {
+		return false, err
+	}
+	if s.Closing != nil {
+		return true, nil
+	}
+	_, refolded, err := formerPages.Get(c.db, folderOf(name)+"/"+held.Page.String())
+	return refolded, err
 }

@@ -1,9 +1,7 @@
 package catalogdb
 
 import (
-	"cmp"
 	"encoding/hex"
-	"maps"
 	"slices"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -18,8 +16,10 @@ type fold struct {
 	folder  string
 	pulse   pulse
 
-	live, held tallies
-	subjects   []byte
+	live Tallies
+	// carried are the entries that have won a path at which this site may have a copy.
+	carried  []manifest.Item
+	subjects []byte
 }
 
 // A step is one page of a publication or, after the last, marks the publication as folded.
@@ -36,18 +36,36 @@ func (c *Catalog) apply(name Name, steps []step) (held []chunk.Hash, err error) 
 			if s.Closing != nil && !s.Closing.Settled {
 				return nil
 			}
-			f := &fold{tx: tx, summary: s, folder: folderOf(name) + "/", live: tallies{}, held: tallies{}}
+			f := &fold{tx: tx, summary: s, folder: folderOf(name) + "/", live: Tallies{}}
 			f.pulse, _, err = pulses.Get(tx, folderOf(name))
 			for i := 0; i < len(steps) && err == nil; i++ {
 				err = f.step(steps[i])
 			}
-			err = cmp.Or(err, f.pulse.index(tx, name, f.subjects), f.live.apply(tx, livePages, f.folder), f.held.apply(tx, heldPages, f.folder))
-			pulses.Put(tx, folderOf(name), f.pulse)
-			held = slices.Collect(maps.Keys(f.held))
+			if err != nil {
+				return err
+			}
+			held, err = c.finishFold(f)
 			return err
 		})
 	})
 	return held, err
+}
+
+// finishFold writes what a fold has gathered, and returns the pages whose holdings that changes.
+func (c *Catalog) finishFold(f *fold) ([]chunk.Hash, error) {
+	name := f.summary.Name
+	if err := f.pulse.index(f.tx, name, f.subjects); err != nil {
+		return nil, err
+	}
+	if err := f.live.Apply(f.tx, livePages, name); err != nil {
+		return nil, err
+	}
+	pulses.Put(f.tx, folderOf(name), f.pulse)
+
+	if c.Holdings == nil {
+		return nil, nil
+	}
+	return c.Holdings.Carry(f.tx, name, f.carried)
 }
 
 func (f *fold) step(s step) error {
@@ -99,17 +117,17 @@ func (f *fold) enter(c claim) error {
 	}
 	if !contested || compareClaims(w.claim, old.claim) != 0 {
 		if contested && old.live() {
-			f.live.remove(old.item())
+			f.live.Remove(old.item())
 			f.summary.Folded.Remove(old.Entry.Totals())
 		}
 		if w.live() {
-			f.live.add(w.item())
+			f.live.Add(w.item())
 			f.summary.Folded.Add(w.Entry.Totals())
 			f.subjects = appendSubject(f.subjects, &w.Entry)
 		}
 	}
 	if contested || f.summary.Closing != nil || f.summary.Refolded {
-		return f.carry(&w.claim)
+		f.carried = append(f.carried, w.item())
 	}
 	return nil
 }
@@ -131,17 +149,4 @@ func (f *fold) contest(old winner, challenger claim) (w winner, _ error) {
 		}
 	}
 	return w, nil
-}
-
-// carry counts this site's copy for a new entry that has the same content, so that correcting attributes
-// moves no data.
-func (f *fold) carry(to *claim) error {
-	row, found, err := copies.Get(f.tx, f.folder+to.Entry.Path)
-	if !found || !row.Entry.Resembles(&to.Entry) || row.Page == to.Page && row.First == to.First {
-		return err
-	}
-	f.held.remove(row.item())
-	f.held.add(to.item())
-	copies.Put(f.tx, f.folder+to.Entry.Path, newCopyRow(Copy{to.item(), row.Place}))
-	return nil
 }

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"maps"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -14,7 +13,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
 const (
@@ -246,7 +244,7 @@ func (c *Catalog) Published(ctx context.Context, name Name, id chunk.Hash, fetch
 	}
 	leaves, err := c.leaves(ctx, name, e.pending(), fetch)
 	for _, page := range leaves {
-		parts = append(parts, Part{Page: page, Chunks: ranges.Of(ranges.New(0, math.MaxInt64))})
+		parts = append(parts, WholePage(page))
 	}
 	return parts, err
 }

@@ -107,16 +107,27 @@ func (c *Catalog) Recall(name Name, about chunk.Hash) []byte {
 	return m.Data
 }
 
-// KnownPages yields the pages of which this site holds something or, for past versions, all that it has folded.
-func (c *Catalog) KnownPages(name Name, past bool) iter.Seq2[chunk.Hash, error] {
-	if past {
-		return journal.Values(c.db, folderOf(name))
-	}
-	return func(yield func(chunk.Hash, error) bool) {
-		for part, err := range c.Holdings(name) {
-			if !yield(part.Page, err) {
-				return
-			}
-		}
-	}
+// FoldedPages yields all the pages of a dataset that this site has folded, those of past versions too.
+func (c *Catalog) FoldedPages(name Name) iter.Seq2[chunk.Hash, error] {
+	return journal.Values(c.db, folderOf(name))
+}
+
+// NoteChurn records that one of this site's copies of a dataset has been replaced or removed.
+func NoteChurn(tx *kv.Tx, name Name) error { return beat(tx, name, func(p *pulse) { p.Churn++ }) }
+
+// Invalidate makes the next [Catalog.News] of a dataset say that everything must be looked at.
+func Invalidate(tx *kv.Tx, name Name) error { return beat(tx, name, (*pulse).upset) }
+
+// NoteBadCopy is Invalidate for a copy that was found to be damaged.
+func NoteBadCopy(tx *kv.Tx, name Name) error {
+	return beat(tx, name, func(p *pulse) {
+		p.Flawed = true
+		p.upset()
+	})
+}
+
+// HadBadCopies reports whether [NoteBadCopy] was ever called for a dataset.
+func HadBadCopies(tx *kv.Tx, name Name) (bool, error) {
+	p, _, err := pulses.Get(tx, folderOf(name))
+	return p.Flawed, err
 }

@@ -1,8 +1,7 @@
-// Package catalogdb knows which datasets exist, which files they have, and which of those this site holds.
+// Package catalogdb knows which datasets exist, and which files they have.
 //
-// Each publication points to the pages of a manifest that lists its files, and these are folded into an index. A
-// site's holdings say where on its disk each file is, be it in a replica that ferry wrote or in the folder from which
-// it was published.
+// Each publication points to the pages of a manifest that lists its files, and these are folded into an index. Package
+// replica knows which of the files this site holds.
 package catalogdb
 
 import (
@@ -29,3 +28,6 @@ func folderOf(name Name) string {
 	sum := chunk.Sum([]byte(name))
 	return hex.EncodeToString(sum[:16])
 }
+
+// FolderOf returns the folder of a dataset's rows, for tables that other packages keep beside the catalog's.
+func FolderOf(name Name) string { return folderOf(name) }

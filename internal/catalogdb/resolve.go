@@ -125,8 +125,9 @@ func (r *resolution) flush() error {
 		return nil
 	}
 	held, err := r.apply(r.name, r.steps)
-	if r.steps, r.entries = nil, 0; r.OnHeld != nil && len(held) > 0 {
-		r.OnHeld(r.name, held...)
+	r.steps, r.entries = nil, 0
+	if len(held) > 0 {
+		r.Holdings.Carried(r.name, held)
 	}
 	return err
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// tallies gathers the changes that one transaction makes to the parts of each page.
-type tallies map[chunk.Hash]*tally
+// Tallies gathers the changes that one transaction makes to the parts of each page.
+type Tallies map[chunk.Hash]*tally
 
 type tally struct {
 	moves  []move
@@ -23,26 +23,30 @@ type move struct {
 	added  bool
 }
 
-func (t tallies) of(page chunk.Hash) *tally {
+func (t Tallies) of(page chunk.Hash) *tally {
 	if t[page] == nil {
 		t[page] = &tally{}
 	}
 	return t[page]
 }
 
-func (t tallies) add(item manifest.Item) {
+// Add counts an entry.
+func (t Tallies) Add(item manifest.Item) {
 	page := t.of(item.Page)
 	page.moves = append(page.moves, move{item.Chunks, true})
 	page.totals.Add(item.Totals())
 }
 
-func (t tallies) remove(item manifest.Item) {
+// Remove stops counting an entry.
+func (t Tallies) Remove(item manifest.Item) {
 	page := t.of(item.Page)
 	page.moves = append(page.moves, move{item.Chunks, false})
 	page.totals.Remove(item.Totals())
 }
 
-func (t tallies) apply(tx *kv.Tx, table kv.Table[Part], folder string) error {
+// Apply writes the changes to a table that has a dataset's parts by page.
+func (t Tallies) Apply(tx *kv.Tx, table kv.Table[Part], name Name) error {
+	folder := folderOf(name) + "/"
 	for id, page := range t {
 		part, _, err := table.Get(tx, folder+id.String())
 		if err != nil {

@@ -17,8 +17,9 @@ const module = "github.com/ferrymesh/ferry/"
 
 // ranks are the rooms. Imports point down, and never sideways.
 var ranks = map[string]int{
-	"bench": 8, "examples": 8, "cmd": 7, "simulation": 6, "node": 5, "internal/gossip": 4, "internal/dht": 4, "internal/transfer": 4, "internal/policy": 4,
-	"internal/catalogdb": 3, "catalog": 2, "internal": 1,
+	"bench": 9, "examples": 9, "cmd": 8, "simulation": 7, "node": 6,
+	"internal/gossip": 5, "internal/dht": 5, "internal/transfer": 5, "internal/policy": 5,
+	"internal/replica": 4, "internal/catalogdb": 3, "catalog": 2, "internal": 1,
 }
 
 func roomOf(path string) string {

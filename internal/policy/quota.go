@@ -5,7 +5,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // A Quota bounds the bytes in a site's storage root. A dataset counts for the group that its scope is named after.
@@ -38,13 +38,13 @@ func (q Quota) Room(used Usage, group string) (site, own int64) {
 
 // Evictions returns those of some unneeded copies whose going would help a group to so many more bytes, the
 // least recently used first.
-func (q Quota) Evictions(used Usage, group string, bytes int64, unneeded []catalogdb.Stock) []catalogdb.Stock {
+func (q Quota) Evictions(used Usage, group string, bytes int64, unneeded []replica.DiskUsage) []replica.DiskUsage {
 	site, own := q.Room(used, group)
-	helpful := slices.DeleteFunc(slices.Clone(unneeded), func(s catalogdb.Stock) bool {
+	helpful := slices.DeleteFunc(slices.Clone(unneeded), func(s replica.DiskUsage) bool {
 		// What the group itself must give up helps the site too, and so goes first.
 		return own < bytes && s.Dataset.Scope() != group || min(site, own) >= bytes
 	})
-	slices.SortFunc(helpful, func(a, b catalogdb.Stock) int {
+	slices.SortFunc(helpful, func(a, b replica.DiskUsage) int {
 		return cmp.Or(cmp.Compare(a.Used, b.Used), cmp.Compare(a.Dataset, b.Dataset))
 	})
 	return helpful

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
@@ -113,10 +114,14 @@ func (e *Engine) askForBlobs(ctx context.Context, route p2p.Route, name catalog.
 
 // prove fetches the hashes that verify some chunks of a file, numbered as in its page.
 func (s *search) prove(ctx context.Context, item manifest.Item, chunks ranges.Range) (cargo.Proof, error) {
-	return s.engine.cargo.Prove(item.Hash, item.Size, item.Own(chunks), func(b chunk.Branch) ([]byte, error) {
-		if err := s.engine.catalog.Ensure(ctx, s.name, []manifest.Blob{{ID: b.ID, Values: b.Len}}, s.fetchBlobs); err != nil {
-			return nil, err
-		}
-		return s.engine.catalog.Blob(s.name, b.ID)
-	})
+	return s.engine.copies.ChunkProof(ctx, s.name, item, chunks, s.fetchBlobs)
+}
+
+// Fetch returns a function that searches the mesh for a dataset's pages and chunk hashes.
+func (e *Engine) Fetch(name catalog.Name) catalogdb.Fetch {
+	return func(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
+		search := e.newSearch(ctx, name)
+		defer search.close()
+		return search.fetchBlobs(ctx, wanted, keep)
+	}
 }

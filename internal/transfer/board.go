@@ -24,7 +24,7 @@ const (
 
 // A board tells those who pull from this site what it has to offer, as that changes.
 type board struct {
-	shelf *shelf
+	engine *Engine
 
 	mu       sync.Mutex
 	stalls   map[catalog.Name][]*stall
@@ -41,8 +41,8 @@ type stall struct {
 	pace atomic.Int64
 }
 
-func newBoard(s *shelf) *board {
-	return &board{shelf: s, stalls: map[catalog.Name][]*stall{}, watchers: map[catalog.Name]map[*watcher]bool{}}
+func newBoard(e *Engine) *board {
+	return &board{engine: e, stalls: map[catalog.Name][]*stall{}, watchers: map[catalog.Name]map[*watcher]bool{}}
 }
 
 func (b *board) setUp(name catalog.Name, s *stall) {

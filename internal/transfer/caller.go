@@ -7,12 +7,14 @@ import (
 	"sync"
 	"time"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/transfer/internal/sched"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
@@ -166,11 +168,11 @@ func (c *caller) answer(call *call) error {
 }
 
 func (c *caller) sendOwn(call *call) (err error) {
-	browser := c.engine.shelf.browse(call.Dataset)
-	defer browser.Close()
+	copies := c.engine.copies.Reader(call.Dataset)
+	defer copies.Close()
 	c.engine.site.Used(call.Dataset)
 	for item, part := range call.page.Items(call.Chunks) {
-		if file := c.open(browser, item, part); file == nil {
+		if file := c.open(copies, call.Dataset, item, part); file == nil {
 			err = c.out.status(absent)
 		} else {
 			offset, length := cargo.Extent(item.Size, item.Own(part))
@@ -190,15 +192,15 @@ func (c *caller) sendOwn(call *call) (err error) {
 
 // open finds chunks in a running pull or among the holdings. A pull records a file as held before
 // it stops offering it, so in this order none is missed.
-func (c *caller) open(b *browser, item manifest.Item, part ranges.Range) disk.File {
-	if stall := c.engine.board.stallWith(b.name, item.Page, part); stall != nil {
+func (c *caller) open(copies *replica.Reader, name catalog.Name, item manifest.Item, part ranges.Range) disk.File {
+	if stall := c.engine.board.stallWith(name, item.Page, part); stall != nil {
 		if file, err := stall.open(item); err == nil {
 			return file
 		}
 	}
-	file, err := b.open(item)
+	file, err := c.engine.openLocal(copies, name, item)
 	if err != nil {
-		c.engine.log.Debug("cannot send a file", "dataset", b.name, "path", item.Path, "reason", err)
+		c.engine.log.Debug("cannot send a file", "dataset", name, "path", item.Path, "reason", err)
 		return nil
 	}
 	return file

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"iter"
-	"math/rand/v2"
 	"slices"
 	"sync"
 
@@ -16,6 +14,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
 // candidatesEach is how many chunks are drawn for each that is wanted, since a site may hold only a part.
@@ -36,13 +36,6 @@ type Answer struct {
 	Right          bool
 }
 
-// A lot is one chunk, by its number in its page. Those with the lowest draws are taken.
-type lot struct {
-	manifest.Item
-	number int64
-	draw   float64
-}
-
 // Challenge verifies and then discards what the site sends. It fails if the site cannot be asked.
 func (e *Engine) Challenge(ctx context.Context, c Challenge) ([]Answer, error) {
 	search := e.newSearch(ctx, c.Dataset)
@@ -50,7 +43,7 @@ func (e *Engine) Challenge(ctx context.Context, c Challenge) ([]Answer, error) {
 	if err := e.catalog.Resolve(ctx, c.Dataset, search.fetchBlobs); err != nil {
 		return nil, err
 	}
-	lots, err := drawLots(e.catalog.Entries(c.Dataset, ""), candidatesEach*c.Chunks)
+	lots, err := replica.DrawSamples(e.catalog.Entries(c.Dataset, ""), candidatesEach*c.Chunks)
 	if err != nil {
 		return nil, err
 	}
@@ -67,32 +60,8 @@ func (e *Engine) Challenge(ctx context.Context, c Challenge) ([]Answer, error) {
 	return nil, cmp.Or(ctx.Err(), errors.New(e.name(c.Site)+" cannot be reached, or holds none of it"))
 }
 
-// drawLots gives each chunk of some files the same chance, in constant memory.
-func drawLots(items iter.Seq2[manifest.Item, error], count int) (lots []lot, _ error) {
-	bar := 1.0
-	trim := func() {
-		if slices.SortFunc(lots, func(a, b lot) int { return cmp.Compare(a.draw, b.draw) }); len(lots) > count {
-			lots, bar = lots[:count], lots[count].draw
-		}
-	}
-	for item, err := range items {
-		if err != nil {
-			return nil, err
-		}
-		for number := item.Chunks.Lo; number < item.Chunks.Hi && item.Size > 0; number++ {
-			if draw := rand.Float64(); draw < bar {
-				if lots = append(lots, lot{item, number, draw}); len(lots) > 2*count {
-					trim()
-				}
-			}
-		}
-	}
-	trim()
-	return lots, nil
-}
-
 // claimed keeps the lots whose files a site says that it holds.
-func (e *Engine) claimed(ctx context.Context, route p2p.Route, name catalog.Name, lots []lot) (kept []lot, err error) {
+func (e *Engine) claimed(ctx context.Context, route p2p.Route, name catalog.Name, lots []replica.Sample) (kept []replica.Sample, err error) {
 	files := make([]*manifest.Entry, len(lots))
 	for i, l := range lots {
 		files[i] = l.Entry
@@ -106,12 +75,12 @@ func (e *Engine) claimed(ctx context.Context, route p2p.Route, name catalog.Name
 	return kept, err
 }
 
-func (s *search) ask(ctx context.Context, lots []lot, claim Claim) ([]Answer, error) {
+func (s *search) ask(ctx context.Context, lots []replica.Sample, claim Claim) ([]Answer, error) {
 	e, answers := s.engine, make([]Answer, len(lots))
 	p := &pull{engine: e, name: s.name, search: s, tracker: new(Tracker), claim: e.own(claim)}
 	for i, l := range lots {
 		answers[i].Path = l.Path
-		answers[i].Offset, answers[i].Length = cargo.Extent(l.Size, l.Own(ranges.New(l.number, l.number+1)))
+		answers[i].Offset, answers[i].Length = cargo.Extent(l.Size, l.Own(ranges.New(l.Number, l.Number+1)))
 		if p.bytes += answers[i].Length; !slices.Contains(p.pages, l.Page) {
 			p.pages = append(p.pages, l.Page)
 		}
@@ -120,7 +89,7 @@ func (s *search) ask(ctx context.Context, lots []lot, claim Claim) ([]Answer, er
 	var cutOff error
 	err := p.run(ctx, func(ctx context.Context, feed func(*section) error) error {
 		for i, l := range lots {
-			t := &target{Item: l.Item, chunks: ranges.New(l.number, l.number+1), writer: func() chunkWriter { return discard{} }}
+			t := &target{Item: l.Item, chunks: ranges.New(l.Number, l.Number+1), writer: func() pool.ChunkWriter { return discard{} }}
 			page, err := e.catalog.Page(s.name, l.Page)
 			if err == nil {
 				t.proof, err = s.prove(ctx, l.Item, t.chunks)

@@ -11,7 +11,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
 // warmFrom is the round trip from which lanes are dialled before it is certain that they are needed.
@@ -100,13 +101,12 @@ type copier struct {
 	engine  *Engine
 	tracker *Tracker
 	search  *search
-	folder  *store.Folder
+	writer  *replica.Writer
 
 	news     catalogdb.News
 	snapshot *catalogdb.Snapshot // of a past version
 	todo     todo
 	twins    twins
-	drops    bool // what it sets aside is to be deleted
 }
 
 func (c *copier) replica() bool { return c.Dest == "" }
@@ -127,12 +127,12 @@ func (c *copier) discover(ctx context.Context) (incomplete, err error) {
 		return nil, err
 	}
 	c.news.Everything = c.news.Everything || c.Audit
-	return incomplete, c.retire(ctx)
+	return incomplete, c.engine.copies.SetAsideWithdrawn(ctx, c.Dataset, c.news, c.tracker.fail)
 }
 
 // warm dials lanes to the first candidate, if it is far and someone is waiting.
 func (c *copier) warm(dataset catalog.Dataset) {
-	if c.replica() || c.engine.catalog.HasHeld(c.Dataset) { // many replicas may be starting at this moment
+	if c.replica() || c.engine.copies.HasHeld(c.Dataset) { // many replicas may be starting at this moment
 		return
 	}
 	c.search.work.Go(func() {
@@ -143,24 +143,6 @@ func (c *copier) warm(dataset catalog.Dataset) {
 			return
 		}
 	})
-}
-
-func (c *copier) openFolder(report func([]store.Outcome) error) (err error) {
-	root, path := c.engine.shelf.root, c.Dest
-	if c.replica() {
-		if err := root.Online(); err != nil {
-			return err
-		}
-		path = root.Folder(string(c.Dataset))
-	}
-	if c.folder, err = store.OpenFolder(root.Disk, path, string(c.Dataset), report); err != nil || !c.replica() {
-		return err
-	}
-	attic := store.Attic{Disk: root.Disk, Path: root.Aside(string(c.Dataset)), Prepare: c.engine.catalog.Sync}
-	if err = cmp.Or(c.folder.UseAttic(attic), c.folder.UsePerms(root)); err != nil {
-		_ = c.folder.Close(false)
-	}
-	return err
 }
 
 // fetch does what is to do, within the room that the site grants.
@@ -187,73 +169,43 @@ func (c *copier) fetch(ctx context.Context) (err error) {
 // another name.
 func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 	e, now := c.engine, c.todo
-	if err := c.openFolder(func(outcomes []store.Outcome) error { return c.placed(ctx, outcomes) }); err != nil {
+	var err error
+	c.writer, err = e.copies.Writer(ctx, replica.WriteOptions{
+		Dataset: c.Dataset, Dest: c.Dest, Force: c.Force,
+		Found:  func(item manifest.Item) { c.tracker.advance(item.Size) },
+		Placed: c.placed,
+	})
+	if err != nil {
 		return err
 	}
 	c.todo, c.twins.looking = todo{}, lookForTwins
 	p := &pull{
 		engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Claim), pages: now.pages, bytes: now.bytes,
-		local: !c.replica() || e.shelf.archive.Has(c.Dataset), past: c.snapshot != nil,
+		local: !c.replica() || e.archive.Has(c.Dataset), past: c.snapshot != nil,
 	}
 	if e.shares {
-		p.stall = &stall{open: c.folder.Peek, meet: c.search.suggest}
+		p.stall = &stall{open: c.writer.Peek, meet: c.search.suggest}
 		e.board.setUp(c.Dataset, p.stall)
 		defer e.board.takeDown(c.Dataset, p.stall)
 	}
-	err := p.run(ctx, func(ctx context.Context, feed func(*section) error) error { return c.feed(ctx, now, feed) })
+	err = p.run(ctx, func(ctx context.Context, feed func(*section) error) error { return c.feed(ctx, now, feed) })
 	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Want.PassesAll() && len(c.todo.pages) == 0
-	if closeErr := c.folder.Close(nothingLeft); err == nil {
+	if closeErr := c.writer.Close(nothingLeft); err == nil {
 		err = closeErr
 	}
 	return err
 }
 
-// placed records files that are durably under their final names.
-func (c *copier) placed(ctx context.Context, outcomes []store.Outcome) error {
-	if c.replica() {
-		c.submit(ctx, outcomes)
-	}
-	var held []catalogdb.Copy
+// placed counts the files that are done or have failed.
+func (c *copier) placed(outcomes []pool.Outcome) {
 	var done manifest.Totals
-	for _, o := range outcomes {
-		if o.Err == nil && c.replica() {
-			stamp, err := c.folder.Stamp(o.Path)
-			if o.Err = err; err == nil {
-				held = append(held, catalogdb.Copy{Item: o.Item, Place: catalogdb.Place{Stamp: stamp}})
-			}
-		}
-		if o.Err != nil {
-			c.tracker.advance(-o.Size)
-			c.tracker.failFile(o.Item, o.Err)
+	for _, outcome := range outcomes {
+		if outcome.Err != nil {
+			c.tracker.advance(-outcome.Size)
+			c.tracker.failFile(outcome.Item, outcome.Err)
 		} else {
-			done.Add(o.Totals())
+			done.Add(outcome.Totals())
 		}
-	}
-	if len(held) > 0 {
-		if err := c.engine.catalog.Hold(c.Dataset, held); err != nil {
-			return err
-		}
-		for i, h := range held {
-			if i == 0 || h.Page != held[i-1].Page {
-				c.engine.board.touch(c.Dataset, h.Page)
-			}
-		}
-		c.engine.mesh.Grown(c.Dataset)
 	}
 	c.tracker.update(func(p *Progress) { p.Files, p.Placed = p.Files+done.Files, p.Placed+done.Bytes })
-	return nil
-}
-
-// submit asks the site about files that have been placed, and notes its objections in their outcomes.
-func (c *copier) submit(ctx context.Context, outcomes []store.Outcome) {
-	var items []manifest.Item
-	var places []int
-	for i, o := range outcomes {
-		if o.Err == nil && o.Kind != manifest.Folder {
-			items, places = append(items, o.Item), append(places, i)
-		}
-	}
-	for i, err := range c.engine.site.Arrived(ctx, c.Dataset, items) {
-		outcomes[places[i]].Err = err
-	}
 }

@@ -11,24 +11,21 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // A needed is a file that has to be fetched.
 type needed struct {
-	*store.Incoming
-	replaces bool
-	donors   []func() (disk.File, error)
-	failed   sync.Once // a large file spans several sections, and is reported once
+	*replica.Incoming
+	donors []func() (disk.File, error)
+	failed sync.Once // a large file spans several sections, and is reported once
 }
-
-func (n *needed) writer() chunkWriter { return n.Writer() }
 
 // feed goes page by page. It settles what needs no network, and cuts the rest
 // into sections.
 func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error) error {
-	browser := c.engine.shelf.browse(c.Dataset)
-	defer browser.Close()
+	copies := c.engine.copies.Reader(c.Dataset)
+	defer copies.Close()
 	for i, id := range work.pages {
 		page, err := c.engine.catalog.Page(c.Dataset, id)
 		if err != nil {
@@ -41,15 +38,15 @@ func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error)
 				continue
 			}
 			file, err := c.announce(ctx, item)
-			if refusal, ok := errors.AsType[refusedError](err); ok {
-				c.tracker.failFile(item, refusal.error)
+			if refusal, ok := errors.AsType[replica.RefusedError](err); ok {
+				c.tracker.failFile(item, refusal.Reason)
 			} else if err != nil {
 				return err
 			}
 			if file == nil {
 				continue
 			}
-			file.donors, files = c.donors(browser, file), append(files, file)
+			file.donors, files = c.donors(copies, file), append(files, file)
 			if top, ok := c.engine.cargo.Top(item.Hash, item.Size); ok {
 				tops = append(tops, manifest.Blob{ID: top.ID, Values: top.Len})
 			}
@@ -66,14 +63,19 @@ func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error)
 	return nil
 }
 
-// announce is begin, unless the site objects to the file.
+// announce begins a file, unless the site objects to it. It returns nil if there is nothing to fetch.
 func (c *copier) announce(ctx context.Context, item manifest.Item) (*needed, error) {
 	if c.replica() && item.Kind != manifest.Folder {
 		if err := c.engine.site.Coming(ctx, c.Dataset, item); err != nil {
-			return nil, cmp.Or(context.Cause(ctx), error(refusedError{err}))
+			return nil, cmp.Or(context.Cause(ctx), error(replica.RefusedError{Reason: err}))
 		}
 	}
-	return c.begin(ctx, item)
+
+	incoming, err := c.writer.Begin(ctx, item)
+	if incoming == nil {
+		return nil, err
+	}
+	return &needed{Incoming: incoming}, err
 }
 
 // cut feeds the files of one page in sections of about so many chunks.
@@ -98,7 +100,7 @@ func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, 
 	}
 	for _, file := range files {
 		for lo := file.Chunks.Lo; lo < file.Chunks.Hi; lo += limit {
-			t := &target{Item: file.Item, chunks: file.Chunks.Clip(ranges.New(lo, lo+limit)), writer: file.writer}
+			t := &target{Item: file.Item, chunks: file.Chunks.Clip(ranges.New(lo, lo+limit)), writer: file.Writer}
 			if s == nil {
 				s = &section{page: page}
 			}

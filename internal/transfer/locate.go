@@ -5,7 +5,6 @@ import (
 	"context"
 	"iter"
 	"maps"
-	"path/filepath"
 	"slices"
 	"sync"
 	"time"
@@ -18,12 +17,11 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
 const (
-	// spotChecks is how many files a holder looks for on its disk before it vouches for the rest.
-	spotChecks = 64
 	// A holder is asked about so many files in one request, and has so many requests at once.
 	pathsAsked, requestsAtOnce = 200, 16
 )
@@ -149,21 +147,19 @@ func (e *Engine) describeHolding(from peer.ID, request holdingRequest) (reply ho
 	name := request.Dataset
 	if len(request.Paths) > pathsAsked || len(request.Hashes) != len(request.Paths) {
 		return reply, wire.ErrMalformed
-	} else if !e.catalog.Has(name) || !e.catalog.HasHeld(name) {
+	} else if !e.catalog.Has(name) || !e.copies.HasHeld(name) {
 		return reply, nil
 	} else if err := e.admit(name, from); err != nil {
 		return reply, err
 	}
-	browser := e.shelf.browse(name)
-	defer browser.Close()
+	copies := e.copies.Reader(name)
+	defer copies.Close()
 	for i, path := range request.Paths {
-		reply.OnTape = append(reply.OnTape, browser.onTape(path, request.Hashes[i]))
+		reply.OnTape = append(reply.OnTape, e.onTape(name, path, request.Hashes[i]))
 		if reply.Folders = append(reply.Folders, ""); manifest.CheckPath(path) != nil {
 			continue
 		}
-		if held, folder, err := browser.copyAt(path, request.Hashes[i]); err == nil && browser.has(held.Item) {
-			reply.Folders[i] = folder
-		}
+		reply.Folders[i], _ = copies.Find(path, request.Hashes[i])
 	}
 	if len(request.Paths) > 0 {
 		return reply, nil
@@ -172,76 +168,35 @@ func (e *Engine) describeHolding(from peer.ID, request holdingRequest) (reply ho
 	if err != nil {
 		return reply, err
 	}
-	share, complete, err := e.catalog.Share(name)
+	share, complete, err := e.copies.Share(name)
 	reply = holdingReply{Version: dataset.Version, Files: share.Files, Bytes: share.Bytes, Complete: complete}
-	if err == nil && (e.shelf.archive.Has(name) || !browser.looksRight()) {
-		err = browser.count(&reply)
+	if err == nil && (e.archive.Has(name) || !copies.LooksRight()) {
+		err = e.countFiles(copies, name, &reply)
 	}
 	if reply.Files > reply.TapeOnly || reply.Files == 0 {
-		reply.Folders = []string{cmp.Or(e.catalog.Folder(name), browser.replica)}
+		reply.Folders = []string{cmp.Or(e.copies.Folder(name), e.copies.ReplicaLocation(name))}
 	}
 	return reply, err
 }
 
-func (b *browser) onTape(path string, hash chunk.Hash) bool {
-	if !b.archive.Has(b.name) {
+func (e *Engine) onTape(name catalog.Name, path string, hash chunk.Hash) bool {
+	if !e.archive.Has(name) {
 		return false
 	}
-	item, found, _ := b.catalog.Lookup(b.name, path)
-	taped := b.archive.Taped(b.name, item.Page)
+	item, found, _ := e.catalog.Lookup(name, path)
+	taped := e.archive.Taped(name, item.Page)
 	return found && item.Hash == hash && taped.Covers(item.Chunks)
 }
 
-// Share returns how much of a dataset this site is recorded as holding, and whether that seems to be on its disks.
-func (e *Engine) Share(name catalog.Name) (share manifest.Totals, there bool, err error) {
-	b := e.shelf.browse(name)
-	defer b.Close()
-	there = b.looksRight()
-	share, _, err = e.catalog.Share(name)
-	return share, there, err
-}
-
-// looksRight looks for a few files of each of the first pages: enough to notice a folder that has
-// been moved or unmounted.
-func (b *browser) looksRight() bool {
-	left := spotChecks
-	for part, err := range b.catalog.Parts(b.name) {
-		if err != nil || left <= 0 {
-			return err == nil
-		}
-		held, err := b.catalog.Held(b.name, part.Page)
-		if err != nil {
-			return false
-		}
-		if len(held) == 0 {
-			continue
-		}
-		page, err := b.catalog.Page(b.name, part.Page)
-		if err != nil {
-			return false
-		}
-		stop := left / 2
-		for item := range page.Within(held.Intersect(part.Chunks)) {
-			if !b.has(item) {
-				return false
-			}
-			if left--; left <= stop {
-				break
-			}
-		}
-	}
-	return true
-}
-
-// count looks for every file.
-func (b *browser) count(reply *holdingReply) error {
-	reply.Files, reply.Bytes, reply.Complete = 0, 0, b.catalog.Resolved(b.name)
-	for part, err := range b.catalog.Parts(b.name) {
-		there, auditErr := b.audit(part)
-		taped := b.archive.Taped(b.name, part.Page)
+// countFiles looks for every file.
+func (e *Engine) countFiles(copies *replica.Reader, name catalog.Name, reply *holdingReply) error {
+	reply.Files, reply.Bytes, reply.Complete = 0, 0, e.catalog.Resolved(name)
+	for part, err := range e.catalog.Parts(name) {
+		there, auditErr := copies.Audit(part)
+		taped := e.archive.Taped(name, part.Page)
 		reply.Complete = reply.Complete && len(part.Chunks.Subtract(there.Chunks).Subtract(taped)) == 0
 		part.Chunks = part.Chunks.Intersect(taped)
-		only, narrowErr := b.catalog.Narrow(b.name, part, func(item manifest.Item) bool {
+		only, narrowErr := e.catalog.Narrow(name, part, func(item manifest.Item) bool {
 			reply.Taped += item.Totals().Files
 			return !there.Chunks.Covers(item.Chunks)
 		})
@@ -266,12 +221,4 @@ func (e *Engine) Holders(ctx context.Context, name catalog.Name) iter.Seq[peer.I
 			}
 		}
 	}
-}
-
-// Location returns where an entry's content lies on this site's disks, if it still does.
-func (e *Engine) Location(name catalog.Name, item manifest.Item) (path string, there bool) {
-	b := e.shelf.browse(name)
-	defer b.Close()
-	_, folder, err := b.copyAt(item.Path, item.Hash)
-	return filepath.Join(folder, item.Path), err == nil && b.has(item)
 }

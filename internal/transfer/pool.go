@@ -18,8 +18,8 @@ import (
 // laneIdle is how long an unused lane is kept open.
 const laneIdle = 30 * time.Second
 
-// A pool keeps lanes open between pulls, and remembers what each link has shown.
-type pool struct {
+// A lanePool keeps lanes open between pulls, and remembers what each link has shown.
+type lanePool struct {
 	host     *p2p.Host
 	settings *link.Table
 	ctx      context.Context
@@ -44,13 +44,13 @@ type spare struct {
 	expiry *time.Timer
 }
 
-func newPool(host *p2p.Host, settings *link.Table) *pool {
-	p := &pool{host: host, settings: settings, links: map[peer.ID]*berth{}}
+func newLanePool(host *p2p.Host, settings *link.Table) *lanePool {
+	p := &lanePool{host: host, settings: settings, links: map[peer.ID]*berth{}}
 	p.ctx, p.stop = context.WithCancel(context.Background())
 	return p
 }
 
-func (p *pool) berth(id peer.ID) *berth {
+func (p *lanePool) berth(id peer.ID) *berth {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.links[id] == nil {
@@ -60,16 +60,16 @@ func (p *pool) berth(id peer.ID) *berth {
 }
 
 // pace returns the pace at which a route to a member starts.
-func (p *pool) pace(id peer.ID) sched.Pace {
+func (p *lanePool) pace(id peer.ID) sched.Pace {
 	l, rtt, fixed := p.berth(id), p.host.Path(id).RTT, p.settings.Link(id).In.Rules().Lanes
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return sched.Pace{RTT: rtt, Fixed: fixed > 0, Lanes: cmp.Or(fixed, max(l.proven, p.first(rtt)))}
 }
 
-func (*pool) first(rtt time.Duration) int { return sched.FirstLanes(rtt, runtime.GOMAXPROCS(0)) }
+func (*lanePool) first(rtt time.Duration) int { return sched.FirstLanes(rtt, runtime.GOMAXPROCS(0)) }
 
-func (p *pool) remember(id peer.ID, pace sched.Pace) {
+func (p *lanePool) remember(id peer.ID, pace sched.Pace) {
 	l := p.berth(id)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -77,7 +77,7 @@ func (p *pool) remember(id peer.ID, pace sched.Pace) {
 }
 
 // warm starts dialling up to n lanes, so that their handshakes overlap the fetching of manifests.
-func (p *pool) warm(id peer.ID, n int) {
+func (p *lanePool) warm(id peer.ID, n int) {
 	l, n := p.berth(id), min(n, p.pace(id).Lanes)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -92,7 +92,7 @@ func (p *pool) warm(id peer.ID, n int) {
 }
 
 // put takes back a lane on which nothing is under way.
-func (p *pool) put(lane *p2p.Lane) {
+func (p *lanePool) put(lane *p2p.Lane) {
 	l, s := p.berth(lane.Peer), &spare{ready: make(chan struct{}), lane: lane, reused: true}
 	close(s.ready)
 	settingsHold := lane.Clear == p.settings.Clear(lane.Peer) // or else the other end may yet agree
@@ -105,7 +105,7 @@ func (p *pool) put(lane *p2p.Lane) {
 	p.shelve(l, s)
 }
 
-func (p *pool) shelve(l *berth, s *spare) {
+func (p *lanePool) shelve(l *berth, s *spare) {
 	l.idle = append(l.idle, s)
 	s.expiry = time.AfterFunc(laneIdle, func() {
 		p.mu.Lock()
@@ -126,14 +126,14 @@ func (s *spare) discard() {
 }
 
 // take returns a lane to a member. One that is reused may turn out to have died meanwhile.
-func (p *pool) take(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused bool, err error) {
+func (p *lanePool) take(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused bool, err error) {
 	if lane, reused, err = p.find(ctx, id); err == nil {
 		lane.SetBuffers(p.settings.Link(id).In.Rules().TCPBuffer, 0)
 	}
 	return lane, reused, err
 }
 
-func (p *pool) find(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused bool, err error) {
+func (p *lanePool) find(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused bool, err error) {
 	l := p.berth(id)
 	var s *spare
 	p.mu.Lock()
@@ -156,7 +156,7 @@ func (p *pool) find(ctx context.Context, id peer.ID) (lane *p2p.Lane, reused boo
 }
 
 // reset closes the idle lanes to a member.
-func (p *pool) reset(id peer.ID) {
+func (p *lanePool) reset(id peer.ID) {
 	l := p.berth(id)
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -171,12 +171,12 @@ func (l *berth) empty() {
 	l.idle = nil
 }
 
-func (p *pool) close() {
+func (p *lanePool) close() {
 	p.stop()
 	p.resetAll()
 }
 
-func (p *pool) resetAll() {
+func (p *lanePool) resetAll() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for _, l := range p.links {

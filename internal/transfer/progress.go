@@ -12,7 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
 // maxProblems is how many problems are listed; the rest are only counted.
@@ -161,7 +161,7 @@ func (t *Tracker) fail(path string, err error) {
 		if path != "" {
 			p.Failed++
 		}
-		if errors.Is(err, store.ErrDiffers) {
+		if errors.Is(err, pool.ErrDiffers) {
 			p.InTheWay++
 		}
 		if errors.Is(err, ErrNotListed) {

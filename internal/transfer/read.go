@@ -13,6 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
 const (
@@ -183,9 +184,9 @@ func (w writerAt) WriteAt(data []byte, _ int64) (int, error) { return len(data),
 
 // fromHere writes as much as it can from this site's own copy, or from what it remembers.
 func (r *reading) fromHere(ctx context.Context) (err error) {
-	b := r.engine.shelf.browse(r.Dataset)
+	b := r.engine.copies.Reader(r.Dataset)
 	defer b.Close()
-	file, openErr := b.open(r.item)
+	file, openErr := r.engine.openLocal(b, r.Dataset, r.item)
 	if openErr == nil {
 		defer file.Close()
 		r.engine.site.Used(r.Dataset)
@@ -200,7 +201,7 @@ func (r *reading) fromHere(ctx context.Context) (err error) {
 		}
 		if err = cmp.Or(err, context.Cause(ctx)); err == nil && !found {
 			if openErr == nil {
-				b.condemnRotten(r.item, file)
+				b.MarkRotten(r.item, file)
 			}
 			break
 		}
@@ -233,7 +234,7 @@ func (r *reading) feed(ctx context.Context, feed func(*section) error) error {
 		if err = r.prove(ctx, s.first); err == nil {
 			chunks := r.item.Numbered(s.chunks())
 			s.buffers = make([]*chunk.Buffer, len(s.wanted))
-			t := &target{Item: r.item, chunks: chunks, proof: r.proof, writer: func() chunkWriter { return s }}
+			t := &target{Item: r.item, chunks: chunks, proof: r.proof, writer: func() pool.ChunkWriter { return s }}
 			err = feed(&section{page: r.page, want: ranges.Of(chunks), targets: []*target{t}, finish: func(_ ranges.Set, why error) { s.done <- why }})
 			ahead, held = append(ahead, s), held+len(s.wanted)
 		}

@@ -101,21 +101,21 @@ func (e *Engine) answerRecall(from peer.ID, request recallRequest) (reply recall
 	} else if !validParts(request.Parts) {
 		return reply, wire.ErrMalformed
 	}
-	if reply.Failed, err = e.shelf.archive.Recall(request.Dataset, request.Parts); err != nil {
+	if reply.Failed, err = e.archive.Recall(request.Dataset, request.Parts); err != nil {
 		reply.Reason = err.Error()
 	}
-	reply.Wait = e.shelf.archive.Wait()
+	reply.Wait = e.archive.Wait()
 	return reply, nil
 }
 
 // tapeWait is what a quote adds if some of a dataset would have to be recalled.
-func (s *shelf) tapeWait(name catalog.Name) time.Duration {
-	if !s.archive.Has(name) {
+func (e *Engine) tapeWait(name catalog.Name) time.Duration {
+	if !e.archive.Has(name) {
 		return 0
 	}
-	for part, err := range s.catalog.Parts(name) {
-		if offer, _ := s.offer(name, part.Page, false); err == nil && len(offer.Taped.Intersect(part.Chunks).Subtract(offer.Have)) > 0 {
-			return s.archive.Wait()
+	for part, err := range e.catalog.Parts(name) {
+		if offer, _ := e.offer(name, part.Page, false); err == nil && len(offer.Taped.Intersect(part.Chunks).Subtract(offer.Have)) > 0 {
+			return e.archive.Wait()
 		}
 	}
 	return 0

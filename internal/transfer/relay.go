@@ -11,6 +11,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/transfer/internal/buffer"
 )
 
@@ -146,7 +147,7 @@ func (f filling) take(lane *p2p.Lane, ticket *link.Ticket) error {
 	for _, stretch := range f.run {
 		there, err := files.next()
 		if err == nil && !there {
-			stretch.Fail(errNotHeld)
+			stretch.Fail(replica.ErrNotHeld)
 		} else if err == nil {
 			if err = stretch.Fill(lane); err == nil {
 				ticket.Moved(stretch.Size)
@@ -181,7 +182,7 @@ func (b buffered) send(c *caller, call *call, item manifest.Item, part ranges.Ra
 		if err := c.out.await(stretch.Begun()); err != nil {
 			return err
 		}
-		if err := stretch.Err(); errors.Is(err, errNotHeld) {
+		if err := stretch.Err(); errors.Is(err, replica.ErrNotHeld) {
 			return c.out.status(absent)
 		} else if err != nil {
 			return refuse(err)

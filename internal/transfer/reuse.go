@@ -9,6 +9,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // maxTwins is how many files of one copy are remembered, so that the same content is not fetched for another.
@@ -58,23 +59,23 @@ func (c *copier) putOff(page *chunk.Hash, item manifest.Item) bool {
 
 // donors returns what opens the files on this machine that may have some of a file's chunks: those with the
 // same content, and then earlier versions. Nothing is taken from them unverified.
-func (c *copier) donors(b *browser, file *needed) (open []func() (disk.File, error)) {
-	cat := c.engine.catalog
+func (c *copier) donors(b *replica.Reader, file *needed) (open []func() (disk.File, error)) {
+	e := c.engine
 	if path, found := c.twins.paths[file.Hash]; found && !c.twins.looking {
-		open = append(open, func() (disk.File, error) { return c.folder.OpenAny(path) })
+		open = append(open, func() (disk.File, error) { return c.writer.OpenExisting(path) })
 	}
-	if name, _, found, _ := cat.Twin(file.Hash); found && c.mayTakeFrom(name, file.Item) {
+	if name, _, found, _ := e.copies.FindContent(file.Hash); found && c.mayTakeFrom(name, file.Item) {
 		open = append(open, func() (disk.File, error) {
-			other := c.engine.shelf.browse(name)
+			other := c.engine.copies.Reader(name)
 			defer other.Close()
-			return other.open(file.Item)
+			return e.openLocal(other, name, file.Item)
 		})
 	}
-	if file.replaces {
-		open = append(open, func() (disk.File, error) { return c.folder.OpenAny(file.Path) })
+	if file.Replaces {
+		open = append(open, func() (disk.File, error) { return c.writer.OpenExisting(file.Path) })
 	} else if file.Size > chunk.Size {
-		if old, found, _ := cat.Copy(c.Dataset, file.Path); found && old.Hash != file.Hash {
-			open = append(open, func() (disk.File, error) { return b.open(old.Item) })
+		if old, found, _ := e.copies.Copy(c.Dataset, file.Path); found && old.Hash != file.Hash {
+			open = append(open, func() (disk.File, error) { return e.openLocal(b, c.Dataset, old.Item) })
 		}
 	}
 	return open
@@ -85,7 +86,7 @@ func (c *copier) mayTakeFrom(name catalog.Name, item manifest.Item) bool {
 		return !c.engine.site.Restricted(name)
 	}
 	// A plain copy gets what the site holds from the pull's local source, which uses all cores.
-	held, _ := c.engine.catalog.Held(c.Dataset, item.Page)
+	held, _ := c.engine.copies.Held(c.Dataset, item.Page)
 	return c.replica() || !held.Covers(item.Chunks)
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
 // A feeder gives a pull its sections. Feed waits while the window is full, and fails once the pull
@@ -36,16 +37,10 @@ type target struct {
 	manifest.Item
 	chunks ranges.Range // numbered as in the page
 	proof  cargo.Proof
-	writer func() chunkWriter
+	writer func() pool.ChunkWriter
 
 	mu    sync.Mutex
 	taken ranges.Set
-}
-
-// A chunkWriter takes verified chunks of one file, from one goroutine.
-type chunkWriter interface {
-	Write(piece cargo.Piece, chunks ranges.Range) error
-	Close() error
 }
 
 // claim returns those of the chunks that no lane has brought before, so that one which was asked

@@ -28,10 +28,8 @@ type Site interface {
 	Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (granted int64, release func(), _ error)
 	// Used is told that a copy has been read.
 	Used(name catalog.Name)
-	// Coming is asked before a file is fetched for a replica, and Arrived before some count as held. An error
-	// keeps its file out.
+	// Coming is asked before a file is fetched for a replica. An error keeps the file out.
 	Coming(ctx context.Context, name catalog.Name, item manifest.Item) error
-	Arrived(ctx context.Context, name catalog.Name, items []manifest.Item) []error
 }
 
 // Archive is the site's tape. Its methods do not wait for it.

@@ -87,7 +87,7 @@ func (s *source) watch() {
 }
 
 func (s *source) offerOwn(page chunk.Hash) {
-	offer, _ := s.pull.engine.shelf.offer(s.pull.name, page, s.pull.past) // if this fails, others can still serve
+	offer, _ := s.pull.engine.offer(s.pull.name, page, s.pull.past) // if this fails, others can still serve
 	s.route.Offer(offer)
 	s.taped, s.holds, s.due = s.taped || len(offer.Taped) > 0, s.holds || len(offer.Taped) > 0, true
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // todo is the chunks that a copier has yet to bring.
@@ -50,12 +51,12 @@ func (c *copier) survey(ctx context.Context) (wanted int64, err error) {
 	if c.snapshot != nil {
 		attrs = c.snapshot.Attrs
 	}
-	browser := c.engine.shelf.browse(c.Dataset)
-	defer browser.Close()
+	copies := c.engine.copies.Reader(c.Dataset)
+	defer copies.Close()
 	for part, err := range c.parts() {
 		var held ranges.Set
 		if err = errors.Join(err, ctx.Err()); err == nil {
-			held, err = c.held(browser, part)
+			held, err = c.held(copies, part)
 		}
 		if len(c.Want) == 0 { // it only keeps up, and need not count what is here
 			part.Chunks = part.Chunks.Subtract(held)
@@ -138,24 +139,24 @@ func (c *copier) outdated(item manifest.Item, held ranges.Set) bool {
 	if c.Standing == nil || held.Covers(item.Chunks) {
 		return false
 	}
-	old, found, _ := c.engine.catalog.Copy(c.Dataset, item.Path) // if this fails, so do the next reads
+	old, found, _ := c.engine.copies.Copy(c.Dataset, item.Path) // if this fails, so do the next reads
 	if !found {
-		flaw, flawed, _ := c.engine.catalog.Flaw(c.Dataset, item.Path)
+		flaw, flawed, _ := c.engine.copies.BadCopy(c.Dataset, item.Path)
 		return flawed && flaw.Due()
 	}
-	return old.Folder == ""
+	return old.Managed()
 }
 
 // held returns the chunks of a part that need no looking at.
-func (c *copier) held(b *browser, part catalogdb.Part) (ranges.Set, error) {
+func (c *copier) held(b *replica.Reader, part catalogdb.Part) (ranges.Set, error) {
 	if !c.replica() {
 		return nil, nil
 	}
 	if c.Audit {
-		there, err := b.audit(part)
+		there, err := b.Audit(part)
 		return there.Chunks, err
 	}
-	return c.engine.catalog.Held(c.Dataset, part.Page)
+	return c.engine.copies.Held(c.Dataset, part.Page)
 }
 
 // listed returns the paths that were asked for by name.

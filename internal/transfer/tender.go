@@ -77,7 +77,7 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 	}
 	if q.Obstacle == nil {
 		if q.Obstacle = obstacleOf(e.link(from).Out.Quote(work, &leg)); len(h.Ahead) == 0 {
-			leg.Wait += e.shelf.tapeWait(h.Dataset)
+			leg.Wait += e.tapeWait(h.Dataset)
 		}
 		q.Legs = append(q.Legs, leg)
 	}
@@ -86,7 +86,7 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 
 // Holds reports whether this site has had, or is fetching, some of a dataset.
 func (e *Engine) Holds(name catalog.Name) bool {
-	return e.catalog.HasHeld(name) || e.board.pulling(name)
+	return e.copies.HasHeld(name) || e.board.pulling(name)
 }
 
 // vet checks a heading, and takes from its claim what the sender has no right to.

@@ -27,7 +27,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer/internal/buffer"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -41,21 +42,20 @@ type Mesh interface {
 	Member(id peer.ID) trust.Member
 	// MayCharge reports whether a member's transfer of a dataset may use a group's share of a link.
 	MayCharge(id peer.ID, group string, name catalog.Name) bool
-	// Grown is told that this site holds more of a dataset, and Lost that a copy has stopped counting.
-	Grown(catalog.Name)
-	Lost(catalogdb.Flaw)
 	// Reopened is told that a halted link works again.
 	Reopened()
 }
 
 // Options configure an Engine.
 type Options struct {
-	Host     *p2p.Host
-	Mesh     Mesh
-	Site     Site
-	Archive  Archive
-	Catalog  *catalogdb.Catalog
-	Root     store.Root
+	Host    *p2p.Host
+	Mesh    Mesh
+	Site    Site
+	Archive Archive
+	Catalog *catalogdb.Catalog
+	Copies  *replica.Store
+	// Root has the buffer of what this site relays.
+	Root     posix.Root
 	Cargo    cargo.Handler
 	Links    *link.Table
 	Atlas    *atlas.Atlas
@@ -71,6 +71,8 @@ type Engine struct {
 	mesh     Mesh
 	site     Site
 	catalog  *catalogdb.Catalog
+	copies   *replica.Store
+	archive  Archive
 	cargo    cargo.Handler
 	links    *link.Table
 	atlas    *atlas.Atlas
@@ -84,9 +86,8 @@ type Engine struct {
 	work   sync.WaitGroup
 	inward link.Link // to this site itself
 
-	shelf  *shelf
 	board  *board
-	lanes  *pool
+	lanes  *lanePool
 	server *server
 	buffer *buffer.Buffer
 	tabs   tabs
@@ -101,20 +102,15 @@ type Engine struct {
 func New(o Options) *Engine {
 	e := &Engine{
 		host: o.Host, mesh: o.Mesh, site: o.Site, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
+		copies: o.Copies, archive: o.Archive,
 		shares: o.Shares, log: o.Log, inward: link.Unmanaged(), readings: make(chan struct{}, maxReadings),
-		lanes: newPool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
+		lanes: newLanePool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
 		tabs:   tabs{self: o.Host.ID(), log: o.Accounts, running: map[tabKey]*tab{}},
 		probes: probes{bells: map[peer.ID]bell.Bell{}},
 		intake: intake{rates: map[*pull]float64{}, barren: map[routeKey]time.Time{}},
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
-	e.shelf = &shelf{o.Catalog, o.Root, o.Archive, func(flaw catalogdb.Flaw, page chunk.Hash) {
-		o.Log.Warn("a file no longer counts as a copy", "dataset", flaw.Dataset, "path", flaw.Path, "reason", flaw.Damage)
-		e.board.touch(flaw.Dataset, page)
-		o.Mesh.Lost(flaw)
-	}}
-	e.board, e.server = newBoard(e.shelf), newServer(e)
-	o.Catalog.OnHeld = e.board.touch
+	e.board, e.server = newBoard(e), newServer(e)
 	o.Host.HandleLanes(e.server)
 	o.Host.Handle(offersProtocol, e.serveOffers)
 	o.Host.Handle(blobsProtocol, e.serveBlobs)

@@ -64,7 +64,7 @@ func (b *board) serve(stream *p2p.Stream, request offersRequest, next update, ad
 	next.Pullers = pullers
 	defer b.unwatch(name, w)
 	if w.only == nil {
-		for page, err := range b.shelf.catalog.KnownPages(name, w.past || b.shelf.archive.Has(name)) {
+		for page, err := range b.engine.offeredPages(name, w.past) {
 			if err != nil {
 				return err
 			}
@@ -192,7 +192,7 @@ func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, next updat
 
 	weight := 0
 	for _, offer := range offers {
-		held, err := b.shelf.offer(name, offer.Page, w.past)
+		held, err := b.engine.offer(name, offer.Page, w.past)
 		if err != nil {
 			return err
 		}

@@ -19,7 +19,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/api"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -66,7 +66,7 @@ func (r resource) name() string {
 	case r.Path != "":
 		return path.Base(r.Path)
 	case r.dataset != "":
-		return store.FolderName(rest)
+		return posix.FolderName(rest)
 	default:
 		return r.scope
 	}
@@ -164,7 +164,7 @@ func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err 
 // meanings returns the datasets that an element of a URL may stand for: by its folder's name, or by its own.
 func (h Handler) meanings(ctx context.Context, scope, element string) []catalog.Name {
 	literal := catalog.Name(scope + ":" + element)
-	if name, exact := store.NameOfFolder(element); exact && name != element {
+	if name, exact := posix.NameOfFolder(element); exact && name != element {
 		return []catalog.Name{literal, catalog.Name(scope + ":" + name)}
 	} else if strings.Contains(element, "%~") {
 		for dataset, err := range h.Datasets(ctx, scope) {

@@ -14,7 +14,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -37,7 +37,7 @@ type Config struct {
 	Web       *Web              `toml:"http,omitempty"`
 
 	// Perms are FileMode and FileGroup, as the system knows them.
-	Perms store.Perms `toml:"-"`
+	Perms posix.Perms `toml:"-"`
 	// Doubt says how the file may have been misread.
 	Doubt string `toml:"-"`
 }
@@ -86,7 +86,7 @@ func (c Config) Check() error {
 	return trust.CheckTags(c.Tags)
 }
 
-func (c Config) perms() (p store.Perms, _ error) {
+func (c Config) perms() (p posix.Perms, _ error) {
 	if c.FileMode != "" {
 		mode, err := strconv.ParseUint(strings.TrimPrefix(c.FileMode, "0o"), 8, 32)
 		if err != nil || mode&^0o666 != 0 || mode&0o400 == 0 {

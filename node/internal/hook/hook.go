@@ -24,7 +24,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 )
@@ -128,7 +128,7 @@ type Options struct {
 	Site     string
 	DB       *kv.DB
 	Catalog  *catalogdb.Catalog
-	Root     store.Root
+	Root     posix.Root
 	Commands machine.Commands
 	// Published returns what a publication lists, and Location where this site has a file.
 	Published func(context.Context, catalog.Name, chunk.Hash) ([]catalogdb.Part, error)

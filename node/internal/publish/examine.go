@@ -8,9 +8,9 @@ import (
 	"io/fs"
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 var (
@@ -41,7 +41,7 @@ func checkRegular(mode fs.FileMode) error {
 // A finding is what examining one path showed.
 type finding struct {
 	entry manifest.Entry
-	place catalogdb.Place
+	place replica.Place
 	// traits are those of the file system that the file is on.
 	traits disk.Traits
 	// old is what the dataset has at the path, if anything, and contested is set if that has a conflict.
@@ -58,7 +58,7 @@ func (f finding) unchanged() bool {
 }
 
 // isAt reports whether the file is the one that was seen at a place, and has not changed since.
-func (f finding) isAt(place catalogdb.Place) bool {
+func (f finding) isAt(place replica.Place) bool {
 	return place.Folder == f.place.Folder && f.traits.Unchanged(place.Stamp, f.place.Stamp)
 }
 
@@ -99,7 +99,7 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 	for i, name := range b.names {
 		f := finding{
 			entry:  manifest.Entry{Path: join(b.folder, name)},
-			place:  catalogdb.Place{Folder: b.source.folder, Stamp: infos[i].Stamp},
+			place:  replica.Place{Folder: b.source.folder, Stamp: infos[i].Stamp},
 			traits: traits,
 		}
 		if err = (skipError{failures[i]}); failures[i] == nil {
@@ -140,7 +140,7 @@ func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name st
 		f.entry.Kind = manifest.Executable
 	}
 	// A replica that ferry looks after is a better copy to count than the user's own.
-	inReplica, fromReplica := held.Entry != nil && held.Folder == "", b.source.folder == p.Replica
+	inReplica, fromReplica := held.Entry != nil && held.Managed(), b.source.folder == p.Replica
 	known, err := p.known(held, fromReplica, f)
 	if err == nil && name != "." && (!known || p.Check != nil) {
 		err = p.read(ctx, dir, name, known, f)
@@ -163,17 +163,17 @@ func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name st
 }
 
 // known fills in a file's hashes, if it has been hashed as it now is.
-func (p *publisher) known(held catalogdb.Copy, fromReplica bool, f *finding) (bool, error) {
+func (p *publisher) known(held replica.Copy, fromReplica bool, f *finding) (bool, error) {
 	var hashed *manifest.Entry
 	switch stamp := f.place.Stamp; {
 	case held.Entry == nil:
-	case f.isAt(held.Place), held.Folder == "" && fromReplica && f.traits.Unchanged(held.Stamp, stamp):
+	case f.isAt(held.Place), held.Managed() && fromReplica && f.traits.Unchanged(held.Stamp, stamp):
 		hashed = f.old.Entry
-	case held.Folder == "" && p.Copy && stamp.Size == f.old.Size && stamp.ModTime == f.old.ModTime && stamp.ChangeTime <= held.Stamp.ChangeTime:
+	case held.Managed() && p.Copy && stamp.Size == f.old.Size && stamp.ModTime == f.old.ModTime && stamp.ChangeTime <= held.Stamp.ChangeTime:
 		hashed = f.old.Entry // it has not changed since it was copied
 	}
 	if p.Mode == Register {
-		earlier, found, err := p.Catalog.Enrolled(p.Dataset, f.entry.Path)
+		earlier, found, err := p.Copies.RegisteredFile(p.Dataset, f.entry.Path)
 		if f.registered = earlier.Entry.Attrs; err != nil {
 			return false, err
 		} else if found && f.isAt(earlier.Place) {
@@ -188,14 +188,14 @@ func (p *publisher) known(held catalogdb.Copy, fromReplica bool, f *finding) (bo
 }
 
 // adopt counts a file as this site's copy, if it is the one that the dataset has.
-func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held catalogdb.Copy, f *finding) error {
+func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held replica.Copy, f *finding) error {
 	if f.old == nil || (name == ".") != (f.old.Kind == manifest.Folder) {
 		return skipError{ErrForeign}
 	}
 	if f.place.Folder == p.Replica && held.Folder != p.Replica { // an original stays one
 		f.place.Folder = ""
 	}
-	if f.recorded = held.Entry != nil && (f.isAt(held.Place) || held.Folder == "" && f.place.Folder != ""); !f.recorded && name != "." {
+	if f.recorded = held.Entry != nil && (f.isAt(held.Place) || held.Managed() && f.place.Folder != ""); !f.recorded && name != "." {
 		if f.place.Stamp.Size != f.old.Size {
 			return skipError{fmt.Errorf("it has %d bytes, and the dataset's has %d", f.place.Stamp.Size, f.old.Size)}
 		}
@@ -210,14 +210,14 @@ func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held c
 }
 
 // recall fills in what the dataset has at the finding's path, and returns this site's copy of it.
-func (p *publisher) recall(f *finding) (catalogdb.Copy, error) {
+func (p *publisher) recall(f *finding) (replica.Copy, error) {
 	if p.first {
-		return catalogdb.Copy{}, nil
+		return replica.Copy{}, nil
 	}
 	name := f.entry.Path
 	old, found, err := p.Catalog.Lookup(p.Dataset, name)
 	if err != nil {
-		return catalogdb.Copy{}, err
+		return replica.Copy{}, err
 	}
 	if f.entry.Kind != manifest.Folder {
 		isFolder := found && old.Kind == manifest.Folder
@@ -232,15 +232,15 @@ func (p *publisher) recall(f *finding) (catalogdb.Copy, error) {
 		}
 	}
 	if err != nil || !found {
-		return catalogdb.Copy{}, err
+		return replica.Copy{}, err
 	}
 	if f.old = &old; p.conflicts {
 		contenders, _ := p.Catalog.Contenders(p.Dataset, name) // its row has just been read
 		f.contested = len(contenders) > 0
 	}
-	held, found, err := p.Catalog.Copy(p.Dataset, name)
+	held, found, err := p.Copies.Copy(p.Dataset, name)
 	if !found || held.Page != old.Page || held.Chunks != old.Chunks {
-		held = catalogdb.Copy{}
+		held = replica.Copy{}
 	}
 	return held, err
 }

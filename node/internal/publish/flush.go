@@ -9,9 +9,9 @@ import (
 	"slices"
 	"syscall"
 
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // flush makes the files that have been examined durable, which their writer may not have done, and only
@@ -23,8 +23,8 @@ func (p *publisher) flush(ctx context.Context) error {
 	if err := cmp.Or(p.syncOriginals(), p.importCopies(ctx)); err != nil {
 		return err
 	}
-	var held []catalogdb.Copy
-	var registered []catalogdb.Registered
+	var held []replica.Copy
+	var registered []replica.Registered
 	for _, f := range p.findings {
 		place := &f.place
 		if f.recorded {
@@ -32,9 +32,9 @@ func (p *publisher) flush(ctx context.Context) error {
 		}
 		switch p.count(f); {
 		case p.Mode == Register:
-			registered = append(registered, catalogdb.Registered{Entry: f.entry, Place: f.place})
+			registered = append(registered, replica.Registered{Entry: f.entry, Place: f.place})
 		case f.unchanged():
-			held = append(held, catalogdb.Copy{Item: *f.old, Place: f.place})
+			held = append(held, replica.Copy{Item: *f.old, Place: f.place})
 		default:
 			if err := p.draft.Add(f.entry, place); err != nil {
 				return err
@@ -42,10 +42,10 @@ func (p *publisher) flush(ctx context.Context) error {
 		}
 	}
 	if p.findings = p.findings[:0]; p.Mode == Register {
-		_, err := p.Catalog.Enrol(p.Dataset, nil, registered)
+		_, err := p.Copies.AddRegistered(p.Dataset, nil, registered)
 		return err
 	} else if len(held) > 0 {
-		return p.Catalog.Hold(p.Dataset, held)
+		return p.Copies.Hold(p.Dataset, held)
 	}
 	return nil
 }
@@ -81,12 +81,12 @@ func (p *publisher) importCopies(ctx context.Context) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	err := p.Import(ctx, p.Dataset, p.source.dir, entries, func(path string, stamp disk.Stamp, err error) {
+	err := p.Copies.Import(ctx, p.Dataset, p.source.dir, entries, func(path string, stamp disk.Stamp, err error) {
 		if f := waiting[path]; err != nil {
 			p.refuse(p.source, path, f.traits.Stable(f.place.Stamp), fmt.Errorf("it cannot be copied into the storage root: %w", err))
 			p.memo.spoiled = true
 		} else {
-			f.place, f.imports = catalogdb.Place{Stamp: stamp}, false
+			f.place, f.imports = replica.Place{Stamp: stamp}, false
 		}
 	})
 	p.findings = slices.DeleteFunc(p.findings, func(f finding) bool { return f.imports })

@@ -17,7 +17,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/listing"
-	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // flushFiles is how many files share a sync.
@@ -40,6 +40,7 @@ type Job struct {
 	Disk    disk.Disk
 	Cargo   cargo.Handler
 	Catalog *catalogdb.Catalog
+	Copies  *replica.Store
 	Dataset catalog.Name
 	Mode    Mode
 	// Paths are files or folders. A folder's contents land at the top of the dataset.
@@ -50,10 +51,9 @@ type Job struct {
 	// Check and Watch may be nil.
 	Check *listing.Checker
 	Watch *Watch
-	// Copy has all files brought into the replica by Import. Otherwise only those are that it has an earlier
+	// Copy has all files brought into the replica. Otherwise only those are that it has an earlier
 	// version of.
-	Copy   bool
-	Import func(context.Context, catalog.Name, disk.Dir, []manifest.Entry, func(path string, stamp disk.Stamp, err error)) error
+	Copy bool
 	// Home and Root, the storage root, are never published. Replica is where the site's replica of the
 	// dataset is or would be.
 	Home, Root, Replica string
@@ -77,7 +77,7 @@ func (t *Tally) Files() int64 {
 type publisher struct {
 	Job
 	first, conflicts bool // the dataset is new, so there is nothing to compare with; it has some
-	draft            *catalogdb.Draft
+	draft            *replica.Draft
 	memo             memo
 	skipping         sync.Mutex
 
@@ -102,7 +102,7 @@ func (j Job) Run(ctx context.Context) (_ *Outcome, err error) {
 		p.conflicts = dataset.Conflicts > 0
 	}
 	if j.Mode != Adopt {
-		if p.draft, err = j.Catalog.Draft(j.Dataset, j.Intent); err != nil {
+		if p.draft, err = j.Copies.Draft(j.Dataset, j.Intent); err != nil {
 			return nil, err
 		}
 	}

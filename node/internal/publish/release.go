@@ -9,29 +9,29 @@ import (
 	"path"
 	"path/filepath"
 
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // Release lists the dataset's registered files in a draft: all of them, or none if any has changed.
-func (j Job) Release(ctx context.Context, draft *catalogdb.Draft) error {
+func (j Job) Release(ctx context.Context, draft *replica.Draft) error {
 	if err := j.checkRegistered(ctx); err != nil {
 		return err
 	}
 	if resolved, err := j.Disk.Resolve(j.Replica); err == nil {
 		j.Replica = resolved
 	}
-	var imports []catalogdb.Registered // all from one folder
-	for file, err := range j.Catalog.AllEnrolled(j.Dataset) {
+	var imports []replica.Registered // all from one folder
+	for file, err := range j.Copies.RegisteredFiles(j.Dataset) {
 		if err = cmp.Or(err, ctx.Err()); err == nil && len(imports) > 0 && (len(imports) == flushFiles || imports[0].Place.Folder != file.Place.Folder) {
 			err, imports = j.releaseIntoReplica(ctx, draft, imports), nil
 		}
 		old, found, lookErr := j.Catalog.Lookup(j.Dataset, file.Entry.Path)
-		held, holds, copyErr := j.Catalog.Copy(j.Dataset, file.Entry.Path)
+		held, holds, copyErr := j.Copies.Copy(j.Dataset, file.Entry.Path)
 		switch err = cmp.Or(err, lookErr, copyErr); {
 		case err != nil, found && old.Resembles(&file.Entry) && old.Attrs == file.Entry.Attrs:
-		case holds && held.Folder == "" && file.Place.Folder != j.Replica: // or the replica would keep the earlier version
+		case holds && held.Managed() && file.Place.Folder != j.Replica: // or the replica would keep the earlier version
 			imports = append(imports, file)
 		default:
 			err = draft.Add(file.Entry, &file.Place)
@@ -43,7 +43,7 @@ func (j Job) Release(ctx context.Context, draft *catalogdb.Draft) error {
 	return j.releaseIntoReplica(ctx, draft, imports)
 }
 
-func (j Job) releaseIntoReplica(ctx context.Context, draft *catalogdb.Draft, files []catalogdb.Registered) error {
+func (j Job) releaseIntoReplica(ctx context.Context, draft *replica.Draft, files []replica.Registered) error {
 	if len(files) == 0 {
 		return nil
 	}
@@ -52,13 +52,13 @@ func (j Job) releaseIntoReplica(ctx context.Context, draft *catalogdb.Draft, fil
 		return err
 	}
 	defer from.Close()
-	entries, places := make([]manifest.Entry, len(files)), map[string]catalogdb.Place{}
+	entries, places := make([]manifest.Entry, len(files)), map[string]replica.Place{}
 	for i, file := range files {
 		entries[i], places[file.Entry.Path] = file.Entry, file.Place
 	}
-	err = j.Import(ctx, j.Dataset, from, entries, func(path string, stamp disk.Stamp, err error) {
+	err = j.Copies.Import(ctx, j.Dataset, from, entries, func(path string, stamp disk.Stamp, err error) {
 		if err == nil { // otherwise it is served from where it lies
-			places[path] = catalogdb.Place{Stamp: stamp}
+			places[path] = replica.Place{Stamp: stamp}
 		}
 	})
 	for i := 0; i < len(entries) && err == nil; i++ {
@@ -72,7 +72,7 @@ func (j Job) checkRegistered(ctx context.Context) error {
 	checker := stampChecker{disk: j.Disk}
 	defer checker.close()
 
-	for file, err := range j.Catalog.AllEnrolled(j.Dataset) {
+	for file, err := range j.Copies.RegisteredFiles(j.Dataset) {
 		if err != nil {
 			return err
 		}
@@ -100,7 +100,7 @@ type stampChecker struct {
 	traits         disk.Traits
 }
 
-func (c *stampChecker) check(place catalogdb.Place, name string) error {
+func (c *stampChecker) check(place replica.Place, name string) error {
 	if err := c.enter(place.Folder, path.Dir(name)); err != nil {
 		return err
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
 const (
@@ -67,7 +67,7 @@ var ErrOwnCopies = errors.New("ferry keeps its own copies there; to publish some
 // holdsOwnCopies reports whether a folder is one that ferry fills. The marker gives a root away under any name.
 func (w *walker) holdsOwnCopies(folder string, dir disk.Dir) bool {
 	path := filepath.Join(w.source.folder, folder)
-	return path == w.Root || path == w.Replica && folder != "." || store.IsRoot(dir)
+	return path == w.Root || path == w.Replica && folder != "." || posix.IsRoot(dir)
 }
 
 func (w *walker) walkFolder(folder string, dir disk.Dir) error {

@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -25,14 +25,14 @@ type pin struct {
 }
 
 // spare returns the stocks that may be worth trying to evict.
-func (b *Book) spare() ([]catalogdb.Stock, error) {
-	stocks, err := kv.Collect(b.Catalog.Stocks())
+func (b *Book) spare() ([]replica.DiskUsage, error) {
+	stocks, err := kv.Collect(b.Copies.Usages())
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for i, s := range stocks {
 		stocks[i].Used = max(s.Used, b.used[s.Dataset].at.UnixMilli())
 	}
-	return slices.DeleteFunc(stocks, func(s catalogdb.Stock) bool {
+	return slices.DeleteFunc(stocks, func(s replica.DiskUsage) bool {
 		return s.Replica+s.Partial == 0 || time.Now().Before(b.pins[s.Dataset].until)
 	}), err
 }
@@ -55,7 +55,7 @@ func (b *Book) makeRoom(ctx context.Context, group string, bytes int64, anyRoom 
 			return b.pinned()
 		}
 		name := victims[0].Dataset
-		spare = slices.DeleteFunc(spare, func(s catalogdb.Stock) bool { return s.Dataset == name })
+		spare = slices.DeleteFunc(spare, func(s replica.DiskUsage) bool { return s.Dataset == name })
 		if reason := b.Evict(ctx, name); ctx.Err() == nil {
 			b.pin(name, reason)
 		}
@@ -117,7 +117,7 @@ func (b *Book) Excess() error {
 	if quota.Unbounded() {
 		return nil
 	}
-	used, err := b.Catalog.Usage()
+	used, err := b.Copies.UsageByScope()
 	for _, group := range append(slices.Sorted(maps.Keys(quota.Groups)), "") {
 		if site, own := quota.Room(used, group); own < 0 || site < 0 && group == "" {
 			return cmp.Or(err, fmt.Errorf("%s has more than its quota of %s, and the rest is needed or the last copy",

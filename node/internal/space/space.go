@@ -13,10 +13,9 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/policy"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -25,9 +24,8 @@ var ErrNoRoom = errors.New("there is no room")
 
 // Options configure a Book.
 type Options struct {
-	DB      *kv.DB
-	Catalog *catalogdb.Catalog
-	Root    store.Root
+	DB     *kv.DB
+	Copies *replica.Store
 	// Needed reports whether anything at the site wants some of a dataset on disk.
 	Needed func(catalog.Name) bool
 	// Evict deletes what is not needed of a dataset as far as that is safe, and fails if it is not wholly so.
@@ -70,7 +68,7 @@ func (b *Book) reserved(except catalog.Name) policy.Usage {
 	b.mu.Unlock()
 	for name, ceiling := range ceilings {
 		if *name != except {
-			stock, _ := b.Catalog.Stock(*name) // without it, the whole ceiling counts
+			stock, _ := b.Copies.Usage(*name) // without it, the whole ceiling counts
 			reserved[name.Scope()] += max(ceiling-stock.Total(), 0)
 		}
 	}
@@ -82,7 +80,7 @@ func (b *Book) Usage() (policy.Usage, error) { return b.usage(b.reserved("")) }
 
 // usage must be given what was reserved before it is called, or a file that arrives meanwhile would count in neither.
 func (b *Book) usage(reserved policy.Usage) (policy.Usage, error) {
-	stocks, err := b.Catalog.Usage()
+	stocks, err := b.Copies.UsageByScope()
 	used := maps.Clone(reserved)
 	for group, bytes := range stocks {
 		used[group] += bytes
@@ -98,21 +96,17 @@ func (b *Book) Reserve(ctx context.Context, name catalog.Name, bytes int64, piec
 	}
 	b.Owe(name, 0)
 	// Its unfinished files are among the bytes that are asked for.
-	if stock, _ := b.Catalog.Stock(name); stock.Partial > 0 {
-		if err := b.Catalog.NotePartial(name, 0); err != nil {
-			return 0, nil, err
-		}
+	if err := b.Copies.UncountUnfinished(name); err != nil {
+		return 0, nil, err
 	}
 	release = func() {
-		if stock, _ := b.Catalog.Stock(name); stock.Partial != b.Root.Partial(string(name)) {
-			_ = b.Catalog.NotePartial(name, b.Root.Partial(string(name))) // the next pass counts them again
-		}
+		_ = b.Copies.CountUnfinished(name) // If this fails, the next pass counts them.
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		delete(b.ceilings, &name)
 	}
 	granted, err = b.obtain(ctx, name.Scope(), bytes, piecemeal, func(granted int64) {
-		stock, _ := b.Catalog.Stock(name)
+		stock, _ := b.Copies.Usage(name)
 		b.mu.Lock()
 		defer b.mu.Unlock()
 		b.ceilings[&name] = stock.Total() + granted
@@ -205,12 +199,12 @@ func (b *Book) Room(name catalog.Name, wanted int64) (int64, error) {
 	b.mu.Unlock()
 	quota, group := b.Settings().Quota, name.Scope()
 	used, usageErr := b.usage(coming)
-	stock, stockErr := b.Catalog.Stock(name)
-	free, err := b.Root.Free()
+	stock, stockErr := b.Copies.Usage(name)
+	free, err := b.Copies.Free()
 	used[group], free = used[group]-stock.Partial, free+stock.Partial-coming.Total()
 	site, own := quota.Room(used, group)
 	if err = cmp.Or(usageErr, stockErr, err); err == nil && min(site, own) < min(wanted, free) {
-		var spare []catalogdb.Stock
+		var spare []replica.DiskUsage
 		spare, err = b.spare()
 		for _, s := range spare {
 			if s.Dataset != name && !b.Needed(s.Dataset) {
@@ -234,7 +228,7 @@ func (b *Book) Used(name catalog.Name) {
 	b.used[name] = u
 	b.mu.Unlock()
 	if stale {
-		_ = b.Catalog.NoteUse(name, now) // it only orders evictions
+		_ = b.Copies.NoteUse(name, now) // it only orders evictions
 	}
 }
 

@@ -13,7 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 )
@@ -80,7 +80,7 @@ type request struct {
 func requestFor(name catalog.Name, e *manifest.Entry) request {
 	scope, rest, _ := strings.Cut(string(name), ":")
 	return request{
-		Key: scope + "/" + store.FolderName(rest) + "/" + e.Hash.String(), Dataset: name, Path: text.Path(e.Path), Size: e.Size,
+		Key: scope + "/" + posix.FolderName(rest) + "/" + e.Hash.String(), Dataset: name, Path: text.Path(e.Path), Size: e.Size,
 		BLAKE3: e.Hash.String(), Adler32: fmt.Sprintf("%08x", e.Adler32),
 	}
 }

@@ -25,7 +25,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
 const dataset catalog.Name = "cms:run"
@@ -105,10 +106,10 @@ func newArchive(t *testing.T, l *library) *Archive {
 
 	draft := check.Must(cat.Draft(dataset, catalogdb.Intent{}))
 	for i, path := range []string{"a", "b", "c"} {
-		check.OK(t, draft.Add(*entryOf(path), nil))
+		check.OK(t, draft.Add(*entryOf(path)))
 		l.files[keyOf(path)], l.positions[keyOf(path)] = []byte(path), int64(9-i)
 	}
-	check.OK(t, draft.Add(manifest.Entry{Path: "empty", Hash: manifest.Empty, Adler32: 1}, nil))
+	check.OK(t, draft.Add(manifest.Entry{Path: "empty", Hash: manifest.Empty, Adler32: 1}))
 	secret, _, err := crypto.GenerateEd25519Key(nil)
 	check.OK(t, err)
 	signer := record.Signer{Key: secret}
@@ -116,12 +117,13 @@ func newArchive(t *testing.T, l *library) *Archive {
 	check.OK(t, db.Update(func(tx *kv.Tx) error { return cat.Add(tx, signed, time.Now()) }))
 	check.OK(t, cat.Resolve(t.Context(), dataset, nil))
 
-	root := store.Root{Disk: disk.OS{}, Path: t.TempDir(), Mesh: "mesh", Owner: "owner"}
+	root := posix.Root{Disk: disk.OS{}, Path: t.TempDir(), Mesh: "mesh", Owner: "owner"}
 	check.OK(t, root.Claim())
 	a := New(Options{
 		Config: &Config{Archive: []string{"archive"}, Recall: []string{"recall"}, Status: []string{"status"}, Batch: 2},
 		Self:   check.Must(peer.IDFromPrivateKey(secret)), Site: quietSite{}, DB: db, Catalog: cat, Root: root,
-		Cargo: cargo.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
+		Copies: replica.New(replica.Options{DB: db, Catalog: cat, Pool: root}),
+		Cargo:  cargo.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
 	})
 	items := check.All(t, cat.WithinAll(dataset, check.All(t, cat.Parts(dataset))))
 	check.Must(a.ask(t.Context(), dataset, items))

@@ -23,7 +23,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
 // These have a folder for each dataset, but for the last.
@@ -80,7 +81,8 @@ type Options struct {
 	Site     Site
 	DB       *kv.DB
 	Catalog  *catalogdb.Catalog
-	Root     store.Root
+	Copies   *replica.Store
+	Root     posix.Root
 	Cargo    cargo.Handler
 	Commands machine.Commands
 	Log      *slog.Logger
@@ -204,7 +206,7 @@ func (a *Archive) uncount(name catalog.Name, hashes []chunk.Hash) error {
 		return nil
 	})
 	a.Site.Recalled(name, touched...)
-	return cmp.Or(err, a.Catalog.Upset(name))
+	return cmp.Or(err, a.Copies.Invalidate(name))
 }
 
 // ask has the status command report on some entries, and records that.
@@ -309,7 +311,7 @@ func (a *Archive) Audit(ctx context.Context, name catalog.Name, lost func(manife
 		return err
 	})
 	if err == nil && !had && a.Has(name) {
-		err = a.Catalog.Upset(name)
+		err = a.Copies.Invalidate(name)
 	}
 	return err
 }

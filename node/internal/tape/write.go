@@ -139,7 +139,7 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 	}
 	var failed error
 	err = a.inBatches(name, parts, func(item manifest.Item) bool {
-		held, _ := a.Catalog.Held(name, item.Page) // a failure shows at the next read
+		held, _ := a.Copies.Held(name, item.Page) // a failure shows at the next read
 		// Content that is there may have moved to another page, with new attributes.
 		if a.Holds(name, item.Entry) {
 			return true

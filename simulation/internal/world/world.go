@@ -15,7 +15,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/machine"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
@@ -206,4 +206,4 @@ func (s *Site) Crash() {
 }
 
 // Replica returns the folder of every site's replica of a dataset.
-func Replica(name catalog.Name) string { return store.Root{Path: Root}.Folder(string(name)) }
+func Replica(name catalog.Name) string { return posix.Root{Path: Root}.Folder(string(name)) }

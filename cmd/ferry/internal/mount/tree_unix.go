@@ -17,7 +17,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node"
 )
@@ -56,7 +56,7 @@ func (p place) String() string { return path.Join(cmp.Or(string(p.dataset), p.sc
 
 func (p place) name() string {
 	if _, rest, _ := strings.Cut(string(p.dataset), ":"); p.Path == "" {
-		return cmp.Or(store.FolderName(rest), p.scope)
+		return cmp.Or(posix.FolderName(rest), p.scope)
 	}
 	return path.Base(string(p.Path))
 }
@@ -117,7 +117,7 @@ func (f *folder) find(ctx context.Context, name string) (child place, err error)
 		child.Entry, err = f.Source.Stat(ctx, child.dataset, node.Path(path.Join(string(child.Path), name)))
 		return child, err
 	}
-	if rest, exact := store.NameOfFolder(name); exact {
+	if rest, exact := posix.NameOfFolder(name); exact {
 		child.dataset = catalog.Name(child.scope + ":" + rest)
 		child.Entry, err = f.Source.Stat(ctx, child.dataset, "")
 		return child, err

@@ -20,7 +20,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/store"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
 const (
@@ -39,7 +39,7 @@ var ErrUnusable = errors.New("its buffer cannot be used")
 
 // A Buffer is a hidden folder in a storage root.
 type Buffer struct {
-	root  store.Root
+	root  posix.Root
 	name  string
 	cargo cargo.Handler
 
@@ -61,7 +61,7 @@ type dataset struct {
 }
 
 // New returns a node's buffer, having removed what a crash may have left in it.
-func New(root store.Root, owner peer.ID, handler cargo.Handler) *Buffer {
+func New(root posix.Root, owner peer.ID, handler cargo.Handler) *Buffer {
 	b := &Buffer{root: root, cargo: handler, datasets: map[catalog.Name]*dataset{}}
 	b.name = manifest.Reserved + "-relay-" + chunk.Sum([]byte(owner)).String()[:8]
 	if dir, err := root.Disk.Open(filepath.Join(root.Path, b.name)); err == nil {

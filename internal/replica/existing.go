@@ -1,0 +1,104 @@
+package replica
+
+import (
+	"context"
+	"errors"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+)
+
+// This file decides what becomes of something that a writer finds at an entry's path.
+
+// compare fails unless the existing file is the entry, or may be replaced by it. It returns the file's hash, or the
+// zero hash if that is not worth knowing.
+func (w *Writer) compare(ctx context.Context, item manifest.Item, existing disk.Info) (chunk.Hash, error) {
+	switch {
+	case existing.Mode.IsDir():
+		return chunk.Hash{}, errors.New("a folder is there")
+	case existing.Mode.IsRegular() && w.toReplica():
+		return w.compareInReplica(ctx, item, existing)
+	}
+
+	var hash chunk.Hash
+	var err error
+	if existing.Mode.IsRegular() && existing.Size == item.Size {
+		hash, err = w.hashExisting(ctx, item.Path, existing)
+	}
+	switch {
+	case w.Force, err == nil && hash == item.Hash:
+		return hash, nil
+	case err != nil:
+		return hash, err
+	default:
+		return hash, pool.ErrDiffers
+	}
+}
+
+func (w *Writer) compareInReplica(ctx context.Context, item manifest.Item, existing disk.Info) (chunk.Hash, error) {
+	bad, isBad, _ := w.store.BadCopy(w.Dataset, item.Path)
+	repairs := isBad && bad.Due() && bad.Found == existing.Stamp
+	if repairs && bad.Damage == Rotten {
+		return chunk.Hash{}, nil // The file is not worth keeping, and may not even be readable.
+	}
+
+	hash, err := w.hashExisting(ctx, item.Path, existing)
+	switch {
+	case err != nil:
+		return hash, err
+	case hash == item.Hash:
+		return hash, w.receiver.MatchMode(item, existing)
+	case repairs:
+		return hash, nil
+	default:
+		return hash, w.mayReplace(item.Path, hash)
+	}
+}
+
+func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.Info) (chunk.Hash, error) {
+	var how chunk.Digester
+	if w.toReplica() {
+		held, known, _ := w.store.Copy(w.Dataset, path)
+		if known && held.Place == (Place{Stamp: existing.Stamp}) {
+			return held.Hash, nil
+		}
+		// A holder must be able to hand out the chunk hashes too.
+		how.Keep = func(id chunk.Hash, data []byte) error { return w.store.catalog.Keep(w.Dataset, id, data) }
+	}
+
+	file, err := w.receiver.Open(path, existing.Resembles)
+	if err != nil {
+		return chunk.Hash{}, disk.Cause(err)
+	}
+	defer file.Close()
+
+	digest, err := w.store.cargo.Digest(ctx, how, file, existing.Size)
+	return digest.Hash, disk.Cause(err)
+}
+
+// mayReplace allows a file in the replica to be replaced if ferry put it there, or if it is an earlier version. A file
+// that was published in place always stays.
+func (w *Writer) mayReplace(path string, hash chunk.Hash) error {
+	s := w.store
+	held, found, err := s.Copy(w.Dataset, path)
+	switch {
+	case err != nil:
+		return err
+	case found && held.Managed() && held.Hash == hash:
+		return nil
+	case held.Folder == s.ReplicaLocation(w.Dataset):
+		return pool.ErrDiffers
+	}
+
+	superseded, err := s.catalog.Superseded(w.Dataset, path, hash)
+	if err != nil || superseded {
+		return err
+	}
+	_, wasImported, err := imported.Get(s.db, importKey(w.Dataset, path, hash))
+	if err != nil || wasImported {
+		return err
+	}
+	return pool.ErrDiffers
+}

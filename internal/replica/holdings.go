@@ -1,0 +1,248 @@
+package replica
+
+import (
+	"iter"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+var (
+	copies    = kv.Table[copyRow]("copy")         // by dataset and path
+	heldPages = kv.Table[catalogdb.Part]("held")  // by dataset and page
+	heldNames = kv.Table[catalog.Name]("holding") // by dataset
+)
+
+// A Place is where a file lies.
+type Place struct {
+	// Folder is where the file was published or adopted. It is empty for a managed copy.
+	Folder string `cbor:"2,keyasint,omitempty"`
+	// Stamp is the file's stamp when its hash was last known to be right.
+	Stamp disk.Stamp `cbor:"3,keyasint"`
+}
+
+// Managed reports whether the file is in the site's pool, where ferry looks after it.
+func (p Place) Managed() bool { return p.Folder == "" }
+
+// pooledBytes returns how much of the pool a file of some size takes at this place.
+func (p Place) pooledBytes(size int64) int64 {
+	if !p.Managed() {
+		return 0
+	}
+	return size
+}
+
+// A Copy is one entry of a dataset as this site holds it. The entry has no attributes.
+type Copy struct {
+	manifest.Item
+	Place
+}
+
+type copyRow struct {
+	Entry manifest.Entry `cbor:"1,keyasint"` // The path is left out, since the key has it.
+	Place
+	Page  chunk.Hash `cbor:"4,keyasint"`
+	First int64      `cbor:"5,keyasint,omitempty"`
+}
+
+func newCopyRow(c Copy) copyRow {
+	row := copyRow{Entry: *c.Entry, Place: c.Place, Page: c.Page, First: c.Chunks.Lo}
+	row.Entry.Path, row.Entry.Attrs = "", ""
+	return row
+}
+
+// readCopy returns the row of the copy at a path. The Copy can be read even if there is none.
+func readCopy(from kv.Reader, name catalog.Name, path string) (Copy, bool, error) {
+	row, found, err := copies.Get(from, rowKey(name, path))
+	return row.at(path), found, err
+}
+
+func (r copyRow) at(path string) Copy {
+	r.Entry.Path = path
+	chunks := ranges.New(r.First, r.First+chunk.Count(r.Entry.Size))
+	return Copy{Item: manifest.Item{Entry: &r.Entry, Page: r.Page, Chunks: chunks}, Place: r.Place}
+}
+
+// Copy returns what this site holds at a path. The dataset may have something else there by now.
+func (s *Store) Copy(name catalog.Name, path string) (Copy, bool, error) {
+	return readCopy(s.db, name, path)
+}
+
+// Hold durably records copies, each instead of any other at its path. The files must be durable already.
+func (s *Store) Hold(name catalog.Name, held []Copy) error {
+	return s.db.Commit(func(tx *kv.Tx) error { return addCopies(tx, name, held) })
+}
+
+func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
+	hadBadCopies, err := catalogdb.HadBadCopies(tx, name)
+	if err != nil {
+		return err
+	}
+
+	changes := catalogdb.Tallies{}
+	var grown int64
+	replacedAny := false
+	for _, c := range held {
+		if hadBadCopies {
+			badCopies.Delete(tx, rowKey(name, c.Path))
+		}
+
+		old, found, err := readCopy(tx, name, c.Path)
+		if err != nil {
+			return err
+		}
+		if found {
+			replacedAny = true
+			changes.Remove(old.Item)
+			grown -= old.pooledBytes(old.Size)
+		}
+		// An earlier version that lies in another folder is still there, and can still be served.
+		if found && !old.Managed() && old.Hash != c.Hash && old.Folder != c.Folder {
+			if err := putAside(tx, name, old, false); err != nil {
+				return err
+			}
+		}
+
+		if c.Size > 0 {
+			contents.Put(tx, contentKey(c.Hash), location{Dataset: name, Path: c.Path})
+		}
+		copies.Put(tx, rowKey(name, c.Path), newCopyRow(c))
+		changes.Add(c.Item)
+		grown += c.pooledBytes(c.Size)
+	}
+
+	if len(held) > 0 {
+		heldNames.Put(tx, catalogdb.FolderOf(name), name)
+	}
+	if replacedAny {
+		if err := catalogdb.NoteChurn(tx, name); err != nil {
+			return err
+		}
+	}
+	if err := changes.Apply(tx, heldPages, name); err != nil {
+		return err
+	}
+	return changeUsage(tx, name, func(u *DiskUsage) {
+		u.Replica += grown
+		u.Partial = max(u.Partial-max(grown, 0), 0)
+		u.Used = time.Now().UnixMilli()
+	})
+}
+
+// removeCopies stops counting copies, except for those that have been replaced since they were read.
+func removeCopies(tx *kv.Tx, name catalog.Name, gone ...Copy) error {
+	changes := catalogdb.Tallies{}
+	var freed int64
+	for _, c := range gone {
+		now, found, err := readCopy(tx, name, c.Path)
+		if err != nil {
+			return err
+		}
+		if !found || now.Place != c.Place {
+			continue
+		}
+		copies.Delete(tx, rowKey(name, c.Path))
+		changes.Remove(now.Item)
+		freed += now.pooledBytes(now.Size)
+	}
+
+	if err := changes.Apply(tx, heldPages, name); err != nil {
+		return err
+	}
+	if err := catalogdb.NoteChurn(tx, name); err != nil {
+		return err
+	}
+	return changeUsage(tx, name, func(u *DiskUsage) { u.Replica -= freed })
+}
+
+// Invalidate makes every subscription and rule look at all of a dataset again, because this site has more or less of it
+// than its publications explain. The dataset then counts as having been held.
+func (s *Store) Invalidate(name catalog.Name) error {
+	return s.db.Update(func(tx *kv.Tx) error {
+		heldNames.Put(tx, catalogdb.FolderOf(name), name)
+		return catalogdb.Invalidate(tx, name)
+	})
+}
+
+// HasHeld reports whether this site holds, or has held, something of a dataset.
+func (s *Store) HasHeld(name catalog.Name) bool {
+	_, found, _ := heldNames.Get(s.db, catalogdb.FolderOf(name))
+	return found
+}
+
+// HeldNames yields the datasets of which this site holds, or has held, something.
+func (s *Store) HeldNames() iter.Seq2[catalog.Name, error] { return heldNames.Values(s.db, "") }
+
+// Held returns the chunks of a page that this site holds.
+func (s *Store) Held(name catalog.Name, page chunk.Hash) (ranges.Set, error) {
+	part, _, err := heldPages.Get(s.db, rowKey(name, page.String()))
+	return part.Chunks, err
+}
+
+// Holdings yields what this site holds of a dataset, page by page.
+func (s *Store) Holdings(name catalog.Name) iter.Seq2[catalogdb.Part, error] {
+	return heldPages.Values(s.db, catalogdb.FolderOf(name))
+}
+
+// Share returns how much this site holds of the present version of a dataset, and whether that is all of it.
+func (s *Store) Share(name catalog.Name) (share manifest.Totals, complete bool, err error) {
+	complete = s.catalog.Has(name) && s.catalog.Resolved(name)
+
+	for part, err := range s.catalog.Parts(name) {
+		if err != nil {
+			return share, false, err
+		}
+		held, err := s.Held(name, part.Page)
+		if err != nil {
+			return share, false, err
+		}
+		if len(part.Chunks.Subtract(held)) == 0 {
+			share.Add(part.Totals)
+			continue
+		}
+
+		complete = false
+		part.Chunks = part.Chunks.Intersect(held)
+		for item, err := range s.catalog.Within(name, part) {
+			if err != nil {
+				return share, false, err
+			}
+			share.Add(item.Totals())
+		}
+	}
+	return share, complete, nil
+}
+
+// Folder returns the [Place.Folder] of one of this site's copies of a dataset.
+func (s *Store) Folder(name catalog.Name) string {
+	for row, err := range copies.Values(s.db, catalogdb.FolderOf(name)) {
+		if err == nil {
+			return row.Folder
+		}
+	}
+	return ""
+}
+
+// CopiesOf returns this site's copies of the entries in a part.
+func (s *Store) CopiesOf(name catalog.Name, part catalogdb.Part) ([]Copy, error) {
+	var all []Copy
+	for item, err := range s.catalog.Within(name, part) {
+		if err != nil {
+			return nil, err
+		}
+		held, found, err := s.Copy(name, item.Path)
+		if err != nil {
+			return nil, err
+		}
+		if found && held.Hash == item.Hash {
+			all = append(all, held)
+		}
+	}
+	return all, nil
+}

@@ -1,0 +1,148 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"os"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+)
+
+// importStep is how many chunks are imported with one set of chunk hashes in memory.
+const importStep = 16 * chunk.Fanout
+
+// imported has the files that were about to be imported into a replica. If their publication comes to nothing, no other
+// row shows that ferry wrote them.
+var imported = kv.Table[bool]("imported")
+
+func importKey(name catalog.Name, path string, hash chunk.Hash) string {
+	return rowKey(name, path+"\x00"+hash.String()+"\x00")
+}
+
+var errChangedInImport = errors.New("it changed while it was being copied; publish again when it is complete")
+
+// Import copies files that have just been hashed from a folder into a dataset's replica, as carefully as if they came
+// from another site. It tells done of each file, and records none as held.
+func (s *Store) Import(
+	ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry,
+	done func(path string, stamp disk.Stamp, err error),
+) error {
+	var bytes int64
+	for i := range entries {
+		bytes += entries[i].Size
+	}
+	release, err := s.site.Reserve(ctx, name, bytes)
+	if err != nil {
+		return err
+	}
+	defer release()
+
+	err = s.db.Commit(func(tx *kv.Tx) error {
+		for i := range entries {
+			imported.Put(tx, importKey(name, entries[i].Path, entries[i].Hash), true)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+
+	var placed []pool.Outcome
+	receiver, err := s.awaitReceiver(ctx, name, func(outcomes []pool.Outcome) error {
+		placed = append(placed, outcomes...)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	w := &Writer{WriteOptions: WriteOptions{Dataset: name, Found: func(manifest.Item) {}}, store: s, receiver: receiver}
+
+	for i := 0; i < len(entries) && err == nil; i++ {
+		err = w.importFile(ctx, from, &entries[i])
+		if refusal, ok := errors.AsType[RefusedError](err); ok {
+			done(entries[i].Path, disk.Stamp{}, refusal.Reason)
+			err = nil
+		}
+	}
+
+	_ = receiver.Flush() // Close returns the same error.
+	for _, outcome := range placed {
+		var stamp disk.Stamp
+		if outcome.Err == nil {
+			stamp, outcome.Err = receiver.Stamp(outcome.Path)
+		}
+		done(outcome.Path, stamp, outcome.Err)
+	}
+
+	closeErr := receiver.Close(false)
+	if err != nil {
+		return err
+	}
+	return closeErr
+}
+
+// awaitReceiver opens a replica for changes, once no subscription or job is at work in it.
+func (s *Store) awaitReceiver(
+	ctx context.Context, name catalog.Name, report func([]pool.Outcome) error,
+) (pool.Receiver, error) {
+	for {
+		receiver, err := s.receive(name, report)
+		if !errors.Is(err, disk.ErrLocked) || !bell.Sleep(ctx, 100*time.Millisecond) {
+			return receiver, err
+		}
+	}
+}
+
+func (w *Writer) importFile(ctx context.Context, from disk.Dir, entry *manifest.Entry) error {
+	item := manifest.Item{Entry: entry, Chunks: ranges.New(0, chunk.Count(entry.Size))}
+	incoming, err := w.Begin(ctx, item)
+	if incoming == nil || err != nil {
+		return err
+	}
+
+	source, err := from.Open(item.Path, os.O_RDONLY, 0)
+	if err != nil {
+		return RefusedError{errChangedInImport}
+	}
+	defer source.Close()
+
+	for first := int64(0); first < item.Chunks.Hi; first += importStep {
+		chunks := item.Chunks.Clip(ranges.New(first, first+importStep))
+		if err := w.importChunks(ctx, incoming, source, chunks); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *Writer) importChunks(ctx context.Context, incoming *Incoming, source disk.File, chunks ranges.Range) error {
+	proof, err := w.store.ChunkProof(ctx, w.Dataset, incoming.Item, chunks, w.store.site.Fetch(w.Dataset))
+	if err != nil {
+		return err
+	}
+	salvaged, err := incoming.Salvage(ctx, proof, chunks)
+	if err != nil {
+		return err
+	}
+
+	lacking := ranges.Of(chunks).Subtract(salvaged)
+	taken, err := incoming.Reuse(ctx, proof, source, lacking)
+	switch {
+	case err != nil:
+		return err
+	case ctx.Err() != nil:
+		return ctx.Err()
+	case taken.Len() < lacking.Len():
+		return RefusedError{errChangedInImport}
+	default:
+		return nil
+	}
+}

@@ -1,0 +1,183 @@
+package posix
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"iter"
+	"maps"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"syscall"
+
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+)
+
+// files are the [pool.Files] below one folder.
+type files struct {
+	disk   disk.Disk
+	folder string
+
+	// parent is the folder that was used last. It stays open, since small files come in runs.
+	parent     disk.Dir
+	parentPath string
+}
+
+// InPlace returns the files below a folder in which they were published or adopted.
+func InPlace(d disk.Disk, folder string) pool.Files { return &files{disk: d, folder: folder} }
+
+// Online goes by whether anything is in the folder, since an unmounted disk leaves an empty one.
+func (f *files) Online() error {
+	if dir, err := f.disk.Open(f.folder); err == nil {
+		defer dir.Close()
+		for _, err := range dir.List() {
+			return err
+		}
+	}
+	return fmt.Errorf("%s is empty or gone; is its disk mounted?", f.folder)
+}
+
+func (f *files) Location(name string) string { return filepath.Join(f.folder, name) }
+
+// enter opens the folder of a path. The folder stays open until another is entered.
+func (f *files) enter(name string) (disk.Dir, error) {
+	parentPath := path.Dir(name)
+	if f.parent != nil && f.parentPath == parentPath {
+		return f.parent, nil
+	}
+	f.Close()
+
+	top, err := f.disk.Open(f.folder)
+	if err != nil {
+		return nil, err
+	}
+	defer top.Close()
+
+	parent, err := top.Sub(parentPath)
+	if err != nil {
+		return nil, err
+	}
+	f.parent, f.parentPath = parent, parentPath
+	return parent, nil
+}
+
+func (f *files) Close() {
+	if f.parent != nil {
+		_ = f.parent.Close()
+		f.parent = nil
+	}
+}
+
+func (f *files) Stat(name string) (disk.Info, error) {
+	parent, err := f.enter(name)
+	if err != nil {
+		return disk.Info{}, err
+	}
+	return parent.Lstat(path.Base(name))
+}
+
+func (f *files) Open(name string, accept func(disk.Stamp) bool) (disk.File, error) {
+	parent, err := f.enter(name)
+	if err != nil {
+		return nil, err
+	}
+	return openIf(parent, path.Base(name), accept)
+}
+
+// openIf opens a regular file whose stamp is acceptable.
+func openIf(dir disk.Dir, name string, accept func(disk.Stamp) bool) (disk.File, error) {
+	file, err := dir.Open(name, os.O_RDONLY, 0)
+	if err != nil {
+		return nil, err
+	}
+
+	info, err := file.Stat()
+	if err == nil && (!info.Mode.IsRegular() || !accept(info.Stamp)) {
+		err = fmt.Errorf("%s: %w", name, pool.ErrChanged)
+	}
+	if err != nil {
+		_ = file.Close()
+		return nil, err
+	}
+	return file, nil
+}
+
+func (f *files) HasFolder(name string) bool {
+	dir, err := f.disk.Open(f.Location(name))
+	return err == nil && dir.Close() == nil
+}
+
+func (f *files) List() iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		top, err := f.disk.Open(f.folder)
+		if errors.Is(err, fs.ErrNotExist) {
+			return
+		}
+		if err != nil {
+			yield("", err)
+			return
+		}
+		defer top.Close()
+
+		walk(top, ".", yield)
+	}
+}
+
+// walk yields the regular files below an open folder, which has the given path. It returns false once yield has.
+func walk(dir disk.Dir, folder string, yield func(string, error) bool) bool {
+	var subfolders []string
+	for entry, err := range dir.List() {
+		if err != nil {
+			return yield("", err)
+		}
+		if entry.Type.IsDir() {
+			subfolders = append(subfolders, entry.Name)
+		}
+		if entry.Type.IsRegular() && !yield(path.Join(folder, entry.Name), nil) {
+			return false
+		}
+	}
+
+	for _, name := range subfolders {
+		if !walkSubfolder(dir, folder, name, yield) {
+			return false
+		}
+	}
+	return true
+}
+
+func walkSubfolder(parent disk.Dir, folder, name string, yield func(string, error) bool) bool {
+	dir, err := parent.Sub(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		return true
+	}
+	if err != nil {
+		return yield("", err)
+	}
+	defer dir.Close()
+
+	return walk(dir, path.Join(folder, name), yield)
+}
+
+func (f *files) Sync(names ...string) error {
+	top, err := f.disk.Open(f.folder)
+	if err != nil {
+		return err
+	}
+	defer top.Close()
+
+	all := map[string]bool{}
+	for _, name := range names {
+		all[name] = true
+		all[path.Dir(name)] = true
+	}
+	return top.Sync(slices.Collect(maps.Keys(all))...)
+}
+
+// isAbsent reports whether an error means that there is nothing at a path.
+func isAbsent(err error) bool {
+	return errors.Is(err, fs.ErrNotExist) || errors.Is(err, syscall.ENOTDIR)
+}

@@ -1,0 +1,138 @@
+package replica
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"math/rand/v2"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+// A Sample is one chunk of a file.
+type Sample struct {
+	manifest.Item
+	// Number is the chunk's number in the file's page.
+	Number int64
+
+	draw float64 // The samples with the lowest draws are taken.
+}
+
+// DrawSamples picks up to count chunks of some files. Each chunk has the same chance, and memory stays constant.
+func DrawSamples(items iter.Seq2[manifest.Item, error], count int) ([]Sample, error) {
+	var samples []Sample
+	bar := 1.0
+	keepLowest := func() {
+		slices.SortFunc(samples, func(a, b Sample) int { return cmp.Compare(a.draw, b.draw) })
+		if len(samples) > count {
+			samples, bar = samples[:count], samples[count].draw
+		}
+	}
+
+	for item, err := range items {
+		if err != nil {
+			return nil, err
+		}
+		for number := item.Chunks.Lo; number < item.Chunks.Hi && item.Size > 0; number++ {
+			if draw := rand.Float64(); draw < bar {
+				samples = append(samples, Sample{item, number, draw})
+			}
+			if len(samples) > 2*count {
+				keepLowest()
+			}
+		}
+	}
+	keepLowest()
+	return samples, nil
+}
+
+// SpotCheck returns the entries of each part that are on this site's disks, with the sizes and times that they should
+// have. Those do not show rot, so it also reads so many random chunks, and fails if one is wrong.
+func (s *Store) SpotCheck(
+	ctx context.Context, name catalog.Name, parts []catalogdb.Part, chunks int,
+) ([]catalogdb.Part, error) {
+	r := s.Reader(name)
+	defer r.Close()
+
+	var present []catalogdb.Part
+	for _, part := range parts {
+		there, err := r.Audit(part)
+		if err != nil {
+			return nil, err
+		}
+		present = append(present, there)
+	}
+	if chunks == 0 {
+		return present, nil
+	}
+
+	samples, err := DrawSamples(s.catalog.WithinAll(name, present), chunks)
+	if err != nil {
+		return nil, err
+	}
+	for _, sample := range samples {
+		if err := r.checkSample(ctx, sample); err != nil {
+			return nil, err
+		}
+	}
+	return present, nil
+}
+
+// checkSample reads one chunk of this site's copy, and marks the copy if the chunk is wrong.
+func (r *Reader) checkSample(ctx context.Context, sample Sample) error {
+	number := ranges.New(sample.Number, sample.Number+1)
+	proof, err := r.store.ChunkProof(ctx, r.name, sample.Item, number, r.store.site.Fetch(r.name))
+	if err != nil {
+		return err
+	}
+	file, err := r.openAt(sample.Path, sample.Hash)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+
+	right := false
+	err = proof.Reuse(ctx, file, sample.Own(number), func(cargo.Piece) error {
+		right = true
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if right || ctx.Err() != nil {
+		return ctx.Err()
+	}
+
+	r.MarkRotten(sample.Item, file)
+	return fmt.Errorf("its copy of %q is damaged", sample.Path)
+}
+
+// InPlaceStamps returns, for each part, the stamp of its first file that lies in place, or else the zero stamp. Two
+// sites that get the same stamp have one file, on a file system that they share.
+func (s *Store) InPlaceStamps(name catalog.Name, parts []catalogdb.Part) []disk.Stamp {
+	r := s.Reader(name)
+	defer r.Close()
+
+	stamps := make([]disk.Stamp, len(parts))
+	for i, part := range parts {
+		for item, err := range s.catalog.Within(name, part) {
+			if err != nil {
+				break
+			}
+			held, err := r.copyAt(item.Path, item.Hash)
+			if err == nil && !held.Managed() && item.Kind != manifest.Folder {
+				info, _ := r.filesAt(held.Place).Stat(item.Path) // A file that cannot be found has no stamp.
+				stamps[i] = info.Stamp
+				break
+			}
+		}
+	}
+	return stamps
+}

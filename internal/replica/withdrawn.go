@@ -1,0 +1,176 @@
+package replica
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+)
+
+// SetAsideWithdrawn sets aside the copies whose paths have left a dataset in some news. It tells failed of each file
+// that cannot be moved, and goes on with the others.
+func (s *Store) SetAsideWithdrawn(
+	ctx context.Context, name catalog.Name, news catalogdb.News, failed func(path string, err error),
+) error {
+	if !s.HasHeld(name) {
+		return nil
+	}
+
+	var batch []Copy
+	count := 0
+	for part, err := range s.partsToReview(name, news) {
+		if err != nil {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		withdrawn, err := s.withdrawnCopies(name, part)
+		if err != nil {
+			return err
+		}
+
+		batch = append(batch, withdrawn...)
+		count += len(withdrawn)
+		if len(batch) >= manifest.MaxEntries {
+			if err := s.setAside(name, batch, false, failed); err != nil {
+				return err
+			}
+			batch = nil
+		}
+	}
+
+	if count > 0 {
+		s.log.Info("setting files aside", "dataset", name, "files", count)
+	}
+	return s.setAside(name, batch, false, failed)
+}
+
+// partsToReview yields the entries at whose paths some news may have withdrawn a copy.
+func (s *Store) partsToReview(name catalog.Name, news catalogdb.News) iter.Seq2[catalogdb.Part, error] {
+	if news.Everything {
+		return s.Holdings(name)
+	}
+	return func(yield func(catalogdb.Part, error) bool) {
+		for page, err := range s.catalog.Pages(name, news) {
+			if !yield(catalogdb.WholePage(page), err) {
+				return
+			}
+		}
+	}
+}
+
+// withdrawnCopies returns the copies at the paths of a part that the dataset no longer has.
+func (s *Store) withdrawnCopies(name catalog.Name, part catalogdb.Part) ([]Copy, error) {
+	live, err := s.catalog.Part(name, part.Page)
+	if err != nil {
+		return nil, err
+	}
+	part.Chunks = part.Chunks.Subtract(live.Chunks)
+
+	var withdrawn []Copy
+	for item, err := range s.catalog.Within(name, part) {
+		if err != nil {
+			return nil, err
+		}
+		held, found, err := s.Copy(name, item.Path)
+		if err != nil {
+			return nil, err
+		}
+		if !found {
+			continue
+		}
+		gone, err := s.catalog.HasLeft(name, held.Item)
+		if err != nil {
+			return nil, err
+		}
+		if gone {
+			withdrawn = append(withdrawn, held)
+		}
+	}
+	return withdrawn, nil
+}
+
+// setAside moves managed copies out of the replica. Copies in place are not ferry's to move, and only stop counting.
+func (s *Store) setAside(name catalog.Name, leaving []Copy, dropped bool, failed func(path string, err error)) error {
+	if len(leaving) == 0 {
+		return nil
+	}
+	if err := s.noteAside(name, dropped, leaving...); err != nil {
+		return err
+	}
+
+	stuck, err := s.moveAside(name, leaving)
+	if err != nil {
+		return err
+	}
+	for path, err := range stuck {
+		failed(path, fmt.Errorf("it is to leave the replica, and cannot be set aside: %w", err))
+	}
+
+	gone := slices.DeleteFunc(slices.Clone(leaving), func(c Copy) bool { return stuck[c.Path] != nil })
+	return s.db.Update(func(tx *kv.Tx) error { return removeCopies(tx, name, gone...) })
+}
+
+// moveAside moves the managed ones among some copies. It returns, by path, why some could not be moved.
+func (s *Store) moveAside(name catalog.Name, leaving []Copy) (map[string]error, error) {
+	var items []manifest.Item
+	var stamps []disk.Stamp
+	for _, c := range leaving {
+		if c.Managed() {
+			items = append(items, c.Item)
+			stamps = append(stamps, c.Stamp)
+		}
+	}
+	stuck := map[string]error{}
+	if len(items) == 0 {
+		return stuck, nil
+	}
+
+	receiver, err := s.receive(name, ignoreOutcomes)
+	if err != nil {
+		return nil, err
+	}
+	each, err := receiver.SetAside(items, stamps)
+	closeErr := receiver.Close(false)
+	if err != nil {
+		return nil, err
+	}
+
+	for i, err := range each {
+		if err != nil {
+			stuck[items[i].Path] = err
+		}
+	}
+	return stuck, closeErr
+}
+
+// Abandon removes the unfinished files and empty folders of a replica that is no longer wanted, and forgets its bad
+// copies.
+func (s *Store) Abandon(name catalog.Name) error {
+	if err := s.FinishDiscarding(name); err != nil {
+		return err
+	}
+	replica := s.replica(name)
+	if _, found := replica.Unfinished(); found {
+		receiver, err := s.receive(name, ignoreOutcomes)
+		if err != nil {
+			return err
+		}
+		if err := receiver.Close(true); err != nil {
+			return err
+		}
+	}
+	replica.Prune()
+
+	if err := s.UncountUnfinished(name); err != nil {
+		return err
+	}
+	return s.clearBad(name)
+}

@@ -1,0 +1,198 @@
+package replica
+
+import (
+	"context"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
+)
+
+// A RefusedError keeps one file out, and stops nothing else.
+type RefusedError struct{ Reason error }
+
+func (e RefusedError) Error() string { return e.Reason.Error() }
+
+// WriteOptions say where a [Writer] puts a dataset's files.
+type WriteOptions struct {
+	Dataset catalog.Name
+	// Dest is the absolute path of a folder for a plain copy. If it is empty, the files go to this site's replica, and
+	// count as its holdings.
+	Dest string
+	// Force replaces the files at Dest that differ.
+	Force bool
+	// Found is told of each file that turns out to be in place already, with the right hash.
+	Found func(item manifest.Item)
+	// Placed is told of files, in batches, once they are durable and recorded or have failed.
+	Placed func(outcomes []pool.Outcome)
+}
+
+// A Writer brings files into a replica or a plain copy. It must be closed.
+type Writer struct {
+	WriteOptions
+	store    *Store
+	receiver pool.Receiver
+}
+
+// Writer opens a destination. It fails with [disk.ErrLocked] while another writer has that open.
+func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
+	w := &Writer{WriteOptions: o, store: s}
+	report := func(outcomes []pool.Outcome) error {
+		if w.toReplica() {
+			if err := w.record(ctx, outcomes); err != nil {
+				return err
+			}
+		}
+		w.Placed(outcomes)
+		return nil
+	}
+
+	var err error
+	if w.toReplica() {
+		w.receiver, err = s.receive(o.Dataset, report)
+	} else {
+		w.receiver, err = posix.OpenFolder(s.disk, o.Dest, string(o.Dataset), report)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+// receive opens a replica for changes.
+func (s *Store) receive(name catalog.Name, report func([]pool.Outcome) error) (pool.Receiver, error) {
+	return s.replica(name).Receive(pool.ReceiveOptions{Report: report, BeforeSetAside: s.db.Sync})
+}
+
+func ignoreOutcomes([]pool.Outcome) error { return nil }
+
+func (w *Writer) toReplica() bool { return w.Dest == "" }
+
+// record counts files that are durably under their final names. It notes in an outcome why a file does not count.
+func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
+	w.askSite(ctx, outcomes)
+
+	var held []Copy
+	var pages []chunk.Hash
+	for i, outcome := range outcomes {
+		if outcome.Err != nil {
+			continue
+		}
+		stamp, err := w.receiver.Stamp(outcome.Path)
+		if err != nil {
+			outcomes[i].Err = err
+			continue
+		}
+		held = append(held, Copy{Item: outcome.Item, Place: Place{Stamp: stamp}})
+		if len(pages) == 0 || pages[len(pages)-1] != outcome.Page {
+			pages = append(pages, outcome.Page)
+		}
+	}
+	if len(held) == 0 {
+		return nil
+	}
+
+	if err := w.store.Hold(w.Dataset, held); err != nil {
+		return err
+	}
+	w.store.site.Changed(w.Dataset, pages...)
+	w.store.site.Grown(w.Dataset)
+	return nil
+}
+
+// askSite tells the site of the files that have arrived, and notes its objections in their outcomes.
+func (w *Writer) askSite(ctx context.Context, outcomes []pool.Outcome) {
+	var items []manifest.Item
+	var indexes []int
+	for i, outcome := range outcomes {
+		if outcome.Err == nil && outcome.Kind != manifest.Folder {
+			items = append(items, outcome.Item)
+			indexes = append(indexes, i)
+		}
+	}
+	for i, objection := range w.store.site.Arrived(ctx, w.Dataset, items) {
+		outcomes[indexes[i]].Err = objection
+	}
+}
+
+// An Incoming is a file whose chunks have yet to be written.
+type Incoming struct {
+	pool.Incoming
+	manifest.Item
+	// Replaces is set if another file is at its path.
+	Replaces bool
+}
+
+// Begin starts an entry. It returns nil if the entry needs no chunks, and a [RefusedError] if its path is taken by
+// something that must stay.
+func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, error) {
+	if item.Kind == manifest.Folder {
+		return nil, w.receiver.Adopt(item)
+	}
+
+	var existingHash chunk.Hash
+	existing, exists, err := w.receiver.Look(item.Path)
+	if err == nil && exists {
+		existingHash, err = w.compare(ctx, item, existing)
+	}
+	switch {
+	case err == nil && exists && existingHash == item.Hash:
+		w.Found(item)
+		return nil, w.receiver.Adopt(item)
+	case ctx.Err() != nil:
+		return nil, context.Cause(ctx)
+	case err != nil:
+		return nil, RefusedError{err}
+	}
+
+	incoming, err := w.receiver.Begin(item, exists)
+	if err != nil {
+		return nil, err
+	}
+	if exists && w.toReplica() && existing.Size > 0 && existingHash != (chunk.Hash{}) {
+		incoming.Displace(existingHash)
+		old := manifest.Item{Entry: &manifest.Entry{Path: item.Path, Size: existing.Size, Hash: existingHash}}
+		if err := w.store.noteAside(w.Dataset, false, Copy{Item: old}); err != nil {
+			return nil, err
+		}
+	}
+
+	if item.Size == 0 {
+		return nil, incoming.Touch()
+	}
+	return &Incoming{Incoming: incoming, Item: item, Replaces: exists}, nil
+}
+
+// Reuse writes those of some chunks that are right in another file, and returns them.
+func (in *Incoming) Reuse(ctx context.Context, proof cargo.Proof, donor disk.File, chunks ranges.Set) (ranges.Set, error) {
+	var taken ranges.Set
+	writer := in.Writer()
+	write := func(piece cargo.Piece) error {
+		taken = taken.Append(piece.Chunks())
+		return writer.Write(piece, piece.Chunks())
+	}
+
+	for _, run := range chunks {
+		if err := proof.Reuse(ctx, donor, run, write); err != nil {
+			_ = writer.Close()
+			return taken, err
+		}
+	}
+	return taken, writer.Close()
+}
+
+// OpenExisting opens whatever regular file the destination has at a path.
+func (w *Writer) OpenExisting(path string) (disk.File, error) {
+	return w.receiver.Open(path, pool.AnyStamp)
+}
+
+// Peek opens a file to read the chunks that have been written so far.
+func (w *Writer) Peek(item manifest.Item) (disk.File, error) { return w.receiver.Peek(item) }
+
+// Close places the files that are whole. Unfinished files are kept for the next writer, unless nothingLeft is set.
+func (w *Writer) Close(nothingLeft bool) error { return w.receiver.Close(nothingLeft) }
