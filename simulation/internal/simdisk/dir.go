@@ -69,7 +69,7 @@ func (d *dir) Open(name string, flag int, perm fs.FileMode) (disk.File, error) {
 		}
 		if folder.share != nil && folder.share.StaleOpens && flag == os.O_RDONLY {
 			f.at, err = d.findCached(folder, path.Base(name))
-			if err == nil {
+			if err == nil && !f.at.removed {
 				return nil
 			}
 		}
@@ -200,6 +200,7 @@ func (d *dir) Move(name string, to disk.Dir, newName string, replace bool) error
 			return syscall.EISDIR
 		default:
 			old.disk.used -= old.occupied()
+			old.removed = true
 			event.Planted = old.planted
 			defer d.reportRemoval(event.Path, old.Contents)
 		}

@@ -16,8 +16,8 @@ type MountOptions struct {
 	// CacheFor is how long List and Lstat answer from a folder's last listing, and so miss other machines' changes.
 	// Opening and reading go to the real folder.
 	CacheFor time.Duration
-	// StaleOpens lets a name that is still cached be opened for reading after another machine has renamed or removed
-	// the file, as on NFS. A name that is not cached is still looked up in the real folder.
+	// StaleOpens lets a name that is still cached be opened for reading after another machine has renamed the file,
+	// as on NFS. A name that is not cached, or whose file has been removed, is looked up in the real folder.
 	StaleOpens bool
 	// LocalLocks keeps this machine's locks from the other machines, and theirs from this one.
 	LocalLocks bool

@@ -112,7 +112,7 @@ func TestAStaleNameStillOpensItsFile(t *testing.T) {
 		check.OK(t, server.dir.Move("f", server.dir, "hidden", false))
 		check.Equal(t, []string{read(client.dir, "f"), read(client.dir, "hidden")}, []string{"first", "first"})
 
-		time.Sleep(time.Minute)
+		check.OK(t, server.dir.Remove("hidden"))
 		_, err := client.dir.Open("f", os.O_RDONLY, 0)
 		is(t, err, fs.ErrNotExist)
 	})
