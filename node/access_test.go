@@ -204,6 +204,7 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 		"POST /v1/publish": {readers, paths}, "POST /v1/watch": {readers, paths}, "POST /v1/registers": {readers, paths}, "POST /v1/release": {readers, body + "}"},
 		"POST /v1/attrs": {readers, body + `,"attrs":{"a":"b"}}`}, "POST /v1/withdraw": {readers, body + `,"all":true}`}, "POST /v1/close": {readers, body + "}"},
 		"POST /v1/readers": {readers, body + `,"add":["*"]}`}, "POST /v1/destroy": {readers, body + "}"},
+		"POST /v1/destructions": {readers, body + `,"confirm":true,"force":true}`}, "POST /v1/revocations": {admins, `{"site":"hop","force":true}`},
 		"POST /v1/rules": {readers, `{"pattern":"cms:data","copies":9,"on":"*"}`}, "POST /v1/rules/plan": {readers, `{"pattern":"cms:data","copies":9,"on":"*"}`},
 		"DELETE /v1/rules/{rule}": {readers, ""},
 

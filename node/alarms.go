@@ -32,9 +32,10 @@ const (
 	AlarmArchive    AlarmKind = "archive"
 	AlarmRule       AlarmKind = "rule"
 	AlarmHook       AlarmKind = "hook"
+	AlarmDestroy    AlarmKind = "destroy"
 )
 
-var alarmKinds = []AlarmKind{AlarmLink, AlarmMembership, AlarmStorage, AlarmQuota, AlarmDamage, AlarmArchive, AlarmRule, AlarmHook}
+var alarmKinds = []AlarmKind{AlarmLink, AlarmMembership, AlarmStorage, AlarmQuota, AlarmDamage, AlarmArchive, AlarmRule, AlarmHook, AlarmDestroy}
 
 // An Alarm is something amiss at a site that its admin should know of.
 type Alarm struct {
@@ -64,6 +65,9 @@ func (n *Node) alarms() (all []Alarm) {
 	all = append(all, n.damageAlarms()...)
 	for id, reason := range n.custody.Stuck() {
 		add(AlarmRule, string(id), fmt.Errorf("rule %s is stuck: %s", id, reason))
+	}
+	for name, obstacle := range n.destruction.Stuck() {
+		add(AlarmDestroy, string(name), obstacle)
 	}
 	for key, failure := range n.hooks.Alarms() {
 		add(AlarmHook, key, failure)

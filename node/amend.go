@@ -3,7 +3,6 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -201,24 +200,6 @@ func (n *Node) Withdraw(ctx context.Context, o WithdrawOptions) (PublishResult, 
 		_, err := n.eachChosen(ctx, o.Dataset, selection, func(entry manifest.Entry) error {
 			return d.Add(manifest.Entry{Path: entry.Path, Kind: manifest.Withdrawn, Hash: manifest.Empty}, nil)
 		})
-		return err
-	})
-}
-
-// CloseOptions name a dataset that is to change no more.
-type CloseOptions struct {
-	Dataset catalog.Name `json:"dataset"`
-	Message string       `json:"message,omitempty"`
-}
-
-// CloseDataset ends a dataset for good, as this node now knows it. Any publication that it has not heard of
-// becomes void.
-func (n *Node) CloseDataset(ctx context.Context, o CloseOptions) (PublishResult, error) {
-	return n.revise(ctx, o.Dataset, catalogdb.Intent{Message: o.Message, Closes: true}, func(context.Context, *replica.Draft) error {
-		dataset, err := n.catalog.Dataset(o.Dataset)
-		if err == nil && dataset.Conflicts > 0 {
-			err = errors.New("it has conflicts, which could then never be settled; `ferry conflicts` lists them")
-		}
 		return err
 	})
 }

@@ -4,117 +4,149 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/node/internal/destruction"
 )
 
 const defaultWait, maxWait = 7 * 24 * time.Hour, 365 * 24 * time.Hour
 
-// DestroyOptions order every site to delete a dataset, or call that off.
+// DestroyOptions order every site to delete a dataset, confirm that, or call it off.
 type DestroyOptions struct {
 	Dataset catalog.Name `json:"dataset"`
 	// Wait is how long the order can be undone; by default, a week.
 	Wait time.Duration `json:"wait_ns,omitempty"`
 	Undo bool          `json:"undo,omitempty"`
+	// Confirm confirms an order whose wait has ended, in place of the node that gave it.
+	Confirm bool `json:"confirm,omitempty"`
+	// Force confirms even if sites that may have undone the order do not answer.
+	Force bool `json:"force,omitempty"`
 }
 
-// Destroy has every copy deleted after a wait, whatever the rules say, but for files that were published or adopted
-// in place. It takes the right to publish in the dataset's scope. The name cannot be used again.
+func (o DestroyOptions) check() error {
+	switch {
+	case o.Wait != 0 && (o.Wait < time.Second || o.Wait > maxWait):
+		return fault.Invalid("a wait must be from a second to the limit of a year")
+	case o.Wait != 0 && (o.Undo || o.Confirm):
+		return fault.Invalid("a wait does not go with undoing or confirming")
+	case o.Undo && o.Confirm:
+		return fault.Invalid("an order cannot be both undone and confirmed")
+	case o.Force && !o.Confirm:
+		return fault.Invalid("only a confirmation can be forced")
+	default:
+		return nil
+	}
+}
+
+// A DestroyResult describes the dataset afterwards.
+type DestroyResult struct {
+	catalog.Dataset
+	// Unreached names the sites that may hold the dataset, and that an undo has not reached.
+	Unreached []string `json:"unreached,omitempty"`
+	// Risk says why copies may be deleted in spite of an undo. It is empty if none can be.
+	Risk     string   `json:"risk,omitempty"`
+	Warnings []string `json:"warnings,omitempty"`
+}
+
+// Destroy is [Node.DestroyAndReport] for a caller that needs only the dataset.
 func (n *Node) Destroy(ctx context.Context, o DestroyOptions) (catalog.Dataset, error) {
+	result, err := n.DestroyAndReport(ctx, o)
+	return result.Dataset, err
+}
+
+// DestroyAndReport has every copy deleted after a wait, whatever the rules say, but for files that were published or
+// adopted in place. When the wait has ended, this node confirms the order by itself, unless it is transient. It takes
+// a reader who may publish in the dataset's scope. The name cannot be used again.
+func (n *Node) DestroyAndReport(ctx context.Context, o DestroyOptions) (result DestroyResult, err error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	if o.Undo && o.Wait != 0 || o.Wait != 0 && (o.Wait < time.Second || o.Wait > maxWait) {
-		return catalog.Dataset{}, fault.Invalid("a wait must be from a second to the limit of a year, and does not go with undoing")
+
+	if err := o.check(); err != nil {
+		return result, err
 	}
-	err := n.mayPublish(o.Dataset)
-	if err == nil {
-		_, err = n.learnReadable(ctx, o.Dataset)
+	if err := n.mayDestroy(ctx, o); err != nil {
+		return result, err
 	}
-	doom, doomErr := n.catalog.Doom(o.Dataset)
-	order := catalogdb.Order{Serial: doom.Serial + 1}
+
 	switch {
-	case err != nil || doomErr != nil:
-		return catalog.Dataset{}, cmp.Or(err, doomErr)
-	case doom.Wait > 0 && !n.options.Machine.Clock().Before(doom.Due()):
-		return catalog.Dataset{}, fmt.Errorf("its wait ended at %s, and sites are deleting it", doom.Due().UTC().Format(time.RFC3339))
-	case o.Undo && doom.Wait == 0:
-		return catalog.Dataset{}, errors.New("nobody has ordered it destroyed")
-	case !o.Undo:
-		order.Wait = cmp.Or(o.Wait, defaultWait)
-	}
-	if err := n.decree(ctx, o.Dataset, catalogdb.Decree{Order: &order}); err != nil {
-		return catalog.Dataset{}, err
-	}
-	if o.Undo { // which should not have to wait for gossip
-		telling, cancel := context.WithTimeout(ctx, 2*probeTimeout)
-		defer cancel()
-		for id := range n.transfer.Holders(telling, o.Dataset) {
-			_ = n.gossip.CatchUp(telling, id, catalogdb.Topic(o.Dataset)) // each asks again before it deletes
+	case o.Undo:
+		var undo destruction.UndoResult
+		undo, err = n.destruction.Undo(ctx, o.Dataset)
+		result.Unreached, result.Risk = undo.Unreached, undo.Risk
+	case o.Confirm:
+		result.Warnings, err = n.destruction.Confirm(ctx, o.Dataset, o.Force)
+	default:
+		err = n.destruction.Order(ctx, o.Dataset, cmp.Or(o.Wait, defaultWait))
+		if n.options.Transient {
+			result.Warnings = []string{"nothing is deleted until the order is confirmed; " +
+				"after the wait, run `ferry serve` here, or `ferry destroy --confirm`"}
 		}
-	}
-	return n.catalog.Dataset(o.Dataset)
-}
-
-// execute carries out the orders that are due, until the node stops.
-func (n *Node) execute(ctx context.Context) {
-	for pause, failures := time.Duration(0), 0; n.doomed.Wait(ctx, pause); {
-		dooms, err := kv.Collect(n.catalog.Dooms())
-		pause = 24 * time.Hour
-		for _, doom := range dooms {
-			// The wait counts from when this site heard, so no other clock can shorten it.
-			if left := time.UnixMilli(doom.Heard).Add(doom.Wait).Sub(n.options.Machine.Clock()); doom.Wait > 0 && left > 0 {
-				pause = min(pause, left)
-			} else if doom.Wait > 0 {
-				err = cmp.Or(n.fulfil(ctx, doom), err)
-			}
-		}
-		if failures++; err == nil {
-			failures = 0
-		} else if pause = min(pause, bell.Backoff(failures, 10*time.Minute)); ctx.Err() == nil && failures%8 == 3 {
-			n.options.Logger.Warn("cannot destroy a dataset yet", "reason", err)
-		}
-	}
-}
-
-func (n *Node) fulfil(ctx context.Context, doom catalogdb.Doom) error {
-	name := doom.Dataset
-	if !doom.Done {
-		// The order may have been undone out of this site's hearing, so one that is cut off deletes nothing.
-		if doom.Author != n.host.ID() && n.ledger.Follows(doom.Author) {
-			asking, cancel := context.WithTimeout(ctx, 2*probeTimeout)
-			_ = n.gossip.CatchUp(asking, doom.Author, catalogdb.Topic(name))
-			cancel()
-		}
-		if err := cmp.Or(n.neighbours.consult(ctx, func() bool { return true }, catalogdb.Topic(name)), ctx.Err()); err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
-		if err := n.catalog.Fulfil(doom); err != nil {
-			return err
-		}
-		n.custody.Review(name)
-	}
-	stock, stockErr := n.copies.Usage(name)
-	held, heldErr := kv.Collect(n.copies.Holdings(name))
-	now, err := n.catalog.Doom(name)
-	if err = cmp.Or(stockErr, heldErr, err); err != nil || !now.Done {
-		return err
-	}
-	if err = n.reconciler.cancelAll(ctx, name); err != nil || stock.Total() == 0 && len(held) == 0 && !n.archive.Has(name) {
-		return err
-	}
-	if err = n.root.Online(); err == nil {
-		err = cmp.Or(n.copies.Destroy(ctx, name), n.archive.Destroy(ctx, name))
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %w", name, err)
+		return DestroyResult{}, err
 	}
-	n.options.Logger.Info("destroyed", "dataset", name, "by", n.ledger.Name(doom.Author))
-	n.reconciler.roomMayBeFree()
-	return nil
+
+	result.Dataset, err = n.catalog.Dataset(o.Dataset)
+	return result, err
+}
+
+// mayDestroy catches up on a dataset, and checks that the caller is one of its owners.
+func (n *Node) mayDestroy(ctx context.Context, o DestroyOptions) error {
+	if err := n.mayPublish(o.Dataset); err != nil {
+		return err
+	}
+
+	// An undo that is in time must not become late by waiting for the network. It catches up afterwards.
+	if !o.Undo || !n.destruction.Waiting(o.Dataset) {
+		if _, err := n.learn(ctx, o.Dataset); err != nil {
+			return err
+		}
+	}
+
+	err := n.mayServe(ctx, o.Dataset)
+	if o.Confirm && errors.Is(err, fault.ErrNotFound) && n.readers(o.Dataset)(n.host.ID()) {
+		return nil // it has been destroyed here, and other sites may still wait for a confirmation
+	}
+	return err
+}
+
+func newDestruction(n *Node) *destruction.Service {
+	return destruction.New(destruction.Options{
+		Catalog: n.catalog, Ledger: n.ledger, Witnesses: n.witnesses, Clock: n.options.Machine.Clock, Log: n.options.Logger,
+		Tell: n.neighbours.tell,
+		Consult: func(ctx context.Context, name catalog.Name) error {
+			return n.neighbours.consult(ctx, func() bool { return true }, catalogdb.Topic(name))
+		},
+		Destroyed: func(name catalog.Name) { n.custody.Review(name) },
+		Delete:    n.deleteDestroyed,
+	})
+}
+
+// deleteDestroyed ends all work on a destroyed dataset and deletes its files. It reports whether there were any.
+func (n *Node) deleteDestroyed(ctx context.Context, name catalog.Name) (bool, error) {
+	if err := n.reconciler.cancelAll(ctx, name); err != nil {
+		return false, err
+	}
+
+	stock, err := n.copies.Usage(name)
+	if err != nil {
+		return false, err
+	}
+	held, err := kv.Collect(n.copies.Holdings(name))
+	if err != nil {
+		return false, err
+	}
+	if stock.Total() == 0 && len(held) == 0 && !n.archive.Has(name) {
+		return false, nil
+	}
+
+	if err := n.root.Online(); err != nil {
+		return false, err
+	}
+	defer n.reconciler.roomMayBeFree()
+	return true, errors.Join(n.copies.Destroy(ctx, name), n.archive.Destroy(ctx, name))
 }

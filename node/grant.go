@@ -1,7 +1,6 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,42 +23,104 @@ type GrantOptions struct {
 	Leave []string `json:"leave,omitempty"`
 	// Lifetime, unless it is nil, is how long it lasts from now on; zero is until it is revoked.
 	Lifetime *time.Duration `json:"lifetime_ns,omitempty"`
+	// Force has the member leave groups even if sites that may know of its publications there do not answer.
+	Force bool `json:"force,omitempty"`
 }
 
 // Grant gives a member a new certificate, even after the last has expired. It takes effect at each site as soon as
-// that hears of it. What the member has published in a group that it leaves stays.
+// that hears of it. What the member has published in a group that it leaves stays, provided that this node has heard
+// of it. So leaving is refused, unless it is forced, while a site that may know more does not answer.
 func (n *Node) Grant(ctx context.Context, o GrantOptions) (Site, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	if len(o.Join)+len(o.Leave) == 0 && o.Lifetime == nil || o.Lifetime != nil && *o.Lifetime < 0 {
+
+	switch {
+	case len(o.Join)+len(o.Leave) == 0 && o.Lifetime == nil, o.Lifetime != nil && *o.Lifetime < 0:
 		return Site{}, fault.Invalid("name a group to join or to leave, or a positive lifetime")
+	case o.Force && len(o.Leave) == 0:
+		return Site{}, fault.Invalid("only leaving a group can be forced")
 	}
-	if err := cmp.Or(n.invites.authorised(), n.neighbours.refresh(ctx, record.Members)); err != nil {
-		return Site{}, err
-	}
-	member, err := n.findRenewable(o.Site)
+	member, err := n.findToChange(ctx, o.Site)
 	if err != nil {
 		return Site{}, err
 	}
+	if member, err = o.apply(member); err != nil {
+		return Site{}, err
+	}
+	if err := n.checkGrant(member.Grant); err != nil {
+		return Site{}, err
+	}
+
+	var warnings []string
+	if len(o.Leave) > 0 {
+		if warnings, err = n.hearBeforeLeaving(ctx, member, o); err != nil {
+			return Site{}, err
+		}
+		if member.Kept, err = n.preserve(member); err != nil {
+			return Site{}, err
+		}
+	}
+
+	member.Authority = n.invites.authority()
+	site := describeSite(member)
+	site.Warnings = warnings
+	return site, n.enact(ctx, record.Certificate, wire.Encode(member.Certificate))
+}
+
+// apply returns the member as its next certificate will describe it.
+func (o GrantOptions) apply(member trust.Member) (trust.Member, error) {
 	for _, group := range o.Leave {
 		if !slices.Contains(member.Groups, group) {
-			return Site{}, fault.NotFound("%s is not in group %.80q; `ferry sites` lists its groups", member.Name, group)
+			return member, fault.NotFound("%s is not in group %.80q; `ferry sites` lists its groups", member.Name, group)
 		}
 	}
-	groups := slices.DeleteFunc(slices.Concat(member.Groups, o.Join), func(group string) bool { return slices.Contains(o.Leave, group) })
-	member.Groups, member.Issue, member.Authority = slices.Compact(slices.Sorted(slices.Values(groups))), member.Issue+1, n.invites.authority()
-	if o.Lifetime != nil {
-		if member.Expires = 0; *o.Lifetime > 0 {
-			member.Expires = time.Now().Add(*o.Lifetime).Unix()
-		}
+
+	groups := slices.Concat(member.Groups, o.Join)
+	groups = slices.DeleteFunc(groups, func(group string) bool { return slices.Contains(o.Leave, group) })
+	slices.Sort(groups)
+	member.Groups = slices.Compact(groups)
+	member.Issue++
+
+	switch {
+	case o.Lifetime == nil:
+	case *o.Lifetime == 0:
+		member.Expires = 0
+	default:
+		member.Expires = time.Now().Add(*o.Lifetime).Unix()
 	}
-	if err = n.checkGrant(member.Grant); err == nil && len(o.Leave) > 0 {
-		member.Kept, err = n.preserve(ctx, member)
+	return member, nil
+}
+
+// hearBeforeLeaving catches up with the sites that may know what a member has published in the groups that it leaves.
+func (n *Node) hearBeforeLeaving(ctx context.Context, member trust.Member, o GrantOptions) ([]string, error) {
+	if member.Role != trust.Site { // the groups of an admin or a guest give it no right to publish
+		return nil, nil
 	}
-	if err == nil {
-		err = n.enact(ctx, record.Certificate, wire.Encode(member.Certificate))
+	if err := n.neighbours.refresh(ctx); err != nil {
+		return nil, err
 	}
-	return describeSite(member), err
+
+	hearing, err := n.witnesses.BeforeLeaving(ctx, member, o.Leave)
+	if err != nil {
+		return nil, err
+	}
+	return hearing.Verdict(o.Force, unheardPublications(member))
+}
+
+// unheardPublications says what is at stake when a member loses a right while sites are silent.
+func unheardPublications(member trust.Member) string {
+	return "any publication by " + member.Name + " that this site has not heard of becomes void"
+}
+
+// findToChange returns the member whose membership this node, which must be an admin, is about to change.
+func (n *Node) findToChange(ctx context.Context, name string) (trust.Member, error) {
+	if err := n.invites.authorised(); err != nil {
+		return trust.Member{}, err
+	}
+	if err := n.neighbours.refresh(ctx, record.Members); err != nil {
+		return trust.Member{}, err
+	}
+	return n.findRenewable(name)
 }
 
 // findRenewable is findKnown, or else the one member of that name whose certificate has only expired.
@@ -84,16 +145,8 @@ func (n *Node) checkGrant(grant trust.Grant) error {
 }
 
 // preserve lists what a member has signed with the rights that it is about to lose. What this node has not heard of
-// becomes void, so it first catches up on everything.
-func (n *Node) preserve(ctx context.Context, future trust.Member) (lists []chunk.Hash, _ error) {
-	err := n.neighbours.consult(ctx, func() bool { return true })
-	if errors.As(err, new(*unreachableError)) && n.options.Transient && slices.ContainsFunc(n.ledger.Members(), func(m trust.Member) bool {
-		return m.Subject != future.Subject && m.Subject != n.host.ID() && n.ledger.Follows(m.Subject)
-	}) {
-		return nil, fmt.Errorf("%w, so what %s has published may not all be known here, and would be lost; try again, or with `ferry serve` running", err, future.Name)
-	} else if err = n.neighbours.tolerate(err); err != nil {
-		return nil, err
-	}
+// becomes void, so the caller first hears the witnesses.
+func (n *Node) preserve(future trust.Member) (lists []chunk.Hash, _ error) {
 	records, err := n.ledger.Preserve(future)
 	for _, r := range records {
 		n.gossip.Spread(r)

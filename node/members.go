@@ -12,7 +12,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/internal/wire"
 )
 
 // A Site is a member of the mesh, in any role.
@@ -28,6 +27,8 @@ type Site struct {
 	Expires   time.Time `json:"expires,omitzero"`
 	// Gateway is the URL of its HTTP port, if it has one.
 	Gateway string `json:"gateway,omitempty"`
+	// Warnings are set only by a call that changes the membership.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 func describeSite(m trust.Member) Site {
@@ -98,32 +99,4 @@ func (n *Node) findKnown(name string) (trust.Member, error) {
 	default: // two admins gave out the name before either heard of the other
 		return trust.Member{}, fmt.Errorf("several members are called %s; name one by its key: %s", name, strings.Join(keys, ", "))
 	}
-}
-
-// Revoke ends a membership for good, and closes its connections at every site that hears of it.
-// What the member has published stays, and so do the members that it has invited. Nothing counts that it signs
-// afterwards, nor what none of the sites that this node asks had heard of.
-func (n *Node) Revoke(ctx context.Context, site string) (Site, error) {
-	ctx, leave := n.enter(ctx)
-	defer leave()
-	if err := n.invites.authorised(); err != nil {
-		return Site{}, err
-	}
-	if err := n.neighbours.refresh(ctx, record.Members); err != nil {
-		return Site{}, err
-	}
-	member, err := n.findRenewable(site)
-	if err != nil {
-		return Site{}, err
-	}
-	if member.Subject == n.host.ID() {
-		return Site{}, fault.Denied("an admin cannot revoke itself; ask another")
-	}
-	revocation := trust.Revocation{Subject: member.Subject, Authority: n.invites.authority()}
-	member.Revoked = true
-	if revocation.Kept, err = n.preserve(ctx, member); err == nil {
-		revocation.Keep = n.ledger.SignedBy(member.Subject)
-		err = n.enact(ctx, record.Revocation, wire.Encode(revocation))
-	}
-	return describeSite(member), err
 }

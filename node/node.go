@@ -33,6 +33,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/destruction"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
 	"github.com/ferrymesh/ferry/node/internal/hub"
@@ -42,6 +43,7 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
+	"github.com/ferrymesh/ferry/node/internal/witness"
 )
 
 // Kinds of error, for use with [errors.Is].
@@ -121,13 +123,16 @@ type Node struct {
 	retiree    *retiree
 	publishing turns
 
+	witnesses   *witness.Panel
+	destruction *destruction.Service
+
 	web          web
 	metrics      *metrics.Meter
 	hub          hub.Hub[Event]
 	cartographer cartographer
 	lately       lately
-	// These wake the loops that scrub, destroy, send receipts, trim to the quotas, and look for alarms.
-	rescrub, doomed, receipts, retrim, realarm bell.Bell
+	// These wake the loops that scrub, send receipts, trim to the quotas, and look for alarms.
+	rescrub, receipts, retrim, realarm bell.Bell
 
 	life    context.Context
 	end     context.CancelCauseFunc
@@ -145,7 +150,7 @@ func Open(options Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{options: options, rescrub: bell.New(), doomed: bell.New(), receipts: bell.New(), retrim: bell.New(), realarm: bell.New()}
+	n := &Node{options: options, rescrub: bell.New(), receipts: bell.New(), retrim: bell.New(), realarm: bell.New()}
 	n.metrics = metrics.New(n.readings)
 	n.life, n.end = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)

@@ -116,7 +116,12 @@ func (n *Node) refreshCard() error {
 	if gateway, err := url.Parse(n.webURL()); err == nil && (!identity.Loopback(gateway.Hostname()) || len(addresses) > 0 && identity.Loopback(addresses[0][0].Value())) {
 		card.Gateway = gateway.String()
 	}
-	if slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) && card.Receipts == old.Receipts && card.Gateway == old.Gateway {
+	unchanged := slices.Equal(card.Addresses, old.Addresses) && maps.Equal(card.Tags, old.Tags) &&
+		card.Receipts == old.Receipts && card.Gateway == old.Gateway
+	// A site that only dials out signs a card too, so that others can tell it from a laptop.
+	self := n.ledger.Self()
+	firstServing := !n.options.Transient && self.Holds() && !self.Serves()
+	if unchanged && !firstServing {
 		return nil
 	}
 	r, err := n.ledger.Sign(record.Card, record.Members, wire.Encode(card))

@@ -57,7 +57,7 @@ func (n *Node) reconsider(name catalog.Name) {
 		n.reconciler.notice(name)
 		n.custody.Review(name)
 	}
-	n.doomed.Ring()
+	n.destruction.Wake()
 }
 
 func (n *Node) onCertificate(r record.Record) {

@@ -221,6 +221,7 @@ func (n *Node) dataRoutes() []route {
 		one("POST /v1/close", "End a dataset for good", n.CloseDataset),
 		one("POST /v1/readers", "Change who may read a dataset", n.SetReaders),
 		one("POST /v1/destroy", "Order a dataset destroyed, or call that off", n.Destroy),
+		one("POST /v1/destructions", "The same, with the sites that were not reached", n.DestroyAndReport),
 		one("DELETE /v1/replicas", "Drop this site's replica", onDataset(n.Drop)),
 		one("POST /v1/aside/purge", "Delete what has been set aside", n.Purge),
 		followed("POST /v1/adopt", "Count files that came by other means", func(ctx context.Context, o AdoptOptions, progress func(Progress)) (PublishResult, error) {
@@ -250,6 +251,7 @@ func (n *Node) controlRoutes() []route {
 		one("POST /v1/invites", "Make an invite", n.Invite),
 		one("POST /v1/grants", "Change or renew a membership", n.Grant),
 		one("POST /v1/sites/{site}/revoke", "End a membership", onSite(n.Revoke)),
+		one("POST /v1/revocations", "The same, with options and with the datasets that only it holds", n.RevokeAndReport),
 		one("POST /v1/links", "Change this site's side of a link", n.SetLink),
 		one("POST /v1/settings", "Change settings", n.Configure),
 		one("POST /v1/retirement", "Begin to retire this site", retire(true)),

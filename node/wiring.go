@@ -155,6 +155,8 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, footholds, n.options)
 	n.neighbours.allowed = n.links.Neighbourly
 	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
+	n.witnesses = newWitnesses(n)
+	n.destruction = newDestruction(n)
 	n.ledger.Observer = ledger.Observer{Within: n.withinLogging, OnRecords: n.onRecords, OnVoided: n.onVoided}
 	n.host.HandleJoin(n.invites.redeem)
 	n.host.HandleIntroductions(n.leadToInviter)
@@ -181,6 +183,7 @@ func (n *Node) settleIn() error {
 	n.host.OnConnect(func(id peer.ID, _ bool) {
 		n.reconciler.hurry()
 		n.custody.Heard(id)
+		n.destruction.Connected(id)
 	})
 	if listener := n.presence.listener; listener != nil {
 		if err := n.host.Listen(listener); err != nil {
@@ -193,7 +196,7 @@ func (n *Node) settleIn() error {
 			n.options.Logger.Error("cannot go through this site's datasets", "reason", err)
 		}
 	})
-	for _, loop := range []func(context.Context){n.hooks.Run, n.watchAlarms, n.execute, n.convalesce} {
+	for _, loop := range []func(context.Context){n.hooks.Run, n.watchAlarms, n.destruction.Run, n.convalesce} {
 		n.background(loop)
 	}
 	if n.ledger.Self().Holds() {
@@ -241,7 +244,7 @@ func (n *Node) convalesce(ctx context.Context) {
 		if cmp.Or(n.ledger.Review(), n.rules.Reload(), n.reconciler.resume(), n.takeStock(), n.finishDropping(), vigil()) == nil {
 			failures = 1
 			n.custody.Upset()
-			n.doomed.Ring()
+			n.destruction.Wake()
 		}
 	}
 }

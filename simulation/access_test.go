@@ -83,7 +83,7 @@ func TestRevokingKeepsWhatCameBeforeAndVoidsTheRest(t *testing.T) {
 		version := founder.dataset().Version
 
 		heal := m.Net.Isolate(rogue.Host, unaware.Host)
-		check.Must(founder.Node().Revoke(t.Context(), rogue.Name))
+		check.Must(founder.Node().RevokeAndReport(t.Context(), node.RevokeOptions{Site: rogue.Name, Force: true}))
 		forged := files{"a": []byte("2"), "b": []byte("3")}
 		rogue.publish(dataset, forged)
 		rogue.publish("cms:new", tiny)
@@ -110,7 +110,7 @@ func TestWhatIsBuiltOnAVoidPublicationStands(t *testing.T) {
 		leaver, honest := m.joinAs(founder, node.RoleSite, "cms"), m.joinAs(founder, node.RoleSite, "cms")
 		leaver.publish(dataset, files{"before": nil})
 		heal := m.Net.Isolate(leaver.Host, honest.Host)
-		check.Must(founder.Node().Grant(t.Context(), node.GrantOptions{Site: leaver.Name, Leave: []string{"cms"}}))
+		check.Must(founder.Node().Grant(t.Context(), node.GrantOptions{Site: leaver.Name, Leave: []string{"cms"}, Force: true}))
 		leaver.publish(dataset, files{"after": nil})
 		honest.publish(dataset, files{"honest": nil})
 		heal()

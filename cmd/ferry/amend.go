@@ -62,10 +62,13 @@ func (a *app) withdrawCommand() *cobra.Command {
 
 func (a *app) closeCommand() *cobra.Command {
 	var o node.CloseOptions
-	c := a.remote("close DATASET", "End a dataset for good: nothing can be added, replaced or withdrawn afterwards", func(ctx context.Context, c *client, args []string) error {
+	c := a.remote("close DATASET", "End a dataset for good: nothing can be added, replaced or withdrawn afterwards\n\n"+
+		"A publication that this site has not heard of becomes void. So it first asks the sites that may publish\n"+
+		"into the dataset or that hold it, and refuses if one of them does not answer.", func(ctx context.Context, c *client, args []string) error {
 		o.Dataset = catalog.Name(args[0])
 		return revise(ctx, c, "/v1/close", o)
 	})
+	forceFlag(c, &o.Force)
 	messageFlag(c, &o.Message)
 	return c
 }

@@ -91,26 +91,6 @@ func cleanOnce(ctx context.Context, c *client, o node.CleanOptions, quiet bool) 
 	}
 }
 
-func (a *app) destroyCommand() *cobra.Command {
-	var o node.DestroyOptions
-	c := a.remote("destroy DATASET", "Have every site delete a dataset, after a wait in which that can be undone\n\n"+
-		"Rules do not stop it. Files that were published or adopted in place stay, and the name cannot be used again.", func(ctx context.Context, c *client, args []string) error {
-		o.Dataset = catalog.Name(args[0])
-		d, err := post[catalog.Dataset](ctx, c, "/v1/destroy", o)
-		if err != nil {
-			return err
-		} else if o.Undo {
-			return result(a, d, text.Show(args[0])+" will not be destroyed.")
-		}
-		return result(a, d, fmt.Sprintf("Every copy of %s (%s) will be deleted at %s. Until then, `ferry destroy --undo` calls that off.",
-			text.Show(args[0]), amount(d.Files, d.Bytes), d.Destruction.Local().Format(time.DateTime)))
-	})
-	c.Flags().Var(durationFlag(&o.Wait), "after", "how long it can be undone (default 7d)")
-	c.Flags().BoolVar(&o.Undo, "undo", false, "call it off")
-	c.MarkFlagsMutuallyExclusive("after", "undo")
-	return c
-}
-
 func (a *app) retireCommand() *cobra.Command {
 	const route = "/v1/retirement"
 	var undo, wait bool

@@ -42,17 +42,12 @@ func (a *app) sitesCommand() *cobra.Command {
 	})
 }
 
-// onSite posts to one of a site's routes.
-func onSite[Out any](ctx context.Context, c *client, site, action string) (out Out, err error) {
-	if err := trust.CheckName("site name", site); err != nil {
-		return out, err
-	}
-	return post[Out](ctx, c, "/v1/sites/"+url.PathEscape(site)+"/"+action, struct{}{})
-}
-
 func (a *app) pingCommand() *cobra.Command {
 	return a.remote("ping SITE", "Measure the round trip to a member, and compare clocks", func(ctx context.Context, c *client, args []string) error {
-		pong, err := onSite[node.Pong](ctx, c, args[0], "ping")
+		if err := trust.CheckName("site name", args[0]); err != nil {
+			return err
+		}
+		pong, err := post[node.Pong](ctx, c, "/v1/sites/"+url.PathEscape(args[0])+"/ping", struct{}{})
 		if err != nil {
 			return err
 		}
@@ -70,12 +65,14 @@ func (a *app) pingCommand() *cobra.Command {
 func (a *app) grantCommand() *cobra.Command {
 	var o node.GrantOptions
 	c := a.remote("grant SITE", "Change a member's groups, or renew its membership, with no restart\n\n"+
-		"What it has published in a group that it leaves stays.", func(ctx context.Context, c *client, args []string) error {
+		"What it has published in a group that it leaves stays. To be sure of that, --leave first asks the member\n"+
+		"and the sites that hold the group's datasets, and refuses if one of them does not answer.", func(ctx context.Context, c *client, args []string) error {
 		o.Site = args[0]
 		site, err := post[node.Site](ctx, c, "/v1/grants", o)
 		if err != nil {
 			return err
 		}
+		a.warn(site.Warnings)
 		until := "it is revoked"
 		if !site.Expires.IsZero() {
 			until = site.Expires.Local().Format(time.DateTime)
@@ -85,19 +82,9 @@ func (a *app) grantCommand() *cobra.Command {
 	c.Flags().Var(listFlag(&o.Join), "group", "the groups that it joins")
 	c.Flags().Var(listFlag(&o.Leave), "leave", "the groups that it leaves")
 	c.Flags().Var(periodFlag(&o.Lifetime, forever), "lifetime", "how long the membership lasts from now on, or "+forever)
+	forceFlag(c, &o.Force)
 	c.MarkFlagsOneRequired("group", "leave", "lifetime")
 	return c
-}
-
-func (a *app) revokeCommand() *cobra.Command {
-	return a.remote("revoke SITE", "End a membership for good\n\n"+
-		"What the member has published stays, and so do the members that it has invited.\nNothing that it signs afterwards counts.", func(ctx context.Context, c *client, args []string) error {
-		site, err := onSite[node.Site](ctx, c, args[0], "revoke")
-		if err != nil {
-			return err
-		}
-		return result(a, site, "Revoked "+site.Name+".")
-	})
 }
 
 func (a *app) tokenCommand() *cobra.Command {

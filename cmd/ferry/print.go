@@ -70,6 +70,12 @@ func (a *app) note(format string, args ...any) {
 	fmt.Fprintln(a.stderr, "ferry:", text.ShowMessage(fmt.Sprintf(format, args...)))
 }
 
+func (a *app) warn(warnings []string) {
+	for _, warning := range warnings {
+		a.note("warning: %s", warning)
+	}
+}
+
 // ifEmpty explains a table that came out with no rows, and passes its error on.
 func (a *app) ifEmpty(rows int, err error, words string) error {
 	if err == nil && rows == 0 && !a.json {

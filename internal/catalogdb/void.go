@@ -91,7 +91,9 @@ func (c *Catalog) Unfold(name Name) error {
 // Restart leaves an unfolded dataset withdrawn, for the same transaction to add the records that still count.
 func (c *Catalog) Restart(tx *kv.Tx, name Name) error {
 	statements.Delete(tx, folderOf(name))
-	dooms.Delete(tx, folderOf(name))
+	if err := forgetOrders(tx, name); err != nil {
+		return err
+	}
 	summaries.Put(tx, summaryKey(name), summary{glance: glance{Name: name, Withdrawn: true}, Refolded: true})
 	return beat(tx, name, (*pulse).upset)
 }

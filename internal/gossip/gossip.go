@@ -85,7 +85,7 @@ func New(o Options) (*Service, error) {
 		})
 		s.work.Go(func() { s.run(ctx) })
 	}
-	o.Host.Handle(reconcileProtocol, s.serve)
+	o.Host.HandleSealed(reconcileProtocol, s.serve)
 	return s, nil
 }
 
@@ -105,6 +105,11 @@ func (s *Service) Spread(r record.Record) {
 // CatchUp makes this node and a peer each hold all the other's records of the given topics, or of
 // all topics if none is given. Its cost follows the difference between them.
 func (s *Service) CatchUp(ctx context.Context, id peer.ID, topics ...record.Topic) error {
+	return s.CatchUpVia(ctx, p2p.Route{id}, topics...)
+}
+
+// CatchUpVia is CatchUp with the member at the end of a route. The hops can neither read nor hide records.
+func (s *Service) CatchUpVia(ctx context.Context, route p2p.Route, topics ...record.Topic) error {
 	intervals := []record.Interval{{}}
 	if len(topics) > 0 {
 		intervals = nil
@@ -114,7 +119,7 @@ func (s *Service) CatchUp(ctx context.Context, id peer.ID, topics ...record.Topi
 	}
 	for {
 		r := &reconciliation{Service: s}
-		err := r.run(ctx, id, intervals)
+		err := r.run(ctx, route, intervals)
 		// A record can come ahead of its author's certificate, which then costs another pass.
 		if err != nil || r.premature == 0 || r.accepted == 0 {
 			return err

@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"lukechampine.com/blake3"
 
+	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
@@ -75,8 +76,8 @@ type reconciliation struct {
 	accepted, premature int // at either end
 }
 
-func (r *reconciliation) run(ctx context.Context, id peer.ID, intervals []record.Interval) error {
-	stream, err := r.host.Open(ctx, id, reconcileProtocol)
+func (r *reconciliation) run(ctx context.Context, route p2p.Route, intervals []record.Interval) error {
+	stream, err := r.host.OpenSealed(ctx, route, reconcileProtocol)
 	if err != nil {
 		return err
 	}
@@ -92,7 +93,7 @@ func (r *reconciliation) run(ctx context.Context, id peer.ID, intervals []record
 		for last := false; err == nil && !last; {
 			var a answer
 			if a, err = wire.Receive[answer](stream); err == nil {
-				last, err = a.Last, r.hear(id, a)
+				last, err = a.Last, r.hear(route.End(), a)
 			}
 		}
 		if err != nil {

@@ -98,6 +98,10 @@ type Member struct {
 // Holds reports whether the member's copies count, and so whether others may rely on it.
 func (m Member) Holds() bool { return m.Role != Guest }
 
+// Serves reports whether the member is a site that others can expect to be online: it has served, or it named an
+// address when it joined. Any other member has no card, or only a first one with its tags.
+func (m Member) Serves() bool { return m.Holds() && (m.Serial > 1 || len(m.Addresses) > 0) }
+
 // Standing returns why the member is one no longer, or nil.
 func (m Member) Standing(now time.Time) error {
 	if m.Revoked {

@@ -58,6 +58,9 @@ func Open(db *kv.DB, c *catalogdb.Catalog, signer record.Signer, membership [][]
 	if err := l.loadMembers(); err != nil {
 		return nil, err
 	}
+	if err := l.upgradeOrders(); err != nil {
+		return nil, err
+	}
 	records, err := parseAll(membership)
 	if err == nil {
 		_, _, err = l.Accept(records)

@@ -195,14 +195,25 @@ func (l *Ledger) weed(topic record.Topic) error {
 		return l.Log.Change(nil, gone, func(*kv.Tx) error { return nil })
 	}
 	name := catalog.Name(topic.Subject)
+	order, err := l.catalog.Doom(name)
+	if err != nil {
+		return err
+	}
 	if err := l.catalog.Unfold(name); err != nil {
 		return err
 	}
 	return l.Log.Change(nil, gone, func(tx *kv.Tx) error {
-		err := l.catalog.Restart(tx, name)
-		for _, r := range valid {
-			err = cmp.Or(err, l.catalog.Add(tx, r, l.clock()))
+		if err := l.catalog.Restart(tx, name); err != nil {
+			return err
 		}
-		return cmp.Or(err, l.file(tx, links))
+		for _, r := range valid {
+			if err := l.catalog.Add(tx, r, l.clock()); err != nil {
+				return err
+			}
+		}
+		if err := l.catalog.KeepProgress(tx, order); err != nil {
+			return err
+		}
+		return l.file(tx, links)
 	})
 }

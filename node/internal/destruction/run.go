@@ -1,0 +1,267 @@
+package destruction
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
+)
+
+const (
+	ordersAtOnce = 8
+	idlePause    = 24 * time.Hour
+	maxRetry     = 10 * time.Minute
+	// confirmGrace is how long after the wait an owner's site raises an alarm if the order has not been confirmed.
+	confirmGrace = time.Hour
+	// maxAlarms is how many stuck orders raise an alarm each.
+	maxAlarms = 20
+)
+
+// A delay is why an order whose wait has ended is not carried out yet.
+type delay struct {
+	stage    stage
+	reason   error
+	failures int
+	retry    time.Time
+	// silent are the members whose return is worth an attempt at once.
+	silent []peer.ID
+}
+
+// A stage is how far an order had come at an attempt. Once it has moved on, the next attempt is not held back.
+type stage struct {
+	order     string
+	confirmed bool
+}
+
+// A silenceError says which members an order waits for.
+type silenceError struct {
+	error
+	silent []peer.ID
+}
+
+// Run confirms this node's orders and carries out those that are confirmed, until ctx ends.
+func (s *Service) Run(ctx context.Context) {
+	pause := time.Duration(0)
+	for s.wake.Wait(ctx, pause) {
+		pause = s.pass(ctx)
+	}
+}
+
+// pass advances every order that is due, and returns how long nothing more will be.
+func (s *Service) pass(ctx context.Context) time.Duration {
+	dooms, err := kv.Collect(s.Catalog.Dooms())
+	if err != nil {
+		s.Log.Warn("cannot read the orders to destroy datasets", "reason", err)
+		return time.Minute
+	}
+
+	pauses := make([]time.Duration, len(dooms))
+	var work errgroup.Group
+	work.SetLimit(ordersAtOnce)
+	for i, doom := range dooms {
+		work.Go(func() error {
+			pauses[i] = s.visit(ctx, doom)
+			return nil
+		})
+	}
+	_ = work.Wait() // each visit notes its own failure
+	return slices.Min(append(pauses, idlePause))
+}
+
+// visit advances one order if that is due, and returns when it is worth another visit.
+func (s *Service) visit(ctx context.Context, doom catalogdb.Doom) time.Duration {
+	confirmer, confirmed, err := s.Catalog.Confirmer(doom)
+	if err != nil {
+		return time.Minute
+	}
+
+	left := doom.DueHere().Sub(s.Clock())
+	isOwn := doom.Author == s.Ledger.Self().Subject
+	if !confirmed && !isOwn && !doom.FirstRelease() { // all that is left to do here is to raise an alarm
+		left += confirmGrace
+	}
+	switch {
+	case !doom.Stands():
+		s.forget(doom.Dataset)
+		return idlePause
+	case left > 0 && !doom.Done:
+		s.forget(doom.Dataset)
+		return left
+	}
+
+	now := stage{doom.ID.String(), confirmed}
+	if rest := s.backOff(doom.Dataset, now); rest > 0 {
+		return rest
+	}
+	err = s.advance(ctx, doom, confirmer)
+	if err == nil || errors.Is(err, errChanged) || ctx.Err() != nil { // a change wakes the loop by itself
+		s.forget(doom.Dataset)
+		return idlePause
+	}
+	return s.noteFailure(doom.Dataset, now, err)
+}
+
+// advance takes the next step for an order whose wait has passed here. The confirmer is empty if there is none.
+func (s *Service) advance(ctx context.Context, doom catalogdb.Doom, confirmer peer.ID) error {
+	self := s.Ledger.Self()
+	isOwner := policy.MayPublish(self.Certificate, doom.Dataset.Scope()) == nil
+
+	switch {
+	case doom.Done:
+		return s.delete(ctx, doom)
+
+	case confirmer != "":
+		if err := s.lookForUndo(ctx, doom, confirmer); err != nil {
+			return err
+		}
+		return s.carryOut(ctx, doom)
+
+	case doom.Author == self.Subject && isOwner:
+		if err := s.hearOwners(ctx, doom); err != nil {
+			return err
+		}
+		return s.signConfirmation(ctx, doom) // the new record wakes the loop
+
+	case doom.FirstRelease():
+		// No confirmation will come. In its place, this site hears first-hand that the order still stands.
+		if err := s.hearOwners(ctx, doom); err != nil {
+			return err
+		}
+		return s.carryOut(ctx, doom)
+
+	case isOwner:
+		return fmt.Errorf("%s has not confirmed its order; if its node is gone, run `ferry destroy --confirm` or `--undo`",
+			s.Ledger.Name(doom.Author))
+
+	default:
+		return nil
+	}
+}
+
+// hearOwners fails unless the orderer, and every other site that may have undone an order, has just been heard.
+func (s *Service) hearOwners(ctx context.Context, doom catalogdb.Doom) error {
+	hearing, err := s.Witnesses.BeforeDestroying(ctx, doom.Dataset, "")
+	if err != nil {
+		return err
+	}
+
+	if doom.Author != s.Ledger.Self().Subject && !hearing.Heard(doom.Author) {
+		reason := fmt.Errorf("cannot hear from %s, which gave the order with a release of ferry that is too old to confirm it; "+
+			"if its node is gone, an owner can run `ferry destroy --confirm`", s.Ledger.Name(doom.Author))
+		return silenceError{reason, []peer.ID{doom.Author}}
+	}
+	if silence := hearing.Silence(); silence != nil {
+		reason := fmt.Errorf("%w; `ferry destroy --confirm --force` does not wait", silence)
+		return silenceError{reason, slices.Collect(maps.Keys(hearing.Missing))}
+	}
+	return nil
+}
+
+// lookForUndo asks for news once more before this site deletes. A confirmation may have been forced, or made by a fast
+// clock, so a site that is cut off from all others deletes nothing.
+func (s *Service) lookForUndo(ctx context.Context, doom catalogdb.Doom, confirmer peer.ID) error {
+	heardConfirmer := confirmer == s.Ledger.Self().Subject
+	if !heardConfirmer && s.Ledger.Standing(confirmer) == nil {
+		answers := s.Witnesses.Exchange(ctx, []peer.ID{confirmer}, catalogdb.Topic(doom.Dataset))
+		heardConfirmer = answers.Heard(confirmer)
+	}
+
+	err := s.Consult(ctx, doom.Dataset)
+	if err != nil && !heardConfirmer {
+		return silenceError{err, []peer.ID{confirmer}}
+	}
+	return context.Cause(ctx)
+}
+
+// carryOut marks a dataset as destroyed here and deletes it, unless the order no longer stands.
+func (s *Service) carryOut(ctx context.Context, doom catalogdb.Doom) error {
+	stood, err := s.Catalog.Fulfil(doom)
+	if err != nil {
+		return err
+	}
+	if !stood {
+		return errChanged
+	}
+	s.Destroyed(doom.Dataset)
+	return s.delete(ctx, doom)
+}
+
+// delete removes this site's files. The order is read again first, since a pass over many orders takes time.
+func (s *Service) delete(ctx context.Context, doom catalogdb.Doom) error {
+	now, err := s.Catalog.Doom(doom.Dataset)
+	if err != nil {
+		return err
+	}
+	if !now.Done {
+		return errChanged
+	}
+
+	deleted, err := s.Delete(ctx, doom.Dataset)
+	if deleted && err == nil {
+		s.Log.Info("destroyed", "dataset", doom.Dataset, "by", s.Ledger.Name(doom.Author))
+	}
+	return err
+}
+
+// backOff returns how long an order must still rest after its last failure.
+func (s *Service) backOff(name catalog.Name, now stage) time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	d := s.delays[name]
+	if d.stage != now || d.retry.IsZero() {
+		return 0
+	}
+	return time.Until(d.retry)
+}
+
+// noteFailure records why an order is delayed, and returns when it is tried again.
+func (s *Service) noteFailure(name catalog.Name, now stage, reason error) time.Duration {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	d := s.delays[name]
+	if d.stage != now {
+		d = delay{stage: now}
+	}
+	d.failures++
+	pause := bell.Backoff(d.failures, maxRetry)
+	silence, _ := errors.AsType[silenceError](reason)
+	d.reason, d.silent, d.retry = reason, silence.silent, time.Now().Add(pause)
+	s.delays[name] = d
+
+	if d.failures%8 == 3 {
+		s.Log.Warn("cannot destroy a dataset yet", "dataset", name, "reason", reason)
+	}
+	return pause
+}
+
+func (s *Service) forget(name catalog.Name) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.delays, name)
+}
+
+// Stuck says, for the first few datasets whose destruction is overdue, what it waits for.
+func (s *Service) Stuck() map[catalog.Name]error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	names := slices.Sorted(maps.Keys(s.delays))
+	stuck := map[catalog.Name]error{}
+	for _, name := range names[:min(len(names), maxAlarms)] {
+		stuck[name] = fmt.Errorf("%s cannot be destroyed yet: %w", name, s.delays[name].reason)
+	}
+	return stuck
+}

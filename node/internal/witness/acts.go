@@ -1,0 +1,172 @@
+package witness
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/trust"
+)
+
+const (
+	// The holders of up to maxLookups datasets are looked up for one act, lookupsAtOnce at a time.
+	maxLookups    = 256
+	lookupsAtOnce = 32
+
+	whyMajority = "is among the majority of sites that are out of reach"
+)
+
+// BeforeClosing hears the sites that may have published into a dataset, and those that hold it.
+func (p *Panel) BeforeClosing(ctx context.Context, name catalog.Name) (Hearing, error) {
+	holders := p.Holders(ctx, name)
+	needs := func() []need {
+		reads := p.Readers(name)
+		isHolder := func(m trust.Member) bool { return m.Holds() && slices.Contains(holders, m.Subject) }
+		needs := []need{{p.Members(isHolder), all, "holds " + string(name)}}
+		needs = append(needs, p.owners(name, "", "may publish into "+string(name))...)
+		for _, rule := range p.Rules.For(name) {
+			needs = append(needs, p.ruleSites(rule, reads))
+		}
+		return needs
+	}
+	return p.hear(ctx, needs, catalogdb.Topic(name), record.Rules)
+}
+
+// BeforeDestroying hears the sites that may have undone an order to destroy a dataset. The member that is excused,
+// if there is one, is asked and need not answer.
+func (p *Panel) BeforeDestroying(ctx context.Context, name catalog.Name, excused peer.ID) (Hearing, error) {
+	needs := func() []need { return p.owners(name, excused, "may have undone the order") }
+	return p.hear(ctx, needs, catalogdb.Topic(name))
+}
+
+// owners returns what it takes to know all that the owners of a dataset have signed. An owner is a reader who may
+// publish in the scope. Every owner that serves must answer. A laptop hands its records to any few sites, so if an
+// owner is one, half of all sites must answer too.
+func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []need {
+	reads := p.Readers(name)
+	owns := func(m trust.Member) bool {
+		return reads(m.Subject) && policy.MayPublish(m.Certificate, name.Scope()) == nil
+	}
+	sites := p.Members(func(m trust.Member) bool { return owns(m) && m.Serves() && m.Subject != excused })
+	laptops := p.Members(func(m trust.Member) bool { return owns(m) && !m.Serves() })
+
+	needs := []need{{sites, all, why}, {sites: p.Members(owns), quorum: none}}
+	if len(laptops) > 0 {
+		needs = append(needs, p.mostSites(excused))
+	}
+	return needs
+}
+
+// mostSites is met unless this node is cut off from the greater part of the mesh.
+func (p *Panel) mostSites(excused peer.ID) need {
+	sites := p.Members(func(m trust.Member) bool { return m.Serves() && m.Subject != excused })
+	return need{sites, half, whyMajority}
+}
+
+// ruleSites stands in for the holders that this node has not heard of: a rule may have fallen on any of its sites.
+func (p *Panel) ruleSites(rule policy.Rule, counts func(peer.ID) bool) need {
+	sites := p.Members(func(m trust.Member) bool { return m.Serves() && rule.Covers(m) && counts(m.Subject) })
+	return need{sites, half, "may keep " + string(rule.Pattern) + " for rule " + string(rule.ID)}
+}
+
+// BeforeRevoking hears the sites that may know what a member has published. The member itself need not answer.
+func (p *Panel) BeforeRevoking(ctx context.Context, member trust.Member) (Hearing, error) {
+	loses := func(scope string) bool { return policy.MayPublish(member.Certificate, scope) == nil }
+	return p.beforeLosing(ctx, member, loses)
+}
+
+// BeforeLeaving hears the sites that may know what a member has published in some groups. The member is among them if
+// it serves, since it stays in the mesh and would see its own files voided.
+func (p *Panel) BeforeLeaving(ctx context.Context, member trust.Member, groups []string) (Hearing, error) {
+	hearing, err := p.beforeLosing(ctx, member, func(scope string) bool { return slices.Contains(groups, scope) })
+	if err != nil {
+		return hearing, err
+	}
+
+	itself := p.Members(func(m trust.Member) bool { return m.Subject == member.Subject && m.Serves() })
+	p.weigh(hearing, need{itself, all, "may have published since it was last heard"})
+	return hearing, nil
+}
+
+// beforeLosing asks every site, and needs the word of those that have to do with the scopes that a member loses.
+func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses func(scope string) bool) (Hearing, error) {
+	isOther := func(id peer.ID) bool { return id != member.Subject }
+	needs := func() []need {
+		var needs []need
+		for _, rule := range p.Rules.All() {
+			if scope := rule.Pattern.Scope(); scope == "" || loses(scope) {
+				needs = append(needs, p.ruleSites(rule.Rule, isOther))
+			}
+		}
+		everyone := p.Members(func(m trust.Member) bool { return m.Holds() || m.Subject == member.Subject })
+		return append(needs, p.mostSites(member.Subject), need{sites: everyone, quorum: none})
+	}
+	hearing, err := p.hear(ctx, needs)
+	if err != nil {
+		return hearing, err
+	}
+
+	// Looking holders up is the costly part, and matters only if a site is silent.
+	silent := p.Members(func(m trust.Member) bool {
+		return m.Holds() && isOther(m.Subject) && !hearing.Heard(m.Subject)
+	})
+	if len(silent) == 0 {
+		return hearing, nil
+	}
+	datasets, err := p.writable(member, loses)
+	if err != nil {
+		return hearing, err
+	}
+	holders := p.HoldersOf(ctx, datasets)
+	for _, name := range datasets {
+		holdsNone := func(id peer.ID) bool { return !slices.Contains(holders[name], id) }
+		p.weigh(hearing, need{slices.DeleteFunc(slices.Clone(silent), holdsNone), all, "holds " + string(name)})
+	}
+	return hearing, context.Cause(ctx)
+}
+
+// writable lists the datasets into which a member may have published with the rights that it loses. Those that it is
+// known to have written come first.
+func (p *Panel) writable(member trust.Member, loses func(scope string) bool) ([]catalog.Name, error) {
+	var written, others []catalog.Name
+	for name, err := range p.Catalog.Names("*", nil) {
+		switch {
+		case err != nil:
+			return nil, err
+		case !loses(name.Scope()):
+		case slices.Contains(p.Catalog.Authors(name), member.Subject):
+			written = append(written, name)
+		case len(others) < maxLookups && p.Readers(name)(member.Subject):
+			others = append(others, name)
+		}
+	}
+	return append(written, others...), nil
+}
+
+// HoldersOf looks up the known holders of the first [maxLookups] of some datasets.
+func (p *Panel) HoldersOf(ctx context.Context, datasets []catalog.Name) map[catalog.Name][]peer.ID {
+	var mu sync.Mutex
+	holders := map[catalog.Name][]peer.ID{}
+
+	var lookups errgroup.Group
+	lookups.SetLimit(lookupsAtOnce)
+	for _, name := range datasets[:min(len(datasets), maxLookups)] {
+		lookups.Go(func() error {
+			found := p.Holders(ctx, name)
+
+			mu.Lock()
+			defer mu.Unlock()
+			holders[name] = found
+			return nil
+		})
+	}
+	_ = lookups.Wait() // no lookup fails
+	return holders
+}

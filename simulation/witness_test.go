@@ -1,0 +1,88 @@
+package simulation
+
+import (
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+)
+
+func (s site) closeDataset(force bool) (node.PublishResult, error) {
+	return s.Node().CloseDataset(s.t.Context(), node.CloseOptions{Dataset: dataset, Force: force})
+}
+
+func (s site) revoke(o node.RevokeOptions) (node.RevokeResult, error) {
+	return s.Node().RevokeAndReport(s.t.Context(), o)
+}
+
+func TestClosingNeedsTheWritersAndHoldersAndNoOtherSite(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		holder, writer := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+		m.join(founder, node.RoleGuest)
+		m.joinAs(founder, node.RoleSite, "atlas").Stop()
+		time.Sleep(time.Minute)
+
+		for silent, why := range map[site]string{holder: "holds cms:run", writer: "may publish into cms:run"} {
+			silent.Stop()
+			_, err := founder.closeDataset(false)
+			check.Fails(t, err, "cannot hear from "+silent.Name+", which "+why, "--force")
+			check.OK(t, silent.Start())
+		}
+
+		// What only the writer knows is heard in time.
+		heal := m.Net.Isolate(writer.Host)
+		writer.publish(dataset, files{"late": []byte("2")})
+		heal()
+		closed := check.Must(founder.closeDataset(false))
+		check.That(t, closed.Closed && closed.Files == 2 && closed.Warnings == nil, "the result is %+v", closed)
+	})
+}
+
+func TestRevokingNeedsTheHoldersButNotTheMemberNorAnUnrelatedSite(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		holder, member := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+		m.join(founder, node.RoleGuest)
+		m.joinAs(founder, node.RoleSite, "atlas")
+		m.joinAs(founder, node.RoleSite, "atlas")
+		m.joinAs(founder, node.RoleSite, "atlas").Stop()
+		member.publish("cms:copied", tiny)
+		holder.awaitReplica("cms:copied", tiny)
+		check.OK(t, holder.Node().Unsubscribe(t.Context(), "*", ""))
+		member.publish("cms:only", tiny)
+		time.Sleep(time.Minute)
+
+		preview := check.Must(founder.revoke(node.RevokeOptions{Site: member.Name, DryRun: true}))
+		check.That(t, preview.Warnings == nil, "it warns %q", preview.Warnings)
+		check.Equal(t, preview.OnlyHolderOf, []catalog.Name{"cms:only"})
+
+		member.Stop()
+		leave := node.GrantOptions{Site: member.Name, Leave: []string{"cms"}}
+		_, err := founder.Node().Grant(t.Context(), leave)
+		check.Fails(t, err, "cannot hear from "+member.Name)
+
+		holder.Stop()
+		_, err = founder.revoke(node.RevokeOptions{Site: member.Name})
+		check.Fails(t, err, "cannot hear from "+holder.Name+", which holds cms:copied", "cms:only")
+
+		check.OK(t, holder.Start())
+		time.Sleep(time.Minute)
+		revoked := check.Must(founder.revoke(node.RevokeOptions{Site: member.Name}))
+		check.Equal(t, revoked.OnlyHolderOf, []catalog.Name{"cms:only"})
+		check.That(t, strings.HasPrefix(revoked.Warnings[0], member.Name+" did not answer"), "it warns %q", revoked.Warnings)
+	})
+}
+
+func TestAnAdminThatIsCutOffRevokesOnlyByForce(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		other, guest := m.joinAs(founder, node.RoleSite, "atlas"), m.join(founder, node.RoleGuest)
+		m.Net.Isolate(founder.Host)
+
+		_, err := founder.Node().Revoke(t.Context(), guest.Name)
+		check.Fails(t, err, "cannot hear from "+other.Name)
+		forced := check.Must(founder.revoke(node.RevokeOptions{Site: guest.Name, Force: true}))
+		check.That(t, strings.Contains(forced.Warnings[0], other.Name), "it warns %q", forced.Warnings)
+	})
+}
