@@ -1,0 +1,182 @@
+package pebbledb
+
+import (
+	"encoding/binary"
+	"hash/crc32"
+	"maps"
+	"os"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/fxamacker/cbor/v2"
+)
+
+// marksFile holds a CRC-32C, the length of what follows, and a markSet in CBOR.
+const (
+	marksFile   = "SYNCED"
+	marksHeader = 8
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// A mark describes the start of a file, up to where the file was last synced.
+type mark struct {
+	_        struct{} `cbor:",toarray"`
+	Length   int64
+	Checksum uint32
+}
+
+// A markSet has the marks of the manifest, and of the logs whose writes are not in tables yet.
+type markSet struct {
+	// NewestLog is the number of the last log that was created. If the folder has a later log, the marks are out of date.
+	NewestLog    uint64          `cbor:"1,keyasint"`
+	Logs         map[uint64]mark `cbor:"2,keyasint"`
+	ManifestName string          `cbor:"3,keyasint"`
+	Manifest     mark            `cbor:"4,keyasint"`
+}
+
+// syncMarks keeps a file that says how much of each log and of the manifest has been synced. Only that can tell a
+// damaged or missing end of such a file from a write that a power cut has torn.
+//
+// The file is written after each sync, but is not synced itself. After a power cut it may therefore claim less than it
+// could, but never more.
+type syncMarks struct {
+	path string
+
+	mu   sync.Mutex
+	set  markSet
+	file *os.File // It is nil until the first write.
+	// settled is true if the file on disk is known to name no log that set has forgotten.
+	settled bool
+}
+
+// logNumber returns the number of the log that has this name, if it is a log's.
+func logNumber(name string) (number uint64, isLog bool) {
+	digits, isLog := strings.CutSuffix(name, ".log")
+	number, err := strconv.ParseUint(digits, 10, 64)
+	return number, isLog && err == nil
+}
+
+func needsMark(name string) bool {
+	_, isLog := logNumber(name)
+	return isLog || strings.HasPrefix(name, "MANIFEST-")
+}
+
+// loadMarks reads a database's marks. If they are missing or damaged, there are none.
+func loadMarks(dir string) *syncMarks {
+	m := &syncMarks{path: filepath.Join(dir, marksFile)}
+
+	data, err := os.ReadFile(m.path)
+	if err != nil || !decodeMarks(data, &m.set) {
+		m.clear()
+	}
+	return m
+}
+
+func decodeMarks(data []byte, set *markSet) bool {
+	if len(data) < marksHeader {
+		return false
+	}
+
+	checksum, length, body := binary.BigEndian.Uint32(data), binary.BigEndian.Uint32(data[4:]), data[marksHeader:]
+	if int64(length) > int64(len(body)) || crc32.Checksum(body[:length], castagnoli) != checksum {
+		return false
+	}
+	return cbor.Unmarshal(body[:length], set) == nil && set.Logs != nil
+}
+
+// clear forgets all marks, before the database is opened.
+func (m *syncMarks) clear() { m.set = markSet{Logs: map[uint64]mark{}} }
+
+// update changes the marks. A failure to write them leaves older marks, which are still true.
+func (m *syncMarks) update(change func(*markSet)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	logsBefore := len(m.set.Logs)
+	change(&m.set)
+	if len(m.set.Logs) < logsBefore {
+		m.settled = false
+	}
+
+	_ = m.write()
+}
+
+func (m *syncMarks) write() (err error) {
+	if m.file == nil {
+		m.file, err = os.OpenFile(m.path, os.O_WRONLY|os.O_CREATE, 0o600)
+		if err != nil {
+			return err
+		}
+	}
+
+	body, err := cbor.Marshal(m.set)
+	if err != nil {
+		return err
+	}
+
+	data := binary.BigEndian.AppendUint32(nil, crc32.Checksum(body, castagnoli))
+	data = binary.BigEndian.AppendUint32(data, uint32(len(body)))
+	_, err = m.file.WriteAt(append(data, body...), 0)
+	return err
+}
+
+func (m *syncMarks) noteCreated(name string) {
+	if number, isLog := logNumber(name); isLog {
+		m.update(func(set *markSet) { set.NewestLog = number })
+	}
+}
+
+func (m *syncMarks) noteSynced(name string, synced mark) {
+	m.update(func(set *markSet) {
+		if number, isLog := logNumber(name); isLog {
+			set.Logs[number] = synced
+		} else {
+			set.ManifestName, set.Manifest = name, synced
+		}
+	})
+}
+
+// forgetOlderLogs follows a flush. Pebble keeps the flushed logs for reuse, and damage to them does no harm.
+func (m *syncMarks) forgetOlderLogs() {
+	m.update(func(set *markSet) {
+		maps.DeleteFunc(set.Logs, func(number uint64, _ mark) bool { return number < set.NewestLog })
+	})
+}
+
+// forgetAllLogs follows the last flush.
+func (m *syncMarks) forgetAllLogs() { m.update(func(set *markSet) { clear(set.Logs) }) }
+
+// beforeRemoving durably forgets a log. Otherwise it would seem to have been lost, after a power cut.
+func (m *syncMarks) beforeRemoving(name string) error {
+	number, isLog := logNumber(name)
+	if !isLog {
+		return nil
+	}
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	if _, marked := m.set.Logs[number]; m.settled && !marked {
+		return nil
+	}
+	delete(m.set.Logs, number)
+
+	err := m.write()
+	if err == nil {
+		err = m.file.Sync()
+	}
+	m.settled = err == nil
+	return err
+}
+
+func (m *syncMarks) close() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	if m.file != nil {
+		_ = m.file.Close() // Nothing depends on the last write.
+	}
+}
