@@ -33,9 +33,13 @@ const (
 	AlarmRule       AlarmKind = "rule"
 	AlarmHook       AlarmKind = "hook"
 	AlarmDestroy    AlarmKind = "destroy"
+	AlarmDatabase   AlarmKind = "database"
 )
 
-var alarmKinds = []AlarmKind{AlarmLink, AlarmMembership, AlarmStorage, AlarmQuota, AlarmDamage, AlarmArchive, AlarmRule, AlarmHook, AlarmDestroy}
+var alarmKinds = []AlarmKind{
+	AlarmLink, AlarmMembership, AlarmStorage, AlarmQuota, AlarmDamage, AlarmArchive, AlarmRule, AlarmHook,
+	AlarmDestroy, AlarmDatabase,
+}
 
 // An Alarm is something amiss at a site that its admin should know of.
 type Alarm struct {
@@ -60,6 +64,7 @@ func (n *Node) alarms() (all []Alarm) {
 	if add(AlarmMembership, "", self.Standing(time.Now())); self.Holds() {
 		add(AlarmStorage, "", n.root.Online())
 	}
+	all = append(all, n.databaseAlarms()...)
 	add(AlarmQuota, "", n.space.Excess())
 	add(AlarmArchive, "", n.archive.Alarm())
 	all = append(all, n.damageAlarms()...)

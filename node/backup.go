@@ -28,7 +28,7 @@ func Restore(options Options, backup io.ReaderAt, size int64) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	if err := errors.Join(h.Restore(backup, size), h.Close()); err != nil {
+	if err := errors.Join(h.Restore(backup, size, options.Machine.Clock()), h.Close()); err != nil {
 		return Status{}, err
 	}
 	options.Transient = true

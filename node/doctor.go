@@ -52,6 +52,7 @@ func (n *Node) Doctor(ctx context.Context) ([]Diagnosis, error) {
 	others := shuffled(n.neighbours.connected())
 	others = others[:min(len(others), consulted)]
 	all := []Diagnosis{n.checkMembership(), n.checkMesh(others, reachErr), n.checkPort(ctx, others), n.checkClock(ctx, others), n.checkDisk(), checkFiles(), n.checkBuffers()}
+	all = append(all, checkDatabase(ctx, n.db))
 	for _, alarm := range n.alarms() {
 		if alarm.Kind != AlarmMembership && alarm.Kind != AlarmStorage {
 			all = append(all, Diagnosis{string(alarm.Kind), Warning, alarm.Message, "`ferry status` shows it for as long as it lasts"})

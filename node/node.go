@@ -144,8 +144,18 @@ type Node struct {
 
 var errClosed = errors.New("the node has stopped")
 
-// Open starts the node in a home that [Init] or [Join] has prepared.
+// Open starts the node in a home that [Init] or [Join] has prepared. If the home's database is damaged or gone,
+// Open starts a new one with all that can be saved, and [Node.Status] has an alarm that says what was.
 func Open(options Options) (*Node, error) {
+	n, err := open(options)
+	if home.IsDamage(err) {
+		// The damage showed only while the node was loading, and the second try replaces the database.
+		return open(options)
+	}
+	return n, err
+}
+
+func open(options Options) (*Node, error) {
 	options, err := options.withDefaults()
 	if err != nil {
 		return nil, err
@@ -162,9 +172,12 @@ func Open(options Options) (*Node, error) {
 		err = n.settleIn()
 	}
 	if err != nil {
-		_ = n.Close()
+		if closeErr := n.Close(); home.IsDamage(closeErr) {
+			return nil, closeErr
+		}
 		return nil, err
 	}
+	n.background(n.stopWithDatabase)
 	if n.background(n.reconciler.run); n.archive.Exists() {
 		n.background(n.archive.Read)
 	}
@@ -186,11 +199,11 @@ func (n *Node) enter(ctx context.Context) (_ context.Context, leave func()) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if n.life.Err() != nil {
-		cancel(errClosed)
+		cancel(context.Cause(n.life))
 		return ctx, func() {}
 	}
 	n.work.Add(1)
-	stop := context.AfterFunc(n.life, func() { cancel(errClosed) })
+	stop := context.AfterFunc(n.life, func() { cancel(context.Cause(n.life)) })
 	return ctx, func() {
 		stop()
 		cancel(nil)

@@ -65,10 +65,10 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if n.presence, err = newPresence(n.options, config); err != nil {
 		return signer, err
 	}
-	if n.db, err = h.Database(); err != nil {
+	if n.db, err = h.Database(n.options.Machine.Clock(), n.options.Logger); err != nil {
 		return signer, err
 	}
-	n.closers = append(n.closers, n.db.Close)
+	n.closers = append(n.closers, n.closeDatabase)
 	n.catalog, n.leases = catalogdb.New(n.db), lease.New(n.db, n.options.Machine.Clock)
 	n.copies = replica.New(replica.Options{
 		DB: n.db, Catalog: n.catalog, Pool: n.root, Disk: n.root.Disk, Cargo: n.options.Machine.Cargo,
@@ -76,6 +76,9 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	})
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Machine.Clock, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
+	}
+	if err := n.ledger.AcceptSalvaged(home.SalvagedRecords); err != nil {
+		return signer, fmt.Errorf("load the records that were saved from a damaged database: %w", err)
 	}
 	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
 		return signer, err

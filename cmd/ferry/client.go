@@ -17,7 +17,7 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-var errNodeGone = errors.New("the node stopped before it had answered; nothing is lost, so try again")
+var errNodeGone = errors.New("the node stopped before it had answered; its log may say why, and it is safe to try again")
 
 // A client calls the API of the node on one home.
 type client struct {
@@ -68,6 +68,21 @@ func (c *client) close(ctx context.Context) error {
 	}
 	c.own.drain(ctx, func() { c.app.note("done; staying for another command that uses this node") })
 	return c.own.close()
+}
+
+// nodeFailure returns why the node has failed while this command used it, or nil. Whatever such a node has answered may
+// be wrong.
+func (c *client) nodeFailure(ctx context.Context) error {
+	held, err := c.send(ctx, http.MethodGet, holdRoute, nil)
+	if err == nil {
+		_ = held.Body.Close() // Only the status matters.
+		return nil
+	}
+
+	if failure, described := errors.AsType[*api.Error](err); described {
+		return failure
+	}
+	return nil
 }
 
 // serving reports whether the node will still be there when this command has ended.

@@ -60,6 +60,10 @@ func (a *app) remote(usage, help string, run func(ctx context.Context, c *client
 			return err
 		}
 		err = run(ctx, c, args)
+		if failure := c.nodeFailure(ctx); failure != nil {
+			_ = c.close(ctx) // It would only repeat the failure.
+			return failure
+		}
 		return errors.Join(err, c.close(ctx))
 	})
 	made.ValidArgsFunction = a.completer(usage)

@@ -15,11 +15,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/node"
 )
 
 // drainTime is how long HTTP requests get to finish once the node is told to stop.
 const drainTime = 20 * time.Second
+
+// failedDrainTime is how long commands get to end once the node has failed.
+const failedDrainTime = 2 * time.Second
 
 func (a *app) serveCommand() *cobra.Command {
 	var o node.Options
@@ -50,40 +54,96 @@ func (a *app) serveCommand() *cobra.Command {
 	return c
 }
 
+// serve runs the node until ctx ends. A node whose database fails is opened again, which replaces a damaged database.
 func (a *app) serve(ctx context.Context, o node.Options) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
+
 	n, err := a.openResident(ctx, o)
 	if err != nil {
 		return err
 	}
-	socket, err := openSocket(a.home, n)
-	if err != nil {
-		return err
+
+	for failures := 0; ; failures++ {
+		socket, err := openSocket(a.home, n)
+		if err != nil {
+			return err
+		}
+
+		status := n.Status()
+		for _, warning := range status.Warnings {
+			o.Logger.Warn(warning)
+		}
+		if failures == 0 {
+			fmt.Fprintln(a.stdout, readyLine(status))
+		} else {
+			o.Logger.Info("serving again")
+		}
+
+		reloadOnHangups(ctx, n, hangups, o.Logger)
+		if n.Failure() == nil {
+			draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+			n.Drain(draining)
+			cancel()
+			return socket.close()
+		}
+
+		// The commands that use the node get a moment to learn why it has failed.
+		draining, cancel := context.WithTimeout(ctx, failedDrainTime)
+		socket.drain(draining, func() {})
+		cancel()
+		failure := socket.close()
+
+		if !bell.Sleep(ctx, min(time.Duration(failures)*time.Second, time.Minute)) {
+			return failure
+		}
+		n, err = a.reopenResident(ctx, o)
+		if err != nil {
+			return err
+		}
 	}
-	status := n.Status()
-	for _, warning := range status.Warnings {
-		o.Logger.Warn(warning)
-	}
+}
+
+func readyLine(status node.Status) string {
 	ready := fmt.Sprintf("ready: %s at %s", status.Name, whereServed(status))
 	if status.Gateway != "" {
 		ready += "; HTTP at " + status.Gateway
 	}
-	for fmt.Fprintln(a.stdout, ready); ctx.Err() == nil; {
+	return ready
+}
+
+// reloadOnHangups returns when ctx has ended or the node has failed.
+func reloadOnHangups(ctx context.Context, n *node.Node, hangups <-chan os.Signal, log *slog.Logger) {
+	for {
 		select {
 		case <-ctx.Done():
+			return
+		case <-n.Failed():
+			return
 		case <-hangups:
-			if r, err := n.Reload(ctx); err != nil {
-				o.Logger.Error("cannot reload, and goes on as before", "reason", err)
-			} else {
-				o.Logger.Info("reloaded", "need_restart", strings.Join(r.Restart, ","))
-			}
+		}
+
+		if r, err := n.Reload(ctx); err != nil {
+			log.Error("cannot reload, and goes on as before", "reason", err)
+		} else {
+			log.Info("reloaded", "need_restart", strings.Join(r.Restart, ","))
 		}
 	}
-	draining, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
-	defer cancel()
-	n.Drain(draining)
-	return socket.close()
+}
+
+// reopenResident is openResident for a server that has run already. A full disk only makes it wait.
+func (a *app) reopenResident(ctx context.Context, o node.Options) (*node.Node, error) {
+	for tries := 1; ; tries++ {
+		n, err := a.openResident(ctx, o)
+		if !disk.IsFull(err) {
+			return n, err
+		}
+
+		o.Logger.Error("cannot start again until there is room", "reason", err)
+		if !bell.Sleep(ctx, bell.Backoff(tries, time.Minute)) {
+			return nil, err
+		}
+	}
 }
 
 // openResident waits for a command that is running a node of its own, but not for another server.

@@ -2,12 +2,14 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"sync"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/api"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -42,6 +44,13 @@ func openSocket(home string, n *node.Node) (*socket, error) {
 }
 
 func (s *socket) hold(w http.ResponseWriter, r *http.Request) {
+	if err := s.node.Failure(); err != nil {
+		described, status := api.Describe(err)
+		w.WriteHeader(status)
+		_ = json.NewEncoder(w).Encode(api.Failure{Error: described}) // The command has gone.
+		return
+	}
+
 	s.mu.Lock()
 	closing := s.closing
 	if !closing {

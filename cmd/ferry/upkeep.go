@@ -71,10 +71,22 @@ func (a *app) backupCommand() *cobra.Command {
 		if saved.Bytes, err = save(string(path), func(w io.Writer) error { return c.copyBody(ctx, w, "/v1/backup") }); err != nil {
 			return disk.Cause(err)
 		}
+		a.warnOfReplacedDatabase(ctx, c)
 		return result(a, saved, fmt.Sprintf("Saved %s in %s. It holds this member's key, so keep it private.", units.Size(saved.Bytes), text.Show(args[0])))
 	})
 	c.Flags().BoolVarP(&force, "force", "f", false, "replace FILE if it exists")
 	return c
+}
+
+// warnOfReplacedDatabase tells whoever makes a backup that it may have less than an earlier one.
+func (a *app) warnOfReplacedDatabase(ctx context.Context, c *client) {
+	status, _ := get[node.Status](ctx, c, "/v1/status") // A node that has failed is reported anyway.
+	for _, alarm := range status.Alarms {
+		if alarm.Kind == node.AlarmDatabase {
+			a.note("warning: this backup is of a database that has replaced a damaged or missing one, " +
+				"so keep the earlier backups; `ferry status` says what was not saved")
+		}
+	}
 }
 
 // save writes a private file, which gets its name only once it is whole and on disk.

@@ -42,6 +42,7 @@ type DB struct {
 
 	misread atomic.Pointer[error] // the latest failure to read
 	store   datastore.Batching
+	mirror  Mirror        // nil if there is none
 	writer  chan struct{} // a lock whose waiters do not stop a virtual clock
 	closed  atomic.Bool
 }
@@ -59,15 +60,25 @@ func Open(store datastore.Batching) (*DB, error) {
 		err = fault.Newer("the database", version, format)
 	}
 	if err != nil {
-		return nil, errors.Join(err, store.Close())
+		_ = store.Close() // It would only repeat the failure.
+		return nil, err
 	}
 	return db, nil
+}
+
+// Blank reports whether the database has nothing but its format.
+func (db *DB) Blank() (bool, error) {
+	entries, err := db.seek("", "/", 2)
+	return len(entries) < 2, db.noteRead(err)
 }
 
 // Close closes the store.
 func (db *DB) Close() error {
 	db.closed.Store(true)
-	return db.store.Close()
+	if db.mirror == nil {
+		return db.store.Close()
+	}
+	return errors.Join(db.mirror.Close(), db.store.Close())
 }
 
 // Lend returns a part of the store for a library to keep its own data in.
@@ -84,7 +95,7 @@ func (db *DB) Update(change func(*Tx) error) error {
 	if err := change(tx); err != nil {
 		return err
 	}
-	err := tx.commit()
+	err := tx.commitAndMirror()
 	if err != nil {
 		db.Troubled.Ring()
 	}
@@ -101,7 +112,11 @@ func (db *DB) Commit(change func(*Tx) error) error {
 
 // Sync makes all earlier updates durable.
 func (db *DB) Sync() error {
-	if err := db.store.Sync(context.Background(), datastore.RawKey("/")); err != nil {
+	err := db.store.Sync(context.Background(), datastore.RawKey("/"))
+	if err == nil && db.mirror != nil {
+		err = db.mirror.Sync()
+	}
+	if err != nil {
 		db.Troubled.Ring()
 		return fmt.Errorf("%w: %w", ErrUnsynced, err)
 	}

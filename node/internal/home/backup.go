@@ -5,12 +5,10 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/fault"
@@ -18,11 +16,10 @@ import (
 )
 
 // A backup is a zip file whose comment is backupFormat. It has the home's files, and in rowsFile each row of the
-// database as the lengths of its key and value, as varints, and then those.
+// database as appendRow encodes it.
 const (
 	backupFormat, backupVersion = "ferry backup %d", 1
 	rowsFile                    = "rows"
-	maxRow, rowsBatch           = 256 << 20, 4 << 20
 )
 
 // The membership comes last, since it is what makes a folder a home.
@@ -50,20 +47,30 @@ func (h *Home) Backup(ctx context.Context, w io.Writer, db *kv.DB, except ...str
 	if err != nil {
 		return err
 	}
-	for row, err := range db.Dump() {
-		if table, _, _ := strings.Cut(row.Key, "/"); err == nil && !slices.Contains(except, table) {
-			lengths := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(len(row.Key))), uint64(len(row.Value)))
-			_, err = entry.Write(slices.Concat(lengths, []byte(row.Key), row.Value))
+	for r, err := range db.Dump() {
+		if err != nil {
+			return err
 		}
-		if err = cmp.Or(err, context.Cause(ctx)); err != nil {
+		if err := context.Cause(ctx); err != nil {
+			return err
+		}
+		if slices.Contains(except, kv.TableOf(r.Key)) {
+			continue
+		}
+		if _, err := entry.Write(appendRow(nil, r)); err != nil {
 			return err
 		}
 	}
-	return cmp.Or(archive.SetComment(fmt.Sprintf(backupFormat, backupVersion)), archive.Close())
+
+	// Only now does the file become one that Restore accepts.
+	if err := archive.SetComment(fmt.Sprintf(backupFormat, backupVersion)); err != nil {
+		return err
+	}
+	return archive.Close()
 }
 
 // Restore fills a home that has been created. It checks the whole backup before it writes anything.
-func (h *Home) Restore(backup io.ReaderAt, size int64) error {
+func (h *Home) Restore(backup io.ReaderAt, size int64, now time.Time) error {
 	var version int
 	archive, err := zip.NewReader(backup, size)
 	if err == nil {
@@ -81,15 +88,32 @@ func (h *Home) Restore(backup io.ReaderAt, size int64) error {
 	if err = cmp.Or(err, eachRows(archive, func([]kv.Row[[]byte]) error { return nil })); err != nil {
 		return fmt.Errorf("it is damaged: %w", err)
 	}
-	db, err := h.Database()
-	if err != nil {
-		return err
-	}
-	err = errors.Join(cmp.Or(empty(db), eachRows(archive, db.Load), db.Sync()), db.Close())
+	err = h.restoreDatabase(archive, now)
 	for i := 0; i < len(plainFiles) && err == nil; i++ {
 		err = h.write(plainFiles[i], contents[i])
 	}
 	return err
+}
+
+func (h *Home) restoreDatabase(archive *zip.Reader, now time.Time) (err error) {
+	// The folder may once have been another home.
+	if err := errors.Join(h.removeIfThere(mirrorFile), h.removeIfThere(recoveringFile)); err != nil {
+		return err
+	}
+
+	db, err := h.openDatabase()
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, db.Close()) }()
+
+	if err := empty(db); err != nil {
+		return err
+	}
+	if err := eachRows(archive, db.Load); err != nil {
+		return err
+	}
+	return recoveries.Save(db, latestKey, Recovery{Time: now.UnixMilli(), FromBackup: true})
 }
 
 func readEntry(archive *zip.Reader, name string) ([]byte, error) {
@@ -118,31 +142,24 @@ func empty(db *kv.DB) error {
 	return nil
 }
 
-func eachRows(archive *zip.Reader, use func([]kv.Row[[]byte]) error) error {
+func eachRows(archive *zip.Reader, use func([]row) error) error {
 	entry, err := archive.Open(rowsFile)
 	if err != nil {
 		return err
 	}
 	defer entry.Close()
-	var batch []kv.Row[[]byte]
-	for in, bytes := bufio.NewReader(entry), 0; ; {
-		keyLen, err := binary.ReadUvarint(in)
+
+	in, rows := bufio.NewReader(entry), batcher[row]{use: use}
+	for {
+		r, err := readRow(in)
 		if errors.Is(err, io.EOF) {
-			return use(batch)
+			return rows.flush()
 		}
-		valueLen, valueErr := binary.ReadUvarint(in)
-		if err = cmp.Or(err, valueErr); err != nil || keyLen > maxRow || valueLen > maxRow {
-			return cmp.Or(err, errors.New("a row is over the limit of 256 MiB"))
-		}
-		data := make([]byte, keyLen+valueLen)
-		if _, err := io.ReadFull(in, data); err != nil {
+		if err != nil {
 			return err
 		}
-		if batch, bytes = append(batch, kv.Row[[]byte]{Key: string(data[:keyLen]), Value: data[keyLen:]}), bytes+len(data); bytes >= rowsBatch {
-			if err := use(batch); err != nil {
-				return err
-			}
-			batch, bytes = nil, 0
+		if err := rows.add(r, sizeOf(r)); err != nil {
+			return err
 		}
 	}
 }

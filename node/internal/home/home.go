@@ -12,13 +12,13 @@ import (
 	"io/fs"
 	"path/filepath"
 	"runtime"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -37,6 +37,10 @@ type Home struct {
 	disk disk.Disk
 	dir  disk.Dir
 	lock io.Closer
+
+	// These are set when the database is opened, if it has replaced another.
+	recovery *Recovery
+	replaced time.Time
 }
 
 // Membership is what a node needs to find its mesh again even without its database.
@@ -162,16 +166,11 @@ func (h *Home) Membership() (Membership, error) {
 
 // SaveMembership is the last step in making a home.
 func (h *Home) SaveMembership(m Membership) error {
+	// An empty mirror tells a home that has no database yet from one that has lost it.
+	if err := h.write(mirrorFile, nil); err != nil {
+		return err
+	}
+
 	m.Version = membershipVersion
 	return h.write(membershipFile, wire.Encode(m))
-}
-
-// Database opens the node's database.
-func (h *Home) Database() (*kv.DB, error) {
-	store, err := h.disk.Datastore(filepath.Join(h.Path, databaseDir))
-	if err != nil {
-		return nil, h.blame(databaseDir, err)
-	}
-	db, err := kv.Open(store)
-	return db, h.blame(databaseDir, err)
 }
