@@ -147,15 +147,15 @@ var errClosed = errors.New("the node has stopped")
 // Open starts the node in a home that [Init] or [Join] has prepared. If the home's database is damaged or gone,
 // Open starts a new one with all that can be saved, and [Node.Status] has an alarm that says what was.
 func Open(options Options) (*Node, error) {
-	n, err := open(options)
+	n, err := openOnce(options)
 	if home.IsDamage(err) {
 		// The damage showed only while the node was loading, and the second try replaces the database.
-		return open(options)
+		return openOnce(options)
 	}
 	return n, err
 }
 
-func open(options Options) (*Node, error) {
+func openOnce(options Options) (*Node, error) {
 	options, err := options.withDefaults()
 	if err != nil {
 		return nil, err

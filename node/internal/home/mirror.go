@@ -72,6 +72,8 @@ const (
 type mirrorState struct {
 	exists bool
 	size   int64
+	// freshSize is the size that the file had when it was last written afresh.
+	freshSize int64
 	// generation is zero if the mirror is empty or cannot be read that far.
 	generation uint64
 	// whole is false if the mirror is missing, damaged or cut short.
@@ -103,6 +105,9 @@ func readMirror(dir disk.Dir, use func([]row) error) (state mirrorState, _ error
 		}
 
 		state.size += size
+		if state.generation == 0 {
+			state.freshSize = state.size
+		}
 		for _, r := range rows {
 			if r.Key == generationRow {
 				state.generation, _ = wire.Decode[uint64](r.Value) // Zero is the safe side.
@@ -189,8 +194,8 @@ func attachMirror(dir disk.Dir, db *kv.DB, state mirrorState, log *slog.Logger) 
 	}
 
 	m := &mirror{dir: dir, db: db, log: log, turn: make(chan struct{}, 1), generation: generation}
-	if state.whole && state.generation == generation && state.size < mirrorSlack {
-		err = m.resume(state.size)
+	if state.whole && state.generation == generation {
+		err = m.resume(state.size, state.freshSize)
 	} else {
 		err = m.rewrite()
 	}
@@ -213,13 +218,13 @@ func (m *mirror) lock() (unlock func()) {
 }
 
 // resume goes on at the end of a file that is in step.
-func (m *mirror) resume(size int64) error {
+func (m *mirror) resume(size, freshSize int64) error {
 	file, err := m.dir.Open(mirrorFile, os.O_WRONLY, 0)
 	if err != nil {
 		return err
 	}
 
-	m.file, m.size, m.rewriteAt = file, size, 2*size+mirrorSlack
+	m.file, m.size, m.rewriteAt = file, size, 2*freshSize+mirrorSlack
 	return nil
 }
 
@@ -251,7 +256,7 @@ func (m *mirror) rewrite() error {
 	}
 
 	m.needsSync, m.misleading = false, false
-	return m.resume(size)
+	return m.resume(size, size)
 }
 
 func (m *mirror) writeTables(file disk.File) (size int64, _ error) {
