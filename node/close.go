@@ -34,6 +34,10 @@ func (n *Node) CloseDataset(ctx context.Context, o CloseOptions) (PublishResult,
 		return PublishResult{}, err
 	}
 
+	if err := n.transfer.Resolve(ctx, o.Dataset); err != nil { // not even forcing helps while a list of files is missing
+		return PublishResult{}, err
+	}
+
 	hearing, err := n.witnesses.BeforeClosing(ctx, o.Dataset)
 	if err != nil {
 		return PublishResult{}, err

@@ -39,6 +39,8 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/hub"
 	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/lists"
+	"github.com/ferrymesh/ferry/node/internal/mend"
 	"github.com/ferrymesh/ferry/node/internal/metrics"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
@@ -121,6 +123,8 @@ type Node struct {
 	archive    *tape.Archive
 	hooks      *hook.Runner
 	retiree    *retiree
+	lists      *lists.Spreader
+	mender     *mend.Mender
 	publishing turns
 
 	witnesses   *witness.Panel

@@ -48,6 +48,8 @@ func (n *Node) onRecords(records []record.Record) {
 		case record.Keep:
 		}
 	}
+	n.lists.Heard(records)
+	n.mender.Heard(records)
 	n.hooks.Wake()
 }
 
@@ -80,8 +82,10 @@ func (n *Node) onVoided(topic record.Topic) {
 	}
 }
 
-// withinLogging queues hooks in the transaction that logs their publications, so that no crash comes between.
+// withinLogging queues hooks, and the spreading of lists, in the transaction that logs their publications, so
+// that no crash comes between.
 func (n *Node) withinLogging(tx *kv.Tx, records []record.Record) {
+	n.lists.Note(tx, records)
 	for i := 0; i < len(records) && n.hooks.Has(hook.Publication); i++ {
 		if r := records[i]; r.Kind == record.Publication {
 			facts := hook.Facts{Dataset: catalog.Name(r.Subject), Version: catalogdb.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}

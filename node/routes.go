@@ -219,6 +219,7 @@ func (n *Node) dataRoutes() []route {
 		one("POST /v1/attrs", "Correct attributes", n.SetAttrs),
 		one("POST /v1/withdraw", "Take files out of a dataset", n.Withdraw),
 		one("POST /v1/close", "End a dataset for good", n.CloseDataset),
+		one("POST /v1/mend", "Write off publications whose lists of files are lost", n.Mend),
 		one("POST /v1/readers", "Change who may read a dataset", n.SetReaders),
 		one("POST /v1/destroy", "Order a dataset destroyed, or call that off", n.Destroy),
 		one("POST /v1/destructions", "The same, with the sites that were not reached", n.DestroyAndReport),

@@ -52,6 +52,7 @@ func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (cat
 		if n.neighbours.tell(ctx, r); err != nil {
 			return catalog.Dataset{}, err
 		}
+		n.leaveList(ctx, name, r.ID)
 	}
 	dataset, err := n.catalog.Dataset(name)
 	if dataset.Restricted = !n.access(name).Open; err == nil && payload == nil {

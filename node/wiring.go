@@ -3,6 +3,7 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -171,7 +172,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	if site { // one that runs for a command keeps nothing for any rule
 		n.host.HandleSealed(custody.Protocol, n.custody.Serve)
 	}
-	return err
+	return errors.Join(err, n.openLists(site))
 }
 
 // settleIn starts what a node that stays does by itself.
@@ -202,6 +203,8 @@ func (n *Node) settleIn() error {
 	for _, loop := range []func(context.Context){n.hooks.Run, n.watchAlarms, n.destruction.Run, n.convalesce} {
 		n.background(loop)
 	}
+	n.background(n.lists.Run)
+	n.background(n.mender.Run)
 	if n.ledger.Self().Holds() {
 		for _, loop := range []func(context.Context){n.custody.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
 			n.background(loop)

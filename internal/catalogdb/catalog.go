@@ -34,6 +34,8 @@ type Holdings interface {
 type Catalog struct {
 	// Holdings may be nil. It must be set before any other use of the catalog.
 	Holdings Holdings
+	// MemberName names a member in messages. It may be replaced before any other use.
+	MemberName func(peer.ID) string
 
 	db    *kv.DB
 	pages *lru.Cache[pageKey, *manifest.Page]
@@ -42,7 +44,7 @@ type Catalog struct {
 // New returns the catalog kept in db.
 func New(db *kv.DB) *Catalog {
 	pages, _ := lru.New[pageKey, *manifest.Page](cachedPages) // fails only on a size below one
-	return &Catalog{db: db, pages: pages}
+	return &Catalog{MemberName: peer.ID.String, db: db, pages: pages}
 }
 
 // HasGaps reports whether a publication of a dataset has come ahead of one that it follows.

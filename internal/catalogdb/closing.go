@@ -45,7 +45,7 @@ func (c *Catalog) settle(name Name, end head) error {
 			})
 		})
 	}
-	clean := len(valid) == len(events)
+	clean := len(valid) == len(events) && !hasLostList(valid)
 	for i := 0; !clean && err == nil && i < len(foldedTables); {
 		err = step(func(tx *kv.Tx, _ *summary) error {
 			more, err := foldedTables[i].ClearSome(tx, folderOf(name), 50_000)

@@ -35,6 +35,8 @@ type Intent struct {
 	Withdraws, Closes bool
 	// Access is who may read now, or nil if nobody has said.
 	Access *Access
+	// Mending is nil unless the publication writes off or restores others.
+	Mending *Mending
 }
 
 // A Draft builds a publication in constant memory. Pages and holdings are stored as they fill,
@@ -69,6 +71,7 @@ func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
 	all, err := base.Attrs.With(intent.Attrs, intent.Unset)
 	d := &Draft{catalog: c, name: name, base: base, totals: base.Folded}
 	d.publication = publication{Depth: 1, Message: intent.Message, Withdraws: intent.Withdraws, Closes: intent.Closes, Attrs: all.Map(), Access: intent.Access}
+	d.Mending = intent.Mending
 	if !intent.Closes { // which must stand alone, whatever else arrives
 		old := base.Attrs.Map()
 		maps.DeleteFunc(d.Attrs, func(name, value string) bool { was, had := old[name]; return had && was == value })
@@ -148,12 +151,15 @@ func (d *Draft) Finish() ([]byte, error) {
 	if err := d.turnPage(); err != nil {
 		return nil, err
 	}
-	if len(d.Pages)+len(d.Attrs)+len(d.Unset) == 0 && !d.Closes && (!d.Withdraws || d.base.gone()) {
+	if len(d.Pages)+len(d.Attrs)+len(d.Unset)+d.Mending.Len() == 0 && !d.Closes && (!d.Withdraws || d.base.gone()) {
 		return nil, nil
 	}
 	p := d.publication
 	if p.Withdraws = p.Withdraws || d.base.gone() && len(p.Pages) == 0; d.base.whole() {
 		p.Totals = &d.totals
+	}
+	if p.Mending != nil {
+		p.Totals = p.Mending.totalsAfter(d.totals)
 	}
 	if open := p.Access == nil || p.Access.Open; open && len(p.Pages) == 1 && (len(d.last) <= maxInline || len(d.last) <= maxInlineAlone && p.Changes.Added+p.Changes.Replaced == 0) {
 		p.Pages, p.Inline = nil, d.last

@@ -53,15 +53,18 @@ func (c *Catalog) events(name Name) (map[chunk.Hash]event, error) {
 	return events, nil
 }
 
-// ancestry returns some publications and all that they follow, the highest rank first, and whether all of
-// those have arrived.
-func ancestry(events map[chunk.Hash]event, tips ...head) (line []event, whole bool) {
+// walkParents returns some publications and all that they follow, the highest rank first, and whether all of
+// those have arrived. It stops at records that are lost.
+func walkParents(events map[chunk.Hash]event, tips []head, lost map[chunk.Hash]Loss) (line []event, whole bool) {
 	var due []chunk.Hash
 	for _, h := range tips {
 		due = append(due, h.Rank.ID)
 	}
 	seen, whole := map[chunk.Hash]bool{}, true
 	for ; len(due) > 0; due = due[1:] {
+		if lost[due[0]] == LostRecord {
+			continue
+		}
 		if e, arrived := events[due[0]]; !arrived {
 			whole = false
 		} else if !seen[e.ID] {

@@ -47,6 +47,8 @@ type publication struct {
 	Closes    bool            `cbor:"12,keyasint,omitempty"`
 	// Access repeats who may read, so that no site can have the files and not know that.
 	Access *Access `cbor:"13,keyasint,omitempty"`
+	// Mending writes off publications that are lost, or restores them.
+	Mending *Mending `cbor:"20,keyasint,omitempty"`
 }
 
 // A rank is a publication's place in the fold. It follows its ancestors', and owes nothing to a
@@ -96,6 +98,8 @@ func (p *publication) check(name Name) error {
 	switch err = cmp.Or(err, p.Access.check()); {
 	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
 		return fault.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
+	case p.Mending.Len() > MaxMended:
+		return fault.Invalid("a publication of %s mends more than the limit of %d others", name, MaxMended)
 	case len(p.Inline) > 0 && (len(p.Pages) > 0 || p.Indexed):
 		return fault.Invalid("a publication of %s has two manifests", name)
 	case p.Totals != nil && (p.Totals.Files < 0 || p.Totals.Bytes < 0):

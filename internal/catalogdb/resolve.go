@@ -57,7 +57,7 @@ func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 	if err := r.resolve(ctx, batch); err != nil || r.incomplete != nil || !c.HasGaps(name) {
 		return cmp.Or(err, r.incomplete)
 	}
-	return errGap
+	return c.missingParentError(name)
 }
 
 // waiting yields the publications that were not folded when a summary was read, and still are not.
@@ -97,7 +97,9 @@ func (r *resolution) resolve(ctx context.Context, batch []pending) error {
 		if ctx.Err() != nil {
 			return ctx.Err()
 		} else if err != nil {
-			r.incomplete = cmp.Or[error](r.incomplete, &IncompleteError{err})
+			if r.incomplete == nil {
+				r.incomplete = r.missingListError(r.name, p.Rank.ID, err)
+			}
 		} else if err := r.add(ctx, p, leaves); err != nil {
 			return err
 		}

@@ -64,6 +64,8 @@ type summary struct {
 	Closing   *closing `cbor:"14,keyasint,omitempty"`
 	// Refolded is set once it has been begun again without some publications.
 	Refolded bool `cbor:"16,keyasint,omitempty"`
+	// Mended is set once a publication has been written off.
+	Mended bool `cbor:"20,keyasint,omitempty"`
 }
 
 type head struct {
@@ -81,6 +83,8 @@ type event struct {
 	Followed    bool         `cbor:"5,keyasint,omitempty"`
 	// Void is set if it only links others, because its author had no right to it.
 	Void bool `cbor:"6,keyasint,omitempty"`
+
+	listLost bool // set by ancestry, and not stored
 }
 
 func (e event) rank() rank { return rank{Depth: e.Publication.Depth, ID: e.ID} }
@@ -120,11 +124,11 @@ func (c *Catalog) Add(tx *kv.Tx, r record.Record, now time.Time) error {
 		s.Name = name
 		s.Authors = slices.Insert(slices.DeleteFunc(s.Authors, func(id peer.ID) bool { return id == r.Author }), 0, r.Author)
 		s.Authors = s.Authors[:min(len(s.Authors), maxAuthors)]
-		if len(p.Pages) > 0 && (s.Closing == nil || !s.Closing.Settled) {
-			if s.Unfolded++; len(s.Waiting) < maxWaiting {
-				s.Waiting = append(s.Waiting, e.rank())
-			}
-			unfolded.Put(tx, folderOf(name)+"/"+e.rank().key(), e.pending())
+		if err := s.awaitList(tx, e); err != nil {
+			return err
+		}
+		if err := s.mend(tx, e); err != nil {
+			return err
 		}
 		return cmp.Or(s.link(tx, e), s.describe(tx, e))
 	})
@@ -155,14 +159,19 @@ func (s *summary) link(tx *kv.Tx, e event) error {
 			s.HeadCount--
 			s.Heads = slices.DeleteFunc(s.Heads, func(h head) bool { return h.Rank.ID == id })
 		default:
-			s.Gaps++
+			if err := s.countGap(tx, id, 1); err != nil {
+				return err
+			}
 		}
 		parent.ID, parent.Followed = id, true
 		history.Put(tx, folder+id.String(), parent)
 	}
 	_, followed, err := history.Get(tx, folder+e.ID.String())
+	if err != nil {
+		return err
+	}
 	if e.Followed = followed; followed {
-		s.Gaps--
+		err = s.countGap(tx, e.ID, -1)
 	} else if s.HeadCount++; listed && s.HeadCount <= keptHeads {
 		s.Heads = sortHeads(append(s.Heads, e.head()))
 	} else {

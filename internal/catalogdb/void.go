@@ -77,7 +77,7 @@ func (c *Catalog) Unfold(name Name) error {
 			return nil
 		}))
 	})
-	for _, table := range append([]kv.Table[kv.Raw]{history.Raw(), attrRanks.Raw()}, foldedTables...) {
+	for _, table := range append([]kv.Table[kv.Raw]{history.Raw(), attrRanks.Raw(), writeOffs.Raw()}, foldedTables...) {
 		for more := true; more && err == nil; {
 			err = c.db.Update(func(tx *kv.Tx) (err error) {
 				more, err = table.ClearSome(tx, folderOf(name), 50_000)

@@ -135,6 +135,11 @@ func (l *Log) SignedBy(author peer.ID) iter.Seq2[Record, error] {
 	return l.scan("", func(r Record) bool { return r.Author == author })
 }
 
+// All yields every record.
+func (l *Log) All() iter.Seq2[Record, error] {
+	return l.scan("", func(Record) bool { return true })
+}
+
 func (l *Log) scan(folder string, wanted func(Record) bool) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
 		for raw, err := range bodies.Values(l.db, folder) {

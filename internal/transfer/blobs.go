@@ -4,8 +4,12 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"iter"
 	"slices"
+	"sync"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
@@ -16,6 +20,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
+
+// keeperPatience is how long a search for a list of files looks for routes to the sites that keep it.
+const keeperPatience = 3 * time.Second
 
 func (e *Engine) serveBlobs(stream *p2p.Stream) error {
 	request, err := wire.Receive[blobRequest](stream)
@@ -70,9 +77,18 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 	if first != nil && ask(first) {
 		return keepErr
 	}
+	asked := map[peer.ID]bool{s.engine.host.ID(): true}
 	for route := range s.all(ctx, maxSources) {
+		asked[route.End()] = true
 		if !slices.Equal(route, first) && ask(route) {
 			return keepErr
+		}
+	}
+	if slices.ContainsFunc(wanted, func(blob manifest.Blob) bool { return blob.Values == 0 }) {
+		for route := range s.listKeepers(ctx, asked) {
+			if ask(route) {
+				return keepErr
+			}
 		}
 	}
 	for i := 0; i < len(again) && ctx.Err() == nil && time.Since(start) < p2p.CrowdPatience; i++ {
@@ -81,6 +97,35 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 		}
 	}
 	return cmp.Or(ctx.Err(), ErrNoHolder)
+}
+
+// listKeepers yields routes to the sites that keep the dataset's lists of files, as they are reached. These sites
+// need not hold any file, so no other way of searching finds them.
+func (s *search) listKeepers(ctx context.Context, except map[peer.ID]bool) iter.Seq[p2p.Route] {
+	return func(yield func(p2p.Route) bool) {
+		keepers := slices.DeleteFunc(s.engine.mesh.ListKeepers(s.name), func(id peer.ID) bool { return except[id] })
+
+		var finding sync.WaitGroup
+		defer finding.Wait()
+		ctx, cancel := context.WithTimeout(ctx, keeperPatience)
+		defer cancel()
+
+		routes := make(chan p2p.Route, len(keepers))
+		for _, id := range keepers {
+			finding.Go(func() {
+				route, err := s.engine.atlas.Find(ctx, id)
+				if err != nil {
+					route = nil
+				}
+				routes <- route
+			})
+		}
+		for range keepers {
+			if route := <-routes; route != nil && !yield(route) {
+				return
+			}
+		}
+	}
 }
 
 // askForBlobs returns the blobs that a member did not supply, and the error if it stopped answering.

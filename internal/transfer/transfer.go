@@ -38,6 +38,8 @@ type Mesh interface {
 	// Candidates tells found of members that may hold some of a dataset, and returns when it has
 	// no more ideas, or has looked up as many as a limit that is not zero. Repeats do no harm.
 	Candidates(ctx context.Context, name catalog.Name, limit int, found func(peer.ID))
+	// ListKeepers returns the sites that are likely to keep a dataset's lists of files without holding its files.
+	ListKeepers(name catalog.Name) []peer.ID
 	// Member returns a present or past member, or a guest with no name.
 	Member(id peer.ID) trust.Member
 	// MayCharge reports whether a member's transfer of a dataset may use a group's share of a link.
@@ -206,6 +208,13 @@ func (e *Engine) Resolve(ctx context.Context, name catalog.Name) error {
 	search := e.newSearch(ctx, name)
 	defer search.close()
 	return e.catalog.Resolve(ctx, name, search.fetchBlobs)
+}
+
+// FetchLists stores the lists of some publications; see [catalogdb.Catalog.FetchLists].
+func (e *Engine) FetchLists(ctx context.Context, name catalog.Name, ids []chunk.Hash) ([]chunk.Hash, error) {
+	search := e.newSearch(ctx, name)
+	defer search.close()
+	return e.catalog.FetchLists(ctx, name, ids, search.fetchBlobs)
 }
 
 // At works out a version of a dataset; see [catalogdb.Catalog.At].

@@ -1,0 +1,123 @@
+package catalogdb
+
+import (
+	"context"
+	"errors"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+// A publication's list of files is the pages of its manifest. Every member gets the record, but the list reaches only
+// the sites that fetch it or are given it. The functions here store and read lists without folding them.
+
+// HasSeparateList reports whether a record is a publication whose list of files does not travel in the record. It
+// also returns the readers that the publication names.
+func HasSeparateList(r record.Record) (readers Access, separate bool) {
+	if r.Kind != record.Publication {
+		return Access{}, false
+	}
+	_, p, err := decodePublication(r)
+	if err != nil || len(p.Pages) == 0 {
+		return Access{}, false
+	}
+	if p.Access == nil {
+		return Access{Open: true}, true
+	}
+	return *p.Access, true
+}
+
+// NeedsList reports whether a publication has arrived and counts, so that its list is worth keeping.
+func (c *Catalog) NeedsList(name Name, id chunk.Hash) bool {
+	e, _ := c.event(name, id)
+	return e.Publication != nil && !e.Void
+}
+
+// ListPages returns the pages of a publication's list, index pages included, and whether all of them are stored here.
+func (c *Catalog) ListPages(name Name, id chunk.Hash) (pages []chunk.Hash, stored bool, err error) {
+	e, _, err := history.Get(c.db, folderOf(name)+"/"+id.String())
+	if err != nil || e.Publication == nil {
+		return nil, false, err
+	}
+
+	pages, err = c.withLeaves(name, e.Publication)
+	if isUnusableList(err) {
+		return nil, false, nil
+	}
+	if err != nil {
+		return nil, false, err
+	}
+
+	for _, page := range pages {
+		data, err := c.Blob(name, page)
+		if err != nil || data == nil {
+			return nil, false, err
+		}
+	}
+	return pages, true, nil
+}
+
+// withLeaves returns the pages that a publication names and, if those are index pages, the pages that they list.
+func (c *Catalog) withLeaves(name Name, p *publication) ([]chunk.Hash, error) {
+	pages := append([]chunk.Hash(nil), p.Pages...)
+	if !p.Indexed {
+		return pages, nil
+	}
+	for _, id := range p.Pages {
+		index, err := c.Page(name, id)
+		if err != nil {
+			return nil, err
+		}
+		pages = append(pages, index.Pages...)
+	}
+	return pages, nil
+}
+
+// isUnusableList reports whether an error means that a page is absent or malformed, and not that the database failed.
+func isUnusableList(err error) bool {
+	return errors.Is(err, fault.ErrNotFound) || errors.Is(err, fault.ErrInvalid)
+}
+
+// FetchLists stores what can be had of the lists of some publications, and returns the publications whose lists are
+// then whole. A failure to fetch is not an error.
+func (c *Catalog) FetchLists(ctx context.Context, name Name, ids []chunk.Hash, fetch Fetch) ([]chunk.Hash, error) {
+	var arrived []event
+	var named []pending
+	for _, id := range ids {
+		e, _ := c.event(name, id)
+		if e.Publication != nil {
+			arrived = append(arrived, e)
+			named = append(named, e.pending())
+		}
+	}
+	_ = c.Ensure(ctx, name, firstPages(named), fetch) // the check below shows which lists are still missing
+
+	var whole []chunk.Hash
+	for _, e := range arrived {
+		if e.Publication.Indexed {
+			pages, _ := c.withLeaves(name, e.Publication) // none if an index page is missing
+			_ = c.Ensure(ctx, name, firstPages([]pending{{Pages: pages}}), fetch)
+		}
+
+		_, stored, err := c.ListPages(name, e.ID)
+		if err != nil {
+			return nil, err
+		}
+		if stored {
+			whole = append(whole, e.ID)
+		}
+	}
+	return whole, ctx.Err()
+}
+
+// hasUsableList reports whether a publication's list is stored here and is well formed.
+func (c *Catalog) hasUsableList(ctx context.Context, name Name, p pending) (bool, error) {
+	noFetch := func(context.Context, []manifest.Blob, func(chunk.Hash, []byte) error) error { return nil }
+	_, err := c.leaves(ctx, name, p, noFetch)
+	if isUnusableList(err) {
+		return false, nil
+	}
+	return err == nil, err
+}

@@ -1,0 +1,254 @@
+package catalogdb
+
+import (
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+// A publication can write off earlier publications whose lists of files, or whose records, are lost. The dataset is
+// then whole without them. Nothing is deleted: if a lost list turns up, a further publication restores it, and its
+// entries take their original place in the fold. Of the publications that mention an ID, the highest rank decides.
+//
+// The first release ignores both acts. It keeps waiting for the list, and so never takes the dataset for whole
+// without it.
+
+// MaxMended is the most publications that one publication writes off or restores.
+const MaxMended = 4096
+
+var writeOffs = kv.Table[WriteOff]("write-off") // by dataset and ID
+
+// A Mending is the part of a publication that writes off or restores other publications.
+type Mending struct {
+	// LostLists are publications whose lists of files are written off. Their attributes and parents still count.
+	LostLists []chunk.Hash `cbor:"1,keyasint,omitempty"`
+	// LostRecords are parents that never arrived, and are written off altogether.
+	LostRecords []chunk.Hash `cbor:"2,keyasint,omitempty"`
+	Restored    []chunk.Hash `cbor:"3,keyasint,omitempty"`
+}
+
+// Len returns the number of publications that a mending mentions. A nil mending mentions none.
+func (m *Mending) Len() int {
+	if m == nil {
+		return 0
+	}
+	return len(m.LostLists) + len(m.LostRecords) + len(m.Restored)
+}
+
+// totalsAfter returns the dataset's totals after a mending, given those of the lists that its author has folded. It
+// returns nil if the mending restores lists, since they are folded only afterwards.
+func (m *Mending) totalsAfter(folded manifest.Totals) *manifest.Totals {
+	if len(m.Restored) > 0 {
+		return nil
+	}
+	return &folded
+}
+
+// A Loss says what has been written off of a publication.
+type Loss uint8
+
+// The kinds of loss.
+const (
+	NoLoss Loss = iota
+	LostList
+	LostRecord
+)
+
+// losses yields the state in which a mending leaves each publication that it mentions.
+func (m *Mending) losses() iter.Seq2[chunk.Hash, Loss] {
+	return func(yield func(chunk.Hash, Loss) bool) {
+		if m == nil {
+			return
+		}
+		for loss, ids := range [][]chunk.Hash{NoLoss: m.Restored, LostList: m.LostLists, LostRecord: m.LostRecords} {
+			for _, id := range ids {
+				if !yield(id, Loss(loss)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// A WriteOff is the latest decision about one publication.
+type WriteOff struct {
+	Dataset     Name       `cbor:"1,keyasint"`
+	Publication chunk.Hash `cbor:"2,keyasint"`
+	// Loss is NoLoss once the publication has been restored.
+	Loss Loss `cbor:"3,keyasint,omitempty"`
+	// By is the author of the publication that decided, and Rank is that publication's rank.
+	By   peer.ID `cbor:"4,keyasint"`
+	Rank rank    `cbor:"5,keyasint"`
+}
+
+// lossOf returns what is written off of a publication.
+func (s *summary) lossOf(tx *kv.Tx, id chunk.Hash) (Loss, error) {
+	if !s.Mended {
+		return NoLoss, nil
+	}
+	w, _, err := writeOffs.Get(tx, folderOf(s.Name)+"/"+id.String())
+	return w.Loss, err
+}
+
+// countGap adds to the number of parents that are awaited, unless the parent has been written off.
+func (s *summary) countGap(tx *kv.Tx, parent chunk.Hash, change int64) error {
+	loss, err := s.lossOf(tx, parent)
+	if loss != LostRecord {
+		s.Gaps += change
+	}
+	return err
+}
+
+// awaitList queues a publication's list to be folded, unless the list is written off or can no longer count.
+func (s *summary) awaitList(tx *kv.Tx, e event) error {
+	if len(e.Publication.Pages) == 0 || s.Closing != nil && s.Closing.Settled {
+		return nil
+	}
+	loss, err := s.lossOf(tx, e.ID)
+	if err != nil || loss != NoLoss {
+		return err
+	}
+
+	s.Unfolded++
+	if len(s.Waiting) < maxWaiting {
+		s.Waiting = append(s.Waiting, e.rank())
+	}
+	unfolded.Put(tx, folderOf(s.Name)+"/"+e.rank().key(), e.pending())
+	return nil
+}
+
+// mend applies the write-offs and restorations of a publication. Applying them again changes nothing.
+func (s *summary) mend(tx *kv.Tx, by event) error {
+	if s.Closing != nil && s.Closing.Settled {
+		return nil
+	}
+	for id, loss := range by.Publication.Mending.losses() {
+		key := folderOf(s.Name) + "/" + id.String()
+		old, _, err := writeOffs.Get(tx, key)
+		if err != nil {
+			return err
+		}
+		if by.rank().compare(old.Rank) <= 0 {
+			continue
+		}
+
+		s.Mended = true
+		writeOffs.Put(tx, key, WriteOff{Dataset: s.Name, Publication: id, Loss: loss, By: by.Author, Rank: by.rank()})
+		if err := s.changeLoss(tx, id, old.Loss, loss); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// changeLoss brings the counts of awaited parents and lists into line with a new decision about a publication.
+func (s *summary) changeLoss(tx *kv.Tx, id chunk.Hash, before, after Loss) error {
+	e, known, err := history.Get(tx, folderOf(s.Name)+"/"+id.String())
+	if err != nil || !known {
+		return err
+	}
+	if e.Publication == nil {
+		if before == LostRecord {
+			s.Gaps++
+		}
+		if after == LostRecord {
+			s.Gaps--
+		}
+		return nil
+	}
+
+	key := folderOf(s.Name) + "/" + e.rank().key()
+	p, queued, err := unfolded.Get(tx, key)
+	switch {
+	case err != nil:
+		return err
+	case after == NoLoss && !queued:
+		return s.awaitList(tx, e) // folding a list for the second time changes nothing
+	case after != NoLoss && queued && p.Steps == 0: // a fold that has begun has the whole list, and is finished
+		unfolded.Delete(tx, key)
+		s.Unfolded--
+		s.Waiting = slices.DeleteFunc(s.Waiting, func(r rank) bool { return r == p.Rank })
+	}
+	return nil
+}
+
+// ancestry returns some publications and all that they follow, the highest rank first, and whether all of those have
+// arrived. It leaves out the records that those publications write off, and the pages of the lists that they write off.
+func ancestry(events map[chunk.Hash]event, tips ...head) (line []event, whole bool) {
+	line, whole = walkParents(events, tips, nil)
+
+	lost := map[chunk.Hash]Loss{}
+	for _, e := range slices.Backward(line) {
+		maps.Insert(lost, e.Publication.Mending.losses())
+	}
+	if len(lost) == 0 {
+		return line, whole
+	}
+
+	line, whole = walkParents(events, tips, lost)
+	for i, e := range line {
+		if lost[e.ID] == LostList {
+			withoutList := *e.Publication
+			withoutList.Pages, withoutList.Indexed = nil, false
+			line[i].Publication, line[i].listLost = &withoutList, true
+		}
+	}
+	return line, whole
+}
+
+// hasLostList reports whether [ancestry] has left out a list.
+func hasLostList(line []event) bool {
+	return slices.ContainsFunc(line, func(e event) bool { return e.listLost })
+}
+
+// WriteOffs returns the publications of a dataset that are written off now, or of all datasets if name is empty.
+func (c *Catalog) WriteOffs(name Name) ([]WriteOff, error) {
+	folder := ""
+	if name != "" {
+		folder = folderOf(name)
+	}
+	all, err := writeOffs.All(c.db, folder)
+	return slices.DeleteFunc(all, func(w WriteOff) bool { return w.Loss == NoLoss }), err
+}
+
+// IsMended reports whether any publication of a dataset has ever been written off.
+func (c *Catalog) IsMended(name Name) bool {
+	s, _, _ := summaries.Get(c.db, summaryKey(name))
+	return s.Mended
+}
+
+// IsWrittenOff reports whether a publication is written off now.
+func (c *Catalog) IsWrittenOff(name Name, id chunk.Hash) bool {
+	w, _, _ := writeOffs.Get(c.db, folderOf(name)+"/"+id.String())
+	return w.Loss != NoLoss
+}
+
+// RereadMending applies the mending in a publication that the first release took in without understanding it. It does
+// nothing for any other record.
+func (c *Catalog) RereadMending(r record.Record) error {
+	if r.Kind != record.Publication {
+		return nil
+	}
+	name, p, err := decodePublication(r)
+	if err != nil || p.Mending == nil {
+		return nil //nolint:nilerr // a mending that is malformed stays ignored
+	}
+
+	return c.db.Update(func(tx *kv.Tx) error {
+		key := folderOf(name) + "/" + r.ID.String()
+		e, _, err := history.Get(tx, key)
+		if err != nil || e.Publication == nil || e.Void || e.Publication.Mending != nil {
+			return err
+		}
+		e.Publication.Mending = p.Mending
+		history.Put(tx, key, e)
+		return amend(tx, name, func(s *summary) error { return s.mend(tx, e) })
+	})
+}

@@ -1,0 +1,117 @@
+package lists
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/trust"
+)
+
+const (
+	// dialPatience is how long an author waits for a keeper to answer before it turns to the next.
+	dialPatience = 2 * time.Second
+	// A site that did not answer, or is too old, is passed over for so long, unless it connects.
+	skipAbsent, skipOld = time.Minute, time.Hour
+)
+
+// A Coverage says how far some lists have spread.
+type Coverage struct {
+	// Sites have stored the lists, and Wanted is how many should.
+	Sites, Wanted int
+	// TooOld names the sites that could not take them because they run the first release.
+	TooOld []string
+}
+
+// offer gives lists to the first keepers that answer. If too few do, it turns to the sites that are connected anyway.
+func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []chunk.Hash) Coverage {
+	ranked := s.rankedSites(name)
+	coverage := Coverage{Wanted: min(Copies, len(ranked))}
+	candidates := s.candidates(ranked)
+
+	for len(candidates) > 0 && coverage.Sites < coverage.Wanted && ctx.Err() == nil {
+		wave := candidates[:min(len(candidates), coverage.Wanted-coverage.Sites)]
+		candidates = candidates[len(wave):]
+
+		failures := make([]error, len(wave))
+		var giving sync.WaitGroup
+		for i, site := range wave {
+			giving.Go(func() { failures[i] = s.giveAll(ctx, site.Subject, name, publications) })
+		}
+		giving.Wait()
+
+		for i, site := range wave {
+			switch err := failures[i]; {
+			case err == nil:
+				coverage.Sites++
+			case isUnsupported(err):
+				coverage.TooOld = append(coverage.TooOld, site.Name)
+				s.skip(site.Subject, skipOld)
+			default:
+				s.Log.Debug("a site did not take a list of files", "site", site.Name, "dataset", name, "reason", err)
+				s.awaitSite(site.Subject)
+			}
+		}
+	}
+	return coverage
+}
+
+// candidates returns the sites that are worth an offer now, in order.
+func (s *Spreader) candidates(ranked []trust.Member) (candidates []trust.Member) {
+	for i, site := range ranked {
+		dialable := i < searchDepth && len(site.Addresses) > 0 && s.Mesh.MayDial(site.Subject)
+		switch {
+		case (dialable || s.Host.Connected(site.Subject)) && !s.isSkipped(site.Subject):
+			candidates = append(candidates, site)
+		case i < searchDepth:
+			s.awaitSite(site.Subject)
+		}
+	}
+	return candidates[:min(len(candidates), 2*searchDepth)]
+}
+
+func (s *Spreader) giveAll(ctx context.Context, to peer.ID, name catalog.Name, publications []chunk.Hash) error {
+	dialling, cancel := context.WithTimeout(ctx, dialPatience)
+	defer cancel()
+	if err := s.Host.Reach(dialling, to); err != nil {
+		s.skip(to, skipAbsent)
+		return err
+	}
+
+	for batch := range slices.Chunk(publications, maxOffered) {
+		if err := s.give(ctx, to, offer{Dataset: name, Publications: batch}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *Spreader) skip(site peer.ID, duration time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.skipUntil[site] = time.Now().Add(duration)
+}
+
+func (s *Spreader) isSkipped(site peer.ID) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return time.Now().Before(s.skipUntil[site])
+}
+
+// OfferNow offers one list of this node's at once. A node that runs for one command calls it before it ends.
+func (s *Spreader) OfferNow(ctx context.Context, name catalog.Name, publication chunk.Hash) (Coverage, error) {
+	t, due, err := tasks.Get(s.DB, taskKey(name, publication))
+	if err != nil || !due {
+		return Coverage{}, err
+	}
+	coverage := s.offer(ctx, name, []chunk.Hash{publication})
+	if coverage.Sites < coverage.Wanted {
+		return coverage, nil
+	}
+	return coverage, s.finish([]task{t})
+}

@@ -1,0 +1,195 @@
+package lists
+
+import (
+	"context"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+const (
+	// fetchDelay gives an author's offer time to arrive before a keeper fetches the list by itself.
+	fetchDelay = time.Second
+	// roundPause lets a burst of publications share one offer.
+	roundPause = 200 * time.Millisecond
+	// The wait after a failure starts at firstRetry, and doubles up to maxRetry.
+	firstRetry, maxRetry = 30 * time.Second, 6 * time.Hour
+	// A round works on up to roundSize datasets, and on datasetsAtOnce of them at a time.
+	roundSize, datasetsAtOnce = 256, 4
+)
+
+// An attempt says when a dataset's tasks are next tried.
+type attempt struct {
+	at       time.Time
+	failures int
+}
+
+// Heard is told of records once they are in the log.
+func (s *Spreader) Heard(records []record.Record) {
+	for _, r := range records {
+		if r.Topic == record.Members {
+			s.membersChanged(r)
+			continue
+		}
+		if r.Kind != record.Publication {
+			continue
+		}
+
+		t, found, _ := tasks.Get(s.DB, taskKey(catalog.Name(r.Subject), r.ID)) // the next start finds it otherwise
+		if found {
+			s.plan(t)
+		}
+	}
+}
+
+func (s *Spreader) membersChanged(r record.Record) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sites = nil
+	if r.Kind == record.Revocation {
+		s.rescanDue = true
+		s.wake.Ring()
+	}
+}
+
+// Connected is told of each new connection. If a task waits for that site, the tasks that have failed are tried again.
+func (s *Spreader) Connected(site peer.ID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.skipUntil, site)
+	if !s.absent[site] {
+		return
+	}
+
+	delete(s.absent, site)
+	soon := time.Now().Add(fetchDelay)
+	for name, next := range s.schedule {
+		if next.at.After(soon) {
+			s.schedule[name] = attempt{at: soon, failures: next.failures}
+		}
+	}
+	s.wake.Ring()
+}
+
+// awaitSite notes that a task could not be done because a site did not answer.
+func (s *Spreader) awaitSite(site peer.ID) {
+	if s.Host.Connected(site) {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.absent[site] = true
+}
+
+// plan puts a new task's dataset on the schedule.
+func (s *Spreader) plan(t task) {
+	next := attempt{at: time.Now()}
+	if t.Author != s.Host.ID() {
+		next.at = next.at.Add(fetchDelay)
+	}
+	s.planAttempt(t.Dataset, next)
+}
+
+// planAttempt schedules an attempt, unless an earlier one is planned.
+func (s *Spreader) planAttempt(name catalog.Name, next attempt) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	planned, found := s.schedule[name]
+	if !found || next.at.Before(planned.at) {
+		s.schedule[name] = next
+		s.wake.Ring()
+	}
+}
+
+// takeDue removes the datasets that are due from the schedule, and returns how long it is until the next one is.
+func (s *Spreader) takeDue() (due map[catalog.Name]attempt, wait time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	due, wait = map[catalog.Name]attempt{}, 24*time.Hour
+	for name, next := range s.schedule {
+		left := time.Until(next.at)
+		if left > 0 {
+			wait = min(wait, left)
+			continue
+		}
+		if len(due) == roundSize {
+			return due, 0
+		}
+		due[name] = next
+		delete(s.schedule, name)
+	}
+	return due, wait
+}
+
+// Run offers and fetches lists until ctx ends.
+func (s *Spreader) Run(ctx context.Context) {
+	for wait := time.Duration(0); s.wake.Wait(ctx, wait); {
+		err := s.loadTasks(ctx)
+
+		var due map[catalog.Name]attempt
+		due, wait = s.takeDue()
+		if err != nil {
+			wait = min(wait, firstRetry)
+		}
+
+		var working errgroup.Group
+		working.SetLimit(datasetsAtOnce)
+		for name, last := range due {
+			working.Go(func() error {
+				s.try(ctx, name, last.failures)
+				return nil
+			})
+		}
+		_ = working.Wait() // no task returns an error
+
+		if len(due) > 0 {
+			bell.Sleep(ctx, roundPause)
+		}
+	}
+}
+
+func (s *Spreader) try(ctx context.Context, name catalog.Name, failures int) {
+	finished, err := s.work(ctx, name)
+	if finished && err == nil || ctx.Err() != nil {
+		return
+	}
+	if err != nil {
+		s.Log.Warn("cannot spread a list of files yet", "dataset", name, "reason", err)
+	}
+	wait := min(firstRetry<<min(failures, 16), maxRetry)
+	s.planAttempt(name, attempt{at: time.Now().Add(wait), failures: failures + 1})
+}
+
+// loadTasks schedules the tasks that are stored. It does so at the start, and after a member has been revoked.
+func (s *Spreader) loadTasks(ctx context.Context) (err error) {
+	if !s.setRescanDue(false) {
+		return nil
+	}
+	defer func() {
+		if err != nil {
+			s.setRescanDue(true)
+		}
+	}()
+
+	if err := s.rescan(ctx); err != nil {
+		return err
+	}
+	stored, err := kv.Collect(tasks.Values(s.DB, ""))
+	for _, t := range stored {
+		s.plan(t)
+	}
+	return err
+}
+
+func (s *Spreader) setRescanDue(due bool) (before bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	before, s.rescanDue = s.rescanDue, due
+	return before
+}

@@ -1,0 +1,190 @@
+package lists
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+const (
+	// Once a list has been on one other site for this long, its author stops looking for more. The keepers that were
+	// away fetch the list when they return.
+	offerFor = time.Hour
+	// rescanBatch is how many records a rescan looks at in one transaction.
+	rescanBatch = 1024
+)
+
+var (
+	tasks = kv.Table[task]("list-task") // by dataset and publication
+	// rescanned has the number of revoked members when the whole log was last searched for tasks.
+	rescanned = kv.Table[int]("list-rescan")
+)
+
+// A task is a list that this site must offer, if it is the author, or else fetch.
+type task struct {
+	Dataset     catalog.Name `cbor:"1,keyasint"`
+	Publication chunk.Hash   `cbor:"2,keyasint"`
+	Author      peer.ID      `cbor:"3,keyasint"`
+	Since       int64        `cbor:"4,keyasint"` // Unix milliseconds
+}
+
+func taskFolder(name catalog.Name) string { return chunk.Sum([]byte(name)).String()[:32] }
+
+func taskKey(name catalog.Name, publication chunk.Hash) string {
+	return taskFolder(name) + "/" + publication.String()
+}
+
+// Note stores the tasks that follow from new records, in the transaction that logs the records.
+func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
+	for _, r := range records {
+		readers, separate := catalogdb.HasSeparateList(r)
+		if !separate {
+			continue
+		}
+		name := catalog.Name(r.Subject)
+		if r.Author == s.Host.ID() || s.isKeeper(name, r.Author, readers) {
+			tasks.Put(tx, taskKey(name, r.ID), task{name, r.ID, r.Author, time.Now().UnixMilli()})
+		}
+	}
+}
+
+func (s *Spreader) finish(done []task) error {
+	return s.DB.Update(func(tx *kv.Tx) error {
+		for _, t := range done {
+			tasks.Delete(tx, taskKey(t.Dataset, t.Publication))
+		}
+		return nil
+	})
+}
+
+// rescan searches the whole log for tasks, if that has never been done or a member has been revoked since. It finds the
+// lists that the first release published, and those whose keepers have left the mesh.
+func (s *Spreader) rescan(ctx context.Context) error {
+	revoked := 0
+	for _, member := range s.Mesh.Members() {
+		if member.Revoked {
+			revoked++
+		}
+	}
+	last, found, err := rescanned.Get(s.DB, "revoked")
+	if err != nil || found && last == revoked {
+		return err
+	}
+
+	var batch []record.Record
+	flush := func() error {
+		return s.DB.Update(func(tx *kv.Tx) error {
+			s.Note(tx, batch)
+			batch = batch[:0]
+			return ctx.Err()
+		})
+	}
+	for r, err := range s.Records.All() {
+		if err != nil {
+			return err
+		}
+		batch = append(batch, r)
+		if len(batch) < rescanBatch {
+			continue
+		}
+		if err := flush(); err != nil {
+			return err
+		}
+	}
+	if err := flush(); err != nil {
+		return err
+	}
+	return s.DB.Update(func(tx *kv.Tx) error {
+		rescanned.Put(tx, "revoked", revoked)
+		return nil
+	})
+}
+
+// work tries each of a dataset's tasks once, and reports whether none is left.
+func (s *Spreader) work(ctx context.Context, name catalog.Name) (finished bool, _ error) {
+	all, err := tasks.All(s.DB, taskFolder(name))
+	if err != nil {
+		return false, err
+	}
+
+	readable := s.Mesh.Readers(name)(s.Host.ID())
+	var done, toFetch, toOffer []task
+	for _, t := range all {
+		_, stored, err := s.Catalog.ListPages(name, t.Publication)
+		switch {
+		case err != nil:
+			return false, err
+		case !readable || !s.Catalog.NeedsList(name, t.Publication):
+			done = append(done, t)
+		case stored && t.Author == s.Host.ID():
+			toOffer = append(toOffer, t)
+		case stored || s.Catalog.IsWrittenOff(name, t.Publication):
+			done = append(done, t)
+		default:
+			toFetch = append(toFetch, t) // even an author must, after it has lost its database
+		}
+	}
+
+	if len(toOffer) > 0 {
+		done = append(done, s.offerTasks(ctx, name, toOffer)...)
+	}
+	if len(toFetch) > 0 {
+		fetched, err := s.fetchTasks(ctx, name, toFetch)
+		if err != nil {
+			return false, err
+		}
+		done = append(done, fetched...)
+	}
+	return len(done) == len(all), s.finish(done)
+}
+
+// offerTasks returns the tasks that are done.
+func (s *Spreader) offerTasks(ctx context.Context, name catalog.Name, due []task) []task {
+	coverage := s.offer(ctx, name, publicationsOf(due))
+	if coverage.Sites == coverage.Wanted {
+		return due
+	}
+	return slices.DeleteFunc(due, func(t task) bool {
+		return coverage.Sites == 0 || time.Since(time.UnixMilli(t.Since)) < offerFor
+	})
+}
+
+// fetchTasks returns the tasks that are done.
+func (s *Spreader) fetchTasks(ctx context.Context, name catalog.Name, due []task) (done []task, _ error) {
+	fetched, err := s.Mesh.FetchLists(ctx, name, publicationsOf(due))
+	if err != nil {
+		return nil, err
+	}
+
+	stored := map[chunk.Hash]bool{}
+	for _, id := range fetched {
+		stored[id] = true
+	}
+	for _, t := range due {
+		if stored[t.Publication] {
+			done = append(done, t)
+		} else {
+			s.awaitSite(t.Author)
+		}
+	}
+	if len(done) == 0 {
+		return nil, nil
+	}
+	return done, s.DB.Sync()
+}
+
+func publicationsOf(due []task) []chunk.Hash {
+	ids := make([]chunk.Hash, len(due))
+	for i, t := range due {
+		ids[i] = t.Publication
+	}
+	return ids
+}

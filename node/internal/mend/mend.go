@@ -1,0 +1,215 @@
+// Package mend makes a dataset whole again after a publication, or its list of files, has been lost.
+//
+// [Mender.Mend] writes off what no site in reach can supply. That deletes nothing and can be reversed: when a list that
+// was written off turns up, [Mender.Run] restores it. Both acts are publications; see [catalogdb.Mending].
+package mend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/units"
+)
+
+// Site is what a Mender needs of its node.
+type Site interface {
+	// MayMend returns nil if this member may read a dataset and publish into it.
+	MayMend(name catalog.Name) error
+	// IsConnected reports whether this node has a connection to a member.
+	IsConnected(id peer.ID) bool
+	// Resolve fetches and folds a dataset's lists; see [catalogdb.Catalog.Resolve].
+	Resolve(ctx context.Context, name catalog.Name) error
+	// FetchLists fetches lists from any site that has them; see [catalogdb.Catalog.FetchLists].
+	FetchLists(ctx context.Context, name catalog.Name, publications []chunk.Hash) ([]chunk.Hash, error)
+	// Lock keeps this node from making any other publication of a dataset.
+	Lock(ctx context.Context, name catalog.Name) (unlock func(), _ error)
+	// Publish signs a publication that lists no files. The caller holds the dataset's lock.
+	Publish(ctx context.Context, name catalog.Name, intent catalogdb.Intent) error
+}
+
+// Options configure a Mender.
+type Options struct {
+	Self    peer.ID
+	Site    Site
+	Catalog *catalogdb.Catalog
+	Log     *slog.Logger
+}
+
+// A Mender writes off and restores publications. It is safe for concurrent use.
+type Mender struct {
+	Options
+	wake bell.Bell
+
+	mu sync.Mutex
+	// due has the datasets in which a publication may have turned up.
+	due map[catalog.Name]bool
+	// awaited has the authors of the lists that this member has written off, with their datasets.
+	awaited map[peer.ID][]catalog.Name
+}
+
+// New returns a Mender, which does nothing by itself until [Mender.Run].
+func New(o Options) *Mender {
+	return &Mender{Options: o, wake: bell.New(), due: map[catalog.Name]bool{}, awaited: map[peer.ID][]catalog.Name{}}
+}
+
+// A Plan is what mending a dataset does.
+type Plan struct {
+	// Lost are written off, and Found were written off earlier and are restored.
+	Lost, Found []catalogdb.MissingPublication
+}
+
+// Mend asks the mesh for all that a dataset lacks. It then writes off what is still missing, and restores what has
+// turned up. It fails if there is nothing to do.
+func (m *Mender) Mend(ctx context.Context, name catalog.Name, message string, dryRun bool) (Plan, error) {
+	unlock, err := m.Site.Lock(ctx, name)
+	if err != nil {
+		return Plan{}, err
+	}
+	defer unlock()
+
+	plan, err := m.plan(ctx, name)
+	if err != nil {
+		return Plan{}, err
+	}
+	if len(plan.Lost)+len(plan.Found) == 0 {
+		return plan, errors.New("there is nothing to mend: every list of files that it needs can still be had")
+	}
+
+	// A draft that is never signed shows whether the dataset can still change, and whether the message is allowed.
+	_, err = m.Catalog.Draft(name, catalogdb.Intent{Message: message})
+	if err != nil || dryRun {
+		return plan, err
+	}
+	if err := m.writeOff(ctx, name, plan.Lost, message); err != nil {
+		return plan, err
+	}
+	return plan, m.restore(ctx, name, plan.Found, message)
+}
+
+func (m *Mender) plan(ctx context.Context, name catalog.Name) (plan Plan, err error) {
+	readFailure := m.Catalog.Vigil()
+	if _, err := catalogdb.SplitIncomplete(m.Site.Resolve(ctx, name)); err != nil {
+		return plan, err
+	}
+	plan.Lost, err = m.Catalog.Missing(ctx, name)
+	if err != nil {
+		return plan, err
+	}
+
+	writtenOff, err := m.Catalog.WriteOffs(name)
+	if err != nil {
+		return plan, err
+	}
+	plan.Found, err = m.search(ctx, name, writtenOff)
+	if err != nil {
+		return plan, err
+	}
+	return plan, readFailure()
+}
+
+// search asks the mesh for lists that were written off, and returns the publications that can then be restored.
+func (m *Mender) search(ctx context.Context, name catalog.Name, lost []catalogdb.WriteOff) ([]catalogdb.MissingPublication, error) {
+	var ids []chunk.Hash
+	for _, w := range lost {
+		ids = append(ids, w.Publication)
+	}
+	if _, err := m.Site.FetchLists(ctx, name, ids); err != nil {
+		return nil, err
+	}
+	return m.restorable(ctx, lost)
+}
+
+// restorable returns the publications that were written off, and whose records and lists are stored here.
+func (m *Mender) restorable(ctx context.Context, lost []catalogdb.WriteOff) (found []catalogdb.MissingPublication, _ error) {
+	for _, w := range lost {
+		publication, here, err := m.Catalog.Found(ctx, w)
+		if err != nil {
+			return nil, err
+		}
+		if here {
+			found = append(found, publication)
+		}
+	}
+	return found, nil
+}
+
+func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost []catalogdb.MissingPublication, message string) error {
+	for batch := range slices.Chunk(lost, catalogdb.MaxMended) {
+		mending := new(catalogdb.Mending)
+		for _, p := range batch {
+			if p.Loss == catalogdb.LostRecord {
+				mending.LostRecords = append(mending.LostRecords, p.ID)
+			} else {
+				mending.LostLists = append(mending.LostLists, p.ID)
+			}
+		}
+
+		intent := catalogdb.Intent{Mending: mending, Message: explain(message, "Write off", batch)}
+		if err := m.Site.Publish(ctx, name, intent); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (m *Mender) restore(ctx context.Context, name catalog.Name, found []catalogdb.MissingPublication, message string) error {
+	for batch := range slices.Chunk(found, catalogdb.MaxMended) {
+		mending := new(catalogdb.Mending)
+		for _, p := range batch {
+			mending.Restored = append(mending.Restored, p.ID)
+		}
+
+		intent := catalogdb.Intent{Mending: mending, Message: explain(message, "Restore", batch)}
+		if err := m.Site.Publish(ctx, name, intent); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// explain returns the user's message or, if there is none, one that says in `ferry log` what a mending did.
+func explain(message, verb string, batch []catalogdb.MissingPublication) string {
+	if message != "" {
+		return message
+	}
+	message = fmt.Sprintf("%s publication %s", verb, catalogdb.VersionAfter(batch[0].ID))
+	if len(batch) > 1 {
+		message += " and " + units.Count(int64(len(batch)-1), "other")
+	}
+	return message
+}
+
+// upgraded has a row once the log holds no mending that the catalog has missed.
+var upgraded = kv.Table[bool]("mendings-read")
+
+// Upgrade applies the mendings that this node took in while it ran the first release. It reads the log only once.
+func Upgrade(db *kv.DB, c *catalogdb.Catalog, log *record.Log) error {
+	_, done, err := upgraded.Get(db, "log")
+	if done || err != nil {
+		return err
+	}
+	for r, err := range log.All() {
+		if err != nil {
+			return err
+		}
+		if err := c.RereadMending(r); err != nil {
+			return err
+		}
+	}
+	return db.Update(func(tx *kv.Tx) error {
+		upgraded.Put(tx, "log", true)
+		return nil
+	})
+}
