@@ -99,6 +99,7 @@ func (v *vault) knocks() map[protocol.ID]knock {
 		receiptProtocol:      {request: probe{1: name, 2: parts, 3: ""}},
 		custody.Protocol:     {request: probe{1: []string{name}}},
 		"/ferry/lists/1":     {request: probe{1: name, 2: []chunk.Hash{v.page}}},
+		"/ferry/inventory/1": {request: probe{1: []string{name}}},
 		"/ferry/advert/1":    {request: probe{1: name}},
 		dialBackProtocol:     {request: probe{}},
 		pingProtocol:         {request: probe{}},
@@ -214,7 +215,7 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 		"GET /v1/jobs/{job}": {admins, ""}, "GET /v1/jobs/{job}/files": {admins, ""}, "POST /v1/jobs/{job}/wait": {admins, ""}, "POST /v1/jobs/{job}/suspend": {admins, ""},
 		"POST /v1/jobs/{job}/resume": {admins, ""}, "POST /v1/jobs/{job}/cancel": {admins, ""}, "POST /v1/jobs/{job}/retry": {admins, ""},
 
-		"GET /v1/openapi.json": {}, "GET /v1/map": {}, "POST /v1/census": {local, `{"datasets":["cms:data"]}`}, "GET /v1/scopes": {}, "GET /v1/doctor": {}, "GET /v1/events": {},
+		"GET /v1/openapi.json": {}, "GET /v1/map": {}, "GET /v1/at-risk": {}, "POST /v1/census": {local, `{"datasets":["cms:data"]}`}, "GET /v1/scopes": {}, "GET /v1/doctor": {}, "GET /v1/events": {},
 		"POST /v1/tokens": {local, "{}"}, "POST /v1/reload": {}, "POST /v1/root": {}, "GET /v1/backup": {},
 		"GET /v1/status": {}, "GET /v1/sites": {}, "POST /v1/sites/{site}/ping": {}, "GET /v1/links": {}, "POST /v1/links": {local, `{"site":"*"}`}, "GET /v1/settings": {},
 		"POST /v1/settings": {local, "{}"}, "GET /v1/datasets": {}, "GET /v1/log": {}, "GET /v1/readers": {}, "GET /v1/why": {}, "GET /v1/jobs": {}, "GET /v1/transfers": {},

@@ -34,11 +34,12 @@ const (
 	AlarmHook       AlarmKind = "hook"
 	AlarmDestroy    AlarmKind = "destroy"
 	AlarmDatabase   AlarmKind = "database"
+	AlarmRisk       AlarmKind = "risk"
 )
 
 var alarmKinds = []AlarmKind{
 	AlarmLink, AlarmMembership, AlarmStorage, AlarmQuota, AlarmDamage, AlarmArchive, AlarmRule, AlarmHook,
-	AlarmDestroy, AlarmDatabase,
+	AlarmDestroy, AlarmDatabase, AlarmRisk,
 }
 
 // An Alarm is something amiss at a site that its admin should know of.
@@ -68,6 +69,7 @@ func (n *Node) alarms() (all []Alarm) {
 	add(AlarmQuota, "", n.space.Excess())
 	add(AlarmArchive, "", n.archive.Alarm())
 	all = append(all, n.damageAlarms()...)
+	all = append(all, riskAlarms(n.risks.Summary())...)
 	for id, reason := range n.custody.Stuck() {
 		add(AlarmRule, string(id), fmt.Errorf("rule %s is stuck: %s", id, reason))
 	}

@@ -33,6 +33,7 @@ func (n *Node) readings() []metrics.Reading {
 	for _, alarm := range status.Alarms {
 		alarms[string(alarm.Kind)]++
 	}
+	atRisk := values{"0": float64(status.AtRisk.NoCopy), "1": float64(status.AtRisk.OneCopy)}
 	gauge := func(name, help string, value int64) metrics.Reading {
 		return metrics.Reading{Name: name, Help: help, Values: values{"": float64(value)}}
 	}
@@ -43,6 +44,7 @@ func (n *Node) readings() []metrics.Reading {
 		{Name: "used_bytes", Help: "Bytes in the storage root, with those reserved.", Label: "group", Values: used},
 		{Name: "group_quota_bytes", Help: "A group's quota.", Label: "group", Values: quotas},
 		{Name: "alarms", Help: "Alarms that stand.", Label: "kind", Values: alarms},
+		{Name: "datasets_at_risk", Help: "Datasets of this site with no copy in reach, or one.", Label: "copies", Values: atRisk},
 		{Name: "work", Help: "Open jobs, and datasets that rules and subscriptions still want.", Label: "state", Values: n.reconciler.census()},
 		gauge("members", "Present members of the mesh.", int64(status.Members)),
 		gauge("peers", "Members that are connected.", int64(status.Peers)),

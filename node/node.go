@@ -42,6 +42,7 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/lists"
 	"github.com/ferrymesh/ferry/node/internal/mend"
 	"github.com/ferrymesh/ferry/node/internal/metrics"
+	"github.com/ferrymesh/ferry/node/internal/risk"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
@@ -121,6 +122,7 @@ type Node struct {
 	custody    *custody.Custodian
 	space      *space.Book
 	archive    *tape.Archive
+	risks      *risk.Monitor
 	hooks      *hook.Runner
 	retiree    *retiree
 	lists      *lists.Spreader

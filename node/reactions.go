@@ -30,6 +30,7 @@ func (n *Node) onRecords(records []record.Record) {
 				n.reconciler.notice(name)
 				n.custody.Notice(name)
 				n.archive.Notice(name)
+				n.risks.Notice(name)
 			}
 		case record.Decree:
 			n.reconsider(name)
@@ -58,6 +59,7 @@ func (n *Node) reconsider(name catalog.Name) {
 	if n.catalog.Has(name) {
 		n.reconciler.notice(name)
 		n.custody.Review(name)
+		n.risks.Notice(name)
 	}
 	n.destruction.Wake()
 }

@@ -43,9 +43,11 @@ func (v replicaView) Grown(name catalog.Name) {
 	v.n.announce(name)
 	v.n.hub.Tell(func() Event { return Event{Kind: EventFiles, Dataset: name} })
 	v.n.archive.Notice(name)
+	v.n.risks.Notice(name)
 }
 
 func (v replicaView) Lost(bad replica.BadCopy) {
 	v.n.raise([]Alarm{damageAlarm(bad)}, false)
 	v.n.reconciler.notice(bad.Dataset)
+	v.n.risks.NoticeLoss(bad.Dataset)
 }

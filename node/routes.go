@@ -92,6 +92,11 @@ func (n *Node) catalogRoutes() []route {
 		Withdrawn bool   `query:"withdrawn"`
 		page
 	}
+	type atRisk struct {
+		byPattern
+		Where string `query:"where"`
+		page
+	}
 	type files struct {
 		byDataset
 		Version catalog.Version `query:"version"`
@@ -128,6 +133,9 @@ func (n *Node) catalogRoutes() []route {
 		list("GET /v1/scopes", "List the scopes", bare(n.Scopes)),
 		each("GET /v1/datasets", "List datasets, by name", func(ctx context.Context, in datasets) seq[catalog.Dataset] {
 			return atMost(in.Limit, n.Datasets(ctx, DatasetQuery{in.Pattern, in.Where, in.Withdrawn, catalog.Name(in.After)}))
+		}),
+		each("GET /v1/at-risk", "List datasets with no copy in reach, or one", func(ctx context.Context, in atRisk) seq[DatasetAtRisk] {
+			return atMost(in.Limit, n.AtRisk(ctx, DatasetQuery{Pattern: in.Pattern, Where: in.Where, After: catalog.Name(in.After)}))
 		}),
 		each("GET /v1/files", "List a dataset's files, by path", func(ctx context.Context, in files) seq[File] {
 			return atMost(in.Limit, n.Files(ctx, FilesOptions{in.Dataset, in.Version, Choice{Include: in.Include, Exclude: in.Exclude, Where: in.Where}, Path(in.After)}))

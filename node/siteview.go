@@ -23,7 +23,11 @@ type transferView struct{ n *Node }
 
 func (v transferView) MayRead(id peer.ID, name catalog.Name) error { return v.n.mayRead(id, name) }
 func (v transferView) Restricted(name catalog.Name) bool           { return !v.n.access(name).Open }
-func (v transferView) Used(name catalog.Name)                      { v.n.space.Used(name) }
+
+func (v transferView) Used(name catalog.Name) {
+	v.n.space.Used(name)
+	v.n.risks.NoticeRead(name)
+}
 
 func (v transferView) Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (int64, func(), error) {
 	return v.n.space.Reserve(ctx, name, bytes, piecemeal)
@@ -55,6 +59,7 @@ func (v tapeView) Changed(name catalog.Name) {
 	n.reconciler.notice(name)
 	n.reconciler.roomMayBeFree()
 	n.archive.Notice(name)
+	n.risks.Notice(name)
 	if _, trouble := n.archive.Trouble(name); trouble != nil {
 		n.custody.Review(name)
 	}
@@ -96,6 +101,7 @@ func (v custodyView) Pledged(name catalog.Name, lacking int64) {
 	n.space.Owe(name, lacking)
 	n.space.Reconsider(name)
 	n.reconciler.repledged(name)
+	n.risks.Notice(name)
 	n.archive.Notice(name)
 }
 

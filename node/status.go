@@ -32,6 +32,8 @@ type Status struct {
 	// Used is the bytes in its storage root by group, with those that are reserved.
 	Used     map[string]int64 `json:"used_bytes"`
 	Retiring bool             `json:"retiring"`
+	// AtRisk is as a serving node last counted it, in the background.
+	AtRisk RiskSummary `json:"at_risk"`
 	// Warnings has the messages of the Alarms, and lesser troubles.
 	Alarms   []Alarm  `json:"alarms"`
 	Warnings []string `json:"warnings"`
@@ -46,6 +48,7 @@ func (n *Node) Status() Status {
 		Buffered: n.transfer.Buffered(), Retiring: n.space.Settings().Retiring, Alarms: append([]Alarm{}, n.alarms()...),
 	}
 	s.Online, s.Addresses, s.Gateway = !n.options.Transient, []string{}, n.webURL()
+	s.AtRisk = summariseRisks(n.risks.Summary())
 	addresses, err := n.presence.addresses()
 	for _, address := range addresses {
 		s.Addresses = append(s.Addresses, address.String())

@@ -28,6 +28,7 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/hook"
 	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/risk"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
@@ -102,6 +103,7 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 	n.custody = custody.New(custody.Options{
 		Self: self.Subject, Site: custodyView{n}, DB: n.db, Catalog: n.catalog, Roster: n.ledger.Roster, Rules: n.rules, Clock: m.Clock, Log: log,
 	})
+	n.risks = newRiskMonitor(n)
 	n.archive = tape.New(tape.Options{
 		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Copies: n.copies, Root: n.root, Cargo: m.Cargo, Commands: m.Commands, Log: log,
 	})
@@ -171,6 +173,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.host.HandleSealed(receiptProtocol, p2p.Answer(n.takeReceipt))
 	if site { // one that runs for a command keeps nothing for any rule
 		n.host.HandleSealed(custody.Protocol, n.custody.Serve)
+		n.host.HandleSealed(risk.Protocol, n.risks.Serve)
 	}
 	return errors.Join(err, n.openLists(site))
 }
@@ -205,6 +208,7 @@ func (n *Node) settleIn() error {
 	}
 	n.background(n.lists.Run)
 	n.background(n.mender.Run)
+	n.background(n.risks.Run)
 	if n.ledger.Self().Holds() {
 		for _, loop := range []func(context.Context){n.custody.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
 			n.background(loop)

@@ -16,8 +16,18 @@ groups:
         for: 2m
         labels: {severity: critical}
         annotations: {summary: "The storage root is not mounted. Run `ferry doctor`."}
+      - alert: FerryNoCopyInReach
+        expr: ferry_datasets_at_risk{copies="0"} > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations: {summary: "Files have no copy in reach. `ferry ls --at-risk` names their datasets."}
+      - alert: FerryDatasetsAtRisk
+        expr: ferry_alarms{kind="risk"} > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Files have long had fewer than two copies. `ferry ls --at-risk` names their datasets."}
       - alert: FerryAlarm
-        expr: ferry_alarms{kind!="storage"} > 0
+        expr: ferry_alarms{kind!~"storage|risk"} > 0
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "An alarm of the kind {{ $labels.kind }} stands. `ferry status` shows it."}

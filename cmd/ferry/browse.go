@@ -23,8 +23,11 @@ import (
 
 func (a *app) lsCommand() *cobra.Command {
 	var where string
-	var all bool
+	var all, atRisk bool
 	c := a.remote("ls [PATTERN]", "List datasets; a * in PATTERN stands for any text", func(ctx context.Context, c *client, args []string) error {
+		if atRisk {
+			return a.listAtRisk(ctx, c, optional(args, 0), where)
+		}
 		route := query("/v1/datasets", "pattern", optional(args, 0), "where", where, "withdrawn", strconv.FormatBool(all))
 		rows, err := table(ctx, c, route, "DATASET FILES SIZE VERSION ATTRS", func(d catalog.Dataset) []string {
 			about, version := "", string(d.Version)
@@ -40,6 +43,8 @@ func (a *app) lsCommand() *cobra.Command {
 	})
 	whereFlag(c, &where, "only those whose attributes, name, scope, size, files or date pass FILTER")
 	c.Flags().BoolVarP(&all, "all", "a", false, "also those that are withdrawn")
+	c.Flags().BoolVar(&atRisk, "at-risk", false, "only those with a file that has no copy in reach, or one; asks the sites")
+	c.MarkFlagsMutuallyExclusive("all", "at-risk")
 	return c
 }
 

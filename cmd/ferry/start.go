@@ -92,6 +92,7 @@ func (a *app) statusCommand() *cobra.Command {
 		if more := s.Pending - len(s.Transfers); more > 0 {
 			line("fetching", fmt.Sprintf("and %d more", more))
 		}
+		line("at risk", describeRisks(s.AtRisk))
 		for _, warning := range s.Warnings {
 			line("warning", warning)
 		}
