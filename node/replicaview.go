@@ -48,6 +48,11 @@ func (v replicaView) Grown(name catalog.Name) {
 
 func (v replicaView) Lost(bad replica.BadCopy) {
 	v.n.raise([]Alarm{damageAlarm(bad)}, false)
-	v.n.reconciler.notice(bad.Dataset)
-	v.n.risks.NoticeLoss(bad.Dataset)
+	v.Shrunk(bad.Dataset)
+}
+
+func (v replicaView) Shrunk(name catalog.Name) {
+	v.n.reconciler.notice(name)
+	v.n.custody.Review(name)
+	v.n.risks.NoticeLoss(name)
 }

@@ -65,6 +65,10 @@ func (n *Node) Status() Status {
 	for _, alarm := range s.Alarms {
 		s.Warnings = append(s.Warnings, alarm.Message)
 	}
+	offline := n.copies.OfflineFolders()
+	for _, folder := range offline[:min(len(offline), maxShown)] {
+		s.Warnings = append(s.Warnings, folder+" is empty or gone, so its files do not count as copies; is its disk mounted?")
+	}
 	for _, member := range n.ledger.Members() {
 		if member.Standing(time.Now()) == nil {
 			s.Members++

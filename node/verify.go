@@ -11,7 +11,6 @@ import (
 	"sync/atomic"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -206,7 +205,7 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 func (v *verification) checkDisk(ctx context.Context, name catalog.Name, inRoot bool) error {
 	said := ""
 	err := v.copies.Check(ctx, replica.CheckOptions{
-		Dataset: name, Deep: v.Deep, Read: func(bytes int64) { v.read.Add(bytes) }, Turned: func(chunk.Hash) error { return nil },
+		Dataset: name, Deep: v.Deep, Read: func(bytes int64) { v.read.Add(bytes) },
 		Checked: func(item manifest.Item, unclear error) {
 			switch {
 			case unclear == nil:

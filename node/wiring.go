@@ -209,6 +209,7 @@ func (n *Node) settleIn() error {
 	n.background(n.lists.Run)
 	n.background(n.mender.Run)
 	n.background(n.risks.Run)
+	n.background(n.copies.Watch)
 	if n.ledger.Self().Holds() {
 		for _, loop := range []func(context.Context){n.custody.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
 			n.background(loop)

@@ -131,8 +131,10 @@ func TestHooksHearOfEachFailureAndAlarmOnce(t *testing.T) {
 		founder.publish(dataset, tiny)
 		s.plant(world.Replica(dataset), files{"a": []byte("in the way")})
 		id := s.order()
-		time.Sleep(time.Hour)
+		time.Sleep(50 * time.Minute)
 		e.await(t, "failure destination [{a}]")
+		time.Sleep(3 * time.Hour)
+		e.await(t, "alarm risk []") // The founder's copy has stayed the only one.
 
 		s.Disk.Erase(world.Replica(dataset))
 		s.await(id, node.JobDone)

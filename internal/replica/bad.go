@@ -8,6 +8,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
 // badCopies has a row, by dataset and path, until a good copy is at the path again.
@@ -36,6 +37,8 @@ type BadCopy struct {
 	Found disk.Stamp `cbor:"6,keyasint"`
 	// Consent is set once the site's admin has asked for a repair.
 	Consent bool `cbor:"7,keyasint,omitempty"`
+	// Hashed is set if the file was read while it had the stamp Found, so that reading it again would show nothing new.
+	Hashed bool `cbor:"8,keyasint,omitempty"`
 }
 
 func newBadCopy(name catalog.Name, held Copy) BadCopy {
@@ -46,41 +49,90 @@ func newBadCopy(name catalog.Name, held Copy) BadCopy {
 // because someone may have meant to change or delete the file.
 func (b BadCopy) Due() bool { return b.Place.Managed() && (b.Consent || b.Damage == Rotten) }
 
-// recordBad stops counting a copy and records why, unless another copy has taken its place.
-func (s *Store) recordBad(bad BadCopy) error {
-	return s.db.Update(func(tx *kv.Tx) error {
-		held, found, err := readCopy(tx, bad.Dataset, bad.Path)
-		if err != nil {
-			return err
-		}
-		if found && held.Place != bad.Place {
-			return nil
-		}
-
-		if err := removeCopies(tx, bad.Dataset, held); err != nil {
-			return err
-		}
-		badCopies.Put(tx, rowKey(bad.Dataset, bad.Path), bad)
-		return catalogdb.NoteBadCopy(tx, bad.Dataset)
-	})
+// A damagedCopy is a copy with the damage that has just been found in it.
+type damagedCopy struct {
+	held Copy
+	bad  BadCopy
 }
 
-// markBad is recordBad for damage that has just been found. It also tells the site.
+// isKnownAt reports whether the database still has a copy at a place, sound or damaged. A finding about any other copy
+// is out of date, because that copy has been deleted or replaced since it was looked at.
+func isKnownAt(tx *kv.Tx, name catalog.Name, path string, place Place) (bool, error) {
+	held, found, err := readCopy(tx, name, path)
+	if err != nil || found {
+		return found && held.Place == place, err
+	}
+	bad, found, err := badCopies.Get(tx, rowKey(name, path))
+	return found && bad.Place == place, err
+}
+
+// recordBad stops counting a copy and records why. It reports false if the finding is out of date.
+func recordBad(tx *kv.Tx, bad BadCopy) (bool, error) {
+	known, err := isKnownAt(tx, bad.Dataset, bad.Path, bad.Place)
+	if err != nil || !known {
+		return false, err
+	}
+
+	gone := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: bad.Path}}, Place: bad.Place}
+	if err := removeCopies(tx, bad.Dataset, gone); err != nil {
+		return false, err
+	}
+	return true, putBad(tx, bad)
+}
+
+func putBad(tx *kv.Tx, bad BadCopy) error {
+	badCopies.Put(tx, rowKey(bad.Dataset, bad.Path), bad)
+	return catalogdb.NoteBadCopy(tx, bad.Dataset)
+}
+
+// markBad records damage that has just been found, and tells the site.
 func (s *Store) markBad(held Copy, bad BadCopy) error {
-	if err := s.recordBad(bad); err != nil {
+	return s.markAllBad([]damagedCopy{{held, bad}})
+}
+
+// markAllBad is markBad for several copies of one dataset.
+func (s *Store) markAllBad(damaged []damagedCopy) error {
+	if len(damaged) == 0 {
+		return nil
+	}
+
+	var first BadCopy
+	var lost []Copy
+	err := s.db.Update(func(tx *kv.Tx) error {
+		for _, d := range damaged {
+			recorded, err := recordBad(tx, d.bad)
+			if err != nil {
+				return err
+			}
+			if !recorded {
+				continue
+			}
+			if len(lost) == 0 {
+				first = d.bad
+			}
+			lost = append(lost, d.held)
+		}
+		return nil
+	})
+	if err != nil || len(lost) == 0 {
 		return err
 	}
 
-	s.log.Warn("a file no longer counts as a copy", "dataset", bad.Dataset, "path", bad.Path, "reason", bad.Damage)
-	s.site.Changed(bad.Dataset, held.Page)
-	s.site.Lost(bad)
+	s.log.Warn("a file no longer counts as a copy",
+		"dataset", first.Dataset, "path", first.Path, "reason", first.Damage, "others", len(lost)-1)
+	s.watch.followUp(first.Dataset)
+	s.site.Changed(first.Dataset, pagesOf(lost)...)
+	s.site.Lost(first)
 	return nil
 }
 
 // AllowRepair records that the site's admin wants a good copy to replace a bad one.
 func (s *Store) AllowRepair(bad BadCopy) error {
 	bad.Consent = true
-	return s.recordBad(bad)
+	return s.db.Update(func(tx *kv.Tx) error {
+		_, err := recordBad(tx, bad)
+		return err
+	})
 }
 
 // clearBad forgets the bad copies in a replica that is no longer wanted.

@@ -17,7 +17,12 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// CheckOptions say how to compare this site's copies of a dataset with the catalog.
+var (
+	errBeingWritten = errors.New("it changed while it was being read")
+	errNeedsHashing = errors.New("only its hash can tell whether it is sound")
+)
+
+// CheckOptions say how to compare this site's copies of a dataset with the catalog. The functions may be nil.
 type CheckOptions struct {
 	Dataset catalog.Name
 	// Deep reads every file. Otherwise only the files whose times have changed are read.
@@ -34,32 +39,47 @@ type CheckOptions struct {
 
 // Check marks the copies that are damaged, and counts again the copies that have been put right.
 func (s *Store) Check(ctx context.Context, o CheckOptions) error {
-	c := checker{CheckOptions: o, store: s, reader: s.Reader(o.Dataset)}
+	c := s.newChecker(o)
 	defer c.reader.Close()
 
-	return errors.Join(c.run(ctx), s.db.Sync())
+	return errors.Join(c.run(ctx), c.flush(), s.db.Sync())
 }
 
+// A checker makes one pass over copies of one dataset.
 type checker struct {
 	CheckOptions
 	store  *Store
 	reader *Reader
+
+	// stampsOnly leaves the files that need hashing to the background. If looked is set, the pass is paced by it.
+	stampsOnly bool
+	looked     *int
+
+	// reviewed has the paths that were checked as damaged copies, and need no second look if they count again.
+	reviewed map[string]bool
+	// These findings have yet to be recorded.
+	damaged []damagedCopy
+	offline []Copy
 }
 
-func (c checker) run(ctx context.Context) error {
-	known, err := kv.Collect(c.store.BadCopies(c.Dataset))
-	if err != nil {
+func (s *Store) newChecker(o CheckOptions) *checker {
+	if o.Checked == nil {
+		o.Checked = func(manifest.Item, error) {}
+	}
+	if o.Turned == nil {
+		o.Turned = func(chunk.Hash) error { return nil }
+	}
+	return &checker{CheckOptions: o, store: s, reader: s.Reader(o.Dataset), reviewed: map[string]bool{}}
+}
+
+func (c *checker) run(ctx context.Context) error {
+	if err := c.reviewUncounted(ctx); err != nil {
 		return err
 	}
+
 	parts, err := kv.Collect(c.store.Holdings(c.Dataset))
 	if err != nil {
 		return err
-	}
-
-	for _, bad := range known {
-		if err := c.review(ctx, bad); err != nil {
-			return err
-		}
 	}
 	for _, part := range parts {
 		if bytes.Compare(part.Page[:], c.After[:]) <= 0 {
@@ -72,36 +92,84 @@ func (c checker) run(ctx context.Context) error {
 	return nil
 }
 
-func (c checker) checkPart(ctx context.Context, part catalogdb.Part) error {
+func (c *checker) checkPart(ctx context.Context, part catalogdb.Part) error {
 	for item, err := range c.store.catalog.Within(c.Dataset, part) {
 		if err != nil {
 			return err
 		}
-		held, found, err := c.store.Copy(c.Dataset, item.Path)
-		if err != nil {
-			return err
-		}
-		if !found || held.Hash != item.Hash || item.Kind == manifest.Folder || c.reader.superseded(held) {
+		if c.reviewed[item.Path] {
 			continue
 		}
-		if err := c.checkCopy(ctx, Copy{Item: item, Place: held.Place}, nil); err != nil {
+		if err := c.checkItem(ctx, item); err != nil {
 			return err
 		}
+	}
+
+	if err := c.flush(); err != nil {
+		return err
 	}
 	return c.Turned(part.Page)
 }
 
+// checkItem checks this site's copy of an entry, if it has one.
+func (c *checker) checkItem(ctx context.Context, item manifest.Item) error {
+	// A deep check may be slow on purpose, so nothing waits for it.
+	if !c.Deep {
+		unlock, err := c.store.hashing.lock(ctx, rowKey(c.Dataset, item.Path))
+		if err != nil {
+			return err
+		}
+		defer unlock()
+	}
+	return c.checkHeld(ctx, item)
+}
+
+// checkHeld is checkItem without the lock.
+func (c *checker) checkHeld(ctx context.Context, item manifest.Item) error {
+	held, found, err := c.store.Copy(c.Dataset, item.Path)
+	if err != nil {
+		return err
+	}
+	if !found || held.Hash != item.Hash || item.Kind == manifest.Folder || c.reader.superseded(held) {
+		return nil
+	}
+	return c.checkCopy(ctx, held, nil)
+}
+
+// reviewUncounted looks again at the copies that were offline or damaged.
+func (c *checker) reviewUncounted(ctx context.Context) error {
+	if err := c.reviewOffline(ctx); err != nil {
+		return err
+	}
+
+	for bad, err := range c.store.BadCopies(c.Dataset) {
+		if err != nil {
+			return err
+		}
+		if err := c.pace(ctx); err != nil {
+			return err
+		}
+		if err := c.review(ctx, bad); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // review looks again at a copy that was damaged.
-func (c checker) review(ctx context.Context, bad BadCopy) error {
+func (c *checker) review(ctx context.Context, bad BadCopy) error {
 	item, _, err := c.store.catalog.Lookup(c.Dataset, bad.Path)
 	if err != nil || item.Hash != bad.Hash {
 		return err
+	}
+	if !c.stampsOnly {
+		c.reviewed[bad.Path] = true
 	}
 	return c.checkCopy(ctx, Copy{Item: item, Place: bad.Place}, &bad)
 }
 
 // checkCopy checks one file. If the file was damaged before, earlier says how.
-func (c checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) error {
+func (c *checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
@@ -110,16 +178,36 @@ func (c checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) err
 
 	sound := bad.Damage == ""
 	switch {
+	case errors.Is(unclear, errNeedsHashing):
+		c.store.watch.rehashLater(c.Dataset)
+		return nil
+	case errors.As(unclear, new(offlineError)) && earlier == nil:
+		c.offline = append(c.offline, held)
+	case errors.Is(unclear, errBeingWritten) && earlier == nil && bad.Damage == Changed:
+		c.damaged = append(c.damaged, damagedCopy{held, bad}) // It is hashed again once it has come to rest.
 	case unclear != nil:
 		return ctx.Err()
 	case sound && (earlier != nil || !bad.Found.Resembles(held.Stamp)):
-		held.Stamp = bad.Found
-		return c.reinstate(held)
-	case sound, sameDamage(earlier, bad):
+		return c.reinstate(held, bad.Found)
+	case sound, sameDamage(earlier, bad) && (earlier.Hashed || !bad.Hashed):
 		return nil
 	default:
-		return c.store.markBad(held, bad)
+		bad.Consent = sameDamage(earlier, bad) && earlier.Consent
+		c.damaged = append(c.damaged, damagedCopy{held, bad})
 	}
+
+	// A check that reads files may take long to reach the next finding.
+	if !c.stampsOnly && len(c.damaged) > 0 || len(c.damaged)+len(c.offline) >= batchLen {
+		return c.flush()
+	}
+	return nil
+}
+
+// flush records the findings so far.
+func (c *checker) flush() error {
+	damaged, offline := c.damaged, c.offline
+	c.damaged, c.offline = nil, nil
+	return errors.Join(c.store.markAllBad(damaged), c.store.markOffline(c.Dataset, offline))
 }
 
 func sameDamage(earlier *BadCopy, now BadCopy) bool {
@@ -127,7 +215,7 @@ func sameDamage(earlier *BadCopy, now BadCopy) bool {
 }
 
 // examine returns what is wrong with a copy. The result has no Damage if the copy is sound.
-func (c checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad BadCopy, unclear error) {
+func (c *checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad BadCopy, unclear error) {
 	bad = newBadCopy(c.Dataset, held)
 	files := c.reader.filesAt(held.Place)
 	file, err := files.Open(held.Path, func(found disk.Stamp) bool {
@@ -138,11 +226,9 @@ func (c checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad 
 	case errors.Is(err, pool.ErrChanged):
 		bad.Damage = Changed
 		return bad, nil
-	case isAbsent(err):
-		bad.Damage = Missing
-		return bad, files.Online()
 	case err != nil:
-		return bad, disk.Cause(err)
+		bad.Damage = Missing
+		return bad, c.reader.whyUnreadable(held, err)
 	}
 	defer file.Close()
 
@@ -151,33 +237,47 @@ func (c checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad 
 	if untouched {
 		bad.Damage = Rotten
 	}
+	known := sameDamage(earlier, bad) && (earlier.Hashed || untouched)
 	switch {
-	case bad.Found.Size != held.Size, !c.Deep && sameDamage(earlier, bad):
+	case bad.Found.Size != held.Size, !c.Deep && known:
 		return bad, nil
 	case !c.Deep && earlier == nil && untouched:
 		return BadCopy{Found: bad.Found}, nil
+	case c.stampsOnly:
+		return bad, errNeedsHashing
 	}
 
 	digest, err := c.store.cargo.Digest(ctx, chunk.Digester{Progress: c.Read}, file, held.Size)
 	after, statErr := file.Stat()
 	switch {
 	case statErr == nil && after.Stamp != bad.Found, errors.Is(err, io.ErrUnexpectedEOF):
-		return bad, errors.New("it changed while it was being read")
+		return bad, errBeingWritten
 	case errors.Is(err, syscall.EIO): // This is how a disk reports a bad sector.
 	case err != nil:
 		return bad, disk.Cause(err)
 	case digest.Hash == held.Hash:
 		bad.Damage = ""
 	}
+	bad.Hashed = true
 	return bad, nil
 }
 
 // reinstate counts a file that someone has touched or put back, and may not have synced.
-func (c checker) reinstate(held Copy) error {
+// It does nothing if the copy has been deleted or replaced meanwhile.
+func (c *checker) reinstate(held Copy, stamp disk.Stamp) error {
 	if err := c.reader.filesAt(held.Place).Sync(held.Path); err != nil {
 		return err
 	}
-	err := c.store.Hold(c.Dataset, []Copy{held})
+
+	// If a crash loses this change, the file is only hashed again.
+	err := c.store.db.Update(func(tx *kv.Tx) error {
+		known, err := isKnownAt(tx, c.Dataset, held.Path, held.Place)
+		if err != nil || !known {
+			return err
+		}
+		held.Stamp = stamp
+		return addCopies(tx, c.Dataset, []Copy{held})
+	})
 	c.store.site.Changed(c.Dataset, held.Page)
 	c.store.site.Grown(c.Dataset)
 	return err

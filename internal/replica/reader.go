@@ -24,6 +24,8 @@ type Reader struct {
 	// files is the place that was used last, and folder is its [Place.Folder].
 	files  pool.Files
 	folder string
+	// rehashed is how much of the budget for hashing touched files has been spent.
+	rehashed int64
 }
 
 // Reader returns a reader of a dataset's copies.
@@ -55,8 +57,22 @@ func (r *Reader) copyAt(path string, hash chunk.Hash) (Copy, error) {
 	return held, err
 }
 
-// openAt opens the copy at a path, if that has the given content.
+// openAt opens the copy at a path, if that has the given content. It hashes a touched file first, if that is cheap.
 func (r *Reader) openAt(path string, hash chunk.Hash) (disk.File, error) {
+	file, err := r.openAsRecorded(path, hash)
+	if !errors.Is(err, ErrTouched) {
+		return file, err
+	}
+
+	held, copyErr := r.copyAt(path, hash)
+	if copyErr != nil || !r.rehashSoon(held) {
+		return nil, err
+	}
+	return r.openAsRecorded(path, hash)
+}
+
+// openAsRecorded opens the copy at a path, if that has the given content and its recorded size and time.
+func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error) {
 	held, err := r.copyAt(path, hash)
 	if err != nil {
 		return nil, err
@@ -68,17 +84,23 @@ func (r *Reader) openAt(path string, hash chunk.Hash) (disk.File, error) {
 		return found.Resembles(held.Stamp)
 	})
 	switch {
+	case errors.Is(err, pool.ErrChanged) && bad.Found != (disk.Stamp{}) && bad.Found.Size == held.Size && !r.superseded(held):
+		return nil, ErrTouched
 	case errors.Is(err, pool.ErrChanged):
 		bad.Damage = Changed
 	// A file that is absent is lost only where a marker shows that its disk is mounted.
 	case errors.Is(err, fs.ErrNotExist) && held.Managed() && r.store.Online() == nil:
 		bad.Damage = Missing
+	case isAbsent(err) && !held.Managed() && !r.superseded(held):
+		r.store.watch.suspect(r.name) // The watcher tells a lost file from a folder that is offline.
+		return nil, err
 	default:
 		return file, err
 	}
 
 	if !r.isMovingAside(held) {
 		_ = r.store.markBad(held, bad) // If this fails, the next reader tries again.
+		r.store.watch.suspect(r.name)  // Files are seldom lost alone.
 	}
 	return nil, err
 }
@@ -110,7 +132,9 @@ func (r *Reader) Open(item manifest.Item) (disk.File, error) {
 	}
 
 	if aside, found, _ := r.store.Aside(r.name, item.Hash); found {
-		return r.openAside(aside)
+		if file, err := r.openAside(aside); err == nil {
+			return file, nil
+		}
 	}
 	return nil, err
 }
@@ -125,7 +149,7 @@ func (r *Reader) openAside(a Aside) (disk.File, error) {
 	return aside.Open(a.Hash.String(), func(found disk.Stamp) bool { return found.Size == a.Size })
 }
 
-// Has reports whether the copy of an entry is on the disk, with the size and time that it had.
+// Has reports whether the copy of an entry is on the disk, with the size and time that it had when it was last hashed.
 func (r *Reader) Has(item manifest.Item) bool {
 	if item.Kind == manifest.Folder {
 		held, err := r.copyAt(item.Path, item.Hash)

@@ -40,6 +40,8 @@ type Site interface {
 	Grown(name catalog.Name)
 	// Lost is told that a copy has stopped counting because it is damaged.
 	Lost(bad BadCopy)
+	// Shrunk is told that copies of a dataset have stopped counting because their folder is offline.
+	Shrunk(name catalog.Name)
 }
 
 // Options configure a Store.
@@ -63,11 +65,16 @@ type Store struct {
 	cargo   cargo.Handler
 	site    Site
 	log     *slog.Logger
+
+	watch   *watchList
+	hashing fileLocks
 }
 
 // New returns the store whose holdings are in a database, and has the catalog tell it of changes.
 func New(o Options) *Store {
 	s := &Store{db: o.DB, catalog: o.Catalog, pool: o.Pool, disk: o.Disk, cargo: o.Cargo, site: o.Site, log: o.Log}
+	s.watch = newWatchList()
+	s.hashing.held = map[string]chan struct{}{}
 	o.Catalog.Holdings = catalogView{s}
 	return s
 }

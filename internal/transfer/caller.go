@@ -199,11 +199,24 @@ func (c *caller) open(copies *replica.Reader, name catalog.Name, item manifest.I
 		}
 	}
 	file, err := c.engine.openLocal(copies, name, item)
+	if errors.Is(err, replica.ErrTouched) && c.awaitRehash(copies, item) == nil {
+		file, err = c.engine.openLocal(copies, name, item)
+	}
 	if err != nil {
 		c.engine.log.Debug("cannot send a file", "dataset", name, "path", item.Path, "reason", err)
 		return nil
 	}
 	return file
+}
+
+// awaitRehash has a touched file hashed, and meanwhile shows the other end that the lane is alive.
+func (c *caller) awaitRehash(copies *replica.Reader, item manifest.Item) error {
+	done := make(chan struct{})
+	c.work.Go(func() {
+		defer close(done)
+		_ = copies.Rehash(c.ctx, item) // After a failure the file still cannot be opened.
+	})
+	return c.out.await(done)
 }
 
 func (c *call) sent(bytes int64) {

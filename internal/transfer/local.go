@@ -1,6 +1,8 @@
 package transfer
 
 import (
+	"context"
+	"errors"
 	"iter"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -24,6 +26,20 @@ func (e *Engine) openLocal(copies *replica.Reader, name catalog.Name, item manif
 		return recalled, nil
 	}
 	return nil, err
+}
+
+// openRehashed is openLocal for a caller that can wait for a touched file to be hashed, however large it is.
+func (e *Engine) openRehashed(
+	ctx context.Context, copies *replica.Reader, name catalog.Name, item manifest.Item,
+) (disk.File, error) {
+	file, err := e.openLocal(copies, name, item)
+	if !errors.Is(err, replica.ErrTouched) {
+		return file, err
+	}
+	if err := copies.Rehash(ctx, item); err != nil {
+		return nil, err
+	}
+	return e.openLocal(copies, name, item)
 }
 
 // offer returns the chunks of a page that this site can send. For a past version it also looks for the content of each

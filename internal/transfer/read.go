@@ -186,7 +186,7 @@ func (w writerAt) WriteAt(data []byte, _ int64) (int, error) { return len(data),
 func (r *reading) fromHere(ctx context.Context) (err error) {
 	b := r.engine.copies.Reader(r.Dataset)
 	defer b.Close()
-	file, openErr := r.engine.openLocal(b, r.Dataset, r.item)
+	file, openErr := r.engine.openRehashed(ctx, b, r.Dataset, r.item)
 	if openErr == nil {
 		defer file.Close()
 		r.engine.site.Used(r.Dataset)

@@ -1,0 +1,135 @@
+package simulation
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+const sourceFolder = "/src/" + string(dataset)
+
+// hundredFiles are more than a holder looks for before it answers for the rest.
+func hundredFiles() files {
+	contents := files{}
+	for i := range 100 {
+		contents[fmt.Sprintf("f%02d", i)] = []byte{byte(i)}
+	}
+	return contents
+}
+
+func (s site) touch(folder, name string) {
+	s.t.Helper()
+	dir := check.Must(s.Disk.Boot().Open(folder))
+	defer dir.Close()
+	check.OK(s.t, dir.SetModTime(name, time.Now().Add(time.Hour).UnixNano()))
+}
+
+// moveFiles moves files to another folder with their times, as if one disk were mounted there instead.
+func (s site) moveFiles(from, to string, contents files) {
+	s.t.Helper()
+	machine := s.Disk.Boot()
+	source, target := check.Must(machine.Open(from)), check.Must(machine.Make(to, 0o755))
+	defer source.Close()
+	defer target.Close()
+	for name := range contents {
+		check.OK(s.t, source.Move(name, target, name, false))
+	}
+	check.OK(s.t, errors.Join(source.Sync("."), target.Sync(".")))
+}
+
+func TestMissingFilesAreNoticedUnasked(t *testing.T) {
+	for _, c := range []struct{ inPlace, restart bool }{{true, true}, {true, false}, {false, true}, {false, false}} {
+		t.Run(fmt.Sprintf("%+v", c), func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				s := m.join(founder, node.RoleSite)
+				founder.publish(dataset, hundredFiles())
+				founder.awaitRule(founder.rule(node.RuleOptions{Copies: 2}), node.RuleOK)
+				time.Sleep(time.Minute)
+
+				loser, folder := s, world.Replica(dataset)
+				if c.inPlace {
+					loser, folder = founder, sourceFolder
+				}
+				loser.Disk.Erase(folder + "/f99")
+				if c.restart {
+					loser.Crash()
+					check.OK(t, loser.Start())
+					time.Sleep(time.Minute)
+				} else {
+					time.Sleep(time.Hour)
+				}
+				_, fetched := loser.Disk.Files(world.Replica(dataset), true)["f99"]
+				check.That(t, fetched, "the rule has not replaced the file")
+			})
+		})
+	}
+}
+
+func TestFilesInPlaceDoNotCountWhileTheirFolderIsAway(t *testing.T) {
+	inMesh(t, func(t *testing.T, _ mesh, founder site) {
+		founder.publish(dataset, hundredFiles())
+		founder.moveFiles(sourceFolder, "/away", hundredFiles())
+		time.Sleep(time.Hour)
+		status := founder.Node().Status()
+		check.Equal(t, status.AtRisk, node.RiskSummary{NoCopy: 1})
+		check.That(t, strings.Contains(fmt.Sprint(status.Warnings), "is its disk mounted?"), "%v", status.Warnings)
+		check.That(t, !founder.hasAlarm(node.AlarmDamage), "it was taken for damage")
+		check.Equal(t, check.Must(founder.Node().Verify(t.Context(), node.VerifyOptions{})).Unchecked, 100)
+
+		founder.Crash()
+		check.OK(t, founder.Start())
+		time.Sleep(time.Minute)
+		founder.moveFiles("/away", sourceFolder, hundredFiles())
+		time.Sleep(6 * time.Minute)
+		check.Equal(t, founder.holders(), []string{founder.Name})
+		check.That(t, !strings.Contains(fmt.Sprint(founder.Node().Status().Warnings), "mounted"), "it still warns")
+
+		// Now the folder comes back with one file less, and another edited.
+		founder.moveFiles(sourceFolder, "/away", hundredFiles())
+		time.Sleep(time.Hour)
+		founder.moveFiles("/away", sourceFolder, hundredFiles())
+		founder.Disk.Erase(sourceFolder + "/f98")
+		founder.plant(sourceFolder, files{"f99": []byte("x")})
+		time.Sleep(6 * time.Minute)
+		check.Equal(t, check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[0].Files, 98)
+		check.Equal(t, founder.verify(node.VerifyOptions{}), []string{"missing f98", "changed f99"})
+	})
+}
+
+func TestThePullThatMeetsATouchedFileGetsIt(t *testing.T) {
+	for name, contents := range map[string]files{"many small": hundredFiles(), "one large": sized(1, 65*mib)} {
+		t.Run(name, func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				s := m.join(founder, node.RoleSite)
+				s.publish(dataset, contents)
+				for path := range contents {
+					s.touch(sourceFolder, path)
+				}
+				m.join(founder, node.RoleGuest).mustGet(contents)
+				check.That(t, !s.hasAlarm(node.AlarmDamage), "a touch was taken for damage")
+				check.Equal(t, founder.holders(), []string{s.Name})
+			})
+		})
+	}
+}
+
+func TestNoByteOfAnEditedFileIsSent(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publish(dataset, files{"a": []byte("right")})
+		time.Sleep(time.Second)
+		founder.plant(sourceFolder, files{"a": []byte("wrong")})
+		guest := m.join(founder, node.RoleGuest)
+		result, _ := guest.get(false)
+		check.Equal(t, []int64{int64(len(result.Problems)), founder.sent()}, []int64{1, 0})
+
+		founder.plant(sourceFolder, files{"a": []byte("right")})
+		time.Sleep(time.Hour)
+		guest.mustGet(files{"a": []byte("right")})
+	})
+}
