@@ -105,6 +105,7 @@ func (v *vault) knocks() map[protocol.ID]knock {
 		pingProtocol:         {request: probe{}},
 		// These only carry the others, which are tried through them too.
 		"/ferry/hop/1": {}, "/ferry/tunnel/1": {}, "/ferry/lane/1": {}, "/ferry/callback/1": {}, stayProtocol: {},
+		"/ferry/voided/1": {request: probe{1: "*"}},
 	}
 }
 
@@ -206,7 +207,8 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 		"POST /v1/publish": {readers, paths}, "POST /v1/watch": {readers, paths}, "POST /v1/registers": {readers, paths}, "POST /v1/release": {readers, body + "}"},
 		"POST /v1/attrs": {readers, body + `,"attrs":{"a":"b"}}`}, "POST /v1/withdraw": {readers, body + `,"all":true}`}, "POST /v1/close": {readers, body + "}"},
 		"POST /v1/readers": {readers, body + `,"add":["*"]}`}, "POST /v1/destroy": {readers, body + "}"},
-		"POST /v1/mend":         {readers, body + "}"},
+		"POST /v1/mend":  {readers, body + "}"},
+		"GET /v1/voided": {}, "POST /v1/recover": {readers, body + "}"},
 		"POST /v1/destructions": {readers, body + `,"confirm":true,"force":true}`}, "POST /v1/revocations": {admins, `{"site":"hop","force":true}`},
 		"POST /v1/rules": {readers, `{"pattern":"cms:data","copies":9,"on":"*"}`}, "POST /v1/rules/plan": {readers, `{"pattern":"cms:data","copies":9,"on":"*"}`},
 		"DELETE /v1/rules/{rule}": {readers, ""},

@@ -46,6 +46,7 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
+	"github.com/ferrymesh/ferry/node/internal/voided"
 	"github.com/ferrymesh/ferry/node/internal/witness"
 )
 
@@ -131,6 +132,7 @@ type Node struct {
 
 	witnesses   *witness.Panel
 	destruction *destruction.Service
+	voided      *voided.Service
 
 	web          web
 	metrics      *metrics.Meter

@@ -159,6 +159,9 @@ func (n *Node) catalogRoutes() []route {
 			return n.Diff(ctx, in.Dataset, in.From, in.To)
 		}),
 		each("GET /v1/conflicts", "List what concurrent publications disagree on", func(ctx context.Context, in byDataset) seq[Contender] { return n.Conflicts(ctx, in.Dataset) }),
+		each("GET /v1/voided", "List the files of void publications", func(ctx context.Context, in byPattern) seq[VoidedFile] {
+			return n.Voided(ctx, in.Pattern)
+		}),
 		one("GET /v1/readers", "Who may read a dataset", onDataset(n.Readers)),
 	}
 }
@@ -228,6 +231,7 @@ func (n *Node) dataRoutes() []route {
 		one("POST /v1/withdraw", "Take files out of a dataset", n.Withdraw),
 		one("POST /v1/close", "End a dataset for good", n.CloseDataset),
 		one("POST /v1/mend", "Write off publications whose lists of files are lost", n.Mend),
+		one("POST /v1/recover", "Publish the files of void publications again", n.Recover),
 		one("POST /v1/readers", "Change who may read a dataset", n.SetReaders),
 		one("POST /v1/destroy", "Order a dataset destroyed, or call that off", n.Destroy),
 		one("POST /v1/destructions", "The same, with the sites that were not reached", n.DestroyAndReport),

@@ -163,6 +163,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
 	n.witnesses = newWitnesses(n)
 	n.destruction = newDestruction(n)
+	n.voided = newVoided(n)
 	n.ledger.Observer = ledger.Observer{Within: n.withinLogging, OnRecords: n.onRecords, OnVoided: n.onVoided}
 	n.host.HandleJoin(n.invites.redeem)
 	n.host.HandleIntroductions(n.leadToInviter)

@@ -127,7 +127,7 @@ func (a *app) commands() *cobra.Command {
 	group("Start", a.demoCommand(), a.initCommand(), a.joinCommand(), a.serveCommand(), a.statusCommand())
 	group("Data", a.publishCommand(), a.lsCommand(), a.filesCommand(), a.locateCommand(), a.getCommand(), a.catCommand(), a.mountCommand(), a.tokenCommand())
 	group("Producing", a.registerCommand(), a.registeredCommand(), a.releaseCommand(), a.attrCommand(), a.withdrawCommand(), a.closeCommand(), a.mendCommand())
-	group("Versions", a.logCommand(), a.diffCommand(), a.conflictsCommand())
+	group("Versions", a.logCommand(), a.diffCommand(), a.conflictsCommand(), a.voidedCommand(), a.recoverCommand())
 	group("Replicas", a.replicateCommand(), a.subscribeCommand(), a.unsubscribeCommand(), a.adoptCommand(), a.asideCommand(), a.verifyCommand(), a.dropCommand(), a.jobCommand(), a.whyCommand())
 	group("Policy", a.ruleCommand(), a.readersCommand(), a.cleanCommand(), a.destroyCommand(), a.retireCommand())
 	group("Mesh", a.inviteCommand(), a.sitesCommand(), a.pingCommand(), a.grantCommand(), a.revokeCommand(), a.linkCommand(), a.settingsCommand(), a.transfersCommand())

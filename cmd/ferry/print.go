@@ -47,7 +47,10 @@ func tableOf[T any](ctx context.Context, c *client, method, route string, body [
 	out := bufio.NewWriterSize(c.app.stdout, 64<<10)
 	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	err = stream(ctx, c, method, route, body, nil, func(value T) error {
-		cells := row(value) // which may also keep count
+		cells := row(value) // which may also keep count, or leave the value out
+		if cells == nil {
+			return nil
+		}
 		if rows++; c.app.json {
 			return writeJSON(out, value)
 		}

@@ -39,7 +39,7 @@ func describePublication(p catalog.Publication) string {
 		words string
 	}{
 		{len(p.Attrs) > 0, "set " + pairs(p.Attrs)}, {len(p.Unset) > 0, "unset " + strings.Join(p.Unset, " ")},
-		{p.Withdraws, "withdrew the dataset"}, {p.Closes, "closed it"}, {p.Void, "void, as it was closed meanwhile"},
+		{p.Withdraws, "withdrew the dataset"}, {p.Closes, "closed it"}, {p.Void, "void; `ferry voided` lists its files"},
 	} {
 		if deed.done {
 			words = append(words, deed.words)

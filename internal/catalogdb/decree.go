@@ -82,22 +82,25 @@ func addDecree(tx *kv.Tx, r record.Record, now time.Time) error {
 	if err := addOrder(tx, name, r, d.Order, now); err != nil {
 		return err
 	}
-	return addAccess(tx, name, r.Author, d.Access)
+	return addAccess(tx, statements, name, r.Author, d.Access)
 }
 
-func addAccess(tx *kv.Tx, name Name, author peer.ID, a *Access) error {
+func addAccess(tx *kv.Tx, table kv.Table[[]Statement], name Name, author peer.ID, a *Access) error {
 	if a == nil {
 		return nil
 	}
-	all, _, err := statements.Get(tx, folderOf(name))
+	all, _, err := table.Get(tx, folderOf(name))
 	if !slices.ContainsFunc(all, func(s Statement) bool { return s.Author == author && s.Serial == a.Serial && s.Same(*a) }) {
-		statements.Put(tx, folderOf(name), append(all, Statement{*a, author}))
+		table.Put(tx, folderOf(name), append(all, Statement{*a, author}))
 	}
 	return err
 }
 
 // Statements returns all that has been said of who may read a dataset, in no order.
 func (c *Catalog) Statements(name Name) ([]Statement, error) {
-	all, _, err := statements.Get(c.db, folderOf(name))
-	return all, err
+	all, found, err := statements.Get(c.db, folderOf(name))
+	if err != nil || found {
+		return all, err
+	}
+	return c.voidedStatements(name)
 }

@@ -111,7 +111,7 @@ func (c *Catalog) Add(tx *kv.Tx, r record.Record, now time.Time) error {
 		return addDecree(tx, r, now)
 	}
 	name, p, err := decodePublication(r)
-	if err = cmp.Or(err, addAccess(tx, name, r.Author, p.Access)); err != nil {
+	if err = cmp.Or(err, addAccess(tx, statements, name, r.Author, p.Access)); err != nil {
 		return err
 	}
 	if len(p.Inline) > 0 {

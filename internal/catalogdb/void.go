@@ -9,8 +9,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// A publication is void if its author had lost the right to it. It is then forgotten, unless someone who had not
-// heard of that has published on top of it; in that case it stays as a link in the history, and changes nothing.
+// A publication is void if its author had lost the right to it. It then leaves the history, unless someone who had
+// not heard of that has published on top of it; in that case it stays as a link, and changes nothing.
 
 // formerPages are those that a dataset had before it was folded again.
 var formerPages = kv.Table[bool]("former")
@@ -36,6 +36,9 @@ func (c *Catalog) IsVoid(name Name, id chunk.Hash) bool {
 func (c *Catalog) AddVoid(tx *kv.Tx, r record.Record) error {
 	name, p, err := decodePublication(r)
 	if err != nil {
+		return err
+	}
+	if err := c.KeepVoided(tx, r); err != nil {
 		return err
 	}
 	link := event{Publication: &publication{Parents: p.Parents, Depth: p.Depth}, ID: r.ID, Author: r.Author, Time: r.Time, Void: true}

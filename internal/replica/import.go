@@ -35,25 +35,11 @@ func (s *Store) Import(
 	ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry,
 	done func(path string, stamp disk.Stamp, err error),
 ) error {
-	var bytes int64
-	for i := range entries {
-		bytes += entries[i].Size
-	}
-	release, err := s.site.Reserve(ctx, name, bytes)
+	release, err := s.PrepareImport(ctx, name, entries)
 	if err != nil {
 		return err
 	}
 	defer release()
-
-	err = s.db.Commit(func(tx *kv.Tx) error {
-		for i := range entries {
-			imported.Put(tx, importKey(name, entries[i].Path, entries[i].Hash), true)
-		}
-		return nil
-	})
-	if err != nil {
-		return err
-	}
 
 	var placed []pool.Outcome
 	receiver, err := s.awaitReceiver(ctx, name, func(outcomes []pool.Outcome) error {
@@ -87,6 +73,59 @@ func (s *Store) Import(
 		return err
 	}
 	return closeErr
+}
+
+// PrepareImport reserves room for files that are about to enter a replica ahead of their publication, until release
+// is called, and durably notes that ferry writes them.
+func (s *Store) PrepareImport(ctx context.Context, name catalog.Name, entries []manifest.Entry) (release func(), _ error) {
+	var bytes int64
+	for i := range entries {
+		bytes += entries[i].Size
+	}
+	release, err := s.site.Reserve(ctx, name, bytes)
+	if err != nil {
+		return nil, err
+	}
+
+	err = s.db.Commit(func(tx *kv.Tx) error {
+		for i := range entries {
+			imported.Put(tx, importKey(name, entries[i].Path, entries[i].Hash), true)
+		}
+		return nil
+	})
+	if err != nil {
+		release()
+		return nil, err
+	}
+	return release, nil
+}
+
+// CopyChunkHashes files the hashes that verify a file's chunks under a second dataset, whose holders must be able to
+// hand them out.
+func (s *Store) CopyChunkHashes(ctx context.Context, from, to catalog.Name, item manifest.Item) error {
+	fetch := func(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
+		if err := s.catalog.Ensure(ctx, from, wanted, s.site.Fetch(from)); err != nil {
+			return err
+		}
+		for _, blob := range wanted {
+			data, err := s.catalog.Blob(from, blob.ID)
+			if err != nil {
+				return err
+			}
+			if err := keep(blob.ID, data); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+
+	for first := item.Chunks.Lo; item.Size > 0 && first < item.Chunks.Hi; first += importStep {
+		chunks := item.Chunks.Clip(ranges.New(first, first+importStep))
+		if _, err := s.ChunkProof(ctx, to, item, chunks, fetch); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // awaitReceiver opens a replica for changes, once no subscription or job is at work in it.

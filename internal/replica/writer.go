@@ -30,6 +30,9 @@ type WriteOptions struct {
 	Found func(item manifest.Item)
 	// Placed is told of files, in batches, once they are durable and recorded or have failed.
 	Placed func(outcomes []pool.Outcome)
+	// Imported is set for files that enter a replica ahead of their publication. It is told of each file that is
+	// durable there, and the publication's draft records them.
+	Imported func(item manifest.Item, place Place)
 }
 
 // A Writer brings files into a replica or a plain copy. It must be closed.
@@ -75,7 +78,9 @@ func (w *Writer) toReplica() bool { return w.Dest == "" }
 
 // record counts files that are durably under their final names. It notes in an outcome why a file does not count.
 func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
-	w.askSite(ctx, outcomes)
+	if w.Imported == nil {
+		w.askSite(ctx, outcomes)
+	}
 
 	var held []Copy
 	var pages []chunk.Hash
@@ -86,6 +91,10 @@ func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
 		stamp, err := w.receiver.Stamp(outcome.Path)
 		if err != nil {
 			outcomes[i].Err = err
+			continue
+		}
+		if w.Imported != nil {
+			w.Imported(outcome.Item, Place{Stamp: stamp})
 			continue
 		}
 		held = append(held, Copy{Item: outcome.Item, Place: Place{Stamp: stamp}})

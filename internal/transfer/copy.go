@@ -37,6 +37,17 @@ type Request struct {
 	// Standing marks a request that is made again at each change of the dataset. It also keeps up to date
 	// what the replica has already, and looks only at what has changed since it was last met.
 	Standing *Standing
+	// Import, if it is set, takes the place of Dest and Version.
+	Import *Import
+}
+
+// An Import brings files that a dataset lists no longer into a replica, for them to be published again.
+type Import struct {
+	Files catalogdb.Snapshot
+	// Into names the replica, which may be another dataset's.
+	Into catalog.Name
+	// Imported is told of each file once it is durable there.
+	Imported func(manifest.Item, replica.Place)
 }
 
 // Standing identifies a standing request.
@@ -109,11 +120,15 @@ type copier struct {
 	twins    twins
 }
 
-func (c *copier) replica() bool { return c.Dest == "" }
+func (c *copier) replica() bool { return c.Dest == "" && c.Import == nil }
 
 // discover brings the list of files up to date, and sets aside what has left it.
 func (c *copier) discover(ctx context.Context) (incomplete, err error) {
 	cat := c.engine.catalog
+	if c.Import != nil {
+		c.snapshot = &c.Import.Files
+		return nil, nil
+	}
 	if c.Version != "" {
 		snapshot, err := cat.At(ctx, c.Dataset, c.Version, c.search.fetchBlobs)
 		c.snapshot = &snapshot
@@ -169,12 +184,16 @@ func (c *copier) fetch(ctx context.Context) (err error) {
 // another name.
 func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 	e, now := c.engine, c.todo
-	var err error
-	c.writer, err = e.copies.Writer(ctx, replica.WriteOptions{
+	options := replica.WriteOptions{
 		Dataset: c.Dataset, Dest: c.Dest, Force: c.Force,
 		Found:  func(item manifest.Item) { c.tracker.advance(item.Size) },
 		Placed: c.placed,
-	})
+	}
+	if c.Import != nil {
+		options.Dataset, options.Imported = c.Import.Into, c.Import.Imported
+	}
+	var err error
+	c.writer, err = e.copies.Writer(ctx, options)
 	if err != nil {
 		return err
 	}
@@ -189,7 +208,7 @@ func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 		defer e.board.takeDown(c.Dataset, p.stall)
 	}
 	err = p.run(ctx, func(ctx context.Context, feed func(*section) error) error { return c.feed(ctx, now, feed) })
-	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Want.PassesAll() && len(c.todo.pages) == 0
+	nothingLeft := err == nil && len(c.tracker.Progress().Problems) == 0 && c.Want.PassesAll() && len(c.todo.pages) == 0 && c.Import == nil
 	if closeErr := c.writer.Close(nothingLeft); err == nil {
 		err = closeErr
 	}

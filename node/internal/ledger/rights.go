@@ -214,6 +214,11 @@ func (l *Ledger) weed(topic record.Topic) error {
 		if err := l.catalog.KeepProgress(tx, order); err != nil {
 			return err
 		}
+		for _, r := range void {
+			if err := l.catalog.KeepVoided(tx, r); err != nil {
+				return err
+			}
+		}
 		return l.file(tx, links)
 	})
 }

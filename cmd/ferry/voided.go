@@ -1,0 +1,58 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node"
+)
+
+const voidedHelp = `List the files that a closing, a revocation or leaving a group has voided
+
+A publication is void if whoever closed its dataset, or took its author's right away, had not heard of it.
+This asks every site. ` + "`ferry recover`" + ` publishes such files again.`
+
+func (a *app) voidedCommand() *cobra.Command {
+	return a.remote("voided [PATTERN]", voidedHelp, func(ctx context.Context, c *client, args []string) error {
+		route := query("/v1/voided", "pattern", optional(args, 0))
+		rows, err := table(ctx, c, route, "DATASET PATH SIZE BLAKE3 VERSION BY WHY", func(f node.VoidedFile) []string {
+			if f.File == nil {
+				a.note("warning: %s", f.Warning)
+				return nil
+			}
+			return []string{
+				string(f.Dataset), string(f.Path), units.Size(f.Size), shortHash(f.BLAKE3), string(f.Version), f.By, string(f.Reason),
+			}
+		})
+		return a.ifEmpty(rows, err, "no file is voided")
+	})
+}
+
+const recoverHelp = `Publish a dataset's voided files again, with their paths and attributes
+
+The files are first copied into this site's storage root from wherever they lie, set aside or in place.
+A closed dataset needs --as. A new dataset gets the readers that the files had.`
+
+func (a *app) recoverCommand() *cobra.Command {
+	var o node.RecoverOptions
+	c := a.remote("recover DATASET", recoverHelp, func(ctx context.Context, c *client, args []string) error {
+		o.Dataset = catalog.Name(args[0])
+		r, err := post[node.PublishResult](ctx, c, "/v1/recover", o)
+		if err != nil {
+			return err
+		}
+		if !c.serving(ctx) {
+			a.note("others can fetch the files while `ferry serve` runs here")
+		}
+		return a.published(r, describeVersion(r), "recovered")
+	})
+	c.Flags().StringVar((*string)(&o.As), "as", "", "the `DATASET` that gets the files (default: the same one)")
+	c.Flags().StringVar((*string)(&o.Version), "version", "", "only the files of the void publication `V`")
+	c.Flags().BoolVar(&o.Replace, "replace", false, "replace files that the dataset has at the same paths")
+	a.choiceFlags(c, &o.Choice)
+	messageFlag(c, &o.Message)
+	return c
+}

@@ -1,0 +1,29 @@
+package ledger
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+// AcceptVoided keeps a void publication that another site had accepted before its author lost the right to it. The
+// record does not enter the log, and is not gossiped. Any other record is ignored.
+func (l *Ledger) AcceptVoided(r record.Record) error {
+	if r.Kind != record.Publication || l.refuse(r, r.Verify(l.signer.Mesh)) {
+		return nil
+	}
+	_, verdict := l.judge(r)
+	if !errors.As(verdict, new(unentitled)) {
+		return nil
+	}
+
+	author, _ := l.Member(r.Author)
+	author.Groups = slices.Concat(author.Groups, author.Former)
+	if l.refuse(r, policy.MayPublish(author.Certificate, r.Scope)) { // it never had the right
+		return nil
+	}
+	return l.db.Update(func(tx *kv.Tx) error { return l.catalog.KeepVoided(tx, r) })
+}
