@@ -153,10 +153,13 @@ func (s mixedSite) command(args ...string) *exec.Cmd {
 	return exec.Command(s.binary, append([]string{"--home", s.home}, args...)...) //nolint:noctx // each is waited for
 }
 
-func (s mixedSite) serve() {
-	stop, err := start(s.command("serve"), s.t.Output())
+// serve starts the site's node, which runs until the test ends or stop is called.
+func (s mixedSite) serve() (stop func()) {
+	signal, err := start(s.command("serve"), s.t.Output())
 	check.OK(s.t, err)
-	s.t.Cleanup(func() { stop(syscall.SIGTERM) })
+	stop = func() { signal(syscall.SIGTERM) }
+	s.t.Cleanup(stop)
+	return stop
 }
 
 // try returns a command's output. Its error includes the command's own words.

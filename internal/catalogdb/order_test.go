@@ -1,0 +1,99 @@
+package catalogdb
+
+import (
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"pgregory.net/rapid"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wire"
+)
+
+var noon = time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
+
+func (s *site) doom() Doom { return check.Must(s.Doom(name)) }
+
+func (s *site) hearDecree(r record.Record, now time.Time) {
+	check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r, now) }))
+}
+
+func (s *site) signOrder(order Order) record.Record {
+	r := check.Must(s.signer.Sign(record.Decree, Topic(name), wire.Encode(Decree{Order: &order})))
+	s.hearDecree(r, noon)
+	return r
+}
+
+func (s *site) orderDestroyed(wait time.Duration) record.Record {
+	return s.signOrder(check.Must(s.doom().NextOrder(wait)))
+}
+
+func (s *site) confirmed() bool {
+	_, confirmed, err := s.Confirmer(s.doom())
+	check.OK(s.t, err)
+	return confirmed
+}
+
+func TestAnUndoOutranksRepetitionsAndConfirmationsInAnySequence(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		all := sites(t, 3)
+		orderer, undoer, holder := all[0], all[1], all[2]
+
+		records := []record.Record{orderer.orderDestroyed(time.Hour)}
+		undoer.hearDecree(records[0], noon)
+		for range rapid.IntRange(0, 3).Draw(t, "repetitions") {
+			records = append(records, orderer.orderDestroyed(time.Second))
+		}
+		records = append(records, orderer.signOrder(orderer.doom().Confirmation()))
+		undone := rapid.Bool().Draw(t, "undone")
+		if undone {
+			records = append(records, undoer.signOrder(undoer.doom().Undo()))
+		}
+
+		for _, r := range rapid.Permutation(records).Draw(t, "sequence") {
+			holder.hearDecree(r, noon)
+		}
+		check.Equal(t, [2]bool{holder.doom().Stands(), holder.confirmed()}, [2]bool{!undone, !undone})
+	})
+}
+
+func TestARefoldKeepsTheCountOfAWaitOnlyForTheSameOrder(t *testing.T) {
+	s, later := sites(t, 1)[0], noon.Add(24*time.Hour)
+	refold := func(records ...record.Record) {
+		before := s.doom()
+		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, before, records, later) }))
+	}
+
+	order := s.orderDestroyed(time.Hour)
+	refold(order)
+	check.Equal(t, s.doom().DueHere().UTC(), noon.Add(time.Hour))
+
+	s.signOrder(s.doom().Undo())
+	refold(order) // the undo has become void
+	check.Equal(t, s.doom().DueHere().UTC(), later.Add(time.Hour))
+}
+
+func TestOrdersThatTheFirstReleaseStoredAreReadAgainInFull(t *testing.T) {
+	s := sites(t, 1)[0]
+	author := check.Must(peer.IDFromPrivateKey(s.signer.Key))
+	upgrade := func(last record.Record, done bool, records ...record.Record) {
+		order := check.Must(wire.Decode[Decree](last.Payload)).Order
+		stored := Doom{
+			Order: Order{Serial: order.Serial, Wait: order.Wait}, Dataset: name, Author: author, Given: last.Time,
+			Heard: noon.UnixMilli(), Done: done,
+		}
+		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, stored, records, noon.Add(time.Minute)) }))
+	}
+
+	order := s.orderDestroyed(time.Hour)
+	upgrade(order, false, order)
+	check.Equal(t, s.doom().DueHere().UTC(), noon.Add(time.Hour))
+	check.That(t, !s.doom().FirstRelease() && !s.confirmed(), "the order is %+v", s.doom())
+
+	confirmation := s.signOrder(s.doom().Confirmation())
+	upgrade(confirmation, true, confirmation, order)
+	check.That(t, s.doom().ID == order.ID && s.doom().Done && s.confirmed(), "the order is %+v", s.doom())
+}
