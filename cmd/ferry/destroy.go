@@ -40,7 +40,7 @@ func (a *app) destroyCommand() *cobra.Command {
 	})
 	c.Flags().Var(durationFlag(&o.Wait), "after", "how long it can be undone (default 7d)")
 	c.Flags().BoolVar(&o.Undo, "undo", false, "call it off")
-	c.Flags().BoolVar(&o.Confirm, "confirm", false, "confirm an order whose wait has ended, in place of the node that gave it")
+	c.Flags().BoolVar(&o.Confirm, "confirm", false, "after the wait, confirm an order in place of the node that gave it")
 	forceFlag(c, &o.Force)
 	c.MarkFlagsMutuallyExclusive("after", "undo", "confirm")
 	return c
@@ -50,7 +50,8 @@ func describeDestruction(o node.DestroyOptions, r node.DestroyResult) string {
 	name := text.Show(string(r.Name))
 	switch {
 	case o.Confirm:
-		return "The order to destroy " + name + " is confirmed. Each site deletes its copy once its own count of the wait has passed."
+		return "The order to destroy " + name + " is confirmed. " +
+			"Each site deletes its copy once its own count of the wait has passed."
 	case !o.Undo:
 		return fmt.Sprintf("Every copy of %s (%s) will be deleted after %s. Until then, `ferry destroy --undo` calls that off.",
 			name, amount(r.Files, r.Bytes), r.Destruction.Local().Format(time.DateTime))

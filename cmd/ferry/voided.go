@@ -24,7 +24,8 @@ func (a *app) voidedCommand() *cobra.Command {
 				return nil
 			}
 			return []string{
-				string(f.Dataset), string(f.Path), units.Size(f.Size), shortHash(f.BLAKE3), string(f.Version), f.By, string(f.Reason),
+				string(f.Dataset), string(f.Path), units.Size(f.Size), shortHash(f.BLAKE3),
+				string(f.Version), f.By, string(f.Reason),
 			}
 		})
 		return a.ifEmpty(rows, err, "no file is voided")

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -60,11 +61,16 @@ type Service struct {
 
 	mu     sync.Mutex
 	delays map[catalog.Name]delay
+	// deleting has what stops each deletion that is under way.
+	deleting map[catalog.Name]context.CancelCauseFunc
 }
 
 // New returns a service that does nothing by itself until [Service.Run].
 func New(o Options) *Service {
-	return &Service{Options: o, wake: bell.New(), signing: make(chan struct{}, 1), delays: map[catalog.Name]delay{}}
+	return &Service{
+		Options: o, wake: bell.New(), signing: make(chan struct{}, 1),
+		delays: map[catalog.Name]delay{}, deleting: map[catalog.Name]context.CancelCauseFunc{},
+	}
 }
 
 // sign signs the order that next derives from the present one, and spreads it.
@@ -198,7 +204,8 @@ func (s *Service) assessUndo(undone catalogdb.Doom, answers witness.Answers) (Un
 		result.Risk = "the wait had ended, so sites that run the first release of ferry may have deleted their copies"
 	case len(unreached) == 0:
 	case confirmed:
-		result.Risk = s.Ledger.Name(confirmer) + " has confirmed the order early, so a site that is not told in time deletes its copy"
+		result.Risk = s.Ledger.Name(confirmer) + " has confirmed the order early, " +
+			"so a site that is not told in time deletes its copy"
 	case undone.FirstRelease():
 		result.Risk = s.Ledger.Name(undone.Author) + " gave the order with the first release of ferry, " +
 			"so a site that runs that release deletes its copy unless it is told by " + format(undone.Due())
@@ -251,8 +258,20 @@ func (s *Service) signConfirmation(ctx context.Context, heard catalogdb.Doom) er
 	})
 }
 
-// Wake has [Service.Run] look at the orders again, because one may have changed.
-func (s *Service) Wake() { s.wake.Ring() }
+// Wake has [Service.Run] look at the orders again, because one may have changed. It stops any deletion whose order has
+// been undone.
+func (s *Service) Wake() {
+	s.mu.Lock()
+	deleting := maps.Clone(s.deleting)
+	s.mu.Unlock()
+
+	for name, stop := range deleting {
+		if doom, err := s.Catalog.Doom(name); err == nil && !doom.Done {
+			stop(errChanged)
+		}
+	}
+	s.wake.Ring()
+}
 
 // Connected tells the service that a member is in reach. The orders that wait for it are tried again at once.
 func (s *Service) Connected(id peer.ID) {

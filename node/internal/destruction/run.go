@@ -157,8 +157,9 @@ func (s *Service) hearOwners(ctx context.Context, doom catalogdb.Doom) error {
 	}
 
 	if doom.Author != s.Ledger.Self().Subject && !hearing.Heard(doom.Author) {
-		reason := fmt.Errorf("cannot hear from %s, which gave the order with a release of ferry that is too old to confirm it; "+
-			"if its node is gone, an owner can run `ferry destroy --confirm`", s.Ledger.Name(doom.Author))
+		reason := fmt.Errorf("cannot hear from %s, which gave the order with a release of ferry "+
+			"that is too old to confirm it; if its node is gone, an owner can run `ferry destroy --confirm`",
+			s.Ledger.Name(doom.Author))
 		return silenceError{reason, []peer.ID{doom.Author}}
 	}
 	if silence := hearing.Silence(); silence != nil {
@@ -197,8 +198,12 @@ func (s *Service) carryOut(ctx context.Context, doom catalogdb.Doom) error {
 	return s.delete(ctx, doom)
 }
 
-// delete removes this site's files. The order is read again first, since a pass over many orders takes time.
+// delete removes this site's files, for as long as the order stands.
 func (s *Service) delete(ctx context.Context, doom catalogdb.Doom) error {
+	ctx, finished := s.beginDeleting(ctx, doom.Dataset)
+	defer finished()
+
+	// An undo that came before this moment has stopped nothing, so the order is read again.
 	now, err := s.Catalog.Doom(doom.Dataset)
 	if err != nil {
 		return err
@@ -212,6 +217,21 @@ func (s *Service) delete(ctx context.Context, doom catalogdb.Doom) error {
 		s.Log.Info("destroyed", "dataset", doom.Dataset, "by", s.Ledger.Name(doom.Author))
 	}
 	return err
+}
+
+// beginDeleting returns a context that [Service.Wake] ends if the dataset's order is undone.
+func (s *Service) beginDeleting(ctx context.Context, name catalog.Name) (_ context.Context, finished func()) {
+	ctx, stop := context.WithCancelCause(ctx)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.deleting[name] = stop
+
+	return ctx, func() {
+		stop(nil)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		delete(s.deleting, name)
+	}
 }
 
 // backOff returns how long an order must still rest after its last failure.

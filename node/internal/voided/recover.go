@@ -146,7 +146,9 @@ func (r *recovery) takePage(ctx context.Context, p catalogdb.VoidPublication, it
 }
 
 // fetch brings files into the replica from wherever they lie, and returns their places there by path.
-func (r *recovery) fetch(ctx context.Context, files catalogdb.Snapshot) (map[string]replica.Place, []transfer.Problem, error) {
+func (r *recovery) fetch(
+	ctx context.Context, files catalogdb.Snapshot,
+) (map[string]replica.Place, []transfer.Problem, error) {
 	var mu sync.Mutex
 	places := map[string]replica.Place{}
 	imported := func(item manifest.Item, place replica.Place) {

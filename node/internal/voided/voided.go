@@ -90,7 +90,8 @@ func (s *Service) serve(stream *p2p.Stream) error {
 // Gather asks every site for the void publications of some datasets. It returns a warning for each reason why sites
 // could not be asked, which names them.
 func (s *Service) Gather(ctx context.Context, pattern catalog.Pattern) (warnings []string) {
-	answers := s.Witnesses.Ask(ctx, s.Witnesses.Members(trust.Member.Holds), func(ctx context.Context, route p2p.Route) error {
+	sites := s.Witnesses.Members(trust.Member.Holds)
+	answers := s.Witnesses.Ask(ctx, sites, func(ctx context.Context, route p2p.Route) error {
 		return s.ask(ctx, route, pattern)
 	})
 
@@ -149,7 +150,9 @@ func (s *Service) ask(ctx context.Context, route p2p.Route, pattern catalog.Patt
 }
 
 // Files yields the entries of a void publication, page by page. That includes its withdrawals and empty folders.
-func (s *Service) Files(ctx context.Context, name catalog.Name, p catalogdb.VoidPublication) iter.Seq2[manifest.Item, error] {
+func (s *Service) Files(
+	ctx context.Context, name catalog.Name, p catalogdb.VoidPublication,
+) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
 		pages, err := s.Catalog.VoidPages(ctx, name, p, s.Transfer.Fetch(name))
 		if err != nil {
