@@ -64,6 +64,7 @@ func (n *Node) alarms() (all []Alarm) {
 	}
 	if add(AlarmMembership, "", self.Standing(time.Now())); self.Holds() {
 		add(AlarmStorage, "", n.root.Online())
+		all = append(all, n.rootHealth.alarms()...)
 	}
 	all = append(all, n.databaseAlarms()...)
 	add(AlarmQuota, "", n.space.Excess())

@@ -40,12 +40,15 @@ func Restore(options Options, backup io.ReaderAt, size int64) (Status, error) {
 	return n.Status(), nil
 }
 
-// RenewRoot takes the folder that ferry.toml names for the storage root, after its disk has been replaced. What the
-// old one held is found to be missing, and is fetched again.
+// RenewRoot takes the folder that ferry.toml names for the storage root, after its disk has been replaced, or
+// a disk inside it has gone for good. What the old disk held is found to be missing, and is fetched again.
 func (n *Node) RenewRoot(ctx context.Context) (VerifyResult, error) {
 	if err := n.mayHold(0); err != nil {
 		return VerifyResult{}, err
 	} else if err := n.root.Create(); err != nil {
+		return VerifyResult{}, err
+	}
+	if err := n.root.ForgetMissingDisks(); err != nil {
 		return VerifyResult{}, err
 	}
 	return n.Verify(ctx, VerifyOptions{})

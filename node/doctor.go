@@ -166,8 +166,12 @@ func (n *Node) checkDisk() Diagnosis {
 	} else if err := n.root.Online(); err != nil {
 		return Diagnosis{"disk", Failing, err.Error(), "mount it or, if its disk has been replaced, run `ferry doctor --new-root`"}
 	}
+	probeErr := n.rootHealth.probe()
+	if diagnosis, failing := n.rootHealth.diagnose(probeErr); failing {
+		return diagnosis
+	}
 	free, err := n.root.Free()
-	switch err = cmp.Or(err, n.root.Probe()); {
+	switch err = cmp.Or(err, probeErr); {
 	case free <= 0 && (err == nil || disk.IsFull(err)):
 		return Diagnosis{"disk", Failing, n.root.Path + " is full", "free some space, or set a quota below its size with `ferry settings --quota`, so that unneeded copies are evicted"}
 	case err != nil:

@@ -45,6 +45,8 @@ type GetResult struct {
 	// InTheWay counts the failures at whose path there is a different file.
 	InTheWay int64     `json:"in_the_way"`
 	Problems []Problem `json:"problems,omitempty"`
+	// Warnings say what the file system of Dest lacks, and the copy did without.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Get makes a verified copy of a dataset, which the mesh does not count or manage. Calling it
@@ -77,7 +79,11 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	err = n.transfer.Copy(ctx, request, &tracker)
 	stop()
 	p := tracker.Progress()
-	return GetResult{o.Dataset, cmp.Or(p.Version, dataset.Version), o.Dest, p.Files, p.Placed, p.Fetched, p.Failed, p.InTheWay, describeProblems(p, "--force replaces it")}, err
+	return GetResult{
+		Dataset: o.Dataset, Version: cmp.Or(p.Version, dataset.Version), Dest: o.Dest,
+		Files: p.Files, Bytes: p.Placed, FetchedBytes: p.Fetched,
+		Failed: p.Failed, InTheWay: p.InTheWay, Problems: describeProblems(p, "--force replaces it"), Warnings: p.Warnings,
+	}, err
 }
 
 func checkAbsolute(path Path) error {

@@ -97,11 +97,12 @@ func (o Options) withDefaults() (_ Options, err error) {
 
 // A Node is a running member of a mesh. Its methods are safe for concurrent use.
 type Node struct {
-	options Options
-	mesh    peer.ID
-	root    posix.Root
-	home    *home.Home
-	config  atomic.Pointer[home.Config]
+	options    Options
+	mesh       peer.ID
+	root       posix.Root
+	rootHealth rootHealth
+	home       *home.Home
+	config     atomic.Pointer[home.Config]
 
 	db         *kv.DB
 	catalog    *catalogdb.Catalog

@@ -31,9 +31,11 @@ func (n *Node) onRecords(records []record.Record) {
 				n.custody.Notice(name)
 				n.archive.Notice(name)
 				n.risks.Notice(name)
+				n.protectReplicaSoon(name)
 			}
 		case record.Decree:
 			n.reconsider(name)
+			n.protectReplicaSoon(name)
 		case record.Rule:
 			n.custody.Sweep(n.rules.Add(r))
 			n.space.Reconsider("")

@@ -8,6 +8,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
@@ -55,4 +56,13 @@ func (v replicaView) Shrunk(name catalog.Name) {
 	v.n.reconciler.notice(name)
 	v.n.custody.Review(name)
 	v.n.risks.NoticeLoss(name)
+}
+
+// Restricted reports whether only some members may read a dataset.
+func (v replicaView) Restricted(name catalog.Name) (bool, error) {
+	statements, err := v.n.catalog.Statements(name)
+	if err != nil {
+		return false, err
+	}
+	return !policy.Readers(statements, meshView(v).Member).Open, nil
 }

@@ -64,6 +64,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	signer.Mesh, n.mesh, n.home = membership.Mesh, membership.Mesh, h
 	n.config.Store(&config)
 	n.root = posix.Root{Disk: n.options.Machine.Disk, Path: config.Root, Mesh: n.mesh.String(), Owner: id.String(), Perms: config.Perms}
+	n.rootHealth.root = n.root
 	if n.presence, err = newPresence(n.options, config); err != nil {
 		return signer, err
 	}
@@ -75,6 +76,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	n.copies = replica.New(replica.Options{
 		DB: n.db, Catalog: n.catalog, Pool: n.root, Disk: n.root.Disk, Cargo: n.options.Machine.Cargo,
 		Site: replicaView{n}, Log: n.options.Logger,
+		Owner: n.root.Owner, Restricted: replicaView{n}.Restricted,
 	})
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Machine.Clock, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
@@ -212,6 +214,7 @@ func (n *Node) settleIn() error {
 	n.background(n.risks.Run)
 	n.background(n.copies.Watch)
 	if n.ledger.Self().Holds() {
+		_ = n.rootHealth.probe() // An alarm tells of what it finds.
 		for _, loop := range []func(context.Context){n.custody.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
 			n.background(loop)
 		}
@@ -233,6 +236,7 @@ func (n *Node) takeStock() error {
 			return err
 		}
 		n.announce(name)
+		n.reviewReplica(name)
 		n.archive.Notice(name)
 	}
 	return n.reconciler.markAll(n.life, "", false)

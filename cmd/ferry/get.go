@@ -39,6 +39,9 @@ func (a *app) getCommand() *cobra.Command {
 		if r.FetchedBytes > 0 {
 			words += fmt.Sprintf("; fetched %s in %.1f s (%s)", units.Size(r.FetchedBytes), took.Seconds(), units.Rate(float64(r.FetchedBytes)/took.Seconds()))
 		}
+		for _, warning := range r.Warnings {
+			a.note("warning: %s: %s", text.Show(dest), warning)
+		}
 		a.nameProblems("not fetched:", r.Problems, r.Failed)
 		if err := result(a, r, words); err != nil || len(r.Problems) == 0 {
 			return err

@@ -50,7 +50,7 @@ func (a *app) doctorCommand() *cobra.Command {
 		}
 		return err
 	})
-	c.Flags().BoolVar(&newRoot, "new-root", false, "first take the storage root as it is now, after its disk has been replaced")
+	c.Flags().BoolVar(&newRoot, "new-root", false, "first take the storage root as it is now, after its disk, or one inside it, has been replaced or removed")
 	return c
 }
 

@@ -1,5 +1,10 @@
 package disk
 
+import "errors"
+
+// IsCrossDevice reports whether a move failed only because the file would have to be copied.
+func IsCrossDevice(err error) bool { return errors.Is(err, errCrossDevice) }
+
 // Mounted is a [Dir] that can tell which mount it is on. A file cannot be renamed or linked from
 // one mount to another, even if both show the same file system.
 type Mounted interface {

@@ -16,6 +16,9 @@ const noWait = unix.O_NONBLOCK
 // onlyFolder makes the opening of anything else fail.
 const onlyFolder = unix.O_DIRECTORY
 
+// errCrossDevice is what a rename to another mount fails with.
+const errCrossDevice = unix.EXDEV
+
 // otherFullErrors mean the same as [ErrFull].
 var otherFullErrors = []error{unix.EDQUOT}
 

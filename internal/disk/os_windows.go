@@ -12,6 +12,9 @@ import (
 
 const noWait = 0
 
+// errCrossDevice is what a rename to another volume fails with.
+const errCrossDevice = windows.ERROR_NOT_SAME_DEVICE
+
 // otherFullErrors mean the same as [ErrFull].
 var otherFullErrors = []error{
 	windows.ERROR_DISK_FULL,

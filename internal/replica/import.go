@@ -30,9 +30,10 @@ func importKey(name catalog.Name, path string, hash chunk.Hash) string {
 var errChangedInImport = errors.New("it changed while it was being copied; publish again when it is complete")
 
 // Import copies files that have just been hashed from a folder into a dataset's replica, as carefully as if they came
-// from another site. It tells done of each file, and records none as held.
+// from another site. It tells done of each file, and records none as held. Set restricting if the publication that the
+// files are for is going to restrict the dataset.
 func (s *Store) Import(
-	ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry,
+	ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry, restricting bool,
 	done func(path string, stamp disk.Stamp, err error),
 ) error {
 	release, err := s.PrepareImport(ctx, name, entries)
@@ -42,10 +43,15 @@ func (s *Store) Import(
 	defer release()
 
 	var placed []pool.Outcome
-	receiver, err := s.awaitReceiver(ctx, name, func(outcomes []pool.Outcome) error {
+	options, err := s.receiveOptions(name, func(outcomes []pool.Outcome) error {
 		placed = append(placed, outcomes...)
 		return nil
 	})
+	if err != nil {
+		return err
+	}
+	options.Restricted = options.Restricted || restricting
+	receiver, err := s.awaitReceiver(ctx, name, options)
 	if err != nil {
 		return err
 	}
@@ -129,11 +135,9 @@ func (s *Store) CopyChunkHashes(ctx context.Context, from, to catalog.Name, item
 }
 
 // awaitReceiver opens a replica for changes, once no subscription or job is at work in it.
-func (s *Store) awaitReceiver(
-	ctx context.Context, name catalog.Name, report func([]pool.Outcome) error,
-) (pool.Receiver, error) {
+func (s *Store) awaitReceiver(ctx context.Context, name catalog.Name, options pool.ReceiveOptions) (pool.Receiver, error) {
 	for {
-		receiver, err := s.receive(name, report)
+		receiver, err := s.replica(name).Receive(options)
 		if !errors.Is(err, disk.ErrLocked) || !bell.Sleep(ctx, 100*time.Millisecond) {
 			return receiver, err
 		}

@@ -89,7 +89,7 @@ func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error)
 	case errors.Is(err, pool.ErrChanged):
 		bad.Damage = Changed
 	// A file that is absent is lost only where a marker shows that its disk is mounted.
-	case errors.Is(err, fs.ErrNotExist) && held.Managed() && r.store.Online() == nil:
+	case errors.Is(err, fs.ErrNotExist) && held.Managed() && r.store.ReplicaOnline(r.name) == nil:
 		bad.Damage = Missing
 	case isAbsent(err) && !held.Managed() && !r.superseded(held):
 		r.store.watch.suspect(r.name) // The watcher tells a lost file from a folder that is offline.

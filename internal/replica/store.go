@@ -12,6 +12,7 @@ package replica
 import (
 	"context"
 	"log/slog"
+	"sync"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/cargo"
@@ -53,7 +54,11 @@ type Options struct {
 	Disk  disk.Disk
 	Cargo cargo.Handler
 	Site  Site
-	Log   *slog.Logger
+	// Owner is this node's key.
+	Owner string
+	// Restricted reports whether only some members may read a dataset. If it is nil, no dataset is restricted.
+	Restricted func(catalog.Name) (bool, error)
+	Log        *slog.Logger
 }
 
 // A Store is all of one site's copies. It is safe for concurrent use.
@@ -66,8 +71,11 @@ type Store struct {
 	site    Site
 	log     *slog.Logger
 
-	watch   *watchList
-	hashing fileLocks
+	watch      *watchList
+	hashing    fileLocks
+	owner      string
+	restricted func(catalog.Name) (bool, error)
+	warned     sync.Map // has the warnings that have been logged
 }
 
 // New returns the store whose holdings are in a database, and has the catalog tell it of changes.
@@ -75,6 +83,7 @@ func New(o Options) *Store {
 	s := &Store{db: o.DB, catalog: o.Catalog, pool: o.Pool, disk: o.Disk, cargo: o.Cargo, site: o.Site, log: o.Log}
 	s.watch = newWatchList()
 	s.hashing.held = map[string]chan struct{}{}
+	s.owner, s.restricted = o.Owner, o.Restricted
 	o.Catalog.Holdings = catalogView{s}
 	return s
 }
@@ -82,8 +91,14 @@ func New(o Options) *Store {
 // Online returns an error while the site's pool cannot be reached.
 func (s *Store) Online() error { return s.pool.Online() }
 
+// ReplicaOnline is like Online, but also fails while a disk inside the pool that has some of a dataset is not mounted.
+func (s *Store) ReplicaOnline(name catalog.Name) error { return s.replica(name).Online() }
+
 // Free returns how many more bytes the site's pool takes.
 func (s *Store) Free() (int64, error) { return s.pool.Free() }
+
+// FreeFor returns how many more bytes of one dataset the site's pool takes.
+func (s *Store) FreeFor(name catalog.Name) (int64, error) { return s.replica(name).Free() }
 
 // ReplicaLocation returns where a dataset's managed copies lie, or would lie.
 func (s *Store) ReplicaLocation(name catalog.Name) string { return s.replica(name).Location(".") }
@@ -95,7 +110,7 @@ func (s *Store) filesIn(name catalog.Name, folder string) pool.Files {
 	if folder == "" {
 		return s.replica(name)
 	}
-	return posix.InPlace(s.disk, folder)
+	return posix.Pinned(s.disk, folder)
 }
 
 // ChunkProof returns the hashes that verify some chunks of a file. The chunks are numbered as in the file's page.

@@ -33,6 +33,8 @@ type WriteOptions struct {
 	// Imported is set for files that enter a replica ahead of their publication. It is told of each file that is
 	// durable there, and the publication's draft records them.
 	Imported func(item manifest.Item, place Place)
+	// Warn is told of what the file system of Dest lacks. What the pool lacks is logged.
+	Warn func(warning string)
 }
 
 // A Writer brings files into a replica or a plain copy. It must be closed.
@@ -59,7 +61,7 @@ func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
 	if w.toReplica() {
 		w.receiver, err = s.receive(o.Dataset, report)
 	} else {
-		w.receiver, err = posix.OpenFolder(s.disk, o.Dest, string(o.Dataset), report)
+		w.receiver, err = s.openPlainCopy(o, report)
 	}
 	if err != nil {
 		return nil, err
@@ -69,7 +71,30 @@ func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
 
 // receive opens a replica for changes.
 func (s *Store) receive(name catalog.Name, report func([]pool.Outcome) error) (pool.Receiver, error) {
-	return s.replica(name).Receive(pool.ReceiveOptions{Report: report, BeforeSetAside: s.db.Sync})
+	options, err := s.receiveOptions(name, report)
+	if err != nil {
+		return nil, err
+	}
+	return s.replica(name).Receive(options)
+}
+
+func (s *Store) receiveOptions(name catalog.Name, report func([]pool.Outcome) error) (pool.ReceiveOptions, error) {
+	restricted, err := s.isRestricted(name)
+	return pool.ReceiveOptions{
+		Report:         report,
+		BeforeSetAside: s.db.Sync,
+		Restricted:     restricted,
+		Warn:           func(warning string) { s.warnOnce(name, warning) },
+	}, err
+}
+
+func (s *Store) openPlainCopy(o WriteOptions, report func([]pool.Outcome) error) (pool.Receiver, error) {
+	restricted, err := s.isRestricted(o.Dataset)
+	if err != nil {
+		return nil, err
+	}
+	to := posix.Destination{Disk: s.disk, Path: o.Dest, Dataset: string(o.Dataset), Owner: s.owner}
+	return posix.OpenFolder(to, pool.ReceiveOptions{Report: report, Restricted: restricted, Warn: o.Warn})
 }
 
 func ignoreOutcomes([]pool.Outcome) error { return nil }

@@ -188,6 +188,7 @@ func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 		Dataset: c.Dataset, Dest: c.Dest, Force: c.Force,
 		Found:  func(item manifest.Item) { c.tracker.advance(item.Size) },
 		Placed: c.placed,
+		Warn:   c.tracker.warn,
 	}
 	if c.Import != nil {
 		options.Dataset, options.Imported = c.Import.Into, c.Import.Imported

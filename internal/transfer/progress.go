@@ -58,6 +58,8 @@ type Progress struct {
 	// were asked for by name and do not exist.
 	InTheWay, NotListed int64
 	Problems            []Problem
+	// Warnings say what the destination's file system lacks.
+	Warnings []string
 }
 
 // A Problem is why one file was not done. With no path, it concerns the whole dataset.
@@ -90,6 +92,15 @@ func (t *Tracker) Progress() Progress {
 	now := t.now
 	now.Problems = slices.Clip(now.Problems)
 	return now
+}
+
+// warn adds a warning, unless an earlier pass has.
+func (t *Tracker) warn(warning string) {
+	t.update(func(p *Progress) {
+		if !slices.Contains(p.Warnings, warning) {
+			p.Warnings = append(slices.Clip(p.Warnings), warning)
+		}
+	})
 }
 
 // Failures returns all the dataset's files that could not be done, by page.

@@ -105,6 +105,10 @@ type Replica interface {
 	Receive(options ReceiveOptions) (Receiver, error)
 	// Unfinished reports whether a receiver has left anything behind, and how many bytes that takes.
 	Unfinished() (bytes int64, found bool)
+	// Free returns how many more bytes the replica can take. Parts of a pool may lie on disks of their own.
+	Free() (int64, error)
+	// Restrict keeps what the replica has already from other users of the storage, as far as the pool can.
+	Restrict() error
 	// Prune removes the replica's empty folders.
 	Prune()
 }
@@ -115,6 +119,10 @@ type ReceiveOptions struct {
 	Report func([]Outcome) error
 	// BeforeSetAside is called before any file is set aside. An error from it keeps the files where they are.
 	BeforeSetAside func() error
+	// Restricted keeps the files from other users of the storage, unless the site has chosen who may read them.
+	Restricted bool
+	// Warn, unless it is nil, is told once of each thing that the storage lacks and the receiver does without.
+	Warn func(warning string)
 }
 
 // An Outcome says that an entry is durably under its final name, or why it is not.

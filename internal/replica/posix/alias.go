@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"golang.org/x/text/unicode/norm"
+
+	"github.com/ferrymesh/ferry/internal/disk"
 )
 
 // aliased reports whether what is found at a path really has another name, as happens on disks
@@ -18,7 +20,8 @@ func (f *Folder) aliased(name string) bool {
 	spellings := []string{strings.ToLower(name), strings.ToUpper(name), norm.NFC.String(name), norm.NFD.String(name)}
 	if !slices.ContainsFunc(spellings, func(other string) bool {
 		twin, err := f.dir.Lstat(other)
-		return other != name && err == nil && twin == info
+		// Some drivers of exFAT give each spelling an inode of its own, and cache its size and times apart.
+		return other != name && err == nil && (twin == info || f.inventsInodes(path.Dir(name)))
 	}) {
 		return false // the disk tells them apart, which spares the listing
 	}
@@ -28,6 +31,15 @@ func (f *Folder) aliased(name string) bool {
 		}
 	}
 	return false
+}
+
+func (f *Folder) inventsInodes(folder string) bool {
+	dir, err := f.dir.Sub(folder)
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+	return disk.TraitsOf(dir).UnstableInodes
 }
 
 func (f *Folder) lists(folder, name string) bool {

@@ -16,9 +16,36 @@ import (
 // asideName can be no scope's.
 const asideName = ".ferry-aside"
 
-// Aside returns the folder that has what has been replaced or withdrawn of a dataset, named by hash.
+// Aside returns the folder that has what has been replaced or withdrawn of a dataset, named by hash. It lies at the top
+// of the root, or at the top of the scope if that is a disk of its own, so that setting a file aside copies nothing.
+// A folder that has files in it stays in use, whatever has been mounted since.
 func (r Root) Aside(dataset string) string {
-	return Root{Path: filepath.Join(r.Path, asideName)}.Folder(dataset)
+	replica := r.Folder(dataset)
+	scope := filepath.Dir(replica)
+	inRoot := Root{Path: filepath.Join(r.Path, asideName)}.Folder(dataset)
+	inScope := filepath.Join(scope, asideName, filepath.Base(replica))
+
+	switch {
+	case hasEntries(r.Disk, inRoot):
+		return inRoot
+	case hasEntries(r.Disk, inScope), differentMounts(r.Disk, scope, r.Path):
+		return inScope
+	default:
+		return inRoot
+	}
+}
+
+func hasEntries(d disk.Disk, folder string) bool {
+	dir, err := d.Open(folder)
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+
+	for _, err := range dir.List() {
+		return err == nil
+	}
+	return false
 }
 
 // An asideDir is where a replica's files go when they leave it.
@@ -64,24 +91,52 @@ func (f *Folder) moveAside(all []departure) (each []error, _ error) {
 	if err := f.aside.prepare(); err != nil {
 		return nil, err
 	}
-	aside, err := f.aside.disk.Make(f.aside.path, 0o777)
+	aside, err := f.aside.disk.Make(f.aside.path, 0o777&^f.withheld)
 	if err != nil {
 		return nil, err
 	}
 	defer aside.Close()
-	for i, d := range all {
-		parent, err := f.dir.Sub(path.Dir(d.path))
-		if err == nil {
-			if linker, can := parent.(disk.Linker); !d.replaced || !can || linker.Link(path.Base(d.path), aside, d.hash.String()) != nil {
-				err = parent.Move(path.Base(d.path), aside, d.hash.String(), true)
-			}
-			_ = parent.Close()
-		}
+
+	var copied []int
+	for i, file := range all {
+		wasCopied, err := f.moveOneAside(file, aside)
 		if !errors.Is(err, fs.ErrNotExist) {
 			each[i] = disk.Cause(err)
 		}
+		if wasCopied && !file.replaced {
+			copied = append(copied, i)
+		}
 	}
-	return each, aside.Sync(".")
+	if err := aside.Sync("."); err != nil {
+		return nil, err
+	}
+
+	// An original goes only now that its copy is durable.
+	for _, i := range copied {
+		each[i] = disk.Cause(f.dir.Remove(all[i].path))
+	}
+	return each, nil
+}
+
+// moveOneAside links or moves a file into the aside folder. If that is on another disk, it copies the file instead.
+func (f *Folder) moveOneAside(file departure, aside disk.Dir) (copied bool, _ error) {
+	parent, err := f.dir.Sub(path.Dir(file.path))
+	if err != nil {
+		return false, err
+	}
+	defer parent.Close()
+
+	name, newName := path.Base(file.path), file.hash.String()
+	if linker, canLink := parent.(disk.Linker); file.replaced && canLink && linker.Link(name, aside, newName) == nil {
+		return false, nil
+	}
+
+	err = parent.Move(name, aside, newName, true)
+	if !disk.IsCrossDevice(err) {
+		return false, err
+	}
+	err = f.copyFile(parent, name, aside, newName, true)
+	return err == nil, err
 }
 
 // SetAside takes entries out of the folder, with the folders that this leaves empty, and returns an error

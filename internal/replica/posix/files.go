@@ -20,6 +20,8 @@ import (
 type files struct {
 	disk   disk.Disk
 	folder string
+	// pinned is set if no link is followed, above the folder or below it.
+	pinned bool
 
 	// parent is the folder that was used last. It stays open, since small files come in runs.
 	parent     disk.Dir
@@ -29,9 +31,22 @@ type files struct {
 // InPlace returns the files below a folder in which they were published or adopted.
 func InPlace(d disk.Disk, folder string) pool.Files { return &files{disk: d, folder: folder} }
 
+// Pinned is like [InPlace], for a folder whose path had no links when it was published or adopted. Whoever has since
+// replaced it, or a folder above or below it, by a link cannot have other files served or deleted.
+func Pinned(d disk.Disk, folder string) pool.Files {
+	return &files{disk: d, folder: folder, pinned: true}
+}
+
+func (f *files) openTop() (disk.Dir, error) {
+	if f.pinned {
+		return disk.OpenPinned(f.disk, f.folder)
+	}
+	return f.disk.Open(f.folder)
+}
+
 // Online goes by whether anything is in the folder, since an unmounted disk leaves an empty one.
 func (f *files) Online() error {
-	if dir, err := f.disk.Open(f.folder); err == nil {
+	if dir, err := f.openTop(); err == nil {
 		defer dir.Close()
 		for _, err := range dir.List() {
 			return err
@@ -50,7 +65,7 @@ func (f *files) enter(name string) (disk.Dir, error) {
 	}
 	f.Close()
 
-	top, err := f.disk.Open(f.folder)
+	top, err := f.openTop()
 	if err != nil {
 		return nil, err
 	}
@@ -80,11 +95,16 @@ func (f *files) Stat(name string) (disk.Info, error) {
 }
 
 func (f *files) Open(name string, accept func(disk.Stamp) bool) (disk.File, error) {
+	var file disk.File
 	parent, err := f.enter(name)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		file, err = openIf(parent, path.Base(name), accept)
 	}
-	return openIf(parent, path.Base(name), accept)
+
+	if errors.Is(err, disk.ErrLink) {
+		return nil, fmt.Errorf("%s: %w: %w", name, pool.ErrChanged, disk.ErrLink)
+	}
+	return file, err
 }
 
 // openIf opens a regular file whose stamp is acceptable.
@@ -106,13 +126,19 @@ func openIf(dir disk.Dir, name string, accept func(disk.Stamp) bool) (disk.File,
 }
 
 func (f *files) HasFolder(name string) bool {
-	dir, err := f.disk.Open(f.Location(name))
+	top, err := f.openTop()
+	if err != nil {
+		return false
+	}
+	defer top.Close()
+
+	dir, err := top.Sub(name)
 	return err == nil && dir.Close() == nil
 }
 
 func (f *files) List() iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
-		top, err := f.disk.Open(f.folder)
+		top, err := f.openTop()
 		if errors.Is(err, fs.ErrNotExist) {
 			return
 		}
@@ -163,7 +189,7 @@ func walkSubfolder(parent disk.Dir, folder, name string, yield func(string, erro
 }
 
 func (f *files) Sync(names ...string) error {
-	top, err := f.disk.Open(f.folder)
+	top, err := f.openTop()
 	if err != nil {
 		return err
 	}

@@ -3,92 +3,105 @@ package posix
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"runtime"
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-const lockName = "lock"
+// These warnings name what a file system lacks and a [Folder] does without.
+const (
+	warnNoLocks = "the file system has no locks, so ferry cannot tell whether another node is writing there too"
+	warnNoTimes = "the file system does not let ferry set the times of files, so they show when they arrived"
+	warnNoModes = "the file system has no modes, so ferry cannot keep a restricted dataset from other local users"
+)
 
-// A Folder is the [pool.Receiver] of a replica in a storage root, or of a plain copy.
-//
-// Unfinished files wait in a hidden folder inside it, under names made from their path and hash.
-// They are the only state: after a crash, hashing them shows which chunks are still needed.
+// A Folder is the [pool.Receiver] of a replica in a storage root, or of a plain copy. Unfinished files wait in a
+// [stage] inside it.
 type Folder struct {
-	path       string
-	dir, stage disk.Dir
-	stageName  string
-	lock       io.Closer
-	fresh      bool // it was empty, so there is nothing to look for
-	resumed    bool // the stage was not
-	placer     *placer
-	aside      asideDir
-	perms      Perms
+	disk    disk.Disk
+	path    string
+	owner   string
+	options pool.ReceiveOptions
 
-	mu   sync.Mutex
-	room int64 // may be written before the free space is looked at again
+	dir       disk.Dir
+	fresh     bool // it was empty, so there is nothing to look for
+	stageName string
+	stage     *stage
+	inner     innerStages
+	placer    *placer
+	warned    sync.Map
+
+	perms Perms
+	// withheld are the permission bits that new files and folders do not get.
+	withheld fs.FileMode
+
+	// Only a replica has the rest. onMount is told of the disks that are mounted inside it.
+	aside   asideDir
+	onMount func(mountPoint string) error
 }
 
-// OpenFolder opens or creates a destination. Outcomes go to report in batches, one call at a
-// time; an error from it stops the work.
-func OpenFolder(d disk.Disk, path, dataset string, report func([]pool.Outcome) error) (*Folder, error) {
-	f := &Folder{path: path, stageName: stageOf(dataset)}
+// A Destination is a folder for one dataset's files.
+type Destination struct {
+	Disk          disk.Disk
+	Path, Dataset string
+	// Owner is the key of the node that writes.
+	Owner string
+}
+
+// OpenFolder opens or creates the folder of a plain copy.
+func OpenFolder(to Destination, options pool.ReceiveOptions) (*Folder, error) {
+	return openFolder(to, options, func(*Folder) error { return nil })
+}
+
+// openFolder calls setUp once the folder is locked, and before anything is written.
+func openFolder(to Destination, options pool.ReceiveOptions, setUp func(*Folder) error) (*Folder, error) {
+	f := &Folder{disk: to.Disk, path: to.Path, owner: to.Owner, options: options, stageName: stageName(to.Dataset)}
+	f.inner.byMount = map[string]*stage{}
+
 	var err error
-	if f.dir, err = d.Make(path, 0o777); err != nil {
+	f.dir, err = to.Disk.Make(to.Path, 0o777)
+	if err != nil {
 		return nil, f.blame(err)
 	}
-	if err := f.openStage(); err != nil {
+
+	f.stage, err = f.openStage(".")
+	if err != nil {
 		_ = f.dir.Close()
 		if errors.Is(err, disk.ErrLocked) {
-			return nil, fmt.Errorf("%s is %w, which is writing %s there", path, disk.ErrLocked, dataset)
+			return nil, fmt.Errorf("%s is %w, which is writing %s there", to.Path, disk.ErrLocked, to.Dataset)
 		}
 		return nil, f.blame(err)
 	}
-	f.fresh, f.resumed = holdsOnly(f.dir, f.stageName), !holdsOnly(f.stage, lockName)
-	f.placer = startPlacer(f, report)
+	f.fresh = holdsOnly(f.dir, f.stageName)
+	f.placer = startPlacer(f, options.Report)
+
+	err = setUp(f)
+	if err == nil && options.Restricted {
+		err = f.restrict()
+	}
+	if err != nil {
+		_ = f.Close(false)
+		return nil, f.blame(err)
+	}
 	return f, nil
 }
 
-func stageOf(dataset string) string {
-	return manifest.Reserved + "-" + chunk.Sum([]byte(dataset)).String()[:8]
-}
-
-func (f *Folder) openStage() (err error) {
-	if info, err := f.dir.Lstat(f.stageName); err == nil && !info.Mode.IsDir() {
-		return fmt.Errorf("%s is in the way, and is not a folder", f.stageName)
+// warn passes each warning on once.
+func (f *Folder) warn(warning string) {
+	if _, repeated := f.warned.LoadOrStore(warning, true); !repeated && f.options.Warn != nil {
+		f.options.Warn(warning)
 	}
-	if err := f.dir.MkdirAll(f.stageName, 0o700); err != nil {
-		return err
-	}
-	if f.stage, err = f.dir.Sub(f.stageName); err != nil {
-		return err
-	}
-	if f.lock, err = f.stage.Lock(lockName); err != nil {
-		_ = f.stage.Close()
-	}
-	return err
-}
-
-func holdsOnly(dir disk.Dir, name string) bool {
-	for entry, err := range dir.List() {
-		if err != nil || entry.Name != name {
-			return false
-		}
-	}
-	return true
 }
 
 // blame makes plain that a failure is the destination's, and no source's.
 func (f *Folder) blame(err error) error {
-	if errors.Is(err, disk.ErrFull) {
-		return fmt.Errorf("cannot write to %s: %w; free some space, and what has arrived is kept", f.path, disk.ErrFull)
+	if disk.IsFull(err) {
+		return fmt.Errorf("cannot write to %s: %w; free some space, and what has arrived is kept", f.path, disk.Cause(err))
 	}
 	return fmt.Errorf("cannot write to %s: %w", f.path, disk.Cause(err))
 }
@@ -117,7 +130,14 @@ func (f *Folder) Open(path string, accept func(disk.Stamp) bool) (disk.File, err
 }
 
 // Adopt accepts an empty folder, or a file that is in place with the right hash.
-func (f *Folder) Adopt(item manifest.Item) error { return f.placer.add(placement{Item: item}) }
+func (f *Folder) Adopt(item manifest.Item) error {
+	if f.onMount != nil {
+		if _, err := f.mountOf(item.Path); err != nil {
+			return f.blame(err)
+		}
+	}
+	return f.placer.add(placement{Item: item})
+}
 
 // MatchMode gives a file that is in place the entry's executable bit.
 func (f *Folder) MatchMode(item manifest.Item, found disk.Info) error {
@@ -128,37 +148,22 @@ func (f *Folder) MatchMode(item manifest.Item, found disk.Info) error {
 	if perm &^= 0o111; item.Kind == manifest.Executable {
 		perm |= perm & 0o444 >> 2
 	}
-	return f.dir.Chmod(item.Path, perm)
+	return chmod(f.dir, item.Path, perm)
 }
 
 // Peek opens a file for others to read the chunks that have been written, wherever it is by now.
 func (f *Folder) Peek(item manifest.Item) (disk.File, error) {
-	file, err := openIf(f.stage, stagedName(item), pool.AnyStamp)
-	if !errors.Is(err, fs.ErrNotExist) {
-		return file, err
+	for _, stage := range f.openStages() {
+		file, err := openIf(stage, stage.nameOf(item), pool.AnyStamp)
+		if !errors.Is(err, fs.ErrNotExist) {
+			return file, err
+		}
 	}
+
 	// A file of the user's may have taken the name instead, and is not for sending.
 	return openIf(f.dir, item.Path, func(s disk.Stamp) bool {
 		return s.Size == item.Size && time.Duration(s.ModTime-item.ModTime).Abs() < 2*time.Second
 	})
-}
-
-// reserve fails before a write would take the space that the database needs.
-func (f *Folder) reserve(bytes int64) error {
-	bytes = max(bytes, 4096)
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.room < bytes {
-		space, err := f.dir.Space()
-		if err != nil {
-			return err
-		}
-		if f.room = min(space.ForData(), max(bytes, 32<<20)); f.room < bytes {
-			return disk.ErrFull
-		}
-	}
-	f.room -= bytes
-	return nil
 }
 
 // Flush places the files that are whole, once all writers have closed. No more may follow.
@@ -168,21 +173,12 @@ func (f *Folder) Flush() error { return f.placer.finish() }
 // for next time, unless there is nothing left to want.
 func (f *Folder) Close(nothingLeft bool) error {
 	err := f.placer.finish()
-	if err == nil && nothingLeft && f.resumed {
-		for entry, listErr := range f.stage.List() {
-			if listErr == nil && entry.Name != lockName {
-				_ = f.stage.Remove(entry.Name) // a leftover of an older version
-			}
-		}
+	removeLeftovers := err == nil && nothingLeft
+
+	innerErr := f.closeInnerStages(removeLeftovers)
+	if removeLeftovers {
+		f.stage.removeLeftovers()
 	}
-	// Where the lock can be removed while it is held, nobody else can get it in between.
-	empty := holdsOnly(f.stage, lockName)
-	held := empty && f.stage.Remove(lockName) != nil
-	if err = errors.Join(err, f.lock.Close()); held && runtime.GOOS == "windows" {
-		_ = f.stage.Remove(lockName)
-	}
-	if err = errors.Join(err, f.stage.Close()); empty {
-		_ = f.dir.Remove(f.stageName)
-	}
-	return errors.Join(err, f.dir.Close())
+	_, stageErr := f.closeStage(f.stage)
+	return errors.Join(err, innerErr, stageErr, f.dir.Close())
 }

@@ -1,9 +1,7 @@
 package posix
 
 import (
-	"cmp"
 	"context"
-	"encoding/hex"
 	"errors"
 	"io/fs"
 	"os"
@@ -27,36 +25,48 @@ type incoming struct {
 	exists   atomic.Bool
 }
 
-func stagedName(item manifest.Item) string {
-	sum := chunk.Sum(append([]byte(item.Path), item.Hash[:]...))
-	return hex.EncodeToString(sum[:16])
-}
-
 // Begin starts a file. Only if replace is set may it take the place of one that is there.
 func (f *Folder) Begin(item manifest.Item, replace bool) (pool.Incoming, error) {
-	in := &incoming{folder: f, placement: placement{Item: item, staged: stagedName(item), replace: replace}}
+	stage, err := f.stageFor(item.Path)
+	if err != nil {
+		return nil, f.blame(err)
+	}
+
+	in := &incoming{folder: f, placement: placement{Item: item, stage: stage, staged: stage.nameOf(item), replace: replace}}
 	in.missing.Store(chunk.Count(item.Size))
-	if !f.resumed {
+	if !stage.resumed {
 		return in, nil
 	}
-	info, err := f.stage.Lstat(in.staged)
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		err = nil
-	case err != nil:
-	case !info.Mode.IsRegular() || info.Mode&0o200 == 0 || (info.Mode&0o100 != 0) != (item.Kind == manifest.Executable):
-		err = f.stage.Remove(in.staged)
-	default:
-		in.exists.Store(true)
-		if in.leftover = min(info.Size, item.Size); info.Size > item.Size {
-			err = in.truncate()
-		}
-	}
-	if err != nil {
+	if err := in.resume(); err != nil {
 		return nil, f.blame(err)
 	}
 	return in, nil
 }
+
+// resume takes over the file that an earlier attempt left, if there is one that can be used.
+func (in *incoming) resume() error {
+	info, err := in.stage.Lstat(in.staged)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+
+	wrongMode := info.Mode&0o200 == 0 || info.Mode&in.folder.withheld != 0 || (info.Mode&0o100 != 0) != in.executable()
+	if !info.Mode.IsRegular() || wrongMode && disk.TraitsOf(in.stage.Dir).IsRealMode(info.Mode) {
+		return in.stage.Remove(in.staged)
+	}
+
+	in.exists.Store(true)
+	in.leftover = min(info.Size, in.Size)
+	if info.Size > in.Size {
+		return in.truncate()
+	}
+	return nil
+}
+
+func (in *incoming) executable() bool { return in.Kind == manifest.Executable }
 
 func (in *incoming) truncate() error {
 	file, err := in.open()
@@ -67,15 +77,12 @@ func (in *incoming) truncate() error {
 }
 
 func (in *incoming) open() (disk.File, error) {
-	flag, perm := os.O_WRONLY, fs.FileMode(0o666)
+	flag := os.O_WRONLY
 	// Were the file deleted meanwhile, creating it again would leave holes where chunks were.
 	if !in.exists.Load() {
 		flag |= os.O_CREATE
 	}
-	if in.Kind == manifest.Executable {
-		perm = 0o777
-	}
-	file, err := in.folder.stage.Open(in.staged, flag, perm)
+	file, err := in.stage.Open(in.staged, flag, in.folder.newMode(in.executable()))
 	if err == nil {
 		in.exists.Store(true)
 	}
@@ -87,7 +94,7 @@ func (in *incoming) Salvage(ctx context.Context, proof cargo.Proof, chunks range
 	if chunks.Lo*chunk.Size >= in.leftover {
 		return nil, nil
 	}
-	file, err := in.folder.stage.Open(in.staged, os.O_RDONLY, 0)
+	file, err := in.stage.Open(in.staged, os.O_RDONLY, 0)
 	if err != nil {
 		return nil, in.folder.blame(err)
 	}
@@ -114,8 +121,7 @@ func (in *incoming) written(chunks int64) error {
 	if chunks == 0 || in.missing.Add(-chunks) > 0 {
 		return nil
 	}
-	stage := in.folder.stage
-	if err := cmp.Or(stage.SetModTime(in.staged, in.ModTime), in.folder.perms.apply(stage, in.staged, in.Kind == manifest.Executable, false)); err != nil {
+	if err := in.folder.finishFile(in.stage.Dir, in.staged, in.ModTime, in.executable()); err != nil {
 		return in.folder.blame(err)
 	}
 	return in.folder.placer.add(in.placement)
@@ -135,7 +141,7 @@ type chunkWriter struct {
 func (in *incoming) Writer() pool.ChunkWriter { return &chunkWriter{in: in} }
 
 func (w *chunkWriter) prepare(bytes int64) error {
-	err := w.in.folder.reserve(bytes)
+	err := w.in.stage.reserve(bytes)
 	if err == nil && w.file == nil {
 		w.file, err = w.in.open()
 	}
@@ -150,7 +156,7 @@ func (w *chunkWriter) Write(piece cargo.Piece, chunks ranges.Range) error {
 		err = piece.Store(w.file, chunks)
 	}
 	if err != nil {
-		return w.in.folder.blame(err)
+		return w.in.folder.blame(w.in.stage.explainWrite(err))
 	}
 	if end := offset + length; end >= chunk.Size && (end == w.in.Size || end/writeBack > offset/writeBack) {
 		w.file.WriteBack(max(end-writeBack, 0), min(end, writeBack))

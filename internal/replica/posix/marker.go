@@ -1,7 +1,6 @@
 package posix
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -87,17 +86,6 @@ func (r Root) Claim() error {
 	}
 	defer dir.Close()
 	return r.mark(dir)
-}
-
-// Probe writes a file in the root, and removes it.
-func (r Root) Probe() error {
-	dir, err := r.Disk.Open(r.Path)
-	if err != nil {
-		return disk.Cause(err)
-	}
-	defer dir.Close()
-	name := ".ferry-probe-" + r.Owner
-	return disk.Cause(cmp.Or(disk.WriteFile(dir, name, []byte{0}, 0o600), dir.Remove(name)))
 }
 
 // OwnerOf returns the owner of the root in which a folder lies, or nothing.

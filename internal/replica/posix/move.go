@@ -15,7 +15,7 @@ import (
 // This file has the methods of [files] that change names. Deletions use them to probe, hide and erase.
 
 func (f *files) CreateEmpty(name string) error {
-	top, err := f.disk.Open(f.folder)
+	top, err := f.openTop()
 	if err != nil {
 		return err
 	}
@@ -32,7 +32,7 @@ func (f *files) CreateEmpty(name string) error {
 }
 
 func (f *files) Move(moves []pool.Move) ([]error, error) {
-	top, err := f.disk.Open(f.folder)
+	top, err := f.openTop()
 	if err != nil {
 		return nil, err
 	}
@@ -56,9 +56,9 @@ func (f *files) Move(moves []pool.Move) ([]error, error) {
 		return nil, err
 	}
 
-	source := &files{disk: f.disk, folder: f.folder}
+	source := &files{disk: f.disk, folder: f.folder, pinned: f.pinned}
 	defer source.Close()
-	target := &files{disk: f.disk, folder: f.folder}
+	target := &files{disk: f.disk, folder: f.folder, pinned: f.pinned}
 	defer target.Close()
 
 	sources, targets := map[string]bool{}, map[string]bool{}
@@ -114,7 +114,7 @@ func (f *files) Remove(names ...string) error {
 		return nil
 	}
 
-	top, err := f.disk.Open(f.folder)
+	top, err := f.openTop()
 	if err != nil {
 		return err
 	}

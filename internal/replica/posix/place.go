@@ -25,7 +25,8 @@ const (
 
 type placement struct {
 	manifest.Item
-	staged    string // empty for what is in place already
+	stage     *stage // nil for what is in place already
+	staged    string // the name in the stage
 	replace   bool
 	displaces *chunk.Hash // that of the file which is set aside for it
 }
@@ -121,7 +122,7 @@ func (p *placer) place(batch []placement) error {
 		if err == nil {
 			err = p.rename(file)
 		}
-		if errors.Is(err, disk.ErrFull) {
+		if disk.IsFull(err) {
 			return p.folder.blame(err)
 		}
 		if outcomes[i] = (pool.Outcome{Item: file.Item, Err: disk.Cause(err)}); err != nil {
@@ -156,20 +157,28 @@ func (p *placer) makeWay(batch []placement) (map[string]error, error) {
 }
 
 func (p *placer) syncFiles(batch []placement) error {
-	var staged, adopted []string
+	var adopted []string
+	staged := map[*stage][]string{}
 	for _, file := range batch {
-		if file.staged != "" {
-			staged = append(staged, file.staged)
+		if file.stage != nil {
+			staged[file.stage] = append(staged[file.stage], file.staged)
 		} else if file.Kind != manifest.Folder {
 			adopted = append(adopted, file.Path)
 		}
 	}
-	if err := p.folder.stage.Sync(staged...); err != nil {
-		// After a failed sync the cache may still read as right, and would fool a later Salvage.
-		for _, name := range staged {
-			_ = p.folder.stage.Remove(name)
+
+	var failure error
+	for stage, names := range staged {
+		if err := stage.Sync(names...); err != nil {
+			failure = err
+			// After a failed sync the cache may still read as right, and would fool a later Salvage.
+			for _, name := range names {
+				_ = stage.Remove(name)
+			}
 		}
-		return err
+	}
+	if failure != nil {
+		return failure
 	}
 	return p.folder.dir.Sync(adopted...)
 }
@@ -178,7 +187,7 @@ func (p *placer) rename(file placement) error {
 	switch {
 	case file.Kind == manifest.Folder:
 		return p.folder.makeFolders(file.Path)
-	case file.staged == "":
+	case file.stage == nil:
 		return nil
 	}
 	err := p.enter(path.Dir(file.Path))
@@ -186,17 +195,32 @@ func (p *placer) rename(file placement) error {
 		err = pool.ErrClash
 	}
 	if err == nil {
-		err = p.folder.stage.Move(file.staged, p.parent, path.Base(file.Path), file.replace)
+		err = p.move(file)
 		if errors.Is(err, fs.ErrExist) {
 			if err = pool.ErrDiffers; p.folder.aliased(file.Path) {
 				err = pool.ErrClash
 			}
 		}
 	}
-	if err != nil && !errors.Is(err, disk.ErrFull) {
-		_ = p.folder.stage.Remove(file.staged)
+	if err != nil && !disk.IsFull(err) {
+		_ = file.stage.Remove(file.staged)
 	}
 	return err
+}
+
+// move gives a staged file its name in the folder that has been entered.
+func (p *placer) move(file placement) error {
+	name := path.Base(file.Path)
+	err := file.stage.Move(file.staged, p.parent, name, file.replace)
+	if !disk.IsCrossDevice(err) {
+		return err
+	}
+
+	if err := p.folder.copyFile(file.stage.Dir, file.staged, p.parent, name, file.replace); err != nil {
+		return err
+	}
+	_ = file.stage.Remove(file.staged) // If this fails, the file is a leftover for a later writer to remove.
+	return nil
 }
 
 // enter opens a folder, creating it if need be, unless it is the one last entered.

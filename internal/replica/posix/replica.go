@@ -1,75 +1,134 @@
 package posix
 
 import (
+	"path"
 	"path/filepath"
 
+	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// rootFiles are files in a storage root, whose marker tells whether its disk is mounted.
+// rootFiles are files of one dataset in a storage root, which knows whether their disks are mounted.
 type rootFiles struct {
 	files
-	root Root
-}
-
-func (r Root) filesIn(folder string) rootFiles {
-	return rootFiles{files: files{disk: r.Disk, folder: folder}, root: r}
-}
-
-func (f *rootFiles) Online() error { return f.root.Online() }
-
-// A replica is the folder of one dataset in a storage root.
-type replica struct {
-	rootFiles
+	root    Root
 	dataset string
 }
 
-// Replica implements [pool.Pool].
-func (r Root) Replica(dataset string) pool.Replica {
-	return &replica{rootFiles: r.filesIn(r.Folder(dataset)), dataset: dataset}
+func (r Root) filesIn(folder, dataset string) rootFiles {
+	return rootFiles{files: files{disk: r.Disk, folder: folder}, root: r, dataset: dataset}
 }
 
-func (r *replica) Aside() pool.Files { return new(r.root.filesIn(r.root.Aside(r.dataset))) }
+func (f *rootFiles) Online() error { return f.root.datasetOnline(f.dataset) }
+
+// A replica is the folder of one dataset in a storage root.
+type replica struct{ rootFiles }
+
+// Replica implements [pool.Pool].
+func (r Root) Replica(dataset string) pool.Replica {
+	return &replica{r.filesIn(r.Folder(dataset), dataset)}
+}
+
+func (r *replica) Aside() pool.Files { return new(r.root.filesIn(r.root.Aside(r.dataset), r.dataset)) }
 
 func (r *replica) Receive(options pool.ReceiveOptions) (pool.Receiver, error) {
 	if err := r.Online(); err != nil {
 		return nil, err
 	}
-	folder, err := OpenFolder(r.disk, r.folder, r.dataset, options.Report)
-	if err != nil {
-		return nil, err
-	}
 
-	err = folder.useAsideDir(asideDir{disk: r.disk, path: r.root.Aside(r.dataset), prepare: options.BeforeSetAside})
-	if err == nil {
-		err = folder.usePerms(r.root)
-	}
+	to := Destination{Disk: r.disk, Path: r.folder, Dataset: r.dataset, Owner: r.root.Owner}
+	folder, err := openFolder(to, options, r.setUp)
 	if err != nil {
-		_ = folder.Close(false)
 		return nil, err
 	}
 	return folder, nil
 }
 
+// setUp gives a folder what a replica has and a plain copy lacks.
+func (r *replica) setUp(f *Folder) error {
+	if err := r.root.NoteMounts(r.dataset); err != nil {
+		return err
+	}
+	f.onMount = func(mountPoint string) error { return r.root.noteMount(r.Location(mountPoint)) }
+
+	aside := asideDir{disk: r.disk, path: r.root.Aside(r.dataset), prepare: f.options.BeforeSetAside}
+	if err := f.useAsideDir(aside); err != nil {
+		return err
+	}
+	if err := f.usePerms(r.root.Perms); err != nil {
+		return err
+	}
+
+	if f.options.Restricted {
+		return r.Restrict()
+	}
+	return nil
+}
+
+func (r *replica) Restrict() error {
+	for _, folder := range []string{r.folder, r.root.Aside(r.dataset)} {
+		dir, err := r.disk.Open(folder)
+		if isAbsent(err) {
+			continue
+		}
+		if err != nil {
+			return err
+		}
+
+		err = r.root.Perms.restrictFolder(dir)
+		_ = dir.Close()
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Free looks at the disk of the dataset's folder or, if that does not exist yet, at the disk on which it will be made.
+func (r *replica) Free() (int64, error) {
+	if err := r.Online(); err != nil {
+		return 0, err
+	}
+	for _, folder := range []string{r.folder, filepath.Dir(r.folder)} {
+		if free, err := freeIn(r.disk, folder); !isAbsent(err) {
+			return free, err
+		}
+	}
+	return r.root.Free()
+}
+
 func (r *replica) Unfinished() (bytes int64, found bool) {
-	stage, err := r.disk.Open(filepath.Join(r.folder, stageOf(r.dataset)))
+	main, err := r.disk.Open(r.Location(stageName(r.dataset)))
 	if err != nil {
 		return 0, false
 	}
-	defer stage.Close()
+	defer main.Close()
 
-	for entry, err := range stage.List() {
-		if err != nil {
-			break
-		}
-		if info, err := stage.Lstat(entry.Name); err == nil {
-			bytes += info.Size
+	bytes = bytesIn(main)
+	for _, mountPoint := range readPointers(main) {
+		if inner, err := r.disk.Open(r.Location(path.Join(mountPoint, stageName(r.dataset)))); err == nil {
+			bytes += bytesIn(inner)
+			_ = inner.Close()
 		}
 	}
 	return bytes, true
 }
 
+func bytesIn(dir disk.Dir) (bytes int64) {
+	for entry, err := range dir.List() {
+		if err != nil {
+			break
+		}
+		if info, err := dir.Lstat(entry.Name); err == nil {
+			bytes += info.Size
+		}
+	}
+	return bytes
+}
+
 func (r *replica) Prune() {
 	r.Close()
-	r.root.prune(r.folder)
+	if r.Online() == nil { // An unmounted disk needs its empty folder to come back to.
+		r.root.prune(r.folder)
+	}
 }

@@ -20,8 +20,10 @@ type Root struct {
 }
 
 // Free returns how many more bytes of datasets its disk takes.
-func (r Root) Free() (int64, error) {
-	dir, err := r.Disk.Open(r.Path)
+func (r Root) Free() (int64, error) { return freeIn(r.Disk, r.Path) }
+
+func freeIn(d disk.Disk, folder string) (int64, error) {
+	dir, err := d.Open(folder)
 	if err != nil {
 		return 0, err
 	}

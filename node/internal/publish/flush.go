@@ -69,6 +69,9 @@ func (p *publisher) syncOriginals() error {
 	return err
 }
 
+// restricts reports whether the publication limits who may read the dataset.
+func (j Job) restricts() bool { return j.Intent.Access != nil && !j.Intent.Access.Open }
+
 // importCopies brings files into the replica, and drops the findings of those for which that fails.
 func (p *publisher) importCopies(ctx context.Context) error {
 	var entries []manifest.Entry
@@ -81,7 +84,7 @@ func (p *publisher) importCopies(ctx context.Context) error {
 	if len(entries) == 0 {
 		return nil
 	}
-	err := p.Copies.Import(ctx, p.Dataset, p.source.dir, entries, func(path string, stamp disk.Stamp, err error) {
+	err := p.Copies.Import(ctx, p.Dataset, p.source.dir, entries, p.restricts(), func(path string, stamp disk.Stamp, err error) {
 		if f := waiting[path]; err != nil {
 			p.refuse(p.source, path, f.traits.Stable(f.place.Stamp), fmt.Errorf("it cannot be copied into the storage root: %w", err))
 			p.memo.spoiled = true

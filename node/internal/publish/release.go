@@ -56,7 +56,7 @@ func (j Job) releaseIntoReplica(ctx context.Context, draft *replica.Draft, files
 	for i, file := range files {
 		entries[i], places[file.Entry.Path] = file.Entry, file.Place
 	}
-	err = j.Copies.Import(ctx, j.Dataset, from, entries, func(path string, stamp disk.Stamp, err error) {
+	err = j.Copies.Import(ctx, j.Dataset, from, entries, j.restricts(), func(path string, stamp disk.Stamp, err error) {
 		if err == nil { // otherwise it is served from where it lies
 			places[path] = replica.Place{Stamp: stamp}
 		}

@@ -200,7 +200,7 @@ func (b *Book) Room(name catalog.Name, wanted int64) (int64, error) {
 	quota, group := b.Settings().Quota, name.Scope()
 	used, usageErr := b.usage(coming)
 	stock, stockErr := b.Copies.Usage(name)
-	free, err := b.Copies.Free()
+	free, err := b.Copies.FreeFor(name)
 	used[group], free = used[group]-stock.Partial, free+stock.Partial-coming.Total()
 	site, own := quota.Room(used, group)
 	if err = cmp.Or(usageErr, stockErr, err); err == nil && min(site, own) < min(wanted, free) {

@@ -1,0 +1,331 @@
+package posix_test
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/disk/disktest"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
+)
+
+const oddDataset = "scope:data"
+
+// An oddRoot is a storage root in which folders can pose as other file systems.
+type oddRoot struct {
+	posix.Root
+	t     *testing.T
+	disks *disktest.Disk
+
+	restricted bool
+	warnings   []string
+	failures   map[string]error // by path
+}
+
+func newOddRoot(t *testing.T) *oddRoot {
+	r := &oddRoot{t: t, disks: new(disktest.Disk), failures: map[string]error{}}
+	r.Root = posix.Root{Disk: r.disks, Path: check.Must(filepath.EvalSymlinks(t.TempDir())), Mesh: "mesh", Owner: "owner"}
+	check.OK(t, r.Create())
+	return r
+}
+
+func (r *oddRoot) at(name string) string { return filepath.Join(r.Path, name) }
+
+func (r *oddRoot) mount(name string, quirks disktest.Quirks) {
+	check.OK(r.t, os.MkdirAll(r.at(name), 0o777))
+	r.disks.Mount(r.at(name), quirks)
+}
+
+// unmount leaves an empty folder, and returns a function that brings the disk back.
+func (r *oddRoot) unmount(name string) (remount func()) {
+	away := filepath.Join(r.t.TempDir(), "away")
+	r.disks.Unmount(r.at(name))
+	check.OK(r.t, errors.Join(os.Rename(r.at(name), away), os.Mkdir(r.at(name), 0o777)))
+	return func() {
+		check.OK(r.t, errors.Join(os.Remove(r.at(name)), os.Rename(away, r.at(name))))
+		r.mount(name, disktest.Quirks{})
+	}
+}
+
+func (r *oddRoot) tryReceive() (pool.Receiver, error) {
+	return r.Replica(oddDataset).Receive(pool.ReceiveOptions{
+		Restricted:     r.restricted,
+		Warn:           func(warning string) { r.warnings = append(r.warnings, warning) },
+		BeforeSetAside: func() error { return nil },
+		Report: func(outcomes []pool.Outcome) error {
+			for _, outcome := range outcomes {
+				r.failures[outcome.Path] = outcome.Err
+			}
+			return nil
+		},
+	})
+}
+
+func (r *oddRoot) receive() pool.Receiver {
+	receiver, err := r.tryReceive()
+	check.OK(r.t, err)
+	return receiver
+}
+
+// put writes small files, given as a path and a text in turn. Each displaces the file that is at its path.
+func (r *oddRoot) put(pathsAndTexts ...string) {
+	receiver := r.receive()
+	for pair := range slices.Chunk(pathsAndTexts, 2) {
+		_, exists, err := receiver.Look(pair[0])
+		check.OK(r.t, err)
+
+		incoming := check.Must(receiver.Begin(itemOf(pair[0], pair[1]), exists))
+		if exists {
+			incoming.Displace(chunk.Sum(r.read(receiver, pair[0])))
+		}
+		check.OK(r.t, writeChunk(incoming, pair[1], 0))
+	}
+	check.OK(r.t, receiver.Close(true))
+}
+
+func (r *oddRoot) read(receiver pool.Receiver, name string) []byte {
+	file := check.Must(receiver.Open(name, pool.AnyStamp))
+	defer file.Close()
+	return check.Must(io.ReadAll(io.NewSectionReader(file, 0, chunk.Size)))
+}
+
+// contents returns the text of each file below a folder, by path.
+func (r *oddRoot) contents(folder string) map[string]string {
+	all := map[string]string{}
+	for _, name := range check.All(r.t, posix.InPlace(disk.OS{}, folder).List()) {
+		all[name] = string(check.Must(os.ReadFile(filepath.Join(folder, name))))
+	}
+	return all
+}
+
+func (r *oddRoot) mode(name string) fs.FileMode {
+	return check.Must(os.Stat(r.at(name))).Mode() &^ fs.ModeDir
+}
+
+func itemOf(path, text string) manifest.Item {
+	entry := &manifest.Entry{Path: path, Size: int64(len(text)), Hash: chunk.Sum([]byte(text)), ModTime: 1e18}
+	return manifest.Item{Entry: entry, Chunks: ranges.New(0, chunk.Count(entry.Size))}
+}
+
+// A textPiece is one chunk of a text.
+type textPiece struct {
+	text  string
+	index int64
+}
+
+func (p textPiece) Chunks() ranges.Range { return ranges.New(p.index, p.index+1) }
+
+func (p textPiece) Store(file io.WriterAt, _ ranges.Range) error {
+	start := p.index * chunk.Size
+	_, err := file.WriteAt([]byte(p.text[start:min(start+chunk.Size, int64(len(p.text)))]), start)
+	return err
+}
+
+func writeChunk(incoming pool.Incoming, text string, index int64) error {
+	writer, piece := incoming.Writer(), textPiece{text, index}
+	return errors.Join(writer.Write(piece, piece.Chunks()), writer.Close())
+}
+
+var (
+	innerDisks = []string{"scope", "scope/data", "scope/data/sub"}
+	twoChunks  = strings.Repeat("x", chunk.Size+1)
+)
+
+func hashName(text string) string { return chunk.Sum([]byte(text)).String() }
+
+func TestFilesArriveAndLeaveOnADiskInsideTheRoot(t *testing.T) {
+	for _, mountPoint := range innerDisks {
+		t.Run(mountPoint, func(t *testing.T) {
+			r := newOddRoot(t)
+			r.mount(mountPoint, disktest.Quirks{})
+			r.put("top", "one", "sub/deep/file", "first")
+			r.put("sub/deep/file", "second")
+			check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"top": "one", "sub/deep/file": "second"})
+
+			receiver := r.receive()
+			stamps := []disk.Stamp{check.Must(receiver.Stamp("sub/deep/file"))}
+			each := check.Must(receiver.SetAside([]manifest.Item{itemOf("sub/deep/file", "second")}, stamps))
+			check.OK(t, errors.Join(each[0], receiver.Close(false)))
+
+			check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"top": "one"})
+			check.Equal(t, r.contents(r.Aside(oddDataset)), map[string]string{hashName("first"): "first", hashName("second"): "second"})
+			check.Equal(t, strings.HasPrefix(r.Aside(oddDataset), r.at("scope")), mountPoint == "scope")
+		})
+	}
+}
+
+func TestUnfinishedFilesWaitOnTheDiskThatTheyAreFor(t *testing.T) {
+	r := newOddRoot(t)
+	r.mount("scope/data/sub", disktest.Quirks{})
+	receiver, item := r.receive(), itemOf("sub/file", twoChunks)
+	check.OK(t, writeChunk(check.Must(receiver.Begin(item, false)), twoChunks, 0))
+	check.OK(t, check.Must(receiver.Peek(item)).Close())
+	check.OK(t, receiver.Close(false))
+
+	check.Equal(t, len(r.contents(r.at("scope/data/sub"))), 2) // the file and the lock
+	bytes, _ := r.Replica(oddDataset).Unfinished()
+	check.That(t, bytes >= chunk.Size, "only %d unfinished bytes are counted", bytes)
+
+	check.OK(t, r.receive().Close(true))
+	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{})
+	_, found := r.Replica(oddDataset).Unfinished()
+	check.Equal(t, found, false)
+}
+
+func TestAFileIsCopiedWhereItCannotBeRenamed(t *testing.T) {
+	r := newOddRoot(t)
+	receiver := r.receive()
+	incoming := check.Must(receiver.Begin(itemOf("sub/file", "text"), false))
+	r.mount("scope/data/sub", disktest.Quirks{}) // unforeseen, like the edge of a Btrfs subvolume
+	check.OK(t, errors.Join(writeChunk(incoming, "text", 0), receiver.Close(false)))
+
+	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"sub/file": "text"})
+	check.Equal(t, check.Must(os.Stat(r.at("scope/data/sub/file"))).ModTime().UnixNano(), 1e18)
+}
+
+func TestAnUnmountedDiskInsideTheRootIsOffline(t *testing.T) {
+	for _, mountPoint := range innerDisks {
+		t.Run(mountPoint, func(t *testing.T) {
+			r := newOddRoot(t)
+			r.mount(mountPoint, disktest.Quirks{})
+			r.put("sub/file", "text")
+
+			remount := r.unmount(mountPoint)
+			_, err := r.tryReceive()
+			check.Fails(t, err, r.at(mountPoint), "offline")
+			check.Fails(t, r.Replica(oddDataset).Aside().Online(), "offline")
+			check.Equal(t, len(r.MissingDisks()), 1)
+			check.OK(t, r.Replica("scope2:data").Online())
+			r.Replica(oddDataset).Prune()
+
+			remount()
+			check.OK(t, r.Replica(oddDataset).Online())
+
+			r.unmount(mountPoint)
+			check.OK(t, r.ForgetMissingDisks())
+			r.put("sub/file", "again")
+			check.Equal(t, len(r.MissingDisks()), 0)
+		})
+	}
+}
+
+func TestANodeThatSeesNoMountsInASharedRootGoesByTheFiles(t *testing.T) {
+	r := newOddRoot(t)
+	r.mount("scope", disktest.Quirks{})
+	r.put("file", "text")
+
+	other := posix.Root{Disk: disk.OS{}, Path: r.Path, Mesh: "mesh", Owner: "other"}
+	check.OK(t, other.Replica(oddDataset).Online())
+	r.unmount("scope")
+	check.Fails(t, other.Replica(oddDataset).Online(), "offline")
+}
+
+func TestAFileModeKeepsTheSetgidBitOfFolders(t *testing.T) {
+	r := newOddRoot(t)
+	r.Perms.Mode = 0o640
+	for _, folder := range []string{"scope", "scope/data", "scope/data/sub"} { // Only Linux hands the bit down.
+		check.OK(t, errors.Join(os.Mkdir(r.at(folder), 0o777), os.Chmod(r.at(folder), fs.ModeSetgid|0o775)))
+	}
+	r.put("sub/deep/file", "text")
+
+	for _, folder := range []string{"scope", "scope/data", "scope/data/sub"} {
+		check.Equal(t, r.mode(folder), fs.ModeSetgid|0o750)
+	}
+	check.Equal(t, r.mode("scope/data/sub/deep/file"), 0o640)
+}
+
+func TestARestrictedDatasetIsKeptFromLocalUsersUnlessTheSiteSaysOtherwise(t *testing.T) {
+	r := newOddRoot(t)
+	r.restricted = true
+	r.put("sub/file", "first")
+	r.put("sub/file", "second")
+	check.Equal(t, [2]fs.FileMode{r.mode("scope/data"), r.mode("scope/data/sub/file")}, [2]fs.FileMode{0o700, 0o600})
+	check.Equal(t, r.mode(".ferry-aside/scope/data"), 0o700)
+
+	r = newOddRoot(t)
+	r.restricted, r.Perms.Group = true, new(os.Getgid())
+	r.put("file", "text")
+	check.Equal(t, r.mode("scope/data/file"), 0o640&r.mode(".ferry-root")) // The marker shows the umask.
+
+	r = newOddRoot(t)
+	r.restricted, r.Perms.Mode = true, 0o644
+	r.put("file", "text")
+	check.Equal(t, [2]fs.FileMode{r.mode("scope/data"), r.mode("scope/data/file")}, [2]fs.FileMode{0o755, 0o644})
+}
+
+func TestNamesThatTheDiskCannotTellApartReplaceNothing(t *testing.T) {
+	r := newOddRoot(t)
+	r.mount(".", disktest.Quirks{FoldCase: true, InodeSeed: 1, NoModes: true})
+	r.Perms.Mode = 0o640
+	r.put("Run.dat", "upper", "Folder/file", "upper")
+	r.put("run.dat", "lower", "folder/file", "lower")
+
+	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"Run.dat": "upper", "Folder/file": "upper"})
+	check.That(t, errors.Is(r.failures["run.dat"], pool.ErrClash) && errors.Is(r.failures["folder/file"], pool.ErrClash),
+		"outcomes: %v", r.failures)
+
+	r.put("Run.dat", "newer")
+	check.Equal(t, r.contents(r.Folder(oddDataset))["Run.dat"], "newer")
+}
+
+func TestADiskWithoutModesKeepsUnfinishedFiles(t *testing.T) {
+	r := newOddRoot(t)
+	r.mount(".", disktest.Quirks{NoModes: true})
+	receiver, item := r.receive(), itemOf("file", twoChunks)
+	check.OK(t, errors.Join(writeChunk(check.Must(receiver.Begin(item, false)), twoChunks, 0), receiver.Close(false)))
+
+	receiver = r.receive()
+	check.Must(receiver.Begin(item, false))
+	check.OK(t, receiver.Close(false))
+	bytes, _ := r.Replica(oddDataset).Unfinished()
+	check.Equal(t, bytes, chunk.Size)
+}
+
+func TestFilesArriveWithoutLocksOrTimes(t *testing.T) {
+	r := newOddRoot(t)
+	r.mount(".", disktest.Quirks{NoLocks: true, NoTimes: true})
+	r.put("a", "1", "b", "2")
+	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"a": "1", "b": "2"})
+	check.Equal(t, len(r.warnings), 2)
+
+	// One node still has one writer, and another node does not touch that writer's files.
+	receiver := r.receive()
+	incoming := check.Must(receiver.Begin(itemOf("large", twoChunks), false))
+	check.OK(t, writeChunk(incoming, twoChunks, 0))
+	_, err := r.tryReceive()
+	check.That(t, errors.Is(err, disk.ErrLocked), "a second receiver: %v", err)
+	check.OK(t, receiver.Close(false))
+
+	r.Owner = "other"
+	r.put("c", "3")
+	bytes, _ := r.Replica(oddDataset).Unfinished()
+	check.Equal(t, bytes, chunk.Size)
+}
+
+func TestWriteOnceStorageIsNamed(t *testing.T) {
+	r := newOddRoot(t)
+	check.OK(t, r.Probe())
+	r.mount(".", disktest.Quirks{WriteOnce: true})
+	check.That(t, errors.Is(r.Probe(), posix.ErrWriteOnce), "the probe gives %v", r.Probe())
+	check.Equal(t, len(r.contents(r.Path)), 1) // the marker
+
+	receiver := r.receive()
+	outOfOrder := check.Must(receiver.Begin(itemOf("a", twoChunks), false))
+	check.Fails(t, writeChunk(outOfOrder, twoChunks, 1), "--vfs-cache-mode")
+
+	reopened := check.Must(receiver.Begin(itemOf("b", twoChunks), false))
+	check.OK(t, writeChunk(reopened, twoChunks, 0))
+	check.Fails(t, writeChunk(reopened, twoChunks, 1), "--vfs-cache-mode")
+	check.OK(t, receiver.Close(false))
+}
