@@ -122,6 +122,9 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 		wanted = dataset.Bytes - s.Bytes
 	}
 	room, err := n.space.Room(name, wanted)
+	if err != nil && n.copies.ReplicaOnline(name) != nil {
+		return policy.Stake{Refusal: "has the dataset's disk offline"}
+	}
 	if s.Capacity = s.Bytes + room; err != nil {
 		s.Refusal = "cannot tell how much room it has"
 	}

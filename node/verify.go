@@ -277,7 +277,7 @@ func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error
 
 func (n *Node) hasReplicaFolder(name catalog.Name) bool {
 	dir, err := n.root.Disk.Open(n.root.Folder(string(name)))
-	return err == nil && dir.Close() == nil && n.root.Online() == nil && n.ledger.Self().Holds()
+	return err == nil && dir.Close() == nil && n.copies.ReplicaOnline(name) == nil && n.ledger.Self().Holds()
 }
 
 // recover counts the good files in a replica's folder that the database does not know of, returns how many those
