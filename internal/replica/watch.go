@@ -245,7 +245,7 @@ func (s *Store) checkStamps(ctx context.Context, name catalog.Name, everything b
 
 // scanCopies goes through the holdings by path, so that each folder is opened once. A sound copy costs one stat call.
 func (c *checker) scanCopies(ctx context.Context) error {
-	poolOffline := sync.OnceValue(func() bool { return c.store.Online() != nil })
+	poolOffline := sync.OnceValue(func() bool { return c.store.ReplicaOnline(c.Dataset) != nil })
 
 	for row, err := range copies.Scan(c.store.db, catalogdb.FolderOf(c.Dataset)) {
 		if err != nil {
@@ -255,7 +255,7 @@ func (c *checker) scanCopies(ctx context.Context) error {
 			return err
 		}
 
-		// The site as a whole counts for nothing while its pool is offline.
+		// The replica counts for nothing while the pool, or its own disk in the pool, is offline.
 		held := row.Value.at(row.Key)
 		if held.Kind == manifest.Folder || held.Managed() && poolOffline() {
 			continue
