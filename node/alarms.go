@@ -67,6 +67,7 @@ func (n *Node) alarms() (all []Alarm) {
 		all = append(all, n.rootHealth.alarms()...)
 	}
 	all = append(all, n.databaseAlarms()...)
+	all = append(all, n.descriptionAlarms()...)
 	add(AlarmQuota, "", n.space.Excess())
 	add(AlarmArchive, "", n.archive.Alarm())
 	all = append(all, n.damageAlarms()...)

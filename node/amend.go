@@ -85,6 +85,7 @@ func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.In
 		result.Dataset, err = n.sign(ctx, name, payload)
 	}
 	if err == nil {
+		n.describeNow(ctx, name)
 		err = then()
 	}
 	return result, err

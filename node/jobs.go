@@ -160,6 +160,7 @@ func (n *Node) WaitJob(ctx context.Context, id JobID, progress func(Progress)) (
 			progress(reply.Progress)
 		}
 	}
+	n.describeNow(ctx, job.Dataset)
 	return job, nil
 }
 

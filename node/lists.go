@@ -66,6 +66,8 @@ type listsView struct{ n *Node }
 
 func (v listsView) Members() []trust.Member { return v.n.ledger.Members() }
 
+func (v listsView) Member(id peer.ID) trust.Member { return meshView(v).Member(id) }
+
 func (v listsView) MayDial(id peer.ID) bool { return v.n.links.Neighbourly(id) }
 
 func (v listsView) IsConnected(id peer.ID) bool { return v.n.host.Connected(id) }

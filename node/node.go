@@ -33,6 +33,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/description"
 	"github.com/ferrymesh/ferry/node/internal/destruction"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -131,6 +132,10 @@ type Node struct {
 	mender     *mend.Mender
 	publishing turns
 
+	description *description.Describer
+	// recount wakes the loop that hashes the files of recovered datasets.
+	recount bell.Bell
+
 	witnesses   *witness.Panel
 	destruction *destruction.Service
 	voided      *voided.Service
@@ -170,12 +175,16 @@ func openOnce(options Options) (*Node, error) {
 		return nil, err
 	}
 	n := &Node{options: options, rescrub: bell.New(), receipts: bell.New(), retrim: bell.New(), realarm: bell.New()}
+	n.recount = bell.New()
 	n.metrics = metrics.New(n.readings)
 	n.life, n.end = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)
 	signer, err := n.openState()
 	if err == nil {
 		err = n.openNetwork(signer)
+	}
+	if err == nil {
+		n.openDescription()
 	}
 	if err == nil && !options.Transient {
 		err = n.settleIn()

@@ -137,6 +137,9 @@ func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode)
 	if err == nil && result.Name == "" {
 		err = nothingToPublish(result)
 	}
+	if err == nil && o.Copy {
+		n.describeNow(ctx, o.Dataset)
+	}
 	result.warnOf(job.Tagger)
 	if job.Check != nil {
 		result.warn(job.Tally.Unlisted.Load(), "file", "the listing says nothing of %s")

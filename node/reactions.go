@@ -51,6 +51,7 @@ func (n *Node) onRecords(records []record.Record) {
 		case record.Keep:
 		}
 	}
+	n.description.Heard(records)
 	n.lists.Heard(records)
 	n.mender.Heard(records)
 	n.hooks.Wake()
@@ -86,9 +87,10 @@ func (n *Node) onVoided(topic record.Topic) {
 	}
 }
 
-// withinLogging queues hooks, and the spreading of lists, in the transaction that logs their publications, so
-// that no crash comes between.
+// withinLogging queues the work that follows from records in the transaction that logs them, so that no crash comes
+// between.
 func (n *Node) withinLogging(tx *kv.Tx, records []record.Record) {
+	n.description.Note(tx, records)
 	n.lists.Note(tx, records)
 	for i := 0; i < len(records) && n.hooks.Has(hook.Publication); i++ {
 		if r := records[i]; r.Kind == record.Publication {

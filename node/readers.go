@@ -178,6 +178,7 @@ func (n *Node) amendAccess(old catalogdb.Access, o ReaderOptions) (a catalogdb.A
 func (n *Node) decree(ctx context.Context, name catalog.Name, d catalogdb.Decree) error {
 	r, err := n.ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(d))
 	if err == nil {
+		n.describeNow(ctx, name)
 		n.neighbours.tell(ctx, r)
 	}
 	return err

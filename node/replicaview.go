@@ -38,10 +38,12 @@ func (v replicaView) Arrived(ctx context.Context, name catalog.Name, items []man
 
 func (v replicaView) Changed(name catalog.Name, pages ...chunk.Hash) {
 	v.n.transfer.Touch(name, pages...)
+	v.n.description.HoldingsChanged(name)
 }
 
 func (v replicaView) Grown(name catalog.Name) {
 	v.n.announce(name)
+	v.n.description.HoldingsChanged(name)
 	v.n.hub.Tell(func() Event { return Event{Kind: EventFiles, Dataset: name} })
 	v.n.archive.Notice(name)
 	v.n.risks.Notice(name)

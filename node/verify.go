@@ -3,11 +3,9 @@ package node
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
-	"strings"
 	"sync/atomic"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -16,7 +14,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/transfer"
-	"github.com/ferrymesh/ferry/node/internal/publish"
 )
 
 const defaultChunks, maxChunks = 32, 4096
@@ -76,7 +73,7 @@ type VerifyResult struct {
 	Repaired  int64 `json:"repaired"`
 	Unchecked int64 `json:"unchecked"`
 	Unknown   int64 `json:"unknown"`
-	// Recovered counts good files in the storage root that the database did not know of.
+	// Recovered counts good files that the database did not know of.
 	Recovered int64     `json:"recovered"`
 	Findings  []Finding `json:"findings"`
 }
@@ -136,11 +133,19 @@ func (v *verification) prepare(ctx context.Context) (_ func(context.Context, cat
 		return nil, fault.Invalid("ask for from 1 chunk to the limit of %d", maxChunks)
 	}
 	if name, nameErr := catalog.ParseName(string(v.Pattern)); nameErr == nil {
+		if v.Repair {
+			if err := v.releaseWithheld(ctx, name); err != nil {
+				return nil, err
+			}
+		}
 		if _, err = v.learn(ctx, name); err == nil && v.Site != "" {
 			err = v.mayRead(v.host.ID(), name)
 		}
 	} else {
 		v.Pattern, err = v.learnPattern(ctx, cmp.Or(v.Pattern, "*"))
+	}
+	if err == nil && v.Site == "" {
+		v.checkDescription(ctx, "")
 	}
 	if err != nil || v.Site == "" {
 		return v.own, err
@@ -186,7 +191,7 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 		damaged = v.checkTape(ctx, name)
 	}
 
-	inRoot := v.hasReplicaFolder(name)
+	inRoot := v.mayHaveUncounted(name)
 	onDisk := inRoot || v.copies.HasHeld(name)
 	if onDisk || v.archive.Has(name) {
 		v.result.Datasets++
@@ -196,6 +201,8 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 			return err
 		}
 	}
+
+	v.checkDescription(ctx, name)
 
 	// The disk goes first, because the archive is mended from it.
 	v.settleTape(ctx, name, damaged)
@@ -273,34 +280,4 @@ func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error
 		v.result.add(f)
 	}
 	return nil
-}
-
-func (n *Node) hasReplicaFolder(name catalog.Name) bool {
-	dir, err := n.root.Disk.Open(n.root.Folder(string(name)))
-	return err == nil && dir.Close() == nil && n.copies.ReplicaOnline(name) == nil && n.ledger.Self().Holds()
-}
-
-// recover counts the good files in a replica's folder that the database does not know of, returns how many those
-// were, and tells of the others.
-func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Finding)) (int64, error) {
-	folder, err := n.root.Disk.Resolve(n.root.Folder(string(name)))
-	if err != nil {
-		return 0, err
-	}
-	job, err := n.newPublishJob(ctx, PublishOptions{Dataset: name, Paths: []Path{Path(folder)}, Exclude: n.hooks.Gated(name)}, publish.Adopt)
-	if err != nil {
-		return 0, err
-	}
-	job.Skip = func(location string, reason error) {
-		path := strings.TrimPrefix(location, folder+"/")
-		_, flawed, _ := n.copies.BadCopy(name, path)
-		// One that is held is about to be replaced or set aside.
-		if _, held, _ := n.copies.Copy(name, path); !flawed && !held {
-			stray(Finding{Dataset: name, Path: Path(path), Verdict: Unknown, Note: reason.Error()})
-		}
-	}
-	before, _, beforeErr := n.copies.Share(name)
-	_, lookErr := n.look(ctx, job, nil, nil)
-	after, _, err := n.copies.Share(name)
-	return max(after.Files-before.Files, 0), errors.Join(beforeErr, lookErr, err)
 }

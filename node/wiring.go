@@ -84,6 +84,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if err := n.ledger.AcceptSalvaged(home.SalvagedRecords); err != nil {
 		return signer, fmt.Errorf("load the records that were saved from a damaged database: %w", err)
 	}
+	n.description = n.newDescriber(id)
 	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
 		return signer, err
 	}
@@ -219,11 +220,7 @@ func (n *Node) settleIn() error {
 			n.background(loop)
 		}
 		n.work.Go(n.scrub)
-		n.work.Go(func() {
-			if err := n.rebuild(n.life); err != nil && n.life.Err() == nil {
-				n.options.Logger.Warn("cannot look through the storage root", "reason", err)
-			}
-		})
+		n.background(n.rebuild)
 	}
 	n.serveWeb()
 	return n.reconciler.resume()

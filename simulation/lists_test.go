@@ -93,13 +93,17 @@ func TestARestrictedListGoesOnlyToReaders(t *testing.T) {
 		time.Sleep(time.Minute)
 
 		// Once the outsider is a reader, it could list the files if it had been given them.
-		reader.Stop()
-		outsider.Stop()
-		check.Must(founder.Node().SetReaders(t.Context(), node.ReaderOptions{Dataset: dataset, Add: []string{"atlas"}}))
+		founder.Stop()
+		check.Must(reader.Node().SetReaders(t.Context(), node.ReaderOptions{Dataset: dataset, Add: []string{"atlas"}}))
+		time.Sleep(time.Minute)
+		check.Equal(t, keepersAmong(reader, outsider), []string{reader.Name})
+
+		// The author offers the list to the new reader when it hears of that.
 		check.OK(t, outsider.Start())
+		check.OK(t, founder.Start())
 		time.Sleep(time.Minute)
 		founder.Crash()
-		check.Equal(t, keepersAmong(reader, outsider), []string{reader.Name})
+		check.Equal(t, keepersAmong(outsider), []string{outsider.Name})
 	})
 }
 
@@ -209,5 +213,6 @@ func TestADatasetThatWasMendedAndClosedDoesNotChangeWhenTheWriterReturns(t *test
 			s.awaitListing(three)
 		}
 		check.That(t, writer.has("/src/"+string(dataset), longList("g")), "the writer's files were touched")
+		check.Equal(t, len(check.All(t, owner.Node().Voided(t.Context(), "*"))), len(longList("g")))
 	})
 }

@@ -34,6 +34,8 @@ type Holdings interface {
 type Catalog struct {
 	// Holdings may be nil. It must be set before any other use of the catalog.
 	Holdings Holdings
+	// OnFolded, if it is set before any other use, is told that lists of a dataset have been folded.
+	OnFolded func(Name)
 	// MemberName names a member in messages. It may be replaced before any other use.
 	MemberName func(peer.ID) string
 

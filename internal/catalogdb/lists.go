@@ -6,6 +6,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/record"
 )
@@ -120,4 +121,52 @@ func (c *Catalog) hasUsableList(ctx context.Context, name Name, p pending) (bool
 		return false, nil
 	}
 	return err == nil, err
+}
+
+// KeepInFolder stores a page under its hash, for the dataset that has the given [FolderOf].
+func (c *Catalog) KeepInFolder(folder string, page []byte) error {
+	return c.db.Update(func(tx *kv.Tx) error {
+		blobs.Put(tx, folder+"/"+chunk.Sum(page).String(), page)
+		return nil
+	})
+}
+
+// OuterPaths returns the first and last paths of the last page of a publication's list, if the list is here.
+func (c *Catalog) OuterPaths(name Name, id chunk.Hash) []string {
+	e, _ := c.event(name, id)
+	if e.Publication == nil {
+		return nil
+	}
+	pages, _ := c.withLeaves(name, e.Publication)
+	if len(pages) == 0 {
+		return nil
+	}
+	page, err := c.Page(name, pages[len(pages)-1])
+	if err != nil || len(page.Entries) == 0 {
+		return nil
+	}
+	return []string{page.Entries[0].Path, page.Entries[len(page.Entries)-1].Path}
+}
+
+// StoredVoidPages returns the pages, index pages included, that are stored here of a dataset's void publications.
+func (c *Catalog) StoredVoidPages(name Name) (stored []chunk.Hash, _ error) {
+	void, err := c.VoidPublications(name)
+	if err != nil {
+		return nil, err
+	}
+	for _, p := range void {
+		pages, err := c.withLeaves(name, &publication{Pages: p.manifest.Pages, Indexed: p.manifest.Indexed})
+		if err != nil && !isUnusableList(err) {
+			return nil, err
+		}
+		for _, id := range pages {
+			_, err := c.Page(name, id)
+			if err == nil {
+				stored = append(stored, id)
+			} else if !isUnusableList(err) {
+				return nil, err
+			}
+		}
+	}
+	return stored, nil
 }

@@ -131,6 +131,9 @@ func (r *resolution) flush() error {
 	if len(held) > 0 {
 		r.Holdings.Carried(r.name, held)
 	}
+	if r.OnFolded != nil {
+		r.OnFolded(r.name)
+	}
 	return err
 }
 

@@ -139,7 +139,9 @@ func (c *Catalog) closedOut(name Name) ([]VoidPublication, error) {
 	}
 
 	for _, e := range valid {
-		delete(events, e.ID)
+		if !e.listLost { // a list that was written off can no longer be restored
+			delete(events, e.ID)
+		}
 	}
 	var void []VoidPublication
 	for _, e := range events {

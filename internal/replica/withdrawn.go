@@ -157,6 +157,8 @@ func (s *Store) Abandon(name catalog.Name) error {
 	if err := s.FinishDiscarding(name); err != nil {
 		return err
 	}
+	defer s.site.Changed(name)
+
 	replica := s.replica(name)
 	if _, found := replica.Unfinished(); found {
 		receiver, err := s.receive(name, ignoreOutcomes)

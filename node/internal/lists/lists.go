@@ -37,6 +37,8 @@ const Copies = 3
 type Mesh interface {
 	// Members returns all present and past members.
 	Members() []trust.Member
+	// Member returns one of them.
+	Member(id peer.ID) trust.Member
 	// Readers returns a test of whether this site lets a member, or itself, have a dataset's lists.
 	Readers(name catalog.Name) func(peer.ID) bool
 	// MayDial reports whether this site's settings allow a connection to a member.
@@ -64,7 +66,7 @@ type Spreader struct {
 
 	mu sync.Mutex
 	// sites caches the members that can keep lists. It is nil after the members have changed.
-	sites []trust.Member
+	sites []site
 	// schedule has the datasets with work to do.
 	schedule map[catalog.Name]attempt
 	// absent has the sites that a dataset on the schedule waits for.

@@ -10,7 +10,6 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/trust"
 )
 
 const (
@@ -40,21 +39,21 @@ func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []
 
 		failures := make([]error, len(wave))
 		var giving sync.WaitGroup
-		for i, site := range wave {
-			giving.Go(func() { failures[i] = s.giveAll(ctx, site.Subject, name, publications) })
+		for i, keeper := range wave {
+			giving.Go(func() { failures[i] = s.giveAll(ctx, keeper.id, name, publications) })
 		}
 		giving.Wait()
 
-		for i, site := range wave {
+		for i, keeper := range wave {
 			switch err := failures[i]; {
 			case err == nil:
 				coverage.Sites++
 			case isUnsupported(err):
-				coverage.TooOld = append(coverage.TooOld, site.Name)
-				s.skip(site.Subject, skipOld)
+				coverage.TooOld = append(coverage.TooOld, s.Mesh.Member(keeper.id).Name)
+				s.skip(keeper.id, skipOld)
 			default:
-				s.Log.Debug("a site did not take a list of files", "site", site.Name, "dataset", name, "reason", err)
-				s.awaitSite(site.Subject)
+				s.Log.Debug("a site did not take a list of files", "site", keeper.id, "dataset", name, "reason", err)
+				s.awaitSite(keeper.id)
 			}
 		}
 	}
@@ -62,14 +61,14 @@ func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []
 }
 
 // candidates returns the sites that are worth an offer now, in order.
-func (s *Spreader) candidates(ranked []trust.Member) (candidates []trust.Member) {
-	for i, site := range ranked {
-		dialable := i < searchDepth && len(site.Addresses) > 0 && s.Mesh.MayDial(site.Subject)
+func (s *Spreader) candidates(ranked []site) (candidates []site) {
+	for i, keeper := range ranked {
+		dialable := i < searchDepth && keeper.dialable && s.Mesh.MayDial(keeper.id)
 		switch {
-		case (dialable || s.Host.Connected(site.Subject)) && !s.isSkipped(site.Subject):
-			candidates = append(candidates, site)
+		case (dialable || s.Host.Connected(keeper.id)) && !s.isSkipped(keeper.id):
+			candidates = append(candidates, keeper)
 		case i < searchDepth:
-			s.awaitSite(site.Subject)
+			s.awaitSite(keeper.id)
 		}
 	}
 	return candidates[:min(len(candidates), 2*searchDepth)]
@@ -91,16 +90,16 @@ func (s *Spreader) giveAll(ctx context.Context, to peer.ID, name catalog.Name, p
 	return nil
 }
 
-func (s *Spreader) skip(site peer.ID, duration time.Duration) {
+func (s *Spreader) skip(id peer.ID, duration time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.skipUntil[site] = time.Now().Add(duration)
+	s.skipUntil[id] = time.Now().Add(duration)
 }
 
-func (s *Spreader) isSkipped(site peer.ID) bool {
+func (s *Spreader) isSkipped(id peer.ID) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return time.Now().Before(s.skipUntil[site])
+	return time.Now().Before(s.skipUntil[id])
 }
 
 // OfferNow offers one list of this node's at once. A node that runs for one command calls it before it ends.

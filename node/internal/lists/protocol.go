@@ -160,8 +160,8 @@ func (s *Spreader) give(ctx context.Context, to peer.ID, offered offer) error {
 }
 
 // RunsFirstRelease reports whether a site that serves is too old to keep lists, or to understand a mending.
-func (s *Spreader) RunsFirstRelease(ctx context.Context, site peer.ID) bool {
-	_, err := s.send(ctx, site, offer{})
+func (s *Spreader) RunsFirstRelease(ctx context.Context, id peer.ID) bool {
+	_, err := s.send(ctx, id, offer{})
 	return isUnsupported(err)
 }
 

@@ -37,7 +37,7 @@ func (s *Spreader) Heard(records []record.Record) {
 			s.membersChanged(r)
 			continue
 		}
-		if r.Kind != record.Publication {
+		if r.Subject == "" {
 			continue
 		}
 
@@ -59,15 +59,15 @@ func (s *Spreader) membersChanged(r record.Record) {
 }
 
 // Connected is told of each new connection. If a task waits for that site, the tasks that have failed are tried again.
-func (s *Spreader) Connected(site peer.ID) {
+func (s *Spreader) Connected(id peer.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.skipUntil, site)
-	if !s.absent[site] {
+	delete(s.skipUntil, id)
+	if !s.absent[id] {
 		return
 	}
 
-	delete(s.absent, site)
+	delete(s.absent, id)
 	soon := time.Now().Add(fetchDelay)
 	for name, next := range s.schedule {
 		if next.at.After(soon) {
@@ -78,13 +78,13 @@ func (s *Spreader) Connected(site peer.ID) {
 }
 
 // awaitSite notes that a task could not be done because a site did not answer.
-func (s *Spreader) awaitSite(site peer.ID) {
-	if s.Host.Connected(site) {
+func (s *Spreader) awaitSite(id peer.ID) {
+	if s.Host.Connected(id) {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.absent[site] = true
+	s.absent[id] = true
 }
 
 // plan puts a new task's dataset on the schedule.

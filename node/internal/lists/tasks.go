@@ -34,6 +34,8 @@ type task struct {
 	Publication chunk.Hash   `cbor:"2,keyasint"`
 	Author      peer.ID      `cbor:"3,keyasint"`
 	Since       int64        `cbor:"4,keyasint"` // Unix milliseconds
+	// Review is set if Publication is really a decree. The dataset may have other readers, and so other keepers.
+	Review bool `cbor:"5,keyasint,omitempty"`
 }
 
 func taskFolder(name catalog.Name) string { return chunk.Sum([]byte(name)).String()[:32] }
@@ -45,15 +47,45 @@ func taskKey(name catalog.Name, publication chunk.Hash) string {
 // Note stores the tasks that follow from new records, in the transaction that logs the records.
 func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
 	for _, r := range records {
-		readers, separate := catalogdb.HasSeparateList(r)
-		if !separate {
-			continue
-		}
-		name := catalog.Name(r.Subject)
-		if r.Author == s.Host.ID() || s.isKeeper(name, r.Author, readers) {
-			tasks.Put(tx, taskKey(name, r.ID), task{name, r.ID, r.Author, time.Now().UnixMilli()})
+		if s.concerns(r) {
+			name := catalog.Name(r.Subject)
+			tasks.Put(tx, taskKey(name, r.ID), task{name, r.ID, r.Author, time.Now().UnixMilli(), r.Kind == record.Decree})
 		}
 	}
+}
+
+// concerns reports whether a record gives this site a task.
+func (s *Spreader) concerns(r record.Record) bool {
+	name := catalog.Name(r.Subject)
+	if r.Kind == record.Decree {
+		return slices.Contains(s.Catalog.Authors(name), s.Host.ID())
+	}
+	readers, separate := catalogdb.HasSeparateList(r)
+	return separate && (r.Author == s.Host.ID() || s.isKeeper(name, r.Author, readers))
+}
+
+// withOwnLists adds a task for each list that this node has published in a dataset, unless the list has one.
+func (s *Spreader) withOwnLists(name catalog.Name, all []task) ([]task, error) {
+	known := map[chunk.Hash]bool{}
+	for _, t := range all {
+		known[t.Publication] = true
+	}
+
+	var added []task
+	for r, err := range s.Records.Records(catalogdb.Topic(name)) {
+		if err != nil {
+			return nil, err
+		}
+		if _, separate := catalogdb.HasSeparateList(r); separate && r.Author == s.Host.ID() && !known[r.ID] {
+			added = append(added, task{Dataset: name, Publication: r.ID, Author: r.Author, Since: time.Now().UnixMilli()})
+		}
+	}
+	return append(all, added...), s.DB.Update(func(tx *kv.Tx) error {
+		for _, t := range added {
+			tasks.Put(tx, taskKey(name, t.Publication), t)
+		}
+		return nil
+	})
 }
 
 func (s *Spreader) finish(done []task) error {
@@ -115,6 +147,13 @@ func (s *Spreader) work(ctx context.Context, name catalog.Name) (finished bool, 
 		return false, err
 	}
 
+	if slices.ContainsFunc(all, func(t task) bool { return t.Review }) {
+		all, err = s.withOwnLists(name, all)
+		if err != nil {
+			return false, err
+		}
+	}
+
 	readable := s.Mesh.Readers(name)(s.Host.ID())
 	var done, toFetch, toOffer []task
 	for _, t := range all {
@@ -122,7 +161,7 @@ func (s *Spreader) work(ctx context.Context, name catalog.Name) (finished bool, 
 		switch {
 		case err != nil:
 			return false, err
-		case !readable || !s.Catalog.NeedsList(name, t.Publication):
+		case t.Review || !readable || !s.Catalog.NeedsList(name, t.Publication):
 			done = append(done, t)
 		case stored && t.Author == s.Host.ID():
 			toOffer = append(toOffer, t)

@@ -71,8 +71,11 @@ func (b *books) checkEvent(site int, event simdisk.Event, final, right bool) boo
 	return false
 }
 
+// finalNames leaves out unfinished files, and a root's description of itself, whose notes are replaced as it grows.
 func finalNames(files map[string]simdisk.Contents) []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(name string) bool { return strings.Contains(name, manifest.Reserved) })
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(name string) bool {
+		return strings.Contains(name, manifest.Reserved) || strings.HasPrefix(name, ".ferry-catalog/")
+	})
 }
 
 // checkCrash makes sure that a node which says that it has nothing left to do loses no file.

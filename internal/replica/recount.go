@@ -1,0 +1,112 @@
+package replica
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+)
+
+// HoldsAnything reports whether this site has a copy of any file of a dataset, or any earlier version in its pool.
+func (s *Store) HoldsAnything(name catalog.Name) (bool, error) {
+	usage, err := s.Usage(name)
+	if err != nil || usage.Replica+usage.Aside > 0 {
+		return err == nil, err
+	}
+	for _, err := range s.Holdings(name) {
+		return err == nil, err
+	}
+	return false, nil
+}
+
+// RecoverAsides records the files that are set aside in the pool and that the database does not know of. A file counts
+// once it has been hashed and found in a version of the dataset. Its age starts again. RecoverAsides returns how many
+// files it has recorded.
+func (s *Store) RecoverAsides(ctx context.Context, name catalog.Name) (recovered int64, _ error) {
+	files := s.replica(name).Aside()
+	defer files.Close()
+
+	unknown := map[string]bool{}
+	for path, err := range files.List() {
+		if err != nil {
+			return 0, err
+		}
+		_, known, err := asides.Get(s.db, rowKey(name, path))
+		if err != nil {
+			return 0, err
+		}
+		if !known {
+			unknown[path] = true
+		}
+	}
+	if len(unknown) == 0 {
+		return 0, nil
+	}
+
+	items, err := s.findInHistory(name, unknown)
+	if err != nil {
+		return 0, err
+	}
+	for _, item := range items {
+		if !s.asideIsIntact(ctx, name, files, item) {
+			continue
+		}
+		err := s.db.Update(func(tx *kv.Tx) error {
+			heldNames.Put(tx, catalogdb.FolderOf(name), name)
+			return putAside(tx, name, Copy{Item: item}, false)
+		})
+		if err != nil {
+			return recovered, err
+		}
+		recovered++
+	}
+	return recovered, ctx.Err()
+}
+
+// findInHistory returns an entry for each of some hashes that any publication of a dataset has listed.
+func (s *Store) findInHistory(name catalog.Name, hashes map[string]bool) ([]manifest.Item, error) {
+	pages, err := kv.Collect(s.catalog.FoldedPages(name))
+	if err != nil {
+		return nil, err
+	}
+	void, err := s.catalog.StoredVoidPages(name)
+	if err != nil {
+		return nil, err
+	}
+
+	found := map[chunk.Hash]manifest.Item{}
+	for _, page := range slices.Concat(pages, void) {
+		for item, err := range s.catalog.Within(name, catalogdb.WholePage(page)) {
+			if err != nil {
+				return nil, err
+			}
+			if item.Size > 0 && hashes[item.Hash.String()] {
+				item.Entry = new(*item.Entry) // the copy lets go of the page
+				found[item.Hash] = item
+			}
+		}
+	}
+	return slices.Collect(maps.Values(found)), nil
+}
+
+func (s *Store) asideIsIntact(ctx context.Context, name catalog.Name, files pool.Files, item manifest.Item) bool {
+	file, err := files.Open(item.Hash.String(), pool.AnyStamp)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+
+	info, err := file.Stat()
+	if err != nil || info.Size != item.Size {
+		return false
+	}
+	how := chunk.Digester{Keep: func(id chunk.Hash, data []byte) error { return s.catalog.Keep(name, id, data) }}
+	digest, err := s.cargo.Digest(ctx, how, file, item.Size)
+	return err == nil && digest.Hash == item.Hash
+}

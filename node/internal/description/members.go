@@ -1,0 +1,128 @@
+package description
+
+import (
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/record"
+)
+
+// countMembership counts the records in the log that decide who is a member, and of which groups.
+func (d *Describer) countMembership() (count int, _ error) {
+	for r, err := range d.Records.Records(record.Members) {
+		if err != nil {
+			return 0, err
+		}
+		if r.Kind != record.Card {
+			count++
+		}
+	}
+	return count, nil
+}
+
+// isObsolete reports whether a frame has a record that has left the log, such as a card that was replaced.
+func (d *Describer) isObsolete(f frame) bool {
+	r, err := record.Parse(f.data)
+	return err == nil && r.Kind == record.Card && !d.Records.Has(r.Position())
+}
+
+// membersAreDue reports whether the members' folders exist, and lack a record.
+func (d *Describer) membersAreDue() (bool, error) {
+	for _, err := range dueRecords.Values(d.DB, membersKey) {
+		return err == nil, err
+	}
+	return false, nil
+}
+
+// describeMembers brings both folders of the members up to date, and returns the number of records that guards them.
+func (d *Describer) describeMembers() (members int, _ error) {
+	state, found, err := folderStates.Get(d.DB, membersKey)
+	if err != nil {
+		return 0, err
+	}
+	due, err := d.membersAreDue()
+	if err != nil || found && state.Epoch == d.pool.Epoch && !due {
+		return state.Members, err
+	}
+	if !found {
+		if err := d.saveState(membersKey, state, nil); err != nil { // from now on, new records are queued
+			return 0, err
+		}
+	}
+
+	// The guard is counted before the queue is read, so that it never promises a record that is not written.
+	next := folderState{Epoch: d.pool.Epoch}
+	next.Members, err = d.countMembership()
+	if err != nil {
+		return 0, err
+	}
+	queued, err := kv.Collect(dueRecords.Scan(d.DB, membersKey))
+	if err != nil {
+		return 0, err
+	}
+
+	for _, key := range []string{membersKey, spareMembersKey} {
+		next.Notes, err = d.writeMembers(key, state, guard{Members: next.Members}, queued)
+		if err != nil {
+			return 0, err
+		}
+	}
+	return next.Members, d.saveState(membersKey, next, func(tx *kv.Tx) { dequeue(tx, membersKey, queued) })
+}
+
+// writeMembers adds the queued records to one of the members' folders, or writes it anew. It returns its number of notes.
+func (d *Describer) writeMembers(key string, state folderState, g guard, queued []queuedRecord) (int, error) {
+	old, err := listNotes(d.Pool, d.folder(key))
+	if err != nil {
+		return 0, err
+	}
+
+	if state.Epoch == d.pool.Epoch && state.Notes == len(old) {
+		w := &noteWriter{pool: d.Pool, folder: d.folder(key), guard: g, old: old, obsolete: d.isObsolete}
+		for r, err := range d.queuedRecords(queued) {
+			if err != nil {
+				return 0, err
+			}
+			_ = w.add(recordFrame, r.Raw) // extend returns the error
+		}
+		notes, spoilt, err := w.extend()
+		if !spoilt {
+			return notes, err
+		}
+	}
+
+	w := &noteWriter{pool: d.Pool, folder: d.folder(key), guard: g, old: old}
+	for _, topic := range []record.Topic{record.Members, record.Rules} {
+		for r, err := range d.Records.Records(topic) {
+			if err != nil {
+				return 0, err
+			}
+			_ = w.add(recordFrame, r.Raw) // replace returns the error
+		}
+	}
+	return w.replace()
+}
+
+// removeIfEmpty removes the members' folders and the marker, once the pool describes no dataset.
+func (d *Describer) removeIfEmpty() error {
+	for state, err := range folderStates.Values(d.DB, "") {
+		if err != nil || state.Dataset != "" {
+			return err
+		}
+	}
+	for file, err := range d.Pool.ListNotes(d.Self.String()) {
+		if _, key, _, isNote := splitNotePath(file); err != nil || isNote && !isMembersKey(key) {
+			return err
+		}
+	}
+
+	if err := d.forget(membersKey); err != nil {
+		return err
+	}
+	for _, key := range []string{membersKey, spareMembersKey} {
+		if err := d.removeFolder(d.folder(key)); err != nil {
+			return err
+		}
+	}
+	return d.removeMarker()
+}
+
+func isMembersKey(key string) bool { return key == membersKey || key == spareMembersKey }
