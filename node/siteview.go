@@ -53,6 +53,10 @@ func (v tapeView) Location(name catalog.Name, item manifest.Item) (string, bool)
 	return v.n.copies.Location(name, item)
 }
 
+func (v tapeView) CheckFile(ctx context.Context, name catalog.Name, item manifest.Item) error {
+	return v.n.copies.CheckFile(ctx, name, item)
+}
+
 func (v tapeView) Changed(name catalog.Name) {
 	n := v.n
 	n.space.Reconsider(name)

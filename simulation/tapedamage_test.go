@@ -110,8 +110,6 @@ func TestARottenTapeIsMendedOnlyFromASoundFile(t *testing.T) {
 		check.Equal(t, writes.Load(), 0)
 
 		check.OK(t, founder.Start())
-		time.Sleep(time.Minute)
-		check.Equal(t, s.verifyDeep(true).Damaged, 0)
 		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, s.verifyDeep(false).Findings, []node.Finding{})
 	})

@@ -45,6 +45,24 @@ func (s *Store) Check(ctx context.Context, o CheckOptions) error {
 	return errors.Join(c.run(ctx), c.flush(), s.db.Sync())
 }
 
+// CheckFile hashes this site's copy of one entry. It fails unless the copy is sound, and marks a copy that is damaged.
+func (s *Store) CheckFile(ctx context.Context, name catalog.Name, item manifest.Item) error {
+	unclear := ErrNotHeld
+	c := s.newChecker(CheckOptions{Dataset: name, Deep: true, Checked: func(_ manifest.Item, why error) { unclear = why }})
+	defer c.reader.Close()
+
+	if err := errors.Join(c.checkItem(ctx, item), c.flush()); err != nil {
+		return err
+	}
+	if unclear != nil {
+		return unclear
+	}
+	if !c.reader.Has(item) {
+		return errors.New("it is damaged")
+	}
+	return nil
+}
+
 // A checker makes one pass over copies of one dataset.
 type checker struct {
 	CheckOptions

@@ -2,15 +2,11 @@ package tape
 
 import (
 	"context"
-	"fmt"
-	"os"
-	"path/filepath"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -84,30 +80,6 @@ func (a *Archive) badChunks(name catalog.Name, page chunk.Hash) ranges.Set {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	return a.bad[name][page]
-}
-
-// checkSource hashes a file on disk that is about to replace a copy in the archive.
-func (a *Archive) checkSource(ctx context.Context, location string, item manifest.Item) error {
-	dir, err := a.Root.Disk.Open(filepath.Dir(location))
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-
-	source, err := dir.Open(filepath.Base(location), os.O_RDONLY, 0)
-	if err != nil {
-		return fmt.Errorf("open %s: %w", location, disk.Cause(err))
-	}
-	defer source.Close()
-
-	digest, err := a.Cargo.Digest(ctx, chunk.Digester{}, source, item.Size)
-	if err != nil {
-		return fmt.Errorf("read %s: %w", location, disk.Cause(err))
-	}
-	if digest.Hash != item.Hash {
-		return fmt.Errorf("%s is damaged, so it does not replace the archive's copy; run `ferry verify --deep --repair`", location)
-	}
-	return nil
 }
 
 // store runs the archive command, and forgets what was known about any copies that the command replaces.

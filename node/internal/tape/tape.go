@@ -64,6 +64,8 @@ type Site interface {
 	// Pledged returns the shards of a dataset that are to be on tape.
 	Pledged(catalog.Name) policy.Shards
 	Location(catalog.Name, manifest.Item) (path string, there bool)
+	// CheckFile hashes the site's copy of an entry on disk, and fails unless it is sound.
+	CheckFile(context.Context, catalog.Name, manifest.Item) error
 	// Changed is told that more or less of a dataset is on tape, or that its trouble is another.
 	Changed(catalog.Name)
 	// Recalled is told of pages of which more or less is ready to send.

@@ -178,8 +178,8 @@ func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []man
 		}
 
 		if bad || reports[i].differs {
-			if err := a.checkSource(ctx, location, item); err != nil {
-				unsound = refusal{err}
+			if err := a.Site.CheckFile(ctx, name, item); err != nil {
+				unsound = refusal{fmt.Errorf("%s does not replace the archive's copy: %w", location, err)}
 				continue
 			}
 		}
