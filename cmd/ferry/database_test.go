@@ -81,6 +81,9 @@ func TestADamagedLogIsNamedAndWhatFollowsTheDamageIsSaved(t *testing.T) {
 	check.That(t, strings.Count(m.run("ls"), "a:d") >= 7, "too few datasets are left")
 	check.That(t, strings.Contains(m.run("doctor"), "Saved: 1 subscription"), "the doctor does not say what was saved")
 
+	said, _ = m.attempt("verify")
+	check.That(t, strings.Contains(said, "were not checked"), "verify said: %s", said)
+
 	said, status := m.attempt("backup", t.TempDir()+"/b.zip")
 	check.That(t, status == 0 && strings.Contains(said, "keep the earlier backups"), "backup said: %s", said)
 

@@ -71,20 +71,19 @@ func (a *app) backupCommand() *cobra.Command {
 		if saved.Bytes, err = save(string(path), func(w io.Writer) error { return c.copyBody(ctx, w, "/v1/backup") }); err != nil {
 			return disk.Cause(err)
 		}
-		a.warnOfReplacedDatabase(ctx, c)
+		a.warnOfReplacedDatabase(ctx, c, "keep the earlier backups")
 		return result(a, saved, fmt.Sprintf("Saved %s in %s. It holds this member's key, so keep it private.", units.Size(saved.Bytes), text.Show(args[0])))
 	})
 	c.Flags().BoolVarP(&force, "force", "f", false, "replace FILE if it exists")
 	return c
 }
 
-// warnOfReplacedDatabase tells whoever makes a backup that it may have less than an earlier one.
-func (a *app) warnOfReplacedDatabase(ctx context.Context, c *client) {
+// warnOfReplacedDatabase says what it means for a command's result that the database has replaced another, if it has.
+func (a *app) warnOfReplacedDatabase(ctx context.Context, c *client, consequence string) {
 	status, _ := get[node.Status](ctx, c, "/v1/status") // A node that has failed is reported anyway.
 	for _, alarm := range status.Alarms {
 		if alarm.Kind == node.AlarmDatabase {
-			a.note("warning: this backup is of a database that has replaced a damaged or missing one, " +
-				"so keep the earlier backups; `ferry status` says what was not saved")
+			a.note("warning: the database has replaced a damaged or missing one, so %s; `ferry status` says more", consequence)
 		}
 	}
 }

@@ -21,6 +21,9 @@ func (a *app) verifyCommand() *cobra.Command {
 		"DATASET may have a *. A damaged copy stops being served, and the exit status is 1 while one remains.", func(ctx context.Context, c *client, args []string) error {
 		o.Pattern = catalog.Pattern(optional(args, 0))
 		r, err := follow[node.VerifyResult](ctx, c, "/v1/verify", o)
+		if err == nil && o.Site == "" {
+			a.warnOfReplacedDatabase(ctx, c, "any copies that it has not found again were not checked")
+		}
 		if err == nil {
 			err = result(a, r, describeVerification(r, o.Site != ""))
 		}

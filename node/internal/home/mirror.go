@@ -50,7 +50,6 @@ var mirroredTables = map[string]durability{
 	"link":         synced,
 	"buffer":       synced,
 	invitesTable:   synced,
-	"in-place":     unsynced,
 	"job":          unsynced,
 	"job-list":     unsynced,
 	"sent-job":     unsynced,
@@ -162,7 +161,7 @@ func encodeFrame(rows []row) []byte {
 
 // A mirror keeps the mirror file in step with a database. It implements [kv.Mirror].
 //
-// A mirror that has missed a change must never be restored from, so the file is removed if it cannot be written.
+// A file that has missed a change must never pass for a whole one, so it is spoiled if it cannot be written.
 type mirror struct {
 	dir disk.Dir
 	db  *kv.DB
@@ -176,7 +175,7 @@ type mirror struct {
 	// rewriteAt is the size at which the file is written afresh, and retryAt is the earliest time for that.
 	rewriteAt int64
 	retryAt   time.Time
-	// misleading is set while a file that is out of step could not be removed.
+	// misleading is set while a file that is out of step could not be spoiled.
 	misleading bool
 }
 
@@ -289,21 +288,43 @@ func (m *mirror) writeTables(file disk.File) (size int64, _ error) {
 	return size, err
 }
 
-// abandon removes a file that has fallen out of step.
+// abandon gives up a file that has fallen out of step.
 func (m *mirror) abandon(cause error) {
 	m.log.Warn("cannot keep the second copy of jobs, subscriptions and settings up to date, and will try again",
 		"file", mirrorFile, "reason", disk.Cause(cause))
 
 	_ = m.closeFile() // Its contents no longer matter.
 	m.retryAt = time.Now().Add(mirrorRetry)
-	m.misleading = m.remove() != nil
+	m.misleading = m.spoil() != nil
 }
 
-func (m *mirror) remove() error {
+// spoil makes the file read as one that is not whole or, failing that, removes it.
+func (m *mirror) spoil() error {
+	if m.addBadTail() == nil {
+		return nil
+	}
+
 	if err := m.dir.Remove(mirrorFile); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return m.dir.Sync(".")
+}
+
+// addBadTail adds a few zeros, which are no frame. They take no room, and leave the older rows readable.
+func (m *mirror) addBadTail() error {
+	file, err := m.dir.Open(mirrorFile, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+
+	info, err := file.Stat()
+	if err == nil {
+		err = file.Truncate(info.Size + frameHeader - 1)
+	}
+	if err := errors.Join(err, file.Close()); err != nil {
+		return err
+	}
+	return m.dir.Sync(mirrorFile)
 }
 
 func (m *mirror) closeFile() error {
@@ -371,7 +392,7 @@ func (m *mirror) Sync() error {
 	}
 
 	if m.misleading {
-		if err := m.remove(); err != nil {
+		if err := m.spoil(); err != nil {
 			return fmt.Errorf("%s is out of date, and cannot be removed: %w", mirrorFile, disk.Cause(err))
 		}
 		m.misleading = false

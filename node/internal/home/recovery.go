@@ -127,18 +127,18 @@ func (r *Recovery) describe(home string) string {
 	}
 
 	if r.KeptAs == "" {
-		say("Lost: registers, ended jobs, queued hooks, the log of transfers, and the list of what was set aside")
+		say("Lost: registers, ended jobs, queued hooks and the log of transfers")
 	} else {
 		say("Saved as far as they could be read: %s of the catalog, %s, ended jobs and queued hooks",
 			units.Count(r.Records, "record"), units.Count(r.Registers, "register"))
-		say("Lost: the log of transfers, and the list of what was set aside")
+		say("Lost: the log of transfers")
 	}
 
 	say("`ferry serve` counts this site's copies again, and takes the rest of the catalog from the storage root and " +
 		"the other sites; whatever none of them has must be done again")
 
 	if r.KeptAs != "" {
-		say("Delete %s, the damaged database, to end this alarm", filepath.Join(home, r.KeptAs))
+		say("Once you miss nothing, delete %s, the damaged database, to end this alarm", filepath.Join(home, r.KeptAs))
 	}
 	return strings.Join(sentences, ". ")
 }
