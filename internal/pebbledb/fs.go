@@ -121,7 +121,7 @@ func (g *guardedFS) Create(path string, category vfs.DiskWriteCategory) (vfs.Fil
 func (g *guardedFS) ReuseForWrite(oldPath, path string, category vfs.DiskWriteCategory) (vfs.File, error) {
 	g.change(func() error { return g.marks.beforeRemoving(filepath.Base(oldPath)) })
 	g.change(func() error { return g.FS.Rename(oldPath, path) })
-	return g.openForWriting(path, func() (vfs.File, error) { return g.FS.OpenReadWrite(path, category) })
+	return g.openForWriting(path, func() (vfs.File, error) { return g.OpenReadWrite(path, category) })
 }
 
 func (g *guardedFS) openForWriting(path string, open func() (vfs.File, error)) (vfs.File, error) {

@@ -219,15 +219,19 @@ func (s *Store) Sync(context.Context, datastore.Key) error {
 		return err
 	}
 
-	done := make(chan error, 1)
-	go func() { done <- s.use(s.syncLog) }()
+	var result error
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		result = s.use(s.syncLog)
+	}()
 
 	patience := time.NewTicker(5 * roomPoll)
 	defer patience.Stop()
 	for {
 		select {
-		case err := <-done:
-			return err
+		case <-done:
+			return result
 		case <-patience.C:
 		}
 

@@ -84,13 +84,13 @@ func readMirror(dir disk.Dir, use func([]row) error) (state mirrorState, _ error
 	file, err := dir.Open(mirrorFile, os.O_RDONLY, 0)
 	state.exists = !errors.Is(err, fs.ErrNotExist)
 	if err != nil {
-		return state, nil //nolint:nilerr // The state says that it is not whole.
+		return state, nil // The state says that it is not whole.
 	}
 	defer file.Close()
 
 	info, err := file.Stat()
 	if err != nil {
-		return state, nil //nolint:nilerr // The state says that it is not whole.
+		return state, nil // The state says that it is not whole.
 	}
 
 	in := bufio.NewReader(io.NewSectionReader(file, 0, info.Size))
