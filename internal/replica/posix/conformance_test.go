@@ -22,12 +22,12 @@ func TestAStorageRootIsAPool(t *testing.T) {
 
 func TestAFolderInPlaceHasFiles(t *testing.T) {
 	pooltest.RunFiles(t, func(t *testing.T, contents map[string][]byte) pool.Files {
-		folder := t.TempDir()
+		folder := check.Must(filepath.EvalSymlinks(t.TempDir()))
 		for name, data := range contents {
 			file := filepath.Join(folder, name)
 			check.OK(t, os.MkdirAll(filepath.Dir(file), 0o777))
 			check.OK(t, os.WriteFile(file, data, 0o666))
 		}
-		return posix.InPlace(disk.OS{}, folder)
+		return posix.Pinned(disk.OS{}, folder)
 	})
 }

@@ -28,10 +28,10 @@ type files struct {
 	parentPath string
 }
 
-// InPlace returns the files below a folder in which they were published or adopted.
+// InPlace returns the files below a folder, which may be reached through links.
 func InPlace(d disk.Disk, folder string) pool.Files { return &files{disk: d, folder: folder} }
 
-// Pinned is like [InPlace], for a folder whose path had no links when it was published or adopted. Whoever has since
+// Pinned returns the files below a folder whose path had no links when it was published or adopted. Whoever has since
 // replaced it, or a folder above or below it, by a link cannot have other files served or deleted.
 func Pinned(d disk.Disk, folder string) pool.Files {
 	return &files{disk: d, folder: folder, pinned: true}
@@ -65,18 +65,30 @@ func (f *files) enter(name string) (disk.Dir, error) {
 	}
 	f.Close()
 
-	top, err := f.openTop()
-	if err != nil {
-		return nil, err
-	}
-	defer top.Close()
-
-	parent, err := top.Sub(parentPath)
+	parent, err := f.openFolder(parentPath)
 	if err != nil {
 		return nil, err
 	}
 	f.parent, f.parentPath = parent, parentPath
 	return parent, nil
+}
+
+// maxWholePath is the length of an absolute path that every system opens in one call.
+const maxWholePath = 1000
+
+// openFolder opens a folder below the top one.
+func (f *files) openFolder(name string) (disk.Dir, error) {
+	// Where no link is followed, the whole path cannot lead out of the top folder, and one step costs half as much.
+	if whole := f.Location(name); f.pinned && filepath.IsLocal(name) && len(whole) <= maxWholePath {
+		return disk.OpenPinned(f.disk, whole)
+	}
+
+	top, err := f.openTop()
+	if err != nil {
+		return nil, err
+	}
+	defer top.Close()
+	return top.Sub(name)
 }
 
 func (f *files) Close() {
@@ -126,13 +138,7 @@ func openIf(dir disk.Dir, name string, accept func(disk.Stamp) bool) (disk.File,
 }
 
 func (f *files) HasFolder(name string) bool {
-	top, err := f.openTop()
-	if err != nil {
-		return false
-	}
-	defer top.Close()
-
-	dir, err := top.Sub(name)
+	dir, err := f.openFolder(name)
 	return err == nil && dir.Close() == nil
 }
 

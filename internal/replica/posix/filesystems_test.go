@@ -159,7 +159,8 @@ func TestFilesArriveAndLeaveOnADiskInsideTheRoot(t *testing.T) {
 			check.OK(t, errors.Join(each[0], receiver.Close(false)))
 
 			check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"top": "one"})
-			check.Equal(t, r.contents(r.Aside(oddDataset)), map[string]string{hashName("first"): "first", hashName("second"): "second"})
+			aside := map[string]string{hashName("first"): "first", hashName("second"): "second"}
+			check.Equal(t, r.contents(r.Aside(oddDataset)), aside)
 			check.Equal(t, strings.HasPrefix(r.Aside(oddDataset), r.at("scope")), mountPoint == "scope")
 		})
 	}
