@@ -11,12 +11,11 @@ import (
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
 const (
 	// roundEvery is the time from the start of one look at all sizes and times to the start of the next.
-	roundEvery = 40 * time.Minute
+	roundEvery = 50 * time.Minute
 	// A round rests for restTime after each batchLen files. That is also how many findings are recorded at once.
 	batchLen, restTime = 1000, 50 * time.Millisecond
 	// A copy that has stopped counting is looked at again after firstFollowUp, and then after pauses that double.
@@ -247,7 +246,8 @@ func (s *Store) checkStamps(ctx context.Context, name catalog.Name, everything b
 func (c *checker) scanCopies(ctx context.Context) error {
 	poolOffline := sync.OnceValue(func() bool { return c.store.ReplicaOnline(c.Dataset) != nil })
 
-	for row, err := range copies.Scan(c.store.db, catalogdb.FolderOf(c.Dataset)) {
+	// Decoding rows is most of the work, so only their places are decoded.
+	for row, err := range kv.Table[Place](copies).Scan(c.store.db, catalogdb.FolderOf(c.Dataset)) {
 		if err != nil {
 			return err
 		}
@@ -256,16 +256,20 @@ func (c *checker) scanCopies(ctx context.Context) error {
 		}
 
 		// The replica counts for nothing while the pool, or its own disk in the pool, is offline.
-		held := row.Value.at(row.Key)
-		if held.Kind == manifest.Folder || held.Managed() && poolOffline() {
+		path, place := row.Key, row.Value
+		if place.Managed() && poolOffline() {
 			continue
 		}
-		info, err := c.reader.filesAt(held.Place).Stat(held.Path)
-		if err == nil && info.Mode.IsRegular() && info.Resembles(held.Stamp) {
+		info, err := c.reader.filesAt(place).Stat(path)
+		if err == nil && info.Mode.IsRegular() && info.Resembles(place.Stamp) {
 			continue
 		}
 
-		if err := c.checkHeld(ctx, held.Item); err != nil {
+		held, found, err := c.store.Copy(c.Dataset, path)
+		if err == nil && found {
+			err = c.checkHeld(ctx, held.Item)
+		}
+		if err != nil {
 			return err
 		}
 	}
