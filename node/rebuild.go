@@ -238,8 +238,10 @@ func (n *Node) hasOnlyUnknownReplicas() bool {
 	if _, done, _ := rebuilt.Get(n.db, "root"); done || !n.ledger.Self().Holds() {
 		return false
 	}
-	for range n.copies.HeldNames() {
-		return false
+	for name, err := range n.copies.HeldNames() {
+		if name != "" || err != nil {
+			return false
+		}
 	}
 	folders, _ := n.root.Replicas()
 	return len(folders) > 0

@@ -32,7 +32,7 @@ type Site interface {
 	// Resolve fetches and folds a dataset's lists; see [catalogdb.Catalog.Resolve].
 	Resolve(ctx context.Context, name catalog.Name) error
 	// FetchLists fetches lists from any site that has them; see [catalogdb.Catalog.FetchLists].
-	FetchLists(ctx context.Context, name catalog.Name, publications []chunk.Hash) ([]chunk.Hash, error)
+	FetchLists(ctx context.Context, name catalog.Name, ids []chunk.Hash) ([]chunk.Hash, error)
 	// Lock keeps this node from making any other publication of a dataset.
 	Lock(ctx context.Context, name catalog.Name) (unlock func(), _ error)
 	// Publish signs a publication that lists no files. The caller holds the dataset's lock.
@@ -64,10 +64,13 @@ func New(o Options) *Mender {
 	return &Mender{Options: o, wake: bell.New(), due: map[catalog.Name]bool{}, awaited: map[peer.ID][]catalog.Name{}}
 }
 
+// publications are lost, or were.
+type publications = []catalogdb.MissingPublication
+
 // A Plan is what mending a dataset does.
 type Plan struct {
 	// Lost are written off, and Found were written off earlier and are restored.
-	Lost, Found []catalogdb.MissingPublication
+	Lost, Found publications
 }
 
 // Mend asks the mesh for all that a dataset lacks. It then writes off what is still missing, and restores what has
@@ -120,7 +123,7 @@ func (m *Mender) plan(ctx context.Context, name catalog.Name) (plan Plan, err er
 }
 
 // search asks the mesh for lists that were written off, and returns the publications that can then be restored.
-func (m *Mender) search(ctx context.Context, name catalog.Name, lost []catalogdb.WriteOff) ([]catalogdb.MissingPublication, error) {
+func (m *Mender) search(ctx context.Context, name catalog.Name, lost []catalogdb.WriteOff) (publications, error) {
 	var ids []chunk.Hash
 	for _, w := range lost {
 		ids = append(ids, w.Publication)
@@ -132,7 +135,7 @@ func (m *Mender) search(ctx context.Context, name catalog.Name, lost []catalogdb
 }
 
 // restorable returns the publications that were written off, and whose records and lists are stored here.
-func (m *Mender) restorable(ctx context.Context, lost []catalogdb.WriteOff) (found []catalogdb.MissingPublication, _ error) {
+func (m *Mender) restorable(ctx context.Context, lost []catalogdb.WriteOff) (found publications, _ error) {
 	for _, w := range lost {
 		publication, here, err := m.Catalog.Found(ctx, w)
 		if err != nil {
@@ -145,7 +148,7 @@ func (m *Mender) restorable(ctx context.Context, lost []catalogdb.WriteOff) (fou
 	return found, nil
 }
 
-func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost []catalogdb.MissingPublication, message string) error {
+func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost publications, message string) error {
 	for batch := range slices.Chunk(lost, catalogdb.MaxMended) {
 		mending := new(catalogdb.Mending)
 		for _, p := range batch {
@@ -164,7 +167,7 @@ func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost []catalog
 	return nil
 }
 
-func (m *Mender) restore(ctx context.Context, name catalog.Name, found []catalogdb.MissingPublication, message string) error {
+func (m *Mender) restore(ctx context.Context, name catalog.Name, found publications, message string) error {
 	for batch := range slices.Chunk(found, catalogdb.MaxMended) {
 		mending := new(catalogdb.Mending)
 		for _, p := range batch {
@@ -180,7 +183,7 @@ func (m *Mender) restore(ctx context.Context, name catalog.Name, found []catalog
 }
 
 // explain returns the user's message or, if there is none, one that says in `ferry log` what a mending did.
-func explain(message, verb string, batch []catalogdb.MissingPublication) string {
+func explain(message, verb string, batch publications) string {
 	if message != "" {
 		return message
 	}

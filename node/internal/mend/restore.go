@@ -100,7 +100,7 @@ func (m *Mender) Run(ctx context.Context) {
 // restoreFound restores the publications of one dataset that have turned up, if it is this member's part to do so.
 func (m *Mender) restoreFound(ctx context.Context, name catalog.Name) error {
 	if m.Site.MayMend(name) != nil {
-		return nil //nolint:nilerr // the member who wrote them off restores them
+		return nil // the member who wrote them off restores them
 	}
 	if err := m.fetchOwnWriteOffs(ctx, name); err != nil {
 		return err

@@ -202,7 +202,8 @@ func (b *books) watch(site int, event simdisk.Event) {
 	if b.epoch.IsZero() {
 		return
 	}
-	if event.Op != "" {
+	// A root that cannot be described is tried again for ever, which must not keep a run from ending.
+	if event.Op != "" && !strings.Contains(event.Path, "/.ferry-catalog/") {
 		b.activity = b.now()
 	}
 	if b.followCopy(site, event) || strings.Contains(event.Path, "/.ferry-recall/") {

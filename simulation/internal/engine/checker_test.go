@@ -94,7 +94,7 @@ type faithlessDir struct {
 
 func (f faithless) Make(path string, perm fs.FileMode) (disk.Dir, error) {
 	dir, err := f.Disk.Make(path, perm)
-	if err != nil || !strings.HasPrefix(path, world.Root+"/") {
+	if err != nil || !strings.HasPrefix(path, world.Root+"/") || strings.Contains(path, "/.ferry-catalog") {
 		return dir, err
 	}
 	return faithlessDir{dir, f}, nil
