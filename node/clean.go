@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"iter"
 	"slices"
 
@@ -14,6 +15,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 )
 
 // buffers are the datasets whose originals a site has been asked to clean. A rule falls on it only if it must.
@@ -70,24 +73,46 @@ func (n *Node) Clean(ctx context.Context, o CleanOptions) iter.Seq2[CleanResult,
 }
 
 func (n *Node) clean(ctx context.Context, name catalog.Name, o CleanOptions) (CleanResult, error) {
-	originals := func() ([]catalogdb.Part, error) {
-		return n.copies.OnDisk(replica.Choice{Dataset: name, Originals: true, Keep: func(e *manifest.Entry) bool { return e.Kind == manifest.Folder }})
+	isOriginal := func(entry *manifest.Entry, place replica.Place) bool {
+		return !place.Managed() && entry.Kind != manifest.Folder
 	}
-	parts, err := originals()
+	request := deletion.Request{
+		Dataset: name, OwnTape: deletion.TapeIsACopy, GiveUpShared: true,
+		Choose:  func() ([]catalogdb.Part, error) { return n.copies.Choose(name, isOriginal) },
+		Awaited: func(rule policy.Rule) bool { return len(o.Rules) == 0 || slices.Contains(o.Rules, RuleID(rule.ID)) },
+		// It takes the dataset's turn only to erase, so that a detector can go on publishing during the proof.
+		Lock: func(ctx context.Context) (func(), error) { return n.publishing.take(ctx, name) },
+	}
+	if o.DryRun {
+		request.Action = deletion.DryRun
+	}
+	parts, err := request.Choose()
 	if err != nil || len(parts) == 0 {
 		return CleanResult{}, err
 	}
-	awaited := func(rule policy.Rule) bool { return len(o.Rules) == 0 || slices.Contains(o.Rules, RuleID(rule.ID)) }
-	var p parted
-	if p.reason = n.mayPublish(name); p.reason == nil && !slices.ContainsFunc(n.rules.For(name), awaited) {
-		p.reason = errors.New("no rule says when its files are safe; `ferry rule add` makes one")
-	} else if p.reason == nil {
-		p, err = n.cleanSafe(ctx, o.DryRun, parting{name: name, ownTape: tapeIsACopy, awaited: awaited, parts: originals})
+
+	outcome, reason := n.cleanSafe(ctx, request)
+	if reason == nil {
+		reason = outcome.Reason
 	}
-	all := totalsOf(parts)
-	r := CleanResult{DropResult: DropResult{name, p.freed.Files, p.freed.Bytes, append([]string{}, p.keptAt...)}}
-	r.Left, r.LeftBytes = max(all.Files-r.Files, p.left.Files), max(all.Bytes-r.Bytes, p.left.Bytes)
-	if reason := cmp.Or(err, p.reason); reason != nil {
+	left := catalogdb.TotalsOf(parts)
+	left.Remove(outcome.Freed)
+
+	// A file that another dataset uses too goes with the last of them, which may be later in the same command.
+	stayFor := slices.DeleteFunc(outcome.SharedWith, func(other catalog.Name) bool {
+		inPlace := n.copies.Storage(other).Kind != replica.OwnPool
+		return inPlace && o.Pattern.Match(other) && (other > name || o.DryRun)
+	})
+	if len(stayFor) == 0 {
+		left.Remove(outcome.GivenUp)
+	} else if reason == nil {
+		reason = fmt.Errorf("%s are also this site's copy of %s, and go when that is cleaned or dropped",
+			units.Count(outcome.GivenUp.Files, "file"), stayFor[0])
+	}
+
+	r := CleanResult{DropResult: describeDeletion(name, outcome)}
+	r.Left, r.LeftBytes = max(left.Files, outcome.Left.Files), max(left.Bytes, outcome.Left.Bytes)
+	if reason != nil {
 		r.Reason = reason.Error()
 	} else if r.Left > 0 {
 		r.Reason = "they have changed or gone since they were published; `ferry verify` names them"
@@ -95,41 +120,21 @@ func (n *Node) clean(ctx context.Context, name catalog.Name, o CleanOptions) (Cl
 	return r, context.Cause(ctx)
 }
 
-func (n *Node) cleanSafe(ctx context.Context, dryRun bool, p parting) (parted, error) {
-	if !dryRun && !n.isBuffer(p.name) {
-		if err := buffers.Save(n.db, string(p.name)+"\x00", true); err != nil {
-			return parted{}, err
-		}
-		n.custody.Review(p.name)
+// cleanSafe carries out a request to clean, if this member may and some rule says when the files are safe.
+func (n *Node) cleanSafe(ctx context.Context, request deletion.Request) (deletion.Result, error) {
+	name := request.Dataset
+	if err := n.mayPublish(name); err != nil {
+		return deletion.Result{}, err
 	}
-	// It takes the dataset's turn only to delete, so that a detector can go on publishing while sites are asked.
-	p.remove = func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
-		if dryRun {
-			return n.sizeUp(p.name, parts)
-		}
-		done, err := n.publishing.take(ctx, p.name)
-		if err != nil {
-			return manifest.Totals{}, err
-		}
-		defer done()
-		return n.copies.Clean(ctx, p.name, parts, allowed)
+	if !slices.ContainsFunc(n.rules.For(name), request.Awaited) {
+		return deletion.Result{}, errors.New("no rule says when its files are safe; `ferry rule add` makes one")
 	}
-	return n.letGo(ctx, p)
-}
 
-func totalsOf(parts []catalogdb.Part) (all manifest.Totals) {
-	for _, part := range parts {
-		all.Add(part.Totals)
-	}
-	return all
-}
-
-func (n *Node) sizeUp(name catalog.Name, parts []catalogdb.Part) (all manifest.Totals, _ error) {
-	for item, err := range n.catalog.WithinAll(name, parts) {
-		if err != nil {
-			return all, err
+	if request.Action == deletion.Erase && !n.isBuffer(name) {
+		if err := buffers.Save(n.db, string(name)+"\x00", true); err != nil {
+			return deletion.Result{}, err
 		}
-		all.Add(item.Totals())
+		n.custody.Review(name)
 	}
-	return all, nil
+	return n.deletion.Delete(ctx, request)
 }

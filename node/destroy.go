@@ -148,5 +148,5 @@ func (n *Node) deleteDestroyed(ctx context.Context, name catalog.Name) (bool, er
 		return false, err
 	}
 	defer n.reconciler.roomMayBeFree()
-	return true, errors.Join(n.copies.Destroy(ctx, name), n.archive.Destroy(ctx, name))
+	return true, n.deletion.Destroy(ctx, name)
 }

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -10,12 +9,13 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 )
 
 // A DropResult says what was deleted, and which sites promised to keep it.
@@ -26,56 +26,99 @@ type DropResult struct {
 	KeptAt  []string     `json:"kept_at"`
 }
 
-// Drop deletes what this site has of a dataset in its storage root, if every file of that is kept elsewhere or on
-// tape, and no rule needs it. What was published or adopted in place stays, and so does what has been set aside.
+// Drop deletes what this site has of a dataset in its storage root, if every file of that is proven to be kept elsewhere
+// or on tape, and no rule needs it. What was published or adopted in place stays, and so does what has been set aside.
+//
+// A large dataset goes in batches. If a later batch fails its proof, the error says how much has gone.
 func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	result := DropResult{Dataset: name}
-	_, err := n.learn(ctx, name)
-	if err = cmp.Or(err, n.neighbours.refresh(ctx, record.Rules), n.root.Online(), n.reconciler.unwanted(name)); err != nil {
-		return result, err
+
+	if err := n.prepareDrop(ctx, name); err != nil {
+		return DropResult{Dataset: name}, err
 	}
 	done, err := n.takeTurn(ctx, name, false)
 	if err != nil {
-		return result, err
+		return DropResult{Dataset: name}, err
 	}
 	defer done()
-	pledges, none := n.custody.Pledges(name), false
-	p, err := n.letGo(ctx, parting{
-		name: name, whole: true, ownTape: tapeIsEnough,
-		parts: func() ([]catalogdb.Part, error) {
-			parts, err := n.copies.OnDisk(replica.Choice{Dataset: name})
-			none = len(parts) == 0
+	defer n.reconciler.roomMayBeFree()
+
+	pledges := n.custody.Pledges(name)
+	holdsNone := false
+	outcome, err := n.deletion.Delete(ctx, deletion.Request{
+		Dataset: name, AllOrNothing: true, OwnTape: deletion.TapeIsEnough,
+		Choose: func() ([]catalogdb.Part, error) {
+			parts, err := n.copies.Choose(name, isManaged)
+			holdsNone = len(parts) == 0
 			return parts, err
 		},
-		// What it is to put on tape it would only fetch again.
-		awaited: func(rule policy.Rule) bool {
+		// Wait for this site's tape rules; otherwise it would download the files again to archive them.
+		Awaited: func(rule policy.Rule) bool {
 			return slices.ContainsFunc(pledges, func(p custody.Pledge) bool { return p.ID == rule.ID })
 		},
-		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
-			if err := cmp.Or(n.custody.Relinquish(name), n.reconciler.awaitIdle(ctx, name)); err != nil {
-				return manifest.Totals{}, err
+		BeforeHiding: func() error {
+			if err := n.custody.Relinquish(name); err != nil {
+				return err
 			}
-			return n.copies.Discard(name, parts, allowed)
+			return n.reconciler.awaitIdle(ctx, name)
 		},
 	})
-	result.Files, result.Bytes, result.KeptAt = p.freed.Files, p.freed.Bytes, append([]string{}, p.keptAt...)
-	switch stock, _ := n.copies.Usage(name); {
-	case err != nil:
-		return result, err
-	case none && stock.Partial == 0:
-		if err := n.copies.Abandon(name); err != nil { // an earlier drop may have been cut short
-			return result, err
-		}
-		return result, fault.NotFound("none of it is in this site's storage root; only `ferry clean` deletes files that were published or adopted in place")
-	case p.reason != nil && errors.Is(p.reason, policy.ErrLastCopy):
-		return result, fmt.Errorf("%w; first run `ferry replicate --to SITE --wait`, or wait for a holder to come back", p.reason)
-	case p.reason != nil:
-		return result, fmt.Errorf("%w; first have another site that the rule covers get a copy, with `ferry replicate --to SITE --wait`, or end it with `ferry rule rm`", p.reason)
+	result := describeDeletion(name, outcome)
+	if err == nil && outcome.Reason != nil {
+		err = withDropRemedy(outcome.Reason)
 	}
-	defer n.reconciler.roomMayBeFree()
-	return result, n.copies.Abandon(name)
+	if err != nil && result.Files > 0 {
+		err = fmt.Errorf("%s went, and then it stopped: %w", units.Count(result.Files, "file"), err)
+	}
+	if err != nil {
+		return result, err
+	}
+
+	usage, _ := n.copies.Usage(name) // It only decides on the words below.
+	if err := n.copies.Abandon(name); err != nil {
+		return result, err
+	}
+	if holdsNone && usage.Partial == 0 {
+		return result, fault.NotFound("none of it is in this site's storage root; " +
+			"only `ferry clean` deletes files that were published or adopted in place")
+	}
+	return result, nil
+}
+
+// prepareDrop catches up on a dataset and on the rules. It fails if the site cannot or should not drop the dataset now.
+func (n *Node) prepareDrop(ctx context.Context, name catalog.Name) error {
+	if _, err := n.learn(ctx, name); err != nil {
+		return err
+	}
+	if err := n.neighbours.refresh(ctx, record.Rules); err != nil {
+		return err
+	}
+	if err := n.copies.ReplicaOnline(name); err != nil {
+		return err
+	}
+	return n.reconciler.unwanted(name)
+}
+
+func isManaged(_ *manifest.Entry, place replica.Place) bool { return place.Managed() }
+
+func describeDeletion(name catalog.Name, outcome deletion.Result) DropResult {
+	return DropResult{name, outcome.Freed.Files, outcome.Freed.Bytes, append([]string{}, outcome.KeptAt...)}
+}
+
+// withDropRemedy adds to the reason for a refusal what the user can do about it.
+func withDropRemedy(reason error) error {
+	switch {
+	case errors.Is(reason, policy.ErrLastCopy), errors.Is(reason, policy.ErrUnproven):
+		return fmt.Errorf("%w; first run `ferry replicate --to SITE --wait`, or wait for a holder to come back", reason)
+	case errors.Is(reason, policy.ErrInUse):
+		return fmt.Errorf("%w; first publish that dataset again with --copy, or run `ferry clean` on it", reason)
+	case errors.Is(reason, policy.ErrRule):
+		return fmt.Errorf("%w; first have another site that the rule covers get a copy, "+
+			"with `ferry replicate --to SITE --wait`, or end it with `ferry rule rm`", reason)
+	default:
+		return reason
+	}
 }
 
 // evict deletes what nothing here wants of a dataset. Nobody has asked for that, so every rule must hold first:
@@ -90,33 +133,23 @@ func (n *Node) evict(ctx context.Context, name catalog.Name) error {
 		return errors.New("a command is at work on it")
 	}
 	defer done()
-	attrs := n.catalog.Attrs(name)
-	unneeded := replica.Choice{Dataset: name, Keep: func(e *manifest.Entry) bool { return want.Passes(e, attrs) }}
-	p, err := n.letGo(ctx, parting{
-		name: name, ownTape: tapeIsEnough, awaited: everyRule,
-		parts: func() ([]catalogdb.Part, error) { return n.copies.OnDisk(unneeded) },
-		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
-			return n.copies.Discard(name, parts, allowed)
-		},
-	})
-	if err = cmp.Or(err, p.reason); err == nil && len(want) == 0 {
-		err = n.copies.Abandon(name)
-	}
-	return err
-}
 
-// finishDropping completes what a crash or a failing disk has left half deleted, unless a command is at work on it.
-func (n *Node) finishDropping() error {
-	stocks, err := kv.Collect(n.copies.Usages())
-	for _, stock := range stocks {
-		if stock.Aside == 0 {
-			continue
-		} else if done, free := n.publishing.try(stock.Dataset); free {
-			err = cmp.Or(err, n.copies.FinishDiscarding(stock.Dataset))
-			done()
-		}
+	attrs := n.catalog.Attrs(name)
+	unneeded := func(entry *manifest.Entry, place replica.Place) bool {
+		return place.Managed() && !want.Passes(entry, attrs)
 	}
-	return err
+	outcome, err := n.deletion.Delete(ctx, deletion.Request{
+		Dataset: name, OwnTape: deletion.TapeIsEnough, Awaited: everyRule,
+		Choose: func() ([]catalogdb.Part, error) { return n.copies.Choose(name, unneeded) },
+	})
+	switch {
+	case err != nil:
+		return err
+	case outcome.Reason != nil || len(want) > 0:
+		return outcome.Reason
+	default:
+		return n.copies.Abandon(name)
+	}
 }
 
 func everyRule(policy.Rule) bool { return true }

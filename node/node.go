@@ -33,18 +33,19 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/description"
 	"github.com/ferrymesh/ferry/node/internal/destruction"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
 	"github.com/ferrymesh/ferry/node/internal/hub"
-	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/node/internal/lists"
 	"github.com/ferrymesh/ferry/node/internal/mend"
 	"github.com/ferrymesh/ferry/node/internal/metrics"
 	"github.com/ferrymesh/ferry/node/internal/risk"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/sharing"
 	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
 	"github.com/ferrymesh/ferry/node/internal/voided"
@@ -120,7 +121,9 @@ type Node struct {
 	atlas      *atlas.Atlas
 	accounts   *account.Log
 	reconciler *reconciler
-	leases     *lease.Book
+	leases     *deletion.Leases
+	deletion   *deletion.Service
+	sharing    *sharing.Service
 	rules      *rulebook.Book
 	custody    *custody.Custodian
 	space      *space.Book
@@ -184,6 +187,7 @@ func openOnce(options Options) (*Node, error) {
 		err = n.openNetwork(signer)
 	}
 	if err == nil {
+		n.background(n.deletion.Start())
 		n.openDescription()
 	}
 	if err == nil && !options.Transient {

@@ -24,6 +24,8 @@ import (
 // files count as held, and until they have stored it in turn.
 const (
 	receiptProtocol = "/ferry/receipt/1"
+	// maxReceiptParts is the most parts in one receipt.
+	maxReceiptParts = 32
 	keepReceipts    = 30 * 24 * time.Hour
 )
 
@@ -80,7 +82,7 @@ func (n *Node) sendReceipts(ctx context.Context) {
 		away := map[peer.ID]bool{}
 		for len(owed) > 0 && ctx.Err() == nil {
 			count := 1
-			for count < min(len(owed), partsAsked) && owed[count].To == owed[0].To && owed[count].Dataset == owed[0].Dataset {
+			for count < min(len(owed), maxReceiptParts) && owed[count].To == owed[0].To && owed[count].Dataset == owed[0].Dataset {
 				count++
 			}
 			if to := owed[0].To; !away[to] {
@@ -133,7 +135,7 @@ func (n *Node) takeReceipt(from peer.ID, r receipt) (struct{}, error) {
 	site, _ := n.ledger.Member(from)
 	if !site.Holds() || n.denies(from) || !n.readers(r.Dataset)(from) || !n.catalog.Has(r.Dataset) {
 		return struct{}{}, nil // it is not worth sending again
-	} else if len(r.Parts) > partsAsked || len(r.Version) > 1024 {
+	} else if len(r.Parts) > maxReceiptParts || len(r.Version) > 1024 {
 		return struct{}{}, wire.ErrMalformed
 	}
 	parts := slices.DeleteFunc(r.Parts, func(part catalogdb.Part) bool {

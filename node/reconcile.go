@@ -14,6 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/jobbook"
 )
 
@@ -190,9 +191,9 @@ func (r *reconciler) run(ctx context.Context) {
 
 // expire clears out what has been kept for long enough.
 func (r *reconciler) expire(ctx context.Context) {
-	err := cmp.Or(r.book.Expire(), r.site.finishDropping())
+	err := r.book.Expire()
 	if keep := r.book.Settings().KeepAside; keep > 0 && err == nil {
-		_, err = r.site.copies.Purge(ctx, "*", time.Now().Add(-keep), r.site.transfer.Pulling)
+		_, err = r.site.deletion.Purge(ctx, deletion.PurgeRequest{Pattern: "*", Before: time.Now().Add(-keep)})
 	}
 	if err != nil && ctx.Err() == nil {
 		r.log.Warn("cannot clear out old jobs, or files that were set aside", "reason", err)

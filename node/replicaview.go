@@ -46,6 +46,7 @@ func (v replicaView) Grown(name catalog.Name) {
 	v.n.description.HoldingsChanged(name)
 	v.n.hub.Tell(func() Event { return Event{Kind: EventFiles, Dataset: name} })
 	v.n.archive.Notice(name)
+	v.n.custody.Notice(name)
 	v.n.risks.Notice(name)
 }
 
@@ -68,3 +69,5 @@ func (v replicaView) Restricted(name catalog.Name) (bool, error) {
 	}
 	return !policy.Readers(statements, meshView(v).Member).Open, nil
 }
+
+func (v replicaView) NeedsRecovery() { v.n.deletion.NeedsRecovery() }

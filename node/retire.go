@@ -16,6 +16,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/space"
 )
 
@@ -36,6 +37,8 @@ type retiree struct {
 	*Node
 	bell bell.Bell
 	jobs map[catalog.Name]JobID // that it has ordered elsewhere
+	// proven has the versions at which the files that stay here, in place or on tape, were proven to be elsewhere too.
+	proven map[catalog.Name]catalog.Version
 
 	mu     sync.Mutex
 	latest Retirement
@@ -85,6 +88,7 @@ func (r *retiree) run(ctx context.Context) {
 	for pause, rounds := time.Duration(0), 0; r.bell.Wait(ctx, pause); rounds++ {
 		if !r.space.Settings().Retiring {
 			pause, rounds = 24*time.Hour, 0
+			clear(r.proven)
 			continue
 		}
 		now := Retirement{Waiting: map[catalog.Name]string{}}
@@ -119,22 +123,59 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 		return manifest.Totals{}, err
 	}
 	defer done()
-	p, err := r.letGo(ctx, parting{
-		name: name, awaited: everyRule, parts: func() ([]catalogdb.Part, error) { return r.everything(name) },
-		remove: func(parts []catalogdb.Part, allowed func() error) (manifest.Totals, error) {
-			return r.copies.Discard(name, parts, allowed)
-		},
+
+	outcome, err := r.deletion.Delete(ctx, deletion.Request{
+		Dataset: name, Awaited: everyRule, GiveUpShared: true,
+		Choose: func() ([]catalogdb.Part, error) { return r.copies.Choose(name, isManaged) },
 	})
+	if err == nil && outcome.Reason == nil {
+		outcome, err = r.proveRest(ctx, name)
+	}
+
 	switch {
 	case err != nil:
-		return p.left, err
-	case p.reason == nil:
-		return p.left, r.copies.Abandon(name)
-	case errors.Is(p.reason, policy.ErrLastCopy) && len(r.rules.For(name)) == 0:
-		return p.left, r.order(ctx, name)
-	default:
-		return p.left, p.reason
+		return outcome.Left, err
+	case errors.Is(outcome.Reason, policy.ErrLastCopy) && len(r.rules.For(name)) == 0:
+		return outcome.Left, fmt.Errorf("%w; %w", r.order(ctx, name), outcome.Reason)
+	case outcome.Reason != nil:
+		return outcome.Left, outcome.Reason
 	}
+	if err := r.copies.Abandon(name); err != nil {
+		return manifest.Totals{}, err
+	}
+	return r.checkAsides(ctx, name)
+}
+
+// proveRest makes sure that the mesh does not need the files that stay at this site, in place or on tape. Their other
+// copies are read in full once for each version, and only sampled in later rounds.
+func (r *retiree) proveRest(ctx context.Context, name catalog.Name) (deletion.Result, error) {
+	dataset, err := r.catalog.Dataset(name)
+	if err != nil {
+		return deletion.Result{}, err
+	}
+	request := deletion.Request{
+		Dataset: name, Awaited: everyRule, AllOrNothing: true, GiveUpShared: true, Action: deletion.ProveOnly,
+		Choose: func() ([]catalogdb.Part, error) { return r.everything(name) },
+	}
+	if r.proven[name] == dataset.Version {
+		request.Action = deletion.DryRun
+	}
+
+	outcome, err := r.deletion.Delete(ctx, request)
+	delete(r.proven, name)
+	if err == nil && outcome.Reason == nil {
+		r.proven[name] = dataset.Version
+	}
+	return outcome, err
+}
+
+// checkAsides fails if the site has set aside files of a dataset that no owner has given up, and may be their only holder.
+func (r *retiree) checkAsides(ctx context.Context, name catalog.Name) (manifest.Totals, error) {
+	outcome, err := r.deletion.Purge(ctx, deletion.PurgeRequest{Pattern: catalog.Pattern(name), DryRun: true})
+	if err == nil && errors.Is(outcome.Reason, deletion.ErrUnclaimed) {
+		err = withPurgeRemedy(outcome.Reason)
+	}
+	return outcome.Left, err
 }
 
 // everything returns the files that the site has anywhere.

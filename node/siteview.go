@@ -15,7 +15,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/node/internal/hook"
+	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
 
 // transferView is the [transfer.Site] of a node.
@@ -81,11 +83,17 @@ func (v tapeView) Borrow(ctx context.Context, group string, bytes int64) (int64,
 // custodyView is the [custody.Site] of a node.
 type custodyView struct{ n *Node }
 
-func (v custodyView) Dropping(name catalog.Name) bool              { return v.n.leases.Dropping(name) }
+func (v custodyView) Dropping(name catalog.Name) bool              { return v.n.leases.Deleting(name) }
 func (v custodyView) Readers(name catalog.Name) func(peer.ID) bool { return v.n.readers(name) }
 
 func (v custodyView) Resolve(ctx context.Context, name catalog.Name) error {
 	return v.n.transfer.Resolve(ctx, name)
+}
+
+func (v custodyView) Storage(name catalog.Name) replica.Storage { return v.n.copies.Storage(name) }
+
+func (v custodyView) Compare(ctx context.Context, site peer.ID, q sharing.Question) policy.Comparison {
+	return v.n.sharing.Compare(ctx, site, q)
 }
 
 func (v custodyView) Offline() error {
@@ -118,6 +126,7 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 	if err := n.lodging(name); err != nil {
 		return policy.Stake{Refusal: err.Error()}
 	}
+	s.Storage, s.ArchiveID = n.copies.Storage(name), n.archive.ID()
 	wanted := int64(math.MaxInt64)
 	if n.catalog.Has(name) {
 		dataset, _ := n.catalog.Dataset(name) // one that cannot be read has no version, and so counts for nothing

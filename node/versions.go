@@ -3,6 +3,8 @@ package node
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 	"iter"
 	"time"
 
@@ -11,6 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 )
 
 // A Publication is one step in a dataset's history.
@@ -151,12 +154,19 @@ func (n *Node) Asides(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 type PurgeOptions struct {
 	Pattern   catalog.Pattern `json:"pattern"`
 	OlderThan time.Duration   `json:"older_than_ns,omitempty"`
+	// Force also deletes what no owner has knowingly replaced or withdrawn, such as the loser of a conflict or a voided
+	// file. It applies to the scopes in which this member may publish.
+	Force bool `json:"force,omitempty"`
 }
 
 // A PurgeResult is what was deleted.
 type PurgeResult struct {
 	Files int64 `json:"files"`
 	Bytes int64 `json:"bytes"`
+	// Left files of LeftBytes stay, for a Reason.
+	Left      int64  `json:"left"`
+	LeftBytes int64  `json:"left_bytes"`
+	Reason    string `json:"reason,omitempty"`
 }
 
 // Purge deletes for good what this site has set aside. A file outside the storage root is only forgotten.
@@ -168,6 +178,31 @@ func (n *Node) Purge(ctx context.Context, o PurgeOptions) (PurgeResult, error) {
 	} else if o.OlderThan < 0 {
 		return PurgeResult{}, fault.Invalid("an age must not be negative")
 	}
-	freed, err := n.copies.Purge(ctx, o.Pattern, time.Now().Add(-o.OlderThan), n.transfer.Pulling)
-	return PurgeResult(freed), err
+
+	request := deletion.PurgeRequest{Pattern: o.Pattern}
+	if o.OlderThan > 0 {
+		request.Before = time.Now().Add(-o.OlderThan)
+	}
+	if o.Force {
+		request.OwnerOrders = func(name catalog.Name) bool { return n.mayPublish(name) == nil }
+	}
+	outcome, err := n.deletion.Purge(ctx, request)
+	n.reconciler.roomMayBeFree()
+
+	result := PurgeResult{
+		Files: outcome.Freed.Files, Bytes: outcome.Freed.Bytes, Left: outcome.Left.Files, LeftBytes: outcome.Left.Bytes,
+	}
+	if outcome.Reason != nil {
+		result.Reason = withPurgeRemedy(outcome.Reason).Error()
+	}
+	return result, err
+}
+
+// withPurgeRemedy adds to the reason why a file stays aside what the user can do about it.
+func withPurgeRemedy(reason error) error {
+	if !errors.Is(reason, deletion.ErrUnclaimed) {
+		return reason
+	}
+	return fmt.Errorf("%w; `ferry conflicts` or `ferry voided` may list it, and a member who may publish in its scope "+
+		"can delete it with `ferry aside purge --force`", reason)
 }

@@ -24,9 +24,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
-	"github.com/ferrymesh/ferry/node/internal/lease"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/node/internal/risk"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
@@ -72,12 +72,15 @@ func (n *Node) openState() (signer record.Signer, err error) {
 		return signer, err
 	}
 	n.closers = append(n.closers, n.closeDatabase)
-	n.catalog, n.leases = catalogdb.New(n.db), lease.New(n.db, n.options.Machine.Clock)
+	n.catalog, n.leases = catalogdb.New(n.db), deletion.NewLeases(n.db, n.options.Machine.Clock, h.DatabaseReplaced())
 	n.copies = replica.New(replica.Options{
 		DB: n.db, Catalog: n.catalog, Pool: n.root, Disk: n.root.Disk, Cargo: n.options.Machine.Cargo,
 		Site: replicaView{n}, Log: n.options.Logger,
 		Owner: n.root.Owner, Restricted: replicaView{n}.Restricted,
 	})
+	if err := n.copies.Upgrade(); err != nil {
+		return signer, fmt.Errorf("index the holdings in %s: %w", h.Path, err)
+	}
 	if n.ledger, err = ledger.Open(n.db, n.catalog, signer, membership.Records, n.options.Machine.Clock, n.options.Logger); err != nil {
 		return signer, fmt.Errorf("load the records in %s: %w", h.Path, err)
 	}
@@ -116,7 +119,7 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 			return n.transfer.Published(ctx, name, id)
 		},
 	}, config.Hooks)
-	n.retiree = &retiree{Node: n, bell: bell.New(), jobs: map[catalog.Name]JobID{}}
+	n.retiree = &retiree{Node: n, bell: bell.New(), jobs: map[catalog.Name]JobID{}, proven: map[catalog.Name]catalog.Version{}}
 	n.space, err = space.Open(space.Options{DB: n.db, Copies: n.copies, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
 	return err
 }
@@ -164,6 +167,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, footholds, n.options)
 	n.neighbours.allowed = n.links.Neighbourly
 	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
+	n.openDeletion()
 	n.witnesses = newWitnesses(n)
 	n.destruction = newDestruction(n)
 	n.voided = newVoided(n)
@@ -173,7 +177,6 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.host.HandleSealed(pingProtocol, p2p.Answer(answerPing))
 	n.host.HandleSealed(dialBackProtocol, p2p.Answer(n.answerDialBack))
 	n.host.HandleSealed(jobsProtocol, n.serveJobs)
-	n.host.HandleSealed(leaseProtocol, p2p.Answer(n.grantLease))
 	n.host.HandleSealed(receiptProtocol, p2p.Answer(n.takeReceipt))
 	if site { // one that runs for a command keeps nothing for any rule
 		n.host.HandleSealed(custody.Protocol, n.custody.Serve)
@@ -254,7 +257,7 @@ func (n *Node) convalesce(ctx context.Context) {
 			continue
 		}
 		vigil := n.db.Vigil()
-		if cmp.Or(n.ledger.Review(), n.rules.Reload(), n.reconciler.resume(), n.takeStock(), n.finishDropping(), vigil()) == nil {
+		if cmp.Or(n.ledger.Review(), n.rules.Reload(), n.reconciler.resume(), n.takeStock(), vigil()) == nil {
 			failures = 1
 			n.custody.Upset()
 			n.destruction.Wake()

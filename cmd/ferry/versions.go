@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"strings"
 	"time"
 
@@ -93,8 +94,12 @@ func (a *app) asideCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return result(a, r, "Purged "+amount(r.Files, r.Bytes)+".")
+		if err := result(a, r, "Purged "+amount(r.Files, r.Bytes)+"."); err != nil || r.Left == 0 {
+			return err
+		}
+		return partly{fmt.Errorf("%s cannot be purged: %s", amount(r.Left, r.LeftBytes), r.Reason)}
 	})
 	purge.Flags().Var(durationFlag(&o.OlderThan), "older-than", "only what has been aside for so long")
+	purge.Flags().BoolVar(&o.Force, "force", false, "also what no owner has replaced or withdrawn, such as the loser of a conflict")
 	return parent("aside", "List or delete replaced and withdrawn files that this site still has", ls, purge)
 }

@@ -20,7 +20,7 @@ var (
 	errGap       = &IncompleteError{errors.New("an earlier publication has not arrived yet")}
 	errOvertaken = errors.New("the dataset has been settled meanwhile")
 	foldedTables = []kv.Table[kv.Raw]{
-		winners.Raw(), livePages.Raw(), replaced.Raw(), conflicts.Raw(), segments.Raw(), unfolded.Raw(),
+		winners.Raw(), livePages.Raw(), replaced.Raw(), superseded.Raw(), conflicts.Raw(), segments.Raw(), unfolded.Raw(),
 	}
 )
 

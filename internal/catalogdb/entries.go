@@ -66,6 +66,19 @@ func WholePage(page chunk.Hash) Part {
 	return Part{Page: page, Chunks: ranges.Of(ranges.New(0, math.MaxInt64))}
 }
 
+// TotalsOf adds up the totals of some parts.
+func TotalsOf(parts []Part) (all manifest.Totals) {
+	for _, part := range parts {
+		all.Add(part.Totals)
+	}
+	return all
+}
+
+// ValidParts reports whether some parts that came from a peer are well formed, and no more than a limit.
+func ValidParts(parts []Part, limit int) bool {
+	return len(parts) <= limit && !slices.ContainsFunc(parts, func(part Part) bool { return !part.Chunks.Valid() })
+}
+
 // Include adds an entry that comes after those that the part has.
 func (p *Part) Include(item manifest.Item) {
 	p.Chunks = p.Chunks.Append(item.Chunks)
@@ -80,6 +93,21 @@ func subkey(name Name, path, detail string) string {
 func (c *Catalog) Superseded(name Name, path string, hash chunk.Hash) (bool, error) {
 	_, found, err := superseded.Get(c.db, subkey(name, path, hash.String()))
 	return found, err
+}
+
+// KnowinglyReplaced reports whether a publication gave a path some content, and an author who knew of that has since
+// replaced or withdrawn it. That is not so for the loser of a conflict, nor for a publication that is void.
+func (c *Catalog) KnowinglyReplaced(name Name, path string, hash chunk.Hash) (bool, error) {
+	lost, err := c.Superseded(name, path, hash)
+	if err != nil || !lost {
+		return false, err
+	}
+	w, _, err := c.winner(name, path)
+	if err != nil {
+		return false, err
+	}
+	isRival := slices.ContainsFunc(w.Rivals, func(rival claim) bool { return rival.Entry.Hash == hash })
+	return !isRival, nil
 }
 
 func (c *Catalog) winner(name Name, path string) (winner, bool, error) {

@@ -13,6 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -48,6 +49,9 @@ type Stake struct {
 	// Trouble says what keeps it from getting on, and Failing for how many milliseconds that has been its own fault.
 	Trouble string `cbor:"9,keyasint,omitempty"`
 	Failing int64  `cbor:"10,keyasint,omitempty"`
+	// Storage says where its copies on disk lie, and ArchiveID is the name that its admin has given its archive.
+	Storage   replica.Storage `cbor:"11,keyasint"`
+	ArchiveID string          `cbor:"12,keyasint,omitempty"`
 }
 
 // A Medium is what a site has undertaken to keep on disk or on tape, and what it has there in full.
@@ -80,6 +84,8 @@ type Candidate struct {
 	// Absence says why it cannot be relied on now, if it cannot, and Away for how many milliseconds.
 	Absence string
 	Away    int64
+	// DiskSharing and TapeSharing say with whom its copies may be one physical thing.
+	DiskSharing, TapeSharing Comparisons
 }
 
 // Rank orders sites for a dataset, the first choice first. A site's tag "weight" scales its chance of each place.
@@ -183,7 +189,13 @@ func (p *Placement) fits(c Candidate, shards Shards) bool {
 
 // open returns the shards for which a copy at a site would count.
 func (p *Placement) open(c Candidate) Shards {
-	return p.Lacking().Subtract(p.groups[p.Rule.group(c.Member)])
+	open := p.Lacking().Subtract(p.groups[p.Rule.group(c.Member)])
+	for other, comparison := range c.Compared(p.Rule.Tape) {
+		if comparison.CountsAsOne() {
+			open = open.Subtract(p.Shares[other])
+		}
+	}
+	return open
 }
 
 // Lacking returns the shards that have too few copies even once all sites have their shares.

@@ -70,19 +70,6 @@ func TestAWeightScalesASitesShare(t *testing.T) {
 	check.That(t, firsts["b"] > 2850 && firsts["b"] < 3150 && firsts["a"] > 900 && firsts["c"] > 900, "first places: %v", firsts)
 }
 
-func TestADeletionLeavesWhatEachRuleNeeds(t *testing.T) {
-	in := func(name, country string) trust.Member { return site(name, map[string]string{"country": country}) }
-	onTape := rule(1, "")
-	onTape.Tape = true
-	d := Deletion{Site: in("self", "CH"), Rules: []Rule{rule(2, "country"), onTape}}
-	check.Fails(t, d.Check(nil), "no other site")
-	check.Fails(t, d.Check([]Keeper{{in("a", "DE"), true, false}, {in("b", "DE"), true, false}, {in("c", "US"), false, true}}), "would have 1")
-	keepers := []Keeper{{in("a", "DE"), true, false}, {in("b", "CH"), true, false}}
-	check.OK(t, d.Check(keepers))
-	d.Awaited = d.Rules
-	check.Fails(t, d.Check(keepers), "1 copy on tape")
-}
-
 func TestOnlyAReaderChangesTheReaders(t *testing.T) {
 	member := func(id peer.ID) trust.Member { return site(string(id), nil) }
 	say := func(author peer.ID, serial int64, readers ...peer.ID) catalogdb.Statement {

@@ -23,15 +23,20 @@ const (
 	RuleStuck       RuleState = "stuck"
 )
 
-// Judge says where a rule stands for a dataset at a version, and why unless that is ok.
+// Judge says where a rule stands for a dataset at a version, and why. For a rule that is ok, the words only name
+// the copies that count as one.
 func (p *Placement) Judge(version catalog.Version) (RuleState, string) {
 	if len(p.Lacking()) > 0 {
 		return RuleStuck, p.shortage()
 	}
-	var waits, troubles []string
+	var troubles, notes []string
+	waits := p.Uncompared()
 	for _, c := range p.Sites {
 		switch share, m := p.Shares[c.Subject], c.On(p.Rule); {
 		case len(share) == 0:
+			if note := p.sharingNote(c); note != "" {
+				notes = append(notes, note)
+			}
 		case c.Absence != "":
 			waits = append(waits, fmt.Sprintf("%s %s, and another site takes over in %ds", c.Name, c.Absence, (p.Rule.Grace-c.Away+999)/1000))
 		case within(share, m.Has) && c.Version == version:
@@ -51,9 +56,9 @@ func (p *Placement) Judge(version catalog.Version) (RuleState, string) {
 	case len(troubles) > 0:
 		return RuleStuck, list(append(troubles, waits...))
 	case len(waits) > 0:
-		return RuleReplicating, list(waits)
+		return RuleReplicating, list(append(waits, notes...))
 	default:
-		return RuleOK, ""
+		return RuleOK, list(notes)
 	}
 }
 
@@ -68,6 +73,8 @@ func (p *Placement) shortage() string {
 		case within(Whole(), p.Shares[c.Subject]):
 		case why != "":
 			reasons = append(reasons, c.Name+" "+why)
+		case len(p.open(c)) == 0 && p.sharingNote(c) != "":
+			reasons = append(reasons, p.sharingNote(c))
 		case len(p.open(c)) == 0 && p.Rule.Spread != "":
 			reasons = append(reasons, fmt.Sprintf("%s has the same %s as another", c.Name, p.Rule.Spread))
 		default:

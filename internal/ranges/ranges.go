@@ -3,6 +3,8 @@
 package ranges
 
 import (
+	"cmp"
+	"iter"
 	"slices"
 	"sort"
 )
@@ -15,6 +17,9 @@ type Range struct {
 
 // New returns the range from lo up to hi.
 func New(lo, hi int64) Range { return Range{Lo: lo, Hi: hi} }
+
+// One returns the range that has only n.
+func One(n int64) Range { return New(n, n+1) }
 
 // Len returns the number of integers in r.
 func (r Range) Len() int64 { return r.Hi - r.Lo }
@@ -56,6 +61,19 @@ func (s Set) Len() (n int64) {
 	return n
 }
 
+// All yields the integers in s, in order.
+func (s Set) All() iter.Seq[int64] {
+	return func(yield func(int64) bool) {
+		for _, r := range s {
+			for n := r.Lo; n < r.Hi; n++ {
+				if !yield(n) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // Covers reports whether all of r is in s.
 func (s Set) Covers(r Range) bool {
 	rest := s.from(r.Lo)
@@ -89,6 +107,16 @@ func (s Set) Union(t Set) (out Set) {
 		out, s = out.Append(s[0]), s[1:]
 	}
 	return slices.Clip(out)
+}
+
+// UnionOf returns the integers in any of many sets.
+func UnionOf(sets []Set) (out Set) {
+	all := slices.Concat(sets...)
+	slices.SortFunc(all, func(a, b Range) int { return cmp.Compare(a.Lo, b.Lo) })
+	for _, r := range all {
+		out = out.Append(r)
+	}
+	return out
 }
 
 // Intersect returns the integers in both s and t.

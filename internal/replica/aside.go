@@ -1,12 +1,15 @@
 package replica
 
 import (
+	"errors"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
 var asides = kv.Table[Aside]("aside") // by dataset and hash
@@ -20,13 +23,17 @@ type Aside struct {
 	Since   int64        `cbor:"5,keyasint"` // Unix milliseconds
 	// Place says whether the file was managed, in which case it has moved out of the replica.
 	Place Place `cbor:"6,keyasint"`
-	// Dropped is set if it is only on its way to being deleted.
-	Dropped bool `cbor:"7,keyasint,omitempty"`
+	// Key 7 was a mark of the first release for a file that was being dropped. Such a file is now kept like any other.
+
+	// OtherPaths are the other paths that the same content had. The list ends at maxOtherPaths.
+	OtherPaths []string `cbor:"8,keyasint,omitempty"`
 }
+
+const maxOtherPaths = 1000
 
 func asideKey(name catalog.Name, hash chunk.Hash) string { return rowKey(name, hash.String()) }
 
-func putAside(tx *kv.Tx, name catalog.Name, c Copy, dropped bool) error {
+func putAside(tx *kv.Tx, name catalog.Name, c Copy) error {
 	if c.Size == 0 {
 		return nil
 	}
@@ -34,22 +41,31 @@ func putAside(tx *kv.Tx, name catalog.Name, c Copy, dropped bool) error {
 	if err != nil {
 		return err
 	}
-	// A file in place may be gone tomorrow, so its row does not replace the row of a managed file.
+
+	row := Aside{Dataset: name, Path: c.Path, Hash: c.Hash, Size: c.Size, Since: time.Now().UnixMilli(), Place: c.Place}
+	// A file in place may be gone tomorrow, so it does not take the row of a managed file.
 	if found && old.Place.Managed() && !c.Managed() {
-		return nil
+		row.Path, row.Place = old.Path, old.Place
+	}
+	row.OtherPaths = old.OtherPaths
+	for _, path := range []string{old.Path, c.Path} {
+		isNew := path != "" && path != row.Path && !slices.Contains(row.OtherPaths, path)
+		if isNew && len(row.OtherPaths) < maxOtherPaths {
+			row.OtherPaths = append(row.OtherPaths, path)
+		}
 	}
 
-	asides.Put(tx, asideKey(name, c.Hash), Aside{name, c.Path, c.Hash, c.Size, time.Now().UnixMilli(), c.Place, dropped})
+	asides.Put(tx, asideKey(name, c.Hash), row)
 	return changeUsage(tx, name, func(u *DiskUsage) {
-		u.Aside += c.pooledBytes(c.Size) - old.Place.pooledBytes(old.Size)
+		u.Aside += row.Place.pooledBytes(c.Size) - old.Place.pooledBytes(old.Size)
 	})
 }
 
 // noteAside records that copies are about to leave their paths. The pool has the rows synced before it moves a file.
-func (s *Store) noteAside(name catalog.Name, dropped bool, leaving ...Copy) error {
+func (s *Store) noteAside(name catalog.Name, leaving ...Copy) error {
 	return s.db.Update(func(tx *kv.Tx) error {
 		for _, c := range leaving {
-			if err := putAside(tx, name, c, dropped); err != nil {
+			if err := putAside(tx, name, c); err != nil {
 				return err
 			}
 		}
@@ -57,8 +73,8 @@ func (s *Store) noteAside(name catalog.Name, dropped bool, leaving ...Copy) erro
 	})
 }
 
-// forgetAsides removes the rows of files that are no longer aside.
-func (s *Store) forgetAsides(gone []Aside) error {
+// ForgetAsides removes the rows of files that are no longer aside.
+func (s *Store) ForgetAsides(gone []Aside) error {
 	return s.db.Update(func(tx *kv.Tx) error {
 		for _, a := range gone {
 			old, _, err := asides.Get(tx, asideKey(a.Dataset, a.Hash))
@@ -80,26 +96,37 @@ func (s *Store) Aside(name catalog.Name, hash chunk.Hash) (Aside, bool, error) {
 	return asides.Get(s.db, asideKey(name, hash))
 }
 
-// Asides yields what has been set aside of the datasets that match, and is still there.
+// Asides yields what has been set aside of the datasets that match, and can be read now.
 func (s *Store) Asides(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 	return func(yield func(Aside, error) bool) {
-		for a, err := range asides.Values(s.db, "") {
-			if err == nil && (!pattern.Match(a.Dataset) || !s.hasAside(a)) {
-				continue
+		for a, err := range s.AsideRows(pattern) {
+			if err != nil {
+				yield(a, err)
+				return
 			}
-			if !yield(a, err) {
+			if there, _ := s.HasAside(a); there && !yield(a, nil) {
 				return
 			}
 		}
 	}
 }
 
-func (s *Store) hasAside(a Aside) bool {
+// HasAside reports whether the file of a row is there. For a managed file it fails if that cannot be found out.
+func (s *Store) HasAside(a Aside) (bool, error) {
 	r := s.Reader(a.Dataset)
 	defer r.Close()
 
 	file, err := r.openAside(a)
-	return err == nil && file.Close() == nil
+	switch {
+	case err == nil:
+		return true, file.Close()
+	case !a.Place.Managed():
+		return false, nil
+	case isAbsent(err), errors.Is(err, pool.ErrChanged):
+		return false, s.replica(a.Dataset).Aside().Online()
+	default:
+		return false, err
+	}
 }
 
 // AsideLocation returns where a file that has been set aside lies.

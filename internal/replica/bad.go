@@ -2,6 +2,7 @@ package replica
 
 import (
 	"iter"
+	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
@@ -92,6 +93,7 @@ func (s *Store) markBad(held Copy, bad BadCopy) error {
 
 // markAllBad is markBad for several copies of one dataset.
 func (s *Store) markAllBad(damaged []damagedCopy) error {
+	damaged = slices.DeleteFunc(slices.Clone(damaged), func(d damagedCopy) bool { return s.isOnlyHidden(d.bad) })
 	if len(damaged) == 0 {
 		return nil
 	}

@@ -2,16 +2,24 @@ package replica
 
 import (
 	"encoding/hex"
+	"path"
+	"strings"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// contents leads from a hash to the copy that last had it. The copy may have changed or gone since.
-var contents = kv.Table[location]("content")
+// These tables lead from a hash to the places in the holdings that have had it. A row may be out of date, so whoever
+// follows it checks the copy. Most content is in one place only, and then costs one row.
+var (
+	// contents has the place that had the content last.
+	contents = kv.Table[location]("content")
+	// moreContents has all the earlier places, by hash and file name.
+	moreContents = kv.Table[location]("more-content")
+)
 
-// A location names a copy.
+// A location names a copy or a registered file.
 type location struct {
 	_       struct{} `cbor:",toarray"`
 	Dataset catalog.Name
@@ -20,8 +28,54 @@ type location struct {
 
 func contentKey(hash chunk.Hash) string { return hex.EncodeToString(hash[:12]) }
 
+// namesakes returns the folder of moreContents for files with some content and the same name as a path. Two datasets
+// can share a physical file only under one name, give or take the letter case.
+func namesakes(hash chunk.Hash, filePath string) string {
+	name := chunk.Sum([]byte(strings.ToLower(path.Base(filePath))))
+	return contentKey(hash) + "/" + hex.EncodeToString(name[:6])
+}
+
+func (l location) key(hash chunk.Hash) string {
+	return namesakes(hash, l.Path) + "/" + contentKey(chunk.Sum([]byte(string(l.Dataset)+"\x00"+l.Path)))
+}
+
+// indexContent records that a location has some content.
+func indexContent(tx *kv.Tx, hash chunk.Hash, at location) error {
+	last, found, err := contents.Get(tx, contentKey(hash))
+	if err != nil || last == at {
+		return err
+	}
+	if found {
+		moreContents.Put(tx, last.key(hash), last)
+	}
+	contents.Put(tx, contentKey(hash), at)
+	return nil
+}
+
 // FindContent returns the dataset and path at which this site last stored some content.
 func (s *Store) FindContent(hash chunk.Hash) (name catalog.Name, path string, found bool, err error) {
 	last, found, err := contents.Get(s.db, contentKey(hash))
 	return last.Dataset, last.Path, found, err
+}
+
+// locationsOf returns the locations that have had some content under the same file name as a path. One may be repeated.
+func (s *Store) locationsOf(hash chunk.Hash, filePath string) ([]location, error) {
+	var all []location
+	folder := namesakes(hash, filePath)
+
+	last, found, err := contents.Get(s.db, contentKey(hash))
+	if err != nil {
+		return nil, err
+	}
+	if found && namesakes(hash, last.Path) == folder {
+		all = append(all, last)
+	}
+
+	for row, err := range moreContents.From(s.db, folder, "") {
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, row.Value)
+	}
+	return all, nil
 }

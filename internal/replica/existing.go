@@ -3,6 +3,7 @@ package replica
 import (
 	"context"
 	"errors"
+	"fmt"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
@@ -50,11 +51,26 @@ func (w *Writer) compareInReplica(ctx context.Context, item manifest.Item, exist
 		return hash, err
 	case hash == item.Hash:
 		return hash, w.receiver.MatchMode(item, existing)
-	case repairs:
-		return hash, nil
-	default:
-		return hash, w.mayReplace(item.Path, hash)
 	}
+
+	if !repairs {
+		if err := w.mayReplace(item.Path, hash); err != nil {
+			return hash, err
+		}
+	}
+	return hash, w.checkUnused(item.Path, hash)
+}
+
+// checkUnused fails if another dataset has published a file of the replica in place, and would lose its copy if the
+// file were replaced.
+func (w *Writer) checkUnused(path string, hash chunk.Hash) error {
+	existing := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path, Hash: hash}}}
+	uses, err := w.store.OtherUses(w.Dataset, []Copy{existing})
+	if err != nil || len(uses[path]) == 0 {
+		return err
+	}
+	return fmt.Errorf("the file that it replaces is this site's copy of %s; first publish that again with --copy, "+
+		"or run `ferry clean` on it", uses[path][0])
 }
 
 func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.Info) (chunk.Hash, error) {

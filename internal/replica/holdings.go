@@ -85,7 +85,7 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 		return err
 	}
 
-	changes := catalogdb.Tallies{}
+	changes, folders := catalogdb.Tallies{}, folderCounts{}
 	var grown int64
 	replacedAny := false
 	for _, c := range held {
@@ -100,20 +100,22 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 		if found {
 			replacedAny = true
 			changes.Remove(old.Item)
+			folders.add(old.Place, -1)
 			grown -= old.pooledBytes(old.Size)
 		}
 		// An earlier version that lies in another folder is still there, and can still be served.
 		if found && !old.Managed() && old.Hash != c.Hash && old.Folder != c.Folder {
-			if err := putAside(tx, name, old, false); err != nil {
+			if err := putAside(tx, name, old); err != nil {
 				return err
 			}
 		}
 
-		if c.Size > 0 {
-			contents.Put(tx, contentKey(c.Hash), location{Dataset: name, Path: c.Path})
+		if err := indexContent(tx, c.Hash, location{Dataset: name, Path: c.Path}); err != nil {
+			return err
 		}
 		copies.Put(tx, rowKey(name, c.Path), newCopyRow(c))
 		changes.Add(c.Item)
+		folders.add(c.Place, 1)
 		grown += c.pooledBytes(c.Size)
 	}
 
@@ -128,6 +130,9 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 	if err := changes.Apply(tx, heldPages, name); err != nil {
 		return err
 	}
+	if err := folders.apply(tx, name); err != nil {
+		return err
+	}
 	return changeUsage(tx, name, func(u *DiskUsage) {
 		u.Replica += grown
 		u.Partial = max(u.Partial-max(grown, 0), 0)
@@ -137,7 +142,7 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 
 // removeCopies stops counting copies, except for those that have been replaced since they were read.
 func removeCopies(tx *kv.Tx, name catalog.Name, gone ...Copy) error {
-	changes := catalogdb.Tallies{}
+	changes, folders := catalogdb.Tallies{}, folderCounts{}
 	var freed int64
 	for _, c := range gone {
 		now, found, err := readCopy(tx, name, c.Path)
@@ -149,10 +154,14 @@ func removeCopies(tx *kv.Tx, name catalog.Name, gone ...Copy) error {
 		}
 		copies.Delete(tx, rowKey(name, c.Path))
 		changes.Remove(now.Item)
+		folders.add(now.Place, -1)
 		freed += now.pooledBytes(now.Size)
 	}
 
 	if err := changes.Apply(tx, heldPages, name); err != nil {
+		return err
+	}
+	if err := folders.apply(tx, name); err != nil {
 		return err
 	}
 	if err := catalogdb.NoteChurn(tx, name); err != nil {

@@ -123,6 +123,9 @@ func (r *Reader) Open(item manifest.Item) (disk.File, error) {
 	if err == nil {
 		return file, nil
 	}
+	if file, err := r.openHidden(item); err == nil {
+		return file, nil
+	}
 
 	name, path, found, _ := r.store.FindContent(item.Hash)
 	if found && name == r.name && path != item.Path {
@@ -156,6 +159,9 @@ func (r *Reader) Has(item manifest.Item) bool {
 		return err == nil && r.filesAt(held.Place).HasFolder(item.Path)
 	}
 	file, err := r.openAt(item.Path, item.Hash)
+	if err != nil {
+		file, err = r.openHidden(item)
+	}
 	return err == nil && file.Close() == nil
 }
 
@@ -232,4 +238,17 @@ func (r *Reader) MarkRotten(item manifest.Item, file disk.File) {
 	bad := newBadCopy(r.name, held)
 	bad.Damage, bad.Found = Rotten, info.Stamp
 	_ = r.store.markBad(held, bad)
+}
+
+// openHidden opens a copy that a deletion has hidden. Until it is erased, it is served like any other.
+func (r *Reader) openHidden(item manifest.Item) (disk.File, error) {
+	path, hidden := r.store.unfinished.hiddenAt(r.name, item.Path)
+	if !hidden {
+		return nil, ErrNotHeld
+	}
+	held, err := r.copyAt(item.Path, item.Hash)
+	if err != nil {
+		return nil, err
+	}
+	return r.filesAt(held.Place).Open(path, held.Stamp.Resembles)
 }

@@ -59,7 +59,7 @@ func (s *Store) RecoverAsides(ctx context.Context, name catalog.Name) (recovered
 		}
 		err := s.db.Update(func(tx *kv.Tx) error {
 			heldNames.Put(tx, catalogdb.FolderOf(name), name)
-			return putAside(tx, name, Copy{Item: item}, false)
+			return putAside(tx, name, Copy{Item: item})
 		})
 		if err != nil {
 			return recovered, err

@@ -45,6 +45,9 @@ func (s *Store) AddRegistered(name catalog.Name, attrs map[string]string, files 
 			}
 			totals.Add(file.Entry.Totals())
 			registeredFiles.Put(tx, key, file)
+
+			at := location{Dataset: name, Path: file.Entry.Path}
+			moreContents.Put(tx, at.key(file.Entry.Hash), at)
 		}
 
 		packed, _ := manifest.PackAttrs(old.Attrs) // They were checked when they were stored.

@@ -43,6 +43,8 @@ type Site interface {
 	Lost(bad BadCopy)
 	// Shrunk is told that copies of a dataset have stopped counting because their folder is offline.
 	Shrunk(name catalog.Name)
+	// NeedsRecovery is told that [Store.Recover] has something to do.
+	NeedsRecovery()
 }
 
 // Options configure a Store.
@@ -76,6 +78,7 @@ type Store struct {
 	owner      string
 	restricted func(catalog.Name) (bool, error)
 	warned     sync.Map // has the warnings that have been logged
+	unfinished unfinishedWork
 }
 
 // New returns the store whose holdings are in a database, and has the catalog tell it of changes.
@@ -84,6 +87,7 @@ func New(o Options) *Store {
 	s.watch = newWatchList()
 	s.hashing.held = map[string]chan struct{}{}
 	s.owner, s.restricted = o.Owner, o.Restricted
+	s.unfinished.inUse, s.unfinished.hidden = map[Token]bool{}, map[Token]hiddenIndex{}
 	o.Catalog.Holdings = catalogView{s}
 	return s
 }

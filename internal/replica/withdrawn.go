@@ -39,7 +39,7 @@ func (s *Store) SetAsideWithdrawn(
 		batch = append(batch, withdrawn...)
 		count += len(withdrawn)
 		if len(batch) >= manifest.MaxEntries {
-			if err := s.setAside(name, batch, false, failed); err != nil {
+			if err := s.setAside(name, batch, failed); err != nil {
 				return err
 			}
 			batch = nil
@@ -49,7 +49,7 @@ func (s *Store) SetAsideWithdrawn(
 	if count > 0 {
 		s.log.Info("setting files aside", "dataset", name, "files", count)
 	}
-	return s.setAside(name, batch, false, failed)
+	return s.setAside(name, batch, failed)
 }
 
 // partsToReview yields the entries at whose paths some news may have withdrawn a copy.
@@ -97,16 +97,23 @@ func (s *Store) withdrawnCopies(name catalog.Name, part catalogdb.Part) ([]Copy,
 	return withdrawn, nil
 }
 
-// setAside moves managed copies out of the replica. Copies in place are not ferry's to move, and only stop counting.
-func (s *Store) setAside(name catalog.Name, leaving []Copy, dropped bool, failed func(path string, err error)) error {
+// setAside moves managed copies out of the replica. A copy in place is not ferry's to move, and only stops counting. So
+// does a managed copy that another dataset has published in place.
+func (s *Store) setAside(name catalog.Name, leaving []Copy, failed func(path string, err error)) error {
 	if len(leaving) == 0 {
 		return nil
 	}
-	if err := s.noteAside(name, dropped, leaving...); err != nil {
+	managed := slices.DeleteFunc(slices.Clone(leaving), func(c Copy) bool { return !c.Managed() })
+	uses, err := s.OtherUses(name, managed)
+	if err != nil {
+		return err
+	}
+	moving := slices.DeleteFunc(slices.Clone(leaving), func(c Copy) bool { return len(uses[c.Path]) > 0 })
+	if err := s.noteAside(name, moving...); err != nil {
 		return err
 	}
 
-	stuck, err := s.moveAside(name, leaving)
+	stuck, err := s.moveAside(name, moving)
 	if err != nil {
 		return err
 	}
@@ -154,9 +161,6 @@ func (s *Store) moveAside(name catalog.Name, leaving []Copy) (map[string]error, 
 // Abandon removes the unfinished files and empty folders of a replica that is no longer wanted, and forgets its bad
 // copies.
 func (s *Store) Abandon(name catalog.Name) error {
-	if err := s.FinishDiscarding(name); err != nil {
-		return err
-	}
 	defer s.site.Changed(name)
 
 	replica := s.replica(name)

@@ -191,7 +191,7 @@ func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, erro
 	if exists && w.toReplica() && existing.Size > 0 && existingHash != (chunk.Hash{}) {
 		incoming.Displace(existingHash)
 		old := manifest.Item{Entry: &manifest.Entry{Path: item.Path, Size: existing.Size, Hash: existingHash}}
-		if err := w.store.noteAside(w.Dataset, false, Copy{Item: old}); err != nil {
+		if err := w.store.noteAside(w.Dataset, Copy{Item: old}); err != nil {
 			return nil, err
 		}
 	}

@@ -50,6 +50,9 @@ func (p *pull) sourceAt(path p2p.Route) *source {
 
 // engage starts to use a route that has been tendered for, unless there is no room.
 func (p *pull) engage(b bid) *source {
+	if p.directOnly && !b.path.Direct() {
+		return nil
+	}
 	s := p.sourceAt(b.path)
 	if s == nil && p.makeRoom() {
 		s = p.addSource(b.path, sched.Sound)

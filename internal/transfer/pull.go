@@ -45,6 +45,8 @@ type pull struct {
 	local bool
 	// past has holders look among what they have set aside too.
 	past bool
+	// directOnly rules out routes through other sites, which may answer from their buffers.
+	directOnly bool
 
 	ctx    context.Context
 	fail   context.CancelCauseFunc

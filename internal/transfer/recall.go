@@ -72,7 +72,7 @@ func (s *source) askTape(wanted map[chunk.Hash]ranges.Set) {
 		} else {
 			reply, err = p2p.Call[recallReply](ctx, p.engine.host, s.path, recallProtocol, request)
 		}
-		if err == nil && !validParts(reply.Failed) {
+		if err == nil && !catalogdb.ValidParts(reply.Failed, maxIDs) {
 			err = wire.ErrMalformed
 		}
 		p.post(func() {
@@ -91,14 +91,10 @@ func (s *source) askTape(wanted map[chunk.Hash]ranges.Set) {
 	})
 }
 
-func validParts(parts []catalogdb.Part) bool {
-	return len(parts) <= maxIDs && !slices.ContainsFunc(parts, func(part catalogdb.Part) bool { return !part.Chunks.Valid() })
-}
-
 func (e *Engine) answerRecall(from peer.ID, request recallRequest) (reply recallReply, err error) {
 	if err := e.admit(request.Dataset, from); err != nil {
 		return reply, err
-	} else if !validParts(request.Parts) {
+	} else if !catalogdb.ValidParts(request.Parts, maxIDs) {
 		return reply, wire.ErrMalformed
 	}
 	if reply.Failed, err = e.archive.Recall(request.Dataset, request.Parts); err != nil {

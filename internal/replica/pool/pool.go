@@ -98,6 +98,9 @@ func AnyStamp(disk.Stamp) bool { return true }
 type Replica interface {
 	Files
 
+	// Enclosed reports whether the replica certainly lies in this pool, and the pool is this node's alone to answer
+	// for. It is false if a link or a mount leads to the replica, which could then be another site's too.
+	Enclosed() bool
 	// Aside returns the files that have been replaced or withdrawn. Each has its hash as its path.
 	Aside() Files
 	// Receive starts to change the replica. Only one receiver is open at a time, and a second fails with

@@ -156,6 +156,7 @@ func testOnlyWholeFilesAppear(t *testing.T, p pool.Pool) {
 	check.That(t, check.Must(replica.Stat(f.Path)).Resembles(stamp), "the file's stamp has changed")
 	check.Equal(t, list(t, replica), []string{f.Path})
 	check.Equal(t, list(t, p.Replica("cms:another")), nil)
+	check.That(t, replica.Enclosed(), "the replica is not known to lie in its pool")
 }
 
 func testResuming(t *testing.T, p pool.Pool) {

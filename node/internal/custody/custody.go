@@ -27,9 +27,11 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
 
 // batchLen is the most datasets that are asked about at once.
@@ -43,6 +45,8 @@ type memory struct {
 	Pledges map[policy.RuleID]policy.Shards `cbor:"2,keyasint,omitempty"`
 	// Keepers are the other sites on which they fall, whose places are held for a while if they go away.
 	Keepers map[peer.ID]keeper `cbor:"3,keyasint,omitempty"`
+	// StorageID is that of this site's storage. When it changes, the site may have come to share its copy with another.
+	StorageID uint64 `cbor:"4,keyasint,omitempty"`
 }
 
 type keeper struct {
@@ -64,6 +68,10 @@ type Site interface {
 	// Readers returns what tells who may read a dataset.
 	Readers(catalog.Name) func(peer.ID) bool
 	Resolve(context.Context, catalog.Name) error
+	// Storage describes where the site's copies of a dataset lie.
+	Storage(catalog.Name) replica.Storage
+	// Compare asks a site, which may be this one, whether its copy is apart from another site's.
+	Compare(context.Context, peer.ID, sharing.Question) policy.Comparison
 	Open(context.Context, peer.ID, protocol.ID) (*p2p.Stream, error)
 }
 
@@ -170,7 +178,7 @@ func (c *Custodian) amend(name catalog.Name, lacking int64, change func(*memory)
 	return repledged, err
 }
 
-// Notice is told of a publication.
+// Notice is told of a publication, and that the site holds more of a dataset.
 func (c *Custodian) Notice(name catalog.Name) { c.mark(name, errand{routine: true}) }
 
 // Review has a dataset's rules looked at again.

@@ -2,7 +2,6 @@ package custody
 
 import (
 	"context"
-	"maps"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -10,11 +9,6 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/policy"
 )
-
-// LastKeepers returns the other sites on which a dataset's rules fell when this site last looked.
-func (c *Custodian) LastKeepers(name catalog.Name) []peer.ID {
-	return slices.Collect(maps.Keys(c.recall(name).Keepers))
-}
 
 // HeldBy asks one site which of some datasets it has files of. It returns false if the site does not say.
 func (c *Custodian) HeldBy(ctx context.Context, site peer.ID, names []catalog.Name) (held []catalog.Name, said bool) {

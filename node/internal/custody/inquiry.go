@@ -33,6 +33,7 @@ type inquiry struct {
 	likely     map[peer.ID]bool
 	heard      map[peer.ID]hearsay
 	known      map[peer.ID]policy.Candidate
+	compared   map[pair]bool
 	placements []policy.Placement
 }
 
@@ -44,6 +45,7 @@ func (c *Custodian) members() []trust.Member {
 func (c *Custodian) newInquiry(ctx context.Context, dataset catalog.Dataset, rules []policy.Rule, members []trust.Member) *inquiry {
 	name := dataset.Name
 	q := &inquiry{dataset: dataset, rules: rules, memory: c.recall(name), likely: map[peer.ID]bool{c.Self: true}, heard: map[peer.ID]hearsay{}, known: map[peer.ID]policy.Candidate{}}
+	q.compared = map[pair]bool{}
 	q.weigh = c.scales(ctx, dataset)
 	for _, id := range slices.AppendSeq(c.Catalog.Authors(name), maps.Keys(q.memory.Keepers)) {
 		q.likely[id] = true
@@ -103,10 +105,11 @@ func (c *Custodian) inquire(ctx context.Context, open []*inquiry, since time.Tim
 				q.hear(members[id], a, i, absence, away)
 			}
 		})
-		open = slices.DeleteFunc(slices.Clone(open), func(q *inquiry) bool {
+		for _, q := range open {
 			q.place()
-			return len(q.unasked) == 0 || enough(q)
-		})
+		}
+		c.compareAll(ctx, open)
+		open = slices.DeleteFunc(slices.Clone(open), func(q *inquiry) bool { return len(q.unasked) == 0 || enough(q) })
 	}
 }
 

@@ -32,7 +32,7 @@ func (c *Custodian) settle(ctx context.Context, batch map[catalog.Name]errand) {
 		case len(rules) == 0 || dataset.Withdrawn || !c.Site.Readers(name)(c.Self):
 			c.conclude(name, nil)
 			_, _ = c.amend(name, 0, func(m *memory) { *m = memory{} }) // a pledge counts only while its rule does
-		case e.routine && c.recall(name).Dataset != "":
+		case e.routine && c.settledBefore(name):
 		case offline != nil || c.Site.Dropping(name):
 			c.putOff(name, e.tries, min(lookEvery(rules[0]), bell.Backoff(e.tries+1, time.Minute)))
 		default:
@@ -59,6 +59,12 @@ func (c *Custodian) settle(ctx context.Context, batch map[catalog.Name]errand) {
 	c.each(slices.Collect(maps.Keys(urge)), func(id peer.ID) { _, _ = c.call(ctx, id, question{Urged: urge[id]}) })
 }
 
+// settledBefore reports whether a dataset's rules have been looked at since its copies came to lie where they do.
+func (c *Custodian) settledBefore(name catalog.Name) bool {
+	m := c.recall(name)
+	return m.Dataset != "" && m.StorageID == c.Site.Storage(name).ID
+}
+
 // act makes this site's pledges, and arranges the next look. It returns the others who have yet to make theirs.
 func (c *Custodian) act(q *inquiry, e errand) (astray []peer.ID) {
 	name, own := q.dataset.Name, q.known[c.Self]
@@ -67,7 +73,7 @@ func (c *Custodian) act(q *inquiry, e errand) (astray []peer.ID) {
 	again, often := forever, forever
 	for _, p := range q.placements {
 		others := slices.DeleteFunc(p.Astray(), func(id peer.ID) bool { return id == c.Self })
-		share, unsettled := p.Shares[c.Self], len(others) > 0 || len(p.Lacking()) > 0
+		share, unsettled := p.Shares[c.Self], len(others) > 0 || len(p.Lacking()) > 0 || len(p.Uncompared()) > 0
 		// One that is failing goes on trying until another has its place.
 		if len(share) == 0 && unsettled && own.Failing >= p.Rule.Grace {
 			share = q.memory.Pledges[p.Rule.ID]
@@ -90,7 +96,7 @@ func (c *Custodian) act(q *inquiry, e errand) (astray []peer.ID) {
 	for id := range keepers {
 		c.vigil.watch(id, often)
 	}
-	repledged, err := c.amend(name, max(q.weigh(onDisk)-own.Bytes, 0), func(m *memory) { *m = memory{name, pledges, keepers} })
+	repledged, err := c.amend(name, max(q.weigh(onDisk)-own.Bytes, 0), func(m *memory) { *m = memory{name, pledges, keepers, own.Storage.ID} })
 	if repledged {
 		c.Log.Info("the rules for a dataset fall on this site otherwise than before", "dataset", name, "rules", len(pledges))
 	}

@@ -166,9 +166,15 @@ func groupByStorage(sites []policy.Candidate, inventories map[peer.ID]inventory,
 }
 
 // sharers returns the sites whose disk or tape library is, or may be, the same as a site's.
-func sharers(_ policy.Candidate, details inventory, tape bool) []peer.ID {
-	if tape || details.rootOwner == "" {
-		return nil
+func sharers(site policy.Candidate, details inventory, tape bool) []peer.ID {
+	var others []peer.ID
+	for other, comparison := range site.Compared(tape) {
+		if comparison.CountsAsOne() {
+			others = append(others, other)
+		}
 	}
-	return []peer.ID{details.rootOwner}
+	if !tape && details.rootOwner != "" {
+		others = append(others, details.rootOwner)
+	}
+	return others
 }

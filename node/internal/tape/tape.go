@@ -269,31 +269,6 @@ func (a *Archive) inBatches(name catalog.Name, parts []catalogdb.Part, pass func
 	return do(batch)
 }
 
-// Vouch returns the chunks of each part that the archive says, just now, that it has.
-func (a *Archive) Vouch(ctx context.Context, name catalog.Name, parts []catalogdb.Part) (taped []ranges.Set, err error) {
-	if taped = make([]ranges.Set, len(parts)); !a.Has(name) {
-		return taped, nil
-	}
-	known := slices.Clone(parts)
-	for i := range known {
-		known[i].Chunks = known[i].Chunks.Intersect(a.Taped(name, known[i].Page))
-	}
-	confirmed := map[chunk.Hash]ranges.Set{}
-	err = a.inBatches(name, known, func(item manifest.Item) bool { return a.Holds(name, item.Entry) }, func(items []manifest.Item) error {
-		reports, err := a.ask(ctx, name, items)
-		for i, r := range reports {
-			if r.State == archived {
-				confirmed[items[i].Page] = confirmed[items[i].Page].Union(ranges.Of(items[i].Chunks))
-			}
-		}
-		return err
-	})
-	for i := 0; i < len(parts) && err == nil; i++ {
-		taped[i] = parts[i].Chunks.Intersect(confirmed[parts[i].Page])
-	}
-	return taped, err
-}
-
 // Audit asks the archive about every file of a dataset, so as to count what the database has forgotten and no
 // longer to count what the archive has lost. It tells lost of the latter.
 func (a *Archive) Audit(ctx context.Context, name catalog.Name, lost func(manifest.Item)) error {

@@ -53,38 +53,6 @@ func DrawSamples(items iter.Seq2[manifest.Item, error], count int) ([]Sample, er
 	return samples, nil
 }
 
-// SpotCheck returns the entries of each part that are on this site's disks, with the sizes and times that they should
-// have. Those do not show rot, so it also reads so many random chunks, and fails if one is wrong.
-func (s *Store) SpotCheck(
-	ctx context.Context, name catalog.Name, parts []catalogdb.Part, chunks int,
-) ([]catalogdb.Part, error) {
-	r := s.Reader(name)
-	defer r.Close()
-
-	var present []catalogdb.Part
-	for _, part := range parts {
-		there, err := r.Audit(part)
-		if err != nil {
-			return nil, err
-		}
-		present = append(present, there)
-	}
-	if chunks == 0 {
-		return present, nil
-	}
-
-	samples, err := DrawSamples(s.catalog.WithinAll(name, present), chunks)
-	if err != nil {
-		return nil, err
-	}
-	for _, sample := range samples {
-		if err := r.checkSample(ctx, sample); err != nil {
-			return nil, err
-		}
-	}
-	return present, nil
-}
-
 // checkSample reads one chunk of this site's copy, and marks the copy if the chunk is wrong.
 func (r *Reader) checkSample(ctx context.Context, sample Sample) error {
 	number := ranges.New(sample.Number, sample.Number+1)

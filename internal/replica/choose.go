@@ -1,0 +1,40 @@
+package replica
+
+import (
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/manifest"
+)
+
+// Choose returns the files of the present version of a dataset whose copies at this site pass a test.
+func (s *Store) Choose(name catalog.Name, pass func(*manifest.Entry, Place) bool) ([]catalogdb.Part, error) {
+	var parts []catalogdb.Part
+	for held, err := range s.Holdings(name) {
+		if err != nil {
+			return nil, err
+		}
+		live, err := s.catalog.Part(name, held.Page)
+		if err != nil {
+			return nil, err
+		}
+		held.Chunks = held.Chunks.Intersect(live.Chunks)
+
+		chosen := catalogdb.Part{Page: held.Page}
+		for item, err := range s.catalog.Within(name, held) {
+			if err != nil {
+				return nil, err
+			}
+			c, found, err := s.Copy(name, item.Path)
+			if err != nil {
+				return nil, err
+			}
+			if found && c.Hash == item.Hash && pass(item.Entry, c.Place) {
+				chosen.Include(item)
+			}
+		}
+		if len(chosen.Chunks) > 0 {
+			parts = append(parts, chosen)
+		}
+	}
+	return parts, nil
+}

@@ -1,0 +1,315 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+)
+
+// A copy is deleted in two steps. Hiding moves it into a folder beside it, which takes it away from its name for
+// everyone who shares the storage. Erasing then removes it. A hidden file that is not erased goes back, also after a
+// crash.
+
+// hiddenPath returns where a file lies while it is hidden. Publishing passes over such folders.
+func hiddenPath(filePath string, token Token) string {
+	return path.Join(path.Dir(filePath), manifest.Reserved+"-hidden-"+token.String(), path.Base(filePath))
+}
+
+// Hidden is a batch of copies that have been taken away from their names. They still count, and are still served. It
+// serves one goroutine, and must be closed.
+type Hidden struct {
+	// Changed has the copies that were not hidden because they are gone or are no longer as they were published.
+	Changed []Copy
+	// Stuck has, by path, why other copies could not be hidden.
+	Stuck map[string]error
+
+	store  *Store
+	intent *hideIntent
+	// files has the copies that are hidden and not yet erased, by path, each with its stamp just after it was moved.
+	files map[string]hiddenCopy
+}
+
+type hiddenCopy struct {
+	Copy
+	after disk.Stamp
+}
+
+// Hide durably hides some copies of a dataset.
+func (s *Store) Hide(ctx context.Context, name catalog.Name, going []Copy) (*Hidden, error) {
+	h := &Hidden{
+		Stuck: map[string]error{}, store: s, files: map[string]hiddenCopy{},
+		intent: &hideIntent{Dataset: name, Token: newToken()},
+	}
+	intact := h.keepIntact(ctx, going)
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+
+	for _, c := range intact {
+		if c.Kind != manifest.Folder {
+			h.intent.Files = append(h.intent.Files, hiddenFile{Folder: c.Folder, Path: c.Path, Hash: c.Hash})
+		}
+	}
+	s.unfinished.beginHiding(h.intent)
+	err := s.saveIntent(h.intent)
+
+	for folder, copies := range byFolder(intact, func(c hiddenCopy) string { return c.Folder }) {
+		if err == nil {
+			err = h.move(folder, copies)
+		}
+	}
+	if err != nil {
+		return nil, errors.Join(err, h.Close())
+	}
+	return h, nil
+}
+
+func byFolder[T any](all []T, folder func(T) string) map[string][]T {
+	groups := map[string][]T{}
+	for _, each := range all {
+		groups[folder(each)] = append(groups[folder(each)], each)
+	}
+	return groups
+}
+
+// keepIntact returns the copies that are as they were published, each with its present stamp. It notes the others.
+func (h *Hidden) keepIntact(ctx context.Context, going []Copy) []hiddenCopy {
+	r := h.store.Reader(h.intent.Dataset)
+	defer r.Close()
+
+	var intact []hiddenCopy
+	for _, c := range going {
+		if _, hidden := h.store.unfinished.hiddenAt(h.intent.Dataset, c.Path); hidden {
+			h.Stuck[c.Path] = errors.New("an earlier deletion has hidden it, and it cannot be put back yet")
+			continue
+		}
+
+		stamp, err := r.checkIntact(ctx, c)
+		if isAbsent(err) && c.Managed() {
+			if offline := r.filesAt(c.Place).Online(); offline != nil {
+				err = errors.New(offline.Error()) // The file is out of reach, and not gone.
+			}
+		}
+		switch {
+		case err == nil:
+			intact = append(intact, hiddenCopy{c, stamp})
+		case errors.Is(err, pool.ErrChanged), isAbsent(err):
+			h.Changed = append(h.Changed, c)
+		default:
+			h.Stuck[c.Path] = disk.Cause(err)
+		}
+	}
+	return intact
+}
+
+// checkIntact returns a copy's stamp, or fails with [pool.ErrChanged] if the file may hold something that was never
+// published.
+func (r *Reader) checkIntact(ctx context.Context, c Copy) (disk.Stamp, error) {
+	if c.Kind == manifest.Folder {
+		return disk.Stamp{}, nil
+	}
+	files := r.filesAt(c.Place)
+	if c.Managed() {
+		info, err := files.Stat(c.Path)
+		if err != nil || info.Mode.IsRegular() && info.Resembles(c.Stamp) {
+			return info.Stamp, err
+		}
+	}
+
+	var stamp disk.Stamp
+	file, err := files.Open(c.Path, func(found disk.Stamp) bool {
+		stamp = found
+		return found.Size == c.Size
+	})
+	if err != nil {
+		return stamp, err
+	}
+	defer file.Close()
+
+	if isBeingWritten(file) {
+		return stamp, pool.ErrChanged
+	}
+	// A program can set a file's time back, so the file is read again if anything at all has happened to it.
+	if stamp == c.Stamp {
+		return stamp, nil
+	}
+	digest, err := r.store.cargo.Digest(ctx, chunk.Digester{}, file, c.Size)
+	if err == nil && digest.Hash != c.Hash {
+		err = pool.ErrChanged
+	}
+	return stamp, err
+}
+
+func isBeingWritten(file disk.File) bool {
+	watchful, can := file.(disk.Watchful)
+	return can && watchful.BeingWritten()
+}
+
+// move hides copies that lie in one place.
+func (h *Hidden) move(folder string, copies []hiddenCopy) error {
+	files := h.store.filesIn(h.intent.Dataset, folder)
+	defer files.Close()
+
+	var moves []pool.Move
+	var moving []hiddenCopy
+	for _, c := range copies {
+		if c.Kind == manifest.Folder {
+			h.files[c.Path] = c
+			continue
+		}
+		moves = append(moves, pool.Move{From: c.Path, To: hiddenPath(c.Path, h.intent.Token)})
+		moving = append(moving, c)
+	}
+	if len(moves) == 0 {
+		return nil
+	}
+
+	each, err := files.Move(moves)
+	if err != nil {
+		return fmt.Errorf("hide the files in %s: %w", files.Location("."), disk.Cause(err))
+	}
+	for i, c := range moving {
+		var info disk.Info
+		err := each[i]
+		if err == nil {
+			info, err = files.Stat(moves[i].To)
+		}
+
+		switch {
+		case err != nil:
+			h.Stuck[c.Path] = disk.Cause(err)
+		case !info.Resembles(c.after): // Another file took the name just before the move.
+			h.Changed = append(h.Changed, c.Copy)
+		default:
+			h.files[c.Path] = hiddenCopy{c.Copy, info.Stamp}
+		}
+	}
+	return nil
+}
+
+// Has reports whether the copy at a path is hidden.
+func (h *Hidden) Has(path string) bool {
+	_, found := h.files[path]
+	return found
+}
+
+// Erase deletes some of the hidden copies for good, and returns how much that was. A file in place that a program has
+// written to since it was hidden is not erased, and is added to Changed.
+func (h *Hidden) Erase(paths []string) (manifest.Totals, error) {
+	var going []hiddenCopy
+	for _, p := range paths {
+		if c, found := h.files[p]; found {
+			going = append(going, c)
+		}
+	}
+
+	var freed manifest.Totals
+	for folder, copies := range byFolder(going, func(c hiddenCopy) string { return c.Folder }) {
+		erased, err := h.eraseIn(folder, copies)
+		if err != nil {
+			return freed, err
+		}
+		if err := h.store.Forget(h.intent.Dataset, erased); err != nil {
+			return freed, err
+		}
+		for _, c := range erased {
+			freed.Add(c.Totals())
+			h.intent.erased = append(h.intent.erased, c)
+			delete(h.files, c.Path)
+		}
+	}
+	return freed, nil
+}
+
+func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
+	files := h.store.filesIn(h.intent.Dataset, folder)
+	defer files.Close()
+
+	var erased []Copy
+	var paths []string
+	for _, c := range copies {
+		hidden := hiddenPath(c.Path, h.intent.Token)
+		if !c.Managed() && c.Kind != manifest.Folder && !isUntouched(files, hidden, c.after) {
+			h.Changed = append(h.Changed, c.Copy)
+			continue
+		}
+		erased = append(erased, c.Copy)
+		paths = append(paths, hidden)
+	}
+	return erased, files.Remove(paths...)
+}
+
+// isUntouched reports whether a file has kept its stamp, and no program has it open for writing.
+func isUntouched(files pool.Files, path string, stamp disk.Stamp) bool {
+	file, err := files.Open(path, func(found disk.Stamp) bool {
+		return found.Resembles(stamp) && found.ChangeTime == stamp.ChangeTime
+	})
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+	return !isBeingWritten(file)
+}
+
+// Close puts back the copies that were not erased. If that fails, [Store.Recover] tries again.
+func (h *Hidden) Close() error {
+	defer h.store.unfinished.end(h.intent.Token)
+
+	if err := h.store.putBack(h.intent); err != nil {
+		h.store.site.NeedsRecovery()
+		return fmt.Errorf("files that were hidden for the deletion cannot be put back yet: %w", err)
+	}
+	h.store.removeEmptiedFolders(h.intent.Dataset, h.intent.erased)
+	return nil
+}
+
+// removeEmptiedFolders removes the folders of a replica that have lost their last file. A folder that stays does no harm.
+func (s *Store) removeEmptiedFolders(name catalog.Name, erased []Copy) {
+	folders := map[string]bool{}
+	for _, c := range erased {
+		if !c.Managed() {
+			continue
+		}
+		if c.Kind == manifest.Folder {
+			folders[c.Path] = true
+		}
+		for dir := path.Dir(c.Path); dir != "." && !folders[dir]; dir = path.Dir(dir) {
+			folders[dir] = true
+		}
+	}
+
+	deepestFirst := slices.Sorted(maps.Keys(folders))
+	slices.Reverse(deepestFirst)
+	_ = s.replica(name).Remove(deepestFirst...)
+}
+
+// Forget durably stops counting some copies, and leaves their files alone.
+func (s *Store) Forget(name catalog.Name, gone []Copy) error {
+	if len(gone) == 0 {
+		return nil
+	}
+	err := s.db.Commit(func(tx *kv.Tx) error {
+		if err := removeCopies(tx, name, gone...); err != nil {
+			return err
+		}
+		return catalogdb.Invalidate(tx, name)
+	})
+
+	pages := map[chunk.Hash]bool{}
+	for _, c := range gone {
+		pages[c.Page] = true
+	}
+	s.site.Changed(name, slices.Collect(maps.Keys(pages))...)
+	return err
+}

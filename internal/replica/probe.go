@@ -1,0 +1,204 @@
+package replica
+
+import (
+	"crypto/rand"
+	"encoding/hex"
+	"errors"
+	"io/fs"
+	"path"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/pool"
+)
+
+// A probe tells whether two paths, perhaps on two machines, lead to one folder. It is an empty file with a name that
+// was never used before, so that no cache can remember its absence. Whoever finds it beside their own file has the
+// same folder.
+
+// A Token is the random part of the name of a probe, or of a folder of hidden files.
+type Token [16]byte
+
+func newToken() (t Token) {
+	_, _ = rand.Read(t[:]) // It never fails.
+	return t
+}
+
+func (t Token) String() string { return hex.EncodeToString(t[:]) }
+
+// probePath returns the path of a probe in a folder. The probe has a folder of its own, which publishing passes over.
+func probePath(dir string, token Token) string {
+	return path.Join(dir, manifest.Reserved+"-probe-"+token.String(), "probe")
+}
+
+// A spot is one folder in which a site has files of a dataset.
+type spot struct {
+	// Folder is as in [Place], and Dir is the path of a folder below it.
+	Folder string `cbor:"1,keyasint,omitempty"`
+	Dir    string `cbor:"2,keyasint"`
+}
+
+func spotOf(place Place, filePath string) spot {
+	return spot{Folder: place.Folder, Dir: path.Dir(filePath)}
+}
+
+// probeRows has the probes that may be on the disk, by token, so that a crash leaves none behind for good.
+var probeRows = kv.Table[probeRow]("probe")
+
+type probeRow struct {
+	Dataset catalog.Name `cbor:"1,keyasint"`
+	Token   Token        `cbor:"2,keyasint"`
+	Spots   []spot       `cbor:"3,keyasint"`
+}
+
+// A Probe is one token that is planted beside some of this site's files. It must be removed.
+//
+// Its results name files by number. The files of some parts are numbered from zero, in order.
+type Probe struct {
+	Token Token
+	// Unplanted has the files beside which the probe could not be written.
+	Unplanted ranges.Set
+
+	store *Store
+	name  catalog.Name
+	files map[spot]ranges.Set
+}
+
+// PlantProbe plants a probe beside this site's copies of some parts of a dataset. With no parts, it plants one at the
+// top of each folder in which the site has any of the dataset, and the file number zero stands for all those copies.
+func (s *Store) PlantProbe(name catalog.Name, parts []catalogdb.Part) (*Probe, error) {
+	find := s.spotsOfParts
+	if len(parts) == 0 {
+		find = s.topSpots
+	}
+	files, err := find(name, parts)
+	if err != nil {
+		return nil, err
+	}
+	return s.plant(name, files)
+}
+
+func (s *Store) spotsOfParts(name catalog.Name, parts []catalogdb.Part) (map[spot]ranges.Set, error) {
+	files := map[spot]ranges.Set{}
+	number := int64(0)
+	for item, err := range s.catalog.WithinAll(name, parts) {
+		if err != nil {
+			return nil, err
+		}
+		held, found, err := s.Copy(name, item.Path)
+		if err != nil {
+			return nil, err
+		}
+		if found && held.Hash == item.Hash {
+			at := spotOf(held.Place, held.Path)
+			files[at] = files[at].Append(ranges.One(number))
+		}
+		number++
+	}
+	return files, nil
+}
+
+func (s *Store) topSpots(name catalog.Name, _ []catalogdb.Part) (map[spot]ranges.Set, error) {
+	folders, err := s.foldersInPlace(name)
+	if err != nil {
+		return nil, err
+	}
+	if s.replica(name).HasFolder(".") {
+		folders = append(folders, "")
+	}
+
+	files := map[spot]ranges.Set{}
+	for _, folder := range folders {
+		files[spot{Folder: folder, Dir: "."}] = ranges.Of(ranges.One(0))
+	}
+	return files, nil
+}
+
+func (s *Store) plant(name catalog.Name, files map[spot]ranges.Set) (*Probe, error) {
+	p := &Probe{Token: newToken(), store: s, name: name, files: files}
+	s.unfinished.begin(p.Token)
+
+	if err := probeRows.Save(s.db, p.Token.String(), p.row()); err != nil {
+		s.unfinished.end(p.Token)
+		return nil, err
+	}
+
+	var unplanted []ranges.Set
+	for at, numbers := range files {
+		place := s.filesIn(name, at.Folder)
+		if !place.HasFolder(at.Dir) || place.CreateEmpty(probePath(at.Dir, p.Token)) != nil {
+			unplanted = append(unplanted, numbers)
+		}
+		place.Close()
+	}
+	p.Unplanted = ranges.UnionOf(unplanted)
+	return p, nil
+}
+
+func (p *Probe) row() probeRow {
+	row := probeRow{Dataset: p.name, Token: p.Token}
+	for at := range p.files {
+		row.Spots = append(row.Spots, at)
+	}
+	return row
+}
+
+// A Sighting is the result of looking for another probe beside some files.
+type Sighting struct {
+	// Seen has the files beside which the other probe is, and Unsure the files whose folder could not be searched.
+	Seen   ranges.Set `cbor:"1,keyasint,omitempty"`
+	Unsure ranges.Set `cbor:"2,keyasint,omitempty"`
+}
+
+// LookFor looks for another probe beside this probe's files.
+func (p *Probe) LookFor(other Token) Sighting {
+	var seen, unsure []ranges.Set
+	for at, numbers := range p.files {
+		place := p.store.filesIn(p.name, at.Folder)
+		file, err := place.Open(probePath(at.Dir, other), pool.AnyStamp)
+		place.Close()
+
+		switch {
+		case err == nil:
+			_ = file.Close()
+			seen = append(seen, numbers)
+		case errors.Is(err, fs.ErrPermission) && place.HasFolder(at.Dir): // The probe is there, and is another user's.
+			seen = append(seen, numbers)
+		case !isAbsent(err):
+			unsure = append(unsure, numbers)
+		}
+	}
+	return Sighting{Seen: ranges.UnionOf(seen), Unsure: ranges.UnionOf(unsure)}
+}
+
+// Remove takes the probe away. If that fails, [Store.Recover] tries again.
+func (p *Probe) Remove() {
+	defer p.store.unfinished.end(p.Token)
+
+	if err := p.store.removeProbe(p.row()); err != nil {
+		p.store.site.NeedsRecovery()
+	}
+}
+
+func (s *Store) removeProbe(row probeRow) error {
+	pathsByFolder := map[string][]string{}
+	for _, at := range row.Spots {
+		probe := probePath(at.Dir, row.Token)
+		pathsByFolder[at.Folder] = append(pathsByFolder[at.Folder], probe, path.Dir(probe))
+	}
+	for folder, paths := range pathsByFolder {
+		err := s.filesIn(row.Dataset, folder).Remove(paths...)
+		// A folder that cannot even be read has had no probe planted.
+		if err != nil && !errors.Is(err, fs.ErrPermission) {
+			return err
+		}
+	}
+
+	return s.db.Update(func(tx *kv.Tx) error {
+		probeRows.Delete(tx, row.Token.String())
+		return nil
+	})
+}

@@ -1,0 +1,149 @@
+package replica
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"syscall"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+// samplesInProof is how many random chunks SampleCopies reads.
+const samplesInProof = 32
+
+// A Proof says which of some files this site has shown that it has.
+type Proof struct {
+	// Good has the chunks of the sound files, for each of the parts that were asked about.
+	Good []ranges.Set
+	// Flaw describes one of the files that the site counted and that failed, if any did.
+	Flaw error
+}
+
+// HashCopies opens this site's copies of some parts afresh, and hashes every byte. It marks the copies that are bad.
+func (s *Store) HashCopies(ctx context.Context, name catalog.Name, parts []catalogdb.Part) (Proof, error) {
+	r := s.Reader(name)
+	defer r.Close()
+	return r.prove(ctx, parts, func(item manifest.Item) error { return r.hashCopy(ctx, item) })
+}
+
+// SampleCopies opens this site's copies of some parts afresh. It reads one chunk in each folder, which shows that the
+// folder's files are more than names in a cache, and then some random chunks. If one is wrong, it hashes every byte.
+func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []catalogdb.Part) (Proof, error) {
+	r := s.Reader(name)
+	defer r.Close()
+
+	var samples []Sample
+	sampled := map[spot]bool{}
+	proof, err := r.prove(ctx, parts, func(item manifest.Item) error {
+		held, err := r.copyAt(item.Path, item.Hash)
+		if err != nil {
+			return err
+		}
+		file, err := r.openAt(item.Path, item.Hash)
+		if err != nil {
+			return err
+		}
+		if at := spotOf(held.Place, item.Path); item.Size > 0 && !sampled[at] {
+			sampled[at] = true
+			samples = append(samples, Sample{Item: item, Number: item.Chunks.Hi - 1})
+		}
+		return file.Close()
+	})
+	if err != nil {
+		return proof, err
+	}
+
+	present := make([]catalogdb.Part, len(parts))
+	for i, part := range parts {
+		present[i] = catalogdb.Part{Page: part.Page, Chunks: proof.Good[i]}
+	}
+	random, err := DrawSamples(s.catalog.WithinAll(name, present), samplesInProof)
+	if err != nil {
+		return Proof{}, err
+	}
+
+	for _, sample := range append(samples, random...) {
+		sampleErr := r.checkSample(ctx, sample)
+		if sampleErr == nil {
+			continue
+		}
+		proof, err = s.HashCopies(ctx, name, parts)
+		if proof.Flaw == nil {
+			proof.Flaw = sampleErr
+		}
+		return proof, err
+	}
+	return proof, nil
+}
+
+// prove tries each file of some parts that the site counts.
+func (r *Reader) prove(ctx context.Context, parts []catalogdb.Part, try func(manifest.Item) error) (Proof, error) {
+	proof := Proof{Good: make([]ranges.Set, len(parts))}
+	for i, part := range parts {
+		held, err := r.store.Held(r.name, part.Page)
+		if err != nil {
+			return Proof{}, err
+		}
+		part.Chunks = part.Chunks.Intersect(held)
+
+		for item, err := range r.store.catalog.Within(r.name, part) {
+			if err != nil {
+				return Proof{}, err
+			}
+			flaw := r.tryItem(item, try)
+			if ctx.Err() != nil {
+				return Proof{}, context.Cause(ctx)
+			}
+			if flaw == nil {
+				proof.Good[i] = proof.Good[i].Append(item.Chunks)
+			} else if proof.Flaw == nil {
+				proof.Flaw = flaw
+			}
+		}
+	}
+	return proof, nil
+}
+
+var errDamaged = errors.New("it is damaged")
+
+func (r *Reader) tryItem(item manifest.Item, try func(manifest.Item) error) error {
+	if item.Kind == manifest.Folder {
+		if r.Has(item) {
+			return nil
+		}
+		return fmt.Errorf("its folder %q is missing", item.Path)
+	}
+
+	switch err := try(item); {
+	case err == nil:
+		return nil
+	case errors.Is(err, errDamaged):
+		return fmt.Errorf("its copy of %q is damaged", item.Path)
+	case isAbsent(err):
+		return fmt.Errorf("its copy of %q is missing", item.Path)
+	default:
+		return fmt.Errorf("its copy of %q cannot be read: %w", item.Path, disk.Cause(err))
+	}
+}
+
+func (r *Reader) hashCopy(ctx context.Context, item manifest.Item) error {
+	file, err := r.openAt(item.Path, item.Hash)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+
+	digest, err := r.store.cargo.Digest(ctx, chunk.Digester{}, file, item.Size)
+	badSector := errors.Is(err, syscall.EIO)
+	if badSector || err == nil && digest.Hash != item.Hash {
+		r.MarkRotten(item, file)
+		return errDamaged
+	}
+	return err
+}

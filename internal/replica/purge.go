@@ -1,0 +1,107 @@
+package replica
+
+import (
+	"iter"
+	"slices"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+)
+
+// This file has what the deletion service needs in order to purge files that were set aside.
+
+// AsideRows yields the rows of what was set aside of the datasets that match, one dataset after another. A row's file
+// may be gone, or may be about to arrive.
+func (s *Store) AsideRows(pattern catalog.Pattern) iter.Seq2[Aside, error] {
+	if name, err := catalog.ParseName(string(pattern)); err == nil {
+		return asides.Values(s.db, catalogdb.FolderOf(name))
+	}
+	return func(yield func(Aside, error) bool) {
+		for a, err := range asides.Values(s.db, "") {
+			if (err != nil || pattern.Match(a.Dataset)) && !yield(a, err) {
+				return
+			}
+		}
+	}
+}
+
+// Relinquished returns the hashes of those of a dataset's asides that an owner has knowingly replaced or withdrawn, at
+// every path that they had. It leaves out the loser of a conflict, a file that was voided or never published, and
+// content that the dataset has now at a path where this site does not hold it.
+func (s *Store) Relinquished(name catalog.Name, candidates []Aside) (map[chunk.Hash]bool, error) {
+	relinquished := map[chunk.Hash]bool{}
+	if !s.catalog.Resolved(name) {
+		return relinquished, nil
+	}
+
+	for _, a := range candidates {
+		replaced := len(a.OtherPaths) < maxOtherPaths
+		for _, path := range append(slices.Clip(a.OtherPaths), a.Path) {
+			here, err := s.catalog.KnowinglyReplaced(name, path, a.Hash)
+			if err != nil {
+				return nil, err
+			}
+			replaced = replaced && here
+		}
+		if replaced {
+			relinquished[a.Hash] = true
+		}
+	}
+	if len(relinquished) == 0 {
+		return relinquished, nil
+	}
+
+	for item, err := range s.lacking(name) {
+		if err != nil {
+			return nil, err
+		}
+		delete(relinquished, item.Hash)
+	}
+	return relinquished, nil
+}
+
+// lacking yields the entries of a dataset that this site does not hold.
+func (s *Store) lacking(name catalog.Name) iter.Seq2[manifest.Item, error] {
+	return func(yield func(manifest.Item, error) bool) {
+		for part, err := range s.catalog.Parts(name) {
+			if err != nil {
+				yield(manifest.Item{}, err)
+				return
+			}
+			held, _ := s.Held(name, part.Page) // What cannot be read counts as lacking, which is the safe side.
+			part.Chunks = part.Chunks.Subtract(held)
+			for item, err := range s.catalog.Within(name, part) {
+				if !yield(item, err) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// AsideUses is [Store.OtherUses] for managed files that were set aside. Its result is by hash, in hex.
+func (s *Store) AsideUses(name catalog.Name, all []Aside) (map[string][]catalog.Name, error) {
+	place := Place{Folder: s.replica(name).Aside().Location(".")}
+	var files []Copy
+	for _, a := range all {
+		entry := &manifest.Entry{Path: a.Hash.String(), Size: a.Size, Hash: a.Hash}
+		files = append(files, Copy{Item: manifest.Item{Entry: entry}, Place: place})
+	}
+	return s.OtherUses(name, files)
+}
+
+// EraseAsides deletes some of a dataset's asides for good. A file in place is only forgotten.
+func (s *Store) EraseAsides(name catalog.Name, going []Aside) error {
+	var paths []string
+	for _, a := range going {
+		if a.Place.Managed() {
+			paths = append(paths, a.Hash.String())
+		}
+	}
+	if err := s.replica(name).Aside().Remove(paths...); err != nil {
+		return err
+	}
+	return s.ForgetAsides(going)
+}

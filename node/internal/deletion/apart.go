@@ -1,0 +1,139 @@
+package deletion
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/node/internal/sharing"
+)
+
+// This file finds out which copies of a batch are apart, from each other and from the copy that is to go.
+
+// keepersWith returns the keepers that count for some file on one medium.
+func (b *batch) keepersWith(tape bool) []*keeper {
+	return slices.DeleteFunc(slices.Clone(b.keepers), func(k *keeper) bool {
+		return !b.anyGroup(func(g group) bool { return g.keeper(k.id).On(tape).Evidence != policy.NoCopy })
+	})
+}
+
+// probeDisks marks the files that two sites have not shown to be in different folders.
+func (b *batch) probeDisks(ctx context.Context) {
+	keepers := b.keepersWith(false)
+	if len(keepers) == 0 || !b.anyGroup(func(g group) bool { return b.couldPass(g) == nil }) {
+		return
+	}
+	parts := b.parts(b.all())
+	b.compareStamps(keepers, parts)
+
+	var probing []peer.ID
+	for _, k := range keepers {
+		if !k.firstRelease {
+			probing = append(probing, k.id)
+		}
+	}
+	if len(probing) == 0 {
+		return
+	}
+
+	overlaps, failures := b.Sharing.Probe(ctx, b.request.Dataset, parts, probing)
+	for id, err := range failures {
+		b.note(id, "the probe for shared storage failed: "+err.Error())
+	}
+	for _, overlap := range overlaps {
+		b.markSameDisk(overlap.Same, overlap.A, overlap.B, veryTheSame)
+		b.markSameDisk(overlap.Unknown, overlap.A, overlap.B, cannotTell)
+	}
+}
+
+// These say why a keeper's copy adds nothing to that of another site, whose name fills the gap.
+const (
+	veryTheSame = "its files are the very same as those of %s, on a shared file system"
+	cannotTell  = "its folder cannot be told from that of %s, since neither site can write a probe there"
+	tooOld      = "it runs the first release of ferry, and cannot show that its storage is apart from that of %s; upgrade it"
+)
+
+// markSameDisk has two sites' copies of some files count as one. The note goes to the second site.
+func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string) {
+	files = files.Intersect(b.where(func(g group) bool {
+		hasCopy := func(id peer.ID) bool { return id == b.Host.ID() || g.keeper(id).Disk.Evidence != policy.NoCopy }
+		return hasCopy(first) && hasCopy(second)
+	}))
+	if len(files) == 0 {
+		return
+	}
+
+	for id, other := range map[peer.ID]peer.ID{first: second, second: first} {
+		b.updateKeeper(files, id, func(k *policy.Keeper) { k.Disk.SameAs = append(slices.Clip(k.Disk.SameAs), other) })
+	}
+	member, _ := b.Roster.Member(first)
+	b.note(second, fmt.Sprintf(why, member.Name))
+}
+
+// compareStamps is for keepers of the first release, which cannot probe. Their copies are taken to be apart from another
+// site's unless both lie in place. Against this site's own copy, hiding is a better test, so unless the files are to
+// stay unhidden, only equal stamps count.
+func (b *batch) compareStamps(keepers []*keeper, parts []catalogdb.Part) {
+	if !slices.ContainsFunc(keepers, func(k *keeper) bool { return k.firstRelease }) {
+		return
+	}
+	self := &keeper{id: b.Host.ID(), stamps: b.Copies.InPlaceStamps(b.request.Dataset, parts)}
+
+	for _, old := range keepers {
+		for _, other := range append(slices.Clip(keepers), self) {
+			if !old.firstRelease || other == old {
+				continue
+			}
+			same, bothInPlace := false, false
+			for i := range min(len(old.stamps), len(other.stamps)) {
+				inPlace := old.stamps[i] != disk.Stamp{} && other.stamps[i] != disk.Stamp{}
+				bothInPlace = bothInPlace || inPlace
+				same = same || inPlace && old.stamps[i] == other.stamps[i] && old.stamps[i].Inode != 0
+			}
+
+			if same {
+				b.markSameDisk(b.all(), other.id, old.id, veryTheSame)
+			} else if bothInPlace && (other != self || b.request.Action == ProveOnly) {
+				b.markSameDisk(b.all(), other.id, old.id, tooOld)
+			}
+		}
+	}
+}
+
+// compareTapes marks the keepers that have not shown that their archives are apart, if a rule needs several.
+func (b *batch) compareTapes(ctx context.Context) {
+	needsSeveral := func(rule policy.Rule) bool { return rule.Tape && rule.Copies > 1 && b.request.Awaited(rule) }
+	if !slices.ContainsFunc(b.rules, needsSeveral) {
+		return
+	}
+
+	keepers := b.keepersWith(true)
+	for _, first := range keepers {
+		for _, second := range keepers {
+			if first.id >= second.id {
+				continue
+			}
+			comparison := policy.Comparison{Obstacle: "one of them runs the first release of ferry; upgrade it"}
+			if !first.firstRelease && !second.firstRelease {
+				comparison = b.Sharing.Compare(ctx, first.id, sharing.Question{Other: second.id})
+			}
+			if comparison.Relation != policy.Apart {
+				b.markSameTape(first.id, second.id, comparison)
+			}
+		}
+	}
+}
+
+func (b *batch) markSameTape(first, second peer.ID, comparison policy.Comparison) {
+	b.updateKeeper(b.all(), second, func(k *policy.Keeper) { k.Tape.SameAs = append(slices.Clip(k.Tape.SameAs), first) })
+
+	one, _ := b.Roster.Member(first)
+	other, _ := b.Roster.Member(second)
+	b.note(second, "on tape, "+comparison.Describe(other.Name, one.Name))
+}

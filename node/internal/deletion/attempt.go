@@ -1,0 +1,206 @@
+package deletion
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/units"
+)
+
+// An attempt is one try at a request. It holds the site's lock on the dataset, and the keepers' leases.
+type attempt struct {
+	*Service
+	request Request
+	result  *Result
+
+	dataset catalog.Dataset
+	// rules are those that this site or any keeper holds to be in force.
+	rules  []policy.Rule
+	leases *heldLeases
+	finder *finder
+	// readErrors fails if a read of the database has failed since the attempt began.
+	readErrors func() error
+
+	// bytes is the size of all the files, and hiding is set once BeforeHiding has been called.
+	bytes  int64
+	hiding bool
+	// contended is set if another attempt may do better, because some site was busy or a new rule came to light.
+	contended bool
+
+	// These make the result's Reason.
+	objection error
+	example   string
+	notes     map[string]string // by the name of a site
+}
+
+func (s *Service) newAttempt(request Request, result *Result) *attempt {
+	a := &attempt{
+		Service: s, request: request, result: result, rules: s.Rules.For(request.Dataset),
+		readErrors: s.DB.Vigil(), notes: map[string]string{},
+	}
+	a.leases = newHeldLeases(s, request.Dataset, attemptID(rand.Uint64()))
+	a.finder = &finder{attempt: a}
+	return a
+}
+
+func (a *attempt) run(ctx context.Context) (err error) {
+	name := a.request.Dataset
+	if a.dataset, err = a.Catalog.Dataset(name); err != nil {
+		return err
+	}
+	done, err := a.Leases.beginDeleting(name)
+	if err != nil {
+		a.contended = errors.Is(err, errBound) || errors.Is(err, errBusy)
+		return err
+	}
+	defer a.leases.releaseAll(ctx)
+	defer done()
+
+	parts, err := a.request.Choose()
+	if err != nil {
+		return err
+	}
+	batches, err := a.cutIntoBatches(parts)
+	if err != nil {
+		return err
+	}
+
+	defer a.leases.keepRenewing(ctx)()
+	defer a.explain()
+	return a.runBatches(ctx, batches)
+}
+
+func (a *attempt) runBatches(ctx context.Context, batches [][]catalogdb.Part) error {
+	if a.request.AllOrNothing && len(batches) > 1 {
+		for _, parts := range batches {
+			if err := a.inBatch(ctx, parts, (*batch).preview); err != nil {
+				return err
+			}
+		}
+	}
+
+	for _, parts := range batches {
+		if a.request.AllOrNothing && a.objection != nil {
+			return nil
+		}
+		if err := a.inBatch(ctx, parts, (*batch).run); err != nil {
+			return err
+		}
+	}
+	return a.readErrors()
+}
+
+func (a *attempt) inBatch(ctx context.Context, parts []catalogdb.Part, do func(*batch, context.Context) error) error {
+	b, err := a.newBatch(parts)
+	if err != nil {
+		return err
+	}
+	if err := do(b, ctx); err != nil {
+		return err
+	}
+	return context.Cause(ctx)
+}
+
+// batchBytes is the size at which a batch ends. Each batch is erased before the next is proven, so a slow proof still
+// makes headway.
+const batchBytes = 16 << 30
+
+// cutIntoBatches divides some parts into batches of whole files.
+func (a *attempt) cutIntoBatches(parts []catalogdb.Part) ([][]catalogdb.Part, error) {
+	var batches [][]catalogdb.Part
+	var next []catalogdb.Part
+	var bytes int64
+
+	for item, err := range a.Catalog.WithinAll(a.request.Dataset, parts) {
+		if err != nil {
+			return nil, err
+		}
+		newPage := len(next) == 0 || next[len(next)-1].Page != item.Page
+		if bytes >= batchBytes || newPage && len(next) == maxParts {
+			batches = append(batches, next)
+			next, bytes = nil, 0
+		}
+		next = include(next, item)
+		bytes += item.Size
+		a.bytes += item.Size
+	}
+
+	if len(next) > 0 {
+		batches = append(batches, next)
+	}
+	return batches, nil
+}
+
+// include adds a file to some parts. The files of a page must come in order, and next to each other.
+func include(parts []catalogdb.Part, item manifest.Item) []catalogdb.Part {
+	if len(parts) == 0 || parts[len(parts)-1].Page != item.Page {
+		parts = append(parts, catalogdb.Part{Page: item.Page})
+	}
+	parts[len(parts)-1].Include(item)
+	return parts
+}
+
+// mergeRules adds the rules that a keeper holds to be in force, unless they have been removed.
+func (a *attempt) mergeRules(ctx context.Context, site peer.ID, theirs []policy.RuleID) error {
+	for _, id := range theirs {
+		if _, _, known := a.Rules.Get(id); !known {
+			a.Mesh.CatchUpOnRules(ctx, site)
+		}
+		entry, removed, known := a.Rules.Get(id)
+		if !known {
+			return fmt.Errorf("it knows of a rule, %.20s, that has not come here yet", id)
+		}
+		if !removed {
+			a.addRule(entry.Rule)
+		}
+	}
+	return nil
+}
+
+func (a *attempt) addRule(rule policy.Rule) {
+	if !slices.ContainsFunc(a.rules, func(known policy.Rule) bool { return known.ID == rule.ID }) {
+		a.rules = append(a.rules, rule)
+		a.contended = true
+	}
+}
+
+// note records why a site does not count for some files. The first reason for each site is kept.
+func (a *attempt) note(site peer.ID, reason string) {
+	member, _ := a.Roster.Member(site)
+	if _, noted := a.notes[member.Name]; !noted {
+		a.notes[member.Name] = fmt.Sprintf("%.400s", reason)
+	}
+}
+
+// leave counts a file that cannot go.
+func (a *attempt) leave(item manifest.Item, objection error) {
+	a.result.Left.Add(item.Totals())
+	if a.objection == nil {
+		a.objection, a.example = objection, item.Path
+	}
+}
+
+// explain gives the result its reason.
+func (a *attempt) explain() {
+	if a.objection == nil {
+		return
+	}
+
+	var notes strings.Builder
+	for _, site := range slices.Sorted(maps.Keys(a.notes)) {
+		fmt.Fprintf(&notes, " (%s: %s)", site, a.notes[site])
+	}
+	files := units.Count(a.result.Left.Files, "file")
+	a.result.Reason = fmt.Errorf("%s, such as %q, cannot go: %w%s", files, a.example, a.objection, &notes)
+}

@@ -1,0 +1,124 @@
+package deletion
+
+import (
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/ranges"
+)
+
+// evidence is what is known of the copies of a batch's files. A file's number is its index in items, and sets of files
+// are sets of those numbers. Files of which the same is known form a group, so that thousands are judged at once.
+type evidence struct {
+	items []manifest.Item
+	// groups have the files that are still in the batch.
+	groups []group
+}
+
+type group struct {
+	files   ranges.Set
+	keepers []policy.Keeper
+	// usedBy has the other datasets at this site that use the same physical files.
+	usedBy []catalog.Name
+}
+
+func newEvidence(items []manifest.Item) *evidence {
+	e := &evidence{items: items}
+	e.groups = []group{{files: e.all()}}
+	return e
+}
+
+// all returns all the files, also those that have left the batch.
+func (e *evidence) all() ranges.Set { return ranges.Of(ranges.New(0, int64(len(e.items)))) }
+
+// remaining returns the files that are still in the batch.
+func (e *evidence) remaining() ranges.Set { return e.where(func(group) bool { return true }) }
+
+// where returns the files of the groups that pass a test.
+func (e *evidence) where(pass func(group) bool) ranges.Set {
+	var sets []ranges.Set
+	for _, g := range e.groups {
+		if pass(g) {
+			sets = append(sets, g.files)
+		}
+	}
+	return ranges.UnionOf(sets)
+}
+
+// keeper returns what is known of a site's copies, which is nothing if the site is no keeper of the group.
+func (g group) keeper(id peer.ID) policy.Keeper {
+	for _, k := range g.keepers {
+		if k.Subject == id {
+			return k
+		}
+	}
+	return policy.Keeper{}
+}
+
+// update changes what is known of some files. It splits the groups that have other files too.
+func (e *evidence) update(files ranges.Set, change func(*group)) {
+	var updated []group
+	for _, g := range e.groups {
+		if inside := g.files.Intersect(files); len(inside) > 0 {
+			split := group{files: inside, keepers: slices.Clone(g.keepers), usedBy: slices.Clip(g.usedBy)}
+			change(&split)
+			updated = append(updated, split)
+		}
+		if outside := g.files.Subtract(files); len(outside) > 0 {
+			g.files = outside
+			updated = append(updated, g)
+		}
+	}
+	e.groups = updated
+}
+
+// updateKeeper changes what is known of one keeper's copies of some files.
+func (e *evidence) updateKeeper(files ranges.Set, id peer.ID, change func(*policy.Keeper)) {
+	e.update(files, func(g *group) {
+		for i := range g.keepers {
+			if g.keepers[i].Subject == id {
+				change(&g.keepers[i])
+			}
+		}
+	})
+}
+
+// remove takes some files out of the batch.
+func (e *evidence) remove(files ranges.Set) {
+	for i := range e.groups {
+		e.groups[i].files = e.groups[i].files.Subtract(files)
+	}
+	e.groups = slices.DeleteFunc(e.groups, func(g group) bool { return len(g.files) == 0 })
+}
+
+// parts names some files as the protocols do.
+func (e *evidence) parts(files ranges.Set) []catalogdb.Part {
+	var parts []catalogdb.Part
+	for number := range files.All() {
+		parts = include(parts, e.items[number])
+	}
+	return parts
+}
+
+// covered returns those of the files that were asked about whose chunks are all in a reply. The reply has a set for each
+// part that was asked about.
+func (e *evidence) covered(asked ranges.Set, parts []catalogdb.Part, reply []ranges.Set) ranges.Set {
+	byPage := map[chunk.Hash]ranges.Set{}
+	for i, part := range parts {
+		byPage[part.Page] = reply[i]
+	}
+
+	var files ranges.Set
+	for number := range asked.All() {
+		if item := e.items[number]; byPage[item.Page].Covers(item.Chunks) {
+			files = files.Append(ranges.One(number))
+		}
+	}
+	return files
+}

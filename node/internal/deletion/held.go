@@ -1,0 +1,116 @@
+package deletion
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
+)
+
+const (
+	// renewEvery is how often leases are renewed, so that a proof may take longer than a term.
+	renewEvery = time.Minute
+	// releasePatience is how long an attempt waits for the keepers to hear that it is over.
+	releasePatience = 3 * time.Second
+)
+
+var errLapsed = errors.New("its promise ran out")
+
+// heldLeases are the leases that keepers have given to one attempt. They are safe for concurrent use.
+type heldLeases struct {
+	service *Service
+	name    catalog.Name
+	id      attemptID
+
+	mu sync.Mutex
+	// asked has the sites that may have given a lease. Renewed has, for those that did, when the latest was asked for.
+	asked   map[peer.ID]bool
+	renewed map[peer.ID]time.Time
+}
+
+func newHeldLeases(s *Service, name catalog.Name, id attemptID) *heldLeases {
+	return &heldLeases{service: s, name: name, id: id, asked: map[peer.ID]bool{}, renewed: map[peer.ID]time.Time{}}
+}
+
+// ask has a keeper take a step, which also gives or renews its lease. It fails for good once that lease has had a gap.
+func (h *heldLeases) ask(ctx context.Context, site peer.ID, what step, parts []catalogdb.Part) (leaseReply, error) {
+	h.mu.Lock()
+	h.asked[site] = true
+	h.mu.Unlock()
+
+	start := h.service.Leases.clock()
+	reply, err := h.service.call(ctx, site, leaseRequest{Dataset: h.name, ID: h.id, Parts: parts, Step: what})
+	if err != nil {
+		return reply, err
+	}
+
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	before, renews := h.renewed[site]
+	if renews && !h.service.Leases.fresh(before) {
+		return reply, errLapsed
+	}
+	if start.After(before) {
+		h.renewed[site] = start
+	}
+	return reply, nil
+}
+
+// binds reports whether a site's lease has lasted since it was first given, and can still be relied on.
+func (h *heldLeases) binds(site peer.ID) bool {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+
+	renewed, given := h.renewed[site]
+	return given && h.service.Leases.fresh(renewed)
+}
+
+// keepRenewing renews the leases in the background, until the function that it returns is called.
+func (h *heldLeases) keepRenewing(ctx context.Context) (stop func()) {
+	ctx, cancel := context.WithCancel(ctx)
+	var renewing sync.WaitGroup
+	renewing.Go(func() {
+		for bell.Sleep(ctx, renewEvery) {
+			h.mu.Lock()
+			sites := slices.Collect(maps.Keys(h.renewed))
+			h.mu.Unlock()
+
+			// A request with no parts would release the lease, so this has one part with no files. A renewal that fails
+			// shows in binds.
+			forEach(sites, func(site peer.ID) { _, _ = h.ask(ctx, site, claim, make([]catalogdb.Part, 1)) })
+		}
+	})
+
+	return func() {
+		cancel()
+		renewing.Wait()
+	}
+}
+
+// releaseAll tells the keepers that the attempt is over. It may fail, since leases also end by themselves.
+func (h *heldLeases) releaseAll(ctx context.Context) {
+	ctx, leave := h.service.Enter(context.WithoutCancel(ctx))
+	defer leave()
+	ctx, cancel := context.WithTimeout(ctx, releasePatience)
+	defer cancel()
+
+	release := leaseRequest{Dataset: h.name, ID: h.id}
+	forEach(slices.Collect(maps.Keys(h.asked)), func(site peer.ID) { _, _ = h.service.call(ctx, site, release) })
+}
+
+// forEach calls a function for all sites at once, and waits for them.
+func forEach(sites []peer.ID, do func(peer.ID)) {
+	var calls sync.WaitGroup
+	for _, site := range sites {
+		calls.Go(func() { do(site) })
+	}
+	calls.Wait()
+}

@@ -1,0 +1,245 @@
+package simulation
+
+import (
+	"cmp"
+	"path"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
+	"github.com/ferrymesh/ferry/simulation/internal/simtape"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+// These tests are about copies that are one physical thing: a folder or a tape library that two sites see, and a file
+// that is in two datasets.
+
+const secondName catalog.Name = "cms:second"
+
+var nested = files{"top": []byte("at the top"), "d/deep": []byte("in a folder"), "d/empty": nil}
+
+func (s site) adoptFolder(folder string) {
+	s.t.Helper()
+	_, err := s.Node().Adopt(s.t.Context(), node.AdoptOptions{Dataset: dataset, Folder: node.Path(folder)})
+	check.OK(s.t, err)
+}
+
+func (s site) publishFolder(name catalog.Name, folder string) {
+	s.t.Helper()
+	_, err := s.Node().Publish(s.t.Context(), node.PublishOptions{Dataset: name, Paths: []node.Path{node.Path(folder)}})
+	check.OK(s.t, err)
+}
+
+// hasExactly is has for a folder in which not even ferry's own files may be left.
+func (s site) hasExactly(folder string, want files) bool {
+	return s.has(folder, want) && len(s.Disk.Files(folder, false)) == len(want)
+}
+
+func wantWords(t *testing.T, text string, words ...string) {
+	t.Helper()
+	for _, word := range words {
+		check.That(t, strings.Contains(text, word), "%q lacks %q", text, word)
+	}
+}
+
+var everyMount = map[string]simdisk.MountOptions{
+	"bind": bindMount, "fuse": fuseMount, "cached": cachedMount, "stale": staleMount,
+}
+
+func TestAFolderThatTheKeeperSeesTooIsNotCleaned(t *testing.T) {
+	for name, how := range everyMount {
+		t.Run(name, func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				keeper := m.join(founder, node.RoleSite)
+				founder.publish(dataset, nested)
+				keeper.mount("/view", founder, sourceFolder, how)
+				keeper.adoptFolder("/view")
+				founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name})
+
+				result := founder.clean(node.CleanOptions{})
+				wantWords(t, result.Reason, keeper.Name+": its files are the very same")
+				check.That(t, result.Files == 0 && founder.hasExactly(sourceFolder, nested), "it cleaned %+v", result)
+			})
+		})
+	}
+}
+
+func TestOnlyTheSharedFolderOfADatasetStays(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		keeper := m.join(founder, node.RoleSite)
+		founder.publish(dataset, nested)
+		keeper.plant("/view", files{"top": nested["top"]})
+		keeper.mount("/view/d", founder, sourceFolder+"/d", fuseMount)
+		keeper.adoptFolder("/view")
+		founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name})
+
+		result := founder.clean(node.CleanOptions{})
+		check.Equal(t, []int64{result.Files, result.Left}, []int64{1, 2})
+		founder.mustGet(nested)
+	})
+}
+
+func TestHidingShowsASharedFileThatNoProbeCanFind(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publishCopy(nested)
+		keeper := m.join(founder, node.RoleSite)
+		keeper.mount("/view", founder, world.Replica(dataset), fuseMount)
+		keeper.adoptFolder("/view")
+		blind := func(op simdisk.Op, name string) error {
+			if op == simdisk.OpOpen && path.Base(name) == "probe" {
+				return syscall.ENOENT
+			}
+			return nil
+		}
+		// The keeper can plant no probe, and sees none, as behind a read-only cache of names.
+		keeper.Disk.SetFault(blind)
+
+		check.Fails(t, founder.drop(), "no other site vouches", keeper.Name+": its copy of", "is missing")
+		keeper.Disk.SetFault(nil)
+		check.That(t, founder.has(world.Replica(dataset), nested), "the files were not put back")
+	})
+}
+
+func TestARuleCountsOneFolderOnce(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		a, b := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		founder.publish(dataset, nested)
+		a.plant("/nfs", nested)
+		b.mount("/mnt/nfs", a, "/nfs", cachedMount)
+		a.adoptFolder("/nfs")
+		b.adoptFolder("/mnt/nfs")
+
+		id := founder.rule(node.RuleOptions{Copies: 2, On: `*\founder`})
+		founder.awaitRule(id, node.RuleStuck, "shares its storage with", "count as one copy")
+		wantWords(t, founder.clean(node.CleanOptions{}).Reason, "would have 1")
+
+		m.join(founder, node.RoleSite).awaitReplica(dataset, nested)
+		explanation := founder.awaitRule(id, node.RuleOK)
+		wantWords(t, explanation.Placements[0].Reason, "count as one copy")
+		check.Equal(t, founder.clean(node.CleanOptions{}).Files, 3)
+		check.Equal(t, m.copiesOf(nested["top"]), 2)
+	})
+}
+
+func TestARuleMovesOnFromRootsThatShareAScope(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		a, b := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		a.plant("/shared", files{".keep": nil})
+		a.mount(world.Root+"/cms", a, "/shared", bindMount)
+		b.mount(world.Root+"/cms", a, "/shared", bindMount)
+		founder.publish(dataset, nested)
+		id := founder.rule(node.RuleOptions{Copies: 2, On: `*\founder`})
+		founder.awaitRule(id, node.RuleStuck, "shares its storage with")
+
+		m.join(founder, node.RoleSite).awaitReplica(dataset, nested)
+		founder.awaitRule(id, node.RuleOK)
+	})
+}
+
+func TestFoldersThatNobodyCanProbeCountAsOne(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		other := m.join(founder, node.RoleSite)
+		founder.publish(dataset, nested)
+		other.plant(sourceFolder, nested)
+		other.adoptFolder(sourceFolder)
+		founder.Disk.SetFault(failing(simdisk.OpWrite, sourceFolder))
+		other.Disk.SetFault(failing(simdisk.OpWrite, sourceFolder))
+
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 2}), node.RuleStuck, "cannot tell its storage from")
+	})
+}
+
+func TestARuleCountsOneTapeLibraryOnce(t *testing.T) {
+	for _, id := range []string{"", "the-library"} {
+		t.Run(cmp.Or(id, "by markers"), func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				config := simtape.Config{Drives: 1, Mount: time.Minute, Rate: mib, Volume: 4 * mib, ID: id}
+				first := m.joinWith(founder, "CH", func(s site) { s.tape, s.toml = s.AddTape(config), config.TOML() })
+				m.joinWith(founder, "CH", func(s site) {
+					s.ShareTape(first.tape)
+					s.toml = config.TOML()
+				})
+				founder.publish(dataset, nested)
+
+				rule := founder.rule(node.RuleOptions{Copies: 2, Tape: true})
+				founder.awaitRule(rule, node.RuleStuck, "shares its storage with")
+				time.Sleep(10 * time.Minute)
+				check.Equal(t, founder.clean(node.CleanOptions{}).Files, 0)
+
+				m.joinWith(founder, "DE", withTape)
+				founder.awaitRule(rule, node.RuleOK)
+				check.Equal(t, founder.clean(node.CleanOptions{}).Files, 3)
+			})
+		})
+	}
+}
+
+func TestAFileInTwoDatasetsIsCleanedWithTheLast(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		keeper := m.join(founder, node.RoleSite)
+		founder.publish(dataset, nested)
+		founder.mount("/view", founder, sourceFolder+"/d", fuseMount)
+		founder.publishFolder(secondName, "/view")
+		first := founder.rule(node.RuleOptions{Pattern: catalog.Pattern(dataset), Copies: 1, On: keeper.Name})
+		founder.awaitRule(first, node.RuleOK)
+
+		results := check.All(t, founder.Node().Clean(t.Context(), node.CleanOptions{Pattern: catalog.Pattern(dataset)}))
+		wantWords(t, results[0].Reason, "2 files are also this site's copy of "+string(secondName))
+		check.That(t, founder.hasExactly(sourceFolder, files{"d/deep": nested["d/deep"], "d/empty": nil}), "%+v", results)
+
+		second := founder.rule(node.RuleOptions{Pattern: catalog.Pattern(secondName), Copies: 1, On: keeper.Name})
+		founder.awaitRule(second, node.RuleOK)
+		result := founder.clean(node.CleanOptions{})
+		check.That(t, result.Files == 2 && result.Left == 0 && founder.hasExactly(sourceFolder, nil), "%+v", result)
+	})
+}
+
+func TestOneCleanEmptiesAFolderThatIsInTwoDatasets(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		keeper := m.join(founder, node.RoleSite)
+		founder.publish(dataset, nested)
+		founder.publishFolder(secondName, sourceFolder)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name}), node.RuleOK)
+
+		results := check.All(t, founder.Node().Clean(t.Context(), node.CleanOptions{Pattern: "cms:*"}))
+		left := slices.ContainsFunc(results, func(r node.CleanResult) bool { return r.Left > 0 })
+		check.That(t, !left && founder.hasExactly(sourceFolder, nil), "%+v", results)
+	})
+}
+
+func TestADatasetInsideAReplicaOutlivesIt(t *testing.T) {
+	inner := files{"deep": nested["d/deep"], "empty": nil}
+	for name, endOuter := range map[string]func(m mesh, s site){
+		"drop": func(m mesh, s site) {
+			m.join(s, node.RoleSite).replicate()
+			check.Fails(s.t, s.drop(), "another dataset, "+string(secondName), "--copy")
+		},
+		"destroy": func(_ mesh, s site) {
+			check.Must(s.destroy(node.DestroyOptions{Wait: time.Minute}))
+		},
+		"withdraw": func(_ mesh, s site) {
+			check.Must(s.Node().Withdraw(s.t.Context(), node.WithdrawOptions{Dataset: dataset, All: true}))
+		},
+		"replace": func(m mesh, s site) {
+			m.join(s, node.RoleSite).publish(dataset, files{"d/deep": []byte("the next version")})
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				founder.configure(node.Settings{KeepAside: new(time.Minute)})
+				founder.publishCopy(nested)
+				founder.publishFolder(secondName, world.Replica(dataset)+"/d")
+
+				endOuter(m, founder)
+				time.Sleep(15 * time.Minute)
+				check.That(t, founder.hasExactly(world.Replica(dataset)+"/d", inner), "the inner dataset has lost a file")
+			})
+		})
+	}
+}
