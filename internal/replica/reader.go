@@ -83,8 +83,9 @@ func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error)
 		bad.Found = found
 		return found.Resembles(held.Stamp)
 	})
+	sameSize := bad.Found != (disk.Stamp{}) && bad.Found.Size == held.Size
 	switch {
-	case errors.Is(err, pool.ErrChanged) && bad.Found != (disk.Stamp{}) && bad.Found.Size == held.Size && !r.superseded(held):
+	case errors.Is(err, pool.ErrChanged) && sameSize && !r.superseded(held):
 		return nil, ErrTouched
 	case errors.Is(err, pool.ErrChanged):
 		bad.Damage = Changed

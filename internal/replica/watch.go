@@ -218,8 +218,8 @@ func (s *Store) someFolderIsBack(name catalog.Name) bool {
 }
 
 func (s *Store) hasBadCopies(name catalog.Name) bool {
-	for range s.BadCopies(name) {
-		return true
+	for _, err := range s.BadCopies(name) {
+		return err == nil // The next round reports a failure.
 	}
 	return false
 }

@@ -83,7 +83,9 @@ func (a *Archive) badChunks(name catalog.Name, page chunk.Hash) ranges.Set {
 }
 
 // store runs the archive command, and forgets what was known about any copies that the command replaces.
-func (a *Archive) store(ctx context.Context, name catalog.Name, items []manifest.Item, requests []request) (runErr, err error) {
+func (a *Archive) store(
+	ctx context.Context, name catalog.Name, items []manifest.Item, requests []request,
+) (runErr, err error) {
 	keys := map[string]bool{}
 	for _, item := range items {
 		keys[key(name, item.Hash)] = true
