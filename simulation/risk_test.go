@@ -64,6 +64,20 @@ func TestACopyOnTapeCountsAgainstRisk(t *testing.T) {
 	})
 }
 
+func TestSitesThatShareALibraryAreOneCopyAtRisk(t *testing.T) {
+	onTapeOnly(t, onePage, 0, func(t *testing.T, m mesh, founder, s site, _ node.RuleID) {
+		other := m.joinWith(founder, "DE", func(other site) {
+			other.ShareTape(s.tape)
+			other.toml += s.tape.TOML()
+		})
+		time.Sleep(time.Minute)
+		other.verify(node.VerifyOptions{}) // It finds the files in the library.
+		eventually(t, "both sites claim the files", func() bool { return len(founder.holders()) == 2 })
+		time.Sleep(10 * time.Minute)
+		check.Equal(t, founder.atRisk(), []string{"cms:run 1 [m1 m2]"})
+	})
+}
+
 func TestASiteWarnsOfItsOwnDatasetsAtRiskAfterAWhile(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s, bystander := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)

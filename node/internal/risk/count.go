@@ -151,7 +151,7 @@ func groupByStorage(sites []policy.Candidate, inventories map[peer.ID]inventory,
 	}
 
 	for _, site := range sites {
-		for _, other := range sharers(site, inventories[site.Subject], tape) {
+		for _, other := range sharers(site, sites, inventories, tape) {
 			if a, b := find(site.Subject), find(other); a != b {
 				parents[a] = b
 			}
@@ -165,16 +165,22 @@ func groupByStorage(sites []policy.Candidate, inventories map[peer.ID]inventory,
 	return owners
 }
 
-// sharers returns the sites whose disk or tape library is, or may be, the same as a site's.
-func sharers(site policy.Candidate, details inventory, tape bool) []peer.ID {
-	var others []peer.ID
-	for other, comparison := range site.Compared(tape) {
-		if comparison.CountsAsOne() {
-			others = append(others, other)
+// sharers returns the sites whose disk or tape library has not been shown to be apart from a site's.
+func sharers(site policy.Candidate, sites []policy.Candidate, inventories map[peer.ID]inventory, tape bool) []peer.ID {
+	found := slices.Collect(maps.Keys(site.Compared(tape)))
+	own := inventories[site.Subject]
+	if !tape && own.rootOwner != "" {
+		found = append(found, own.rootOwner)
+	}
+
+	// A census compares only the archives that have whole shards. Any other is apart only if its ID says so.
+	if tape && len(site.Tape.Has) == 0 && len(own.tape) > 0 {
+		for _, other := range sites {
+			hasFiles := len(other.Tape.Has) > 0 || len(inventories[other.Subject].tape) > 0
+			if hasFiles && policy.Compare(site.Stake, other.Stake, true) != policy.Apart {
+				found = append(found, other.Subject)
+			}
 		}
 	}
-	if !tape && details.rootOwner != "" {
-		others = append(others, details.rootOwner)
-	}
-	return others
+	return found
 }

@@ -31,6 +31,7 @@ func TestCopiesAreCountedFileByFile(t *testing.T) {
 		return holder{change: func(c *policy.Candidate) { c.Disk.Has = span(lo, hi) }}
 	}
 	onDisk := func(lo, hi int64) holder { return partial(inventory{disk: chunks(lo, hi)}) }
+	sameAsFirst := policy.Comparisons{"a": {Relation: policy.Same}}
 	full := whole(func(*policy.Candidate) {})
 
 	for name, c := range map[string]struct {
@@ -49,6 +50,7 @@ func TestCopiesAreCountedFileByFile(t *testing.T) {
 		"whole and partial":   {[]holder{full, onDisk(0, 9)}, 1, 0},
 		"whole and split":     {[]holder{full, onDisk(0, 5), partial(inventory{tape: chunks(5, 10)})}, 2, 0},
 		"split by shards":     {[]holder{shards(0, 100), shards(100, policy.ShardCount)}, 1, 2},
+		"one folder":          {[]holder{full, whole(func(c *policy.Candidate) { c.DiskSharing = sameAsFirst })}, 1, 0},
 		"one storage root":    {[]holder{full, partial(inventory{disk: chunks(0, 10), rootOwner: "a"})}, 1, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
