@@ -206,7 +206,11 @@ func (r *retiree) order(ctx context.Context, name catalog.Name) error {
 	a, err := last(unless(anywhere.Prepare(), r.custody.Assess(ctx, []policy.Rule{anywhere})))
 	if err != nil {
 		return err
-	} else if !a.Full() {
+	}
+	if a.Dataset.Name == "" { // Assess passes over such a dataset.
+		return errors.New("it has been withdrawn or destroyed meanwhile")
+	}
+	if !a.Full() {
 		return errors.New("it has the last copy, and no other site has room for it or accepts it")
 	}
 	site := slices.Collect(maps.Keys(a.Shares))[0]
