@@ -130,6 +130,12 @@ func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Findin
 	if err != nil {
 		return 0, err
 	}
+	if waiting {
+		// Files that an interrupted deletion left hidden must have their names back before they are looked for.
+		if err := n.copies.Recover(); err != nil {
+			n.options.Logger.Warn("cannot put back the files of an interrupted deletion yet", "reason", err)
+		}
+	}
 	if !n.catalog.Has(name) { // its records were all void
 		return 0, n.description.Counted(name)
 	}

@@ -309,6 +309,19 @@ func TestTheDescriptionCostsWhatHasChanged(t *testing.T) {
 	})
 }
 
+func TestTheDescriptionStaysUntilWhatWasSetAsideIsPurged(t *testing.T) {
+	inMesh(t, func(t *testing.T, _ mesh, s site) {
+		s.publishToRoot(dataset, three, node.PublishOptions{})
+		check.Must(s.Node().Withdraw(t.Context(), node.WithdrawOptions{Dataset: dataset, All: true}))
+		time.Sleep(time.Minute)
+		check.Equal(t, len(s.notes(catalogdb.FolderOf(dataset))), 1)
+
+		check.Must(s.Node().Purge(t.Context(), node.PurgeOptions{Pattern: "*"}))
+		time.Sleep(time.Second)
+		check.Equal(t, len(s.notes(catalogdb.FolderOf(dataset))), 0)
+	})
+}
+
 func TestTheDescriptionGoesWithTheLastFileOfADataset(t *testing.T) {
 	withReplica(t, func(t *testing.T, _ mesh, _, s site) {
 		s.publishToRoot("cms:other", files{"f": []byte("f")}, node.PublishOptions{})

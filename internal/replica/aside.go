@@ -75,6 +75,12 @@ func (s *Store) noteAside(name catalog.Name, leaving ...Copy) error {
 
 // ForgetAsides removes the rows of files that are no longer aside.
 func (s *Store) ForgetAsides(gone []Aside) error {
+	defer func() {
+		for _, a := range gone {
+			s.site.Changed(a.Dataset)
+		}
+	}()
+
 	return s.db.Update(func(tx *kv.Tx) error {
 		for _, a := range gone {
 			old, _, err := asides.Get(tx, asideKey(a.Dataset, a.Hash))

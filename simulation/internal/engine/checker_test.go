@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -83,8 +84,9 @@ func (h hanging) Prove(chunk.Hash, int64, ranges.Range, func(chunk.Branch) ([]by
 // A faithless disk skips the syncs of replicas' files or of their folders, or meddles with sources.
 type faithless struct {
 	disk.Disk
-	skip   func(name string) bool
-	meddle bool
+	skip func(name string) bool
+	// meddle is cleared after the first time, since a node hashes a touched file again, and would never come to rest.
+	meddle *atomic.Bool
 }
 
 type faithlessDir struct {
@@ -102,8 +104,9 @@ func (f faithless) Make(path string, perm fs.FileMode) (disk.Dir, error) {
 
 func (f faithless) Open(path string) (disk.Dir, error) {
 	dir, err := f.Disk.Open(path)
-	if err == nil && f.meddle && strings.HasPrefix(path, sources) {
+	if err == nil && f.meddle != nil && f.meddle.Load() && strings.HasPrefix(path, sources) {
 		if file, err := dir.Open("file0000001", os.O_WRONLY, 0); err == nil {
+			f.meddle.Store(false)
 			_ = file.Truncate(100e3)
 		}
 	}
@@ -134,12 +137,14 @@ func TestTheCheckerCanFail(t *testing.T) {
 	spoil := func(f faithless) func(*machine.Machine) {
 		return func(m *machine.Machine) { m.Disk = faithless{m.Disk, f.skip, f.meddle} }
 	}
+	var meddle atomic.Bool
+	meddle.Store(true)
 	for words, tamper := range map[string]func(*machine.Machine){
 		"no wrong byte: s2 gave the name":     func(m *machine.Machine) { m.Cargo = garbling{} },
 		"before it was on disk":               spoil(faithless{skip: func(name string) bool { return name != "." }}),
 		"and lost it in a power cut":          spoil(faithless{skip: func(name string) bool { return name == "." }}),
 		"which is not on disk":                spoil(faithless{skip: func(name string) bool { return name == "." }}),
-		"no lost byte: s1 changed /sources/0": spoil(faithless{meddle: true}),
+		"no lost byte: s1 changed /sources/0": spoil(faithless{meddle: &meddle}),
 		"and does not say why":                func(m *machine.Machine) { m.Cargo = hanging{until: time.Now().Add(time.Hour)} },
 		"nothing has moved for":               func(m *machine.Machine) { m.Cargo = hanging{until: time.Now().Add(time.Hour)} },
 	} {
