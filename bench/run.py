@@ -29,6 +29,7 @@ from pathlib import Path
 
 import brim
 import catalog
+import deleting
 import endure
 import routes
 import sites
@@ -240,6 +241,12 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "wan-iperf": long_path,
     "ten-files": partial(tenfold, (20_000, 4096), (200_000, 4096)),
     "ten-bytes": partial(tenfold, (2, 256 * MIB), (2, 2560 * MIB)),
+    "drop-large": partial(deleting.drop, 4, 1024 * MIB),
+    "drop-medium": partial(deleting.drop, 2000, MIB),
+    "drop-small": partial(deleting.drop, 20000, 4096),
+    "earlier-large": partial(deleting.against_earlier, 2, 1024 * MIB),
+    "earlier-medium": partial(deleting.against_earlier, 1000, MIB),
+    "earlier-small": partial(deleting.against_earlier, 20000, 4096),
     "swarm": swarm,
     "stripe": stripe,
     "memory": memory,

@@ -61,6 +61,7 @@ class Site:
     name: str
     host: wan.Host
     work: Path
+    program: str = ""  # another binary than the one under test
 
     @property
     def home(self) -> Path:
@@ -71,7 +72,7 @@ class Site:
         return self.home / "data" / DATASET.replace(":", "/")
 
     def argv(self, *args: object) -> list[str]:
-        return [*self.host.enter, binary(), "--home", str(self.home), *map(str, args)]
+        return [*self.host.enter, self.program or binary(), "--home", str(self.home), *map(str, args)]
 
     def ferry(self, *args: object) -> str:
         return run(*self.argv(*args))

@@ -76,3 +76,9 @@ func (v deletionView) Shrunk(name catalog.Name) {
 	v.n.reconciler.notice(name)
 	v.n.risks.NoticeLoss(name)
 }
+
+func (v deletionView) DeletedElsewhere(name catalog.Name) {
+	if v.n.copies.HasHeld(name) {
+		v.n.risks.NoticeLoss(name)
+	}
+}

@@ -243,3 +243,23 @@ func TestADatasetInsideAReplicaOutlivesIt(t *testing.T) {
 		})
 	}
 }
+
+func TestAForcedGetReplacesNoCopy(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publish(secondName, files{"top": []byte("another dataset's"), "unheld": []byte("is written")})
+		for _, folder := range []string{sourceFolder, world.Replica(dataset)} {
+			s := m.join(founder, node.RoleSite)
+			if folder == sourceFolder {
+				s.publish(dataset, nested)
+			} else {
+				s.replicate()
+			}
+			s.plant(folder, files{"unheld": []byte("is replaced")})
+
+			result := check.Must(s.Node().Get(t.Context(), node.GetOptions{Dataset: secondName, Dest: node.Path(folder), Force: true}))
+			check.Equal(t, []int64{result.Files, result.Failed}, []int64{1, 1})
+			wantWords(t, result.Problems[0].Reason, "this site's copy of "+string(dataset))
+			check.Equal(t, s.Disk.Files(folder, true)["top"].Bytes(), nested["top"])
+		}
+	})
+}

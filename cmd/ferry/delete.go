@@ -22,7 +22,7 @@ import (
 )
 
 func (a *app) dropCommand() *cobra.Command {
-	return a.remote("drop DATASET", "Delete this site's replica, if other sites vouch for every file of it and no rule needs it\n\n"+
+	return a.remote("drop DATASET", "Delete this site's replica, if other sites prove that they have every file of it and no rule needs it\n\n"+
 		"Files that were published or adopted in place stay.", func(ctx context.Context, c *client, args []string) error {
 		r, err := remove[node.DropResult](ctx, c, query("/v1/replicas", "dataset", args[0]))
 		if err != nil {

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -74,4 +75,15 @@ func TestTheRootHoldsOnlyItsRooms(t *testing.T) {
 			t.Errorf("the root has a folder %s", name)
 		}
 	}
+}
+
+func TestOnlyTheDeletionServiceErasesCopies(t *testing.T) {
+	erases := regexp.MustCompile(`(?i)copies\.(Hide|EraseAsides|Forget|ForgetAsides)\(`)
+	callers := map[string]bool{}
+	walk(t, func(file, _, imported string) {
+		if imported == module+"internal/replica" && erases.Match(check.Must(os.ReadFile(file))) {
+			callers[filepath.ToSlash(filepath.Dir(file))] = true
+		}
+	})
+	check.Equal(t, callers, map[string]bool{"node/internal/deletion": true})
 }

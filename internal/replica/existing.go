@@ -29,8 +29,10 @@ func (w *Writer) compare(ctx context.Context, item manifest.Item, existing disk.
 		hash, err = w.hashExisting(ctx, item.Path, existing)
 	}
 	switch {
-	case w.Force, err == nil && hash == item.Hash:
+	case err == nil && hash == item.Hash:
 		return hash, nil
+	case w.Force:
+		return hash, w.checkNotACopy(item.Path)
 	case err != nil:
 		return hash, err
 	default:

@@ -134,6 +134,9 @@ func (r *Reader) tryItem(item manifest.Item, try func(manifest.Item) error) erro
 
 func (r *Reader) hashCopy(ctx context.Context, item manifest.Item) error {
 	file, err := r.openAt(item.Path, item.Hash)
+	if errors.Is(err, ErrTouched) && r.Rehash(ctx, item) == nil {
+		file, err = r.openAt(item.Path, item.Hash)
+	}
 	if err != nil {
 		return err
 	}

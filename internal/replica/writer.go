@@ -42,6 +42,10 @@ type Writer struct {
 	WriteOptions
 	store    *Store
 	receiver pool.Receiver
+
+	// nearby has the folders with copies around the destination of a plain copy, once nearbyListed is set.
+	nearby       []heldFolder
+	nearbyListed bool
 }
 
 // Writer opens a destination. It fails with [disk.ErrLocked] while another writer has that open.

@@ -76,34 +76,41 @@ func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string
 	b.note(second, fmt.Sprintf(why, member.Name))
 }
 
-// compareStamps is for keepers of the first release, which cannot probe. Their copies are taken to be apart from another
-// site's unless both lie in place. Against this site's own copy, hiding is a better test, so unless the files are to
-// stay unhidden, only equal stamps count.
+// compareStamps compares the first files in place of every two sites. Equal stamps show a file that is mounted or linked
+// into another folder, which no probe finds.
+//
+// Stamps are also all that a keeper of the first release can show. If its files and another site's both lie in place,
+// they count as one. Against this site's own files that is not needed if they are going to be hidden.
 func (b *batch) compareStamps(keepers []*keeper, parts []catalogdb.Part) {
-	if !slices.ContainsFunc(keepers, func(k *keeper) bool { return k.firstRelease }) {
-		return
-	}
 	self := &keeper{id: b.Host.ID(), stamps: b.Copies.InPlaceStamps(b.request.Dataset, parts)}
+	all := append([]*keeper{self}, keepers...)
 
-	for _, old := range keepers {
-		for _, other := range append(slices.Clip(keepers), self) {
-			if !old.firstRelease || other == old {
-				continue
-			}
-			same, bothInPlace := false, false
-			for i := range min(len(old.stamps), len(other.stamps)) {
-				inPlace := old.stamps[i] != disk.Stamp{} && other.stamps[i] != disk.Stamp{}
-				bothInPlace = bothInPlace || inPlace
-				same = same || inPlace && old.stamps[i] == other.stamps[i] && old.stamps[i].Inode != 0
-			}
-
-			if same {
-				b.markSameDisk(b.all(), other.id, old.id, veryTheSame)
-			} else if bothInPlace && (other != self || b.request.Action == ProveOnly) {
-				b.markSameDisk(b.all(), other.id, old.id, tooOld)
+	for i, first := range all {
+		for _, second := range all[i+1:] {
+			bothInPlace, same := compareInPlace(first.stamps, second.stamps)
+			hidingTells := first == self && b.request.Action != ProveOnly
+			switch {
+			case same:
+				b.markSameDisk(b.all(), first.id, second.id, veryTheSame)
+			case !bothInPlace || hidingTells:
+			case second.firstRelease:
+				b.markSameDisk(b.all(), first.id, second.id, tooOld)
+			case first.firstRelease:
+				b.markSameDisk(b.all(), second.id, first.id, tooOld)
 			}
 		}
 	}
+}
+
+// compareInPlace reports whether two sites both have some part in place, and whether that is one file.
+func compareInPlace(a, b []disk.Stamp) (bothInPlace, same bool) {
+	for i := range min(len(a), len(b)) {
+		if a[i] != (disk.Stamp{}) && b[i] != (disk.Stamp{}) {
+			bothInPlace = true
+			same = same || a[i] == b[i] && a[i].Inode != 0
+		}
+	}
+	return bothInPlace, same
 }
 
 // compareTapes marks the keepers that have not shown that their archives are apart, if a rule needs several.

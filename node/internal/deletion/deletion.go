@@ -76,6 +76,8 @@ type Site interface {
 	Pulling(name catalog.Name) bool
 	// Shrunk is told that the site holds less of a dataset.
 	Shrunk(name catalog.Name)
+	// DeletedElsewhere is told that another site may just have deleted some of a dataset.
+	DeletedElsewhere(name catalog.Name)
 }
 
 // Archive is the site's tape.

@@ -59,6 +59,7 @@ func (s *Service) answer(ctx context.Context, from peer.ID, request leaseRequest
 		return refuse("it does not know that kind of proof; upgrade ferry there")
 	case len(request.Parts) == 0:
 		_ = s.Leases.release(name, request.ID) // A lease also ends by itself.
+		s.Site.DeletedElsewhere(name)
 		return leaseReply{}
 	case !s.Copies.HasHeld(name):
 		return emptyReply(len(request.Parts), request.Step)
