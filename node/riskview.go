@@ -92,8 +92,8 @@ func (v riskView) concerns(name catalog.Name) bool {
 }
 
 func yieldsAny[T any](values iter.Seq2[T, error]) bool {
-	for range values {
-		return true
+	for _, err := range values {
+		return err == nil
 	}
 	return false
 }

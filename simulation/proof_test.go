@@ -104,8 +104,8 @@ func TestHiddenFilesComeBackAfterACrash(t *testing.T) {
 					buffer.Crash()
 					close(crashed)
 				})
-				for range buffer.Node().Clean(t.Context(), node.CleanOptions{Pattern: "*"}) {
-					break
+				for result, err := range buffer.Node().Clean(t.Context(), node.CleanOptions{Pattern: "*"}) {
+					check.That(t, err != nil || result.Files == 0, "the clean outlived the crash: %+v", result)
 				}
 				<-crashed
 				check.That(t, !buffer.has(sourceFolder, nested) && m.copiesOf(nested["top"]) == 2, "nothing was hidden")
