@@ -140,6 +140,12 @@ func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode)
 	if err == nil && o.Copy {
 		n.describeNow(ctx, o.Dataset)
 	}
+	if err == nil && mode == publish.Publish && n.copies.Folder(o.Dataset) != "" {
+		if shared := n.lodging(o.Dataset); shared != nil {
+			result.Warnings = append(result.Warnings, fmt.Sprintf("the folder %v, which does not know that this "+
+				"dataset needs the files and may delete them; --copy makes a copy of this site's own", shared))
+		}
+	}
 	result.warnOf(job.Tagger)
 	if job.Check != nil {
 		result.warn(job.Tally.Unlisted.Load(), "file", "the listing says nothing of %s")

@@ -263,3 +263,15 @@ func TestAForcedGetReplacesNoCopy(t *testing.T) {
 		}
 	})
 }
+
+func TestPublishingFromAnotherSitesRootIsWarnedOf(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publishCopy(nested)
+		other := m.join(founder, node.RoleSite)
+		other.mount("/nfs", founder, world.Root, fuseMount)
+
+		options := node.PublishOptions{Dataset: secondName, Paths: []node.Path{"/nfs/cms/run/d"}}
+		result := check.Must(other.Node().Publish(t.Context(), options))
+		wantWords(t, strings.Join(result.Warnings, "\n"), "storage root of founder", "--copy")
+	})
+}

@@ -34,7 +34,7 @@ func command(usage, help string, run func(ctx context.Context, args []string) er
 				return nil
 			}
 			operation := strings.TrimPrefix(c.CommandPath(), "ferry ")
-			if as := c.Flags().Lookup("as"); as != nil {
+			if as := c.Flags().Lookup("as"); as != nil && as.Value.String() != "" {
 				operation += " " + as.Value.String()
 			} else if len(args) > 0 && names[0] != "TOKEN" && names[0] != "[SCENARIO]" {
 				operation += " " + args[0]

@@ -1,0 +1,102 @@
+package replica
+
+import (
+	"sync"
+
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+)
+
+// unfinishedWork is the probes and hidden files that the store knows of.
+type unfinishedWork struct {
+	mu sync.Mutex
+	// inUse has the tokens that some goroutine is working with. Recovery leaves those alone.
+	inUse map[Token]bool
+	// hidden has the files that may be hidden now, by token.
+	hidden map[Token]hiddenIndex
+}
+
+type hiddenIndex struct {
+	dataset catalog.Name
+	paths   map[string]bool
+	hashes  map[chunk.Hash]bool
+}
+
+// begin takes a token into use, and reports whether it was free.
+func (u *unfinishedWork) begin(token Token) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	free := !u.inUse[token]
+	u.inUse[token] = true
+	return free
+}
+
+func (u *unfinishedWork) end(token Token) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.inUse, token)
+}
+
+// beginHiding is begin for the token of some hidden files.
+func (u *unfinishedWork) beginHiding(intent *hideIntent) bool {
+	if !u.begin(intent.Token) {
+		return false
+	}
+	index := hiddenIndex{dataset: intent.Dataset, paths: map[string]bool{}, hashes: map[chunk.Hash]bool{}}
+	for _, file := range intent.Files {
+		index.paths[file.Path], index.hashes[file.Hash] = true, true
+	}
+
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.hidden[intent.Token] = index
+	return true
+}
+
+func (u *unfinishedWork) endHiding(token Token) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	delete(u.hidden, token)
+}
+
+// hiddenAt returns the path at which a dataset's file may be hidden.
+func (u *unfinishedWork) hiddenAt(name catalog.Name, path string) (string, bool) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	for token, index := range u.hidden {
+		if index.dataset == name && index.paths[path] {
+			return hiddenPath(path, token), true
+		}
+	}
+	return "", false
+}
+
+// hides reports whether a file with some content may be hidden, under any dataset's name.
+func (u *unfinishedWork) hides(hash chunk.Hash) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	for _, index := range u.hidden {
+		if index.hashes[hash] {
+			return true
+		}
+	}
+	return false
+}
+
+// isOnlyHidden reports whether a copy that was found missing is hidden by a deletion, or has just been put back.
+func (s *Store) isOnlyHidden(bad BadCopy) bool {
+	if bad.Damage != Missing {
+		return false
+	}
+	if s.unfinished.hides(bad.Hash) {
+		return true
+	}
+
+	files := s.filesIn(bad.Dataset, bad.Place.Folder)
+	defer files.Close()
+	info, err := files.Stat(bad.Path)
+	return err == nil && info.Resembles(bad.Place.Stamp)
+}
