@@ -9,11 +9,13 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -148,7 +150,7 @@ var deeds = map[string]deed{
 				err := x.s.drop()
 				check.That(x.s.t, err == nil || errors.Is(err, node.ErrNotFound), "dropping again: %v", err)
 			}
-			left := slices.Sorted(maps.Keys(x.s.Disk.Files(world.Root, false)))
+			left := slices.Sorted(maps.Keys(x.s.rootFiles(false)))
 			check.That(x.s.t, len(left) == 1 && len(x.s.Node().Status().Used) == 0, "it has left %q, and uses %v", left, x.s.Node().Status().Used)
 			check.Equal(x.s.t, x.founder.holders(), []string{x.founder.Name})
 		},
@@ -212,7 +214,7 @@ func (h mishap) try(t *testing.T, d deed, call int) (struck bool) {
 		for _, folder := range []string{world.Replica(dataset), "/copy"} {
 			for path, c := range x.s.Disk.Files(folder, false) {
 				known := func(data []byte) bool { return data != nil && bytes.Equal(data, c.Bytes()) }
-				check.That(t, path[0] == '.' || known(firstEdition[path]) || known(secondEdition[path]) || known(before[path].Bytes()), "%s has wrong bytes", path)
+				check.That(t, strings.Contains(path, manifest.Reserved) || known(firstEdition[path]) || known(secondEdition[path]) || known(before[path].Bytes()), "%s has wrong bytes", path)
 			}
 		}
 		check.OK(t, x.s.Start())

@@ -57,8 +57,11 @@ func (s *Store) saveIntent(intent *hideIntent) error {
 func (s *Store) Recover() error {
 	intents, listErr := s.savedIntents()
 	failures := []error{listErr}
-	for _, intent := range intents {
-		if s.unfinished.beginHiding(intent) {
+	// An intent that a failing disk did not take is only in memory.
+	seen := map[Token]bool{}
+	for _, intent := range append(s.unfinished.intents(), intents...) {
+		if !seen[intent.Token] && s.unfinished.beginHiding(intent) {
+			seen[intent.Token] = true
 			failures = append(failures, s.putBack(intent))
 			s.unfinished.end(intent.Token)
 		}

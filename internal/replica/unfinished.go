@@ -17,9 +17,9 @@ type unfinishedWork struct {
 }
 
 type hiddenIndex struct {
-	dataset catalog.Name
-	paths   map[string]bool
-	hashes  map[chunk.Hash]bool
+	intent *hideIntent
+	paths  map[string]bool
+	hashes map[chunk.Hash]bool
 }
 
 // begin takes a token into use, and reports whether it was free.
@@ -43,7 +43,7 @@ func (u *unfinishedWork) beginHiding(intent *hideIntent) bool {
 	if !u.begin(intent.Token) {
 		return false
 	}
-	index := hiddenIndex{dataset: intent.Dataset, paths: map[string]bool{}, hashes: map[chunk.Hash]bool{}}
+	index := hiddenIndex{intent: intent, paths: map[string]bool{}, hashes: map[chunk.Hash]bool{}}
 	for _, file := range intent.Files {
 		index.paths[file.Path], index.hashes[file.Hash] = true, true
 	}
@@ -60,13 +60,25 @@ func (u *unfinishedWork) endHiding(token Token) {
 	delete(u.hidden, token)
 }
 
+// intents returns the intents of all files that may be hidden now.
+func (u *unfinishedWork) intents() []*hideIntent {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	var all []*hideIntent
+	for _, index := range u.hidden {
+		all = append(all, index.intent)
+	}
+	return all
+}
+
 // hiddenAt returns the path at which a dataset's file may be hidden.
 func (u *unfinishedWork) hiddenAt(name catalog.Name, path string) (string, bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 
 	for token, index := range u.hidden {
-		if index.dataset == name && index.paths[path] {
+		if index.intent.Dataset == name && index.paths[path] {
 			return hiddenPath(path, token), true
 		}
 	}
