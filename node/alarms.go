@@ -99,7 +99,7 @@ func (n *Node) damageAlarms() (all []Alarm) {
 }
 
 func damageAlarm(flaw replica.BadCopy) Alarm {
-	return Alarm{AlarmDamage, fmt.Sprintf("%q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
+	return Alarm{AlarmDamage, fmt.Sprintf("the file %q of %s is %s; `ferry verify` lists all that is damaged", flaw.Path, flaw.Dataset, flaw.Damage), string(flaw.Dataset)}
 }
 
 // raise tells hooks of the alarms that they have not heard of. If those are all that stand, it forgets the others.

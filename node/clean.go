@@ -126,6 +126,13 @@ func (n *Node) cleanSafe(ctx context.Context, request deletion.Request) (deletio
 	if err := n.mayPublish(name); err != nil {
 		return deletion.Result{}, err
 	}
+	doom, err := n.catalog.Doom(name)
+	if err != nil {
+		return deletion.Result{}, err
+	}
+	if doom.Stands() {
+		return deletion.Result{}, errors.New("its owner has ordered it destroyed, so the other copies will not last")
+	}
 	if !slices.ContainsFunc(n.rules.For(name), request.Awaited) {
 		return deletion.Result{}, errors.New("no rule says when its files are safe; `ferry rule add` makes one")
 	}

@@ -137,7 +137,7 @@ func (n *Node) examine(ctx context.Context, o PublishOptions, mode publish.Mode)
 	if err == nil && result.Name == "" {
 		err = nothingToPublish(result)
 	}
-	if err == nil && o.Copy {
+	if err == nil { // After a lost database, only the description says which datasets need files that lie in place.
 		n.describeNow(ctx, o.Dataset)
 	}
 	if err == nil && mode == publish.Publish && n.copies.Folder(o.Dataset) != "" {

@@ -17,7 +17,12 @@ func (v *verification) mayBeOnTape(name catalog.Name) bool {
 	if v.archive.Has(name) {
 		return true
 	}
-	return v.archive.Exists() && slices.ContainsFunc(v.rules.For(name), func(rule policy.Rule) bool { return rule.Tape })
+	if !v.archive.Exists() {
+		return false
+	}
+	// Asking the archive about every dataset of the mesh would cost too much, so one with no tape rule must be named.
+	namedAndNotOnDisk := v.Pattern == catalog.Pattern(name) && !v.copies.HasHeld(name)
+	return namedAndNotOnDisk || slices.ContainsFunc(v.rules.For(name), func(rule policy.Rule) bool { return rule.Tape })
 }
 
 // checkTape checks the archive's copies of a dataset, and returns the files that are damaged there.

@@ -69,6 +69,15 @@ func (s site) knows(name catalog.Name) bool {
 	return err == nil
 }
 
+func TestFilesInPlaceAreKnownAgainIfTheDatabaseIsLostRightAfterPublishing(t *testing.T) {
+	inMesh(t, func(t *testing.T, _ mesh, founder site) {
+		founder.publish(dataset, three)
+		founder.eraseDatabase()
+		founder.awaitRecovery()
+		founder.mustGet(three)
+	})
+}
+
 func TestASiteAloneRecoversItsDatasetsFromItsRoot(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s, expelled := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)

@@ -197,6 +197,7 @@ func (c *lossCampaign) restoreSites() {
 		})
 		for _, story := range c.stories {
 			story.adoptAgain(s)
+			story.adoptOwnFolders(s)
 		}
 		_ = s.run("verify", func(ctx context.Context, n *node.Node) error {
 			return second(n.Verify(ctx, node.VerifyOptions{Deep: true, Repair: true}))
@@ -236,6 +237,9 @@ func (s site) fetchSurvivors(c *lossCampaign, story *story, name catalog.Name) e
 	ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Minute)
 	defer cancel()
 	if name == story.name && story.mayBeDestroyed() {
+		return nil
+	}
+	if name == story.twin && story.holders[0] == c.revoked { // That site was its only holder.
 		return nil
 	}
 

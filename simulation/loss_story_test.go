@@ -316,11 +316,28 @@ func (s *story) adoptShared() {
 func (s *story) adoptAgain(at *campaignSite) {
 	for _, placed := range s.inPlace {
 		if placed.site == at && at.hasLostDatabase() {
-			s.do(at, "adopt again", func(ctx context.Context, n *node.Node) error {
-				return second(n.Adopt(ctx, node.AdoptOptions{Dataset: placed.dataset, Folder: node.Path(placed.path)}))
-			})
+			s.adoptFolder(placed)
 		}
 	}
+}
+
+// adoptOwnFolders has a site that adopted a mounted folder look at its own folders again. A site counts one copy of a
+// file, so it had stopped counting those.
+func (s *story) adoptOwnFolders(at *campaignSite) {
+	if !slices.ContainsFunc(s.inPlace, func(placed placedFolder) bool { return placed.site == at && placed.mounted }) {
+		return
+	}
+	for _, placed := range s.inPlace {
+		if placed.site == at && !placed.mounted {
+			s.adoptFolder(placed)
+		}
+	}
+}
+
+func (s *story) adoptFolder(placed placedFolder) {
+	s.do(placed.site, "adopt again", func(ctx context.Context, n *node.Node) error {
+		return second(n.Adopt(ctx, node.AdoptOptions{Dataset: placed.dataset, Folder: node.Path(placed.path)}))
+	})
 }
 
 func (s *story) replace() {

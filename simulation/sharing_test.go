@@ -264,6 +264,29 @@ func TestAForcedGetReplacesNoCopy(t *testing.T) {
 	})
 }
 
+func TestAForcedGetReplacesNoCopyThroughAMount(t *testing.T) {
+	for kind, how := range map[string]simdisk.MountOptions{"bind": bindMount, "fuse": fuseMount} {
+		t.Run(kind, func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				founder.publish(secondName, files{"top": []byte("another dataset's")})
+				s := m.join(founder, node.RoleSite)
+				s.publish(dataset, nested)
+				s.mount("/view", s, sourceFolder, how)
+				s.plant("/lookalike", nested)
+
+				options := node.GetOptions{Dataset: secondName, Dest: "/view", Force: true}
+				result := check.Must(s.Node().Get(t.Context(), options))
+				check.Equal(t, result.Failed, 1)
+				wantWords(t, result.Problems[0].Reason, "this site's copy of "+string(dataset))
+				check.Equal(t, s.Disk.Files(sourceFolder, true)["top"].Bytes(), nested["top"])
+
+				options.Dest = "/lookalike"
+				check.Equal(t, check.Must(s.Node().Get(t.Context(), options)).Files, 1)
+			})
+		})
+	}
+}
+
 func TestPublishingFromAnotherSitesRootIsWarnedOf(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publishCopy(nested)

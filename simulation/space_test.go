@@ -107,6 +107,21 @@ func (s site) clean(o node.CleanOptions) node.CleanResult {
 	return check.All(s.t, s.Node().Clean(s.t.Context(), o))[0]
 }
 
+func TestOriginalsAreNotCleanedWhileTheirDatasetIsToBeDestroyed(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		keeper := m.join(founder, node.RoleSite)
+		founder.publish(dataset, three)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name}), node.RuleOK)
+
+		check.Must(founder.Node().Destroy(t.Context(), node.DestroyOptions{Dataset: dataset, Wait: time.Hour}))
+		wantWords(t, founder.clean(node.CleanOptions{}).Reason, "ordered it destroyed")
+		check.That(t, founder.has(sourceFolder, three), "the originals have gone")
+
+		check.Must(founder.Node().Destroy(t.Context(), node.DestroyOptions{Dataset: dataset, Undo: true}))
+		check.Equal(t, founder.clean(node.CleanOptions{}).Files, 3)
+	})
+}
+
 func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		const buffer = "/src/" + string(dataset)

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
@@ -134,6 +135,24 @@ func TestAFileThatComesBackWrongIsArchivedAgain(t *testing.T) {
 		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 0)
 		check.OK(t, s.drop())
 		guest.mustGet(sized(1, 1000))
+	})
+}
+
+func TestVerifyFindsANamedDatasetOnTapeThoughNoRuleWantsIt(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		s := m.joinWith(founder, "CH", withTape)
+		founder.publish(dataset, three)
+		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
+		founder.awaitRule(id, node.RuleOK)
+		founder.clean(node.CleanOptions{})
+		check.OK(t, s.drop())
+		check.Must(founder.Node().RemoveRule(t.Context(), id))
+		time.Sleep(time.Minute)
+		s.restartWithoutDatabase()
+
+		result := check.Must(s.Node().Verify(t.Context(), node.VerifyOptions{Pattern: catalog.Pattern(dataset)}))
+		check.Equal(t, result.Datasets, 1)
+		founder.mustGet(three)
 	})
 }
 

@@ -32,7 +32,7 @@ func (w *Writer) compare(ctx context.Context, item manifest.Item, existing disk.
 	case err == nil && hash == item.Hash:
 		return hash, nil
 	case w.Force:
-		return hash, w.checkNotACopy(item.Path)
+		return hash, w.checkNotACopy(ctx, item.Path, existing, hash)
 	case err != nil:
 		return hash, err
 	default:

@@ -1,11 +1,16 @@
 package replica
 
 import (
+	"context"
 	"fmt"
 	"path/filepath"
 	"strings"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
 // A plain copy may be forced over the files at its destination. This file keeps it from replacing a file that the site
@@ -18,12 +23,64 @@ type heldFolder struct {
 	folder, path string
 }
 
-// checkNotACopy fails if the file at a path of a plain copy's destination is one of this site's copies.
-func (w *Writer) checkNotACopy(path string) error {
+// A folderPair is a folder of a plain copy's destination, and a folder with copies of a dataset that may be the same.
+type folderPair struct {
+	destDir string
+	dataset catalog.Name
+	held    spot
+}
+
+// checkNotACopy fails if the file at a path of a plain copy's destination is one of this site's copies. The file's hash
+// is zero if it has not been read.
+func (w *Writer) checkNotACopy(ctx context.Context, path string, existing disk.Info, hash chunk.Hash) error {
 	dest, err := w.store.disk.Resolve(w.Dest)
 	if err != nil {
 		return err
 	}
+	if err := w.checkByPath(dest, path); err != nil || !existing.Mode.IsRegular() {
+		return err
+	}
+
+	if hash == (chunk.Hash{}) {
+		hash, err = w.hashExisting(ctx, path, existing)
+		if err != nil {
+			return context.Cause(ctx) // A file that cannot be read can be told only by its path.
+		}
+	}
+	return w.checkByContent(dest, path, hash)
+}
+
+func errIsACopy(name catalog.Name) error {
+	return fmt.Errorf("the file there is this site's copy of %s, and is not replaced; choose another folder", name)
+}
+
+// checkByContent finds a copy that a mount shows under another path. The suspects have the file's content and name.
+func (w *Writer) checkByContent(dest, path string, hash chunk.Hash) error {
+	suspects, err := w.store.usesOf("", hash, path)
+	if err != nil {
+		return err
+	}
+	file := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path}}, Place: Place{Folder: dest}}
+
+	for _, use := range suspects {
+		pair := folderPair{destDir: spotOf(file.Place, path).Dir, dataset: use.Dataset, held: spotOf(use.place, use.Path)}
+		if w.apart[pair] {
+			continue
+		}
+		shared, err := w.store.probeNamesakes(w.Dataset, use.Dataset, []*namesake{{own: []Copy{file}, others: []otherUse{use}}})
+		if err != nil {
+			return err
+		}
+		if shared.Covers(ranges.One(0)) {
+			return errIsACopy(use.Dataset)
+		}
+		w.apart[pair] = true
+	}
+	return nil
+}
+
+// checkByPath finds a copy that lies at a path by its own name, even one that has rotted in part.
+func (w *Writer) checkByPath(dest, path string) (err error) {
 	if !w.nearbyListed {
 		if w.nearby, err = w.store.heldFoldersAround(dest); err != nil {
 			return err
@@ -48,7 +105,7 @@ func (w *Writer) checkNotACopy(path string) error {
 		intact := r.Has(held.Item)
 		r.Close()
 		if intact {
-			return fmt.Errorf("the file there is this site's copy of %s, and is not replaced; choose another folder", near.dataset)
+			return errIsACopy(near.dataset)
 		}
 	}
 	return nil

@@ -46,11 +46,13 @@ type Writer struct {
 	// nearby has the folders with copies around the destination of a plain copy, once nearbyListed is set.
 	nearby       []heldFolder
 	nearbyListed bool
+	// apart has the folders that probes have shown to be different.
+	apart map[folderPair]bool
 }
 
 // Writer opens a destination. It fails with [disk.ErrLocked] while another writer has that open.
 func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
-	w := &Writer{WriteOptions: o, store: s}
+	w := &Writer{WriteOptions: o, store: s, apart: map[folderPair]bool{}}
 	report := func(outcomes []pool.Outcome) error {
 		if w.toReplica() {
 			if err := w.record(ctx, outcomes); err != nil {
