@@ -23,8 +23,8 @@ import (
 const notesFolder = world.Root + "/.ferry-catalog"
 
 // rootFiles returns the files in a site's storage root, but for the root's description of itself.
-func (s site) rootFiles(durable bool) map[string]simdisk.Contents {
-	all := s.Disk.Files(world.Root, durable)
+func (s site) rootFiles() map[string]simdisk.Contents {
+	all := s.Disk.Files(world.Root, false)
 	maps.DeleteFunc(all, func(name string, _ simdisk.Contents) bool { return strings.HasPrefix(name, ".ferry-catalog/") })
 	return all
 }

@@ -45,7 +45,7 @@ func TestDropNeedsOthersToVouchForEveryFile(t *testing.T) {
 		r := check.Must(founder.Node().Drop(t.Context(), dataset))
 		check.Equal(t, r, node.DropResult{Dataset: dataset, Files: 3, Bytes: 7*mib + 1, KeptAt: []string{a.Name, b.Name}})
 		time.Sleep(time.Hour)
-		check.Equal(t, len(founder.rootFiles(false)), 1) // its marker
+		check.Equal(t, len(founder.rootFiles()), 1) // its marker
 		check.Fails(t, a.drop(), "no other site vouches")
 		founder.mustGet(three)
 	})

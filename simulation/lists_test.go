@@ -181,7 +181,7 @@ func TestAnOwnerMendsADatasetWhoseWriterDiedWithItsList(t *testing.T) {
 		_, err = owner.Node().CloseDataset(t.Context(), node.CloseOptions{Dataset: dataset})
 		check.Fails(t, err, advice...)
 		got, err := other.get(false)
-		check.Fails(t, fmt.Errorf("%v %v", got.Problems, err), advice...)
+		check.Fails(t, fmt.Errorf("%v %w", got.Problems, err), advice...)
 
 		planned := check.Must(owner.Node().Mend(t.Context(), node.MendOptions{Dataset: dataset, DryRun: true}))
 		check.Equal(t, planned.Version, lost)

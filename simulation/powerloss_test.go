@@ -150,7 +150,7 @@ var deeds = map[string]deed{
 				err := x.s.drop()
 				check.That(x.s.t, err == nil || errors.Is(err, node.ErrNotFound), "dropping again: %v", err)
 			}
-			left := slices.Sorted(maps.Keys(x.s.rootFiles(false)))
+			left := slices.Sorted(maps.Keys(x.s.rootFiles()))
 			check.That(x.s.t, len(left) == 1 && len(x.s.Node().Status().Used) == 0, "it has left %q, and uses %v", left, x.s.Node().Status().Used)
 			check.Equal(x.s.t, x.founder.holders(), []string{x.founder.Name})
 		},

@@ -65,7 +65,7 @@ func TestAPullRecallsByVolumeAndSendsMeanwhile(t *testing.T) {
 		time.Sleep(time.Hour)
 		mounts = s.tape.Mounts()
 		m.join(founder, node.RoleGuest).mustGet(dozen())
-		check.Equal(t, []int{s.tape.Mounts(), len(s.rootFiles(false))}, []int{mounts, 1})
+		check.Equal(t, []int{s.tape.Mounts(), len(s.rootFiles())}, []int{mounts, 1})
 
 		puller.Crash()
 		s.replicate() // from its own tape
@@ -80,7 +80,7 @@ func TestFilesPassToAndFromTapeThroughASmallDisk(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
 		watching.Go(func() {
 			for bell.Sleep(ctx, 200*time.Millisecond) {
-				peak = max(peak, int64(len(s.rootFiles(false))-1)*mib)
+				peak = max(peak, int64(len(s.rootFiles())-1)*mib)
 			}
 		})
 		m.join(founder, node.RoleGuest).mustGet(dozen())

@@ -14,9 +14,9 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-func (s site) verifyDeep(repair bool) node.VerifyResult {
+func (s site) verifyDeep() node.VerifyResult {
 	s.t.Helper()
-	result, err := s.Node().Verify(s.t.Context(), node.VerifyOptions{Pattern: "cms:run", Deep: true, Repair: repair})
+	result, err := s.Node().Verify(s.t.Context(), node.VerifyOptions{Pattern: "cms:run", Deep: true})
 	check.OK(s.t, err)
 	return result
 }
@@ -40,13 +40,13 @@ func TestOneBadRecallDoesNotDisownATape(t *testing.T) {
 func TestADeepCheckSaysWhenItCouldNotReadTape(t *testing.T) {
 	onTapeOnly(t, onePage, 0, func(t *testing.T, _ mesh, founder, s site, _ node.RuleID) {
 		s.tape.CutShort(100)
-		result := s.verifyDeep(false)
+		result := s.verifyDeep()
 		check.Equal(t, []int64{result.ReadFromTape, result.Unchecked, result.Damaged}, []int64{0, 2, 0})
 		check.That(t, strings.Contains(result.Findings[0].Note, "only 500 of its 1000 bytes"), "%+v", result.Findings)
 		check.Equal(t, founder.holders(), []string{s.Name})
 
 		s.tape.CutShort(0)
-		result = s.verifyDeep(false)
+		result = s.verifyDeep()
 		check.Equal(t, []int64{result.ReadFromTape, result.Unchecked, result.Damaged}, []int64{2, 0, 0})
 	})
 }
@@ -58,12 +58,12 @@ func TestAGoodRecallClearsABadMark(t *testing.T) {
 				check.Must(founder.Node().RemoveRule(t.Context(), id)) // The rule would have the site recall the files.
 				time.Sleep(time.Minute)
 				s.tape.Garble(4)
-				check.Equal(t, s.verifyDeep(false).Damaged, 2)
+				check.Equal(t, s.verifyDeep().Damaged, 2)
 				check.Equal(t, founder.holders(), nil)
 
 				switch by {
 				case "verify":
-					check.Equal(t, s.verifyDeep(false).Damaged, 0)
+					check.Equal(t, s.verifyDeep().Damaged, 0)
 				case "pull after a restart":
 					s.Crash()
 					check.OK(t, s.Start())
@@ -98,7 +98,7 @@ func TestARottenTapeIsMendedOnlyFromASoundFile(t *testing.T) {
 
 		jammed.Store(1)
 		check.That(t, s.tape.Rot(dataset, "a"), "the file is not on tape")
-		result := s.verifyDeep(false)
+		result := s.verifyDeep()
 		check.Equal(t, []any{result.Damaged, result.Findings[0].Verdict}, []any{int64(1), node.Rotten})
 
 		// Now the file rots on disk too, and no other site can mend it.
@@ -111,6 +111,6 @@ func TestARottenTapeIsMendedOnlyFromASoundFile(t *testing.T) {
 
 		check.OK(t, founder.Start())
 		founder.awaitRule(id, node.RuleOK)
-		check.Equal(t, s.verifyDeep(false).Findings, []node.Finding{})
+		check.Equal(t, s.verifyDeep().Findings, []node.Finding{})
 	})
 }

@@ -37,7 +37,7 @@ func Run(t *testing.T, newPool func(t *testing.T) pool.Pool) {
 	RunFiles(t, func(t *testing.T, contents map[string][]byte) pool.Files {
 		replica := newPool(t).Replica(dataset)
 		for path, data := range contents {
-			check.OK(t, put(t, replica, newFile(t, path, data), false))
+			check.OK(t, put(t, replica, newFile(t, path, data)))
 		}
 		return replica
 	})
@@ -100,9 +100,9 @@ func receive(t *testing.T, replica pool.Replica) *session {
 }
 
 // put writes a file of at most one chunk, and returns its outcome.
-func put(t *testing.T, replica pool.Replica, f file, replace bool) error {
+func put(t *testing.T, replica pool.Replica, f file) error {
 	s := receive(t, replica)
-	incoming := check.Must(s.Begin(f.Item, replace))
+	incoming := check.Must(s.Begin(f.Item, false))
 	if f.Size == 0 {
 		check.OK(t, incoming.Touch())
 	} else {
@@ -188,9 +188,9 @@ func testReplacing(t *testing.T, p pool.Pool) {
 	replica := p.Replica(dataset)
 	defer replica.Close()
 	old, next := newFile(t, "d/f", []byte("old")), newFile(t, "d/f", []byte("the next"))
-	check.OK(t, put(t, replica, old, false))
+	check.OK(t, put(t, replica, old))
 
-	wantError(t, put(t, replica, next, false), pool.ErrDiffers)
+	wantError(t, put(t, replica, next), pool.ErrDiffers)
 	check.Equal(t, read(t, replica, "d/f"), old.data)
 
 	s := receive(t, replica)
@@ -211,8 +211,8 @@ func testSettingAside(t *testing.T, p pool.Pool) {
 	replica := p.Replica(dataset)
 	defer replica.Close()
 	gone, edited := newFile(t, "d/gone", []byte("gone")), newFile(t, "edited", []byte("edited"))
-	check.OK(t, put(t, replica, gone, false))
-	check.OK(t, put(t, replica, edited, false))
+	check.OK(t, put(t, replica, gone))
+	check.OK(t, put(t, replica, edited))
 	stamps := []disk.Stamp{check.Must(replica.Stat(gone.Path)).Stamp, {Size: 1}}
 
 	s := receive(t, replica)

@@ -92,7 +92,7 @@ func (a *attempt) runBatches(ctx context.Context, batches [][]catalogdb.Part) er
 
 	for _, parts := range batches {
 		if a.request.AllOrNothing && a.objection != nil {
-			return nil
+			break
 		}
 		if err := a.inBatch(ctx, parts, (*batch).run); err != nil {
 			return err
