@@ -115,7 +115,7 @@ func (n *Node) clean(ctx context.Context, name catalog.Name, o CleanOptions) (Cl
 	if reason != nil {
 		r.Reason = reason.Error()
 	} else if r.Left > 0 {
-		r.Reason = "they have changed or gone since they were published; `ferry verify` names them"
+		r.Reason = "they are open for writing, or have changed or gone since they were published; `ferry verify` names the latter"
 	}
 	return r, context.Cause(ctx)
 }
