@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/record"
@@ -58,7 +60,8 @@ func (n *Node) RevokeAndReport(ctx context.Context, o RevokeOptions) (RevokeResu
 
 	// The hearing comes last, so that little can be published between it and the revocation.
 	result := RevokeResult{Site: describeSite(member)}
-	if result.OnlyHolderOf, err = n.heldOnlyBy(ctx, member); err != nil {
+	var uncounted []catalog.Name
+	if result.OnlyHolderOf, uncounted, err = n.heldOnlyBy(ctx, member); err != nil {
 		return RevokeResult{}, err
 	}
 	records := n.ledger.Log.Len()
@@ -67,7 +70,7 @@ func (n *Node) RevokeAndReport(ctx context.Context, o RevokeOptions) (RevokeResu
 		return RevokeResult{}, err
 	}
 	if n.ledger.Log.Len() != records { // the sites may have known of more datasets
-		if result.OnlyHolderOf, err = n.heldOnlyBy(ctx, member); err != nil {
+		if result.OnlyHolderOf, uncounted, err = n.heldOnlyBy(ctx, member); err != nil {
 			return RevokeResult{}, err
 		}
 	}
@@ -80,8 +83,13 @@ func (n *Node) RevokeAndReport(ctx context.Context, o RevokeOptions) (RevokeResu
 		result.Warnings = append(result.Warnings,
 			member.Name+" did not answer, so a publication of which it has told no other site becomes void")
 	}
+	if len(uncounted) > 0 {
+		result.Warnings = append(result.Warnings, fmt.Sprintf("no site in reach has a whole copy of %s; %s has had "+
+			"files there, and may still have them on a disk that is not mounted", someNames(uncounted), member.Name))
+	}
 	if o.DryRun {
-		return result, nil
+		result.Warnings = append(result.Warnings, n.warnOfVoided(ctx, member)...)
+		return result, context.Cause(ctx)
 	}
 
 	member.Revoked = true
@@ -103,27 +111,84 @@ func withSoleHoldings(refusal error, result RevokeResult) error {
 		refusal, result.Name, names[:min(len(names), maxNamedDatasets)])
 }
 
+// someNames lists the first of some datasets, and counts the others.
+func someNames(names []catalog.Name) string {
+	if more := len(names) - maxNamedDatasets; more > 0 {
+		return fmt.Sprintf("%v and %d more", names[:maxNamedDatasets], more)
+	}
+	return fmt.Sprint(names)
+}
+
+// warnOfVoided names the datasets that have voided files of which a member may have the last copies. No site says which
+// voided files it has, so those are the datasets that the member holds, and those in which it is the files' author.
+func (n *Node) warnOfVoided(ctx context.Context, member trust.Member) (warnings []string) {
+	var names []catalog.Name
+	wrote := map[catalog.Name]bool{}
+	for file, err := range n.Voided(ctx, "*") {
+		if err != nil {
+			return []string{"cannot tell whether " + member.Name + " has voided files: " + err.Error()}
+		}
+		if file.File == nil {
+			continue
+		}
+		if _, seen := wrote[file.Dataset]; !seen {
+			names = append(names, file.Dataset)
+		}
+		wrote[file.Dataset] = wrote[file.Dataset] || file.By == member.Name
+	}
+
+	var held []catalog.Name
+	if member.Holds() {
+		var said bool
+		if held, said = n.custody.HeldBy(ctx, member.Subject, names); !said {
+			held = slices.Clone(names)
+		}
+	}
+	names = slices.DeleteFunc(names, func(name catalog.Name) bool { return !wrote[name] && !slices.Contains(held, name) })
+	if len(names) == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("%s may have the only copies of voided files of %s; `ferry voided` lists them, and "+
+		"`ferry recover` keeps them", member.Name, someNames(names))}
+}
+
 // heldOnlyBy returns the datasets that have no whole copy in reach without a member. If the member does not say what
-// it holds, it is taken to hold what it has published into, and what it was last known to hold.
-func (n *Node) heldOnlyBy(ctx context.Context, member trust.Member) ([]catalog.Name, error) {
+// it holds, it is taken to hold what it has published into, and what it was last known to hold. If it does say, such
+// datasets that it leaves out are returned as uncounted, since a site does not count the files of an offline disk.
+func (n *Node) heldOnlyBy(ctx context.Context, member trust.Member) (only, uncounted []catalog.Name, _ error) {
+	wrote := func(name catalog.Name) bool { return slices.Contains(n.catalog.Authors(name), member.Subject) }
 	var names []catalog.Name
 	for name, err := range n.catalog.Names("*", nil) {
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		if member.Holds() || slices.Contains(n.catalog.Authors(name), member.Subject) {
+		if member.Holds() || wrote(name) {
 			names = append(names, name)
 		}
+	}
+	lacking, err := n.lackingWithout(ctx, member.Subject, names)
+	if err != nil {
+		return nil, nil, err
 	}
 
 	said := false
 	if member.Holds() {
-		var held []catalog.Name
-		if held, said = n.custody.HeldBy(ctx, member.Subject, names); said {
-			names = held
-		}
+		only, said = n.custody.HeldBy(ctx, member.Subject, lacking)
 	}
+	lacking = slices.DeleteFunc(lacking, func(name catalog.Name) bool { return slices.Contains(only, name) })
 
+	holders := n.witnesses.HoldersOf(ctx, slices.DeleteFunc(slices.Clone(lacking), wrote))
+	lacking = slices.DeleteFunc(lacking, func(name catalog.Name) bool {
+		return !wrote(name) && !slices.Contains(holders[name], member.Subject)
+	})
+	if said {
+		return only, lacking, context.Cause(ctx)
+	}
+	return lacking, nil, context.Cause(ctx)
+}
+
+// lackingWithout returns those of some datasets that have files, and no whole copy in reach without one site.
+func (n *Node) lackingWithout(ctx context.Context, site peer.ID, names []catalog.Name) ([]catalog.Name, error) {
 	var datasets []catalog.Dataset
 	for _, name := range names {
 		dataset, err := n.catalog.Dataset(name)
@@ -134,15 +199,5 @@ func (n *Node) heldOnlyBy(ctx context.Context, member trust.Member) ([]catalog.N
 			datasets = append(datasets, dataset)
 		}
 	}
-	lacking := n.custody.LackingWithout(ctx, member.Subject, datasets)
-	if said {
-		return lacking, context.Cause(ctx)
-	}
-
-	wrote := func(name catalog.Name) bool { return slices.Contains(n.catalog.Authors(name), member.Subject) }
-	holders := n.witnesses.HoldersOf(ctx, slices.DeleteFunc(slices.Clone(lacking), wrote))
-	lacking = slices.DeleteFunc(lacking, func(name catalog.Name) bool {
-		return !wrote(name) && !slices.Contains(holders[name], member.Subject)
-	})
-	return lacking, context.Cause(ctx)
+	return n.custody.LackingWithout(ctx, site, datasets), context.Cause(ctx)
 }
