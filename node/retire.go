@@ -1,6 +1,7 @@
 package node
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -13,12 +14,19 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/space"
 )
+
+// freshAnswerTime is how long [Node.Retire] waits for a site that had retired to be judged again.
+const freshAnswerTime = 10 * time.Second
 
 // A Retirement is how far a site has come in handing its data over.
 type Retirement struct {
@@ -39,21 +47,28 @@ type retiree struct {
 	jobs map[catalog.Name]JobID // that it has ordered elsewhere
 	// proven has the versions at which the files that stay here, in place or on tape, were proven to be elsewhere too.
 	proven map[catalog.Name]catalog.Version
+	// tapeSearched is set once the archive has been asked for the files that a new database does not know of.
+	tapeSearched bool
 
 	mu     sync.Mutex
 	latest Retirement
+	// judged is closed when latest is next set by a round. A round that began under an earlier channel is out of date.
+	judged chan struct{}
 }
 
 // Retire has this site hand over its rules, have others fetch what only it has, and then empty its storage root. It
-// goes on while the node serves, until it is called with on unset.
+// goes on while the node serves, until it is called with on unset. A site that has retired is judged afresh, since it
+// may have published, or another site may have lost a copy.
 func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	if err := n.mayHold(0); err != nil {
 		return Retirement{}, err
 	}
-	if on != n.space.Settings().Retiring {
-		n.retiree.publish(Retirement{})
+
+	switch {
+	case on != n.space.Settings().Retiring:
+		n.retiree.forget()
 		if err := n.configureSpace(func(s *space.Settings) { s.Retiring = on }); err != nil {
 			return Retirement{}, err
 		}
@@ -62,6 +77,14 @@ func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
 			if err := n.reconciler.markAll(ctx, "", false); err != nil {
 				return Retirement{}, err
 			}
+		}
+	case n.Retirement().Done:
+		judged := n.retiree.forget()
+		n.retiree.bell.Ring()
+		select {
+		case <-judged:
+		case <-time.After(freshAnswerTime):
+		case <-ctx.Done():
 		}
 	}
 	return n.Retirement(), nil
@@ -78,45 +101,161 @@ func (n *Node) Retirement() Retirement {
 	return r
 }
 
-func (r *retiree) publish(now Retirement) {
+// forget discards what the rounds have found, and what the present round is going to find. The channel that it returns
+// is closed when a later round has ended.
+func (r *retiree) forget() <-chan struct{} {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.latest = now
+	r.latest, r.judged = Retirement{}, make(chan struct{})
+	return r.judged
+}
+
+// beginRound returns the function that takes the round's result.
+func (r *retiree) beginRound() (publish func(Retirement)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	judged := r.judged
+
+	return func(now Retirement) {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		if r.judged != judged {
+			return
+		}
+		r.latest, r.judged = now, nil
+		if judged != nil {
+			close(judged)
+		}
+	}
 }
 
 func (r *retiree) run(ctx context.Context) {
 	for pause, rounds := time.Duration(0), 0; r.bell.Wait(ctx, pause); rounds++ {
 		if !r.space.Settings().Retiring {
-			pause, rounds = 24*time.Hour, 0
+			pause, rounds, r.tapeSearched = 24*time.Hour, 0, false
 			clear(r.proven)
 			continue
 		}
-		now := Retirement{Waiting: map[catalog.Name]string{}}
-		names, err := kv.Collect(r.copies.HeldNames())
-		if err = cmp.Or(err, r.root.Online()); err != nil {
-			now.Waiting["*"], names = err.Error(), nil
-		}
-		for i := 0; i < len(names) && ctx.Err() == nil && r.space.Settings().Retiring; i++ {
-			left, err := r.handOver(ctx, names[i])
-			if err == nil {
-				continue
-			}
-			if now.Datasets, now.Files, now.Bytes = now.Datasets+1, now.Files+left.Files, now.Bytes+left.Bytes; now.Datasets <= maxProblems {
-				now.Waiting[names[i]] = err.Error()
-			}
-		}
-		now.Done = len(now.Waiting) == 0 && ctx.Err() == nil && r.space.Settings().Retiring
-		if r.publish(now); now.Done {
-			rounds = 20
-		}
+
+		publish := r.beginRound()
+		now := r.round(ctx)
+		publish(now)
+
 		pause = bell.Backoff(rounds/2, time.Minute)
+		if now.Done {
+			pause, rounds = time.Minute, 0
+		}
 	}
+}
+
+// round goes through the site's datasets once.
+func (r *retiree) round(ctx context.Context) Retirement {
+	now := Retirement{Waiting: map[catalog.Name]string{}}
+	if err := r.root.Online(); err != nil {
+		now.Waiting["*"] = err.Error()
+		return now
+	}
+
+	// A dataset that is recovered during the round must be in one of the two lists, so the holdings are read last.
+	unrecovered, recoveryErr := r.unrecovered(ctx)
+	names, err := kv.Collect(r.copies.HeldNames())
+	if err = cmp.Or(err, recoveryErr); err != nil {
+		now.Waiting["*"] = err.Error()
+	}
+
+	for name, reason := range unrecovered {
+		now.waitFor(name, manifest.Totals{}, reason)
+	}
+	for _, name := range names {
+		if ctx.Err() != nil || !r.space.Settings().Retiring {
+			break
+		}
+		if unrecovered[name] != nil {
+			continue
+		}
+		if left, err := r.handOver(ctx, name); err != nil {
+			now.waitFor(name, left, err)
+		}
+	}
+	now.Done = len(now.Waiting) == 0 && ctx.Err() == nil && r.space.Settings().Retiring
+	return now
+}
+
+func (r *Retirement) waitFor(name catalog.Name, left manifest.Totals, reason error) {
+	r.Datasets++
+	r.Files += left.Files
+	r.Bytes += left.Bytes
+	if r.Datasets <= maxProblems {
+		r.Waiting[name] = reason.Error()
+	}
+}
+
+// unrecovered returns the datasets of which the site may have files that its database does not know of, each with the
+// reason. It fails if there may be others that it cannot name.
+func (r *retiree) unrecovered(ctx context.Context) (map[catalog.Name]error, error) {
+	if r.hasOnlyUnknownReplicas() {
+		return nil, errors.New("the storage root has replicas that the database does not know yet; " +
+			"if they belong to no dataset of this mesh, move them out of the root")
+	}
+	withheld, err := r.description.Withheld()
+	if err != nil {
+		return nil, err
+	}
+	uncounted, err := r.description.Uncounted()
+	if err != nil {
+		return nil, err
+	}
+
+	reasons := map[catalog.Name]error{}
+	for _, name := range withheld {
+		reasons[name] = errors.New(withheldAlarm(name).Message)
+	}
+	for _, each := range uncounted {
+		reasons[each.Dataset] = errors.New("this site is recovering it, and counts a file only after hashing it")
+	}
+	return reasons, r.searchTape(ctx)
+}
+
+// searchTape has a database that replaced another count the archive's files of each dataset that has no whole copy
+// elsewhere. Nothing else asks the archive about a dataset that has no tape rule.
+func (r *retiree) searchTape(ctx context.Context) error {
+	if r.tapeSearched || !r.archive.Exists() || !r.home.DatabaseWasReplaced() {
+		return nil
+	}
+	if err := r.neighbours.refresh(ctx); err != nil {
+		return err
+	}
+	names, err := kv.Collect(r.catalog.Names("*", nil))
+	if err != nil {
+		return err
+	}
+	lacking, err := r.lackingWithout(ctx, r.host.ID(), names)
+	if err != nil {
+		return err
+	}
+
+	var failure error
+	for _, name := range lacking {
+		err := r.transfer.Resolve(ctx, name)
+		if err == nil {
+			err = r.archive.Audit(ctx, name, func(manifest.Item) {})
+		}
+		if err != nil && !errors.Is(err, fault.ErrDenied) && failure == nil {
+			failure = fmt.Errorf("the database was replaced, and cannot tell yet whether %s is on tape here: %w", name, err)
+		}
+	}
+	r.tapeSearched = failure == nil
+	return failure
 }
 
 // handOver deletes what is safe of a dataset, and returns what is not and why.
 func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Totals, error) {
 	if !r.catalog.Has(name) {
 		return manifest.Totals{}, nil
+	}
+	if err := r.lodging(""); err != nil {
+		return manifest.Totals{}, fmt.Errorf("this node %w, which alone deletes there, so it cannot retire; run "+
+			"`ferry replicate %s --wait` at that site, and then have an admin revoke this node, which deletes no file", err, name)
 	}
 	done, err := r.takeTurn(ctx, name, false)
 	if err != nil {
@@ -128,17 +267,30 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 		Dataset: name, Awaited: everyRule, GiveUpShared: true,
 		Choose: func() ([]catalogdb.Part, error) { return r.copies.Choose(name, isManaged) },
 	})
+	var covered manifest.Totals
+	if err == nil {
+		covered, _, err = r.copies.Share(name)
+	}
 	if err == nil && outcome.Reason == nil {
 		outcome, err = r.proveRest(ctx, name)
 	}
 
+	offline := r.copies.ReplicaOnline(name)
 	switch {
+	case offline != nil && (err != nil || outcome.Reason != nil):
+		return outcome.Left, fmt.Errorf("%w; %w", offline, cmp.Or(err, outcome.Reason))
 	case err != nil:
 		return outcome.Left, err
 	case errors.Is(outcome.Reason, policy.ErrLastCopy) && len(r.rules.For(name)) == 0:
 		return outcome.Left, fmt.Errorf("%w; %w", r.order(ctx, name), outcome.Reason)
 	case outcome.Reason != nil:
-		return outcome.Left, outcome.Reason
+		return outcome.Left, r.withNarrowRule(name, outcome.Reason)
+	}
+
+	// This comes before the replica is abandoned, which forgets its damaged copies.
+	if left, err := r.checkUnproven(ctx, name, covered); err != nil {
+		delete(r.proven, name) // The proof has left those copies out.
+		return left, err
 	}
 	if err := r.copies.Abandon(name); err != nil {
 		return manifest.Totals{}, err
@@ -167,6 +319,63 @@ func (r *retiree) proveRest(ctx context.Context, name catalog.Name) (deletion.Re
 		r.proven[name] = dataset.Version
 	}
 	return outcome, err
+}
+
+// withNarrowRule adds to a reason the first of a dataset's rules that too few other sites match, if there is one.
+func (r *retiree) withNarrowRule(name catalog.Name, reason error) error {
+	for _, rule := range r.rules.For(name) {
+		others := r.witnesses.Members(func(m trust.Member) bool { return m.Subject != r.host.ID() && rule.Covers(m) })
+		if len(others) < rule.Copies {
+			return fmt.Errorf("%w; rule %s is on %q, which too few other sites match, so add a rule on other sites and "+
+				"run `ferry rule rm %[2]s`", reason, rule.ID, rule.On)
+		}
+	}
+	return reason
+}
+
+// checkUnproven fails if the mesh may need copies that the proof has left out. The site counted so much before the proof.
+func (r *retiree) checkUnproven(ctx context.Context, name catalog.Name, covered manifest.Totals) (manifest.Totals, error) {
+	if left, err := r.checkUncounted(ctx, name); err != nil {
+		return left, err
+	}
+	share, _, err := r.copies.Share(name)
+	if err == nil && share.Files > covered.Files {
+		err = errors.New("more of its files have just begun to count here, and have yet to be proven elsewhere")
+	}
+	return share, err
+}
+
+// checkUncounted fails if the site has copies of a dataset that have stopped counting, because they are offline or
+// damaged, and the other sites have no whole copy. Such files may be all that is left, and no proof covers them.
+func (r *retiree) checkUncounted(ctx context.Context, name catalog.Name) (left manifest.Totals, _ error) {
+	var example string
+	var unreachable error
+	err := r.copies.Check(ctx, replica.CheckOptions{
+		Dataset: name,
+		// No page comes after this hash, so the check looks only at the copies that do not count.
+		After: chunk.Hash(bytes.Repeat([]byte{0xff}, len(chunk.Hash{}))),
+		Checked: func(item manifest.Item, unclear error) {
+			if left.Files == 0 {
+				example, unreachable = item.Path, unclear
+			}
+			left.Files++
+			left.Bytes += item.Size
+		},
+	})
+	if err != nil || left.Files == 0 {
+		return left, err
+	}
+	lacking, err := r.lackingWithout(ctx, r.host.ID(), []catalog.Name{name})
+	if err != nil || len(lacking) == 0 {
+		return left, err
+	}
+
+	cause := "is damaged or missing here; `ferry verify` lists such files, so put them back"
+	if unreachable != nil {
+		cause = fmt.Sprintf("is out of reach here (%v); mount its disk", unreachable)
+	}
+	return left, fmt.Errorf("no other site in reach has a whole copy, and %q %s, or give the files up with `ferry withdraw`",
+		example, cause)
 }
 
 // checkAsides fails if the site has set aside files of a dataset that no owner has given up, and may be their only holder.

@@ -88,6 +88,9 @@ func (h *Home) loadRecovery(db *kv.DB) error {
 	return err
 }
 
+// DatabaseWasReplaced reports whether the database has ever taken the place of another, and so may know too little.
+func (h *Home) DatabaseWasReplaced() bool { return h.recovery != nil }
+
 // DatabaseAlarm tells of the latest recovery, or returns "". It does so for as long as the damaged database is kept or,
 // if the database was gone, for a day.
 func (h *Home) DatabaseAlarm(now time.Time) string {
