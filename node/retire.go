@@ -193,10 +193,7 @@ func (r *Retirement) waitFor(name catalog.Name, left manifest.Totals, reason err
 // unrecovered returns the datasets of which the site may have files that its database does not know of, each with the
 // reason. It fails if there may be others that it cannot name.
 func (r *retiree) unrecovered(ctx context.Context) (map[catalog.Name]error, error) {
-	if r.hasOnlyUnknownReplicas() {
-		return nil, errors.New("the storage root has replicas that the database does not know yet; " +
-			"if they belong to no dataset of this mesh, move them out of the root")
-	}
+	unknown := r.hasOnlyUnknownReplicas()
 	withheld, err := r.description.Withheld()
 	if err != nil {
 		return nil, err
@@ -212,6 +209,9 @@ func (r *retiree) unrecovered(ctx context.Context) (map[catalog.Name]error, erro
 	}
 	for _, each := range uncounted {
 		reasons[each.Dataset] = errors.New("this site is recovering it, and counts a file only after hashing it")
+	}
+	if unknown && len(reasons) == 0 {
+		return nil, errors.New("the storage root has folders that this site has yet to match with their datasets")
 	}
 	return reasons, r.searchTape(ctx)
 }
