@@ -78,6 +78,9 @@ func (n *Node) alarms() (all []Alarm) {
 	for name, obstacle := range n.destruction.Stuck() {
 		add(AlarmDestroy, string(name), obstacle)
 	}
+	for name, where := range n.copies.Stranded() {
+		add(AlarmStorage, "hidden/"+string(name), where)
+	}
 	for key, failure := range n.hooks.Alarms() {
 		add(AlarmHook, key, failure)
 	}

@@ -21,9 +21,14 @@ import (
 // everyone who shares the storage. Erasing then removes it. A hidden file that is not erased goes back, also after a
 // crash.
 
-// hiddenPath returns where a file lies while it is hidden. Publishing passes over such folders.
+// hiddenFolder returns the folder in which a file is hidden. Publishing passes over such folders.
+func hiddenFolder(filePath string, token Token) string {
+	return path.Join(path.Dir(filePath), manifest.Reserved+"-hidden-"+token.String())
+}
+
+// hiddenPath returns where a file lies while it is hidden.
 func hiddenPath(filePath string, token Token) string {
-	return path.Join(path.Dir(filePath), manifest.Reserved+"-hidden-"+token.String(), path.Base(filePath))
+	return path.Join(hiddenFolder(filePath, token), path.Base(filePath))
 }
 
 // Hidden is a batch of copies that have been taken away from their names. They still count, and are still served. It

@@ -9,6 +9,7 @@ import (
 	"path"
 	"slices"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -24,64 +25,96 @@ type restorer struct {
 
 func (r restorer) hiddenPath(file hiddenFile) string { return hiddenPath(file.Path, r.intent.Token) }
 
-func (r restorer) run(all []hiddenFile, erased map[string]bool) error {
-	hiddenFolders := map[string]bool{}
-	var stillHidden []hiddenFile
-	var gone []Copy
+// A survey says what has become of the files that a deletion meant to hide in one place.
+type survey struct {
+	// hiddenFolders has the hidden folders that exist.
+	hiddenFolders map[string]bool
+	// offline is the result of [pool.Files.Online].
+	offline error
+
+	stillHidden []hiddenFile
+	// erased has the copies that were erased and still count.
+	erased []Copy
+	// stranded has the files that may be hidden in a folder which is out of reach.
+	stranded []hiddenFile
+}
+
+// run puts back the files that it finds, and stops counting those that were erased.
+func (r restorer) run(all []hiddenFile, erased map[string]bool) (survey, error) {
+	found := survey{hiddenFolders: r.findHiddenFolders(all), offline: r.files.Online()}
 	for _, file := range all {
-		hiddenFolders[path.Dir(r.hiddenPath(file))] = true
 		if erased[file.Path] {
 			continue
 		}
-
-		_, err := r.files.Stat(r.hiddenPath(file))
-		if err == nil {
-			stillHidden = append(stillHidden, file)
-			continue
+		if err := r.lookFor(file, &found); err != nil {
+			return found, err
 		}
-		if !isAbsent(err) {
-			return err
-		}
-		held, wasErased, err := r.findErased(file)
-		if err != nil {
-			return err
-		}
-		if wasErased {
-			gone = append(gone, held)
-		}
+	}
+	// A file that was looked for while its disk was away must not pass for erased.
+	if !maps.Equal(found.hiddenFolders, r.findHiddenFolders(all)) {
+		return found, fmt.Errorf("%s came or went while its files were looked for", r.files.Location("."))
 	}
 
-	if err := r.moveBack(stillHidden); err != nil {
-		return err
+	if err := r.moveBack(found.stillHidden); err != nil {
+		return found, err
 	}
-	if err := r.store.Forget(r.intent.Dataset, gone); err != nil {
-		return err
-	}
-	// The hidden folders go last. Until then they show that the disk is mounted.
-	return r.files.Remove(slices.Collect(maps.Keys(hiddenFolders))...)
+	return found, r.store.Forget(r.intent.Dataset, found.erased)
 }
 
-// findErased looks for a file that is not in its hidden folder. It returns the copy if that was erased and still counts.
-func (r restorer) findErased(file hiddenFile) (held Copy, wasErased bool, err error) {
-	_, err = r.files.Stat(file.Path)
+func (r restorer) findHiddenFolders(all []hiddenFile) map[string]bool {
+	folders := map[string]bool{}
+	for _, file := range all {
+		folders[hiddenFolder(file.Path, r.intent.Token)] = true
+	}
+	maps.DeleteFunc(folders, func(folder string, _ bool) bool { return !r.files.HasFolder(folder) })
+	return folders
+}
+
+// lookFor adds a file to a survey, unless nothing is left to do for the file.
+func (r restorer) lookFor(file hiddenFile, found *survey) error {
+	_, err := r.files.Stat(r.hiddenPath(file))
+	if err == nil {
+		found.stillHidden = append(found.stillHidden, file)
+	}
 	if !isAbsent(err) {
-		return held, false, err
+		return err
+	}
+	if _, err := r.files.Stat(file.Path); !isAbsent(err) {
+		return err
 	}
 
 	held, counts, err := r.store.Copy(r.intent.Dataset, file.Path)
 	if err != nil {
-		return held, false, err
+		return err
 	}
 	counts = counts && held.Hash == file.Hash && held.Folder == file.Folder
+	if found.hiddenFolders[hiddenFolder(file.Path, r.intent.Token)] {
+		if counts {
+			found.erased = append(found.erased, held)
+		}
+		return nil
+	}
 
-	if r.files.HasFolder(path.Dir(r.hiddenPath(file))) {
-		return held, counts, nil
+	// Without the hidden folder, either the deletion is complete or the folder is out of reach. The pool knows whether
+	// its disks are mounted. A folder of the user's may be away in ways that do not show.
+	unknown := !r.store.HasHeld(r.intent.Dataset)
+	if file.Folder == "" {
+		if counts || unknown {
+			return found.offline
+		}
+		return nil
 	}
-	// Without the hidden folder, either the deletion is complete or the disk is not mounted.
-	if counts || !r.store.HasHeld(r.intent.Dataset) {
-		return held, false, r.files.Online()
+	expected, err := r.store.expects(r.intent.Dataset, file)
+	if expected || found.offline != nil && (unknown || r.intent.Stranded) {
+		found.stranded = append(found.stranded, file)
 	}
-	return held, false, nil
+	return err
+}
+
+// expects reports whether the site counts a file in place, or would count the file again if it came back.
+func (s *Store) expects(name catalog.Name, file hiddenFile) (bool, error) {
+	places, err := placesAt(s.db, location{Dataset: name, Path: file.Path}, file.Hash)
+	return slices.ContainsFunc(places, func(p Place) bool { return p.Folder == file.Folder }), err
 }
 
 func (r restorer) moveBack(hidden []hiddenFile) error {

@@ -3,7 +3,9 @@ package replica
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"path"
+	"path/filepath"
 	"slices"
 	"strings"
 
@@ -28,6 +30,8 @@ type hideIntent struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	Token   Token        `cbor:"2,keyasint"`
 	Files   []hiddenFile `cbor:"3,keyasint"`
+	// Stranded is set once the intent has been cut down to files in place whose hidden folders were out of reach.
+	Stranded bool `cbor:"4,keyasint,omitempty"`
 
 	erased []Copy // These are known to be gone, from the disk and from the holdings.
 }
@@ -114,13 +118,33 @@ func (s *Store) putBack(intent *hideIntent) error {
 		erased[c.Path] = true
 	}
 
+	var failure error
+	var stranded []hiddenFile
+	hiddenFolders := map[string][]string{} // by place
 	for folder, all := range byFolder(intent.Files, func(f hiddenFile) string { return f.Folder }) {
 		r := restorer{store: s, intent: intent, files: s.filesIn(intent.Dataset, folder)}
-		err := r.run(all, erased)
+		found, err := r.run(all, erased)
 		r.files.Close()
-		if err != nil {
+
+		failure = errors.Join(failure, err)
+		stranded = append(stranded, found.stranded...)
+		hiddenFolders[folder] = slices.Collect(maps.Keys(found.hiddenFolders))
+		if intent.Stranded && len(found.stillHidden) > 0 {
+			s.watch.followUp(intent.Dataset) // The copies stopped counting while they were away.
+		}
+	}
+	if failure != nil {
+		return failure
+	}
+
+	// The hidden folders go last. Until then they show that the disk is mounted.
+	for folder, names := range hiddenFolders {
+		if err := s.filesIn(intent.Dataset, folder).Remove(names...); err != nil {
 			return err
 		}
+	}
+	if len(stranded) > 0 {
+		return s.strand(intent, stranded)
 	}
 
 	if len(intent.Files) > 0 {
@@ -136,4 +160,42 @@ func (s *Store) putBack(intent *hideIntent) error {
 	}
 	s.unfinished.endHiding(intent.Token)
 	return nil
+}
+
+// strand keeps an intent for the files that are out of reach, and returns the error that says so. Those files may stop
+// counting like any others that are missing.
+func (s *Store) strand(intent *hideIntent, files []hiddenFile) error {
+	rest := *intent
+	rest.Files, rest.Stranded = files, true
+	if !intent.Stranded || len(files) < len(intent.Files) {
+		if err := hideIntents.Save(s.db, rest.Token.String(), &rest); err != nil {
+			return err
+		}
+	}
+
+	err := rest.outOfReach(files[0])
+	if s.unfinished.strand(&rest) {
+		s.log.Warn("hidden files are out of reach", "reason", err)
+	}
+	return err
+}
+
+func (i *hideIntent) outOfReach(example hiddenFile) error {
+	return fmt.Errorf("an interrupted deletion left files of %s hidden, as in %s, which cannot be found; "+
+		"they are put back once the disk is mounted, or the folder has its old name again",
+		i.Dataset, filepath.Join(example.Folder, hiddenFolder(example.Path, i.Token)))
+}
+
+// Stranded says, by dataset, where an interrupted deletion has hidden files that are out of reach and are missed.
+func (s *Store) Stranded() map[catalog.Name]error {
+	all := map[catalog.Name]error{}
+	for _, intent := range s.unfinished.strandedIntents() {
+		for _, file := range intent.Files {
+			if expected, _ := s.expects(intent.Dataset, file); expected { // A database that fails has its own alarm.
+				all[intent.Dataset] = intent.outOfReach(file)
+				break
+			}
+		}
+	}
+	return all
 }

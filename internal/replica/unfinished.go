@@ -1,6 +1,8 @@
 package replica
 
 import (
+	"maps"
+	"slices"
 	"sync"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -14,6 +16,8 @@ type unfinishedWork struct {
 	inUse map[Token]bool
 	// hidden has the files that may be hidden now, by token.
 	hidden map[Token]hiddenIndex
+	// stranded has the intents whose files were out of reach when they were last looked for.
+	stranded map[Token]*hideIntent
 }
 
 type hiddenIndex struct {
@@ -58,6 +62,27 @@ func (u *unfinishedWork) endHiding(token Token) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	delete(u.hidden, token)
+	delete(u.stranded, token)
+}
+
+// strand is endHiding for files that are out of reach. It reports whether that is news.
+func (u *unfinishedWork) strand(intent *hideIntent) bool {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+
+	if u.stranded == nil {
+		u.stranded = map[Token]*hideIntent{}
+	}
+	_, known := u.stranded[intent.Token]
+	u.stranded[intent.Token] = intent
+	delete(u.hidden, intent.Token)
+	return !known
+}
+
+func (u *unfinishedWork) strandedIntents() []*hideIntent {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	return slices.Collect(maps.Values(u.stranded))
 }
 
 // intents returns the intents of all files that may be hidden now.

@@ -1,0 +1,70 @@
+package simulation
+
+import (
+	"fmt"
+	"path"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/world"
+)
+
+// These tests are about hiding files and putting them back on disks that are away or full.
+
+// crashWhileCleaning leaves the site down, with its files hidden.
+func (s site) crashWhileCleaning(keeper site) {
+	crashed := make(chan struct{})
+	duringProof(keeper, world.Replica(dataset), func() {
+		s.Crash()
+		close(crashed)
+	})
+	for range s.Node().Clean(s.t.Context(), node.CleanOptions{Pattern: "*"}) {
+	}
+	<-crashed
+}
+
+// rename gives a folder another path in the same parent.
+func (s site) rename(from, to string) {
+	parent := check.Must(s.Disk.Boot().Open(path.Dir(from)))
+	defer parent.Close()
+	check.OK(s.t, parent.Move(path.Base(from), parent, path.Base(to), false))
+	check.OK(s.t, parent.Sync("."))
+}
+
+func (s site) warnsOfHiddenFiles() bool {
+	return strings.Contains(fmt.Sprint(s.Node().Status()), ".ferry-partial-hidden-")
+}
+
+func TestHiddenFilesComeBackWithTheirFolder(t *testing.T) {
+	for _, leftBehind := range []files{nil, {"stray": []byte("in the mount point")}} {
+		t.Run(fmt.Sprint("files in its place: ", len(leftBehind)), func(t *testing.T) {
+			inMesh(t, func(t *testing.T, m mesh, founder site) {
+				buffer := m.join(founder, node.RoleSite)
+				buffer.publish(dataset, nested)
+				founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: founder.Name}), node.RuleOK)
+				buffer.crashWhileCleaning(founder)
+
+				buffer.rename(sourceFolder, sourceFolder+"-away")
+				buffer.plant(sourceFolder, leftBehind)
+				for range 2 {
+					check.OK(t, buffer.Start())
+					time.Sleep(5 * time.Minute)
+					check.That(t, buffer.warnsOfHiddenFiles(), "nothing names the hidden files")
+					buffer.Crash()
+				}
+				check.OK(t, buffer.Start())
+				founder.Crash()
+
+				buffer.Disk.Erase(sourceFolder)
+				buffer.rename(sourceFolder+"-away", sourceFolder)
+				time.Sleep(2 * time.Minute)
+				check.That(t, buffer.hasExactly(sourceFolder, nested), "the files were not put back")
+				check.That(t, !buffer.warnsOfHiddenFiles(), "the warning stays")
+				buffer.mustGet(nested)
+			})
+		})
+	}
+}
