@@ -4,15 +4,17 @@ import (
 	"fmt"
 	"path"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
+	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// These tests are about hiding files and putting them back on disks that are away or full.
+// These tests are about hiding files and putting them back on disks that are away, read-only or full.
 
 // crashWhileCleaning leaves the site down, with its files hidden.
 func (s site) crashWhileCleaning(keeper site) {
@@ -67,4 +69,23 @@ func TestHiddenFilesComeBackWithTheirFolder(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestNothingIsHiddenOnAReadOnlyDisk(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publish(dataset, nested)
+		keeper := m.join(founder, node.RoleSite)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name}), node.RuleOK)
+
+		founder.Disk.SetFault(func(op simdisk.Op, name string) error {
+			if strings.HasPrefix(name, sourceFolder) && (op == simdisk.OpWrite || op == simdisk.OpMove) {
+				return syscall.EROFS
+			}
+			return nil
+		})
+		for range 2 {
+			reason := founder.clean(node.CleanOptions{}).Reason
+			check.That(t, strings.Contains(reason, "read-only"), "the reason is %q", reason)
+		}
+	})
 }

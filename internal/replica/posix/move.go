@@ -7,6 +7,7 @@ import (
 	"os"
 	"path"
 	"slices"
+	"syscall"
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
@@ -99,6 +100,12 @@ func (f *files) Remove(names ...string) error {
 		parent, err := f.enter(name)
 		if err == nil {
 			err = parent.Remove(path.Base(name))
+		}
+		// A read-only file system refuses before it looks for the name.
+		if errors.Is(err, syscall.EROFS) {
+			if _, statErr := f.Stat(name); isAbsent(statErr) {
+				continue
+			}
 		}
 
 		switch {
