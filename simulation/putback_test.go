@@ -89,3 +89,31 @@ func TestNothingIsHiddenOnAReadOnlyDisk(t *testing.T) {
 		}
 	})
 }
+
+func TestFilesAreDeletedFromADiskWithNoRoomForAFolder(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		buffer := m.join(founder, node.RoleSite)
+		buffer.publish(dataset, nested)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: founder.Name}), node.RuleOK)
+		fill := func() {
+			buffer.Disk.SetFault(func(op simdisk.Op, name string) error {
+				if op == simdisk.OpWrite && strings.HasPrefix(name, sourceFolder) && strings.Contains(name, "/.ferry-") {
+					return syscall.ENOSPC
+				}
+				return nil
+			})
+		}
+
+		fill()
+		buffer.crashWhileCleaning(founder)
+		check.That(t, !buffer.has(sourceFolder, nested), "nothing was hidden")
+		check.OK(t, buffer.Start())
+		check.That(t, buffer.hasExactly(sourceFolder, nested), "the files were not put back")
+
+		fill()
+		time.Sleep(time.Minute)
+		check.OK(t, founder.Disk.Rot(world.Replica(dataset)+"/top", 0))
+		check.Equal(t, buffer.clean(node.CleanOptions{}).Left, 1)
+		check.That(t, buffer.hasExactly(sourceFolder, files{"top": nested["top"]}), "other files than the unproven are left")
+	})
+}

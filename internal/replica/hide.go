@@ -20,15 +20,24 @@ import (
 // A copy is deleted in two steps. Hiding moves it into a folder beside it, which takes it away from its name for
 // everyone who shares the storage. Erasing then removes it. A hidden file that is not erased goes back, also after a
 // crash.
+//
+// A full disk has no room for that folder. The copy is then hidden flat: it gets another name in its own folder, and an
+// empty file, which takes no room, stands in for the hidden folder.
+
+const hiddenPrefix = manifest.Reserved + "-hidden-"
 
 // hiddenFolder returns the folder in which a file is hidden. Publishing passes over such folders.
 func hiddenFolder(filePath string, token Token) string {
-	return path.Join(path.Dir(filePath), manifest.Reserved+"-hidden-"+token.String())
+	return path.Join(path.Dir(filePath), hiddenPrefix+token.String())
 }
 
 // hiddenPath returns where a file lies while it is hidden.
-func hiddenPath(filePath string, token Token) string {
-	return path.Join(hiddenFolder(filePath, token), path.Base(filePath))
+func (i *hideIntent) hiddenPath(filePath string) string {
+	if i.Flat {
+		// The name is kept short, since the folder cannot grow.
+		return path.Join(path.Dir(filePath), hiddenPrefix+i.Token.String()[:8]+"-"+stemOf(filePath))
+	}
+	return path.Join(hiddenFolder(filePath, i.Token), path.Base(filePath))
 }
 
 // Hidden is a batch of copies that have been taken away from their names. They still count, and are still served. It
@@ -52,10 +61,19 @@ type hiddenCopy struct {
 
 // Hide durably hides some copies of a dataset.
 func (s *Store) Hide(ctx context.Context, name catalog.Name, going []Copy) (*Hidden, error) {
-	h := &Hidden{
-		Stuck: map[string]error{}, store: s, files: map[string]hiddenCopy{},
-		intent: &hideIntent{Dataset: name, Token: newToken()},
+	h, err := s.hide(ctx, &hideIntent{Dataset: name, Token: newToken()}, going)
+	if err != nil || !slices.ContainsFunc(slices.Collect(maps.Values(h.Stuck)), disk.IsFull) {
+		return h, err
 	}
+
+	if err := h.Close(); err != nil {
+		return nil, err
+	}
+	return s.hide(ctx, &hideIntent{Dataset: name, Token: newToken(), Flat: true}, going)
+}
+
+func (s *Store) hide(ctx context.Context, intent *hideIntent, going []Copy) (*Hidden, error) {
+	h := &Hidden{Stuck: map[string]error{}, store: s, intent: intent, files: map[string]hiddenCopy{}}
 	intact := h.keepIntact(ctx, going)
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
@@ -168,12 +186,17 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 
 	var moves []pool.Move
 	var moving []hiddenCopy
+	standIns := map[string]error{}
 	for _, c := range copies {
 		if c.Kind == manifest.Folder {
 			h.files[c.Path] = c
 			continue
 		}
-		moves = append(moves, pool.Move{From: c.Path, To: hiddenPath(c.Path, h.intent.Token)})
+		if err := h.makeStandIn(files, c.Path, standIns); err != nil {
+			h.Stuck[c.Path] = whyStuck(err)
+			continue
+		}
+		moves = append(moves, pool.Move{From: c.Path, To: h.intent.hiddenPath(c.Path)})
 		moving = append(moving, c)
 	}
 	if len(moves) == 0 {
@@ -193,7 +216,7 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 
 		switch {
 		case err != nil:
-			h.Stuck[c.Path] = disk.Cause(err)
+			h.Stuck[c.Path] = whyStuck(err)
 		case !info.Resembles(c.after): // Another file took the name just before the move.
 			h.Changed = append(h.Changed, c.Copy)
 		default:
@@ -201,6 +224,33 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 		}
 	}
 	return nil
+}
+
+// makeStandIn durably creates the empty file beside a file that is to be hidden flat. It adds the outcome to made.
+func (h *Hidden) makeStandIn(files pool.Files, filePath string, made map[string]error) error {
+	if !h.intent.Flat {
+		return nil
+	}
+	name := hiddenFolder(filePath, h.intent.Token)
+	if err, done := made[name]; done {
+		return err
+	}
+
+	err := files.CreateEmpty(name)
+	if err == nil {
+		err = files.Sync(name)
+	}
+	made[name] = err
+	return err
+}
+
+// whyStuck says why a file could not be hidden.
+func whyStuck(err error) error {
+	if disk.IsFull(err) {
+		return fmt.Errorf("%w; a file is renamed before it is deleted, so free a little room on its disk, and try again",
+			disk.Cause(err))
+	}
+	return disk.Cause(err)
 }
 
 // Has reports whether the copy at a path is hidden.
@@ -244,7 +294,7 @@ func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 	var erased []Copy
 	var paths []string
 	for _, c := range copies {
-		hidden := hiddenPath(c.Path, h.intent.Token)
+		hidden := h.intent.hiddenPath(c.Path)
 		if !c.Managed() && c.Kind != manifest.Folder && !isUntouched(files, hidden, c.after) {
 			h.Changed = append(h.Changed, c.Copy)
 			continue

@@ -23,7 +23,7 @@ type restorer struct {
 	files  pool.Files
 }
 
-func (r restorer) hiddenPath(file hiddenFile) string { return hiddenPath(file.Path, r.intent.Token) }
+func (r restorer) hiddenPath(file hiddenFile) string { return r.intent.hiddenPath(file.Path) }
 
 // A survey says what has become of the files that a deletion meant to hide in one place.
 type survey struct {
@@ -66,8 +66,17 @@ func (r restorer) findHiddenFolders(all []hiddenFile) map[string]bool {
 	for _, file := range all {
 		folders[hiddenFolder(file.Path, r.intent.Token)] = true
 	}
-	maps.DeleteFunc(folders, func(folder string, _ bool) bool { return !r.files.HasFolder(folder) })
+	maps.DeleteFunc(folders, func(folder string, _ bool) bool { return !r.hasHiddenFolder(folder) })
 	return folders
+}
+
+// hasHiddenFolder reports whether a hidden folder exists, or the empty file that stands in for it.
+func (r restorer) hasHiddenFolder(folder string) bool {
+	if !r.intent.Flat {
+		return r.files.HasFolder(folder)
+	}
+	_, err := r.files.Stat(folder)
+	return err == nil
 }
 
 // lookFor adds a file to a survey, unless nothing is left to do for the file.
@@ -164,14 +173,19 @@ func (r restorer) keepBeside(file hiddenFile) error {
 	return each[0]
 }
 
-// besidePath returns a name for a file that cannot have its own back. The result is short enough for any file system.
+// besidePath returns a name for a file that cannot have its own back.
 func besidePath(filePath string, token Token) string {
+	return path.Join(path.Dir(filePath), stemOf(filePath)+".ferry-"+token.String()[:8])
+}
+
+// stemOf returns a file's name, or a hash of it if a few more bytes could make it too long for some file system.
+func stemOf(filePath string) string {
 	const maxStem = 200
 	stem := path.Base(filePath)
 	if len(stem) > maxStem {
-		stem = contentKey(chunk.Sum([]byte(stem)))
+		return contentKey(chunk.Sum([]byte(stem)))
 	}
-	return path.Join(path.Dir(filePath), stem+".ferry-"+token.String()[:8])
+	return stem
 }
 
 func (r restorer) hasContent(path string, hash chunk.Hash) bool {

@@ -32,6 +32,8 @@ type hideIntent struct {
 	Files   []hiddenFile `cbor:"3,keyasint"`
 	// Stranded is set once the intent has been cut down to files in place whose hidden folders were out of reach.
 	Stranded bool `cbor:"4,keyasint,omitempty"`
+	// Flat is set if the files are hidden in their own folders, because the disk is full.
+	Flat bool `cbor:"5,keyasint,omitempty"`
 
 	erased []Copy // These are known to be gone, from the disk and from the holdings.
 }
@@ -181,9 +183,9 @@ func (s *Store) strand(intent *hideIntent, files []hiddenFile) error {
 }
 
 func (i *hideIntent) outOfReach(example hiddenFile) error {
-	return fmt.Errorf("an interrupted deletion left files of %s hidden, as in %s, which cannot be found; "+
+	return fmt.Errorf("an interrupted deletion left files of %s hidden, such as %s, which cannot be found; "+
 		"they are put back once the disk is mounted, or the folder has its old name again",
-		i.Dataset, filepath.Join(example.Folder, hiddenFolder(example.Path, i.Token)))
+		i.Dataset, filepath.Join(example.Folder, i.hiddenPath(example.Path)))
 }
 
 // Stranded says, by dataset, where an interrupted deletion has hidden files that are out of reach and are missed.

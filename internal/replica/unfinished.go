@@ -102,9 +102,9 @@ func (u *unfinishedWork) hiddenAt(name catalog.Name, path string) (string, bool)
 	u.mu.Lock()
 	defer u.mu.Unlock()
 
-	for token, index := range u.hidden {
+	for _, index := range u.hidden {
 		if index.intent.Dataset == name && index.paths[path] {
-			return hiddenPath(path, token), true
+			return index.intent.hiddenPath(path), true
 		}
 	}
 	return "", false
