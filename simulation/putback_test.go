@@ -14,7 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// These tests are about hiding files and putting them back on disks that are away, read-only or full.
+// These tests are about hiding files and putting them back where that is hard, as on a disk that is away or full.
 
 // crashWhileCleaning leaves the site down, with its files hidden.
 func (s site) crashWhileCleaning(keeper site) {
@@ -115,5 +115,20 @@ func TestFilesAreDeletedFromADiskWithNoRoomForAFolder(t *testing.T) {
 		check.OK(t, founder.Disk.Rot(world.Replica(dataset)+"/top", 0))
 		check.Equal(t, buffer.clean(node.CleanOptions{}).Left, 1)
 		check.That(t, buffer.hasExactly(sourceFolder, files{"top": nested["top"]}), "other files than the unproven are left")
+	})
+}
+
+func TestAFileWithTwoPathsIsCleanedAtOnce(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		founder.publish(dataset, files{"inner/twice": []byte("one file")})
+		inner := node.PublishOptions{Dataset: dataset, Paths: []node.Path{node.Path(sourceFolder + "/inner")}}
+		check.Must(founder.Node().Publish(t.Context(), inner))
+		keeper := m.join(founder, node.RoleSite)
+		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name}), node.RuleOK)
+
+		result := founder.clean(node.CleanOptions{})
+		check.That(t, result.Files == 2 && result.Left == 0, "the result is %+v", result)
+		check.That(t, founder.hasExactly(sourceFolder, nil), "the file is left")
+		check.Equal(t, founder.verify(node.VerifyOptions{}), nil)
 	})
 }

@@ -52,6 +52,15 @@ type Hidden struct {
 	intent *hideIntent
 	// files has the copies that are hidden and not yet erased, by path, each with its stamp just after it was moved.
 	files map[string]hiddenCopy
+	// inPlace has the hidden files in place, by location.
+	inPlace map[string]*fileInPlace
+}
+
+// A fileInPlace is one hidden file of the user's. A dataset has it under several paths if a folder was published, and a
+// folder inside that one too.
+type fileInPlace struct {
+	paths  []string
+	erased bool
 }
 
 type hiddenCopy struct {
@@ -73,7 +82,10 @@ func (s *Store) Hide(ctx context.Context, name catalog.Name, going []Copy) (*Hid
 }
 
 func (s *Store) hide(ctx context.Context, intent *hideIntent, going []Copy) (*Hidden, error) {
-	h := &Hidden{Stuck: map[string]error{}, store: s, intent: intent, files: map[string]hiddenCopy{}}
+	h := &Hidden{
+		Stuck: map[string]error{}, store: s, intent: intent,
+		files: map[string]hiddenCopy{}, inPlace: map[string]*fileInPlace{},
+	}
 	intact := h.keepIntact(ctx, going)
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
@@ -192,6 +204,11 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 			h.files[c.Path] = c
 			continue
 		}
+		if same := h.inPlace[files.Location(c.Path)]; same != nil && !c.Managed() && h.files[same.paths[0]].Hash == c.Hash {
+			h.files[c.Path] = hiddenCopy{c.Copy, h.files[same.paths[0]].after}
+			same.paths = append(same.paths, c.Path)
+			continue
+		}
 		if err := h.makeStandIn(files, c.Path, standIns); err != nil {
 			h.Stuck[c.Path] = whyStuck(err)
 			continue
@@ -221,6 +238,9 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 			h.Changed = append(h.Changed, c.Copy)
 		default:
 			h.files[c.Path] = hiddenCopy{c.Copy, info.Stamp}
+			if !c.Managed() {
+				h.inPlace[files.Location(c.Path)] = &fileInPlace{paths: []string{c.Path}}
+			}
 		}
 	}
 	return nil
@@ -260,11 +280,13 @@ func (h *Hidden) Has(path string) bool {
 }
 
 // Erase deletes some of the hidden copies for good, and returns how much that was. A file in place that a program has
-// written to since it was hidden is not erased, and is added to Changed.
+// written to since it was hidden is not erased, and is added to Changed. A file with several paths is erased only if
+// all of them are given.
 func (h *Hidden) Erase(paths []string) (manifest.Totals, error) {
+	spared := h.sparedBy(paths)
 	var going []hiddenCopy
 	for _, p := range paths {
-		if c, found := h.files[p]; found {
+		if c, found := h.files[p]; found && !spared[p] {
 			going = append(going, c)
 		}
 	}
@@ -287,6 +309,24 @@ func (h *Hidden) Erase(paths []string) (manifest.Totals, error) {
 	return freed, nil
 }
 
+// sparedBy returns all paths of the files in place that have a path which is not going.
+func (h *Hidden) sparedBy(going []string) map[string]bool {
+	goes := map[string]bool{}
+	for _, p := range going {
+		goes[p] = true
+	}
+
+	spared := map[string]bool{}
+	for _, file := range h.inPlace {
+		if slices.ContainsFunc(file.paths, func(p string) bool { return !goes[p] }) {
+			for _, p := range file.paths {
+				spared[p] = true
+			}
+		}
+	}
+	return spared
+}
+
 func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 	files := h.store.filesIn(h.intent.Dataset, folder)
 	defer files.Close()
@@ -295,9 +335,13 @@ func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 	var paths []string
 	for _, c := range copies {
 		hidden := h.intent.hiddenPath(c.Path)
-		if !c.Managed() && c.Kind != manifest.Folder && !isUntouched(files, hidden, c.after) {
-			h.Changed = append(h.Changed, c.Copy)
-			continue
+		if !c.Managed() && c.Kind != manifest.Folder {
+			file := h.inPlace[files.Location(c.Path)]
+			if !file.erased && !isUntouched(files, hidden, c.after) {
+				h.Changed = append(h.Changed, c.Copy)
+				continue
+			}
+			file.erased = true
 		}
 		erased = append(erased, c.Copy)
 		paths = append(paths, hidden)
