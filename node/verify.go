@@ -210,6 +210,10 @@ func (v *verification) own(ctx context.Context, name catalog.Name) error {
 }
 
 func (v *verification) checkDisk(ctx context.Context, name catalog.Name, inRoot bool) error {
+	if v.copies.Stranded()[name] != nil {
+		_ = v.copies.Recover() // Their disk may be back. If it is not, the check and an alarm say so.
+	}
+
 	said := ""
 	err := v.copies.Check(ctx, replica.CheckOptions{
 		Dataset: name, Deep: v.Deep, Read: func(bytes int64) { v.read.Add(bytes) },
