@@ -8,6 +8,8 @@ import (
 	"path"
 	"slices"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -333,6 +335,7 @@ func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 
 	var erased []Copy
 	var paths []string
+	var bytes int64
 	for _, c := range copies {
 		hidden := h.intent.hiddenPath(c.Path)
 		if !c.Managed() && c.Kind != manifest.Folder {
@@ -345,8 +348,24 @@ func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 		}
 		erased = append(erased, c.Copy)
 		paths = append(paths, hidden)
+		bytes += c.Size
 	}
-	return erased, files.Remove(paths...)
+	if bytes < parallelEraseBytes {
+		return erased, files.Remove(paths...)
+	}
+	return erased, h.removeInParallel(folder, paths)
+}
+
+// A file system takes time to free the blocks of a file, and can free those of several files at once. So up to
+// eraseWorkers files are removed at a time, if they come to parallelEraseBytes.
+const eraseWorkers, parallelEraseBytes = 4, 64 << 20
+
+func (h *Hidden) removeInParallel(folder string, paths []string) error {
+	var workers errgroup.Group
+	for share := range slices.Chunk(paths, (len(paths)+eraseWorkers-1)/eraseWorkers) {
+		workers.Go(func() error { return h.store.filesIn(h.intent.Dataset, folder).Remove(share...) })
+	}
+	return workers.Wait()
 }
 
 // isUntouched reports whether a file has kept its stamp, and no program has it open for writing.
