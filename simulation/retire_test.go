@@ -61,7 +61,7 @@ func TestRetiringWaitsForADamagedFileOnlyIfNoOtherSiteHasIt(t *testing.T) {
 				other.replicate()
 			}
 			check.OK(t, founder.Disk.Rot(world.Replica(dataset)+"/a", 0))
-			founder.verifyDeep(false)
+			founder.verifyDeep()
 
 			founder.retire()
 			if elsewhere {
@@ -112,7 +112,7 @@ func TestARetiredSiteThatIsAskedAgainJudgesAfresh(t *testing.T) {
 		s.awaitRetired()
 
 		founder.Disk.Erase(world.Replica(dataset) + "/a")
-		founder.verifyDeep(false)
+		founder.verifyDeep()
 		check.That(t, !s.retire().Done, "the keeper has lost its copy")
 	})
 }
