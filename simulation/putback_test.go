@@ -23,8 +23,7 @@ func (s site) crashWhileCleaning(keeper site) {
 		s.Crash()
 		close(crashed)
 	})
-	for range s.Node().Clean(s.t.Context(), node.CleanOptions{Pattern: "*"}) {
-	}
+	_ = cleanAll(s.t.Context(), s.Node(), dataset) // The crash makes it fail.
 	<-crashed
 }
 

@@ -88,7 +88,7 @@ func TestRetiringWaitsForANewDatabaseToCountTheRoot(t *testing.T) {
 }
 
 func TestRetiringFindsWhatANewDatabaseHasOnTape(t *testing.T) {
-	onTapeOnly(t, three, 100*mib, func(t *testing.T, m mesh, founder, s site, id node.RuleID) {
+	onTapeOnly(t, three, 100*mib, func(t *testing.T, _ mesh, founder, s site, id node.RuleID) {
 		check.Must(founder.Node().RemoveRule(t.Context(), id))
 		time.Sleep(time.Minute)
 		s.eraseDatabase()
