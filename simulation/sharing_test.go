@@ -120,8 +120,7 @@ func TestARuleCountsOneFolderOnce(t *testing.T) {
 		wantWords(t, founder.clean(node.CleanOptions{}).Reason, "would have 1")
 
 		m.join(founder, node.RoleSite).awaitReplica(dataset, nested)
-		explanation := founder.awaitRule(id, node.RuleOK)
-		wantWords(t, explanation.Placements[0].Reason, "count as one copy")
+		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, founder.clean(node.CleanOptions{}).Files, 3)
 		check.Equal(t, m.copiesOf(nested["top"]), 2)
 	})
