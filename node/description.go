@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/node/internal/description"
 )
@@ -93,8 +94,9 @@ func (v descriptionView) Holds(name catalog.Name) (bool, error) {
 	if doom.Done || err != nil {
 		return false, err
 	}
-	for _, err := range v.n.copies.BadCopies(name) {
-		return err == nil, err
+	damaged, err := kv.Any(v.n.copies.BadCopies(name))
+	if damaged || err != nil {
+		return damaged, err
 	}
 	return v.n.archive.Has(name), nil
 }

@@ -1,7 +1,6 @@
 package node
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -14,7 +13,6 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/fault"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -333,7 +331,8 @@ func (r *retiree) withNarrowRule(name catalog.Name, reason error) error {
 	return reason
 }
 
-// checkUnproven fails if the mesh may need copies that the proof has left out. The site counted so much before the proof.
+// checkUnproven fails if the mesh may need copies that the proof has left out. Covered is how much the site
+// held when the proof began.
 func (r *retiree) checkUnproven(ctx context.Context, name catalog.Name, covered manifest.Totals) (manifest.Totals, error) {
 	if left, err := r.checkUncounted(ctx, name); err != nil {
 		return left, err
@@ -351,9 +350,7 @@ func (r *retiree) checkUncounted(ctx context.Context, name catalog.Name) (left m
 	var example string
 	var unreachable error
 	err := r.copies.Check(ctx, replica.CheckOptions{
-		Dataset: name,
-		// No page comes after this hash, so the check looks only at the copies that do not count.
-		After: chunk.Hash(bytes.Repeat([]byte{0xff}, len(chunk.Hash{}))),
+		Dataset: name, OnlyUncounted: true,
 		Checked: func(item manifest.Item, unclear error) {
 			if left.Files == 0 {
 				example, unreachable = item.Path, unclear

@@ -12,6 +12,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
@@ -31,7 +32,8 @@ func newRiskMonitor(n *Node) *risk.Monitor {
 
 func (v riskView) HasHeld(name catalog.Name) bool { return v.n.copies.HasHeld(name) }
 
-// Held goes by the holdings if a few files are found where they should be. Otherwise it looks for every file.
+// Held returns a function that says which chunks of a part this site has, on disk and on tape. The function trusts the
+// database if a few sampled files are on the disk. Otherwise it looks for every file.
 func (v riskView) Held(name catalog.Name) func(catalogdb.Part) (disk, tape ranges.Set) {
 	reader := v.n.copies.Reader(name)
 	defer reader.Close()
@@ -88,14 +90,13 @@ func (v riskView) concerns(name catalog.Name) bool {
 	if n.reconciler.needs(name) || n.archive.Has(name) {
 		return true
 	}
-	return n.copies.HasHeld(name) && (yieldsAny(n.copies.Holdings(name)) || yieldsAny(n.copies.BadCopies(name)))
-}
-
-func yieldsAny[T any](values iter.Seq2[T, error]) bool {
-	for _, err := range values {
-		return err == nil
+	if !n.copies.HasHeld(name) {
+		return false
 	}
-	return false
+	// A database that cannot be read has its own alarm.
+	holds, _ := kv.Any(n.copies.Holdings(name))
+	lost, _ := kv.Any(n.copies.BadCopies(name))
+	return holds || lost
 }
 
 func (v riskView) reachable(ctx context.Context, id peer.ID) bool {

@@ -245,22 +245,27 @@ func (c *campaign) holds(s site, name catalog.Name, want files) bool {
 	return true
 }
 
-func TestCampaignsOfMixedFaults(t *testing.T) {
+// forEachSeed plays a campaign in a new mesh for each seed that the -seeds flag names.
+func forEachSeed(t *testing.T, play func(t *testing.T, seed uint64, m mesh, founder site)) {
 	slow(t)
 	var first, last uint64
 	check.Must(fmt.Sscanf(*seeds, "%d-%d", &first, &last))
 	for seed := first; seed <= last; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()
-			inMesh(t, func(t *testing.T, m mesh, founder site) {
-				c := &campaign{mesh: m, random: rand.New(rand.NewPCG(seed, 0)), sites: []site{founder}, written: map[string]bool{}, acknowledged: map[catalog.Version]catalog.Name{}}
-				defer c.tasks.Wait()
-				for i := 1; i < 6; i++ {
-					c.sites = append(c.sites, c.add(i))
-				}
-				c.run()
-				c.judge()
-			})
+			inMesh(t, func(t *testing.T, m mesh, founder site) { play(t, seed, m, founder) })
 		})
 	}
+}
+
+func TestCampaignsOfMixedFaults(t *testing.T) {
+	forEachSeed(t, func(t *testing.T, seed uint64, m mesh, founder site) {
+		c := &campaign{mesh: m, random: rand.New(rand.NewPCG(seed, 0)), sites: []site{founder}, written: map[string]bool{}, acknowledged: map[catalog.Version]catalog.Name{}}
+		defer c.tasks.Wait()
+		for i := 1; i < 6; i++ {
+			c.sites = append(c.sites, c.add(i))
+		}
+		c.run()
+		c.judge()
+	})
 }

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simtape"
@@ -65,22 +64,14 @@ func anyMount(random *rand.Rand) (string, simdisk.MountOptions) {
 }
 
 func TestCampaignsOfDeletion(t *testing.T) {
-	slow(t)
-	var first, last uint64
-	check.Must(fmt.Sscanf(*seeds, "%d-%d", &first, &last))
-	for seed := first; seed <= last; seed++ {
-		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			t.Parallel()
-			inMesh(t, func(t *testing.T, m mesh, founder site) {
-				c := &lossCampaign{mesh: m, checker: newLossChecker()}
-				random := rand.New(rand.NewPCG(seed, 0))
-				c.build(founder, random)
-				c.play(random)
-				c.restoreSites()
-				c.judge()
-			})
-		})
-	}
+	forEachSeed(t, func(_ *testing.T, seed uint64, m mesh, founder site) {
+		c := &lossCampaign{mesh: m, checker: newLossChecker()}
+		random := rand.New(rand.NewPCG(seed, 0))
+		c.build(founder, random)
+		c.play(random)
+		c.restoreSites()
+		c.judge()
+	})
 }
 
 // build forms the mesh. The second site may have tape, and the last two may share their storage.

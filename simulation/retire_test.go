@@ -129,15 +129,7 @@ func TestRetiringNamesARuleThatNoOtherSiteMatches(t *testing.T) {
 
 func TestADryRunOfRevokingWarnsOfVoidedFiles(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, writer := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
-		writer.mustGet(tiny)
-		heal := m.Net.Isolate(founder.Host)
-		writer.publishUnheard()
-		holder.awaitReplica(dataset, joined(tiny, unheard))
-		writer.Stop()
-		check.Must(founder.closeDataset(true))
-		heal()
-		holder.awaitReplica(dataset, tiny)
+		holder, writer := m.voidByClosing(founder)
 
 		founder.warnsBeforeRevoking(holder, "voided files")
 		founder.warnsBeforeRevoking(writer, "voided files")

@@ -53,17 +53,24 @@ func joined(a, b files) files {
 	return both
 }
 
+// voidByClosing has the founder close the dataset without having heard of a writer's files. The writer is left stopped,
+// so the only copies in reach are those that the holder has set aside.
+func (m mesh) voidByClosing(founder site) (holder, writer site) {
+	holder, writer = m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+	writer.mustGet(tiny)
+	heal := m.Net.Isolate(founder.Host)
+	writer.publishUnheard()
+	holder.awaitReplica(dataset, joined(tiny, unheard))
+	writer.Stop()
+	check.Must(founder.closeDataset(true))
+	heal()
+	holder.awaitReplica(dataset, tiny)
+	return holder, writer
+}
+
 func TestFilesThatAClosingVoidedAreRecoveredUnderAnotherName(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, writer := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
-		writer.mustGet(tiny)
-		heal := m.Net.Isolate(founder.Host)
-		writer.publishUnheard()
-		holder.awaitReplica(dataset, joined(tiny, unheard))
-		writer.Stop()
-		check.Must(founder.closeDataset(true))
-		heal()
-		holder.awaitReplica(dataset, tiny) // the only copies in reach are now set aside there
+		holder, writer := m.voidByClosing(founder)
 
 		check.Equal(t, founder.voided(), describeUnheard(writer, node.VoidClosed))
 		_, err := founder.recover(node.RecoverOptions{})

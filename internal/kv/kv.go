@@ -308,6 +308,14 @@ func Collect[V any](values iter.Seq2[V, error]) (all []V, _ error) {
 	return all, nil
 }
 
+// Any reports whether a scan yields a row. It reads only the first.
+func Any[V any](values iter.Seq2[V, error]) (bool, error) {
+	for _, err := range values {
+		return err == nil, err
+	}
+	return false, nil
+}
+
 func (t Table[V]) decode(key string, data []byte) (V, error) {
 	value, err := wire.Decode[V](data)
 	if err != nil {

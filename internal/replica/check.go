@@ -29,11 +29,13 @@ type CheckOptions struct {
 	Deep bool
 	// After is the last page that an earlier check finished.
 	After chunk.Hash
-	// Read is told of bytes as they are read, from any goroutine. It may wait.
+	// OnlyUncounted limits the check to the copies that have stopped counting, because they are offline or damaged.
+	OnlyUncounted bool
+	// Read is called with the number of bytes just read, from any goroutine. It may block to slow the check down.
 	Read func(bytes int64)
-	// Checked is told of each file. If nothing can be said of the file, unclear gives the reason.
+	// Checked is called for each file. If nothing can be said of the file, unclear gives the reason.
 	Checked func(item manifest.Item, unclear error)
-	// Turned is told of each page that is finished.
+	// Turned is called when all the files in one page of the dataset's list have been checked.
 	Turned func(page chunk.Hash) error
 }
 
@@ -94,6 +96,9 @@ func (c *checker) run(ctx context.Context) error {
 	if err := c.reviewUncounted(ctx); err != nil {
 		return err
 	}
+	if c.OnlyUncounted {
+		return nil
+	}
 
 	parts, err := kv.Collect(c.store.Holdings(c.Dataset))
 	if err != nil {
@@ -144,11 +149,11 @@ func (c *checker) checkItem(ctx context.Context, item manifest.Item) error {
 
 // checkHeld is checkItem without the lock.
 func (c *checker) checkHeld(ctx context.Context, item manifest.Item) error {
-	held, found, err := c.store.Copy(c.Dataset, item.Path)
+	held, found, err := c.store.CopyOf(c.Dataset, item)
 	if err != nil {
 		return err
 	}
-	if !found || held.Hash != item.Hash || item.Kind == manifest.Folder || c.reader.superseded(held) {
+	if !found || item.Kind == manifest.Folder || c.reader.superseded(held) {
 		return nil
 	}
 	return c.checkCopy(ctx, held, nil)

@@ -24,11 +24,11 @@ func (s *Store) Choose(name catalog.Name, pass func(*manifest.Entry, Place) bool
 			if err != nil {
 				return nil, err
 			}
-			c, found, err := s.Copy(name, item.Path)
+			c, found, err := s.CopyOf(name, item)
 			if err != nil {
 				return nil, err
 			}
-			if found && c.Hash == item.Hash && pass(item.Entry, c.Place) {
+			if found && pass(item.Entry, c.Place) {
 				chosen.Include(item)
 			}
 		}

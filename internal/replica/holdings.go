@@ -74,6 +74,12 @@ func (s *Store) Copy(name catalog.Name, path string) (Copy, bool, error) {
 	return readCopy(s.db, name, path)
 }
 
+// CopyOf returns this site's copy of an entry. A file with other content at the entry's path is no copy of the entry.
+func (s *Store) CopyOf(name catalog.Name, item manifest.Item) (held Copy, found bool, err error) {
+	held, found, err = s.Copy(name, item.Path)
+	return held, found && held.Hash == item.Hash, err
+}
+
 // Hold durably records copies, each instead of any other at its path. The files must be durable already.
 func (s *Store) Hold(name catalog.Name, held []Copy) error {
 	return s.db.Commit(func(tx *kv.Tx) error { return addCopies(tx, name, held) })
@@ -245,11 +251,11 @@ func (s *Store) CopiesOf(name catalog.Name, part catalogdb.Part) ([]Copy, error)
 		if err != nil {
 			return nil, err
 		}
-		held, found, err := s.Copy(name, item.Path)
+		held, found, err := s.CopyOf(name, item)
 		if err != nil {
 			return nil, err
 		}
-		if found && held.Hash == item.Hash {
+		if found {
 			all = append(all, held)
 		}
 	}

@@ -88,11 +88,11 @@ func (s *Store) spotsOfParts(name catalog.Name, parts []catalogdb.Part) (map[spo
 		if err != nil {
 			return nil, err
 		}
-		held, found, err := s.Copy(name, item.Path)
+		held, found, err := s.CopyOf(name, item)
 		if err != nil {
 			return nil, err
 		}
-		if found && held.Hash == item.Hash {
+		if found {
 			at := spotOf(held.Place, held.Path)
 			files[at] = files[at].Append(ranges.One(number))
 		}

@@ -19,10 +19,7 @@ func (s *Store) HoldsAnything(name catalog.Name) (bool, error) {
 	if err != nil || usage.Replica+usage.Aside > 0 {
 		return err == nil, err
 	}
-	for _, err := range s.Holdings(name) {
-		return err == nil, err
-	}
-	return false, nil
+	return kv.Any(s.Holdings(name))
 }
 
 // RecoverAsides records the files that are set aside in the pool and that the database does not know of. A file counts

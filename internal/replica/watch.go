@@ -218,10 +218,8 @@ func (s *Store) someFolderIsBack(name catalog.Name) bool {
 }
 
 func (s *Store) hasBadCopies(name catalog.Name) bool {
-	for _, err := range s.BadCopies(name) {
-		return err == nil // The next round reports a failure.
-	}
-	return false
+	found, _ := kv.Any(s.BadCopies(name)) // The next round reports a failure.
+	return found
 }
 
 // checkStamps looks at the copies of a dataset that have stopped counting, and at all the others too if everything is

@@ -23,7 +23,7 @@ type batch struct {
 	*attempt
 	*evidence
 
-	// own has this site's copies on disk, by file number.
+	// own has this site's copies on disk, by their index in the batch's items.
 	own map[int64]replica.Copy
 	// asked has the sites that have been asked what they have, and keepers those among them that have any.
 	asked   map[peer.ID]bool
@@ -48,11 +48,11 @@ func (a *attempt) newBatch(parts []catalogdb.Part) (*batch, error) {
 	b := &batch{attempt: a, evidence: newEvidence(items), own: map[int64]replica.Copy{}, asked: map[peer.ID]bool{}}
 
 	for number, item := range items {
-		held, found, err := a.Copies.Copy(a.request.Dataset, item.Path)
+		held, found, err := a.Copies.CopyOf(a.request.Dataset, item)
 		if err != nil {
 			return nil, err
 		}
-		if found && held.Hash == item.Hash {
+		if found {
 			b.own[int64(number)] = held
 		}
 	}

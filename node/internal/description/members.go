@@ -26,10 +26,7 @@ func (d *Describer) isObsolete(f frame) bool {
 
 // membersAreDue reports whether the members' folders exist, and lack a record.
 func (d *Describer) membersAreDue() (bool, error) {
-	for _, err := range dueRecords.Values(d.DB, membersKey) {
-		return err == nil, err
-	}
-	return false, nil
+	return kv.Any(dueRecords.Values(d.DB, membersKey))
 }
 
 // describeMembers brings both folders of the members up to date, and returns the number of records that guards them.
