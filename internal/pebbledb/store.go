@@ -263,7 +263,7 @@ func (s *Store) Batch(context.Context) (datastore.Batch, error) {
 	return b, err
 }
 
-// A batch can be committed once.
+// A batch gathers writes that reach the database together or not at all. It can be committed only once.
 type batch struct {
 	store  *Store
 	writes *pebble.Batch

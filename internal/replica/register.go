@@ -67,7 +67,7 @@ func (s *Store) Register(name catalog.Name) (catalog.Register, bool, error) {
 	return registers.Get(s.db, registerKey(name))
 }
 
-// Registers yields all registers, by name.
+// Registers yields a summary of each dataset that has files registered here and not yet released, in order of name.
 func (s *Store) Registers() iter.Seq2[catalog.Register, error] { return registers.Values(s.db, "") }
 
 // RegisteredFile returns the file that is registered at a path.

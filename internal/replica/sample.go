@@ -19,7 +19,7 @@ import (
 // A Sample is one chunk of a file.
 type Sample struct {
 	manifest.Item
-	// Number is the chunk's number in the file's page.
+	// Number identifies the chunk. Chunks are numbered through all the files in one page of the dataset's list.
 	Number int64
 
 	draw float64 // The samples with the lowest draws are taken.

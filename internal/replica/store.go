@@ -35,13 +35,14 @@ type Site interface {
 	// Arrived is asked before fetched files count as held. It returns nil, or an error for each file to keep out.
 	Arrived(ctx context.Context, name catalog.Name, items []manifest.Item) []error
 
-	// Changed is told of pages of which the site holds more or less than before.
+	// Changed is called when the site has gained or lost copies. It names the pages of the dataset's list that have
+	// those files.
 	Changed(name catalog.Name, pages ...chunk.Hash)
-	// Grown is told that the site holds more of a dataset.
+	// Grown is called when the site has gained copies of a dataset.
 	Grown(name catalog.Name)
-	// Lost is told that a copy has stopped counting because it is damaged.
+	// Lost is called when a copy has stopped counting because it is damaged.
 	Lost(bad BadCopy)
-	// Shrunk is told that copies of a dataset have stopped counting because their folder is offline.
+	// Shrunk is called when copies of a dataset have stopped counting because their folder is offline.
 	Shrunk(name catalog.Name)
 	// NeedsRecovery is told that [Store.Recover] has something to do.
 	NeedsRecovery()

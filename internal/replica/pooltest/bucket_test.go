@@ -254,7 +254,8 @@ func (u *upload) Displace(old chunk.Hash)  { u.displaced = &old }
 func (u *upload) Writer() pool.ChunkWriter { return u }
 func (u *upload) Touch() error             { return u.complete() }
 
-// Salvage goes by the list of parts, since a part cannot be read back, and was verified before it was stored.
+// Salvage returns the chunks that the upload has stored already. It does not hash them: a bucket cannot read back an
+// unfinished upload, and each chunk was verified before it was stored.
 func (u *upload) Salvage(_ context.Context, _ cargo.Proof, chunks ranges.Range) (ranges.Set, error) {
 	var stored ranges.Set
 	for _, index := range slices.Sorted(maps.Keys(u.parts)) {

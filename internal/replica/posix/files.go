@@ -44,7 +44,7 @@ func (f *files) openTop() (disk.Dir, error) {
 	return f.disk.Open(f.folder)
 }
 
-// Online goes by whether anything is in the folder, since an unmounted disk leaves an empty one.
+// Online fails if the folder is empty, since that is how the mount point of an unmounted disk looks.
 func (f *files) Online() error {
 	if dir, err := f.openTop(); err == nil {
 		defer dir.Close()

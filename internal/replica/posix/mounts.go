@@ -51,7 +51,8 @@ type mountRecord struct {
 
 func (m mountRecord) fileName() string { return chunk.Sum([]byte(m.Path)).String()[:32] }
 
-// attachmentOf looks at a folder as it is now. A folder that cannot be opened counts as an ordinary one.
+// attachmentOf finds out whether a folder is on the same mount as its parent and, if not, how it is attached.
+// A folder that cannot be opened counts as being on the same mount.
 func attachmentOf(d disk.Disk, folder string) attachment {
 	if !differentMounts(d, folder, filepath.Dir(folder)) {
 		return sameMount

@@ -35,7 +35,7 @@ type stage struct {
 	room int64 // may be written before the free space is looked at again
 }
 
-// stageName returns the name of a dataset's stages.
+// stageName returns the name of the hidden folders in which a dataset's unfinished files wait.
 func stageName(dataset string) string {
 	return manifest.Reserved + "-" + chunk.Sum([]byte(dataset)).String()[:8]
 }

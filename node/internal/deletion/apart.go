@@ -16,7 +16,7 @@ import (
 
 // This file finds out which copies of a batch are apart, from each other and from the copy that is to go.
 
-// keepersWith returns the keepers that count for some file on one medium.
+// keepersWith returns the keepers that have some file of the batch on tape or, if tape is false, on disk.
 func (b *batch) keepersWith(tape bool) []*keeper {
 	return slices.DeleteFunc(slices.Clone(b.keepers), func(k *keeper) bool {
 		return !b.anyGroup(func(g group) bool { return g.keeper(k.id).On(tape).Evidence != policy.NoCopy })

@@ -156,7 +156,7 @@ func (l *Leases) beginDeleting(name catalog.Name) (done func(), err error) {
 	}, nil
 }
 
-// fresh reports whether a lease that was asked for at some time can still be relied on. It goes by the wall clock too,
+// fresh reports whether a lease that was asked for at some time can still be relied on. It checks the wall clock too,
 // since the monotonic clock stands still while a machine sleeps.
 func (l *Leases) fresh(asked time.Time) bool {
 	now := l.clock()

@@ -77,7 +77,7 @@ func (b *batch) findKeepers(ctx context.Context) bool {
 	return found
 }
 
-// wanting reports whether more keepers could help some files.
+// wanting reports whether a group of files cannot be deleted yet, for a reason that another keeper could remove.
 func (b *batch) wanting(g group) bool {
 	err := b.couldPass(g)
 	return err != nil && !errors.Is(err, policy.ErrInUse)

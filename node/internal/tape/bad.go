@@ -18,7 +18,8 @@ import (
 // maxRecallPause is the longest that a bad copy rests between recalls.
 const maxRecallPause = 24 * time.Hour
 
-// mayRecall reports whether a file may be recalled now. A bad copy rests longer after each failure, to spare its tape.
+// mayRecall reports whether a file may be recalled now. The wait before the next recall of a bad copy grows
+// with each failure, so that the tape is not worn out.
 func (f file) mayRecall() bool {
 	if !f.Bad || f.Failures <= 1 {
 		return true
