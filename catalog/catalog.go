@@ -11,7 +11,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -25,17 +25,17 @@ type Name string
 // ParseName checks a name that a user typed or a peer sent.
 func ParseName(text string) (Name, error) {
 	if len(text) > MaxName {
-		return "", fault.Invalid("a dataset name of %d bytes is over the limit of %d", len(text), MaxName)
+		return "", errkind.Invalid("a dataset name of %d bytes is over the limit of %d", len(text), MaxName)
 	}
 	scope, rest, _ := strings.Cut(text, ":")
 	if rest == "" {
-		return "", fault.Invalid("dataset name %q is not SCOPE:NAME, such as cms:run2026", text)
+		return "", errkind.Invalid("dataset name %q is not SCOPE:NAME, such as cms:run2026", text)
 	}
 	if err := trust.CheckName("scope", scope); err != nil {
 		return "", err
 	}
 	if !utf8.ValidString(rest) || strings.ContainsFunc(rest, func(r rune) bool { return r == '*' || unicode.IsControl(r) }) {
-		return "", fault.Invalid("dataset name %q must be UTF-8, with no control character or '*'", text)
+		return "", errkind.Invalid("dataset name %q must be UTF-8, with no control character or '*'", text)
 	}
 	return Name(text), nil
 }
@@ -56,7 +56,7 @@ func ParsePattern(text string) (Pattern, error) {
 		example = "x:" + example[:min(len(example), MaxName-2)]
 	}
 	if _, err := ParseName(example); err != nil {
-		return "", fault.Invalid("pattern %q is not SCOPE:NAME with * for any text, within the limit of %d bytes", text, MaxName)
+		return "", errkind.Invalid("pattern %q is not SCOPE:NAME with * for any text, within the limit of %d bytes", text, MaxName)
 	}
 	return Pattern(text), nil
 }

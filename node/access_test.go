@@ -24,8 +24,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/placement"
 )
 
 // Everything secret about the dataset has this in it: the file's name, its attribute and its bytes.
@@ -100,7 +100,7 @@ func (v *vault) knocks() map[protocol.ID]knock {
 		"/ferry/compare/1":        {request: probe{1: v.hop.host.ID(), 2: name}},
 		"/ferry/archive-marker/1": {request: probe{}},
 		receiptProtocol:           {request: probe{1: name, 2: parts, 3: ""}},
-		custody.Protocol:          {request: probe{1: []string{name}}},
+		placement.Protocol:        {request: probe{1: []string{name}}},
 		"/ferry/lists/1":          {request: probe{1: name, 2: []chunk.Hash{v.page}}},
 		"/ferry/inventory/1":      {request: probe{1: []string{name}}},
 		"/ferry/advert/1":         {request: probe{1: name}},

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/replica"
@@ -109,7 +109,7 @@ func (n *Node) SetAttrs(ctx context.Context, o AttrOptions) (PublishResult, erro
 	selection, selectErr := o.selection()
 	tagger, err := o.tagger(o.FileUnset)
 	if err = cmp.Or(selectErr, err); err == nil && tagger.Idle() && !selection.PassesAll() {
-		err = fault.Invalid("files are chosen, but no attribute is given for files")
+		err = errkind.Invalid("files are chosen, but no attribute is given for files")
 	}
 	if err != nil {
 		return PublishResult{}, err
@@ -151,7 +151,7 @@ func (n *Node) expand(name catalog.Name, listed []string) (paths []string, _ err
 			}
 		}
 		if len(paths) == before {
-			return nil, fault.NotFound("it has no file %q; `ferry files` lists them", path)
+			return nil, errkind.NotFound("it has no file %q; `ferry files` lists them", path)
 		}
 	}
 	slices.Sort(paths)
@@ -174,7 +174,7 @@ func (n *Node) eachChosen(ctx context.Context, name catalog.Name, selection quer
 		files, some = files+item.Totals().Files, true
 	}
 	if !some && !selection.PassesAll() {
-		return 0, fault.NotFound("none of its files matches; `ferry files` lists them")
+		return 0, errkind.NotFound("none of its files matches; `ferry files` lists them")
 	}
 	return files, nil
 }
@@ -192,7 +192,7 @@ type WithdrawOptions struct {
 func (n *Node) Withdraw(ctx context.Context, o WithdrawOptions) (PublishResult, error) {
 	selection, err := o.selection()
 	if err == nil && o.All != selection.PassesAll() {
-		err = fault.Invalid("choose some files, or else give --all for the whole dataset")
+		err = errkind.Invalid("choose some files, or else give --all for the whole dataset")
 	}
 	if err != nil {
 		return PublishResult{}, err

@@ -5,7 +5,7 @@ import (
 	"reflect"
 
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/node/internal/openapi"
 )
 
@@ -26,7 +26,7 @@ func (n *Node) api(guard func(audience, http.Handler) http.Handler) *http.ServeM
 	}
 	mux.Handle("GET /metrics", guard(forMembers, n.metrics.Handler()))
 	mux.Handle("/", guard(forMembers, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		refuse(w, fault.NotFound("this node's API, version 1, has no %s %s; is `ferry serve` an older ferry?", r.Method, r.URL.Path))
+		refuse(w, errkind.NotFound("this node's API, version 1, has no %s %s; is `ferry serve` an older ferry?", r.Method, r.URL.Path))
 	})))
 	return mux
 }

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/gateway"
 	"github.com/ferrymesh/ferry/node/internal/identity"
@@ -45,9 +45,9 @@ type Token struct {
 func (n *Node) Token(_ context.Context, o TokenOptions) (t Token, err error) {
 	switch {
 	case o.TTL < 0 || o.TTL > identity.MaxTTL:
-		return t, fault.Invalid("a token must last for a positive time, within the limit of a year")
+		return t, errkind.Invalid("a token must last for a positive time, within the limit of a year")
 	case o.Only != "" && o.Operate:
-		return t, fault.Invalid("a token for only some datasets cannot operate the site")
+		return t, errkind.Invalid("a token for only some datasets cannot operate the site")
 	case o.Only != "":
 		_, err = catalog.ParsePattern(string(o.Only))
 	}
@@ -63,13 +63,13 @@ func (n *Node) admits(who audience, c identity.Caller) error {
 	own, site := c.Subject == n.host.ID(), n.ledger.Self().Name
 	switch {
 	case c.Subject == "" || c.Only != "":
-		return fault.Denied("this token is only for reading files, at %s", gateway.Prefix)
+		return errkind.Denied("this token is only for reading files, at %s", gateway.Prefix)
 	case who == forSite && !own && c.Role != trust.Admin:
-		return fault.Denied("this takes a token of %s, or of an admin", site)
+		return errkind.Denied("this takes a token of %s, or of an admin", site)
 	case who == forOperators && (!own || !c.Operate):
-		return fault.Denied("this takes a token from `ferry token --operate` at %s", site)
+		return errkind.Denied("this takes a token from `ferry token --operate` at %s", site)
 	case who == forOwner:
-		return fault.Denied("this reaches beyond the storage root, and can be done only on %s's own machine", site)
+		return errkind.Denied("this reaches beyond the storage root, and can be done only on %s's own machine", site)
 	default:
 		return nil
 	}
@@ -80,9 +80,9 @@ func (n *Node) recognised(recognise func(*identity.Authority, *http.Request) (id
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch caller, err := recognise(n.web.now.Load().authority, r); {
 		case err != nil:
-			refuse(w, fault.Unknown("%v", err))
+			refuse(w, errkind.Unknown("%v", err))
 		case caller.Subject != "" && n.denies(caller.Subject):
-			refuse(w, fault.Denied("this site denies %s", caller.Name))
+			refuse(w, errkind.Denied("this site denies %s", caller.Name))
 		default:
 			next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), callerKey{}, caller)))
 		}
@@ -94,9 +94,9 @@ func (n *Node) mayServe(ctx context.Context, name catalog.Name) error {
 	switch c, remote := callerOf(ctx); {
 	case !remote:
 	case c.Only != "" && !c.Only.Match(name):
-		return fault.Denied("this token is only for %s", c.Only)
-	case !policy.Reads(n.access(name), c.Certificate):
-		return fault.Denied("%.200s is not among the dataset's readers", c.Name)
+		return errkind.Denied("this token is only for %s", c.Only)
+	case !decide.Reads(n.access(name), c.Certificate):
+		return errkind.Denied("%.200s is not among the dataset's readers", c.Name)
 	}
 	return n.mayRead(n.host.ID(), name)
 }
@@ -117,7 +117,7 @@ func (n *Node) confine(ctx context.Context, path Path) (Path, error) {
 	}
 	if cmp.Or(checkAbsolute(path), rootErr, homeErr, err, relErr) != nil || !filepath.IsLocal(inside) || strings.HasPrefix(inside, ".") ||
 		below(root, home) && (below(home, resolved) || below(resolved, home)) {
-		return "", fault.Denied("over TCP, a path must be in a folder of the storage root, %s", n.root.Path)
+		return "", errkind.Denied("over TCP, a path must be in a folder of the storage root, %s", n.root.Path)
 	}
 	return Path(resolved), nil
 }

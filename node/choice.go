@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
@@ -39,7 +39,7 @@ func checkList(files []Path) ([]string, error) {
 		paths[i], bytes = string(file), bytes+len(file)
 	}
 	if len(paths) > maxListed || bytes > maxListBytes {
-		return nil, fault.Invalid("a list of files is over the limit of %d paths or 64 MiB", maxListed)
+		return nil, errkind.Invalid("a list of files is over the limit of %d paths or 64 MiB", maxListed)
 	}
 	slices.Sort(paths)
 	return slices.Compact(paths), nil

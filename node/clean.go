@@ -10,9 +10,9 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/units"
@@ -79,7 +79,7 @@ func (n *Node) clean(ctx context.Context, name catalog.Name, o CleanOptions) (Cl
 	request := deletion.Request{
 		Dataset: name, OwnTape: deletion.TapeIsACopy, GiveUpShared: true,
 		Choose:  func() ([]catalogdb.Part, error) { return n.copies.Choose(name, isOriginal) },
-		Awaited: func(rule policy.Rule) bool { return len(o.Rules) == 0 || slices.Contains(o.Rules, RuleID(rule.ID)) },
+		Awaited: func(rule decide.Rule) bool { return len(o.Rules) == 0 || slices.Contains(o.Rules, RuleID(rule.ID)) },
 		// It takes the dataset's turn only to erase, so that a detector can go on publishing during the proof.
 		Lock: func(ctx context.Context) (func(), error) { return n.publishing.take(ctx, name) },
 	}

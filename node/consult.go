@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 )
@@ -92,7 +92,7 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 		select {
 		case err := <-c.outcomes:
 			if open--; err != nil {
-				if !errors.Is(failure, fault.ErrDenied) {
+				if !errors.Is(failure, errkind.ErrDenied) {
 					failure = err
 				}
 			} else if answers++; found() {
@@ -113,7 +113,7 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 		return context.Cause(parent)
 	case answers > 0 || failure == nil:
 		return nil
-	case errors.Is(failure, fault.ErrDenied), disk.IsFull(failure):
+	case errors.Is(failure, errkind.ErrDenied), disk.IsFull(failure):
 		return failure
 	default:
 		return &unreachableError{failure}

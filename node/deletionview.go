@@ -9,13 +9,13 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // openDeletion sets up the services that probe for shared storage and delete files.
@@ -54,7 +54,7 @@ func (v deletionView) CatchUpOnRules(ctx context.Context, id peer.ID) {
 	}
 }
 
-func (v deletionView) RuleHolders(ctx context.Context, dataset catalog.Dataset, rules []policy.Rule) []peer.ID {
+func (v deletionView) RuleHolders(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule) []peer.ID {
 	return v.n.custody.Holders(ctx, dataset, rules)
 }
 

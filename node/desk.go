@@ -12,10 +12,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
 )
 
 const (
@@ -26,7 +26,7 @@ var jobStates = []JobState{JobQueued, JobActive, JobWaiting, JobStuck, JobSuspen
 
 func checkState[S ~string](state S, all []S) error {
 	if state != "" && !slices.Contains(all, state) {
-		return fault.Invalid("state %q is not one of %s", state, strings.Trim(fmt.Sprint(all), "[]"))
+		return errkind.Invalid("state %q is not one of %s", state, strings.Trim(fmt.Sprint(all), "[]"))
 	}
 	return nil
 }
@@ -72,14 +72,14 @@ type desk struct {
 
 func (d desk) local() bool { return d.asker.Subject == d.host.ID() }
 
-func (d desk) sees(job jobbook.Job) bool {
+func (d desk) sees(job jobstore.Job) bool {
 	return d.local() || d.asker.Role == trust.Admin || job.By == d.asker.Subject
 }
 
 // answer stops early if reply fails.
 func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobReply) error) (err error) {
 	r := d.reconciler
-	var job jobbook.Job
+	var job jobstore.Job
 	switch request.Action {
 	case listJobs:
 		return d.list(reply)
@@ -87,7 +87,7 @@ func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobRepl
 		job, err = d.submit(ctx, string(request.Job), *cmp.Or(request.Order, &ReplicateOptions{}), request.Handover)
 	default:
 		if job, err = r.book.Get(string(request.Job)); err == nil && !d.sees(job) {
-			err = fault.Denied("job %s is another member's", job.ID)
+			err = errkind.Denied("job %s is another member's", job.ID)
 		} else if err == nil && request.Action != cancel && (!d.local() || request.Action == listFiles) && !d.readers(job.Dataset)(d.asker.Subject) {
 			err = d.mayRead(d.asker.Subject, job.Dataset)
 		}
@@ -111,20 +111,20 @@ func (d desk) answer(ctx context.Context, request jobRequest, reply func(jobRepl
 	return reply(d.describe(job))
 }
 
-func (d desk) submit(ctx context.Context, id string, o ReplicateOptions, handover bool) (job jobbook.Job, err error) {
-	job = jobbook.Job{
+func (d desk) submit(ctx context.Context, id string, o ReplicateOptions, handover bool) (job jobstore.Job, err error) {
+	job = jobstore.Job{
 		ID: id, Dataset: o.Dataset, By: d.asker.Subject, Priority: o.Priority, Include: o.Include, Exclude: o.Exclude, Where: o.Where,
-		Retries: jobbook.Retries{Limit: o.Retries, Backoff: o.Backoff},
+		Retries: jobstore.Retries{Limit: o.Retries, Backoff: o.Backoff},
 	}
 	selection, err := o.selection()
 	paths := selection.Globs.Only
-	if err = cmp.Or(err, jobbook.CheckID(id), d.mayHold(o.Priority), job.Retries.Check()); err != nil {
+	if err = cmp.Or(err, jobstore.CheckID(id), d.mayHold(o.Priority), job.Retries.Check()); err != nil {
 		return job, err
 	}
 	if err := d.mayOrder(o.Dataset, handover); err != nil {
 		return job, err
 	}
-	if job.Group, err = policy.Charge(d.asker.Certificate, o.Dataset.Scope(), o.Group); err != nil {
+	if job.Group, err = decide.Charge(d.asker.Certificate, o.Dataset.Scope(), o.Group); err != nil {
 		return job, err
 	}
 	dataset, err := d.learnPresent(ctx, o.Dataset)
@@ -150,18 +150,18 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions, handove
 func (d desk) mayOrder(name catalog.Name, handover bool) error {
 	settings := d.space.Settings()
 	if refusal := settings.Refusal(name.Scope()); refusal != "" && (!d.local() || settings.Retiring) {
-		return fault.Denied("%s %s", d.ledger.Self().Name, refusal)
+		return errkind.Denied("%s %s", d.ledger.Self().Name, refusal)
 	} else if d.local() || handover {
 		return nil
 	}
-	return policy.MayOrder(d.asker.Certificate, name.Scope())
+	return decide.MayOrder(d.asker.Certificate, name.Scope())
 }
 
 func (n *Node) mayHold(priority int) error {
 	if self := n.ledger.Self(); !self.Holds() {
-		return fault.Denied("%s is a guest, and keeps no replicas; `ferry get` makes a plain copy", self.Name)
+		return errkind.Denied("%s is a guest, and keeps no replicas; `ferry get` makes a plain copy", self.Name)
 	}
-	return policy.CheckPriority(priority)
+	return decide.CheckPriority(priority)
 }
 
 func (d desk) list(reply func(jobReply) error) error {
@@ -178,10 +178,10 @@ func (d desk) list(reply func(jobReply) error) error {
 	return err
 }
 
-func (d desk) watch(ctx context.Context, job jobbook.Job, reply func(jobReply) error) (err error) {
+func (d desk) watch(ctx context.Context, job jobstore.Job, reply func(jobReply) error) (err error) {
 	r := d.reconciler
 	r.deciding <- struct{}{}
-	if job, err = r.book.Get(job.ID); err == nil && job.State == jobbook.Wanted {
+	if job, err = r.book.Get(job.ID); err == nil && job.State == jobstore.Wanted {
 		r.mu.Lock()
 		if t := r.byJob[job.ID]; t == nil || t.stuck && !t.paced {
 			r.markJob(job, true)
@@ -202,10 +202,10 @@ func (d desk) watch(ctx context.Context, job jobbook.Job, reply func(jobReply) e
 
 // decide suspends, resumes, cancels or retries a job, and returns once any work on it has stopped that
 // should.
-func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (jobbook.Job, error) {
+func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (jobstore.Job, error) {
 	r.deciding <- struct{}{}
 	defer func() { <-r.deciding }()
-	job, err := r.book.Amend(id, func(job *jobbook.Job) error { return applyAction(job, action) })
+	job, err := r.book.Amend(id, func(job *jobstore.Job) error { return applyAction(job, action) })
 	if err != nil {
 		return job, err
 	}
@@ -216,10 +216,10 @@ func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (j
 	}
 	r.mu.Lock()
 	t := r.byJob[id]
-	if job.State != jobbook.Wanted || action == retry && t != nil && t.cancel == nil {
+	if job.State != jobstore.Wanted || action == retry && t != nil && t.cancel == nil {
 		r.drop(t)
 	}
-	if job.State == jobbook.Wanted && !r.transient {
+	if job.State == jobstore.Wanted && !r.transient {
 		r.markJob(job, action == retry)
 	}
 	r.mu.Unlock()
@@ -234,28 +234,28 @@ func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (j
 	return r.book.Get(id)
 }
 
-func applyAction(job *jobbook.Job, action jobAction) error {
+func applyAction(job *jobstore.Job, action jobAction) error {
 	switch ended := job.State.Ended(); {
-	case job.State == jobbook.Done:
+	case job.State == jobstore.Done:
 		return errors.New("the job is done already")
 	case action == cancel:
-		job.State = jobbook.Cancelled
+		job.State = jobstore.Cancelled
 	case action == retry:
-		job.State, job.Attempts = jobbook.Wanted, 0
+		job.State, job.Attempts = jobstore.Wanted, 0
 	case action != suspend && action != resume:
-		return fault.Invalid("%.40q is nothing that this ferry does to a job; is it an older one?", action)
+		return errkind.Invalid("%.40q is nothing that this ferry does to a job; is it an older one?", action)
 	case ended:
 		return fmt.Errorf("the job has ended as %s; `ferry job retry` reopens it", job.State)
 	case action == suspend:
-		job.State = jobbook.Suspended
+		job.State = jobstore.Suspended
 	default:
-		job.State = jobbook.Wanted
+		job.State = jobstore.Wanted
 	}
 	return nil
 }
 
 // describe puts together what is stored of a job and what is being done about it.
-func (n *Node) describe(stored jobbook.Job) jobReply {
+func (n *Node) describe(stored jobstore.Job) jobReply {
 	job := Job{
 		ID: JobID(stored.ID), Dataset: stored.Dataset, Site: n.ledger.Self().Name, By: n.ledger.Name(cmp.Or(stored.By, n.host.ID())),
 		Group: stored.Group, State: cmp.Or(JobState(stored.State), JobQueued), Stage: cmp.Or(Stage(stored.Stage), StageDiscover),
@@ -268,10 +268,10 @@ func (n *Node) describe(stored jobbook.Job) jobReply {
 	defer r.mu.Unlock()
 	switch t := r.byJob[stored.ID]; {
 	case stored.State.Ended():
-		if job.Ended = time.UnixMilli(stored.Closed).UTC(); stored.State == jobbook.Failed {
+		if job.Ended = time.UnixMilli(stored.Closed).UTC(); stored.State == jobstore.Failed {
 			job.Waiting = stored.Trouble
 		}
-	case stored.State == jobbook.Suspended:
+	case stored.State == jobstore.Suspended:
 		job.Waiting = "it is suspended until `ferry job resume`"
 	case t == nil && r.transient:
 		job.Waiting = "no node is serving; run `ferry serve`"

@@ -8,7 +8,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/node/internal/destruction"
 )
@@ -30,13 +30,13 @@ type DestroyOptions struct {
 func (o DestroyOptions) check() error {
 	switch {
 	case o.Wait != 0 && (o.Wait < time.Second || o.Wait > maxWait):
-		return fault.Invalid("a wait must be from a second to the limit of a year")
+		return errkind.Invalid("a wait must be from a second to the limit of a year")
 	case o.Wait != 0 && (o.Undo || o.Confirm):
-		return fault.Invalid("a wait does not go with undoing or confirming")
+		return errkind.Invalid("a wait does not go with undoing or confirming")
 	case o.Undo && o.Confirm:
-		return fault.Invalid("an order cannot be both undone and confirmed")
+		return errkind.Invalid("an order cannot be both undone and confirmed")
 	case o.Force && !o.Confirm:
-		return fault.Invalid("only a confirmation can be forced")
+		return errkind.Invalid("only a confirmation can be forced")
 	default:
 		return nil
 	}
@@ -108,7 +108,7 @@ func (n *Node) mayDestroy(ctx context.Context, o DestroyOptions) error {
 	}
 
 	err := n.mayServe(ctx, o.Dataset)
-	if o.Confirm && errors.Is(err, fault.ErrNotFound) && n.readers(o.Dataset)(n.host.ID()) {
+	if o.Confirm && errors.Is(err, errkind.ErrNotFound) && n.readers(o.Dataset)(n.host.ID()) {
 		return nil // it has been destroyed here, and other sites may still wait for a confirmation
 	}
 	return err

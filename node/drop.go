@@ -8,14 +8,14 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/units"
-	"github.com/ferrymesh/ferry/node/internal/custody"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
+	"github.com/ferrymesh/ferry/node/internal/placement"
 )
 
 // A DropResult says what was deleted, and which sites promised to keep it.
@@ -54,8 +54,8 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 			return parts, err
 		},
 		// Wait for this site's tape rules; otherwise it would download the files again to archive them.
-		Awaited: func(rule policy.Rule) bool {
-			return slices.ContainsFunc(pledges, func(p custody.Pledge) bool { return p.ID == rule.ID })
+		Awaited: func(rule decide.Rule) bool {
+			return slices.ContainsFunc(pledges, func(p placement.Pledge) bool { return p.ID == rule.ID })
 		},
 		BeforeHiding: func() error {
 			if err := n.custody.Relinquish(name); err != nil {
@@ -80,7 +80,7 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 		return result, err
 	}
 	if holdsNone && usage.Partial == 0 {
-		return result, fault.NotFound("none of it is in this site's storage root; " +
+		return result, errkind.NotFound("none of it is in this site's storage root; " +
 			"only `ferry clean` deletes files that were published or adopted in place")
 	}
 	return result, nil
@@ -109,11 +109,11 @@ func describeDeletion(name catalog.Name, outcome deletion.Result) DropResult {
 // withDropRemedy adds to the reason for a refusal what the user can do about it.
 func withDropRemedy(reason error) error {
 	switch {
-	case errors.Is(reason, policy.ErrLastCopy), errors.Is(reason, policy.ErrUnproven):
+	case errors.Is(reason, decide.ErrLastCopy), errors.Is(reason, decide.ErrUnproven):
 		return fmt.Errorf("%w; first run `ferry replicate --to SITE --wait`, or wait for a holder to come back", reason)
-	case errors.Is(reason, policy.ErrInUse):
+	case errors.Is(reason, decide.ErrInUse):
 		return fmt.Errorf("%w; first publish that dataset again with --copy, or run `ferry clean` on it", reason)
-	case errors.Is(reason, policy.ErrRule):
+	case errors.Is(reason, decide.ErrRule):
 		return fmt.Errorf("%w; first have another site that the rule covers get a copy, "+
 			"with `ferry replicate --to SITE --wait`, or end it with `ferry rule rm`", reason)
 	default:
@@ -152,4 +152,4 @@ func (n *Node) evict(ctx context.Context, name catalog.Name) error {
 	}
 }
 
-func everyRule(policy.Rule) bool { return true }
+func everyRule(decide.Rule) bool { return true }

@@ -8,11 +8,11 @@ import (
 	"path/filepath"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // GetOptions ask for a plain copy of a dataset.
@@ -55,12 +55,12 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	selection, selectErr := o.selection()
-	group, err := policy.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
+	group, err := decide.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
 	if err = cmp.Or(checkAbsolute(o.Dest), selectErr, err); err == nil {
 		o.Dest, err = n.confine(ctx, o.Dest)
 	}
 	if _, remote := callerOf(ctx); err == nil && remote && o.Force {
-		err = fault.Denied("over TCP, a copy replaces no file, since that could be a replica's")
+		err = errkind.Denied("over TCP, a copy replaces no file, since that could be a replica's")
 	}
 	if err != nil {
 		return GetResult{}, err
@@ -88,7 +88,7 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 
 func checkAbsolute(path Path) error {
 	if !filepath.IsAbs(string(path)) {
-		return fault.Invalid("path %q is not absolute", path)
+		return errkind.Invalid("path %q is not absolute", path)
 	}
 	return nil
 }
@@ -115,7 +115,7 @@ func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
 	switch {
 	case err != nil:
 	case o.Offset < 0 || length < 0:
-		err = fault.Invalid("offset and length must not be negative")
+		err = errkind.Invalid("offset and length must not be negative")
 	case hash != nil && n.catalog.Has(o.Dataset): // no news could change what is read
 		err = n.mayServe(ctx, o.Dataset)
 	default:

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -36,9 +36,9 @@ func (n *Node) Grant(ctx context.Context, o GrantOptions) (Site, error) {
 
 	switch {
 	case len(o.Join)+len(o.Leave) == 0 && o.Lifetime == nil, o.Lifetime != nil && *o.Lifetime < 0:
-		return Site{}, fault.Invalid("name a group to join or to leave, or a positive lifetime")
+		return Site{}, errkind.Invalid("name a group to join or to leave, or a positive lifetime")
 	case o.Force && len(o.Leave) == 0:
-		return Site{}, fault.Invalid("only leaving a group can be forced")
+		return Site{}, errkind.Invalid("only leaving a group can be forced")
 	}
 	member, err := n.findToChange(ctx, o.Site)
 	if err != nil {
@@ -71,7 +71,7 @@ func (n *Node) Grant(ctx context.Context, o GrantOptions) (Site, error) {
 func (o GrantOptions) apply(member trust.Member) (trust.Member, error) {
 	for _, group := range o.Leave {
 		if !slices.Contains(member.Groups, group) {
-			return member, fault.NotFound("%s is not in group %.80q; `ferry sites` lists its groups", member.Name, group)
+			return member, errkind.NotFound("%s is not in group %.80q; `ferry sites` lists its groups", member.Name, group)
 		}
 	}
 
@@ -129,7 +129,7 @@ func (n *Node) findRenewable(name string) (trust.Member, error) {
 	expired := slices.DeleteFunc(n.ledger.Members(), func(m trust.Member) bool {
 		return m.Revoked || !strings.EqualFold(m.Name, name) && m.Subject.String() != name
 	})
-	if errors.Is(err, fault.ErrNotFound) && len(expired) == 1 {
+	if errors.Is(err, errkind.ErrNotFound) && len(expired) == 1 {
 		return expired[0], nil
 	}
 	return member, err

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
@@ -59,7 +59,7 @@ func (n *Node) Invite(ctx context.Context, o InviteOptions) (Invite, error) {
 	defer leave()
 	grant := trust.Grant{Role: trust.Role(cmp.Or(o.Role, RoleSite)), Groups: slices.Compact(slices.Sorted(slices.Values(o.Groups)))}
 	if o.Uses < 0 || o.Uses > maxUses || o.TTL < 0 || o.Lifetime < 0 {
-		return Invite{}, fault.Invalid("an invite needs a positive time, and from 1 use to the limit of %d", maxUses)
+		return Invite{}, errkind.Invalid("an invite needs a positive time, and from 1 use to the limit of %d", maxUses)
 	}
 	if err := cmp.Or(n.checkGrant(grant), n.invites.authorised()); err != nil {
 		return Invite{}, err

@@ -7,12 +7,12 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/transfer"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 const filesInReply = 256
@@ -21,9 +21,9 @@ var fileStates = []FileState{FileQueued, FileActive, FileDone, FileFailed, FileC
 
 // files lists a job's files. Their states are worked out from the holdings, which is why a job of any
 // size is accepted at once, and cannot disagree with the disk after a crash.
-func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply func(jobReply) error) error {
+func (d desk) files(ctx context.Context, job jobstore.Job, q FileQuery, reply func(jobReply) error) error {
 	if q.Limit < 0 {
-		return fault.Invalid("a limit must not be negative")
+		return errkind.Invalid("a limit must not be negative")
 	}
 	selection, err := d.reconciler.book.Selection(job)
 	if err = cmp.Or(checkState(q.State, fileStates), err); err != nil {
@@ -56,7 +56,7 @@ func (d desk) files(ctx context.Context, job jobbook.Job, q FileQuery, reply fun
 }
 
 // chosen yields a job's files after a path. One that was listed and does not exist has no chunks.
-func (d desk) chosen(job jobbook.Job, selection query.Selection, after string) seq[manifest.Item] {
+func (d desk) chosen(job jobstore.Job, selection query.Selection, after string) seq[manifest.Item] {
 	return func(yield func(manifest.Item, error) bool) {
 		listed, attrs := selection.Globs.Only, d.catalog.Attrs(job.Dataset)
 		start, _ := slices.BinarySearch(listed, after+"\x00")
@@ -83,14 +83,14 @@ func (d desk) chosen(job jobbook.Job, selection query.Selection, after string) s
 // A judge says where files of a job stand.
 type judge struct {
 	desk
-	job     jobbook.Job
+	job     jobstore.Job
 	running bool
 	moving  map[chunk.Hash]ranges.Set
 	failed  map[chunk.Hash][]transfer.Failure
 	held    map[chunk.Hash]ranges.Set
 }
 
-func (d desk) newJudge(job jobbook.Job) *judge {
+func (d desk) newJudge(job jobstore.Job) *judge {
 	j := &judge{desk: d, job: job, failed: map[chunk.Hash][]transfer.Failure{}, held: map[chunk.Hash]ranges.Set{}}
 	if tracker, running := d.reconciler.trackerOf(job); running {
 		j.running, j.moving, j.failed = true, tracker.Inspect().Moving, tracker.Failures()
@@ -116,9 +116,9 @@ func (j *judge) file(item manifest.Item) (file JobFile, err error) {
 		file.State = FileDone
 	case i >= 0:
 		file.State, file.Fault, file.Reason = FileFailed, Fault(failures[i].Fault), failures[i].Reason
-	case j.job.State == jobbook.Cancelled:
+	case j.job.State == jobstore.Cancelled:
 		file.State = FileCancelled
-	case j.job.State == jobbook.Failed && j.job.Files+j.job.Failed < j.job.Total: // the attempt as a whole failed
+	case j.job.State == jobstore.Failed && j.job.Files+j.job.Failed < j.job.Total: // the attempt as a whole failed
 		file.State, file.Fault, file.Reason = FileFailed, Fault(j.job.Fault), j.job.Trouble
 	case j.job.State.Ended():
 	case len(j.moving[item.Page].Intersect(ranges.Of(item.Chunks))) > 0:
@@ -130,7 +130,7 @@ func (j *judge) file(item manifest.Item) (file JobFile, err error) {
 }
 
 // trackerOf returns that of a job's present or latest pass, or nil.
-func (r *reconciler) trackerOf(job jobbook.Job) (_ *transfer.Tracker, running bool) {
+func (r *reconciler) trackerOf(job jobstore.Job) (_ *transfer.Tracker, running bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if t := r.byJob[job.ID]; t != nil {

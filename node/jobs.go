@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
 )
 
 // A JobID names a job at the site that runs it, and at the one that ordered it. Anywhere else, @ and the
@@ -116,7 +116,7 @@ func (n *Node) Replicate(ctx context.Context, o ReplicateOptions) (Job, error) {
 }
 
 func newJobID() JobID {
-	var id [jobbook.IDLen]byte
+	var id [jobstore.IDLen]byte
 	_, _ = rand.Read(id[:]) // never fails
 	return JobID(hex.EncodeToString(id[:]))
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
@@ -34,7 +34,7 @@ func (n *Node) learn(ctx context.Context, name catalog.Name) (catalog.Dataset, e
 	known := func() bool { return n.catalog.Has(name) }
 	err := n.neighbours.consult(ctx, known, catalogdb.Topic(name))
 	if errors.As(err, new(*unreachableError)) && !known() {
-		return catalog.Dataset{}, fault.NotFound("the dataset is not known here, and %w", err)
+		return catalog.Dataset{}, errkind.NotFound("the dataset is not known here, and %w", err)
 	}
 	if err := n.neighbours.tolerate(err); err != nil {
 		return catalog.Dataset{}, err
@@ -67,7 +67,7 @@ func (n *Node) learnPresent(ctx context.Context, name catalog.Name) (catalog.Dat
 func (n *Node) learnVersion(ctx context.Context, name catalog.Name, version catalog.Version) (catalog.Dataset, error) {
 	dataset, err := n.learnReadable(ctx, name)
 	if err == nil && dataset.Withdrawn && version == "" {
-		err = fault.NotFound("the dataset has been withdrawn; `ferry log` lists its versions, which `ferry get --version` may still bring")
+		err = errkind.NotFound("the dataset has been withdrawn; `ferry log` lists its versions, which `ferry get --version` may still bring")
 	}
 	return dataset, err
 }

@@ -8,7 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/link"
 )
 
@@ -148,7 +148,7 @@ func (n *Node) SetLink(ctx context.Context, o LinkOptions) (Link, error) {
 			return Link{}, err
 		}
 		if id = member.Subject; id == n.host.ID() {
-			return Link{}, fault.Invalid("%s is this site; name the one at the other end", member.Name)
+			return Link{}, errkind.Invalid("%s is this site; name the one at the other end", member.Name)
 		}
 	}
 	if err := n.links.Configure(id, func(c link.Config) link.Config { return o.apply(c, change) }); err != nil {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -80,13 +80,13 @@ func (n *Node) find(ctx context.Context, name string) (trust.Member, error) {
 func (n *Node) findKnown(name string) (trust.Member, error) {
 	var found []trust.Member
 	var keys []string
-	missing := fault.NotFound("no member is called %q; `ferry sites` lists them", name)
+	missing := errkind.NotFound("no member is called %q; `ferry sites` lists them", name)
 	for _, member := range n.ledger.Members() {
 		if !strings.EqualFold(member.Name, name) && member.Subject.String() != name {
 			continue
 		}
 		if member.Standing(time.Now()) != nil {
-			missing = fault.NotFound("%s is no longer a member", member.Name)
+			missing = errkind.NotFound("%s is no longer a member", member.Name)
 			continue
 		}
 		found, keys = append(found, member), append(keys, member.Subject.String())

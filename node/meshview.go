@@ -7,7 +7,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -49,7 +49,7 @@ func (v meshView) Member(id peer.ID) trust.Member {
 }
 
 func (v meshView) MayCharge(id peer.ID, group string, name catalog.Name) bool {
-	_, err := policy.Charge(v.Member(id).Certificate, name.Scope(), group)
+	_, err := decide.Charge(v.Member(id).Certificate, name.Scope(), group)
 	return err == nil
 }
 
@@ -57,7 +57,7 @@ func (v meshView) Reopened() { v.n.reconciler.hurry() }
 
 // groupFor returns the group that this member's transfers of a dataset count for by default.
 func (n *Node) groupFor(name catalog.Name) string {
-	group, _ := policy.Charge(n.ledger.Self().Certificate, name.Scope(), "")
+	group, _ := decide.Charge(n.ledger.Self().Certificate, name.Scope(), "")
 	return group
 }
 

@@ -11,10 +11,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/gossip"
+	"github.com/ferrymesh/ferry/gossip"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 )
 
@@ -41,7 +41,7 @@ type neighbours struct {
 	allowed   func(peer.ID) bool
 	log       *slog.Logger
 	transient bool
-	bell      bell.Bell
+	bell      wake.Bell
 
 	mu        sync.Mutex
 	sites     map[peer.ID]*neighbour // those that can be dialled
@@ -59,7 +59,7 @@ type neighbour struct {
 
 func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *gossip.Service, f *footholds, o Options) *neighbours {
 	k := &neighbours{
-		host: host, ledger: l, gossip: g, footholds: f, log: o.Logger, transient: o.Transient, bell: bell.New(),
+		host: host, ledger: l, gossip: g, footholds: f, log: o.Logger, transient: o.Transient, bell: wake.New(),
 		sites: map[peer.ID]*neighbour{}, warned: map[string]bool{},
 	}
 	for _, member := range l.Members() {
@@ -191,17 +191,17 @@ func (k *neighbours) claim(n int, order func([]peer.ID) []peer.ID) (ids []peer.I
 }
 
 func (k *neighbours) dialled(id peer.ID, err error) {
-	if errors.Is(err, fault.ErrDenied) {
+	if errors.Is(err, errkind.ErrDenied) {
 		k.warnOnce(k.ledger.Name(id) + " " + err.Error())
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if errors.Is(err, fault.ErrDenied) {
+	if errors.Is(err, errkind.ErrDenied) {
 		k.refusal = err
 	}
 	if site := k.sites[id]; site != nil {
 		// Even a success waits a moment, in case the site hangs up at once.
-		pause := bell.Backoff(site.failures+1, maxRedial)
+		pause := wake.Backoff(site.failures+1, maxRedial)
 		if err == nil {
 			site.proven, k.fruitless = true, 0
 		} else if site.failures++; site.failures > 2 && !site.proven { // all of them are then tried at about one a second

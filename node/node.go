@@ -17,49 +17,49 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/account"
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/dht"
+	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/dht"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/gossip"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
-	"github.com/ferrymesh/ferry/internal/transfer"
-	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/internal/routing"
+	"github.com/ferrymesh/ferry/internal/transferlog"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/description"
 	"github.com/ferrymesh/ferry/node/internal/destruction"
+	"github.com/ferrymesh/ferry/node/internal/events"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
-	"github.com/ferrymesh/ferry/node/internal/hub"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/node/internal/lists"
 	"github.com/ferrymesh/ferry/node/internal/mend"
 	"github.com/ferrymesh/ferry/node/internal/metrics"
+	"github.com/ferrymesh/ferry/node/internal/placement"
+	"github.com/ferrymesh/ferry/node/internal/quota"
 	"github.com/ferrymesh/ferry/node/internal/risk"
-	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/rulestore"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
-	"github.com/ferrymesh/ferry/node/internal/space"
 	"github.com/ferrymesh/ferry/node/internal/tape"
 	"github.com/ferrymesh/ferry/node/internal/voided"
 	"github.com/ferrymesh/ferry/node/internal/witness"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // Kinds of error, for use with [errors.Is].
 var (
 	// ErrInvalid means that an argument is wrong as given.
-	ErrInvalid = fault.ErrInvalid
+	ErrInvalid = errkind.ErrInvalid
 	// ErrNotFound means that nothing has the given name.
-	ErrNotFound = fault.ErrNotFound
+	ErrNotFound = errkind.ErrNotFound
 	// ErrDenied means that this member lacks the right.
-	ErrDenied = fault.ErrDenied
+	ErrDenied = errkind.ErrDenied
 	// ErrBusy means that another node is running on the home.
 	ErrBusy = disk.ErrLocked
 )
@@ -91,7 +91,7 @@ func (o Options) withDefaults() (_ Options, err error) {
 		o.Machine = machine.Real()
 	}
 	if o.Home == "" {
-		return o, fault.Invalid("no home folder was given")
+		return o, errkind.Invalid("no home folder was given")
 	}
 	o.Home, err = filepath.Abs(o.Home)
 	return o, err
@@ -118,15 +118,15 @@ type Node struct {
 	neighbours *neighbours
 	invites    *invites
 	links      *link.Table
-	atlas      *atlas.Atlas
-	accounts   *account.Log
+	atlas      *routing.Atlas
+	accounts   *transferlog.Log
 	reconciler *reconciler
 	leases     *deletion.Leases
 	deletion   *deletion.Service
 	sharing    *sharing.Service
-	rules      *rulebook.Book
-	custody    *custody.Custodian
-	space      *space.Book
+	rules      *rulestore.Book
+	custody    *placement.Custodian
+	space      *quota.Book
 	archive    *tape.Archive
 	risks      *risk.Monitor
 	hooks      *hook.Runner
@@ -137,7 +137,7 @@ type Node struct {
 
 	description *description.Describer
 	// recount wakes the loop that hashes the files of recovered datasets.
-	recount bell.Bell
+	recount wake.Bell
 
 	witnesses   *witness.Panel
 	destruction *destruction.Service
@@ -145,11 +145,11 @@ type Node struct {
 
 	web          web
 	metrics      *metrics.Meter
-	hub          hub.Hub[Event]
+	hub          events.Hub[Event]
 	cartographer cartographer
 	lately       lately
 	// These wake the loops that scrub, send receipts, trim to the quotas, and look for alarms.
-	rescrub, receipts, retrim, realarm bell.Bell
+	rescrub, receipts, retrim, realarm wake.Bell
 
 	life    context.Context
 	end     context.CancelCauseFunc
@@ -177,8 +177,8 @@ func openOnce(options Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{options: options, rescrub: bell.New(), receipts: bell.New(), retrim: bell.New(), realarm: bell.New()}
-	n.recount = bell.New()
+	n := &Node{options: options, rescrub: wake.New(), receipts: wake.New(), retrim: wake.New(), realarm: wake.New()}
+	n.recount = wake.New()
 	n.metrics = metrics.New(n.readings)
 	n.life, n.end = context.WithCancelCause(context.Background())
 	n.close = sync.OnceValue(n.shutDown)

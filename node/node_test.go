@@ -18,10 +18,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -64,7 +64,7 @@ func publishDir(t *testing.T, n *Node, dir string) PublishResult {
 
 // meddler runs something once, just after a file of four bytes has been read.
 type meddler struct {
-	cargo.Bytes
+	content.Bytes
 	meddle func()
 }
 
@@ -119,7 +119,7 @@ func TestPublishingAgainHashesOnlyWhatChanged(t *testing.T) {
 }
 
 // unreadable refuses to read files of four bytes, even for root.
-type unreadable struct{ cargo.Bytes }
+type unreadable struct{ content.Bytes }
 
 func (u unreadable) Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error) {
 	if size == 4 {

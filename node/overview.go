@@ -10,9 +10,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
+	"github.com/ferrymesh/ferry/internal/routing"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -55,15 +55,15 @@ type cartographer struct {
 // traffic is what a site has said of the links that lead to it.
 type traffic struct {
 	at    time.Time
-	links []atlas.Edge
+	links []routing.Edge
 	rates map[peer.ID]float64
 }
 
-func (t traffic) then(links []atlas.Edge) traffic {
+func (t traffic) then(links []routing.Edge) traffic {
 	next := traffic{time.Now(), links, map[peer.ID]float64{}}
 	elapsed := next.at.Sub(t.at)
 	for _, now := range links {
-		if i := slices.IndexFunc(t.links, func(e atlas.Edge) bool { return e.From == now.From }); i >= 0 && elapsed < time.Minute {
+		if i := slices.IndexFunc(t.links, func(e routing.Edge) bool { return e.From == now.From }); i >= 0 && elapsed < time.Minute {
 			next.rates[now.From] = float64(max(now.Moved-t.links[i].Moved, 0)) / max(elapsed, time.Millisecond).Seconds()
 		}
 	}
@@ -104,7 +104,7 @@ func (n *Node) Map() Map {
 func (n *Node) draw(ctx context.Context, before map[peer.ID]traffic) {
 	start, self := time.Now(), n.host.ID()
 	heard := map[peer.ID]traffic{self: before[self].then(n.atlas.Own())}
-	for found := range n.atlas.Survey(ctx, "", atlas.Everyone) {
+	for found := range n.atlas.Survey(ctx, "", routing.Everyone) {
 		heard[found.Route.End()] = before[found.Route.End()].then(found.Links)
 	}
 	c := &n.cartographer
@@ -135,21 +135,21 @@ func (n *Node) Census(ctx context.Context, o CensusOptions) (all []Holding, _ er
 	ctx, leave := n.enter(ctx)
 	defer leave()
 	if len(o.Datasets) > maxCensus {
-		return nil, fault.Invalid("%d datasets are over the limit of %d in a census", len(o.Datasets), maxCensus)
+		return nil, errkind.Invalid("%d datasets are over the limit of %d in a census", len(o.Datasets), maxCensus)
 	}
 	var datasets []catalog.Dataset
 	for _, name := range o.Datasets {
 		if !n.catalog.Has(name) {
-			return nil, fault.NotFound("there is no dataset %.200q", name)
+			return nil, errkind.NotFound("there is no dataset %.200q", name)
 		}
 		dataset, err := n.catalog.Dataset(name)
 		if datasets = append(datasets, dataset); err != nil {
 			return nil, err
 		}
 	}
-	whole := func(m policy.Medium) bool { return m.Has.Len() == policy.ShardCount }
+	whole := func(m decide.Medium) bool { return m.Has.Len() == decide.ShardCount }
 	for i, sites := range n.custody.Census(ctx, datasets) {
-		slices.SortFunc(sites, func(a, b policy.Candidate) int { return cmp.Compare(a.Name, b.Name) })
+		slices.SortFunc(sites, func(a, b decide.Candidate) int { return cmp.Compare(a.Name, b.Name) })
 		for _, s := range sites {
 			current := s.Version == datasets[i].Version
 			h := Holding{datasets[i].Name, s.Name, s.Bytes, current && whole(s.Disk), current && whole(s.Tape), len(s.Disk.Pledged)+len(s.Tape.Pledged) > 0}

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/query"
-	"github.com/ferrymesh/ferry/internal/transfer"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
+	"github.com/ferrymesh/ferry/node/internal/quota"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // A pass that fell short is repeated after a pause that doubles up to these: for one that is queued on a
@@ -46,7 +46,7 @@ func (r *reconciler) start(ctx context.Context, t *task) func() {
 type outcome struct {
 	setback
 	progress          transfer.Progress
-	retries           jobbook.Retries
+	retries           jobstore.Retries
 	failures          int // in a row
 	interrupted, over bool
 }
@@ -58,7 +58,7 @@ func (o outcome) final() bool {
 }
 
 func (r *reconciler) pass(ctx context.Context, id string, request transfer.Request, tracker *transfer.Tracker, failures int) (o outcome) {
-	var job jobbook.Job
+	var job jobstore.Job
 	var err error
 	if id != "" {
 		if job, err = r.book.Get(id); err == nil {
@@ -112,7 +112,7 @@ func diagnose(err error, p transfer.Progress) (s setback) {
 			}
 		}
 	}
-	s.fault, s.noRoom = worst.Fault(), errors.Is(worst.Err, space.ErrNoRoom)
+	s.fault, s.noRoom = worst.Fault(), errors.Is(worst.Err, quota.ErrNoRoom)
 	s.stuck, s.inLine = s.fault == transfer.DestinationFault, p.Queued && s.fault == transfer.PathFault
 	switch reason := describeProblem(worst, replicaRemedy).Reason; {
 	case worst.Path == "":
@@ -127,18 +127,18 @@ func diagnose(err error, p transfer.Progress) (s setback) {
 
 // record stores what a pass has done for a job, and ends the job if there is no more to try.
 func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) error {
-	p, end := o.progress, jobbook.Wanted
+	p, end := o.progress, jobstore.Wanted
 	switch {
 	case o.trouble == nil:
-		end = jobbook.Done
+		end = jobstore.Done
 	case o.interrupted || o.inLine:
 	case o.final():
-		end = jobbook.Failed
+		end = jobstore.Failed
 	}
-	o.over = end != jobbook.Wanted
+	o.over = end != jobstore.Wanted
 	quotes := tracker.Inspect().Quotes
 	var ended Event
-	err := r.book.Record(id, tracker.Failures(), func(job *jobbook.Job) {
+	err := r.book.Record(id, tracker.Failures(), func(job *jobstore.Job) {
 		if job.Fetched += p.Fetched; p.TotalFiles > 0 || !o.interrupted {
 			job.Stage, job.Total, job.TotalBytes, job.Files, job.Bytes, job.Failed = p.Stage, p.TotalFiles, p.TotalBytes, p.Files, p.Placed, p.Failed
 		}
@@ -150,7 +150,7 @@ func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) er
 		} else if !o.interrupted {
 			job.Fault, job.Trouble = o.fault, o.trouble.Error()
 		}
-		if job.State == jobbook.Wanted {
+		if job.State == jobstore.Wanted {
 			job.State = end
 		}
 		ended = Event{Kind: EventJob, Dataset: job.Dataset, Job: JobID(id), Message: string(job.State)}
@@ -166,7 +166,7 @@ func (r *reconciler) finish(t *task, o outcome) {
 	defer r.bell.Ring()
 	defer r.wake()
 	delete(r.running, t.name)
-	t.cancel, t.failures, t.paced = nil, o.failures, o.retries != jobbook.Retries{}
+	t.cancel, t.failures, t.paced = nil, o.failures, o.retries != jobstore.Retries{}
 	if !o.stuck && !o.interrupted {
 		t.failingSince = time.Time{}
 	} else if t.failingSince.IsZero() && !o.interrupted {

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // describe and state are called with the lock held.

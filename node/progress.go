@@ -7,7 +7,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 const (

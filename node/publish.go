@@ -10,12 +10,12 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/listing"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/publish"
 )
 
@@ -184,7 +184,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 				job.Intent.Attrs, o.Readers = nil, nil
 			}
 			// Looking takes at most a fifth of the time, however large the folders are.
-			if !bell.Sleep(ctx, max(min(job.Watch.Settle/4, time.Second), 50*time.Millisecond, min(4*time.Since(start), 10*time.Second))) {
+			if !wake.Sleep(ctx, max(min(job.Watch.Settle/4, time.Second), 50*time.Millisecond, min(4*time.Since(start), 10*time.Second))) {
 				err = context.Cause(ctx)
 			}
 		}
@@ -200,13 +200,13 @@ func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish
 	}
 	switch {
 	case len(o.Paths) == 0 || len(o.Paths) > maxPaths:
-		return job, fault.Invalid("give from 1 path to the limit of %d; a folder counts as one", maxPaths)
+		return job, errkind.Invalid("give from 1 path to the limit of %d; a folder counts as one", maxPaths)
 	case o.Settle < 0:
-		return job, fault.Invalid("a time to settle must not be negative")
+		return job, errkind.Invalid("a time to settle must not be negative")
 	case o.Copy && mode == publish.Register:
-		return job, fault.Invalid("files are copied into the storage root only as they are published")
+		return job, errkind.Invalid("files are copied into the storage root only as they are published")
 	case len(o.Readers) > 0 && mode == publish.Register:
-		return job, fault.Invalid("readers are named when the files are released")
+		return job, errkind.Invalid("readers are named when the files are released")
 	case mode == publish.Adopt:
 		err = n.mayHold(0)
 	case o.Copy:

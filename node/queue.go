@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/link"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -152,7 +152,7 @@ func (r *reconciler) makeWay(t *task, atWork []*task, fixed int) bool {
 
 // interrupt has a running task make way. Starting again takes time, so each interruption earns it a longer run.
 func (t *task) interrupt() {
-	if !t.starved && (t.interruptions < 2 || time.Since(t.started) >= bell.Backoff(t.interruptions-1, 30*time.Second)) {
+	if !t.starved && (t.interruptions < 2 || time.Since(t.started) >= wake.Backoff(t.interruptions-1, 30*time.Second)) {
 		t.cancel()
 	}
 }

@@ -11,11 +11,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/routing"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -38,10 +38,10 @@ func (n *Node) rollCall(ctx context.Context, members []peer.ID) map[peer.ID]bool
 		}
 	}
 	var surveying sync.WaitGroup
-	pinged := bell.New()
+	pinged := wake.New()
 	surveying.Go(func() {
 		pinged.Wait(ctx, n.atlas.Patience())
-		for finding := range n.atlas.Survey(ctx, "", atlas.Everyone) {
+		for finding := range n.atlas.Survey(ctx, "", routing.Everyone) {
 			found(finding.Route.End())
 		}
 	})
@@ -68,7 +68,7 @@ func (n *Node) rollCall(ctx context.Context, members []peer.ID) map[peer.ID]bool
 // openTo opens a stream to a member, through other sites if need be, and returns its route.
 func (n *Node) openTo(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, p2p.Route, error) {
 	if n.options.Transient && !n.host.Connected(id) { // it has no links yet, and the member may have moved
-		if err := n.neighbours.consult(ctx, func() bool { return true }, record.Members); errors.Is(err, fault.ErrDenied) {
+		if err := n.neighbours.consult(ctx, func() bool { return true }, record.Members); errors.Is(err, errkind.ErrDenied) {
 			return nil, nil, err
 		}
 	}

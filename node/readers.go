@@ -12,12 +12,12 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // Everyone stands for all members in a list of readers.
@@ -47,13 +47,13 @@ func (n *Node) access(name catalog.Name) catalogdb.Access {
 	if err != nil {
 		return catalogdb.Access{}
 	}
-	return policy.Readers(said, meshView{n}.Member)
+	return decide.Readers(said, meshView{n}.Member)
 }
 
 // readers returns what tells whether a member is one of a dataset's.
 func (n *Node) readers(name catalog.Name) func(peer.ID) bool {
 	access := n.access(name)
-	return func(id peer.ID) bool { return access.Open || policy.Reads(access, meshView{n}.Member(id).Certificate) }
+	return func(id peer.ID) bool { return access.Open || decide.Reads(access, meshView{n}.Member(id).Certificate) }
 }
 
 // mayRead returns nil if this site lets a member, or itself, have a dataset's files and their list.
@@ -63,13 +63,13 @@ func (n *Node) mayRead(id peer.ID, name catalog.Name) error {
 	case err != nil:
 		return err
 	case id != n.host.ID() && n.links.Denies(id):
-		return fault.Denied("it denies %s", n.ledger.Name(id))
+		return errkind.Denied("it denies %s", n.ledger.Name(id))
 	case doom.Done:
-		return fault.NotFound("the dataset has been destroyed")
+		return errkind.NotFound("the dataset has been destroyed")
 	case !n.catalog.Has(name):
 		return transfer.ErrUnheard
 	case !n.readers(name)(id):
-		return fault.Denied("%s is not among the dataset's readers; `ferry readers` lists them", n.ledger.Name(id))
+		return errkind.Denied("%s is not among the dataset's readers; `ferry readers` lists them", n.ledger.Name(id))
 	default:
 		return nil
 	}
@@ -163,12 +163,12 @@ func (n *Node) amendAccess(old catalogdb.Access, o ReaderOptions) (a catalogdb.A
 		a.Groups = slices.DeleteFunc(a.Groups, func(group string) bool { return group == name })
 		a.Members = slices.DeleteFunc(a.Members, func(id peer.ID) bool { return strings.EqualFold(n.ledger.Name(id), name) })
 		if len(a.Groups)+len(a.Members) == before {
-			err = cmp.Or(err, fault.NotFound("%.80q is not in the list of readers; `ferry readers` shows it", name))
+			err = cmp.Or(err, errkind.NotFound("%.80q is not in the list of readers; `ferry readers` shows it", name))
 		}
 	}
 	if self := n.ledger.Self(); a.Open {
 		a.Groups, a.Members = nil, nil
-	} else if !policy.Reads(a, self.Certificate) {
+	} else if !decide.Reads(a, self.Certificate) {
 		a.Members = append(a.Members, self.Subject)
 	}
 	a.Groups, a.Members = slices.Compact(slices.Sorted(slices.Values(a.Groups))), slices.Compact(slices.Sorted(slices.Values(a.Members)))

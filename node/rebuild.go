@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/description"
 	"github.com/ferrymesh/ferry/node/internal/publish"
 )
@@ -31,7 +31,7 @@ const folderPatience = 24 * time.Hour
 func (n *Node) rebuild(ctx context.Context) {
 	start, tries := time.Now(), 0
 	matched := map[catalog.Name]bool{}
-	for wait := time.Duration(0); n.recount.Wait(ctx, wait) && bell.Sleep(ctx, time.Second); tries++ {
+	for wait := time.Duration(0); n.recount.Wait(ctx, wait) && wake.Sleep(ctx, time.Second); tries++ {
 		allMatched, matchErr := n.matchFolders(matched)
 		allCounted, countErr := n.countRecovered(ctx)
 
@@ -40,7 +40,7 @@ func (n *Node) rebuild(ctx context.Context) {
 			n.options.Logger.Warn("cannot look through the storage root yet", "reason", err)
 		}
 
-		wait = bell.Backoff(tries, 10*time.Minute)
+		wait = wake.Backoff(tries, 10*time.Minute)
 		if err == nil && allCounted && (allMatched || time.Since(start) > folderPatience) {
 			wait, tries = 365*24*time.Hour, -1
 		}
@@ -164,7 +164,7 @@ func (n *Node) recover(ctx context.Context, name catalog.Name, stray func(Findin
 	}
 
 	// The files of a list that is missing can be counted only when the list has come.
-	if waiting && (incomplete == nil || errors.Is(incomplete, fault.ErrDenied)) {
+	if waiting && (incomplete == nil || errors.Is(incomplete, errkind.ErrDenied)) {
 		err = n.description.Counted(name)
 	}
 	return max(after.Files-before.Files, 0) + earlierVersions, err

@@ -9,13 +9,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/hook"
 )
@@ -74,9 +74,9 @@ func (n *Node) oweReceipts(name catalog.Name, items []manifest.Item) error {
 
 // sendReceipts goes on until the node stops.
 func (n *Node) sendReceipts(ctx context.Context) {
-	for pause, rounds := time.Duration(0), 0; n.receipts.Wait(ctx, pause) && bell.Sleep(ctx, 500*time.Millisecond); rounds++ {
+	for pause, rounds := time.Duration(0), 0; n.receipts.Wait(ctx, pause) && wake.Sleep(ctx, 500*time.Millisecond); rounds++ {
 		owed, err := owedReceipts.All(n.db, "")
-		if pause = bell.Backoff(rounds, 5*time.Minute); len(owed) == 0 && err == nil {
+		if pause = wake.Backoff(rounds, 5*time.Minute); len(owed) == 0 && err == nil {
 			pause, rounds = 24*time.Hour, 0
 		}
 		away := map[peer.ID]bool{}

@@ -9,13 +9,13 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 var subscriptionRows = kv.Table[Subscription]("subscription")
@@ -28,11 +28,11 @@ type reconciler struct {
 	db            *kv.DB
 	catalog       *catalogdb.Catalog
 	copies        *replica.Store
-	book          *jobbook.Book
+	book          *jobstore.Book
 	site          *Node
 	log           *slog.Logger
 	transient     bool
-	bell          bell.Bell
+	bell          wake.Bell
 	deciding      chan struct{} // held from changing a stored job until its task agrees
 	mu            sync.Mutex
 	subscriptions []Subscription
@@ -83,14 +83,14 @@ type setback struct {
 func newReconciler(n *Node) (r *reconciler, err error) {
 	r = &reconciler{
 		site: n, db: n.db, catalog: n.catalog, copies: n.copies, log: n.options.Logger, transient: n.options.Transient,
-		bell: bell.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
+		bell: wake.New(), deciding: make(chan struct{}, 1), passed: make(chan struct{}), width: width{now: firstWidth},
 		tasks: map[catalog.Name][]*task{}, byJob: map[string]*task{}, ready: newQueue(), resting: map[*task]bool{}, running: map[catalog.Name]*task{},
 		gets: map[*transfer.Tracker]catalog.Name{},
 	}
 	if r.subscriptions, err = subscriptionRows.All(n.db, ""); err != nil {
 		return nil, err
 	}
-	r.book, err = jobbook.Open(n.db)
+	r.book, err = jobstore.Open(n.db)
 	return r, err
 }
 
@@ -103,7 +103,7 @@ func (r *reconciler) resume() error {
 			return err
 		}
 		r.mu.Lock()
-		if job.State == jobbook.Wanted && r.byJob[job.ID] == nil {
+		if job.State == jobstore.Wanted && r.byJob[job.ID] == nil {
 			r.markJob(job, false)
 		}
 		r.mu.Unlock()
@@ -206,7 +206,7 @@ func (r *reconciler) hasStanding(name catalog.Name) bool {
 	return slices.ContainsFunc(r.tasks[name], func(t *task) bool { return t.job == "" && !t.dropped })
 }
 
-func (r *reconciler) markJob(job jobbook.Job, audit bool) {
+func (r *reconciler) markJob(job jobstore.Job, audit bool) {
 	if t := r.byJob[job.ID]; t != nil {
 		r.mark(t, audit)
 		return

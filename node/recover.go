@@ -12,11 +12,11 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/node/internal/voided"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // RecoverOptions say which of a dataset's voided files are published again, and where.
@@ -106,7 +106,7 @@ func (n *Node) planRecovery(ctx context.Context, o RecoverOptions) (r voided.Req
 		return o.Version != "" && catalogdb.VersionAfter(p.ID) != o.Version
 	})
 	if len(r.Publications) == 0 {
-		return r, nil, refuse(fault.NotFound("it has no such void publication that %s may read; `ferry voided` lists them",
+		return r, nil, refuse(errkind.NotFound("it has no such void publication that %s may read; `ferry voided` lists them",
 			n.ledger.Self().Name))
 	}
 	return r, warnings, nil
@@ -126,7 +126,7 @@ func (n *Node) recoveryReaders(r voided.Request) ([]string, error) {
 		return nil, nil
 	}
 	if len(n.catalog.Authors(r.Into)) > 0 {
-		return nil, fault.Denied("%s has readers who may not read these files; "+
+		return nil, errkind.Denied("%s has readers who may not read these files; "+
 			"narrow them with `ferry readers`, or name a new dataset with --as", r.Into)
 	}
 
@@ -155,7 +155,7 @@ func (n *Node) recoveryAttrs(r voided.Request) map[string]string {
 
 func nothingToRecover(problems []Problem) error {
 	if len(problems) == 0 {
-		return fault.NotFound("none of its voided files matches; `ferry voided` lists them")
+		return errkind.NotFound("none of its voided files matches; `ferry voided` lists them")
 	}
 	first := problems[0]
 	if first.Path == "" {

@@ -11,9 +11,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/gossip"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
@@ -63,7 +63,7 @@ func inviteKey(secret trust.Secret) string { return chunk.Sum(secret[:]).String(
 func (i *invites) authorised() error {
 	self := i.ledger.Self()
 	if self.Role != trust.Admin {
-		return fault.Denied("only an admin may do that, and %s is a %s", self.Name, self.Role)
+		return errkind.Denied("only an admin may do that, and %s is a %s", self.Name, self.Role)
 	}
 	return self.Standing(time.Now())
 }

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/node/internal/publish"
 )
@@ -38,7 +38,7 @@ func (n *Node) Release(ctx context.Context, o ReleaseOptions) (PublishResult, er
 func (n *Node) register(name catalog.Name) (catalog.Register, error) {
 	register, found, err := n.copies.Register(name)
 	if err == nil && !found {
-		err = fault.NotFound("no files are registered for it here; `ferry registered` lists what is")
+		err = errkind.NotFound("no files are registered for it here; `ferry registered` lists what is")
 	}
 	return register, err
 }

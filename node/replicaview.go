@@ -7,8 +7,8 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
@@ -67,7 +67,7 @@ func (v replicaView) Restricted(name catalog.Name) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	return !policy.Readers(statements, meshView(v).Member).Open, nil
+	return !decide.Readers(statements, meshView(v).Member).Open, nil
 }
 
 func (v replicaView) NeedsRecovery() { v.n.deletion.NeedsRecovery() }

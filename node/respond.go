@@ -9,7 +9,7 @@ import (
 	"reflect"
 
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/node/internal/openapi"
 )
 
@@ -47,7 +47,7 @@ func input[In any](r *http.Request) (in In, _ error) {
 	decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxBody))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&in); err != nil {
-		return in, fault.Invalid("the request must be JSON within the limit of %d bytes: %w", maxBody, err)
+		return in, errkind.Invalid("the request must be JSON within the limit of %d bytes: %w", maxBody, err)
 	}
 	return in, nil
 }
@@ -83,14 +83,14 @@ func one[In, Out any](pattern, summary string, call func(context.Context, In) (O
 // each answers with an event for each result.
 func each[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
 	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
-		(&events[Out]{w: w}).relay(call(r.Context(), in), false)
+		(&eventStream[Out]{w: w}).relay(call(r.Context(), in), false)
 	})
 }
 
 // live is each for results that are far between, and that each go out at once.
 func live[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
 	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
-		(&events[Out]{w: w}).relay(call(r.Context(), in), true)
+		(&eventStream[Out]{w: w}).relay(call(r.Context(), in), true)
 	})
 }
 
@@ -102,7 +102,7 @@ func list[In, Out any](pattern, summary string, call func(context.Context, In) (
 // followed answers with progress as it comes, and then one result.
 func followed[In, Out any](pattern, summary string, call func(context.Context, In, func(Progress)) (Out, error)) route {
 	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
-		out := &events[Out]{w: w}
+		out := &eventStream[Out]{w: w}
 		result, err := call(r.Context(), in, func(p Progress) {
 			if out.send(api.Event[Progress, Out]{Progress: &p}) == nil {
 				_ = http.NewResponseController(w).Flush()
@@ -120,13 +120,13 @@ func raw[In any](pattern, summary string, call func(context.Context, io.Writer, 
 	})
 }
 
-// events is a streamed answer. An error before the first event still gets its own status.
-type events[T any] struct {
+// eventStream is a streamed answer. An error before the first event still gets its own status.
+type eventStream[T any] struct {
 	w   http.ResponseWriter
 	out *json.Encoder
 }
 
-func (e *events[T]) send(event api.Event[Progress, T]) error {
+func (e *eventStream[T]) send(event api.Event[Progress, T]) error {
 	if e.out == nil {
 		e.w.Header().Set("Content-Type", "application/x-ndjson")
 		e.out = encoder(e.w)
@@ -134,7 +134,7 @@ func (e *events[T]) send(event api.Event[Progress, T]) error {
 	return e.out.Encode(event)
 }
 
-func (e *events[T]) relay(results seq[T], atOnce bool) {
+func (e *eventStream[T]) relay(results seq[T], atOnce bool) {
 	for result, err := range results {
 		if err == nil {
 			err = e.send(api.Event[Progress, T]{Result: &result})

@@ -11,16 +11,16 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
-	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/node/internal/quota"
 )
 
 // freshAnswerTime is how long [Node.Retire] waits for a site that had retired to be judged again.
@@ -41,7 +41,7 @@ type Retirement struct {
 // A retiree hands a site's data over.
 type retiree struct {
 	*Node
-	bell bell.Bell
+	bell wake.Bell
 	jobs map[catalog.Name]JobID // that it has ordered elsewhere
 	// proven has the versions at which the files that stay here, in place or on tape, were proven to be elsewhere too.
 	proven map[catalog.Name]catalog.Version
@@ -67,7 +67,7 @@ func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
 	switch {
 	case on != n.space.Settings().Retiring:
 		n.retiree.forget()
-		if err := n.configureSpace(func(s *space.Settings) { s.Retiring = on }); err != nil {
+		if err := n.configureSpace(func(s *quota.Settings) { s.Retiring = on }); err != nil {
 			return Retirement{}, err
 		}
 		n.retiree.bell.Ring()
@@ -139,7 +139,7 @@ func (r *retiree) run(ctx context.Context) {
 		now := r.round(ctx)
 		publish(now)
 
-		pause = bell.Backoff(rounds/2, time.Minute)
+		pause = wake.Backoff(rounds/2, time.Minute)
 		if now.Done {
 			pause, rounds = time.Minute, 0
 		}
@@ -238,7 +238,7 @@ func (r *retiree) searchTape(ctx context.Context) error {
 		if err == nil {
 			err = r.archive.Audit(ctx, name, func(manifest.Item) {})
 		}
-		if err != nil && !errors.Is(err, fault.ErrDenied) && failure == nil {
+		if err != nil && !errors.Is(err, errkind.ErrDenied) && failure == nil {
 			failure = fmt.Errorf("the database was replaced, and cannot tell yet whether %s is on tape here: %w", name, err)
 		}
 	}
@@ -279,7 +279,7 @@ func (r *retiree) handOver(ctx context.Context, name catalog.Name) (manifest.Tot
 		return outcome.Left, fmt.Errorf("%w; %w", offline, cmp.Or(err, outcome.Reason))
 	case err != nil:
 		return outcome.Left, err
-	case errors.Is(outcome.Reason, policy.ErrLastCopy) && len(r.rules.For(name)) == 0:
+	case errors.Is(outcome.Reason, decide.ErrLastCopy) && len(r.rules.For(name)) == 0:
 		return outcome.Left, fmt.Errorf("%w; %w", r.order(ctx, name), outcome.Reason)
 	case outcome.Reason != nil:
 		return outcome.Left, r.withNarrowRule(name, outcome.Reason)
@@ -408,8 +408,8 @@ func (r *retiree) order(ctx context.Context, name catalog.Name) error {
 			_, _ = r.CancelJob(ctx, id) // another site may do better
 		}
 	}
-	anywhere := policy.Rule{Pattern: catalog.Pattern(name), Copies: 1, On: "*", Grace: defaultGrace.Milliseconds()}
-	a, err := last(unless(anywhere.Prepare(), r.custody.Assess(ctx, []policy.Rule{anywhere})))
+	anywhere := decide.Rule{Pattern: catalog.Pattern(name), Copies: 1, On: "*", Grace: defaultGrace.Milliseconds()}
+	a, err := last(unless(anywhere.Prepare(), r.custody.Assess(ctx, []decide.Rule{anywhere})))
 	if err != nil {
 		return err
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -52,7 +52,7 @@ func (n *Node) RevokeAndReport(ctx context.Context, o RevokeOptions) (RevokeResu
 		return RevokeResult{}, err
 	}
 	if member.Subject == n.host.ID() {
-		return RevokeResult{}, fault.Denied("an admin cannot revoke itself; ask another")
+		return RevokeResult{}, errkind.Denied("an admin cannot revoke itself; ask another")
 	}
 	if err := n.neighbours.refresh(ctx); err != nil {
 		return RevokeResult{}, err

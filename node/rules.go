@@ -10,14 +10,14 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/node/internal/custody"
-	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/placement"
+	"github.com/ferrymesh/ferry/node/internal/rulestore"
 )
 
 const defaultGrace = time.Hour
@@ -91,7 +91,7 @@ type Share struct {
 	Lacking int64 `json:"lacking_bytes"`
 }
 
-func (n *Node) describeRule(e rulebook.Entry) Rule {
+func (n *Node) describeRule(e rulestore.Entry) Rule {
 	r := Rule{
 		ID: RuleID(e.ID), Pattern: e.Pattern, Copies: e.Copies, On: e.On, Spread: e.Spread, Tape: e.Tape, Priority: e.Priority,
 		Grace: time.Duration(e.Grace) * time.Millisecond, By: n.ledger.Name(e.Author), Created: e.Made.UTC(),
@@ -102,12 +102,12 @@ func (n *Node) describeRule(e rulebook.Entry) Rule {
 	return r
 }
 
-func describePlacement(a custody.Assessment) Placement {
+func describePlacement(a placement.Assessment) Placement {
 	state, reason := a.Judge(a.Dataset.Version)
 	p := Placement{RuleID(a.Rule.ID), a.Dataset.Name, RuleState(state), reason, []Share{}}
 	for _, site := range a.Sites {
 		if shards := a.Shares[site.Subject]; len(shards) > 0 {
-			share := Share{Site: site.Name, Bytes: a.Weigh(shards), Whole: shards.Len() == policy.ShardCount}
+			share := Share{Site: site.Name, Bytes: a.Weigh(shards), Whole: shards.Len() == decide.ShardCount}
 			if len(shards.Subtract(site.On(a.Rule).Has)) > 0 {
 				share.Lacking = max(share.Bytes-site.Bytes, 0)
 			}
@@ -118,13 +118,13 @@ func describePlacement(a custody.Assessment) Placement {
 }
 
 // draftRule checks a rule, and catches up on what it concerns.
-func (n *Node) draftRule(ctx context.Context, o RuleOptions) (policy.Rule, error) {
-	rule := policy.Rule{
+func (n *Node) draftRule(ctx context.Context, o RuleOptions) (decide.Rule, error) {
+	rule := decide.Rule{
 		Pattern: o.Pattern, Copies: o.Copies, On: strings.TrimSpace(o.On), Spread: o.Spread, Tape: o.Tape, Priority: o.Priority,
 		Grace: cmp.Or(o.Grace, defaultGrace).Milliseconds(),
 	}
 	if o.Lifetime < 0 {
-		return rule, fault.Invalid("a lifetime must not be negative")
+		return rule, errkind.Invalid("a lifetime must not be negative")
 	} else if o.Lifetime > 0 {
 		rule.Expires = n.options.Machine.Clock().Add(o.Lifetime).UnixMilli()
 	}
@@ -132,14 +132,14 @@ func (n *Node) draftRule(ctx context.Context, o RuleOptions) (policy.Rule, error
 		return rule, err
 	}
 	self := n.ledger.Self()
-	if err := cmp.Or(self.Standing(time.Now()), policy.MayRule(self.Certificate, o.Pattern)); err != nil {
+	if err := cmp.Or(self.Standing(time.Now()), decide.MayRule(self.Certificate, o.Pattern)); err != nil {
 		return rule, err
 	}
 	if err := cmp.Or(n.neighbours.refresh(ctx, record.Rules), n.checkSites(ctx, &rule.On)); err != nil {
 		return rule, err
 	}
 	if o.Spread != "" && !slices.ContainsFunc(n.ledger.Members(), func(m trust.Member) bool { _, tagged := m.Tags[o.Spread]; return tagged }) {
-		return rule, fault.Invalid("no site has a tag %q to spread over; `ferry sites` lists their tags", o.Spread)
+		return rule, errkind.Invalid("no site has a tag %q to spread over; `ferry sites` lists their tags", o.Spread)
 	}
 	return rule, nil
 }
@@ -150,7 +150,7 @@ func (n *Node) AddRule(ctx context.Context, o RuleOptions) (Rule, error) {
 	defer leave()
 	rule, err := n.draftRule(ctx, o)
 	if err == nil && n.rules.Full() {
-		err = fault.Invalid("the mesh is at the limit of %d rules; one with a * can stand for many", rulebook.MaxRules)
+		err = errkind.Invalid("the mesh is at the limit of %d rules; one with a * can stand for many", rulestore.MaxRules)
 	}
 	if err != nil {
 		return Rule{}, err
@@ -158,33 +158,33 @@ func (n *Node) AddRule(ctx context.Context, o RuleOptions) (Rule, error) {
 	return n.signRule(ctx, rule)
 }
 
-func (n *Node) signRule(ctx context.Context, rule policy.Rule) (Rule, error) {
+func (n *Node) signRule(ctx context.Context, rule decide.Rule) (Rule, error) {
 	r, err := n.ledger.Sign(record.Rule, record.Rules, wire.Encode(rule))
 	if err != nil {
 		return Rule{}, err
 	}
 	n.neighbours.tell(ctx, r)
-	rule, err = policy.ReadRule(r)
-	return n.describeRule(rulebook.Entry{Rule: rule, Made: time.UnixMilli(r.Time)}), err
+	rule, err = decide.ReadRule(r)
+	return n.describeRule(rulestore.Entry{Rule: rule, Made: time.UnixMilli(r.Time)}), err
 }
 
 // PlanRule yields what a rule would come to for each present dataset, and changes nothing.
 func (n *Node) PlanRule(ctx context.Context, o RuleOptions) iter.Seq2[Placement, error] {
-	return n.placements(ctx, func(ctx context.Context) ([]policy.Rule, error) {
+	return n.placements(ctx, func(ctx context.Context) ([]decide.Rule, error) {
 		rule, err := n.draftRule(ctx, o)
-		return []policy.Rule{rule}, err
+		return []decide.Rule{rule}, err
 	})
 }
 
 // Placements yields how a rule stands for each of its datasets.
 func (n *Node) Placements(ctx context.Context, id RuleID) iter.Seq2[Placement, error] {
-	return n.placements(ctx, func(ctx context.Context) ([]policy.Rule, error) {
+	return n.placements(ctx, func(ctx context.Context) ([]decide.Rule, error) {
 		e, err := n.findRule(ctx, id)
-		return []policy.Rule{e.Rule}, err
+		return []decide.Rule{e.Rule}, err
 	})
 }
 
-func (n *Node) placements(ctx context.Context, which func(context.Context) ([]policy.Rule, error)) seq[Placement] {
+func (n *Node) placements(ctx context.Context, which func(context.Context) ([]decide.Rule, error)) seq[Placement] {
 	return func(yield func(Placement, error) bool) {
 		ctx, leave := n.enter(ctx)
 		defer leave()
@@ -205,17 +205,17 @@ func (n *Node) placements(ctx context.Context, which func(context.Context) ([]po
 	}
 }
 
-func (n *Node) findRule(ctx context.Context, id RuleID) (rulebook.Entry, error) {
+func (n *Node) findRule(ctx context.Context, id RuleID) (rulestore.Entry, error) {
 	err := n.neighbours.refresh(ctx, record.Rules)
-	switch e, removed, known := n.rules.Get(policy.RuleID(id)); {
+	switch e, removed, known := n.rules.Get(decide.RuleID(id)); {
 	case err != nil:
 		return e, err
 	case !known:
-		return e, fault.NotFound("there is no rule %.80q; `ferry rule ls` lists them", id)
+		return e, errkind.NotFound("there is no rule %.80q; `ferry rule ls` lists them", id)
 	case removed:
-		return e, fault.NotFound("rule %s has been removed", id)
+		return e, errkind.NotFound("rule %s has been removed", id)
 	case e.Expired(n.options.Machine.Clock().UnixMilli()):
-		return e, fault.NotFound("rule %s expired at %s", id, time.UnixMilli(e.Expires).UTC().Format(time.RFC3339))
+		return e, errkind.NotFound("rule %s expired at %s", id, time.UnixMilli(e.Expires).UTC().Format(time.RFC3339))
 	default:
 		return e, nil
 	}
@@ -227,7 +227,7 @@ func (n *Node) RemoveRule(ctx context.Context, id RuleID) (Rule, error) {
 	defer leave()
 	e, err := n.findRule(ctx, id)
 	if err == nil {
-		_, err = n.signRule(ctx, policy.Rule{Pattern: e.Pattern, Ends: e.ID})
+		_, err = n.signRule(ctx, decide.Rule{Pattern: e.Pattern, Ends: e.ID})
 	}
 	return n.describeRule(e), err
 }
@@ -236,7 +236,7 @@ func (n *Node) RemoveRule(ctx context.Context, id RuleID) (Rule, error) {
 func (n *Node) Rules(ctx context.Context) ([]Rule, error) {
 	var all []Rule
 	index := map[RuleID]int{}
-	for p, err := range n.placements(ctx, func(ctx context.Context) (rules []policy.Rule, _ error) {
+	for p, err := range n.placements(ctx, func(ctx context.Context) (rules []decide.Rule, _ error) {
 		err := n.neighbours.refresh(ctx, record.Rules)
 		for i, e := range n.rules.All() {
 			all, rules, index[RuleID(e.ID)] = append(all, n.describeRule(e)), append(rules, e.Rule), i
@@ -274,7 +274,7 @@ func (n *Node) explainRule(ctx context.Context, id RuleID) (Explanation, error) 
 			bad = append(bad, p)
 		}
 	}
-	rule, _, _ := n.rules.Get(policy.RuleID(id))
+	rule, _, _ := n.rules.Get(decide.RuleID(id))
 	e := Explanation{Site: n.ledger.Self().Name, Rule: id, State: JobState(tally.State), Waiting: tally.Reason, Quotes: []Quote{}}
 	e.Placements = append(bad, good...)[:min(len(bad)+len(good), maxProblems)]
 	e.Summary = fmt.Sprintf("Rule %s, for %s of %s, is %s: it holds for %d of %s.", id, rule.Asks(), rule.Pattern, tally.State, tally.OK, units.Count(tally.Datasets, "dataset"))

@@ -8,11 +8,11 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // seekBytes is what looking at a file counts for against the scrub's rate.
@@ -62,7 +62,7 @@ func (n *Node) scrubIfDue(ctx context.Context, name catalog.Name, every time.Dur
 			if nowEvery, nowRate := n.reconciler.book.Settings().Scrub(); nowEvery != every || nowRate != rate {
 				stop() // the next round goes on from here
 			}
-			bell.Sleep(ctx, time.Duration(float64(read.Add(bytes))/rate*float64(time.Second))-time.Since(start))
+			wake.Sleep(ctx, time.Duration(float64(read.Add(bytes))/rate*float64(time.Second))-time.Since(start))
 		}
 		err := n.copies.Check(ctx, replica.CheckOptions{
 			Dataset: name, Deep: true, After: state.After, Read: pace,

@@ -3,7 +3,7 @@ package node
 import (
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // sliced yields some results, or else an error.
@@ -35,7 +35,7 @@ type page struct {
 // atMost yields the first so many results, or all if that is zero.
 func atMost[T any](limit int, results seq[T]) seq[T] {
 	if limit < 0 {
-		return unless(fault.Invalid("a limit must not be negative"), results)
+		return unless(errkind.Invalid("a limit must not be negative"), results)
 	}
 	return func(yield func(T, error) bool) {
 		count := 0
@@ -47,7 +47,7 @@ func atMost[T any](limit int, results seq[T]) seq[T] {
 func paged[T any, K ~string](p page, key func(T) K, all []T, err error) seq[T] {
 	last := slices.IndexFunc(all, func(each T) bool { return string(key(each)) == p.After })
 	if err == nil && last < 0 && p.After != "" {
-		err = fault.NotFound("%.80q is no longer in the list; start again", p.After)
+		err = errkind.NotFound("%.80q is no longer in the list; start again", p.After)
 	}
 	return atMost(p.Limit, sliced(all[last+1:], err))
 }

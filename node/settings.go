@@ -9,13 +9,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/siteexpr"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
-	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/internal/wake"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
+	"github.com/ferrymesh/ferry/node/internal/quota"
 )
 
 // Settings hold for all of a site's traffic, and change with no restart. In a change, what is nil stays
@@ -100,7 +100,7 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 	if change.ScrubRate != nil {
 		jobs.ScrubRate = new(*change.ScrubRate)
 	}
-	jobs.Retries = jobbook.Retries{Limit: change.Retries}.Or(jobs.Retries)
+	jobs.Retries = jobstore.Retries{Limit: change.Retries}.Or(jobs.Retries)
 	room := n.space.Settings()
 	change.applyTo(&room)
 	if err := cmp.Or(jobs.Check(), room.Check()); err != nil {
@@ -129,7 +129,7 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 	return n.Settings(), err
 }
 
-func (s Settings) applyTo(room *space.Settings) {
+func (s Settings) applyTo(room *quota.Settings) {
 	assign(&room.Quota.Site, s.Quota)
 	if s.Accept != nil {
 		room.Accept = slices.Compact(slices.Sorted(slices.Values(*s.Accept)))
@@ -141,7 +141,7 @@ func (s Settings) applyTo(room *space.Settings) {
 	room.Quota.Groups = groups
 }
 
-func (n *Node) configureSpace(change func(*space.Settings)) error {
+func (n *Node) configureSpace(change func(*quota.Settings)) error {
 	n.reconciler.deciding <- struct{}{}
 	defer func() { <-n.reconciler.deciding }()
 	room := n.space.Settings()
@@ -149,7 +149,7 @@ func (n *Node) configureSpace(change func(*space.Settings)) error {
 	return n.setSpace(room)
 }
 
-func (n *Node) setSpace(room space.Settings) error {
+func (n *Node) setSpace(room quota.Settings) error {
 	err := n.space.Configure(room)
 	n.custody.Upset()
 	n.reconciler.roomMayBeFree()
@@ -160,7 +160,7 @@ func (n *Node) setSpace(room space.Settings) error {
 // trim evicts whatever is over a quota, until the node stops.
 func (n *Node) trim(ctx context.Context) {
 	for pause, failures := time.Second, 0; n.retrim.Wait(ctx, pause); {
-		if pause, failures = bell.Backoff(failures+4, time.Hour), failures+1; n.space.Trim(ctx) == nil {
+		if pause, failures = wake.Backoff(failures+4, time.Hour), failures+1; n.space.Trim(ctx) == nil {
 			pause, failures = time.Hour, 0
 		}
 	}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
@@ -19,7 +19,7 @@ func (n *Node) mayPublish(name catalog.Name) error {
 		return err
 	}
 	self := n.ledger.Self()
-	return cmp.Or(self.Standing(time.Now()), policy.MayPublish(self.Certificate, name.Scope()))
+	return cmp.Or(self.Standing(time.Now()), decide.MayPublish(self.Certificate, name.Scope()))
 }
 
 // takeTurn waits for the other calls that change a dataset, and brings its list of files up to date. Unless
@@ -32,7 +32,7 @@ func (n *Node) takeTurn(ctx context.Context, name catalog.Name, whole bool) (don
 	if err != nil || incomplete != nil && whole {
 		done()
 		return nil, cmp.Or(err, incomplete)
-	} else if incomplete != nil && !errors.Is(incomplete, fault.ErrDenied) {
+	} else if incomplete != nil && !errors.Is(incomplete, errkind.ErrDenied) {
 		n.options.Logger.Warn("going on without having seen all that others published", "dataset", name, "reason", incomplete)
 	}
 	return done, nil

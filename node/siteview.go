@@ -11,9 +11,9 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/node/internal/hook"
@@ -42,7 +42,7 @@ func (v transferView) Coming(ctx context.Context, name catalog.Name, item manife
 // tapeView is the [tape.Site] of a node.
 type tapeView struct{ n *Node }
 
-func (v tapeView) Pledged(name catalog.Name) (shards policy.Shards) {
+func (v tapeView) Pledged(name catalog.Name) (shards decide.Shards) {
 	for _, p := range v.n.custody.Pledges(name) {
 		if p.Tape {
 			shards = shards.Union(p.Shards)
@@ -92,7 +92,7 @@ func (v custodyView) Resolve(ctx context.Context, name catalog.Name) error {
 
 func (v custodyView) Storage(name catalog.Name) replica.Storage { return v.n.copies.Storage(name) }
 
-func (v custodyView) Compare(ctx context.Context, site peer.ID, q sharing.Question) policy.Comparison {
+func (v custodyView) Compare(ctx context.Context, site peer.ID, q sharing.Question) decide.Comparison {
 	return v.n.sharing.Compare(ctx, site, q)
 }
 
@@ -117,14 +117,14 @@ func (v custodyView) Pledged(name catalog.Name, lacking int64) {
 	n.archive.Notice(name)
 }
 
-func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
+func (v custodyView) Stake(name catalog.Name, s decide.Stake) decide.Stake {
 	n := v.n
 	s.Archives, s.Refusal, s.Reluctant = n.archive.Exists(), n.space.Settings().Refusal(name.Scope()), n.isBuffer(name)
-	if rules := n.rules.For(name); len(rules) > 0 && !slices.ContainsFunc(rules, func(r policy.Rule) bool { return !n.denies(r.Author) }) {
+	if rules := n.rules.For(name); len(rules) > 0 && !slices.ContainsFunc(rules, func(r decide.Rule) bool { return !n.denies(r.Author) }) {
 		s.Refusal = "denies " + n.ledger.Name(rules[0].Author)
 	}
 	if err := n.lodging(name); err != nil {
-		return policy.Stake{Refusal: err.Error()}
+		return decide.Stake{Refusal: err.Error()}
 	}
 	s.Storage, s.ArchiveID = n.copies.Storage(name), n.archive.ID()
 	wanted := int64(math.MaxInt64)
@@ -136,7 +136,7 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 	}
 	room, err := n.space.Room(name, wanted)
 	if err != nil && n.copies.ReplicaOnline(name) != nil {
-		return policy.Stake{Refusal: "has the dataset's disk offline"}
+		return decide.Stake{Refusal: "has the dataset's disk offline"}
 	}
 	if s.Capacity = s.Bytes + room; err != nil {
 		s.Refusal = "cannot tell how much room it has"
@@ -157,7 +157,7 @@ func (v custodyView) Stake(name catalog.Name, s policy.Stake) policy.Stake {
 }
 
 // holdings fills in what the site has.
-func (v custodyView) holdings(name catalog.Name, s *policy.Stake) {
+func (v custodyView) holdings(name catalog.Name, s *decide.Stake) {
 	n := v.n
 	if !n.copies.HasHeld(name) && len(s.Disk.Pledged)+len(s.Tape.Pledged) == 0 { // what is pledged may have no files
 		return
@@ -178,17 +178,17 @@ func (v custodyView) holdings(name catalog.Name, s *policy.Stake) {
 }
 
 // complete returns all shards if no file is lacking, those that are pledged if none of theirs is, and else none.
-func (v custodyView) complete(name catalog.Name, pledged policy.Shards, has func(page chunk.Hash) ranges.Set) policy.Shards {
+func (v custodyView) complete(name catalog.Name, pledged decide.Shards, has func(page chunk.Hash) ranges.Set) decide.Shards {
 	if !v.n.catalog.Resolved(name) {
 		return nil
 	}
-	complete := policy.Whole()
+	complete := decide.Whole()
 	for part, err := range v.n.catalog.Parts(name) {
 		if part.Chunks = part.Chunks.Subtract(has(part.Page)); err != nil || len(part.Chunks) > 0 && len(pledged) == 0 {
 			return nil
 		}
 		for item, err := range v.n.catalog.Within(name, part) {
-			if complete = pledged; err != nil || pledged.Covers(policy.ShardOf(item.Path)) {
+			if complete = pledged; err != nil || pledged.Covers(decide.ShardOf(item.Path)) {
 				return nil
 			}
 		}

@@ -8,11 +8,11 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/query"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // A dataset has one standing task for each priority at which a subscription or a rule wants it. One that is only
@@ -41,9 +41,9 @@ func (r *reconciler) wishes(name catalog.Name) (all []wish) {
 	}
 	for _, p := range r.site.custody.Pledges(name) {
 		w := wish{priority: p.Priority, spelled: fmt.Sprintln(p.Tape, p.Shards), forRule: true, forTape: p.Tape}
-		if p.Tape || p.Shards.Len() < policy.ShardCount {
+		if p.Tape || p.Shards.Len() < decide.ShardCount {
 			w.selection.Also = func(e *manifest.Entry) bool {
-				return p.Shards.Covers(policy.ShardOf(e.Path)) && (!p.Tape || !r.site.archive.Holds(name, e))
+				return p.Shards.Covers(decide.ShardOf(e.Path)) && (!p.Tape || !r.site.archive.Holds(name, e))
 			}
 		}
 		all = append(all, w)

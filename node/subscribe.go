@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
@@ -63,7 +63,7 @@ func (n *Node) Unsubscribe(ctx context.Context, pattern catalog.Pattern, where s
 	defer leave()
 	ended, err := n.reconciler.amendSubscriptions(func(s Subscription) bool { return s.Pattern == pattern && cmp.Or(where, s.Where) == s.Where })
 	if err == nil && ended == 0 {
-		err = fault.NotFound("there is no such subscription to %s; `ferry status` lists them", pattern)
+		err = errkind.NotFound("there is no such subscription to %s; `ferry status` lists them", pattern)
 	}
 	return err
 }
@@ -75,7 +75,7 @@ func (r *reconciler) amendSubscriptions(ends func(Subscription) bool, added ...S
 	ended := slices.DeleteFunc(slices.Clone(r.subscriptions), func(s Subscription) bool { return !ends(s) })
 	amended := append(slices.DeleteFunc(slices.Clone(r.subscriptions), ends), added...)
 	if len(amended) > maxSubscriptions {
-		return 0, fault.Invalid("this site is at the limit of %d subscriptions", maxSubscriptions)
+		return 0, errkind.Invalid("this site is at the limit of %d subscriptions", maxSubscriptions)
 	}
 	err := r.db.Commit(func(tx *kv.Tx) error {
 		for _, s := range ended {

@@ -15,11 +15,11 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/wire"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
 )
 
 const (
@@ -68,7 +68,7 @@ func receiveJSON[T jobRequest | jobReply](r io.Reader) (value T, _ error) {
 			data = append(data, p.JSON...)
 		}
 	}
-	return value, fault.Invalid("a request is over the limit of %d bytes", maxBody)
+	return value, errkind.Invalid("a request is over the limit of %d bytes", maxBody)
 }
 
 // serveJobs answers another member, who has proved who it is from end to end.
@@ -78,9 +78,9 @@ func (n *Node) serveJobs(stream *p2p.Stream) error {
 	defer context.AfterFunc(ctx, stream.Interrupt)()
 	d := n.deskFor(stream.Peer)
 	if !d.asker.Holds() { // before it can make this site read a long list
-		return wire.Send(stream, endOfReplies(fault.Denied("%s is a guest, and can have no jobs", d.asker.Name)))
+		return wire.Send(stream, endOfReplies(errkind.Denied("%s is a guest, and can have no jobs", d.asker.Name)))
 	} else if n.denies(stream.Peer) {
-		return wire.Send(stream, endOfReplies(fault.Denied("it denies %s", d.asker.Name)))
+		return wire.Send(stream, endOfReplies(errkind.Denied("it denies %s", d.asker.Name)))
 	}
 	request, err := receiveJSON[jobRequest](stream)
 	if err == nil && n.options.Transient {
@@ -193,7 +193,7 @@ func (n *Node) aboutJob(ctx context.Context, id JobID, request jobRequest) seq[j
 		bare, name, _ := strings.Cut(string(id), "@")
 		request.Job = JobID(bare)
 		site, err := n.siteOrSelf(ctx, name)
-		if err == nil && name == "" && jobbook.CheckID(bare) == nil {
+		if err == nil && name == "" && jobstore.CheckID(bare) == nil {
 			var sent sentJob
 			if sent, _, err = sentJobs.Get(n.db, bare); sent.Site != "" {
 				site = sent.Site

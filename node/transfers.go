@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/account"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
+	"github.com/ferrymesh/ferry/internal/transferlog"
 )
 
 // An Outcome is how a transfer ended: "running", "done", "failed" or "interrupted".
@@ -19,7 +19,7 @@ type Outcome string
 // A Part is what a site did in a transfer: "received", "sent" or "relayed".
 type Part string
 
-var outcomes = []Outcome{Outcome(account.Running), Outcome(account.Done), Outcome(account.Failed), Outcome(account.Interrupted)}
+var outcomes = []Outcome{Outcome(transferlog.Running), Outcome(transferlog.Done), Outcome(transferlog.Failed), Outcome(transferlog.Interrupted)}
 
 // A Transfer is what one piece of work moved over one route, as this site saw it.
 type Transfer struct {
@@ -64,7 +64,7 @@ func (n *Node) Transfers(ctx context.Context, q TransferQuery) iter.Seq2[Transfe
 		defer leave()
 		var err error
 		if q.Pattern, err = catalog.ParsePattern(string(cmp.Or(q.Pattern, "*"))); q.Limit < 0 || q.Since < 0 {
-			err = fault.Invalid("a limit or a time must not be negative")
+			err = errkind.Invalid("a limit or a time must not be negative")
 		}
 		if err = cmp.Or(err, checkState(q.Outcome, outcomes)); err != nil {
 			yield(Transfer{}, err)
@@ -85,7 +85,7 @@ func (n *Node) Transfers(ctx context.Context, q TransferQuery) iter.Seq2[Transfe
 	}
 }
 
-func (n *Node) describeTransfer(e account.Entry) Transfer {
+func (n *Node) describeTransfer(e transferlog.Entry) Transfer {
 	t := Transfer{
 		Dataset: catalog.Name(e.Dataset), By: n.ledger.Name(e.By), Group: e.Group, Job: e.Job, Part: "relayed", Bytes: e.Bytes,
 		Start: time.UnixMilli(e.Start).UTC(), Seconds: float64(e.End-e.Start) / 1000, Outcome: Outcome(e.Outcome), Reason: e.Reason,

@@ -14,12 +14,12 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/transfer"
 	"github.com/ferrymesh/ferry/node/internal/gateway"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // fresh is how long a node that follows no gossip goes by what it has last heard, when it is read like a disk.
@@ -54,7 +54,7 @@ func (l *lately) due(topic record.Topic, after time.Duration) bool {
 // and then, and a site that follows the gossip only for what seems to be missing.
 func (n *Node) glimpse(ctx context.Context, name catalog.Name, missing bool) (catalog.Dataset, error) {
 	if _, err := catalog.ParseName(string(name)); err != nil {
-		return catalog.Dataset{}, fault.NotFound("%v", err)
+		return catalog.Dataset{}, errkind.NotFound("%v", err)
 	}
 	known := func() bool { return n.catalog.Has(name) }
 	follows := !n.options.Transient && n.ledger.Self().Holds()
@@ -64,7 +64,7 @@ func (n *Node) glimpse(ctx context.Context, name catalog.Name, missing bool) (ca
 		}
 	}
 	if !known() {
-		return catalog.Dataset{}, fault.NotFound("there is no dataset %s", name)
+		return catalog.Dataset{}, errkind.NotFound("there is no dataset %s", name)
 	}
 	if err := n.mayServe(ctx, name); err != nil {
 		return catalog.Dataset{}, err
@@ -72,7 +72,7 @@ func (n *Node) glimpse(ctx context.Context, name catalog.Name, missing bool) (ca
 	err := n.transfer.Resolve(ctx, name)
 	dataset, datasetErr := n.catalog.Dataset(name)
 	if err = cmp.Or(err, datasetErr); err == nil && dataset.Withdrawn {
-		err = fault.NotFound("%s has been withdrawn", name)
+		err = errkind.NotFound("%s has been withdrawn", name)
 	}
 	return dataset, err
 }
@@ -98,7 +98,7 @@ func (n *Node) Stat(ctx context.Context, name catalog.Name, path Path) (e Entry,
 			return describeEntry(dataset, item), err
 		}
 	}
-	return e, fault.NotFound("%s has no file %q", name, path)
+	return e, errkind.NotFound("%s has no file %q", name, path)
 }
 
 func describeEntry(dataset catalog.Dataset, item manifest.Item) Entry {
@@ -117,7 +117,7 @@ func (n *Node) Folder(ctx context.Context, name catalog.Name, folder, after Path
 		folder := strings.TrimSuffix(string(folder), "/")
 		self, err := n.Stat(ctx, name, Path(folder))
 		if err == nil && !self.Folder {
-			err = fault.Invalid("%q is a file", folder)
+			err = errkind.Invalid("%q is a file", folder)
 		}
 		for item, err := range unless(err, n.catalog.Children(name, folder, strings.TrimPrefix(string(after), folder+"/"))) {
 			if err = cmp.Or(err, context.Cause(ctx)); err != nil {
@@ -194,7 +194,7 @@ func parseHash(text string) (*chunk.Hash, error) {
 	if text == "" {
 		return nil, nil
 	} else if err != nil || len(raw) != len(chunk.Hash{}) {
-		return nil, fault.Invalid("%.80q is not a BLAKE3 hash of 64 hex digits", text)
+		return nil, errkind.Invalid("%.80q is not a BLAKE3 hash of 64 hex digits", text)
 	}
 	return new(chunk.Hash(raw)), nil
 }

@@ -9,11 +9,11 @@ import (
 	"sync/atomic"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 const defaultChunks, maxChunks = 32, 4096
@@ -111,7 +111,7 @@ func (n *Node) Verify(ctx context.Context, o VerifyOptions) (VerifyResult, error
 		err = cmp.Or(check(ctx, names[i]), context.Cause(ctx))
 	}
 	if v.result.Files = v.files.Load(); err == nil && v.result.Datasets == 0 && o.Pattern != "" {
-		err = fault.NotFound("%s holds none of it", cmp.Or(o.Site, "this site"))
+		err = errkind.NotFound("%s holds none of it", cmp.Or(o.Site, "this site"))
 	}
 	return v.result, cmp.Or(vigil(), err)
 }
@@ -128,9 +128,9 @@ type verification struct {
 func (v *verification) prepare(ctx context.Context) (_ func(context.Context, catalog.Name) error, err error) {
 	switch {
 	case v.Site != "" && (v.Deep || v.Repair), v.Site == "" && v.Chunks != 0:
-		return nil, fault.Invalid("another site is checked by --chunks, and only this one with --deep or --repair")
+		return nil, errkind.Invalid("another site is checked by --chunks, and only this one with --deep or --repair")
 	case v.Chunks < 0 || v.Chunks > maxChunks:
-		return nil, fault.Invalid("ask for from 1 chunk to the limit of %d", maxChunks)
+		return nil, errkind.Invalid("ask for from 1 chunk to the limit of %d", maxChunks)
 	}
 	if name, nameErr := catalog.ParseName(string(v.Pattern)); nameErr == nil {
 		if v.Repair {
@@ -152,7 +152,7 @@ func (v *verification) prepare(ctx context.Context) (_ func(context.Context, cat
 	}
 	site, err := v.find(ctx, v.Site)
 	if err == nil && site.Subject == v.host.ID() {
-		err = fault.Invalid("%s is this site; check it with --deep", v.Site)
+		err = errkind.Invalid("%s is this site; check it with --deep", v.Site)
 	} else if err == nil {
 		if _, err = v.Ping(ctx, v.Site); err != nil {
 			err = fmt.Errorf("%s does not answer: %w", v.Site, err)

@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/node/internal/tape"
 )
 
@@ -22,13 +22,13 @@ func (v *verification) mayBeOnTape(name catalog.Name) bool {
 	}
 	// Asking the archive about every dataset of the mesh would cost too much, so one with no tape rule must be named.
 	namedAndNotOnDisk := v.Pattern == catalog.Pattern(name) && !v.copies.HasHeld(name)
-	return namedAndNotOnDisk || slices.ContainsFunc(v.rules.For(name), func(rule policy.Rule) bool { return rule.Tape })
+	return namedAndNotOnDisk || slices.ContainsFunc(v.rules.For(name), func(rule decide.Rule) bool { return rule.Tape })
 }
 
 // checkTape checks the archive's copies of a dataset, and returns the files that are damaged there.
 func (v *verification) checkTape(ctx context.Context, name catalog.Name) []damagedOnTape {
 	damaged, err := v.findTapeDamage(ctx, name)
-	if err != nil && !errors.Is(err, fault.ErrDenied) {
+	if err != nil && !errors.Is(err, errkind.ErrDenied) {
 		v.result.add(Finding{Dataset: name, Verdict: Unchecked, Note: "on tape: " + err.Error()})
 	}
 	return damaged

@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
 )
@@ -176,7 +176,7 @@ func (n *Node) Purge(ctx context.Context, o PurgeOptions) (PurgeResult, error) {
 	if _, err := catalog.ParsePattern(string(o.Pattern)); err != nil {
 		return PurgeResult{}, err
 	} else if o.OlderThan < 0 {
-		return PurgeResult{}, fault.Invalid("an age must not be negative")
+		return PurgeResult{}, errkind.Invalid("an age must not be negative")
 	}
 
 	request := deletion.PurgeRequest{Pattern: o.Pattern}

@@ -21,7 +21,7 @@ import (
 	"golang.org/x/net/netutil"
 
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/node/internal/dashboard"
 	"github.com/ferrymesh/ferry/node/internal/gateway"
 	"github.com/ferrymesh/ferry/node/internal/home"
@@ -66,15 +66,15 @@ func (n *Node) loadWeb(c home.Web) (s *webSettings, err error) {
 	host, _, err := net.SplitHostPort(c.Listen)
 	switch s = (&webSettings{Web: c}); {
 	case c.Listen == "" && o != WebOptions{}:
-		return nil, fault.Invalid("there is no HTTP port to go with that; name one with --http, such as 127.0.0.1:8080")
+		return nil, errkind.Invalid("there is no HTTP port to go with that; name one with --http, such as 127.0.0.1:8080")
 	case c.Listen == "":
 		return s, nil
 	case err != nil:
-		return nil, fault.Invalid("the HTTP address %q is not HOST:PORT, such as 127.0.0.1:8080", c.Listen)
+		return nil, errkind.Invalid("the HTTP address %q is not HOST:PORT, such as 127.0.0.1:8080", c.Listen)
 	case (c.Cert == "") != (c.Key == ""):
-		return nil, fault.Invalid("TLS takes both a certificate and its key")
+		return nil, errkind.Invalid("TLS takes both a certificate and its key")
 	case c.Cert == "" && !c.Plain && !identity.Loopback(host):
-		return nil, fault.Invalid("tokens and files would cross the network in the clear at %s; give --tls-cert and --tls-key, listen on 127.0.0.1, or allow it with --plain-http", c.Listen)
+		return nil, errkind.Invalid("tokens and files would cross the network in the clear at %s; give --tls-cert and --tls-key, listen on 127.0.0.1, or allow it with --plain-http", c.Listen)
 	case c.Cert == "" && c.ClientCA != "":
 		return nil, errors.New("client certificates take TLS; give cert and key in [http]")
 	}
@@ -170,14 +170,14 @@ func (n *Node) webHandler() http.Handler {
 }
 
 func refuseCall(w http.ResponseWriter, err error) {
-	if errors.Is(err, fault.ErrUnknown) {
+	if errors.Is(err, errkind.ErrUnknown) {
 		w.Header().Set("Www-Authenticate", `Bearer realm="ferry"`)
 	}
 	refuse(w, err)
 }
 
 func refuseData(w http.ResponseWriter, err error) {
-	if errors.Is(err, fault.ErrUnknown) {
+	if errors.Is(err, errkind.ErrUnknown) {
 		w.Header()["Www-Authenticate"] = []string{`Basic realm="ferry: any name, with a token as the password"`, `Bearer realm="ferry"`}
 	}
 	_, status := api.Describe(err)

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/policy"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/units"
-	"github.com/ferrymesh/ferry/node/internal/jobbook"
+	"github.com/ferrymesh/ferry/node/internal/jobstore"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // An Explanation says where a job or a rule stands, or a dataset at this site.
@@ -57,7 +57,7 @@ type Quote struct {
 
 // Why explains a job, a rule, or what is being done about a dataset at this site.
 func (n *Node) Why(ctx context.Context, subject string) (e Explanation, err error) {
-	if policy.IsRuleID(subject) {
+	if decide.IsRuleID(subject) {
 		return n.explainRule(ctx, RuleID(subject))
 	} else if !strings.Contains(subject, ":") {
 		reply, err := last(n.aboutJob(ctx, JobID(subject), jobRequest{Action: explain}))
@@ -112,7 +112,7 @@ func (n *Node) explainWork(name catalog.Name) (_ Explanation, found bool) {
 	return e.with(subject, now, tracker.Inspect().Quotes), true
 }
 
-func (n *Node) explainJob(stored jobbook.Job) Explanation {
+func (n *Node) explainJob(stored jobstore.Job) Explanation {
 	now, quotes := n.describe(stored), stored.Quotes
 	job := now.Job
 	if tracker, running := n.reconciler.trackerOf(stored); running {
@@ -158,11 +158,11 @@ func (n *Node) explainIdle(dataset catalog.Dataset) (Explanation, error) {
 	if err = cmp.Or(shareErr, err); err != nil {
 		return e, err
 	}
-	jobs = slices.DeleteFunc(jobs, func(job jobbook.Job) bool { return job.Dataset != dataset.Name })
-	if i := slices.IndexFunc(jobs, func(job jobbook.Job) bool { return !job.State.Ended() }); i >= 0 {
+	jobs = slices.DeleteFunc(jobs, func(job jobstore.Job) bool { return job.Dataset != dataset.Name })
+	if i := slices.IndexFunc(jobs, func(job jobstore.Job) bool { return !job.State.Ended() }); i >= 0 {
 		return n.explainJob(jobs[i]), nil
 	}
-	if len(jobs) > 0 && (jobs[len(jobs)-1].State == jobbook.Done) == complete {
+	if len(jobs) > 0 && (jobs[len(jobs)-1].State == jobstore.Done) == complete {
 		return n.explainJob(jobs[len(jobs)-1]), nil
 	}
 	e.Bytes = share.Bytes

@@ -10,28 +10,28 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/account"
-	"github.com/ferrymesh/ferry/internal/atlas"
-	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/dht"
+	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/dht"
-	"github.com/ferrymesh/ferry/internal/gossip"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
-	"github.com/ferrymesh/ferry/internal/transfer"
-	"github.com/ferrymesh/ferry/node/internal/custody"
+	"github.com/ferrymesh/ferry/internal/routing"
+	"github.com/ferrymesh/ferry/internal/transferlog"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/deletion"
 	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/hook"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/placement"
+	"github.com/ferrymesh/ferry/node/internal/quota"
 	"github.com/ferrymesh/ferry/node/internal/risk"
-	"github.com/ferrymesh/ferry/node/internal/rulebook"
-	"github.com/ferrymesh/ferry/node/internal/space"
+	"github.com/ferrymesh/ferry/node/internal/rulestore"
 	"github.com/ferrymesh/ferry/node/internal/tape"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 const dhtRows = "dht"
@@ -91,7 +91,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
 		return signer, err
 	}
-	if n.accounts, err = account.Open(n.db, account.MaxEntries, n.options.Logger); err != nil {
+	if n.accounts, err = transferlog.Open(n.db, transferlog.MaxEntries, n.options.Logger); err != nil {
 		return signer, err
 	}
 	if n.reconciler, err = newReconciler(n); err != nil {
@@ -103,10 +103,10 @@ func (n *Node) openState() (signer record.Signer, err error) {
 // openPolicy sets up what decides which files the site keeps.
 func (n *Node) openPolicy(config home.Config) (err error) {
 	m, log, self := n.options.Machine, n.options.Logger, n.ledger.Self()
-	if n.rules, err = rulebook.Open(n.ledger.Log, m.Clock); err != nil {
+	if n.rules, err = rulestore.Open(n.ledger.Log, m.Clock); err != nil {
 		return err
 	}
-	n.custody = custody.New(custody.Options{
+	n.custody = placement.New(placement.Options{
 		Self: self.Subject, Site: custodyView{n}, DB: n.db, Catalog: n.catalog, Roster: n.ledger.Roster, Rules: n.rules, Clock: m.Clock, Log: log,
 	})
 	n.risks = newRiskMonitor(n)
@@ -119,8 +119,8 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 			return n.transfer.Published(ctx, name, id)
 		},
 	}, config.Hooks)
-	n.retiree = &retiree{Node: n, bell: bell.New(), jobs: map[catalog.Name]JobID{}, proven: map[catalog.Name]catalog.Version{}}
-	n.space, err = space.Open(space.Options{DB: n.db, Copies: n.copies, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
+	n.retiree = &retiree{Node: n, bell: wake.New(), jobs: map[catalog.Name]JobID{}, proven: map[catalog.Name]catalog.Version{}}
+	n.space, err = quota.Open(quota.Options{DB: n.db, Copies: n.copies, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
 	return err
 }
 
@@ -152,7 +152,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	if err != nil {
 		return err
 	}
-	n.atlas = atlas.New(atlas.Options{
+	n.atlas = routing.New(routing.Options{
 		Host: n.host, Links: n.links, Roster: n.ledger.Roster, Resident: resident,
 		Holds:   func(dataset string) bool { return n.transfer.Holds(catalog.Name(dataset)) },
 		Readers: func(dataset string) func(peer.ID) bool { return n.readers(catalog.Name(dataset)) },
@@ -179,7 +179,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.host.HandleSealed(jobsProtocol, n.serveJobs)
 	n.host.HandleSealed(receiptProtocol, p2p.Answer(n.takeReceipt))
 	if site { // one that runs for a command keeps nothing for any rule
-		n.host.HandleSealed(custody.Protocol, n.custody.Serve)
+		n.host.HandleSealed(placement.Protocol, n.custody.Serve)
 		n.host.HandleSealed(risk.Protocol, n.risks.Serve)
 	}
 	return errors.Join(err, n.openLists(site))
@@ -250,7 +250,7 @@ func (n *Node) convalesce(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		if !bell.Sleep(ctx, bell.Backoff(failures, time.Minute)) {
+		if !wake.Sleep(ctx, wake.Backoff(failures, time.Minute)) {
 			return
 		}
 		if failures++; n.db.Sync() != nil {

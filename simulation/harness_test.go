@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
@@ -35,7 +35,7 @@ type files = map[string][]byte
 type mesh struct {
 	*world.World
 	t     *testing.T
-	moved bell.Bell // some node has renamed a file
+	moved wake.Bell // some node has renamed a file
 }
 
 // A site adds short forms of the calls that must not fail.
@@ -63,7 +63,7 @@ func inMesh(t *testing.T, test func(t *testing.T, m mesh, founder site)) {
 // inNetwork is inMesh on any network. Machines take its vertices from the second on.
 func inNetwork(t *testing.T, config simnet.Config, test func(t *testing.T, m mesh, founder site)) {
 	synctest.Test(t, func(t *testing.T) {
-		m := mesh{world.New(config, false), t, bell.New()}
+		m := mesh{world.New(config, false), t, wake.New()}
 		defer time.Sleep(time.Minute) // for the libraries' last timers
 		defer m.Close()
 		founder := m.machine("founder", simnet.HostConfig{}, simdisk.Config{})

@@ -22,13 +22,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multiaddr"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -149,7 +149,7 @@ func during(ctx context.Context, width int, task func(context.Context)) (stop fu
 	var tasks sync.WaitGroup
 	for range width {
 		tasks.Go(func() {
-			for bell.Sleep(ctx, 200*time.Millisecond) {
+			for wake.Sleep(ctx, 200*time.Millisecond) {
 				task(ctx)
 			}
 		})

@@ -18,7 +18,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
 	"github.com/ferrymesh/ferry/simulation/internal/isolate"
@@ -134,7 +134,7 @@ func combine(o Options) ([][]scenario.Setting, error) {
 	combinations := [][]scenario.Setting{nil}
 	for _, sweep := range o.Sweeps {
 		if len(sweep.Values) == 0 {
-			return nil, fault.Invalid("%s has no value to set", sweep.Key)
+			return nil, errkind.Invalid("%s has no value to set", sweep.Key)
 		}
 		var longer [][]scenario.Setting
 		for i := 0; i < len(combinations) && len(longer) <= maxRuns; i++ {
@@ -145,7 +145,7 @@ func combine(o Options) ([][]scenario.Setting, error) {
 		combinations = longer
 	}
 	if o.Repeat < 0 || o.Repeat > maxRuns || len(combinations)*max(o.Repeat, 1) > maxRuns {
-		return nil, fault.Invalid("there must be from 1 run to the limit of %d", maxRuns)
+		return nil, errkind.Invalid("there must be from 1 run to the limit of %d", maxRuns)
 	}
 	return combinations, nil
 }

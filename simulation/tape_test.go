@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/check"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/simtape"
@@ -79,7 +79,7 @@ func TestFilesPassToAndFromTapeThroughASmallDisk(t *testing.T) {
 		var peak int64
 		ctx, stop := context.WithCancel(t.Context())
 		watching.Go(func() {
-			for bell.Sleep(ctx, 200*time.Millisecond) {
+			for wake.Sleep(ctx, 200*time.Millisecond) {
 				peak = max(peak, int64(len(s.rootFiles())-1)*mib)
 			}
 		})

@@ -15,7 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/sheet"
+	"github.com/ferrymesh/ferry/internal/tabular"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
@@ -158,7 +158,7 @@ func media(r node.Replica) string {
 
 func datasetPaths(args []string) (paths []node.Path) {
 	for _, arg := range args {
-		paths = append(paths, node.Path(strings.TrimSuffix(sheet.CleanPath(arg), "/")))
+		paths = append(paths, node.Path(strings.TrimSuffix(tabular.CleanPath(arg), "/")))
 	}
 	return paths
 }

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -52,7 +52,7 @@ func (a *app) connect(ctx context.Context) (*client, error) {
 			return c, err
 		}
 		// Another ferry is just starting or stopping, or a program has embedded the node.
-		if !errors.Is(err, node.ErrBusy) || !bell.Sleep(ctx, 20*time.Millisecond) {
+		if !errors.Is(err, node.ErrBusy) || !wake.Sleep(ctx, 20*time.Millisecond) {
 			return nil, err
 		}
 		if !said && time.Since(start) > 2*time.Second {

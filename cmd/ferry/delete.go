@@ -15,9 +15,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -49,7 +49,7 @@ func (a *app) cleanCommand() *cobra.Command {
 			} else if err != nil && ctx.Err() == nil && !errors.As(err, new(unsafeError)) {
 				a.note("warning: %v; trying again", err)
 			}
-			if !bell.Sleep(ctx, every) { // which is how it is meant to end
+			if !wake.Sleep(ctx, every) { // which is how it is meant to end
 				return nil
 			}
 		}
@@ -111,7 +111,7 @@ func (a *app) retireCommand() *cobra.Command {
 				fmt.Fprintln(a.stderr, words)
 				said = words
 			}
-			bell.Sleep(ctx, 500*time.Millisecond)
+			wake.Sleep(ctx, 500*time.Millisecond)
 		}
 		if err != nil {
 			return err

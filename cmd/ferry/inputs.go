@@ -10,7 +10,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/listing"
-	"github.com/ferrymesh/ferry/internal/sheet"
+	"github.com/ferrymesh/ferry/internal/tabular"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/node"
 )
@@ -68,7 +68,7 @@ func readInput(name, encoding string) (_ []byte, err error) {
 
 func (a *app) filesFlag(c *cobra.Command, to *[]node.Path) {
 	a.inputFlag(c, "files", "only the paths listed in FILE, one a line", func(data []byte) error {
-		paths, err := sheet.List(data)
+		paths, err := tabular.List(data)
 		if err == nil && len(paths) == 0 {
 			err = errors.New("it lists no files")
 		}
@@ -93,7 +93,7 @@ func (a *app) fileAttrFlags(c *cobra.Command, to *node.FileAttrs) {
 	c.Flags().Var(pairFlag(&to.EachFile, false), "file-attr", "an attribute of each file")
 	c.Flags().StringArrayVar(&to.Patterns, "attr-pattern", nil, "take files' attributes from their names, by the named groups of `REGEXP`, as in 'run(?P<run>\\d+)'")
 	a.inputFlag(c, "attrs-from", "take them from FILE, a CSV or TSV table with a path column", func(data []byte) error {
-		table, err := sheet.Read(data)
+		table, err := tabular.Read(data)
 		if err != nil {
 			return err
 		} else if len(table.Rows) == 0 || len(table.Columns) == 0 {

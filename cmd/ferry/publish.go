@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
@@ -25,7 +25,7 @@ func (a *app) publishCommand() *cobra.Command {
 			a.remindToServe(ctx, c)
 			return a.watch(ctx, c, o)
 		} else if o.Settle != 0 {
-			return fault.Invalid("--settle goes with --watch")
+			return errkind.Invalid("--settle goes with --watch")
 		}
 		r, err := follow[node.PublishResult](ctx, c, "/v1/publish", o)
 		if err != nil {

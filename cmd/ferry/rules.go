@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/fault"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
 )
@@ -38,8 +38,8 @@ func (a *app) ruleCommand() *cobra.Command {
 			return a.ifEmpty(rows, err, "there are no rules; `ferry rule add` makes one")
 		}),
 		a.remote("rm RULE", "End a rule; its copies stay until they are dropped or evicted", func(ctx context.Context, c *client, args []string) error {
-			if !policy.IsRuleID(args[0]) {
-				return fault.NotFound("that is not the name of a rule, which starts with r-; `ferry rule ls` lists them")
+			if !decide.IsRuleID(args[0]) {
+				return errkind.NotFound("that is not the name of a rule, which starts with r-; `ferry rule ls` lists them")
 			}
 			r, err := remove[node.Rule](ctx, c, "/v1/rules/"+url.PathEscape(args[0]))
 			if err != nil {

@@ -14,8 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 )
 
@@ -94,7 +94,7 @@ func (a *app) serve(ctx context.Context, o node.Options) error {
 		cancel()
 		failure := socket.close()
 
-		if !bell.Sleep(ctx, min(time.Duration(failures)*time.Second, time.Minute)) {
+		if !wake.Sleep(ctx, min(time.Duration(failures)*time.Second, time.Minute)) {
 			return failure
 		}
 		n, err = a.reopenResident(ctx, o)
@@ -140,7 +140,7 @@ func (a *app) reopenResident(ctx context.Context, o node.Options) (*node.Node, e
 		}
 
 		o.Logger.Error("cannot start again until there is room", "reason", err)
-		if !bell.Sleep(ctx, bell.Backoff(tries, time.Minute)) {
+		if !wake.Sleep(ctx, wake.Backoff(tries, time.Minute)) {
 			return nil, err
 		}
 	}
@@ -161,7 +161,7 @@ func (a *app) openResident(ctx context.Context, options node.Options) (*node.Nod
 		if tries == 20 {
 			a.note("waiting for the process that has %s", a.home)
 		}
-		if !bell.Sleep(ctx, 100*time.Millisecond) {
+		if !wake.Sleep(ctx, 100*time.Millisecond) {
 			return nil, err
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // ErrorTrailer carries, as JSON, an error that comes after some bytes of a file.
@@ -41,10 +41,10 @@ var kinds = []struct {
 	kind   error
 	status int
 }{
-	{"invalid", fault.ErrInvalid, http.StatusBadRequest},
-	{"unauthenticated", fault.ErrUnknown, http.StatusUnauthorized},
-	{"denied", fault.ErrDenied, http.StatusForbidden},
-	{"not_found", fault.ErrNotFound, http.StatusNotFound},
+	{"invalid", errkind.ErrInvalid, http.StatusBadRequest},
+	{"unauthenticated", errkind.ErrUnknown, http.StatusUnauthorized},
+	{"denied", errkind.ErrDenied, http.StatusForbidden},
+	{"not_found", errkind.ErrNotFound, http.StatusNotFound},
 }
 
 // Describe returns an error as it is sent, and the HTTP status that goes with it.

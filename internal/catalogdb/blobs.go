@@ -5,7 +5,7 @@ import (
 	"fmt"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
@@ -63,7 +63,7 @@ func (c *Catalog) Page(name Name, id chunk.Hash) (*manifest.Page, error) {
 		return nil, err
 	}
 	if data == nil {
-		return nil, fault.NotFound("a page of the manifest of %s is not here", name)
+		return nil, errkind.NotFound("a page of the manifest of %s is not here", name)
 	}
 	page, err := manifest.Decode(data)
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
@@ -80,7 +80,7 @@ func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
 		return catalog.Dataset{}, err
 	}
 	if !found {
-		return catalog.Dataset{}, fault.NotFound("there is no dataset %s; %s", name, c.suggest(name))
+		return catalog.Dataset{}, errkind.NotFound("there is no dataset %s; %s", name, c.suggest(name))
 	}
 	d := s.dataset()
 	doom, err := c.Doom(name)

@@ -7,7 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
@@ -43,7 +43,7 @@ func (a *Access) check() (err error) {
 	if a == nil {
 		return nil
 	} else if len(a.Groups)+len(a.Members) > maxReaders {
-		return fault.Invalid("%d readers are over the limit of %d; use a group", len(a.Groups)+len(a.Members), maxReaders)
+		return errkind.Invalid("%d readers are over the limit of %d; use a group", len(a.Groups)+len(a.Members), maxReaders)
 	}
 	for _, group := range a.Groups {
 		err = cmp.Or(err, trust.CheckName("group name", group))
@@ -53,7 +53,7 @@ func (a *Access) check() (err error) {
 
 func checkSerial(serial int64) error {
 	if serial < 1 || serial > maxDecrees {
-		return fault.Invalid("a dataset's readers, or its fate, can be changed up to the limit of %d times", maxDecrees)
+		return errkind.Invalid("a dataset's readers, or its fate, can be changed up to the limit of %d times", maxDecrees)
 	}
 	return nil
 }
@@ -68,7 +68,7 @@ func decodeDecree(r record.Record) (Name, Decree, error) {
 	name, d, err := decodeAbout[Decree](r)
 	if err == nil && d.Order != nil {
 		if err = checkSerial(d.Order.Serial); d.Order.Wait < 0 {
-			err = fault.Invalid("a wait must not be negative")
+			err = errkind.Invalid("a wait must not be negative")
 		}
 	}
 	return name, d, cmp.Or(err, d.Access.check())

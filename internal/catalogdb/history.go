@@ -11,7 +11,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
@@ -183,7 +183,7 @@ func (c *Catalog) lineOf(name Name, version Version, snapshot *Snapshot) ([]even
 func findTips(events map[chunk.Hash]event, version Version) (tips []head, _ error) {
 	for start := range strings.SplitSeq(strings.ToLower(string(version)), "+") {
 		if len(start) < shortestTip || strings.Trim(start, "0123456789abcdef") != "" || len(tips) == maxTips {
-			return nil, fault.Invalid("%.80q is not a version, which has at least %d hex digits; `ferry log` lists them", version, shortestTip)
+			return nil, errkind.Invalid("%.80q is not a version, which has at least %d hex digits; `ferry log` lists them", version, shortestTip)
 		}
 		before := len(tips)
 		for id, e := range events {
@@ -192,9 +192,9 @@ func findTips(events map[chunk.Hash]event, version Version) (tips []head, _ erro
 			}
 		}
 		if len(tips) == before {
-			return nil, fault.NotFound("it has no version %s; `ferry log` lists them", version)
+			return nil, errkind.NotFound("it has no version %s; `ferry log` lists them", version)
 		} else if len(tips) > before+1 {
-			return nil, fault.Invalid("several versions start with %s; give more digits", start)
+			return nil, errkind.Invalid("several versions start with %s; give more digits", start)
 		}
 	}
 	return sortHeads(tips), nil

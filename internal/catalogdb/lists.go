@@ -5,7 +5,7 @@ import (
 	"errors"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/record"
@@ -78,7 +78,7 @@ func (c *Catalog) withLeaves(name Name, p *publication) ([]chunk.Hash, error) {
 
 // isUnusableList reports whether an error means that a page is absent or malformed, and not that the database failed.
 func isUnusableList(err error) bool {
-	return errors.Is(err, fault.ErrNotFound) || errors.Is(err, fault.ErrInvalid)
+	return errors.Is(err, errkind.ErrNotFound) || errors.Is(err, errkind.ErrInvalid)
 }
 
 // FetchLists stores what can be had of the lists of some publications, and returns the publications whose lists are

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
@@ -92,7 +92,7 @@ func (c *Catalog) Found(ctx context.Context, w WriteOff) (MissingPublication, bo
 
 // missingListError says whose list could not be had, and how to go on without it.
 func (c *Catalog) missingListError(name Name, id chunk.Hash, cause error) error {
-	if errors.Is(cause, fault.ErrDenied) {
+	if errors.Is(cause, errkind.ErrDenied) {
 		return &IncompleteError{cause}
 	}
 	e, _ := c.event(name, id)

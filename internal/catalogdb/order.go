@@ -10,7 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 )
@@ -91,7 +91,7 @@ func (d Doom) NextOrder(wait time.Duration) (Order, error) {
 		next.Revision = d.Revision + 1
 	}
 	if next.Serial >= maxDecrees || next.Revision >= maxDecrees { // the last serial is kept for the undo
-		return next, fault.Invalid("a dataset's fate can be changed up to the limit of %d times", maxDecrees)
+		return next, errkind.Invalid("a dataset's fate can be changed up to the limit of %d times", maxDecrees)
 	}
 	return next, nil
 }

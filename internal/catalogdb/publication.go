@@ -8,7 +8,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
@@ -79,7 +79,7 @@ func decodeAbout[T any](r record.Record) (name Name, payload T, err error) {
 	if name, err = catalog.ParseName(r.Subject); err != nil {
 		return "", payload, err
 	} else if r.Topic != Topic(name) {
-		return "", payload, fault.Invalid("a record about %s is filed under scope %q", name, r.Scope)
+		return "", payload, errkind.Invalid("a record about %s is filed under scope %q", name, r.Scope)
 	}
 	payload, err = wire.Decode[T](r.Payload)
 	return name, payload, err
@@ -97,21 +97,21 @@ func (p *publication) check(name Name) error {
 	}
 	switch err = cmp.Or(err, p.Access.check()); {
 	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
-		return fault.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
+		return errkind.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
 	case p.Mending.Len() > MaxMended:
-		return fault.Invalid("a publication of %s mends more than the limit of %d others", name, MaxMended)
+		return errkind.Invalid("a publication of %s mends more than the limit of %d others", name, MaxMended)
 	case len(p.Inline) > 0 && (len(p.Pages) > 0 || p.Indexed):
-		return fault.Invalid("a publication of %s has two manifests", name)
+		return errkind.Invalid("a publication of %s has two manifests", name)
 	case p.Totals != nil && (p.Totals.Files < 0 || p.Totals.Bytes < 0):
-		return fault.Invalid("a publication of %s has negative totals", name)
+		return errkind.Invalid("a publication of %s has negative totals", name)
 	case p.Totals != nil && p.Totals.Files > maxFiles:
 		return tooManyFiles(name)
 	case len(p.Message) > maxMessage || !utf8.ValidString(p.Message):
-		return fault.Invalid("a message must be UTF-8 within the limit of %d bytes", maxMessage)
+		return errkind.Invalid("a message must be UTF-8 within the limit of %d bytes", maxMessage)
 	}
 	return err
 }
 
 func tooManyFiles(name Name) error {
-	return fault.Invalid("%s would be over the limit of %d files a dataset", name, maxFiles)
+	return errkind.Invalid("%s would be over the limit of %d files a dataset", name, maxFiles)
 }

@@ -8,7 +8,7 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
@@ -88,10 +88,10 @@ func (r *resolution) resolve(ctx context.Context, batch []pending) error {
 	fetchErr := r.Ensure(ctx, r.name, firstPages(batch), r.fetch)
 	for _, p := range batch {
 		leaves, err := r.leaves(ctx, r.name, p, r.fetch)
-		if errors.Is(err, fault.ErrNotFound) {
+		if errors.Is(err, errkind.ErrNotFound) {
 			err = cmp.Or(fetchErr, err)
 		}
-		if errors.Is(err, fault.ErrInvalid) {
+		if errors.Is(err, errkind.ErrInvalid) {
 			err = errors.New(err.Error()) // the publisher's fault, not the caller's
 		}
 		if ctx.Err() != nil {

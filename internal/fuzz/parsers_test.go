@@ -19,8 +19,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/sheet"
 	"github.com/ferrymesh/ferry/internal/siteexpr"
+	"github.com/ferrymesh/ferry/internal/tabular"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/units"
@@ -93,12 +93,12 @@ func FuzzInvites(f *testing.F) {
 func FuzzTables(f *testing.F) {
 	seed(f, "Title\n\npath;run;day\r\na.root;1,5;31.12.2024\n", "\xff\xfep\x00\n\x00", "d41d8cd98f00b204e9800998ecf8427e *a b\n", "\"a \"\nb\x00", `[{"uri":"root://x//a","checksum":"adler32:1","size":1}]`)
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if table, err := sheet.Read(data); err == nil && table.Normalise() == nil {
+		if table, err := tabular.Read(data); err == nil && table.Normalise() == nil {
 			for _, row := range table.Rows {
 				check.That(t, len(row.Cells) <= len(table.Columns), "a row has more cells than there are columns")
 			}
 		}
-		if names, err := sheet.List(data); err == nil {
+		if names, err := tabular.List(data); err == nil {
 			check.That(t, !slices.Contains(names, ""), "a name is empty")
 		}
 		if lines, err := listing.Read(data); err == nil {

@@ -8,7 +8,7 @@ import (
 
 	"github.com/bmatcuk/doublestar/v4"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // Limits on a list of globs.
@@ -30,14 +30,14 @@ type Filter struct {
 // Check reports a glob that is malformed.
 func (f Filter) Check() error {
 	if len(f.Include) > MaxGlobs || len(f.Exclude) > MaxGlobs {
-		return fault.Invalid("more globs than the limit of %d", MaxGlobs)
+		return errkind.Invalid("more globs than the limit of %d", MaxGlobs)
 	}
 	for _, glob := range slices.Concat(f.Include, f.Exclude) {
 		if len(glob) > MaxLen {
-			return fault.Invalid("a glob of %d bytes is over the limit of %d", len(glob), MaxLen)
+			return errkind.Invalid("a glob of %d bytes is over the limit of %d", len(glob), MaxLen)
 		}
 		if glob == "" || !doublestar.ValidatePattern(glob) {
-			return fault.Invalid(`glob %q is malformed; put \ before a [ or { that stands for itself`, glob)
+			return errkind.Invalid(`glob %q is malformed; put \ before a [ or { that stands for itself`, glob)
 		}
 	}
 	return nil

@@ -15,8 +15,8 @@ import (
 	"github.com/ipfs/go-datastore/namespace"
 	"github.com/ipfs/go-datastore/query"
 
-	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -38,7 +38,7 @@ func Applied(err error) bool { return err == nil || errors.Is(err, ErrUnsynced) 
 // A DB is a node's database. Its store must order keys bytewise and commit batches atomically.
 type DB struct {
 	// Troubled rings when the store has failed.
-	Troubled bell.Bell
+	Troubled wake.Bell
 
 	misread atomic.Pointer[error] // the latest failure to read
 	store   datastore.Batching
@@ -50,14 +50,14 @@ type DB struct {
 // Open takes over store, and refuses a store that a newer release wrote. It raises the format of an older store, so
 // that older releases refuse that store from then on.
 func Open(store datastore.Batching) (*DB, error) {
-	db := &DB{Troubled: bell.New(), store: store, writer: make(chan struct{}, 1)}
+	db := &DB{Troubled: wake.New(), store: store, writer: make(chan struct{}, 1)}
 	version, found, err := meta.Get(db, "format")
 	switch {
 	case err != nil:
 	case !found, version < format:
 		err = meta.Save(db, "format", format)
 	case version > format:
-		err = fault.Newer("the database", version, format)
+		err = errkind.Newer("the database", version, format)
 	}
 	if err != nil {
 		_ = store.Close() // It would only repeat the failure.

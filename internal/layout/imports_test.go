@@ -19,7 +19,7 @@ const module = "github.com/ferrymesh/ferry/"
 // ranks are the rooms. Imports point down, and never sideways.
 var ranks = map[string]int{
 	"bench": 9, "examples": 9, "cmd": 8, "simulation": 7, "node": 6,
-	"internal/gossip": 5, "internal/dht": 5, "internal/transfer": 5, "internal/policy": 5,
+	"gossip": 5, "dht": 5, "transfer": 5, "internal/decide": 5,
 	"internal/replica": 4, "internal/catalogdb": 3, "catalog": 2, "internal": 1,
 }
 
@@ -62,7 +62,7 @@ func TestImportsPointDown(t *testing.T) {
 func TestNodesTouchFilesAndProcessesOnlyThroughTheSeams(t *testing.T) {
 	walk(t, func(file, room, imported string) {
 		inNode := ranks[room] >= ranks["catalog"] && ranks[room] <= ranks["node"]
-		if inNode && imported == "os/exec" || room == "internal/policy" && slices.Contains([]string{"os", "io", "net", "time", "context"}, imported) {
+		if inNode && imported == "os/exec" || room == "internal/decide" && slices.Contains([]string{"os", "io", "net", "time", "context"}, imported) {
 			t.Errorf("%s imports %s", file, imported)
 		}
 	})

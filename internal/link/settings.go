@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -76,15 +76,15 @@ func (s Settings) Check() error {
 	r := s.over(Rules{State: Active})
 	switch {
 	case r.State == Halted:
-		return fault.Invalid("a link is halted only by its own failures; to close it, set it to stopped")
+		return errkind.Invalid("a link is halted only by its own failures; to close it, set it to stopped")
 	case !slices.Contains([]State{Active, Drain, Inactive, Stopped}, r.State):
-		return fault.Invalid("state %q is not active, drain, inactive or stopped", r.State)
+		return errkind.Invalid("state %q is not active, drain, inactive or stopped", r.State)
 	case r.Cost < 0 || r.Cost > MaxCost:
-		return fault.Invalid("a cost must be from 0 to the limit of %.0f seconds", MaxCost.Seconds())
+		return errkind.Invalid("a cost must be from 0 to the limit of %.0f seconds", MaxCost.Seconds())
 	case r.Lanes < 0 || r.Lanes > MaxLanes:
-		return fault.Invalid("lanes must be from 1 to the limit of %d, or 0 to have it found", MaxLanes)
+		return errkind.Invalid("lanes must be from 1 to the limit of %d, or 0 to have it found", MaxLanes)
 	case r.TCPBuffer != 0 && (r.TCPBuffer < MinTCPBuffer || r.TCPBuffer > MaxTCPBuffer):
-		return fault.Invalid("a TCP buffer must be from 4 KiB to the limit of 1 GiB, or 0 to leave it to the kernel")
+		return errkind.Invalid("a TCP buffer must be from 4 KiB to the limit of 1 GiB, or 0 to leave it to the kernel")
 	}
 	return cmp.Or(CheckLimit(r.Limit), CheckConcurrency(r.Concurrency), checkShares(s.Shares))
 }
@@ -94,7 +94,7 @@ func CheckLimit(limit float64) error {
 	if limit == 0 || limit >= MinLimit {
 		return nil
 	}
-	return fault.Invalid("a rate limit must be at least 10 kB/s, or 0 for none; to pause a link, set it to inactive")
+	return errkind.Invalid("a rate limit must be at least 10 kB/s, or 0 for none; to pause a link, set it to inactive")
 }
 
 // CheckConcurrency checks a number of transfers at once.
@@ -102,19 +102,19 @@ func CheckConcurrency(n int) error {
 	if n >= 0 && n <= MaxConcurrency {
 		return nil
 	}
-	return fault.Invalid("concurrency must be from 1 to the limit of %d, or 0 to have it found", MaxConcurrency)
+	return errkind.Invalid("concurrency must be from 1 to the limit of %d, or 0 to have it found", MaxConcurrency)
 }
 
 func checkShares(shares map[string]int) error {
 	if len(shares) > trust.MaxGroups {
-		return fault.Invalid("%d shares are over the limit of %d", len(shares), trust.MaxGroups)
+		return errkind.Invalid("%d shares are over the limit of %d", len(shares), trust.MaxGroups)
 	}
 	for group, weight := range shares {
 		if err := trust.CheckName("group name", group); err != nil && group != Others {
 			return err
 		}
 		if weight < 0 || weight > MaxWeight {
-			return fault.Invalid("the share of %s must be from 1 to the limit of %d, or 0 to remove it", group, MaxWeight)
+			return errkind.Invalid("the share of %s must be from 1 to the limit of %d, or 0 to remove it", group, MaxWeight)
 		}
 	}
 	return nil

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"fmt"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/siteexpr"
 )
 
@@ -31,7 +31,7 @@ type choices struct{ neighbours, prefer, exclude, deny siteexpr.Expr }
 
 func (s Site) parse() (c choices, err error) {
 	if s.Buffer < 0 {
-		return c, fault.Invalid("a buffer must not be negative")
+		return c, errkind.Invalid("a buffer must not be negative")
 	}
 	parse := func(what, text string) (expr siteexpr.Expr) {
 		if text != "" && err == nil {

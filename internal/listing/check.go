@@ -13,9 +13,9 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/sheet"
+	"github.com/ferrymesh/ferry/internal/tabular"
 )
 
 // An Algorithm is a kind of checksum.
@@ -60,14 +60,14 @@ func ParseSum(text string) (Sum, error) {
 		s.Hex = strings.Repeat("0", max(8-len(s.Hex), 0)) + s.Hex
 	}
 	if _, err := hex.DecodeString(s.Hex); err != nil || s.Hex == "" || len(s.Hex) != lengths[s.Algorithm] && s.Algorithm != either {
-		return s, fault.Invalid("%.140q is not a checksum by Adler-32, MD5, SHA-1, SHA-256, SHA-512 or BLAKE3", text)
+		return s, errkind.Invalid("%.140q is not a checksum by Adler-32, MD5, SHA-1, SHA-256, SHA-512 or BLAKE3", text)
 	}
 	return s, nil
 }
 
 // A Checker holds files to a listing. It is safe for concurrent use.
 type Checker struct {
-	index sheet.Index[*expectation]
+	index tabular.Index[*expectation]
 	count int
 	met   atomic.Int64
 }

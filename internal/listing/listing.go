@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ferrymesh/ferry/internal/sheet"
+	"github.com/ferrymesh/ferry/internal/tabular"
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
@@ -41,7 +41,7 @@ func Read(data []byte) (lines []Line, err error) {
 	if data, err = text.Decode(data); err != nil {
 		return nil, err
 	}
-	table, err := sheet.Read(data)
+	table, err := tabular.Read(data)
 	switch start := bytes.TrimSpace(data); {
 	case bytes.HasPrefix(start, []byte("{")), bytes.HasPrefix(start, []byte("[")) && bytes.HasPrefix(bytes.TrimSpace(start[1:]), []byte("{")):
 		lines, err = readIndex(data)
@@ -107,17 +107,17 @@ func (l Line) clean(escaped bool) Line {
 	} else if len(l.Path) > 2 && l.Path[0] == '"' && l.Path[len(l.Path)-1] == '"' {
 		l.Path = l.Path[1 : len(l.Path)-1]
 	}
-	l.Path = sheet.CleanPath(l.Path)
+	l.Path = tabular.CleanPath(l.Path)
 	return l
 }
 
-func sumColumn(t *sheet.Table) int {
+func sumColumn(t *tabular.Table) int {
 	return slices.IndexFunc(t.Columns, func(name string) bool {
 		return lengths[algorithm(name)] > 0 || slices.Contains([]string{"checksum", "sum", "hash", "digest"}, name)
 	})
 }
 
-func readTable(t *sheet.Table) (lines []Line, _ error) {
+func readTable(t *tabular.Table) (lines []Line, _ error) {
 	sums, sizes := sumColumn(t), slices.IndexFunc(t.Columns, func(name string) bool { return name == "size" || name == "bytes" })
 	for _, row := range t.Rows {
 		line := Line{Path: row.Path, Checksum: row.Cells[sums]}

@@ -5,7 +5,7 @@ package machine
 import (
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
@@ -14,7 +14,7 @@ type Machine struct {
 	Network Network
 	Disk    disk.Disk
 	// Cargo handles the contents of that disk's files.
-	Cargo    cargo.Handler
+	Cargo    content.Handler
 	Commands Commands
 	// Clock is the time of day, which other machines may read differently.
 	Clock func() time.Time
@@ -22,5 +22,5 @@ type Machine struct {
 
 // Real returns the machine that this process runs on.
 func Real() *Machine {
-	return &Machine{Network: tcp{}, Disk: disk.OS{}, Cargo: cargo.Bytes{}, Commands: processes{}, Clock: time.Now}
+	return &Machine{Network: tcp{}, Disk: disk.OS{}, Cargo: content.Bytes{}, Commands: processes{}, Clock: time.Now}
 }

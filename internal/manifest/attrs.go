@@ -7,7 +7,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -39,14 +39,14 @@ func checkAttr(name, value string) error {
 		return err
 	}
 	if len(value) > MaxAttrValue || !utf8.ValidString(value) || strings.IndexByte(value, 0) >= 0 {
-		return fault.Invalid("the value of attribute %s must be UTF-8 with no NUL, within the limit of %d bytes", name, MaxAttrValue)
+		return errkind.Invalid("the value of attribute %s must be UTF-8 with no NUL, within the limit of %d bytes", name, MaxAttrValue)
 	}
 	return nil
 }
 
 func checkAttrsSize(count, bytes int) error {
 	if count > MaxAttrs || bytes > MaxAttrBytes {
-		return fault.Invalid("%d attributes of %d bytes are over the limit of %d, or of 256 KiB together", count, bytes, MaxAttrs)
+		return errkind.Invalid("%d attributes of %d bytes are over the limit of %d, or of 256 KiB together", count, bytes, MaxAttrs)
 	}
 	return nil
 }
@@ -64,7 +64,7 @@ func (a Attrs) Check() error {
 		count, size, last = count+1, size+len(name)+len(value)+2, name
 	}
 	if size != len(a) {
-		return fault.Invalid("the attributes are malformed")
+		return errkind.Invalid("the attributes are malformed")
 	}
 	return checkAttrsSize(count, size)
 }

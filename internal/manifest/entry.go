@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // Limits on an entry.
@@ -81,13 +81,13 @@ func (e *Entry) Check() error {
 	}
 	switch {
 	case e.Kind > Withdrawn:
-		return fault.Invalid("%q is of unknown kind %d: upgrade ferry", e.Path, e.Kind)
+		return errkind.Invalid("%q is of unknown kind %d: upgrade ferry", e.Path, e.Kind)
 	case e.Size < 0 || e.Size > MaxFileSize:
-		return fault.Invalid("%q has %d bytes, outside the file size limit of 64 TiB", e.Path, e.Size)
+		return errkind.Invalid("%q has %d bytes, outside the file size limit of 64 TiB", e.Path, e.Size)
 	case (e.Size == 0) != (e.Hash == Empty), e.Kind >= Folder && e.Size != 0:
-		return fault.Invalid("the size and hash of %q disagree", e.Path)
+		return errkind.Invalid("the size and hash of %q disagree", e.Path)
 	case len(e.Over)%TagLen != 0:
-		return fault.Invalid("what %q replaces is malformed", e.Path)
+		return errkind.Invalid("what %q replaces is malformed", e.Path)
 	}
 	return e.Attrs.Check()
 }
@@ -95,16 +95,16 @@ func (e *Entry) Check() error {
 // CheckPath checks that a path is within the limit, and stays inside its dataset's folder.
 func CheckPath(path string) error {
 	if len(path) > MaxPath {
-		return fault.Invalid("a path of %d bytes is over the path limit of %d", len(path), MaxPath)
+		return errkind.Invalid("a path of %d bytes is over the path limit of %d", len(path), MaxPath)
 	}
 	for element := range strings.SplitSeq(path, "/") {
 		switch {
 		case element == "..", strings.HasPrefix(path, "/"):
-			return fault.Invalid("path %q leaves its folder", path)
+			return errkind.Invalid("path %q leaves its folder", path)
 		case element == "", element == ".", strings.IndexByte(element, 0) >= 0:
-			return fault.Invalid("path %q has an empty element, a lone dot or a NUL byte", path)
+			return errkind.Invalid("path %q has an empty element, a lone dot or a NUL byte", path)
 		case strings.HasPrefix(element, Reserved):
-			return fault.Invalid("path %q uses the reserved name %s", path, Reserved)
+			return errkind.Invalid("path %q uses the reserved name %s", path, Reserved)
 		}
 	}
 	return nil

@@ -5,7 +5,7 @@ import (
 	"sort"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
@@ -51,16 +51,16 @@ func EncodeIndex(pages []chunk.Hash) []byte {
 // Decode parses and checks a page.
 func Decode(data []byte) (*Page, error) {
 	if len(data) > MaxPageSize {
-		return nil, fault.Invalid("a manifest page of %d bytes is over the limit of %d", len(data), MaxPageSize)
+		return nil, errkind.Invalid("a manifest page of %d bytes is over the limit of %d", len(data), MaxPageSize)
 	}
 	s, err := wire.Decode[stored](data)
 	switch {
 	case err != nil:
-		return nil, fault.Invalid("manifest page: %w", err)
+		return nil, errkind.Invalid("manifest page: %w", err)
 	case s.Version > version:
-		return nil, fault.Invalid("%w", fault.Newer("the manifest", s.Version, version))
+		return nil, errkind.Invalid("%w", errkind.Newer("the manifest", s.Version, version))
 	case len(s.Entries) > MaxEntries || len(s.Pages) > MaxPages:
-		return nil, fault.Invalid("a manifest page is over the limit of %d entries or %d pages", MaxEntries, MaxPages)
+		return nil, errkind.Invalid("a manifest page is over the limit of %d entries or %d pages", MaxEntries, MaxPages)
 	}
 	for i := range s.Entries {
 		if err := s.Entries[i].Check(); err != nil {

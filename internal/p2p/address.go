@@ -9,7 +9,7 @@ import (
 
 	"github.com/multiformats/go-multiaddr"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -20,7 +20,7 @@ func ParseAddress(text string) (multiaddr.Multiaddr, error) {
 	if !strings.HasPrefix(text, "/") {
 		host, port, err := net.SplitHostPort(text)
 		if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-			return nil, fault.Invalid("address %q is not HOST:PORT with a port up to 65535, such as 0.0.0.0:7447", text)
+			return nil, errkind.Invalid("address %q is not HOST:PORT with a port up to 65535, such as 0.0.0.0:7447", text)
 		}
 		kind := "dns"
 		if host == "" {
@@ -38,7 +38,7 @@ func ParseAddress(text string) (multiaddr.Multiaddr, error) {
 		_, err = HostPort(address)
 	}
 	if err != nil {
-		return nil, fault.Invalid("address %q: %w", text, err)
+		return nil, errkind.Invalid("address %q: %w", text, err)
 	}
 	return address, nil
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/sec"
 	p2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -65,7 +65,7 @@ type RefusedError struct{ Reason string }
 func (r *RefusedError) Error() string { return "refused: " + r.Reason }
 
 // Is makes every refusal a denial.
-func (*RefusedError) Is(target error) bool { return target == fault.ErrDenied }
+func (*RefusedError) Is(target error) bool { return target == errkind.ErrDenied }
 
 // A session is a connection whose other end has proved which key it holds.
 type session struct {
@@ -198,7 +198,7 @@ func (d dialer) greetAny(ctx context.Context, id peer.ID, addresses []string, mi
 		case o.err == nil:
 			best = o
 			cancel()
-		case !errors.Is(best.err, fault.ErrDenied):
+		case !errors.Is(best.err, errkind.ErrDenied):
 			best = o
 		}
 	}

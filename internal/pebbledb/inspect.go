@@ -13,7 +13,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // contents is what the names in a database's folder say.
@@ -62,7 +62,7 @@ func inspect(dir string) (*syncMarks, error) {
 		return nil, err
 	}
 	if c.format > int(pebble.FormatNewest) {
-		return nil, fault.Newer("the database's storage engine", c.format, int(pebble.FormatNewest))
+		return nil, errkind.Newer("the database's storage engine", c.format, int(pebble.FormatNewest))
 	}
 
 	// The marks are out of date if the first release, which keeps none, has opened the database since.

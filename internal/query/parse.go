@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/units"
@@ -21,7 +21,7 @@ const (
 // Parse reads a filter. An empty text is none.
 func Parse(text string) (Filter, error) {
 	if len(text) > maxLen {
-		return nil, fault.Invalid("a filter of %d bytes is over the limit of %d", len(text), maxLen)
+		return nil, errkind.Invalid("a filter of %d bytes is over the limit of %d", len(text), maxLen)
 	}
 	if strings.TrimSpace(text) == "" {
 		return nil, nil
@@ -33,7 +33,7 @@ func Parse(text string) (Filter, error) {
 			err = fmt.Errorf("it is over the limit of %d conditions", maxConditions)
 		}
 		if err != nil {
-			return nil, fault.Invalid("filter %.200q: %w", text, err)
+			return nil, errkind.Invalid("filter %.200q: %w", text, err)
 		}
 		if f[len(f)-1] = append(f[len(f)-1], conditions...); s.rest == "" {
 			return f, nil

@@ -11,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -78,7 +78,7 @@ type envelope struct {
 // Parse decodes a record without checking its signature.
 func Parse(raw []byte) (Record, error) {
 	if len(raw) > MaxSize {
-		return Record{}, fault.Invalid("a record of %d bytes is over the record limit of %d", len(raw), MaxSize)
+		return Record{}, errkind.Invalid("a record of %d bytes is over the record limit of %d", len(raw), MaxSize)
 	}
 	outer, err := wire.Decode[envelope](raw)
 	if err != nil {
@@ -89,7 +89,7 @@ func Parse(raw []byte) (Record, error) {
 		return Record{}, err
 	}
 	if body.Version > version {
-		return Record{}, fault.Newer("the record", body.Version, version)
+		return Record{}, errkind.Newer("the record", body.Version, version)
 	}
 	return Record{Body: body, ID: chunk.Sum(outer.Body), Raw: raw, signature: outer.Signature}, nil
 }

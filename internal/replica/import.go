@@ -7,13 +7,13 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // importStep is how many chunks are imported with one set of chunk hashes in memory.
@@ -138,7 +138,7 @@ func (s *Store) CopyChunkHashes(ctx context.Context, from, to catalog.Name, item
 func (s *Store) awaitReceiver(ctx context.Context, name catalog.Name, options pool.ReceiveOptions) (pool.Receiver, error) {
 	for {
 		receiver, err := s.replica(name).Receive(options)
-		if !errors.Is(err, disk.ErrLocked) || !bell.Sleep(ctx, 100*time.Millisecond) {
+		if !errors.Is(err, disk.ErrLocked) || !wake.Sleep(ctx, 100*time.Millisecond) {
 			return receiver, err
 		}
 	}

@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -67,7 +67,7 @@ func (r *Reader) checkSample(ctx context.Context, sample Sample) error {
 	defer file.Close()
 
 	right := false
-	err = proof.Reuse(ctx, file, sample.Own(number), func(cargo.Piece) error {
+	err = proof.Reuse(ctx, file, sample.Own(number), func(content.Piece) error {
 		right = true
 		return nil
 	})

@@ -15,9 +15,9 @@ import (
 	"sync"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -55,7 +55,7 @@ type Options struct {
 	Pool    pool.Pool
 	// Disk has the files that lie in place, and the plain copies that users ask for.
 	Disk  disk.Disk
-	Cargo cargo.Handler
+	Cargo content.Handler
 	Site  Site
 	// Owner is this node's key.
 	Owner string
@@ -70,7 +70,7 @@ type Store struct {
 	catalog *catalogdb.Catalog
 	pool    pool.Pool
 	disk    disk.Disk
-	cargo   cargo.Handler
+	cargo   content.Handler
 	site    Site
 	log     *slog.Logger
 
@@ -122,7 +122,7 @@ func (s *Store) filesIn(name catalog.Name, folder string) pool.Files {
 // Hashes that this site lacks are fetched.
 func (s *Store) ChunkProof(
 	ctx context.Context, name catalog.Name, item manifest.Item, chunks ranges.Range, fetch catalogdb.Fetch,
-) (cargo.Proof, error) {
+) (content.Proof, error) {
 	load := func(branch chunk.Branch) ([]byte, error) {
 		wanted := []manifest.Blob{{ID: branch.ID, Values: branch.Len}}
 		if err := s.catalog.Ensure(ctx, name, wanted, fetch); err != nil {

@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -25,7 +25,7 @@ const (
 
 // A watchList is the work that is waiting for [Store.Watch].
 type watchList struct {
-	wakeChecker, wakeHasher bell.Bell
+	wakeChecker, wakeHasher wake.Bell
 
 	mu sync.Mutex
 	// visits are the datasets to look at before the next round.
@@ -45,7 +45,7 @@ type visit struct {
 
 func newWatchList() *watchList {
 	return &watchList{
-		wakeChecker: bell.New(), wakeHasher: bell.New(),
+		wakeChecker: wake.New(), wakeHasher: wake.New(),
 		visits: map[catalog.Name]visit{}, touched: map[catalog.Name]bool{}, offline: map[catalog.Name]map[string]bool{},
 	}
 }
@@ -279,7 +279,7 @@ func (c *checker) pace(ctx context.Context) error {
 	if c.looked != nil {
 		*c.looked++
 		if *c.looked%batchLen == 0 {
-			bell.Sleep(ctx, restTime)
+			wake.Sleep(ctx, restTime)
 		}
 	}
 	return ctx.Err()

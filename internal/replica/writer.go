@@ -4,8 +4,8 @@ import (
 	"context"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -209,10 +209,10 @@ func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, erro
 }
 
 // Reuse writes those of some chunks that are right in another file, and returns them.
-func (in *Incoming) Reuse(ctx context.Context, proof cargo.Proof, donor disk.File, chunks ranges.Set) (ranges.Set, error) {
+func (in *Incoming) Reuse(ctx context.Context, proof content.Proof, donor disk.File, chunks ranges.Set) (ranges.Set, error) {
 	var taken ranges.Set
 	writer := in.Writer()
-	write := func(piece cargo.Piece) error {
+	write := func(piece content.Piece) error {
 		taken = taken.Append(piece.Chunks())
 		return writer.Write(piece, piece.Chunks())
 	}

@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 const maxLen, maxDepth = 64 << 10, 32
@@ -21,7 +21,7 @@ type Expr func(name string, tags map[string]string) bool
 // object to one that nothing has.
 func Parse(text string, word func(string) error) (Expr, error) {
 	if len(text) > maxLen {
-		return nil, fault.Invalid("a site expression of %d bytes is over the limit of %d", len(text), maxLen)
+		return nil, errkind.Invalid("a site expression of %d bytes is over the limit of %d", len(text), maxLen)
 	}
 	p := &parser{text, word}
 	expr, err := p.expression(0)
@@ -29,7 +29,7 @@ func Parse(text string, word func(string) error) (Expr, error) {
 		err = fmt.Errorf("%q was not expected", p.rest[:1])
 	}
 	if err != nil {
-		return nil, fault.Invalid("site expression %q: %w", text, err)
+		return nil, errkind.Invalid("site expression %q: %w", text, err)
 	}
 	return expr, nil
 }

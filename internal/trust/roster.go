@@ -13,7 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
@@ -22,7 +22,7 @@ var (
 	// ErrUnknownAuthor marks a record that may become acceptable once more certificates are known.
 	ErrUnknownAuthor = errors.New("the record's author is not a known member")
 	// ErrStranger is the standing of a key with no certificate.
-	ErrStranger = fault.Denied("not a member of this mesh; ask an admin for an invite")
+	ErrStranger = errkind.Denied("not a member of this mesh; ask an admin for an invite")
 )
 
 // An act is a certificate or a revocation, linked to the certificate under which it was signed.
@@ -132,10 +132,10 @@ func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, er
 		return nil, ErrUnknownAuthor
 	}
 	if by := a.authority.grants; by.Subject != rec.Author || by.Role != Admin {
-		return nil, fault.Denied("only an admin may invite or revoke")
+		return nil, errkind.Denied("only an admin may invite or revoke")
 	}
 	if a.depth = a.authority.depth + 1; a.depth >= MaxChain && rec.Kind == record.Certificate {
-		return nil, fault.Invalid("a chain of invitations is over the limit of %d; ask an admin nearer the founder", MaxChain)
+		return nil, errkind.Invalid("a chain of invitations is over the limit of %d; ask an admin nearer the founder", MaxChain)
 	}
 	return a, nil
 }

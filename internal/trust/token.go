@@ -12,7 +12,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -67,7 +67,7 @@ func ParseToken(text string) (Token, error) {
 		return Token{}, fmt.Errorf("that is not an invite, which starts with %s%d-; get one from `ferry invite`", tokenPrefix, tokenVersion)
 	}
 	if version > tokenVersion {
-		return Token{}, fault.Newer("the invite", version, tokenVersion)
+		return Token{}, errkind.Newer("the invite", version, tokenVersion)
 	}
 	body = strings.ToUpper(body)
 	data, err := tokenEncoding.DecodeString(body)

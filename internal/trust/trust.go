@@ -15,7 +15,7 @@ import (
 	"github.com/multiformats/go-multiaddr"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // Limits on membership records.
@@ -105,10 +105,10 @@ func (m Member) Serves() bool { return m.Holds() && (m.Serial > 1 || len(m.Addre
 // Standing returns why the member is one no longer, or nil.
 func (m Member) Standing(now time.Time) error {
 	if m.Revoked {
-		return fault.Denied("%s has been revoked; ask an admin for a new invite", m.Name)
+		return errkind.Denied("%s has been revoked; ask an admin for a new invite", m.Name)
 	}
 	if end := time.Unix(m.Expires, 0); m.Expires != 0 && now.After(end.Add(MaxSkew)) {
-		return fault.Denied("the membership of %s ended at %s; ask an admin for a new invite", m.Name, end.UTC().Format(time.RFC3339))
+		return errkind.Denied("the membership of %s ended at %s; ask an admin for a new invite", m.Name, end.UTC().Format(time.RFC3339))
 	}
 	return nil
 }
@@ -126,10 +126,10 @@ func wellFormed(name string) bool {
 // CheckName checks the name of a member, group, scope or tag; what says which.
 func CheckName(what, name string) error {
 	if len(name) > MaxName {
-		return fault.Invalid("a %s of %d bytes is over the limit of %d", what, len(name), MaxName)
+		return errkind.Invalid("a %s of %d bytes is over the limit of %d", what, len(name), MaxName)
 	}
 	if !wellFormed(name) {
-		return fault.Invalid("%s %q must start with a letter or digit, and hold only those, '.', '_' and '-'", what, name)
+		return errkind.Invalid("%s %q must start with a letter or digit, and hold only those, '.', '_' and '-'", what, name)
 	}
 	return nil
 }
@@ -137,10 +137,10 @@ func CheckName(what, name string) error {
 // Check checks the grant's form.
 func (g Grant) Check() error {
 	if g.Role != Admin && g.Role != Site && g.Role != Guest {
-		return fault.Invalid("role %q is not admin, site or guest", g.Role)
+		return errkind.Invalid("role %q is not admin, site or guest", g.Role)
 	}
 	if len(g.Groups) > MaxGroups {
-		return fault.Invalid("%d groups are over the limit of %d", len(g.Groups), MaxGroups)
+		return errkind.Invalid("%d groups are over the limit of %d", len(g.Groups), MaxGroups)
 	}
 	for _, group := range g.Groups {
 		if err := CheckName("group name", group); err != nil {
@@ -160,14 +160,14 @@ func (c Certificate) check() error {
 // CheckTags checks the form of a site's tags.
 func CheckTags(tags map[string]string) error {
 	if len(tags) > MaxTags {
-		return fault.Invalid("%d tags are over the limit of %d", len(tags), MaxTags)
+		return errkind.Invalid("%d tags are over the limit of %d", len(tags), MaxTags)
 	}
 	for key, value := range tags {
 		if err := CheckName("tag name", key); err != nil {
 			return err
 		}
 		if len(value) > MaxTagValue || !utf8.ValidString(value) {
-			return fault.Invalid("the value of tag %s must be UTF-8 within the limit of %d bytes", key, MaxTagValue)
+			return errkind.Invalid("the value of tag %s must be UTF-8 within the limit of %d bytes", key, MaxTagValue)
 		}
 	}
 	return nil
@@ -175,7 +175,7 @@ func CheckTags(tags map[string]string) error {
 
 func (c Card) check() error {
 	if len(c.Addresses) > MaxAddresses {
-		return fault.Invalid("%d addresses are over the limit of %d", len(c.Addresses), MaxAddresses)
+		return errkind.Invalid("%d addresses are over the limit of %d", len(c.Addresses), MaxAddresses)
 	}
 	for _, address := range c.Addresses {
 		if _, err := multiaddr.NewMultiaddr(address); err != nil {
@@ -189,7 +189,7 @@ func (c Card) check() error {
 func CheckGateway(text string) error {
 	u, err := url.Parse(text)
 	if text != "" && (err != nil || len(text) > MaxURL || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" || u.User != nil || strings.ContainsAny(text, "?# ")) {
-		return fault.Invalid("%.80q is not like https://data.example.org:8443, within the limit of %d bytes", text, MaxURL)
+		return errkind.Invalid("%.80q is not like https://data.example.org:8443, within the limit of %d bytes", text, MaxURL)
 	}
 	return nil
 }

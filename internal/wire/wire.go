@@ -10,7 +10,7 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 const (
@@ -75,7 +75,7 @@ func ReceiveUpTo[T any](r io.Reader, limit int) (v T, err error) {
 	length := int(binary.BigEndian.Uint32(header[:]) & 0xffffff)
 	switch version := int(header[0]); {
 	case version > Version:
-		return v, fault.Newer("the message", version, Version)
+		return v, errkind.Newer("the message", version, Version)
 	case version == 0:
 		return v, fmt.Errorf("%w: no version", ErrMalformed)
 	case length > limit:

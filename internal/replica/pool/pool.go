@@ -13,8 +13,8 @@ import (
 	"errors"
 	"iter"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -168,7 +168,7 @@ type Incoming interface {
 	// Displace has the file that this one replaces set aside first, under its hash.
 	Displace(old chunk.Hash)
 	// Salvage returns which of some chunks an earlier receiver left intact. They count as written.
-	Salvage(ctx context.Context, proof cargo.Proof, chunks ranges.Range) (ranges.Set, error)
+	Salvage(ctx context.Context, proof content.Proof, chunks ranges.Range) (ranges.Set, error)
 	// Writer returns a writer for one goroutine, which must be closed.
 	Writer() ChunkWriter
 	// Touch finishes a file that has no bytes.
@@ -178,7 +178,7 @@ type Incoming interface {
 // A ChunkWriter takes verified chunks of one file.
 type ChunkWriter interface {
 	// Write stores some chunks of a piece.
-	Write(piece cargo.Piece, chunks ranges.Range) error
+	Write(piece content.Piece, chunks ranges.Range) error
 	// Close counts the chunks as written.
 	Close() error
 }

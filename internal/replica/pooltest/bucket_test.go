@@ -13,8 +13,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -256,7 +256,7 @@ func (u *upload) Touch() error             { return u.complete() }
 
 // Salvage returns the chunks that the upload has stored already. It does not hash them: a bucket cannot read back an
 // unfinished upload, and each chunk was verified before it was stored.
-func (u *upload) Salvage(_ context.Context, _ cargo.Proof, chunks ranges.Range) (ranges.Set, error) {
+func (u *upload) Salvage(_ context.Context, _ content.Proof, chunks ranges.Range) (ranges.Set, error) {
 	var stored ranges.Set
 	for _, index := range slices.Sorted(maps.Keys(u.parts)) {
 		stored = stored.Append(ranges.One(index).Clip(chunks))
@@ -264,7 +264,7 @@ func (u *upload) Salvage(_ context.Context, _ cargo.Proof, chunks ranges.Range) 
 	return stored, nil
 }
 
-func (u *upload) Write(piece cargo.Piece, chunks ranges.Range) error {
+func (u *upload) Write(piece content.Piece, chunks ranges.Range) error {
 	return piece.Store(u.parts, chunks)
 }
 

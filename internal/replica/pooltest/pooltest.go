@@ -9,9 +9,9 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -47,7 +47,7 @@ func Run(t *testing.T, newPool func(t *testing.T) pool.Pool) {
 type file struct {
 	manifest.Item
 	data  []byte
-	proof cargo.Proof
+	proof content.Proof
 }
 
 func newFile(t *testing.T, path string, data []byte) file {
@@ -62,14 +62,14 @@ func newFile(t *testing.T, path string, data []byte) file {
 	entry := &manifest.Entry{Path: path, Size: size, Hash: digest.Hash, ModTime: 1_700_000_000e9}
 	item := manifest.Item{Entry: entry, Chunks: ranges.New(0, chunk.Count(size))}
 	load := func(branch chunk.Branch) ([]byte, error) { return branches[branch.ID], nil }
-	return file{item, data, check.Must(cargo.Bytes{}.Prove(digest.Hash, size, item.Chunks, load))}
+	return file{item, data, check.Must(content.Bytes{}.Prove(digest.Hash, size, item.Chunks, load))}
 }
 
 // write writes some of the file's chunks, each with a writer of its own.
 func (f file) write(t *testing.T, incoming pool.Incoming, indexes ...int64) {
 	for _, index := range indexes {
 		writer := incoming.Writer()
-		store := func(piece cargo.Piece) error { return writer.Write(piece, piece.Chunks()) }
+		store := func(piece content.Piece) error { return writer.Write(piece, piece.Chunks()) }
 		check.OK(t, f.proof.Receive(bytes.NewReader(f.data[index*chunk.Size:]), ranges.New(index, index+1), store))
 		check.OK(t, writer.Close())
 	}

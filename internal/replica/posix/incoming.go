@@ -7,8 +7,8 @@ import (
 	"os"
 	"sync/atomic"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -90,7 +90,7 @@ func (in *incoming) open() (disk.File, error) {
 }
 
 // Salvage returns which of some chunks an earlier attempt left intact. They count as written.
-func (in *incoming) Salvage(ctx context.Context, proof cargo.Proof, chunks ranges.Range) (ranges.Set, error) {
+func (in *incoming) Salvage(ctx context.Context, proof content.Proof, chunks ranges.Range) (ranges.Set, error) {
 	if chunks.Lo*chunk.Size >= in.leftover {
 		return nil, nil
 	}
@@ -100,7 +100,7 @@ func (in *incoming) Salvage(ctx context.Context, proof cargo.Proof, chunks range
 	}
 	defer file.Close()
 	var intact ranges.Set
-	_ = proof.Reuse(ctx, file, ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover))), func(piece cargo.Piece) error {
+	_ = proof.Reuse(ctx, file, ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover))), func(piece content.Piece) error {
 		intact = intact.Append(piece.Chunks())
 		return nil
 	})
@@ -149,8 +149,8 @@ func (w *chunkWriter) prepare(bytes int64) error {
 }
 
 // Write stores some chunks of a piece.
-func (w *chunkWriter) Write(piece cargo.Piece, chunks ranges.Range) error {
-	offset, length := cargo.Extent(w.in.Size, chunks)
+func (w *chunkWriter) Write(piece content.Piece, chunks ranges.Range) error {
+	offset, length := content.Extent(w.in.Size, chunks)
 	err := w.prepare(length)
 	if err == nil {
 		err = piece.Store(w.file, chunks)

@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // A marker says whose a root is. Other nodes of the mesh may use it too, on a shared file system.
@@ -27,7 +27,7 @@ func readMarker(dir disk.Dir) (m marker, _ error) {
 	var version int
 	switch fields, _ := fmt.Sscanf(string(data), markerFormat, &version, &m.mesh, &m.owner); {
 	case version > markerVersion:
-		return m, fault.Newer("its marker", version, markerVersion)
+		return m, errkind.Newer("its marker", version, markerVersion)
 	case fields < 2: // one with no owner is each node's own
 		return m, fmt.Errorf("its %s is damaged", markerName)
 	}

@@ -11,7 +11,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
@@ -168,7 +168,7 @@ func readMountRecord(dir disk.Dir, name string) (record mountRecord, _ error) {
 
 	err = json.Unmarshal(data, &record)
 	if record.Version > mountRecordVersion {
-		return record, fault.Newer("the file", record.Version, mountRecordVersion)
+		return record, errkind.Newer("the file", record.Version, mountRecordVersion)
 	}
 	if err != nil || !filepath.IsLocal(string(record.Path)) {
 		return record, errors.New("it is damaged; see that all disks in the root are mounted, and remove it")

@@ -10,11 +10,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -35,8 +35,8 @@ type placement struct {
 type placer struct {
 	folder *Folder
 	report func([]pool.Outcome) error
-	wake   bell.Bell // there is something in the queue
-	hurry  bell.Bell // the queue is full, or closed
+	wake   wake.Bell // there is something in the queue
+	hurry  wake.Bell // the queue is full, or closed
 	done   chan struct{}
 
 	mu     sync.Mutex
@@ -50,7 +50,7 @@ type placer struct {
 }
 
 func startPlacer(f *Folder, report func([]pool.Outcome) error) *placer {
-	p := &placer{folder: f, report: report, wake: bell.New(), hurry: bell.New(), done: make(chan struct{})}
+	p := &placer{folder: f, report: report, wake: wake.New(), hurry: wake.New(), done: make(chan struct{})}
 	p.space.L = &p.mu
 	go p.run()
 	return p

@@ -8,8 +8,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
@@ -19,7 +19,7 @@ import (
 // keepersWith returns the keepers that have some file of the batch on tape or, if tape is false, on disk.
 func (b *batch) keepersWith(tape bool) []*keeper {
 	return slices.DeleteFunc(slices.Clone(b.keepers), func(k *keeper) bool {
-		return !b.anyGroup(func(g group) bool { return g.keeper(k.id).On(tape).Evidence != policy.NoCopy })
+		return !b.anyGroup(func(g group) bool { return g.keeper(k.id).On(tape).Evidence != decide.NoCopy })
 	})
 }
 
@@ -62,7 +62,7 @@ const (
 // markSameDisk has two sites' copies of some files count as one. The note goes to the second site.
 func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string) {
 	files = files.Intersect(b.where(func(g group) bool {
-		hasCopy := func(id peer.ID) bool { return id == b.Host.ID() || g.keeper(id).Disk.Evidence != policy.NoCopy }
+		hasCopy := func(id peer.ID) bool { return id == b.Host.ID() || g.keeper(id).Disk.Evidence != decide.NoCopy }
 		return hasCopy(first) && hasCopy(second)
 	}))
 	if len(files) == 0 {
@@ -70,7 +70,7 @@ func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string
 	}
 
 	for id, other := range map[peer.ID]peer.ID{first: second, second: first} {
-		b.updateKeeper(files, id, func(k *policy.Keeper) { k.Disk.SameAs = append(slices.Clip(k.Disk.SameAs), other) })
+		b.updateKeeper(files, id, func(k *decide.Keeper) { k.Disk.SameAs = append(slices.Clip(k.Disk.SameAs), other) })
 	}
 	member, _ := b.Roster.Member(first)
 	b.note(second, fmt.Sprintf(why, member.Name))
@@ -115,7 +115,7 @@ func compareInPlace(a, b []disk.Stamp) (bothInPlace, same bool) {
 
 // compareTapes marks the keepers that have not shown that their archives are apart, if a rule needs several.
 func (b *batch) compareTapes(ctx context.Context) {
-	needsSeveral := func(rule policy.Rule) bool { return rule.Tape && rule.Copies > 1 && b.request.Awaited(rule) }
+	needsSeveral := func(rule decide.Rule) bool { return rule.Tape && rule.Copies > 1 && b.request.Awaited(rule) }
 	if !slices.ContainsFunc(b.rules, needsSeveral) {
 		return
 	}
@@ -126,19 +126,19 @@ func (b *batch) compareTapes(ctx context.Context) {
 			if first.id >= second.id {
 				continue
 			}
-			comparison := policy.Comparison{Obstacle: "one of them runs the first release of ferry; upgrade it"}
+			comparison := decide.Comparison{Obstacle: "one of them runs the first release of ferry; upgrade it"}
 			if !first.firstRelease && !second.firstRelease {
 				comparison = b.Sharing.Compare(ctx, first.id, sharing.Question{Other: second.id})
 			}
-			if comparison.Relation != policy.Apart {
+			if comparison.Relation != decide.Apart {
 				b.markSameTape(first.id, second.id, comparison)
 			}
 		}
 	}
 }
 
-func (b *batch) markSameTape(first, second peer.ID, comparison policy.Comparison) {
-	b.updateKeeper(b.all(), second, func(k *policy.Keeper) { k.Tape.SameAs = append(slices.Clip(k.Tape.SameAs), first) })
+func (b *batch) markSameTape(first, second peer.ID, comparison decide.Comparison) {
+	b.updateKeeper(b.all(), second, func(k *decide.Keeper) { k.Tape.SameAs = append(slices.Clip(k.Tape.SameAs), first) })
 
 	one, _ := b.Roster.Member(first)
 	other, _ := b.Roster.Member(second)

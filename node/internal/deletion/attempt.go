@@ -13,8 +13,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -26,7 +26,7 @@ type attempt struct {
 
 	dataset catalog.Dataset
 	// rules are those that this site or any keeper holds to be in force.
-	rules  []policy.Rule
+	rules  []decide.Rule
 	leases *heldLeases
 	finder *finder
 	// readErrors fails if a read of the database has failed since the attempt began.
@@ -152,7 +152,7 @@ func include(parts []catalogdb.Part, item manifest.Item) []catalogdb.Part {
 }
 
 // mergeRules adds the rules that a keeper holds to be in force, unless they have been removed.
-func (a *attempt) mergeRules(ctx context.Context, site peer.ID, theirs []policy.RuleID) error {
+func (a *attempt) mergeRules(ctx context.Context, site peer.ID, theirs []decide.RuleID) error {
 	for _, id := range theirs {
 		if _, _, known := a.Rules.Get(id); !known {
 			a.Mesh.CatchUpOnRules(ctx, site)
@@ -168,8 +168,8 @@ func (a *attempt) mergeRules(ctx context.Context, site peer.ID, theirs []policy.
 	return nil
 }
 
-func (a *attempt) addRule(rule policy.Rule) {
-	if !slices.ContainsFunc(a.rules, func(known policy.Rule) bool { return known.ID == rule.ID }) {
+func (a *attempt) addRule(rule decide.Rule) {
+	if !slices.ContainsFunc(a.rules, func(known decide.Rule) bool { return known.ID == rule.ID }) {
 		a.rules = append(a.rules, rule)
 		a.contended = true
 	}

@@ -10,10 +10,10 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica"
 )
@@ -60,15 +60,15 @@ func (a *attempt) newBatch(parts []catalogdb.Part) (*batch, error) {
 }
 
 // deletion returns the facts on which the fate of a group of files is decided.
-func (b *batch) deletion(g group) policy.Deletion {
-	d := policy.Deletion{Site: b.self(), Rules: b.rules, UsedBy: g.usedBy}
+func (b *batch) deletion(g group) decide.Deletion {
+	d := decide.Deletion{Site: b.self(), Rules: b.rules, UsedBy: g.usedBy}
 	if b.request.GiveUpShared {
 		d.UsedBy = nil // Such files are not erased.
 	}
 
-	onOwnTape := g.keeper(d.Site.Subject).Tape.Evidence != policy.NoCopy
+	onOwnTape := g.keeper(d.Site.Subject).Tape.Evidence != decide.NoCopy
 	if !onOwnTape || b.request.OwnTape != TapeIsEnough {
-		d.Awaited = slices.DeleteFunc(slices.Clone(b.rules), func(r policy.Rule) bool { return !b.request.Awaited(r) })
+		d.Awaited = slices.DeleteFunc(slices.Clone(b.rules), func(r decide.Rule) bool { return !b.request.Awaited(r) })
 	}
 	return d
 }
@@ -158,7 +158,7 @@ func (b *batch) creditKeepers() {
 	names := b.result.KeptAt
 	for _, g := range b.groups {
 		for _, k := range g.keepers {
-			if k.Tape.Evidence >= policy.Checked || k.Disk.Evidence >= policy.Checked && b.deletion(g).Remains(k) {
+			if k.Tape.Evidence >= decide.Checked || k.Disk.Evidence >= decide.Checked && b.deletion(g).Remains(k) {
 				names = append(names, k.Name)
 			}
 		}

@@ -1,7 +1,7 @@
 // Package deletion is the one door through which a site's data is deleted.
 //
 // Dropping, evicting, cleaning and retiring all call [Service.Delete], and differ only in their [Request]. Purging and
-// destroying have an owner's consent in place of other copies. Every one of them asks [policy.Deletion.Check] before
+// destroying have an owner's consent in place of other copies. Every one of them asks [decide.Deletion.Check] before
 // it erases a file.
 //
 // Delete works through the files in batches. For each batch it does this:
@@ -29,17 +29,17 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/internal/wake"
+	"github.com/ferrymesh/ferry/node/internal/rulestore"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
 
@@ -58,7 +58,7 @@ type Mesh interface {
 	CatchUpOnRules(ctx context.Context, id peer.ID)
 
 	// RuleHolders returns the other sites that some rules cover and that have any of a dataset, the likeliest first.
-	RuleHolders(ctx context.Context, dataset catalog.Dataset, rules []policy.Rule) []peer.ID
+	RuleHolders(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule) []peer.ID
 	// SearchHolders yields the members that may have some of a dataset, as they are found.
 	SearchHolders(ctx context.Context, name catalog.Name) iter.Seq[peer.ID]
 	// ReadBack fetches and verifies a site's copies of some parts, and keeps nothing.
@@ -100,7 +100,7 @@ type Options struct {
 	Catalog *catalogdb.Catalog
 	Copies  *replica.Store
 	Roster  *trust.Roster
-	Rules   *rulebook.Book
+	Rules   *rulestore.Book
 	Leases  *Leases
 	Sharing *sharing.Service
 	Archive Archive
@@ -114,12 +114,12 @@ type Options struct {
 // A Service deletes one site's files, and keeps its files for other sites that delete. It is safe for concurrent use.
 type Service struct {
 	Options
-	needsRecovery bell.Bell
+	needsRecovery wake.Bell
 }
 
 // New returns a service that answers the host's peers.
 func New(o Options) *Service {
-	s := &Service{Options: o, needsRecovery: bell.New()}
+	s := &Service{Options: o, needsRecovery: wake.New()}
 	o.Host.HandleSealed(leaseProtocol, s.serveLease)
 	return s
 }
@@ -135,7 +135,7 @@ type Request struct {
 	// Choose returns the files. It is called once the site can give no lease on them.
 	Choose func() ([]catalogdb.Part, error)
 	// Awaited picks the rules that must hold even if they do not count this site's disk.
-	Awaited func(policy.Rule) bool
+	Awaited func(decide.Rule) bool
 	// OwnTape says what it means that this site's archive has a file.
 	OwnTape TapeCredit
 	Action  Action
@@ -206,7 +206,7 @@ func (s *Service) Delete(ctx context.Context, request Request) (Result, error) {
 		err := a.run(ctx)
 
 		settled := err == nil && result.Reason == nil || !a.contended || tries == maxAttempts
-		if settled || !bell.Sleep(ctx, rand.N(time.Duration(tries)*time.Second)) {
+		if settled || !wake.Sleep(ctx, rand.N(time.Duration(tries)*time.Second)) {
 			s.report(request, result)
 			return result, err
 		}
@@ -262,7 +262,7 @@ func (s *Service) Start() (run func(context.Context)) {
 func (s *Service) recoverPatiently(ctx context.Context) {
 	warn := sync.OnceFunc(func() { s.Log.Warn("cannot yet put back the files that an interrupted deletion has hidden") })
 
-	for failures := 0; bell.Sleep(ctx, bell.Backoff(failures, time.Minute)); failures++ {
+	for failures := 0; wake.Sleep(ctx, wake.Backoff(failures, time.Minute)); failures++ {
 		if s.Copies.Recover() == nil {
 			return
 		}

@@ -8,8 +8,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
@@ -58,7 +58,7 @@ func (s *Service) destroyParts(ctx context.Context, name catalog.Name, parts []c
 		return err
 	}
 	going = slices.DeleteFunc(going, func(c replica.Copy) bool {
-		return policy.Deletion{OwnerConsents: true, UsedBy: uses[c.Path]}.Check(nil) != nil
+		return decide.Deletion{OwnerConsents: true, UsedBy: uses[c.Path]}.Check(nil) != nil
 	})
 	if err := readErrors(); err != nil {
 		return err

@@ -8,8 +8,8 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -23,7 +23,7 @@ type evidence struct {
 
 type group struct {
 	files   ranges.Set
-	keepers []policy.Keeper
+	keepers []decide.Keeper
 	// usedBy has the other datasets at this site that use the same physical files.
 	usedBy []catalog.Name
 }
@@ -52,13 +52,13 @@ func (e *evidence) where(pass func(group) bool) ranges.Set {
 }
 
 // keeper returns what is known of a site's copies, which is nothing if the site is no keeper of the group.
-func (g group) keeper(id peer.ID) policy.Keeper {
+func (g group) keeper(id peer.ID) decide.Keeper {
 	for _, k := range g.keepers {
 		if k.Subject == id {
 			return k
 		}
 	}
-	return policy.Keeper{}
+	return decide.Keeper{}
 }
 
 // update changes what is known of some files. It splits the groups that have other files too.
@@ -79,7 +79,7 @@ func (e *evidence) update(files ranges.Set, change func(*group)) {
 }
 
 // updateKeeper changes what is known of one keeper's copies of some files.
-func (e *evidence) updateKeeper(files ranges.Set, id peer.ID, change func(*policy.Keeper)) {
+func (e *evidence) updateKeeper(files ranges.Set, id peer.ID, change func(*decide.Keeper)) {
 	e.update(files, func(g *group) {
 		for i := range g.keepers {
 			if g.keepers[i].Subject == id {

@@ -11,8 +11,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -78,7 +78,7 @@ func (h *heldLeases) keepRenewing(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
-		for bell.Sleep(ctx, renewEvery) {
+		for wake.Sleep(ctx, renewEvery) {
 			h.mu.Lock()
 			sites := slices.Collect(maps.Keys(h.renewed))
 			h.mu.Unlock()

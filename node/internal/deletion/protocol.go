@@ -10,8 +10,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
@@ -58,7 +58,7 @@ type leaseReply struct {
 	// Busy is set if it may be worth asking again in a moment.
 	Busy bool `cbor:"4,keyasint,omitempty"`
 	// Rules are in force for the dataset by the keeper's knowledge and clock, which may both differ from the asker's.
-	Rules []policy.RuleID `cbor:"5,keyasint,omitempty"`
+	Rules []decide.RuleID `cbor:"5,keyasint,omitempty"`
 	// Stamps are those of [replica.Store.InPlaceStamps]. They are all that the first release knows of shared storage.
 	Stamps []disk.Stamp `cbor:"6,keyasint,omitempty"`
 

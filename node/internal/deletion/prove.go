@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -32,21 +32,21 @@ func (b *batch) prove(ctx context.Context) {
 	slices.SortStableFunc(keepers, func(x, y *keeper) int { return compareBools(x.firstRelease, y.firstRelease) })
 
 	for _, k := range keepers {
-		b.checkTape(ctx, k, confirmTape, b.withTape(k, policy.Claimed, b.undecided))
+		b.checkTape(ctx, k, confirmTape, b.withTape(k, decide.Claimed, b.undecided))
 	}
 	for _, k := range keepers {
 		mustHash := func(g group) bool { return b.undecided(g) && !b.deletion(g).SamplingWouldDo(g.keepers) }
-		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, policy.Claimed, mustHash))
-		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, policy.Claimed, b.undecided))
+		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, decide.Claimed, mustHash))
+		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, decide.Claimed, b.undecided))
 	}
 
 	// A copy that was only sampled has to be hashed after all if another has failed.
 	for _, k := range keepers {
-		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, policy.Checked, b.unsecured))
+		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, decide.Checked, b.unsecured))
 	}
 	for _, k := range keepers {
 		if !k.firstRelease {
-			b.checkTape(ctx, k, readTape, b.withTape(k, policy.Checked, b.unsecured))
+			b.checkTape(ctx, k, readTape, b.withTape(k, decide.Checked, b.unsecured))
 		}
 	}
 }
@@ -66,20 +66,20 @@ func compareBools(a, b bool) int {
 func (b *batch) sampleAll(ctx context.Context) {
 	always := func(group) bool { return true }
 	for _, k := range b.keepers {
-		b.checkTape(ctx, k, confirmTape, b.withTape(k, policy.Claimed, always))
-		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, policy.Claimed, always))
+		b.checkTape(ctx, k, confirmTape, b.withTape(k, decide.Claimed, always))
+		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, decide.Claimed, always))
 	}
 }
 
 // withDisk returns the files that pass a test, and of which a keeper has a copy of its own with some evidence.
-func (b *batch) withDisk(k *keeper, level policy.Evidence, test func(group) bool) ranges.Set {
+func (b *batch) withDisk(k *keeper, level decide.Evidence, test func(group) bool) ranges.Set {
 	return b.where(func(g group) bool {
 		known := g.keeper(k.id)
 		return known.Disk.Evidence == level && b.deletion(g).Remains(known) && test(g)
 	})
 }
 
-func (b *batch) withTape(k *keeper, level policy.Evidence, test func(group) bool) ranges.Set {
+func (b *batch) withTape(k *keeper, level decide.Evidence, test func(group) bool) ranges.Set {
 	return b.where(func(g group) bool { return g.keeper(k.id).Tape.Evidence == level && test(g) })
 }
 
@@ -95,9 +95,9 @@ func (b *batch) checkDisk(ctx context.Context, k *keeper, what step, files range
 	}
 	good := b.covered(files, parts, reply.Disk)
 
-	level := policy.Checked
+	level := decide.Checked
 	if what == hashDisk {
-		level = policy.Proven
+		level = decide.Proven
 	}
 	// The reply tells which release answered, since a site may have been downgraded after its claim.
 	if what == hashDisk && reply.Step == vouch {
@@ -105,7 +105,7 @@ func (b *batch) checkDisk(ctx context.Context, k *keeper, what step, files range
 	}
 
 	b.setDisk(good, k.id, level)
-	b.setDisk(files.Subtract(good), k.id, policy.NoCopy)
+	b.setDisk(files.Subtract(good), k.id, decide.NoCopy)
 	if good.Len() < files.Len() {
 		b.note(k.id, "it did not find all of its files")
 	}
@@ -149,9 +149,9 @@ func (b *batch) checkTape(ctx context.Context, k *keeper, what step, files range
 		good = proven
 	}
 
-	b.setTape(files.Subtract(good), k.id, policy.NoCopy)
-	b.setTape(good, k.id, policy.Checked)
-	b.setTape(proven, k.id, policy.Proven)
+	b.setTape(files.Subtract(good), k.id, decide.NoCopy)
+	b.setTape(good, k.id, decide.Checked)
+	b.setTape(proven, k.id, decide.Proven)
 	if good.Len() < files.Len() {
 		b.note(k.id, "its archive lacks some of the files, or they cannot be read back")
 	}

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
@@ -86,7 +86,7 @@ func (s *Service) purge(request PurgeRequest, all []replica.Aside, result *Resul
 	var going []replica.Aside
 	var freed manifest.Totals
 	for _, a := range present {
-		d := policy.Deletion{OwnerConsents: ordered || relinquished[a.Hash]}
+		d := decide.Deletion{OwnerConsents: ordered || relinquished[a.Hash]}
 		if a.Place.Managed() {
 			d.UsedBy = uses[a.Hash.String()]
 		}
@@ -139,7 +139,7 @@ func (r *Result) keepAside(a replica.Aside, objection error) {
 	if r.Reason != nil {
 		return
 	}
-	if errors.Is(objection, policy.ErrLastCopy) {
+	if errors.Is(objection, decide.ErrLastCopy) {
 		objection = ErrUnclaimed
 	}
 	r.Reason = fmt.Errorf("%q of %s stays: %w", a.Path, a.Dataset, objection)

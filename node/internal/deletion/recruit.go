@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -80,22 +80,22 @@ func (b *batch) findKeepers(ctx context.Context) bool {
 // wanting reports whether a group of files cannot be deleted yet, for a reason that another keeper could remove.
 func (b *batch) wanting(g group) bool {
 	err := b.couldPass(g)
-	return err != nil && !errors.Is(err, policy.ErrInUse)
+	return err != nil && !errors.Is(err, decide.ErrInUse)
 }
 
 // lonely reports whether it is worth searching the mesh for a keeper of some files. It is not if they await a rule,
 // since the holders that count for a rule are found without a search.
 func (b *batch) lonely(g group) bool {
 	err := b.couldPass(g)
-	if errors.Is(err, policy.ErrLastCopy) {
+	if errors.Is(err, decide.ErrLastCopy) {
 		return b.request.AllOrNothing || len(b.deletion(g).Awaited) == 0
 	}
-	return errors.Is(err, policy.ErrUnproven)
+	return errors.Is(err, decide.ErrUnproven)
 }
 
 // needsHashing reports whether some files could pass only if a keeper hashed all their bytes.
 func (b *batch) needsHashing(g group) bool {
-	onTape := slices.ContainsFunc(g.keepers, func(k policy.Keeper) bool { return k.Tape.Evidence != policy.NoCopy })
+	onTape := slices.ContainsFunc(g.keepers, func(k decide.Keeper) bool { return k.Tape.Evidence != decide.NoCopy })
 	return b.couldPass(g) == nil && !onTape && !b.deletion(g).SamplingWouldDo(g.keepers)
 }
 
@@ -174,10 +174,10 @@ func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 	k := &keeper{id: id, firstRelease: reply.Step == vouch, stamps: reply.Stamps}
 	b.keepers = append(b.keepers, k)
 	b.update(onDisk.Union(onTape), func(g *group) {
-		g.keepers = append(g.keepers, policy.Keeper{Member: member, FirstRelease: k.firstRelease})
+		g.keepers = append(g.keepers, decide.Keeper{Member: member, FirstRelease: k.firstRelease})
 	})
-	b.setDisk(onDisk, id, policy.Claimed)
-	b.setTape(onTape, id, policy.Claimed)
+	b.setDisk(onDisk, id, decide.Claimed)
+	b.setTape(onTape, id, decide.Claimed)
 
 	if k.firstRelease && len(onTape.Subtract(onDisk)) > 0 {
 		b.note(id, "it runs the first release of ferry, which cannot prove a copy on tape; upgrade it")
@@ -209,8 +209,8 @@ func (b *batch) ask(ctx context.Context, id peer.ID, what step, parts []catalogd
 
 func (b *batch) dropKeeper(id peer.ID, reason error) {
 	b.note(id, reason.Error())
-	b.updateKeeper(b.all(), id, func(k *policy.Keeper) {
-		k.Disk.Evidence, k.Tape.Evidence = policy.NoCopy, policy.NoCopy
+	b.updateKeeper(b.all(), id, func(k *decide.Keeper) {
+		k.Disk.Evidence, k.Tape.Evidence = decide.NoCopy, decide.NoCopy
 	})
 }
 
@@ -227,10 +227,10 @@ func (b *batch) dropLapsedKeepers() {
 	}
 }
 
-func (b *batch) setDisk(files ranges.Set, id peer.ID, to policy.Evidence) {
-	b.updateKeeper(files, id, func(k *policy.Keeper) { k.Disk.Evidence = to })
+func (b *batch) setDisk(files ranges.Set, id peer.ID, to decide.Evidence) {
+	b.updateKeeper(files, id, func(k *decide.Keeper) { k.Disk.Evidence = to })
 }
 
-func (b *batch) setTape(files ranges.Set, id peer.ID, to policy.Evidence) {
-	b.updateKeeper(files, id, func(k *policy.Keeper) { k.Tape.Evidence = to })
+func (b *batch) setTape(files ranges.Set, id peer.ID, to decide.Evidence) {
+	b.updateKeeper(files, id, func(k *decide.Keeper) { k.Tape.Evidence = to })
 }

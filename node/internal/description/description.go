@@ -30,12 +30,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // Site is what a Describer needs of its node.
@@ -70,7 +70,7 @@ type Options struct {
 // A Describer keeps one node's description in step with its database. It is safe for concurrent use.
 type Describer struct {
 	Options
-	wake bell.Bell
+	wake wake.Bell
 
 	// turn is held while the pool is read or written. It guards the fields below it.
 	turn     chan struct{}
@@ -97,7 +97,7 @@ type change struct {
 func New(o Options) *Describer {
 	return &Describer{
 		Options:       o,
-		wake:          bell.New(),
+		wake:          wake.New(),
 		turn:          make(chan struct{}, 1),
 		dirty:         map[catalog.Name]change{},
 		retryWithheld: true,

@@ -8,7 +8,7 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
@@ -59,7 +59,7 @@ func (d *Describer) readToken() (string, error) {
 		token = badMarker
 	}
 	if version > formatVersion {
-		return "", fault.Newer("the storage root's copy of the catalog", version, formatVersion)
+		return "", errkind.Newer("the storage root's copy of the catalog", version, formatVersion)
 	}
 	return token, nil
 }

@@ -10,8 +10,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -29,7 +29,7 @@ const (
 // undone, which reads a few rows for each dataset and nothing of the pool.
 func (d *Describer) Run(ctx context.Context, thorough bool) {
 	failures := 0
-	for wait := gatherTime; d.wake.Wait(ctx, wait) && bell.Sleep(ctx, gatherTime); {
+	for wait := gatherTime; d.wake.Wait(ctx, wait) && wake.Sleep(ctx, gatherTime); {
 		markerDue, err := d.flush(ctx, false)
 		if err == nil {
 			err = d.catchUp(ctx, thorough)
@@ -38,7 +38,7 @@ func (d *Describer) Run(ctx context.Context, thorough bool) {
 		switch {
 		case d.noteOutcome(err) != nil:
 			failures++
-			bell.Sleep(ctx, bell.Backoff(failures, time.Minute))
+			wake.Sleep(ctx, wake.Backoff(failures, time.Minute))
 			wait = 0
 		case markerDue:
 			failures, thorough, wait = 0, false, markEvery

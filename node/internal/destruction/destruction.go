@@ -18,10 +18,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/node/internal/witness"
@@ -55,7 +55,7 @@ type Options struct {
 // A Service is one node's part in destroying datasets. Its callers check that they may change the dataset.
 type Service struct {
 	Options
-	wake bell.Bell
+	wake wake.Bell
 	// signing is held from reading an order to signing the next, so that this node never confirms what it has undone.
 	signing chan struct{}
 
@@ -68,7 +68,7 @@ type Service struct {
 // New returns a service that does nothing by itself until [Service.Run].
 func New(o Options) *Service {
 	return &Service{
-		Options: o, wake: bell.New(), signing: make(chan struct{}, 1),
+		Options: o, wake: wake.New(), signing: make(chan struct{}, 1),
 		delays: map[catalog.Name]delay{}, deleting: map[catalog.Name]context.CancelCauseFunc{},
 	}
 }

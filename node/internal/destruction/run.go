@@ -12,10 +12,10 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -115,7 +115,7 @@ func (s *Service) visit(ctx context.Context, doom catalogdb.Doom) time.Duration 
 // advance takes the next step for an order whose wait has passed here. The confirmer is empty if there is none.
 func (s *Service) advance(ctx context.Context, doom catalogdb.Doom, confirmer peer.ID) error {
 	self := s.Ledger.Self()
-	isOwner := policy.MayPublish(self.Certificate, doom.Dataset.Scope()) == nil
+	isOwner := decide.MayPublish(self.Certificate, doom.Dataset.Scope()) == nil
 
 	switch {
 	case doom.Done:
@@ -256,7 +256,7 @@ func (s *Service) noteFailure(name catalog.Name, now stage, reason error) time.D
 		d = delay{stage: now}
 	}
 	d.failures++
-	pause := bell.Backoff(d.failures, maxRetry)
+	pause := wake.Backoff(d.failures, maxRetry)
 	silence, _ := errors.AsType[silenceError](reason)
 	d.reason, d.silent, d.retry = reason, silence.silent, time.Now().Add(pause)
 	s.delays[name] = d

@@ -11,7 +11,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -24,7 +24,7 @@ func (e Entry) etag() string { return `"` + e.BLAKE3 + `"` }
 
 func (h Handler) file(w http.ResponseWriter, r *http.Request, at resource) error {
 	if strings.Count(r.Header.Get("Range"), ",") >= MaxRanges {
-		return fault.Invalid("a request is over the limit of %d ranges", MaxRanges)
+		return errkind.Invalid("a request is over the limit of %d ranges", MaxRanges)
 	}
 	header := w.Header()
 	header.Set("Etag", at.etag())

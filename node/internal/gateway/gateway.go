@@ -17,7 +17,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/trust"
@@ -141,17 +141,17 @@ func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err 
 	if at.scope, at.Folder = elements[0], true; err != nil || at.scope == "" {
 		return at, err
 	} else if trust.CheckName("scope", at.scope) != nil {
-		return at, fault.NotFound("there is no scope %.80q; a file is at /data/SCOPE/NAME/PATH", at.scope)
+		return at, errkind.NotFound("there is no scope %.80q; a file is at /data/SCOPE/NAME/PATH", at.scope)
 	}
 	if len(elements) == 1 {
 		scopes, err := h.Scopes(ctx)
 		if err == nil && !slices.Contains(scopes, at.scope) {
-			err = fault.NotFound("there is no scope %q", at.scope)
+			err = errkind.NotFound("there is no scope %q", at.scope)
 		}
 		return at, err
 	}
 	for _, at.dataset = range h.meanings(ctx, at.scope, elements[1]) {
-		if _, err = h.Stat(ctx, at.dataset, ""); !errors.Is(err, fault.ErrNotFound) {
+		if _, err = h.Stat(ctx, at.dataset, ""); !errors.Is(err, errkind.ErrNotFound) {
 			break
 		}
 	}

@@ -15,7 +15,7 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 )
@@ -122,7 +122,7 @@ func wantsMetalink(r *http.Request) bool {
 // metalink lists a file, or all below a folder, with the holders' gateways and then this one.
 func (h Handler) metalink(w http.ResponseWriter, r *http.Request, at resource) error {
 	if at.dataset == "" {
-		return fault.Invalid("a Metalink is of a dataset, or of something in one")
+		return errkind.Invalid("a Metalink is of a dataset, or of something in one")
 	}
 	file, above := "", at.Path
 	if !at.Folder {

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
@@ -79,7 +79,7 @@ func (h *Home) Restore(backup io.ReaderAt, size int64, now time.Time) error {
 	if err != nil {
 		return errors.New("it is not a file from `ferry backup`, or has been cut short")
 	} else if version > backupVersion {
-		return fault.Newer("the backup", version, backupVersion)
+		return errkind.Newer("the backup", version, backupVersion)
 	}
 	contents := make([][]byte, len(plainFiles))
 	for i := 0; i < len(plainFiles) && err == nil; i++ {

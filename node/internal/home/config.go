@@ -12,7 +12,7 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/text"
@@ -45,10 +45,10 @@ type Config struct {
 // Check checks the settings' values.
 func (c Config) Check() error {
 	if c.Version > configVersion {
-		return fault.Newer("the file", c.Version, configVersion)
+		return errkind.Newer("the file", c.Version, configVersion)
 	}
 	if len(c.Announce) > trust.MaxAddresses {
-		return fault.Invalid("announce: %d addresses are over the limit of %d", len(c.Announce), trust.MaxAddresses)
+		return errkind.Invalid("announce: %d addresses are over the limit of %d", len(c.Announce), trust.MaxAddresses)
 	}
 	for _, address := range c.Announce {
 		if _, err := p2p.ParseAddress(address); err != nil {

@@ -18,7 +18,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -60,7 +60,7 @@ func Open(d disk.Disk, path string) (*Home, error) {
 		}
 	}
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fault.NotFound("%s is not the home of a member; run `ferry init` or `ferry join` first, or name one with --home", path)
+		return nil, errkind.NotFound("%s is not the home of a member; run `ferry init` or `ferry join` first, or name one with --home", path)
 	}
 	return lock(d, path, dir, err)
 }
@@ -159,7 +159,7 @@ func (h *Home) Membership() (Membership, error) {
 	}
 	m, err := wire.Decode[Membership](data)
 	if m.Version > membershipVersion {
-		err = fault.Newer("the file", m.Version, membershipVersion)
+		err = errkind.Newer("the file", m.Version, membershipVersion)
 	}
 	return m, h.blame(membershipFile, err)
 }

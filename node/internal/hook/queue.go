@@ -9,11 +9,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -41,7 +41,7 @@ type queue struct {
 	Config
 	runner *Runner
 	key    string
-	bell   bell.Bell
+	bell   wake.Bell
 
 	mu       sync.Mutex
 	setbacks map[string]setback // by row
@@ -56,7 +56,7 @@ type setback struct {
 // newQueue keys a hook by what it hears of and runs, so that its notices outlast other edits of ferry.toml.
 func newQueue(r *Runner, c Config) *queue {
 	key := chunk.Sum(fmt.Appendf(nil, "%q %q %q %q", c.On, c.Datasets, c.Files, c.Command)).String()[:16]
-	return &queue{Config: c, runner: r, key: key, bell: bell.New(), setbacks: map[string]setback{}}
+	return &queue{Config: c, runner: r, key: key, bell: wake.New(), setbacks: map[string]setback{}}
 }
 
 // Enqueue stores a notice with whatever else a transaction does. [Runner.Wake] must follow.
@@ -171,7 +171,7 @@ func (q *queue) conclude(row kv.Row[Notice], err error) {
 	defer q.mu.Unlock()
 	failures := q.setbacks[row.Key].failures + 1
 	if delete(q.setbacks, row.Key); err != nil {
-		q.setbacks[row.Key] = setback{err, failures, time.Now().Add(bell.Backoff(failures, maxPause))}
+		q.setbacks[row.Key] = setback{err, failures, time.Now().Add(wake.Backoff(failures, maxPause))}
 	}
 }
 
@@ -180,7 +180,7 @@ func (q *queue) deliver(ctx context.Context, n Notice) (err error) {
 	r, name := q.runner, n.Facts.Dataset
 	if n.Facts.Time = time.Unix(0, n.Queued).UTC(); n.Publication != nil {
 		// A site that may not read the files still hears of the publication.
-		if n.Parts, err = r.Published(ctx, name, *n.Publication); err != nil && !errors.Is(err, fault.ErrDenied) {
+		if n.Parts, err = r.Published(ctx, name, *n.Publication); err != nil && !errors.Is(err, errkind.ErrDenied) {
 			return fmt.Errorf("the %s hook waits for the list of files of %s: %w", q.On, name, err)
 		}
 	}

@@ -14,9 +14,9 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -162,7 +162,7 @@ func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, prematu
 	}
 	l.endTurn(voided)
 	for _, r := range waiting {
-		if _, reason := l.judge(r); errors.Is(reason, fault.ErrDenied) {
+		if _, reason := l.judge(r); errors.Is(reason, errkind.ErrDenied) {
 			l.refuse(r, reason)
 		}
 	}
@@ -248,7 +248,7 @@ func (l *Ledger) judge(r record.Record) (_ trust.Entry, err error) {
 	case record.Publication, record.Decree:
 		_, err = catalogdb.Check(r)
 	case record.Rule:
-		_, err = policy.ReadRule(r)
+		_, err = decide.ReadRule(r)
 	default:
 		err = fmt.Errorf("its kind, %d, is unknown: upgrade ferry", r.Kind)
 	}

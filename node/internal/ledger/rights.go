@@ -15,8 +15,8 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -94,10 +94,10 @@ func allows(author trust.Member, r record.Record) error {
 	if author.Revoked {
 		return author.Standing(time.Time{})
 	} else if r.Kind != record.Rule {
-		return policy.MayPublish(author.Certificate, r.Scope)
+		return decide.MayPublish(author.Certificate, r.Scope)
 	}
-	rule, err := policy.ReadRule(r)
-	return cmp.Or(err, policy.MayRule(author.Certificate, rule.Pattern))
+	rule, err := decide.ReadRule(r)
+	return cmp.Or(err, decide.MayRule(author.Certificate, rule.Pattern))
 }
 
 // Preserve signs the lists of what a member has signed that counts now, and would not if it were as given.

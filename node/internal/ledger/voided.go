@@ -4,8 +4,8 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
@@ -22,7 +22,7 @@ func (l *Ledger) AcceptVoided(r record.Record) error {
 
 	author, _ := l.Member(r.Author)
 	author.Groups = slices.Concat(author.Groups, author.Former)
-	if l.refuse(r, policy.MayPublish(author.Certificate, r.Scope)) { // it never had the right
+	if l.refuse(r, decide.MayPublish(author.Certificate, r.Scope)) { // it never had the right
 		return nil
 	}
 	return l.db.Update(func(tx *kv.Tx) error { return l.catalog.KeepVoided(tx, r) })

@@ -11,7 +11,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 )
 
 // searchDepth is how many keepers an author dials, and how many are asked for a list that no holder has. It exceeds
@@ -77,7 +77,7 @@ func (s *Spreader) Keepers(name catalog.Name) []peer.ID {
 // isKeeper reports whether this site is among the first keepers of a list with the given author and readers. In a large
 // mesh most sites find that they are not after looking at a few others.
 func (s *Spreader) isKeeper(name catalog.Name, author peer.ID, readers catalogdb.Access) bool {
-	reads := func(id peer.ID) bool { return readers.Open || policy.Reads(readers, s.Mesh.Member(id).Certificate) }
+	reads := func(id peer.ID) bool { return readers.Open || decide.Reads(readers, s.Mesh.Member(id).Certificate) }
 	sites := s.currentSites()
 	self := slices.IndexFunc(sites, func(each site) bool { return each.id == s.Host.ID() })
 	if self < 0 || !reads(s.Host.ID()) {

@@ -21,13 +21,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // Copies is how many sites keep a list, beside its author.
@@ -62,7 +62,7 @@ type Options struct {
 // A Spreader is one node's part in spreading lists. It is safe for concurrent use.
 type Spreader struct {
 	Options
-	wake bell.Bell
+	wake wake.Bell
 
 	mu sync.Mutex
 	// sites caches the members that can keep lists. It is nil after the members have changed.
@@ -81,7 +81,7 @@ type Spreader struct {
 func New(o Options) *Spreader {
 	return &Spreader{
 		Options:   o,
-		wake:      bell.New(),
+		wake:      wake.New(),
 		schedule:  map[catalog.Name]attempt{},
 		absent:    map[peer.ID]bool{},
 		skipUntil: map[peer.ID]time.Time{},

@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -149,7 +149,7 @@ func (s *Spreader) Run(ctx context.Context) {
 		_ = working.Wait() // no task returns an error
 
 		if len(due) > 0 {
-			bell.Sleep(ctx, roundPause)
+			wake.Sleep(ctx, roundPause)
 		}
 	}
 }

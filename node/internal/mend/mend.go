@@ -15,12 +15,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // Site is what a Mender needs of its node.
@@ -50,7 +50,7 @@ type Options struct {
 // A Mender writes off and restores publications. It is safe for concurrent use.
 type Mender struct {
 	Options
-	wake bell.Bell
+	wake wake.Bell
 
 	mu sync.Mutex
 	// due has the datasets in which a publication may have turned up.
@@ -61,7 +61,7 @@ type Mender struct {
 
 // New returns a Mender, which does nothing by itself until [Mender.Run].
 func New(o Options) *Mender {
-	return &Mender{Options: o, wake: bell.New(), due: map[catalog.Name]bool{}, awaited: map[peer.ID][]catalog.Name{}}
+	return &Mender{Options: o, wake: wake.New(), due: map[catalog.Name]bool{}, awaited: map[peer.ID][]catalog.Name{}}
 }
 
 // publications are lost, or were.

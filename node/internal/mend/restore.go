@@ -9,9 +9,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // settleTime lets the records that a new connection brings arrive. Among them may be another site's restoration.
@@ -75,7 +75,7 @@ func (m *Mender) Run(ctx context.Context) {
 	}
 
 	failures := 0
-	for m.wake.Wait(ctx, 24*time.Hour) && bell.Sleep(ctx, settleTime) {
+	for m.wake.Wait(ctx, 24*time.Hour) && wake.Sleep(ctx, settleTime) {
 		var failed []catalog.Name
 		for name := range m.takeDue() {
 			err := m.restoreFound(ctx, name)
@@ -92,7 +92,7 @@ func (m *Mender) Run(ctx context.Context) {
 			continue
 		}
 		failures++
-		bell.Sleep(ctx, bell.Backoff(failures, 10*time.Minute))
+		wake.Sleep(ctx, wake.Backoff(failures, 10*time.Minute))
 		m.markDue(failed...)
 	}
 }

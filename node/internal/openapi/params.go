@@ -5,7 +5,7 @@ import (
 	"reflect"
 	"strconv"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
 // A param is a field of a call's input that has the tag `query:"NAME"` or `path:"NAME"`.
@@ -38,7 +38,7 @@ func Bind[In any](r *http.Request) (in In, _ error) {
 		}
 		for _, text := range texts {
 			if !set(value.FieldByIndex(p.Index), text) {
-				return in, fault.Invalid("%s %.80q is not %s", p.name, text, map[bool]string{true: "true or false", false: "a whole number"}[p.Type.Kind() == reflect.Bool])
+				return in, errkind.Invalid("%s %.80q is not %s", p.name, text, map[bool]string{true: "true or false", false: "a whole number"}[p.Type.Kind() == reflect.Bool])
 			}
 		}
 	}

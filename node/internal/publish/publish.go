@@ -12,8 +12,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/glob"
 	"github.com/ferrymesh/ferry/internal/listing"
@@ -38,7 +38,7 @@ const (
 // A Job is one look at some paths.
 type Job struct {
 	Disk    disk.Disk
-	Cargo   cargo.Handler
+	Cargo   content.Handler
 	Catalog *catalogdb.Catalog
 	Copies  *replica.Store
 	Dataset catalog.Name

@@ -9,10 +9,10 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // read hashes a file unless that is known, holds it to the listing, and makes sure that it did not change
@@ -29,7 +29,7 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 			return errPass
 		}
 	}
-	if !bell.Sleep(ctx, settleTime(stamp)) {
+	if !wake.Sleep(ctx, settleTime(stamp)) {
 		return ctx.Err()
 	}
 	file, err := dir.Open(name, os.O_RDONLY, 0)

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"sync/atomic"
 
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/sheet"
+	"github.com/ferrymesh/ferry/internal/tabular"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -25,7 +25,7 @@ type Tagger struct {
 	set      map[string]string
 	unset    []string
 	patterns []*regexp.Regexp
-	table    sheet.Index[*row]
+	table    tabular.Index[*row]
 	rows     []*row
 
 	// Unmatched counts the files that no pattern fitted.
@@ -44,15 +44,15 @@ func NewTagger(set map[string]string, unset, patterns []string) (*Tagger, error)
 	_, err := manifest.PackAttrs(set)
 	for _, text := range patterns {
 		if len(patterns) > maxPatterns || len(text) > maxPatternLen {
-			return nil, fault.Invalid("patterns are over the limit of %d, of %d bytes each", maxPatterns, maxPatternLen)
+			return nil, errkind.Invalid("patterns are over the limit of %d, of %d bytes each", maxPatterns, maxPatternLen)
 		}
 		pattern, compileErr := regexp.Compile(text)
 		if compileErr != nil {
-			return nil, fault.Invalid("pattern %q: %w", text, compileErr)
+			return nil, errkind.Invalid("pattern %q: %w", text, compileErr)
 		}
 		names := slices.DeleteFunc(slices.Clone(pattern.SubexpNames()), func(name string) bool { return name == "" })
 		if len(names) == 0 {
-			return nil, fault.Invalid(`pattern %q has no named group, such as (?<run>\d+)`, text)
+			return nil, errkind.Invalid(`pattern %q has no named group, such as (?<run>\d+)`, text)
 		}
 		for _, name := range names {
 			err = cmp.Or(err, trust.CheckName("attribute name", name))
@@ -68,7 +68,7 @@ func (t *Tagger) AddRow(path string, attrs map[string]string, loose bool) error 
 		return fmt.Errorf("the row of %q: %w", path, err)
 	}
 	if same, exact := t.table.Find(path); exact && !maps.Equal(same[0].attrs, attrs) {
-		return fault.Invalid("%q has two rows that differ", path)
+		return errkind.Invalid("%q has two rows that differ", path)
 	} else if !exact {
 		t.rows = append(t.rows, &row{path: path, attrs: attrs})
 		t.table.Add(path, loose, t.rows[len(t.rows)-1])

@@ -12,7 +12,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -41,7 +41,7 @@ type facts struct {
 	// files is nil if neither this site nor any other that was asked knows the dataset's list of files.
 	files fileSet
 	// sites are the sites that were asked, and inventories the answers of those that were asked for details.
-	sites       []policy.Candidate
+	sites       []decide.Candidate
 	inventories map[peer.ID]inventory
 }
 
@@ -57,7 +57,7 @@ type storage struct {
 // gives a number that is never too high, so the higher one stands.
 func count(f facts) Count {
 	var result Count
-	sites := slices.DeleteFunc(slices.Clone(f.sites), func(s policy.Candidate) bool { return s.Absence != "" || !s.Holds() })
+	sites := slices.DeleteFunc(slices.Clone(f.sites), func(s decide.Candidate) bool { return s.Absence != "" || !s.Holds() })
 	byShard, byFile := map[storage]fileSet{}, map[storage]fileSet{}
 
 	for _, tape := range []bool{false, true} {
@@ -80,7 +80,7 @@ func count(f facts) Count {
 		}
 	}
 
-	result.Copies, result.scarce = fewestCopies(fileSet{{}: policy.Whole()}, byShard)
+	result.Copies, result.scarce = fewestCopies(fileSet{{}: decide.Whole()}, byShard)
 	if f.files != nil && result.Copies < Safe {
 		copies, scarce := fewestCopies(f.files, byFile)
 		if copies >= result.Copies {
@@ -101,10 +101,10 @@ func count(f facts) Count {
 	return result
 }
 
-func isWhole(shards policy.Shards) bool { return shards.Len() == policy.ShardCount }
+func isWhole(shards decide.Shards) bool { return shards.Len() == decide.ShardCount }
 
 // needsInventory reports whether a site may have files that its report of whole shards leaves out.
-func needsInventory(site policy.Candidate, version catalog.Version) bool {
+func needsInventory(site decide.Candidate, version catalog.Version) bool {
 	return site.Version != version || !isWhole(site.Disk.Has) || site.Archives && !isWhole(site.Tape.Has)
 }
 
@@ -141,7 +141,7 @@ func fewestCopies(all fileSet, held map[storage]fileSet) (copies int, scarce []c
 }
 
 // groupByStorage maps each site to one site that stands for all the sites that share its disk, or its tape library.
-func groupByStorage(sites []policy.Candidate, inventories map[peer.ID]inventory, tape bool) map[peer.ID]peer.ID {
+func groupByStorage(sites []decide.Candidate, inventories map[peer.ID]inventory, tape bool) map[peer.ID]peer.ID {
 	parents := map[peer.ID]peer.ID{}
 	find := func(id peer.ID) peer.ID {
 		for parents[id] != "" {
@@ -166,7 +166,7 @@ func groupByStorage(sites []policy.Candidate, inventories map[peer.ID]inventory,
 }
 
 // sharers returns the sites whose disk or tape library has not been shown to be apart from a site's.
-func sharers(site policy.Candidate, sites []policy.Candidate, inventories map[peer.ID]inventory, tape bool) []peer.ID {
+func sharers(site decide.Candidate, sites []decide.Candidate, inventories map[peer.ID]inventory, tape bool) []peer.ID {
 	found := slices.Collect(maps.Keys(site.Compared(tape)))
 	own := inventories[site.Subject]
 	if !tape && own.rootOwner != "" {
@@ -177,7 +177,7 @@ func sharers(site policy.Candidate, sites []policy.Candidate, inventories map[pe
 	if tape && len(site.Tape.Has) == 0 && len(own.tape) > 0 {
 		for _, other := range sites {
 			hasFiles := len(other.Tape.Has) > 0 || len(inventories[other.Subject].tape) > 0
-			if hasFiles && policy.Compare(site.Stake, other.Stake, true) != policy.Apart {
+			if hasFiles && decide.Compare(site.Stake, other.Stake, true) != decide.Apart {
 				found = append(found, other.Subject)
 			}
 		}

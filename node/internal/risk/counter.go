@@ -13,8 +13,8 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
@@ -48,7 +48,7 @@ type Reports interface {
 	Keepers(catalog.Name) []peer.ID
 	// CensusAmong asks, for each dataset, the sites that are listed for it. It does not ask again a site that has
 	// just been found absent, unless that was before since.
-	CensusAmong(ctx context.Context, datasets []catalog.Dataset, sites [][]peer.ID, since time.Time) [][]policy.Candidate
+	CensusAmong(ctx context.Context, datasets []catalog.Dataset, sites [][]peer.ID, since time.Time) [][]decide.Candidate
 }
 
 // A Counter counts the copies of datasets. It is safe for concurrent use.

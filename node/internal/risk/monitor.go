@@ -12,8 +12,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -44,7 +44,7 @@ type MonitorOptions struct {
 // A Monitor keeps count of the copies of the datasets that concern this site. It is safe for concurrent use.
 type Monitor struct {
 	MonitorOptions
-	wake bell.Bell
+	wake wake.Bell
 
 	mu      sync.Mutex
 	running bool
@@ -71,7 +71,7 @@ type shortage struct {
 // NewMonitor returns a monitor that counts nothing until it is run.
 func NewMonitor(o MonitorOptions) *Monitor {
 	return &Monitor{
-		MonitorOptions: o, wake: bell.New(),
+		MonitorOptions: o, wake: wake.New(),
 		due: map[catalog.Name]time.Time{}, watched: map[catalog.Name]watch{}, atRisk: map[catalog.Name]shortage{},
 	}
 }
@@ -235,7 +235,7 @@ func (m *Monitor) Run(ctx context.Context) {
 		start := time.Now()
 		pause = m.countDue(ctx)
 		rest := min(max(restFactor*time.Since(start), time.Second), busyEvery)
-		bell.Sleep(ctx, rest)
+		wake.Sleep(ctx, rest)
 		pause = min(pause-rest, time.Until(nextPoll))
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
@@ -40,23 +40,23 @@ type comparisonKey struct {
 }
 
 type result struct {
-	policy.Comparison
+	decide.Comparison
 	at time.Time
 }
 
 func (r result) fresh() bool {
-	if r.Relation == policy.Pending {
+	if r.Relation == decide.Pending {
 		return time.Since(r.at) < pendingLife
 	}
 	return time.Since(r.at) < resultLife
 }
 
-func pending(obstacle error) policy.Comparison {
-	return policy.Comparison{Relation: policy.Pending, Obstacle: fmt.Sprintf("%.200v", obstacle)}
+func pending(obstacle error) decide.Comparison {
+	return decide.Comparison{Relation: decide.Pending, Obstacle: fmt.Sprintf("%.200v", obstacle)}
 }
 
 // Compare puts a question to a site, which may be this one.
-func (s *Service) Compare(ctx context.Context, site peer.ID, q Question) policy.Comparison {
+func (s *Service) Compare(ctx context.Context, site peer.ID, q Question) decide.Comparison {
 	if site == s.Host.ID() {
 		return s.compare(q)
 	}
@@ -65,8 +65,8 @@ func (s *Service) Compare(ctx context.Context, site peer.ID, q Question) policy.
 	if err != nil {
 		return pending(err)
 	}
-	answer, err := p2p.Ask[policy.Comparison](stream, q)
-	if err == nil && answer.Relation > policy.Unknowable {
+	answer, err := p2p.Ask[decide.Comparison](stream, q)
+	if err == nil && answer.Relation > decide.Unknowable {
 		err = wire.ErrMalformed
 	}
 	if err != nil {
@@ -77,11 +77,11 @@ func (s *Service) Compare(ctx context.Context, site peer.ID, q Question) policy.
 }
 
 // answerCompare answers any member, since any may ask how a rule stands.
-func (s *Service) answerCompare(_ peer.ID, q Question) (policy.Comparison, error) {
+func (s *Service) answerCompare(_ peer.ID, q Question) (decide.Comparison, error) {
 	return s.compare(q), nil
 }
 
-func (s *Service) compare(q Question) policy.Comparison {
+func (s *Service) compare(q Question) decide.Comparison {
 	if q.Other == s.Host.ID() || !s.Mesh.Serves(q.Other) {
 		return pending(errors.New("one of them does nothing for the other"))
 	}
@@ -132,16 +132,16 @@ func (s *Service) start(key comparisonKey) <-chan struct{} {
 }
 
 // remember stores a result. A failure to find out does not replace what was found out before.
-func (s *Service) remember(key comparisonKey, now policy.Comparison) {
+func (s *Service) remember(key comparisonKey, now decide.Comparison) {
 	before, found := s.results.Get(key)
-	if found && before.Relation != policy.Pending && now.Relation == policy.Pending {
+	if found && before.Relation != decide.Pending && now.Relation == decide.Pending {
 		s.results.Add(key, result{before.Comparison, time.Now().Add(time.Minute - resultLife)})
 		return
 	}
 	s.results.Add(key, result{now, time.Now()})
 }
 
-func (s *Service) run(q Question) policy.Comparison {
+func (s *Service) run(q Question) decide.Comparison {
 	if q.Dataset == "" {
 		return s.compareArchives(q.Other)
 	}
@@ -152,11 +152,11 @@ func (s *Service) run(q Question) policy.Comparison {
 	}
 	switch {
 	case len(overlaps) == 0:
-		return policy.Comparison{Relation: policy.Apart}
+		return decide.Comparison{Relation: decide.Apart}
 	case len(overlaps[0].Same) > 0:
-		return policy.Comparison{Relation: policy.Same}
+		return decide.Comparison{Relation: decide.Same}
 	default:
-		return policy.Comparison{Relation: policy.Unknowable}
+		return decide.Comparison{Relation: decide.Unknowable}
 	}
 }
 
@@ -178,7 +178,7 @@ func (s *Service) answerMarker(from peer.ID, request markerRequest) (markerReply
 	defer s.work.Done()
 
 	reply := markerReply{ArchiveID: s.Archive.ID()}
-	if policy.CompareArchives(request.ArchiveID, reply.ArchiveID) != policy.Pending {
+	if decide.CompareArchives(request.ArchiveID, reply.ArchiveID) != decide.Pending {
 		return reply, nil
 	}
 	stored, err := s.Archive.Mark(s.ctx)
@@ -189,7 +189,7 @@ func (s *Service) answerMarker(from peer.ID, request markerRequest) (markerReply
 	return reply, nil
 }
 
-func (s *Service) compareArchives(other peer.ID) policy.Comparison {
+func (s *Service) compareArchives(other peer.ID) decide.Comparison {
 	stream, err := s.Mesh.Open(s.ctx, other, markerProtocol)
 	if err != nil {
 		return pending(err)
@@ -200,8 +200,8 @@ func (s *Service) compareArchives(other peer.ID) policy.Comparison {
 		return pending(err)
 	}
 
-	if relation := policy.CompareArchives(s.Archive.ID(), reply.ArchiveID); relation != policy.Pending {
-		return policy.Comparison{Relation: relation}
+	if relation := decide.CompareArchives(s.Archive.ID(), reply.ArchiveID); relation != decide.Pending {
+		return decide.Comparison{Relation: relation}
 	}
 	if reply.Failure != "" {
 		return pending(fmt.Errorf("give both archives an id in ferry.toml, since a marker fails: %s", reply.Failure))
@@ -215,8 +215,8 @@ func (s *Service) compareArchives(other peer.ID) policy.Comparison {
 	case err != nil:
 		return pending(err)
 	case seen:
-		return policy.Comparison{Relation: policy.Same}
+		return decide.Comparison{Relation: decide.Same}
 	default:
-		return policy.Comparison{Relation: policy.Apart}
+		return decide.Comparison{Relation: decide.Apart}
 	}
 }

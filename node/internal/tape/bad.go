@@ -5,11 +5,11 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // A copy that is marked bad does not count, but the mark may be the fault of a drive and the copy may be the last.
@@ -24,7 +24,7 @@ func (f file) mayRecall() bool {
 	if !f.Bad || f.Failures <= 1 {
 		return true
 	}
-	return time.Since(time.UnixMilli(f.Failed)).Abs() >= bell.Backoff(2*f.Failures, maxRecallPause)
+	return time.Since(time.UnixMilli(f.Failed)).Abs() >= wake.Backoff(2*f.Failures, maxRecallPause)
 }
 
 func (a *Archive) isBad(name catalog.Name, hash chunk.Hash) bool {

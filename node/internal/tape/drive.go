@@ -8,10 +8,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/wake"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 // Read recalls what is asked for, until ctx ends.
@@ -30,7 +30,7 @@ func (r *recalls) drive(ctx context.Context) {
 	var volume string
 	for pause := time.Duration(0); r.wake.Wait(ctx, pause); {
 		if pause > 0 {
-			bell.Sleep(ctx, 50*time.Millisecond) // for the rest of the request
+			wake.Sleep(ctx, 50*time.Millisecond) // for the rest of the request
 		}
 		busy := r.forget(keepRecalled)
 		batch := r.claim(volume)
@@ -42,7 +42,7 @@ func (r *recalls) drive(ctx context.Context) {
 			if volume = batch[0].Volume; r.fetch(ctx, batch) {
 				pause = 0
 			} else {
-				bell.Sleep(ctx, transfer.RenewRecall)
+				wake.Sleep(ctx, transfer.RenewRecall)
 			}
 		}
 	}

@@ -17,10 +17,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
@@ -123,7 +123,7 @@ func newArchive(t *testing.T, l *library) *Archive {
 		Config: &Config{Archive: []string{"archive"}, Recall: []string{"recall"}, Status: []string{"status"}, Batch: 2},
 		Self:   check.Must(peer.IDFromPrivateKey(secret)), Site: quietSite{}, DB: db, Catalog: cat, Root: root,
 		Copies: replica.New(replica.Options{DB: db, Catalog: cat, Pool: root}),
-		Cargo:  cargo.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
+		Cargo:  content.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
 	})
 	items := check.All(t, cat.WithinAll(dataset, check.All(t, cat.Parts(dataset))))
 	check.Must(a.ask(t.Context(), dataset, items))

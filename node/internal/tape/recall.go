@@ -13,14 +13,14 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/wake"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 const (
@@ -54,7 +54,7 @@ const (
 type recalls struct {
 	archive *Archive
 	path    string
-	wake    bell.Bell
+	wake    wake.Bell
 
 	lock    sync.Mutex
 	wants   map[string]*want      // by key
@@ -65,7 +65,7 @@ type recalls struct {
 
 func newRecalls(a *Archive) *recalls {
 	return &recalls{
-		archive: a, path: filepath.Join(a.Root.Path, ".ferry-recall", a.Self.String()), wake: bell.New(), each: a.config.Wait.Duration,
+		archive: a, path: filepath.Join(a.Root.Path, ".ferry-recall", a.Self.String()), wake: wake.New(), each: a.config.Wait.Duration,
 		wants: map[string]*want{}, offered: map[string]ranges.Set{}, mounted: map[string]bool{},
 	}
 }

@@ -14,17 +14,17 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // These have a folder for each dataset, but for the last.
@@ -62,7 +62,7 @@ func key(name catalog.Name, hash chunk.Hash) string { return folder(name) + "/" 
 // Site is what an Archive needs of the rest of the node.
 type Site interface {
 	// Pledged returns the shards of a dataset that are to be on tape.
-	Pledged(catalog.Name) policy.Shards
+	Pledged(catalog.Name) decide.Shards
 	Location(catalog.Name, manifest.Item) (path string, there bool)
 	// CheckFile hashes the site's copy of an entry on disk, and fails unless it is sound.
 	CheckFile(context.Context, catalog.Name, manifest.Item) error
@@ -85,7 +85,7 @@ type Options struct {
 	Catalog  *catalogdb.Catalog
 	Copies   *replica.Store
 	Root     posix.Root
-	Cargo    cargo.Handler
+	Cargo    content.Handler
 	Commands machine.Commands
 	Log      *slog.Logger
 }
@@ -94,7 +94,7 @@ type Options struct {
 type Archive struct {
 	Options
 	config Config
-	bell   bell.Bell
+	bell   wake.Bell
 	*recalls
 	// These admit one pass of archiving, one batch in the scratch folder, and one call of Mark.
 	writeLock, scratchLock, markerLock semaphore
@@ -110,7 +110,7 @@ type Archive struct {
 // New returns an archive that does nothing until it is run.
 func New(o Options) *Archive {
 	a := &Archive{
-		Options: o, bell: bell.New(),
+		Options: o, bell: wake.New(),
 		writeLock: newSemaphore(), scratchLock: newSemaphore(), markerLock: newSemaphore(),
 		due: map[catalog.Name]time.Time{}, audited: map[catalog.Name]bool{}, troubles: map[catalog.Name]trouble{},
 		bad: map[catalog.Name]map[chunk.Hash]ranges.Set{},

@@ -9,10 +9,10 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/policy"
 	"github.com/ferrymesh/ferry/internal/text"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // gather is how long files that have just come wait for others to share a batch.
@@ -109,7 +109,7 @@ func (a *Archive) conclude(name catalog.Name, err error) (pause time.Duration) {
 	if changed {
 		a.Site.Changed(name)
 	}
-	return bell.Backoff(t.failures+1, max(a.config.Poll.Duration, 10*time.Minute))
+	return wake.Backoff(t.failures+1, max(a.config.Poll.Duration, 10*time.Minute))
 }
 
 // write archives what is pledged and on disk, and reports whether some of it is pending. It asks before it writes,
@@ -144,7 +144,7 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 		if a.Holds(name, item.Entry) {
 			return true
 		}
-		return held.Covers(item.Chunks) && (pledged.Covers(policy.ShardOf(item.Path)) || a.isBad(name, item.Hash))
+		return held.Covers(item.Chunks) && (pledged.Covers(decide.ShardOf(item.Path)) || a.isBad(name, item.Hash))
 	}, func(items []manifest.Item) error {
 		left, err := a.writeBatch(ctx, name, items)
 		if waiting = waiting || left; errors.As(err, new(refusal)) { // which need not keep the other batches out

@@ -6,7 +6,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -30,7 +30,7 @@ func ReadersOf(dataset catalogdb.Access, publications ...catalogdb.VoidPublicati
 
 // Admit reports whether a member is among the readers.
 func (r Readers) Admit(member trust.Certificate) bool {
-	return !slices.ContainsFunc(r, func(list catalogdb.Access) bool { return !policy.Reads(list, member) })
+	return !slices.ContainsFunc(r, func(list catalogdb.Access) bool { return !decide.Reads(list, member) })
 }
 
 func (r Readers) admitGroup(group string) bool {

@@ -7,14 +7,14 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/transfer"
+	"github.com/ferrymesh/ferry/internal/wake"
+	"github.com/ferrymesh/ferry/transfer"
 )
 
 var (
@@ -165,7 +165,7 @@ func (r *recovery) fetch(
 		var tracker transfer.Tracker
 		err := r.Transfer.Copy(ctx, request, &tracker)
 		busy := errors.Is(err, disk.ErrLocked) // a subscription or a job is at work in the replica
-		if !busy || !bell.Sleep(ctx, 100*time.Millisecond) {
+		if !busy || !wake.Sleep(ctx, 100*time.Millisecond) {
 			return places, tracker.Progress().Problems, err
 		}
 	}

@@ -10,7 +10,7 @@ import (
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
@@ -52,7 +52,7 @@ func (p *Panel) BeforeDestroying(ctx context.Context, name catalog.Name, excused
 func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []need {
 	reads := p.Readers(name)
 	owns := func(m trust.Member) bool {
-		return reads(m.Subject) && policy.MayPublish(m.Certificate, name.Scope()) == nil
+		return reads(m.Subject) && decide.MayPublish(m.Certificate, name.Scope()) == nil
 	}
 	sites := p.Members(func(m trust.Member) bool { return owns(m) && m.Serves() && m.Subject != excused })
 	laptops := p.Members(func(m trust.Member) bool { return owns(m) && !m.Serves() })
@@ -71,14 +71,14 @@ func (p *Panel) mostSites(excused peer.ID) need {
 }
 
 // ruleSites stands in for the holders that this node has not heard of: a rule may have fallen on any of its sites.
-func (p *Panel) ruleSites(rule policy.Rule, counts func(peer.ID) bool) need {
+func (p *Panel) ruleSites(rule decide.Rule, counts func(peer.ID) bool) need {
 	sites := p.Members(func(m trust.Member) bool { return m.Serves() && rule.Covers(m) && counts(m.Subject) })
 	return need{sites, half, "may keep " + string(rule.Pattern) + " for rule " + string(rule.ID)}
 }
 
 // BeforeRevoking hears the sites that may know what a member has published. The member itself need not answer.
 func (p *Panel) BeforeRevoking(ctx context.Context, member trust.Member) (Hearing, error) {
-	loses := func(scope string) bool { return policy.MayPublish(member.Certificate, scope) == nil }
+	loses := func(scope string) bool { return decide.MayPublish(member.Certificate, scope) == nil }
 	return p.beforeLosing(ctx, member, loses)
 }
 

@@ -18,13 +18,13 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/atlas"
+	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/gossip"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/internal/routing"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/node/internal/rulebook"
+	"github.com/ferrymesh/ferry/node/internal/rulestore"
 )
 
 const (
@@ -40,11 +40,11 @@ var ErrTooOld = errors.New("its release of ferry is too old to be asked this way
 // A Panel asks members on behalf of one node.
 type Panel struct {
 	Host    *p2p.Host
-	Atlas   *atlas.Atlas
+	Atlas   *routing.Atlas
 	Gossip  *gossip.Service
 	Roster  *trust.Roster
 	Catalog *catalogdb.Catalog
-	Rules   *rulebook.Book
+	Rules   *rulestore.Book
 	// Readers returns what tells whether a member may read a dataset.
 	Readers func(catalog.Name) func(peer.ID) bool
 	// Holders returns the sites that are known to hold some of a dataset, whether or not they are online.
@@ -96,7 +96,7 @@ func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Con
 		return answers
 	}
 
-	for finding := range p.Atlas.Survey(ctx, "", atlas.Everyone) {
+	for finding := range p.Atlas.Survey(ctx, "", routing.Everyone) {
 		if undialled[finding.Route.End()] {
 			delete(undialled, finding.Route.End())
 			calls.Go(func() error { askAlong(finding.Route); return nil })

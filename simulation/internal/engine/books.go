@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -22,7 +22,7 @@ import (
 // Disks call it with their lock held, so it never calls a disk.
 type books struct {
 	plan     *scenario.Plan
-	finished bell.Bell // all that is wanted so far has come
+	finished wake.Bell // all that is wanted so far has come
 
 	mu             sync.Mutex
 	epoch          time.Time // zero until the mesh has formed
@@ -84,7 +84,7 @@ type pull struct {
 }
 
 func newBooks(plan *scenario.Plan) *books {
-	b := &books{plan: plan, finished: bell.New(), replicas: map[string]int{}, sites: make([]account, len(plan.Sites)), pulls: map[string]*pull{}}
+	b := &books{plan: plan, finished: wake.New(), replicas: map[string]int{}, sites: make([]account, len(plan.Sites)), pulls: map[string]*pull{}}
 	b.heard = map[hearing]bool{}
 	for i, planned := range plan.Datasets {
 		n := len(planned.Files)

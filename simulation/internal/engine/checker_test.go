@@ -16,9 +16,9 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/check"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/ranges"
@@ -50,19 +50,19 @@ func violations(t *testing.T, tamper func(*machine.Machine), afterwards func(*En
 }
 
 // garbling verifies, and then stores something else.
-type garbling struct{ cargo.Bytes }
+type garbling struct{ content.Bytes }
 
-type garbledProof struct{ cargo.Proof }
+type garbledProof struct{ content.Proof }
 
-type garbledPiece struct{ cargo.Piece }
+type garbledPiece struct{ content.Piece }
 
-func (g garbling) Prove(hash chunk.Hash, size int64, chunks ranges.Range, load func(chunk.Branch) ([]byte, error)) (cargo.Proof, error) {
+func (g garbling) Prove(hash chunk.Hash, size int64, chunks ranges.Range, load func(chunk.Branch) ([]byte, error)) (content.Proof, error) {
 	proof, err := g.Bytes.Prove(hash, size, chunks, load)
 	return garbledProof{proof}, err
 }
 
-func (p garbledProof) Receive(lane io.Reader, chunks ranges.Range, use func(cargo.Piece) error) error {
-	return p.Proof.Receive(lane, chunks, func(piece cargo.Piece) error { return use(garbledPiece{piece}) })
+func (p garbledProof) Receive(lane io.Reader, chunks ranges.Range, use func(content.Piece) error) error {
+	return p.Proof.Receive(lane, chunks, func(piece content.Piece) error { return use(garbledPiece{piece}) })
 }
 
 func (garbledPiece) Store(file io.WriterAt, _ ranges.Range) error {
@@ -72,11 +72,11 @@ func (garbledPiece) Store(file io.WriterAt, _ ranges.Range) error {
 
 // hanging never gets round to a file.
 type hanging struct {
-	cargo.Bytes
+	content.Bytes
 	until time.Time
 }
 
-func (h hanging) Prove(chunk.Hash, int64, ranges.Range, func(chunk.Branch) ([]byte, error)) (cargo.Proof, error) {
+func (h hanging) Prove(chunk.Hash, int64, ranges.Range, func(chunk.Branch) ([]byte, error)) (content.Proof, error) {
 	time.Sleep(time.Until(h.until))
 	return nil, context.Canceled
 }

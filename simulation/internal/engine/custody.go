@@ -2,8 +2,8 @@ package engine
 
 import (
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/world"
@@ -27,7 +27,7 @@ func (e *Engine) addRule(s *site, o node.RuleOptions) {
 // clean does what `ferry clean --every` would, for as long as the run lasts.
 func (e *Engine) clean(s *site, event scenario.Event) {
 	e.books.mayClean(s.index)
-	for bell.Sleep(e.ctx, event.For) {
+	for wake.Sleep(e.ctx, event.For) {
 		if n := s.Node(); n != nil {
 			_, _ = kv.Collect(n.Clean(e.ctx, node.CleanOptions{Pattern: event.Pattern})) // the books have what it did
 		}

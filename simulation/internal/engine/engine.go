@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
@@ -171,7 +171,7 @@ func (e *Engine) form() error {
 		}
 		e.report(Progress{Phase: "settling", Share: float64(i) / float64(len(members))})
 	}
-	bell.Sleep(e.ctx, settleTime)
+	wake.Sleep(e.ctx, settleTime)
 	return nil
 }
 
@@ -197,7 +197,7 @@ func blame(s *site, err error) error {
 func (e *Engine) play() {
 	defer e.scripted.Add(-1)
 	for i, event := range e.plan.Events {
-		if !bell.Sleep(e.ctx, event.At-e.books.now()) {
+		if !wake.Sleep(e.ctx, event.At-e.books.now()) {
 			return
 		}
 		e.begun.Add(1)

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
@@ -15,7 +15,7 @@ import (
 
 // lasts waits out a fault, and reports whether it is then to be undone.
 func (e *Engine) lasts(event scenario.Event) bool {
-	return event.For != scenario.Forever && bell.Sleep(e.ctx, event.For)
+	return event.For != scenario.Forever && wake.Sleep(e.ctx, event.For)
 }
 
 // outage takes a site down. It comes back when the last of its outages ends.

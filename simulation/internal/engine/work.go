@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
@@ -27,7 +27,7 @@ func (e *Engine) insist(s *site, command func(*node.Node) error) (done bool) {
 		if n := s.Node(); n != nil && command(n) == nil {
 			return true
 		}
-		if !bell.Sleep(e.ctx, bell.Backoff(failures, 10*time.Second)) {
+		if !wake.Sleep(e.ctx, wake.Backoff(failures, 10*time.Second)) {
 			break
 		}
 	}

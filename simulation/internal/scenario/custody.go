@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/policy"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
@@ -67,7 +67,7 @@ func (c *compiler) rule(key string, r ruleSpec) error {
 		Pattern: pattern, Copies: or(r.Copies, 1), On: cmp.Or(r.On, "*"), Spread: r.Spread, Tape: r.Tape, Priority: r.Priority,
 		Lifetime: r.Lifetime.Duration, Grace: cmp.Or(r.Grace.Duration, time.Hour),
 	}
-	rule := policy.Rule{Pattern: pattern, Copies: o.Copies, On: o.On, Spread: o.Spread, Priority: o.Priority, Grace: o.Grace.Milliseconds()}
+	rule := decide.Rule{Pattern: pattern, Copies: o.Copies, On: o.On, Spread: o.Spread, Priority: o.Priority, Grace: o.Grace.Milliseconds()}
 	tagged := slices.ContainsFunc(c.plan.Graph.Vertices, func(v topology.Vertex) bool { _, has := v.Tags[r.Spread]; return has && !v.Router })
 	return cmp.Or(sitesErr, err, c.blame(key, rule.Prepare()), c.need(tagged || r.Spread == "", key+".spread", "no site has a tag %q", r.Spread),
 		c.add(key, Event{Kind: AddRule, At: r.At.Duration, Sites: []int{c.plan.Founder}, Rule: &o}))

@@ -15,7 +15,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
@@ -75,7 +75,7 @@ func (s Source) decode() (*file, error) {
 		err = text.DecodeTOML(data, &f.spec)
 	}
 	if f.Version > version {
-		err = fault.Newer("the scenario", f.Version, version)
+		err = errkind.Newer("the scenario", f.Version, version)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", s.Path, err)
@@ -87,7 +87,7 @@ func (s Source) decode() (*file, error) {
 	for _, setting := range s.Settings {
 		key, err := assign(reflect.ValueOf(&f.spec).Elem(), strings.Split(setting.Key, "."), setting.Value)
 		if err != nil {
-			return nil, fault.Invalid("--set %s: %w", setting, err)
+			return nil, errkind.Invalid("--set %s: %w", setting, err)
 		}
 		f.origins[key] = "--set " + setting.String()
 	}

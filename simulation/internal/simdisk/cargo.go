@@ -8,15 +8,15 @@ import (
 	"io"
 	"net"
 
-	"github.com/ferrymesh/ferry/internal/cargo"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
 var errHollow = errors.New("a study of sizes only has no bytes to read or write")
 
-// HollowCargo is the [cargo.Handler] of hollow files. In place of bytes it sends ballast, which
+// HollowCargo is the [content.Handler] of hollow files. In place of bytes it sends ballast, which
 // costs their time and bandwidth, and then a note of what they would have been. So its cost
 // follows spans, not chunks.
 type HollowCargo struct {
@@ -37,7 +37,7 @@ func contentsOf(f disk.File) (Contents, error) {
 	return Contents{}, errHollow
 }
 
-// Digest implements [cargo.Handler].
+// Digest implements [content.Handler].
 func (HollowCargo) Digest(_ context.Context, how chunk.Digester, f disk.File, size int64) (chunk.Digest, error) {
 	c, err := contentsOf(f)
 	if how.Progress != nil {
@@ -46,19 +46,19 @@ func (HollowCargo) Digest(_ context.Context, how chunk.Digester, f disk.File, si
 	return chunk.Digest{Hash: c.Hash(), Adler32: 1}, err
 }
 
-// Stream implements [cargo.Handler].
+// Stream implements [content.Handler].
 func (HollowCargo) Stream(context.Context, io.Writer, disk.File, int64) error { return errHollow }
 
-// Top implements [cargo.Handler].
+// Top implements [content.Handler].
 func (HollowCargo) Top(chunk.Hash, int64) (chunk.Branch, bool) { return chunk.Branch{}, false }
 
-// Prove implements [cargo.Handler].
-func (HollowCargo) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error)) (cargo.Proof, error) {
+// Prove implements [content.Handler].
+func (HollowCargo) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error)) (content.Proof, error) {
 	return hollowProof{hash, size}, nil
 }
 
-// Send implements [cargo.Handler].
-func (h HollowCargo) Send(lane cargo.Outlet, f disk.File, offset, length int64) error {
+// Send implements [content.Handler].
+func (h HollowCargo) Send(lane content.Outlet, f disk.File, offset, length int64) error {
 	c, err := contentsOf(f)
 	if err != nil || length == 0 {
 		return err
@@ -71,7 +71,7 @@ func (h HollowCargo) Send(lane cargo.Outlet, f disk.File, offset, length int64) 
 }
 
 // send sends a note in as many parts as the lane admits it in.
-func (h HollowCargo) send(lane cargo.Outlet, whole note) error {
+func (h HollowCargo) send(lane content.Outlet, whole note) error {
 	for at, end := whole.Offset, whole.Offset+whole.Length; at < end; {
 		length, err := lane.Admit(end - at)
 		if err != nil {
@@ -98,7 +98,7 @@ func notes(lane io.Reader, length int64, use func(note) error) error {
 			return err
 		}
 		if length -= n.Length; length < 0 || n.Length <= 0 {
-			return cargo.ErrDamaged
+			return content.ErrDamaged
 		}
 		if err := use(n); err != nil {
 			return err
@@ -107,12 +107,12 @@ func notes(lane io.Reader, length int64, use func(note) error) error {
 	return nil
 }
 
-// Pass implements [cargo.Handler]. Unlike bytes, a note goes on only once all of it has come.
-func (h HollowCargo) Pass(to cargo.Outlet, from io.Reader, length int64) error {
+// Pass implements [content.Handler]. Unlike bytes, a note goes on only once all of it has come.
+func (h HollowCargo) Pass(to content.Outlet, from io.Reader, length int64) error {
 	return notes(from, length, func(n note) error { return h.send(to, n) })
 }
 
-// Keep implements [cargo.Handler]. Nothing is there until all is.
+// Keep implements [content.Handler]. Nothing is there until all is.
 func (HollowCargo) Keep(to disk.File, from io.Reader, length int64, _ func(int64)) error {
 	f, ok := to.(*file)
 	if !ok {
@@ -137,14 +137,14 @@ type hollowProof struct {
 	size int64
 }
 
-func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(cargo.Piece) error) error {
-	at, length := cargo.Extent(p.size, chunks)
+func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(content.Piece) error) error {
+	at, length := content.Extent(p.size, chunks)
 	if length == 0 {
 		return use(hollowPiece{p, chunks})
 	}
 	return notes(lane, length, func(n note) error {
 		if n.ID != p.hash || n.Offset != at {
-			return cargo.ErrDamaged
+			return content.ErrDamaged
 		}
 		at += n.Length
 		whole := ranges.New(chunks.Lo, n.SoundUpTo/chunk.Size)
@@ -158,13 +158,13 @@ func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(cargo
 			chunks.Lo = whole.Hi
 		}
 		if n.SoundUpTo < at {
-			return cargo.ErrDamaged
+			return content.ErrDamaged
 		}
 		return nil
 	})
 }
 
-func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, use func(cargo.Piece) error) error {
+func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, use func(content.Piece) error) error {
 	c, _ := contentsOf(f)
 	if c.id != p.hash {
 		return nil
@@ -195,7 +195,7 @@ func (p hollowPiece) Store(to io.WriterAt, chunks ranges.Range) error {
 	if !ok {
 		return errHollow
 	}
-	offset, length := cargo.Extent(p.size, chunks)
+	offset, length := content.Extent(p.size, chunks)
 	bytes := ranges.Of(ranges.New(offset, offset+length))
 	return f.do(OpWrite, func() error {
 		return f.change(bytes.Subtract(f.at.written).Len(), func(c *Contents) {

@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 // ballastStall is how long ballast may make no headway before its sender gives up.
@@ -35,7 +35,7 @@ type conn struct {
 type waiter struct {
 	clock    *clock
 	turn     chan struct{} // for when several goroutines read, or write, at once
-	bell     bell.Bell
+	bell     wake.Bell
 	alarm    alarm
 	waiting  bool
 	deadline time.Time
@@ -71,7 +71,7 @@ func (n *Network) connect(from *stack, fromAddress netip.AddrPort, to *stack, to
 	near, far = &conn{stack: from, address: fromAddress}, &conn{stack: to, address: toAddress}
 	near.peer, far.peer = far, near
 	for _, w := range []*waiter{&near.reader, &near.writer, &far.reader, &far.writer} {
-		w.clock, w.turn, w.bell = &n.clock, make(chan struct{}, 1), bell.New()
+		w.clock, w.turn, w.bell = &n.clock, make(chan struct{}, 1), wake.New()
 		w.alarm.ring = w.bell.Ring
 	}
 	near.out, far.out = &stream{from: near, path: n.path(from.Host, to.Host)}, &stream{from: far, path: n.path(to.Host, from.Host)}

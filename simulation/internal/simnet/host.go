@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/machine"
+	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
@@ -142,7 +142,7 @@ func (s *stack) Listen(address string) (net.Listener, error) {
 	case port == 0:
 		at = netip.AddrPortFrom(at.Addr(), s.freePort())
 	}
-	l := &listener{stack: s, address: netip.AddrPortFrom(s.address, at.Port()), bell: bell.New()}
+	l := &listener{stack: s, address: netip.AddrPortFrom(s.address, at.Port()), bell: wake.New()}
 	s.listeners[at.Port()] = l
 	return l, nil
 }
@@ -166,7 +166,7 @@ func (s *stack) Dial(ctx context.Context, address string) (net.Conn, error) {
 
 	giveUp := time.Now().Add(dialTimeout)
 	for wait, pause := there+back, redial; time.Now().Before(giveUp); wait, pause = pause, 2*pause {
-		if !bell.Sleep(ctx, time.Until(n.round(time.Now().Add(wait)))) {
+		if !wake.Sleep(ctx, time.Until(n.round(time.Now().Add(wait)))) {
 			return nil, failure("dial", to, ctx.Err())
 		}
 		if c, answered := s.knock(target, to); c != nil {
@@ -198,7 +198,7 @@ func (s *stack) knock(target *Host, to netip.AddrPort) (_ *conn, answered bool) 
 type listener struct {
 	stack   *stack
 	address netip.AddrPort
-	bell    bell.Bell
+	bell    wake.Bell
 	queue   []*conn
 	closed  bool
 }

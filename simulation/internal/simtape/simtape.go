@@ -14,8 +14,8 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/bell"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 )
 
@@ -290,7 +290,7 @@ func (l *Library) wind(ctx context.Context, f file) error {
 	}
 	l.drives[i] = drive{f.volume, f.position + 1, true}
 	l.mu.Unlock()
-	bell.Sleep(ctx, took)
+	wake.Sleep(ctx, took)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.drives[i].busy = false

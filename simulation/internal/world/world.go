@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/cargo"
+	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/node"
@@ -91,7 +91,7 @@ func (w *World) Close() {
 
 // Options switches the machine on, and returns the options of a node that runs there.
 func (s *Site) Options() node.Options {
-	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Cargo: cargo.Bytes{}, Commands: s.Commands, Clock: time.Now}
+	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Cargo: content.Bytes{}, Commands: s.Commands, Clock: time.Now}
 	if s.Clock != nil {
 		m.Clock = s.Clock
 	}

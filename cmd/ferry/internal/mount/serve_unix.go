@@ -19,7 +19,7 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/fault"
+	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
@@ -29,7 +29,7 @@ const believed = 5 * time.Second
 // Serve mounts the catalog on an empty folder, until ctx ends or someone unmounts it.
 func Serve(ctx context.Context, dir string, o Options) error {
 	if o.Cache < minCache {
-		return fault.Invalid("the cache must be at least %s", units.Size(minCache))
+		return errkind.Invalid("the cache must be at least %s", units.Size(minCache))
 	}
 	dir, err := prepare(dir)
 	if err != nil {

@@ -1,0 +1,167 @@
+package routing
+
+import (
+	"context"
+	"iter"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/ferrymesh/ferry/internal/p2p"
+	"github.com/ferrymesh/ferry/internal/wake"
+)
+
+const (
+	// Everyone is the most members that one survey asks.
+	Everyone = 4096
+	// So many are asked at once, and each through at most so many others.
+	askedAtOnce, maxApproaches = 32, 3
+
+	askTimeout, askTimeoutEachHop = 2 * time.Second, 500 * time.Millisecond
+)
+
+// A Finding is a member that has answered.
+type Finding struct {
+	Route p2p.Route
+	// Holds is set if it has some of the dataset.
+	Holds bool
+	Links []Edge
+}
+
+// Survey asks up to so many members for their adverts, the nearest first, and whether they hold a
+// dataset unless that is empty. It dials nobody, and goes only through the dataset's readers.
+func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Finding] {
+	type answer struct {
+		route  p2p.Route
+		advert advert
+		err    error
+	}
+	return func(yield func(Finding) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		var asking sync.WaitGroup
+		defer asking.Wait()
+		defer cancel()
+		answers := make(chan answer, askedAtOnce)
+		s := &survey{atlas: a, stops: map[peer.ID]*stop{}}
+		s.extend(nil, a.own())
+		reads := a.Readers(dataset)
+		for open := 0; ctx.Err() == nil; open-- {
+			for ; open < askedAtOnce && limit > 0 && len(s.due) > 0; open, limit = open+1, limit-1 {
+				route := s.next()
+				asking.Go(func() {
+					theirs, err := a.ask(ctx, route, question{dataset})
+					answers <- answer{route, theirs, err}
+				})
+			}
+			if open == 0 {
+				return
+			}
+			got := <-answers
+			if got.err != nil {
+				a.Forget(got.route.End())
+				s.retry(got.route.End())
+				continue
+			}
+			if reads(got.route.End()) {
+				s.extend(got.route, got.advert)
+			}
+			if !yield(Finding{got.route, got.advert.Holds, got.advert.Links}) {
+				return
+			}
+		}
+	}
+}
+
+// A survey is the state of one walk outwards.
+type survey struct {
+	atlas *Atlas
+	stops map[peer.ID]*stop
+	due   []*stop
+}
+
+// A stop is a member to be asked.
+type stop struct {
+	routes []p2p.Route
+	tried  int
+	busy   bool // it is due, being asked, or done
+}
+
+// extend notes the neighbours of the member at a route's end.
+func (s *survey) extend(route p2p.Route, theirs advert) {
+	for _, e := range theirs.Links {
+		onward := append(slices.Clip(route), e.From)
+		at := s.stops[e.From]
+		if at == nil {
+			if s.atlas.Roster.Standing(e.From) != nil {
+				continue
+			}
+			at = &stop{}
+			s.stops[e.From] = at
+		}
+		if len(at.routes) < maxApproaches && onward.Check(s.atlas.Host.ID()) == nil {
+			if at.routes = append(at.routes, onward); !at.busy {
+				at.busy, s.due = true, append(s.due, at)
+			}
+		}
+	}
+}
+
+func (s *survey) next() p2p.Route {
+	at := s.due[0]
+	s.due, at.tried = s.due[1:], at.tried+1
+	return at.routes[at.tried-1]
+}
+
+func (s *survey) retry(id peer.ID) {
+	at := s.stops[id]
+	if at.busy = at.tried < len(at.routes); at.busy {
+		s.due = append(s.due, at)
+	}
+}
+
+// Patience returns how long a dial may take before it is worth looking for another way. It is less for
+// members that have kept dials waiting before.
+func (a *Atlas) Patience(members ...peer.ID) time.Duration {
+	var rtt time.Duration
+	for _, id := range a.Host.Network().Peers() {
+		rtt = max(rtt, a.Host.Path(id).RTT)
+	}
+	patience := min(max(5*rtt, 250*time.Millisecond), 1500*time.Millisecond)
+	var waited time.Duration
+	for _, id := range members {
+		if since := a.Host.Path(id).Unanswered; !since.IsZero() {
+			waited = max(waited, time.Since(since))
+		}
+	}
+	return max(patience-waited, 0)
+}
+
+// Find returns a route to a member: a direct one if it can be dialled, and else one through others.
+// If there is none, the error is that of the dial.
+func (a *Atlas) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
+	if a.Host.Connected(id) {
+		return p2p.Route{id}, nil
+	}
+	var dialling sync.WaitGroup
+	defer dialling.Wait()
+	looking, stop := context.WithCancel(ctx)
+	defer stop()
+	var err error
+	failed := wake.New()
+	dialling.Go(func() {
+		if err = a.Host.Reach(looking, id); err == nil {
+			stop()
+		}
+		failed.Ring()
+	})
+	failed.Wait(looking, a.Patience(id))
+	for found := range a.Survey(looking, "", Everyone) {
+		if found.Route.End() == id {
+			return found.Route, nil
+		}
+	}
+	dialling.Wait()
+	return p2p.Route{id}, err
+}
