@@ -32,7 +32,7 @@ const (
 type announcer struct {
 	kad  *kad.IpfsDHT
 	log  *slog.Logger
-	bell wake.Bell
+	bell wake.Signal
 
 	mu    sync.Mutex
 	names map[catalog.Name]bool
@@ -49,7 +49,7 @@ func (a *announcer) add(name catalog.Name) {
 	defer a.mu.Unlock()
 	if !a.names[name] {
 		a.names[name], a.fresh = true, append(a.fresh, name)
-		a.bell.Ring()
+		a.bell.Notify()
 	}
 }
 

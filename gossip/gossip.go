@@ -57,7 +57,7 @@ type Service struct {
 
 	stop      context.CancelFunc
 	work      sync.WaitGroup
-	bell      wake.Bell
+	bell      wake.Signal
 	greetings *rate.Limiter
 
 	mu  sync.Mutex
@@ -137,7 +137,7 @@ func (s *Service) schedule(id peer.ID) {
 	if !slices.Contains(s.due, id) {
 		s.due = append(s.due, id)
 	}
-	s.bell.Ring()
+	s.bell.Notify()
 }
 
 func (s *Service) scheduleRandom(n int, except peer.ID) {

@@ -13,7 +13,7 @@ import (
 
 // serve is the answering side of reconciliation. It keeps nothing between questions.
 func (s *Service) serve(stream *p2p.Stream) error {
-	stream.Patience = time.Minute // the driver stores each answer before it asks again
+	stream.Timeout = time.Minute // the driver stores each answer before it asks again
 	for {
 		q, err := wire.Receive[question](stream)
 		if err != nil {

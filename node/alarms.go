@@ -62,17 +62,17 @@ func (n *Node) alarms() (all []Alarm) {
 	for _, message := range n.links.Alarms() {
 		all = append(all, Alarm{AlarmLink, message, message})
 	}
-	if add(AlarmMembership, "", self.Standing(time.Now())); self.Holds() {
+	if add(AlarmMembership, "", self.CheckActive(time.Now())); self.Holds() {
 		add(AlarmStorage, "", n.root.Online())
 		all = append(all, n.rootHealth.alarms()...)
 	}
 	all = append(all, n.databaseAlarms()...)
 	all = append(all, n.descriptionAlarms()...)
-	add(AlarmQuota, "", n.space.Excess())
+	add(AlarmQuota, "", n.quota.Excess())
 	add(AlarmArchive, "", n.archive.Alarm())
 	all = append(all, n.damageAlarms()...)
 	all = append(all, riskAlarms(n.risks.Summary())...)
-	for id, reason := range n.custody.Stuck() {
+	for id, reason := range n.placement.Stuck() {
 		add(AlarmRule, string(id), fmt.Errorf("rule %s is stuck: %s", id, reason))
 	}
 	for name, obstacle := range n.destruction.Stuck() {

@@ -72,7 +72,7 @@ func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.In
 	if intent.Access, err = n.accessFor(ctx, name, readers); err != nil {
 		return result, err
 	}
-	vigil := n.db.Vigil()
+	vigil := n.db.WatchReadErrors()
 	draft, err := n.copies.Draft(name, intent)
 	if err == nil {
 		err = cmp.Or(fill(ctx, draft), vigil())

@@ -51,7 +51,7 @@ func (n *Node) Token(_ context.Context, o TokenOptions) (t Token, err error) {
 	case o.Only != "":
 		_, err = catalog.ParsePattern(string(o.Only))
 	}
-	if err = cmp.Or(err, n.ledger.Self().Standing(time.Now())); err == nil {
+	if err = cmp.Or(err, n.ledger.Self().CheckActive(time.Now())); err == nil {
 		t.Expires = time.Now().Add(cmp.Or(o.TTL, 24*time.Hour) + time.Second - 1).Truncate(time.Second).UTC()
 		t.Token, err = identity.Sign(n.invites.key, n.mesh, t.Expires, identity.Rights{Operate: o.Operate, Only: o.Only})
 	}

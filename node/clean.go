@@ -126,11 +126,11 @@ func (n *Node) cleanSafe(ctx context.Context, request deletion.Request) (deletio
 	if err := n.mayPublish(name); err != nil {
 		return deletion.Result{}, err
 	}
-	doom, err := n.catalog.Doom(name)
+	doom, err := n.catalog.DestroyOrder(name)
 	if err != nil {
 		return deletion.Result{}, err
 	}
-	if doom.Stands() {
+	if doom.InForce() {
 		return deletion.Result{}, errors.New("its owner has ordered it destroyed, so the other copies will not last")
 	}
 	if !slices.ContainsFunc(n.rules.For(name), request.Awaited) {
@@ -141,7 +141,7 @@ func (n *Node) cleanSafe(ctx context.Context, request deletion.Request) (deletio
 		if err := buffers.Save(n.db, string(name)+"\x00", true); err != nil {
 			return deletion.Result{}, err
 		}
-		n.custody.Review(name)
+		n.placement.Review(name)
 	}
 	return n.deletion.Delete(ctx, request)
 }

@@ -132,7 +132,7 @@ func (c *consultation) ask(ctx context.Context, id peer.ID) {
 	c.asking.Go(func() {
 		start, err := time.Now(), c.catchUp(ctx, id)
 		// A transient node has nothing else to go by.
-		for c.transient && ctx.Err() == nil && c.host.Overloaded(id, err) && time.Since(start) < p2p.CrowdPatience {
+		for c.transient && ctx.Err() == nil && c.host.Overloaded(id, err) && time.Since(start) < p2p.OverloadTimeout {
 			err = c.catchUp(ctx, id)
 		}
 		if err != nil {

@@ -38,7 +38,7 @@ func (n *Node) openDeletion() {
 type deletionView struct{ n *Node }
 
 func (v deletionView) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, error) {
-	return custodyView(v).Open(ctx, id, proto)
+	return placementView(v).Open(ctx, id, proto)
 }
 
 func (v deletionView) Serves(id peer.ID) bool {
@@ -55,7 +55,7 @@ func (v deletionView) CatchUpOnRules(ctx context.Context, id peer.ID) {
 }
 
 func (v deletionView) RuleHolders(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule) []peer.ID {
-	return v.n.custody.Holders(ctx, dataset, rules)
+	return v.n.placement.Holders(ctx, dataset, rules)
 }
 
 func (v deletionView) SearchHolders(ctx context.Context, name catalog.Name) iter.Seq[peer.ID] {
@@ -65,11 +65,11 @@ func (v deletionView) SearchHolders(ctx context.Context, name catalog.Name) iter
 func (v deletionView) ReadBack(
 	ctx context.Context, name catalog.Name, site peer.ID, parts []catalogdb.Part,
 ) (replica.Proof, error) {
-	return v.n.transfer.ReadBack(ctx, name, site, parts, transfer.Claim{Group: v.n.groupFor(name)})
+	return v.n.transfer.ReadBack(ctx, name, site, parts, transfer.Requester{Group: v.n.groupFor(name)})
 }
 
 func (v deletionView) CheckRootOwner(name catalog.Name) error { return v.n.lodging(name) }
-func (v deletionView) Retiring() bool                         { return v.n.space.Settings().Retiring }
+func (v deletionView) Retiring() bool                         { return v.n.quota.Settings().Retiring }
 func (v deletionView) Pulling(name catalog.Name) bool         { return v.n.transfer.Pulling(name) }
 
 func (v deletionView) Shrunk(name catalog.Name) {

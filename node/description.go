@@ -90,7 +90,7 @@ func (v descriptionView) Holds(name catalog.Name) (bool, error) {
 	if held || err != nil {
 		return held, err
 	}
-	doom, err := v.n.catalog.Doom(name)
+	doom, err := v.n.catalog.DestroyOrder(name)
 	if doom.Done || err != nil {
 		return false, err
 	}
@@ -135,4 +135,4 @@ func (v descriptionView) Revoked() (revoked []peer.ID) {
 	return revoked
 }
 
-func (v descriptionView) Recovered() { v.n.recount.Ring() }
+func (v descriptionView) Recovered() { v.n.recount.Notify() }

@@ -148,7 +148,7 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions, handove
 }
 
 func (d desk) mayOrder(name catalog.Name, handover bool) error {
-	settings := d.space.Settings()
+	settings := d.quota.Settings()
 	if refusal := settings.Refusal(name.Scope()); refusal != "" && (!d.local() || settings.Retiring) {
 		return errkind.Denied("%s %s", d.ledger.Self().Name, refusal)
 	} else if d.local() || handover {
@@ -210,7 +210,7 @@ func (r *reconciler) decide(ctx context.Context, id string, action jobAction) (j
 		return job, err
 	}
 	if action == cancel {
-		r.site.hub.Tell(func() Event {
+		r.site.bus.Publish(func() Event {
 			return Event{Kind: EventJob, Dataset: job.Dataset, Job: JobID(id), Message: string(job.State)}
 		})
 	}

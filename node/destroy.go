@@ -121,7 +121,7 @@ func newDestruction(n *Node) *destruction.Service {
 		Consult: func(ctx context.Context, name catalog.Name) error {
 			return n.neighbours.consult(ctx, func() bool { return true }, catalogdb.Topic(name))
 		},
-		Destroyed: func(name catalog.Name) { n.custody.Review(name) },
+		Destroyed: func(name catalog.Name) { n.placement.Review(name) },
 		Delete:    n.deleteDestroyed,
 	})
 }

@@ -64,7 +64,7 @@ func (n *Node) Doctor(ctx context.Context) ([]Diagnosis, error) {
 func (n *Node) checkMembership() Diagnosis {
 	self := n.ledger.Self()
 	remedy, end := "ask an admin to run `ferry grant "+self.Name+" --lifetime D`", time.Unix(self.Expires, 0)
-	switch err := self.Standing(time.Now()); {
+	switch err := self.CheckActive(time.Now()); {
 	case err != nil && self.Revoked:
 		return Diagnosis{"membership", Failing, err.Error(), "join again, in a new home"}
 	case err != nil:
@@ -103,7 +103,7 @@ type dialBack struct {
 func (n *Node) answerDialBack(from peer.ID, _ none) (dialBack, error) {
 	ctx, cancel := context.WithTimeout(n.life, probeTimeout)
 	defer cancel()
-	if err := n.host.Knock(ctx, from); err != nil {
+	if err := n.host.TestDial(ctx, from); err != nil {
 		return dialBack{err.Error()}, nil
 	}
 	return dialBack{}, nil

@@ -44,7 +44,7 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 	defer done()
 	defer n.reconciler.roomMayBeFree()
 
-	pledges := n.custody.Pledges(name)
+	pledges := n.placement.Assignments(name)
 	holdsNone := false
 	outcome, err := n.deletion.Delete(ctx, deletion.Request{
 		Dataset: name, AllOrNothing: true, OwnTape: deletion.TapeIsEnough,
@@ -55,10 +55,10 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 		},
 		// Wait for this site's tape rules; otherwise it would download the files again to archive them.
 		Awaited: func(rule decide.Rule) bool {
-			return slices.ContainsFunc(pledges, func(p placement.Pledge) bool { return p.ID == rule.ID })
+			return slices.ContainsFunc(pledges, func(p placement.Assignment) bool { return p.ID == rule.ID })
 		},
 		BeforeHiding: func() error {
-			if err := n.custody.Relinquish(name); err != nil {
+			if err := n.placement.Relinquish(name); err != nil {
 				return err
 			}
 			return n.reconciler.awaitIdle(ctx, name)

@@ -45,7 +45,7 @@ func (n *Node) Events(ctx context.Context) iter.Seq2[Event, error] {
 	return func(yield func(Event, error) bool) {
 		ctx, leave := n.enter(ctx)
 		defer leave()
-		news, stop := n.hub.Listen()
+		news, stop := n.bus.Subscribe()
 		defer stop()
 		looks := time.NewTicker(alarmEvery)
 		defer looks.Stop()

@@ -39,7 +39,7 @@ func loadFootholds(db *kv.DB, host *p2p.Host) (f *footholds, err error) {
 
 // idle holds a stream open, which keeps either end from closing its connection to make room.
 func idle(stream *p2p.Stream) error {
-	stream.Patience = 0
+	stream.Timeout = 0
 	_, err := io.CopyN(io.Discard, stream, 1)
 	return err
 }

@@ -106,7 +106,7 @@ func FuzzRecords(f *testing.F) {
 	}
 	inline := manifest.Encode([]manifest.Entry{{Path: "a", Hash: manifest.Empty}})
 	f.Add(uint8(record.Publication), wire.Encode(probe{1: []chunk.Hash{{1}}, 2: 2, 8: inline, 12: true}))
-	f.Add(uint8(record.Decree), wire.Encode(catalogdb.Decree{Order: &catalogdb.Order{Serial: 1, Wait: time.Hour}}))
+	f.Add(uint8(record.Decree), wire.Encode(catalogdb.ControlRecord{Order: &catalogdb.Order{Serial: 1, Wait: time.Hour}}))
 	var count atomic.Int64
 	f.Fuzz(func(t *testing.T, kind uint8, payload []byte) {
 		n, name := v.holder, catalog.Name(fmt.Sprint("cms:fuzz", count.Add(1)/4))

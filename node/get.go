@@ -70,7 +70,7 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 		return GetResult{}, err
 	}
 	request := transfer.Request{
-		Dataset: o.Dataset, Want: query.Selections{selection}, Claim: transfer.Claim{Group: group},
+		Dataset: o.Dataset, Want: query.Selections{selection}, Requester: transfer.Requester{Group: group},
 		Dest: filepath.Clean(string(o.Dest)), Version: o.Version, Force: o.Force,
 	}
 	var tracker transfer.Tracker
@@ -124,8 +124,8 @@ func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
 	if err != nil {
 		return err
 	}
-	return n.transfer.Read(ctx, w, transfer.Excerpt{
+	return n.transfer.Read(ctx, w, transfer.ReadRequest{
 		Dataset: o.Dataset, Version: o.Version, Hash: hash, Path: string(o.Path), Remember: hash != nil,
-		Ranges: []ranges.Range{ranges.New(o.Offset, o.Offset+min(length, math.MaxInt64-o.Offset))}, Claim: transfer.Claim{Group: n.groupFor(o.Dataset)},
+		Ranges: []ranges.Range{ranges.New(o.Offset, o.Offset+min(length, math.MaxInt64-o.Offset))}, Requester: transfer.Requester{Group: n.groupFor(o.Dataset)},
 	})
 }

@@ -112,7 +112,7 @@ func (n *Node) leadToInviter(ctx context.Context, pass []byte) (p2p.Route, error
 	if err != nil {
 		return nil, err
 	}
-	route, err := n.atlas.Find(ctx, inviter)
+	route, err := n.routing.Find(ctx, inviter)
 	if err != nil {
 		return nil, fmt.Errorf("%s cannot reach %s, which made the invite; is `ferry serve` running there?", n.ledger.Self().Name, n.ledger.Name(inviter))
 	}

@@ -97,7 +97,7 @@ func (n *Node) Links() []Link {
 		all = append(all, n.describeLink(link.Default))
 	}
 	for _, member := range n.ledger.Members() {
-		if member.Subject == n.host.ID() || member.Standing(time.Now()) != nil {
+		if member.Subject == n.host.ID() || member.CheckActive(time.Now()) != nil {
 			continue
 		}
 		_, set := n.links.Config(member.Subject)
@@ -120,7 +120,7 @@ func (n *Node) describeLink(id peer.ID) Link {
 	return l
 }
 
-func describeWay(way *link.Way) Direction {
+func describeWay(way *link.Direction) Direction {
 	r, load := way.Rules(), way.Load()
 	d := Direction{LinkState(r.State), r.Limit, r.Cost.Seconds(), r.Lanes, r.Concurrency, r.TCPBuffer, map[string]int{}, load.Rate, load.Transfers, ""}
 	maps.Copy(d.Shares, r.Shares)

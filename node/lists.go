@@ -68,7 +68,7 @@ func (v listsView) Members() []trust.Member { return v.n.ledger.Members() }
 
 func (v listsView) Member(id peer.ID) trust.Member { return meshView(v).Member(id) }
 
-func (v listsView) MayDial(id peer.ID) bool { return v.n.links.Neighbourly(id) }
+func (v listsView) MayDial(id peer.ID) bool { return v.n.links.AllowsNeighbour(id) }
 
 func (v listsView) IsConnected(id peer.ID) bool { return v.n.host.Connected(id) }
 

@@ -54,7 +54,7 @@ func (n *Node) Sites(ctx context.Context) ([]Site, error) {
 	sites := make([]Site, 0, len(members))
 	var present []peer.ID
 	for _, member := range members {
-		if member.Standing(time.Now()) == nil {
+		if member.CheckActive(time.Now()) == nil {
 			sites, present = append(sites, describeSite(member)), append(present, member.Subject)
 		}
 	}
@@ -85,7 +85,7 @@ func (n *Node) findKnown(name string) (trust.Member, error) {
 		if !strings.EqualFold(member.Name, name) && member.Subject.String() != name {
 			continue
 		}
-		if member.Standing(time.Now()) != nil {
+		if member.CheckActive(time.Now()) != nil {
 			missing = errkind.NotFound("%s is no longer a member", member.Name)
 			continue
 		}

@@ -81,7 +81,7 @@ func (n *Node) describeLost(publications []catalogdb.MissingPublication) []LostP
 func (n *Node) askWitnesses(ctx context.Context, name catalog.Name) (warnings []string) {
 	witnesses := map[peer.ID]bool{}
 	for _, id := range slices.Concat(n.catalog.Authors(name), n.lists.Keepers(name), n.neighbours.connected()) {
-		if id != n.host.ID() && n.ledger.Standing(id) == nil {
+		if id != n.host.ID() && n.ledger.CheckMember(id) == nil {
 			witnesses[id] = true
 		}
 	}

@@ -8,7 +8,7 @@ import (
 type values = map[string]float64
 
 func (n *Node) readings() []metrics.Reading {
-	status, quota := n.Status(), n.space.Settings().Quota
+	status, quota := n.Status(), n.quota.Settings().Quota
 	sent, received, used, quotas := values{}, values{}, values{}, values{}
 	for _, m := range n.ledger.Members() {
 		label := m.Name

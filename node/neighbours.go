@@ -41,7 +41,7 @@ type neighbours struct {
 	allowed   func(peer.ID) bool
 	log       *slog.Logger
 	transient bool
-	bell      wake.Bell
+	bell      wake.Signal
 
 	mu        sync.Mutex
 	sites     map[peer.ID]*neighbour // those that can be dialled
@@ -88,7 +88,7 @@ func (k *neighbours) warnOnce(warning string) {
 // learn takes note of a member's card.
 func (k *neighbours) learn(id peer.ID) {
 	if id == k.host.ID() {
-		k.bell.Ring() // it may be a card that a restored backup had forgotten
+		k.bell.Notify() // it may be a card that a restored backup had forgotten
 		return
 	}
 	k.mu.Lock()
@@ -104,7 +104,7 @@ func (k *neighbours) split() (connected, others []peer.ID) {
 	defer k.mu.Unlock()
 	for id := range k.sites {
 		switch {
-		case k.ledger.Standing(id) != nil || !k.allowed(id):
+		case k.ledger.CheckMember(id) != nil || !k.allowed(id):
 		case k.host.Connected(id):
 			connected = append(connected, id)
 		default:

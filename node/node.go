@@ -106,38 +106,38 @@ type Node struct {
 	home       *home.Home
 	config     atomic.Pointer[home.Config]
 
-	db         *kv.DB
-	catalog    *catalogdb.Catalog
-	copies     *replica.Store
-	ledger     *ledger.Ledger
-	presence   *presence
-	host       *p2p.Host
-	gossip     *gossip.Service
-	dht        *dht.Table
-	transfer   *transfer.Engine
-	neighbours *neighbours
-	invites    *invites
-	links      *link.Table
-	atlas      *routing.Atlas
-	accounts   *transferlog.Log
-	reconciler *reconciler
-	leases     *deletion.Leases
-	deletion   *deletion.Service
-	sharing    *sharing.Service
-	rules      *rulestore.Book
-	custody    *placement.Custodian
-	space      *quota.Book
-	archive    *tape.Archive
-	risks      *risk.Monitor
-	hooks      *hook.Runner
-	retiree    *retiree
-	lists      *lists.Spreader
-	mender     *mend.Mender
-	publishing turns
+	db          *kv.DB
+	catalog     *catalogdb.Catalog
+	copies      *replica.Store
+	ledger      *ledger.Ledger
+	presence    *presence
+	host        *p2p.Host
+	gossip      *gossip.Service
+	dht         *dht.Table
+	transfer    *transfer.Engine
+	neighbours  *neighbours
+	invites     *invites
+	links       *link.Table
+	routing     *routing.Map
+	transferLog *transferlog.Log
+	reconciler  *reconciler
+	leases      *deletion.Leases
+	deletion    *deletion.Service
+	sharing     *sharing.Service
+	rules       *rulestore.Store
+	placement   *placement.Service
+	quota       *quota.Manager
+	archive     *tape.Archive
+	risks       *risk.Monitor
+	hooks       *hook.Runner
+	retiree     *retiree
+	lists       *lists.Spreader
+	mender      *mend.Mender
+	publishing  turns
 
 	description *description.Describer
 	// recount wakes the loop that hashes the files of recovered datasets.
-	recount wake.Bell
+	recount wake.Signal
 
 	witnesses   *witness.Panel
 	destruction *destruction.Service
@@ -145,11 +145,11 @@ type Node struct {
 
 	web          web
 	metrics      *metrics.Meter
-	hub          events.Hub[Event]
+	bus          events.Bus[Event]
 	cartographer cartographer
 	lately       lately
 	// These wake the loops that scrub, send receipts, trim to the quotas, and look for alarms.
-	rescrub, receipts, retrim, realarm wake.Bell
+	rescrub, receipts, retrim, realarm wake.Signal
 
 	life    context.Context
 	end     context.CancelCauseFunc

@@ -81,7 +81,7 @@ func TestAFileThatChangesWhileItIsReadIsLeftForNextTime(t *testing.T) {
 		write(t, dir, "steady", "1")
 		path := write(t, dir, "moving", "four")
 		before := check.Must(os.Stat(path)).ModTime()
-		m.Cargo = &meddler{meddle: sync.OnceFunc(func() {
+		m.Content = &meddler{meddle: sync.OnceFunc(func() {
 			write(t, dir, "moving", text)
 			check.OK(t, os.Chtimes(path, before, before))
 		})}
@@ -130,7 +130,7 @@ func (u unreadable) Digest(ctx context.Context, how chunk.Digester, file disk.Fi
 
 func TestAnUnreadableFileAndTheHomeAreNamedAndLeftOut(t *testing.T) {
 	dir, m := t.TempDir(), machine.Real()
-	m.Cargo = unreadable{}
+	m.Content = unreadable{}
 	o := Options{Home: filepath.Join(dir, "home"), Machine: m}
 	check.Must(Init(o, Setup{Name: "a", Listen: "127.0.0.1:0"}))
 	write(t, dir, "fine", "1")
@@ -147,7 +147,7 @@ func TestAnUnreadableFileAndTheHomeAreNamedAndLeftOut(t *testing.T) {
 func TestAManifestThatLeavesItsFolderWritesNothing(t *testing.T) {
 	n, dir := found(t, nil), t.TempDir()
 	page := manifest.Encode([]manifest.Entry{{Path: "../escaped", Hash: manifest.Empty}})
-	check.OK(t, n.catalog.Keep(name, chunk.Sum(page), page))
+	check.OK(t, n.catalog.StoreBlob(name, chunk.Sum(page), page))
 	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(name), wire.Encode(struct {
 		Depth int          `cbor:"2,keyasint"`
 		Pages []chunk.Hash `cbor:"3,keyasint"`

@@ -83,7 +83,7 @@ func (n *Node) Map() Map {
 	}
 	names := map[peer.ID]string{}
 	sites := slices.DeleteFunc(n.ledger.Members(), func(m trust.Member) bool {
-		return !m.Holds() && m.Subject != n.host.ID() || m.Standing(time.Now()) != nil
+		return !m.Holds() && m.Subject != n.host.ID() || m.CheckActive(time.Now()) != nil
 	})
 	for _, member := range sites {
 		site := describeSite(member)
@@ -103,8 +103,8 @@ func (n *Node) Map() Map {
 
 func (n *Node) draw(ctx context.Context, before map[peer.ID]traffic) {
 	start, self := time.Now(), n.host.ID()
-	heard := map[peer.ID]traffic{self: before[self].then(n.atlas.Own())}
-	for found := range n.atlas.Survey(ctx, "", routing.Everyone) {
+	heard := map[peer.ID]traffic{self: before[self].then(n.routing.Own())}
+	for found := range n.routing.Survey(ctx, "", routing.Everyone) {
 		heard[found.Route.End()] = before[found.Route.End()].then(found.Links)
 	}
 	c := &n.cartographer
@@ -148,11 +148,11 @@ func (n *Node) Census(ctx context.Context, o CensusOptions) (all []Holding, _ er
 		}
 	}
 	whole := func(m decide.Medium) bool { return m.Has.Len() == decide.ShardCount }
-	for i, sites := range n.custody.Census(ctx, datasets) {
+	for i, sites := range n.placement.Census(ctx, datasets) {
 		slices.SortFunc(sites, func(a, b decide.Candidate) int { return cmp.Compare(a.Name, b.Name) })
 		for _, s := range sites {
 			current := s.Version == datasets[i].Version
-			h := Holding{datasets[i].Name, s.Name, s.Bytes, current && whole(s.Disk), current && whole(s.Tape), len(s.Disk.Pledged)+len(s.Tape.Pledged) > 0}
+			h := Holding{datasets[i].Name, s.Name, s.Bytes, current && whole(s.Disk), current && whole(s.Tape), len(s.Disk.Assigned)+len(s.Tape.Assigned) > 0}
 			if s.Absence == "" && (h.Bytes > 0 || h.OnDisk || h.OnTape || h.Pledged) {
 				all = append(all, h)
 			}

@@ -27,7 +27,7 @@ func (r *reconciler) start(ctx context.Context, t *task) func() {
 		request = r.standing(t.name, t.priority)
 	}
 	request.Dataset, request.Audit = t.name, t.audit
-	request.Claim = transfer.Claim{Group: t.group, Priority: t.priority, Job: cmp.Or(t.job, request.Claim.Job), Since: t.accepted}
+	request.Requester = transfer.Requester{Group: t.group, Priority: t.priority, Job: cmp.Or(t.job, request.Requester.Job), Since: t.accepted}
 	ctx, cancel := context.WithCancel(ctx)
 	tracker := new(transfer.Tracker)
 	t.tracker, t.cancel, t.started, t.again, t.audit, r.running[t.name] = tracker, cancel, time.Now(), false, false, t
@@ -62,7 +62,7 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 	var err error
 	if id != "" {
 		if job, err = r.book.Get(id); err == nil {
-			request.Claim.By, request.Want = job.By, make(query.Selections, 1)
+			request.Requester.By, request.Want = job.By, make(query.Selections, 1)
 			request.Want[0], err = r.book.Selection(job)
 		}
 	}
@@ -156,14 +156,14 @@ func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) er
 		ended = Event{Kind: EventJob, Dataset: job.Dataset, Job: JobID(id), Message: string(job.State)}
 	})
 	if err == nil && o.over {
-		r.site.hub.Tell(func() Event { return ended })
+		r.site.bus.Publish(func() Event { return ended })
 	}
 	return err
 }
 
 // finish is called with the lock held.
 func (r *reconciler) finish(t *task, o outcome) {
-	defer r.bell.Ring()
+	defer r.bell.Notify()
 	defer r.wake()
 	delete(r.running, t.name)
 	t.cancel, t.failures, t.paced = nil, o.failures, o.retries != jobstore.Retries{}

@@ -107,8 +107,8 @@ func (n *Node) refreshCard() error {
 	if err != nil {
 		return err
 	}
-	old := n.ledger.Self().Card
-	card := trust.Card{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.said.Load().tags, Receipts: n.hooks.Has(hook.Replicated)}
+	old := n.ledger.Self().PeerRecord
+	card := trust.PeerRecord{Serial: max(old.Serial+1, time.Now().UnixMilli()), Tags: n.presence.said.Load().tags, Receipts: n.hooks.Has(hook.Replicated)}
 	for _, address := range addresses {
 		card.Addresses = append(card.Addresses, address.String())
 	}

@@ -171,7 +171,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 			start := time.Now()
 			job.Tally = new(publish.Tally)
 			result, lookErr := n.look(ctx, job, o.Readers, nil)
-			if lookErr != nil && (first || errors.Is(lookErr, catalogdb.ErrClosed) || errors.Is(lookErr, catalogdb.ErrDoomed) || ctx.Err() != nil) {
+			if lookErr != nil && (first || errors.Is(lookErr, catalogdb.ErrClosed) || errors.Is(lookErr, catalogdb.ErrBeingDestroyed) || ctx.Err() != nil) {
 				err = lookErr
 				break
 			} else if lookErr != nil && lookErr.Error() != said {
@@ -194,7 +194,7 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 
 func (n *Node) newPublishJob(ctx context.Context, o PublishOptions, mode publish.Mode) (job publish.Job, err error) {
 	job = publish.Job{
-		Disk: n.root.Disk, Cargo: n.options.Machine.Cargo, Catalog: n.catalog, Copies: n.copies, Dataset: o.Dataset, Mode: mode,
+		Disk: n.root.Disk, Content: n.options.Machine.Content, Catalog: n.catalog, Copies: n.copies, Dataset: o.Dataset, Mode: mode,
 		Filter: glob.Filter{Include: o.Include, Exclude: o.Exclude}, Intent: catalogdb.Intent{Attrs: o.Attrs, Message: o.Message},
 		Copy: o.Copy, Home: n.options.Home, Replica: n.root.Folder(string(o.Dataset)), Tally: new(publish.Tally),
 	}
@@ -255,7 +255,7 @@ func (n *Node) pinPaths(ctx context.Context, paths []Path) ([]publish.PinnedPath
 
 // look runs a job once. The result has no name if there is then neither a dataset nor a register.
 func (n *Node) look(ctx context.Context, job publish.Job, readers []string, progress func(Progress)) (result PublishResult, err error) {
-	name, tally, start, vigil := job.Dataset, job.Tally, time.Now(), n.db.Vigil()
+	name, tally, start, vigil := job.Dataset, job.Tally, time.Now(), n.db.WatchReadErrors()
 	done, err := n.takeTurn(ctx, name, false)
 	if err != nil {
 		return result, err

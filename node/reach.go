@@ -40,8 +40,8 @@ func (n *Node) rollCall(ctx context.Context, members []peer.ID) map[peer.ID]bool
 	var surveying sync.WaitGroup
 	pinged := wake.New()
 	surveying.Go(func() {
-		pinged.Wait(ctx, n.atlas.Patience())
-		for finding := range n.atlas.Survey(ctx, "", routing.Everyone) {
+		pinged.Wait(ctx, n.routing.DialTimeout())
+		for finding := range n.routing.Survey(ctx, "", routing.Everyone) {
 			found(finding.Route.End())
 		}
 	})
@@ -60,7 +60,7 @@ func (n *Node) rollCall(ctx context.Context, members []peer.ID) map[peer.ID]bool
 		})
 	}
 	_ = probes.Wait()
-	pinged.Ring()
+	pinged.Notify()
 	surveying.Wait()
 	return online
 }
@@ -72,7 +72,7 @@ func (n *Node) openTo(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.
 			return nil, nil, err
 		}
 	}
-	route, err := n.atlas.Find(ctx, id)
+	route, err := n.routing.Find(ctx, id)
 	if err != nil {
 		return nil, nil, err
 	}

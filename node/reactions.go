@@ -22,13 +22,13 @@ func (n *Node) onRecords(records []record.Record) {
 		switch name := catalog.Name(r.Subject); r.Kind {
 		case record.Publication:
 			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
-			n.hub.Tell(func() Event {
+			n.bus.Publish(func() Event {
 				return Event{Kind: EventPublication, Dataset: name, Version: catalogdb.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
 			})
 			if !noticed[r.Subject] {
 				noticed[r.Subject] = true
 				n.reconciler.notice(name)
-				n.custody.Notice(name)
+				n.placement.Notice(name)
 				n.archive.Notice(name)
 				n.risks.Notice(name)
 				n.protectReplicaSoon(name)
@@ -37,15 +37,15 @@ func (n *Node) onRecords(records []record.Record) {
 			n.reconsider(name)
 			n.protectReplicaSoon(name)
 		case record.Rule:
-			n.custody.Sweep(n.rules.Add(r))
-			n.space.Reconsider("")
+			n.placement.Sweep(n.rules.Add(r))
+			n.quota.Reconsider("")
 		case record.Card:
 			n.neighbours.learn(r.Author)
-			n.custody.Sweep("*")
+			n.placement.Sweep("*")
 		case record.Revocation:
 			n.host.Expel()
 			n.inherit()
-			n.custody.Sweep("*")
+			n.placement.Sweep("*")
 		case record.Certificate:
 			n.onCertificate(r)
 		case record.Keep:
@@ -61,7 +61,7 @@ func (n *Node) onRecords(records []record.Record) {
 func (n *Node) reconsider(name catalog.Name) {
 	if n.catalog.Has(name) {
 		n.reconciler.notice(name)
-		n.custody.Review(name)
+		n.placement.Review(name)
 		n.risks.Notice(name)
 	}
 	n.destruction.Wake()
@@ -69,7 +69,7 @@ func (n *Node) reconsider(name catalog.Name) {
 
 func (n *Node) onCertificate(r record.Record) {
 	if c, _ := wire.Decode[trust.Certificate](r.Payload); c.Issue > 0 { // it has been checked
-		n.custody.Sweep("*")
+		n.placement.Sweep("*")
 		n.reconciler.hurry()
 		if c.Subject == n.host.ID() && !n.options.Transient { // it may now read more of what it subscribes to
 			n.background(func(ctx context.Context) { _ = n.reconciler.markAll(ctx, "", false) })
@@ -83,7 +83,7 @@ func (n *Node) onVoided(topic record.Topic) {
 	} else if err := n.rules.Reload(); err != nil {
 		n.options.Logger.Error("cannot read the rules", "reason", err)
 	} else {
-		n.custody.Upset()
+		n.placement.Invalidate()
 	}
 }
 
@@ -115,7 +115,7 @@ func (n *Node) onSetback(name catalog.Name, job string, tracker *transfer.Tracke
 
 // onPassed is told, with the reconciler's lock held, that a pass for what stands has ended.
 func (n *Node) onPassed(name catalog.Name, s setback) {
-	if n.space.Owe(name, 0); s.stuck {
-		n.custody.Review(name)
+	if n.quota.Owe(name, 0); s.stuck {
+		n.placement.Review(name)
 	}
 }

@@ -58,7 +58,7 @@ func (n *Node) readers(name catalog.Name) func(peer.ID) bool {
 
 // mayRead returns nil if this site lets a member, or itself, have a dataset's files and their list.
 func (n *Node) mayRead(id peer.ID, name catalog.Name) error {
-	doom, err := n.catalog.Doom(name)
+	doom, err := n.catalog.DestroyOrder(name)
 	switch {
 	case err != nil:
 		return err
@@ -135,7 +135,7 @@ func (n *Node) changeReaders(ctx context.Context, o ReaderOptions) (*catalogdb.A
 	case next.Same(old):
 		return &old, nil
 	case n.catalog.Has(o.Dataset):
-		err = n.decree(ctx, o.Dataset, catalogdb.Decree{Access: &next})
+		err = n.decree(ctx, o.Dataset, catalogdb.ControlRecord{Access: &next})
 	}
 	return &next, err
 }
@@ -175,7 +175,7 @@ func (n *Node) amendAccess(old catalogdb.Access, o ReaderOptions) (a catalogdb.A
 	return a, err
 }
 
-func (n *Node) decree(ctx context.Context, name catalog.Name, d catalogdb.Decree) error {
+func (n *Node) decree(ctx context.Context, name catalog.Name, d catalogdb.ControlRecord) error {
 	r, err := n.ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(d))
 	if err == nil {
 		n.describeNow(ctx, name)

@@ -55,7 +55,7 @@ func (n *Node) oweReceipts(name catalog.Name, items []manifest.Item) error {
 	if len(authors) == 0 {
 		return nil
 	}
-	defer n.receipts.Ring()
+	defer n.receipts.Notify()
 	return n.db.Update(func(tx *kv.Tx) error {
 		for _, to := range authors {
 			for _, item := range items {
@@ -99,7 +99,7 @@ func (n *Node) sendReceipt(ctx context.Context, owed []owedReceipt) error {
 	dataset, err := n.catalog.Dataset(r.Dataset)
 	r.Version, r.Complete, err = dataset.Version, complete, cmp.Or(shareErr, err)
 	for i, each := range owed {
-		if time.Since(time.UnixMilli(each.Since)) > keepReceipts || n.ledger.Standing(to) != nil {
+		if time.Since(time.UnixMilli(each.Since)) > keepReceipts || n.ledger.CheckMember(to) != nil {
 			continue
 		}
 		held, heldErr := n.copies.Held(r.Dataset, each.Part.Page)

@@ -28,11 +28,11 @@ type reconciler struct {
 	db            *kv.DB
 	catalog       *catalogdb.Catalog
 	copies        *replica.Store
-	book          *jobstore.Book
+	book          *jobstore.Store
 	site          *Node
 	log           *slog.Logger
 	transient     bool
-	bell          wake.Bell
+	bell          wake.Signal
 	deciding      chan struct{} // held from changing a stored job until its task agrees
 	mu            sync.Mutex
 	subscriptions []Subscription
@@ -156,7 +156,7 @@ func (r *reconciler) hurry() {
 			t.retry = soon
 		}
 	}
-	r.bell.Ring()
+	r.bell.Notify()
 }
 
 func (r *reconciler) run(ctx context.Context) {
@@ -238,7 +238,7 @@ func (r *reconciler) enqueue(t *task) {
 	delete(r.resting, t)
 	t.queued = time.Now()
 	r.ready.add(t)
-	r.bell.Ring()
+	r.bell.Notify()
 }
 
 // drop ends a task, if it is not nil.

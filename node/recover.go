@@ -85,7 +85,7 @@ func (n *Node) planRecovery(ctx context.Context, o RecoverOptions) (r voided.Req
 	if err := n.mayHold(0); err != nil {
 		return r, nil, err
 	}
-	r.Claim = transfer.Claim{Group: n.groupFor(r.From)}
+	r.Claim = transfer.Requester{Group: n.groupFor(r.From)}
 
 	if err := n.neighbours.refresh(ctx, catalogdb.Topic(r.From), catalogdb.Topic(r.Into)); err != nil {
 		return r, nil, err
@@ -130,7 +130,7 @@ func (n *Node) recoveryReaders(r voided.Request) ([]string, error) {
 			"narrow them with `ferry readers`, or name a new dataset with --as", r.Into)
 	}
 
-	present := slices.DeleteFunc(n.ledger.Members(), func(m trust.Member) bool { return m.Standing(time.Now()) != nil })
+	present := slices.DeleteFunc(n.ledger.Members(), func(m trust.Member) bool { return m.CheckActive(time.Now()) != nil })
 	if named := readers.Named(present); len(named) > 0 {
 		return named, nil
 	}

@@ -65,7 +65,7 @@ func (i *invites) authorised() error {
 	if self.Role != trust.Admin {
 		return errkind.Denied("only an admin may do that, and %s is a %s", self.Name, self.Role)
 	}
-	return self.Standing(time.Now())
+	return self.CheckActive(time.Now())
 }
 
 // authority returns the ID of the certificate under which this node acts.
@@ -106,14 +106,14 @@ func (i *invites) redeem(id peer.ID, body []byte) ([]byte, error) {
 			return nil, err
 		}
 	}
-	if err := i.ledger.Standing(id); err != nil {
+	if err := i.ledger.CheckMember(id); err != nil {
 		return nil, err
 	}
 	var reply joinReply
 	reply.Chain, _ = i.ledger.Chain(id)
 	reply.Introductions, _ = i.ledger.Chain(row.Via)
 	for _, site := range []peer.ID{i.ledger.Self().Subject, row.Via} {
-		if card, err := i.ledger.Log.Raw(i.ledger.CardPosition(site)); err != nil {
+		if card, err := i.ledger.Log.Raw(i.ledger.PeerRecordPosition(site)); err != nil {
 			return nil, err
 		} else if card != nil {
 			reply.Introductions = append(reply.Introductions, card)
@@ -164,7 +164,7 @@ func (i *invites) checkFree(id peer.ID, name string, grant trust.Grant) error {
 			return fmt.Errorf("%s is the name of a group; choose another --name", name)
 		}
 		if same(member.Name) {
-			if inherits = member.Standing(time.Now()) != nil && (grant.Role != trust.Guest || !member.Holds()); !inherits {
+			if inherits = member.CheckActive(time.Now()) != nil && (grant.Role != trust.Guest || !member.Holds()); !inherits {
 				return fmt.Errorf("the name %s is taken; choose another --name", member.Name)
 			}
 		}

@@ -49,7 +49,7 @@ func (n *Node) Reload(ctx context.Context) (Reloaded, error) {
 	n.config.Store(&old)
 	n.presence.said.Store(&said{announce, config.Tags})
 	n.hooks.Configure(config.Hooks)
-	n.realarm.Ring()
+	n.realarm.Notify()
 	if n.options.Transient {
 		return result, nil
 	}

@@ -16,7 +16,7 @@ import (
 type replicaView struct{ n *Node }
 
 func (v replicaView) Reserve(ctx context.Context, name catalog.Name, bytes int64) (func(), error) {
-	_, release, err := v.n.space.Reserve(ctx, name, bytes, false)
+	_, release, err := v.n.quota.Reserve(ctx, name, bytes, false)
 	return release, err
 }
 
@@ -44,9 +44,9 @@ func (v replicaView) Changed(name catalog.Name, pages ...chunk.Hash) {
 func (v replicaView) Grown(name catalog.Name) {
 	v.n.announce(name)
 	v.n.description.HoldingsChanged(name)
-	v.n.hub.Tell(func() Event { return Event{Kind: EventFiles, Dataset: name} })
+	v.n.bus.Publish(func() Event { return Event{Kind: EventFiles, Dataset: name} })
 	v.n.archive.Notice(name)
-	v.n.custody.Notice(name)
+	v.n.placement.Notice(name)
 	v.n.risks.Notice(name)
 }
 
@@ -57,7 +57,7 @@ func (v replicaView) Lost(bad replica.BadCopy) {
 
 func (v replicaView) Shrunk(name catalog.Name) {
 	v.n.reconciler.notice(name)
-	v.n.custody.Review(name)
+	v.n.placement.Review(name)
 	v.n.risks.NoticeLoss(name)
 }
 

@@ -41,7 +41,7 @@ type Retirement struct {
 // A retiree hands a site's data over.
 type retiree struct {
 	*Node
-	bell wake.Bell
+	bell wake.Signal
 	jobs map[catalog.Name]JobID // that it has ordered elsewhere
 	// proven has the versions at which the files that stay here, in place or on tape, were proven to be elsewhere too.
 	proven map[catalog.Name]catalog.Version
@@ -65,12 +65,12 @@ func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
 	}
 
 	switch {
-	case on != n.space.Settings().Retiring:
+	case on != n.quota.Settings().Retiring:
 		n.retiree.forget()
 		if err := n.configureSpace(func(s *quota.Settings) { s.Retiring = on }); err != nil {
 			return Retirement{}, err
 		}
-		n.retiree.bell.Ring()
+		n.retiree.bell.Notify()
 		if !n.options.Transient {
 			if err := n.reconciler.markAll(ctx, "", false); err != nil {
 				return Retirement{}, err
@@ -78,7 +78,7 @@ func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
 		}
 	case n.Retirement().Done:
 		judged := n.retiree.forget()
-		n.retiree.bell.Ring()
+		n.retiree.bell.Notify()
 		select {
 		case <-judged:
 		case <-time.After(freshAnswerTime):
@@ -93,7 +93,7 @@ func (n *Node) Retirement() Retirement {
 	n.retiree.mu.Lock()
 	defer n.retiree.mu.Unlock()
 	r := n.retiree.latest
-	if r.Retiring, r.Waiting = n.space.Settings().Retiring, maps.Clone(r.Waiting); !r.Retiring || r.Waiting == nil {
+	if r.Retiring, r.Waiting = n.quota.Settings().Retiring, maps.Clone(r.Waiting); !r.Retiring || r.Waiting == nil {
 		r = Retirement{Retiring: r.Retiring, Waiting: map[catalog.Name]string{}}
 	}
 	return r
@@ -129,7 +129,7 @@ func (r *retiree) beginRound() (publish func(Retirement)) {
 
 func (r *retiree) run(ctx context.Context) {
 	for pause, rounds := time.Duration(0), 0; r.bell.Wait(ctx, pause); rounds++ {
-		if !r.space.Settings().Retiring {
+		if !r.quota.Settings().Retiring {
 			pause, rounds, r.tapeSearched = 24*time.Hour, 0, false
 			clear(r.proven)
 			continue
@@ -165,7 +165,7 @@ func (r *retiree) round(ctx context.Context) Retirement {
 		now.waitFor(name, manifest.Totals{}, reason)
 	}
 	for _, name := range names {
-		if ctx.Err() != nil || !r.space.Settings().Retiring {
+		if ctx.Err() != nil || !r.quota.Settings().Retiring {
 			break
 		}
 		if unrecovered[name] != nil {
@@ -175,7 +175,7 @@ func (r *retiree) round(ctx context.Context) Retirement {
 			now.waitFor(name, left, err)
 		}
 	}
-	now.Done = len(now.Waiting) == 0 && ctx.Err() == nil && r.space.Settings().Retiring
+	now.Done = len(now.Waiting) == 0 && ctx.Err() == nil && r.quota.Settings().Retiring
 	return now
 }
 
@@ -409,7 +409,7 @@ func (r *retiree) order(ctx context.Context, name catalog.Name) error {
 		}
 	}
 	anywhere := decide.Rule{Pattern: catalog.Pattern(name), Copies: 1, On: "*", Grace: defaultGrace.Milliseconds()}
-	a, err := last(unless(anywhere.Prepare(), r.custody.Assess(ctx, []decide.Rule{anywhere})))
+	a, err := last(unless(anywhere.Prepare(), r.placement.Assess(ctx, []decide.Rule{anywhere})))
 	if err != nil {
 		return err
 	}

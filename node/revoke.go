@@ -140,7 +140,7 @@ func (n *Node) warnOfVoided(ctx context.Context, member trust.Member) (warnings 
 	var held []catalog.Name
 	if member.Holds() {
 		var said bool
-		if held, said = n.custody.HeldBy(ctx, member.Subject, names); !said {
+		if held, said = n.placement.HeldBy(ctx, member.Subject, names); !said {
 			held = slices.Clone(names)
 		}
 	}
@@ -173,7 +173,7 @@ func (n *Node) heldOnlyBy(ctx context.Context, member trust.Member) (only, uncou
 
 	said := false
 	if member.Holds() {
-		only, said = n.custody.HeldBy(ctx, member.Subject, lacking)
+		only, said = n.placement.HeldBy(ctx, member.Subject, lacking)
 	}
 	lacking = slices.DeleteFunc(lacking, func(name catalog.Name) bool { return slices.Contains(only, name) })
 
@@ -199,5 +199,5 @@ func (n *Node) lackingWithout(ctx context.Context, site peer.ID, names []catalog
 			datasets = append(datasets, dataset)
 		}
 	}
-	return n.custody.LackingWithout(ctx, site, datasets), context.Cause(ctx)
+	return n.placement.LackingWithout(ctx, site, datasets), context.Cause(ctx)
 }

@@ -25,7 +25,7 @@ type riskView struct{ n *Node }
 func newRiskMonitor(n *Node) *risk.Monitor {
 	view := riskView{n}
 	return risk.NewMonitor(risk.MonitorOptions{
-		Counter:  &risk.Counter{Self: n.ledger.Self().Subject, Site: view, Reports: n.custody, Catalog: n.catalog},
+		Counter:  &risk.Counter{Self: n.ledger.Self().Subject, Site: view, Reports: n.placement, Catalog: n.catalog},
 		Concerns: view.concerns, Reachable: view.reachable, Log: n.options.Logger,
 	})
 }
@@ -66,7 +66,7 @@ func (v riskView) RootOwner(name catalog.Name) peer.ID {
 
 func (v riskView) Sites() (sites []peer.ID) {
 	for _, member := range v.n.ledger.Members() {
-		if member.Holds() && member.Standing(time.Now()) == nil {
+		if member.Holds() && member.CheckActive(time.Now()) == nil {
 			sites = append(sites, member.Subject)
 		}
 	}
@@ -78,13 +78,13 @@ func (v riskView) Announced(ctx context.Context, name catalog.Name, limit int) i
 }
 
 func (v riskView) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, error) {
-	return custodyView(v).Open(ctx, id, proto)
+	return placementView(v).Open(ctx, id, proto)
 }
 
 // concerns reports whether the site has published a dataset, is meant to hold it, holds it, or has lost files of it.
 func (v riskView) concerns(name catalog.Name) bool {
 	n := v.n
-	if slices.Contains(n.catalog.Authors(name), n.host.ID()) || len(n.custody.Pledges(name)) > 0 {
+	if slices.Contains(n.catalog.Authors(name), n.host.ID()) || len(n.placement.Assignments(name)) > 0 {
 		return true
 	}
 	if n.reconciler.needs(name) || n.archive.Has(name) {
@@ -106,6 +106,6 @@ func (v riskView) reachable(ctx context.Context, id peer.ID) bool {
 
 	ctx, cancel := context.WithTimeout(ctx, p2p.StallTimeout)
 	defer cancel()
-	_, err := v.n.atlas.Find(ctx, id)
+	_, err := v.n.routing.Find(ctx, id)
 	return err == nil
 }

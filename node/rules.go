@@ -103,7 +103,7 @@ func (n *Node) describeRule(e rulestore.Entry) Rule {
 }
 
 func describePlacement(a placement.Assessment) Placement {
-	state, reason := a.Judge(a.Dataset.Version)
+	state, reason := a.State(a.Dataset.Version)
 	p := Placement{RuleID(a.Rule.ID), a.Dataset.Name, RuleState(state), reason, []Share{}}
 	for _, site := range a.Sites {
 		if shards := a.Shares[site.Subject]; len(shards) > 0 {
@@ -132,7 +132,7 @@ func (n *Node) draftRule(ctx context.Context, o RuleOptions) (decide.Rule, error
 		return rule, err
 	}
 	self := n.ledger.Self()
-	if err := cmp.Or(self.Standing(time.Now()), decide.MayRule(self.Certificate, o.Pattern)); err != nil {
+	if err := cmp.Or(self.CheckActive(time.Now()), decide.MayRule(self.Certificate, o.Pattern)); err != nil {
 		return rule, err
 	}
 	if err := cmp.Or(n.neighbours.refresh(ctx, record.Rules), n.checkSites(ctx, &rule.On)); err != nil {
@@ -194,7 +194,7 @@ func (n *Node) placements(ctx context.Context, which func(context.Context) ([]de
 		} else if err == nil && len(rules) > 1 {
 			_, err = n.learnPattern(ctx, "*")
 		}
-		for a, err := range unless(err, n.custody.Assess(ctx, rules)) {
+		for a, err := range unless(err, n.placement.Assess(ctx, rules)) {
 			if err != nil {
 				yield(Placement{}, err)
 				return
@@ -277,7 +277,7 @@ func (n *Node) explainRule(ctx context.Context, id RuleID) (Explanation, error) 
 	rule, _, _ := n.rules.Get(decide.RuleID(id))
 	e := Explanation{Site: n.ledger.Self().Name, Rule: id, State: JobState(tally.State), Waiting: tally.Reason, Quotes: []Quote{}}
 	e.Placements = append(bad, good...)[:min(len(bad)+len(good), maxProblems)]
-	e.Summary = fmt.Sprintf("Rule %s, for %s of %s, is %s: it holds for %d of %s.", id, rule.Asks(), rule.Pattern, tally.State, tally.OK, units.Count(tally.Datasets, "dataset"))
+	e.Summary = fmt.Sprintf("Rule %s, for %s of %s, is %s: it holds for %d of %s.", id, rule.Describe(), rule.Pattern, tally.State, tally.OK, units.Count(tally.Datasets, "dataset"))
 	if tally.Reason != "" {
 		e.Summary += " Why: " + tally.Reason + "."
 	}
@@ -296,7 +296,7 @@ func (n *Node) rulesOf(ctx context.Context, name catalog.Name) ([]Placement, err
 		rules[i].Pattern = catalog.Pattern(name)
 	}
 	var all []Placement
-	for a, err := range n.custody.Assess(ctx, rules) {
+	for a, err := range n.placement.Assess(ctx, rules) {
 		if err != nil {
 			return nil, err
 		}

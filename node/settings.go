@@ -61,7 +61,7 @@ type Settings struct {
 func (n *Node) Settings() Settings {
 	s, j := n.links.Site(), n.reconciler.book.Settings()
 	every, rate := j.Scrub()
-	room, groups := n.space.Settings(), map[string]int64{}
+	room, groups := n.quota.Settings(), map[string]int64{}
 	maps.Copy(groups, room.Quota.Groups)
 	return Settings{
 		&s.LimitIn, &s.LimitOut, &s.Relay, &s.Buffer, &s.OwnFirst, &s.Neighbours, &s.Prefer, &s.Exclude,
@@ -101,7 +101,7 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 		jobs.ScrubRate = new(*change.ScrubRate)
 	}
 	jobs.Retries = jobstore.Retries{Limit: change.Retries}.Or(jobs.Retries)
-	room := n.space.Settings()
+	room := n.quota.Settings()
 	change.applyTo(&room)
 	if err := cmp.Or(jobs.Check(), room.Check()); err != nil {
 		return Settings{}, err
@@ -125,7 +125,7 @@ func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error)
 	}
 	n.host.Expel()
 	r.hurry()
-	n.rescrub.Ring()
+	n.rescrub.Notify()
 	return n.Settings(), err
 }
 
@@ -144,23 +144,23 @@ func (s Settings) applyTo(room *quota.Settings) {
 func (n *Node) configureSpace(change func(*quota.Settings)) error {
 	n.reconciler.deciding <- struct{}{}
 	defer func() { <-n.reconciler.deciding }()
-	room := n.space.Settings()
+	room := n.quota.Settings()
 	change(&room)
 	return n.setSpace(room)
 }
 
 func (n *Node) setSpace(room quota.Settings) error {
-	err := n.space.Configure(room)
-	n.custody.Upset()
+	err := n.quota.Configure(room)
+	n.placement.Invalidate()
 	n.reconciler.roomMayBeFree()
-	n.retrim.Ring()
+	n.retrim.Notify()
 	return err
 }
 
 // trim evicts whatever is over a quota, until the node stops.
 func (n *Node) trim(ctx context.Context) {
 	for pause, failures := time.Second, 0; n.retrim.Wait(ctx, pause); {
-		if pause, failures = wake.Backoff(failures+4, time.Hour), failures+1; n.space.Trim(ctx) == nil {
+		if pause, failures = wake.Backoff(failures+4, time.Hour), failures+1; n.quota.Trim(ctx) == nil {
 			pause, failures = time.Hour, 0
 		}
 	}

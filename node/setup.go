@@ -161,7 +161,7 @@ func roleIn(m home.Membership, key crypto.PrivKey) (trust.Role, error) {
 		}
 		chain = append(chain, r)
 		if own, err := wire.Decode[trust.Certificate](r.Payload); err == nil && own.Subject == id {
-			return own.Role, trust.NewRoster(m.Mesh).Vet(id, chain)
+			return own.Role, trust.NewRoster(m.Mesh).CheckChain(id, chain)
 		}
 	}
 	return "", errors.New("the site that made the invite sent no certificate")
@@ -194,7 +194,7 @@ func (n *Node) introduce(ctx context.Context, meansToServe bool) (err error) {
 	if meansToServe {
 		err = n.refreshCard()
 	} else if tags := n.presence.said.Load().tags; len(tags) > 0 {
-		_, err = n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.Card{Serial: 1, Tags: tags}))
+		_, err = n.ledger.Sign(record.Card, record.Members, wire.Encode(trust.PeerRecord{Serial: 1, Tags: tags}))
 	}
 	if err != nil {
 		return err

@@ -19,7 +19,7 @@ func (n *Node) mayPublish(name catalog.Name) error {
 		return err
 	}
 	self := n.ledger.Self()
-	return cmp.Or(self.Standing(time.Now()), decide.MayPublish(self.Certificate, name.Scope()))
+	return cmp.Or(self.CheckActive(time.Now()), decide.MayPublish(self.Certificate, name.Scope()))
 }
 
 // takeTurn waits for the other calls that change a dataset, and brings its list of files up to date. Unless

@@ -27,12 +27,12 @@ func (v transferView) MayRead(id peer.ID, name catalog.Name) error { return v.n.
 func (v transferView) Restricted(name catalog.Name) bool           { return !v.n.access(name).Open }
 
 func (v transferView) Used(name catalog.Name) {
-	v.n.space.Used(name)
+	v.n.quota.Used(name)
 	v.n.risks.NoticeRead(name)
 }
 
 func (v transferView) Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (int64, func(), error) {
-	return v.n.space.Reserve(ctx, name, bytes, piecemeal)
+	return v.n.quota.Reserve(ctx, name, bytes, piecemeal)
 }
 
 func (v transferView) Coming(ctx context.Context, name catalog.Name, item manifest.Item) error {
@@ -42,8 +42,8 @@ func (v transferView) Coming(ctx context.Context, name catalog.Name, item manife
 // tapeView is the [tape.Site] of a node.
 type tapeView struct{ n *Node }
 
-func (v tapeView) Pledged(name catalog.Name) (shards decide.Shards) {
-	for _, p := range v.n.custody.Pledges(name) {
+func (v tapeView) Assigned(name catalog.Name) (shards decide.Shards) {
+	for _, p := range v.n.placement.Assignments(name) {
 		if p.Tape {
 			shards = shards.Union(p.Shards)
 		}
@@ -61,70 +61,70 @@ func (v tapeView) CheckFile(ctx context.Context, name catalog.Name, item manifes
 
 func (v tapeView) Changed(name catalog.Name) {
 	n := v.n
-	n.space.Reconsider(name)
+	n.quota.Reconsider(name)
 	n.reconciler.notice(name)
 	n.reconciler.roomMayBeFree()
 	n.archive.Notice(name)
 	n.risks.Notice(name)
 	if _, trouble := n.archive.Trouble(name); trouble != nil {
-		n.custody.Review(name)
+		n.placement.Review(name)
 	}
 }
 
 func (v tapeView) Recalled(name catalog.Name, pages ...chunk.Hash) {
 	v.n.transfer.Touch(name, pages...)
 }
-func (v tapeView) GiveBack(group string, bytes int64) { v.n.space.GiveBack(group, bytes) }
+func (v tapeView) GiveBack(group string, bytes int64) { v.n.quota.GiveBack(group, bytes) }
 
 func (v tapeView) Borrow(ctx context.Context, group string, bytes int64) (int64, error) {
-	return v.n.space.Borrow(ctx, group, bytes)
+	return v.n.quota.Borrow(ctx, group, bytes)
 }
 
-// custodyView is the [custody.Site] of a node.
-type custodyView struct{ n *Node }
+// placementView is the [custody.Site] of a node.
+type placementView struct{ n *Node }
 
-func (v custodyView) Dropping(name catalog.Name) bool              { return v.n.leases.Deleting(name) }
-func (v custodyView) Readers(name catalog.Name) func(peer.ID) bool { return v.n.readers(name) }
+func (v placementView) Dropping(name catalog.Name) bool              { return v.n.leases.Deleting(name) }
+func (v placementView) Readers(name catalog.Name) func(peer.ID) bool { return v.n.readers(name) }
 
-func (v custodyView) Resolve(ctx context.Context, name catalog.Name) error {
+func (v placementView) Resolve(ctx context.Context, name catalog.Name) error {
 	return v.n.transfer.Resolve(ctx, name)
 }
 
-func (v custodyView) Storage(name catalog.Name) replica.Storage { return v.n.copies.Storage(name) }
+func (v placementView) Storage(name catalog.Name) replica.Storage { return v.n.copies.Storage(name) }
 
-func (v custodyView) Compare(ctx context.Context, site peer.ID, q sharing.Question) decide.Comparison {
+func (v placementView) Compare(ctx context.Context, site peer.ID, q sharing.Question) decide.Comparison {
 	return v.n.sharing.Compare(ctx, site, q)
 }
 
-func (v custodyView) Offline() error {
+func (v placementView) Offline() error {
 	if v.n.ledger.Self().Holds() && v.n.root.Online() != nil {
 		return errors.New("has its storage root offline")
 	}
 	return nil
 }
 
-func (v custodyView) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, error) {
+func (v placementView) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, error) {
 	stream, _, err := v.n.openTo(ctx, id, proto)
 	return stream, err
 }
 
-func (v custodyView) Pledged(name catalog.Name, lacking int64) {
+func (v placementView) AssignmentChanged(name catalog.Name, lacking int64) {
 	n := v.n
-	n.space.Owe(name, lacking)
-	n.space.Reconsider(name)
+	n.quota.Owe(name, lacking)
+	n.quota.Reconsider(name)
 	n.reconciler.repledged(name)
 	n.risks.Notice(name)
 	n.archive.Notice(name)
 }
 
-func (v custodyView) Stake(name catalog.Name, s decide.Stake) decide.Stake {
+func (v placementView) Report(name catalog.Name, s decide.SiteReport) decide.SiteReport {
 	n := v.n
-	s.Archives, s.Refusal, s.Reluctant = n.archive.Exists(), n.space.Settings().Refusal(name.Scope()), n.isBuffer(name)
+	s.Archives, s.Refusal, s.LastResort = n.archive.Exists(), n.quota.Settings().Refusal(name.Scope()), n.isBuffer(name)
 	if rules := n.rules.For(name); len(rules) > 0 && !slices.ContainsFunc(rules, func(r decide.Rule) bool { return !n.denies(r.Author) }) {
 		s.Refusal = "denies " + n.ledger.Name(rules[0].Author)
 	}
 	if err := n.lodging(name); err != nil {
-		return decide.Stake{Refusal: err.Error()}
+		return decide.SiteReport{Refusal: err.Error()}
 	}
 	s.Storage, s.ArchiveID = n.copies.Storage(name), n.archive.ID()
 	wanted := int64(math.MaxInt64)
@@ -134,14 +134,14 @@ func (v custodyView) Stake(name catalog.Name, s decide.Stake) decide.Stake {
 		v.holdings(name, &s)
 		wanted = dataset.Bytes - s.Bytes
 	}
-	room, err := n.space.Room(name, wanted)
+	room, err := n.quota.Room(name, wanted)
 	if err != nil && n.copies.ReplicaOnline(name) != nil {
-		return decide.Stake{Refusal: "has the dataset's disk offline"}
+		return decide.SiteReport{Refusal: "has the dataset's disk offline"}
 	}
 	if s.Capacity = s.Bytes + room; err != nil {
 		s.Refusal = "cannot tell how much room it has"
 	}
-	if len(s.Disk.Pledged)+len(s.Tape.Pledged) > 0 {
+	if len(s.Disk.Assigned)+len(s.Tape.Assigned) > 0 {
 		failing, trouble := n.archive.Trouble(name)
 		if trouble == nil {
 			failing, trouble = n.reconciler.trouble(name)
@@ -157,28 +157,28 @@ func (v custodyView) Stake(name catalog.Name, s decide.Stake) decide.Stake {
 }
 
 // holdings fills in what the site has.
-func (v custodyView) holdings(name catalog.Name, s *decide.Stake) {
+func (v placementView) holdings(name catalog.Name, s *decide.SiteReport) {
 	n := v.n
-	if !n.copies.HasHeld(name) && len(s.Disk.Pledged)+len(s.Tape.Pledged) == 0 { // what is pledged may have no files
+	if !n.copies.HasHeld(name) && len(s.Disk.Assigned)+len(s.Tape.Assigned) == 0 { // what is pledged may have no files
 		return
 	}
 	reader := n.copies.Reader(name)
 	defer reader.Close()
 	there := reader.LooksRight()
 	share, _, err := n.copies.Share(name)
-	if s.Bytes = share.Bytes; !there && len(s.Disk.Pledged) > 0 {
+	if s.Bytes = share.Bytes; !there && len(s.Disk.Assigned) > 0 {
 		n.reconciler.audit(name)
 	}
 	if err == nil && there {
-		s.Disk.Has = v.complete(name, s.Disk.Pledged, func(page chunk.Hash) ranges.Set { held, _ := n.copies.Held(name, page); return held })
+		s.Disk.Has = v.complete(name, s.Disk.Assigned, func(page chunk.Hash) ranges.Set { held, _ := n.copies.Held(name, page); return held })
 	}
-	if n.archive.Has(name) || len(s.Tape.Pledged) > 0 {
-		s.Tape.Has = v.complete(name, s.Tape.Pledged, func(page chunk.Hash) ranges.Set { return n.archive.Taped(name, page) })
+	if n.archive.Has(name) || len(s.Tape.Assigned) > 0 {
+		s.Tape.Has = v.complete(name, s.Tape.Assigned, func(page chunk.Hash) ranges.Set { return n.archive.Taped(name, page) })
 	}
 }
 
 // complete returns all shards if no file is lacking, those that are pledged if none of theirs is, and else none.
-func (v custodyView) complete(name catalog.Name, pledged decide.Shards, has func(page chunk.Hash) ranges.Set) decide.Shards {
+func (v placementView) complete(name catalog.Name, pledged decide.Shards, has func(page chunk.Hash) ranges.Set) decide.Shards {
 	if !v.n.catalog.Resolved(name) {
 		return nil
 	}

@@ -39,7 +39,7 @@ func (r *reconciler) wishes(name catalog.Name) (all []wish) {
 			all = append(all, wish{selection: selection, priority: s.Priority, spelled: fmt.Sprintf("%q %q %q\n", s.Include, s.Exclude, s.Where)})
 		}
 	}
-	for _, p := range r.site.custody.Pledges(name) {
+	for _, p := range r.site.placement.Assignments(name) {
 		w := wish{priority: p.Priority, spelled: fmt.Sprintln(p.Tape, p.Shards), forRule: true, forTape: p.Tape}
 		if p.Tape || p.Shards.Len() < decide.ShardCount {
 			w.selection.Also = func(e *manifest.Entry) bool {
@@ -55,7 +55,7 @@ func (r *reconciler) wishes(name catalog.Name) (all []wish) {
 }
 
 func (r *reconciler) mayFetch(name catalog.Name) bool {
-	return !r.site.space.Settings().Retiring && r.site.mayRead(r.site.host.ID(), name) == nil
+	return !r.site.quota.Settings().Retiring && r.site.mayRead(r.site.host.ID(), name) == nil
 }
 
 // standing returns the request of a standing task.
@@ -68,11 +68,11 @@ func (r *reconciler) standing(name catalog.Name, priority int) (request transfer
 	if slices.ContainsFunc(request.Want, func(s query.Selection) bool { return s.Where != nil }) { // which files inherit
 		spelled = append(spelled, r.catalog.Attrs(name)...)
 	}
-	if request.Claim.Job = subscribed; len(wishes) > 0 && wishes[0].forRule {
-		request.Claim.Job = pledged
+	if request.Requester.Job = subscribed; len(wishes) > 0 && wishes[0].forRule {
+		request.Requester.Job = pledged
 	}
 	request.Piecemeal = len(wishes) > 0 && !slices.ContainsFunc(wishes, func(w wish) bool { return !w.forTape })
-	request.Standing = &transfer.Standing{Label: strconv.Itoa(priority), Wish: chunk.Sum(spelled)}
+	request.Sync = &transfer.Sync{Label: strconv.Itoa(priority), Want: chunk.Sum(spelled)}
 	return request
 }
 
@@ -101,7 +101,7 @@ func (r *reconciler) markStanding(name catalog.Name, audit bool) {
 		}
 	}
 	for _, priority := range priorities {
-		if audit || !r.site.transfer.Met(name, *r.standing(name, priority).Standing) {
+		if audit || !r.site.transfer.UpToDate(name, *r.standing(name, priority).Sync) {
 			r.add(&task{name: name, group: r.site.groupFor(name), priority: priority, accepted: time.Now(), audit: audit})
 		}
 	}

@@ -45,7 +45,7 @@ func (n *Node) Status() Status {
 	s := Status{
 		Site: describeSite(self), Mesh: n.mesh.String(), Home: Path(n.options.Home),
 		Peers: len(n.host.Network().Peers()), DHTPeers: n.dht.Size(), Warnings: append([]string{}, n.neighbours.warnings()...),
-		Buffered: n.transfer.Buffered(), Retiring: n.space.Settings().Retiring, Alarms: append([]Alarm{}, n.alarms()...),
+		Buffered: n.transfer.Buffered(), Retiring: n.quota.Settings().Retiring, Alarms: append([]Alarm{}, n.alarms()...),
 	}
 	s.Online, s.Addresses, s.Gateway = !n.options.Transient, []string{}, n.webURL()
 	s.AtRisk = summariseRisks(n.risks.Summary())
@@ -54,7 +54,7 @@ func (n *Node) Status() Status {
 		s.Addresses = append(s.Addresses, address.String())
 	}
 	s.Addresses = hostPorts(s.Addresses)
-	used, usageErr := n.space.Usage()
+	used, usageErr := n.quota.Usage()
 	maps.DeleteFunc(used, func(_ string, bytes int64) bool { return bytes == 0 })
 	if s.Used = used; self.Holds() {
 		s.Root = Path(n.root.Path)
@@ -70,7 +70,7 @@ func (n *Node) Status() Status {
 		s.Warnings = append(s.Warnings, folder+" is empty or gone, so its files do not count as copies; is its disk mounted?")
 	}
 	for _, member := range n.ledger.Members() {
-		if member.Standing(time.Now()) == nil {
+		if member.CheckActive(time.Now()) == nil {
 			s.Members++
 		}
 	}

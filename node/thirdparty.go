@@ -131,7 +131,7 @@ func (n *Node) askDesk(ctx context.Context, site peer.ID, request jobRequest, re
 		return &unreachedError{err}
 	}
 	defer stream.Close()
-	stream.Patience = deskPatience
+	stream.Timeout = deskPatience
 	_ = sendJSON(stream, request) // a refusal may be waiting, and otherwise reading fails too
 	for {
 		next, err := receiveJSON[jobReply](stream)
@@ -258,7 +258,7 @@ func (n *Node) updateSent(ctx context.Context, site peer.ID, noted []Job) {
 		byID[job.ID] = job
 	}
 	for i, job := range noted {
-		if err != nil && n.ledger.Standing(site) == nil {
+		if err != nil && n.ledger.CheckMember(site) == nil {
 			noted[i].Waiting = err.Error()
 		} else if noted[i] = byID[job.ID]; noted[i].ID == "" && time.Since(job.Created) > deskPatience {
 			n.forgetSent(job.ID)

@@ -71,7 +71,7 @@ func (n *Node) Transfers(ctx context.Context, q TransferQuery) iter.Seq2[Transfe
 			return
 		}
 		count := 0
-		for entry, err := range n.accounts.Entries() {
+		for entry, err := range n.transferLog.Entries() {
 			if err = cmp.Or(err, context.Cause(ctx)); err != nil {
 				yield(Transfer{}, err)
 				return

@@ -168,7 +168,7 @@ func (l library) Read(ctx context.Context, w io.Writer, name catalog.Name, file 
 	if err = cmp.Or(err, l.n.mayServe(ctx, name)); err != nil {
 		return err
 	}
-	return l.n.transfer.Read(ctx, w, transfer.Excerpt{Dataset: name, Hash: hash, Path: file.Path, Ranges: bytes, Remember: true, Claim: transfer.Claim{Group: l.n.groupFor(name)}})
+	return l.n.transfer.Read(ctx, w, transfer.ReadRequest{Dataset: name, Hash: hash, Path: file.Path, Ranges: bytes, Remember: true, Requester: transfer.Requester{Group: l.n.groupFor(name)}})
 }
 
 func (l library) Mirrors(ctx context.Context, name catalog.Name, file string) (urls []string, _ error) {

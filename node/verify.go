@@ -99,7 +99,7 @@ func (r *VerifyResult) add(f Finding) {
 func (n *Node) Verify(ctx context.Context, o VerifyOptions) (VerifyResult, error) {
 	ctx, leave := n.enter(ctx)
 	defer leave()
-	v, vigil := &verification{Node: n, VerifyOptions: o}, n.db.Vigil()
+	v, vigil := &verification{Node: n, VerifyOptions: o}, n.db.WatchReadErrors()
 	v.result.Findings = []Finding{}
 	check, err := v.prepare(ctx)
 	if err != nil {
@@ -159,7 +159,7 @@ func (v *verification) prepare(ctx context.Context) (_ func(context.Context, cat
 		}
 	}
 	return func(ctx context.Context, name catalog.Name) error {
-		v.challenge(ctx, transfer.Challenge{Dataset: name, Site: site.Subject, Chunks: cmp.Or(v.Chunks, defaultChunks), Claim: transfer.Claim{Group: v.groupFor(name)}})
+		v.challenge(ctx, transfer.Challenge{Dataset: name, Site: site.Subject, Chunks: cmp.Or(v.Chunks, defaultChunks), Requester: transfer.Requester{Group: v.groupFor(name)}})
 		return nil
 	}, err
 }

@@ -205,7 +205,7 @@ func (n *Node) serveReadiness(w http.ResponseWriter, _ *http.Request) {
 	switch {
 	case n.web.draining.Load():
 		http.Error(w, "it is stopping", http.StatusServiceUnavailable)
-	case self.Standing(time.Now()) != nil:
+	case self.CheckActive(time.Now()) != nil:
 		http.Error(w, "its membership has ended", http.StatusServiceUnavailable)
 	case self.Holds() && n.root.Online() != nil:
 		http.Error(w, "its storage root is offline", http.StatusServiceUnavailable)
@@ -242,7 +242,7 @@ func (n *Node) webURL() string {
 // follow.
 func (n *Node) Drain(ctx context.Context) {
 	if n.web.draining.Store(true); n.web.server != nil {
-		n.hub.Close()
+		n.bus.Close()
 		_ = n.web.server.Shutdown(ctx) // what is left is cut off by Close
 	}
 }

@@ -181,7 +181,7 @@ func (n *Node) explainIdle(dataset catalog.Dataset) (Explanation, error) {
 		e.Summary += ". It is subscribed to, but " + e.Waiting + "."
 	case wanted:
 		e.State, e.Summary = JobDone, e.Summary+", which is all that its subscriptions ask for."
-	case len(n.custody.Pledges(dataset.Name)) > 0:
+	case len(n.placement.Assignments(dataset.Name)) > 0:
 		e.State, e.Summary = JobDone, e.Summary+", which is all that rules ask for."
 	default:
 		e.Summary += ", and nothing here asks for more; `ferry replicate`, `subscribe` or `get` would."

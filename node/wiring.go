@@ -74,7 +74,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	n.closers = append(n.closers, n.closeDatabase)
 	n.catalog, n.leases = catalogdb.New(n.db), deletion.NewLeases(n.db, n.options.Machine.Clock, h.DatabaseReplaced())
 	n.copies = replica.New(replica.Options{
-		DB: n.db, Catalog: n.catalog, Pool: n.root, Disk: n.root.Disk, Cargo: n.options.Machine.Cargo,
+		DB: n.db, Catalog: n.catalog, Pool: n.root, Disk: n.root.Disk, Content: n.options.Machine.Content,
 		Site: replicaView{n}, Log: n.options.Logger,
 		Owner: n.root.Owner, Restricted: replicaView{n}.Restricted,
 	})
@@ -91,7 +91,7 @@ func (n *Node) openState() (signer record.Signer, err error) {
 	if n.links, err = link.Open(n.db, n.ledger.Self().Subject, n.ledger.Roster); err != nil {
 		return signer, err
 	}
-	if n.accounts, err = transferlog.Open(n.db, transferlog.MaxEntries, n.options.Logger); err != nil {
+	if n.transferLog, err = transferlog.Open(n.db, transferlog.MaxEntries, n.options.Logger); err != nil {
 		return signer, err
 	}
 	if n.reconciler, err = newReconciler(n); err != nil {
@@ -106,12 +106,12 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 	if n.rules, err = rulestore.Open(n.ledger.Log, m.Clock); err != nil {
 		return err
 	}
-	n.custody = placement.New(placement.Options{
-		Self: self.Subject, Site: custodyView{n}, DB: n.db, Catalog: n.catalog, Roster: n.ledger.Roster, Rules: n.rules, Clock: m.Clock, Log: log,
+	n.placement = placement.New(placement.Options{
+		Self: self.Subject, Site: placementView{n}, DB: n.db, Catalog: n.catalog, Roster: n.ledger.Roster, Rules: n.rules, Clock: m.Clock, Log: log,
 	})
 	n.risks = newRiskMonitor(n)
 	n.archive = tape.New(tape.Options{
-		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Copies: n.copies, Root: n.root, Cargo: m.Cargo, Commands: m.Commands, Log: log,
+		Config: config.Archive, Self: self.Subject, Site: tapeView{n}, DB: n.db, Catalog: n.catalog, Copies: n.copies, Root: n.root, Content: m.Content, Commands: m.Commands, Log: log,
 	})
 	n.hooks = hook.New(hook.Options{
 		Site: self.Name, DB: n.db, Catalog: n.catalog, Root: n.root, Commands: m.Commands, Log: log, Location: tapeView{n}.Location,
@@ -120,7 +120,7 @@ func (n *Node) openPolicy(config home.Config) (err error) {
 		},
 	}, config.Hooks)
 	n.retiree = &retiree{Node: n, bell: wake.New(), jobs: map[catalog.Name]JobID{}, proven: map[catalog.Name]catalog.Version{}}
-	n.space, err = quota.Open(quota.Options{DB: n.db, Copies: n.copies, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
+	n.quota, err = quota.Open(quota.Options{DB: n.db, Copies: n.copies, Needed: n.reconciler.needs, Evict: n.evict, Shed: n.archive.Shed})
 	return err
 }
 
@@ -137,7 +137,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	site := resident && n.ledger.Self().Holds()
 	n.host, err = p2p.New(p2p.Options{
 		Key: signer.Key, Members: n.ledger, Network: n.options.Machine.Network,
-		Addresses: n.presence.current, Directory: n.ledger.Addresses, Neighbourly: n.links.Neighbourly, Log: log,
+		Addresses: n.presence.current, Directory: n.ledger.Addresses, AllowsNeighbour: n.links.AllowsNeighbour, Log: log,
 	})
 	if err != nil {
 		return err
@@ -152,20 +152,20 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	if err != nil {
 		return err
 	}
-	n.atlas = routing.New(routing.Options{
+	n.routing = routing.New(routing.Options{
 		Host: n.host, Links: n.links, Roster: n.ledger.Roster, Resident: resident,
 		Holds:   func(dataset string) bool { return n.transfer.Holds(catalog.Name(dataset)) },
 		Readers: func(dataset string) func(peer.ID) bool { return n.readers(catalog.Name(dataset)) },
 	})
 	n.transfer = transfer.New(transfer.Options{
-		Host: n.host, Mesh: meshView{n}, Site: transferView{n}, Archive: n.archive, Catalog: n.catalog, Copies: n.copies, Root: n.root, Cargo: n.options.Machine.Cargo,
-		Links: n.links, Atlas: n.atlas, Accounts: n.accounts, Shares: site && listener != nil, Log: log,
+		Host: n.host, Mesh: meshView{n}, Site: transferView{n}, Archive: n.archive, Catalog: n.catalog, Copies: n.copies, Root: n.root, Content: n.options.Machine.Content,
+		Links: n.links, Routing: n.routing, TransferLog: n.transferLog, Shares: site && listener != nil, Log: log,
 	})
 	n.closers = append(n.closers, func() error { n.transfer.Close(); n.gossip.Close(); return nil })
 
 	footholds, err := loadFootholds(n.db, n.host)
 	n.neighbours = newNeighbours(n.host, n.ledger, n.gossip, footholds, n.options)
-	n.neighbours.allowed = n.links.Neighbourly
+	n.neighbours.allowed = n.links.AllowsNeighbour
 	n.invites = newInvites(n.db, n.ledger, n.gossip, signer.Key)
 	n.openDeletion()
 	n.witnesses = newWitnesses(n)
@@ -179,7 +179,7 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 	n.host.HandleSealed(jobsProtocol, n.serveJobs)
 	n.host.HandleSealed(receiptProtocol, p2p.Answer(n.takeReceipt))
 	if site { // one that runs for a command keeps nothing for any rule
-		n.host.HandleSealed(placement.Protocol, n.custody.Serve)
+		n.host.HandleSealed(placement.Protocol, n.placement.Serve)
 		n.host.HandleSealed(risk.Protocol, n.risks.Serve)
 	}
 	return errors.Join(err, n.openLists(site))
@@ -196,7 +196,7 @@ func (n *Node) settleIn() error {
 	n.inherit()
 	n.host.OnConnect(func(id peer.ID, _ bool) {
 		n.reconciler.hurry()
-		n.custody.Heard(id)
+		n.placement.Heard(id)
 		n.destruction.Connected(id)
 	})
 	if listener := n.presence.listener; listener != nil {
@@ -219,7 +219,7 @@ func (n *Node) settleIn() error {
 	n.background(n.copies.Watch)
 	if n.ledger.Self().Holds() {
 		_ = n.rootHealth.probe() // An alarm tells of what it finds.
-		for _, loop := range []func(context.Context){n.custody.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
+		for _, loop := range []func(context.Context){n.placement.Run, n.archive.Write, n.retiree.run, n.sendReceipts, n.trim} {
 			n.background(loop)
 		}
 		n.work.Go(n.scrub)
@@ -256,10 +256,10 @@ func (n *Node) convalesce(ctx context.Context) {
 		if failures++; n.db.Sync() != nil {
 			continue
 		}
-		vigil := n.db.Vigil()
+		vigil := n.db.WatchReadErrors()
 		if cmp.Or(n.ledger.Review(), n.rules.Reload(), n.reconciler.resume(), n.takeStock(), vigil()) == nil {
 			failures = 1
-			n.custody.Upset()
+			n.placement.Invalidate()
 			n.destruction.Wake()
 		}
 	}

@@ -19,10 +19,10 @@ func newWitnesses(n *Node) *witness.Panel {
 	holders := func(ctx context.Context, name catalog.Name) []peer.ID {
 		ctx, cancel := context.WithTimeout(ctx, holderLookupTimeout)
 		defer cancel()
-		return slices.AppendSeq(n.custody.Keepers(name), n.dht.Holders(ctx, name, 0))
+		return slices.AppendSeq(n.placement.Keepers(name), n.dht.Holders(ctx, name, 0))
 	}
 	return &witness.Panel{
-		Host: n.host, Atlas: n.atlas, Gossip: n.gossip, Roster: n.ledger.Roster, Catalog: n.catalog, Rules: n.rules,
+		Host: n.host, Routing: n.routing, Gossip: n.gossip, Roster: n.ledger.Roster, Catalog: n.catalog, Rules: n.rules,
 		Readers: n.readers, Holders: holders,
 	}
 }

@@ -35,7 +35,7 @@ type files = map[string][]byte
 type mesh struct {
 	*world.World
 	t     *testing.T
-	moved wake.Bell // some node has renamed a file
+	moved wake.Signal // some node has renamed a file
 }
 
 // A site adds short forms of the calls that must not fail.
@@ -78,7 +78,7 @@ func (m mesh) machine(name string, host simnet.HostConfig, disk simdisk.Config) 
 	if disk.Watch == nil {
 		disk.Watch = func(e simdisk.Event) {
 			if e.Op == simdisk.OpMove {
-				m.moved.Ring()
+				m.moved.Notify()
 			}
 		}
 	}

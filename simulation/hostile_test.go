@@ -53,7 +53,7 @@ func (*rogue) Standing(peer.ID) error        { return nil }
 func (*rogue) AllowsClear(peer.ID) bool      { return false }
 
 func (r *rogue) ServeLane(lane *p2p.Lane) {
-	lane.SetPatience(0)
+	lane.SetReadTimeout(0)
 	if _, err := wire.Receive[message](lane); err == nil {
 		r.asked.Add(1)
 		r.answer(lane)
@@ -117,7 +117,7 @@ func TestALiarWithTheBestQuoteHoldsUpNoPull(t *testing.T) {
 						for _, page := range request.Pages {
 							offers = append(offers, message{1: page, 2: ranges.Of(ranges.New(0, 1<<40))})
 						}
-						stream.Patience = 0
+						stream.Timeout = 0
 						return cmp.Or(err, wire.Send(stream, message{1: offers, 6: message{1: []message{{1: 1e15, 3: 1.0}}, 3: true}}), second(io.Copy(io.Discard, stream)))
 					})
 				})
@@ -184,7 +184,7 @@ func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
 			if err == nil {
 				defer lane.Close()
 				defer context.AfterFunc(ctx, func() { _ = lane.Close() })()
-				lane.SetPatience(0)
+				lane.SetReadTimeout(0)
 				_, err = lane.Read(make([]byte, 1))
 			}
 			return err
@@ -194,7 +194,7 @@ func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
 			if err == nil {
 				defer stream.Close()
 				_, _ = stream.Write([]byte{1, 0x10, 0, 0, 0xa1})
-				stream.Patience = time.Second
+				stream.Timeout = time.Second
 				if _, err = stream.Read(make([]byte, 1)); errors.Is(err, os.ErrDeadlineExceeded) {
 					hold(ctx, stream, nil)
 					return nil

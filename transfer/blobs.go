@@ -91,7 +91,7 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 			}
 		}
 	}
-	for i := 0; i < len(again) && ctx.Err() == nil && time.Since(start) < p2p.CrowdPatience; i++ {
+	for i := 0; i < len(again) && ctx.Err() == nil && time.Since(start) < p2p.OverloadTimeout; i++ {
 		if ask(again[i]) {
 			return keepErr
 		}

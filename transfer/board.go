@@ -85,7 +85,7 @@ func (b *board) mark(name catalog.Name, pages ...chunk.Hash) {
 			}
 		}
 		if !w.waiting {
-			w.bell.Ring()
+			w.bell.Notify()
 		}
 	}
 }

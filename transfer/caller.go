@@ -25,7 +25,7 @@ type caller struct {
 	ctx    context.Context
 	hangUp context.CancelCauseFunc
 	lane   *p2p.Lane
-	way    *link.Way
+	way    *link.Direction
 	work   sync.WaitGroup
 
 	upstream *upstream // the reader's
@@ -122,8 +122,8 @@ func (c *caller) answerAll(calls <-chan *call) error {
 // conclude ends a call that has been answered as far as it could be.
 func (c *caller) conclude(call *call, err error) error {
 	if refusal, ok := errors.AsType[refusal](err); ok {
-		call.end(refusal.Obstacle)
-		return c.out.refuse(refusal.Obstacle)
+		call.end(refusal.Refusal)
+		return c.out.refuse(refusal.Refusal)
 	}
 	if err == nil {
 		err = c.out.Flush()
@@ -136,7 +136,7 @@ func (c *caller) conclude(call *call, err error) error {
 }
 
 // A refusal is an obstacle that is met between two files, where the lane can still say so.
-type refusal struct{ *link.Obstacle }
+type refusal struct{ *link.Refusal }
 
 func refuse(err error) error {
 	if obstacle := obstacleOf(err); obstacle != nil {
@@ -177,7 +177,7 @@ func (c *caller) sendOwn(call *call) (err error) {
 		} else {
 			offset, length := content.Extent(item.Size, item.Own(part))
 			if err = c.out.status(present); err == nil {
-				err = c.engine.cargo.Send(c.out, file, offset, length)
+				err = c.engine.content.Send(c.out, file, offset, length)
 			}
 			if _ = file.Close(); err == nil {
 				call.sent(length)

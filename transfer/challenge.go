@@ -23,10 +23,10 @@ const candidatesEach = 16
 
 // A Challenge asks one site for random chunks of what it says that it holds of a dataset.
 type Challenge struct {
-	Dataset catalog.Name
-	Site    peer.ID
-	Chunks  int
-	Claim   Claim
+	Dataset   catalog.Name
+	Site      peer.ID
+	Chunks    int
+	Requester Requester
 }
 
 // An Answer is what came of one chunk.
@@ -55,7 +55,7 @@ func (e *Engine) Challenge(ctx context.Context, c Challenge) ([]Answer, error) {
 		if lots, err = e.claimed(ctx, route, c.Dataset, lots); err != nil || len(lots) == 0 {
 			return nil, err
 		}
-		return alone.ask(ctx, lots[:min(len(lots), c.Chunks)], c.Claim)
+		return alone.ask(ctx, lots[:min(len(lots), c.Chunks)], c.Requester)
 	}
 	return nil, cmp.Or(ctx.Err(), errors.New(e.name(c.Site)+" cannot be reached, or holds none of it"))
 }
@@ -75,7 +75,7 @@ func (e *Engine) claimed(ctx context.Context, route p2p.Route, name catalog.Name
 	return kept, err
 }
 
-func (s *search) ask(ctx context.Context, lots []replica.Sample, claim Claim) ([]Answer, error) {
+func (s *search) ask(ctx context.Context, lots []replica.Sample, claim Requester) ([]Answer, error) {
 	e, answers := s.engine, make([]Answer, len(lots))
 	p := &pull{engine: e, name: s.name, search: s, tracker: new(Tracker), claim: e.own(claim)}
 	for i, l := range lots {

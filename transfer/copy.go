@@ -20,9 +20,9 @@ const warmFrom = 5 * time.Millisecond
 
 // A Request asks for a dataset's files on this machine's disk.
 type Request struct {
-	Dataset catalog.Name
-	Want    query.Selections
-	Claim   Claim
+	Dataset   catalog.Name
+	Want      query.Selections
+	Requester Requester
 	// Dest is the absolute path of a folder for a plain copy. If it is empty, the files go to this
 	// site's replica, and count as its holdings.
 	Dest string
@@ -34,9 +34,9 @@ type Request struct {
 	Audit bool
 	// Piecemeal fetches as much as there is room for, where otherwise it is all or nothing.
 	Piecemeal bool
-	// Standing marks a request that is made again at each change of the dataset. It also keeps up to date
+	// Sync marks a request that is made again at each change of the dataset. It also keeps up to date
 	// what the replica has already, and looks only at what has changed since it was last met.
-	Standing *Standing
+	Sync *Sync
 	// Import, if it is set, takes the place of Dest and Version.
 	Import *Import
 }
@@ -50,28 +50,28 @@ type Import struct {
 	Imported func(manifest.Item, replica.Place)
 }
 
-// Standing identifies a standing request.
-type Standing struct {
+// Sync identifies a standing request.
+type Sync struct {
 	// Label tells it from others for the same dataset, and Wish changes with what it wants.
 	Label string
-	Wish  chunk.Hash
+	Want  chunk.Hash
 }
 
-// Met reports whether a standing request has nothing to look at.
-func (e *Engine) Met(name catalog.Name, s Standing) bool {
-	news, err := e.catalog.News(name, s.Label, s.Wish)
+// UpToDate reports whether a standing request has nothing to look at.
+func (e *Engine) UpToDate(name catalog.Name, s Sync) bool {
+	news, err := e.catalog.Delta(name, s.Label, s.Want)
 	return err == nil && news.None() && e.catalog.Resolved(name)
 }
 
 // Copy fetches what is missing. Files that cannot be done are listed in the tracker's progress,
 // and hold up no others; an error means that the work as a whole had to stop.
 func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) error {
-	vigil := e.catalog.Vigil()
+	vigil := e.catalog.WatchReadErrors()
 	dataset, err := e.catalog.Dataset(request.Dataset)
 	if err = cmp.Or(err, e.admit(request.Dataset, e.host.ID())); err != nil {
 		return err
 	}
-	c := &copier{Request: request, engine: e, tracker: tracker, search: e.newSearch(ctx, request.Dataset), news: catalogdb.News{Everything: true}}
+	c := &copier{Request: request, engine: e, tracker: tracker, search: e.newSearch(ctx, request.Dataset), news: catalogdb.Delta{Everything: true}}
 	defer c.search.close()
 	c.warm(dataset)
 
@@ -99,8 +99,8 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 	}
 	err = cmp.Or(err, vigil())
 	if p := tracker.Progress(); err == nil && p.Failed == p.NotListed {
-		if tracker.enter(Register, ""); c.Standing != nil && !c.news.None() {
-			err = e.catalog.SetBookmark(c.Dataset, c.Standing.Label, c.news.Next)
+		if tracker.enter(Register, ""); c.Sync != nil && !c.news.None() {
+			err = e.catalog.SetBookmark(c.Dataset, c.Sync.Label, c.news.Next)
 		}
 	}
 	return err
@@ -114,7 +114,7 @@ type copier struct {
 	search  *search
 	writer  *replica.Writer
 
-	news     catalogdb.News
+	news     catalogdb.Delta
 	snapshot *catalogdb.Snapshot // of a past version
 	todo     todo
 	twins    twins
@@ -135,10 +135,10 @@ func (c *copier) discover(ctx context.Context) (incomplete, err error) {
 		c.tracker.update(func(p *Progress) { p.Version = snapshot.Version })
 		return nil, err
 	}
-	if incomplete, err = catalogdb.SplitIncomplete(cat.Resolve(ctx, c.Dataset, c.search.fetchBlobs)); err != nil || c.Standing == nil {
+	if incomplete, err = catalogdb.SplitIncomplete(cat.Resolve(ctx, c.Dataset, c.search.fetchBlobs)); err != nil || c.Sync == nil {
 		return incomplete, err
 	}
-	if c.news, err = cat.News(c.Dataset, c.Standing.Label, c.Standing.Wish); err != nil {
+	if c.news, err = cat.Delta(c.Dataset, c.Sync.Label, c.Sync.Want); err != nil {
 		return nil, err
 	}
 	c.news.Everything = c.news.Everything || c.Audit
@@ -200,7 +200,7 @@ func (c *copier) run(ctx context.Context, lookForTwins bool) error {
 	}
 	c.todo, c.twins.looking = todo{}, lookForTwins
 	p := &pull{
-		engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Claim), pages: now.pages, bytes: now.bytes,
+		engine: e, name: c.Dataset, search: c.search, tracker: c.tracker, claim: e.own(c.Requester), pages: now.pages, bytes: now.bytes,
 		local: !c.replica() || e.archive.Has(c.Dataset), past: c.snapshot != nil,
 	}
 	if e.shares {

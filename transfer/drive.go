@@ -32,8 +32,8 @@ func (s *source) govern() {
 		return
 	}
 	rules := s.way.Rules()
-	limited, contended := s.way.Tight()
-	s.route.Govern(link.Least(rules.Lanes, s.terms.lanes), link.Least(rules.Limit, s.terms.limit), limited || contended)
+	limited, contended := s.way.Limited()
+	s.route.Govern(link.Tighter(rules.Lanes, s.terms.lanes), link.Tighter(rules.Limit, s.terms.limit), limited || contended)
 }
 
 // dispatch opens the lanes that the source deserves, and fills them to its budget.

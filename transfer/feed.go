@@ -47,7 +47,7 @@ func (c *copier) feed(ctx context.Context, work todo, feed func(*section) error)
 				continue
 			}
 			file.donors, files = c.donors(copies, file), append(files, file)
-			if top, ok := c.engine.cargo.Top(item.Hash, item.Size); ok {
+			if top, ok := c.engine.content.Top(item.Hash, item.Size); ok {
 				tops = append(tops, manifest.Blob{ID: top.ID, Values: top.Len})
 			}
 		}
@@ -123,7 +123,7 @@ func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, 
 // include adds a target to a section, less the chunks that an earlier attempt left intact, or that are on
 // this machine already.
 func (c *copier) include(ctx context.Context, s *section, file *needed, t *target, topsMissing bool) (err error) {
-	if top, ok := c.engine.cargo.Top(t.Hash, t.Size); ok && topsMissing {
+	if top, ok := c.engine.content.Top(t.Hash, t.Size); ok && topsMissing {
 		if data, err := c.engine.catalog.Blob(c.Dataset, top.ID); err == nil && data == nil {
 			return ErrNoHolder // it has just been searched for
 		}

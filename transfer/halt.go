@@ -16,7 +16,7 @@ const maxProbePause = time.Minute
 // probes are those of the links that are halted.
 type probes struct {
 	mu    sync.Mutex
-	bells map[peer.ID]wake.Bell
+	bells map[peer.ID]wake.Signal
 }
 
 // failed counts a failure against the link from a site, and probes the link if that halts it.
@@ -33,10 +33,10 @@ func (e *Engine) failed(id peer.ID, cause error) {
 	e.background(func() { e.probe(e.ctx, id, hurry) })
 }
 
-func (e *Engine) probe(ctx context.Context, id peer.ID, hurry wake.Bell) {
+func (e *Engine) probe(ctx context.Context, id peer.ID, hurry wake.Signal) {
 	in := e.link(id).In
 	for tries := 2; hurry.Wait(ctx, wake.Backoff(tries, maxProbePause)) && in.Alarm() != nil; tries++ {
-		if e.mesh.Member(id).Standing(time.Now()) != nil {
+		if e.mesh.Member(id).CheckActive(time.Now()) != nil {
 			in.Reopen()
 		} else if e.host.Reach(ctx, id) != nil {
 			continue
@@ -57,6 +57,6 @@ func (p *probes) hurry(id peer.ID, _ bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if hurry := p.bells[id]; hurry != nil {
-		hurry.Ring()
+		hurry.Notify()
 	}
 }

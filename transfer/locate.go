@@ -134,7 +134,7 @@ func (s *search) everyHolder(ctx context.Context, found func(p2p.Route)) {
 			}
 		}
 		if asked > 0 && asked < routing.Everyone {
-			time.AfterFunc(s.engine.atlas.Patience(), enough)
+			time.AfterFunc(s.engine.atlas.DialTimeout(), enough)
 		}
 	})
 	for route := range s.all(ctx, 64) {

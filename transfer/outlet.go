@@ -44,7 +44,7 @@ func (o *outlet) status(status byte) error {
 // pulse shows, between two files, that the lane is alive.
 func (o *outlet) pulse() error { return errors.Join(o.status(pending), o.Flush()) }
 
-func (o *outlet) refuse(obstacle *link.Obstacle) error {
+func (o *outlet) refuse(obstacle *link.Refusal) error {
 	return errors.Join(o.status(refused), wire.Send(o.Sender, obstacle), o.Flush())
 }
 
@@ -93,7 +93,7 @@ func (s *statuses) next() (bool, error) {
 				s.pending()
 			}
 		case refused:
-			obstacle, err := wire.ReceiveUpTo[link.Obstacle](s.lane, maxSpanRequest)
+			obstacle, err := wire.ReceiveUpTo[link.Refusal](s.lane, maxSpanRequest)
 			if obstacle.Reason = clip(obstacle.Reason); err == nil {
 				err = &obstacle
 			}
@@ -106,7 +106,7 @@ func (s *statuses) next() (bool, error) {
 }
 
 // ask queues a span on a link, and sends its request once the link admits it.
-func ask(ctx context.Context, lane *p2p.Lane, way *link.Way, work link.Work, request spanRequest, bytes int64) (*link.Ticket, error) {
+func ask(ctx context.Context, lane *p2p.Lane, way *link.Direction, work link.Work, request spanRequest, bytes int64) (*link.Ticket, error) {
 	ticket, err := way.Enter(work, bytes)
 	if err != nil {
 		return nil, err

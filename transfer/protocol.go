@@ -59,8 +59,8 @@ func (h heading) onward(from peer.ID) heading {
 
 type quote struct {
 	// Legs lead from the holder.
-	Legs     []link.Leg     `cbor:"1,keyasint,omitempty"`
-	Obstacle *link.Obstacle `cbor:"2,keyasint,omitempty"`
+	Legs     []link.Leg    `cbor:"1,keyasint,omitempty"`
+	Obstacle *link.Refusal `cbor:"2,keyasint,omitempty"`
 	// Holds is set if the holder has some of the dataset, and HopPulls if a hop is fetching it too.
 	Holds    bool `cbor:"3,keyasint,omitempty"`
 	HopPulls bool `cbor:"4,keyasint,omitempty"`

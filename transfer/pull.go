@@ -179,7 +179,7 @@ func (p *pull) stop(err error) {
 	p.work.Wait()
 	for _, s := range p.sources {
 		s.closeLine(outcome, err)
-		s.way.Unseat(p.claim.work)
+		s.way.EndTransfer(p.claim.work)
 	}
 	p.engine.intake.report(p, 0)
 	p.tracker.update(func(now *Progress) { now.Rate, now.Left, now.Sources, now.Waiting = 0, 0, nil, "" })

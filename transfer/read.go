@@ -23,8 +23,8 @@ const (
 	maxReadings = 32
 )
 
-// An Excerpt is some bytes of one file.
-type Excerpt struct {
+// An ReadRequest is some bytes of one file.
+type ReadRequest struct {
 	Dataset catalog.Name
 	// Version is empty for the present one. Hash, if it is set, is the content that the file must have in that.
 	Version catalog.Version
@@ -33,14 +33,14 @@ type Excerpt struct {
 	// Ranges are of bytes, in any order, and are cut off at the file's end.
 	Ranges []ranges.Range
 	// Remember keeps the chunks that are only partly wanted for a while, since the next read may want the rest.
-	Remember bool
-	Claim    Claim
+	Remember  bool
+	Requester Requester
 }
 
 // Read writes an excerpt's verified bytes to w, one range after another. It fetches only the chunks that they lie
 // in, and asks for those of many ranges at once.
-func (e *Engine) Read(ctx context.Context, w io.Writer, x Excerpt) error {
-	r := &reading{Excerpt: x, engine: e, search: e.newSearch(ctx, x.Dataset), out: w}
+func (e *Engine) Read(ctx context.Context, w io.Writer, x ReadRequest) error {
+	r := &reading{ReadRequest: x, engine: e, search: e.newSearch(ctx, x.Dataset), out: w}
 	defer r.search.close()
 	if err := r.prepare(ctx); err != nil {
 		return err
@@ -54,7 +54,7 @@ func (e *Engine) Read(ctx context.Context, w io.Writer, x Excerpt) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	}
-	p := &pull{engine: e, name: x.Dataset, search: r.search, tracker: new(Tracker), claim: e.own(x.Claim), pages: []chunk.Hash{r.item.Page}, local: true, past: x.Version != ""}
+	p := &pull{engine: e, name: x.Dataset, search: r.search, tracker: new(Tracker), claim: e.own(x.Requester), pages: []chunk.Hash{r.item.Page}, local: true, past: x.Version != ""}
 	for _, run := range r.chunks() {
 		p.bytes += r.page.Bytes(r.item.Numbered(run))
 	}
@@ -87,7 +87,7 @@ func (s *search) lookUpPast(ctx context.Context, path string, version catalog.Ve
 
 // A reading puts chunks back in order. Its Ranges are those that it has yet to ask for.
 type reading struct {
-	Excerpt
+	ReadRequest
 	engine *Engine
 	search *search
 	page   *manifest.Page
@@ -250,7 +250,7 @@ func (r *reading) fetchProofs(ctx context.Context) error {
 	for len(r.Ranges) > 1 {
 		var lacking []manifest.Blob
 		for _, run := range r.chunks() {
-			_, _ = e.cargo.Prove(r.item.Hash, r.item.Size, ranges.New(run.Lo, run.Lo+1), func(b chunk.Branch) ([]byte, error) { // it is proved again when it is read
+			_, _ = e.content.Prove(r.item.Hash, r.item.Size, ranges.New(run.Lo, run.Lo+1), func(b chunk.Branch) ([]byte, error) { // it is proved again when it is read
 				data, err := e.catalog.Blob(r.Dataset, b.ID)
 				if blob := (manifest.Blob{ID: b.ID, Values: b.Len}); err == nil && data == nil {
 					if err = errLacking; !slices.Contains(lacking, blob) {

@@ -19,7 +19,7 @@ import (
 // ReadBack fetches some parts of a dataset from one site, verifies every chunk, and keeps nothing. It uses only a direct
 // link, so that the bytes come from that site's own copy.
 func (e *Engine) ReadBack(
-	ctx context.Context, name catalog.Name, site peer.ID, parts []catalogdb.Part, claim Claim,
+	ctx context.Context, name catalog.Name, site peer.ID, parts []catalogdb.Part, claim Requester,
 ) (replica.Proof, error) {
 	if err := e.admit(name, e.host.ID()); err != nil {
 		return replica.Proof{}, err

@@ -69,7 +69,7 @@ func (c *caller) learnPage(call *call) error {
 			return err
 		})
 	if err != nil {
-		return &link.Obstacle{Reason: fmt.Sprintf("%s cannot get the list of files (%v)", e.name(e.host.ID()), err)}
+		return &link.Refusal{Reason: fmt.Sprintf("%s cannot get the list of files (%v)", e.name(e.host.ID()), err)}
 	}
 	return nil
 }
@@ -123,7 +123,7 @@ func (s *streamed) answer(c *caller, call *call) (err error) {
 			err = c.out.status(absent)
 		} else if err = c.out.status(present); err == nil {
 			_, length := content.Extent(item.Size, item.Own(part))
-			if err = c.engine.cargo.Pass(c.out, s.lane, length); err == nil {
+			if err = c.engine.content.Pass(c.out, s.lane, length); err == nil {
 				s.ticket.Moved(length)
 				call.sent(length)
 			}

@@ -39,7 +39,7 @@ func keyOf(route p2p.Route) (key routeKey) {
 type bid struct {
 	path     p2p.Route
 	terms    terms
-	obstacle *link.Obstacle
+	obstacle *link.Refusal
 	hopPulls bool
 }
 
@@ -65,7 +65,7 @@ func (p *pull) weigh(path p2p.Route, q quote) bid {
 	e := p.engine
 	b := bid{path: path, terms: q.terms(), obstacle: q.Obstacle, hopPulls: q.HopPulls}
 	if b.terms.preferred = e.links.Prefers(path.End()); e.links.Excludes(path.End()) {
-		b.obstacle = &link.Obstacle{Reason: e.name(e.host.ID()) + " excludes " + e.name(path.End()) + " as a source"}
+		b.obstacle = &link.Refusal{Reason: e.name(e.host.ID()) + " excludes " + e.name(path.End()) + " as a source"}
 	}
 	return b
 }
@@ -206,7 +206,7 @@ func (p *pull) tender(survey int, choose func() []p2p.Route, take func([]bid)) {
 	r.tendering = true
 	if survey > 0 {
 		p.work.Go(func() {
-			ctx, cancel := context.WithTimeout(p.ctx, 2*p.engine.atlas.Patience())
+			ctx, cancel := context.WithTimeout(p.ctx, 2*p.engine.atlas.DialTimeout())
 			defer cancel()
 			for found := range p.engine.atlas.Survey(ctx, string(p.name), survey) {
 				p.search.note(found)

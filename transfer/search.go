@@ -116,7 +116,7 @@ func (s *search) survey() {
 }
 
 // note takes what a survey has found.
-func (s *search) note(found routing.Finding) {
+func (s *search) note(found routing.Discovery) {
 	if !found.Holds || s.shuns(found.Route.End()) {
 		return
 	}
@@ -142,7 +142,7 @@ func (s *search) holders() (found []peer.ID, findings int, surveying bool) {
 
 // patience returns how long the dials may yet take before a survey is worth it.
 func (s *search) patience() time.Duration {
-	return s.engine.atlas.Patience(s.engine.catalog.Authors(s.name)...)
+	return s.engine.atlas.DialTimeout(s.engine.catalog.Authors(s.name)...)
 }
 
 // busy reports whether more members may yet be reached.

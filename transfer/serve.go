@@ -75,7 +75,7 @@ func (s *server) ServeLane(lane *p2p.Lane) {
 	ctx, hangUp := context.WithCancelCause(e.ctx)
 	c := &caller{engine: e, ctx: ctx, hangUp: hangUp, lane: lane, way: e.link(lane.Peer).Out, out: &outlet{Sender: lane.Sender(), ctx: ctx}}
 	calls := make(chan *call, maxQueued)
-	lane.SetPatience(0)
+	lane.SetReadTimeout(0)
 	c.work.Go(func() {
 		defer close(calls)
 		defer c.dropUpstream()

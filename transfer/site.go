@@ -62,7 +62,7 @@ func (e *Engine) admit(name catalog.Name, members ...peer.ID) error {
 }
 
 // bar words a refusal for the destination, or returns nil.
-func (e *Engine) bar(from peer.ID, h heading) *link.Obstacle {
+func (e *Engine) bar(from peer.ID, h heading) *link.Refusal {
 	err := e.admit(h.Dataset, append([]peer.ID{from}, h.Behind...)...)
 	if err == nil && len(h.Ahead) > 0 {
 		err = e.admit(h.Dataset, e.host.ID())
@@ -70,7 +70,7 @@ func (e *Engine) bar(from peer.ID, h heading) *link.Obstacle {
 	if err == nil {
 		return nil
 	}
-	return &link.Obstacle{Reason: e.name(e.host.ID()) + " refuses: " + err.Error()}
+	return &link.Refusal{Reason: e.name(e.host.ID()) + " refuses: " + err.Error()}
 }
 
 // about is how every request that a hop passes on begins.

@@ -32,7 +32,7 @@ type source struct {
 	pull  *pull
 	path  p2p.Route
 	name  string
-	way   *link.Way // from the first site on the path
+	way   *link.Direction // from the first site on the path
 	route *sched.Route
 	dial  func(context.Context) (lane *p2p.Lane, reused bool, err error)
 	keep  func(*p2p.Lane)
@@ -120,7 +120,7 @@ func (s *source) follow(ctx context.Context) error {
 			return wire.ErrMalformed
 		}
 		if !u.More {
-			stream.Patience = 0 // from now on, silence means no news
+			stream.Timeout = 0 // from now on, silence means no news
 		}
 		for _, id := range u.Pullers[:min(len(u.Pullers), maxPullers)] {
 			p.search.suggest(id)

@@ -115,7 +115,7 @@ func (c *copier) parts() iter.Seq2[catalogdb.Part, error] {
 }
 
 func (c *copier) shortlist() ([]manifest.Item, bool, error) {
-	if c.Standing != nil { // what the replica has already need not pass
+	if c.Sync != nil { // what the replica has already need not pass
 		return nil, false, nil
 	}
 	return c.engine.catalog.Search(c.Dataset, c.Want)
@@ -136,7 +136,7 @@ func gather(items []manifest.Item) (parts []catalogdb.Part) {
 
 // outdated reports whether the replica has something else at an entry's path, and should keep up or be mended.
 func (c *copier) outdated(item manifest.Item, held ranges.Set) bool {
-	if c.Standing == nil || held.Covers(item.Chunks) {
+	if c.Sync == nil || held.Covers(item.Chunks) {
 		return false
 	}
 	old, found, _ := c.engine.copies.Copy(c.Dataset, item.Path) // if this fails, so do the next reads

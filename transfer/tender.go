@@ -109,19 +109,19 @@ func (e *Engine) vet(from peer.ID, h *heading) (link.Work, error) {
 	return link.Work{ID: c.ID, Group: c.Group, Priority: int(c.Priority), Since: time.Now().Add(-c.Age)}, nil
 }
 
-func (e *Engine) refusalToRelay() *link.Obstacle {
+func (e *Engine) refusalToRelay() *link.Refusal {
 	if e.atlas.Relays() {
 		return nil
 	}
-	return &link.Obstacle{Reason: e.name(e.host.ID()) + " does not relay"}
+	return &link.Refusal{Reason: e.name(e.host.ID()) + " does not relay"}
 }
 
-func (e *Engine) lostContact(with peer.ID, cause error) *link.Obstacle {
-	return &link.Obstacle{Reason: fmt.Sprintf("%s cannot get through to %s (%v)", e.name(e.host.ID()), e.name(with), plainly(cause))}
+func (e *Engine) lostContact(with peer.ID, cause error) *link.Refusal {
+	return &link.Refusal{Reason: fmt.Sprintf("%s cannot get through to %s (%v)", e.name(e.host.ID()), e.name(with), plainly(cause))}
 }
 
-func obstacleOf(err error) *link.Obstacle {
-	obstacle, _ := errors.AsType[*link.Obstacle](err)
+func obstacleOf(err error) *link.Refusal {
+	obstacle, _ := errors.AsType[*link.Refusal](err)
 	return obstacle
 }
 
@@ -145,11 +145,11 @@ type terms struct {
 func (q quote) terms() terms {
 	t := terms{hops: len(q.Legs) - 1, measured: true}
 	for i, leg := range q.Legs {
-		rate := leg.Share * link.Least(cmp.Or(leg.Rate, routing.Unmeasured), leg.Limit)
+		rate := leg.Share * link.Tighter(cmp.Or(leg.Rate, routing.Unmeasured), leg.Limit)
 		if i == 0 || rate < t.rate {
 			t.rate, t.measured = rate, leg.Rate > 0 || leg.Limit > 0
 		}
-		t.limit, t.lanes, t.longest = link.Least(t.limit, leg.Limit), link.Least(t.lanes, leg.Lanes), max(t.longest, leg.RTT)
+		t.limit, t.lanes, t.longest = link.Tighter(t.limit, leg.Limit), link.Tighter(t.lanes, leg.Lanes), max(t.longest, leg.RTT)
 		t.wait, t.cost, t.rtt = t.wait+leg.Wait, t.cost+leg.Cost, t.rtt+leg.RTT
 	}
 	if len(q.Legs) > 0 {

@@ -100,7 +100,7 @@ func (p *pull) patience(searching bool) time.Duration {
 	case slices.ContainsFunc(p.sources, inLine):
 		return longPatience
 	case p.claim.Job == "" && slices.ContainsFunc(p.sources, func(s *source) bool { return s.ctx != nil && !s.answered }):
-		return p2p.CrowdPatience
+		return p2p.OverloadTimeout
 	case searching || p.router.tendering || p.router.surveys == 0 || slices.ContainsFunc(p.sources, (*source).mayHelp):
 		return patience
 	default:

@@ -57,11 +57,11 @@ type Options struct {
 	Catalog *catalogdb.Catalog
 	Copies  *replica.Store
 	// Root has the buffer of what this site relays.
-	Root     posix.Root
-	Cargo    content.Handler
-	Links    *link.Table
-	Atlas    *routing.Atlas
-	Accounts *transferlog.Log
+	Root        posix.Root
+	Content     content.Handler
+	Links       *link.Table
+	Routing     *routing.Map
+	TransferLog *transferlog.Log
 	// Shares is set if others can reach this node, and may so fetch from its pulls.
 	Shares bool
 	Log    *slog.Logger
@@ -75,9 +75,9 @@ type Engine struct {
 	catalog  *catalogdb.Catalog
 	copies   *replica.Store
 	archive  Archive
-	cargo    content.Handler
+	content  content.Handler
 	links    *link.Table
-	atlas    *routing.Atlas
+	atlas    *routing.Map
 	accounts *transferlog.Log
 	shares   bool
 	log      *slog.Logger
@@ -103,12 +103,12 @@ type Engine struct {
 // New returns an engine that serves the host's peers. The host must not be listening yet.
 func New(o Options) *Engine {
 	e := &Engine{
-		host: o.Host, mesh: o.Mesh, site: o.Site, catalog: o.Catalog, cargo: o.Cargo, links: o.Links, atlas: o.Atlas, accounts: o.Accounts,
+		host: o.Host, mesh: o.Mesh, site: o.Site, catalog: o.Catalog, content: o.Content, links: o.Links, atlas: o.Routing, accounts: o.TransferLog,
 		copies: o.Copies, archive: o.Archive,
 		shares: o.Shares, log: o.Log, inward: link.Unmanaged(), readings: make(chan struct{}, maxReadings),
-		lanes: newLanePool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Cargo),
-		tabs:   tabs{self: o.Host.ID(), log: o.Accounts, running: map[tabKey]*tab{}},
-		probes: probes{bells: map[peer.ID]wake.Bell{}},
+		lanes: newLanePool(o.Host, o.Links), buffer: buffer.New(o.Root, o.Host.ID(), o.Content),
+		tabs:   tabs{self: o.Host.ID(), log: o.TransferLog, running: map[tabKey]*tab{}},
+		probes: probes{bells: map[peer.ID]wake.Signal{}},
 		intake: intake{rates: map[*pull]float64{}, barren: map[routeKey]time.Time{}},
 	}
 	e.ctx, e.stop = context.WithCancel(context.Background())
@@ -177,8 +177,8 @@ func (e *Engine) link(id peer.ID) link.Link {
 	return e.links.Link(id)
 }
 
-// A Claim says whose a transfer is, and so what share of a link it gets.
-type Claim struct {
+// A Requester says whose a transfer is, and so what share of a link it gets.
+type Requester struct {
 	// By is this node if it is empty.
 	By       peer.ID
 	Group    string
@@ -189,7 +189,7 @@ type Claim struct {
 	Since time.Time
 }
 
-func (e *Engine) own(c Claim) ownClaim {
+func (e *Engine) own(c Requester) ownClaim {
 	id := rand.Uint64()
 	if c.Job == "" {
 		c.Since = time.Now()

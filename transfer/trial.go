@@ -51,7 +51,7 @@ func (p *pull) experiment(now time.Time) {
 	var rtt time.Duration
 	window := 250 * time.Millisecond
 	for _, s := range p.sources {
-		if _, contended := s.way.Tight(); s.working(now) && (s.pulling || s.local() && s.spans() > 0) || contended {
+		if _, contended := s.way.Limited(); s.working(now) && (s.pulling || s.local() && s.spans() > 0) || contended {
 			return // its rate says nothing about the route
 		}
 		if s.working(now) && s.spans() > 0 {

@@ -107,12 +107,12 @@ func (u *upstream) breakOff(e *Engine, err error) {
 }
 
 // blame words a hop's failure to fetch from the next site for the destination.
-func (e *Engine) blame(next peer.ID, err error) *link.Obstacle {
+func (e *Engine) blame(next peer.ID, err error) *link.Refusal {
 	if obstacle := obstacleOf(err); obstacle != nil {
 		return obstacle
 	}
 	if errors.Is(err, errAbandoned) || errors.Is(err, buffer.ErrUnusable) || errors.Is(err, context.Canceled) {
-		return &link.Obstacle{Reason: e.name(e.host.ID()) + " was interrupted: " + err.Error()}
+		return &link.Refusal{Reason: e.name(e.host.ID()) + " was interrupted: " + err.Error()}
 	}
 	return e.lostContact(next, err)
 }

@@ -34,7 +34,7 @@ type watcher struct {
 	waiting      bool                // for a seat
 	only         map[chunk.Hash]bool // nil for all pages
 	dirty        map[chunk.Hash]bool
-	bell         wake.Bell
+	bell         wake.Signal
 }
 
 func (e *Engine) serveOffers(stream *p2p.Stream) error {
@@ -76,7 +76,7 @@ func (b *board) serve(stream *p2p.Stream, request offersRequest, next update, ad
 
 	ctx, hungUp := context.WithCancel(context.Background())
 	defer hungUp()
-	stream.Patience = 0
+	stream.Timeout = 0
 	go func() {
 		defer hungUp()
 		_, _ = io.CopyN(io.Discard, stream, 1)
@@ -150,7 +150,7 @@ func (b *board) unwatch(name catalog.Name, w *watcher) {
 	for next := range b.watchers[name] {
 		if next.waiting && seated.admits(next.peer) {
 			next.waiting, seated[next.peer] = false, true
-			next.bell.Ring()
+			next.bell.Notify()
 		}
 	}
 }

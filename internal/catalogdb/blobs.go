@@ -28,8 +28,8 @@ func (c *Catalog) Blob(name Name, id chunk.Hash) ([]byte, error) {
 	return data, err
 }
 
-// Keep stores a blob that is known to be right. It is durable by the time holdings that need it are.
-func (c *Catalog) Keep(name Name, id chunk.Hash, data []byte) error {
+// StoreBlob stores a blob that is known to be right. It is durable by the time holdings that need it are.
+func (c *Catalog) StoreBlob(name Name, id chunk.Hash, data []byte) error {
 	return c.db.Update(func(tx *kv.Tx) error {
 		blobs.Put(tx, folderOf(name)+"/"+id.String(), data)
 		return nil
@@ -50,7 +50,7 @@ func (c *Catalog) Ensure(ctx context.Context, name Name, wanted []manifest.Blob,
 	if len(missing) == 0 {
 		return nil
 	}
-	return fetch(ctx, missing, func(id chunk.Hash, data []byte) error { return c.Keep(name, id, data) })
+	return fetch(ctx, missing, func(id chunk.Hash, data []byte) error { return c.StoreBlob(name, id, data) })
 }
 
 // Page returns a page that is stored here. The caller must not change it.

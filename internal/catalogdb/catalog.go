@@ -83,7 +83,7 @@ func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
 		return catalog.Dataset{}, errkind.NotFound("there is no dataset %s; %s", name, c.suggest(name))
 	}
 	d := s.dataset()
-	doom, err := c.Doom(name)
+	doom, err := c.DestroyOrder(name)
 	if d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done; doom.Wait > 0 {
 		d.Destruction = doom.Due().UTC()
 	}
@@ -150,5 +150,5 @@ func (c *Catalog) suggest(name Name) string {
 	return "did you mean " + strings.Join(names, " or ") + "?"
 }
 
-// Vigil is [kv.DB.Vigil].
-func (c *Catalog) Vigil() func() error { return c.db.Vigil() }
+// WatchReadErrors is [kv.DB.Vigil].
+func (c *Catalog) WatchReadErrors() func() error { return c.db.WatchReadErrors() }

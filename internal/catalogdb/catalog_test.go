@@ -261,7 +261,7 @@ func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {
 		all := sites(t, 2)
 		all[1].hear(all[0].publish(map[string]string{"good": "x"}, Intent{}))
 		if stored {
-			check.OK(t, all[0].Keep(name, chunk.Sum(escape), escape))
+			check.OK(t, all[0].StoreBlob(name, chunk.Sum(escape), escape))
 		}
 		all[1].hear(all[0].sign(wire.Encode(publication{Depth: 1, Pages: []chunk.Hash{chunk.Sum(escape)}})))
 		check.Fails(t, all[1].resolve(), "incomplete", words)

@@ -24,7 +24,7 @@ func (c Controls) Cover(other Controls) bool {
 
 // standing places an order among the others. An undo outranks an order with the same serial.
 func (o Order) standing() int64 {
-	if o.Serial > 0 && !o.Stands() {
+	if o.Serial > 0 && !o.InForce() {
 		return 2*o.Serial + 1
 	}
 	return 2 * o.Serial
@@ -45,7 +45,7 @@ func (c *Catalog) Controls(name Name) (Controls, error) {
 	if err != nil {
 		return Controls{}, err
 	}
-	doom, err := c.Doom(name)
+	doom, err := c.DestroyOrder(name)
 	if err != nil {
 		return Controls{}, err
 	}

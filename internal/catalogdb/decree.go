@@ -18,8 +18,8 @@ const maxReaders, maxDecrees = 256, 1000
 
 var statements = kv.Table[[]Statement]("access")
 
-// A Decree is an owner's word on a dataset that is not about its files, and so may follow its closing.
-type Decree struct {
+// A ControlRecord is an owner's word on a dataset that is not about its files, and so may follow its closing.
+type ControlRecord struct {
 	Access *Access `cbor:"1,keyasint,omitempty"`
 	Order  *Order  `cbor:"2,keyasint,omitempty"`
 }
@@ -64,8 +64,8 @@ type Statement struct {
 	Author peer.ID `cbor:"5,keyasint"`
 }
 
-func decodeDecree(r record.Record) (Name, Decree, error) {
-	name, d, err := decodeAbout[Decree](r)
+func decodeDecree(r record.Record) (Name, ControlRecord, error) {
+	name, d, err := decodeAbout[ControlRecord](r)
 	if err == nil && d.Order != nil {
 		if err = checkSerial(d.Order.Serial); d.Order.Wait < 0 {
 			err = errkind.Invalid("a wait must not be negative")

@@ -65,8 +65,8 @@ func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
 	if base.Closing != nil {
 		return nil, fmt.Errorf("%w at version %s; publish under another name", ErrClosed, versionOf(base.tips()))
 	}
-	if doom, err := c.Doom(name); err != nil || doom.Wait > 0 {
-		return nil, cmp.Or(err, ErrDoomed)
+	if doom, err := c.DestroyOrder(name); err != nil || doom.Wait > 0 {
+		return nil, cmp.Or(err, ErrBeingDestroyed)
 	}
 	all, err := base.Attrs.With(intent.Attrs, intent.Unset)
 	d := &Draft{catalog: c, name: name, base: base, totals: base.Folded}
@@ -168,7 +168,7 @@ func (d *Draft) Finish() ([]byte, error) {
 		for pages := range slices.Chunk(d.Pages, manifest.MaxPages) {
 			data := manifest.EncodeIndex(pages)
 			id := chunk.Sum(data)
-			if err := d.catalog.Keep(d.name, id, data); err != nil {
+			if err := d.catalog.StoreBlob(d.name, id, data); err != nil {
 				return nil, err
 			}
 			p.Pages = append(p.Pages, id)

@@ -42,13 +42,13 @@ func numbered(name Name, n int64) string { return fmt.Sprintf("%s/%012x", folder
 
 // A Bookmark says up to where in a dataset's changes one wish has been met.
 type Bookmark struct {
-	// Wish is a hash of all that decides which files are wanted.
-	Wish  chunk.Hash `cbor:"1,keyasint"`
+	// Want is a hash of all that decides which files are wanted.
+	Want  chunk.Hash `cbor:"1,keyasint"`
 	Folds int64      `cbor:"2,keyasint"`
 }
 
-// News is the pages that have been folded since a bookmark, unless everything must be looked at.
-type News struct {
+// Delta is the pages that have been folded since a bookmark, unless everything must be looked at.
+type Delta struct {
 	Everything bool
 	// Next is the bookmark to set once they have been dealt with.
 	Next Bookmark
@@ -56,20 +56,20 @@ type News struct {
 }
 
 // None reports whether there is nothing to look at.
-func (n News) None() bool { return !n.Everything && n.from == n.Next.Folds }
+func (n Delta) None() bool { return !n.Everything && n.from == n.Next.Folds }
 
-// News returns what has changed since the bookmark with a label was set for the same wish.
-func (c *Catalog) News(name Name, label string, wish chunk.Hash) (News, error) {
+// Delta returns what has changed since the bookmark with a label was set for the same wish.
+func (c *Catalog) Delta(name Name, label string, wish chunk.Hash) (Delta, error) {
 	p, _, err := pulses.Get(c.db, folderOf(name))
 	if err != nil {
-		return News{}, err
+		return Delta{}, err
 	}
 	last, found, err := bookmarks.Get(c.db, folderOf(name)+"/"+label)
-	return News{!found || last.Wish != wish || last.Folds < p.Upset, Bookmark{wish, p.Folds}, last.Folds}, err
+	return Delta{!found || last.Want != wish || last.Folds < p.Upset, Bookmark{wish, p.Folds}, last.Folds}, err
 }
 
 // Pages yields the pages of some news.
-func (c *Catalog) Pages(name Name, news News) iter.Seq2[chunk.Hash, error] {
+func (c *Catalog) Pages(name Name, news Delta) iter.Seq2[chunk.Hash, error] {
 	return func(yield func(chunk.Hash, error) bool) {
 		for n := news.from; n < news.Next.Folds; n++ {
 			if page, found, err := journal.Get(c.db, numbered(name, n)); (found || err != nil) && !yield(page, err) {
@@ -89,8 +89,8 @@ type memo struct {
 	Data  []byte `cbor:"2,keyasint"`
 }
 
-// Memorise keeps something that holds for as long as none of a dataset's entries and copies changes.
-func (c *Catalog) Memorise(name Name, about chunk.Hash, data []byte) error {
+// SaveCache keeps something that holds for as long as none of a dataset's entries and copies changes.
+func (c *Catalog) SaveCache(name Name, about chunk.Hash, data []byte) error {
 	return c.db.Update(func(tx *kv.Tx) error {
 		p, _, err := pulses.Get(tx, folderOf(name))
 		memos.Put(tx, folderOf(name)+"/"+about.String(), memo{p.Churn, data})
@@ -98,8 +98,8 @@ func (c *Catalog) Memorise(name Name, about chunk.Hash, data []byte) error {
 	})
 }
 
-// Recall returns what was memorised if it still holds, and else nil.
-func (c *Catalog) Recall(name Name, about chunk.Hash) []byte {
+// LoadCache returns what was memorised if it still holds, and else nil.
+func (c *Catalog) LoadCache(name Name, about chunk.Hash) []byte {
 	m, _, memoErr := memos.Get(c.db, folderOf(name)+"/"+about.String())
 	if p, _, err := pulses.Get(c.db, folderOf(name)); err != nil || memoErr != nil || p.Churn != m.Churn {
 		return nil

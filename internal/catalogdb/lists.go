@@ -123,8 +123,8 @@ func (c *Catalog) hasUsableList(ctx context.Context, name Name, p pending) (bool
 	return err == nil, err
 }
 
-// KeepInFolder stores a page under its hash, for the dataset that has the given [FolderOf].
-func (c *Catalog) KeepInFolder(folder string, page []byte) error {
+// StorePageInFolder stores a page under its hash, for the dataset that has the given [FolderOf].
+func (c *Catalog) StorePageInFolder(folder string, page []byte) error {
 	return c.db.Update(func(tx *kv.Tx) error {
 		blobs.Put(tx, folder+"/"+chunk.Sum(page).String(), page)
 		return nil

@@ -26,12 +26,12 @@ const (
 )
 
 var (
-	dooms         = kv.Table[Doom]("doom")
+	dooms         = kv.Table[DestroyOrder]("doom")
 	confirmations = kv.Table[peer.ID]("confirmation") // who has confirmed, by dataset and the ID of the order
 )
 
-// ErrDoomed is the cause when a dataset cannot change because it is to be destroyed, or has been.
-var ErrDoomed = errors.New(
+// ErrBeingDestroyed is the cause when a dataset cannot change because it is to be destroyed, or has been.
+var ErrBeingDestroyed = errors.New(
 	"its owner has ordered it destroyed; publish under another name, or run `ferry destroy --undo` in time")
 
 // An Order has a dataset destroyed, confirms that, or calls it off.
@@ -49,11 +49,11 @@ type Order struct {
 	Confirms *chunk.Hash `cbor:"10,keyasint,omitempty"`
 }
 
-// Stands reports whether the dataset is to be destroyed, or has been.
-func (o Order) Stands() bool { return o.Wait > 0 }
+// InForce reports whether the dataset is to be destroyed, or has been.
+func (o Order) InForce() bool { return o.Wait > 0 }
 
 // FirstRelease reports whether the order comes from a node that will never confirm it.
-func (o Order) FirstRelease() bool { return o.Stands() && o.Undoable <= 0 }
+func (o Order) FirstRelease() bool { return o.InForce() && o.Undoable <= 0 }
 
 // Period returns the wait that the order's author asked for.
 func (o Order) Period() time.Duration {
@@ -63,8 +63,8 @@ func (o Order) Period() time.Duration {
 	return o.Undoable
 }
 
-// A Doom is the order or undo that outranks all others about a dataset, as this site knows them.
-type Doom struct {
+// A DestroyOrder is the order or undo that outranks all others about a dataset, as this site knows them.
+type DestroyOrder struct {
 	Order
 	Dataset Name    `cbor:"3,keyasint"`
 	Author  peer.ID `cbor:"4,keyasint"`
@@ -78,15 +78,15 @@ type Doom struct {
 }
 
 // Due returns when the wait ends by the author's clock.
-func (d Doom) Due() time.Time { return time.UnixMilli(d.Given).Add(d.Period()) }
+func (d DestroyOrder) Due() time.Time { return time.UnixMilli(d.Given).Add(d.Period()) }
 
 // DueHere returns when the wait ends by this site's own count, which no other clock can shorten.
-func (d Doom) DueHere() time.Time { return time.UnixMilli(d.Heard).Add(d.Period()) }
+func (d DestroyOrder) DueHere() time.Time { return time.UnixMilli(d.Heard).Add(d.Period()) }
 
 // NextOrder returns the order that replaces this order or undo.
-func (d Doom) NextOrder(wait time.Duration) (Order, error) {
+func (d DestroyOrder) NextOrder(wait time.Duration) (Order, error) {
 	next := Order{Serial: d.Serial + 1, Wait: firstReleaseNever, Undoable: wait}
-	if d.Stands() {
+	if d.InForce() {
 		next.Serial = d.Serial
 		next.Revision = d.Revision + 1
 	}
@@ -97,17 +97,17 @@ func (d Doom) NextOrder(wait time.Duration) (Order, error) {
 }
 
 // Undo returns what calls the order off.
-func (d Doom) Undo() Order { return Order{Serial: d.Serial + 1} }
+func (d DestroyOrder) Undo() Order { return Order{Serial: d.Serial + 1} }
 
 // Confirmation returns what lets the holders carry the order out.
-func (d Doom) Confirmation() Order {
+func (d DestroyOrder) Confirmation() Order {
 	return Order{Serial: d.Serial + 1, Wait: firstReleaseNow, Confirms: &d.ID}
 }
 
 // outranks prefers the later of two and, if they were given at once, the one that destroys less.
-func (d Doom) outranks(other Doom) bool {
-	if d.Serial == other.Serial && d.Stands() != other.Stands() {
-		return !d.Stands()
+func (d DestroyOrder) outranks(other DestroyOrder) bool {
+	if d.Serial == other.Serial && d.InForce() != other.InForce() {
+		return !d.InForce()
 	}
 	return cmp.Or(
 		cmp.Compare(d.Serial, other.Serial),
@@ -126,7 +126,7 @@ func addOrder(tx *kv.Tx, name Name, r record.Record, order *Order, now time.Time
 	if order == nil {
 		return nil
 	}
-	if order.Stands() && order.Confirms != nil {
+	if order.InForce() && order.Confirms != nil {
 		confirmations.Put(tx, confirmationKey(name, *order.Confirms), r.Author)
 		return nil
 	}
@@ -135,7 +135,7 @@ func addOrder(tx *kv.Tx, name Name, r record.Record, order *Order, now time.Time
 	if err != nil {
 		return err
 	}
-	next := Doom{Order: *order, Dataset: name, Author: r.Author, Given: r.Time, Heard: now.UnixMilli(), ID: r.ID}
+	next := DestroyOrder{Order: *order, Dataset: name, Author: r.Author, Given: r.Time, Heard: now.UnixMilli(), ID: r.ID}
 	if next.outranks(old) {
 		dooms.Put(tx, folderOf(name), next)
 	}
@@ -147,22 +147,22 @@ func forgetOrders(tx *kv.Tx, name Name) error {
 	return confirmations.Clear(tx, folderOf(name))
 }
 
-// Doom returns a dataset's order, which does not stand unless the dataset is to be destroyed.
-func (c *Catalog) Doom(name Name) (Doom, error) {
+// DestroyOrder returns a dataset's order, which does not stand unless the dataset is to be destroyed.
+func (c *Catalog) DestroyOrder(name Name) (DestroyOrder, error) {
 	d, _, err := dooms.Get(c.db, folderOf(name))
 	return d, err
 }
 
-// Dooms yields the orders of all datasets.
-func (c *Catalog) Dooms() iter.Seq2[Doom, error] { return dooms.Values(c.db, "") }
+// DestroyOrders yields the orders of all datasets.
+func (c *Catalog) DestroyOrders() iter.Seq2[DestroyOrder, error] { return dooms.Values(c.db, "") }
 
 // Confirmer returns a member who has confirmed an order, even one that has been undone since.
-func (c *Catalog) Confirmer(d Doom) (member peer.ID, confirmed bool, err error) {
+func (c *Catalog) Confirmer(d DestroyOrder) (member peer.ID, confirmed bool, err error) {
 	return confirmations.Get(c.db, confirmationKey(d.Dataset, d.ID))
 }
 
-// Fulfil durably notes that this site carries out an order, and reports whether the order still stood.
-func (c *Catalog) Fulfil(d Doom) (stood bool, err error) {
+// MarkDestroyed durably notes that this site carries out an order, and reports whether the order still stood.
+func (c *Catalog) MarkDestroyed(d DestroyOrder) (stood bool, err error) {
 	err = c.db.Commit(func(tx *kv.Tx) error {
 		now, _, err := dooms.Get(tx, folderOf(d.Dataset))
 		stood = err == nil && now.ID == d.ID
@@ -176,7 +176,7 @@ func (c *Catalog) Fulfil(d Doom) (stood bool, err error) {
 }
 
 // RefoldOrders works a dataset's order out again from the records about the dataset.
-func (c *Catalog) RefoldOrders(tx *kv.Tx, before Doom, records []record.Record, now time.Time) error {
+func (c *Catalog) RefoldOrders(tx *kv.Tx, before DestroyOrder, records []record.Record, now time.Time) error {
 	if err := forgetOrders(tx, before.Dataset); err != nil {
 		return err
 	}
@@ -193,7 +193,7 @@ func (c *Catalog) RefoldOrders(tx *kv.Tx, before Doom, records []record.Record, 
 
 // KeepProgress follows a refold. If the same order stands as before, this site's count of its wait goes on, and what
 // was destroyed stays so. An order that has come back, because its undo is void, waits in full again.
-func (c *Catalog) KeepProgress(tx *kv.Tx, before Doom) error {
+func (c *Catalog) KeepProgress(tx *kv.Tx, before DestroyOrder) error {
 	after, found, err := dooms.Get(tx, folderOf(before.Dataset))
 	if err != nil || !found {
 		return err

@@ -15,14 +15,14 @@ import (
 
 var noon = time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
 
-func (s *site) doom() Doom { return check.Must(s.Doom(name)) }
+func (s *site) doom() DestroyOrder { return check.Must(s.DestroyOrder(name)) }
 
 func (s *site) hearDecree(r record.Record, now time.Time) {
 	check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r, now) }))
 }
 
 func (s *site) signOrder(order Order) record.Record {
-	r := check.Must(s.signer.Sign(record.Decree, Topic(name), wire.Encode(Decree{Order: &order})))
+	r := check.Must(s.signer.Sign(record.Decree, Topic(name), wire.Encode(ControlRecord{Order: &order})))
 	s.hearDecree(r, noon)
 	return r
 }
@@ -56,7 +56,7 @@ func TestAnUndoOutranksRepetitionsAndConfirmationsInAnySequence(t *testing.T) {
 		for _, r := range rapid.Permutation(records).Draw(t, "sequence") {
 			holder.hearDecree(r, noon)
 		}
-		check.Equal(t, [2]bool{holder.doom().Stands(), holder.confirmed()}, [2]bool{!undone, !undone})
+		check.Equal(t, [2]bool{holder.doom().InForce(), holder.confirmed()}, [2]bool{!undone, !undone})
 	})
 }
 
@@ -80,8 +80,8 @@ func TestOrdersThatTheFirstReleaseStoredAreReadAgainInFull(t *testing.T) {
 	s := sites(t, 1)[0]
 	author := check.Must(peer.IDFromPrivateKey(s.signer.Key))
 	upgrade := func(last record.Record, done bool, records ...record.Record) {
-		order := check.Must(wire.Decode[Decree](last.Payload)).Order
-		stored := Doom{
+		order := check.Must(wire.Decode[ControlRecord](last.Payload)).Order
+		stored := DestroyOrder{
 			Order: Order{Serial: order.Serial, Wait: order.Wait}, Dataset: name, Author: author, Given: last.Time,
 			Heard: noon.UnixMilli(), Done: done,
 		}

@@ -157,7 +157,7 @@ func (d Deletion) checkRules(keepers []Keeper) error {
 	for _, rule := range slices.Concat(counting, d.Awaited) {
 		covered := slices.DeleteFunc(d.copies(keepers, rule.Tape), func(k Keeper) bool { return !rule.Covers(k.Member) })
 		if count := countApart(covered, rule.Tape, rule.group); count < rule.Copies {
-			return fmt.Errorf("%w %s needs %s, and would have %d", ErrRule, rule.ID, rule.Asks(), count)
+			return fmt.Errorf("%w %s needs %s, and would have %d", ErrRule, rule.ID, rule.Describe(), count)
 		}
 	}
 	return nil

@@ -76,7 +76,7 @@ func TestNotEvenAnOwnerDeletesAnotherDatasetsFile(t *testing.T) {
 }
 
 func TestStakesShowCopiesApartOnlyWhereOneIsInItsOwnPool(t *testing.T) {
-	stake := func(kind replica.StorageKind) Stake { return Stake{Storage: replica.Storage{Kind: kind}} }
+	stake := func(kind replica.StorageKind) SiteReport { return SiteReport{Storage: replica.Storage{Kind: kind}} }
 	own, outside, unclear := stake(replica.OwnPool), stake(replica.OutsidePools), stake(replica.UnclearStorage)
 
 	got := []Relation{

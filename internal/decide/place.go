@@ -34,8 +34,8 @@ func ShardOf(path string) ranges.Range {
 	return ranges.New(shard, shard+1)
 }
 
-// A Stake is a site's own account of its part in one dataset.
-type Stake struct {
+// A SiteReport is a site's own account of its part in one dataset.
+type SiteReport struct {
 	Version catalog.Version `cbor:"1,keyasint,omitempty"`
 	Disk    Medium          `cbor:"2,keyasint"`
 	Tape    Medium          `cbor:"3,keyasint"`
@@ -44,8 +44,8 @@ type Stake struct {
 	Capacity int64 `cbor:"5,keyasint,omitempty"`
 	Archives bool  `cbor:"6,keyasint,omitempty"`
 	// Refusal says why it keeps no copy for any rule. If it is Reluctant, it does only where no other site can.
-	Refusal   string `cbor:"7,keyasint,omitempty"`
-	Reluctant bool   `cbor:"8,keyasint,omitempty"`
+	Refusal    string `cbor:"7,keyasint,omitempty"`
+	LastResort bool   `cbor:"8,keyasint,omitempty"`
 	// Trouble says what keeps it from getting on, and Failing for how many milliseconds that has been its own fault.
 	Trouble string `cbor:"9,keyasint,omitempty"`
 	Failing int64  `cbor:"10,keyasint,omitempty"`
@@ -56,19 +56,19 @@ type Stake struct {
 
 // A Medium is what a site has undertaken to keep on disk or on tape, and what it has there in full.
 type Medium struct {
-	Pledged Shards `cbor:"1,keyasint,omitempty"`
-	Has     Shards `cbor:"2,keyasint,omitempty"`
+	Assigned Shards `cbor:"1,keyasint,omitempty"`
+	Has      Shards `cbor:"2,keyasint,omitempty"`
 }
 
 // Valid reports whether a stake that a peer has sent is well formed.
-func (s Stake) Valid() bool {
-	return !slices.ContainsFunc([]Shards{s.Disk.Pledged, s.Disk.Has, s.Tape.Pledged, s.Tape.Has}, func(shards Shards) bool {
+func (s SiteReport) Valid() bool {
+	return !slices.ContainsFunc([]Shards{s.Disk.Assigned, s.Disk.Has, s.Tape.Assigned, s.Tape.Has}, func(shards Shards) bool {
 		return !shards.Valid() || !within(shards, Whole())
 	})
 }
 
 // On returns the medium that a rule counts.
-func (s *Stake) On(rule Rule) *Medium {
+func (s *SiteReport) On(rule Rule) *Medium {
 	if rule.Tape {
 		return &s.Tape
 	}
@@ -80,7 +80,7 @@ func within(some, all Shards) bool { return len(some.Subtract(all)) == 0 }
 // A Candidate is a site with the latest that is known of its stake.
 type Candidate struct {
 	trust.Member
-	Stake
+	SiteReport
 	// Absence says why it cannot be relied on now, if it cannot, and Away for how many milliseconds.
 	Absence string
 	Away    int64
@@ -131,7 +131,7 @@ func Place(rule Rule, name catalog.Name, weigh func(Shards) int64, sites []Candi
 	})
 	able := slices.DeleteFunc(slices.Clone(p.Sites), func(c Candidate) bool { return p.unable(c) != "" })
 	for _, c := range able {
-		if pledged := c.On(rule).Pledged; len(pledged) > 0 && !p.reluctant(c) && p.fits(c, pledged) {
+		if pledged := c.On(rule).Assigned; len(pledged) > 0 && !p.reluctant(c) && p.fits(c, pledged) {
 			p.give(c, pledged.Intersect(p.open(c)))
 		}
 	}
@@ -141,19 +141,19 @@ func Place(rule Rule, name catalog.Name, weigh func(Shards) int64, sites []Candi
 		}
 	}
 	for _, c := range able {
-		p.giveWhatFits(c, c.On(rule).Pledged)
+		p.giveWhatFits(c, c.On(rule).Assigned)
 		p.giveWhatFits(c, Whole())
 	}
 	return p
 }
 
-func (p *Placement) reluctant(c Candidate) bool { return c.Reluctant && !p.Rule.Tape }
+func (p *Placement) reluctant(c Candidate) bool { return c.LastResort && !p.Rule.Tape }
 
 func (p *Placement) standing(c Candidate) int {
 	m := c.On(p.Rule)
-	pledged, whole := len(m.Pledged) > 0, within(Whole(), m.Has)
+	pledged, whole := len(m.Assigned) > 0, within(Whole(), m.Has)
 	return slices.Index([]bool{
-		!p.reluctant(c) && pledged && c.Absence == "" && within(m.Pledged, m.Has),
+		!p.reluctant(c) && pledged && c.Absence == "" && within(m.Assigned, m.Has),
 		!p.reluctant(c) && pledged && c.Absence == "",
 		!p.reluctant(c) && whole && c.Absence == "",
 		!p.reluctant(c) && (pledged || whole),
@@ -165,7 +165,7 @@ func (p *Placement) standing(c Candidate) int {
 // unable says why a site gets no share whatever the others do.
 func (p *Placement) unable(c Candidate) string {
 	switch m := c.On(p.Rule); {
-	case c.Absence != "" && (c.Away >= p.Rule.Grace || len(m.Pledged) == 0 && !within(Whole(), m.Has)):
+	case c.Absence != "" && (c.Away >= p.Rule.Grace || len(m.Assigned) == 0 && !within(Whole(), m.Has)):
 		return c.Absence
 	case c.Refusal != "":
 		return c.Refusal
@@ -182,7 +182,7 @@ func (p *Placement) unable(c Candidate) string {
 func (p *Placement) fits(c Candidate, shards Shards) bool {
 	m := c.On(p.Rule)
 	if c.Absence != "" {
-		return within(shards, m.Pledged) || within(Whole(), m.Has)
+		return within(shards, m.Assigned) || within(Whole(), m.Has)
 	}
 	return p.Rule.Tape || within(Whole(), m.Has) || p.weigh(shards) <= c.Capacity
 }
@@ -233,10 +233,10 @@ func (p *Placement) giveWhatFits(c Candidate, among Shards) {
 	}
 }
 
-// Astray returns the sites that are there and have yet to take up their shares.
-func (p *Placement) Astray() (sites []peer.ID) {
+// Pending returns the sites that are there and have yet to take up their shares.
+func (p *Placement) Pending() (sites []peer.ID) {
 	for _, c := range p.Sites {
-		if c.Absence == "" && !within(p.Shares[c.Subject], c.On(p.Rule).Pledged) {
+		if c.Absence == "" && !within(p.Shares[c.Subject], c.On(p.Rule).Assigned) {
 			sites = append(sites, c.Subject)
 		}
 	}

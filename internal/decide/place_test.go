@@ -16,7 +16,7 @@ import (
 )
 
 func site(name string, tags map[string]string) trust.Member {
-	return trust.Member{Certificate: trust.Certificate{Subject: peer.ID(name), Name: name, Grant: trust.Grant{Role: trust.Site}}, Card: trust.Card{Tags: tags}}
+	return trust.Member{Certificate: trust.Certificate{Subject: peer.ID(name), Name: name, Grant: trust.Grant{Role: trust.Site}}, PeerRecord: trust.PeerRecord{Tags: tags}}
 }
 
 func rule(copies int, spread string) Rule {
@@ -51,9 +51,9 @@ func TestAPlacementKeepsToItsRuleAndIsStable(t *testing.T) {
 
 		// Once the sites have taken their shares up, a newcomer with any amount of room gets only what was lacking.
 		for i := range sites {
-			sites[i].Disk.Pledged = p.Shares[sites[i].Subject]
+			sites[i].Disk.Assigned = p.Shares[sites[i].Subject]
 		}
-		after := Place(r, "a:b", weigh, append(sites, Candidate{Member: site("new", map[string]string{"country": "new"}), Stake: Stake{Capacity: 5000}}))
+		after := Place(r, "a:b", weigh, append(sites, Candidate{Member: site("new", map[string]string{"country": "new"}), SiteReport: SiteReport{Capacity: 5000}}))
 		check.Equal(t, after.Shares["new"], p.Lacking())
 		for id, share := range p.Shares {
 			check.Equal(t, after.Shares[id], share)

@@ -109,8 +109,8 @@ func (r Rule) group(m trust.Member) string {
 	return m.Tags[r.Spread]
 }
 
-// Asks says what the rule asks for.
-func (r Rule) Asks() string {
+// Describe says what the rule asks for.
+func (r Rule) Describe() string {
 	words := copies(r.Copies)
 	if r.Tape {
 		words += " on tape"

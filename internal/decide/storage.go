@@ -56,7 +56,7 @@ type Comparisons map[peer.ID]Comparison
 //
 // A site of the first release says nothing of its storage and cannot probe. For the state of a rule it is taken at its
 // word, as it takes the others. No deletion relies on that.
-func Compare(a, b Stake, tape bool) Relation {
+func Compare(a, b SiteReport, tape bool) Relation {
 	if a.Storage.Kind == replica.UnstatedStorage || b.Storage.Kind == replica.UnstatedStorage {
 		return Apart
 	}

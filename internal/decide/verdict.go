@@ -23,9 +23,9 @@ const (
 	RuleStuck       RuleState = "stuck"
 )
 
-// Judge says where a rule stands for a dataset at a version, and why. For a rule that is ok, the words only name
+// State says where a rule stands for a dataset at a version, and why. For a rule that is ok, the words only name
 // the copies that count as one.
-func (p *Placement) Judge(version catalog.Version) (RuleState, string) {
+func (p *Placement) State(version catalog.Version) (RuleState, string) {
 	if len(p.Lacking()) > 0 {
 		return RuleStuck, p.shortage()
 	}
@@ -44,7 +44,7 @@ func (p *Placement) Judge(version catalog.Version) (RuleState, string) {
 			troubles = append(troubles, c.Name+": "+c.Trouble)
 		case c.Version != version:
 			waits = append(waits, c.Name+" knows another version")
-		case !within(share, m.Pledged):
+		case !within(share, m.Assigned):
 			waits = append(waits, c.Name+" is about to take it up")
 		case p.Rule.Tape && within(share, c.Disk.Has.Union(m.Has)):
 			waits = append(waits, c.Name+" waits for its archive")

@@ -38,7 +38,7 @@ func Applied(err error) bool { return err == nil || errors.Is(err, ErrUnsynced) 
 // A DB is a node's database. Its store must order keys bytewise and commit batches atomically.
 type DB struct {
 	// Troubled rings when the store has failed.
-	Troubled wake.Bell
+	Troubled wake.Signal
 
 	misread atomic.Pointer[error] // the latest failure to read
 	store   datastore.Batching
@@ -97,7 +97,7 @@ func (db *DB) Update(change func(*Tx) error) error {
 	}
 	err := tx.commitAndMirror()
 	if err != nil {
-		db.Troubled.Ring()
+		db.Troubled.Notify()
 	}
 	return err
 }
@@ -117,15 +117,15 @@ func (db *DB) Sync() error {
 		err = db.mirror.Sync()
 	}
 	if err != nil {
-		db.Troubled.Ring()
+		db.Troubled.Notify()
 		return fmt.Errorf("%w: %w", ErrUnsynced, err)
 	}
 	return nil
 }
 
-// Vigil returns what gives the error of any read that has failed since. Many lookups take a failure for absence, which
+// WatchReadErrors returns what gives the error of any read that has failed since. Many lookups take a failure for absence, which
 // is the safe side; but work that is about to claim that it has missed nothing must ask.
-func (db *DB) Vigil() func() error {
+func (db *DB) WatchReadErrors() func() error {
 	before := db.misread.Load()
 	return func() error {
 		if now := db.misread.Load(); now != before {
@@ -138,7 +138,7 @@ func (db *DB) Vigil() func() error {
 func (db *DB) noteRead(err error) error {
 	if err != nil {
 		db.misread.Store(new(err))
-		db.Troubled.Ring()
+		db.Troubled.Notify()
 	}
 	return err
 }

@@ -17,7 +17,7 @@ const capacity = 25e6
 
 // A rig is one way, in front of a wire that its lanes share evenly as TCP would.
 type rig struct {
-	way  *Way
+	way  *Direction
 	wire chan struct{}
 	ctx  context.Context
 	work sync.WaitGroup
@@ -139,7 +139,7 @@ func TestStatesAndSeats(t *testing.T) {
 		queued := func(work Work, words string) bool {
 			_, err := enter(work)
 			check.Fails(t, err, "here's link to there "+words)
-			obstacle, _ := errors.AsType[*Obstacle](err)
+			obstacle, _ := errors.AsType[*Refusal](err)
 			return obstacle.Queued
 		}
 		old, late := Work{ID: 1, Since: time.Now().Add(-time.Hour)}, Work{ID: 2, Since: time.Now().Add(time.Second)}

@@ -30,11 +30,11 @@ func (l Leg) Valid() bool {
 		min(l.Wait, l.Cost, l.RTT) >= 0 && max(l.Wait, l.Cost, l.RTT) <= 2*MaxCost && l.Lanes >= 0 && l.Lanes <= MaxLanes && l.Rivals >= 0
 }
 
-// Least returns the lesser of two bounds, of which zero is none.
-func Least[T int | float64](a, b T) T { return min(cmp.Or(a, b), cmp.Or(b, a)) }
+// Tighter returns the lesser of two bounds, of which zero is none.
+func Tighter[T int | float64](a, b T) T { return min(cmp.Or(a, b), cmp.Or(b, a)) }
 
 // Quote adds this end's part to a leg, or returns the [Obstacle] to the transfer.
-func (w *Way) Quote(work Work, leg *Leg) error {
+func (w *Direction) Quote(work Work, leg *Leg) error {
 	w.site.addQueue(work, leg)
 	w.addQueue(work, leg)
 	w.mu.Lock()
@@ -43,11 +43,11 @@ func (w *Way) Quote(work Work, leg *Leg) error {
 	if w.gate.incoming { // a sender cannot see past its socket's buffer
 		leg.Rate = w.meter.rate(now)
 	}
-	leg.Cost, leg.Lanes = leg.Cost+w.rules.Cost, Least(leg.Lanes, w.rules.Lanes)
+	leg.Cost, leg.Lanes = leg.Cost+w.rules.Cost, Tighter(leg.Lanes, w.rules.Lanes)
 	return w.check(work, w.flow(work, now), now)
 }
 
-func (w *Way) addQueue(work Work, leg *Leg) {
+func (w *Direction) addQueue(work Work, leg *Leg) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := time.Now()
@@ -55,7 +55,7 @@ func (w *Way) addQueue(work Work, leg *Leg) {
 	if rate := w.meter.rate(now); rate > 0 {
 		leg.Wait = max(leg.Wait, time.Duration(min(float64(owed)/rate, MaxCost.Seconds())*float64(time.Second)))
 	}
-	if leg.Limit = Least(leg.Limit, w.rules.Limit); w.site == nil && !w.gate.incoming {
+	if leg.Limit = Tighter(leg.Limit, w.rules.Limit); w.site == nil && !w.gate.incoming {
 		leg.Rivals = len(others)
 	}
 	if w.site == nil && w.rules.Limit == 0 {
@@ -69,5 +69,5 @@ func (w *Way) addQueue(work Work, leg *Leg) {
 			kinds = append(kinds, k)
 		}
 	}
-	leg.Share = Least(leg.Share, weigh(w.rules, kinds)[0]/float64(alike))
+	leg.Share = Tighter(leg.Share, weigh(w.rules, kinds)[0]/float64(alike))
 }

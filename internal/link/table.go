@@ -23,10 +23,10 @@ var (
 )
 
 // A Link is this site's side of its link to one member.
-type Link struct{ In, Out *Way }
+type Link struct{ In, Out *Direction }
 
 func newLink(site Link, names func() (here, there string)) Link {
-	return Link{&Way{site: site.In, gate: gate{incoming: true}, names: names, flows: map[uint64]*flow{}}, &Way{site: site.Out, names: names, flows: map[uint64]*flow{}}}
+	return Link{&Direction{site: site.In, gate: gate{incoming: true}, names: names, flows: map[uint64]*flow{}}, &Direction{site: site.Out, names: names, flows: map[uint64]*flow{}}}
 }
 
 // Unmanaged returns a link that no setting touches, for what never leaves the machine.
@@ -182,8 +182,8 @@ func (t *Table) govern(id peer.ID, l Link) {
 	l.Out.setRules(own.Out.over(fallback.Out.over(Rules{State: Active})))
 }
 
-// Neighbourly reports whether the site may have a direct link with a member.
-func (t *Table) Neighbourly(id peer.ID) bool { return t.chooses(id, &t.choices.neighbours, true) }
+// AllowsNeighbour reports whether the site may have a direct link with a member.
+func (t *Table) AllowsNeighbour(id peer.ID) bool { return t.chooses(id, &t.choices.neighbours, true) }
 
 // Prefers reports whether a member is among the sources that go first. All are, unless some are named.
 func (t *Table) Prefers(id peer.ID) bool { return t.chooses(id, &t.choices.prefer, true) }

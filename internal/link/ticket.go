@@ -8,7 +8,7 @@ import (
 
 // A Ticket is one span's passage over a way.
 type Ticket struct {
-	way   *Way
+	way   *Direction
 	work  Work
 	kinds [2]kind // on the way, and for the site
 	// granted is what the link has admitted, and the site's limit has not yet.
@@ -20,7 +20,7 @@ type Ticket struct {
 }
 
 // Enter queues a span of so many bytes, or returns the [Obstacle] to it. The ticket must be left.
-func (w *Way) Enter(work Work, bytes int64) (*Ticket, error) {
+func (w *Direction) Enter(work Work, bytes int64) (*Ticket, error) {
 	t := &Ticket{way: w, work: work}
 	for i, way := range t.ways() {
 		way.mu.Lock()
@@ -39,7 +39,7 @@ func (w *Way) Enter(work Work, bytes int64) (*Ticket, error) {
 	return t, nil
 }
 
-func (t *Ticket) ways() [2]*Way { return [2]*Way{t.way, t.way.site} }
+func (t *Ticket) ways() [2]*Direction { return [2]*Direction{t.way, t.way.site} }
 
 // TakeLane waits until the transfer has fewer spans moving than the way allows it lanes. It calls
 // waiting at each [Pulse], and fails if the way has closed since the span was queued.

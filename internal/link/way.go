@@ -29,18 +29,18 @@ type Work struct {
 	Own bool
 }
 
-// An Obstacle is why a route cannot be used now, in words that hold at any site.
-type Obstacle struct { //nolint:errname // it is a part of a quote first
+// An Refusal is why a route cannot be used now, in words that hold at any site.
+type Refusal struct { //nolint:errname // it is a part of a quote first
 	Reason string `cbor:"1,keyasint"`
 	// Queued is set if the work is only being made to wait.
 	Queued bool `cbor:"2,keyasint,omitempty"`
 }
 
-func (o *Obstacle) Error() string { return o.Reason }
+func (o *Refusal) Error() string { return o.Reason }
 
-// A Way is one direction of a link, or of all a site's links together.
-type Way struct {
-	site  *Way // nil if this is it
+// A Direction is one direction of a link, or of all a site's links together.
+type Direction struct {
+	site  *Direction // nil if this is it
 	names func() (here, there string)
 	gate  gate
 
@@ -69,7 +69,7 @@ func (f *flow) live(now time.Time) bool {
 	return f.spans > 0 || f.seated && now.Sub(f.seen) < seatKept
 }
 
-func (w *Way) setRules(r Rules) {
+func (w *Direction) setRules(r Rules) {
 	w.mu.Lock()
 	if r.Limit != w.rules.Limit {
 		w.meter.forget()
@@ -80,7 +80,7 @@ func (w *Way) setRules(r Rules) {
 }
 
 // Rules returns those in force.
-func (w *Way) Rules() Rules {
+func (w *Direction) Rules() Rules {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	r := w.rules
@@ -90,9 +90,9 @@ func (w *Way) Rules() Rules {
 	return r
 }
 
-// Tight reports whether the way, or the site, has a limit to keep, and whether different kinds of
+// Limited reports whether the way, or the site, has a limit to keep, and whether different kinds of
 // work contend for the way.
-func (w *Way) Tight() (limited, contended bool) {
+func (w *Direction) Limited() (limited, contended bool) {
 	limited, contended = w.gate.tight()
 	siteLimited, _ := w.site.gate.tight()
 	return limited || siteLimited, contended
@@ -108,7 +108,7 @@ type Load struct {
 }
 
 // Load returns what the way carries.
-func (w *Way) Load() Load {
+func (w *Direction) Load() Load {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	others, _ := w.others(0, time.Now())
@@ -116,7 +116,7 @@ func (w *Way) Load() Load {
 }
 
 // Fail notes that the way has failed, and reports whether that has halted it.
-func (w *Way) Fail(cause error) bool {
+func (w *Direction) Fail(cause error) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.halted() || time.Since(w.failed) < oneFailure {
@@ -127,14 +127,14 @@ func (w *Way) Fail(cause error) bool {
 }
 
 // Reopen ends a halt. Until bytes have passed, one failure brings it back.
-func (w *Way) Reopen() {
+func (w *Direction) Reopen() {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.failures = min(w.failures, maxFailures-1)
 }
 
-// Unseat tells the way that a transfer has ended, so that the next need not wait for that to show.
-func (w *Way) Unseat(work Work) {
+// EndTransfer tells the way that a transfer has ended, so that the next need not wait for that to show.
+func (w *Direction) EndTransfer(work Work) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if f := w.flows[work.ID]; f != nil && f.seated && f.spans == 0 {
@@ -143,7 +143,7 @@ func (w *Way) Unseat(work Work) {
 }
 
 // Alarm returns why the way is halted, or nil.
-func (w *Way) Alarm() error {
+func (w *Direction) Alarm() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if !w.halted() {
@@ -154,16 +154,16 @@ func (w *Way) Alarm() error {
 
 // The rest is called with the lock held.
 
-func (w *Way) halted() bool {
+func (w *Direction) halted() bool {
 	return w.failures >= maxFailures && (w.rules.State == Active || w.rules.State == Drain)
 }
 
-func (w *Way) kind(work Work) kind {
+func (w *Direction) kind(work Work) kind {
 	return kind{w.rules.OwnFirst && !work.Own, work.Group, work.Priority}
 }
 
 // others returns the live flows but one, and the bytes that they are owed.
-func (w *Way) others(id uint64, now time.Time) (flows []*flow, owed int64) {
+func (w *Direction) others(id uint64, now time.Time) (flows []*flow, owed int64) {
 	maps.DeleteFunc(w.flows, func(_ uint64, f *flow) bool { return f.spans == 0 && now.Sub(f.seen) > placeKept })
 	for _, f := range w.flows {
 		if f.ID != id && f.live(now) {
@@ -174,7 +174,7 @@ func (w *Way) others(id uint64, now time.Time) (flows []*flow, owed int64) {
 }
 
 // flow finds a transfer's, or gives it a place in the queue.
-func (w *Way) flow(work Work, now time.Time) *flow {
+func (w *Direction) flow(work Work, now time.Time) *flow {
 	f := w.flows[work.ID]
 	if f == nil {
 		w.others(0, now)
@@ -191,7 +191,7 @@ func (w *Way) flow(work Work, now time.Time) *flow {
 }
 
 // refusal returns why the way's state keeps a transfer out, or nil. It is running if f is not nil.
-func (w *Way) refusal(work Work, f *flow) error {
+func (w *Direction) refusal(work Work, f *flow) error {
 	switch state := w.rules.State; {
 	case w.halted():
 		return w.obstacle(false, "is halted after %d failures (%v), and is being probed", maxFailures, w.cause)
@@ -204,7 +204,7 @@ func (w *Way) refusal(work Work, f *flow) error {
 }
 
 // check returns why a transfer may not use the way now, or nil.
-func (w *Way) check(work Work, f *flow, now time.Time) error {
+func (w *Direction) check(work Work, f *flow, now time.Time) error {
 	if err := w.refusal(work, f); err != nil || w.rules.Concurrency == 0 {
 		return err
 	}
@@ -233,11 +233,11 @@ func (f *flow) before(g *flow) bool {
 		g.first.Compare(f.first), cmp.Compare(f.ID, g.ID)) > 0
 }
 
-func (w *Way) obstacle(queued bool, format string, args ...any) error {
+func (w *Direction) obstacle(queued bool, format string, args ...any) error {
 	here, there := w.names()
 	direction := "to"
 	if w.gate.incoming {
 		direction = "from"
 	}
-	return &Obstacle{fmt.Sprintf("%s's link %s %s %s", here, direction, there, fmt.Sprintf(format, args...)), queued}
+	return &Refusal{fmt.Sprintf("%s's link %s %s %s", here, direction, there, fmt.Sprintf(format, args...)), queued}
 }

@@ -13,8 +13,8 @@ import (
 type Machine struct {
 	Network Network
 	Disk    disk.Disk
-	// Cargo handles the contents of that disk's files.
-	Cargo    content.Handler
+	// Content handles the contents of that disk's files.
+	Content  content.Handler
 	Commands Commands
 	// Clock is the time of day, which other machines may read differently.
 	Clock func() time.Time
@@ -22,5 +22,5 @@ type Machine struct {
 
 // Real returns the machine that this process runs on.
 func Real() *Machine {
-	return &Machine{Network: tcp{}, Disk: disk.OS{}, Cargo: content.Bytes{}, Commands: processes{}, Clock: time.Now}
+	return &Machine{Network: tcp{}, Disk: disk.OS{}, Content: content.Bytes{}, Commands: processes{}, Clock: time.Now}
 }

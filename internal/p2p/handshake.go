@@ -228,7 +228,7 @@ func blameClock(skew time.Duration) string {
 
 // dial opens a connection to a member.
 func (h *Host) dial(ctx context.Context, id peer.ID, addresses []string, mine hello) (*session, hello, error) {
-	if err := h.members.Standing(id); err != nil && !errors.Is(err, trust.ErrStranger) {
+	if err := h.members.CheckMember(id); err != nil && !errors.Is(err, trust.ErrStranger) {
 		return nil, hello{}, err
 	}
 	if !h.neighbourly(id) {
@@ -258,7 +258,7 @@ func (h *Host) admit(s *session, theirs hello) error {
 		return err
 	}
 	// A revocation that came in between has missed this connection, so ask once more.
-	if err := h.members.Standing(s.peer); err != nil {
+	if err := h.members.CheckMember(s.peer); err != nil {
 		return err
 	}
 	if !s.tunnelled {

@@ -41,8 +41,8 @@ type Members interface {
 	Credentials() [][]byte
 	// Admit returns nil if a peer's chain makes it a member.
 	Admit(id peer.ID, chain [][]byte) error
-	// Standing returns nil if an admitted peer still is one.
-	Standing(id peer.ID) error
+	// CheckMember returns nil if an admitted peer still is one.
+	CheckMember(id peer.ID) error
 }
 
 // Options configure a Host.
@@ -54,9 +54,9 @@ type Options struct {
 	Addresses func() []multiaddr.Multiaddr
 	// Directory, if set, returns where a member says that it is.
 	Directory func(peer.ID) []multiaddr.Multiaddr
-	// Neighbourly, if set, says with which members this host may have a connection of its own.
-	Neighbourly func(peer.ID) bool
-	Log         *slog.Logger
+	// AllowsNeighbour, if set, says with which members this host may have a connection of its own.
+	AllowsNeighbour func(peer.ID) bool
+	Log             *slog.Logger
 }
 
 // A Host is a libp2p host for members only, which can also open lanes.
@@ -77,7 +77,7 @@ type Host struct {
 
 	mu        sync.Mutex
 	paths     map[peer.ID]Path
-	forwarded map[protocol.ID]Vet
+	forwarded map[protocol.ID]ForwardCheck
 	sealed    map[protocol.ID]func(*Stream) error
 }
 
@@ -97,9 +97,9 @@ type Path struct {
 // New returns a host that can dial. Call Listen to let others dial it.
 func New(o Options) (_ *Host, err error) {
 	h := &Host{
-		members: o.Members, directory: o.Directory, neighbourly: o.Neighbourly, log: o.Log, conns: newConnTable(),
+		members: o.Members, directory: o.Directory, neighbourly: o.AllowsNeighbour, log: o.Log, conns: newConnTable(),
 		served: newBudget(maxServed, "streams"), arriving: newBudget(maxArriving, "bytes of requests"),
-		paths: map[peer.ID]Path{}, forwarded: map[protocol.ID]Vet{tunnelProtocol: nil}, sealed: map[protocol.ID]func(*Stream) error{},
+		paths: map[peer.ID]Path{}, forwarded: map[protocol.ID]ForwardCheck{tunnelProtocol: nil}, sealed: map[protocol.ID]func(*Stream) error{},
 	}
 	if h.neighbourly == nil {
 		h.neighbourly = func(peer.ID) bool { return true }
@@ -239,7 +239,7 @@ func (h *Host) Connected(id peer.ID) bool { return h.swarm.Connectedness(id) == 
 // neighbours.
 func (h *Host) Expel() {
 	for _, id := range h.conns.peers() {
-		if err := h.members.Standing(id); err != nil {
+		if err := h.members.CheckMember(id); err != nil {
 			h.log.Info("closing the connections of a former member", "reason", err)
 			h.conns.closePeer(id)
 		} else if h.Connected(id) && !h.neighbourly(id) {

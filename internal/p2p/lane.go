@@ -59,8 +59,8 @@ func (l *Lane) Write(p []byte) (int, error) { return l.data.Write(p) }
 // Close interrupts reads and writes. Bytes that were not flushed are lost.
 func (l *Lane) Close() error { return l.pipe.Close() }
 
-// SetPatience sets how long each read may wait. Only the reader calls it.
-func (l *Lane) SetPatience(patience time.Duration) { l.pipe.patience = patience }
+// SetReadTimeout sets how long each read may wait. Only the reader calls it.
+func (l *Lane) SetReadTimeout(patience time.Duration) { l.pipe.patience = patience }
 
 // SetBuffers fixes the sizes of the socket's buffers, but for one that is zero.
 func (l *Lane) SetBuffers(read, write int) { machine.SetBuffers(l.conn, read, write) }

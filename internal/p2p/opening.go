@@ -99,8 +99,8 @@ func (h *Host) dialLane(ctx context.Context, id peer.ID, mine hello) (*Lane, err
 	return newLane(s, mine.Clear && theirs.Clear), nil
 }
 
-// Knock returns nil if a member can be dialled afresh, at an address that it has given.
-func (h *Host) Knock(ctx context.Context, id peer.ID) error {
+// TestDial returns nil if a member can be dialled afresh, at an address that it has given.
+func (h *Host) TestDial(ctx context.Context, id peer.ID) error {
 	s, _, err := h.dial(ctx, id, hostPorts(h.directory(id)), hello{Purpose: forLane})
 	if err != nil {
 		return err

@@ -39,7 +39,7 @@ func (c *club) Admit(id peer.ID, chain [][]byte) error {
 	return c.Standing(id)
 }
 
-func (c *club) Standing(peer.ID) error {
+func (c *club) CheckMember(peer.ID) error {
 	if c.closed.Load() {
 		return errors.New("revoked")
 	}

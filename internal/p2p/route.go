@@ -53,12 +53,12 @@ type hop struct {
 	Protocol protocol.ID `cbor:"2,keyasint"`
 }
 
-// A Vet decides by its first message whether a member's stream is passed on.
-type Vet func(from peer.ID, request []byte) error
+// A ForwardCheck decides by its first message whether a member's stream is passed on.
+type ForwardCheck func(from peer.ID, request []byte) error
 
 // Forward lets members speak protocols through this host. The far end takes the last hop for the asker, so unless
 // any member may have the answer, each hop must vet the one before it.
-func (h *Host) Forward(vet Vet, protocols ...protocol.ID) {
+func (h *Host) Forward(vet ForwardCheck, protocols ...protocol.ID) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, proto := range protocols {
@@ -112,7 +112,7 @@ func (h *Host) serveHop(near *Stream) error {
 	if vet != nil {
 		_ = wire.Send(far, first) // if this fails, so does the rest
 	}
-	near.Patience = 0
+	near.Timeout = 0
 	return splice(near, far)
 }
 
@@ -120,7 +120,7 @@ func (h *Host) serveHop(near *Stream) error {
 // the connection.
 func splice(near io.ReadWriter, far *Stream) error {
 	defer far.Close()
-	far.Patience = 0
+	far.Timeout = 0
 	go func() {
 		defer far.Close()
 		_, _ = io.CopyBuffer(far, near, make([]byte, 4<<10))

@@ -22,8 +22,8 @@ const StallTimeout = 10 * time.Second
 type Stream struct {
 	// Peer is the member at the other end.
 	Peer peer.ID
-	// Patience bounds each read; zero lifts the bound.
-	Patience time.Duration
+	// Timeout bounds each read; zero lifts the bound.
+	Timeout time.Duration
 
 	stream   network.Stream
 	data     io.ReadWriteCloser
@@ -45,8 +45,8 @@ func (h *Host) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*Stream
 	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), func() { stop(); release() }, nil}, nil
 }
 
-// CrowdPatience is how long it is worth asking again of a member that is [Host.Overloaded], if no other can help.
-const CrowdPatience = 45 * time.Second
+// OverloadTimeout is how long it is worth asking again of a member that is [Host.Overloaded], if no other can help.
+const OverloadTimeout = 45 * time.Second
 
 // Overloaded reports whether an error is only that a member, which is there, has taken too long.
 func (h *Host) Overloaded(id peer.ID, err error) bool {
@@ -81,7 +81,7 @@ func (h *Host) Handle(proto protocol.ID, serve func(*Stream) error) {
 }
 
 func (s *Stream) Read(p []byte) (int, error) {
-	_ = s.stream.SetReadDeadline(deadline(s.Patience))
+	_ = s.stream.SetReadDeadline(deadline(s.Timeout))
 	return s.data.Read(p)
 }
 

@@ -49,7 +49,7 @@ func (h *Host) serveTunnel(outer *Stream) error {
 		}
 	}
 	// Closing would discard what is still on its way, so the one who asked hangs up first.
-	inner.Patience = StallTimeout
+	inner.Timeout = StallTimeout
 	_, _ = io.CopyN(io.Discard, inner, 1)
 	return err
 }

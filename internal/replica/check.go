@@ -270,7 +270,7 @@ func (c *checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad
 		return bad, errNeedsHashing
 	}
 
-	digest, err := c.store.cargo.Digest(ctx, chunk.Digester{Progress: c.Read}, file, held.Size)
+	digest, err := c.store.content.Digest(ctx, chunk.Digester{Progress: c.Read}, file, held.Size)
 	after, statErr := file.Stat()
 	switch {
 	case statErr == nil && after.Stamp != bad.Found, errors.Is(err, io.ErrUnexpectedEOF):

@@ -83,7 +83,7 @@ func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.In
 			return held.Hash, nil
 		}
 		// A holder must be able to hand out the chunk hashes too.
-		how.Keep = func(id chunk.Hash, data []byte) error { return w.store.catalog.Keep(w.Dataset, id, data) }
+		how.Keep = func(id chunk.Hash, data []byte) error { return w.store.catalog.StoreBlob(w.Dataset, id, data) }
 	}
 
 	file, err := w.receiver.Open(path, existing.Resembles)
@@ -92,7 +92,7 @@ func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.In
 	}
 	defer file.Close()
 
-	digest, err := w.store.cargo.Digest(ctx, how, file, existing.Size)
+	digest, err := w.store.content.Digest(ctx, how, file, existing.Size)
 	return digest.Hash, disk.Cause(err)
 }
 

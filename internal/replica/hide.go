@@ -181,7 +181,7 @@ func (r *Reader) checkIntact(ctx context.Context, c Copy) (disk.Stamp, error) {
 	if stamp == c.Stamp {
 		return stamp, nil
 	}
-	digest, err := r.store.cargo.Digest(ctx, chunk.Digester{}, file, c.Size)
+	digest, err := r.store.content.Digest(ctx, chunk.Digester{}, file, c.Size)
 	if err == nil && digest.Hash != c.Hash {
 		err = pool.ErrChanged
 	}

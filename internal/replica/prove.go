@@ -142,7 +142,7 @@ func (r *Reader) hashCopy(ctx context.Context, item manifest.Item) error {
 	}
 	defer file.Close()
 
-	digest, err := r.store.cargo.Digest(ctx, chunk.Digester{}, file, item.Size)
+	digest, err := r.store.content.Digest(ctx, chunk.Digester{}, file, item.Size)
 	badSector := errors.Is(err, syscall.EIO)
 	if badSector || err == nil && digest.Hash != item.Hash {
 		r.MarkRotten(item, file)

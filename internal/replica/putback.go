@@ -202,6 +202,6 @@ func (r restorer) hasContent(path string, hash chunk.Hash) bool {
 	if size == 0 {
 		return hash == manifest.Empty
 	}
-	digest, err := r.store.cargo.Digest(context.Background(), chunk.Digester{}, file, size)
+	digest, err := r.store.content.Digest(context.Background(), chunk.Digester{}, file, size)
 	return err == nil && digest.Hash == hash
 }

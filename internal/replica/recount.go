@@ -103,7 +103,7 @@ func (s *Store) asideIsIntact(ctx context.Context, name catalog.Name, files pool
 	if err != nil || info.Size != item.Size {
 		return false
 	}
-	how := chunk.Digester{Keep: func(id chunk.Hash, data []byte) error { return s.catalog.Keep(name, id, data) }}
-	digest, err := s.cargo.Digest(ctx, how, file, item.Size)
+	how := chunk.Digester{Keep: func(id chunk.Hash, data []byte) error { return s.catalog.StoreBlob(name, id, data) }}
+	digest, err := s.content.Digest(ctx, how, file, item.Size)
 	return err == nil && digest.Hash == item.Hash
 }

@@ -54,9 +54,9 @@ type Options struct {
 	Catalog *catalogdb.Catalog
 	Pool    pool.Pool
 	// Disk has the files that lie in place, and the plain copies that users ask for.
-	Disk  disk.Disk
-	Cargo content.Handler
-	Site  Site
+	Disk    disk.Disk
+	Content content.Handler
+	Site    Site
 	// Owner is this node's key.
 	Owner string
 	// Restricted reports whether only some members may read a dataset. If it is nil, no dataset is restricted.
@@ -70,7 +70,7 @@ type Store struct {
 	catalog *catalogdb.Catalog
 	pool    pool.Pool
 	disk    disk.Disk
-	cargo   content.Handler
+	content content.Handler
 	site    Site
 	log     *slog.Logger
 
@@ -84,7 +84,7 @@ type Store struct {
 
 // New returns the store whose holdings are in a database, and has the catalog tell it of changes.
 func New(o Options) *Store {
-	s := &Store{db: o.DB, catalog: o.Catalog, pool: o.Pool, disk: o.Disk, cargo: o.Cargo, site: o.Site, log: o.Log}
+	s := &Store{db: o.DB, catalog: o.Catalog, pool: o.Pool, disk: o.Disk, content: o.Content, site: o.Site, log: o.Log}
 	s.watch = newWatchList()
 	s.hashing.held = map[string]chan struct{}{}
 	s.owner, s.restricted = o.Owner, o.Restricted
@@ -130,7 +130,7 @@ func (s *Store) ChunkProof(
 		}
 		return s.catalog.Blob(name, branch.ID)
 	}
-	return s.cargo.Prove(item.Hash, item.Size, item.Own(chunks), load)
+	return s.content.Prove(item.Hash, item.Size, item.Own(chunks), load)
 }
 
 // rowKey returns the key of a dataset's row in a table that has a folder for each dataset.

@@ -25,7 +25,7 @@ const (
 
 // A watchList is the work that is waiting for [Store.Watch].
 type watchList struct {
-	wakeChecker, wakeHasher wake.Bell
+	wakeChecker, wakeHasher wake.Signal
 
 	mu sync.Mutex
 	// visits are the datasets to look at before the next round.
@@ -70,7 +70,7 @@ func (w *watchList) plan(name catalog.Name, v visit) {
 		}
 	}
 	w.visits[name] = v
-	w.wakeChecker.Ring()
+	w.wakeChecker.Notify()
 }
 
 // takeDue returns the visits that are due, and the time until the next is, up to some limit.
@@ -93,7 +93,7 @@ func (w *watchList) rehashLater(name catalog.Name) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.touched[name] = true
-	w.wakeHasher.Ring()
+	w.wakeHasher.Notify()
 }
 
 func (w *watchList) takeTouched() []catalog.Name {

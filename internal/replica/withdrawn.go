@@ -16,7 +16,7 @@ import (
 // SetAsideWithdrawn sets aside the copies whose paths have left a dataset in some news. It tells failed of each file
 // that cannot be moved, and goes on with the others.
 func (s *Store) SetAsideWithdrawn(
-	ctx context.Context, name catalog.Name, news catalogdb.News, failed func(path string, err error),
+	ctx context.Context, name catalog.Name, news catalogdb.Delta, failed func(path string, err error),
 ) error {
 	if !s.HasHeld(name) {
 		return nil
@@ -53,7 +53,7 @@ func (s *Store) SetAsideWithdrawn(
 }
 
 // partsToReview yields the entries at whose paths some news may have withdrawn a copy.
-func (s *Store) partsToReview(name catalog.Name, news catalogdb.News) iter.Seq2[catalogdb.Part, error] {
+func (s *Store) partsToReview(name catalog.Name, news catalogdb.Delta) iter.Seq2[catalogdb.Part, error] {
 	if news.Everything {
 		return s.Holdings(name)
 	}

@@ -64,8 +64,8 @@ type Options struct {
 	Readers func(dataset string) func(peer.ID) bool
 }
 
-// An Atlas is what one node has lately learned of the mesh's links.
-type Atlas struct {
+// An Map is what one node has lately learned of the mesh's links.
+type Map struct {
 	Options
 
 	mu      sync.Mutex
@@ -73,8 +73,8 @@ type Atlas struct {
 }
 
 // New returns an empty atlas, which answers for the host.
-func New(o Options) *Atlas {
-	a := &Atlas{Options: o, adverts: map[peer.ID]advert{}}
+func New(o Options) *Map {
+	a := &Map{Options: o, adverts: map[peer.ID]advert{}}
 	o.Host.Forward(nil, advertProtocol)
 	o.Host.Handle(advertProtocol, p2p.Answer(func(_ peer.ID, q question) (advert, error) {
 		own := a.own()
@@ -85,22 +85,22 @@ func New(o Options) *Atlas {
 }
 
 // Relays reports whether this node carries others' files.
-func (a *Atlas) Relays() bool { return a.Resident && a.isSite(a.Host.ID()) && a.Links.Site().Relay }
+func (a *Map) Relays() bool { return a.Resident && a.isSite(a.Host.ID()) && a.Links.Site().Relay }
 
-func (a *Atlas) isSite(id peer.ID) bool {
+func (a *Map) isSite(id peer.ID) bool {
 	member, known := a.Roster.Member(id)
 	return known && member.Holds()
 }
 
 // Own returns the links that lead to this node.
-func (a *Atlas) Own() []Edge { return a.own().Links }
+func (a *Map) Own() []Edge { return a.own().Links }
 
-func (a *Atlas) own() advert {
+func (a *Map) own() advert {
 	var sites, guests []Edge
 	for _, id := range a.Host.Network().Peers() {
 		in := a.Links.Link(id).In
 		rules, load := in.Rules(), in.Load()
-		e := Edge{id, link.Least(load.Rate, rules.Limit), rules.Cost, rules.State != link.Active, load.Moved}
+		e := Edge{id, link.Tighter(load.Rate, rules.Limit), rules.Cost, rules.State != link.Active, load.Moved}
 		if a.isSite(id) {
 			sites = append(sites, e)
 		} else {
@@ -112,7 +112,7 @@ func (a *Atlas) own() advert {
 }
 
 // ask fetches the advert of the member at a route's end.
-func (a *Atlas) ask(ctx context.Context, route p2p.Route, q question) (advert, error) {
+func (a *Map) ask(ctx context.Context, route p2p.Route, q question) (advert, error) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout+time.Duration(len(route))*askTimeoutEachHop)
 	defer cancel()
 	theirs, err := p2p.Call[advert](ctx, a.Host, route, advertProtocol, q)
@@ -134,7 +134,7 @@ func (a *Atlas) ask(ctx context.Context, route p2p.Route, q question) (advert, e
 }
 
 // Forget drops what is known of members, one of whom has failed.
-func (a *Atlas) Forget(members ...peer.ID) {
+func (a *Map) Forget(members ...peer.ID) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for _, id := range members {
@@ -143,7 +143,7 @@ func (a *Atlas) Forget(members ...peer.ID) {
 }
 
 // chart returns the adverts that have not expired, with this node's own.
-func (a *Atlas) chart() chart {
+func (a *Map) chart() chart {
 	c := chart{a.Host.ID(), map[peer.ID]advert{a.Host.ID(): a.own()}}
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -159,7 +159,7 @@ func (a *Atlas) chart() chart {
 
 // Detours returns up to so many routes by which bytes of a dataset could come from a member through other
 // sites, the likeliest first. It goes by the adverts that it has.
-func (a *Atlas) Detours(dataset string, to peer.ID, bytes int64, count int) []p2p.Route {
+func (a *Map) Detours(dataset string, to peer.ID, bytes int64, count int) []p2p.Route {
 	c, reads := a.chart(), a.Readers(dataset)
 	maps.DeleteFunc(c.adverts, func(id peer.ID, _ advert) bool { return !reads(id) })
 	return c.detours(to, bytes, count)

@@ -22,8 +22,8 @@ const (
 	askTimeout, askTimeoutEachHop = 2 * time.Second, 500 * time.Millisecond
 )
 
-// A Finding is a member that has answered.
-type Finding struct {
+// A Discovery is a member that has answered.
+type Discovery struct {
 	Route p2p.Route
 	// Holds is set if it has some of the dataset.
 	Holds bool
@@ -32,13 +32,13 @@ type Finding struct {
 
 // Survey asks up to so many members for their adverts, the nearest first, and whether they hold a
 // dataset unless that is empty. It dials nobody, and goes only through the dataset's readers.
-func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Finding] {
+func (a *Map) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Discovery] {
 	type answer struct {
 		route  p2p.Route
 		advert advert
 		err    error
 	}
-	return func(yield func(Finding) bool) {
+	return func(yield func(Discovery) bool) {
 		ctx, cancel := context.WithCancel(ctx)
 		var asking sync.WaitGroup
 		defer asking.Wait()
@@ -67,7 +67,7 @@ func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[
 			if reads(got.route.End()) {
 				s.extend(got.route, got.advert)
 			}
-			if !yield(Finding{got.route, got.advert.Holds, got.advert.Links}) {
+			if !yield(Discovery{got.route, got.advert.Holds, got.advert.Links}) {
 				return
 			}
 		}
@@ -76,7 +76,7 @@ func (a *Atlas) Survey(ctx context.Context, dataset string, limit int) iter.Seq[
 
 // A survey is the state of one walk outwards.
 type survey struct {
-	atlas *Atlas
+	atlas *Map
 	stops map[peer.ID]*stop
 	due   []*stop
 }
@@ -94,7 +94,7 @@ func (s *survey) extend(route p2p.Route, theirs advert) {
 		onward := append(slices.Clip(route), e.From)
 		at := s.stops[e.From]
 		if at == nil {
-			if s.atlas.Roster.Standing(e.From) != nil {
+			if s.atlas.Roster.CheckMember(e.From) != nil {
 				continue
 			}
 			at = &stop{}
@@ -121,9 +121,9 @@ func (s *survey) retry(id peer.ID) {
 	}
 }
 
-// Patience returns how long a dial may take before it is worth looking for another way. It is less for
+// DialTimeout returns how long a dial may take before it is worth looking for another way. It is less for
 // members that have kept dials waiting before.
-func (a *Atlas) Patience(members ...peer.ID) time.Duration {
+func (a *Map) DialTimeout(members ...peer.ID) time.Duration {
 	var rtt time.Duration
 	for _, id := range a.Host.Network().Peers() {
 		rtt = max(rtt, a.Host.Path(id).RTT)
@@ -140,7 +140,7 @@ func (a *Atlas) Patience(members ...peer.ID) time.Duration {
 
 // Find returns a route to a member: a direct one if it can be dialled, and else one through others.
 // If there is none, the error is that of the dial.
-func (a *Atlas) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
+func (a *Map) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
 	if a.Host.Connected(id) {
 		return p2p.Route{id}, nil
 	}
@@ -154,9 +154,9 @@ func (a *Atlas) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
 		if err = a.Host.Reach(looking, id); err == nil {
 			stop()
 		}
-		failed.Ring()
+		failed.Notify()
 	})
-	failed.Wait(looking, a.Patience(id))
+	failed.Wait(looking, a.DialTimeout(id))
 	for found := range a.Survey(looking, "", Everyone) {
 		if found.Route.End() == id {
 			return found.Route, nil

@@ -41,7 +41,7 @@ func (r *Roster) CheckPass(data []byte, via peer.ID) (peer.ID, error) {
 	}
 	inviter, _ := r.Member(p.Inviter)
 	key, err := p.Inviter.ExtractPublicKey()
-	if err != nil || inviter.Role != Admin || inviter.Standing(time.Now()) != nil {
+	if err != nil || inviter.Role != Admin || inviter.CheckActive(time.Now()) != nil {
 		return "", unknown
 	}
 	if good, _ := key.Verify(p.signed(via), p.Signature); !good {

@@ -39,7 +39,7 @@ type act struct {
 }
 
 type card struct {
-	Card
+	PeerRecord
 	position record.Position
 }
 
@@ -88,7 +88,7 @@ func (r *Roster) checkCard(rec record.Record) (Entry, error) {
 	if len(r.granted[rec.Author]) == 0 {
 		return Entry{}, ErrUnknownAuthor
 	}
-	body, err := wire.Decode[Card](rec.Payload)
+	body, err := wire.Decode[PeerRecord](rec.Payload)
 	if err != nil {
 		return Entry{}, err
 	}
@@ -175,7 +175,7 @@ func (r *Roster) member(a *act) Member {
 	id := a.grants.Subject
 	member := Member{Certificate: a.grants, Revoked: len(r.inForce[id]) > 0 || void(a, r.inForce)}
 	if c := r.cards[id]; c != nil {
-		member.Card = c.Card
+		member.PeerRecord = c.PeerRecord
 	}
 	for _, revoked := range r.inForce[id] {
 		member.Kept = slices.Concat(member.Kept, revoked.revocation.Kept)
@@ -205,13 +205,13 @@ func (r *Roster) certificate(id peer.ID) *act {
 	})
 }
 
-// Standing returns why a key is not a member now, or nil.
-func (r *Roster) Standing(id peer.ID) error {
+// CheckMember returns why a key is not a member now, or nil.
+func (r *Roster) CheckMember(id peer.ID) error {
 	member, ok := r.Member(id)
 	if !ok {
 		return ErrStranger
 	}
-	return member.Standing(time.Now())
+	return member.CheckActive(time.Now())
 }
 
 // Members returns all present and past members, by name.
@@ -255,8 +255,8 @@ func (r *Roster) Authority(id peer.ID) chunk.Hash {
 	return best.ID
 }
 
-// Vet checks, without keeping it, the chain that a key presents about itself.
-func (r *Roster) Vet(id peer.ID, chain []record.Record) error {
+// CheckChain checks, without keeping it, the chain that a key presents about itself.
+func (r *Roster) CheckChain(id peer.ID, chain []record.Record) error {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	if len(chain) == 0 || len(chain) > MaxChain {
@@ -278,7 +278,7 @@ func (r *Roster) Vet(id peer.ID, chain []record.Record) error {
 	if last.grants.Subject != id {
 		return ErrStranger
 	}
-	return r.member(last).Standing(time.Now())
+	return r.member(last).CheckActive(time.Now())
 }
 
 // SignedBy returns the IDs of a key's certificates and revocations that are not void.
@@ -294,8 +294,8 @@ func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
 	return ids
 }
 
-// CardPosition returns where a member's card is in the log.
-func (r *Roster) CardPosition(id peer.ID) (p record.Position) {
+// PeerRecordPosition returns where a member's card is in the log.
+func (r *Roster) PeerRecordPosition(id peer.ID) (p record.Position) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	if c := r.cards[id]; c != nil {

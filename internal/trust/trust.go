@@ -75,8 +75,8 @@ type Revocation struct {
 	Kept []chunk.Hash `cbor:"4,keyasint,omitempty"`
 }
 
-// A Card is what a member says about itself. Only the one with the highest Serial is kept.
-type Card struct {
+// A PeerRecord is what a member says about itself. Only the one with the highest Serial is kept.
+type PeerRecord struct {
 	Serial    int64             `cbor:"1,keyasint"`
 	Addresses []string          `cbor:"2,keyasint,omitempty"` // multiaddrs
 	Tags      map[string]string `cbor:"3,keyasint,omitempty"`
@@ -89,7 +89,7 @@ type Card struct {
 // A Member is a key with its certificate and card.
 type Member struct {
 	Certificate
-	Card
+	PeerRecord
 	Revoked bool
 	// Former has the groups of its other certificates.
 	Former []string
@@ -102,8 +102,8 @@ func (m Member) Holds() bool { return m.Role != Guest }
 // address when it joined. Any other member has no card, or only a first one with its tags.
 func (m Member) Serves() bool { return m.Holds() && (m.Serial > 1 || len(m.Addresses) > 0) }
 
-// Standing returns why the member is one no longer, or nil.
-func (m Member) Standing(now time.Time) error {
+// CheckActive returns why the member is one no longer, or nil.
+func (m Member) CheckActive(now time.Time) error {
 	if m.Revoked {
 		return errkind.Denied("%s has been revoked; ask an admin for a new invite", m.Name)
 	}
@@ -173,7 +173,7 @@ func CheckTags(tags map[string]string) error {
 	return nil
 }
 
-func (c Card) check() error {
+func (c PeerRecord) check() error {
 	if len(c.Addresses) > MaxAddresses {
 		return errkind.Invalid("%d addresses are over the limit of %d", len(c.Addresses), MaxAddresses)
 	}

@@ -96,26 +96,26 @@ func TestChainsThatProveNothing(t *testing.T) {
 	admin := founder.invite("admin", Admin)
 	site := admin.invite("site", Site)
 	roster := rosterOf(t, founder.id, founder.certificate())
-	check.OK(t, roster.Vet(site.id, site.chain))
+	check.OK(t, roster.CheckChain(site.id, site.chain))
 
 	bySite, foreign, forged := site.invite("x", Site), found().invite("x", Site), admin.invite("x", Site)
 	raw := slices.Clone(forged.certificate().Raw)
 	raw[len(raw)-1] ^= 1
 	forged.chain[2] = check.Must(record.Parse(raw))
 	for _, p := range []*person{bySite, foreign, forged, {id: newPerson().id, chain: site.chain}, {id: site.id, chain: site.chain[1:]}, {id: site.id}} {
-		check.Fails(t, roster.Vet(p.id, p.chain), "not a member")
+		check.Fails(t, roster.CheckChain(p.id, p.chain), "not a member")
 	}
 
 	roster = rosterOf(t, founder.id, founder.certificate(), founder.revoke(admin))
 	late := admin.invite("late", Site)
-	check.Fails(t, roster.Vet(late.id, late.chain), "revoked")
+	check.Fails(t, roster.CheckChain(late.id, late.chain), "revoked")
 }
 
 func TestExpiryAllowsForSkew(t *testing.T) {
 	end := time.Unix(2e9, 0)
 	m := Member{Certificate: Certificate{Name: "x", Expires: end.Unix()}}
-	check.OK(t, m.Standing(end.Add(5*time.Second)))
-	check.Fails(t, m.Standing(end.Add(time.Hour)), "ended at 2033-05-18")
+	check.OK(t, m.CheckActive(end.Add(5*time.Second)))
+	check.Fails(t, m.CheckActive(end.Add(time.Hour)), "ended at 2033-05-18")
 }
 
 func TestTokens(t *testing.T) {
@@ -147,7 +147,7 @@ func TestAChainOfInvitationsHasItsLimit(t *testing.T) {
 	for len(last.chain) < MaxChain {
 		last = last.invite("x", Admin)
 	}
-	check.OK(t, roster.Vet(last.id, last.chain))
+	check.OK(t, roster.CheckChain(last.id, last.chain))
 	last = last.invite("x", Admin)
-	check.Fails(t, roster.Vet(last.id, last.chain), "not a member")
+	check.Fails(t, roster.CheckChain(last.id, last.chain), "not a member")
 }

@@ -6,14 +6,14 @@ import (
 	"time"
 )
 
-// A Bell wakes one waiter. Rings that come before it listens count as one.
-type Bell chan struct{}
+// A Signal wakes one waiter. Rings that come before it listens count as one.
+type Signal chan struct{}
 
 // New returns a silent bell.
-func New() Bell { return make(Bell, 1) }
+func New() Signal { return make(Signal, 1) }
 
-// Ring never waits.
-func (b Bell) Ring() {
+// Notify never waits.
+func (b Signal) Notify() {
 	select {
 	case b <- struct{}{}:
 	default:
@@ -21,7 +21,7 @@ func (b Bell) Ring() {
 }
 
 // Wait returns true on a ring or after timeout, and false once ctx has ended.
-func (b Bell) Wait(ctx context.Context, timeout time.Duration) bool {
+func (b Signal) Wait(ctx context.Context, timeout time.Duration) bool {
 	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
@@ -37,7 +37,7 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	if d <= 0 {
 		return ctx.Err() == nil
 	}
-	return Bell(nil).Wait(ctx, d)
+	return Signal(nil).Wait(ctx, d)
 }
 
 // Backoff returns how long to wait after so many failures in a row: a second, doubling up to limit.

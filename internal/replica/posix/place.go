@@ -35,8 +35,8 @@ type placement struct {
 type placer struct {
 	folder *Folder
 	report func([]pool.Outcome) error
-	wake   wake.Bell // there is something in the queue
-	hurry  wake.Bell // the queue is full, or closed
+	wake   wake.Signal // there is something in the queue
+	hurry  wake.Signal // the queue is full, or closed
 	done   chan struct{}
 
 	mu     sync.Mutex
@@ -60,11 +60,11 @@ func (p *placer) add(file placement) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for len(p.queue) >= maxBatch && p.err == nil {
-		p.hurry.Ring()
+		p.hurry.Notify()
 		p.space.Wait()
 	}
 	if p.queue = append(p.queue, file); len(p.queue) == 1 {
-		p.wake.Ring()
+		p.wake.Notify()
 	}
 	return p.err
 }
@@ -73,8 +73,8 @@ func (p *placer) finish() error {
 	p.mu.Lock()
 	p.closed = true
 	p.mu.Unlock()
-	p.wake.Ring()
-	p.hurry.Ring()
+	p.wake.Notify()
+	p.hurry.Notify()
 	<-p.done
 	return p.err
 }

@@ -47,7 +47,7 @@ type attempt struct {
 func (s *Service) newAttempt(request Request, result *Result) *attempt {
 	a := &attempt{
 		Service: s, request: request, result: result, rules: s.Rules.For(request.Dataset),
-		readErrors: s.DB.Vigil(), notes: map[string]string{},
+		readErrors: s.DB.WatchReadErrors(), notes: map[string]string{},
 	}
 	a.leases = newHeldLeases(s, request.Dataset, attemptID(rand.Uint64()))
 	a.finder = &finder{attempt: a}

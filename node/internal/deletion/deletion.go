@@ -100,7 +100,7 @@ type Options struct {
 	Catalog *catalogdb.Catalog
 	Copies  *replica.Store
 	Roster  *trust.Roster
-	Rules   *rulestore.Book
+	Rules   *rulestore.Store
 	Leases  *Leases
 	Sharing *sharing.Service
 	Archive Archive
@@ -114,7 +114,7 @@ type Options struct {
 // A Service deletes one site's files, and keeps its files for other sites that delete. It is safe for concurrent use.
 type Service struct {
 	Options
-	needsRecovery wake.Bell
+	needsRecovery wake.Signal
 }
 
 // New returns a service that answers the host's peers.
@@ -233,7 +233,7 @@ func (s *Service) report(request Request, result Result) {
 }
 
 // NeedsRecovery is told that files could not be put back, or that a probe could not be removed.
-func (s *Service) NeedsRecovery() { s.needsRecovery.Ring() }
+func (s *Service) NeedsRecovery() { s.needsRecovery.Notify() }
 
 // recoverNow puts back what an interrupted deletion has left hidden. If that fails, Run goes on trying.
 func (s *Service) recoverNow() {

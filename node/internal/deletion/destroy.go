@@ -42,7 +42,7 @@ func (s *Service) Destroy(ctx context.Context, name catalog.Name) error {
 }
 
 func (s *Service) destroyParts(ctx context.Context, name catalog.Name, parts []catalogdb.Part) error {
-	readErrors := s.DB.Vigil()
+	readErrors := s.DB.WatchReadErrors()
 	var all []replica.Copy
 	for _, part := range parts {
 		copies, err := s.Copies.CopiesOf(name, part)

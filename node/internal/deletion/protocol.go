@@ -107,7 +107,7 @@ func (s *Service) call(ctx context.Context, site peer.ID, request leaseRequest) 
 	}
 	defer stream.Close()
 
-	stream.Patience = replyPatience
+	stream.Timeout = replyPatience
 	if err := wire.Send(stream, request); err != nil {
 		return leaseReply{}, err
 	}

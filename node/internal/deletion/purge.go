@@ -64,7 +64,7 @@ func (s *Service) Purge(ctx context.Context, request PurgeRequest) (Result, erro
 // purge judges and deletes some asides of one dataset.
 func (s *Service) purge(request PurgeRequest, all []replica.Aside, result *Result) error {
 	name := all[0].Dataset
-	readErrors := s.DB.Vigil()
+	readErrors := s.DB.WatchReadErrors()
 	if err := s.Leases.checkRecovered(); err != nil {
 		return err
 	}

@@ -70,7 +70,7 @@ type Options struct {
 // A Describer keeps one node's description in step with its database. It is safe for concurrent use.
 type Describer struct {
 	Options
-	wake wake.Bell
+	wake wake.Signal
 
 	// turn is held while the pool is read or written. It guards the fields below it.
 	turn     chan struct{}
@@ -158,7 +158,7 @@ func (d *Describer) Heard(records []record.Record) {
 			d.mu.Lock()
 			d.retryWithheld = true
 			d.mu.Unlock()
-			d.wake.Ring()
+			d.wake.Notify()
 		} else if d.isDescribed(catalog.Name(r.Subject)) {
 			d.mark(catalog.Name(r.Subject), change{})
 		}
@@ -187,7 +187,7 @@ func (d *Describer) mark(name catalog.Name, c change) {
 	defer d.mu.Unlock()
 	old := d.dirty[name]
 	d.dirty[name] = change{holdings: old.holdings || c.holdings, lists: old.lists || c.lists}
-	d.wake.Ring()
+	d.wake.Notify()
 }
 
 // takeTurn waits until no other call uses the pool, and makes sure that the database knows what the pool says.

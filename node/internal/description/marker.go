@@ -86,7 +86,7 @@ func (d *Describer) check(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		d.wake.Ring()
+		d.wake.Notify()
 		state.Unread = !complete
 		state.Epoch++
 		state.Backlog = true

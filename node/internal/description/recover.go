@@ -164,7 +164,7 @@ func (r *reading) readFolder(node, key string, notes []noteName) (c contents, _ 
 					c.places = append(c.places, string(f.data))
 				}
 			case pageFrame:
-				if err := r.Catalog.KeepInFolder(key, f.data); err != nil {
+				if err := r.Catalog.StorePageInFolder(key, f.data); err != nil {
 					return c, err
 				}
 			}

@@ -137,7 +137,7 @@ func (d *Describer) round(ctx context.Context, changes map[catalog.Name]change, 
 }
 
 func (d *Describer) sortByNeed(changes map[catalog.Name]change) (toWrite, toRemove []catalog.Name, _ error) {
-	readFailure := d.DB.Vigil()
+	readFailure := d.DB.WatchReadErrors()
 	for _, name := range slices.Sorted(maps.Keys(changes)) {
 		needed, err := d.assess(name, changes[name])
 		switch {

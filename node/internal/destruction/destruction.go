@@ -55,7 +55,7 @@ type Options struct {
 // A Service is one node's part in destroying datasets. Its callers check that they may change the dataset.
 type Service struct {
 	Options
-	wake wake.Bell
+	wake wake.Signal
 	// signing is held from reading an order to signing the next, so that this node never confirms what it has undone.
 	signing chan struct{}
 
@@ -74,7 +74,7 @@ func New(o Options) *Service {
 }
 
 // sign signs the order that next derives from the present one, and spreads it.
-func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalogdb.Doom) (catalogdb.Order, error)) error {
+func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) error {
 	signed, err := s.signInTurn(name, next)
 	if err != nil {
 		return err
@@ -83,11 +83,11 @@ func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalog
 	return nil
 }
 
-func (s *Service) signInTurn(name catalog.Name, next func(catalogdb.Doom) (catalogdb.Order, error)) (record.Record, error) {
+func (s *Service) signInTurn(name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) (record.Record, error) {
 	s.signing <- struct{}{}
 	defer func() { <-s.signing }()
 
-	doom, err := s.Catalog.Doom(name)
+	doom, err := s.Catalog.DestroyOrder(name)
 	if err != nil {
 		return record.Record{}, err
 	}
@@ -95,24 +95,24 @@ func (s *Service) signInTurn(name catalog.Name, next func(catalogdb.Doom) (catal
 	if err != nil {
 		return record.Record{}, err
 	}
-	return s.Ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(catalogdb.Decree{Order: &order}))
+	return s.Ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(catalogdb.ControlRecord{Order: &order}))
 }
 
 // waitEnded reports whether an order's wait is over by this site's count, or by the date that the order bears.
-func (s *Service) waitEnded(doom catalogdb.Doom) bool {
+func (s *Service) waitEnded(doom catalogdb.DestroyOrder) bool {
 	now := s.Clock()
 	return !now.Before(doom.DueHere()) || !now.Before(doom.Due())
 }
 
 // Waiting reports whether a dataset is known here to be within the wait of an order.
 func (s *Service) Waiting(name catalog.Name) bool {
-	doom, err := s.Catalog.Doom(name)
-	return err == nil && doom.Stands() && !s.waitEnded(doom)
+	doom, err := s.Catalog.DestroyOrder(name)
+	return err == nil && doom.InForce() && !s.waitEnded(doom)
 }
 
 // checkOpen fails if it is too late to undo or replace an order. A confirmation that comes before the wait has ended
 // here was made by a fast clock, and closes nothing.
-func (s *Service) checkOpen(doom catalogdb.Doom) error {
+func (s *Service) checkOpen(doom catalogdb.DestroyOrder) error {
 	_, confirmed, err := s.Catalog.Confirmer(doom)
 	if err != nil {
 		return err
@@ -127,7 +127,7 @@ func format(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 // Order orders a dataset destroyed. It replaces any order that stands, so the wait starts again.
 func (s *Service) Order(ctx context.Context, name catalog.Name, wait time.Duration) error {
-	return s.sign(ctx, name, func(doom catalogdb.Doom) (catalogdb.Order, error) {
+	return s.sign(ctx, name, func(doom catalogdb.DestroyOrder) (catalogdb.Order, error) {
 		if err := s.checkOpen(doom); err != nil {
 			return catalogdb.Order{}, err
 		}
@@ -146,7 +146,7 @@ type UndoResult struct {
 // Undo calls an order off, and tells every site that may hold the dataset. If the order has been undone already, it
 // only tells them again.
 func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, error) {
-	undone, err := s.Catalog.Doom(name)
+	undone, err := s.Catalog.DestroyOrder(name)
 	if err != nil {
 		return UndoResult{}, err
 	}
@@ -156,7 +156,7 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 
 	doom := undone
 	for range undoRounds {
-		if doom.Stands() {
+		if doom.InForce() {
 			undone = doom
 			if err := s.sign(ctx, name, s.undoOf); err != nil {
 				return UndoResult{}, err
@@ -167,22 +167,22 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 		sites := s.Witnesses.Members(func(m trust.Member) bool { return m.Holds() && reads(m.Subject) })
 		answers := s.Witnesses.Exchange(ctx, sites, catalogdb.Topic(name))
 
-		if doom, err = s.Catalog.Doom(name); err != nil {
+		if doom, err = s.Catalog.DestroyOrder(name); err != nil {
 			return UndoResult{}, err
 		}
-		if !doom.Stands() {
+		if !doom.InForce() {
 			return s.assessUndo(undone, answers)
 		}
 	}
 	return UndoResult{}, fmt.Errorf("%s keeps ordering it destroyed", s.Ledger.Name(doom.Author))
 }
 
-func (s *Service) undoOf(doom catalogdb.Doom) (catalogdb.Order, error) {
+func (s *Service) undoOf(doom catalogdb.DestroyOrder) (catalogdb.Order, error) {
 	return doom.Undo(), s.checkOpen(doom)
 }
 
 // assessUndo works out whether the order that was undone can still take effect somewhere.
-func (s *Service) assessUndo(undone catalogdb.Doom, answers witness.Answers) (UndoResult, error) {
+func (s *Service) assessUndo(undone catalogdb.DestroyOrder, answers witness.Answers) (UndoResult, error) {
 	authors := s.Catalog.Authors(undone.Dataset)
 	unreached := s.Witnesses.Members(func(m trust.Member) bool {
 		return answers[m.Subject] != nil && (m.Serves() || slices.Contains(authors, m.Subject))
@@ -209,7 +209,7 @@ func (s *Service) assessUndo(undone catalogdb.Doom, answers witness.Answers) (Un
 	case undone.FirstRelease():
 		result.Risk = s.Ledger.Name(undone.Author) + " gave the order with the first release of ferry, " +
 			"so a site that runs that release deletes its copy unless it is told by " + format(undone.Due())
-	case !undone.Stands():
+	case !undone.InForce():
 		result.Risk = "a site that has not been told may still act on the order"
 	case !blocked:
 		result.Risk = s.Ledger.Name(undone.Author) + " has not been told, and may yet confirm the order"
@@ -220,13 +220,13 @@ func (s *Service) assessUndo(undone catalogdb.Doom, answers witness.Answers) (Un
 // Confirm confirms an order whose wait has ended, in place of its author's node. That node need not answer, but the
 // other sites that may have undone the order must, unless the confirmation is forced.
 func (s *Service) Confirm(ctx context.Context, name catalog.Name, force bool) (warnings []string, _ error) {
-	doom, err := s.Catalog.Doom(name)
+	doom, err := s.Catalog.DestroyOrder(name)
 	switch {
 	case err != nil:
 		return nil, err
 	case doom.Serial == 0:
 		return nil, errNoOrder
-	case !doom.Stands():
+	case !doom.InForce():
 		return nil, fmt.Errorf("%s has undone the order", s.Ledger.Name(doom.Author))
 	case !s.waitEnded(doom):
 		return nil, fmt.Errorf("it can be undone until %s, and confirmed only after that", format(doom.Due()))
@@ -249,8 +249,8 @@ func (s *Service) Confirm(ctx context.Context, name catalog.Name, force bool) (w
 	return warnings, s.signConfirmation(ctx, doom)
 }
 
-func (s *Service) signConfirmation(ctx context.Context, heard catalogdb.Doom) error {
-	return s.sign(ctx, heard.Dataset, func(doom catalogdb.Doom) (catalogdb.Order, error) {
+func (s *Service) signConfirmation(ctx context.Context, heard catalogdb.DestroyOrder) error {
+	return s.sign(ctx, heard.Dataset, func(doom catalogdb.DestroyOrder) (catalogdb.Order, error) {
 		if doom.ID != heard.ID {
 			return catalogdb.Order{}, errChanged
 		}
@@ -266,11 +266,11 @@ func (s *Service) Wake() {
 	s.mu.Unlock()
 
 	for name, stop := range deleting {
-		if doom, err := s.Catalog.Doom(name); err == nil && !doom.Done {
+		if doom, err := s.Catalog.DestroyOrder(name); err == nil && !doom.Done {
 			stop(errChanged)
 		}
 	}
-	s.wake.Ring()
+	s.wake.Notify()
 }
 
 // Connected tells the service that a member is in reach. The orders that wait for it are tried again at once.
@@ -282,7 +282,7 @@ func (s *Service) Connected(id peer.ID) {
 		if slices.Contains(d.silent, id) {
 			d.retry, d.silent = time.Time{}, nil
 			s.delays[name] = d
-			s.wake.Ring()
+			s.wake.Notify()
 		}
 	}
 }

@@ -25,15 +25,15 @@ func TestAnUndoStopsADeletionThatHasBegun(t *testing.T) {
 	check.OK(t, err)
 
 	s := New(Options{Catalog: catalogdb.New(db), Log: slog.New(slog.DiscardHandler), Destroyed: func(catalog.Name) {}})
-	hear := func(order catalogdb.Order) catalogdb.Doom {
-		payload := wire.Encode(catalogdb.Decree{Order: &order})
+	hear := func(order catalogdb.Order) catalogdb.DestroyOrder {
+		payload := wire.Encode(catalogdb.ControlRecord{Order: &order})
 		r := check.Must(record.Signer{Key: key}.Sign(record.Decree, catalogdb.Topic(name), payload))
 		check.OK(t, db.Update(func(tx *kv.Tx) error { return s.Catalog.Add(tx, r, time.Now()) }))
 		s.Wake()
-		return check.Must(s.Catalog.Doom(name))
+		return check.Must(s.Catalog.DestroyOrder(name))
 	}
 
-	doom := hear(check.Must(catalogdb.Doom{}.NextOrder(time.Second)))
+	doom := hear(check.Must(catalogdb.DestroyOrder{}.NextOrder(time.Second)))
 	s.Delete = func(ctx context.Context, _ catalog.Name) (bool, error) {
 		hear(doom.Confirmation())
 		check.OK(t, ctx.Err())

@@ -60,7 +60,7 @@ func (s *Service) Run(ctx context.Context) {
 
 // pass advances every order that is due, and returns how long nothing more will be.
 func (s *Service) pass(ctx context.Context) time.Duration {
-	dooms, err := kv.Collect(s.Catalog.Dooms())
+	dooms, err := kv.Collect(s.Catalog.DestroyOrders())
 	if err != nil {
 		s.Log.Warn("cannot read the orders to destroy datasets", "reason", err)
 		return time.Minute
@@ -80,7 +80,7 @@ func (s *Service) pass(ctx context.Context) time.Duration {
 }
 
 // visit advances one order if that is due, and returns when it is worth another visit.
-func (s *Service) visit(ctx context.Context, doom catalogdb.Doom) time.Duration {
+func (s *Service) visit(ctx context.Context, doom catalogdb.DestroyOrder) time.Duration {
 	confirmer, confirmed, err := s.Catalog.Confirmer(doom)
 	if err != nil {
 		return time.Minute
@@ -92,7 +92,7 @@ func (s *Service) visit(ctx context.Context, doom catalogdb.Doom) time.Duration 
 		left += confirmGrace
 	}
 	switch {
-	case !doom.Stands():
+	case !doom.InForce():
 		s.forget(doom.Dataset)
 		return idlePause
 	case left > 0 && !doom.Done:
@@ -113,7 +113,7 @@ func (s *Service) visit(ctx context.Context, doom catalogdb.Doom) time.Duration 
 }
 
 // advance takes the next step for an order whose wait has passed here. The confirmer is empty if there is none.
-func (s *Service) advance(ctx context.Context, doom catalogdb.Doom, confirmer peer.ID) error {
+func (s *Service) advance(ctx context.Context, doom catalogdb.DestroyOrder, confirmer peer.ID) error {
 	self := s.Ledger.Self()
 	isOwner := decide.MayPublish(self.Certificate, doom.Dataset.Scope()) == nil
 
@@ -150,7 +150,7 @@ func (s *Service) advance(ctx context.Context, doom catalogdb.Doom, confirmer pe
 }
 
 // hearOwners fails unless the orderer, and every other site that may have undone an order, has just been heard.
-func (s *Service) hearOwners(ctx context.Context, doom catalogdb.Doom) error {
+func (s *Service) hearOwners(ctx context.Context, doom catalogdb.DestroyOrder) error {
 	hearing, err := s.Witnesses.BeforeDestroying(ctx, doom.Dataset, "")
 	if err != nil {
 		return err
@@ -171,9 +171,9 @@ func (s *Service) hearOwners(ctx context.Context, doom catalogdb.Doom) error {
 
 // lookForUndo asks for news once more before this site deletes. A confirmation may have been forced, or made by a fast
 // clock, so a site that is cut off from all others deletes nothing.
-func (s *Service) lookForUndo(ctx context.Context, doom catalogdb.Doom, confirmer peer.ID) error {
+func (s *Service) lookForUndo(ctx context.Context, doom catalogdb.DestroyOrder, confirmer peer.ID) error {
 	heardConfirmer := confirmer == s.Ledger.Self().Subject
-	if !heardConfirmer && s.Ledger.Standing(confirmer) == nil {
+	if !heardConfirmer && s.Ledger.CheckMember(confirmer) == nil {
 		answers := s.Witnesses.Exchange(ctx, []peer.ID{confirmer}, catalogdb.Topic(doom.Dataset))
 		heardConfirmer = answers.Heard(confirmer)
 	}
@@ -186,8 +186,8 @@ func (s *Service) lookForUndo(ctx context.Context, doom catalogdb.Doom, confirme
 }
 
 // carryOut marks a dataset as destroyed here and deletes it, unless the order no longer stands.
-func (s *Service) carryOut(ctx context.Context, doom catalogdb.Doom) error {
-	stood, err := s.Catalog.Fulfil(doom)
+func (s *Service) carryOut(ctx context.Context, doom catalogdb.DestroyOrder) error {
+	stood, err := s.Catalog.MarkDestroyed(doom)
 	if err != nil {
 		return err
 	}
@@ -199,12 +199,12 @@ func (s *Service) carryOut(ctx context.Context, doom catalogdb.Doom) error {
 }
 
 // delete removes this site's files, for as long as the order stands.
-func (s *Service) delete(ctx context.Context, doom catalogdb.Doom) error {
+func (s *Service) delete(ctx context.Context, doom catalogdb.DestroyOrder) error {
 	ctx, finished := s.beginDeleting(ctx, doom.Dataset)
 	defer finished()
 
 	// An undo that came before this moment has stopped nothing, so the order is read again.
-	now, err := s.Catalog.Doom(doom.Dataset)
+	now, err := s.Catalog.DestroyOrder(doom.Dataset)
 	if err != nil {
 		return err
 	}

@@ -6,14 +6,14 @@ import "sync"
 // Backlog is how far a listener may fall behind before it is cut off.
 const Backlog = 4096
 
-// A Hub is safe for concurrent use. The zero value is ready.
-type Hub[T any] struct {
+// A Bus is safe for concurrent use. The zero value is ready.
+type Bus[T any] struct {
 	mu        sync.Mutex
 	listeners map[chan T]bool
 }
 
-// Listen returns a channel that closes if its reader falls behind, or the hub is closed.
-func (h *Hub[T]) Listen() (_ <-chan T, stop func()) {
+// Subscribe returns a channel that closes if its reader falls behind, or the hub is closed.
+func (h *Bus[T]) Subscribe() (_ <-chan T, stop func()) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.listeners == nil {
@@ -28,8 +28,8 @@ func (h *Hub[T]) Listen() (_ <-chan T, stop func()) {
 	}
 }
 
-// Tell makes an event, if anyone is listening.
-func (h *Hub[T]) Tell(event func() T) {
+// Publish makes an event, if anyone is listening.
+func (h *Bus[T]) Publish(event func() T) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for listener := range h.listeners {
@@ -43,7 +43,7 @@ func (h *Hub[T]) Tell(event func() T) {
 }
 
 // Close cuts off all who are listening.
-func (h *Hub[T]) Close() {
+func (h *Bus[T]) Close() {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for listener := range h.listeners {

@@ -41,7 +41,7 @@ type queue struct {
 	Config
 	runner *Runner
 	key    string
-	bell   wake.Bell
+	bell   wake.Signal
 
 	mu       sync.Mutex
 	setbacks map[string]setback // by row
@@ -75,7 +75,7 @@ func (r *Runner) Enqueue(tx *kv.Tx, n Notice) {
 // Wake has the queues looked at.
 func (r *Runner) Wake() {
 	for _, q := range r.plan.Load().queues {
-		q.bell.Ring()
+		q.bell.Notify()
 	}
 }
 

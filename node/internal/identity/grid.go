@@ -122,7 +122,7 @@ func (a *Authority) certified(chain []*x509.Certificate) (Caller, error) {
 			continue
 		}
 		for _, m := range a.roster.Members() {
-			if m.Name == account && m.Standing(time.Now()) == nil {
+			if m.Name == account && m.CheckActive(time.Now()) == nil {
 				return Caller{Certificate: m.Certificate}, nil
 			}
 		}

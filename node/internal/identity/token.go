@@ -94,5 +94,5 @@ func (a *Authority) member(token *jwt.JSONWebToken, claims jwt.Claims) (c Caller
 		return c, errors.New("the token lasts beyond the limit of a year")
 	}
 	c.Certificate = member.Certificate
-	return c, member.Standing(time.Now())
+	return c, member.CheckActive(time.Now())
 }

@@ -84,8 +84,8 @@ type Job struct {
 	Quotes     []transfer.Quote `cbor:"23,keyasint,omitempty"`
 }
 
-// A Book is one site's jobs.
-type Book struct {
+// A Store is one site's jobs.
+type Store struct {
 	db *kv.DB
 
 	mu       sync.Mutex
@@ -94,8 +94,8 @@ type Book struct {
 }
 
 // Open reads the book.
-func Open(db *kv.DB) (_ *Book, err error) {
-	b := &Book{db: db}
+func Open(db *kv.DB) (_ *Store, err error) {
+	b := &Store{db: db}
 	for _, err := range b.Unfinished() {
 		if b.open++; err != nil {
 			return nil, err
@@ -118,7 +118,7 @@ func missing(id string) error {
 }
 
 // Add stores a job durably, with the sorted paths that it is limited to.
-func (b *Book) Add(job Job, paths []string) (Job, error) {
+func (b *Store) Add(job Job, paths []string) (Job, error) {
 	job.Listed = len(paths)
 	err := b.db.Commit(func(tx *kv.Tx) error {
 		if _, err := b.get(tx, job.ID); !errors.Is(err, errkind.ErrNotFound) {
@@ -136,7 +136,7 @@ func (b *Book) Add(job Job, paths []string) (Job, error) {
 	return job, err
 }
 
-func (b *Book) count(more int) error {
+func (b *Store) count(more int) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if more > 0 && b.open >= MaxUnfinished {
@@ -147,9 +147,9 @@ func (b *Book) count(more int) error {
 }
 
 // Get returns a job that has not expired.
-func (b *Book) Get(id string) (Job, error) { return b.get(b.db, id) }
+func (b *Store) Get(id string) (Job, error) { return b.get(b.db, id) }
 
-func (b *Book) get(from kv.Reader, id string) (Job, error) {
+func (b *Store) get(from kv.Reader, id string) (Job, error) {
 	if err := CheckID(id); err != nil {
 		return Job{}, err
 	}
@@ -162,15 +162,15 @@ func (b *Book) get(from kv.Reader, id string) (Job, error) {
 	return Job{}, missing(id)
 }
 
-func (b *Book) expired(job Job) bool {
+func (b *Store) expired(job Job) bool {
 	return job.State.Ended() && time.Since(time.UnixMilli(job.Closed)) > b.Settings().Kept()
 }
 
 // Unfinished yields the jobs that have not ended.
-func (b *Book) Unfinished() iter.Seq2[Job, error] { return unfinished.Values(b.db, "") }
+func (b *Store) Unfinished() iter.Seq2[Job, error] { return unfinished.Values(b.db, "") }
 
 // All returns the jobs that have not expired, the oldest first.
-func (b *Book) All() ([]Job, error) {
+func (b *Store) All() ([]Job, error) {
 	open, openErr := unfinished.All(b.db, "")
 	closed, err := finished.All(b.db, "")
 	all := slices.DeleteFunc(append(closed, open...), b.expired)
@@ -179,7 +179,7 @@ func (b *Book) All() ([]Job, error) {
 }
 
 // Selection returns what chooses a job's files.
-func (b *Book) Selection(job Job) (query.Selection, error) {
+func (b *Store) Selection(job Job) (query.Selection, error) {
 	rows, listErr := lists.All(b.db, job.ID)
 	s, err := query.Select(glob.Filter{Include: job.Include, Exclude: job.Exclude, Only: slices.Concat(rows...)}, job.Where)
 	if err = cmp.Or(listErr, err); err == nil && len(s.Globs.Only) != job.Listed {
@@ -189,7 +189,7 @@ func (b *Book) Selection(job Job) (query.Selection, error) {
 }
 
 // Amend changes a job durably, unless change fails.
-func (b *Book) Amend(id string, change func(*Job) error) (job Job, err error) {
+func (b *Store) Amend(id string, change func(*Job) error) (job Job, err error) {
 	err = b.db.Commit(func(tx *kv.Tx) (err error) {
 		job, err = b.amend(tx, id, change)
 		return err
@@ -197,7 +197,7 @@ func (b *Book) Amend(id string, change func(*Job) error) (job Job, err error) {
 	return job, err
 }
 
-func (b *Book) amend(tx *kv.Tx, id string, change func(*Job) error) (Job, error) {
+func (b *Store) amend(tx *kv.Tx, id string, change func(*Job) error) (Job, error) {
 	job, err := b.get(tx, id)
 	ended := job.State.Ended()
 	if err == nil {
@@ -220,7 +220,7 @@ func (b *Book) amend(tx *kv.Tx, id string, change func(*Job) error) (Job, error)
 }
 
 // Record stores what an attempt came to, with the files that it could not do.
-func (b *Book) Record(id string, failed map[chunk.Hash][]transfer.Failure, change func(*Job)) error {
+func (b *Store) Record(id string, failed map[chunk.Hash][]transfer.Failure, change func(*Job)) error {
 	return b.db.Commit(func(tx *kv.Tx) error {
 		if err := failures.Clear(tx, id); err != nil {
 			return err
@@ -234,13 +234,13 @@ func (b *Book) Record(id string, failed map[chunk.Hash][]transfer.Failure, chang
 }
 
 // Failures returns the files of a page that a job's last attempt could not do.
-func (b *Book) Failures(id string, page chunk.Hash) ([]transfer.Failure, error) {
+func (b *Store) Failures(id string, page chunk.Hash) ([]transfer.Failure, error) {
 	failed, _, err := failures.Get(b.db, id+"/"+page.String())
 	return failed, err
 }
 
 // Expire removes the jobs that ended longer ago than they are kept.
-func (b *Book) Expire() error {
+func (b *Store) Expire() error {
 	return b.db.Update(func(tx *kv.Tx) error {
 		for job, err := range finished.Values(b.db, "") {
 			if err == nil && b.expired(job) {

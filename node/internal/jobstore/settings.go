@@ -79,14 +79,14 @@ func (s Settings) Check() error {
 }
 
 // Settings returns those in force.
-func (b *Book) Settings() Settings {
+func (b *Store) Settings() Settings {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.settings
 }
 
 // Configure replaces them durably.
-func (b *Book) Configure(s Settings) error {
+func (b *Store) Configure(s Settings) error {
 	if err := settingsRows.Save(b.db, settingsKey, s); err != nil {
 		return err
 	}

@@ -298,15 +298,15 @@ func (l *Ledger) Addresses(id peer.ID) (addresses []multiaddr.Multiaddr) {
 
 // Admit lets in a member whose certificate has not been gossiped this far yet.
 func (l *Ledger) Admit(id peer.ID, raws [][]byte) error {
-	if l.Standing(id) == nil {
+	if l.CheckMember(id) == nil {
 		return nil
 	}
 	chain, err := parseAll(raws)
 	if err == nil {
-		err = l.Vet(id, chain)
+		err = l.CheckChain(id, chain)
 	}
 	if err == nil {
 		_, _, err = l.Accept(chain)
 	}
-	return cmp.Or(err, l.Standing(id)) // it may have shown a certificate that has been replaced
+	return cmp.Or(err, l.CheckMember(id)) // it may have shown a certificate that has been replaced
 }

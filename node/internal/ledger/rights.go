@@ -92,7 +92,7 @@ func (l *Ledger) entitled(r record.Record) error {
 
 func allows(author trust.Member, r record.Record) error {
 	if author.Revoked {
-		return author.Standing(time.Time{})
+		return author.CheckActive(time.Time{})
 	} else if r.Kind != record.Rule {
 		return decide.MayPublish(author.Certificate, r.Scope)
 	}
@@ -195,7 +195,7 @@ func (l *Ledger) weed(topic record.Topic) error {
 		return l.Log.Change(nil, gone, func(*kv.Tx) error { return nil })
 	}
 	name := catalog.Name(topic.Subject)
-	order, err := l.catalog.Doom(name)
+	order, err := l.catalog.DestroyOrder(name)
 	if err != nil {
 		return err
 	}

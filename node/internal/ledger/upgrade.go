@@ -9,7 +9,7 @@ import (
 // upgradeOrders folds again the orders to destroy that the first release stored. That release kept no order's ID, and
 // read only a part of the orders and confirmations that later releases sent to it.
 func (l *Ledger) upgradeOrders() error {
-	orders, err := kv.Collect(l.catalog.Dooms())
+	orders, err := kv.Collect(l.catalog.DestroyOrders())
 	if err != nil {
 		return err
 	}

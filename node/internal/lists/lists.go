@@ -62,7 +62,7 @@ type Options struct {
 // A Spreader is one node's part in spreading lists. It is safe for concurrent use.
 type Spreader struct {
 	Options
-	wake wake.Bell
+	wake wake.Signal
 
 	mu sync.Mutex
 	// sites caches the members that can keep lists. It is nil after the members have changed.

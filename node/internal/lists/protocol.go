@@ -129,7 +129,7 @@ func (s *Spreader) send(ctx context.Context, to peer.ID, offered offer) (kept []
 			return nil, wire.ErrMalformed
 		}
 
-		stream.Patience = keeperPatience
+		stream.Timeout = keeperPatience
 		for _, id := range answer.Wanted {
 			data, err := s.Catalog.Blob(offered.Dataset, id)
 			if err != nil {

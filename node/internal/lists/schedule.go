@@ -54,7 +54,7 @@ func (s *Spreader) membersChanged(r record.Record) {
 	s.sites = nil
 	if r.Kind == record.Revocation {
 		s.rescanDue = true
-		s.wake.Ring()
+		s.wake.Notify()
 	}
 }
 
@@ -74,7 +74,7 @@ func (s *Spreader) Connected(id peer.ID) {
 			s.schedule[name] = attempt{at: soon, failures: next.failures}
 		}
 	}
-	s.wake.Ring()
+	s.wake.Notify()
 }
 
 // awaitSite notes that a task could not be done because a site did not answer.
@@ -103,7 +103,7 @@ func (s *Spreader) planAttempt(name catalog.Name, next attempt) {
 	planned, found := s.schedule[name]
 	if !found || next.at.Before(planned.at) {
 		s.schedule[name] = next
-		s.wake.Ring()
+		s.wake.Notify()
 	}
 }
 

@@ -50,7 +50,7 @@ type Options struct {
 // A Mender writes off and restores publications. It is safe for concurrent use.
 type Mender struct {
 	Options
-	wake wake.Bell
+	wake wake.Signal
 
 	mu sync.Mutex
 	// due has the datasets in which a publication may have turned up.
@@ -102,7 +102,7 @@ func (m *Mender) Mend(ctx context.Context, name catalog.Name, message string, dr
 }
 
 func (m *Mender) plan(ctx context.Context, name catalog.Name) (plan Plan, err error) {
-	readFailure := m.Catalog.Vigil()
+	readFailure := m.Catalog.WatchReadErrors()
 	if _, err := catalogdb.SplitIncomplete(m.Site.Resolve(ctx, name)); err != nil {
 		return plan, err
 	}

@@ -44,7 +44,7 @@ func (m *Mender) markDue(names ...catalog.Name) {
 	defer m.mu.Unlock()
 	for _, name := range names {
 		m.due[name] = true
-		m.wake.Ring()
+		m.wake.Notify()
 	}
 }
 
@@ -82,7 +82,7 @@ func (m *Mender) Run(ctx context.Context) {
 			if err != nil && ctx.Err() == nil {
 				m.Log.Warn("cannot restore a publication that was written off", "dataset", name, "reason", err)
 			}
-			if err != nil && !errors.Is(err, catalogdb.ErrClosed) && !errors.Is(err, catalogdb.ErrDoomed) {
+			if err != nil && !errors.Is(err, catalogdb.ErrClosed) && !errors.Is(err, catalogdb.ErrBeingDestroyed) {
 				failed = append(failed, name)
 			}
 		}

@@ -13,13 +13,13 @@ import (
 )
 
 // Keepers returns the other sites on which a dataset's rules fell when this site last looked.
-func (c *Custodian) Keepers(name catalog.Name) []peer.ID {
+func (c *Service) Keepers(name catalog.Name) []peer.ID {
 	return slices.Collect(maps.Keys(c.recall(name).Keepers))
 }
 
 // CensusAmong is like [Custodian.Census], but asks about each dataset only the sites that are listed for it. Guests
 // and past members are left out. A site that has just been found absent is asked again only if that was before since.
-func (c *Custodian) CensusAmong(
+func (c *Service) CensusAmong(
 	ctx context.Context, datasets []catalog.Dataset, sites [][]peer.ID, since time.Time,
 ) [][]decide.Candidate {
 	all := make([]*inquiry, len(datasets))
@@ -27,7 +27,7 @@ func (c *Custodian) CensusAmong(
 		q := c.newInquiry(ctx, dataset, nil, nil)
 		for _, id := range sites[i] {
 			member, known := c.Roster.Member(id)
-			if known && member.Holds() && member.Standing(time.Now()) == nil {
+			if known && member.Holds() && member.CheckActive(time.Now()) == nil {
 				q.unasked = append(q.unasked, member)
 				q.likely[id] = true
 			}

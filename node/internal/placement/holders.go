@@ -11,7 +11,7 @@ import (
 )
 
 // HeldBy asks one site which of some datasets it has files of. It returns false if the site does not say.
-func (c *Custodian) HeldBy(ctx context.Context, site peer.ID, names []catalog.Name) (held []catalog.Name, said bool) {
+func (c *Service) HeldBy(ctx context.Context, site peer.ID, names []catalog.Name) (held []catalog.Name, said bool) {
 	for batch := range slices.Chunk(names, batchLen) {
 		a, err := c.call(ctx, site, question{Datasets: batch})
 		if err != nil || len(a.stakes) < len(batch) {
@@ -28,7 +28,7 @@ func (c *Custodian) HeldBy(ctx context.Context, site peer.ID, names []catalog.Na
 
 // LackingWithout returns those of some datasets of which the sites in reach, but for one, have no whole copy between
 // them.
-func (c *Custodian) LackingWithout(ctx context.Context, site peer.ID, datasets []catalog.Dataset) []catalog.Name {
+func (c *Service) LackingWithout(ctx context.Context, site peer.ID, datasets []catalog.Dataset) []catalog.Name {
 	var lacking []catalog.Name
 	for batch := range slices.Chunk(datasets, batchLen) {
 		for i, holders := range c.Census(ctx, batch) {

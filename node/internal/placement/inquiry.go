@@ -38,11 +38,11 @@ type inquiry struct {
 }
 
 // members returns the sites that are members now.
-func (c *Custodian) members() []trust.Member {
-	return slices.DeleteFunc(c.Roster.Members(), func(m trust.Member) bool { return !m.Holds() || m.Standing(time.Now()) != nil })
+func (c *Service) members() []trust.Member {
+	return slices.DeleteFunc(c.Roster.Members(), func(m trust.Member) bool { return !m.Holds() || m.CheckActive(time.Now()) != nil })
 }
 
-func (c *Custodian) newInquiry(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule, members []trust.Member) *inquiry {
+func (c *Service) newInquiry(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule, members []trust.Member) *inquiry {
 	name := dataset.Name
 	q := &inquiry{dataset: dataset, rules: rules, memory: c.recall(name), likely: map[peer.ID]bool{c.Self: true}, heard: map[peer.ID]hearsay{}, known: map[peer.ID]decide.Candidate{}}
 	q.compared = map[pair]bool{}
@@ -57,7 +57,7 @@ func (c *Custodian) newInquiry(ctx context.Context, dataset catalog.Dataset, rul
 		case reads(m.Subject):
 			q.unasked = append(q.unasked, m)
 		default:
-			q.known[m.Subject] = decide.Candidate{Member: m, Stake: decide.Stake{Refusal: "may not read it"}}
+			q.known[m.Subject] = decide.Candidate{Member: m, SiteReport: decide.SiteReport{Refusal: "may not read it"}}
 		}
 	}
 	decide.Rank(name, q.unasked)
@@ -84,7 +84,7 @@ func (q *inquiry) next(width int) (sites []trust.Member) {
 
 // inquire asks ever more sites until each inquiry has enough, or none is left. It asks a site that has lately been
 // away only if that was before a given time, which may be zero.
-func (c *Custodian) inquire(ctx context.Context, open []*inquiry, since time.Time, enough func(*inquiry) bool) {
+func (c *Service) inquire(ctx context.Context, open []*inquiry, since time.Time, enough func(*inquiry) bool) {
 	for width := 1; len(open) > 0 && ctx.Err() == nil; width *= 4 {
 		asking, members := map[peer.ID][]*inquiry{}, map[peer.ID]trust.Member{}
 		for _, q := range open {
@@ -125,7 +125,7 @@ func (q *inquiry) hear(m trust.Member, a answer, i int, absence string, away tim
 		q.known[m.Subject] = decide.Candidate{Member: m, Absence: cmp.Or(absence, "did not answer"), Away: away.Milliseconds()}
 		return
 	}
-	q.known[m.Subject] = decide.Candidate{Member: m, Stake: a.stakes[i].Stake}
+	q.known[m.Subject] = decide.Candidate{Member: m, SiteReport: a.stakes[i].Stake}
 	for id, k := range a.stakes[i].Keepers {
 		if old, heard := q.heard[id]; !heard || k.Away > old.Away {
 			q.likely[id], q.heard[id] = true, k
@@ -141,7 +141,7 @@ func (q *inquiry) place() {
 			if !remembered {
 				last = q.heard[id].keeper
 			}
-			site.Stake, site.Away = decide.Stake{Disk: last.Disk, Tape: last.Tape, Archives: true}, max(site.Away, q.heard[id].Away.Milliseconds())
+			site.SiteReport, site.Away = decide.SiteReport{Disk: last.Disk, Tape: last.Tape, Archives: true}, max(site.Away, q.heard[id].Away.Milliseconds())
 			q.known[id] = site
 		}
 	}
@@ -151,7 +151,7 @@ func (q *inquiry) place() {
 	}
 }
 
-func (*Custodian) each(sites []peer.ID, do func(peer.ID)) {
+func (*Service) each(sites []peer.ID, do func(peer.ID)) {
 	var group errgroup.Group
 	group.SetLimit(callsAtOnce)
 	for _, id := range sites {
@@ -168,7 +168,7 @@ type weights struct {
 
 // scales returns what weighs shards. It reads the list of files only if it is asked about a part, and takes the
 // shards to be alike if it cannot.
-func (c *Custodian) scales(ctx context.Context, dataset catalog.Dataset) func(decide.Shards) int64 {
+func (c *Service) scales(ctx context.Context, dataset catalog.Dataset) func(decide.Shards) int64 {
 	before := sync.OnceValue(func() []int64 {
 		w, _ := c.weights.Get(dataset.Name)
 		if w.version == dataset.Version || c.Site.Resolve(ctx, dataset.Name) != nil {
@@ -208,7 +208,7 @@ type Assessment struct {
 }
 
 // Assess yields one for each of some rules and each dataset that it matches, by dataset.
-func (c *Custodian) Assess(ctx context.Context, rules []decide.Rule) iter.Seq2[Assessment, error] {
+func (c *Service) Assess(ctx context.Context, rules []decide.Rule) iter.Seq2[Assessment, error] {
 	return func(yield func(Assessment, error) bool) {
 		byPattern := map[catalog.Pattern][]decide.Rule{}
 		for _, rule := range rules {
@@ -253,17 +253,17 @@ func tell(all []*inquiry, yield func(Assessment, error) bool) bool {
 }
 
 func (q *inquiry) satisfied() bool {
-	return !slices.ContainsFunc(q.placements, func(p decide.Placement) bool { state, _ := p.Judge(q.dataset.Version); return state != decide.RuleOK })
+	return !slices.ContainsFunc(q.placements, func(p decide.Placement) bool { state, _ := p.State(q.dataset.Version); return state != decide.RuleOK })
 }
 
 // Holders returns the other sites that some rules cover, that are there, and that have any of a dataset. Those on
 // whom the rules fall come first.
-func (c *Custodian) Holders(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule) (holders []peer.ID) {
+func (c *Service) Holders(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule) (holders []peer.ID) {
 	q := c.newInquiry(ctx, dataset, rules, c.members())
 	c.inquire(ctx, []*inquiry{q}, time.Time{}, func(*inquiry) bool { return false })
 	for id, site := range q.known {
 		switch {
-		case id == c.Self || site.Absence != "" || site.Bytes == 0 && len(site.Tape.Pledged)+len(site.Tape.Has)+len(site.Disk.Has) == 0:
+		case id == c.Self || site.Absence != "" || site.Bytes == 0 && len(site.Tape.Assigned)+len(site.Tape.Has)+len(site.Disk.Has) == 0:
 		case slices.ContainsFunc(q.placements, func(p decide.Placement) bool { return len(p.Shares[id]) > 0 }):
 			holders = slices.Insert(holders, 0, id)
 		default:
@@ -274,7 +274,7 @@ func (c *Custodian) Holders(ctx context.Context, dataset catalog.Dataset, rules 
 }
 
 // Census asks every site about some datasets, and returns for each what the sites that answered have said.
-func (c *Custodian) Census(ctx context.Context, datasets []catalog.Dataset) [][]decide.Candidate {
+func (c *Service) Census(ctx context.Context, datasets []catalog.Dataset) [][]decide.Candidate {
 	members, all, found := c.members(), make([]*inquiry, len(datasets)), make([][]decide.Candidate, len(datasets))
 	for i, dataset := range datasets {
 		all[i] = c.newInquiry(ctx, dataset, nil, nil)

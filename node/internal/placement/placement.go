@@ -60,10 +60,10 @@ func key(name catalog.Name) string { return string(name) + "\x00" }
 type Site interface {
 	// Offline returns why the site's copies cannot be counted now, or nil.
 	Offline() error
-	// Stake completes one that has only its pledges.
-	Stake(name catalog.Name, s decide.Stake) decide.Stake
-	// Pledged is told that the pledges for a dataset have changed, and how many more bytes they need on disk.
-	Pledged(name catalog.Name, lacking int64)
+	// Report completes one that has only its pledges.
+	Report(name catalog.Name, s decide.SiteReport) decide.SiteReport
+	// AssignmentChanged is told that the pledges for a dataset have changed, and how many more bytes they need on disk.
+	AssignmentChanged(name catalog.Name, lacking int64)
 	Dropping(catalog.Name) bool
 	// Readers returns what tells who may read a dataset.
 	Readers(catalog.Name) func(peer.ID) bool
@@ -82,15 +82,15 @@ type Options struct {
 	DB      *kv.DB
 	Catalog *catalogdb.Catalog
 	Roster  *trust.Roster
-	Rules   *rulestore.Book
+	Rules   *rulestore.Store
 	Clock   func() time.Time
 	Log     *slog.Logger
 }
 
-// A Custodian is safe for concurrent use.
-type Custodian struct {
+// A Service is safe for concurrent use.
+type Service struct {
 	Options
-	bell    wake.Bell
+	bell    wake.Signal
 	vigil   *vigil
 	changes *changes
 	weights *lru.Cache[catalog.Name, weights]
@@ -113,8 +113,8 @@ type errand struct {
 }
 
 // New returns a custodian that takes nothing up until it is run.
-func New(o Options) *Custodian {
-	c := &Custodian{
+func New(o Options) *Service {
+	c := &Service{
 		Options: o, bell: wake.New(), changes: newChanges(), writing: make(chan struct{}, 1), sweeps: map[catalog.Pattern]bool{"*": true},
 		ready: map[catalog.Name]errand{}, later: map[catalog.Name]errand{}, stuck: map[catalog.Name]map[decide.RuleID]string{},
 	}
@@ -123,14 +123,14 @@ func New(o Options) *Custodian {
 	return c
 }
 
-// A Pledge is this site's share of one rule in force.
-type Pledge struct {
+// A Assignment is this site's share of one rule in force.
+type Assignment struct {
 	decide.Rule
 	Shards decide.Shards
 }
 
-// Pledges returns those for a dataset.
-func (c *Custodian) Pledges(name catalog.Name) (pledges []Pledge) {
+// Assignments returns those for a dataset.
+func (c *Service) Assignments(name catalog.Name) (pledges []Assignment) {
 	rules := c.Rules.For(name)
 	if len(rules) == 0 {
 		return nil
@@ -138,19 +138,19 @@ func (c *Custodian) Pledges(name catalog.Name) (pledges []Pledge) {
 	m := c.recall(name)
 	for _, rule := range rules {
 		if shards := m.Pledges[rule.ID]; len(shards) > 0 {
-			pledges = append(pledges, Pledge{rule, shards})
+			pledges = append(pledges, Assignment{rule, shards})
 		}
 	}
 	return pledges
 }
 
-func (c *Custodian) recall(name catalog.Name) memory {
+func (c *Service) recall(name catalog.Name) memory {
 	m, _, _ := memories.Get(c.DB, key(name)) // one that cannot be read is made again
 	return m
 }
 
 // Relinquish ends the pledges to keep a dataset on disk, until its rules are next looked at.
-func (c *Custodian) Relinquish(name catalog.Name) error {
+func (c *Service) Relinquish(name catalog.Name) error {
 	defer c.Review(name)
 	_, err := c.amend(name, 0, func(m *memory) {
 		maps.DeleteFunc(m.Pledges, func(id decide.RuleID, _ decide.Shards) bool { rule, _, _ := c.Rules.Get(id); return !rule.Tape })
@@ -159,7 +159,7 @@ func (c *Custodian) Relinquish(name catalog.Name) error {
 }
 
 // amend changes a memory, and reports whether that has changed the pledges.
-func (c *Custodian) amend(name catalog.Name, lacking int64, change func(*memory)) (repledged bool, err error) {
+func (c *Service) amend(name catalog.Name, lacking int64, change func(*memory)) (repledged bool, err error) {
 	c.writing <- struct{}{}
 	defer func() { <-c.writing }()
 	old, m := c.recall(name), c.recall(name)
@@ -173,18 +173,18 @@ func (c *Custodian) amend(name catalog.Name, lacking int64, change func(*memory)
 	}
 	if repledged = err == nil && !maps.EqualFunc(m.Pledges, old.Pledges, slices.Equal); repledged {
 		c.changes.add(name)
-		c.Site.Pledged(name, lacking)
+		c.Site.AssignmentChanged(name, lacking)
 	}
 	return repledged, err
 }
 
 // Notice is told of a publication, and that the site holds more of a dataset.
-func (c *Custodian) Notice(name catalog.Name) { c.mark(name, errand{routine: true}) }
+func (c *Service) Notice(name catalog.Name) { c.mark(name, errand{routine: true}) }
 
 // Review has a dataset's rules looked at again.
-func (c *Custodian) Review(name catalog.Name) { c.mark(name, errand{}) }
+func (c *Service) Review(name catalog.Name) { c.mark(name, errand{}) }
 
-func (c *Custodian) mark(name catalog.Name, e errand) {
+func (c *Service) mark(name catalog.Name, e errand) {
 	if c.Rules.Empty() {
 		return
 	}
@@ -194,25 +194,25 @@ func (c *Custodian) mark(name catalog.Name, e errand) {
 		e = errand{tries: max(e.tries, old.tries), urged: e.urged || old.urged, routine: e.routine && old.routine}
 	}
 	c.ready[name] = e
-	c.bell.Ring()
+	c.bell.Notify()
 }
 
 // Sweep is Review for all the datasets that match.
-func (c *Custodian) Sweep(pattern catalog.Pattern) {
+func (c *Service) Sweep(pattern catalog.Pattern) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.sweeps[pattern] = true
-	c.bell.Ring()
+	c.bell.Notify()
 }
 
-// Upset is told that the site's settings have changed, which may bear on all its stakes.
-func (c *Custodian) Upset() {
+// Invalidate is told that the site's settings have changed, which may bear on all its stakes.
+func (c *Service) Invalidate() {
 	c.changes.reset()
 	c.Sweep("*")
 }
 
 // Stuck returns, for each rule that this site has found no place for, a dataset and the reason.
-func (c *Custodian) Stuck() map[decide.RuleID]string {
+func (c *Service) Stuck() map[decide.RuleID]string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	stuck := map[decide.RuleID]string{}
@@ -225,7 +225,7 @@ func (c *Custodian) Stuck() map[decide.RuleID]string {
 }
 
 // Run takes rules up and gives them back, until ctx ends.
-func (c *Custodian) Run(ctx context.Context) {
+func (c *Service) Run(ctx context.Context) {
 	var watching sync.WaitGroup
 	defer watching.Wait()
 	watching.Go(func() { c.vigil.run(ctx) })
@@ -247,7 +247,7 @@ func (c *Custodian) Run(ctx context.Context) {
 }
 
 // sweep marks the datasets of the patterns that are waiting, and reports whether there were any.
-func (c *Custodian) sweep(ctx context.Context) bool {
+func (c *Service) sweep(ctx context.Context) bool {
 	c.mu.Lock()
 	patterns := slices.Collect(maps.Keys(c.sweeps))
 	clear(c.sweeps)
@@ -266,7 +266,7 @@ func (c *Custodian) sweep(ctx context.Context) bool {
 }
 
 // matching yields the datasets that any of some patterns matches, and reads the catalog only if it must.
-func (c *Custodian) matching(patterns []catalog.Pattern) iter.Seq2[catalog.Name, error] {
+func (c *Service) matching(patterns []catalog.Pattern) iter.Seq2[catalog.Name, error] {
 	return func(yield func(catalog.Name, error) bool) {
 		exact := map[catalog.Name]bool{}
 		wild := slices.DeleteFunc(slices.Clone(patterns), func(p catalog.Pattern) bool {
@@ -289,7 +289,7 @@ func (c *Custodian) matching(patterns []catalog.Pattern) iter.Seq2[catalog.Name,
 }
 
 // take returns some errands that are due, or else how long it is until one will be.
-func (c *Custodian) take() (batch map[catalog.Name]errand, pause time.Duration) {
+func (c *Service) take() (batch map[catalog.Name]errand, pause time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if pause = 24 * time.Hour; len(c.ready) < batchLen {
@@ -314,7 +314,7 @@ func (c *Custodian) take() (batch map[catalog.Name]errand, pause time.Duration) 
 	return batch, pause
 }
 
-func (c *Custodian) putOff(name catalog.Name, tries int, pause time.Duration) {
+func (c *Service) putOff(name catalog.Name, tries int, pause time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if old, waiting := c.later[name]; waiting {

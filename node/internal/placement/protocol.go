@@ -45,7 +45,7 @@ type greeting struct {
 }
 
 type stake struct {
-	Stake decide.Stake `cbor:"1,keyasint"`
+	Stake decide.SiteReport `cbor:"1,keyasint"`
 	// Keepers are worth asking next. If one cannot be asked, this is what is known of it.
 	Keepers map[peer.ID]hearsay `cbor:"2,keyasint,omitempty"`
 }
@@ -57,7 +57,7 @@ type hearsay struct {
 
 func (s stake) valid() bool {
 	for _, k := range s.Keepers {
-		if !(decide.Stake{Disk: k.Disk, Tape: k.Tape}).Valid() {
+		if !(decide.SiteReport{Disk: k.Disk, Tape: k.Tape}).Valid() {
 			return false
 		}
 	}
@@ -109,7 +109,7 @@ func (c *changes) greet(since *cursor) greeting {
 }
 
 // Serve answers any member, since who keeps how much of a dataset is no secret. Only a site can urge.
-func (c *Custodian) Serve(stream *p2p.Stream) error {
+func (c *Service) Serve(stream *p2p.Stream) error {
 	q, err := wire.Receive[question](stream)
 	if err != nil {
 		return err
@@ -136,7 +136,7 @@ func (c *Custodian) Serve(stream *p2p.Stream) error {
 	return err
 }
 
-func (c *Custodian) greet(since *cursor) greeting {
+func (c *Service) greet(since *cursor) greeting {
 	g := c.changes.greet(since)
 	if err := c.Site.Offline(); err != nil {
 		g.Offline = err.Error()
@@ -144,10 +144,10 @@ func (c *Custodian) greet(since *cursor) greeting {
 	return g
 }
 
-func (c *Custodian) stake(name catalog.Name) stake {
-	var s decide.Stake
-	for _, p := range c.Pledges(name) {
-		s.On(p.Rule).Pledged = s.On(p.Rule).Pledged.Union(p.Shards)
+func (c *Service) stake(name catalog.Name) stake {
+	var s decide.SiteReport
+	for _, p := range c.Assignments(name) {
+		s.On(p.Rule).Assigned = s.On(p.Rule).Assigned.Union(p.Shards)
 	}
 	keepers := map[peer.ID]hearsay{}
 	for id, k := range c.recall(name).Keepers {
@@ -155,11 +155,11 @@ func (c *Custodian) stake(name catalog.Name) stake {
 			keepers[id] = hearsay{k, away}
 		}
 	}
-	return stake{c.Site.Stake(name, s), keepers}
+	return stake{c.Site.Report(name, s), keepers}
 }
 
 // call asks a site, which may be this one, and tells the vigil how that went.
-func (c *Custodian) call(ctx context.Context, id peer.ID, q question) (a answer, err error) {
+func (c *Service) call(ctx context.Context, id peer.ID, q question) (a answer, err error) {
 	start := time.Now()
 	if id == c.Self {
 		a.greeting = c.greet(nil)
@@ -175,7 +175,7 @@ func (c *Custodian) call(ctx context.Context, id peer.ID, q question) (a answer,
 	return a, err
 }
 
-func (c *Custodian) dial(ctx context.Context, id peer.ID, q question) (a answer, _ error) {
+func (c *Service) dial(ctx context.Context, id peer.ID, q question) (a answer, _ error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	impatient := time.AfterFunc(answerTime, cancel)

@@ -20,7 +20,7 @@ func lookEvery(rule decide.Rule) time.Duration {
 }
 
 // settle looks at the rules of some datasets, and brings this site's pledges into line.
-func (c *Custodian) settle(ctx context.Context, batch map[catalog.Name]errand) {
+func (c *Service) settle(ctx context.Context, batch map[catalog.Name]errand) {
 	self, _ := c.Roster.Member(c.Self)
 	offline, members := c.Site.Offline(), c.members()
 	var all []*inquiry
@@ -43,7 +43,7 @@ func (c *Custodian) settle(ctx context.Context, batch map[catalog.Name]errand) {
 	c.inquire(ctx, all, time.Time{}, func(q *inquiry) bool {
 		e := batch[q.dataset.Name]
 		return !e.urged && !slices.ContainsFunc(q.placements, func(p decide.Placement) bool {
-			return !p.Full() || len(p.Shares[c.Self]) > 0 || e.tries > 0 && len(p.Astray()) > 0
+			return !p.Full() || len(p.Shares[c.Self]) > 0 || e.tries > 0 && len(p.Pending()) > 0
 		})
 	})
 	urge := map[peer.ID][]catalog.Name{}
@@ -60,19 +60,19 @@ func (c *Custodian) settle(ctx context.Context, batch map[catalog.Name]errand) {
 }
 
 // settledBefore reports whether a dataset's rules have been looked at since its copies came to lie where they do.
-func (c *Custodian) settledBefore(name catalog.Name) bool {
+func (c *Service) settledBefore(name catalog.Name) bool {
 	m := c.recall(name)
 	return m.Dataset != "" && m.StorageID == c.Site.Storage(name).ID
 }
 
 // act makes this site's pledges, and arranges the next look. It returns the others who have yet to make theirs.
-func (c *Custodian) act(q *inquiry, e errand) (astray []peer.ID) {
+func (c *Service) act(q *inquiry, e errand) (astray []peer.ID) {
 	name, own := q.dataset.Name, q.known[c.Self]
 	pledges, stuck := map[decide.RuleID]decide.Shards{}, map[decide.RuleID]string{}
 	var onDisk decide.Shards
 	again, often := forever, forever
 	for _, p := range q.placements {
-		others := slices.DeleteFunc(p.Astray(), func(id peer.ID) bool { return id == c.Self })
+		others := slices.DeleteFunc(p.Pending(), func(id peer.ID) bool { return id == c.Self })
 		share, unsettled := p.Shares[c.Self], len(others) > 0 || len(p.Lacking()) > 0 || len(p.Uncompared()) > 0
 		// One that is failing goes on trying until another has its place.
 		if len(share) == 0 && unsettled && own.Failing >= p.Rule.Grace {
@@ -85,9 +85,9 @@ func (c *Custodian) act(q *inquiry, e errand) (astray []peer.ID) {
 			onDisk = onDisk.Union(share)
 		}
 		if len(p.Lacking()) > 0 {
-			_, stuck[p.Rule.ID] = p.Judge(q.dataset.Version)
+			_, stuck[p.Rule.ID] = p.State(q.dataset.Version)
 		}
-		if astray, often = append(astray, others...), min(often, lookEvery(p.Rule)); unsettled || own.Failing > 0 || own.Reluctant && !p.Rule.Tape && len(share) > 0 {
+		if astray, often = append(astray, others...), min(often, lookEvery(p.Rule)); unsettled || own.Failing > 0 || own.LastResort && !p.Rule.Tape && len(share) > 0 {
 			again = min(again, wake.Backoff(e.tries+1, lookEvery(p.Rule)))
 		}
 		again = min(again, graceLeft(p))
@@ -128,16 +128,16 @@ func (q *inquiry) keepers(self peer.ID) map[peer.ID]keeper {
 	keepers := map[peer.ID]keeper{}
 	for id, site := range q.known {
 		for _, p := range q.placements {
-			site.On(p.Rule).Pledged = site.On(p.Rule).Pledged.Union(p.Shares[id])
+			site.On(p.Rule).Assigned = site.On(p.Rule).Assigned.Union(p.Shares[id])
 		}
-		if id != self && len(site.Disk.Pledged)+len(site.Tape.Pledged) > 0 {
+		if id != self && len(site.Disk.Assigned)+len(site.Tape.Assigned) > 0 {
 			keepers[id] = keeper{site.Disk, site.Tape}
 		}
 	}
 	return keepers
 }
 
-func (c *Custodian) conclude(name catalog.Name, stuck map[decide.RuleID]string) {
+func (c *Service) conclude(name catalog.Name, stuck map[decide.RuleID]string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.stuck[name] = stuck; len(stuck) == 0 {

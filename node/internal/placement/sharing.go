@@ -30,7 +30,7 @@ type probeCall struct {
 
 // compareAll finds out which of the sites that count for some inquiries share their storage. Where that changes on
 // whom a rule falls, it goes on with the new pairs.
-func (c *Custodian) compareAll(ctx context.Context, all []*inquiry) {
+func (c *Service) compareAll(ctx context.Context, all []*inquiry) {
 	for ctx.Err() == nil {
 		waiting := map[probeCall][]func(decide.Comparison){}
 		changed := map[*inquiry]bool{}
@@ -38,7 +38,7 @@ func (c *Custodian) compareAll(ctx context.Context, all []*inquiry) {
 			for _, p := range q.uncomparedPairs() {
 				changed[q] = true
 				a, b := q.known[p.first], q.known[p.second]
-				if relation := decide.Compare(a.Stake, b.Stake, p.tape); relation != decide.Pending {
+				if relation := decide.Compare(a.SiteReport, b.SiteReport, p.tape); relation != decide.Pending {
 					q.record(p, decide.Comparison{Relation: relation})
 					continue
 				}
@@ -62,7 +62,7 @@ func (c *Custodian) compareAll(ctx context.Context, all []*inquiry) {
 	}
 }
 
-func (c *Custodian) ask(ctx context.Context, calls []probeCall) []decide.Comparison {
+func (c *Service) ask(ctx context.Context, calls []probeCall) []decide.Comparison {
 	results := make([]decide.Comparison, len(calls))
 	var group errgroup.Group
 	group.SetLimit(callsAtOnce)
@@ -118,7 +118,7 @@ func (q *inquiry) addPairs(pairs map[pair]bool, sites []decide.Candidate, tape b
 		}
 		for _, b := range sites {
 			p := pair{min(a.Subject, b.Subject), max(a.Subject, b.Subject), tape}
-			if a.Subject != b.Subject && decide.Compare(a.Stake, b.Stake, tape) != decide.Apart && !q.compared[p] {
+			if a.Subject != b.Subject && decide.Compare(a.SiteReport, b.SiteReport, tape) != decide.Apart && !q.compared[p] {
 				pairs[p] = true
 			}
 		}

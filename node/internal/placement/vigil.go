@@ -21,8 +21,8 @@ const (
 // A vigil keeps an eye on the other keepers, at one small call for each however many datasets they share. It counts
 // an absence by this site's own clock, from the first call that went unanswered.
 type vigil struct {
-	custodian *Custodian
-	bell      wake.Bell
+	custodian *Service
+	bell      wake.Signal
 
 	mu    sync.Mutex
 	sites map[peer.ID]*watch
@@ -38,7 +38,7 @@ type watch struct {
 	stirred bool // all that rests on it must be looked at again
 }
 
-func newVigil(c *Custodian) *vigil {
+func newVigil(c *Service) *vigil {
 	return &vigil{custodian: c, bell: wake.New(), sites: map[peer.ID]*watch{}}
 }
 
@@ -55,18 +55,18 @@ func (v *vigil) watch(id peer.ID, every time.Duration) {
 	defer v.mu.Unlock()
 	if w := v.site(id); w.every == 0 || every < w.every {
 		w.every = every
-		v.bell.Ring()
+		v.bell.Notify()
 	}
 }
 
 // Heard is told that a member has shown some sign of life.
-func (c *Custodian) Heard(id peer.ID) {
+func (c *Service) Heard(id peer.ID) {
 	v := c.vigil
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if w := v.sites[id]; w != nil && !w.away.IsZero() && time.Since(w.called) > time.Second {
 		w.called = time.Time{}
-		v.bell.Ring()
+		v.bell.Notify()
 	}
 }
 
@@ -94,7 +94,7 @@ func (v *vigil) note(id peer.ID, start time.Time, g greeting, caughtUp bool, err
 	absent := err != nil || g.Offline != ""
 	if absent == w.away.IsZero() || g.Everything {
 		w.stirred = true
-		v.bell.Ring()
+		v.bell.Notify()
 	}
 	if w.absence = cmp.Or(g.Offline, "cannot be reached"); !absent {
 		w.away = time.Time{}
@@ -120,7 +120,7 @@ func (v *vigil) run(ctx context.Context) {
 			if w.stirred && w.every > 0 {
 				stirred[id] = true
 			}
-			if w.stirred = false; w.every == 0 || w.calling || v.custodian.Roster.Standing(id) != nil {
+			if w.stirred = false; w.every == 0 || w.calling || v.custodian.Roster.CheckMember(id) != nil {
 				continue
 			}
 			if left := w.pause() - time.Since(w.called); left > 0 {
@@ -154,7 +154,7 @@ func (v *vigil) call(ctx context.Context, id peer.ID, since *cursor) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.sites[id].calling = false
-	v.bell.Ring()
+	v.bell.Notify()
 }
 
 // review has the datasets looked at that rest on some sites.

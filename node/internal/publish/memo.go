@@ -29,7 +29,7 @@ func (p *publisher) loadMemo(sources []*source) {
 		return
 	}
 	p.memo = memo{about: chunk.Sum(fmt.Appendf(nil, "%q %v %v", p.Paths, p.Copy, p.Watch != nil)), before: map[fingerprint]bool{}}
-	for each := range slices.Chunk(p.Catalog.Recall(p.Dataset, p.memo.about), len(fingerprint{})) {
+	for each := range slices.Chunk(p.Catalog.LoadCache(p.Dataset, p.memo.about), len(fingerprint{})) {
 		p.memo.before[fingerprint(each)] = true
 	}
 }
@@ -57,5 +57,5 @@ func (o *Outcome) Remember() error {
 	for _, f := range m.settled {
 		data = append(data, f[:]...)
 	}
-	return o.publisher.Catalog.Memorise(o.publisher.Dataset, m.about, data)
+	return o.publisher.Catalog.SaveCache(o.publisher.Dataset, m.about, data)
 }

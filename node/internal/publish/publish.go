@@ -38,7 +38,7 @@ const (
 // A Job is one look at some paths.
 type Job struct {
 	Disk    disk.Disk
-	Cargo   content.Handler
+	Content content.Handler
 	Catalog *catalogdb.Catalog
 	Copies  *replica.Store
 	Dataset catalog.Name

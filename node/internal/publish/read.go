@@ -69,11 +69,11 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 // hash tells a failure of the database from one of the file.
 func (p *publisher) hash(ctx context.Context, file disk.File, f *finding) (fatal, err error) {
 	stamp := f.place.Stamp
-	digest, err := p.Cargo.Digest(ctx, chunk.Digester{
+	digest, err := p.Content.Digest(ctx, chunk.Digester{
 		Adler32:  p.Mode != Adopt,
 		Progress: func(bytes int64) { p.Tally.Hashed.Add(bytes) },
 		Keep: func(id chunk.Hash, data []byte) error {
-			fatal = p.Catalog.Keep(p.Dataset, id, data)
+			fatal = p.Catalog.StoreBlob(p.Dataset, id, data)
 			return fatal
 		},
 	}, file, stamp.Size)
@@ -85,7 +85,7 @@ func (p *publisher) check(ctx context.Context, file disk.File, entry *manifest.E
 	if p.Check == nil {
 		return nil
 	}
-	listed, err := p.Check.Check(entry, func(to io.Writer) error { return p.Cargo.Stream(ctx, to, file, entry.Size) })
+	listed, err := p.Check.Check(entry, func(to io.Writer) error { return p.Content.Stream(ctx, to, file, entry.Size) })
 	if listed {
 		p.Tally.Listed.Add(1)
 	} else {

@@ -25,7 +25,7 @@ type pin struct {
 }
 
 // spare returns the stocks that may be worth trying to evict.
-func (b *Book) spare() ([]replica.DiskUsage, error) {
+func (b *Manager) spare() ([]replica.DiskUsage, error) {
 	stocks, err := kv.Collect(b.Copies.Usages())
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -39,7 +39,7 @@ func (b *Book) spare() ([]replica.DiskUsage, error) {
 
 // makeRoom evicts until a group has room for so many bytes. Unless any room will do, it stops as soon as it is
 // clear that there will not be enough. It returns the reason why something could not go.
-func (b *Book) makeRoom(ctx context.Context, group string, bytes int64, anyRoom bool) error {
+func (b *Manager) makeRoom(ctx context.Context, group string, bytes int64, anyRoom bool) error {
 	b.Shed()
 	spare, err := b.spare()
 	for quota := b.Settings().Quota; err == nil && ctx.Err() == nil; {
@@ -63,7 +63,7 @@ func (b *Book) makeRoom(ctx context.Context, group string, bytes int64, anyRoom 
 	return err
 }
 
-func (b *Book) pin(name catalog.Name, reason error) {
+func (b *Manager) pin(name catalog.Name, reason error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if reason == nil {
@@ -74,7 +74,7 @@ func (b *Book) pin(name catalog.Name, reason error) {
 	b.pins[name] = pin{time.Now().Add(min(firstPin<<min(failures, 10), longestPin)), failures + 1, reason}
 }
 
-func (b *Book) pinned() error {
+func (b *Manager) pinned() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, name := range slices.Sorted(maps.Keys(b.pins)) {
@@ -86,7 +86,7 @@ func (b *Book) pinned() error {
 }
 
 // Reconsider is told that a dataset may have become fit to evict, or that any may if the name is empty.
-func (b *Book) Reconsider(name catalog.Name) {
+func (b *Manager) Reconsider(name catalog.Name) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if delete(b.pins, name); name == "" {
@@ -95,7 +95,7 @@ func (b *Book) Reconsider(name catalog.Name) {
 }
 
 // Trim evicts what a quota that has been lowered has no room for, and says so if too much is left.
-func (b *Book) Trim(ctx context.Context) error {
+func (b *Manager) Trim(ctx context.Context) error {
 	if b.Excess() == nil {
 		return nil
 	}
@@ -112,7 +112,7 @@ func (b *Book) Trim(ctx context.Context) error {
 }
 
 // Excess returns an error while the site has more than a quota allows.
-func (b *Book) Excess() error {
+func (b *Manager) Excess() error {
 	quota := b.Settings().Quota
 	if quota.Unbounded() {
 		return nil

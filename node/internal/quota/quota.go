@@ -34,8 +34,8 @@ type Options struct {
 	Shed func()
 }
 
-// A Book is safe for concurrent use.
-type Book struct {
+// A Manager is safe for concurrent use.
+type Manager struct {
 	Options
 	settings atomic.Pointer[Settings]
 	granting chan struct{} // held from reading the usage until a grant is entered
@@ -51,8 +51,8 @@ type Book struct {
 }
 
 // Open reads the settings.
-func Open(o Options) (*Book, error) {
-	b := &Book{
+func Open(o Options) (*Manager, error) {
+	b := &Manager{
 		Options: o, granting: make(chan struct{}, 1), evicting: make(chan struct{}, 1), ceilings: map[*catalog.Name]int64{}, borrowed: decide.Usage{},
 		owed: map[catalog.Name]int64{}, owedSums: decide.Usage{}, pins: map[catalog.Name]pin{}, used: map[catalog.Name]use{},
 	}
@@ -62,7 +62,7 @@ func Open(o Options) (*Book, error) {
 }
 
 // reserved returns what has been granted and is not in the stocks yet, but for one dataset's.
-func (b *Book) reserved(except catalog.Name) decide.Usage {
+func (b *Manager) reserved(except catalog.Name) decide.Usage {
 	b.mu.Lock()
 	ceilings, reserved := maps.Clone(b.ceilings), maps.Clone(b.borrowed)
 	b.mu.Unlock()
@@ -76,10 +76,10 @@ func (b *Book) reserved(except catalog.Name) decide.Usage {
 }
 
 // Usage returns the bytes that each group has or has been granted.
-func (b *Book) Usage() (decide.Usage, error) { return b.usage(b.reserved("")) }
+func (b *Manager) Usage() (decide.Usage, error) { return b.usage(b.reserved("")) }
 
 // usage must be given what was reserved before it is called, or a file that arrives meanwhile would count in neither.
-func (b *Book) usage(reserved decide.Usage) (decide.Usage, error) {
+func (b *Manager) usage(reserved decide.Usage) (decide.Usage, error) {
 	stocks, err := b.Copies.UsageByScope()
 	used := maps.Clone(reserved)
 	for group, bytes := range stocks {
@@ -90,7 +90,7 @@ func (b *Book) usage(reserved decide.Usage) (decide.Usage, error) {
 
 // Reserve sets aside room for so many more bytes of a replica, until release is called. If piecemeal is set it may
 // grant fewer, and then returns the reason too.
-func (b *Book) Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (granted int64, release func(), err error) {
+func (b *Manager) Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (granted int64, release func(), err error) {
 	if b.Settings().Retiring {
 		return 0, nil, errors.New("this site is retiring; `ferry retire --undo` calls that off")
 	}
@@ -118,18 +118,18 @@ func (b *Book) Reserve(ctx context.Context, name catalog.Name, bytes int64, piec
 }
 
 // Borrow is a piecemeal Reserve for files that are no replica's. What is granted must be given back.
-func (b *Book) Borrow(ctx context.Context, group string, bytes int64) (granted int64, _ error) {
+func (b *Manager) Borrow(ctx context.Context, group string, bytes int64) (granted int64, _ error) {
 	return b.obtain(ctx, group, bytes, true, func(granted int64) { b.GiveBack(group, -granted) })
 }
 
 // GiveBack returns borrowed bytes.
-func (b *Book) GiveBack(group string, bytes int64) {
+func (b *Manager) GiveBack(group string, bytes int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.borrowed[group] -= bytes
 }
 
-func (b *Book) obtain(ctx context.Context, group string, bytes int64, piecemeal bool, enter func(granted int64)) (int64, error) {
+func (b *Manager) obtain(ctx context.Context, group string, bytes int64, piecemeal bool, enter func(granted int64)) (int64, error) {
 	if granted, err := b.grant(group, bytes, false, enter); !errors.Is(err, ErrNoRoom) {
 		return granted, err
 	}
@@ -147,7 +147,7 @@ func (b *Book) obtain(ctx context.Context, group string, bytes int64, piecemeal 
 	return granted, err
 }
 
-func (b *Book) grant(group string, bytes int64, piecemeal bool, enter func(granted int64)) (int64, error) {
+func (b *Manager) grant(group string, bytes int64, piecemeal bool, enter func(granted int64)) (int64, error) {
 	b.granting <- struct{}{}
 	defer func() { <-b.granting }()
 	quota := b.Settings().Quota
@@ -178,7 +178,7 @@ func (b *Book) grant(group string, bytes int64, piecemeal bool, enter func(grant
 }
 
 // Owe notes that a dataset is going to need so many more bytes, which are then offered to no other.
-func (b *Book) Owe(name catalog.Name, bytes int64) {
+func (b *Manager) Owe(name catalog.Name, bytes int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.owedSums[name.Scope()] += bytes - b.owed[name]
@@ -189,7 +189,7 @@ func (b *Book) Owe(name catalog.Name, bytes int64) {
 
 // Room returns how many more bytes of a dataset the site could take. It counts what could be evicted only if
 // there is less than is wanted otherwise.
-func (b *Book) Room(name catalog.Name, wanted int64) (int64, error) {
+func (b *Manager) Room(name catalog.Name, wanted int64) (int64, error) {
 	coming := b.reserved(name)
 	b.mu.Lock()
 	for group, bytes := range b.owedSums {
@@ -217,7 +217,7 @@ func (b *Book) Room(name catalog.Name, wanted int64) (int64, error) {
 }
 
 // Used is told that a copy has been read. The database hears of it at most once a minute.
-func (b *Book) Used(name catalog.Name) {
+func (b *Manager) Used(name catalog.Name) {
 	now := time.Now()
 	b.mu.Lock()
 	u := b.used[name]

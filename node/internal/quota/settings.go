@@ -55,10 +55,10 @@ func (s Settings) Refusal(group string) string {
 }
 
 // Settings returns those in force.
-func (b *Book) Settings() Settings { return *b.settings.Load() }
+func (b *Manager) Settings() Settings { return *b.settings.Load() }
 
 // Configure replaces them durably.
-func (b *Book) Configure(s Settings) error {
+func (b *Manager) Configure(s Settings) error {
 	err := s.Check()
 	if err == nil {
 		err = settingsRows.Save(b.DB, settingsKey, s)

@@ -177,7 +177,7 @@ func sharers(site decide.Candidate, sites []decide.Candidate, inventories map[pe
 	if tape && len(site.Tape.Has) == 0 && len(own.tape) > 0 {
 		for _, other := range sites {
 			hasFiles := len(other.Tape.Has) > 0 || len(inventories[other.Subject].tape) > 0
-			if hasFiles && decide.Compare(site.Stake, other.Stake, true) != decide.Apart {
+			if hasFiles && decide.Compare(site.SiteReport, other.SiteReport, true) != decide.Apart {
 				found = append(found, other.Subject)
 			}
 		}

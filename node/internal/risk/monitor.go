@@ -44,7 +44,7 @@ type MonitorOptions struct {
 // A Monitor keeps count of the copies of the datasets that concern this site. It is safe for concurrent use.
 type Monitor struct {
 	MonitorOptions
-	wake wake.Bell
+	wake wake.Signal
 
 	mu      sync.Mutex
 	running bool
@@ -148,7 +148,7 @@ func (m *Monitor) schedule(name catalog.Name, after time.Duration) {
 	old, scheduled := m.due[name]
 	if m.running && (!scheduled || at.Before(old)) {
 		m.due[name] = at
-		m.wake.Ring()
+		m.wake.Notify()
 	}
 }
 

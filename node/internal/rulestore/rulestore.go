@@ -29,8 +29,8 @@ type ending struct {
 	pattern catalog.Pattern
 }
 
-// A Book is safe for concurrent use.
-type Book struct {
+// A Store is safe for concurrent use.
+type Store struct {
 	log   *record.Log
 	clock func() time.Time
 
@@ -43,13 +43,13 @@ type Book struct {
 }
 
 // Open reads the rules in a log.
-func Open(log *record.Log, clock func() time.Time) (*Book, error) {
-	b := &Book{log: log, clock: clock}
+func Open(log *record.Log, clock func() time.Time) (*Store, error) {
+	b := &Store{log: log, clock: clock}
 	return b, b.Reload()
 }
 
 // Reload follows a log that has lost records.
-func (b *Book) Reload() error {
+func (b *Store) Reload() error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	records, err := kv.Collect(b.log.Records(record.Rules))
@@ -64,13 +64,13 @@ func (b *Book) Reload() error {
 }
 
 // Add takes a record that has entered the log, and returns the pattern that it bears on.
-func (b *Book) Add(r record.Record) catalog.Pattern {
+func (b *Store) Add(r record.Record) catalog.Pattern {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.add(r)
 }
 
-func (b *Book) add(r record.Record) catalog.Pattern {
+func (b *Store) add(r record.Record) catalog.Pattern {
 	rule, _ := decide.ReadRule(r) // the log has no other kind
 	if _, known := b.entries[rule.ID]; rule.Ends != "" {
 		b.ended[ending{rule.Ends, rule.Pattern}] = true
@@ -85,23 +85,23 @@ func (b *Book) add(r record.Record) catalog.Pattern {
 	return rule.Pattern
 }
 
-func (b *Book) expect(rule decide.Rule) {
+func (b *Store) expect(rule decide.Rule) {
 	if rule.Expires != 0 {
 		b.expiry = min(cmp.Or(b.expiry, rule.Expires), rule.Expires)
 	}
 }
 
-func (b *Book) removed(e Entry) bool { return b.ended[ending{e.ID, e.Pattern}] }
+func (b *Store) removed(e Entry) bool { return b.ended[ending{e.ID, e.Pattern}] }
 
 // Empty reports whether there has never been a rule.
-func (b *Book) Empty() bool {
+func (b *Store) Empty() bool {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	return len(b.entries) == 0
 }
 
 // Get returns a rule, even one that has expired or been removed.
-func (b *Book) Get(id decide.RuleID) (e Entry, removed, known bool) {
+func (b *Store) Get(id decide.RuleID) (e Entry, removed, known bool) {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	e, known = b.entries[id]
@@ -109,7 +109,7 @@ func (b *Book) Get(id decide.RuleID) (e Entry, removed, known bool) {
 }
 
 // For returns the rules in force for a dataset, by ID.
-func (b *Book) For(name catalog.Name) (rules []decide.Rule) {
+func (b *Store) For(name catalog.Name) (rules []decide.Rule) {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	for _, id := range slices.Concat(b.byName[name], b.byName[""]) {
@@ -121,10 +121,10 @@ func (b *Book) For(name catalog.Name) (rules []decide.Rule) {
 	return rules
 }
 
-func (b *Book) inForce(e Entry) bool { return !b.removed(e) && !e.Expired(b.clock().UnixMilli()) }
+func (b *Store) inForce(e Entry) bool { return !b.removed(e) && !e.Expired(b.clock().UnixMilli()) }
 
 // All returns the rules in force, the oldest first.
-func (b *Book) All() []Entry {
+func (b *Store) All() []Entry {
 	b.mu.RLock()
 	defer b.mu.RUnlock()
 	all := slices.DeleteFunc(slices.Collect(maps.Values(b.entries)), func(e Entry) bool { return !b.inForce(e) })
@@ -133,7 +133,7 @@ func (b *Book) All() []Entry {
 }
 
 // Full reports whether [MaxRules] are in force.
-func (b *Book) Full() bool {
+func (b *Store) Full() bool {
 	b.mu.RLock()
 	atMost := len(b.entries)
 	b.mu.RUnlock()
@@ -141,7 +141,7 @@ func (b *Book) Full() bool {
 }
 
 // NextExpiry returns a time until which no rule in force expires, or the zero time if none will.
-func (b *Book) NextExpiry() time.Time {
+func (b *Store) NextExpiry() time.Time {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.expiry != 0 && b.expiry <= b.clock().UnixMilli() {

@@ -194,7 +194,7 @@ func (s *Service) compareArchives(other peer.ID) decide.Comparison {
 	if err != nil {
 		return pending(err)
 	}
-	stream.Patience = markerPatience
+	stream.Timeout = markerPatience
 	reply, err := p2p.Ask[markerReply](stream, markerRequest{s.Archive.ID()})
 	if err != nil {
 		return pending(err)

@@ -79,7 +79,7 @@ func (s *Service) serveProbe(stream *p2p.Stream) error {
 
 // answerLook takes a probe's stream from the reply to its first step up to the request for its last.
 func answerLook(stream *p2p.Stream, probe *replica.Probe) error {
-	stream.Patience = probePatience
+	stream.Timeout = probePatience
 	if err := wire.Send(stream, plantReply{probe.Token, probe.Unplanted}); err != nil {
 		return err
 	}
@@ -133,7 +133,7 @@ func (p *participant) plant(ctx context.Context, s *Service, request plantReques
 	if p.err != nil {
 		return
 	}
-	p.stream.Patience = probePatience
+	p.stream.Timeout = probePatience
 	p.planted, p.err = exchange[plantReply](p.stream, request)
 	if p.err == nil && !p.planted.Unplanted.Valid() {
 		p.err = wire.ErrMalformed

@@ -38,7 +38,7 @@ func (r *recalls) drive(ctx context.Context) {
 			pause = transfer.RenewRecall
 		}
 		if len(batch) > 0 {
-			r.wake.Ring() // another drive may have something to do
+			r.wake.Notify() // another drive may have something to do
 			if volume = batch[0].Volume; r.fetch(ctx, batch) {
 				pause = 0
 			} else {

@@ -122,8 +122,8 @@ func newArchive(t *testing.T, l *library) *Archive {
 	a := New(Options{
 		Config: &Config{Archive: []string{"archive"}, Recall: []string{"recall"}, Status: []string{"status"}, Batch: 2},
 		Self:   check.Must(peer.IDFromPrivateKey(secret)), Site: quietSite{}, DB: db, Catalog: cat, Root: root,
-		Copies: replica.New(replica.Options{DB: db, Catalog: cat, Pool: root}),
-		Cargo:  content.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
+		Copies:  replica.New(replica.Options{DB: db, Catalog: cat, Pool: root}),
+		Content: content.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
 	})
 	items := check.All(t, cat.WithinAll(dataset, check.All(t, cat.Parts(dataset))))
 	check.Must(a.ask(t.Context(), dataset, items))

@@ -175,8 +175,8 @@ func (a *Archive) hashRecalled(ctx context.Context, dir disk.Dir, t *target, run
 	}
 
 	if info.Size == t.Entry.Size {
-		keep := func(id chunk.Hash, data []byte) error { return a.Catalog.Keep(t.dataset, id, data) }
-		digest, err := a.Cargo.Digest(ctx, chunk.Digester{Keep: keep}, recalled, info.Size)
+		keep := func(id chunk.Hash, data []byte) error { return a.Catalog.StoreBlob(t.dataset, id, data) }
+		digest, err := a.Content.Digest(ctx, chunk.Digester{Keep: keep}, recalled, info.Size)
 		if err != nil || digest.Hash == t.Entry.Hash {
 			return err
 		}

@@ -54,7 +54,7 @@ const (
 type recalls struct {
 	archive *Archive
 	path    string
-	wake    wake.Bell
+	wake    wake.Signal
 
 	lock    sync.Mutex
 	wants   map[string]*want      // by key
@@ -155,7 +155,7 @@ func (r *recalls) ask(name catalog.Name, item manifest.Item) error {
 	default:
 		w = &want{file: f, dataset: name, items: map[chunk.Hash]ranges.Set{}, first: time.Now()}
 		r.wants[key(name, item.Hash)] = w
-		r.wake.Ring()
+		r.wake.Notify()
 	}
 	news := w != nil && !w.items[item.Page].Covers(item.Chunks)
 	if w != nil && w.stage == failed {

@@ -61,8 +61,8 @@ func key(name catalog.Name, hash chunk.Hash) string { return folder(name) + "/" 
 
 // Site is what an Archive needs of the rest of the node.
 type Site interface {
-	// Pledged returns the shards of a dataset that are to be on tape.
-	Pledged(catalog.Name) decide.Shards
+	// Assigned returns the shards of a dataset that are to be on tape.
+	Assigned(catalog.Name) decide.Shards
 	Location(catalog.Name, manifest.Item) (path string, there bool)
 	// CheckFile hashes the site's copy of an entry on disk, and fails unless it is sound.
 	CheckFile(context.Context, catalog.Name, manifest.Item) error
@@ -85,7 +85,7 @@ type Options struct {
 	Catalog  *catalogdb.Catalog
 	Copies   *replica.Store
 	Root     posix.Root
-	Cargo    content.Handler
+	Content  content.Handler
 	Commands machine.Commands
 	Log      *slog.Logger
 }
@@ -94,7 +94,7 @@ type Options struct {
 type Archive struct {
 	Options
 	config Config
-	bell   wake.Bell
+	bell   wake.Signal
 	*recalls
 	// These admit one pass of archiving, one batch in the scratch folder, and one call of Mark.
 	writeLock, scratchLock, markerLock semaphore

@@ -38,7 +38,7 @@ func (a *Archive) schedule(name catalog.Name, after time.Duration) {
 	if at, known := a.due[name]; !known || time.Until(at) > after && a.troubles[name].error == nil {
 		a.due[name] = time.Now().Add(after)
 	}
-	a.bell.Ring()
+	a.bell.Notify()
 }
 
 // Trouble returns for how long and why a dataset has not been getting onto tape, if that is so.
@@ -120,7 +120,7 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 	}
 	defer a.writeLock.release()
 
-	pledged := a.Site.Pledged(name)
+	pledged := a.Site.Assigned(name)
 	if len(pledged) == 0 && !a.Has(name) {
 		return false, nil
 	}

@@ -30,7 +30,7 @@ type Request struct {
 	Selection    query.Selection
 	// Replace lets a file take the place of another that Into has at its path.
 	Replace bool
-	Claim   transfer.Claim
+	Claim   transfer.Requester
 	// Failed is told of each file that cannot be brought back. The path is empty for a whole publication.
 	Failed func(path string, reason error)
 }
@@ -157,7 +157,7 @@ func (r *recovery) fetch(
 		places[item.Path] = place
 	}
 	request := transfer.Request{
-		Dataset: r.From, Want: query.Selections{{}}, Claim: r.Claim,
+		Dataset: r.From, Want: query.Selections{{}}, Requester: r.Claim,
 		Import: &transfer.Import{Files: files, Into: r.Into, Imported: imported},
 	}
 

@@ -40,11 +40,11 @@ var ErrTooOld = errors.New("its release of ferry is too old to be asked this way
 // A Panel asks members on behalf of one node.
 type Panel struct {
 	Host    *p2p.Host
-	Atlas   *routing.Atlas
+	Routing *routing.Map
 	Gossip  *gossip.Service
 	Roster  *trust.Roster
 	Catalog *catalogdb.Catalog
-	Rules   *rulestore.Book
+	Rules   *rulestore.Store
 	// Readers returns what tells whether a member may read a dataset.
 	Readers func(catalog.Name) func(peer.ID) bool
 	// Holders returns the sites that are known to hold some of a dataset, whether or not they are online.
@@ -96,7 +96,7 @@ func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Con
 		return answers
 	}
 
-	for finding := range p.Atlas.Survey(ctx, "", routing.Everyone) {
+	for finding := range p.Routing.Survey(ctx, "", routing.Everyone) {
 		if undialled[finding.Route.End()] {
 			delete(undialled, finding.Route.End())
 			calls.Go(func() error { askAlong(finding.Route); return nil })
@@ -146,7 +146,7 @@ func (p *Panel) Exchange(ctx context.Context, members []peer.ID, topics ...recor
 func (p *Panel) Members(test func(trust.Member) bool) []peer.ID {
 	var found []peer.ID
 	for _, member := range p.Roster.Members() {
-		if member.Subject != p.Host.ID() && member.Standing(time.Now()) == nil && test(member) {
+		if member.Subject != p.Host.ID() && member.CheckActive(time.Now()) == nil && test(member) {
 			found = append(found, member.Subject)
 		}
 	}

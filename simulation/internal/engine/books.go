@@ -22,7 +22,7 @@ import (
 // Disks call it with their lock held, so it never calls a disk.
 type books struct {
 	plan     *scenario.Plan
-	finished wake.Bell // all that is wanted so far has come
+	finished wake.Signal // all that is wanted so far has come
 
 	mu             sync.Mutex
 	epoch          time.Time // zero until the mesh has formed
@@ -132,7 +132,7 @@ func (b *books) set(d *dataset, h *holding, file int, state copyState) {
 		b.buffered(h.site, -d.planned[file].Size)
 	}
 	if h.files[file] = state; b.owed == 0 {
-		b.finished.Ring()
+		b.finished.Notify()
 	}
 }
 
@@ -271,5 +271,5 @@ func (b *books) closePull(p *pull, bytes int64) {
 	delete(b.pulls, p.key)
 	b.pulled += bytes
 	b.result.Transfers = append(b.result.Transfers, Transfer{p.site, b.plan.Datasets[p.dataset].Name, p.kind, bytes, p.start, b.now(), true})
-	b.finished.Ring()
+	b.finished.Notify()
 }

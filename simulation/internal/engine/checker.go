@@ -152,7 +152,7 @@ type stranger struct{}
 
 func (stranger) Credentials() [][]byte         { return nil }
 func (stranger) Admit(peer.ID, [][]byte) error { return nil }
-func (stranger) Standing(peer.ID) error        { return nil }
+func (stranger) CheckMember(peer.ID) error     { return nil }
 
 // probeAsStranger tries the founder's port with a key that is no member's.
 func (e *Engine) probeAsStranger() {

@@ -140,13 +140,13 @@ func TestTheCheckerCanFail(t *testing.T) {
 	var meddle atomic.Bool
 	meddle.Store(true)
 	for words, tamper := range map[string]func(*machine.Machine){
-		"no wrong byte: s2 gave the name":     func(m *machine.Machine) { m.Cargo = garbling{} },
+		"no wrong byte: s2 gave the name":     func(m *machine.Machine) { m.Content = garbling{} },
 		"before it was on disk":               spoil(faithless{skip: func(name string) bool { return name != "." }}),
 		"and lost it in a power cut":          spoil(faithless{skip: func(name string) bool { return name == "." }}),
 		"which is not on disk":                spoil(faithless{skip: func(name string) bool { return name == "." }}),
 		"no lost byte: s1 changed /sources/0": spoil(faithless{meddle: &meddle}),
-		"and does not say why":                func(m *machine.Machine) { m.Cargo = hanging{until: time.Now().Add(time.Hour)} },
-		"nothing has moved for":               func(m *machine.Machine) { m.Cargo = hanging{until: time.Now().Add(time.Hour)} },
+		"and does not say why":                func(m *machine.Machine) { m.Content = hanging{until: time.Now().Add(time.Hour)} },
+		"nothing has moved for":               func(m *machine.Machine) { m.Content = hanging{until: time.Now().Add(time.Hour)} },
 	} {
 		found := violations(t, tamper, nil)
 		check.That(t, strings.Contains(found, words), "want %q among:\n%s", words, found)

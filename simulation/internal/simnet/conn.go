@@ -35,7 +35,7 @@ type conn struct {
 type waiter struct {
 	clock    *clock
 	turn     chan struct{} // for when several goroutines read, or write, at once
-	bell     wake.Bell
+	bell     wake.Signal
 	alarm    alarm
 	waiting  bool
 	deadline time.Time
@@ -61,7 +61,7 @@ func (w *waiter) wake(at time.Time) {
 	case !at.After(time.Now()):
 		// Not by alarm: virtual timers fire only when all else is idle, which never happens while
 		// someone waits for this goroutine behind a mutex.
-		w.bell.Ring()
+		w.bell.Notify()
 	case w.alarm.place == 0 || at.Before(w.alarm.at):
 		w.clock.set(&w.alarm, at)
 	}
@@ -72,7 +72,7 @@ func (n *Network) connect(from *stack, fromAddress netip.AddrPort, to *stack, to
 	near.peer, far.peer = far, near
 	for _, w := range []*waiter{&near.reader, &near.writer, &far.reader, &far.writer} {
 		w.clock, w.turn, w.bell = &n.clock, make(chan struct{}, 1), wake.New()
-		w.alarm.ring = w.bell.Ring
+		w.alarm.ring = w.bell.Notify
 	}
 	near.out, far.out = &stream{from: near, path: n.path(from.Host, to.Host)}, &stream{from: far, path: n.path(to.Host, from.Host)}
 	near.in, far.in = far.out, near.out

@@ -191,14 +191,14 @@ func (s *stack) knock(target *Host, to netip.AddrPort) (_ *conn, answered bool) 
 	}
 	near, far := n.connect(s, netip.AddrPortFrom(s.address, s.freePort()), target.boot, to)
 	l.queue = append(l.queue, far)
-	l.bell.Ring()
+	l.bell.Notify()
 	return near, true
 }
 
 type listener struct {
 	stack   *stack
 	address netip.AddrPort
-	bell    wake.Bell
+	bell    wake.Signal
 	queue   []*conn
 	closed  bool
 }
@@ -232,6 +232,6 @@ func (l *listener) Close() error {
 		c.close()
 	}
 	l.closed, l.queue = true, nil
-	l.bell.Ring()
+	l.bell.Notify()
 	return nil
 }

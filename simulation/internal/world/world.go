@@ -91,12 +91,12 @@ func (w *World) Close() {
 
 // Options switches the machine on, and returns the options of a node that runs there.
 func (s *Site) Options() node.Options {
-	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Cargo: content.Bytes{}, Commands: s.Commands, Clock: time.Now}
+	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Content: content.Bytes{}, Commands: s.Commands, Clock: time.Now}
 	if s.Clock != nil {
 		m.Clock = s.Clock
 	}
 	if s.world.hollow {
-		m.Cargo = simdisk.HollowCargo{Ballast: s.world.Net.Ballast}
+		m.Content = simdisk.HollowCargo{Ballast: s.world.Net.Ballast}
 	}
 	if s.Tamper != nil {
 		s.Tamper(m)

@@ -39,9 +39,9 @@ var ErrUnusable = errors.New("its buffer cannot be used")
 
 // A Buffer is a hidden folder in a storage root.
 type Buffer struct {
-	root  posix.Root
-	name  string
-	cargo content.Handler
+	root    posix.Root
+	name    string
+	content content.Handler
 
 	mu       sync.Mutex
 	dir      disk.Dir // nil while the buffer is empty
@@ -62,7 +62,7 @@ type dataset struct {
 
 // New returns a node's buffer, having removed what a crash may have left in it.
 func New(root posix.Root, owner peer.ID, handler content.Handler) *Buffer {
-	b := &Buffer{root: root, cargo: handler, datasets: map[catalog.Name]*dataset{}}
+	b := &Buffer{root: root, content: handler, datasets: map[catalog.Name]*dataset{}}
 	b.name = manifest.Reserved + "-relay-" + chunk.Sum([]byte(owner)).String()[:8]
 	if dir, err := root.Disk.Open(filepath.Join(root.Path, b.name)); err == nil {
 		b.dir = dir

@@ -110,7 +110,7 @@ func (s *Stretch) Fill(lane io.Reader) error {
 		return s.unusable(err)
 	}
 	from := &watchedReader{Reader: lane}
-	if err = errors.Join(s.buffer.cargo.Keep(file, from, s.Size, s.fillTo), file.Close()); err == nil {
+	if err = errors.Join(s.buffer.content.Keep(file, from, s.Size, s.fillTo), file.Close()); err == nil {
 		s.settle(nil)
 		return nil
 	} else if from.err != nil {
@@ -166,7 +166,7 @@ func (s *Stretch) Send(ctx context.Context, to content.Outlet, offset, length in
 		var n int64
 		var grown <-chan struct{}
 		if n, grown, err = s.take(offset, end); n > 0 {
-			err, offset = s.buffer.cargo.Send(to, file, offset, n), offset+n
+			err, offset = s.buffer.content.Send(to, file, offset, n), offset+n
 		} else if err == nil {
 			err = to.Flush()
 			select {
