@@ -91,7 +91,8 @@ func get(address, dir, name string) {
 	file, data := must(os.Create(filepath.Join(dir, name))), make([]byte, chunk.Size)
 	for index, err := int64(0), error(nil); err == nil; index++ {
 		var n int
-		if n, err = io.ReadFull(conn, data); n > 0 {
+		n, err = io.ReadFull(conn, data)
+		if n > 0 {
 			chunk.Value(data[:n], (index+1)*chunk.Size+int64(n), index)
 			must(file.Write(data[:n]))
 		}
@@ -100,7 +101,8 @@ func get(address, dir, name string) {
 }
 
 func main() {
-	if flag.Parse(); flag.Arg(0) == "serve" {
+	flag.Parse()
+	if flag.Arg(0) == "serve" {
 		serve(flag.Arg(1), flag.Arg(2))
 	}
 	var files sync.WaitGroup

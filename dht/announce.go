@@ -83,7 +83,8 @@ func (a *announcer) run(ctx context.Context) {
 				told, renew = map[peer.ID]bool{}, now.Add(renewEvery)
 			}
 			a.requeue(told)
-			if pause = min(4*pause, lastLook); a.kad.RoutingTable().Size() == 0 {
+			pause = min(4*pause, lastLook)
+			if a.kad.RoutingTable().Size() == 0 {
 				pause = firstLook
 			}
 			look = now.Add(pause)

@@ -116,7 +116,8 @@ func (t *Table) Holders(ctx context.Context, name catalog.Name, limit int) iter.
 		ctx, l := t.observe(ctx)
 		defer l.log(t.log, name, cancel)
 		for holder := range t.kad.FindProvidersAsync(ctx, key(name), limit) {
-			if l.found++; l.found == 1 {
+			l.found++
+			if l.found == 1 {
 				l.first = time.Since(l.start)
 			}
 			if !yield(holder.ID) {

@@ -49,7 +49,8 @@ type reply struct {
 }
 
 func (r *reply) grow(bytes int) error {
-	if r.size += bytes; r.size < frameBytes {
+	r.size += bytes
+	if r.size < frameBytes {
 		return nil
 	}
 	full := r.next

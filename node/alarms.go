@@ -62,7 +62,8 @@ func (n *Node) alarms() (all []Alarm) {
 	for _, message := range n.links.Alarms() {
 		all = append(all, Alarm{AlarmLink, message, message})
 	}
-	if add(AlarmMembership, "", self.CheckActive(time.Now())); self.Holds() {
+	add(AlarmMembership, "", self.CheckActive(time.Now()))
+	if self.Holds() {
 		add(AlarmStorage, "", n.root.Online())
 		all = append(all, n.rootHealth.alarms()...)
 	}
@@ -92,7 +93,8 @@ func (n *Node) alarms() (all []Alarm) {
 func (n *Node) damageAlarms() (all []Alarm) {
 	looked := 0
 	for flaw, err := range n.copies.BadCopies("") {
-		if looked++; err != nil || looked > maxProblems || len(all) == maxShown {
+		looked++
+		if err != nil || looked > maxProblems || len(all) == maxShown {
 			break
 		} else if len(all) == 0 || all[len(all)-1].subject != string(flaw.Dataset) {
 			all = append(all, damageAlarm(flaw))
@@ -134,7 +136,8 @@ func (n *Node) raise(alarms []Alarm, all bool) {
 
 func (n *Node) watchAlarms(ctx context.Context) {
 	for pause := alarmEvery; n.realarm.Wait(ctx, pause); {
-		if pause = 24 * time.Hour; n.hooks.Has(hook.Alarm) {
+		pause = 24 * time.Hour
+		if n.hooks.Has(hook.Alarm) {
 			pause = alarmEvery
 			n.raise(n.alarms(), true)
 		}

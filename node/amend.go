@@ -81,7 +81,8 @@ func (n *Node) draft(ctx context.Context, name catalog.Name, intent catalogdb.In
 		return result, err
 	}
 	payload, err := draft.Finish()
-	if result.Changes = draft.Counted(); err == nil {
+	result.Changes = draft.Counted()
+	if err == nil {
 		result.Dataset, err = n.sign(ctx, name, payload)
 	}
 	if err == nil {
@@ -146,7 +147,8 @@ func (n *Node) expand(name catalog.Name, listed []string) (paths []string, _ err
 			paths = append(paths, path)
 		}
 		for item, err := range n.catalog.Entries(name, path) {
-			if paths = append(paths, item.Path); err != nil {
+			paths = append(paths, item.Path)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -77,7 +77,8 @@ func (n *Node) Datasets(ctx context.Context, q DatasetQuery) iter.Seq2[catalog.D
 			if err == nil && dataset.Estimated && n.transfer.Resolve(resolving, name) == nil {
 				dataset, err = n.catalog.Dataset(name)
 			}
-			if dataset.Restricted = !n.access(name).Open; (q.Withdrawn || !dataset.Withdrawn) && !yield(dataset, err) {
+			dataset.Restricted = !n.access(name).Open
+			if (q.Withdrawn || !dataset.Withdrawn) && !yield(dataset, err) {
 				return
 			}
 		}

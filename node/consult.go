@@ -65,7 +65,8 @@ func (k *neighbours) tell(ctx context.Context, r record.Record) {
 // answers if found then holds.
 func (k *neighbours) consult(parent context.Context, found func() bool, topics ...record.Topic) error {
 	sites, others := k.split()
-	if sites = sites[:min(len(sites), consulted)]; k.transient || len(sites) == 0 {
+	sites = sites[:min(len(sites), consulted)]
+	if k.transient || len(sites) == 0 {
 		sites = append(sites, k.footholds.first(others)...)
 	}
 	if len(topics) > 0 && !slices.Contains(topics, record.Members) {
@@ -91,7 +92,8 @@ func (k *neighbours) consult(parent context.Context, found func() bool, topics .
 		}
 		select {
 		case err := <-c.outcomes:
-			if open--; err != nil {
+			open--
+			if err != nil {
 				if !errors.Is(failure, errkind.ErrDenied) {
 					failure = err
 				}

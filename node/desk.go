@@ -131,7 +131,8 @@ func (d desk) submit(ctx context.Context, id string, o ReplicateOptions, handove
 	if err = cmp.Or(err, d.mayRead(d.asker.Subject, o.Dataset)); err != nil {
 		return job, err
 	}
-	if job.Created = time.Now().UnixMilli(); len(paths) > 0 {
+	job.Created = time.Now().UnixMilli()
+	if len(paths) > 0 {
 		job.Total = int64(len(paths))
 	} else if selection.PassesAll() {
 		job.Total, job.TotalBytes = dataset.Files, dataset.Bytes
@@ -169,7 +170,8 @@ func (d desk) list(reply func(jobReply) error) error {
 	for i := 0; i < len(jobs) && err == nil; i++ {
 		if d.sees(jobs[i]) {
 			described := d.describe(jobs[i]).Job
-			if described.Problems = nil; !d.local() && !d.readers(described.Dataset)(d.asker.Subject) {
+			described.Problems = nil
+			if !d.local() && !d.readers(described.Dataset)(d.asker.Subject) {
 				described.Waiting = "" // which may name a file
 			}
 			err = reply(jobReply{Job: described})
@@ -268,7 +270,8 @@ func (n *Node) describe(stored jobstore.Job) jobReply {
 	defer r.mu.Unlock()
 	switch t := r.byJob[stored.ID]; {
 	case stored.State.Ended():
-		if job.Ended = time.UnixMilli(stored.Closed).UTC(); stored.State == jobstore.Failed {
+		job.Ended = time.UnixMilli(stored.Closed).UTC()
+		if stored.State == jobstore.Failed {
 			job.Waiting = stored.Trouble
 		}
 	case stored.State == jobstore.Suspended:
@@ -278,7 +281,8 @@ func (n *Node) describe(stored jobstore.Job) jobReply {
 	case t != nil:
 		detail := t.tracker.Progress()
 		now, job.State, job.Problems = r.describe(t), r.state(t), describeProblems(detail, replicaRemedy)
-		if job.Waiting = now.Waiting; r.resting[t] {
+		job.Waiting = now.Waiting
+		if r.resting[t] {
 			job.Retry = t.retry.UTC()
 		}
 		if t.cancel != nil {

@@ -132,7 +132,8 @@ func (n *Node) checkPort(ctx context.Context, others []peer.ID) Diagnosis {
 		})
 	}
 	asking.Wait()
-	if failures = slices.DeleteFunc(failures, func(failure string) bool { return failure == "" }); len(failures) > 0 {
+	failures = slices.DeleteFunc(failures, func(failure string) bool { return failure == "" })
+	if len(failures) > 0 {
 		return Diagnosis{"port", Warning, fmt.Sprintf("it cannot be dialled at %s (%s)", where, strings.Join(failures, "; ")),
 			"open that port in the firewall or, behind NAT, forward it and set announce in ferry.toml"}
 	}

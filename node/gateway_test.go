@@ -36,7 +36,8 @@ func pieces(t check.T, header http.Header, body string) (all []string) {
 		if errors.Is(err, io.EOF) {
 			return all
 		}
-		if check.OK(t, err); !strings.Contains(part.Header.Get("Content-Range"), fmt.Sprint("bytes ", 9*chunk.Size+5)) { // which is empty
+		check.OK(t, err)
+		if !strings.Contains(part.Header.Get("Content-Range"), fmt.Sprint("bytes ", 9*chunk.Size+5)) { // which is empty
 			all = append(all, part.Header.Get("Content-Range"), string(check.Must(io.ReadAll(part))))
 		}
 	}

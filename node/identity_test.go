@@ -63,7 +63,8 @@ func certify(parent *tls.Certificate, name string, change func(*x509.Certificate
 		SerialNumber: big.NewInt(time.Now().UnixNano()), Subject: pkix.Name{Organization: []string{"Grid"}, CommonName: name}, NotBefore: time.Now().Add(-time.Hour),
 		NotAfter: time.Now().Add(time.Hour), BasicConstraintsValid: true, IsCA: parent == nil, IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
 	}
-	if parent = cmp.Or(parent, &tls.Certificate{Leaf: template, PrivateKey: key}); change != nil {
+	parent = cmp.Or(parent, &tls.Certificate{Leaf: template, PrivateKey: key})
+	if change != nil {
 		change(template)
 	}
 	der := check.Must(x509.CreateCertificate(rand.Reader, template, parent.Leaf, key.Public(), parent.PrivateKey))

@@ -89,7 +89,8 @@ func (n *Node) newToken(ctx context.Context, via string, expires time.Time) (tru
 		if !n.ledger.Follows(site) {
 			_ = n.neighbours.refresh(ctx, record.Members) // its card may be on its way
 		}
-		if addresses, unusable = nil, fmt.Errorf("%s is not a site that can be dialled", via); n.ledger.Follows(site) {
+		addresses, unusable = nil, fmt.Errorf("%s is not a site that can be dialled", via)
+		if n.ledger.Follows(site) {
 			addresses = n.ledger.Addresses(site)
 		}
 		token.Via = site

@@ -41,7 +41,8 @@ func (d desk) files(ctx context.Context, job jobstore.Job, q FileQuery, reply fu
 			file, err = judge.file(item)
 		}
 		if err == nil && file.State != "" && file.State == cmp.Or(q.State, file.State) {
-			if batch, count = append(batch, file), count+1; len(batch) == filesInReply {
+			batch, count = append(batch, file), count+1
+			if len(batch) == filesInReply {
 				err, batch = reply(jobReply{Files: batch}), nil
 			}
 		}

@@ -156,7 +156,8 @@ func (n *Node) WaitJob(ctx context.Context, id JobID, progress func(Progress)) (
 		if err != nil {
 			return job, err
 		}
-		if job = reply.Job; progress != nil {
+		job = reply.Job
+		if progress != nil {
 			progress(reply.Progress)
 		}
 	}

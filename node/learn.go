@@ -42,7 +42,8 @@ func (n *Node) learn(ctx context.Context, name catalog.Name) (catalog.Dataset, e
 	if !known() { // so that there are names to suggest
 		ctx, cancel := context.WithTimeout(ctx, longGrace)
 		defer cancel()
-		if _ = n.neighbours.refresh(ctx, record.Topic{Scope: name.Scope()}); !slices.Contains(n.ledger.Log.Scopes(), name.Scope()) {
+		_ = n.neighbours.refresh(ctx, record.Topic{Scope: name.Scope()})
+		if !slices.Contains(n.ledger.Log.Scopes(), name.Scope()) {
 			_ = n.neighbours.refresh(ctx)
 		}
 	}

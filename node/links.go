@@ -114,7 +114,8 @@ func (n *Node) describeLink(id peer.ID) Link {
 		Site: cmp.Or(n.ledger.Name(id), DefaultLink), Clear: n.links.Clear(id), Lanes: n.transfer.Lanes(id),
 		Sent: ways.Out.Load().Moved, Received: ways.In.Load().Moved, In: describeWay(ways.In), Out: describeWay(ways.Out),
 	}
-	if l.State, l.Fixed = l.In.State, l.In.Lanes > 0; l.State == LinkActive {
+	l.State, l.Fixed = l.In.State, l.In.Lanes > 0
+	if l.State == LinkActive {
 		l.State = l.Out.State
 	}
 	return l
@@ -147,7 +148,8 @@ func (n *Node) SetLink(ctx context.Context, o LinkOptions) (Link, error) {
 		if err != nil {
 			return Link{}, err
 		}
-		if id = member.Subject; id == n.host.ID() {
+		id = member.Subject
+		if id == n.host.ID() {
 			return Link{}, errkind.Invalid("%s is this site; name the one at the other end", member.Name)
 		}
 	}

@@ -69,7 +69,8 @@ func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *gossip.Service, f *footh
 		k.warnOnce(skewWarning(l.Name(id), host.Path(id).Skew))
 		k.mu.Lock()
 		defer k.mu.Unlock()
-		if k.refusal = nil; k.sites[id] != nil {
+		k.refusal = nil
+		if k.sites[id] != nil {
 			k.sites[id].failures, k.sites[id].retry = 0, time.Time{}
 		}
 	})
@@ -93,7 +94,8 @@ func (k *neighbours) learn(id peer.ID) {
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if delete(k.sites, id); k.ledger.Follows(id) {
+	delete(k.sites, id)
+	if k.ledger.Follows(id) {
 		k.sites[id] = &neighbour{}
 	}
 }

@@ -200,7 +200,8 @@ func openOnce(options Options) (*Node, error) {
 		return nil, err
 	}
 	n.background(n.stopWithDatabase)
-	if n.background(n.reconciler.run); n.archive.Exists() {
+	n.background(n.reconciler.run)
+	if n.archive.Exists() {
 		n.background(n.archive.Read)
 	}
 	return n, nil

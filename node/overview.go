@@ -143,7 +143,8 @@ func (n *Node) Census(ctx context.Context, o CensusOptions) (all []Holding, _ er
 			return nil, errkind.NotFound("there is no dataset %.200q", name)
 		}
 		dataset, err := n.catalog.Dataset(name)
-		if datasets = append(datasets, dataset); err != nil {
+		datasets = append(datasets, dataset)
+		if err != nil {
 			return nil, err
 		}
 	}

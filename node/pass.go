@@ -71,7 +71,8 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 	}
 	o.progress, o.retries = tracker.Progress(), job.Retries.Or(r.book.Settings().Retries)
 	o.setback, o.failures = diagnose(err, o.progress), failures
-	switch o.interrupted = o.trouble != nil && ctx.Err() != nil; {
+	o.interrupted = o.trouble != nil && ctx.Err() != nil
+	switch {
 	case o.interrupted, o.inLine:
 	case o.progress.Fetched > 0 && !o.stuck:
 		o.failures = 1
@@ -81,14 +82,16 @@ func (r *reconciler) pass(ctx context.Context, id string, request transfer.Reque
 	// Files for tape pass through the disk a few at a time, and to wait for those ahead is no failure.
 	if request.Piecemeal && o.noRoom {
 		stock, _ := r.copies.Usage(request.Dataset) // without it, this is a failure like any other
-		if o.stuck, o.inLine = stock.Replica == 0, stock.Replica > 0; o.inLine {
+		o.stuck, o.inLine = stock.Replica == 0, stock.Replica > 0
+		if o.inLine {
 			o.failures = 0
 		}
 	}
 	if o.trouble != nil && !o.interrupted && !o.inLine && (o.failures == 1 && failures == 0 || id != "" && o.final()) {
 		r.site.onSetback(request.Dataset, id, tracker, o.setback)
 	}
-	if o.over = o.trouble == nil; id != "" {
+	o.over = o.trouble == nil
+	if id != "" {
 		if err := r.record(id, tracker, &o); err != nil {
 			o.setback, o.over = diagnose(err, transfer.Progress{}), false
 		}
@@ -107,7 +110,8 @@ func diagnose(err error, p transfer.Progress) (s setback) {
 	worst := problems[0]
 	for _, problem := range problems {
 		if problem.Fault() == transfer.DestinationFault || errors.Is(worst.Err, transfer.ErrNotListed) {
-			if worst = problem; worst.Fault() == transfer.DestinationFault {
+			worst = problem
+			if worst.Fault() == transfer.DestinationFault {
 				break
 			}
 		}
@@ -139,13 +143,15 @@ func (r *reconciler) record(id string, tracker *transfer.Tracker, o *outcome) er
 	quotes := tracker.Inspect().Quotes
 	var ended Event
 	err := r.book.Record(id, tracker.Failures(), func(job *jobstore.Job) {
-		if job.Fetched += p.Fetched; p.TotalFiles > 0 || !o.interrupted {
+		job.Fetched += p.Fetched
+		if p.TotalFiles > 0 || !o.interrupted {
 			job.Stage, job.Total, job.TotalBytes, job.Files, job.Bytes, job.Failed = p.Stage, p.TotalFiles, p.TotalBytes, p.Files, p.Placed, p.Failed
 		}
 		if len(quotes) > 0 {
 			job.Quotes = quotes
 		}
-		if job.Attempts = o.failures; o.trouble == nil {
+		job.Attempts = o.failures
+		if o.trouble == nil {
 			job.Attempts, job.Fault, job.Trouble = 0, "", ""
 		} else if !o.interrupted {
 			job.Fault, job.Trouble = o.fault, o.trouble.Error()
@@ -180,12 +186,14 @@ func (r *reconciler) finish(t *task, o outcome) {
 	}
 	switch {
 	case t.dropped, o.over && (t.job != "" || !t.again):
-		if r.drop(t); t.job != "" && !r.transient { // a file may have been replaced while the job fetched it
+		r.drop(t)
+		if t.job != "" && !r.transient { // a file may have been replaced while the job fetched it
 			r.markStanding(t.name, false)
 		}
 		r.ringInLine()
 	case t.again && !t.paced || o.interrupted || o.over:
-		if t.setback = (setback{}); o.interrupted {
+		t.setback = (setback{})
+		if o.interrupted {
 			t.interruptions++
 		}
 		r.enqueue(t)

@@ -80,7 +80,8 @@ func (r *PublishResult) note(path string, reason error) {
 		errors.Is(reason, publish.ErrOwnCopies) {
 		count = &r.Skipped
 	}
-	if *count++; *count <= maxProblems {
+	*count++
+	if *count <= maxProblems {
 		r.Problems = append(r.Problems, Problem{Path: Path(path), Reason: reason.Error()})
 	}
 }
@@ -164,7 +165,8 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 		defer leave()
 		o.Exclude = slices.Concat(o.Exclude, publish.Unfinished)
 		job, err := n.newPublishJob(ctx, o, publish.Publish)
-		if job.Watch = (&publish.Watch{Settle: cmp.Or(o.Settle, defaultSettle)}); err == nil {
+		job.Watch = (&publish.Watch{Settle: cmp.Or(o.Settle, defaultSettle)})
+		if err == nil {
 			err = n.neighbours.refresh(ctx, catalogdb.Topic(o.Dataset))
 		}
 		for first, said := true, ""; err == nil; first = false {
@@ -177,7 +179,8 @@ func (n *Node) Watch(ctx context.Context, o PublishOptions) iter.Seq2[PublishRes
 			} else if lookErr != nil && lookErr.Error() != said {
 				result.Warnings = []string{lookErr.Error() + "; trying again"}
 			}
-			if said = fmt.Sprint(lookErr); (result.Changes != catalog.Changes{} || len(result.Problems)+len(result.Warnings) > 0) && !yield(result, nil) {
+			said = fmt.Sprint(lookErr)
+			if (result.Changes != catalog.Changes{} || len(result.Problems)+len(result.Warnings) > 0) && !yield(result, nil) {
 				return
 			}
 			if n.catalog.Has(o.Dataset) { // so as not to undo a later correction

@@ -41,7 +41,8 @@ func (t *task) compare(u *task) int { return cmp.Or(u.priority-t.priority, t.que
 
 func (q queue) add(t *task) {
 	like := t.likeness()
-	if q.alike[like] = append(q.alike[like], t); len(q.alike[like]) == 1 {
+	q.alike[like] = append(q.alike[like], t)
+	if len(q.alike[like]) == 1 {
 		q.enter(t)
 	}
 }
@@ -54,7 +55,8 @@ func (q queue) remove(t *task) {
 		q.alike[like] = slices.Delete(all, i, i+1)
 	case i == 0:
 		delete(q.alike, like)
-		if q.leave(t); len(all) > 1 {
+		q.leave(t)
+		if len(all) > 1 {
 			q.alike[like] = all[1:]
 			q.enter(all[1])
 		}
@@ -70,7 +72,8 @@ func (q queue) enter(t *task) {
 func (q queue) leave(t *task) {
 	line := q.lines[t.group]
 	copy(line[1:], line[:slices.Index(line, t)]) // it is nearly always the first
-	if q.lines[t.group] = line[1:]; len(line) == 1 {
+	q.lines[t.group] = line[1:]
+	if len(line) == 1 {
 		delete(q.lines, t.group)
 	}
 }
@@ -94,7 +97,8 @@ func (r *reconciler) next() (best *task) {
 	width, moving := cmp.Or(fixed, r.width.now), 0
 	atWork := map[string][]*task{}
 	for _, t := range r.running {
-		if atWork[t.group] = append(atWork[t.group], t); !t.blocked() {
+		atWork[t.group] = append(atWork[t.group], t)
+		if !t.blocked() {
 			moving++
 		}
 	}

@@ -33,7 +33,8 @@ func (n *Node) rollCall(ctx context.Context, members []peer.ID) map[peer.ID]bool
 	found := func(id peer.ID) {
 		mu.Lock()
 		defer mu.Unlock()
-		if online[id] = true; len(online) >= len(members) && !slices.ContainsFunc(members, func(id peer.ID) bool { return !online[id] && id != n.host.ID() }) {
+		online[id] = true
+		if len(online) >= len(members) && !slices.ContainsFunc(members, func(id peer.ID) bool { return !online[id] && id != n.host.ID() }) {
 			done()
 		}
 	}

@@ -115,7 +115,8 @@ func (n *Node) onSetback(name catalog.Name, job string, tracker *transfer.Tracke
 
 // onPassed is told, with the reconciler's lock held, that a pass for what stands has ended.
 func (n *Node) onPassed(name catalog.Name, s setback) {
-	if n.quota.Owe(name, 0); s.stuck {
+	n.quota.Owe(name, 0)
+	if s.stuck {
 		n.placement.Review(name)
 	}
 }

@@ -146,7 +146,8 @@ func (n *Node) amendAccess(old catalogdb.Access, o ReaderOptions) (a catalogdb.A
 	} else if o.Set == nil {
 		a = catalogdb.Access{Open: old.Open, Groups: slices.Clone(old.Groups), Members: slices.Clone(old.Members)}
 	}
-	if a.Serial = old.Serial + 1; a.Open && len(o.Remove) > 0 {
+	a.Serial = old.Serial + 1
+	if a.Open && len(o.Remove) > 0 {
 		return a, errors.New("every member may read it, so none can be taken out; name those who may with --set")
 	}
 	for _, name := range slices.Concat(*cmp.Or(o.Set, new([]string)), o.Add) {

@@ -76,7 +76,8 @@ func (n *Node) oweReceipts(name catalog.Name, items []manifest.Item) error {
 func (n *Node) sendReceipts(ctx context.Context) {
 	for pause, rounds := time.Duration(0), 0; n.receipts.Wait(ctx, pause) && wake.Sleep(ctx, 500*time.Millisecond); rounds++ {
 		owed, err := owedReceipts.All(n.db, "")
-		if pause = wake.Backoff(rounds, 5*time.Minute); len(owed) == 0 && err == nil {
+		pause = wake.Backoff(rounds, 5*time.Minute)
+		if len(owed) == 0 && err == nil {
 			pause, rounds = 24*time.Hour, 0
 		}
 		away := map[peer.ID]bool{}
@@ -103,7 +104,8 @@ func (n *Node) sendReceipt(ctx context.Context, owed []owedReceipt) error {
 			continue
 		}
 		held, heldErr := n.copies.Held(r.Dataset, each.Part.Page)
-		if owed[i].Part.Chunks, err = each.Part.Chunks.Intersect(held), cmp.Or(err, heldErr); len(owed[i].Part.Chunks) > 0 {
+		owed[i].Part.Chunks, err = each.Part.Chunks.Intersect(held), cmp.Or(err, heldErr)
+		if len(owed[i].Part.Chunks) > 0 {
 			r.Parts = append(r.Parts, owed[i].Part)
 		}
 	}
@@ -123,7 +125,8 @@ func (n *Node) sendReceipt(ctx context.Context, owed []owedReceipt) error {
 				return err
 			}
 			rest.Part.Chunks = rest.Part.Chunks.Subtract(sent.Part.Chunks)
-			if owedReceipts.Put(tx, sent.key(), rest); len(rest.Part.Chunks) == 0 {
+			owedReceipts.Put(tx, sent.key(), rest)
+			if len(rest.Part.Chunks) == 0 {
 				owedReceipts.Delete(tx, sent.key())
 			}
 		}

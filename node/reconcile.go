@@ -249,11 +249,13 @@ func (r *reconciler) drop(t *task) {
 	if !t.dropped {
 		delete(r.byJob, t.job)
 	}
-	if t.dropped = true; t.cancel != nil {
+	t.dropped = true
+	if t.cancel != nil {
 		t.cancel() // the end of its pass does the rest
 		return
 	}
-	if r.tasks[t.name] = slices.DeleteFunc(r.tasks[t.name], func(other *task) bool { return other == t }); len(r.tasks[t.name]) == 0 {
+	r.tasks[t.name] = slices.DeleteFunc(r.tasks[t.name], func(other *task) bool { return other == t })
+	if len(r.tasks[t.name]) == 0 {
 		delete(r.tasks, t.name)
 	}
 	delete(r.resting, t)

@@ -164,7 +164,8 @@ func (i *invites) checkFree(id peer.ID, name string, grant trust.Grant) error {
 			return fmt.Errorf("%s is the name of a group; choose another --name", name)
 		}
 		if same(member.Name) {
-			if inherits = member.CheckActive(time.Now()) != nil && (grant.Role != trust.Guest || !member.Holds()); !inherits {
+			inherits = member.CheckActive(time.Now()) != nil && (grant.Role != trust.Guest || !member.Holds())
+			if !inherits {
 				return fmt.Errorf("the name %s is taken; choose another --name", member.Name)
 			}
 		}

@@ -42,7 +42,8 @@ func (n *Node) Reload(ctx context.Context) (Reloaded, error) {
 			result.Restart = append(result.Restart, key)
 		}
 	}
-	if slices.Sort(result.Restart); samePort && n.web.listener != nil {
+	slices.Sort(result.Restart)
+	if samePort && n.web.listener != nil {
 		n.web.now.Store(settings)
 	}
 	old.Announce = config.Announce

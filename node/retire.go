@@ -93,7 +93,8 @@ func (n *Node) Retirement() Retirement {
 	n.retiree.mu.Lock()
 	defer n.retiree.mu.Unlock()
 	r := n.retiree.latest
-	if r.Retiring, r.Waiting = n.quota.Settings().Retiring, maps.Clone(r.Waiting); !r.Retiring || r.Waiting == nil {
+	r.Retiring, r.Waiting = n.quota.Settings().Retiring, maps.Clone(r.Waiting)
+	if !r.Retiring || r.Waiting == nil {
 		r = Retirement{Retiring: r.Retiring, Waiting: map[catalog.Name]string{}}
 	}
 	return r
@@ -391,7 +392,8 @@ func (r *retiree) everything(name catalog.Name) (parts []catalogdb.Part, _ error
 		if err = cmp.Or(err, heldErr); err != nil {
 			return nil, err
 		}
-		if part.Chunks = part.Chunks.Intersect(held.Union(r.archive.Taped(name, part.Page))); len(part.Chunks) > 0 {
+		part.Chunks = part.Chunks.Intersect(held.Union(r.archive.Taped(name, part.Page)))
+		if len(part.Chunks) > 0 {
 			parts = append(parts, part)
 		}
 	}

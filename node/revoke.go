@@ -140,7 +140,8 @@ func (n *Node) warnOfVoided(ctx context.Context, member trust.Member) (warnings 
 	var held []catalog.Name
 	if member.Holds() {
 		var said bool
-		if held, said = n.placement.HeldBy(ctx, member.Subject, names); !said {
+		held, said = n.placement.HeldBy(ctx, member.Subject, names)
+		if !said {
 			held = slices.Clone(names)
 		}
 	}

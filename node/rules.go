@@ -253,7 +253,8 @@ func (n *Node) Rules(ctx context.Context) ([]Rule, error) {
 }
 
 func (r *Rule) include(p Placement) {
-	if r.Datasets++; p.State == RuleOK {
+	r.Datasets++
+	if p.State == RuleOK {
 		r.OK++
 	} else if r.State != RuleStuck && r.State != p.State {
 		r.State, r.Reason = p.State, fmt.Sprintf("%s: %s", p.Dataset, p.Reason)
@@ -268,7 +269,8 @@ func (n *Node) explainRule(ctx context.Context, id RuleID) (Explanation, error) 
 		if err != nil {
 			return Explanation{}, err
 		}
-		if tally.include(p); p.State == RuleOK && len(good) < maxProblems {
+		tally.include(p)
+		if p.State == RuleOK && len(good) < maxProblems {
 			good = append(good, p)
 		} else if p.State != RuleOK && len(bad) < maxProblems {
 			bad = append(bad, p)

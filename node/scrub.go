@@ -31,7 +31,8 @@ type scrubState struct {
 func (n *Node) scrub() {
 	for pause := time.Second; n.rescrub.Wait(n.life, pause); {
 		every, rate := n.reconciler.book.Settings().Scrub()
-		if pause = min(max(every/10, time.Second), 24*time.Hour); every == 0 {
+		pause = min(max(every/10, time.Second), 24*time.Hour)
+		if every == 0 {
 			pause = 24 * time.Hour
 			continue
 		}
@@ -67,7 +68,8 @@ func (n *Node) scrubIfDue(ctx context.Context, name catalog.Name, every time.Dur
 		err := n.copies.Check(ctx, replica.CheckOptions{
 			Dataset: name, Deep: true, After: state.After, Read: pace,
 			Checked: func(item manifest.Item, why error) {
-				if pace(seekBytes); why != nil && unclear == nil {
+				pace(seekBytes)
+				if why != nil && unclear == nil {
 					unclear = fmt.Errorf("%q of %s: %w", item.Path, name, why)
 				}
 			},

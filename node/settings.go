@@ -160,7 +160,8 @@ func (n *Node) setSpace(room quota.Settings) error {
 // trim evicts whatever is over a quota, until the node stops.
 func (n *Node) trim(ctx context.Context) {
 	for pause, failures := time.Second, 0; n.retrim.Wait(ctx, pause); {
-		if pause, failures = wake.Backoff(failures+4, time.Hour), failures+1; n.quota.Trim(ctx) == nil {
+		pause, failures = wake.Backoff(failures+4, time.Hour), failures+1
+		if n.quota.Trim(ctx) == nil {
 			pause, failures = time.Hour, 0
 		}
 	}

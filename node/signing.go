@@ -49,13 +49,15 @@ func (n *Node) sign(ctx context.Context, name catalog.Name, payload []byte) (cat
 			return catalog.Dataset{}, err
 		}
 		_, err = catalogdb.SplitIncomplete(n.transfer.Resolve(ctx, name)) // it has been warned of
-		if n.neighbours.tell(ctx, r); err != nil {
+		n.neighbours.tell(ctx, r)
+		if err != nil {
 			return catalog.Dataset{}, err
 		}
 		n.leaveList(ctx, name, r.ID)
 	}
 	dataset, err := n.catalog.Dataset(name)
-	if dataset.Restricted = !n.access(name).Open; err == nil && payload == nil {
+	dataset.Restricted = !n.access(name).Open
+	if err == nil && payload == nil {
 		err = n.db.Sync() // an earlier attempt may have signed it, and failed at that
 	}
 	return dataset, err

@@ -138,7 +138,8 @@ func (v placementView) Report(name catalog.Name, s decide.SiteReport) decide.Sit
 	if err != nil && n.copies.ReplicaOnline(name) != nil {
 		return decide.SiteReport{Refusal: "has the dataset's disk offline"}
 	}
-	if s.Capacity = s.Bytes + room; err != nil {
+	s.Capacity = s.Bytes + room
+	if err != nil {
 		s.Refusal = "cannot tell how much room it has"
 	}
 	if len(s.Disk.Assigned)+len(s.Tape.Assigned) > 0 {
@@ -166,7 +167,8 @@ func (v placementView) holdings(name catalog.Name, s *decide.SiteReport) {
 	defer reader.Close()
 	there := reader.LooksRight()
 	share, _, err := n.copies.Share(name)
-	if s.Bytes = share.Bytes; !there && len(s.Disk.Assigned) > 0 {
+	s.Bytes = share.Bytes
+	if !there && len(s.Disk.Assigned) > 0 {
 		n.reconciler.audit(name)
 	}
 	if err == nil && there {
@@ -184,11 +186,13 @@ func (v placementView) complete(name catalog.Name, pledged decide.Shards, has fu
 	}
 	complete := decide.Whole()
 	for part, err := range v.n.catalog.Parts(name) {
-		if part.Chunks = part.Chunks.Subtract(has(part.Page)); err != nil || len(part.Chunks) > 0 && len(pledged) == 0 {
+		part.Chunks = part.Chunks.Subtract(has(part.Page))
+		if err != nil || len(part.Chunks) > 0 && len(pledged) == 0 {
 			return nil
 		}
 		for item, err := range v.n.catalog.Within(name, part) {
-			if complete = pledged; err != nil || pledged.Covers(decide.ShardOf(item.Path)) {
+			complete = pledged
+			if err != nil || pledged.Covers(decide.ShardOf(item.Path)) {
 				return nil
 			}
 		}

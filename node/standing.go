@@ -68,7 +68,8 @@ func (r *reconciler) standing(name catalog.Name, priority int) (request transfer
 	if slices.ContainsFunc(request.Want, func(s query.Selection) bool { return s.Where != nil }) { // which files inherit
 		spelled = append(spelled, r.catalog.Attrs(name)...)
 	}
-	if request.Requester.Job = subscribed; len(wishes) > 0 && wishes[0].forRule {
+	request.Requester.Job = subscribed
+	if len(wishes) > 0 && wishes[0].forRule {
 		request.Requester.Job = pledged
 	}
 	request.Piecemeal = len(wishes) > 0 && !slices.ContainsFunc(wishes, func(w wish) bool { return !w.forTape })

@@ -56,7 +56,8 @@ func (n *Node) Status() Status {
 	s.Addresses = hostPorts(s.Addresses)
 	used, usageErr := n.quota.Usage()
 	maps.DeleteFunc(used, func(_ string, bytes int64) bool { return bytes == 0 })
-	if s.Used = used; self.Holds() {
+	s.Used = used
+	if self.Holds() {
 		s.Root = Path(n.root.Path)
 	}
 	if err = cmp.Or(err, usageErr); err != nil {

@@ -195,7 +195,8 @@ func (n *Node) aboutJob(ctx context.Context, id JobID, request jobRequest) seq[j
 		site, err := n.siteOrSelf(ctx, name)
 		if err == nil && name == "" && jobstore.CheckID(bare) == nil {
 			var sent sentJob
-			if sent, _, err = sentJobs.Get(n.db, bare); sent.Site != "" {
+			sent, _, err = sentJobs.Get(n.db, bare)
+			if sent.Site != "" {
 				site = sent.Site
 			}
 		}

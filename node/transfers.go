@@ -63,7 +63,8 @@ func (n *Node) Transfers(ctx context.Context, q TransferQuery) iter.Seq2[Transfe
 		ctx, leave := n.enter(ctx)
 		defer leave()
 		var err error
-		if q.Pattern, err = catalog.ParsePattern(string(cmp.Or(q.Pattern, "*"))); q.Limit < 0 || q.Since < 0 {
+		q.Pattern, err = catalog.ParsePattern(string(cmp.Or(q.Pattern, "*")))
+		if q.Limit < 0 || q.Since < 0 {
 			err = errkind.Invalid("a limit or a time must not be negative")
 		}
 		if err = cmp.Or(err, checkState(q.Outcome, outcomes)); err != nil {
@@ -77,7 +78,8 @@ func (n *Node) Transfers(ctx context.Context, q TransferQuery) iter.Seq2[Transfe
 				return
 			}
 			if t := n.describeTransfer(entry); q.matches(t) {
-				if count++; !yield(t, nil) || count == q.Limit {
+				count++
+				if !yield(t, nil) || count == q.Limit {
 					return
 				}
 			}

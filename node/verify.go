@@ -110,7 +110,8 @@ func (n *Node) Verify(ctx context.Context, o VerifyOptions) (VerifyResult, error
 	for i := 0; i < len(names) && err == nil; i++ {
 		err = cmp.Or(check(ctx, names[i]), context.Cause(ctx))
 	}
-	if v.result.Files = v.files.Load(); err == nil && v.result.Datasets == 0 && o.Pattern != "" {
+	v.result.Files = v.files.Load()
+	if err == nil && v.result.Datasets == 0 && o.Pattern != "" {
 		err = errkind.NotFound("%s holds none of it", cmp.Or(o.Site, "this site"))
 	}
 	return v.result, cmp.Or(vigil(), err)
@@ -178,7 +179,8 @@ func (v *verification) challenge(ctx context.Context, c transfer.Challenge) {
 	v.result.Datasets++
 	for _, a := range answers {
 		v.files.Add(1)
-		if v.result.Bytes = v.read.Add(a.Length); !a.Right {
+		v.result.Bytes = v.read.Add(a.Length)
+		if !a.Right {
 			v.result.add(Finding{Dataset: c.Dataset, Path: Path(a.Path), Verdict: Wrong, Note: fmt.Sprintf("at byte %d; run `ferry verify --deep --repair` there", a.Offset)})
 		}
 	}
@@ -249,7 +251,8 @@ func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error
 		if err != nil {
 			return err
 		}
-		if flaws = append(flaws, flaw); v.Repair && flaw.Place.Managed() {
+		flaws = append(flaws, flaw)
+		if v.Repair && flaw.Place.Managed() {
 			paths = append(paths, Path(flaw.Path))
 			if err := v.copies.AllowRepair(flaw); err != nil {
 				return err
@@ -262,7 +265,8 @@ func (v *verification) settleFlaws(ctx context.Context, name catalog.Name) error
 		if err == nil {
 			job, err = v.WaitJob(ctx, job.ID, nil)
 		}
-		if trouble = cmp.Or(trouble, job.Waiting); err != nil {
+		trouble = cmp.Or(trouble, job.Waiting)
+		if err != nil {
 			return err
 		}
 	}

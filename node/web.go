@@ -64,7 +64,8 @@ func (n *Node) loadWeb(c home.Web) (s *webSettings, err error) {
 		c.Listen = ":" + c.Listen
 	}
 	host, _, err := net.SplitHostPort(c.Listen)
-	switch s = (&webSettings{Web: c}); {
+	s = (&webSettings{Web: c})
+	switch {
 	case c.Listen == "" && o != WebOptions{}:
 		return nil, errkind.Invalid("there is no HTTP port to go with that; name one with --http, such as 127.0.0.1:8080")
 	case c.Listen == "":
@@ -87,7 +88,8 @@ func (n *Node) loadWeb(c home.Web) (s *webSettings, err error) {
 		return nil, err
 	}
 	pair, err := tls.X509KeyPair(cert, key)
-	if s.certificate = &pair; err != nil {
+	s.certificate = &pair
+	if err != nil {
 		err = fmt.Errorf("%s and %s: %w", c.Cert, c.Key, err)
 	}
 	return s, err
@@ -241,7 +243,8 @@ func (n *Node) webURL() string {
 // Drain lets the requests that are under way on the HTTP port finish, until ctx ends, and takes no more. Close must
 // follow.
 func (n *Node) Drain(ctx context.Context) {
-	if n.web.draining.Store(true); n.web.server != nil {
+	n.web.draining.Store(true)
+	if n.web.server != nil {
 		n.bus.Close()
 		_ = n.web.server.Shutdown(ctx) // what is left is cut off by Close
 	}

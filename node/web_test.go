@@ -259,13 +259,15 @@ func TestEventsFollowWhatHappens(t *testing.T) {
 	f := newFront(t, plainPort)
 	seen := map[EventKind]Event{}
 	for e, err := range f.near.Events(t.Context()) {
-		if check.OK(t, err); len(seen) == 0 {
+		check.OK(t, err)
+		if len(seen) == 0 {
 			publishDir(t, f.origin, f.source+"/d")
 			check.Must(f.near.Replicate(t.Context(), ReplicateOptions{Dataset: name}))
 		} else if e.Kind == EventJob {
 			check.OK(t, os.Remove(f.near.root.Path+"/.ferry-root"))
 		}
-		if seen[e.Kind] = e; e.Kind == EventAlarm {
+		seen[e.Kind] = e
+		if e.Kind == EventAlarm {
 			break
 		}
 	}

@@ -139,7 +139,8 @@ func (e Explanation) with(subject string, p Progress, quotes []transfer.Quote) E
 	if len(p.Sources) > 0 {
 		e.Summary += fmt.Sprintf(" It is getting %s from %s.", units.Rate(p.Rate), strings.Join(p.Sources, ", and from "))
 	}
-	if e.SecondsLeft = p.SecondsLeft; p.SecondsLeft > 0 {
+	e.SecondsLeft = p.SecondsLeft
+	if p.SecondsLeft > 0 {
 		left := time.Duration(p.SecondsLeft * float64(time.Second))
 		e.Finish = time.Now().Add(left).UTC()
 		e.Summary += " It should finish in " + roughly(left) + "."

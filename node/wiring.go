@@ -253,7 +253,8 @@ func (n *Node) convalesce(ctx context.Context) {
 		if !wake.Sleep(ctx, wake.Backoff(failures, time.Minute)) {
 			return
 		}
-		if failures++; n.db.Sync() != nil {
+		failures++
+		if n.db.Sync() != nil {
 			continue
 		}
 		vigil := n.db.WatchReadErrors()

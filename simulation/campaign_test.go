@@ -180,7 +180,8 @@ func (c *campaign) unsettled() error {
 		for _, d := range check.All(c.t, s.Node().Datasets(ctx, node.DatasetQuery{})) {
 			versions += fmt.Sprintln(d.Name, d.Version, d.Files, d.Bytes)
 		}
-		if first = cmp.Or(first, versions); versions != first {
+		first = cmp.Or(first, versions)
+		if versions != first {
 			return fmt.Errorf("%s has %s, and not %s", s.Name, versions, first)
 		}
 	}
@@ -224,7 +225,8 @@ func (c *campaign) judge() {
 		for _, s := range c.sites {
 			has := c.holds(s, d.Name, want)
 			subscribes := slices.ContainsFunc(s.Node().Status().Subscriptions, func(s node.Subscription) bool { return s.Pattern.Match(d.Name) })
-			if check.That(c.t, has || !subscribes, "%s subscribes to %s, and lacks some of it", s.Name, d.Name); has {
+			check.That(c.t, has || !subscribes, "%s subscribes to %s, and lacks some of it", s.Name, d.Name)
+			if has {
 				copies++
 			}
 		}

@@ -63,7 +63,8 @@ func dropAtOnce(t *testing.T, rounds int, rule *node.RuleOptions, enough func(co
 				s.Clock = func() time.Time { return start.Add(offset + time.Duration(float64(time.Since(start))*speed)) }
 			}))
 		}
-		if all[0].publishCopy(tiny); rule != nil {
+		all[0].publishCopy(tiny)
+		if rule != nil {
 			founder.rule(*rule)
 		}
 		for round := range rounds {
@@ -103,7 +104,8 @@ func dropAtOnce(t *testing.T, rounds int, rule *node.RuleOptions, enough func(co
 					}
 				}
 			}
-			if dropped += len(all) - len(countries); round%3 > 0 {
+			dropped += len(all) - len(countries)
+			if round%3 > 0 {
 				heal()
 				time.Sleep(13 * time.Minute) // for promises that nobody could end
 			}

@@ -46,7 +46,8 @@ func TestALongPartitionHeals(t *testing.T) {
 		var sites []site
 		var west []*simnet.Host
 		for i := range 20 {
-			if sites = append(sites, m.join(founder, node.RoleSite)); i < 10 {
+			sites = append(sites, m.join(founder, node.RoleSite))
+			if i < 10 {
 				west = append(west, sites[i].Host)
 			}
 		}

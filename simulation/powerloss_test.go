@@ -55,7 +55,8 @@ func publishing(copied bool) deed {
 		do:      func(ctx context.Context, x *trial) error { return whole(x.s.Node().Publish(ctx, o)) },
 		finish: func(x *trial) {
 			want := maps.Clone(firstEdition)
-			if check.That(x.s.t, x.s.has("/src", want), "an original was touched"); !x.acknowledged {
+			check.That(x.s.t, x.s.has("/src", want), "an original was touched")
+			if !x.acknowledged {
 				want["d/small"] = []byte("changed meanwhile")
 				x.s.plant("/src", files{"d/small": want["d/small"]})
 				check.OK(x.s.t, whole(x.s.Node().Publish(x.s.t.Context(), o)))
@@ -179,7 +180,8 @@ func (h mishap) strike(s site, call int, at *string) simdisk.Fault {
 		if reads := op == simdisk.OpRead || op == simdisk.OpOpen; reads && !errors.Is(h.err, syscall.EIO) {
 			return nil
 		} else if call--; call == -1 {
-			if *at = fmt.Sprint(op, " ", path); h.err == nil {
+			*at = fmt.Sprint(op, " ", path)
+			if h.err == nil {
 				s.Host.PowerOff()
 			}
 		} else if call > -1 || h.err != nil && !h.lasting {
@@ -194,7 +196,8 @@ func (h mishap) try(t *testing.T, d deed, call int) (struck bool) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		x, at := &trial{founder: founder, s: m.join(founder, node.RoleSite)}, ""
 		defer func() {
-			if struck = at != ""; t.Failed() {
+			struck = at != ""
+			if t.Failed() {
 				t.Logf("that was call %d: %s", call, at)
 			}
 		}()

@@ -41,7 +41,8 @@ func TestASubscriptionByQueryKeepsUpWithAWatchedFolder(t *testing.T) {
 				time.Sleep(time.Second)
 				founder.plant("/frames", files{name: frame[:size], "L" + name[1:]: frame[1:size]})
 			}
-			if time.Sleep(6 * time.Second); start >= 32 {
+			time.Sleep(6 * time.Second)
+			if start >= 32 {
 				want[name] = frame
 			}
 			check.That(t, s.has(world.Replica(dataset), want), "it is behind at %d", start)

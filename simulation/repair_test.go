@@ -19,7 +19,8 @@ func (s site) verify(o node.VerifyOptions) (found []string) {
 	r, err := s.Node().Verify(s.t.Context(), o)
 	check.OK(s.t, err)
 	for _, f := range r.Findings {
-		if found = append(found, fmt.Sprint(f.Verdict, " ", f.Path)); f.Repaired {
+		found = append(found, fmt.Sprint(f.Verdict, " ", f.Path))
+		if f.Repaired {
 			found[len(found)-1] += " repaired"
 		}
 	}

@@ -120,7 +120,8 @@ func Run(ctx context.Context, s Scenario, o Options) ([]Summary, error) {
 			failed = errors.Join(failed, err)
 			break
 		}
-		if summaries = append(summaries, summary); len(summary.Violations) > 0 {
+		summaries = append(summaries, summary)
+		if len(summary.Violations) > 0 {
 			failed = errors.Join(failed, fmt.Errorf("%w with seed %d of %s: %s", ErrBroken, summary.Seed, describe(source), summary.Violations[0]))
 		}
 	}
@@ -179,7 +180,8 @@ func runOnce(ctx context.Context, source scenario.Source, out string, o Options,
 		}
 	}
 	outcome, err := isolate.Run(ctx, job, func(p engine.Progress) {
-		if at.Phase, at.Virtual, at.Share = p.Phase, p.Virtual, p.Share; o.Progress != nil {
+		at.Phase, at.Virtual, at.Share = p.Phase, p.Virtual, p.Share
+		if o.Progress != nil {
 			o.Progress(at)
 		}
 	})

@@ -40,7 +40,8 @@ func TestTheExamplesConverge(t *testing.T) {
 			continue
 		}
 		t.Run(filepath.Base(path), func(t *testing.T) {
-			if t.Parallel(); testing.Short() && filepath.Base(path) != "outages.toml" {
+			t.Parallel()
+			if testing.Short() && filepath.Base(path) != "outages.toml" {
 				t.Skip("one is enough for the race detector")
 			}
 			s := runOne(t, check.Must(Load(path)), smaller[filepath.Base(path)])

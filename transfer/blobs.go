@@ -68,7 +68,8 @@ func (s *search) fetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 		}
 		// A crowded site may be slow, or shed a connection that it takes for idle.
 		retried := slices.ContainsFunc(again, func(r p2p.Route) bool { return r[0] == route[0] })
-		if wanted = missing; route.Direct() && trouble != nil && (!retried || s.engine.host.Overloaded(route[0], trouble)) {
+		wanted = missing
+		if route.Direct() && trouble != nil && (!retried || s.engine.host.Overloaded(route[0], trouble)) {
 			again = append(again, route)
 		}
 		return len(wanted) == 0 || keepErr != nil

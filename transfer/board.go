@@ -55,7 +55,8 @@ func (b *board) setUp(name catalog.Name, s *stall) {
 func (b *board) takeDown(name catalog.Name, s *stall) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.stalls[name] = slices.DeleteFunc(b.stalls[name], func(t *stall) bool { return t == s }); len(b.stalls[name]) == 0 {
+	b.stalls[name] = slices.DeleteFunc(b.stalls[name], func(t *stall) bool { return t == s })
+	if len(b.stalls[name]) == 0 {
 		delete(b.stalls, name)
 	}
 	b.mark(name, slices.Collect(maps.Keys(s.offers))...)

@@ -179,7 +179,8 @@ func (c *caller) sendOwn(call *call) (err error) {
 			if err = c.out.status(present); err == nil {
 				err = c.engine.content.Send(c.out, file, offset, length)
 			}
-			if _ = file.Close(); err == nil {
+			_ = file.Close()
+			if err == nil {
 				call.sent(length)
 			}
 		}

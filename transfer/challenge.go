@@ -81,7 +81,8 @@ func (s *search) ask(ctx context.Context, lots []replica.Sample, claim Requester
 	for i, l := range lots {
 		answers[i].Path = l.Path
 		answers[i].Offset, answers[i].Length = content.Extent(l.Size, l.Own(ranges.New(l.Number, l.Number+1)))
-		if p.bytes += answers[i].Length; !slices.Contains(p.pages, l.Page) {
+		p.bytes += answers[i].Length
+		if !slices.Contains(p.pages, l.Page) {
 			p.pages = append(p.pages, l.Page)
 		}
 	}
@@ -98,7 +99,8 @@ func (s *search) ask(ctx context.Context, lots []replica.Sample, claim Requester
 				err = feed(&section{page: page, want: ranges.Of(t.chunks), targets: []*target{t}, finish: func(_ ranges.Set, why error) {
 					mu.Lock()
 					defer mu.Unlock()
-					if answers[i].Right = why == nil; why != nil && faultOf(why) == PathFault {
+					answers[i].Right = why == nil
+					if why != nil && faultOf(why) == PathFault {
 						cutOff = why
 					}
 				}})

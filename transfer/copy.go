@@ -99,7 +99,8 @@ func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) er
 	}
 	err = cmp.Or(err, vigil())
 	if p := tracker.Progress(); err == nil && p.Failed == p.NotListed {
-		if tracker.enter(Register, ""); c.Sync != nil && !c.news.None() {
+		tracker.enter(Register, "")
+		if c.Sync != nil && !c.news.None() {
 			err = e.catalog.SetBookmark(c.Dataset, c.Sync.Label, c.news.Next)
 		}
 	}
@@ -170,7 +171,8 @@ func (c *copier) fetch(ctx context.Context) (err error) {
 			return err
 		}
 		defer release()
-		if c.tracker.enter(Staging, ""); err != nil {
+		c.tracker.enter(Staging, "")
+		if err != nil {
 			short, c.todo = err, c.trimmed(granted)
 		}
 	}

@@ -43,7 +43,8 @@ func (s *source) dispatch(now time.Time) {
 	}
 	plan := s.pull.plan
 	if !s.engaged {
-		if s.engaged = plan.Useful(s.route); !s.engaged {
+		s.engaged = plan.Useful(s.route)
+		if !s.engaged {
 			return
 		}
 		s.route.Divide(max(plan.Offering(), 1+s.rivals, 1+s.terms.rivals/crowd))
@@ -65,7 +66,8 @@ func (s *source) dispatch(now time.Time) {
 		best := slices.MinFunc(open, func(a, b *worker) int { return cmp.Compare(a.load(), b.load()) })
 		// Lanes that are still being dialled keep their share of the budget.
 		budget := plan.Budget(s.route) * int64(len(open)) / int64(len(active))
-		if s.saturated = s.route.Load() >= budget || best.full(); s.saturated {
+		s.saturated = s.route.Load() >= budget || best.full()
+		if s.saturated {
 			return
 		}
 		span := plan.Next(s.route, plan.SpanBytes(s.route), best.spans, now)

@@ -77,7 +77,8 @@ func (p *pull) quotes() (quotes []Quote) {
 			continue
 		}
 		q := p.quote(b.path, b.terms)
-		switch q.Note = cmp.Or(p.router.verdicts[keyOf(b.path)], "another route is better"); {
+		q.Note = cmp.Or(p.router.verdicts[keyOf(b.path)], "another route is better")
+		switch {
 		case b.obstacle != nil:
 			q = Quote{Route: q.Route, Note: b.obstacle.Reason}
 		case b.hopPulls:

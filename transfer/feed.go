@@ -109,7 +109,8 @@ func (c *copier) cut(ctx context.Context, page *manifest.Page, files []*needed, 
 				c.giveUp(file, err)
 				break
 			}
-			if members, size = append(members, file), size+t.chunks.Len(); err == nil && size >= limit {
+			members, size = append(members, file), size+t.chunks.Len()
+			if err == nil && size >= limit {
 				err = flush()
 			}
 			if err != nil {

@@ -52,7 +52,8 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, paths []string) 
 	files := make([]*manifest.Entry, len(paths))
 	for i, path := range paths {
 		item, err := search.lookUp(ctx, path, "")
-		if files[i] = item.Entry; err != nil {
+		files[i] = item.Entry
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -76,7 +77,8 @@ func (e *Engine) Locate(ctx context.Context, name catalog.Name, paths []string) 
 
 func (e *Engine) askHolder(ctx context.Context, route p2p.Route, dataset catalog.Dataset, files []*manifest.Entry) (Holding, error) {
 	call := func(request holdingRequest) (holdingReply, error) {
-		if request.Dataset = dataset.Name; route[0] == e.host.ID() {
+		request.Dataset = dataset.Name
+		if route[0] == e.host.ID() {
 			return e.describeHolding(route[0], request)
 		}
 		return p2p.Call[holdingReply](ctx, e.host, route, holdingProtocol, request)
@@ -129,7 +131,8 @@ func (s *search) everyHolder(ctx context.Context, found func(p2p.Route)) {
 	surveying.Go(func() {
 		asked := 0
 		for finding := range s.engine.atlas.Survey(ctx, string(s.name), routing.Everyone) {
-			if asked++; finding.Holds {
+			asked++
+			if finding.Holds {
 				found(finding.Route)
 			}
 		}
@@ -156,7 +159,8 @@ func (e *Engine) describeHolding(from peer.ID, request holdingRequest) (reply ho
 	defer copies.Close()
 	for i, path := range request.Paths {
 		reply.OnTape = append(reply.OnTape, e.onTape(name, path, request.Hashes[i]))
-		if reply.Folders = append(reply.Folders, ""); manifest.CheckPath(path) != nil {
+		reply.Folders = append(reply.Folders, "")
+		if manifest.CheckPath(path) != nil {
 			continue
 		}
 		reply.Folders[i], _ = copies.Find(path, request.Hashes[i])

@@ -33,7 +33,8 @@ func (m *memory) add(key remembered, data []byte) {
 	if m.chunks == nil {
 		m.chunks, m.forget = map[remembered][]byte{}, time.AfterFunc(rememberFor, m.clear)
 	}
-	if m.forget.Reset(rememberFor); m.chunks[key] != nil {
+	m.forget.Reset(rememberFor)
+	if m.chunks[key] != nil {
 		return
 	}
 	if len(m.order) == rememberedChunks {

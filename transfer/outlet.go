@@ -94,7 +94,8 @@ func (s *statuses) next() (bool, error) {
 			}
 		case refused:
 			obstacle, err := wire.ReceiveUpTo[link.Refusal](s.lane, maxSpanRequest)
-			if obstacle.Reason = clip(obstacle.Reason); err == nil {
+			obstacle.Reason = clip(obstacle.Reason)
+			if err == nil {
 				err = &obstacle
 			}
 			return false, err

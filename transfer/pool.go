@@ -119,7 +119,8 @@ func (p *lanePool) shelve(l *berth, s *spare) {
 
 func (s *spare) discard() {
 	go func() {
-		if <-s.ready; s.err == nil {
+		<-s.ready
+		if s.err == nil {
 			_ = s.lane.Close()
 		}
 	}()

@@ -120,7 +120,8 @@ func (p *pull) run(ctx context.Context, feed feeder) (err error) {
 		p.dispatch()
 		select {
 		case s, ok := <-intake:
-			if fed = !ok; ok {
+			fed = !ok
+			if ok {
 				p.add(s)
 			}
 		case event := <-p.events:
@@ -168,7 +169,8 @@ func (p *pull) stop(err error) {
 		outcome, err = transferlog.Interrupted, nil
 	}
 	p.tracker.mu.Lock()
-	if p.tracker.inspect = nil; len(last.Quotes) > 0 && p.lastGain.After(p.started) || len(p.tracker.last.Quotes) == 0 {
+	p.tracker.inspect = nil
+	if len(last.Quotes) > 0 && p.lastGain.After(p.started) || len(p.tracker.last.Quotes) == 0 {
 		p.tracker.last = last
 	}
 	p.tracker.mu.Unlock()
@@ -204,7 +206,8 @@ func (p *pull) add(s *section) {
 	}
 	p.sections[p.plan.Add(s.page, s.want)] = s
 	p.files += len(s.targets)
-	if p.stir(); len(p.sections) == 1 {
+	p.stir()
+	if len(p.sections) == 1 {
 		p.award(time.Now())
 		p.reroute(time.Now())
 	}

@@ -18,7 +18,8 @@ type intake struct {
 func (i *intake) report(p *pull, rate float64) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
-	if i.rates[p] = rate; rate == 0 {
+	i.rates[p] = rate
+	if rate == 0 {
 		delete(i.rates, p)
 	}
 }
@@ -57,7 +58,8 @@ type sample struct {
 }
 
 func (h *history) add(now time.Time, bytes int64) {
-	if bytes += h.total(); bytes == 0 {
+	bytes += h.total()
+	if bytes == 0 {
 		return
 	}
 	for *h = append(*h, sample{now, bytes}); len(*h) > 2 && now.Sub((*h)[1].at) > historyLength; {

@@ -151,7 +151,8 @@ func (r *reading) cut(most int) *stretch {
 		}
 		piece := ranges.New(next.Lo, min(next.Hi, (index+1)*chunk.Size))
 		s.wanted[len(s.wanted)-1] = append(s.wanted[len(s.wanted)-1], piece)
-		if next.Lo = piece.Hi; next.Len() == 0 {
+		next.Lo = piece.Hi
+		if next.Len() == 0 {
 			r.Ranges = r.Ranges[1:]
 		}
 	}
@@ -253,7 +254,8 @@ func (r *reading) fetchProofs(ctx context.Context) error {
 			_, _ = e.content.Prove(r.item.Hash, r.item.Size, ranges.New(run.Lo, run.Lo+1), func(b chunk.Branch) ([]byte, error) { // it is proved again when it is read
 				data, err := e.catalog.Blob(r.Dataset, b.ID)
 				if blob := (manifest.Blob{ID: b.ID, Values: b.Len}); err == nil && data == nil {
-					if err = errLacking; !slices.Contains(lacking, blob) {
+					err = errLacking
+					if !slices.Contains(lacking, blob) {
 						lacking = append(lacking, blob)
 					}
 				}
@@ -280,7 +282,8 @@ func (r *reading) write(ctx context.Context, s *stretch) error {
 			r.engine.memory.add(r.key(index), data)
 		}
 		err := r.emit(data, s.wanted[i])
-		if buffer.Release(); err != nil {
+		buffer.Release()
+		if err != nil {
 			return err
 		}
 	}

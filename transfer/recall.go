@@ -45,7 +45,8 @@ func (p *pull) recallRest(now time.Time) {
 	for _, s := range taped {
 		wanted, grown := p.plan.Dormant(s.route, s.recall.asked), false
 		for page, chunks := range wanted {
-			if wanted[page] = chunks.Subtract(claimed[page]); len(wanted[page]) == 0 {
+			wanted[page] = chunks.Subtract(claimed[page])
+			if len(wanted[page]) == 0 {
 				delete(wanted, page)
 			}
 			claimed[page], grown = claimed[page].Union(chunks), grown || len(wanted[page].Subtract(s.recall.asked[page])) > 0
@@ -76,7 +77,8 @@ func (s *source) askTape(wanted map[chunk.Hash]ranges.Set) {
 			err = wire.ErrMalformed
 		}
 		p.post(func() {
-			if s.recall.pending, s.recall.wait = false, reply.Wait; err != nil {
+			s.recall.pending, s.recall.wait = false, reply.Wait
+			if err != nil {
 				s.fail(ctx, err)
 				return
 			}

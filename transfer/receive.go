@@ -86,12 +86,14 @@ func (r *receipt) report(whole bool) {
 	p.tracker.update(func(now *Progress) { now.Bytes, now.Fetched = now.Bytes+news.written, now.Fetched+news.read })
 	p.post(func() {
 		s.count(news.read)
-		if s.due = true; len(news.declined) > 0 {
+		s.due = true
+		if len(news.declined) > 0 {
 			s.route.Refuse(span.Section.Page.ID, news.declined)
 			s.trouble = errors.New("some of its files have changed or gone")
 			p.stir()
 		}
-		if p.got(span, news.got); len(news.got) > 0 {
+		p.got(span, news.got)
+		if len(news.got) > 0 {
 			s.failures, s.lively = 0, time.Now()
 		}
 		if whole {

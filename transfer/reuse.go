@@ -103,7 +103,8 @@ func (file *needed) reuse(ctx context.Context, t *target, has ranges.Set) (range
 			continue
 		}
 		taken, err := file.Reuse(ctx, t.proof, donor, lacking)
-		if has, _ = has.Union(taken), donor.Close(); err != nil {
+		has, _ = has.Union(taken), donor.Close()
+		if err != nil {
 			return has, err
 		}
 	}

@@ -64,7 +64,8 @@ type router struct {
 func (p *pull) weigh(path p2p.Route, q quote) bid {
 	e := p.engine
 	b := bid{path: path, terms: q.terms(), obstacle: q.Obstacle, hopPulls: q.HopPulls}
-	if b.terms.preferred = e.links.Prefers(path.End()); e.links.Excludes(path.End()) {
+	b.terms.preferred = e.links.Prefers(path.End())
+	if e.links.Excludes(path.End()) {
 		b.obstacle = &link.Refusal{Reason: e.name(e.host.ID()) + " excludes " + e.name(path.End()) + " as a source"}
 	}
 	return b
@@ -244,7 +245,8 @@ func (p *pull) collect(routes []p2p.Route) (bids []bid) {
 	for range routes {
 		select {
 		case b := <-answers:
-			if bids = append(bids, b); b.obstacle == nil && enough == nil {
+			bids = append(bids, b)
+			if b.obstacle == nil && enough == nil {
 				enough = time.After(max(time.Since(start), 50*time.Millisecond))
 			}
 		case <-enough:
@@ -274,7 +276,8 @@ func (p *pull) shop(now time.Time) {
 	if best == nil {
 		return
 	}
-	if p.router.shopped = true; !best.terms.dear() {
+	p.router.shopped = true
+	if !best.terms.dear() {
 		return
 	}
 	p.tender(nearby, func() []p2p.Route {

@@ -81,7 +81,8 @@ func (s *search) suggest(id peer.ID) {
 	if s.known[id] || len(s.known) > maxCandidates || s.shuns(id) {
 		return
 	}
-	if s.known[id] = true; s.engine.host.Connected(id) {
+	s.known[id] = true
+	if s.engine.host.Connected(id) {
 		s.reached = append(s.reached, p2p.Route{id})
 		s.tell()
 	} else {
@@ -104,10 +105,12 @@ func (s *search) survey() {
 	s.start(&s.surveying, func() func() {
 		asked, holders := 0, 0
 		for found := range s.engine.atlas.Survey(s.ctx, string(s.name), routing.Everyone) {
-			if s.note(found); found.Holds {
+			s.note(found)
+			if found.Holds {
 				holders++
 			}
-			if asked++; holders > 0 && asked >= enough {
+			asked++
+			if holders > 0 && asked >= enough {
 				break
 			}
 		}
@@ -209,7 +212,8 @@ func (s *search) all(ctx context.Context, ahead int) iter.Seq[p2p.Route] {
 			reached, busy, changed := s.state(next + ahead)
 			switch {
 			case next < len(reached):
-				if next++; !yield(reached[next-1]) {
+				next++
+				if !yield(reached[next-1]) {
 					return
 				}
 				continue

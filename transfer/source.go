@@ -139,7 +139,8 @@ func (s *source) follow(ctx context.Context) error {
 // accept takes a quote for the source's route.
 func (s *source) accept(q quote) {
 	b := s.pull.weigh(s.path, q)
-	if s.holds = s.holds || q.Holds; b.obstacle != nil {
+	s.holds = s.holds || q.Holds
+	if b.obstacle != nil {
 		s.fail(s.ctx, b.obstacle)
 		return
 	}
@@ -218,7 +219,8 @@ func (s *source) fail(ctx context.Context, err error) {
 		e.log.Info("dropped a source", "site", s.name, "dataset", s.pull.name, "reason", err)
 		e.lanes.reset(s.path[0])
 		e.atlas.Forget(s.path...)
-		if s.route.BackOff(); s.holds && s.path.Direct() { // further on, the hop that meets a failure counts it
+		s.route.BackOff()
+		if s.holds && s.path.Direct() { // further on, the hop that meets a failure counts it
 			e.failed(s.path[0], err)
 		}
 	}
@@ -232,7 +234,8 @@ func (s *source) distrust(bad *badChunkError) {
 		s.bad = map[string]int{}
 	}
 	refused := ranges.New(bad.number, bad.number+1)
-	if s.bad[bad.Path]++; s.bad[bad.Path] == 1 {
+	s.bad[bad.Path]++
+	if s.bad[bad.Path] == 1 {
 		s.pull.engine.log.Warn("dropped a source that sent bad bytes", "site", s.name, "dataset", s.pull.name, "path", bad.Path)
 	} else if s.bad[bad.Path] >= maxBadChunks {
 		refused = bad.Chunks

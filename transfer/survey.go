@@ -72,7 +72,8 @@ func (c *copier) survey(ctx context.Context) (wanted int64, err error) {
 		if err != nil {
 			return 0, err
 		}
-		if wanted += part.Chunks.Len(); len(missing.Chunks) > 0 {
+		wanted += part.Chunks.Len()
+		if len(missing.Chunks) > 0 {
 			c.todo.add(part.Page, missing.Chunks, missing.Totals.Bytes)
 		}
 		all.Add(part.Totals)
@@ -102,7 +103,8 @@ func (c *copier) parts() iter.Seq2[catalogdb.Part, error] {
 			}
 		default:
 			items, found, err := c.shortlist()
-			if parts = gather(items); err != nil {
+			parts = gather(items)
+			if err != nil {
 				yield(catalogdb.Part{}, err)
 			} else if !found {
 				cat.Parts(c.Dataset)(yield)

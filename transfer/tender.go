@@ -34,7 +34,8 @@ func (e *Engine) tender(ctx context.Context, route p2p.Route, h heading, work li
 	if err != nil {
 		return quote{Obstacle: e.lostContact(route[0], err)}
 	}
-	if q = e.complete(q, route, work); q.Obstacle == nil && q.Holds {
+	q = e.complete(q, route, work)
+	if q.Obstacle == nil && q.Holds {
 		e.lanes.warm(route[0], link.MaxLanes) // or else each hop would dial only once the one before it had
 	}
 	return q
@@ -63,12 +64,14 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 	}
 	var leg link.Leg
 	// A neighbour that has yet to hear of the dataset may come to have it, and is asked again for each span.
-	if q.Obstacle = e.bar(from, h); q.Obstacle != nil && (len(h.Ahead) > 0 || e.catalog.Has(h.Dataset)) {
+	q.Obstacle = e.bar(from, h)
+	if q.Obstacle != nil && (len(h.Ahead) > 0 || e.catalog.Has(h.Dataset)) {
 		q.Holds = len(h.Ahead) == 0 && e.Holds(h.Dataset)
 		return q, nil
 	} else if q.Obstacle = nil; len(h.Ahead) == 0 {
 		// A holder that cannot be dialled may be able to dial, which would spare the hops.
-		if q.Holds = e.Holds(h.Dataset); q.Holds && len(h.Behind) > 0 && len(e.mesh.Member(h.Behind[0]).Addresses) > 0 {
+		q.Holds = e.Holds(h.Dataset)
+		if q.Holds && len(h.Behind) > 0 && len(e.mesh.Member(h.Behind[0]).Addresses) > 0 {
 			e.background(func() { _ = e.host.Reach(e.ctx, h.Behind[0]) })
 		}
 	} else if q.Obstacle = e.refusalToRelay(); q.Obstacle == nil {
@@ -76,7 +79,8 @@ func (e *Engine) answerTender(from peer.ID, h heading) (q quote, err error) {
 		q.HopPulls = q.HopPulls || e.board.pulling(h.Dataset)
 	}
 	if q.Obstacle == nil {
-		if q.Obstacle = obstacleOf(e.link(from).Out.Quote(work, &leg)); len(h.Ahead) == 0 {
+		q.Obstacle = obstacleOf(e.link(from).Out.Quote(work, &leg))
+		if len(h.Ahead) == 0 {
 			leg.Wait += e.tapeWait(h.Dataset)
 		}
 		q.Legs = append(q.Legs, leg)
@@ -103,7 +107,8 @@ func (e *Engine) vet(from peer.ID, h *heading) (link.Work, error) {
 	if !e.mesh.Member(from).Holds() { // a guest speaks only for itself, and jumps no queue
 		c.By, c.Priority, h.Behind = from, min(c.Priority, 0), nil
 	}
-	if c.By = cmp.Or(c.By, from); !e.mesh.MayCharge(c.By, c.Group, h.Dataset) {
+	c.By = cmp.Or(c.By, from)
+	if !e.mesh.MayCharge(c.By, c.Group, h.Dataset) {
 		c.Group = ""
 	}
 	return link.Work{ID: c.ID, Group: c.Group, Priority: int(c.Priority), Since: time.Now().Add(-c.Age)}, nil

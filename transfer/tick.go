@@ -18,7 +18,8 @@ func (p *pull) tick(now time.Time) {
 	p.rate = 0
 	for _, s := range p.sources {
 		bytes += s.tick(now, now.Sub(p.ticked))
-		if owed = owed || s.route.Load() > 0 || s.spans() > 0; now.Sub(s.lastBytes) < time.Second || s.spans() > 0 && s.fetched > 0 && !s.stalled(now) {
+		owed = owed || s.route.Load() > 0 || s.spans() > 0
+		if now.Sub(s.lastBytes) < time.Second || s.spans() > 0 && s.fetched > 0 && !s.stalled(now) {
 			p.rate, sending = p.rate+s.route.Rate(), append(sending, s.name)
 		}
 	}
@@ -72,7 +73,8 @@ func (p *pull) tell(now time.Time, sending []string) {
 		case now.Sub(p.lastGain) > time.Second && slices.ContainsFunc(p.sources, func(s *source) bool { return s.spans() > 0 }):
 			waiting = "its routes have stalled, or are serving other work first" + troubles
 		case now.Sub(p.lastGain) > time.Second:
-			if stage, waiting = Discover, "waiting for a site that has the files"+troubles; p.supplied(now) {
+			stage, waiting = Discover, "waiting for a site that has the files"+troubles
+			if p.supplied(now) {
 				stage = Staging
 			}
 		case len(p.history) == 0:

@@ -56,7 +56,8 @@ func (p *pull) experiment(now time.Time) {
 		}
 		if s.working(now) && s.spans() > 0 {
 			working, rtt = append(working, s), max(rtt, s.route.RTT)
-			if window = max(window, 5*rtt); !s.path.Direct() {
+			window = max(window, 5*rtt)
+			if !s.path.Direct() {
 				window = max(window, timeFor(lump, s.rate()))
 			}
 		}

@@ -79,7 +79,8 @@ func (u *upstream) run(ctx context.Context, e *Engine) {
 	for a := range u.arrivals {
 		if err == nil {
 			interrupt := context.AfterFunc(ctx, func() { _ = u.lane.Close() })
-			if err = a.take(u.lane, a.ticket); !interrupt() {
+			err = a.take(u.lane, a.ticket)
+			if !interrupt() {
 				err = errAbandoned
 			}
 			if err != nil {

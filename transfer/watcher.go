@@ -48,7 +48,8 @@ func (e *Engine) serveOffers(stream *p2p.Stream) error {
 	var first update
 	if request.Claim != nil {
 		q, err := e.answerTender(stream.Peer, heading{Dataset: request.Dataset, Claim: *request.Claim})
-		if first.Quote = &q; err != nil {
+		first.Quote = &q
+		if err != nil {
 			return err
 		}
 	}
@@ -88,7 +89,8 @@ func (b *board) serve(stream *p2p.Stream, request offersRequest, next update, ad
 			err = wire.Send(stream, next)
 		}
 		next = update{}
-		if wake.Sleep(ctx, b.pace(name)); err == nil {
+		wake.Sleep(ctx, b.pace(name))
+		if err == nil {
 			select {
 			case <-w.bell:
 			case <-ctx.Done():
@@ -140,7 +142,8 @@ func (b *board) watch(id peer.ID, request offersRequest) (w *watcher, pullers []
 func (b *board) unwatch(name catalog.Name, w *watcher) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if delete(b.watchers[name], w); len(b.watchers[name]) == 0 {
+	delete(b.watchers[name], w)
+	if len(b.watchers[name]) == 0 {
 		delete(b.watchers, name)
 	}
 	if !w.shares || w.waiting {
@@ -174,7 +177,8 @@ func (b *board) seated(name catalog.Name) seats {
 // send tells a watcher the present state of the pages that have changed.
 func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, next update) error {
 	b.mu.Lock()
-	if next.Busy = w.waiting; next.Busy {
+	next.Busy = w.waiting
+	if next.Busy {
 		b.mu.Unlock()
 		return wire.Send(stream, next)
 	}
@@ -199,7 +203,8 @@ func (b *board) send(stream io.Writer, name catalog.Name, w *watcher, next updat
 		offer.Have = offer.Have.Union(held.Have)
 		offer.Have, offer.Taped = offer.Have[:min(len(offer.Have), maxUpdateRanges)], held.Taped
 		next.Offers = append(next.Offers, offer)
-		if weight += 4 + len(offer.Have) + len(offer.Coming) + len(offer.Taped); weight >= maxUpdateRanges {
+		weight += 4 + len(offer.Have) + len(offer.Coming) + len(offer.Taped)
+		if weight >= maxUpdateRanges {
 			if err := wire.Send(stream, update{Offers: next.Offers, More: true}); err != nil {
 				return err
 			}

@@ -52,7 +52,8 @@ func (b *bars) show(p node.Progress) {
 	if old := row.now.Swap(&p); old == nil || old.Waiting != p.Waiting {
 		row.since = time.Now()
 	}
-	if row.updated = time.Now(); b.terminal != nil {
+	row.updated = time.Now()
+	if b.terminal != nil {
 		b.draw(row, p)
 	} else if p.Waiting != "" && p.Waiting != row.said && time.Since(row.since) > worthSaying {
 		row.said = p.Waiting

@@ -27,7 +27,8 @@ func (a *app) completer(usage string) cobra.CompletionFunc {
 		}
 		ctx, cancel := context.WithTimeout(command.Context(), completionTime)
 		defer cancel()
-		if a.stderr = io.Discard; a.findHome() == nil {
+		a.stderr = io.Discard
+		if a.findHome() == nil {
 			if c, err := a.connect(ctx); err == nil {
 				words = candidates(ctx, c, kind, typed)
 				_ = c.close(ctx)

@@ -143,7 +143,8 @@ func (d *demo) replicate(ctx context.Context) error {
 	for _, name := range subscribers {
 		err = errors.Join(err, d.sites[name].WaitSubscribed(ctx, "demo:*", bars.show))
 	}
-	if bars.close(); err != nil {
+	bars.close()
+	if err != nil {
 		return err
 	}
 	replicas, err := d.sites["ral"].Locate(ctx, node.LocateOptions{Dataset: demoDataset})
@@ -157,10 +158,12 @@ func (d *demo) pull(ctx context.Context) error {
 	d.say("5. desy finds the remaining replicas, and pulls from them.")
 	desy, dest, bars := d.sites["desy"], filepath.Join(d.dir, "copy"), d.newBars()
 	got, err := desy.Get(ctx, node.GetOptions{Dataset: demoDataset, Dest: node.Path(dest), Progress: bars.show})
-	if bars.close(); err != nil {
+	bars.close()
+	if err != nil {
 		return err
 	}
-	if d.nameProblems("not fetched:", got.Problems, got.Failed); len(got.Problems) > 0 {
+	d.nameProblems("not fetched:", got.Problems, got.Failed)
+	if len(got.Problems) > 0 {
 		return shortfall(got.Failed, false)
 	}
 	var shares []string

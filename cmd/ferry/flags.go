@@ -30,7 +30,8 @@ func durationFlag(to *time.Duration) setter { return timeFlag(func(d time.Durati
 func timeFlag(set func(time.Duration)) setter {
 	return setter{"D", func(text string) error {
 		d, err := units.ParseDuration(text)
-		if set(d); err == nil && d == 0 {
+		set(d)
+		if err == nil && d == 0 {
 			err = errors.New("it must be more than zero")
 		}
 		return err
@@ -47,7 +48,8 @@ func pathFlag(to *string) setter {
 
 func limitFlag(to **float64) setter {
 	return setter{"RATE", func(text string) (err error) {
-		if *to = new(0.0); !slices.Contains([]string{"0", "none", "off"}, strings.ToLower(strings.TrimSpace(text))) {
+		*to = new(0.0)
+		if !slices.Contains([]string{"0", "none", "off"}, strings.ToLower(strings.TrimSpace(text))) {
 			**to, err = units.ParseRate(text)
 		}
 		return err
@@ -113,7 +115,8 @@ func pairFlag(to *map[string]string, loneKey bool) setter {
 func listFlag(to *[]string) setter {
 	return setter{"NAME,...", func(text string) error {
 		for name := range strings.SplitSeq(text, ",") {
-			if name = strings.TrimSpace(name); name == "" {
+			name = strings.TrimSpace(name)
+			if name == "" {
 				return errors.New("a name is empty")
 			}
 			*to = append(*to, name)
@@ -153,7 +156,8 @@ func (a *app) choiceFlags(c *cobra.Command, to *node.Choice) {
 
 func versionFlag(c *cobra.Command, to *string) {
 	c.Flags().Var(setter{"V", func(text string) error {
-		if *to = strings.TrimSpace(text); *to == "" {
+		*to = strings.TrimSpace(text)
+		if *to == "" {
 			return errors.New("it is empty")
 		}
 		return nil
@@ -177,7 +181,8 @@ const forever, never = "forever", "never"
 // periodFlag takes a time, or a word that stands for zero.
 func periodFlag(to **time.Duration, word string) setter {
 	return setter{"D", func(text string) error {
-		if *to = new(time.Duration(0)); strings.EqualFold(text, word) {
+		*to = new(time.Duration(0))
+		if strings.EqualFold(text, word) {
 			return nil
 		}
 		return durationFlag(*to).Set(text)
@@ -186,7 +191,8 @@ func periodFlag(to **time.Duration, word string) setter {
 
 func retryFlags(c *cobra.Command, retries **int, setBackoff func(time.Duration)) {
 	c.Flags().Var(setter{"N", func(text string) error {
-		if *retries = new(-1); strings.EqualFold(text, forever) {
+		*retries = new(-1)
+		if strings.EqualFold(text, forever) {
 			return nil
 		}
 		return numberFlag(0, func(n int) { *retries = &n }).Set(text)

@@ -126,7 +126,8 @@ func describeLink(l node.Link) string {
 	if l.Site == node.DefaultLink {
 		subject, other = "Links by default", "the other end"
 	}
-	if words = append(words, "encrypted"); l.Clear {
+	words = append(words, "encrypted")
+	if l.Clear {
 		words[len(words)-1] = "clear, provided that " + other + " sets --clear too"
 	}
 	return subject + ": " + strings.Join(words, ", ") + "."

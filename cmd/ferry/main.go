@@ -69,7 +69,8 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 	}
 	failed, ran := errors.AsType[failure](err)
 	if !ran {
-		if fmt.Fprintln(a.stderr, "ferry:", strings.TrimSpace(err.Error())); !command.HasSubCommands() {
+		fmt.Fprintln(a.stderr, "ferry:", strings.TrimSpace(err.Error()))
+		if !command.HasSubCommands() {
 			fmt.Fprintln(a.stderr, "Usage:", strings.TrimSuffix(command.UseLine(), " [flags]"))
 		}
 		fmt.Fprintf(a.stderr, "Run `%s --help` for more.\n", command.CommandPath())

@@ -135,7 +135,8 @@ func TestTheManualsLinksLeadSomewhereAndItHasEveryCommand(t *testing.T) {
 		for _, link := range regexp.MustCompile(`\]\(([^):#]*)#?([^):]*)\)`).FindAllStringSubmatch(string(check.Must(os.ReadFile(page))), -1) {
 			target := filepath.Join(filepath.Dir(page), cmp.Or(link[1], filepath.Base(page)))
 			_, err := os.Stat(target)
-			if check.OK(t, err); link[2] != "" {
+			check.OK(t, err)
+			if link[2] != "" {
 				headings := strings.NewReplacer(" ", "-", ",", "", "`", "").Replace(strings.ToLower(string(check.Must(os.ReadFile(target)))))
 				check.That(t, strings.Contains(headings, "#-"+link[2]+"\n"), "%s links to %s", page, link[0])
 			}

@@ -111,7 +111,8 @@ type tapEnd struct {
 
 func (e tapEnd) Write(data []byte) (int, error) {
 	e.mu.Lock()
-	if e.budget -= len(data); e.budget < 0 {
+	e.budget -= len(data)
+	if e.budget < 0 {
 		e.mu.Unlock()
 		return 0, io.ErrShortWrite // and the connection stalls
 	}

@@ -51,7 +51,8 @@ func tableOf[T any](ctx context.Context, c *client, method, route string, body [
 		if cells == nil {
 			return nil
 		}
-		if rows++; c.app.json {
+		rows++
+		if c.app.json {
 			return writeJSON(out, value)
 		}
 		if rows == 1 {
@@ -60,7 +61,8 @@ func tableOf[T any](ctx context.Context, c *client, method, route string, body [
 		for i, cell := range cells {
 			cells[i] = cmp.Or(text.Show(cell), "-")
 		}
-		if fmt.Fprintln(columns, strings.Join(cells, "\t")); rows%alignRows == 0 {
+		fmt.Fprintln(columns, strings.Join(cells, "\t"))
+		if rows%alignRows == 0 {
 			return columns.Flush()
 		}
 		return nil

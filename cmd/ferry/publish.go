@@ -79,7 +79,8 @@ func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error
 	}
 	a.note("watching, until interrupted")
 	err = stream(ctx, c, http.MethodPost, "/v1/watch", body, nil, func(r node.PublishResult) error {
-		if a.caveats(r); r.Changes == (catalog.Changes{}) {
+		a.caveats(r)
+		if r.Changes == (catalog.Changes{}) {
 			return nil
 		}
 		return result(a, r, describeVersion(r))

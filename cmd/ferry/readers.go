@@ -18,7 +18,8 @@ func (a *app) readersCommand() *cobra.Command {
 	c := a.remote("readers DATASET", "Show or change who may read a dataset's files and their list\n\n"+
 		"Name groups and members, or '*' for everyone. Admins always may, and so does whoever makes the change.", func(ctx context.Context, c *client, args []string) (err error) {
 		var r node.Readers
-		if o.Dataset = catalog.Name(args[0]); o.Set == nil && o.Add == nil && o.Remove == nil {
+		o.Dataset = catalog.Name(args[0])
+		if o.Set == nil && o.Add == nil && o.Remove == nil {
 			r, err = get[node.Readers](ctx, c, query("/v1/readers", "dataset", args[0]))
 		} else {
 			r, err = post[node.Readers](ctx, c, "/v1/readers", o)
@@ -33,14 +34,16 @@ func (a *app) readersCommand() *cobra.Command {
 		for _, group := range r.Groups {
 			who = append(who, "group "+group)
 		}
-		if who = slices.Concat(who, r.Members); r.Everyone {
+		who = slices.Concat(who, r.Members)
+		if r.Everyone {
 			who = []string{"every member"}
 		}
 		return result(a, r, text.Show(args[0])+" can be read by "+strings.Join(who, ", ")+".")
 	})
 	c.Flags().SortFlags = false
 	c.Flags().Var(setter{"NAME,...", func(text string) error {
-		if o.Set = cmp.Or(o.Set, &[]string{}); text == "" {
+		o.Set = cmp.Or(o.Set, &[]string{})
+		if text == "" {
 			return nil
 		}
 		return listFlag(o.Set).Set(text)

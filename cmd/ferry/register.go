@@ -40,7 +40,8 @@ func (a *app) releaseCommand() *cobra.Command {
 	var o node.ReleaseOptions
 	var discard bool
 	c := a.remote("release DATASET", "Publish all the files that are registered for a dataset, in one step", func(ctx context.Context, c *client, args []string) error {
-		if o.Dataset = catalog.Name(args[0]); !discard {
+		o.Dataset = catalog.Name(args[0])
+		if !discard {
 			return revise(ctx, c, "/v1/release", o)
 		}
 		r, err := remove[catalog.Register](ctx, c, query("/v1/registers", "dataset", args[0]))

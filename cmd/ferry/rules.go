@@ -54,7 +54,8 @@ func (a *app) ruleAddCommand() *cobra.Command {
 	var dryRun bool
 	c := a.remote("add PATTERN --copies N --on SITES", "Have the sites keep copies of the datasets that match, present and future\n\n"+
 		"SITES is names and tags, joined by | (or), & (and) and \\ (but not), or '*'. Copies that exist count first.", func(ctx context.Context, c *client, args []string) error {
-		if o.Pattern = catalog.Pattern(args[0]); dryRun {
+		o.Pattern = catalog.Pattern(args[0])
+		if dryRun {
 			return planRule(ctx, c, o)
 		}
 		r, err := post[node.Rule](ctx, c, "/v1/rules", o)
@@ -87,7 +88,8 @@ func planRule(ctx context.Context, c *client, o node.RuleOptions) error {
 	rows, err := tableOf(ctx, c, http.MethodPost, "/v1/rules/plan", body, "DATASET AT WOULD-MOVE OBSTACLE", func(p node.Placement) []string {
 		var moves []string
 		for _, s := range p.Shares {
-			if total += s.Lacking; s.Lacking > 0 {
+			total += s.Lacking
+			if s.Lacking > 0 {
 				moves = append(moves, units.Size(s.Lacking)+" to "+s.Site)
 			}
 		}
@@ -105,7 +107,8 @@ func planRule(ctx context.Context, c *client, o node.RuleOptions) error {
 func showShares(shares []node.Share) string {
 	names := make([]string, len(shares))
 	for i, s := range shares {
-		if names[i] = s.Site; !s.Whole {
+		names[i] = s.Site
+		if !s.Whole {
 			names[i] += " (" + units.Size(s.Bytes) + ")"
 		}
 	}

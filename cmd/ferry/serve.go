@@ -32,7 +32,8 @@ func (a *app) serveCommand() *cobra.Command {
 	c := command("serve", "Run this site until SIGINT or SIGTERM\n\n"+
 		"It prints a line starting with \"ready\" once it takes commands, and logs to standard error.\nSIGHUP has it read ferry.toml again.", func(ctx context.Context, _ []string) error {
 		options := &slog.HandlerOptions{Level: level}
-		if o.Home, o.Logger = a.home, slog.New(slog.NewTextHandler(a.stderr, options)); format == "json" {
+		o.Home, o.Logger = a.home, slog.New(slog.NewTextHandler(a.stderr, options))
+		if format == "json" {
 			o.Logger = slog.New(slog.NewJSONHandler(a.stderr, options))
 		}
 		return a.serve(ctx, o)
@@ -46,7 +47,8 @@ func (a *app) serveCommand() *cobra.Command {
 	flags.BoolVar(&o.Web.Plain, "plain-http", false, "allow that port beyond loopback without TLS")
 	flags.Var(setter{"LEVEL", func(text string) error { return level.UnmarshalText([]byte(text)) }}, "log", "debug, info (the default), warn or error")
 	flags.Var(setter{"FORMAT", func(text string) error {
-		if format = strings.ToLower(text); format != "text" && format != "json" {
+		format = strings.ToLower(text)
+		if format != "text" && format != "json" {
 			return errors.New("it must be text or json")
 		}
 		return nil

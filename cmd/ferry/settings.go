@@ -49,7 +49,8 @@ func (a *app) settingsCommand() *cobra.Command {
 	flags.Var(sites(&change.Deny), "deny", "give these members no files, and do nothing for them")
 	flags.Var(quotaFlag(&change), "quota", "the most in the storage root, or as GROUP=SIZE the most for one scope; 0 is no quota")
 	flags.Var(setter{"GROUP,...", func(text string) error {
-		if change.Accept = cmp.Or(change.Accept, &[]string{}); text == node.Everyone || text == "" {
+		change.Accept = cmp.Or(change.Accept, &[]string{})
+		if text == node.Everyone || text == "" {
 			return nil
 		}
 		return listFlag(change.Accept).Set(text)

@@ -43,7 +43,8 @@ func (a *app) simCommand() *cobra.Command {
 		var erase func()
 		o.Progress, erase = a.simProgress()
 		summaries, err := simulation.Run(ctx, scenario, o)
-		if erase(); len(summaries) == 0 {
+		erase()
+		if len(summaries) == 0 {
 			return err
 		}
 		return errors.Join(err, a.printSummaries(summaries, o.Out))
@@ -59,7 +60,8 @@ func (a *app) simCommand() *cobra.Command {
 	run.Flags().Var(numberFlag(1, func(n int) { o.Repeat = n }), "repeat", "run so many times, and report the spread")
 	run.Flags().Var(setter{"KEY=A,B", func(text string) error {
 		key, values, ok := strings.Cut(text, "=")
-		if o.Sweeps = append(o.Sweeps, simulation.Sweep{Key: strings.TrimSpace(key), Values: splitValues(values)}); !ok {
+		o.Sweeps = append(o.Sweeps, simulation.Sweep{Key: strings.TrimSpace(key), Values: splitValues(values)})
+		if !ok {
 			return errors.New("it must be KEY=VALUE, or several values with commas")
 		}
 		return nil
@@ -103,7 +105,8 @@ func (a *app) simProgress() (show func(simulation.Progress), erase func()) {
 		if p.Runs > 1 {
 			line = fmt.Sprintf("run %d of %d: %s", p.Run, p.Runs, line)
 		}
-		if erase(); terminal {
+		erase()
+		if terminal {
 			fmt.Fprint(a.stderr, line)
 		} else if time.Since(last) > logEvery {
 			last = time.Now()

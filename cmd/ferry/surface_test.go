@@ -34,7 +34,8 @@ func (s surface) add(words ...string) { s[strings.TrimSpace(strings.Join(words, 
 func (s surface) commands(c *cobra.Command) {
 	s.add("command", c.CommandPath())
 	c.LocalFlags().VisitAll(func(f *pflag.Flag) {
-		if s.add("flag", c.CommandPath(), "--"+f.Name); f.Shorthand != "" {
+		s.add("flag", c.CommandPath(), "--"+f.Name)
+		if f.Shorthand != "" {
 			s.add("flag", c.CommandPath(), "-"+f.Shorthand)
 		}
 	})

@@ -31,7 +31,8 @@ func (a *app) whyCommand() *cobra.Command {
 			}
 			var words strings.Builder
 			out := tabwriter.NewWriter(&words, 0, 0, 2, ' ', 0)
-			if fmt.Fprint(&words, text.Show(e.Summary)); len(e.Quotes) > 0 {
+			fmt.Fprint(&words, text.Show(e.Summary))
+			if len(e.Quotes) > 0 {
 				fmt.Fprint(out, "\n\nROUTE\tQUOTE\tRATE\tBROUGHT\tOUTCOME")
 			}
 			for _, q := range e.Quotes {

@@ -84,7 +84,8 @@ func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
 	}
 	d := s.dataset()
 	doom, err := c.DestroyOrder(name)
-	if d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done; doom.Wait > 0 {
+	d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done
+	if doom.Wait > 0 {
 		d.Destruction = doom.Due().UTC()
 	}
 	return d, err

@@ -172,7 +172,8 @@ func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
 		}
 		for _, s := range all {
 			for _, r := range rapid.Permutation(slices.Concat(records, records)).Draw(t, "order") {
-				if s.hear(r); rapid.Bool().Draw(t, "resolve now") {
+				s.hear(r)
+				if rapid.Bool().Draw(t, "resolve now") {
 					err := s.resolve()
 					check.That(t, err == nil || s.HasGaps(name), "with no gaps: %v", err)
 				}

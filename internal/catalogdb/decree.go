@@ -67,7 +67,8 @@ type Statement struct {
 func decodeDecree(r record.Record) (Name, ControlRecord, error) {
 	name, d, err := decodeAbout[ControlRecord](r)
 	if err == nil && d.Order != nil {
-		if err = checkSerial(d.Order.Serial); d.Order.Wait < 0 {
+		err = checkSerial(d.Order.Serial)
+		if d.Order.Wait < 0 {
 			err = errkind.Invalid("a wait must not be negative")
 		}
 	}

@@ -90,7 +90,8 @@ func (d *Draft) Add(entry manifest.Entry) (err error) {
 	if d.base.Name != "" {
 		old, found, err = d.catalog.winner(d.name, entry.Path)
 	}
-	if entry.Over = ""; found {
+	entry.Over = ""
+	if found {
 		for _, known := range append(old.Rivals, old.claim) {
 			entry.Over += known.tag()
 		}
@@ -100,7 +101,8 @@ func (d *Draft) Add(entry manifest.Entry) (err error) {
 		return err
 	}
 	d.count(&entry, &old.Entry, found && old.live())
-	if d.totals.Add(entry.Totals()); d.totals.Files > maxFiles {
+	d.totals.Add(entry.Totals())
+	if d.totals.Files > maxFiles {
 		return tooManyFiles(d.name)
 	}
 	size := len(entry.Path) + len(entry.Attrs) + len(entry.Over) + entryOverhead
@@ -155,7 +157,8 @@ func (d *Draft) Finish() ([]byte, error) {
 		return nil, nil
 	}
 	p := d.publication
-	if p.Withdraws = p.Withdraws || d.base.gone() && len(p.Pages) == 0; d.base.whole() {
+	p.Withdraws = p.Withdraws || d.base.gone() && len(p.Pages) == 0
+	if d.base.whole() {
 		p.Totals = &d.totals
 	}
 	if p.Mending != nil {

@@ -174,7 +174,8 @@ func (c *Catalog) lineOf(name Name, version Version, snapshot *Snapshot) ([]even
 		}
 	}
 	line, whole := ancestry(events, tips...)
-	if snapshot.Version = versionOf(tips); !whole {
+	snapshot.Version = versionOf(tips)
+	if !whole {
 		return nil, errGap
 	}
 	return line, nil

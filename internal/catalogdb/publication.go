@@ -95,7 +95,8 @@ func (p *publication) check(name Name) error {
 	for _, unset := range p.Unset {
 		err = cmp.Or(err, trust.CheckName("attribute name", unset))
 	}
-	switch err = cmp.Or(err, p.Access.check()); {
+	err = cmp.Or(err, p.Access.check())
+	switch {
 	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
 		return errkind.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
 	case p.Mending.Len() > MaxMended:

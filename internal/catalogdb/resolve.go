@@ -47,7 +47,8 @@ func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 	r := &resolution{Catalog: c, name: name, fetch: fetch}
 	var batch []pending
 	for p, err := range c.waiting(s) {
-		if batch = append(batch, p); err == nil && len(batch) == foldBatch {
+		batch = append(batch, p)
+		if err == nil && len(batch) == foldBatch {
 			err, batch = r.resolve(ctx, batch), batch[:0]
 		}
 		if err != nil {

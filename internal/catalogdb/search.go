@@ -50,7 +50,8 @@ func (p *pulse) index(tx *kv.Tx, name Name, subjects []byte) error {
 		return nil
 	}
 	segment, _, err := segments.Get(tx, numbered(name, p.Segment))
-	if segments.Put(tx, numbered(name, p.Segment), segment+string(subjects)); len(segment)+len(subjects) >= segmentBytes {
+	segments.Put(tx, numbered(name, p.Segment), segment+string(subjects))
+	if len(segment)+len(subjects) >= segmentBytes {
 		p.Segment++
 	}
 	return err

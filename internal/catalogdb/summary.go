@@ -170,7 +170,8 @@ func (s *summary) link(tx *kv.Tx, e event) error {
 	if err != nil {
 		return err
 	}
-	if e.Followed = followed; followed {
+	e.Followed = followed
+	if followed {
 		err = s.countGap(tx, e.ID, -1)
 	} else if s.HeadCount++; listed && s.HeadCount <= keptHeads {
 		s.Heads = sortHeads(append(s.Heads, e.head()))
@@ -234,7 +235,8 @@ func (c *Catalog) load(name Name) (s summary, found bool, err error) {
 					s.Heads = append(s.Heads, e.head())
 				}
 			}
-			if sortHeads(s.Heads); len(s.Heads) <= keptHeads {
+			sortHeads(s.Heads)
+			if len(s.Heads) <= keptHeads {
 				stored.Heads = s.Heads
 			}
 			return nil

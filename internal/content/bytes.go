@@ -61,7 +61,8 @@ func (Bytes) Keep(file disk.File, from io.Reader, length int64, kept func(int64)
 		data, filled := buffer[:min(length-done, keepStep)], 0
 		for start := time.Now(); filled < len(data) && (filled == 0 || time.Since(start) < keepTime); {
 			n, err := io.ReadAtLeast(from, data[filled:], 1)
-			if filled += n; err != nil {
+			filled += n
+			if err != nil {
 				return err
 			}
 		}
@@ -80,7 +81,8 @@ func admitted(lane Outlet, length int64, write func(done, n int64) error) error 
 		if err == nil {
 			err = write(done, n)
 		}
-		if done += n; err != nil {
+		done += n
+		if err != nil {
 			return err
 		}
 	}

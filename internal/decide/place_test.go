@@ -30,7 +30,8 @@ func TestAPlacementKeepsToItsRuleAndIsStable(t *testing.T) {
 		var sites []Candidate
 		for i := range rapid.IntRange(0, 8).Draw(t, "sites") {
 			c := Candidate{Member: site(fmt.Sprint(i), map[string]string{"country": fmt.Sprint(rapid.IntRange(1, 4).Draw(t, "country"))})}
-			if c.Capacity = rapid.SampledFrom([]int64{0, 300, 700, 5000}).Draw(t, "capacity"); rapid.IntRange(0, 5).Draw(t, "has") == 0 {
+			c.Capacity = rapid.SampledFrom([]int64{0, 300, 700, 5000}).Draw(t, "capacity")
+			if rapid.IntRange(0, 5).Draw(t, "has") == 0 {
 				c.Disk.Has, c.Capacity = Whole(), max(c.Capacity, ShardCount)
 			}
 			sites = append(sites, c)

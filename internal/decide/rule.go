@@ -57,7 +57,8 @@ type Rule struct {
 // ReadRule checks and decodes a record.
 func ReadRule(r record.Record) (Rule, error) {
 	rule, err := wire.Decode[Rule](r.Payload)
-	if rule.ID, rule.Author = RuleID(rulePrefix+r.ID.String()[:12]), r.Author; err == nil && r.Topic != record.Rules {
+	rule.ID, rule.Author = RuleID(rulePrefix+r.ID.String()[:12]), r.Author
+	if err == nil && r.Topic != record.Rules {
 		err = errkind.Invalid("a rule is filed under scope %q", r.Scope)
 	}
 	return rule, cmp.Or(err, rule.Prepare())
@@ -115,7 +116,8 @@ func (r Rule) Describe() string {
 	if r.Tape {
 		words += " on tape"
 	}
-	if words += " at " + r.On; r.Spread != "" {
+	words += " at " + r.On
+	if r.Spread != "" {
 		words += ", one for each " + r.Spread
 	}
 	return words

@@ -236,7 +236,8 @@ func (t Table[V]) Clear(tx *Tx, folder string) error {
 // ClearSome is Clear for up to so many rows, and reports whether it has left any.
 func (t Table[V]) ClearSome(tx *Tx, folder string, limit int) (more bool, _ error) {
 	for row, err := range t.Scan(tx.db, folder) {
-		if limit--; err != nil || limit < 0 {
+		limit--
+		if err != nil || limit < 0 {
 			return err == nil, err
 		}
 		t.Delete(tx, folder+"/"+row.Key)

@@ -51,7 +51,8 @@ func TestImportsPointDown(t *testing.T) {
 	walk(t, func(file, room, imported string) {
 		inside, ours := strings.CutPrefix(imported, module)
 		if target := roomOf(inside); ours && target != room {
-			if crossings++; ranks[target] >= ranks[room] {
+			crossings++
+			if ranks[target] >= ranks[room] {
 				t.Errorf("%s imports %s", file, imported)
 			}
 		}

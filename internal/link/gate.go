@@ -156,7 +156,8 @@ func (g *gate) update(now time.Time) {
 		g.reweigh()
 	}
 	g.limit.fill(now, float64(awaited))
-	if g.valve.update(now); g.valve.step > 0 {
+	g.valve.update(now)
+	if g.valve.step > 0 {
 		return
 	}
 	for _, c := range g.classes { // a trial that found nothing is paid back
@@ -213,7 +214,8 @@ func (g *gate) ahead(c *class) bool {
 
 func (g *gate) charge(c *class, bytes int64, now time.Time) {
 	ahead := g.ahead(c)
-	if g.valve.count(float64(bytes), ahead); !ahead { // what the valve gives is on top of the share
+	g.valve.count(float64(bytes), ahead)
+	if !ahead { // what the valve gives is on top of the share
 		c.served += float64(bytes) / c.part
 	} else if g.valve.step > 0 {
 		c.lent += float64(bytes)
@@ -221,7 +223,8 @@ func (g *gate) charge(c *class, bytes int64, now time.Time) {
 	if !g.incoming {
 		g.valve.total += float64(bytes)
 	}
-	if c.seen = now; g.limit.rate > 0 {
+	c.seen = now
+	if g.limit.rate > 0 {
 		g.limit.tokens -= float64(bytes)
 	}
 }
@@ -261,7 +264,8 @@ func (g *gate) release(now time.Time) {
 }
 
 func (g *gate) wakeIn(wait time.Duration) {
-	if wait = max(wait, time.Millisecond); g.timer != nil {
+	wait = max(wait, time.Millisecond)
+	if g.timer != nil {
 		g.timer.Reset(wait)
 		return
 	}

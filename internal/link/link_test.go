@@ -48,7 +48,8 @@ func (r *rig) send(work Work, lanes int, elsewhere float64) *atomic.Int64 {
 				r.wire <- struct{}{}
 				time.Sleep(time.Duration(float64(n) / capacity * 1e9))
 				<-r.wire
-				if sent.Add(n); elsewhere > 0 {
+				sent.Add(n)
+				if elsewhere > 0 {
 					time.Sleep(time.Duration(float64(n) * float64(lanes) / elsewhere * 1e9))
 				}
 			}

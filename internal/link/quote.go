@@ -55,7 +55,8 @@ func (w *Direction) addQueue(work Work, leg *Leg) {
 	if rate := w.meter.rate(now); rate > 0 {
 		leg.Wait = max(leg.Wait, time.Duration(min(float64(owed)/rate, MaxCost.Seconds())*float64(time.Second)))
 	}
-	if leg.Limit = Tighter(leg.Limit, w.rules.Limit); w.site == nil && !w.gate.incoming {
+	leg.Limit = Tighter(leg.Limit, w.rules.Limit)
+	if w.site == nil && !w.gate.incoming {
 		leg.Rivals = len(others)
 	}
 	if w.site == nil && w.rules.Limit == 0 {

@@ -26,7 +26,8 @@ func weigh(r Rules, kinds []kind) []float64 {
 		for _, other := range kinds {
 			tiers = append(tiers, kind{relayed: other.relayed})
 			if other.relayed == k.relayed {
-				if groups = append(groups, kind{group: other.group}); other.group == k.group {
+				groups = append(groups, kind{group: other.group})
+				if other.group == k.group {
 					priorities = append(priorities, other)
 				}
 			}

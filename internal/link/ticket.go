@@ -51,7 +51,8 @@ func (t *Ticket) TakeLane(ctx context.Context, waiting func()) error {
 			w.mu.Unlock()
 			return err
 		}
-		if t.moving = w.rules.Lanes == 0 || f.moving < w.rules.Lanes; t.moving {
+		t.moving = w.rules.Lanes == 0 || f.moving < w.rules.Lanes
+		if t.moving {
 			f.moving++
 			w.mu.Unlock()
 			return nil
@@ -108,7 +109,8 @@ func (t *Ticket) Moved(bytes int64) {
 		w.mu.Lock()
 		paid := min(bytes, t.owed[i])
 		w.moved, t.owed[i], t.flows[i].owed = w.moved+bytes, t.owed[i]-paid, t.flows[i].owed-paid
-		if w.meter.change(time.Now(), 0, bytes); bytes > 0 && !w.halted() {
+		w.meter.change(time.Now(), 0, bytes)
+		if bytes > 0 && !w.halted() {
 			w.failures = 0
 		}
 		w.mu.Unlock()
@@ -123,7 +125,8 @@ func (t *Ticket) Leave() {
 		f.spans, f.owed, f.seen = f.spans-1, f.owed-t.owed[i], time.Now()
 		w.meter.change(f.seen, -1, 0)
 		if i == 0 && t.moving {
-			if f.moving--; f.laneFree != nil {
+			f.moving--
+			if f.laneFree != nil {
 				close(f.laneFree)
 				f.laneFree = nil
 			}

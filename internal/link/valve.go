@@ -42,7 +42,8 @@ func (v *valve) restart(now time.Time) {
 		v.carried = v.total / elapsed.Seconds()
 	}
 	*v = valve{floor: v.floor, carried: v.carried, since: now, starting: true}
-	if v.floor.rate = v.carried * floorPart; v.carried > 0 {
+	v.floor.rate = v.carried * floorPart
+	if v.carried > 0 {
 		v.rest = trialRest / 2
 	}
 }
@@ -106,10 +107,12 @@ func (v *valve) judge(eased float64) {
 
 // settle ends a trial. An extra too small to have been measured is none.
 func (v *valve) settle(extra float64) {
-	if v.settled = extra; extra < firstStep*v.baseline {
+	v.settled = extra
+	if extra < firstStep*v.baseline {
 		v.settled = 0
 	}
-	if v.failures++; v.settled > 0 {
+	v.failures++
+	if v.settled > 0 {
 		v.failures = 0
 	}
 	v.baseline, v.step, v.rest = 0, 0, trialRest*min(max(v.failures, 1), 4)

@@ -131,7 +131,8 @@ func (e *expectation) check(entry *manifest.Entry, read func(io.Writer) error) e
 		if err := read(h); err != nil {
 			return err
 		}
-		if got = hex.EncodeToString(h.Sum(nil)); what == either {
+		got = hex.EncodeToString(h.Sum(nil))
+		if what == either {
 			what = "sha256"
 		}
 	}

@@ -36,12 +36,14 @@ func ReadIndex(data []byte) ([]Line, error) {
 	}
 	lines := make([]Line, len(index.Files))
 	for i, file := range index.Files {
-		if lines[i] = (Line{Path: file.Filename, Checksum: file.Checksum}); file.Filename == "" || strings.HasSuffix(file.URI, "/"+file.Filename) {
+		lines[i] = (Line{Path: file.Filename, Checksum: file.Checksum})
+		if file.Filename == "" || strings.HasSuffix(file.URI, "/"+file.Filename) {
 			lines[i].Path = file.URI
 		}
 		if file.Size != nil {
 			size, err := units.ParseSize(strings.Trim(string(file.Size), `"`))
-			if lines[i].Size = &size; err != nil {
+			lines[i].Size = &size
+			if err != nil {
 				return nil, fmt.Errorf("file %d: %w", i+1, err)
 			}
 		}

@@ -102,7 +102,8 @@ func parsePathFirst(raw string) (Line, bool) {
 }
 
 func (l Line) clean(escaped bool) Line {
-	if l.Path = strings.TrimSpace(l.Path); escaped {
+	l.Path = strings.TrimSpace(l.Path)
+	if escaped {
 		l.Path = unescape.Replace(l.Path)
 	} else if len(l.Path) > 2 && l.Path[0] == '"' && l.Path[len(l.Path)-1] == '"' {
 		l.Path = l.Path[1 : len(l.Path)-1]

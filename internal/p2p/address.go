@@ -27,7 +27,8 @@ func ParseAddress(text string) (multiaddr.Multiaddr, error) {
 			host = "0.0.0.0"
 		}
 		if ip, err := netip.ParseAddr(host); err == nil {
-			if kind, host = "ip6", ip.Unmap().WithZone("").String(); ip.Unmap().Is4() {
+			kind, host = "ip6", ip.Unmap().WithZone("").String()
+			if ip.Unmap().Is4() {
 				kind = "ip4"
 			}
 		}

@@ -34,7 +34,8 @@ func (b *budget) take(id peer.ID, amount int) (release func(), _ error) {
 	return func() {
 		b.mu.Lock()
 		defer b.mu.Unlock()
-		if b.used[id] -= amount; b.used[id] == 0 {
+		b.used[id] -= amount
+		if b.used[id] == 0 {
 			delete(b.used, id)
 		}
 	}, nil

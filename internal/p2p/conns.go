@@ -44,7 +44,8 @@ func (t *connTable) add(id peer.ID, p *pipe) error {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		t.total--
-		if delete(t.byPeer[id], p); len(t.byPeer[id]) == 0 {
+		delete(t.byPeer[id], p)
+		if len(t.byPeer[id]) == 0 {
 			delete(t.byPeer, id)
 		}
 	})

@@ -130,7 +130,8 @@ func (d *door) answer(raw net.Conn, tunnelled bool) (*session, hello, error) {
 	}
 	s.path.RTT = time.Since(s.pipe.spoke) // TLS has waited once for the other end since then
 	decide := d.decide
-	if s.tunnelled = tunnelled; tunnelled {
+	s.tunnelled = tunnelled
+	if tunnelled {
 		decide = d.decideTunnelled
 	}
 	var mine hello

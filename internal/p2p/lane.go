@@ -102,7 +102,8 @@ func (s Sender) WriteFile(file disk.File, offset, length int64) error {
 			step = min(end-offset, int64(sealFrom-len(l.plain)))
 			err = s.gather(file, offset, int(step))
 		}
-		if offset += step; err != nil {
+		offset += step
+		if err != nil {
 			return err
 		}
 	}

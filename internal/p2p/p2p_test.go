@@ -198,7 +198,8 @@ func chain(t *testing.T, clubs ...*club) (hosts []*Host, route Route) {
 	for i, c := range clubs {
 		h, address := start(t, c, true)
 		h.HandleSealed("/who", Answer(func(from peer.ID, _ bool) (peer.ID, error) { return from, nil }))
-		if hosts = append(hosts, h); i > 0 {
+		hosts = append(hosts, h)
+		if i > 0 {
 			introduce(hosts[i-1], h, address)
 			route = append(route, h.ID())
 		}

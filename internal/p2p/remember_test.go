@@ -26,7 +26,8 @@ func TestRememberingNeverLeavesADialWithoutAnAddress(t *testing.T) {
 	for range 4 {
 		dials.Go(func() {
 			for range 20_000 {
-				if h.Remember(id, old); len(h.Peerstore().Addrs(id)) == 0 {
+				h.Remember(id, old)
+				if len(h.Peerstore().Addrs(id)) == 0 {
 					missed.Add(1)
 				}
 			}

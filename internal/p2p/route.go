@@ -41,7 +41,8 @@ func (r Route) Check(behind ...peer.ID) error {
 	if len(r) == 0 || len(all) > MaxHops+1 {
 		return fmt.Errorf("a route must have from 1 hop to the limit of %d", MaxHops)
 	}
-	if slices.Sort(all); len(slices.Compact(all)) < len(behind)+len(r) {
+	slices.Sort(all)
+	if len(slices.Compact(all)) < len(behind)+len(r) {
 		return errors.New("the route loops")
 	}
 	return nil

@@ -38,7 +38,8 @@ func (h *Host) serveTunnel(outer *Stream) error {
 	raw := streamConn{outer}
 	leave := h.door.queue(raw)
 	s, _, err := h.door.answer(raw, true)
-	if leave(); s == nil {
+	leave()
+	if s == nil {
 		return err
 	}
 	defer s.pipe.Close()
@@ -67,7 +68,8 @@ func (d *door) decideTunnelled(s *session, theirs hello) (mine hello, err error)
 	}
 	d.host.mu.Lock()
 	defer d.host.mu.Unlock()
-	if s.serve = d.host.sealed[protocol.ID(theirs.Body)]; s.serve == nil {
+	s.serve = d.host.sealed[protocol.ID(theirs.Body)]
+	if s.serve == nil {
 		return mine, fmt.Errorf("this node does not answer %.100q through a tunnel", theirs.Body)
 	}
 	return hello{Purpose: forCall, Chain: d.host.members.Credentials()}, nil

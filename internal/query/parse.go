@@ -29,13 +29,15 @@ func Parse(text string) (Filter, error) {
 	f, count := Filter{nil}, 0
 	for s := (&scanner{text}); ; {
 		conditions, err := s.conditions()
-		if count += len(conditions); err == nil && count > maxConditions {
+		count += len(conditions)
+		if err == nil && count > maxConditions {
 			err = fmt.Errorf("it is over the limit of %d conditions", maxConditions)
 		}
 		if err != nil {
 			return nil, errkind.Invalid("filter %.200q: %w", text, err)
 		}
-		if f[len(f)-1] = append(f[len(f)-1], conditions...); s.rest == "" {
+		f[len(f)-1] = append(f[len(f)-1], conditions...)
+		if s.rest == "" {
 			return f, nil
 		}
 		if s.rest[0] == ';' {
@@ -68,7 +70,8 @@ func (s *scanner) word() (word, error) {
 	s.rest = strings.TrimSpace(s.rest)
 	if s.rest != "" && (s.rest[0] == '"' || s.rest[0] == '\'') {
 		text, rest, closed := strings.Cut(s.rest[1:], s.rest[:1])
-		if s.rest = strings.TrimSpace(rest); !closed || s.rest != "" && !strings.Contains(symbols, s.rest[:1]) {
+		s.rest = strings.TrimSpace(rest)
+		if !closed || s.rest != "" && !strings.Contains(symbols, s.rest[:1]) {
 			return word{}, errors.New("a quote is not closed at the end of its value")
 		}
 		return word{text, true}, nil
@@ -98,7 +101,8 @@ func (s *scanner) conditions() ([]condition, error) {
 		}
 		words, more = append(words, next), false
 		for _, o := range operators {
-			if s.rest, more = strings.CutPrefix(s.rest, o.symbol); more {
+			s.rest, more = strings.CutPrefix(s.rest, o.symbol)
+			if more {
 				between = append(between, o.operator)
 				break
 			}

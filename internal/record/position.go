@@ -39,7 +39,8 @@ func (t Topic) Interval() Interval {
 	}
 	hi := bytes.Clone(lo)
 	for last := len(hi) - 1; last >= 0; last-- {
-		if hi[last]++; hi[last] != 0 {
+		hi[last]++
+		if hi[last] != 0 {
 			break
 		}
 		hi = hi[:last]

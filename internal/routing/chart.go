@@ -31,7 +31,8 @@ func (c chart) detours(to peer.ID, bytes int64, count int) (routes []p2p.Route) 
 			break
 		}
 		if !slices.ContainsFunc(routes, func(other p2p.Route) bool { return slices.Equal(route, other) }) {
-			if routes = append(routes, route); len(routes) == count {
+			routes = append(routes, route)
+			if len(routes) == count {
 				break
 			}
 		}

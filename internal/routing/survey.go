@@ -101,7 +101,8 @@ func (s *survey) extend(route p2p.Route, theirs advert) {
 			s.stops[e.From] = at
 		}
 		if len(at.routes) < maxApproaches && onward.Check(s.atlas.Host.ID()) == nil {
-			if at.routes = append(at.routes, onward); !at.busy {
+			at.routes = append(at.routes, onward)
+			if !at.busy {
 				at.busy, s.due = true, append(s.due, at)
 			}
 		}
@@ -116,7 +117,8 @@ func (s *survey) next() p2p.Route {
 
 func (s *survey) retry(id peer.ID) {
 	at := s.stops[id]
-	if at.busy = at.tried < len(at.routes); at.busy {
+	at.busy = at.tried < len(at.routes)
+	if at.busy {
 		s.due = append(s.due, at)
 	}
 }

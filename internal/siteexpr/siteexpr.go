@@ -41,7 +41,8 @@ type parser struct {
 
 // take consumes the next symbol if it is one of the given ones.
 func (p *parser) take(symbols string) (symbol byte) {
-	if p.rest = strings.TrimSpace(p.rest); p.rest != "" && strings.Contains(symbols, p.rest[:1]) {
+	p.rest = strings.TrimSpace(p.rest)
+	if p.rest != "" && strings.Contains(symbols, p.rest[:1]) {
 		symbol, p.rest = p.rest[0], p.rest[1:]
 	}
 	return symbol

@@ -120,7 +120,8 @@ func heading(cell string) string {
 func findHeader(data []byte) (best header, found bool) {
 	bestRank, line, end := len(pathColumns), 0, 0
 	for raw := range bytes.Lines(data) {
-		if line, end = line+1, end+len(raw); line > maxPreamble+1 {
+		line, end = line+1, end+len(raw)
+		if line > maxPreamble+1 {
 			break
 		}
 		for _, delimiter := range ",;\t" {

@@ -46,7 +46,8 @@ func decode(data []byte) (_ []byte, guessed int, err error) {
 		return nil, 0, err
 	}
 	data = bytes.TrimSuffix(bytes.TrimPrefix(data, []byte("\ufeff")), []byte("\x1a"))
-	if data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n")); utf8.Valid(data) {
+	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+	if utf8.Valid(data) {
 		return data, 0, nil
 	}
 	guessed = 1 + slices.IndexFunc(bytes.Split(data, []byte("\n")), func(line []byte) bool { return !utf8.Valid(line) })

@@ -118,7 +118,8 @@ func (n *Line) Add(bytes int64) {
 // End ends the entry. The reason may be nil.
 func (n *Line) End(outcome Outcome, reason error) {
 	n.log.mu.Lock()
-	if n.entry.Outcome = outcome; reason != nil {
+	n.entry.Outcome = outcome
+	if reason != nil {
 		n.entry.Reason = fmt.Sprintf("%.*s", maxReason, reason)
 	}
 	n.log.mu.Unlock()

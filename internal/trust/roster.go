@@ -128,13 +128,15 @@ func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, er
 	if authority == (chunk.Hash{}) && rec.Author == r.mesh && a.grants.Subject == r.mesh {
 		return a, nil
 	}
-	if a.authority = find(authority); a.authority == nil {
+	a.authority = find(authority)
+	if a.authority == nil {
 		return nil, ErrUnknownAuthor
 	}
 	if by := a.authority.grants; by.Subject != rec.Author || by.Role != Admin {
 		return nil, errkind.Denied("only an admin may invite or revoke")
 	}
-	if a.depth = a.authority.depth + 1; a.depth >= MaxChain && rec.Kind == record.Certificate {
+	a.depth = a.authority.depth + 1
+	if a.depth >= MaxChain && rec.Kind == record.Certificate {
 		return nil, errkind.Invalid("a chain of invitations is over the limit of %d; ask an admin nearer the founder", MaxChain)
 	}
 	return a, nil
@@ -233,7 +235,8 @@ func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
 	for a := r.certificate(id); a != nil; a = a.authority {
-		if chain = append(chain, a.raw); len(chain) == 1 {
+		chain = append(chain, a.raw)
+		if len(chain) == 1 {
 			own = a.ID
 		}
 	}

@@ -38,7 +38,8 @@ func found() *person {
 func (p *person) certificate() record.Record { return p.chain[len(p.chain)-1] }
 
 func (p *person) certify(q *person, c Certificate) *person {
-	if c.Subject, q.Mesh = q.id, p.Mesh; p != q {
+	c.Subject, q.Mesh = q.id, p.Mesh
+	if p != q {
 		c.Authority = p.certificate().ID
 	}
 	q.chain = append(slices.Clone(p.chain), check.Must(p.Sign(record.Certificate, record.Members, wire.Encode(c))))

@@ -108,7 +108,8 @@ func ParseDuration(text string) (total time.Duration, err error) {
 		match := termPattern.FindStringSubmatch(rest)
 		var unit time.Duration
 		if match != nil {
-			if unit = timeUnits[match[2]]; unit == 0 && len(match[2]) > 2 {
+			unit = timeUnits[match[2]]
+			if unit == 0 && len(match[2]) > 2 {
 				unit = timeUnits[strings.TrimSuffix(match[2], "s")]
 			}
 		}

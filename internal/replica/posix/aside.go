@@ -85,7 +85,8 @@ type departure struct {
 
 // moveAside returns an error for each file, or else one for all.
 func (f *Folder) moveAside(all []departure) (each []error, _ error) {
-	if each = make([]error, len(all)); len(all) == 0 {
+	each = make([]error, len(all))
+	if len(all) == 0 {
 		return each, nil
 	}
 	if err := f.aside.prepare(); err != nil {

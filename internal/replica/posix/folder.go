@@ -145,7 +145,8 @@ func (f *Folder) MatchMode(item manifest.Item, found disk.Info) error {
 	if (perm&0o100 != 0) == (item.Kind == manifest.Executable) {
 		return nil
 	}
-	if perm &^= 0o111; item.Kind == manifest.Executable {
+	perm &^= 0o111
+	if item.Kind == manifest.Executable {
 		perm |= perm & 0o444 >> 2
 	}
 	return chmod(f.dir, item.Path, perm)

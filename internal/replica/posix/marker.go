@@ -93,7 +93,8 @@ func OwnerOf(d disk.Disk, folder string) string {
 	for ; ; folder = filepath.Dir(folder) {
 		if dir, err := d.Open(folder); err == nil {
 			m, err := readMarker(dir)
-			if _ = dir.Close(); err == nil {
+			_ = dir.Close()
+			if err == nil {
 				return m.owner
 			}
 		}

@@ -63,7 +63,8 @@ func (p *placer) add(file placement) error {
 		p.hurry.Notify()
 		p.space.Wait()
 	}
-	if p.queue = append(p.queue, file); len(p.queue) == 1 {
+	p.queue = append(p.queue, file)
+	if len(p.queue) == 1 {
 		p.wake.Notify()
 	}
 	return p.err
@@ -125,7 +126,8 @@ func (p *placer) place(batch []placement) error {
 		if disk.IsFull(err) {
 			return p.folder.blame(err)
 		}
-		if outcomes[i] = (pool.Outcome{Item: file.Item, Err: disk.Cause(err)}); err != nil {
+		outcomes[i] = (pool.Outcome{Item: file.Item, Err: disk.Cause(err)})
+		if err != nil {
 			continue
 		}
 		for at := path.Dir(file.Path); !folders[at]; at = path.Dir(at) {
@@ -197,7 +199,8 @@ func (p *placer) rename(file placement) error {
 	if err == nil {
 		err = p.move(file)
 		if errors.Is(err, fs.ErrExist) {
-			if err = pool.ErrDiffers; p.folder.aliased(file.Path) {
+			err = pool.ErrDiffers
+			if p.folder.aliased(file.Path) {
 				err = pool.ErrClash
 			}
 		}

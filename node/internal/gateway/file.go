@@ -137,7 +137,8 @@ func (p *parts) Write(data []byte) (written int, err error) {
 		}
 		var n int
 		n, err = p.part.Write(data[written:][:min(int64(len(data)-written), p.left)])
-		if written, p.left = written+n, p.left-int64(n); p.left == 0 && len(p.rest) == 0 {
+		written, p.left = written+n, p.left-int64(n)
+		if p.left == 0 && len(p.rest) == 0 {
 			err = cmp.Or(err, p.frames.Close())
 		}
 	}

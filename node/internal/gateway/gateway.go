@@ -138,7 +138,8 @@ func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err 
 	for i := 0; i < len(elements) && err == nil; i++ {
 		elements[i], err = url.PathUnescape(elements[i])
 	}
-	if at.scope, at.Folder = elements[0], true; err != nil || at.scope == "" {
+	at.scope, at.Folder = elements[0], true
+	if err != nil || at.scope == "" {
 		return at, err
 	} else if trust.CheckName("scope", at.scope) != nil {
 		return at, errkind.NotFound("there is no scope %.80q; a file is at /data/SCOPE/NAME/PATH", at.scope)

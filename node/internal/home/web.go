@@ -53,7 +53,8 @@ func (h *Home) ReadAny(path string) (all []byte, err error) {
 	defer dir.Close()
 	for entry, err := range dir.List() {
 		data, _ := h.readLinked(filepath.Join(path, entry.Name)) // a folder of certificates has much else
-		if all = append(append(all, data...), '\n'); err != nil {
+		all = append(append(all, data...), '\n')
+		if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, disk.Cause(err))
 		} else if len(all) > maxNamed {
 			return nil, fmt.Errorf("%s is over the limit of 64 MiB", path)

@@ -170,7 +170,8 @@ func (q *queue) conclude(row kv.Row[Notice], err error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	failures := q.setbacks[row.Key].failures + 1
-	if delete(q.setbacks, row.Key); err != nil {
+	delete(q.setbacks, row.Key)
+	if err != nil {
 		q.setbacks[row.Key] = setback{err, failures, time.Now().Add(wake.Backoff(failures, maxPause))}
 	}
 }
@@ -178,7 +179,8 @@ func (q *queue) conclude(row kv.Row[Notice], err error) {
 // deliver runs the hook, unless it is for files of which the notice has none.
 func (q *queue) deliver(ctx context.Context, n Notice) (err error) {
 	r, name := q.runner, n.Facts.Dataset
-	if n.Facts.Time = time.Unix(0, n.Queued).UTC(); n.Publication != nil {
+	n.Facts.Time = time.Unix(0, n.Queued).UTC()
+	if n.Publication != nil {
 		// A site that may not read the files still hears of the publication.
 		if n.Parts, err = r.Published(ctx, name, *n.Publication); err != nil && !errors.Is(err, errkind.ErrDenied) {
 			return fmt.Errorf("the %s hook waits for the list of files of %s: %w", q.On, name, err)
@@ -192,7 +194,8 @@ func (q *queue) deliver(ctx context.Context, n Notice) (err error) {
 			if !there {
 				location = ""
 			}
-			if files = append(files, describe(item.Entry, location)); len(files) == filesEach {
+			files = append(files, describe(item.Entry, location))
+			if len(files) == filesEach {
 				err, files, ran = r.run(ctx, q.Config, n.Facts, files), nil, true
 			}
 		}

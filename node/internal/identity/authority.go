@@ -51,7 +51,8 @@ func New(c Config, mesh peer.ID, roster *trust.Roster, read Files) (a *Authority
 	if err = cmp.Or(caErr, err); err != nil {
 		return nil, err
 	}
-	if a.clientCAs = x509.NewCertPool(); !a.clientCAs.AppendCertsFromPEM(authorities) {
+	a.clientCAs = x509.NewCertPool()
+	if !a.clientCAs.AppendCertsFromPEM(authorities) {
 		return nil, fmt.Errorf("%s has no certificate in PEM form", c.ClientCA)
 	}
 	if a.gridmap, err = readGridmap(gridmap); err != nil {

@@ -38,7 +38,8 @@ func readGridmap(data []byte) (map[string][]string, error) {
 	data, err := text.Decode(data)
 	accounts, number := map[string][]string{}, 0
 	for line := range strings.Lines(strings.ReplaceAll(strings.ReplaceAll(string(data), "\r\n", "\n"), "\r", "\n")) {
-		if number, line = number+1, strings.TrimSpace(line); line == "" || line[0] == '#' {
+		number, line = number+1, strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		match := gridmapLine.FindStringSubmatch(line)

@@ -91,7 +91,8 @@ func (p *provider) discover(ctx context.Context) (*oidc.IDTokenVerifier, error) 
 	defer p.mu.Unlock()
 	if p.verifier == nil && time.Since(p.asked) > askAgain {
 		var found *oidc.Provider
-		if found, p.failure = oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Timeout: askTimeout}), p.URL); p.failure == nil {
+		found, p.failure = oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Timeout: askTimeout}), p.URL)
+		if p.failure == nil {
 			p.verifier = found.Verifier(&p.config)
 		}
 		p.asked = time.Now()

@@ -97,7 +97,8 @@ type Store struct {
 func Open(db *kv.DB) (_ *Store, err error) {
 	b := &Store{db: db}
 	for _, err := range b.Unfinished() {
-		if b.open++; err != nil {
+		b.open++
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -208,7 +209,8 @@ func (b *Store) amend(tx *kv.Tx, id string, change func(*Job) error) (Job, error
 	case err != nil:
 		return job, err
 	case job.State.Ended():
-		if from, to = to, from; !ended {
+		from, to = to, from
+		if !ended {
 			job.Closed, err = time.Now().UnixMilli(), b.count(-1)
 		}
 	case ended:

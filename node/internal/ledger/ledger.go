@@ -198,7 +198,8 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 		case entry.Obsolete != nil:
 			obsolete = append(obsolete, *entry.Obsolete)
 		}
-		if wave = append(wave, r); r.Topic == record.Members && r.Kind != record.Keep {
+		wave = append(wave, r)
+		if r.Topic == record.Members && r.Kind != record.Keep {
 			entries, carded[r.Author] = append(entries, entry), carded[r.Author] || r.Kind == record.Card
 		}
 	}

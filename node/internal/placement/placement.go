@@ -163,15 +163,18 @@ func (c *Service) amend(name catalog.Name, lacking int64, change func(*memory)) 
 	c.writing <- struct{}{}
 	defer func() { <-c.writing }()
 	old, m := c.recall(name), c.recall(name)
-	if change(&m); !bytes.Equal(wire.Encode(m), wire.Encode(old)) {
+	change(&m)
+	if !bytes.Equal(wire.Encode(m), wire.Encode(old)) {
 		err = c.DB.Update(func(tx *kv.Tx) error {
-			if memories.Put(tx, key(name), m); m.Dataset == "" {
+			memories.Put(tx, key(name), m)
+			if m.Dataset == "" {
 				memories.Delete(tx, key(name))
 			}
 			return nil
 		})
 	}
-	if repledged = err == nil && !maps.EqualFunc(m.Pledges, old.Pledges, slices.Equal); repledged {
+	repledged = err == nil && !maps.EqualFunc(m.Pledges, old.Pledges, slices.Equal)
+	if repledged {
 		c.changes.add(name)
 		c.Site.AssignmentChanged(name, lacking)
 	}
@@ -238,7 +241,8 @@ func (c *Service) Run(ctx context.Context) {
 			expiry = c.Rules.NextExpiry()
 		}
 		var batch map[catalog.Name]errand
-		if batch, pause = c.take(); len(batch) > 0 {
+		batch, pause = c.take()
+		if len(batch) > 0 {
 			c.settle(ctx, batch)
 		} else if !expiry.IsZero() {
 			pause = min(pause, expiry.Sub(c.Clock()))
@@ -292,7 +296,8 @@ func (c *Service) matching(patterns []catalog.Pattern) iter.Seq2[catalog.Name, e
 func (c *Service) take() (batch map[catalog.Name]errand, pause time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if pause = 24 * time.Hour; len(c.ready) < batchLen {
+	pause = 24 * time.Hour
+	if len(c.ready) < batchLen {
 		for name, e := range c.later {
 			if left := time.Until(e.at); left > 0 {
 				pause = min(pause, left)

@@ -101,7 +101,8 @@ func (c *changes) greet(since *cursor) greeting {
 	g := greeting{Cursor: c.now}
 	if since != nil {
 		missed := c.now.Count - since.Count
-		if g.Everything = since.Epoch != c.now.Epoch || missed < 0 || missed > int64(len(c.latest)); !g.Everything {
+		g.Everything = since.Epoch != c.now.Epoch || missed < 0 || missed > int64(len(c.latest))
+		if !g.Everything {
 			g.Changed = slices.Clone(c.latest[len(c.latest)-int(missed):])
 		}
 	}
@@ -192,7 +193,8 @@ func (c *Service) dial(ctx context.Context, id peer.ID, q question) (a answer, _
 	a.Offline = clip(a.Offline)
 	for len(a.stakes) < len(q.Datasets) && a.Offline == "" && err == nil {
 		var s stake
-		if s, err = wire.Receive[stake](stream); !s.valid() {
+		s, err = wire.Receive[stake](stream)
+		if !s.valid() {
 			err = cmp.Or(err, errors.New("its stake is malformed"))
 		}
 		s.Stake.Refusal, s.Stake.Trouble = clip(s.Stake.Refusal), clip(s.Stake.Trouble)

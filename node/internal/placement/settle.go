@@ -87,7 +87,8 @@ func (c *Service) act(q *inquiry, e errand) (astray []peer.ID) {
 		if len(p.Lacking()) > 0 {
 			_, stuck[p.Rule.ID] = p.State(q.dataset.Version)
 		}
-		if astray, often = append(astray, others...), min(often, lookEvery(p.Rule)); unsettled || own.Failing > 0 || own.LastResort && !p.Rule.Tape && len(share) > 0 {
+		astray, often = append(astray, others...), min(often, lookEvery(p.Rule))
+		if unsettled || own.Failing > 0 || own.LastResort && !p.Rule.Tape && len(share) > 0 {
 			again = min(again, wake.Backoff(e.tries+1, lookEvery(p.Rule)))
 		}
 		again = min(again, graceLeft(p))
@@ -103,7 +104,8 @@ func (c *Service) act(q *inquiry, e errand) (astray []peer.ID) {
 	if repledged || err != nil { // another site may have changed its mind at the same moment
 		again = min(again, wake.Backoff(e.tries+1, often))
 	}
-	if c.conclude(name, stuck); again != forever {
+	c.conclude(name, stuck)
+	if again != forever {
 		c.putOff(name, e.tries+1, again)
 	}
 	slices.Sort(astray)
@@ -140,7 +142,8 @@ func (q *inquiry) keepers(self peer.ID) map[peer.ID]keeper {
 func (c *Service) conclude(name catalog.Name, stuck map[decide.RuleID]string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.stuck[name] = stuck; len(stuck) == 0 {
+	c.stuck[name] = stuck
+	if len(stuck) == 0 {
 		delete(c.stuck, name)
 	}
 }

@@ -96,7 +96,8 @@ func (v *vigil) note(id peer.ID, start time.Time, g greeting, caughtUp bool, err
 		w.stirred = true
 		v.bell.Notify()
 	}
-	if w.absence = cmp.Or(g.Offline, "cannot be reached"); !absent {
+	w.absence = cmp.Or(g.Offline, "cannot be reached")
+	if !absent {
 		w.away = time.Time{}
 	} else if w.away.IsZero() {
 		w.away = start
@@ -120,7 +121,8 @@ func (v *vigil) run(ctx context.Context) {
 			if w.stirred && w.every > 0 {
 				stirred[id] = true
 			}
-			if w.stirred = false; w.every == 0 || w.calling || v.custodian.Roster.CheckMember(id) != nil {
+			w.stirred = false
+			if w.every == 0 || w.calling || v.custodian.Roster.CheckMember(id) != nil {
 				continue
 			}
 			if left := w.pause() - time.Since(w.called); left > 0 {

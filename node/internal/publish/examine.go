@@ -85,13 +85,15 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 	}
 	infos, failures := make([]disk.Info, len(b.names)), make([]error, len(b.names))
 	for i, name := range b.names {
-		if infos[i], failures[i] = dir.Lstat(name); failures[i] == nil && name != "." {
+		infos[i], failures[i] = dir.Lstat(name)
+		if failures[i] == nil && name != "." {
 			failures[i] = checkRegular(infos[i].Mode)
 		}
 	}
 	traits := disk.TraitsOf(dir)
 	if p.memo.before != nil && len(b.earlier) == 0 && b.names[0] != "." {
-		if b.settled = new(p.fingerprint(b, infos, traits)); p.memo.before[*b.settled] {
+		b.settled = new(p.fingerprint(b, infos, traits))
+		if p.memo.before[*b.settled] {
 			p.Tally.Unchanged.Add(int64(len(b.names)))
 			return nil
 		}
@@ -102,7 +104,8 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 			place:  replica.Place{Folder: b.source.folder, Stamp: infos[i].Stamp},
 			traits: traits,
 		}
-		if err = (skipError{failures[i]}); failures[i] == nil {
+		err = (skipError{failures[i]})
+		if failures[i] == nil {
 			err = p.examine(ctx, b, dir, name, infos[i].Mode, &f)
 		}
 		switch skipped, isSkip := errors.AsType[skipError](err); {
@@ -151,7 +154,8 @@ func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name st
 	same := f.old != nil && f.old.Resembles(&f.entry)
 	f.recorded = same && held.Entry != nil && (inReplica && (!fromReplica || known) || !p.Copy && f.isAt(held.Place))
 	f.imports = p.Mode == Publish && !f.recorded && !fromReplica && (p.Copy || inReplica)
-	if f.entry.Attrs = ""; f.old != nil {
+	f.entry.Attrs = ""
+	if f.old != nil {
 		f.entry.Attrs = f.old.Attrs
 	}
 	if name != "." {
@@ -174,7 +178,8 @@ func (p *publisher) known(held replica.Copy, fromReplica bool, f *finding) (bool
 	}
 	if p.Mode == Register {
 		earlier, found, err := p.Copies.RegisteredFile(p.Dataset, f.entry.Path)
-		if f.registered = earlier.Entry.Attrs; err != nil {
+		f.registered = earlier.Entry.Attrs
+		if err != nil {
 			return false, err
 		} else if found && f.isAt(earlier.Place) {
 			hashed = &earlier.Entry
@@ -195,7 +200,8 @@ func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held r
 	if f.place.Folder == p.Replica && held.Folder != p.Replica { // an original stays one
 		f.place.Folder = ""
 	}
-	if f.recorded = held.Entry != nil && (f.isAt(held.Place) || held.Managed() && f.place.Folder != ""); !f.recorded && name != "." {
+	f.recorded = held.Entry != nil && (f.isAt(held.Place) || held.Managed() && f.place.Folder != "")
+	if !f.recorded && name != "." {
 		if f.place.Stamp.Size != f.old.Size {
 			return skipError{fmt.Errorf("it has %d bytes, and the dataset's has %d", f.place.Stamp.Size, f.old.Size)}
 		}
@@ -234,7 +240,8 @@ func (p *publisher) recall(f *finding) (replica.Copy, error) {
 	if err != nil || !found {
 		return replica.Copy{}, err
 	}
-	if f.old = &old; p.conflicts {
+	f.old = &old
+	if p.conflicts {
 		contenders, _ := p.Catalog.Contenders(p.Dataset, name) // its row has just been read
 		f.contested = len(contenders) > 0
 	}

@@ -30,7 +30,8 @@ func (p *publisher) flush(ctx context.Context) error {
 		if f.recorded {
 			place = nil
 		}
-		switch p.count(f); {
+		p.count(f)
+		switch {
 		case p.Mode == Register:
 			registered = append(registered, replica.Registered{Entry: f.entry, Place: f.place})
 		case f.unchanged():
@@ -41,7 +42,8 @@ func (p *publisher) flush(ctx context.Context) error {
 			}
 		}
 	}
-	if p.findings = p.findings[:0]; p.Mode == Register {
+	p.findings = p.findings[:0]
+	if p.Mode == Register {
 		_, err := p.Copies.AddRegistered(p.Dataset, nil, registered)
 		return err
 	} else if len(held) > 0 {

@@ -118,7 +118,8 @@ func (j Job) Run(ctx context.Context) (_ *Outcome, err error) {
 		}
 		defer sources[i].dir.Close()
 	}
-	if p.loadMemo(sources); j.Watch != nil {
+	p.loadMemo(sources)
+	if j.Watch != nil {
 		j.Watch.beginLook()
 	}
 	o := &Outcome{publisher: p}

@@ -25,7 +25,8 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 	var seen sighting
 	if p.Watch != nil {
 		var due bool
-		if seen, due = p.Watch.sight(where, f.traits.Stable(stamp)); !due {
+		seen, due = p.Watch.sight(where, f.traits.Stable(stamp))
+		if !due {
 			return errPass
 		}
 	}

@@ -111,7 +111,8 @@ func (t *Tagger) Apply(name string, old manifest.Attrs) (manifest.Attrs, error) 
 			groups = pattern.FindStringSubmatch(text.Legacy(name))
 		}
 		for i, value := range groups {
-			if matched = true; pattern.SubexpNames()[i] != "" && value != "" {
+			matched = true
+			if pattern.SubexpNames()[i] != "" && value != "" {
 				found[pattern.SubexpNames()[i]] = value
 			}
 		}

@@ -91,7 +91,8 @@ func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 		if strings.HasPrefix(entry.Name, manifest.Reserved) || !w.wanted(join(folder, entry.Name), entry.Type) {
 			continue
 		}
-		if entries, empty = append(entries, entry), false; len(entries) == sortFiles {
+		entries, empty = append(entries, entry), false
+		if len(entries) == sortFiles {
 			if err := w.visit(folder, dir, entries); err != nil {
 				return err
 			}

@@ -48,7 +48,8 @@ func (w *Watch) sight(path string, stamp disk.Stamp) (_ sighting, due bool) {
 	if s.stamp != stamp || s.since.IsZero() {
 		s = sighting{stamp: stamp, since: time.Now(), recent: !w.last.IsZero() && changed.After(w.last.Add(-20*time.Millisecond))}
 	}
-	if due = time.Since(s.since) >= w.Settle || time.Since(changed) > w.Settle+longAgo; !due || s.refused {
+	due = time.Since(s.since) >= w.Settle || time.Since(changed) > w.Settle+longAgo
+	if !due || s.refused {
 		w.now[path] = s
 	}
 	return s, due && !s.refused

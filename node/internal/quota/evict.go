@@ -89,7 +89,8 @@ func (b *Manager) pinned() error {
 func (b *Manager) Reconsider(name catalog.Name) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if delete(b.pins, name); name == "" {
+	delete(b.pins, name)
+	if name == "" {
 		clear(b.pins)
 	}
 }

@@ -182,7 +182,8 @@ func (b *Manager) Owe(name catalog.Name, bytes int64) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.owedSums[name.Scope()] += bytes - b.owed[name]
-	if b.owed[name] = bytes; bytes == 0 {
+	b.owed[name] = bytes
+	if bytes == 0 {
 		delete(b.owed, name)
 	}
 }
@@ -222,7 +223,8 @@ func (b *Manager) Used(name catalog.Name) {
 	b.mu.Lock()
 	u := b.used[name]
 	stale := now.Sub(u.noted) > time.Minute
-	if u.at = now; stale {
+	u.at = now
+	if stale {
 		u.noted = now
 	}
 	b.used[name] = u

@@ -153,7 +153,8 @@ func readReports(output []byte) (map[string]report, error) {
 	byKey, number := map[string]report{}, 0
 	for line := range bytes.Lines(output) {
 		var r report
-		if number++; len(bytes.TrimSpace(line)) == 0 {
+		number++
+		if len(bytes.TrimSpace(line)) == 0 {
 			continue
 		} else if err := json.Unmarshal(line, &r); err != nil {
 			return nil, fmt.Errorf("line %d is not a JSON object with key and state: %w", number, err)

@@ -34,12 +34,14 @@ func (r *recalls) drive(ctx context.Context) {
 		}
 		busy := r.forget(keepRecalled)
 		batch := r.claim(volume)
-		if pause = 24 * time.Hour; busy {
+		pause = 24 * time.Hour
+		if busy {
 			pause = transfer.RenewRecall
 		}
 		if len(batch) > 0 {
 			r.wake.Notify() // another drive may have something to do
-			if volume = batch[0].Volume; r.fetch(ctx, batch) {
+			volume = batch[0].Volume
+			if r.fetch(ctx, batch) {
 				pause = 0
 			} else {
 				wake.Sleep(ctx, transfer.RenewRecall)
@@ -57,7 +59,8 @@ func (r *recalls) claim(mounted string) (batch []*want) {
 	byVolume := map[string][]*want{}
 	for _, w := range r.wants {
 		if w.stage == queued && (!r.mounted[w.Volume] || w.Volume == "") {
-			if byVolume[w.Volume] = append(byVolume[w.Volume], w); oldest == nil || w.first.Before(oldest.first) {
+			byVolume[w.Volume] = append(byVolume[w.Volume], w)
+			if oldest == nil || w.first.Before(oldest.first) {
 				oldest = w
 			}
 		}
@@ -113,11 +116,13 @@ func (r *recalls) fetch(ctx context.Context, batch []*want) bool {
 func (r *recalls) putBack(batch []*want, read int, short error, took time.Duration) {
 	r.lock.Lock()
 	defer r.lock.Unlock()
-	if delete(r.mounted, batch[0].Volume); read > 0 {
+	delete(r.mounted, batch[0].Volume)
+	if read > 0 {
 		r.each = (r.each + 3*took) / 4
 	}
 	for _, w := range batch[read:] {
-		if w.stage = queued; read == 0 && len(r.offered) == 0 && w == batch[0] {
+		w.stage = queued
+		if read == 0 && len(r.offered) == 0 && w == batch[0] {
 			w.stage, w.failure = failed, short
 		}
 	}
@@ -129,7 +134,8 @@ func (r *recalls) settle(w *want, err error) {
 	}
 	var touched []chunk.Hash
 	r.lock.Lock()
-	if w.stage, w.failure, w.asked = failed, err, time.Now(); err == nil {
+	w.stage, w.failure, w.asked = failed, err, time.Now()
+	if err == nil {
 		w.stage, touched = ready, r.offer(w, ranges.Set.Union)
 	} else if errors.Is(err, ErrWrong) { // The database says so, and decides when the file may be recalled again.
 		delete(r.wants, key(w.dataset, w.Entry.Hash))

@@ -178,7 +178,8 @@ func (r *recalls) ask(name catalog.Name, item manifest.Item) error {
 func (r *recalls) offer(w *want, change func(ranges.Set, ranges.Set) ranges.Set) []chunk.Hash {
 	for page, chunks := range w.items {
 		k := key(w.dataset, page)
-		if r.offered[k] = change(r.offered[k], chunks); len(r.offered[k]) == 0 {
+		r.offered[k] = change(r.offered[k], chunks)
+		if len(r.offered[k]) == 0 {
 			delete(r.offered, k)
 		}
 	}

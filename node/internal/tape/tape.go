@@ -165,7 +165,8 @@ func (a *Archive) note(name catalog.Name, items []manifest.Item, reports []repor
 			}
 			switch there := reports[i].State == archived && !old.Bad; {
 			case there && (!taped.Covers(item.Chunks) || item.Size > 0 && (!found || !old.sameCopy(f))):
-				if news = true; item.Size > 0 {
+				news = true
+				if item.Size > 0 {
 					files.Put(tx, key(name, item.Hash), f)
 				}
 				pages.Put(tx, key(name, item.Page), taped.Union(ranges.Of(item.Chunks)))
@@ -225,7 +226,8 @@ func (a *Archive) ask(ctx context.Context, name catalog.Name, items []manifest.I
 	}
 	reports := make([]report, len(items))
 	for i, item := range items {
-		if reports[i].State = archived; item.Size > 0 {
+		reports[i].State = archived
+		if item.Size > 0 {
 			reports[i], said = said[0], said[1:]
 		}
 	}
@@ -255,7 +257,8 @@ func (a *Archive) inBatches(name catalog.Name, parts []catalogdb.Part, pass func
 	var batch []manifest.Item
 	for item, err := range a.Catalog.WithinAll(name, parts) {
 		if err == nil && pass(item) {
-			if batch = append(batch, item); len(batch) == a.config.Batch {
+			batch = append(batch, item)
+			if len(batch) == a.config.Batch {
 				err, batch = do(batch), nil
 			}
 		}

@@ -63,7 +63,8 @@ func (a *Archive) Alarm() error {
 func (a *Archive) Write(ctx context.Context) {
 	for pause := time.Duration(0); a.bell.Wait(ctx, pause); {
 		var name catalog.Name
-		if name, pause = a.next(); name == "" {
+		name, pause = a.next()
+		if name == "" {
 			continue
 		}
 		waiting, err := a.write(ctx, name)
@@ -98,7 +99,8 @@ func (a *Archive) conclude(name catalog.Name, err error) (pause time.Duration) {
 	a.mu.Lock()
 	t := a.troubles[name]
 	changed := (t.error == nil) != (err == nil)
-	if delete(a.troubles, name); err != nil {
+	delete(a.troubles, name)
+	if err != nil {
 		if changed {
 			t.since = time.Now()
 			a.Log.Warn("cannot archive", "dataset", name, "reason", err)
@@ -147,7 +149,8 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 		return held.Covers(item.Chunks) && (pledged.Covers(decide.ShardOf(item.Path)) || a.isBad(name, item.Hash))
 	}, func(items []manifest.Item) error {
 		left, err := a.writeBatch(ctx, name, items)
-		if waiting = waiting || left; errors.As(err, new(refusal)) { // which need not keep the other batches out
+		waiting = waiting || left
+		if errors.As(err, new(refusal)) { // which need not keep the other batches out
 			failed, err = err, nil
 		}
 		return err

@@ -122,7 +122,8 @@ func (d *dataset) holding(site int) *holding {
 // set is the one place that changes what a site has, and so keeps the count of what is owed.
 func (b *books) set(d *dataset, h *holding, file int, state copyState) {
 	if was := h.files[file]; h.subscribed && d.published[file] && (was == absent) != (state == absent) {
-		if b.owed--; state == absent {
+		b.owed--
+		if state == absent {
 			b.owed += 2
 		}
 	}
@@ -131,7 +132,8 @@ func (b *books) set(d *dataset, h *holding, file int, state copyState) {
 	} else if was == original && state == absent {
 		b.buffered(h.site, -d.planned[file].Size)
 	}
-	if h.files[file] = state; b.owed == 0 {
+	h.files[file] = state
+	if b.owed == 0 {
 		b.finished.Notify()
 	}
 }
@@ -257,7 +259,8 @@ func (b *books) restarted(site int)     { defer b.lock()(); b.sites[site].wiped 
 func (b *books) openPull(number int, event scenario.Event) *pull {
 	defer b.lock()()
 	p := &pull{key: fmt.Sprint(copies, "/", number), kind: event.Kind, site: event.Sites[0], dataset: event.Dataset, start: b.now()}
-	if p.folder = p.key; p.kind == scenario.Replicate {
+	p.folder = p.key
+	if p.kind == scenario.Replicate {
 		p.folder = world.Replica(b.plan.Datasets[p.dataset].Name)
 	}
 	b.pulls[p.key] = p

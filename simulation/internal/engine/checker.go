@@ -140,7 +140,8 @@ func (e *Engine) checkExplained(s *site, silences map[string]silence) {
 		if !known || was.bytes != t.Bytes {
 			was = silence{t.Bytes, now}
 		}
-		if silences[string(t.Dataset)] = was; now-was.since > maxSilence {
+		silences[string(t.Dataset)] = was
+		if now-was.since > maxSilence {
 			e.books.violate(noMystery, "%s has got nothing of %s for %s, and does not say why", s.Name, t.Dataset, (now - was.since).Round(time.Second))
 			delete(silences, string(t.Dataset))
 		}

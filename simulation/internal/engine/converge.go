@@ -32,14 +32,16 @@ func (e *Engine) watch() *Result {
 		b.finished.Wait(e.ctx, min(lookEvery, timeline[len(timeline)-1].At+interval-b.now()))
 		now := b.now()
 		if now >= timeline[len(timeline)-1].At+interval {
-			if timeline = append(timeline, e.sample()); len(timeline) == maxSamples {
+			timeline = append(timeline, e.sample())
+			if len(timeline) == maxSamples {
 				timeline, interval = thin(timeline), 2*interval
 			}
 		}
 		e.report(Progress{"running", now, e.share(timeline[len(timeline)-1].Moved - timeline[0].Moved)})
 		due := now-looked >= min(lookEvery, max(now/10, time.Second))
 		for i := 0; due && i < min(sitesPerLook, len(e.sites)); i, turn = i+1, (turn+1)%len(e.sites) {
-			if looked = now; silences[turn] == nil {
+			looked = now
+			if silences[turn] == nil {
 				silences[turn] = map[string]silence{}
 			}
 			e.checkExplained(e.sites[turn], silences[turn])
@@ -49,7 +51,8 @@ func (e *Engine) watch() *Result {
 		} else if e.settled(due, quiet) {
 			break
 		}
-		if stopped = e.plan.Stop > 0 && now >= e.plan.Stop; stopped {
+		stopped = e.plan.Stop > 0 && now >= e.plan.Stop
+		if stopped {
 			break
 		}
 	}
@@ -73,7 +76,8 @@ func (e *Engine) traffic() []simnet.Traffic {
 
 func (e *Engine) sample() (s Sample) {
 	for i, t := range e.traffic() {
-		if s.Moved += t.Received; e.sites[i].Node() != nil {
+		s.Moved += t.Received
+		if e.sites[i].Node() != nil {
 			s.Up++
 		}
 	}

@@ -59,7 +59,8 @@ func (b *books) archived(name catalog.Name, file string) {
 // buffered counts the bytes that a site's users have put on its disk to publish, or that it has cleaned away.
 func (b *books) buffered(site int, bytes int64) {
 	a := &b.sites[site]
-	if a.buffered += bytes; bytes > 0 && a.buffered > b.plan.Sites[site].Disk {
+	a.buffered += bytes
+	if bytes > 0 && a.buffered > b.plan.Sites[site].Disk {
 		b.result.Overflows++
 	}
 	b.result.BufferPeak = max(b.result.BufferPeak, a.buffered)

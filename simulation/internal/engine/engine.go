@@ -142,7 +142,8 @@ func (e *Engine) form() error {
 	joins.SetLimit(joinsAtOnce)
 	var members []*site
 	for i, s := range e.sites {
-		if s.joined = s == founder || e.world.Net.Connectable(founder.Host, s.Host); s.joined {
+		s.joined = s == founder || e.world.Net.Connectable(founder.Host, s.Host)
+		if s.joined {
 			members = append(members, s)
 		}
 		if s.joined && s != founder {

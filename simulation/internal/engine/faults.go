@@ -24,7 +24,8 @@ func (e *Engine) outage(s *site, event scenario.Event) {
 		return
 	}
 	s.turn <- struct{}{}
-	if s.outages++; event.Kind == scenario.Restart {
+	s.outages++
+	if event.Kind == scenario.Restart {
 		s.Stop()
 	} else {
 		e.checkCrash(s, s.Crash)
@@ -42,7 +43,8 @@ func (e *Engine) outage(s *site, event scenario.Event) {
 
 	s.turn <- struct{}{}
 	defer func() { <-s.turn }()
-	if s.outages--; s.outages > 0 {
+	s.outages--
+	if s.outages > 0 {
 		return
 	}
 	err := s.Start()
@@ -50,7 +52,8 @@ func (e *Engine) outage(s *site, event scenario.Event) {
 	for i := 0; err == nil && e.books.wasWiped(s.index) && i < len(s.patterns); i++ {
 		err = s.Node().Subscribe(e.ctx, node.Subscription{Pattern: s.patterns[i]})
 	}
-	if e.books.restarted(s.index); err != nil && e.ctx.Err() == nil {
+	e.books.restarted(s.index)
+	if err != nil && e.ctx.Err() == nil {
 		e.books.violate(noMystery, "%s did not start again: %v", s.Name, err)
 	}
 }
@@ -87,7 +90,8 @@ func (e *Engine) slow(event scenario.Event) {
 		}
 		e.world.Net.SetRates(rates)
 	}
-	if amend(func(rates []float64) []float64 { return append(rates, event.Rate) }); e.lasts(event) {
+	amend(func(rates []float64) []float64 { return append(rates, event.Rate) })
+	if e.lasts(event) {
 		amend(func(rates []float64) []float64 {
 			i := slices.Index(rates, event.Rate)
 			return slices.Delete(rates, i, i+1)

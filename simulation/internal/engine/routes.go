@@ -22,7 +22,8 @@ func (e *Engine) configure(s *site, event scenario.Event) {
 			return err
 		}
 		for _, peer := range event.Peers {
-			if o.Site = e.sites[peer].Name; peer == s.index || !e.sites[peer].joined {
+			o.Site = e.sites[peer].Name
+			if peer == s.index || !e.sites[peer].joined {
 				continue
 			}
 			if _, err := n.SetLink(e.ctx, o); err != nil {

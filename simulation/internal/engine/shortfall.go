@@ -110,7 +110,8 @@ func (e *Engine) obtainable(s *site, dataset int, files []int, reaches map[int]m
 			if !near[holder] && reaches[s.index] == nil {
 				reaches[s.index] = e.reach(s)
 			}
-			if found = true; reaches[s.index][holder] || near[holder] {
+			found = true
+			if reaches[s.index][holder] || near[holder] {
 				within++
 				break
 			}

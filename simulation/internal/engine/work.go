@@ -84,7 +84,8 @@ func (e *Engine) pull(s *site, p *pull, event scenario.Event) {
 	var files, bytes int64
 	fetch := func(n *node.Node) error {
 		got, err := n.Get(e.ctx, node.GetOptions{Dataset: name, Dest: node.Path(p.folder), Group: event.Group})
-		if files, bytes = got.Files, got.Bytes; err == nil && len(got.Problems) > 0 {
+		files, bytes = got.Files, got.Bytes
+		if err == nil && len(got.Problems) > 0 {
 			err = errors.New(got.Problems[0].Reason)
 		}
 		return err
@@ -96,10 +97,12 @@ func (e *Engine) pull(s *site, p *pull, event scenario.Event) {
 			if err != nil { // not asked for yet, or lost with a disk
 				job, err = n.Replicate(e.ctx, node.ReplicateOptions{Dataset: name, Group: event.Group, Priority: event.Priority})
 			}
-			if id = job.ID; err == nil {
+			id = job.ID
+			if err == nil {
 				job, err = n.WaitJob(e.ctx, id, nil)
 			}
-			if files, bytes = job.Finished, job.Bytes; err == nil && job.State != node.JobDone {
+			files, bytes = job.Finished, job.Bytes
+			if err == nil && job.State != node.JobDone {
 				err = errors.New(job.Waiting)
 			}
 			return err

@@ -77,7 +77,8 @@ func Run(ctx context.Context, job Job, progress func(engine.Progress)) (Outcome,
 		if err != nil {
 			break
 		}
-		if last = (message{}); json.Unmarshal(line, &last) == nil && last.Progress != nil {
+		last = (message{})
+		if json.Unmarshal(line, &last) == nil && last.Progress != nil {
 			progress(*last.Progress)
 		}
 	}

@@ -167,7 +167,8 @@ func (r Run) completion() (curves []series) {
 		if tier, ok := r.Graph.Vertices[r.Plan.Sites[t.Site].Vertex].Tags["tier"]; ok {
 			group = "tier " + tier + " " + group
 		}
-		if totals[group]++; t.Done {
+		totals[group]++
+		if t.Done {
 			ends[group] = append(ends[group], t.End.Seconds())
 		}
 	}

@@ -136,7 +136,8 @@ func (s study) figures(varied []string) []figure {
 		for i, g := range s.Groups {
 			c.points = append(c.points, point{places[i], g.spread(measure).Median})
 		}
-		if slices.SortFunc(c.points, func(a, b point) int { return cmp.Compare(a.x, b.x) }); !slices.ContainsFunc(c.points, func(p point) bool { return p.y > 0 }) {
+		slices.SortFunc(c.points, func(a, b point) int { return cmp.Compare(a.x, b.x) })
+		if !slices.ContainsFunc(c.points, func(p point) bool { return p.y > 0 }) {
 			c.points = nil
 		}
 		return c

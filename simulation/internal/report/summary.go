@@ -126,7 +126,8 @@ func (r Run) Summary() Summary {
 	}
 	s.Rules, s.LostFiles, s.TapeMounts, s.BufferPeakBytes, s.BufferOverflows = map[string]int{}, r.Lost, r.Mounts, r.BufferPeak, r.Overflows
 	for _, rule := range r.Rules {
-		if s.Rules[string(rule.State)]++; rule.Reason != "" {
+		s.Rules[string(rule.State)]++
+		if rule.Reason != "" {
 			s.Notes = append(s.Notes, fmt.Sprintf("A rule for %s is %s: %s", rule.Pattern, rule.State, rule.Reason))
 		}
 	}
@@ -138,7 +139,8 @@ func (r Run) Summary() Summary {
 			s.Complete++
 			continue
 		}
-		if s.Incomplete[r.SiteName(i)] = site.Shortfall; site.Unreachable {
+		s.Incomplete[r.SiteName(i)] = site.Shortfall
+		if site.Unreachable {
 			s.Unreachable = append(s.Unreachable, r.SiteName(i))
 		}
 	}

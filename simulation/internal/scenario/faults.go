@@ -55,7 +55,8 @@ func (c *compiler) scatter(key string, f faultSpec, whole Event) (err error) {
 	random := c.random(key)
 	for i := 0; i < or(f.Count, 1) && err == nil; i++ {
 		e := whole
-		if e.Luck = random.Uint64(); f.Count != nil {
+		e.Luck = random.Uint64()
+		if f.Count != nil {
 			e.At += scaled(f.Within, random.Float64())
 			pick := func(from []int, n int) (picked []int) {
 				for _, i := range random.Perm(len(from))[:min(n, len(from))] {

@@ -64,7 +64,8 @@ func (c *compiler) baseGraph() (*topology.Graph, error) {
 			return nil, c.blame("topology.generator", errors.New("give either a generator or a file"))
 		}
 		data, err := c.read(t.File)
-		if err = c.blame("topology.file", err); c.topologyGiven {
+		err = c.blame("topology.file", err)
+		if c.topologyGiven {
 			data, err = ReadFile(t.File, maxInput)
 		}
 		if err != nil {
@@ -134,7 +135,8 @@ func (c *compiler) site(key string, s siteSpec, machines map[int]*Site) (err err
 	}
 	for _, v := range vertices {
 		vertex, m := &g.Vertices[v], or(machines[v], Site{})
-		if vertex.Router = vertex.Router || s.Router; s.Lat != nil {
+		vertex.Router = vertex.Router || s.Router
+		if s.Lat != nil {
 			vertex.Place = &place
 		}
 		tags := map[string]string{}
@@ -169,7 +171,8 @@ func (c *compiler) link(key string, l linkSpec) error {
 		return old.A == from && old.B == to
 	})
 	amend := func(w *topology.Way, r rate, latency *duration, loss *float64) {
-		if w.Rate, w.Loss = cmp.Or(r.bytes, w.Rate), cmp.Or(loss, w.Loss); latency != nil {
+		w.Rate, w.Loss = cmp.Or(r.bytes, w.Rate), cmp.Or(loss, w.Loss)
+		if latency != nil {
 			w.Latency = &latency.Duration
 		}
 	}

@@ -87,7 +87,8 @@ func TestRandomWorkAndFaultsHaveTheShapeAskedFor(t *testing.T) {
 	var pulls [4]float64
 	var down, last time.Duration
 	for _, e := range plan.Events {
-		if down += e.For; e.Kind == Get {
+		down += e.For
+		if e.Kind == Get {
 			pulls[e.Dataset], last = pulls[e.Dataset]+1, e.At
 		}
 	}

@@ -174,7 +174,8 @@ func assign(v reflect.Value, path []string, value string) (key string, err error
 	case isTable(v.Type()) && len(path) > 0:
 		var known []string
 		for field, inner := range v.Fields() {
-			if known = append(known, field.Tag.Get("toml")); field.Tag.Get("toml") == path[0] {
+			known = append(known, field.Tag.Get("toml"))
+			if field.Tag.Get("toml") == path[0] {
 				key, err = assign(inner, path[1:], value)
 				return strings.TrimSuffix(path[0]+"."+key, "."), err
 			}

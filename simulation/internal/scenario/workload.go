@@ -76,7 +76,8 @@ func (c *compiler) publish(key string, p publishSpec, datasets map[catalog.Name]
 			if err := c.addFile(key, datasets[name], p.file(listed, n*files+i, random)); err != nil {
 				return err
 			}
-			if e.End = len(c.plan.Datasets[e.Dataset].Files); p.Every.Duration == 0 && i < files-1 {
+			e.End = len(c.plan.Datasets[e.Dataset].Files)
+			if p.Every.Duration == 0 && i < files-1 {
 				continue
 			}
 			if err := c.add(key, e); err != nil {

@@ -97,7 +97,8 @@ func notes(lane io.Reader, length int64, use func(note) error) error {
 		if err := binary.Read(lane, binary.BigEndian, &n); err != nil {
 			return err
 		}
-		if length -= n.Length; length < 0 || n.Length <= 0 {
+		length -= n.Length
+		if length < 0 || n.Length <= 0 {
 			return content.ErrDamaged
 		}
 		if err := use(n); err != nil {
@@ -174,7 +175,8 @@ func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, 
 		if r.Hi == p.size {
 			whole.Hi = chunk.Count(p.size)
 		}
-		if whole = whole.Clip(chunks); whole.Len() > 0 {
+		whole = whole.Clip(chunks)
+		if whole.Len() > 0 {
 			if err := use(hollowPiece{p, whole}); err != nil {
 				return err
 			}

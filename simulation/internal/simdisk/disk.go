@@ -224,7 +224,8 @@ type entry struct {
 func (d *Disk) newInode(mode fs.FileMode) *inode {
 	d.inodes++
 	n := &inode{disk: d, number: d.inodes, state: state{mode: mode &^ 0o022}}
-	if n.touch(); mode.IsDir() {
+	n.touch()
+	if mode.IsDir() {
 		n.entries, n.undo = map[string]*entry{}, map[string]*entry{}
 	}
 	n.synced = n.state

@@ -65,7 +65,8 @@ func (c Contents) same(d Contents) bool {
 
 // resize also makes the bytes safe to change.
 func (c *Contents) resize(size int64) {
-	if c.size = size; c.hollow() {
+	c.size = size
+	if c.hollow() {
 		c.written = c.written.Intersect(ranges.Of(ranges.New(0, size)))
 		return
 	}

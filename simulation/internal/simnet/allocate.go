@@ -112,7 +112,8 @@ func (a *allocator) gather() (flows []*stream) {
 				l.waiting, l.flows = l.waiting+1, append(l.flows, s)
 			}
 		}
-		if s.fixed, s.bound = false, s.limit(); len(s.queue) > 0 {
+		s.fixed, s.bound = false, s.limit()
+		if len(s.queue) > 0 {
 			flows = append(flows, s)
 		} else {
 			s.active, s.rate = false, 0

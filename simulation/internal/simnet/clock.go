@@ -23,7 +23,8 @@ type clock struct {
 }
 
 func (c *clock) set(a *alarm, at time.Time) {
-	if a.at = at; a.place == 0 {
+	a.at = at
+	if a.place == 0 {
 		heap.Push(&c.alarms, a)
 	} else {
 		heap.Fix(&c.alarms, a.place-1)

@@ -242,7 +242,8 @@ func (c *conn) close() {
 	delete(c.stack.network.conns, c)
 	c.in.discard()
 	c.out.finish()
-	if c.wakeAll(); c.out.open {
+	c.wakeAll()
+	if c.out.open {
 		c.peer.writer.wake(time.Now())
 	}
 }

@@ -117,7 +117,8 @@ func (s *stack) Addresses() ([]netip.Addr, error) { return []netip.Addr{s.addres
 
 func (s *stack) freePort() uint16 {
 	for {
-		if s.port = max(s.port+1, firstPort); s.listeners[s.port] == nil {
+		s.port = max(s.port+1, firstPort)
+		if s.listeners[s.port] == nil {
 			return s.port
 		}
 	}

@@ -96,14 +96,16 @@ func (s *stream) push(next segment) {
 			s.burstSince, s.burst = now, 0
 		}
 		// What a link can send in a moment cannot matter to the flows that share it.
-		if s.burst += next.size; float64(s.burst) <= min(s.window(), 64<<10) && !next.ballast {
+		s.burst += next.size
+		if float64(s.burst) <= min(s.window(), 64<<10) && !next.ballast {
 			s.count(next.size)
 			s.launch(next, now.Add(seconds(float64(s.burst)/s.narrowest)))
 			return
 		}
 	}
 	s.advance(now)
-	if s.queue = append(s.queue, next); len(s.queue) == 1 {
+	s.queue = append(s.queue, next)
+	if len(s.queue) == 1 {
 		n.flows.admit(s)
 		s.schedule()
 	}
@@ -118,7 +120,8 @@ func (s *stream) count(bytes int64) {
 
 // launch puts a segment on the wire.
 func (s *stream) launch(sent segment, at time.Time) {
-	if s.from.writer.wake(at); sent.ballast {
+	s.from.writer.wake(at)
+	if sent.ballast {
 		s.ballast += sent.size
 		return
 	}
@@ -144,7 +147,8 @@ func (s *stream) advance(now time.Time) {
 		allowance = max(0, allowance-(float64(head.size)-s.headway))
 		s.count(head.size - before)
 		s.queue[0], s.queue, s.headway = segment{}, s.queue[1:], 0
-		if s.launch(head, now); len(s.queue) == 0 {
+		s.launch(head, now)
+		if len(s.queue) == 0 {
 			s.network().flows.soon()
 		}
 	}
@@ -182,7 +186,8 @@ func (s *stream) take(p []byte, now time.Time) (n int, next time.Time, ended boo
 		}
 		copied := copy(p[n:], head.data)
 		n, s.unread = n+copied, s.unread-int64(copied)
-		if head.data = head.data[copied:]; len(head.data) == 0 {
+		head.data = head.data[copied:]
+		if len(head.data) == 0 {
 			*head, s.flying = segment{}, s.flying[1:]
 		}
 	}
@@ -198,7 +203,8 @@ func (s *stream) finish() {
 		return
 	}
 	if i := slices.IndexFunc(s.queue, func(g segment) bool { return g.ballast }); i >= 0 {
-		if s.queue = s.queue[:i]; i == 0 {
+		s.queue = s.queue[:i]
+		if i == 0 {
 			s.headway = 0
 		}
 		s.network().flows.soon()

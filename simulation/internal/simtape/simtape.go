@@ -107,7 +107,8 @@ func (l *Library) Spoil(contents *simdisk.Contents) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for key, f := range l.files {
-		if delete(l.files, key); contents != nil {
+		delete(l.files, key)
+		if contents != nil {
 			l.files[key] = f.holding(*contents, key)
 		}
 	}
@@ -250,7 +251,8 @@ func (l *Library) write(ctx context.Context, disk *simdisk.Disk, r request) erro
 		return fmt.Errorf("%s is not there, or is not as it was published", r.Location)
 	}
 	l.mu.Lock()
-	if l.filled += contents.Size(); l.filled > l.Volume && l.end.position > 0 {
+	l.filled += contents.Size()
+	if l.filled > l.Volume && l.end.position > 0 {
 		l.end, l.filled = file{volume: l.end.volume + 1}, contents.Size()
 	}
 	f := file{dataset: r.Dataset, path: r.Path, volume: l.end.volume, position: l.end.position}.holding(contents, r.Key)
@@ -280,7 +282,8 @@ func (l *Library) wind(ctx context.Context, f file) error {
 	took := time.Duration(float64(f.contents.Size()) / l.Rate * float64(time.Second))
 	i := slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == f.volume })
 	if i < 0 {
-		if i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == 0 }); i < 0 {
+		i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == 0 })
+		if i < 0 {
 			i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy })
 		}
 		l.drives[i], l.mounts, took = drive{volume: f.volume}, l.mounts+1, took+l.Mount

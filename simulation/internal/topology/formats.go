@@ -43,11 +43,13 @@ func parseGML(data []byte) (doc document, err error) {
 			return doc, fmt.Errorf("line %d: a string has no closing quote", line)
 		case strings.TrimSpace(token) == "" || token[0] == '#':
 		case token == "[" && key != "" && len(open) < maxNesting:
-			if open, key = append(open, key), ""; len(open) == 2 {
+			open, key = append(open, key), ""
+			if len(open) == 2 {
 				current = doc.begin(open[1], line)
 			}
 		case token == "]" && key == "" && len(open) > 0:
-			if open = open[:len(open)-1]; len(open) < 2 {
+			open = open[:len(open)-1]
+			if len(open) < 2 {
 				current = &doc.graph
 			}
 		case token == "[" || token == "]":
@@ -112,7 +114,8 @@ func parseGraphML(data []byte) (doc document, err error) {
 		case "key":
 			var key xmlKey
 			err = decoder.DecodeElement(&key, &start)
-			if names[key.ID] = strings.ToLower(key.Name); defaults[key.For] != nil {
+			names[key.ID] = strings.ToLower(key.Name)
+			if defaults[key.For] != nil {
 				defaults[key.For][names[key.ID]] = key.Default
 			}
 		case "data":

@@ -82,7 +82,8 @@ func (g *Graph) addNodes(nodes []element) (index map[string]int, err error) {
 		for n := 2; taken[strings.ToLower(v.Name)]; n++ {
 			v.Name = fmt.Sprintf("%s-%d", base, n)
 		}
-		if taken[strings.ToLower(v.Name)] = true; v.Name != base {
+		taken[strings.ToLower(v.Name)] = true
+		if v.Name != base {
 			renamed = append(renamed, v.Name)
 		}
 		if country := node.first("country"); country != "" && len(country) <= trust.MaxTagValue {
@@ -92,7 +93,8 @@ func (g *Graph) addNodes(nodes []element) (index map[string]int, err error) {
 			junctions = append(junctions, v.Name)
 		}
 		if lat, lon := node.first("latitude", "lat"), node.first("longitude", "lon"); lat != "" || lon != "" {
-			if v.Place = parsePlace(lat, lon); v.Place == nil {
+			v.Place = parsePlace(lat, lon)
+			if v.Place == nil {
 				misplaced = append(misplaced, v.Name)
 			}
 		}

@@ -171,7 +171,8 @@ func (b *Buffer) makeRoom(r Request, lacking ranges.Set) bool {
 	fits := func() bool { return b.used+bytes <= room && b.order.Len()+files <= maxStretches }
 	for at := b.order.Front(); at != nil && !fits() && bytes <= room; {
 		s := at.Value.(*Stretch)
-		if at = at.Next(); s.idleFor(stale) || s.loans == 0 && s.delivered() {
+		at = at.Next()
+		if s.idleFor(stale) || s.loans == 0 && s.delivered() {
 			b.drop(s)
 		}
 	}
@@ -215,7 +216,8 @@ func (b *Buffer) add(d *dataset, page *manifest.Page, chunks ranges.Range) *Stre
 // unlist keeps a stretch from being lent again.
 func (b *Buffer) unlist(s *Stretch) {
 	pages := s.dataset.pages
-	if pages[s.page] = slices.DeleteFunc(pages[s.page], func(t *Stretch) bool { return t == s }); len(pages[s.page]) == 0 {
+	pages[s.page] = slices.DeleteFunc(pages[s.page], func(t *Stretch) bool { return t == s })
+	if len(pages[s.page]) == 0 {
 		delete(pages, s.page)
 	}
 	s.unlisted = true
@@ -236,14 +238,16 @@ func (b *Buffer) clean(name catalog.Name) {
 	}
 	for at := b.order.Front(); at != nil; {
 		s := at.Value.(*Stretch)
-		if at = at.Next(); s.dataset == d && s.loans == 0 {
+		at = at.Next()
+		if s.dataset == d && s.loans == 0 {
 			b.drop(s)
 		} else if s.dataset == d {
 			b.unlist(s)
 		}
 	}
 	d.sweep.Stop()
-	if delete(b.datasets, name); len(b.datasets) == 0 && b.order.Len() == 0 && b.dir != nil {
+	delete(b.datasets, name)
+	if len(b.datasets) == 0 && b.order.Len() == 0 && b.dir != nil {
 		b.removeFolder()
 	}
 }

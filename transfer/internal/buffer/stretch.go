@@ -146,7 +146,8 @@ func (s *Stretch) settle(err error) {
 	if s.settled {
 		return
 	}
-	if s.settled, s.err = true, err; err != nil {
+	s.settled, s.err = true, err
+	if err != nil {
 		s.buffer.unlist(s)
 	} else {
 		s.filled = s.Size
@@ -165,7 +166,8 @@ func (s *Stretch) Send(ctx context.Context, to content.Outlet, offset, length in
 	for end := offset + length; offset < end && err == nil; {
 		var n int64
 		var grown <-chan struct{}
-		if n, grown, err = s.take(offset, end); n > 0 {
+		n, grown, err = s.take(offset, end)
+		if n > 0 {
 			err, offset = s.buffer.content.Send(to, file, offset, n), offset+n
 		} else if err == nil {
 			err = to.Flush()
@@ -208,7 +210,8 @@ func (s *Stretch) tell() {
 }
 
 func (s *Stretch) release() {
-	if s.loans--; s.loans == 0 && s.unlisted {
+	s.loans--
+	if s.loans == 0 && s.unlisted {
 		s.buffer.drop(s)
 	}
 }

@@ -28,7 +28,8 @@ func (p *Plan) Award(bids []Bid) {
 	slices.SortStableFunc(bids, func(a, b Bid) int { return cmp.Or(before(a.Preferred, b.Preferred), cmp.Compare(price(a), price(b))) })
 	var won Bid // all the winners together
 	for i, b := range bids {
-		switch b.Route.rank = 0; {
+		b.Route.rank = 0
+		switch {
 		case b.Stalled:
 			b.Route.rank = len(bids) + 1
 		case alike, !p.Offers(b.Route):

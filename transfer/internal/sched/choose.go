@@ -20,7 +20,8 @@ func (p *Plan) Next(r *Route, size int64, owed []*Span, now time.Time) *Span {
 	}
 	doubled := s == nil
 	if doubled {
-		if s, run = p.straggler(r, len(owed) == 0, now); s == nil {
+		s, run = p.straggler(r, len(owed) == 0, now)
+		if s == nil {
 			return nil
 		}
 	} else {
@@ -29,7 +30,8 @@ func (p *Plan) Next(r *Route, size int64, owed []*Span, now time.Time) *Span {
 			return s.Page.Bytes(trial) > size || s.Page.Files(trial) > MaxSpanFiles
 		})
 		if end := run.Lo + int64(max(longer, 1)); end < run.Hi {
-			if run.Hi = end - end%p.block(); run.Hi <= run.Lo {
+			run.Hi = end - end%p.block()
+			if run.Hi <= run.Lo {
 				run.Hi = end
 			}
 		}
@@ -71,7 +73,8 @@ func (p *Plan) choose(r *Route, size int64) (best *Section, run ranges.Range) {
 		if best == nil || rivals < fewest {
 			best, pick, fewest = s, rare, rivals
 		}
-		if looked++; rivals == 0 || looked == lookahead {
+		looked++
+		if rivals == 0 || looked == lookahead {
 			break
 		}
 	}

@@ -126,7 +126,8 @@ func (p *Plan) Rebalance() (horizon time.Duration) {
 	var rate float64
 	inUse := 0
 	for _, r := range p.routes {
-		if rate += r.peak; r.peak > 0 {
+		rate += r.peak
+		if r.peak > 0 {
 			inUse++
 		}
 	}

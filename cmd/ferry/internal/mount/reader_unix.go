@@ -104,7 +104,8 @@ func (r *reader) fetch(ctx context.Context, to []byte, k key, within int64) (n i
 	case <-ctx.Done():
 		return 0, context.Cause(ctx)
 	}
-	if n = r.cache.copy(to, k, within); n > 0 {
+	n = r.cache.copy(to, k, within)
+	if n > 0 {
 		return n, nil
 	}
 	if r.stream == nil || k.index < r.next || k.index > r.next+maxSkip || k.index >= r.asked.Hi {

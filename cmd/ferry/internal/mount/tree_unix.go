@@ -39,7 +39,8 @@ func (t *tree) errno(ctx context.Context, subject string, err error) syscall.Err
 	case errors.Is(err, node.ErrNotFound), errors.Is(err, node.ErrInvalid):
 		return syscall.ENOENT
 	}
-	if t.Warn(fmt.Errorf("%s: %w", subject, err)); errors.Is(err, node.ErrDenied) {
+	t.Warn(fmt.Errorf("%s: %w", subject, err))
+	if errors.Is(err, node.ErrDenied) {
 		return syscall.EACCES
 	}
 	return syscall.EIO
@@ -72,7 +73,8 @@ func (p place) identity() fs.StableAttr {
 }
 
 func (p place) describe(a *fuse.Attr) {
-	if a.Mode, a.Size, a.Nlink, a.Blocks, a.Blksize = 0o444, uint64(p.Size), 1, uint64(p.Size+511)/512, chunk.Size; p.Folder || p.Executable {
+	a.Mode, a.Size, a.Nlink, a.Blocks, a.Blksize = 0o444, uint64(p.Size), 1, uint64(p.Size+511)/512, chunk.Size
+	if p.Folder || p.Executable {
 		a.Mode = 0o555
 	}
 	if !p.ModTime.IsZero() {
@@ -96,14 +98,16 @@ func (f *folder) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*
 	if err != nil {
 		return nil, f.errno(ctx, path.Join(f.at.String(), name), err)
 	}
-	if child.describe(&out.Attr); child.Folder {
+	child.describe(&out.Attr)
+	if child.Folder {
 		return f.NewInode(ctx, &folder{tree: f.tree, at: child}, child.identity()), 0
 	}
 	return f.NewInode(ctx, &file{tree: f.tree, at: child}, child.identity()), 0
 }
 
 func (f *folder) find(ctx context.Context, name string) (child place, err error) {
-	switch child = f.at; {
+	child = f.at
+	switch {
 	case child.scope == "":
 		var some []catalog.Dataset
 		if err = trust.CheckName("scope", name); err == nil {
@@ -172,7 +176,8 @@ type listing struct {
 func (l *listing) HasNext() bool {
 	if len(l.page) == 0 && !l.ended {
 		l.page, l.err = l.children(context.Background(), l.last)
-		if l.ended = len(l.page) < pageLen; !l.ended {
+		l.ended = len(l.page) < pageLen
+		if !l.ended {
 			l.last = l.page[len(l.page)-1]
 		}
 	}
