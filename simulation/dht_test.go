@@ -23,7 +23,7 @@ type everyone struct{}
 
 func (everyone) Credentials() [][]byte         { return nil }
 func (everyone) Admit(peer.ID, [][]byte) error { return nil }
-func (everyone) Standing(peer.ID) error        { return nil }
+func (everyone) CheckMember(peer.ID) error     { return nil }
 
 // A table is the DHT alone, so that none of a node's other ways of finding holders can stand in.
 type table struct {

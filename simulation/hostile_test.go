@@ -49,7 +49,7 @@ type rogue struct {
 
 func (r *rogue) Credentials() [][]byte       { return r.chain }
 func (*rogue) Admit(peer.ID, [][]byte) error { return nil }
-func (*rogue) Standing(peer.ID) error        { return nil }
+func (*rogue) CheckMember(peer.ID) error     { return nil }
 func (*rogue) AllowsClear(peer.ID) bool      { return false }
 
 func (r *rogue) ServeLane(lane *p2p.Lane) {

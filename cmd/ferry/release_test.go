@@ -107,7 +107,7 @@ type heir struct {
 
 func (h *heir) Credentials() [][]byte       { return h.chain }
 func (*heir) Admit(peer.ID, [][]byte) error { return nil }
-func (*heir) Standing(peer.ID) error        { return nil }
+func (*heir) CheckMember(peer.ID) error     { return nil }
 
 func inherit(t *testing.T, release string) *heir {
 	h := &heir{dir: t.TempDir()}

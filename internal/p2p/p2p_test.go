@@ -36,7 +36,7 @@ func (c *club) Admit(id peer.ID, chain [][]byte) error {
 	if len(chain) != 1 || string(chain[0]) != c.word {
 		return errors.New("not a member")
 	}
-	return c.Standing(id)
+	return c.CheckMember(id)
 }
 
 func (c *club) CheckMember(peer.ID) error {
