@@ -20,7 +20,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -45,6 +44,8 @@ type Options struct {
 	// Store keeps that share.
 	Store datastore.Batching
 	Log   *slog.Logger
+	// OnLookup, if it is not nil, is called with the measurements of each call of [Table.Holders].
+	OnLookup func(Lookup)
 }
 
 // A Table is one node's part in the DHT.
@@ -52,6 +53,7 @@ type Table struct {
 	kad       *kad.IpfsDHT
 	announcer *announcer
 	log       *slog.Logger
+	onLookup  func(Lookup)
 	stop      context.CancelFunc
 	work      sync.WaitGroup
 }
@@ -72,7 +74,7 @@ func New(o Options) (*Table, error) {
 		return nil, fmt.Errorf("start the DHT: %w", err)
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	t := &Table{kad: table, announcer: newAnnouncer(table, o.Log), log: o.Log, stop: stop}
+	t := &Table{kad: table, announcer: newAnnouncer(table, o.Log), log: o.Log, onLookup: o.OnLookup, stop: stop}
 	t.work.Go(func() { t.announcer.run(ctx) })
 	if o.Server {
 		t.work.Go(func() { t.refresh(ctx) })
@@ -113,51 +115,19 @@ func (t *Table) Holders(ctx context.Context, name catalog.Name, limit int) iter.
 		ctx, cancel := context.WithTimeout(ctx, lookupTimeout)
 		defer cancel()
 		t.awaitPeers(ctx)
-		ctx, l := t.observe(ctx)
-		defer l.log(t.log, name, cancel)
+		ctx, l := t.measure(ctx)
+		defer t.report(name, l, cancel)
 		for holder := range t.kad.FindProvidersAsync(ctx, key(name), limit) {
-			l.found++
-			if l.found == 1 {
-				l.first = time.Since(l.start)
+			l.Found++
+			if l.Found == 1 {
+				l.First = time.Since(l.start)
 			}
 			if !yield(holder.ID) {
 				return
 			}
 		}
-		l.whole = ctx.Err() == nil
+		l.Complete = ctx.Err() == nil
 	}
-}
-
-// A lookup is the measure of one, for the log.
-type lookup struct {
-	start    time.Time
-	first    time.Duration
-	found    int
-	whole    bool
-	asked    int
-	counting sync.WaitGroup
-}
-
-func (t *Table) observe(ctx context.Context) (context.Context, *lookup) {
-	l := &lookup{start: time.Now()}
-	if !t.log.Enabled(ctx, slog.LevelDebug) {
-		return ctx, l
-	}
-	ctx, events := routing.RegisterForQueryEvents(ctx)
-	l.counting.Go(func() {
-		for event := range events {
-			if event.Type == routing.SendingQuery {
-				l.asked++
-			}
-		}
-	})
-	return ctx, l
-}
-
-func (l *lookup) log(to *slog.Logger, name catalog.Name, end context.CancelFunc) {
-	end()
-	l.counting.Wait()
-	to.Debug("looked up holders", "dataset", name, "found", l.found, "asked", l.asked, "first", l.first, "took", time.Since(l.start), "whole", l.whole)
 }
 
 // awaitPeers allows for the few round trips between connecting to a peer and having it in the

@@ -15,7 +15,7 @@ func (n *Node) Backup(ctx context.Context, w io.Writer) error {
 	defer leave()
 	// An old copy of the invites would let those that have been used be used again, and without its mark a restored
 	// database looks for what has come into the storage root since.
-	return n.home.Backup(ctx, w, n.db, string(inviteRows), string(rebuilt), dhtRows)
+	return n.home.Backup(ctx, w, n.db, string(inviteRows), string(rebuilt), dhtTable)
 }
 
 // Restore fills a home that belongs to no mesh from a backup. The node that was backed up must not run again.

@@ -11,11 +11,11 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/recordsync"
 )
 
 const (
@@ -36,7 +36,7 @@ const (
 type neighbours struct {
 	host      *p2p.Host
 	ledger    *ledger.Ledger
-	gossip    *gossip.Service
+	gossip    *recordsync.Service
 	footholds *footholds
 	allowed   func(peer.ID) bool
 	log       *slog.Logger
@@ -57,7 +57,7 @@ type neighbour struct {
 	retry    time.Time
 }
 
-func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *gossip.Service, f *footholds, o Options) *neighbours {
+func newNeighbours(host *p2p.Host, l *ledger.Ledger, g *recordsync.Service, f *footholds, o Options) *neighbours {
 	k := &neighbours{
 		host: host, ledger: l, gossip: g, footholds: f, log: o.Logger, transient: o.Transient, bell: wake.New(),
 		sites: map[peer.ID]*neighbour{}, warned: map[string]bool{},

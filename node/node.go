@@ -18,7 +18,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/dht"
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/errkind"
@@ -43,6 +42,7 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/metrics"
 	"github.com/ferrymesh/ferry/node/internal/placement"
 	"github.com/ferrymesh/ferry/node/internal/quota"
+	"github.com/ferrymesh/ferry/node/internal/recordsync"
 	"github.com/ferrymesh/ferry/node/internal/risk"
 	"github.com/ferrymesh/ferry/node/internal/rulestore"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
@@ -112,7 +112,7 @@ type Node struct {
 	ledger      *ledger.Ledger
 	presence    *presence
 	host        *p2p.Host
-	gossip      *gossip.Service
+	gossip      *recordsync.Service
 	dht         *dht.Table
 	transfer    *transfer.Engine
 	neighbours  *neighbours

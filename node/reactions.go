@@ -8,6 +8,7 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
@@ -21,7 +22,11 @@ func (n *Node) onRecords(records []record.Record) {
 	for _, r := range records {
 		switch name := catalog.Name(r.Subject); r.Kind {
 		case record.Publication:
-			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", r.Author == n.host.ID(), "age", time.Since(time.UnixMilli(r.Time)))
+			own, age := r.Author == n.host.ID(), time.Since(time.UnixMilli(r.Time))
+			n.options.Logger.Debug("heard of a publication", "dataset", r.Subject, "id", r.ID, "own", own, "age", age)
+			if observer := n.options.Machine.Observer; observer != nil {
+				observer.PublicationArrived(machine.Arrival{Publication: r.ID, Own: own, Age: age})
+			}
 			n.bus.Publish(func() Event {
 				return Event{Kind: EventPublication, Dataset: name, Version: catalogdb.VersionAfter(r.ID), By: n.ledger.Name(r.Author)}
 			})

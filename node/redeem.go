@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
@@ -19,6 +18,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/recordsync"
 )
 
 // Only the hash of an invite's secret is stored.
@@ -49,12 +49,12 @@ type joinReply struct {
 type invites struct {
 	db     *kv.DB
 	ledger *ledger.Ledger
-	gossip *gossip.Service
+	gossip *recordsync.Service
 	key    crypto.PrivKey
 	turn   chan struct{}
 }
 
-func newInvites(db *kv.DB, l *ledger.Ledger, g *gossip.Service, key crypto.PrivKey) *invites {
+func newInvites(db *kv.DB, l *ledger.Ledger, g *recordsync.Service, key crypto.PrivKey) *invites {
 	return &invites{db, l, g, key, make(chan struct{}, 1)}
 }
 

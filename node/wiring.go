@@ -10,8 +10,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/dht"
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/link"
@@ -28,13 +26,12 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/node/internal/placement"
 	"github.com/ferrymesh/ferry/node/internal/quota"
+	"github.com/ferrymesh/ferry/node/internal/recordsync"
 	"github.com/ferrymesh/ferry/node/internal/risk"
 	"github.com/ferrymesh/ferry/node/internal/rulestore"
 	"github.com/ferrymesh/ferry/node/internal/tape"
 	"github.com/ferrymesh/ferry/transfer"
 )
-
-const dhtRows = "dht"
 
 // openState loads all that is on disk.
 func (n *Node) openState() (signer record.Signer, err error) {
@@ -143,12 +140,10 @@ func (n *Node) openNetwork(signer record.Signer) (err error) {
 		return err
 	}
 	n.closers = append(n.closers, n.host.Close)
-	n.dht, err = dht.New(dht.Options{Host: n.host, Mesh: n.mesh, Server: site && listener != nil, Store: n.db.Lend(dhtRows), Log: log})
-	if err != nil {
+	if err := n.openDHT(site && listener != nil); err != nil {
 		return err
 	}
-	n.closers = append(n.closers, func() error { n.dht.Close(); return nil })
-	n.gossip, err = gossip.New(gossip.Options{Host: n.host, Mesh: n.mesh, Records: n.ledger.Log, Ledger: n.ledger, Follow: site, Log: log})
+	n.gossip, err = recordsync.New(recordsync.Options{Host: n.host, Mesh: n.mesh, Records: n.ledger.Log, Ledger: n.ledger, Follow: site, Log: log})
 	if err != nil {
 		return err
 	}

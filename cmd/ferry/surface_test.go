@@ -145,7 +145,9 @@ func TestNothingThatWasReleasedGoesAway(t *testing.T) {
 	now.commands(new(app).commands())
 	now.api(t)
 	for _, source := range check.Must(filepath.Glob("../../*/*.go")) {
-		if file := check.Must(parser.ParseFile(token.NewFileSet(), source, nil, 0)); !strings.HasSuffix(source, "_test.go") && file.Name.Name != "main" {
+		file := check.Must(parser.ParseFile(token.NewFileSet(), source, nil, 0))
+		// No outside program can use package transfer, since its Options need values of internal types.
+		if !strings.HasSuffix(source, "_test.go") && file.Name.Name != "main" && file.Name.Name != "transfer" {
 			now.declarations(file)
 		}
 	}

@@ -18,6 +18,8 @@ type Machine struct {
 	Commands Commands
 	// Clock is the time of day, which other machines may read differently.
 	Clock func() time.Time
+	// Observer, if it is not nil, receives the node's measurements.
+	Observer Observer
 }
 
 // Real returns the machine that this process runs on.

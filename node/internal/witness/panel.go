@@ -18,12 +18,12 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/routing"
 	"github.com/ferrymesh/ferry/internal/trust"
+	"github.com/ferrymesh/ferry/node/internal/recordsync"
 	"github.com/ferrymesh/ferry/node/internal/rulestore"
 )
 
@@ -41,7 +41,7 @@ var ErrTooOld = errors.New("its release of ferry is too old to be asked this way
 type Panel struct {
 	Host    *p2p.Host
 	Routing *routing.Map
-	Gossip  *gossip.Service
+	Gossip  *recordsync.Service
 	Roster  *trust.Roster
 	Catalog *catalogdb.Catalog
 	Rules   *rulestore.Store

@@ -92,7 +92,9 @@ func New(plan *scenario.Plan, options Options) *Engine {
 		machine := e.world.Add(plan.SiteName(i),
 			simnet.HostConfig{Vertex: s.Vertex, DialOnly: s.DialOnly, Uplink: s.Uplink, DiskRate: s.DiskRate},
 			simdisk.Config{Size: s.Disk, Watch: func(event simdisk.Event) { e.books.watch(i, event) }})
-		machine.Logger, machine.Tamper = slog.New(observer{e.books, i, options.Log}), options.Tamper
+		machine.Logger = slog.New(siteLog{e.books, i, options.Log})
+		machine.Observer = observer{e.books, i}
+		machine.Tamper = options.Tamper
 		e.sites = append(e.sites, &site{Site: machine, index: i, turn: make(chan struct{}, 1)})
 	}
 	return e

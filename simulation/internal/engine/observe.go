@@ -6,36 +6,66 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/machine"
 )
 
 // maxObservations is how many deliveries, and how many lookups, a run keeps.
 const maxObservations = 1_000_000
 
-// An observer takes measurements from what a node logs, which it does for any admin who asks.
+// An observer is the [machine.Observer] of one site. It adds the site's measurements to the run's result.
 type observer struct {
 	books *books
 	site  int
-	next  slog.Handler
 }
 
-func (observer) Enabled(context.Context, slog.Level) bool { return true }
-func (o observer) WithAttrs([]slog.Attr) slog.Handler     { return o }
-func (o observer) WithGroup(string) slog.Handler          { return o }
+// A hearing is one site's receipt of one publication.
+type hearing struct {
+	site        int
+	publication chunk.Hash
+}
 
-func (o observer) Handle(ctx context.Context, r slog.Record) error {
-	if r.Message == "heard of a publication" || r.Message == "looked up holders" {
-		values := map[string]slog.Value{}
-		for attr := range r.Attrs {
-			values[attr.Key] = attr.Value
-		}
-		o.note(values)
+func (o observer) PublicationArrived(arrival machine.Arrival) {
+	b := o.books
+	defer b.lock()()
+	if len(b.result.Gossip) >= maxObservations {
+		return
 	}
-	if o.next == nil || !o.next.Enabled(ctx, r.Level) {
-		return nil
+
+	// A site that has lost its database hears of everything again. Only the first time counts.
+	key := hearing{o.site, arrival.Publication}
+	if !b.heard[key] && !arrival.Own {
+		b.result.Gossip = append(b.result.Gossip, Delivery{o.site, b.now(), arrival.Age})
 	}
+	b.heard[key] = true
+}
+
+func (o observer) HoldersLookedUp(l machine.Lookup) {
+	b := o.books
+	defer b.lock()()
+	if len(b.result.Lookups) < maxObservations {
+		lookup := Lookup{o.site, b.now(), l.First, l.Took, l.Found, l.Asked, l.Complete}
+		b.result.Lookups = append(b.result.Lookups, lookup)
+	}
+}
+
+// A siteLog passes one site's log on to the run's log, with the site's name and the virtual time.
+type siteLog struct {
+	books *books
+	site  int
+	next  slog.Handler // nil if the run has no log
+}
+
+func (l siteLog) Enabled(ctx context.Context, level slog.Level) bool {
+	return l.next != nil && l.next.Enabled(ctx, level)
+}
+
+func (l siteLog) WithAttrs([]slog.Attr) slog.Handler { return l }
+func (l siteLog) WithGroup(string) slog.Handler      { return l }
+
+func (l siteLog) Handle(ctx context.Context, r slog.Record) error {
 	r.Time = time.Time{}
-	r.AddAttrs(slog.String("node", o.books.plan.SiteName(o.site)), slog.Duration("at", o.books.elapsed()))
-	return o.next.Handle(ctx, r)
+	r.AddAttrs(slog.String("node", l.books.plan.SiteName(l.site)), slog.Duration("at", l.books.elapsed()))
+	return l.next.Handle(ctx, r)
 }
 
 func (b *books) elapsed() time.Duration {
@@ -44,27 +74,4 @@ func (b *books) elapsed() time.Duration {
 		return 0
 	}
 	return b.now().Round(time.Millisecond)
-}
-
-type hearing struct {
-	site        int
-	publication chunk.Hash
-}
-
-func (o observer) note(v map[string]slog.Value) {
-	b := o.books
-	defer b.lock()()
-	r := &b.result
-	if age, heard := v["age"]; heard && len(r.Gossip) < maxObservations {
-		// A site that has lost its database hears of everything again.
-		hearing := hearing{o.site, v["id"].Any().(chunk.Hash)}
-		if !b.heard[hearing] && !v["own"].Bool() {
-			r.Gossip = append(r.Gossip, Delivery{o.site, b.now(), age.Duration()})
-		}
-		b.heard[hearing] = true
-	} else if !heard && len(r.Lookups) < maxObservations {
-		r.Lookups = append(r.Lookups, Lookup{
-			o.site, b.now(), v["first"].Duration(), v["took"].Duration(), int(v["found"].Int64()), int(v["asked"].Int64()), v["whole"].Bool(),
-		})
-	}
 }

@@ -50,8 +50,10 @@ type Site struct {
 	// Laptop joins without naming an address.
 	Laptop bool
 	// These take effect when a node next starts.
-	Port     uint16
-	Logger   *slog.Logger
+	Port   uint16
+	Logger *slog.Logger
+	// Observer, if it is not nil, receives the measurements of the site's node.
+	Observer machine.Observer
 	Commands Commands
 	Clock    func() time.Time
 	// Tamper, if set, may replace parts of the machine, as a test of the checker does.
@@ -91,7 +93,7 @@ func (w *World) Close() {
 
 // Options switches the machine on, and returns the options of a node that runs there.
 func (s *Site) Options() node.Options {
-	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Content: content.Bytes{}, Commands: s.Commands, Clock: time.Now}
+	m := &machine.Machine{Network: s.Host.Boot(), Disk: s.Disk.Boot(), Content: content.Bytes{}, Commands: s.Commands, Clock: time.Now, Observer: s.Observer}
 	if s.Clock != nil {
 		m.Clock = s.Clock
 	}
