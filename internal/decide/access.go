@@ -28,17 +28,17 @@ func Readers(said []catalogdb.Statement, member func(peer.ID) trust.Member) cata
 		case s.Serial > now.Serial, now.Open:
 			now = s.Access
 		case !s.Open:
-			now.Groups, now.Members = common(now.Groups, s.Groups), common(now.Members, s.Members)
+			now.Groups, now.Members = intersection(now.Groups, s.Groups), intersection(now.Members, s.Members)
 		}
 	}
 	return now
 }
 
-func common[T comparable](a, b []T) []T {
+func intersection[T comparable](a, b []T) []T {
 	return slices.DeleteFunc(slices.Clone(a), func(each T) bool { return !slices.Contains(b, each) })
 }
 
 // Reads reports whether a member is among a dataset's readers. An admin always is.
 func Reads(a catalogdb.Access, member trust.Certificate) bool {
-	return a.Open || member.Role == trust.Admin || slices.Contains(a.Members, member.Subject) || len(common(a.Groups, member.Groups)) > 0
+	return a.Open || member.Role == trust.Admin || slices.Contains(a.Members, member.Subject) || len(intersection(a.Groups, member.Groups)) > 0
 }

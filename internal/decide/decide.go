@@ -15,7 +15,7 @@ import (
 // MayPublish returns nil if a member may write to a scope. An admin may write to any, a site to
 // those of its groups, and everyone to the scope of their own name.
 func MayPublish(member trust.Certificate, scope string) error {
-	return inScope(member, scope, "publish in")
+	return checkScope(member, scope, "publish in")
 }
 
 // MayOrder returns nil if a member may have another site replicate datasets of a scope. That takes what
@@ -24,7 +24,7 @@ func MayOrder(member trust.Certificate, scope string) error {
 	if member.Role == trust.Guest {
 		return errkind.Denied("%s is a guest, and can have no jobs", member.Name)
 	}
-	return inScope(member, scope, "order other sites' replicas in")
+	return checkScope(member, scope, "order other sites' replicas in")
 }
 
 // MayRule returns nil if a member may make or remove rules with a pattern. That takes what publishing in its scope
@@ -33,10 +33,10 @@ func MayRule(member trust.Certificate, pattern catalog.Pattern) error {
 	if member.Role == trust.Guest {
 		return errkind.Denied("%s is a guest, and can make no rules", member.Name)
 	}
-	return inScope(member, cmp.Or(pattern.Scope(), "*"), "make or remove rules for")
+	return checkScope(member, cmp.Or(pattern.Scope(), "*"), "make or remove rules for")
 }
 
-func inScope(member trust.Certificate, scope, act string) error {
+func checkScope(member trust.Certificate, scope, act string) error {
 	scopes := []string{member.Name}
 	if member.Role == trust.Site {
 		scopes = append(scopes, member.Groups...)

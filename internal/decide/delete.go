@@ -85,7 +85,7 @@ func (d Deletion) Check(keepers []Keeper) error {
 		return nil
 	}
 
-	if len(d.copies(keepers, false))+len(d.copies(keepers, true)) == 0 {
+	if len(d.remainingCopies(keepers, false))+len(d.remainingCopies(keepers, true)) == 0 {
 		return ErrLastCopy
 	}
 	if err := d.checkRules(keepers); err != nil {
@@ -116,7 +116,7 @@ func (d Deletion) CouldPass(keepers []Keeper) error {
 // Secured reports whether the evidence matches the risk: one remaining copy is proven, or several independent copies on
 // disk are checked.
 func (d Deletion) Secured(keepers []Keeper) bool {
-	onDisk := d.copies(keepers, false)
+	onDisk := d.remainingCopies(keepers, false)
 	if slices.ContainsFunc(onDisk, func(k Keeper) bool { return k.Disk.Evidence == Proven }) {
 		return true
 	}
@@ -144,8 +144,8 @@ func (d Deletion) Remains(k Keeper) bool {
 	return k.Disk.Evidence != NoCopy && !slices.Contains(k.Disk.SameAs, d.Site.Subject)
 }
 
-// copies returns the keepers with a checked copy on one medium that the deletion would leave.
-func (d Deletion) copies(keepers []Keeper, tape bool) []Keeper {
+// remainingCopies returns the keepers with a checked copy on one medium that the deletion would leave.
+func (d Deletion) remainingCopies(keepers []Keeper, tape bool) []Keeper {
 	return slices.DeleteFunc(slices.Clone(keepers), func(k Keeper) bool {
 		return k.On(tape).Evidence < Checked || !tape && !d.Remains(k)
 	})
@@ -155,8 +155,8 @@ func (d Deletion) checkRules(keepers []Keeper) error {
 	counting := slices.DeleteFunc(slices.Clone(d.Rules), func(r Rule) bool { return r.Tape || !r.Covers(d.Site) })
 
 	for _, rule := range slices.Concat(counting, d.Awaited) {
-		covered := slices.DeleteFunc(d.copies(keepers, rule.Tape), func(k Keeper) bool { return !rule.Covers(k.Member) })
-		if count := countApart(covered, rule.Tape, rule.group); count < rule.Copies {
+		covered := slices.DeleteFunc(d.remainingCopies(keepers, rule.Tape), func(k Keeper) bool { return !rule.Covers(k.Member) })
+		if count := countApart(covered, rule.Tape, rule.spreadGroup); count < rule.Copies {
 			return fmt.Errorf("%w %s needs %s, and would have %d", ErrRule, rule.ID, rule.Describe(), count)
 		}
 	}

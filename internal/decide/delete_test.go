@@ -76,8 +76,8 @@ func TestNotEvenAnOwnerDeletesAnotherDatasetsFile(t *testing.T) {
 }
 
 func TestStakesShowCopiesApartOnlyWhereOneIsInItsOwnPool(t *testing.T) {
-	stake := func(kind replica.StorageKind) SiteReport { return SiteReport{Storage: replica.Storage{Kind: kind}} }
-	own, outside, unclear := stake(replica.OwnPool), stake(replica.OutsidePools), stake(replica.UnclearStorage)
+	report := func(kind replica.StorageKind) SiteReport { return SiteReport{Storage: replica.Storage{Kind: kind}} }
+	own, outside, unclear := report(replica.OwnPool), report(replica.OutsidePools), report(replica.UnclearStorage)
 
 	got := []Relation{
 		Compare(own, own, false), Compare(outside, own, false),

@@ -63,7 +63,7 @@ type Medium struct {
 // Valid reports whether a stake that a peer has sent is well formed.
 func (s SiteReport) Valid() bool {
 	return !slices.ContainsFunc([]Shards{s.Disk.Assigned, s.Disk.Has, s.Tape.Assigned, s.Tape.Has}, func(shards Shards) bool {
-		return !shards.Valid() || !within(shards, Whole())
+		return !shards.Valid() || !isSubset(shards, Whole())
 	})
 }
 
@@ -75,7 +75,7 @@ func (s *SiteReport) On(rule Rule) *Medium {
 	return &s.Disk
 }
 
-func within(some, all Shards) bool { return len(some.Subtract(all)) == 0 }
+func isSubset(some, all Shards) bool { return len(some.Subtract(all)) == 0 }
 
 // A Candidate is a site with the latest that is known of its stake.
 type Candidate struct {
@@ -113,65 +113,65 @@ type Placement struct {
 	Sites  []Candidate
 	Shares map[peer.ID]Shards
 
-	weigh  func(Shards) int64
+	sizeOf func(Shards) int64
 	layers []Shards // the i'th has those with more than i copies
 	groups map[string]Shards
 }
 
 // Place shares a rule out: first to those who have taken it up, then to copies that exist, then to sites with room
 // for all that is lacking, and last in pieces. Weigh returns the bytes in some shards.
-func Place(rule Rule, name catalog.Name, weigh func(Shards) int64, sites []Candidate) Placement {
-	p := Placement{Rule: rule, Shares: map[peer.ID]Shards{}, weigh: weigh, layers: make([]Shards, rule.Copies), groups: map[string]Shards{}}
+func Place(rule Rule, name catalog.Name, sizeOf func(Shards) int64, sites []Candidate) Placement {
+	p := Placement{Rule: rule, Shares: map[peer.ID]Shards{}, sizeOf: sizeOf, layers: make([]Shards, rule.Copies), groups: map[string]Shards{}}
 	p.Sites = slices.DeleteFunc(slices.Clone(sites), func(c Candidate) bool { return !rule.Covers(c.Member) })
 	slices.SortFunc(p.Sites, func(a, b Candidate) int {
-		if order := cmp.Compare(p.standing(a), p.standing(b)); order != 0 {
+		if order := cmp.Compare(p.preference(a), p.preference(b)); order != 0 {
 			return order
 		}
 		return cmp.Compare(score(name, b.Member), score(name, a.Member))
 	})
-	able := slices.DeleteFunc(slices.Clone(p.Sites), func(c Candidate) bool { return p.unable(c) != "" })
+	able := slices.DeleteFunc(slices.Clone(p.Sites), func(c Candidate) bool { return p.whyUnable(c) != "" })
 	for _, c := range able {
-		if pledged := c.On(rule).Assigned; len(pledged) > 0 && !p.reluctant(c) && p.fits(c, pledged) {
-			p.give(c, pledged.Intersect(p.open(c)))
+		if assigned := c.On(rule).Assigned; len(assigned) > 0 && !p.isLastResort(c) && p.fits(c, assigned) {
+			p.assign(c, assigned.Intersect(p.needed(c)))
 		}
 	}
 	for _, c := range able {
-		if open := p.open(c); len(open) > 0 && p.fits(c, open.Union(p.Shares[c.Subject])) {
-			p.give(c, open)
+		if open := p.needed(c); len(open) > 0 && p.fits(c, open.Union(p.Shares[c.Subject])) {
+			p.assign(c, open)
 		}
 	}
 	for _, c := range able {
-		p.giveWhatFits(c, c.On(rule).Assigned)
-		p.giveWhatFits(c, Whole())
+		p.assignWhatFits(c, c.On(rule).Assigned)
+		p.assignWhatFits(c, Whole())
 	}
 	return p
 }
 
-func (p *Placement) reluctant(c Candidate) bool { return c.LastResort && !p.Rule.Tape }
+func (p *Placement) isLastResort(c Candidate) bool { return c.LastResort && !p.Rule.Tape }
 
-func (p *Placement) standing(c Candidate) int {
+func (p *Placement) preference(c Candidate) int {
 	m := c.On(p.Rule)
-	pledged, whole := len(m.Assigned) > 0, within(Whole(), m.Has)
+	assigned, whole := len(m.Assigned) > 0, isSubset(Whole(), m.Has)
 	return slices.Index([]bool{
-		!p.reluctant(c) && pledged && c.Absence == "" && within(m.Assigned, m.Has),
-		!p.reluctant(c) && pledged && c.Absence == "",
-		!p.reluctant(c) && whole && c.Absence == "",
-		!p.reluctant(c) && (pledged || whole),
-		!p.reluctant(c),
+		!p.isLastResort(c) && assigned && c.Absence == "" && isSubset(m.Assigned, m.Has),
+		!p.isLastResort(c) && assigned && c.Absence == "",
+		!p.isLastResort(c) && whole && c.Absence == "",
+		!p.isLastResort(c) && (assigned || whole),
+		!p.isLastResort(c),
 		true,
 	}, true)
 }
 
-// unable says why a site gets no share whatever the others do.
-func (p *Placement) unable(c Candidate) string {
+// whyUnable says why a site gets no share whatever the others do.
+func (p *Placement) whyUnable(c Candidate) string {
 	switch m := c.On(p.Rule); {
-	case c.Absence != "" && (c.Away >= p.Rule.Grace || len(m.Assigned) == 0 && !within(Whole(), m.Has)):
+	case c.Absence != "" && (c.Away >= p.Rule.Grace || len(m.Assigned) == 0 && !isSubset(Whole(), m.Has)):
 		return c.Absence
 	case c.Refusal != "":
 		return c.Refusal
 	case p.Rule.Tape && !c.Archives:
 		return "has no archive"
-	case c.Failing >= p.Rule.Grace && !within(Whole(), m.Has):
+	case c.Failing >= p.Rule.Grace && !isSubset(Whole(), m.Has):
 		return "keeps failing: " + c.Trouble
 	default:
 		return ""
@@ -182,14 +182,14 @@ func (p *Placement) unable(c Candidate) string {
 func (p *Placement) fits(c Candidate, shards Shards) bool {
 	m := c.On(p.Rule)
 	if c.Absence != "" {
-		return within(shards, m.Assigned) || within(Whole(), m.Has)
+		return isSubset(shards, m.Assigned) || isSubset(Whole(), m.Has)
 	}
-	return p.Rule.Tape || within(Whole(), m.Has) || p.weigh(shards) <= c.Capacity
+	return p.Rule.Tape || isSubset(Whole(), m.Has) || p.sizeOf(shards) <= c.Capacity
 }
 
-// open returns the shards for which a copy at a site would count.
-func (p *Placement) open(c Candidate) Shards {
-	open := p.Lacking().Subtract(p.groups[p.Rule.group(c.Member)])
+// needed returns the shards for which a copy at a site would count.
+func (p *Placement) needed(c Candidate) Shards {
+	open := p.Lacking().Subtract(p.groups[p.Rule.spreadGroup(c.Member)])
 	for other, comparison := range c.Compared(p.Rule.Tape) {
 		if comparison.CountsAsOne() {
 			open = open.Subtract(p.Shares[other])
@@ -201,22 +201,22 @@ func (p *Placement) open(c Candidate) Shards {
 // Lacking returns the shards that have too few copies even once all sites have their shares.
 func (p *Placement) Lacking() Shards { return Whole().Subtract(p.layers[len(p.layers)-1]) }
 
-func (p *Placement) give(c Candidate, shards Shards) {
+func (p *Placement) assign(c Candidate, shards Shards) {
 	if len(shards) == 0 {
 		return
 	}
-	group := p.Rule.group(c.Member)
+	group := p.Rule.spreadGroup(c.Member)
 	p.Shares[c.Subject], p.groups[group] = p.Shares[c.Subject].Union(shards), p.groups[group].Union(shards)
 	for i := 0; len(shards) > 0; i++ {
 		p.layers[i], shards = p.layers[i].Union(shards), shards.Intersect(p.layers[i])
 	}
 }
 
-// giveWhatFits takes the shards with the fewest copies first, and none if that would be no file at all.
-func (p *Placement) giveWhatFits(c Candidate, among Shards) {
+// assignWhatFits takes the shards with the fewest copies first, and none if that would be no file at all.
+func (p *Placement) assignWhatFits(c Candidate, among Shards) {
 	var taken Shards
 	for _, layer := range p.layers {
-		for _, run := range among.Intersect(p.open(c)).Subtract(layer.Union(taken)) {
+		for _, run := range among.Intersect(p.needed(c)).Subtract(layer.Union(taken)) {
 			for run.Len() > 0 {
 				fitting := int64(sort.Search(int(run.Len()), func(n int) bool {
 					return !p.fits(c, p.Shares[c.Subject].Union(taken).Union(ranges.Of(ranges.New(run.Lo, run.Lo+int64(n)+1))))
@@ -228,15 +228,15 @@ func (p *Placement) giveWhatFits(c Candidate, among Shards) {
 			}
 		}
 	}
-	if len(taken) > 0 && (len(p.Shares[c.Subject]) > 0 || p.weigh(taken) > 0) {
-		p.give(c, taken)
+	if len(taken) > 0 && (len(p.Shares[c.Subject]) > 0 || p.sizeOf(taken) > 0) {
+		p.assign(c, taken)
 	}
 }
 
 // Pending returns the sites that are there and have yet to take up their shares.
 func (p *Placement) Pending() (sites []peer.ID) {
 	for _, c := range p.Sites {
-		if c.Absence == "" && !within(p.Shares[c.Subject], c.On(p.Rule).Assigned) {
+		if c.Absence == "" && !isSubset(p.Shares[c.Subject], c.On(p.Rule).Assigned) {
 			sites = append(sites, c.Subject)
 		}
 	}

@@ -26,7 +26,7 @@ func rule(copies int, spread string) Rule {
 
 func TestAPlacementKeepsToItsRuleAndIsStable(t *testing.T) {
 	check.Property(t, func(t *rapid.T) {
-		r, weigh := rule(rapid.IntRange(1, 3).Draw(t, "copies"), rapid.SampledFrom([]string{"", "country"}).Draw(t, "spread")), Shards.Len
+		r, sizeOf := rule(rapid.IntRange(1, 3).Draw(t, "copies"), rapid.SampledFrom([]string{"", "country"}).Draw(t, "spread")), Shards.Len
 		var sites []Candidate
 		for i := range rapid.IntRange(0, 8).Draw(t, "sites") {
 			c := Candidate{Member: site(fmt.Sprint(i), map[string]string{"country": fmt.Sprint(rapid.IntRange(1, 4).Draw(t, "country"))})}
@@ -36,15 +36,15 @@ func TestAPlacementKeepsToItsRuleAndIsStable(t *testing.T) {
 			}
 			sites = append(sites, c)
 		}
-		p := Place(r, "a:b", weigh, sites)
-		check.Equal(t, Place(r, "a:b", weigh, rapid.Permutation(sites).Draw(t, "order")).Shares, p.Shares)
+		p := Place(r, "a:b", sizeOf, sites)
+		check.Equal(t, Place(r, "a:b", sizeOf, rapid.Permutation(sites).Draw(t, "order")).Shares, p.Shares)
 
 		for shard := int64(0); shard < ShardCount; shard += 37 {
 			var groups []string
 			for _, c := range sites {
 				if p.Shares[c.Subject].Covers(ranges.New(shard, shard+1)) {
-					check.That(t, !slices.Contains(groups, r.group(c.Member)) && weigh(p.Shares[c.Subject]) <= c.Capacity, "%s has too much", c.Name)
-					groups = append(groups, r.group(c.Member))
+					check.That(t, !slices.Contains(groups, r.spreadGroup(c.Member)) && sizeOf(p.Shares[c.Subject]) <= c.Capacity, "%s has too much", c.Name)
+					groups = append(groups, r.spreadGroup(c.Member))
 				}
 			}
 			check.That(t, len(groups) <= r.Copies && len(groups) < r.Copies == p.Lacking().Covers(ranges.New(shard, shard+1)), "shard %d has %d copies", shard, len(groups))
@@ -54,7 +54,7 @@ func TestAPlacementKeepsToItsRuleAndIsStable(t *testing.T) {
 		for i := range sites {
 			sites[i].Disk.Assigned = p.Shares[sites[i].Subject]
 		}
-		after := Place(r, "a:b", weigh, append(sites, Candidate{Member: site("new", map[string]string{"country": "new"}), SiteReport: SiteReport{Capacity: 5000}}))
+		after := Place(r, "a:b", sizeOf, append(sites, Candidate{Member: site("new", map[string]string{"country": "new"}), SiteReport: SiteReport{Capacity: 5000}}))
 		check.Equal(t, after.Shares["new"], p.Lacking())
 		for id, share := range p.Shares {
 			check.Equal(t, after.Shares[id], share)

@@ -17,8 +17,8 @@ import (
 
 // Limits on a rule. Times are in milliseconds.
 const (
-	maxCopies, maxSites = 1000, 4096
-	minGrace, maxGrace  = 1000, 365 * 24 * 3600 * 1000
+	maxCopies, maxSiteExprBytes = 1000, 4096
+	minGrace, maxGrace          = 1000, 365 * 24 * 3600 * 1000
 	// MaxPriority bounds that of a rule, a job or a subscription, either way.
 	MaxPriority = 1000
 )
@@ -74,8 +74,8 @@ func (r *Rule) Prepare() (err error) {
 		return errkind.Invalid("a rule must ask for from 1 copy to the limit of %d", maxCopies)
 	case r.Grace < minGrace || r.Grace > maxGrace:
 		return errkind.Invalid("a grace time must be from a second to the limit of a year")
-	case len(r.On) > maxSites:
-		return errkind.Invalid("a rule's site expression of %d bytes is over the limit of %d", len(r.On), maxSites)
+	case len(r.On) > maxSiteExprBytes:
+		return errkind.Invalid("a rule's site expression of %d bytes is over the limit of %d", len(r.On), maxSiteExprBytes)
 	case r.Spread != "":
 		err = trust.CheckName("tag name", r.Spread)
 	}
@@ -102,8 +102,8 @@ func (r Rule) Covers(m trust.Member) bool {
 	return m.Holds() && !m.Revoked && (tagged || r.Spread == "") && r.sites(m.Name, m.Tags)
 }
 
-// group returns what no two of the rule's copies may share.
-func (r Rule) group(m trust.Member) string {
+// spreadGroup returns what no two of the rule's copies may share.
+func (r Rule) spreadGroup(m trust.Member) string {
 	if r.Spread == "" {
 		return string(m.Subject)
 	}
@@ -112,7 +112,7 @@ func (r Rule) group(m trust.Member) string {
 
 // Describe says what the rule asks for.
 func (r Rule) Describe() string {
-	words := copies(r.Copies)
+	words := countCopies(r.Copies)
 	if r.Tape {
 		words += " on tape"
 	}
@@ -123,7 +123,7 @@ func (r Rule) Describe() string {
 	return words
 }
 
-func copies(n int) string {
+func countCopies(n int) string {
 	if n == 1 {
 		return "1 copy"
 	}

@@ -27,7 +27,7 @@ const (
 // the copies that count as one.
 func (p *Placement) State(version catalog.Version) (RuleState, string) {
 	if len(p.Lacking()) > 0 {
-		return RuleStuck, p.shortage()
+		return RuleStuck, p.describeShortage()
 	}
 	var troubles, notes []string
 	waits := p.Uncompared()
@@ -39,14 +39,14 @@ func (p *Placement) State(version catalog.Version) (RuleState, string) {
 			}
 		case c.Absence != "":
 			waits = append(waits, fmt.Sprintf("%s %s, and another site takes over in %ds", c.Name, c.Absence, (p.Rule.Grace-c.Away+999)/1000))
-		case within(share, m.Has) && c.Version == version:
+		case isSubset(share, m.Has) && c.Version == version:
 		case c.Trouble != "":
 			troubles = append(troubles, c.Name+": "+c.Trouble)
 		case c.Version != version:
 			waits = append(waits, c.Name+" knows another version")
-		case !within(share, m.Assigned):
+		case !isSubset(share, m.Assigned):
 			waits = append(waits, c.Name+" is about to take it up")
-		case p.Rule.Tape && within(share, c.Disk.Has.Union(m.Has)):
+		case p.Rule.Tape && isSubset(share, c.Disk.Has.Union(m.Has)):
 			waits = append(waits, c.Name+" waits for its archive")
 		default:
 			waits = append(waits, c.Name+" is fetching it")
@@ -54,40 +54,40 @@ func (p *Placement) State(version catalog.Version) (RuleState, string) {
 	}
 	switch {
 	case len(troubles) > 0:
-		return RuleStuck, list(append(troubles, waits...))
+		return RuleStuck, joinReasons(append(troubles, waits...))
 	case len(waits) > 0:
-		return RuleReplicating, list(append(waits, notes...))
+		return RuleReplicating, joinReasons(append(waits, notes...))
 	default:
-		return RuleOK, list(notes)
+		return RuleOK, joinReasons(notes)
 	}
 }
 
-func (p *Placement) shortage() string {
+func (p *Placement) describeShortage() string {
 	placed := 0
-	for within(Whole(), p.layers[placed]) {
+	for isSubset(Whole(), p.layers[placed]) {
 		placed++
 	}
 	var reasons []string
 	for _, c := range p.Sites {
-		switch why := p.unable(c); {
-		case within(Whole(), p.Shares[c.Subject]):
+		switch why := p.whyUnable(c); {
+		case isSubset(Whole(), p.Shares[c.Subject]):
 		case why != "":
 			reasons = append(reasons, c.Name+" "+why)
-		case len(p.open(c)) == 0 && p.sharingNote(c) != "":
+		case len(p.needed(c)) == 0 && p.sharingNote(c) != "":
 			reasons = append(reasons, p.sharingNote(c))
-		case len(p.open(c)) == 0 && p.Rule.Spread != "":
+		case len(p.needed(c)) == 0 && p.Rule.Spread != "":
 			reasons = append(reasons, fmt.Sprintf("%s has the same %s as another", c.Name, p.Rule.Spread))
 		default:
-			reasons = append(reasons, fmt.Sprintf("%s has room for %s of %s", c.Name, units.Size(c.Capacity), units.Size(p.weigh(Whole()))))
+			reasons = append(reasons, fmt.Sprintf("%s has room for %s of %s", c.Name, units.Size(c.Capacity), units.Size(p.sizeOf(Whole()))))
 		}
 	}
 	if len(p.Sites) < p.Rule.Copies {
 		reasons = append([]string{"the rule covers only " + units.Count(int64(len(p.Sites)), "site")}, reasons...)
 	}
-	return fmt.Sprintf("there is a place for %d of %s: %s", placed, copies(p.Rule.Copies), list(reasons))
+	return fmt.Sprintf("there is a place for %d of %s: %s", placed, countCopies(p.Rule.Copies), joinReasons(reasons))
 }
 
-func list(reasons []string) string {
+func joinReasons(reasons []string) string {
 	if more := len(reasons) - maxNamed; more > 0 {
 		reasons = append(reasons[:maxNamed], fmt.Sprintf("and %d more", more))
 	}

@@ -10,59 +10,59 @@ import (
 const (
 	// Pulse is the longest that a lane is left silent while it waits its turn.
 	Pulse = 2 * time.Second
-	// trickle is the bytes that it may send then.
-	trickle = 256
+	// keepAliveBytes is the bytes that it may send then.
+	keepAliveBytes = 256
 	// A kind of work that has asked for nothing for so long has no claim on the link.
-	absence = time.Second
+	idleTimeout = time.Second
 	// Work may be ahead of its share by so many bytes, or by what the link carries in so long.
-	leastLead, lead = 1 << 20, 50 * time.Millisecond
+	minLeadBytes, leadTime = 1 << 20, 50 * time.Millisecond
 )
 
-// A gate meters bytes out to those who wait: within a limit, and by their shares.
-type gate struct {
+// A limiter meters bytes out to those who wait: within a limit, and by their shares.
+type limiter struct {
 	// An incoming gate admits requests, and so must be told what has come of them.
 	incoming bool
 
-	mu      sync.Mutex
-	rules   Rules
-	limit   bucket
-	valve   valve
-	classes []*class
-	timer   *time.Timer
-	turns   int64
+	mu           sync.Mutex
+	rules        Rules
+	limit        bucket
+	probe        capacityProbe
+	classes      []*class
+	timer        *time.Timer
+	lastSequence int64
 }
 
 // A class is one kind of work at a gate.
 type class struct {
 	kind
-	part    float64
-	served  float64 // bytes over part, so that it is the same for all who have had their due
-	lent    float64 // bytes beyond that, in the valve's trial
-	seen    time.Time
-	waiters []*waiter
+	share    float64
+	served   float64 // bytes over part, so that it is the same for all who have had their due
+	lent     float64 // bytes beyond that, in the valve's trial
+	lastSeen time.Time
+	waiters  []*waiter
 }
 
 type waiter struct {
-	bytes int64
-	turn  int64
-	ready chan struct{}
+	bytes    int64
+	sequence int64
+	ready    chan struct{}
 }
 
-func (g *gate) setRules(r Rules) {
+func (g *limiter) setRules(r Rules) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if r.Limit != g.limit.rate {
 		g.limit = bucket{rate: r.Limit, filled: time.Now()}
 	}
 	g.rules = r
-	g.reweigh()
+	g.updateShares()
 	g.release(time.Now())
 }
 
 // admit waits until some bytes may pass, and returns how many: all, if whole is set. If it must wait,
 // it calls waiting at once and then at each pulse.
-func (g *gate) admit(ctx context.Context, k kind, bytes int64, whole bool, waiting func()) (int64, error) {
-	c, w := g.ask(k, bytes, whole)
+func (g *limiter) admit(ctx context.Context, k kind, bytes int64, whole bool, waiting func()) (int64, error) {
+	c, w := g.enqueue(k, bytes, whole)
 	if w == nil {
 		return bytes, nil
 	}
@@ -79,42 +79,42 @@ func (g *gate) admit(ctx context.Context, k kind, bytes int64, whole bool, waiti
 		case <-w.ready:
 			return w.bytes, nil
 		case <-ctx.Done():
-			g.withdraw(c, w, 0)
+			g.dequeue(c, w, 0)
 			return 0, context.Cause(ctx)
 		case <-pulse.C:
 			if !whole {
-				return g.withdraw(c, w, min(w.bytes, trickle)), nil
+				return g.dequeue(c, w, min(w.bytes, keepAliveBytes)), nil
 			}
 		}
 	}
 }
 
-// ask returns no waiter if nothing is to be shared out.
-func (g *gate) ask(k kind, bytes int64, whole bool) (*class, *waiter) {
+// enqueue returns no waiter if nothing is to be shared out.
+func (g *limiter) enqueue(k kind, bytes int64, whole bool) (*class, *waiter) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	now := time.Now()
 	g.update(now)
-	c := g.class(k, now)
+	c := g.classFor(k, now)
 	if g.limit.rate == 0 && !g.hasRival(c) || bytes == 0 {
 		g.charge(c, bytes, now)
 		return c, nil
 	}
-	if quantum := max(g.valve.carried/100, 64<<10); !whole {
+	if quantum := max(g.probe.throughput/100, 64<<10); !whole {
 		if g.limit.rate > 0 {
 			quantum = g.limit.rate / 50
 		}
 		bytes = min(bytes, int64(quantum))
 	}
-	g.turns++
-	w := &waiter{bytes, g.turns, make(chan struct{})}
+	g.lastSequence++
+	w := &waiter{bytes, g.lastSequence, make(chan struct{})}
 	c.waiters = append(c.waiters, w)
 	g.release(now)
 	return c, w
 }
 
-// withdraw lets a waiter go with fewer bytes, unless it has just been given its own.
-func (g *gate) withdraw(c *class, w *waiter, bytes int64) int64 {
+// dequeue lets a waiter go with fewer bytes, unless it has just been given its own.
+func (g *limiter) dequeue(c *class, w *waiter, bytes int64) int64 {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	i := slices.Index(c.waiters, w)
@@ -126,16 +126,16 @@ func (g *gate) withdraw(c *class, w *waiter, bytes int64) int64 {
 	return bytes
 }
 
-func (g *gate) arrived(bytes int64) {
+func (g *limiter) arrived(bytes int64) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.incoming {
-		g.valve.total += float64(bytes)
+		g.probe.total += float64(bytes)
 	}
 }
 
-// tight reports whether there is a limit to keep, or more than one kind of work.
-func (g *gate) tight() (limited, contended bool) {
+// constraints reports whether there is a limit to keep, or more than one kind of work.
+func (g *limiter) constraints() (limited, contended bool) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.update(time.Now())
@@ -144,99 +144,99 @@ func (g *gate) tight() (limited, contended bool) {
 
 // The rest is called with the lock held.
 
-func (g *gate) update(now time.Time) {
+func (g *limiter) update(now time.Time) {
 	before, awaited := len(g.classes), int64(0)
 	g.classes = slices.DeleteFunc(g.classes, func(c *class) bool {
 		if len(c.waiters) > 0 {
 			awaited = max(awaited, c.waiters[0].bytes)
 		}
-		return len(c.waiters) == 0 && now.Sub(c.seen) > absence
+		return len(c.waiters) == 0 && now.Sub(c.lastSeen) > idleTimeout
 	})
 	if len(g.classes) != before {
-		g.reweigh()
+		g.updateShares()
 	}
 	g.limit.fill(now, float64(awaited))
-	g.valve.update(now)
-	if g.valve.step > 0 {
+	g.probe.update(now)
+	if g.probe.step > 0 {
 		return
 	}
 	for _, c := range g.classes { // a trial that found nothing is paid back
-		if g.valve.settled == 0 {
-			c.served += c.lent / c.part
+		if g.probe.provenExtra == 0 {
+			c.served += c.lent / c.share
 		}
 		c.lent = 0
 	}
 }
 
-// class finds a kind's, or starts it level with the rival that is furthest behind.
-func (g *gate) class(k kind, now time.Time) *class {
+// classFor finds a kind's, or starts it level with the rival that is furthest behind.
+func (g *limiter) classFor(k kind, now time.Time) *class {
 	if i := slices.IndexFunc(g.classes, func(c *class) bool { return c.kind == k }); i >= 0 {
 		return g.classes[i]
 	}
-	c := &class{kind: k, seen: now}
+	c := &class{kind: k, lastSeen: now}
 	if last := g.furthestBehind(c, func(*class) bool { return true }); last != nil {
 		c.served = last.served
 	}
 	g.classes = append(g.classes, c)
-	g.valve.restart(now)
-	g.reweigh()
+	g.probe.restart(now)
+	g.updateShares()
 	return c
 }
 
-func (g *gate) reweigh() {
+func (g *limiter) updateShares() {
 	kinds := make([]kind, len(g.classes))
 	for i, c := range g.classes {
 		kinds[i] = c.kind
 	}
-	for i, part := range weigh(g.rules, kinds) {
-		g.classes[i].part = part
+	for i, part := range sharesOf(g.rules, kinds) {
+		g.classes[i].share = part
 	}
 }
 
 // furthestBehind looks among a class and its rivals.
-func (g *gate) furthestBehind(of *class, counts func(*class) bool) (last *class) {
+func (g *limiter) furthestBehind(of *class, counts func(*class) bool) (last *class) {
 	for _, c := range g.classes {
-		if g.rules.rivals(of.kind, c.kind) && counts(c) && (last == nil || c.served < last.served) {
+		if g.rules.compete(of.kind, c.kind) && counts(c) && (last == nil || c.served < last.served) {
 			last = c
 		}
 	}
 	return last
 }
 
-func (g *gate) hasRival(c *class) bool {
+func (g *limiter) hasRival(c *class) bool {
 	return g.furthestBehind(c, func(other *class) bool { return other != c }) != nil
 }
 
-func (g *gate) ahead(c *class) bool {
+func (g *limiter) ahead(c *class) bool {
 	last := g.furthestBehind(c, func(*class) bool { return true })
-	return (c.served-last.served)*c.part > max(leastLead, g.valve.carried*lead.Seconds())
+	return (c.served-last.served)*c.share > max(minLeadBytes, g.probe.throughput*leadTime.Seconds())
 }
 
-func (g *gate) charge(c *class, bytes int64, now time.Time) {
+func (g *limiter) charge(c *class, bytes int64, now time.Time) {
 	ahead := g.ahead(c)
-	g.valve.count(float64(bytes), ahead)
+	g.probe.count(float64(bytes), ahead)
 	if !ahead { // what the valve gives is on top of the share
-		c.served += float64(bytes) / c.part
-	} else if g.valve.step > 0 {
+		c.served += float64(bytes) / c.share
+	} else if g.probe.step > 0 {
 		c.lent += float64(bytes)
 	}
 	if !g.incoming {
-		g.valve.total += float64(bytes)
+		g.probe.total += float64(bytes)
 	}
-	c.seen = now
+	c.lastSeen = now
 	if g.limit.rate > 0 {
 		g.limit.tokens -= float64(bytes)
 	}
 }
 
 // next returns the class whose turn it is, or nil if all that wait are ahead of their shares.
-func (g *gate) next() *class {
-	due := func(c *class) bool { return len(c.waiters) > 0 && (g.valve.open() || !g.ahead(c)) }
+func (g *limiter) next() *class {
+	due := func(c *class) bool { return len(c.waiters) > 0 && (g.probe.open() || !g.ahead(c)) }
 	var oldest *class
 	for _, c := range g.classes {
 		if !due(c) {
-			g.valve.held = g.valve.held || len(c.waiters) > 0
-		} else if oldest == nil || c.waiters[0].turn < oldest.waiters[0].turn {
+			g.probe.heldBack = g.probe.heldBack || len(c.waiters) > 0
+		} else if oldest == nil || c.waiters[0].sequence < oldest.waiters[0].sequence {
 			oldest = c
 		}
 	}
@@ -247,7 +247,7 @@ func (g *gate) next() *class {
 }
 
 // release lets through all who may go, and sets the timer for the rest.
-func (g *gate) release(now time.Time) {
+func (g *limiter) release(now time.Time) {
 	for c := g.next(); c != nil; c = g.next() {
 		w := c.waiters[0]
 		if g.limit.rate > 0 && g.limit.tokens < float64(w.bytes) {
@@ -259,11 +259,11 @@ func (g *gate) release(now time.Time) {
 		close(w.ready)
 	}
 	if slices.ContainsFunc(g.classes, func(c *class) bool { return len(c.waiters) > 0 }) {
-		g.wakeIn(min(g.valve.timeToOpen(), burst))
+		g.wakeIn(min(g.probe.timeToOpen(), burst))
 	}
 }
 
-func (g *gate) wakeIn(wait time.Duration) {
+func (g *limiter) wakeIn(wait time.Duration) {
 	wait = max(wait, time.Millisecond)
 	if g.timer != nil {
 		g.timer.Reset(wait)

@@ -35,40 +35,40 @@ func Tighter[T int | float64](a, b T) T { return min(cmp.Or(a, b), cmp.Or(b, a))
 
 // Quote adds this end's part to a leg, or returns the [Obstacle] to the transfer.
 func (w *Direction) Quote(work Work, leg *Leg) error {
-	w.site.addQueue(work, leg)
-	w.addQueue(work, leg)
+	w.site.addLoad(work, leg)
+	w.addLoad(work, leg)
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := time.Now()
-	if w.gate.incoming { // a sender cannot see past its socket's buffer
+	if w.limiter.incoming { // a sender cannot see past its socket's buffer
 		leg.Rate = w.meter.rate(now)
 	}
 	leg.Cost, leg.Lanes = leg.Cost+w.rules.Cost, Tighter(leg.Lanes, w.rules.Lanes)
-	return w.check(work, w.flow(work, now), now)
+	return w.check(work, w.flowFor(work, now), now)
 }
 
-func (w *Direction) addQueue(work Work, leg *Leg) {
+func (w *Direction) addLoad(work Work, leg *Leg) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now := time.Now()
-	others, owed := w.others(work.ID, now)
+	others, owed := w.otherFlows(work.ID, now)
 	if rate := w.meter.rate(now); rate > 0 {
 		leg.Wait = max(leg.Wait, time.Duration(min(float64(owed)/rate, MaxCost.Seconds())*float64(time.Second)))
 	}
 	leg.Limit = Tighter(leg.Limit, w.rules.Limit)
-	if w.site == nil && !w.gate.incoming {
+	if w.site == nil && !w.limiter.incoming {
 		leg.Rivals = len(others)
 	}
 	if w.site == nil && w.rules.Limit == 0 {
 		return
 	}
-	kinds, alike := []kind{w.kind(work)}, 1
+	kinds, alike := []kind{w.kindOf(work)}, 1
 	for _, f := range others {
-		if k := w.kind(f.Work); k == kinds[0] {
+		if k := w.kindOf(f.Work); k == kinds[0] {
 			alike++
 		} else if !slices.Contains(kinds, k) {
 			kinds = append(kinds, k)
 		}
 	}
-	leg.Share = Tighter(leg.Share, weigh(w.rules, kinds)[0]/float64(alike))
+	leg.Share = Tighter(leg.Share, sharesOf(w.rules, kinds)[0]/float64(alike))
 }

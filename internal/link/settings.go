@@ -73,7 +73,7 @@ type Settings struct {
 
 // Check checks the values.
 func (s Settings) Check() error {
-	r := s.over(Rules{State: Active})
+	r := s.applyTo(Rules{State: Active})
 	switch {
 	case r.State == Halted:
 		return errkind.Invalid("a link is halted only by its own failures; to close it, set it to stopped")
@@ -135,7 +135,7 @@ func (s Settings) Amend(change Settings, now time.Time) Settings {
 	return s
 }
 
-func (s Settings) over(r Rules) Rules {
+func (s Settings) applyTo(r Rules) Rules {
 	if s.State != nil {
 		r.State, r.Since = *s.State, time.UnixMilli(s.Since+1)
 	}

@@ -7,9 +7,9 @@ import (
 	"slices"
 )
 
-// precedence is how many times more a priority gets than the next lower one that is at work. The
+// priorityFactor is how many times more a priority gets than the next lower one that is at work. The
 // lower one is thus behind, and never starved.
-const precedence = 32
+const priorityFactor = 32
 
 // A kind is all the work that has the same claim on a link.
 type kind struct {
@@ -18,8 +18,8 @@ type kind struct {
 	priority int
 }
 
-// weigh returns the part of a link that each kind of work is due. The parts sum to one.
-func weigh(r Rules, kinds []kind) []float64 {
+// sharesOf returns the part of a link that each kind of work is due. The parts sum to one.
+func sharesOf(r Rules, kinds []kind) []float64 {
 	parts := make([]float64, len(kinds))
 	for i, k := range kinds {
 		var tiers, groups, priorities []kind
@@ -36,12 +36,12 @@ func weigh(r Rules, kinds []kind) []float64 {
 			if k.relayed {
 				return 1
 			}
-			return precedence
+			return priorityFactor
 		}) * part(kind{group: k.group}, groups, func(k kind) float64 {
 			return float64(r.weight(k.group))
 		}) * part(k, priorities, func(k kind) float64 {
 			above := slices.DeleteFunc(slices.Clone(priorities), func(other kind) bool { return other.priority <= k.priority })
-			return math.Pow(precedence, -float64(min(len(above), 2)))
+			return math.Pow(priorityFactor, -float64(min(len(above), 2)))
 		})
 	}
 	return parts
@@ -66,6 +66,6 @@ func (r Rules) weight(group string) int {
 	return cmp.Or(r.Shares[group], r.Shares[Others], slices.Min(slices.Collect(maps.Values(r.Shares))))
 }
 
-// rivals reports whether one kind of work is held to its share beside another. With no shares set,
+// compete reports whether one kind of work is held to its share beside another. With no shares set,
 // groups are left alone, so that the link's other end can share it out.
-func (r Rules) rivals(a, b kind) bool { return len(r.Shares) > 0 || r.OwnFirst || a.group == b.group }
+func (r Rules) compete(a, b kind) bool { return len(r.Shares) > 0 || r.OwnFirst || a.group == b.group }

@@ -26,10 +26,10 @@ type Site struct {
 
 func defaultSite() Site { return Site{Relay: true, Buffer: 1 << 30} }
 
-// choices are a site's expressions, parsed. One that is empty is nil.
-type choices struct{ neighbours, prefer, exclude, deny siteexpr.Expr }
+// selectors are a site's expressions, parsed. One that is empty is nil.
+type selectors struct{ neighbours, prefer, exclude, deny siteexpr.Expr }
 
-func (s Site) parse() (c choices, err error) {
+func (s Site) parse() (c selectors, err error) {
 	if s.Buffer < 0 {
 		return c, errkind.Invalid("a buffer must not be negative")
 	}
@@ -41,6 +41,6 @@ func (s Site) parse() (c choices, err error) {
 		}
 		return expr
 	}
-	c = choices{parse("neighbours", s.Neighbours), parse("prefer", s.Prefer), parse("exclude", s.Exclude), parse("deny", s.Deny)}
+	c = selectors{parse("neighbours", s.Neighbours), parse("prefer", s.Prefer), parse("exclude", s.Exclude), parse("deny", s.Deny)}
 	return c, cmp.Or(err, CheckLimit(s.LimitIn), CheckLimit(s.LimitOut))
 }

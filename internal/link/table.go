@@ -26,7 +26,7 @@ var (
 type Link struct{ In, Out *Direction }
 
 func newLink(site Link, names func() (here, there string)) Link {
-	return Link{&Direction{site: site.In, gate: gate{incoming: true}, names: names, flows: map[uint64]*flow{}}, &Direction{site: site.Out, names: names, flows: map[uint64]*flow{}}}
+	return Link{&Direction{site: site.In, limiter: limiter{incoming: true}, names: names, flows: map[uint64]*flow{}}, &Direction{site: site.Out, names: names, flows: map[uint64]*flow{}}}
 }
 
 // Unmanaged returns a link that no setting touches, for what never leaves the machine.
@@ -34,22 +34,22 @@ func Unmanaged() Link { return newLink(newLink(Link{}, nil), nil) }
 
 // A Table is all of a site's links. Its settings are durable, and act at once.
 type Table struct {
-	db     *kv.DB
-	self   peer.ID
-	roster *trust.Roster
-	all    Link
-	turn   chan struct{} // held while settings change
+	db       *kv.DB
+	self     peer.ID
+	roster   *trust.Roster
+	all      Link
+	changing chan struct{} // held while settings change
 
-	mu      sync.Mutex
-	configs map[string]Config
-	site    Site
-	choices choices
-	links   map[peer.ID]Link
+	mu        sync.Mutex
+	configs   map[string]Config
+	site      Site
+	selectors selectors
+	links     map[peer.ID]Link
 }
 
 // Open reads the settings.
 func Open(db *kv.DB, self peer.ID, roster *trust.Roster) (*Table, error) {
-	t := &Table{db: db, self: self, roster: roster, turn: make(chan struct{}, 1), configs: map[string]Config{}, links: map[peer.ID]Link{}}
+	t := &Table{db: db, self: self, roster: roster, changing: make(chan struct{}, 1), configs: map[string]Config{}, links: map[peer.ID]Link{}}
 	t.all = newLink(Link{}, nil)
 	for row, err := range configRows.Scan(db, "") {
 		if err != nil {
@@ -64,8 +64,8 @@ func Open(db *kv.DB, self peer.ID, roster *trust.Roster) (*Table, error) {
 		site = defaultSite()
 	}
 	t.site = site
-	t.choices, err = site.parse()
-	t.apply()
+	t.selectors, err = site.parse()
+	t.applyAll()
 	return t, err
 }
 
@@ -79,7 +79,7 @@ func (t *Table) Link(id peer.ID) Link {
 	if !known {
 		l = newLink(t.all, func() (string, string) { return t.name(t.self), t.name(id) })
 		t.links[id] = l
-		t.govern(id, l)
+		t.applyToLink(id, l)
 	}
 	return l
 }
@@ -122,8 +122,8 @@ func (t *Table) Clear(id peer.ID) bool {
 
 // Configure changes a link's settings.
 func (t *Table) Configure(id peer.ID, change func(Config) Config) error {
-	t.turn <- struct{}{}
-	defer func() { <-t.turn }()
+	t.changing <- struct{}{}
+	defer func() { <-t.changing }()
 	c, _ := t.Config(id)
 	c = change(c)
 	if err := cmp.Or(c.In.Check(), c.Out.Check()); err != nil {
@@ -135,7 +135,7 @@ func (t *Table) Configure(id peer.ID, change func(Config) Config) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	t.configs[key(id)] = c
-	t.apply()
+	t.applyAll()
 	return nil
 }
 
@@ -148,8 +148,8 @@ func (t *Table) Site() Site {
 
 // ConfigureSite changes them.
 func (t *Table) ConfigureSite(change func(*Site)) error {
-	t.turn <- struct{}{}
-	defer func() { <-t.turn }()
+	t.changing <- struct{}{}
+	defer func() { <-t.changing }()
 	site := t.Site()
 	change(&site)
 	choices, err := site.parse()
@@ -161,40 +161,40 @@ func (t *Table) ConfigureSite(change func(*Site)) error {
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.site, t.choices = site, choices
-	t.apply()
+	t.site, t.selectors = site, choices
+	t.applyAll()
 	return nil
 }
 
-// apply and govern are called with the lock held.
-func (t *Table) apply() {
+// applyAll and govern are called with the lock held.
+func (t *Table) applyAll() {
 	fallback := t.configs[defaultKey]
 	t.all.In.setRules(Rules{State: Active, Limit: t.site.LimitIn, Shares: fallback.In.Shares, OwnFirst: t.site.OwnFirst})
 	t.all.Out.setRules(Rules{State: Active, Limit: t.site.LimitOut, Shares: fallback.Out.Shares})
 	for id, l := range t.links {
-		t.govern(id, l)
+		t.applyToLink(id, l)
 	}
 }
 
-func (t *Table) govern(id peer.ID, l Link) {
+func (t *Table) applyToLink(id peer.ID, l Link) {
 	own, fallback := t.configs[key(id)], t.configs[defaultKey]
-	l.In.setRules(own.In.over(fallback.In.over(Rules{State: Active, OwnFirst: t.site.OwnFirst})))
-	l.Out.setRules(own.Out.over(fallback.Out.over(Rules{State: Active})))
+	l.In.setRules(own.In.applyTo(fallback.In.applyTo(Rules{State: Active, OwnFirst: t.site.OwnFirst})))
+	l.Out.setRules(own.Out.applyTo(fallback.Out.applyTo(Rules{State: Active})))
 }
 
 // AllowsNeighbour reports whether the site may have a direct link with a member.
-func (t *Table) AllowsNeighbour(id peer.ID) bool { return t.chooses(id, &t.choices.neighbours, true) }
+func (t *Table) AllowsNeighbour(id peer.ID) bool { return t.selects(id, &t.selectors.neighbours, true) }
 
 // Prefers reports whether a member is among the sources that go first. All are, unless some are named.
-func (t *Table) Prefers(id peer.ID) bool { return t.chooses(id, &t.choices.prefer, true) }
+func (t *Table) Prefers(id peer.ID) bool { return t.selects(id, &t.selectors.prefer, true) }
 
 // Excludes reports whether the site takes no files from a member's copies.
-func (t *Table) Excludes(id peer.ID) bool { return t.chooses(id, &t.choices.exclude, false) }
+func (t *Table) Excludes(id peer.ID) bool { return t.selects(id, &t.selectors.exclude, false) }
 
 // Denies reports whether the site gives a member nothing, and does nothing for it.
-func (t *Table) Denies(id peer.ID) bool { return t.chooses(id, &t.choices.deny, false) }
+func (t *Table) Denies(id peer.ID) bool { return t.selects(id, &t.selectors.deny, false) }
 
-func (t *Table) chooses(id peer.ID, choice *siteexpr.Expr, otherwise bool) bool {
+func (t *Table) selects(id peer.ID, choice *siteexpr.Expr, otherwise bool) bool {
 	t.mu.Lock()
 	expr := *choice
 	t.mu.Unlock()

@@ -19,37 +19,37 @@ import (
 // cannot keep members out.
 const maxPending = 1024
 
-// A door accepts what arrives on the node's port, and sends each connection where it belongs.
-type door struct {
-	host     *Host
-	listener net.Listener
-	mesh     chan transport.CapableConn
-	lanes    LaneHandler
-	join     func(id peer.ID, request []byte) ([]byte, error)
-	lead     func(ctx context.Context, pass []byte) (Route, error)
+// A acceptor accepts what arrives on the node's port, and sends each connection where it belongs.
+type acceptor struct {
+	host        *Host
+	listener    net.Listener
+	meshConns   chan transport.CapableConn
+	lanes       LaneHandler
+	join        func(id peer.ID, request []byte) ([]byte, error)
+	findInviter func(ctx context.Context, pass []byte) (Route, error)
 
-	ctx  context.Context
-	stop context.CancelFunc
-	work sync.WaitGroup
+	ctx    context.Context
+	cancel context.CancelFunc
+	work   sync.WaitGroup
 
-	mu           sync.Mutex
-	pending      list.List // of net.Conn
-	appointments map[ticket]appointment
+	mu        sync.Mutex
+	pending   list.List // of net.Conn
+	callbacks map[callbackID]pendingCallback
 }
 
-func newDoor(h *Host) *door {
-	d := &door{host: h, mesh: make(chan transport.CapableConn), appointments: map[ticket]appointment{}}
-	d.ctx, d.stop = context.WithCancel(context.Background())
+func newAcceptor(h *Host) *acceptor {
+	d := &acceptor{host: h, meshConns: make(chan transport.CapableConn), callbacks: map[callbackID]pendingCallback{}}
+	d.ctx, d.cancel = context.WithCancel(context.Background())
 	return d
 }
 
-func (d *door) open() {
+func (d *acceptor) start() {
 	d.work.Go(func() {
 		for {
 			raw, err := d.listener.Accept()
 			switch {
 			case err == nil:
-				d.work.Go(func() { d.receive(raw) })
+				d.work.Go(func() { d.handleConn(raw) })
 			case errors.Is(err, net.ErrClosed):
 				return
 			default: // out of descriptors, most likely
@@ -60,18 +60,18 @@ func (d *door) open() {
 	})
 }
 
-func (d *door) shut() {
-	d.stop()
+func (d *acceptor) close() {
+	d.cancel()
 	if d.listener != nil {
 		_ = d.listener.Close()
 	}
 }
 
-func (d *door) wait() { d.work.Wait() }
+func (d *acceptor) wait() { d.work.Wait() }
 
-func (d *door) receive(raw net.Conn) {
-	leave := d.queue(raw)
-	s, mine, err := d.answer(raw, false)
+func (d *acceptor) handleConn(raw net.Conn) {
+	leave := d.trackHandshake(raw)
+	s, mine, err := d.handshake(raw, false)
 	leave()
 	if err != nil {
 		d.host.log.Debug("turned a connection away", "from", raw.RemoteAddr(), "reason", err)
@@ -81,30 +81,30 @@ func (d *door) receive(raw net.Conn) {
 		_ = raw.Close()
 	case s.inviter != nil:
 		d.introduce(s)
-		_ = s.pipe.Close()
+		_ = s.socket.Close()
 	case err != nil || mine.Purpose == forJoin:
-		_ = s.pipe.Close()
+		_ = s.socket.Close()
 	case mine.Purpose == forLane:
 		lane := newLane(s, mine.Clear)
 		defer lane.Close()
 		d.lanes.ServeLane(lane)
 	case mine.Purpose == forCallback:
-		d.handOver(newLane(s, mine.Clear), s.awaited)
+		d.deliverCallback(newLane(s, mine.Clear), s.callback)
 	default:
 		conn, err := newMeshConn(d.host, s, true)
 		if err != nil {
 			return
 		}
 		select {
-		case d.mesh <- conn:
+		case d.meshConns <- conn:
 		case <-d.ctx.Done():
 			_ = conn.Close()
 		}
 	}
 }
 
-// queue counts a connection as pending, and closes it if that lasts too long.
-func (d *door) queue(raw net.Conn) (leave func()) {
+// trackHandshake counts a connection as pending, and closes it if that lasts too long.
+func (d *acceptor) trackHandshake(raw net.Conn) (leave func()) {
 	ctx, cancel := context.WithTimeout(d.ctx, handshakeTimeout)
 	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	d.mu.Lock()
@@ -122,22 +122,22 @@ func (d *door) queue(raw net.Conn) (leave func()) {
 	}
 }
 
-// answer runs the listening end of the handshake, and returns the hello that it sent.
-func (d *door) answer(raw net.Conn, tunnelled bool) (*session, hello, error) {
+// handshake runs the listening end of the handshake, and returns the hello that it sent.
+func (d *acceptor) handshake(raw net.Conn, tunnelled bool) (*session, hello, error) {
 	s, err := d.host.dialer.secure(raw, "")
 	if err != nil {
 		return nil, hello{}, err
 	}
-	s.path.RTT = time.Since(s.pipe.spoke) // TLS has waited once for the other end since then
-	decide := d.decide
+	s.path.RTT = time.Since(s.socket.firstWrite) // TLS has waited once for the other end since then
+	decide := d.answerHello
 	s.tunnelled = tunnelled
 	if tunnelled {
-		decide = d.decideTunnelled
+		decide = d.answerTunnelledHello
 	}
 	var mine hello
 	theirs, err := wire.ReceiveUpTo[hello](s, maxHello)
 	if err == nil {
-		s.path.Skew = skew(theirs)
+		s.path.Skew = clockSkew(theirs)
 		mine, err = decide(s, theirs)
 	}
 	if err != nil {
@@ -147,17 +147,17 @@ func (d *door) answer(raw net.Conn, tunnelled bool) (*session, hello, error) {
 	return s, mine, errors.Join(err, wire.Send(s, mine))
 }
 
-func (d *door) decide(s *session, theirs hello) (mine hello, err error) {
+func (d *acceptor) answerHello(s *session, theirs hello) (mine hello, err error) {
 	mine.Purpose = theirs.Purpose
 	switch {
 	case theirs.Purpose == forJoin && d.join != nil:
 		mine.Body, err = d.join(s.peer, theirs.Body)
 		return mine, err
-	case theirs.Purpose == forIntroduction && d.lead != nil:
+	case theirs.Purpose == forIntroduction && d.findInviter != nil:
 		s.inviter, err = d.openIntroduction(theirs.Body)
 		return mine, err
 	case theirs.Purpose == forCallback:
-		if s.awaited, err = d.appointment(s.peer, theirs.Body); err != nil {
+		if s.callback, err = d.findCallback(s.peer, theirs.Body); err != nil {
 			return mine, err
 		}
 		fallthrough

@@ -13,7 +13,7 @@ const maxServed, maxArriving = 256, 32 << 20
 
 // A budget keeps each member's use of something within a limit.
 type budget struct {
-	what  string
+	unit  string
 	limit int
 
 	mu   sync.Mutex
@@ -21,14 +21,14 @@ type budget struct {
 }
 
 func newBudget(limit int, what string) *budget {
-	return &budget{what: what, limit: limit, used: map[peer.ID]int{}}
+	return &budget{unit: what, limit: limit, used: map[peer.ID]int{}}
 }
 
 func (b *budget) take(id peer.ID, amount int) (release func(), _ error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.used[id]+amount > b.limit {
-		return nil, fmt.Errorf("a member is over the limit of %d %s", b.limit, b.what)
+		return nil, fmt.Errorf("a member is over the limit of %d %s", b.limit, b.unit)
 	}
 	b.used[id] += amount
 	return func() {

@@ -20,14 +20,14 @@ const (
 // A connTable knows every admitted connection, so that a member can be cut off.
 type connTable struct {
 	mu     sync.Mutex
-	byPeer map[peer.ID]map[*pipe]bool
+	byPeer map[peer.ID]map[*socket]bool
 	total  int
 	closed bool
 }
 
-func newConnTable() *connTable { return &connTable{byPeer: map[peer.ID]map[*pipe]bool{}} }
+func newConnTable() *connTable { return &connTable{byPeer: map[peer.ID]map[*socket]bool{}} }
 
-func (t *connTable) add(id peer.ID, p *pipe) error {
+func (t *connTable) add(id peer.ID, p *socket) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch {
@@ -36,7 +36,7 @@ func (t *connTable) add(id peer.ID, p *pipe) error {
 	case t.total >= maxConns || len(t.byPeer[id]) >= maxConnsPerPeer:
 		return fmt.Errorf("over the limit of %d connections a member or %d in all", maxConnsPerPeer, maxConns)
 	case t.byPeer[id] == nil:
-		t.byPeer[id] = map[*pipe]bool{}
+		t.byPeer[id] = map[*socket]bool{}
 	}
 	t.byPeer[id][p] = true
 	t.total++

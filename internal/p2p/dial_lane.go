@@ -27,30 +27,30 @@ type LaneHandler interface {
 
 // A callback asks a member that cannot be dialled to dial a lane itself, and then serve it.
 type callback struct {
-	Ticket ticket `cbor:"1,keyasint"`
+	ID callbackID `cbor:"1,keyasint"`
 }
 
-type ticket [16]byte
+type callbackID [16]byte
 
 type callbackReply struct {
 	Dialled bool `cbor:"1,keyasint,omitempty"`
 }
 
-// An appointment is a callback that this host waits for.
-type appointment struct {
+// An pendingCallback is a callback that this host waits for.
+type pendingCallback struct {
 	from peer.ID
 	lane chan *Lane
 }
 
 // HandleLanes sets, before Listen, what serves lanes.
 func (h *Host) HandleLanes(handler LaneHandler) {
-	h.door.lanes = handler
+	h.acceptor.lanes = handler
 	h.Handle(laneProtocol, func(s *Stream) error {
 		handler.ServeLane(Over(streamConn{s}, s.Peer))
 		return nil
 	})
 	h.Handle(callbackProtocol, Answer(func(from peer.ID, c callback) (callbackReply, error) {
-		lane, err := h.dialLane(h.door.ctx, from, hello{Purpose: forCallback, Body: c.Ticket[:], Clear: handler.AllowsClear(from)})
+		lane, err := h.dialLane(h.acceptor.ctx, from, hello{Purpose: forCallback, Body: c.ID[:], Clear: handler.AllowsClear(from)})
 		if err == nil {
 			go func() {
 				defer lane.Close()
@@ -86,7 +86,7 @@ func (h *Host) dialLane(ctx context.Context, id peer.ID, mine hello) (*Lane, err
 	path := h.Path(id)
 	addresses := []string{path.address}
 	if path.address == "" {
-		h.lookUp(id)
+		h.refreshAddresses(id)
 		addresses = hostPorts(h.Peerstore().Addrs(id))
 	}
 	// A firewall may swallow the dial, and the other ways should not have to wait long behind it.
@@ -105,22 +105,22 @@ func (h *Host) TestDial(ctx context.Context, id peer.ID) error {
 	if err != nil {
 		return err
 	}
-	return s.pipe.Close()
+	return s.socket.Close()
 }
 
 func (h *Host) awaitCallback(ctx context.Context, id peer.ID) *Lane {
-	d := h.door
+	d := h.acceptor
 	var c callback
-	_, _ = rand.Read(c.Ticket[:]) // never fails
-	a := appointment{id, make(chan *Lane)}
+	_, _ = rand.Read(c.ID[:]) // never fails
+	a := pendingCallback{id, make(chan *Lane)}
 	d.mu.Lock()
 	listening := d.listener != nil
-	d.appointments[c.Ticket] = a
+	d.callbacks[c.ID] = a
 	d.mu.Unlock()
 	defer func() {
 		d.mu.Lock()
 		defer d.mu.Unlock()
-		delete(d.appointments, c.Ticket)
+		delete(d.callbacks, c.ID)
 	}()
 	if !listening {
 		return nil
@@ -137,21 +137,21 @@ func (h *Host) awaitCallback(ctx context.Context, id peer.ID) *Lane {
 	return nil
 }
 
-var errUnexpected = errors.New("no such callback was asked for")
+var errUnexpectedCallback = errors.New("no such callback was asked for")
 
-func (d *door) appointment(from peer.ID, body []byte) (appointment, error) {
+func (d *acceptor) findCallback(from peer.ID, body []byte) (pendingCallback, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(body) == len(ticket{}) {
-		if a := d.appointments[ticket(body)]; a.from == from {
+	if len(body) == len(callbackID{}) {
+		if a := d.callbacks[callbackID(body)]; a.from == from {
 			return a, nil
 		}
 	}
-	return appointment{}, errUnexpected
+	return pendingCallback{}, errUnexpectedCallback
 }
 
-// handOver gives a lane to the call that waits for it.
-func (d *door) handOver(lane *Lane, to appointment) {
+// deliverCallback gives a lane to the call that waits for it.
+func (d *acceptor) deliverCallback(lane *Lane, to pendingCallback) {
 	if _, err := io.ReadFull(lane, make([]byte, 1)); err == nil {
 		select {
 		case to.lane <- lane:

@@ -57,7 +57,7 @@ type hello struct {
 // ErrNotNeighbour is why two members have no link, if one of them restricts its neighbours.
 var ErrNotNeighbour = errors.New("the two are not allowed to be neighbours")
 
-var errMute = errors.New("took the connection, and did not answer in time")
+var errHandshakeTimeout = errors.New("took the connection, and did not answer in time")
 
 // A RefusedError is a peer's reason for turning this node away.
 type RefusedError struct{ Reason string }
@@ -71,16 +71,16 @@ func (*RefusedError) Is(target error) bool { return target == errkind.ErrDenied 
 type session struct {
 	*tls.Conn
 	raw       machine.Conn
-	pipe      *pipe
+	socket    *socket
 	key       crypto.PubKey
 	peer      peer.ID
 	path      Path
 	tunnelled bool
 
 	// What the connection is for, where that takes more than its purpose to say.
-	awaited appointment
-	inviter *Stream
-	serve   func(*Stream) error
+	callback pendingCallback
+	inviter  *Stream
+	serve    func(*Stream) error
 }
 
 type dialer struct {
@@ -104,11 +104,11 @@ func (d dialer) secure(raw net.Conn, expect peer.ID) (*session, error) {
 	config.NextProtos = []string{"ferry"}
 	config.DynamicRecordSizingDisabled = true
 	s := &session{raw: machine.Count(raw)}
-	s.pipe = &pipe{Conn: s.raw}
+	s.socket = &socket{Conn: s.raw}
 	if expect == "" {
-		s.Conn = tls.Server(s.pipe, config)
+		s.Conn = tls.Server(s.socket, config)
 	} else {
-		s.Conn = tls.Client(s.pipe, config)
+		s.Conn = tls.Client(s.socket, config)
 	}
 	err := s.HandshakeContext(context.Background()) // callers bound it by closing raw
 	if _, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok {
@@ -121,8 +121,8 @@ func (d dialer) secure(raw net.Conn, expect peer.ID) (*session, error) {
 	return s, err
 }
 
-// greet dials a peer and exchanges hellos.
-func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hello) (*session, hello, error) {
+// connect dials a peer and exchanges hellos.
+func (d dialer) connect(ctx context.Context, id peer.ID, address string, mine hello) (*session, hello, error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	start := time.Now()
@@ -131,21 +131,21 @@ func (d dialer) greet(ctx context.Context, id peer.ID, address string, mine hell
 		return nil, hello{}, err
 	}
 	rtt := time.Since(start)
-	s, theirs, err := d.shake(ctx, raw, id, mine)
+	s, theirs, err := d.handshake(ctx, raw, id, mine)
 	if err == nil {
 		s.path.RTT, s.path.address = min(rtt, s.path.RTT), address
 	}
 	return s, theirs, err
 }
 
-// shake runs the dialling end of the handshake, and closes raw if that fails.
-func (d dialer) shake(ctx context.Context, raw net.Conn, id peer.ID, mine hello) (_ *session, _ hello, err error) {
+// handshake runs the dialling end of the handshake, and closes raw if that fails.
+func (d dialer) handshake(ctx context.Context, raw net.Conn, id peer.ID, mine hello) (_ *session, _ hello, err error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	stop := context.AfterFunc(ctx, func() { _ = raw.Close() })
 	defer func() {
 		if !stop() {
-			err = fmt.Errorf("%s %w", raw.RemoteAddr(), errMute)
+			err = fmt.Errorf("%s %w", raw.RemoteAddr(), errHandshakeTimeout)
 		} else if err != nil {
 			_ = raw.Close()
 		}
@@ -160,20 +160,20 @@ func (d dialer) shake(ctx context.Context, raw net.Conn, id peer.ID, mine hello)
 		return nil, hello{}, err
 	}
 	theirs, err := wire.ReceiveUpTo[hello](s, maxHello)
-	s.path = Path{RTT: time.Since(start), Skew: skew(theirs)}
+	s.path = Path{RTT: time.Since(start), Skew: clockSkew(theirs)}
 	switch {
 	case err != nil:
 		return nil, hello{}, fmt.Errorf("greet %s: %w", raw.RemoteAddr(), err)
 	case theirs.Indirect:
 		return nil, hello{}, ErrNotNeighbour
 	case theirs.Refusal != "":
-		return nil, hello{}, &RefusedError{theirs.Refusal + blameClock(s.path.Skew)}
+		return nil, hello{}, &RefusedError{theirs.Refusal + clockHint(s.path.Skew)}
 	}
 	return s, theirs, nil
 }
 
-// greetAny tries all addresses at once, and keeps the first that answers.
-func (d dialer) greetAny(ctx context.Context, id peer.ID, addresses []string, mine hello) (*session, hello, error) {
+// connectAny tries all addresses at once, and keeps the first that answers.
+func (d dialer) connectAny(ctx context.Context, id peer.ID, addresses []string, mine hello) (*session, hello, error) {
 	type outcome struct {
 		session *session
 		hello   hello
@@ -184,7 +184,7 @@ func (d dialer) greetAny(ctx context.Context, id peer.ID, addresses []string, mi
 	outcomes := make(chan outcome, len(addresses))
 	for _, address := range addresses {
 		go func() {
-			s, theirs, err := d.greet(ctx, id, address, mine)
+			s, theirs, err := d.connect(ctx, id, address, mine)
 			outcomes <- outcome{s, theirs, err}
 		}()
 	}
@@ -193,7 +193,7 @@ func (d dialer) greetAny(ctx context.Context, id peer.ID, addresses []string, mi
 		switch o := <-outcomes; {
 		case best.err == nil:
 			if o.err == nil {
-				_ = o.session.pipe.Close()
+				_ = o.session.socket.Close()
 			}
 		case o.err == nil:
 			best = o
@@ -205,7 +205,7 @@ func (d dialer) greetAny(ctx context.Context, id peer.ID, addresses []string, mi
 	return best.session, best.hello, best.err
 }
 
-func skew(theirs hello) time.Duration { return time.Until(time.UnixMilli(theirs.Time)) }
+func clockSkew(theirs hello) time.Duration { return time.Until(time.UnixMilli(theirs.Time)) }
 
 // DescribeSkew puts a worrying difference between clocks into words, and a harmless one into none.
 func DescribeSkew(skew time.Duration) string {
@@ -219,7 +219,7 @@ func DescribeSkew(skew time.Duration) string {
 	return fmt.Sprintf("clock is %s %s this machine's; set both with NTP", skew.Abs().Round(time.Minute), way)
 }
 
-func blameClock(skew time.Duration) string {
+func clockHint(skew time.Duration) string {
 	if words := DescribeSkew(skew); words != "" {
 		return " (the cause may be that its " + words + ")"
 	}
@@ -231,17 +231,17 @@ func (h *Host) dial(ctx context.Context, id peer.ID, addresses []string, mine he
 	if err := h.members.CheckMember(id); err != nil && !errors.Is(err, trust.ErrStranger) {
 		return nil, hello{}, err
 	}
-	if !h.neighbourly(id) {
+	if !h.allowsNeighbour(id) {
 		return nil, hello{}, ErrNotNeighbour
 	}
 	mine.Chain = h.members.Credentials()
-	s, theirs, err := h.dialer.greetAny(ctx, id, addresses, mine)
+	s, theirs, err := h.dialer.connectAny(ctx, id, addresses, mine)
 	if err != nil {
 		return nil, hello{}, err
 	}
 	if err := h.admit(s, theirs); err != nil {
-		_ = s.pipe.Close()
-		return nil, hello{}, fmt.Errorf("%w%s", err, blameClock(s.path.Skew))
+		_ = s.socket.Close()
+		return nil, hello{}, fmt.Errorf("%w%s", err, clockHint(s.path.Skew))
 	}
 	return s, theirs, nil
 }
@@ -251,10 +251,10 @@ func (h *Host) admit(s *session, theirs hello) error {
 	if err := h.members.Admit(s.peer, theirs.Chain); err != nil {
 		return err
 	}
-	if !s.tunnelled && !h.neighbourly(s.peer) {
+	if !s.tunnelled && !h.allowsNeighbour(s.peer) {
 		return ErrNotNeighbour
 	}
-	if err := h.conns.add(s.peer, s.pipe); err != nil {
+	if err := h.conns.add(s.peer, s.socket); err != nil {
 		return err
 	}
 	// A revocation that came in between has missed this connection, so ask once more.
@@ -262,7 +262,7 @@ func (h *Host) admit(s *session, theirs hello) error {
 		return err
 	}
 	if !s.tunnelled {
-		h.observe(s.peer, s.path)
+		h.recordPath(s.peer, s.path)
 	}
 	return nil
 }

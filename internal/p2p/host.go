@@ -66,14 +66,14 @@ type Host struct {
 	dialer           dialer
 	members          Members
 	directory        func(peer.ID) []multiaddr.Multiaddr
-	neighbourly      func(peer.ID) bool
+	allowsNeighbour  func(peer.ID) bool
 	log              *slog.Logger
 	swarm            *swarm.Swarm
 	conns            *connTable
-	door             *door
+	acceptor         *acceptor
 	served, arriving *budget
 
-	remembering sync.Mutex
+	addressMu sync.Mutex
 
 	mu        sync.Mutex
 	paths     map[peer.ID]Path
@@ -97,12 +97,12 @@ type Path struct {
 // New returns a host that can dial. Call Listen to let others dial it.
 func New(o Options) (_ *Host, err error) {
 	h := &Host{
-		members: o.Members, directory: o.Directory, neighbourly: o.AllowsNeighbour, log: o.Log, conns: newConnTable(),
+		members: o.Members, directory: o.Directory, allowsNeighbour: o.AllowsNeighbour, log: o.Log, conns: newConnTable(),
 		served: newBudget(maxServed, "streams"), arriving: newBudget(maxArriving, "bytes of requests"),
 		paths: map[peer.ID]Path{}, forwarded: map[protocol.ID]ForwardCheck{tunnelProtocol: nil}, sealed: map[protocol.ID]func(*Stream) error{},
 	}
-	if h.neighbourly == nil {
-		h.neighbourly = func(peer.ID) bool { return true }
+	if h.allowsNeighbour == nil {
+		h.allowsNeighbour = func(peer.ID) bool { return true }
 	}
 	if h.dialer, err = newDialer(o.Key, o.Network); err != nil {
 		return nil, err
@@ -143,7 +143,7 @@ func New(o Options) (_ *Host, err error) {
 		return nil, errors.Join(err, manager.Close(), h.swarm.Close(), peers.Close())
 	}
 	basic.Start()
-	h.Host, h.door = basic, newDoor(h)
+	h.Host, h.acceptor = basic, newAcceptor(h)
 	h.Handle(hopProtocol, h.serveHop)
 	h.Handle(tunnelProtocol, h.serveTunnel)
 	return h, nil
@@ -151,9 +151,9 @@ func New(o Options) (_ *Host, err error) {
 
 // Listen serves everything that arrives at listener, and closes it with the host.
 func (h *Host) Listen(listener net.Listener) error {
-	h.door.mu.Lock()
-	h.door.listener = listener
-	h.door.mu.Unlock()
+	h.acceptor.mu.Lock()
+	h.acceptor.listener = listener
+	h.acceptor.mu.Unlock()
 	address, err := toMultiaddr(listener.Addr())
 	if err == nil {
 		err = h.swarm.Listen(address)
@@ -161,16 +161,16 @@ func (h *Host) Listen(listener net.Listener) error {
 	if err != nil {
 		return fmt.Errorf("listen on %s: %w", listener.Addr(), err)
 	}
-	h.door.open()
+	h.acceptor.start()
 	return nil
 }
 
 // Close ends all connections, and waits for the lanes' handlers.
 func (h *Host) Close() error {
 	err := h.Host.Close()
-	h.door.shut()
+	h.acceptor.close()
 	h.conns.closeAll()
-	h.door.wait()
+	h.acceptor.wait()
 	return err
 }
 
@@ -179,14 +179,14 @@ func (h *Host) Remember(id peer.ID, addresses []multiaddr.Multiaddr) {
 	// The old ones are marked by a lifetime that nothing else uses, and dropped last, so that a dial
 	// under way never finds none.
 	const outgoing = time.Hour + 1
-	h.remembering.Lock()
-	defer h.remembering.Unlock()
+	h.addressMu.Lock()
+	defer h.addressMu.Unlock()
 	h.Peerstore().UpdateAddrs(id, peerstore.PermanentAddrTTL, outgoing)
 	h.Peerstore().AddAddrs(id, addresses, peerstore.PermanentAddrTTL)
 	h.Peerstore().UpdateAddrs(id, outgoing, 0)
 }
 
-func (h *Host) lookUp(id peer.ID) {
+func (h *Host) refreshAddresses(id peer.ID) {
 	if h.directory != nil {
 		h.Remember(id, h.directory(id))
 	}
@@ -197,7 +197,7 @@ func (h *Host) Reach(ctx context.Context, id peer.ID) error {
 	if h.Connected(id) {
 		return nil
 	}
-	h.lookUp(id)
+	h.refreshAddresses(id)
 	h.mu.Lock()
 	if path := h.paths[id]; path.Unanswered.IsZero() {
 		path.Unanswered = time.Now()
@@ -207,13 +207,13 @@ func (h *Host) Reach(ctx context.Context, id peer.ID) error {
 	h.swarm.Backoff().Clear(id)
 	_, err := h.swarm.DialPeer(ctx, id)
 	if failed, ok := errors.AsType[*swarm.DialError](err); ok {
-		return explain(failed)
+		return bestDialError(failed)
 	}
 	return err
 }
 
-// explain picks the most telling of a dial's errors; libp2p's own message spans many lines.
-func explain(failed *swarm.DialError) error {
+// bestDialError picks the most telling of a dial's errors; libp2p's own message spans many lines.
+func bestDialError(failed *swarm.DialError) error {
 	// The DHT gives a site that only dials out an address that is not for dialling.
 	attempts := slices.DeleteFunc(slices.Clone(failed.DialErrors), func(attempt swarm.TransportError) bool {
 		return errors.Is(attempt.Cause, swarm.ErrNoTransport)
@@ -242,7 +242,7 @@ func (h *Host) Expel() {
 		if err := h.members.CheckMember(id); err != nil {
 			h.log.Info("closing the connections of a former member", "reason", err)
 			h.conns.closePeer(id)
-		} else if h.Connected(id) && !h.neighbourly(id) {
+		} else if h.Connected(id) && !h.allowsNeighbour(id) {
 			h.conns.closePeer(id)
 		}
 	}
@@ -255,7 +255,7 @@ func (h *Host) Path(id peer.ID) Path {
 	return h.paths[id]
 }
 
-func (h *Host) observe(id peer.ID, path Path) {
+func (h *Host) recordPath(id peer.ID, path Path) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if path.address == "" {

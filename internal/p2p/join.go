@@ -12,7 +12,7 @@ import (
 
 // HandleJoin sets, before Listen, what answers a stranger's request to join.
 func (h *Host) HandleJoin(answer func(id peer.ID, request []byte) ([]byte, error)) {
-	h.door.join = answer
+	h.acceptor.join = answer
 }
 
 // maxIntroduction bounds what a stranger can send through the site that introduces it.
@@ -21,13 +21,13 @@ const maxIntroduction = 2 * maxHello
 // HandleIntroductions sets, before Listen, what checks a stranger's pass and finds the way to the
 // admin who signed it.
 func (h *Host) HandleIntroductions(lead func(ctx context.Context, pass []byte) (Route, error)) {
-	h.door.lead = lead
+	h.acceptor.findInviter = lead
 }
 
-func (d *door) openIntroduction(pass []byte) (*Stream, error) {
+func (d *acceptor) openIntroduction(pass []byte) (*Stream, error) {
 	finding, cancel := context.WithTimeout(d.ctx, handshakeTimeout*3/4)
 	defer cancel()
-	route, err := d.lead(finding, pass)
+	route, err := d.findInviter(finding, pass)
 	if err != nil {
 		return nil, err
 	}
@@ -35,8 +35,8 @@ func (d *door) openIntroduction(pass []byte) (*Stream, error) {
 }
 
 // introduce lets a stranger shake hands with its inviter.
-func (d *door) introduce(s *session) {
-	defer d.queue(s.raw)()
+func (d *acceptor) introduce(s *session) {
+	defer d.trackHandshake(s.raw)()
 	_ = splice(struct {
 		io.Reader
 		io.Writer
@@ -61,13 +61,13 @@ func Join(ctx context.Context, network machine.Network, key crypto.PrivKey, to p
 	if onward.Inviter != "" {
 		first = hello{Purpose: forIntroduction, Body: onward.Pass}
 	}
-	outer, theirs, err := d.greetAny(ctx, to.ID, hostPorts(to.Addrs), first)
+	outer, theirs, err := d.connectAny(ctx, to.ID, hostPorts(to.Addrs), first)
 	if err != nil {
 		return nil, err
 	}
-	defer outer.pipe.Close()
+	defer outer.socket.Close()
 	if onward.Inviter != "" {
-		_, theirs, err = d.shake(ctx, abrupt{outer}, onward.Inviter, join)
+		_, theirs, err = d.handshake(ctx, abruptCloser{outer}, onward.Inviter, join)
 	}
 	return theirs.Body, err
 }

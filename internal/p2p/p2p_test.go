@@ -21,33 +21,33 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// A club admits whoever knows the word, until it closes.
-type club struct {
-	word   string
-	closed atomic.Bool
-	clear  bool
+// A passwordMembers admits whoever knows the word, until it closes.
+type passwordMembers struct {
+	password string
+	revoked  atomic.Bool
+	clear    bool
 }
 
-func (c *club) Credentials() [][]byte    { return [][]byte{[]byte(c.word)} }
-func (c *club) AllowsClear(peer.ID) bool { return c.clear }
-func (*club) ServeLane(lane *Lane)       { _, _ = io.Copy(lane, lane) }
+func (c *passwordMembers) Credentials() [][]byte    { return [][]byte{[]byte(c.password)} }
+func (c *passwordMembers) AllowsClear(peer.ID) bool { return c.clear }
+func (*passwordMembers) ServeLane(lane *Lane)       { _, _ = io.Copy(lane, lane) }
 
-func (c *club) Admit(id peer.ID, chain [][]byte) error {
-	if len(chain) != 1 || string(chain[0]) != c.word {
+func (c *passwordMembers) Admit(id peer.ID, chain [][]byte) error {
+	if len(chain) != 1 || string(chain[0]) != c.password {
 		return errors.New("not a member")
 	}
 	return c.CheckMember(id)
 }
 
-func (c *club) CheckMember(peer.ID) error {
-	if c.closed.Load() {
+func (c *passwordMembers) CheckMember(peer.ID) error {
+	if c.revoked.Load() {
 		return errors.New("revoked")
 	}
 	return nil
 }
 
 // start returns a host, and its address if it listens.
-func start(t *testing.T, c *club, listen bool) (*Host, string) {
+func start(t *testing.T, c *passwordMembers, listen bool) (*Host, string) {
 	key, _, _ := crypto.GenerateEd25519Key(nil)
 	h := check.Must(New(Options{Key: key, Members: c, Network: machine.Real().Network, Log: slog.New(slog.DiscardHandler)}))
 	t.Cleanup(func() { check.OK(t, h.Close()) })
@@ -73,8 +73,8 @@ func echoes(lane *Lane) bool {
 }
 
 func TestAStrangerGetsNeitherAConnectionNorALane(t *testing.T) {
-	server, address := start(t, &club{word: "a"}, true)
-	stranger, _ := start(t, &club{word: "b"}, false)
+	server, address := start(t, &passwordMembers{password: "a"}, true)
+	stranger, _ := start(t, &passwordMembers{password: "b"}, false)
 	introduce(stranger, server, address)
 	check.Fails(t, stranger.Reach(t.Context(), server.ID()), "refused: not a member")
 	_, err := stranger.DialLane(t.Context(), server.ID(), false)
@@ -83,15 +83,15 @@ func TestAStrangerGetsNeitherAConnectionNorALane(t *testing.T) {
 }
 
 func TestExpelClosesConnectionsAndLanes(t *testing.T) {
-	c := &club{word: "a"}
+	c := &passwordMembers{password: "a"}
 	server, address := start(t, c, true)
-	client, _ := start(t, &club{word: "a"}, false)
+	client, _ := start(t, &passwordMembers{password: "a"}, false)
 	introduce(client, server, address)
 	check.Equal(t, check.Must(Call[string](t.Context(), client, Route{server.ID()}, "/echo", "x")), "x")
 	lane := check.Must(client.DialLane(t.Context(), server.ID(), false))
 	check.That(t, echoes(lane), "the lane does not work")
 
-	c.closed.Store(true)
+	c.revoked.Store(true)
 	server.Expel()
 	check.That(t, !echoes(lane), "the lane still works")
 	_, err := Call[string](t.Context(), client, Route{server.ID()}, "/echo", "x")
@@ -113,8 +113,8 @@ func TestEveryWayOfOpeningALane(t *testing.T) {
 		{"over a stream", false, true, true, true, false},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			holder, holderAddress := start(t, &club{word: "a", clear: c.holderClear}, c.holderListens)
-			puller, pullerAddress := start(t, &club{word: "a", clear: c.pullerClear}, c.pullerListens)
+			holder, holderAddress := start(t, &passwordMembers{password: "a", clear: c.holderClear}, c.holderListens)
+			puller, pullerAddress := start(t, &passwordMembers{password: "a", clear: c.pullerClear}, c.pullerListens)
 			if c.holderListens {
 				introduce(puller, holder, holderAddress)
 			} else {
@@ -142,8 +142,8 @@ func rawHello(t *testing.T, from, to *Host, address string, send func(io.Writer)
 }
 
 func TestBadHellosAreRefusedByName(t *testing.T) {
-	server, address := start(t, &club{word: "a"}, true)
-	client, _ := start(t, &club{word: "a"}, false)
+	server, address := start(t, &passwordMembers{password: "a"}, true)
+	client, _ := start(t, &passwordMembers{password: "a"}, false)
 	for bytes, words := range map[string]string{
 		"\x01\x0f\xff\xff": "over the wire message limit", "\x07\x00\x00\x00": "version 7",
 		"\x01\x00\x00\x01\xff": "malformed", "\x01\x00\x00\x03\xa1\x01\x09": "kind 9", "\x01\x00\x00\x03\xa1\x01\x04": "no such callback",
@@ -160,8 +160,8 @@ func TestBadHellosAreRefusedByName(t *testing.T) {
 }
 
 func TestClockSkewIsHarmlessOrNamed(t *testing.T) {
-	server, address := start(t, &club{word: "a"}, true)
-	client, _ := start(t, &club{word: "a"}, false)
+	server, address := start(t, &passwordMembers{password: "a"}, true)
+	client, _ := start(t, &passwordMembers{password: "a"}, false)
 	for offset, want := range map[time.Duration]string{
 		5 * time.Second: "", -time.Hour: "clock is 1h0m0s behind this machine's; set both with NTP",
 	} {
@@ -174,9 +174,9 @@ func TestClockSkewIsHarmlessOrNamed(t *testing.T) {
 }
 
 func TestAnotherNodeAtTheAddress(t *testing.T) {
-	_, address := start(t, &club{word: "a"}, true)
-	moved, _ := start(t, &club{word: "a"}, false)
-	client, _ := start(t, &club{word: "a"}, false)
+	_, address := start(t, &passwordMembers{password: "a"}, true)
+	moved, _ := start(t, &passwordMembers{password: "a"}, false)
+	client, _ := start(t, &passwordMembers{password: "a"}, false)
 	introduce(client, moved, address)
 	check.Fails(t, client.Reach(context.Background(), moved.ID()), "another node answers at "+address)
 }
@@ -194,7 +194,7 @@ func TestAddresses(t *testing.T) {
 }
 
 // chain returns hosts of which each knows only the next, and the route from the first to the last.
-func chain(t *testing.T, clubs ...*club) (hosts []*Host, route Route) {
+func chain(t *testing.T, clubs ...*passwordMembers) (hosts []*Host, route Route) {
 	for i, c := range clubs {
 		h, address := start(t, c, true)
 		h.HandleSealed("/who", Answer(func(from peer.ID, _ bool) (peer.ID, error) { return from, nil }))
@@ -208,7 +208,7 @@ func chain(t *testing.T, clubs ...*club) (hosts []*Host, route Route) {
 }
 
 func TestHopsPassOnOnlyWhatTheyAreToldToAndNoLoop(t *testing.T) {
-	hosts, route := chain(t, &club{word: "a"}, &club{word: "a"}, &club{word: "a"}, &club{word: "a"})
+	hosts, route := chain(t, &passwordMembers{password: "a"}, &passwordMembers{password: "a"}, &passwordMembers{password: "a"}, &passwordMembers{password: "a"})
 	echo := func(route Route) error {
 		_, err := Call[string](t.Context(), hosts[0], route, "/echo", "x")
 		return err
@@ -229,15 +229,15 @@ func TestHopsPassOnOnlyWhatTheyAreToldToAndNoLoop(t *testing.T) {
 }
 
 func TestATunnelProvesWhoIsAtEachEnd(t *testing.T) {
-	far := &club{word: "a"}
-	hosts, route := chain(t, &club{word: "a"}, &club{word: "a"}, far)
+	far := &passwordMembers{password: "a"}
+	hosts, route := chain(t, &passwordMembers{password: "a"}, &passwordMembers{password: "a"}, far)
 	stream := check.Must(hosts[0].OpenSealed(t.Context(), route, "/who"))
 	check.Equal(t, check.Must(Ask[peer.ID](stream, true)), hosts[0].ID())
 	for _, proto := range []protocol.ID{"/echo", laneProtocol} {
 		_, err := hosts[0].OpenSealed(t.Context(), route, proto)
 		check.Fails(t, err, "does not answer")
 	}
-	far.closed.Store(true) // the hop is connected still, and lends the asker nothing
+	far.revoked.Store(true) // the hop is connected still, and lends the asker nothing
 	_, err := hosts[0].OpenSealed(t.Context(), route, "/who")
 	check.Fails(t, err, "revoked")
 }

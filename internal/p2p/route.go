@@ -59,11 +59,11 @@ type ForwardCheck func(from peer.ID, request []byte) error
 
 // Forward lets members speak protocols through this host. The far end takes the last hop for the asker, so unless
 // any member may have the answer, each hop must vet the one before it.
-func (h *Host) Forward(vet ForwardCheck, protocols ...protocol.ID) {
+func (h *Host) Forward(check ForwardCheck, protocols ...protocol.ID) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	for _, proto := range protocols {
-		h.forwarded[proto] = vet
+		h.forwarded[proto] = check
 	}
 }
 
@@ -92,25 +92,25 @@ func (h *Host) serveHop(near *Stream) error {
 		return err
 	}
 	h.mu.Lock()
-	vet, allowed := h.forwarded[request.Protocol]
+	check, allowed := h.forwarded[request.Protocol]
 	h.mu.Unlock()
 	if !allowed {
 		return fmt.Errorf("%.100q is not passed on", request.Protocol)
 	}
 	var first cbor.RawMessage
-	if vet != nil {
+	if check != nil {
 		if first, err = wire.Receive[cbor.RawMessage](near); err == nil {
-			err = vet(near.Peer, first)
+			err = check(near.Peer, first)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	far, err := h.OpenRoute(h.door.ctx, request.Ahead, request.Protocol)
+	far, err := h.OpenRoute(h.acceptor.ctx, request.Ahead, request.Protocol)
 	if err != nil {
 		return err
 	}
-	if vet != nil {
+	if check != nil {
 		_ = wire.Send(far, first) // if this fails, so does the rest
 	}
 	near.Timeout = 0

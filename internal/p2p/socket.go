@@ -14,81 +14,81 @@ const (
 	firstBuffer, fullBuffer = 2 << 10, 256 << 10
 )
 
-// A pipe is the socket beneath TLS. For a lane it gathers TLS's 16 KiB records into large reads
+// A socket is the socket beneath TLS. For a lane it gathers TLS's 16 KiB records into large reads
 // and writes, and bounds each wait; until then it does nothing.
-type pipe struct {
+type socket struct {
 	net.Conn
-	onClose func()
-	spoke   time.Time // when it first sent anything
+	onClose    func()
+	firstWrite time.Time // when it first sent anything
 
-	bulk      bool
-	patience  time.Duration
-	maxRoom   int
-	room      []byte
-	in        []byte // read but not yet taken; a part of room
-	filled    bool   // the last read filled the room
-	gathering bool
-	out       []byte // written but not yet sent
+	isLane        bool
+	readTimeout   time.Duration
+	maxReadBuffer int
+	readBuffer    []byte
+	unread        []byte // read but not yet taken; a part of room
+	filled        bool   // the last read filled the room
+	bufferWrites  bool
+	unsent        []byte // written but not yet sent
 }
 
-func (p *pipe) Read(b []byte) (int, error) {
-	if len(p.in) == 0 {
-		if len(b) >= p.maxRoom {
+func (p *socket) Read(b []byte) (int, error) {
+	if len(p.unread) == 0 {
+		if len(b) >= p.maxReadBuffer {
 			return p.receive(b)
 		}
-		if p.room == nil || p.filled && len(p.room) < p.maxRoom {
-			p.room = make([]byte, min(max(firstBuffer, 8*len(p.room)), p.maxRoom))
+		if p.readBuffer == nil || p.filled && len(p.readBuffer) < p.maxReadBuffer {
+			p.readBuffer = make([]byte, min(max(firstBuffer, 8*len(p.readBuffer)), p.maxReadBuffer))
 		}
-		n, err := p.receive(p.room)
+		n, err := p.receive(p.readBuffer)
 		if n == 0 {
 			return 0, err
 		}
-		p.in, p.filled = p.room[:n], n == len(p.room)
+		p.unread, p.filled = p.readBuffer[:n], n == len(p.readBuffer)
 	}
-	n := copy(b, p.in)
-	p.in = p.in[n:]
+	n := copy(b, p.unread)
+	p.unread = p.unread[n:]
 	return n, nil
 }
 
-func (p *pipe) receive(b []byte) (int, error) {
-	if p.bulk {
-		_ = p.SetReadDeadline(deadline(p.patience))
+func (p *socket) receive(b []byte) (int, error) {
+	if p.isLane {
+		_ = p.SetReadDeadline(deadline(p.readTimeout))
 	}
 	return p.Conn.Read(b)
 }
 
-func (p *pipe) Write(b []byte) (int, error) {
-	if !p.gathering {
+func (p *socket) Write(b []byte) (int, error) {
+	if !p.bufferWrites {
 		return p.send(b)
 	}
-	if len(p.out)+len(b) > fullBuffer {
+	if len(p.unsent)+len(b) > fullBuffer {
 		if err := p.flush(); err != nil {
 			return 0, err
 		}
 	}
-	p.out = append(p.out, b...)
+	p.unsent = append(p.unsent, b...)
 	return len(b), nil
 }
 
-func (p *pipe) flush() error {
-	if len(p.out) == 0 {
+func (p *socket) flush() error {
+	if len(p.unsent) == 0 {
 		return nil
 	}
-	_, err := p.send(p.out)
-	p.out = p.out[:0]
+	_, err := p.send(p.unsent)
+	p.unsent = p.unsent[:0]
 	return err
 }
 
-func (p *pipe) send(b []byte) (int, error) {
-	if p.bulk {
+func (p *socket) send(b []byte) (int, error) {
+	if p.isLane {
 		_ = p.SetWriteDeadline(deadline(sendTimeout))
-	} else if p.spoke.IsZero() {
-		p.spoke = time.Now()
+	} else if p.firstWrite.IsZero() {
+		p.firstWrite = time.Now()
 	}
 	return p.Conn.Write(b)
 }
 
-func (p *pipe) Close() error {
+func (p *socket) Close() error {
 	if p.onClose != nil {
 		p.onClose()
 	}

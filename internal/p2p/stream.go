@@ -41,7 +41,7 @@ func (h *Host) Open(ctx context.Context, id peer.ID, proto protocol.ID) (*Stream
 	if err != nil {
 		return nil, err
 	}
-	release, stop := h.keep(stream), context.AfterFunc(ctx, func() { _ = stream.Reset() })
+	release, stop := h.protect(stream), context.AfterFunc(ctx, func() { _ = stream.Reset() })
 	return &Stream{id, StallTimeout, stream, multistream.NewMSSelect(stream, proto), func() { stop(); release() }, nil}, nil
 }
 
@@ -51,11 +51,11 @@ const OverloadTimeout = 45 * time.Second
 // Overloaded reports whether an error is only that a member, which is there, has taken too long.
 func (h *Host) Overloaded(id peer.ID, err error) bool {
 	late, is := errors.AsType[net.Error](err)
-	return errors.Is(err, errMute) || is && late.Timeout() && h.Connected(id)
+	return errors.Is(err, errHandshakeTimeout) || is && late.Timeout() && h.Connected(id)
 }
 
-// keep shields a stream's connection from the connection manager.
-func (h *Host) keep(stream network.Stream) (release func()) {
+// protect shields a stream's connection from the connection manager.
+func (h *Host) protect(stream network.Stream) (release func()) {
 	id, tag := stream.Conn().RemotePeer(), stream.ID()
 	h.ConnManager().Protect(id, tag)
 	return func() { h.ConnManager().Unprotect(id, tag) }
@@ -64,7 +64,7 @@ func (h *Host) keep(stream network.Stream) (release func()) {
 // Handle serves a protocol. A stream whose handler fails is reset.
 func (h *Host) Handle(proto protocol.ID, serve func(*Stream) error) {
 	h.SetStreamHandler(proto, func(stream network.Stream) {
-		defer h.keep(stream)()
+		defer h.protect(stream)()
 		s := &Stream{stream.Conn().RemotePeer(), StallTimeout, stream, stream, func() {}, h.arriving}
 		release, err := h.served.take(s.Peer, 1)
 		if err == nil {
@@ -140,9 +140,9 @@ func Answer[Request, Reply any](answer func(from peer.ID, request Request) (Repl
 	}
 }
 
-func deadline(patience time.Duration) time.Time {
-	if patience == 0 {
+func deadline(timeout time.Duration) time.Time {
+	if timeout == 0 {
 		return time.Time{}
 	}
-	return time.Now().Add(patience)
+	return time.Now().Add(timeout)
 }

@@ -40,25 +40,25 @@ func (meshTransport) Protocols() []int                                      { re
 func (meshTransport) Proxy() bool                                           { return false }
 
 func (t meshTransport) Listen(address multiaddr.Multiaddr) (transport.Listener, error) {
-	return &meshListener{t.host.door, address}, nil
+	return &meshListener{t.host.acceptor, address}, nil
 }
 
 type meshListener struct {
-	door    *door
-	address multiaddr.Multiaddr
+	acceptor *acceptor
+	address  multiaddr.Multiaddr
 }
 
 func (l *meshListener) Accept() (transport.CapableConn, error) {
 	select {
-	case conn := <-l.door.mesh:
+	case conn := <-l.acceptor.meshConns:
 		return conn, nil
-	case <-l.door.ctx.Done():
+	case <-l.acceptor.ctx.Done():
 		return nil, transport.ErrListenerClosed
 	}
 }
 
-func (l *meshListener) Close() error                   { l.door.shut(); return nil }
-func (l *meshListener) Addr() net.Addr                 { return l.door.listener.Addr() }
+func (l *meshListener) Close() error                   { l.acceptor.close(); return nil }
+func (l *meshListener) Addr() net.Addr                 { return l.acceptor.listener.Addr() }
 func (l *meshListener) Multiaddr() multiaddr.Multiaddr { return l.address }
 
 type meshConn struct {
@@ -69,10 +69,10 @@ type meshConn struct {
 	local, remote multiaddr.Multiaddr
 }
 
-// abrupt closes without TLS's farewell, which can wait on a peer that has gone.
-type abrupt struct{ *session }
+// abruptCloser closes without TLS's farewell, which can wait on a peer that has gone.
+type abruptCloser struct{ *session }
 
-func (a abrupt) Close() error { return a.pipe.Close() }
+func (a abruptCloser) Close() error { return a.socket.Close() }
 
 func newMeshConn(h *Host, s *session, server bool) (transport.CapableConn, error) {
 	muxer := *yamux.DefaultTransport
@@ -84,11 +84,11 @@ func newMeshConn(h *Host, s *session, server bool) (transport.CapableConn, error
 	local, localErr := toMultiaddr(s.LocalAddr())
 	remote, remoteErr := toMultiaddr(s.RemoteAddr())
 	if err := errors.Join(localErr, remoteErr); err != nil {
-		return nil, errors.Join(err, s.pipe.Close())
+		return nil, errors.Join(err, s.socket.Close())
 	}
-	muxed, err := muxer.NewConn(abrupt{s}, server, nil)
+	muxed, err := muxer.NewConn(abruptCloser{s}, server, nil)
 	if err != nil {
-		return nil, errors.Join(err, s.pipe.Close())
+		return nil, errors.Join(err, s.socket.Close())
 	}
 	return &meshConn{muxed, h, s.peer, s.key, local, remote}, nil
 }

@@ -22,27 +22,27 @@ func (h *Host) OpenSealed(ctx context.Context, route Route, proto protocol.ID) (
 		return nil, err
 	}
 	mine := hello{Purpose: forCall, Chain: h.members.Credentials(), Body: []byte(proto)}
-	s, theirs, err := h.dialer.shake(ctx, streamConn{outer}, route.End(), mine)
+	s, theirs, err := h.dialer.handshake(ctx, streamConn{outer}, route.End(), mine)
 	if err != nil {
 		return nil, err
 	}
 	s.tunnelled = true
 	if err := h.admit(s, theirs); err != nil {
-		_ = s.pipe.Close()
+		_ = s.socket.Close()
 		return nil, err
 	}
-	return &Stream{s.peer, StallTimeout, outer.stream, s, func() { _ = s.pipe.Close() }, nil}, nil
+	return &Stream{s.peer, StallTimeout, outer.stream, s, func() { _ = s.socket.Close() }, nil}, nil
 }
 
 func (h *Host) serveTunnel(outer *Stream) error {
 	raw := streamConn{outer}
-	leave := h.door.queue(raw)
-	s, _, err := h.door.answer(raw, true)
+	leave := h.acceptor.trackHandshake(raw)
+	s, _, err := h.acceptor.handshake(raw, true)
 	leave()
 	if s == nil {
 		return err
 	}
-	defer s.pipe.Close()
+	defer s.socket.Close()
 	inner := &Stream{s.peer, StallTimeout, outer.stream, s, func() {}, h.arriving}
 	if err == nil && s.serve != nil {
 		if err := s.serve(inner); err != nil {
@@ -55,10 +55,10 @@ func (h *Host) serveTunnel(outer *Stream) error {
 	return err
 }
 
-// decideTunnelled allows a join, or a member's call, and nothing that would carry bulk data unseen.
-func (d *door) decideTunnelled(s *session, theirs hello) (mine hello, err error) {
+// answerTunnelledHello allows a join, or a member's call, and nothing that would carry bulk data unseen.
+func (d *acceptor) answerTunnelledHello(s *session, theirs hello) (mine hello, err error) {
 	if theirs.Purpose == forJoin {
-		return d.decide(s, theirs)
+		return d.answerHello(s, theirs)
 	}
 	if theirs.Purpose != forCall {
 		return mine, fmt.Errorf("a tunnel cannot carry a connection of kind %d", theirs.Purpose)

@@ -11,19 +11,19 @@ import (
 // Unmeasured is the bytes a second that are hoped of a link until it has been tried.
 const Unmeasured = 125e6
 
-// shut is the price of a link that takes no work now. It is still a last resort, because only a
+// closedPenalty is the price of a link that takes no work now. It is still a last resort, because only a
 // tender can say why it is shut, and for whom.
-const shut = 1e12
+const closedPenalty = 1e12
 
-// A chart is the mesh as one node sees it.
-type chart struct {
+// A graph is the mesh as one node sees it.
+type graph struct {
 	self    peer.ID
 	adverts map[peer.ID]advert
 }
 
 // detours finds the cheapest route, makes its hops dearer, and so on, so that the routes differ
 // where they can.
-func (c chart) detours(to peer.ID, bytes int64, count int) (routes []p2p.Route) {
+func (c graph) detours(to peer.ID, bytes int64, count int) (routes []p2p.Route) {
 	used := map[peer.ID]float64{}
 	for range 2 * count {
 		route := c.cheapest(to, float64(max(bytes, 1)), used)
@@ -44,7 +44,7 @@ func (c chart) detours(to peer.ID, bytes int64, count int) (routes []p2p.Route) 
 }
 
 // cheapest is Bellman and Ford's search, which a limit on hops suits. It leaves out the direct link.
-func (c chart) cheapest(to peer.ID, bytes float64, used map[peer.ID]float64) p2p.Route {
+func (c graph) cheapest(to peer.ID, bytes float64, used map[peer.ID]float64) p2p.Route {
 	type way struct {
 		route p2p.Route
 		price float64
@@ -60,7 +60,7 @@ func (c chart) cheapest(to peer.ID, bytes float64, used map[peer.ID]float64) p2p
 				}
 				price := here.price + e.price(bytes)*(1+used[at]+used[e.From])
 				if at != c.self && !c.adverts[at].Relays {
-					price += shut
+					price += closedPenalty
 				}
 				if old, known := best[e.From]; !known || price < old.price {
 					best[e.From] = way{append(slices.Clip(here.route), e.From), price}
@@ -79,7 +79,7 @@ func (e Edge) price(bytes float64) float64 {
 		price = e.Cost.Seconds() + bytes/max(e.Rate, 1)
 	}
 	if e.Shut {
-		price += shut
+		price += closedPenalty
 	}
 	return price
 }

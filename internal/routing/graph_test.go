@@ -14,7 +14,7 @@ import (
 
 func TestDetoursComeCheapestFirstAndDiffer(t *testing.T) {
 	relay := func(links ...Edge) advert { return advert{Links: links, Relays: true} }
-	c := chart{"self", map[peer.ID]advert{
+	c := graph{"self", map[peer.ID]advert{
 		"self":  {Links: []Edge{{From: "holder"}, {From: "slow", Rate: Unmeasured / 4}, {From: "fast"}, {From: "surly"}}},
 		"slow":  relay(Edge{From: "holder"}),
 		"fast":  relay(Edge{From: "holder"}, Edge{From: "self"}),
@@ -31,7 +31,7 @@ func TestNoDetourLoopsOrInventsALink(t *testing.T) {
 	check.Property(t, func(t *rapid.T) {
 		sites := rapid.IntRange(3, 24).Draw(t, "sites")
 		id := func(i int) peer.ID { return peer.ID(fmt.Sprint(i)) }
-		c := chart{id(0), map[peer.ID]advert{}}
+		c := graph{id(0), map[peer.ID]advert{}}
 		for i := range sites {
 			links := []Edge{{From: id((i + 1) % sites)}}
 			for _, other := range rapid.SliceOfN(rapid.IntRange(0, sites-1), 0, 2).Draw(t, "links") {

@@ -22,12 +22,12 @@ import (
 
 const (
 	advertProtocol = "/ferry/advert/1"
-	// lifetime is how long an advert is believed.
-	lifetime = 2 * time.Minute
-	maxLinks = 512
+	// advertLifetime is how long an advert is believed.
+	advertLifetime = 2 * time.Minute
+	maxLinks       = 512
 )
 
-type question struct {
+type advertRequest struct {
 	Dataset string `cbor:"1,keyasint,omitempty"`
 }
 
@@ -38,7 +38,7 @@ type advert struct {
 	// Holds is set if it has some of the dataset that it was asked about.
 	Holds bool `cbor:"3,keyasint,omitempty"`
 
-	heard time.Time
+	received time.Time
 }
 
 // An Edge is a link in the direction that leads to the member who advertises it.
@@ -76,8 +76,8 @@ type Map struct {
 func New(o Options) *Map {
 	a := &Map{Options: o, adverts: map[peer.ID]advert{}}
 	o.Host.Forward(nil, advertProtocol)
-	o.Host.Handle(advertProtocol, p2p.Answer(func(_ peer.ID, q question) (advert, error) {
-		own := a.own()
+	o.Host.Handle(advertProtocol, p2p.Answer(func(_ peer.ID, q advertRequest) (advert, error) {
+		own := a.ownAdvert()
 		own.Holds = q.Dataset != "" && o.Holds(q.Dataset)
 		return own, nil
 	}))
@@ -93,9 +93,9 @@ func (a *Map) isSite(id peer.ID) bool {
 }
 
 // Own returns the links that lead to this node.
-func (a *Map) Own() []Edge { return a.own().Links }
+func (a *Map) Own() []Edge { return a.ownAdvert().Links }
 
-func (a *Map) own() advert {
+func (a *Map) ownAdvert() advert {
 	var sites, guests []Edge
 	for _, id := range a.Host.Network().Peers() {
 		in := a.Links.Link(id).In
@@ -112,7 +112,7 @@ func (a *Map) own() advert {
 }
 
 // ask fetches the advert of the member at a route's end.
-func (a *Map) ask(ctx context.Context, route p2p.Route, q question) (advert, error) {
+func (a *Map) ask(ctx context.Context, route p2p.Route, q advertRequest) (advert, error) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout+time.Duration(len(route))*askTimeoutEachHop)
 	defer cancel()
 	theirs, err := p2p.Call[advert](ctx, a.Host, route, advertProtocol, q)
@@ -126,7 +126,7 @@ func (a *Map) ask(ctx context.Context, route p2p.Route, q question) (advert, err
 		theirs.Links = nil
 	}
 	theirs.Links = slices.DeleteFunc(theirs.Links, func(e Edge) bool { return !(e.Rate >= 0) || e.Cost < 0 || e.Cost > link.MaxCost })
-	theirs.heard = time.Now()
+	theirs.received = time.Now()
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.adverts[route.End()] = theirs
@@ -142,13 +142,13 @@ func (a *Map) Forget(members ...peer.ID) {
 	}
 }
 
-// chart returns the adverts that have not expired, with this node's own.
-func (a *Map) chart() chart {
-	c := chart{a.Host.ID(), map[peer.ID]advert{a.Host.ID(): a.own()}}
+// graph returns the adverts that have not expired, with this node's own.
+func (a *Map) graph() graph {
+	c := graph{a.Host.ID(), map[peer.ID]advert{a.Host.ID(): a.ownAdvert()}}
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for id, theirs := range a.adverts {
-		if time.Since(theirs.heard) > lifetime {
+		if time.Since(theirs.received) > advertLifetime {
 			delete(a.adverts, id)
 		} else {
 			c.adverts[id] = theirs
@@ -160,7 +160,7 @@ func (a *Map) chart() chart {
 // Detours returns up to so many routes by which bytes of a dataset could come from a member through other
 // sites, the likeliest first. It goes by the adverts that it has.
 func (a *Map) Detours(dataset string, to peer.ID, bytes int64, count int) []p2p.Route {
-	c, reads := a.chart(), a.Readers(dataset)
+	c, reads := a.graph(), a.Readers(dataset)
 	maps.DeleteFunc(c.adverts, func(id peer.ID, _ advert) bool { return !reads(id) })
 	return c.detours(to, bytes, count)
 }

@@ -17,7 +17,7 @@ const (
 	// Everyone is the most members that one survey asks.
 	Everyone = 4096
 	// So many are asked at once, and each through at most so many others.
-	askedAtOnce, maxApproaches = 32, 3
+	maxParallelAsks, maxRoutesTried = 32, 3
 
 	askTimeout, askTimeoutEachHop = 2 * time.Second, 500 * time.Millisecond
 )
@@ -43,15 +43,15 @@ func (a *Map) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Di
 		var asking sync.WaitGroup
 		defer asking.Wait()
 		defer cancel()
-		answers := make(chan answer, askedAtOnce)
-		s := &survey{atlas: a, stops: map[peer.ID]*stop{}}
-		s.extend(nil, a.own())
+		answers := make(chan answer, maxParallelAsks)
+		s := &survey{routes: a, targets: map[peer.ID]*surveyTarget{}}
+		s.extend(nil, a.ownAdvert())
 		reads := a.Readers(dataset)
 		for open := 0; ctx.Err() == nil; open-- {
-			for ; open < askedAtOnce && limit > 0 && len(s.due) > 0; open, limit = open+1, limit-1 {
+			for ; open < maxParallelAsks && limit > 0 && len(s.queue) > 0; open, limit = open+1, limit-1 {
 				route := s.next()
 				asking.Go(func() {
-					theirs, err := a.ask(ctx, route, question{dataset})
+					theirs, err := a.ask(ctx, route, advertRequest{dataset})
 					answers <- answer{route, theirs, err}
 				})
 			}
@@ -76,50 +76,50 @@ func (a *Map) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Di
 
 // A survey is the state of one walk outwards.
 type survey struct {
-	atlas *Map
-	stops map[peer.ID]*stop
-	due   []*stop
+	routes  *Map
+	targets map[peer.ID]*surveyTarget
+	queue   []*surveyTarget
 }
 
-// A stop is a member to be asked.
-type stop struct {
-	routes []p2p.Route
-	tried  int
-	busy   bool // it is due, being asked, or done
+// A surveyTarget is a member to be asked.
+type surveyTarget struct {
+	routes    []p2p.Route
+	tried     int
+	scheduled bool // it is due, being asked, or done
 }
 
 // extend notes the neighbours of the member at a route's end.
 func (s *survey) extend(route p2p.Route, theirs advert) {
 	for _, e := range theirs.Links {
 		onward := append(slices.Clip(route), e.From)
-		at := s.stops[e.From]
+		at := s.targets[e.From]
 		if at == nil {
-			if s.atlas.Roster.CheckMember(e.From) != nil {
+			if s.routes.Roster.CheckMember(e.From) != nil {
 				continue
 			}
-			at = &stop{}
-			s.stops[e.From] = at
+			at = &surveyTarget{}
+			s.targets[e.From] = at
 		}
-		if len(at.routes) < maxApproaches && onward.Check(s.atlas.Host.ID()) == nil {
+		if len(at.routes) < maxRoutesTried && onward.Check(s.routes.Host.ID()) == nil {
 			at.routes = append(at.routes, onward)
-			if !at.busy {
-				at.busy, s.due = true, append(s.due, at)
+			if !at.scheduled {
+				at.scheduled, s.queue = true, append(s.queue, at)
 			}
 		}
 	}
 }
 
 func (s *survey) next() p2p.Route {
-	at := s.due[0]
-	s.due, at.tried = s.due[1:], at.tried+1
+	at := s.queue[0]
+	s.queue, at.tried = s.queue[1:], at.tried+1
 	return at.routes[at.tried-1]
 }
 
 func (s *survey) retry(id peer.ID) {
-	at := s.stops[id]
-	at.busy = at.tried < len(at.routes)
-	if at.busy {
-		s.due = append(s.due, at)
+	at := s.targets[id]
+	at.scheduled = at.tried < len(at.routes)
+	if at.scheduled {
+		s.queue = append(s.queue, at)
 	}
 }
 
@@ -130,14 +130,14 @@ func (a *Map) DialTimeout(members ...peer.ID) time.Duration {
 	for _, id := range a.Host.Network().Peers() {
 		rtt = max(rtt, a.Host.Path(id).RTT)
 	}
-	patience := min(max(5*rtt, 250*time.Millisecond), 1500*time.Millisecond)
+	timeout := min(max(5*rtt, 250*time.Millisecond), 1500*time.Millisecond)
 	var waited time.Duration
 	for _, id := range members {
 		if since := a.Host.Path(id).Unanswered; !since.IsZero() {
 			waited = max(waited, time.Since(since))
 		}
 	}
-	return max(patience-waited, 0)
+	return max(timeout-waited, 0)
 }
 
 // Find returns a route to a member: a direct one if it can be dialled, and else one through others.

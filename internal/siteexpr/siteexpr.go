@@ -35,8 +35,8 @@ func Parse(text string, word func(string) error) (Expr, error) {
 }
 
 type parser struct {
-	rest string
-	word func(string) error
+	rest      string
+	checkWord func(string) error
 }
 
 // take consumes the next symbol if it is one of the given ones.
@@ -81,14 +81,14 @@ func (p *parser) term(depth int) (Expr, error) {
 		}
 		return inner, err
 	}
-	key := p.text(`|&\()=<>`)
+	key := p.takeUntil(`|&\()=<>`)
 	switch key {
 	case "":
 		return nil, fmt.Errorf("a name, a tag or * is missing before %q", p.rest)
 	case "*":
 		return func(string, map[string]string) bool { return true }, nil
 	}
-	if err := p.word(key); err != nil {
+	if err := p.checkWord(key); err != nil {
 		return nil, err
 	}
 	comparison := p.take("=<>")
@@ -98,13 +98,13 @@ func (p *parser) term(depth int) (Expr, error) {
 			return tagged || strings.EqualFold(name, key)
 		}, nil
 	}
-	return compare(key, comparison, p.text(`|&\()`))
+	return compare(key, comparison, p.takeUntil(`|&\()`))
 }
 
-func (p *parser) text(until string) (text string) {
+func (p *parser) takeUntil(until string) (takeUntil string) {
 	end := strings.IndexAny(p.rest+"|", until)
-	text, p.rest = p.rest[:end], p.rest[end:]
-	return strings.TrimSpace(text)
+	takeUntil, p.rest = p.rest[:end], p.rest[end:]
+	return strings.TrimSpace(takeUntil)
 }
 
 func compare(key string, comparison byte, value string) (Expr, error) {

@@ -18,7 +18,7 @@ type pass struct {
 	Signature []byte  `cbor:"3,keyasint,omitempty"`
 }
 
-func (p pass) signed(via peer.ID) []byte {
+func (p pass) signedBytes(via peer.ID) []byte {
 	p.Signature = nil
 	return append([]byte("ferry pass\x00"+via), wire.Encode(p)...)
 }
@@ -27,7 +27,7 @@ func (p pass) signed(via peer.ID) []byte {
 func SignPass(key crypto.PrivKey, via peer.ID, expires time.Time) (_ []byte, err error) {
 	p := pass{Expires: expires.Unix()}
 	if p.Inviter, err = peer.IDFromPrivateKey(key); err == nil {
-		p.Signature, err = key.Sign(p.signed(via))
+		p.Signature, err = key.Sign(p.signedBytes(via))
 	}
 	return wire.Encode(p), err
 }
@@ -44,7 +44,7 @@ func (r *Roster) CheckPass(data []byte, via peer.ID) (peer.ID, error) {
 	if err != nil || inviter.Role != Admin || inviter.CheckActive(time.Now()) != nil {
 		return "", unknown
 	}
-	if good, _ := key.Verify(p.signed(via), p.Signature); !good {
+	if good, _ := key.Verify(p.signedBytes(via), p.Signature); !good {
 		return "", unknown
 	}
 	if end := time.Unix(p.Expires, 0); time.Since(end) > MaxSkew {

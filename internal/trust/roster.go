@@ -25,20 +25,20 @@ var (
 	ErrStranger = errkind.Denied("not a member of this mesh; ask an admin for an invite")
 )
 
-// An act is a certificate or a revocation, linked to the certificate under which it was signed.
-type act struct {
+// An signedAct is a certificate or a revocation, linked to the certificate under which it was signed.
+type signedAct struct {
 	ID     chunk.Hash
 	Author peer.ID
 	Time   int64
 	raw    []byte
 
-	authority  *act // nil for the founder's certificate
-	depth      int
-	grants     Certificate
-	revocation *Revocation // nil for a certificate
+	authority   *signedAct // nil for the founder's certificate
+	depth       int
+	certificate Certificate
+	revocation  *Revocation // nil for a certificate
 }
 
-type card struct {
+type storedPeerRecord struct {
 	PeerRecord
 	position record.Position
 }
@@ -47,17 +47,17 @@ type card struct {
 type Roster struct {
 	mesh peer.ID
 
-	mu          sync.RWMutex
-	acts        map[chunk.Hash]*act
-	granted     map[peer.ID][]*act // each key's certificates
-	revocations []*act
-	inForce     map[peer.ID][]*act // the revocations of each key that count
-	cards       map[peer.ID]*card
+	mu           sync.RWMutex
+	acts         map[chunk.Hash]*signedAct
+	certificates map[peer.ID][]*signedAct // each key's certificates
+	revocations  []*signedAct
+	inForce      map[peer.ID][]*signedAct // the revocations of each key that count
+	peerRecords  map[peer.ID]*storedPeerRecord
 }
 
 // NewRoster returns an empty roster for the mesh founded by the given key.
 func NewRoster(mesh peer.ID) *Roster {
-	return &Roster{mesh: mesh, acts: map[chunk.Hash]*act{}, granted: map[peer.ID][]*act{}, cards: map[peer.ID]*card{}}
+	return &Roster{mesh: mesh, acts: map[chunk.Hash]*signedAct{}, certificates: map[peer.ID][]*signedAct{}, peerRecords: map[peer.ID]*storedPeerRecord{}}
 }
 
 // An Entry is a checked membership record, ready for Apply.
@@ -65,9 +65,9 @@ type Entry struct {
 	// Obsolete is the card that becomes needless: an earlier one, or this one if it is out of date.
 	Obsolete *record.Position
 
-	author peer.ID
-	act    *act
-	card   *card
+	author     peer.ID
+	act        *signedAct
+	peerRecord *storedPeerRecord
 }
 
 // Check examines a membership record whose signature has been verified.
@@ -78,42 +78,42 @@ func (r *Roster) Check(rec record.Record) (Entry, error) {
 		return Entry{}, errors.New("a membership record is filed under a scope")
 	}
 	if rec.Kind == record.Card {
-		return r.checkCard(rec)
+		return r.checkPeerRecord(rec)
 	}
-	a, err := r.link(rec, func(id chunk.Hash) *act { return r.acts[id] })
+	a, err := r.decodeAct(rec, func(id chunk.Hash) *signedAct { return r.acts[id] })
 	return Entry{act: a}, err
 }
 
-func (r *Roster) checkCard(rec record.Record) (Entry, error) {
-	if len(r.granted[rec.Author]) == 0 {
+func (r *Roster) checkPeerRecord(rec record.Record) (Entry, error) {
+	if len(r.certificates[rec.Author]) == 0 {
 		return Entry{}, ErrUnknownAuthor
 	}
 	body, err := wire.Decode[PeerRecord](rec.Payload)
 	if err != nil {
 		return Entry{}, err
 	}
-	entry := Entry{author: rec.Author, card: &card{body, rec.Position()}}
-	if old, ok := r.cards[rec.Author]; ok {
-		entry.Obsolete = &entry.card.position
-		if entry.card.after(old) {
+	entry := Entry{author: rec.Author, peerRecord: &storedPeerRecord{body, rec.Position()}}
+	if old, ok := r.peerRecords[rec.Author]; ok {
+		entry.Obsolete = &entry.peerRecord.position
+		if entry.peerRecord.newerThan(old) {
 			entry.Obsolete = &old.position
 		}
 	}
 	return entry, body.check()
 }
 
-func (c *card) after(d *card) bool {
+func (c *storedPeerRecord) newerThan(d *storedPeerRecord) bool {
 	return cmp.Or(cmp.Compare(c.Serial, d.Serial), c.position.Compare(d.position)) > 0
 }
 
-// link decodes an act, and finds the admin's certificate that it rests on.
-func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, err error) {
-	a = &act{ID: rec.ID, Author: rec.Author, Time: rec.Time, raw: rec.Raw}
+// decodeAct decodes an act, and finds the admin's certificate that it rests on.
+func (r *Roster) decodeAct(rec record.Record, find func(chunk.Hash) *signedAct) (a *signedAct, err error) {
+	a = &signedAct{ID: rec.ID, Author: rec.Author, Time: rec.Time, raw: rec.Raw}
 	var authority chunk.Hash
 	switch rec.Kind {
 	case record.Certificate:
-		if a.grants, err = wire.Decode[Certificate](rec.Payload); err == nil {
-			authority, err = a.grants.Authority, a.grants.check()
+		if a.certificate, err = wire.Decode[Certificate](rec.Payload); err == nil {
+			authority, err = a.certificate.Authority, a.certificate.check()
 		}
 	case record.Revocation:
 		a.revocation = new(Revocation)
@@ -125,14 +125,14 @@ func (r *Roster) link(rec record.Record, find func(chunk.Hash) *act) (a *act, er
 	if err != nil {
 		return nil, err
 	}
-	if authority == (chunk.Hash{}) && rec.Author == r.mesh && a.grants.Subject == r.mesh {
+	if authority == (chunk.Hash{}) && rec.Author == r.mesh && a.certificate.Subject == r.mesh {
 		return a, nil
 	}
 	a.authority = find(authority)
 	if a.authority == nil {
 		return nil, ErrUnknownAuthor
 	}
-	if by := a.authority.grants; by.Subject != rec.Author || by.Role != Admin {
+	if by := a.authority.certificate; by.Subject != rec.Author || by.Role != Admin {
 		return nil, errkind.Denied("only an admin may invite or revoke")
 	}
 	a.depth = a.authority.depth + 1
@@ -148,17 +148,17 @@ func (r *Roster) Apply(e Entry) {
 	defer r.mu.Unlock()
 	switch a := e.act; {
 	case a == nil:
-		if old, ok := r.cards[e.author]; !ok || e.card.after(old) {
-			r.cards[e.author] = e.card
+		if old, ok := r.peerRecords[e.author]; !ok || e.peerRecord.newerThan(old) {
+			r.peerRecords[e.author] = e.peerRecord
 		}
 	case r.acts[a.ID] != nil:
 	case a.revocation == nil:
 		r.acts[a.ID] = a
-		r.granted[a.grants.Subject] = append(r.granted[a.grants.Subject], a)
+		r.certificates[a.certificate.Subject] = append(r.certificates[a.certificate.Subject], a)
 	default:
 		r.acts[a.ID] = a
 		r.revocations = append(r.revocations, a)
-		r.inForce = settle(r.revocations)
+		r.inForce = resolveRevocations(r.revocations)
 	}
 }
 
@@ -166,44 +166,44 @@ func (r *Roster) Apply(e Entry) {
 func (r *Roster) Member(id peer.ID) (Member, bool) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	a := r.certificate(id)
+	a := r.currentCertificate(id)
 	if a == nil {
 		return Member{}, false
 	}
 	return r.member(a), true
 }
 
-func (r *Roster) member(a *act) Member {
-	id := a.grants.Subject
-	member := Member{Certificate: a.grants, Revoked: len(r.inForce[id]) > 0 || void(a, r.inForce)}
-	if c := r.cards[id]; c != nil {
+func (r *Roster) member(a *signedAct) Member {
+	id := a.certificate.Subject
+	member := Member{Certificate: a.certificate, Revoked: len(r.inForce[id]) > 0 || isVoid(a, r.inForce)}
+	if c := r.peerRecords[id]; c != nil {
 		member.PeerRecord = c.PeerRecord
 	}
 	for _, revoked := range r.inForce[id] {
 		member.Kept = slices.Concat(member.Kept, revoked.revocation.Kept)
 	}
-	for _, other := range r.granted[id] {
-		if other != a && !void(other, r.inForce) {
-			member.Former = append(member.Former, other.grants.Groups...)
+	for _, other := range r.certificates[id] {
+		if other != a && !isVoid(other, r.inForce) {
+			member.Former = append(member.Former, other.certificate.Groups...)
 		}
 	}
 	return member
 }
 
-// certificate returns the latest of a key's certificates, preferring those that are not void.
-func (r *Roster) certificate(id peer.ID) *act {
-	all := r.granted[id]
+// currentCertificate returns the latest of a key's certificates, preferring those that are not void.
+func (r *Roster) currentCertificate(id peer.ID) *signedAct {
+	all := r.certificates[id]
 	if len(all) == 0 {
 		return nil
 	}
-	return slices.MaxFunc(all, func(a, b *act) int {
-		if aVoid, bVoid := void(a, r.inForce), void(b, r.inForce); aVoid != bVoid {
+	return slices.MaxFunc(all, func(a, b *signedAct) int {
+		if aVoid, bVoid := isVoid(a, r.inForce), isVoid(b, r.inForce); aVoid != bVoid {
 			if aVoid {
 				return -1
 			}
 			return 1
 		}
-		return cmp.Or(cmp.Compare(a.grants.Issue, b.grants.Issue), cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
+		return cmp.Or(cmp.Compare(a.certificate.Issue, b.certificate.Issue), cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
 	})
 }
 
@@ -220,9 +220,9 @@ func (r *Roster) CheckMember(id peer.ID) error {
 func (r *Roster) Members() []Member {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	members := make([]Member, 0, len(r.granted))
-	for id := range r.granted {
-		members = append(members, r.member(r.certificate(id)))
+	members := make([]Member, 0, len(r.certificates))
+	for id := range r.certificates {
+		members = append(members, r.member(r.currentCertificate(id)))
 	}
 	slices.SortFunc(members, func(a, b Member) int {
 		return cmp.Or(cmp.Compare(a.Name, b.Name), cmp.Compare(a.Subject, b.Subject))
@@ -234,7 +234,7 @@ func (r *Roster) Members() []Member {
 func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	for a := r.certificate(id); a != nil; a = a.authority {
+	for a := r.currentCertificate(id); a != nil; a = a.authority {
 		chain = append(chain, a.raw)
 		if len(chain) == 1 {
 			own = a.ID
@@ -249,9 +249,9 @@ func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 func (r *Roster) Authority(id peer.ID) chunk.Hash {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	best := r.certificate(id)
-	for _, a := range r.granted[id] {
-		if a.depth < best.depth && a.grants.Role == Admin && !void(a, r.inForce) {
+	best := r.currentCertificate(id)
+	for _, a := range r.certificates[id] {
+		if a.depth < best.depth && a.certificate.Role == Admin && !isVoid(a, r.inForce) {
 			best = a
 		}
 	}
@@ -265,9 +265,9 @@ func (r *Roster) CheckChain(id peer.ID, chain []record.Record) error {
 	if len(chain) == 0 || len(chain) > MaxChain {
 		return ErrStranger
 	}
-	var last *act
+	var last *signedAct
 	for _, rec := range chain {
-		next, err := r.link(rec, func(id chunk.Hash) *act {
+		next, err := r.decodeAct(rec, func(id chunk.Hash) *signedAct {
 			if last != nil && last.ID == id {
 				return last
 			}
@@ -278,7 +278,7 @@ func (r *Roster) CheckChain(id peer.ID, chain []record.Record) error {
 		}
 		last = next
 	}
-	if last.grants.Subject != id {
+	if last.certificate.Subject != id {
 		return ErrStranger
 	}
 	return r.member(last).CheckActive(time.Now())
@@ -290,7 +290,7 @@ func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
 	defer r.mu.RUnlock()
 	var ids []chunk.Hash
 	for _, a := range slices.SortedFunc(maps.Values(r.acts), bySeniority) {
-		if a.Author == id && !void(a, r.inForce) {
+		if a.Author == id && !isVoid(a, r.inForce) {
 			ids = append(ids, a.ID)
 		}
 	}
@@ -301,7 +301,7 @@ func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
 func (r *Roster) PeerRecordPosition(id peer.ID) (p record.Position) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
-	if c := r.cards[id]; c != nil {
+	if c := r.peerRecords[id]; c != nil {
 		p = c.position
 	}
 	return p

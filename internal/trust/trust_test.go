@@ -17,27 +17,27 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-type person struct {
+type testMember struct {
 	record.Signer
 	id    peer.ID
 	chain []record.Record
 }
 
-func newPerson() *person {
+func newTestMember() *testMember {
 	key, _, _ := crypto.GenerateEd25519Key(nil)
-	return &person{Signer: record.Signer{Key: key}, id: check.Must(peer.IDFromPrivateKey(key))}
+	return &testMember{Signer: record.Signer{Key: key}, id: check.Must(peer.IDFromPrivateKey(key))}
 }
 
-func found() *person {
-	p := newPerson()
+func newFounder() *testMember {
+	p := newTestMember()
 	p.Mesh = p.id
 	p.certify(p, Certificate{Name: "founder", Grant: Grant{Role: Admin}})
 	return p
 }
 
-func (p *person) certificate() record.Record { return p.chain[len(p.chain)-1] }
+func (p *testMember) certificate() record.Record { return p.chain[len(p.chain)-1] }
 
-func (p *person) certify(q *person, c Certificate) *person {
+func (p *testMember) certify(q *testMember, c Certificate) *testMember {
 	c.Subject, q.Mesh = q.id, p.Mesh
 	if p != q {
 		c.Authority = p.certificate().ID
@@ -46,11 +46,11 @@ func (p *person) certify(q *person, c Certificate) *person {
 	return q
 }
 
-func (p *person) invite(name string, role Role) *person {
-	return p.certify(newPerson(), Certificate{Name: name, Grant: Grant{Role: role}})
+func (p *testMember) invite(name string, role Role) *testMember {
+	return p.certify(newTestMember(), Certificate{Name: name, Grant: Grant{Role: role}})
 }
 
-func (p *person) revoke(q *person, keep ...chunk.Hash) record.Record {
+func (p *testMember) revoke(q *testMember, keep ...chunk.Hash) record.Record {
 	return check.Must(p.Sign(record.Revocation, record.Members, wire.Encode(Revocation{q.id, p.certificate().ID, keep, nil})))
 }
 
@@ -68,7 +68,7 @@ func rosterOf(t check.T, mesh peer.ID, records ...record.Record) *Roster {
 }
 
 func TestMembershipIsTheSameInAnyOrder(t *testing.T) {
-	founder := found()
+	founder := newFounder()
 	a, b := founder.invite("a", Admin), founder.invite("b", Admin)
 	before, after, fired := a.invite("before", Site), a.invite("after", Admin), a.invite("fired", Site)
 	grandchild := after.invite("grandchild", Site)
@@ -78,7 +78,7 @@ func TestMembershipIsTheSameInAnyOrder(t *testing.T) {
 		a.revoke(before), after.revoke(b), // too late, both
 		b.revoke(founder, founder.certificate().ID, a.certificate().ID, b.certificate().ID),
 	}
-	for _, p := range []*person{founder, a, b, before, after, fired, grandchild} {
+	for _, p := range []*testMember{founder, a, b, before, after, fired, grandchild} {
 		records = append(records, p.certificate())
 	}
 	check.Property(t, func(t *rapid.T) {
@@ -93,17 +93,17 @@ func TestMembershipIsTheSameInAnyOrder(t *testing.T) {
 }
 
 func TestChainsThatProveNothing(t *testing.T) {
-	founder := found()
+	founder := newFounder()
 	admin := founder.invite("admin", Admin)
 	site := admin.invite("site", Site)
 	roster := rosterOf(t, founder.id, founder.certificate())
 	check.OK(t, roster.CheckChain(site.id, site.chain))
 
-	bySite, foreign, forged := site.invite("x", Site), found().invite("x", Site), admin.invite("x", Site)
+	bySite, foreign, forged := site.invite("x", Site), newFounder().invite("x", Site), admin.invite("x", Site)
 	raw := slices.Clone(forged.certificate().Raw)
 	raw[len(raw)-1] ^= 1
 	forged.chain[2] = check.Must(record.Parse(raw))
-	for _, p := range []*person{bySite, foreign, forged, {id: newPerson().id, chain: site.chain}, {id: site.id, chain: site.chain[1:]}, {id: site.id}} {
+	for _, p := range []*testMember{bySite, foreign, forged, {id: newTestMember().id, chain: site.chain}, {id: site.id, chain: site.chain[1:]}, {id: site.id}} {
 		check.Fails(t, roster.CheckChain(p.id, p.chain), "not a member")
 	}
 
@@ -120,7 +120,7 @@ func TestExpiryAllowsForSkew(t *testing.T) {
 }
 
 func TestTokens(t *testing.T) {
-	id := newPerson().id
+	id := newTestMember().id
 	token := Token{Mesh: id, Host: id, Addresses: [][]byte{{4, 127, 0, 0, 1, 6, 0, 80}}, Secret: Secret{1, 2}}
 	text := token.String()
 	for _, copied := range []string{text, " " + text + "\r\n", "“" + text + "”", text[:70] + "\n" + text[70:], strings.ToUpper(text)} {
@@ -143,7 +143,7 @@ func TestTokens(t *testing.T) {
 }
 
 func TestAChainOfInvitationsHasItsLimit(t *testing.T) {
-	founder := found()
+	founder := newFounder()
 	roster, last := rosterOf(t, founder.id, founder.certificate()), founder
 	for len(last.chain) < MaxChain {
 		last = last.invite("x", Admin)
