@@ -18,6 +18,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ferrymesh/ferry/internal/builtin"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
@@ -36,8 +37,21 @@ type Scenario struct{ source scenario.Source }
 
 // Load reads a scenario from a TOML file.
 func Load(path string) (Scenario, error) {
+	// Only the ferry command has built-in scenarios. A file of the same name comes first.
+	example, found := builtin.Find(path)
+	if found && !isFile(path) {
+		return Scenario{scenario.Source{Path: path, Text: []byte(example.Text)}}, nil
+	}
+
 	data, err := scenario.ReadFile(path, scenario.MaxScenario)
 	return Scenario{scenario.Source{Path: path, Text: data}}, err
+}
+
+// isFile reports whether something other than a folder has the path. Folders do not count, because a run's output
+// folder is often named after its scenario.
+func isFile(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && !info.IsDir()
 }
 
 // Parse makes a scenario of TOML text, whose paths start from the working directory. Its errors

@@ -18,9 +18,9 @@ const module = "github.com/ferrymesh/ferry/"
 
 // ranks are the rooms. Imports point down, and never sideways.
 var ranks = map[string]int{
-	"bench": 10, "examples": 10, "cmd": 9, "simulation": 8, "node": 7, "policy": 6,
+	"bench": 10, "cmd": 9, "simulation": 8, "node": 7, "policy": 6,
 	"gossip": 5, "dht": 5, "transfer": 5, "internal/decide": 5,
-	"internal/replica": 4, "internal/catalogdb": 3, "catalog": 2, "internal": 1,
+	"internal/replica": 4, "internal/catalogdb": 3, "catalog": 2, "examples": 2, "internal": 1,
 }
 
 func roomOf(path string) string {
