@@ -48,6 +48,15 @@ def drop(files: int, size: int, s: Settings) -> str:
             f"{describe(ratios)} x its speed")
 
 
+def publish_once(origin: Site, source: Path, number: int) -> dict[str, float]:
+    """Times `publish` at the only site of a new mesh, which has never seen the files."""
+    site = replace(origin, name=f"publisher{number}").found()
+    with site.serving():
+        took = seconds(lambda: site.ferry("publish", source, "--as", f"{site.name}:bench"))
+    shutil.rmtree(site.home)
+    return {"publish": took}
+
+
 def pull_once(origin: Site, source: Path, number: int) -> dict[str, float]:
     """Times a new laptop's `get`, and a new site's `replicate`. Each must end with the source's files."""
     laptop = replace(origin, name=f"laptop{number}").join(origin, "guest")
@@ -84,8 +93,18 @@ def against_earlier(files: int, size: int, s: Settings) -> str:
         rounds = []
         for number in range(s.runs + 1):
             order = sorted(builds, reverse=number % 2 == 1)
-            rounds.append({name: pull_once(origins[name], source, number) for name in order})
+            published = {name: publish_once(origins[name], source, number) for name in order}
+            pulled = {name: pull_once(origins[name], source, number) for name in order}
+            rounds.append({name: published[name] | pulled[name] for name in builds})
 
     measured = rounds[1:]  # The first round only warms the machine up.
-    return "; ".join(f"{command} {describe([r['earlier'][command] / r['now'][command] for r in measured])} x its speed"
-                     for command in ("get", "replicate"))
+    return "; ".join(compare(command, measured) for command in ("publish", "get", "replicate"))
+
+
+def compare(command: str, rounds: list[dict[str, dict[str, float]]]) -> str:
+    """Describes one command's speed in this build, as a multiple of its speed in the earlier build."""
+    now = [r["now"][command] for r in rounds]
+    earlier = [r["earlier"][command] for r in rounds]
+    ratios = [before / after for before, after in zip(earlier, now)]
+    return (f"{command} {statistics.median(now):.2f} s against {statistics.median(earlier):.2f} s: "
+            f"{describe(ratios)} x its speed")
