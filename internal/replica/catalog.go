@@ -43,6 +43,7 @@ func (v catalogView) Carried(name catalog.Name, pages []chunk.Hash) {
 type Draft struct {
 	*catalogdb.Draft
 	name   catalog.Name
+	add    addFunc
 	places []*Place // of the entries of the page that is being filled
 }
 
@@ -52,7 +53,7 @@ func (s *Store) Draft(name catalog.Name, intent catalogdb.Intent) (*Draft, error
 	if err != nil {
 		return nil, err
 	}
-	d := &Draft{Draft: inner, name: name}
+	d := &Draft{Draft: inner, name: name, add: s.chooseAddFunc(name)}
 	inner.OnPage = d.holdPage
 	return d, nil
 }
@@ -74,5 +75,5 @@ func (d *Draft) holdPage(tx *kv.Tx, page *manifest.Page) error {
 		}
 	}
 	d.places = d.places[:0]
-	return addCopies(tx, d.name, held)
+	return d.add(tx, d.name, held)
 }

@@ -19,17 +19,15 @@ func (s *Store) Choose(name catalog.Name, pass func(*manifest.Entry, Place) bool
 		}
 		held.Chunks = held.Chunks.Intersect(live.Chunks)
 
+		files, err := s.ListFiles(name, held)
+		if err != nil {
+			return nil, err
+		}
+
 		chosen := catalogdb.Part{Page: held.Page}
-		for item, err := range s.catalog.Within(name, held) {
-			if err != nil {
-				return nil, err
-			}
-			c, found, err := s.CopyOf(name, item)
-			if err != nil {
-				return nil, err
-			}
-			if found && pass(item.Entry, c.Place) {
-				chosen.Include(item)
+		for _, file := range files {
+			if file.Copy != nil && pass(file.Entry, file.Copy.Place) {
+				chosen.Include(file.Item)
 			}
 		}
 		if len(chosen.Chunks) > 0 {

@@ -58,6 +58,33 @@ func (s *Store) FindContent(hash chunk.Hash) (name catalog.Name, path string, fo
 	return last.Dataset, last.Path, found, err
 }
 
+// soleLocations returns, for each file, the only location that has ever had the file's content. It returns the zero
+// location for content that has been in several locations, or in none.
+func (s *Store) soleLocations(files []Copy) ([]location, error) {
+	keys := make([]string, len(files))
+	for i, file := range files {
+		keys[i] = contentKey(file.Hash)
+	}
+
+	// A location moves from contents to moreContents, so reading the tables in that order cannot miss it.
+	sole := make([]location, len(files))
+	err := seekEach(s.db, contents, "", keys, func(i int, row kv.Row[location]) {
+		if row.Key == keys[i] {
+			sole[i] = row.Value
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	err = seekEach(s.db, moreContents, "", keys, func(i int, row kv.Row[location]) {
+		if strings.HasPrefix(row.Key, keys[i]) {
+			sole[i] = location{}
+		}
+	})
+	return sole, err
+}
+
 // locationsOf returns the locations that have had some content under the same file name as a path. One may be repeated.
 func (s *Store) locationsOf(hash chunk.Hash, filePath string) ([]location, error) {
 	var all []location

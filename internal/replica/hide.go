@@ -39,7 +39,8 @@ func (i *hideIntent) hiddenPath(filePath string) string {
 		// The name is kept short, since the folder cannot grow.
 		return path.Join(path.Dir(filePath), hiddenPrefix+i.Token.String()[:8]+"-"+stemOf(filePath))
 	}
-	return path.Join(hiddenFolder(filePath, i.Token), path.Base(filePath))
+	folder, name := path.Split(filePath)
+	return folder + hiddenPrefix + i.Token.String() + "/" + name
 }
 
 // Hidden is a batch of copies that have been taken away from their names. They still count, and are still served. It
@@ -86,13 +87,14 @@ func (s *Store) Hide(ctx context.Context, name catalog.Name, going []Copy) (*Hid
 func (s *Store) hide(ctx context.Context, intent *hideIntent, going []Copy) (*Hidden, error) {
 	h := &Hidden{
 		Stuck: map[string]error{}, store: s, intent: intent,
-		files: map[string]hiddenCopy{}, inPlace: map[string]*fileInPlace{},
+		files: make(map[string]hiddenCopy, len(going)), inPlace: map[string]*fileInPlace{},
 	}
 	intact := h.keepIntact(ctx, going)
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)
 	}
 
+	h.intent.Files = make([]hiddenFile, 0, len(intact))
 	for _, c := range intact {
 		if c.Kind != manifest.Folder {
 			h.intent.Files = append(h.intent.Files, hiddenFile{Folder: c.Folder, Path: c.Path, Hash: c.Hash})
@@ -112,7 +114,13 @@ func (s *Store) hide(ctx context.Context, intent *hideIntent, going []Copy) (*Hi
 	return h, nil
 }
 
+// byFolder groups some files by their [Place.Folder]. A group may share its memory with all.
 func byFolder[T any](all []T, folder func(T) string) map[string][]T {
+	isElsewhere := func(each T) bool { return folder(each) != folder(all[0]) }
+	if len(all) > 0 && !slices.ContainsFunc(all, isElsewhere) {
+		return map[string][]T{folder(all[0]): all}
+	}
+
 	groups := map[string][]T{}
 	for _, each := range all {
 		groups[folder(each)] = append(groups[folder(each)], each)
@@ -125,7 +133,7 @@ func (h *Hidden) keepIntact(ctx context.Context, going []Copy) []hiddenCopy {
 	r := h.store.Reader(h.intent.Dataset)
 	defer r.Close()
 
-	var intact []hiddenCopy
+	intact := make([]hiddenCopy, 0, len(going))
 	for _, c := range going {
 		if _, hidden := h.store.unfinished.hiddenAt(h.intent.Dataset, c.Path); hidden {
 			h.Stuck[c.Path] = errors.New("an earlier deletion has hidden it, and it cannot be put back yet")
@@ -198,15 +206,20 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 	files := h.store.filesIn(h.intent.Dataset, folder)
 	defer files.Close()
 
-	var moves []pool.Move
-	var moving []hiddenCopy
+	moves := make([]pool.Move, 0, len(copies))
+	moving := make([]hiddenCopy, 0, len(copies))
 	standIns := map[string]error{}
 	for _, c := range copies {
 		if c.Kind == manifest.Folder {
 			h.files[c.Path] = c
 			continue
 		}
-		if same := h.inPlace[files.Location(c.Path)]; same != nil && !c.Managed() && h.files[same.paths[0]].Hash == c.Hash {
+
+		var same *fileInPlace
+		if !c.Managed() {
+			same = h.inPlace[files.Location(c.Path)]
+		}
+		if same != nil && h.files[same.paths[0]].Hash == c.Hash {
 			h.files[c.Path] = hiddenCopy{c.Copy, h.files[same.paths[0]].after}
 			same.paths = append(same.paths, c.Path)
 			continue
@@ -286,7 +299,7 @@ func (h *Hidden) Has(path string) bool {
 // all of them are given.
 func (h *Hidden) Erase(paths []string) (manifest.Totals, error) {
 	spared := h.sparedBy(paths)
-	var going []hiddenCopy
+	going := make([]hiddenCopy, 0, len(paths))
 	for _, p := range paths {
 		if c, found := h.files[p]; found && !spared[p] {
 			going = append(going, c)
@@ -302,9 +315,9 @@ func (h *Hidden) Erase(paths []string) (manifest.Totals, error) {
 		if err := h.store.Forget(h.intent.Dataset, erased); err != nil {
 			return freed, err
 		}
+		h.intent.erased = append(h.intent.erased, erased...)
 		for _, c := range erased {
 			freed.Add(c.Totals())
-			h.intent.erased = append(h.intent.erased, c)
 			delete(h.files, c.Path)
 		}
 	}
@@ -333,8 +346,8 @@ func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 	files := h.store.filesIn(h.intent.Dataset, folder)
 	defer files.Close()
 
-	var erased []Copy
-	var paths []string
+	erased := make([]Copy, 0, len(copies))
+	paths := make([]string, 0, len(copies))
 	var bytes int64
 	for _, c := range copies {
 		hidden := h.intent.hiddenPath(c.Path)
@@ -418,7 +431,11 @@ func (s *Store) Forget(name catalog.Name, gone []Copy) error {
 		return nil
 	}
 	err := s.db.Commit(func(tx *kv.Tx) error {
-		if err := removeCopies(tx, name, gone...); err != nil {
+		current, err := scanCopies(s.db, name, pathsOf(gone))
+		if err != nil {
+			return err
+		}
+		if err := removeCurrentCopies(tx, name, gone, current); err != nil {
 			return err
 		}
 		return catalogdb.Invalidate(tx, name)

@@ -85,7 +85,38 @@ func (s *Store) Hold(name catalog.Name, held []Copy) error {
 	return s.db.Commit(func(tx *kv.Tx) error { return addCopies(tx, name, held) })
 }
 
+// addCopies records copies, each instead of any other at its path.
 func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
+	current, err := readCopies(tx, name, pathsOf(held))
+	if err != nil {
+		return err
+	}
+	return replaceCopies(tx, name, held, current)
+}
+
+// addFirstCopies is a faster addCopies for a dataset that this site has only begun to hold, and that therefore has no
+// deleted rows to slow a scan down. The transaction must not have changed any copy yet.
+func (s *Store) addFirstCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
+	current, err := scanCopies(s.db, name, pathsOf(held))
+	if err != nil {
+		return err
+	}
+	return replaceCopies(tx, name, held, current)
+}
+
+// An addFunc is [addCopies] or [Store.addFirstCopies].
+type addFunc func(tx *kv.Tx, name catalog.Name, held []Copy) error
+
+// chooseAddFunc returns the faster way to record the copies of a transfer or publication that starts now.
+func (s *Store) chooseAddFunc(name catalog.Name) addFunc {
+	if s.HasHeld(name) {
+		return addCopies
+	}
+	return s.addFirstCopies
+}
+
+// replaceCopies records copies, given the current copies at their paths. It keeps current up to date.
+func replaceCopies(tx *kv.Tx, name catalog.Name, held []Copy, current copiesByPath) error {
 	hadBadCopies, err := catalogdb.HadBadCopies(tx, name)
 	if err != nil {
 		return err
@@ -94,15 +125,13 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 	changes, folders := catalogdb.Tallies{}, folderCounts{}
 	var grown int64
 	replacedAny := false
-	for _, c := range held {
+	for i, c := range held {
 		if hadBadCopies {
 			badCopies.Delete(tx, rowKey(name, c.Path))
 		}
 
-		old, found, err := readCopy(tx, name, c.Path)
-		if err != nil {
-			return err
-		}
+		old, found := current[c.Path]
+		current[c.Path] = &held[i]
 		if found {
 			replacedAny = true
 			changes.Remove(old.Item)
@@ -111,7 +140,7 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 		}
 		// An earlier version that lies in another folder is still there, and can still be served.
 		if found && !old.Managed() && old.Hash != c.Hash && old.Folder != c.Folder {
-			if err := putAside(tx, name, old); err != nil {
+			if err := putAside(tx, name, *old); err != nil {
 				return err
 			}
 		}
@@ -148,16 +177,23 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 
 // removeCopies stops counting copies, except for those that have been replaced since they were read.
 func removeCopies(tx *kv.Tx, name catalog.Name, gone ...Copy) error {
+	current, err := readCopies(tx, name, pathsOf(gone))
+	if err != nil {
+		return err
+	}
+	return removeCurrentCopies(tx, name, gone, current)
+}
+
+// removeCurrentCopies is removeCopies, given the current copies at the same paths. It keeps current up to date.
+func removeCurrentCopies(tx *kv.Tx, name catalog.Name, gone []Copy, current copiesByPath) error {
 	changes, folders := catalogdb.Tallies{}, folderCounts{}
 	var freed int64
 	for _, c := range gone {
-		now, found, err := readCopy(tx, name, c.Path)
-		if err != nil {
-			return err
-		}
+		now, found := current[c.Path]
 		if !found || now.Place != c.Place {
 			continue
 		}
+		delete(current, c.Path)
 		copies.Delete(tx, rowKey(name, c.Path))
 		changes.Remove(now.Item)
 		folders.add(now.Place, -1)
@@ -246,17 +282,15 @@ func (s *Store) Folder(name catalog.Name) string {
 
 // CopiesOf returns this site's copies of the entries in a part.
 func (s *Store) CopiesOf(name catalog.Name, part catalogdb.Part) ([]Copy, error) {
+	files, err := s.ListFiles(name, part)
+	if err != nil {
+		return nil, err
+	}
+
 	var all []Copy
-	for item, err := range s.catalog.Within(name, part) {
-		if err != nil {
-			return nil, err
-		}
-		held, found, err := s.CopyOf(name, item)
-		if err != nil {
-			return nil, err
-		}
-		if found {
-			all = append(all, held)
+	for _, file := range files {
+		if file.Copy != nil {
+			all = append(all, *file.Copy)
 		}
 	}
 	return all, nil

@@ -66,12 +66,9 @@ func (s *Store) Import(
 	}
 
 	_ = receiver.Flush() // Close returns the same error.
-	for _, outcome := range placed {
-		var stamp disk.Stamp
-		if outcome.Err == nil {
-			stamp, outcome.Err = receiver.Stamp(outcome.Path)
-		}
-		done(outcome.Path, stamp, outcome.Err)
+	stamps := receiver.Stamps(placed)
+	for i, outcome := range placed {
+		done(outcome.Path, stamps[i], outcome.Err)
 	}
 
 	closeErr := receiver.Close(false)

@@ -84,19 +84,18 @@ func (s *Store) PlantProbe(name catalog.Name, parts []catalogdb.Part) (*Probe, e
 func (s *Store) spotsOfParts(name catalog.Name, parts []catalogdb.Part) (map[spot]ranges.Set, error) {
 	files := map[spot]ranges.Set{}
 	number := int64(0)
-	for item, err := range s.catalog.WithinAll(name, parts) {
+	for _, part := range parts {
+		listed, err := s.ListFiles(name, part)
 		if err != nil {
 			return nil, err
 		}
-		held, found, err := s.CopyOf(name, item)
-		if err != nil {
-			return nil, err
+		for _, file := range listed {
+			if file.Copy != nil {
+				at := spotOf(file.Copy.Place, file.Path)
+				files[at] = files[at].Append(ranges.One(number))
+			}
+			number++
 		}
-		if found {
-			at := spotOf(held.Place, held.Path)
-			files[at] = files[at].Append(ranges.One(number))
-		}
-		number++
 	}
 	return files, nil
 }

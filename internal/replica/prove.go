@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 	"syscall"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -29,7 +31,92 @@ type Proof struct {
 func (s *Store) HashCopies(ctx context.Context, name catalog.Name, parts []catalogdb.Part) (Proof, error) {
 	r := s.Reader(name)
 	defer r.Close()
-	return r.prove(ctx, parts, func(item manifest.Item) error { return r.hashCopy(ctx, item) })
+	hashCopy := func(item manifest.Item) error { return r.hashCopy(ctx, item) }
+
+	proof := Proof{Good: make([]ranges.Set, len(parts))}
+	for i, part := range parts {
+		small, err := s.hashSmallCopies(ctx, name, part)
+		if err != nil {
+			return Proof{}, err
+		}
+
+		// The other files are large, or have something wrong with them.
+		part.Chunks = part.Chunks.Subtract(small)
+		rest, err := r.prove(ctx, []catalogdb.Part{part}, hashCopy)
+		if err != nil {
+			return Proof{}, err
+		}
+
+		proof.Good[i] = small.Union(rest.Good[0])
+		if proof.Flaw == nil {
+			proof.Flaw = rest.Flaw
+		}
+	}
+	return proof, nil
+}
+
+// A small file takes longer to open than to read, so up to smallFileWorkers goroutines hash the files of at most
+// maxSmallFile bytes. Larger files are read one after another, which spares a spinning disk from seeking among them.
+const (
+	smallFileWorkers = 4
+	maxSmallFile     = 64 << 10
+)
+
+// hashSmallCopies opens and hashes this site's copies of the small files in a part, and returns the chunks of the sound
+// files. It does not find out what is wrong with the other files.
+func (s *Store) hashSmallCopies(ctx context.Context, name catalog.Name, part catalogdb.Part) (ranges.Set, error) {
+	held, err := s.Held(name, part.Page)
+	if err != nil {
+		return nil, err
+	}
+	part.Chunks = part.Chunks.Intersect(held)
+
+	files, err := s.ListFiles(name, part)
+	if err != nil {
+		return nil, err
+	}
+	files = slices.DeleteFunc(files, func(file ListedFile) bool {
+		return file.Copy == nil || file.Kind == manifest.Folder || file.Size > maxSmallFile
+	})
+	if len(files) == 0 {
+		return nil, nil
+	}
+
+	shareSize := (len(files) + smallFileWorkers - 1) / smallFileWorkers
+	sound := make([]ranges.Set, smallFileWorkers)
+	var workers sync.WaitGroup
+	for i, share := range slices.Collect(slices.Chunk(files, shareSize)) {
+		workers.Go(func() { sound[i] = s.soundChunks(ctx, name, share) })
+	}
+	workers.Wait()
+	return ranges.UnionOf(sound), context.Cause(ctx)
+}
+
+// soundChunks hashes the copies of some files in turn, and returns the chunks of the sound files.
+func (s *Store) soundChunks(ctx context.Context, name catalog.Name, files []ListedFile) ranges.Set {
+	r := s.Reader(name)
+	defer r.Close()
+
+	var sound ranges.Set
+	for _, file := range files {
+		if ctx.Err() == nil && r.isSound(ctx, file) {
+			sound = sound.Append(file.Chunks)
+		}
+	}
+	return sound
+}
+
+// isSound reports whether the copy of a file has its recorded size and time, and the right hash.
+func (r *Reader) isSound(ctx context.Context, listed ListedFile) bool {
+	held := listed.Copy
+	file, err := r.filesAt(held.Place).Open(listed.Path, held.Stamp.Resembles)
+	if err != nil {
+		return false
+	}
+	defer file.Close()
+
+	digest, err := r.store.content.Digest(ctx, chunk.Digester{}, file, listed.Size)
+	return err == nil && digest.Hash == listed.Hash
 }
 
 // SampleCopies opens this site's copies of some parts afresh. It reads one chunk in each folder, which shows that the

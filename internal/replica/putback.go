@@ -63,8 +63,13 @@ func (r restorer) run(all []hiddenFile, erased map[string]bool) (survey, error) 
 
 func (r restorer) findHiddenFolders(all []hiddenFile) map[string]bool {
 	folders := map[string]bool{}
+	seen := map[string]bool{}
 	for _, file := range all {
-		folders[hiddenFolder(file.Path, r.intent.Token)] = true
+		parent, _ := path.Split(file.Path)
+		if !seen[parent] {
+			seen[parent] = true
+			folders[hiddenFolder(file.Path, r.intent.Token)] = true
+		}
 	}
 	maps.DeleteFunc(folders, func(folder string, _ bool) bool { return !r.hasHiddenFolder(folder) })
 	return folders

@@ -89,6 +89,11 @@ func (s *Store) InPlaceStamps(name catalog.Name, parts []catalogdb.Part) []disk.
 	defer r.Close()
 
 	stamps := make([]disk.Stamp, len(parts))
+	folders, err := s.foldersInPlace(name)
+	if err == nil && len(folders) == 0 {
+		return stamps // Every copy is managed, so the search below would read every row in vain.
+	}
+
 	for i, part := range parts {
 		for item, err := range s.catalog.Within(name, part) {
 			if err != nil {

@@ -65,9 +65,15 @@ func (s *Store) OtherUses(name catalog.Name, files []Copy) (map[string][]catalog
 
 // findNamesakes returns the namesakes of some files that have another use which may be the same physical file.
 func (s *Store) findNamesakes(name catalog.Name, files []Copy) ([]*namesake, error) {
+	sole, err := s.soleLocations(files)
+	if err != nil {
+		return nil, err
+	}
+
 	byKey := map[string]*namesake{}
-	for _, file := range files {
-		if file.Kind == manifest.Folder {
+	for i, file := range files {
+		isUnique := sole[i] == location{Dataset: name, Path: file.Path}
+		if isUnique || file.Kind == manifest.Folder {
 			continue
 		}
 		key := namesakes(file.Hash, file.Path)
@@ -126,7 +132,7 @@ func (s *Store) usesOf(name catalog.Name, hash chunk.Hash, path string) ([]other
 		return nil, err
 	}
 	if len(locations) == 1 && locations[0] == (location{Dataset: name, Path: path}) {
-		return nil, nil // This is by far the usual case.
+		return nil, nil
 	}
 
 	var uses []otherUse

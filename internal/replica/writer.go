@@ -7,6 +7,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/content"
 	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
@@ -42,6 +43,8 @@ type Writer struct {
 	WriteOptions
 	store    *Store
 	receiver pool.Receiver
+	// add records the files that have arrived in a replica.
+	add addFunc
 
 	// nearby has the folders with copies around the destination of a plain copy, once nearbyListed is set.
 	nearby       []heldFolder
@@ -65,6 +68,7 @@ func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
 
 	var err error
 	if w.toReplica() {
+		w.add = s.chooseAddFunc(o.Dataset)
 		w.receiver, err = s.receive(o.Dataset, report)
 	} else {
 		w.receiver, err = s.openPlainCopy(o, report)
@@ -113,17 +117,15 @@ func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
 		w.askSite(ctx, outcomes)
 	}
 
+	stamps := w.receiver.Stamps(outcomes)
+
 	var held []Copy
 	var pages []chunk.Hash
 	for i, outcome := range outcomes {
 		if outcome.Err != nil {
 			continue
 		}
-		stamp, err := w.receiver.Stamp(outcome.Path)
-		if err != nil {
-			outcomes[i].Err = err
-			continue
-		}
+		stamp := stamps[i]
 		if w.Imported != nil {
 			w.Imported(outcome.Item, Place{Stamp: stamp})
 			continue
@@ -137,7 +139,8 @@ func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
 		return nil
 	}
 
-	if err := w.store.Hold(w.Dataset, held); err != nil {
+	err := w.store.db.Commit(func(tx *kv.Tx) error { return w.add(tx, w.Dataset, held) })
+	if err != nil {
 		return err
 	}
 	w.store.site.Changed(w.Dataset, pages...)

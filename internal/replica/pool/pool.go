@@ -138,8 +138,9 @@ type Outcome struct {
 type Receiver interface {
 	// Look describes what is at a path already, if anything. It fails for a path that the pool cannot store.
 	Look(path string) (info disk.Info, found bool, err error)
-	// Stamp returns the stamp of a file that has been reported.
-	Stamp(path string) (disk.Stamp, error)
+	// Stamps returns the stamp of each file that has been reported without an error. If it cannot read a stamp, it
+	// puts the error into the file's outcome.
+	Stamps(outcomes []Outcome) []disk.Stamp
 	// Open is [Files.Open].
 	Open(path string, accept func(disk.Stamp) bool) (disk.File, error)
 	// Peek opens a file to read the chunks that have been written so far. A pool that cannot do so returns an error.

@@ -199,9 +199,16 @@ func (r receiver) Look(path string) (disk.Info, bool, error) {
 	return info, err == nil, nil
 }
 
-func (r receiver) Stamp(path string) (disk.Stamp, error) {
-	info, err := r.Stat(path)
-	return info.Stamp, err
+func (r receiver) Stamps(outcomes []pool.Outcome) []disk.Stamp {
+	stamps := make([]disk.Stamp, len(outcomes))
+	for i, outcome := range outcomes {
+		if outcome.Err == nil {
+			info, err := r.Stat(outcome.Path)
+			stamps[i] = info.Stamp
+			outcomes[i].Err = err
+		}
+	}
+	return stamps
 }
 
 func (r receiver) copyAside(path string, hash chunk.Hash) error {

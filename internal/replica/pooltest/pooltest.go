@@ -149,7 +149,8 @@ func testOnlyWholeFilesAppear(t *testing.T, p pool.Pool) {
 	f.write(t, incoming, 1)
 	check.OK(t, s.Flush())
 	check.Equal(t, s.outcomes, []pool.Outcome{{Item: f.Item}})
-	stamp := check.Must(s.Stamp(f.Path))
+	stamp := s.Stamps(s.outcomes)[0]
+	check.OK(t, s.outcomes[0].Err)
 	check.OK(t, s.Close(true))
 
 	check.That(t, bytes.Equal(read(t, replica, f.Path), f.data), "the file has other bytes")

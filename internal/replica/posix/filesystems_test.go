@@ -154,7 +154,7 @@ func TestFilesArriveAndLeaveOnADiskInsideTheRoot(t *testing.T) {
 			check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"top": "one", "sub/deep/file": "second"})
 
 			receiver := r.receive()
-			stamps := []disk.Stamp{check.Must(receiver.Stamp("sub/deep/file"))}
+			stamps := receiver.Stamps([]pool.Outcome{{Item: itemOf("sub/deep/file", "second")}})
 			each := check.Must(receiver.SetAside([]manifest.Item{itemOf("sub/deep/file", "second")}, stamps))
 			check.OK(t, errors.Join(each[0], receiver.Close(false)))
 

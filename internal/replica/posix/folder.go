@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"runtime"
 	"sync"
 	"time"
@@ -118,10 +119,34 @@ func (f *Folder) Look(path string) (disk.Info, bool, error) {
 	return info, err == nil, disk.Cause(err)
 }
 
-// Stamp returns the stamp of a file that has been placed.
-func (f *Folder) Stamp(path string) (disk.Stamp, error) {
-	info, err := f.dir.Lstat(path)
-	return info.Stamp, err
+// Stamps implements [pool.Receiver]. It opens each folder only once.
+func (f *Folder) Stamps(outcomes []pool.Outcome) []disk.Stamp {
+	indexesByFolder := map[string][]int{}
+	for i, outcome := range outcomes {
+		if outcome.Err == nil {
+			folder := path.Dir(outcome.Path)
+			indexesByFolder[folder] = append(indexesByFolder[folder], i)
+		}
+	}
+
+	stamps := make([]disk.Stamp, len(outcomes))
+	for folder, indexes := range indexesByFolder {
+		dir, err := f.dir.Sub(folder)
+		if err != nil {
+			for _, i := range indexes {
+				outcomes[i].Err = err
+			}
+			continue
+		}
+
+		for _, i := range indexes {
+			info, err := dir.Lstat(path.Base(outcomes[i].Path))
+			stamps[i] = info.Stamp
+			outcomes[i].Err = err
+		}
+		_ = dir.Close()
+	}
+	return stamps
 }
 
 // Open implements [pool.Receiver].

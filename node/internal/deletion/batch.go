@@ -12,7 +12,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica"
@@ -41,22 +40,21 @@ type keeper struct {
 }
 
 func (a *attempt) newBatch(parts []catalogdb.Part) (*batch, error) {
-	items, err := kv.Collect(a.Catalog.WithinAll(a.request.Dataset, parts))
-	if err != nil {
-		return nil, err
-	}
-	b := &batch{attempt: a, evidence: newEvidence(items), own: map[int64]replica.Copy{}, asked: map[peer.ID]bool{}}
-
-	for number, item := range items {
-		held, found, err := a.Copies.CopyOf(a.request.Dataset, item)
+	var items []manifest.Item
+	own := map[int64]replica.Copy{}
+	for _, part := range parts {
+		files, err := a.Copies.ListFiles(a.request.Dataset, part)
 		if err != nil {
 			return nil, err
 		}
-		if found {
-			b.own[int64(number)] = held
+		for _, file := range files {
+			if file.Copy != nil {
+				own[int64(len(items))] = *file.Copy
+			}
+			items = append(items, file.Item)
 		}
 	}
-	return b, nil
+	return &batch{attempt: a, evidence: newEvidence(items), own: own, asked: map[peer.ID]bool{}}, nil
 }
 
 // deletion returns the facts on which the fate of a group of files is decided.
@@ -169,7 +167,7 @@ func (b *batch) creditKeepers() {
 
 // ownCopies returns this site's copies of the files that are still in the batch.
 func (b *batch) ownCopies() []replica.Copy {
-	var copies []replica.Copy
+	copies := make([]replica.Copy, 0, len(b.own))
 	for number := range b.remaining().All() {
 		if held, found := b.own[number]; found {
 			copies = append(copies, held)
