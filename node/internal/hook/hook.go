@@ -139,14 +139,14 @@ type Options struct {
 // A Runner is safe for concurrent use.
 type Runner struct {
 	Options
-	plan atomic.Pointer[plan]
+	plan atomic.Pointer[hookSet]
 
 	mu   sync.Mutex
 	last int64 // the number of the latest notice
 }
 
-// A plan is one configuration's hooks.
-type plan struct {
+// A hookSet is one configuration's hooks.
+type hookSet struct {
 	hooks    []Config
 	queues   []*queue
 	replaced chan struct{}
@@ -161,7 +161,7 @@ func New(o Options, hooks []Config) *Runner {
 
 // Configure replaces the hooks. One that is running is let finish.
 func (r *Runner) Configure(hooks []Config) {
-	p := &plan{hooks: hooks, replaced: make(chan struct{})}
+	p := &hookSet{hooks: hooks, replaced: make(chan struct{})}
 	for _, c := range hooks {
 		q := newQueue(r, c)
 		if c.On != Before && c.On != After && !slices.ContainsFunc(p.queues, func(twin *queue) bool { return twin.key == q.key }) {

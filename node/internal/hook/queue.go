@@ -44,10 +44,10 @@ type queue struct {
 	bell   wake.Signal
 
 	mu       sync.Mutex
-	setbacks map[string]setback // by row
+	setbacks map[string]failure // by row
 }
 
-type setback struct {
+type failure struct {
 	error
 	failures int
 	retry    time.Time
@@ -56,7 +56,7 @@ type setback struct {
 // newQueue keys a hook by what it hears of and runs, so that its notices outlast other edits of ferry.toml.
 func newQueue(r *Runner, c Config) *queue {
 	key := chunk.Sum(fmt.Appendf(nil, "%q %q %q %q", c.On, c.Datasets, c.Files, c.Command)).String()[:16]
-	return &queue{Config: c, runner: r, key: key, bell: wake.New(), setbacks: map[string]setback{}}
+	return &queue{Config: c, runner: r, key: key, bell: wake.New(), setbacks: map[string]failure{}}
 }
 
 // Enqueue stores a notice with whatever else a transaction does. [Runner.Wake] must follow.
@@ -109,7 +109,7 @@ func (r *Runner) Run(ctx context.Context) {
 }
 
 // follow works off those of one plan, until that is replaced.
-func (r *Runner) follow(ctx context.Context, p *plan) {
+func (r *Runner) follow(ctx context.Context, p *hookSet) {
 	var work sync.WaitGroup
 	defer work.Wait()
 	current, stop := context.WithCancel(ctx)
@@ -172,7 +172,7 @@ func (q *queue) conclude(row kv.Row[Notice], err error) {
 	failures := q.setbacks[row.Key].failures + 1
 	delete(q.setbacks, row.Key)
 	if err != nil {
-		q.setbacks[row.Key] = setback{err, failures, time.Now().Add(wake.Backoff(failures, maxPause))}
+		q.setbacks[row.Key] = failure{err, failures, time.Now().Add(wake.Backoff(failures, maxPause))}
 	}
 }
 

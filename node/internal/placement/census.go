@@ -13,7 +13,7 @@ import (
 // HeldBy asks one site which of some datasets it has files of. It returns false if the site does not say.
 func (c *Service) HeldBy(ctx context.Context, site peer.ID, names []catalog.Name) (held []catalog.Name, said bool) {
 	for batch := range slices.Chunk(names, batchLen) {
-		a, err := c.call(ctx, site, question{Datasets: batch})
+		a, err := c.call(ctx, site, request{Datasets: batch})
 		if err != nil || len(a.stakes) < len(batch) {
 			return nil, false
 		}

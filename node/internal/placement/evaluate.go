@@ -20,7 +20,7 @@ func lookEvery(rule decide.Rule) time.Duration {
 }
 
 // settle looks at the rules of some datasets, and brings this site's pledges into line.
-func (c *Service) settle(ctx context.Context, batch map[catalog.Name]errand) {
+func (c *Service) settle(ctx context.Context, batch map[catalog.Name]workItem) {
 	self, _ := c.Roster.Member(c.Self)
 	offline, members := c.Site.Offline(), c.members()
 	var all []*inquiry
@@ -31,7 +31,7 @@ func (c *Service) settle(ctx context.Context, batch map[catalog.Name]errand) {
 		case err != nil:
 		case len(rules) == 0 || dataset.Withdrawn || !c.Site.Readers(name)(c.Self):
 			c.conclude(name, nil)
-			_, _ = c.amend(name, 0, func(m *memory) { *m = memory{} }) // a pledge counts only while its rule does
+			_, _ = c.amend(name, 0, func(m *state) { *m = state{} }) // a pledge counts only while its rule does
 		case e.routine && c.settledBefore(name):
 		case offline != nil || c.Site.Dropping(name):
 			c.putOff(name, e.tries, min(lookEvery(rules[0]), wake.Backoff(e.tries+1, time.Minute)))
@@ -56,7 +56,7 @@ func (c *Service) settle(ctx context.Context, batch map[catalog.Name]errand) {
 			}
 		}
 	}
-	c.each(slices.Collect(maps.Keys(urge)), func(id peer.ID) { _, _ = c.call(ctx, id, question{Urged: urge[id]}) })
+	c.each(slices.Collect(maps.Keys(urge)), func(id peer.ID) { _, _ = c.call(ctx, id, request{Urged: urge[id]}) })
 }
 
 // settledBefore reports whether a dataset's rules have been looked at since its copies came to lie where they do.
@@ -66,7 +66,7 @@ func (c *Service) settledBefore(name catalog.Name) bool {
 }
 
 // act makes this site's pledges, and arranges the next look. It returns the others who have yet to make theirs.
-func (c *Service) act(q *inquiry, e errand) (astray []peer.ID) {
+func (c *Service) act(q *inquiry, e workItem) (astray []peer.ID) {
 	name, own := q.dataset.Name, q.known[c.Self]
 	pledges, stuck := map[decide.RuleID]decide.Shards{}, map[decide.RuleID]string{}
 	var onDisk decide.Shards
@@ -97,7 +97,7 @@ func (c *Service) act(q *inquiry, e errand) (astray []peer.ID) {
 	for id := range keepers {
 		c.vigil.watch(id, often)
 	}
-	repledged, err := c.amend(name, max(q.weigh(onDisk)-own.Bytes, 0), func(m *memory) { *m = memory{name, pledges, keepers, own.Storage.ID} })
+	repledged, err := c.amend(name, max(q.weigh(onDisk)-own.Bytes, 0), func(m *state) { *m = state{name, pledges, keepers, own.Storage.ID} })
 	if repledged {
 		c.Log.Info("the rules for a dataset fall on this site otherwise than before", "dataset", name, "rules", len(pledges))
 	}
@@ -126,14 +126,14 @@ func graceLeft(p decide.Placement) time.Duration {
 }
 
 // keepers returns the other sites that have pledged, or are about to. One that is away is remembered as it was.
-func (q *inquiry) keepers(self peer.ID) map[peer.ID]keeper {
-	keepers := map[peer.ID]keeper{}
+func (q *inquiry) keepers(self peer.ID) map[peer.ID]holderShards {
+	keepers := map[peer.ID]holderShards{}
 	for id, site := range q.known {
 		for _, p := range q.placements {
 			site.On(p.Rule).Assigned = site.On(p.Rule).Assigned.Union(p.Shares[id])
 		}
 		if id != self && len(site.Disk.Assigned)+len(site.Tape.Assigned) > 0 {
-			keepers[id] = keeper{site.Disk, site.Tape}
+			keepers[id] = holderShards{site.Disk, site.Tape}
 		}
 	}
 	return keepers

@@ -26,12 +26,12 @@ const callsAtOnce = 32
 type inquiry struct {
 	dataset catalog.Dataset
 	rules   []decide.Rule
-	memory  memory
+	memory  state
 	weigh   func(decide.Shards) int64
 	// unasked are the sites that some rule covers, in the dataset's order. Those that are likely go first.
 	unasked    []trust.Member
 	likely     map[peer.ID]bool
-	heard      map[peer.ID]hearsay
+	heard      map[peer.ID]relayedReport
 	known      map[peer.ID]decide.Candidate
 	compared   map[pair]bool
 	placements []decide.Placement
@@ -44,7 +44,7 @@ func (c *Service) members() []trust.Member {
 
 func (c *Service) newInquiry(ctx context.Context, dataset catalog.Dataset, rules []decide.Rule, members []trust.Member) *inquiry {
 	name := dataset.Name
-	q := &inquiry{dataset: dataset, rules: rules, memory: c.recall(name), likely: map[peer.ID]bool{c.Self: true}, heard: map[peer.ID]hearsay{}, known: map[peer.ID]decide.Candidate{}}
+	q := &inquiry{dataset: dataset, rules: rules, memory: c.recall(name), likely: map[peer.ID]bool{c.Self: true}, heard: map[peer.ID]relayedReport{}, known: map[peer.ID]decide.Candidate{}}
 	q.compared = map[pair]bool{}
 	q.weigh = c.scales(ctx, dataset)
 	for _, id := range slices.AppendSeq(c.Catalog.Authors(name), maps.Keys(q.memory.Keepers)) {
@@ -94,9 +94,9 @@ func (c *Service) inquire(ctx context.Context, open []*inquiry, since time.Time,
 		}
 		var mu sync.Mutex
 		c.each(slices.Collect(maps.Keys(asking)), func(id peer.ID) {
-			var a answer
+			var a response
 			if c.vigil.worthAsking(id, since) {
-				a, _ = c.call(ctx, id, question{Datasets: namesOf(asking[id])}) // the vigil has the outcome
+				a, _ = c.call(ctx, id, request{Datasets: namesOf(asking[id])}) // the vigil has the outcome
 			}
 			absence, away := c.vigil.absence(id)
 			mu.Lock()
@@ -120,7 +120,7 @@ func namesOf(all []*inquiry) (names []catalog.Name) {
 	return names
 }
 
-func (q *inquiry) hear(m trust.Member, a answer, i int, absence string, away time.Duration) {
+func (q *inquiry) hear(m trust.Member, a response, i int, absence string, away time.Duration) {
 	if i >= len(a.stakes) {
 		q.known[m.Subject] = decide.Candidate{Member: m, Absence: cmp.Or(absence, "did not answer"), Away: away.Milliseconds()}
 		return
@@ -139,7 +139,7 @@ func (q *inquiry) place() {
 		if site.Absence != "" {
 			last, remembered := q.memory.Keepers[id]
 			if !remembered {
-				last = q.heard[id].keeper
+				last = q.heard[id].holderShards
 			}
 			site.SiteReport, site.Away = decide.SiteReport{Disk: last.Disk, Tape: last.Tape, Archives: true}, max(site.Away, q.heard[id].Away.Milliseconds())
 			q.known[id] = site

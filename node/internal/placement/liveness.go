@@ -18,9 +18,9 @@ const (
 	maxPause = time.Hour
 )
 
-// A vigil keeps an eye on the other keepers, at one small call for each however many datasets they share. It counts
+// A livenessMonitor keeps an eye on the other keepers, at one small call for each however many datasets they share. It counts
 // an absence by this site's own clock, from the first call that went unanswered.
-type vigil struct {
+type livenessMonitor struct {
 	custodian *Service
 	bell      wake.Signal
 
@@ -38,19 +38,19 @@ type watch struct {
 	stirred bool // all that rests on it must be looked at again
 }
 
-func newVigil(c *Service) *vigil {
-	return &vigil{custodian: c, bell: wake.New(), sites: map[peer.ID]*watch{}}
+func newVigil(c *Service) *livenessMonitor {
+	return &livenessMonitor{custodian: c, bell: wake.New(), sites: map[peer.ID]*watch{}}
 }
 
 // site is called with the lock held.
-func (v *vigil) site(id peer.ID) *watch {
+func (v *livenessMonitor) site(id peer.ID) *watch {
 	if v.sites[id] == nil {
 		v.sites[id] = &watch{}
 	}
 	return v.sites[id]
 }
 
-func (v *vigil) watch(id peer.ID, every time.Duration) {
+func (v *livenessMonitor) watch(id peer.ID, every time.Duration) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if w := v.site(id); w.every == 0 || every < w.every {
@@ -70,14 +70,14 @@ func (c *Service) Heard(id peer.ID) {
 	}
 }
 
-func (v *vigil) worthAsking(id peer.ID, since time.Time) bool {
+func (v *livenessMonitor) worthAsking(id peer.ID, since time.Time) bool {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	w := v.site(id)
 	return w.away.IsZero() || w.called.Before(since) || time.Since(w.called) > min(recheck, cmp.Or(w.every, recheck))
 }
 
-func (v *vigil) absence(id peer.ID) (string, time.Duration) {
+func (v *livenessMonitor) absence(id peer.ID) (string, time.Duration) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	if w := v.site(id); !w.away.IsZero() {
@@ -87,7 +87,7 @@ func (v *vigil) absence(id peer.ID) (string, time.Duration) {
 }
 
 // note takes the outcome of a call. Only one that asked for the changes may move the cursor past them.
-func (v *vigil) note(id peer.ID, start time.Time, g greeting, caughtUp bool, err error) {
+func (v *livenessMonitor) note(id peer.ID, start time.Time, g responseHeader, caughtUp bool, err error) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	w := v.site(id)
@@ -110,7 +110,7 @@ func (v *vigil) note(id peer.ID, start time.Time, g greeting, caughtUp bool, err
 	}
 }
 
-func (v *vigil) run(ctx context.Context) {
+func (v *livenessMonitor) run(ctx context.Context) {
 	var calls sync.WaitGroup
 	defer calls.Wait()
 	for pause := time.Duration(0); v.bell.Wait(ctx, pause); {
@@ -145,9 +145,9 @@ func (w *watch) pause() time.Duration {
 	return max(w.every, min(time.Since(w.away)/8, maxPause))
 }
 
-func (v *vigil) call(ctx context.Context, id peer.ID, since *cursor) {
+func (v *livenessMonitor) call(ctx context.Context, id peer.ID, since *cursor) {
 	c := v.custodian
-	a, _ := c.call(ctx, id, question{Since: since}) // the outcome has been noted
+	a, _ := c.call(ctx, id, request{Since: since}) // the outcome has been noted
 	for _, name := range a.Changed {
 		if _, keeps := c.recall(name).Keepers[id]; keeps {
 			c.Review(name)
@@ -160,11 +160,11 @@ func (v *vigil) call(ctx context.Context, id peer.ID, since *cursor) {
 }
 
 // review has the datasets looked at that rest on some sites.
-func (v *vigil) review(sites map[peer.ID]bool) {
+func (v *livenessMonitor) review(sites map[peer.ID]bool) {
 	if len(sites) == 0 {
 		return
 	}
-	for m, err := range memories.Values(v.custodian.DB, "") {
+	for m, err := range states.Values(v.custodian.DB, "") {
 		for id := range m.Keepers {
 			if err == nil && sites[id] {
 				v.custodian.Review(m.Dataset)

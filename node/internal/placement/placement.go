@@ -37,19 +37,19 @@ import (
 // batchLen is the most datasets that are asked about at once.
 const batchLen = 128
 
-var memories = kv.Table[memory]("custody")
+var states = kv.Table[state]("custody")
 
-// A memory is what this site last made of a dataset's rules. Losing it costs only some asking.
-type memory struct {
+// A state is what this site last made of a dataset's rules. Losing it costs only some asking.
+type state struct {
 	Dataset catalog.Name                    `cbor:"1,keyasint"`
 	Pledges map[decide.RuleID]decide.Shards `cbor:"2,keyasint,omitempty"`
 	// Keepers are the other sites on which they fall, whose places are held for a while if they go away.
-	Keepers map[peer.ID]keeper `cbor:"3,keyasint,omitempty"`
+	Keepers map[peer.ID]holderShards `cbor:"3,keyasint,omitempty"`
 	// StorageID is that of this site's storage. When it changes, the site may have come to share its copy with another.
 	StorageID uint64 `cbor:"4,keyasint,omitempty"`
 }
 
-type keeper struct {
+type holderShards struct {
 	Disk decide.Medium `cbor:"1,keyasint"`
 	Tape decide.Medium `cbor:"2,keyasint"`
 }
@@ -91,20 +91,20 @@ type Options struct {
 type Service struct {
 	Options
 	bell    wake.Signal
-	vigil   *vigil
-	changes *changes
+	vigil   *livenessMonitor
+	changes *changeLog
 	weights *lru.Cache[catalog.Name, weights]
 	writing chan struct{} // held while a memory changes
 
 	mu     sync.Mutex
 	sweeps map[catalog.Pattern]bool
-	ready  map[catalog.Name]errand
-	later  map[catalog.Name]errand
+	ready  map[catalog.Name]workItem
+	later  map[catalog.Name]workItem
 	stuck  map[catalog.Name]map[decide.RuleID]string
 }
 
-// An errand is a dataset whose rules are to be looked at.
-type errand struct {
+// An workItem is a dataset whose rules are to be looked at.
+type workItem struct {
 	at time.Time
 	// tries counts the looks in a row that found something unsettled.
 	tries int
@@ -116,7 +116,7 @@ type errand struct {
 func New(o Options) *Service {
 	c := &Service{
 		Options: o, bell: wake.New(), changes: newChanges(), writing: make(chan struct{}, 1), sweeps: map[catalog.Pattern]bool{"*": true},
-		ready: map[catalog.Name]errand{}, later: map[catalog.Name]errand{}, stuck: map[catalog.Name]map[decide.RuleID]string{},
+		ready: map[catalog.Name]workItem{}, later: map[catalog.Name]workItem{}, stuck: map[catalog.Name]map[decide.RuleID]string{},
 	}
 	c.weights, _ = lru.New[catalog.Name, weights](32) // fails only on a size below one
 	c.vigil = newVigil(c)
@@ -144,31 +144,31 @@ func (c *Service) Assignments(name catalog.Name) (pledges []Assignment) {
 	return pledges
 }
 
-func (c *Service) recall(name catalog.Name) memory {
-	m, _, _ := memories.Get(c.DB, key(name)) // one that cannot be read is made again
+func (c *Service) recall(name catalog.Name) state {
+	m, _, _ := states.Get(c.DB, key(name)) // one that cannot be read is made again
 	return m
 }
 
 // Relinquish ends the pledges to keep a dataset on disk, until its rules are next looked at.
 func (c *Service) Relinquish(name catalog.Name) error {
 	defer c.Review(name)
-	_, err := c.amend(name, 0, func(m *memory) {
+	_, err := c.amend(name, 0, func(m *state) {
 		maps.DeleteFunc(m.Pledges, func(id decide.RuleID, _ decide.Shards) bool { rule, _, _ := c.Rules.Get(id); return !rule.Tape })
 	})
 	return err
 }
 
 // amend changes a memory, and reports whether that has changed the pledges.
-func (c *Service) amend(name catalog.Name, lacking int64, change func(*memory)) (repledged bool, err error) {
+func (c *Service) amend(name catalog.Name, lacking int64, change func(*state)) (repledged bool, err error) {
 	c.writing <- struct{}{}
 	defer func() { <-c.writing }()
 	old, m := c.recall(name), c.recall(name)
 	change(&m)
 	if !bytes.Equal(wire.Encode(m), wire.Encode(old)) {
 		err = c.DB.Update(func(tx *kv.Tx) error {
-			memories.Put(tx, key(name), m)
+			states.Put(tx, key(name), m)
 			if m.Dataset == "" {
-				memories.Delete(tx, key(name))
+				states.Delete(tx, key(name))
 			}
 			return nil
 		})
@@ -182,19 +182,19 @@ func (c *Service) amend(name catalog.Name, lacking int64, change func(*memory)) 
 }
 
 // Notice is told of a publication, and that the site holds more of a dataset.
-func (c *Service) Notice(name catalog.Name) { c.mark(name, errand{routine: true}) }
+func (c *Service) Notice(name catalog.Name) { c.mark(name, workItem{routine: true}) }
 
 // Review has a dataset's rules looked at again.
-func (c *Service) Review(name catalog.Name) { c.mark(name, errand{}) }
+func (c *Service) Review(name catalog.Name) { c.mark(name, workItem{}) }
 
-func (c *Service) mark(name catalog.Name, e errand) {
+func (c *Service) mark(name catalog.Name, e workItem) {
 	if c.Rules.Empty() {
 		return
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if old, marked := c.ready[name]; marked {
-		e = errand{tries: max(e.tries, old.tries), urged: e.urged || old.urged, routine: e.routine && old.routine}
+		e = workItem{tries: max(e.tries, old.tries), urged: e.urged || old.urged, routine: e.routine && old.routine}
 	}
 	c.ready[name] = e
 	c.bell.Notify()
@@ -240,7 +240,7 @@ func (c *Service) Run(ctx context.Context) {
 		if c.sweep(ctx) {
 			expiry = c.Rules.NextExpiry()
 		}
-		var batch map[catalog.Name]errand
+		var batch map[catalog.Name]workItem
 		batch, pause = c.take()
 		if len(batch) > 0 {
 			c.settle(ctx, batch)
@@ -293,7 +293,7 @@ func (c *Service) matching(patterns []catalog.Pattern) iter.Seq2[catalog.Name, e
 }
 
 // take returns some errands that are due, or else how long it is until one will be.
-func (c *Service) take() (batch map[catalog.Name]errand, pause time.Duration) {
+func (c *Service) take() (batch map[catalog.Name]workItem, pause time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	pause = 24 * time.Hour
@@ -308,7 +308,7 @@ func (c *Service) take() (batch map[catalog.Name]errand, pause time.Duration) {
 			}
 		}
 	}
-	batch = map[catalog.Name]errand{}
+	batch = map[catalog.Name]workItem{}
 	for name, e := range c.ready {
 		if len(batch) == batchLen {
 			break
@@ -325,5 +325,5 @@ func (c *Service) putOff(name catalog.Name, tries int, pause time.Duration) {
 	if old, waiting := c.later[name]; waiting {
 		tries, pause = max(tries, old.tries), min(pause, time.Until(old.at))
 	}
-	c.later[name] = errand{at: time.Now().Add(pause), tries: tries}
+	c.later[name] = workItem{at: time.Now().Add(pause), tries: tries}
 }

@@ -27,8 +27,8 @@ const (
 	maxChanges, maxHints = 1024, 16
 )
 
-// A question is answered with a greeting and then, unless the site is offline, a stake for each of Datasets.
-type question struct {
+// A request is answered with a greeting and then, unless the site is offline, a stake for each of Datasets.
+type request struct {
 	Datasets []catalog.Name `cbor:"1,keyasint,omitempty"`
 	// Urged are datasets whose rules fall on the site, as far as the asker can tell.
 	Urged []catalog.Name `cbor:"2,keyasint,omitempty"`
@@ -36,7 +36,7 @@ type question struct {
 	Since *cursor `cbor:"3,keyasint,omitempty"`
 }
 
-type greeting struct {
+type responseHeader struct {
 	Offline string `cbor:"1,keyasint,omitempty"`
 	Cursor  cursor `cbor:"2,keyasint"`
 	// Changed are the datasets for which its pledges have, unless Everything may have.
@@ -44,18 +44,18 @@ type greeting struct {
 	Everything bool           `cbor:"4,keyasint,omitempty"`
 }
 
-type stake struct {
+type datasetReport struct {
 	Stake decide.SiteReport `cbor:"1,keyasint"`
 	// Keepers are worth asking next. If one cannot be asked, this is what is known of it.
-	Keepers map[peer.ID]hearsay `cbor:"2,keyasint,omitempty"`
+	Keepers map[peer.ID]relayedReport `cbor:"2,keyasint,omitempty"`
 }
 
-type hearsay struct {
-	keeper
+type relayedReport struct {
+	holderShards
 	Away time.Duration `cbor:"3,keyasint,omitempty"`
 }
 
-func (s stake) valid() bool {
+func (s datasetReport) valid() bool {
 	for _, k := range s.Keepers {
 		if !(decide.SiteReport{Disk: k.Disk, Tape: k.Tape}).Valid() {
 			return false
@@ -64,9 +64,9 @@ func (s stake) valid() bool {
 	return s.Stake.Valid() && len(s.Keepers) <= maxHints
 }
 
-type answer struct {
-	greeting
-	stakes []stake
+type response struct {
+	responseHeader
+	stakes []datasetReport
 }
 
 // A cursor is a place among a site's changes. The epoch is another after each start.
@@ -75,30 +75,30 @@ type cursor struct {
 	Count int64  `cbor:"2,keyasint,omitempty"`
 }
 
-type changes struct {
+type changeLog struct {
 	mu     sync.Mutex
 	now    cursor
 	latest []catalog.Name
 }
 
-func newChanges() *changes { return &changes{now: cursor{Epoch: rand.Uint64()}} }
+func newChanges() *changeLog { return &changeLog{now: cursor{Epoch: rand.Uint64()}} }
 
-func (c *changes) add(name catalog.Name) {
+func (c *changeLog) add(name catalog.Name) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.latest, c.now.Count = append(c.latest[max(len(c.latest)-maxChanges+1, 0):], name), c.now.Count+1
 }
 
-func (c *changes) reset() {
+func (c *changeLog) reset() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.now.Epoch++
 }
 
-func (c *changes) greet(since *cursor) greeting {
+func (c *changeLog) greet(since *cursor) responseHeader {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	g := greeting{Cursor: c.now}
+	g := responseHeader{Cursor: c.now}
 	if since != nil {
 		missed := c.now.Count - since.Count
 		g.Everything = since.Epoch != c.now.Epoch || missed < 0 || missed > int64(len(c.latest))
@@ -111,7 +111,7 @@ func (c *changes) greet(since *cursor) greeting {
 
 // Serve answers any member, since who keeps how much of a dataset is no secret. Only a site can urge.
 func (c *Service) Serve(stream *p2p.Stream) error {
-	q, err := wire.Receive[question](stream)
+	q, err := wire.Receive[request](stream)
 	if err != nil {
 		return err
 	} else if len(q.Datasets) > batchLen || len(q.Urged) > batchLen {
@@ -126,7 +126,7 @@ func (c *Service) Serve(stream *p2p.Stream) error {
 	}
 	for _, name := range q.Urged {
 		if asker.Holds() && c.Catalog.Has(name) {
-			c.mark(name, errand{urged: true})
+			c.mark(name, workItem{urged: true})
 		}
 	}
 	g := c.greet(q.Since)
@@ -137,7 +137,7 @@ func (c *Service) Serve(stream *p2p.Stream) error {
 	return err
 }
 
-func (c *Service) greet(since *cursor) greeting {
+func (c *Service) greet(since *cursor) responseHeader {
 	g := c.changes.greet(since)
 	if err := c.Site.Offline(); err != nil {
 		g.Offline = err.Error()
@@ -145,38 +145,38 @@ func (c *Service) greet(since *cursor) greeting {
 	return g
 }
 
-func (c *Service) stake(name catalog.Name) stake {
+func (c *Service) stake(name catalog.Name) datasetReport {
 	var s decide.SiteReport
 	for _, p := range c.Assignments(name) {
 		s.On(p.Rule).Assigned = s.On(p.Rule).Assigned.Union(p.Shards)
 	}
-	keepers := map[peer.ID]hearsay{}
+	keepers := map[peer.ID]relayedReport{}
 	for id, k := range c.recall(name).Keepers {
 		if _, away := c.vigil.absence(id); len(keepers) < maxHints {
-			keepers[id] = hearsay{k, away}
+			keepers[id] = relayedReport{k, away}
 		}
 	}
-	return stake{c.Site.Report(name, s), keepers}
+	return datasetReport{c.Site.Report(name, s), keepers}
 }
 
 // call asks a site, which may be this one, and tells the vigil how that went.
-func (c *Service) call(ctx context.Context, id peer.ID, q question) (a answer, err error) {
+func (c *Service) call(ctx context.Context, id peer.ID, q request) (a response, err error) {
 	start := time.Now()
 	if id == c.Self {
-		a.greeting = c.greet(nil)
+		a.responseHeader = c.greet(nil)
 		for i := 0; i < len(q.Datasets) && a.Offline == ""; i++ {
 			a.stakes = append(a.stakes, c.stake(q.Datasets[i]))
 		}
 	} else if a, err = c.dial(ctx, id, q); err != nil {
-		a = answer{}
+		a = response{}
 	}
 	if ctx.Err() == nil {
-		c.vigil.note(id, start, a.greeting, q.Since != nil, err)
+		c.vigil.note(id, start, a.responseHeader, q.Since != nil, err)
 	}
 	return a, err
 }
 
-func (c *Service) dial(ctx context.Context, id peer.ID, q question) (a answer, _ error) {
+func (c *Service) dial(ctx context.Context, id peer.ID, q request) (a response, _ error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	impatient := time.AfterFunc(answerTime, cancel)
@@ -187,13 +187,13 @@ func (c *Service) dial(ctx context.Context, id peer.ID, q question) (a answer, _
 	}
 	defer stream.Close()
 	if err = wire.Send(stream, q); err == nil {
-		a.greeting, err = wire.Receive[greeting](stream)
+		a.responseHeader, err = wire.Receive[responseHeader](stream)
 	}
 	impatient.Stop()
 	a.Offline = clip(a.Offline)
 	for len(a.stakes) < len(q.Datasets) && a.Offline == "" && err == nil {
-		var s stake
-		s, err = wire.Receive[stake](stream)
+		var s datasetReport
+		s, err = wire.Receive[datasetReport](stream)
 		if !s.valid() {
 			err = cmp.Or(err, errors.New("its stake is malformed"))
 		}

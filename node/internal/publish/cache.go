@@ -15,9 +15,9 @@ const worthMemo = 4
 // A fingerprint stands for the names and stamps of a batch of files.
 type fingerprint [16]byte
 
-// A memo is the batches that were wholly published when the same call was last made. It lets a folder that
+// A batchCache is the batches that were wholly published when the same call was last made. It lets a folder that
 // has not changed be passed without a look into the catalog for each file.
-type memo struct {
+type batchCache struct {
 	about   chunk.Hash
 	before  map[fingerprint]bool // nil if this call keeps none
 	settled []fingerprint
@@ -28,7 +28,7 @@ func (p *publisher) loadMemo(sources []*source) {
 	if p.Mode != Publish || p.Check != nil || p.Tagger.describe() == "" || !slices.ContainsFunc(sources, func(s *source) bool { return s.only == "" }) {
 		return
 	}
-	p.memo = memo{about: chunk.Sum(fmt.Appendf(nil, "%q %v %v", p.Paths, p.Copy, p.Watch != nil)), before: map[fingerprint]bool{}}
+	p.memo = batchCache{about: chunk.Sum(fmt.Appendf(nil, "%q %v %v", p.Paths, p.Copy, p.Watch != nil)), before: map[fingerprint]bool{}}
 	for each := range slices.Chunk(p.Catalog.LoadCache(p.Dataset, p.memo.about), len(fingerprint{})) {
 		p.memo.before[fingerprint(each)] = true
 	}

@@ -18,7 +18,7 @@ var (
 	ErrSpecial = errors.New("only regular files and folders are published")
 	// ErrForeign is the reason for not adopting a file.
 	ErrForeign = errors.New("the dataset has no such file")
-	errMoving  = errors.New("it changed while it was being read; publish again when it is complete")
+	errChanged = errors.New("it changed while it was being read; publish again when it is complete")
 )
 
 func checkRegular(mode fs.FileMode) error {
@@ -33,7 +33,7 @@ func checkRegular(mode fs.FileMode) error {
 	case mode&fs.ModeSocket != 0:
 		kind = "socket"
 	case mode.IsDir():
-		return errMoving
+		return errChanged
 	}
 	return fmt.Errorf("it is a %s, and %w", kind, ErrSpecial)
 }
@@ -114,7 +114,7 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 			continue
 		case isSkip:
 			p.refuse(b.source, f.entry.Path, traits.Stable(infos[i].Stamp), skipped.error)
-		case !errors.Is(err, errPass):
+		case !errors.Is(err, errSilentSkip):
 			return err
 		}
 		b.settled = nil
@@ -126,7 +126,7 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name string, mode fs.FileMode, f *finding) error {
 	if i := slices.IndexFunc(b.earlier, func(s *source) bool { _, ok := s.has(f.entry.Path); return ok }); i >= 0 {
 		if name == "." || b.earlier[i].folder == b.source.folder {
-			return errPass
+			return errSilentSkip
 		}
 		return skipError{fmt.Errorf("its path in the dataset is taken by one in %s", b.earlier[i].folder)}
 	}

@@ -78,7 +78,7 @@ type publisher struct {
 	Job
 	first, conflicts bool // the dataset is new, so there is nothing to compare with; it has some
 	draft            *replica.Draft
-	memo             memo
+	memo             batchCache
 	skipping         sync.Mutex
 
 	// What has been examined in one source since the last flush.

@@ -27,7 +27,7 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 		var due bool
 		seen, due = p.Watch.sight(where, f.traits.Stable(stamp))
 		if !due {
-			return errPass
+			return errSilentSkip
 		}
 	}
 	if !wake.Sleep(ctx, settleTime(stamp)) {
@@ -40,7 +40,7 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 	defer file.Close()
 	if watchful, can := file.(disk.Watchful); p.Watch != nil && can && watchful.BeingWritten() {
 		p.Watch.wait(where, seen)
-		return errPass
+		return errSilentSkip
 	}
 	var fatal error
 	if !known {
@@ -55,9 +55,9 @@ func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known b
 	case fatal != nil || ctx.Err() != nil:
 		return cmp.Or(fatal, ctx.Err())
 	case changed && p.Watch != nil:
-		return errPass
+		return errSilentSkip
 	case changed:
-		return skipError{errMoving}
+		return skipError{errChanged}
 	case err != nil || statErr != nil:
 		return skipError{cmp.Or(err, statErr)}
 	case p.Watch != nil && !seen.recent:
@@ -99,7 +99,7 @@ func (p *publisher) check(ctx context.Context, file disk.File, entry *manifest.E
 func (p *publisher) checkNotOutdone(f *finding) error {
 	outdone, err := p.Catalog.Superseded(p.Dataset, f.entry.Path, f.entry.Hash)
 	if outdone && (f.old == nil || f.old.Hash != f.entry.Hash) {
-		return skipError{errOutdone}
+		return skipError{errSuperseded}
 	}
 	return err
 }

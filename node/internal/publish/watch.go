@@ -15,8 +15,8 @@ const longAgo = time.Hour
 var Unfinished = []string{".*", "*.tmp", "*.part", "*.partial", "*~"}
 
 var (
-	errPass    = errors.New("it is passed over without a word")
-	errOutdone = errors.New("it has been replaced or withdrawn since it was published; publish it by hand to bring it back")
+	errSilentSkip = errors.New("it is passed over without a word")
+	errSuperseded = errors.New("it has been replaced or withdrawn since it was published; publish it by hand to bring it back")
 )
 
 // A Watch remembers, from one look at some folders to the next, the files that are not published yet.

@@ -18,7 +18,7 @@ import (
 // A copy that could not be evicted is left alone for a time that doubles from the first of these to the second.
 const firstPin, longestPin = 15 * time.Second, time.Hour
 
-type pin struct {
+type evictionFailure struct {
 	until    time.Time
 	failures int
 	reason   error
@@ -71,7 +71,7 @@ func (b *Manager) pin(name catalog.Name, reason error) {
 		return
 	}
 	failures := b.pins[name].failures
-	b.pins[name] = pin{time.Now().Add(min(firstPin<<min(failures, 10), longestPin)), failures + 1, reason}
+	b.pins[name] = evictionFailure{time.Now().Add(min(firstPin<<min(failures, 10), longestPin)), failures + 1, reason}
 }
 
 func (b *Manager) pinned() error {

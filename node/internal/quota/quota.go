@@ -46,7 +46,7 @@ type Manager struct {
 	borrowed decide.Usage
 	owed     map[catalog.Name]int64
 	owedSums decide.Usage
-	pins     map[catalog.Name]pin
+	pins     map[catalog.Name]evictionFailure
 	used     map[catalog.Name]use
 }
 
@@ -54,7 +54,7 @@ type Manager struct {
 func Open(o Options) (*Manager, error) {
 	b := &Manager{
 		Options: o, granting: make(chan struct{}, 1), evicting: make(chan struct{}, 1), ceilings: map[*catalog.Name]int64{}, borrowed: decide.Usage{},
-		owed: map[catalog.Name]int64{}, owedSums: decide.Usage{}, pins: map[catalog.Name]pin{}, used: map[catalog.Name]use{},
+		owed: map[catalog.Name]int64{}, owedSums: decide.Usage{}, pins: map[catalog.Name]evictionFailure{}, used: map[catalog.Name]use{},
 	}
 	settings, _, err := settingsRows.Get(o.DB, settingsKey)
 	b.settings.Store(&settings)

@@ -31,12 +31,12 @@ type Count struct {
 	// Unclear are the holders that could not say which files they have, as the first release cannot.
 	Unclear []peer.ID
 
-	// scarce has the pages that list a file with too few copies. The zero hash stands for unknown pages.
-	scarce []chunk.Hash
+	// shortPages has the pages that list a file with too few copies. The zero hash stands for unknown pages.
+	shortPages []chunk.Hash
 }
 
-// facts are all that a count rests on.
-type facts struct {
+// evidence are all that a count rests on.
+type evidence struct {
 	version catalog.Version
 	// files is nil if neither this site nor any other that was asked knows the dataset's list of files.
 	files fileSet
@@ -55,7 +55,7 @@ type storage struct {
 //
 // Every site reports the shards that it has in full, and newer sites report single files too. Each kind of report
 // gives a number that is never too high, so the higher one stands.
-func count(f facts) Count {
+func count(f evidence) Count {
 	var result Count
 	sites := slices.DeleteFunc(slices.Clone(f.sites), func(s decide.Candidate) bool { return s.Absence != "" || !s.Holds() })
 	byShard, byFile := map[storage]fileSet{}, map[storage]fileSet{}
@@ -80,11 +80,11 @@ func count(f facts) Count {
 		}
 	}
 
-	result.Copies, result.scarce = fewestCopies(fileSet{{}: decide.Whole()}, byShard)
+	result.Copies, result.shortPages = fewestCopies(fileSet{{}: decide.Whole()}, byShard)
 	if f.files != nil && result.Copies < Safe {
 		copies, scarce := fewestCopies(f.files, byFile)
 		if copies >= result.Copies {
-			result.Copies, result.scarce = copies, scarce
+			result.Copies, result.shortPages = copies, scarce
 		}
 	}
 

@@ -54,7 +54,7 @@ func TestCopiesAreCountedFileByFile(t *testing.T) {
 		"one storage root":    {[]holder{full, partial(inventory{disk: chunks(0, 10), rootOwner: "a"})}, 1, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
-			f := facts{version: "now", files: chunks(0, 10), inventories: map[peer.ID]inventory{}}
+			f := evidence{version: "now", files: chunks(0, 10), inventories: map[peer.ID]inventory{}}
 			for i, h := range c.holders {
 				var site decide.Candidate
 				site.Subject, site.Role, site.Version = peer.ID(rune('a'+i)), trust.Site, f.version

@@ -23,8 +23,8 @@ const (
 	smallMesh = 32
 	// firstLookup is how many holders the DHT is asked for before it is asked for all.
 	firstLookup = 16
-	// atOnce is how many sites are asked, or datasets looked up, at the same time.
-	atOnce = 16
+	// maxParallel is how many sites are asked, or datasets looked up, at the same time.
+	maxParallel = 16
 )
 
 // Site is what a Counter needs of the rest of the node.
@@ -68,18 +68,18 @@ func Matters(dataset catalog.Dataset) bool {
 type search struct {
 	dataset catalog.Dataset
 	// sites are to be asked, and grown is set if some have been added since the last count.
-	sites []peer.ID
-	grown bool
+	sites       []peer.ID
+	hasNewSites bool
 	// exhausted is set once no further holder can be found.
 	exhausted bool
-	facts     facts
+	evidence  evidence
 	count     Count
 }
 
 func (s *search) add(sites ...peer.ID) {
 	for _, id := range sites {
 		if !slices.Contains(s.sites, id) {
-			s.sites, s.grown = append(s.sites, id), true
+			s.sites, s.hasNewSites = append(s.sites, id), true
 		}
 	}
 }
@@ -93,15 +93,15 @@ func (c *Counter) Count(
 	all := make([]*search, len(datasets))
 	for i, dataset := range datasets {
 		name := dataset.Name
-		all[i] = &search{dataset: dataset, facts: facts{version: dataset.Version, inventories: map[peer.ID]inventory{}}}
+		all[i] = &search{dataset: dataset, evidence: evidence{version: dataset.Version, inventories: map[peer.ID]inventory{}}}
 		all[i].add(slices.Concat([]peer.ID{c.Self}, c.Catalog.Authors(name), c.Reports.Keepers(name), hints(name))...)
 	}
 	c.ask(ctx, all, since)
 
 	for _, limit := range []int{firstLookup, 0} {
 		open := filter(all, func(s *search) bool { return s.count.Copies < Safe && !s.exhausted })
-		c.widen(ctx, open, limit)
-		c.ask(ctx, filter(open, func(s *search) bool { return s.grown }), since)
+		c.addHolders(ctx, open, limit)
+		c.ask(ctx, filter(open, func(s *search) bool { return s.hasNewSites }), since)
 	}
 
 	counts := make([]Count, len(all))
@@ -115,8 +115,8 @@ func filter(all []*search, pass func(*search) bool) []*search {
 	return slices.DeleteFunc(slices.Clone(all), func(s *search) bool { return !pass(s) })
 }
 
-// widen adds more possible holders to some searches.
-func (c *Counter) widen(ctx context.Context, searches []*search, limit int) {
+// addHolders adds more possible holders to some searches.
+func (c *Counter) addHolders(ctx context.Context, searches []*search, limit int) {
 	if len(searches) == 0 {
 		return
 	}
@@ -142,18 +142,18 @@ func (c *Counter) ask(ctx context.Context, searches []*search, since time.Time) 
 
 	datasets, sites := make([]catalog.Dataset, len(searches)), make([][]peer.ID, len(searches))
 	for i, s := range searches {
-		datasets[i], sites[i], s.grown = s.dataset, s.sites, false
+		datasets[i], sites[i], s.hasNewSites = s.dataset, s.sites, false
 	}
 	for i, reports := range c.Reports.CensusAmong(ctx, datasets, sites, since) {
-		searches[i].facts.sites = reports
-		searches[i].count = count(searches[i].facts)
+		searches[i].evidence.sites = reports
+		searches[i].count = count(searches[i].evidence)
 	}
 
 	unsure := filter(searches, func(s *search) bool { return s.count.Copies < Safe })
 	c.gatherInventories(ctx, unsure)
 	for _, s := range unsure {
-		s.facts.files = c.listOfFiles(s)
-		s.count = count(s.facts)
+		s.evidence.files = c.listOfFiles(s)
+		s.count = count(s.evidence)
 	}
 }
 
@@ -162,8 +162,8 @@ func (c *Counter) gatherInventories(ctx context.Context, searches []*search) {
 	var sites []peer.ID
 	bySite := map[peer.ID][]*search{}
 	for _, s := range searches {
-		for _, site := range s.facts.sites {
-			_, known := s.facts.inventories[site.Subject]
+		for _, site := range s.evidence.sites {
+			_, known := s.evidence.inventories[site.Subject]
 			if known || site.Absence != "" || !needsInventory(site, s.dataset.Version) {
 				continue
 			}
@@ -185,14 +185,14 @@ func (c *Counter) gatherInventories(ctx context.Context, searches []*search) {
 		mu.Lock()
 		defer mu.Unlock()
 		for i, answer := range answers {
-			bySite[id][i].facts.inventories[id] = answer
+			bySite[id][i].evidence.inventories[id] = answer
 		}
 	})
 }
 
 // listOfFiles returns all the files of a dataset, from a holder's inventory or this site's catalog, or else nil.
 func (c *Counter) listOfFiles(s *search) fileSet {
-	for _, answer := range s.facts.inventories {
+	for _, answer := range s.evidence.inventories {
 		if answer.version == s.dataset.Version {
 			return answer.all
 		}
@@ -214,7 +214,7 @@ func (c *Counter) listOfFiles(s *search) fileSet {
 
 func inParallel[T any](all []T, do func(T)) {
 	var group errgroup.Group
-	group.SetLimit(atOnce)
+	group.SetLimit(maxParallel)
 	for _, each := range all {
 		group.Go(func() error { do(each); return nil })
 	}

@@ -49,12 +49,12 @@ type Monitor struct {
 	mu      sync.Mutex
 	running bool
 	due     map[catalog.Name]time.Time
-	watched map[catalog.Name]watch
+	latest  map[catalog.Name]lastCount
 	atRisk  map[catalog.Name]shortage
 }
 
-// A watch is what the latest count of a dataset rested on.
-type watch struct {
+// A lastCount is what the latest count of a dataset rested on.
+type lastCount struct {
 	counted time.Time
 	holders []peer.ID
 }
@@ -72,7 +72,7 @@ type shortage struct {
 func NewMonitor(o MonitorOptions) *Monitor {
 	return &Monitor{
 		MonitorOptions: o, wake: wake.New(),
-		due: map[catalog.Name]time.Time{}, watched: map[catalog.Name]watch{}, atRisk: map[catalog.Name]shortage{},
+		due: map[catalog.Name]time.Time{}, latest: map[catalog.Name]lastCount{}, atRisk: map[catalog.Name]shortage{},
 	}
 }
 
@@ -118,11 +118,11 @@ func (m *Monitor) NoticeRead(name catalog.Name) {
 	}
 }
 
-// noticeDoubt is told that another site has found too few whole copies of a dataset.
-func (m *Monitor) noticeDoubt(name catalog.Name) {
+// noticeInventoryRequest is told that another site has found too few whole copies of a dataset.
+func (m *Monitor) noticeInventoryRequest(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	_, watched := m.watched[name]
+	_, watched := m.latest[name]
 	_, risky := m.atRisk[name]
 	if watched && !risky {
 		m.scheduleSoon(name)
@@ -138,7 +138,7 @@ func (m *Monitor) NoticeLoss(name catalog.Name) {
 
 // scheduleSoon has a dataset counted as soon as its last count allows. It is called with the lock held.
 func (m *Monitor) scheduleSoon(name catalog.Name) {
-	m.schedule(name, max(settleTime, busyEvery-time.Since(m.watched[name].counted)))
+	m.schedule(name, max(settleTime, busyEvery-time.Since(m.latest[name].counted)))
 }
 
 // schedule has a dataset counted after some time at the latest. It is called with the lock held.
@@ -170,14 +170,14 @@ func (m *Monitor) Count(ctx context.Context, datasets []catalog.Dataset, since t
 func (m *Monitor) lastHolders(name catalog.Name) []peer.ID {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return m.watched[name].holders
+	return m.latest[name].holders
 }
 
 func (m *Monitor) record(name catalog.Name, c Count) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := time.Now()
-	m.watched[name] = watch{counted: now, holders: c.Holders}
+	m.latest[name] = lastCount{counted: now, holders: c.Holders}
 	if c.Copies >= Safe {
 		delete(m.atRisk, name)
 		return
@@ -186,7 +186,7 @@ func (m *Monitor) record(name catalog.Name, c Count) {
 	earlier := m.atRisk[name].since
 	since := map[chunk.Hash]time.Time{}
 	var age time.Duration
-	for _, page := range c.scarce {
+	for _, page := range c.shortPages {
 		since[page] = cmp.Or(earlier[page], earlier[chunk.Hash{}], now)
 		if page == (chunk.Hash{}) && len(earlier) > 0 {
 			since[page] = slices.MinFunc(slices.Collect(maps.Values(earlier)), time.Time.Compare)
@@ -211,7 +211,7 @@ func (m *Monitor) record(name catalog.Name, c Count) {
 func (m *Monitor) forget(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	delete(m.watched, name)
+	delete(m.latest, name)
 	delete(m.atRisk, name)
 }
 
@@ -264,7 +264,7 @@ func (m *Monitor) sweep(ctx context.Context) {
 func (m *Monitor) poll(ctx context.Context) {
 	bySite := map[peer.ID][]catalog.Name{}
 	m.mu.Lock()
-	for name, w := range m.watched {
+	for name, w := range m.latest {
 		for _, id := range w.holders {
 			bySite[id] = append(bySite[id], name)
 		}
@@ -326,7 +326,7 @@ func (m *Monitor) takeDue() (names []catalog.Name, pause time.Duration) {
 		delete(m.due, name)
 	}
 
-	slices.SortFunc(names, func(a, b catalog.Name) int { return m.watched[a].counted.Compare(m.watched[b].counted) })
+	slices.SortFunc(names, func(a, b catalog.Name) int { return m.latest[a].counted.Compare(m.latest[b].counted) })
 	return names, pause
 }
 

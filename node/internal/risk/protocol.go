@@ -85,16 +85,16 @@ func (m *Monitor) Serve(stream *p2p.Stream) error {
 		if _, err := catalog.ParseName(string(name)); err != nil {
 			return err
 		}
-		m.noticeDoubt(name)
-		if err := m.Counter.describe(name, send); err != nil {
+		m.noticeInventoryRequest(name)
+		if err := m.Counter.sendInventory(name, send); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// describe passes this site's inventory of a dataset to send, message by message.
-func (c *Counter) describe(name catalog.Name, send func(inventoryMessage) error) error {
+// sendInventory passes this site's inventory of a dataset to send, message by message.
+func (c *Counter) sendInventory(name catalog.Name, send func(inventoryMessage) error) error {
 	if !c.Catalog.Has(name) || !c.Site.HasHeld(name) {
 		return send(inventoryMessage{})
 	}
@@ -142,7 +142,7 @@ func (c *Counter) resolvedVersion(name catalog.Name) catalog.Version {
 func (c *Counter) inventories(ctx context.Context, id peer.ID, names []catalog.Name) (all []inventory) {
 	next := func(name catalog.Name) (inventory, error) {
 		own := newInventory()
-		err := c.describe(name, func(m inventoryMessage) error { own.add(m); return nil })
+		err := c.sendInventory(name, func(m inventoryMessage) error { own.add(m); return nil })
 		return own, err
 	}
 

@@ -52,11 +52,11 @@ func (r *recalls) drive(ctx context.Context) {
 
 // claim takes the next batch: from the volume that is mounted while that has any, and else from the one that has
 // been wanted longest.
-func (r *recalls) claim(mounted string) (batch []*want) {
+func (r *recalls) claim(mounted string) (batch []*recall) {
 	r.lock.Lock()
 	defer r.lock.Unlock()
-	var oldest *want
-	byVolume := map[string][]*want{}
+	var oldest *recall
+	byVolume := map[string][]*recall{}
 	for _, w := range r.wants {
 		if w.stage == queued && (!r.mounted[w.Volume] || w.Volume == "") {
 			byVolume[w.Volume] = append(byVolume[w.Volume], w)
@@ -71,7 +71,7 @@ func (r *recalls) claim(mounted string) (batch []*want) {
 		mounted = oldest.Volume
 	}
 	all := byVolume[mounted]
-	slices.SortFunc(all, func(a, b *want) int {
+	slices.SortFunc(all, func(a, b *recall) int {
 		return cmp.Or(cmp.Compare(a.Position, b.Position), a.first.Compare(b.first), cmp.Compare(a.Entry.Path, b.Entry.Path))
 	})
 	var bytes int64
@@ -85,7 +85,7 @@ func (r *recalls) claim(mounted string) (batch []*want) {
 }
 
 // fetch recalls as much of a batch as there is room for, and reports whether that was any.
-func (r *recalls) fetch(ctx context.Context, batch []*want) bool {
+func (r *recalls) fetch(ctx context.Context, batch []*recall) bool {
 	a, group := r.archive, batch[0].dataset.Scope()
 	var bytes int64
 	for _, w := range batch {
@@ -113,7 +113,7 @@ func (r *recalls) fetch(ctx context.Context, batch []*want) bool {
 
 // putBack queues again the files of a batch for which there was no room. They fail if no file that is being sent
 // could make room.
-func (r *recalls) putBack(batch []*want, read int, short error, took time.Duration) {
+func (r *recalls) putBack(batch []*recall, read int, short error, took time.Duration) {
 	r.lock.Lock()
 	defer r.lock.Unlock()
 	delete(r.mounted, batch[0].Volume)
@@ -128,7 +128,7 @@ func (r *recalls) putBack(batch []*want, read int, short error, took time.Durati
 	}
 }
 
-func (r *recalls) settle(w *want, err error) {
+func (r *recalls) settle(w *recall, err error) {
 	if err != nil {
 		r.remove(w)
 	}

@@ -117,7 +117,7 @@ func (a *Archive) eachArchived(
 	}
 
 	return a.inBatches(name, parts, known, func(items []manifest.Item) error {
-		reports, err := a.ask(ctx, name, items)
+		reports, err := a.refreshStatus(ctx, name, items)
 		if err != nil {
 			return err
 		}

@@ -126,7 +126,7 @@ func newArchive(t *testing.T, l *library) *Archive {
 		Content: content.Bytes{}, Commands: l, Log: slog.New(slog.DiscardHandler),
 	})
 	items := check.All(t, cat.WithinAll(dataset, check.All(t, cat.Parts(dataset))))
-	check.Must(a.ask(t.Context(), dataset, items))
+	check.Must(a.refreshStatus(t.Context(), dataset, items))
 	return a
 }
 

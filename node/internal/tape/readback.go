@@ -44,7 +44,7 @@ func (t *target) key() string { return key(t.dataset, t.Entry.Hash) }
 
 // recalledName returns the name that a recalled file has on disk.
 func recalledName(name catalog.Name, hash chunk.Hash) string {
-	return folder(name) + "-" + hash.String()
+	return datasetKey(name) + "-" + hash.String()
 }
 
 // recallInto recalls a batch into a folder and hashes it. It tries again the files that do not come back right, and

@@ -32,8 +32,8 @@ const (
 	maxRecalls = 1 << 18
 )
 
-// A want is a file that someone has asked for. Recalled files lie apart from the replicas, and count as no copy.
-type want struct {
+// A recall is a file that someone has asked for. Recalled files lie apart from the replicas, and count as no copy.
+type recall struct {
 	file
 	dataset      catalog.Name
 	items        map[chunk.Hash]ranges.Set // by page
@@ -57,7 +57,7 @@ type recalls struct {
 	wake    wake.Signal
 
 	lock    sync.Mutex
-	wants   map[string]*want      // by key
+	wants   map[string]*recall    // by key
 	offered map[string]ranges.Set // by the key of a page
 	mounted map[string]bool       // the volumes that are being read
 	each    time.Duration         // that a batch takes
@@ -66,11 +66,11 @@ type recalls struct {
 func newRecalls(a *Archive) *recalls {
 	return &recalls{
 		archive: a, path: filepath.Join(a.Root.Path, ".ferry-recall", a.Self.String()), wake: wake.New(), each: a.config.Wait.Duration,
-		wants: map[string]*want{}, offered: map[string]ranges.Set{}, mounted: map[string]bool{},
+		wants: map[string]*recall{}, offered: map[string]ranges.Set{}, mounted: map[string]bool{},
 	}
 }
 
-func (w *want) name() string { return recalledName(w.dataset, w.Entry.Hash) }
+func (w *recall) name() string { return recalledName(w.dataset, w.Entry.Hash) }
 
 // Offer implements [transfer.Archive]. It includes the bad copies, which may be the last and may yet come back right.
 func (r *recalls) Offer(name catalog.Name, page chunk.Hash) (taped, ready ranges.Set) {
@@ -95,7 +95,7 @@ func (r *recalls) Open(name catalog.Name, hash chunk.Hash) (disk.File, error) {
 	return r.open(w)
 }
 
-func (r *recalls) open(w *want) (disk.File, error) {
+func (r *recalls) open(w *recall) (disk.File, error) {
 	dir, err := r.archive.Root.Disk.Open(r.path)
 	if err != nil {
 		return nil, err
@@ -153,7 +153,7 @@ func (r *recalls) ask(name catalog.Name, item manifest.Item) error {
 	case len(r.wants) >= maxRecalls:
 		err = fmt.Errorf("the site is at the limit of %d recalls", maxRecalls)
 	default:
-		w = &want{file: f, dataset: name, items: map[chunk.Hash]ranges.Set{}, first: time.Now()}
+		w = &recall{file: f, dataset: name, items: map[chunk.Hash]ranges.Set{}, first: time.Now()}
 		r.wants[key(name, item.Hash)] = w
 		r.wake.Notify()
 	}
@@ -175,7 +175,7 @@ func (r *recalls) ask(name catalog.Name, item manifest.Item) error {
 }
 
 // offer adds a file to what is offered or takes it away, and returns its pages. It is called with the lock held.
-func (r *recalls) offer(w *want, change func(ranges.Set, ranges.Set) ranges.Set) []chunk.Hash {
+func (r *recalls) offer(w *recall, change func(ranges.Set, ranges.Set) ranges.Set) []chunk.Hash {
 	for page, chunks := range w.items {
 		k := key(w.dataset, page)
 		r.offered[k] = change(r.offered[k], chunks)
@@ -186,7 +186,7 @@ func (r *recalls) offer(w *want, change func(ranges.Set, ranges.Set) ranges.Set)
 	return slices.Collect(maps.Keys(w.items))
 }
 
-func (r *recalls) remove(w *want) {
+func (r *recalls) remove(w *recall) {
 	if dir, err := r.archive.Root.Disk.Open(r.path); err == nil {
 		defer dir.Close()
 		_ = dir.Remove(w.name()) // it may never have come
@@ -199,7 +199,7 @@ func (r *recalls) Shed() { r.forget(unwanted) }
 
 // forget drops the wants that have lapsed, keeping recalled files for so long, and reports whether any are left.
 func (r *recalls) forget(keep time.Duration) bool {
-	var going []*want
+	var going []*recall
 	r.lock.Lock()
 	for k, w := range r.wants {
 		if idle := time.Since(w.asked); w.stage == ready && idle > keep {

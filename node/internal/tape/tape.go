@@ -56,8 +56,8 @@ func (f file) sameCopy(g file) bool {
 	return f.Written == g.Written && f.Volume == g.Volume && f.Position == g.Position
 }
 
-func folder(name catalog.Name) string               { return chunk.Sum([]byte(name)).String()[:32] }
-func key(name catalog.Name, hash chunk.Hash) string { return folder(name) + "/" + hash.String() }
+func datasetKey(name catalog.Name) string           { return chunk.Sum([]byte(name)).String()[:32] }
+func key(name catalog.Name, hash chunk.Hash) string { return datasetKey(name) + "/" + hash.String() }
 
 // Site is what an Archive needs of the rest of the node.
 type Site interface {
@@ -102,7 +102,7 @@ type Archive struct {
 	mu        sync.Mutex
 	due       map[catalog.Name]time.Time
 	audited   map[catalog.Name]bool
-	troubles  map[catalog.Name]trouble
+	troubles  map[catalog.Name]writeFailure
 	bad       map[catalog.Name]map[chunk.Hash]ranges.Set // The chunks of bad copies, by page.
 	replacing map[string]bool                            // The keys of the files that the archive command is writing.
 }
@@ -112,7 +112,7 @@ func New(o Options) *Archive {
 	a := &Archive{
 		Options: o, bell: wake.New(),
 		writeLock: newSemaphore(), scratchLock: newSemaphore(), markerLock: newSemaphore(),
-		due: map[catalog.Name]time.Time{}, audited: map[catalog.Name]bool{}, troubles: map[catalog.Name]trouble{},
+		due: map[catalog.Name]time.Time{}, audited: map[catalog.Name]bool{}, troubles: map[catalog.Name]writeFailure{},
 		bad: map[catalog.Name]map[chunk.Hash]ranges.Set{},
 	}
 	if o.Config != nil {
@@ -130,7 +130,7 @@ func (a *Archive) Has(name catalog.Name) bool {
 	if !a.Exists() {
 		return false
 	}
-	_, found, _ := datasets.Get(a.DB, folder(name))
+	_, found, _ := datasets.Get(a.DB, datasetKey(name))
 	return found
 }
 
@@ -148,8 +148,8 @@ func (a *Archive) Taped(name catalog.Name, page chunk.Hash) (taped ranges.Set) {
 	return taped
 }
 
-// note records what the status command has said of some entries, and reports whether that is news.
-func (a *Archive) note(name catalog.Name, items []manifest.Item, reports []report) (news bool, err error) {
+// recordStatus records what the status command has said of some entries, and reports whether that is news.
+func (a *Archive) recordStatus(name catalog.Name, items []manifest.Item, reports []report) (news bool, err error) {
 	var lost []chunk.Hash
 	err = a.DB.Update(func(tx *kv.Tx) error {
 		for i, item := range items {
@@ -170,7 +170,7 @@ func (a *Archive) note(name catalog.Name, items []manifest.Item, reports []repor
 					files.Put(tx, key(name, item.Hash), f)
 				}
 				pages.Put(tx, key(name, item.Page), taped.Union(ranges.Of(item.Chunks)))
-				datasets.Put(tx, folder(name), true)
+				datasets.Put(tx, datasetKey(name), true)
 			case old.Bad && reports[i].State == archived && !old.sameCopy(f):
 				f.Bad = true // The next recall must name the new volume.
 				files.Put(tx, key(name, item.Hash), f)
@@ -212,8 +212,8 @@ func (a *Archive) uncount(name catalog.Name, hashes []chunk.Hash) error {
 	return cmp.Or(err, a.Copies.Invalidate(name))
 }
 
-// ask has the status command report on some entries, and records that.
-func (a *Archive) ask(ctx context.Context, name catalog.Name, items []manifest.Item) ([]report, error) {
+// refreshStatus has the status command report on some entries, and records that.
+func (a *Archive) refreshStatus(ctx context.Context, name catalog.Name, items []manifest.Item) ([]report, error) {
 	var requests []request
 	for _, item := range items {
 		if item.Size > 0 {
@@ -231,7 +231,7 @@ func (a *Archive) ask(ctx context.Context, name catalog.Name, items []manifest.I
 			reports[i], said = said[0], said[1:]
 		}
 	}
-	news, err := a.note(name, items, reports)
+	news, err := a.recordStatus(name, items, reports)
 	if news {
 		for i, item := range items {
 			if i == 0 || item.Page != items[i-1].Page {
@@ -282,7 +282,7 @@ func (a *Archive) Audit(ctx context.Context, name catalog.Name, lost func(manife
 	had := a.Has(name)
 	err = a.inBatches(name, parts, func(item manifest.Item) bool { return item.Size > 0 }, func(items []manifest.Item) error {
 		before := slices.DeleteFunc(slices.Clone(items), func(item manifest.Item) bool { return !a.Holds(name, item.Entry) })
-		_, err := a.ask(ctx, name, items)
+		_, err := a.refreshStatus(ctx, name, items)
 		for _, item := range before {
 			if !a.Holds(name, item.Entry) {
 				lost(item)
@@ -303,7 +303,7 @@ func (a *Archive) Destroy(ctx context.Context, name catalog.Name) error {
 		var requests []request
 		var keys []string
 		more = false
-		for f, err := range files.Values(a.DB, folder(name)) {
+		for f, err := range files.Values(a.DB, datasetKey(name)) {
 			if err != nil {
 				return err
 			} else if more = len(requests) == a.config.Batch; more {
@@ -323,9 +323,9 @@ func (a *Archive) Destroy(ctx context.Context, name catalog.Name) error {
 				files.Delete(tx, k)
 			}
 			if !more {
-				datasets.Delete(tx, folder(name))
+				datasets.Delete(tx, datasetKey(name))
 			}
-			return pages.Clear(tx, folder(name))
+			return pages.Clear(tx, datasetKey(name))
 		})
 		if err != nil {
 			return err

@@ -18,8 +18,8 @@ import (
 // gather is how long files that have just come wait for others to share a batch.
 const gather = time.Second
 
-// A trouble is why a dataset is not getting onto tape.
-type trouble struct {
+// A writeFailure is why a dataset is not getting onto tape.
+type writeFailure struct {
 	error
 	since    time.Time
 	failures int
@@ -105,7 +105,7 @@ func (a *Archive) conclude(name catalog.Name, err error) (pause time.Duration) {
 			t.since = time.Now()
 			a.Log.Warn("cannot archive", "dataset", name, "reason", err)
 		}
-		a.troubles[name] = trouble{err, t.since, t.failures + 1}
+		a.troubles[name] = writeFailure{err, t.since, t.failures + 1}
 	}
 	a.mu.Unlock()
 	if changed {
@@ -150,7 +150,7 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 	}, func(items []manifest.Item) error {
 		left, err := a.writeBatch(ctx, name, items)
 		waiting = waiting || left
-		if errors.As(err, new(refusal)) { // which need not keep the other batches out
+		if errors.As(err, new(writeError)) { // which need not keep the other batches out
 			failed, err = err, nil
 		}
 		return err
@@ -158,11 +158,11 @@ func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, e
 	return waiting, errors.Join(err, failed)
 }
 
-// A refusal is a failure of the archive command, as opposed to one of the status command or the database.
-type refusal struct{ error }
+// A writeError is a failure of the archive command, as opposed to one of the status command or the database.
+type writeError struct{ error }
 
 func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []manifest.Item) (waiting bool, _ error) {
-	reports, err := a.ask(ctx, name, items)
+	reports, err := a.refreshStatus(ctx, name, items)
 	if err != nil {
 		return false, err
 	}
@@ -182,7 +182,7 @@ func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []man
 
 		if bad || reports[i].differs {
 			if err := a.Site.CheckFile(ctx, name, item); err != nil {
-				unsound = refusal{fmt.Errorf("%s does not replace the archive's copy: %w", location, err)}
+				unsound = writeError{fmt.Errorf("%s does not replace the archive's copy: %w", location, err)}
 				continue
 			}
 		}
@@ -200,13 +200,13 @@ func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []man
 
 	runErr, err := a.store(ctx, name, sent, requests)
 	if err == nil {
-		reports, err = a.ask(ctx, name, sent)
+		reports, err = a.refreshStatus(ctx, name, sent)
 	}
 	if i := slices.IndexFunc(reports, func(r report) bool { return r.State == missing }); err == nil && runErr == nil && i >= 0 {
 		runErr = fmt.Errorf("the archive took %q, and then said that it is missing or differs", sent[i].Path)
 	}
 	if err == nil && runErr != nil {
-		err = refusal{runErr}
+		err = writeError{runErr}
 	}
 	if err == nil {
 		err = unsound
