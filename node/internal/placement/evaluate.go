@@ -14,109 +14,194 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// lookEvery is how often a site looks at what may go wrong within a rule's grace time.
-func lookEvery(rule decide.Rule) time.Duration {
-	return min(max(time.Duration(rule.Grace)*time.Millisecond/4, time.Second), 5*time.Minute)
+// never is the delay of a follow-up that is not needed.
+const never = time.Duration(math.MaxInt64)
+
+// pollInterval returns how often the sites assigned to a rule are polled: every quarter of the rule's grace period,
+// but at most once a second and at least once in five minutes.
+func pollInterval(rule decide.Rule) time.Duration {
+	grace := time.Duration(rule.Grace) * time.Millisecond
+	return min(max(grace/4, time.Second), 5*time.Minute)
 }
 
-// settle looks at the rules of some datasets, and brings this site's pledges into line.
-func (c *Service) settle(ctx context.Context, batch map[catalog.Name]workItem) {
-	self, _ := c.Roster.Member(c.Self)
-	offline, members := c.Site.Offline(), c.members()
-	var all []*inquiry
-	for name, e := range batch {
-		dataset, err := c.Catalog.Dataset(name)
-		rules := slices.DeleteFunc(c.Rules.For(name), func(rule decide.Rule) bool { return !rule.Covers(self) })
-		switch {
-		case err != nil:
-		case len(rules) == 0 || dataset.Withdrawn || !c.Site.Readers(name)(c.Self):
-			c.conclude(name, nil)
-			_, _ = c.amend(name, 0, func(m *state) { *m = state{} }) // a pledge counts only while its rule does
-		case e.routine && c.settledBefore(name):
-		case offline != nil || c.Site.Dropping(name):
-			c.putOff(name, e.tries, min(lookEvery(rules[0]), wake.Backoff(e.tries+1, time.Minute)))
-		default:
-			all = append(all, c.newInquiry(ctx, dataset, rules, members))
-		}
-	}
-	// It can stop asking once enough others are ahead of it. From the second look on, they must have acted on that.
-	c.inquire(ctx, all, time.Time{}, func(q *inquiry) bool {
-		e := batch[q.dataset.Name]
-		return !e.urged && !slices.ContainsFunc(q.placements, func(p decide.Placement) bool {
-			return !p.Full() || len(p.Shares[c.Self]) > 0 || e.tries > 0 && len(p.Pending()) > 0
-		})
+// evaluate runs an inquiry for each dataset of a batch that needs one, and updates this site's assignments.
+func (s *Service) evaluate(ctx context.Context, batch map[catalog.Name]workItem) {
+	inquiries := s.startInquiries(ctx, batch)
+	s.inquire(ctx, inquiries, time.Time{}, func(q *inquiry) bool {
+		return q.placedElsewhere(s.Self, batch[q.dataset.Name])
 	})
-	urge := map[peer.ID][]catalog.Name{}
-	for i := 0; i < len(all) && ctx.Err() == nil; i++ {
-		q, name := all[i], all[i].dataset.Name
-		// Those on whom a rule falls have mostly seen that for themselves by the second look.
-		if astray := c.act(q, batch[name]); batch[name].tries > 0 {
-			for _, id := range astray {
-				urge[id] = append(urge[id], name)
+
+	reminders := map[peer.ID][]catalog.Name{}
+	for _, q := range inquiries {
+		if ctx.Err() != nil {
+			break
+		}
+		name := q.dataset.Name
+		pending := s.apply(q, batch[name])
+
+		// Most sites find their shares by themselves, so no reminder is sent after the first evaluation.
+		if batch[name].tries > 0 {
+			for _, id := range pending {
+				reminders[id] = append(reminders[id], name)
 			}
 		}
 	}
-	c.each(slices.Collect(maps.Keys(urge)), func(id peer.ID) { _, _ = c.call(ctx, id, request{Urged: urge[id]}) })
+
+	inParallel(maps.Keys(reminders), func(id peer.ID) {
+		_, _ = s.call(ctx, id, request{Reminders: reminders[id]}) // The follow-up evaluation reminds the site again.
+	})
 }
 
-// settledBefore reports whether a dataset's rules have been looked at since its copies came to lie where they do.
-func (c *Service) settledBefore(name catalog.Name) bool {
-	m := c.recall(name)
-	return m.Dataset != "" && m.StorageID == c.Site.Storage(name).ID
+// startInquiries returns an inquiry for each dataset of a batch that needs one. It deals with the other datasets
+// without asking any site.
+func (s *Service) startInquiries(ctx context.Context, batch map[catalog.Name]workItem) []*inquiry {
+	self, _ := s.Roster.Member(s.Self)
+	offline := s.Site.Offline() != nil
+	sites := s.activeSites()
+
+	var inquiries []*inquiry
+	for name, item := range batch {
+		dataset, err := s.Catalog.Dataset(name)
+		if err != nil {
+			continue
+		}
+		rules := slices.DeleteFunc(s.Rules.For(name), func(rule decide.Rule) bool { return !rule.Covers(self) })
+
+		switch {
+		case len(rules) == 0 || dataset.Withdrawn || !s.Site.Readers(name)(s.Self):
+			s.setStuck(name, nil)
+			// A failure is tolerable, because Assignments ignores the rules that are no longer in force.
+			_, _ = s.updateState(name, 0, func(state *datasetState) { *state = datasetState{} })
+		case item.filesOnly && s.evaluatedBefore(name):
+			// New files do not change the assignments.
+		case offline || s.Site.Dropping(name):
+			delay := min(pollInterval(rules[0]), wake.Backoff(item.tries+1, time.Minute))
+			s.queue.addAfter(name, item.tries, delay)
+		default:
+			inquiries = append(inquiries, s.newInquiry(ctx, dataset, rules, sites))
+		}
+	}
+	return inquiries
 }
 
-// act makes this site's pledges, and arranges the next look. It returns the others who have yet to make theirs.
-func (c *Service) act(q *inquiry, e workItem) (astray []peer.ID) {
-	name, own := q.dataset.Name, q.known[c.Self]
-	pledges, stuck := map[decide.RuleID]decide.Shards{}, map[decide.RuleID]string{}
-	var onDisk decide.Shards
-	again, often := forever, forever
+// evaluatedBefore reports whether a dataset's rules have been evaluated since its copy moved to its present storage.
+func (s *Service) evaluatedBefore(name catalog.Name) bool {
+	state := s.loadState(name)
+	return state.Dataset != "" && state.StorageID == s.Site.Storage(name).ID
+}
+
+// placedElsewhere reports whether every rule has all its copies at other sites, so that more reports could not give
+// this site a share. In a follow-up evaluation, the other sites must also have taken up their shares. A site that has
+// been reminded of a share never stops early.
+func (q *inquiry) placedElsewhere(self peer.ID, item workItem) bool {
+	if item.reminded {
+		return false
+	}
 	for _, p := range q.placements {
-		others := slices.DeleteFunc(p.Pending(), func(id peer.ID) bool { return id == c.Self })
-		share, unsettled := p.Shares[c.Self], len(others) > 0 || len(p.Lacking()) > 0 || len(p.Uncompared()) > 0
-		// One that is failing goes on trying until another has its place.
+		if !p.Full() || len(p.Shares[self]) > 0 {
+			return false
+		}
+		if item.tries > 0 && len(p.Pending()) > 0 {
+			return false
+		}
+	}
+	return true
+}
+
+// A decision is what a finished inquiry means for this site.
+type decision struct {
+	assignments map[decide.RuleID]decide.Shards
+	// onDisk is the union of the assignments that are not for tape.
+	onDisk decide.Shards
+	// stuck gives the reason for each rule that has too few sites.
+	stuck map[decide.RuleID]string
+	// pending lists the other sites that have yet to take up their shares.
+	pending []peer.ID
+	// pollEvery is how often the other assigned sites must be polled.
+	pollEvery time.Duration
+	// followUp is the delay until the next evaluation, or never.
+	followUp time.Duration
+}
+
+// apply stores the assignments that an inquiry gives this site, and schedules any follow-up. It returns the other
+// sites that have yet to take up their shares.
+func (s *Service) apply(q *inquiry, item workItem) (pending []peer.ID) {
+	name := q.dataset.Name
+	own := q.candidates[s.Self]
+	d := q.decisionFor(s.Self, item.tries)
+
+	holders := q.otherHolders(s.Self)
+	for id := range holders {
+		s.liveness.watch(id, d.pollEvery)
+	}
+
+	lacking := max(q.sizeOf(d.onDisk)-own.Bytes, 0)
+	changed, err := s.updateState(name, lacking, func(state *datasetState) {
+		*state = datasetState{Dataset: name, Assignments: d.assignments, Holders: holders, StorageID: own.Storage.ID}
+	})
+	if changed {
+		s.Log.Info("rule assignment changed", "dataset", name, "rules", len(d.assignments))
+	}
+
+	// A change needs a follow-up, because another site may have changed its assignments at the same moment.
+	if changed || err != nil {
+		d.followUp = min(d.followUp, wake.Backoff(item.tries+1, d.pollEvery))
+	}
+	s.setStuck(name, d.stuck)
+	if d.followUp != never {
+		s.queue.addAfter(name, item.tries+1, d.followUp)
+	}
+	return d.pending
+}
+
+// decisionFor works out what the placements mean for the site self. The delay of a follow-up grows with tries.
+func (q *inquiry) decisionFor(self peer.ID, tries int) decision {
+	own := q.candidates[self]
+	d := decision{
+		assignments: map[decide.RuleID]decide.Shards{},
+		stuck:       map[decide.RuleID]string{},
+		pollEvery:   never,
+		followUp:    never,
+	}
+
+	for _, p := range q.placements {
+		pending := slices.DeleteFunc(p.Pending(), func(id peer.ID) bool { return id == self })
+		unsettled := len(pending) > 0 || len(p.Lacking()) > 0 || len(p.Uncompared()) > 0
+		d.pending = append(d.pending, pending...)
+
+		// A site that has lost its share by failing goes on trying until another site has taken the share up.
+		share := p.Shares[self]
 		if len(share) == 0 && unsettled && own.Failing >= p.Rule.Grace {
-			share = q.memory.Pledges[p.Rule.ID]
+			share = q.previous.Assignments[p.Rule.ID]
 		}
 		if len(share) > 0 {
-			pledges[p.Rule.ID] = share
+			d.assignments[p.Rule.ID] = share
 		}
 		if !p.Rule.Tape {
-			onDisk = onDisk.Union(share)
+			d.onDisk = d.onDisk.Union(share)
 		}
 		if len(p.Lacking()) > 0 {
-			_, stuck[p.Rule.ID] = p.State(q.dataset.Version)
+			_, d.stuck[p.Rule.ID] = p.State(q.dataset.Version)
 		}
-		astray, often = append(astray, others...), min(often, lookEvery(p.Rule))
-		if unsettled || own.Failing > 0 || own.LastResort && !p.Rule.Tape && len(share) > 0 {
-			again = min(again, wake.Backoff(e.tries+1, lookEvery(p.Rule)))
+
+		// A site of last resort keeps looking for another site to take its share.
+		standingIn := own.LastResort && !p.Rule.Tape && len(share) > 0
+		if unsettled || own.Failing > 0 || standingIn {
+			d.followUp = min(d.followUp, wake.Backoff(tries+1, pollInterval(p.Rule)))
 		}
-		again = min(again, graceLeft(p))
+		d.followUp = min(d.followUp, graceLeft(p))
+		d.pollEvery = min(d.pollEvery, pollInterval(p.Rule))
 	}
-	keepers := q.keepers(c.Self)
-	for id := range keepers {
-		c.vigil.watch(id, often)
-	}
-	repledged, err := c.amend(name, max(q.weigh(onDisk)-own.Bytes, 0), func(m *state) { *m = state{name, pledges, keepers, own.Storage.ID} })
-	if repledged {
-		c.Log.Info("the rules for a dataset fall on this site otherwise than before", "dataset", name, "rules", len(pledges))
-	}
-	if repledged || err != nil { // another site may have changed its mind at the same moment
-		again = min(again, wake.Backoff(e.tries+1, often))
-	}
-	c.conclude(name, stuck)
-	if again != forever {
-		c.putOff(name, e.tries+1, again)
-	}
-	slices.Sort(astray)
-	return slices.Compact(astray)
+
+	slices.Sort(d.pending)
+	d.pending = slices.Compact(d.pending)
+	return d
 }
 
-const forever = time.Duration(math.MaxInt64)
-
-// graceLeft returns how long it is until the first keeper that is away loses its place.
+// graceLeft returns the time until the first absent site loses its share. It returns never if no site with a share is
+// absent.
 func graceLeft(p decide.Placement) time.Duration {
-	left := forever
+	left := never
 	for _, site := range p.Sites {
 		if site.Absence != "" && len(p.Shares[site.Subject]) > 0 {
 			left = min(left, time.Duration(p.Rule.Grace-site.Away+1)*time.Millisecond)
@@ -125,25 +210,18 @@ func graceLeft(p decide.Placement) time.Duration {
 	return left
 }
 
-// keepers returns the other sites that have pledged, or are about to. One that is away is remembered as it was.
-func (q *inquiry) keepers(self peer.ID) map[peer.ID]holderShards {
-	keepers := map[peer.ID]holderShards{}
-	for id, site := range q.known {
+// otherHolders returns the sites, other than self, that have an assignment or are about to take one up. An absent
+// site keeps the shards that it last reported.
+func (q *inquiry) otherHolders(self peer.ID) map[peer.ID]holderShards {
+	holders := map[peer.ID]holderShards{}
+	for id, site := range q.candidates {
 		for _, p := range q.placements {
-			site.On(p.Rule).Assigned = site.On(p.Rule).Assigned.Union(p.Shares[id])
+			medium := site.On(p.Rule)
+			medium.Assigned = medium.Assigned.Union(p.Shares[id])
 		}
 		if id != self && len(site.Disk.Assigned)+len(site.Tape.Assigned) > 0 {
-			keepers[id] = holderShards{site.Disk, site.Tape}
+			holders[id] = holderShards{Disk: site.Disk, Tape: site.Tape}
 		}
 	}
-	return keepers
-}
-
-func (c *Service) conclude(name catalog.Name, stuck map[decide.RuleID]string) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.stuck[name] = stuck
-	if len(stuck) == 0 {
-		delete(c.stuck, name)
-	}
+	return holders
 }

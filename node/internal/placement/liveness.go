@@ -12,162 +12,228 @@ import (
 )
 
 const (
-	// A site that was away is not asked again for an inquiry within recheck, unless it is heard from.
-	recheck = 30 * time.Second
-	// maxPause is the longest between two calls on a keeper that has long been away.
-	maxPause = time.Hour
+	// retryAbsentAfter is the longest that inquiries skip a site after a call to it has failed.
+	retryAbsentAfter = 30 * time.Second
+	// maxPollPause is the longest pause between two polls of a site that has long been absent.
+	maxPollPause = time.Hour
 )
 
-// A livenessMonitor keeps an eye on the other keepers, at one small call for each however many datasets they share. It counts
-// an absence by this site's own clock, from the first call that went unanswered.
+// A livenessMonitor knows which sites are absent, and polls the sites that this site's assignments depend on. One
+// small request polls a site, however many datasets the two sites share.
+//
+// An absence is measured by this site's own clock, from the start of the first call that failed.
 type livenessMonitor struct {
-	custodian *Service
-	bell      wake.Signal
+	service *Service
+	signal  wake.Signal
 
 	mu    sync.Mutex
-	sites map[peer.ID]*watch
+	sites map[peer.ID]*siteStatus
 }
 
-type watch struct {
-	every   time.Duration // zero for a site that is only asked now and then
-	called  time.Time
-	calling bool
-	cursor  *cursor
-	away    time.Time // zero while it answers
-	absence string
-	stirred bool // all that rests on it must be looked at again
+// A siteStatus is what the liveness monitor knows about one site.
+type siteStatus struct {
+	// pollEvery is zero for a site that is not polled, and is only asked by inquiries.
+	pollEvery time.Duration
+	// lastChecked is when the site was last polled or found absent. The next poll is timed from it.
+	lastChecked time.Time
+	// polling is set while a poll is in flight.
+	polling bool
+	// cursor is how far this site has read the site's change log. It is nil until the first response.
+	cursor *cursor
+	// absentSince is zero while the site answers.
+	absentSince time.Time
+	// absenceReason is valid only while the site is absent.
+	absenceReason string
+	// needsReview is set if all the datasets that depend on the site must be evaluated again.
+	needsReview bool
 }
 
-func newVigil(c *Service) *livenessMonitor {
-	return &livenessMonitor{custodian: c, bell: wake.New(), sites: map[peer.ID]*watch{}}
-}
+func (status *siteStatus) absent() bool { return !status.absentSince.IsZero() }
 
-// site is called with the lock held.
-func (v *livenessMonitor) site(id peer.ID) *watch {
-	if v.sites[id] == nil {
-		v.sites[id] = &watch{}
+// pollPause returns the time between two polls. The longer a site has been absent, the less often it is polled.
+func (status *siteStatus) pollPause() time.Duration {
+	if !status.absent() {
+		return status.pollEvery
 	}
-	return v.sites[id]
+	backoff := min(time.Since(status.absentSince)/8, maxPollPause)
+	return max(status.pollEvery, backoff)
 }
 
-func (v *livenessMonitor) watch(id peer.ID, every time.Duration) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if w := v.site(id); w.every == 0 || every < w.every {
-		w.every = every
-		v.bell.Notify()
+func newLivenessMonitor(s *Service) *livenessMonitor {
+	return &livenessMonitor{service: s, signal: wake.New(), sites: map[peer.ID]*siteStatus{}}
+}
+
+// status returns a site's entry, and creates the entry if need be. The caller holds the lock.
+func (m *livenessMonitor) status(id peer.ID) *siteStatus {
+	if m.sites[id] == nil {
+		m.sites[id] = &siteStatus{}
+	}
+	return m.sites[id]
+}
+
+// watch has a site polled at least as often as every.
+func (m *livenessMonitor) watch(id peer.ID, every time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	if status := m.status(id); status.pollEvery == 0 || every < status.pollEvery {
+		status.pollEvery = every
+		m.signal.Notify()
 	}
 }
 
-// Heard is told that a member has shown some sign of life.
-func (c *Service) Heard(id peer.ID) {
-	v := c.vigil
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if w := v.sites[id]; w != nil && !w.away.IsZero() && time.Since(w.called) > time.Second {
-		w.called = time.Time{}
-		v.bell.Notify()
+// Heard records a sign of life from a member, such as a new connection. If the member was absent, it is then asked
+// again without the usual wait.
+func (s *Service) Heard(id peer.ID) {
+	m := s.liveness
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	status := m.sites[id]
+	if status != nil && status.absent() && time.Since(status.lastChecked) > time.Second {
+		status.lastChecked = time.Time{}
+		m.signal.Notify()
 	}
 }
 
-func (v *livenessMonitor) worthAsking(id peer.ID, since time.Time) bool {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	w := v.site(id)
-	return w.away.IsZero() || w.called.Before(since) || time.Since(w.called) > min(recheck, cmp.Or(w.every, recheck))
+// worthAsking reports whether an inquiry should call a site. It returns false for a site that was found absent moments
+// ago, unless that was before since. One dead site therefore does not make every inquiry wait for a timeout.
+func (m *livenessMonitor) worthAsking(id peer.ID, since time.Time) bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	status := m.status(id)
+	if !status.absent() || status.lastChecked.Before(since) {
+		return true
+	}
+
+	wait := retryAbsentAfter
+	if status.pollEvery > 0 {
+		wait = min(wait, status.pollEvery)
+	}
+	return time.Since(status.lastChecked) > wait
 }
 
-func (v *livenessMonitor) absence(id peer.ID) (string, time.Duration) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if w := v.site(id); !w.away.IsZero() {
-		return w.absence, time.Since(w.away)
+// absence returns why a site is absent, and for how long it has been. The reason is empty if the site is not absent.
+func (m *livenessMonitor) absence(id peer.ID) (reason string, away time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	status := m.status(id)
+	if !status.absent() {
+		return "", 0
 	}
-	return "", 0
+	return status.absenceReason, time.Since(status.absentSince)
 }
 
-// note takes the outcome of a call. Only one that asked for the changes may move the cursor past them.
-func (v *livenessMonitor) note(id peer.ID, start time.Time, g responseHeader, caughtUp bool, err error) {
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	w := v.site(id)
-	absent := err != nil || g.Offline != ""
-	if absent == w.away.IsZero() || g.Everything {
-		w.stirred = true
-		v.bell.Notify()
+// recordCall updates a site's status with the outcome of a call that began at start.
+func (m *livenessMonitor) recordCall(id peer.ID, start time.Time, req request, header responseHeader, err error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	status := m.status(id)
+	absent := err != nil || header.Offline != ""
+	if absent != status.absent() || header.AllChanged {
+		status.needsReview = true
+		m.signal.Notify()
 	}
-	w.absence = cmp.Or(g.Offline, "cannot be reached")
+
+	status.absenceReason = cmp.Or(header.Offline, "cannot be reached")
 	if !absent {
-		w.away = time.Time{}
-	} else if w.away.IsZero() {
-		w.away = start
+		status.absentSince = time.Time{}
+	} else if !status.absent() {
+		status.absentSince = start
 	}
-	if absent || caughtUp || w.cursor == nil {
-		w.called = time.Now()
+
+	// Once there is a cursor, only a call that asked for the changes may move it. Any other call would skip changes.
+	countsAsPoll := req.Since != nil || status.cursor == nil
+	if absent || countsAsPoll {
+		status.lastChecked = time.Now()
 	}
-	if err == nil && (caughtUp || w.cursor == nil) {
-		w.cursor = &g.Cursor
+	if err == nil && countsAsPoll {
+		status.cursor = &header.Cursor
 	}
 }
 
-func (v *livenessMonitor) run(ctx context.Context) {
-	var calls sync.WaitGroup
-	defer calls.Wait()
-	for pause := time.Duration(0); v.bell.Wait(ctx, pause); {
-		stirred := map[peer.ID]bool{}
-		pause = 24 * time.Hour
-		v.mu.Lock()
-		for id, w := range v.sites {
-			if w.stirred && w.every > 0 {
-				stirred[id] = true
-			}
-			w.stirred = false
-			if w.every == 0 || w.calling || v.custodian.Roster.CheckMember(id) != nil {
-				continue
-			}
-			if left := w.pause() - time.Since(w.called); left > 0 {
-				pause = min(pause, left)
-				continue
-			}
-			since := cmp.Or(w.cursor, &cursor{})
-			w.calling = true
-			calls.Go(func() { v.call(ctx, id, since) })
+// run polls the watched sites until ctx ends.
+func (m *livenessMonitor) run(ctx context.Context) {
+	var polls sync.WaitGroup
+	defer polls.Wait()
+
+	var pause time.Duration
+	for m.signal.Wait(ctx, pause) {
+		changed := m.takeChangedSites()
+		pause = m.startDuePolls(ctx, &polls)
+		m.reviewDatasetsOf(changed)
+	}
+}
+
+// takeChangedSites returns the watched sites that have gone, come back or invalidated their reports since the last
+// call.
+func (m *livenessMonitor) takeChangedSites() map[peer.ID]bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	changed := map[peer.ID]bool{}
+	for id, status := range m.sites {
+		if status.needsReview && status.pollEvery > 0 {
+			changed[id] = true
 		}
-		v.mu.Unlock()
-		v.review(stirred)
+		status.needsReview = false
 	}
+	return changed
 }
 
-func (w *watch) pause() time.Duration {
-	if w.away.IsZero() {
-		return w.every
+// startDuePolls starts a goroutine for each poll that is due, and returns the time until the next poll is due.
+func (m *livenessMonitor) startDuePolls(ctx context.Context, polls *sync.WaitGroup) time.Duration {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	pause := idlePause
+	for id, status := range m.sites {
+		if status.pollEvery == 0 || status.polling || m.service.Roster.CheckMember(id) != nil {
+			continue
+		}
+		if left := status.pollPause() - time.Since(status.lastChecked); left > 0 {
+			pause = min(pause, left)
+			continue
+		}
+
+		since := cmp.Or(status.cursor, &cursor{})
+		status.polling = true
+		polls.Go(func() { m.poll(ctx, id, since) })
 	}
-	return max(w.every, min(time.Since(w.away)/8, maxPause))
+	return pause
 }
 
-func (v *livenessMonitor) call(ctx context.Context, id peer.ID, since *cursor) {
-	c := v.custodian
-	a, _ := c.call(ctx, id, request{Since: since}) // the outcome has been noted
-	for _, name := range a.Changed {
-		if _, keeps := c.recall(name).Keepers[id]; keeps {
-			c.Review(name)
+// poll asks a site which of its assignments have changed, and queues the changed datasets that depend on the site.
+func (m *livenessMonitor) poll(ctx context.Context, id peer.ID, since *cursor) {
+	s := m.service
+	resp, _ := s.call(ctx, id, request{Since: since}) // The call itself records a failure.
+	for _, name := range resp.Changed {
+		if _, isHolder := s.loadState(name).Holders[id]; isHolder {
+			s.Review(name)
 		}
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.sites[id].calling = false
-	v.bell.Notify()
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.sites[id].polling = false
+	m.signal.Notify()
 }
 
-// review has the datasets looked at that rest on some sites.
-func (v *livenessMonitor) review(sites map[peer.ID]bool) {
+// reviewDatasetsOf queues every dataset that has one of the given sites among its stored holders.
+func (m *livenessMonitor) reviewDatasetsOf(sites map[peer.ID]bool) {
 	if len(sites) == 0 {
 		return
 	}
-	for m, err := range states.Values(v.custodian.DB, "") {
-		for id := range m.Keepers {
-			if err == nil && sites[id] {
-				v.custodian.Review(m.Dataset)
+	for state, err := range states.Values(m.service.DB, "") {
+		if err != nil {
+			continue
+		}
+		for id := range state.Holders {
+			if sites[id] {
+				m.service.Review(state.Dataset)
 			}
 		}
 	}

@@ -1,14 +1,25 @@
-// Package placement has a site take up the rules that fall on it.
+// Package placement decides which rules this site must keep copies for.
 //
-// No site tells another what to keep. Each asks those that a rule covers for their stakes in a dataset, in the
-// rule's order and no further than it must, and comes by [decide.Place] to the same answer as they do. It then
-// watches the few sites that the answer rests on.
+// No site tells another what to keep. For each dataset, every site that a rule covers asks the other covered sites
+// for their site reports, and runs [decide.Place] on them. All sites have the same inputs, so all reach the same
+// result. Each site then stores its own share as an [Assignment], and the rest of the node fetches the files.
+//
+// [Service] is the package's main type. Its parts are:
+//
+//   - The work queue (queue.go) lists the datasets whose rules must be evaluated again.
+//   - An inquiry (inquiry.go) collects site reports for one dataset. It asks the sites in their order of rank, and
+//     stops as soon as further reports could not change the result.
+//   - The evaluation (evaluate.go) turns an inquiry into assignments, and stores them (state.go).
+//   - The liveness monitor (liveness.go) polls the other assigned sites. If a site goes away or its assignments
+//     change, the monitor queues the affected datasets.
+//   - The protocol (protocol.go) carries the site reports and the polls.
+//
+// [Service.Assess] and [Service.Census] run inquiries on demand, and change no assignment.
 package placement
 
 import (
-	"bytes"
-	"cmp"
 	"context"
+	"io"
 	"iter"
 	"log/slog"
 	"maps"
@@ -20,6 +31,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
@@ -28,54 +40,43 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/internal/wake"
-	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/rulestore"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
 
-// batchLen is the most datasets that are asked about at once.
-const batchLen = 128
+const (
+	// batchLen is the most datasets that are evaluated together, or named in one request.
+	batchLen = 128
+	// maxParallelCalls is how many sites are asked at the same time.
+	maxParallelCalls = 32
+	// idlePause is how long a loop sleeps when it has nothing scheduled. New work wakes the loop sooner.
+	idlePause = 24 * time.Hour
+)
 
-var states = kv.Table[state]("custody")
-
-// A state is what this site last made of a dataset's rules. Losing it costs only some asking.
-type state struct {
-	Dataset catalog.Name                    `cbor:"1,keyasint"`
-	Pledges map[decide.RuleID]decide.Shards `cbor:"2,keyasint,omitempty"`
-	// Keepers are the other sites on which they fall, whose places are held for a while if they go away.
-	Keepers map[peer.ID]holderShards `cbor:"3,keyasint,omitempty"`
-	// StorageID is that of this site's storage. When it changes, the site may have come to share its copy with another.
-	StorageID uint64 `cbor:"4,keyasint,omitempty"`
-}
-
-type holderShards struct {
-	Disk decide.Medium `cbor:"1,keyasint"`
-	Tape decide.Medium `cbor:"2,keyasint"`
-}
-
-func key(name catalog.Name) string { return string(name) + "\x00" }
-
-// Site is what a Custodian needs of the rest of the node.
+// Site is what a Service needs of the rest of the node.
 type Site interface {
-	// Offline returns why the site's copies cannot be counted now, or nil.
+	// Offline returns the reason why the site's copies cannot be counted now, or nil.
 	Offline() error
-	// Report completes one that has only its pledges.
+	// Report completes this site's report on a dataset. The report that is passed in has only the assignments.
 	Report(name catalog.Name, s decide.SiteReport) decide.SiteReport
-	// AssignmentChanged is told that the pledges for a dataset have changed, and how many more bytes they need on disk.
+	// AssignmentChanged is called after this site's assignments for a dataset have changed. The assignments need
+	// lacking more bytes on disk.
 	AssignmentChanged(name catalog.Name, lacking int64)
+	// Dropping reports whether the site is deleting its copy of a dataset.
 	Dropping(catalog.Name) bool
-	// Readers returns what tells who may read a dataset.
+	// Readers returns a function that reports whether a member may read a dataset.
 	Readers(catalog.Name) func(peer.ID) bool
+	// Resolve fetches the missing pages of a dataset's list of files.
 	Resolve(context.Context, catalog.Name) error
-	// Storage describes where the site's copies of a dataset lie.
+	// Storage describes where the site stores its copy of a dataset.
 	Storage(catalog.Name) replica.Storage
-	// Compare asks a site, which may be this one, whether its copy is apart from another site's.
+	// Compare asks a site, which may be this site, whether it shares its storage with another site.
 	Compare(context.Context, peer.ID, sharing.Question) decide.Comparison
+	// Open opens a stream to a member.
 	Open(context.Context, peer.ID, protocol.ID) (*p2p.Stream, error)
 }
 
-// Options configure a Custodian.
+// Options configure a Service.
 type Options struct {
 	Self    peer.ID
 	Site    Site
@@ -83,247 +84,183 @@ type Options struct {
 	Catalog *catalogdb.Catalog
 	Roster  *trust.Roster
 	Rules   *rulestore.Store
-	Clock   func() time.Time
-	Log     *slog.Logger
+	// Clock gives the site's wall-clock time, by which rules expire.
+	Clock func() time.Time
+	Log   *slog.Logger
 }
 
-// A Service is safe for concurrent use.
+// A Service keeps this site's assignments in line with the mesh's rules. It is safe for concurrent use.
 type Service struct {
 	Options
-	bell    wake.Signal
-	vigil   *livenessMonitor
-	changes *changeLog
-	weights *lru.Cache[catalog.Name, weights]
-	writing chan struct{} // held while a memory changes
+	// connect opens a stream of [Protocol] to another site. Tests replace it with a pipe.
+	connect func(context.Context, peer.ID) (io.ReadWriteCloser, error)
 
-	mu     sync.Mutex
-	sweeps map[catalog.Pattern]bool
-	ready  map[catalog.Name]workItem
-	later  map[catalog.Name]workItem
-	stuck  map[catalog.Name]map[decide.RuleID]string
+	queue     *workQueue
+	liveness  *livenessMonitor
+	changes   *changeLog
+	sizes     *lru.Cache[catalog.Name, shardSizes]
+	stateLock chan struct{} // Held while a dataset's stored state is read, changed and written back.
+
+	mu sync.Mutex
+	// stuck says, for each dataset, why some of its rules cannot be given all their copies.
+	stuck map[catalog.Name]map[decide.RuleID]string
 }
 
-// An workItem is a dataset whose rules are to be looked at.
-type workItem struct {
-	at time.Time
-	// tries counts the looks in a row that found something unsettled.
-	tries int
-	// urged is set if another site thinks that a rule falls on this one, and routine if only files have changed.
-	urged, routine bool
-}
-
-// New returns a custodian that takes nothing up until it is run.
+// New returns a Service. It takes up no rule until [Service.Run] is called.
 func New(o Options) *Service {
-	c := &Service{
-		Options: o, bell: wake.New(), changes: newChanges(), writing: make(chan struct{}, 1), sweeps: map[catalog.Pattern]bool{"*": true},
-		ready: map[catalog.Name]workItem{}, later: map[catalog.Name]workItem{}, stuck: map[catalog.Name]map[decide.RuleID]string{},
+	s := &Service{
+		Options:   o,
+		queue:     newWorkQueue(),
+		changes:   newChangeLog(),
+		stateLock: make(chan struct{}, 1),
+		stuck:     map[catalog.Name]map[decide.RuleID]string{},
 	}
-	c.weights, _ = lru.New[catalog.Name, weights](32) // fails only on a size below one
-	c.vigil = newVigil(c)
-	return c
+	s.connect = func(ctx context.Context, id peer.ID) (io.ReadWriteCloser, error) {
+		return o.Site.Open(ctx, id, Protocol)
+	}
+	s.sizes, _ = lru.New[catalog.Name, shardSizes](cachedSizes) // New fails only if the size is not positive.
+	s.liveness = newLivenessMonitor(s)
+
+	s.Sweep("*") // Anything may have changed while the node was stopped.
+	return s
 }
 
-// A Assignment is this site's share of one rule in force.
-type Assignment struct {
-	decide.Rule
-	Shards decide.Shards
+// Notice queues a dataset that has a new publication, or of which the site has gained files. Unlike
+// [Service.Review], it does not lead to an inquiry if the dataset's rules have been evaluated before.
+func (s *Service) Notice(name catalog.Name) { s.enqueue(name, workItem{filesOnly: true}) }
+
+// Review queues a dataset, so that its rules are evaluated again.
+func (s *Service) Review(name catalog.Name) { s.enqueue(name, workItem{}) }
+
+// Sweep is [Service.Review] for every dataset that matches a pattern.
+func (s *Service) Sweep(pattern catalog.Pattern) { s.queue.addPattern(pattern) }
+
+// Invalidate has every dataset evaluated again, both here and at the sites that poll this site. Call it after a
+// change that may affect all of the site's reports, such as a new quota.
+func (s *Service) Invalidate() {
+	s.changes.startEpoch()
+	s.Sweep("*")
 }
 
-// Assignments returns those for a dataset.
-func (c *Service) Assignments(name catalog.Name) (pledges []Assignment) {
-	rules := c.Rules.For(name)
-	if len(rules) == 0 {
-		return nil
+func (s *Service) enqueue(name catalog.Name, item workItem) {
+	if !s.Rules.Empty() {
+		s.queue.add(name, item)
 	}
-	m := c.recall(name)
-	for _, rule := range rules {
-		if shards := m.Pledges[rule.ID]; len(shards) > 0 {
-			pledges = append(pledges, Assignment{rule, shards})
+}
+
+// Run evaluates the queued datasets and polls the other assigned sites, until ctx ends.
+func (s *Service) Run(ctx context.Context) {
+	var monitor sync.WaitGroup
+	defer monitor.Wait()
+	monitor.Go(func() { s.liveness.run(ctx) })
+
+	var nextExpiry time.Time // When the next rule expires. It is zero if no rule will.
+	var pause time.Duration
+	for s.queue.signal.Wait(ctx, pause) {
+		if !nextExpiry.IsZero() && !s.Clock().Before(nextExpiry) {
+			s.Sweep("*")
+		}
+
+		patterns := s.queue.takePatterns()
+		if len(patterns) > 0 && !s.Rules.Empty() {
+			s.reviewMatching(ctx, patterns)
+			nextExpiry = s.Rules.NextExpiry()
+		}
+
+		var batch map[catalog.Name]workItem
+		batch, pause = s.queue.takeBatch()
+		if len(batch) > 0 {
+			s.evaluate(ctx, batch)
+		} else if !nextExpiry.IsZero() {
+			pause = min(pause, nextExpiry.Sub(s.Clock()))
 		}
 	}
-	return pledges
 }
 
-func (c *Service) recall(name catalog.Name) state {
-	m, _, _ := states.Get(c.DB, key(name)) // one that cannot be read is made again
-	return m
-}
-
-// Relinquish ends the pledges to keep a dataset on disk, until its rules are next looked at.
-func (c *Service) Relinquish(name catalog.Name) error {
-	defer c.Review(name)
-	_, err := c.amend(name, 0, func(m *state) {
-		maps.DeleteFunc(m.Pledges, func(id decide.RuleID, _ decide.Shards) bool { rule, _, _ := c.Rules.Get(id); return !rule.Tape })
-	})
-	return err
-}
-
-// amend changes a memory, and reports whether that has changed the pledges.
-func (c *Service) amend(name catalog.Name, lacking int64, change func(*state)) (repledged bool, err error) {
-	c.writing <- struct{}{}
-	defer func() { <-c.writing }()
-	old, m := c.recall(name), c.recall(name)
-	change(&m)
-	if !bytes.Equal(wire.Encode(m), wire.Encode(old)) {
-		err = c.DB.Update(func(tx *kv.Tx) error {
-			states.Put(tx, key(name), m)
-			if m.Dataset == "" {
-				states.Delete(tx, key(name))
-			}
-			return nil
-		})
+// reviewMatching queues every dataset that matches one of the patterns.
+func (s *Service) reviewMatching(ctx context.Context, patterns []catalog.Pattern) {
+	names, err := s.matchingNames(patterns)
+	if err != nil {
+		s.Log.Debug("cannot list the datasets to evaluate their rules", "reason", err)
 	}
-	repledged = err == nil && !maps.EqualFunc(m.Pledges, old.Pledges, slices.Equal)
-	if repledged {
-		c.changes.add(name)
-		c.Site.AssignmentChanged(name, lacking)
+	for _, name := range names {
+		if ctx.Err() != nil {
+			return
+		}
+		s.Review(name)
 	}
-	return repledged, err
 }
 
-// Notice is told of a publication, and that the site holds more of a dataset.
-func (c *Service) Notice(name catalog.Name) { c.mark(name, workItem{routine: true}) }
-
-// Review has a dataset's rules looked at again.
-func (c *Service) Review(name catalog.Name) { c.mark(name, workItem{}) }
-
-func (c *Service) mark(name catalog.Name, e workItem) {
-	if c.Rules.Empty() {
-		return
+// matchingNames returns the known datasets that match one of the patterns. It scans the catalog only if a pattern has
+// a wildcard.
+func (s *Service) matchingNames(patterns []catalog.Pattern) ([]catalog.Name, error) {
+	exact := map[catalog.Name]bool{}
+	var wildcards []catalog.Pattern
+	for _, pattern := range patterns {
+		if hasWildcard(pattern) {
+			wildcards = append(wildcards, pattern)
+		} else {
+			exact[catalog.Name(pattern)] = true
+		}
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if old, marked := c.ready[name]; marked {
-		e = workItem{tries: max(e.tries, old.tries), urged: e.urged || old.urged, routine: e.routine && old.routine}
+
+	candidates := slices.Sorted(maps.Keys(exact))
+	if len(wildcards) > 0 {
+		var err error
+		candidates, err = kv.Collect(s.Catalog.Names("*", nil))
+		if err != nil {
+			return nil, err
+		}
 	}
-	c.ready[name] = e
-	c.bell.Notify()
+
+	var names []catalog.Name
+	for _, name := range candidates {
+		matches := func(pattern catalog.Pattern) bool { return pattern.Match(name) }
+		if exact[name] && s.Catalog.Has(name) || slices.ContainsFunc(wildcards, matches) {
+			names = append(names, name)
+		}
+	}
+	return names, nil
 }
 
-// Sweep is Review for all the datasets that match.
-func (c *Service) Sweep(pattern catalog.Pattern) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.sweeps[pattern] = true
-	c.bell.Notify()
-}
+func hasWildcard(pattern catalog.Pattern) bool { return strings.Contains(string(pattern), "*") }
 
-// Invalidate is told that the site's settings have changed, which may bear on all its stakes.
-func (c *Service) Invalidate() {
-	c.changes.reset()
-	c.Sweep("*")
-}
+// Stuck returns the rules for which this site has found too few sites. For each rule, the text names one affected
+// dataset and gives the reason.
+func (s *Service) Stuck() map[decide.RuleID]string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 
-// Stuck returns, for each rule that this site has found no place for, a dataset and the reason.
-func (c *Service) Stuck() map[decide.RuleID]string {
-	c.mu.Lock()
-	defer c.mu.Unlock()
 	stuck := map[decide.RuleID]string{}
-	for name, reasons := range c.stuck {
+	for name, reasons := range s.stuck {
 		for id, reason := range reasons {
+			// Taking the greatest text picks the same dataset on every call.
 			stuck[id] = max(stuck[id], string(name)+": "+reason)
 		}
 	}
 	return stuck
 }
 
-// Run takes rules up and gives them back, until ctx ends.
-func (c *Service) Run(ctx context.Context) {
-	var watching sync.WaitGroup
-	defer watching.Wait()
-	watching.Go(func() { c.vigil.run(ctx) })
-	var expiry time.Time
-	for pause := time.Duration(0); c.bell.Wait(ctx, pause); {
-		if !expiry.IsZero() && !c.Clock().Before(expiry) {
-			c.Sweep("*")
-		}
-		if c.sweep(ctx) {
-			expiry = c.Rules.NextExpiry()
-		}
-		var batch map[catalog.Name]workItem
-		batch, pause = c.take()
-		if len(batch) > 0 {
-			c.settle(ctx, batch)
-		} else if !expiry.IsZero() {
-			pause = min(pause, expiry.Sub(c.Clock()))
-		}
+func (s *Service) setStuck(name catalog.Name, reasons map[decide.RuleID]string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if len(reasons) == 0 {
+		delete(s.stuck, name)
+	} else {
+		s.stuck[name] = reasons
 	}
 }
 
-// sweep marks the datasets of the patterns that are waiting, and reports whether there were any.
-func (c *Service) sweep(ctx context.Context) bool {
-	c.mu.Lock()
-	patterns := slices.Collect(maps.Keys(c.sweeps))
-	clear(c.sweeps)
-	c.mu.Unlock()
-	if len(patterns) == 0 || c.Rules.Empty() {
-		return false
-	}
-	for name, err := range c.matching(patterns) {
-		if err = cmp.Or(err, ctx.Err()); err != nil {
-			c.Log.Debug("cannot go through the datasets for their rules", "reason", err)
-			break
-		}
-		c.Review(name)
-	}
-	return true
-}
-
-// matching yields the datasets that any of some patterns matches, and reads the catalog only if it must.
-func (c *Service) matching(patterns []catalog.Pattern) iter.Seq2[catalog.Name, error] {
-	return func(yield func(catalog.Name, error) bool) {
-		exact := map[catalog.Name]bool{}
-		wild := slices.DeleteFunc(slices.Clone(patterns), func(p catalog.Pattern) bool {
-			exact[catalog.Name(p)] = !strings.Contains(string(p), "*")
-			return exact[catalog.Name(p)]
+// inParallel calls do for each value, at most maxParallelCalls at a time, and waits for all the calls.
+func inParallel[T any](values iter.Seq[T], do func(T)) {
+	var group errgroup.Group
+	group.SetLimit(maxParallelCalls)
+	for value := range values {
+		group.Go(func() error {
+			do(value)
+			return nil
 		})
-		names, err := slices.Sorted(maps.Keys(exact)), error(nil)
-		if len(wild) > 0 {
-			names, err = kv.Collect(c.Catalog.Names("*", nil))
-		}
-		if err != nil {
-			yield("", err)
-		}
-		for _, name := range names {
-			if (exact[name] && c.Catalog.Has(name) || slices.ContainsFunc(wild, func(p catalog.Pattern) bool { return p.Match(name) })) && !yield(name, nil) {
-				return
-			}
-		}
 	}
-}
-
-// take returns some errands that are due, or else how long it is until one will be.
-func (c *Service) take() (batch map[catalog.Name]workItem, pause time.Duration) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	pause = 24 * time.Hour
-	if len(c.ready) < batchLen {
-		for name, e := range c.later {
-			if left := time.Until(e.at); left > 0 {
-				pause = min(pause, left)
-			} else {
-				e.urged = c.ready[name].urged
-				c.ready[name] = e
-				delete(c.later, name)
-			}
-		}
-	}
-	batch = map[catalog.Name]workItem{}
-	for name, e := range c.ready {
-		if len(batch) == batchLen {
-			break
-		}
-		batch[name], pause = e, 0
-		delete(c.ready, name)
-	}
-	return batch, pause
-}
-
-func (c *Service) putOff(name catalog.Name, tries int, pause time.Duration) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if old, waiting := c.later[name]; waiting {
-		tries, pause = max(tries, old.tries), min(pause, time.Until(old.at))
-	}
-	c.later[name] = workItem{at: time.Now().Add(pause), tries: tries}
+	_ = group.Wait() // No call returns an error.
 }

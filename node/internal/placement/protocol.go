@@ -1,13 +1,11 @@
 package placement
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
+	"io"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -19,188 +17,211 @@ import (
 )
 
 const (
-	// Protocol is that of [Custodian.Serve].
+	// Protocol is the ID of the protocol that [Service.Serve] answers.
 	Protocol = "/ferry/custody/1"
-	// A site that does not begin to answer within answerTime is away.
-	answerTime = 5 * time.Second
-	// A site remembers so many changes of its pledges, and names so many other keepers of a dataset.
-	maxChanges, maxHints = 1024, 16
+	// headerTimeout is how long a site may take to begin its response before it counts as absent.
+	headerTimeout = 5 * time.Second
+	// maxRelayed is the most relayed reports in one datasetReport.
+	maxRelayed = 16
 )
 
-// A request is answered with a greeting and then, unless the site is offline, a stake for each of Datasets.
+// A request is the one message that the caller sends. The response is a responseHeader and then, unless the site is
+// offline, one datasetReport for each of Datasets.
 type request struct {
 	Datasets []catalog.Name `cbor:"1,keyasint,omitempty"`
-	// Urged are datasets whose rules fall on the site, as far as the asker can tell.
-	Urged []catalog.Name `cbor:"2,keyasint,omitempty"`
-	// Since asks what has changed after an earlier greeting.
+	// Reminders lists datasets for which, as the caller sees it, the called site has yet to take up its share.
+	Reminders []catalog.Name `cbor:"2,keyasint,omitempty"`
+	// Since is the cursor of an earlier response. It asks which assignments have changed since then.
 	Since *cursor `cbor:"3,keyasint,omitempty"`
 }
 
 type responseHeader struct {
+	// Offline is the reason why the site's copies cannot be counted now. It is usually empty.
 	Offline string `cbor:"1,keyasint,omitempty"`
-	Cursor  cursor `cbor:"2,keyasint"`
-	// Changed are the datasets for which its pledges have, unless Everything may have.
-	Changed    []catalog.Name `cbor:"3,keyasint,omitempty"`
-	Everything bool           `cbor:"4,keyasint,omitempty"`
+	// Cursor is the end of the site's change log.
+	Cursor cursor `cbor:"2,keyasint"`
+	// Changed lists the datasets whose assignments have changed since the request's cursor.
+	Changed []catalog.Name `cbor:"3,keyasint,omitempty"`
+	// AllChanged is set instead if the site cannot list the changes. The caller must assume that any dataset changed.
+	AllChanged bool `cbor:"4,keyasint,omitempty"`
 }
 
+// A datasetReport is what a site says about one dataset.
 type datasetReport struct {
-	Stake decide.SiteReport `cbor:"1,keyasint"`
-	// Keepers are worth asking next. If one cannot be asked, this is what is known of it.
-	Keepers map[peer.ID]relayedReport `cbor:"2,keyasint,omitempty"`
+	Own decide.SiteReport `cbor:"1,keyasint"`
+	// Holders are other assigned sites, which the caller should ask next.
+	Holders map[peer.ID]relayedReport `cbor:"2,keyasint,omitempty"`
 }
 
+// A relayedReport is what one site last knew about another. The caller uses it if the other site does not answer.
 type relayedReport struct {
 	holderShards
+	// Away is how long the other site has been absent, or zero.
 	Away time.Duration `cbor:"3,keyasint,omitempty"`
 }
 
-func (s datasetReport) valid() bool {
-	for _, k := range s.Keepers {
-		if !(decide.SiteReport{Disk: k.Disk, Tape: k.Tape}).Valid() {
+// valid reports whether a report from a peer is well formed.
+func (r datasetReport) valid() bool {
+	for _, holder := range r.Holders {
+		relayed := decide.SiteReport{Disk: holder.Disk, Tape: holder.Tape}
+		if !relayed.Valid() {
 			return false
 		}
 	}
-	return s.Stake.Valid() && len(s.Keepers) <= maxHints
+	return r.Own.Valid() && len(r.Holders) <= maxRelayed
 }
 
+// A response is all the messages that answered one request.
 type response struct {
 	responseHeader
-	stakes []datasetReport
+	reports []datasetReport
 }
 
-// A cursor is a place among a site's changes. The epoch is another after each start.
-type cursor struct {
-	Epoch uint64 `cbor:"1,keyasint"`
-	Count int64  `cbor:"2,keyasint,omitempty"`
-}
+// Serve answers one request. Any member may ask, because it is no secret how much of a dataset a site keeps.
+// Reminders from guests are ignored.
+func (s *Service) Serve(stream *p2p.Stream) error { return s.serve(stream.Peer, stream) }
 
-type changeLog struct {
-	mu     sync.Mutex
-	now    cursor
-	latest []catalog.Name
-}
-
-func newChanges() *changeLog { return &changeLog{now: cursor{Epoch: rand.Uint64()}} }
-
-func (c *changeLog) add(name catalog.Name) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.latest, c.now.Count = append(c.latest[max(len(c.latest)-maxChanges+1, 0):], name), c.now.Count+1
-}
-
-func (c *changeLog) reset() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.now.Epoch++
-}
-
-func (c *changeLog) greet(since *cursor) responseHeader {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	g := responseHeader{Cursor: c.now}
-	if since != nil {
-		missed := c.now.Count - since.Count
-		g.Everything = since.Epoch != c.now.Epoch || missed < 0 || missed > int64(len(c.latest))
-		if !g.Everything {
-			g.Changed = slices.Clone(c.latest[len(c.latest)-int(missed):])
-		}
-	}
-	return g
-}
-
-// Serve answers any member, since who keeps how much of a dataset is no secret. Only a site can urge.
-func (c *Service) Serve(stream *p2p.Stream) error {
-	q, err := wire.Receive[request](stream)
+func (s *Service) serve(caller peer.ID, stream io.ReadWriter) error {
+	req, err := wire.Receive[request](stream)
 	if err != nil {
 		return err
-	} else if len(q.Datasets) > batchLen || len(q.Urged) > batchLen {
-		return fmt.Errorf("a question is over the limit of %d datasets", batchLen)
 	}
-	c.Heard(stream.Peer)
-	asker, _ := c.Roster.Member(stream.Peer)
-	for _, name := range slices.Concat(q.Datasets, q.Urged) {
+	if len(req.Datasets) > batchLen || len(req.Reminders) > batchLen {
+		return fmt.Errorf("a request for site reports is over the limit of %d datasets", batchLen)
+	}
+	s.Heard(caller)
+
+	for _, name := range slices.Concat(req.Datasets, req.Reminders) {
 		if _, err := catalog.ParseName(string(name)); err != nil {
 			return err
 		}
 	}
-	for _, name := range q.Urged {
-		if asker.Holds() && c.Catalog.Has(name) {
-			c.mark(name, workItem{urged: true})
+
+	member, _ := s.Roster.Member(caller)
+	for _, name := range req.Reminders {
+		if member.Holds() && s.Catalog.Has(name) {
+			s.enqueue(name, workItem{reminded: true})
 		}
 	}
-	g := c.greet(q.Since)
-	err = wire.Send(stream, g)
-	for i := 0; i < len(q.Datasets) && g.Offline == "" && err == nil; i++ {
-		err = wire.Send(stream, c.stake(q.Datasets[i]))
-	}
-	return err
-}
 
-func (c *Service) greet(since *cursor) responseHeader {
-	g := c.changes.greet(since)
-	if err := c.Site.Offline(); err != nil {
-		g.Offline = err.Error()
+	header := s.header(req.Since)
+	if err := wire.Send(stream, header); err != nil {
+		return err
 	}
-	return g
-}
-
-func (c *Service) stake(name catalog.Name) datasetReport {
-	var s decide.SiteReport
-	for _, p := range c.Assignments(name) {
-		s.On(p.Rule).Assigned = s.On(p.Rule).Assigned.Union(p.Shards)
+	if header.Offline != "" {
+		return nil
 	}
-	keepers := map[peer.ID]relayedReport{}
-	for id, k := range c.recall(name).Keepers {
-		if _, away := c.vigil.absence(id); len(keepers) < maxHints {
-			keepers[id] = relayedReport{k, away}
+	for _, name := range req.Datasets {
+		if err := wire.Send(stream, s.report(name)); err != nil {
+			return err
 		}
 	}
-	return datasetReport{c.Site.Report(name, s), keepers}
+	return nil
 }
 
-// call asks a site, which may be this one, and tells the vigil how that went.
-func (c *Service) call(ctx context.Context, id peer.ID, q request) (a response, err error) {
+func (s *Service) header(since *cursor) responseHeader {
+	header := s.changes.header(since)
+	if err := s.Site.Offline(); err != nil {
+		header.Offline = err.Error()
+	}
+	return header
+}
+
+// report builds this site's answer about a dataset.
+func (s *Service) report(name catalog.Name) datasetReport {
+	var own decide.SiteReport
+	for _, assignment := range s.Assignments(name) {
+		medium := own.On(assignment.Rule)
+		medium.Assigned = medium.Assigned.Union(assignment.Shards)
+	}
+
+	holders := map[peer.ID]relayedReport{}
+	for id, shards := range s.loadState(name).Holders {
+		if len(holders) == maxRelayed {
+			break
+		}
+		_, away := s.liveness.absence(id)
+		holders[id] = relayedReport{holderShards: shards, Away: away}
+	}
+	return datasetReport{Own: s.Site.Report(name, own), Holders: holders}
+}
+
+// call sends a request to a site, which may be this site, and passes the outcome to the liveness monitor.
+func (s *Service) call(ctx context.Context, id peer.ID, req request) (resp response, err error) {
 	start := time.Now()
-	if id == c.Self {
-		a.responseHeader = c.greet(nil)
-		for i := 0; i < len(q.Datasets) && a.Offline == ""; i++ {
-			a.stakes = append(a.stakes, c.stake(q.Datasets[i]))
-		}
-	} else if a, err = c.dial(ctx, id, q); err != nil {
-		a = response{}
+	if id == s.Self {
+		resp = s.callSelf(req)
+	} else {
+		resp, err = s.callPeer(ctx, id, req)
 	}
+
+	// A call that this site has cancelled says nothing about the other site.
 	if ctx.Err() == nil {
-		c.vigil.note(id, start, a.responseHeader, q.Since != nil, err)
+		s.liveness.recordCall(id, start, req, resp.responseHeader, err)
 	}
-	return a, err
+	return resp, err
 }
 
-func (c *Service) dial(ctx context.Context, id peer.ID, q request) (a response, _ error) {
+func (s *Service) callSelf(req request) response {
+	resp := response{responseHeader: s.header(nil)}
+	if resp.Offline != "" {
+		return resp
+	}
+	for _, name := range req.Datasets {
+		resp.reports = append(resp.reports, s.report(name))
+	}
+	return resp
+}
+
+func (s *Service) callPeer(ctx context.Context, id peer.ID, req request) (response, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	impatient := time.AfterFunc(answerTime, cancel)
-	defer impatient.Stop()
-	stream, err := c.Site.Open(ctx, id, Protocol)
+	timeout := time.AfterFunc(headerTimeout, cancel)
+	defer timeout.Stop()
+
+	stream, err := s.connect(ctx, id)
 	if err != nil {
-		return a, err
+		return response{}, err
 	}
 	defer stream.Close()
-	if err = wire.Send(stream, q); err == nil {
-		a.responseHeader, err = wire.Receive[responseHeader](stream)
+
+	if err := wire.Send(stream, req); err != nil {
+		return response{}, err
 	}
-	impatient.Stop()
-	a.Offline = clip(a.Offline)
-	for len(a.stakes) < len(q.Datasets) && a.Offline == "" && err == nil {
-		var s datasetReport
-		s, err = wire.Receive[datasetReport](stream)
-		if !s.valid() {
-			err = cmp.Or(err, errors.New("its stake is malformed"))
+	header, err := wire.Receive[responseHeader](stream)
+	if err != nil {
+		return response{}, err
+	}
+	timeout.Stop()
+
+	header.Offline = truncate(header.Offline)
+	resp := response{responseHeader: header}
+	if header.Offline != "" {
+		return resp, nil
+	}
+	for range req.Datasets {
+		report, err := receiveReport(stream)
+		if err != nil {
+			return response{}, err
 		}
-		s.Stake.Refusal, s.Stake.Trouble = clip(s.Stake.Refusal), clip(s.Stake.Trouble)
-		a.stakes = append(a.stakes, s)
+		resp.reports = append(resp.reports, report)
 	}
-	return a, err
+	return resp, nil
 }
 
-func clip(words string) string { return fmt.Sprintf("%.400s", words) }
+func receiveReport(stream io.Reader) (datasetReport, error) {
+	report, err := wire.Receive[datasetReport](stream)
+	if err != nil {
+		return datasetReport{}, err
+	}
+	if !report.valid() {
+		return datasetReport{}, errors.New("the site's report is malformed")
+	}
+
+	report.Own.Refusal = truncate(report.Own.Refusal)
+	report.Own.Trouble = truncate(report.Own.Trouble)
+	return report, nil
+}
+
+// truncate limits the length of a text from a peer, which may be shown to users.
+func truncate(message string) string { return fmt.Sprintf("%.400s", message) }

@@ -4,92 +4,92 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"sync"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
 
-// Two sites' copies count as two only if they are apart. Their stakes often show that. Otherwise one of the two is
-// asked to find out. This file does the asking for the pairs that matter to an inquiry.
+// Two sites' copies count as two only if the sites do not share their storage. Their site reports often show that.
+// Otherwise one of the two sites is asked to find out. This file does the asking for the pairs that matter to an
+// inquiry.
 
-// A pair is two sites whose copies on one medium are compared. The site with the lower ID comes first, so that all who
-// ask go to the same site and use what it remembers.
-type pair struct {
+// A sitePair is two sites whose storage is compared, either on disk or on tape. The site with the lower ID comes first.
+// Every inquiry in the mesh therefore asks the same site, which can answer from its cache.
+type sitePair struct {
 	first, second peer.ID
 	tape          bool
 }
 
-// A probeCall is one question to one site. Inquiries about different datasets share their calls about archives.
+// A probeCall is one question to one site. A question about archives names no dataset, so several inquiries can share
+// one call.
 type probeCall struct {
 	site     peer.ID
 	question sharing.Question
 }
 
-// compareAll finds out which of the sites that count for some inquiries share their storage. Where that changes on
-// whom a rule falls, it goes on with the new pairs.
-func (c *Service) compareAll(ctx context.Context, all []*inquiry) {
+// compareStorage finds out which of the sites that matter to some inquiries share their storage. A result may move a
+// share to another site, which makes new pairs, so it repeats until no pair is left.
+func (s *Service) compareStorage(ctx context.Context, inquiries []*inquiry) {
 	for ctx.Err() == nil {
-		waiting := map[probeCall][]func(decide.Comparison){}
+		callbacks := map[probeCall][]func(decide.Comparison){}
 		changed := map[*inquiry]bool{}
-		for _, q := range all {
-			for _, p := range q.uncomparedPairs() {
+		for _, q := range inquiries {
+			for _, pair := range q.uncomparedPairs() {
 				changed[q] = true
-				a, b := q.known[p.first], q.known[p.second]
-				if relation := decide.Compare(a.SiteReport, b.SiteReport, p.tape); relation != decide.Pending {
-					q.record(p, decide.Comparison{Relation: relation})
+				record := func(result decide.Comparison) { q.recordComparison(pair, result) }
+
+				first := q.candidates[pair.first].SiteReport
+				second := q.candidates[pair.second].SiteReport
+				if relation := decide.Compare(first, second, pair.tape); relation != decide.Pending {
+					record(decide.Comparison{Relation: relation})
 					continue
 				}
-				call := q.callFor(p)
-				waiting[call] = append(waiting[call], func(result decide.Comparison) { q.record(p, result) })
+				call := q.probeCallFor(pair)
+				callbacks[call] = append(callbacks[call], record)
 			}
 		}
 		if len(changed) == 0 {
 			return
 		}
 
-		calls := slices.Collect(maps.Keys(waiting))
-		for i, result := range c.ask(ctx, calls) {
-			for _, record := range waiting[calls[i]] {
-				record(result)
-			}
-		}
+		s.probe(ctx, callbacks)
 		for q := range changed {
 			q.place()
 		}
 	}
 }
 
-func (c *Service) ask(ctx context.Context, calls []probeCall) []decide.Comparison {
-	results := make([]decide.Comparison, len(calls))
-	var group errgroup.Group
-	group.SetLimit(callsAtOnce)
-	for i, call := range calls {
-		group.Go(func() error {
-			results[i] = c.Site.Compare(ctx, call.site, call.question)
-			return nil
-		})
-	}
-	_ = group.Wait() // No call returns an error.
-	return results
+// probe makes some calls in parallel, and passes each result to its callbacks. Only one callback runs at a time.
+func (s *Service) probe(ctx context.Context, callbacks map[probeCall][]func(decide.Comparison)) {
+	var mu sync.Mutex
+	inParallel(maps.Keys(callbacks), func(call probeCall) {
+		result := s.Site.Compare(ctx, call.site, call.question)
+
+		mu.Lock()
+		defer mu.Unlock()
+		for _, callback := range callbacks[call] {
+			callback(result)
+		}
+	})
 }
 
-func (q *inquiry) callFor(p pair) probeCall {
-	call := probeCall{site: p.first, question: sharing.Question{Other: p.second}}
-	if !p.tape {
+func (q *inquiry) probeCallFor(pair sitePair) probeCall {
+	call := probeCall{site: pair.first, question: sharing.Question{Other: pair.second}}
+	if !pair.tape {
 		call.question.Dataset = q.dataset.Name
-		call.question.OtherStorage = q.known[p.second].Storage.ID
+		call.question.OtherStorage = q.candidates[pair.second].Storage.ID
 	}
 	return call
 }
 
-// uncomparedPairs returns the pairs that matter, whose stakes do not show them to be apart, and that have not been
-// compared yet. For a rule of several copies, each site with a share is paired with the others that have a share or a
-// copy. For a census, all holders are paired.
-func (q *inquiry) uncomparedPairs() []pair {
-	pairs := map[pair]bool{}
+// uncomparedPairs returns the pairs of sites that may share storage and have not been compared yet. For a rule of
+// several copies, each site with a share is paired with the other sites that have a share or a copy. For a census,
+// all holders are paired.
+func (q *inquiry) uncomparedPairs() []sitePair {
+	pairs := map[sitePair]bool{}
 	for _, p := range q.placements {
 		if p.Rule.Copies > 1 {
 			hasShare := func(site decide.Candidate) bool { return len(p.Shares[site.Subject]) > 0 }
@@ -97,29 +97,34 @@ func (q *inquiry) uncomparedPairs() []pair {
 		}
 	}
 	if len(q.rules) == 0 {
-		sites := slices.Collect(maps.Values(q.known))
+		sites := q.candidateList()
 		q.addPairs(pairs, sites, false, func(site decide.Candidate) bool { return hasCopy(site, false) })
 		q.addPairs(pairs, sites, true, func(site decide.Candidate) bool { return hasCopy(site, true) })
 	}
 	return slices.Collect(maps.Keys(pairs))
 }
 
-// addPairs pairs each of the sites that count with the others. Archives can be compared before they have the dataset,
-// and folders cannot.
-func (q *inquiry) addPairs(pairs map[pair]bool, sites []decide.Candidate, tape bool, counts func(decide.Candidate) bool) {
+// addPairs pairs each site for which matters returns true with the other sites. Two archives can be compared before
+// they have the dataset, but two folders can be compared only once both have files.
+func (q *inquiry) addPairs(
+	pairs map[sitePair]bool, sites []decide.Candidate, tape bool, matters func(decide.Candidate) bool,
+) {
 	sites = slices.DeleteFunc(slices.Clone(sites), func(site decide.Candidate) bool {
-		canCompare := hasCopy(site, tape) || tape && counts(site)
+		canCompare := hasCopy(site, tape) || tape && matters(site)
 		return site.Absence != "" || !canCompare
 	})
 
 	for _, a := range sites {
-		if !counts(a) {
+		if !matters(a) {
 			continue
 		}
 		for _, b := range sites {
-			p := pair{min(a.Subject, b.Subject), max(a.Subject, b.Subject), tape}
-			if a.Subject != b.Subject && decide.Compare(a.SiteReport, b.SiteReport, tape) != decide.Apart && !q.compared[p] {
-				pairs[p] = true
+			if a.Subject == b.Subject || decide.Compare(a.SiteReport, b.SiteReport, tape) == decide.Apart {
+				continue
+			}
+			pair := sitePair{first: min(a.Subject, b.Subject), second: max(a.Subject, b.Subject), tape: tape}
+			if !q.compared[pair] {
+				pairs[pair] = true
 			}
 		}
 	}
@@ -132,23 +137,25 @@ func hasCopy(site decide.Candidate, tape bool) bool {
 	return site.Bytes > 0
 }
 
-// record enters the result of a comparison in both candidates.
-func (q *inquiry) record(p pair, result decide.Comparison) {
-	q.compared[p] = true
-	if result.Relation == decide.Apart {
-		return
+// recordComparison marks a pair as compared. Unless the two sites are apart, both candidates get the result.
+func (q *inquiry) recordComparison(pair sitePair, result decide.Comparison) {
+	q.compared[pair] = true
+	if result.Relation != decide.Apart {
+		q.addSharing(pair.first, pair.second, pair.tape, result)
+		q.addSharing(pair.second, pair.first, pair.tape, result)
 	}
+}
 
-	for id, other := range map[peer.ID]peer.ID{p.first: p.second, p.second: p.first} {
-		site := q.known[id]
-		comparisons := &site.DiskSharing
-		if p.tape {
-			comparisons = &site.TapeSharing
-		}
-		if *comparisons == nil {
-			*comparisons = decide.Comparisons{}
-		}
-		(*comparisons)[other] = result
-		q.known[id] = site
+// addSharing notes in the candidate of the site id that the site may share its storage with other.
+func (q *inquiry) addSharing(id, other peer.ID, tape bool, result decide.Comparison) {
+	site := q.candidates[id]
+	comparisons := &site.DiskSharing
+	if tape {
+		comparisons = &site.TapeSharing
 	}
+	if *comparisons == nil {
+		*comparisons = decide.Comparisons{}
+	}
+	(*comparisons)[other] = result
+	q.candidates[id] = site
 }
