@@ -1,10 +1,15 @@
-// Package jobstore stores a site's jobs. Nothing stored says that a job is running, so no crash can
-// leave one looking so.
+// Package jobstore keeps a site's jobs in its database.
+//
+// A [Job] is a request to copy files, together with the result of its latest attempt. The [Store] holds the jobs,
+// their lists of paths, the files that failed, and the [Settings] for all jobs and subscriptions. An ended job is kept
+// for a while, and then expires.
+//
+// The package runs nothing; the node's scheduler does. No stored state says that a job is running, so a crash cannot
+// leave a job that only appears to run.
 package jobstore
 
 import (
 	"cmp"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"iter"
@@ -12,9 +17,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
-	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/glob"
@@ -24,232 +26,238 @@ import (
 )
 
 const (
-	// IDLen is the bytes in a job's ID, which is spelled in hex.
-	IDLen = 6
-	// MaxUnfinished is the most jobs that a site has open.
+	// MaxUnfinished is the most unfinished jobs that a site may have.
 	MaxUnfinished = 100_000
-	pathsInRow    = 1024
+	// pathsPerRow is how many paths of a job's list are stored in one row.
+	pathsPerRow = 1024
 )
 
 var (
+	// A job is in exactly one of these two tables, under its ID. The scheduler reads only the unfinished jobs.
 	unfinished = kv.Table[Job]("job")
 	finished   = kv.Table[Job]("closed-job")
-	// These have a folder for each job.
-	lists    = kv.Table[[]string]("job-list")
-	failures = kv.Table[[]transfer.Failure]("job-failure") // by page
+
+	// pathLists has the paths that a job is limited to, under "ID/index of the row's first path".
+	pathLists = kv.Table[[]string]("job-list")
+	// failures has the files that failed in a job's latest attempt, under "ID/hash of the page".
+	failures = kv.Table[[]transfer.Failure]("job-failure")
 )
 
-// A State is what has been decided about a job.
-type State string
+func failuresKey(id string, page chunk.Hash) string { return id + "/" + page.String() }
 
-// The states. The last three are ends.
-const (
-	Wanted    State = ""
-	Suspended State = "suspended"
-	Done      State = "done"
-	Failed    State = "failed"
-	Cancelled State = "cancelled"
-)
-
-// Ended reports whether no more is to be done.
-func (s State) Ended() bool { return s != Wanted && s != Suspended }
-
-// A Job is an order, and what its last attempt came to.
-type Job struct {
-	ID       string       `cbor:"1,keyasint"`
-	Dataset  catalog.Name `cbor:"2,keyasint"`
-	Priority int          `cbor:"3,keyasint,omitempty"`
-	Created  int64        `cbor:"4,keyasint"` // Unix milliseconds, as is Closed
-	State    State        `cbor:"5,keyasint,omitempty"`
-	Closed   int64        `cbor:"6,keyasint,omitempty"`
-	By       peer.ID      `cbor:"10,keyasint,omitempty"`
-	Group    string       `cbor:"11,keyasint,omitempty"`
-	Include  []string     `cbor:"12,keyasint,omitempty"`
-	Exclude  []string     `cbor:"13,keyasint,omitempty"`
-	Where    string       `cbor:"24,keyasint,omitempty"`
-	// Listed counts the paths that it is limited to, if it is.
-	Listed  int     `cbor:"14,keyasint,omitempty"`
-	Retries Retries `cbor:"15,keyasint"`
-
-	Files      int64            `cbor:"7,keyasint,omitempty"`
-	Bytes      int64            `cbor:"8,keyasint,omitempty"`
-	Fetched    int64            `cbor:"9,keyasint,omitempty"`
-	Total      int64            `cbor:"16,keyasint,omitempty"`
-	TotalBytes int64            `cbor:"17,keyasint,omitempty"`
-	Failed     int64            `cbor:"18,keyasint,omitempty"`
-	Attempts   int              `cbor:"19,keyasint,omitempty"` // that have fallen short in a row
-	Stage      transfer.Stage   `cbor:"20,keyasint,omitempty"`
-	Fault      transfer.Fault   `cbor:"21,keyasint,omitempty"`
-	Trouble    string           `cbor:"22,keyasint,omitempty"`
-	Quotes     []transfer.Quote `cbor:"23,keyasint,omitempty"`
-}
-
-// A Store is one site's jobs.
+// A Store holds one site's jobs. It is safe for concurrent use.
 type Store struct {
 	db *kv.DB
 
-	mu       sync.Mutex
-	settings Settings
-	open     int
+	mu              sync.Mutex
+	settings        Settings
+	unfinishedCount int
 }
 
-// Open reads the book.
-func Open(db *kv.DB) (_ *Store, err error) {
-	b := &Store{db: db}
-	for _, err := range b.Unfinished() {
-		b.open++
+// Open returns the Store of a database.
+func Open(db *kv.DB) (*Store, error) {
+	s := &Store{db: db}
+	for _, err := range s.Unfinished() {
 		if err != nil {
 			return nil, err
 		}
+		s.unfinishedCount++
 	}
-	b.settings, _, err = settingsRows.Get(db, settingsKey)
-	return b, err
+
+	var err error
+	s.settings, _, err = settingsRows.Get(db, settingsKey)
+	return s, err
 }
 
-// CheckID refuses what cannot be a job's ID.
-func CheckID(id string) error {
-	if raw, err := hex.DecodeString(id); err != nil || len(raw) != IDLen {
-		return missing(id)
-	}
-	return nil
-}
-
-func missing(id string) error {
-	return errkind.NotFound("there is no job %.80q; `ferry job ls` lists them", id)
-}
-
-// Add stores a job durably, with the sorted paths that it is limited to.
-func (b *Store) Add(job Job, paths []string) (Job, error) {
+// Add stores a new job durably, and returns the job as stored. If paths is not empty, the job is limited to these
+// paths, which must be sorted.
+func (s *Store) Add(job Job, paths []string) (Job, error) {
 	job.Listed = len(paths)
-	err := b.db.Commit(func(tx *kv.Tx) error {
-		if _, err := b.get(tx, job.ID); !errors.Is(err, errkind.ErrNotFound) {
-			return cmp.Or(err, fmt.Errorf("there is a job %s already; try again", job.ID))
+	err := s.db.Commit(func(tx *kv.Tx) error {
+		_, err := s.get(tx, job.ID)
+		if err == nil {
+			return fmt.Errorf("there is a job %s already; try again", job.ID)
 		}
-		if err := b.count(1); err != nil {
+		if !errors.Is(err, errkind.ErrNotFound) {
 			return err
 		}
+		if err := s.countOpened(); err != nil {
+			return err
+		}
+
 		unfinished.Put(tx, job.ID, job)
-		for i := 0; i < len(paths); i += pathsInRow {
-			lists.Put(tx, fmt.Sprintf("%s/%08d", job.ID, i), paths[i:min(i+pathsInRow, len(paths))])
+		for start := 0; start < len(paths); start += pathsPerRow {
+			end := min(start+pathsPerRow, len(paths))
+			pathLists.Put(tx, fmt.Sprintf("%s/%08d", job.ID, start), paths[start:end])
 		}
 		return nil
 	})
 	return job, err
 }
 
-func (b *Store) count(more int) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if more > 0 && b.open >= MaxUnfinished {
+// countOpened counts one more unfinished job. It fails if the site is at its limit.
+func (s *Store) countOpened() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+
+	if s.unfinishedCount >= MaxUnfinished {
 		return fmt.Errorf("the site is at the limit of %d open jobs", MaxUnfinished)
 	}
-	b.open += more
+	s.unfinishedCount++
 	return nil
 }
 
-// Get returns a job that has not expired.
-func (b *Store) Get(id string) (Job, error) { return b.get(b.db, id) }
+func (s *Store) countEnded() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.unfinishedCount--
+}
 
-func (b *Store) get(from kv.Reader, id string) (Job, error) {
+// Get returns a job. An expired job is not found, even if [Store.Expire] has not removed it yet.
+func (s *Store) Get(id string) (Job, error) { return s.get(s.db, id) }
+
+func (s *Store) get(from kv.Reader, id string) (Job, error) {
 	if err := CheckID(id); err != nil {
 		return Job{}, err
 	}
-	// A job moves between the tables in one step, which may fall between two looks.
+
+	// A job that is retried between the first two reads is missed by both, so the first table is read again.
 	for _, table := range []kv.Table[Job]{unfinished, finished, unfinished} {
-		if job, found, err := table.Get(from, id); found && !b.expired(job) || err != nil {
+		job, found, err := table.Get(from, id)
+		if err != nil {
 			return job, err
 		}
+		if found && !s.expired(job) {
+			return job, nil
+		}
 	}
-	return Job{}, missing(id)
+	return Job{}, notFound(id)
 }
 
-func (b *Store) expired(job Job) bool {
-	return job.State.Ended() && time.Since(time.UnixMilli(job.Closed)) > b.Settings().Kept()
+func (s *Store) expired(job Job) bool {
+	return job.State.Ended() && time.Since(time.UnixMilli(job.Closed)) > s.Settings().Kept()
 }
 
 // Unfinished yields the jobs that have not ended.
-func (b *Store) Unfinished() iter.Seq2[Job, error] { return unfinished.Values(b.db, "") }
+func (s *Store) Unfinished() iter.Seq2[Job, error] { return unfinished.Values(s.db, "") }
 
-// All returns the jobs that have not expired, the oldest first.
-func (b *Store) All() ([]Job, error) {
-	open, openErr := unfinished.All(b.db, "")
-	closed, err := finished.All(b.db, "")
-	all := slices.DeleteFunc(append(closed, open...), b.expired)
-	slices.SortStableFunc(all, func(a, b Job) int { return cmp.Or(cmp.Compare(a.Created, b.Created), cmp.Compare(a.ID, b.ID)) })
-	return slices.CompactFunc(all, func(a, b Job) bool { return a.ID == b.ID }), errors.Join(openErr, err)
+// All returns the jobs that have not expired, oldest first.
+func (s *Store) All() ([]Job, error) {
+	open, openErr := unfinished.All(s.db, "")
+	ended, endedErr := finished.All(s.db, "")
+
+	// A job that ended between the two reads is in both lists. The stable sort puts its ended version first, and
+	// compacting keeps that version.
+	all := slices.DeleteFunc(append(ended, open...), s.expired)
+	slices.SortStableFunc(all, func(a, b Job) int {
+		return cmp.Or(cmp.Compare(a.Created, b.Created), cmp.Compare(a.ID, b.ID))
+	})
+	all = slices.CompactFunc(all, func(a, b Job) bool { return a.ID == b.ID })
+	return all, errors.Join(openErr, endedErr)
 }
 
-// Selection returns what chooses a job's files.
-func (b *Store) Selection(job Job) (query.Selection, error) {
-	rows, listErr := lists.All(b.db, job.ID)
-	s, err := query.Select(glob.Filter{Include: job.Include, Exclude: job.Exclude, Only: slices.Concat(rows...)}, job.Where)
-	if err = cmp.Or(listErr, err); err == nil && len(s.Globs.Only) != job.Listed {
-		err = fmt.Errorf("the list of files of job %s is damaged", job.ID)
+// Selection returns the filter that chooses a job's files. It combines the job's globs, query and list of paths.
+func (s *Store) Selection(job Job) (query.Selection, error) {
+	rows, err := pathLists.All(s.db, job.ID)
+	if err != nil {
+		return query.Selection{}, err
 	}
-	return s, err
+
+	filter := glob.Filter{Include: job.Include, Exclude: job.Exclude, Only: slices.Concat(rows...)}
+	selection, err := query.Select(filter, job.Where)
+	if err != nil {
+		return selection, err
+	}
+	if len(selection.Globs.Only) != job.Listed {
+		return selection, fmt.Errorf("the list of files of job %s is damaged", job.ID)
+	}
+	return selection, nil
 }
 
-// Amend changes a job durably, unless change fails.
-func (b *Store) Amend(id string, change func(*Job) error) (job Job, err error) {
-	err = b.db.Commit(func(tx *kv.Tx) (err error) {
-		job, err = b.amend(tx, id, change)
+// Amend applies change to a job, stores the result durably, and returns it. If change fails, nothing is stored.
+func (s *Store) Amend(id string, change func(*Job) error) (Job, error) {
+	var job Job
+	err := s.db.Commit(func(tx *kv.Tx) error {
+		var err error
+		job, err = s.amend(tx, id, change)
 		return err
 	})
 	return job, err
 }
 
-func (b *Store) amend(tx *kv.Tx, id string, change func(*Job) error) (Job, error) {
-	job, err := b.get(tx, id)
-	ended := job.State.Ended()
-	if err == nil {
-		err = change(&job)
-	}
-	from, to := finished, unfinished
-	switch {
-	case err != nil:
+// amend applies change to a job, and puts the job in the table for its new state.
+func (s *Store) amend(tx *kv.Tx, id string, change func(*Job) error) (Job, error) {
+	job, err := s.get(tx, id)
+	if err != nil {
 		return job, err
-	case job.State.Ended():
-		from, to = to, from
-		if !ended {
-			job.Closed, err = time.Now().UnixMilli(), b.count(-1)
-		}
-	case ended:
-		job.Closed, err = 0, b.count(1)
 	}
-	from.Delete(tx, id)
-	to.Put(tx, id, job)
-	return job, err
+	hadEnded := job.State.Ended()
+	if err := change(&job); err != nil {
+		return job, err
+	}
+
+	if job.State.Ended() {
+		if !hadEnded {
+			job.Closed = time.Now().UnixMilli()
+			s.countEnded()
+		}
+		unfinished.Delete(tx, id)
+		finished.Put(tx, id, job)
+		return job, nil
+	}
+
+	if hadEnded {
+		job.Closed = 0
+		if err := s.countOpened(); err != nil {
+			return job, err
+		}
+	}
+	finished.Delete(tx, id)
+	unfinished.Put(tx, id, job)
+	return job, nil
 }
 
-// Record stores what an attempt came to, with the files that it could not do.
-func (b *Store) Record(id string, failed map[chunk.Hash][]transfer.Failure, change func(*Job)) error {
-	return b.db.Commit(func(tx *kv.Tx) error {
+// Record durably stores the result of an attempt. It applies change to the job, and replaces the job's failed files
+// with failed, which is keyed by page.
+func (s *Store) Record(id string, failed map[chunk.Hash][]transfer.Failure, change func(*Job)) error {
+	return s.db.Commit(func(tx *kv.Tx) error {
 		if err := failures.Clear(tx, id); err != nil {
 			return err
 		}
-		for page, each := range failed {
-			failures.Put(tx, id+"/"+page.String(), each)
+		for page, inPage := range failed {
+			failures.Put(tx, failuresKey(id, page), inPage)
 		}
-		_, err := b.amend(tx, id, func(job *Job) error { change(job); return nil })
+
+		_, err := s.amend(tx, id, func(job *Job) error {
+			change(job)
+			return nil
+		})
 		return err
 	})
 }
 
-// Failures returns the files of a page that a job's last attempt could not do.
-func (b *Store) Failures(id string, page chunk.Hash) ([]transfer.Failure, error) {
-	failed, _, err := failures.Get(b.db, id+"/"+page.String())
+// Failures returns the files of one page that failed in a job's latest attempt.
+func (s *Store) Failures(id string, page chunk.Hash) ([]transfer.Failure, error) {
+	failed, _, err := failures.Get(s.db, failuresKey(id, page))
 	return failed, err
 }
 
-// Expire removes the jobs that ended longer ago than they are kept.
-func (b *Store) Expire() error {
-	return b.db.Update(func(tx *kv.Tx) error {
-		for job, err := range finished.Values(b.db, "") {
-			if err == nil && b.expired(job) {
-				finished.Delete(tx, job.ID)
-				err = errors.Join(lists.Clear(tx, job.ID), failures.Clear(tx, job.ID))
-			}
+// Expire deletes the jobs that ended more than [Settings.Kept] ago, with their lists of paths and their failures.
+func (s *Store) Expire() error {
+	return s.db.Update(func(tx *kv.Tx) error {
+		for job, err := range finished.Values(s.db, "") {
 			if err != nil {
+				return err
+			}
+			if !s.expired(job) {
+				continue
+			}
+
+			finished.Delete(tx, job.ID)
+			if err := pathLists.Clear(tx, job.ID); err != nil {
+				return err
+			}
+			if err := failures.Clear(tx, job.ID); err != nil {
 				return err
 			}
 		}

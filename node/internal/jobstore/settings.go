@@ -11,31 +11,39 @@ import (
 
 const (
 	settingsKey = "jobs"
-	defaultKeep = 7 * 24 * time.Hour
 
-	maxRetries, maxBackoff = 1_000_000, 24 * time.Hour
+	defaultKeep       = 7 * 24 * time.Hour
+	defaultScrubEvery = 30 * 24 * time.Hour
+	defaultScrubRate  = 50e6 // Bytes a second.
+
+	maxRetries   = 1_000_000
+	maxBackoff   = 24 * time.Hour
+	minScrubRate = 10e3
 )
 
+// settingsRows is shared with other packages, each of which has its own key.
 var settingsRows = kv.Table[Settings]("site")
 
-// Retries say how work that fell short is tried again.
+// Retries say how a job or subscription is tried again after a failed attempt.
 type Retries struct {
-	// Limit is how often in a row, or nil for as long as it takes.
+	// Limit is the most retries in a row. Nil means that no limit is set.
 	Limit *int `cbor:"1,keyasint,omitempty"`
-	// Backoff is the first pause, or zero for the default.
+	// Backoff is the pause before the first retry. Zero means the default.
 	Backoff time.Duration `cbor:"2,keyasint,omitempty"`
 }
 
-// Or fills in what is not set. A limit below zero sets none.
+// Or returns r with its unset fields taken from fallback. A negative limit overrides the fallback's limit, and comes
+// back as nil, for no limit.
 func (r Retries) Or(fallback Retries) Retries {
-	r = Retries{cmp.Or(r.Limit, fallback.Limit), cmp.Or(r.Backoff, fallback.Backoff)}
+	r.Limit = cmp.Or(r.Limit, fallback.Limit)
+	r.Backoff = cmp.Or(r.Backoff, fallback.Backoff)
 	if r.Limit != nil && *r.Limit < 0 {
 		r.Limit = nil
 	}
 	return r
 }
 
-// Check checks the values.
+// Check returns an error if a value is outside its limits.
 func (r Retries) Check() error {
 	if r.Limit != nil && *r.Limit > maxRetries {
 		return errkind.Invalid("%d retries are over the limit of %d", *r.Limit, maxRetries)
@@ -46,52 +54,71 @@ func (r Retries) Check() error {
 	return nil
 }
 
-// Settings hold for all of a site's jobs and subscriptions.
+// Settings apply to all of a site's jobs and subscriptions.
 type Settings struct {
-	// Concurrency is how many are worked on at once, or zero to have it found.
-	Concurrency int           `cbor:"1,keyasint,omitempty"`
-	Retries     Retries       `cbor:"2,keyasint"`
-	Keep        time.Duration `cbor:"3,keyasint,omitempty"`
-	// KeepAside is how long what they have set aside stays, or zero for ever.
+	// Concurrency is how many tasks run at the same time. Zero lets the scheduler choose.
+	Concurrency int `cbor:"1,keyasint,omitempty"`
+	// Retries is the default for the jobs that do not have their own.
+	Retries Retries `cbor:"2,keyasint"`
+	// Keep is how long an ended job is kept. Zero means the default; see [Settings.Kept].
+	Keep time.Duration `cbor:"3,keyasint,omitempty"`
+	// KeepAside is how long replaced and withdrawn files stay set aside. Zero keeps them until they are purged.
 	KeepAside time.Duration `cbor:"4,keyasint,omitempty"`
-	// ScrubEvery and ScrubRate are nil for their defaults.
+	// ScrubEvery and ScrubRate are nil for their defaults; see [Settings.Scrub].
 	ScrubEvery *time.Duration `cbor:"5,keyasint,omitempty"`
 	ScrubRate  *float64       `cbor:"6,keyasint,omitempty"`
 }
 
-// Scrub returns how often what they have brought is read again, or zero for never, and at how many bytes a second.
+// Scrub returns how often the site hashes its copies again to find damage, and how many bytes a second it reads to do
+// so. An interval of zero turns scrubbing off.
 func (s Settings) Scrub() (every time.Duration, rate float64) {
-	return *cmp.Or(s.ScrubEvery, new(30*24*time.Hour)), *cmp.Or(s.ScrubRate, new(50e6))
+	every = defaultScrubEvery
+	if s.ScrubEvery != nil {
+		every = *s.ScrubEvery
+	}
+	rate = defaultScrubRate
+	if s.ScrubRate != nil {
+		rate = *s.ScrubRate
+	}
+	return every, rate
 }
 
-// Kept returns how long a job is remembered after it has ended.
+// Kept returns how long a job is kept after it has ended.
 func (s Settings) Kept() time.Duration { return cmp.Or(s.Keep, defaultKeep) }
 
-// Check checks the values.
+// Check returns an error if a setting is outside its limits.
 func (s Settings) Check() error {
 	if s.Keep < 0 || s.KeepAside < 0 {
 		return errkind.Invalid("nothing can be kept for a negative time")
 	}
-	if every, rate := s.Scrub(); every != 0 && every < time.Second || rate < 10e3 {
+
+	every, rate := s.Scrub()
+	tooOften := every != 0 && every < time.Second
+	if tooOften || rate < minScrubRate {
 		return errkind.Invalid("a scrub must be at least a second after the last, and read at least 10 kB/s")
 	}
-	return cmp.Or(link.CheckConcurrency(s.Concurrency), s.Retries.Check())
-}
 
-// Settings returns those in force.
-func (b *Store) Settings() Settings {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.settings
-}
-
-// Configure replaces them durably.
-func (b *Store) Configure(s Settings) error {
-	if err := settingsRows.Save(b.db, settingsKey, s); err != nil {
+	if err := link.CheckConcurrency(s.Concurrency); err != nil {
 		return err
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.settings = s
+	return s.Retries.Check()
+}
+
+// Settings returns the current settings.
+func (s *Store) Settings() Settings {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.settings
+}
+
+// Configure stores new settings durably, and puts them into effect. The caller must have checked them.
+func (s *Store) Configure(settings Settings) error {
+	if err := settingsRows.Save(s.db, settingsKey, settings); err != nil {
+		return err
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.settings = settings
 	return nil
 }

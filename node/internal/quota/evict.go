@@ -1,7 +1,6 @@
 package quota
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -12,118 +11,176 @@ import (
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// A copy that could not be evicted is left alone for a time that doubles from the first of these to the second.
-const firstPin, longestPin = 15 * time.Second, time.Hour
+// After a failed eviction, a dataset is left alone for a time that doubles with each failure, between these limits.
+const (
+	minEvictionPause = 15 * time.Second
+	maxEvictionPause = time.Hour
+)
 
+// An evictionFailure records why a dataset could not be evicted, and when to try again.
 type evictionFailure struct {
-	until    time.Time
-	failures int
-	reason   error
+	reason  error
+	count   int // Failures in a row.
+	retryAt time.Time
 }
 
-// spare returns the stocks that may be worth trying to evict.
-func (b *Manager) spare() ([]replica.DiskUsage, error) {
-	stocks, err := kv.Collect(b.Copies.Usages())
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for i, s := range stocks {
-		stocks[i].Used = max(s.Used, b.used[s.Dataset].at.UnixMilli())
+// lastRead says when a dataset was last read, and when that time was last written to the database.
+type lastRead struct {
+	at    time.Time
+	saved time.Time
+}
+
+// Used records that a dataset has been read, which makes it the last choice for eviction. The time is written to the
+// database at most once a minute.
+func (m *Manager) Used(name catalog.Name) {
+	now := time.Now()
+
+	m.mu.Lock()
+	read := m.reads[name]
+	read.at = now
+	save := now.Sub(read.saved) > time.Minute
+	if save {
+		read.saved = now
 	}
-	return slices.DeleteFunc(stocks, func(s replica.DiskUsage) bool {
-		return s.Replica+s.Partial == 0 || time.Now().Before(b.pins[s.Dataset].until)
-	}), err
+	m.reads[name] = read
+	m.mu.Unlock()
+
+	if save {
+		_ = m.Copies.NoteUse(name, now) // A failure affects only the order of evictions.
+	}
 }
 
-// makeRoom evicts until a group has room for so many bytes. Unless any room will do, it stops as soon as it is
-// clear that there will not be enough. It returns the reason why something could not go.
-func (b *Manager) makeRoom(ctx context.Context, group string, bytes int64, anyRoom bool) error {
-	b.Shed()
-	spare, err := b.spare()
-	for quota := b.Settings().Quota; err == nil && ctx.Err() == nil; {
-		var used decide.Usage
-		if used, err = b.Usage(); err != nil {
-			break
+// evictableBytes returns the most that evicting a dataset can free. Eviction does not touch files that are set aside.
+func evictableBytes(usage replica.DiskUsage) int64 { return usage.Replica + usage.Partial }
+
+// evictionCandidates returns the datasets that have bytes to free, and whose eviction has not failed recently.
+func (m *Manager) evictionCandidates() ([]replica.DiskUsage, error) {
+	usages, err := kv.Collect(m.Copies.Usages())
+
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	var candidates []replica.DiskUsage
+	for _, usage := range usages {
+		if evictableBytes(usage) == 0 || time.Now().Before(m.evictionFailures[usage.Dataset].retryAt) {
+			continue
 		}
-		victims := quota.Evictions(used, group, bytes, spare)
-		for _, s := range spare {
-			used[s.Dataset.Scope()] -= s.Replica + s.Partial
+		usage.Used = max(usage.Used, m.reads[usage.Dataset].at.UnixMilli())
+		candidates = append(candidates, usage)
+	}
+	return candidates, err
+}
+
+func (m *Manager) lockEviction(ctx context.Context) (unlock func(), _ error) {
+	select {
+	case m.evictLock <- struct{}{}:
+		return func() { <-m.evictLock }, nil
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+// makeRoom evicts datasets until a group has room for the given bytes. Unless allowPartial is set, it stops as soon as
+// evicting all the remaining candidates would not be enough. The caller holds evictLock.
+//
+// The result does not say whether there is room now. It is a reason why some dataset could not be evicted, or nil.
+func (m *Manager) makeRoom(ctx context.Context, group string, bytes int64, allowPartial bool) error {
+	m.Shed()
+	candidates, err := m.evictionCandidates()
+	if err != nil {
+		return err
+	}
+
+	quota := m.Settings().Quota
+	for ctx.Err() == nil {
+		used, err := m.Usage()
+		if err != nil {
+			return err
 		}
-		if site, own := quota.Room(used, group); len(victims) == 0 || min(site, own) < bytes && !anyRoom {
-			return b.pinned()
+		victims := quota.Evictions(used, group, bytes, candidates)
+		hopeless := !allowPartial && roomWithout(candidates, quota, used, group) < bytes
+		if len(victims) == 0 || hopeless {
+			return m.recentFailure()
 		}
+
 		name := victims[0].Dataset
-		spare = slices.DeleteFunc(spare, func(s replica.DiskUsage) bool { return s.Dataset == name })
-		if reason := b.Evict(ctx, name); ctx.Err() == nil {
-			b.pin(name, reason)
-		}
-	}
-	return err
-}
-
-func (b *Manager) pin(name catalog.Name, reason error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if reason == nil {
-		delete(b.pins, name)
-		return
-	}
-	failures := b.pins[name].failures
-	b.pins[name] = evictionFailure{time.Now().Add(min(firstPin<<min(failures, 10), longestPin)), failures + 1, reason}
-}
-
-func (b *Manager) pinned() error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, name := range slices.Sorted(maps.Keys(b.pins)) {
-		if p := b.pins[name]; time.Now().Before(p.until) {
-			return fmt.Errorf("%s cannot be evicted: %w", name, p.reason)
+		candidates = slices.DeleteFunc(candidates, func(c replica.DiskUsage) bool { return c.Dataset == name })
+		err = m.Evict(ctx, name)
+		if ctx.Err() == nil {
+			m.recordEviction(name, err)
 		}
 	}
 	return nil
 }
 
-// Reconsider is told that a dataset may have become fit to evict, or that any may if the name is empty.
-func (b *Manager) Reconsider(name catalog.Name) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	delete(b.pins, name)
-	if name == "" {
-		clear(b.pins)
+// roomWithout returns the room that a group would have if all the candidates were evicted.
+func roomWithout(candidates []replica.DiskUsage, quota decide.Quota, used decide.Usage, group string) int64 {
+	used = maps.Clone(used)
+	for _, c := range candidates {
+		used[c.Dataset.Scope()] -= evictableBytes(c)
 	}
+	siteRoom, groupRoom := quota.Room(used, group)
+	return min(siteRoom, groupRoom)
 }
 
-// Trim evicts what a quota that has been lowered has no room for, and says so if too much is left.
-func (b *Manager) Trim(ctx context.Context) error {
-	if b.Excess() == nil {
-		return nil
+// recordEviction notes the result of an attempt to evict a dataset.
+func (m *Manager) recordEviction(name catalog.Name, err error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	if err == nil {
+		delete(m.evictionFailures, name)
+		return
 	}
-	select {
-	case b.evicting <- struct{}{}:
-		defer func() { <-b.evicting }()
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-	for _, group := range append(slices.Sorted(maps.Keys(b.Settings().Quota.Groups)), "") {
-		_ = b.makeRoom(ctx, group, 0, true) // what is left says enough
-	}
-	return b.Excess()
+	earlier := m.evictionFailures[name].count
+	pause := min(minEvictionPause<<min(earlier, 10), maxEvictionPause)
+	m.evictionFailures[name] = evictionFailure{reason: err, count: earlier + 1, retryAt: time.Now().Add(pause)}
 }
 
-// Excess returns an error while the site has more than a quota allows.
-func (b *Manager) Excess() error {
-	quota := b.Settings().Quota
-	if quota.Unbounded() {
-		return nil
-	}
-	used, err := b.Copies.UsageByScope()
-	for _, group := range append(slices.Sorted(maps.Keys(quota.Groups)), "") {
-		if site, own := quota.Room(used, group); own < 0 || site < 0 && group == "" {
-			return cmp.Or(err, fmt.Errorf("%s has more than its quota of %s, and the rest is needed or the last copy",
-				cmp.Or(group, "the site"), units.Size(cmp.Or(quota.Groups[group], quota.Site))))
+// recentFailure returns the reason for one recently failed eviction, or nil.
+func (m *Manager) recentFailure() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	for _, name := range slices.Sorted(maps.Keys(m.evictionFailures)) {
+		if failure := m.evictionFailures[name]; time.Now().Before(failure.retryAt) {
+			return fmt.Errorf("%s cannot be evicted: %w", name, failure.reason)
 		}
 	}
-	return err
+	return nil
+}
+
+// Reconsider forgets that a dataset could not be evicted, so that the next shortage tries again at once. An empty name
+// means every dataset. Call it when a dataset may have stopped being needed.
+func (m *Manager) Reconsider(name catalog.Name) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+
+	if name == "" {
+		clear(m.evictionFailures)
+	} else {
+		delete(m.evictionFailures, name)
+	}
+}
+
+// Trim evicts copies until the site is within its quotas again, as is needed after a quota has been lowered. It
+// returns an error if too much remains.
+func (m *Manager) Trim(ctx context.Context) error {
+	if m.Excess() == nil {
+		return nil
+	}
+
+	unlock, err := m.lockEviction(ctx)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+
+	// The errors are ignored, because Excess reports whether enough was evicted.
+	for _, group := range slices.Sorted(maps.Keys(m.Settings().Quota.Groups)) {
+		_ = m.makeRoom(ctx, group, 0, true)
+	}
+	_ = m.makeRoom(ctx, "", 0, true) // No group has this name, so only the site's quota applies.
+	return m.Excess()
 }

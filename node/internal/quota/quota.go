@@ -1,16 +1,23 @@
-// Package quota holds a site to its quotas. It reserves room before anything is written, and makes room by
-// evicting copies that nothing here needs.
+// Package quota keeps a site's storage within its quotas.
+//
+// A site may have a quota for all its data, and a quota for each group. A dataset counts for the group that has the
+// same name as the dataset's scope.
+//
+// A writer asks the [Manager] for room before it writes: [Manager.Reserve] for the files of a replica, and
+// [Manager.Borrow] for temporary files, such as files recalled from tape. If there is too little room, the manager
+// evicts copies, least recently used first. The manager only chooses the order. The deletion is done by
+// [Options.Evict], which refuses to delete a file that is needed or is the last copy.
+//
+// [Manager.Room] tells placement how much more the site could take, and [Manager.Trim] enforces a quota that has been
+// lowered.
 package quota
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/decide"
@@ -19,219 +26,190 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// ErrNoRoom is the cause when a quota keeps something out.
+// ErrNoRoom is wrapped by the error for a request that would exceed a quota.
 var ErrNoRoom = errors.New("there is no room")
 
-// Options configure a Book.
+// Options configure a Manager.
 type Options struct {
 	DB     *kv.DB
 	Copies *replica.Store
-	// Needed reports whether anything at the site wants some of a dataset on disk.
+	// Needed reports whether a job, subscription or rule at this site wants any of a dataset on disk.
 	Needed func(catalog.Name) bool
-	// Evict deletes what is not needed of a dataset as far as that is safe, and fails if it is not wholly so.
+	// Evict deletes the files of a dataset that are not needed and are safe to delete. It returns an error if it had
+	// to leave files that are not needed.
 	Evict func(context.Context, catalog.Name) error
-	// Shed deletes what has been borrowed for and is no longer in use.
+	// Shed deletes the temporary files that are no longer in use, and gives their borrowed room back.
 	Shed func()
 }
 
-// A Manager is safe for concurrent use.
+// A Manager grants room within the site's quotas. It is safe for concurrent use.
 type Manager struct {
 	Options
 	settings atomic.Pointer[Settings]
-	granting chan struct{} // held from reading the usage until a grant is entered
-	evicting chan struct{}
+	// grantLock is held from reading the usage until the grant is recorded, so that no room is granted twice.
+	grantLock chan struct{}
+	// evictLock admits one eviction at a time.
+	evictLock chan struct{}
 
-	mu       sync.Mutex
-	ceilings map[*catalog.Name]int64 // that the stocks of datasets being written may reach
-	borrowed decide.Usage
-	owed     map[catalog.Name]int64
-	owedSums decide.Usage
-	pins     map[catalog.Name]evictionFailure
-	used     map[catalog.Name]use
+	mu           sync.Mutex
+	reservations map[*reservation]bool
+	borrowed     decide.Usage
+	// expected has the bytes that each dataset will soon reserve, and expectedByGroup their sums. See [Manager.Owe].
+	expected        map[catalog.Name]int64
+	expectedByGroup decide.Usage
+	// evictionFailures has the datasets that could not be evicted at the last attempt.
+	evictionFailures map[catalog.Name]evictionFailure
+	reads            map[catalog.Name]lastRead
 }
 
-// Open reads the settings.
+// A reservation lets a dataset's disk usage grow to a ceiling. As files arrive, they count as usage instead, so the
+// reserved room shrinks without any bookkeeping.
+type reservation struct {
+	dataset catalog.Name
+	ceiling int64
+}
+
+// Open returns a Manager with the settings that are stored in the database.
 func Open(o Options) (*Manager, error) {
-	b := &Manager{
-		Options: o, granting: make(chan struct{}, 1), evicting: make(chan struct{}, 1), ceilings: map[*catalog.Name]int64{}, borrowed: decide.Usage{},
-		owed: map[catalog.Name]int64{}, owedSums: decide.Usage{}, pins: map[catalog.Name]evictionFailure{}, used: map[catalog.Name]use{},
+	m := &Manager{
+		Options:          o,
+		grantLock:        make(chan struct{}, 1),
+		evictLock:        make(chan struct{}, 1),
+		reservations:     map[*reservation]bool{},
+		borrowed:         decide.Usage{},
+		expected:         map[catalog.Name]int64{},
+		expectedByGroup:  decide.Usage{},
+		evictionFailures: map[catalog.Name]evictionFailure{},
+		reads:            map[catalog.Name]lastRead{},
 	}
 	settings, _, err := settingsRows.Get(o.DB, settingsKey)
-	b.settings.Store(&settings)
-	return b, err
+	m.settings.Store(&settings)
+	return m, err
 }
 
-// reserved returns what has been granted and is not in the stocks yet, but for one dataset's.
-func (b *Manager) reserved(except catalog.Name) decide.Usage {
-	b.mu.Lock()
-	ceilings, reserved := maps.Clone(b.ceilings), maps.Clone(b.borrowed)
-	b.mu.Unlock()
-	for name, ceiling := range ceilings {
-		if *name != except {
-			stock, _ := b.Copies.Usage(*name) // without it, the whole ceiling counts
-			reserved[name.Scope()] += max(ceiling-stock.Total(), 0)
-		}
-	}
-	return reserved
-}
-
-// Usage returns the bytes that each group has or has been granted.
-func (b *Manager) Usage() (decide.Usage, error) { return b.usage(b.reserved("")) }
-
-// usage must be given what was reserved before it is called, or a file that arrives meanwhile would count in neither.
-func (b *Manager) usage(reserved decide.Usage) (decide.Usage, error) {
-	stocks, err := b.Copies.UsageByScope()
-	used := maps.Clone(reserved)
-	for group, bytes := range stocks {
-		used[group] += bytes
-	}
-	return used, err
-}
-
-// Reserve sets aside room for so many more bytes of a replica, until release is called. If piecemeal is set it may
-// grant fewer, and then returns the reason too.
-func (b *Manager) Reserve(ctx context.Context, name catalog.Name, bytes int64, piecemeal bool) (granted int64, release func(), err error) {
-	if b.Settings().Retiring {
+// Reserve sets aside room for more bytes of a replica, until release is called.
+//
+// If allowPartial is set, Reserve may grant fewer bytes than were asked for. It then returns the reason as an error,
+// and the caller must still call release.
+func (m *Manager) Reserve(
+	ctx context.Context, name catalog.Name, bytes int64, allowPartial bool,
+) (granted int64, release func(), err error) {
+	if m.Settings().Retiring {
 		return 0, nil, errors.New("this site is retiring; `ferry retire --undo` calls that off")
 	}
-	b.Owe(name, 0)
-	// Its unfinished files are among the bytes that are asked for.
-	if err := b.Copies.UncountUnfinished(name); err != nil {
+	m.Owe(name, 0)
+
+	// The request includes the bytes of the replica's unfinished files, which must not count twice.
+	if err := m.Copies.UncountUnfinished(name); err != nil {
 		return 0, nil, err
 	}
-	release = func() {
-		_ = b.Copies.CountUnfinished(name) // If this fails, the next pass counts them.
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		delete(b.ceilings, &name)
+
+	r := &reservation{dataset: name}
+	record := func(granted int64) {
+		usage, _ := m.Copies.Usage(name)
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		r.ceiling = usage.Total() + granted
+		m.reservations[r] = true
 	}
-	granted, err = b.obtain(ctx, name.Scope(), bytes, piecemeal, func(granted int64) {
-		stock, _ := b.Copies.Usage(name)
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		b.ceilings[&name] = stock.Total() + granted
-	})
+	release = func() {
+		_ = m.Copies.CountUnfinished(name) // If this fails, the next pass counts the unfinished files.
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		delete(m.reservations, r)
+	}
+
+	req := request{group: name.Scope(), bytes: bytes, allowPartial: allowPartial, record: record}
+	granted, err = m.grantOrEvict(ctx, req)
 	if err != nil && granted == 0 {
 		release()
 	}
 	return granted, release, err
 }
 
-// Borrow is a piecemeal Reserve for files that are no replica's. What is granted must be given back.
-func (b *Manager) Borrow(ctx context.Context, group string, bytes int64) (granted int64, _ error) {
-	return b.obtain(ctx, group, bytes, true, func(granted int64) { b.GiveBack(group, -granted) })
+// Borrow sets aside room for temporary files that belong to no replica. If it grants fewer bytes than were asked for,
+// the error says why. The caller must return the granted bytes with [Manager.GiveBack].
+func (m *Manager) Borrow(ctx context.Context, group string, bytes int64) (granted int64, _ error) {
+	record := func(granted int64) { m.addBorrowed(group, granted) }
+	return m.grantOrEvict(ctx, request{group: group, bytes: bytes, allowPartial: true, record: record})
 }
 
-// GiveBack returns borrowed bytes.
-func (b *Manager) GiveBack(group string, bytes int64) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.borrowed[group] -= bytes
+// GiveBack returns bytes that [Manager.Borrow] granted.
+func (m *Manager) GiveBack(group string, bytes int64) { m.addBorrowed(group, -bytes) }
+
+func (m *Manager) addBorrowed(group string, bytes int64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.borrowed[group] += bytes
 }
 
-func (b *Manager) obtain(ctx context.Context, group string, bytes int64, piecemeal bool, enter func(granted int64)) (int64, error) {
-	if granted, err := b.grant(group, bytes, false, enter); !errors.Is(err, ErrNoRoom) {
+// A request asks for room for one group.
+type request struct {
+	group string
+	bytes int64
+	// allowPartial is set if fewer bytes are better than none.
+	allowPartial bool
+	// record makes the granted bytes count as used. It is called with grantLock held.
+	record func(granted int64)
+}
+
+// grantOrEvict grants a request. If there is too little room, it first evicts copies.
+func (m *Manager) grantOrEvict(ctx context.Context, req request) (int64, error) {
+	inFull := req
+	inFull.allowPartial = false
+	if granted, err := m.grant(inFull); !errors.Is(err, ErrNoRoom) {
 		return granted, err
 	}
-	select {
-	case b.evicting <- struct{}{}:
-		defer func() { <-b.evicting }()
-	case <-ctx.Done():
-		return 0, context.Cause(ctx)
+
+	unlock, err := m.lockEviction(ctx)
+	if err != nil {
+		return 0, err
 	}
-	obstacle := b.makeRoom(ctx, group, bytes, piecemeal)
-	granted, err := b.grant(group, bytes, piecemeal, enter)
-	if err != nil && obstacle != nil {
-		err = fmt.Errorf("%w; %v", err, obstacle) //nolint:errorlint // the fault is the quota's, whatever the obstacle's was
+	defer unlock()
+
+	evictErr := m.makeRoom(ctx, req.group, req.bytes, req.allowPartial)
+	granted, err := m.grant(req)
+	if err != nil && evictErr != nil {
+		// Callers must classify this as a lack of room, whatever kind of error stopped the eviction.
+		err = fmt.Errorf("%w; %s", err, evictErr.Error())
 	}
 	return granted, err
 }
 
-func (b *Manager) grant(group string, bytes int64, piecemeal bool, enter func(granted int64)) (int64, error) {
-	b.granting <- struct{}{}
-	defer func() { <-b.granting }()
-	quota := b.Settings().Quota
-	if quota.Unbounded() || bytes == 0 {
-		enter(bytes)
-		return bytes, nil
+// grant grants a request from the room that is free now.
+func (m *Manager) grant(req request) (int64, error) {
+	m.grantLock <- struct{}{}
+	defer func() { <-m.grantLock }()
+
+	quota := m.Settings().Quota
+	if quota.Unbounded() || req.bytes == 0 {
+		req.record(req.bytes)
+		return req.bytes, nil
 	}
-	used, err := b.Usage()
-	site, own := quota.Room(used, group)
-	room := max(min(site, own), 0)
-	if err != nil || room >= bytes {
-		if err == nil {
-			enter(bytes)
-			return bytes, nil
-		}
+
+	used, err := m.Usage()
+	if err != nil {
 		return 0, err
 	}
-	whose, limit := "the site's", quota.Site
-	if own < site {
-		whose, limit = "group "+group+"'s", quota.Groups[group]
+	siteRoom, groupRoom := quota.Room(used, req.group)
+	room := max(min(siteRoom, groupRoom), 0)
+	if room >= req.bytes {
+		req.record(req.bytes)
+		return req.bytes, nil
 	}
-	err = fmt.Errorf("%w for %s: %s of %s quota of %s is left", ErrNoRoom, units.Size(bytes), units.Size(room), whose, units.Size(limit))
-	if !piecemeal || room == 0 {
+
+	whose := "the site's"
+	limit := quota.Site
+	if groupRoom < siteRoom {
+		whose = "group " + req.group + "'s"
+		limit = quota.Groups[req.group]
+	}
+	err = fmt.Errorf("%w for %s: %s of %s quota of %s is left",
+		ErrNoRoom, units.Size(req.bytes), units.Size(room), whose, units.Size(limit))
+
+	if !req.allowPartial || room == 0 {
 		return 0, err
 	}
-	enter(room)
+	req.record(room)
 	return room, err
 }
-
-// Owe notes that a dataset is going to need so many more bytes, which are then offered to no other.
-func (b *Manager) Owe(name catalog.Name, bytes int64) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.owedSums[name.Scope()] += bytes - b.owed[name]
-	b.owed[name] = bytes
-	if bytes == 0 {
-		delete(b.owed, name)
-	}
-}
-
-// Room returns how many more bytes of a dataset the site could take. It counts what could be evicted only if
-// there is less than is wanted otherwise.
-func (b *Manager) Room(name catalog.Name, wanted int64) (int64, error) {
-	coming := b.reserved(name)
-	b.mu.Lock()
-	for group, bytes := range b.owedSums {
-		coming[group] += bytes
-	}
-	coming[name.Scope()] -= b.owed[name]
-	b.mu.Unlock()
-	quota, group := b.Settings().Quota, name.Scope()
-	used, usageErr := b.usage(coming)
-	stock, stockErr := b.Copies.Usage(name)
-	free, err := b.Copies.FreeFor(name)
-	used[group], free = used[group]-stock.Partial, free+stock.Partial-coming.Total()
-	site, own := quota.Room(used, group)
-	if err = cmp.Or(usageErr, stockErr, err); err == nil && min(site, own) < min(wanted, free) {
-		var spare []replica.DiskUsage
-		spare, err = b.spare()
-		for _, s := range spare {
-			if s.Dataset != name && !b.Needed(s.Dataset) {
-				used[s.Dataset.Scope()] -= s.Replica + s.Partial
-			}
-		}
-		site, own = quota.Room(used, group)
-	}
-	return max(min(site, own, free), 0), err
-}
-
-// Used is told that a copy has been read. The database hears of it at most once a minute.
-func (b *Manager) Used(name catalog.Name) {
-	now := time.Now()
-	b.mu.Lock()
-	u := b.used[name]
-	stale := now.Sub(u.noted) > time.Minute
-	u.at = now
-	if stale {
-		u.noted = now
-	}
-	b.used[name] = u
-	b.mu.Unlock()
-	if stale {
-		_ = b.Copies.NoteUse(name, now) // it only orders evictions
-	}
-}
-
-type use struct{ at, noted time.Time }

@@ -1,7 +1,6 @@
 package quota
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/ferrymesh/ferry/internal/decide"
@@ -10,39 +9,56 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-const settingsKey, maxGroups, maxQuota = "space", 1024, 1 << 60
+const (
+	settingsKey = "space"
+	// maxGroups limits the number of group quotas, and the number of accepted groups.
+	maxGroups = 1024
+	maxQuota  = 1 << 60
+)
 
+// settingsRows is shared with other packages, each of which has its own key.
 var settingsRows = kv.Table[Settings]("site")
 
-// Settings say what a site keeps for others.
+// Settings say how much a site stores, and for which groups.
 type Settings struct {
 	Quota decide.Quota `cbor:"1,keyasint"`
-	// Accept has the groups whose datasets it takes for rules and for other members' jobs. If it is empty, all are.
-	Accept   []string `cbor:"2,keyasint,omitempty"`
-	Retiring bool     `cbor:"3,keyasint,omitempty"`
+	// Accept lists the groups whose datasets the site takes for rules and for other members' jobs. An empty list
+	// accepts every group.
+	Accept []string `cbor:"2,keyasint,omitempty"`
+	// Retiring is set while the site is being drained. A retiring site reserves no room for replicas.
+	Retiring bool `cbor:"3,keyasint,omitempty"`
 }
 
-// Check checks the values.
-func (s Settings) Check() (err error) {
+// Check returns an error if a setting is outside its limits.
+func (s Settings) Check() error {
 	if len(s.Quota.Groups) > maxGroups || len(s.Accept) > maxGroups {
 		return errkind.Invalid("a list of groups is over the limit of %d", maxGroups)
 	}
-	within := func(bytes int64) error {
-		if bytes < 0 || bytes > maxQuota {
-			return errkind.Invalid("a quota must be from 0, for none, to the limit of 1 EiB")
-		}
-		return nil
-	}
 	for group, bytes := range s.Quota.Groups {
-		err = cmp.Or(err, trust.CheckName("group name", group), within(bytes))
+		if err := trust.CheckName("group name", group); err != nil {
+			return err
+		}
+		if err := checkQuota(bytes); err != nil {
+			return err
+		}
 	}
 	for _, group := range s.Accept {
-		err = cmp.Or(err, trust.CheckName("group name", group))
+		if err := trust.CheckName("group name", group); err != nil {
+			return err
+		}
 	}
-	return cmp.Or(err, within(s.Quota.Site))
+	return checkQuota(s.Quota.Site)
 }
 
-// Refusal says why the site takes no dataset of a group from others, if it does not.
+func checkQuota(bytes int64) error {
+	if bytes < 0 || bytes > maxQuota {
+		return errkind.Invalid("a quota must be from 0, which means no quota, to the limit of 1 EiB")
+	}
+	return nil
+}
+
+// Refusal says why the site does not take a group's datasets for rules or for other members. It returns "" if the site
+// takes them. The text is meant to follow the site's name.
 func (s Settings) Refusal(group string) string {
 	switch {
 	case s.Retiring:
@@ -54,18 +70,19 @@ func (s Settings) Refusal(group string) string {
 	}
 }
 
-// Settings returns those in force.
-func (b *Manager) Settings() Settings { return *b.settings.Load() }
+// Settings returns the current settings.
+func (m *Manager) Settings() Settings { return *m.settings.Load() }
 
-// Configure replaces them durably.
-func (b *Manager) Configure(s Settings) error {
-	err := s.Check()
-	if err == nil {
-		err = settingsRows.Save(b.DB, settingsKey, s)
+// Configure checks new settings, stores them durably, and puts them into effect. It evicts nothing; see [Manager.Trim].
+func (m *Manager) Configure(s Settings) error {
+	if err := s.Check(); err != nil {
+		return err
 	}
-	if err == nil {
-		b.settings.Store(&s)
-		b.Reconsider("")
+	if err := settingsRows.Save(m.DB, settingsKey, s); err != nil {
+		return err
 	}
-	return err
+
+	m.settings.Store(&s)
+	m.Reconsider("")
+	return nil
 }
