@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -17,194 +15,177 @@ import (
 )
 
 const (
-	// filesEach is the most in one run's input. More take several runs.
-	filesEach = 1000
-	// A hook that fails is run again at intervals of up to maxPause, until its event is as old as giveUp.
-	maxPause, giveUp = 10 * time.Minute, 7 * 24 * time.Hour
+	// maxFilesPerRun is the most files in one input. An event with more files runs the hook several times.
+	maxFilesPerRun = 1000
+	// maxNoticesPerPass is the most notices that a queue loads into memory at a time.
+	maxNoticesPerPass = 1000
+	// maxRetryPause is the longest pause before a notice is tried again.
+	maxRetryPause = 10 * time.Minute
+	// idlePause is how long an empty queue sleeps. A new notice wakes the queue sooner.
+	idlePause = 24 * time.Hour
 )
 
-// notices has a folder for each hook, and a row until it has run and succeeded.
-var notices = kv.Table[Notice]("notice")
-
-// A Notice is an event that hooks are to hear of.
-type Notice struct {
-	Event Event `cbor:"1,keyasint"`
-	Facts Facts `cbor:"2,keyasint"`
-	// The files are those of a Publication, or else the Parts.
-	Publication *chunk.Hash      `cbor:"3,keyasint,omitempty"`
-	Parts       []catalogdb.Part `cbor:"4,keyasint,omitempty"`
-	Queued      int64            `cbor:"5,keyasint"` // Unix nanoseconds
-}
-
-// A queue is one hook's, so that a slow one holds up no other.
+// A queue delivers notices to one hook. Each hook has its own queue, so that a slow hook delays no other hook.
 type queue struct {
 	Config
 	runner *Runner
+	// key is the folder of this hook's rows in the notices table.
 	key    string
-	bell   wake.Signal
+	signal wake.Signal
 
-	mu       sync.Mutex
-	setbacks map[string]failure // by row
+	mu sync.Mutex
+	// failures has the notices whose latest delivery failed, by the key of their row within the folder.
+	failures map[string]failure
 }
 
+// A failure records why a notice could not be delivered, and when to try again.
 type failure struct {
-	error
-	failures int
-	retry    time.Time
+	err     error
+	count   int // Failures in a row.
+	retryAt time.Time
 }
 
-// newQueue keys a hook by what it hears of and runs, so that its notices outlast other edits of ferry.toml.
+// newQueue derives a queue's key from the hook's event, filters and command. The hook's notices therefore survive any
+// other edit of ferry.toml.
 func newQueue(r *Runner, c Config) *queue {
-	key := chunk.Sum(fmt.Appendf(nil, "%q %q %q %q", c.On, c.Datasets, c.Files, c.Command)).String()[:16]
-	return &queue{Config: c, runner: r, key: key, bell: wake.New(), setbacks: map[string]failure{}}
-}
-
-// Enqueue stores a notice with whatever else a transaction does. [Runner.Wake] must follow.
-func (r *Runner) Enqueue(tx *kv.Tx, n Notice) {
-	r.mu.Lock()
-	r.last = max(r.last+1, time.Now().UnixNano())
-	n.Queued = r.last
-	r.mu.Unlock()
-	for _, q := range r.plan.Load().queues {
-		if q.concerns(n.Event, n.Facts.Dataset) {
-			notices.Put(tx, fmt.Sprintf("%s/%016x", q.key, n.Queued), n)
-		}
+	identity := fmt.Appendf(nil, "%q %q %q %q", c.On, c.Datasets, c.Files, c.Command)
+	return &queue{
+		Config:   c,
+		runner:   r,
+		key:      chunk.Sum(identity).String()[:16],
+		signal:   wake.New(),
+		failures: map[string]failure{},
 	}
 }
 
-// Wake has the queues looked at.
-func (r *Runner) Wake() {
-	for _, q := range r.plan.Load().queues {
-		q.bell.Notify()
+// anyFailure returns the error of one notice that could not be delivered, or nil.
+func (q *queue) anyFailure() error {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+
+	for _, f := range q.failures {
+		return f.err
 	}
+	return nil
 }
 
-// Post stores a notice durably, if there is a hook on its event.
-func (r *Runner) Post(n Notice) error {
-	if !r.Has(n.Event) {
-		return nil
-	}
-	defer r.Wake()
-	return r.DB.Commit(func(tx *kv.Tx) error { r.Enqueue(tx, n); return nil })
+// untilRetry returns how long a notice must still wait. The result is not positive if the notice is due.
+func (q *queue) untilRetry(rowKey string) time.Duration {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return time.Until(q.failures[rowKey].retryAt)
 }
 
-// Alarms returns a failure of each hook that has one.
-func (r *Runner) Alarms() map[string]error {
-	alarms := map[string]error{}
-	for _, q := range r.plan.Load().queues {
-		q.mu.Lock()
-		for _, s := range q.setbacks {
-			alarms[q.key] = s.error
-		}
-		q.mu.Unlock()
-	}
-	return alarms
-}
-
-// Run works off the queues until ctx ends.
-func (r *Runner) Run(ctx context.Context) {
-	for ctx.Err() == nil {
-		r.follow(ctx, r.plan.Load())
-	}
-}
-
-// follow works off those of one plan, until that is replaced.
-func (r *Runner) follow(ctx context.Context, p *hookSet) {
-	var work sync.WaitGroup
-	defer work.Wait()
-	current, stop := context.WithCancel(ctx)
-	defer stop()
-	for _, q := range p.queues {
-		work.Go(func() {
-			for pause := time.Duration(0); q.bell.Wait(current, pause); {
-				pause = q.pass(ctx)
-			}
-		})
-	}
-	_ = r.DB.Update(func(tx *kv.Tx) error { // the next start may do better
-		for row, err := range notices.Scan(r.DB, "") {
-			if err == nil && time.Since(time.Unix(0, row.Value.Queued)) > giveUp && !slices.ContainsFunc(p.queues, func(q *queue) bool { return strings.HasPrefix(row.Key, q.key) }) {
-				notices.Delete(tx, row.Key)
-			}
-		}
-		return nil
-	})
-	select {
-	case <-p.replaced:
-	case <-ctx.Done():
-	}
-}
-
-// pass runs the hook for some notices that are due, and returns how long the next pass can wait.
-func (q *queue) pass(ctx context.Context) (pause time.Duration) {
+// deliverDue delivers the notices that are due, oldest first. It returns how long the queue may then sleep.
+func (q *queue) deliverDue(ctx context.Context) time.Duration {
 	var due []kv.Row[Notice]
-	pause = 24 * time.Hour
+	pause := idlePause
 	for row, err := range notices.Scan(q.runner.DB, q.key) {
-		q.mu.Lock()
-		left := time.Until(q.setbacks[row.Key].retry)
-		q.mu.Unlock()
 		if err != nil {
 			return time.Minute
-		} else if left > 0 {
+		}
+		if left := q.untilRetry(row.Key); left > 0 {
 			pause = min(pause, left)
-		} else if due, pause = append(due, row), 0; len(due) == 1000 {
+			continue
+		}
+
+		due = append(due, row)
+		if len(due) == maxNoticesPerPass {
 			break
 		}
 	}
+	if len(due) == 0 {
+		return pause
+	}
+
 	for _, row := range due {
-		if err := q.deliver(ctx, row.Value); ctx.Err() == nil {
-			q.conclude(row, err)
+		err := q.deliver(ctx, row.Value)
+		if ctx.Err() == nil {
+			q.recordDelivery(row, err)
 		}
 	}
-	return pause
+	return 0
 }
 
-func (q *queue) conclude(row kv.Row[Notice], err error) {
+// recordDelivery deletes a notice that has been delivered or is too old. It schedules a retry for any other notice.
+func (q *queue) recordDelivery(row kv.Row[Notice], err error) {
 	r := q.runner
 	if err != nil {
-		r.Log.Warn("a hook has not run", "command", q.Command[0], "dataset", row.Value.Facts.Dataset, "reason", err)
+		r.Log.Warn("a hook did not succeed", "command", q.Command[0], "dataset", row.Value.Facts.Dataset, "reason", err)
 	}
-	if err == nil || time.Since(time.Unix(0, row.Value.Queued)) > giveUp {
-		err = r.DB.Update(func(tx *kv.Tx) error { notices.Delete(tx, q.key+"/"+row.Key); return nil })
+
+	if err == nil || row.Value.tooOld() {
+		// If the row cannot be deleted, the notice is retried like a failed delivery.
+		err = r.DB.Update(func(tx *kv.Tx) error {
+			notices.Delete(tx, q.key+"/"+row.Key)
+			return nil
+		})
 	}
+
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	failures := q.setbacks[row.Key].failures + 1
-	delete(q.setbacks, row.Key)
-	if err != nil {
-		q.setbacks[row.Key] = failure{err, failures, time.Now().Add(wake.Backoff(failures, maxPause))}
+	if err == nil {
+		delete(q.failures, row.Key)
+		return
 	}
+	count := q.failures[row.Key].count + 1
+	q.failures[row.Key] = failure{err: err, count: count, retryAt: time.Now().Add(wake.Backoff(count, maxRetryPause))}
 }
 
-// deliver runs the hook, unless it is for files of which the notice has none.
-func (q *queue) deliver(ctx context.Context, n Notice) (err error) {
-	r, name := q.runner, n.Facts.Dataset
+// deliver runs the hook for one notice. If the notice has no matching files, the hook runs once with an empty list,
+// unless the hook has a glob for files.
+func (q *queue) deliver(ctx context.Context, n Notice) error {
+	r := q.runner
+	name := n.Facts.Dataset
 	n.Facts.Time = time.Unix(0, n.Queued).UTC()
-	if n.Publication != nil {
-		// A site that may not read the files still hears of the publication.
-		if n.Parts, err = r.Published(ctx, name, *n.Publication); err != nil && !errors.Is(err, errkind.ErrDenied) {
-			return fmt.Errorf("the %s hook waits for the list of files of %s: %w", q.On, name, err)
-		}
+
+	parts, err := q.partsOf(ctx, n)
+	if err != nil {
+		return err
 	}
+
 	var files []file
-	ran := q.Files != ""
-	for item, err := range r.Catalog.WithinAll(name, n.Parts) {
-		if err == nil && item.Totals().Files > 0 && q.filter().Passes(item.Path) {
-			location, there := r.Location(name, item)
-			if !there {
-				location = ""
-			}
-			files = append(files, describe(item.Entry, location))
-			if len(files) == filesEach {
-				err, files, ran = r.run(ctx, q.Config, n.Facts, files), nil, true
-			}
-		}
+	ran := false
+	for item, err := range r.Catalog.WithinAll(name, parts) {
 		if err != nil {
 			return err
 		}
+		isFile := item.Totals().Files > 0
+		if !isFile || !q.fileFilter().Passes(item.Path) {
+			continue
+		}
+
+		location, found := r.Location(name, item)
+		if !found {
+			location = ""
+		}
+		files = append(files, describeFile(item.Entry, location))
+
+		if len(files) == maxFilesPerRun {
+			if err := r.runHook(ctx, q.Config, n.Facts, files); err != nil {
+				return err
+			}
+			files = nil
+			ran = true
+		}
 	}
-	if ran && len(files) == 0 {
+
+	if len(files) == 0 && (ran || q.Files != "") {
 		return nil
 	}
-	return r.run(ctx, q.Config, n.Facts, files)
+	return r.runHook(ctx, q.Config, n.Facts, files)
+}
+
+// partsOf returns the files that a notice is about.
+func (q *queue) partsOf(ctx context.Context, n Notice) ([]catalogdb.Part, error) {
+	if n.Publication == nil {
+		return n.Parts, nil
+	}
+
+	// A site that may not read the list of files still runs its hook for the publication.
+	parts, err := q.runner.Published(ctx, n.Facts.Dataset, *n.Publication)
+	if err != nil && !errors.Is(err, errkind.ErrDenied) {
+		return nil, fmt.Errorf("the %s hook waits for the list of files of %s: %w", q.On, n.Facts.Dataset, err)
+	}
+	return parts, nil
 }

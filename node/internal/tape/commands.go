@@ -2,93 +2,56 @@ package tape
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/machine"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 	"github.com/ferrymesh/ferry/internal/text"
-	"github.com/ferrymesh/ferry/internal/units"
 )
 
-const maxBatch, maxDrives, maxVolume, maxID = 10_000, 64, 256, 256
+// maxVolumeLen is the longest name of a volume that the status command may give, in bytes.
+const maxVolumeLen = 256
 
-// Config is the [archive] table of ferry.toml. docs/tape.md says what the commands are given, and must answer.
-type Config struct {
-	// ID names the library behind the commands. Sites that give the same ID hold one copy between them.
-	ID string `toml:"id,omitempty"`
-
-	Archive []string `toml:"archive"`
-	Recall  []string `toml:"recall"`
-	Status  []string `toml:"status"`
-	Remove  []string `toml:"remove"`
-	// Batch is the most files that one command is given, and Drives how many recalls run at once.
-	Batch  int `toml:"batch"`
-	Drives int `toml:"drives"`
-	// Timeout bounds each command, and Poll is the pause before it is asked again what is pending.
-	Timeout units.Period `toml:"timeout"`
-	Poll    units.Period `toml:"poll"`
-	// Wait is what a recall is expected to take until one has been timed.
-	Wait units.Period `toml:"wait"`
-}
-
-// Check checks the values.
-func (c Config) Check() error {
-	switch {
-	case len(c.Archive) == 0 || len(c.Recall) == 0 || len(c.Status) == 0:
-		return errors.New(`archive, recall and status must each be a command, as in ["/usr/local/bin/tape", "status"]`)
-	case len(c.ID) > maxID:
-		return fmt.Errorf("id is over the limit of %d bytes", maxID)
-	case c.Batch < 0 || c.Batch > maxBatch:
-		return fmt.Errorf("batch must be from 1 file to the limit of %d", maxBatch)
-	case c.Drives < 0 || c.Drives > maxDrives:
-		return fmt.Errorf("drives must be from 1 to the limit of %d", maxDrives)
-	case max(c.Timeout.Duration, c.Poll.Duration, c.Wait.Duration) > 30*24*time.Hour:
-		return errors.New("a time is over the limit of 30 days")
-	default:
-		return nil
-	}
-}
-
-func (c Config) withDefaults() Config {
-	c.Batch, c.Drives = cmp.Or(c.Batch, 100), cmp.Or(c.Drives, 1)
-	c.Timeout.Duration, c.Poll.Duration = cmp.Or(c.Timeout.Duration, 12*time.Hour), cmp.Or(c.Poll.Duration, time.Minute)
-	c.Wait.Duration = cmp.Or(c.Wait.Duration, time.Minute)
-	return c
-}
-
-// A request is one line of a command's input.
+// A request is one line of a command's input. It describes one file.
 type request struct {
-	// Key names the content for good, and is fit to be a path.
-	Key      string       `json:"key"`
-	Dataset  catalog.Name `json:"dataset"`
-	Path     text.Path    `json:"path"`
-	Size     int64        `json:"size"`
-	BLAKE3   string       `json:"blake3"`
-	Adler32  string       `json:"adler32"`
-	Location text.Path    `json:"location,omitempty"`
-	Volume   string       `json:"volume,omitempty"`
+	// Key is the file's permanent name in the archive. It is safe to use as a relative path.
+	Key     string       `json:"key"`
+	Dataset catalog.Name `json:"dataset"`
+	Path    text.Path    `json:"path"`
+	Size    int64        `json:"size"`
+	BLAKE3  string       `json:"blake3"`
+	Adler32 string       `json:"adler32"`
+	// Location is the file on disk that the archive command reads, or that the recall command writes.
+	Location text.Path `json:"location,omitempty"`
+	// Volume is given to the recall and remove commands, if the status command has named a volume.
+	Volume string `json:"volume,omitempty"`
 }
 
 func requestFor(name catalog.Name, e *manifest.Entry) request {
 	scope, rest, _ := strings.Cut(string(name), ":")
 	return request{
-		Key: scope + "/" + posix.FolderName(rest) + "/" + e.Hash.String(), Dataset: name, Path: text.Path(e.Path), Size: e.Size,
-		BLAKE3: e.Hash.String(), Adler32: fmt.Sprintf("%08x", e.Adler32),
+		Key:     scope + "/" + posix.FolderName(rest) + "/" + e.Hash.String(),
+		Dataset: name,
+		Path:    text.Path(e.Path),
+		Size:    e.Size,
+		BLAKE3:  e.Hash.String(),
+		Adler32: fmt.Sprintf("%08x", e.Adler32),
 	}
 }
 
-// A state is what the archive says of a file.
+// A state is the status command's verdict on a file.
 type state string
 
-const archived, pending, missing state = "archived", "pending", "missing"
+const (
+	archived state = "archived" // The file is on tape.
+	pending  state = "pending"  // The archive has accepted the file, but has not written it to tape yet.
+	missing  state = "missing"  // The archive does not have the file.
+)
 
 // A report is one line of the status command's output.
 type report struct {
@@ -96,33 +59,39 @@ type report struct {
 	State    state  `json:"state"`
 	Volume   string `json:"volume"`
 	Position int64  `json:"position"`
-	// These are compared with the catalog's if they are given.
+	// Size and Adler32 are optional. If they are given, they are compared with the published values.
 	Size    *int64 `json:"size"`
 	Adler32 string `json:"adler32"`
 
-	// differs is set if the archive has a file under the key, of another size or checksum. State is then missing.
+	// differs is set if the archive's file has another size or checksum than was published. State is then missing.
 	differs bool
 }
 
-// checksum returns the Adler-32 that the archive computed, in hexadecimal, or "" if it gave none.
+// checksum returns the Adler-32 that the archive computed, in hexadecimal, or "" if the archive gave none.
 func (r report) checksum() string { return strings.TrimPrefix(strings.ToLower(r.Adler32), "adler32:") }
 
-func (r report) contradicts(asked request) bool {
+// contradicts reports whether the archive gave another size or checksum than the request has.
+func (r report) contradicts(req request) bool {
+	if r.Size != nil && *r.Size != req.Size {
+		return true
+	}
 	given := r.checksum()
-	return r.Size != nil && *r.Size != asked.Size || given != "" && strings.TrimLeft(given, "0") != strings.TrimLeft(asked.Adler32, "0")
+	return given != "" && strings.TrimLeft(given, "0") != strings.TrimLeft(req.Adler32, "0")
 }
 
+// run runs one of the site's commands with a line of JSON for each request as its input, and returns its output.
 func (a *Archive) run(ctx context.Context, argv []string, requests []request) ([]byte, error) {
 	var input bytes.Buffer
 	encoder := json.NewEncoder(&input)
 	encoder.SetEscapeHTML(false)
 	for _, r := range requests {
-		_ = encoder.Encode(r) // texts and numbers always do
+		_ = encoder.Encode(r) // Encoding strings and numbers cannot fail.
 	}
 	return machine.RunFor(ctx, a.Commands, a.config.Timeout.Duration, argv, input.Bytes())
 }
 
-// status returns a report for each request. Silence about a file is an error, and never taken for its loss.
+// status runs the status command, and returns a report for each request, in order. If the command leaves a file out,
+// status fails. It never concludes from silence that a file is lost.
 func (a *Archive) status(ctx context.Context, requests []request) ([]report, error) {
 	if len(requests) == 0 {
 		return nil, nil
@@ -131,40 +100,52 @@ func (a *Archive) status(ctx context.Context, requests []request) ([]report, err
 	if err != nil {
 		return nil, err
 	}
-	byKey, err := readReports(output)
-	reports := make([]report, len(requests))
-	for i := 0; i < len(requests) && err == nil; i++ {
-		r, said := byKey[requests[i].Key]
-		if !said {
-			err = fmt.Errorf("it said nothing of %s", requests[i].Key)
-		} else if r.State == archived && r.contradicts(requests[i]) {
-			r.State, r.differs = missing, true
-		}
-		reports[i] = r
-	}
+	byKey, err := parseReports(output)
 	if err != nil {
 		return nil, fmt.Errorf("the output of %s: %w", a.config.Status[0], err)
+	}
+
+	reports := make([]report, len(requests))
+	for i, req := range requests {
+		r, found := byKey[req.Key]
+		if !found {
+			return nil, fmt.Errorf("the output of %s: it said nothing of %s", a.config.Status[0], req.Key)
+		}
+		if r.State == archived && r.contradicts(req) {
+			r.State = missing
+			r.differs = true
+		}
+		reports[i] = r
 	}
 	return reports, nil
 }
 
-func readReports(output []byte) (map[string]report, error) {
+// parseReports parses the status command's output, and returns the reports by key.
+func parseReports(output []byte) (map[string]report, error) {
 	output, err := text.Decode(output)
-	byKey, number := map[string]report{}, 0
+	if err != nil {
+		return nil, err
+	}
+
+	byKey := map[string]report{}
+	number := 0
 	for line := range bytes.Lines(output) {
-		var r report
 		number++
 		if len(bytes.TrimSpace(line)) == 0 {
 			continue
-		} else if err := json.Unmarshal(line, &r); err != nil {
+		}
+
+		var r report
+		if err := json.Unmarshal(line, &r); err != nil {
 			return nil, fmt.Errorf("line %d is not a JSON object with key and state: %w", number, err)
 		}
 		if r.State != archived && r.State != pending && r.State != missing {
 			return nil, fmt.Errorf("line %d: state %.40q is not archived, pending or missing", number, r.State)
-		} else if len(r.Volume) > maxVolume {
-			return nil, fmt.Errorf("line %d: a volume is over the limit of %d bytes", number, maxVolume)
+		}
+		if len(r.Volume) > maxVolumeLen {
+			return nil, fmt.Errorf("line %d: a volume is over the limit of %d bytes", number, maxVolumeLen)
 		}
 		byKey[r.Key] = r
 	}
-	return byKey, err
+	return byKey, nil
 }

@@ -9,137 +9,190 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
-	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
-// Read recalls what is asked for, until ctx ends.
+// requestDelay is how long an idle drive waits after it is woken, so that the rest of a request joins the first batch.
+const requestDelay = 50 * time.Millisecond
+
+// Read recalls the files that transfers ask for, until ctx ends. It runs one goroutine for each drive. Recalled files
+// do not outlast the call.
 func (r *recalls) Read(ctx context.Context) {
 	r.archive.clearScratch()
 	r.archive.emptyFolder(r.path)
 	defer r.archive.emptyFolder(r.path)
+
 	var drives sync.WaitGroup
 	for range r.archive.config.Drives {
-		drives.Go(func() { r.drive(ctx) })
+		drives.Go(func() { r.runDrive(ctx) })
 	}
 	drives.Wait()
 }
 
-func (r *recalls) drive(ctx context.Context) {
-	var volume string
-	for pause := time.Duration(0); r.wake.Wait(ctx, pause); {
+// runDrive recalls one batch after another, until ctx ends.
+func (r *recalls) runDrive(ctx context.Context) {
+	var mounted string // The volume of this drive's latest batch.
+	var pause time.Duration
+	for r.signal.Wait(ctx, pause) {
 		if pause > 0 {
-			wake.Sleep(ctx, 50*time.Millisecond) // for the rest of the request
+			wake.Sleep(ctx, requestDelay)
 		}
-		busy := r.forget(keepRecalled)
-		batch := r.claim(volume)
-		pause = 24 * time.Hour
-		if busy {
+
+		pause = idlePause
+		if anyLeft := r.expire(keepRecalled); anyLeft {
 			pause = transfer.RenewRecall
 		}
-		if len(batch) > 0 {
-			r.wake.Notify() // another drive may have something to do
-			volume = batch[0].Volume
-			if r.fetch(ctx, batch) {
-				pause = 0
-			} else {
-				wake.Sleep(ctx, transfer.RenewRecall)
-			}
+
+		batch := r.takeBatch(mounted)
+		if len(batch) == 0 {
+			continue
+		}
+		r.signal.Notify() // There may be work for another drive.
+
+		mounted = batch[0].Volume
+		if r.recallBatch(ctx, batch) {
+			pause = 0
+		} else {
+			wake.Sleep(ctx, transfer.RenewRecall) // Wait for room on disk.
 		}
 	}
 }
 
-// claim takes the next batch: from the volume that is mounted while that has any, and else from the one that has
-// been wanted longest.
-func (r *recalls) claim(mounted string) (batch []*recall) {
+// takeBatch marks the next batch as being read, and returns it in order of position on tape.
+//
+// Mounting a tape is slow, so the batch comes from the mounted volume for as long as that volume has queued files.
+// Otherwise it comes from the volume with the oldest request. A batch has the files of only one group, because room is
+// borrowed from a group's quota.
+func (r *recalls) takeBatch(mounted string) []*recall {
 	r.lock.Lock()
 	defer r.lock.Unlock()
+
 	var oldest *recall
 	byVolume := map[string][]*recall{}
-	for _, w := range r.wants {
-		if w.stage == queued && (!r.mounted[w.Volume] || w.Volume == "") {
-			byVolume[w.Volume] = append(byVolume[w.Volume], w)
-			if oldest == nil || w.first.Before(oldest.first) {
-				oldest = w
-			}
+	for _, rc := range r.byKey {
+		inAnotherDrive := rc.Volume != "" && r.busyVolumes[rc.Volume]
+		if rc.stage != queued || inAnotherDrive {
+			continue
+		}
+		byVolume[rc.Volume] = append(byVolume[rc.Volume], rc)
+		if oldest == nil || rc.firstAsked.Before(oldest.firstAsked) {
+			oldest = rc
 		}
 	}
 	if oldest == nil {
 		return nil
-	} else if len(byVolume[mounted]) == 0 {
-		mounted = oldest.Volume
 	}
-	all := byVolume[mounted]
-	slices.SortFunc(all, func(a, b *recall) int {
-		return cmp.Or(cmp.Compare(a.Position, b.Position), a.first.Compare(b.first), cmp.Compare(a.Entry.Path, b.Entry.Path))
+
+	volume := mounted
+	if len(byVolume[volume]) == 0 {
+		volume = oldest.Volume
+	}
+	r.busyVolumes[volume] = true
+	queue := byVolume[volume]
+	slices.SortFunc(queue, func(a, b *recall) int {
+		return cmp.Or(
+			cmp.Compare(a.Position, b.Position),
+			a.firstAsked.Compare(b.firstAsked),
+			cmp.Compare(a.Entry.Path, b.Entry.Path),
+		)
 	})
-	var bytes int64
-	for _, w := range all {
-		if len(batch) < r.archive.config.Batch && bytes < batchBytes && w.dataset.Scope() == all[0].dataset.Scope() {
-			batch, bytes, w.stage = append(batch, w), bytes+w.Entry.Size, reading
+
+	group := queue[0].dataset.Scope()
+	var batch []*recall
+	var size int64
+	for _, rc := range queue {
+		if len(batch) == r.archive.config.Batch || size >= batchBytes {
+			break
+		}
+		if rc.dataset.Scope() == group {
+			rc.stage = reading
+			batch = append(batch, rc)
+			size += rc.Entry.Size
 		}
 	}
-	r.mounted[mounted] = true
 	return batch
 }
 
-// fetch recalls as much of a batch as there is room for, and reports whether that was any.
-func (r *recalls) fetch(ctx context.Context, batch []*recall) bool {
-	a, group := r.archive, batch[0].dataset.Scope()
-	var bytes int64
-	for _, w := range batch {
-		bytes += w.Entry.Size
+// recallBatch recalls as many files of a batch as the quota has room for. It returns false if there was room for none.
+func (r *recalls) recallBatch(ctx context.Context, batch []*recall) bool {
+	group := batch[0].dataset.Scope()
+	var size int64
+	for _, rc := range batch {
+		size += rc.Entry.Size
 	}
-	room, short := a.Site.Borrow(ctx, group, bytes)
+
+	room, noRoomErr := r.archive.Site.Borrow(ctx, group, size)
 	var targets []*target
-	for _, w := range batch {
-		if w.Entry.Size > room {
+	for _, rc := range batch {
+		if rc.Entry.Size > room {
 			break
 		}
-		room -= w.Entry.Size
-		targets = append(targets, &target{file: w.file, dataset: w.dataset, done: func(err error) { r.settle(w, err) }})
+		room -= rc.Entry.Size
+		done := func(err error) { r.finish(rc, err) }
+		targets = append(targets, &target{file: rc.file, dataset: rc.dataset, done: done})
 	}
-	a.Site.GiveBack(group, room)
+	r.archive.Site.GiveBack(group, room)
+
 	if len(targets) == 0 {
-		r.putBack(batch, 0, short, 0)
+		r.releaseUnread(batch, noRoomErr)
 		return false
 	}
 
 	start := time.Now()
-	a.recallInto(ctx, r.path, targets, func() { r.putBack(batch, len(targets), short, time.Since(start)) })
+	r.archive.recallInto(ctx, r.path, targets, func() { r.releaseRead(batch, len(targets), time.Since(start)) })
 	return true
 }
 
-// putBack queues again the files of a batch for which there was no room. They fail if no file that is being sent
-// could make room.
-func (r *recalls) putBack(batch []*recall, read int, short error, took time.Duration) {
+// releaseRead frees a batch's volume after the first count files have been read. It queues the other files again.
+func (r *recalls) releaseRead(batch []*recall, count int, took time.Duration) {
 	r.lock.Lock()
 	defer r.lock.Unlock()
-	delete(r.mounted, batch[0].Volume)
-	if read > 0 {
-		r.each = (r.each + 3*took) / 4
-	}
-	for _, w := range batch[read:] {
-		w.stage = queued
-		if read == 0 && len(r.offered) == 0 && w == batch[0] {
-			w.stage, w.failure = failed, short
-		}
+
+	delete(r.busyVolumes, batch[0].Volume)
+	r.batchTime = (r.batchTime + 3*took) / 4
+	for _, rc := range batch[count:] {
+		rc.stage = queued
 	}
 }
 
-func (r *recalls) settle(w *recall, err error) {
-	if err != nil {
-		r.remove(w)
-	}
-	var touched []chunk.Hash
+// releaseUnread frees the volume of a batch for which there was no room, and queues the batch again. If no recalled
+// file is on disk, waiting would free no room, so the first file fails with the given reason.
+func (r *recalls) releaseUnread(batch []*recall, reason error) {
 	r.lock.Lock()
-	w.stage, w.failure, w.asked = failed, err, time.Now()
+	defer r.lock.Unlock()
+
+	delete(r.busyVolumes, batch[0].Volume)
+	for _, rc := range batch {
+		rc.stage = queued
+	}
+	if len(r.offered) == 0 {
+		batch[0].stage = failed
+		batch[0].failure = reason
+	}
+}
+
+// finish records how a recall ended, and offers the file if the recall succeeded.
+func (r *recalls) finish(rc *recall, err error) {
+	if err != nil {
+		r.deleteFile(rc)
+	}
+	var changedPages []chunk.Hash
+
+	r.lock.Lock()
+	rc.failure = err
+	rc.lastAsked = time.Now()
 	if err == nil {
-		w.stage, touched = ready, r.offer(w, ranges.Set.Union)
-	} else if errors.Is(err, ErrWrong) { // The database says so, and decides when the file may be recalled again.
-		delete(r.wants, key(w.dataset, w.Entry.Hash))
+		rc.stage = ready
+		r.startOffering(rc)
+		changedPages = rc.pages()
+	} else {
+		rc.stage = failed
+	}
+	if errors.Is(err, ErrWrong) {
+		delete(r.byKey, rc.key()) // The index has marked the copy bad, and decides when it may be recalled again.
 	}
 	r.lock.Unlock()
-	r.archive.Site.Recalled(w.dataset, touched...)
+
+	r.archive.Site.Recalled(rc.dataset, changedPages...)
 }

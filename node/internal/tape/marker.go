@@ -16,20 +16,31 @@ import (
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
-// Two sites that use one tape library hold one copy. They find that out by the IDs of their archives or else by
-// markers: each site stores a tiny file of its own, and asks its archive for the other site's.
+// Two sites that use one tape library hold one copy between them. If their admins have not given the archives IDs, the
+// sites use markers to find out: each site stores a tiny file of its own, and asks its archive for the other site's
+// file.
 
-const markerScope, markerName = "ferry-marker", "marker"
+// A site's marker is archived as the file markerName of the dataset "markerScope:ID of the site".
+const (
+	markerScope = "ferry-marker"
+	markerName  = "marker"
+)
 
 var errNoArchive = errors.New("this site has no archive")
 
 // ID returns the name that ferry.toml gives to the library behind the commands, or "" if it gives none.
 func (a *Archive) ID() string { return a.config.ID }
 
-// markerOf returns the contents of a site's marker, and the request that names it. Every release must derive the same.
+// markerOf returns the contents of a site's marker, and the request that names it. Sites of different releases look
+// for each other's markers, so neither may ever change.
 func markerOf(site peer.ID) ([]byte, request) {
 	data := []byte("The ferry site " + site.String() + " keeps files in this archive.\n")
-	entry := manifest.Entry{Path: markerName, Size: int64(len(data)), Hash: chunk.Sum(data), Adler32: adler32.Checksum(data)}
+	entry := manifest.Entry{
+		Path:    markerName,
+		Size:    int64(len(data)),
+		Hash:    chunk.Sum(data),
+		Adler32: adler32.Checksum(data),
+	}
 	return data, requestFor(catalog.Name(markerScope+":"+site.String()), &entry)
 }
 
@@ -48,12 +59,13 @@ func (a *Archive) Mark(ctx context.Context) (stored bool, err error) {
 		if err := a.storeMarker(ctx); err != nil {
 			return false, fmt.Errorf("store this site's marker in the archive: %w", err)
 		}
-		if r, err = a.markerStatus(ctx, a.Self); err != nil {
+		r, err = a.markerStatus(ctx, a.Self)
+		if err != nil {
 			return false, err
 		}
 	}
 
-	if r.State == pending { // The archive may not have read the file yet.
+	if r.State == pending { // The archive may not have read the marker yet, so the file must stay on disk.
 		return false, nil
 	}
 	a.emptyFolder(a.markerPath())

@@ -15,15 +15,18 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// maxQueued is how many files are sorted by volume and position at a time, to be read back.
+// maxQueued is the most files that a readQueue gathers before it sorts them and reads them back.
 const maxQueued = 1 << 16
 
-// Prove asks the archive about some parts of a dataset. For each part it returns the chunks that the archive confirms
-// just now, and those of them that are proven: they have been read back and hashed since they were written, or the
-// archive gave a matching checksum of its own. Empty files are proven.
+// Prove asks the archive about some parts of a dataset, and returns two sets of chunks for each part:
 //
-// If readBack is set, Prove first recalls and hashes the files that are not proven, and remembers each batch as it
-// ends. A file that cannot be read back is logged and left unproven; that is not an error.
+//   - confirmed has the chunks of the copies that the status command reports as archived now.
+//   - proven has the confirmed chunks whose bytes are known to be right. Either the copy has been read back and hashed
+//     since it was written, or the archive gave a matching checksum of its own. Empty files are always proven.
+//
+// If readBack is set, Prove first recalls and hashes the copies that are not proven. It stores the result of each
+// batch, so an interrupted proof keeps its progress. A file that cannot be read back is logged and stays unproven;
+// that is not an error.
 func (a *Archive) Prove(
 	ctx context.Context, name catalog.Name, parts []catalogdb.Part, readBack bool,
 ) (confirmed, proven []ranges.Set, err error) {
@@ -33,50 +36,71 @@ func (a *Archive) Prove(
 		return confirmed, proven, nil
 	}
 
-	unproven := a.newReadQueue(name, func(item manifest.Item, err error) {
-		if err != nil && ctx.Err() == nil {
-			a.Log.Warn("cannot read a file back from the archive", "dataset", name, "path", item.Path, "reason", err)
-		}
-	})
-	var confirmedByPage, provenByPage map[chunk.Hash]ranges.Set
-	tally := func(item manifest.Item, f file, r report) error {
-		isProven := item.Size == 0 || f.provenBy(r)
-		if !f.Bad {
-			confirmedByPage[item.Page] = confirmedByPage[item.Page].Union(ranges.Of(item.Chunks))
-		}
-		if isProven {
-			provenByPage[item.Page] = provenByPage[item.Page].Union(ranges.Of(item.Chunks))
-		}
-		if readBack && !isProven && f.mayRecall() {
-			return unproven.add(ctx, item, f)
-		}
-		return nil
+	var unproven *readQueue
+	if readBack {
+		unproven = a.newReadQueue(name, func(item manifest.Item, err error) {
+			if err != nil && ctx.Err() == nil {
+				a.Log.Warn("cannot read a file back from the archive",
+					"dataset", name, "path", item.Path, "reason", err)
+			}
+		})
+	}
+	found, err := a.findProof(ctx, name, parts, unproven)
+	if err != nil {
+		return confirmed, proven, err
 	}
 
-	// Reading back takes long and changes the answer, so the archive is asked again afterwards.
-	for {
-		confirmedByPage, provenByPage = map[chunk.Hash]ranges.Set{}, map[chunk.Hash]ranges.Set{}
-		if err := a.eachArchived(ctx, name, parts, tally); err != nil {
-			return confirmed, proven, err
-		}
-		if !readBack || !unproven.used {
-			break
-		}
+	if readBack && unproven.used {
 		if err := unproven.flush(ctx); err != nil {
 			return confirmed, proven, err
 		}
-		readBack = false
+		// Reading back takes long and changes the answer, so the archive is asked again.
+		found, err = a.findProof(ctx, name, parts, nil)
+		if err != nil {
+			return confirmed, proven, err
+		}
 	}
 
 	for i, part := range parts {
-		confirmed[i] = part.Chunks.Intersect(confirmedByPage[part.Page])
-		proven[i] = part.Chunks.Intersect(provenByPage[part.Page])
+		confirmed[i] = part.Chunks.Intersect(found.confirmed[part.Page])
+		proven[i] = part.Chunks.Intersect(found.proven[part.Page])
 	}
 	return confirmed, proven, nil
 }
 
+// A proof has the confirmed and the proven chunks of a dataset, by page.
+type proof struct {
+	confirmed map[chunk.Hash]ranges.Set
+	proven    map[chunk.Hash]ranges.Set
+}
+
+// findProof runs the status command for some parts, and sorts their copies into confirmed and proven. Unless unproven
+// is nil, it adds the copies that should be read back to that queue.
+func (a *Archive) findProof(
+	ctx context.Context, name catalog.Name, parts []catalogdb.Part, unproven *readQueue,
+) (proof, error) {
+	p := proof{confirmed: map[chunk.Hash]ranges.Set{}, proven: map[chunk.Hash]ranges.Set{}}
+	err := a.eachArchived(ctx, name, parts, func(item manifest.Item, f file, r report) error {
+		chunks := ranges.Of(item.Chunks)
+		if !f.Bad {
+			p.confirmed[item.Page] = p.confirmed[item.Page].Union(chunks)
+		}
+		if item.Size == 0 || f.provenBy(r) {
+			p.proven[item.Page] = p.proven[item.Page].Union(chunks)
+			return nil
+		}
+
+		if unproven != nil && f.mayRecall() {
+			return unproven.add(ctx, item, f)
+		}
+		return nil
+	})
+	return p, err
+}
+
 // ReadBack recalls and hashes every file of a dataset that is in the archive, whether it is proven, unproven or marked
-// bad. It tells read of each content once, with [ErrWrong] or the reason why the file could not be read.
+// bad. It calls read once for each distinct content. The error is nil, [ErrWrong], or the reason why the file could
+// not be read.
 func (a *Archive) ReadBack(ctx context.Context, name catalog.Name, read func(manifest.Item, error)) error {
 	parts, err := kv.Collect(a.Catalog.Parts(name))
 	if err != nil {
@@ -95,35 +119,38 @@ func (a *Archive) ReadBack(ctx context.Context, name catalog.Name, read func(man
 	if err != nil {
 		return err
 	}
-	if err := queue.flush(ctx); err != nil || !sawBad {
+	if err := queue.flush(ctx); err != nil {
 		return err
+	}
+	if !sawBad {
+		return nil
 	}
 
 	// The files whose bad marks were cleared count again once the archive has confirmed them.
 	return a.Audit(ctx, name, func(manifest.Item) {})
 }
 
-// eachArchived asks the status command about those entries of some parts that this site has put in the archive, and
-// calls visit for each that is there. The files that are marked bad are among them.
+// eachArchived runs the status command for the entries of some parts that are in the index, including the bad copies.
+// It calls visit for each entry that the command reports as archived.
 func (a *Archive) eachArchived(
 	ctx context.Context, name catalog.Name, parts []catalogdb.Part, visit func(manifest.Item, file, report) error,
 ) error {
-	known := func(item manifest.Item) bool {
+	inIndex := func(item manifest.Item) bool {
 		if item.Size == 0 {
 			return a.Taped(name, item.Page).Covers(item.Chunks)
 		}
-		_, found, _ := files.Get(a.DB, key(name, item.Hash)) // A row that cannot be read does not count.
+		_, found, _ := files.Get(a.DB, rowKey(name, item.Hash)) // A row that cannot be read does not count.
 		return found
 	}
 
-	return a.inBatches(name, parts, known, func(items []manifest.Item) error {
+	return a.inBatches(name, parts, inIndex, func(items []manifest.Item) error {
 		reports, err := a.refreshStatus(ctx, name, items)
 		if err != nil {
 			return err
 		}
 
 		for i, item := range items {
-			f, found, err := files.Get(a.DB, key(name, item.Hash))
+			f, found, err := files.Get(a.DB, rowKey(name, item.Hash))
 			if err != nil {
 				return err
 			}
@@ -138,8 +165,8 @@ func (a *Archive) eachArchived(
 	})
 }
 
-// provenBy reports whether a copy is proven, given what the status command has just said of it. A checksum does not
-// outweigh a recall that failed.
+// provenBy reports whether a copy is proven, given the status command's latest report on it. A matching checksum is
+// not enough if the latest recall failed.
 func (f file) provenBy(r report) bool {
 	hasChecksum := r.checksum() != "" && f.Entry.Adler32 != 0
 	return !f.Bad && (f.Proven || hasChecksum && f.Failures == 0)
@@ -149,8 +176,10 @@ func (f file) provenBy(r report) bool {
 type readQueue struct {
 	archive *Archive
 	dataset catalog.Name
-	read    func(manifest.Item, error)
-	queued  map[chunk.Hash]*target
+	// read is called with the result of each file.
+	read func(manifest.Item, error)
+	// queued has the files that are waiting, by content hash.
+	queued map[chunk.Hash]*target
 	// used is set once a file has been added.
 	used bool
 }
@@ -159,6 +188,7 @@ func (a *Archive) newReadQueue(name catalog.Name, read func(manifest.Item, error
 	return &readQueue{archive: a, dataset: name, read: read, queued: map[chunk.Hash]*target{}}
 }
 
+// add queues a file. If the queue is then full, add reads back all the queued files.
 func (q *readQueue) add(ctx context.Context, item manifest.Item, f file) error {
 	q.used = true
 	if q.queued[item.Hash] == nil {
@@ -179,7 +209,10 @@ func (q *readQueue) flush(ctx context.Context) error {
 	clear(q.queued)
 	slices.SortFunc(targets, func(a, b *target) int {
 		return cmp.Or(
-			cmp.Compare(a.Volume, b.Volume), cmp.Compare(a.Position, b.Position), cmp.Compare(a.Entry.Path, b.Entry.Path))
+			cmp.Compare(a.Volume, b.Volume),
+			cmp.Compare(a.Position, b.Position),
+			cmp.Compare(a.Entry.Path, b.Entry.Path),
+		)
 	})
 
 	for len(targets) > 0 {
@@ -192,8 +225,8 @@ func (q *readQueue) flush(ctx context.Context) error {
 	return nil
 }
 
-// readBatch reads back as many of the first targets as make one batch, and returns how many that was. The batch lies
-// in the scratch folder, which is outside the quota, only until it has been hashed.
+// readBatch reads back one batch from the start of targets, and returns the number of files in the batch. The files are
+// recalled into the scratch folder, which no quota covers, and are deleted as soon as the batch has been hashed.
 func (a *Archive) readBatch(ctx context.Context, targets []*target) (int, error) {
 	if err := a.scratchLock.acquire(ctx); err != nil {
 		return 0, err
@@ -230,6 +263,7 @@ func (a *Archive) readBatch(ctx context.Context, targets []*target) (int, error)
 
 func (a *Archive) scratchPath() string { return a.path + "-scratch" }
 
+// scratchRoom returns the free bytes on the disk of the scratch folder.
 func (a *Archive) scratchRoom() (int64, error) {
 	dir, err := a.makeFolder(a.scratchPath())
 	if err != nil {
@@ -247,22 +281,6 @@ func (a *Archive) clearScratch() {
 	case a.scratchLock <- struct{}{}:
 		a.emptyFolder(a.scratchPath())
 		a.scratchLock.release()
-	default: // The batch that is being read has emptied the folder.
+	default: // A batch is being read, and it emptied the folder when it began.
 	}
 }
-
-// A semaphore admits one goroutine. Unlike a mutex, it may be held while a command runs.
-type semaphore chan struct{}
-
-func newSemaphore() semaphore { return make(semaphore, 1) }
-
-func (s semaphore) acquire(ctx context.Context) error {
-	select {
-	case s <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return context.Cause(ctx)
-	}
-}
-
-func (s semaphore) release() { <-s }

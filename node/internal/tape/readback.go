@@ -17,9 +17,9 @@ import (
 )
 
 const (
-	// maxAttempts is how often a file is recalled before its recall fails.
+	// maxAttempts is how many times the recall command is run for a file before the recall fails.
 	maxAttempts = 3
-	// wrongAttempts is how many of those recalls must bring wrong bytes before the copy on tape is marked bad.
+	// wrongAttempts is how many of these attempts must bring wrong bytes before the copy on tape is marked bad.
 	wrongAttempts = 2
 )
 
@@ -33,26 +33,29 @@ type incompleteError struct{ error }
 type target struct {
 	file
 	dataset catalog.Name
-	// done is told once how the recall ended.
+	// done is called once, with the result of the recall.
 	done func(error)
 
-	wrong int
-	err   error
+	// wrongReads counts the attempts that brought wrong bytes.
+	wrongReads int
+	// err is the result of the latest attempt.
+	err error
 }
 
-func (t *target) key() string { return key(t.dataset, t.Entry.Hash) }
+func (t *target) key() string { return rowKey(t.dataset, t.Entry.Hash) }
 
 // recalledName returns the name that a recalled file has on disk.
 func recalledName(name catalog.Name, hash chunk.Hash) string {
 	return datasetKey(name) + "-" + hash.String()
 }
 
-// recallInto recalls a batch into a folder and hashes it. It tries again the files that do not come back right, and
-// records what the recalls showed. It calls ran once, when the first run of the command has ended.
-func (a *Archive) recallInto(ctx context.Context, path string, batch []*target, ran func()) {
+// recallInto recalls a batch into the folder at path, hashes each file, and records the results in the index. It
+// retries the files that do not come back right. It calls afterFirstRun once, when the command's first run has ended
+// or cannot start.
+func (a *Archive) recallInto(ctx context.Context, path string, batch []*target, afterFirstRun func()) {
 	dir, err := a.makeFolder(path)
 	if err != nil {
-		ran()
+		afterFirstRun()
 		for _, t := range batch {
 			t.done(err)
 		}
@@ -63,7 +66,7 @@ func (a *Archive) recallInto(ctx context.Context, path string, batch []*target, 
 	for attempt := 1; len(batch) > 0; attempt++ {
 		runErr := a.runRecall(ctx, dir, path, batch)
 		if attempt == 1 {
-			ran()
+			afterFirstRun()
 		}
 
 		batch = a.checkRecalled(ctx, dir, batch, runErr, attempt == maxAttempts)
@@ -75,29 +78,7 @@ func (a *Archive) recallInto(ctx context.Context, path string, batch []*target, 
 	}
 }
 
-// makeFolder opens one of the archive's own folders in the storage root.
-func (a *Archive) makeFolder(path string) (disk.Dir, error) {
-	if err := a.Root.Online(); err != nil {
-		return nil, err
-	}
-	return a.Root.Disk.Make(path, 0o700)
-}
-
-// emptyFolder deletes the files in one of the archive's own folders.
-func (a *Archive) emptyFolder(path string) {
-	dir, err := a.Root.Disk.Open(path)
-	if err != nil {
-		return
-	}
-	defer dir.Close()
-
-	for entry, err := range dir.List() {
-		if err == nil {
-			_ = dir.Remove(entry.Name) // The next start tries again.
-		}
-	}
-}
-
+// runRecall runs the recall command once for a batch. The files go into dir, whose path is given.
 func (a *Archive) runRecall(ctx context.Context, dir disk.Dir, path string, batch []*target) error {
 	requests := make([]request, len(batch))
 	for i, t := range batch {
@@ -113,15 +94,18 @@ func (a *Archive) runRecall(ctx context.Context, dir disk.Dir, path string, batc
 	return err
 }
 
-// checkRecalled hashes the files that one run of the command brought, and returns the files to try again.
-func (a *Archive) checkRecalled(ctx context.Context, dir disk.Dir, batch []*target, runErr error, last bool) []*target {
+// checkRecalled hashes the files that one run of the command brought. It returns the files to try again, and calls done
+// for all the others.
+func (a *Archive) checkRecalled(
+	ctx context.Context, dir disk.Dir, batch []*target, runErr error, lastAttempt bool,
+) []*target {
 	var again, good, failed []*target
 	for _, t := range batch {
 		t.err = a.hashRecalled(ctx, dir, t, runErr)
 		wrong := errors.Is(t.err, ErrWrong)
 		incomplete := errors.As(t.err, new(incompleteError))
 		if wrong {
-			t.wrong++
+			t.wrongReads++
 		}
 
 		switch {
@@ -132,10 +116,10 @@ func (a *Archive) checkRecalled(ctx context.Context, dir disk.Dir, batch []*targ
 			t.done(context.Cause(ctx))
 		case !wrong && !incomplete: // The fault is in this site's disk, and not in the archive.
 			t.done(t.err)
-		case t.wrong < wrongAttempts && !last:
+		case t.wrongReads < wrongAttempts && !lastAttempt:
 			again = append(again, t)
 		default:
-			if wrong && t.wrong < wrongAttempts {
+			if wrong && t.wrongReads < wrongAttempts {
 				t.err = incompleteError{errors.New("its recall failed twice, and brought other bytes once")}
 			}
 			failed = append(failed, t)
@@ -143,7 +127,7 @@ func (a *Archive) checkRecalled(ctx context.Context, dir disk.Dir, batch []*targ
 	}
 
 	if err := a.recordReads(slices.Concat(good, failed)); err != nil {
-		a.Log.Warn("cannot record what was read from the archive", "reason", err)
+		a.Log.Warn("cannot record the results of recalls from the archive", "reason", err)
 	}
 	for _, t := range failed {
 		t.done(t.err)
@@ -151,7 +135,9 @@ func (a *Archive) checkRecalled(ctx context.Context, dir disk.Dir, batch []*targ
 	return again
 }
 
-// hashRecalled returns nil for a file that came back right, whatever the command's exit status was.
+// hashRecalled checks one recalled file. It returns nil if the file has the published bytes, even if the command
+// failed. It returns [ErrWrong] only if the command succeeded and the file is not too short. Any other fault of the
+// recall is an incompleteError.
 func (a *Archive) hashRecalled(ctx context.Context, dir disk.Dir, t *target, runErr error) error {
 	incomplete := func(reason error) error {
 		if runErr != nil {
@@ -188,8 +174,8 @@ func (a *Archive) hashRecalled(ctx context.Context, dir disk.Dir, t *target, run
 	return ErrWrong
 }
 
-// recordReads durably notes how some recalls ended. A good recall proves a copy and clears its bad mark, wrong bytes
-// mark it bad, and any other failure only takes its proof away.
+// recordReads durably records how some recalls ended. A good recall proves a copy and clears its bad mark. Wrong bytes
+// mark the copy bad. Any other failure only takes the copy's proof away.
 func (a *Archive) recordReads(targets []*target) error {
 	// A recall that overlaps a new write of its file says nothing about the new copy.
 	targets = slices.DeleteFunc(targets, a.isBeingReplaced)
@@ -203,7 +189,9 @@ func (a *Archive) recordReads(targets []*target) error {
 			if err != nil {
 				return err
 			}
-			if !found || !old.sameCopy(t.file) || t.err == nil && old.Proven {
+			outdated := !found || !old.sameCopy(t.file)
+			provenAgain := t.err == nil && old.Proven
+			if outdated || provenAgain {
 				continue
 			}
 
@@ -224,8 +212,9 @@ func (a *Archive) recordReads(targets []*target) error {
 	}
 
 	for name, hashes := range bad {
-		a.Log.Warn("files came back wrong from the archive, and do not count", "dataset", name, "files", len(hashes))
-		err = errors.Join(err, a.uncount(name, hashes), a.findBad(name))
+		a.Log.Warn("files came back from the archive with wrong bytes, and no longer count as copies",
+			"dataset", name, "files", len(hashes))
+		err = errors.Join(err, a.stopCounting(name, hashes), a.refreshBad(name))
 	}
 	err = errors.Join(err, a.DB.Sync())
 	for name := range changed {
@@ -238,7 +227,9 @@ func (a *Archive) recordReads(targets []*target) error {
 func (f file) afterRead(err error) file {
 	f.Proven = err == nil
 	if err == nil {
-		f.Bad, f.Failures, f.Failed = false, 0, 0
+		f.Bad = false
+		f.Failures = 0
+		f.Failed = 0
 		return f
 	}
 

@@ -9,83 +9,109 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/decide"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// gather is how long files that have just come wait for others to share a batch.
-const gather = time.Second
+// gatherDelay is how long newly arrived files wait, so that files that arrive together are archived in one batch.
+const gatherDelay = time.Second
 
-// A writeFailure is why a dataset is not getting onto tape.
+// A writeFailure records why the latest pass of archiving a dataset failed.
 type writeFailure struct {
-	error
-	since    time.Time
-	failures int
+	err error
+	// since is when the first failure in a row happened, and count is how many there have been.
+	since time.Time
+	count int
 }
 
-// Notice is told that more of a dataset may have to be archived.
+// A writeError says that some files could not be archived. The other batches are still tried. Any other error, such
+// as a failure of the status command or the database, ends the pass.
+type writeError struct{ error }
+
+// Notice schedules a pass of archiving for a dataset. Call it when the site has gained files or assignments.
 func (a *Archive) Notice(name catalog.Name) {
 	if a.Exists() {
-		a.schedule(name, gather)
+		a.schedule(name, gatherDelay)
 	}
 }
 
-func (a *Archive) schedule(name catalog.Name, after time.Duration) {
+// schedule has a dataset archived after a delay, or sooner if it is due sooner. A dataset that is waiting to retry a
+// failure is not brought forward.
+func (a *Archive) schedule(name catalog.Name, delay time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if at, known := a.due[name]; !known || time.Until(at) > after && a.troubles[name].error == nil {
-		a.due[name] = time.Now().Add(after)
+
+	due, scheduled := a.due[name]
+	_, failing := a.writeFailures[name]
+	if !scheduled || time.Until(due) > delay && !failing {
+		a.due[name] = time.Now().Add(delay)
 	}
-	a.bell.Notify()
+	a.writeSignal.Notify()
 }
 
-// Trouble returns for how long and why a dataset has not been getting onto tape, if that is so.
+// Trouble returns for how long archiving a dataset has been failing, and the latest error. If the error is nil, the
+// duration means nothing.
 func (a *Archive) Trouble(name catalog.Name) (time.Duration, error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return time.Since(a.troubles[name].since), a.troubles[name].error
+
+	failure := a.writeFailures[name]
+	return time.Since(failure.since), failure.err
 }
 
-// Alarm returns one of the troubles, or nil.
+// Alarm returns the error of one dataset that cannot be archived, or nil if there is no such dataset.
 func (a *Archive) Alarm() error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if len(a.troubles) == 0 {
+
+	if len(a.writeFailures) == 0 {
 		return nil
 	}
-	name := slices.Min(slices.Collect(maps.Keys(a.troubles)))
-	return fmt.Errorf("%s cannot be archived: %w", name, a.troubles[name].error)
+	name := slices.Min(slices.Collect(maps.Keys(a.writeFailures)))
+	return fmt.Errorf("%s cannot be archived: %w", name, a.writeFailures[name].err)
 }
 
-// Write archives what is due, until ctx ends.
+// Write archives the datasets that are due, one at a time, until ctx ends. It retries a failed pass with growing
+// pauses, and polls for pending files.
 func (a *Archive) Write(ctx context.Context) {
-	for pause := time.Duration(0); a.bell.Wait(ctx, pause); {
+	var pause time.Duration
+	for a.writeSignal.Wait(ctx, pause) {
 		var name catalog.Name
-		name, pause = a.next()
+		name, pause = a.takeDue()
 		if name == "" {
 			continue
 		}
-		waiting, err := a.write(ctx, name)
+
+		anyPending, err := a.writeDataset(ctx, name)
 		if ctx.Err() != nil {
 			return
 		}
-		if pause := a.conclude(name, err); err != nil {
-			a.schedule(name, pause)
-		} else if waiting {
+
+		failures := a.recordPass(name, err)
+		if err != nil {
+			longest := max(a.config.Poll.Duration, 10*time.Minute)
+			a.schedule(name, wake.Backoff(failures, longest))
+		} else if anyPending {
 			a.schedule(name, a.config.Poll.Duration)
 		}
 	}
 }
 
-func (a *Archive) next() (name catalog.Name, pause time.Duration) {
+// takeDue removes and returns the dataset that is most overdue. If no dataset is due, it returns "" and the time until
+// the next is.
+func (a *Archive) takeDue() (name catalog.Name, pause time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	pause = 24 * time.Hour
-	for each, at := range a.due {
-		if left := time.Until(at); left < pause {
-			name, pause = each, left
+
+	pause = idlePause
+	for candidate, due := range a.due {
+		if left := time.Until(due); left < pause {
+			name = candidate
+			pause = left
 		}
 	}
 	if pause > 0 {
@@ -95,121 +121,220 @@ func (a *Archive) next() (name catalog.Name, pause time.Duration) {
 	return name, 0
 }
 
-func (a *Archive) conclude(name catalog.Name, err error) (pause time.Duration) {
+// recordPass notes how a pass of archiving ended, and returns how many passes in a row have failed.
+func (a *Archive) recordPass(name catalog.Name, err error) (failures int) {
+	failing := err != nil
+
 	a.mu.Lock()
-	t := a.troubles[name]
-	changed := (t.error == nil) != (err == nil)
-	delete(a.troubles, name)
-	if err != nil {
-		if changed {
-			t.since = time.Now()
-			a.Log.Warn("cannot archive", "dataset", name, "reason", err)
+	failure, wasFailing := a.writeFailures[name]
+	if failing {
+		if !wasFailing {
+			failure.since = time.Now()
+			a.Log.Warn("cannot archive a dataset", "dataset", name, "reason", err)
 		}
-		a.troubles[name] = writeFailure{err, t.since, t.failures + 1}
+		failures = failure.count + 1
+		a.writeFailures[name] = writeFailure{err: err, since: failure.since, count: failures}
+	} else {
+		delete(a.writeFailures, name)
 	}
 	a.mu.Unlock()
-	if changed {
+
+	if failing != wasFailing {
 		a.Site.Changed(name)
 	}
-	return wake.Backoff(t.failures+1, max(a.config.Poll.Duration, 10*time.Minute))
+	return failures
 }
 
-// write archives what is pledged and on disk, and reports whether some of it is pending. It asks before it writes,
-// so nothing need be stored about a batch that a crash may interrupt.
-func (a *Archive) write(ctx context.Context, name catalog.Name) (waiting bool, err error) {
+// Mend runs a pass of archiving at once. It replaces the copies that the archive has lost or damaged with files from
+// this site's disks.
+func (a *Archive) Mend(ctx context.Context, name catalog.Name) error {
+	_, err := a.writeDataset(ctx, name)
+	return err
+}
+
+// writeDataset is one pass of archiving. It archives the assigned files that are on disk and not yet on tape, and
+// reports whether some files are still pending.
+//
+// Each batch starts by asking the status command what is missing. A crash in the middle of a batch therefore needs no
+// record of what was being written.
+func (a *Archive) writeDataset(ctx context.Context, name catalog.Name) (anyPending bool, _ error) {
 	if err := a.writeLock.acquire(ctx); err != nil {
 		return false, err
 	}
 	defer a.writeLock.release()
 
-	pledged := a.Site.Assigned(name)
-	if len(pledged) == 0 && !a.Has(name) {
+	assigned := a.Site.Assigned(name)
+	if len(assigned) == 0 && !a.Has(name) {
 		return false, nil
 	}
-	if !a.Has(name) && !a.audited[name] { // the database may be a new one
+
+	// If the database has been rebuilt, the archive may have files that the index does not know.
+	if !a.Has(name) && !a.audited[name] {
 		if err := a.Audit(ctx, name, func(manifest.Item) {}); err != nil {
 			return false, err
 		}
 		a.audited[name] = true
 	}
-	if err := a.findBad(name); err != nil {
+
+	if err := a.refreshBad(name); err != nil {
 		return false, err
 	}
-	parts, err := a.untaped(name)
+	parts, err := a.partsNotOnTape(name)
 	if err != nil {
 		return false, err
 	}
-	var failed error
-	err = a.inBatches(name, parts, func(item manifest.Item) bool {
-		held, _ := a.Copies.Held(name, item.Page) // a failure shows at the next read
-		// Content that is there may have moved to another page, with new attributes.
-		if a.Holds(name, item.Entry) {
-			return true
-		}
-		return held.Covers(item.Chunks) && (pledged.Covers(decide.ShardOf(item.Path)) || a.isBad(name, item.Hash))
-	}, func(items []manifest.Item) error {
-		left, err := a.writeBatch(ctx, name, items)
-		waiting = waiting || left
-		if errors.As(err, new(writeError)) { // which need not keep the other batches out
-			failed, err = err, nil
+
+	var lastWriteErr error
+	include := func(item manifest.Item) bool { return a.needsWrite(name, item, assigned) }
+	err = a.inBatches(name, parts, include, func(items []manifest.Item) error {
+		batchPending, err := a.writeBatch(ctx, name, items)
+		anyPending = anyPending || batchPending
+		if errors.As(err, new(writeError)) {
+			lastWriteErr = err
+			return nil
 		}
 		return err
 	})
-	return waiting, errors.Join(err, failed)
+	return anyPending, errors.Join(err, lastWriteErr)
 }
 
-// A writeError is a failure of the archive command, as opposed to one of the status command or the database.
-type writeError struct{ error }
+// needsWrite reports whether an entry that does not count as on tape belongs in a batch of writeBatch.
+func (a *Archive) needsWrite(name catalog.Name, item manifest.Item, assigned decide.Shards) bool {
+	// The content may be on tape already, and listed in a new page because its attributes have changed. The status
+	// check at the start of the batch then makes the entry count.
+	if a.Holds(name, item.Entry) {
+		return true
+	}
 
-func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []manifest.Item) (waiting bool, _ error) {
+	onDisk, _ := a.Copies.Held(name, item.Page) // The next read of the database reports a failure.
+	if !onDisk.Covers(item.Chunks) {
+		return false
+	}
+	return assigned.Covers(decide.ShardOf(item.Path)) || a.isBad(name, item.Hash)
+}
+
+// writeBatch archives the entries whose copies are missing or bad, and reports whether some entries are pending.
+func (a *Archive) writeBatch(ctx context.Context, name catalog.Name, items []manifest.Item) (anyPending bool, _ error) {
 	reports, err := a.refreshStatus(ctx, name, items)
 	if err != nil {
 		return false, err
 	}
-	var requests []request
-	var sent []manifest.Item
-	var unsound error
+	anyPending = indexOfState(reports, pending) >= 0
+
+	toWrite, requests, damagedErr := a.chooseWrites(ctx, name, items, reports)
+	if len(toWrite) == 0 {
+		return anyPending, damagedErr
+	}
+
+	runErr, err := a.runArchive(ctx, name, toWrite, requests)
+	if err != nil {
+		return anyPending, err
+	}
+
+	// Even a command that failed may have archived some of the files.
+	reports, err = a.refreshStatus(ctx, name, toWrite)
+	anyPending = anyPending || indexOfState(reports, pending) >= 0
+	if err != nil {
+		return anyPending, err
+	}
+	if runErr != nil {
+		return anyPending, writeError{runErr}
+	}
+	if i := indexOfState(reports, missing); i >= 0 {
+		err := fmt.Errorf("the archive took %q, and then said that it is missing or differs", toWrite[i].Path)
+		return anyPending, writeError{err}
+	}
+	return anyPending, damagedErr
+}
+
+// indexOfState returns the index of the first report with a state, or -1.
+func indexOfState(reports []report, s state) int {
+	return slices.IndexFunc(reports, func(r report) bool { return r.State == s })
+}
+
+// chooseWrites returns the entries to archive, and one request for each distinct content among them.
+//
+// A file that would overwrite a copy on tape is hashed first, because that copy may be the last good one. A file that
+// fails this check is left out, and the error names it.
+func (a *Archive) chooseWrites(
+	ctx context.Context, name catalog.Name, items []manifest.Item, reports []report,
+) (toWrite []manifest.Item, requests []request, damagedErr error) {
+	requested := map[chunk.Hash]bool{}
 	for i, item := range items {
-		waiting = waiting || reports[i].State == pending
 		bad := a.isBad(name, item.Hash)
 		if reports[i].State != missing && !bad {
 			continue
 		}
-		location, there := a.Site.Location(name, item)
-		if !there {
+		location, found := a.Site.Location(name, item)
+		if !found {
 			continue
 		}
 
 		if bad || reports[i].differs {
 			if err := a.Site.CheckFile(ctx, name, item); err != nil {
-				unsound = writeError{fmt.Errorf("%s does not replace the archive's copy: %w", location, err)}
+				damagedErr = writeError{fmt.Errorf("%s does not replace the archive's copy: %w", location, err)}
 				continue
 			}
 		}
 
-		sent = append(sent, item)
-		r := requestFor(name, item.Entry)
-		r.Location = text.Path(location)
-		if !slices.ContainsFunc(requests, func(twin request) bool { return twin.Key == r.Key }) {
-			requests = append(requests, r)
+		toWrite = append(toWrite, item)
+		if !requested[item.Hash] {
+			requested[item.Hash] = true
+			req := requestFor(name, item.Entry)
+			req.Location = text.Path(location)
+			requests = append(requests, req)
 		}
 	}
-	if len(sent) == 0 {
-		return waiting, unsound
-	}
+	return toWrite, requests, damagedErr
+}
 
-	runErr, err := a.store(ctx, name, sent, requests)
-	if err == nil {
-		reports, err = a.refreshStatus(ctx, name, sent)
+// runArchive runs the archive command, and drops what the index knew about any copies that the command overwrites.
+// The command's failure is returned as runErr, and the database's failure as dbErr.
+func (a *Archive) runArchive(
+	ctx context.Context, name catalog.Name, items []manifest.Item, requests []request,
+) (runErr, dbErr error) {
+	keys := map[string]bool{}
+	for _, item := range items {
+		keys[rowKey(name, item.Hash)] = true
 	}
-	if i := slices.IndexFunc(reports, func(r report) bool { return r.State == missing }); err == nil && runErr == nil && i >= 0 {
-		runErr = fmt.Errorf("the archive took %q, and then said that it is missing or differs", sent[i].Path)
-	}
-	if err == nil && runErr != nil {
-		err = writeError{runErr}
-	}
-	if err == nil {
-		err = unsound
-	}
-	return waiting || slices.ContainsFunc(reports, func(r report) bool { return r.State == pending }), err
+	a.setReplacing(keys)
+	defer a.setReplacing(nil)
+
+	_, runErr = a.run(ctx, a.config.Archive, requests)
+
+	dbErr = a.DB.Update(func(tx *kv.Tx) error {
+		for key := range keys {
+			f, found, err := files.Get(tx, key)
+			if err != nil {
+				return err
+			}
+			if !found {
+				continue
+			}
+
+			if runErr == nil {
+				files.Delete(tx, key) // The status command decides afresh whether the new copy counts.
+				continue
+			}
+			// The failed command may or may not have overwritten this copy, so the copy loses its proof.
+			f.Proven = false
+			f.Written = time.Now().UnixNano()
+			files.Put(tx, key, f)
+		}
+		return nil
+	})
+	return runErr, dbErr
+}
+
+func (a *Archive) setReplacing(keys map[string]bool) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.replacing = keys
+}
+
+// isBeingReplaced reports whether the archive command is overwriting a target's copy now.
+func (a *Archive) isBeingReplaced(t *target) bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.replacing[t.key()]
 }
