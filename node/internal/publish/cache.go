@@ -9,53 +9,80 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// worthMemo is how many batches it takes for a memo to be worth its row.
-const worthMemo = 4
+// minCachedBatches is the fewest batches for which a cache is stored. A smaller job is quick without a cache.
+const minCachedBatches = 4
 
-// A fingerprint stands for the names and stamps of a batch of files.
+// A fingerprint is a hash of the names, modes and stamps of a batch's files, and of the tagger's settings.
 type fingerprint [16]byte
 
-// A batchCache is the batches that were wholly published when the same call was last made. It lets a folder that
-// has not changed be passed without a look into the catalog for each file.
+// A batchCache lists the batches that were published in full by the last job with the same paths and options. A batch
+// whose fingerprint is in the cache has not changed, and needs no lookup in the catalog for each of its files.
 type batchCache struct {
-	about   chunk.Hash
-	before  map[fingerprint]bool // nil if this call keeps none
-	settled []fingerprint
-	spoiled bool // one of those was not published after all
+	// key identifies the job's paths and options.
+	key chunk.Hash
+	// previous has the fingerprints from the last job. It is nil if this job uses no cache.
+	previous map[fingerprint]bool
+	// current gathers this job's fingerprints.
+	current []fingerprint
+	// invalid is set if a file of one of the current batches was skipped after all.
+	invalid bool
 }
 
-func (p *publisher) loadMemo(sources []*source) {
-	if p.Mode != Publish || p.Check != nil || p.Tagger.describe() == "" || !slices.ContainsFunc(sources, func(s *source) bool { return s.only == "" }) {
+func (c *batchCache) enabled() bool { return c.previous != nil }
+
+// changed reports whether this job's fingerprints differ from the stored fingerprints.
+func (c *batchCache) changed() bool {
+	isNew := func(f fingerprint) bool { return !c.previous[f] }
+	return len(c.current) != len(c.previous) || slices.ContainsFunc(c.current, isNew)
+}
+
+// loadCache enables the cache if the job can use it. The job must publish at least one folder, and must not need to see
+// each file, as a listing of checksums or a table of attributes does.
+func (p *publisher) loadCache(sources []*source) {
+	hasFolder := slices.ContainsFunc(sources, (*source).isFolder)
+	if p.Mode != Publish || !hasFolder || p.Check != nil || p.Tagger.hasTable() {
 		return
 	}
-	p.memo = batchCache{about: chunk.Sum(fmt.Appendf(nil, "%q %v %v", p.Paths, p.Copy, p.Watch != nil)), before: map[fingerprint]bool{}}
-	for each := range slices.Chunk(p.Catalog.LoadCache(p.Dataset, p.memo.about), len(fingerprint{})) {
-		p.memo.before[fingerprint(each)] = true
+
+	options := fmt.Appendf(nil, "%q %v %v", p.Paths, p.Copy, p.Watch != nil)
+	p.cache = batchCache{key: chunk.Sum(options), previous: map[fingerprint]bool{}}
+	stored := p.Catalog.LoadCache(p.Dataset, p.cache.key)
+	for data := range slices.Chunk(stored, len(fingerprint{})) {
+		p.cache.previous[fingerprint(data)] = true
 	}
 }
 
-func (p *publisher) fingerprint(b *batch, infos []disk.Info, traits disk.Traits) fingerprint {
-	data := fmt.Appendf(make([]byte, 0, 128*len(infos)), "%q %q %s", b.source.folder, b.folder, p.Tagger.describe())
+// fingerprintOf computes a batch's fingerprint. infos has the metadata of each of the batch's files.
+func (p *publisher) fingerprintOf(b *batch, infos []disk.Info, traits disk.Traits) fingerprint {
+	data := make([]byte, 0, 128*len(infos))
+	data = fmt.Appendf(data, "%q %q %s", b.source.folder, b.folder, p.Tagger.settings())
 	for i, info := range infos {
-		data = append(append(data, b.names[i]...), 0)
-		info.Stamp = traits.Stable(info.Stamp)
-		for _, n := range [...]uint64{uint64(info.Mode), uint64(info.Size), uint64(info.ModTime), uint64(info.ChangeTime), info.Inode} {
-			data = binary.LittleEndian.AppendUint64(data, n)
-		}
+		data = append(data, b.names[i]...)
+		data = append(data, 0)
+
+		stamp := traits.Stable(info.Stamp)
+		data = binary.LittleEndian.AppendUint64(data, uint64(info.Mode))
+		data = binary.LittleEndian.AppendUint64(data, uint64(stamp.Size))
+		data = binary.LittleEndian.AppendUint64(data, uint64(stamp.ModTime))
+		data = binary.LittleEndian.AppendUint64(data, uint64(stamp.ChangeTime))
+		data = binary.LittleEndian.AppendUint64(data, stamp.Inode)
 	}
+
 	sum := chunk.Sum(data)
 	return fingerprint(sum[:])
 }
 
-// Remember is called once the publication has been folded.
+// Remember stores the job's cache, which speeds up the next job on the same paths. Call it only after the publication
+// has been signed and folded into the catalog.
 func (o *Outcome) Remember() error {
-	m := o.publisher.memo
-	if m.spoiled || len(m.settled) < worthMemo || len(m.settled) == len(m.before) && !slices.ContainsFunc(m.settled, func(f fingerprint) bool { return !m.before[f] }) {
+	p := o.publisher
+	if p.cache.invalid || len(p.cache.current) < minCachedBatches || !p.cache.changed() {
 		return nil
 	}
-	data := make([]byte, 0, len(m.settled)*len(fingerprint{}))
-	for _, f := range m.settled {
+
+	data := make([]byte, 0, len(p.cache.current)*len(fingerprint{}))
+	for _, f := range p.cache.current {
 		data = append(data, f[:]...)
 	}
-	return o.publisher.Catalog.SaveCache(o.publisher.Dataset, m.about, data)
+	return p.Catalog.SaveCache(p.Dataset, p.cache.key, data)
 }

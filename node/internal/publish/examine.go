@@ -6,63 +6,48 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"slices"
 
 	"github.com/ferrymesh/ferry/internal/disk"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-var (
-	// ErrSpecial is the reason for passing over what is neither a file nor a folder.
-	ErrSpecial = errors.New("only regular files and folders are published")
-	// ErrForeign is the reason for not adopting a file.
-	ErrForeign = errors.New("the dataset has no such file")
-	errChanged = errors.New("it changed while it was being read; publish again when it is complete")
-)
-
-func checkRegular(mode fs.FileMode) error {
-	kind := "device"
-	switch {
-	case mode.IsRegular():
-		return nil
-	case mode&fs.ModeSymlink != 0:
-		kind = "symbolic link"
-	case mode&fs.ModeNamedPipe != 0:
-		kind = "FIFO"
-	case mode&fs.ModeSocket != 0:
-		kind = "socket"
-	case mode.IsDir():
-		return errChanged
-	}
-	return fmt.Errorf("it is a %s, and %w", kind, ErrSpecial)
-}
-
-// A finding is what examining one path showed.
+// A finding is the result of examining one file or empty folder.
 type finding struct {
+	// entry is the entry to publish.
 	entry manifest.Entry
+	// place says where the file is, and has the file's stamp.
 	place replica.Place
-	// traits are those of the file system that the file is on.
+	// traits describe the file's file system, such as which parts of a stamp can be trusted there.
 	traits disk.Traits
-	// old is what the dataset has at the path, if anything, and contested is set if that has a conflict.
-	old       *manifest.Item
-	contested bool
-	// registered is the attributes that it has been registered with.
-	registered manifest.Attrs
-	// recorded is set if the holdings need no change, and imports if the file is to go into the replica.
-	recorded, imports bool
+	// old is the dataset's present entry at this path, or nil.
+	old *manifest.Item
+	// inConflict is set if the path has a conflict. Publishing the file again resolves the conflict.
+	inConflict bool
+	// registeredAttrs are the attributes from an earlier registration of the file.
+	registeredAttrs manifest.Attrs
+	// alreadyHeld is set if the site's holdings already record a good copy, and need no change.
+	alreadyHeld bool
+	// needsImport is set if the file has yet to be copied into the replica.
+	needsImport bool
 }
 
+// sameContent reports whether the dataset already has this file, apart from its attributes.
+func (f finding) sameContent() bool { return f.old != nil && f.old.Resembles(&f.entry) }
+
+// unchanged reports whether the publication can leave the file out.
 func (f finding) unchanged() bool {
-	return f.old != nil && f.old.Resembles(&f.entry) && f.old.Attrs == f.entry.Attrs && !f.contested
+	return f.sameContent() && f.old.Attrs == f.entry.Attrs && !f.inConflict
 }
 
-// isAt reports whether the file is the one that was seen at a place, and has not changed since.
+// isAt reports whether the file is the file that was recorded at a place, and has not changed since.
 func (f finding) isAt(place replica.Place) bool {
 	return place.Folder == f.place.Folder && f.traits.Unchanged(place.Stamp, f.place.Stamp)
 }
 
-// isExecutable reports whether the file is published as a program. A disk that has no modes changes none.
+// isExecutable reports whether the file is published as a program. On a file system that stores no modes, the file
+// keeps the kind that it has in the dataset.
 func (f finding) isExecutable(mode fs.FileMode) bool {
 	if f.traits.IsRealMode(mode) {
 		return mode&0o100 != 0
@@ -70,9 +55,7 @@ func (f finding) isExecutable(mode fs.FileMode) bool {
 	return f.old != nil && f.old.Kind == manifest.Executable
 }
 
-// A skipError costs one path its place in the publication, and stops nothing else.
-type skipError struct{ error }
-
+// examineBatch fills in a batch's findings, and reports the files that it skips.
 func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 	dir, err := b.source.dir.Sub(b.folder)
 	if err != nil {
@@ -80,111 +63,173 @@ func (p *publisher) examineBatch(ctx context.Context, b *batch) error {
 		return nil
 	}
 	defer dir.Close()
-	if b.names == nil {
-		b.names = []string{"."}
-	}
-	infos, failures := make([]disk.Info, len(b.names)), make([]error, len(b.names))
-	for i, name := range b.names {
-		infos[i], failures[i] = dir.Lstat(name)
-		if failures[i] == nil && name != "." {
-			failures[i] = checkRegular(infos[i].Mode)
-		}
-	}
+
+	infos, statErrs := statAll(dir, b.names)
 	traits := disk.TraitsOf(dir)
-	if p.memo.before != nil && len(b.earlier) == 0 && b.names[0] != "." {
-		b.settled = new(p.fingerprint(b, infos, traits))
-		if p.memo.before[*b.settled] {
+
+	if p.cache.enabled() && len(b.earlier) == 0 && b.names[0] != selfName {
+		b.fingerprint = new(p.fingerprintOf(b, infos, traits))
+		if p.cache.previous[*b.fingerprint] {
 			p.Tally.Unchanged.Add(int64(len(b.names)))
 			return nil
 		}
 	}
+
 	for i, name := range b.names {
 		f := finding{
 			entry:  manifest.Entry{Path: join(b.folder, name)},
 			place:  replica.Place{Folder: b.source.folder, Stamp: infos[i].Stamp},
 			traits: traits,
 		}
-		err = (skipError{failures[i]})
-		if failures[i] == nil {
+		if statErrs[i] != nil {
+			err = skipError{statErrs[i]}
+		} else {
 			err = p.examine(ctx, b, dir, name, infos[i].Mode, &f)
 		}
-		switch skipped, isSkip := errors.AsType[skipError](err); {
-		case err == nil:
+		if err == nil {
 			b.findings = append(b.findings, f)
 			continue
-		case isSkip:
-			p.refuse(b.source, f.entry.Path, traits.Stable(infos[i].Stamp), skipped.error)
-		case !errors.Is(err, errSilentSkip):
+		}
+
+		if skipped, isSkip := errors.AsType[skipError](err); isSkip {
+			p.skipVersion(b.source, f.entry.Path, traits.Stable(infos[i].Stamp), skipped.error)
+		} else if !errors.Is(err, errSilentSkip) {
 			return err
 		}
-		b.settled = nil
+		b.fingerprint = nil // The next job must look at this batch again.
 	}
 	return nil
 }
 
-// examine hashes one file, unless its stamp shows that it is as it was when last hashed.
-func (p *publisher) examine(ctx context.Context, b *batch, dir disk.Dir, name string, mode fs.FileMode, f *finding) error {
-	if i := slices.IndexFunc(b.earlier, func(s *source) bool { _, ok := s.has(f.entry.Path); return ok }); i >= 0 {
-		if name == "." || b.earlier[i].folder == b.source.folder {
-			return errSilentSkip
+// statAll returns the metadata of each name in a folder, or the reason why the name cannot be published.
+func statAll(dir disk.Dir, names []string) ([]disk.Info, []error) {
+	infos := make([]disk.Info, len(names))
+	errs := make([]error, len(names))
+	for i, name := range names {
+		infos[i], errs[i] = dir.Lstat(name)
+		if errs[i] == nil && name != selfName {
+			errs[i] = checkRegular(infos[i].Mode)
 		}
-		return skipError{fmt.Errorf("its path in the dataset is taken by one in %s", b.earlier[i].folder)}
 	}
-	if name == "." {
-		f.entry.Kind, f.entry.Hash, f.place.Stamp = manifest.Folder, manifest.Empty, disk.Stamp{}
+	return infos, errs
+}
+
+// examine completes the finding for one name in dir. It hashes the file, unless the file's stamp shows that the file
+// has not changed since it was last hashed.
+func (p *publisher) examine(
+	ctx context.Context, b *batch, dir disk.Dir, name string, mode fs.FileMode, f *finding,
+) error {
+	isFolder := name == selfName
+	if err := b.checkNotTaken(f.entry.Path, isFolder); err != nil {
+		return err
 	}
-	held, err := p.recall(f)
+	if isFolder {
+		f.entry.Kind = manifest.Folder
+		f.entry.Hash = manifest.Empty
+		f.place.Stamp = disk.Stamp{}
+	}
+
+	held, err := p.lookUp(f)
 	if err != nil {
 		return err
-	} else if p.Mode == Adopt {
+	}
+	if p.Mode == Adopt {
 		return p.adopt(ctx, dir, name, held, f)
 	}
-	if name != "." && f.isExecutable(mode) {
+	if !isFolder && f.isExecutable(mode) {
 		f.entry.Kind = manifest.Executable
 	}
-	// A replica that ferry looks after is a better copy to count than the user's own.
-	inReplica, fromReplica := held.Entry != nil && held.Managed(), b.source.folder == p.Replica
-	known, err := p.known(held, fromReplica, f)
-	if err == nil && name != "." && (!known || p.Check != nil) {
-		err = p.read(ctx, dir, name, known, f)
-	}
+
+	hashKnown, err := p.reuseHash(held, f)
 	if err != nil {
 		return err
 	}
-	same := f.old != nil && f.old.Resembles(&f.entry)
-	f.recorded = same && held.Entry != nil && (inReplica && (!fromReplica || known) || !p.Copy && f.isAt(held.Place))
-	f.imports = p.Mode == Publish && !f.recorded && !fromReplica && (p.Copy || inReplica)
-	f.entry.Attrs = ""
-	if f.old != nil {
-		f.entry.Attrs = f.old.Attrs
-	}
-	if name != "." {
-		if f.entry.Attrs, err = p.Tagger.Apply(f.entry.Path, cmp.Or(f.registered, f.entry.Attrs)); err != nil {
-			return skipError{err}
+	if !isFolder && (!hashKnown || p.Check != nil) {
+		if err := p.readFile(ctx, dir, name, hashKnown, f); err != nil {
+			return err
 		}
+	}
+
+	p.chooseCopy(held, hashKnown, f)
+	return p.setAttrs(f)
+}
+
+// checkNotTaken returns an error if an earlier source has the same path in the dataset.
+func (b *batch) checkNotTaken(path string, isFolder bool) error {
+	for _, earlier := range b.earlier {
+		if _, found := earlier.stat(path); !found {
+			continue
+		}
+		// Nothing is lost if two sources share a folder, or if the user has named the same file twice.
+		if isFolder || earlier.folder == b.source.folder {
+			return errSilentSkip
+		}
+		return skipError{fmt.Errorf("its path in the dataset is taken by a file or folder in %s", earlier.folder)}
 	}
 	return nil
 }
 
-// known fills in a file's hashes, if it has been hashed as it now is.
-func (p *publisher) known(held replica.Copy, fromReplica bool, f *finding) (bool, error) {
-	var hashed *manifest.Entry
-	switch stamp := f.place.Stamp; {
-	case held.Entry == nil:
-	case f.isAt(held.Place), held.Managed() && fromReplica && f.traits.Unchanged(held.Stamp, stamp):
-		hashed = f.old.Entry
-	case held.Managed() && p.Copy && stamp.Size == f.old.Size && stamp.ModTime == f.old.ModTime && stamp.ChangeTime <= held.Stamp.ChangeTime:
-		hashed = f.old.Entry // it has not changed since it was copied
+// lookUp sets f.old and f.inConflict from the catalog. It returns this site's copy of that entry, or the zero Copy if
+// the site has no copy of the entry's present version.
+func (p *publisher) lookUp(f *finding) (replica.Copy, error) {
+	if p.isNewDataset {
+		return replica.Copy{}, nil
 	}
-	if p.Mode == Register {
-		earlier, found, err := p.Copies.RegisteredFile(p.Dataset, f.entry.Path)
-		f.registered = earlier.Entry.Attrs
-		if err != nil {
-			return false, err
-		} else if found && f.isAt(earlier.Place) {
-			hashed = &earlier.Entry
+	path := f.entry.Path
+	old, found, err := p.Catalog.Lookup(p.Dataset, path)
+	if err != nil {
+		return replica.Copy{}, err
+	}
+
+	if f.entry.Kind != manifest.Folder {
+		// Only an empty folder has an entry of its own. Any other folder shows by the entries beneath it.
+		isFolder := found && old.Kind == manifest.Folder
+		if !found {
+			isFolder, err = kv.Any(p.Catalog.Entries(p.Dataset, path))
+			if err != nil {
+				return replica.Copy{}, err
+			}
+		}
+		if isFolder {
+			return replica.Copy{}, skipError{errors.New("the dataset has a folder of this name")}
 		}
 	}
+	if !found {
+		return replica.Copy{}, nil
+	}
+
+	f.old = &old
+	if p.hasConflicts {
+		contenders, _ := p.Catalog.Contenders(p.Dataset, path) // Lookup has just read the same row without an error.
+		f.inConflict = len(contenders) > 0
+	}
+
+	held, found, err := p.Copies.Copy(p.Dataset, path)
+	if !found || held.Page != old.Page || held.Chunks != old.Chunks {
+		return replica.Copy{}, err
+	}
+	return held, err
+}
+
+// reuseHash takes f.entry from the dataset or the register, if the file has not changed since it was hashed for them.
+// It reports whether it did.
+func (p *publisher) reuseHash(held replica.Copy, f *finding) (bool, error) {
+	var hashed *manifest.Entry
+	if p.matchesHeld(held, f) {
+		hashed = f.old.Entry
+	}
+
+	if p.Mode == Register {
+		registered, found, err := p.Copies.RegisteredFile(p.Dataset, f.entry.Path)
+		if err != nil {
+			return false, err
+		}
+		f.registeredAttrs = registered.Entry.Attrs
+		if found && f.isAt(registered.Place) {
+			hashed = &registered.Entry
+		}
+	}
+
 	if hashed == nil || hashed.Kind != f.entry.Kind {
 		return false, nil
 	}
@@ -192,62 +237,92 @@ func (p *publisher) known(held replica.Copy, fromReplica bool, f *finding) (bool
 	return true, nil
 }
 
-// adopt counts a file as this site's copy, if it is the one that the dataset has.
-func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held replica.Copy, f *finding) error {
-	if f.old == nil || (name == ".") != (f.old.Kind == manifest.Folder) {
-		return skipError{ErrForeign}
+// matchesHeld reports whether a file's stamp shows that the file has the same bytes as the site's recorded copy.
+func (p *publisher) matchesHeld(held replica.Copy, f *finding) bool {
+	if held.Entry == nil {
+		return false
 	}
-	if f.place.Folder == p.Replica && held.Folder != p.Replica { // an original stays one
-		f.place.Folder = ""
+	if f.isAt(held.Place) {
+		return true
 	}
-	f.recorded = held.Entry != nil && (f.isAt(held.Place) || held.Managed() && f.place.Folder != "")
-	if !f.recorded && name != "." {
-		if f.place.Stamp.Size != f.old.Size {
-			return skipError{fmt.Errorf("it has %d bytes, and the dataset's has %d", f.place.Stamp.Size, f.old.Size)}
-		}
-		if err := p.read(ctx, dir, name, false, f); err != nil {
-			return err
-		} else if f.entry.Hash != f.old.Hash {
-			return skipError{errors.New("its content is not the dataset's")}
-		}
+	if !held.Managed() {
+		return false
 	}
-	f.entry, f.contested = *f.old.Entry, false
+
+	// The user may be publishing the replica's own folder.
+	stamp := f.place.Stamp
+	if f.place.Folder == p.Replica && f.traits.Unchanged(held.Stamp, stamp) {
+		return true
+	}
+
+	// The file may be an original that has not been touched since an earlier job copied it into the replica.
+	sameSizeAndTime := stamp.Size == f.old.Size && stamp.ModTime == f.old.ModTime
+	return p.Copy && sameSizeAndTime && stamp.ChangeTime <= held.Stamp.ChangeTime
+}
+
+// chooseCopy decides which file will count as the site's copy, and sets f.alreadyHeld and f.needsImport. A file in the
+// replica is preferred to the user's own file, because only ferry changes the replica.
+func (p *publisher) chooseCopy(held replica.Copy, hashKnown bool, f *finding) {
+	heldInReplica := held.Entry != nil && held.Managed()
+	fromReplica := f.place.Folder == p.Replica
+
+	if held.Entry != nil && f.sameContent() {
+		// If the replica's own file had to be hashed, its stamp has changed and must be recorded again.
+		replicaIsCurrent := heldInReplica && (!fromReplica || hashKnown)
+		heldInPlace := !p.Copy && f.isAt(held.Place)
+		f.alreadyHeld = replicaIsCurrent || heldInPlace
+	}
+	f.needsImport = p.Mode == Publish && !f.alreadyHeld && !fromReplica && (p.Copy || heldInReplica)
+}
+
+// setAttrs gives an entry its attributes: the tagger's changes, applied to the attributes that the path had before.
+func (p *publisher) setAttrs(f *finding) error {
+	f.entry.Attrs = ""
+	if f.old != nil {
+		f.entry.Attrs = f.old.Attrs
+	}
+	if f.entry.Kind == manifest.Folder {
+		return nil
+	}
+
+	attrs, err := p.Tagger.Apply(f.entry.Path, cmp.Or(f.registeredAttrs, f.entry.Attrs))
+	if err != nil {
+		return skipError{err}
+	}
+	f.entry.Attrs = attrs
 	return nil
 }
 
-// recall fills in what the dataset has at the finding's path, and returns this site's copy of it.
-func (p *publisher) recall(f *finding) (replica.Copy, error) {
-	if p.first {
-		return replica.Copy{}, nil
+// adopt completes a finding in the mode Adopt. It skips the file unless the dataset has the same content at that path.
+func (p *publisher) adopt(ctx context.Context, dir disk.Dir, name string, held replica.Copy, f *finding) error {
+	isFolder := name == selfName
+	if f.old == nil || isFolder != (f.old.Kind == manifest.Folder) {
+		return skipError{ErrForeign}
 	}
-	name := f.entry.Path
-	old, found, err := p.Catalog.Lookup(p.Dataset, name)
-	if err != nil {
-		return replica.Copy{}, err
+
+	// A file in the replica's folder becomes part of the replica, which an empty Folder stands for. The exception is
+	// a file that was published in place from that folder: it remains the user's, and ferry never deletes it.
+	if f.place.Folder == p.Replica && held.Folder != p.Replica {
+		f.place.Folder = ""
 	}
-	if f.entry.Kind != manifest.Folder {
-		isFolder := found && old.Kind == manifest.Folder
-		if !found {
-			for _, err = range p.Catalog.Entries(p.Dataset, name) {
-				isFolder = true
-				break
-			}
+	if held.Entry != nil {
+		replicaHasAnother := held.Managed() && !f.place.Managed()
+		f.alreadyHeld = f.isAt(held.Place) || replicaHasAnother
+	}
+
+	if !f.alreadyHeld && !isFolder {
+		if size := f.place.Stamp.Size; size != f.old.Size {
+			return skipError{fmt.Errorf("it has %d bytes, and the dataset's file has %d", size, f.old.Size)}
 		}
-		if err == nil && isFolder {
-			err = skipError{errors.New("the dataset has a folder of this name")}
+		if err := p.readFile(ctx, dir, name, false, f); err != nil {
+			return err
+		}
+		if f.entry.Hash != f.old.Hash {
+			return skipError{errors.New("its content is not the dataset's")}
 		}
 	}
-	if err != nil || !found {
-		return replica.Copy{}, err
-	}
-	f.old = &old
-	if p.conflicts {
-		contenders, _ := p.Catalog.Contenders(p.Dataset, name) // its row has just been read
-		f.contested = len(contenders) > 0
-	}
-	held, found, err := p.Copies.Copy(p.Dataset, name)
-	if !found || held.Page != old.Page || held.Chunks != old.Chunks {
-		held = replica.Copy{}
-	}
-	return held, err
+
+	f.entry = *f.old.Entry
+	f.inConflict = false // Adopting publishes nothing, so it cannot resolve a conflict.
+	return nil
 }

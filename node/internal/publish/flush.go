@@ -1,7 +1,6 @@
 package publish
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,90 +13,127 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// flush makes the files that have been examined durable, which their writer may not have done, and only
-// then records them.
+// filesPerFlush is about how many files are synced and recorded together.
+const filesPerFlush = 8192
+
+// flush records the unflushed findings. It first makes their files durable, because the program that wrote the files
+// may not have synced them, and a crash must not lose a file that has been published.
 func (p *publisher) flush(ctx context.Context) error {
-	if len(p.findings) == 0 {
+	if len(p.unflushed) == 0 {
 		return nil
 	}
-	if err := cmp.Or(p.syncOriginals(), p.importCopies(ctx)); err != nil {
+	if err := p.syncInPlace(); err != nil {
 		return err
 	}
-	var held []replica.Copy
-	var registered []replica.Registered
-	for _, f := range p.findings {
-		place := &f.place
-		if f.recorded {
-			place = nil
-		}
+	if err := p.importIntoReplica(ctx); err != nil {
+		return err
+	}
+
+	findings := p.unflushed
+	p.unflushed = p.unflushed[:0]
+	for _, f := range findings {
 		p.count(f)
-		switch {
-		case p.Mode == Register:
-			registered = append(registered, replica.Registered{Entry: f.entry, Place: f.place})
-		case f.unchanged():
-			held = append(held, replica.Copy{Item: *f.old, Place: f.place})
-		default:
-			if err := p.draft.Add(f.entry, place); err != nil {
-				return err
-			}
-		}
 	}
-	p.findings = p.findings[:0]
 	if p.Mode == Register {
-		_, err := p.Copies.AddRegistered(p.Dataset, nil, registered)
-		return err
-	} else if len(held) > 0 {
-		return p.Copies.Hold(p.Dataset, held)
+		return p.register(findings)
 	}
-	return nil
+	return p.record(findings)
 }
 
-func (p *publisher) syncOriginals() error {
-	names, folders := make([]string, 0, len(p.findings)), map[string]bool{}
-	for _, f := range p.findings {
-		if f.imports || f.recorded {
+// register adds files to the dataset's register.
+func (p *publisher) register(findings []finding) error {
+	files := make([]replica.Registered, len(findings))
+	for i, f := range findings {
+		files[i] = replica.Registered{Entry: f.entry, Place: f.place}
+	}
+	_, err := p.Copies.AddRegistered(p.Dataset, nil, files)
+	return err
+}
+
+// record adds the new and changed files to the draft. It records the unchanged files as this site's copies.
+func (p *publisher) record(findings []finding) error {
+	var held []replica.Copy
+	for _, f := range findings {
+		if f.unchanged() {
+			held = append(held, replica.Copy{Item: *f.old, Place: f.place})
 			continue
 		}
-		names = append(names, f.entry.Path)
-		for at := filepath.Dir(f.entry.Path); !folders[at]; at = filepath.Dir(at) {
-			names, folders[at] = append(names, at), true
+
+		place := &f.place
+		if f.alreadyHeld {
+			place = nil // The site keeps the copy that it has.
+		}
+		if err := p.draft.Add(f.entry, place); err != nil {
+			return err
 		}
 	}
-	// File systems that cannot be written have nothing to sync, and some say so.
-	err := p.source.dir.Sync(names...)
+
+	if len(held) == 0 {
+		return nil
+	}
+	return p.Copies.Hold(p.Dataset, held)
+}
+
+// syncInPlace syncs the unflushed files that will be served from where they are, and the folders above them.
+func (p *publisher) syncInPlace() error {
+	paths := make([]string, 0, len(p.unflushed))
+	listed := map[string]bool{}
+	for _, f := range p.unflushed {
+		if f.needsImport || f.alreadyHeld {
+			continue
+		}
+		paths = append(paths, f.entry.Path)
+
+		// The loop ends at the top, because the parent of "." is ".".
+		folder := filepath.Dir(f.entry.Path)
+		for !listed[folder] {
+			listed[folder] = true
+			paths = append(paths, folder)
+			folder = filepath.Dir(folder)
+		}
+	}
+
+	// A read-only file system has nothing to sync, and may answer with one of these errors.
+	err := p.unflushedSource.dir.Sync(paths...)
 	if errors.Is(err, syscall.EINVAL) || errors.Is(err, syscall.EROFS) || errors.Is(err, errors.ErrUnsupported) {
 		return nil
 	}
 	return err
 }
 
-// restricts reports whether the publication limits who may read the dataset.
-func (j Job) restricts() bool { return j.Intent.Access != nil && !j.Intent.Access.Open }
-
-// importCopies brings files into the replica, and drops the findings of those for which that fails.
-func (p *publisher) importCopies(ctx context.Context) error {
+// importIntoReplica copies the unflushed files that need it into the replica. It skips the files that cannot be copied,
+// and drops their findings.
+func (p *publisher) importIntoReplica(ctx context.Context) error {
 	var entries []manifest.Entry
-	waiting := map[string]*finding{}
-	for i := range p.findings {
-		if f := &p.findings[i]; f.imports {
-			entries, waiting[f.entry.Path] = append(entries, f.entry), f
+	byPath := map[string]*finding{}
+	for i := range p.unflushed {
+		if f := &p.unflushed[i]; f.needsImport {
+			entries = append(entries, f.entry)
+			byPath[f.entry.Path] = f
 		}
 	}
 	if len(entries) == 0 {
 		return nil
 	}
-	err := p.Copies.Import(ctx, p.Dataset, p.source.dir, entries, p.restricts(), func(path string, stamp disk.Stamp, err error) {
-		if f := waiting[path]; err != nil {
-			p.refuse(p.source, path, f.traits.Stable(f.place.Stamp), fmt.Errorf("it cannot be copied into the storage root: %w", err))
-			p.memo.spoiled = true
-		} else {
-			f.place, f.imports = replica.Place{Stamp: stamp}, false
+
+	onImported := func(path string, stamp disk.Stamp, err error) {
+		f := byPath[path]
+		if err != nil {
+			reason := fmt.Errorf("it cannot be copied into the storage root: %w", err)
+			p.skipVersion(p.unflushedSource, path, f.traits.Stable(f.place.Stamp), reason)
+			p.cache.invalid = true
+			return
 		}
-	})
-	p.findings = slices.DeleteFunc(p.findings, func(f finding) bool { return f.imports })
+		f.place = replica.Place{Stamp: stamp}
+		f.needsImport = false
+	}
+	err := p.Copies.Import(ctx, p.Dataset, p.unflushedSource.dir, entries, p.restrictsReaders(), onImported)
+
+	p.unflushed = slices.DeleteFunc(p.unflushed, func(f finding) bool { return f.needsImport })
 	return err
 }
 
+// count adds a finding to the tally. A folder counts as no file.
 func (p *publisher) count(f finding) {
 	counter := &p.Tally.Replaced
 	switch {
@@ -105,7 +141,7 @@ func (p *publisher) count(f finding) {
 		counter = &p.Tally.Added
 	case f.unchanged():
 		counter = &p.Tally.Unchanged
-	case f.old.Resembles(&f.entry):
+	case f.sameContent():
 		counter = &p.Tally.Amended
 	}
 	counter.Add(f.entry.Totals().Files)

@@ -1,7 +1,6 @@
 package publish
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -15,78 +14,123 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// read hashes a file unless that is known, holds it to the listing, and makes sure that it did not change
-// meanwhile.
-func (p *publisher) read(ctx context.Context, dir disk.Dir, name string, known bool, f *finding) error {
-	stamp, where := f.place.Stamp, filepath.Join(f.place.Folder, f.entry.Path)
+// A file system's clock advances in ticks. These are the longest ticks that are expected of a file system that stores
+// fractions of a second, and of a file system that does not.
+const (
+	fineTick   = 20 * time.Millisecond
+	coarseTick = 2 * time.Second
+)
+
+// readFile hashes a file into f.entry, unless hashKnown is set, and compares the file with the user's listing of
+// checksums. It skips the file if the file changes meanwhile.
+func (p *publisher) readFile(ctx context.Context, dir disk.Dir, name string, hashKnown bool, f *finding) error {
+	stamp := f.place.Stamp
 	if stamp.Size > manifest.MaxFileSize {
 		return skipError{errors.New("it is over the file size limit of 64 TiB")}
 	}
+
+	fullPath := filepath.Join(f.place.Folder, f.entry.Path)
 	var seen sighting
 	if p.Watch != nil {
 		var due bool
-		seen, due = p.Watch.sight(where, f.traits.Stable(stamp))
+		seen, due = p.Watch.observe(fullPath, f.traits.Stable(stamp))
 		if !due {
 			return errSilentSkip
 		}
 	}
-	if !wake.Sleep(ctx, settleTime(stamp)) {
+	if !wake.Sleep(ctx, untilNextTick(stamp)) {
 		return ctx.Err()
 	}
+
 	file, err := dir.Open(name, os.O_RDONLY, 0)
 	if err != nil {
 		return skipError{err}
 	}
 	defer file.Close()
-	if watchful, can := file.(disk.Watchful); p.Watch != nil && can && watchful.BeingWritten() {
-		p.Watch.wait(where, seen)
+	if p.Watch != nil && isBeingWritten(file) {
+		p.Watch.postpone(fullPath, seen)
 		return errSilentSkip
 	}
-	var fatal error
-	if !known {
-		fatal, err = p.hash(ctx, file, f)
+
+	if err := p.readContents(ctx, file, hashKnown, f); err != nil {
+		return err
 	}
-	if err == nil {
-		err = p.check(ctx, file, &f.entry)
+	if p.Watch != nil && !seen.writtenWhileWatched {
+		return p.checkNotSuperseded(f)
 	}
+	return nil
+}
+
+// isBeingWritten reports whether some program has a file open for writing. It returns false if the disk cannot tell.
+func isBeingWritten(file disk.File) bool {
+	watchful, canTell := file.(disk.Watchful)
+	return canTell && watchful.BeingWritten()
+}
+
+// readContents does the reading for readFile, and then checks that the file still has the stamp that it had before.
+func (p *publisher) readContents(ctx context.Context, file disk.File, hashKnown bool, f *finding) error {
+	var fileErr error
+	if !hashKnown {
+		var dbErr error
+		fileErr, dbErr = p.hash(ctx, file, f)
+		if dbErr != nil {
+			return dbErr
+		}
+	}
+	if fileErr == nil {
+		fileErr = p.checkListing(ctx, file, &f.entry)
+	}
+
 	after, statErr := file.Stat()
-	changed := errors.Is(err, io.ErrUnexpectedEOF) || statErr == nil && !f.traits.Unchanged(stamp, after.Stamp)
+	shrank := errors.Is(fileErr, io.ErrUnexpectedEOF)
+	changed := shrank || statErr == nil && !f.traits.Unchanged(f.place.Stamp, after.Stamp)
+
+	// A change comes before fileErr, because the change probably caused that error.
 	switch {
-	case fatal != nil || ctx.Err() != nil:
-		return cmp.Or(fatal, ctx.Err())
+	case ctx.Err() != nil:
+		return ctx.Err()
 	case changed && p.Watch != nil:
 		return errSilentSkip
 	case changed:
 		return skipError{errChanged}
-	case err != nil || statErr != nil:
-		return skipError{cmp.Or(err, statErr)}
-	case p.Watch != nil && !seen.recent:
-		return p.checkNotOutdone(f)
+	case fileErr != nil:
+		return skipError{fileErr}
+	case statErr != nil:
+		return skipError{statErr}
 	default:
 		return nil
 	}
 }
 
-// hash tells a failure of the database from one of the file.
-func (p *publisher) hash(ctx context.Context, file disk.File, f *finding) (fatal, err error) {
-	stamp := f.place.Stamp
-	digest, err := p.Content.Digest(ctx, chunk.Digester{
+// hash hashes a file into f.entry, and stores the hashes of its chunks in the catalog. A fileErr costs only this file,
+// and a dbErr must end the job.
+func (p *publisher) hash(ctx context.Context, file disk.File, f *finding) (fileErr, dbErr error) {
+	digester := chunk.Digester{
 		Adler32:  p.Mode != Adopt,
 		Progress: func(bytes int64) { p.Tally.Hashed.Add(bytes) },
 		Keep: func(id chunk.Hash, data []byte) error {
-			fatal = p.Catalog.StoreBlob(p.Dataset, id, data)
-			return fatal
+			dbErr = p.Catalog.StoreBlob(p.Dataset, id, data)
+			return dbErr
 		},
-	}, file, stamp.Size)
-	f.entry.Size, f.entry.ModTime, f.entry.Hash, f.entry.Adler32 = stamp.Size, stamp.ModTime, digest.Hash, digest.Adler32
-	return fatal, err
+	}
+	stamp := f.place.Stamp
+	digest, fileErr := p.Content.Digest(ctx, digester, file, stamp.Size)
+
+	f.entry.Size = stamp.Size
+	f.entry.ModTime = stamp.ModTime
+	f.entry.Hash = digest.Hash
+	f.entry.Adler32 = digest.Adler32
+	return fileErr, dbErr
 }
 
-func (p *publisher) check(ctx context.Context, file disk.File, entry *manifest.Entry) error {
+// checkListing compares a file with the user's listing of checksums, if the job has a listing.
+func (p *publisher) checkListing(ctx context.Context, file disk.File, entry *manifest.Entry) error {
 	if p.Check == nil {
 		return nil
 	}
-	listed, err := p.Check.Check(entry, func(to io.Writer) error { return p.Content.Stream(ctx, to, file, entry.Size) })
+
+	stream := func(to io.Writer) error { return p.Content.Stream(ctx, to, file, entry.Size) }
+	listed, err := p.Check.Check(entry, stream)
 	if listed {
 		p.Tally.Listed.Add(1)
 	} else {
@@ -95,24 +139,28 @@ func (p *publisher) check(ctx context.Context, file disk.File, entry *manifest.E
 	return err
 }
 
-// checkNotOutdone keeps a watch from undoing what has been published since it saw a file.
-func (p *publisher) checkNotOutdone(f *finding) error {
-	outdone, err := p.Catalog.Superseded(p.Dataset, f.entry.Path, f.entry.Hash)
-	if outdone && (f.old == nil || f.old.Hash != f.entry.Hash) {
+// checkNotSuperseded skips a file whose content was published once, and has since been replaced or withdrawn. Without
+// this check, a watch would undo that change just because the old file is still in the watched folder.
+func (p *publisher) checkNotSuperseded(f *finding) error {
+	superseded, err := p.Catalog.Superseded(p.Dataset, f.entry.Path, f.entry.Hash)
+	isCurrent := f.old != nil && f.old.Hash == f.entry.Hash
+	if superseded && !isCurrent {
 		return skipError{errSuperseded}
 	}
 	return err
 }
 
-// settleTime returns how long to wait before reading a file that has only just been written. File
-// times advance in ticks, and a second write within the same tick would leave no trace.
-func settleTime(s disk.Stamp) time.Duration {
-	tick := 20 * time.Millisecond
+// untilNextTick returns how long to wait before reading a file that has only just been written. A second write within
+// the same tick of the file system's clock would not change the file's stamp, and so would go unnoticed.
+func untilNextTick(s disk.Stamp) time.Duration {
+	tick := fineTick
 	if s.ChangeTime%int64(time.Second) == 0 {
-		tick = 2 * time.Second
+		tick = coarseTick
 	}
-	if age := time.Since(time.Unix(0, s.ChangeTime)); age.Abs() < tick {
-		return tick - max(age, 0)
+
+	age := time.Since(time.Unix(0, s.ChangeTime))
+	if age.Abs() >= tick {
+		return 0
 	}
-	return 0
+	return tick - max(age, 0)
 }

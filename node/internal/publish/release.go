@@ -1,7 +1,6 @@
 package publish
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,35 +13,65 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// Release lists the dataset's registered files in a draft: all of them, or none if any has changed.
+// Release adds the dataset's registered files to a draft. If any file has changed since it was registered, Release
+// fails and adds no file.
 func (j Job) Release(ctx context.Context, draft *replica.Draft) error {
 	if err := j.checkRegistered(ctx); err != nil {
 		return err
 	}
-	if resolved, err := j.Disk.Resolve(j.Replica); err == nil {
-		j.Replica = resolved
-	}
-	var imports []replica.Registered // all from one folder
+	j.Replica = resolveIfPossible(j.Disk, j.Replica)
+
+	var imports []replica.Registered // Files to copy into the replica. They all come from one folder.
 	for file, err := range j.Copies.RegisteredFiles(j.Dataset) {
-		if err = cmp.Or(err, ctx.Err()); err == nil && len(imports) > 0 && (len(imports) == flushFiles || imports[0].Place.Folder != file.Place.Folder) {
-			err, imports = j.releaseIntoReplica(ctx, draft, imports), nil
-		}
-		old, found, lookErr := j.Catalog.Lookup(j.Dataset, file.Entry.Path)
-		held, holds, copyErr := j.Copies.Copy(j.Dataset, file.Entry.Path)
-		switch err = cmp.Or(err, lookErr, copyErr); {
-		case err != nil, found && old.Resembles(&file.Entry) && old.Attrs == file.Entry.Attrs:
-		case holds && held.Managed() && file.Place.Folder != j.Replica: // or the replica would keep the earlier version
-			imports = append(imports, file)
-		default:
-			err = draft.Add(file.Entry, &file.Place)
-		}
 		if err != nil {
 			return err
+		}
+		if ctx.Err() != nil {
+			return ctx.Err()
+		}
+
+		newFolder := len(imports) > 0 && imports[0].Place.Folder != file.Place.Folder
+		if newFolder || len(imports) == filesPerFlush {
+			if err := j.releaseIntoReplica(ctx, draft, imports); err != nil {
+				return err
+			}
+			imports = nil
+		}
+
+		needsImport, err := j.releaseInPlace(draft, file)
+		if err != nil {
+			return err
+		}
+		if needsImport {
+			imports = append(imports, file)
 		}
 	}
 	return j.releaseIntoReplica(ctx, draft, imports)
 }
 
+// releaseInPlace adds a registered file to the draft, unless the dataset has the same file already. If the replica has
+// an earlier version of the file, it adds nothing and returns true: the file must be copied over that version.
+func (j Job) releaseInPlace(draft *replica.Draft, file replica.Registered) (needsImport bool, _ error) {
+	old, found, err := j.Catalog.Lookup(j.Dataset, file.Entry.Path)
+	if err != nil {
+		return false, err
+	}
+	if found && old.Resembles(&file.Entry) && old.Attrs == file.Entry.Attrs {
+		return false, nil
+	}
+
+	held, isHeld, err := j.Copies.Copy(j.Dataset, file.Entry.Path)
+	if err != nil {
+		return false, err
+	}
+	if isHeld && held.Managed() && file.Place.Folder != j.Replica {
+		return true, nil
+	}
+	return false, draft.Add(file.Entry, &file.Place)
+}
+
+// releaseIntoReplica copies registered files from one folder into the replica, and adds them to the draft. A file that
+// cannot be copied is released in place.
 func (j Job) releaseIntoReplica(ctx context.Context, draft *replica.Draft, files []replica.Registered) error {
 	if len(files) == 0 {
 		return nil
@@ -52,19 +81,30 @@ func (j Job) releaseIntoReplica(ctx context.Context, draft *replica.Draft, files
 		return err
 	}
 	defer from.Close()
-	entries, places := make([]manifest.Entry, len(files)), map[string]replica.Place{}
+
+	entries := make([]manifest.Entry, len(files))
+	places := map[string]replica.Place{}
 	for i, file := range files {
-		entries[i], places[file.Entry.Path] = file.Entry, file.Place
+		entries[i] = file.Entry
+		places[file.Entry.Path] = file.Place
 	}
-	err = j.Copies.Import(ctx, j.Dataset, from, entries, j.restricts(), func(path string, stamp disk.Stamp, err error) {
-		if err == nil { // otherwise it is served from where it lies
+
+	onImported := func(path string, stamp disk.Stamp, err error) {
+		if err == nil {
 			places[path] = replica.Place{Stamp: stamp}
 		}
-	})
-	for i := 0; i < len(entries) && err == nil; i++ {
-		err = draft.Add(entries[i], new(places[entries[i].Path]))
 	}
-	return err
+	if err := j.Copies.Import(ctx, j.Dataset, from, entries, j.restrictsReaders(), onImported); err != nil {
+		return err
+	}
+
+	for _, entry := range entries {
+		place := places[entry.Path]
+		if err := draft.Add(entry, &place); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // checkRegistered returns an error unless all the registered files are as they were when they were hashed.
@@ -91,15 +131,18 @@ func (j Job) checkRegistered(ctx context.Context) error {
 	return nil
 }
 
-// A stampChecker compares files with their stamps. It keeps the last folder open, since files come in order.
+// A stampChecker compares files with their recorded stamps. It keeps the last folder open, because the files come in
+// order of path, and the next file is usually in the same folder.
 type stampChecker struct {
 	disk disk.Disk
 
-	folder, parent string
+	// dir is the open folder, or nil. It is the subfolder parent of the registered folder.
 	dir            disk.Dir
+	folder, parent string
 	traits         disk.Traits
 }
 
+// check returns an error unless the file at the path name, within a place's folder, still has the place's stamp.
 func (c *stampChecker) check(place replica.Place, name string) error {
 	if err := c.enter(place.Folder, path.Dir(name)); err != nil {
 		return err
@@ -121,6 +164,7 @@ func (c *stampChecker) check(place replica.Place, name string) error {
 	return nil
 }
 
+// enter makes the subfolder parent of a registered folder the open folder.
 func (c *stampChecker) enter(folder, parent string) error {
 	if c.dir != nil && c.folder == folder && c.parent == parent {
 		return nil
@@ -137,7 +181,10 @@ func (c *stampChecker) enter(folder, parent string) error {
 	if err != nil {
 		return err
 	}
-	c.folder, c.parent, c.dir, c.traits = folder, parent, dir, disk.TraitsOf(dir)
+	c.dir = dir
+	c.folder = folder
+	c.parent = parent
+	c.traits = disk.TraitsOf(dir)
 	return nil
 }
 

@@ -7,14 +7,16 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// A PinnedPath is a path to publish, with its links resolved once and for all. No link is followed
-// afterwards, so replacing the folder by one does not lead a job to other files.
+// A PinnedPath is a path to publish whose symbolic links have been resolved. No link is followed afterwards, so nobody
+// can redirect a job to other files by replacing a folder with a link.
 type PinnedPath struct {
-	folder string // absolute, without links
-	only   string // the one file meant, if the path was not the folder itself
+	// folder is an absolute path without links.
+	folder string
+	// file is the name of the one file in folder to publish. It is empty if the whole folder is to be published.
+	file string
 }
 
-// Pin resolves an absolute path.
+// Pin resolves the links in the absolute path of a file or folder.
 func Pin(d disk.Disk, given string) (PinnedPath, error) {
 	resolved, err := d.Resolve(given)
 	if err != nil {
@@ -25,17 +27,17 @@ func Pin(d disk.Disk, given string) (PinnedPath, error) {
 		return PinnedPath{folder: resolved}, dir.Close()
 	}
 
-	// The path is not a folder, so it is published under the name given, and a link is not followed.
+	// The path is not a folder. Only its parent is resolved, so a link to a file is not followed.
 	parent, err := d.Resolve(filepath.Dir(given))
 	if err != nil {
 		return PinnedPath{}, fmt.Errorf("%s: %w", given, disk.Cause(err))
 	}
-	return PinnedPath{folder: parent, only: filepath.Base(given)}, nil
+	return PinnedPath{folder: parent, file: filepath.Base(given)}, nil
 }
 
-func (p PinnedPath) String() string { return filepath.Join(p.folder, p.only) }
+func (p PinnedPath) String() string { return filepath.Join(p.folder, p.file) }
 
-// A source is one of the paths to publish, opened for one look.
+// A source is one of a job's paths, with its folder held open while the job runs.
 type source struct {
 	PinnedPath
 	dir disk.Dir
@@ -46,12 +48,15 @@ func openSource(d disk.Disk, path PinnedPath) (*source, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, disk.Cause(err))
 	}
-	return &source{path, dir}, nil
+	return &source{PinnedPath: path, dir: dir}, nil
 }
 
-// has returns what a source has at a path of the dataset.
-func (s *source) has(name string) (disk.Info, bool) {
-	if s.only != "" && s.only != name {
+// isFolder reports whether the source is a whole folder, and not a single file.
+func (s *source) isFolder() bool { return s.file == "" }
+
+// stat returns the metadata of the regular file or folder that the source has at a path of the dataset.
+func (s *source) stat(name string) (_ disk.Info, found bool) {
+	if !s.isFolder() && s.file != name {
 		return disk.Info{}, false
 	}
 	info, err := s.dir.Lstat(name)

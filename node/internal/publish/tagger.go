@@ -1,7 +1,6 @@
 package publish
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"path"
@@ -17,70 +16,105 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-const maxPatterns, maxPatternLen = 16, 4096
+const (
+	maxPatterns   = 16
+	maxPatternLen = 4096
+)
 
-// A Tagger gives files their attributes: those for all, then those from names, then those from a table. It
-// is safe for concurrent use, once its rows have been added.
+// A Tagger gives files their attributes. It takes them from three sources, each of which overrides the one before:
+//
+//  1. fixed attributes, which every file gets;
+//  2. the named groups of regular expressions, which are matched against the file's name or path;
+//  3. a table with a row for each file.
+//
+// A Tagger is safe for concurrent use once all its rows have been added.
 type Tagger struct {
 	set      map[string]string
 	unset    []string
 	patterns []*regexp.Regexp
-	table    tabular.Index[*row]
-	rows     []*row
+	// table finds rows by path, and rows lists the same rows in the order in which they were added.
+	table tabular.Index[*row]
+	rows  []*row
 
-	// Unmatched counts the files that no pattern fitted.
+	// Unmatched counts the files that matched none of the patterns.
 	Unmatched atomic.Int64
 }
 
+// A row is one row of a table of attributes.
 type row struct {
 	path  string
 	attrs map[string]string
-	used  atomic.Bool
+	// used is set once the row has been applied to a file.
+	used atomic.Bool
 }
 
-// NewTagger checks what it is given.
+// NewTagger returns a Tagger that gives every file the attributes in set, and removes the attributes named in unset.
+// Each pattern is a regular expression with at least one named group, which becomes an attribute.
 func NewTagger(set map[string]string, unset, patterns []string) (*Tagger, error) {
+	if _, err := manifest.PackAttrs(set); err != nil {
+		return nil, err
+	}
+	tooLong := func(expr string) bool { return len(expr) > maxPatternLen }
+	if len(patterns) > maxPatterns || slices.ContainsFunc(patterns, tooLong) {
+		return nil, errkind.Invalid("patterns are over the limit of %d, of %d bytes each", maxPatterns, maxPatternLen)
+	}
+
 	t := &Tagger{set: set, unset: unset}
-	_, err := manifest.PackAttrs(set)
-	for _, text := range patterns {
-		if len(patterns) > maxPatterns || len(text) > maxPatternLen {
-			return nil, errkind.Invalid("patterns are over the limit of %d, of %d bytes each", maxPatterns, maxPatternLen)
-		}
-		pattern, compileErr := regexp.Compile(text)
-		if compileErr != nil {
-			return nil, errkind.Invalid("pattern %q: %w", text, compileErr)
-		}
-		names := slices.DeleteFunc(slices.Clone(pattern.SubexpNames()), func(name string) bool { return name == "" })
-		if len(names) == 0 {
-			return nil, errkind.Invalid(`pattern %q has no named group, such as (?<run>\d+)`, text)
-		}
-		for _, name := range names {
-			err = cmp.Or(err, trust.CheckName("attribute name", name))
+	for _, expr := range patterns {
+		pattern, err := compilePattern(expr)
+		if err != nil {
+			return nil, err
 		}
 		t.patterns = append(t.patterns, pattern)
 	}
-	return t, err
+	return t, nil
 }
 
-// AddRow adds one of a table. If it is loose, its name alone finds a file in any folder.
+// compilePattern compiles a regular expression, and checks that its named groups are valid names of attributes.
+func compilePattern(expr string) (*regexp.Regexp, error) {
+	pattern, err := regexp.Compile(expr)
+	if err != nil {
+		return nil, errkind.Invalid("pattern %q: %w", expr, err)
+	}
+
+	names := slices.DeleteFunc(slices.Clone(pattern.SubexpNames()), func(name string) bool { return name == "" })
+	if len(names) == 0 {
+		return nil, errkind.Invalid(`pattern %q has no named group, such as (?<run>\d+)`, expr)
+	}
+	for _, name := range names {
+		if err := trust.CheckName("attribute name", name); err != nil {
+			return nil, err
+		}
+	}
+	return pattern, nil
+}
+
+// AddRow adds a row to the table. If loose is set, the row also applies to a file of the same name in another folder.
+// A path may be added twice only with the same attributes.
 func (t *Tagger) AddRow(path string, attrs map[string]string, loose bool) error {
 	if _, err := manifest.PackAttrs(attrs); err != nil {
 		return fmt.Errorf("the row of %q: %w", path, err)
 	}
-	if same, exact := t.table.Find(path); exact && !maps.Equal(same[0].attrs, attrs) {
-		return errkind.Invalid("%q has two rows that differ", path)
-	} else if !exact {
-		t.rows = append(t.rows, &row{path: path, attrs: attrs})
-		t.table.Add(path, loose, t.rows[len(t.rows)-1])
+
+	if existing, exact := t.table.Find(path); exact {
+		if !maps.Equal(existing[0].attrs, attrs) {
+			return errkind.Invalid("%q has two rows that differ", path)
+		}
+		return nil
 	}
+
+	r := &row{path: path, attrs: attrs}
+	t.rows = append(t.rows, r)
+	t.table.Add(path, loose, r)
 	return nil
 }
 
-// Idle reports whether the tagger changes nothing.
+// Idle reports whether the tagger would change no attribute of any file.
 func (t *Tagger) Idle() bool { return len(t.set)+len(t.unset)+len(t.patterns)+len(t.rows) == 0 }
 
-// Unused returns the paths of the rows that no file has had.
-func (t *Tagger) Unused() (paths []string) {
+// Unused returns the paths of the rows that have not been applied to any file.
+func (t *Tagger) Unused() []string {
+	var paths []string
 	for _, r := range t.rows {
 		if !r.used.Load() {
 			paths = append(paths, r.path)
@@ -89,45 +123,72 @@ func (t *Tagger) Unused() (paths []string) {
 	return paths
 }
 
-// describe is the same for taggers that do the same, and empty for one with a table.
-func (t *Tagger) describe() string {
-	if len(t.rows) > 0 {
-		return ""
-	}
-	return fmt.Sprintf("%q %q %q", t.set, t.unset, t.patterns)
-}
+func (t *Tagger) hasTable() bool { return len(t.rows) > 0 }
 
-// Apply returns a file's attributes, given those that it has had.
+// settings returns a text that is equal for two taggers that have the same effect. It leaves the table out.
+func (t *Tagger) settings() string { return fmt.Sprintf("%q %q %q", t.set, t.unset, t.patterns) }
+
+// Apply returns the new attributes of the file at the path name, given its old attributes.
 func (t *Tagger) Apply(name string, old manifest.Attrs) (manifest.Attrs, error) {
 	if t.Idle() {
 		return old, nil
 	}
-	found := map[string]string{}
-	maps.Copy(found, t.set)
-	matched := len(t.patterns) == 0
+
+	attrs := map[string]string{}
+	maps.Copy(attrs, t.set)
+	t.applyPatterns(name, attrs)
+	if err := t.applyTable(name, attrs); err != nil {
+		return old, err
+	}
+	return old.With(attrs, t.unset)
+}
+
+// applyPatterns adds the non-empty named groups of the matching patterns to attrs. Each pattern is tried first on the
+// file's base name, and then on its whole path.
+func (t *Tagger) applyPatterns(name string, attrs map[string]string) {
+	matched := false
 	for _, pattern := range t.patterns {
-		groups := pattern.FindStringSubmatch(text.Legacy(path.Base(name)))
-		if groups == nil {
-			groups = pattern.FindStringSubmatch(text.Legacy(name))
+		values := pattern.FindStringSubmatch(text.Legacy(path.Base(name)))
+		if values == nil {
+			values = pattern.FindStringSubmatch(text.Legacy(name))
 		}
-		for i, value := range groups {
-			matched = true
-			if pattern.SubexpNames()[i] != "" && value != "" {
-				found[pattern.SubexpNames()[i]] = value
+		if values == nil {
+			continue
+		}
+
+		matched = true
+		for i, group := range pattern.SubexpNames() {
+			if group != "" && values[i] != "" {
+				attrs[group] = values[i]
 			}
 		}
 	}
-	if !matched {
+
+	if len(t.patterns) > 0 && !matched {
 		t.Unmatched.Add(1)
 	}
-	switch rows, _ := t.table.Find(name); len(rows) {
-	case 0:
-	case 1:
-		rows[0].used.Store(true)
-		maps.DeleteFunc(found, func(name, _ string) bool { _, listed := rows[0].attrs[strings.ToLower(name)]; return listed })
-		maps.Copy(found, rows[0].attrs)
-	default:
-		return old, fmt.Errorf("the rows of both %q and %q could mean it; give paths as they are in the dataset", rows[0].path, rows[1].path)
+}
+
+// applyTable adds the attributes of a file's row to attrs. It fails if several rows could be the file's row.
+func (t *Tagger) applyTable(name string, attrs map[string]string) error {
+	rows, _ := t.table.Find(name)
+	if len(rows) == 0 {
+		return nil
 	}
-	return old.With(found, t.unset)
+	if len(rows) > 1 {
+		return fmt.Errorf("the rows of both %q and %q could mean this file; give paths as they are in the dataset",
+			rows[0].path, rows[1].path)
+	}
+
+	r := rows[0]
+	r.used.Store(true)
+
+	// The table's names are in lower case. They override the same names in any other case.
+	for attr := range attrs {
+		if _, inRow := r.attrs[strings.ToLower(attr)]; inRow {
+			delete(attrs, attr)
+		}
+	}
+	maps.Copy(attrs, r.attrs)
+	return nil
 }

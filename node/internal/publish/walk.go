@@ -14,62 +14,73 @@ import (
 )
 
 const (
-	// batchFiles is how many files of one folder a worker takes at a time.
-	batchFiles = 64
-	// sortFiles is how many names are put in order together. A larger folder is sorted in parts, so
-	// that memory stays flat.
-	sortFiles = 16384
+	// filesPerBatch is the most files in a batch.
+	filesPerBatch = 64
+	// namesPerSort is the most names of one folder that are sorted together. A larger folder is handled in parts, so
+	// that memory does not grow with the size of the folder.
+	namesPerSort = 16384
 )
 
-// A batch is files of one folder or, with no names, that folder if it is empty.
-type batch struct {
-	source  *source
-	earlier []*source
-	folder  string
-	names   []string
-
-	done     chan struct{} // closed once the rest is set
-	findings []finding
-	settled  *fingerprint // if nothing is left to do for any of it
-}
-
-// A walker lists one source.
+// A walker lists one source, and sends its files to the pipeline in batches.
 type walker struct {
 	*publisher
-	source  *source
+	source *source
+	// earlier lists the sources before this source that could have the same paths.
 	earlier []*source
 	send    func(*batch) error
 }
 
-func (w *walker) walk() error {
-	if w.source.only == "" {
-		return w.walkFolder(".", w.source.dir)
-	}
-	info, err := w.source.dir.Lstat(w.source.only)
-	switch {
-	case err != nil:
-		w.skip(w.source, w.source.only, err)
-	case info.Mode.IsDir():
-		w.skip(w.source, w.source.only, fs.ErrPermission)
-	case w.source.folder == w.Home:
-		w.skip(w.source, w.source.only, errHome)
-	case w.wanted(w.source.only, info.Mode):
-		return w.emit(".", []string{w.source.only})
+// walkSources walks the sources in order, and calls send for each batch.
+func (p *publisher) walkSources(sources []*source, send func(*batch) error) error {
+	for i, s := range sources {
+		w := walker{publisher: p, source: s, earlier: overlapping(sources[:i], s), send: send}
+		if err := w.walk(); err != nil {
+			return err
+		}
 	}
 	return nil
 }
 
-var errHome = errors.New("this node's home holds its key")
-
-// ErrOwnCopies is the reason for passing over a storage root, or the replica that is being published into.
-var ErrOwnCopies = errors.New("ferry keeps its own copies there; to publish some, name their folder")
-
-// holdsOwnCopies reports whether a folder is one that ferry fills. The marker gives a root away under any name.
-func (w *walker) holdsOwnCopies(folder string, dir disk.Dir) bool {
-	path := filepath.Join(w.source.folder, folder)
-	return path == w.Root || path == w.Replica && folder != "." || posix.IsRoot(dir)
+// overlapping returns the sources among others that could have a path in common with s.
+func overlapping(others []*source, s *source) []*source {
+	var found []*source
+	for _, other := range others {
+		if other.isFolder() || s.isFolder() || other.file == s.file {
+			found = append(found, other)
+		}
+	}
+	return found
 }
 
+func (w *walker) walk() error {
+	if w.source.isFolder() {
+		return w.walkFolder(".", w.source.dir)
+	}
+
+	name := w.source.file
+	info, err := w.source.dir.Lstat(name)
+	switch {
+	case err != nil:
+		w.skip(w.source, name, err)
+	case info.Mode.IsDir(): // Pin takes a folder that it cannot open for a file.
+		w.skip(w.source, name, fs.ErrPermission)
+	case w.source.folder == w.Home:
+		w.skip(w.source, name, errHome)
+	case w.admit(name, info.Mode):
+		return w.sendNames(".", []string{name})
+	}
+	return nil
+}
+
+// holdsOwnCopies reports whether a folder is a storage root, or is the dataset's replica and was not named by the user.
+// A storage root has a marker file, by which it is recognised even under another path.
+func (w *walker) holdsOwnCopies(folder string, dir disk.Dir) bool {
+	fullPath := filepath.Join(w.source.folder, folder)
+	isNestedReplica := fullPath == w.Replica && folder != "."
+	return fullPath == w.Root || isNestedReplica || posix.IsRoot(dir)
+}
+
+// walkFolder walks the open folder dir, whose path within the source is folder.
 func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 	if filepath.Join(w.source.folder, folder) == w.Home {
 		w.skip(w.source, folder, errHome)
@@ -88,73 +99,89 @@ func (w *walker) walkFolder(folder string, dir disk.Dir) error {
 			empty = false
 			break
 		}
-		if strings.HasPrefix(entry.Name, manifest.Reserved) || !w.wanted(join(folder, entry.Name), entry.Type) {
+		if strings.HasPrefix(entry.Name, manifest.Reserved) || !w.admit(join(folder, entry.Name), entry.Type) {
 			continue
 		}
-		entries, empty = append(entries, entry), false
-		if len(entries) == sortFiles {
-			if err := w.visit(folder, dir, entries); err != nil {
+
+		empty = false
+		entries = append(entries, entry)
+		if len(entries) == namesPerSort {
+			if err := w.walkEntries(folder, dir, entries); err != nil {
 				return err
 			}
 			entries = entries[:0]
 		}
 	}
+
+	// An empty folder gets an entry of its own, except in a watch, where its files are probably still to come.
 	if empty && folder != "." && w.Watch == nil && w.Filter.Passes(folder) {
-		return w.emit(folder, nil)
+		return w.sendNames(folder, []string{selfName})
 	}
-	return w.visit(folder, dir, entries)
+	return w.walkEntries(folder, dir, entries)
 }
 
-// wanted reports whether a name is to be looked at, and names those that cannot be published.
-func (w *walker) wanted(name string, mode fs.FileMode) bool {
-	if mode.IsDir() && w.Filter.Excludes(name) || !mode.IsDir() && !w.Filter.Passes(name) {
+// admit reports whether a path passes the job's filter and can be published. If the path passes the filter but cannot
+// be published, admit reports the path as skipped.
+func (w *walker) admit(name string, mode fs.FileMode) bool {
+	if mode.IsDir() && w.Filter.Excludes(name) {
 		return false
 	}
+	if !mode.IsDir() && !w.Filter.Passes(name) {
+		return false
+	}
+
 	err := manifest.CheckPath(name)
 	if err == nil && !mode.IsDir() {
 		err = checkRegular(mode)
 	}
 	if err != nil {
 		w.skip(w.source, name, err)
+		return false
 	}
-	return err == nil
+	return true
 }
 
-func (w *walker) visit(folder string, dir disk.Dir, entries []disk.Entry) error {
+// walkEntries sorts some entries of a folder, sends the files among them, and then walks the subfolders.
+func (w *walker) walkEntries(folder string, dir disk.Dir, entries []disk.Entry) error {
 	slices.SortFunc(entries, func(a, b disk.Entry) int { return strings.Compare(a.Name, b.Name) })
-	var files []string
+	var files, subfolders []string
 	for _, entry := range entries {
-		if !entry.Type.IsDir() {
+		if entry.Type.IsDir() {
+			subfolders = append(subfolders, entry.Name)
+		} else {
 			files = append(files, entry.Name)
 		}
 	}
-	for names := range slices.Chunk(files, batchFiles) {
-		if err := w.emit(folder, names); err != nil {
+
+	for names := range slices.Chunk(files, filesPerBatch) {
+		if err := w.sendNames(folder, names); err != nil {
 			return err
 		}
 	}
-	for _, entry := range entries {
-		if entry.Type.IsDir() {
-			if err := w.descend(path.Join(folder, entry.Name), dir, entry.Name); err != nil {
-				return err
-			}
+	for _, name := range subfolders {
+		if err := w.walkSubfolder(path.Join(folder, name), dir, name); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (w *walker) descend(folder string, parent disk.Dir, name string) error {
+// walkSubfolder opens the folder called name in parent, and walks it. It skips the folder if the dataset or an earlier
+// source has a file at the same path.
+func (w *walker) walkSubfolder(folder string, parent disk.Dir, name string) error {
 	old, found, err := w.Catalog.Lookup(w.Dataset, folder)
 	if err != nil {
 		return err
 	}
-	if found && old.Kind != manifest.Folder || slices.ContainsFunc(w.earlier, func(s *source) bool {
-		info, ok := s.has(folder)
-		return ok && !info.Mode.IsDir()
-	}) {
+	hasFileHere := func(s *source) bool {
+		info, found := s.stat(folder)
+		return found && !info.Mode.IsDir()
+	}
+	if found && old.Kind != manifest.Folder || slices.ContainsFunc(w.earlier, hasFileHere) {
 		w.skip(w.source, folder, errors.New("the dataset has a file of this name"))
 		return nil
 	}
+
 	dir, err := parent.Sub(name)
 	if err != nil {
 		w.skip(w.source, folder, err)
@@ -164,14 +191,21 @@ func (w *walker) descend(folder string, parent disk.Dir, name string) error {
 	return w.walkFolder(folder, dir)
 }
 
-func (w *walker) emit(folder string, names []string) error {
-	return w.send(&batch{source: w.source, earlier: w.earlier, folder: folder, names: names, done: make(chan struct{})})
+// sendNames sends some names in a folder to the pipeline, as one batch.
+func (w *walker) sendNames(folder string, names []string) error {
+	return w.send(&batch{
+		source:  w.source,
+		earlier: w.earlier,
+		folder:  folder,
+		names:   names,
+		done:    make(chan struct{}),
+	})
 }
 
-// join is [path.Join] for a folder and a name that need no cleaning.
+// join is a faster [path.Join], for a folder and a name that need no cleaning.
 func join(folder, name string) string {
 	switch {
-	case name == ".":
+	case name == selfName:
 		return folder
 	case folder == ".":
 		return name

@@ -1,72 +1,89 @@
 package publish
 
 import (
-	"errors"
 	"sync"
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// longAgo is an age that no difference between the clocks of a file server and its client explains.
-const longAgo = time.Hour
+// maxClockSkew is the most by which the clocks of a file server and its client are assumed to differ.
+const maxClockSkew = time.Hour
 
-// Unfinished are globs for the names under which programs write what is not complete.
+// Unfinished lists globs for the names that programs commonly give to files that they are still writing.
 var Unfinished = []string{".*", "*.tmp", "*.part", "*.partial", "*~"}
 
-var (
-	errSilentSkip = errors.New("it is passed over without a word")
-	errSuperseded = errors.New("it has been replaced or withdrawn since it was published; publish it by hand to bring it back")
-)
-
-// A Watch remembers, from one look at some folders to the next, the files that are not published yet.
+// A Watch holds back files until they have stopped changing. A caller that watches folders runs a job again and again
+// with the same Watch. Each of these runs is a pass.
 type Watch struct {
-	// Settle is how long a file must stay as it is.
+	// Settle is how long a file must stay unchanged before it is published.
 	Settle time.Duration
 
-	mu           sync.Mutex
-	before, now  map[string]sighting
-	looked, last time.Time
+	mu sync.Mutex
+	// previous and current have the files that the previous pass and this pass left unpublished, by absolute path.
+	previous, current map[string]sighting
+	// previousStart and currentStart are when these two passes began.
+	previousStart, currentStart time.Time
 }
 
+// A sighting is what a Watch knows about a file that it has not published.
 type sighting struct {
 	stamp disk.Stamp
+	// since is when the file was first seen with this stamp.
 	since time.Time
-	// recent is set if it was written while the folder was watched, and refused once that has been reported.
-	recent, refused bool
+	// writtenWhileWatched is set if the file was written after the watch began. A file that was there before may be a
+	// leftover; see checkNotSuperseded.
+	writtenWhileWatched bool
+	// skipped is set once the file has been reported as skipped. It is not read again until its stamp changes.
+	skipped bool
 }
 
-func (w *Watch) beginLook() {
-	w.before, w.now, w.last, w.looked = w.now, map[string]sighting{}, w.looked, time.Now()
+func (w *Watch) beginPass() {
+	w.previous = w.current
+	w.current = map[string]sighting{}
+	w.previousStart = w.currentStart
+	w.currentStart = time.Now()
 }
 
-// sight returns what is known of a file, and whether it is time to publish it.
-func (w *Watch) sight(path string, stamp disk.Stamp) (_ sighting, due bool) {
+// observe records that a file has been seen with a stamp, and reports whether the file is due to be published.
+func (w *Watch) observe(path string, stamp disk.Stamp) (_ sighting, due bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	s, changed := w.before[path], time.Unix(0, max(stamp.ChangeTime, stamp.ModTime))
-	if s.stamp != stamp || s.since.IsZero() {
-		s = sighting{stamp: stamp, since: time.Now(), recent: !w.last.IsZero() && changed.After(w.last.Add(-20*time.Millisecond))}
+
+	written := time.Unix(0, max(stamp.ChangeTime, stamp.ModTime))
+	s, seen := w.previous[path]
+	if !seen || s.stamp != stamp {
+		isFirstPass := w.previousStart.IsZero()
+		s = sighting{
+			stamp:               stamp,
+			since:               time.Now(),
+			writtenWhileWatched: !isFirstPass && written.After(w.previousStart.Add(-fineTick)),
+		}
 	}
-	due = time.Since(s.since) >= w.Settle || time.Since(changed) > w.Settle+longAgo
-	if !due || s.refused {
-		w.now[path] = s
+
+	// A file's own times come from another clock, so they count only if they are very old.
+	settled := time.Since(s.since) >= w.Settle || time.Since(written) > w.Settle+maxClockSkew
+	due = settled && !s.skipped
+	if !due {
+		w.current[path] = s
 	}
-	return s, due && !s.refused
+	return s, due
 }
 
-// refuse reports whether it is news that a file, as it now is, cannot be published.
-func (w *Watch) refuse(path string, stamp disk.Stamp) bool {
+// markSkipped records that a file with a stamp cannot be published. It returns false if the previous pass had already
+// recorded the same.
+func (w *Watch) markSkipped(path string, stamp disk.Stamp) (isNew bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	old := w.before[path]
-	w.now[path] = sighting{stamp: stamp, since: time.Now(), refused: true}
-	return !old.refused || old.stamp != stamp
+
+	old := w.previous[path]
+	w.current[path] = sighting{stamp: stamp, since: time.Now(), skipped: true}
+	return !old.skipped || old.stamp != stamp
 }
 
-// wait keeps a file for the next look.
-func (w *Watch) wait(path string, s sighting) {
+// postpone keeps the sighting of a due file for the next pass, so that the file need not settle again.
+func (w *Watch) postpone(path string, s sighting) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.now[path] = s
+	w.current[path] = s
 }

@@ -1,7 +1,11 @@
-// Package risk finds the datasets that have no copy in reach, or only one.
+// Package risk finds the datasets that are at risk: some file of the dataset has only one reachable copy, or none.
 //
-// A [Counter] asks the likely holders and counts their copies. A [Monitor] keeps those counts, in the background, for
-// the datasets that concern this site.
+// A [Counter] counts a dataset's copies. It starts from the site reports that placement uses, which name only whole
+// shards. If these show too few copies, it asks the partial holders for inventories, which say file by file what a
+// site has ([Protocol]). If there are still too few, it searches for more holders.
+//
+// A [Monitor] repeats the counts in the background, for the datasets that this site holds, has published or is meant
+// to hold. Its [Monitor.Summary] feeds the site's alarms.
 package risk
 
 import (
@@ -19,33 +23,43 @@ import (
 // Safe is the number of copies at which a dataset is no longer at risk. Counting stops there.
 const Safe = 2
 
-// A fileSet is some files of a dataset, as their chunks by manifest page.
+// A fileSet is a set of a dataset's files. For each page of the list of files, it has the chunks of these files.
 type fileSet map[chunk.Hash]ranges.Set
 
-// A Count says how many copies of a dataset are in reach.
+// unknownPage stands in for a page when copies are counted by shards, without the list of files.
+var unknownPage chunk.Hash
+
+// shardSet wraps shards as a fileSet, so that the same code can count copies of shards and of files.
+func shardSet(shards decide.Shards) fileSet { return fileSet{unknownPage: shards} }
+
+// A Count says how many copies of a dataset are at reachable sites.
 type Count struct {
 	// Copies is the number of copies of the file that has the fewest, up to Safe.
 	Copies int
-	// Holders are the sites in reach that have some of the dataset.
+	// Holders are the reachable sites that have some of the dataset.
 	Holders []peer.ID
-	// Unclear are the holders that could not say which files they have, as the first release cannot.
+	// Unclear are the holders that gave no inventory when one was needed, so the real number of copies may be higher.
+	// Sites that run ferry's first release give no inventories.
 	Unclear []peer.ID
 
-	// shortPages has the pages that list a file with too few copies. The zero hash stands for unknown pages.
+	// shortPages lists the pages that have a file with too few copies. It has only unknownPage if the count is by
+	// shards.
 	shortPages []chunk.Hash
 }
 
-// evidence are all that a count rests on.
+// evidence is the input of a count.
 type evidence struct {
+	// version is the dataset's current version.
 	version catalog.Version
-	// files is nil if neither this site nor any other that was asked knows the dataset's list of files.
+	// files has all the dataset's files. It is nil if neither this site nor any inventory has the list of files.
 	files fileSet
-	// sites are the sites that were asked, and inventories the answers of those that were asked for details.
-	sites       []decide.Candidate
+	// sites has the report of each site that was asked.
+	sites []decide.Candidate
+	// inventories has the inventories that the sites have given.
 	inventories map[peer.ID]inventory
 }
 
-// A storage is a disk or a tape library, named by one of the sites that use it.
+// A storage is a disk or a tape library. It is identified by one of the sites that use it.
 type storage struct {
 	site peer.ID
 	tape bool
@@ -53,52 +67,64 @@ type storage struct {
 
 // count counts the copies of each file, on disk and on tape. Sites that share storage hold one copy between them.
 //
-// Every site reports the shards that it has in full, and newer sites report single files too. Each kind of report
-// gives a number that is never too high, so the higher one stands.
-func count(f evidence) Count {
+// It counts twice: by the whole shards in the site reports, and by the files in the inventories. Either count may be
+// too low but never too high, so the higher count is the result.
+func count(e evidence) Count {
+	sites := slices.DeleteFunc(slices.Clone(e.sites), func(site decide.Candidate) bool {
+		return site.Absence != "" || !site.Holds()
+	})
+	byShard, byFile := e.contentsOfStorage(sites)
+
 	var result Count
-	sites := slices.DeleteFunc(slices.Clone(f.sites), func(s decide.Candidate) bool { return s.Absence != "" || !s.Holds() })
-	byShard, byFile := map[storage]fileSet{}, map[storage]fileSet{}
-
-	for _, tape := range []bool{false, true} {
-		owners := groupByStorage(sites, f.inventories, tape)
-		for _, site := range sites {
-			shards, files := site.Disk.Has, f.inventories[site.Subject].disk
-			if tape {
-				shards, files = site.Tape.Has, f.inventories[site.Subject].tape
-			}
-			if site.Version != f.version {
-				shards = nil
-			}
-			if isWhole(shards) {
-				files = f.files
-			}
-
-			where := storage{owners[site.Subject], tape}
-			byShard[where] = byShard[where].with(fileSet{{}: shards})
-			byFile[where] = byFile[where].with(files)
-		}
-	}
-
-	result.Copies, result.shortPages = fewestCopies(fileSet{{}: decide.Whole()}, byShard)
-	if f.files != nil && result.Copies < Safe {
-		copies, scarce := fewestCopies(f.files, byFile)
+	result.Copies, result.shortPages = fewestCopies(shardSet(decide.Whole()), byShard)
+	if e.files != nil && result.Copies < Safe {
+		copies, shortPages := fewestCopies(e.files, byFile)
 		if copies >= result.Copies {
-			result.Copies, result.shortPages = copies, scarce
+			result.Copies = copies
+			result.shortPages = shortPages
 		}
 	}
 
 	for _, site := range sites {
-		details, answered := f.inventories[site.Subject]
+		details, answered := e.inventories[site.Subject]
 		if site.Bytes == 0 && len(site.Disk.Has)+len(site.Tape.Has)+len(details.disk)+len(details.tape) == 0 {
 			continue
 		}
 		result.Holders = append(result.Holders, site.Subject)
-		if result.Copies < Safe && !answered && needsInventory(site, f.version) {
+		if result.Copies < Safe && !answered && needsInventory(site, e.version) {
 			result.Unclear = append(result.Unclear, site.Subject)
 		}
 	}
 	return result
+}
+
+// contentsOfStorage returns the shards and the files that each disk and tape library of some sites has.
+func (e evidence) contentsOfStorage(sites []decide.Candidate) (byShard, byFile map[storage]fileSet) {
+	byShard = map[storage]fileSet{}
+	byFile = map[storage]fileSet{}
+
+	for _, tape := range []bool{false, true} {
+		representatives := groupByStorage(sites, e.inventories, tape)
+		for _, site := range sites {
+			shards := site.Disk.Has
+			files := e.inventories[site.Subject].disk
+			if tape {
+				shards = site.Tape.Has
+				files = e.inventories[site.Subject].tape
+			}
+			if site.Version != e.version { // The shards of another version may lack files of this version.
+				shards = nil
+			}
+			if isWhole(shards) {
+				files = e.files
+			}
+
+			where := storage{site: representatives[site.Subject], tape: tape}
+			byShard[where] = byShard[where].with(shardSet(shards))
+			byFile[where] = byFile[where].with(files)
+		}
+	}
+	return byShard, byFile
 }
 
 func isWhole(shards decide.Shards) bool { return shards.Len() == decide.ShardCount }
@@ -119,28 +145,30 @@ func (s fileSet) with(more fileSet) fileSet {
 	return s
 }
 
-// fewestCopies returns how many copies the scarcest of some files has, up to Safe, and the pages that have too few.
-func fewestCopies(all fileSet, held map[storage]fileSet) (copies int, scarce []chunk.Hash) {
+// fewestCopies returns the lowest number of copies of any file in all, up to Safe. It also returns the pages that have
+// a file with fewer than Safe copies.
+func fewestCopies(all fileSet, held map[storage]fileSet) (copies int, shortPages []chunk.Hash) {
 	copies = Safe
 	for page, chunks := range all {
-		var once, twice ranges.Set
-		for files := range maps.Values(held) {
+		var once, twice ranges.Set // The chunks that have at least one copy, and at least two.
+		for _, files := range held {
 			twice = twice.Union(once.Intersect(files[page]))
 			once = once.Union(files[page])
 		}
 
 		if len(chunks.Subtract(twice)) > 0 {
 			copies = min(copies, 1)
-			scarce = append(scarce, page)
+			shortPages = append(shortPages, page)
 		}
 		if len(chunks.Subtract(once)) > 0 {
 			copies = 0
 		}
 	}
-	return copies, scarce
+	return copies, shortPages
 }
 
-// groupByStorage maps each site to one site that stands for all the sites that share its disk, or its tape library.
+// groupByStorage groups the sites that share a disk or, if tape is set, a tape library. It maps each site to one
+// representative of its group, which it finds by union-find.
 func groupByStorage(sites []decide.Candidate, inventories map[peer.ID]inventory, tape bool) map[peer.ID]peer.ID {
 	parents := map[peer.ID]peer.ID{}
 	find := func(id peer.ID) peer.ID {
@@ -152,28 +180,33 @@ func groupByStorage(sites []decide.Candidate, inventories map[peer.ID]inventory,
 
 	for _, site := range sites {
 		for _, other := range sharers(site, sites, inventories, tape) {
-			if a, b := find(site.Subject), find(other); a != b {
-				parents[a] = b
+			root := find(site.Subject)
+			otherRoot := find(other)
+			if root != otherRoot {
+				parents[root] = otherRoot
 			}
 		}
 	}
 
-	owners := map[peer.ID]peer.ID{}
+	representatives := map[peer.ID]peer.ID{}
 	for _, site := range sites {
-		owners[site.Subject] = find(site.Subject)
+		representatives[site.Subject] = find(site.Subject)
 	}
-	return owners
+	return representatives
 }
 
-// sharers returns the sites whose disk or tape library has not been shown to be apart from a site's.
-func sharers(site decide.Candidate, sites []decide.Candidate, inventories map[peer.ID]inventory, tape bool) []peer.ID {
+// sharers returns the sites that may share a site's disk or, if tape is set, its tape library.
+func sharers(
+	site decide.Candidate, sites []decide.Candidate, inventories map[peer.ID]inventory, tape bool,
+) []peer.ID {
 	found := slices.Collect(maps.Keys(site.Compared(tape)))
 	own := inventories[site.Subject]
 	if !tape && own.rootOwner != "" {
 		found = append(found, own.rootOwner)
 	}
 
-	// A census compares only the archives that have whole shards. Any other is apart only if its ID says so.
+	// A census probes only the archives that have whole shards. An archive with only some files is assumed to be shared
+	// with every other archive, unless the archives' IDs differ.
 	if tape && len(site.Tape.Has) == 0 && len(own.tape) > 0 {
 		for _, other := range sites {
 			hasFiles := len(other.Tape.Has) > 0 || len(inventories[other.Subject].tape) > 0

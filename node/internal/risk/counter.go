@@ -19,11 +19,11 @@ import (
 )
 
 const (
-	// smallMesh is the most sites that are all asked, which then costs less than looking holders up.
+	// smallMesh is the largest mesh in which asking every site is cheaper than looking holders up in the DHT.
 	smallMesh = 32
-	// firstLookup is how many holders the DHT is asked for before it is asked for all.
+	// firstLookup is the limit on holders in the first DHT lookup. The second lookup has no limit.
 	firstLookup = 16
-	// maxParallel is how many sites are asked, or datasets looked up, at the same time.
+	// maxParallel is how many sites are asked, or how many datasets are looked up, at the same time.
 	maxParallel = 16
 )
 
@@ -35,20 +35,23 @@ type Site interface {
 	Held(catalog.Name) func(catalogdb.Part) (disk, tape ranges.Set)
 	// RootOwner returns the other node in whose storage root this site has a dataset, or "".
 	RootOwner(catalog.Name) peer.ID
-	// Sites returns the present members whose copies count.
+	// Sites returns the current members whose copies count, which leaves out guests.
 	Sites() []peer.ID
-	// Announced yields the sites that have announced a dataset: all, or so many if limit is not zero.
+	// Announced yields the sites that have announced a dataset in the DHT. A limit of zero means all such sites.
 	Announced(ctx context.Context, name catalog.Name, limit int) iter.Seq[peer.ID]
+	// Open opens a stream to a member.
 	Open(context.Context, peer.ID, protocol.ID) (*p2p.Stream, error)
 }
 
-// Reports gives the sites' own reports of what they hold.
+// Reports collects site reports. The placement service implements it.
 type Reports interface {
-	// Keepers returns the other sites on which a dataset's rules fell when this site last looked.
+	// Keepers returns the other sites that had assignments for a dataset when this site last evaluated its rules.
 	Keepers(catalog.Name) []peer.ID
-	// CensusAmong asks, for each dataset, the sites that are listed for it. It does not ask again a site that has
-	// just been found absent, unless that was before since.
-	CensusAmong(ctx context.Context, datasets []catalog.Dataset, sites [][]peer.ID, since time.Time) [][]decide.Candidate
+	// CensusAmong asks the sites in sites[i] about datasets[i]. A site that was found absent moments ago is not asked
+	// again, unless that was before since.
+	CensusAmong(
+		ctx context.Context, datasets []catalog.Dataset, sites [][]peer.ID, since time.Time,
+	) [][]decide.Candidate
 }
 
 // A Counter counts the copies of datasets. It is safe for concurrent use.
@@ -59,16 +62,17 @@ type Counter struct {
 	Catalog *catalogdb.Catalog
 }
 
-// Matters reports whether a dataset has files to lose.
+// Matters reports whether a dataset's copies are worth counting: the dataset is live, and has or may have files.
 func Matters(dataset catalog.Dataset) bool {
 	return !dataset.Withdrawn && !dataset.Destroyed && (dataset.Files > 0 || dataset.Estimated)
 }
 
-// A search is the counting of one dataset.
+// A search is the state of counting one dataset's copies.
 type search struct {
 	dataset catalog.Dataset
-	// sites are to be asked, and grown is set if some have been added since the last count.
-	sites       []peer.ID
+	// sites lists the possible holders that have been found so far.
+	sites []peer.ID
+	// hasNewSites is set if sites has grown since the last count.
 	hasNewSites bool
 	// exhausted is set once no further holder can be found.
 	exhausted bool
@@ -79,22 +83,32 @@ type search struct {
 func (s *search) add(sites ...peer.ID) {
 	for _, id := range sites {
 		if !slices.Contains(s.sites, id) {
-			s.sites, s.hasNewSites = append(s.sites, id), true
+			s.sites = append(s.sites, id)
+			s.hasNewSites = true
 		}
 	}
 }
 
-// Count counts the copies of up to BatchLen datasets. It first asks this site, the authors, the keepers and the sites
-// that hints names, and looks further only for the datasets that then seem to be at risk. Sites that were found absent
-// after since are not asked again.
+// Count counts the copies of up to [BatchLen] datasets.
+//
+// It first asks the likely holders: this site, the dataset's authors, the sites assigned to its rules, and the sites
+// that hints returns. It searches for more holders only for the datasets that then seem to be at risk. A site that was
+// found absent moments ago is not asked again, unless that was before since.
 func (c *Counter) Count(
 	ctx context.Context, datasets []catalog.Dataset, hints func(catalog.Name) []peer.ID, since time.Time,
 ) ([]Count, error) {
 	all := make([]*search, len(datasets))
 	for i, dataset := range datasets {
 		name := dataset.Name
-		all[i] = &search{dataset: dataset, evidence: evidence{version: dataset.Version, inventories: map[peer.ID]inventory{}}}
-		all[i].add(slices.Concat([]peer.ID{c.Self}, c.Catalog.Authors(name), c.Reports.Keepers(name), hints(name))...)
+		s := &search{
+			dataset:  dataset,
+			evidence: evidence{version: dataset.Version, inventories: map[peer.ID]inventory{}},
+		}
+		s.add(c.Self)
+		s.add(c.Catalog.Authors(name)...)
+		s.add(c.Reports.Keepers(name)...)
+		s.add(hints(name)...)
+		all[i] = s
 	}
 	c.ask(ctx, all, since)
 
@@ -115,7 +129,8 @@ func filter(all []*search, pass func(*search) bool) []*search {
 	return slices.DeleteFunc(slices.Clone(all), func(s *search) bool { return !pass(s) })
 }
 
-// addHolders adds more possible holders to some searches.
+// addHolders adds more possible holders to some searches: every site of a small mesh, or else up to limit sites from
+// the DHT.
 func (c *Counter) addHolders(ctx context.Context, searches []*search, limit int) {
 	if len(searches) == 0 {
 		return
@@ -134,15 +149,19 @@ func (c *Counter) addHolders(ctx context.Context, searches []*search, limit int)
 	})
 }
 
-// ask counts by the sites' reports, and asks for their inventories where the reports do not show enough copies.
+// ask collects the reports of each search's sites, and counts the copies. If the reports show too few copies, it also
+// collects inventories, and counts again.
 func (c *Counter) ask(ctx context.Context, searches []*search, since time.Time) {
 	if len(searches) == 0 {
 		return
 	}
 
-	datasets, sites := make([]catalog.Dataset, len(searches)), make([][]peer.ID, len(searches))
+	datasets := make([]catalog.Dataset, len(searches))
+	sites := make([][]peer.ID, len(searches))
 	for i, s := range searches {
-		datasets[i], sites[i], s.hasNewSites = s.dataset, s.sites, false
+		datasets[i] = s.dataset
+		sites[i] = s.sites
+		s.hasNewSites = false
 	}
 	for i, reports := range c.Reports.CensusAmong(ctx, datasets, sites, since) {
 		searches[i].evidence.sites = reports
@@ -157,7 +176,8 @@ func (c *Counter) ask(ctx context.Context, searches []*search, since time.Time) 
 	}
 }
 
-// gatherInventories asks each site once, about all the datasets of which it may have a part.
+// gatherInventories collects the inventories that some searches lack. A site gets one request, which names all the
+// datasets of which the site may have a part.
 func (c *Counter) gatherInventories(ctx context.Context, searches []*search) {
 	var sites []peer.ID
 	bySite := map[peer.ID][]*search{}
@@ -190,7 +210,8 @@ func (c *Counter) gatherInventories(ctx context.Context, searches []*search) {
 	})
 }
 
-// listOfFiles returns all the files of a dataset, from a holder's inventory or this site's catalog, or else nil.
+// listOfFiles returns all the files of a dataset, from a holder's inventory or from this site's catalog. It returns nil
+// if neither has the list of the current version.
 func (c *Counter) listOfFiles(s *search) fileSet {
 	for _, answer := range s.evidence.inventories {
 		if answer.version == s.dataset.Version {
@@ -212,11 +233,15 @@ func (c *Counter) listOfFiles(s *search) fileSet {
 	return files
 }
 
+// inParallel calls do for each value, at most maxParallel at a time, and waits for all the calls.
 func inParallel[T any](all []T, do func(T)) {
 	var group errgroup.Group
 	group.SetLimit(maxParallel)
 	for _, each := range all {
-		group.Go(func() error { do(each); return nil })
+		group.Go(func() error {
+			do(each)
+			return nil
+		})
 	}
 	_ = group.Wait() // No task fails.
 }

@@ -17,17 +17,25 @@ import (
 )
 
 const (
-	// Grace is how long a file may have one copy before its dataset is overdue, and lostGrace how long it may have none.
-	Grace, lostGrace = time.Hour, 10 * time.Minute
-	// settleTime is the wait between a change and the count that follows it.
+	// Grace is how long a file may have only one copy before its dataset is overdue, which raises an alarm.
+	Grace = time.Hour
+	// lostGrace is how long a file may have no copy before its dataset is overdue.
+	lostGrace = 10 * time.Minute
+
+	// settleTime is the least wait between a change and the count that follows it.
 	settleTime = 15 * time.Second
-	// A dataset that keeps changing is counted every busyEvery, and one that is at risk at least every riskyEvery.
-	busyEvery, riskyEvery = 5 * time.Minute, time.Hour
+	// scheduleStep is the step to which the times of counts are rounded up.
+	scheduleStep = settleTime / 3
+	// busyEvery is how often a dataset that keeps changing is counted.
+	busyEvery = 5 * time.Minute
+	// riskyEvery is the longest time between two counts of a dataset that is at risk.
+	riskyEvery = time.Hour
 	// sweepEvery is how often all datasets that concern the site are counted.
 	sweepEvery = 12 * time.Hour
-	// pollEvery is how often the site makes sure that the holders on which it counted are still there.
+	// pollEvery is how often the monitor checks that the holders from its latest counts are still reachable.
 	pollEvery = 15 * time.Minute
-	// restFactor is how many times as long as a batch took the monitor rests, up to busyEvery.
+	// restFactor limits the monitor's load. After a batch, the monitor rests for this multiple of the time that the
+	// batch took, but no longer than busyEvery.
 	restFactor = 4
 )
 
@@ -36,7 +44,7 @@ type MonitorOptions struct {
 	Counter *Counter
 	// Concerns reports whether this site holds a dataset, has published it, or is meant to hold it.
 	Concerns func(catalog.Name) bool
-	// Reachable reports whether a site is there.
+	// Reachable reports whether a site can be reached now.
 	Reachable func(context.Context, peer.ID) bool
 	Log       *slog.Logger
 }
@@ -46,14 +54,16 @@ type Monitor struct {
 	MonitorOptions
 	wake wake.Signal
 
-	mu      sync.Mutex
+	mu sync.Mutex
+	// running is set once Run has been called. Until then, nothing is scheduled.
 	running bool
-	due     map[catalog.Name]time.Time
-	latest  map[catalog.Name]lastCount
-	atRisk  map[catalog.Name]shortage
+	// due says when each dataset is to be counted next.
+	due    map[catalog.Name]time.Time
+	latest map[catalog.Name]lastCount
+	atRisk map[catalog.Name]shortage
 }
 
-// A lastCount is what the latest count of a dataset rested on.
+// A lastCount says when a dataset was last counted, and which holders that count found.
 type lastCount struct {
 	counted time.Time
 	holders []peer.ID
@@ -62,29 +72,33 @@ type lastCount struct {
 // A shortage describes a dataset that is at risk.
 type shortage struct {
 	copies int
-	// since says for each page with too few copies when that was first seen. The newest files of a growing dataset
-	// always have too few, so only a page that stays scarce makes the dataset overdue.
+	// since says, for each page with too few copies, when the shortage was first seen. The newest files of a growing
+	// dataset always have too few copies, so a dataset is overdue only if the same page stays short.
 	since   map[chunk.Hash]time.Time
 	overdue bool
 }
 
-// NewMonitor returns a monitor that counts nothing until it is run.
+// NewMonitor returns a Monitor. It counts nothing in the background until [Monitor.Run] is called.
 func NewMonitor(o MonitorOptions) *Monitor {
 	return &Monitor{
-		MonitorOptions: o, wake: wake.New(),
-		due: map[catalog.Name]time.Time{}, latest: map[catalog.Name]lastCount{}, atRisk: map[catalog.Name]shortage{},
+		MonitorOptions: o,
+		wake:           wake.New(),
+		due:            map[catalog.Name]time.Time{},
+		latest:         map[catalog.Name]lastCount{},
+		atRisk:         map[catalog.Name]shortage{},
 	}
 }
 
-// A Level sums up the datasets that have one number of copies.
+// A Level summarises the datasets at risk that have the same number of copies.
 type Level struct {
 	Datasets int
-	// Overdue counts the datasets that have been at risk for longer than their grace, and Example names the first.
+	// Overdue counts the datasets that have been at risk for longer than the grace period.
 	Overdue int
+	// Example is the overdue dataset whose name sorts first.
 	Example catalog.Name
 }
 
-// Summary returns the latest counts, by number of copies. It asks nobody.
+// Summary returns the results of the latest counts, indexed by number of copies. It does not use the network.
 func (m *Monitor) Summary() (levels [Safe]Level) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -102,14 +116,15 @@ func (m *Monitor) Summary() (levels [Safe]Level) {
 	return levels
 }
 
-// Notice is told that a dataset, or this site's part in it, has changed.
+// Notice schedules a count of a dataset. Call it when the dataset, or this site's copy or assignment, has changed.
 func (m *Monitor) Notice(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.scheduleSoon(name)
 }
 
-// NoticeRead is told that this site is sending some of a dataset, which may end a risk.
+// NoticeRead schedules a count of a dataset if the dataset is at risk. Call it when this site sends files of the
+// dataset, because the receiver may be making a new copy.
 func (m *Monitor) NoticeRead(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -118,33 +133,36 @@ func (m *Monitor) NoticeRead(name catalog.Name) {
 	}
 }
 
-// noticeInventoryRequest is told that another site has found too few whole copies of a dataset.
+// noticeInventoryRequest schedules a count of a dataset that this site believes to be safe. Another site asks for an
+// inventory only if it has found too few copies, so this site's count may be out of date.
 func (m *Monitor) noticeInventoryRequest(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	_, watched := m.latest[name]
+	_, counted := m.latest[name]
 	_, risky := m.atRisk[name]
-	if watched && !risky {
+	if counted && !risky {
 		m.scheduleSoon(name)
 	}
 }
 
-// NoticeLoss is told that a copy has stopped counting. The count follows soon, however recent the last one is.
+// NoticeLoss schedules a prompt count of a dataset, however recent its last count is. Call it when a copy has stopped
+// counting.
 func (m *Monitor) NoticeLoss(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.schedule(name, settleTime)
 }
 
-// scheduleSoon has a dataset counted as soon as its last count allows. It is called with the lock held.
+// scheduleSoon schedules a count after settleTime, but no sooner than busyEvery after the dataset's last count. The
+// caller holds the lock.
 func (m *Monitor) scheduleSoon(name catalog.Name) {
 	m.schedule(name, max(settleTime, busyEvery-time.Since(m.latest[name].counted)))
 }
 
-// schedule has a dataset counted after some time at the latest. It is called with the lock held.
+// schedule has a dataset counted after a delay, unless a count is due sooner. The caller holds the lock.
 func (m *Monitor) schedule(name catalog.Name, after time.Duration) {
 	// Times are rounded up, so that datasets that change together are counted in one batch.
-	at := time.Now().Add(after + settleTime/3).Truncate(settleTime / 3)
+	at := time.Now().Add(after + scheduleStep).Truncate(scheduleStep)
 	old, scheduled := m.due[name]
 	if m.running && (!scheduled || at.Before(old)) {
 		m.due[name] = at
@@ -152,7 +170,8 @@ func (m *Monitor) schedule(name catalog.Name, after time.Duration) {
 	}
 }
 
-// Count counts the copies of up to BatchLen datasets now, and updates the summary with those that concern the site.
+// Count is [Counter.Count], with the holders from the latest counts as hints. It updates the summary with the datasets
+// that concern this site.
 func (m *Monitor) Count(ctx context.Context, datasets []catalog.Dataset, since time.Time) ([]Count, error) {
 	counts, err := m.Counter.Count(ctx, datasets, m.lastHolders, since)
 	if err != nil {
@@ -173,6 +192,7 @@ func (m *Monitor) lastHolders(name catalog.Name) []peer.ID {
 	return m.latest[name].holders
 }
 
+// record stores a dataset's count. If the dataset is at risk, record schedules the next count.
 func (m *Monitor) record(name catalog.Name, c Count) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -185,12 +205,9 @@ func (m *Monitor) record(name catalog.Name, c Count) {
 
 	earlier := m.atRisk[name].since
 	since := map[chunk.Hash]time.Time{}
-	var age time.Duration
+	var age time.Duration // How long the oldest shortage has lasted.
 	for _, page := range c.shortPages {
-		since[page] = cmp.Or(earlier[page], earlier[chunk.Hash{}], now)
-		if page == (chunk.Hash{}) && len(earlier) > 0 {
-			since[page] = slices.MinFunc(slices.Collect(maps.Values(earlier)), time.Time.Compare)
-		}
+		since[page] = shortSince(page, earlier, now)
 		age = max(age, now.Sub(since[page]))
 	}
 
@@ -208,6 +225,15 @@ func (m *Monitor) record(name catalog.Name, c Count) {
 	m.schedule(name, pause)
 }
 
+// shortSince returns when a page first had too few copies, given the times from the previous count. A shortage keeps
+// its age when one count is by shards and the next is by files, or the other way round.
+func shortSince(page chunk.Hash, earlier map[chunk.Hash]time.Time, now time.Time) time.Time {
+	if page == unknownPage && len(earlier) > 0 {
+		return slices.MinFunc(slices.Collect(maps.Values(earlier)), time.Time.Compare)
+	}
+	return cmp.Or(earlier[page], earlier[unknownPage], now)
+}
+
 func (m *Monitor) forget(name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -221,8 +247,10 @@ func (m *Monitor) Run(ctx context.Context) {
 	m.running = true
 	m.mu.Unlock()
 
-	nextSweep, nextPoll := time.Now(), time.Now().Add(pollEvery)
-	for pause := time.Duration(0); m.wake.Wait(ctx, pause); {
+	nextSweep := time.Now()
+	nextPoll := time.Now().Add(pollEvery)
+	var pause time.Duration
+	for m.wake.Wait(ctx, pause) {
 		if !time.Now().Before(nextSweep) {
 			m.sweep(ctx)
 			nextSweep = time.Now().Add(sweepEvery)
@@ -240,14 +268,14 @@ func (m *Monitor) Run(ctx context.Context) {
 	}
 }
 
-// sweep schedules every dataset that concerns the site.
+// sweep schedules a count of every dataset that concerns the site, and forgets all other datasets.
 func (m *Monitor) sweep(ctx context.Context) {
 	for name, err := range m.Counter.Catalog.Names("*", nil) {
 		if ctx.Err() != nil {
 			return
 		}
 		if err != nil {
-			m.Log.Warn("cannot go through the datasets to count their copies", "reason", err)
+			m.Log.Warn("cannot list the datasets to count their copies", "reason", err)
 			return
 		}
 
@@ -259,13 +287,13 @@ func (m *Monitor) sweep(ctx context.Context) {
 	}
 }
 
-// poll schedules the datasets that were counted at a site that has gone. It costs one check for each site, however
-// many datasets are there.
+// poll schedules a count of each dataset that has a holder that is no longer reachable. It checks each holder once,
+// however many datasets the holder has.
 func (m *Monitor) poll(ctx context.Context) {
 	bySite := map[peer.ID][]catalog.Name{}
 	m.mu.Lock()
-	for name, w := range m.latest {
-		for _, id := range w.holders {
+	for name, last := range m.latest {
+		for _, id := range last.holders {
 			bySite[id] = append(bySite[id], name)
 		}
 	}
@@ -282,7 +310,7 @@ func (m *Monitor) poll(ctx context.Context) {
 	})
 }
 
-// countDue counts one batch of the datasets that are due, and returns how long it is until the next is.
+// countDue counts one batch of the datasets that are due, and returns the time until the next dataset is due.
 func (m *Monitor) countDue(ctx context.Context) time.Duration {
 	names, pause := m.takeDue()
 	var batch []catalog.Dataset
@@ -311,7 +339,8 @@ func (m *Monitor) countDue(ctx context.Context) time.Duration {
 	return pause
 }
 
-// takeDue returns the datasets that are due, the least recently counted first, and the time until another is.
+// takeDue removes and returns the datasets that are due, least recently counted first. It also returns the time until
+// the next dataset is due.
 func (m *Monitor) takeDue() (names []catalog.Name, pause time.Duration) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -330,6 +359,7 @@ func (m *Monitor) takeDue() (names []catalog.Name, pause time.Duration) {
 	return names, pause
 }
 
+// putBack makes datasets that did not fit in a batch due again.
 func (m *Monitor) putBack(names []catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()

@@ -15,12 +15,14 @@ import (
 )
 
 const (
-	// Protocol is served by [Monitor.Serve].
+	// Protocol is the ID of the protocol that [Monitor.Serve] answers.
 	Protocol = "/ferry/inventory/1"
 	// BatchLen is the most datasets that are counted, or asked about, at once.
 	BatchLen = 128
-	// An inventory lists at most maxPages pages, and each of its messages at most pagesPerMessage.
-	maxPages, pagesPerMessage = 1 << 18, 64
+	// maxPages is the most pages in one inventory. The inventory of a larger dataset is cut short.
+	maxPages = 1 << 18
+	// pagesPerMessage is the most pages in one inventoryMessage.
+	pagesPerMessage = 64
 )
 
 // An inventoryRequest is answered with one or more messages for each dataset, in order.
@@ -28,10 +30,11 @@ type inventoryRequest struct {
 	Datasets []catalog.Name `cbor:"1,keyasint"`
 }
 
+// An inventoryMessage is a piece of one dataset's inventory. Only the last piece has Version and RootOwner.
 type inventoryMessage struct {
-	// Version is set if the pages are all those of that version of the dataset.
+	// Version is set if the inventory lists every page of this version of the dataset.
 	Version catalog.Version `cbor:"1,keyasint,omitempty"`
-	// RootOwner is the key of the node in whose storage root the files lie, if that is another node.
+	// RootOwner is the key of the node in whose storage root the files are, if that is another node.
 	RootOwner []byte          `cbor:"2,keyasint,omitempty"`
 	Pages     []pageInventory `cbor:"3,keyasint,omitempty"`
 	// More is set if the next message is about the same dataset.
@@ -50,15 +53,19 @@ func (p pageInventory) malformed() bool { return !p.All.Valid() || !p.Disk.Valid
 
 // An inventory says which files of a dataset one site has.
 type inventory struct {
-	version         catalog.Version
-	rootOwner       peer.ID
+	// version is set if all has every file of this version of the dataset.
+	version catalog.Version
+	// rootOwner is the other node in whose storage root the site has the files, or "".
+	rootOwner peer.ID
+	// all has the dataset's files, as far as the site knows them. disk and tape have the site's copies.
 	all, disk, tape fileSet
 }
 
 func newInventory() inventory { return inventory{all: fileSet{}, disk: fileSet{}, tape: fileSet{}} }
 
 func (i *inventory) add(m inventoryMessage) {
-	i.version, i.rootOwner = m.Version, peer.ID(m.RootOwner)
+	i.version = m.Version
+	i.rootOwner = peer.ID(m.RootOwner)
 	for _, p := range m.Pages {
 		i.all[p.Page] = p.All
 		if len(p.Disk) > 0 {
@@ -70,7 +77,8 @@ func (i *inventory) add(m inventoryMessage) {
 	}
 }
 
-// Serve tells any member which files of some datasets this site has. It gives numbers, and no names or contents.
+// Serve answers one request for inventories. Any member may ask, because an inventory has only page hashes and chunk
+// numbers, and no file's name or contents.
 func (m *Monitor) Serve(stream *p2p.Stream) error {
 	request, err := wire.Receive[inventoryRequest](stream)
 	if err != nil {
@@ -123,6 +131,8 @@ func (c *Counter) sendInventory(name catalog.Name, send func(inventoryMessage) e
 	}
 
 	m.RootOwner = []byte(c.Site.RootOwner(name))
+
+	// The inventory names a version only if it was not cut short, and no publication arrived during the scan.
 	if pages <= maxPages && c.resolvedVersion(name) == before {
 		m.Version = before
 	}
@@ -138,36 +148,50 @@ func (c *Counter) resolvedVersion(name catalog.Name) catalog.Version {
 	return dataset.Version
 }
 
-// inventories asks a site, which may be this one, about some datasets. It returns those that came before any failure.
-func (c *Counter) inventories(ctx context.Context, id peer.ID, names []catalog.Name) (all []inventory) {
-	next := func(name catalog.Name) (inventory, error) {
-		own := newInventory()
-		err := c.sendInventory(name, func(m inventoryMessage) error { own.add(m); return nil })
-		return own, err
+// inventories asks a site, which may be this site, for its inventories of some datasets. After a failure, it returns
+// the inventories that it has got so far.
+func (c *Counter) inventories(ctx context.Context, id peer.ID, names []catalog.Name) []inventory {
+	if id == c.Self {
+		return c.ownInventories(names)
 	}
 
-	if id != c.Self {
-		stream, err := c.Site.Open(ctx, id, Protocol)
-		if err != nil {
-			return nil
-		}
-		defer stream.Close()
-		if wire.Send(stream, inventoryRequest{Datasets: names}) != nil {
-			return nil
-		}
-		next = func(catalog.Name) (inventory, error) { return receiveInventory(stream) }
+	stream, err := c.Site.Open(ctx, id, Protocol)
+	if err != nil {
+		return nil
+	}
+	defer stream.Close()
+	if err := wire.Send(stream, inventoryRequest{Datasets: names}); err != nil {
+		return nil
 	}
 
-	for _, name := range names {
-		one, err := next(name)
+	var all []inventory
+	for range names {
+		received, err := receiveInventory(stream)
 		if err != nil {
 			break
 		}
-		all = append(all, one)
+		all = append(all, received)
 	}
 	return all
 }
 
+func (c *Counter) ownInventories(names []catalog.Name) []inventory {
+	var all []inventory
+	for _, name := range names {
+		own := newInventory()
+		err := c.sendInventory(name, func(m inventoryMessage) error {
+			own.add(m)
+			return nil
+		})
+		if err != nil {
+			break
+		}
+		all = append(all, own)
+	}
+	return all
+}
+
+// receiveInventory reads the messages of one inventory. It fails if the peer sends more than the limits allow.
 func receiveInventory(stream *p2p.Stream) (inventory, error) {
 	received := newInventory()
 	for range maxPages/pagesPerMessage + 1 {
