@@ -1,200 +1,182 @@
-// Package gossip brings signed records to the members.
+// Package gossip keeps a set of signed records the same at every peer of a libp2p network.
 //
-// Pubsub is fast but may drop anything, so it is only a hint. What makes every site end up with
-// every record is reconciliation, which peers run on connecting and at intervals.
+// A record is an immutable string of bytes that proves its own authenticity, so it does not matter which peer
+// delivers it. The format and the signature are up to the program: its [Store] checks each record that arrives and
+// keeps the good ones. A ferry node uses this package for its members, publications and rules.
+//
+// Most programs need three calls. [NewMemoryStore] makes a store from a function that checks one record. [New] starts
+// a [Service] on a libp2p host. After adding a record of its own to the store, the program calls [Service.Spread].
+//
+// # How records travel
+//
+// Spread sends a record by pubsub, which is fast but may drop anything. What makes every peer end up with every
+// record is catching up: two peers compare fingerprints of their stores and exchange what either lacks, at a cost
+// that follows the difference and not the size of the stores. A Service catches up by itself with peers that its host
+// dials, and with a random connected peer about every 30 seconds. [Service.CatchUp] does so on demand, and can be
+// limited to some topics.
+//
+// # What the program must do
+//
+// The Service does not look for peers; it uses the connections that the host has. It also gives every record to any
+// peer that asks, so a private network needs a host that refuses strangers.
 package gossip
 
 import (
 	"context"
+	"errors"
+	"io"
 	"log/slog"
-	"math/rand/v2"
-	"slices"
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	"golang.org/x/time/rate"
 
-	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/record"
+	"github.com/ferrymesh/ferry/gossip/internal/broadcast"
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-const (
-	// reconcileEvery is the mean time between reconciliations with a random peer.
-	reconcileEvery = 30 * time.Second
-	// relayTo is how many peers are reconciled with after news that pubsub had not brought.
-	relayTo = 3
-)
+// ProtocolID is the libp2p protocol on which peers catch up.
+const ProtocolID protocol.ID = "/ferry/reconcile/1"
 
-// A Ledger judges records, and logs those that it accepts.
-type Ledger interface {
-	// Accept returns the records that were new, and counts those that came ahead of others
-	// that they need. An error is a failure to store, not a verdict.
-	Accept(records []record.Record) (fresh []record.Record, premature int, err error)
-	// Follows reports whether a member keeps the whole log, and so is worth reconciling with.
-	Follows(id peer.ID) bool
-}
-
-// Options configure a Service.
+// Options configure a Service. Only Host and Store are required.
 type Options struct {
-	Host    *p2p.Host
-	Mesh    peer.ID
-	Records *record.Log
-	Ledger  Ledger
-	// Follow keeps the whole log up to date. Without it, only CatchUp brings records.
-	Follow bool
-	Log    *slog.Logger
+	// Host carries the traffic. A host can run one Service, and no other pubsub.
+	Host host.Host
+	// Store checks and keeps the records.
+	Store Store
+	// Network names the set of records, and must be the same at all peers. It is part of the pubsub topics' names.
+	Network string
+	// Scopes lists the scopes of the records that Store already has, so that the Service hears news of them at once.
+	// Other scopes are followed from the first record of theirs that arrives.
+	Scopes []string
+
+	// OnDemand turns off pubsub and catching up in the background. Records then move only when this peer or another
+	// asks to catch up. It suits a short-lived program that needs a few topics.
+	OnDemand bool
+	// KeepsAll reports whether a peer keeps all records, and so is worth catching up with in the background.
+	// It must not block. If it is nil, every peer does.
+	KeepsAll func(peer.ID) bool
+
+	// Dial, if set, opens the connections for catching up, in place of Host's streams. A connection must fail its
+	// reads and writes when ctx ends or the peer stalls. The Service then does not handle ProtocolID on Host: the
+	// program passes each incoming connection to [Service.Serve].
+	Dial func(ctx context.Context, id peer.ID) (io.ReadWriteCloser, error)
+
+	// Log receives warnings and debug messages. If it is nil, they are discarded.
+	Log *slog.Logger
 }
 
-// A Service is one node's part in gossip.
+// A Service is one peer's part in gossip. Its methods may be called from several goroutines at once.
 type Service struct {
-	host    *p2p.Host
-	records *record.Log
-	ledger  Ledger
-	log     *slog.Logger
-	topics  *topics // nil unless following
+	options Options
 
-	stop      context.CancelFunc
-	work      sync.WaitGroup
-	bell      wake.Signal
-	greetings *rate.Limiter
+	// topics is nil if the Service is OnDemand.
+	topics *broadcast.Topics
 
-	mu  sync.Mutex
-	due []peer.ID
+	ctx     context.Context // ends when the Service is closed
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+
+	// newConnLimit limits how often a new connection leads to catching up.
+	newConnLimit *rate.Limiter
+	wakeLoop     wake.Signal
+
+	mu    sync.Mutex
+	queue []peer.ID // the peers that the background loop catches up with next
 }
 
-// New starts the service.
+// New starts a Service. Call it before connecting the host to peers, so that it catches up with them at once.
 func New(o Options) (*Service, error) {
-	s := &Service{host: o.Host, records: o.Records, ledger: o.Ledger, log: o.Log, bell: wake.New()}
-	s.greetings = rate.NewLimiter(rate.Every(5*time.Second), relayTo)
-	ctx, stop := context.WithCancel(context.Background())
-	s.stop = stop
-	if o.Follow {
-		var err error
-		if s.topics, err = newTopics(ctx, s, o.Mesh); err != nil {
-			stop()
+	if o.Host == nil || o.Store == nil {
+		return nil, errors.New("gossip needs a Host and a Store")
+	}
+	if o.Log == nil {
+		o.Log = slog.New(slog.DiscardHandler)
+	}
+	if o.KeepsAll == nil {
+		o.KeepsAll = func(peer.ID) bool { return true }
+	}
+
+	s := &Service{
+		options:      o,
+		newConnLimit: rate.NewLimiter(rate.Every(5*time.Second), relayFanout),
+		wakeLoop:     wake.New(),
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+
+	if !o.OnDemand {
+		if err := s.follow(); err != nil {
+			s.cancel()
 			return nil, err
 		}
-		o.Host.OnConnect(func(id peer.ID, dialled bool) {
-			// One end is enough, since records flow both ways. A burst of lookups opens many
-			// connections, of which only the first few are worth it.
-			if dialled && s.greetings.Allow() {
-				s.schedule(id)
-			}
-		})
-		s.work.Go(func() { s.run(ctx) })
 	}
-	o.Host.HandleSealed(reconcileProtocol, s.serve)
+	if o.Dial == nil {
+		o.Host.SetStreamHandler(ProtocolID, s.handleStream)
+	}
 	return s, nil
 }
 
-// Close stops the service.
+// follow starts pubsub, and the loop that catches up in the background.
+func (s *Service) follow() error {
+	o := s.options
+	topics, err := broadcast.New(s.ctx, o.Host, o.Network, s.receiveBroadcast, o.Log)
+	if err != nil {
+		return err
+	}
+	s.topics = topics
+
+	topics.Join("")
+	for _, scope := range o.Scopes {
+		topics.Join(scope)
+	}
+
+	watcher := &network.NotifyBundle{ConnectedF: s.onConnect}
+	o.Host.Network().Notify(watcher)
+	s.running.Go(func() {
+		defer o.Host.Network().StopNotify(watcher)
+		s.catchUpLoop()
+	})
+	return nil
+}
+
+// Close stops the Service. It does not close the host or the store. A call of the Store that a peer's message has
+// begun may still be running when Close returns.
 func (s *Service) Close() {
-	s.stop()
-	s.work.Wait()
+	if s.options.Dial == nil {
+		s.options.Host.RemoveStreamHandler(ProtocolID)
+	}
+	s.cancel()
+	s.running.Wait()
 }
 
-// Spread sends a record that is in the log on its way. It does not wait for it to arrive.
-func (s *Service) Spread(r record.Record) {
+// Spread sends a record to the other peers by pubsub. The record must be in the Store already. Spread does not wait,
+// and reports no failure: a peer that misses the record gets it by catching up. An OnDemand Service sends nothing.
+func (s *Service) Spread(r Record) {
 	if s.topics != nil {
-		s.topics.publish(r)
+		s.topics.Publish(r.Topic.Scope, r.Data)
 	}
 }
 
-// CatchUp makes this node and a peer each hold all the other's records of the given topics, or of
-// all topics if none is given. Its cost follows the difference between them.
-func (s *Service) CatchUp(ctx context.Context, id peer.ID, topics ...record.Topic) error {
-	return s.CatchUpVia(ctx, p2p.Route{id}, topics...)
+// receiveBroadcast offers the Store a record that came by pubsub, and reports whether to forward the record.
+func (s *Service) receiveBroadcast(from peer.ID, data []byte) bool {
+	result, err := s.options.Store.Add([][]byte{data})
+	s.joinScopes(result.Added)
+
+	if err != nil {
+		s.options.Log.Warn("cannot store a record", "reason", err)
+	} else if result.Premature > 0 {
+		s.scheduleCatchUp(from) // The sender has the records that this one depends on.
+	}
+	return result.Held > 0
 }
 
-// CatchUpVia is CatchUp with the member at the end of a route. The hops can neither read nor hide records.
-func (s *Service) CatchUpVia(ctx context.Context, route p2p.Route, topics ...record.Topic) error {
-	intervals := []record.Interval{{}}
-	if len(topics) > 0 {
-		intervals = nil
-		for _, topic := range topics {
-			intervals = append(intervals, topic.Interval())
-		}
+// joinScopes joins the pubsub topics of any scopes that are new among some records.
+func (s *Service) joinScopes(records []Record) {
+	for _, r := range records {
+		s.topics.Join(r.Topic.Scope)
 	}
-	for {
-		r := &reconciliation{Service: s}
-		err := r.run(ctx, route, intervals)
-		// A record can come ahead of its author's certificate, which then costs another pass.
-		if err != nil || r.premature == 0 || r.accepted == 0 {
-			return err
-		}
-	}
-}
-
-// schedule asks for a reconciliation with a peer soon.
-func (s *Service) schedule(id peer.ID) {
-	if s.topics == nil || !s.ledger.Follows(id) {
-		return
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if !slices.Contains(s.due, id) {
-		s.due = append(s.due, id)
-	}
-	s.bell.Notify()
-}
-
-func (s *Service) scheduleRandom(n int, except peer.ID) {
-	peers := slices.DeleteFunc(s.host.Network().Peers(), func(id peer.ID) bool { return id == except || !s.ledger.Follows(id) })
-	rand.Shuffle(len(peers), func(i, j int) { peers[i], peers[j] = peers[j], peers[i] })
-	for _, id := range peers[:min(n, len(peers))] {
-		s.schedule(id)
-	}
-}
-
-// run reconciles with one peer at a time, so that a newcomer fetches history once.
-func (s *Service) run(ctx context.Context) {
-	for next := time.Now(); s.bell.Wait(ctx, time.Until(next)); {
-		if !time.Now().Before(next) {
-			next = time.Now().Add(reconcileEvery/2 + rand.N(reconcileEvery))
-			s.scheduleRandom(1, "")
-		}
-		s.mu.Lock()
-		due := s.due
-		s.due = nil
-		s.mu.Unlock()
-		for _, id := range due {
-			if !s.host.Connected(id) {
-				continue
-			}
-			// What has come by then is kept, so a slow peer only loses its turn.
-			turn, cancel := context.WithTimeout(ctx, 2*time.Minute)
-			if err := s.CatchUp(turn, id); err != nil && ctx.Err() == nil {
-				s.log.Debug("could not reconcile", "peer", id, "reason", err)
-			}
-			cancel()
-		}
-	}
-}
-
-// take accepts records that came by reconciliation, asked for or pushed, and passes the news on.
-func (s *Service) take(from peer.ID, raws [][]byte, pushed bool) (accepted, premature int, err error) {
-	var records []record.Record
-	for _, raw := range raws {
-		if r, err := record.Parse(raw); err == nil {
-			records = append(records, r)
-		} else {
-			s.log.Warn("refused a record", "from", from, "reason", err)
-		}
-	}
-	if len(records) == 0 {
-		return 0, 0, nil
-	}
-	fresh, premature, err := s.ledger.Accept(records)
-	if s.topics != nil && len(fresh) > 0 {
-		s.topics.note(fresh)
-		// An author without pubsub, such as a laptop, has told only a few sites.
-		own := slices.DeleteFunc(slices.Clone(fresh), func(r record.Record) bool { return !pushed || r.Author != from })
-		for _, r := range own[:min(len(own), 16)] {
-			s.Spread(r)
-		}
-		s.scheduleRandom(relayTo, from)
-	}
-	return len(fresh), premature, err
 }

@@ -1,142 +1,183 @@
-package gossip
+package gossip_test
 
 import (
-	"context"
+	"crypto/sha256"
+	"errors"
 	"fmt"
-	"log/slog"
-	"net"
-	"slices"
-	"sync"
+	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/multiformats/go-multiaddr"
+	mocknet "github.com/libp2p/go-libp2p/p2p/net/mock"
 
+	"github.com/ferrymesh/ferry/gossip"
 	"github.com/ferrymesh/ferry/internal/check"
-	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/machine"
-	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// A member trusts everyone, accepts every record, and never reconciles unasked.
-type member struct {
-	*Service
-	machine.Network
-	signer  record.Signer
-	address multiaddr.Multiaddr
-
-	mu      sync.Mutex
-	dialled machine.Conn
-}
-
-func (*member) Credentials() [][]byte         { return nil }
-func (*member) Admit(peer.ID, [][]byte) error { return nil }
-func (*member) CheckMember(peer.ID) error     { return nil }
-func (*member) Follows(peer.ID) bool          { return false }
-
-func (m *member) Dial(ctx context.Context, address string) (net.Conn, error) {
-	conn, err := m.Network.Dial(ctx, address)
-	m.dialled = machine.Count(conn)
-	return m.dialled, err
-}
-
-func (m *member) Accept(records []record.Record) ([]record.Record, int, error) {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	fresh := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool { return m.records.Has(r.Position()) })
-	return fresh, 0, m.records.Change(fresh, nil, func(*kv.Tx) error { return nil })
-}
-
-func start(t *testing.T, follow bool) *member {
-	key, _, _ := crypto.GenerateEd25519Key(nil)
-	m, log := &member{Network: machine.Real().Network, signer: record.Signer{Key: key}}, slog.New(slog.DiscardHandler)
-	db := check.Must(kv.Open(check.Must(disk.OS{}.Datastore(t.TempDir()))))
-	host := check.Must(p2p.New(p2p.Options{Key: key, Members: m, Network: m, Log: log}))
-	m.Service = check.Must(New(Options{Host: host, Records: check.Must(record.OpenLog(db)), Ledger: m, Follow: follow, Log: log}))
-	listener := check.Must(m.Listen("127.0.0.1:0"))
-	m.address = check.Must(p2p.ParseAddress(listener.Addr().String()))
-	check.OK(t, host.Listen(listener))
-	t.Cleanup(func() { m.Close(); _, _ = host.Close(), db.Close() })
-	return m
-}
-
-func (m *member) connect(t *testing.T, to *member) {
-	m.host.Remember(to.host.ID(), []multiaddr.Multiaddr{to.address})
-	check.OK(t, m.host.Reach(t.Context(), to.host.ID()))
-}
-
-func (m *member) write(scope string, from, to int, readers ...*member) (records []record.Record) {
-	for i := from; i < to; i++ {
-		records = append(records, check.Must(m.signer.Sign(record.Publication, record.Topic{Scope: scope, Subject: fmt.Sprint(i % 50)}, fmt.Append(nil, i))))
+// parse reads a test record, which is "SCOPE/SUBJECT/TEXT" and has no signature.
+func parse(data []byte) (gossip.Record, error) {
+	fields := strings.SplitN(string(data), "/", 3)
+	if len(fields) < 3 {
+		return gossip.Record{}, errors.New("malformed")
 	}
-	for _, reader := range append(readers, m) {
-		_, _, _ = reader.Accept(records)
-	}
-	return records
+	topic := gossip.Topic{Scope: fields[0], Subject: fields[1]}
+	return gossip.Record{Topic: topic, ID: sha256.Sum256(data), Data: data}, nil
 }
 
-func TestTheCostOfCatchingUpFollowsTheDifference(t *testing.T) {
-	a, b := start(t, false), start(t, false)
-	a.write("s", 0, 5000, b)
-	b.connect(t, a)
-	cost := func(want int) int64 {
-		before := b.dialled.Received()
-		check.OK(t, b.CatchUp(t.Context(), a.host.ID()))
-		check.Equal(t, [2]int{a.records.Len(), b.records.Len()}, [2]int{want, want})
-		return b.dialled.Received() - before
+// A testPeer is a Service with its store, on an in-memory network.
+type testPeer struct {
+	*gossip.Service
+	network mocknet.Mocknet
+	id      peer.ID
+	store   *gossip.MemoryStore
+}
+
+// withNetwork runs a test in virtual time. The test calls start for each peer that it needs.
+func withNetwork(t *testing.T, test func(t *testing.T, start func(gossip.Options) testPeer)) {
+	synctest.Test(t, func(t *testing.T) {
+		network := mocknet.New()
+		t.Cleanup(func() { check.OK(t, network.Close()) })
+
+		test(t, func(o gossip.Options) testPeer {
+			o.Host = check.Must(network.GenPeer())
+			if o.Store == nil {
+				o.Store = gossip.NewMemoryStore(parse)
+			}
+			service := check.Must(gossip.New(o))
+			t.Cleanup(service.Close)
+			return testPeer{Service: service, network: network, id: o.Host.ID(), store: o.Store.(*gossip.MemoryStore)}
+		})
+	})
+}
+
+func (p testPeer) connect(to testPeer) {
+	check.Must(p.network.LinkPeers(p.id, to.id))
+	check.Must(p.network.ConnectPeers(p.id, to.id))
+}
+
+// write adds the records numbered from lo up to hi, spread over 50 subjects.
+func (p testPeer) write(scope string, lo, hi int) []gossip.Record {
+	var records [][]byte
+	for i := lo; i < hi; i++ {
+		records = append(records, fmt.Appendf(nil, "%s/%d/%d", scope, i%50, i))
 	}
-	check.That(t, cost(5000) < 2000, "agreeing costs too much")
-	a.write("s", 5000, 5002)
-	b.write("t", 0, 1)
-	few := cost(5003)
-	check.That(t, few < 20_000, "three records cost %d bytes", few)
-	a.write("s", 6000, 9000)
-	b.write("s", 10_000, 13_000)
-	cost(11_003)
+	return check.Must(p.store.Add(records)).Added
+}
+
+var (
+	onDemand   = gossip.Options{OnDemand: true}
+	pubsubOnly = gossip.Options{KeepsAll: func(peer.ID) bool { return false }}
+)
+
+func TestCatchingUpGivesBothPeersTheUnion(t *testing.T) {
+	for _, size := range []int{0, 1, 32, 33, 600, 10_000} {
+		withNetwork(t, func(t *testing.T, start func(gossip.Options) testPeer) {
+			a := start(onDemand)
+			b := start(onDemand)
+			a.write("s", 0, size)
+			b.write("s", size/2, size+7)
+			b.connect(a)
+
+			check.OK(t, b.CatchUp(t.Context(), a.id))
+			check.Equal(t, a.store.Len(), size+7)
+			check.Equal(t, b.store.Len(), size+7)
+		})
+	}
 }
 
 func TestAGuestGetsOnlyTheTopicsThatItAsksFor(t *testing.T) {
-	site, guest := start(t, false), start(t, false)
-	site.write("s", 0, 500)
-	site.write("t", 0, 100)
-	guest.connect(t, site)
-	check.OK(t, guest.CatchUp(t.Context(), site.host.ID(), record.Topic{Scope: "s", Subject: "7"}))
-	check.Equal(t, guest.records.Len(), 10)
-	check.OK(t, guest.CatchUp(t.Context(), site.host.ID(), record.Topic{Scope: "t"}))
-	check.Equal(t, guest.records.Len(), 110)
+	withNetwork(t, func(t *testing.T, start func(gossip.Options) testPeer) {
+		site := start(onDemand)
+		guest := start(onDemand)
+		site.write("s", 0, 500)
+		site.write("t", 0, 100)
+		guest.connect(site)
+
+		check.OK(t, guest.CatchUp(t.Context(), site.id, gossip.Topic{Scope: "s", Subject: "7"}))
+		check.Equal(t, guest.store.Len(), 10)
+		check.OK(t, guest.CatchUp(t.Context(), site.id, gossip.Topic{Scope: "t"}))
+		check.Equal(t, guest.store.Len(), 110)
+	})
 }
 
 func TestPubsubAloneCarriesANewScopeAlongAChain(t *testing.T) {
-	a, b, c := start(t, true), start(t, true), start(t, true)
-	a.connect(t, b)
-	b.connect(t, c)
-	// Pubsub may drop what is sent while its mesh forms, so go on until something gets through.
-	for i := 0; c.records.Len() == 0; i++ {
-		check.That(t, i < 600, "nothing arrived")
-		a.Spread(a.write("new", i, i+1)[0])
-		time.Sleep(50 * time.Millisecond)
-	}
-	check.Equal(t, c.records.Scopes(), []string{"new"})
+	withNetwork(t, func(t *testing.T, start func(gossip.Options) testPeer) {
+		a, b, c := start(pubsubOnly), start(pubsubOnly), start(pubsubOnly)
+		a.connect(b)
+		b.connect(c)
+
+		// The first record travels on the common topic, and the second on the scope's own.
+		for i := range 2 {
+			time.Sleep(time.Minute)
+			a.Spread(a.write("new", i, i+1)[0])
+			time.Sleep(time.Second)
+			check.Equal(t, c.store.Len(), i+1)
+		}
+	})
 }
 
-func TestPubsubWorksWithMoreScopesThanFitInItsGreeting(t *testing.T) {
-	a, b := start(t, true), start(t, true)
-	var scope string
-	for i := range 5000 {
-		scope = fmt.Sprintf("%064d", i)
-		a.topics.join(scope)
-		b.topics.join(scope)
-	}
-	check.Equal(t, len(a.topics.joined), maxScopeTopics+1)
+func TestRecordsThatWereNeverSpreadArriveByThemselves(t *testing.T) {
+	withNetwork(t, func(t *testing.T, start func(gossip.Options) testPeer) {
+		a := start(gossip.Options{})
+		b := start(gossip.Options{})
+		a.write("s", 0, 10)
+		synctest.Wait()
+		b.connect(a)
+		time.Sleep(time.Second)
+		check.Equal(t, b.store.Len(), 10)
 
-	a.connect(t, b)
-	for i := 0; b.records.Len() == 0; i++ {
-		check.That(t, i < 600, "nothing arrived")
-		a.Spread(a.write(scope, i, i+1)[0])
-		time.Sleep(50 * time.Millisecond)
-	}
+		a.write("s", 10, 20)
+		time.Sleep(time.Minute)
+		check.Equal(t, b.store.Len(), 20)
+	})
+}
+
+func TestAPrematureRecordIsFetchedAgain(t *testing.T) {
+	withNetwork(t, func(t *testing.T, start func(gossip.Options) testPeer) {
+		// The empty scope sorts first, so its records arrive before the record that they depend on.
+		var store *gossip.MemoryStore
+		store = gossip.NewMemoryStore(func(data []byte) (gossip.Record, error) {
+			if data[0] == '/' && store.Len() == 0 {
+				return gossip.Record{}, gossip.ErrPremature
+			}
+			return parse(data)
+		})
+		a := start(onDemand)
+		b := start(gossip.Options{OnDemand: true, Store: store})
+		a.write("", 0, 5)
+		a.write("certificates", 0, 1)
+		b.connect(a)
+
+		check.OK(t, b.CatchUp(t.Context(), a.id))
+		check.Equal(t, b.store.Len(), 6)
+	})
+}
+
+func TestAClosedServiceAnswersNobody(t *testing.T) {
+	withNetwork(t, func(t *testing.T, start func(gossip.Options) testPeer) {
+		a := start(onDemand)
+		b := start(onDemand)
+		b.connect(a)
+		a.Close()
+		check.Fails(t, b.CatchUp(t.Context(), a.id))
+	})
+}
+
+func TestAMemoryStoreSaysWhatBecameOfEachRecord(t *testing.T) {
+	store := gossip.NewMemoryStore(parse)
+	good := []byte("s/a/text")
+	tooLong := []byte("s/a/" + strings.Repeat("x", gossip.MaxRecordSize))
+
+	result := check.Must(store.Add([][]byte{good, good, []byte("bad"), nil, tooLong}))
+	check.Equal(t, result.Added, []gossip.Record{check.Must(parse(good))})
+	check.Equal(t, result.Held, 2)
+	check.Equal(t, len(result.Refused), 3)
+	check.Equal(t, check.Must(store.Get(result.Added[0].Key())), good)
+}
+
+func TestNewNeedsAHostAndAStore(t *testing.T) {
+	_, err := gossip.New(gossip.Options{})
+	check.Fails(t, err, "Host and a Store")
 }

@@ -7,53 +7,76 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 )
 
-// tagLen is how many bytes of a position stand for the scope, and how many for the subject.
+// tagLen is the length of a tag: the short hash of a scope or a subject with which a position starts.
 const tagLen = 8
 
-// A Position is a record's place in every log: tags of its scope and subject, then its ID. So each
-// topic is one interval, which can be reconciled alone, and members come first.
+// A Position is a record's sort key, and is the same in every log. It consists of the tag of the record's scope, the
+// tag of its subject, and its ID. The records of one topic therefore form one interval, which peers can catch up on by
+// itself. The empty scope has the zero tag, so the records about members come first.
 type Position [2*tagLen + len(chunk.Hash{})]byte
 
-// Position returns the record's place.
-func (r Record) Position() Position { return Position(append(r.prefix(), r.ID[:]...)) }
+// Position returns the record's sort key.
+func (r Record) Position() Position { return r.Topic.Position(r.ID) }
+
+// Position returns the sort key of the topic's record with the given ID.
+func (t Topic) Position(id chunk.Hash) Position {
+	var p Position
+	t.putTags(p[:])
+	copy(p[2*tagLen:], id[:])
+	return p
+}
 
 // Compare orders positions.
 func (p Position) Compare(q Position) int { return bytes.Compare(p[:], q[:]) }
 
+// key returns the database key of the record at p. The records of one topic share a folder.
 func (p Position) key() string {
 	return hex.EncodeToString(p[:2*tagLen]) + "/" + hex.EncodeToString(p[2*tagLen:])
 }
 
-// An Interval is the positions from Lo up to, but not including, Hi. The bounds are prefixes of
-// positions, and an empty Hi has no end; so the zero Interval is the whole log.
+// An Interval is the positions from Lo up to, but not including, Hi. Each bound may be only a prefix of a position.
+// An empty Hi means that there is no upper bound, so the zero Interval is the whole log.
 type Interval struct {
 	Lo []byte `cbor:"1,keyasint,omitempty"`
 	Hi []byte `cbor:"2,keyasint,omitempty"`
 }
 
-// Interval returns the positions of the topic's records.
+// Interval returns the interval that holds the topic's records. For a topic with no subject, that is the whole scope.
 func (t Topic) Interval() Interval {
 	lo := t.prefix()
 	if t.Subject == "" {
 		lo = lo[:tagLen]
 	}
-	hi := bytes.Clone(lo)
-	for last := len(hi) - 1; last >= 0; last-- {
-		hi[last]++
-		if hi[last] != 0 {
-			break
-		}
-		hi = hi[:last]
-	}
-	return Interval{lo, hi}
+	return Interval{Lo: lo, Hi: prefixEnd(lo)}
 }
 
-func (t Topic) prefix() []byte { return append(tag(t.Scope), tag(t.Subject)...) }
-
-func tag(name string) []byte {
-	var sum chunk.Hash
-	if name != "" {
-		sum = chunk.Sum([]byte(name))
+// prefixEnd returns the least string of bytes that sorts after every string with the prefix.
+// The result is empty if there is no such string.
+func prefixEnd(prefix []byte) []byte {
+	end := bytes.Clone(prefix)
+	for len(end) > 0 && end[len(end)-1] == 0xff {
+		end = end[:len(end)-1]
 	}
-	return sum[:tagLen]
+	if len(end) > 0 {
+		end[len(end)-1]++
+	}
+	return end
+}
+
+// prefix returns the bytes with which the positions of the topic's records start.
+func (t Topic) prefix() []byte {
+	prefix := make([]byte, 2*tagLen)
+	t.putTags(prefix)
+	return prefix
+}
+
+// putTags writes the tags of the scope and the subject at the start of dst, which must be zeroed.
+// The tag of an empty name is zero.
+func (t Topic) putTags(dst []byte) {
+	for i, name := range [2]string{t.Scope, t.Subject} {
+		if name != "" {
+			sum := chunk.Sum([]byte(name))
+			copy(dst[i*tagLen:], sum[:tagLen])
+		}
+	}
 }
