@@ -91,21 +91,28 @@ func (f fingerprint) matches(other fingerprint) bool {
 
 // A hasher computes a fingerprint from positions that are added in ascending order.
 type hasher struct {
-	hash  *blake3.Hasher
-	count int
-	// scratch holds the position that is being hashed, which would otherwise cost an allocation each time.
-	scratch record.Position
+	hash    *blake3.Hasher
+	count   int
+	pending []byte // positions that have not been hashed yet
 }
 
 func newHasher() *hasher { return &hasher{hash: blake3.New(sumLen, nil)} }
 
 func (h *hasher) add(p record.Position) {
-	h.scratch = p
-	_, _ = h.hash.Write(h.scratch[:]) // Writing to a hash never fails.
+	// BLAKE3 is several times faster when it gets this many bytes at once, since it can then use vector instructions.
+	const batch = 16 << 10
+
 	h.count++
+	h.pending = append(h.pending, p[:]...)
+	if len(h.pending) >= batch {
+		_, _ = h.hash.Write(h.pending[:batch]) // Writing to a hash never fails.
+		h.pending = append(h.pending[:0], h.pending[batch:]...)
+	}
 }
 
+// fingerprint returns the result. The hasher must not be used again.
 func (h *hasher) fingerprint(in record.Interval) fingerprint {
+	_, _ = h.hash.Write(h.pending)
 	return fingerprint{In: in, Count: h.count, Sum: [sumLen]byte(h.hash.Sum(nil))}
 }
 

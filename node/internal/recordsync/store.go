@@ -68,12 +68,21 @@ func (s *store) Add(encoded [][]byte) (gossip.AddResult, error) {
 	for i, r := range fresh {
 		result.Added[i] = toGossip(r)
 	}
-	for _, r := range records {
-		if s.log.Has(r.Position()) {
-			result.Held++
-		}
+	result.Held = len(fresh)
+	if len(fresh) < len(records) {
+		result.Held = s.countHeld(records)
 	}
 	return result, err
+}
+
+func (s *store) countHeld(records []record.Record) int {
+	held := 0
+	for _, r := range records {
+		if s.log.Has(r.Position()) {
+			held++
+		}
+	}
+	return held
 }
 
 // waitForOverlapping waits until the ledger has finished the earlier batches that share a record with this batch.
