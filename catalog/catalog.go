@@ -1,149 +1,132 @@
-// Package catalog has the words in which a mesh speaks of its data. Package node does the work.
+// Package catalog defines the vocabulary in which a mesh describes its data. It has only names and plain values;
+// package node does the work. This file is meant to be read from top to bottom, as an introduction to the model.
 //
-// A dataset has a [Name], and is a set of files. It is made by publications: signed, immutable records that add,
-// replace or withdraw files. The [Dataset] is their fold, in which the last word on each path wins. The order comes
-// from the publications alone, so every site arrives at the same files, and a [Version] names them.
+// # The mesh
+//
+// A mesh is a set of members that know each other's keys. It has no central server. A site is a member that stores
+// data for others. An admin is a site that can also invite and revoke members. A guest reads data, and may publish
+// under its own name, but nobody relies on its copies. Sites can belong to groups, such as an experiment.
+//
+// All that the members must agree on is a record: a small, signed, immutable statement. Records say who is a member,
+// what has been published, who may read it and which rules apply. Every site gets every record, by package gossip.
+//
+// # Datasets
+//
+// A [Dataset] is a named set of files. Its [Name] starts with a scope, which decides who may publish it.
+// A [Pattern] matches many names.
+//
+// A dataset is changed only by a [Publication]: a record that adds, replaces or removes files. A publication points
+// to a manifest, which lists those files with their sizes and hashes, in pages. A file is hashed in chunks, so that
+// each chunk can come from a different site and be verified by itself.
+//
+// The dataset's files are the fold of its publications: they are applied in order, and the last to mention a path
+// wins. The order comes from the publications alone, and not from any clock, so sites that have the same publications
+// have the same files. A [Version] names that result.
+//
+// A producer that writes files over time can collect them in a [Register], and publish them together later.
+//
+// # Copies
+//
+// The catalog says what exists, and not where it is. A replica, or copy, is a site's copy of a dataset's files, and a
+// site that has one is a holder. Package dht finds the holders, and package transfer moves the bytes.
+//
+// A site gets a copy for one of three reasons. A job asks for it once. A subscription keeps the site up to date with
+// the datasets that match a pattern. A rule asks the whole mesh for a number of copies, and each site works out for
+// itself whether it must keep one; package policy shows how.
 package catalog
 
-import (
-	"strings"
-	"time"
-	"unicode"
-	"unicode/utf8"
+import "time"
 
-	"github.com/ferrymesh/ferry/internal/errkind"
-	"github.com/ferrymesh/ferry/internal/trust"
-)
-
-// MaxName is the most bytes in a name.
-const MaxName = 500
-
-// A Name is scope:name. The scope is the name of a group or a member, and decides who may publish.
-// The rest is any text without control characters or '*', and so may hold '/', '#' and '.'.
+// A Name identifies a dataset, and has the form scope:name, such as "cms:/DoubleMuon/Run2026A/AOD#1".
+//
+// The scope is the name of a group or of a member. The group's sites, or that member, may publish in the scope, and so
+// may any admin. The part after the first colon is any UTF-8 text without control characters or '*'. It may contain
+// '/', '#' and '.', which have no special meaning. Use [ParseName] to check a name.
 type Name string
 
-// ParseName checks a name that a user typed or a peer sent.
-func ParseName(text string) (Name, error) {
-	if len(text) > MaxName {
-		return "", errkind.Invalid("a dataset name of %d bytes is over the limit of %d", len(text), MaxName)
-	}
-	scope, rest, _ := strings.Cut(text, ":")
-	if rest == "" {
-		return "", errkind.Invalid("dataset name %q is not SCOPE:NAME, such as cms:run2026", text)
-	}
-	if err := trust.CheckName("scope", scope); err != nil {
-		return "", err
-	}
-	if !utf8.ValidString(rest) || strings.ContainsFunc(rest, func(r rune) bool { return r == '*' || unicode.IsControl(r) }) {
-		return "", errkind.Invalid("dataset name %q must be UTF-8, with no control character or '*'", text)
-	}
-	return Name(text), nil
-}
+// MaxName is the most bytes in a Name or a Pattern.
+const MaxName = 500
 
-// Scope returns the part before the colon.
-func (n Name) Scope() string {
-	scope, _, _ := strings.Cut(string(n), ":")
-	return scope
-}
-
-// A Pattern is a name in which '*' stands for any text, '/' included.
+// A Pattern is a name in which each '*' stands for any text, including '/'. Rules and subscriptions use patterns, so
+// that they also apply to datasets that are published later. Use [ParsePattern] to check a pattern.
 type Pattern string
 
-// ParsePattern checks a pattern that a user typed.
-func ParsePattern(text string) (Pattern, error) {
-	example := strings.ReplaceAll(text, "*", "x")
-	if len(text) <= MaxName && strings.Contains(text, "*") && !strings.Contains(text, ":") {
-		example = "x:" + example[:min(len(example), MaxName-2)]
-	}
-	if _, err := ParseName(example); err != nil {
-		return "", errkind.Invalid("pattern %q is not SCOPE:NAME with * for any text, within the limit of %d bytes", text, MaxName)
-	}
-	return Pattern(text), nil
-}
-
-// Match reports whether the pattern covers a name.
-func (p Pattern) Match(name Name) bool {
-	parts := strings.Split(string(p), "*")
-	rest, ok := strings.CutPrefix(string(name), parts[0])
-	if len(parts) == 1 || !ok {
-		return ok && rest == ""
-	}
-	for _, part := range parts[1 : len(parts)-1] {
-		if _, rest, ok = strings.Cut(rest, part); !ok {
-			return false
-		}
-	}
-	return strings.HasSuffix(rest, parts[len(parts)-1])
-}
-
-// Scope returns the only scope that the pattern can match, or "" if there could be several.
-func (p Pattern) Scope() string {
-	if scope := Name(p).Scope(); !strings.Contains(scope, "*") {
-		return scope
-	}
-	return ""
-}
-
-// A Version names one fold of a dataset's publications, and is the same at every site.
+// A Version names the state of a dataset after a particular set of publications. Sites that have the same
+// publications compute the same Version. Versions can be compared only for equality.
 type Version string
 
-// A Dataset is what is known of one from its publications.
+// A Dataset summarises a dataset as a site knows it from the publications that it has received.
+// It says nothing about which sites have the files.
 type Dataset struct {
 	Name    Name    `json:"dataset"`
 	Version Version `json:"version"`
-	Files   int64   `json:"files"`
-	Bytes   int64   `json:"bytes"`
-	// Attrs is never nil.
+	// Files and Bytes are the number and the total size of the files in this version.
+	Files int64 `json:"files"`
+	Bytes int64 `json:"bytes"`
+	// Attrs are the dataset's attributes: keys and values that publishers set and users search by. It is never nil.
 	Attrs map[string]string `json:"attrs"`
-	// Updated is when it was last published, by that author's clock.
+	// Updated is the time of the last publication, by its author's clock.
 	Updated time.Time `json:"updated"`
-	// Conflicts counts the paths at which concurrent publications have put different things.
+	// Conflicts counts the paths to which concurrent publications have given different contents. Publications are
+	// concurrent if neither author knew of the other's. Every site picks the same winner.
 	Conflicts int64 `json:"conflicts,omitempty"`
-	Closed    bool  `json:"closed,omitempty"`
-	Withdrawn bool  `json:"withdrawn,omitempty"`
-	// Restricted is set unless every member may read it.
+	// Closed is set once a publication has ended the dataset for good, so that it can be cited and cannot change.
+	Closed bool `json:"closed,omitempty"`
+	// Withdrawn is set if a publication has taken all the files out. Publishing again brings the dataset back.
+	Withdrawn bool `json:"withdrawn,omitempty"`
+	// Restricted is set if only some members may read the dataset.
 	Restricted bool `json:"restricted,omitempty"`
-	// Destruction is when it is to be destroyed, if that has been ordered, and Destroyed is set once it has been.
+	// Destruction is the time at which all copies are to be deleted, if an owner has ordered that.
 	Destruction time.Time `json:"destruction,omitzero"`
-	Destroyed   bool      `json:"destroyed,omitempty"`
-	// Estimated is set while Files and Bytes may be wrong, because publications were made at the
-	// same time and their manifests have not been fetched.
+	// Destroyed is set once the order to destroy the dataset has taken effect.
+	Destroyed bool `json:"destroyed,omitempty"`
+	// Estimated is set while Files and Bytes may be wrong, because there are concurrent publications whose manifests
+	// this site has not fetched yet.
 	Estimated bool `json:"estimated,omitempty"`
 }
 
-// A Publication is one step in a dataset's history.
+// A Publication is one step in a dataset's history. Like a commit in Git, it is immutable and names its parents.
 type Publication struct {
-	// Version is the dataset as its author saw it afterwards, and Parents are what it follows.
-	Version Version   `json:"version"`
+	// Version is the dataset's version just after this publication, as its author saw it.
+	Version Version `json:"version"`
+	// Parents are the versions that the publication follows. There are several if it follows concurrent publications.
 	Parents []Version `json:"parents"`
-	// Author is that member's key.
+	// Author is the key of the member who signed the publication.
 	Author string `json:"author_id"`
-	// Time is by its author's clock.
-	Time    time.Time `json:"time"`
-	Message string    `json:"message,omitempty"`
+	// Time is when the publication was made, by its author's clock. It does not affect the order of publications.
+	Time time.Time `json:"time"`
+	// Message is the author's description of the change.
+	Message string `json:"message,omitempty"`
 	Changes
-	// Attrs were set on the dataset, and Unset removed.
-	Attrs     map[string]string `json:"attrs,omitempty"`
-	Unset     []string          `json:"unset,omitempty"`
-	Withdraws bool              `json:"withdraws,omitempty"`
-	Closes    bool              `json:"closes,omitempty"`
-	// Void is set if the dataset was closed without it, or its author had lost the right to it.
+	// Attrs are the attributes that the publication sets on the dataset, and Unset names those that it removes.
+	Attrs map[string]string `json:"attrs,omitempty"`
+	Unset []string          `json:"unset,omitempty"`
+	// Withdraws is set if the publication withdraws the dataset, and Closes if it closes the dataset.
+	Withdraws bool `json:"withdraws,omitempty"`
+	Closes    bool `json:"closes,omitempty"`
+	// Void is set if the publication has no effect: the dataset was closed by a member who had not seen it, or its
+	// author had lost the right to publish.
 	Void bool `json:"void,omitempty"`
 }
 
-// Changes count the files that a publication touches. Those that are amended differ only in attributes.
+// Changes counts the files that a publication touches.
 type Changes struct {
+	// Added files have new paths, and Replaced files have new contents at existing paths.
 	Added    int64 `cbor:"1,keyasint,omitempty" json:"added"`
 	Replaced int64 `cbor:"2,keyasint,omitempty" json:"replaced"`
-	Amended  int64 `cbor:"3,keyasint,omitempty" json:"amended"`
-	Removed  int64 `cbor:"4,keyasint,omitempty" json:"removed"`
+	// Amended files keep their contents, and have new attributes.
+	Amended int64 `cbor:"3,keyasint,omitempty" json:"amended"`
+	// Removed files are no longer part of the dataset.
+	Removed int64 `cbor:"4,keyasint,omitempty" json:"removed"`
 }
 
-// A Register is the files that a producer has hashed for a dataset, and not yet published. No other site
-// knows of it.
+// A Register summarises the files that a producer has hashed for a dataset but has not published yet.
+// It exists only at the producer's site.
 type Register struct {
-	Dataset Name              `cbor:"1,keyasint" json:"dataset"`
-	Attrs   map[string]string `cbor:"2,keyasint" json:"attrs"`
-	Files   int64             `cbor:"3,keyasint,omitempty" json:"files"`
-	Bytes   int64             `cbor:"4,keyasint,omitempty" json:"bytes"`
+	Dataset Name `cbor:"1,keyasint" json:"dataset"`
+	// Attrs are the attributes that the dataset gets when the files are published.
+	Attrs map[string]string `cbor:"2,keyasint" json:"attrs"`
+	// Files and Bytes are the number and the total size of the registered files.
+	Files int64 `cbor:"3,keyasint,omitempty" json:"files"`
+	Bytes int64 `cbor:"4,keyasint,omitempty" json:"bytes"`
 }
