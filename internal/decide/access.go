@@ -10,35 +10,46 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// Readers works out who may read a dataset from all that has been said of it, in any order. Only a reader can
-// change that, and changes that were made at once let in only those whom all of them name.
-func Readers(said []catalogdb.Statement, member func(peer.ID) trust.Member) catalogdb.Access {
-	said = slices.SortedFunc(slices.Values(said), func(a, b catalogdb.Statement) int { return cmp.Compare(a.Serial, b.Serial) })
-	now := catalogdb.Access{Open: true}
-	before := now
-	for _, s := range said {
-		if s.Serial > now.Serial {
-			before = now
+// Readers works out who may read a dataset, from all the statements about its readers, given in any order.
+//
+// Statements apply in the order of their serial numbers, and one counts only if its author was a reader before that
+// serial number. Statements with the same serial number were made concurrently, and together allow only the readers
+// that all of them allow.
+func Readers(statements []catalogdb.Statement, member func(peer.ID) trust.Member) catalogdb.Access {
+	bySerial := func(a, b catalogdb.Statement) int { return cmp.Compare(a.Serial, b.Serial) }
+	current := catalogdb.Access{Open: true}
+	previous := current // the readers before the serial number that is being applied
+
+	for _, s := range slices.SortedFunc(slices.Values(statements), bySerial) {
+		if s.Serial > current.Serial {
+			previous = current
 		}
-		// Leaving a group undoes nothing that was done while in it.
+
+		// Leaving a group does not undo what the author did while in the group.
 		author := member(s.Author)
 		author.Groups = slices.Concat(author.Groups, author.Former)
-		switch {
-		case !Reads(before, author.Certificate):
-		case s.Serial > now.Serial, now.Open:
-			now = s.Access
-		case !s.Open:
-			now.Groups, now.Members = intersection(now.Groups, s.Groups), intersection(now.Members, s.Members)
+		if !Reads(previous, author.Certificate) {
+			continue
+		}
+
+		if s.Serial > current.Serial || current.Open {
+			current = s.Access
+		} else if !s.Open {
+			current.Groups = intersection(current.Groups, s.Groups)
+			current.Members = intersection(current.Members, s.Members)
 		}
 	}
-	return now
+	return current
 }
 
 func intersection[T comparable](a, b []T) []T {
 	return slices.DeleteFunc(slices.Clone(a), func(each T) bool { return !slices.Contains(b, each) })
 }
 
-// Reads reports whether a member is among a dataset's readers. An admin always is.
+// Reads reports whether a member may read a dataset with the given access. An admin always may.
 func Reads(a catalogdb.Access, member trust.Certificate) bool {
-	return a.Open || member.Role == trust.Admin || slices.Contains(a.Members, member.Subject) || len(intersection(a.Groups, member.Groups)) > 0
+	if a.Open || member.Role == trust.Admin {
+		return true
+	}
+	return slices.Contains(a.Members, member.Subject) || len(intersection(a.Groups, member.Groups)) > 0
 }

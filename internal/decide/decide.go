@@ -1,5 +1,16 @@
-// Package decide makes a mesh's decisions. Facts go in and verdicts come out: it reads no clock
-// and does no I/O, so every site that knows the same facts decides alike.
+// Package decide makes a mesh's decisions. Facts go in and answers come out. The package reads no clock and does no
+// I/O, so sites that know the same facts decide alike, without a coordinator.
+//
+// It answers five questions:
+//
+//   - May a member publish, order replicas or make a rule? See [MayPublish], [MayOrder] and [MayRule].
+//   - Who may read a dataset? See [Readers] and [Reads].
+//   - Which sites must keep a dataset for a [Rule]? [Place] takes each site's [SiteReport] and returns a [Placement].
+//   - May a site delete its copy? See [Deletion.Check].
+//   - Which copies should be evicted to make room? See [Quota].
+//
+// The services in node/internal gather the facts and act on the answers. Package policy offers placement and deletion
+// to outside programs.
 package decide
 
 import (
@@ -12,14 +23,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// MayPublish returns nil if a member may write to a scope. An admin may write to any, a site to
-// those of its groups, and everyone to the scope of their own name.
+// MayPublish returns nil if a member may publish in a scope. An admin may publish in any scope, a site in the scopes
+// of its groups, and every member in the scope of its own name.
 func MayPublish(member trust.Certificate, scope string) error {
 	return checkScope(member, scope, "publish in")
 }
 
-// MayOrder returns nil if a member may have another site replicate datasets of a scope. That takes what
-// publishing there does, and a guest never may.
+// MayOrder returns nil if a member may ask another site to replicate datasets of a scope. The member needs the right
+// to publish in that scope, and must not be a guest.
 func MayOrder(member trust.Certificate, scope string) error {
 	if member.Role == trust.Guest {
 		return errkind.Denied("%s is a guest, and can have no jobs", member.Name)
@@ -27,8 +38,8 @@ func MayOrder(member trust.Certificate, scope string) error {
 	return checkScope(member, scope, "order other sites' replicas in")
 }
 
-// MayRule returns nil if a member may make or remove rules with a pattern. That takes what publishing in its scope
-// does, and a guest never may.
+// MayRule returns nil if a member may make or remove rules with a pattern. The member needs the right to publish in
+// the pattern's scope, and must not be a guest. Only an admin may use a pattern that matches several scopes.
 func MayRule(member trust.Certificate, pattern catalog.Pattern) error {
 	if member.Role == trust.Guest {
 		return errkind.Denied("%s is a guest, and can make no rules", member.Name)
@@ -36,7 +47,8 @@ func MayRule(member trust.Certificate, pattern catalog.Pattern) error {
 	return checkScope(member, cmp.Or(pattern.Scope(), "*"), "make or remove rules for")
 }
 
-func checkScope(member trust.Certificate, scope, act string) error {
+// checkScope returns nil if a member may publish in a scope. The error says that the member may not do the action.
+func checkScope(member trust.Certificate, scope, action string) error {
 	scopes := []string{member.Name}
 	if member.Role == trust.Site {
 		scopes = append(scopes, member.Groups...)
@@ -44,25 +56,30 @@ func checkScope(member trust.Certificate, scope, act string) error {
 	if member.Role == trust.Admin || slices.Contains(scopes, scope) {
 		return nil
 	}
-	return errkind.Denied("%s may not %s scope %s, only in %s", member.Name, act, scope, strings.Join(scopes, ", "))
+	return errkind.Denied("%s may not %s scope %s, only in %s", member.Name, action, scope, strings.Join(scopes, ", "))
 }
 
-// Charge returns the group whose share of links a member's transfer of a scope's data uses: the one asked
-// for, if that is not empty. A member can use only its own groups', unless it is an admin. One that has no
-// group goes by the scope.
+// Charge returns the group whose share of the links is used when a member transfers data of a scope.
+//
+// If the member has asked for a group, that must be one of its own, unless it is an admin. Otherwise the scope's group
+// is used if the member may use it, and else the member's first group. A member with no groups is treated as if it
+// were in the scope's group.
 func Charge(member trust.Certificate, scope, asked string) (string, error) {
 	own := member.Groups
 	if len(own) == 0 {
 		own = []string{scope}
 	}
+	mayUse := func(group string) bool { return member.Role == trust.Admin || slices.Contains(own, group) }
+
 	switch {
-	case asked == "" && (slices.Contains(own, scope) || member.Role == trust.Admin):
+	case asked == "" && mayUse(scope):
 		return scope, nil
 	case asked == "":
 		return own[0], nil
-	case slices.Contains(own, asked) || member.Role == trust.Admin:
+	case mayUse(asked):
 		return asked, trust.CheckName("group name", asked)
 	default:
-		return "", errkind.Denied("%s may not use the share of group %.64q, only that of %s", member.Name, asked, strings.Join(own, ", "))
+		return "", errkind.Denied("%s may not use the share of group %.64q, only that of %s",
+			member.Name, asked, strings.Join(own, ", "))
 	}
 }

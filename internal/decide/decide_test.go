@@ -8,13 +8,19 @@ import (
 )
 
 func TestWhoMayPublishWhere(t *testing.T) {
-	for role, want := range map[trust.Role][3]bool{
-		trust.Admin: {true, true, true}, trust.Site: {true, true, false}, trust.Guest: {true, false, false},
+	for role, want := range map[trust.Role][]string{
+		trust.Admin: {"me", "cms", "atlas"},
+		trust.Site:  {"me", "cms"},
+		trust.Guest: {"me"},
 	} {
 		member := trust.Certificate{Name: "me", Grant: trust.Grant{Role: role, Groups: []string{"cms"}}}
-		for i, scope := range []string{"me", "cms", "atlas"} {
-			check.That(t, (MayPublish(member, scope) == nil) == want[i], "%s in %s", role, scope)
+		var allowed []string
+		for _, scope := range []string{"me", "cms", "atlas"} {
+			if MayPublish(member, scope) == nil {
+				allowed = append(allowed, scope)
+			}
 		}
+		check.Equal(t, allowed, want)
 	}
 }
 
@@ -23,16 +29,24 @@ func TestWhoMayOrderReplicasAndWhoseShareTheyUse(t *testing.T) {
 		return trust.Certificate{Name: "ada", Grant: trust.Grant{Role: role, Groups: groups}}
 	}
 	for _, c := range []struct {
-		member       trust.Certificate
-		orders       bool
-		asked, group string // none is a refusal
+		member   trust.Certificate
+		mayOrder bool
+		asked    string
+		charged  string // empty if Charge must refuse
 	}{
-		{member(trust.Admin), true, "", "cms"}, {member(trust.Admin), true, "atlas", "atlas"},
-		{member(trust.Site, "alice", "cms"), true, "", "cms"}, {member(trust.Site, "alice", "cms"), true, "alice", "alice"},
-		{member(trust.Site, "alice"), false, "", "alice"}, {member(trust.Site, "alice"), false, "cms", ""},
-		{member(trust.Site), false, "", "cms"}, {member(trust.Guest, "cms"), false, "atlas", ""},
+		{member(trust.Admin), true, "", "cms"},
+		{member(trust.Admin), true, "atlas", "atlas"},
+		{member(trust.Site, "alice", "cms"), true, "", "cms"},
+		{member(trust.Site, "alice", "cms"), true, "alice", "alice"},
+		{member(trust.Site, "alice"), false, "", "alice"},
+		{member(trust.Site, "alice"), false, "cms", ""},
+		{member(trust.Site), false, "", "cms"},
+		{member(trust.Guest, "cms"), false, "atlas", ""},
 	} {
 		group, err := Charge(c.member, "cms", c.asked)
-		check.That(t, group == c.group && (err == nil) == (group != "") && (MayOrder(c.member, "cms") == nil) == c.orders, "%+v: %q, %v", c, group, err)
+		check.That(t, group == c.charged && (err == nil) == (group != ""), "%+v: charged %q, %v", c, group, err)
+
+		err = MayOrder(c.member, "cms")
+		check.That(t, (err == nil) == c.mayOrder, "%+v: ordering gives %v", c, err)
 	}
 }

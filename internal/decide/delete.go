@@ -12,46 +12,49 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// The refusals of [Deletion.Check].
+// The reasons for which [Deletion.Check] refuses.
 var (
-	// ErrLastCopy refuses to delete a file of which no other copy is known.
+	// ErrLastCopy refuses to delete a file of which no other checked copy is known.
 	ErrLastCopy = errors.New("no other site vouches for it")
 	// ErrUnproven refuses to delete a file whose one remaining copy has not been read in full.
 	ErrUnproven = errors.New("the one copy that would remain has not been proven")
-	// ErrRule refuses to delete a file that a rule needs. The rule's ID and needs follow its one word.
+	// ErrRule refuses to delete a file that a rule needs. Its text is only the first word of the message, which goes
+	// on with the rule's ID and what the rule needs.
 	ErrRule = errors.New("rule")
 	// ErrInUse refuses to delete a file that another dataset at the site counts as its copy.
 	ErrInUse = errors.New("the same file is this site's copy of another dataset")
 )
 
-// Evidence says how much is known of a copy. Each level includes the levels before it.
+// Evidence says how well a copy is known to be intact. Each level includes the levels before it.
 type Evidence uint8
 
 // The levels of evidence.
 const (
-	// NoCopy means that there is no copy, or that it has failed a check.
+	// NoCopy means that there is no copy, or that the copy has failed a check.
 	NoCopy Evidence = iota
-	// Claimed means that the site's database has the copy.
+	// Claimed means that the site's database lists the copy.
 	Claimed
-	// Checked means that the site has just opened the file and read samples, or that its archive has just confirmed it.
+	// Checked means that the site has just opened the file and read samples, or that its archive has just
+	// confirmed the file.
 	Checked
 	// Proven means that every byte has just been hashed. A copy on tape is proven if it has been read back since it
 	// was written, or matches a checksum that the archive computed.
 	Proven
 )
 
-// A Keeper is a site that has promised to keep its copies of some files.
+// A Keeper is a site that has promised to keep its copies of some files while another site deletes its own.
 type Keeper struct {
 	trust.Member
 	Disk, Tape Held
-	// FirstRelease is set for a site that can neither probe for shared storage nor prove its tape.
+	// FirstRelease is set for a site that runs ferry's first release, which can neither probe for shared storage nor
+	// prove its copies on tape.
 	FirstRelease bool
 }
 
 // Held describes a keeper's copy on one medium.
 type Held struct {
 	Evidence Evidence
-	// SameAs has the sites whose copies are not known to be apart from this one. They all count as one copy.
+	// SameAs lists the sites whose copies may be the same physical file as this copy. Such copies count as one.
 	SameAs []peer.ID
 }
 
@@ -63,20 +66,25 @@ func (k Keeper) On(tape bool) Held {
 	return k.Disk
 }
 
-// A Deletion is a site's wish to delete some files from its disk. Every deletion of data passes its Check.
+// A Deletion has the facts about a site that wants to delete some files from its disk.
+// Every deletion of data must pass [Deletion.Check].
 type Deletion struct {
+	// Site is the site that deletes.
 	Site trust.Member
-	// Rules are those in force for the dataset. A rule that counts the site's disk must hold without it.
+	// Rules are the rules in force for the dataset. Each rule that counts this site's disk must be satisfied without
+	// this site.
 	Rules []Rule
-	// Awaited are the rules that must hold too, whether or not they count the site's disk.
+	// Awaited are further rules that must be satisfied, even if they do not count this site's disk.
 	Awaited []Rule
-	// UsedBy has the other datasets that count the same physical files as their copies at this site.
+	// UsedBy lists the other datasets that count the same physical files as their copies at this site.
 	UsedBy []catalog.Name
 	// OwnerConsents is set if an owner of the dataset has knowingly replaced, withdrawn or destroyed the files.
+	// No other copy is needed then.
 	OwnerConsents bool
 }
 
-// Check returns nil if the files may go, given who keeps them. The site itself is a keeper if its tape has the files.
+// Check returns nil if the files may be deleted, given their keepers. The deleting site is itself a keeper if it has
+// the files on tape.
 func (d Deletion) Check(keepers []Keeper) error {
 	if len(d.UsedBy) > 0 {
 		return fmt.Errorf("%w, %s", ErrInUse, d.UsedBy[0])
@@ -97,8 +105,8 @@ func (d Deletion) Check(keepers []Keeper) error {
 	return nil
 }
 
-// CouldPass is Check as it would end if every copy that is claimed were proven. It tells whether proofs are worth
-// asking for, and never allows a deletion.
+// CouldPass returns what Check would return if every claimed copy were proven. It tells the caller whether proofs are
+// worth asking for. A nil result does not allow the deletion.
 func (d Deletion) CouldPass(keepers []Keeper) error {
 	hoped := slices.Clone(keepers)
 	for i := range hoped {
@@ -113,8 +121,8 @@ func (d Deletion) CouldPass(keepers []Keeper) error {
 	return d.Check(hoped)
 }
 
-// Secured reports whether the evidence matches the risk: one remaining copy is proven, or several independent copies on
-// disk are checked.
+// Secured reports whether the evidence is strong enough for a deletion: either one remaining copy is proven, or at
+// least two independent copies on disk are checked.
 func (d Deletion) Secured(keepers []Keeper) bool {
 	onDisk := d.remainingCopies(keepers, false)
 	if slices.ContainsFunc(onDisk, func(k Keeper) bool { return k.Disk.Evidence == Proven }) {
@@ -128,7 +136,8 @@ func (d Deletion) Secured(keepers []Keeper) bool {
 	return countApart(probed, false, func(m trust.Member) string { return string(m.Subject) }) >= 2
 }
 
-// SamplingWouldDo reports whether the files would be secured if every copy on disk that is claimed were checked.
+// SamplingWouldDo reports whether the files would be secured if every claimed copy on disk were checked by sampling.
+// If so, no keeper has to hash its whole copy.
 func (d Deletion) SamplingWouldDo(keepers []Keeper) bool {
 	hoped := slices.Clone(keepers)
 	for i := range hoped {
@@ -139,23 +148,29 @@ func (d Deletion) SamplingWouldDo(keepers []Keeper) bool {
 	return d.Secured(hoped)
 }
 
-// Remains reports whether a keeper has a copy on disk that the deletion would leave.
+// Remains reports whether a keeper has a copy on disk that is separate from the copy being deleted.
 func (d Deletion) Remains(k Keeper) bool {
 	return k.Disk.Evidence != NoCopy && !slices.Contains(k.Disk.SameAs, d.Site.Subject)
 }
 
-// remainingCopies returns the keepers with a checked copy on one medium that the deletion would leave.
+// remainingCopies returns the keepers that would still have a checked copy on one medium after the deletion.
 func (d Deletion) remainingCopies(keepers []Keeper, tape bool) []Keeper {
-	return slices.DeleteFunc(slices.Clone(keepers), func(k Keeper) bool {
-		return k.On(tape).Evidence < Checked || !tape && !d.Remains(k)
-	})
+	var remaining []Keeper
+	for _, k := range keepers {
+		if k.On(tape).Evidence >= Checked && (tape || d.Remains(k)) {
+			remaining = append(remaining, k)
+		}
+	}
+	return remaining
 }
 
+// checkRules returns an ErrRule if the deletion would leave a rule with too few copies.
 func (d Deletion) checkRules(keepers []Keeper) error {
-	counting := slices.DeleteFunc(slices.Clone(d.Rules), func(r Rule) bool { return r.Tape || !r.Covers(d.Site) })
+	affected := slices.DeleteFunc(slices.Clone(d.Rules), func(r Rule) bool { return r.Tape || !r.Covers(d.Site) })
 
-	for _, rule := range slices.Concat(counting, d.Awaited) {
-		covered := slices.DeleteFunc(d.remainingCopies(keepers, rule.Tape), func(k Keeper) bool { return !rule.Covers(k.Member) })
+	for _, rule := range slices.Concat(affected, d.Awaited) {
+		remaining := d.remainingCopies(keepers, rule.Tape)
+		covered := slices.DeleteFunc(remaining, func(k Keeper) bool { return !rule.Covers(k.Member) })
 		if count := countApart(covered, rule.Tape, rule.spreadGroup); count < rule.Copies {
 			return fmt.Errorf("%w %s needs %s, and would have %d", ErrRule, rule.ID, rule.Describe(), count)
 		}
@@ -163,8 +178,9 @@ func (d Deletion) checkRules(keepers []Keeper) error {
 	return nil
 }
 
-// countApart counts copies of which no two share storage or are in the same group. It picks them greedily, those that
-// share with the fewest first, so the count is never too high.
+// countApart counts independent copies: no two of them share storage or are in the same group. It picks copies
+// greedily, starting with the keepers that share storage with the fewest others. The count may be too low, which is
+// safe, but is never too high.
 func countApart(keepers []Keeper, tape bool, group func(trust.Member) string) int {
 	keepers = slices.Clone(keepers)
 	slices.SortStableFunc(keepers, func(a, b Keeper) int {

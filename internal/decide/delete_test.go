@@ -46,15 +46,18 @@ func TestTheProofFollowsTheRisk(t *testing.T) {
 		"a tape that was read back":   {[]Keeper{onTape("self", Proven)}, nil, nil},
 		"a tape of the first release": {[]Keeper{ofFirstRelease(onTape("a", Checked))}, ErrUnproven, ErrUnproven},
 	} {
-		check.That(t, errors.Is(d.Check(c.keepers), c.now), "%s: the check gives %v", name, d.Check(c.keepers))
-		check.That(t, errors.Is(d.CouldPass(c.keepers), c.ifProven), "%s: a proof gives %v", name, d.CouldPass(c.keepers))
+		err := d.Check(c.keepers)
+		check.That(t, errors.Is(err, c.now), "%s: the check gives %v", name, err)
+		err = d.CouldPass(c.keepers)
+		check.That(t, errors.Is(err, c.ifProven), "%s: a proof gives %v", name, err)
 	}
 }
 
 func TestADeletionLeavesWhatEachRuleNeeds(t *testing.T) {
 	twoTapes := rule(2, "")
 	twoTapes.Tape = true
-	d := Deletion{Site: site("self", map[string]string{"country": "CH"}), Rules: []Rule{rule(2, "country"), twoTapes}}
+	self := site("self", map[string]string{"country": "CH"})
+	d := Deletion{Site: self, Rules: []Rule{rule(2, "country"), twoTapes}}
 	a := onDisk("a", "DE", Proven)
 
 	check.Fails(t, d.Check([]Keeper{a, onDisk("b", "DE", Checked), onTape("c", Proven)}), "would have 1")
@@ -63,7 +66,8 @@ func TestADeletionLeavesWhatEachRuleNeeds(t *testing.T) {
 	check.OK(t, d.Check(keepers))
 
 	d.Awaited = d.Rules
-	check.Fails(t, d.Check(append(keepers, onTape("c", Checked), onTape("e", Checked, "c"))), "on tape", "would have 1")
+	oneLibrary := append(keepers, onTape("c", Checked), onTape("e", Checked, "c"))
+	check.Fails(t, d.Check(oneLibrary), "on tape", "would have 1")
 	check.OK(t, d.Check(append(keepers, onTape("c", Checked), onTape("e", Checked))))
 }
 
@@ -75,13 +79,15 @@ func TestNotEvenAnOwnerDeletesAnotherDatasetsFile(t *testing.T) {
 	check.Fails(t, d.Check([]Keeper{onDisk("a", "", Proven)}), "another dataset, cms:other")
 }
 
-func TestStakesShowCopiesApartOnlyWhereOneIsInItsOwnPool(t *testing.T) {
+func TestReportsShowCopiesApartOnlyWhereOneIsInItsOwnPool(t *testing.T) {
 	report := func(kind replica.StorageKind) SiteReport { return SiteReport{Storage: replica.Storage{Kind: kind}} }
-	own, outside, unclear := report(replica.OwnPool), report(replica.OutsidePools), report(replica.UnclearStorage)
+	own := report(replica.OwnPool)
+	outside := report(replica.OutsidePools)
+	unclear := report(replica.UnclearStorage)
 
-	got := []Relation{
-		Compare(own, own, false), Compare(outside, own, false),
-		Compare(outside, outside, false), Compare(own, unclear, false), Compare(own, own, true),
-	}
-	check.Equal(t, got, []Relation{Apart, Apart, Pending, Pending, Pending})
+	check.Equal(t, Compare(own, own, false), Apart)
+	check.Equal(t, Compare(outside, own, false), Apart)
+	check.Equal(t, Compare(outside, outside, false), Pending)
+	check.Equal(t, Compare(own, unclear, false), Pending)
+	check.Equal(t, Compare(own, own, true), Pending)
 }

@@ -13,82 +13,11 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// ShardCount is how many shards a dataset's files fall into, by their paths. A copy that fits at no site is
-// shared out in those.
-const ShardCount = 1024
-
-// Shards are some of a dataset's.
-type Shards = ranges.Set
-
-// Whole returns all the shards.
-func Whole() Shards { return ranges.Of(ranges.New(0, ShardCount)) }
-
-// ShardOf returns the one that a path falls into.
-func ShardOf(path string) ranges.Range {
-	sum := chunk.Sum([]byte(path))
-	shard := int64(binary.BigEndian.Uint16(sum[:]) % ShardCount)
-	return ranges.New(shard, shard+1)
-}
-
-// A SiteReport is a site's own account of its part in one dataset.
-type SiteReport struct {
-	Version catalog.Version `cbor:"1,keyasint,omitempty"`
-	Disk    Medium          `cbor:"2,keyasint"`
-	Tape    Medium          `cbor:"3,keyasint"`
-	// Bytes are on its disks, and Capacity is the most that could be, if what it does not need made way.
-	Bytes    int64 `cbor:"4,keyasint,omitempty"`
-	Capacity int64 `cbor:"5,keyasint,omitempty"`
-	Archives bool  `cbor:"6,keyasint,omitempty"`
-	// Refusal says why it keeps no copy for any rule. If it is Reluctant, it does only where no other site can.
-	Refusal    string `cbor:"7,keyasint,omitempty"`
-	LastResort bool   `cbor:"8,keyasint,omitempty"`
-	// Trouble says what keeps it from getting on, and Failing for how many milliseconds that has been its own fault.
-	Trouble string `cbor:"9,keyasint,omitempty"`
-	Failing int64  `cbor:"10,keyasint,omitempty"`
-	// Storage says where its copies on disk lie, and ArchiveID is the name that its admin has given its archive.
-	Storage   replica.Storage `cbor:"11,keyasint"`
-	ArchiveID string          `cbor:"12,keyasint,omitempty"`
-}
-
-// A Medium is what a site has undertaken to keep on disk or on tape, and what it has there in full.
-type Medium struct {
-	Assigned Shards `cbor:"1,keyasint,omitempty"`
-	Has      Shards `cbor:"2,keyasint,omitempty"`
-}
-
-// Valid reports whether a stake that a peer has sent is well formed.
-func (s SiteReport) Valid() bool {
-	return !slices.ContainsFunc([]Shards{s.Disk.Assigned, s.Disk.Has, s.Tape.Assigned, s.Tape.Has}, func(shards Shards) bool {
-		return !shards.Valid() || !isSubset(shards, Whole())
-	})
-}
-
-// On returns the medium that a rule counts.
-func (s *SiteReport) On(rule Rule) *Medium {
-	if rule.Tape {
-		return &s.Tape
-	}
-	return &s.Disk
-}
-
-func isSubset(some, all Shards) bool { return len(some.Subtract(all)) == 0 }
-
-// A Candidate is a site with the latest that is known of its stake.
-type Candidate struct {
-	trust.Member
-	SiteReport
-	// Absence says why it cannot be relied on now, if it cannot, and Away for how many milliseconds.
-	Absence string
-	Away    int64
-	// DiskSharing and TapeSharing say with whom its copies may be one physical thing.
-	DiskSharing, TapeSharing Comparisons
-}
-
-// Rank orders sites for a dataset, the first choice first. A site's tag "weight" scales its chance of each place.
+// Rank sorts sites into the order of preference for a dataset, with the first choice first. The order differs for each
+// dataset, which spreads the load. A site's tag "weight" scales its chance of coming first.
 func Rank(name catalog.Name, sites []trust.Member) {
 	scores := make(map[peer.ID]float64, len(sites))
 	for _, site := range sites {
@@ -97,32 +26,43 @@ func Rank(name catalog.Name, sites []trust.Member) {
 	slices.SortFunc(sites, func(a, b trust.Member) int { return cmp.Compare(scores[b.Subject], scores[a.Subject]) })
 }
 
+// score ranks a site for a dataset by weighted rendezvous hashing: every node computes the same scores, and adding or
+// removing a site does not change the order of the others.
 func score(name catalog.Name, site trust.Member) float64 {
 	weight, err := strconv.ParseFloat(site.Tags["weight"], 64)
-	if err != nil || !(weight > 0) || weight > 1e18 {
+	if err != nil || math.IsNaN(weight) || weight <= 0 || weight > 1e18 {
 		weight = 1
 	}
+
 	sum := chunk.Sum([]byte(string(site.Subject) + string(name)))
-	return -weight / math.Log((float64(binary.BigEndian.Uint64(sum[:])>>12)+0.5)/(1<<52))
+	uniform := (float64(binary.BigEndian.Uint64(sum[:])>>12) + 0.5) / (1 << 52) // strictly between 0 and 1
+	return -weight / math.Log(uniform)
 }
 
-// A Placement says on whom a rule falls, for one dataset.
+// A Placement says which sites must keep which parts of one dataset, for one rule.
 type Placement struct {
 	Rule Rule
-	// Sites are those that the rule covers, in the order in which it falls on them.
-	Sites  []Candidate
+	// Sites has the sites that the rule covers, in order of preference.
+	Sites []Candidate
+	// Shares has the shards that are assigned to each site. A site with no share is not listed.
 	Shares map[peer.ID]Shards
 
 	sizeOf func(Shards) int64
-	layers []Shards // the i'th has those with more than i copies
-	groups map[string]Shards
+	layers []Shards          // layers[i] has the shards that are assigned to more than i sites
+	groups map[string]Shards // the shards that are assigned to each spread group
 }
 
-// Place shares a rule out: first to those who have taken it up, then to copies that exist, then to sites with room
-// for all that is lacking, and last in pieces. Weigh returns the bytes in some shards.
+// Place assigns a rule's copies of a dataset to sites. The result does not depend on the order of sites.
+// SizeOf returns the number of bytes in some of the dataset's shards.
 func Place(rule Rule, name catalog.Name, sizeOf func(Shards) int64, sites []Candidate) Placement {
-	p := Placement{Rule: rule, Shares: map[peer.ID]Shards{}, sizeOf: sizeOf, layers: make([]Shards, rule.Copies), groups: map[string]Shards{}}
-	p.Sites = slices.DeleteFunc(slices.Clone(sites), func(c Candidate) bool { return !rule.Covers(c.Member) })
+	p := Placement{
+		Rule:   rule,
+		Sites:  slices.DeleteFunc(slices.Clone(sites), func(c Candidate) bool { return !rule.Covers(c.Member) }),
+		Shares: map[peer.ID]Shards{},
+		sizeOf: sizeOf,
+		layers: make([]Shards, rule.Copies),
+		groups: map[string]Shards{},
+	}
 	slices.SortFunc(p.Sites, func(a, b Candidate) int {
 		if order := cmp.Compare(p.preference(a), p.preference(b)); order != 0 {
 			return order
@@ -130,16 +70,24 @@ func Place(rule Rule, name catalog.Name, sizeOf func(Shards) int64, sites []Cand
 		return cmp.Compare(score(name, b.Member), score(name, a.Member))
 	})
 	able := slices.DeleteFunc(slices.Clone(p.Sites), func(c Candidate) bool { return p.whyUnable(c) != "" })
+
+	// First, sites keep the assignments that they have accepted, so that data does not move without need.
 	for _, c := range able {
-		if assigned := c.On(rule).Assigned; len(assigned) > 0 && !p.isLastResort(c) && p.fits(c, assigned) {
+		assigned := c.On(rule).Assigned
+		if len(assigned) > 0 && !p.isLastResort(c) && p.fits(c, assigned) {
 			p.assign(c, assigned.Intersect(p.needed(c)))
 		}
 	}
+
+	// Next, a site takes all that is still needed, if that fits. Sites that have a copy already come early.
 	for _, c := range able {
-		if open := p.needed(c); len(open) > 0 && p.fits(c, open.Union(p.Shares[c.Subject])) {
-			p.assign(c, open)
+		needed := p.needed(c)
+		if len(needed) > 0 && p.fits(c, needed.Union(p.Shares[c.Subject])) {
+			p.assign(c, needed)
 		}
 	}
+
+	// Last, the rest is split among the sites that have some room.
 	for _, c := range able {
 		p.assignWhatFits(c, c.On(rule).Assigned)
 		p.assignWhatFits(c, Whole())
@@ -149,36 +97,52 @@ func Place(rule Rule, name catalog.Name, sizeOf func(Shards) int64, sites []Cand
 
 func (p *Placement) isLastResort(c Candidate) bool { return c.LastResort && !p.Rule.Tape }
 
+// preference returns a site's class in the order of preference. A lower class goes first.
 func (p *Placement) preference(c Candidate) int {
 	m := c.On(p.Rule)
-	assigned, whole := len(m.Assigned) > 0, isSubset(Whole(), m.Has)
-	return slices.Index([]bool{
-		!p.isLastResort(c) && assigned && c.Absence == "" && isSubset(m.Assigned, m.Has),
-		!p.isLastResort(c) && assigned && c.Absence == "",
-		!p.isLastResort(c) && whole && c.Absence == "",
-		!p.isLastResort(c) && (assigned || whole),
-		!p.isLastResort(c),
-		true,
-	}, true)
+	assigned := len(m.Assigned) > 0
+	hasWholeCopy := isSubset(Whole(), m.Has)
+	present := c.Absence == ""
+
+	switch {
+	case p.isLastResort(c):
+		return 5
+	case present && assigned && isSubset(m.Assigned, m.Has):
+		return 0
+	case present && assigned:
+		return 1
+	case present && hasWholeCopy:
+		return 2
+	case assigned || hasWholeCopy:
+		return 3
+	default:
+		return 4
+	}
 }
 
-// whyUnable says why a site gets no share whatever the others do.
+// whyUnable says why a site gets no share whatever the other sites do, or returns "". An absent site keeps its place
+// during the rule's grace period, provided that it has an assignment or a whole copy.
 func (p *Placement) whyUnable(c Candidate) string {
-	switch m := c.On(p.Rule); {
-	case c.Absence != "" && (c.Away >= p.Rule.Grace || len(m.Assigned) == 0 && !isSubset(Whole(), m.Has)):
+	m := c.On(p.Rule)
+	hasWholeCopy := isSubset(Whole(), m.Has)
+	worthWaitingFor := c.Away < p.Rule.Grace && (len(m.Assigned) > 0 || hasWholeCopy)
+
+	switch {
+	case c.Absence != "" && !worthWaitingFor:
 		return c.Absence
 	case c.Refusal != "":
 		return c.Refusal
 	case p.Rule.Tape && !c.Archives:
 		return "has no archive"
-	case c.Failing >= p.Rule.Grace && !isSubset(Whole(), m.Has):
+	case c.Failing >= p.Rule.Grace && !hasWholeCopy:
 		return "keeps failing: " + c.Trouble
 	default:
 		return ""
 	}
 }
 
-// fits is true of any tape copy, which passes through the disk a little at a time.
+// fits reports whether a site can keep some shards. An absent site can take on nothing new. A copy on tape always
+// fits, since it passes through the disk a little at a time.
 func (p *Placement) fits(c Candidate, shards Shards) bool {
 	m := c.On(p.Rule)
 	if c.Absence != "" {
@@ -187,53 +151,68 @@ func (p *Placement) fits(c Candidate, shards Shards) bool {
 	return p.Rule.Tape || isSubset(Whole(), m.Has) || p.sizeOf(shards) <= c.Capacity
 }
 
-// needed returns the shards for which a copy at a site would count.
+// needed returns the shards for which a copy at the site would count: they are short of copies, and are not assigned
+// to a site in the same spread group or with the same storage.
 func (p *Placement) needed(c Candidate) Shards {
-	open := p.Lacking().Subtract(p.groups[p.Rule.spreadGroup(c.Member)])
+	needed := p.Lacking().Subtract(p.groups[p.Rule.spreadGroup(c.Member)])
 	for other, comparison := range c.Compared(p.Rule.Tape) {
 		if comparison.CountsAsOne() {
-			open = open.Subtract(p.Shares[other])
+			needed = needed.Subtract(p.Shares[other])
 		}
 	}
-	return open
+	return needed
 }
 
-// Lacking returns the shards that have too few copies even once all sites have their shares.
+// Lacking returns the shards that are assigned to fewer sites than the rule asks for.
 func (p *Placement) Lacking() Shards { return Whole().Subtract(p.layers[len(p.layers)-1]) }
 
+// assign adds shards to a site's share. They must be among the shards that are needed there.
 func (p *Placement) assign(c Candidate, shards Shards) {
 	if len(shards) == 0 {
 		return
 	}
 	group := p.Rule.spreadGroup(c.Member)
-	p.Shares[c.Subject], p.groups[group] = p.Shares[c.Subject].Union(shards), p.groups[group].Union(shards)
+	p.Shares[c.Subject] = p.Shares[c.Subject].Union(shards)
+	p.groups[group] = p.groups[group].Union(shards)
+
+	// A shard that is in a layer already is carried to the next layer.
 	for i := 0; len(shards) > 0; i++ {
-		p.layers[i], shards = p.layers[i].Union(shards), shards.Intersect(p.layers[i])
+		carried := shards.Intersect(p.layers[i])
+		p.layers[i] = p.layers[i].Union(shards)
+		shards = carried
 	}
 }
 
-// assignWhatFits takes the shards with the fewest copies first, and none if that would be no file at all.
+// assignWhatFits assigns a site as many of the given shards as are needed and fit, starting with the shards that have
+// the fewest copies. It does not give a site a share that consists only of empty shards.
 func (p *Placement) assignWhatFits(c Candidate, among Shards) {
 	var taken Shards
 	for _, layer := range p.layers {
 		for _, run := range among.Intersect(p.needed(c)).Subtract(layer.Union(taken)) {
 			for run.Len() > 0 {
-				fitting := int64(sort.Search(int(run.Len()), func(n int) bool {
-					return !p.fits(c, p.Shares[c.Subject].Union(taken).Union(ranges.Of(ranges.New(run.Lo, run.Lo+int64(n)+1))))
-				}))
+				fitting := p.countFitting(c, p.Shares[c.Subject].Union(taken), run)
 				if fitting > 0 {
 					taken = taken.Union(ranges.Of(ranges.New(run.Lo, run.Lo+fitting)))
 				}
-				run.Lo = min(run.Lo+fitting+1, run.Hi)
+				run.Lo = min(run.Lo+fitting+1, run.Hi) // Skip the shard that did not fit; a later one may be smaller.
 			}
 		}
 	}
+
 	if len(taken) > 0 && (len(p.Shares[c.Subject]) > 0 || p.sizeOf(taken) > 0) {
 		p.assign(c, taken)
 	}
 }
 
-// Pending returns the sites that are there and have yet to take up their shares.
+// countFitting returns how many shards from the start of a run fit at a site, on top of the shards in base.
+func (p *Placement) countFitting(c Candidate, base Shards, run ranges.Range) int64 {
+	return int64(sort.Search(int(run.Len()), func(n int) bool {
+		first := ranges.Of(ranges.New(run.Lo, run.Lo+int64(n)+1))
+		return !p.fits(c, base.Union(first))
+	}))
+}
+
+// Pending returns the sites that are present and have not yet accepted their whole share.
 func (p *Placement) Pending() (sites []peer.ID) {
 	for _, c := range p.Sites {
 		if c.Absence == "" && !isSubset(p.Shares[c.Subject], c.On(p.Rule).Assigned) {
@@ -243,6 +222,6 @@ func (p *Placement) Pending() (sites []peer.ID) {
 	return sites
 }
 
-// Full reports whether the rule has all its copies at sites that each take a whole one. Hearing of more sites can
-// then bring no share to one that has none.
+// Full reports whether each of the rule's copies is assigned whole to one site. Learning of more sites can then give
+// no share to a site that has none, so the caller can stop asking.
 func (p *Placement) Full() bool { return len(p.Lacking()) == 0 && len(p.Shares) == p.Rule.Copies }

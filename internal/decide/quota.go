@@ -8,17 +8,18 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// A Quota bounds the bytes in a site's storage root. A dataset counts for the group that its scope is named after.
+// A Quota limits the bytes in a site's storage root. A dataset counts against the group that has its scope's name.
 type Quota struct {
-	// Site is zero for no bound, and a group that is not listed has none of its own.
-	Site   int64            `cbor:"1,keyasint,omitempty"`
+	// Site limits all datasets together. Zero means no limit.
+	Site int64 `cbor:"1,keyasint,omitempty"`
+	// Groups has the limits of single groups. A group that is not listed is limited only by Site.
 	Groups map[string]int64 `cbor:"2,keyasint,omitempty"`
 }
 
-// Usage is bytes by group.
+// Usage is the number of bytes that each group uses.
 type Usage map[string]int64
 
-// Total returns those of all groups.
+// Total returns the bytes that all groups use together.
 func (u Usage) Total() (bytes int64) {
 	for _, each := range u {
 		bytes += each
@@ -29,21 +30,25 @@ func (u Usage) Total() (bytes int64) {
 // Unbounded reports whether there is no quota at all.
 func (q Quota) Unbounded() bool { return q.Site == 0 && len(q.Groups) == 0 }
 
-// Room returns how many more bytes the site may have, and how many a group may by its own quota. Either is
-// negative if it has too many.
+// Room returns how many more bytes the site's limit allows, and how many more the group's own limit allows.
+// A result is negative if that limit has been exceeded.
 func (q Quota) Room(used Usage, group string) (site, own int64) {
-	site, own = cmp.Or(q.Site, math.MaxInt64/2)-used.Total(), cmp.Or(q.Groups[group], math.MaxInt64/2)-used[group]
+	const noLimit = math.MaxInt64 / 2 // Callers can add to this without overflow.
+	site = cmp.Or(q.Site, noLimit) - used.Total()
+	own = cmp.Or(q.Groups[group], noLimit) - used[group]
 	return site, own
 }
 
-// Evictions returns those of some unneeded copies whose going would help a group to so many more bytes, the
-// least recently used first.
+// Evictions picks the unneeded copies whose deletion would help to make room for more bytes of a group. It returns
+// the least recently used copy first, and nothing if there is room already.
 func (q Quota) Evictions(used Usage, group string, bytes int64, unneeded []replica.DiskUsage) []replica.DiskUsage {
 	site, own := q.Room(used, group)
+	fits := min(site, own) >= bytes
 	helpful := slices.DeleteFunc(slices.Clone(unneeded), func(s replica.DiskUsage) bool {
-		// What the group itself must give up helps the site too, and so goes first.
-		return own < bytes && s.Dataset.Scope() != group || min(site, own) >= bytes
+		// While the group's own limit is in the way, only the group's copies help. They free room for the site too.
+		return fits || (own < bytes && s.Dataset.Scope() != group)
 	})
+
 	slices.SortFunc(helpful, func(a, b replica.DiskUsage) int {
 		return cmp.Or(cmp.Compare(a.Used, b.Used), cmp.Compare(a.Dataset, b.Dataset))
 	})

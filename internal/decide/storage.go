@@ -8,29 +8,33 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// A Relation is what is known of whether two sites' copies are one physical thing.
+// A Relation says whether two sites' copies are the same physical files, as they can be on a shared file system or in
+// a shared tape library.
 type Relation uint8
 
 // The relations. Only Apart lets two copies count as two.
 const (
 	// Pending means that the sites have not finished finding out.
 	Pending Relation = iota
+	// Apart means that the copies are on separate storage.
 	Apart
+	// Same means that the sites share the storage.
 	Same
-	// Unknowable means that the sites cannot find out, as when neither may write to its folder.
+	// Unknowable means that the sites cannot find out, as when neither may write a probe to its folder.
 	Unknowable
 )
 
-// A Comparison is a relation with the reason why it is still pending, if it is.
+// A Comparison is the result of comparing two sites' storage.
 type Comparison struct {
 	Relation Relation `cbor:"1,keyasint,omitempty"`
-	Obstacle string   `cbor:"2,keyasint,omitempty"`
+	// Obstacle may say why the Relation is still Pending.
+	Obstacle string `cbor:"2,keyasint,omitempty"`
 }
 
-// CountsAsOne reports whether the two copies have been found to be no better than one.
+// CountsAsOne reports whether the comparison has ended without showing that the two copies are separate.
 func (c Comparison) CountsAsOne() bool { return c.Relation == Same || c.Relation == Unknowable }
 
-// Describe says in words how two named sites' copies relate, unless they are apart.
+// Describe puts the comparison of the sites named a and b into words. It returns "" if their copies are apart.
 func (c Comparison) Describe(a, b string) string {
 	switch c.Relation {
 	case Same:
@@ -48,14 +52,14 @@ func (c Comparison) Describe(a, b string) string {
 	}
 }
 
-// Comparisons has, by site, how other sites' copies relate to one site's. A site that is not listed is apart.
+// Comparisons says how one site's copy relates to the copy of each other site. A site that is not listed is apart.
 type Comparisons map[peer.ID]Comparison
 
-// Compare returns how two sites' copies on one medium relate, as far as their stakes tell. If it returns Pending, the
-// sites have to probe.
+// Compare returns how two sites' copies on one medium relate, as far as their reports show. If it returns Pending, the
+// sites have to probe their storage.
 //
-// A site of the first release says nothing of its storage and cannot probe. For the state of a rule it is taken at its
-// word, as it takes the others. No deletion relies on that.
+// A site of the first release reports nothing about its storage and cannot probe. For the state of a rule, its copy is
+// assumed to be apart, just as that release assumes of other sites. No deletion relies on this assumption.
 func Compare(a, b SiteReport, tape bool) Relation {
 	if a.Storage.Kind == replica.UnstatedStorage || b.Storage.Kind == replica.UnstatedStorage {
 		return Apart
@@ -64,9 +68,11 @@ func Compare(a, b SiteReport, tape bool) Relation {
 		return CompareArchives(a.ArchiveID, b.ArchiveID)
 	}
 
-	// Each pool's marker names one owner, and a folder that is outside all pools is in no site's pool.
-	kinds := [2]replica.StorageKind{min(a.Storage.Kind, b.Storage.Kind), max(a.Storage.Kind, b.Storage.Kind)}
-	if kinds[0] == replica.OwnPool && kinds[1] != replica.UnclearStorage {
+	// A pool's marker names one owner. A copy in a site's own pool is therefore apart from a copy in another pool, and
+	// from a copy that is certainly outside all pools.
+	inOwnPool := a.Storage.Kind == replica.OwnPool || b.Storage.Kind == replica.OwnPool
+	unclear := a.Storage.Kind == replica.UnclearStorage || b.Storage.Kind == replica.UnclearStorage
+	if inOwnPool && !unclear {
 		return Apart
 	}
 	return Pending
@@ -92,7 +98,7 @@ func (c Candidate) Compared(tape bool) Comparisons {
 	return c.DiskSharing
 }
 
-// sharesWith returns a site with a share whose storage counts as one with the candidate's, if there is such a site.
+// sharesWith finds an assigned site whose copy counts as one with the candidate's copy.
 func (p *Placement) sharesWith(c Candidate) (Candidate, bool) {
 	for _, other := range p.Sites {
 		if len(p.Shares[other.Subject]) > 0 && c.Compared(p.Rule.Tape)[other.Subject].CountsAsOne() {
@@ -102,7 +108,7 @@ func (p *Placement) sharesWith(c Candidate) (Candidate, bool) {
 	return Candidate{}, false
 }
 
-// sharingNote says why a candidate's copy adds nothing to another's, or returns "".
+// sharingNote explains that a candidate's copy counts as one with an assigned site's copy, or returns "".
 func (p *Placement) sharingNote(c Candidate) string {
 	other, found := p.sharesWith(c)
 	if !found {
@@ -111,7 +117,8 @@ func (p *Placement) sharingNote(c Candidate) string {
 	return c.Compared(p.Rule.Tape)[other.Subject].Describe(c.Name, other.Name)
 }
 
-// Uncompared describes the pairs of sites with shares that have yet to show that their copies are apart.
+// Uncompared describes each pair of sites that are assigned the same shards, and have not yet shown that their copies
+// are apart.
 func (p *Placement) Uncompared() []string {
 	var pairs []string
 	for i, a := range p.Sites {

@@ -16,18 +16,22 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
+// Both tables have a row for each record, under the key of its position.
 var (
-	bodies    = kv.Table[[]byte]("record")
-	positions = kv.Table[string]("position") // the scope; a table of its own so that starting reads little
+	// bodies has the record's bytes.
+	bodies = kv.Table[[]byte]("record")
+	// positions has only the record's scope, so that opening the log need not read the records themselves.
+	positions = kv.Table[string]("position")
 )
 
-// A Log is the set of records that a node has accepted. Their positions are kept in memory too.
+// A Log is the set of records that a node has accepted. The records are in the database, and their positions are in
+// memory too, so that comparing the log with a peer's log reads nothing from disk.
 type Log struct {
 	db *kv.DB
 
 	mu     sync.RWMutex
-	sorted []Position
-	scopes map[string]bool
+	sorted []Position      // the positions of all records, in ascending order
+	scopes map[string]bool // the scopes that have had records
 }
 
 // OpenLog loads the log in db.
@@ -47,14 +51,16 @@ func OpenLog(db *kv.DB) (*Log, error) {
 	return log, nil
 }
 
-// Change durably adds and removes records, in one transaction with whatever also writes.
+// Change adds and removes records, durably. It calls also inside the same transaction, so that the caller's own rows
+// change together with the log.
 func (l *Log) Change(add []Record, remove []Position, also func(*kv.Tx) error) error {
 	added := make([]Position, len(add))
 	err := l.db.Commit(func(tx *kv.Tx) error {
 		for i, r := range add {
 			added[i] = r.Position()
-			bodies.Put(tx, added[i].key(), r.Raw)
-			positions.Put(tx, added[i].key(), r.Scope)
+			key := added[i].key()
+			bodies.Put(tx, key, r.Raw)
+			positions.Put(tx, key, r.Scope)
 		}
 		for _, p := range remove {
 			bodies.Delete(tx, p.key())
@@ -62,9 +68,11 @@ func (l *Log) Change(add []Record, remove []Position, also func(*kv.Tx) error) e
 		}
 		return also(tx)
 	})
+	// A transaction can be applied and still return an error. The memory must then follow the database.
 	if !kv.Applied(err) {
 		return err
 	}
+
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, r := range add {
@@ -79,16 +87,22 @@ func (l *Log) Change(add []Record, remove []Position, also func(*kv.Tx) error) e
 	return err
 }
 
-// insert merges from the back, so that a batch costs one pass.
+// insert adds positions to l.sorted. It merges from the back, so that each old position moves at most once.
 func (l *Log) insert(added []Position) {
 	slices.SortFunc(added, Position.Compare)
-	added = slices.DeleteFunc(slices.Compact(added), func(p Position) bool { _, found := l.find(p); return found })
-	end := len(l.sorted)
+	added = slices.Compact(added)
+	added = slices.DeleteFunc(added, func(p Position) bool {
+		_, found := l.find(p)
+		return found
+	})
+
+	end := len(l.sorted) // The old positions before end have not moved yet.
 	l.sorted = append(l.sorted, added...)
 	for i, p := range slices.Backward(added) {
 		at, _ := slices.BinarySearchFunc(l.sorted[:end], p, Position.Compare)
 		copy(l.sorted[at+i+1:], l.sorted[at:end])
-		l.sorted[at+i], end = p, at
+		l.sorted[at+i] = p
+		end = at
 	}
 }
 
@@ -110,7 +124,8 @@ func (l *Log) Raw(p Position) ([]byte, error) {
 	return raw, err
 }
 
-// View calls look with the sorted positions in an interval. It must not keep them, or wait.
+// View calls look with the sorted positions in an interval. The log is locked meanwhile, so look must not block,
+// call the log, or keep the slice.
 func (l *Log) View(in Interval, look func([]Position)) {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
@@ -121,6 +136,7 @@ func (l *Log) View(in Interval, look func([]Position)) {
 	look(part)
 }
 
+// firstFrom returns the index of the first position that is not less than bound.
 func firstFrom(sorted []Position, bound []byte) int {
 	return sort.Search(len(sorted), func(i int) bool { return bytes.Compare(sorted[i][:], bound) >= 0 })
 }
@@ -140,6 +156,7 @@ func (l *Log) All() iter.Seq2[Record, error] {
 	return l.scan("", func(Record) bool { return true })
 }
 
+// scan yields the wanted records in one folder of the bodies table, or in the whole table if folder is empty.
 func (l *Log) scan(folder string, wanted func(Record) bool) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
 		for raw, err := range bodies.Values(l.db, folder) {
@@ -154,7 +171,7 @@ func (l *Log) scan(folder string, wanted func(Record) bool) iter.Seq2[Record, er
 	}
 }
 
-// Scopes returns the scopes that have records.
+// Scopes returns the names of the scopes that have records, in order.
 func (l *Log) Scopes() []string {
 	l.mu.RLock()
 	defer l.mu.RUnlock()

@@ -21,56 +21,67 @@ import (
 var (
 	// ErrUnknownAuthor marks a record that may become acceptable once more certificates are known.
 	ErrUnknownAuthor = errors.New("the record's author is not a known member")
-	// ErrStranger is the standing of a key with no certificate.
+	// ErrStranger is the error for a key that has no valid certificate.
 	ErrStranger = errkind.Denied("not a member of this mesh; ask an admin for an invite")
 )
 
-// An signedAct is a certificate or a revocation, linked to the certificate under which it was signed.
+// A signedAct is a certificate or a revocation, linked to the certificate of the admin who signed it.
 type signedAct struct {
+	// These fields come from the record.
 	ID     chunk.Hash
 	Author peer.ID
 	Time   int64
 	raw    []byte
 
-	authority   *signedAct // nil for the founder's certificate
-	depth       int
-	certificate Certificate
+	authority   *signedAct  // the author's certificate; nil for the founder's own certificate
+	depth       int         // the number of certificates above this act
+	certificate Certificate // zero for a revocation
 	revocation  *Revocation // nil for a certificate
 }
 
+// A storedPeerRecord is a peer record with its position in the log.
 type storedPeerRecord struct {
 	PeerRecord
 	position record.Position
 }
 
-// A Roster is the members of one mesh.
+// A Roster knows the present and past members of one mesh. It is kept in memory. A record enters in two steps, so that
+// the caller can store the record in between: [Roster.Check], and then [Roster.Apply].
 type Roster struct {
 	mesh peer.ID
 
 	mu           sync.RWMutex
-	acts         map[chunk.Hash]*signedAct
-	certificates map[peer.ID][]*signedAct // each key's certificates
-	revocations  []*signedAct
-	inForce      map[peer.ID][]*signedAct // the revocations of each key that count
-	peerRecords  map[peer.ID]*storedPeerRecord
+	acts         map[chunk.Hash]*signedAct     // every certificate and revocation, by record ID
+	certificates map[peer.ID][]*signedAct      // by subject
+	revocations  []*signedAct                  // every revocation, even if it is void
+	inForce      map[peer.ID][]*signedAct      // the revocations that are not void, by subject
+	peerRecords  map[peer.ID]*storedPeerRecord // the latest of each member
 }
 
 // NewRoster returns an empty roster for the mesh founded by the given key.
 func NewRoster(mesh peer.ID) *Roster {
-	return &Roster{mesh: mesh, acts: map[chunk.Hash]*signedAct{}, certificates: map[peer.ID][]*signedAct{}, peerRecords: map[peer.ID]*storedPeerRecord{}}
+	return &Roster{
+		mesh:         mesh,
+		acts:         map[chunk.Hash]*signedAct{},
+		certificates: map[peer.ID][]*signedAct{},
+		peerRecords:  map[peer.ID]*storedPeerRecord{},
+	}
 }
 
 // An Entry is a checked membership record, ready for Apply.
 type Entry struct {
-	// Obsolete is the card that becomes needless: an earlier one, or this one if it is out of date.
+	// Obsolete, if set, is the position of a peer record that the log no longer needs. That is the author's previous
+	// peer record, or this record itself if it is out of date.
 	Obsolete *record.Position
 
-	author     peer.ID
+	// Either act is set, or author and peerRecord are.
 	act        *signedAct
+	author     peer.ID
 	peerRecord *storedPeerRecord
 }
 
-// Check examines a membership record whose signature has been verified.
+// Check decodes and checks a membership record, without changing the roster. The caller must have verified the
+// record's signature.
 func (r *Roster) Check(rec record.Record) (Entry, error) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -92,74 +103,95 @@ func (r *Roster) checkPeerRecord(rec record.Record) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
-	entry := Entry{author: rec.Author, peerRecord: &storedPeerRecord{body, rec.Position()}}
+
+	stored := &storedPeerRecord{PeerRecord: body, position: rec.Position()}
+	entry := Entry{author: rec.Author, peerRecord: stored}
 	if old, ok := r.peerRecords[rec.Author]; ok {
-		entry.Obsolete = &entry.peerRecord.position
-		if entry.peerRecord.newerThan(old) {
+		entry.Obsolete = &stored.position
+		if stored.newerThan(old) {
 			entry.Obsolete = &old.position
 		}
 	}
 	return entry, body.check()
 }
 
-func (c *storedPeerRecord) newerThan(d *storedPeerRecord) bool {
-	return cmp.Or(cmp.Compare(c.Serial, d.Serial), c.position.Compare(d.position)) > 0
+// newerThan orders a member's peer records. The position breaks ties, so that all sites keep the same record.
+func (p *storedPeerRecord) newerThan(other *storedPeerRecord) bool {
+	return cmp.Or(cmp.Compare(p.Serial, other.Serial), p.position.Compare(other.position)) > 0
 }
 
-// decodeAct decodes an act, and finds the admin's certificate that it rests on.
-func (r *Roster) decodeAct(rec record.Record, find func(chunk.Hash) *signedAct) (a *signedAct, err error) {
-	a = &signedAct{ID: rec.ID, Author: rec.Author, Time: rec.Time, raw: rec.Raw}
-	var authority chunk.Hash
-	switch rec.Kind {
-	case record.Certificate:
-		if a.certificate, err = wire.Decode[Certificate](rec.Payload); err == nil {
-			authority, err = a.certificate.Authority, a.certificate.check()
-		}
-	case record.Revocation:
-		a.revocation = new(Revocation)
-		*a.revocation, err = wire.Decode[Revocation](rec.Payload)
-		authority = a.revocation.Authority
-	default:
-		err = fmt.Errorf("a record of kind %d is neither a certificate nor a revocation", rec.Kind)
-	}
+// decodeAct decodes a certificate or a revocation, and checks that an admin signed it. It calls find to get the admin's
+// certificate by its record ID; find returns nil if the certificate is unknown.
+func (r *Roster) decodeAct(rec record.Record, find func(chunk.Hash) *signedAct) (*signedAct, error) {
+	a := &signedAct{ID: rec.ID, Author: rec.Author, Time: rec.Time, raw: rec.Raw}
+	authority, err := a.decodePayload(rec)
 	if err != nil {
 		return nil, err
 	}
-	if authority == (chunk.Hash{}) && rec.Author == r.mesh && a.certificate.Subject == r.mesh {
+
+	isFoundersOwn := authority == (chunk.Hash{}) && rec.Author == r.mesh && a.certificate.Subject == r.mesh
+	if isFoundersOwn {
 		return a, nil
 	}
+
 	a.authority = find(authority)
 	if a.authority == nil {
 		return nil, ErrUnknownAuthor
 	}
-	if by := a.authority.certificate; by.Subject != rec.Author || by.Role != Admin {
+	if signer := a.authority.certificate; signer.Subject != rec.Author || signer.Role != Admin {
 		return nil, errkind.Denied("only an admin may invite or revoke")
 	}
+
 	a.depth = a.authority.depth + 1
 	if a.depth >= MaxChain && rec.Kind == record.Certificate {
-		return nil, errkind.Invalid("a chain of invitations is over the limit of %d; ask an admin nearer the founder", MaxChain)
+		return nil, errkind.Invalid("a chain of invitations is over the limit of %d; ask an admin nearer the founder",
+			MaxChain)
 	}
 	return a, nil
 }
 
-// Apply takes a checked record into account.
+// decodePayload fills in the act's certificate or revocation, and returns the ID of the authority that it claims.
+func (a *signedAct) decodePayload(rec record.Record) (authority chunk.Hash, err error) {
+	switch rec.Kind {
+	case record.Certificate:
+		a.certificate, err = wire.Decode[Certificate](rec.Payload)
+		if err != nil {
+			return chunk.Hash{}, err
+		}
+		return a.certificate.Authority, a.certificate.check()
+	case record.Revocation:
+		revocation, err := wire.Decode[Revocation](rec.Payload)
+		a.revocation = &revocation
+		return revocation.Authority, err
+	default:
+		return chunk.Hash{}, fmt.Errorf("a record of kind %d is neither a certificate nor a revocation", rec.Kind)
+	}
+}
+
+// Apply adds a checked record to the roster. Applying a record again does nothing.
 func (r *Roster) Apply(e Entry) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	switch a := e.act; {
-	case a == nil:
+
+	a := e.act
+	if a == nil {
 		if old, ok := r.peerRecords[e.author]; !ok || e.peerRecord.newerThan(old) {
 			r.peerRecords[e.author] = e.peerRecord
 		}
-	case r.acts[a.ID] != nil:
-	case a.revocation == nil:
-		r.acts[a.ID] = a
-		r.certificates[a.certificate.Subject] = append(r.certificates[a.certificate.Subject], a)
-	default:
-		r.acts[a.ID] = a
-		r.revocations = append(r.revocations, a)
-		r.inForce = resolveRevocations(r.revocations)
+		return
 	}
+	if r.acts[a.ID] != nil {
+		return
+	}
+
+	r.acts[a.ID] = a
+	if a.revocation == nil {
+		subject := a.certificate.Subject
+		r.certificates[subject] = append(r.certificates[subject], a)
+		return
+	}
+	r.revocations = append(r.revocations, a)
+	r.inForce = resolveRevocations(r.revocations)
 }
 
 // Member returns a present or past member.
@@ -173,6 +205,7 @@ func (r *Roster) Member(id peer.ID) (Member, bool) {
 	return r.member(a), true
 }
 
+// member describes the subject of a certificate, taking that certificate as the current one. The caller holds r.mu.
 func (r *Roster) member(a *signedAct) Member {
 	id := a.certificate.Subject
 	member := Member{Certificate: a.certificate, Revoked: len(r.inForce[id]) > 0 || isVoid(a, r.inForce)}
@@ -190,24 +223,31 @@ func (r *Roster) member(a *signedAct) Member {
 	return member
 }
 
-// currentCertificate returns the latest of a key's certificates, preferring those that are not void.
+// currentCertificate returns the latest of a key's certificates, preferring any that is not void. It returns nil if
+// the key has no certificate. The caller holds r.mu.
 func (r *Roster) currentCertificate(id peer.ID) *signedAct {
 	all := r.certificates[id]
 	if len(all) == 0 {
 		return nil
 	}
+
 	return slices.MaxFunc(all, func(a, b *signedAct) int {
-		if aVoid, bVoid := isVoid(a, r.inForce), isVoid(b, r.inForce); aVoid != bVoid {
-			if aVoid {
-				return -1
-			}
+		aVoid, bVoid := isVoid(a, r.inForce), isVoid(b, r.inForce)
+		switch {
+		case aVoid && !bVoid:
+			return -1
+		case bVoid && !aVoid:
 			return 1
 		}
-		return cmp.Or(cmp.Compare(a.certificate.Issue, b.certificate.Issue), cmp.Compare(a.Time, b.Time), bytes.Compare(a.ID[:], b.ID[:]))
+		return cmp.Or(
+			cmp.Compare(a.certificate.Issue, b.certificate.Issue),
+			cmp.Compare(a.Time, b.Time),
+			bytes.Compare(a.ID[:], b.ID[:]),
+		)
 	})
 }
 
-// CheckMember returns why a key is not a member now, or nil.
+// CheckMember returns nil if a key is a member now, and otherwise an error that says why it is not.
 func (r *Roster) CheckMember(id peer.ID) error {
 	member, ok := r.Member(id)
 	if !ok {
@@ -216,7 +256,7 @@ func (r *Roster) CheckMember(id peer.ID) error {
 	return member.CheckActive(time.Now())
 }
 
-// Members returns all present and past members, by name.
+// Members returns all present and past members, sorted by name.
 func (r *Roster) Members() []Member {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -230,7 +270,7 @@ func (r *Roster) Members() []Member {
 	return members
 }
 
-// Chain returns the records that lead from the founder to a member, and the ID of the last.
+// Chain returns the encoded certificates that lead from the founder to a member, and the record ID of the member's own.
 func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -244,8 +284,8 @@ func (r *Roster) Chain(id peer.ID) (chain [][]byte, own chunk.Hash) {
 	return chain, own
 }
 
-// Authority returns the ID of the certificate under which an admin acts. That is the one nearest the founder,
-// so that renewals lengthen no chain.
+// Authority returns the ID of the certificate under which an admin signs. Of the admin's valid certificates, that is
+// the one nearest to the founder, so that renewing a certificate does not make chains longer. The key must be known.
 func (r *Roster) Authority(id peer.ID) chunk.Hash {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -258,7 +298,8 @@ func (r *Roster) Authority(id peer.ID) chunk.Hash {
 	return best.ID
 }
 
-// CheckChain checks, without keeping it, the chain that a key presents about itself.
+// CheckChain checks the chain of certificates with which a key claims to be a member. It verifies the signatures and
+// applies the known revocations, but does not add the certificates to the roster.
 func (r *Roster) CheckChain(id peer.ID, chain []record.Record) error {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -284,7 +325,7 @@ func (r *Roster) CheckChain(id peer.ID, chain []record.Record) error {
 	return r.member(last).CheckActive(time.Now())
 }
 
-// SignedBy returns the IDs of a key's certificates and revocations that are not void.
+// SignedBy returns the IDs of the certificates and revocations that a key has signed, and that are not void.
 func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
 	r.mu.RLock()
 	defer r.mu.RUnlock()
@@ -297,7 +338,7 @@ func (r *Roster) SignedBy(id peer.ID) []chunk.Hash {
 	return ids
 }
 
-// PeerRecordPosition returns where a member's card is in the log.
+// PeerRecordPosition returns the position in the log of a member's peer record, or zero if the member has none.
 func (r *Roster) PeerRecordPosition(id peer.ID) (p record.Position) {
 	r.mu.RLock()
 	defer r.mu.RUnlock()

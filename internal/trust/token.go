@@ -23,7 +23,7 @@ const (
 	MaxToken = 8192
 )
 
-// Base 32 survives mail, chat and a change of letter case.
+// tokenEncoding is base 32, which survives mail, chat and a change of letter case.
 var tokenEncoding = base32.StdEncoding.WithPadding(base32.NoPadding)
 
 var errMangled = errors.New("the invite is mangled or cut short; copy the whole line that `ferry invite` printed")
@@ -31,18 +31,20 @@ var errMangled = errors.New("the invite is mangled or cut short; copy the whole 
 // A Secret proves that its bearer was invited.
 type Secret [16]byte
 
-// A Token is an invite: where to redeem it, whom to expect there, and the secret to show.
+// A Token is an invite. It says where to redeem the invite, which key to expect there, and the secret to show.
 type Token struct {
-	Mesh      peer.ID  `cbor:"1,keyasint"`
-	Host      peer.ID  `cbor:"2,keyasint"`
-	Addresses [][]byte `cbor:"3,keyasint"` // binary multiaddrs
+	Mesh peer.ID `cbor:"1,keyasint"`
+	// Host is the admin who made the invite.
+	Host peer.ID `cbor:"2,keyasint"`
+	// Addresses are binary multiaddrs. They are those of Via if that is set, and otherwise those of Host.
+	Addresses [][]byte `cbor:"3,keyasint"`
 	Secret    Secret   `cbor:"4,keyasint"`
-	// Via, if set, is the site that has those addresses, and Pass has it lead the bearer to Host.
+	// Via, if set, is a site through which the bearer reaches Host. Pass asks that site to connect the two.
 	Via  peer.ID `cbor:"5,keyasint,omitempty"`
 	Pass []byte  `cbor:"6,keyasint,omitempty"`
 }
 
-// String returns the token as one line of text.
+// String returns the token as one line of text, which ends in a checksum.
 func (t Token) String() string {
 	data := wire.Encode(t)
 	data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))
@@ -54,28 +56,43 @@ func ParseToken(text string) (Token, error) {
 	if len(text) > MaxToken {
 		return Token{}, fmt.Errorf("an invite of %d bytes is over the limit of %d", len(text), MaxToken)
 	}
-	text = strings.Map(func(r rune) rune {
+
+	head, body, _ := strings.Cut(normalizeToken(text), "-")
+	number, hasPrefix := strings.CutPrefix(head, tokenPrefix)
+	version, err := strconv.Atoi(number)
+	if !hasPrefix || err != nil {
+		return Token{}, fmt.Errorf("that is not an invite, which starts with %s%d-; get one from `ferry invite`",
+			tokenPrefix, tokenVersion)
+	}
+	if version > tokenVersion {
+		return Token{}, errkind.Newer("the invite", version, tokenVersion)
+	}
+	return decodeToken(strings.ToUpper(body))
+}
+
+// normalizeToken removes spaces, quotes and invisible characters, and changes letters to lower case.
+func normalizeToken(text string) string {
+	return strings.Map(func(r rune) rune {
 		if unicode.In(r, unicode.White_Space, unicode.Quotation_Mark, unicode.Cf) || r == '`' {
 			return -1
 		}
 		return unicode.ToLower(r)
 	}, text)
-	head, body, _ := strings.Cut(text, "-")
-	number, ok := strings.CutPrefix(head, tokenPrefix)
-	version, err := strconv.Atoi(number)
-	if !ok || err != nil {
-		return Token{}, fmt.Errorf("that is not an invite, which starts with %s%d-; get one from `ferry invite`", tokenPrefix, tokenVersion)
-	}
-	if version > tokenVersion {
-		return Token{}, errkind.Newer("the invite", version, tokenVersion)
-	}
-	body = strings.ToUpper(body)
+}
+
+// decodeToken decodes the part of a token after its prefix, and verifies the checksum.
+func decodeToken(body string) (Token, error) {
+	// Encoding the bytes again catches damage to the last character, some of whose bits the decoder ignores.
 	data, err := tokenEncoding.DecodeString(body)
-	end := len(data) - crc32.Size
-	if err != nil || end < 0 || tokenEncoding.EncodeToString(data) != body ||
-		crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]) {
+	if err != nil || len(data) < crc32.Size || tokenEncoding.EncodeToString(data) != body {
 		return Token{}, errMangled
 	}
+
+	end := len(data) - crc32.Size
+	if crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]) {
+		return Token{}, errMangled
+	}
+
 	token, err := wire.Decode[Token](data[:end])
 	if err != nil || len(token.Addresses) > MaxAddresses {
 		return Token{}, errMangled

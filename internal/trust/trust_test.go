@@ -17,6 +17,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
+// A testMember is a key that can sign membership records, with its chain of certificates.
 type testMember struct {
 	record.Signer
 	id    peer.ID
@@ -37,58 +38,76 @@ func newFounder() *testMember {
 
 func (p *testMember) certificate() record.Record { return p.chain[len(p.chain)-1] }
 
-func (p *testMember) certify(q *testMember, c Certificate) *testMember {
-	c.Subject, q.Mesh = q.id, p.Mesh
-	if p != q {
+// certify signs a certificate for another member, and returns that member.
+func (p *testMember) certify(subject *testMember, c Certificate) *testMember {
+	c.Subject = subject.id
+	subject.Mesh = p.Mesh
+	if p != subject {
 		c.Authority = p.certificate().ID
 	}
-	q.chain = append(slices.Clone(p.chain), check.Must(p.Sign(record.Certificate, record.Members, wire.Encode(c))))
-	return q
+	signed := check.Must(p.Sign(record.Certificate, record.Members, wire.Encode(c)))
+	subject.chain = append(slices.Clone(p.chain), signed)
+	return subject
 }
 
 func (p *testMember) invite(name string, role Role) *testMember {
 	return p.certify(newTestMember(), Certificate{Name: name, Grant: Grant{Role: role}})
 }
 
-func (p *testMember) revoke(q *testMember, keep ...chunk.Hash) record.Record {
-	return check.Must(p.Sign(record.Revocation, record.Members, wire.Encode(Revocation{q.id, p.certificate().ID, keep, nil})))
+// revoke signs a revocation that keeps some of the subject's records.
+func (p *testMember) revoke(subject *testMember, keep ...chunk.Hash) record.Record {
+	revocation := Revocation{Subject: subject.id, Authority: p.certificate().ID, Keep: keep}
+	return check.Must(p.Sign(record.Revocation, record.Members, wire.Encode(revocation)))
 }
 
-func rosterOf(t check.T, mesh peer.ID, records ...record.Record) *Roster {
+// rosterOf applies records in order. A record whose author is not known yet goes to the back of the queue.
+func rosterOf(t check.T, mesh peer.ID, queue ...record.Record) *Roster {
 	roster := NewRoster(mesh)
-	for ; len(records) > 0; records = records[1:] {
-		if entry, err := roster.Check(records[0]); errors.Is(err, ErrUnknownAuthor) {
-			records = append(records, records[0])
-		} else {
-			check.OK(t, err)
-			roster.Apply(entry)
+	for len(queue) > 0 {
+		next := queue[0]
+		queue = queue[1:]
+
+		entry, err := roster.Check(next)
+		if errors.Is(err, ErrUnknownAuthor) {
+			queue = append(queue, next)
+			continue
 		}
+		check.OK(t, err)
+		roster.Apply(entry)
 	}
 	return roster
 }
 
 func TestMembershipIsTheSameInAnyOrder(t *testing.T) {
 	founder := newFounder()
-	a, b := founder.invite("a", Admin), founder.invite("b", Admin)
-	before, after, fired := a.invite("before", Site), a.invite("after", Admin), a.invite("fired", Site)
+	a := founder.invite("a", Admin)
+	b := founder.invite("b", Admin)
+	before := a.invite("before", Site)
+	after := a.invite("after", Admin)
+	fired := a.invite("fired", Site)
 	grandchild := after.invite("grandchild", Site)
+
 	firing := a.revoke(fired)
 	records := []record.Record{
-		firing, b.revoke(a, before.certificate().ID, fired.certificate().ID, firing.ID),
-		a.revoke(before), after.revoke(b), // too late, both
+		firing,
+		b.revoke(a, before.certificate().ID, fired.certificate().ID, firing.ID),
+		// The revocation of a keeps neither of the next two, so both are void.
+		a.revoke(before),
+		after.revoke(b),
 		b.revoke(founder, founder.certificate().ID, a.certificate().ID, b.certificate().ID),
 	}
 	for _, p := range []*testMember{founder, a, b, before, after, fired, grandchild} {
 		records = append(records, p.certificate())
 	}
+
 	check.Property(t, func(t *rapid.T) {
-		var standing []string
+		var active []string
 		for _, m := range rosterOf(t, founder.id, rapid.Permutation(records).Draw(t, "order")...).Members() {
 			if !m.Revoked {
-				standing = append(standing, m.Name)
+				active = append(active, m.Name)
 			}
 		}
-		check.Equal(t, standing, []string{"b", "before"})
+		check.Equal(t, active, []string{"b", "before"})
 	})
 }
 
@@ -99,11 +118,19 @@ func TestChainsThatProveNothing(t *testing.T) {
 	roster := rosterOf(t, founder.id, founder.certificate())
 	check.OK(t, roster.CheckChain(site.id, site.chain))
 
-	bySite, foreign, forged := site.invite("x", Site), newFounder().invite("x", Site), admin.invite("x", Site)
+	forged := admin.invite("x", Site)
 	raw := slices.Clone(forged.certificate().Raw)
 	raw[len(raw)-1] ^= 1
 	forged.chain[2] = check.Must(record.Parse(raw))
-	for _, p := range []*testMember{bySite, foreign, forged, {id: newTestMember().id, chain: site.chain}, {id: site.id, chain: site.chain[1:]}, {id: site.id}} {
+
+	for _, p := range []*testMember{
+		forged,
+		site.invite("x", Site),         // invited by a site that is not an admin
+		newFounder().invite("x", Site), // a member of another mesh
+		{id: newTestMember().id, chain: site.chain}, // another member's chain
+		{id: site.id, chain: site.chain[1:]},        // a chain without the founder
+		{id: site.id},                               // no chain
+	} {
 		check.Fails(t, roster.CheckChain(p.id, p.chain), "not a member")
 	}
 
@@ -123,7 +150,14 @@ func TestTokens(t *testing.T) {
 	id := newTestMember().id
 	token := Token{Mesh: id, Host: id, Addresses: [][]byte{{4, 127, 0, 0, 1, 6, 0, 80}}, Secret: Secret{1, 2}}
 	text := token.String()
-	for _, copied := range []string{text, " " + text + "\r\n", "“" + text + "”", text[:70] + "\n" + text[70:], strings.ToUpper(text)} {
+
+	for _, copied := range []string{
+		text,
+		" " + text + "\r\n",
+		"“" + text + "”",
+		text[:70] + "\n" + text[70:],
+		strings.ToUpper(text),
+	} {
 		check.Equal(t, check.Must(ParseToken(copied)), token)
 	}
 	for i := len("ferry1-"); i < len(text); i++ {
@@ -136,7 +170,11 @@ func TestTokens(t *testing.T) {
 			check.Fails(t, err, "mangled")
 		}
 	}
-	for input, words := range map[string]string{"": "not an invite", "ferry2-aaaa": "upgrade", strings.Repeat("a", MaxToken+1): "limit"} {
+	for input, words := range map[string]string{
+		"":                              "not an invite",
+		"ferry2-aaaa":                   "upgrade",
+		strings.Repeat("a", MaxToken+1): "limit",
+	} {
 		_, err := ParseToken(input)
 		check.Fails(t, err, words)
 	}
@@ -144,7 +182,8 @@ func TestTokens(t *testing.T) {
 
 func TestAChainOfInvitationsHasItsLimit(t *testing.T) {
 	founder := newFounder()
-	roster, last := rosterOf(t, founder.id, founder.certificate()), founder
+	roster := rosterOf(t, founder.id, founder.certificate())
+	last := founder
 	for len(last.chain) < MaxChain {
 		last = last.invite("x", Admin)
 	}
