@@ -1,8 +1,15 @@
-// Package buffer keeps what a hop relays for a little while, so that a stretch which several
-// destinations want is fetched once. Nothing in it is verified, synced or counted as a copy.
+// Package buffer keeps the data that a site relays on disk for a short time. When several destinations want the same
+// chunks through one hop, the hop then fetches them only once. Nothing in the buffer is verified, synced or counted as
+// a copy.
+//
+// The [Buffer] holds [Segment]s. A segment is consecutive chunks of one file, kept in a file of its own. To relay a
+// span, the hop calls [Buffer.Reserve], which returns a [Reservation] of the segments that cover the span. The hop
+// fills the segments that are new from its upstream lane, sends all the segments downstream, and releases the
+// reservation. A segment can be sent while it is still being filled.
 package buffer
 
 import (
+	"cmp"
 	"container/list"
 	"errors"
 	"path/filepath"
@@ -24,170 +31,224 @@ import (
 )
 
 const (
-	maxStretches = 16384
-	// linger is how long a dataset's stretches outlast the last request for it.
+	// maxSegments bounds the number of files in the buffer.
+	maxSegments = 16384
+	// linger is how long a dataset's segments are kept after the last request for the dataset.
 	linger = 10 * time.Second
-	// A stretch that some destination has not had gives way to new ones only once it is stale, and
-	// goes in any case when it is old, lest a damaged one be served for ever.
-	stale, old = time.Minute, 10 * time.Minute
-	// rest is how long the buffer is not used after its disk has failed.
-	rest = time.Minute
+	// staleAge is the age from which a segment may be evicted, even if some destination has not had it yet.
+	staleAge = time.Minute
+	// maxAge is the age from which a segment is dropped even if there is room, so that a damaged segment is not served
+	// for ever.
+	maxAge = 10 * time.Minute
+	// pauseAfterFailure is how long the buffer is not used after its disk has failed.
+	pauseAfterFailure = time.Minute
 )
 
-// ErrUnusable is the cause when the buffer's own disk fails.
+// ErrUnusable is wrapped by the errors that come from the buffer's own disk.
 var ErrUnusable = errors.New("its buffer cannot be used")
 
-// A Buffer is a hidden folder in a storage root.
+// A Buffer is a hidden folder in a storage root. The folder exists only while the buffer is in use. A Buffer is safe
+// for concurrent use.
 type Buffer struct {
 	root    posix.Root
-	name    string
+	folder  string // the name of the folder in the root
 	content content.Handler
 
 	mu       sync.Mutex
-	dir      disk.Dir // nil while the buffer is empty
+	dir      disk.Dir // nil while the folder does not exist
 	datasets map[catalog.Name]*dataset
-	order    list.List // of *Stretch, the oldest first
-	used     int64
-	serial   int
-	failed   time.Time
+	segments list.List // of *Segment, the oldest first
+	used     int64     // the bytes of all segments, filled or not
+	serial   int       // the number that names the newest segment's file
+	failedAt time.Time // when the disk last failed
 }
 
-// A dataset is what the buffer has of one, and for whom.
+// A dataset is the buffer's state for one dataset.
 type dataset struct {
-	pages        map[chunk.Hash][]*Stretch // in order
-	destinations map[peer.ID]time.Time
-	loans        int
-	sweep        *time.Timer
+	pages        map[chunk.Hash][]*Segment // the segments that can be reserved, in the order of their chunks
+	destinations map[peer.ID]time.Time     // when each destination last asked for a span
+	reservations int
+	expiry       *time.Timer // removes the dataset once nobody has asked for it for a while
 }
 
-// New returns a node's buffer, having removed what a crash may have left in it.
+// New returns the buffer of the node with the given ID. It removes any files that a crash has left in the folder.
 func New(root posix.Root, owner peer.ID, handler content.Handler) *Buffer {
-	b := &Buffer{root: root, content: handler, datasets: map[catalog.Name]*dataset{}}
-	b.name = manifest.Reserved + "-relay-" + chunk.Sum([]byte(owner)).String()[:8]
-	if dir, err := root.Disk.Open(filepath.Join(root.Path, b.name)); err == nil {
-		b.dir = dir
-		for entry, err := range dir.List() {
-			if _, notOurs := strconv.Atoi(entry.Name); err == nil && notOurs == nil {
-				_ = dir.Remove(entry.Name)
-			}
-		}
-		b.removeFolder()
+	b := &Buffer{
+		root:     root,
+		folder:   manifest.Reserved + "-relay-" + chunk.Sum([]byte(owner)).String()[:8],
+		content:  handler,
+		datasets: map[catalog.Name]*dataset{},
 	}
+	b.removeLeftovers()
 	return b
 }
 
-// Used returns the bytes that are kept or awaited.
+func (b *Buffer) removeLeftovers() {
+	dir, err := b.root.Disk.Open(filepath.Join(b.root.Path, b.folder))
+	if err != nil {
+		return
+	}
+	b.dir = dir
+
+	for entry, err := range dir.List() {
+		if err != nil {
+			continue
+		}
+		// The buffer names its files with numbers, and must not remove any other file.
+		if _, err := strconv.Atoi(entry.Name); err == nil {
+			_ = dir.Remove(entry.Name)
+		}
+	}
+	b.removeFolder()
+}
+
+// Used returns the bytes of all segments, including the segments that are still being filled.
 func (b *Buffer) Used() int64 {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	return b.used
 }
 
-// Close empties the buffer, once all loans are returned.
+// Close empties the buffer. All reservations must have been released.
 func (b *Buffer) Close() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for name := range b.datasets {
-		b.clean(name)
+		b.removeDataset(name)
 	}
 }
 
-// A Request asks for a span to go through the buffer, which may take up so much room.
+// A Request describes a span that is to pass through the buffer.
 type Request struct {
-	Dataset catalog.Name
-	Page    *manifest.Page
-	Chunks  ranges.Range
-	For     peer.ID
-	Room    int64
+	Dataset     catalog.Name
+	Page        *manifest.Page
+	Chunks      ranges.Range
+	Destination peer.ID
+	// Capacity is the most bytes that the whole buffer may hold, by the site's present settings.
+	Capacity int64
 }
 
-// Borrow returns the stretches that cover a span, or nil if there is no room for those it lacks.
-func (b *Buffer) Borrow(r Request) *Loan {
+// Reserve returns the segments that cover a span, and creates empty segments for the chunks that the buffer lacks. It
+// returns nil if there is no room for those, or if the buffer is switched off or has failed recently.
+func (b *Buffer) Reserve(r Request) *Reservation {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if r.Room == 0 || time.Since(b.failed) < rest {
+	if r.Capacity == 0 || time.Since(b.failedAt) < pauseAfterFailure {
 		return nil
 	}
-	d := b.datasets[r.Dataset]
-	if d == nil {
-		d = &dataset{pages: map[chunk.Hash][]*Stretch{}, destinations: map[peer.ID]time.Time{}}
-		d.sweep = time.AfterFunc(linger, func() {
-			b.mu.Lock()
-			defer b.mu.Unlock()
-			b.clean(r.Dataset)
-		})
-		b.datasets[r.Dataset] = d
-	}
-	d.destinations[r.For] = time.Now()
-	for b.order.Len() > 0 && b.order.Front().Value.(*Stretch).idleFor(old) {
-		b.drop(b.order.Front().Value.(*Stretch))
-	}
 
-	loan, lacking := &Loan{buffer: b, dataset: d}, ranges.Of(r.Chunks)
-	d.loans++
+	d := b.dataset(r.Dataset)
+	d.destinations[r.Destination] = time.Now()
+	d.reservations++
+	b.dropOldSegments()
+
+	reservation := &Reservation{buffer: b, dataset: d}
+	lacking := ranges.Of(r.Chunks)
 	for _, s := range overlapping(d.pages[r.Page.ID], r.Chunks) {
-		loan.add(s)
+		reservation.add(s)
 		lacking = lacking.Subtract(ranges.Of(s.Chunks))
 	}
 	if !b.makeRoom(r, lacking) {
-		loan.giveBack()
+		reservation.releaseLocked()
 		return nil
 	}
+
 	for _, chunks := range lacking {
 		var run Run
-		for _, part := range r.Page.Items(chunks) {
-			run = append(run, b.add(d, r.Page, part))
-			loan.add(run[len(run)-1])
+		for _, fileChunks := range r.Page.Items(chunks) {
+			s := b.addSegment(d, r.Page, fileChunks)
+			reservation.add(s)
+			run = append(run, s)
 		}
-		loan.Missing = append(loan.Missing, run)
+		reservation.Missing = append(reservation.Missing, run)
 	}
-	slices.SortFunc(loan.stretches, func(s, t *Stretch) int { return int(s.Chunks.Lo - t.Chunks.Lo) })
-	return loan
+	slices.SortFunc(reservation.segments, func(s, t *Segment) int { return cmp.Compare(s.Chunks.Lo, t.Chunks.Lo) })
+	return reservation
 }
 
-func overlapping(sorted []*Stretch, chunks ranges.Range) []*Stretch {
-	sorted = sorted[sort.Search(len(sorted), func(i int) bool { return sorted[i].Chunks.Hi > chunks.Lo }):]
-	return sorted[:sort.Search(len(sorted), func(i int) bool { return sorted[i].Chunks.Lo >= chunks.Hi })]
+// overlapping returns the segments of a sorted list that have some of the given chunks.
+func overlapping(sorted []*Segment, chunks ranges.Range) []*Segment {
+	first := sort.Search(len(sorted), func(i int) bool { return sorted[i].Chunks.Hi > chunks.Lo })
+	rest := sorted[first:]
+	count := sort.Search(len(rest), func(i int) bool { return rest[i].Chunks.Lo >= chunks.Hi })
+	return rest[:count]
 }
 
-// The rest is called with the lock held.
+// The methods below must be called with the lock held.
 
-// makeRoom leaves half of the disk's free space to the site's own replicas.
+// dataset returns the state of a dataset, and creates it if needed.
+func (b *Buffer) dataset(name catalog.Name) *dataset {
+	if d := b.datasets[name]; d != nil {
+		return d
+	}
+
+	d := &dataset{pages: map[chunk.Hash][]*Segment{}, destinations: map[peer.ID]time.Time{}}
+	d.expiry = time.AfterFunc(linger, func() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.removeDataset(name)
+	})
+	b.datasets[name] = d
+	return d
+}
+
+// dropOldSegments drops segments from the old end of the buffer, until it meets one that is in use or is not too old.
+func (b *Buffer) dropOldSegments() {
+	for b.segments.Len() > 0 {
+		oldest := b.segments.Front().Value.(*Segment)
+		if !oldest.unusedAndOlderThan(maxAge) {
+			return
+		}
+		b.drop(oldest)
+	}
+}
+
+// makeRoom evicts segments until the lacking chunks of a request fit, and reports whether they do. It leaves half of
+// the disk's free space to the site's own replicas.
 func (b *Buffer) makeRoom(r Request, lacking ranges.Set) bool {
 	var bytes int64
 	var files int
 	for _, chunks := range lacking {
-		bytes, files = bytes+r.Page.Bytes(chunks), files+r.Page.Files(chunks)
+		bytes += r.Page.Bytes(chunks)
+		files += r.Page.Files(chunks)
 	}
 	if files == 0 {
 		return true
 	}
+
 	space, err := b.openFolder()
 	if err != nil {
-		b.failed = time.Now()
+		b.failedAt = time.Now()
 		return false
 	}
-	room := min(r.Room, (space.ForData()+b.used)/2)
-	fits := func() bool { return b.used+bytes <= room && b.order.Len()+files <= maxStretches }
-	for at := b.order.Front(); at != nil && !fits() && bytes <= room; {
-		s := at.Value.(*Stretch)
-		at = at.Next()
-		if s.idleFor(stale) || s.loans == 0 && s.delivered() {
+	capacity := min(r.Capacity, (space.ForData()+b.used)/2)
+	if bytes > capacity {
+		return false
+	}
+
+	fits := func() bool { return b.used+bytes <= capacity && b.segments.Len()+files <= maxSegments }
+	next := b.segments.Front()
+	for next != nil && !fits() {
+		s := next.Value.(*Segment)
+		next = next.Next()
+		if s.unusedAndOlderThan(staleAge) || s.users == 0 && s.sentToAll() {
 			b.drop(s)
 		}
 	}
 	return fits()
 }
 
-func (b *Buffer) openFolder() (_ disk.Space, err error) {
+// openFolder creates the buffer's folder if needed, and returns the space on its disk.
+func (b *Buffer) openFolder() (disk.Space, error) {
 	if b.dir == nil {
 		if err := b.root.Online(); err != nil {
 			return disk.Space{}, err
 		}
-		if b.dir, err = b.root.Disk.Make(filepath.Join(b.root.Path, b.name), 0o700); err != nil {
-			b.dir = nil
+		dir, err := b.root.Disk.Make(filepath.Join(b.root.Path, b.folder), 0o700)
+		if err != nil {
 			return disk.Space{}, err
 		}
+		b.dir = dir
 	}
 	return b.dir.Space()
 }
@@ -195,59 +256,77 @@ func (b *Buffer) openFolder() (_ disk.Space, err error) {
 func (b *Buffer) removeFolder() {
 	_ = b.dir.Close()
 	b.dir = nil
-	if top, err := b.root.Disk.Open(b.root.Path); err == nil {
-		_ = top.Remove(b.name)
-		_ = top.Close()
+	if root, err := b.root.Disk.Open(b.root.Path); err == nil {
+		_ = root.Remove(b.folder)
+		_ = root.Close()
 	}
 }
 
-func (b *Buffer) add(d *dataset, page *manifest.Page, chunks ranges.Range) *Stretch {
+// addSegment creates an empty segment for some chunks of one file.
+func (b *Buffer) addSegment(d *dataset, page *manifest.Page, chunks ranges.Range) *Segment {
 	b.serial++
-	s := &Stretch{
-		Chunks: chunks, Size: page.Bytes(chunks), buffer: b, dataset: d, page: page.ID, dir: b.dir,
-		name: strconv.Itoa(b.serial), born: time.Now(), begun: make(chan struct{}), loans: 1, // the one who fills it
+	s := &Segment{
+		Chunks:   chunks,
+		Size:     page.Bytes(chunks),
+		buffer:   b,
+		dataset:  d,
+		page:     page.ID,
+		dir:      b.dir,
+		fileName: strconv.Itoa(b.serial),
+		created:  time.Now(),
+		started:  make(chan struct{}),
+		users:    1, // the goroutine that is going to fill it
 	}
-	b.used, s.place = b.used+s.Size, b.order.PushBack(s)
-	kept := d.pages[page.ID]
-	d.pages[page.ID] = slices.Insert(kept, sort.Search(len(kept), func(i int) bool { return kept[i].Chunks.Lo > chunks.Lo }), s)
+	s.element = b.segments.PushBack(s)
+	b.used += s.Size
+
+	sorted := d.pages[page.ID]
+	i := sort.Search(len(sorted), func(i int) bool { return sorted[i].Chunks.Lo > chunks.Lo })
+	d.pages[page.ID] = slices.Insert(sorted, i, s)
 	return s
 }
 
-// unlist keeps a stretch from being lent again.
-func (b *Buffer) unlist(s *Stretch) {
+// unlist keeps a segment out of later reservations. The segment is dropped when its last user releases it.
+func (b *Buffer) unlist(s *Segment) {
 	pages := s.dataset.pages
-	pages[s.page] = slices.DeleteFunc(pages[s.page], func(t *Stretch) bool { return t == s })
+	pages[s.page] = slices.DeleteFunc(pages[s.page], func(other *Segment) bool { return other == s })
 	if len(pages[s.page]) == 0 {
 		delete(pages, s.page)
 	}
 	s.unlisted = true
 }
 
-func (b *Buffer) drop(s *Stretch) {
+// drop removes a segment that has no user.
+func (b *Buffer) drop(s *Segment) {
 	b.unlist(s)
-	b.order.Remove(s.place)
+	b.segments.Remove(s.element)
 	b.used -= s.Size
-	_ = s.dir.Remove(s.name) // it may never have been written
+	_ = s.dir.Remove(s.fileName) // The file may never have been created.
 }
 
-// clean removes a dataset that nobody is asking for.
-func (b *Buffer) clean(name catalog.Name) {
+// removeDataset removes a dataset and its segments, unless the dataset has a reservation.
+func (b *Buffer) removeDataset(name catalog.Name) {
 	d := b.datasets[name]
-	if d == nil || d.loans > 0 {
+	if d == nil || d.reservations > 0 {
 		return
 	}
-	for at := b.order.Front(); at != nil; {
-		s := at.Value.(*Stretch)
-		at = at.Next()
-		if s.dataset == d && s.loans == 0 {
+
+	next := b.segments.Front()
+	for next != nil {
+		s := next.Value.(*Segment)
+		next = next.Next()
+		switch {
+		case s.dataset != d:
+		case s.users == 0:
 			b.drop(s)
-		} else if s.dataset == d {
+		default: // The segment is still being filled.
 			b.unlist(s)
 		}
 	}
-	d.sweep.Stop()
+	d.expiry.Stop()
 	delete(b.datasets, name)
-	if len(b.datasets) == 0 && b.order.Len() == 0 && b.dir != nil {
+
+	if len(b.datasets) == 0 && b.segments.Len() == 0 && b.dir != nil {
 		b.removeFolder()
 	}
 }

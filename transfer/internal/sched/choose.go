@@ -9,93 +9,129 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-const shortRTT = 3 * time.Millisecond
+const (
+	// shortRTT is the longest round trip of a route on which the processor, and not the network, limits the rate.
+	shortRTT = 3 * time.Millisecond
+	// lateMargin is added to the time after which a span counts as late, so that jitter causes no duplicate requests.
+	lateMargin = 100 * time.Millisecond
+)
 
-// Next returns a span of about the given size for a route to fetch, or nil. Owed is what the lane which
-// would fetch it has yet to bring.
-func (p *Plan) Next(r *Route, size int64, owed []*Span, now time.Time) *Span {
-	s, run := p.apart(r, owed)
+// Next opens a span of about size bytes for a route, or returns nil if the route has nothing to fetch. laneSpans are
+// the open spans of the lane that would carry the new span.
+func (p *Plan) Next(r *Route, size int64, laneSpans []*Span, now time.Time) *Span {
+	s, run := p.chooseUnsharedSection(r, laneSpans)
 	if s == nil {
-		s, run = p.choose(r, size)
+		s, run = p.chooseRarest(r, size)
 	}
-	doubled := s == nil
-	if doubled {
-		s, run = p.straggler(r, len(owed) == 0, now)
+
+	duplicate := s == nil
+	if duplicate {
+		s, run = p.chooseStraggler(r, len(laneSpans) == 0, now)
 		if s == nil {
 			return nil
 		}
 	} else {
-		longer := sort.Search(int(min(run.Len(), MaxSpan)), func(n int) bool {
-			trial := ranges.New(run.Lo, run.Lo+int64(n)+1)
-			return s.Page.Bytes(trial) > size || s.Page.Files(trial) > MaxSpanFiles
-		})
-		if end := run.Lo + int64(max(longer, 1)); end < run.Hi {
-			run.Hi = end - end%p.block()
-			if run.Hi <= run.Lo {
-				run.Hi = end
-			}
-		}
-		s.todo = s.todo.Subtract(ranges.Of(run))
+		run = p.shorten(s, run, size)
+		s.unassigned = s.unassigned.Subtract(ranges.Of(run))
 	}
-	span := &Span{s, run, r, s.Page.Bytes(run), doubled, now, doubled}
+
+	span := &Span{
+		Section:     s,
+		Chunks:      run,
+		Route:       r,
+		Outstanding: s.Page.Bytes(run),
+		Duplicate:   duplicate,
+		start:       now,
+		overlaps:    duplicate,
+	}
 	s.spans = append(s.spans, span)
-	r.load += span.Owed
+	r.load += span.Outstanding
 	return span
 }
 
-// apart keeps the lanes of a lone, short route in different sections. There the processor is the limit, and the
-// kernel lets one thread at a time write to a file.
-func (p *Plan) apart(r *Route, owed []*Span) (*Section, ranges.Range) {
-	if p.Swarm || r.RTT > shortRTT || p.Offering() > 1 {
+// shorten cuts a run down to size bytes and to the limits of a span, but to no less than one chunk. It cuts at a block
+// boundary if it can.
+func (p *Plan) shorten(s *Section, run ranges.Range, size int64) ranges.Range {
+	fitting := sort.Search(int(min(run.Len(), MaxSpan)), func(n int) bool {
+		prefix := ranges.New(run.Lo, run.Lo+int64(n)+1)
+		return s.Page.Bytes(prefix) > size || s.Page.Files(prefix) > MaxSpanFiles
+	})
+	end := run.Lo + int64(max(fitting, 1))
+	if end >= run.Hi {
+		return run
+	}
+	if aligned := end - end%p.blockChunks(); aligned > run.Lo {
+		end = aligned
+	}
+	return ranges.New(run.Lo, end)
+}
+
+// chooseUnsharedSection finds a run in a section on which no other lane is working. It does so only for a pull with a
+// single, short route. The processor limits such a pull, and the kernel lets only one thread at a time write to a file.
+func (p *Plan) chooseUnsharedSection(r *Route, laneSpans []*Span) (*Section, ranges.Range) {
+	if p.Swarm || r.RTT > shortRTT || p.OfferingRoutes() > 1 {
 		return nil, ranges.Range{}
 	}
+
+	onOtherLane := func(span *Span) bool { return !slices.Contains(laneSpans, span) }
 	for _, s := range p.sections[:min(len(p.sections), lookahead)] {
-		if !slices.ContainsFunc(s.spans, func(span *Span) bool { return !slices.Contains(owed, span) }) {
-			if chunks := p.usable(r, s, s.todo); len(chunks) > 0 {
-				return s, chunks[0]
-			}
+		if slices.ContainsFunc(s.spans, onOtherLane) {
+			continue
+		}
+		if chunks := p.assignable(r, s, s.unassigned); len(chunks) > 0 {
+			return s, chunks[0]
 		}
 	}
 	return nil, ranges.Range{}
 }
 
-// choose finds a run that nobody has been asked for: in order, which disks like, unless there is
-// something rarer.
-func (p *Plan) choose(r *Route, size int64) (best *Section, run ranges.Range) {
-	var pick ranges.Set
-	fewest, looked := 0, 0
+// chooseRarest finds a run that has not been requested. It prefers the chunks that the fewest other routes offer.
+// Among equally rare chunks it goes in order, which suits disks, except in a swarm.
+func (p *Plan) chooseRarest(r *Route, size int64) (*Section, ranges.Range) {
+	var best *Section
+	var bestChunks ranges.Set
+	var fewestRivals, examined int
 	for _, s := range p.sections {
-		chunks := p.usable(r, s, s.todo)
+		chunks := p.assignable(r, s, s.unassigned)
 		if len(chunks) == 0 {
 			continue
 		}
 		rare, rivals := p.rarest(r, s, chunks)
-		if best == nil || rivals < fewest {
-			best, pick, fewest = s, rare, rivals
+		if best == nil || rivals < fewestRivals {
+			best = s
+			bestChunks = rare
+			fewestRivals = rivals
 		}
-		looked++
-		if rivals == 0 || looked == lookahead {
+		examined++
+		if rivals == 0 || examined == lookahead {
 			break
 		}
 	}
-	if best == nil {
-		return nil, run
+
+	switch {
+	case best == nil:
+		return nil, ranges.Range{}
+	case p.Swarm:
+		return best, p.randomRun(best, bestChunks, size)
+	default:
+		return best, bestChunks[0]
 	}
-	if !p.Swarm {
-		return best, pick[0]
-	}
-	// A long run is entered at a random one of the places where a span would start anyway, which
-	// keeps the sets from crumbling.
-	run = pick[p.random.IntN(len(pick))]
-	if spans := min(best.Page.Bytes(run)/max(size, chunk.Size), run.Len()); spans > 1 {
-		start := run.Lo + p.random.Int64N(spans)*(run.Len()/spans)
-		run.Lo = max(run.Lo, start-start%p.block())
-	}
-	return best, run
 }
 
-// rarest narrows chunks to those that other routes lack, as far as that leaves any, and counts
-// the routes for which it did not.
+// randomRun picks a random run among chunks. It enters a long run at a random point, but only at one where a span of
+// size bytes would start anyway, so that the sets of chunks do not fragment.
+func (p *Plan) randomRun(s *Section, chunks ranges.Set, size int64) ranges.Range {
+	run := chunks[p.random.IntN(len(chunks))]
+	spans := min(s.Page.Bytes(run)/max(size, chunk.Size), run.Len())
+	if spans > 1 {
+		start := run.Lo + p.random.Int64N(spans)*(run.Len()/spans)
+		run.Lo = max(run.Lo, start-start%p.blockChunks())
+	}
+	return run
+}
+
+// rarest removes from chunks the ones that each other route has or is fetching. A route that would leave no chunk is
+// counted as a rival instead.
 func (p *Plan) rarest(r *Route, s *Section, chunks ranges.Set) (rare ranges.Set, rivals int) {
 	for _, other := range p.routes {
 		offer := other.offers[s.Page.ID]
@@ -111,18 +147,21 @@ func (p *Plan) rarest(r *Route, s *Section, chunks ranges.Set) (rare ranges.Set,
 	return chunks, rivals
 }
 
-// straggler finds, once all has been asked for, a run that r would bring much sooner.
-func (p *Plan) straggler(r *Route, idle bool, now time.Time) (*Section, ranges.Range) {
-	if slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.todo) > 0 }) {
+// chooseStraggler finds a run that has been requested already, and that route r would deliver much sooner. It does so
+// only at the end of the work, when every chunk has been requested.
+func (p *Plan) chooseStraggler(r *Route, laneIdle bool, now time.Time) (*Section, ranges.Range) {
+	if slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.unassigned) > 0 }) {
 		return nil, ranges.Range{}
 	}
+
 	for _, s := range p.sections {
 		for _, span := range slices.Backward(s.spans) {
-			if span.doubled || !r.overtakes(span, idle, now) {
+			if span.overlaps || !r.wouldOvertake(span, laneIdle, now) {
 				continue
 			}
-			if chunks := p.usable(r, s, s.Undone.Intersect(ranges.Of(span.Chunks))); len(chunks) > 0 {
-				span.doubled = true
+			missing := s.Missing.Intersect(ranges.Of(span.Chunks))
+			if chunks := p.assignable(r, s, missing); len(chunks) > 0 {
+				span.overlaps = true
 				return s, chunks[len(chunks)-1]
 			}
 		}
@@ -130,11 +169,17 @@ func (p *Plan) straggler(r *Route, idle bool, now time.Time) (*Section, ranges.R
 	return nil, ranges.Range{}
 }
 
-func (r *Route) overtakes(span *Span, idle bool, now time.Time) bool {
+// wouldOvertake reports whether a lane of route r would deliver a span's chunks much sooner than the span's own lane.
+func (r *Route) wouldOvertake(span *Span, laneIdle bool, now time.Time) bool {
 	age := now.Sub(span.start)
 	if span.Route == r {
-		// One lane can lag the rest after a loss. Asking twice is free once the path has emptied.
-		return idle && age > 3*r.RTT+100*time.Millisecond && float64(r.load) < r.Rate()*r.RTT.Seconds()/2
+		// After packet loss, one lane can lag behind the route's others. A second request costs nothing once the
+		// network path is less than half full.
+		pathEmptying := float64(r.load) < r.Rate()*r.RTT.Seconds()/2
+		return laneIdle && age > 3*r.RTT+lateMargin && pathEmptying
 	}
-	return max(age, span.Route.TimeFor(span.Route.load)) > 2*r.TimeFor(r.load+span.Owed)+100*time.Millisecond
+
+	theirTime := max(age, span.Route.timeFor(span.Route.load))
+	ourTime := r.timeFor(r.load + span.Outstanding)
+	return theirTime > 2*ourTime+lateMargin
 }

@@ -1,5 +1,14 @@
-// Package sched decides which route fetches which span, and how hard each route is driven. Facts
-// go in and decisions come out; the caller does the I/O and tells the time.
+// Package sched decides which route fetches which chunks, and how much work each route is given at a time. Facts go in
+// and decisions come out: the caller does all the I/O, and passes in the time.
+//
+// A pull has one [Plan]. The pull adds work to the plan in [Section]s, and adds a [Route] for each way to a holder.
+// Each route carries the holder's [Offer]s, which say what the holder can send. [Plan.Next] cuts a [Span], a run of
+// chunks for one request, out of a section. [Plan.Received] records the chunks that arrive, and [Plan.EndSpan] puts the
+// others back to be requested again.
+//
+// Two more decisions shape the plan. [Plan.Award] ranks the routes by price, so that a costly route fetches only the
+// chunks that no better route offers. Each route's [Pace] measures its rate, and tunes its number of lanes and its
+// budget, which is the number of bytes that may be requested from the route at one time.
 package sched
 
 import (
@@ -16,112 +25,131 @@ import (
 const (
 	// MaxSpan is the most chunks in a span.
 	MaxSpan = 32768
-	// MaxSpanFiles is the most files that a span is given.
+	// MaxSpanFiles is the most files that the scheduler puts into a span.
 	MaxSpanFiles = 256
-	// A pull has at least this part of all its bytes asked for, so that the number of spans, and
-	// of the offers that follow them, does not grow with its size. A swarm has more routes to fill.
-	stakeAlone, stakeInSwarm = 256, 24
-	// A swarm trades in about so many blocks, of up to so many chunks each.
-	swarmBlocks, maxBlock = 512, 4096
-	// lookahead is how many sections are searched for a chunk that no other puller has.
+
+	// A pull keeps at least 1/outstandingDivisor of its total bytes requested. Larger pulls then use larger spans, so
+	// the number of spans, and of the offer updates that follow them, does not grow with the size of the pull. A swarm
+	// has more routes to keep busy, and requests a larger fraction.
+	outstandingDivisor      = 256
+	swarmOutstandingDivisor = 24
+
+	// A swarm divides the data into about swarmBlocks blocks of at most maxBlockChunks chunks. See [Plan.blockChunks].
+	swarmBlocks    = 512
+	maxBlockChunks = 4096
+
+	// lookahead is how many sections the scheduler examines when it chooses a span.
 	lookahead = 16
 )
 
-// A Standing says how gladly a route is used. It gets only chunks that no better one offers.
-type Standing int
+// A Tier is a coarse ranking of routes. A route is given only the chunks that no route of a better tier offers.
+type Tier int
 
-// The standings, best first.
+// The tiers, best first.
 const (
-	Local Standing = iota
-	Sound
-	Suspect // has sent bad bytes
+	// Local is the tier of this site's own copies.
+	Local Tier = iota
+	// Remote is the tier of an ordinary route to another site.
+	Remote
+	// Suspect is the tier of a route that has sent damaged chunks.
+	Suspect
 )
 
-// An Offer is what a holder has of one page, and what it is fetching itself.
+// An Offer says which chunks of one page a holder can send.
 type Offer struct {
-	Page   chunk.Hash `cbor:"1,keyasint"`
-	Have   ranges.Set `cbor:"2,keyasint,omitempty"`
+	Page chunk.Hash `cbor:"1,keyasint"`
+	// Have is the chunks that the holder can send now.
+	Have ranges.Set `cbor:"2,keyasint,omitempty"`
+	// Coming is the chunks that the holder is fetching itself, and so will soon have.
 	Coming ranges.Set `cbor:"3,keyasint,omitempty"`
-	// Taped is on its tape, and comes to be had if that is asked for.
+	// Taped is the chunks that the holder has on tape, and will recall on request.
 	Taped ranges.Set `cbor:"4,keyasint,omitempty"`
 }
 
-// A Route is a way to get chunks.
+// A Route is the scheduler's view of one way to one holder.
 type Route struct {
-	Standing Standing
+	Tier Tier
 	Pace
 
-	rank    int // within its standing, as awarded; zero is best
-	offers  map[chunk.Hash]Offer
-	refused map[chunk.Hash]ranges.Set
-	load    int64 // bytes asked for and still to come
+	rank     int                       // within the tier, as set by Award; zero is best
+	offers   map[chunk.Hash]Offer      // by page
+	excluded map[chunk.Hash]ranges.Set // by page; see Exclude
+	load     int64                     // bytes that were requested and have not arrived
 }
 
-// Offer replaces what the route has of a page.
-func (r *Route) Offer(o Offer) {
-	o.Have, o.Taped = o.Have.Subtract(r.refused[o.Page]), o.Taped.Subtract(r.refused[o.Page])
+// SetOffer replaces the route's offer for one page.
+func (r *Route) SetOffer(o Offer) {
+	o.Have = o.Have.Subtract(r.excluded[o.Page])
+	o.Taped = o.Taped.Subtract(r.excluded[o.Page])
 	r.offers[o.Page] = o
 }
 
-// Refuse withdraws chunks for good, whatever the route offers later.
-func (r *Route) Refuse(page chunk.Hash, chunks ranges.Set) {
-	r.refused[page] = r.refused[page].Union(chunks)
-	o := r.offers[page]
-	o.Page = page
-	r.Offer(o)
+// Exclude stops some chunks from ever being requested from this route, even if it offers them again.
+func (r *Route) Exclude(page chunk.Hash, chunks ranges.Set) {
+	r.excluded[page] = r.excluded[page].Union(chunks)
+
+	offer := r.offers[page]
+	offer.Page = page
+	r.SetOffer(offer)
 }
 
-// Withdraw forgets all the route's offers.
-func (r *Route) Withdraw() { clear(r.offers) }
+// ClearOffers forgets all the route's offers.
+func (r *Route) ClearOffers() { clear(r.offers) }
 
-// Load returns the bytes that the route owes.
+// Load returns the bytes that were requested from the route and have not arrived.
 func (r *Route) Load() int64 { return r.load }
 
-// A Section is some chunks of one page: the unit in which work enters and leaves a plan.
+// A Section is some chunks of one page. It is the unit in which work enters and leaves a plan.
 type Section struct {
 	Page *manifest.Page
-	// Undone is the chunks that have not arrived.
-	Undone ranges.Set
+	// Missing is the chunks that have not arrived.
+	Missing ranges.Set
 
-	todo  ranges.Set // undone, and in no span
-	spans []*Span
+	unassigned ranges.Set // the missing chunks that are in no span
+	spans      []*Span    // the spans that have not ended
 }
 
-// A Span is a run of chunks that one route has been asked for.
+// A Span is a run of consecutive chunks that has been requested from one route.
 type Span struct {
 	Section *Section
 	Chunks  ranges.Range
 	Route   *Route
-	// Owed is the bytes still to come.
-	Owed int64
-	// Again is set if another span had been asked for the same chunks.
-	Again bool
+	// Outstanding is the bytes of the span that have not arrived.
+	Outstanding int64
+	// Duplicate is set if the span repeats chunks of an earlier span that is late.
+	Duplicate bool
 
-	start   time.Time
-	doubled bool
+	start    time.Time
+	overlaps bool // another span has the same chunks, so this span must not be duplicated
 }
 
-// A Plan is the window of work that a pull has open.
+// A Plan holds the sections that a pull is working on, and the routes that can fetch them. It is not safe for
+// concurrent use.
 type Plan struct {
-	// Swarm is set when others fetch the same chunks, who then gain from each taking different ones.
+	// Swarm is set when other sites are fetching the same chunks. Each site then picks chunks at random, so that the
+	// sites have different chunks to offer each other.
 	Swarm bool
 
-	random     *rand.Rand
-	routes     []*Route
-	sections   []*Section
-	chunks     int64 // undone
-	bytes      int64
-	total, got int64 // bytes, of the whole pull
+	random   *rand.Rand
+	routes   []*Route
+	sections []*Section
+
+	missingChunks int64 // in the sections
+	missingBytes  int64
+	totalBytes    int64 // in the whole pull, including sections that have not been added yet
+	receivedBytes int64
 }
 
-// NewPlan returns an empty plan for a pull of about so many bytes.
-func NewPlan(total int64, random *rand.Rand) *Plan { return &Plan{total: total, random: random} }
+// NewPlan returns an empty plan for a pull of about totalBytes.
+func NewPlan(totalBytes int64, random *rand.Rand) *Plan {
+	return &Plan{totalBytes: totalBytes, random: random}
+}
 
 // Left returns how many bytes the whole pull still expects.
-func (p *Plan) Left() int64 { return max(p.bytes, p.total-p.got) }
+func (p *Plan) Left() int64 { return max(p.missingBytes, p.totalBytes-p.receivedBytes) }
 
-// Rebalance shares out among the routes, by their rates, what the pull should have asked for at
-// any time. It returns how long that takes to arrive.
+// Rebalance decides how many bytes the pull should keep requested, and returns the horizon: the time that the routes
+// together take to deliver those bytes. Every route is then given a horizon's worth of work at its own rate.
 func (p *Plan) Rebalance() (horizon time.Duration) {
 	var rate float64
 	inUse := 0
@@ -131,43 +159,50 @@ func (p *Plan) Rebalance() (horizon time.Duration) {
 			inUse++
 		}
 	}
-	stake := p.total / stakeAlone
+
+	outstanding := p.totalBytes / outstandingDivisor
 	if p.Swarm {
-		stake = p.total / stakeInSwarm
+		outstanding = p.totalBytes / swarmOutstandingDivisor
 	}
+	outstanding = min(outstanding, p.Left()/2)
 	if rate > 0 {
-		horizon = time.Duration(min(float64(min(stake, p.Left()/2))/rate, maxHorizon.Seconds()) * float64(time.Second))
+		seconds := min(float64(outstanding)/rate, maxHorizon.Seconds())
+		horizon = time.Duration(seconds * float64(time.Second))
 	}
+
 	for _, r := range p.routes {
-		r.horizon, r.fellows = horizon, max(inUse-1, 0)
+		r.horizon = horizon
+		r.otherRoutes = max(inUse-1, 0)
 	}
 	return horizon
 }
 
-// block returns the chunks of which spans are made. All who pull the same data arrive at the same
-// number, so that what they offer each other does not crumble into ever smaller runs.
-func (p *Plan) block() int64 {
+// blockChunks returns the number of chunks to which spans are aligned. All sites that pull the same data compute the
+// same number, which keeps their offers from fragmenting into ever smaller ranges.
+func (p *Plan) blockChunks() int64 {
 	if !p.Swarm {
 		return 1
 	}
-	return min(int64(1)<<bits.Len64(uint64(p.total/chunk.Size/swarmBlocks/2)), maxBlock)
+	powerOfTwo := int64(1) << bits.Len64(uint64(p.totalBytes/chunk.Size/swarmBlocks/2))
+	return min(powerOfTwo, maxBlockChunks)
 }
 
-// Budget returns how many bytes a route should owe.
-func (p *Plan) Budget(r *Route) int64 { return max(r.budget(), 2*p.block()*chunk.Size) }
+// Budget returns how many bytes may be requested from a route at one time.
+func (p *Plan) Budget(r *Route) int64 { return max(r.budget(), 2*p.blockChunks()*chunk.Size) }
 
-// SpanBytes returns the size of a route's next span. Spans shrink towards the end, so that all
-// lanes finish together.
+// SpanBytes returns the size of a route's next span. Spans shrink towards the end of the pull, so that all lanes finish
+// together.
 func (p *Plan) SpanBytes(r *Route) int64 {
-	size := max(min(r.budget(), p.Left()/2)/int64(2*(1+r.Hops)*r.Lanes), minSpanBytes)
-	if block := p.block(); block > 1 {
+	spansAtOnce := int64(2 * (1 + r.Hops) * r.Lanes)
+	size := max(min(r.budget(), p.Left()/2)/spansAtOnce, minSpanBytes)
+	if block := p.blockChunks(); block > 1 {
 		return max(size, block*chunk.Size)
 	}
 	return size
 }
 
-// Offering counts the routes that offer anything.
-func (p *Plan) Offering() (n int) {
+// OfferingRoutes counts the routes whose holders have, or are fetching, any chunk.
+func (p *Plan) OfferingRoutes() (n int) {
 	for _, r := range p.routes {
 		for _, offer := range r.offers {
 			if len(offer.Have)+len(offer.Coming) > 0 {
@@ -180,95 +215,117 @@ func (p *Plan) Offering() (n int) {
 }
 
 // AddRoute adds a route that offers nothing yet.
-func (p *Plan) AddRoute(standing Standing) *Route {
-	r := &Route{Standing: standing, offers: map[chunk.Hash]Offer{}, refused: map[chunk.Hash]ranges.Set{}}
+func (p *Plan) AddRoute(tier Tier) *Route {
+	r := &Route{Tier: tier, offers: map[chunk.Hash]Offer{}, excluded: map[chunk.Hash]ranges.Set{}}
 	p.routes = append(p.routes, r)
 	return r
 }
 
-// RemoveRoute removes a route that owes nothing.
+// RemoveRoute removes a route, which must have no open span.
 func (p *Plan) RemoveRoute(r *Route) {
 	p.routes = slices.DeleteFunc(p.routes, func(other *Route) bool { return other == r })
 }
 
-// Add adds work.
-func (p *Plan) Add(page *manifest.Page, chunks ranges.Set) *Section {
-	s := &Section{Page: page, Undone: chunks, todo: chunks}
+// AddSection adds some chunks of a page to the work.
+func (p *Plan) AddSection(page *manifest.Page, chunks ranges.Set) *Section {
+	s := &Section{Page: page, Missing: chunks, unassigned: chunks}
 	p.sections = append(p.sections, s)
-	p.count(s, chunks, 1)
+	p.missingChunks += chunks.Len()
+	p.missingBytes += s.bytes(chunks)
 	return s
 }
 
-func (p *Plan) count(s *Section, chunks ranges.Set, sign int64) {
-	for _, r := range chunks {
-		p.chunks += sign * r.Len()
-		p.bytes += sign * s.Page.Bytes(r)
+// bytes returns the size of some chunks of the section's page.
+func (s *Section) bytes(chunks ranges.Set) (total int64) {
+	for _, run := range chunks {
+		total += s.Page.Bytes(run)
 	}
+	return total
 }
 
-// Size returns how much has not arrived.
-func (p *Plan) Size() (sections int, chunks, bytes int64) { return len(p.sections), p.chunks, p.bytes }
+// Size returns the number of unfinished sections, and the chunks and bytes that they still lack.
+func (p *Plan) Size() (sections int, chunks, bytes int64) {
+	return len(p.sections), p.missingChunks, p.missingBytes
+}
 
-// Got records chunks that came in a span, and reports whether that finished their section.
-func (p *Plan) Got(span *Span, chunks ranges.Set) bool {
+// Received records that some chunks of a span have arrived, and reports whether they completed the span's section.
+func (p *Plan) Received(span *Span, chunks ranges.Set) bool {
 	s := span.Section
-	chunks = chunks.Intersect(s.Undone)
-	before := p.bytes
-	p.count(s, chunks, -1)
-	p.got += before - p.bytes
-	span.Owed -= before - p.bytes
-	span.Route.load -= before - p.bytes
-	s.Undone, s.todo = s.Undone.Subtract(chunks), s.todo.Subtract(chunks)
-	if len(chunks) == 0 || len(s.Undone) > 0 {
+	chunks = chunks.Intersect(s.Missing)
+	bytes := s.bytes(chunks)
+
+	p.missingChunks -= chunks.Len()
+	p.missingBytes -= bytes
+	p.receivedBytes += bytes
+	span.Outstanding -= bytes
+	span.Route.load -= bytes
+	s.Missing = s.Missing.Subtract(chunks)
+	s.unassigned = s.unassigned.Subtract(chunks)
+
+	if len(chunks) == 0 || len(s.Missing) > 0 {
 		return false
 	}
 	p.sections = slices.DeleteFunc(p.sections, func(other *Section) bool { return other == s })
 	return true
 }
 
-// End closes a span, and puts back what it did not bring.
-func (p *Plan) End(span *Span) {
+// EndSpan closes a span. The chunks that did not arrive can be requested again, unless another span has them too.
+func (p *Plan) EndSpan(span *Span) {
 	s := span.Section
-	span.Route.load -= span.Owed
+	span.Route.load -= span.Outstanding
 	s.spans = slices.DeleteFunc(s.spans, func(other *Span) bool { return other == span })
-	back := s.Undone.Intersect(ranges.Of(span.Chunks))
+
+	undelivered := s.Missing.Intersect(ranges.Of(span.Chunks))
 	for _, other := range s.spans {
-		if left := back.Subtract(ranges.Of(other.Chunks)); left.Len() < back.Len() {
-			back, other.doubled = left, false
+		rest := undelivered.Subtract(ranges.Of(other.Chunks))
+		if rest.Len() < undelivered.Len() {
+			undelivered = rest
+			other.overlaps = false
 		}
 	}
-	s.todo = s.todo.Union(back)
+	s.unassigned = s.unassigned.Union(undelivered)
 }
 
-// Abandon gives up on all sections, none of which may have a span open, and returns them.
+// Abandon removes all sections from the plan, and returns them. No span may be open.
 func (p *Plan) Abandon() []*Section {
 	sections := p.sections
-	p.sections, p.chunks, p.bytes = nil, 0, 0
+	p.sections = nil
+	p.missingChunks = 0
+	p.missingBytes = 0
 	return sections
 }
 
-// Coming returns the chunks of a page that have been asked for.
-func (p *Plan) Coming(page chunk.Hash) (coming ranges.Set) {
+// Requested returns the chunks of a page that have been requested and have not arrived.
+func (p *Plan) Requested(page chunk.Hash) (requested ranges.Set) {
 	for _, s := range p.sections {
 		if s.Page.ID == page && len(s.spans) > 0 {
-			coming = coming.Union(s.Undone.Subtract(s.todo))
+			requested = requested.Union(s.Missing.Subtract(s.unassigned))
 		}
 	}
-	return coming
+	return requested
 }
 
-// Useful reports whether a route could be given some chunk that has not arrived.
+// OffersMissing reports whether a route offers some missing chunk.
+func (p *Plan) OffersMissing(r *Route) bool {
+	return slices.ContainsFunc(p.sections, func(s *Section) bool {
+		return len(s.Missing.Intersect(r.offers[s.Page.ID].Have)) > 0
+	})
+}
+
+// WillOfferMissing reports whether a route's holder is itself fetching some missing chunk.
+func (p *Plan) WillOfferMissing(r *Route) bool {
+	return slices.ContainsFunc(p.sections, func(s *Section) bool {
+		return len(s.Missing.Intersect(r.offers[s.Page.ID].Coming)) > 0
+	})
+}
+
+// Useful reports whether a route offers some missing chunk that no better route offers.
 func (p *Plan) Useful(r *Route) bool {
-	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(p.usable(r, s, s.Undone)) > 0 })
+	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(p.assignable(r, s, s.Missing)) > 0 })
 }
 
-// Promises reports whether a route's holder is itself fetching some chunk that has not arrived.
-func (p *Plan) Promises(r *Route) bool {
-	return slices.ContainsFunc(p.sections, func(s *Section) bool { return len(s.Undone.Intersect(r.offers[s.Page.ID].Coming)) > 0 })
-}
-
-// usable returns those of the chunks that a route offers, and no better one does.
-func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
+// assignable narrows chunks to the ones that route r offers and no better route offers.
+func (p *Plan) assignable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
 	if len(chunks) == 0 {
 		return nil
 	}
@@ -279,4 +336,24 @@ func (p *Plan) usable(r *Route, s *Section, chunks ranges.Set) ranges.Set {
 		}
 	}
 	return chunks
+}
+
+// ToRecall returns, by page, the missing chunks that route r should recall from tape. These are the chunks that r has
+// on tape or is recalling already, and that no other route offers from disk. Suspect routes do not count.
+func (p *Plan) ToRecall(r *Route, recalling map[chunk.Hash]ranges.Set) map[chunk.Hash]ranges.Set {
+	wanted := map[chunk.Hash]ranges.Set{}
+	for _, s := range p.sections {
+		page := s.Page.ID
+		taped := r.offers[page].Taped.Union(recalling[page])
+		chunks := s.Missing.Intersect(taped).Subtract(r.excluded[page])
+		for _, other := range p.routes {
+			if other != r && other.Tier != Suspect {
+				chunks = chunks.Subtract(other.offers[page].Have)
+			}
+		}
+		if len(chunks) > 0 {
+			wanted[page] = wanted[page].Union(chunks)
+		}
+	}
+	return wanted
 }
