@@ -106,8 +106,8 @@ type Quote struct {
 	HopPulls bool `cbor:"4,keyasint,omitempty"`
 }
 
-// A ForwardedRequest is the field that all requests have in common that a hop may forward without understanding them.
-// The hop decodes it to check who may read the dataset.
+// A ForwardedRequest has the one field that is common to the requests for offers, blobs, holdings and recalls. A hop
+// forwards those requests unchanged, and decodes only this field, to check who may read the dataset.
 type ForwardedRequest struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 }

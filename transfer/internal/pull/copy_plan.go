@@ -93,7 +93,7 @@ func (c *copier) planPart(
 	}
 
 	wanted = part
-	if len(c.Want) == 0 { // The request only keeps existing files up to date, and does not count the ones that are.
+	if len(c.Want) == 0 { // The request only updates existing files, so its totals leave out the up-to-date files.
 		wanted.Chunks = wanted.Chunks.Subtract(held)
 	}
 	if !c.Want.PassesAll() {
@@ -133,7 +133,7 @@ func (c *copier) needsUpdate(item manifest.Item, held ranges.Set) bool {
 	if c.Sync == nil || held.Covers(item.Chunks) {
 		return false
 	}
-	// Copy checks for errors of the database at its end.
+	// The errors are ignored here, because Puller.Copy checks at its end whether any read of the database has failed.
 	if old, found, _ := c.options.Copies.Copy(c.Dataset, item.Path); found {
 		return old.Managed()
 	}

@@ -20,7 +20,7 @@ const maxRememberedFiles = 1 << 18
 // file with some content is called the original.
 type duplicates struct {
 	postponing    bool                    // set during the first pull of a copy
-	originals     map[uint64]filePosition // by the first 8 bytes of the hash; a collision only wastes a look
+	originals     map[uint64]filePosition // by the first 8 bytes of the hash; a collision is harmless
 	originalPaths map[chunk.Hash]string   // by hash, but only for content that has a postponed file
 }
 

@@ -108,7 +108,7 @@ func (p *pull) reroute(now time.Time) {
 	if !r.allowDiscouraged && !p.moreSourcesMayAnswer() {
 		r.allowDiscouraged = true
 	}
-	if now.Sub(p.lastGain) < time.Second { // Data is flowing, so the next outage starts with a clean slate.
+	if now.Sub(p.lastGain) < time.Second { // Data is flowing, so the next outage may start a survey at once.
 		r.surveys = 0
 		r.nextSurvey = now
 		r.seenRevision = noRevision
