@@ -36,8 +36,9 @@ func newStore() *Store {
 	return check.Must(Open(db))
 }
 
-func setState(s *Store, id string, state State) (Job, error) {
-	return s.Amend(id, func(job *Job) error {
+// setState changes the state of the job firstID.
+func setState(s *Store, state State) (Job, error) {
+	return s.Amend(firstID, func(job *Job) error {
 		job.State = state
 		return nil
 	})
@@ -75,11 +76,11 @@ func TestAJobEndsAndCanBeRetried(t *testing.T) {
 	s := newStore()
 	check.Must(s.Add(Job{ID: firstID}, nil))
 
-	ended := check.Must(setState(s, firstID, Failed))
+	ended := check.Must(setState(s, Failed))
 	check.That(t, ended.Closed != 0, "the job has no time of ending")
 	check.Equal(t, check.All(t, s.Unfinished()), nil)
 
-	retried := check.Must(setState(s, firstID, Wanted))
+	retried := check.Must(setState(s, Wanted))
 	check.Equal(t, retried.Closed, 0)
 	check.Equal(t, check.All(t, s.Unfinished()), []Job{retried})
 	check.Equal(t, check.Must(s.All()), []Job{retried})
@@ -104,9 +105,9 @@ func TestOnlyUnfinishedJobsCountTowardsTheLimit(t *testing.T) {
 	_, err := s.Add(Job{ID: secondID}, nil)
 	check.Fails(t, err, "limit")
 
-	check.Must(setState(s, firstID, Done))
+	check.Must(setState(s, Done))
 	check.Must(s.Add(Job{ID: secondID}, nil))
-	_, err = setState(s, firstID, Wanted)
+	_, err = setState(s, Wanted)
 	check.Fails(t, err, "limit")
 }
 
@@ -130,7 +131,7 @@ func TestOnlyEndedJobsExpire(t *testing.T) {
 		s := newStore()
 		check.Must(s.Add(Job{ID: firstID}, []string{"a"}))
 		waiting := check.Must(s.Add(Job{ID: secondID}, nil))
-		check.Must(setState(s, firstID, Done))
+		check.Must(setState(s, Done))
 
 		time.Sleep(defaultKeep)
 		check.OK(t, s.Expire())

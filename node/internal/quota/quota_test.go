@@ -86,10 +86,10 @@ func (f *fixture) setSize(name catalog.Name, bytes int64) {
 	check.OK(f.t, f.Copies.CountUnfinished(name))
 }
 
-// store gives each dataset some bytes. The first dataset is the least recently used. It needs a synctest bubble.
-func (f *fixture) store(bytes int64, names ...catalog.Name) {
+// store gives each dataset 30 bytes. The first dataset is the least recently used. It needs a synctest bubble.
+func (f *fixture) store(names ...catalog.Name) {
 	for _, name := range names {
-		f.setSize(name, bytes)
+		f.setSize(name, 30)
 		f.Used(name)
 		time.Sleep(time.Second)
 	}
@@ -130,7 +130,7 @@ func TestBorrowingGetsWhatIsLeftOfAGroupsQuota(t *testing.T) {
 func TestTheLeastRecentlyUsedCopyIsEvictedAndNoMore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{Site: 90})
-		f.store(30, "cms:a", "cms:b", "cms:c")
+		f.store("cms:a", "cms:b", "cms:c")
 		f.Used("cms:a")
 
 		check.OK(t, f.reserve("cms:new", 30))
@@ -141,7 +141,7 @@ func TestTheLeastRecentlyUsedCopyIsEvictedAndNoMore(t *testing.T) {
 func TestEvictionMovesOnPastCopiesThatMustStay(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{Site: 90})
-		f.store(30, "cms:needed", "cms:last", "cms:spare")
+		f.store("cms:needed", "cms:last", "cms:spare")
 		f.needed["cms:needed"] = true
 		f.lastCopy["cms:last"] = true
 
@@ -154,7 +154,7 @@ func TestEvictionMovesOnPastCopiesThatMustStay(t *testing.T) {
 func TestNothingIsEvictedIfThatCouldNotMakeEnoughRoom(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{Site: 90})
-		f.store(30, "cms:a")
+		f.store("cms:a")
 
 		check.Fails(t, f.reserve("cms:new", 91), "no room")
 		check.Equal(t, f.attempts, nil)
@@ -164,7 +164,7 @@ func TestNothingIsEvictedIfThatCouldNotMakeEnoughRoom(t *testing.T) {
 func TestAFailedEvictionIsRetriedAfterAPauseOrOnRequest(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{Site: 30})
-		f.store(30, "cms:last")
+		f.store("cms:last")
 		f.lastCopy["cms:last"] = true
 		attemptsAfterARequest := func() int {
 			check.Fails(t, f.reserve("cms:new", 30), "last copy")
@@ -183,7 +183,7 @@ func TestAFailedEvictionIsRetriedAfterAPauseOrOnRequest(t *testing.T) {
 func TestRoomCountsUnneededCopiesAndNotRoomOwedToOthers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{Site: 100})
-		f.store(30, "cms:needed", "cms:spare")
+		f.store("cms:needed", "cms:spare")
 		f.needed["cms:needed"] = true
 		check.Equal(t, check.Must(f.Room("cms:new", 100)), 70)
 
@@ -196,7 +196,7 @@ func TestRoomCountsUnneededCopiesAndNotRoomOwedToOthers(t *testing.T) {
 func TestTrimEnforcesALoweredQuota(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{})
-		f.store(30, "atlas:a", "cms:a", "cms:b")
+		f.store("atlas:a", "cms:a", "cms:b")
 
 		check.OK(t, f.Configure(Settings{Quota: decide.Quota{Groups: map[string]int64{"cms": 30}}}))
 		check.Fails(t, f.Excess(), "cms has more than its quota")
