@@ -113,13 +113,13 @@ func (e *Engine) settled(look bool, quiet time.Duration) bool {
 	open := slices.DeleteFunc(e.shortfalls(), func(s shortfall) bool { return s.excused })
 	for _, rule := range e.rules() {
 		// One that is stuck says why, and has had the time to find that it is.
-		if rule.State == node.RuleReplicating && still <= e.plan.Patience+rule.Grace || rule.State == node.RuleStuck && still <= e.plan.Patience {
+		if rule.State == node.RuleReplicating && still <= e.plan.StallTimeout+rule.Grace || rule.State == node.RuleStuck && still <= e.plan.StallTimeout {
 			return false
 		} else if rule.State == node.RuleReplicating {
 			open = append(open, shortfall{site: e.plan.Founder, reason: "finds a rule unmet: " + rule.Reason})
 		}
 	}
-	if len(open) > 0 && still > e.plan.Patience {
+	if len(open) > 0 && still > e.plan.StallTimeout {
 		for _, s := range open {
 			b.violate(noMystery, "the faults are over and nothing has moved for %s, yet %s %s", still.Round(time.Second), e.sites[s.site].Name, s.reason)
 		}

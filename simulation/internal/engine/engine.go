@@ -81,11 +81,11 @@ func New(plan *scenario.Plan, options Options) *Engine {
 	}
 	for _, l := range plan.Graph.Links {
 		for way, ends := range [][2]int{{l.A, l.B}, {l.B, l.A}} {
-			w := l.Ways[way]
+			w := l.Directions[way]
 			config.Links = append(config.Links, simnet.Link{From: ends[0], To: ends[1], Latency: *w.Latency, Rate: w.Rate, Loss: *w.Loss})
 		}
 	}
-	e := &Engine{plan: plan, options: options, world: world.New(config, plan.Hollow), books: newBooks(plan)}
+	e := &Engine{plan: plan, options: options, world: world.New(config, plan.SizeOnly), books: newBooks(plan)}
 	e.ruled = slices.ContainsFunc(plan.Events, func(event scenario.Event) bool { return event.Rule != nil })
 	e.ctx, e.stop = context.WithCancel(context.Background())
 	for i, s := range plan.Sites {
@@ -157,7 +157,7 @@ func (e *Engine) form() error {
 		return err
 	}
 	time.Sleep(settleTime)
-	if e.plan.Neighbours {
+	if e.plan.OnlyNeighbours {
 		e.world.Net.AllowOnlyNeighbours()
 	}
 	for i, s := range members {
@@ -181,7 +181,7 @@ func (e *Engine) form() error {
 // formed reports whether a site knows all members and, behind firewalls, has found its first few neighbours.
 func (e *Engine) formed(s *site, members []*site) bool {
 	status, neighbours := s.Node().Status(), 0
-	for i := 0; e.plan.Neighbours && i < len(members) && neighbours < 4; i++ {
+	for i := 0; e.plan.OnlyNeighbours && i < len(members) && neighbours < 4; i++ {
 		if members[i] != s && e.world.Net.Connectable(s.Host, members[i].Host) {
 			neighbours++
 		}
@@ -243,7 +243,7 @@ func (e *Engine) atSite(s *site, event scenario.Event) {
 	case scenario.AddRule:
 		e.addRule(s, *event.Rule)
 	case scenario.Corrupt:
-		e.corrupt(s, event.Luck)
+		e.corrupt(s, event.Random)
 	default:
 		e.outage(s, event)
 	}

@@ -84,7 +84,7 @@ func (e *Engine) slow(event scenario.Event) {
 		rates := map[int]float64{}
 		for _, link := range event.Links {
 			e.slowed.rates[link] = change(e.slowed.rates[link])
-			for i, way := range e.plan.Graph.Links[link].Ways {
+			for i, way := range e.plan.Graph.Links[link].Directions {
 				rates[2*link+i] = slices.Min(slices.Concat(e.slowed.rates[link], []float64{way.Rate}))
 			}
 		}

@@ -36,7 +36,7 @@ func (e *Engine) insist(s *site, command func(*node.Node) error) (done bool) {
 
 func (e *Engine) contents(dataset catalog.Name, file scenario.File) simdisk.Contents {
 	id := chunk.Sum(fmt.Append(nil, e.plan.Seed, dataset, "/", file.Path))
-	if e.plan.Hollow {
+	if e.plan.SizeOnly {
 		return simdisk.Hollow(id, file.Size)
 	}
 	data := make([]byte, file.Size)

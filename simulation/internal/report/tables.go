@@ -48,7 +48,7 @@ func rowsOf[T any](items []T, row func(int, T) []string) [][]string {
 // A direction is one way of a link, with what it carried.
 type direction struct {
 	from, to string
-	topology.Way
+	topology.Direction
 	bytes int64
 	// mean and peak are shares of its rate.
 	mean, peak float64
@@ -60,9 +60,9 @@ func (r Run) directions() (all []direction) {
 		if i%2 == 1 {
 			l = l.Reversed()
 		}
-		capacity := simnet.Payload(l.Ways[0].Rate, r.MTU)
+		capacity := simnet.Payload(l.Directions[0].Rate, r.MTU)
 		all = append(all, direction{
-			r.Graph.Vertices[l.A].Name, r.Graph.Vertices[l.B].Name, l.Ways[0], load.Bytes,
+			r.Graph.Vertices[l.A].Name, r.Graph.Vertices[l.B].Name, l.Directions[0], load.Bytes,
 			min(1, float64(load.Bytes)/capacity/max(r.End, time.Millisecond).Seconds()), load.Peak / capacity,
 		})
 	}

@@ -2,230 +2,213 @@ package scenario
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
-	"maps"
+	"math"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/ferrymesh/ferry/internal/siteexpr"
-	"github.com/ferrymesh/ferry/internal/trust"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 
-// defaultDisk is so large that it is never the limit.
-const defaultDisk = 1 << 60
+// compileNetwork builds the graph from the [topology], [[site]] and [[link]] tables, and puts a machine on each vertex
+// that is not a router.
+func (c *compiler) compileNetwork() error {
+	t := c.Topology
+	if err := c.checkTopology(); err != nil {
+		return err
+	}
+	graph, err := c.baseGraph()
+	if err != nil {
+		return err
+	}
 
-// network builds the graph and the machines on it.
-func (c *compiler) network() (err error) {
-	t, p := c.Topology, c.plan
-	p.Window, p.MTU, p.Neighbours = int64(t.Window), t.MTU, t.Firewall == "neighbours"
-	if err := cmp.Or(
-		c.need(t.Firewall == "none" || p.Neighbours, "topology.firewall", `%q is not "none" or "neighbours"`, t.Firewall),
-		c.need(t.Window >= 64<<10 && t.Window <= 1<<30, "topology.window", "it must be from 64 KiB to the limit of 1 GiB"),
-		c.need(t.MTU >= 576 && t.MTU <= 65536, "topology.mtu", "it must be from 576 to the limit of 65536"),
-		c.need(t.Rate.bytes > 0, "topology.rate", "it must be more than zero"),
-		c.checkWay("topology.latency", &t.Latency, "topology.loss", &t.Loss),
-	); err != nil {
+	c.plan.Graph = graph
+	c.plan.Window = int64(t.Window)
+	c.plan.MTU = t.MTU
+	c.plan.OnlyNeighbours = t.Firewall == "neighbours"
+	for v, vertex := range graph.Vertices {
+		c.vertexByName[strings.ToLower(vertex.Name)] = v
+	}
+
+	if err := eachTable("site", c.Sites, c.compileSite); err != nil {
 		return err
 	}
-	if p.Graph, err = c.baseGraph(); err != nil {
+	if err := eachTable("link", c.Links, c.compileLink); err != nil {
 		return err
 	}
-	machines := map[int]*Site{}
-	if err := each("site", c.Sites, func(key string, s siteSpec) error { return c.site(key, s, machines) }); err != nil {
-		return err
+
+	defaults := topology.Defaults{
+		Rates:   [2]float64{t.Rate.bytes, cmp.Or(t.RateBack, t.Rate).bytes},
+		Latency: t.Latency.Duration,
+		Loss:    t.Loss,
 	}
-	if err := each("link", c.Links, c.link); err != nil {
-		return err
-	}
-	rates := [2]float64{t.Rate.bytes, cmp.Or(t.RateBack, t.Rate).bytes}
-	p.Graph.Complete(topology.Defaults{Rates: rates, Latency: t.Latency.Duration, Loss: t.Loss}, t.File != "")
-	for v, vertex := range p.Graph.Vertices {
-		if site := or(machines[v], Site{}); !vertex.Router {
-			site.Vertex, site.Disk = v, cmp.Or(site.Disk, defaultDisk)
-			p.Sites = append(p.Sites, site)
-		}
-	}
+	graph.Complete(defaults, t.File != "")
+
+	c.listSites()
 	return c.chooseFounder()
 }
 
-func (c *compiler) checkWay(latencyKey string, latency *duration, lossKey string, loss *float64) error {
-	return cmp.Or(
-		c.need(or(latency, duration{}).Duration <= time.Minute, latencyKey, "it is over the limit of a minute"),
-		c.need(or(loss, 0) >= 0 && or(loss, 0) < 1, lossKey, "it is a share of packets, from 0 to below 1; 0.01%% is 0.0001"))
+// checkTopology checks the keys of [topology] that apply to every kind of network.
+func (c *compiler) checkTopology() error {
+	t := c.Topology
+	switch {
+	case t.Firewall != "none" && t.Firewall != "neighbours":
+		return c.errorAt("topology.firewall", `%q is not "none" or "neighbours"`, t.Firewall)
+	case t.Window < 64<<10 || t.Window > 1<<30:
+		return c.errorAt("topology.window", "it must be from 64 KiB to the limit of 1 GiB")
+	case t.MTU < 576 || t.MTU > 65536:
+		return c.errorAt("topology.mtu", "it must be from 576 to the limit of 65536")
+	case t.Rate.bytes <= 0:
+		return c.errorAt("topology.rate", "it must be more than zero")
+	}
+	return c.checkDirection("topology.latency", &t.Latency, "topology.loss", &t.Loss)
 }
 
+// checkDirection checks the latency and the loss of one direction of a link. Either may be nil.
+func (c *compiler) checkDirection(latencyKey string, latency *duration, lossKey string, loss *float64) error {
+	if durationOr(latency, 0) > time.Minute {
+		return c.errorAt(latencyKey, "it is over the limit of a minute")
+	}
+	if share := valueOr(loss, 0); math.IsNaN(share) || share < 0 || share >= 1 {
+		return c.errorAt(lossKey, "it is a share of packets, from 0 to below 1; 0.01%% is 0.0001")
+	}
+	return nil
+}
+
+// baseGraph returns the graph that the [[site]] and [[link]] tables start from: read from a file, generated, or empty.
 func (c *compiler) baseGraph() (*topology.Graph, error) {
 	t := c.Topology
-	if t.File != "" {
-		if t.Generator != "" {
-			return nil, c.blame("topology.generator", errors.New("give either a generator or a file"))
-		}
-		data, err := c.read(t.File)
-		err = c.blame("topology.file", err)
-		if c.topologyGiven {
-			data, err = ReadFile(t.File, maxInput)
-		}
-		if err != nil {
-			return nil, err
-		}
-		g, err := topology.Read(data)
-		if err != nil {
-			err = fmt.Errorf("%s: %w", t.File, err)
-		}
-		return g, err
+	switch {
+	case t.File != "" && t.Generator != "":
+		return nil, c.errorAt("topology.generator", "give either a generator or a file")
+	case t.File != "":
+		return c.readGraph(t.File)
+	case t.Generator != "":
+		return c.generateGraph()
+	case t.Sites != 0 || t.Tiers != nil:
+		return nil, c.errorAt("topology.generator", "it is missing; choose one of %v", topology.Shapes)
+	default:
+		return &topology.Graph{}, nil
 	}
-	if t.Generator == "" {
-		return &topology.Graph{}, c.need(t.Sites == 0 && t.Tiers == nil, "topology.generator", "it is missing; choose one of %v", topology.Shapes)
+}
+
+func (c *compiler) readGraph(path string) (*topology.Graph, error) {
+	var data []byte
+	var err error
+	if c.topologyOverridden {
+		data, err = ReadFile(path, maxInput)
+	} else {
+		data, err = c.readInput("topology.file", path)
 	}
+	if err != nil {
+		return nil, err
+	}
+
+	graph, err := topology.Read(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return graph, nil
+}
+
+func (c *compiler) generateGraph() (*topology.Graph, error) {
+	t := c.Topology
 	recipe := topology.Recipe{Shape: t.Generator, Sites: t.Sites, Degree: t.Degree, Tiers: t.Tiers}
 	for _, r := range t.TierRates {
 		recipe.TierRates = append(recipe.TierRates, r.bytes)
 	}
-	sizeKey, tiered := "topology.sites", t.Generator == topology.Tiers
+
+	sizeKey := "topology.sites"
+	tiered := t.Generator == topology.Tiers
 	if tiered {
-		sizeKey, recipe.Sites = "topology.tiers", 0
+		sizeKey = "topology.tiers"
+		recipe.Sites = 0
 		for _, count := range t.Tiers {
-			recipe.Sites += min(max(count, 0), topology.MaxVertices+1)
+			recipe.Sites += min(max(count, 0), topology.MaxVertices+1) // Clamped, so that the sum cannot overflow.
 		}
 	}
-	if err := cmp.Or(
-		c.need(slices.Contains(topology.Shapes, t.Generator), "topology.generator", "%q is not one of %v", t.Generator, topology.Shapes),
-		c.need(!tiered || t.Sites == 0, "topology.sites", "tiers are counted by tiers = [1, 7, 30]"),
-		c.need(tiered || t.Tiers == nil && t.TierRates == nil, "topology.tiers", `it needs generator = "tiers"`),
-		c.need(recipe.Sites >= 1 && recipe.Sites <= topology.MaxVertices && slices.Min(append(t.Tiers, 1)) > 0,
-			sizeKey, "there must be from 1 site to the limit of %d", topology.MaxVertices),
-		c.need(t.Degree >= 2 && t.Degree <= 1000, "topology.degree", "it must be from 2 to the limit of 1000"),
-		c.need(recipe.Links() <= topology.MaxLinks, sizeKey, "that is over the limit of %d links", topology.MaxLinks),
-	); err != nil {
-		return nil, err
+	hasEmptyTier := slices.ContainsFunc(t.Tiers, func(count int) bool { return count < 1 })
+
+	switch {
+	case !slices.Contains(topology.Shapes, t.Generator):
+		return nil, c.errorAt("topology.generator", "%q is not one of %v", t.Generator, topology.Shapes)
+	case tiered && t.Sites != 0:
+		return nil, c.errorAt("topology.sites", "tiers are counted by tiers = [1, 7, 30]")
+	case !tiered && (t.Tiers != nil || t.TierRates != nil):
+		return nil, c.errorAt("topology.tiers", `it needs generator = "tiers"`)
+	case recipe.Sites < 1 || recipe.Sites > topology.MaxVertices || hasEmptyTier:
+		return nil, c.errorAt(sizeKey, "there must be from 1 site to the limit of %d", topology.MaxVertices)
+	case t.Degree < 2 || t.Degree > 1000:
+		return nil, c.errorAt("topology.degree", "it must be from 2 to the limit of 1000")
+	case recipe.Links() > topology.MaxLinks:
+		return nil, c.errorAt(sizeKey, "that is over the limit of %d links", topology.MaxLinks)
 	}
 	return topology.Generate(recipe, c.random("topology")), nil
 }
 
+// vertex returns the index of the vertex that has a name, ignoring case, or -1 if there is no such vertex.
 func (c *compiler) vertex(name string) int {
-	return slices.IndexFunc(c.plan.Graph.Vertices, func(v topology.Vertex) bool { return strings.EqualFold(v.Name, name) })
+	if v, found := c.vertexByName[strings.ToLower(name)]; found {
+		return v
+	}
+	return -1
 }
 
-// site adds a site, or changes those that there are.
-func (c *compiler) site(key string, s siteSpec, machines map[int]*Site) (err error) {
-	g := c.plan.Graph
-	place := topology.Place{Lat: or(s.Lat, 0), Lon: or(s.Lon, 0)}
-	if err := cmp.Or(
-		c.need((s.Name == "") != (s.Match == ""), key+".name", "give either a name, or a match for sites that there are"),
-		c.need((s.Lat == nil) == (s.Lon == nil) && place.Valid(), key+".lat", "give both lat and lon, in degrees"),
-		c.need(s.Disk >= 0, key+".disk", "it must not be negative"),
-		c.need(len(g.Vertices) < topology.MaxVertices || s.Match != "", key, "it is over the limit of %d sites", topology.MaxVertices),
-		c.blame(key+".tags", trust.CheckTags(s.Tags)),
-	); err != nil {
+// compileLink adds a link. If a link already joins the two ends, compileLink changes that link instead.
+func (c *compiler) compileLink(key string, l linkSpec) error {
+	from := c.vertex(l.From)
+	to := c.vertex(l.To)
+	switch {
+	case from < 0:
+		return c.errorAt(key+".from", "there is no site %q", l.From)
+	case to < 0:
+		return c.errorAt(key+".to", "there is no site %q", l.To)
+	case from == to:
+		return c.errorAt(key+".to", "a link needs two different ends")
+	}
+	if err := c.checkDirection(key+".latency", l.Latency, key+".loss", l.Loss); err != nil {
 		return err
 	}
-	tape, err := c.tape(key+".tape", s.Tape)
-	if err != nil {
+	if err := c.checkDirection(key+".latency_back", l.LatencyBack, key+".loss_back", l.LossBack); err != nil {
 		return err
 	}
-	vertices := []int{c.vertex(s.Name)}
-	if s.Match != "" {
-		vertices, err = c.matchVertices(key+".match", s.Match)
-	} else if vertices[0] < 0 {
-		vertices[0], g.Vertices = len(g.Vertices), append(g.Vertices, topology.Vertex{Name: s.Name})
-		err = c.blame(key+".name", trust.CheckName("site name", s.Name))
-	}
-	for _, v := range vertices {
-		vertex, m := &g.Vertices[v], or(machines[v], Site{})
-		vertex.Router = vertex.Router || s.Router
-		if s.Lat != nil {
-			vertex.Place = &place
-		}
-		tags := map[string]string{}
-		maps.Copy(tags, vertex.Tags)
-		maps.Copy(tags, s.Tags)
-		vertex.Tags, machines[v] = tags, &Site{
-			DialOnly: or(s.DialOnly, m.DialOnly), Disk: cmp.Or(int64(s.Disk), m.Disk),
-			Uplink: cmp.Or(s.Uplink.bytes, m.Uplink), DiskRate: cmp.Or(s.DiskRate.bytes, m.DiskRate), Tape: cmp.Or(tape, m.Tape),
-		}
-	}
-	return err
-}
 
-// link adds a link, or changes the one that there is.
-func (c *compiler) link(key string, l linkSpec) error {
-	g, from, to := c.plan.Graph, c.vertex(l.From), c.vertex(l.To)
-	if err := cmp.Or(
-		c.need(from >= 0, key+".from", "there is no site %q", l.From), c.need(to >= 0, key+".to", "there is no site %q", l.To),
-		c.need(from != to, key+".to", "a link needs two different ends"),
-		c.checkWay(key+".latency", l.Latency, key+".loss", l.Loss), c.checkWay(key+".latency_back", l.LatencyBack, key+".loss_back", l.LossBack),
-	); err != nil {
-		return err
-	}
-	link := topology.Link{A: from, B: to}
-	g.Links = slices.DeleteFunc(g.Links, func(old topology.Link) bool {
-		if old.A == to {
-			old = old.Reversed()
-		}
-		if old.A == from && old.B == to {
-			link = old
-		}
-		return old.A == from && old.B == to
-	})
-	amend := func(w *topology.Way, r rate, latency *duration, loss *float64) {
-		w.Rate, w.Loss = cmp.Or(r.bytes, w.Rate), cmp.Or(loss, w.Loss)
-		if latency != nil {
-			w.Latency = &latency.Duration
-		}
-	}
-	amend(&link.Ways[0], l.Rate, l.Latency, l.Loss)
-	amend(&link.Ways[1], cmp.Or(l.RateBack, l.Rate), cmp.Or(l.LatencyBack, l.Latency), cmp.Or(l.LossBack, l.Loss))
-	g.Links = append(g.Links, link)
+	graph := c.plan.Graph
+	link := takeLink(graph, from, to)
+	override(&link.Directions[0], l.Rate, l.Latency, l.Loss)
+	override(&link.Directions[1],
+		cmp.Or(l.RateBack, l.Rate), cmp.Or(l.LatencyBack, l.Latency), cmp.Or(l.LossBack, l.Loss))
+	graph.Links = append(graph.Links, link)
 	return nil
 }
 
-// chooseFounder picks the first site of the largest component that others can dial.
-func (c *compiler) chooseFounder() error {
-	p := c.plan
-	if len(p.Sites) == 0 {
-		return c.blame("topology", errors.New("there are no sites; name a file or a generator, or add [[site]] tables"))
-	}
-	components := p.Graph.Components()
-	var apart []string
-	p.Founder = -1
-	for i, site := range p.Sites {
-		if !slices.Contains(components[0], site.Vertex) {
-			apart = append(apart, p.SiteName(i))
-		} else if p.Founder < 0 && !site.DialOnly {
-			p.Founder = i
+// takeLink removes all links between two vertices, and returns the last of them, turned to lead from the first vertex
+// to the second. If there is no such link, it returns a blank one.
+func takeLink(graph *topology.Graph, from, to int) topology.Link {
+	taken := topology.Link{A: from, B: to}
+	graph.Links = slices.DeleteFunc(graph.Links, func(link topology.Link) bool {
+		if link.A == to {
+			link = link.Reversed()
 		}
-	}
-	p.Graph.Note(apart, "The network is in %d parts, and no links lead from the largest to", len(components))
-	return c.need(p.Founder >= 0, "site.1.dial_only", "some site must accept connections")
-}
-
-func (c *compiler) matchVertices(key, text string) (chosen []int, err error) {
-	vertices := c.plan.Graph.Vertices
-	expr, err := siteexpr.Parse(text, func(word string) error {
-		if c.vertex(word) < 0 && !slices.ContainsFunc(vertices, func(v topology.Vertex) bool { _, ok := v.Tags[word]; return ok }) {
-			return fmt.Errorf("there is no site or tag %q", word)
+		matches := link.A == from && link.B == to
+		if matches {
+			taken = link
 		}
-		return nil
+		return matches
 	})
-	if err != nil {
-		return nil, c.blame(key, err)
-	}
-	for v, vertex := range vertices {
-		if !vertex.Router && expr(vertex.Name, vertex.Tags) {
-			chosen = append(chosen, v)
-		}
-	}
-	return chosen, c.need(len(chosen) > 0, key, "%q matches no site", text)
+	return taken
 }
 
-// match returns the sites that an expression chooses, or all if it is empty.
-func (c *compiler) match(key, text string) ([]int, error) {
-	chosen, err := c.matchVertices(key, cmp.Or(text, "*"))
-	for i, v := range chosen {
-		chosen[i], _ = slices.BinarySearchFunc(c.plan.Sites, v, func(s Site, v int) int { return s.Vertex - v })
+// override sets the properties of a direction that a [[link]] table gives, and keeps the others.
+func override(direction *topology.Direction, r rate, latency *duration, loss *float64) {
+	if r.bytes != 0 {
+		direction.Rate = r.bytes
 	}
-	return chosen, err
+	if latency != nil {
+		direction.Latency = &latency.Duration
+	}
+	if loss != nil {
+		direction.Loss = loss
+	}
 }

@@ -1,70 +1,73 @@
 package scenario
 
 import (
-	"cmp"
-	"fmt"
-	"math/rand/v2"
-	"path/filepath"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
 	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 
-// Limits on a plan.
-const (
-	maxEvents, maxFiles = 1_000_000, 1_000_000
-	// maxRealBytes bounds what all sites together could hold in memory.
-	maxRealBytes = 4 << 30
-	maxTime      = 10 * 365 * 24 * time.Hour
-)
-
-// A Plan is one run, with every random choice made.
+// A Plan describes one run completely: every default is filled in, and every random choice is made. Sites, datasets
+// and links are referred to by their indexes in Sites, Datasets and Graph.Links.
 type Plan struct {
-	Name   string
-	Seed   int64
-	Hollow bool
-	// Stop ends the run, unless it is zero. Patience is how long nothing may move once the last
-	// event is over, and Idle how long the mesh is watched after its work.
-	Stop, Patience, Idle time.Duration
+	Name string
+	Seed int64
+	// SizeOnly is set if files have a size but no bytes.
+	SizeOnly bool
+	// Stop, unless it is zero, is the time at which the run ends even if work remains.
+	Stop time.Duration
+	// StallTimeout is how long the mesh may make no progress, after the last event, before the checker reports the
+	// unfinished work. A scenario calls it patience.
+	StallTimeout time.Duration
+	// Idle is how long the mesh's traffic is measured after its work is done.
+	Idle time.Duration
 
-	Graph      *topology.Graph
-	Window     int64
-	MTU        int
-	Neighbours bool // firewalls allow only them
+	Graph *topology.Graph
+	// Window is the most bytes that one connection keeps in flight.
+	Window int64
+	MTU    int
+	// OnlyNeighbours is set if firewalls allow connections only between sites that a link joins directly.
+	OnlyNeighbours bool
 
-	// Sites are the vertices that run a node, and Founder is one of them.
-	Sites    []Site
+	// Sites has an entry for each vertex that runs a node, in the order of the vertices.
+	Sites []Site
+	// Founder is the site that creates the mesh.
 	Founder  int
 	Datasets []Dataset
 	// Events are in order of time.
 	Events []Event
 }
 
-// A Site is a machine.
+// A Site describes the machine on which one node runs.
 type Site struct {
-	Vertex           int
-	DialOnly         bool
+	// Vertex is the site's index in the graph's vertices.
+	Vertex int
+	// DialOnly is set if the site accepts no connections.
+	DialOnly bool
+	// Uplink and DiskRate are in bytes a second. Zero means no limit.
 	Uplink, DiskRate float64
-	Disk             int64
-	Tape             *simtape.Config
+	// Disk is the disk's size in bytes.
+	Disk int64
+	// Tape is nil if the site has no tape library.
+	Tape *simtape.Config
 }
 
 // SiteName returns the name of the i'th site.
 func (p *Plan) SiteName(i int) string { return p.Graph.Vertices[p.Sites[i].Vertex].Name }
 
-// A Dataset has all the files that will be published into it.
+// SiteTags returns the tags of the i'th site.
+func (p *Plan) SiteTags(i int) map[string]string { return p.Graph.Vertices[p.Sites[i].Vertex].Tags }
+
+// A Dataset lists all the files that will be published under one name during the run.
 type Dataset struct {
 	Name  catalog.Name
 	Files []File
 }
 
-// A File is one of them.
+// A File is a file that will be published.
 type File struct {
 	Path string
 	Size int64
@@ -73,7 +76,7 @@ type File struct {
 // A Kind says what an event does.
 type Kind string
 
-// The kinds of event: work, and then faults.
+// The kinds of event that are work: commands that a site's users or admin run.
 const (
 	Publish   Kind = "publish"
 	Subscribe Kind = "subscribe"
@@ -83,7 +86,10 @@ const (
 	Configure Kind = "settings"
 	AddRule   Kind = "rule"
 	Clean     Kind = "clean"
+)
 
+// The kinds of event that are faults.
+const (
 	Crash     Kind = "crash"
 	Restart   Kind = "restart"
 	Partition Kind = "partition"
@@ -95,108 +101,39 @@ const (
 // Forever is the length of a fault that never ends.
 const Forever time.Duration = -1
 
-// An Event is something that happens at a time since the mesh formed.
+// An Event is a piece of work or a fault. Its kind says which of the other fields apply.
 type Event struct {
-	Kind  Kind
-	At    time.Duration
+	Kind Kind
+	// At counts from the moment when the mesh has formed.
+	At time.Duration
+	// Sites are the sites at which the event happens.
 	Sites []int
 
-	// Work is on the files from First up to End of a dataset, or on a pattern.
+	// Dataset is the dataset of a Publish, Get or Replicate. A Publish adds the dataset's Files[First:End].
 	Dataset, First, End int
-	Pattern             catalog.Pattern
-	Priority            int
-	Group               string
+	// Pattern chooses the datasets of a Subscribe or Clean.
+	Pattern catalog.Pattern
+	// Priority is the priority of a Replicate's job.
+	Priority int
+	// Group is the group whose share of a link a Get or Replicate uses.
+	Group string
 
-	// A change is to the links with Peers, or to the default if there is none, or else to Settings.
-	Link     *node.LinkOptions
-	Peers    []int
+	// Link is the change that a SetLink makes to the links with Peers, or to the default link if Peers is nil.
+	Link  *node.LinkOptions
+	Peers []int
+	// Settings is the change that a Configure makes.
 	Settings *node.Settings
-	Rule     *node.RuleOptions
+	// Rule is the rule that an AddRule adds.
+	Rule *node.RuleOptions
 
-	// A fault lasts For, and cleaning is repeated at that interval. A slow one sets some of the graph's links to a rate, and a corruption
-	// picks its byte by Luck.
-	For   time.Duration
+	// For is how long a fault lasts, or the interval at which a Clean is repeated.
+	For time.Duration
+	// Links are the links that a Slow limits to Rate bytes a second.
 	Links []int
 	Rate  float64
-	Luck  uint64
+	// Random is a random number, from which a Corrupt chooses the file and the byte to damage.
+	Random uint64
 }
 
-// IsFault tells faults from work.
-func (e Event) IsFault() bool {
-	return !slices.Contains([]Kind{Publish, Subscribe, Get, Replicate, SetLink, Configure, AddRule, Clean}, e.Kind)
-}
-
-type compiler struct {
-	*file
-	plan  *Plan
-	files int
-}
-
-// random returns the numbers for one part of the scenario, so that editing one leaves the others
-// as they were.
-func (c *compiler) random(key string) *rand.Rand {
-	var seed [32]byte
-	copy(seed[:], fmt.Sprint(c.Seed, key))
-	return rand.New(rand.NewChaCha8(seed))
-}
-
-// Compile checks a scenario, and makes its plan.
-func Compile(source Source) (*Plan, error) {
-	f, err := source.decode()
-	if err != nil {
-		return nil, err
-	}
-	c := &compiler{file: f, plan: &Plan{
-		Name: f.Name, Seed: f.Seed, Hollow: f.Data == "sizes",
-		Stop: f.Stop.Duration, Patience: f.Patience.Duration, Idle: f.Idle.Duration,
-	}}
-	for _, step := range []func() error{c.checkTop, c.network, c.management, c.workload, c.custody, c.faults, c.checkSize} {
-		if err := step(); err != nil {
-			return nil, err
-		}
-	}
-	if source.Text != nil {
-		c.plan.Name = cmp.Or(f.Name, strings.TrimSuffix(filepath.Base(f.path), ".toml"))
-	}
-	c.plan.Name = cmp.Or(c.plan.Name, c.plan.Graph.Name, filepath.Base(f.Topology.File))
-	slices.SortStableFunc(c.plan.Events, func(a, b Event) int { return cmp.Compare(a.At, b.At) })
-	return c.plan, nil
-}
-
-func (c *compiler) checkTop() error {
-	return cmp.Or(
-		c.need(c.Data == "sizes" || c.Data == "bytes", "data", `%q is not "sizes" or "bytes"`, c.Data),
-		c.need(c.plan.Patience >= time.Minute && c.plan.Patience <= maxTime, "patience", "it must be from a minute to the limit of 10 years"),
-		c.need(c.plan.Idle <= maxTime, "idle", "it is over the limit of 10 years"))
-}
-
-func (c *compiler) checkSize() error {
-	var bytes float64
-	for _, dataset := range c.plan.Datasets {
-		for _, file := range dataset.Files {
-			bytes += float64(file.Size)
-		}
-	}
-	everywhere := bytes * float64(len(c.plan.Sites))
-	return cmp.Or(
-		c.need(everywhere < 1e18, "publish.1", "the files, at every site, are over the limit of 1 EB"),
-		c.need(c.plan.Hollow || everywhere <= maxRealBytes, "data",
-			`%s of real bytes at every site is over the limit of 4 GiB in all; use data = "sizes"`, units.Size(int64(bytes))))
-}
-
-func (c *compiler) add(key string, e Event) error {
-	c.plan.Events = append(c.plan.Events, e)
-	return cmp.Or(
-		c.need(len(c.plan.Events) <= maxEvents, key, "the scenario is over the limit of %d events", maxEvents),
-		c.need(e.At >= 0 && e.At <= maxTime && e.For <= maxTime, key, "it is over the limit of 10 years"))
-}
-
-// each calls compile for every table of a list, with its key.
-func each[T any](name string, tables []T, compile func(key string, table T) error) error {
-	for i, table := range tables {
-		if err := compile(fmt.Sprint(name, ".", i+1), table); err != nil {
-			return err
-		}
-	}
-	return nil
-}
+// IsFault reports whether the event is a fault, as opposed to work.
+func (e Event) IsFault() bool { return slices.Contains(faultKinds, e.Kind) }

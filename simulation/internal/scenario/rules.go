@@ -7,11 +7,10 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/node"
-	"github.com/ferrymesh/ferry/simulation/internal/simtape"
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 
-// A ruleSpec is what `ferry rule add` takes, and a cleanSpec what `ferry clean` does.
+// A ruleSpec is a [[rule]] table. Its keys are the flags of `ferry rule add`.
 type ruleSpec struct {
 	Pattern  string   `toml:"pattern"`
 	At       duration `toml:"at"`
@@ -24,6 +23,7 @@ type ruleSpec struct {
 	Grace    duration `toml:"grace"`
 }
 
+// A cleanSpec is a [[clean]] table, which has sites run `ferry clean` at regular intervals.
 type cleanSpec struct {
 	Sites   string    `toml:"sites"`
 	Pattern string    `toml:"pattern"`
@@ -31,52 +31,71 @@ type cleanSpec struct {
 	Every   *duration `toml:"every"`
 }
 
-type tapeSpec struct {
-	Drives *int      `toml:"drives"`
-	Mount  *duration `toml:"mount"`
-	Seek   *duration `toml:"seek"`
-	Rate   *rate     `toml:"rate"`
-	Volume *size     `toml:"volume"`
-	// Checksums is whether the library reports checksums of its own, which spares reading files back.
-	Checksums *bool `toml:"checksums"`
-}
-
-func (c *compiler) tape(key string, t *tapeSpec) (*simtape.Config, error) {
-	if t == nil {
-		return nil, nil
+// compileRules plans the [[rule]] and [[clean]] tables.
+func (c *compiler) compileRules() error {
+	if err := eachTable("rule", c.Rules, c.compileRule); err != nil {
+		return err
 	}
-	config := simtape.Config{
-		Drives: or(t.Drives, 2), Mount: or(t.Mount, duration{Duration: 90 * time.Second}).Duration, Seek: or(t.Seek, duration{Duration: 30 * time.Second}).Duration,
-		Rate: or(t.Rate, rate{300e6}).bytes, Volume: int64(or(t.Volume, 18e12)), Checksums: or(t.Checksums, true),
+	return eachTable("clean", c.Cleans, c.compileClean)
+}
+
+// compileRule plans that the founder adds a rule.
+func (c *compiler) compileRule(key string, r ruleSpec) error {
+	if _, err := c.matchSites(key+".on", r.On); err != nil {
+		return err
 	}
-	return &config, cmp.Or(
-		c.need(config.Drives >= 1 && config.Drives <= 64, key+".drives", "it must be from 1 to the limit of 64"),
-		c.need(max(config.Mount, config.Seek) <= 24*time.Hour, key, "a mount or a seek is over the limit of a day"),
-		c.need(config.Rate >= 1e3, key+".rate", "it must be at least 1kB/s"),
-		c.need(config.Volume > 0, key+".volume", "it must be more than zero"))
-}
-
-func (c *compiler) custody() error {
-	return cmp.Or(each("rule", c.Rules, c.rule), each("clean", c.Cleans, c.clean))
-}
-
-func (c *compiler) rule(key string, r ruleSpec) error {
-	_, sitesErr := c.match(key+".on", r.On)
-	pattern, _, err := c.matching(key+".pattern", r.Pattern)
-	o := node.RuleOptions{
-		Pattern: pattern, Copies: or(r.Copies, 1), On: cmp.Or(r.On, "*"), Spread: r.Spread, Tape: r.Tape, Priority: r.Priority,
-		Lifetime: r.Lifetime.Duration, Grace: cmp.Or(r.Grace.Duration, time.Hour),
+	pattern, _, err := c.matchDatasets(key+".pattern", r.Pattern)
+	if err != nil {
+		return err
 	}
-	rule := decide.Rule{Pattern: pattern, Copies: o.Copies, On: o.On, Spread: o.Spread, Priority: o.Priority, Grace: o.Grace.Milliseconds()}
-	tagged := slices.ContainsFunc(c.plan.Graph.Vertices, func(v topology.Vertex) bool { _, has := v.Tags[r.Spread]; return has && !v.Router })
-	return cmp.Or(sitesErr, err, c.blame(key, rule.Prepare()), c.need(tagged || r.Spread == "", key+".spread", "no site has a tag %q", r.Spread),
-		c.add(key, Event{Kind: AddRule, At: r.At.Duration, Sites: []int{c.plan.Founder}, Rule: &o}))
+
+	options := node.RuleOptions{
+		Pattern:  pattern,
+		Copies:   valueOr(r.Copies, 1),
+		On:       cmp.Or(r.On, "*"),
+		Spread:   r.Spread,
+		Tape:     r.Tape,
+		Priority: r.Priority,
+		Lifetime: r.Lifetime.Duration,
+		Grace:    cmp.Or(r.Grace.Duration, time.Hour),
+	}
+	if err := checkRule(options); err != nil {
+		return c.locate(key, err)
+	}
+
+	hasSpreadTag := func(v topology.Vertex) bool { return !v.Router && v.HasTag(r.Spread) }
+	if r.Spread != "" && !slices.ContainsFunc(c.plan.Graph.Vertices, hasSpreadTag) {
+		return c.errorAt(key+".spread", "no site has a tag %q", r.Spread)
+	}
+	return c.addEvent(key, Event{Kind: AddRule, At: r.At.Duration, Sites: []int{c.plan.Founder}, Rule: &options})
 }
 
-func (c *compiler) clean(key string, s cleanSpec) error {
-	sites, sitesErr := c.match(key+".sites", s.Sites)
-	pattern, _, err := c.matching(key+".pattern", s.Pattern)
-	every := or(s.Every, duration{Duration: 10 * time.Minute}).Duration
-	return cmp.Or(sitesErr, err, c.need(every >= time.Second, key+".every", "it must be at least a second"),
-		c.add(key, Event{Kind: Clean, At: s.At.Duration, Sites: sites, Pattern: pattern, For: every}))
+// checkRule returns the error with which a node would refuse a rule.
+func checkRule(o node.RuleOptions) error {
+	rule := decide.Rule{
+		Pattern:  o.Pattern,
+		Copies:   o.Copies,
+		On:       o.On,
+		Spread:   o.Spread,
+		Priority: o.Priority,
+		Grace:    o.Grace.Milliseconds(),
+	}
+	return rule.Prepare()
+}
+
+func (c *compiler) compileClean(key string, s cleanSpec) error {
+	sites, err := c.matchSites(key+".sites", s.Sites)
+	if err != nil {
+		return err
+	}
+	pattern, _, err := c.matchDatasets(key+".pattern", s.Pattern)
+	if err != nil {
+		return err
+	}
+
+	every := durationOr(s.Every, 10*time.Minute)
+	if every < time.Second {
+		return c.errorAt(key+".every", "it must be at least a second")
+	}
+	return c.addEvent(key, Event{Kind: Clean, At: s.At.Duration, Sites: sites, Pattern: pattern, For: every})
 }

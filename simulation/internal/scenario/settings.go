@@ -1,13 +1,13 @@
 package scenario
 
 import (
-	"cmp"
+	"slices"
 
 	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/node"
 )
 
-// A linkSetSpec is what `ferry link set` takes, and a settingsSpec what `ferry settings` does.
+// A linkSetSpec is a [[link_set]] table. Its keys are the flags of `ferry link set`.
 type linkSetSpec struct {
 	Sites       string          `toml:"sites"`
 	At          duration        `toml:"at"`
@@ -22,6 +22,7 @@ type linkSetSpec struct {
 	Shares      map[string]int  `toml:"shares"`
 }
 
+// A settingsSpec is a [[settings]] table. Its keys are the flags of `ferry settings`.
 type settingsSpec struct {
 	Sites       string   `toml:"sites"`
 	At          duration `toml:"at"`
@@ -37,7 +38,7 @@ type settingsSpec struct {
 	Quota       *size    `toml:"quota"`
 }
 
-// convert converts what p points to, if anything.
+// convert applies a conversion to an optional value. It returns nil if p is nil.
 func convert[From, To any](p *From, to func(From) To) *To {
 	if p == nil {
 		return nil
@@ -47,47 +48,108 @@ func convert[From, To any](p *From, to func(From) To) *To {
 
 func (r rate) perSecond() float64 { return r.bytes }
 
-func (c *compiler) management() error {
-	return cmp.Or(each("settings", c.Settings, c.settings), each("link_set", c.LinkSets, c.linkSet))
-}
-
-func (c *compiler) linkSet(key string, s linkSetSpec) error {
-	s.Direction = lower(s.Direction)
-	o := node.LinkOptions{
-		Site: node.DefaultLink, In: s.Direction == "in", Out: s.Direction == "out", State: convert(s.State, lower), Limit: convert(s.Limit, rate.perSecond),
-		Cost: convert(s.Cost, duration.Seconds), Lanes: s.Lanes, Concurrency: s.Concurrency, Shares: s.Shares,
-		TCPBuffer: convert(s.TCPBuffer, func(n size) int { return int(min(n, 2*link.MaxTCPBuffer-1)) }),
-	}
-	sites, err := c.match(key+".sites", s.Sites)
-	if err = cmp.Or(err,
-		c.need(o.In || o.Out || s.Direction == "" || s.Direction == "both", key+".direction", `%q is not "in", "out" or "both"`, s.Direction),
-		c.blame(key, link.Settings{
-			State: (*link.State)(o.State), Limit: o.Limit, Cost: new(or(s.Cost, duration{}).Duration), Lanes: o.Lanes, Concurrency: o.Concurrency,
-			TCPBuffer: o.TCPBuffer, Shares: o.Shares,
-		}.Check()),
-	); err != nil {
+// compileSettings plans the [[settings]] and [[link_set]] tables.
+func (c *compiler) compileSettings() error {
+	if err := eachTable("settings", c.Settings, c.compileSiteSettings); err != nil {
 		return err
 	}
-	e := Event{Kind: SetLink, At: s.At.Duration, Sites: sites, Link: &o}
+	return eachTable("link_set", c.LinkSets, c.compileLinkSet)
+}
+
+func (c *compiler) compileLinkSet(key string, s linkSetSpec) error {
+	sites, err := c.matchSites(key+".sites", s.Sites)
+	if err != nil {
+		return err
+	}
+	direction := normalise(s.Direction)
+	if !slices.Contains([]string{"", "in", "out", "both"}, direction) {
+		return c.errorAt(key+".direction", `%q is not "in", "out" or "both"`, direction)
+	}
+
+	// A huge size is clamped so that it fits an int, but it stays over the limit and is refused below.
+	bufferBytes := func(n size) int { return int(min(n, 2*link.MaxTCPBuffer-1)) }
+	options := node.LinkOptions{
+		Site:        node.DefaultLink,
+		In:          direction == "in",
+		Out:         direction == "out",
+		State:       convert(s.State, normalise),
+		Limit:       convert(s.Limit, rate.perSecond),
+		Cost:        convert(s.Cost, duration.Seconds),
+		Lanes:       s.Lanes,
+		Concurrency: s.Concurrency,
+		Shares:      s.Shares,
+		TCPBuffer:   convert(s.TCPBuffer, bufferBytes),
+	}
+	settings := link.Settings{
+		State:       (*link.State)(options.State),
+		Limit:       options.Limit,
+		Cost:        new(durationOr(s.Cost, 0)),
+		Lanes:       options.Lanes,
+		Concurrency: options.Concurrency,
+		TCPBuffer:   options.TCPBuffer,
+		Shares:      options.Shares,
+	}
+	if err := settings.Check(); err != nil {
+		return c.locate(key, err)
+	}
+
+	event := Event{Kind: SetLink, At: s.At.Duration, Sites: sites, Link: &options}
 	if s.Peers != "" {
-		e.Peers, err = c.match(key+".peers", s.Peers)
+		event.Peers, err = c.matchSites(key+".peers", s.Peers)
+		if err != nil {
+			return err
+		}
 	}
-	return cmp.Or(err, c.add(key, e))
+	return c.addEvent(key, event)
 }
 
-func (c *compiler) settings(key string, s settingsSpec) error {
-	change := node.Settings{
-		LimitIn: convert(s.LimitIn, rate.perSecond), LimitOut: convert(s.LimitOut, rate.perSecond), Relay: s.Relay, Buffer: (*int64)(s.Buffer),
-		OwnFirst: s.OwnFirst, Neighbours: s.Neighbours, Prefer: s.Prefer, Exclude: s.Exclude, Concurrency: s.Concurrency, Quota: (*int64)(s.Quota),
-	}
-	matches := func(field string, text *string) error {
-		_, err := c.match(key+"."+field, or(text, ""))
+func (c *compiler) compileSiteSettings(key string, s settingsSpec) error {
+	sites, err := c.matchSites(key+".sites", s.Sites)
+	if err != nil {
 		return err
 	}
-	sites, err := c.match(key+".sites", s.Sites)
-	return cmp.Or(err, matches("neighbours", s.Neighbours), matches("prefer", s.Prefer), matches("exclude", s.Exclude),
-		c.blame(key+".limit_in", link.CheckLimit(or(change.LimitIn, 0))), c.blame(key+".limit_out", link.CheckLimit(or(change.LimitOut, 0))),
-		c.blame(key+".concurrency", link.CheckConcurrency(or(s.Concurrency, 0))),
-		c.need(or(s.Quota, 0) <= 1<<60, key+".quota", "it is over the limit of 1 EiB"),
-		c.add(key, Event{Kind: Configure, At: s.At.Duration, Sites: sites, Settings: &change}))
+
+	change := node.Settings{
+		LimitIn:     convert(s.LimitIn, rate.perSecond),
+		LimitOut:    convert(s.LimitOut, rate.perSecond),
+		Relay:       s.Relay,
+		Buffer:      (*int64)(s.Buffer),
+		OwnFirst:    s.OwnFirst,
+		Neighbours:  s.Neighbours,
+		Prefer:      s.Prefer,
+		Exclude:     s.Exclude,
+		Concurrency: s.Concurrency,
+		Quota:       (*int64)(s.Quota),
+	}
+	if err := c.checkSiteSettings(key, change); err != nil {
+		return err
+	}
+	return c.addEvent(key, Event{Kind: Configure, At: s.At.Duration, Sites: sites, Settings: &change})
+}
+
+// checkSiteSettings refuses settings that a node would refuse, and site expressions that match no site.
+func (c *compiler) checkSiteSettings(key string, s node.Settings) error {
+	if _, err := c.matchSites(key+".neighbours", valueOr(s.Neighbours, "")); err != nil {
+		return err
+	}
+	if _, err := c.matchSites(key+".prefer", valueOr(s.Prefer, "")); err != nil {
+		return err
+	}
+	if _, err := c.matchSites(key+".exclude", valueOr(s.Exclude, "")); err != nil {
+		return err
+	}
+
+	if err := link.CheckLimit(valueOr(s.LimitIn, 0)); err != nil {
+		return c.locate(key+".limit_in", err)
+	}
+	if err := link.CheckLimit(valueOr(s.LimitOut, 0)); err != nil {
+		return c.locate(key+".limit_out", err)
+	}
+	if err := link.CheckConcurrency(valueOr(s.Concurrency, 0)); err != nil {
+		return c.locate(key+".concurrency", err)
+	}
+	if valueOr(s.Quota, 0) > 1<<60 {
+		return c.errorAt(key+".quota", "it is over the limit of 1 EiB")
+	}
+	return nil
 }

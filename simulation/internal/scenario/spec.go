@@ -1,5 +1,10 @@
-// Package scenario reads what a researcher wants simulated, and turns it and a seed into a plan in
-// which nothing is left to chance.
+// Package scenario reads a description of a simulation, and turns it into a plan that leaves nothing to chance.
+//
+// A [Source] is a scenario's TOML text, with any overrides from the command line. [Compile] checks the source, makes
+// every random choice from its seed, and returns a [Plan]: a network, the datasets, and a list of timed [Event] values.
+// Package engine then carries the plan out. An error in a scenario names the line or the flag that caused it.
+//
+// The types whose names end in Spec mirror the tables of the TOML file. docs/simulation.md explains their keys.
 package scenario
 
 import (
@@ -10,17 +15,18 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/topology"
 )
 
-// version is that of the file format. docs/simulation.md explains each key.
-const version = 1
+// formatVersion is the newest version of the scenario format that this release reads.
+const formatVersion = 1
 
+// A spec is a whole scenario. In all specs, a pointer is nil if its key was not given.
 type spec struct {
-	Version  int      `toml:"version"`
-	Name     string   `toml:"name"`
-	Seed     int64    `toml:"seed"`
-	Data     string   `toml:"data"`
-	Stop     duration `toml:"stop"`
-	Patience duration `toml:"patience"`
-	Idle     duration `toml:"idle"`
+	Version      int      `toml:"version"`
+	Name         string   `toml:"name"`
+	Seed         int64    `toml:"seed"`
+	Data         string   `toml:"data"`
+	Stop         duration `toml:"stop"`
+	StallTimeout duration `toml:"patience"`
+	Idle         duration `toml:"idle"`
 
 	Topology  topologySpec    `toml:"topology"`
 	Sites     []siteSpec      `toml:"site"`
@@ -35,10 +41,20 @@ type spec struct {
 	Cleans    []cleanSpec     `toml:"clean"`
 }
 
+// defaults returns the spec that an empty scenario has.
 func defaults() spec {
 	return spec{
-		Seed: 1, Data: "sizes", Patience: duration{Duration: 30 * time.Minute},
-		Topology: topologySpec{Degree: 4, Rate: rate{10e9 / 8}, Latency: duration{Duration: 10 * time.Millisecond}, Firewall: "none", Window: 3 << 20, MTU: 1500},
+		Seed:         1,
+		Data:         "sizes",
+		StallTimeout: duration{Duration: 30 * time.Minute},
+		Topology: topologySpec{
+			Degree:   4,
+			Rate:     rate{10e9 / 8},
+			Latency:  duration{Duration: 10 * time.Millisecond},
+			Firewall: "none",
+			Window:   3 << 20,
+			MTU:      1500,
+		},
 	}
 }
 
@@ -72,6 +88,16 @@ type siteSpec struct {
 	Tape     *tapeSpec         `toml:"tape"`
 }
 
+type tapeSpec struct {
+	Drives *int      `toml:"drives"`
+	Mount  *duration `toml:"mount"`
+	Seek   *duration `toml:"seek"`
+	Rate   *rate     `toml:"rate"`
+	Volume *size     `toml:"volume"`
+	// Checksums says whether the library reports its own checksums, so that ferry need not read files back.
+	Checksums *bool `toml:"checksums"`
+}
+
 type linkSpec struct {
 	From        string    `toml:"from"`
 	To          string    `toml:"to"`
@@ -84,15 +110,15 @@ type linkSpec struct {
 }
 
 type publishSpec struct {
-	Site     string   `toml:"site"`
-	Dataset  string   `toml:"dataset"`
-	Datasets *int     `toml:"datasets"`
-	Apart    duration `toml:"apart"`
-	At       duration `toml:"at"`
-	Every    duration `toml:"every"`
-	Files    *int     `toml:"files"`
-	Size     *sizes   `toml:"size"`
-	Index    string   `toml:"index"`
+	Site     string            `toml:"site"`
+	Dataset  string            `toml:"dataset"`
+	Datasets *int              `toml:"datasets"`
+	Apart    duration          `toml:"apart"`
+	At       duration          `toml:"at"`
+	Every    duration          `toml:"every"`
+	Files    *int              `toml:"files"`
+	Size     *sizeDistribution `toml:"size"`
+	Index    string            `toml:"index"`
 }
 
 type subscribeSpec struct {
@@ -127,12 +153,12 @@ type faultSpec struct {
 	Outage  *duration `toml:"outage"`
 }
 
-// Quantities are written with their units. Being structs, the first two take no bare number, which
-// would be read in some unit that its writer did not mean.
+// Quantities are written with their units. A duration and a rate are structs so that the TOML decoder refuses a bare
+// number, which might be read in a unit that its author did not mean.
 type (
 	duration = units.Period
-	rate     struct{ bytes float64 } // a second
-	size     int64
+	rate     struct{ bytes float64 } // bytes a second
+	size     int64                   // bytes
 )
 
 func (r *rate) UnmarshalText(text []byte) (err error) {
@@ -146,10 +172,18 @@ func (s *size) UnmarshalText(text []byte) error {
 	return err
 }
 
-// or returns what p points to, or a default.
-func or[T any](p *T, otherwise T) T {
+// valueOr returns the value of an optional key, or the default if the key was not given.
+func valueOr[T any](p *T, otherwise T) T {
 	if p == nil {
 		return otherwise
 	}
 	return *p
+}
+
+// durationOr is valueOr for a duration.
+func durationOr(p *duration, otherwise time.Duration) time.Duration {
+	if p == nil {
+		return otherwise
+	}
+	return p.Duration
 }

@@ -13,175 +13,272 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// workload plans the work. With none given, the founder publishes 10 GB and all others subscribe.
-func (c *compiler) workload() error {
+// The workload of a scenario that does not say otherwise.
+const (
+	defaultDataset   = "sim:data"
+	defaultFileCount = 10
+	defaultFileSize  = 1e9
+)
+
+// maxIndexedPath is the longest name from a file index that is kept. A longer name is replaced by a numbered one.
+const maxIndexedPath = 200
+
+// compileWorkload plans the [[publish]], [[subscribe]] and [[pull]] tables. By default, the founder publishes 10 GB and
+// all sites subscribe.
+func (c *compiler) compileWorkload() error {
 	if len(c.Publish) == 0 {
 		c.Publish = []publishSpec{{}}
 	}
 	if len(c.Subscribe) == 0 && len(c.Pull) == 0 && len(c.Rules) == 0 {
 		c.Subscribe = []subscribeSpec{{}}
 	}
-	datasets := map[catalog.Name]*growing{}
-	err := each("publish", c.Publish, func(key string, p publishSpec) error { return c.publish(key, p, datasets) })
-	if err == nil {
-		err = each("subscribe", c.Subscribe, c.subscribe)
+
+	if err := eachTable("publish", c.Publish, c.compilePublish); err != nil {
+		return err
 	}
-	if err == nil {
-		err = each("pull", c.Pull, c.pull)
+	if err := eachTable("subscribe", c.Subscribe, c.compileSubscribe); err != nil {
+		return err
 	}
-	return err
+	return eachTable("pull", c.Pull, c.compilePull)
 }
 
-// growing is a dataset that several tables may publish into.
-type growing struct {
-	index int
-	paths map[string]bool
+// A plannedDataset is the compiler's state for one dataset, into which several tables may publish.
+type plannedDataset struct {
+	index int             // in the plan's datasets
+	paths map[string]bool // the paths that its files have taken
 }
 
-func (c *compiler) publish(key string, p publishSpec, datasets map[catalog.Name]*growing) (err error) {
-	sites := []int{c.plan.Founder}
+// findOrAddDataset returns the dataset that has a name, and adds it to the plan if it is new.
+func (c *compiler) findOrAddDataset(name catalog.Name) *plannedDataset {
+	if c.datasetByName[name] == nil {
+		c.datasetByName[name] = &plannedDataset{index: len(c.plan.Datasets), paths: map[string]bool{}}
+		c.plan.Datasets = append(c.plan.Datasets, Dataset{Name: name})
+	}
+	return c.datasetByName[name]
+}
+
+func (c *compiler) compilePublish(key string, p publishSpec) (err error) {
+	publishers := []int{c.plan.Founder}
 	if p.Site != "" {
-		if sites, err = c.match(key+".site", p.Site); err != nil {
+		publishers, err = c.matchSites(key+".site", p.Site)
+		if err != nil {
 			return err
 		}
 	}
-	listed, err := c.listed(key, p)
+	indexed, err := c.indexedFiles(key+".index", p.Index)
 	if err != nil {
 		return err
 	}
-	files, count := or(p.Files, cmp.Or(len(listed), 10)), or(p.Datasets, 1)
-	if err := cmp.Or(
-		c.need(count >= 1 && count <= maxFiles, key+".datasets", "it must be from 1 to the limit of %d", maxFiles),
-		c.need(files >= 1 && files <= maxFiles && c.files+files*count <= maxFiles, key+".files", "a scenario has from 1 file to the limit of %d", maxFiles),
-	); err != nil {
-		return err
+
+	datasetCount := valueOr(p.Datasets, 1)
+	filesEach := valueOr(p.Files, cmp.Or(len(indexed), defaultFileCount))
+	switch {
+	case datasetCount < 1 || datasetCount > maxFiles:
+		return c.errorAt(key+".datasets", "it must be from 1 to the limit of %d", maxFiles)
+	case filesEach < 1 || filesEach > maxFiles || c.fileCount+filesEach*datasetCount > maxFiles:
+		return c.errorAt(key+".files", "a scenario has from 1 file to the limit of %d", maxFiles)
 	}
-	c.files += files * count
+	c.fileCount += filesEach * datasetCount
+
 	random := c.random(key)
-	for n := range count {
-		text := cmp.Or(p.Dataset, "sim:data")
-		if count > 1 {
-			text += fmt.Sprint("-", n+1)
-		}
-		name, err := catalog.ParseName(text)
+	for n := range datasetCount {
+		name, err := p.datasetName(n, datasetCount)
 		if err != nil {
-			return c.blame(key+".dataset", err)
+			return c.locate(key+".dataset", err)
 		}
-		if datasets[name] == nil {
-			datasets[name], c.plan.Datasets = &growing{len(c.plan.Datasets), map[string]bool{}}, append(c.plan.Datasets, Dataset{Name: name})
+		dataset := c.findOrAddDataset(name)
+
+		event := Event{
+			Kind:    Publish,
+			At:      p.At.Duration + scaled(p.Apart.Duration, float64(n)),
+			Sites:   []int{publishers[n%len(publishers)]},
+			Dataset: dataset.index,
+			First:   len(c.plan.Datasets[dataset.index].Files),
+			End:     len(c.plan.Datasets[dataset.index].Files) + filesEach,
 		}
-		e := Event{Kind: Publish, At: p.At.Duration + scaled(p.Apart, float64(n)), Sites: []int{sites[n%len(sites)]}, Dataset: datasets[name].index}
-		e.First = len(c.plan.Datasets[e.Dataset].Files)
-		for i := range files {
-			if err := c.addFile(key, datasets[name], p.file(listed, n*files+i, random)); err != nil {
+		for i := range filesEach {
+			if err := c.addFile(key, dataset, p.file(indexed, n*filesEach+i, random)); err != nil {
 				return err
 			}
-			e.End = len(c.plan.Datasets[e.Dataset].Files)
-			if p.Every.Duration == 0 && i < files-1 {
-				continue
-			}
-			if err := c.add(key, e); err != nil {
-				return err
-			}
-			e.First, e.At = e.End, e.At+p.Every.Duration
+		}
+		if err := c.addPublications(key, event, p.Every.Duration); err != nil {
+			return err
 		}
 	}
 	return nil
 }
 
-func (c *compiler) listed(key string, p publishSpec) ([]File, error) {
-	if p.Index == "" {
+// addPublications adds an event that publishes files all at once. If the interval is not zero, it instead adds an event
+// for each of the files, that far apart.
+func (c *compiler) addPublications(key string, all Event, interval time.Duration) error {
+	if interval == 0 {
+		return c.addEvent(key, all)
+	}
+
+	event := all
+	for file := all.First; file < all.End; file++ {
+		event.First = file
+		event.End = file + 1
+		if err := c.addEvent(key, event); err != nil {
+			return err
+		}
+		event.At += interval
+	}
+	return nil
+}
+
+// indexedFiles returns the files that the file index at a path lists. It returns nil if the path is empty.
+func (c *compiler) indexedFiles(key, path string) ([]File, error) {
+	if path == "" {
 		return nil, nil
 	}
-	data, err := c.read(p.Index)
+	data, err := c.readInput(key, path)
 	if err != nil {
-		return nil, c.blame(key+".index", err)
+		return nil, err
 	}
 	files, err := readIndex(data)
 	if err != nil {
-		return nil, c.blame(key+".index", fmt.Errorf("%s: %w", p.Index, err))
+		return nil, c.errorAt(key, "%s: %v", path, err)
 	}
 	return files, nil
 }
 
-// file returns the i'th file: from the index, round and round, or else of a drawn size.
-func (p publishSpec) file(listed []File, i int, random *rand.Rand) File {
+// datasetName returns the name of the table's n'th dataset. If the table has several datasets, they are numbered.
+func (p publishSpec) datasetName(n, count int) (catalog.Name, error) {
+	name := cmp.Or(p.Dataset, defaultDataset)
+	if count > 1 {
+		name += fmt.Sprint("-", n+1)
+	}
+	return catalog.ParseName(name)
+}
+
+// file returns the table's i'th file. The file comes from the index, which is reused as often as needed. Without an
+// index, the file has no path yet, and its size is drawn from the table's distribution.
+func (p publishSpec) file(indexed []File, i int, random *rand.Rand) File {
 	switch {
-	case listed != nil:
-		return listed[i%len(listed)]
+	case indexed != nil:
+		return indexed[i%len(indexed)]
 	case p.Size == nil:
-		return File{Size: 1e9}
+		return File{Size: defaultFileSize}
 	default:
 		return File{Size: int64(min(p.Size.draw(random), 2*manifest.MaxFileSize))}
 	}
 }
 
-func (c *compiler) addFile(key string, into *growing, file File) error {
+// addFile adds a file to a dataset. A file whose path is missing, taken or too long gets a numbered path.
+func (c *compiler) addFile(key string, into *plannedDataset, file File) error {
+	if file.Size > manifest.MaxFileSize {
+		return c.errorAt(key+".size", "a file is over the file size limit of 64 TiB")
+	}
+
 	dataset := &c.plan.Datasets[into.index]
-	if file.Path == "" || into.paths[file.Path] || len(file.Path) > 200 {
+	if file.Path == "" || into.paths[file.Path] || len(file.Path) > maxIndexedPath {
 		file.Path = fmt.Sprintf("file%07d", len(dataset.Files)+1)
 	}
-	into.paths[file.Path], dataset.Files = true, append(dataset.Files, file)
-	return c.need(file.Size <= manifest.MaxFileSize, key+".size", "a file is over the file size limit of 64 TiB")
+	into.paths[file.Path] = true
+	dataset.Files = append(dataset.Files, file)
+	return nil
 }
 
-// matching returns the datasets that a pattern matches, in the order in which they were written.
-func (c *compiler) matching(key, text string) (pattern catalog.Pattern, matched []int, err error) {
-	if pattern, err = catalog.ParsePattern(cmp.Or(text, "*")); err != nil {
-		return "", nil, c.blame(key, err)
+// matchDatasets parses a pattern, and returns the datasets that it matches, in the order in which the scenario names
+// them. An empty pattern matches all datasets. The pattern must match at least one.
+func (c *compiler) matchDatasets(key, text string) (catalog.Pattern, []int, error) {
+	pattern, err := catalog.ParsePattern(cmp.Or(text, "*"))
+	if err != nil {
+		return "", nil, c.locate(key, err)
 	}
+
+	var matched []int
 	for i, dataset := range c.plan.Datasets {
 		if pattern.Match(dataset.Name) {
 			matched = append(matched, i)
 		}
 	}
-	return pattern, matched, c.need(len(matched) > 0, key, "%s matches no dataset that is published", pattern)
+	if len(matched) == 0 {
+		return "", nil, c.errorAt(key, "%s matches no dataset that is published", pattern)
+	}
+	return pattern, matched, nil
 }
 
-func (c *compiler) subscribe(key string, s subscribeSpec) error {
-	sites, sitesErr := c.match(key+".sites", s.Sites)
-	pattern, _, err := c.matching(key+".pattern", s.Pattern)
-	if err = cmp.Or(sitesErr, err); err != nil {
+func (c *compiler) compileSubscribe(key string, s subscribeSpec) error {
+	sites, err := c.matchSites(key+".sites", s.Sites)
+	if err != nil {
 		return err
 	}
-	return c.add(key, Event{Kind: Subscribe, At: s.At.Duration, Sites: sites, Pattern: pattern})
+	pattern, _, err := c.matchDatasets(key+".pattern", s.Pattern)
+	if err != nil {
+		return err
+	}
+	return c.addEvent(key, Event{Kind: Subscribe, At: s.At.Duration, Sites: sites, Pattern: pattern})
 }
 
-// pull plans requests that come at random, each from any of the sites, for a dataset that is the
-// likelier the earlier it was written.
-func (c *compiler) pull(key string, p pullSpec) error {
-	sites, sitesErr := c.match(key+".sites", p.Sites)
-	_, datasets, err := c.matching(key+".pattern", p.Pattern)
-	count, exponent := or(p.Count, len(sites)), or(p.Zipf, 1)
-	if err = cmp.Or(sitesErr, err,
-		c.need(count >= 1, key+".count", "it must be at least 1"),
-		c.need(exponent >= 0 && exponent <= 10, key+".zipf", "it must be from 0 to the limit of 10"),
-		c.need(p.Priority == 0 || p.Keep, key+".priority", "it needs keep = true"),
-		c.need(max(p.Priority, -p.Priority) <= 1000, key+".priority", "it must be from -1000 to the limit of 1000"),
-		c.blame(key+".group", trust.CheckName("group name", cmp.Or(p.Group, "none"))),
-	); err != nil {
+// compilePull plans requests that arrive at random times. The sites take turns in random order. The datasets'
+// popularity follows Zipf's law, and the dataset that the scenario names first is the most popular.
+func (c *compiler) compilePull(key string, p pullSpec) error {
+	sites, err := c.matchSites(key+".sites", p.Sites)
+	if err != nil {
 		return err
 	}
-	cumulative, sum := make([]float64, len(datasets)), 0.0
-	for rank := range datasets {
-		sum += math.Pow(float64(rank+1), -exponent)
-		cumulative[rank] = sum
+	_, datasets, err := c.matchDatasets(key+".pattern", p.Pattern)
+	if err != nil {
+		return err
 	}
-	e, random := Event{Kind: Get, At: p.At.Duration, Priority: p.Priority, Group: p.Group}, c.random(key)
+
+	count := valueOr(p.Count, len(sites))
+	exponent := valueOr(p.Zipf, 1)
+	switch {
+	case count < 1:
+		return c.errorAt(key+".count", "it must be at least 1")
+	case math.IsNaN(exponent) || exponent < 0 || exponent > 10:
+		return c.errorAt(key+".zipf", "it must be from 0 to the limit of 10")
+	case p.Priority != 0 && !p.Keep:
+		return c.errorAt(key+".priority", "it needs keep = true")
+	case p.Priority < -1000 || p.Priority > 1000:
+		return c.errorAt(key+".priority", "it must be from -1000 to the limit of 1000")
+	}
+	if p.Group != "" {
+		if err := trust.CheckName("group name", p.Group); err != nil {
+			return c.locate(key+".group", err)
+		}
+	}
+
+	event := Event{Kind: Get, At: p.At.Duration, Priority: p.Priority, Group: p.Group}
 	if p.Keep {
-		e.Kind = Replicate
+		event.Kind = Replicate
 	}
-	for i := 0; i < count && err == nil; i++ {
-		if i%len(sites) == 0 { // every site has its turn before any has another
+	random := c.random(key)
+	popularity := newZipf(len(datasets), exponent)
+	for i := range count {
+		turn := i % len(sites)
+		if turn == 0 { // Every site pulls once before any site pulls again.
 			random.Shuffle(len(sites), func(a, b int) { sites[a], sites[b] = sites[b], sites[a] })
 		}
-		e.Sites, e.Dataset = []int{sites[i%len(sites)]}, datasets[sort.SearchFloat64s(cumulative, random.Float64()*sum)]
-		err = c.add(key, e)
-		e.At += scaled(p.Every, random.ExpFloat64())
+		event.Sites = []int{sites[turn]}
+		event.Dataset = datasets[popularity.draw(random)]
+		if err := c.addEvent(key, event); err != nil {
+			return err
+		}
+		event.At += scaled(p.Every.Duration, random.ExpFloat64())
 	}
-	return err
+	return nil
 }
 
-func scaled(d duration, factor float64) time.Duration {
-	return time.Duration(min(float64(d.Duration)*factor, float64(2*maxTime)))
+// A zipf is a Zipf distribution, stored as the cumulative weight of each rank. Unlike [rand.Zipf], it allows exponents
+// of 1 and less.
+type zipf []float64
+
+func newZipf(ranks int, exponent float64) zipf {
+	z := make(zipf, ranks)
+	var sum float64
+	for rank := range z {
+		sum += math.Pow(float64(rank+1), -exponent)
+		z[rank] = sum
+	}
+	return z
+}
+
+// draw returns a random rank, counted from zero.
+func (z zipf) draw(random *rand.Rand) int {
+	total := z[len(z)-1]
+	return sort.SearchFloat64s(z, random.Float64()*total)
 }

@@ -15,10 +15,11 @@ import (
 	"golang.org/x/text/encoding/charmap"
 )
 
+// maxNesting limits how deeply the lists of a GML file may nest.
 const maxNesting = 32
 
-// fromLatin decodes a file that is not Unicode. GML is defined as Latin-1, and only labels suffer
-// if a file is in some other code page.
+// fromLatin converts a file that is not Unicode to UTF-8, and reports whether it did so. GML is defined as Latin-1. If
+// a file is in another code page, only its labels come out wrong.
 func fromLatin(data []byte) ([]byte, bool) {
 	if utf8.Valid(data) || bytes.IndexByte(data, 0) >= 0 {
 		return data, false
@@ -27,25 +28,31 @@ func fromLatin(data []byte) ([]byte, bool) {
 	return decoded, err == nil
 }
 
+// gmlToken matches white space, a comment, a string, a bracket or a bare word at the start of the text.
 var gmlToken = regexp.MustCompile(`^(?:\s+|#[^\n]*|"[^"]*"|\[|\]|[^\s\[\]"]+)`)
 
 // parseGML reads keys and values in nested lists: graph [ node [ id 0 ] edge [ source 0 ... ] ].
 func parseGML(data []byte) (doc document, err error) {
 	var open []string // the keys of the lists that the parser is in
-	var key string
-	current, line := &doc.graph, 1
+	var key string    // the key whose value comes next, or empty if a key comes next
+	current := &doc.graph
+	line := 1
 	doc.graph.attrs = map[string]string{}
 	for len(data) > 0 {
 		token := string(gmlToken.Find(data))
-		data, line = data[len(token):], line+strings.Count(token, "\n")
+		data = data[len(token):]
+		line += strings.Count(token, "\n")
+
 		switch {
 		case token == "":
 			return doc, fmt.Errorf("line %d: a string has no closing quote", line)
 		case strings.TrimSpace(token) == "" || token[0] == '#':
+			continue
 		case token == "[" && key != "" && len(open) < maxNesting:
-			open, key = append(open, key), ""
+			open = append(open, key)
+			key = ""
 			if len(open) == 2 {
-				current = doc.begin(open[1], line)
+				current = doc.addElement(open[1], line)
 			}
 		case token == "]" && key == "" && len(open) > 0:
 			open = open[:len(open)-1]
@@ -53,11 +60,12 @@ func parseGML(data []byte) (doc document, err error) {
 				current = &doc.graph
 			}
 		case token == "[" || token == "]":
-			return doc, fmt.Errorf("line %d: %s is out of place, or nested over the limit of %d", line, token, maxNesting)
+			const format = "line %d: %s is out of place, or nested over the limit of %d"
+			return doc, fmt.Errorf(format, line, token, maxNesting)
 		case key == "":
 			key = strings.ToLower(token)
 		default:
-			if len(open) <= 2 {
+			if len(open) <= 2 { // Deeper lists, such as graphics, are ignored.
 				current.attrs[key] = html.UnescapeString(strings.Trim(token, `"`))
 			}
 			key = ""
@@ -69,8 +77,8 @@ func parseGML(data []byte) (doc document, err error) {
 	return doc, nil
 }
 
-// begin returns where the attributes of a new node or edge go.
-func (d *document) begin(kind string, line int) *element {
+// addElement adds a node or an edge, and returns it to be filled in. An element of any other kind is not kept.
+func (d *document) addElement(kind string, line int) *element {
 	fresh := element{line, map[string]string{}}
 	switch kind {
 	case "node":
@@ -85,59 +93,95 @@ func (d *document) begin(kind string, line int) *element {
 }
 
 type (
+	// An xmlKey declares an attribute. Data elements refer to the attribute by its ID.
 	xmlKey struct {
 		ID      string `xml:"id,attr"`
 		For     string `xml:"for,attr"`
 		Name    string `xml:"attr.name,attr"`
 		Default string `xml:"default"`
 	}
+	// An xmlData is the value of one attribute.
 	xmlData struct {
 		Key   string `xml:"key,attr"`
 		Value string `xml:",chardata"`
 	}
-	xmlPart struct {
+	// An xmlElement is a node or an edge.
+	xmlElement struct {
 		Attrs []xml.Attr `xml:",any,attr"`
 		Data  []xmlData  `xml:"data"`
 	}
 )
 
-func parseGraphML(data []byte) (doc document, err error) {
-	decoder := xml.NewDecoder(bytes.NewReader(data))
-	decoder.CharsetReader = func(_ string, decoded io.Reader) (io.Reader, error) { return decoded, nil }
-	names, defaults := map[string]string{}, map[string]map[string]string{"node": {}, "edge": {}}
-	doc.graph.attrs = map[string]string{}
-	for err == nil {
-		var token xml.Token
-		token, err = decoder.Token()
-		start, _ := token.(xml.StartElement)
-		switch kind := start.Name.Local; kind {
-		case "key":
-			var key xmlKey
-			err = decoder.DecodeElement(&key, &start)
-			names[key.ID] = strings.ToLower(key.Name)
-			if defaults[key.For] != nil {
-				defaults[key.For][names[key.ID]] = key.Default
-			}
-		case "data":
-			var datum xmlData
-			err = decoder.DecodeElement(&datum, &start)
-			doc.graph.attrs[names[datum.Key]] = datum.Value
-		case "node", "edge":
-			line, _ := decoder.InputPos()
-			var part xmlPart
-			err = decoder.DecodeElement(&part, &start)
-			attrs := doc.begin(kind, line).attrs
-			maps.Copy(attrs, defaults[kind])
-			for _, datum := range part.Data {
-				attrs[names[datum.Key]] = datum.Value
-			}
-			for _, attr := range part.Attrs {
-				attrs[attr.Name.Local] = attr.Value
+// A graphMLParser holds the state of parseGraphML.
+type graphMLParser struct {
+	decoder  *xml.Decoder
+	doc      document
+	names    map[string]string            // the name of each attribute, by its ID
+	defaults map[string]map[string]string // the default attributes of a "node" and of an "edge"
+}
+
+// parseGraphML reads GraphML that has already been converted to UTF-8.
+func parseGraphML(data []byte) (document, error) {
+	p := graphMLParser{
+		decoder:  xml.NewDecoder(bytes.NewReader(data)),
+		names:    map[string]string{},
+		defaults: map[string]map[string]string{"node": {}, "edge": {}},
+	}
+	// Ignore the encoding that the file declares.
+	p.decoder.CharsetReader = func(_ string, decoded io.Reader) (io.Reader, error) { return decoded, nil }
+	p.doc.graph.attrs = map[string]string{}
+
+	for {
+		token, err := p.decoder.Token()
+		if errors.Is(err, io.EOF) {
+			return p.doc, nil
+		}
+		if err != nil {
+			return p.doc, err
+		}
+		if start, isStart := token.(xml.StartElement); isStart {
+			if err := p.parseElement(start); err != nil {
+				return p.doc, err
 			}
 		}
 	}
-	if errors.Is(err, io.EOF) {
-		err = nil
+}
+
+// parseElement reads a key, an attribute of the whole graph, a node or an edge. It ignores other tags.
+func (p *graphMLParser) parseElement(start xml.StartElement) error {
+	switch kind := start.Name.Local; kind {
+	case "key":
+		var key xmlKey
+		if err := p.decoder.DecodeElement(&key, &start); err != nil {
+			return err
+		}
+		name := strings.ToLower(key.Name)
+		p.names[key.ID] = name
+		if p.defaults[key.For] != nil {
+			p.defaults[key.For][name] = key.Default
+		}
+
+	case "data":
+		var datum xmlData
+		if err := p.decoder.DecodeElement(&datum, &start); err != nil {
+			return err
+		}
+		p.doc.graph.attrs[p.names[datum.Key]] = datum.Value
+
+	case "node", "edge":
+		line, _ := p.decoder.InputPos()
+		var parsed xmlElement
+		if err := p.decoder.DecodeElement(&parsed, &start); err != nil {
+			return err
+		}
+		attrs := p.doc.addElement(kind, line).attrs
+		maps.Copy(attrs, p.defaults[kind])
+		for _, datum := range parsed.Data {
+			attrs[p.names[datum.Key]] = datum.Value
+		}
+		for _, attr := range parsed.Attrs {
+			attrs[attr.Name.Local] = attr.Value
+		}
 	}
-	return doc, err
+	return nil
 }

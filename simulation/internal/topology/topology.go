@@ -1,11 +1,13 @@
-// Package topology describes the sites and links of a simulated network: generated, or read from
-// the files of the Internet Topology Zoo.
+// Package topology describes the shape of a simulated network.
+//
+// A [Graph] has vertices, which are sites or routers, and links between them. [Generate] builds a graph of a standard
+// [Shape], and [Read] reads one from GML or GraphML, as the Internet Topology Zoo writes them. Either may leave rates
+// and latencies unset. [Graph.Complete] fills those in, and records each assumption as a note for the report.
 package topology
 
 import (
 	"cmp"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -20,68 +22,77 @@ const (
 )
 
 const (
-	earthRadius = 6371                 // km
-	lightPerKm  = 5 * time.Microsecond // in fibre
-	// minLatency is that of a link within one town.
+	// latencyPerKm is the time that light takes through a kilometre of fibre.
+	latencyPerKm = 5 * time.Microsecond
+	// minLatency is the latency of a link within one town.
 	minLatency = 100 * time.Microsecond
+	// maxNamesInNote is how many vertices or links one note names.
+	maxNamesInNote = 6
 )
 
-// A Graph is a network.
+// A Graph is a network. Vertices are referred to by their indexes.
 type Graph struct {
 	Name     string
 	Vertices []Vertex
 	Links    []Link
-	// Notes say what was missing or odd, and what was assumed in its place.
+	// Notes say what was missing or odd in the graph's description, and what was assumed instead.
 	Notes []string
 }
 
-// A Vertex is a site, or a router that only forwards.
+// A Vertex is a site, or a router that only forwards packets.
 type Vertex struct {
 	Name   string
 	Router bool
 	Tags   map[string]string
-	// Place is nil if unknown.
+	// Place is nil if the vertex's coordinates are unknown.
 	Place *Place
 }
 
-// A Place is in degrees.
-type Place struct{ Lat, Lon float64 }
+// HasTag reports whether the vertex has a tag, with any value.
+func (v Vertex) HasTag(tag string) bool {
+	_, has := v.Tags[tag]
+	return has
+}
 
 // A Link joins two vertices.
 type Link struct {
 	A, B int
-	// Ways are from A to B, and back.
-	Ways [2]Way
+	// Directions are from A to B, and from B to A.
+	Directions [2]Direction
 }
 
 // Reversed returns the same link as seen from its other end.
-func (l Link) Reversed() Link { return Link{l.B, l.A, [2]Way{l.Ways[1], l.Ways[0]}} }
-
-// A Way is one direction of a link. Complete fills in what is nil or zero.
-type Way struct {
-	Rate    float64 // bytes a second
-	Latency *time.Duration
-	Loss    *float64
+func (l Link) Reversed() Link {
+	return Link{A: l.B, B: l.A, Directions: [2]Direction{l.Directions[1], l.Directions[0]}}
 }
 
-// Defaults stand in for what a link lacks.
+// A Direction is one direction of a link. [Graph.Complete] fills in the fields that are nil or zero.
+type Direction struct {
+	Rate    float64 // bytes a second
+	Latency *time.Duration
+	Loss    *float64 // the share of packets that are lost
+}
+
+// Defaults are the properties of links that do not give their own.
 type Defaults struct {
-	Rates   [2]float64 // from A to B, and back
+	Rates   [2]float64 // from A to B, and from B to A
 	Latency time.Duration
 	Loss    float64
 }
 
-// Join adds a link that is alike in both directions.
-func (g *Graph) Join(a, b int, way Way) { g.Links = append(g.Links, Link{a, b, [2]Way{way, way}}) }
+// Join adds a link that is the same in both directions.
+func (g *Graph) Join(a, b int, direction Direction) {
+	g.Links = append(g.Links, Link{A: a, B: b, Directions: [2]Direction{direction, direction}})
+}
 
-// Note remarks on some of the graph's parts, if there are any.
-func (g *Graph) Note(parts []string, format string, args ...any) {
-	if len(parts) == 0 {
+// Note adds a note about the named vertices or links. It does nothing if there are no names.
+func (g *Graph) Note(names []string, format string, args ...any) {
+	if len(names) == 0 {
 		return
 	}
-	list := strings.Join(parts[:min(len(parts), 6)], ", ")
-	if len(parts) > 6 {
-		list += fmt.Sprintf(" and %d more", len(parts)-6)
+	list := strings.Join(names[:min(len(names), maxNamesInNote)], ", ")
+	if len(names) > maxNamesInNote {
+		list += fmt.Sprintf(" and %d more", len(names)-maxNamesInNote)
 	}
 	g.Notes = append(g.Notes, fmt.Sprintf(format, args...)+": "+list+".")
 }
@@ -89,82 +100,63 @@ func (g *Graph) Note(parts []string, format string, args ...any) {
 // LinkName names a link by its ends.
 func (g *Graph) LinkName(l Link) string { return g.Vertices[l.A].Name + "–" + g.Vertices[l.B].Name }
 
-// Neighbours returns the vertices next to each.
+// Neighbours returns, for each vertex, the vertices that a link joins to it.
 func (g *Graph) Neighbours() [][]int {
-	next := make([][]int, len(g.Vertices))
+	neighbours := make([][]int, len(g.Vertices))
 	for _, l := range g.Links {
-		next[l.A], next[l.B] = append(next[l.A], l.B), append(next[l.B], l.A)
+		neighbours[l.A] = append(neighbours[l.A], l.B)
+		neighbours[l.B] = append(neighbours[l.B], l.A)
 	}
-	return next
+	return neighbours
 }
 
-// Components returns the connected parts, the one with most sites first. Each is in breadth-first
-// order from its first vertex.
-func (g *Graph) Components() (components [][]int) {
-	next, seen := g.Neighbours(), make([]bool, len(g.Vertices))
+// Components returns the graph's connected components, starting with the component that has the most sites. Each lists
+// its vertices in breadth-first order.
+func (g *Graph) Components() [][]int {
+	var components [][]int
+	neighbours := g.Neighbours()
+	seen := make([]bool, len(g.Vertices))
 	for start := range g.Vertices {
 		if seen[start] {
 			continue
 		}
 		seen[start] = true
-		part := []int{start}
-		for i := 0; i < len(part); i++ {
-			for _, v := range next[part[i]] {
+		component := []int{start}
+		for i := 0; i < len(component); i++ { // The component grows during the loop.
+			for _, v := range neighbours[component[i]] {
 				if !seen[v] {
-					seen[v], part = true, append(part, v)
+					seen[v] = true
+					component = append(component, v)
 				}
 			}
 		}
-		components = append(components, part)
+		components = append(components, component)
 	}
-	sites := func(part []int) int {
-		return len(slices.DeleteFunc(slices.Clone(part), func(v int) bool { return g.Vertices[v].Router }))
-	}
-	slices.SortStableFunc(components, func(a, b []int) int { return sites(b) - sites(a) })
+
+	slices.SortStableFunc(components, func(a, b []int) int { return g.countSites(b) - g.countSites(a) })
 	return components
 }
 
-// Complete gives every link a rate, a latency and a loss, drops loops and merges parallel links.
-// It notes each of these, except the defaults that were asked for.
+// countSites returns how many of the vertices are not routers.
+func (g *Graph) countSites(vertices []int) int {
+	sites := 0
+	for _, v := range vertices {
+		if !g.Vertices[v].Router {
+			sites++
+		}
+	}
+	return sites
+}
+
+// Complete makes the graph ready to simulate. It estimates missing coordinates, drops loops, gives every link a rate, a
+// latency and a loss, and merges parallel links. It adds a note for each of these changes, except that the use of a
+// default is noted only if noteDefaults is set.
 func (g *Graph) Complete(d Defaults, noteDefaults bool) {
 	g.placeByNeighbours()
-	var loops, parallel, noRate, noLatency, short []string
-	var kept []Link
-	index := map[[2]int]int{}
-	for _, l := range g.Links {
-		name := g.LinkName(l)
-		if l.A == l.B {
-			loops = append(loops, name)
-			continue
-		}
-		if l.Ways[0].Rate == 0 {
-			noRate = append(noRate, name)
-		}
-		latency := d.Latency
-		if a, b := g.Vertices[l.A].Place, g.Vertices[l.B].Place; l.Ways[0].Latency != nil {
-			latency = *l.Ways[0].Latency
-		} else if a == nil || b == nil {
-			noLatency = append(noLatency, name)
-		} else if latency = time.Duration(a.distance(*b) * float64(lightPerKm)); latency < minLatency {
-			latency, short = minLatency, append(short, name)
-		}
-		for i := range l.Ways {
-			l.Ways[i].fill(d.Rates[i], latency, d.Loss)
-		}
-		if l.A > l.B {
-			l = l.Reversed()
-		}
-		if i, twin := index[[2]int{l.A, l.B}]; twin {
-			kept[i].Ways[0].Rate += l.Ways[0].Rate
-			kept[i].Ways[1].Rate += l.Ways[1].Rate
-			parallel = append(parallel, name)
-			continue
-		}
-		index[[2]int{l.A, l.B}], kept = len(kept), append(kept, l)
-	}
-	g.Links = kept
-	g.Note(loops, "Links from a site to itself are left out")
-	g.Note(parallel, "Parallel links are merged, and their rates added")
+	g.dropLoops()
+	noRate, noLatency, short := g.fillLinks(d)
+	g.mergeParallelLinks()
+
 	g.Note(short, "Links under 20 km long get a latency of %s", minLatency)
 	if noteDefaults {
 		g.Note(noRate, "Links with no rate get %s", units.BitRate(d.Rates[0]))
@@ -172,62 +164,82 @@ func (g *Graph) Complete(d Defaults, noteDefaults bool) {
 	}
 }
 
-func (w *Way) fill(rate float64, latency time.Duration, loss float64) {
-	*w = Way{cmp.Or(w.Rate, rate), cmp.Or(w.Latency, &latency), cmp.Or(w.Loss, &loss)}
+func (g *Graph) dropLoops() {
+	var kept []Link
+	var loops []string
+	for _, l := range g.Links {
+		if l.A == l.B {
+			loops = append(loops, g.LinkName(l))
+		} else {
+			kept = append(kept, l)
+		}
+	}
+	g.Links = kept
+	g.Note(loops, "Links from a site to itself are left out")
 }
 
-// placeByNeighbours puts each vertex that has no place amid those of its neighbours that have.
-func (g *Graph) placeByNeighbours() {
-	next := g.Neighbours()
-	var guessed []string
-	for more := true; more; {
-		found := map[int]*Place{}
-		for v, vertex := range g.Vertices {
-			if vertex.Place == nil {
-				if place := g.middle(next[v]); place != nil {
-					found[v], guessed = place, append(guessed, vertex.Name)
-				}
+// fillLinks gives each link the properties that it lacks. It returns the names of the links that got the default rate,
+// the default latency, and minLatency.
+func (g *Graph) fillLinks(d Defaults) (noRate, noLatency, short []string) {
+	for i := range g.Links {
+		link := &g.Links[i]
+		name := g.LinkName(*link)
+		if link.Directions[0].Rate == 0 {
+			noRate = append(noRate, name)
+		}
+
+		latency := d.Latency
+		from := g.Vertices[link.A].Place
+		to := g.Vertices[link.B].Place
+		switch {
+		case link.Directions[0].Latency != nil:
+			latency = *link.Directions[0].Latency
+		case from == nil || to == nil:
+			noLatency = append(noLatency, name)
+		default:
+			latency = time.Duration(from.distance(*to) * float64(latencyPerKm))
+			if latency < minLatency {
+				latency = minLatency
+				short = append(short, name)
 			}
 		}
-		for v, place := range found {
-			g.Vertices[v].Place = place
-		}
-		more = len(found) > 0
-	}
-	g.Note(guessed, "Sites with no coordinates are placed amid their neighbours")
-}
 
-// middle averages on the sphere, so that the date line is no obstacle.
-func (g *Graph) middle(vertices []int) *Place {
-	var sum [3]float64
-	known := false
-	for _, v := range vertices {
-		if place := g.Vertices[v].Place; place != nil {
-			for i, part := range place.vector() {
-				sum[i], known = sum[i]+part, true
-			}
+		for j := range link.Directions {
+			link.Directions[j].fill(d.Rates[j], latency, d.Loss)
 		}
 	}
-	if !known {
-		return nil
+	return noRate, noLatency, short
+}
+
+// fill sets the fields that are not set yet.
+func (d *Direction) fill(rate float64, latency time.Duration, loss float64) {
+	d.Rate = cmp.Or(d.Rate, rate)
+	d.Latency = cmp.Or(d.Latency, &latency)
+	d.Loss = cmp.Or(d.Loss, &loss)
+}
+
+// mergeParallelLinks leaves at most one link between two vertices, with the sum of the rates. It also turns each link
+// so that A is less than B.
+func (g *Graph) mergeParallelLinks() {
+	var kept []Link
+	var parallel []string
+	indexByEnds := map[[2]int]int{}
+	for _, l := range g.Links {
+		name := g.LinkName(l)
+		if l.A > l.B {
+			l = l.Reversed()
+		}
+
+		ends := [2]int{l.A, l.B}
+		if i, seen := indexByEnds[ends]; seen {
+			kept[i].Directions[0].Rate += l.Directions[0].Rate
+			kept[i].Directions[1].Rate += l.Directions[1].Rate
+			parallel = append(parallel, name)
+			continue
+		}
+		indexByEnds[ends] = len(kept)
+		kept = append(kept, l)
 	}
-	return &Place{math.Atan2(sum[2], math.Hypot(sum[0], sum[1])) / degree, math.Atan2(sum[1], sum[0]) / degree}
+	g.Links = kept
+	g.Note(parallel, "Parallel links are merged, and their rates added")
 }
-
-const degree = math.Pi / 180
-
-func (p Place) vector() [3]float64 {
-	sinLat, cosLat := math.Sincos(p.Lat * degree)
-	sinLon, cosLon := math.Sincos(p.Lon * degree)
-	return [3]float64{cosLat * cosLon, cosLat * sinLon, sinLat}
-}
-
-// distance is along the great circle, in km.
-func (p Place) distance(q Place) float64 {
-	a, b := p.vector(), q.vector()
-	chord := math.Hypot(math.Hypot(a[0]-b[0], a[1]-b[1]), a[2]-b[2])
-	return 2 * earthRadius * math.Asin(min(1, chord/2))
-}
-
-// Valid reports whether the place is on the globe.
-func (p Place) Valid() bool { return math.Abs(p.Lat) <= 90 && math.Abs(p.Lon) <= 180 }
