@@ -13,6 +13,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
+	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
@@ -20,7 +22,8 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// A promise is one of ferry's. That no site is a centre shows in convergence without it.
+// A promise is one of the guarantees in docs/reliability.md. "No centre" has no constant here: a scenario tests it by
+// taking a site down, after which the other sites must still converge.
 type promise string
 
 const (
@@ -31,150 +34,178 @@ const (
 )
 
 const (
+	// maxViolations is how many violations a result keeps.
 	maxViolations = 100
-	// maxSilence is how long a transfer may get nothing without saying what it waits for.
-	maxSilence = 2 * time.Minute
+	// maxUnexplainedStall is how long a transfer may receive nothing without saying what it waits for.
+	maxUnexplainedStall = 2 * time.Minute
 )
 
-func (b *books) violate(p promise, format string, args ...any) {
-	defer b.lock()()
-	b.violated(p, format, args...)
+// violate records that a promise has been broken.
+func (m *model) violate(p promise, format string, args ...any) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.violateLocked(p, format, args...)
 }
 
-// violated is violate with the lock held.
-func (b *books) violated(p promise, format string, args ...any) {
-	if len(b.result.Violations) < maxViolations {
-		b.result.Violations = append(b.result.Violations, fmt.Sprintf("at %s, %s: %s", b.now().Round(time.Millisecond), p, fmt.Sprintf(format, args...)))
+// violateLocked is violate for a caller that holds the lock.
+func (m *model) violateLocked(p promise, format string, args ...any) {
+	if len(m.result.Violations) < maxViolations {
+		violation := fmt.Sprintf("at %s, %s: %s", m.now().Round(time.Millisecond), p, fmt.Sprintf(format, args...))
+		m.result.Violations = append(m.result.Violations, violation)
 	}
 }
 
-// checkEvent judges what a node did to a file, and reports whether a good file has arrived.
-func (b *books) checkEvent(site int, event simdisk.Event, final, right bool) bool {
-	name := b.plan.SiteName(site)
+// checkDiskEvent checks what a node has done to a file, and reports whether a good copy has arrived under its final
+// name. The file is nil unless the event's path is a final name. The hash is that of a moved file's contents. The
+// caller holds the lock.
+func (m *model) checkDiskEvent(site int, event simdisk.Event, file *knownFile, hash chunk.Hash) bool {
+	name := m.plan.SiteName(site)
 	switch {
 	case event.Planted:
-		b.violated(noLostByte, "%s changed %s, which it did not write", name, event.Path)
-	case strings.HasPrefix(event.From, sources+"/") && !strings.Contains(event.From, manifest.Reserved):
-		b.violated(noLostByte, "%s moved %s, which it did not write", name, event.From)
-	case !final:
+		m.violateLocked(noLostByte, "%s changed %s, which it did not write", name, event.Path)
+	case strings.HasPrefix(event.From, originalsFolder+"/") && !strings.Contains(event.From, manifest.Reserved):
+		m.violateLocked(noLostByte, "%s moved %s, which it did not write", name, event.From)
+	case file == nil:
+		// A node may do as it likes with its temporary files.
 	case event.Op == simdisk.OpWrite:
-		b.violated(noWrongByte, "%s wrote to %s under its final name", name, event.Path)
+		m.violateLocked(noWrongByte, "%s wrote to %s under its final name", name, event.Path)
 	case event.Op != simdisk.OpMove:
-		b.violated(noLostByte, "%s removed %s", name, event.Path)
-	case !right:
-		b.violated(noWrongByte, "%s gave the name %s to other bytes than were published", name, event.Path)
+		m.violateLocked(noLostByte, "%s removed %s", name, event.Path)
+	case hash != file.dataset.hashes[file.index]:
+		m.violateLocked(noWrongByte, "%s gave the name %s to other bytes than were published", name, event.Path)
 	case !event.Synced:
-		b.violated(noWrongByte, "%s named %s before it was on disk", name, event.Path)
+		m.violateLocked(noWrongByte, "%s gave %s its final name before it was on disk", name, event.Path)
 	default:
 		return true
 	}
 	return false
 }
 
-// finalNames leaves out unfinished files, and a root's description of itself, whose notes are replaced as it grows.
+// finalNames returns the sorted paths of the finished files in a listing. It leaves out temporary files, and the
+// catalog in the storage root, whose files are replaced as the catalog grows.
 func finalNames(files map[string]simdisk.Contents) []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(files)), func(name string) bool {
 		return strings.Contains(name, manifest.Reserved) || strings.HasPrefix(name, ".ferry-catalog/")
 	})
 }
 
-// checkCrash makes sure that a node which says that it has nothing left to do loses no file.
-func (e *Engine) checkCrash(s *site, crash func()) {
-	var before []string
+// crashAndCheck cuts a site's power. If the site's node reported that it had nothing left to do, every finished file
+// must survive.
+func (e *Engine) crashAndCheck(s *site) {
+	var finished []string
 	if n := s.Node(); n != nil && n.Status().Pending == 0 {
-		before = finalNames(s.Disk.Files(world.Root, false))
+		finished = finalNames(s.Disk.Files(world.Root, false))
 	}
-	crash()
-	after := s.Disk.Files(world.Root, false)
-	if i := slices.IndexFunc(before, func(name string) bool { _, ok := after[name]; return !ok }); i >= 0 {
-		e.books.violate(noLostByte, "%s had finished with %s, and lost it in a power cut", s.Name, before[i])
+
+	s.Crash()
+
+	left := s.Disk.Files(world.Root, false)
+	for _, name := range finished {
+		if _, survived := left[name]; !survived {
+			e.model.violate(noLostByte, "%s had finished with %s, and lost it in a power cut", s.Name, name)
+			return
+		}
 	}
 }
 
-// checkAcknowledged makes sure that the files which a pull has reported would survive a power cut.
-func (e *Engine) checkAcknowledged(s *site, p *pull, files int64) {
-	durable := finalNames(s.Disk.Files(p.folder, true))
+// checkPullIsDurable checks that as many files as a finished pull has reported would survive a power cut.
+func (e *Engine) checkPullIsDurable(s *site, p *pull, reported int64) {
+	durable := len(finalNames(s.Disk.Files(p.folder, true)))
 	if p.kind == scenario.Replicate {
-		durable = append(durable, finalNames(s.Disk.Files(sourceFolder(p.dataset), true))...)
+		// A publisher's originals serve as its replica.
+		durable += len(finalNames(s.Disk.Files(originalsOf(p.dataset), true)))
 	}
-	if int64(len(durable)) < files && !e.books.wasWiped(s.index) {
-		e.books.violate(noLostByte, "%s reported %d files in %s, of which %d are on disk", s.Name, files, p.folder, len(durable))
+	if int64(durable) < reported && !e.model.hasLostDisk(s.index) {
+		const format = "%s reported %d files in %s, of which %d are on disk"
+		e.model.violate(noLostByte, format, s.Name, reported, p.folder, durable)
 	}
 }
 
-// checkDisks makes sure, at the end, that what the books say is there would survive a power cut.
-func (e *Engine) checkDisks() {
+// checkReplicasAreDurable checks that the replicas of every site with nothing left to do would survive a power cut.
+func (e *Engine) checkReplicasAreDurable() {
 	for _, s := range e.sites {
 		if n := s.Node(); n == nil || n.Status().Pending > 0 {
 			continue
 		}
-		durable, live := s.Disk.Files(world.Root, true), s.Disk.Files(world.Root, false)
+		durable := s.Disk.Files(world.Root, true)
+		live := s.Disk.Files(world.Root, false)
 		for _, name := range finalNames(live) {
-			if kept, ok := durable[name]; !ok || kept.Size() != live[name].Size() {
-				e.books.violate(noLostByte, "%s has finished with %s, which is not on disk", s.Name, name)
+			if kept, found := durable[name]; !found || kept.Size() != live[name].Size() {
+				e.model.violate(noLostByte, "%s has finished with %s, which is not on disk", s.Name, name)
 			}
 		}
 	}
 }
 
-// A silence is since when a transfer has stood at so many bytes and said nothing.
-type silence struct {
-	bytes int64
-	since time.Duration
+// A stall is a transfer that has no source, and gives no reason for waiting.
+type stall struct {
+	bytes int64         // how much the transfer has received
+	since time.Duration // when the checker first saw the transfer stalled at that many bytes
 }
 
-// checkExplained makes sure that whatever a site is not getting on with, it gives a reason for.
-func (e *Engine) checkExplained(s *site, silences map[string]silence) {
-	n, now := s.Node(), e.books.now()
+// checkStallsAreExplained checks that a site gives a reason for every transfer that has long made no progress.
+func (e *Engine) checkStallsAreExplained(s *site) {
+	earlier := s.stalls
+	s.stalls = map[catalog.Name]stall{}
+	n := s.Node()
 	if n == nil {
-		clear(silences)
 		return
 	}
-	old := maps.Clone(silences)
-	clear(silences)
+
+	now := e.model.now()
 	for _, t := range n.Status().Transfers {
 		if t.Waiting != "" || len(t.Sources) > 0 {
 			continue
 		}
-		was, known := old[string(t.Dataset)]
-		if !known || was.bytes != t.Bytes {
-			was = silence{t.Bytes, now}
+		current, known := earlier[t.Dataset]
+		if !known || current.bytes != t.Bytes {
+			current = stall{bytes: t.Bytes, since: now}
 		}
-		silences[string(t.Dataset)] = was
-		if now-was.since > maxSilence {
-			e.books.violate(noMystery, "%s has got nothing of %s for %s, and does not say why", s.Name, t.Dataset, (now - was.since).Round(time.Second))
-			delete(silences, string(t.Dataset))
+		s.stalls[t.Dataset] = current
+
+		if length := now - current.since; length > maxUnexplainedStall {
+			const format = "%s has received nothing of %s for %s, and does not say why"
+			e.model.violate(noMystery, format, s.Name, t.Dataset, length.Round(time.Second))
+			delete(s.stalls, t.Dataset)
 		}
 	}
 }
 
-// A stranger trusts everyone, and has no certificate.
+// A stranger is the membership of a host that is outside the mesh. It has no certificate, and accepts every peer.
 type stranger struct{}
 
 func (stranger) Credentials() [][]byte         { return nil }
 func (stranger) Admit(peer.ID, [][]byte) error { return nil }
 func (stranger) CheckMember(peer.ID) error     { return nil }
 
-// probeAsStranger tries the founder's port with a key that is no member's.
-func (e *Engine) probeAsStranger() {
-	key, _, _ := crypto.GenerateEd25519Key(nil) // never fails
-	e.probe(key)
+// checkStrangerIsRefused connects to the founder with a new key, which belongs to no member.
+func (e *Engine) checkStrangerIsRefused() {
+	key, _, _ := crypto.GenerateEd25519Key(nil) // This never fails.
+	e.checkKeyIsRefused(key)
 }
 
-func (e *Engine) probe(key crypto.PrivKey) {
+// checkKeyIsRefused checks that the founder refuses both a lane and an ordinary connection from a host with a key.
+func (e *Engine) checkKeyIsRefused(key crypto.PrivKey) {
 	founder := e.sites[e.plan.Founder]
 	id, idErr := peer.Decode(founder.Node().Status().ID)
 	address, addressErr := p2p.ParseAddress(founder.Address())
-	host, err := p2p.New(p2p.Options{Key: key, Members: stranger{}, Network: founder.Host.Boot(), Log: slog.New(slog.DiscardHandler)})
-	if err = errors.Join(err, idErr, addressErr); err != nil {
-		panic(err) // none of these depends on the scenario
+	host, hostErr := p2p.New(p2p.Options{
+		Key:     key,
+		Members: stranger{},
+		Network: founder.Host.Boot(),
+		Log:     slog.New(slog.DiscardHandler),
+	})
+	if err := errors.Join(idErr, addressErr, hostErr); err != nil {
+		panic(err) // Nothing in a scenario can make these steps fail.
 	}
 	defer host.Close()
+
 	host.Remember(id, []multiaddr.Multiaddr{address})
 	_, laneErr := host.DialLane(e.ctx, id, false)
-	for _, err := range []error{laneErr, host.Reach(e.ctx, id)} {
+	connectErr := host.Reach(e.ctx, id)
+	for _, err := range []error{laneErr, connectErr} {
 		if !errors.As(err, new(*p2p.RefusedError)) {
-			e.books.violate(noStranger, "%s did not refuse a stranger (%v)", founder.Name, err)
+			e.model.violate(noStranger, "%s did not refuse a stranger (%v)", founder.Name, err)
 		}
 	}
 }

@@ -106,7 +106,7 @@ func (r Run) measures() (transfers, gossip, lookups, asked []float64) {
 		if l.Found > 0 {
 			lookups = append(lookups, l.First.Seconds())
 		}
-		if l.Whole {
+		if l.Complete {
 			asked = append(asked, float64(l.Asked))
 		}
 	}

@@ -114,7 +114,7 @@ func (r Run) writeTables(dir string) error {
 			return []string{site(d.Site), secs(d.At), secs(d.Delay)}
 		})),
 		writeTable(dir, "lookups.csv", "site,seconds,first_holder_seconds,took_seconds,holders,peers_asked,whole", rowsOf(r.Lookups, func(_ int, l engine.Lookup) []string {
-			return []string{site(l.Site), secs(l.At), secsIf(l.Found > 0, l.First), secs(l.Took), number(l.Found), number(l.Asked), strconv.FormatBool(l.Whole)}
+			return []string{site(l.Site), secs(l.At), secsIf(l.Found > 0, l.First), secs(l.Took), number(l.Found), number(l.Asked), strconv.FormatBool(l.Complete)}
 		})),
 		writeTable(dir, "faults.csv", "kind,where,start_seconds,end_seconds", rowsOf(r.faults(), func(_ int, e scenario.Event) []string {
 			return []string{string(e.Kind), text.Cell(r.where(e)), secs(e.At), secsIf(e.For != scenario.Forever, e.At+e.For)}

@@ -29,6 +29,9 @@ const (
 	OpMove  Op = "move"
 )
 
+// Removed is the Op of an [Event] in which a file was removed. To a [Fault], a removal is an OpMove.
+const Removed Op = ""
+
 // A Fault returns the error that a call on a path should fail with, or nil. It must not use the disk.
 type Fault func(op Op, path string) error
 

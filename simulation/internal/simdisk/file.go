@@ -25,8 +25,8 @@ type Contents struct {
 // Real returns contents of real bytes, which must not change afterwards.
 func Real(data []byte) Contents { return Contents{size: int64(len(data)), data: data, shared: true} }
 
-// Hollow returns contents that take no memory, and that count as having the given hash.
-func Hollow(id chunk.Hash, size int64) Contents {
+// SizeOnly returns contents that take no memory, and that count as having the given hash.
+func SizeOnly(id chunk.Hash, size int64) Contents {
 	if size == 0 {
 		return Contents{}
 	}

@@ -16,10 +16,10 @@ import (
 
 var errHollow = errors.New("a study of sizes only has no bytes to read or write")
 
-// HollowCargo is the [content.Handler] of hollow files. In place of bytes it sends ballast, which
+// SizeOnlyHandler is the [content.Handler] of hollow files. In place of bytes it sends ballast, which
 // costs their time and bandwidth, and then a note of what they would have been. So its cost
 // follows spans, not chunks.
-type HollowCargo struct {
+type SizeOnlyHandler struct {
 	// Ballast sends the weight of so many bytes over a connection.
 	Ballast func(conn net.Conn, bytes int64) error
 }
@@ -38,7 +38,7 @@ func contentsOf(f disk.File) (Contents, error) {
 }
 
 // Digest implements [content.Handler].
-func (HollowCargo) Digest(_ context.Context, how chunk.Digester, f disk.File, size int64) (chunk.Digest, error) {
+func (SizeOnlyHandler) Digest(_ context.Context, how chunk.Digester, f disk.File, size int64) (chunk.Digest, error) {
 	c, err := contentsOf(f)
 	if how.Progress != nil {
 		how.Progress(size)
@@ -47,18 +47,18 @@ func (HollowCargo) Digest(_ context.Context, how chunk.Digester, f disk.File, si
 }
 
 // Stream implements [content.Handler].
-func (HollowCargo) Stream(context.Context, io.Writer, disk.File, int64) error { return errHollow }
+func (SizeOnlyHandler) Stream(context.Context, io.Writer, disk.File, int64) error { return errHollow }
 
 // Top implements [content.Handler].
-func (HollowCargo) Top(chunk.Hash, int64) (chunk.Branch, bool) { return chunk.Branch{}, false }
+func (SizeOnlyHandler) Top(chunk.Hash, int64) (chunk.Branch, bool) { return chunk.Branch{}, false }
 
 // Prove implements [content.Handler].
-func (HollowCargo) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error)) (content.Proof, error) {
+func (SizeOnlyHandler) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error)) (content.Proof, error) {
 	return hollowProof{hash, size}, nil
 }
 
 // Send implements [content.Handler].
-func (h HollowCargo) Send(lane content.Outlet, f disk.File, offset, length int64) error {
+func (h SizeOnlyHandler) Send(lane content.Outlet, f disk.File, offset, length int64) error {
 	c, err := contentsOf(f)
 	if err != nil || length == 0 {
 		return err
@@ -71,7 +71,7 @@ func (h HollowCargo) Send(lane content.Outlet, f disk.File, offset, length int64
 }
 
 // send sends a note in as many parts as the lane admits it in.
-func (h HollowCargo) send(lane content.Outlet, whole note) error {
+func (h SizeOnlyHandler) send(lane content.Outlet, whole note) error {
 	for at, end := whole.Offset, whole.Offset+whole.Length; at < end; {
 		length, err := lane.Admit(end - at)
 		if err != nil {
@@ -109,12 +109,12 @@ func notes(lane io.Reader, length int64, use func(note) error) error {
 }
 
 // Pass implements [content.Handler]. Unlike bytes, a note goes on only once all of it has come.
-func (h HollowCargo) Pass(to content.Outlet, from io.Reader, length int64) error {
+func (h SizeOnlyHandler) Pass(to content.Outlet, from io.Reader, length int64) error {
 	return notes(from, length, func(n note) error { return h.send(to, n) })
 }
 
 // Keep implements [content.Handler]. Nothing is there until all is.
-func (HollowCargo) Keep(to disk.File, from io.Reader, length int64, _ func(int64)) error {
+func (SizeOnlyHandler) Keep(to disk.File, from io.Reader, length int64, _ func(int64)) error {
 	f, ok := to.(*file)
 	if !ok {
 		return errHollow

@@ -1,11 +1,12 @@
-// Package simtape is a tape library behind the commands that a site's ferry.toml names. It must be used inside a
-// testing/synctest bubble.
+// Package simtape simulates a tape library. It must be used inside a testing/synctest bubble.
+//
+// A node reaches its archive through the four external commands that its ferry.toml names. A [Library] implements those
+// commands, and takes the virtual time that mounting, seeking and streaming would take. Tests can also damage the files
+// in a library, and count them.
 package simtape
 
 import (
-	"bytes"
 	"context"
-	"encoding/json"
 	"fmt"
 	"hash/adler32"
 	"slices"
@@ -14,7 +15,6 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/simulation/internal/simdisk"
 )
@@ -25,10 +25,13 @@ const Command = "tape"
 // Config describes a library.
 type Config struct {
 	Drives int
-	// Mount is the time to change a drive's volume, and Seek the time to reach a file that is not the next.
-	Mount, Seek time.Duration
-	// Rate is in bytes a second, and Volume in bytes.
-	Rate   float64
+	// Mount is the time that it takes to put another volume into a drive.
+	Mount time.Duration
+	// Seek is the time that it takes to reach a file that is not the next on the volume.
+	Seek time.Duration
+	// Rate is a drive's speed, in bytes a second.
+	Rate float64
+	// Volume is the capacity of one tape, in bytes.
 	Volume int64
 	// Checksums makes the status command report an Adler-32 that the library computed from what it holds.
 	Checksums bool
@@ -36,7 +39,7 @@ type Config struct {
 	ID string
 }
 
-// TOML returns what a site's ferry.toml needs to use the library.
+// TOML returns the table that a site's ferry.toml needs in order to use the library.
 func (c Config) TOML() string {
 	return fmt.Sprintf(`
 [archive]
@@ -51,94 +54,79 @@ timeout = "30d"
 `, c.ID, c.Drives, max(c.Mount+c.Seek, time.Second))
 }
 
+// A location is a place on tape. Volumes are numbered from 1, and a volume's files from 0.
+type location struct{ volume, position int }
+
+// A file is one file on tape.
 type file struct {
-	contents         simdisk.Contents
-	dataset          catalog.Name
-	path             string
-	adler32          uint32
-	volume, position int
+	location
+	dataset  catalog.Name
+	path     string
+	contents simdisk.Contents
+	adler32  uint32 // the checksum that the library reports
+}
+
+// withContents returns the file with new contents and their checksum. The key is the file's key in the library.
+func (f file) withContents(contents simdisk.Contents, key string) file {
+	f.contents = contents
+	f.adler32 = adler32.Checksum(contents.Bytes())
+	// A size-only file has the checksum of no bytes while it is sound, that is, while its hash is the one in its key.
+	if contents.Bytes() == nil && !strings.HasSuffix(key, contents.Hash().String()) {
+		f.adler32++
+	}
+	return f
 }
 
 type drive struct {
-	volume, position int // the volume is zero if there is none
-	busy             bool
+	location // where the drive's head is; the volume is zero if the drive is empty
+	busy     bool
 }
 
-// A Library outlasts its site's crashes.
+// A Library is a tape library. It keeps its files when its site crashes.
 type Library struct {
 	Config
-	disk *simdisk.Disk
-	free chan struct{}
-	// Archived, if set, is told of each file that has been written.
+	// Archived, if set, is called for each file that has been written to tape.
 	Archived func(dataset catalog.Name, path string)
 
-	mu     sync.Mutex
-	files  map[string]file
-	drives []drive
-	end    file // where the next is written
-	filled int64
-	mounts int
-	reads  int
-	// So many of the next files that are recalled come back short, or with other bytes.
-	short, garbled int
+	disk *simdisk.Disk
+	// drivesInUse is a semaphore, with room for one token for each drive.
+	drivesInUse chan struct{}
+
+	mu         sync.Mutex
+	files      map[string]file // by key
+	drives     []drive
+	next       location // where the next file is written
+	volumeUsed int64    // the bytes written to next.volume so far
+	mounts     int
+	reads      int
+	// toCutShort and toGarble count the coming recalls that will return half a file, or wrong bytes.
+	toCutShort, toGarble int
 }
 
-// New returns an empty library beside a disk.
+// New returns an empty library, which archives files from a disk and recalls them to that disk.
 func New(config Config, disk *simdisk.Disk) *Library {
-	return &Library{Config: config, disk: disk, free: make(chan struct{}, config.Drives), files: map[string]file{}, drives: make([]drive, config.Drives), end: file{volume: 1}}
+	return &Library{
+		Config:      config,
+		disk:        disk,
+		drivesInUse: make(chan struct{}, config.Drives),
+		files:       map[string]file{},
+		drives:      make([]drive, config.Drives),
+		next:        location{volume: 1},
+	}
 }
 
-// Mounts returns how many there have been.
+// Mounts returns how many times a volume has been put into a drive.
 func (l *Library) Mounts() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.mounts
 }
 
-// Len returns how many files it has.
+// Len returns how many files the library holds.
 func (l *Library) Len() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.files)
-}
-
-// Spoil replaces the contents of every file, or loses them all if there are none.
-func (l *Library) Spoil(contents *simdisk.Contents) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for key, f := range l.files {
-		delete(l.files, key)
-		if contents != nil {
-			l.files[key] = f.holding(*contents, key)
-		}
-	}
-}
-
-// Rot changes the bytes, but not the size, of the file that was archived from a path. It reports whether there is one.
-func (l *Library) Rot(dataset catalog.Name, path string) bool {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for key, f := range l.files {
-		if f.dataset == dataset && f.path == path {
-			l.files[key] = f.holding(garble(f.contents), key)
-			return true
-		}
-	}
-	return false
-}
-
-// CutShort makes so many of the next recalled files come back with half of their bytes, though the command succeeds.
-func (l *Library) CutShort(files int) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.short = files
-}
-
-// Garble makes so many of the next recalled files come back with other bytes, though the tape is sound.
-func (l *Library) Garble(files int) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.garbled = files
 }
 
 // Reads returns how many files have been recalled.
@@ -148,154 +136,78 @@ func (l *Library) Reads() int {
 	return l.reads
 }
 
-// holding returns the file under a key with other contents, and their checksum.
-func (f file) holding(contents simdisk.Contents, key string) file {
-	f.contents = contents
-	f.adler32 = adler32.Checksum(contents.Bytes())
-	// A file with only a size has the checksum of no bytes while it is sound.
-	if contents.Bytes() == nil && !strings.HasSuffix(key, contents.Hash().String()) {
-		f.adler32++
-	}
-	return f
-}
-
-func garble(contents simdisk.Contents) simdisk.Contents {
-	if contents.Bytes() == nil {
-		hash := contents.Hash()
-		return simdisk.Hollow(chunk.Sum(hash[:]), contents.Size())
-	}
-	data := slices.Clone(contents.Bytes())
-	data[0]++
-	return simdisk.Real(data)
-}
-
-func halve(contents simdisk.Contents) simdisk.Contents {
-	if contents.Bytes() == nil {
-		return simdisk.Hollow(contents.Hash(), contents.Size()/2)
-	}
-	return simdisk.Real(contents.Bytes()[:contents.Size()/2])
-}
-
-type request struct {
-	Key, Path, Location, BLAKE3 string
-	Dataset                     catalog.Name
-}
-
-// Run is the command. Its one argument is archive, recall, status or remove.
-func (l *Library) Run(ctx context.Context, args []string, input []byte) ([]byte, error) {
-	return l.run(ctx, l.disk, args, input)
-}
-
-// CommandFor returns the command for a site with another disk, which then shares the library.
-func (l *Library) CommandFor(disk *simdisk.Disk) func(context.Context, []string, []byte) ([]byte, error) {
-	return func(ctx context.Context, args []string, input []byte) ([]byte, error) {
-		return l.run(ctx, disk, args, input)
-	}
-}
-
-func (l *Library) run(ctx context.Context, disk *simdisk.Disk, args []string, input []byte) ([]byte, error) {
-	var output []byte
-	for decoder := json.NewDecoder(bytes.NewReader(input)); decoder.More(); {
-		var r request
-		err := decoder.Decode(&r)
-		l.mu.Lock()
-		f, there := l.files[r.Key]
-		if args[0] == "remove" {
-			delete(l.files, r.Key)
-		}
-		l.mu.Unlock()
-		switch key, _ := json.Marshal(r.Key); {
-		case err != nil:
-		case args[0] == "archive":
-			err = l.write(ctx, disk, r)
-		case args[0] == "recall" && there:
-			if err = l.wind(ctx, f); err == nil {
-				err = disk.Plant(r.Location, l.read(f))
-			}
-		case args[0] == "status" && there:
-			output = fmt.Appendf(output, `{"key":%s,"state":"archived","volume":"V%d","position":%d`, key, f.volume, f.position)
-			if l.Checksums {
-				output = fmt.Appendf(output, `,"adler32":"%08x"`, f.adler32)
-			}
-			output = append(output, "}\n"...)
-		case args[0] == "status":
-			output = fmt.Appendf(output, `{"key":%s,"state":"missing"}`+"\n", key)
-		}
-		if err != nil {
-			return nil, err
-		}
-	}
-	return output, nil
-}
-
-// read returns the contents that a recall of a file brings.
-func (l *Library) read(f file) simdisk.Contents {
+// Copies returns how many of the library's files hold exactly these contents.
+func (l *Library) Copies(contents simdisk.Contents) int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.reads++
-	switch {
-	case l.short > 0:
-		l.short--
-		return halve(f.contents)
-	case l.garbled > 0:
-		l.garbled--
-		return garble(f.contents)
-	default:
-		return f.contents
+	count := 0
+	for _, f := range l.files {
+		if f.contents.Equal(contents) {
+			count++
+		}
 	}
+	return count
 }
 
-func (l *Library) write(ctx context.Context, disk *simdisk.Disk, r request) error {
-	contents, there := disk.Files(r.Location, false)[""]
-	if !there || contents.Hash().String() != r.BLAKE3 {
-		return fmt.Errorf("%s is not there, or is not as it was published", r.Location)
-	}
-	l.mu.Lock()
-	l.filled += contents.Size()
-	if l.filled > l.Volume && l.end.position > 0 {
-		l.end, l.filled = file{volume: l.end.volume + 1}, contents.Size()
-	}
-	f := file{dataset: r.Dataset, path: r.Path, volume: l.end.volume, position: l.end.position}.holding(contents, r.Key)
-	l.end.position++
-	l.mu.Unlock()
-	if err := l.wind(ctx, f); err != nil {
-		return err
-	}
-	if l.Archived != nil {
-		l.Archived(r.Dataset, r.Path)
-	}
+// Contents returns the contents of the library's files, by key.
+func (l *Library) Contents() map[string]simdisk.Contents {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.files[r.Key] = f
-	return nil
+	all := make(map[string]simdisk.Contents, len(l.files))
+	for key, f := range l.files {
+		all[key] = f.contents
+	}
+	return all
 }
 
-// wind takes the time to read or write a file, on the drive that has its volume if that is free.
-func (l *Library) wind(ctx context.Context, f file) error {
+// useDrive waits for a free drive, and then for as long as that drive takes to read or write a file.
+func (l *Library) useDrive(ctx context.Context, f file) error {
 	select {
-	case l.free <- struct{}{}:
-		defer func() { <-l.free }()
+	case l.drivesInUse <- struct{}{}:
+		defer func() { <-l.drivesInUse }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	l.mu.Lock()
-	took := time.Duration(float64(f.contents.Size()) / l.Rate * float64(time.Second))
-	i := slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == f.volume })
-	if i < 0 {
-		i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == 0 })
-		if i < 0 {
-			i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy })
-		}
-		l.drives[i], l.mounts, took = drive{volume: f.volume}, l.mounts+1, took+l.Mount
-	}
-	if l.drives[i].position != f.position {
-		took += l.Seek
-	}
-	l.drives[i] = drive{f.volume, f.position + 1, true}
-	l.mu.Unlock()
+
+	d, took := l.reserveDrive(f)
 	wake.Sleep(ctx, took)
+
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.drives[i].busy = false
+	d.busy = false
 	return ctx.Err()
+}
+
+// reserveDrive marks a free drive as busy with a file. It returns that drive, and the time that the drive will take.
+func (l *Library) reserveDrive(f file) (*drive, time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+
+	d := l.bestFreeDrive(f.volume)
+	took := time.Duration(float64(f.contents.Size()) / l.Rate * float64(time.Second))
+	if d.volume != f.volume {
+		d.location = location{volume: f.volume}
+		l.mounts++
+		took += l.Mount
+	}
+	if d.position != f.position {
+		took += l.Seek
+	}
+
+	d.position = f.position + 1
+	d.busy = true
+	return d, took
+}
+
+// bestFreeDrive returns a free drive. It prefers a drive that has the volume, and then an empty drive. The caller holds
+// the lock and a token of drivesInUse, so some drive is free.
+func (l *Library) bestFreeDrive(volume int) *drive {
+	i := slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == volume })
+	if i < 0 {
+		i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy && d.volume == 0 })
+	}
+	if i < 0 {
+		i = slices.IndexFunc(l.drives, func(d drive) bool { return !d.busy })
+	}
+	return &l.drives[i]
 }
