@@ -7,13 +7,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// A cache is what one machine remembers of a shared folder.
+// A cache holds one machine's recent view of a shared folder, as the client of a network file system keeps it.
 type cache struct {
 	listings map[*inode]listing
-	infos    map[*inode]disk.Info // as they were when their folder was listed
+	infos    map[*inode]disk.Info // the files' attributes when their folder was listed
 }
 
-// A listing is a folder's entries at some moment, with this machine's changes since.
+// A listing is a folder's entries at some moment, updated only with this machine's own changes.
 type listing struct {
 	entries map[string]*entry
 	expires time.Time
@@ -39,7 +39,7 @@ func (at place) cachedEntries() map[string]*entry {
 	return at.entries
 }
 
-// findCached is find through the cache.
+// findCached is like find, but uses the cached listings of shared folders.
 func (d *Disk) findCached(from place, name string) (place, error) {
 	return d.walk(from, name, func(folder place, name string) *inode {
 		if e := folder.cachedEntries()[folder.disk.fold(name)]; e != nil {
@@ -53,10 +53,10 @@ func (d *Disk) findCached(from place, name string) (place, error) {
 func (at place) cachedInfo() disk.Info {
 	if at.share != nil {
 		if info, known := at.share.cache.infos[at.inode]; known {
-			return at.describe(info)
+			return at.asMounted(info)
 		}
 	}
-	return at.describe(at.info())
+	return at.asMounted(at.info())
 }
 
 // refreshName shows this machine's own change of one name in its cache. The share is nil on the machine's own disk.

@@ -11,21 +11,23 @@ import (
 	"github.com/ipfs/go-datastore/query"
 )
 
+// A row is one key of a database, and its value.
 type row struct {
 	key string
-	// Sites store much the same records, so all disks share one copy of each string.
+	// Sites store much the same records, so all disks share one copy of each string. The handle of the key
+	// is kept only so that the shared copy stays alive.
 	sharedKey, value unique.Handle[string]
 }
 
 func newRow(key datastore.Key, value []byte) row {
 	shared := unique.Make(key.String())
-	return row{shared.Value(), shared, unique.Make(string(value))}
+	return row{key: shared.Value(), sharedKey: shared, value: unique.Make(string(value))}
 }
 
-// deletes reports whether a row of a batch has no value.
-func (r row) deletes() bool { return r.value == unique.Handle[string]{} }
+// isDeletion reports whether a row in a batch deletes its key. Such a row has no value.
+func (r row) isDeletion() bool { return r.value == unique.Handle[string]{} }
 
-// A table is a database's rows, and those that a power cut would leave.
+// A table holds a database's live rows, and the rows that a power cut would leave.
 type table struct{ live, synced *btree.BTreeG[row] }
 
 func newTable() *table {
@@ -33,39 +35,41 @@ func newTable() *table {
 	return &table{rows, rows.Clone()}
 }
 
+func (t *table) sync()   { t.synced = t.live.Clone() }
 func (t *table) revert() { t.live = t.synced.Clone() }
 
 // A store is an open database. Like Pebble, and unlike go-datastore's map, it orders its keys and
 // commits batches whole.
 type store struct {
-	*mount
+	*session
 	*table
 	path   string
 	closed bool
 }
 
+// do runs an operation under the lock, unless the database is closed or the disk makes the operation fail.
 func (s *store) do(op Op, operation func()) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
 		return errors.New("the database is closed")
 	}
-	err := s.check(op, s.path)
-	if err == nil {
-		operation()
+	if err := s.check(op, s.path); err != nil {
+		return err
 	}
-	return err
+	operation()
+	return nil
 }
 
 func (s *store) Get(_ context.Context, key datastore.Key) ([]byte, error) {
 	var r row
 	var found bool
 	err := s.do(OpRead, func() { r, found = s.live.Get(row{key: key.String()}) })
-	if err == nil && !found {
-		err = datastore.ErrNotFound
-	}
 	if err != nil {
 		return nil, err
+	}
+	if !found {
+		return nil, datastore.ErrNotFound
 	}
 	return []byte(r.value.Value()), nil
 }
@@ -86,10 +90,13 @@ func (s *store) Query(_ context.Context, q query.Query) (query.Results, error) {
 			if !strings.HasPrefix(r.key, prefix) {
 				return false
 			}
-			entries = append(entries, query.Entry{Key: r.key, Value: []byte(r.value.Value()), Size: len(r.value.Value())})
+			value := r.value.Value()
+			entries = append(entries, query.Entry{Key: r.key, Value: []byte(value), Size: len(value)})
 			return true
 		})
 	})
+
+	// The prefix has been applied. Leave the query's filters, order and limits to go-datastore.
 	rest := q
 	rest.Prefix = ""
 	return query.NaiveQueryApply(rest, query.ResultsWithEntries(q, entries)), err
@@ -115,13 +122,17 @@ func (s *store) Delete(ctx context.Context, key datastore.Key) error {
 }
 
 func (s *store) Sync(context.Context, datastore.Key) error {
-	return s.do(OpSync, func() { s.synced = s.live.Clone() })
+	return s.do(OpSync, s.sync)
 }
 
 func (s *store) Batch(context.Context) (datastore.Batch, error) { return &batch{store: s}, nil }
 
 func (s *store) Close() error {
-	_ = s.do("", func() { s.synced, s.closed = s.live.Clone(), true }) // after a power cut there is nothing to save
+	// This fails after a power cut, when there is nothing left to save.
+	_ = s.do(opNoFault, func() {
+		s.sync()
+		s.closed = true
+	})
 	return nil
 }
 
@@ -143,7 +154,7 @@ func (b *batch) Delete(_ context.Context, key datastore.Key) error {
 func (b *batch) Commit(context.Context) error {
 	return b.store.do(OpWrite, func() {
 		for _, r := range b.rows {
-			if r.deletes() {
+			if r.isDeletion() {
 				b.store.live.Delete(r)
 			} else {
 				b.store.live.ReplaceOrInsert(r)

@@ -5,7 +5,7 @@ import (
 	"sync/atomic"
 )
 
-// A group is the disks that can reach each other's files, and so share one mutex.
+// A group is a set of disks that can reach each other's files, and so share one mutex.
 type group struct {
 	sync.Mutex
 	disks []*Disk
@@ -30,10 +30,10 @@ func (l *groupLock) Lock() {
 
 func (l *groupLock) Unlock() { l.group.Load().Unlock() }
 
-// disks returns the group's members. It is called with the lock held.
+// disks returns the group's members. The caller holds the lock.
 func (l *groupLock) disks() []*Disk { return l.group.Load().disks }
 
-// joining is held by whoever locks two groups, so that two such callers cannot wait for each other.
+// joining is held while two groups are locked, so that two calls of join cannot deadlock.
 var joining sync.Mutex
 
 // join merges the groups of two disks, which may be in use.
@@ -41,7 +41,8 @@ func join(a, b *Disk) {
 	joining.Lock()
 	defer joining.Unlock()
 
-	kept, merged := a.mu.group.Load(), b.mu.group.Load()
+	kept := a.mu.group.Load()
+	merged := b.mu.group.Load()
 	if kept == merged {
 		return
 	}

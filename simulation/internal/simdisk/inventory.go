@@ -10,7 +10,7 @@ import (
 // mount it and whatever its name is, and only if its contents are durable and have not rotted.
 type Inventory struct {
 	removed func(Removal)
-	anchor  *Disk // an empty disk, whose lock all the others share
+	anchor  *Disk // an empty disk, whose lock all the inventory's disks share
 	disks   []*Disk
 }
 
@@ -20,17 +20,17 @@ type Copy struct {
 	Path string
 }
 
-// A Removal is a node's removing, replacing or overwriting of a file that was not empty.
+// A Removal reports that a node has removed, replaced or overwritten a file that was not empty.
 type Removal struct {
-	// By is the disk of the machine that did it, and Path is the file's name there.
+	// By is the disk of the node's machine, and Path is the file's path on that machine.
 	By   *Disk
 	Path string
-	// Contents are what the file held, and Left is how many copies of them remain.
+	// Contents are the file's former contents, and Left is how many copies of those contents remain.
 	Contents Contents
 	Left     int
 }
 
-// NewInventory returns an inventory of no disks. It calls removed just after each removal, while no disk can change.
+// NewInventory returns an empty inventory. It calls removed just after each removal, while no disk can change.
 // That function must use neither the disks nor the inventory.
 func NewInventory(removed func(Removal)) *Inventory {
 	return &Inventory{removed: removed, anchor: New(Config{})}
@@ -84,7 +84,7 @@ func (v *Inventory) copies(contents Contents) []Copy {
 	return all
 }
 
-// copies searches what the disk itself stores, and so passes over what it mounts.
+// copies finds the durable copies of some contents that the disk itself stores. It does not search mounted folders.
 func (d *Disk) copies(contents Contents) []Copy {
 	var found []Copy
 	var search func(folder *inode, name string)
@@ -102,12 +102,10 @@ func (d *Disk) copies(contents Contents) []Copy {
 	return found
 }
 
-// Equal reports whether two files hold the same, down to any rot.
-func (c Contents) Equal(other Contents) bool { return c.same(other) && slices.Equal(c.bad, other.bad) }
-
-// reportRemoval tells the inventory that this machine has done away with a file's contents.
+// reportRemoval tells the inventory that this machine has destroyed a file's contents.
 func (d *Disk) reportRemoval(name string, contents Contents) {
 	if d.inventory != nil && contents.size > 0 {
-		d.inventory.removed(Removal{By: d, Path: name, Contents: contents, Left: len(d.inventory.copies(contents))})
+		left := len(d.inventory.copies(contents))
+		d.inventory.removed(Removal{By: d, Path: name, Contents: contents, Left: left})
 	}
 }

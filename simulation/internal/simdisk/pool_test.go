@@ -12,7 +12,8 @@ import (
 
 func TestARootOnTheSimulatedDiskIsAPool(t *testing.T) {
 	pooltest.Run(t, func(t *testing.T) pool.Pool {
-		root := posix.Root{Disk: simdisk.New(simdisk.Config{Size: 1 << 30}).Boot(), Path: "/root", Mesh: "mesh", Owner: "owner"}
+		disk := simdisk.New(simdisk.Config{Size: 1 << 30}).Boot()
+		root := posix.Root{Disk: disk, Path: "/root", Mesh: "mesh", Owner: "owner"}
 		check.OK(t, root.Create())
 		return root
 	})

@@ -26,32 +26,35 @@ type MountOptions struct {
 // A share is a folder of some disk, as one machine has mounted it.
 type share struct {
 	MountOptions
-	id     uint64
+	id     uint64 // the mount ID
 	source *Disk
-	path   string // from the top of the source
+	path   string // the folder's path from the root of the source
 
-	cache    cache
-	invented map[*inode]uint64
-	numbered uint64 // the last inode number that was invented
+	cache        cache
+	invented     map[*inode]uint64 // the inode numbers that InventInodes has given out
+	lastInvented uint64
 }
 
 // Mount makes a folder of the source disk appear on this disk, under another name. It creates both folders if need
 // be. The source may be this disk, and both may be in use. Mounts outlast power cuts.
 //
-// The folder behaves as if it were on a file server that never fails. It stays in reach while the source's machine is
-// off. Each machine meets only its own faults there, and a power cut ends only its own locks, and forgets only the
-// contents that it had written and not synced. Changes to names, anywhere on the source, survive every power cut.
-// Files take their room on the source, and cannot be moved across the mount point.
+// The folder behaves as if it were on a file server that never fails. In detail:
+//
+//   - The folder can still be used while the source's machine is off.
+//   - A machine's calls in the folder fail only because of that machine's own [Fault].
+//   - A machine's power cut releases only its own locks, and loses only the contents that it wrote and did not sync.
+//   - Changes to names, anywhere on the source, survive every power cut.
+//   - Files take up room on the source, and cannot be moved across the mount point.
 func (d *Disk) Mount(absolute string, source *Disk, folder string, options MountOptions) error {
 	join(d, source)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 
-	shared, err := source.makeAll(source.origin(), relative(folder), 0o755, true)
+	shared, err := source.makeAll(source.rootPlace(), relative(folder), 0o755, true)
 	if err != nil {
 		return pathError(folder, err)
 	}
-	point, err := d.makeAll(d.origin(), relative(absolute), 0o755, true)
+	point, err := d.makeAll(d.rootPlace(), relative(absolute), 0o755, true)
 	if err != nil {
 		return pathError(absolute, err)
 	}
@@ -68,14 +71,14 @@ func (d *Disk) Mount(absolute string, source *Disk, folder string, options Mount
 	return nil
 }
 
-// enter returns what is mounted on a folder, or else the folder. A share is found by its path each time, so it is
-// missing for as long as its folder is.
-func (d *Disk) enter(at place) (place, error) {
+// crossMount returns the shared folder if the place is a mount point, and otherwise the place itself. The shared folder
+// is looked up by its path each time, so the mount is missing while the source has no such folder.
+func (d *Disk) crossMount(at place) (place, error) {
 	s := d.shares[at.inode]
 	if s == nil {
 		return at, nil
 	}
-	top, err := s.source.findFolder(s.source.origin(), s.path)
+	top, err := s.source.findFolder(s.source.rootPlace(), s.path)
 	if err != nil {
 		return place{}, syscall.ENOENT
 	}
@@ -93,8 +96,8 @@ func (d *dir) MountID() (uint64, bool) {
 	return d.at.share.id, true
 }
 
-// describe returns a file's attributes as its mount shows them.
-func (at place) describe(info disk.Info) disk.Info {
+// asMounted returns a file's attributes as its mount shows them.
+func (at place) asMounted(info disk.Info) disk.Info {
 	s := at.share
 	if s == nil || !s.InventInodes {
 		return info
@@ -103,8 +106,8 @@ func (at place) describe(info disk.Info) disk.Info {
 		s.invented = map[*inode]uint64{}
 	}
 	if s.invented[at.inode] == 0 {
-		s.numbered++
-		s.invented[at.inode] = s.id<<32 | s.numbered
+		s.lastInvented++
+		s.invented[at.inode] = s.id<<32 | s.lastInvented
 	}
 	info.Inode = s.invented[at.inode]
 	return info
@@ -113,17 +116,19 @@ func (at place) describe(info disk.Info) disk.Info {
 // lockedElsewhere reports whether some running machine holds a lock on a file that other machines can see.
 func (d *Disk) lockedElsewhere(file *inode) bool {
 	for _, other := range d.mu.disks() {
-		if other.boot != nil && other.boot.locks[file] {
+		if other.running != nil && other.running.locks[file] {
 			return true
 		}
 	}
 	return false
 }
 
-// powerOffShares is the part of a power cut that concerns shared folders. It comes before the disk itself reverts.
+// powerOffShares is the part of a power cut that concerns shared folders. It must run before the disk itself reverts.
 func (d *Disk) powerOffShares() {
+	// In the folders that this machine mounts, its own unsynced writes are lost.
 	for _, s := range d.shares {
-		s.cache, s.invented = cache{}, nil
+		s.cache = cache{}
+		s.invented = nil
 		s.source.root.visit(func(n *inode) {
 			if n.writer == d && !n.mode.IsDir() {
 				n.disk.used += n.synced.occupied() - n.occupied()
@@ -131,19 +136,13 @@ func (d *Disk) powerOffShares() {
 			}
 		})
 	}
+
+	// On a disk that other machines mount, all names and the other machines' writes survive.
 	if d.exports {
 		d.root.visit(func(n *inode) {
 			if n.mode.IsDir() || n.writer != d {
 				n.sync()
 			}
 		})
-	}
-}
-
-// visit calls use for an inode and for all below it on the same disk.
-func (n *inode) visit(use func(*inode)) {
-	use(n)
-	for _, e := range n.entries {
-		e.inode.visit(use)
 	}
 }

@@ -19,9 +19,10 @@ type machine struct {
 	dir disk.Dir
 }
 
-// sharing returns a server whose /export has the file "f", and a client that mounts the folder on /mnt/data.
-func sharing(t *testing.T, options MountOptions) (server, client machine) {
-	server.Disk, client.Disk = New(Config{Size: 100}), New(Config{Size: 1 << 20})
+// newSharedFolder returns a server whose /export has the file "f", and a client that mounts the folder on /mnt/data.
+func newSharedFolder(t *testing.T, options MountOptions) (server, client machine) {
+	server.Disk = New(Config{Size: 100})
+	client.Disk = New(Config{Size: 1 << 20})
 	check.OK(t, server.Plant("/export/f", Real([]byte("first"))))
 	check.OK(t, client.Mount("/mnt/data", server.Disk, "/export", options))
 	server.dir = check.Must(server.Boot().Open("/export"))
@@ -29,7 +30,7 @@ func sharing(t *testing.T, options MountOptions) (server, client machine) {
 	return server, client
 }
 
-// write leaves a file unsynced.
+// write writes a file in the shared folder, and does not sync it.
 func (m machine) write(name, text string) error {
 	file, err := m.dir.Open(name, os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
@@ -40,7 +41,7 @@ func (m machine) write(name, text string) error {
 }
 
 func TestAMountedFolderIsTheSameFolder(t *testing.T) {
-	server, client := sharing(t, MountOptions{})
+	server, client := newSharedFolder(t, MountOptions{})
 	check.Equal(t, check.Must(client.dir.Lstat("f")), check.Must(server.dir.Lstat("f")))
 
 	check.OK(t, client.dir.Move("f", client.dir, "g", false))
@@ -48,19 +49,19 @@ func TestAMountedFolderIsTheSameFolder(t *testing.T) {
 	check.Equal(t, string(client.Files("/", false)["mnt/data/g"].Bytes()), "first")
 
 	check.Equal(t, check.Must(client.dir.Space()), disk.Space{Free: 95, Total: 100})
-	is(t, client.write("large", string(make([]byte, 96))), disk.ErrFull)
+	checkIs(t, client.write("large", string(make([]byte, 96))), disk.ErrFull)
 
 	check.OK(t, errors.Join(server.dir.Remove("g"), server.dir.Remove("large")))
 	check.OK(t, check.Must(server.Boot().Open("/")).Remove("export"))
-	is(t, client.write("late", "1"), fs.ErrNotExist)
+	checkIs(t, client.write("late", "1"), fs.ErrNotExist)
 }
 
 func TestNothingMovesAcrossAMountPoint(t *testing.T) {
-	_, client := sharing(t, MountOptions{})
+	_, client := newSharedFolder(t, MountOptions{})
 	outside := check.Must(client.Boot().Open("/mnt"))
-	is(t, client.dir.Move("f", outside, "f", false), syscall.EXDEV)
-	is(t, outside.Move("data", outside, "other", false), syscall.EBUSY)
-	is(t, outside.Remove("data"), syscall.EBUSY)
+	checkIs(t, client.dir.Move("f", outside, "f", false), syscall.EXDEV)
+	checkIs(t, outside.Move("data", outside, "other", false), syscall.EBUSY)
+	checkIs(t, outside.Remove("data"), syscall.EBUSY)
 
 	mountID := func(d disk.Dir) uint64 {
 		id, _ := d.(disk.Mounted).MountID()
@@ -72,7 +73,7 @@ func TestNothingMovesAcrossAMountPoint(t *testing.T) {
 }
 
 func TestInventedInodeNumbersLastUntilAPowerCut(t *testing.T) {
-	server, client := sharing(t, MountOptions{InventInodes: true})
+	server, client := newSharedFolder(t, MountOptions{InventInodes: true})
 	invented := check.Must(client.dir.Lstat("f")).Inode
 	check.That(t, invented != check.Must(server.dir.Lstat("f")).Inode, "the real number shows")
 	check.Equal(t, check.Must(check.Must(client.dir.Open("f", os.O_RDONLY, 0)).Stat()).Inode, invented)
@@ -84,16 +85,16 @@ func TestInventedInodeNumbersLastUntilAPowerCut(t *testing.T) {
 
 func TestCachedListingsMissOnlyOtherMachinesChanges(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		server, client := sharing(t, MountOptions{CacheFor: time.Minute})
+		server, client := newSharedFolder(t, MountOptions{CacheFor: time.Minute})
 		before := check.Must(client.dir.Lstat("f"))
 		check.OK(t, errors.Join(server.write("f", "longer now"), server.dir.Move("f", server.dir, "hidden", false)))
 
 		check.Equal(t, check.Must(client.dir.Lstat("f")), before)
 		check.Equal(t, check.All(t, client.dir.List()), []disk.Entry{{Name: "f"}})
 		_, err := client.dir.Lstat("hidden")
-		is(t, err, fs.ErrNotExist)
+		checkIs(t, err, fs.ErrNotExist)
 		_, err = client.dir.Open("f", os.O_RDONLY, 0)
-		is(t, err, fs.ErrNotExist)
+		checkIs(t, err, fs.ErrNotExist)
 		check.Equal(t, read(client.dir, "hidden"), "longer now")
 
 		check.OK(t, client.write("own", "123"))
@@ -107,27 +108,27 @@ func TestCachedListingsMissOnlyOtherMachinesChanges(t *testing.T) {
 
 func TestAStaleNameStillOpensItsFile(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		server, client := sharing(t, MountOptions{CacheFor: time.Minute, StaleOpens: true})
+		server, client := newSharedFolder(t, MountOptions{CacheFor: time.Minute, StaleOpens: true})
 		check.Equal(t, read(client.dir, "f"), "first")
 		check.OK(t, server.dir.Move("f", server.dir, "hidden", false))
 		check.Equal(t, []string{read(client.dir, "f"), read(client.dir, "hidden")}, []string{"first", "first"})
 
 		check.OK(t, server.dir.Remove("hidden"))
 		_, err := client.dir.Open("f", os.O_RDONLY, 0)
-		is(t, err, fs.ErrNotExist)
+		checkIs(t, err, fs.ErrNotExist)
 	})
 }
 
 func TestAPowerCutForgetsOnlyItsOwnMachinesWrites(t *testing.T) {
 	for _, serverFails := range []bool{true, false} {
-		survivor, victim := sharing(t, MountOptions{})
+		survivor, victim := newSharedFolder(t, MountOptions{})
 		if serverFails {
 			survivor, victim = victim, survivor
 		}
 		check.OK(t, errors.Join(victim.write("lost", "1"), survivor.write("kept", "2")))
 		check.Must(victim.dir.Lock("lock"))
 		_, err := survivor.dir.Lock("lock")
-		is(t, err, disk.ErrLocked)
+		checkIs(t, err, disk.ErrLocked)
 
 		victim.SetFault(func(Op, string) error { return syscall.EIO })
 		victim.PowerOff()
@@ -138,22 +139,23 @@ func TestAPowerCutForgetsOnlyItsOwnMachinesWrites(t *testing.T) {
 }
 
 func TestLocalLocksKeepOutOnlyTheirOwnMachine(t *testing.T) {
-	server, client := sharing(t, MountOptions{LocalLocks: true})
+	server, client := newSharedFolder(t, MountOptions{LocalLocks: true})
 	check.Must(client.dir.Lock("lock"))
 	check.Must(server.dir.Lock("lock"))
 	_, err := client.dir.Lock("lock")
-	is(t, err, disk.ErrLocked)
+	checkIs(t, err, disk.ErrLocked)
 }
 
 func TestAnInventoryCountsEachGoodDurableFileOnce(t *testing.T) {
-	server, client := sharing(t, MountOptions{InventInodes: true})
+	server, client := newSharedFolder(t, MountOptions{InventInodes: true})
 	left := map[string]int{}
 	inventory := NewInventory(func(r Removal) { left[r.Path+" "+string(r.Contents.Bytes())] = r.Left })
 	inventory.Add(server.Disk)
 	inventory.Add(client.Disk)
 
 	first := Real([]byte("first"))
-	check.OK(t, errors.Join(client.Plant("/rotten", first), client.Rot("/rotten", 0), server.write("unsynced", "first")))
+	check.OK(t, errors.Join(client.Plant("/rotten", first), client.Rot("/rotten", 0)))
+	check.OK(t, server.write("unsynced", "first"))
 	check.OK(t, client.dir.Move("f", client.dir, ".hidden", false))
 	check.That(t, len(left) == 0, "a rename counted as a removal: %v", left)
 	check.Equal(t, len(inventory.Copies(first)), 1)

@@ -1,7 +1,6 @@
 package simdisk
 
 import (
-	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -14,27 +13,31 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-var errHollow = errors.New("a study of sizes only has no bytes to read or write")
+var errSizeOnly = errors.New("a size-only file has no bytes to read or write")
 
-// SizeOnlyHandler is the [content.Handler] of hollow files. In place of bytes it sends ballast, which
-// costs their time and bandwidth, and then a note of what they would have been. So its cost
-// follows spans, not chunks.
+// SizeOnlyHandler is the [content.Handler] for size-only files. In place of a range of bytes it sends two things:
+// ballast, which takes the time and bandwidth of those bytes, and then a small descriptor of the range. The simulator's
+// work therefore grows with the number of spans, and not with the number of bytes or chunks.
 type SizeOnlyHandler struct {
-	// Ballast sends the weight of so many bytes over a connection.
+	// Ballast uses a connection for as long as sending that many bytes would.
 	Ballast func(conn net.Conn, bytes int64) error
 }
 
-// A note stands for a range of a file. Its bytes are right up to SoundUpTo.
-type note struct {
-	ID                        chunk.Hash
-	Offset, Length, SoundUpTo int64
+// A descriptor is sent in place of a range of a file's bytes.
+type descriptor struct {
+	// ID is the hash of the whole file.
+	ID             chunk.Hash
+	Offset, Length int64
+	// SoundUpTo is the offset of the range's first bad byte, or the end of the range if every byte is sound.
+	SoundUpTo int64
 }
 
+// contentsOf returns the contents of an open file, which must be on a simulated disk.
 func contentsOf(f disk.File) (Contents, error) {
 	if own, ok := f.(*file); ok {
 		return own.contents()
 	}
-	return Contents{}, errHollow
+	return Contents{}, errSizeOnly
 }
 
 // Digest implements [content.Handler].
@@ -43,18 +46,20 @@ func (SizeOnlyHandler) Digest(_ context.Context, how chunk.Digester, f disk.File
 	if how.Progress != nil {
 		how.Progress(size)
 	}
-	return chunk.Digest{Hash: c.Hash(), Adler32: 1}, err
+	return chunk.Digest{Hash: c.Hash(), Adler32: 1}, err // 1 is the Adler-32 of no bytes.
 }
 
 // Stream implements [content.Handler].
-func (SizeOnlyHandler) Stream(context.Context, io.Writer, disk.File, int64) error { return errHollow }
+func (SizeOnlyHandler) Stream(context.Context, io.Writer, disk.File, int64) error { return errSizeOnly }
 
 // Top implements [content.Handler].
 func (SizeOnlyHandler) Top(chunk.Hash, int64) (chunk.Branch, bool) { return chunk.Branch{}, false }
 
 // Prove implements [content.Handler].
-func (SizeOnlyHandler) Prove(hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error)) (content.Proof, error) {
-	return hollowProof{hash, size}, nil
+func (SizeOnlyHandler) Prove(
+	hash chunk.Hash, size int64, _ ranges.Range, _ func(chunk.Branch) ([]byte, error),
+) (content.Proof, error) {
+	return sizeOnlyProof{hash: hash, size: size}, nil
 }
 
 // Send implements [content.Handler].
@@ -63,26 +68,35 @@ func (h SizeOnlyHandler) Send(lane content.Outlet, f disk.File, offset, length i
 	if err != nil || length == 0 {
 		return err
 	}
-	n := note{c.id, c.origin + offset, length, c.origin + offset + length}
-	if bad := ranges.Of(ranges.New(offset, offset+length)).Subtract(c.written.Subtract(c.bad)); len(bad) > 0 {
-		n.SoundUpTo = c.origin + bad[0].Lo
+
+	soundUpTo := offset + length
+	sound := c.written.Subtract(c.bad)
+	if unsound := ranges.Of(ranges.New(offset, offset+length)).Subtract(sound); len(unsound) > 0 {
+		soundUpTo = unsound[0].Lo
 	}
-	return h.send(lane, n)
+	whole := descriptor{ID: c.id, Offset: c.origin + offset, Length: length, SoundUpTo: c.origin + soundUpTo}
+	return h.send(lane, whole)
 }
 
-// send sends a note in as many parts as the lane admits it in.
-func (h SizeOnlyHandler) send(lane content.Outlet, whole note) error {
-	for at, end := whole.Offset, whole.Offset+whole.Length; at < end; {
+// send sends a range in parts, each as large as the lane admits. Each part is ballast followed by a descriptor.
+func (h SizeOnlyHandler) send(lane content.Outlet, whole descriptor) error {
+	end := whole.Offset + whole.Length
+	for at := whole.Offset; at < end; {
 		length, err := lane.Admit(end - at)
 		if err != nil {
 			return err
 		}
-		n := note{whole.ID, at, length, min(max(whole.SoundUpTo, at), at+length)}
-		// The receiver hangs up at the first bad chunk, so no more than that is sent.
-		if err := h.Ballast(lane.Conn(), min(length, n.SoundUpTo-at+chunk.Size)); err != nil {
+		soundUpTo := min(max(whole.SoundUpTo, at), at+length)
+		part := descriptor{ID: whole.ID, Offset: at, Length: length, SoundUpTo: soundUpTo}
+
+		// A real receiver hangs up at the first bad chunk, so no ballast is sent for the bytes after that chunk.
+		if err := h.Ballast(lane.Conn(), min(length, part.SoundUpTo-at+chunk.Size)); err != nil {
 			return err
 		}
-		if err := cmp.Or(binary.Write(lane, binary.BigEndian, n), lane.Flush()); err != nil {
+		if err := binary.Write(lane, binary.BigEndian, part); err != nil {
+			return err
+		}
+		if err := lane.Flush(); err != nil {
 			return err
 		}
 		at += length
@@ -90,41 +104,42 @@ func (h SizeOnlyHandler) send(lane content.Outlet, whole note) error {
 	return nil
 }
 
-// notes reads those that stand for so many bytes.
-func notes(lane io.Reader, length int64, use func(note) error) error {
+// readDescriptors reads descriptors, and calls use for each, until they add up to length bytes.
+func readDescriptors(lane io.Reader, length int64, use func(descriptor) error) error {
 	for length > 0 {
-		var n note
-		if err := binary.Read(lane, binary.BigEndian, &n); err != nil {
+		var d descriptor
+		if err := binary.Read(lane, binary.BigEndian, &d); err != nil {
 			return err
 		}
-		length -= n.Length
-		if length < 0 || n.Length <= 0 {
+		length -= d.Length
+		if length < 0 || d.Length <= 0 {
 			return content.ErrDamaged
 		}
-		if err := use(n); err != nil {
+		if err := use(d); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Pass implements [content.Handler]. Unlike bytes, a note goes on only once all of it has come.
+// Pass implements [content.Handler]. Unlike real bytes, a range is passed on only when all of it has arrived.
 func (h SizeOnlyHandler) Pass(to content.Outlet, from io.Reader, length int64) error {
-	return notes(from, length, func(n note) error { return h.send(to, n) })
+	return readDescriptors(from, length, func(d descriptor) error { return h.send(to, d) })
 }
 
-// Keep implements [content.Handler]. Nothing is there until all is.
+// Keep implements [content.Handler]. The file stays empty until the whole range has arrived.
 func (SizeOnlyHandler) Keep(to disk.File, from io.Reader, length int64, _ func(int64)) error {
 	f, ok := to.(*file)
 	if !ok {
-		return errHollow
+		return errSizeOnly
 	}
 	kept := Contents{size: length, written: ranges.Of(ranges.New(0, length))}
-	err := notes(from, length, func(n note) error {
-		if !kept.hollow() {
-			kept.id, kept.origin = n.ID, n.Offset
+	err := readDescriptors(from, length, func(d descriptor) error {
+		if !kept.sizeOnly() {
+			kept.id = d.ID
+			kept.origin = d.Offset
 		}
-		kept.bad = kept.bad.Append(ranges.New(n.SoundUpTo, n.Offset+n.Length).Shift(-kept.origin))
+		kept.bad = kept.bad.Append(ranges.New(d.SoundUpTo, d.Offset+d.Length).Shift(-kept.origin))
 		return nil
 	})
 	if err != nil {
@@ -133,40 +148,46 @@ func (SizeOnlyHandler) Keep(to disk.File, from io.Reader, length int64, _ func(i
 	return f.do(OpWrite, func() error { return f.change(length, func(c *Contents) { *c = kept }) })
 }
 
-type hollowProof struct {
+// A sizeOnlyProof is the [content.Proof] of a size-only file. It accepts the ranges that carry the file's hash and have
+// not rotted.
+type sizeOnlyProof struct {
 	hash chunk.Hash
 	size int64
 }
 
-func (p hollowProof) Receive(lane io.Reader, chunks ranges.Range, use func(content.Piece) error) error {
+func (p sizeOnlyProof) Receive(lane io.Reader, chunks ranges.Range, use func(content.Piece) error) error {
 	at, length := content.Extent(p.size, chunks)
 	if length == 0 {
-		return use(hollowPiece{p, chunks})
+		return use(sizeOnlyPiece{p, chunks})
 	}
-	return notes(lane, length, func(n note) error {
-		if n.ID != p.hash || n.Offset != at {
+	return readDescriptors(lane, length, func(d descriptor) error {
+		if d.ID != p.hash || d.Offset != at {
 			return content.ErrDamaged
 		}
-		at += n.Length
-		whole := ranges.New(chunks.Lo, n.SoundUpTo/chunk.Size)
-		if n.SoundUpTo == p.size {
+		at += d.Length
+
+		// Only chunks that are sound from end to end are used. The last chunk of a file may be short.
+		whole := ranges.New(chunks.Lo, d.SoundUpTo/chunk.Size)
+		if d.SoundUpTo == p.size {
 			whole.Hi = chunks.Hi
 		}
 		if whole.Len() > 0 {
-			if err := use(hollowPiece{p, whole}); err != nil {
+			if err := use(sizeOnlyPiece{p, whole}); err != nil {
 				return err
 			}
 			chunks.Lo = whole.Hi
 		}
-		if n.SoundUpTo < at {
+		if d.SoundUpTo < at {
 			return content.ErrDamaged
 		}
 		return nil
 	})
 }
 
-func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, use func(content.Piece) error) error {
-	c, _ := contentsOf(f)
+func (p sizeOnlyProof) Reuse(
+	_ context.Context, f disk.File, chunks ranges.Range, use func(content.Piece) error,
+) error {
+	c, _ := contentsOf(f) // A file that cannot be read has nothing to reuse.
 	if c.id != p.hash {
 		return nil
 	}
@@ -177,7 +198,7 @@ func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, 
 		}
 		whole = whole.Clip(chunks)
 		if whole.Len() > 0 {
-			if err := use(hollowPiece{p, whole}); err != nil {
+			if err := use(sizeOnlyPiece{p, whole}); err != nil {
 				return err
 			}
 		}
@@ -185,24 +206,27 @@ func (p hollowProof) Reuse(_ context.Context, f disk.File, chunks ranges.Range, 
 	return nil
 }
 
-type hollowPiece struct {
-	hollowProof
+// A sizeOnlyPiece is the [content.Piece] of a size-only file: a run of chunks that have been verified.
+type sizeOnlyPiece struct {
+	sizeOnlyProof
 	chunks ranges.Range
 }
 
-func (p hollowPiece) Chunks() ranges.Range { return p.chunks }
+func (p sizeOnlyPiece) Chunks() ranges.Range { return p.chunks }
 
-func (p hollowPiece) Store(to io.WriterAt, chunks ranges.Range) error {
+func (p sizeOnlyPiece) Store(to io.WriterAt, chunks ranges.Range) error {
 	f, ok := to.(*file)
 	if !ok {
-		return errHollow
+		return errSizeOnly
 	}
 	offset, length := content.Extent(p.size, chunks)
 	bytes := ranges.Of(ranges.New(offset, offset+length))
 	return f.do(OpWrite, func() error {
 		return f.change(bytes.Subtract(f.at.written).Len(), func(c *Contents) {
-			c.id, c.size = p.hash, max(c.size, offset+length)
-			c.written, c.bad = c.written.Union(bytes), c.bad.Subtract(bytes)
+			c.id = p.hash
+			c.size = max(c.size, offset+length)
+			c.written = c.written.Union(bytes)
+			c.bad = c.bad.Subtract(bytes)
 		})
 	})
 }

@@ -6,42 +6,50 @@ import (
 	"time"
 )
 
-// An alarm calls ring at its time, with the network's lock held.
+// An alarm calls a function at a set time, with the network's lock held.
 type alarm struct {
-	ring  func()
-	at    time.Time
-	place int // in the clock's heap, from 1; zero if it is not set
+	fire     func()
+	at       time.Time
+	position int // in the clock's heap, counted from 1; zero if the alarm is not set
 }
 
-// A clock keeps all the network's alarms behind one timer. The runtime looks through all its
-// timers whenever one has been brought forward, which a network does at every write.
+func (a *alarm) isSet() bool { return a.position > 0 }
+
+// A clock keeps all the network's alarms behind one timer. A timer for each alarm would be slow: the runtime searches
+// all its timers whenever a timer is brought forward, which a network does at every write.
 type clock struct {
-	mu     *sync.Mutex
-	alarms alarms
+	mu     *sync.Mutex // the network's lock
+	alarms alarmHeap
 	timer  *time.Timer
-	armed  time.Time // zero if the timer is not running
+	armed  time.Time // when the timer will fire; zero if the timer is not running
 }
 
+// set sets an alarm, or moves it if it is set already.
 func (c *clock) set(a *alarm, at time.Time) {
 	a.at = at
-	if a.place == 0 {
+	if !a.isSet() {
 		heap.Push(&c.alarms, a)
 	} else {
-		heap.Fix(&c.alarms, a.place-1)
+		heap.Fix(&c.alarms, a.position-1)
 	}
 	c.arm()
 }
 
 func (c *clock) cancel(a *alarm) {
-	if a.place > 0 {
-		heap.Remove(&c.alarms, a.place-1)
+	if a.isSet() {
+		heap.Remove(&c.alarms, a.position-1)
 	}
 }
 
+// arm makes sure that the timer fires no later than the earliest alarm.
 func (c *clock) arm() {
-	if len(c.alarms) == 0 || !c.armed.IsZero() && !c.alarms[0].at.Before(c.armed) {
+	if len(c.alarms) == 0 {
 		return
 	}
+	if !c.armed.IsZero() && !c.alarms[0].at.Before(c.armed) {
+		return
+	}
+
 	if c.timer != nil {
 		c.timer.Stop()
 	}
@@ -49,34 +57,41 @@ func (c *clock) arm() {
 	c.timer = time.AfterFunc(time.Until(c.armed), c.tick)
 }
 
+// tick fires the alarms that are due.
 func (c *clock) tick() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+
 	now := time.Now()
-	for c.armed = now; len(c.alarms) > 0 && !c.alarms[0].at.After(now); {
-		heap.Pop(&c.alarms).(*alarm).ring()
+	c.armed = now // An alarm that sets another alarm must not restart the timer.
+	for len(c.alarms) > 0 && !c.alarms[0].at.After(now) {
+		heap.Pop(&c.alarms).(*alarm).fire()
 	}
 	c.armed = time.Time{}
 	c.arm()
 }
 
-type alarms []*alarm
+// An alarmHeap is a [heap.Interface] that has the earliest alarm first.
+type alarmHeap []*alarm
 
-func (h *alarms) Len() int           { return len(*h) }
-func (h *alarms) Less(i, j int) bool { return (*h)[i].at.Before((*h)[j].at) }
+func (h *alarmHeap) Len() int           { return len(*h) }
+func (h *alarmHeap) Less(i, j int) bool { return (*h)[i].at.Before((*h)[j].at) }
 
-func (h *alarms) Swap(i, j int) {
+func (h *alarmHeap) Swap(i, j int) {
 	(*h)[i], (*h)[j] = (*h)[j], (*h)[i]
-	(*h)[i].place, (*h)[j].place = i+1, j+1
+	(*h)[i].position = i + 1
+	(*h)[j].position = j + 1
 }
 
-func (h *alarms) Push(a any) {
+func (h *alarmHeap) Push(a any) {
 	*h = append(*h, a.(*alarm))
-	a.(*alarm).place = len(*h)
+	a.(*alarm).position = len(*h)
 }
 
-func (h *alarms) Pop() any {
+func (h *alarmHeap) Pop() any {
 	last := (*h)[len(*h)-1]
-	(*h)[len(*h)-1], *h, last.place = nil, (*h)[:len(*h)-1], 0
+	last.position = 0
+	(*h)[len(*h)-1] = nil
+	*h = (*h)[:len(*h)-1]
 	return last
 }

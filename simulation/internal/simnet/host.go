@@ -12,60 +12,73 @@ import (
 )
 
 const (
+	// firstPort is the lowest port that a host picks by itself.
 	firstPort = 32768
-	backlog   = 4096
-	// dialTimeout is when a dial that gets no answer gives up by itself, and redial how often it
-	// tries until then.
-	dialTimeout, redial = 2 * time.Minute, time.Second
+	// backlog is how many connections may wait for a listener to accept them.
+	backlog = 4096
+	// dialTimeout is how long a dial waits for an answer.
+	dialTimeout = 2 * time.Minute
+	// firstDialRetry is the pause before a dial that got no answer tries again. The pause then doubles, as in TCP.
+	firstDialRetry = time.Second
 )
 
-// HostConfig describes a host. A rate of zero is no limit.
+// HostConfig describes a host. Rates are in bytes a second, and zero means no limit.
 type HostConfig struct {
+	// Vertex is where the host is attached to the network.
 	Vertex int
-	// DialOnly drops connections from others, as a NAT does.
+	// DialOnly makes the host ignore other hosts' attempts to connect, as if it were behind a NAT.
 	DialOnly bool
-	// Uplink bounds all that the host sends, and separately all that it receives.
+	// Uplink limits all that the host sends and, separately, all that it receives. It includes packet headers.
 	Uplink float64
-	// DiskRate does the same for the bytes of payload.
+	// DiskRate is a limit like Uplink that stands for the speed of the host's disk. It counts only payload.
 	DiskRate float64
 }
 
-// A Host is one machine's place in the network.
+// A Host is one machine's attachment to the network.
 type Host struct {
-	network               *Network
-	address               netip.Addr
-	vertex                int
-	dialOnly              bool
-	up, down, read, write *link
+	network  *Network
+	address  netip.Addr
+	vertex   int
+	dialOnly bool
+	// These links model the limits in the host's configuration. They are nil where there is no limit.
+	up, down, diskRead, diskWrite *link
 
-	side           uint64 // the partitions that it is in
-	boot           *stack // nil while it is off
-	sent, received int64
-	dials          int64
+	// partitions has a bit for each partition that the host is in. Only hosts with equal bits can reach each other.
+	partitions uint64
+	// running is nil while the host is off.
+	running *stack
+	traffic Traffic
 }
 
-// A stack is a host from when it is switched on until it is switched off.
+// A stack is a host's TCP stack, from when the host is switched on until it is switched off. It implements
+// [machine.Network].
 type stack struct {
 	*Host
 	listeners map[uint16]*listener
-	port      uint16
+	lastPort  uint16 // the port that freePort returned last
 }
 
-// AddHost adds a host that is off.
+// AddHost adds a host, which is off at first. Hosts get the addresses 10.0.0.1, 10.0.0.2 and so on.
 func (n *Network) AddHost(c HostConfig) *Host {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	number := len(n.hosts) + 1
+
 	limit := func(capacity float64) *link {
 		if capacity == 0 {
 			return nil
 		}
 		return &link{capacity: capacity}
 	}
+	number := len(n.hosts) + 1
 	h := &Host{
-		network: n, address: netip.AddrFrom4([4]byte{10, byte(number >> 16), byte(number >> 8), byte(number)}),
-		vertex: c.Vertex, dialOnly: c.DialOnly,
-		up: limit(n.payload(c.Uplink)), down: limit(n.payload(c.Uplink)), read: limit(c.DiskRate), write: limit(c.DiskRate),
+		network:   n,
+		address:   netip.AddrFrom4([4]byte{10, byte(number >> 16), byte(number >> 8), byte(number)}),
+		vertex:    c.Vertex,
+		dialOnly:  c.DialOnly,
+		up:        limit(n.payload(c.Uplink)),
+		down:      limit(n.payload(c.Uplink)),
+		diskRead:  limit(c.DiskRate),
+		diskWrite: limit(c.DiskRate),
 	}
 	n.hosts[h.address] = h
 	return h
@@ -74,57 +87,60 @@ func (n *Network) AddHost(c HostConfig) *Host {
 // Address returns the host's IP address.
 func (h *Host) Address() netip.Addr { return h.address }
 
-// Boot switches the host on if it is off, and returns its network until it is next switched off.
+// Boot switches the host on if it is off, and returns the interface that a node uses until the host is switched off.
 func (h *Host) Boot() machine.Network {
 	n := h.network
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if h.boot == nil {
-		h.boot = &stack{Host: h, listeners: map[uint16]*listener{}}
+	if h.running == nil {
+		h.running = &stack{Host: h, listeners: map[uint16]*listener{}}
 		for c := range n.conns {
 			if c.peer.stack.Host == h {
-				c.review()
+				c.refresh()
 			}
 		}
 	}
-	return h.boot
+	return h.running
 }
 
-// PowerOff silences the host. Its peers find out only by waiting, or when it is on again.
-func (h *Host) PowerOff() { h.network.change(func() { h.boot = nil }) }
+// PowerOff switches the host off without closing its connections. Its peers find out only through a timeout, or when
+// the host is switched on again.
+func (h *Host) PowerOff() { h.network.change(func() { h.running = nil }) }
 
-// Traffic is what a host has done on the network.
+// Traffic counts the bytes that a host has sent and received, and the connections that it has tried to open.
 type Traffic struct {
 	Sent, Received int64
 	Dials          int64
 }
 
-// Traffic returns the counts of the given hosts.
+// Traffic returns the traffic of each of the given hosts.
 func (n *Network) Traffic(hosts ...*Host) []Traffic {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.flows.advance()
+	n.allocator.advance()
 	traffic := make([]Traffic, len(hosts))
 	for i, h := range hosts {
-		traffic[i] = Traffic{h.sent, h.received, h.dials}
+		traffic[i] = h.traffic
 	}
 	return traffic
 }
 
-func (s *stack) on() bool { return s.boot == s }
+// isOn reports whether the host has stayed on since this stack was created.
+func (s *stack) isOn() bool { return s.running == s }
 
 func (s *stack) Addresses() ([]netip.Addr, error) { return []netip.Addr{s.address}, nil }
 
 func (s *stack) freePort() uint16 {
 	for {
-		s.port = max(s.port+1, firstPort)
-		if s.listeners[s.port] == nil {
-			return s.port
+		s.lastPort = max(s.lastPort+1, firstPort)
+		if s.listeners[s.lastPort] == nil {
+			return s.lastPort
 		}
 	}
 }
 
-func failure(op string, address netip.AddrPort, err error) error {
+// opError wraps an error as package net would.
+func opError(op string, address netip.AddrPort, err error) error {
 	return &net.OpError{Op: op, Net: "tcp", Addr: net.TCPAddrFromAddrPort(address), Err: err}
 }
 
@@ -135,15 +151,16 @@ func (s *stack) Listen(address string) (net.Listener, error) {
 	}
 	s.network.mu.Lock()
 	defer s.network.mu.Unlock()
-	switch port := at.Port(); {
+
+	switch {
 	case at.Addr() != s.address && !at.Addr().IsUnspecified():
-		return nil, failure("listen", at, syscall.EADDRNOTAVAIL)
-	case s.listeners[port] != nil:
-		return nil, failure("listen", at, syscall.EADDRINUSE)
-	case port == 0:
+		return nil, opError("listen", at, syscall.EADDRNOTAVAIL)
+	case s.listeners[at.Port()] != nil:
+		return nil, opError("listen", at, syscall.EADDRINUSE)
+	case at.Port() == 0:
 		at = netip.AddrPortFrom(at.Addr(), s.freePort())
 	}
-	l := &listener{stack: s, address: netip.AddrPortFrom(s.address, at.Port()), bell: wake.New()}
+	l := &listener{stack: s, address: netip.AddrPortFrom(s.address, at.Port()), signal: wake.New()}
 	s.listeners[at.Port()] = l
 	return l, nil
 }
@@ -153,54 +170,76 @@ func (s *stack) Dial(ctx context.Context, address string) (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := s.network
-	n.mu.Lock()
-	s.dials++
-	target := n.hosts[to.Addr()]
-	if target == nil || n.path(s.Host, target) == nil || n.path(target, s.Host) == nil {
-		n.mu.Unlock()
-		return nil, failure("dial", to, syscall.EHOSTUNREACH)
+	target, roundTrip := s.beginDial(to.Addr())
+	if target == nil {
+		return nil, opError("dial", to, syscall.EHOSTUNREACH)
 	}
-	there, _, _ := n.path(s.Host, target).survey()
-	back, _, _ := n.path(target, s.Host).survey()
-	n.mu.Unlock()
 
-	giveUp := time.Now().Add(dialTimeout)
-	for wait, pause := there+back, redial; time.Now().Before(giveUp); wait, pause = pause, 2*pause {
-		if !wake.Sleep(ctx, time.Until(n.round(time.Now().Add(wait)))) {
-			return nil, failure("dial", to, ctx.Err())
+	deadline := time.Now().Add(dialTimeout)
+	wait := roundTrip
+	for retry := firstDialRetry; time.Now().Before(deadline); retry *= 2 {
+		if !wake.Sleep(ctx, time.Until(s.network.roundUp(time.Now().Add(wait)))) {
+			return nil, opError("dial", to, ctx.Err())
 		}
-		if c, answered := s.knock(target, to); c != nil {
+		c, refused := s.tryConnect(target, to)
+		if refused {
+			return nil, opError("dial", to, syscall.ECONNREFUSED)
+		}
+		if c != nil {
 			return c, nil
-		} else if answered {
-			return nil, failure("dial", to, syscall.ECONNREFUSED)
 		}
+		wait = retry
 	}
-	return nil, failure("dial", to, syscall.ETIMEDOUT)
+	return nil, opError("dial", to, syscall.ETIMEDOUT)
 }
 
-func (s *stack) knock(target *Host, to netip.AddrPort) (_ *conn, answered bool) {
+// beginDial counts a dial, and returns the host that has an address and the round-trip time to that host. The host is
+// nil if no links lead there and back.
+func (s *stack) beginDial(address netip.Addr) (target *Host, roundTrip time.Duration) {
 	n := s.network
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if !s.on() || target.boot == nil || target.dialOnly && target != s.Host || !n.passes(s.Host, target) {
-		return nil, false
+
+	s.traffic.Dials++
+	target = n.hosts[address]
+	if target == nil || n.path(s.Host, target) == nil || n.path(target, s.Host) == nil {
+		return nil, 0
 	}
-	l := target.boot.listeners[to.Port()]
-	if l == nil || len(l.queue) >= backlog {
-		return nil, l == nil
-	}
-	near, far := n.connect(s, netip.AddrPortFrom(s.address, s.freePort()), target.boot, to)
-	l.queue = append(l.queue, far)
-	l.bell.Notify()
-	return near, true
+	there, _, _ := n.path(s.Host, target).measure()
+	back, _, _ := n.path(target, s.Host).measure()
+	return target, there + back
 }
 
+// tryConnect makes one attempt to connect. If the target does not answer at all, it returns nil and false.
+func (s *stack) tryConnect(target *Host, to netip.AddrPort) (c *conn, refused bool) {
+	n := s.network
+	n.mu.Lock()
+	defer n.mu.Unlock()
+
+	blockedByNAT := target.dialOnly && target != s.Host
+	if !s.isOn() || target.running == nil || blockedByNAT || !n.allowsTraffic(s.Host, target) {
+		return nil, false
+	}
+	l := target.running.listeners[to.Port()]
+	if l == nil {
+		return nil, true
+	}
+	if len(l.queue) >= backlog {
+		return nil, false
+	}
+
+	near, far := n.connect(s, netip.AddrPortFrom(s.address, s.freePort()), target.running, to)
+	l.queue = append(l.queue, far)
+	l.signal.Notify()
+	return near, false
+}
+
+// A listener implements [net.Listener].
 type listener struct {
 	stack   *stack
 	address netip.AddrPort
-	bell    wake.Signal
-	queue   []*conn
+	signal  wake.Signal // wakes Accept
+	queue   []*conn     // the connections that wait to be accepted
 	closed  bool
 }
 
@@ -212,10 +251,10 @@ func (l *listener) Accept() (net.Conn, error) {
 	defer n.mu.Unlock()
 	for len(l.queue) == 0 {
 		if l.closed {
-			return nil, failure("accept", l.address, net.ErrClosed)
+			return nil, opError("accept", l.address, net.ErrClosed)
 		}
 		n.mu.Unlock()
-		<-l.bell
+		<-l.signal
 		n.mu.Lock()
 	}
 	c := l.queue[0]
@@ -232,7 +271,8 @@ func (l *listener) Close() error {
 	for _, c := range l.queue {
 		c.close()
 	}
-	l.closed, l.queue = true, nil
-	l.bell.Notify()
+	l.closed = true
+	l.queue = nil
+	l.signal.Notify()
 	return nil
 }
