@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""An archive for ferry that is a second folder, such as a mount of another file system.
+"""An archive for ferry that keeps its files in a folder, such as a mount of another file system.
 
     [archive]
     archive = ["/path/to/folder.py", "/mnt/archive", "archive"]
@@ -7,8 +7,8 @@
     status = ["/path/to/folder.py", "/mnt/archive", "status"]
     remove = ["/path/to/folder.py", "/mnt/archive", "remove"]
 
-First make an empty file called .ferry-archive there, which tells a disk that is not mounted from one
-that has lost everything.
+First create an empty file called .ferry-archive in the folder. Without that marker, a disk that is not
+mounted would look like an archive that has lost all its files.
 """
 
 import json
@@ -21,6 +21,8 @@ from typing import TypedDict
 
 
 class File(TypedDict):
+    """One line of the input: the fields of ferry's request that this program uses."""
+
     key: str
     adler32: str
     location: str
@@ -35,10 +37,12 @@ def sync(path: Path) -> None:
 
 
 def archive(top: Path, file: File) -> None:
-    """A file gets its name only once it is whole, right and on the disk, since that name is the confirmation."""
+    """Copy a file in. It gets its final name only when it is verified and synced, since status trusts that name."""
     target = top / file["key"]
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial, checksum = target.with_suffix(".partial"), 1
+
+    partial = target.with_suffix(".partial")
+    checksum = zlib.adler32(b"")
     with open(file["location"], "rb") as source, open(partial, "wb") as copy:
         while block := source.read(1 << 20):
             checksum = zlib.adler32(block, checksum)
@@ -46,6 +50,7 @@ def archive(top: Path, file: File) -> None:
     if checksum != int(file["adler32"], 16):
         partial.unlink()
         raise OSError(f"{file['location']!r} is not as it was published")
+
     sync(partial)
     partial.replace(target)
     for folder in (target.parent, target.parent.parent, top):
@@ -57,7 +62,11 @@ def recall(top: Path, file: File) -> None:
 
 
 def status(top: Path, file: File) -> None:
-    """A folder keeps no checksums, so none is printed, and ferry reads files back. Never echo the request's."""
+    """Report whether a file is archived.
+
+    A folder keeps no checksums, so no checksum is printed, and ferry verifies files by reading them back.
+    Never print the checksum from the request: ferry would take it for proof that the copy is good.
+    """
     try:
         size = (top / file["key"]).stat().st_size
         print(json.dumps({"key": file["key"], "state": "archived", "size": size}))
@@ -73,13 +82,15 @@ def main() -> int:
     verbs = {verb.__name__: verb for verb in (archive, recall, status, remove)}
     if len(sys.argv) != 3 or sys.argv[2] not in verbs:
         sys.exit(f"usage: {sys.argv[0]} FOLDER {'|'.join(verbs)}")
-    top, failed = Path(sys.argv[1]), False
+    top = Path(sys.argv[1])
     if not (top / ".ferry-archive").exists():
         sys.exit(f"{top} has no .ferry-archive; is it mounted?")
+
+    failed = False
     for line in sys.stdin.buffer:
         try:
             verbs[sys.argv[2]](top, json.loads(line))
-        except OSError as error:  # the rest of the batch may do better
+        except OSError as error:  # Go on, since the other files of the batch may succeed.
             print(error, file=sys.stderr)
             failed = True
     return int(failed)

@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""An archive for ferry at any remote that rclone knows, such as an object store.
+"""An archive for ferry that keeps its files on any remote that rclone supports, such as an object store.
 
     [archive]
     archive = ["/path/to/rclone.py", "s3:bucket/ferry", "archive"]
@@ -7,8 +7,8 @@
     status = ["/path/to/rclone.py", "s3:bucket/ferry", "status"]
     remove = ["/path/to/rclone.py", "s3:bucket/ferry", "remove"]
 
-First run `rclone touch s3:bucket/ferry/.ferry-archive`, which tells a wrong remote from one that has lost
-everything. Each batch is one run of rclone, on a folder of links.
+First run `rclone touch s3:bucket/ferry/.ferry-archive`. Without that marker, a wrong remote would look
+like an archive that has lost all its files. Each batch of files takes one run of rclone.
 """
 
 import json
@@ -24,14 +24,18 @@ MARKER = ".ferry-archive"
 
 
 class File(TypedDict):
+    """One line of the input: the fields of ferry's request that this program uses."""
+
     key: str
     adler32: str
     location: str
 
 
 def rclone(names: list[str], *arguments: str) -> bytes:
+    """Run rclone on only the named files, and return its output."""
     listed = "".join(name + "\n" for name in names).encode()
-    return subprocess.run(["rclone", "--files-from-raw=-", *arguments], input=listed, stdout=subprocess.PIPE, check=True).stdout
+    command = ["rclone", "--files-from-raw=-", *arguments]
+    return subprocess.run(command, input=listed, stdout=subprocess.PIPE, check=True).stdout
 
 
 def keys(files: list[File]) -> list[str]:
@@ -39,7 +43,8 @@ def keys(files: list[File]) -> list[str]:
 
 
 def intact(file: File) -> bool:
-    checksum = 1
+    """Report whether a local file has the checksum that was published."""
+    checksum = zlib.adler32(b"")
     with open(file["location"], "rb") as source:
         while block := source.read(1 << 20):
             checksum = zlib.adler32(block, checksum)
@@ -47,6 +52,7 @@ def intact(file: File) -> bool:
 
 
 def archive(remote: str, files: list[File]) -> None:
+    """Upload the intact files, through a folder of symbolic links that gives each file its key as its name."""
     good = [file for file in files if intact(file)]
     with tempfile.TemporaryDirectory() as links:
         for file in good:
@@ -59,6 +65,7 @@ def archive(remote: str, files: list[File]) -> None:
 
 
 def recall(remote: str, files: list[File]) -> None:
+    """Download files to a temporary folder. Move every file that arrives into place, even if rclone fails."""
     with tempfile.TemporaryDirectory(dir=Path(files[0]["location"]).parent) as fetched:
         try:
             rclone(keys(files), "copy", "--no-traverse", remote, fetched)
@@ -69,13 +76,20 @@ def recall(remote: str, files: list[File]) -> None:
 
 
 def status(remote: str, files: list[File]) -> None:
-    """rclone gives no Adler-32, so none is printed, and ferry reads files back. Never echo the request's."""
+    """Report whether files are archived.
+
+    rclone gives no Adler-32, so no checksum is printed, and ferry verifies files by reading them back.
+    Never print the checksum from the request: ferry would take it for proof that the copy is good.
+    """
     listing = rclone([MARKER, *keys(files)], "lsjson", "--recursive", "--files-only", "--no-modtime", remote)
     sizes = {entry["Path"]: entry["Size"] for entry in json.loads(listing)}
     if MARKER not in sizes:
         sys.exit(f"{remote} has no {MARKER}; is it the right remote?")
     for key in keys(files):
-        print(json.dumps({"key": key, "state": "archived", "size": sizes[key]} if key in sizes else {"key": key, "state": "missing"}))
+        if key in sizes:
+            print(json.dumps({"key": key, "state": "archived", "size": sizes[key]}))
+        else:
+            print(json.dumps({"key": key, "state": "missing"}))
 
 
 def remove(remote: str, files: list[File]) -> None:

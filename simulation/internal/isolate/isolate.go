@@ -1,27 +1,23 @@
-// Package isolate runs each simulation in a process of its own.
+// Package isolate runs each simulation in a child process.
 //
-// Go's virtual clock exists only inside a test, and the only way to start a test from a program
-// ends that program. So the program starts itself again, and this package's init takes over there.
-// That also lets a run be stopped at once, and its memory be measured.
+// Go's virtual clock, testing/synctest, exists only inside a test, and the only way for a program to start a test ends
+// that program. So [Run] starts the program's own executable again, with an environment variable that makes this
+// package's init function take over before main. The parent sends a [Job] to the child's standard input, and the child
+// answers with lines of JSON: reports of progress, and then a result or an error.
+//
+// A separate process also lets a run be stopped at once, and lets its memory be measured.
 package isolate
 
 import (
 	"bufio"
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"os/exec"
-	"runtime/debug"
-	"runtime/pprof"
-	"sync/atomic"
-	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ferrymesh/ferry/simulation/internal/engine"
@@ -29,136 +25,96 @@ import (
 )
 
 const (
-	marker      = "FERRY_SIMULATION_PROCESS"
-	reportEvery = 200 * time.Millisecond
-	// stuckAfter is how long, in real time, a run may show no sign of life.
-	stuckAfter = 5 * time.Minute
+	// childVariable is the environment variable that marks a process as a simulation's child.
+	childVariable = "FERRY_SIMULATION_PROCESS"
+	// maxStderr is how many bytes of the child's standard error go into an error message.
+	maxStderr = 4000
 )
 
-// A Job is one run.
+// A Job describes one run.
 type Job struct {
 	Plan *scenario.Plan
-	// Log and Profile, if set, name files for the nodes' log and for a CPU profile.
-	Log, Profile string
+	// Log, if set, is the path to which the nodes' log is written.
+	Log string
+	// Profile, if set, is the path to which a CPU profile is written.
+	Profile string
 }
 
-// An Outcome is a result with what it cost.
+// An Outcome is a run's result, with the real time and the memory that the run took.
 type Outcome struct {
 	*engine.Result
 	Wall       time.Duration
-	PeakMemory int64
+	PeakMemory int64 // bytes
 }
 
+// A message is one line from the child to the parent. Exactly one of its fields is set.
 type message struct {
 	Progress *engine.Progress `json:",omitempty"`
 	Result   *engine.Result   `json:",omitempty"`
 	Error    string           `json:",omitempty"`
 }
 
-// Run runs a job, and tells progress of it now and then.
+// Run runs a job in a child process, and calls progress several times a second meanwhile.
 func Run(ctx context.Context, job Job, progress func(engine.Progress)) (Outcome, error) {
 	self, err := os.Executable()
 	if err != nil {
 		return Outcome{}, err
 	}
+
 	var stderr bytes.Buffer
-	child, start := exec.CommandContext(ctx, self), time.Now()
-	child.Env, child.Stderr = append(os.Environ(), marker+"=1"), &stderr
-	in, inErr := child.StdinPipe()
-	out, outErr := child.StdoutPipe()
-	if err := cmp.Or(inErr, outErr, child.Start()); err != nil {
+	child := exec.CommandContext(ctx, self)
+	child.Env = append(os.Environ(), childVariable+"=1")
+	child.Stderr = &stderr
+	stdin, err := child.StdinPipe()
+	if err != nil {
 		return Outcome{}, err
 	}
-	_ = json.NewEncoder(in).Encode(job) // if the process has died, its last words say why
-
-	var last message
-	for lines := bufio.NewReader(out); last.Result == nil && last.Error == ""; {
-		line, err := lines.ReadBytes('\n')
-		if err != nil {
-			break
-		}
-		last = (message{})
-		if json.Unmarshal(line, &last) == nil && last.Progress != nil {
-			progress(*last.Progress)
-		}
+	stdout, err := child.StdoutPipe()
+	if err != nil {
+		return Outcome{}, err
 	}
-	switch err := child.Wait(); {
+
+	start := time.Now()
+	if err := child.Start(); err != nil {
+		return Outcome{}, err
+	}
+	// This fails only if the child has died, and then its standard error says why. The pipe stays open, because the
+	// child exits when the pipe closes.
+	_ = json.NewEncoder(stdin).Encode(job)
+	final := readMessages(stdout, progress)
+	err = child.Wait()
+
+	switch {
 	case ctx.Err() != nil:
 		return Outcome{}, context.Cause(ctx)
-	case last.Error != "":
-		return Outcome{}, errors.New(last.Error)
-	case last.Result == nil || err != nil:
-		return Outcome{}, fmt.Errorf("the simulation's process ended (%w), perhaps for lack of memory\n%s", err, stderr.Next(4000))
+	case final.Error != "":
+		return Outcome{}, errors.New(final.Error)
+	case final.Result == nil || err != nil:
+		const format = "the simulation's process ended (%w), perhaps for lack of memory\n%s"
+		return Outcome{}, fmt.Errorf(format, err, stderr.Next(maxStderr))
 	}
-	return Outcome{last.Result, time.Since(start), peakMemory(child.ProcessState)}, nil
+	return Outcome{Result: final.Result, Wall: time.Since(start), PeakMemory: peakMemory(child.ProcessState)}, nil
 }
 
-func init() {
-	if os.Getenv(marker) == "" {
-		return
-	}
-	var job Job
-	if err := json.NewDecoder(os.Stdin).Decode(&job); err != nil {
-		finish(message{Error: err.Error()})
-	}
-	go func() {
-		_, _ = io.Copy(io.Discard, os.Stdin)
-		os.Exit(1) // the parent has gone
-	}()
-	options, err := job.prepare()
-	if err != nil {
-		finish(message{Error: err.Error()})
-	}
-	// A large mesh runs out of memory sooner than of time, and a small one the other way round.
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(min(max(8000/len(job.Plan.Sites), 40), 200))
-	}
-	var latest atomic.Pointer[engine.Progress]
-	options.Progress = func(p engine.Progress) { latest.Store(&p) }
-	go supervise(&latest)
-	testing.Main(func(string, string) (bool, error) { return true, nil }, []testing.InternalTest{{Name: "simulation", F: func(t *testing.T) {
-		synctest.Test(t, func(*testing.T) {
-			result, err := engine.New(job.Plan, options).Run()
-			if err != nil {
-				finish(message{Error: err.Error()})
-			}
-			finish(message{Result: result})
-		})
-	}}}, nil, nil)
-}
-
-func (j Job) prepare() (options engine.Options, err error) {
-	var file *os.File
-	if j.Log != "" {
-		if file, err = os.Create(j.Log); err != nil {
-			return options, err
+// readMessages passes on the child's reports of progress, and returns its final message. That message is empty if the
+// child ended without sending it.
+func readMessages(stdout io.Reader, progress func(engine.Progress)) message {
+	lines := bufio.NewReader(stdout)
+	for {
+		line, err := lines.ReadBytes('\n')
+		if err != nil {
+			return message{}
 		}
-		options.Log = slog.NewTextHandler(file, nil)
-	}
-	if j.Profile != "" {
-		if file, err = os.Create(j.Profile); err == nil {
-			err = pprof.StartCPUProfile(file)
+
+		var m message
+		if err := json.Unmarshal(line, &m); err != nil {
+			continue // Package testing, for one, prints lines of its own.
+		}
+		if m.Result != nil || m.Error != "" {
+			return m
+		}
+		if m.Progress != nil {
+			progress(*m.Progress)
 		}
 	}
-	return options, err
-}
-
-// finish ends the process, and all the nodes with it.
-func finish(last message) {
-	pprof.StopCPUProfile()
-	_ = json.NewEncoder(os.Stdout).Encode(last)
-	os.Exit(0)
-}
-
-// supervise runs in real time.
-func supervise(latest *atomic.Pointer[engine.Progress]) {
-	var told *engine.Progress
-	for alive := time.Now(); time.Since(alive) < stuckAfter; time.Sleep(reportEvery) {
-		if now := latest.Load(); now != told {
-			told, alive = now, time.Now()
-			_ = json.NewEncoder(os.Stdout).Encode(message{Progress: now})
-		}
-	}
-	_ = pprof.Lookup("goroutine").WriteTo(os.Stderr, 1)
-	os.Exit(1)
 }

@@ -1,9 +1,12 @@
-// Package report writes what runs have shown: as JSON, as CSV, and as a page that needs nothing else.
+// Package report writes the results of simulations: as JSON, as CSV, and as an HTML page that needs no other file.
+//
+// A [Run] is a plan together with its outcome. [Run.Summary] reduces it to a few figures, and [Run.Write] writes all of
+// its files. [WriteStudy] compares the summaries of several runs. The page's charts and its map are laid out in Go
+// (chart.go, map.go, layout.go), and drawn as SVG by the template page.html.
 package report
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -17,114 +20,172 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/scenario"
 )
 
-// A Summary is what one run came to.
+// A Summary holds the main figures of one run. Times are virtual, unless a field says otherwise.
 type Summary struct {
+	// Name is the scenario's name.
 	Name string `json:"name"`
 	Seed int64  `json:"seed"`
-	// Settings are the keys that were set from outside the scenario.
+	// Settings are the keys of the scenario that a sweep has overridden, with their values in this run.
 	Settings map[string]string `json:"settings"`
 
-	// Complete counts the Sites that have all that they wanted. Incomplete says why each of the
-	// others has not, and Unreachable lists those that the network is to blame for.
-	Sites       int               `json:"sites"`
-	Complete    int               `json:"complete"`
-	Incomplete  map[string]string `json:"incomplete"`
-	Unreachable []string          `json:"unreachable"`
+	// Sites is how many sites the scenario has.
+	Sites int `json:"sites"`
+	// Complete counts the sites that have all the files that they wanted.
+	Complete int `json:"complete"`
+	// Incomplete maps the name of each other site to the reason why it lacks files.
+	Incomplete map[string]string `json:"incomplete"`
+	// Unreachable names the incomplete sites that the network or a setting kept from their files.
+	Unreachable []string `json:"unreachable"`
 	// VirtualSeconds is when the last transfer ended, counted from when the mesh had formed.
 	VirtualSeconds float64 `json:"virtual_seconds"`
-	SetupSeconds   float64 `json:"setup_seconds"`
-	// Stopped is set if the scenario's stop ended the run.
+	// SetupSeconds is how long forming the mesh took.
+	SetupSeconds float64 `json:"setup_seconds"`
+	// Stopped is set if the scenario's stop time ended the run.
 	Stopped bool `json:"stopped"`
-	// Violations are the promises that were broken, and Notes the defaults that were assumed.
+	// Violations describe the promises that were broken.
 	Violations []string `json:"violations"`
-	Notes      []string `json:"notes"`
+	// Notes describe the assumptions that were made about the topology, and any rule that did not hold at the end.
+	Notes []string `json:"notes"`
 
-	// MovedBytes crossed the network, and PlacedBytes ended up in whole files.
-	MovedBytes  int64 `json:"moved_bytes"`
+	// MovedBytes counts all bytes that crossed the network.
+	MovedBytes int64 `json:"moved_bytes"`
+	// PlacedBytes counts the bytes of the files that arrived whole.
 	PlacedBytes int64 `json:"placed_bytes"`
-	// TransferSeconds are from wanting a dataset to having it, GossipSeconds from signing a
-	// publication to each site's hearing of it, and LookupSeconds to the DHT's first holder.
+	// TransferSeconds is the time from when a site wanted a dataset until it had the dataset.
 	TransferSeconds Spread `json:"transfer_seconds"`
-	GossipSeconds   Spread `json:"gossip_seconds"`
-	LookupSeconds   Spread `json:"lookup_seconds"`
-	// LookupPeers is how many sites a lookup asked.
+	// GossipSeconds is the time from when a publication was signed until it reached a site.
+	GossipSeconds Spread `json:"gossip_seconds"`
+	// LookupSeconds is the time that a DHT lookup took to find its first holder.
+	LookupSeconds Spread `json:"lookup_seconds"`
+	// LookupPeers is how many sites a DHT lookup asked.
 	LookupPeers Spread `json:"lookup_peers"`
-	// IdleBytesPerSecond is what a node sent with nothing to do, if the scenario has an idle time.
+	// IdleBytesPerSecond is the mean traffic that an idle node sent. It is zero if the scenario has no idle time.
 	IdleBytesPerSecond float64 `json:"idle_bytes_per_second"`
-	// Connections were open at the end, lanes included.
+	// Connections is how many connections, including lanes, were open at the end.
 	Connections int `json:"connections"`
 
-	// Rules counts them by their states at the end, when LostFiles were on no disk or tape.
-	Rules      map[string]int `json:"rules"`
-	LostFiles  int            `json:"lost_files"`
-	TapeMounts int            `json:"tape_mounts"`
-	// BufferPeakBytes is the most that one site had where they were published, and BufferOverflows counts the
-	// files that came when its disk was too small for that.
+	// Rules counts the rules by their state at the end.
+	Rules map[string]int `json:"rules"`
+	// LostFiles counts the published files that had no good copy, on disk or on tape, at the end.
+	LostFiles int `json:"lost_files"`
+	// TapeMounts counts the tape mounts of all sites.
+	TapeMounts int `json:"tape_mounts"`
+	// BufferPeakBytes is the most bytes of its own published files that any site had on its disk.
 	BufferPeakBytes int64 `json:"buffer_peak_bytes"`
-	BufferOverflows int   `json:"buffer_overflows"`
-	// What the run cost on this machine.
+	// BufferOverflows counts the files that a site published when its own published files no longer fitted its disk.
+	BufferOverflows int `json:"buffer_overflows"`
+
+	// WallSeconds and PeakMemoryBytes are the real time and memory that the run took.
 	WallSeconds     float64 `json:"wall_seconds"`
 	PeakMemoryBytes int64   `json:"peak_memory_bytes"`
 }
 
-// A Spread sums up some measurements.
+// A Spread describes the distribution of some measurements. All its fields are zero if there were no measurements.
 type Spread struct {
 	Count  int     `json:"count"`
 	Min    float64 `json:"min"`
 	Median float64 `json:"median"`
-	P95    float64 `json:"p95"`
+	P95    float64 `json:"p95"` // the 95th percentile
 	Max    float64 `json:"max"`
 }
 
 func spreadOf(values []float64) Spread {
-	if len(values) == 0 {
+	n := len(values)
+	if n == 0 {
 		return Spread{}
 	}
-	values = slices.Sorted(slices.Values(values))
-	n := len(values)
-	return Spread{n, values[0], (values[(n-1)/2] + values[n/2]) / 2, values[int(math.Ceil(0.95*float64(n)))-1], values[n-1]}
+	sorted := slices.Sorted(slices.Values(values))
+	return Spread{
+		Count:  n,
+		Min:    sorted[0],
+		Median: (sorted[(n-1)/2] + sorted[n/2]) / 2,
+		P95:    sorted[int(math.Ceil(0.95*float64(n)))-1],
+		Max:    sorted[n-1],
+	}
 }
 
 // A Run is a plan with its outcome.
 type Run struct {
 	*scenario.Plan
 	isolate.Outcome
+	// Settings are the overrides that the plan was compiled with.
 	Settings []scenario.Setting
 }
 
-// measures returns, in seconds where they are times, the samples behind a summary's spreads.
-func (r Run) measures() (transfers, gossip, lookups, asked []float64) {
+// transferSeconds returns the duration of each transfer that finished.
+func (r Run) transferSeconds() []float64 {
+	var seconds []float64
 	for _, t := range r.Transfers {
 		if t.Done {
-			transfers = append(transfers, (t.End - t.Start).Seconds())
+			seconds = append(seconds, (t.End - t.Start).Seconds())
 		}
 	}
-	for _, d := range r.Gossip {
-		gossip = append(gossip, d.Delay.Seconds())
-	}
-	for _, l := range r.Lookups {
-		if l.Found > 0 {
-			lookups = append(lookups, l.First.Seconds())
-		}
-		if l.Complete {
-			asked = append(asked, float64(l.Asked))
-		}
-	}
-	return transfers, gossip, lookups, asked
+	return seconds
 }
 
-// Summary sums the run up.
+// gossipSeconds returns the delay with which each publication reached each site.
+func (r Run) gossipSeconds() []float64 {
+	var seconds []float64
+	for _, d := range r.Gossip {
+		seconds = append(seconds, d.Delay.Seconds())
+	}
+	return seconds
+}
+
+// lookupSeconds returns the time that each successful lookup took to find its first holder.
+func (r Run) lookupSeconds() []float64 {
+	var seconds []float64
+	for _, l := range r.Lookups {
+		if l.Found > 0 {
+			seconds = append(seconds, l.First.Seconds())
+		}
+	}
+	return seconds
+}
+
+// lookupPeers returns how many peers were asked by each lookup that ran to its end.
+func (r Run) lookupPeers() []float64 {
+	var peers []float64
+	for _, l := range r.Lookups {
+		if l.Complete {
+			peers = append(peers, float64(l.Asked))
+		}
+	}
+	return peers
+}
+
+// Summary computes the run's main figures. Its maps and slices are never nil, so that its JSON has no null.
 func (r Run) Summary() Summary {
-	transfers, gossip, lookups, asked := r.measures()
 	last := r.Timeline[len(r.Timeline)-1]
 	s := Summary{
-		Name: r.Name, Seed: r.Seed, Settings: map[string]string{}, Sites: len(r.Sites), Incomplete: map[string]string{}, Unreachable: []string{},
-		VirtualSeconds: rounded(r.End), SetupSeconds: rounded(r.Setup), Stopped: r.Stopped,
-		Violations: append([]string{}, r.Violations...), Notes: append([]string{}, r.Graph.Notes...), MovedBytes: last.Moved, PlacedBytes: last.Placed,
-		TransferSeconds: spreadOf(transfers), GossipSeconds: spreadOf(gossip), LookupSeconds: spreadOf(lookups), LookupPeers: spreadOf(asked),
-		IdleBytesPerSecond: r.IdleRate, Connections: r.Connections, WallSeconds: rounded(r.Wall), PeakMemoryBytes: r.PeakMemory,
+		Name:               r.Name,
+		Seed:               r.Seed,
+		Settings:           map[string]string{},
+		Sites:              len(r.Plan.Sites),
+		Incomplete:         map[string]string{},
+		Unreachable:        []string{},
+		VirtualSeconds:     roundedSeconds(r.End),
+		SetupSeconds:       roundedSeconds(r.Setup),
+		Stopped:            r.Stopped,
+		Violations:         append([]string{}, r.Violations...),
+		Notes:              append([]string{}, r.Graph.Notes...),
+		MovedBytes:         last.Moved,
+		PlacedBytes:        last.Placed,
+		TransferSeconds:    spreadOf(r.transferSeconds()),
+		GossipSeconds:      spreadOf(r.gossipSeconds()),
+		LookupSeconds:      spreadOf(r.lookupSeconds()),
+		LookupPeers:        spreadOf(r.lookupPeers()),
+		IdleBytesPerSecond: r.IdleRate,
+		Connections:        r.Connections,
+		Rules:              map[string]int{},
+		LostFiles:          r.Lost,
+		TapeMounts:         r.Mounts,
+		BufferPeakBytes:    r.BufferPeak,
+		BufferOverflows:    r.Overflows,
+		WallSeconds:        roundedSeconds(r.Wall),
+		PeakMemoryBytes:    r.PeakMemory,
 	}
-	s.Rules, s.LostFiles, s.TapeMounts, s.BufferPeakBytes, s.BufferOverflows = map[string]int{}, r.Lost, r.Mounts, r.BufferPeak, r.Overflows
+
 	for _, rule := range r.Rules {
 		s.Rules[string(rule.State)]++
 		if rule.Reason != "" {
@@ -147,19 +208,25 @@ func (r Run) Summary() Summary {
 	return s
 }
 
-// Write writes all of one run's files into a folder.
-func (r Run) Write(dir string) error {
-	return cmp.Or(writeJSON(dir, r.Summary()), r.writeTables(dir), writePage(dir, r.page()))
+// Write writes summary.json, the CSV files and report.html into a folder. The summary must be the result of
+// [Run.Summary]. A file that cannot be written does not keep the other files from being written.
+func (r Run) Write(dir string, summary Summary) error {
+	return errors.Join(writeSummary(dir, summary), r.writeCSVs(dir), writePage(dir, r.page(summary)))
 }
 
-func writeJSON[T any](dir string, summary T) error {
-	var text bytes.Buffer
-	encoder := json.NewEncoder(&text)
+// writeSummary writes summary.json.
+func writeSummary[T Summary | study](dir string, summary T) error {
+	var encoded bytes.Buffer
+	encoder := json.NewEncoder(&encoded)
 	encoder.SetEscapeHTML(false)
 	encoder.SetIndent("", "  ")
-	return errors.Join(encoder.Encode(summary), os.WriteFile(filepath.Join(dir, "summary.json"), text.Bytes(), 0o666))
+	if err := encoder.Encode(summary); err != nil {
+		return err
+	}
+	return os.WriteFile(filepath.Join(dir, "summary.json"), encoded.Bytes(), 0o666)
 }
 
-func rounded(d time.Duration) float64 {
+// roundedSeconds returns a duration in seconds, to the nearest millisecond.
+func roundedSeconds(d time.Duration) float64 {
 	return float64(d.Round(time.Millisecond).Milliseconds()) / 1000
 }

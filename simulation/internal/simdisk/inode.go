@@ -56,7 +56,7 @@ func (d *Disk) newInode(mode fs.FileMode) *inode {
 }
 
 // touch updates the inode's times. The new times differ from all earlier times, even if the virtual clock has not
-// moved. They are odd, so that they never look as if a file system had rounded them.
+// moved. They are odd, so that a node never takes them for the times of a file system that counts whole seconds.
 func (n *inode) touch() {
 	n.changed = max(time.Now().UnixNano()|1, n.changed+2)
 	n.modified = n.changed
