@@ -161,7 +161,7 @@ func (r Run) Summary() Summary {
 		Name:               r.Name,
 		Seed:               r.Seed,
 		Settings:           map[string]string{},
-		Sites:              len(r.Plan.Sites),
+		Sites:              len(r.Result.Sites),
 		Incomplete:         map[string]string{},
 		Unreachable:        []string{},
 		VirtualSeconds:     roundedSeconds(r.End),

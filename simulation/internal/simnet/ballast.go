@@ -27,7 +27,7 @@ func (n *Network) Ballast(over net.Conn, size int64) error {
 		return c.sendBallast(size)
 	}
 	if localErr != nil || remoteErr != nil {
-		return nil //nolint:nilerr // The connection is within one machine.
+		return nil // The connection is within one machine.
 	}
 
 	from := n.hosts[local.Addr()].running
