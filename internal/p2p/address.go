@@ -14,37 +14,47 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// ParseAddress reads host:port or a TCP multiaddr. An empty host means every interface.
+// ParseAddress parses host:port or a TCP multiaddr. An empty host means every interface.
 func ParseAddress(text string) (multiaddr.Multiaddr, error) {
-	spelled := text
+	multiaddrText := text
 	if !strings.HasPrefix(text, "/") {
-		host, port, err := net.SplitHostPort(text)
-		if _, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil {
-			return nil, errkind.Invalid("address %q is not HOST:PORT with a port up to 65535, such as 0.0.0.0:7447", text)
+		host, port, splitErr := net.SplitHostPort(text)
+		_, portErr := strconv.ParseUint(port, 10, 16)
+		if splitErr != nil || portErr != nil {
+			return nil, errkind.Invalid("address %q is not HOST:PORT with a port up to 65535, such as 0.0.0.0:7447",
+				text)
 		}
-		kind := "dns"
-		if host == "" {
-			host = "0.0.0.0"
-		}
-		if ip, err := netip.ParseAddr(host); err == nil {
-			kind, host = "ip6", ip.Unmap().WithZone("").String()
-			if ip.Unmap().Is4() {
-				kind = "ip4"
-			}
-		}
-		spelled = fmt.Sprintf("/%s/%s/tcp/%s", kind, host, port)
+		multiaddrText = hostComponent(host) + "/tcp/" + port
 	}
-	address, err := multiaddr.NewMultiaddr(spelled)
-	if err == nil {
-		_, err = HostPort(address)
-	}
+
+	address, err := multiaddr.NewMultiaddr(multiaddrText)
 	if err != nil {
+		return nil, errkind.Invalid("address %q: %w", text, err)
+	}
+	if _, err := HostPort(address); err != nil {
 		return nil, errkind.Invalid("address %q: %w", text, err)
 	}
 	return address, nil
 }
 
-// HostPort spells a TCP multiaddr as host:port.
+// hostComponent returns the start of a multiaddr for a host name or IP address, such as "/ip4/10.0.0.1".
+func hostComponent(host string) string {
+	if host == "" {
+		return "/ip4/0.0.0.0"
+	}
+	ip, err := netip.ParseAddr(host)
+	if err != nil {
+		return "/dns/" + host
+	}
+
+	ip = ip.Unmap().WithZone("")
+	if ip.Is4() {
+		return "/ip4/" + ip.String()
+	}
+	return "/ip6/" + ip.String()
+}
+
+// HostPort converts a TCP multiaddr to host:port.
 func HostPort(address multiaddr.Multiaddr) (string, error) {
 	if len(address) == 2 && address[1].Code() == multiaddr.P_TCP {
 		switch address[0].Code() {
@@ -55,6 +65,7 @@ func HostPort(address multiaddr.Multiaddr) (string, error) {
 	return "", fmt.Errorf("%s is not a host and a TCP port", address)
 }
 
+// hostPorts converts the TCP addresses among some multiaddrs to host:port, and skips the others.
 func hostPorts(addresses []multiaddr.Multiaddr) []string {
 	var usable []string
 	for _, address := range addresses {
@@ -69,11 +80,13 @@ func toMultiaddr(address net.Addr) (multiaddr.Multiaddr, error) {
 	return ParseAddress(address.String())
 }
 
-// Reachable returns the addresses at which others find a node that listens on the given one.
+// Reachable returns the addresses at which others can dial a node that listens on the given address. For a wildcard
+// such as 0.0.0.0, these are the addresses of the machine's interfaces.
 func Reachable(network machine.Network, listen multiaddr.Multiaddr) ([]multiaddr.Multiaddr, error) {
 	if !net.ParseIP(listen[0].Value()).IsUnspecified() {
 		return []multiaddr.Multiaddr{listen}, nil
 	}
+
 	own, err := network.Addresses()
 	if err != nil {
 		return nil, fmt.Errorf("list this machine's addresses: %w", err)
@@ -84,13 +97,15 @@ func Reachable(network machine.Network, listen multiaddr.Multiaddr) ([]multiaddr
 			hosts = append(hosts, ip.String())
 		}
 	}
-	// Elsewhere loopback means another machine, so it is named only when there is nothing else.
+	// A peer that dials loopback reaches its own machine, so loopback is announced only if there is nothing else.
 	if len(hosts) == 0 {
 		hosts = []string{"127.0.0.1"}
 	}
+
 	addresses := make([]multiaddr.Multiaddr, len(hosts))
 	for i, host := range hosts {
-		if addresses[i], err = ParseAddress(net.JoinHostPort(host, listen[1].Value())); err != nil {
+		addresses[i], err = ParseAddress(net.JoinHostPort(host, listen[1].Value()))
+		if err != nil {
 			return nil, err
 		}
 	}

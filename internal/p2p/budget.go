@@ -7,13 +7,17 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// A member may have so many streams served at once over all its connections, and so many bytes of long messages
-// on their way in.
-const maxServed, maxArriving = 256, 32 << 20
+// Limits on each member, over all its connections.
+const (
+	// maxServed is how many of the member's streams are served at once.
+	maxServed = 256
+	// maxArriving is how many bytes of memory are allocated at once for the member's long incoming messages.
+	maxArriving = 32 << 20
+)
 
-// A budget keeps each member's use of something within a limit.
+// A budget limits how much of one resource each member uses at a time.
 type budget struct {
-	unit  string
+	unit  string // names the resource in errors
 	limit int
 
 	mu   sync.Mutex
@@ -24,6 +28,7 @@ func newBudget(limit int, what string) *budget {
 	return &budget{unit: what, limit: limit, used: map[peer.ID]int{}}
 }
 
+// take reserves an amount for a member until release is called. It fails at once if the member is over the limit.
 func (b *budget) take(id peer.ID, amount int) (release func(), _ error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()

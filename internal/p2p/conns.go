@@ -10,14 +10,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
-// Limits on members' connections, lanes included. They count by key, not by address, so a campus
-// behind one NAT is not one caller.
+// Limits on members' connections, including lanes. They count by key and not by address, so the members of a campus
+// behind one NAT do not share a limit.
 const (
 	maxConnsPerPeer = 256
 	maxConns        = 8192
 )
 
-// A connTable knows every admitted connection, so that a member can be cut off.
+// A connTable tracks every admitted connection, so that all of a member's connections can be closed when it is revoked.
 type connTable struct {
 	mu     sync.Mutex
 	byPeer map[peer.ID]map[*socket]bool
@@ -27,7 +27,8 @@ type connTable struct {
 
 func newConnTable() *connTable { return &connTable{byPeer: map[peer.ID]map[*socket]bool{}} }
 
-func (t *connTable) add(id peer.ID, p *socket) error {
+// add enters a connection, unless that would exceed a limit. Closing the socket removes the entry.
+func (t *connTable) add(id peer.ID, s *socket) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	switch {
@@ -38,13 +39,13 @@ func (t *connTable) add(id peer.ID, p *socket) error {
 	case t.byPeer[id] == nil:
 		t.byPeer[id] = map[*socket]bool{}
 	}
-	t.byPeer[id][p] = true
+	t.byPeer[id][s] = true
 	t.total++
-	p.onClose = sync.OnceFunc(func() {
+	s.onClose = sync.OnceFunc(func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
 		t.total--
-		delete(t.byPeer[id], p)
+		delete(t.byPeer[id], s)
 		if len(t.byPeer[id]) == 0 {
 			delete(t.byPeer, id)
 		}
@@ -60,13 +61,14 @@ func (t *connTable) peers() []peer.ID {
 
 func (t *connTable) closePeer(id peer.ID) {
 	t.mu.Lock()
-	pipes := slices.Collect(maps.Keys(t.byPeer[id]))
+	sockets := slices.Collect(maps.Keys(t.byPeer[id]))
 	t.mu.Unlock()
-	for _, p := range pipes {
-		_ = p.Close()
+	for _, s := range sockets {
+		_ = s.Close()
 	}
 }
 
+// closeAll closes every connection, and refuses any more.
 func (t *connTable) closeAll() {
 	t.mu.Lock()
 	t.closed = true

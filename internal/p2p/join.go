@@ -10,52 +10,63 @@ import (
 	"github.com/ferrymesh/ferry/internal/machine"
 )
 
-// HandleJoin sets, before Listen, what answers a stranger's request to join.
+// HandleJoin sets the function that answers a stranger's request to join. Call it before Listen.
 func (h *Host) HandleJoin(answer func(id peer.ID, request []byte) ([]byte, error)) {
 	h.acceptor.join = answer
 }
 
-// maxIntroduction bounds what a stranger can send through the site that introduces it.
+// maxIntroduction is the most bytes that a stranger can send through the site that introduces it to its inviter.
 const maxIntroduction = 2 * maxHello
 
-// HandleIntroductions sets, before Listen, what checks a stranger's pass and finds the way to the
-// admin who signed it.
-func (h *Host) HandleIntroductions(lead func(ctx context.Context, pass []byte) (Route, error)) {
-	h.acceptor.findInviter = lead
+// HandleIntroductions sets the function that checks the pass in a stranger's invite, and finds a route to the admin
+// who signed the pass. Call it before Listen.
+func (h *Host) HandleIntroductions(findInviter func(ctx context.Context, pass []byte) (Route, error)) {
+	h.acceptor.findInviter = findInviter
 }
 
-func (d *acceptor) openIntroduction(pass []byte) (*Stream, error) {
-	finding, cancel := context.WithTimeout(d.ctx, handshakeTimeout*3/4)
+// openIntroduction opens a tunnel to the admin who signed a pass.
+func (a *acceptor) openIntroduction(pass []byte) (*Stream, error) {
+	// The search must end in time for the stranger to be told why it failed.
+	ctx, cancel := context.WithTimeout(a.ctx, handshakeTimeout*3/4)
 	defer cancel()
-	route, err := d.findInviter(finding, pass)
+
+	route, err := a.findInviter(ctx, pass)
 	if err != nil {
 		return nil, err
 	}
-	return d.host.OpenRoute(d.ctx, route, tunnelProtocol)
+	return a.host.OpenRoute(a.ctx, route, tunnelProtocol)
 }
 
-// introduce lets a stranger shake hands with its inviter.
-func (d *acceptor) introduce(s *session) {
-	defer d.trackHandshake(s.raw)()
-	_ = splice(struct {
+// introduce connects a stranger to the tunnel to its inviter, for about as much time and data as a handshake needs.
+func (a *acceptor) introduce(s *session) {
+	done := a.trackHandshake(s.raw)
+	defer done()
+
+	limited := struct {
 		io.Reader
 		io.Writer
-	}{io.LimitReader(s, maxIntroduction), s}, s.inviter)
+	}{io.LimitReader(s, maxIntroduction), s}
+	_ = splice(limited, s.inviter)
 }
 
-// An Introduction leads a stranger to an inviter that it cannot dial.
+// An Introduction asks the dialled site to connect a stranger to an inviter that the stranger cannot dial itself.
 type Introduction struct {
-	// Inviter is empty if the node that is dialled made the invite itself.
+	// Inviter is empty if the dialled site made the invite itself, so that no introduction is needed.
 	Inviter peer.ID
-	Pass    []byte
+	// Pass comes from the invite, and shows that the inviter has asked for the introduction.
+	Pass []byte
 }
 
-// Join sends a request to a node as a stranger, or through it to another, and returns the answer.
-func Join(ctx context.Context, network machine.Network, key crypto.PrivKey, to peer.AddrInfo, onward Introduction, request []byte) ([]byte, error) {
+// Join sends a stranger's request to join to the site to, or through that site to the inviter, and returns the answer.
+func Join(
+	ctx context.Context, network machine.Network, key crypto.PrivKey,
+	to peer.AddrInfo, onward Introduction, request []byte,
+) ([]byte, error) {
 	d, err := newDialer(key, network)
 	if err != nil {
 		return nil, err
 	}
+
 	join := hello{Purpose: forJoin, Body: request}
 	first := join
 	if onward.Inviter != "" {
@@ -66,6 +77,7 @@ func Join(ctx context.Context, network machine.Network, key crypto.PrivKey, to p
 		return nil, err
 	}
 	defer outer.socket.Close()
+
 	if onward.Inviter != "" {
 		_, theirs, err = d.handshake(ctx, abruptCloser{outer}, onward.Inviter, join)
 	}

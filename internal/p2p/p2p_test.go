@@ -21,11 +21,19 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// A passwordMembers admits whoever knows the word, until it closes.
+// passwordMembers admits any peer that shows the same password, until revoked is set. It also serves lanes, by echoing.
 type passwordMembers struct {
 	password string
 	revoked  atomic.Bool
 	clear    bool
+}
+
+// newMembers returns the Members of a host that can connect to all others that are made this way.
+func newMembers() *passwordMembers { return &passwordMembers{password: "secret"} }
+
+func newKey() crypto.PrivKey {
+	key, _, err := crypto.GenerateEd25519Key(nil)
+	return check.Must(key, err)
 }
 
 func (c *passwordMembers) Credentials() [][]byte    { return [][]byte{[]byte(c.password)} }
@@ -46,25 +54,28 @@ func (c *passwordMembers) CheckMember(peer.ID) error {
 	return nil
 }
 
-// start returns a host, and its address if it listens.
-func start(t *testing.T, c *passwordMembers, listen bool) (*Host, string) {
-	key, _, _ := crypto.GenerateEd25519Key(nil)
-	h := check.Must(New(Options{Key: key, Members: c, Network: machine.Real().Network, Log: slog.New(slog.DiscardHandler)}))
+// start returns a host on loopback, and its address if it listens.
+func start(t *testing.T, members *passwordMembers, listen bool) (*Host, string) {
+	network := machine.Real().Network
+	h := check.Must(New(Options{Key: newKey(), Members: members, Network: network, Log: slog.New(slog.DiscardHandler)}))
 	t.Cleanup(func() { check.OK(t, h.Close()) })
-	h.HandleLanes(c)
+	h.HandleLanes(members)
 	h.Handle("/echo", Answer(func(_ peer.ID, word string) (string, error) { return word, nil }))
 	if !listen {
 		return h, ""
 	}
-	listener := check.Must(machine.Real().Network.Listen("127.0.0.1:0"))
+
+	listener := check.Must(network.Listen("127.0.0.1:0"))
 	check.OK(t, h.Listen(listener))
 	return h, listener.Addr().String()
 }
 
+// introduce tells h the address of another host.
 func introduce(h, to *Host, address string) {
 	h.Remember(to.ID(), []multiaddr.Multiaddr{check.Must(ParseAddress(address))})
 }
 
+// echoes reports whether bytes that are written to a lane come back.
 func echoes(lane *Lane) bool {
 	got := make([]byte, 4)
 	_, writeErr := lane.Write([]byte("ping"))
@@ -73,8 +84,8 @@ func echoes(lane *Lane) bool {
 }
 
 func TestAStrangerGetsNeitherAConnectionNorALane(t *testing.T) {
-	server, address := start(t, &passwordMembers{password: "a"}, true)
-	stranger, _ := start(t, &passwordMembers{password: "b"}, false)
+	server, address := start(t, newMembers(), true)
+	stranger, _ := start(t, &passwordMembers{password: "wrong"}, false)
 	introduce(stranger, server, address)
 	check.Fails(t, stranger.Reach(t.Context(), server.ID()), "refused: not a member")
 	_, err := stranger.DialLane(t.Context(), server.ID(), false)
@@ -83,9 +94,9 @@ func TestAStrangerGetsNeitherAConnectionNorALane(t *testing.T) {
 }
 
 func TestExpelClosesConnectionsAndLanes(t *testing.T) {
-	c := &passwordMembers{password: "a"}
+	c := newMembers()
 	server, address := start(t, c, true)
-	client, _ := start(t, &passwordMembers{password: "a"}, false)
+	client, _ := start(t, newMembers(), false)
 	introduce(client, server, address)
 	check.Equal(t, check.Must(Call[string](t.Context(), client, Route{server.ID()}, "/echo", "x")), "x")
 	lane := check.Must(client.DialLane(t.Context(), server.ID(), false))
@@ -113,8 +124,8 @@ func TestEveryWayOfOpeningALane(t *testing.T) {
 		{"over a stream", false, true, true, true, false},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			holder, holderAddress := start(t, &passwordMembers{password: "a", clear: c.holderClear}, c.holderListens)
-			puller, pullerAddress := start(t, &passwordMembers{password: "a", clear: c.pullerClear}, c.pullerListens)
+			holder, holderAddress := start(t, &passwordMembers{clear: c.holderClear}, c.holderListens)
+			puller, pullerAddress := start(t, &passwordMembers{clear: c.pullerClear}, c.pullerListens)
 			if c.holderListens {
 				introduce(puller, holder, holderAddress)
 			} else {
@@ -142,16 +153,24 @@ func rawHello(t *testing.T, from, to *Host, address string, send func(io.Writer)
 }
 
 func TestBadHellosAreRefusedByName(t *testing.T) {
-	server, address := start(t, &passwordMembers{password: "a"}, true)
-	client, _ := start(t, &passwordMembers{password: "a"}, false)
+	server, address := start(t, newMembers(), true)
+	client, _ := start(t, newMembers(), false)
 	for bytes, words := range map[string]string{
-		"\x01\x0f\xff\xff": "over the wire message limit", "\x07\x00\x00\x00": "version 7",
-		"\x01\x00\x00\x01\xff": "malformed", "\x01\x00\x00\x03\xa1\x01\x09": "kind 9", "\x01\x00\x00\x03\xa1\x01\x04": "no such callback",
+		"\x01\x0f\xff\xff":             "over the wire message limit",
+		"\x07\x00\x00\x00":             "version 7",
+		"\x01\x00\x00\x01\xff":         "malformed",
+		"\x01\x00\x00\x03\xa1\x01\x09": "kind 9",
+		"\x01\x00\x00\x03\xa1\x01\x04": "no such callback",
 	} {
-		answer := rawHello(t, client, server, address, func(w io.Writer) error { _, err := io.WriteString(w, bytes); return err })
+		answer := rawHello(t, client, server, address, func(w io.Writer) error {
+			_, err := io.WriteString(w, bytes)
+			return err
+		})
 		check.Fails(t, errors.New(answer.Refusal), words)
 		check.Equal(t, answer.Chain, nil)
 	}
+
+	// The server still works after a connection that does not speak TLS.
 	plain := check.Must(new(net.Dialer).DialContext(t.Context(), "tcp", address))
 	defer plain.Close()
 	_, _ = io.WriteString(plain, "GET / HTTP/1.0\r\n\r\n")
@@ -160,13 +179,15 @@ func TestBadHellosAreRefusedByName(t *testing.T) {
 }
 
 func TestClockSkewIsHarmlessOrNamed(t *testing.T) {
-	server, address := start(t, &passwordMembers{password: "a"}, true)
-	client, _ := start(t, &passwordMembers{password: "a"}, false)
+	server, address := start(t, newMembers(), true)
+	client, _ := start(t, newMembers(), false)
 	for offset, want := range map[time.Duration]string{
-		5 * time.Second: "", -time.Hour: "clock is 1h0m0s behind this machine's; set both with NTP",
+		5 * time.Second: "",
+		-time.Hour:      "clock is 1h0m0s behind this machine's; set both with NTP",
 	} {
 		answer := rawHello(t, client, server, address, func(w io.Writer) error {
-			return wire.Send(w, hello{Purpose: forLane, Chain: client.members.Credentials(), Time: time.Now().Add(offset).UnixMilli()})
+			now := time.Now().Add(offset)
+			return wire.Send(w, hello{Purpose: forLane, Chain: client.members.Credentials(), Time: now.UnixMilli()})
 		})
 		check.Equal(t, answer.Refusal, "")
 		check.Equal(t, DescribeSkew(server.Path(client.ID()).Skew), want)
@@ -174,16 +195,19 @@ func TestClockSkewIsHarmlessOrNamed(t *testing.T) {
 }
 
 func TestAnotherNodeAtTheAddress(t *testing.T) {
-	_, address := start(t, &passwordMembers{password: "a"}, true)
-	moved, _ := start(t, &passwordMembers{password: "a"}, false)
-	client, _ := start(t, &passwordMembers{password: "a"}, false)
+	_, address := start(t, newMembers(), true)
+	moved, _ := start(t, newMembers(), false)
+	client, _ := start(t, newMembers(), false)
 	introduce(client, moved, address)
 	check.Fails(t, client.Reach(context.Background(), moved.ID()), "another node answers at "+address)
 }
 
 func TestAddresses(t *testing.T) {
 	for text, want := range map[string]string{
-		":1": "0.0.0.0:1", "[::1]:2": "[::1]:2", "se.example:3": "se.example:3", "/ip4/127.0.0.1/tcp/4": "127.0.0.1:4",
+		":1":                   "0.0.0.0:1",
+		"[::1]:2":              "[::1]:2",
+		"se.example:3":         "se.example:3",
+		"/ip4/127.0.0.1/tcp/4": "127.0.0.1:4",
 	} {
 		check.Equal(t, check.Must(HostPort(check.Must(ParseAddress(text)))), want)
 	}
@@ -193,9 +217,9 @@ func TestAddresses(t *testing.T) {
 	}
 }
 
-// chain returns hosts of which each knows only the next, and the route from the first to the last.
-func chain(t *testing.T, clubs ...*passwordMembers) (hosts []*Host, route Route) {
-	for i, c := range clubs {
+// chain starts hosts that each know only the next host's address, and returns the route from the first to the last.
+func chain(t *testing.T, members ...*passwordMembers) (hosts []*Host, route Route) {
+	for i, c := range members {
 		h, address := start(t, c, true)
 		h.HandleSealed("/who", Answer(func(from peer.ID, _ bool) (peer.ID, error) { return from, nil }))
 		hosts = append(hosts, h)
@@ -208,7 +232,7 @@ func chain(t *testing.T, clubs ...*passwordMembers) (hosts []*Host, route Route)
 }
 
 func TestHopsPassOnOnlyWhatTheyAreToldToAndNoLoop(t *testing.T) {
-	hosts, route := chain(t, &passwordMembers{password: "a"}, &passwordMembers{password: "a"}, &passwordMembers{password: "a"}, &passwordMembers{password: "a"})
+	hosts, route := chain(t, newMembers(), newMembers(), newMembers(), newMembers())
 	echo := func(route Route) error {
 		_, err := Call[string](t.Context(), hosts[0], route, "/echo", "x")
 		return err
@@ -229,15 +253,15 @@ func TestHopsPassOnOnlyWhatTheyAreToldToAndNoLoop(t *testing.T) {
 }
 
 func TestATunnelProvesWhoIsAtEachEnd(t *testing.T) {
-	far := &passwordMembers{password: "a"}
-	hosts, route := chain(t, &passwordMembers{password: "a"}, &passwordMembers{password: "a"}, far)
+	far := newMembers()
+	hosts, route := chain(t, newMembers(), newMembers(), far)
 	stream := check.Must(hosts[0].OpenSealed(t.Context(), route, "/who"))
 	check.Equal(t, check.Must(Ask[peer.ID](stream, true)), hosts[0].ID())
 	for _, proto := range []protocol.ID{"/echo", laneProtocol} {
 		_, err := hosts[0].OpenSealed(t.Context(), route, proto)
 		check.Fails(t, err, "does not answer")
 	}
-	far.revoked.Store(true) // the hop is connected still, and lends the asker nothing
+	far.revoked.Store(true) // The hop is still connected, but the requester must prove its own membership.
 	_, err := hosts[0].OpenSealed(t.Context(), route, "/who")
 	check.Fails(t, err, "revoked")
 }

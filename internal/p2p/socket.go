@@ -6,91 +6,100 @@ import (
 )
 
 const (
-	// sendTimeout is how long a peer may take no bytes. It is generous because the peer may be
+	// sendTimeout is how long a write may wait for the peer to accept bytes. It is generous because the peer may be
 	// waiting for its disk.
 	sendTimeout = 2 * time.Minute
-	// A lane's buffers start small and grow as they fill, up to a size that makes system calls
-	// cheap and still stays in a core's cache.
-	firstBuffer, fullBuffer = 2 << 10, 256 << 10
+	// A lane's read buffer starts at firstBuffer bytes and grows while reads fill it. Buffers of fullBuffer bytes make
+	// system calls cheap, and still fit in a core's cache.
+	firstBuffer = 2 << 10
+	fullBuffer  = 256 << 10
 )
 
-// A socket is the socket beneath TLS. For a lane it gathers TLS's 16 KiB records into large reads
-// and writes, and bounds each wait; until then it does nothing.
+// A socket is the network connection beneath TLS. For a lane, it combines TLS's records of 16 KiB into large reads and
+// writes, and sets a deadline for each. For any other connection, it passes reads and writes straight through.
 type socket struct {
 	net.Conn
-	onClose    func()
-	firstWrite time.Time // when it first sent anything
+	onClose    func()    // removes the connection from the connTable
+	firstWrite time.Time // when the first bytes were sent, from which a listener measures the round trip
 
-	isLane        bool
-	readTimeout   time.Duration
-	maxReadBuffer int
-	readBuffer    []byte
-	unread        []byte // read but not yet taken; a part of room
-	filled        bool   // the last read filled the room
-	bufferWrites  bool
-	unsent        []byte // written but not yet sent
+	isLane      bool
+	readTimeout time.Duration
+
+	maxReadBuffer int    // a read of at least this many bytes bypasses the buffer
+	readBuffer    []byte // allocated at the first buffered read
+	unread        []byte // the part of readBuffer that the caller has not taken yet
+	filled        bool   // the last read filled readBuffer, so the next read gets a larger buffer
+
+	bufferWrites bool
+	unsent       []byte
 }
 
-func (p *socket) Read(b []byte) (int, error) {
-	if len(p.unread) == 0 {
-		if len(b) >= p.maxReadBuffer {
-			return p.receive(b)
+func (s *socket) Read(b []byte) (int, error) {
+	if len(s.unread) == 0 {
+		if len(b) >= s.maxReadBuffer {
+			return s.receive(b)
 		}
-		if p.readBuffer == nil || p.filled && len(p.readBuffer) < p.maxReadBuffer {
-			p.readBuffer = make([]byte, min(max(firstBuffer, 8*len(p.readBuffer)), p.maxReadBuffer))
+
+		if s.readBuffer == nil || (s.filled && len(s.readBuffer) < s.maxReadBuffer) {
+			size := max(firstBuffer, 8*len(s.readBuffer))
+			s.readBuffer = make([]byte, min(size, s.maxReadBuffer))
 		}
-		n, err := p.receive(p.readBuffer)
+		n, err := s.receive(s.readBuffer)
 		if n == 0 {
 			return 0, err
 		}
-		p.unread, p.filled = p.readBuffer[:n], n == len(p.readBuffer)
+		s.unread = s.readBuffer[:n]
+		s.filled = n == len(s.readBuffer)
 	}
-	n := copy(b, p.unread)
-	p.unread = p.unread[n:]
+
+	n := copy(b, s.unread)
+	s.unread = s.unread[n:]
 	return n, nil
 }
 
-func (p *socket) receive(b []byte) (int, error) {
-	if p.isLane {
-		_ = p.SetReadDeadline(deadline(p.readTimeout))
+// receive reads from the network, without buffering.
+func (s *socket) receive(b []byte) (int, error) {
+	if s.isLane {
+		_ = s.SetReadDeadline(deadline(s.readTimeout))
 	}
-	return p.Conn.Read(b)
+	return s.Conn.Read(b)
 }
 
-func (p *socket) Write(b []byte) (int, error) {
-	if !p.bufferWrites {
-		return p.send(b)
+func (s *socket) Write(b []byte) (int, error) {
+	if !s.bufferWrites {
+		return s.send(b)
 	}
-	if len(p.unsent)+len(b) > fullBuffer {
-		if err := p.flush(); err != nil {
+	if len(s.unsent)+len(b) > fullBuffer {
+		if err := s.flush(); err != nil {
 			return 0, err
 		}
 	}
-	p.unsent = append(p.unsent, b...)
+	s.unsent = append(s.unsent, b...)
 	return len(b), nil
 }
 
-func (p *socket) flush() error {
-	if len(p.unsent) == 0 {
+func (s *socket) flush() error {
+	if len(s.unsent) == 0 {
 		return nil
 	}
-	_, err := p.send(p.unsent)
-	p.unsent = p.unsent[:0]
+	_, err := s.send(s.unsent)
+	s.unsent = s.unsent[:0]
 	return err
 }
 
-func (p *socket) send(b []byte) (int, error) {
-	if p.isLane {
-		_ = p.SetWriteDeadline(deadline(sendTimeout))
-	} else if p.firstWrite.IsZero() {
-		p.firstWrite = time.Now()
+// send writes to the network, without buffering.
+func (s *socket) send(b []byte) (int, error) {
+	if s.isLane {
+		_ = s.SetWriteDeadline(deadline(sendTimeout))
+	} else if s.firstWrite.IsZero() {
+		s.firstWrite = time.Now()
 	}
-	return p.Conn.Write(b)
+	return s.Conn.Write(b)
 }
 
-func (p *socket) Close() error {
-	if p.onClose != nil {
-		p.onClose()
+func (s *socket) Close() error {
+	if s.onClose != nil {
+		s.onClose()
 	}
-	return p.Conn.Close()
+	return s.Conn.Close()
 }

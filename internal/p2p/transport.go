@@ -18,11 +18,11 @@ import (
 // maxStreams is the most streams that a peer may have open on one connection.
 const maxStreams = 256
 
-// meshTransport gives libp2p the connections that the handshake has admitted.
+// A meshTransport is the host's only libp2p transport. It gives libp2p connections that have passed ferry's handshake.
 type meshTransport struct{ host *Host }
 
-func (t meshTransport) Dial(ctx context.Context, address multiaddr.Multiaddr, id peer.ID) (transport.CapableConn, error) {
-	s, _, err := t.host.dial(ctx, id, hostPorts([]multiaddr.Multiaddr{address}), hello{Purpose: forMesh})
+func (t meshTransport) Dial(ctx context.Context, to multiaddr.Multiaddr, id peer.ID) (transport.CapableConn, error) {
+	s, _, err := t.host.dial(ctx, id, hostPorts([]multiaddr.Multiaddr{to}), hello{Purpose: forMesh})
 	if err != nil {
 		return nil, err
 	}
@@ -34,15 +34,17 @@ func (meshTransport) CanDial(address multiaddr.Multiaddr) bool {
 	return err == nil
 }
 
-// SkipResolve leaves host names to the network seam.
+// SkipResolve stops libp2p from resolving host names. The machine.Network resolves them, and may be simulated.
 func (meshTransport) SkipResolve(context.Context, multiaddr.Multiaddr) bool { return true }
-func (meshTransport) Protocols() []int                                      { return []int{multiaddr.P_TCP} }
-func (meshTransport) Proxy() bool                                           { return false }
+
+func (meshTransport) Protocols() []int { return []int{multiaddr.P_TCP} }
+func (meshTransport) Proxy() bool      { return false }
 
 func (t meshTransport) Listen(address multiaddr.Multiaddr) (transport.Listener, error) {
 	return &meshListener{t.host.acceptor, address}, nil
 }
 
+// A meshListener gives libp2p the incoming connections that the acceptor has admitted.
 type meshListener struct {
 	acceptor *acceptor
 	address  multiaddr.Multiaddr
@@ -57,10 +59,15 @@ func (l *meshListener) Accept() (transport.CapableConn, error) {
 	}
 }
 
-func (l *meshListener) Close() error                   { l.acceptor.close(); return nil }
+func (l *meshListener) Close() error {
+	l.acceptor.close()
+	return nil
+}
+
 func (l *meshListener) Addr() net.Addr                 { return l.acceptor.listener.Addr() }
 func (l *meshListener) Multiaddr() multiaddr.Multiaddr { return l.address }
 
+// A meshConn is an admitted connection with a multiplexer on top, in the form that libp2p expects.
 type meshConn struct {
 	network.MuxedConn
 	host          *Host
@@ -69,16 +76,18 @@ type meshConn struct {
 	local, remote multiaddr.Multiaddr
 }
 
-// abruptCloser closes without TLS's farewell, which can wait on a peer that has gone.
+// An abruptCloser is a session that closes without TLS's closing alert, which can block if the peer has gone.
 type abruptCloser struct{ *session }
 
 func (a abruptCloser) Close() error { return a.socket.Close() }
 
+// newMeshConn starts the multiplexer on an admitted connection. It closes the connection if it fails.
 func newMeshConn(h *Host, s *session, server bool) (transport.CapableConn, error) {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxIncomingStreams = maxStreams
-	muxer.MeasureRTTInterval = time.Hour // it only tunes windows, and costs an idle node most of its traffic
-	// A whole manifest can then come in one flight, without waiting for the window to grow.
+	// Measuring the round trip only tunes the window, and would be most of an idle node's traffic.
+	muxer.MeasureRTTInterval = time.Hour
+	// With this window a whole manifest arrives in one round trip, without waiting for the window to grow.
 	muxer.InitialStreamWindowSize = 4 << 20
 
 	local, localErr := toMultiaddr(s.LocalAddr())
@@ -90,7 +99,7 @@ func newMeshConn(h *Host, s *session, server bool) (transport.CapableConn, error
 	if err != nil {
 		return nil, errors.Join(err, s.socket.Close())
 	}
-	return &meshConn{muxed, h, s.peer, s.key, local, remote}, nil
+	return &meshConn{MuxedConn: muxed, host: h, peer: s.peer, key: s.key, local: local, remote: remote}, nil
 }
 
 func (c *meshConn) LocalPeer() peer.ID                   { return c.host.swarm.LocalPeer() }

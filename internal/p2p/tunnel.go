@@ -8,11 +8,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 )
 
-// A tunnel carries the same handshake as the port does, from one end of a route to the other.
+// tunnelProtocol carries a tunnel: a stream along a route, on which the two ends run the same TLS handshake and hellos
+// as on a direct connection.
 const tunnelProtocol = "/ferry/tunnel/1"
 
-// OpenSealed is Open through the hops of a route, which can neither read what passes nor pose as
-// either end.
+// OpenSealed opens a stream to the member at the end of a route, through a tunnel. The hops can neither read the stream
+// nor pose as either end. The member must have set the protocol's handler with HandleSealed.
 func (h *Host) OpenSealed(ctx context.Context, route Route, proto protocol.ID) (*Stream, error) {
 	if route.Direct() {
 		return h.Open(ctx, route[0], proto)
@@ -21,6 +22,7 @@ func (h *Host) OpenSealed(ctx context.Context, route Route, proto protocol.ID) (
 	if err != nil {
 		return nil, err
 	}
+
 	mine := hello{Purpose: forCall, Chain: h.members.Credentials(), Body: []byte(proto)}
 	s, theirs, err := h.dialer.handshake(ctx, streamConn{outer}, route.End(), mine)
 	if err != nil {
@@ -31,48 +33,60 @@ func (h *Host) OpenSealed(ctx context.Context, route Route, proto protocol.ID) (
 		_ = s.socket.Close()
 		return nil, err
 	}
-	return &Stream{s.peer, StallTimeout, outer.stream, s, func() { _ = s.socket.Close() }, nil}, nil
+
+	return &Stream{
+		Peer:    s.peer,
+		Timeout: StallTimeout,
+		stream:  outer.stream,
+		data:    s,
+		onClose: func() { _ = s.socket.Close() },
+	}, nil
 }
 
+// serveTunnel is the far end of a tunnel. It runs the handshake, and then the handler of the requested protocol.
 func (h *Host) serveTunnel(outer *Stream) error {
 	raw := streamConn{outer}
-	leave := h.acceptor.trackHandshake(raw)
-	s, _, err := h.acceptor.handshake(raw, true)
-	leave()
+	done := h.acceptor.trackHandshake(raw)
+	s, _, handshakeErr := h.acceptor.handshake(raw, true)
+	done()
 	if s == nil {
-		return err
+		return handshakeErr
 	}
 	defer s.socket.Close()
-	inner := &Stream{s.peer, StallTimeout, outer.stream, s, func() {}, h.arriving}
-	if err == nil && s.serve != nil {
+
+	inner := h.incomingStream(s.peer, outer.stream, s)
+	if handshakeErr == nil && s.serve != nil {
 		if err := s.serve(inner); err != nil {
 			return err
 		}
 	}
-	// Closing would discard what is still on its way, so the one who asked hangs up first.
+
+	// Closing now would discard the reply or refusal that is still on its way, so wait for the requester to hang up.
 	inner.Timeout = StallTimeout
 	_, _ = io.CopyN(io.Discard, inner, 1)
-	return err
+	return handshakeErr
 }
 
-// answerTunnelledHello allows a join, or a member's call, and nothing that would carry bulk data unseen.
-func (d *acceptor) answerTunnelledHello(s *session, theirs hello) (mine hello, err error) {
+// answerTunnelledHello is answerHello for a tunnel. It allows only a join, or a member's call of a sealed protocol.
+// A lane is refused, because its bulk data would bypass the limits that the hops have set on their links.
+func (a *acceptor) answerTunnelledHello(s *session, theirs hello) (hello, error) {
 	if theirs.Purpose == forJoin {
-		return d.answerHello(s, theirs)
+		return a.answerHello(s, theirs)
 	}
 	if theirs.Purpose != forCall {
-		return mine, fmt.Errorf("a tunnel cannot carry a connection of kind %d", theirs.Purpose)
+		return hello{}, fmt.Errorf("a tunnel cannot carry a connection of kind %d", theirs.Purpose)
 	}
-	if err := d.host.admit(s, theirs); err != nil {
-		return mine, err
+	if err := a.host.admit(s, theirs); err != nil {
+		return hello{}, err
 	}
-	d.host.mu.Lock()
-	defer d.host.mu.Unlock()
-	s.serve = d.host.sealed[protocol.ID(theirs.Body)]
+
+	a.host.mu.Lock()
+	s.serve = a.host.sealed[protocol.ID(theirs.Body)]
+	a.host.mu.Unlock()
 	if s.serve == nil {
-		return mine, fmt.Errorf("this node does not answer %.100q through a tunnel", theirs.Body)
+		return hello{}, fmt.Errorf("this node does not answer %.100q through a tunnel", theirs.Body)
 	}
-	return hello{Purpose: forCall, Chain: d.host.members.Credentials()}, nil
+	return hello{Purpose: forCall, Chain: a.host.members.Credentials()}, nil
 }
 
 // HandleSealed is Handle for a protocol that can also be opened with OpenSealed.
