@@ -6,134 +6,178 @@ import (
 )
 
 const (
-	// An epoch is long enough, and has enough grants, for its rate to mean something.
-	shortEpoch, longEpoch, epochGrants = time.Second, 8 * time.Second, 32
-	// From one epoch to the next, shares never take a link below this part of what it carried.
+	// The probe measures the link in epochs. An epoch ends after shortEpoch if it has had epochGrants admissions, which
+	// is enough for a meaningful rate, and otherwise after longEpoch.
+	shortEpoch  = time.Second
+	longEpoch   = 8 * time.Second
+	epochGrants = 32
+	// floorFraction is the fraction of one epoch's throughput that the shares must let through in the next epoch.
 	floorFraction = 0.6
-	// A trial starts at this part of it, and is repeated after so many epochs.
-	firstStep, epochsBetweenTrials = 0.1, 8
+	// firstStep is the extra rate with which a trial starts, as a fraction of the throughput.
+	firstStep = 0.1
+	// epochsBetweenTrials is the pause after a trial. It is up to four times as long if trials keep finding nothing.
+	epochsBetweenTrials = 8
 )
 
-// A capacityProbe keeps shares from wasting a link.
+// A capacityProbe keeps the shares from leaving a link partly idle.
 //
-// Work that is ahead of its share is held back. That is right if the other work takes its place, and
-// wrong if something else slows that. Nobody knows what the link could carry, so the valve finds out: it
-// allows work that is ahead a little more, and keeps that if the total follows; then a little less, and
-// keeps that if the total does not.
+// The limiter holds back work that is ahead of its share. That is right if the other work uses the freed capacity, and
+// wasteful if the other work is slow for some other reason, such as its disk. The link's capacity is unknown, so the
+// probe finds out by trial. It allows the work that is ahead an extra rate, and keeps raising the extra while the total
+// throughput rises with it. If a raise gains nothing, it lowers the extra for as long as the total does not fall.
+//
+// All rates are in bytes a second.
 type capacityProbe struct {
-	floor bucket // which all bytes draw on
-	extra bucket // for those that are ahead
+	// Work that is ahead may go while either bucket has tokens.
+	floor bucket // all admitted bytes draw on it, so it has tokens only if the throughput has collapsed
+	extra bucket // only the bytes of work that is ahead draw on it
 
-	throughput                  float64 // bytes a second in the last epoch
-	provenExtra, baseline       float64 // the extra that is known to pay, and what is carried with just that
-	step                        float64 // of the trial under way, as a part of the baseline
-	epochsToTrial, failedTrials int     // epochs until the next
+	throughput  float64 // the total rate in the last epoch
+	provenExtra float64 // the extra rate that earlier trials have shown to use only spare capacity
+	baseline    float64 // the throughput with only provenExtra allowed; zero until it has been measured
+	// step is the change to the extra rate that is being tried, as a fraction of baseline. It is negative while the
+	// probe tries less, and zero between trials.
+	step          float64
+	epochsToTrial int
+	failedTrials  int // how many trials in a row have found no spare capacity
 
-	epochStart         time.Time
-	grants             int
-	total, floorBytes  float64 // bytes in this epoch: all, and those that only the floor let through
-	lastFloorRate      float64 // bytes a second
-	heldBack, starting bool
+	// These fields describe the current epoch.
+	epochStart time.Time
+	starting   bool    // it is the first epoch with the present classes
+	grants     int     // the number of admissions
+	total      float64 // the bytes that have moved
+	floorBytes float64 // the bytes that were admitted only because of the floor
+	heldBack   bool    // some work has had to wait because it was ahead
+
+	lastFloorRate float64 // floorBytes of the previous epoch, as a rate
 }
 
-// restart forgets what paid, because other work now shares the link.
-func (v *capacityProbe) restart(now time.Time) {
-	if elapsed := now.Sub(v.epochStart); elapsed > shortEpoch/2 {
-		v.throughput = v.total / elapsed.Seconds()
+// restart forgets the results of earlier trials, because a new kind of work has begun to share the link.
+func (p *capacityProbe) restart(now time.Time) {
+	if elapsed := now.Sub(p.epochStart); elapsed > shortEpoch/2 {
+		p.throughput = p.total / elapsed.Seconds()
 	}
-	*v = capacityProbe{floor: v.floor, throughput: v.throughput, epochStart: now, starting: true}
-	v.floor.rate = v.throughput * floorFraction
-	if v.throughput > 0 {
-		v.epochsToTrial = epochsBetweenTrials / 2
+
+	*p = capacityProbe{floor: p.floor, throughput: p.throughput, epochStart: now, starting: true}
+	p.floor.rate = p.throughput * floorFraction
+	if p.throughput > 0 {
+		p.epochsToTrial = epochsBetweenTrials / 2
 	}
 }
 
-func (v *capacityProbe) open() bool { return v.extra.tokens > 0 || v.floor.tokens > 0 }
+// open reports whether work that is ahead of its share may go now.
+func (p *capacityProbe) open() bool { return p.extra.tokens > 0 || p.floor.tokens > 0 }
 
-func (v *capacityProbe) timeToOpen() time.Duration {
-	return min(v.extra.timeFor(1), v.floor.timeFor(1))
+// timeToOpen returns about how long it takes until open is true.
+func (p *capacityProbe) timeToOpen() time.Duration {
+	return min(p.extra.timeFor(1), p.floor.timeFor(1))
 }
 
-func (v *capacityProbe) count(bytes float64, ahead bool) {
-	if ahead && v.extra.tokens > 0 {
-		v.extra.tokens -= bytes
+// count accounts for one admission. Ahead says whether the work was ahead of its share.
+func (p *capacityProbe) count(bytes float64, ahead bool) {
+	if ahead && p.extra.tokens > 0 {
+		p.extra.tokens -= bytes
 	} else if ahead {
-		v.floorBytes += bytes
+		p.floorBytes += bytes
 	}
-	v.grants++
-	v.floor.tokens = max(v.floor.tokens-bytes, min(-8*bytes, -v.floor.rate))
+	p.grants++
+
+	// The floor's debt is capped, so that the floor opens soon after the throughput collapses.
+	maxDebt := max(8*bytes, p.floor.rate)
+	p.floor.tokens = max(p.floor.tokens-bytes, -maxDebt)
 }
 
-// update ends an epoch, if it is time.
-func (v *capacityProbe) update(now time.Time) {
-	v.floor.fill(now, 0)
-	v.extra.fill(now, 0)
-	elapsed := now.Sub(v.epochStart)
-	if elapsed < shortEpoch || v.grants < epochGrants && elapsed < longEpoch {
+// update refills the buckets. If the epoch is over, it evaluates the epoch and starts the next.
+func (p *capacityProbe) update(now time.Time) {
+	p.floor.fill(now, 0)
+	p.extra.fill(now, 0)
+	elapsed := now.Sub(p.epochStart)
+	if elapsed < shortEpoch || (p.grants < epochGrants && elapsed < longEpoch) {
 		return
 	}
-	eased := v.floorBytes / elapsed.Seconds()
-	v.throughput = v.total / elapsed.Seconds()
-	v.evaluate(min(eased, v.lastFloorRate))
-	v.floor.rate, v.extra.rate = v.throughput*floorFraction, max(0, v.provenExtra+v.step*v.baseline)
-	v.epochStart, v.grants, v.total, v.floorBytes, v.lastFloorRate, v.heldBack = now, 0, 0, 0, eased, false
+
+	floorRate := p.floorBytes / elapsed.Seconds()
+	p.throughput = p.total / elapsed.Seconds()
+	p.evaluate(min(floorRate, p.lastFloorRate))
+	p.floor.rate = p.throughput * floorFraction
+	p.extra.rate = max(0, p.provenExtra+p.step*p.baseline)
+
+	p.epochStart = now
+	p.grants = 0
+	p.total = 0
+	p.floorBytes = 0
+	p.heldBack = false
+	p.lastFloorRate = floorRate
 }
 
-func (v *capacityProbe) evaluate(eased float64) {
-	tried, gained := v.extra.rate-v.provenExtra, v.throughput-v.baseline
+// evaluate decides, at the end of an epoch, how to continue the trial or whether to start one.
+// FloorRate is the rate that only the floor let through in both of the last two epochs.
+func (p *capacityProbe) evaluate(floorRate float64) {
+	tried := p.extra.rate - p.provenExtra // the change to the extra rate in this epoch
+	gained := p.throughput - p.baseline   // the change to the throughput that followed
+
 	switch {
-	case v.starting: // and so is nothing to compare with
-		v.starting = false
-	case v.step > 0 && gained > tried/2:
-		v.step *= 1.5 + 5*min(v.step-firstStep, 0.2) // a small second step weeds out luck
-	case v.step < 0 && gained > tried/2 && v.extra.rate > 0:
-		v.step *= 2
-	case v.step > 0 && gained > max(tried/4, firstStep*v.baseline): // the step before was followed, and this one about doubled it
-		v.endTrial(v.provenExtra + gained)
-	case v.step > 0 && v.provenExtra > 0:
-		v.step = -firstStep
-	case v.step > 0:
-		v.endTrial(0)
-	case v.step < 0:
-		v.endTrial(min(v.extra.rate-gained, v.provenExtra))
-	case eased > v.throughput/20: // twice in a row, so the other work is not just starting
-		v.provenExtra, v.baseline, v.step = v.provenExtra+eased, v.throughput, 5*firstStep
+	case p.starting:
+		p.starting = false // The first epoch is not typical, so nothing is compared with it.
+	case p.step > 0:
+		p.evaluateRaise(tried, gained)
+	case p.step < 0:
+		p.evaluateCut(tried, gained)
+	case floorRate > p.throughput/20:
+		// The other work has left capacity unused for two epochs, so it is not merely starting up.
+		// Keep what the floor let through, and try a large raise.
+		p.provenExtra += floorRate
+		p.baseline = p.throughput
+		p.step = 5 * firstStep
 	default:
-		// Two epochs halve the noise in what a trial is compared with.
-		v.baseline, v.epochsToTrial = (v.throughput+cmp.Or(v.baseline, v.throughput))/2, v.epochsToTrial-1
-		if v.epochsToTrial <= 0 && (v.heldBack || v.provenExtra > 0) {
-			v.step = firstStep
+		// Averaging over epochs reduces the noise in the baseline.
+		p.baseline = (p.throughput + cmp.Or(p.baseline, p.throughput)) / 2
+		p.epochsToTrial--
+		if p.epochsToTrial <= 0 && (p.heldBack || p.provenExtra > 0) {
+			p.step = firstStep
 		}
 	}
 }
 
-// endTrial ends a trial. An extra too small to have been measured is none.
-func (v *capacityProbe) endTrial(extra float64) {
-	v.provenExtra = extra
-	if extra < firstStep*v.baseline {
-		v.provenExtra = 0
+// evaluateRaise continues a trial that has raised the extra rate.
+func (p *capacityProbe) evaluateRaise(tried, gained float64) {
+	switch {
+	case gained > tried/2:
+		// The throughput followed, so raise further. The second step is small, in case the first gain was luck.
+		p.step *= 1.5 + 5*min(p.step-firstStep, 0.2)
+	case gained > max(tried/4, firstStep*p.baseline):
+		// The previous raise was followed and this raise overshot, so the gain is all the spare capacity.
+		p.endTrial(p.provenExtra + gained)
+	case p.provenExtra > 0:
+		p.step = -firstStep // Raising gained nothing. Find out whether the present extra is too much.
+	default:
+		p.endTrial(0)
 	}
-	v.failedTrials++
-	if v.provenExtra > 0 {
-		v.failedTrials = 0
+}
+
+// evaluateCut continues a trial that has lowered the extra rate. Tried is negative, and so is gained if the throughput
+// has fallen.
+func (p *capacityProbe) evaluateCut(tried, gained float64) {
+	if gained > tried/2 && p.extra.rate > 0 {
+		p.step *= 2 // The other work took up most of the cut, so cut further.
+		return
 	}
-	v.baseline, v.step, v.epochsToTrial = 0, 0, epochsBetweenTrials*min(max(v.failedTrials, 1), 4)
+	p.endTrial(min(p.extra.rate-gained, p.provenExtra))
 }
 
-// A bucket fills with bytes at a rate.
-type bucket struct {
-	rate, tokens float64
-	filled       time.Time
-}
+// endTrial ends a trial, and keeps the given extra rate. A rate that is too small to measure reliably counts as zero.
+func (p *capacityProbe) endTrial(extra float64) {
+	p.provenExtra = extra
+	if extra < firstStep*p.baseline {
+		p.provenExtra = 0
+	}
 
-// burst is how much of a pause can be made up for.
-const burst = 100 * time.Millisecond
+	p.failedTrials++
+	if p.provenExtra > 0 {
+		p.failedTrials = 0
+	}
 
-// fill brings the bucket up to date. It holds a burst, and as much more as someone waits for.
-func (b *bucket) fill(now time.Time, awaited float64) {
-	b.tokens, b.filled = min(b.tokens+b.rate*now.Sub(b.filled).Seconds(), b.rate*burst.Seconds()+awaited), now
-}
-
-func (b *bucket) timeFor(bytes float64) time.Duration {
-	return time.Duration(min((bytes-b.tokens)/max(b.rate, 1), 1) * float64(time.Second))
+	p.baseline = 0
+	p.step = 0
+	p.epochsToTrial = epochsBetweenTrials * min(max(p.failedTrials, 1), 4)
 }

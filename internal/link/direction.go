@@ -1,7 +1,6 @@
 package link
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"sync"
@@ -9,235 +8,274 @@ import (
 )
 
 const (
-	// A transfer keeps its seat for so long after its last span, and its place in the queue for so long
-	// after it last asked.
-	slotHoldTime, queueHoldTime = time.Second, time.Minute
-	// Starving is how long work waits before it goes ahead of all priorities.
+	// slotHoldTime is how long a transfer keeps its slot after its last span has ended. A direction has as many slots
+	// as its Concurrency allows.
+	slotHoldTime = time.Second
+	// queueHoldTime is how long a transfer keeps its place in the queue for a slot after it last asked.
+	queueHoldTime = time.Minute
+	// Starving is how long a transfer waits for a slot before it goes ahead of all priorities.
 	Starving = 10 * time.Minute
-	// A link halts after so many failures with no byte between them. Those that come together are one.
-	maxFailures, failureWindow = 5, 400 * time.Millisecond
+
+	// maxFailures is how many failures halt a direction, if no byte has moved between them.
+	maxFailures = 5
+	// failureWindow is the time within which several failures count as one, as when all lanes break together.
+	failureWindow = 400 * time.Millisecond
 )
 
-// A Work is one transfer, as a link tells it from others.
+// A Work describes one transfer to a link.
 type Work struct {
-	ID       uint64
+	// ID tells the transfer from all others.
+	ID uint64
+	// Group is the group whose share the transfer uses.
 	Group    string
 	Priority int
-	// Since is when it was accepted.
+	// Since is when the transfer was accepted. A draining link serves only transfers from before the drain.
 	Since time.Time
-	// Own is set if this site is its destination.
+	// Own is set if this site is the transfer's destination, and not a relay.
 	Own bool
 }
 
-// An Refusal is why a route cannot be used now, in words that hold at any site.
-type Refusal struct { //nolint:errname // it is a part of a quote first
+// A Refusal says why a route cannot be used now. It names the sites, so it can be shown at any site.
+type Refusal struct { //nolint:errname // It is mainly a part of a quote.
 	Reason string `cbor:"1,keyasint"`
-	// Queued is set if the work is only being made to wait.
+	// Queued is set if the transfer only has to wait, and can expect to use the route later.
 	Queued bool `cbor:"2,keyasint,omitempty"`
 }
 
-func (o *Refusal) Error() string { return o.Reason }
+func (r *Refusal) Error() string { return r.Reason }
 
-// A Direction is one direction of a link, or of all a site's links together.
+// A Direction is one direction of a link, or of all a site's links together. It decides which transfers may use the
+// link, and measures the link. Its limiter decides when their bytes may move.
 type Direction struct {
-	site    *Direction // nil if this is it
+	site    *Direction // the same direction of all the site's links together; nil in that Direction itself
 	names   func() (here, there string)
 	limiter limiter
 
-	mu          sync.Mutex
-	rules       Rules
-	flows       map[uint64]*flow
-	meter       meter
-	moved       int64
-	failures    int
+	mu    sync.Mutex
+	rules Rules
+	flows map[uint64]*flow // by Work.ID
+	meter meter
+	moved int64 // bytes of files since the node started
+
+	failures    int // since bytes last moved
 	lastFailure time.Time
-	cause       error
+	cause       error // of the last failure
 }
 
-// A flow is one transfer on a way.
+// A flow is the state of one transfer that uses a direction, or is waiting to.
 type flow struct {
 	Work
-	queuedAt, lastSeen time.Time
-	hasSlot            bool
-	starved            bool
-	spans, moving      int
-	remaining          int64
-	laneFree           chan struct{}
+	queuedAt time.Time // when it began to wait for a slot
+	lastSeen time.Time
+	hasSlot  bool
+	starved  bool // it has waited for longer than Starving
+
+	spans     int           // its tickets that have not been left
+	moving    int           // those of its tickets that have taken a lane
+	remaining int64         // the bytes of its spans that have not moved yet
+	laneFree  chan struct{} // closed when a ticket gives up its lane; nil if no ticket is waiting
 }
 
+// active reports whether the transfer occupies a slot now.
 func (f *flow) active(now time.Time) bool {
-	return f.spans > 0 || f.hasSlot && now.Sub(f.lastSeen) < slotHoldTime
+	return f.spans > 0 || (f.hasSlot && now.Sub(f.lastSeen) < slotHoldTime)
 }
 
-func (w *Direction) setRules(r Rules) {
-	w.mu.Lock()
-	if r.Limit != w.rules.Limit {
-		w.meter.forget()
+func (d *Direction) setRules(r Rules) {
+	d.mu.Lock()
+	if r.Limit != d.rules.Limit {
+		d.meter.forget() // The measured rate may only reflect the old limit.
 	}
-	w.rules = r
-	w.mu.Unlock()
-	w.limiter.setRules(r)
+	d.rules = r
+	d.mu.Unlock()
+	d.limiter.setRules(r)
 }
 
-// Rules returns those in force.
-func (w *Direction) Rules() Rules {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	r := w.rules
-	if w.halted() {
+// Rules returns the rules in force. Their State is Halted if failures have halted the direction.
+func (d *Direction) Rules() Rules {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	r := d.rules
+	if d.halted() {
 		r.State = Halted
 	}
 	return r
 }
 
-// Limited reports whether the way, or the site, has a limit to keep, and whether different kinds of
-// work contend for the way.
-func (w *Direction) Limited() (limited, contended bool) {
-	limited, contended = w.limiter.constraints()
-	siteLimited, _ := w.site.limiter.constraints()
+// Limited reports whether the direction or the whole site has a rate limit, and whether transfers of different kinds
+// are using the direction.
+func (d *Direction) Limited() (limited, contended bool) {
+	limited, contended = d.limiter.constraints()
+	siteLimited, _ := d.site.limiter.constraints()
 	return limited || siteLimited, contended
 }
 
-// A Load is what a way carries.
+// A Load describes the traffic in one direction.
 type Load struct {
-	// Moved is the bytes of files since the node started.
+	// Moved is the bytes of files that have moved since the node started.
 	Moved int64
-	// Rate is the bytes a second when it was last busy, or zero if that is not known.
-	Rate      float64
+	// Rate is in bytes a second, measured when the direction was last busy. It is zero if it is unknown.
+	Rate float64
+	// Transfers counts the transfers that are active now.
 	Transfers int
 }
 
-// Load returns what the way carries.
-func (w *Direction) Load() Load {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	others, _ := w.otherFlows(0, time.Now())
-	return Load{w.moved, w.meter.rate(time.Now()), len(others)}
+// Load returns the direction's traffic.
+func (d *Direction) Load() Load {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	now := time.Now()
+	flows, _ := d.otherFlows(0, now)
+	return Load{Moved: d.moved, Rate: d.meter.rate(now), Transfers: len(flows)}
 }
 
-// Fail notes that the way has failed, and reports whether that has halted it.
-func (w *Direction) Fail(cause error) bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.halted() || time.Since(w.lastFailure) < failureWindow {
+// Fail counts a failure of the direction, and reports whether this failure has halted it.
+func (d *Direction) Fail(cause error) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.halted() || time.Since(d.lastFailure) < failureWindow {
 		return false
 	}
-	w.failures, w.lastFailure, w.cause = w.failures+1, time.Now(), cause
-	return w.halted()
+
+	d.failures++
+	d.lastFailure = time.Now()
+	d.cause = cause
+	return d.halted()
 }
 
-// Reopen ends a halt. Until bytes have passed, one failure brings it back.
-func (w *Direction) Reopen() {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.failures = min(w.failures, maxFailures-1)
+// Reopen ends a halt. Until some bytes have moved, a single failure halts the direction again.
+func (d *Direction) Reopen() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.failures = min(d.failures, maxFailures-1)
 }
 
-// EndTransfer tells the way that a transfer has ended, so that the next need not wait for that to show.
-func (w *Direction) EndTransfer(work Work) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if f := w.flows[work.ID]; f != nil && f.hasSlot && f.spans == 0 {
-		delete(w.flows, work.ID)
+// EndTransfer frees the slot of a transfer that has ended, so that the next transfer need not wait for slotHoldTime.
+func (d *Direction) EndTransfer(work Work) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if f := d.flows[work.ID]; f != nil && f.hasSlot && f.spans == 0 {
+		delete(d.flows, work.ID)
 	}
 }
 
-// Alarm returns why the way is halted, or nil.
-func (w *Direction) Alarm() error {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if !w.halted() {
+// Alarm returns an error that explains why the direction is halted, or nil if it is not.
+func (d *Direction) Alarm() error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if !d.halted() {
 		return nil
 	}
-	return w.checkState(Work{}, nil)
+	return d.checkState(Work{}, nil)
 }
 
-// The rest is called with the lock held.
-
-func (w *Direction) halted() bool {
-	return w.failures >= maxFailures && (w.rules.State == Active || w.rules.State == Drain)
+// halted reports whether failures have halted the direction. A state that an operator has set to move nothing takes
+// precedence. The caller of this and of each method below holds d.mu.
+func (d *Direction) halted() bool {
+	return d.failures >= maxFailures && (d.rules.State == Active || d.rules.State == Drain)
 }
 
-func (w *Direction) kindOf(work Work) kind {
-	return kind{w.rules.OwnFirst && !work.Own, work.Group, work.Priority}
+func (d *Direction) kindOf(work Work) kind {
+	return kind{relayed: d.rules.OwnFirst && !work.Own, group: work.Group, priority: work.Priority}
 }
 
-// otherFlows returns the live flows but one, and the bytes that they are owed.
-func (w *Direction) otherFlows(id uint64, now time.Time) (flows []*flow, owed int64) {
-	maps.DeleteFunc(w.flows, func(_ uint64, f *flow) bool { return f.spans == 0 && now.Sub(f.lastSeen) > queueHoldTime })
-	for _, f := range w.flows {
-		if f.ID != id && f.active(now) {
-			flows, owed = append(flows, f), owed+f.remaining
+// otherFlows returns the active flows except the one with the given ID, and the bytes that they have queued.
+func (d *Direction) otherFlows(except uint64, now time.Time) (flows []*flow, queuedBytes int64) {
+	d.forgetIdleFlows(now)
+	for _, f := range d.flows {
+		if f.ID != except && f.active(now) {
+			flows = append(flows, f)
+			queuedBytes += f.remaining
 		}
 	}
-	return flows, owed
+	return flows, queuedBytes
 }
 
-// flowFor finds a transfer's, or gives it a place in the queue.
-func (w *Direction) flowFor(work Work, now time.Time) *flow {
-	f := w.flows[work.ID]
+func (d *Direction) forgetIdleFlows(now time.Time) {
+	maps.DeleteFunc(d.flows, func(_ uint64, f *flow) bool {
+		return f.spans == 0 && now.Sub(f.lastSeen) > queueHoldTime
+	})
+}
+
+// flowFor returns a transfer's flow. A transfer that is new, or has let its slot lapse, joins the back of the queue.
+func (d *Direction) flowFor(work Work, now time.Time) *flow {
+	f := d.flows[work.ID]
 	if f == nil {
-		w.otherFlows(0, now)
+		d.forgetIdleFlows(now)
 		f = &flow{Work: work, queuedAt: now}
-		w.flows[work.ID] = f
+		d.flows[work.ID] = f
 	} else if !f.active(now) {
 		f.starved = !f.hasSlot && now.Sub(f.queuedAt) > Starving
 		if f.hasSlot {
-			f.hasSlot, f.queuedAt = false, now
+			f.hasSlot = false
+			f.queuedAt = now
 		}
 	}
-	f.lastSeen, f.Priority = now, work.Priority
+
+	f.lastSeen = now
+	f.Priority = work.Priority
 	return f
 }
 
-// checkState returns why the way's state keeps a transfer out, or nil. It is running if f is not nil.
-func (w *Direction) checkState(work Work, f *flow) error {
-	switch state := w.rules.State; {
-	case w.halted():
-		return w.refuse(false, "is halted after %d failures (%v), and is being probed", maxFailures, w.cause)
+// checkState returns a Refusal if the direction's state keeps a transfer out. The transfer's flow may be nil.
+func (d *Direction) checkState(work Work, f *flow) error {
+	state := d.rules.State
+	switch {
+	case d.halted():
+		problem := fmt.Sprintf("is halted after %d failures (%v), and is being probed", maxFailures, d.cause)
+		return d.refuse(false, problem)
 	case state == Inactive || state == Stopped:
-		return w.refuse(state == Inactive, "is %s", state)
-	case state == Drain && !work.Since.Before(w.rules.Since) && (f == nil || !f.hasSlot):
-		return w.refuse(false, "is draining, and takes nothing new")
+		return d.refuse(state == Inactive, "is "+string(state))
+	case state == Drain && !work.Since.Before(d.rules.Since) && (f == nil || !f.hasSlot):
+		return d.refuse(false, "is draining, and takes nothing new")
 	}
 	return nil
 }
 
-// check returns why a transfer may not use the way now, or nil.
-func (w *Direction) check(work Work, f *flow, now time.Time) error {
-	if err := w.checkState(work, f); err != nil || w.rules.Concurrency == 0 {
+// check returns a Refusal if a transfer may not use the direction now, because of its state or for lack of a slot.
+func (d *Direction) check(work Work, f *flow, now time.Time) error {
+	if err := d.checkState(work, f); err != nil {
 		return err
 	}
-	others, _ := w.otherFlows(work.ID, now)
-	before := 0
+	if d.rules.Concurrency == 0 {
+		return nil
+	}
+
+	others, _ := d.otherFlows(work.ID, now)
+	ahead := 0
 	for _, other := range others {
 		if other.outranks(f) {
-			before++
+			ahead++
 		}
 	}
-	if before >= w.rules.Concurrency {
-		return w.refuse(true, "is busy with as many transfers as it allows (%d)", w.rules.Concurrency)
+	if ahead >= d.rules.Concurrency {
+		return d.refuse(true, fmt.Sprintf("is busy with as many transfers as it allows (%d)", d.rules.Concurrency))
 	}
 	return nil
 }
 
-// outranks reports whether a flow that has a seat keeps it against another.
-func (f *flow) outranks(g *flow) bool {
-	rank := func(yes bool) int {
-		if yes {
-			return 1
-		}
-		return 0
+// outranks reports whether f has a better right to a slot than other has.
+func (f *flow) outranks(other *flow) bool {
+	switch {
+	case f.starved != other.starved:
+		return f.starved
+	case f.Priority != other.Priority:
+		return f.Priority > other.Priority
+	case f.hasSlot != other.hasSlot:
+		return f.hasSlot
+	case !f.queuedAt.Equal(other.queuedAt):
+		return f.queuedAt.Before(other.queuedAt)
+	default:
+		return f.ID > other.ID
 	}
-	return cmp.Or(rank(f.starved)-rank(g.starved), f.Priority-g.Priority, rank(f.hasSlot)-rank(g.hasSlot),
-		g.queuedAt.Compare(f.queuedAt), cmp.Compare(f.ID, g.ID)) > 0
 }
 
-func (w *Direction) refuse(queued bool, format string, args ...any) error {
-	here, there := w.names()
-	direction := "to"
-	if w.limiter.incoming {
-		direction = "from"
+// refuse returns a Refusal whose reason names the link and goes on with problem, such as "is stopped".
+func (d *Direction) refuse(queued bool, problem string) error {
+	here, there := d.names()
+	preposition := "to"
+	if d.limiter.incoming {
+		preposition = "from"
 	}
-	return &Refusal{fmt.Sprintf("%s's link %s %s %s", here, direction, there, fmt.Sprintf(format, args...)), queued}
+	return &Refusal{Reason: fmt.Sprintf("%s's link %s %s %s", here, preposition, there, problem), Queued: queued}
 }

@@ -8,61 +8,69 @@ import (
 )
 
 const (
-	// Pulse is the longest that a lane is left silent while it waits its turn.
+	// Pulse is the longest time for which a lane stays silent while it waits for its turn.
 	Pulse = 2 * time.Second
-	// keepAliveBytes is the bytes that it may send then.
+	// keepAliveBytes is how many bytes a waiting lane may send after a Pulse, to show that it is alive.
 	keepAliveBytes = 256
-	// A kind of work that has asked for nothing for so long has no claim on the link.
+	// idleTimeout is how long a kind of work keeps its share after it last asked for bytes.
 	idleTimeout = time.Second
-	// Work may be ahead of its share by so many bytes, or by what the link carries in so long.
-	minLeadBytes, leadTime = 1 << 20, 50 * time.Millisecond
+	// A kind of work may get ahead of its share by minLeadBytes, or by what the link carries in leadTime if that is
+	// more. Beyond that it is held back.
+	minLeadBytes = 1 << 20
+	leadTime     = 50 * time.Millisecond
 )
 
-// A limiter meters bytes out to those who wait: within a limit, and by their shares.
+// A limiter decides when bytes may move in one direction. It keeps the total within the rate limit with a token
+// bucket, and divides the link among the kinds of work by weighted fair queueing.
 type limiter struct {
-	// An incoming gate admits requests, and so must be told what has come of them.
+	// incoming is set for the direction that leads to this site. Its limiter admits requests and not the bytes
+	// themselves, and so must be told when the bytes have arrived.
 	incoming bool
 
 	mu           sync.Mutex
 	rules        Rules
-	limit        bucket
+	limit        bucket // its rate is zero if there is no limit
 	probe        capacityProbe
-	classes      []*class
-	timer        *time.Timer
-	lastSequence int64
+	classes      []*class    // one for each kind of work that has asked for bytes lately
+	timer        *time.Timer // calls release when a waiter may be able to go
+	lastSequence int64       // of the latest waiter
 }
 
-// A class is one kind of work at a gate.
+// A class is a limiter's queue and account for one kind of work.
 type class struct {
 	kind
-	share    float64
-	served   float64 // bytes over part, so that it is the same for all who have had their due
-	lent     float64 // bytes beyond that, in the valve's trial
+	share float64 // the fraction of the link that the class is entitled to
+	// served is the bytes that the class has had, divided by its share. Classes that have had exactly their shares
+	// therefore have equal values, and the class with the lowest value is furthest behind.
+	served float64
+	// lent is the bytes that the class has had beyond its share, during the probe's current trial.
+	lent     float64
 	lastSeen time.Time
-	waiters  []*waiter
+	waiters  []*waiter // oldest first
 }
 
+// A waiter is a call of admit that is waiting for its turn.
 type waiter struct {
 	bytes    int64
-	sequence int64
-	ready    chan struct{}
+	sequence int64         // orders the waiters of all classes by arrival
+	ready    chan struct{} // closed when the bytes are admitted
 }
 
-func (g *limiter) setRules(r Rules) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if r.Limit != g.limit.rate {
-		g.limit = bucket{rate: r.Limit, filled: time.Now()}
+func (l *limiter) setRules(r Rules) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if r.Limit != l.limit.rate {
+		l.limit = bucket{rate: r.Limit, filled: time.Now()}
 	}
-	g.rules = r
-	g.updateShares()
-	g.release(time.Now())
+	l.rules = r
+	l.updateShares()
+	l.release(time.Now())
 }
 
-// admit waits until some bytes may pass, and returns how many: all, if whole is set. If it must wait,
-// it calls waiting at once and then at each pulse.
-func (g *limiter) admit(ctx context.Context, k kind, bytes int64, whole bool, waiting func()) (int64, error) {
-	c, w := g.enqueue(k, bytes, whole)
+// admit waits until some bytes may move, and returns how many. If whole is set, it waits for all of them.
+// If it has to wait, it calls waiting at once, and again after each Pulse.
+func (l *limiter) admit(ctx context.Context, k kind, bytes int64, whole bool, waiting func()) (int64, error) {
+	c, w := l.enqueue(k, bytes, whole)
 	if w == nil {
 		return bytes, nil
 	}
@@ -79,201 +87,241 @@ func (g *limiter) admit(ctx context.Context, k kind, bytes int64, whole bool, wa
 		case <-w.ready:
 			return w.bytes, nil
 		case <-ctx.Done():
-			g.dequeue(c, w, 0)
+			l.dequeue(c, w, 0)
 			return 0, context.Cause(ctx)
 		case <-pulse.C:
 			if !whole {
-				return g.dequeue(c, w, min(w.bytes, keepAliveBytes)), nil
+				return l.dequeue(c, w, min(w.bytes, keepAliveBytes)), nil
 			}
 		}
 	}
 }
 
-// enqueue returns no waiter if nothing is to be shared out.
-func (g *limiter) enqueue(k kind, bytes int64, whole bool) (*class, *waiter) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
+// enqueue queues a request for bytes. Unless whole is set, it may queue only a part of them. It returns a nil waiter
+// if the bytes are admitted at once, because there is neither a limit nor any competition.
+func (l *limiter) enqueue(k kind, bytes int64, whole bool) (*class, *waiter) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	now := time.Now()
-	g.update(now)
-	c := g.classFor(k, now)
-	if g.limit.rate == 0 && !g.hasRival(c) || bytes == 0 {
-		g.charge(c, bytes, now)
+	l.update(now)
+	c := l.classFor(k, now)
+
+	unconstrained := l.limit.rate == 0 && !l.hasRival(c)
+	if unconstrained || bytes == 0 {
+		l.charge(c, bytes, now)
 		return c, nil
 	}
-	if quantum := max(g.probe.throughput/100, 64<<10); !whole {
-		if g.limit.rate > 0 {
-			quantum = g.limit.rate / 50
-		}
-		bytes = min(bytes, int64(quantum))
+
+	if !whole {
+		bytes = min(bytes, l.quantum())
 	}
-	g.lastSequence++
-	w := &waiter{bytes, g.lastSequence, make(chan struct{})}
+	l.lastSequence++
+	w := &waiter{bytes: bytes, sequence: l.lastSequence, ready: make(chan struct{})}
 	c.waiters = append(c.waiters, w)
-	g.release(now)
+	l.release(now)
 	return c, w
 }
 
-// dequeue lets a waiter go with fewer bytes, unless it has just been given its own.
-func (g *limiter) dequeue(c *class, w *waiter, bytes int64) int64 {
-	g.mu.Lock()
-	defer g.mu.Unlock()
+// dequeue takes a waiter out of its queue, and admits the given bytes in place of those that it asked for. If the
+// waiter's own bytes have just been admitted, it returns their number instead.
+func (l *limiter) dequeue(c *class, w *waiter, bytes int64) int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	i := slices.Index(c.waiters, w)
 	if i < 0 {
 		return w.bytes
 	}
 	c.waiters = slices.Delete(c.waiters, i, i+1)
-	g.charge(c, bytes, time.Now())
+	l.charge(c, bytes, time.Now())
 	return bytes
 }
 
-func (g *limiter) arrived(bytes int64) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if g.incoming {
-		g.probe.total += float64(bytes)
+// arrived tells an incoming limiter that requested bytes have arrived. An outgoing limiter ignores the call.
+func (l *limiter) arrived(bytes int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.incoming {
+		l.probe.total += float64(bytes)
 	}
 }
 
-// constraints reports whether there is a limit to keep, or more than one kind of work.
-func (g *limiter) constraints() (limited, contended bool) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.update(time.Now())
-	return g.limit.rate > 0, len(g.classes) > 1
+// constraints reports whether there is a rate limit, and whether more than one kind of work is using the limiter.
+func (l *limiter) constraints() (limited, contended bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.update(time.Now())
+	return l.limit.rate > 0, len(l.classes) > 1
 }
 
-// The rest is called with the lock held.
+// quantum returns the most bytes that are admitted in one turn: 20 ms of the limit or, with no limit, about 10 ms of
+// the measured rate. The caller of this and of each method below holds l.mu.
+func (l *limiter) quantum() int64 {
+	if l.limit.rate > 0 {
+		return int64(l.limit.rate / 50)
+	}
+	return int64(max(l.probe.throughput/100, 64<<10))
+}
 
-func (g *limiter) update(now time.Time) {
-	before, awaited := len(g.classes), int64(0)
-	g.classes = slices.DeleteFunc(g.classes, func(c *class) bool {
-		if len(c.waiters) > 0 {
-			awaited = max(awaited, c.waiters[0].bytes)
-		}
+// update brings the limiter up to now: it drops idle classes, refills the buckets, and advances the probe.
+func (l *limiter) update(now time.Time) {
+	before := len(l.classes)
+	l.classes = slices.DeleteFunc(l.classes, func(c *class) bool {
 		return len(c.waiters) == 0 && now.Sub(c.lastSeen) > idleTimeout
 	})
-	if len(g.classes) != before {
-		g.updateShares()
+	if len(l.classes) != before {
+		l.updateShares()
 	}
-	g.limit.fill(now, float64(awaited))
-	g.probe.update(now)
-	if g.probe.step > 0 {
-		return
+
+	var largestRequest int64
+	for _, c := range l.classes {
+		if len(c.waiters) > 0 {
+			largestRequest = max(largestRequest, c.waiters[0].bytes)
+		}
 	}
-	for _, c := range g.classes { // a trial that found nothing is paid back
-		if g.probe.provenExtra == 0 {
+	l.limit.fill(now, float64(largestRequest))
+
+	l.probe.update(now)
+	if l.probe.step <= 0 {
+		l.settleLoans()
+	}
+}
+
+// settleLoans clears the bytes that were lent during a trial. If the trial found no spare capacity, those bytes were
+// taken from other classes, and so now count against the borrower's share.
+func (l *limiter) settleLoans() {
+	for _, c := range l.classes {
+		if l.probe.provenExtra == 0 {
 			c.served += c.lent / c.share
 		}
 		c.lent = 0
 	}
 }
 
-// classFor finds a kind's, or starts it level with the rival that is furthest behind.
-func (g *limiter) classFor(k kind, now time.Time) *class {
-	if i := slices.IndexFunc(g.classes, func(c *class) bool { return c.kind == k }); i >= 0 {
-		return g.classes[i]
+// classFor returns the class of a kind of work. A new class starts level with the rival that is furthest behind, so
+// that it gets no credit for the time before it arrived.
+func (l *limiter) classFor(k kind, now time.Time) *class {
+	if i := slices.IndexFunc(l.classes, func(c *class) bool { return c.kind == k }); i >= 0 {
+		return l.classes[i]
 	}
+
 	c := &class{kind: k, lastSeen: now}
-	if last := g.furthestBehind(c, func(*class) bool { return true }); last != nil {
+	if last := l.furthestBehind(c, anyClass); last != nil {
 		c.served = last.served
 	}
-	g.classes = append(g.classes, c)
-	g.probe.restart(now)
-	g.updateShares()
+	l.classes = append(l.classes, c)
+	l.probe.restart(now)
+	l.updateShares()
 	return c
 }
 
-func (g *limiter) updateShares() {
-	kinds := make([]kind, len(g.classes))
-	for i, c := range g.classes {
+func anyClass(*class) bool { return true }
+
+// updateShares divides the link among the present classes.
+func (l *limiter) updateShares() {
+	kinds := make([]kind, len(l.classes))
+	for i, c := range l.classes {
 		kinds[i] = c.kind
 	}
-	for i, part := range sharesOf(g.rules, kinds) {
-		g.classes[i].share = part
+	for i, share := range sharesOf(l.rules, kinds) {
+		l.classes[i].share = share
 	}
 }
 
-// furthestBehind looks among a class and its rivals.
-func (g *limiter) furthestBehind(of *class, counts func(*class) bool) (last *class) {
-	for _, c := range g.classes {
-		if g.rules.compete(of.kind, c.kind) && counts(c) && (last == nil || c.served < last.served) {
+// furthestBehind returns the class that is furthest behind its share, among the eligible classes that compete with the
+// given class. That includes the class itself. It returns nil if none is eligible.
+func (l *limiter) furthestBehind(of *class, eligible func(*class) bool) *class {
+	var last *class
+	for _, c := range l.classes {
+		if l.rules.compete(of.kind, c.kind) && eligible(c) && (last == nil || c.served < last.served) {
 			last = c
 		}
 	}
 	return last
 }
 
-func (g *limiter) hasRival(c *class) bool {
-	return g.furthestBehind(c, func(other *class) bool { return other != c }) != nil
+// hasRival reports whether any other class competes with c.
+func (l *limiter) hasRival(c *class) bool {
+	return l.furthestBehind(c, func(other *class) bool { return other != c }) != nil
 }
 
-func (g *limiter) ahead(c *class) bool {
-	last := g.furthestBehind(c, func(*class) bool { return true })
-	return (c.served-last.served)*c.share > max(minLeadBytes, g.probe.throughput*leadTime.Seconds())
+// ahead reports whether a class has had so much more than its share that it should be held back.
+func (l *limiter) ahead(c *class) bool {
+	last := l.furthestBehind(c, anyClass)
+	leadBytes := (c.served - last.served) * c.share
+	return leadBytes > max(minLeadBytes, l.probe.throughput*leadTime.Seconds())
 }
 
-func (g *limiter) charge(c *class, bytes int64, now time.Time) {
-	ahead := g.ahead(c)
-	g.probe.count(float64(bytes), ahead)
-	if !ahead { // what the valve gives is on top of the share
+// charge accounts for bytes that have been admitted.
+func (l *limiter) charge(c *class, bytes int64, now time.Time) {
+	ahead := l.ahead(c)
+	l.probe.count(float64(bytes), ahead)
+	if !l.incoming {
+		l.probe.total += float64(bytes)
+	}
+
+	// A class that is ahead gets its bytes from the probe, on top of its share.
+	if !ahead {
 		c.served += float64(bytes) / c.share
-	} else if g.probe.step > 0 {
+	} else if l.probe.step > 0 {
 		c.lent += float64(bytes)
 	}
-	if !g.incoming {
-		g.probe.total += float64(bytes)
-	}
 	c.lastSeen = now
-	if g.limit.rate > 0 {
-		g.limit.tokens -= float64(bytes)
+
+	if l.limit.rate > 0 {
+		l.limit.tokens -= float64(bytes)
 	}
 }
 
-// next returns the class whose turn it is, or nil if all that wait are ahead of their shares.
-func (g *limiter) next() *class {
-	due := func(c *class) bool { return len(c.waiters) > 0 && (g.probe.open() || !g.ahead(c)) }
+// next returns the class whose turn it is, or nil if every waiting class is being held back. The oldest waiter picks
+// a set of competing classes, and the class that is furthest behind in that set goes first.
+func (l *limiter) next() *class {
+	mayGo := func(c *class) bool { return len(c.waiters) > 0 && (l.probe.open() || !l.ahead(c)) }
+
 	var oldest *class
-	for _, c := range g.classes {
-		if !due(c) {
-			g.probe.heldBack = g.probe.heldBack || len(c.waiters) > 0
-		} else if oldest == nil || c.waiters[0].sequence < oldest.waiters[0].sequence {
+	for _, c := range l.classes {
+		switch {
+		case len(c.waiters) == 0:
+		case !mayGo(c):
+			l.probe.heldBack = true
+		case oldest == nil || c.waiters[0].sequence < oldest.waiters[0].sequence:
 			oldest = c
 		}
 	}
 	if oldest == nil {
 		return nil
 	}
-	return g.furthestBehind(oldest, due)
+	return l.furthestBehind(oldest, mayGo)
 }
 
-// release lets through all who may go, and sets the timer for the rest.
-func (g *limiter) release(now time.Time) {
-	for c := g.next(); c != nil; c = g.next() {
+// release admits every waiter that may go now, and sets the timer if any waiters remain.
+func (l *limiter) release(now time.Time) {
+	for c := l.next(); c != nil; c = l.next() {
 		w := c.waiters[0]
-		if g.limit.rate > 0 && g.limit.tokens < float64(w.bytes) {
-			g.wakeIn(g.limit.timeFor(float64(w.bytes)))
+		if l.limit.rate > 0 && l.limit.tokens < float64(w.bytes) {
+			l.wakeIn(l.limit.timeFor(float64(w.bytes)))
 			return
 		}
 		c.waiters = c.waiters[1:]
-		g.charge(c, w.bytes, now)
+		l.charge(c, w.bytes, now)
 		close(w.ready)
 	}
-	if slices.ContainsFunc(g.classes, func(c *class) bool { return len(c.waiters) > 0 }) {
-		g.wakeIn(min(g.probe.timeToOpen(), burst))
+	if slices.ContainsFunc(l.classes, func(c *class) bool { return len(c.waiters) > 0 }) {
+		l.wakeIn(min(l.probe.timeToOpen(), burst))
 	}
 }
 
-func (g *limiter) wakeIn(wait time.Duration) {
+// wakeIn sets the timer to call release after a wait.
+func (l *limiter) wakeIn(wait time.Duration) {
 	wait = max(wait, time.Millisecond)
-	if g.timer != nil {
-		g.timer.Reset(wait)
+	if l.timer != nil {
+		l.timer.Reset(wait)
 		return
 	}
-	g.timer = time.AfterFunc(wait, func() {
-		g.mu.Lock()
-		defer g.mu.Unlock()
+	l.timer = time.AfterFunc(wait, func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
 		now := time.Now()
-		g.update(now)
-		g.release(now)
+		l.update(now)
+		l.release(now)
 	})
 }

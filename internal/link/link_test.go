@@ -13,31 +13,36 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
+// capacity is the speed of a testLink's wire, in bytes a second.
 const capacity = 25e6
 
-// A testLink is one way, in front of a wire that its lanes share evenly as TCP would.
+// A testLink is one direction of a link, in front of a simulated wire that its lanes share evenly, as TCP would.
 type testLink struct {
 	direction *Direction
-	wire      chan struct{}
+	wire      chan struct{} // held by the lane that is sending
 	ctx       context.Context
 	work      sync.WaitGroup
 }
 
+// withTestLink runs a test in virtual time, on an active link with the given rules.
 func withTestLink(t *testing.T, rules Rules, test func(*testLink)) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
-		r := &testLink{direction: newLink(newLink(Link{}, nil), func() (string, string) { return "here", "there" }).Out, wire: make(chan struct{}, 1), ctx: ctx}
+		link := newLink(newLink(Link{}, nil), func() (string, string) { return "here", "there" })
+		r := &testLink{direction: link.Out, wire: make(chan struct{}, 1), ctx: ctx}
 		rules.State = Active
 		r.direction.setRules(rules)
-		defer time.Sleep(time.Second)
+
+		defer time.Sleep(time.Second) // Let the limiter's timer fire.
 		defer r.work.Wait()
 		defer stop()
 		test(r)
 	})
 }
 
-// send starts a transfer that has so many lanes, and that something else holds to a rate unless that is zero.
-func (r *testLink) send(work Work, lanes int, elsewhere float64) *atomic.Int64 {
+// send starts an endless transfer on some lanes, and returns its count of bytes. If slowedTo is not zero, something
+// other than the link holds the transfer to that rate.
+func (r *testLink) send(work Work, lanes int, slowedTo float64) *atomic.Int64 {
 	sent := new(atomic.Int64)
 	for range lanes {
 		r.work.Go(func() {
@@ -49,8 +54,8 @@ func (r *testLink) send(work Work, lanes int, elsewhere float64) *atomic.Int64 {
 				time.Sleep(time.Duration(float64(n) / capacity * 1e9))
 				<-r.wire
 				sent.Add(n)
-				if elsewhere > 0 {
-					time.Sleep(time.Duration(float64(n) * float64(lanes) / elsewhere * 1e9))
+				if slowedTo > 0 {
+					time.Sleep(time.Duration(float64(n) * float64(lanes) / slowedTo * 1e9))
 				}
 			}
 		})
@@ -58,30 +63,33 @@ func (r *testLink) send(work Work, lanes int, elsewhere float64) *atomic.Int64 {
 	return sent
 }
 
-// measureShares waits, and returns what part of the wire each transfer has had meanwhile.
-func measureShares(over time.Duration, sent ...*atomic.Int64) []float64 {
-	before, got := make([]int64, len(sent)), make([]float64, len(sent))
+// measureShares waits for a period, and returns the fraction of the wire's capacity that each transfer got in it.
+func measureShares(period time.Duration, sent ...*atomic.Int64) []float64 {
+	before := make([]int64, len(sent))
 	for i := range sent {
 		before[i] = sent[i].Load()
 	}
-	time.Sleep(over)
+	time.Sleep(period)
+
+	shares := make([]float64, len(sent))
 	for i := range sent {
-		got[i] = float64(sent[i].Load()-before[i]) / over.Seconds() / capacity
+		shares[i] = float64(sent[i].Load()-before[i]) / period.Seconds() / capacity
 	}
-	return got
+	return shares
 }
 
 func near(got, want, within float64) bool { return math.Abs(got-want) <= within }
 
 var (
-	atlas, cms = Work{ID: 1, Group: "atlas"}, Work{ID: 2, Group: "cms"}
-	shares     = map[string]int{"atlas": 70, "cms": 30}
+	atlas  = Work{ID: 1, Group: "atlas"}
+	cms    = Work{ID: 2, Group: "cms"}
+	shares = map[string]int{"atlas": 70, "cms": 30}
 )
 
 func TestSharesHoldWhoeverHasMoreLanes(t *testing.T) {
 	withTestLink(t, Rules{Shares: shares}, func(r *testLink) {
 		got := measureShares(30*time.Second, r.send(atlas, 2, 0), r.send(cms, 16, 0))
-		check.That(t, near(got[0], 0.7, 0.02) && near(got[1], 0.3, 0.02), "parts: %v", got)
+		check.That(t, near(got[0], 0.7, 0.02) && near(got[1], 0.3, 0.02), "shares: %v", got)
 	})
 }
 
@@ -93,12 +101,12 @@ func TestAShareThatCannotBeUsedGoesToTheOthers(t *testing.T) {
 			slowed := r.send(atlas, 2, capacity/10)
 			time.Sleep(15 * time.Second)
 			got := measureShares(time.Minute, slowed, free)
-			check.That(t, got[0] > 0.08 && got[0]+got[1] > 0.92, "parts: %v", got)
+			check.That(t, got[0] > 0.08 && got[0]+got[1] > 0.92, "shares: %v", got)
 
 			second := r.send(Work{ID: 3, Group: "atlas"}, 4, 0)
 			time.Sleep(15 * time.Second)
 			got = measureShares(30*time.Second, slowed, second, free)
-			check.That(t, near(got[2], 0.3, 0.03), "parts once the share can be used: %v", got)
+			check.That(t, near(got[2], 0.3, 0.03), "shares once the share can be used: %v", got)
 		})
 	}
 }
@@ -111,16 +119,18 @@ func TestUrgentWorkGoesAheadAndStarvesNobody(t *testing.T) {
 		time.Sleep(500 * time.Millisecond)
 		for range 20 {
 			got := measureShares(time.Second, urgent)
-			check.That(t, got[0] > 0.8, "the urgent part: %v", got)
+			check.That(t, got[0] > 0.8, "the urgent share: %v", got)
 		}
-		check.That(t, measureShares(20*time.Second, long)[0] > 0.02, "the long one starves")
+		check.That(t, measureShares(20*time.Second, long)[0] > 0.02, "the long transfer starves")
 	})
 }
 
 func TestOwnPullsCanRankAboveRelayedOnes(t *testing.T) {
 	withTestLink(t, Rules{OwnFirst: true}, func(r *testLink) {
-		got := measureShares(20*time.Second, r.send(Work{ID: 1, Group: "a", Own: true}, 2, 0), r.send(Work{ID: 2, Group: "b", Priority: 9}, 8, 0))
-		check.That(t, got[0] > 0.9 && got[1] > 0.02, "parts: %v", got)
+		own := r.send(Work{ID: 1, Group: "a", Own: true}, 2, 0)
+		relayed := r.send(Work{ID: 2, Group: "b", Priority: 9}, 8, 0)
+		got := measureShares(20*time.Second, own, relayed)
+		check.That(t, got[0] > 0.9 && got[1] > 0.02, "shares: %v", got)
 	})
 }
 
@@ -129,12 +139,13 @@ func TestALimitHoldsAndIsSharedOut(t *testing.T) {
 		withTestLink(t, Rules{Limit: limit, Shares: shares}, func(r *testLink) {
 			got := measureShares(time.Minute, r.send(atlas, 2, 0), r.send(cms, 4, 0))
 			total := got[0] + got[1]
-			check.That(t, near(total*capacity/limit, 1, 0.01) && near(got[0]/total, 0.7, 0.02), "parts under %v: %v", limit, got)
+			check.That(t, near(total*capacity/limit, 1, 0.01), "the total under %v is wrong: %v", limit, got)
+			check.That(t, near(got[0]/total, 0.7, 0.02), "shares under %v: %v", limit, got)
 		})
 	}
 }
 
-func TestStatesAndSeats(t *testing.T) {
+func TestStatesAndSlots(t *testing.T) {
 	withTestLink(t, Rules{}, func(r *testLink) {
 		enter := func(work Work) (*Ticket, error) { return r.direction.Enter(work, 1) }
 		queued := func(work Work, words string) bool {
@@ -143,7 +154,8 @@ func TestStatesAndSeats(t *testing.T) {
 			refusal, _ := errors.AsType[*Refusal](err)
 			return refusal.Queued
 		}
-		old, late := Work{ID: 1, Since: time.Now().Add(-time.Hour)}, Work{ID: 2, Since: time.Now().Add(time.Second)}
+		old := Work{ID: 1, Since: time.Now().Add(-time.Hour)}
+		late := Work{ID: 2, Since: time.Now().Add(time.Second)}
 		r.direction.setRules(Rules{State: Drain, Since: time.Now()})
 		check.Must(enter(old)).Leave()
 		check.That(t, !queued(late, "is draining"), "new work queues for a draining link")
@@ -153,10 +165,10 @@ func TestStatesAndSeats(t *testing.T) {
 		check.That(t, !queued(old, "is stopped"), "work queues for a stopped link")
 
 		r.direction.setRules(Rules{State: Active, Concurrency: 1})
-		seated := check.Must(enter(old))
-		check.That(t, queued(late, "is busy"), "nothing queues for a seat")
+		running := check.Must(enter(old))
+		check.That(t, queued(late, "is busy"), "nothing queues for a slot")
 		urgent := check.Must(enter(Work{ID: 3, Priority: 1}))
-		seated.Leave()
+		running.Leave()
 		for start := time.Now(); time.Since(start) <= Starving; time.Sleep(30 * time.Second) {
 			queued(old, "is busy")
 		}
@@ -166,7 +178,7 @@ func TestStatesAndSeats(t *testing.T) {
 	})
 }
 
-func TestRepeatedFailuresHaltAWay(t *testing.T) {
+func TestRepeatedFailuresHaltADirection(t *testing.T) {
 	withTestLink(t, Rules{}, func(r *testLink) {
 		fail := func(times int) (halted bool) {
 			for range times {
@@ -180,7 +192,9 @@ func TestRepeatedFailuresHaltAWay(t *testing.T) {
 		ticket := check.Must(r.direction.Enter(cms, 1))
 		ticket.Moved(1)
 		ticket.Leave()
-		check.That(t, !fail(maxFailures-1) && fail(1) && r.direction.Rules().State == Halted, "it halts at the wrong count")
+		check.That(t, !fail(maxFailures-1), "moving a byte did not clear the count")
+		check.That(t, fail(1), "it does not halt at the limit")
+		check.Equal(t, r.direction.Rules().State, Halted)
 		check.Fails(t, r.direction.Alarm(), "is halted after 5 failures (it stalled)")
 		r.direction.Reopen()
 		check.That(t, r.direction.Alarm() == nil && fail(1), "a probe alone must not clear the count")
@@ -188,7 +202,8 @@ func TestRepeatedFailuresHaltAWay(t *testing.T) {
 }
 
 func TestWeightsSumToOne(t *testing.T) {
-	got := sharesOf(Rules{Shares: map[string]int{"a": 6, "b": 2}}, []kind{{group: "a", priority: 1}, {group: "a"}, {group: "b"}, {group: "unnamed"}})
+	kinds := []kind{{group: "a", priority: 1}, {group: "a"}, {group: "b"}, {group: "unnamed"}}
+	got := sharesOf(Rules{Shares: map[string]int{"a": 6, "b": 2}}, kinds)
 	for i, want := range []float64{0.6 * 32 / 33, 0.6 / 33, 0.2, 0.2} {
 		check.That(t, near(got[i], want, 1e-9), "weights: %v", got)
 	}

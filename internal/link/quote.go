@@ -1,74 +1,107 @@
 package link
 
 import (
-	"cmp"
 	"slices"
 	"time"
 )
 
-// A Leg is what one link of a route would do for a transfer. The end that sends begins it, and the
-// end that receives adds its own part.
+// A Leg describes what one link of a route would offer a transfer, as part of a quote. The sending end fills it in
+// first, and the receiving end then adds what it knows.
 type Leg struct {
-	// Rate is in bytes a second as measured, and Limit as set. Each is zero if there is none.
-	Rate  float64 `cbor:"1,keyasint,omitempty"`
+	// Rate is the link's measured rate in bytes a second, or zero if it is unknown.
+	Rate float64 `cbor:"1,keyasint,omitempty"`
+	// Limit is the lowest rate limit that applies, or zero if there is none.
 	Limit float64 `cbor:"2,keyasint,omitempty"`
-	// Share is the transfer's part of these, beside the others on the link.
+	// Share is the fraction of the link that the transfer would get, given the other transfers on it.
 	Share float64 `cbor:"3,keyasint"`
-	// Wait is how long the bytes take that others are owed.
+	// Wait is how long the link needs for the spans that other transfers have queued.
 	Wait time.Duration `cbor:"4,keyasint,omitempty"`
+	// Cost is the sum of the costs that the two ends have set for the link.
 	Cost time.Duration `cbor:"5,keyasint,omitempty"`
 	RTT  time.Duration `cbor:"6,keyasint,omitempty"`
-	// Lanes is zero unless an end has fixed it.
+	// Lanes is the most lanes that the transfer may use, or zero if neither end has set a number.
 	Lanes int `cbor:"7,keyasint,omitempty"`
-	// Rivals counts the other transfers that the sending site serves.
+	// Rivals counts the other transfers that the sending site is serving, on all its links.
 	Rivals int `cbor:"8,keyasint,omitempty"`
 }
 
-// Valid reports whether a leg that came from a peer makes sense.
+// Valid reports whether all the values of a leg that came from a peer are within range. NaN is not.
 func (l Leg) Valid() bool {
-	return l.Rate >= 0 && l.Rate < 1e18 && l.Limit >= 0 && l.Limit < 1e18 && l.Share > 0 && l.Share <= 1 &&
-		min(l.Wait, l.Cost, l.RTT) >= 0 && max(l.Wait, l.Cost, l.RTT) <= 2*MaxCost && l.Lanes >= 0 && l.Lanes <= MaxLanes && l.Rivals >= 0
+	validRate := func(rate float64) bool { return rate >= 0 && rate < 1e18 }
+	validTime := func(d time.Duration) bool { return d >= 0 && d <= 2*MaxCost }
+
+	return validRate(l.Rate) && validRate(l.Limit) &&
+		l.Share > 0 && l.Share <= 1 &&
+		validTime(l.Wait) && validTime(l.Cost) && validTime(l.RTT) &&
+		l.Lanes >= 0 && l.Lanes <= MaxLanes &&
+		l.Rivals >= 0
 }
 
-// Tighter returns the lesser of two bounds, of which zero is none.
-func Tighter[T int | float64](a, b T) T { return min(cmp.Or(a, b), cmp.Or(b, a)) }
-
-// Quote adds this end's part to a leg, or returns the [Obstacle] to the transfer.
-func (w *Direction) Quote(work Work, leg *Leg) error {
-	w.site.addLoad(work, leg)
-	w.addLoad(work, leg)
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	now := time.Now()
-	if w.limiter.incoming { // a sender cannot see past its socket's buffer
-		leg.Rate = w.meter.rate(now)
+// Tighter returns the lower of two limits, where zero means no limit.
+func Tighter[T int | float64](a, b T) T {
+	switch {
+	case a == 0:
+		return b
+	case b == 0:
+		return a
+	default:
+		return min(a, b)
 	}
-	leg.Cost, leg.Lanes = leg.Cost+w.rules.Cost, Tighter(leg.Lanes, w.rules.Lanes)
-	return w.check(work, w.flowFor(work, now), now)
 }
 
-func (w *Direction) addLoad(work Work, leg *Leg) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
+// Quote adds this end's knowledge to a leg. It returns a [Refusal] if the transfer could not use the link now.
+// Asking for a quote gives the transfer a place in the queue for a slot.
+func (d *Direction) Quote(work Work, leg *Leg) error {
+	d.site.addLoad(work, leg)
+	d.addLoad(work, leg)
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	now := time.Now()
-	others, owed := w.otherFlows(work.ID, now)
-	if rate := w.meter.rate(now); rate > 0 {
-		leg.Wait = max(leg.Wait, time.Duration(min(float64(owed)/rate, MaxCost.Seconds())*float64(time.Second)))
+	// Only the receiver's measurement is used. The sender sees only how fast its socket's buffer fills.
+	if d.limiter.incoming {
+		leg.Rate = d.meter.rate(now)
 	}
-	leg.Limit = Tighter(leg.Limit, w.rules.Limit)
-	if w.site == nil && !w.limiter.incoming {
+	leg.Cost += d.rules.Cost
+	leg.Lanes = Tighter(leg.Lanes, d.rules.Lanes)
+	return d.check(work, d.flowFor(work, now), now)
+}
+
+// addLoad updates a leg with this direction's limit, and with the effect of the other transfers on it.
+func (d *Direction) addLoad(work Work, leg *Leg) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	now := time.Now()
+	others, queuedBytes := d.otherFlows(work.ID, now)
+
+	if rate := d.meter.rate(now); rate > 0 {
+		seconds := min(float64(queuedBytes)/rate, MaxCost.Seconds())
+		leg.Wait = max(leg.Wait, time.Duration(seconds*float64(time.Second)))
+	}
+	leg.Limit = Tighter(leg.Limit, d.rules.Limit)
+
+	wholeSite := d.site == nil
+	if wholeSite && !d.limiter.incoming {
 		leg.Rivals = len(others)
 	}
-	if w.site == nil && w.rules.Limit == 0 {
-		return
+	// Without an overall limit, a site's links are not one bottleneck that has to be shared.
+	if !wholeSite || d.rules.Limit != 0 {
+		leg.Share = Tighter(leg.Share, d.shareFor(work, others))
 	}
-	kinds, alike := []kind{w.kindOf(work)}, 1
+}
+
+// shareFor returns the fraction of the direction that a transfer would get beside some others. The caller holds d.mu.
+func (d *Direction) shareFor(work Work, others []*flow) float64 {
+	own := d.kindOf(work)
+	kinds := []kind{own}
+	sameKind := 1
 	for _, f := range others {
-		if k := w.kindOf(f.Work); k == kinds[0] {
-			alike++
+		k := d.kindOf(f.Work)
+		if k == own {
+			sameKind++
 		} else if !slices.Contains(kinds, k) {
 			kinds = append(kinds, k)
 		}
 	}
-	leg.Share = Tighter(leg.Share, sharesOf(w.rules, kinds)[0]/float64(alike))
+	return sharesOf(d.rules, kinds)[0] / float64(sameKind)
 }

@@ -1,46 +1,69 @@
 package link
 
 import (
-	"cmp"
 	"fmt"
 
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/siteexpr"
 )
 
-// Site is the settings that hold for all of a site's links together.
+// Site has the settings that apply to all of a site's links together.
 type Site struct {
-	// LimitIn and LimitOut are in bytes a second.
+	// LimitIn and LimitOut are the highest total rates, in bytes a second. Zero means no limit.
 	LimitIn  float64 `cbor:"1,keyasint,omitempty"`
 	LimitOut float64 `cbor:"2,keyasint,omitempty"`
-	Relay    bool    `cbor:"3,keyasint"`
-	// Buffer is the most bytes that are kept of what is relayed.
-	Buffer   int64 `cbor:"4,keyasint"`
-	OwnFirst bool  `cbor:"5,keyasint,omitempty"`
-	// These are site expressions, and say nothing if they are empty.
+	// Relay lets the site carry files between other members.
+	Relay bool `cbor:"3,keyasint"`
+	// Buffer is the most bytes of relayed files that the site caches.
+	Buffer int64 `cbor:"4,keyasint"`
+	// OwnFirst ranks the site's own pulls above the transfers that it relays.
+	OwnFirst bool `cbor:"5,keyasint,omitempty"`
+
+	// The remaining fields are site expressions. An empty expression has no effect.
+
+	// Neighbours chooses the only members with which the site may connect directly.
 	Neighbours string `cbor:"6,keyasint,omitempty"`
-	Prefer     string `cbor:"7,keyasint,omitempty"`
-	Exclude    string `cbor:"8,keyasint,omitempty"`
-	Deny       string `cbor:"9,keyasint,omitempty"`
+	// Prefer chooses the sources that the site tries first.
+	Prefer string `cbor:"7,keyasint,omitempty"`
+	// Exclude chooses the sources from which the site takes no files.
+	Exclude string `cbor:"8,keyasint,omitempty"`
+	// Deny chooses the members that the site does not serve.
+	Deny string `cbor:"9,keyasint,omitempty"`
 }
 
 func defaultSite() Site { return Site{Relay: true, Buffer: 1 << 30} }
 
-// selectors are a site's expressions, parsed. One that is empty is nil.
+// selectors has the site expressions of a Site, parsed. The field of an empty expression is nil.
 type selectors struct{ neighbours, prefer, exclude, deny siteexpr.Expr }
 
-func (s Site) parse() (c selectors, err error) {
+// parse checks the settings, and parses their site expressions.
+func (s Site) parse() (selectors, error) {
 	if s.Buffer < 0 {
-		return c, errkind.Invalid("a buffer must not be negative")
+		return selectors{}, errkind.Invalid("a buffer must not be negative")
 	}
-	parse := func(what, text string) (expr siteexpr.Expr) {
-		if text != "" && err == nil {
-			if expr, err = siteexpr.Parse(text, func(string) error { return nil }); err != nil {
-				err = fmt.Errorf("%s: %w", what, err)
-			}
+
+	var parsed selectors
+	for _, setting := range []struct {
+		name, text string
+		into       *siteexpr.Expr
+	}{
+		{"neighbours", s.Neighbours, &parsed.neighbours},
+		{"prefer", s.Prefer, &parsed.prefer},
+		{"exclude", s.Exclude, &parsed.exclude},
+		{"deny", s.Deny, &parsed.deny},
+	} {
+		if setting.text == "" {
+			continue
 		}
-		return expr
+		expr, err := siteexpr.Parse(setting.text, siteexpr.AnyWord)
+		if err != nil {
+			return selectors{}, fmt.Errorf("%s: %w", setting.name, err)
+		}
+		*setting.into = expr
 	}
-	c = selectors{parse("neighbours", s.Neighbours), parse("prefer", s.Prefer), parse("exclude", s.Exclude), parse("deny", s.Deny)}
-	return c, cmp.Or(err, CheckLimit(s.LimitIn), CheckLimit(s.LimitOut))
+
+	if err := CheckLimit(s.LimitIn); err != nil {
+		return selectors{}, err
+	}
+	return parsed, CheckLimit(s.LimitOut)
 }

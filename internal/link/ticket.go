@@ -2,168 +2,196 @@ package link
 
 import (
 	"context"
-	"math"
 	"time"
 )
 
-// A Ticket is one span's passage over a way.
+// A Ticket is one span's reservation on a direction of a link. It lasts from [Direction.Enter] to [Ticket.Leave].
 type Ticket struct {
-	direction *Direction
-	work      Work
-	kinds     [2]kind // on the way, and for the site
-	// granted is what the link has admitted, and the site's limit has not yet.
+	work Work
+	// A span counts both on its link and on all the site's links together.
+	link, site booking
+	// granted is the bytes that the link's limiter has admitted, and the site's limiter has not yet.
 	granted int64
-	// These are guarded by the lock of the way, and then of the site.
-	flows     [2]*flow
-	remaining [2]int64
-	moving    bool
+	// hasLane is set once TakeLane has succeeded. It is guarded by the lock of the link's Direction.
+	hasLane bool
 }
 
-// Enter queues a span of so many bytes, or returns the [Obstacle] to it. The ticket must be left.
-func (w *Direction) Enter(work Work, bytes int64) (*Ticket, error) {
-	t := &Ticket{direction: w, work: work}
-	for i, direction := range t.directions() {
-		direction.mu.Lock()
-		now := time.Now()
-		f := direction.flowFor(work, now)
-		err := direction.check(work, f, now)
-		if err == nil {
-			f.hasSlot, f.spans, f.remaining, t.flows[i], t.remaining[i], t.kinds[i] = true, f.spans+1, f.remaining+bytes, f, bytes, direction.kindOf(work)
-			direction.meter.change(now, 1, 0)
-		}
-		direction.mu.Unlock()
-		if err != nil { // a site refuses nothing, so there is nothing to undo
-			return nil, err
-		}
+// A booking is a ticket's entry in one Direction, whose lock guards it.
+type booking struct {
+	direction *Direction
+	flow      *flow
+	kind      kind
+	remaining int64 // the span's bytes that have not moved yet
+}
+
+// Enter queues a span of the given size, or returns a [Refusal]. The caller must call Leave on the ticket.
+func (d *Direction) Enter(work Work, bytes int64) (*Ticket, error) {
+	onLink, err := d.book(work, bytes)
+	if err != nil {
+		return nil, err
 	}
-	return t, nil
+	// The site as a whole is always active and has no limit on concurrency, so it never refuses.
+	onSite, err := d.site.book(work, bytes)
+	if err != nil {
+		return nil, err
+	}
+	return &Ticket{work: work, link: onLink, site: onSite}, nil
 }
 
-func (t *Ticket) directions() [2]*Direction { return [2]*Direction{t.direction, t.direction.site} }
+// book gives a transfer a slot if it may have one, and adds a span to its flow.
+func (d *Direction) book(work Work, bytes int64) (booking, error) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	now := time.Now()
+	f := d.flowFor(work, now)
+	if err := d.check(work, f, now); err != nil {
+		return booking{}, err
+	}
 
-// TakeLane waits until the transfer has fewer spans moving than the way allows it lanes. It calls
-// waiting at each [Pulse], and fails if the way has closed since the span was queued.
+	f.hasSlot = true
+	f.spans++
+	f.remaining += bytes
+	d.meter.change(now, 1, 0)
+	return booking{direction: d, flow: f, kind: d.kindOf(work), remaining: bytes}, nil
+}
+
+// TakeLane waits until the transfer is using fewer lanes than the direction allows, and then counts this span as using
+// one. It calls waiting once every [Pulse]. It returns a [Refusal] if the direction has closed since Enter.
 func (t *Ticket) TakeLane(ctx context.Context, waiting func()) error {
-	w, f := t.direction, t.flows[0]
-	for next := time.Now().Add(Pulse); ; {
-		w.mu.Lock()
-		if err := w.checkState(t.work, f); err != nil {
-			w.mu.Unlock()
+	nextPulse := time.Now().Add(Pulse)
+	for {
+		laneFree, err := t.tryTakeLane()
+		if err != nil || laneFree == nil {
 			return err
 		}
-		t.moving = w.rules.Lanes == 0 || f.moving < w.rules.Lanes
-		if t.moving {
-			f.moving++
-			w.mu.Unlock()
-			return nil
-		}
-		if f.laneFree == nil {
-			f.laneFree = make(chan struct{})
-		}
-		free := f.laneFree
-		w.mu.Unlock()
+
 		select {
-		case <-free:
-		case <-time.After(time.Until(next)):
+		case <-laneFree:
+		case <-time.After(time.Until(nextPulse)):
 			waiting()
-			next = time.Now().Add(Pulse)
+			nextPulse = time.Now().Add(Pulse)
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
 	}
 }
 
-// Admit waits until some of so many bytes may be sent, and returns how many. It calls waiting before
-// it does wait, and gives a few bytes rather than wait past a [Pulse].
+// tryTakeLane takes a lane and returns nil, or returns a channel that is closed when it is worth trying again.
+func (t *Ticket) tryTakeLane() (laneFree <-chan struct{}, err error) {
+	d := t.link.direction
+	f := t.link.flow
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if err := d.checkState(t.work, f); err != nil {
+		return nil, err
+	}
+
+	t.hasLane = d.rules.Lanes == 0 || f.moving < d.rules.Lanes
+	if t.hasLane {
+		f.moving++
+		return nil, nil
+	}
+	if f.laneFree == nil {
+		f.laneFree = make(chan struct{})
+	}
+	return f.laneFree, nil
+}
+
+// Admit waits until the sender may send some of the given bytes, and returns how many. If it has to wait, it first
+// calls waiting. After a [Pulse] it admits a few bytes anyway, so that the receiver does not think the lane is dead.
 func (t *Ticket) Admit(ctx context.Context, bytes int64, waiting func()) (int64, error) {
 	return t.admit(ctx, bytes, false, waiting)
 }
 
-// AdmitAll waits until all the span's bytes may be asked for. It calls waiting before it does wait,
-// and at each [Pulse].
+// AdmitAll waits until the receiver may request all the span's bytes. If it has to wait, it calls waiting at once and
+// then once every [Pulse].
 func (t *Ticket) AdmitAll(ctx context.Context, waiting func()) error {
-	_, err := t.admit(ctx, t.remaining[0], true, waiting)
+	_, err := t.admit(ctx, t.link.remaining, true, waiting)
 	return err
 }
 
-func (t *Ticket) admit(ctx context.Context, bytes int64, whole bool, waiting func()) (_ int64, err error) {
-	t.direction.mu.Lock()
-	err = t.direction.checkState(t.work, t.flows[0])
-	t.direction.mu.Unlock()
-	if err == nil && t.granted == 0 {
-		t.granted, err = t.direction.limiter.admit(ctx, t.kinds[0], bytes, whole, waiting)
+// admit takes bytes through the link's limiter, and then through the site's.
+func (t *Ticket) admit(ctx context.Context, bytes int64, whole bool, waiting func()) (int64, error) {
+	d := t.link.direction
+	d.mu.Lock()
+	err := d.checkState(t.work, t.link.flow)
+	d.mu.Unlock()
+	if err != nil {
+		return 0, err
+	}
+
+	if t.granted == 0 {
+		t.granted, err = d.limiter.admit(ctx, t.link.kind, bytes, whole, waiting)
+		if err != nil {
+			return 0, err
+		}
 	}
 	bytes = min(bytes, t.granted)
-	// Without a limit, a site is not one bottleneck to be shared.
-	if limited, _ := t.direction.site.limiter.constraints(); limited && err == nil {
-		bytes, err = t.direction.site.limiter.admit(ctx, t.kinds[1], bytes, whole, waiting)
+
+	// Without an overall limit, a site's links are not one bottleneck that has to be shared.
+	if limited, _ := d.site.limiter.constraints(); limited {
+		bytes, err = d.site.limiter.admit(ctx, t.site.kind, bytes, whole, waiting)
+		if err != nil {
+			return 0, err
+		}
 	}
 	t.granted -= bytes
-	return bytes, err
+	return bytes, nil
 }
 
-// Moved counts bytes of files that have crossed.
+// Moved counts bytes of files that have crossed the link.
 func (t *Ticket) Moved(bytes int64) {
-	for i, w := range t.directions() {
-		w.limiter.arrived(bytes)
-		w.mu.Lock()
-		paid := min(bytes, t.remaining[i])
-		w.moved, t.remaining[i], t.flows[i].remaining = w.moved+bytes, t.remaining[i]-paid, t.flows[i].remaining-paid
-		w.meter.change(time.Now(), 0, bytes)
-		if bytes > 0 && !w.halted() {
-			w.failures = 0
-		}
-		w.mu.Unlock()
+	t.link.moved(bytes)
+	t.site.moved(bytes)
+}
+
+func (b *booking) moved(bytes int64) {
+	d := b.direction
+	d.limiter.arrived(bytes)
+
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	booked := min(bytes, b.remaining)
+	b.remaining -= booked
+	b.flow.remaining -= booked
+	d.moved += bytes
+	d.meter.change(time.Now(), 0, bytes)
+	if bytes > 0 && !d.halted() {
+		d.failures = 0
 	}
 }
 
-// Leave ends the passage.
+// Leave ends the reservation, whether or not all the span's bytes have moved.
 func (t *Ticket) Leave() {
-	for i, w := range t.directions() {
-		w.mu.Lock()
-		f := t.flows[i]
-		f.spans, f.remaining, f.lastSeen = f.spans-1, f.remaining-t.remaining[i], time.Now()
-		w.meter.change(f.lastSeen, -1, 0)
-		if i == 0 && t.moving {
-			f.moving--
-			if f.laneFree != nil {
-				close(f.laneFree)
-				f.laneFree = nil
-			}
-		}
-		w.mu.Unlock()
+	t.releaseLane()
+	t.link.end()
+	t.site.end()
+}
+
+// releaseLane gives up the ticket's lane, if it has one, and wakes the transfer's spans that are waiting for a lane.
+func (t *Ticket) releaseLane() {
+	t.link.direction.mu.Lock()
+	defer t.link.direction.mu.Unlock()
+	if !t.hasLane {
+		return
+	}
+
+	f := t.link.flow
+	f.moving--
+	if f.laneFree != nil {
+		close(f.laneFree)
+		f.laneFree = nil
 	}
 }
 
-const (
-	// A meter remembers about so much busy time, and for so long.
-	meterMemory, meterLife = 10 * time.Second, 30 * time.Minute
-	// With less than both of these, it would measure the round trip and not the link.
-	meterBytes, meterTime = 4 << 20, time.Second
-)
+func (b *booking) end() {
+	d := b.direction
+	d.mu.Lock()
+	defer d.mu.Unlock()
 
-// A meter measures a way's rate over the time in which it had something to do.
-type meter struct {
-	spans       int
-	updated     time.Time
-	bytes, busy float64
-}
-
-func (m *meter) change(now time.Time, spans int, bytes int64) {
-	if m.spans > 0 {
-		kept := math.Exp(-now.Sub(m.updated).Seconds() / meterMemory.Seconds())
-		m.bytes, m.busy = m.bytes*kept, m.busy*kept+(1-kept)*meterMemory.Seconds()
-	} else if now.Sub(m.updated) > meterLife {
-		m.forget()
-	}
-	m.spans, m.updated, m.bytes = m.spans+spans, now, m.bytes+float64(bytes)
-}
-
-func (m *meter) forget() { m.bytes, m.busy = 0, 0 }
-
-func (m *meter) rate(now time.Time) float64 {
-	if now.Sub(m.updated) > meterLife || m.busy == 0 || m.bytes < meterBytes && m.busy < meterTime.Seconds() {
-		return 0
-	}
-	return m.bytes / m.busy
+	now := time.Now()
+	b.flow.spans--
+	b.flow.remaining -= b.remaining
+	b.flow.lastSeen = now
+	d.meter.change(now, -1, 0)
 }

@@ -8,62 +8,71 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 )
 
-// Unmeasured is the bytes a second that are hoped of a link until it has been tried.
+// Unmeasured is the rate, in bytes a second, that is assumed for a link until it has been measured.
 const Unmeasured = 125e6
 
-// closedPenalty is the price of a link that takes no work now. It is still a last resort, because only a
-// tender can say why it is shut, and for whom.
+// closedPenalty is added to the price of a link that is not active, or that leads through a site that does not relay.
+// Such a link remains a last resort, because only a tender along it can find out why it is closed, and to whom.
 const closedPenalty = 1e12
 
-// A graph is the mesh as one node sees it.
+// A graph is a snapshot of the mesh's links, as one node knows them.
 type graph struct {
 	self    peer.ID
 	adverts map[peer.ID]advert
 }
 
-// detours finds the cheapest route, makes its hops dearer, and so on, so that the routes differ
-// where they can.
-func (c graph) detours(to peer.ID, bytes int64, count int) (routes []p2p.Route) {
-	used := map[peer.ID]float64{}
+// detours returns up to count different indirect routes to a member. It finds the cheapest route, makes that route's
+// hops more expensive, and searches again, so that the routes share as few hops as possible.
+func (g graph) detours(to peer.ID, bytes int64, count int) []p2p.Route {
+	var routes []p2p.Route
+	surcharge := map[peer.ID]float64{}
 	for range 2 * count {
-		route := c.cheapest(to, float64(max(bytes, 1)), used)
+		route := g.cheapest(to, float64(max(bytes, 1)), surcharge)
 		if route == nil {
 			break
 		}
+
 		if !slices.ContainsFunc(routes, func(other p2p.Route) bool { return slices.Equal(route, other) }) {
 			routes = append(routes, route)
-			if len(routes) == count {
-				break
-			}
+		}
+		if len(routes) == count {
+			break
 		}
 		for _, hop := range route.Hops() {
-			used[hop] = 8*used[hop] + 8
+			surcharge[hop] = 8*surcharge[hop] + 8
 		}
 	}
 	return routes
 }
 
-// cheapest is Bellman and Ford's search, which a limit on hops suits. It leaves out the direct link.
-func (c graph) cheapest(to peer.ID, bytes float64, used map[peer.ID]float64) p2p.Route {
-	type way struct {
+// cheapest returns the cheapest indirect route to a member, or nil. A link's price is multiplied by one plus the
+// surcharges of its two ends. The search is Bellman-Ford, in which each round adds one hop, so it is easy to stop at
+// p2p.MaxHops.
+func (g graph) cheapest(to peer.ID, bytes float64, surcharge map[peer.ID]float64) p2p.Route {
+	type pricedRoute struct {
 		route p2p.Route
 		price float64
 	}
-	best := map[peer.ID]way{c.self: {}}
-	frontier := map[peer.ID]way{c.self: {}}
+	best := map[peer.ID]pricedRoute{g.self: {}}
+	frontier := map[peer.ID]pricedRoute{g.self: {}} // the members whose best route improved in the last round
+
 	for hops := 0; hops < p2p.MaxHops && len(frontier) > 0; hops++ {
-		next := map[peer.ID]way{}
+		next := map[peer.ID]pricedRoute{}
 		for at, here := range frontier {
-			for _, e := range c.adverts[at].Links {
-				if at == to || hops == 0 && e.From == to {
-					continue
+			if at == to {
+				continue
+			}
+			for _, e := range g.adverts[at].Links {
+				if hops == 0 && e.From == to {
+					continue // This is the direct link.
 				}
-				price := here.price + e.price(bytes)*(1+used[at]+used[e.From])
-				if at != c.self && !c.adverts[at].Relays {
+
+				price := here.price + e.price(bytes)*(1+surcharge[at]+surcharge[e.From])
+				if at != g.self && !g.adverts[at].Relays {
 					price += closedPenalty
 				}
 				if old, known := best[e.From]; !known || price < old.price {
-					best[e.From] = way{append(slices.Clip(here.route), e.From), price}
+					best[e.From] = pricedRoute{route: append(slices.Clip(here.route), e.From), price: price}
 					next[e.From] = best[e.From]
 				}
 			}
@@ -73,11 +82,14 @@ func (c graph) cheapest(to peer.ID, bytes float64, used map[peer.ID]float64) p2p
 	return best[to].route
 }
 
+// price estimates the seconds that the link needs for some bytes, including its cost and any penalty.
 func (e Edge) price(bytes float64) float64 {
-	price := e.Cost.Seconds() + bytes/Unmeasured
+	rate := Unmeasured
 	if e.Rate > 0 {
-		price = e.Cost.Seconds() + bytes/max(e.Rate, 1)
+		rate = max(e.Rate, 1)
 	}
+
+	price := e.Cost.Seconds() + bytes/rate
 	if e.Shut {
 		price += closedPenalty
 	}

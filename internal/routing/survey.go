@@ -10,29 +10,37 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/wake"
 )
 
 const (
-	// Everyone is the most members that one survey asks.
+	// Everyone is the limit for a survey that should cover the whole mesh.
 	Everyone = 4096
-	// So many are asked at once, and each through at most so many others.
-	maxParallelAsks, maxRoutesTried = 32, 3
+	// maxParallelAsks is how many members a survey asks at once.
+	maxParallelAsks = 32
+	// maxRoutesTried is by how many different routes a survey tries to reach one member.
+	maxRoutesTried = 3
 
-	askTimeout, askTimeoutEachHop = 2 * time.Second, 500 * time.Millisecond
+	// A request for an advert may take askTimeout, plus askTimeoutEachHop for each link of its route.
+	askTimeout        = 2 * time.Second
+	askTimeoutEachHop = 500 * time.Millisecond
 )
 
-// A Discovery is a member that has answered.
+// A Discovery is one member's answer to a survey.
 type Discovery struct {
+	// Route is the route by which the member was reached.
 	Route p2p.Route
-	// Holds is set if it has some of the dataset.
+	// Holds is set if the member has some of the dataset.
 	Holds bool
+	// Links are the member's incoming links.
 	Links []Edge
 }
 
-// Survey asks up to so many members for their adverts, the nearest first, and whether they hold a
-// dataset unless that is empty. It dials nobody, and goes only through the dataset's readers.
-func (a *Map) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Discovery] {
+// Survey asks members for their adverts, the nearest first, and yields each answer as it arrives. It makes at most
+// limit requests, and follows only links that are connected already.
+//
+// If dataset is not empty, the members are also asked whether they hold some of it, and routes lead only through the
+// dataset's readers.
+func (m *Map) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Discovery] {
 	type answer struct {
 		route  p2p.Route
 		advert advert
@@ -43,127 +51,99 @@ func (a *Map) Survey(ctx context.Context, dataset string, limit int) iter.Seq[Di
 		var asking sync.WaitGroup
 		defer asking.Wait()
 		defer cancel()
+
+		s := &survey{routes: m, targets: map[peer.ID]*surveyTarget{}}
+		s.extend(nil, m.ownAdvert())
+		mayRead := m.Readers(dataset)
 		answers := make(chan answer, maxParallelAsks)
-		s := &survey{routes: a, targets: map[peer.ID]*surveyTarget{}}
-		s.extend(nil, a.ownAdvert())
-		reads := a.Readers(dataset)
-		for open := 0; ctx.Err() == nil; open-- {
-			for ; open < maxParallelAsks && limit > 0 && len(s.queue) > 0; open, limit = open+1, limit-1 {
+		asked, inFlight := 0, 0
+
+		for ctx.Err() == nil {
+			for inFlight < maxParallelAsks && asked < limit && len(s.queue) > 0 {
 				route := s.next()
+				asked++
+				inFlight++
 				asking.Go(func() {
-					theirs, err := a.ask(ctx, route, advertRequest{dataset})
+					theirs, err := m.ask(ctx, route, advertRequest{Dataset: dataset})
 					answers <- answer{route, theirs, err}
 				})
 			}
-			if open == 0 {
+			if inFlight == 0 {
 				return
 			}
+
 			got := <-answers
+			inFlight--
+			member := got.route.End()
 			if got.err != nil {
-				a.Forget(got.route.End())
-				s.retry(got.route.End())
+				m.Forget(member)
+				s.retry(member)
 				continue
 			}
-			if reads(got.route.End()) {
+
+			if mayRead(member) {
 				s.extend(got.route, got.advert)
 			}
-			if !yield(Discovery{got.route, got.advert.Holds, got.advert.Links}) {
+			if !yield(Discovery{Route: got.route, Holds: got.advert.Holds, Links: got.advert.Links}) {
 				return
 			}
 		}
 	}
 }
 
-// A survey is the state of one walk outwards.
+// A survey is the state of one breadth-first search through the mesh.
 type survey struct {
 	routes  *Map
-	targets map[peer.ID]*surveyTarget
-	queue   []*surveyTarget
+	targets map[peer.ID]*surveyTarget // every member that some advert has named
+	queue   []*surveyTarget           // the members to ask next
 }
 
-// A surveyTarget is a member to be asked.
+// A surveyTarget is a member that a survey wants to ask.
 type surveyTarget struct {
-	routes    []p2p.Route
-	tried     int
-	scheduled bool // it is due, being asked, or done
+	routes    []p2p.Route // the known routes to the member, in the order of discovery
+	tried     int         // how many of the routes have been tried
+	scheduled bool        // the member is in the queue, is being asked, or has answered
 }
 
-// extend notes the neighbours of the member at a route's end.
+// extend adds routes to the neighbours in the advert of the member at a route's end, and queues those neighbours.
 func (s *survey) extend(route p2p.Route, theirs advert) {
 	for _, e := range theirs.Links {
-		onward := append(slices.Clip(route), e.From)
-		at := s.targets[e.From]
-		if at == nil {
+		target := s.targets[e.From]
+		if target == nil {
 			if s.routes.Roster.CheckMember(e.From) != nil {
 				continue
 			}
-			at = &surveyTarget{}
-			s.targets[e.From] = at
+			target = &surveyTarget{}
+			s.targets[e.From] = target
 		}
-		if len(at.routes) < maxRoutesTried && onward.Check(s.routes.Host.ID()) == nil {
-			at.routes = append(at.routes, onward)
-			if !at.scheduled {
-				at.scheduled, s.queue = true, append(s.queue, at)
-			}
+
+		onward := append(slices.Clip(route), e.From)
+		if len(target.routes) >= maxRoutesTried || onward.Check(s.routes.Host.ID()) != nil {
+			continue
+		}
+		target.routes = append(target.routes, onward)
+		if !target.scheduled {
+			target.scheduled = true
+			s.queue = append(s.queue, target)
 		}
 	}
 }
 
+// next takes a member from the queue, and returns its first untried route.
 func (s *survey) next() p2p.Route {
-	at := s.queue[0]
-	s.queue, at.tried = s.queue[1:], at.tried+1
-	return at.routes[at.tried-1]
+	target := s.queue[0]
+	s.queue = s.queue[1:]
+	route := target.routes[target.tried]
+	target.tried++
+	return route
 }
 
+// retry queues a member that did not answer, if there is another route to it. Otherwise extend queues the member when
+// it finds another route.
 func (s *survey) retry(id peer.ID) {
-	at := s.targets[id]
-	at.scheduled = at.tried < len(at.routes)
-	if at.scheduled {
-		s.queue = append(s.queue, at)
+	target := s.targets[id]
+	target.scheduled = target.tried < len(target.routes)
+	if target.scheduled {
+		s.queue = append(s.queue, target)
 	}
-}
-
-// DialTimeout returns how long a dial may take before it is worth looking for another way. It is less for
-// members that have kept dials waiting before.
-func (a *Map) DialTimeout(members ...peer.ID) time.Duration {
-	var rtt time.Duration
-	for _, id := range a.Host.Network().Peers() {
-		rtt = max(rtt, a.Host.Path(id).RTT)
-	}
-	timeout := min(max(5*rtt, 250*time.Millisecond), 1500*time.Millisecond)
-	var waited time.Duration
-	for _, id := range members {
-		if since := a.Host.Path(id).Unanswered; !since.IsZero() {
-			waited = max(waited, time.Since(since))
-		}
-	}
-	return max(timeout-waited, 0)
-}
-
-// Find returns a route to a member: a direct one if it can be dialled, and else one through others.
-// If there is none, the error is that of the dial.
-func (a *Map) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
-	if a.Host.Connected(id) {
-		return p2p.Route{id}, nil
-	}
-	var dialling sync.WaitGroup
-	defer dialling.Wait()
-	looking, stop := context.WithCancel(ctx)
-	defer stop()
-	var err error
-	failed := wake.New()
-	dialling.Go(func() {
-		if err = a.Host.Reach(looking, id); err == nil {
-			stop()
-		}
-		failed.Notify()
-	})
-	failed.Wait(looking, a.DialTimeout(id))
-	for found := range a.Survey(looking, "", Everyone) {
-		if found.Route.End() == id {
-			return found.Route, nil
-		}
-	}
-	dialling.Wait()
-	return p2p.Route{id}, err
 }
