@@ -58,24 +58,24 @@ func (c *Catalog) HasGaps(name Name) bool {
 // Resolved reports whether the index has all the files of a dataset.
 func (c *Catalog) Resolved(name Name) bool {
 	s, _, err := summaries.Get(c.db, summaryKey(name))
-	return err == nil && s.whole()
+	return err == nil && s.isComplete()
 }
 
 // Attrs returns a dataset's own, or none if they cannot be read.
 func (c *Catalog) Attrs(name Name) manifest.Attrs {
-	g, _, _ := glances.Get(c.db, summaryKey(name))
+	g, _, _ := summaryHeaders.Get(c.db, summaryKey(name))
 	return g.Attrs
 }
 
 // Has reports whether any publication of a dataset is known.
 func (c *Catalog) Has(name Name) bool {
-	_, found, _ := glances.Get(c.db, summaryKey(name))
+	_, found, _ := summaryHeaders.Get(c.db, summaryKey(name))
 	return found
 }
 
 // Dataset describes one dataset. The error for an unknown one suggests similar names.
 func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
-	s, found, err := c.load(name)
+	s, found, err := c.loadSummary(name)
 	if err != nil {
 		return catalog.Dataset{}, err
 	}
@@ -83,10 +83,10 @@ func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
 		return catalog.Dataset{}, errkind.NotFound("there is no dataset %s; %s", name, c.suggest(name))
 	}
 	d := s.dataset()
-	doom, err := c.DestroyOrder(name)
-	d.Destroyed, d.Withdrawn = doom.Done, d.Withdrawn || doom.Done
-	if doom.Wait > 0 {
-		d.Destruction = doom.Due().UTC()
+	order, err := c.DestroyOrder(name)
+	d.Destroyed, d.Withdrawn = order.Done, d.Withdrawn || order.Done
+	if order.Wait > 0 {
+		d.Destruction = order.Due().UTC()
 	}
 	return d, err
 }
@@ -100,7 +100,7 @@ func (c *Catalog) Names(pattern catalog.Pattern, where query.Filter) iter.Seq2[N
 func (c *Catalog) NamesAfter(after Name, pattern catalog.Pattern, where query.Filter) iter.Seq2[Name, error] {
 	prefix, _, _ := strings.Cut(string(pattern), "*")
 	return func(yield func(Name, error) bool) {
-		for row, err := range glances.From(c.db, "", max(prefix, string(after)+"\x01")) {
+		for row, err := range summaryHeaders.From(c.db, "", max(prefix, string(after)+"\x01")) {
 			g := row.Value
 			if err == nil && !strings.HasPrefix(string(g.Name), prefix) {
 				return
@@ -129,7 +129,7 @@ func (c *Catalog) suggest(name Name) string {
 	var best []candidate
 	typed := strings.ToLower(string(name))
 	_, typedRest, _ := strings.Cut(typed, ":")
-	for s, err := range glances.Values(c.db, "") {
+	for s, err := range summaryHeaders.Values(c.db, "") {
 		if err != nil {
 			break
 		}

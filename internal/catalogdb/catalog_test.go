@@ -73,7 +73,7 @@ func (s *site) fetch(_ context.Context, wanted []manifest.Blob, keep func(chunk.
 	return err
 }
 
-func (s *site) hear(r record.Record) {
+func (s *site) receive(r record.Record) {
 	if !s.known[r.ID] {
 		s.known[r.ID] = true
 		check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r, time.Now()) }))
@@ -84,7 +84,7 @@ func (s *site) resolve() error { return s.Resolve(context.Background(), name, s.
 
 func (s *site) sign(payload []byte) record.Record {
 	r := check.Must(s.signer.Sign(record.Publication, Topic(name), payload))
-	s.hear(r)
+	s.receive(r)
 	return r
 }
 
@@ -104,8 +104,8 @@ func (s *site) publish(files map[string]string, intent Intent) record.Record {
 
 func (s *site) version() Version { return check.Must(s.Dataset(name)).Version }
 
-// at returns the sizes of the files in a version.
-func (s *site) at(version Version) map[string]int64 {
+// sizesAt returns the sizes of the files in a version.
+func (s *site) sizesAt(version Version) map[string]int64 {
 	sizes := map[string]int64{}
 	for _, part := range check.Must(s.At(context.Background(), name, version, s.fetch)).Parts {
 		for _, item := range check.All(s.t, s.Within(name, part)) {
@@ -115,8 +115,8 @@ func (s *site) at(version Version) map[string]int64 {
 	return sizes
 }
 
-// now is like at, but reads the index.
-func (s *site) now() map[string]int64 {
+// currentSizes is like at, but reads the index.
+func (s *site) currentSizes() map[string]int64 {
 	check.OK(s.t, s.resolve())
 	sizes := map[string]int64{}
 	for _, item := range check.All(s.t, s.Entries(name, "")) {
@@ -125,8 +125,8 @@ func (s *site) now() map[string]int64 {
 	return sizes
 }
 
-// view is all that must agree between sites.
-func (s *site) view() string {
+// sharedState is all that must agree between sites.
+func (s *site) sharedState() string {
 	check.OK(s.t, s.resolve())
 	var view strings.Builder
 	var byEntry, byPart manifest.Totals
@@ -146,7 +146,7 @@ func (s *site) view() string {
 	}
 	dataset := check.Must(s.Dataset(name))
 	check.Equal(s.t, dataset.Conflicts, int64(len(conflicts)))
-	check.Equal(s.t, s.at(""), s.now())
+	check.Equal(s.t, s.sizesAt(""), s.currentSizes())
 	check.Equal(s.t, byEntry, manifest.Totals{Files: dataset.Files, Bytes: dataset.Bytes})
 	check.Equal(s.t, byPart, byEntry)
 	return view.String() + fmt.Sprint(dataset)
@@ -161,27 +161,27 @@ func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
 		for range rapid.IntRange(1, 8).Draw(t, "publications") {
 			writer := all[rapid.IntRange(0, 2).Draw(t, "writer")]
 			for _, r := range records[:rapid.IntRange(0, len(records)).Draw(t, "heard")] {
-				writer.hear(r)
+				writer.receive(r)
 			}
 			if dataset, _ := writer.Dataset(name); dataset.Closed {
 				continue
 			}
 			intent := Intent{Attrs: map[string]string{word.Draw(t, "key")[:1]: word.Draw(t, "value")}, Unset: []string{"e"}, Closes: rapid.IntRange(0, 9).Draw(t, "closes") == 7}
 			records = append(records, writer.publish(rapid.MapOfN(word, rapid.OneOf(word, rapid.Just("")), 1, 3).Draw(t, "files"), intent))
-			past[writer.version()] = writer.now()
+			past[writer.version()] = writer.currentSizes()
 		}
 		for _, s := range all {
 			for _, r := range rapid.Permutation(slices.Concat(records, records)).Draw(t, "order") {
-				s.hear(r)
+				s.receive(r)
 				if rapid.Bool().Draw(t, "resolve now") {
 					err := s.resolve()
 					check.That(t, err == nil || s.HasGaps(name), "with no gaps: %v", err)
 				}
 			}
-			check.Equal(t, s.view(), all[0].view())
+			check.Equal(t, s.sharedState(), all[0].sharedState())
 		}
 		for version, sizes := range past {
-			check.Equal(t, all[3].at(version), sizes)
+			check.Equal(t, all[3].sizesAt(version), sizes)
 		}
 	})
 }
@@ -189,34 +189,34 @@ func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
 func TestWritersConflictOnlyWhereTheyDifferUnawares(t *testing.T) {
 	all := sites(t, 2)
 	a, b := all[0], all[1]
-	b.hear(a.publish(map[string]string{"replaced": "1", "fought over": "1"}, Intent{}))
+	b.receive(a.publish(map[string]string{"replaced": "1", "fought over": "1"}, Intent{}))
 	fromA := a.publish(map[string]string{"a's": "1", "same": "22", "differs": "333", "fought over": ""}, Intent{})
-	a.hear(b.publish(map[string]string{"replaced": "22", "same": "22", "differs": "4444", "fought over": "22"}, Intent{}))
-	b.hear(fromA)
-	check.Equal(t, a.view(), b.view())
+	a.receive(b.publish(map[string]string{"replaced": "22", "same": "22", "differs": "4444", "fought over": "22"}, Intent{}))
+	b.receive(fromA)
+	check.Equal(t, a.sharedState(), b.sharedState())
 	check.Equal(t, check.All(t, a.Conflicts(name)), []string{"differs", "fought over"})
 	for _, c := range check.Must(a.Contenders(name, "differs")) {
-		check.Equal(t, a.at(c.Version)["differs"], c.Entry.Size)
+		check.Equal(t, a.sizesAt(c.Version)["differs"], c.Entry.Size)
 	}
 
-	b.hear(a.publish(map[string]string{"differs": "55555", "fought over": ""}, Intent{}))
-	check.Equal(t, b.now(), map[string]int64{"a's": 1, "same": 2, "replaced": 2, "differs": 5})
+	b.receive(a.publish(map[string]string{"differs": "55555", "fought over": ""}, Intent{}))
+	check.Equal(t, b.currentSizes(), map[string]int64{"a's": 1, "same": 2, "replaced": 2, "differs": 5})
 	check.Equal(t, check.All(t, b.Conflicts(name)), nil)
 }
 
 func TestClosingVoidsWhatItDidNotKnowOf(t *testing.T) {
 	all := sites(t, 2)
 	a, b := all[0], all[1]
-	b.hear(a.publish(map[string]string{"cited": "1"}, Intent{}))
+	b.receive(a.publish(map[string]string{"cited": "1"}, Intent{}))
 	late := []record.Record{b.publish(map[string]string{"cited": "22"}, Intent{}), b.publish(map[string]string{"more": "1"}, Intent{})}
-	check.Equal(t, len(b.now()), 2)
-	b.hear(a.publish(nil, Intent{Closes: true}))
+	check.Equal(t, len(b.currentSizes()), 2)
+	b.receive(a.publish(nil, Intent{Closes: true}))
 	closed := a.version()
 	for _, r := range late {
-		a.hear(r)
+		a.receive(r)
 	}
 	for _, s := range all {
-		check.Equal(t, s.now(), map[string]int64{"cited": 1})
+		check.Equal(t, s.currentSizes(), map[string]int64{"cited": 1})
 		check.Equal(t, s.version(), closed)
 		_, err := s.Draft(name, Intent{})
 		check.Fails(t, err, "closed for good")
@@ -227,9 +227,9 @@ func TestClosingVoidsWhatItDidNotKnowOf(t *testing.T) {
 func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 	all := sites(t, 2)
 	first := all[0].publish(map[string]string{"a": "old", "b": "x"}, Intent{})
-	all[1].hear(all[0].publish(map[string]string{"a": "newer"}, Intent{}))
+	all[1].receive(all[0].publish(map[string]string{"a": "newer"}, Intent{}))
 	check.Fails(t, all[1].resolve(), "has not arrived")
-	all[1].hear(first)
+	all[1].receive(first)
 	dataset := check.Must(all[1].Dataset(name))
 	check.Equal(t, [...]int64{dataset.Files, dataset.Bytes}, [...]int64{2, 6})
 	check.That(t, !dataset.Estimated, "the totals are estimated")
@@ -242,29 +242,29 @@ func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 
 func TestALargeManifestIsIndexedAndFoldedOnce(t *testing.T) {
 	all, files := sites(t, 2), map[string]string{}
-	for i := range maxDirect*manifest.MaxEntries + 1 {
+	for i := range maxDirectPages*manifest.MaxEntries + 1 {
 		files[fmt.Sprintf("%05d", i)] = "x"
 	}
 	r := all[0].publish(files, Intent{})
 	check.That(t, len(r.Raw) < 300, "the record has %d bytes", len(r.Raw))
-	all[1].hear(r)
+	all[1].receive(r)
 	var callers errgroup.Group
 	callers.Go(all[1].resolve)
 	callers.Go(all[1].resolve)
 	check.OK(t, callers.Wait())
 	check.Equal(t, len(check.All(t, all[1].Entries(name, ""))), len(files))
-	check.Equal(t, len(check.All(t, all[1].FoldedPages(name))), maxDirect+1)
+	check.Equal(t, len(check.All(t, all[1].FoldedPages(name))), maxDirectPages+1)
 }
 
 func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {
 	escape := manifest.Encode([]manifest.Entry{{Path: "fine", Hash: manifest.Empty}, {Path: "../escape", Hash: manifest.Empty}})
 	for words, stored := range map[string]bool{`path "../escape" leaves its folder`: true, "nobody has it": false} {
 		all := sites(t, 2)
-		all[1].hear(all[0].publish(map[string]string{"good": "x"}, Intent{}))
+		all[1].receive(all[0].publish(map[string]string{"good": "x"}, Intent{}))
 		if stored {
 			check.OK(t, all[0].StoreBlob(name, chunk.Sum(escape), escape))
 		}
-		all[1].hear(all[0].sign(wire.Encode(publication{Depth: 1, Pages: []chunk.Hash{chunk.Sum(escape)}})))
+		all[1].receive(all[0].sign(wire.Encode(publication{Depth: 1, Pages: []chunk.Hash{chunk.Sum(escape)}})))
 		check.Fails(t, all[1].resolve(), "incomplete", words)
 		entries := check.All(t, all[1].Entries(name, ""))
 		check.That(t, len(entries) == 1 && entries[0].Path == "good", "entries: %v", entries)

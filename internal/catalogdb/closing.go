@@ -17,35 +17,35 @@ type closing struct {
 }
 
 var (
-	errGap       = &IncompleteError{errors.New("an earlier publication has not arrived yet")}
-	errOvertaken = errors.New("the dataset has been settled meanwhile")
-	foldedTables = []kv.Table[kv.Raw]{
+	errGap            = &IncompleteError{errors.New("an earlier publication has not arrived yet")}
+	errClosingChanged = errors.New("the dataset has been settled meanwhile")
+	foldedTables      = []kv.Table[kv.Raw]{
 		winners.Raw(), livePages.Raw(), replaced.Raw(), superseded.Raw(), conflicts.Raw(), segments.Raw(), unfolded.Raw(),
 	}
 )
 
-// settle folds a closed dataset again from the start, if it has void publications.
-func (c *Catalog) settle(name Name, end head) error {
-	events, err := c.events(name)
+// applyClosing folds a closed dataset again from the start, if it has void publications.
+func (c *Catalog) applyClosing(name Name, end head) error {
+	arrived, err := c.arrivedPublications(name)
 	if err != nil {
 		return err
 	}
-	valid, whole := ancestry(events, end)
+	valid, whole := ancestry(arrived, end)
 	if !whole {
 		return errGap
 	}
 	// Each step makes sure that it is still wanted, so neither a crash nor a second caller does harm.
 	step := func(do func(*kv.Tx, *summary) error) error {
 		return c.db.Update(func(tx *kv.Tx) error {
-			return amend(tx, name, func(s *summary) error {
+			return updateSummary(tx, name, func(s *summary) error {
 				if s.Closing == nil || s.Closing.Settled || s.Closing.Head.Rank != end.Rank {
-					return errOvertaken
+					return errClosingChanged
 				}
 				return do(tx, s)
 			})
 		})
 	}
-	clean := len(valid) == len(events) && !hasLostList(valid)
+	clean := len(valid) == len(arrived) && !hasLostList(valid)
 	for i := 0; !clean && err == nil && i < len(foldedTables); {
 		err = step(func(tx *kv.Tx, _ *summary) error {
 			more, err := foldedTables[i].ClearSome(tx, folderOf(name), 50_000)
@@ -56,15 +56,15 @@ func (c *Catalog) settle(name Name, end head) error {
 		})
 	}
 	if err == nil {
-		err = step(func(tx *kv.Tx, s *summary) error { return c.conclude(tx, s, valid, clean) })
+		err = step(func(tx *kv.Tx, s *summary) error { return c.finishClosing(tx, s, valid, clean) })
 	}
-	if errors.Is(err, errOvertaken) {
+	if errors.Is(err, errClosingChanged) {
 		return nil
 	}
 	return err
 }
 
-func (c *Catalog) conclude(tx *kv.Tx, s *summary, valid []event, clean bool) error {
+func (c *Catalog) finishClosing(tx *kv.Tx, s *summary, valid []historyEntry, clean bool) error {
 	folder, wanted := folderOf(s.Name)+"/", map[rank]bool{}
 	for _, e := range valid {
 		wanted[e.rank()] = true
@@ -86,8 +86,8 @@ func (c *Catalog) conclude(tx *kv.Tx, s *summary, valid []event, clean bool) err
 	for _, e := range valid {
 		if len(e.Publication.Pages) > 0 {
 			s.Unfolded++
-			unfolded.Put(tx, folder+e.rank().key(), e.pending())
+			unfolded.Put(tx, folder+e.rank().key(), e.list())
 		}
 	}
-	return beat(tx, s.Name, (*pulse).upset)
+	return updateCounters(tx, s.Name, (*changeCounters).invalidate)
 }

@@ -22,8 +22,8 @@ func (c Controls) Cover(other Controls) bool {
 	return c.Statements >= other.Statements && c.Order >= other.Order && c.Closings >= other.Closings
 }
 
-// standing places an order among the others. An undo outranks an order with the same serial.
-func (o Order) standing() int64 {
+// precedence places an order among the others. An undo outranks an order with the same serial.
+func (o Order) precedence() int64 {
 	if o.Serial > 0 && !o.InForce() {
 		return 2*o.Serial + 1
 	}
@@ -41,11 +41,11 @@ func (set *distinctAccess) add(a *Access) {
 
 // Controls sums up the records that this site has of a dataset.
 func (c *Catalog) Controls(name Name) (Controls, error) {
-	said, err := c.Statements(name)
+	stated, err := c.Statements(name)
 	if err != nil {
 		return Controls{}, err
 	}
-	doom, err := c.DestroyOrder(name)
+	order, err := c.DestroyOrder(name)
 	if err != nil {
 		return Controls{}, err
 	}
@@ -55,10 +55,10 @@ func (c *Catalog) Controls(name Name) (Controls, error) {
 	}
 
 	var distinct distinctAccess
-	for i := range said {
-		distinct.add(&said[i].Access)
+	for i := range stated {
+		distinct.add(&stated[i].Access)
 	}
-	controls := Controls{Statements: len(distinct), Order: doom.standing()}
+	controls := Controls{Statements: len(distinct), Order: order.precedence()}
 	if s.Closing != nil {
 		controls.Closings = 1
 	}
@@ -70,13 +70,13 @@ func ControlsOf(records []record.Record) (controls Controls) {
 	var distinct distinctAccess
 	for _, r := range records {
 		if r.Kind == record.Decree {
-			_, d, err := decodeDecree(r)
+			_, d, err := decodeControlRecord(r)
 			if err != nil {
 				continue
 			}
 			distinct.add(d.Access)
 			if d.Order != nil {
-				controls.Order = max(controls.Order, d.Order.standing())
+				controls.Order = max(controls.Order, d.Order.precedence())
 			}
 			continue
 		}

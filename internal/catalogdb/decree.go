@@ -14,7 +14,7 @@ import (
 )
 
 // A dataset has up to maxReaders groups and members as readers, and up to maxDecrees of each kind.
-const maxReaders, maxDecrees = 256, 1000
+const maxReaders, maxSerial = 256, 1000
 
 var statements = kv.Table[[]Statement]("access")
 
@@ -52,8 +52,8 @@ func (a *Access) check() (err error) {
 }
 
 func checkSerial(serial int64) error {
-	if serial < 1 || serial > maxDecrees {
-		return errkind.Invalid("a dataset's readers, or its fate, can be changed up to the limit of %d times", maxDecrees)
+	if serial < 1 || serial > maxSerial {
+		return errkind.Invalid("a dataset's readers, or its fate, can be changed up to the limit of %d times", maxSerial)
 	}
 	return nil
 }
@@ -64,8 +64,8 @@ type Statement struct {
 	Author peer.ID `cbor:"5,keyasint"`
 }
 
-func decodeDecree(r record.Record) (Name, ControlRecord, error) {
-	name, d, err := decodeAbout[ControlRecord](r)
+func decodeControlRecord(r record.Record) (Name, ControlRecord, error) {
+	name, d, err := decodePayload[ControlRecord](r)
 	if err == nil && d.Order != nil {
 		err = checkSerial(d.Order.Serial)
 		if d.Order.Wait < 0 {
@@ -75,8 +75,8 @@ func decodeDecree(r record.Record) (Name, ControlRecord, error) {
 	return name, d, cmp.Or(err, d.Access.check())
 }
 
-func addDecree(tx *kv.Tx, r record.Record, now time.Time) error {
-	name, d, err := decodeDecree(r)
+func addControlRecord(tx *kv.Tx, r record.Record, now time.Time) error {
+	name, d, err := decodeControlRecord(r)
 	if err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ const (
 	// A manifest of so many bytes travels in its record, which saves fetching it. One that brings no new
 	// content may be larger, since its author has no other reason to stay online. Every member gets records, so
 	// that is only for a dataset which all may read.
-	maxInline, maxInlineAlone = 1 << 10, 192 << 10
+	maxInline, maxInlineNoContent = 1 << 10, 192 << 10
 )
 
 // ErrClosed is the cause when a dataset can change no more.
@@ -51,21 +51,21 @@ type Draft struct {
 	publication
 	totals manifest.Totals
 
-	entries []manifest.Entry // of the page being filled
-	bytes   int
-	last    []byte // the page before it
+	entries   []manifest.Entry // of the page being filled
+	pageBytes int
+	lastPage  []byte // the page before it
 }
 
 // Draft starts a publication on top of those known now.
 func (c *Catalog) Draft(name Name, intent Intent) (*Draft, error) {
-	base, _, err := c.load(name)
+	base, _, err := c.loadSummary(name)
 	if err != nil {
 		return nil, err
 	}
 	if base.Closing != nil {
-		return nil, fmt.Errorf("%w at version %s; publish under another name", ErrClosed, versionOf(base.tips()))
+		return nil, fmt.Errorf("%w at version %s; publish under another name", ErrClosed, versionOf(base.versionHeads()))
 	}
-	if doom, err := c.DestroyOrder(name); err != nil || doom.Wait > 0 {
+	if order, err := c.DestroyOrder(name); err != nil || order.Wait > 0 {
 		return nil, cmp.Or(err, ErrBeingDestroyed)
 	}
 	all, err := base.Attrs.With(intent.Attrs, intent.Unset)
@@ -92,7 +92,7 @@ func (d *Draft) Add(entry manifest.Entry) (err error) {
 	}
 	entry.Over = ""
 	if found {
-		for _, known := range append(old.Rivals, old.claim) {
+		for _, known := range append(old.Rivals, old.rankedEntry) {
 			entry.Over += known.tag()
 		}
 		d.totals.Remove(old.Entry.Totals())
@@ -100,22 +100,22 @@ func (d *Draft) Add(entry manifest.Entry) (err error) {
 	if err = cmp.Or(err, entry.Check()); err != nil {
 		return err
 	}
-	d.count(&entry, &old.Entry, found && old.live())
+	d.countChange(&entry, &old.Entry, found && old.live())
 	d.totals.Add(entry.Totals())
 	if d.totals.Files > maxFiles {
 		return tooManyFiles(d.name)
 	}
 	size := len(entry.Path) + len(entry.Attrs) + len(entry.Over) + entryOverhead
-	if len(d.entries) == manifest.MaxEntries || d.bytes+size > manifest.MaxPageSize {
-		if err := d.turnPage(); err != nil {
+	if len(d.entries) == manifest.MaxEntries || d.pageBytes+size > manifest.MaxPageSize {
+		if err := d.storePage(); err != nil {
 			return err
 		}
 	}
-	d.entries, d.bytes = append(d.entries, entry), d.bytes+size
+	d.entries, d.pageBytes = append(d.entries, entry), d.pageBytes+size
 	return nil
 }
 
-func (d *Draft) count(entry, old *manifest.Entry, had bool) {
+func (d *Draft) countChange(entry, old *manifest.Entry, had bool) {
 	switch files := entry.Totals().Files; {
 	case entry.Kind == manifest.Withdrawn:
 		d.Changes.Removed += old.Totals().Files
@@ -131,16 +131,16 @@ func (d *Draft) count(entry, old *manifest.Entry, had bool) {
 // Counted returns what has been listed so far.
 func (d *Draft) Counted() catalog.Changes { return d.Changes }
 
-func (d *Draft) turnPage() error {
+func (d *Draft) storePage() error {
 	if len(d.entries) == 0 {
 		return nil
 	}
-	d.last = manifest.Encode(d.entries)
-	page := manifest.NewPage(chunk.Sum(d.last), d.entries, nil)
+	d.lastPage = manifest.Encode(d.entries)
+	page := manifest.NewPage(chunk.Sum(d.lastPage), d.entries, nil)
 	d.Pages = append(d.Pages, page.ID)
-	d.entries, d.bytes = d.entries[:0], 0
+	d.entries, d.pageBytes = d.entries[:0], 0
 	return d.catalog.db.Update(func(tx *kv.Tx) error {
-		blobs.Put(tx, folderOf(d.name)+"/"+page.ID.String(), d.last)
+		blobs.Put(tx, folderOf(d.name)+"/"+page.ID.String(), d.lastPage)
 		if d.OnPage == nil {
 			return nil
 		}
@@ -150,23 +150,23 @@ func (d *Draft) turnPage() error {
 
 // Finish returns the payload of the record to sign, or nil if it would change nothing.
 func (d *Draft) Finish() ([]byte, error) {
-	if err := d.turnPage(); err != nil {
+	if err := d.storePage(); err != nil {
 		return nil, err
 	}
-	if len(d.Pages)+len(d.Attrs)+len(d.Unset)+d.Mending.Len() == 0 && !d.Closes && (!d.Withdraws || d.base.gone()) {
+	if len(d.Pages)+len(d.Attrs)+len(d.Unset)+d.Mending.Len() == 0 && !d.Closes && (!d.Withdraws || d.base.isWithdrawn()) {
 		return nil, nil
 	}
 	p := d.publication
-	p.Withdraws = p.Withdraws || d.base.gone() && len(p.Pages) == 0
-	if d.base.whole() {
+	p.Withdraws = p.Withdraws || d.base.isWithdrawn() && len(p.Pages) == 0
+	if d.base.isComplete() {
 		p.Totals = &d.totals
 	}
 	if p.Mending != nil {
 		p.Totals = p.Mending.totalsAfter(d.totals)
 	}
-	if open := p.Access == nil || p.Access.Open; open && len(p.Pages) == 1 && (len(d.last) <= maxInline || len(d.last) <= maxInlineAlone && p.Changes.Added+p.Changes.Replaced == 0) {
-		p.Pages, p.Inline = nil, d.last
-	} else if len(p.Pages) > maxDirect {
+	if open := p.Access == nil || p.Access.Open; open && len(p.Pages) == 1 && (len(d.lastPage) <= maxInline || len(d.lastPage) <= maxInlineNoContent && p.Changes.Added+p.Changes.Replaced == 0) {
+		p.Pages, p.Inline = nil, d.lastPage
+	} else if len(p.Pages) > maxDirectPages {
 		p.Pages, p.Indexed = nil, true
 		for pages := range slices.Chunk(d.Pages, manifest.MaxPages) {
 			data := manifest.EncodeIndex(pages)

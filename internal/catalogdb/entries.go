@@ -23,35 +23,35 @@ var (
 	superseded = kv.Table[bool]("superseded") // by path, and a hash that has lost it
 )
 
-// A claim is an entry with the publication that made it.
-type claim struct {
+// A rankedEntry is an entry with the publication that made it.
+type rankedEntry struct {
 	Entry manifest.Entry `cbor:"1,keyasint"`
 	Rank  rank           `cbor:"2,keyasint"`
 	Page  chunk.Hash     `cbor:"3,keyasint"`
 	First int64          `cbor:"4,keyasint"`
 }
 
-func (c *claim) item() manifest.Item {
+func (c *rankedEntry) item() manifest.Item {
 	return manifest.Item{Entry: &c.Entry, Page: c.Page, Chunks: ranges.New(c.First, c.First+chunk.Count(c.Entry.Size))}
 }
 
-func (c *claim) live() bool  { return c.Entry.Kind != manifest.Withdrawn }
-func (c *claim) tag() string { return string(c.Rank.ID[:manifest.TagLen]) }
+func (c *rankedEntry) live() bool  { return c.Entry.Kind != manifest.Withdrawn }
+func (c *rankedEntry) tag() string { return string(c.Rank.ID[:manifest.TagLen]) }
 
-// compareClaims is a total order even on a manifest that names a path twice.
-func compareClaims(c, d claim) int {
+// compareRanked is a total order even on a manifest that names a path twice.
+func compareRanked(c, d rankedEntry) int {
 	return cmp.Or(c.Rank.compare(d.Rank), bytes.Compare(c.Page[:], d.Page[:]), cmp.Compare(c.First, d.First))
 }
 
 // A winner is the claim that has the last word on a path.
 type winner struct {
-	claim
+	rankedEntry
 	// Rivals are the others that no author has knowingly replaced, the highest first.
-	Rivals []claim `cbor:"5,keyasint,omitempty"`
+	Rivals []rankedEntry `cbor:"5,keyasint,omitempty"`
 }
 
 func (w *winner) conflicted() bool {
-	return slices.ContainsFunc(w.Rivals, func(c claim) bool { return !c.Entry.Resembles(&w.Entry) })
+	return slices.ContainsFunc(w.Rivals, func(c rankedEntry) bool { return !c.Entry.Resembles(&w.Entry) })
 }
 
 // A Part is some entries of one page.
@@ -85,13 +85,13 @@ func (p *Part) Include(item manifest.Item) {
 	p.Totals.Add(item.Totals())
 }
 
-func subkey(name Name, path, detail string) string {
+func pathKey(name Name, path, detail string) string {
 	return folderOf(name) + "/" + path + "\x00" + detail + "\x00"
 }
 
 // Superseded reports whether some publication gave a path this content, and lost to another.
 func (c *Catalog) Superseded(name Name, path string, hash chunk.Hash) (bool, error) {
-	_, found, err := superseded.Get(c.db, subkey(name, path, hash.String()))
+	_, found, err := superseded.Get(c.db, pathKey(name, path, hash.String()))
 	return found, err
 }
 
@@ -106,7 +106,7 @@ func (c *Catalog) KnowinglyReplaced(name Name, path string, hash chunk.Hash) (bo
 	if err != nil {
 		return false, err
 	}
-	isRival := slices.ContainsFunc(w.Rivals, func(rival claim) bool { return rival.Entry.Hash == hash })
+	isRival := slices.ContainsFunc(w.Rivals, func(rival rankedEntry) bool { return rival.Entry.Hash == hash })
 	return !isRival, nil
 }
 
@@ -191,7 +191,7 @@ func (c *Catalog) Contenders(name Name, path string) (all []Contender, err error
 	if !w.conflicted() {
 		return nil, err
 	}
-	for _, each := range append([]claim{w.claim}, w.Rivals...) {
+	for _, each := range append([]rankedEntry{w.rankedEntry}, w.Rivals...) {
 		if !slices.ContainsFunc(all, func(c Contender) bool { return c.Entry.Resembles(&each.Entry) }) {
 			all = append(all, Contender{each.Entry, versionOf([]head{{Rank: each.Rank}})})
 		}
@@ -235,7 +235,7 @@ func (c *Catalog) HasLeft(name Name, held manifest.Item) (bool, error) {
 	}
 
 	s, _, err := summaries.Get(c.db, summaryKey(name))
-	if err != nil || !s.whole() {
+	if err != nil || !s.isComplete() {
 		return false, err
 	}
 	if s.Closing != nil {

@@ -11,10 +11,10 @@ import (
 
 // A fold applies pages to one dataset, in one transaction. The result does not depend on their order.
 type fold struct {
-	tx      *kv.Tx
-	summary *summary
-	folder  string
-	pulse   pulse
+	tx       *kv.Tx
+	summary  *summary
+	folder   string
+	counters changeCounters
 
 	live Tallies
 	// carried are the entries that have won a path at which this site may have a copy.
@@ -22,24 +22,24 @@ type fold struct {
 	subjects []byte
 }
 
-// A step is one page of a publication or, after the last, marks the publication as folded.
-type step struct {
+// A foldStep is one page of a publication or, after the last, marks the publication as folded.
+type foldStep struct {
 	rank   rank
 	number int
 	page   *manifest.Page
 }
 
-// apply returns the pages of which this site has come to hold something.
-func (c *Catalog) apply(name Name, steps []step) (held []chunk.Hash, err error) {
+// applySteps returns the pages of which this site has come to hold something.
+func (c *Catalog) applySteps(name Name, steps []foldStep) (held []chunk.Hash, err error) {
 	err = c.db.Update(func(tx *kv.Tx) error {
-		return amend(tx, name, func(s *summary) (err error) {
+		return updateSummary(tx, name, func(s *summary) (err error) {
 			if s.Closing != nil && !s.Closing.Settled {
 				return nil
 			}
 			f := &fold{tx: tx, summary: s, folder: folderOf(name) + "/", live: Tallies{}}
-			f.pulse, _, err = pulses.Get(tx, folderOf(name))
+			f.counters, _, err = counterRows.Get(tx, folderOf(name))
 			for i := 0; i < len(steps) && err == nil; i++ {
-				err = f.step(steps[i])
+				err = f.applyStep(steps[i])
 			}
 			if err != nil {
 				return err
@@ -54,13 +54,13 @@ func (c *Catalog) apply(name Name, steps []step) (held []chunk.Hash, err error) 
 // finishFold writes what a fold has gathered, and returns the pages whose holdings that changes.
 func (c *Catalog) finishFold(f *fold) ([]chunk.Hash, error) {
 	name := f.summary.Name
-	if err := f.pulse.index(f.tx, name, f.subjects); err != nil {
+	if err := f.counters.appendToSearchIndex(f.tx, name, f.subjects); err != nil {
 		return nil, err
 	}
 	if err := f.live.Apply(f.tx, livePages, name); err != nil {
 		return nil, err
 	}
-	pulses.Put(f.tx, folderOf(name), f.pulse)
+	counterRows.Put(f.tx, folderOf(name), f.counters)
 
 	if c.Holdings == nil {
 		return nil, nil
@@ -68,7 +68,7 @@ func (c *Catalog) finishFold(f *fold) ([]chunk.Hash, error) {
 	return c.Holdings.Carry(f.tx, name, f.carried)
 }
 
-func (f *fold) step(s step) error {
+func (f *fold) applyStep(s foldStep) error {
 	// Another caller may have been quicker, or a closing may have made the publication void.
 	key := f.folder + s.rank.key()
 	p, wanted, err := unfolded.Get(f.tx, key)
@@ -83,25 +83,25 @@ func (f *fold) step(s step) error {
 	}
 	p.Steps++
 	unfolded.Put(f.tx, key, p)
-	journal.Put(f.tx, numbered(f.summary.Name, f.pulse.Folds), s.page.ID)
-	f.pulse.Folds++
+	journal.Put(f.tx, sequenceKey(f.summary.Name, f.counters.Folds), s.page.ID)
+	f.counters.Folds++
 	for i := 0; i < len(s.page.Entries) && err == nil; i++ {
 		item := s.page.Item(i)
-		err = f.enter(claim{*item.Entry, s.rank, s.page.ID, item.Chunks.Lo})
+		err = f.addEntry(rankedEntry{*item.Entry, s.rank, s.page.ID, item.Chunks.Lo})
 	}
 	return err
 }
 
-func (f *fold) enter(c claim) error {
+func (f *fold) addEntry(c rankedEntry) error {
 	name, path := f.summary.Name, c.Entry.Path
 	for tag := range slices.Chunk([]byte(c.Entry.Over), manifest.TagLen) {
-		replaced.Put(f.tx, subkey(name, path, hex.EncodeToString(tag)), true)
+		replaced.Put(f.tx, pathKey(name, path, hex.EncodeToString(tag)), true)
 	}
 	old, contested, err := winners.Get(f.tx, f.folder+path)
-	w := winner{claim: c}
+	w := winner{rankedEntry: c}
 	if contested {
-		f.pulse.Churn++
-		w, err = f.contest(old, c)
+		f.counters.Churn++
+		w, err = f.pickWinner(old, c)
 	}
 	if err != nil {
 		return err
@@ -115,7 +115,7 @@ func (f *fold) enter(c claim) error {
 		f.summary.Conflicts--
 		conflicts.Delete(f.tx, f.folder+path)
 	}
-	if !contested || compareClaims(w.claim, old.claim) != 0 {
+	if !contested || compareRanked(w.rankedEntry, old.rankedEntry) != 0 {
 		if contested && old.live() {
 			f.live.Remove(old.item())
 			f.summary.Folded.Remove(old.Entry.Totals())
@@ -132,17 +132,17 @@ func (f *fold) enter(c claim) error {
 	return nil
 }
 
-func (f *fold) contest(old winner, challenger claim) (w winner, _ error) {
-	all := slices.Concat(old.Rivals, []claim{old.claim, challenger})
-	slices.SortFunc(all, func(a, b claim) int { return compareClaims(b, a) })
-	all = slices.CompactFunc(all, func(a, b claim) bool { return compareClaims(a, b) == 0 })
-	w.claim = all[0]
+func (f *fold) pickWinner(old winner, challenger rankedEntry) (w winner, _ error) {
+	all := slices.Concat(old.Rivals, []rankedEntry{old.rankedEntry, challenger})
+	slices.SortFunc(all, func(a, b rankedEntry) int { return compareRanked(b, a) })
+	all = slices.CompactFunc(all, func(a, b rankedEntry) bool { return compareRanked(a, b) == 0 })
+	w.rankedEntry = all[0]
 	for _, loser := range all[1:] {
 		name, path := f.summary.Name, loser.Entry.Path
 		if loser.Entry.Hash != w.Entry.Hash && loser.live() {
-			superseded.Put(f.tx, subkey(name, path, loser.Entry.Hash.String()), true)
+			superseded.Put(f.tx, pathKey(name, path, loser.Entry.Hash.String()), true)
 		}
-		if _, known, err := replaced.Get(f.tx, subkey(name, path, hex.EncodeToString([]byte(loser.tag())))); err != nil {
+		if _, known, err := replaced.Get(f.tx, pathKey(name, path, hex.EncodeToString([]byte(loser.tag())))); err != nil {
 			return w, err
 		} else if !known {
 			w.Rivals = append(w.Rivals, loser)

@@ -18,76 +18,76 @@ import (
 const (
 	// A version is the start of its publication's ID. Where several are concurrent, it is shorter starts of
 	// theirs joined by +, so that it can be cited before anyone has published on top of them.
-	versionLen, tipLen, shortestTip = 16, 10, 6
-	maxTips                         = 64
+	versionLen, joinedIDLen, minIDPrefix = 16, 10, 6
+	maxJoinedIDs                         = 64
 )
 
 // VersionAfter returns the version that a publication made for its author.
 func VersionAfter(publication chunk.Hash) Version { return Version(publication.String()[:versionLen]) }
 
-func versionOf(tips []head) Version {
-	if len(tips) == 1 {
-		return VersionAfter(tips[0].Rank.ID)
+func versionOf(heads []head) Version {
+	if len(heads) == 1 {
+		return VersionAfter(heads[0].Rank.ID)
 	}
-	ids := make([]string, len(tips))
-	for i, h := range tips {
-		ids[i] = h.Rank.ID.String()[:tipLen]
+	ids := make([]string, len(heads))
+	for i, h := range heads {
+		ids[i] = h.Rank.ID.String()[:joinedIDLen]
 	}
 	joined := strings.Join(ids, "+")
-	if len(tips) > maxTips { // only while publications are still arriving
+	if len(heads) > maxJoinedIDs { // only while publications are still arriving
 		return Version(chunk.Sum([]byte(joined)).String()[:versionLen])
 	}
 	return Version(joined)
 }
 
-// events returns the publications that have arrived.
-func (c *Catalog) events(name Name) (map[chunk.Hash]event, error) {
-	events := map[chunk.Hash]event{}
+// arrivedPublications returns the publications that have arrived.
+func (c *Catalog) arrivedPublications(name Name) (map[chunk.Hash]historyEntry, error) {
+	arrived := map[chunk.Hash]historyEntry{}
 	for e, err := range history.Values(c.db, folderOf(name)) {
 		if err != nil {
 			return nil, err
 		} else if e.Publication != nil {
-			events[e.ID] = e
+			arrived[e.ID] = e
 		}
 	}
-	return events, nil
+	return arrived, nil
 }
 
 // walkParents returns some publications and all that they follow, the highest rank first, and whether all of
 // those have arrived. It stops at records that are lost.
-func walkParents(events map[chunk.Hash]event, tips []head, lost map[chunk.Hash]Loss) (line []event, whole bool) {
-	var due []chunk.Hash
-	for _, h := range tips {
-		due = append(due, h.Rank.ID)
+func walkParents(arrived map[chunk.Hash]historyEntry, heads []head, lost map[chunk.Hash]Loss) (ancestors []historyEntry, whole bool) {
+	var queue []chunk.Hash
+	for _, h := range heads {
+		queue = append(queue, h.Rank.ID)
 	}
 	seen, whole := map[chunk.Hash]bool{}, true
-	for ; len(due) > 0; due = due[1:] {
-		if lost[due[0]] == LostRecord {
+	for ; len(queue) > 0; queue = queue[1:] {
+		if lost[queue[0]] == LostRecord {
 			continue
 		}
-		if e, arrived := events[due[0]]; !arrived {
+		if e, arrived := arrived[queue[0]]; !arrived {
 			whole = false
 		} else if !seen[e.ID] {
-			line, due, seen[e.ID] = append(line, e), append(due, e.Publication.Parents...), true
+			ancestors, queue, seen[e.ID] = append(ancestors, e), append(queue, e.Publication.Parents...), true
 		}
 	}
-	slices.SortFunc(line, latestFirst)
-	return line, whole
+	slices.SortFunc(ancestors, latestFirst)
+	return ancestors, whole
 }
 
-func latestFirst(a, b event) int { return b.rank().compare(a.rank()) }
+func latestFirst(a, b historyEntry) int { return b.rank().compare(a.rank()) }
 
 // Log returns a dataset's publications, the latest first.
 func (c *Catalog) Log(name Name) ([]catalog.Publication, error) {
-	s, _, err := c.load(name)
-	events, eventsErr := c.events(name)
+	s, _, err := c.loadSummary(name)
+	arrived, eventsErr := c.arrivedPublications(name)
 	valid := map[chunk.Hash]bool{}
-	line, whole := ancestry(events, s.tips()...)
-	for _, e := range line {
+	ancestors, whole := ancestry(arrived, s.versionHeads()...)
+	for _, e := range ancestors {
 		valid[e.ID] = true
 	}
 	var log []catalog.Publication
-	for _, e := range slices.SortedFunc(maps.Values(events), latestFirst) {
+	for _, e := range slices.SortedFunc(maps.Values(arrived), latestFirst) {
 		p := e.Publication
 		entry := catalog.Publication{
 			Version: versionOf([]head{e.head()}), Parents: []Version{}, Author: e.Author.String(), Time: time.UnixMilli(e.Time).UTC(), Message: p.Message,
@@ -110,31 +110,31 @@ type Snapshot struct {
 
 // At works out a version, or the present one if that is empty. It needs memory for each of its paths.
 func (c *Catalog) At(ctx context.Context, name Name, version Version, fetch Fetch) (snapshot Snapshot, err error) {
-	line, err := c.lineOf(name, version, &snapshot)
+	ancestors, err := c.publicationsOf(name, version, &snapshot)
 	if err != nil {
 		return snapshot, err
 	}
-	var all []pending
-	for _, e := range slices.Backward(line) {
-		all = append(all, e.pending())
+	var all []pendingList
+	for _, e := range slices.Backward(ancestors) {
+		all = append(all, e.list())
 		snapshot.Attrs, _ = snapshot.Attrs.With(e.Publication.Attrs, e.Publication.Unset)
 	}
-	if err := c.Ensure(ctx, name, firstPages(all), fetch); err != nil {
+	if err := c.Ensure(ctx, name, namedPages(all), fetch); err != nil {
 		return snapshot, &IncompleteError{err}
 	}
-	spokenFor := map[[16]byte]struct{}{}
+	seenPaths := map[[16]byte]struct{}{}
 	for _, p := range slices.Backward(all) {
-		leaves, err := c.leaves(ctx, name, p, fetch)
+		entryPages, err := c.entryPages(ctx, name, p, fetch)
 		if err = cmp.Or(ctx.Err(), err); err != nil {
 			return snapshot, &IncompleteError{err}
 		}
 		// As in the fold, a later page and a later entry win within a publication.
-		for _, id := range slices.Backward(slices.SortedFunc(slices.Values(leaves), func(a, b chunk.Hash) int { return bytes.Compare(a[:], b[:]) })) {
+		for _, id := range slices.Backward(slices.SortedFunc(slices.Values(entryPages), func(a, b chunk.Hash) int { return bytes.Compare(a[:], b[:]) })) {
 			page, err := c.Page(name, id)
 			if err != nil {
 				return snapshot, err
 			}
-			if part := lastWords(page, spokenFor); len(part.Chunks) > 0 {
+			if part := winningEntries(page, seenPaths); len(part.Chunks) > 0 {
 				snapshot.Parts = append(snapshot.Parts, part)
 			}
 		}
@@ -142,16 +142,16 @@ func (c *Catalog) At(ctx context.Context, name Name, version Version, fetch Fetc
 	return snapshot, nil
 }
 
-// lastWords returns the entries of a page on whose paths nothing later has spoken.
-func lastWords(page *manifest.Page, spokenFor map[[16]byte]struct{}) Part {
+// winningEntries returns the entries of a page on whose paths nothing later has spoken.
+func winningEntries(page *manifest.Page, seenPaths map[[16]byte]struct{}) Part {
 	var live []manifest.Item
 	for i := range slices.Backward(page.Entries) {
 		item := page.Item(i)
 		sum := chunk.Sum([]byte(item.Path))
-		if _, taken := spokenFor[[16]byte(sum[:])]; !taken && item.Kind != manifest.Withdrawn {
+		if _, taken := seenPaths[[16]byte(sum[:])]; !taken && item.Kind != manifest.Withdrawn {
 			live = append(live, item)
 		}
-		spokenFor[[16]byte(sum[:])] = struct{}{}
+		seenPaths[[16]byte(sum[:])] = struct{}{}
 	}
 	part := Part{Page: page.ID}
 	for _, item := range slices.Backward(live) {
@@ -160,45 +160,45 @@ func lastWords(page *manifest.Page, spokenFor map[[16]byte]struct{}) Part {
 	return part
 }
 
-// lineOf returns the publications of a version, and spells that in full.
-func (c *Catalog) lineOf(name Name, version Version, snapshot *Snapshot) ([]event, error) {
-	s, _, err := c.load(name)
-	events, eventsErr := c.events(name)
+// publicationsOf returns the publications of a version, and spells that in full.
+func (c *Catalog) publicationsOf(name Name, version Version, snapshot *Snapshot) ([]historyEntry, error) {
+	s, _, err := c.loadSummary(name)
+	arrived, eventsErr := c.arrivedPublications(name)
 	if err = cmp.Or(err, eventsErr); err != nil {
 		return nil, err
 	}
-	tips := s.tips()
-	if version != "" && version != versionOf(tips) {
-		if tips, err = findTips(events, version); err != nil {
+	heads := s.versionHeads()
+	if version != "" && version != versionOf(heads) {
+		if heads, err = findHeads(arrived, version); err != nil {
 			return nil, err
 		}
 	}
-	line, whole := ancestry(events, tips...)
-	snapshot.Version = versionOf(tips)
+	ancestors, whole := ancestry(arrived, heads...)
+	snapshot.Version = versionOf(heads)
 	if !whole {
 		return nil, errGap
 	}
-	return line, nil
+	return ancestors, nil
 }
 
-func findTips(events map[chunk.Hash]event, version Version) (tips []head, _ error) {
+func findHeads(arrived map[chunk.Hash]historyEntry, version Version) (heads []head, _ error) {
 	for start := range strings.SplitSeq(strings.ToLower(string(version)), "+") {
-		if len(start) < shortestTip || strings.Trim(start, "0123456789abcdef") != "" || len(tips) == maxTips {
-			return nil, errkind.Invalid("%.80q is not a version, which has at least %d hex digits; `ferry log` lists them", version, shortestTip)
+		if len(start) < minIDPrefix || strings.Trim(start, "0123456789abcdef") != "" || len(heads) == maxJoinedIDs {
+			return nil, errkind.Invalid("%.80q is not a version, which has at least %d hex digits; `ferry log` lists them", version, minIDPrefix)
 		}
-		before := len(tips)
-		for id, e := range events {
+		before := len(heads)
+		for id, e := range arrived {
 			if strings.HasPrefix(id.String(), start) {
-				tips = append(tips, e.head())
+				heads = append(heads, e.head())
 			}
 		}
-		if len(tips) == before {
+		if len(heads) == before {
 			return nil, errkind.NotFound("it has no version %s; `ferry log` lists them", version)
-		} else if len(tips) > before+1 {
+		} else if len(heads) > before+1 {
 			return nil, errkind.Invalid("several versions start with %s; give more digits", start)
 		}
 	}
-	return sortHeads(tips), nil
+	return sortHeads(heads), nil
 }
 
 // A Difference is what two versions have at a path. One of the two may be nil.
@@ -239,15 +239,15 @@ func (c *Catalog) Diff(name Name, from, to Snapshot) ([]Difference, error) {
 
 // Published returns all that one publication lists.
 func (c *Catalog) Published(ctx context.Context, name Name, id chunk.Hash, fetch Fetch) (parts []Part, _ error) {
-	e, _ := c.event(name, id)
+	e, _ := c.historyEntry(name, id)
 	if e.Publication == nil {
 		return nil, nil
 	}
-	if err := c.Ensure(ctx, name, firstPages([]pending{e.pending()}), fetch); err != nil {
+	if err := c.Ensure(ctx, name, namedPages([]pendingList{e.list()}), fetch); err != nil {
 		return nil, err
 	}
-	leaves, err := c.leaves(ctx, name, e.pending(), fetch)
-	for _, page := range leaves {
+	entryPages, err := c.entryPages(ctx, name, e.list(), fetch)
+	for _, page := range entryPages {
 		parts = append(parts, WholePage(page))
 	}
 	return parts, err

@@ -9,36 +9,38 @@ import (
 )
 
 var (
-	pulses = kv.Table[pulse]("pulse")
+	counterRows = kv.Table[changeCounters]("pulse")
 	// These have a folder for each dataset.
-	journal   = kv.Table[chunk.Hash]("journal") // pages, in the order in which this site folded them
-	bookmarks = kv.Table[Bookmark]("bookmark")
-	memos     = kv.Table[memo]("memo")
+	journal      = kv.Table[chunk.Hash]("journal") // pages, in the order in which this site folded them
+	bookmarks    = kv.Table[Bookmark]("bookmark")
+	cacheEntries = kv.Table[cacheEntry]("memo")
 )
 
-// A pulse counts what has happened to a dataset at this site, so that work can follow the changes.
-type pulse struct {
+// A changeCounters counts what has happened to a dataset at this site, so that work can follow the changes.
+type changeCounters struct {
 	// Folds is the length of the journal, and Upset its length when something happened that it does not show.
-	Folds int64 `cbor:"1,keyasint,omitempty"`
-	Upset int64 `cbor:"2,keyasint,omitempty"`
+	Folds         int64 `cbor:"1,keyasint,omitempty"`
+	InvalidatedAt int64 `cbor:"2,keyasint,omitempty"`
 	// Churn counts the times that an entry or a copy has been changed, as opposed to added.
 	Churn int64 `cbor:"3,keyasint,omitempty"`
 	// Segment is the one of the search index that is being filled.
 	Segment int64 `cbor:"4,keyasint,omitempty"`
-	// Flawed is set once a copy has been condemned.
-	Flawed bool `cbor:"5,keyasint,omitempty"`
+	// HadBadCopies is set once a copy has been condemned.
+	HadBadCopies bool `cbor:"5,keyasint,omitempty"`
 }
 
-func (p *pulse) upset() { p.Folds, p.Upset, p.Churn = p.Folds+1, p.Folds+1, p.Churn+1 }
+func (p *changeCounters) invalidate() {
+	p.Folds, p.InvalidatedAt, p.Churn = p.Folds+1, p.Folds+1, p.Churn+1
+}
 
-func beat(tx *kv.Tx, name Name, change func(*pulse)) error {
-	p, _, err := pulses.Get(tx, folderOf(name))
+func updateCounters(tx *kv.Tx, name Name, change func(*changeCounters)) error {
+	p, _, err := counterRows.Get(tx, folderOf(name))
 	change(&p)
-	pulses.Put(tx, folderOf(name), p)
+	counterRows.Put(tx, folderOf(name), p)
 	return err
 }
 
-func numbered(name Name, n int64) string { return fmt.Sprintf("%s/%012x", folderOf(name), n) }
+func sequenceKey(name Name, n int64) string { return fmt.Sprintf("%s/%012x", folderOf(name), n) }
 
 // A Bookmark says up to where in a dataset's changes one wish has been met.
 type Bookmark struct {
@@ -59,20 +61,20 @@ type Delta struct {
 func (n Delta) None() bool { return !n.Everything && n.from == n.Next.Folds }
 
 // Delta returns what has changed since the bookmark with a label was set for the same wish.
-func (c *Catalog) Delta(name Name, label string, wish chunk.Hash) (Delta, error) {
-	p, _, err := pulses.Get(c.db, folderOf(name))
+func (c *Catalog) Delta(name Name, label string, want chunk.Hash) (Delta, error) {
+	p, _, err := counterRows.Get(c.db, folderOf(name))
 	if err != nil {
 		return Delta{}, err
 	}
 	last, found, err := bookmarks.Get(c.db, folderOf(name)+"/"+label)
-	return Delta{!found || last.Want != wish || last.Folds < p.Upset, Bookmark{wish, p.Folds}, last.Folds}, err
+	return Delta{!found || last.Want != want || last.Folds < p.InvalidatedAt, Bookmark{want, p.Folds}, last.Folds}, err
 }
 
 // Pages yields the pages of some news.
-func (c *Catalog) Pages(name Name, news Delta) iter.Seq2[chunk.Hash, error] {
+func (c *Catalog) Pages(name Name, delta Delta) iter.Seq2[chunk.Hash, error] {
 	return func(yield func(chunk.Hash, error) bool) {
-		for n := news.from; n < news.Next.Folds; n++ {
-			if page, found, err := journal.Get(c.db, numbered(name, n)); (found || err != nil) && !yield(page, err) {
+		for n := delta.from; n < delta.Next.Folds; n++ {
+			if page, found, err := journal.Get(c.db, sequenceKey(name, n)); (found || err != nil) && !yield(page, err) {
 				return
 			}
 		}
@@ -84,7 +86,7 @@ func (c *Catalog) SetBookmark(name Name, label string, b Bookmark) error {
 	return c.db.Update(func(tx *kv.Tx) error { bookmarks.Put(tx, folderOf(name)+"/"+label, b); return nil })
 }
 
-type memo struct {
+type cacheEntry struct {
 	Churn int64  `cbor:"1,keyasint"`
 	Data  []byte `cbor:"2,keyasint"`
 }
@@ -92,16 +94,16 @@ type memo struct {
 // SaveCache keeps something that holds for as long as none of a dataset's entries and copies changes.
 func (c *Catalog) SaveCache(name Name, about chunk.Hash, data []byte) error {
 	return c.db.Update(func(tx *kv.Tx) error {
-		p, _, err := pulses.Get(tx, folderOf(name))
-		memos.Put(tx, folderOf(name)+"/"+about.String(), memo{p.Churn, data})
+		p, _, err := counterRows.Get(tx, folderOf(name))
+		cacheEntries.Put(tx, folderOf(name)+"/"+about.String(), cacheEntry{p.Churn, data})
 		return err
 	})
 }
 
 // LoadCache returns what was memorised if it still holds, and else nil.
 func (c *Catalog) LoadCache(name Name, about chunk.Hash) []byte {
-	m, _, memoErr := memos.Get(c.db, folderOf(name)+"/"+about.String())
-	if p, _, err := pulses.Get(c.db, folderOf(name)); err != nil || memoErr != nil || p.Churn != m.Churn {
+	m, _, memoErr := cacheEntries.Get(c.db, folderOf(name)+"/"+about.String())
+	if p, _, err := counterRows.Get(c.db, folderOf(name)); err != nil || memoErr != nil || p.Churn != m.Churn {
 		return nil
 	}
 	return m.Data
@@ -113,21 +115,25 @@ func (c *Catalog) FoldedPages(name Name) iter.Seq2[chunk.Hash, error] {
 }
 
 // NoteChurn records that one of this site's copies of a dataset has been replaced or removed.
-func NoteChurn(tx *kv.Tx, name Name) error { return beat(tx, name, func(p *pulse) { p.Churn++ }) }
+func NoteChurn(tx *kv.Tx, name Name) error {
+	return updateCounters(tx, name, func(p *changeCounters) { p.Churn++ })
+}
 
 // Invalidate makes the next [Catalog.News] of a dataset say that everything must be looked at.
-func Invalidate(tx *kv.Tx, name Name) error { return beat(tx, name, (*pulse).upset) }
+func Invalidate(tx *kv.Tx, name Name) error {
+	return updateCounters(tx, name, (*changeCounters).invalidate)
+}
 
 // NoteBadCopy is Invalidate for a copy that was found to be damaged.
 func NoteBadCopy(tx *kv.Tx, name Name) error {
-	return beat(tx, name, func(p *pulse) {
-		p.Flawed = true
-		p.upset()
+	return updateCounters(tx, name, func(p *changeCounters) {
+		p.HadBadCopies = true
+		p.invalidate()
 	})
 }
 
 // HadBadCopies reports whether [NoteBadCopy] was ever called for a dataset.
 func HadBadCopies(tx *kv.Tx, name Name) (bool, error) {
-	p, _, err := pulses.Get(tx, folderOf(name))
-	return p.Flawed, err
+	p, _, err := counterRows.Get(tx, folderOf(name))
+	return p.HadBadCopies, err
 }

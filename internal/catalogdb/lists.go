@@ -32,7 +32,7 @@ func HasSeparateList(r record.Record) (readers Access, separate bool) {
 
 // NeedsList reports whether a publication has arrived and counts, so that its list is worth keeping.
 func (c *Catalog) NeedsList(name Name, id chunk.Hash) bool {
-	e, _ := c.event(name, id)
+	e, _ := c.historyEntry(name, id)
 	return e.Publication != nil && !e.Void
 }
 
@@ -43,7 +43,7 @@ func (c *Catalog) ListPages(name Name, id chunk.Hash) (pages []chunk.Hash, store
 		return nil, false, err
 	}
 
-	pages, err = c.withLeaves(name, e.Publication)
+	pages, err = c.allPages(name, e.Publication)
 	if isUnusableList(err) {
 		return nil, false, nil
 	}
@@ -60,8 +60,8 @@ func (c *Catalog) ListPages(name Name, id chunk.Hash) (pages []chunk.Hash, store
 	return pages, true, nil
 }
 
-// withLeaves returns the pages that a publication names and, if those are index pages, the pages that they list.
-func (c *Catalog) withLeaves(name Name, p *publication) ([]chunk.Hash, error) {
+// allPages returns the pages that a publication names and, if those are index pages, the pages that they list.
+func (c *Catalog) allPages(name Name, p *publication) ([]chunk.Hash, error) {
 	pages := append([]chunk.Hash(nil), p.Pages...)
 	if !p.Indexed {
 		return pages, nil
@@ -84,22 +84,22 @@ func isUnusableList(err error) bool {
 // FetchLists stores what can be had of the lists of some publications, and returns the publications whose lists are
 // then whole. A failure to fetch is not an error.
 func (c *Catalog) FetchLists(ctx context.Context, name Name, ids []chunk.Hash, fetch Fetch) ([]chunk.Hash, error) {
-	var arrived []event
-	var named []pending
+	var arrived []historyEntry
+	var named []pendingList
 	for _, id := range ids {
-		e, _ := c.event(name, id)
+		e, _ := c.historyEntry(name, id)
 		if e.Publication != nil {
 			arrived = append(arrived, e)
-			named = append(named, e.pending())
+			named = append(named, e.list())
 		}
 	}
-	_ = c.Ensure(ctx, name, firstPages(named), fetch) // the check below shows which lists are still missing
+	_ = c.Ensure(ctx, name, namedPages(named), fetch) // the check below shows which lists are still missing
 
 	var whole []chunk.Hash
 	for _, e := range arrived {
 		if e.Publication.Indexed {
-			pages, _ := c.withLeaves(name, e.Publication) // none if an index page is missing
-			_ = c.Ensure(ctx, name, firstPages([]pending{{Pages: pages}}), fetch)
+			pages, _ := c.allPages(name, e.Publication) // none if an index page is missing
+			_ = c.Ensure(ctx, name, namedPages([]pendingList{{Pages: pages}}), fetch)
 		}
 
 		_, stored, err := c.ListPages(name, e.ID)
@@ -114,9 +114,9 @@ func (c *Catalog) FetchLists(ctx context.Context, name Name, ids []chunk.Hash, f
 }
 
 // hasUsableList reports whether a publication's list is stored here and is well formed.
-func (c *Catalog) hasUsableList(ctx context.Context, name Name, p pending) (bool, error) {
+func (c *Catalog) hasUsableList(ctx context.Context, name Name, p pendingList) (bool, error) {
 	noFetch := func(context.Context, []manifest.Blob, func(chunk.Hash, []byte) error) error { return nil }
-	_, err := c.leaves(ctx, name, p, noFetch)
+	_, err := c.entryPages(ctx, name, p, noFetch)
 	if isUnusableList(err) {
 		return false, nil
 	}
@@ -133,11 +133,11 @@ func (c *Catalog) StorePageInFolder(folder string, page []byte) error {
 
 // OuterPaths returns the first and last paths of the last page of a publication's list, if the list is here.
 func (c *Catalog) OuterPaths(name Name, id chunk.Hash) []string {
-	e, _ := c.event(name, id)
+	e, _ := c.historyEntry(name, id)
 	if e.Publication == nil {
 		return nil
 	}
-	pages, _ := c.withLeaves(name, e.Publication)
+	pages, _ := c.allPages(name, e.Publication)
 	if len(pages) == 0 {
 		return nil
 	}
@@ -155,7 +155,7 @@ func (c *Catalog) StoredVoidPages(name Name) (stored []chunk.Hash, _ error) {
 		return nil, err
 	}
 	for _, p := range void {
-		pages, err := c.withLeaves(name, &publication{Pages: p.manifest.Pages, Indexed: p.manifest.Indexed})
+		pages, err := c.allPages(name, &publication{Pages: p.manifest.Pages, Indexed: p.manifest.Indexed})
 		if err != nil && !isUnusableList(err) {
 			return nil, err
 		}

@@ -26,7 +26,7 @@ type MissingPublication struct {
 	Changes catalog.Changes
 }
 
-func describeMissing(e event) MissingPublication {
+func describeMissing(e historyEntry) MissingPublication {
 	if e.Publication == nil {
 		return MissingPublication{ID: e.ID, Loss: LostRecord}
 	}
@@ -50,7 +50,7 @@ func (c *Catalog) Missing(ctx context.Context, name Name) ([]MissingPublication,
 			return nil, err
 		}
 		if !usable {
-			e, _ := c.event(name, p.Rank.ID)
+			e, _ := c.historyEntry(name, p.Rank.ID)
 			missing = append(missing, describeMissing(e))
 		}
 	}
@@ -76,17 +76,17 @@ func (c *Catalog) isRecordWrittenOff(name Name, id chunk.Hash) bool {
 
 // Author returns the author of a publication, or "" if its record has not arrived.
 func (c *Catalog) Author(name Name, id chunk.Hash) peer.ID {
-	e, _ := c.event(name, id)
+	e, _ := c.historyEntry(name, id)
 	return e.Author
 }
 
 // Found describes a publication that was written off, and reports whether its record and its list are here now.
 func (c *Catalog) Found(ctx context.Context, w WriteOff) (MissingPublication, bool, error) {
-	e, _ := c.event(w.Dataset, w.Publication)
+	e, _ := c.historyEntry(w.Dataset, w.Publication)
 	if e.Publication == nil || e.Void {
 		return MissingPublication{ID: w.Publication, Loss: LostRecord}, false, nil
 	}
-	usable, err := c.hasUsableList(ctx, w.Dataset, e.pending())
+	usable, err := c.hasUsableList(ctx, w.Dataset, e.list())
 	return describeMissing(e), usable, err
 }
 
@@ -95,20 +95,20 @@ func (c *Catalog) missingListError(name Name, id chunk.Hash, cause error) error 
 	if errors.Is(cause, errkind.ErrDenied) {
 		return &IncompleteError{cause}
 	}
-	e, _ := c.event(name, id)
+	e, _ := c.historyEntry(name, id)
 	return &IncompleteError{fmt.Errorf("%w; that is the list of publication %s by %s%s",
 		cause, VersionAfter(id), c.MemberName(e.Author), c.mendAdvice(name))}
 }
 
 // missingParentError names a publication that has not arrived, and says how to go on without it.
 func (c *Catalog) missingParentError(name Name) error {
-	events, err := c.events(name)
+	arrived, err := c.arrivedPublications(name)
 	if err != nil {
 		return err
 	}
-	for _, child := range slices.SortedFunc(maps.Values(events), latestFirst) {
+	for _, child := range slices.SortedFunc(maps.Values(arrived), latestFirst) {
 		for _, parent := range child.Publication.Parents {
-			if _, arrived := events[parent]; arrived || c.isRecordWrittenOff(name, parent) {
+			if _, arrived := arrived[parent]; arrived || c.isRecordWrittenOff(name, parent) {
 				continue
 			}
 			return &IncompleteError{fmt.Errorf("%w: %s, which publication %s by %s follows%s",

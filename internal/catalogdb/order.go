@@ -26,7 +26,7 @@ const (
 )
 
 var (
-	dooms         = kv.Table[DestroyOrder]("doom")
+	destroyOrders = kv.Table[DestroyOrder]("doom")
 	confirmations = kv.Table[peer.ID]("confirmation") // who has confirmed, by dataset and the ID of the order
 )
 
@@ -90,8 +90,8 @@ func (d DestroyOrder) NextOrder(wait time.Duration) (Order, error) {
 		next.Serial = d.Serial
 		next.Revision = d.Revision + 1
 	}
-	if next.Serial >= maxDecrees || next.Revision >= maxDecrees { // the last serial is kept for the undo
-		return next, errkind.Invalid("a dataset's fate can be changed up to the limit of %d times", maxDecrees)
+	if next.Serial >= maxSerial || next.Revision >= maxSerial { // the last serial is kept for the undo
+		return next, errkind.Invalid("a dataset's fate can be changed up to the limit of %d times", maxSerial)
 	}
 	return next, nil
 }
@@ -131,30 +131,32 @@ func addOrder(tx *kv.Tx, name Name, r record.Record, order *Order, now time.Time
 		return nil
 	}
 
-	old, _, err := dooms.Get(tx, folderOf(name))
+	old, _, err := destroyOrders.Get(tx, folderOf(name))
 	if err != nil {
 		return err
 	}
 	next := DestroyOrder{Order: *order, Dataset: name, Author: r.Author, Given: r.Time, Heard: now.UnixMilli(), ID: r.ID}
 	if next.outranks(old) {
-		dooms.Put(tx, folderOf(name), next)
+		destroyOrders.Put(tx, folderOf(name), next)
 	}
 	return nil
 }
 
 func forgetOrders(tx *kv.Tx, name Name) error {
-	dooms.Delete(tx, folderOf(name))
+	destroyOrders.Delete(tx, folderOf(name))
 	return confirmations.Clear(tx, folderOf(name))
 }
 
 // DestroyOrder returns a dataset's order, which does not stand unless the dataset is to be destroyed.
 func (c *Catalog) DestroyOrder(name Name) (DestroyOrder, error) {
-	d, _, err := dooms.Get(c.db, folderOf(name))
+	d, _, err := destroyOrders.Get(c.db, folderOf(name))
 	return d, err
 }
 
 // DestroyOrders yields the orders of all datasets.
-func (c *Catalog) DestroyOrders() iter.Seq2[DestroyOrder, error] { return dooms.Values(c.db, "") }
+func (c *Catalog) DestroyOrders() iter.Seq2[DestroyOrder, error] {
+	return destroyOrders.Values(c.db, "")
+}
 
 // Confirmer returns a member who has confirmed an order, even one that has been undone since.
 func (c *Catalog) Confirmer(d DestroyOrder) (member peer.ID, confirmed bool, err error) {
@@ -162,17 +164,17 @@ func (c *Catalog) Confirmer(d DestroyOrder) (member peer.ID, confirmed bool, err
 }
 
 // MarkDestroyed durably notes that this site carries out an order, and reports whether the order still stood.
-func (c *Catalog) MarkDestroyed(d DestroyOrder) (stood bool, err error) {
+func (c *Catalog) MarkDestroyed(d DestroyOrder) (stillInForce bool, err error) {
 	err = c.db.Commit(func(tx *kv.Tx) error {
-		now, _, err := dooms.Get(tx, folderOf(d.Dataset))
-		stood = err == nil && now.ID == d.ID
-		if stood {
+		now, _, err := destroyOrders.Get(tx, folderOf(d.Dataset))
+		stillInForce = err == nil && now.ID == d.ID
+		if stillInForce {
 			now.Done = true
-			dooms.Put(tx, folderOf(d.Dataset), now)
+			destroyOrders.Put(tx, folderOf(d.Dataset), now)
 		}
 		return err
 	})
-	return stood, err
+	return stillInForce, err
 }
 
 // RefoldOrders works a dataset's order out again from the records about the dataset.
@@ -184,7 +186,7 @@ func (c *Catalog) RefoldOrders(tx *kv.Tx, before DestroyOrder, records []record.
 		if r.Kind != record.Decree {
 			continue
 		}
-		if err := addDecree(tx, r, now); err != nil {
+		if err := addControlRecord(tx, r, now); err != nil {
 			return err
 		}
 	}
@@ -194,7 +196,7 @@ func (c *Catalog) RefoldOrders(tx *kv.Tx, before DestroyOrder, records []record.
 // KeepProgress follows a refold. If the same order stands as before, this site's count of its wait goes on, and what
 // was destroyed stays so. An order that has come back, because its undo is void, waits in full again.
 func (c *Catalog) KeepProgress(tx *kv.Tx, before DestroyOrder) error {
-	after, found, err := dooms.Get(tx, folderOf(before.Dataset))
+	after, found, err := destroyOrders.Get(tx, folderOf(before.Dataset))
 	if err != nil || !found {
 		return err
 	}
@@ -210,6 +212,6 @@ func (c *Catalog) KeepProgress(tx *kv.Tx, before DestroyOrder) error {
 	case fromFirstRelease && confirmed: // the first release took the confirmation for the order
 		after.Done = before.Done
 	}
-	dooms.Put(tx, folderOf(after.Dataset), after)
+	destroyOrders.Put(tx, folderOf(after.Dataset), after)
 	return nil
 }

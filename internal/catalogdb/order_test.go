@@ -15,24 +15,24 @@ import (
 
 var noon = time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
 
-func (s *site) doom() DestroyOrder { return check.Must(s.DestroyOrder(name)) }
+func (s *site) order() DestroyOrder { return check.Must(s.DestroyOrder(name)) }
 
-func (s *site) hearDecree(r record.Record, now time.Time) {
+func (s *site) receiveAt(r record.Record, now time.Time) {
 	check.OK(s.t, s.db.Update(func(tx *kv.Tx) error { return s.Add(tx, r, now) }))
 }
 
 func (s *site) signOrder(order Order) record.Record {
 	r := check.Must(s.signer.Sign(record.Decree, Topic(name), wire.Encode(ControlRecord{Order: &order})))
-	s.hearDecree(r, noon)
+	s.receiveAt(r, noon)
 	return r
 }
 
 func (s *site) orderDestroyed(wait time.Duration) record.Record {
-	return s.signOrder(check.Must(s.doom().NextOrder(wait)))
+	return s.signOrder(check.Must(s.order().NextOrder(wait)))
 }
 
 func (s *site) confirmed() bool {
-	_, confirmed, err := s.Confirmer(s.doom())
+	_, confirmed, err := s.Confirmer(s.order())
 	check.OK(s.t, err)
 	return confirmed
 }
@@ -43,37 +43,37 @@ func TestAnUndoOutranksRepetitionsAndConfirmationsInAnySequence(t *testing.T) {
 		orderer, undoer, holder := all[0], all[1], all[2]
 
 		records := []record.Record{orderer.orderDestroyed(time.Hour)}
-		undoer.hearDecree(records[0], noon)
+		undoer.receiveAt(records[0], noon)
 		for range rapid.IntRange(0, 3).Draw(t, "repetitions") {
 			records = append(records, orderer.orderDestroyed(time.Second))
 		}
-		records = append(records, orderer.signOrder(orderer.doom().Confirmation()))
+		records = append(records, orderer.signOrder(orderer.order().Confirmation()))
 		undone := rapid.Bool().Draw(t, "undone")
 		if undone {
-			records = append(records, undoer.signOrder(undoer.doom().Undo()))
+			records = append(records, undoer.signOrder(undoer.order().Undo()))
 		}
 
 		for _, r := range rapid.Permutation(records).Draw(t, "sequence") {
-			holder.hearDecree(r, noon)
+			holder.receiveAt(r, noon)
 		}
-		check.Equal(t, [2]bool{holder.doom().InForce(), holder.confirmed()}, [2]bool{!undone, !undone})
+		check.Equal(t, [2]bool{holder.order().InForce(), holder.confirmed()}, [2]bool{!undone, !undone})
 	})
 }
 
 func TestARefoldKeepsTheCountOfAWaitOnlyForTheSameOrder(t *testing.T) {
 	s, later := sites(t, 1)[0], noon.Add(24*time.Hour)
 	refold := func(records ...record.Record) {
-		before := s.doom()
+		before := s.order()
 		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, before, records, later) }))
 	}
 
 	order := s.orderDestroyed(time.Hour)
 	refold(order)
-	check.Equal(t, s.doom().DueHere().UTC(), noon.Add(time.Hour))
+	check.Equal(t, s.order().DueHere().UTC(), noon.Add(time.Hour))
 
-	s.signOrder(s.doom().Undo())
+	s.signOrder(s.order().Undo())
 	refold(order) // the undo has become void
-	check.Equal(t, s.doom().DueHere().UTC(), later.Add(time.Hour))
+	check.Equal(t, s.order().DueHere().UTC(), later.Add(time.Hour))
 }
 
 func TestOrdersThatTheFirstReleaseStoredAreReadAgainInFull(t *testing.T) {
@@ -90,10 +90,10 @@ func TestOrdersThatTheFirstReleaseStoredAreReadAgainInFull(t *testing.T) {
 
 	order := s.orderDestroyed(time.Hour)
 	upgrade(order, false, order)
-	check.Equal(t, s.doom().DueHere().UTC(), noon.Add(time.Hour))
-	check.That(t, !s.doom().FirstRelease() && !s.confirmed(), "the order is %+v", s.doom())
+	check.Equal(t, s.order().DueHere().UTC(), noon.Add(time.Hour))
+	check.That(t, !s.order().FirstRelease() && !s.confirmed(), "the order is %+v", s.order())
 
-	confirmation := s.signOrder(s.doom().Confirmation())
+	confirmation := s.signOrder(s.order().Confirmation())
 	upgrade(confirmation, true, confirmation, order)
-	check.That(t, s.doom().ID == order.ID && s.doom().Done && s.confirmed(), "the order is %+v", s.doom())
+	check.That(t, s.order().ID == order.ID && s.order().Done && s.confirmed(), "the order is %+v", s.order())
 }

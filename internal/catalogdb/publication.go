@@ -20,8 +20,8 @@ const (
 	maxFiles   = 10_000_000
 	maxMessage = 1024
 	maxParents = 1024
-	// maxDirect is the most pages that a record names. More are listed in index pages.
-	maxDirect = 64
+	// maxDirectPages is the most pages that a record names. More are listed in index pages.
+	maxDirectPages = 64
 )
 
 // A publication is the payload of a record whose subject is the dataset's name.
@@ -68,14 +68,14 @@ func (r rank) key() string { return fmt.Sprintf("%016x%s", r.Depth, r.ID) }
 // Check checks the form of a publication or a decree, and returns the name of its dataset.
 func Check(r record.Record) (name Name, err error) {
 	if r.Kind == record.Decree {
-		name, _, err = decodeDecree(r)
+		name, _, err = decodeControlRecord(r)
 	} else {
 		name, _, err = decodePublication(r)
 	}
 	return name, err
 }
 
-func decodeAbout[T any](r record.Record) (name Name, payload T, err error) {
+func decodePayload[T any](r record.Record) (name Name, payload T, err error) {
 	if name, err = catalog.ParseName(r.Subject); err != nil {
 		return "", payload, err
 	} else if r.Topic != Topic(name) {
@@ -86,7 +86,7 @@ func decodeAbout[T any](r record.Record) (name Name, payload T, err error) {
 }
 
 func decodePublication(r record.Record) (Name, publication, error) {
-	name, p, err := decodeAbout[publication](r)
+	name, p, err := decodePayload[publication](r)
 	return name, p, cmp.Or(err, p.check(name))
 }
 
@@ -97,7 +97,7 @@ func (p *publication) check(name Name) error {
 	}
 	err = cmp.Or(err, p.Access.check())
 	switch {
-	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirect:
+	case p.Depth < 1 || p.Depth > 1<<48 || len(p.Parents) > maxParents || len(p.Pages) > maxDirectPages:
 		return errkind.Invalid("a publication of %s is over the limit on its depth, parents or pages", name)
 	case p.Mending.Len() > MaxMended:
 		return errkind.Invalid("a publication of %s mends more than the limit of %d others", name, MaxMended)

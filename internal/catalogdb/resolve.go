@@ -36,17 +36,17 @@ func SplitIncomplete(err error) (incomplete, fatal error) {
 // had or are refused, it applies the others and returns an [*IncompleteError].
 func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 	s, _, err := summaries.Get(c.db, summaryKey(name))
-	if err != nil || s.whole() {
+	if err != nil || s.isComplete() {
 		return err
 	}
 	if s.Closing != nil && !s.Closing.Settled {
-		if err := c.settle(name, s.Closing.Head); err != nil {
+		if err := c.applyClosing(name, s.Closing.Head); err != nil {
 			return err
 		}
 	}
-	r := &resolution{Catalog: c, name: name, fetch: fetch}
-	var batch []pending
-	for p, err := range c.waiting(s) {
+	r := &resolver{Catalog: c, name: name, fetch: fetch}
+	var batch []pendingList
+	for p, err := range c.unfoldedLists(s) {
 		batch = append(batch, p)
 		if err == nil && len(batch) == foldBatch {
 			err, batch = r.resolve(ctx, batch), batch[:0]
@@ -61,12 +61,12 @@ func (c *Catalog) Resolve(ctx context.Context, name Name, fetch Fetch) error {
 	return c.missingParentError(name)
 }
 
-// waiting yields the publications that were not folded when a summary was read, and still are not.
-func (c *Catalog) waiting(s summary) iter.Seq2[pending, error] {
+// unfoldedLists yields the publications that were not folded when a summary was read, and still are not.
+func (c *Catalog) unfoldedLists(s summary) iter.Seq2[pendingList, error] {
 	if s.Closing != nil || int64(len(s.Waiting)) != s.Unfolded {
 		return unfolded.Values(c.db, folderOf(s.Name))
 	}
-	return func(yield func(pending, error) bool) {
+	return func(yield func(pendingList, error) bool) {
 		for _, r := range slices.SortedFunc(slices.Values(s.Waiting), rank.compare) {
 			if p, found, err := unfolded.Get(c.db, folderOf(s.Name)+"/"+r.key()); (found || err != nil) && !yield(p, err) {
 				return
@@ -75,20 +75,20 @@ func (c *Catalog) waiting(s summary) iter.Seq2[pending, error] {
 	}
 }
 
-type resolution struct {
+type resolver struct {
 	*Catalog
 	name       Name
 	fetch      Fetch
 	incomplete error
 
-	steps   []step // that share a transaction
+	steps   []foldStep // that share a transaction
 	entries int
 }
 
-func (r *resolution) resolve(ctx context.Context, batch []pending) error {
-	fetchErr := r.Ensure(ctx, r.name, firstPages(batch), r.fetch)
+func (r *resolver) resolve(ctx context.Context, batch []pendingList) error {
+	fetchErr := r.Ensure(ctx, r.name, namedPages(batch), r.fetch)
 	for _, p := range batch {
-		leaves, err := r.leaves(ctx, r.name, p, r.fetch)
+		entryPages, err := r.entryPages(ctx, r.name, p, r.fetch)
 		if errors.Is(err, errkind.ErrNotFound) {
 			err = cmp.Or(fetchErr, err)
 		}
@@ -101,33 +101,33 @@ func (r *resolution) resolve(ctx context.Context, batch []pending) error {
 			if r.incomplete == nil {
 				r.incomplete = r.missingListError(r.name, p.Rank.ID, err)
 			}
-		} else if err := r.add(ctx, p, leaves); err != nil {
+		} else if err := r.add(ctx, p, entryPages); err != nil {
 			return err
 		}
 	}
 	return r.flush()
 }
 
-func (r *resolution) add(ctx context.Context, p pending, leaves []chunk.Hash) error {
-	for i := p.Steps; i < len(leaves); i++ {
-		page, err := r.Page(r.name, leaves[i])
+func (r *resolver) add(ctx context.Context, p pendingList, entryPages []chunk.Hash) error {
+	for i := p.Steps; i < len(entryPages); i++ {
+		page, err := r.Page(r.name, entryPages[i])
 		if err = cmp.Or(ctx.Err(), err); err == nil && r.entries+len(page.Entries) > manifest.MaxEntries {
 			err = r.flush()
 		}
 		if err != nil {
 			return err
 		}
-		r.steps, r.entries = append(r.steps, step{p.Rank, i, page}), r.entries+len(page.Entries)
+		r.steps, r.entries = append(r.steps, foldStep{p.Rank, i, page}), r.entries+len(page.Entries)
 	}
-	r.steps = append(r.steps, step{p.Rank, len(leaves), nil})
+	r.steps = append(r.steps, foldStep{p.Rank, len(entryPages), nil})
 	return nil
 }
 
-func (r *resolution) flush() error {
+func (r *resolver) flush() error {
 	if len(r.steps) == 0 {
 		return nil
 	}
-	held, err := r.apply(r.name, r.steps)
+	held, err := r.applySteps(r.name, r.steps)
 	r.steps, r.entries = nil, 0
 	if len(held) > 0 {
 		r.Holdings.Carried(r.name, held)
@@ -138,25 +138,25 @@ func (r *resolution) flush() error {
 	return err
 }
 
-// leaves returns a publication's pages of entries, once all are here and well formed. A manifest
+// entryPages returns a publication's pages of entries, once all are here and well formed. A manifest
 // is applied whole or not at all.
-func (c *Catalog) leaves(ctx context.Context, name Name, p pending, fetch Fetch) ([]chunk.Hash, error) {
-	leaves := p.Pages
+func (c *Catalog) entryPages(ctx context.Context, name Name, p pendingList, fetch Fetch) ([]chunk.Hash, error) {
+	entryPages := p.Pages
 	if p.Indexed {
-		leaves = nil
+		entryPages = nil
 		for _, id := range p.Pages {
 			index, err := c.Page(name, id)
 			if err != nil {
 				return nil, err
 			}
-			leaves = append(leaves, index.Pages...)
+			entryPages = append(entryPages, index.Pages...)
 		}
-		if err := c.Ensure(ctx, name, firstPages([]pending{{Pages: leaves}}), fetch); err != nil {
+		if err := c.Ensure(ctx, name, namedPages([]pendingList{{Pages: entryPages}}), fetch); err != nil {
 			return nil, err
 		}
 	}
 	var files int64
-	for _, id := range leaves {
+	for _, id := range entryPages {
 		page, err := c.Page(name, id)
 		if err != nil {
 			return nil, err
@@ -168,11 +168,11 @@ func (c *Catalog) leaves(ctx context.Context, name Name, p pending, fetch Fetch)
 			return nil, tooManyFiles(name)
 		}
 	}
-	return leaves, nil
+	return entryPages, nil
 }
 
-// firstPages returns those that publications name themselves.
-func firstPages(publications []pending) (wanted []manifest.Blob) {
+// namedPages returns those that publications name themselves.
+func namedPages(publications []pendingList) (wanted []manifest.Blob) {
 	for _, p := range publications {
 		for _, id := range p.Pages {
 			wanted = append(wanted, manifest.Blob{ID: id})

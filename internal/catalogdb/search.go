@@ -16,7 +16,7 @@ const (
 	// A segment is added to until it has so many bytes.
 	segmentBytes = 16 << 10
 	// A search that finds more files than this is no shorter than a walk over all of them.
-	maxFound = 100_000
+	maxSearchResults = 100_000
 )
 
 // The search index has what a filter looks at of each file that ever won its path, packed so that it is
@@ -45,12 +45,12 @@ func cutSubject(from string, s *query.Subject) (rest string, ok bool) {
 	return from[end:], true
 }
 
-func (p *pulse) index(tx *kv.Tx, name Name, subjects []byte) error {
+func (p *changeCounters) appendToSearchIndex(tx *kv.Tx, name Name, subjects []byte) error {
 	if len(subjects) == 0 {
 		return nil
 	}
-	segment, _, err := segments.Get(tx, numbered(name, p.Segment))
-	segments.Put(tx, numbered(name, p.Segment), segment+string(subjects))
+	segment, _, err := segments.Get(tx, sequenceKey(name, p.Segment))
+	segments.Put(tx, sequenceKey(name, p.Segment), segment+string(subjects))
 	if len(segment)+len(subjects) >= segmentBytes {
 		p.Segment++
 	}
@@ -77,7 +77,7 @@ func (c *Catalog) Search(name Name, selections query.Selections) (items []manife
 				paths = append(paths, strings.Clone(subject.Path))
 			}
 		}
-		if err != nil || len(paths) > maxFound {
+		if err != nil || len(paths) > maxSearchResults {
 			return nil, false, err
 		}
 	}

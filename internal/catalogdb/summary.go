@@ -19,23 +19,23 @@ import (
 const (
 	// maxAuthors is how many of a dataset's authors are remembered as likely holders.
 	maxAuthors = 8
-	// keptHeads is how many heads a summary lists. A long history that arrives in no order has thousands
+	// maxListedHeads is how many heads a summary lists. A long history that arrives in no order has thousands
 	// for a while, which are then only counted.
-	keptHeads  = 64
-	maxWaiting = 8
+	maxListedHeads = 64
+	maxWaiting     = 8
 )
 
 var (
-	summaries = kv.Table[summary]("dataset")
-	glances   = kv.Table[glance]("dataset")
+	summaries      = kv.Table[summary]("dataset")
+	summaryHeaders = kv.Table[summaryHeader]("dataset")
 	// These have a folder for each dataset.
-	history   = kv.Table[event]("publication") // by ID
-	attrRanks = kv.Table[rank]("attr-rank")    // by name, in lower case
-	unfolded  = kv.Table[pending]("unfolded")  // by rank: those whose manifests have not been applied
+	history   = kv.Table[historyEntry]("publication") // by ID
+	attrRanks = kv.Table[rank]("attr-rank")           // by name, in lower case
+	unfolded  = kv.Table[pendingList]("unfolded")     // by rank: those whose manifests have not been applied
 )
 
-// A glance is the part of a summary that a query needs, and is quicker to decode.
-type glance struct {
+// A summaryHeader is the part of a summary that a query needs, and is quicker to decode.
+type summaryHeader struct {
 	Name  Name           `cbor:"1,keyasint"`
 	Attrs manifest.Attrs `cbor:"3,keyasint,omitempty"`
 	// Shown is the best that is known of the totals.
@@ -47,7 +47,7 @@ type glance struct {
 
 // A summary is the row of one dataset.
 type summary struct {
-	glance
+	summaryHeader
 	// Heads are the publications that none follows, by rank, unless there are fewer than HeadCount.
 	Heads     []head    `cbor:"2,keyasint,omitempty"`
 	HeadCount int       `cbor:"11,keyasint"`
@@ -73,8 +73,8 @@ type head struct {
 	Totals *manifest.Totals `cbor:"2,keyasint,omitempty"`
 }
 
-// An event is a publication as the history keeps it.
-type event struct {
+// An historyEntry is a publication as the history keeps it.
+type historyEntry struct {
 	// Publication is nil while it is known only as a parent.
 	Publication *publication `cbor:"1,keyasint,omitempty"`
 	ID          chunk.Hash   `cbor:"2,keyasint"`
@@ -87,14 +87,14 @@ type event struct {
 	listLost bool // set by ancestry, and not stored
 }
 
-func (e event) rank() rank { return rank{Depth: e.Publication.Depth, ID: e.ID} }
-func (e event) head() head { return head{e.rank(), e.Publication.Totals} }
+func (e historyEntry) rank() rank { return rank{Depth: e.Publication.Depth, ID: e.ID} }
+func (e historyEntry) head() head { return head{e.rank(), e.Publication.Totals} }
 
-func (e event) pending() pending {
-	return pending{Rank: e.rank(), Pages: e.Publication.Pages, Indexed: e.Publication.Indexed}
+func (e historyEntry) list() pendingList {
+	return pendingList{Rank: e.rank(), Pages: e.Publication.Pages, Indexed: e.Publication.Indexed}
 }
 
-type pending struct {
+type pendingList struct {
 	Rank    rank         `cbor:"1,keyasint"`
 	Pages   []chunk.Hash `cbor:"2,keyasint"`
 	Indexed bool         `cbor:"3,keyasint,omitempty"`
@@ -108,7 +108,7 @@ func summaryKey(name Name) string { return string(name) + "\x00" }
 // Add takes in a publication or a decree that is new to this node, within the transaction that logs it.
 func (c *Catalog) Add(tx *kv.Tx, r record.Record, now time.Time) error {
 	if r.Kind == record.Decree {
-		return addDecree(tx, r, now)
+		return addControlRecord(tx, r, now)
 	}
 	name, p, err := decodePublication(r)
 	if err = cmp.Or(err, addAccess(tx, statements, name, r.Author, p.Access)); err != nil {
@@ -119,23 +119,23 @@ func (c *Catalog) Add(tx *kv.Tx, r record.Record, now time.Time) error {
 		blobs.Put(tx, folderOf(name)+"/"+p.Pages[0].String(), p.Inline)
 	}
 	p.Inline, p.Access = nil, nil
-	return amend(tx, name, func(s *summary) error {
-		e := event{Publication: &p, ID: r.ID, Author: r.Author, Time: r.Time}
+	return updateSummary(tx, name, func(s *summary) error {
+		e := historyEntry{Publication: &p, ID: r.ID, Author: r.Author, Time: r.Time}
 		s.Name = name
 		s.Authors = slices.Insert(slices.DeleteFunc(s.Authors, func(id peer.ID) bool { return id == r.Author }), 0, r.Author)
 		s.Authors = s.Authors[:min(len(s.Authors), maxAuthors)]
-		if err := s.awaitList(tx, e); err != nil {
+		if err := s.queueList(tx, e); err != nil {
 			return err
 		}
 		if err := s.mend(tx, e); err != nil {
 			return err
 		}
-		return cmp.Or(s.link(tx, e), s.describe(tx, e))
+		return cmp.Or(s.link(tx, e), s.applyMetadata(tx, e))
 	})
 }
 
-// amend changes a dataset's summary.
-func amend(tx *kv.Tx, name Name, change func(*summary) error) error {
+// updateSummary changes a dataset's summary.
+func updateSummary(tx *kv.Tx, name Name, change func(*summary) error) error {
 	s, _, err := summaries.Get(tx, summaryKey(name))
 	if err == nil {
 		err = change(&s)
@@ -146,7 +146,7 @@ func amend(tx *kv.Tx, name Name, change func(*summary) error) error {
 }
 
 // link enters a publication in the history, between its parents and any children that came first.
-func (s *summary) link(tx *kv.Tx, e event) error {
+func (s *summary) link(tx *kv.Tx, e historyEntry) error {
 	folder, listed := folderOf(s.Name)+"/", len(s.Heads) == s.HeadCount
 	for _, id := range e.Publication.Parents {
 		parent, known, err := history.Get(tx, folder+id.String())
@@ -173,7 +173,7 @@ func (s *summary) link(tx *kv.Tx, e event) error {
 	e.Followed = followed
 	if followed {
 		err = s.countGap(tx, e.ID, -1)
-	} else if s.HeadCount++; listed && s.HeadCount <= keptHeads {
+	} else if s.HeadCount++; listed && s.HeadCount <= maxListedHeads {
 		s.Heads = sortHeads(append(s.Heads, e.head()))
 	} else {
 		s.Heads = nil
@@ -187,8 +187,8 @@ func sortHeads(heads []head) []head {
 	return heads
 }
 
-// describe applies what a publication says of the dataset as a whole.
-func (s *summary) describe(tx *kv.Tx, e event) error {
+// applyMetadata applies what a publication says of the dataset as a whole.
+func (s *summary) applyMetadata(tx *kv.Tx, e historyEntry) error {
 	p, own := e.Publication, e.rank()
 	if p.Closes && (s.Closing == nil || own.compare(s.Closing.Head.Rank) < 0) {
 		s.Closing, s.Time, s.Withdrawn = &closing{Head: e.head()}, e.Time, p.Withdraws
@@ -219,13 +219,13 @@ func (s *summary) describe(tx *kv.Tx, e event) error {
 	return nil
 }
 
-// load returns a dataset's summary, with all its heads.
-func (c *Catalog) load(name Name) (s summary, found bool, err error) {
+// loadSummary returns a dataset's summary, with all its heads.
+func (c *Catalog) loadSummary(name Name) (s summary, found bool, err error) {
 	if s, found, err = summaries.Get(c.db, summaryKey(name)); err != nil || len(s.Heads) == s.HeadCount {
 		return s, found, err
 	}
 	err = c.db.Update(func(tx *kv.Tx) error {
-		return amend(tx, name, func(stored *summary) error {
+		return updateSummary(tx, name, func(stored *summary) error {
 			s = *stored
 			s.Heads = nil
 			for e, err := range history.Values(c.db, folderOf(name)) {
@@ -236,7 +236,7 @@ func (c *Catalog) load(name Name) (s summary, found bool, err error) {
 				}
 			}
 			sortHeads(s.Heads)
-			if len(s.Heads) <= keptHeads {
+			if len(s.Heads) <= maxListedHeads {
 				stored.Heads = s.Heads
 			}
 			return nil
@@ -245,24 +245,24 @@ func (c *Catalog) load(name Name) (s summary, found bool, err error) {
 	return s, true, err
 }
 
-// tips returns the publications that make the present version, with all that they follow.
-func (s summary) tips() []head {
+// versionHeads returns the publications that make the present version, with all that they follow.
+func (s summary) versionHeads() []head {
 	if s.Closing != nil {
 		return []head{s.Closing.Head}
 	}
 	return s.Heads
 }
 
-// whole reports whether the index has all the files of the version.
-func (s summary) whole() bool {
+// isComplete reports whether the index has all the files of the version.
+func (s summary) isComplete() bool {
 	return s.Unfolded == 0 && (s.Closing == nil && s.Gaps == 0 || s.Closing != nil && s.Closing.Settled)
 }
 
 func (s summary) totals() (totals manifest.Totals, exact bool) {
-	totals, exact = s.Folded, s.whole()
-	for _, h := range s.tips() {
-		if h.Totals != nil && !s.whole() {
-			totals, exact = *h.Totals, len(s.tips()) == 1
+	totals, exact = s.Folded, s.isComplete()
+	for _, h := range s.versionHeads() {
+		if h.Totals != nil && !s.isComplete() {
+			totals, exact = *h.Totals, len(s.versionHeads()) == 1
 		}
 	}
 	return totals, exact
@@ -271,10 +271,10 @@ func (s summary) totals() (totals manifest.Totals, exact bool) {
 func (s summary) dataset() catalog.Dataset {
 	totals, exact := s.totals()
 	return catalog.Dataset{
-		Name: s.Name, Version: versionOf(s.tips()), Files: totals.Files, Bytes: totals.Bytes, Attrs: s.Attrs.Map(),
-		Updated: time.UnixMilli(s.Time).UTC(), Conflicts: s.Conflicts, Closed: s.Closing != nil, Withdrawn: s.gone(), Estimated: !exact,
+		Name: s.Name, Version: versionOf(s.versionHeads()), Files: totals.Files, Bytes: totals.Bytes, Attrs: s.Attrs.Map(),
+		Updated: time.UnixMilli(s.Time).UTC(), Conflicts: s.Conflicts, Closed: s.Closing != nil, Withdrawn: s.isWithdrawn(), Estimated: !exact,
 	}
 }
 
-// gone is false again if a concurrent publication has added files.
-func (g glance) gone() bool { return g.Withdrawn && g.Shown.Files == 0 }
+// isWithdrawn is false again if a concurrent publication has added files.
+func (g summaryHeader) isWithdrawn() bool { return g.Withdrawn && g.Shown.Files == 0 }

@@ -14,11 +14,11 @@ import (
 type Tallies map[chunk.Hash]*tally
 
 type tally struct {
-	moves  []move
-	totals manifest.Totals
+	changes []chunkChange
+	totals  manifest.Totals
 }
 
-type move struct {
+type chunkChange struct {
 	chunks ranges.Range
 	added  bool
 }
@@ -33,14 +33,14 @@ func (t Tallies) of(page chunk.Hash) *tally {
 // Add counts an entry.
 func (t Tallies) Add(item manifest.Item) {
 	page := t.of(item.Page)
-	page.moves = append(page.moves, move{item.Chunks, true})
+	page.changes = append(page.changes, chunkChange{item.Chunks, true})
 	page.totals.Add(item.Totals())
 }
 
 // Remove stops counting an entry.
 func (t Tallies) Remove(item manifest.Item) {
 	page := t.of(item.Page)
-	page.moves = append(page.moves, move{item.Chunks, false})
+	page.changes = append(page.changes, chunkChange{item.Chunks, false})
 	page.totals.Remove(item.Totals())
 }
 
@@ -53,11 +53,11 @@ func (t Tallies) Apply(tx *kv.Tx, table kv.Table[Part], name Name) error {
 			return err
 		}
 		// Of several moves on one entry the last counts, and a stable sort keeps it last.
-		slices.SortStableFunc(page.moves, func(a, b move) int { return cmp.Compare(a.chunks.Lo, b.chunks.Lo) })
+		slices.SortStableFunc(page.changes, func(a, b chunkChange) int { return cmp.Compare(a.chunks.Lo, b.chunks.Lo) })
 		var touched, added ranges.Set
-		for i, s := range page.moves {
+		for i, s := range page.changes {
 			touched = touched.Append(s.chunks)
-			if s.added && (i+1 == len(page.moves) || page.moves[i+1].chunks != s.chunks) {
+			if s.added && (i+1 == len(page.changes) || page.changes[i+1].chunks != s.chunks) {
 				added = added.Append(s.chunks)
 			}
 		}

@@ -25,7 +25,7 @@ func (c *Catalog) Children(name Name, folder, after string) iter.Seq2[manifest.I
 				}
 				item := row.Value.item()
 				child, _, deeper := strings.Cut(row.Key, "/")
-				if !row.Value.live() || item.Kind == manifest.Folder && !deeper && c.hasBelow(name, item.Path) {
+				if !row.Value.live() || item.Kind == manifest.Folder && !deeper && c.hasEntriesBelow(name, item.Path) {
 					continue
 				} else if deeper {
 					item, after, more = manifest.Item{Entry: &manifest.Entry{Path: prefix + child + "/", Kind: manifest.Folder}}, child+"/", true
@@ -40,7 +40,7 @@ func (c *Catalog) Children(name Name, folder, after string) iter.Seq2[manifest.I
 	}
 }
 
-func (c *Catalog) hasBelow(name Name, folder string) bool {
+func (c *Catalog) hasEntriesBelow(name Name, folder string) bool {
 	for row, err := range winners.From(c.db, folderOf(name)+"/"+folder, "") {
 		if err != nil || row.Value.live() {
 			return err == nil
@@ -52,7 +52,7 @@ func (c *Catalog) hasBelow(name Name, folder string) bool {
 // Stat is Lookup that also finds the folders that paths imply.
 func (c *Catalog) Stat(name Name, path string) (manifest.Item, bool, error) {
 	item, found, err := c.Lookup(name, path)
-	if err == nil && !found && (path == "" || manifest.CheckPath(path) == nil && c.hasBelow(name, path)) {
+	if err == nil && !found && (path == "" || manifest.CheckPath(path) == nil && c.hasEntriesBelow(name, path)) {
 		return manifest.Item{Entry: &manifest.Entry{Path: path, Kind: manifest.Folder}}, true, nil
 	}
 	return item, found, err

@@ -15,20 +15,20 @@ import (
 // formerPages are those that a dataset had before it was folded again.
 var formerPages = kv.Table[bool]("former")
 
-func (c *Catalog) event(name Name, id chunk.Hash) (e event, found bool) {
+func (c *Catalog) historyEntry(name Name, id chunk.Hash) (e historyEntry, found bool) {
 	e, found, _ = history.Get(c.db, folderOf(name)+"/"+id.String()) // it is asked again at the next comparison of logs
 	return e, found
 }
 
 // Awaits reports whether a publication is known only as the parent of another.
 func (c *Catalog) Awaits(name Name, id chunk.Hash) bool {
-	e, found := c.event(name, id)
+	e, found := c.historyEntry(name, id)
 	return found && e.Publication == nil
 }
 
 // IsVoid reports whether a publication is in the history only as a link.
 func (c *Catalog) IsVoid(name Name, id chunk.Hash) bool {
-	e, _ := c.event(name, id)
+	e, _ := c.historyEntry(name, id)
 	return e.Void
 }
 
@@ -41,8 +41,8 @@ func (c *Catalog) AddVoid(tx *kv.Tx, r record.Record) error {
 	if err := c.KeepVoided(tx, r); err != nil {
 		return err
 	}
-	link := event{Publication: &publication{Parents: p.Parents, Depth: p.Depth}, ID: r.ID, Author: r.Author, Time: r.Time, Void: true}
-	return amend(tx, name, func(s *summary) error { return s.link(tx, link) })
+	link := historyEntry{Publication: &publication{Parents: p.Parents, Depth: p.Depth}, ID: r.ID, Author: r.Author, Time: r.Time, Void: true}
+	return updateSummary(tx, name, func(s *summary) error { return s.link(tx, link) })
 }
 
 // Links returns those of a dataset's void records that valid ones follow.
@@ -51,14 +51,14 @@ func Links(valid, void []record.Record) (links []record.Record) {
 	for _, r := range void {
 		unseen[r.ID] = r
 	}
-	for due := slices.Clone(valid); len(due) > 0; due = due[1:] {
-		if due[0].Kind != record.Publication {
+	for queue := slices.Clone(valid); len(queue) > 0; queue = queue[1:] {
+		if queue[0].Kind != record.Publication {
 			continue
 		}
-		_, p, _ := decodePublication(due[0]) // it was checked when it was logged
+		_, p, _ := decodePublication(queue[0]) // it was checked when it was logged
 		for _, id := range p.Parents {
 			if parent, isVoid := unseen[id]; isVoid && parent.Kind == record.Publication {
-				links, due = append(links, parent), append(due, parent)
+				links, queue = append(links, parent), append(queue, parent)
 				delete(unseen, id)
 			}
 		}
@@ -75,7 +75,7 @@ func (c *Catalog) Unfold(name Name) error {
 			}
 			formerPages.Put(tx, folderOf(name)+"/"+part.Page.String(), true)
 		}
-		return cmp.Or(unfolded.Clear(tx, folderOf(name)), amend(tx, name, func(s *summary) error {
+		return cmp.Or(unfolded.Clear(tx, folderOf(name)), updateSummary(tx, name, func(s *summary) error {
 			s.Name, s.Gaps, s.Closing = name, 1, nil
 			return nil
 		}))
@@ -97,6 +97,6 @@ func (c *Catalog) Restart(tx *kv.Tx, name Name) error {
 	if err := forgetOrders(tx, name); err != nil {
 		return err
 	}
-	summaries.Put(tx, summaryKey(name), summary{glance: glance{Name: name, Withdrawn: true}, Refolded: true})
-	return beat(tx, name, (*pulse).upset)
+	summaries.Put(tx, summaryKey(name), summary{summaryHeader: summaryHeader{Name: name, Withdrawn: true}, Refolded: true})
+	return updateCounters(tx, name, (*changeCounters).invalidate)
 }

@@ -33,7 +33,7 @@ type VoidPublication struct {
 	// Attrs were set on the dataset.
 	Attrs map[string]string
 
-	manifest pending
+	manifest pendingList
 }
 
 // KeepVoided keeps a record that does not count because its author had lost the right to it, if it is a publication.
@@ -55,9 +55,9 @@ func (c *Catalog) KeepVoided(tx *kv.Tx, r record.Record) error {
 		return err
 	}
 
-	_, known, err := glances.Get(tx, summaryKey(name))
+	_, known, err := summaryHeaders.Get(tx, summaryKey(name))
 	if err == nil && !known {
-		summaries.Put(tx, summaryKey(name), summary{glance: glance{Name: name, Withdrawn: true}, Refolded: true})
+		summaries.Put(tx, summaryKey(name), summary{summaryHeader: summaryHeader{Name: name, Withdrawn: true}, Refolded: true})
 	}
 	return err
 }
@@ -65,7 +65,7 @@ func (c *Catalog) KeepVoided(tx *kv.Tx, r record.Record) error {
 // voidedStatements returns who may read a dataset of which no publication counts. Its files must not become open to
 // every member just because the words that restricted them are void too.
 func (c *Catalog) voidedStatements(name Name) ([]Statement, error) {
-	said, found, err := voidedAccess.Get(c.db, folderOf(name))
+	stated, found, err := voidedAccess.Get(c.db, folderOf(name))
 	if err != nil || !found {
 		return nil, err
 	}
@@ -73,7 +73,7 @@ func (c *Catalog) voidedStatements(name Name) ([]Statement, error) {
 	if err != nil || len(s.Authors) > 0 {
 		return nil, err
 	}
-	return said, nil
+	return stated, nil
 }
 
 // VoidedRecords yields the records that [Catalog.KeepVoided] has kept of the datasets that match.
@@ -97,7 +97,7 @@ func (c *Catalog) VoidedRecords(pattern catalog.Pattern) iter.Seq2[record.Record
 
 // VoidPublications returns those of a dataset that this site knows, the latest first.
 func (c *Catalog) VoidPublications(name Name) ([]VoidPublication, error) {
-	void, err := c.closedOut(name)
+	void, err := c.voidedByClosing(name)
 	if err != nil {
 		return nil, err
 	}
@@ -106,7 +106,7 @@ func (c *Catalog) VoidPublications(name Name) ([]VoidPublication, error) {
 		if err != nil {
 			return nil, err
 		}
-		if e, _ := c.event(name, r.ID); e.Publication != nil && !e.Void { // its author has regained the right
+		if e, _ := c.historyEntry(name, r.ID); e.Publication != nil && !e.Void { // its author has regained the right
 			continue
 		}
 		_, p, err := decodePublication(r)
@@ -116,35 +116,35 @@ func (c *Catalog) VoidPublications(name Name) ([]VoidPublication, error) {
 		if len(p.Inline) > 0 {
 			p.Pages = []chunk.Hash{chunk.Sum(p.Inline)}
 		}
-		void = append(void, describeVoid(event{Publication: &p, ID: r.ID, Author: r.Author}, false))
+		void = append(void, describeVoid(historyEntry{Publication: &p, ID: r.ID, Author: r.Author}, false))
 	}
 
 	slices.SortFunc(void, func(a, b VoidPublication) int { return b.manifest.Rank.compare(a.manifest.Rank) })
 	return void, nil
 }
 
-// closedOut returns the publications that a dataset's closing does not follow.
-func (c *Catalog) closedOut(name Name) ([]VoidPublication, error) {
+// voidedByClosing returns the publications that a dataset's closing does not follow.
+func (c *Catalog) voidedByClosing(name Name) ([]VoidPublication, error) {
 	s, _, err := summaries.Get(c.db, summaryKey(name))
 	if err != nil || s.Closing == nil {
 		return nil, err
 	}
-	events, err := c.events(name)
+	arrived, err := c.arrivedPublications(name)
 	if err != nil {
 		return nil, err
 	}
-	valid, whole := ancestry(events, s.Closing.Head)
+	valid, whole := ancestry(arrived, s.Closing.Head)
 	if !whole { // it cannot be told yet which count
 		return nil, nil
 	}
 
 	for _, e := range valid {
 		if !e.listLost { // a list that was written off can no longer be restored
-			delete(events, e.ID)
+			delete(arrived, e.ID)
 		}
 	}
 	var void []VoidPublication
-	for _, e := range events {
+	for _, e := range arrived {
 		if !e.Void {
 			void = append(void, describeVoid(e, true))
 		}
@@ -152,17 +152,17 @@ func (c *Catalog) closedOut(name Name) ([]VoidPublication, error) {
 	return void, nil
 }
 
-func describeVoid(e event, closed bool) VoidPublication {
+func describeVoid(e historyEntry, closed bool) VoidPublication {
 	return VoidPublication{
 		ID: e.ID, Author: e.Author, Closed: closed, Access: e.Publication.Access, Attrs: e.Publication.Attrs,
-		manifest: e.pending(),
+		manifest: e.list(),
 	}
 }
 
 // VoidPages fetches the pages of entries that a void publication lists, and returns their IDs.
 func (c *Catalog) VoidPages(ctx context.Context, name Name, p VoidPublication, fetch Fetch) ([]chunk.Hash, error) {
-	if err := c.Ensure(ctx, name, firstPages([]pending{p.manifest}), fetch); err != nil {
+	if err := c.Ensure(ctx, name, namedPages([]pendingList{p.manifest}), fetch); err != nil {
 		return nil, err
 	}
-	return c.leaves(ctx, name, p.manifest, fetch)
+	return c.entryPages(ctx, name, p.manifest, fetch)
 }

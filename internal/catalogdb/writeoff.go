@@ -106,8 +106,8 @@ func (s *summary) countGap(tx *kv.Tx, parent chunk.Hash, change int64) error {
 	return err
 }
 
-// awaitList queues a publication's list to be folded, unless the list is written off or can no longer count.
-func (s *summary) awaitList(tx *kv.Tx, e event) error {
+// queueList queues a publication's list to be folded, unless the list is written off or can no longer count.
+func (s *summary) queueList(tx *kv.Tx, e historyEntry) error {
 	if len(e.Publication.Pages) == 0 || s.Closing != nil && s.Closing.Settled {
 		return nil
 	}
@@ -120,12 +120,12 @@ func (s *summary) awaitList(tx *kv.Tx, e event) error {
 	if len(s.Waiting) < maxWaiting {
 		s.Waiting = append(s.Waiting, e.rank())
 	}
-	unfolded.Put(tx, folderOf(s.Name)+"/"+e.rank().key(), e.pending())
+	unfolded.Put(tx, folderOf(s.Name)+"/"+e.rank().key(), e.list())
 	return nil
 }
 
 // mend applies the write-offs and restorations of a publication. Applying them again changes nothing.
-func (s *summary) mend(tx *kv.Tx, by event) error {
+func (s *summary) mend(tx *kv.Tx, by historyEntry) error {
 	if s.Closing != nil && s.Closing.Settled {
 		return nil
 	}
@@ -170,7 +170,7 @@ func (s *summary) changeLoss(tx *kv.Tx, id chunk.Hash, before, after Loss) error
 	case err != nil:
 		return err
 	case after == NoLoss && !queued:
-		return s.awaitList(tx, e) // folding a list for the second time changes nothing
+		return s.queueList(tx, e) // folding a list for the second time changes nothing
 	case after != NoLoss && queued && p.Steps == 0: // a fold that has begun has the whole list, and is finished
 		unfolded.Delete(tx, key)
 		s.Unfolded--
@@ -181,31 +181,31 @@ func (s *summary) changeLoss(tx *kv.Tx, id chunk.Hash, before, after Loss) error
 
 // ancestry returns some publications and all that they follow, the highest rank first, and whether all of those have
 // arrived. It leaves out the records that those publications write off, and the pages of the lists that they write off.
-func ancestry(events map[chunk.Hash]event, tips ...head) (line []event, whole bool) {
-	line, whole = walkParents(events, tips, nil)
+func ancestry(arrived map[chunk.Hash]historyEntry, heads ...head) (ancestors []historyEntry, whole bool) {
+	ancestors, whole = walkParents(arrived, heads, nil)
 
 	lost := map[chunk.Hash]Loss{}
-	for _, e := range slices.Backward(line) {
+	for _, e := range slices.Backward(ancestors) {
 		maps.Insert(lost, e.Publication.Mending.losses())
 	}
 	if len(lost) == 0 {
-		return line, whole
+		return ancestors, whole
 	}
 
-	line, whole = walkParents(events, tips, lost)
-	for i, e := range line {
+	ancestors, whole = walkParents(arrived, heads, lost)
+	for i, e := range ancestors {
 		if lost[e.ID] == LostList {
 			withoutList := *e.Publication
 			withoutList.Pages, withoutList.Indexed = nil, false
-			line[i].Publication, line[i].listLost = &withoutList, true
+			ancestors[i].Publication, ancestors[i].listLost = &withoutList, true
 		}
 	}
-	return line, whole
+	return ancestors, whole
 }
 
 // hasLostList reports whether [ancestry] has left out a list.
-func hasLostList(line []event) bool {
-	return slices.ContainsFunc(line, func(e event) bool { return e.listLost })
+func hasLostList(ancestors []historyEntry) bool {
+	return slices.ContainsFunc(ancestors, func(e historyEntry) bool { return e.listLost })
 }
 
 // WriteOffs returns the publications of a dataset that are written off now, or of all datasets if name is empty.
@@ -249,6 +249,6 @@ func (c *Catalog) RereadMending(r record.Record) error {
 		}
 		e.Publication.Mending = p.Mending
 		history.Put(tx, key, e)
-		return amend(tx, name, func(s *summary) error { return s.mend(tx, e) })
+		return updateSummary(tx, name, func(s *summary) error { return s.mend(tx, e) })
 	})
 }

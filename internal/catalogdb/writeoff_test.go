@@ -15,9 +15,9 @@ func (s *site) mend(mending Mending) record.Record {
 	return s.sign(check.Must(check.Must(s.Draft(name, Intent{Mending: &mending})).Finish()))
 }
 
-func (s *site) hearInAnyOrder(t *rapid.T, records ...record.Record) {
+func (s *site) receiveInAnyOrder(t *rapid.T, records ...record.Record) {
 	for _, r := range rapid.Permutation(records).Draw(t, "order") {
-		s.hear(r)
+		s.receive(r)
 		_ = s.resolve() // it may be incomplete until the last record
 	}
 }
@@ -30,26 +30,26 @@ func TestAParentThatNeverArrivesIsWrittenOffAndRestoredInAnyOrder(t *testing.T) 
 		lost := writer.publish(map[string]string{"b": "22"}, Intent{})
 		last := writer.publish(map[string]string{"c": "333"}, Intent{})
 
-		owner.hearInAnyOrder(t, first, last)
+		owner.receiveInAnyOrder(t, first, last)
 		check.Fails(t, owner.resolve(), string(VersionAfter(lost.ID)), "ferry mend")
 		missing := check.Must(owner.Missing(t.Context(), name))
 		check.Equal(t, missing, []MissingPublication{{ID: lost.ID, Loss: LostRecord}})
 
 		writeOff := owner.mend(Mending{LostRecords: []chunk.Hash{lost.ID}})
 		without := map[string]int64{"a": 1, "c": 3}
-		early.hearInAnyOrder(t, first, last, writeOff)
-		check.Equal(t, owner.now(), without)
-		check.Equal(t, early.now(), without)
+		early.receiveInAnyOrder(t, first, last, writeOff)
+		check.Equal(t, owner.currentSizes(), without)
+		check.Equal(t, early.currentSizes(), without)
 
-		owner.hear(lost)
-		check.Equal(t, owner.now(), without)
+		owner.receive(lost)
+		check.Equal(t, owner.currentSizes(), without)
 		restoration := owner.mend(Mending{Restored: []chunk.Hash{lost.ID}})
-		early.hearInAnyOrder(t, lost, restoration)
-		late.hearInAnyOrder(t, first, lost, last, writeOff, restoration)
+		early.receiveInAnyOrder(t, lost, restoration)
+		late.receiveInAnyOrder(t, first, lost, last, writeOff, restoration)
 		for _, s := range []*site{owner, early, late} {
-			check.Equal(t, s.now(), map[string]int64{"a": 1, "b": 2, "c": 3})
-			check.Equal(t, s.view(), owner.view())
-			check.Equal(t, s.at(VersionAfter(writeOff.ID)), without)
+			check.Equal(t, s.currentSizes(), map[string]int64{"a": 1, "b": 2, "c": 3})
+			check.Equal(t, s.sharedState(), owner.sharedState())
+			check.Equal(t, s.sizesAt(VersionAfter(writeOff.ID)), without)
 		}
 	})
 }
@@ -59,19 +59,19 @@ func TestAMendingThatTheFirstReleaseIgnoredAppliesAfterAnUpgrade(t *testing.T) {
 	writer, owner, old := all[0], all[1], all[2]
 	lost := writer.publish(map[string]string{"a": "1"}, Intent{})
 	last := writer.publish(map[string]string{"b": "22"}, Intent{})
-	owner.hear(last)
+	owner.receive(last)
 	writeOff := owner.mend(Mending{LostRecords: []chunk.Hash{lost.ID}})
 
 	// The first release skips the key that it does not know.
 	_, p, err := decodePublication(writeOff)
 	check.OK(t, err)
 	p.Mending = nil
-	old.hear(last)
+	old.receive(last)
 	check.OK(t, old.db.Update(func(tx *kv.Tx) error {
-		return amend(tx, name, func(s *summary) error { return s.link(tx, event{Publication: &p, ID: writeOff.ID}) })
+		return updateSummary(tx, name, func(s *summary) error { return s.link(tx, historyEntry{Publication: &p, ID: writeOff.ID}) })
 	}))
 	check.Fails(t, old.resolve(), "has not arrived")
 
 	check.OK(t, old.RereadMending(writeOff))
-	check.Equal(t, old.now(), map[string]int64{"b": 2})
+	check.Equal(t, old.currentSizes(), map[string]int64{"b": 2})
 }
