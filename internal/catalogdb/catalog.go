@@ -19,24 +19,27 @@ import (
 	"github.com/ferrymesh/ferry/internal/query"
 )
 
+// cachedPages is how many decoded pages are kept in memory.
 const cachedPages = 24
 
-// Holdings are this site's copies, which follow the entries as those are folded.
+// Holdings is the catalog's view of this site's copies. A copy is recorded against an entry of a page. When a new
+// entry wins a path, a copy with the same content must be recorded against the new entry too.
 type Holdings interface {
-	// Carry is given the entries that have won a path, in the transaction that folds them. It returns the pages whose
-	// holdings it has changed.
+	// Carry carries this site's copies over to entries that have just won their paths. It runs in the transaction
+	// that folds those entries, and returns the pages whose holdings it changed.
 	Carry(tx *kv.Tx, name Name, entries []manifest.Item) ([]chunk.Hash, error)
-	// Carried is told of those pages after the transaction.
+	// Carried is called after that transaction, with the pages that Carry returned.
 	Carried(name Name, pages []chunk.Hash)
 }
 
 // A Catalog is one node's view of all datasets. It is safe for concurrent use.
 type Catalog struct {
-	// Holdings may be nil. It must be set before any other use of the catalog.
+	// Holdings keeps this site's copies in step with the fold. It may be nil. Set it before using the catalog.
 	Holdings Holdings
-	// OnFolded, if it is set before any other use, is told that lists of a dataset have been folded.
+	// OnFolded is called after pages of a dataset have been folded. It may be nil. Set it before using the catalog.
 	OnFolded func(Name)
-	// MemberName names a member in messages. It may be replaced before any other use.
+	// MemberName returns the name by which error messages call a member. The default is the member's peer ID.
+	// Replace it before using the catalog.
 	MemberName func(peer.ID) string
 
 	db    *kv.DB
@@ -49,22 +52,23 @@ func New(db *kv.DB) *Catalog {
 	return &Catalog{MemberName: peer.ID.String, db: db, pages: pages}
 }
 
-// HasGaps reports whether a publication of a dataset has come ahead of one that it follows.
+// HasGaps reports whether this site still awaits a publication that another publication of the dataset names as a
+// parent.
 func (c *Catalog) HasGaps(name Name) bool {
 	s, _, _ := summaries.Get(c.db, summaryKey(name))
 	return s.Gaps > 0 && (s.Closing == nil || !s.Closing.Settled)
 }
 
-// Resolved reports whether the index has all the files of a dataset.
+// Resolved reports whether the index is complete for a dataset: nothing is awaited, and everything is folded.
 func (c *Catalog) Resolved(name Name) bool {
 	s, _, err := summaries.Get(c.db, summaryKey(name))
 	return err == nil && s.isComplete()
 }
 
-// Attrs returns a dataset's own, or none if they cannot be read.
+// Attrs returns the attributes of a dataset as a whole. They are empty if the dataset is unknown or cannot be read.
 func (c *Catalog) Attrs(name Name) manifest.Attrs {
-	g, _, _ := summaryHeaders.Get(c.db, summaryKey(name))
-	return g.Attrs
+	header, _, _ := summaryHeaders.Get(c.db, summaryKey(name))
+	return header.Attrs
 }
 
 // Has reports whether any publication of a dataset is known.
@@ -73,7 +77,7 @@ func (c *Catalog) Has(name Name) bool {
 	return found
 }
 
-// Dataset describes one dataset. The error for an unknown one suggests similar names.
+// Dataset describes a dataset. If the dataset is unknown, the error suggests similar names.
 func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
 	s, found, err := c.loadSummary(name)
 	if err != nil {
@@ -82,50 +86,73 @@ func (c *Catalog) Dataset(name Name) (catalog.Dataset, error) {
 	if !found {
 		return catalog.Dataset{}, errkind.NotFound("there is no dataset %s; %s", name, c.suggest(name))
 	}
+
 	d := s.dataset()
 	order, err := c.DestroyOrder(name)
-	d.Destroyed, d.Withdrawn = order.Done, d.Withdrawn || order.Done
+	d.Destroyed = order.Done
+	d.Withdrawn = d.Withdrawn || order.Done
 	if order.Wait > 0 {
 		d.Destruction = order.Due().UTC()
 	}
 	return d, err
 }
 
-// Names yields those of the datasets that match a pattern and pass a filter, in order.
+// Names yields, in order, the names of the datasets that match a pattern and pass a filter.
 func (c *Catalog) Names(pattern catalog.Pattern, where query.Filter) iter.Seq2[Name, error] {
 	return c.NamesAfter("", pattern, where)
 }
 
-// NamesAfter is Names from after one. It reads only those that start as the pattern does.
+// NamesAfter is like [Catalog.Names], but yields only names that sort after the given name. It reads only the rows of
+// datasets whose names start with the pattern's text before its first "*".
 func (c *Catalog) NamesAfter(after Name, pattern catalog.Pattern, where query.Filter) iter.Seq2[Name, error] {
 	prefix, _, _ := strings.Cut(string(pattern), "*")
+	first := max(prefix, string(after)+"\x01") // the key of after itself ends in "\x00"
+
 	return func(yield func(Name, error) bool) {
-		for row, err := range summaryHeaders.From(c.db, "", max(prefix, string(after)+"\x01")) {
-			g := row.Value
-			if err == nil && !strings.HasPrefix(string(g.Name), prefix) {
+		for row, err := range summaryHeaders.From(c.db, "", first) {
+			if err != nil {
+				yield("", err)
 				return
 			}
-			subject := query.Subject{
-				Path: string(g.Name), Size: g.Shown.Bytes, Date: g.Time * int64(time.Millisecond), Attrs: g.Attrs, Dataset: true, Files: g.Shown.Files,
+
+			header := row.Value
+			if !strings.HasPrefix(string(header.Name), prefix) {
+				return
 			}
-			if (err != nil || where.Passes(&subject) && pattern.Match(g.Name)) && !yield(g.Name, err) {
+			subject := header.subject()
+			if where.Passes(&subject) && pattern.Match(header.Name) && !yield(header.Name, nil) {
 				return
 			}
 		}
 	}
 }
 
-// Authors returns some of the members who have published into a dataset, the latest first.
+// subject returns the facts about a dataset that a filter can test.
+func (h summaryHeader) subject() query.Subject {
+	return query.Subject{
+		Path:    string(h.Name),
+		Size:    h.Shown.Bytes,
+		Date:    h.Time * int64(time.Millisecond),
+		Attrs:   h.Attrs,
+		Dataset: true,
+		Files:   h.Shown.Files,
+	}
+}
+
+// Authors returns up to maxAuthors members who have published into a dataset. The author of the publication that
+// arrived last comes first.
 func (c *Catalog) Authors(name Name) []peer.ID {
 	s, _, _ := summaries.Get(c.db, summaryKey(name)) // only a hint
 	return s.Authors
 }
 
+// suggest returns advice for a user who named an unknown dataset: up to three similar names, if there are any.
 func (c *Catalog) suggest(name Name) string {
 	type candidate struct {
 		name     string
 		distance int
 	}
+
 	var best []candidate
 	typed := strings.ToLower(string(name))
 	_, typedRest, _ := strings.Cut(typed, ":")
@@ -135,12 +162,17 @@ func (c *Catalog) suggest(name Name) string {
 		}
 		known := strings.ToLower(string(s.Name))
 		distance := levenshtein.ComputeDistance(typed, known)
-		if distance <= max(2, len(typedRest)/3) || strings.HasPrefix(known, typed) || strings.HasPrefix(typed, known+"/") || strings.HasSuffix(known, ":"+typedRest) {
+		similar := distance <= max(2, len(typedRest)/3) ||
+			strings.HasPrefix(known, typed) || // the name was cut short
+			strings.HasPrefix(typed, known+"/") || // a path was added to the name
+			strings.HasSuffix(known, ":"+typedRest) // the scope is wrong
+		if similar {
 			best = append(best, candidate{string(s.Name), distance})
 			slices.SortStableFunc(best, func(a, b candidate) int { return cmp.Compare(a.distance, b.distance) })
 			best = best[:min(len(best), 3)]
 		}
 	}
+
 	if len(best) == 0 {
 		return "`ferry ls` lists them all"
 	}
@@ -151,5 +183,5 @@ func (c *Catalog) suggest(name Name) string {
 	return "did you mean " + strings.Join(names, " or ") + "?"
 }
 
-// WatchReadErrors is [kv.DB.Vigil].
+// WatchReadErrors calls [kv.DB.WatchReadErrors] on the catalog's database.
 func (c *Catalog) WatchReadErrors() func() error { return c.db.WatchReadErrors() }

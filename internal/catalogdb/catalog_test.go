@@ -28,6 +28,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
+// name is the dataset that every test uses. It has awkward characters on purpose.
 const name Name = "cms:/A/B#1/"
 
 // One store serves all sites of all tests, because opening one takes longer than a test.
@@ -36,7 +37,7 @@ var (
 	opened int
 )
 
-// A site is a catalog that fetches blobs from the others.
+// A site is a catalog with a signing key, which fetches blobs straight from the other sites' catalogs.
 type site struct {
 	*Catalog
 	t      check.T
@@ -45,13 +46,20 @@ type site struct {
 	known  map[chunk.Hash]bool
 }
 
+// sites returns n empty sites that can fetch from each other.
 func sites(t check.T, n int) []*site {
 	all := make([]*site, n)
 	for i := range all {
 		opened++
 		db := check.Must(kv.Open(namespace.Wrap(store, datastore.NewKey(fmt.Sprint(opened)))))
 		key, _, _ := crypto.GenerateEd25519Key(nil)
-		all[i] = &site{New(db), t, record.Signer{Key: key}, &all, map[chunk.Hash]bool{}}
+		all[i] = &site{
+			Catalog: New(db),
+			t:       t,
+			signer:  record.Signer{Key: key},
+			others:  &all,
+			known:   map[chunk.Hash]bool{},
+		}
 	}
 	return all
 }
@@ -73,6 +81,7 @@ func (s *site) fetch(_ context.Context, wanted []manifest.Blob, keep func(chunk.
 	return err
 }
 
+// receive adds a record to the site's catalog, unless the site already has the record.
 func (s *site) receive(r record.Record) {
 	if !s.known[r.ID] {
 		s.known[r.ID] = true
@@ -88,7 +97,7 @@ func (s *site) sign(payload []byte) record.Record {
 	return r
 }
 
-// publish withdraws the files whose content is empty.
+// publish signs a publication of files, given as contents by path. An empty content withdraws the path.
 func (s *site) publish(files map[string]string, intent Intent) record.Record {
 	check.OK(s.t, s.resolve())
 	draft := check.Must(s.Draft(name, intent))
@@ -104,7 +113,7 @@ func (s *site) publish(files map[string]string, intent Intent) record.Record {
 
 func (s *site) version() Version { return check.Must(s.Dataset(name)).Version }
 
-// sizesAt returns the sizes of the files in a version.
+// sizesAt returns the sizes of the files in a version, by path.
 func (s *site) sizesAt(version Version) map[string]int64 {
 	sizes := map[string]int64{}
 	for _, part := range check.Must(s.At(context.Background(), name, version, s.fetch)).Parts {
@@ -115,7 +124,7 @@ func (s *site) sizesAt(version Version) map[string]int64 {
 	return sizes
 }
 
-// currentSizes is like at, but reads the index.
+// currentSizes is like sizesAt for the current version, but reads the index instead of replaying the history.
 func (s *site) currentSizes() map[string]int64 {
 	check.OK(s.t, s.resolve())
 	sizes := map[string]int64{}
@@ -125,7 +134,8 @@ func (s *site) currentSizes() map[string]int64 {
 	return sizes
 }
 
-// sharedState is all that must agree between sites.
+// sharedState describes everything on which sites with the same records must agree. It also checks that the site's
+// index, parts and totals agree with each other.
 func (s *site) sharedState() string {
 	check.OK(s.t, s.resolve())
 	var view strings.Builder
@@ -140,6 +150,7 @@ func (s *site) sharedState() string {
 			byPart.Add(item.Totals())
 		}
 	}
+
 	conflicts := check.All(s.t, s.Conflicts(name))
 	for _, path := range conflicts {
 		fmt.Fprintln(&view, check.Must(s.Contenders(name, path)))
@@ -166,10 +177,16 @@ func TestTheFoldIsTheSameInAnyOrder(t *testing.T) {
 			if dataset, _ := writer.Dataset(name); dataset.Closed {
 				continue
 			}
-			intent := Intent{Attrs: map[string]string{word.Draw(t, "key")[:1]: word.Draw(t, "value")}, Unset: []string{"e"}, Closes: rapid.IntRange(0, 9).Draw(t, "closes") == 7}
-			records = append(records, writer.publish(rapid.MapOfN(word, rapid.OneOf(word, rapid.Just("")), 1, 3).Draw(t, "files"), intent))
+			intent := Intent{
+				Attrs:  map[string]string{word.Draw(t, "key")[:1]: word.Draw(t, "value")},
+				Unset:  []string{"e"},
+				Closes: rapid.IntRange(0, 9).Draw(t, "closes") == 7,
+			}
+			files := rapid.MapOfN(word, rapid.OneOf(word, rapid.Just("")), 1, 3).Draw(t, "files")
+			records = append(records, writer.publish(files, intent))
 			past[writer.version()] = writer.currentSizes()
 		}
+
 		for _, s := range all {
 			for _, r := range rapid.Permutation(slices.Concat(records, records)).Draw(t, "order") {
 				s.receive(r)
@@ -191,7 +208,8 @@ func TestWritersConflictOnlyWhereTheyDifferUnawares(t *testing.T) {
 	a, b := all[0], all[1]
 	b.receive(a.publish(map[string]string{"replaced": "1", "fought over": "1"}, Intent{}))
 	fromA := a.publish(map[string]string{"a's": "1", "same": "22", "differs": "333", "fought over": ""}, Intent{})
-	a.receive(b.publish(map[string]string{"replaced": "22", "same": "22", "differs": "4444", "fought over": "22"}, Intent{}))
+	filesOfB := map[string]string{"replaced": "22", "same": "22", "differs": "4444", "fought over": "22"}
+	a.receive(b.publish(filesOfB, Intent{}))
 	b.receive(fromA)
 	check.Equal(t, a.sharedState(), b.sharedState())
 	check.Equal(t, check.All(t, a.Conflicts(name)), []string{"differs", "fought over"})
@@ -208,7 +226,10 @@ func TestClosingVoidsWhatItDidNotKnowOf(t *testing.T) {
 	all := sites(t, 2)
 	a, b := all[0], all[1]
 	b.receive(a.publish(map[string]string{"cited": "1"}, Intent{}))
-	late := []record.Record{b.publish(map[string]string{"cited": "22"}, Intent{}), b.publish(map[string]string{"more": "1"}, Intent{})}
+	late := []record.Record{
+		b.publish(map[string]string{"cited": "22"}, Intent{}),
+		b.publish(map[string]string{"more": "1"}, Intent{}),
+	}
 	check.Equal(t, len(b.currentSizes()), 2)
 	b.receive(a.publish(nil, Intent{Closes: true}))
 	closed := a.version()
@@ -220,7 +241,8 @@ func TestClosingVoidsWhatItDidNotKnowOf(t *testing.T) {
 		check.Equal(t, s.version(), closed)
 		_, err := s.Draft(name, Intent{})
 		check.Fails(t, err, "closed for good")
-		check.Equal(t, len(slices.DeleteFunc(check.Must(s.Log(name)), func(p catalog.Publication) bool { return !p.Void })), 2)
+		void := slices.DeleteFunc(check.Must(s.Log(name)), func(p catalog.Publication) bool { return !p.Void })
+		check.Equal(t, len(void), 2)
 	}
 }
 
@@ -241,7 +263,8 @@ func TestALaterPublicationWinsAndListingNeedsNoManifest(t *testing.T) {
 }
 
 func TestALargeManifestIsIndexedAndFoldedOnce(t *testing.T) {
-	all, files := sites(t, 2), map[string]string{}
+	all := sites(t, 2)
+	files := map[string]string{}
 	for i := range maxDirectPages*manifest.MaxEntries + 1 {
 		files[fmt.Sprintf("%05d", i)] = "x"
 	}
@@ -257,7 +280,10 @@ func TestALargeManifestIsIndexedAndFoldedOnce(t *testing.T) {
 }
 
 func TestABadOrMissingManifestCostsOnlyItsOwnFiles(t *testing.T) {
-	escape := manifest.Encode([]manifest.Entry{{Path: "fine", Hash: manifest.Empty}, {Path: "../escape", Hash: manifest.Empty}})
+	escape := manifest.Encode([]manifest.Entry{
+		{Path: "fine", Hash: manifest.Empty},
+		{Path: "../escape", Hash: manifest.Empty},
+	})
 	for words, stored := range map[string]bool{`path "../escape" leaves its folder`: true, "nobody has it": false} {
 		all := sites(t, 2)
 		all[1].receive(all[0].publish(map[string]string{"good": "x"}, Intent{}))

@@ -6,23 +6,24 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// Controls sums up the records of a dataset whose loss would be unsafe. Without one of them, more members might read
-// the dataset, an order to destroy it might stand again, or it might change after it was closed.
+// Controls summarises the records of a dataset that it would be unsafe to lose. If such a record were lost, more
+// members might read the dataset, an undone destroy order might apply again, or a closed dataset might change.
 type Controls struct {
-	// Statements counts the different things that have been said of who may read.
+	// Statements counts the distinct statements about who may read the dataset.
 	Statements int
-	// Order rises with each order to destroy, and with each undo.
+	// Order is the precedence of the latest destroy order or undo. It rises when an order is given or undone.
 	Order int64
 	// Closings is 1 if the dataset has been closed, and else 0.
 	Closings int
 }
 
-// Cover reports whether some records say at least as much as those that gave other.
+// Cover reports whether the records that c summarises are at least as far along as the records behind other.
 func (c Controls) Cover(other Controls) bool {
 	return c.Statements >= other.Statements && c.Order >= other.Order && c.Closings >= other.Closings
 }
 
-// precedence places an order among the others. An undo outranks an order with the same serial.
+// precedence turns an order into a number that is higher for later orders. An undo outranks an order with the same
+// serial.
 func (o Order) precedence() int64 {
 	if o.Serial > 0 && !o.InForce() {
 		return 2*o.Serial + 1
@@ -30,16 +31,21 @@ func (o Order) precedence() int64 {
 	return 2 * o.Serial
 }
 
-// distinctAccess is a set of statements without their authors.
+// distinctAccess is a set of statements about readers, in which authors are ignored.
 type distinctAccess []Access
 
+// add adds a statement unless it is nil or the set already contains it.
 func (set *distinctAccess) add(a *Access) {
-	if a != nil && !slices.ContainsFunc(*set, func(b Access) bool { return a.Serial == b.Serial && a.Same(b) }) {
+	if a == nil {
+		return
+	}
+	known := slices.ContainsFunc(*set, func(b Access) bool { return a.Serial == b.Serial && a.Same(b) })
+	if !known {
 		*set = append(*set, *a)
 	}
 }
 
-// Controls sums up the records that this site has of a dataset.
+// Controls summarises the records that this site has about a dataset.
 func (c *Catalog) Controls(name Name) (Controls, error) {
 	stated, err := c.Statements(name)
 	if err != nil {
@@ -65,7 +71,7 @@ func (c *Catalog) Controls(name Name) (Controls, error) {
 	return controls, nil
 }
 
-// ControlsOf sums up some records of one dataset. It passes over those that are malformed.
+// ControlsOf summarises the given records, which are all about one dataset. It skips malformed records.
 func ControlsOf(records []record.Record) (controls Controls) {
 	var distinct distinctAccess
 	for _, r := range records {

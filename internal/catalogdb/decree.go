@@ -1,7 +1,6 @@
 package catalogdb
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -13,20 +12,26 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// A dataset has up to maxReaders groups and members as readers, and up to maxDecrees of each kind.
-const maxReaders, maxSerial = 256, 1000
+const (
+	// maxReaders is the most groups and members, together, that a dataset can name as its readers.
+	maxReaders = 256
+	// maxSerial limits how often a dataset's readers can be changed, and how often its destroy order can be.
+	maxSerial = 1000
+)
 
+// statements holds every statement about who may read a dataset, by dataset.
 var statements = kv.Table[[]Statement]("access")
 
-// A ControlRecord is an owner's word on a dataset that is not about its files, and so may follow its closing.
+// A ControlRecord is the payload of a record in which an owner changes who may read a dataset, or orders the dataset
+// destroyed. It does not change the dataset's files, so it is still allowed after the dataset has been closed.
 type ControlRecord struct {
 	Access *Access `cbor:"1,keyasint,omitempty"`
 	Order  *Order  `cbor:"2,keyasint,omitempty"`
 }
 
-// Access says who may read a dataset's files and their list, beside the admins.
+// Access says which members may read a dataset's files and its list of files. Admins always may.
 type Access struct {
-	// Serial is one more than that of what it replaces.
+	// Serial is one more than the serial of the Access that this one replaces.
 	Serial int64 `cbor:"1,keyasint"`
 	// Open lets every member read.
 	Open    bool      `cbor:"2,keyasint,omitempty"`
@@ -34,70 +39,87 @@ type Access struct {
 	Members []peer.ID `cbor:"4,keyasint,omitempty"`
 }
 
-// Same reports whether two sorted lists of readers are alike.
+// Same reports whether a and b name the same readers. It ignores the serials, and needs the lists to be sorted.
 func (a Access) Same(b Access) bool {
 	return a.Open == b.Open && slices.Equal(a.Groups, b.Groups) && slices.Equal(a.Members, b.Members)
 }
 
-func (a *Access) check() (err error) {
+// check validates an Access from a user or a peer. A nil Access is valid.
+func (a *Access) check() error {
 	if a == nil {
 		return nil
-	} else if len(a.Groups)+len(a.Members) > maxReaders {
-		return errkind.Invalid("%d readers are over the limit of %d; use a group", len(a.Groups)+len(a.Members), maxReaders)
+	}
+
+	readers := len(a.Groups) + len(a.Members)
+	if readers > maxReaders {
+		return errkind.Invalid("%d readers are over the limit of %d; use a group", readers, maxReaders)
 	}
 	for _, group := range a.Groups {
-		err = cmp.Or(err, trust.CheckName("group name", group))
+		if err := trust.CheckName("group name", group); err != nil {
+			return err
+		}
 	}
-	return cmp.Or(err, checkSerial(a.Serial))
+	return checkSerial(a.Serial)
 }
 
 func checkSerial(serial int64) error {
 	if serial < 1 || serial > maxSerial {
-		return errkind.Invalid("a dataset's readers, or its fate, can be changed up to the limit of %d times", maxSerial)
+		return errkind.Invalid(
+			"a dataset's readers, or its destroy order, can be changed up to the limit of %d times", maxSerial)
 	}
 	return nil
 }
 
-// A Statement is what one author has said of who may read.
+// A Statement is an Access together with the member who signed it.
 type Statement struct {
 	Access
 	Author peer.ID `cbor:"5,keyasint"`
 }
 
+// decodeControlRecord decodes and validates a control record, and returns the name of its dataset.
 func decodeControlRecord(r record.Record) (Name, ControlRecord, error) {
-	name, d, err := decodePayload[ControlRecord](r)
-	if err == nil && d.Order != nil {
-		err = checkSerial(d.Order.Serial)
-		if d.Order.Wait < 0 {
-			err = errkind.Invalid("a wait must not be negative")
-		}
+	name, control, err := decodePayload[ControlRecord](r)
+	if err != nil {
+		return name, control, err
 	}
-	return name, d, cmp.Or(err, d.Access.check())
+	if err := control.Order.check(); err != nil {
+		return name, control, err
+	}
+	return name, control, control.Access.check()
 }
 
+// addControlRecord stores the order and the statement that a control record carries.
 func addControlRecord(tx *kv.Tx, r record.Record, now time.Time) error {
-	name, d, err := decodeControlRecord(r)
+	name, control, err := decodeControlRecord(r)
 	if err != nil {
 		return err
 	}
-	if err := addOrder(tx, name, r, d.Order, now); err != nil {
+	if err := addOrder(tx, name, r, control.Order, now); err != nil {
 		return err
 	}
-	return addAccess(tx, statements, name, r.Author, d.Access)
+	return addAccess(tx, statements, name, r.Author, control.Access)
 }
 
+// addAccess adds a statement to a dataset's row in table, unless a is nil or the row already has the statement.
 func addAccess(tx *kv.Tx, table kv.Table[[]Statement], name Name, author peer.ID, a *Access) error {
 	if a == nil {
 		return nil
 	}
 	all, _, err := table.Get(tx, folderOf(name))
-	if !slices.ContainsFunc(all, func(s Statement) bool { return s.Author == author && s.Serial == a.Serial && s.Same(*a) }) {
+	if err != nil {
+		return err
+	}
+
+	known := slices.ContainsFunc(all, func(s Statement) bool {
+		return s.Author == author && s.Serial == a.Serial && s.Same(*a)
+	})
+	if !known {
 		table.Put(tx, folderOf(name), append(all, Statement{*a, author}))
 	}
-	return err
+	return nil
 }
 
-// Statements returns all that has been said of who may read a dataset, in no order.
+// Statements returns every statement about who may read a dataset, in no particular order.
 func (c *Catalog) Statements(name Name) ([]Statement, error) {
 	all, found, err := statements.Get(c.db, folderOf(name))
 	if err != nil || found {

@@ -14,54 +14,67 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// These have a folder for each dataset.
+// These tables make up the index, which is the result of folding. Each has a folder for each dataset.
 var (
-	winners    = kv.Table[winner]("file")     // by path
-	livePages  = kv.Table[Part]("live")       // by page
-	conflicts  = kv.Table[bool]("conflict")   // by path
-	replaced   = kv.Table[bool]("replaced")   // by path, and the tag of a publication whose entry there is
-	superseded = kv.Table[bool]("superseded") // by path, and a hash that has lost it
+	// winners holds the winning entry at each path, which may be a withdrawal.
+	winners = kv.Table[winner]("file")
+	// livePages says, for each page, which of its entries are in the current version.
+	livePages = kv.Table[Part]("live")
+	// conflicts has a row for each path that has a conflict.
+	conflicts = kv.Table[bool]("conflict")
+	// replaced has a row for each entry that an author knowingly replaced, by path and the tag of its publication.
+	replaced = kv.Table[bool]("replaced")
+	// superseded has a row for each content that has lost a path to another entry, by path and hash.
+	superseded = kv.Table[bool]("superseded")
 )
 
-// A rankedEntry is an entry with the publication that made it.
+// A rankedEntry is an entry together with the rank of its publication and its position in that publication's pages.
 type rankedEntry struct {
 	Entry manifest.Entry `cbor:"1,keyasint"`
 	Rank  rank           `cbor:"2,keyasint"`
 	Page  chunk.Hash     `cbor:"3,keyasint"`
-	First int64          `cbor:"4,keyasint"`
+	// First is the number, within Page, of the entry's first chunk.
+	First int64 `cbor:"4,keyasint"`
 }
 
-func (c *rankedEntry) item() manifest.Item {
-	return manifest.Item{Entry: &c.Entry, Page: c.Page, Chunks: ranges.New(c.First, c.First+chunk.Count(c.Entry.Size))}
+func (e *rankedEntry) item() manifest.Item {
+	chunks := ranges.New(e.First, e.First+chunk.Count(e.Entry.Size))
+	return manifest.Item{Entry: &e.Entry, Page: e.Page, Chunks: chunks}
 }
 
-func (c *rankedEntry) live() bool  { return c.Entry.Kind != manifest.Withdrawn }
-func (c *rankedEntry) tag() string { return string(c.Rank.ID[:manifest.TagLen]) }
+// live reports whether the entry is a file or a folder, and not a withdrawal.
+func (e *rankedEntry) live() bool { return e.Entry.Kind != manifest.Withdrawn }
 
-// compareRanked is a total order even on a manifest that names a path twice.
+// tag returns the short ID by which [manifest.Entry.Over] refers to the entry's publication.
+func (e *rankedEntry) tag() string { return string(e.Rank.ID[:manifest.TagLen]) }
+
+// compareRanked orders the entries at one path; the greatest entry wins. The page and the position break the tie if
+// one manifest names the path twice.
 func compareRanked(c, d rankedEntry) int {
 	return cmp.Or(c.Rank.compare(d.Rank), bytes.Compare(c.Page[:], d.Page[:]), cmp.Compare(c.First, d.First))
 }
 
-// A winner is the claim that has the last word on a path.
+// A winner is the highest-ranking entry at a path.
 type winner struct {
 	rankedEntry
-	// Rivals are the others that no author has knowingly replaced, the highest first.
+	// Rivals are the other entries at the path that no author has knowingly replaced, highest rank first.
 	Rivals []rankedEntry `cbor:"5,keyasint,omitempty"`
 }
 
+// conflicted reports whether a rival has different content from the winner.
 func (w *winner) conflicted() bool {
 	return slices.ContainsFunc(w.Rivals, func(c rankedEntry) bool { return !c.Entry.Resembles(&w.Entry) })
 }
 
-// A Part is some entries of one page.
+// A Part is a subset of the entries of one page. A set of files of any size is described as a list of parts.
 type Part struct {
-	Page   chunk.Hash      `cbor:"1,keyasint"`
+	Page chunk.Hash `cbor:"1,keyasint"`
+	// Chunks selects the entries by the numbers of their chunks within the page.
 	Chunks ranges.Set      `cbor:"2,keyasint"`
 	Totals manifest.Totals `cbor:"3,keyasint"`
 }
 
-// WholePage returns the part that has all the entries of a page, however many those are. It has no totals.
+// WholePage returns a part that selects every entry of a page, without reading the page. Its Totals are zero.
 func WholePage(page chunk.Hash) Part {
 	return Part{Page: page, Chunks: ranges.Of(ranges.New(0, math.MaxInt64))}
 }
@@ -74,29 +87,30 @@ func TotalsOf(parts []Part) (all manifest.Totals) {
 	return all
 }
 
-// ValidParts reports whether some parts that came from a peer are well formed, and no more than a limit.
+// ValidParts checks a list of parts from a peer. It reports whether all are well formed and there are at most limit.
 func ValidParts(parts []Part, limit int) bool {
 	return len(parts) <= limit && !slices.ContainsFunc(parts, func(part Part) bool { return !part.Chunks.Valid() })
 }
 
-// Include adds an entry that comes after those that the part has.
+// Include adds an entry to the part. Entries must be added in the order in which the page lists them.
 func (p *Part) Include(item manifest.Item) {
 	p.Chunks = p.Chunks.Append(item.Chunks)
 	p.Totals.Add(item.Totals())
 }
 
+// pathKey returns the key of a row about one path of a dataset. The detail tells several such rows apart.
 func pathKey(name Name, path, detail string) string {
 	return folderOf(name) + "/" + path + "\x00" + detail + "\x00"
 }
 
-// Superseded reports whether some publication gave a path this content, and lost to another.
+// Superseded reports whether some publication put this content at the path, and another entry then outranked it.
 func (c *Catalog) Superseded(name Name, path string, hash chunk.Hash) (bool, error) {
 	_, found, err := superseded.Get(c.db, pathKey(name, path, hash.String()))
 	return found, err
 }
 
-// KnowinglyReplaced reports whether a publication gave a path some content, and an author who knew of that has since
-// replaced or withdrawn it. That is not so for the loser of a conflict, nor for a publication that is void.
+// KnowinglyReplaced reports whether some publication put this content at the path, and an author who knew that has
+// since replaced or withdrawn it. The result is false for the loser of a conflict, and for a void publication.
 func (c *Catalog) KnowinglyReplaced(name Name, path string, hash chunk.Hash) (bool, error) {
 	lost, err := c.Superseded(name, path, hash)
 	if err != nil || !lost {
@@ -110,6 +124,7 @@ func (c *Catalog) KnowinglyReplaced(name Name, path string, hash chunk.Hash) (bo
 	return !isRival, nil
 }
 
+// winner returns the winning entry at a path, which may be a withdrawal.
 func (c *Catalog) winner(name Name, path string) (winner, bool, error) {
 	if manifest.CheckPath(path) != nil {
 		return winner{}, false, nil //nolint:nilerr // no dataset has such a path
@@ -117,13 +132,13 @@ func (c *Catalog) winner(name Name, path string) (winner, bool, error) {
 	return winners.Get(c.db, folderOf(name)+"/"+path)
 }
 
-// Lookup returns the entry at a path, as far as Resolve has got.
+// Lookup returns the file or folder entry at a path. It sees only publications that [Catalog.Resolve] has folded.
 func (c *Catalog) Lookup(name Name, path string) (manifest.Item, bool, error) {
 	w, found, err := c.winner(name, path)
 	return w.item(), found && w.live(), err
 }
 
-// Entries yields the entries below a folder, or all if it is "", by path.
+// Entries yields the entries at any depth below a folder, sorted by path. The folder "" is the whole dataset.
 func (c *Catalog) Entries(name Name, folder string) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
 		for w, err := range winners.Values(c.db, folderOf(name)+"/"+folder) {
@@ -134,14 +149,14 @@ func (c *Catalog) Entries(name Name, folder string) iter.Seq2[manifest.Item, err
 	}
 }
 
-// Parts yields the dataset as it now is, page by page, in no order that means anything.
+// Parts yields the current version of a dataset as one part for each page, in no particular order.
 func (c *Catalog) Parts(name Name) iter.Seq2[Part, error] {
 	return livePages.Values(c.db, folderOf(name))
 }
 
-// Part returns what belongs to the dataset now of one page.
+// Part returns the entries of a page that are in the dataset's current version.
 func (c *Catalog) Part(name Name, page chunk.Hash) (Part, error) {
-	part, _, err := livePages.Get(c.db, folderOf(name)+"/"+page.String())
+	part, _, err := livePages.Get(c.db, hashKey(name, page))
 	return part, err
 }
 
@@ -164,13 +179,14 @@ func (c *Catalog) Within(name Name, part Part) iter.Seq2[manifest.Item, error] {
 	}
 }
 
-// Narrow keeps the entries of a part that pass.
+// Narrow returns the subset of a part for whose entries pass returns true.
 func (c *Catalog) Narrow(name Name, part Part, pass func(manifest.Item) bool) (Part, error) {
 	kept := Part{Page: part.Page}
 	for item, err := range c.Within(name, part) {
 		if err != nil {
 			return kept, err
-		} else if pass(item) {
+		}
+		if pass(item) {
 			kept.Include(item)
 		}
 	}
@@ -180,17 +196,18 @@ func (c *Catalog) Narrow(name Name, part Part, pass func(manifest.Item) bool) (P
 // A Contender is one side of a conflict.
 type Contender struct {
 	Entry manifest.Entry
-	// Version is one in which it has the path.
+	// Version is a version of the dataset in which this entry wins the path.
 	Version Version
 }
 
-// Contenders returns the different things that concurrent publications have put at a path, the winner
-// first, or nil if there is no conflict.
+// Contenders returns the differing entries that concurrent publications have put at a path, with the winner first.
+// It returns nil if the path has no conflict.
 func (c *Catalog) Contenders(name Name, path string) (all []Contender, err error) {
 	w, _, err := c.winner(name, path)
 	if !w.conflicted() {
 		return nil, err
 	}
+
 	for _, each := range append([]rankedEntry{w.rankedEntry}, w.Rivals...) {
 		if !slices.ContainsFunc(all, func(c Contender) bool { return c.Entry.Resembles(&each.Entry) }) {
 			all = append(all, Contender{each.Entry, versionOf([]head{{Rank: each.Rank}})})
@@ -199,7 +216,7 @@ func (c *Catalog) Contenders(name Name, path string) (all []Contender, err error
 	return all, nil
 }
 
-// Conflicts yields the paths that have one, in order.
+// Conflicts yields the paths that have a conflict, in order.
 func (c *Catalog) Conflicts(name Name) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
 		for row, err := range conflicts.Scan(c.db, folderOf(name)) {
@@ -223,14 +240,15 @@ func (c *Catalog) WithinAll(name Name, parts []Part) iter.Seq2[manifest.Item, er
 	}
 }
 
-// HasLeft reports whether the path of an entry that this site holds has left its dataset.
+// HasLeft reports whether a file that this site holds is no longer in its dataset: its path has been withdrawn, or the
+// publication that listed it has become void.
 func (c *Catalog) HasLeft(name Name, held manifest.Item) (bool, error) {
 	w, found, err := c.winner(name, held.Path)
 	if err != nil {
 		return false, err
 	}
 	if found {
-		// An entry that replaces the withdrawal belongs to a publication that is still being made.
+		// If the held entry replaces the withdrawal, it belongs to a publication that this site is still drafting.
 		return w.Entry.Kind == manifest.Withdrawn && !strings.Contains(held.Over, w.tag()), nil
 	}
 
@@ -241,6 +259,6 @@ func (c *Catalog) HasLeft(name Name, held manifest.Item) (bool, error) {
 	if s.Closing != nil {
 		return true, nil
 	}
-	_, refolded, err := formerPages.Get(c.db, folderOf(name)+"/"+held.Page.String())
+	_, refolded, err := formerPages.Get(c.db, hashKey(name, held.Page))
 	return refolded, err
 }

@@ -9,41 +9,49 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// A fold applies pages to one dataset, in one transaction. The result does not depend on their order.
+// A fold holds the state of one transaction that adds pages to a dataset's index. The resulting index does not depend
+// on the order in which pages are folded.
 type fold struct {
 	tx       *kv.Tx
 	summary  *summary
-	folder   string
+	folder   string // the dataset's folder in each table, with a trailing slash
 	counters changeCounters
 
+	// live collects the changes to the livePages table.
 	live Tallies
-	// carried are the entries that have won a path at which this site may have a copy.
-	carried  []manifest.Item
+	// carried collects the winning entries at paths where this site may already have a copy. See [Holdings].
+	carried []manifest.Item
+	// subjects collects the additions to the search index.
 	subjects []byte
 }
 
-// A foldStep is one page of a publication or, after the last, marks the publication as folded.
+// A foldStep is one unit of folding a publication: either one of its pages, or the final step that marks it as folded.
 type foldStep struct {
-	rank   rank
-	number int
-	page   *manifest.Page
+	rank   rank           // of the publication
+	number int            // of the step within the publication, from zero
+	page   *manifest.Page // nil in the final step
 }
 
-// applySteps returns the pages of which this site has come to hold something.
+// applySteps applies steps in one transaction, and returns the pages whose holdings changed as a result. It does
+// nothing while the dataset has a closing that is not settled.
 func (c *Catalog) applySteps(name Name, steps []foldStep) (held []chunk.Hash, err error) {
 	err = c.db.Update(func(tx *kv.Tx) error {
 		return updateSummary(tx, name, func(s *summary) (err error) {
 			if s.Closing != nil && !s.Closing.Settled {
 				return nil
 			}
+
 			f := &fold{tx: tx, summary: s, folder: folderOf(name) + "/", live: Tallies{}}
 			f.counters, _, err = counterRows.Get(tx, folderOf(name))
-			for i := 0; i < len(steps) && err == nil; i++ {
-				err = f.applyStep(steps[i])
-			}
 			if err != nil {
 				return err
 			}
+			for _, step := range steps {
+				if err := f.applyStep(step); err != nil {
+					return err
+				}
+			}
+
 			held, err = c.finishFold(f)
 			return err
 		})
@@ -51,7 +59,7 @@ func (c *Catalog) applySteps(name Name, steps []foldStep) (held []chunk.Hash, er
 	return held, err
 }
 
-// finishFold writes what a fold has gathered, and returns the pages whose holdings that changes.
+// finishFold writes the changes that a fold has collected, and returns the pages whose holdings changed.
 func (c *Catalog) finishFold(f *fold) ([]chunk.Hash, error) {
 	name := f.summary.Name
 	if err := f.counters.appendToSearchIndex(f.tx, name, f.subjects); err != nil {
@@ -68,55 +76,59 @@ func (c *Catalog) finishFold(f *fold) ([]chunk.Hash, error) {
 	return c.Holdings.Carry(f.tx, name, f.carried)
 }
 
-func (f *fold) applyStep(s foldStep) error {
-	// Another caller may have been quicker, or a closing may have made the publication void.
-	key := f.folder + s.rank.key()
-	p, wanted, err := unfolded.Get(f.tx, key)
-	if !wanted || p.Steps != s.number {
+// applyStep applies a step if it is the next step of its publication. It is not if another caller has applied the step
+// already, or if a closing has made the publication void.
+func (f *fold) applyStep(step foldStep) error {
+	key := f.folder + step.rank.key()
+	list, queued, err := unfolded.Get(f.tx, key)
+	if err != nil || !queued || list.Steps != step.number {
 		return err
 	}
-	if s.page == nil {
-		unfolded.Delete(f.tx, key)
-		f.summary.Unfolded--
-		f.summary.Waiting = slices.DeleteFunc(f.summary.Waiting, func(r rank) bool { return r == s.rank })
+
+	if step.page == nil {
+		f.summary.dequeueList(f.tx, step.rank)
 		return nil
 	}
-	p.Steps++
-	unfolded.Put(f.tx, key, p)
-	journal.Put(f.tx, sequenceKey(f.summary.Name, f.counters.Folds), s.page.ID)
+
+	list.Steps++
+	unfolded.Put(f.tx, key, list)
+	journal.Put(f.tx, sequenceKey(f.summary.Name, f.counters.Folds), step.page.ID)
 	f.counters.Folds++
-	for i := 0; i < len(s.page.Entries) && err == nil; i++ {
-		item := s.page.Item(i)
-		err = f.addEntry(rankedEntry{*item.Entry, s.rank, s.page.ID, item.Chunks.Lo})
+
+	for i := range step.page.Entries {
+		item := step.page.Item(i)
+		entry := rankedEntry{Entry: *item.Entry, Rank: step.rank, Page: step.page.ID, First: item.Chunks.Lo}
+		if err := f.addEntry(entry); err != nil {
+			return err
+		}
 	}
-	return err
+	return nil
 }
 
-func (f *fold) addEntry(c rankedEntry) error {
-	name, path := f.summary.Name, c.Entry.Path
-	for tag := range slices.Chunk([]byte(c.Entry.Over), manifest.TagLen) {
-		replaced.Put(f.tx, pathKey(name, path, hex.EncodeToString(tag)), true)
+// addEntry folds one entry into the index.
+func (f *fold) addEntry(entry rankedEntry) error {
+	path := entry.Entry.Path
+	for tag := range slices.Chunk([]byte(entry.Entry.Over), manifest.TagLen) {
+		replaced.Put(f.tx, pathKey(f.summary.Name, path, hex.EncodeToString(tag)), true)
 	}
-	old, contested, err := winners.Get(f.tx, f.folder+path)
-	w := winner{rankedEntry: c}
-	if contested {
-		f.counters.Churn++
-		w, err = f.pickWinner(old, c)
-	}
+
+	old, hadWinner, err := winners.Get(f.tx, f.folder+path)
 	if err != nil {
 		return err
 	}
-	winners.Put(f.tx, f.folder+path, w)
-	switch {
-	case w.conflicted() && !old.conflicted():
-		f.summary.Conflicts++
-		conflicts.Put(f.tx, f.folder+path, true)
-	case !w.conflicted() && old.conflicted():
-		f.summary.Conflicts--
-		conflicts.Delete(f.tx, f.folder+path)
+	w := winner{rankedEntry: entry}
+	if hadWinner {
+		f.counters.Churn++
+		w, err = f.pickWinner(old, entry)
+		if err != nil {
+			return err
+		}
 	}
-	if !contested || compareRanked(w.rankedEntry, old.rankedEntry) != 0 {
-		if contested && old.live() {
+	winners.Put(f.tx, f.folder+path, w)
+	f.updateConflict(path, old.conflicted(), w.conflicted())
+
+	if !hadWinner || compareRanked(w.rankedEntry, old.rankedEntry) != 0 {
+		if hadWinner && old.live() {
 			f.live.Remove(old.item())
 			f.summary.Folded.Remove(old.Entry.Totals())
 		}
@@ -126,25 +138,47 @@ func (f *fold) addEntry(c rankedEntry) error {
 			f.subjects = appendSubject(f.subjects, &w.Entry)
 		}
 	}
-	if contested || f.summary.Closing != nil || f.summary.Refolded {
+
+	// If the index has been cleared, this site can have a copy at a path that has no winner.
+	mayHaveCopy := hadWinner || f.summary.Closing != nil || f.summary.Refolded
+	if mayHaveCopy {
 		f.carried = append(f.carried, w.item())
 	}
 	return nil
 }
 
-func (f *fold) pickWinner(old winner, challenger rankedEntry) (w winner, _ error) {
-	all := slices.Concat(old.Rivals, []rankedEntry{old.rankedEntry, challenger})
+// updateConflict records that a conflict at a path has begun or ended.
+func (f *fold) updateConflict(path string, before, after bool) {
+	switch {
+	case after && !before:
+		f.summary.Conflicts++
+		conflicts.Put(f.tx, f.folder+path, true)
+	case before && !after:
+		f.summary.Conflicts--
+		conflicts.Delete(f.tx, f.folder+path)
+	}
+}
+
+// pickWinner returns the winner of a path once a new entry has joined the entries there. The losers remain as rivals
+// unless an author has knowingly replaced them.
+func (f *fold) pickWinner(old winner, entry rankedEntry) (winner, error) {
+	all := slices.Concat(old.Rivals, []rankedEntry{old.rankedEntry, entry})
 	slices.SortFunc(all, func(a, b rankedEntry) int { return compareRanked(b, a) })
 	all = slices.CompactFunc(all, func(a, b rankedEntry) bool { return compareRanked(a, b) == 0 })
-	w.rankedEntry = all[0]
+
+	name := f.summary.Name
+	w := winner{rankedEntry: all[0]}
 	for _, loser := range all[1:] {
-		name, path := f.summary.Name, loser.Entry.Path
+		path := loser.Entry.Path
 		if loser.Entry.Hash != w.Entry.Hash && loser.live() {
 			superseded.Put(f.tx, pathKey(name, path, loser.Entry.Hash.String()), true)
 		}
-		if _, known, err := replaced.Get(f.tx, pathKey(name, path, hex.EncodeToString([]byte(loser.tag())))); err != nil {
-			return w, err
-		} else if !known {
+
+		_, isReplaced, err := replaced.Get(f.tx, pathKey(name, path, hex.EncodeToString([]byte(loser.tag()))))
+		if err != nil {
+			return winner{}, err
+		}
+		if !isReplaced {
 			w.Rivals = append(w.Rivals, loser)
 		}
 	}

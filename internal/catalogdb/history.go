@@ -15,90 +15,137 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
+// A version is written as the first hex digits of its publication's ID. If a dataset has several concurrent heads, its
+// version is a shorter prefix of each head's ID, joined by "+". Such a version can be cited before anyone has
+// published on top of all the heads.
 const (
-	// A version is the start of its publication's ID. Where several are concurrent, it is shorter starts of
-	// theirs joined by +, so that it can be cited before anyone has published on top of them.
-	versionLen, joinedIDLen, minIDPrefix = 16, 10, 6
-	maxJoinedIDs                         = 64
+	// versionLen is the number of digits in the version of a single head.
+	versionLen = 16
+	// joinedIDLen is the number of digits for each head in a joined version.
+	joinedIDLen = 10
+	// minIDPrefix is the fewest digits with which a user can name a publication.
+	minIDPrefix = 6
+	// maxJoinedIDs is the most heads that a version spells out.
+	maxJoinedIDs = 64
 )
 
-// VersionAfter returns the version that a publication made for its author.
+// VersionAfter returns the version that consists of one publication and its ancestors. That is the version which the
+// author had just after publishing.
 func VersionAfter(publication chunk.Hash) Version { return Version(publication.String()[:versionLen]) }
 
+// versionOf returns the version that consists of the given heads and their ancestors.
 func versionOf(heads []head) Version {
 	if len(heads) == 1 {
 		return VersionAfter(heads[0].Rank.ID)
 	}
+
 	ids := make([]string, len(heads))
 	for i, h := range heads {
 		ids[i] = h.Rank.ID.String()[:joinedIDLen]
 	}
 	joined := strings.Join(ids, "+")
-	if len(heads) > maxJoinedIDs { // only while publications are still arriving
+	if len(heads) > maxJoinedIDs { // this happens only while publications are still arriving
 		return Version(chunk.Sum([]byte(joined)).String()[:versionLen])
 	}
 	return Version(joined)
 }
 
-// arrivedPublications returns the publications that have arrived.
+// arrivedPublications returns the publications of a dataset whose records have arrived, by ID.
 func (c *Catalog) arrivedPublications(name Name) (map[chunk.Hash]historyEntry, error) {
 	arrived := map[chunk.Hash]historyEntry{}
 	for e, err := range history.Values(c.db, folderOf(name)) {
 		if err != nil {
 			return nil, err
-		} else if e.Publication != nil {
+		}
+		if e.Publication != nil {
 			arrived[e.ID] = e
 		}
 	}
 	return arrived, nil
 }
 
-// walkParents returns some publications and all that they follow, the highest rank first, and whether all of
-// those have arrived. It stops at records that are lost.
-func walkParents(arrived map[chunk.Hash]historyEntry, heads []head, lost map[chunk.Hash]Loss) (ancestors []historyEntry, whole bool) {
+// walkParents returns the given heads and all their ancestors, highest rank first, and reports whether all of them
+// have arrived. It skips the records that lost marks as [LostRecord], and does not follow their parents.
+func walkParents(
+	arrived map[chunk.Hash]historyEntry, heads []head, lost map[chunk.Hash]Loss,
+) (ancestors []historyEntry, complete bool) {
 	var queue []chunk.Hash
 	for _, h := range heads {
 		queue = append(queue, h.Rank.ID)
 	}
-	seen, whole := map[chunk.Hash]bool{}, true
-	for ; len(queue) > 0; queue = queue[1:] {
-		if lost[queue[0]] == LostRecord {
+
+	complete = true
+	seen := map[chunk.Hash]bool{}
+	for len(queue) > 0 {
+		id := queue[0]
+		queue = queue[1:]
+		if lost[id] == LostRecord || seen[id] {
 			continue
 		}
-		if e, arrived := arrived[queue[0]]; !arrived {
-			whole = false
-		} else if !seen[e.ID] {
-			ancestors, queue, seen[e.ID] = append(ancestors, e), append(queue, e.Publication.Parents...), true
+
+		e, found := arrived[id]
+		if !found {
+			complete = false
+			continue
 		}
+		seen[id] = true
+		ancestors = append(ancestors, e)
+		queue = append(queue, e.Publication.Parents...)
 	}
+
 	slices.SortFunc(ancestors, latestFirst)
-	return ancestors, whole
+	return ancestors, complete
 }
 
+// latestFirst sorts publications by falling rank.
 func latestFirst(a, b historyEntry) int { return b.rank().compare(a.rank()) }
 
 // Log returns a dataset's publications, the latest first.
 func (c *Catalog) Log(name Name) ([]catalog.Publication, error) {
 	s, _, err := c.loadSummary(name)
-	arrived, eventsErr := c.arrivedPublications(name)
+	if err != nil {
+		return nil, err
+	}
+	arrived, err := c.arrivedPublications(name)
+	if err != nil {
+		return nil, err
+	}
+
 	valid := map[chunk.Hash]bool{}
-	ancestors, whole := ancestry(arrived, s.versionHeads()...)
+	ancestors, complete := ancestry(arrived, s.versionHeads()...)
 	for _, e := range ancestors {
 		valid[e.ID] = true
 	}
+
 	var log []catalog.Publication
 	for _, e := range slices.SortedFunc(maps.Values(arrived), latestFirst) {
-		p := e.Publication
-		entry := catalog.Publication{
-			Version: versionOf([]head{e.head()}), Parents: []Version{}, Author: e.Author.String(), Time: time.UnixMilli(e.Time).UTC(), Message: p.Message,
-			Changes: p.Changes, Attrs: p.Attrs, Unset: p.Unset, Withdraws: p.Withdraws, Closes: p.Closes, Void: e.Void || whole && !valid[e.ID],
-		}
-		for _, id := range p.Parents {
-			entry.Parents = append(entry.Parents, VersionAfter(id))
-		}
-		log = append(log, entry)
+		void := e.Void || complete && !valid[e.ID]
+		log = append(log, e.logEntry(void))
 	}
-	return log, cmp.Or(err, eventsErr)
+	return log, nil
+}
+
+// logEntry describes a publication for [Catalog.Log].
+func (e historyEntry) logEntry(void bool) catalog.Publication {
+	p := e.Publication
+	parents := []Version{}
+	for _, id := range p.Parents {
+		parents = append(parents, VersionAfter(id))
+	}
+
+	return catalog.Publication{
+		Version:   VersionAfter(e.ID),
+		Parents:   parents,
+		Author:    e.Author.String(),
+		Time:      time.UnixMilli(e.Time).UTC(),
+		Message:   p.Message,
+		Changes:   p.Changes,
+		Attrs:     p.Attrs,
+		Unset:     p.Unset,
+		Withdraws: p.Withdraws,
+		Closes:    p.Closes,
+		Void:      void,
+	}
 }
 
 // A Snapshot is a dataset at one version.
@@ -108,33 +155,53 @@ type Snapshot struct {
 	Parts   []Part
 }
 
-// At works out a version, or the present one if that is empty. It needs memory for each of its paths.
+// A pathSet is a set of paths. To save memory, it holds only 16 bytes of each path's hash.
+type pathSet map[[16]byte]struct{}
+
+// add adds a path, and reports whether the path is new to the set.
+func (set pathSet) add(path string) bool {
+	sum := chunk.Sum([]byte(path))
+	key := [16]byte(sum[:])
+	_, known := set[key]
+	set[key] = struct{}{}
+	return !known
+}
+
+// At returns a dataset at a version, or at the current version if version is empty. It replays the version's
+// publications instead of reading the index, so its memory use grows with the number of paths.
 func (c *Catalog) At(ctx context.Context, name Name, version Version, fetch Fetch) (snapshot Snapshot, err error) {
 	ancestors, err := c.publicationsOf(name, version, &snapshot)
 	if err != nil {
 		return snapshot, err
 	}
-	var all []pendingList
+
+	var lists []pendingList // oldest first
 	for _, e := range slices.Backward(ancestors) {
-		all = append(all, e.list())
+		lists = append(lists, e.list())
 		snapshot.Attrs, _ = snapshot.Attrs.With(e.Publication.Attrs, e.Publication.Unset)
 	}
-	if err := c.Ensure(ctx, name, namedPages(all), fetch); err != nil {
+	if err := c.Ensure(ctx, name, namedPages(lists), fetch); err != nil {
 		return snapshot, &IncompleteError{err}
 	}
-	seenPaths := map[[16]byte]struct{}{}
-	for _, p := range slices.Backward(all) {
-		entryPages, err := c.entryPages(ctx, name, p, fetch)
-		if err = cmp.Or(ctx.Err(), err); err != nil {
+
+	// Visit the entries in falling order of compareRanked, so that the first entry seen at each path is its winner.
+	seen := pathSet{}
+	for _, list := range slices.Backward(lists) {
+		ids, err := c.entryPages(ctx, name, list, fetch)
+		if ctx.Err() != nil {
+			return snapshot, &IncompleteError{ctx.Err()}
+		}
+		if err != nil {
 			return snapshot, &IncompleteError{err}
 		}
-		// As in the fold, a later page and a later entry win within a publication.
-		for _, id := range slices.Backward(slices.SortedFunc(slices.Values(entryPages), func(a, b chunk.Hash) int { return bytes.Compare(a[:], b[:]) })) {
+
+		highestFirst := func(a, b chunk.Hash) int { return bytes.Compare(b[:], a[:]) }
+		for _, id := range slices.SortedFunc(slices.Values(ids), highestFirst) {
 			page, err := c.Page(name, id)
 			if err != nil {
 				return snapshot, err
 			}
-			if part := winningEntries(page, seenPaths); len(part.Chunks) > 0 {
+			if part := winningEntries(page, seen); len(part.Chunks) > 0 {
 				snapshot.Parts = append(snapshot.Parts, part)
 			}
 		}
@@ -142,17 +209,18 @@ func (c *Catalog) At(ctx context.Context, name Name, version Version, fetch Fetc
 	return snapshot, nil
 }
 
-// winningEntries returns the entries of a page on whose paths nothing later has spoken.
-func winningEntries(page *manifest.Page, seenPaths map[[16]byte]struct{}) Part {
+// winningEntries returns the files and folders of a page whose paths are not in seen, and adds all the page's paths to
+// seen. If the page names a path twice, the later entry wins.
+func winningEntries(page *manifest.Page, seen pathSet) Part {
 	var live []manifest.Item
 	for i := range slices.Backward(page.Entries) {
 		item := page.Item(i)
-		sum := chunk.Sum([]byte(item.Path))
-		if _, taken := seenPaths[[16]byte(sum[:])]; !taken && item.Kind != manifest.Withdrawn {
+		isNew := seen.add(item.Path)
+		if isNew && item.Kind != manifest.Withdrawn {
 			live = append(live, item)
 		}
-		seenPaths[[16]byte(sum[:])] = struct{}{}
 	}
+
 	part := Part{Page: page.ID}
 	for _, item := range slices.Backward(live) {
 		part.Include(item)
@@ -160,84 +228,110 @@ func winningEntries(page *manifest.Page, seenPaths map[[16]byte]struct{}) Part {
 	return part
 }
 
-// publicationsOf returns the publications of a version, and spells that in full.
+// publicationsOf returns the publications that make up a version, highest rank first. The version may be abbreviated
+// or empty, so publicationsOf also sets snapshot.Version to its full form.
 func (c *Catalog) publicationsOf(name Name, version Version, snapshot *Snapshot) ([]historyEntry, error) {
 	s, _, err := c.loadSummary(name)
-	arrived, eventsErr := c.arrivedPublications(name)
-	if err = cmp.Or(err, eventsErr); err != nil {
+	if err != nil {
 		return nil, err
 	}
+	arrived, err := c.arrivedPublications(name)
+	if err != nil {
+		return nil, err
+	}
+
 	heads := s.versionHeads()
 	if version != "" && version != versionOf(heads) {
-		if heads, err = findHeads(arrived, version); err != nil {
+		heads, err = findHeads(arrived, version)
+		if err != nil {
 			return nil, err
 		}
 	}
-	ancestors, whole := ancestry(arrived, heads...)
 	snapshot.Version = versionOf(heads)
-	if !whole {
+
+	ancestors, complete := ancestry(arrived, heads...)
+	if !complete {
 		return nil, errGap
 	}
 	return ancestors, nil
 }
 
-func findHeads(arrived map[chunk.Hash]historyEntry, version Version) (heads []head, _ error) {
-	for start := range strings.SplitSeq(strings.ToLower(string(version)), "+") {
-		if len(start) < minIDPrefix || strings.Trim(start, "0123456789abcdef") != "" || len(heads) == maxJoinedIDs {
-			return nil, errkind.Invalid("%.80q is not a version, which has at least %d hex digits; `ferry log` lists them", version, minIDPrefix)
+// findHeads returns the publications that a version names. Each ID in the version may be abbreviated.
+func findHeads(arrived map[chunk.Hash]historyEntry, version Version) ([]head, error) {
+	var heads []head
+	for prefix := range strings.SplitSeq(strings.ToLower(string(version)), "+") {
+		isHex := strings.Trim(prefix, "0123456789abcdef") == ""
+		if len(prefix) < minIDPrefix || !isHex || len(heads) == maxJoinedIDs {
+			return nil, errkind.Invalid(
+				"%.80q is not a version, which has at least %d hex digits; `ferry log` lists them",
+				version, minIDPrefix)
 		}
-		before := len(heads)
+
+		var matches []head
 		for id, e := range arrived {
-			if strings.HasPrefix(id.String(), start) {
-				heads = append(heads, e.head())
+			if strings.HasPrefix(id.String(), prefix) {
+				matches = append(matches, e.head())
 			}
 		}
-		if len(heads) == before {
+		if len(matches) == 0 {
 			return nil, errkind.NotFound("it has no version %s; `ferry log` lists them", version)
-		} else if len(heads) > before+1 {
-			return nil, errkind.Invalid("several versions start with %s; give more digits", start)
 		}
+		if len(matches) > 1 {
+			return nil, errkind.Invalid("several versions start with %s; give more digits", prefix)
+		}
+		heads = append(heads, matches[0])
 	}
 	return sortHeads(heads), nil
 }
 
-// A Difference is what two versions have at a path. One of the two may be nil.
+// A Difference holds the entries that two versions have at one path. Before is nil if the path was added, and After is
+// nil if it was removed.
 type Difference struct{ Before, After *manifest.Entry }
 
-// Path returns the one that both have.
+// Path returns the path at which the versions differ.
 func (d Difference) Path() string { return cmp.Or(d.After, d.Before).Path }
 
-// Diff returns what differs between two versions in content or attributes, by path.
+// Diff returns the paths at which two versions differ in content or attributes, sorted by path.
 func (c *Catalog) Diff(name Name, from, to Snapshot) ([]Difference, error) {
 	byPath := map[string]Difference{}
-	for side, pair := range [][2][]Part{{from.Parts, to.Parts}, {to.Parts, from.Parts}} {
-		shared := map[chunk.Hash]Part{}
-		for _, part := range pair[1] {
-			shared[part.Page] = part
+	for item, err := range c.WithinAll(name, subtractParts(from.Parts, to.Parts)) {
+		if err != nil {
+			return nil, err
 		}
-		for _, part := range pair[0] {
-			part.Chunks = part.Chunks.Subtract(shared[part.Page].Chunks)
-			for item, err := range c.Within(name, part) {
-				if err != nil {
-					return nil, err
-				}
-				d := byPath[item.Path]
-				if side == 0 {
-					d.Before = item.Entry
-				} else {
-					d.After = item.Entry
-				}
-				byPath[item.Path] = d
-			}
-		}
+		byPath[item.Path] = Difference{Before: item.Entry}
 	}
+	for item, err := range c.WithinAll(name, subtractParts(to.Parts, from.Parts)) {
+		if err != nil {
+			return nil, err
+		}
+		byPath[item.Path] = Difference{Before: byPath[item.Path].Before, After: item.Entry}
+	}
+
+	// A file that was published again unchanged has a new entry, but is no difference.
 	maps.DeleteFunc(byPath, func(_ string, d Difference) bool {
 		return d.Before != nil && d.After != nil && d.Before.Resembles(d.After) && d.Before.Attrs == d.After.Attrs
 	})
-	return slices.SortedFunc(maps.Values(byPath), func(a, b Difference) int { return strings.Compare(a.Path(), b.Path()) }), nil
+
+	comparePaths := func(a, b Difference) int { return strings.Compare(a.Path(), b.Path()) }
+	return slices.SortedFunc(maps.Values(byPath), comparePaths), nil
 }
 
-// Published returns all that one publication lists.
+// subtractParts returns the entries of parts that are not in other. The results have no totals.
+func subtractParts(parts, other []Part) []Part {
+	otherByPage := map[chunk.Hash]Part{}
+	for _, part := range other {
+		otherByPage[part.Page] = part
+	}
+
+	var rest []Part
+	for _, part := range parts {
+		rest = append(rest, Part{Page: part.Page, Chunks: part.Chunks.Subtract(otherByPage[part.Page].Chunks)})
+	}
+	return rest
+}
+
+// Published returns every entry that one publication lists, even entries that have since been replaced. It fetches the
+// publication's pages if necessary, and returns nil if the publication has not arrived.
 func (c *Catalog) Published(ctx context.Context, name Name, id chunk.Hash, fetch Fetch) (parts []Part, _ error) {
 	e, _ := c.historyEntry(name, id)
 	if e.Publication == nil {
@@ -246,6 +340,7 @@ func (c *Catalog) Published(ctx context.Context, name Name, id chunk.Hash, fetch
 	if err := c.Ensure(ctx, name, namedPages([]pendingList{e.list()}), fetch); err != nil {
 		return nil, err
 	}
+
 	entryPages, err := c.entryPages(ctx, name, e.list(), fetch)
 	for _, page := range entryPages {
 		parts = append(parts, WholePage(page))

@@ -30,7 +30,7 @@ func HasSeparateList(r record.Record) (readers Access, separate bool) {
 	return *p.Access, true
 }
 
-// NeedsList reports whether a publication has arrived and counts, so that its list is worth keeping.
+// NeedsList reports whether a publication has arrived and is not void, so that its list is worth keeping.
 func (c *Catalog) NeedsList(name Name, id chunk.Hash) bool {
 	e, _ := c.historyEntry(name, id)
 	return e.Publication != nil && !e.Void
@@ -38,7 +38,7 @@ func (c *Catalog) NeedsList(name Name, id chunk.Hash) bool {
 
 // ListPages returns the pages of a publication's list, index pages included, and whether all of them are stored here.
 func (c *Catalog) ListPages(name Name, id chunk.Hash) (pages []chunk.Hash, stored bool, err error) {
-	e, _, err := history.Get(c.db, folderOf(name)+"/"+id.String())
+	e, _, err := history.Get(c.db, hashKey(name, id))
 	if err != nil || e.Publication == nil {
 		return nil, false, err
 	}
@@ -60,7 +60,7 @@ func (c *Catalog) ListPages(name Name, id chunk.Hash) (pages []chunk.Hash, store
 	return pages, true, nil
 }
 
-// allPages returns the pages that a publication names and, if those are index pages, the pages that they list.
+// allPages returns the pages that a publication names. If they are index pages, it adds the pages that they list.
 func (c *Catalog) allPages(name Name, p *publication) ([]chunk.Hash, error) {
 	pages := append([]chunk.Hash(nil), p.Pages...)
 	if !p.Indexed {
@@ -81,8 +81,8 @@ func isUnusableList(err error) bool {
 	return errors.Is(err, errkind.ErrNotFound) || errors.Is(err, errkind.ErrInvalid)
 }
 
-// FetchLists stores what can be had of the lists of some publications, and returns the publications whose lists are
-// then whole. A failure to fetch is not an error.
+// FetchLists fetches as much as it can of the lists of some publications, and returns the publications whose lists are
+// then stored in full. A failure to fetch is not an error.
 func (c *Catalog) FetchLists(ctx context.Context, name Name, ids []chunk.Hash, fetch Fetch) ([]chunk.Hash, error) {
 	var arrived []historyEntry
 	var named []pendingList
@@ -95,7 +95,7 @@ func (c *Catalog) FetchLists(ctx context.Context, name Name, ids []chunk.Hash, f
 	}
 	_ = c.Ensure(ctx, name, namedPages(named), fetch) // the check below shows which lists are still missing
 
-	var whole []chunk.Hash
+	var complete []chunk.Hash
 	for _, e := range arrived {
 		if e.Publication.Indexed {
 			pages, _ := c.allPages(name, e.Publication) // none if an index page is missing
@@ -107,10 +107,10 @@ func (c *Catalog) FetchLists(ctx context.Context, name Name, ids []chunk.Hash, f
 			return nil, err
 		}
 		if stored {
-			whole = append(whole, e.ID)
+			complete = append(complete, e.ID)
 		}
 	}
-	return whole, ctx.Err()
+	return complete, ctx.Err()
 }
 
 // hasUsableList reports whether a publication's list is stored here and is well formed.
@@ -123,7 +123,7 @@ func (c *Catalog) hasUsableList(ctx context.Context, name Name, p pendingList) (
 	return err == nil, err
 }
 
-// StorePageInFolder stores a page under its hash, for the dataset that has the given [FolderOf].
+// StorePageInFolder stores a page under its hash. It serves callers that know a dataset's [FolderOf] but not its name.
 func (c *Catalog) StorePageInFolder(folder string, page []byte) error {
 	return c.db.Update(func(tx *kv.Tx) error {
 		blobs.Put(tx, folder+"/"+chunk.Sum(page).String(), page)
@@ -148,7 +148,7 @@ func (c *Catalog) OuterPaths(name Name, id chunk.Hash) []string {
 	return []string{page.Entries[0].Path, page.Entries[len(page.Entries)-1].Path}
 }
 
-// StoredVoidPages returns the pages, index pages included, that are stored here of a dataset's void publications.
+// StoredVoidPages returns the pages of a dataset's void publications that are stored here, index pages included.
 func (c *Catalog) StoredVoidPages(name Name) (stored []chunk.Hash, _ error) {
 	void, err := c.VoidPublications(name)
 	if err != nil {

@@ -35,8 +35,8 @@ func describeMissing(e historyEntry) MissingPublication {
 	}
 }
 
-// Missing returns the publications that keep a dataset from being whole here: first the lists that are absent or
-// malformed, and then the parents that have not arrived.
+// Missing returns the publications that this site needs before a dataset is complete. Publications whose lists are
+// absent or malformed come first, and then parents whose records have not arrived.
 func (c *Catalog) Missing(ctx context.Context, name Name) ([]MissingPublication, error) {
 	queued, err := kv.Collect(unfolded.Values(c.db, folderOf(name)))
 	if err != nil {
@@ -70,7 +70,7 @@ func (c *Catalog) Missing(ctx context.Context, name Name) ([]MissingPublication,
 }
 
 func (c *Catalog) isRecordWrittenOff(name Name, id chunk.Hash) bool {
-	w, _, _ := writeOffs.Get(c.db, folderOf(name)+"/"+id.String())
+	w, _, _ := writeOffs.Get(c.db, hashKey(name, id))
 	return w.Loss == LostRecord
 }
 
@@ -90,7 +90,7 @@ func (c *Catalog) Found(ctx context.Context, w WriteOff) (MissingPublication, bo
 	return describeMissing(e), usable, err
 }
 
-// missingListError says whose list could not be had, and how to go on without it.
+// missingListError returns an error that names the publication whose list could not be fetched, and the remedy.
 func (c *Catalog) missingListError(name Name, id chunk.Hash, cause error) error {
 	if errors.Is(cause, errkind.ErrDenied) {
 		return &IncompleteError{cause}
@@ -100,7 +100,7 @@ func (c *Catalog) missingListError(name Name, id chunk.Hash, cause error) error 
 		cause, VersionAfter(id), c.MemberName(e.Author), c.mendAdvice(name))}
 }
 
-// missingParentError names a publication that has not arrived, and says how to go on without it.
+// missingParentError returns an error that names a publication which has not arrived, and the remedy.
 func (c *Catalog) missingParentError(name Name) error {
 	arrived, err := c.arrivedPublications(name)
 	if err != nil {
@@ -108,16 +108,18 @@ func (c *Catalog) missingParentError(name Name) error {
 	}
 	for _, child := range slices.SortedFunc(maps.Values(arrived), latestFirst) {
 		for _, parent := range child.Publication.Parents {
-			if _, arrived := arrived[parent]; arrived || c.isRecordWrittenOff(name, parent) {
+			if _, found := arrived[parent]; found || c.isRecordWrittenOff(name, parent) {
 				continue
 			}
+			author := c.MemberName(child.Author)
 			return &IncompleteError{fmt.Errorf("%w: %s, which publication %s by %s follows%s",
-				errGap.cause, VersionAfter(parent), VersionAfter(child.ID), c.MemberName(child.Author), c.mendAdvice(name))}
+				errGap.cause, VersionAfter(parent), VersionAfter(child.ID), author, c.mendAdvice(name))}
 		}
 	}
 	return errGap
 }
 
+// mendAdvice returns the end of an error message, which says how to go on without a lost publication.
 func (c *Catalog) mendAdvice(name Name) string {
 	s, _, _ := summaries.Get(c.db, summaryKey(name))
 	if s.Closing != nil {

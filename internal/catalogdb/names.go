@@ -1,7 +1,3 @@
-// Package catalogdb knows which datasets exist, and which files they have.
-//
-// Each publication points to the pages of a manifest that lists its files, and these are folded into an index. Package
-// replica knows which of the files this site holds.
 package catalogdb
 
 import (
@@ -12,7 +8,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// The public words, which are in nearly every line here.
+// These aliases shorten two types that nearly every function here uses.
 type (
 	// Name is [catalog.Name].
 	Name = catalog.Name
@@ -20,14 +16,21 @@ type (
 	Version = catalog.Version
 )
 
-// Topic returns the part of the log that holds a dataset's publications.
+// Topic returns the topic under which the record log files a dataset's publications and control records.
 func Topic(name Name) record.Topic { return record.Topic{Scope: name.Scope(), Subject: string(name)} }
 
-// folderOf stands for a name as the folder of a table, which must be a clean path.
+// folderOf returns the folder in which a table keeps a dataset's rows. It is a hash of the name, because a folder must
+// be a clean path and a name need not be.
 func folderOf(name Name) string {
 	sum := chunk.Sum([]byte(name))
 	return hex.EncodeToString(sum[:16])
 }
+
+// hashKey returns the key of a dataset's row about a page, a publication or anything else that a hash identifies.
+func hashKey(name Name, id chunk.Hash) string { return folderOf(name) + "/" + id.String() }
+
+// rankKey returns the key of a publication's row in the unfolded table.
+func rankKey(name Name, r rank) string { return folderOf(name) + "/" + r.key() }
 
 // FolderOf returns the folder of a dataset's rows, for tables that other packages keep beside the catalog's.
 func FolderOf(name Name) string { return folderOf(name) }

@@ -61,7 +61,8 @@ func TestAnUndoOutranksRepetitionsAndConfirmationsInAnySequence(t *testing.T) {
 }
 
 func TestARefoldKeepsTheCountOfAWaitOnlyForTheSameOrder(t *testing.T) {
-	s, later := sites(t, 1)[0], noon.Add(24*time.Hour)
+	s := sites(t, 1)[0]
+	later := noon.Add(24 * time.Hour)
 	refold := func(records ...record.Record) {
 		before := s.order()
 		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, before, records, later) }))
@@ -85,7 +86,8 @@ func TestOrdersThatTheFirstReleaseStoredAreReadAgainInFull(t *testing.T) {
 			Order: Order{Serial: order.Serial, Wait: order.Wait}, Dataset: name, Author: author, Given: last.Time,
 			Heard: noon.UnixMilli(), Done: done,
 		}
-		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, stored, records, noon.Add(time.Minute)) }))
+		later := noon.Add(time.Minute)
+		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, stored, records, later) }))
 	}
 
 	order := s.orderDestroyed(time.Hour)

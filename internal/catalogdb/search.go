@@ -13,51 +13,76 @@ import (
 )
 
 const (
-	// A segment is added to until it has so many bytes.
+	// segmentBytes is the size at which a segment of the search index is full.
 	segmentBytes = 16 << 10
-	// A search that finds more files than this is no shorter than a walk over all of them.
+	// maxSearchResults is where a search gives up. With more matches, it is no faster than scanning all the entries.
 	maxSearchResults = 100_000
 )
 
-// The search index has what a filter looks at of each file that ever won its path, packed so that it is
-// read without decoding. Nothing leaves it, so what it finds is looked up and tested again.
+// segments is the search index. It has one subject for every entry that has ever won its path. A subject is the fields
+// that a filter tests, packed so that they can be read without decoding CBOR. Subjects are never removed, so each match
+// must be looked up and tested again.
 var segments = kv.Table[string]("segment")
 
 var errDamagedIndex = errors.New("the search index is damaged")
 
+// subjectHeaderLen is the length of a packed subject's header. The header has four little-endian numbers: the lengths
+// of the path (2 bytes) and of the attributes (4), the file's size (8), and its modification time (8). The path and
+// the attributes follow.
+const subjectHeaderLen = 22
+
+// appendSubject appends the packed subject of an entry to a buffer.
 func appendSubject(to []byte, e *manifest.Entry) []byte {
-	to = binary.LittleEndian.AppendUint32(binary.LittleEndian.AppendUint16(to, uint16(len(e.Path))), uint32(len(e.Attrs)))
-	to = binary.LittleEndian.AppendUint64(binary.LittleEndian.AppendUint64(to, uint64(e.Size)), uint64(e.ModTime))
-	return append(append(to, e.Path...), e.Attrs...)
+	to = binary.LittleEndian.AppendUint16(to, uint16(len(e.Path)))
+	to = binary.LittleEndian.AppendUint32(to, uint32(len(e.Attrs)))
+	to = binary.LittleEndian.AppendUint64(to, uint64(e.Size))
+	to = binary.LittleEndian.AppendUint64(to, uint64(e.ModTime))
+	to = append(to, e.Path...)
+	return append(to, e.Attrs...)
 }
 
-// cutSubject reverses appendSubject.
-func cutSubject(from string, s *query.Subject) (rest string, ok bool) {
-	var head [22]byte
-	from = from[copy(head[:], from):]
-	path := int(binary.LittleEndian.Uint16(head[:]))
-	end := path + int(binary.LittleEndian.Uint32(head[2:]))
-	if end > len(from) || path == 0 {
+// cutSubject unpacks the first subject of a segment into s, and returns the rest of the segment. It returns false if
+// the segment is malformed.
+func cutSubject(segment string, s *query.Subject) (rest string, ok bool) {
+	var header [subjectHeaderLen]byte
+	n := copy(header[:], segment)
+	body := segment[n:]
+
+	pathEnd := int(binary.LittleEndian.Uint16(header[:]))
+	attrsEnd := pathEnd + int(binary.LittleEndian.Uint32(header[2:]))
+	if attrsEnd > len(body) || pathEnd == 0 {
 		return "", false
 	}
-	s.Size, s.Date = int64(binary.LittleEndian.Uint64(head[6:])), int64(binary.LittleEndian.Uint64(head[14:]))
-	s.Path, s.Attrs = from[:path], manifest.Attrs(from[path:end])
-	return from[end:], true
+
+	s.Size = int64(binary.LittleEndian.Uint64(header[6:]))
+	s.Date = int64(binary.LittleEndian.Uint64(header[14:]))
+	s.Path = body[:pathEnd]
+	s.Attrs = manifest.Attrs(body[pathEnd:attrsEnd])
+	return body[attrsEnd:], true
 }
 
-func (p *changeCounters) appendToSearchIndex(tx *kv.Tx, name Name, subjects []byte) error {
+// appendToSearchIndex adds packed subjects to a dataset's current segment, and moves on to a new segment if that
+// segment is then full.
+func (c *changeCounters) appendToSearchIndex(tx *kv.Tx, name Name, subjects []byte) error {
 	if len(subjects) == 0 {
 		return nil
 	}
-	segment, _, err := segments.Get(tx, sequenceKey(name, p.Segment))
-	segments.Put(tx, sequenceKey(name, p.Segment), segment+string(subjects))
-	if len(segment)+len(subjects) >= segmentBytes {
-		p.Segment++
+	key := sequenceKey(name, c.Segment)
+	segment, _, err := segments.Get(tx, key)
+	if err != nil {
+		return err
 	}
-	return err
+
+	segment += string(subjects)
+	segments.Put(tx, key, segment)
+	if len(segment) >= segmentBytes {
+		c.Segment++
+	}
+	return nil
 }
 
-// Search returns the files that pass some selections, by path, if they are few and the index can find them.
+// Search uses the search index to find the entries that pass any of the selections, sorted by path. If a selection has
+// no filter, or too many entries match, found is false and the caller must scan the entries instead.
 func (c *Catalog) Search(name Name, selections query.Selections) (items []manifest.Item, found bool, err error) {
 	var filter query.Filter
 	for _, s := range selections {
@@ -66,55 +91,92 @@ func (c *Catalog) Search(name Name, selections query.Selections) (items []manife
 		}
 		filter = append(filter, s.Where...)
 	}
-	subject := query.Subject{Inherited: c.Attrs(name)}
+
+	datasetAttrs := c.Attrs(name)
 	var paths []string
-	for rest, err := range segments.Values(c.db, folderOf(name)) {
-		for err == nil && rest != "" && filter != nil {
-			var ok bool
-			if rest, ok = cutSubject(rest, &subject); !ok {
-				err = errDamagedIndex
-			} else if filter.Passes(&subject) {
-				paths = append(paths, strings.Clone(subject.Path))
-			}
+	for segment, err := range segments.Values(c.db, folderOf(name)) {
+		if err != nil {
+			return nil, false, err
 		}
+		paths, err = appendMatches(paths, segment, filter, datasetAttrs)
 		if err != nil || len(paths) > maxSearchResults {
 			return nil, false, err
 		}
 	}
+
 	slices.Sort(paths)
-	for _, path := range slices.Compact(paths) {
-		if item, live, err := c.Lookup(name, path); err != nil {
+	for item, err := range c.lookUpAll(name, slices.Compact(paths)) {
+		if err != nil {
 			return nil, false, err
-		} else if live && selections.Passes(item.Entry, subject.Inherited) {
+		}
+		if selections.Passes(item.Entry, datasetAttrs) {
 			items = append(items, item)
 		}
 	}
 	return items, true, nil
 }
 
-// Select yields the entries after a path that a selection passes, by path.
+// appendMatches appends the paths of a segment's subjects that pass a filter. A nil filter matches nothing.
+func appendMatches(paths []string, segment string, filter query.Filter, datasetAttrs manifest.Attrs) ([]string, error) {
+	if filter == nil {
+		return paths, nil
+	}
+
+	subject := query.Subject{Inherited: datasetAttrs}
+	for segment != "" {
+		rest, ok := cutSubject(segment, &subject)
+		if !ok {
+			return nil, errDamagedIndex
+		}
+		if filter.Passes(&subject) {
+			paths = append(paths, strings.Clone(subject.Path)) // without the clone, the path would pin the segment
+		}
+		segment = rest
+	}
+	return paths, nil
+}
+
+// Select yields the entries that pass a selection, sorted by path. To continue a listing, pass its last path as after.
 func (c *Catalog) Select(name Name, selection query.Selection, after string) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
-		attrs, entries := c.Attrs(name), c.entriesAfter(name, after)
-		if listed := selection.Globs.Only; len(listed) > 0 {
-			entries = c.lookUpAll(name, listed)
-		} else if items, found, err := c.Search(name, query.Selections{selection}); err != nil {
-			yield(manifest.Item{}, err)
-			return
-		} else if found {
-			for i := 0; i < len(items) && (items[i].Path <= after || yield(items[i], nil)); {
-				i++
-			}
-			return
-		}
+		datasetAttrs := c.Attrs(name)
+		entries, filtered := c.candidates(name, selection, after)
 		for item, err := range entries {
-			if (err != nil || item.Path > after && selection.Passes(item.Entry, attrs)) && !yield(item, err) {
+			wanted := err != nil || item.Path > after && (filtered || selection.Passes(item.Entry, datasetAttrs))
+			if wanted && !yield(item, err) {
 				return
 			}
 		}
 	}
 }
 
+// candidates returns the entries that [Catalog.Select] must look at, from the cheapest source: the selection's own list
+// of paths, the search index, or a scan. It also reports whether the entries are known to pass the selection.
+func (c *Catalog) candidates(
+	name Name, selection query.Selection, after string,
+) (entries iter.Seq2[manifest.Item, error], filtered bool) {
+	if listed := selection.Globs.Only; len(listed) > 0 {
+		return c.lookUpAll(name, listed), false
+	}
+
+	items, found, err := c.Search(name, query.Selections{selection})
+	if err == nil && !found {
+		return c.entriesAfter(name, after), false
+	}
+	return func(yield func(manifest.Item, error) bool) {
+		if err != nil {
+			yield(manifest.Item{}, err)
+			return
+		}
+		for _, item := range items {
+			if !yield(item, nil) {
+				return
+			}
+		}
+	}, true
+}
+
+// entriesAfter yields a dataset's entries in order, starting at the path after. That path itself is included.
 func (c *Catalog) entriesAfter(name Name, after string) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
 		for row, err := range winners.From(c.db, folderOf(name), after) {
@@ -125,10 +187,12 @@ func (c *Catalog) entriesAfter(name Name, after string) iter.Seq2[manifest.Item,
 	}
 }
 
+// lookUpAll yields the entries at the given paths, and skips the paths that have no entry.
 func (c *Catalog) lookUpAll(name Name, paths []string) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
 		for _, path := range paths {
-			if item, found, err := c.Lookup(name, path); (found || err != nil) && !yield(item, err) {
+			item, found, err := c.Lookup(name, path)
+			if (found || err != nil) && !yield(item, err) {
 				return
 			}
 		}

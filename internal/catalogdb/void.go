@@ -1,7 +1,6 @@
 package catalogdb
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/ferrymesh/ferry/internal/chunk"
@@ -9,30 +8,34 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// A publication is void if its author had lost the right to it. It then leaves the history, unless someone who had
-// not heard of that has published on top of it; in that case it stays as a link, and changes nothing.
+// A publication is void if its author had lost the right to publish. A void publication is removed from the history,
+// unless a member who did not know that has published on top of it. In that case it stays as a link, which connects
+// its children to its parents and changes no file. To remove publications, call [Catalog.Unfold] and then
+// [Catalog.Restart], and add the remaining records again.
 
-// formerPages are those that a dataset had before it was folded again.
+// formerPages lists the pages that were in a dataset before it was unfolded, by dataset and page.
 var formerPages = kv.Table[bool]("former")
 
+// historyEntry returns a publication's row of the history. A failed read counts as a missing row, which is safe
+// because the question comes up again when sites next compare their logs.
 func (c *Catalog) historyEntry(name Name, id chunk.Hash) (e historyEntry, found bool) {
-	e, found, _ = history.Get(c.db, folderOf(name)+"/"+id.String()) // it is asked again at the next comparison of logs
+	e, found, _ = history.Get(c.db, hashKey(name, id))
 	return e, found
 }
 
-// Awaits reports whether a publication is known only as the parent of another.
+// Awaits reports whether a publication is named as a parent, but its record has not arrived.
 func (c *Catalog) Awaits(name Name, id chunk.Hash) bool {
 	e, found := c.historyEntry(name, id)
 	return found && e.Publication == nil
 }
 
-// IsVoid reports whether a publication is in the history only as a link.
+// IsVoid reports whether a publication is void, and stays in the history only as a link.
 func (c *Catalog) IsVoid(name Name, id chunk.Hash) bool {
 	e, _ := c.historyEntry(name, id)
 	return e.Void
 }
 
-// AddVoid is [Catalog.Add] for such a link.
+// AddVoid is like [Catalog.Add], but adds a void publication as a link.
 func (c *Catalog) AddVoid(tx *kv.Tx, r record.Record) error {
 	name, p, err := decodePublication(r)
 	if err != nil {
@@ -41,24 +44,37 @@ func (c *Catalog) AddVoid(tx *kv.Tx, r record.Record) error {
 	if err := c.KeepVoided(tx, r); err != nil {
 		return err
 	}
-	link := historyEntry{Publication: &publication{Parents: p.Parents, Depth: p.Depth}, ID: r.ID, Author: r.Author, Time: r.Time, Void: true}
+
+	link := historyEntry{
+		Publication: &publication{Parents: p.Parents, Depth: p.Depth},
+		ID:          r.ID,
+		Author:      r.Author,
+		Time:        r.Time,
+		Void:        true,
+	}
 	return updateSummary(tx, name, func(s *summary) error { return s.link(tx, link) })
 }
 
-// Links returns those of a dataset's void records that valid ones follow.
+// Links returns the void records that must stay as links, because they are ancestors of valid publications.
 func Links(valid, void []record.Record) (links []record.Record) {
 	unseen := map[chunk.Hash]record.Record{}
 	for _, r := range void {
 		unseen[r.ID] = r
 	}
-	for queue := slices.Clone(valid); len(queue) > 0; queue = queue[1:] {
-		if queue[0].Kind != record.Publication {
+
+	queue := slices.Clone(valid)
+	for len(queue) > 0 {
+		r := queue[0]
+		queue = queue[1:]
+		if r.Kind != record.Publication {
 			continue
 		}
-		_, p, _ := decodePublication(queue[0]) // it was checked when it was logged
+
+		_, p, _ := decodePublication(r) // the record was checked when it was logged
 		for _, id := range p.Parents {
 			if parent, isVoid := unseen[id]; isVoid && parent.Kind == record.Publication {
-				links, queue = append(links, parent), append(queue, parent)
+				links = append(links, parent)
+				queue = append(queue, parent)
 				delete(unseen, id)
 			}
 		}
@@ -66,37 +82,60 @@ func Links(valid, void []record.Record) (links []record.Record) {
 	return links
 }
 
-// Unfold forgets all that follows from a dataset's publications. It reads as incomplete until [Catalog.Restart].
+// Unfold removes a dataset's history and index. The dataset counts as incomplete until [Catalog.Restart] is called.
 func (c *Catalog) Unfold(name Name) error {
-	err := c.db.Update(func(tx *kv.Tx) error {
-		for part, err := range c.Parts(name) {
+	if err := c.db.Update(func(tx *kv.Tx) error { return c.beginUnfold(tx, name) }); err != nil {
+		return err
+	}
+
+	tables := append([]kv.Table[kv.Raw]{history.Raw(), attrRanks.Raw(), writeOffs.Raw()}, foldedTables...)
+	for _, table := range tables {
+		more := true
+		for more {
+			err := c.db.Update(func(tx *kv.Tx) (err error) {
+				more, err = table.ClearSome(tx, folderOf(name), clearBatch)
+				return err
+			})
 			if err != nil {
 				return err
 			}
-			formerPages.Put(tx, folderOf(name)+"/"+part.Page.String(), true)
-		}
-		return cmp.Or(unfolded.Clear(tx, folderOf(name)), updateSummary(tx, name, func(s *summary) error {
-			s.Name, s.Gaps, s.Closing = name, 1, nil
-			return nil
-		}))
-	})
-	for _, table := range append([]kv.Table[kv.Raw]{history.Raw(), attrRanks.Raw(), writeOffs.Raw()}, foldedTables...) {
-		for more := true; more && err == nil; {
-			err = c.db.Update(func(tx *kv.Tx) (err error) {
-				more, err = table.ClearSome(tx, folderOf(name), 50_000)
-				return err
-			})
 		}
 	}
-	return err
+	return nil
 }
 
-// Restart leaves an unfolded dataset withdrawn, for the same transaction to add the records that still count.
+// beginUnfold remembers a dataset's current pages, stops any folding, and marks the dataset as incomplete.
+func (c *Catalog) beginUnfold(tx *kv.Tx, name Name) error {
+	for part, err := range c.Parts(name) {
+		if err != nil {
+			return err
+		}
+		formerPages.Put(tx, hashKey(name, part.Page), true)
+	}
+	if err := unfolded.Clear(tx, folderOf(name)); err != nil {
+		return err
+	}
+
+	return updateSummary(tx, name, func(s *summary) error {
+		s.Name = name
+		s.Gaps = 1 // any gap makes the dataset incomplete
+		s.Closing = nil
+		return nil
+	})
+}
+
+// Restart resets an unfolded dataset to an empty, withdrawn dataset with no readers or orders. The caller then adds the
+// records that are still valid, in the same transaction.
 func (c *Catalog) Restart(tx *kv.Tx, name Name) error {
 	statements.Delete(tx, folderOf(name))
 	if err := forgetOrders(tx, name); err != nil {
 		return err
 	}
-	summaries.Put(tx, summaryKey(name), summary{summaryHeader: summaryHeader{Name: name, Withdrawn: true}, Refolded: true})
-	return updateCounters(tx, name, (*changeCounters).invalidate)
+	summaries.Put(tx, summaryKey(name), emptySummary(name))
+	return Invalidate(tx, name)
+}
+
+// emptySummary returns the summary of a dataset whose publications are all void.
+func emptySummary(name Name) summary {
+	return summary{summaryHeader: summaryHeader{Name: name, Withdrawn: true}, Refolded: true}
 }

@@ -13,31 +13,33 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// This file keeps what it takes to list the files of void publications, and to publish them again. A publication that
-// a closing has voided stays in the history. One whose author had lost the right to it leaves the log, so its record is
-// kept here. The pages of both stay among the dataset's blobs.
+// This file keeps enough about void publications to list their files, and to publish those files again. A publication
+// that a closing has voided stays in the history. A publication whose author had lost the right to publish is removed
+// from the log, so its record is kept here. In both cases the pages stay among the dataset's blobs.
 
 var (
-	voidedRecords = kv.Table[[]byte]("voided")             // by dataset and ID
-	voidedAccess  = kv.Table[[]Statement]("voided-access") // what those records said of the readers
+	// voidedRecords holds the signed records of void publications, by dataset and ID.
+	voidedRecords = kv.Table[[]byte]("voided")
+	// voidedAccess holds the statements about readers that those records carry, by dataset.
+	voidedAccess = kv.Table[[]Statement]("voided-access")
 )
 
-// A VoidPublication is a publication that does not count.
+// A VoidPublication describes a publication that is not part of its dataset.
 type VoidPublication struct {
 	ID     chunk.Hash
 	Author peer.ID
-	// Closed is set if the dataset was closed without it. Otherwise, its author had lost the right to it.
+	// Closed is set if the dataset was closed without this publication. Otherwise the author had no right to publish.
 	Closed bool
-	// Access is whom the author allowed to read, if that does not count either.
+	// Access is the readers that the publication names. It is nil if Closed is set, because the statement still counts.
 	Access *Access
-	// Attrs were set on the dataset.
+	// Attrs are the dataset attributes that the publication would have set.
 	Attrs map[string]string
 
 	manifest pendingList
 }
 
-// KeepVoided keeps a record that does not count because its author had lost the right to it, if it is a publication.
-// A dataset that is not known otherwise becomes known as withdrawn.
+// KeepVoided keeps the record of a publication whose author had lost the right to publish, and ignores other kinds of
+// record. If the dataset is otherwise unknown, it becomes known as a withdrawn dataset.
 func (c *Catalog) KeepVoided(tx *kv.Tx, r record.Record) error {
 	if r.Kind != record.Publication {
 		return nil
@@ -47,9 +49,9 @@ func (c *Catalog) KeepVoided(tx *kv.Tx, r record.Record) error {
 		return err
 	}
 
-	voidedRecords.Put(tx, folderOf(name)+"/"+r.ID.String(), r.Raw)
+	voidedRecords.Put(tx, hashKey(name, r.ID), r.Raw)
 	if len(p.Inline) > 0 {
-		blobs.Put(tx, folderOf(name)+"/"+chunk.Sum(p.Inline).String(), p.Inline)
+		blobs.Put(tx, hashKey(name, chunk.Sum(p.Inline)), p.Inline)
 	}
 	if err := addAccess(tx, voidedAccess, name, r.Author, p.Access); err != nil {
 		return err
@@ -57,13 +59,13 @@ func (c *Catalog) KeepVoided(tx *kv.Tx, r record.Record) error {
 
 	_, known, err := summaryHeaders.Get(tx, summaryKey(name))
 	if err == nil && !known {
-		summaries.Put(tx, summaryKey(name), summary{summaryHeader: summaryHeader{Name: name, Withdrawn: true}, Refolded: true})
+		summaries.Put(tx, summaryKey(name), emptySummary(name))
 	}
 	return err
 }
 
-// voidedStatements returns who may read a dataset of which no publication counts. Its files must not become open to
-// every member just because the words that restricted them are void too.
+// voidedStatements returns the void statements about a dataset's readers, if all the dataset's publications are void.
+// Its files must not become open to every member just because the records that restricted them are void too.
 func (c *Catalog) voidedStatements(name Name) ([]Statement, error) {
 	stated, found, err := voidedAccess.Get(c.db, folderOf(name))
 	if err != nil || !found {
@@ -76,7 +78,7 @@ func (c *Catalog) voidedStatements(name Name) ([]Statement, error) {
 	return stated, nil
 }
 
-// VoidedRecords yields the records that [Catalog.KeepVoided] has kept of the datasets that match.
+// VoidedRecords yields the records that [Catalog.KeepVoided] has kept, for the datasets that match a pattern.
 func (c *Catalog) VoidedRecords(pattern catalog.Pattern) iter.Seq2[record.Record, error] {
 	folder := ""
 	if name, err := catalog.ParseName(string(pattern)); err == nil {
@@ -95,7 +97,7 @@ func (c *Catalog) VoidedRecords(pattern catalog.Pattern) iter.Seq2[record.Record
 	}
 }
 
-// VoidPublications returns those of a dataset that this site knows, the latest first.
+// VoidPublications returns the void publications of a dataset that this site knows, the latest first.
 func (c *Catalog) VoidPublications(name Name) ([]VoidPublication, error) {
 	void, err := c.voidedByClosing(name)
 	if err != nil {
@@ -106,7 +108,8 @@ func (c *Catalog) VoidPublications(name Name) ([]VoidPublication, error) {
 		if err != nil {
 			return nil, err
 		}
-		if e, _ := c.historyEntry(name, r.ID); e.Publication != nil && !e.Void { // its author has regained the right
+		e, _ := c.historyEntry(name, r.ID)
+		if e.Publication != nil && !e.Void { // the author has regained the right to publish
 			continue
 		}
 		_, p, err := decodePublication(r)
@@ -123,7 +126,7 @@ func (c *Catalog) VoidPublications(name Name) ([]VoidPublication, error) {
 	return void, nil
 }
 
-// voidedByClosing returns the publications that a dataset's closing does not follow.
+// voidedByClosing returns the publications that a dataset's closing leaves out. It returns nil if the dataset is open.
 func (c *Catalog) voidedByClosing(name Name) ([]VoidPublication, error) {
 	s, _, err := summaries.Get(c.db, summaryKey(name))
 	if err != nil || s.Closing == nil {
@@ -133,13 +136,13 @@ func (c *Catalog) voidedByClosing(name Name) ([]VoidPublication, error) {
 	if err != nil {
 		return nil, err
 	}
-	valid, whole := ancestry(arrived, s.Closing.Head)
-	if !whole { // it cannot be told yet which count
+	valid, complete := ancestry(arrived, s.Closing.Head)
+	if !complete { // until all the closing's ancestors have arrived, any publication might be among them
 		return nil, nil
 	}
 
 	for _, e := range valid {
-		if !e.listLost { // a list that was written off can no longer be restored
+		if !e.listLost { // a written-off list counts as void, because a closed dataset cannot restore it
 			delete(arrived, e.ID)
 		}
 	}
@@ -154,7 +157,11 @@ func (c *Catalog) voidedByClosing(name Name) ([]VoidPublication, error) {
 
 func describeVoid(e historyEntry, closed bool) VoidPublication {
 	return VoidPublication{
-		ID: e.ID, Author: e.Author, Closed: closed, Access: e.Publication.Access, Attrs: e.Publication.Attrs,
+		ID:       e.ID,
+		Author:   e.Author,
+		Closed:   closed,
+		Access:   e.Publication.Access,
+		Attrs:    e.Publication.Attrs,
 		manifest: e.list(),
 	}
 }

@@ -14,16 +14,17 @@ import (
 )
 
 // A publication can write off earlier publications whose lists of files, or whose records, are lost. The dataset is
-// then whole without them. Nothing is deleted: if a lost list turns up, a further publication restores it, and its
-// entries take their original place in the fold. Of the publications that mention an ID, the highest rank decides.
+// then complete without them. Nothing is deleted: if a lost list turns up, a further publication restores it, and its
+// entries take their original place in the fold. If several publications mention an ID, the highest rank decides.
 //
-// The first release ignores both acts. It keeps waiting for the list, and so never takes the dataset for whole
-// without it.
+// The first release of ferry ignores write-offs and restorations. It keeps waiting for the list, and so never treats
+// the dataset as complete without it.
 
 // MaxMended is the most publications that one publication writes off or restores.
 const MaxMended = 4096
 
-var writeOffs = kv.Table[WriteOff]("write-off") // by dataset and ID
+// writeOffs holds the latest decision about each publication that has been written off, by dataset and ID.
+var writeOffs = kv.Table[WriteOff]("write-off")
 
 // A Mending is the part of a publication that writes off or restores other publications.
 type Mending struct {
@@ -31,7 +32,8 @@ type Mending struct {
 	LostLists []chunk.Hash `cbor:"1,keyasint,omitempty"`
 	// LostRecords are parents that never arrived, and are written off altogether.
 	LostRecords []chunk.Hash `cbor:"2,keyasint,omitempty"`
-	Restored    []chunk.Hash `cbor:"3,keyasint,omitempty"`
+	// Restored are publications that were written off earlier, and count again.
+	Restored []chunk.Hash `cbor:"3,keyasint,omitempty"`
 }
 
 // Len returns the number of publications that a mending mentions. A nil mending mentions none.
@@ -51,14 +53,14 @@ func (m *Mending) totalsAfter(folded manifest.Totals) *manifest.Totals {
 	return &folded
 }
 
-// A Loss says what has been written off of a publication.
+// A Loss says which part of a publication is missing or written off.
 type Loss uint8
 
 // The kinds of loss.
 const (
-	NoLoss Loss = iota
-	LostList
-	LostRecord
+	NoLoss     Loss = iota // nothing is lost
+	LostList               // the record is known, but its list of files is lost
+	LostRecord             // the record itself is lost
 )
 
 // losses yields the state in which a mending leaves each publication that it mentions.
@@ -67,7 +69,8 @@ func (m *Mending) losses() iter.Seq2[chunk.Hash, Loss] {
 		if m == nil {
 			return
 		}
-		for loss, ids := range [][]chunk.Hash{NoLoss: m.Restored, LostList: m.LostLists, LostRecord: m.LostRecords} {
+		byLoss := [][]chunk.Hash{NoLoss: m.Restored, LostList: m.LostLists, LostRecord: m.LostRecords}
+		for loss, ids := range byLoss {
 			for _, id := range ids {
 				if !yield(id, Loss(loss)) {
 					return
@@ -77,7 +80,7 @@ func (m *Mending) losses() iter.Seq2[chunk.Hash, Loss] {
 	}
 }
 
-// A WriteOff is the latest decision about one publication.
+// A WriteOff is the latest decision to write off or restore one publication.
 type WriteOff struct {
 	Dataset     Name       `cbor:"1,keyasint"`
 	Publication chunk.Hash `cbor:"2,keyasint"`
@@ -88,16 +91,16 @@ type WriteOff struct {
 	Rank rank    `cbor:"5,keyasint"`
 }
 
-// lossOf returns what is written off of a publication.
+// lossOf returns which part of a publication is written off.
 func (s *summary) lossOf(tx *kv.Tx, id chunk.Hash) (Loss, error) {
 	if !s.Mended {
 		return NoLoss, nil
 	}
-	w, _, err := writeOffs.Get(tx, folderOf(s.Name)+"/"+id.String())
+	w, _, err := writeOffs.Get(tx, hashKey(s.Name, id))
 	return w.Loss, err
 }
 
-// countGap adds to the number of parents that are awaited, unless the parent has been written off.
+// countGap adds change to the number of awaited parents, unless this parent's record has been written off.
 func (s *summary) countGap(tx *kv.Tx, parent chunk.Hash, change int64) error {
 	loss, err := s.lossOf(tx, parent)
 	if loss != LostRecord {
@@ -120,8 +123,15 @@ func (s *summary) queueList(tx *kv.Tx, e historyEntry) error {
 	if len(s.Waiting) < maxWaiting {
 		s.Waiting = append(s.Waiting, e.rank())
 	}
-	unfolded.Put(tx, folderOf(s.Name)+"/"+e.rank().key(), e.list())
+	unfolded.Put(tx, rankKey(s.Name, e.rank()), e.list())
 	return nil
+}
+
+// dequeueList removes a list from the queue of lists to fold.
+func (s *summary) dequeueList(tx *kv.Tx, r rank) {
+	unfolded.Delete(tx, rankKey(s.Name, r))
+	s.Unfolded--
+	s.Waiting = slices.DeleteFunc(s.Waiting, func(other rank) bool { return other == r })
 }
 
 // mend applies the write-offs and restorations of a publication. Applying them again changes nothing.
@@ -130,7 +140,7 @@ func (s *summary) mend(tx *kv.Tx, by historyEntry) error {
 		return nil
 	}
 	for id, loss := range by.Publication.Mending.losses() {
-		key := folderOf(s.Name) + "/" + id.String()
+		key := hashKey(s.Name, id)
 		old, _, err := writeOffs.Get(tx, key)
 		if err != nil {
 			return err
@@ -148,9 +158,9 @@ func (s *summary) mend(tx *kv.Tx, by historyEntry) error {
 	return nil
 }
 
-// changeLoss brings the counts of awaited parents and lists into line with a new decision about a publication.
+// changeLoss updates the count of gaps and the queue of lists after a publication has been written off or restored.
 func (s *summary) changeLoss(tx *kv.Tx, id chunk.Hash, before, after Loss) error {
-	e, known, err := history.Get(tx, folderOf(s.Name)+"/"+id.String())
+	e, known, err := history.Get(tx, hashKey(s.Name, id))
 	if err != nil || !known {
 		return err
 	}
@@ -164,43 +174,44 @@ func (s *summary) changeLoss(tx *kv.Tx, id chunk.Hash, before, after Loss) error
 		return nil
 	}
 
-	key := folderOf(s.Name) + "/" + e.rank().key()
-	p, queued, err := unfolded.Get(tx, key)
+	list, queued, err := unfolded.Get(tx, rankKey(s.Name, e.rank()))
 	switch {
 	case err != nil:
 		return err
 	case after == NoLoss && !queued:
 		return s.queueList(tx, e) // folding a list for the second time changes nothing
-	case after != NoLoss && queued && p.Steps == 0: // a fold that has begun has the whole list, and is finished
-		unfolded.Delete(tx, key)
-		s.Unfolded--
-		s.Waiting = slices.DeleteFunc(s.Waiting, func(r rank) bool { return r == p.Rank })
+	case after != NoLoss && queued && list.Steps == 0:
+		// If folding had begun, this site would have the whole list, and would finish folding it.
+		s.dequeueList(tx, list.Rank)
 	}
 	return nil
 }
 
-// ancestry returns some publications and all that they follow, the highest rank first, and whether all of those have
-// arrived. It leaves out the records that those publications write off, and the pages of the lists that they write off.
-func ancestry(arrived map[chunk.Hash]historyEntry, heads ...head) (ancestors []historyEntry, whole bool) {
-	ancestors, whole = walkParents(arrived, heads, nil)
+// ancestry returns the given heads and all their ancestors, highest rank first, and reports whether all of them have
+// arrived. It honours the write-offs among those publications: it leaves out written-off records, and returns
+// publications with written-off lists without their pages.
+func ancestry(arrived map[chunk.Hash]historyEntry, heads ...head) (ancestors []historyEntry, complete bool) {
+	ancestors, complete = walkParents(arrived, heads, nil)
 
 	lost := map[chunk.Hash]Loss{}
 	for _, e := range slices.Backward(ancestors) {
 		maps.Insert(lost, e.Publication.Mending.losses())
 	}
 	if len(lost) == 0 {
-		return ancestors, whole
+		return ancestors, complete
 	}
 
-	ancestors, whole = walkParents(arrived, heads, lost)
+	ancestors, complete = walkParents(arrived, heads, lost)
 	for i, e := range ancestors {
 		if lost[e.ID] == LostList {
 			withoutList := *e.Publication
-			withoutList.Pages, withoutList.Indexed = nil, false
-			ancestors[i].Publication, ancestors[i].listLost = &withoutList, true
+			withoutList.Pages = nil
+			withoutList.Indexed = false
+			ancestors[i].Publication = &withoutList
+			ancestors[i].listLost = true
 		}
 	}
-	return ancestors, whole
+	return ancestors, complete
 }
 
 // hasLostList reports whether [ancestry] has left out a list.
@@ -226,12 +237,12 @@ func (c *Catalog) IsMended(name Name) bool {
 
 // IsWrittenOff reports whether a publication is written off now.
 func (c *Catalog) IsWrittenOff(name Name, id chunk.Hash) bool {
-	w, _, _ := writeOffs.Get(c.db, folderOf(name)+"/"+id.String())
+	w, _, _ := writeOffs.Get(c.db, hashKey(name, id))
 	return w.Loss != NoLoss
 }
 
-// RereadMending applies the mending in a publication that the first release took in without understanding it. It does
-// nothing for any other record.
+// RereadMending applies the mending in a publication that the first release of ferry stored without understanding it.
+// It does nothing for any other record.
 func (c *Catalog) RereadMending(r record.Record) error {
 	if r.Kind != record.Publication {
 		return nil
@@ -242,7 +253,7 @@ func (c *Catalog) RereadMending(r record.Record) error {
 	}
 
 	return c.db.Update(func(tx *kv.Tx) error {
-		key := folderOf(name) + "/" + r.ID.String()
+		key := hashKey(name, r.ID)
 		e, _, err := history.Get(tx, key)
 		if err != nil || e.Publication == nil || e.Void || e.Publication.Mending != nil {
 			return err

@@ -68,7 +68,8 @@ func TestAMendingThatTheFirstReleaseIgnoredAppliesAfterAnUpgrade(t *testing.T) {
 	p.Mending = nil
 	old.receive(last)
 	check.OK(t, old.db.Update(func(tx *kv.Tx) error {
-		return updateSummary(tx, name, func(s *summary) error { return s.link(tx, historyEntry{Publication: &p, ID: writeOff.ID}) })
+		stored := historyEntry{Publication: &p, ID: writeOff.ID}
+		return updateSummary(tx, name, func(s *summary) error { return s.link(tx, stored) })
 	}))
 	check.Fails(t, old.resolve(), "has not arrived")
 

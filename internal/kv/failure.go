@@ -1,6 +1,6 @@
 package kv
 
-// A Stopper is a store that stops for good when it finds itself damaged, or cannot write.
+// A Stopper is a store that stops permanently when it finds that it is damaged, or cannot write.
 type Stopper interface {
 	// Stopped returns a channel that is closed when the store has stopped.
 	Stopped() <-chan struct{}

@@ -11,7 +11,8 @@ import (
 )
 
 func TestTables(t *testing.T) {
-	dir, table := t.TempDir(), Table[int]("t")
+	dir := t.TempDir()
+	table := Table[int]("t")
 	db := check.Must(Open(check.Must(disk.OS{}.Datastore(dir))))
 	check.OK(t, db.Commit(func(tx *Tx) error {
 		for i, key := range []string{"d/b", "d/a//../\xff", "dd/a", "d/gone"} {
@@ -22,13 +23,17 @@ func TestTables(t *testing.T) {
 		check.That(t, found && value == 2, "a transaction does not see its own write")
 		return err
 	}))
-	check.Fails(t, db.Update(func(tx *Tx) error { table.Put(tx, "d/c", 9); return errors.New("no") }), "no")
+	err := db.Update(func(tx *Tx) error {
+		table.Put(tx, "d/c", 9)
+		return errors.New("no")
+	})
+	check.Fails(t, err, "no")
 	check.Equal(t, check.All(t, table.Scan(db, "d")), []Row[int]{{"a//../\xff", 1}, {"b", 0}})
 
 	check.OK(t, meta.Save(db, "format", format+1))
 	check.OK(t, db.Close())
 	check.Fails(t, table.Save(db, "x", 1), "closed")
-	_, err := Open(check.Must(disk.OS{}.Datastore(dir)))
+	_, err = Open(check.Must(disk.OS{}.Datastore(dir)))
 	check.Fails(t, err, "the database has version 3", "upgrade")
 }
 

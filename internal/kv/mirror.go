@@ -4,20 +4,20 @@ import "strings"
 
 // A Mirror keeps a second copy of some tables, outside the database.
 type Mirror interface {
-	// Covers reports whether the mirror has a table.
+	// Covers reports whether the mirror keeps a copy of a table.
 	Covers(table string) bool
-	// BeforeCommit is called for each transaction that changes such a table, and may add writes to it.
+	// BeforeCommit is called for each transaction that changes a covered table. It may add writes to the transaction.
 	BeforeCommit(tx *Tx)
-	// AfterCommit is given what that transaction changed in those tables, as for [DB.Load]. No other transaction runs
-	// until it returns.
+	// AfterCommit receives that transaction's changes to covered tables, in the form that [DB.Load] takes. No other
+	// transaction runs until it returns.
 	AfterCommit(rows []Row[[]byte])
-	// Sync follows each sync of the database.
+	// Sync is called after each successful sync of the database.
 	Sync() error
 	// Close is called before the database closes.
 	Close() error
 }
 
-// SetMirror must be called before the database is shared between goroutines.
+// SetMirror attaches a mirror. It must be called before the database is shared between goroutines.
 func (db *DB) SetMirror(m Mirror) { db.mirror = m }
 
 // TableOf returns the name of the table that a key from [DB.Dump] is in.
@@ -40,7 +40,7 @@ func (tx *Tx) mirroredRows() (rows []Row[[]byte]) {
 	return rows
 }
 
-// commitAndMirror commits a transaction, and tells the mirror of it.
+// commitAndMirror commits a transaction, and passes its changes to the mirror if the mirror covers any of them.
 func (tx *Tx) commitAndMirror() error {
 	if len(tx.mirroredRows()) == 0 {
 		return tx.commit()
