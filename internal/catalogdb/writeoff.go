@@ -109,31 +109,6 @@ func (s *summary) countGap(tx *kv.Tx, parent chunk.Hash, change int64) error {
 	return err
 }
 
-// queueList queues a publication's list to be folded, unless the list is written off or can no longer count.
-func (s *summary) queueList(tx *kv.Tx, e historyEntry) error {
-	if len(e.Publication.Pages) == 0 || s.Closing != nil && s.Closing.Settled {
-		return nil
-	}
-	loss, err := s.lossOf(tx, e.ID)
-	if err != nil || loss != NoLoss {
-		return err
-	}
-
-	s.Unfolded++
-	if len(s.Waiting) < maxWaiting {
-		s.Waiting = append(s.Waiting, e.rank())
-	}
-	unfolded.Put(tx, rankKey(s.Name, e.rank()), e.list())
-	return nil
-}
-
-// dequeueList removes a list from the queue of lists to fold.
-func (s *summary) dequeueList(tx *kv.Tx, r rank) {
-	unfolded.Delete(tx, rankKey(s.Name, r))
-	s.Unfolded--
-	s.Waiting = slices.DeleteFunc(s.Waiting, func(other rank) bool { return other == r })
-}
-
 // mend applies the write-offs and restorations of a publication. Applying them again changes nothing.
 func (s *summary) mend(tx *kv.Tx, by historyEntry) error {
 	if s.Closing != nil && s.Closing.Settled {
