@@ -31,12 +31,12 @@ func Count(size int64) int64 { return max(1, (size+Size-1)/Size) }
 func Len(size, index int64) int { return int(min(Size, size-index*Size)) }
 
 // Sum returns the BLAKE3 hash of data.
-func Sum(data []byte) Hash { return finish(subtree(data, 0), true) }
+func Sum(data []byte) Hash { return nodeValue(subtree(data, 0), true) }
 
 // Value returns what identifies data as chunk index of a file of the given size: its chaining
 // value, or the file's hash if there is no other chunk.
 func Value(data []byte, size, index int64) Hash {
-	return finish(subtree(data, uint64(index)*(Size/guts.ChunkSize)), size <= Size)
+	return nodeValue(subtree(data, uint64(index)*(Size/guts.ChunkSize)), size <= Size)
 }
 
 func subtree(data []byte, counter uint64) guts.Node {
@@ -53,7 +53,7 @@ func subtree(data []byte, counter uint64) guts.Node {
 		}
 		return guts.MergeEigentree(values, &guts.IV, 0)
 	}
-	half := leftShare(len(data))
+	half := leftSize(len(data))
 	left := subtree(data[:half], counter)
 	right := subtree(data[half:], counter+uint64(half/guts.ChunkSize))
 	return guts.ParentNode(guts.ChainingValue(left), guts.ChainingValue(right), &guts.IV, 0)
@@ -64,15 +64,15 @@ func merge(values []Hash, root bool) Hash {
 	if len(values) == 1 {
 		return values[0]
 	}
-	half := leftShare(len(values))
+	half := leftSize(len(values))
 	left, right := merge(values[:half], false), merge(values[half:], false)
-	return finish(guts.ParentNode(words(left), words(right), &guts.IV, 0), root)
+	return nodeValue(guts.ParentNode(toWords(left), toWords(right), &guts.IV, 0), root)
 }
 
-// leftShare returns the largest power of two below n, where BLAKE3 splits a tree.
-func leftShare(n int) int { return 1 << (bits.Len(uint(n-1)) - 1) }
+// leftSize returns the largest power of two below n, where BLAKE3 splits a tree.
+func leftSize(n int) int { return 1 << (bits.Len(uint(n-1)) - 1) }
 
-func finish(node guts.Node, root bool) (h Hash) {
+func nodeValue(node guts.Node, root bool) (h Hash) {
 	if root {
 		node.Flags |= guts.FlagRoot
 	}
@@ -82,7 +82,7 @@ func finish(node guts.Node, root bool) (h Hash) {
 	return h
 }
 
-func words(h Hash) (w [8]uint32) {
+func toWords(h Hash) (w [8]uint32) {
 	for i := range w {
 		w[i] = binary.LittleEndian.Uint32(h[4*i:])
 	}

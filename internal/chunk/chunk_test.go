@@ -87,7 +87,7 @@ func TestOfficialVectors(t *testing.T) {
 func TestBranchesOfHugeFiles(t *testing.T) {
 	for _, count := range []int{Fanout, Fanout + 1, 2 * Fanout, 3*Fanout + 2, Fanout * Fanout, Fanout*Fanout + 1} {
 		values, kept := make([]Hash, count), branches{}
-		tree := builder{keep: kept.keep}
+		tree := treeBuilder{keep: kept.keep}
 		for i := range values {
 			values[i] = Hash{byte(i), byte(i >> 8), byte(i >> 16)}
 			check.OK(t, tree.add(0, values[i]))

@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// run is how many consecutive chunks one goroutine reads, so that read-ahead still works.
-const run = 16
+// chunksPerBatch is how many consecutive chunks one goroutine reads, so that read-ahead still works.
+const chunksPerBatch = 16
 
 // A Digest is what one read of a file yields.
 type Digest struct {
@@ -32,12 +32,12 @@ type Digester struct {
 
 // Digest reads size bytes of file once. A shorter file gives [io.ErrUnexpectedEOF].
 func (d Digester) Digest(ctx context.Context, file io.ReaderAt, size int64) (Digest, error) {
-	tree, adler := builder{keep: d.Keep}, uint32(1)
+	tree, adler := treeBuilder{keep: d.Keep}, uint32(1)
 	count := Count(size)
 	parts := make([]Digest, min(count, Fanout))
 	for first := int64(0); first < count; first += Fanout {
 		parts = parts[:min(Fanout, count-first)]
-		if err := d.fill(ctx, parts, file, size, first); err != nil {
+		if err := d.digestChunks(ctx, parts, file, size, first); err != nil {
 			return Digest{}, err
 		}
 		for i, part := range parts {
@@ -53,17 +53,17 @@ func (d Digester) Digest(ctx context.Context, file io.ReaderAt, size int64) (Dig
 	return Digest{hash, adler}, err
 }
 
-// fill digests the chunks from first into parts.
-func (d Digester) fill(ctx context.Context, parts []Digest, file io.ReaderAt, size, first int64) error {
+// digestChunks digests the chunks from first into parts.
+func (d Digester) digestChunks(ctx context.Context, parts []Digest, file io.ReaderAt, size, first int64) error {
 	var taken atomic.Int64
 	work := func(ctx context.Context) error {
 		buffer := NewBuffer()
 		defer buffer.Release()
-		for start := taken.Add(run) - run; start < int64(len(parts)); start = taken.Add(run) - run {
+		for start := taken.Add(chunksPerBatch) - chunksPerBatch; start < int64(len(parts)); start = taken.Add(chunksPerBatch) - chunksPerBatch {
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			for i := start; i < min(start+run, int64(len(parts))); i++ {
+			for i := start; i < min(start+chunksPerBatch, int64(len(parts))); i++ {
 				data, err := Read(file, size, first+i, buffer)
 				if err != nil {
 					return err
@@ -79,7 +79,7 @@ func (d Digester) fill(ctx context.Context, parts []Digest, file io.ReaderAt, si
 		}
 		return nil
 	}
-	if len(parts) <= run {
+	if len(parts) <= chunksPerBatch {
 		return work(ctx)
 	}
 	group, ctx := errgroup.WithContext(ctx)

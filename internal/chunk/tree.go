@@ -17,7 +17,7 @@ type Branch struct {
 // Top returns the branch that merges into a file's hash. A file of one chunk has none.
 func Top(hash Hash, size int64) (Branch, bool) {
 	count := Count(size)
-	return Branch{hash, ceilDiv(count, stride(count))}, count > 1
+	return Branch{hash, ceilDiv(count, chunksPerValue(count))}, count > 1
 }
 
 // Holds reports whether data is the branch's list of values.
@@ -33,7 +33,7 @@ func (b Branch) Holds(data []byte) bool {
 // It calls load for each branch on the way down from the file's hash.
 func Values(hash Hash, size, first int64, load func(Branch) ([]byte, error)) ([]Hash, error) {
 	for count := Count(size); count > 1; {
-		step := stride(count)
+		step := chunksPerValue(count)
 		branch := Branch{hash, ceilDiv(count, step)}
 		data, err := load(branch)
 		if err != nil {
@@ -52,8 +52,8 @@ func Values(hash Hash, size, first int64, load func(Branch) ([]byte, error)) ([]
 	return []Hash{hash}, nil
 }
 
-// stride returns how many chunks lie under each value of the top branch of count chunks.
-func stride(count int64) int64 {
+// chunksPerValue returns how many chunks lie under each value of the top branch of count chunks.
+func chunksPerValue(count int64) int64 {
 	step := int64(1)
 	for step*Fanout < count {
 		step *= Fanout
@@ -63,13 +63,13 @@ func stride(count int64) int64 {
 
 func ceilDiv(a, b int64) int { return int((a + b - 1) / b) }
 
-// A builder merges a file's chunk values, given in order, and hands out each finished branch.
-type builder struct {
+// A treeBuilder merges a file's chunk values, given in order, and hands out each finished branch.
+type treeBuilder struct {
 	levels [][]Hash
 	keep   func(id Hash, data []byte) error
 }
 
-func (b *builder) add(level int, value Hash) error {
+func (b *treeBuilder) add(level int, value Hash) error {
 	if level == len(b.levels) {
 		b.levels = append(b.levels, nil)
 	}
@@ -83,7 +83,7 @@ func (b *builder) add(level int, value Hash) error {
 	return nil
 }
 
-func (b *builder) promote(level int) error {
+func (b *treeBuilder) promote(level int) error {
 	id, err := b.close(level, false)
 	if err != nil {
 		return err
@@ -91,7 +91,7 @@ func (b *builder) promote(level int) error {
 	return b.add(level+1, id)
 }
 
-func (b *builder) close(level int, root bool) (Hash, error) {
+func (b *treeBuilder) close(level int, root bool) (Hash, error) {
 	values := b.levels[level]
 	b.levels[level] = values[:0]
 	id := merge(values, root)
@@ -101,7 +101,7 @@ func (b *builder) close(level int, root bool) (Hash, error) {
 	return id, b.keep(id, pack(values))
 }
 
-func (b *builder) sum() (Hash, error) {
+func (b *treeBuilder) sum() (Hash, error) {
 	for level := 0; level+1 < len(b.levels); level++ { // promoting may add a level
 		if err := b.promote(level); err != nil {
 			return Hash{}, err

@@ -12,7 +12,7 @@ import (
 )
 
 // Keep gathers so many bytes for a write, but for no longer than this.
-const keepStep, keepTime = 256 << 10, 5 * time.Millisecond
+const keepBatchBytes, keepBatchDelay = 256 << 10, 5 * time.Millisecond
 
 // Bytes is the handler of real files.
 type Bytes struct{}
@@ -43,14 +43,14 @@ func (Bytes) Top(hash chunk.Hash, size int64) (chunk.Branch, bool) { return chun
 
 // Send implements [Handler].
 func (Bytes) Send(lane Outlet, file disk.File, offset, length int64) error {
-	return admitted(lane, length, func(done, n int64) error { return lane.WriteFile(file, offset+done, n) })
+	return writeAdmitted(lane, length, func(done, n int64) error { return lane.WriteFile(file, offset+done, n) })
 }
 
 // Pass implements [Handler].
 func (Bytes) Pass(to Outlet, from io.Reader, length int64) error {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	return admitted(to, length, func(_, n int64) error { return copyN(to, from, n, buffer[:64<<10]) })
+	return writeAdmitted(to, length, func(_, n int64) error { return copyN(to, from, n, buffer[:64<<10]) })
 }
 
 // Keep implements [Handler].
@@ -58,8 +58,8 @@ func (Bytes) Keep(file disk.File, from io.Reader, length int64, kept func(int64)
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
 	for done := int64(0); done < length; kept(done) {
-		data, filled := buffer[:min(length-done, keepStep)], 0
-		for start := time.Now(); filled < len(data) && (filled == 0 || time.Since(start) < keepTime); {
+		data, filled := buffer[:min(length-done, keepBatchBytes)], 0
+		for start := time.Now(); filled < len(data) && (filled == 0 || time.Since(start) < keepBatchDelay); {
 			n, err := io.ReadAtLeast(from, data[filled:], 1)
 			filled += n
 			if err != nil {
@@ -74,8 +74,8 @@ func (Bytes) Keep(file disk.File, from io.Reader, length int64, kept func(int64)
 	return nil
 }
 
-// admitted writes a chunk at most before it asks again, so that other work can go ahead.
-func admitted(lane Outlet, length int64, write func(done, n int64) error) error {
+// writeAdmitted writes a chunk at most before it asks again, so that other work can go ahead.
+func writeAdmitted(lane Outlet, length int64, write func(done, n int64) error) error {
 	for done := int64(0); done < length; {
 		n, err := lane.Admit(min(length-done, chunk.Size))
 		if err == nil {
@@ -115,20 +115,20 @@ type proof struct {
 	values      []chunk.Hash // from first
 }
 
-func (p *proof) holds(data []byte, index int64) bool {
+func (p *proof) matches(data []byte, index int64) bool {
 	return chunk.Value(data, p.size, index) == p.values[index-p.first]
 }
 
 func (p *proof) Receive(lane io.Reader, chunks ranges.Range, use func(Piece) error) error {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	one := new(oneChunk)
+	one := new(verifiedChunk)
 	for one.index = chunks.Lo; one.index < chunks.Hi; one.index++ {
 		one.data = buffer[:chunk.Len(p.size, one.index)]
 		if _, err := io.ReadFull(lane, one.data); err != nil {
 			return err
 		}
-		if !p.holds(one.data, one.index) {
+		if !p.matches(one.data, one.index) {
 			return ErrDamaged
 		}
 		if err := use(one); err != nil {
@@ -142,21 +142,21 @@ func (p *proof) Reuse(ctx context.Context, file disk.File, chunks ranges.Range, 
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
 	for index := chunks.Lo; index < chunks.Hi && ctx.Err() == nil && err == nil; index++ {
-		if data, readErr := chunk.Read(file, p.size, index, buffer); readErr == nil && p.holds(data, index) {
-			err = use(&oneChunk{index, data})
+		if data, readErr := chunk.Read(file, p.size, index, buffer); readErr == nil && p.matches(data, index) {
+			err = use(&verifiedChunk{index, data})
 		}
 	}
 	return err
 }
 
-type oneChunk struct {
+type verifiedChunk struct {
 	index int64
 	data  []byte
 }
 
-func (c *oneChunk) Chunks() ranges.Range { return ranges.New(c.index, c.index+1) }
+func (c *verifiedChunk) Chunks() ranges.Range { return ranges.New(c.index, c.index+1) }
 
-func (c *oneChunk) Store(file io.WriterAt, _ ranges.Range) error {
+func (c *verifiedChunk) Store(file io.WriterAt, _ ranges.Range) error {
 	_, err := file.WriteAt(c.data, c.index*chunk.Size)
 	return err
 }

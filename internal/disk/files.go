@@ -24,20 +24,20 @@ func ReadFile(dir Dir, name string, limit int64) ([]byte, error) {
 
 // WriteFile durably replaces a file directly in dir. A crash leaves the old contents or the new.
 func WriteFile(dir Dir, name string, data []byte, perm fs.FileMode) error {
-	aside := name + ".new"
-	file, err := dir.Open(aside, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, perm)
+	temporary := name + ".new"
+	file, err := dir.Open(temporary, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, perm)
 	if err != nil {
 		return err
 	}
 	_, err = file.WriteAt(data, 0)
 	if err = errors.Join(err, file.Close()); err == nil {
-		err = dir.Sync(aside)
+		err = dir.Sync(temporary)
 	}
 	if err == nil {
-		err = dir.Move(aside, dir, name, true)
+		err = dir.Move(temporary, dir, name, true)
 	}
 	if err != nil {
-		_ = dir.Remove(aside)
+		_ = dir.Remove(temporary)
 		return err
 	}
 	return dir.Sync(".")

@@ -57,7 +57,7 @@ func newOSDir(root *os.Root, err error) (Dir, error) {
 	if err != nil {
 		return nil, err
 	}
-	self, err := root.OpenFile(".", os.O_RDONLY|noWait, 0)
+	self, err := root.OpenFile(".", os.O_RDONLY|openNonBlocking, 0)
 	if err != nil {
 		return nil, errors.Join(err, root.Close())
 	}
@@ -78,14 +78,14 @@ func (d *osDir) Open(name string, flag int, perm fs.FileMode) (File, error) {
 		open = d.openPinnedFile
 	}
 
-	file, err := open(name, flag|noWait, perm)
+	file, err := open(name, flag|openNonBlocking, perm)
 	if err != nil {
 		return nil, err
 	}
 	return osFile{file}, nil
 }
 
-func (d *osDir) Lstat(name string) (Info, error) { return describe(d.root.Lstat(name)) }
+func (d *osDir) Lstat(name string) (Info, error) { return infoOf(d.root.Lstat(name)) }
 
 func (d *osDir) List() iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
@@ -124,14 +124,14 @@ func (d *osDir) SetModTime(name string, unixNano int64) error {
 
 func (d *osDir) Move(name string, to Dir, newName string, replace bool) error {
 	target, ok := to.(*osDir)
-	if !ok || !plain(name) || !plain(newName) {
+	if !ok || !isSingleElement(name) || !isSingleElement(newName) {
 		return &os.LinkError{Op: "move", Old: name, New: newName, Err: fs.ErrInvalid}
 	}
 	return d.move(name, target, newName, replace)
 }
 
-// plain reports whether name is one element of a path.
-func plain(name string) bool { return filepath.IsLocal(name) && filepath.Base(name) == name }
+// isSingleElement reports whether name is one element of a path.
+func isSingleElement(name string) bool { return filepath.IsLocal(name) && filepath.Base(name) == name }
 
 // moveByPath serves where the system or the file system has no rename that refuses to replace.
 func (d *osDir) moveByPath(name string, to *osDir, newName string, replace bool) error {
@@ -187,7 +187,7 @@ func (d *osDir) Close() error { return errors.Join(d.self.Close(), d.root.Close(
 
 type osFile struct{ *os.File }
 
-func (f osFile) Stat() (Info, error) { return describe(f.File.Stat()) }
+func (f osFile) Stat() (Info, error) { return infoOf(f.File.Stat()) }
 
 func (f osFile) SendTo(w io.Writer, offset, length int64) error {
 	if _, err := f.Seek(offset, io.SeekStart); err != nil {
@@ -198,11 +198,11 @@ func (f osFile) SendTo(w io.Writer, offset, length int64) error {
 	return err
 }
 
-func describe(info fs.FileInfo, err error) (Info, error) {
+func infoOf(info fs.FileInfo, err error) (Info, error) {
 	if err != nil {
 		return Info{}, err
 	}
 	stamp := Stamp{Size: info.Size(), ModTime: info.ModTime().UnixNano()}
-	stamp.ChangeTime, stamp.Inode = identify(info)
+	stamp.ChangeTime, stamp.Inode = changeTimeAndInode(info)
 	return Info{info.Mode(), stamp}, nil
 }

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func identify(info fs.FileInfo) (changeTime int64, inode uint64) {
+func changeTimeAndInode(info fs.FileInfo) (changeTime int64, inode uint64) {
 	stat := info.Sys().(*syscall.Stat_t)
 	return stat.Ctimespec.Nano(), stat.Ino
 }

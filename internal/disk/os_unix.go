@@ -10,11 +10,11 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// noWait keeps the opening of a FIFO from waiting for its other end.
-const noWait = unix.O_NONBLOCK
+// openNonBlocking keeps the opening of a FIFO from waiting for its other end.
+const openNonBlocking = unix.O_NONBLOCK
 
-// onlyFolder makes the opening of anything else fail.
-const onlyFolder = unix.O_DIRECTORY
+// openFolderOnly makes the opening of anything else fail.
+const openFolderOnly = unix.O_DIRECTORY
 
 // errCrossDevice is what a rename to another mount fails with.
 const errCrossDevice = unix.EXDEV
@@ -23,7 +23,7 @@ const errCrossDevice = unix.EXDEV
 var otherFullErrors = []error{unix.EDQUOT}
 
 func (d *osDir) sync(name string) error {
-	file, err := d.root.OpenFile(name, os.O_RDONLY|noWait, 0)
+	file, err := d.root.OpenFile(name, os.O_RDONLY|openNonBlocking, 0)
 	if err != nil {
 		return err
 	}
@@ -49,7 +49,7 @@ func spaceOf(stat *unix.Statfs_t) Space {
 // Link implements [Linker].
 func (d *osDir) Link(name string, to Dir, newName string) error {
 	target, ok := to.(*osDir)
-	if !ok || !plain(name) || !plain(newName) {
+	if !ok || !isSingleElement(name) || !isSingleElement(newName) {
 		return os.ErrInvalid
 	}
 	return os.NewSyscallError("linkat", unix.Linkat(int(d.self.Fd()), name, int(target.self.Fd()), newName, 0))

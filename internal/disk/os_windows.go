@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-const noWait = 0
+const openNonBlocking = 0
 
 // errCrossDevice is what a rename to another volume fails with.
 const errCrossDevice = windows.ERROR_NOT_SAME_DEVICE
@@ -23,7 +23,7 @@ var otherFullErrors = []error{
 	syscall.EDQUOT,
 }
 
-func identify(fs.FileInfo) (changeTime int64, inode uint64) { return 0, 0 }
+func changeTimeAndInode(fs.FileInfo) (changeTime int64, inode uint64) { return 0, 0 }
 
 func (d *osDir) openForListing() (*os.File, error) { return d.root.Open(".") }
 

@@ -34,7 +34,7 @@ func (d OS) OpenPinned(path string) (Dir, error) {
 // pin opens a folder twice: without following links, and as an [os.Root], which cannot be made from
 // a descriptor. It returns the second if both are the same folder. Without a parent, name is absolute.
 func pin(parent *osDir, name string, open func() (Dir, error)) (Dir, error) {
-	direct, err := openWithoutLinks(parent, name, os.O_RDONLY|onlyFolder, 0)
+	direct, err := openWithoutLinks(parent, name, os.O_RDONLY|openFolderOnly, 0)
 	if err != nil {
 		return nil, err
 	}

@@ -6,8 +6,8 @@ import (
 	"path/filepath"
 )
 
-// onlyFolder is no flag, since opening never waits on Windows.
-const onlyFolder = 0
+// openFolderOnly is no flag, since opening never waits on Windows.
+const openFolderOnly = 0
 
 // openWithoutLinks opens a path, and then looks at each of its elements. Unlike on other systems, a
 // link that is there only for that moment can go unnoticed. Without a parent, name is absolute.

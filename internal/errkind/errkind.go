@@ -14,32 +14,32 @@ var (
 	ErrUnknown  = errors.New("not recognised")
 )
 
-// kinded gives an error a kind without adding the kind's words to its message.
-type kinded struct {
+// kindError gives an error a kind without adding the kind's words to its message.
+type kindError struct {
 	error
 	kind error
 }
 
-func (e kinded) Unwrap() []error { return []error{e.error, e.kind} }
+func (e kindError) Unwrap() []error { return []error{e.error, e.kind} }
 
 // Invalid formats an error for input that is wrong as given.
 func Invalid(format string, args ...any) error {
-	return kinded{fmt.Errorf(format, args...), ErrInvalid}
+	return kindError{fmt.Errorf(format, args...), ErrInvalid}
 }
 
 // NotFound formats an error for a name that nothing has.
 func NotFound(format string, args ...any) error {
-	return kinded{fmt.Errorf(format, args...), ErrNotFound}
+	return kindError{fmt.Errorf(format, args...), ErrNotFound}
 }
 
 // Denied formats an error for an act that the member has no right to.
 func Denied(format string, args ...any) error {
-	return kinded{fmt.Errorf(format, args...), ErrDenied}
+	return kindError{fmt.Errorf(format, args...), ErrDenied}
 }
 
 // Unknown formats an error for a caller who has not shown who it is.
 func Unknown(format string, args ...any) error {
-	return kinded{fmt.Errorf(format, args...), ErrUnknown}
+	return kindError{fmt.Errorf(format, args...), ErrUnknown}
 }
 
 // Newer refuses a message or stored format whose version this build does not know.

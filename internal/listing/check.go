@@ -26,16 +26,16 @@ type Algorithm string
 const (
 	Adler32 Algorithm = "adler32"
 	BLAKE3  Algorithm = "blake3"
-	either  Algorithm = "sha256 or blake3"
+	sha256OrBLAKE3  Algorithm = "sha256 or blake3"
 )
 
 var (
-	lengths = map[Algorithm]int{Adler32: 8, "md5": 32, "sha1": 40, "sha256": 64, BLAKE3: 64, "sha512": 128}
-	byShape = map[int]Algorithm{32: "md5", 40: "sha1", 64: either, 128: "sha512"}
-	hashes  = map[Algorithm]func() hash.Hash{"md5": md5.New, "sha1": sha1.New, "sha256": sha256.New, either: sha256.New, "sha512": sha512.New}
+	hexLengths = map[Algorithm]int{Adler32: 8, "md5": 32, "sha1": 40, "sha256": 64, BLAKE3: 64, "sha512": 128}
+	algorithmByLength = map[int]Algorithm{32: "md5", 40: "sha1", 64: sha256OrBLAKE3, 128: "sha512"}
+	hashes  = map[Algorithm]func() hash.Hash{"md5": md5.New, "sha1": sha1.New, "sha256": sha256.New, sha256OrBLAKE3: sha256.New, "sha512": sha512.New}
 )
 
-func algorithm(name string) Algorithm {
+func parseAlgorithm(name string) Algorithm {
 	name = strings.TrimSuffix(strings.NewReplacer("-", "", "_", "").Replace(strings.ToLower(name)), "sum")
 	return cmp.Or(map[string]Algorithm{"b3": BLAKE3, "adler": Adler32, "ad": Adler32}[name], Algorithm(name))
 }
@@ -52,14 +52,14 @@ func ParseSum(text string) (Sum, error) {
 	if !named {
 		digits = name
 	}
-	s := Sum{algorithm(name), strings.TrimPrefix(digits, "0x")}
+	s := Sum{parseAlgorithm(name), strings.TrimPrefix(digits, "0x")}
 	if !named {
-		s.Algorithm = cmp.Or(byShape[len(s.Hex)], Adler32)
+		s.Algorithm = cmp.Or(algorithmByLength[len(s.Hex)], Adler32)
 	}
 	if s.Algorithm == Adler32 && s.Hex != "" {
 		s.Hex = strings.Repeat("0", max(8-len(s.Hex), 0)) + s.Hex
 	}
-	if _, err := hex.DecodeString(s.Hex); err != nil || s.Hex == "" || len(s.Hex) != lengths[s.Algorithm] && s.Algorithm != either {
+	if _, err := hex.DecodeString(s.Hex); err != nil || s.Hex == "" || len(s.Hex) != hexLengths[s.Algorithm] && s.Algorithm != sha256OrBLAKE3 {
 		return s, errkind.Invalid("%.140q is not a checksum by Adler-32, MD5, SHA-1, SHA-256, SHA-512 or BLAKE3", text)
 	}
 	return s, nil
@@ -69,13 +69,13 @@ func ParseSum(text string) (Sum, error) {
 type Checker struct {
 	index tabular.Index[*expectation]
 	count int
-	met   atomic.Int64
+	matched   atomic.Int64
 }
 
 type expectation struct {
 	sum  Sum
 	size *int64
-	met  atomic.Bool
+	matched  atomic.Bool
 }
 
 // NewChecker checks the lines' form.
@@ -92,7 +92,7 @@ func NewChecker(lines []Line) (*Checker, error) {
 }
 
 // Unmet returns how many lines no file has been checked against.
-func (c *Checker) Unmet() int64 { return int64(c.count) - c.met.Load() }
+func (c *Checker) Unmet() int64 { return int64(c.count) - c.matched.Load() }
 
 // A MismatchError says how a file disagrees with its listing.
 type MismatchError struct{ what, got, listed string }
@@ -107,8 +107,8 @@ func (c *Checker) Check(entry *manifest.Entry, read func(io.Writer) error) (list
 	found, exact := c.index.Find(entry.Path)
 	for _, e := range found {
 		err = e.check(entry, read)
-		if (exact || err == nil || len(found) == 1) && !e.met.Swap(true) {
-			c.met.Add(1)
+		if (exact || err == nil || len(found) == 1) && !e.matched.Swap(true) {
+			c.matched.Add(1)
 		}
 		if exact == (err != nil) { // all that name it must agree, and any that may mean it will do
 			break
@@ -125,14 +125,14 @@ func (e *expectation) check(entry *manifest.Entry, read func(io.Writer) error) e
 	switch {
 	case what == Adler32:
 		got = fmt.Sprintf("%08x", entry.Adler32)
-	case what == BLAKE3, what == either && got == e.sum.Hex:
+	case what == BLAKE3, what == sha256OrBLAKE3 && got == e.sum.Hex:
 	default:
 		h := hashes[what]()
 		if err := read(h); err != nil {
 			return err
 		}
 		got = hex.EncodeToString(h.Sum(nil))
-		if what == either {
+		if what == sha256OrBLAKE3 {
 			what = "sha256"
 		}
 	}

@@ -44,7 +44,7 @@ func Read(data []byte) (lines []Line, err error) {
 	table, err := tabular.Read(data)
 	switch start := bytes.TrimSpace(data); {
 	case bytes.HasPrefix(start, []byte("{")), bytes.HasPrefix(start, []byte("[")) && bytes.HasPrefix(bytes.TrimSpace(start[1:]), []byte("{")):
-		lines, err = readIndex(data)
+		lines, err = readIndexChecksums(data)
 	case err == nil && sumColumn(table) >= 0:
 		lines, err = readTable(table)
 	default:
@@ -64,7 +64,7 @@ func readLines(data string) (best []Line, bestErr error) {
 		for i, raw := range strings.Split(data, "\n") {
 			raw = strings.TrimSpace(raw)
 			line, ok := parse(raw)
-			if _, sumErr := ParseSum(line.Checksum); ok && sumErr == nil && !strings.HasPrefix(raw, "#") && (len(lines) > 0 || !title(line)) {
+			if _, sumErr := ParseSum(line.Checksum); ok && sumErr == nil && !strings.HasPrefix(raw, "#") && (len(lines) > 0 || !looksLikeTitle(line)) {
 				lines = append(lines, line.clean(strings.HasPrefix(raw, `\`)))
 			} else if strings.Trim(raw, ",;\t ") != "" && raw[0] != '#' && (len(lines) > 0 || fullLength.MatchString(raw) && ok) {
 				err = cmp.Or(err, fmt.Errorf("line %d is not a checksum and a path: %.80q", i+1, raw))
@@ -77,8 +77,8 @@ func readLines(data string) (best []Line, bestErr error) {
 	return best, bestErr
 }
 
-// title reports whether a first line is more likely words with a number than a file with a short Adler-32.
-func title(l Line) bool { return len(l.Checksum) < 5 && strings.ContainsAny(l.Path, " \t") }
+// looksLikeTitle reports whether a first line is more likely words with a number than a file with a short Adler-32.
+func looksLikeTitle(l Line) bool { return len(l.Checksum) < 5 && strings.ContainsAny(l.Path, " \t") }
 
 func parseBSD(raw string) (Line, bool) {
 	if m := bsdForm.FindStringSubmatch(raw); m != nil {
@@ -114,7 +114,7 @@ func (l Line) clean(escaped bool) Line {
 
 func sumColumn(t *tabular.Table) int {
 	return slices.IndexFunc(t.Columns, func(name string) bool {
-		return lengths[algorithm(name)] > 0 || slices.Contains([]string{"checksum", "sum", "hash", "digest"}, name)
+		return hexLengths[parseAlgorithm(name)] > 0 || slices.Contains([]string{"checksum", "sum", "hash", "digest"}, name)
 	})
 }
 
@@ -122,7 +122,7 @@ func readTable(t *tabular.Table) (lines []Line, _ error) {
 	sums, sizes := sumColumn(t), slices.IndexFunc(t.Columns, func(name string) bool { return name == "size" || name == "bytes" })
 	for _, row := range t.Rows {
 		line := Line{Path: row.Path, Checksum: row.Cells[sums]}
-		if named := algorithm(t.Columns[sums]); lengths[named] > 0 && !strings.Contains(line.Checksum, ":") {
+		if named := parseAlgorithm(t.Columns[sums]); hexLengths[named] > 0 && !strings.Contains(line.Checksum, ":") {
 			line.Checksum = string(named) + ":" + line.Checksum
 		}
 		if _, err := ParseSum(line.Checksum); err != nil {
@@ -138,7 +138,7 @@ func readTable(t *tabular.Table) (lines []Line, _ error) {
 	return lines, nil
 }
 
-func readIndex(data []byte) ([]Line, error) {
+func readIndexChecksums(data []byte) ([]Line, error) {
 	lines, err := ReadIndex(data)
 	for i, line := range lines {
 		if _, err := ParseSum(line.Checksum); err != nil || line.Path == "" {

@@ -14,8 +14,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// holdTo checks a file of four zero bytes, whose Adler-32 starts with zeros, or one that differs in them.
-func holdTo(listing string, right bool) (bool, error) {
+// checkAgainst checks a file of four zero bytes, whose Adler-32 starts with zeros, or one that differs in them.
+func checkAgainst(listing string, right bool) (bool, error) {
 	lines, err := Read([]byte(listing))
 	if err != nil {
 		return false, err
@@ -37,9 +37,9 @@ func TestEveryKindOfListingPassesTheRightFileOnly(t *testing.T) {
 		"Size;File;Adler-32\n4;d/a b;40001",
 		`[{"checksum": "adler32:40001", "filename": "a b", "size": "4.0", "uri": "root://eos.example//eos/elsewhere/a b"}]`,
 	} {
-		listed, err := holdTo(listing, true)
+		listed, err := checkAgainst(listing, true)
 		check.That(t, listed && err == nil, "%q: listed %v, %v", listing, listed, err)
-		_, err = holdTo(listing, false)
+		_, err = checkAgainst(listing, false)
 		check.Fails(t, err, "and the listing says")
 	}
 }
@@ -50,7 +50,7 @@ func TestBadListingsSayWhatIsWrong(t *testing.T) {
 		"path,md5\na,1234": "line 2", `[{"checksum": "crc:1", "filename": "a"}]`: "file 1 of the index",
 		`[{"checksum": "adler32:40001", "filename": "d/a b", "size": 5}]`: "its size is 4, and the listing says 5",
 	} {
-		_, err := holdTo(listing, true)
+		_, err := checkAgainst(listing, true)
 		check.Fails(t, err, words)
 	}
 }

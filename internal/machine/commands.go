@@ -10,7 +10,7 @@ import (
 )
 
 // MaxOutput is the most bytes that a command may print. Of its complaints, maxComplaint are kept.
-const MaxOutput, maxComplaint = 64 << 20, 1000
+const MaxOutput, maxStderr = 64 << 20, 1000
 
 // Commands runs a site's own programs.
 type Commands interface {
@@ -18,41 +18,41 @@ type Commands interface {
 	Run(ctx context.Context, argv []string, input []byte) ([]byte, error)
 }
 
-type processes struct{}
+type osCommands struct{}
 
-func (processes) Run(ctx context.Context, argv []string, input []byte) ([]byte, error) {
+func (osCommands) Run(ctx context.Context, argv []string, input []byte) ([]byte, error) {
 	if len(argv) == 0 {
 		return nil, errors.New("run: no command given")
 	}
-	output, complaint := &tail{limit: MaxOutput}, &tail{limit: maxComplaint}
+	output, stderr := &tailBuffer{limit: MaxOutput}, &tailBuffer{limit: maxStderr}
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	command.Stdin, command.Stdout, command.Stderr, command.WaitDelay = bytes.NewReader(input), output, complaint, time.Second
+	command.Stdin, command.Stdout, command.Stderr, command.WaitDelay = bytes.NewReader(input), output, stderr, time.Second
 	cancelWithChildren(command)
 	switch err := command.Run(); {
 	case err != nil && ctx.Err() != nil:
 		return nil, fmt.Errorf("run %s: %w", argv[0], context.Cause(ctx))
 	case err != nil && !errors.Is(err, exec.ErrWaitDelay): // which only means that it left something running
-		if said := bytes.TrimSpace(complaint.data); len(said) > 0 {
+		if said := bytes.TrimSpace(stderr.data); len(said) > 0 {
 			err = fmt.Errorf("%w: %s", err, bytes.ToValidUTF8(said, nil))
 		}
 		return output.data, fmt.Errorf("run %s: %w", argv[0], err)
-	case output.cut:
+	case output.truncated:
 		return nil, fmt.Errorf("run %s: its output is over the limit of 64 MiB", argv[0])
 	}
 	return output.data, nil
 }
 
-// A tail keeps the end of what is written to it.
-type tail struct {
+// A tailBuffer keeps the end of what is written to it.
+type tailBuffer struct {
 	limit int
 	data  []byte
-	cut   bool
+	truncated   bool
 }
 
-func (t *tail) Write(p []byte) (int, error) {
+func (t *tailBuffer) Write(p []byte) (int, error) {
 	t.data = append(t.data, p...)
 	if len(t.data) > t.limit {
-		t.data, t.cut = t.data[len(t.data)-t.limit:], true
+		t.data, t.truncated = t.data[len(t.data)-t.limit:], true
 	}
 	return len(p), nil
 }

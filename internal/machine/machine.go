@@ -24,5 +24,5 @@ type Machine struct {
 
 // Real returns the machine that this process runs on.
 func Real() *Machine {
-	return &Machine{Network: tcp{}, Disk: disk.OS{}, Content: content.Bytes{}, Commands: processes{}, Clock: time.Now}
+	return &Machine{Network: tcpNetwork{}, Disk: disk.OS{}, Content: content.Bytes{}, Commands: osCommands{}, Clock: time.Now}
 }

@@ -27,13 +27,13 @@ func Count(conn net.Conn) Conn {
 	if counting, ok := conn.(Conn); ok {
 		return counting
 	}
-	return &counter{Conn: conn}
+	return &countingConn{Conn: conn}
 }
 
 // SetBuffers fixes the sizes of a socket's buffers, but for one that is zero. The kernel may cap them,
 // and a connection that is no socket has none.
 func SetBuffers(conn net.Conn, read, write int) {
-	if counted, ok := conn.(*counter); ok {
+	if counted, ok := conn.(*countingConn); ok {
 		conn = counted.Conn
 	}
 	socket, ok := conn.(interface {
@@ -48,36 +48,36 @@ func SetBuffers(conn net.Conn, read, write int) {
 	}
 }
 
-type counter struct {
+type countingConn struct {
 	net.Conn
 	received atomic.Int64
 }
 
-func (c *counter) Received() int64 { return c.received.Load() }
+func (c *countingConn) Received() int64 { return c.received.Load() }
 
-func (c *counter) Read(p []byte) (int, error) {
+func (c *countingConn) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	c.received.Add(int64(n))
 	return n, err
 }
 
 // ReadFrom keeps the way to sendfile open.
-func (c *counter) ReadFrom(r io.Reader) (int64, error) { return io.Copy(c.Conn, r) }
+func (c *countingConn) ReadFrom(r io.Reader) (int64, error) { return io.Copy(c.Conn, r) }
 
-type tcp struct{}
+type tcpNetwork struct{}
 
 // Multipath TCP is off because its sockets ignore some tuning and gain nothing beside lanes.
-func (tcp) Listen(address string) (net.Listener, error) {
+func (tcpNetwork) Listen(address string) (net.Listener, error) {
 	var config net.ListenConfig
 	config.SetMultipathTCP(false)
 	return config.Listen(context.Background(), "tcp", address)
 }
 
-func (tcp) Dial(ctx context.Context, address string) (net.Conn, error) {
+func (tcpNetwork) Dial(ctx context.Context, address string) (net.Conn, error) {
 	return new(net.Dialer).DialContext(ctx, "tcp", address)
 }
 
-func (tcp) Addresses() ([]netip.Addr, error) {
+func (tcpNetwork) Addresses() ([]netip.Addr, error) {
 	networks, err := net.InterfaceAddrs()
 	var addresses []netip.Addr
 	for _, network := range networks {

@@ -32,7 +32,7 @@ func TestBadPages(t *testing.T) {
 		"disagree":        Encode([]Entry{{Path: "a"}}),
 		"unknown kind":    Encode([]Entry{{Path: "a", Kind: 9}}),
 		"1024 entries":    Encode(make([]Entry, MaxEntries+1)),
-		"has version 2":   wire.Encode(stored{Version: 2}),
+		"has version 2":   wire.Encode(encodedPage{Version: 2}),
 		"limit of 524288": make([]byte, MaxPageSize+1),
 		"malformed":       []byte("\xff"),
 	} {

@@ -20,8 +20,8 @@ const (
 	MaxPageSize = 512 << 10
 )
 
-// stored is a page as it is hashed. It lists entries or, as an index, other pages.
-type stored struct {
+// encodedPage is a page as it is hashed. It lists entries or, as an index, other pages.
+type encodedPage struct {
 	Version int          `cbor:"1,keyasint"`
 	Entries []Entry      `cbor:"2,keyasint,omitempty"`
 	Pages   []chunk.Hash `cbor:"3,keyasint,omitempty"`
@@ -41,11 +41,11 @@ type Page struct {
 }
 
 // Encode returns the bytes of a page of entries.
-func Encode(entries []Entry) []byte { return wire.Encode(stored{Version: version, Entries: entries}) }
+func Encode(entries []Entry) []byte { return wire.Encode(encodedPage{Version: version, Entries: entries}) }
 
 // EncodeIndex returns the bytes of a page that lists other pages.
 func EncodeIndex(pages []chunk.Hash) []byte {
-	return wire.Encode(stored{Version: version, Pages: pages})
+	return wire.Encode(encodedPage{Version: version, Pages: pages})
 }
 
 // Decode parses and checks a page.
@@ -53,7 +53,7 @@ func Decode(data []byte) (*Page, error) {
 	if len(data) > MaxPageSize {
 		return nil, errkind.Invalid("a manifest page of %d bytes is over the limit of %d", len(data), MaxPageSize)
 	}
-	s, err := wire.Decode[stored](data)
+	s, err := wire.Decode[encodedPage](data)
 	switch {
 	case err != nil:
 		return nil, errkind.Invalid("manifest page: %w", err)
@@ -105,7 +105,7 @@ func (p *Page) Item(i int) Item {
 // Items yields each entry that has chunks in r, with the part of r that is its own.
 func (p *Page) Items(r ranges.Range) iter.Seq2[Item, ranges.Range] {
 	return func(yield func(Item, ranges.Range) bool) {
-		for i := p.find(r.Lo); i < len(p.Entries) && p.firstChunk[i] < r.Hi; i++ {
+		for i := p.entryIndex(r.Lo); i < len(p.Entries) && p.firstChunk[i] < r.Hi; i++ {
 			item := p.Item(i)
 			if !yield(item, r.Clip(item.Chunks)) {
 				return
@@ -128,21 +128,21 @@ func (p *Page) Within(set ranges.Set) iter.Seq[Item] {
 }
 
 // Bytes returns the length of the chunks in r together.
-func (p *Page) Bytes(r ranges.Range) int64 { return p.offset(r.Hi) - p.offset(r.Lo) }
+func (p *Page) Bytes(r ranges.Range) int64 { return p.byteOffset(r.Hi) - p.byteOffset(r.Lo) }
 
 // Files returns how many entries have chunks in r, which is not empty.
-func (p *Page) Files(r ranges.Range) int { return p.find(r.Hi-1) - p.find(r.Lo) + 1 }
+func (p *Page) Files(r ranges.Range) int { return p.entryIndex(r.Hi-1) - p.entryIndex(r.Lo) + 1 }
 
-func (p *Page) offset(number int64) int64 {
-	i := p.find(number)
+func (p *Page) byteOffset(number int64) int64 {
+	i := p.entryIndex(number)
 	if i == len(p.Entries) {
 		return p.firstByte[i]
 	}
 	return p.firstByte[i] + (number-p.firstChunk[i])*chunk.Size
 }
 
-// find returns the index of the entry that has a chunk.
-func (p *Page) find(number int64) int {
+// entryIndex returns the index of the entry that has a chunk.
+func (p *Page) entryIndex(number int64) int {
 	return sort.Search(len(p.Entries), func(i int) bool { return p.firstChunk[i+1] > number })
 }
 

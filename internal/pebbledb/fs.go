@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// roomPoll is how often a write that has found the disk full is tried again.
-	roomPoll = 200 * time.Millisecond
+	// spacePollInterval is how often a write that has found the disk full is tried again.
+	spacePollInterval = 200 * time.Millisecond
 	// maxCommitWait is how long a lack of room may hold up a commit, which cannot be called off, before the store stops.
 	maxCommitWait = 10 * time.Second
 )
@@ -31,21 +31,21 @@ type guardedFS struct {
 	marks  *syncMarks
 	isFull func(error) bool
 
-	// patient is false while the store opens or closes, when nothing may wait for room.
-	patient atomic.Bool
+	// mayWait is false while the store opens or closes, when nothing may wait for room.
+	mayWait atomic.Bool
 	// commits counts the commits that are under way.
 	commits atomic.Int32
 	// waiting counts the changes that wait for room, and refusal is what the latest of them was told.
 	waiting atomic.Int32
-	refusal atomic.Pointer[error]
+	lastFullError atomic.Pointer[error]
 }
 
-// lackOfRoom returns an error while some change waits for room.
-func (g *guardedFS) lackOfRoom() error {
+// fullDiskError returns an error while some change waits for room.
+func (g *guardedFS) fullDiskError() error {
 	if g.waiting.Load() == 0 {
 		return nil
 	}
-	return *g.refusal.Load()
+	return *g.lastFullError.Load()
 }
 
 // change runs an operation that is safe to repeat, until it succeeds or the store stops. It reports whether it succeeded.
@@ -56,7 +56,7 @@ func (g *guardedFS) change(operation func() error) bool {
 
 	err := operation()
 	if g.isFull(err) {
-		err = g.waitForRoom(err, operation)
+		err = g.waitForSpace(err, operation)
 	}
 	if err != nil {
 		g.health.stop(g.describe(err))
@@ -78,20 +78,20 @@ func (g *guardedFS) changeOnce(operation func() error) bool {
 	return err == nil
 }
 
-func (g *guardedFS) waitForRoom(err error, operation func() error) error {
-	g.refusal.Store(new(g.describe(err)))
+func (g *guardedFS) waitForSpace(err error, operation func() error) error {
+	g.lastFullError.Store(new(g.describe(err)))
 	g.waiting.Add(1)
 	defer g.waiting.Add(-1)
 
 	var commitWait time.Duration
-	for g.isFull(err) && g.patient.Load() && commitWait < maxCommitWait {
-		time.Sleep(roomPoll)
+	for g.isFull(err) && g.mayWait.Load() && commitWait < maxCommitWait {
+		time.Sleep(spacePollInterval)
 		if g.health.err() != nil {
 			break
 		}
 
 		if g.commits.Load() > 0 {
-			commitWait += roomPoll
+			commitWait += spacePollInterval
 		} else {
 			commitWait = 0
 		}

@@ -16,8 +16,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
-// contents is what the names in a database's folder say.
-type contents struct {
+// dirListing is what the names in a database's folder say.
+type dirListing struct {
 	format    int    // It is zero if no marker gives Pebble's format.
 	manifest  string // It is empty if no marker names the manifest.
 	newestLog uint64
@@ -26,7 +26,7 @@ type contents struct {
 	options   []string
 }
 
-func readContents(dir string) (c contents, _ error) {
+func listDir(dir string) (c dirListing, _ error) {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return c, err
@@ -57,7 +57,7 @@ func readContents(dir string) (c contents, _ error) {
 
 // inspect looks for the damage that Pebble would pass over when it opens a database, and returns the sync marks.
 func inspect(dir string) (*syncMarks, error) {
-	c, err := readContents(dir)
+	c, err := listDir(dir)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +88,7 @@ func inspect(dir string) (*syncMarks, error) {
 	return marks, nil
 }
 
-func checkFiles(dir string, c contents, marks markSet) error {
+func checkFiles(dir string, c dirListing, marks markSet) error {
 	finding, err := os.ReadFile(filepath.Join(dir, damageFile))
 	if err == nil && len(finding) > 0 {
 		return errors.New(string(finding))
@@ -126,7 +126,7 @@ func checkFiles(dir string, c contents, marks markSet) error {
 
 func logName(number uint64) string { return fmt.Sprintf("%06d.log", number) }
 
-func openNeeded(dir, name string) (*os.File, error) {
+func openRequired(dir, name string) (*os.File, error) {
 	file, err := os.Open(filepath.Join(dir, name))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("%s is missing", name)
@@ -136,7 +136,7 @@ func openNeeded(dir, name string) (*os.File, error) {
 
 // checkMark checks that a file still starts with the bytes that were synced.
 func checkMark(dir, name string, synced mark) error {
-	file, err := openNeeded(dir, name)
+	file, err := openRequired(dir, name)
 	if err != nil {
 		return err
 	}
@@ -160,7 +160,7 @@ func checkMark(dir, name string, synced mark) error {
 // checkChunks checks a log or a manifest that has no mark. Bad bytes at its very end may be a torn write, but those
 // before a sound chunk are damage.
 func checkChunks(dir, name string) error {
-	file, err := openNeeded(dir, name)
+	file, err := openRequired(dir, name)
 	if err != nil {
 		return err
 	}

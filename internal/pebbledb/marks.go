@@ -48,8 +48,8 @@ type syncMarks struct {
 	mu   sync.Mutex
 	set  markSet
 	file *os.File // It is nil until the first write.
-	// settled is true if the file on disk is known to name no log that set has forgotten.
-	settled bool
+	// removalsSynced is true if the file on disk is known to name no log that set has forgotten.
+	removalsSynced bool
 }
 
 // logNumber returns the number of the log that has this name, if it is a log's.
@@ -98,7 +98,7 @@ func (m *syncMarks) update(change func(*markSet)) {
 	logsBefore := len(m.set.Logs)
 	change(&m.set)
 	if len(m.set.Logs) < logsBefore {
-		m.settled = false
+		m.removalsSynced = false
 	}
 
 	_ = m.write()
@@ -159,7 +159,7 @@ func (m *syncMarks) beforeRemoving(name string) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 
-	if _, marked := m.set.Logs[number]; m.settled && !marked {
+	if _, marked := m.set.Logs[number]; m.removalsSynced && !marked {
 		return nil
 	}
 	delete(m.set.Logs, number)
@@ -168,7 +168,7 @@ func (m *syncMarks) beforeRemoving(name string) error {
 	if err == nil {
 		err = m.file.Sync()
 	}
-	m.settled = err == nil
+	m.removalsSynced = err == nil
 	return err
 }
 

@@ -57,7 +57,7 @@ type cursor struct {
 
 func (s *Store) newCursor(from, to string) (*cursor, error) {
 	c := &cursor{store: s}
-	err := s.use(func() (err error) {
+	err := s.guard(func() (err error) {
 		c.rows, err = s.db.NewIter(&pebble.IterOptions{LowerBound: []byte(from), UpperBound: []byte(to)})
 		if err == nil {
 			s.cursors.Store(c, nil)
@@ -72,7 +72,7 @@ func (c *cursor) next() (result query.Result, more bool) {
 		return result, false
 	}
 
-	result.Error = c.store.use(func() error {
+	result.Error = c.store.guard(func() error {
 		if !c.advance() {
 			// Pebble also stops at a block that it cannot read, which must not pass for the end.
 			return c.store.health.noteReadError(c.rows.Error())

@@ -27,7 +27,7 @@ type Write struct {
 // twice, and the latest write of a key may be among those that are lost.
 func Salvage(dir string) iter.Seq[Write] {
 	return func(yield func(Write) bool) {
-		c, err := readContents(dir)
+		c, err := listDir(dir)
 		if err != nil {
 			return
 		}

@@ -81,7 +81,7 @@ func (s *Store) start(base vfs.FS, path string) error {
 	}
 	s.files = &guardedFS{FS: base, health: s.health, marks: marks, isFull: s.volume.IsFull}
 
-	err = s.use(func() (err error) {
+	err = s.guard(func() (err error) {
 		s.db, err = pebble.Open(path, s.options())
 		return s.health.noteReadError(err)
 	})
@@ -93,7 +93,7 @@ func (s *Store) start(base vfs.FS, path string) error {
 		return err
 	}
 
-	s.files.patient.Store(true)
+	s.files.mayWait.Store(true)
 	return nil
 }
 
@@ -136,8 +136,8 @@ func (s *Store) Stopped() <-chan struct{} { return s.health.stopped }
 // Err returns the fault that has stopped the store, or nil.
 func (s *Store) Err() error { return s.health.err() }
 
-// use runs a call of Pebble. If the store stops meanwhile, the call's own result means nothing.
-func (s *Store) use(call func() error) (err error) {
+// guard runs a call of Pebble. If the store stops meanwhile, the call's own result means nothing.
+func (s *Store) guard(call func() error) (err error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 
@@ -162,8 +162,8 @@ func (s *Store) use(call func() error) (err error) {
 
 // Get implements [datastore.Read].
 func (s *Store) Get(_ context.Context, key datastore.Key) (value []byte, err error) {
-	err = s.use(func() error {
-		borrowed, lender, err := s.db.Get(key.Bytes())
+	err = s.guard(func() error {
+		borrowed, closer, err := s.db.Get(key.Bytes())
 		if errors.Is(err, pebble.ErrNotFound) {
 			return datastore.ErrNotFound
 		}
@@ -172,7 +172,7 @@ func (s *Store) Get(_ context.Context, key datastore.Key) (value []byte, err err
 		}
 
 		value = bytes.Clone(borrowed)
-		return s.health.noteReadError(lender.Close())
+		return s.health.noteReadError(closer.Close())
 	})
 	return value, err
 }
@@ -199,8 +199,8 @@ func (s *Store) Delete(_ context.Context, key datastore.Key) error {
 
 // write runs a commit of so many bytes, unless the disk is known to be full.
 func (s *Store) write(size int, commit func() error) error {
-	return s.use(func() error {
-		if err := s.files.lackOfRoom(); err != nil {
+	return s.guard(func() error {
+		if err := s.files.fullDiskError(); err != nil {
 			return err
 		}
 		if err := s.volume.CheckWrite(size); err != nil {
@@ -215,7 +215,7 @@ func (s *Store) write(size int, commit func() error) error {
 
 // Sync makes all earlier writes durable. On a full disk it fails, and the writes become durable once there is room.
 func (s *Store) Sync(context.Context, datastore.Key) error {
-	if err := s.files.lackOfRoom(); err != nil && s.stuckSyncs.Load() > 0 {
+	if err := s.files.fullDiskError(); err != nil && s.stuckSyncs.Load() > 0 {
 		return err
 	}
 
@@ -223,19 +223,19 @@ func (s *Store) Sync(context.Context, datastore.Key) error {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		result = s.use(s.syncLog)
+		result = s.guard(s.syncLog)
 	}()
 
-	patience := time.NewTicker(5 * roomPoll)
-	defer patience.Stop()
+	ticker := time.NewTicker(5 * spacePollInterval)
+	defer ticker.Stop()
 	for {
 		select {
 		case <-done:
 			return result
-		case <-patience.C:
+		case <-ticker.C:
 		}
 
-		if err := s.files.lackOfRoom(); err != nil {
+		if err := s.files.fullDiskError(); err != nil {
 			s.stuckSyncs.Add(1)
 			go func() {
 				<-done
@@ -256,7 +256,7 @@ func (s *Store) syncLog() error {
 // Batch implements [datastore.Batching].
 func (s *Store) Batch(context.Context) (datastore.Batch, error) {
 	b := &batch{store: s}
-	err := s.use(func() error {
+	err := s.guard(func() error {
 		b.writes = s.db.NewBatch()
 		return nil
 	})
@@ -289,7 +289,7 @@ func (b *batch) Commit(context.Context) error {
 // Close closes the store. It returns the fault that had stopped the store, if any.
 func (s *Store) Close() error {
 	fault := s.Err()
-	s.files.patient.Store(false)
+	s.files.mayWait.Store(false)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -21,13 +21,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
-// roomy is a volume that never expects to be full, like one with a quota.
-type roomy struct{}
+// unlimitedVolume is a volume that never expects to be full, like one with a quota.
+type unlimitedVolume struct{}
 
-func (roomy) CheckWrite(int) error  { return nil }
-func (roomy) CheckSync() error      { return nil }
-func (roomy) IsFull(err error) bool { return errors.Is(err, syscall.EDQUOT) }
-func (roomy) Close() error          { return nil }
+func (unlimitedVolume) CheckWrite(int) error  { return nil }
+func (unlimitedVolume) CheckSync() error      { return nil }
+func (unlimitedVolume) IsFull(err error) bool { return errors.Is(err, syscall.EDQUOT) }
+func (unlimitedVolume) Close() error          { return nil }
 
 const rowsWritten = 60
 
@@ -43,15 +43,15 @@ func save(t *testing.T, s *Store, row int) error {
 }
 
 func copyOf(t *testing.T, dir string) string {
-	twin := t.TempDir()
-	check.OK(t, os.CopyFS(twin, os.DirFS(dir)))
-	return twin
+	target := t.TempDir()
+	check.OK(t, os.CopyFS(target, os.DirFS(dir)))
+	return target
 }
 
-// killed returns a database as a killed process leaves it, with half of its rows in a table and half in the log.
-func killed(t *testing.T) string {
+// killedDatabase returns a database as a killed process leaves it, with half of its rows in a table and half in the log.
+func killedDatabase(t *testing.T) string {
 	dir := t.TempDir()
-	s := check.Must(Open(dir, roomy{}))
+	s := check.Must(Open(dir, unlimitedVolume{}))
 	defer s.Close()
 
 	for row := range rowsWritten {
@@ -82,7 +82,7 @@ func killedFirstRelease(t *testing.T) string {
 // readAll opens a database and reads it. It fails the test if a row is missing or wrong, and no error has said so.
 func readAll(t *testing.T, dir string) error {
 	t.Helper()
-	s, err := Open(dir, roomy{})
+	s, err := Open(dir, unlimitedVolume{})
 	if err != nil {
 		return err
 	}
@@ -114,7 +114,7 @@ func isDamage(err error) bool {
 	return damaged
 }
 
-func flip(t *testing.T, path string, offset int) {
+func flipBit(t *testing.T, path string, offset int) {
 	data := check.Must(os.ReadFile(path))
 	data[offset] ^= 1 << (offset % 8)
 	check.OK(t, os.WriteFile(path, data, 0o600))
@@ -138,14 +138,14 @@ func someOffsets(size int) (offsets []int) {
 }
 
 func TestNoFlippedBitLosesARowInSilence(t *testing.T) {
-	for name, original := range map[string]string{"today": killed(t), "first release": killedFirstRelease(t)} {
+	for name, original := range map[string]string{"today": killedDatabase(t), "first release": killedFirstRelease(t)} {
 		t.Run(name, func(t *testing.T) {
 			check.OK(t, readAll(t, copyOf(t, original)))
 
 			for _, entry := range check.Must(os.ReadDir(original)) {
 				for _, offset := range someOffsets(sizeOf(filepath.Join(original, entry.Name()))) {
 					dir := copyOf(t, original)
-					flip(t, filepath.Join(dir, entry.Name()), offset)
+					flipBit(t, filepath.Join(dir, entry.Name()), offset)
 
 					err := readAll(t, dir)
 					check.That(t, err == nil || isDamage(err), "byte %d of %s: %v", offset, entry.Name(), err)
@@ -156,17 +156,17 @@ func TestNoFlippedBitLosesARowInSilence(t *testing.T) {
 }
 
 func TestNoShortOrMissingFileLosesARowInSilence(t *testing.T) {
-	original := killed(t)
-	harms := map[string]func(string) error{
+	original := killedDatabase(t)
+	damages := map[string]func(string) error{
 		"removed": os.Remove,
 		"emptied": func(path string) error { return os.Truncate(path, 0) },
 		"halved":  func(path string) error { return os.Truncate(path, int64(sizeOf(path)/2)) },
 	}
 
 	for _, entry := range check.Must(os.ReadDir(original)) {
-		for name, harm := range harms {
+		for name, damage := range damages {
 			dir := copyOf(t, original)
-			check.OK(t, harm(filepath.Join(dir, entry.Name())))
+			check.OK(t, damage(filepath.Join(dir, entry.Name())))
 
 			err := readAll(t, dir)
 			check.That(t, err == nil || isDamage(err), "%s %s: %v", entry.Name(), name, err)
@@ -175,7 +175,7 @@ func TestNoShortOrMissingFileLosesARowInSilence(t *testing.T) {
 }
 
 func TestATornWriteIsNoDamage(t *testing.T) {
-	for _, dir := range []string{killed(t), killedFirstRelease(t)} {
+	for _, dir := range []string{killedDatabase(t), killedFirstRelease(t)} {
 		for _, path := range []string{newest(dir, "*.log"), newest(dir, "MANIFEST-*")} {
 			data := check.Must(os.ReadFile(path))
 			check.OK(t, os.WriteFile(path, append(data, data[:20]...), 0o600))
@@ -185,39 +185,39 @@ func TestATornWriteIsNoDamage(t *testing.T) {
 }
 
 func TestAReleaseThatKeepsNoMarksLeavesNoFalseAlarm(t *testing.T) {
-	dir := killed(t)
+	dir := killedDatabase(t)
 	check.OK(t, check.Must(pebble.Open(dir, &pebble.Options{Logger: newHealth(dir)})).Close())
 	check.OK(t, readAll(t, dir))
 }
 
 func TestANewerFormatIsNoDamage(t *testing.T) {
-	dir := killed(t)
+	dir := killedDatabase(t)
 	check.OK(t, os.WriteFile(filepath.Join(dir, "marker.format-version.000099.099"), nil, 0o600))
 	check.Fails(t, readAll(t, dir), "upgrade ferry")
 }
 
 func TestDamageThatACompactionFindsStopsTheStoreForGood(t *testing.T) {
-	dir := killed(t)
+	dir := killedDatabase(t)
 	table := newest(dir, "*.sst")
-	flip(t, table, sizeOf(table)/2)
+	flipBit(t, table, sizeOf(table)/2)
 
-	s := check.Must(Open(dir, roomy{}))
+	s := check.Must(Open(dir, unlimitedVolume{}))
 	check.OK(t, save(t, s, 0))
 	_ = s.db.Compact(t.Context(), []byte("/"), []byte("0"), false)
 	<-s.Stopped()
 
 	check.Fails(t, save(t, s, 1), "is damaged", filepath.Base(table))
 	check.Fails(t, s.Close(), "is damaged")
-	_, err := Open(dir, roomy{})
+	_, err := Open(dir, unlimitedVolume{})
 	check.Fails(t, err, "is damaged", filepath.Base(table))
 }
 
 func TestSalvageReadsOnBehindTheDamage(t *testing.T) {
-	for _, dir := range []string{killed(t), killedFirstRelease(t)} {
+	for _, dir := range []string{killedDatabase(t), killedFirstRelease(t)} {
 		check.OK(t, os.Remove(slices.Min(check.Must(filepath.Glob(dir+"/*.log"))))) // It has been flushed.
 		check.OK(t, os.Remove(newest(dir, "MANIFEST-*")))
 		for _, path := range []string{newest(dir, "*.log"), newest(dir, "*.sst")} {
-			flip(t, path, sizeOf(path)/2+100)
+			flipBit(t, path, sizeOf(path)/2+100)
 		}
 
 		found := map[string][]byte{}
@@ -232,8 +232,8 @@ func TestSalvageReadsOnBehindTheDamage(t *testing.T) {
 	}
 }
 
-// failing returns a file system on which changes fail with the error that is stored, once so many have been made.
-func failing(cause *atomic.Pointer[error], after int32) vfs.FS {
+// failingFS returns a file system on which changes fail with the error that is stored, once so many have been made.
+func failingFS(cause *atomic.Pointer[error], after int32) vfs.FS {
 	var changes atomic.Int32
 	return errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {
 		err := cause.Load()
@@ -253,13 +253,13 @@ func failing(cause *atomic.Pointer[error], after int32) vfs.FS {
 }
 
 func TestAnInputOutputErrorAnywhereIsAnErrorAndLosesNothing(t *testing.T) {
-	original := killed(t)
+	original := killedDatabase(t)
 	var cause atomic.Pointer[error]
 	cause.Store(new(error(syscall.EIO)))
 
 	for after := int32(0); ; after++ {
 		dir := copyOf(t, original)
-		s, err := open(failing(&cause, after), dir, roomy{})
+		s, err := open(failingFS(&cause, after), dir, unlimitedVolume{})
 		if err == nil {
 			err = errors.Join(save(t, s, 0), s.Close())
 		}
@@ -274,9 +274,9 @@ func TestAnInputOutputErrorAnywhereIsAnErrorAndLosesNothing(t *testing.T) {
 }
 
 func TestAFullQuotaRefusesWritesUntilThereIsRoom(t *testing.T) {
-	dir := killed(t)
+	dir := killedDatabase(t)
 	var cause atomic.Pointer[error]
-	s := check.Must(open(failing(&cause, 0), dir, roomy{}))
+	s := check.Must(open(failingFS(&cause, 0), dir, unlimitedVolume{}))
 
 	cause.Store(new(error(syscall.EDQUOT)))
 	check.Fails(t, save(t, s, 0), "free some space")
@@ -286,18 +286,18 @@ func TestAFullQuotaRefusesWritesUntilThereIsRoom(t *testing.T) {
 	cause.Store(nil)
 	for save(t, s, 2) != nil {
 		check.OK(t, s.Err())
-		time.Sleep(roomPoll)
+		time.Sleep(spacePollInterval)
 	}
 
 	cause.Store(new(error(syscall.EDQUOT)))
 	check.OK(t, s.Close())
-	_, err := open(failing(&cause, 0), dir, roomy{})
+	_, err := open(failingFS(&cause, 0), dir, unlimitedVolume{})
 	check.Fails(t, err, "free some space")
 	check.OK(t, readAll(t, dir))
 }
 
 func TestClosingEndsAQueryWithAnError(t *testing.T) {
-	s := check.Must(Open(killed(t), roomy{}))
+	s := check.Must(Open(killedDatabase(t), unlimitedVolume{}))
 	results := check.Must(s.Query(t.Context(), query.Query{Prefix: "/t"}))
 	first, _ := results.NextSync()
 	check.Equal(t, first.Key, keyOf(0).String())

@@ -115,11 +115,11 @@ func (s *scanner) conditions() ([]condition, error) {
 		return nil, fmt.Errorf("%s stands alone; a comma means and, so write decimals with a point", words[0].text)
 	case len(words) == 1:
 		return nil, fmt.Errorf("%q is not a condition, such as run>=10; a value with , or ; needs quotes", words[0].text)
-	case len(words) == 2 && numeric && between[0].orders():
+	case len(words) == 2 && numeric && between[0].isOrdering():
 		return compile(words[1], between[0].mirrored(), words[0])
 	case len(words) == 2:
 		return compile(words[0], between[0], words[1])
-	case len(words) > 3 || !between[0].orders() || !between[1].orders() || between[0].less != between[1].less:
+	case len(words) > 3 || !between[0].isOrdering() || !between[1].isOrdering() || between[0].less != between[1].less:
 		return nil, errors.New("a range must run one way, as in 10<run<=20; join other conditions with , or ;")
 	}
 	low, lowErr := compile(words[1], between[0].mirrored(), words[0])
@@ -141,21 +141,21 @@ func compile(key word, o operator, value word) ([]condition, error) {
 	case value.quoted:
 	case c.text == "":
 		err = fmt.Errorf(`%s has no value; write "" for an empty one`, c.key)
-	case strings.Contains(c.text, "*") && o.orders():
+	case strings.Contains(c.text, "*") && o.isOrdering():
 		err = errors.New("a * goes only with = and !=")
 	case strings.Contains(c.text, "*"):
-		c.stars = strings.Split(c.text, "*")
+		c.wildcardParts = strings.Split(c.text, "*")
 	case isPeriod:
 		c.period = &p
-	case c.property == date && o.orders():
+	case c.property == date && o.isOrdering():
 		err = cmp.Or(checkDate(c.text), fmt.Errorf("%s is not a date, such as 2026-03-04 or 2026-03-04T12:00Z", c.text))
-	case isNumber && (c.property != wholePath && c.property != lastName || o.orders()):
+	case isNumber && (c.property != fullPath && c.property != baseName || o.isOrdering()):
 		c.number = &n
-	case c.property == size && (o.orders() || strings.ContainsAny(c.text[:1], "0123456789.")):
+	case c.property == size && (o.isOrdering() || strings.ContainsAny(c.text[:1], "0123456789.")):
 		var bytes int64
 		bytes, err = units.ParseSize(c.text)
 		c.number = new(wholeNumber(bytes))
-	case c.property != wholePath && c.property != lastName:
+	case c.property != fullPath && c.property != baseName:
 		err = checkDate(c.text)
 	}
 	return []condition{c}, err

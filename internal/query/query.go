@@ -41,7 +41,7 @@ func (f Filter) Passes(s *Subject) bool {
 alternatives:
 	for _, all := range f {
 		for i := range all {
-			if !all[i].holds(s) {
+			if !all[i].matches(s) {
 				continue alternatives
 			}
 		}
@@ -54,9 +54,9 @@ alternatives:
 type property int
 
 const (
-	none property = iota
-	wholePath
-	lastName
+	noProperty property = iota
+	fullPath
+	baseName
 	scope
 	size
 	date
@@ -64,7 +64,7 @@ const (
 )
 
 var properties = map[string]property{
-	"path": wholePath, "dataset": wholePath, "name": lastName, "scope": scope, "size": size, "bytes": size, "date": date, "mtime": date, "files": files,
+	"path": fullPath, "dataset": fullPath, "name": baseName, "scope": scope, "size": size, "bytes": size, "date": date, "mtime": date, "files": files,
 }
 
 // An operator is the results of a comparison that it accepts.
@@ -74,8 +74,8 @@ func (o operator) accepts(order int) bool {
 	return order < 0 && o.less || order == 0 && o.equal || order > 0 && o.greater
 }
 
-// orders reports whether it needs more than to tell values apart.
-func (o operator) orders() bool { return o.less != o.greater }
+// isOrdering reports whether it needs more than to tell values apart.
+func (o operator) isOrdering() bool { return o.less != o.greater }
 
 type condition struct {
 	key      string
@@ -83,12 +83,12 @@ type condition struct {
 	operator
 
 	text   string
-	stars  []string // the text around each *, if it has any
+	wildcardParts  []string // the text around each *, if it has any
 	number *number
 	period *period
 }
 
-func (c *condition) holds(s *Subject) bool {
+func (c *condition) matches(s *Subject) bool {
 	if value, has := s.Attrs.Get(c.key); has {
 		return c.compare(value)
 	}
@@ -98,14 +98,14 @@ func (c *condition) holds(s *Subject) bool {
 	case p == files && s.Dataset:
 		return c.compareNumber(s.Files)
 	case p == date && c.period != nil:
-		return c.accepts(c.period.place(time.Unix(0, s.Date)))
+		return c.accepts(c.period.locate(time.Unix(0, s.Date)))
 	case p == date:
 		return c.compare(time.Unix(0, s.Date).UTC().Format(time.RFC3339))
-	case p == wholePath:
+	case p == fullPath:
 		return c.compare(s.Path)
-	case p == lastName && s.Dataset:
+	case p == baseName && s.Dataset:
 		return c.compare(s.Path[strings.IndexByte(s.Path, ':')+1:])
-	case p == lastName:
+	case p == baseName:
 		return c.compare(s.Path[strings.LastIndexByte(s.Path, '/')+1:])
 	case p == scope && s.Dataset:
 		return c.compare(s.Path[:max(strings.IndexByte(s.Path, ':'), 0)])
@@ -113,11 +113,11 @@ func (c *condition) holds(s *Subject) bool {
 	if value, has := s.Inherited.Get(c.key); has {
 		return c.compare(value)
 	}
-	return c.differs()
+	return c.acceptsMismatch()
 }
 
-// differs is the verdict on a value that is missing, or of another kind.
-func (c *condition) differs() bool { return c.less && c.greater }
+// acceptsMismatch is the verdict on a value that is missing, or of another kind.
+func (c *condition) acceptsMismatch() bool { return c.less && c.greater }
 
 func (c *condition) compareNumber(n int64) bool {
 	if c.number == nil {
@@ -128,16 +128,16 @@ func (c *condition) compareNumber(n int64) bool {
 
 func (c *condition) compare(value string) bool {
 	switch {
-	case c.stars != nil:
-		return matchStars(c.stars, value) == c.equal
+	case c.wildcardParts != nil:
+		return matchWildcards(c.wildcardParts, value) == c.equal
 	case value == c.text:
 		return c.equal
 	case c.number != nil:
 		n, ok := parseNumber(value)
-		return ok && c.accepts(n.compare(*c.number)) || !ok && c.differs()
+		return ok && c.accepts(n.compare(*c.number)) || !ok && c.acceptsMismatch()
 	case c.period != nil:
 		p, ok := parsePeriod(value)
-		return ok && c.accepts(c.period.place(p.start)) || !ok && c.differs()
+		return ok && c.accepts(c.period.locate(p.start)) || !ok && c.acceptsMismatch()
 	default:
 		return c.accepts(strings.Compare(value, c.text))
 	}

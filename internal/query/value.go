@@ -67,8 +67,8 @@ func parsePeriod(text string) (period, bool) {
 	return period{start, length}, err == nil
 }
 
-// place says whether a time is before the period, within it or after it.
-func (p period) place(t time.Time) int {
+// locate says whether a time is before the period, within it or after it.
+func (p period) locate(t time.Time) int {
 	switch since := t.Sub(p.start); {
 	case since < 0:
 		return -1
@@ -89,8 +89,8 @@ func checkDate(text string) error {
 	return nil
 }
 
-// matchStars reports whether text has the parts in order, with the first at its start and the last at its end.
-func matchStars(parts []string, text string) bool {
+// matchWildcards reports whether text has the parts in order, with the first at its start and the last at its end.
+func matchWildcards(parts []string, text string) bool {
 	rest, ok := strings.CutPrefix(text, parts[0])
 	for i := 1; ok && i < len(parts)-1; i++ {
 		_, rest, ok = strings.Cut(rest, parts[i])

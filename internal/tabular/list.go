@@ -18,7 +18,7 @@ func List(data []byte) ([]string, error) {
 }
 
 func listWithBlanks(data []byte) (names []string, err error) {
-	if exact := bytes.Split(data, []byte{0}); len(exact) > 1 && len(exact[len(exact)-1]) == 0 && !wide(data) {
+	if exact := bytes.Split(data, []byte{0}); len(exact) > 1 && len(exact[len(exact)-1]) == 0 && !looksLikeWideUnicode(data) {
 		for _, name := range exact[:len(exact)-1] {
 			names = append(names, CleanPath(string(name)))
 		}
@@ -51,8 +51,8 @@ func listWithBlanks(data []byte) (names []string, err error) {
 	return names, nil
 }
 
-// wide reports whether text looks like UTF-16 or UTF-32.
-func wide(data []byte) bool {
+// looksLikeWideUnicode reports whether text looks like UTF-16 or UTF-32.
+func looksLikeWideUnicode(data []byte) bool {
 	return bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff")) || bytes.Contains(data, []byte("\n\x00")) ||
 		len(data) > 5 && data[1] == 0 && data[3] == 0 && data[5] == 0
 }

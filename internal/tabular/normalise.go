@@ -33,7 +33,7 @@ func (t *Table) Normalise() error {
 				cells = append(cells, cell{t.Rows[i].Line, value})
 			}
 		}
-		if err := cmp.Or(respellNumbers(cells), respellDates(cells)); err != nil {
+		if err := cmp.Or(normaliseNumbers(cells), normaliseDates(cells)); err != nil {
 			return fmt.Errorf("column %s, %w", name, err)
 		}
 	}
@@ -45,16 +45,16 @@ type cell struct {
 	value *string
 }
 
-func all(cells []cell, form *regexp.Regexp) bool {
+func allMatch(cells []cell, form *regexp.Regexp) bool {
 	return !slices.ContainsFunc(cells, func(c cell) bool { return !form.MatchString(*c.value) })
 }
 
-func respellNumbers(cells []cell) error {
+func normaliseNumbers(cells []cell) error {
 	odd := slices.IndexFunc(cells, func(c cell) bool { return !plainNumber.MatchString(*c.value) })
 	if odd < 0 {
 		return nil
 	}
-	comma, point := all(cells, commaNumber), all(cells, pointNumber)
+	comma, point := allMatch(cells, commaNumber), allMatch(cells, pointNumber)
 	if i := slices.IndexFunc(cells, func(c cell) bool { return strings.ContainsAny(*c.value, ",.") }); comma && point && i >= 0 {
 		return fmt.Errorf("line %d: in %s the mark could be for decimals or for thousands; write decimals with a point, and thousands with nothing", cells[i].line, *cells[i].value)
 	}
@@ -68,18 +68,18 @@ func respellNumbers(cells []cell) error {
 	return nil
 }
 
-func respellDates(cells []cell) error {
-	if all(cells, yearFirst) {
-		setDates(cells, dates(cells, yearFirst, 1, 2, 3))
-	} else if all(cells, dayAndName) {
-		setDates(cells, dates(cells, dayAndName, 3, 2, 1))
-	} else if all(cells, nameAndDay) {
-		setDates(cells, dates(cells, nameAndDay, 3, 1, 2))
+func normaliseDates(cells []cell) error {
+	if allMatch(cells, yearFirst) {
+		setDates(cells, parseDates(cells, yearFirst, 1, 2, 3))
+	} else if allMatch(cells, dayAndName) {
+		setDates(cells, parseDates(cells, dayAndName, 3, 2, 1))
+	} else if allMatch(cells, nameAndDay) {
+		setDates(cells, parseDates(cells, nameAndDay, 3, 1, 2))
 	}
-	if len(cells) == 0 || !all(cells, yearLast) {
+	if len(cells) == 0 || !allMatch(cells, yearLast) {
 		return nil
 	}
-	dayFirst, monthFirst := dates(cells, yearLast, 4, 3, 1), dates(cells, yearLast, 4, 1, 3)
+	dayFirst, monthFirst := parseDates(cells, yearLast, 4, 3, 1), parseDates(cells, yearLast, 4, 1, 3)
 	// Nobody puts the month first between points.
 	if dotted := yearLast.FindStringSubmatch(*cells[0].value)[2] == "."; dayFirst == nil && !dotted {
 		setDates(cells, monthFirst)
@@ -96,9 +96,9 @@ func respellDates(cells []cell) error {
 	return nil
 }
 
-// dates reads a column with the year, month and day in the given groups of a form, or returns nil if one
+// parseDates reads a column with the year, month and day in the given groups of a form, or returns nil if one
 // of them is then no date. The last group is the time of day.
-func dates(cells []cell, form *regexp.Regexp, year, month, day int) (spelled []string) {
+func parseDates(cells []cell, form *regexp.Regexp, year, month, day int) (spelled []string) {
 	for _, c := range cells {
 		groups := form.FindStringSubmatch(*c.value)
 		layout := "2006-1-2"
@@ -109,13 +109,13 @@ func dates(cells []cell, form *regexp.Regexp, year, month, day int) (spelled []s
 		if err != nil {
 			return nil
 		}
-		spelled = append(spelled, date.Format(time.DateOnly)+clock(groups[len(groups)-1]))
+		spelled = append(spelled, date.Format(time.DateOnly)+normaliseTime(groups[len(groups)-1]))
 	}
 	return spelled
 }
 
-// clock respells a time of day in 24 hours of two digits.
-func clock(text string) string {
+// normaliseTime respells a time of day in 24 hours of two digits.
+func normaliseTime(text string) string {
 	for layout, respelled := range map[string]string{" 3:04 PM": " 15:04", " 3:04:05 PM": " 15:04:05", " 15:04": " 15:04", " 15:04:05": " 15:04:05"} {
 		if t, err := time.Parse(layout, text); err == nil && t.Nanosecond() == 0 {
 			return t.Format(respelled)

@@ -95,7 +95,7 @@ func (t *Table) add(h header, line int, cells []string) error {
 		}
 	}
 	switch {
-	case strings.HasPrefix(strings.TrimSpace(cells[0]), "# "), heading(row.Path) == h.names[h.path]: // a note, or the header again
+	case strings.HasPrefix(strings.TrimSpace(cells[0]), "# "), normaliseHeading(row.Path) == h.names[h.path]: // a note, or the header again
 	case row.Path != "":
 		t.Rows = append(t.Rows, row)
 	case strings.Join(row.Cells, "") != "":
@@ -111,7 +111,7 @@ type header struct {
 	line, end int
 }
 
-func heading(cell string) string {
+func normaliseHeading(cell string) string {
 	return strings.ToLower(strings.Join(strings.Fields(strings.TrimPrefix(strings.TrimSpace(cell), "#")), "_"))
 }
 
@@ -127,7 +127,7 @@ func findHeader(data []byte) (best header, found bool) {
 		for _, delimiter := range ",;\t" {
 			names, _ := newReader(raw, delimiter).Read() // what is no row is no header
 			for i := range names {
-				names[i] = heading(names[i])
+				names[i] = normaliseHeading(names[i])
 			}
 			rank := slices.IndexFunc(pathColumns, func(name string) bool { return slices.Contains(names, name) })
 			if rank >= 0 && (rank < bestRank || rank == bestRank && len(names) > len(best.names)) {

@@ -102,11 +102,11 @@ func ShowMessage(words string) string {
 }
 
 // A spreadsheet takes these for a formula, a number or a date.
-var notText = regexp.MustCompile(`^['=+\-@\t\r]|^[\d.][\d.,:/eE+-]*$`)
+var misreadBySpreadsheet = regexp.MustCompile(`^['=+\-@\t\r]|^[\d.][\d.,:/eE+-]*$`)
 
 // Cell returns text as a CSV file must have it, for a spreadsheet to keep it as it is.
 func Cell(text string) string {
-	if notText.MatchString(text) {
+	if misreadBySpreadsheet.MatchString(text) {
 		return "'" + text
 	}
 	return text
@@ -114,7 +114,7 @@ func Cell(text string) string {
 
 // Uncell reverses Cell, and also what others write to the same end.
 func Uncell(cell string) string {
-	if text, marked := strings.CutPrefix(cell, "'"); marked && notText.MatchString(text) {
+	if text, marked := strings.CutPrefix(cell, "'"); marked && misreadBySpreadsheet.MatchString(text) {
 		return text
 	}
 	if len(cell) > 2 && strings.HasPrefix(cell, `="`) && strings.HasSuffix(cell, `"`) {

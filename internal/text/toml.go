@@ -19,7 +19,7 @@ func DecodeTOML[T any](data []byte, v *T) error {
 	if err != nil {
 		return err
 	}
-	if data, err = respellCommas(data); err != nil {
+	if data, err = fixDecimalCommas(data); err != nil {
 		return err
 	}
 	err = toml.NewDecoder(bytes.NewReader(data)).DisallowUnknownFields().Decode(v)
@@ -44,9 +44,9 @@ func DecodeTOML[T any](data []byte, v *T) error {
 
 var commaNumber = regexp.MustCompile(`^(\s*[\w.-]+\s*=\s*[+-]?(\d+)),((\d+)\s*(?:#.*)?)$`)
 
-// respellCommas gives a decimal point to each number that has a line to itself, and that TOML would refuse for
+// fixDecimalCommas gives a decimal point to each number that has a line to itself, and that TOML would refuse for
 // its comma.
-func respellCommas(data []byte) ([]byte, error) {
+func fixDecimalCommas(data []byte) ([]byte, error) {
 	for {
 		var parser unstable.Parser
 		for parser.Reset(data); parser.NextExpression(); {
@@ -83,12 +83,12 @@ func firstBadLine[T any](data []byte) int {
 	})
 }
 
-var mismatch = regexp.MustCompile(`cannot (?:decode|store) (?:TOML )?(.+?) into .*?(?:of type )?\*?(\S+)$`)
+var typeMismatch = regexp.MustCompile(`cannot (?:decode|store) (?:TOML )?(.+?) into .*?(?:of type )?\*?(\S+)$`)
 
 // ExplainTOML words a decoding error for someone who does not know the Go types behind the file.
 func ExplainTOML(err error) string {
 	message := strings.TrimPrefix(err.Error(), "toml: ")
-	match := mismatch.FindStringSubmatch(message)
+	match := typeMismatch.FindStringSubmatch(message)
 	if match == nil {
 		return message
 	}

@@ -59,7 +59,7 @@ func key(number uint64) string { return fmt.Sprintf("%016x", number) }
 type Log struct {
 	db    *kv.DB
 	log   *slog.Logger
-	bound uint64
+	capacity uint64
 
 	mu   sync.Mutex
 	last uint64
@@ -68,7 +68,7 @@ type Log struct {
 
 // Open finds where the log ends. It will keep up to bound entries.
 func Open(db *kv.DB, bound uint64, log *slog.Logger) (_ *Log, err error) {
-	l := &Log{db: db, log: log, bound: bound, last: math.MaxInt64, open: map[string]*Line{}}
+	l := &Log{db: db, log: log, capacity: bound, last: math.MaxInt64, open: map[string]*Line{}}
 	for row, err := range entries.Scan(db, "") {
 		if err == nil {
 			l.last, err = strconv.ParseUint(row.Key, 16, 64)
@@ -135,10 +135,10 @@ func (n *Line) save() {
 	err := l.db.Update(func(tx *kv.Tx) error {
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		if n.number-l.last < l.bound {
+		if n.number-l.last < l.capacity {
 			entries.Put(tx, key(n.number), n.entry)
 		}
-		entries.Delete(tx, key(n.number+l.bound))
+		entries.Delete(tx, key(n.number+l.capacity))
 		return nil
 	})
 	if err != nil {
