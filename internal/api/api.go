@@ -1,7 +1,7 @@
-// Package api is the form of the HTTP API's answers, for both of its ends.
+// Package api defines the format of the HTTP API's responses, for both the server and the client.
 //
-// An answer that is ready at once is one JSON value. One that takes time or may be long is a JSON
-// [Event] a line, and ends with one that has Done or Error.
+// A response that is ready at once is a single JSON value. A response that is slow or long is streamed as one JSON
+// [Event] on each line, and its last event has Done or Error set.
 package api
 
 import (
@@ -11,10 +11,10 @@ import (
 	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
-// ErrorTrailer carries, as JSON, an error that comes after some bytes of a file.
+// ErrorTrailer is the HTTP trailer that carries an [Error], as JSON, if a download fails after its body has begun.
 const ErrorTrailer = "Ferry-Error"
 
-// An Event is one line of a streamed answer, with progress of type P and results of type R.
+// An Event is one line of a streamed response, with progress of type P and results of type R.
 type Event[P, R any] struct {
 	Progress *P     `json:"progress,omitempty"`
 	Result   *R     `json:"result,omitempty"`
@@ -22,20 +22,21 @@ type Event[P, R any] struct {
 	Error    *Error `json:"error,omitempty"`
 }
 
-// A Code is a kind of error.
+// A Code names a kind of error, such as "not_found", for programs to act on.
 type Code string
 
-// An Error is why a call failed.
+// An Error says why a call failed.
 type Error struct {
 	Code    Code   `json:"code"`
 	Message string `json:"message"`
 }
 
-// A Failure is the body of an answer whose status is not 200.
+// A Failure is the body of a response whose status is not 200.
 type Failure struct {
 	Error *Error `json:"error"`
 }
 
+// kinds maps each kind of error to its code and its HTTP status.
 var kinds = []struct {
 	code   Code
 	kind   error
@@ -47,7 +48,7 @@ var kinds = []struct {
 	{"not_found", errkind.ErrNotFound, http.StatusNotFound},
 }
 
-// Describe returns an error as it is sent, and the HTTP status that goes with it.
+// Describe converts an error to the form in which the server sends it, and returns the HTTP status to send.
 func Describe(err error) (*Error, int) {
 	for _, k := range kinds {
 		if errors.Is(err, k.kind) {
@@ -59,7 +60,7 @@ func Describe(err error) (*Error, int) {
 
 func (e *Error) Error() string { return e.Message }
 
-// Unwrap gives the error back its kind.
+// Unwrap returns the errkind error for e's code, so that [errors.Is] works in the client as it does in the server.
 func (e *Error) Unwrap() error {
 	for _, k := range kinds {
 		if k.code == e.Code {

@@ -1,17 +1,19 @@
-// Package build knows which ferry this is.
+// Package build reports the version of this build of ferry.
 package build
 
 import "runtime/debug"
 
-// release is set by the linker when packages are built.
+// release is the version of a packaged release. The linker sets it, and it is empty in other builds.
 var release string
 
-// Version returns that of the release, or else what the go command has recorded.
+// Version returns the version of the release. In other builds it returns the module version that the go command has
+// recorded, or "(devel)".
 func Version() string {
-	if info, known := debug.ReadBuildInfo(); known && release == "" && info.Main.Version != "" {
-		return info.Main.Version
-	} else if release == "" {
-		return "(devel)"
+	if release != "" {
+		return release
 	}
-	return release
+	if info, known := debug.ReadBuildInfo(); known && info.Main.Version != "" {
+		return info.Main.Version
+	}
+	return "(devel)"
 }

@@ -1,4 +1,5 @@
-// Package check holds the few assertions and fixtures that ferry's tests share.
+// Package check holds the few assertions and fixtures that ferry's tests share. Every assertion stops the test when it
+// fails.
 package check
 
 import (
@@ -15,7 +16,7 @@ import (
 	"pgregory.net/rapid"
 )
 
-// T is a test, or one case of a property.
+// T is the part of a test that assertions need. Both *testing.T and *rapid.T implement it.
 type T interface {
 	Helper()
 	Fatalf(format string, args ...any)
@@ -29,7 +30,7 @@ func OK(t T, err error) {
 	}
 }
 
-// Must returns v from a step that is not what the test is about, and panics on an error.
+// Must returns v, and panics if err is not nil. Use it for setup steps that are not the subject of the test.
 func Must[V any](v V, err error) V {
 	if err != nil {
 		panic(err)
@@ -56,14 +57,18 @@ func That(t T, holds bool, format string, args ...any) {
 // Fails stops the test unless err is an error whose message has all the given words.
 func Fails(t T, err error, words ...string) {
 	t.Helper()
-	for _, word := range append(words, "") {
-		if err == nil || !strings.Contains(err.Error(), word) {
+	if err == nil {
+		t.Fatalf("got no error, want one with %q", words)
+		return
+	}
+	for _, word := range words {
+		if !strings.Contains(err.Error(), word) {
 			t.Fatalf("got error %v, want one with %q", err, words)
 		}
 	}
 }
 
-// All collects a sequence that must not fail.
+// All collects the values of a sequence, and stops the test if the sequence yields an error.
 func All[V any](t T, seq iter.Seq2[V, error]) (all []V) {
 	t.Helper()
 	for v, err := range seq {
@@ -80,7 +85,7 @@ func Bytes(seed byte, n int) []byte {
 	return data
 }
 
-// Property checks a property on the same cases in every run, unless -rapid.seed names others.
+// Property runs a property test. It uses the same cases in every run, unless the flag -rapid.seed chooses others.
 func Property(t *testing.T, property func(*rapid.T)) {
 	t.Helper()
 	if seed := flag.Lookup("rapid.seed"); seed.Value.String() == "0" {
@@ -90,7 +95,7 @@ func Property(t *testing.T, property func(*rapid.T)) {
 }
 
 // PublicData returns a path in the folder of public files that $FERRY_TEST_DATA names, and skips
-// the test if there is none.
+// the test if that variable is not set.
 func PublicData(t *testing.T, name string) string {
 	t.Helper()
 	dir := os.Getenv("FERRY_TEST_DATA")
@@ -100,14 +105,17 @@ func PublicData(t *testing.T, name string) string {
 	return filepath.Join(dir, name)
 }
 
-// Tool runs another project's program and returns its output. It skips the test if that is not installed.
+// Tool runs an external program and returns its output. It skips the test if the program is not installed.
 func Tool(t *testing.T, name string, args ...string) string {
 	t.Helper()
 	if _, err := exec.LookPath(name); err != nil {
 		t.Skip(err)
 	}
+
 	command := exec.CommandContext(t.Context(), name, args...)
-	command.Stderr, command.Env = t.Output(), []string{"PATH=" + os.Getenv("PATH"), "HOME=" + t.TempDir()} // and so no proxy
+	command.Stderr = t.Output()
+	// A minimal environment keeps the user's settings, such as a proxy, away from the program.
+	command.Env = []string{"PATH=" + os.Getenv("PATH"), "HOME=" + t.TempDir()}
 	out, err := command.Output()
 	That(t, err == nil, "%s %q: %v\n%s", name, args, err, out)
 	return string(out)

@@ -1,7 +1,10 @@
 // Package chunk hashes files so that each 1 MiB chunk can be verified alone.
 //
-// A file's hash is plain BLAKE3. BLAKE3 is a binary tree in which every aligned MiB is a subtree,
-// so the chaining values of the chunks merge into the file's hash with no second pass.
+// A file's hash is plain BLAKE3. BLAKE3 is a binary tree in which every aligned MiB is a subtree, whose hash is called
+// its chaining value, or here just its value. The values of the chunks merge into the file's hash with no second pass.
+//
+// A publisher hashes a file with a [Digester], and stores the chunks' values in lists called branches ([Branch]). A
+// receiver calls [Values] to verify those lists against the file's hash, and then checks each chunk with [Value].
 package chunk
 
 import (
@@ -33,12 +36,14 @@ func Len(size, index int64) int { return int(min(Size, size-index*Size)) }
 // Sum returns the BLAKE3 hash of data.
 func Sum(data []byte) Hash { return nodeValue(subtree(data, 0), true) }
 
-// Value returns what identifies data as chunk index of a file of the given size: its chaining
-// value, or the file's hash if there is no other chunk.
+// Value returns the hash by which a chunk is verified, given the chunk's data, its file's size and its index. That is
+// the chunk's chaining value, or the file's hash if the file has only one chunk.
 func Value(data []byte, size, index int64) Hash {
 	return nodeValue(subtree(data, uint64(index)*(Size/guts.ChunkSize)), size <= Size)
 }
 
+// subtree returns the BLAKE3 node above data. The counter is the position of data in its file, in BLAKE3's own 1 KiB
+// chunks.
 func subtree(data []byte, counter uint64) guts.Node {
 	if len(data) <= simdSize {
 		return guts.CompressSlice(data, &guts.IV, counter, 0)
@@ -49,29 +54,33 @@ func subtree(data []byte, counter uint64) guts.Node {
 		values := room[:len(data)/simdSize]
 		for i := range values {
 			step := (*[simdSize]byte)(data[i*simdSize:])
-			values[i] = guts.ChainingValue(guts.CompressBuffer(step, simdSize, &guts.IV, counter+uint64(i)*guts.MaxSIMD, 0))
+			node := guts.CompressBuffer(step, simdSize, &guts.IV, counter+uint64(i)*guts.MaxSIMD, 0)
+			values[i] = guts.ChainingValue(node)
 		}
 		return guts.MergeEigentree(values, &guts.IV, 0)
 	}
+
 	half := leftSize(len(data))
 	left := subtree(data[:half], counter)
 	right := subtree(data[half:], counter+uint64(half/guts.ChunkSize))
 	return guts.ParentNode(guts.ChainingValue(left), guts.ChainingValue(right), &guts.IV, 0)
 }
 
-// merge returns the value of the subtree whose children have the given values.
+// merge returns the value of the subtree whose leaves have the given values. Set root if the subtree is a whole file.
 func merge(values []Hash, root bool) Hash {
 	if len(values) == 1 {
 		return values[0]
 	}
 	half := leftSize(len(values))
-	left, right := merge(values[:half], false), merge(values[half:], false)
+	left := merge(values[:half], false)
+	right := merge(values[half:], false)
 	return nodeValue(guts.ParentNode(toWords(left), toWords(right), &guts.IV, 0), root)
 }
 
-// leftSize returns the largest power of two below n, where BLAKE3 splits a tree.
+// leftSize returns how many of n leaves BLAKE3 puts in the left subtree: the largest power of two below n.
 func leftSize(n int) int { return 1 << (bits.Len(uint(n-1)) - 1) }
 
+// nodeValue returns a node's chaining value or, if the node is the root, the final hash.
 func nodeValue(node guts.Node, root bool) (h Hash) {
 	if root {
 		node.Flags |= guts.FlagRoot
@@ -82,6 +91,7 @@ func nodeValue(node guts.Node, root bool) (h Hash) {
 	return h
 }
 
+// toWords converts a hash to the form that package guts uses.
 func toWords(h Hash) (w [8]uint32) {
 	for i := range w {
 		w[i] = binary.LittleEndian.Uint32(h[4*i:])
@@ -94,8 +104,8 @@ type Buffer [Size]byte
 
 var buffers = sync.Pool{New: func() any { return new(Buffer) }}
 
-// NewBuffer returns a buffer with arbitrary contents.
+// NewBuffer returns a buffer from a pool. Its contents are arbitrary.
 func NewBuffer() *Buffer { return buffers.Get().(*Buffer) }
 
-// Release lets the buffer be used again.
+// Release returns the buffer to the pool. The caller must not use it afterwards.
 func (b *Buffer) Release() { buffers.Put(b) }

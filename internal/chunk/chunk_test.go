@@ -17,24 +17,36 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
-// boundaries are sizes around every kind of edge: blocks, BLAKE3's own chunks, vectors and ours.
+// boundaries returns file sizes at and around every boundary in the hashing: BLAKE3's blocks and chunks, the vectorised
+// steps, and ferry's chunks.
 func boundaries() (sizes []int) {
-	for _, edge := range []int{1, 64, 1 << 10, 2 << 10, 16 << 10, 32 << 10, 48 << 10, 512 << 10, Size, Size + 1<<10, Size + 16<<10, 2 * Size, 3 * Size, 4 * Size, 5 * Size, 16 * Size, 17 * Size} {
+	edges := []int{
+		1, 64, 1 << 10, 2 << 10, 16 << 10, 32 << 10, 48 << 10, 512 << 10,
+		Size, Size + 1<<10, Size + 16<<10, 2 * Size, 3 * Size, 4 * Size, 5 * Size, 16 * Size, 17 * Size,
+	}
+	for _, edge := range edges {
 		sizes = append(sizes, edge-1, edge, edge+1)
 	}
 	return sizes
 }
 
+// branches stores the branches of hash trees in memory.
 type branches map[Hash][]byte
 
-func (b branches) keep(id Hash, data []byte) error { b[id] = data; return nil }
-func (b branches) load(of Branch) ([]byte, error)  { return b[of.ID], nil }
+func (b branches) keep(id Hash, data []byte) error {
+	b[id] = data
+	return nil
+}
+
+func (b branches) load(of Branch) ([]byte, error) { return b[of.ID], nil }
 
 func TestDigestAgreesWithTheReferencesAndProvesEachChunk(t *testing.T) {
 	all := check.Bytes(1, 18*Size)
 	for _, size := range boundaries() {
-		data, kept := all[:size], branches{}
-		digest, err := Digester{Adler32: true, Keep: kept.keep}.Digest(t.Context(), bytes.NewReader(data), int64(size))
+		data := all[:size]
+		kept := branches{}
+		digester := Digester{Adler32: true, Keep: kept.keep}
+		digest, err := digester.Digest(t.Context(), bytes.NewReader(data), int64(size))
 		check.OK(t, err)
 		check.Equal(t, digest, Digest{blake3.Sum256(data), adler32.Checksum(data)})
 		check.Equal(t, Sum(data), digest.Hash)
@@ -47,7 +59,8 @@ func TestDigestAgreesWithTheReferencesAndProvesEachChunk(t *testing.T) {
 			check.Equal(t, Value(part, int64(size), int64(i)), value)
 			if len(part) > 0 {
 				part[len(part)-1] ^= 1
-				check.That(t, Value(part, int64(size), int64(i)) != value, "a flipped bit in chunk %d of %d bytes went unseen", i, size)
+				flipped := Value(part, int64(size), int64(i))
+				check.That(t, flipped != value, "a flipped bit in chunk %d of %d bytes went unseen", i, size)
 			}
 		}
 	}
@@ -80,13 +93,15 @@ func TestOfficialVectors(t *testing.T) {
 		for i := range data {
 			data[i] = byte(i % 251)
 		}
-		check.Equal(t, check.Must(Digester{}.Digest(t.Context(), bytes.NewReader(data), int64(c.Len))).Hash.String(), c.Hash[:64])
+		digest := check.Must(Digester{}.Digest(t.Context(), bytes.NewReader(data), int64(c.Len)))
+		check.Equal(t, digest.Hash.String(), c.Hash[:64])
 	}
 }
 
 func TestBranchesOfHugeFiles(t *testing.T) {
 	for _, count := range []int{Fanout, Fanout + 1, 2 * Fanout, 3*Fanout + 2, Fanout * Fanout, Fanout*Fanout + 1} {
-		values, kept := make([]Hash, count), branches{}
+		values := make([]Hash, count)
+		kept := branches{}
 		tree := treeBuilder{keep: kept.keep}
 		for i := range values {
 			values[i] = Hash{byte(i), byte(i >> 8), byte(i >> 16)}
@@ -97,7 +112,8 @@ func TestBranchesOfHugeFiles(t *testing.T) {
 		for _, first := range []int{0, (count - 1) / 2 / Fanout * Fanout, (count - 1) / Fanout * Fanout} {
 			got, err := Values(root, int64(count)*Size, int64(first), kept.load)
 			check.OK(t, err)
-			check.That(t, slices.Equal(got, values[first:min(count, first+Fanout)]), "wrong values from %d of %d", first, count)
+			want := values[first:min(count, first+Fanout)]
+			check.That(t, slices.Equal(got, want), "wrong values from %d of %d", first, count)
 		}
 	}
 }
@@ -106,7 +122,8 @@ func TestAHigherLayerIsNotTakenForTheBranch(t *testing.T) {
 	values := []Hash{{1}, {2}, {3}, {4}}
 	branch := Branch{merge(values, true), len(values)}
 	check.That(t, branch.Holds(pack(values)), "the branch itself is refused")
-	check.That(t, !branch.Holds(pack([]Hash{merge(values[:2], false), merge(values[2:], false)})), "its parents are accepted")
+	parents := []Hash{merge(values[:2], false), merge(values[2:], false)}
+	check.That(t, !branch.Holds(pack(parents)), "its parents are accepted")
 	check.That(t, !branch.Holds(pack([]Hash{{1}, {2}, {4}, {3}})), "another order is accepted")
 }
 

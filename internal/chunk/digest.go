@@ -11,28 +11,34 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
-// chunksPerBatch is how many consecutive chunks one goroutine reads, so that read-ahead still works.
-const chunksPerBatch = 16
+const (
+	// chunksPerBatch is how many consecutive chunks one goroutine reads, so that the kernel's read-ahead still works.
+	chunksPerBatch = 16
+	// maxWorkers is the most goroutines that hash one file.
+	maxWorkers = 8
+)
 
-// A Digest is what one read of a file yields.
+// A Digest holds the checksums of a file.
 type Digest struct {
 	Hash    Hash
 	Adler32 uint32
 }
 
-// A Digester hashes whole files, large ones on all cores.
+// A Digester hashes whole files. It hashes a large file on several cores.
 type Digester struct {
-	// Adler32 asks for that checksum too. It costs more than the hash, so only publishers do.
+	// Adler32 makes the digester compute that checksum too. It costs more than the hash, so only publishers set it.
 	Adler32 bool
-	// Keep, if set, receives each branch of the file.
+	// Keep, if set, is called with each branch of the file's hash tree, so that the caller can store the branch.
 	Keep func(id Hash, data []byte) error
-	// Progress, if set, is told of bytes as they are read, from any goroutine.
+	// Progress, if set, is called with the length of each chunk that has been read. It may be called concurrently.
 	Progress func(bytes int64)
 }
 
 // Digest reads size bytes of file once. A shorter file gives [io.ErrUnexpectedEOF].
 func (d Digester) Digest(ctx context.Context, file io.ReaderAt, size int64) (Digest, error) {
-	tree, adler := treeBuilder{keep: d.Keep}, uint32(1)
+	tree := treeBuilder{keep: d.Keep}
+	adler := uint32(1) // the Adler-32 of no bytes
+
 	count := Count(size)
 	parts := make([]Digest, min(count, Fanout))
 	for first := int64(0); first < count; first += Fanout {
@@ -53,40 +59,52 @@ func (d Digester) Digest(ctx context.Context, file io.ReaderAt, size int64) (Dig
 	return Digest{hash, adler}, err
 }
 
-// digestChunks digests the chunks from first into parts.
+// digestChunks computes the checksums of len(parts) consecutive chunks, starting at the index first.
 func (d Digester) digestChunks(ctx context.Context, parts []Digest, file io.ReaderAt, size, first int64) error {
-	var taken atomic.Int64
+	count := int64(len(parts))
+	var claimed atomic.Int64 // how many chunks the workers have claimed
 	work := func(ctx context.Context) error {
 		buffer := NewBuffer()
 		defer buffer.Release()
-		for start := taken.Add(chunksPerBatch) - chunksPerBatch; start < int64(len(parts)); start = taken.Add(chunksPerBatch) - chunksPerBatch {
+		for {
+			start := claimed.Add(chunksPerBatch) - chunksPerBatch
+			if start >= count {
+				return nil
+			}
 			if err := ctx.Err(); err != nil {
 				return err
 			}
-			for i := start; i < min(start+chunksPerBatch, int64(len(parts))); i++ {
+
+			for i := start; i < min(start+chunksPerBatch, count); i++ {
 				data, err := Read(file, size, first+i, buffer)
 				if err != nil {
 					return err
 				}
-				parts[i].Hash = Value(data, size, first+i)
-				if d.Adler32 {
-					parts[i].Adler32 = adler32.Checksum(data)
-				}
-				if d.Progress != nil {
-					d.Progress(int64(len(data)))
-				}
+				parts[i] = d.digestChunk(data, size, first+i)
 			}
 		}
-		return nil
 	}
-	if len(parts) <= chunksPerBatch {
+	if count <= chunksPerBatch {
 		return work(ctx)
 	}
+
 	group, ctx := errgroup.WithContext(ctx)
-	for range min(runtime.GOMAXPROCS(0), 8) {
+	for range min(runtime.GOMAXPROCS(0), maxWorkers) {
 		group.Go(func() error { return work(ctx) })
 	}
 	return group.Wait()
+}
+
+// digestChunk computes the checksums of one chunk, and reports the progress.
+func (d Digester) digestChunk(data []byte, size, index int64) Digest {
+	digest := Digest{Hash: Value(data, size, index)}
+	if d.Adler32 {
+		digest.Adler32 = adler32.Checksum(data)
+	}
+	if d.Progress != nil {
+		d.Progress(int64(len(data)))
+	}
+	return digest
 }
 
 // Read reads one chunk of a file of the given size into buffer.

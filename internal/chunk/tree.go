@@ -2,13 +2,14 @@ package chunk
 
 import "fmt"
 
-// Fanout is the most values in a branch. A branch of chunk values covers 1 GiB, the branch above
-// it 1 TiB, so no file's values need to be in memory at once.
+// Fanout is the most values in a branch. A branch of chunk values covers 1 GiB, and the branch above it 1 TiB, so the
+// values of a large file never need to be in memory all at once.
 const Fanout = 1024
 
-// A Branch names a stored list of chaining values by the value that they merge into.
+// A Branch identifies a stored list of chaining values. ID is the value that the list merges into, and Len is the
+// length of the list.
 //
-// Len is part of the name because any higher layer of the same subtree merges into ID too.
+// The length is needed because every higher layer of the same subtree also merges into ID.
 type Branch struct {
 	ID  Hash
 	Len int
@@ -29,10 +30,11 @@ func (b Branch) Holds(data []byte) bool {
 	return merge(values, false) == b.ID || merge(values, true) == b.ID
 }
 
-// Values returns the values of the up to Fanout chunks from first, which is a multiple of Fanout.
-// It calls load for each branch on the way down from the file's hash.
+// Values returns the verified values of up to Fanout chunks of a file, starting at the index first, which must be a
+// multiple of Fanout. It calls load for each branch on the way down from the file's hash.
 func Values(hash Hash, size, first int64, load func(Branch) ([]byte, error)) ([]Hash, error) {
-	for count := Count(size); count > 1; {
+	count := Count(size)
+	for count > 1 {
 		step := chunksPerValue(count)
 		branch := Branch{hash, ceilDiv(count, step)}
 		data, err := load(branch)
@@ -46,13 +48,17 @@ func Values(hash Hash, size, first int64, load func(Branch) ([]byte, error)) ([]
 		if step == 1 {
 			return values, nil
 		}
+
+		// Descend into the subtree that contains the first chunk.
 		child := first / step
-		hash, count, first = values[child], min(step, count-child*step), first%step
+		hash = values[child]
+		count = min(step, count-child*step)
+		first %= step
 	}
 	return []Hash{hash}, nil
 }
 
-// chunksPerValue returns how many chunks lie under each value of the top branch of count chunks.
+// chunksPerValue returns how many chunks each value of the top branch covers, in a tree of count chunks.
 func chunksPerValue(count int64) int64 {
 	step := int64(1)
 	for step*Fanout < count {
@@ -63,17 +69,18 @@ func chunksPerValue(count int64) int64 {
 
 func ceilDiv(a, b int64) int { return int((a + b - 1) / b) }
 
-// A treeBuilder merges a file's chunk values, given in order, and hands out each finished branch.
+// A treeBuilder merges a file's chunk values, given in order, and passes each finished branch to keep.
 type treeBuilder struct {
-	levels [][]Hash
-	keep   func(id Hash, data []byte) error
+	levels [][]Hash                         // the unfinished branch at each level; level 0 has the values of chunks
+	keep   func(id Hash, data []byte) error // may be nil
 }
 
+// add appends a value to the unfinished branch at a level.
 func (b *treeBuilder) add(level int, value Hash) error {
 	if level == len(b.levels) {
 		b.levels = append(b.levels, nil)
 	}
-	// A full branch is closed only now, when it is known not to be the top one.
+	// A full branch is closed only when another value follows, since until then it might be the root.
 	if len(b.levels[level]) == Fanout {
 		if err := b.promote(level); err != nil {
 			return err
@@ -83,6 +90,7 @@ func (b *treeBuilder) add(level int, value Hash) error {
 	return nil
 }
 
+// promote closes the branch at a level, and adds its value to the level above.
 func (b *treeBuilder) promote(level int) error {
 	id, err := b.close(level, false)
 	if err != nil {
@@ -91,6 +99,7 @@ func (b *treeBuilder) promote(level int) error {
 	return b.add(level+1, id)
 }
 
+// close finishes the branch at a level, passes it to keep, and returns its value. A branch of one value is not kept.
 func (b *treeBuilder) close(level int, root bool) (Hash, error) {
 	values := b.levels[level]
 	b.levels[level] = values[:0]
@@ -101,6 +110,7 @@ func (b *treeBuilder) close(level int, root bool) (Hash, error) {
 	return id, b.keep(id, pack(values))
 }
 
+// sum closes all the unfinished branches, and returns the file's hash.
 func (b *treeBuilder) sum() (Hash, error) {
 	for level := 0; level+1 < len(b.levels); level++ { // promoting may add a level
 		if err := b.promote(level); err != nil {
@@ -110,6 +120,7 @@ func (b *treeBuilder) sum() (Hash, error) {
 	return b.close(len(b.levels)-1, true)
 }
 
+// pack returns the stored form of a branch, which is its values one after another.
 func pack(values []Hash) []byte {
 	data := make([]byte, 0, len(values)*len(Hash{}))
 	for _, v := range values {
@@ -118,6 +129,7 @@ func pack(values []Hash) []byte {
 	return data
 }
 
+// unpack reverses pack.
 func unpack(data []byte) []Hash {
 	values := make([]Hash, len(data)/len(Hash{}))
 	for i := range values {

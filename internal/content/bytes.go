@@ -1,7 +1,6 @@
 package content
 
 import (
-	"cmp"
 	"context"
 	"io"
 	"time"
@@ -11,10 +10,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// Keep gathers so many bytes for a write, but for no longer than this.
-const keepBatchBytes, keepBatchDelay = 256 << 10, 5 * time.Millisecond
+// [Bytes.Keep] collects bytes into batches before it writes them. It writes a batch once the batch has keepBatchBytes,
+// or when a read returns after keepBatchDelay has passed.
+const (
+	keepBatchBytes = 256 << 10
+	keepBatchDelay = 5 * time.Millisecond
+)
 
-// Bytes is the handler of real files.
+// Bytes is the [Handler] for real files.
 type Bytes struct{}
 
 // Digest implements [Handler].
@@ -28,10 +31,13 @@ func (Bytes) Stream(ctx context.Context, to io.Writer, file disk.File, size int6
 	defer buffer.Release()
 	for index := range chunk.Count(size) {
 		data, err := chunk.Read(file, size, index, buffer)
-		if err = cmp.Or(err, ctx.Err()); err == nil {
-			_, err = to.Write(data)
-		}
 		if err != nil {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if _, err := to.Write(data); err != nil {
 			return err
 		}
 	}
@@ -57,38 +63,56 @@ func (Bytes) Pass(to Outlet, from io.Reader, length int64) error {
 func (Bytes) Keep(file disk.File, from io.Reader, length int64, kept func(int64)) error {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	for done := int64(0); done < length; kept(done) {
-		data, filled := buffer[:min(length-done, keepBatchBytes)], 0
-		for start := time.Now(); filled < len(data) && (filled == 0 || time.Since(start) < keepBatchDelay); {
-			n, err := io.ReadAtLeast(from, data[filled:], 1)
-			filled += n
-			if err != nil {
-				return err
-			}
-		}
-		if _, err := file.WriteAt(data[:filled], done); err != nil {
-			return err
-		}
-		done += int64(filled)
-	}
-	return nil
-}
 
-// writeAdmitted writes a chunk at most before it asks again, so that other work can go ahead.
-func writeAdmitted(lane Outlet, length int64, write func(done, n int64) error) error {
-	for done := int64(0); done < length; {
-		n, err := lane.Admit(min(length-done, chunk.Size))
-		if err == nil {
-			err = write(done, n)
-		}
-		done += n
+	var done int64
+	for done < length {
+		batch, err := readBatch(from, buffer[:min(length-done, keepBatchBytes)])
 		if err != nil {
 			return err
 		}
+		if _, err := file.WriteAt(batch, done); err != nil {
+			return err
+		}
+		done += int64(len(batch))
+		kept(done)
 	}
 	return nil
 }
 
+// readBatch reads at least one byte, and keeps reading until the buffer is full or keepBatchDelay has passed.
+func readBatch(from io.Reader, buffer []byte) ([]byte, error) {
+	start := time.Now()
+	filled := 0
+	for {
+		n, err := io.ReadAtLeast(from, buffer[filled:], 1)
+		if err != nil {
+			return nil, err
+		}
+		filled += n
+		if filled == len(buffer) || time.Since(start) >= keepBatchDelay {
+			return buffer[:filled], nil
+		}
+	}
+}
+
+// writeAdmitted writes length bytes in the portions that the lane admits. It asks for at most one chunk at a time, so
+// that other transfers get their turn.
+func writeAdmitted(lane Outlet, length int64, write func(done, n int64) error) error {
+	var done int64
+	for done < length {
+		n, err := lane.Admit(min(length-done, chunk.Size))
+		if err != nil {
+			return err
+		}
+		if err := write(done, n); err != nil {
+			return err
+		}
+		done += n
+	}
+	return nil
+}
+
+// copyN is like [io.CopyN], but uses the given buffer, and returns [io.ErrUnexpectedEOF] if the reader ends early.
 func copyN(to io.Writer, from io.Reader, n int64, buffer []byte) error {
 	copied, err := io.CopyBuffer(to, io.LimitReader(from, n), buffer)
 	if err == nil && copied < n {
@@ -98,7 +122,9 @@ func copyN(to io.Writer, from io.Reader, n int64, buffer []byte) error {
 }
 
 // Prove implements [Handler].
-func (Bytes) Prove(hash chunk.Hash, size int64, chunks ranges.Range, load func(chunk.Branch) ([]byte, error)) (Proof, error) {
+func (Bytes) Prove(
+	hash chunk.Hash, size int64, chunks ranges.Range, load func(chunk.Branch) ([]byte, error),
+) (Proof, error) {
 	p := &proof{size: size, first: chunks.Lo - chunks.Lo%chunk.Fanout}
 	for at := p.first; at < chunks.Hi; at += chunk.Fanout {
 		values, err := chunk.Values(hash, size, at, load)
@@ -110,11 +136,14 @@ func (Bytes) Prove(hash chunk.Hash, size int64, chunks ranges.Range, load func(c
 	return p, nil
 }
 
+// A proof holds the expected values of a run of one file's chunks.
 type proof struct {
-	size, first int64
-	values      []chunk.Hash // from first
+	size   int64 // of the file
+	first  int64 // the index of the chunk that values starts with
+	values []chunk.Hash
 }
 
+// matches reports whether data is the chunk with the given index.
 func (p *proof) matches(data []byte, index int64) bool {
 	return chunk.Value(data, p.size, index) == p.values[index-p.first]
 }
@@ -122,33 +151,42 @@ func (p *proof) matches(data []byte, index int64) bool {
 func (p *proof) Receive(lane io.Reader, chunks ranges.Range, use func(Piece) error) error {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	one := new(verifiedChunk)
-	for one.index = chunks.Lo; one.index < chunks.Hi; one.index++ {
-		one.data = buffer[:chunk.Len(p.size, one.index)]
-		if _, err := io.ReadFull(lane, one.data); err != nil {
+
+	piece := new(verifiedChunk) // reused, to save an allocation for each chunk
+	for index := chunks.Lo; index < chunks.Hi; index++ {
+		data := buffer[:chunk.Len(p.size, index)]
+		if _, err := io.ReadFull(lane, data); err != nil {
 			return err
 		}
-		if !p.matches(one.data, one.index) {
+		if !p.matches(data, index) {
 			return ErrDamaged
 		}
-		if err := use(one); err != nil {
+
+		*piece = verifiedChunk{index: index, data: data}
+		if err := use(piece); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (p *proof) Reuse(ctx context.Context, file disk.File, chunks ranges.Range, use func(Piece) error) (err error) {
+func (p *proof) Reuse(ctx context.Context, file disk.File, chunks ranges.Range, use func(Piece) error) error {
 	buffer := chunk.NewBuffer()
 	defer buffer.Release()
-	for index := chunks.Lo; index < chunks.Hi && ctx.Err() == nil && err == nil; index++ {
-		if data, readErr := chunk.Read(file, p.size, index, buffer); readErr == nil && p.matches(data, index) {
-			err = use(&verifiedChunk{index, data})
+
+	for index := chunks.Lo; index < chunks.Hi && ctx.Err() == nil; index++ {
+		data, err := chunk.Read(file, p.size, index, buffer)
+		if err != nil || !p.matches(data, index) {
+			continue
+		}
+		if err := use(&verifiedChunk{index: index, data: data}); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
+// A verifiedChunk is a [Piece] that consists of one chunk in memory.
 type verifiedChunk struct {
 	index int64
 	data  []byte

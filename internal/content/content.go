@@ -1,8 +1,8 @@
 // Package content is the only code that touches the contents of files: it hashes them, sends them,
 // and verifies them as they arrive.
 //
-// It belongs to the disk seam. A simulated disk that keeps only sizes brings its own [Handler],
-// and all the rest of a node runs unchanged over petabytes.
+// Everything goes through the [Handler] interface, and [Bytes] is the handler for real files. A simulated disk that
+// stores only the sizes of files supplies its own handler, so the rest of a node runs unchanged over petabytes.
 package content
 
 import (
@@ -16,35 +16,37 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// ErrDamaged is returned for bytes that are not the published ones.
+// ErrDamaged is returned for bytes that do not match the published hash.
 var ErrDamaged = errors.New("the bytes do not match their hash")
 
-// A Handler handles the contents of one disk's files.
+// A Handler hashes, sends and verifies the contents of the files on one disk.
 type Handler interface {
-	// Digest reads a whole file.
+	// Digest computes the checksums of a whole file.
 	Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error)
-	// Stream reads a whole file in order, for a checksum of another kind.
+	// Stream writes a whole file to a writer, in order, so that the caller can compute another kind of checksum.
 	Stream(ctx context.Context, to io.Writer, file disk.File, size int64) error
-	// Top returns the first branch that Prove will load for a file, if it will load any.
+	// Top returns the first branch that Prove will load for a file. It returns false if Prove needs no branch.
 	Top(hash chunk.Hash, size int64) (chunk.Branch, bool)
-	// Prove prepares to verify some chunks of a file.
+	// Prove returns a Proof that can verify some chunks of a file. It calls load for the branches that it needs.
 	Prove(hash chunk.Hash, size int64, chunks ranges.Range, load func(chunk.Branch) ([]byte, error)) (Proof, error)
-	// Send sends a range of a file's bytes. Several in a row read as one, but the other end must take
-	// each with one call: of [Proof.Receive], Pass or Keep.
+	// Send sends a range of a file's bytes. The receiver must read the range with a single call of [Proof.Receive],
+	// Pass or Keep. Several ranges of a file that are sent in a row count as one range.
 	Send(lane Outlet, file disk.File, offset, length int64) error
-	// Pass sends on so many bytes as they arrive, unverified.
+	// Pass forwards length bytes as they arrive, without verifying them.
 	Pass(to Outlet, from io.Reader, length int64) error
-	// Keep writes them to an empty file instead, from which Send can send any range. It tells kept how
-	// many are there so far.
+	// Keep writes length bytes to an empty file as they arrive, without verifying them. After each write it calls kept
+	// with the total so far. Send can then send any range of the bytes that have been written.
 	Keep(file disk.File, from io.Reader, length int64, kept func(int64)) error
 }
 
-// An Outlet is the sending end of a lane.
+// An Outlet is the sending end of a lane, which is a data connection between two sites.
 type Outlet interface {
 	io.Writer
-	// Admit waits until some of so many bytes of a file may be written, and returns how many.
+	// Admit waits until the caller may write some file content. It returns how many bytes, up to the number asked for.
 	Admit(bytes int64) (int64, error)
+	// WriteFile writes a range of a file to the lane.
 	WriteFile(file disk.File, offset, length int64) error
+	// Flush sends any bytes that are buffered.
 	Flush() error
 	// Conn returns the connection that carries the lane.
 	Conn() net.Conn
@@ -52,20 +54,23 @@ type Outlet interface {
 
 // A Proof verifies some chunks of one file. It is safe for concurrent use.
 type Proof interface {
-	// Receive reads chunks from a lane, and hands them to use in pieces, each once it is verified.
+	// Receive reads chunks from a lane, and calls use with each piece once the piece is verified. It returns
+	// [ErrDamaged] at the first chunk that is wrong.
 	Receive(lane io.Reader, chunks ranges.Range, use func(Piece) error) error
-	// Reuse hands to use those of the chunks that are right in a file. Only use can make it fail.
+	// Reuse reads chunks from a local file, and calls use with the chunks that are correct. It skips chunks that are
+	// wrong or unreadable, and stops early if ctx ends. The only errors that it returns come from use.
 	Reuse(ctx context.Context, file disk.File, chunks ranges.Range, use func(Piece) error) error
 }
 
-// A Piece is verified chunks. It lasts only for the call that it is given to.
+// A Piece is one or more verified chunks. It is valid only during the call that receives it.
 type Piece interface {
+	// Chunks returns the indexes of the piece's chunks within their file.
 	Chunks() ranges.Range
-	// Store writes some of them at their place in a file.
+	// Store writes the given chunks of the piece to a file, at their own offsets.
 	Store(file io.WriterAt, chunks ranges.Range) error
 }
 
-// Extent returns where some chunks lie in a file of the given size.
+// Extent returns the range of bytes that some chunks occupy in a file of the given size.
 func Extent(size int64, chunks ranges.Range) (offset, length int64) {
 	offset = chunks.Lo * chunk.Size
 	return offset, min(size, chunks.Hi*chunk.Size) - offset

@@ -1,5 +1,8 @@
-// Package disk is the seam between a node and its files and database. [OS] is the real disk; the
-// simulator has another, and one set of tests holds both to this contract.
+// Package disk is the interface through which a node reaches its files and its database.
+//
+// A [Disk] opens a folder as a [Dir], and a Dir opens a [File]. [OS] is the real disk. The simulator has another
+// implementation, and one set of tests checks both. Abilities that only some disks have are optional interfaces, such
+// as [Linker], [Pinner], [Mounted] and [Inspectable].
 package disk
 
 import (
@@ -15,13 +18,13 @@ import (
 var (
 	// ErrLocked is returned for a lock that someone else holds.
 	ErrLocked = errors.New("in use by another process")
-	// ErrNoLocks is returned for a lock on a file system that has none, such as Lustre without the option flock.
+	// ErrNoLocks is returned by Lock on a file system without locks, such as Lustre without the option flock.
 	ErrNoLocks = errors.New("its file system has no locks")
-	// ErrFull is the error for a lack of space. Systems have others too, so test with [IsFull].
+	// ErrFull is the error for a lack of space. Other errors can mean the same, so test with [IsFull].
 	ErrFull error = syscall.ENOSPC
 )
 
-// A Disk opens folders by absolute path. All other access is relative to one of them.
+// A Disk opens folders by absolute path. All other access is relative to an open folder.
 type Disk interface {
 	// Open opens an existing folder.
 	Open(path string) (Dir, error)
@@ -33,15 +36,15 @@ type Disk interface {
 	Datastore(path string) (datastore.Batching, error)
 }
 
-// A Dir is an open folder. Names use slashes, and none can lead out of it.
+// A Dir is an open folder. The names that its methods take are relative, use slashes, and cannot escape the folder.
 type Dir interface {
 	// Sub opens a folder below this one.
 	Sub(name string) (Dir, error)
 	// Open opens a file with the flags of [os.OpenFile]. It never waits, even for a FIFO.
 	Open(name string, flag int, perm fs.FileMode) (File, error)
-	// Lstat describes a name without following it.
+	// Lstat describes a file or folder. It does not follow a symbolic link.
 	Lstat(name string) (Info, error)
-	// List yields the folder's entries, in no order, without holding them all.
+	// List yields the folder's entries in no particular order, without holding them all in memory.
 	List() iter.Seq2[Entry, error]
 	MkdirAll(name string, perm fs.FileMode) error
 	// Remove removes a file or an empty folder.
@@ -66,7 +69,7 @@ type Linker interface {
 	Link(name string, to Dir, newName string) error
 }
 
-// A Watchful is a [File] that can tell whether some process has it open for writing.
+// A Watchful is a [File] that can tell whether any process has the file open for writing.
 type Watchful interface{ BeingWritten() bool }
 
 // A File is an open file.
@@ -76,7 +79,7 @@ type File interface {
 	io.Closer
 	Stat() (Info, error)
 	Truncate(size int64) error
-	// WriteBack hints that a range is final, so that a later Sync finds little left to do.
+	// WriteBack starts writing a finished range to the disk, so that a later Sync has little left to do. It is a hint.
 	WriteBack(offset, length int64)
 	// SendTo copies a range to w, within the kernel if w is a socket that allows it.
 	SendTo(w io.Writer, offset, length int64) error
@@ -94,8 +97,8 @@ type Info struct {
 	Stamp
 }
 
-// A Stamp changes whenever a file's contents do. Times are Unix nanoseconds; fields that the
-// platform lacks are zero.
+// A Stamp is the metadata that changes whenever a file's contents change. Comparing stamps shows whether a file must be
+// hashed again. Times are Unix nanoseconds, and fields that the platform lacks are zero.
 type Stamp struct {
 	_          struct{} `cbor:",toarray"`
 	Size       int64
@@ -104,19 +107,20 @@ type Stamp struct {
 	Inode      uint64
 }
 
-// Resembles compares size and modification time only, which survive a chmod or a move.
+// Resembles reports whether two stamps have the same size and modification time, which survive a chmod or a move.
 func (s Stamp) Resembles(t Stamp) bool { return s.Size == t.Size && s.ModTime == t.ModTime }
 
-// Space is the room on a file system, in bytes.
+// Space is the free and total size of a file system, in bytes.
 type Space struct {
 	Free, Total int64
 }
 
-// ForData returns how much may still be filled with datasets. The rest is left for a database
-// that may share the file system, and that must be able to record what happened.
+// ForData returns how many more bytes may be filled with datasets. The rest is reserved for the database, which may
+// share the file system, and must still be able to record what happens.
 func (s Space) ForData() int64 { return s.Free - min(64<<20, s.Total/20) }
 
-// forDatabase returns how much a database may still be given to write.
+// forDatabase returns how many more bytes of new writes the database may accept.
 func (s Space) forDatabase() int64 { return s.Free - min(databaseReserve, s.Total/100) }
 
+// databaseReserve is the most free space that is held back from the database, so that it can finish accepted writes.
 const databaseReserve = 8 << 20

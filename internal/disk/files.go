@@ -15,6 +15,7 @@ func ReadFile(dir Dir, name string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
+
 	data, err := io.ReadAll(io.NewSectionReader(file, 0, limit+1))
 	if err == nil && int64(len(data)) > limit {
 		err = fmt.Errorf("%s is over the limit of %d bytes", name, limit)
@@ -29,12 +30,11 @@ func WriteFile(dir Dir, name string, data []byte, perm fs.FileMode) error {
 	if err != nil {
 		return err
 	}
+
 	_, err = file.WriteAt(data, 0)
-	if err = errors.Join(err, file.Close()); err == nil {
-		err = dir.Sync(temporary)
-	}
+	err = errors.Join(err, file.Close())
 	if err == nil {
-		err = dir.Move(temporary, dir, name, true)
+		err = syncAndRename(dir, temporary, name)
 	}
 	if err != nil {
 		_ = dir.Remove(temporary)
@@ -43,8 +43,16 @@ func WriteFile(dir Dir, name string, data []byte, perm fs.FileMode) error {
 	return dir.Sync(".")
 }
 
-// Cause strips the system call and its relative name from err, for a message that names the file
-// itself.
+// syncAndRename makes a file's contents durable, and only then gives the file its final name.
+func syncAndRename(dir Dir, temporary, name string) error {
+	if err := dir.Sync(temporary); err != nil {
+		return err
+	}
+	return dir.Move(temporary, dir, name, true)
+}
+
+// Cause strips the name of the system call and the relative path from err. Use it for a message that already names the
+// file.
 func Cause(err error) error {
 	if e, ok := errors.AsType[*fs.PathError](err); ok {
 		return Cause(e.Err)

@@ -16,8 +16,8 @@ var syncfsIsReliable = sync.OnceValue(func() bool {
 	return syncfsReportsErrors(unix.ByteSliceToString(name.Release[:]))
 })
 
-// syncfsReportsErrors reports whether a release of Linux is 5.8 or later. Earlier ones return
-// success from syncfs whatever became of the data.
+// syncfsReportsErrors reports whether a release of Linux is 5.8 or later. In earlier releases, syncfs succeeds even if
+// writing the data has failed.
 func syncfsReportsErrors(release string) bool {
 	var major, minor int
 	if _, err := fmt.Sscanf(release, "%d.%d", &major, &minor); err != nil {

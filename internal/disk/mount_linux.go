@@ -28,7 +28,7 @@ func (d *osDir) MountID() (id uint64, known bool) {
 	return stat.Dev, true
 }
 
-// mountIDFromStatx works from Linux 5.8 on.
+// mountIDFromStatx asks statx for the mount ID of an open file, which works from Linux 5.8 on.
 func mountIDFromStatx(fd int) (id uint64, known bool) {
 	var stat unix.Statx_t
 	err := unix.Statx(fd, "", unix.AT_EMPTY_PATH|unix.AT_STATX_DONT_SYNC, unix.STATX_MNT_ID, &stat)
@@ -38,7 +38,7 @@ func mountIDFromStatx(fd int) (id uint64, known bool) {
 	return stat.Mnt_id, stat.Mask&unix.STATX_MNT_ID != 0
 }
 
-// mountIDFromProc gives the same number as mountIDFromStatx, wherever /proc is mounted.
+// mountIDFromProc returns the same number as mountIDFromStatx. It works on older kernels too, but needs /proc.
 func mountIDFromProc(fd int) (id uint64, known bool) {
 	info, err := os.ReadFile(fmt.Sprintf("/proc/self/fdinfo/%d", fd))
 	if err != nil {

@@ -19,7 +19,7 @@ type OS struct{}
 
 // Open implements [Disk].
 func (OS) Open(path string) (Dir, error) {
-	// The final dot makes a FIFO at path an error, not a wait.
+	// With the final dot, a FIFO at path causes an error instead of blocking the call.
 	return newOSDir(os.OpenRoot(path + string(filepath.Separator) + "."))
 }
 
@@ -29,6 +29,7 @@ func (d OS) Make(path string, perm fs.FileMode) (Dir, error) {
 	if !errors.Is(err, fs.ErrNotExist) || filepath.Dir(path) == path {
 		return dir, err
 	}
+
 	parent, err := d.Make(filepath.Dir(path), 0o777)
 	if err != nil {
 		return nil, err
@@ -46,6 +47,7 @@ func (d OS) Make(path string, perm fs.FileMode) (Dir, error) {
 // Resolve implements [Disk].
 func (OS) Resolve(path string) (string, error) { return filepath.EvalSymlinks(path) }
 
+// An osDir is a [Dir] on the real disk. It uses an [os.Root], so that no name can escape the folder.
 type osDir struct {
 	root *os.Root
 	self *os.File // for the system calls that os.Root lacks
@@ -53,6 +55,7 @@ type osDir struct {
 	pinned bool
 }
 
+// newOSDir wraps the results of opening an [os.Root].
 func newOSDir(root *os.Root, err error) (Dir, error) {
 	if err != nil {
 		return nil, err
@@ -95,6 +98,7 @@ func (d *osDir) List() iter.Seq2[Entry, error] {
 			return
 		}
 		defer folder.Close()
+
 		for {
 			entries, err := folder.ReadDir(1024)
 			for _, entry := range entries {
@@ -102,10 +106,11 @@ func (d *osDir) List() iter.Seq2[Entry, error] {
 					return
 				}
 			}
+			if errors.Is(err, io.EOF) {
+				return
+			}
 			if err != nil {
-				if !errors.Is(err, io.EOF) {
-					yield(Entry{}, err)
-				}
+				yield(Entry{}, err)
 				return
 			}
 		}
@@ -133,9 +138,11 @@ func (d *osDir) Move(name string, to Dir, newName string, replace bool) error {
 // isSingleElement reports whether name is one element of a path.
 func isSingleElement(name string) bool { return filepath.IsLocal(name) && filepath.Base(name) == name }
 
-// moveByPath serves where the system or the file system has no rename that refuses to replace.
+// moveByPath implements Move on systems and file systems that have no rename which refuses to replace. It uses a hard
+// link for that refusal if it can, and otherwise checks for the target before it renames.
 func (d *osDir) moveByPath(name string, to *osDir, newName string, replace bool) error {
-	source, target := filepath.Join(d.root.Name(), name), filepath.Join(to.root.Name(), newName)
+	source := filepath.Join(d.root.Name(), name)
+	target := filepath.Join(to.root.Name(), newName)
 	if !replace {
 		if err := os.Link(source, target); err == nil {
 			return d.Remove(name)
@@ -154,6 +161,7 @@ func (d *osDir) Sync(names ...string) error {
 			return err
 		}
 	}
+
 	var group errgroup.Group
 	group.SetLimit(16)
 	for _, name := range names {
@@ -163,7 +171,7 @@ func (d *osDir) Sync(names ...string) error {
 }
 
 func (d *osDir) Lock(name string) (io.Closer, error) {
-	// Creating it through the root first refuses a link that leads elsewhere.
+	// Create the file through the root first, which refuses a symbolic link that leads out of the folder.
 	file, err := d.Open(name, os.O_RDWR|os.O_CREATE, 0o600)
 	if err != nil {
 		return nil, err
@@ -171,8 +179,10 @@ func (d *osDir) Lock(name string) (io.Closer, error) {
 	if err := file.Close(); err != nil {
 		return nil, err
 	}
+
 	lock := flock.New(filepath.Join(d.root.Name(), name), flock.SetFlag(os.O_RDWR))
-	switch locked, err := lock.TryLock(); {
+	locked, err := lock.TryLock()
+	switch {
 	case errors.Is(err, errors.ErrUnsupported), errors.Is(err, syscall.ENOLCK):
 		return nil, ErrNoLocks
 	case err != nil:
@@ -185,6 +195,7 @@ func (d *osDir) Lock(name string) (io.Closer, error) {
 
 func (d *osDir) Close() error { return errors.Join(d.self.Close(), d.root.Close()) }
 
+// An osFile is a [File] on the real disk.
 type osFile struct{ *os.File }
 
 func (f osFile) Stat() (Info, error) { return infoOf(f.File.Stat()) }
@@ -198,6 +209,7 @@ func (f osFile) SendTo(w io.Writer, offset, length int64) error {
 	return err
 }
 
+// infoOf converts the results of a stat call.
 func infoOf(info fs.FileInfo, err error) (Info, error) {
 	if err != nil {
 		return Info{}, err

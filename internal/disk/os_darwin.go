@@ -14,6 +14,7 @@ func changeTimeAndInode(info fs.FileInfo) (changeTime int64, inode uint64) {
 	return stat.Ctimespec.Nano(), stat.Ino
 }
 
+// blockSize returns the unit in which statfs counts blocks.
 func blockSize(stat *unix.Statfs_t) uint64 { return uint64(stat.Bsize) }
 
 func (d *osDir) openForListing() (*os.File, error) { return d.root.Open(".") }

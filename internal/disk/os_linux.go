@@ -15,8 +15,8 @@ func changeTimeAndInode(info fs.FileInfo) (changeTime int64, inode uint64) {
 	return stat.Ctim.Nano(), stat.Ino
 }
 
-// blockSize returns the unit of the counts of blocks. Bsize is only the best size for a read, which
-// on virtiofs is 256 times as much.
+// blockSize returns the unit in which statfs counts blocks. That is Frsize. Bsize is only the preferred size of a read,
+// which on virtiofs is 256 times as large.
 func blockSize(stat *unix.Statfs_t) uint64 {
 	if stat.Frsize > 0 {
 		return uint64(stat.Frsize)
@@ -24,7 +24,7 @@ func blockSize(stat *unix.Statfs_t) uint64 {
 	return uint64(stat.Bsize)
 }
 
-// openForListing goes around os.Root, whose folders stat every entry that they list.
+// openForListing opens the folder without os.Root, because listing a folder through os.Root stats every entry.
 func (d *osDir) openForListing() (*os.File, error) {
 	fd, err := unix.Openat(int(d.self.Fd()), ".", unix.O_RDONLY|unix.O_DIRECTORY|unix.O_CLOEXEC, 0)
 	if err != nil {
@@ -33,23 +33,26 @@ func (d *osDir) openForListing() (*os.File, error) {
 	return os.NewFile(uintptr(fd), d.root.Name()), nil
 }
 
+// move renames a file with renameat2, or falls back on moveByPath if the file system does not support that.
 func (d *osDir) move(name string, to *osDir, newName string, replace bool) error {
 	flags := uint(unix.RENAME_NOREPLACE)
 	if replace {
 		flags = 0
 	}
-	switch err := unix.Renameat2(int(d.self.Fd()), name, int(to.self.Fd()), newName, flags); {
+
+	err := unix.Renameat2(int(d.self.Fd()), name, int(to.self.Fd()), newName, flags)
+	switch {
 	case err == nil:
 		return nil
-	case errors.Is(err, unix.EINVAL), errors.Is(err, errors.ErrUnsupported): // NFS, for one
+	case errors.Is(err, unix.EINVAL), errors.Is(err, errors.ErrUnsupported): // as on NFS
 		return d.moveByPath(name, to, newName, replace)
 	default:
 		return &os.LinkError{Op: "move", Old: name, New: newName, Err: err}
 	}
 }
 
-// syncAll flushes the whole file system, if it is of a kind on which that equals an fsync of
-// every file. On network and FUSE file systems it need not.
+// syncAll flushes the whole file system, where that is as safe as an fsync of every file. Elsewhere, such as on network
+// and FUSE file systems, it returns [errors.ErrUnsupported].
 func (d *osDir) syncAll() error {
 	if !syncfsIsReliable() {
 		return errors.ErrUnsupported
@@ -71,14 +74,22 @@ func (f osFile) WriteBack(offset, length int64) {
 	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE) // the later fsync reports errors
 }
 
-// BeingWritten implements [Watchful]. The kernel gives no read lease on a file that is open for writing. It
-// gives none on another user's file either, of which nothing can then be told.
+// BeingWritten implements [Watchful]. It tries to take a read lease, which the kernel refuses if the file is open for
+// writing. The kernel gives no lease on another user's file either, and for such a file BeingWritten returns false.
 func (f osFile) BeingWritten() bool {
 	_, err := unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_RDLCK)
 	if err == nil {
-		_, _ = unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_UNLCK) // closing ends it too
+		_, _ = unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_UNLCK) // closing the file also ends the lease
 	}
-	var stat unix.Statfs_t // NFS refuses whenever it has no delegation
-	return errors.Is(err, unix.EAGAIN) && unix.Fstatfs(int(f.Fd()), &stat) == nil &&
-		!slices.Contains([]uint32{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}, uint32(stat.Type))
+	if !errors.Is(err, unix.EAGAIN) {
+		return false
+	}
+
+	// A network file system refuses a lease whenever the server has not delegated the file, so that proves nothing.
+	var stat unix.Statfs_t
+	if err := unix.Fstatfs(int(f.Fd()), &stat); err != nil {
+		return false
+	}
+	networkTypes := []uint32{unix.NFS_SUPER_MAGIC, unix.CIFS_SUPER_MAGIC, unix.SMB2_SUPER_MAGIC}
+	return !slices.Contains(networkTypes, uint32(stat.Type))
 }

@@ -40,7 +40,9 @@ func TestMountsWithoutModesAreRecognised(t *testing.T) {
 70 4 0:43 / /smb rw - cifs //host/share rw,file_mode=0755,dir_mode=0755,nounix
 71 4 0:44 / /acl rw - cifs //host/share rw,file_mode=0755,dir_mode=0755,nounix,modefromsid
 `
-	wanted := map[uint64]ModeSupport{6: ModesRelayed, 68: ModesAbsent, 69: ModesAbsent, 70: ModesAbsent, 71: ModesRelayed}
+	wanted := map[uint64]ModeSupport{
+		6: ModesRelayed, 68: ModesAbsent, 69: ModesAbsent, 70: ModesAbsent, 71: ModesRelayed,
+	}
 	for id, want := range wanted {
 		if got := modesInMountTable(table, id); got != want {
 			t.Errorf("mount %d: got %v, want %v", id, got, want)

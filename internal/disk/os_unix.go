@@ -10,18 +10,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// openNonBlocking keeps the opening of a FIFO from waiting for its other end.
+// openNonBlocking is the open flag that keeps the opening of a FIFO from waiting for its other end.
 const openNonBlocking = unix.O_NONBLOCK
 
-// openFolderOnly makes the opening of anything else fail.
+// openFolderOnly is the open flag that makes opening anything but a folder fail.
 const openFolderOnly = unix.O_DIRECTORY
 
-// errCrossDevice is what a rename to another mount fails with.
+// errCrossDevice is the error from a rename to another mount.
 const errCrossDevice = unix.EXDEV
 
 // otherFullErrors mean the same as [ErrFull].
 var otherFullErrors = []error{unix.EDQUOT}
 
+// sync makes one file or folder durable.
 func (d *osDir) sync(name string) error {
 	file, err := d.root.OpenFile(name, os.O_RDONLY|openNonBlocking, 0)
 	if err != nil {
@@ -39,7 +40,7 @@ func (d *osDir) Space() (Space, error) {
 }
 
 func spaceOf(stat *unix.Statfs_t) Space {
-	if stat.Blocks == 0 { // the file system does not say
+	if stat.Blocks == 0 { // the file system does not report its size
 		return Space{Free: math.MaxInt64, Total: math.MaxInt64}
 	}
 	block := blockSize(stat)

@@ -10,9 +10,10 @@ import (
 	"golang.org/x/sys/windows"
 )
 
+// openNonBlocking is zero, because opening a file never blocks on Windows.
 const openNonBlocking = 0
 
-// errCrossDevice is what a rename to another volume fails with.
+// errCrossDevice is the error from a rename to another volume.
 const errCrossDevice = windows.ERROR_NOT_SAME_DEVICE
 
 // otherFullErrors mean the same as [ErrFull].
@@ -33,17 +34,24 @@ func (d *osDir) move(name string, to *osDir, newName string, replace bool) error
 
 func (*osDir) syncAll() error { return errors.ErrUnsupported }
 
-// sync needs the right to write, even to a folder. Only NTFS flushes a folder, and one may be another user's.
+// sync makes one file or folder durable. Windows needs write access for that, even to a folder. A refusal to flush a
+// folder is ignored, because only NTFS can flush folders, and the folder may belong to another user.
 func (d *osDir) sync(name string) error {
 	info, err := d.root.Lstat(name)
 	if err != nil {
 		return err
 	}
-	file, err := os.OpenFile(filepath.Join(d.root.Name(), name), os.O_WRONLY|windows.O_FILE_FLAG_BACKUP_SEMANTICS, 0)
+
+	path := filepath.Join(d.root.Name(), name)
+	file, err := os.OpenFile(path, os.O_WRONLY|windows.O_FILE_FLAG_BACKUP_SEMANTICS, 0)
 	if err == nil {
 		err = errors.Join(file.Sync(), file.Close())
 	}
-	if info.IsDir() && (errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported) || errors.Is(err, windows.ERROR_INVALID_FUNCTION)) {
+
+	refused := errors.Is(err, fs.ErrPermission) ||
+		errors.Is(err, errors.ErrUnsupported) ||
+		errors.Is(err, windows.ERROR_INVALID_FUNCTION)
+	if info.IsDir() && refused {
 		return nil
 	}
 	return err

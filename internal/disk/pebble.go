@@ -12,7 +12,7 @@ import (
 
 // A Salvager is a [Disk] that can read what is left of a damaged database.
 type Salvager interface {
-	// Salvage is [pebbledb.Salvage].
+	// Salvage yields the writes that can still be read, as [pebbledb.Salvage] does.
 	Salvage(path string) iter.Seq[pebbledb.Write]
 }
 
@@ -33,7 +33,8 @@ func (d OS) Datastore(path string) (datastore.Batching, error) {
 // Salvage implements [Salvager].
 func (OS) Salvage(path string) iter.Seq[pebbledb.Write] { return pebbledb.Salvage(path) }
 
-// A databaseVolume refuses writes while a little room is left, so that the database seldom meets a disk that is full.
+// A databaseVolume implements [pebbledb.Volume]. It refuses writes while a little space is still left, so that the
+// database seldom meets a disk that is completely full.
 type databaseVolume struct {
 	dir  Dir
 	path string
@@ -51,8 +52,8 @@ func (v databaseVolume) CheckWrite(bytes int) error {
 	return nil
 }
 
-// CheckSync may use some of the reserve. The room was kept when the changes were let in, and to refuse now would leave
-// them half made.
+// CheckSync allows some of the reserve to be used, by checking a write of negative size. The reserve was kept for this
+// when the writes were accepted, and a refusal now would leave them applied but not durable.
 func (v databaseVolume) CheckSync() error { return v.CheckWrite(-databaseReserve / 4) }
 
 func (databaseVolume) IsFull(err error) bool { return IsFull(err) }

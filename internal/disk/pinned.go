@@ -12,13 +12,13 @@ var ErrLink = errors.New("it, or a folder above it, has been replaced by a symbo
 
 // A Pinner is a [Disk] that has symbolic links, and can refuse to follow them.
 type Pinner interface {
-	// OpenPinned is like Open, but fails with [ErrLink] if any element of the path is a link. So do
-	// Sub and Open of the folder that it returns, and of the folders below.
+	// OpenPinned is like Open, but fails with [ErrLink] if any element of the path is a symbolic link. The folder that
+	// it returns is pinned: its Sub and Open refuse links in the same way, as do the folders that its Sub returns.
 	OpenPinned(path string) (Dir, error)
 }
 
-// OpenPinned opens a folder, for reading, by a path that [Disk.Resolve] returned earlier. Whoever
-// has since put a link in place of the folder, or above or below it, cannot lead the reader elsewhere.
+// OpenPinned opens a folder for reading, by a path that [Disk.Resolve] returned earlier. It follows no symbolic links,
+// so someone who has since replaced the folder, a parent or a child with a link cannot redirect the reader.
 func OpenPinned(d Disk, path string) (Dir, error) {
 	if pinner, ok := d.(Pinner); ok {
 		return pinner.OpenPinned(path)
@@ -31,8 +31,9 @@ func (d OS) OpenPinned(path string) (Dir, error) {
 	return pin(nil, path, func() (Dir, error) { return d.Open(path) })
 }
 
-// pin opens a folder twice: without following links, and as an [os.Root], which cannot be made from
-// a descriptor. It returns the second if both are the same folder. Without a parent, name is absolute.
+// pin opens a pinned folder. An [os.Root] cannot be made from a descriptor, so pin opens the folder twice: directly,
+// without following links, and as an os.Root by calling open. It returns the latter if both are the same folder. If
+// parent is nil, name is absolute.
 func pin(parent *osDir, name string, open func() (Dir, error)) (Dir, error) {
 	direct, err := openWithoutLinks(parent, name, os.O_RDONLY|openFolderOnly, 0)
 	if err != nil {
@@ -54,6 +55,7 @@ func pin(parent *osDir, name string, open func() (Dir, error)) (Dir, error) {
 	return dir, nil
 }
 
+// checkSameFile returns [ErrLink] unless a and b are the same file.
 func checkSameFile(a, b *os.File) error {
 	first, err := a.Stat()
 	if err != nil {
@@ -70,7 +72,7 @@ func checkSameFile(a, b *os.File) error {
 	return nil
 }
 
-// openPinnedFile is Open for a pinned folder.
+// openPinnedFile opens a file below a pinned folder, without following symbolic links.
 func (d *osDir) openPinnedFile(name string, flag int, perm fs.FileMode) (*os.File, error) {
 	if !filepath.IsLocal(name) {
 		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrInvalid}

@@ -8,7 +8,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// openWithoutLinks has the kernel refuse links. Without a parent, name is absolute.
+// openWithoutLinks opens a path with a flag that makes the kernel refuse symbolic links. If parent is nil, name is
+// absolute.
 func openWithoutLinks(parent *osDir, name string, flag int, perm fs.FileMode) (*os.File, error) {
 	at := unix.AT_FDCWD
 	if parent != nil {

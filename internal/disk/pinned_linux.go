@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// openWithoutLinks opens one element of a path at a time. Without a parent, name is absolute.
+// openWithoutLinks opens a path one element at a time, and refuses symbolic links. If parent is nil, name is absolute.
 func openWithoutLinks(parent *osDir, name string, flag int, perm fs.FileMode) (*os.File, error) {
 	elements := strings.Split(filepath.Clean(name), "/")
 	at := unix.AT_FDCWD
@@ -39,6 +39,7 @@ func openWithoutLinks(parent *osDir, name string, flag int, perm fs.FileMode) (*
 	return os.NewFile(uintptr(at), name), nil
 }
 
+// openElement opens one name in the folder with the descriptor at. It returns [ErrLink] for a symbolic link.
 func openElement(at int, element string, flag int, perm fs.FileMode) (int, error) {
 	for {
 		fd, err := unix.Openat(at, element, flag|unix.O_NOFOLLOW|unix.O_CLOEXEC, uint32(perm))

@@ -6,15 +6,17 @@ import (
 	"path/filepath"
 )
 
-// openFolderOnly is no flag, since opening never waits on Windows.
+// openFolderOnly is zero. Other systems need the flag to avoid blocking on a FIFO, and Windows does not.
 const openFolderOnly = 0
 
-// openWithoutLinks opens a path, and then looks at each of its elements. Unlike on other systems, a
-// link that is there only for that moment can go unnoticed. Without a parent, name is absolute.
+// openWithoutLinks opens a path, and then checks that none of its elements is a symbolic link. Unlike on other systems,
+// a link that exists only while the path is being opened can go unnoticed. If parent is nil, name is absolute.
 func openWithoutLinks(parent *osDir, name string, flag int, perm fs.FileMode) (*os.File, error) {
-	open, lstat := os.OpenFile, os.Lstat
+	open := os.OpenFile
+	lstat := os.Lstat
 	if parent != nil {
-		open, lstat = parent.root.OpenFile, parent.root.Lstat
+		open = parent.root.OpenFile
+		lstat = parent.root.Lstat
 	}
 
 	file, err := open(name, flag, perm)

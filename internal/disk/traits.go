@@ -2,8 +2,8 @@ package disk
 
 import "io/fs"
 
-// Traits say which facts about its files a file system makes up. The zero value describes a file
-// system that makes up none, such as ext4.
+// Traits says which metadata a file system invents instead of storing. The zero value describes a file system that
+// stores everything, such as ext4.
 type Traits struct {
 	Modes ModeSupport
 	// UnstableInodes is set if a file's inode number can change while the file does not, as it does
@@ -19,7 +19,7 @@ const (
 	ModesStored ModeSupport = iota
 	// ModesAbsent means that all files show the same mode, as on exFAT.
 	ModesAbsent
-	// ModesRelayed means that the file system shows the modes of another one, which may have none.
+	// ModesRelayed means that the file system passes on the modes of another file system, which may not store any.
 	ModesRelayed
 )
 
@@ -34,7 +34,8 @@ func TraitsOf(dir Dir) Traits {
 	return Traits{}
 }
 
-// IsRealMode reports whether a mode that the file system shows says anything about the file.
+// IsRealMode reports whether a mode that the file system shows was really set on the file. On a file system that relays
+// modes, 0777 is assumed to be invented.
 func (t Traits) IsRealMode(mode fs.FileMode) bool {
 	if t.Modes == ModesRelayed {
 		return mode.Perm() != fs.ModePerm

@@ -13,7 +13,8 @@ func (d *osDir) Traits() Traits {
 		return Traits{}
 	}
 
-	switch kind := unix.ByteSliceToString(stat.Fstypename[:]); {
+	kind := unix.ByteSliceToString(stat.Fstypename[:])
+	switch {
 	case kind == "msdos", kind == "exfat", kind == "ntfs", kind == "smbfs", kind == "webdav":
 		return Traits{Modes: ModesAbsent, UnstableInodes: true}
 	case strings.Contains(kind, "fuse"):

@@ -38,7 +38,7 @@ func (d *osDir) Traits() Traits {
 	}
 }
 
-// modesOfMount asks the table of mounts, where the magic number does not say enough.
+// modesOfMount looks the folder's mount up in the mount table, for file systems whose magic number is not enough.
 func (d *osDir) modesOfMount() ModeSupport {
 	id, known := d.MountID()
 	table, err := os.ReadFile("/proc/self/mountinfo")
@@ -48,7 +48,8 @@ func (d *osDir) modesOfMount() ModeSupport {
 	return modesInMountTable(string(table), id)
 }
 
-// modesInMountTable reads a table whose lines have the form "ID ... - TYPE SOURCE OPTIONS".
+// modesInMountTable returns the mode support of the mount with an ID. Each line of the table has the form
+// "ID ... - TYPE SOURCE OPTIONS".
 func modesInMountTable(table string, id uint64) ModeSupport {
 	prefix := strconv.FormatUint(id, 10) + " "
 	for line := range strings.Lines(table) {

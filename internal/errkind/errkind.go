@@ -1,4 +1,5 @@
-// Package errkind sorts errors into the few kinds that a caller acts on.
+// Package errkind sorts errors into the few kinds that a caller acts on. Create an error with [Invalid], [NotFound],
+// [Denied] or [Unknown], and test for its kind with [errors.Is]. Package api turns the kinds into HTTP statuses.
 package errkind
 
 import (
@@ -14,7 +15,7 @@ var (
 	ErrUnknown  = errors.New("not recognised")
 )
 
-// kindError gives an error a kind without adding the kind's words to its message.
+// A kindError gives an error a kind, without changing the error's message.
 type kindError struct {
 	error
 	kind error
@@ -22,27 +23,27 @@ type kindError struct {
 
 func (e kindError) Unwrap() []error { return []error{e.error, e.kind} }
 
-// Invalid formats an error for input that is wrong as given.
+// Invalid formats an error for input that is malformed or over a limit.
 func Invalid(format string, args ...any) error {
 	return kindError{fmt.Errorf(format, args...), ErrInvalid}
 }
 
-// NotFound formats an error for a name that nothing has.
+// NotFound formats an error for something that does not exist.
 func NotFound(format string, args ...any) error {
 	return kindError{fmt.Errorf(format, args...), ErrNotFound}
 }
 
-// Denied formats an error for an act that the member has no right to.
+// Denied formats an error for an action that the member is not permitted to take.
 func Denied(format string, args ...any) error {
 	return kindError{fmt.Errorf(format, args...), ErrDenied}
 }
 
-// Unknown formats an error for a caller who has not shown who it is.
+// Unknown formats an error for a caller who has not authenticated.
 func Unknown(format string, args ...any) error {
 	return kindError{fmt.Errorf(format, args...), ErrUnknown}
 }
 
-// Newer refuses a message or stored format whose version this build does not know.
+// Newer returns the error for a message or stored format whose version is newer than this build knows.
 func Newer(what string, got, known int) error {
 	return fmt.Errorf("%s has version %d, and this ferry reads up to version %d: upgrade ferry", what, got, known)
 }

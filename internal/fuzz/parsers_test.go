@@ -1,4 +1,5 @@
-// Package fuzz_test gives arbitrary input to the parsers that need no node. The rest are fuzzed in node and simulation.
+// Package fuzz_test gives arbitrary input to the parsers that need no node. The other parsers are fuzzed in the
+// packages node and simulation.
 package fuzz_test
 
 import (
@@ -27,6 +28,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
+// seed adds texts to a fuzz test's corpus.
 func seed(f *testing.F, texts ...string) {
 	for _, text := range texts {
 		f.Add([]byte(text))
@@ -35,7 +37,8 @@ func seed(f *testing.F, texts ...string) {
 
 func FuzzFilters(f *testing.F) {
 	seed(f, `site=H,type=R;10<run<=20`, `date>=2015-09-14T09:50Z,size>1.5GB`, `name="a,b",path!=raw/*`)
-	entry := &manifest.Entry{Path: "raw/a.root", Size: 7, Attrs: check.Must(manifest.PackAttrs(map[string]string{"run": "015", "site": "H"}))}
+	attrs := check.Must(manifest.PackAttrs(map[string]string{"run": "015", "site": "H"}))
+	entry := &manifest.Entry{Path: "raw/a.root", Size: 7, Attrs: attrs}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if one, err := query.Parse(string(data)); err == nil && one != nil {
 			if twice, err := query.Parse(string(data) + ";" + string(data)); err == nil {
@@ -43,7 +46,8 @@ func FuzzFilters(f *testing.F) {
 				check.Equal(t, twice.Passes(&subject), one.Passes(&subject))
 			}
 		}
-		if globs := (glob.Filter{Include: []string{string(data)}}); globs.Check() == nil {
+		globs := glob.Filter{Include: []string{string(data)}}
+		if globs.Check() == nil {
 			check.Equal(t, globs.Passes(entry.Path), !glob.Filter{Exclude: globs.Include}.Passes(entry.Path))
 		}
 	})
@@ -63,7 +67,11 @@ func FuzzSiteExpressions(f *testing.F) {
 }
 
 func FuzzManifests(f *testing.F) {
-	f.Add(manifest.Encode([]manifest.Entry{{Path: "a/b", Size: 1 << 30, Attrs: check.Must(manifest.PackAttrs(map[string]string{"k": "v"}))}, {Path: "c", Hash: manifest.Empty}}))
+	attrs := check.Must(manifest.PackAttrs(map[string]string{"k": "v"}))
+	f.Add(manifest.Encode([]manifest.Entry{
+		{Path: "a/b", Size: 1 << 30, Attrs: attrs},
+		{Path: "c", Hash: manifest.Empty},
+	}))
 	f.Add(manifest.EncodeIndex([]chunk.Hash{{1}}))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		page, err := manifest.Decode(data)
@@ -71,7 +79,9 @@ func FuzzManifests(f *testing.F) {
 			return
 		}
 		for item := range page.Within(ranges.Of(ranges.New(0, math.MaxInt64))) {
-			check.That(t, filepath.IsLocal(item.Path) && item.Size >= 0 && item.Chunks.Len() > 0 && len(item.Attrs.Map()) <= manifest.MaxAttrs, "it admits %+v", item)
+			valid := filepath.IsLocal(item.Path) && item.Size >= 0 && item.Chunks.Len() > 0 &&
+				len(item.Attrs.Map()) <= manifest.MaxAttrs
+			check.That(t, valid, "Decode accepted the invalid entry %+v", item)
 		}
 	})
 }
@@ -80,8 +90,9 @@ func FuzzInvites(f *testing.F) {
 	id := check.Must(peer.Decode("12D3KooWFrXAERb3jbn6LFyRHUHWReNCYTdx719L4LdPrEXKgeaH"))
 	f.Add(wire.Encode(trust.Token{Mesh: id, Host: id, Addresses: [][]byte{{4, 127, 0, 0, 1}}}))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		// A checksum would keep the fuzzer from all that lies behind it.
-		sealed := base32.StdEncoding.WithPadding(base32.NoPadding).EncodeToString(binary.BigEndian.AppendUint32(slices.Clip(data), crc32.ChecksumIEEE(data)))
+		// Add a valid checksum, or the fuzzer would never get past that check.
+		checksummed := binary.BigEndian.AppendUint32(slices.Clip(data), crc32.ChecksumIEEE(data))
+		sealed := base32.StdEncoding.WithPadding(base32.NoPadding).EncodeToString(checksummed)
 		for _, text := range []string{string(data), "ferry1-" + sealed} {
 			if token, err := trust.ParseToken(text); err == nil && token.Mesh != "" && token.Host != "" {
 				check.Equal(t, check.Must(trust.ParseToken(token.String())).String(), token.String())
@@ -91,7 +102,13 @@ func FuzzInvites(f *testing.F) {
 }
 
 func FuzzTables(f *testing.F) {
-	seed(f, "Title\n\npath;run;day\r\na.root;1,5;31.12.2024\n", "\xff\xfep\x00\n\x00", "d41d8cd98f00b204e9800998ecf8427e *a b\n", "\"a \"\nb\x00", `[{"uri":"root://x//a","checksum":"adler32:1","size":1}]`)
+	seed(f,
+		"Title\n\npath;run;day\r\na.root;1,5;31.12.2024\n",
+		"\xff\xfep\x00\n\x00",
+		"d41d8cd98f00b204e9800998ecf8427e *a b\n",
+		"\"a \"\nb\x00",
+		`[{"uri":"root://x//a","checksum":"adler32:1","size":1}]`,
+	)
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if table, err := tabular.Read(data); err == nil && table.Normalise() == nil {
 			for _, row := range table.Rows {
@@ -110,10 +127,15 @@ func FuzzTables(f *testing.F) {
 func FuzzQuantities(f *testing.F) {
 	seed(f, "1.5 TiB", "2,5GB", "1Gbit/s", "1d12h", "1e3")
 	f.Fuzz(func(t *testing.T, data []byte) {
-		size, sizeErr := units.ParseSize(string(data))
-		rate, rateErr := units.ParseRate(string(data))
-		duration, err := units.ParseDuration(string(data))
-		check.That(t, (sizeErr != nil || size >= 0) && (err != nil || duration >= 0) && (rateErr != nil || rate >= 0 && !math.IsInf(rate, 0)), "it gives %v, %v and %v", size, rate, duration)
+		if size, err := units.ParseSize(string(data)); err == nil {
+			check.That(t, size >= 0, "the size is %v", size)
+		}
+		if rate, err := units.ParseRate(string(data)); err == nil {
+			check.That(t, rate >= 0 && !math.IsInf(rate, 0), "the rate is %v", rate)
+		}
+		if duration, err := units.ParseDuration(string(data)); err == nil {
+			check.That(t, duration >= 0, "the duration is %v", duration)
+		}
 		check.Equal(t, text.Uncell(text.Cell(string(data))), string(data))
 	})
 }

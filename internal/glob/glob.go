@@ -1,4 +1,4 @@
-// Package glob chooses files by their paths.
+// Package glob chooses files by their paths, with lists of patterns to include and exclude. See [Filter].
 package glob
 
 import (
@@ -17,17 +17,17 @@ const (
 	MaxLen   = 4096
 )
 
-// A Filter passes the paths that match some Include, or all if there is none, and no Exclude.
+// A Filter passes a path that matches any glob in Include and no glob in Exclude. An empty Include matches every path.
 //
-// A glob without a slash matches a name at any depth; one with a slash matches from the top. What
-// matches a folder matches all that is in it.
+// A glob without a slash matches a name at any depth, and a glob with a slash matches from the top. A glob that matches
+// a folder also matches everything in the folder.
 type Filter struct {
 	Include, Exclude []string
-	// Only, if it is not empty, is the sorted paths beyond which nothing passes.
+	// Only, if it is not empty, restricts the filter to these exact paths. It must be sorted.
 	Only []string
 }
 
-// Check reports a glob that is malformed.
+// Check returns an error if a glob is malformed, or if the globs are over a limit.
 func (f Filter) Check() error {
 	if len(f.Include) > MaxGlobs || len(f.Exclude) > MaxGlobs {
 		return errkind.Invalid("more globs than the limit of %d", MaxGlobs)
@@ -43,7 +43,7 @@ func (f Filter) Check() error {
 	return nil
 }
 
-// PassesAll reports whether the filter is empty.
+// PassesAll reports whether the filter is empty, and so passes every path.
 func (f Filter) PassesAll() bool { return len(f.Include)+len(f.Exclude)+len(f.Only) == 0 }
 
 // Passes reports whether the filter chooses a path.
@@ -57,6 +57,7 @@ func (f Filter) Passes(name string) bool {
 // Excludes reports whether the filter rules out a path and all below it.
 func (f Filter) Excludes(name string) bool { return matchAny(f.Exclude, name) }
 
+// matchAny reports whether any of the globs matches a path, or one of the folders above that path.
 func matchAny(globs []string, name string) bool {
 	for _, glob := range globs {
 		glob = strings.TrimSuffix(glob, "/")

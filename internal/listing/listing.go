@@ -1,9 +1,11 @@
-// Package listing reads lists of checksums, and checks files against them.
+// Package listing reads lists of checksums that other tools have made, and checks files against them.
+//
+// [Read] recognises the format of a listing and returns its lines. A [Checker] then matches each file to its lines, and
+// compares sizes and checksums.
 package listing
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -15,37 +17,45 @@ import (
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
-// A Line is what a listing says of one file.
+// A Line is what a listing says about one file.
 type Line struct {
-	// Path may have more folders before it than the file has in its dataset, or none at all.
+	// Path may start with folders that are not part of the file's path in its dataset, or may be a URL.
 	Path string
-	// Checksum is hex, after an algorithm and a colon unless its length says enough.
+	// Checksum is in the form that [ParseSum] reads.
 	Checksum string
 	// Size is nil unless the listing has it.
 	Size *int64
 }
 
+// sumForm matches a checksum with an optional algorithm, such as "adler32:0x40001".
 const sumForm = `(?:[A-Za-z][A-Za-z0-9-]*:)?(?:0x)?[0-9A-Fa-f]+`
 
 var (
-	bsdForm    = regexp.MustCompile(`^\\?([A-Za-z0-9-]+) ?\((.+)\) ?= ?([0-9A-Fa-f]+)$`)
-	sumFirst   = regexp.MustCompile(`^\\?"?(` + sumForm + `)"?(?: [ *]|[ \t]+|[,;] *)(.+)$`)
-	pathFirst  = regexp.MustCompile(`^(.+?)(?:[ \t]+|[,;] *)"?(` + sumForm + `)"?[,;]*$`)
+	// bsdForm matches "SHA256 (path) = checksum".
+	bsdForm = regexp.MustCompile(`^\\?([A-Za-z0-9-]+) ?\((.+)\) ?= ?([0-9A-Fa-f]+)$`)
+	// sumFirst matches "checksum path", as md5sum writes it.
+	sumFirst = regexp.MustCompile(`^\\?"?(` + sumForm + `)"?(?: [ *]|[ \t]+|[,;] *)(.+)$`)
+	// pathFirst matches "path checksum".
+	pathFirst = regexp.MustCompile(`^(.+?)(?:[ \t]+|[,;] *)"?(` + sumForm + `)"?[,;]*$`)
+	// fullLength finds a word of at least eight hex digits, which is probably meant as a checksum.
 	fullLength = regexp.MustCompile(`(?:^|[^0-9A-Za-z])[0-9A-Fa-f]{8,}(?:$|[^0-9A-Za-z])`)
-	unescape   = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\r`, "\r")
+	// unescape undoes the escapes that md5sum and similar tools use on a line that starts with a backslash.
+	unescape = strings.NewReplacer(`\\`, `\`, `\n`, "\n", `\r`, "\r")
 )
 
 // Read reads the output of md5sum, sha256sum, b3sum and the like, the same with the path first, a table
 // with a column of checksums, or a CERN Open Data file index.
 func Read(data []byte) (lines []Line, err error) {
-	if data, err = text.Decode(data); err != nil {
+	data, err = text.Decode(data)
+	if err != nil {
 		return nil, err
 	}
-	table, err := tabular.Read(data)
-	switch start := bytes.TrimSpace(data); {
-	case bytes.HasPrefix(start, []byte("{")), bytes.HasPrefix(start, []byte("[")) && bytes.HasPrefix(bytes.TrimSpace(start[1:]), []byte("{")):
+
+	table, tableErr := tabular.Read(data)
+	switch {
+	case looksLikeJSON(data):
 		lines, err = readIndexChecksums(data)
-	case err == nil && sumColumn(table) >= 0:
+	case tableErr == nil && sumColumn(table) >= 0:
 		lines, err = readTable(table)
 	default:
 		lines, err = readLines(string(data))
@@ -56,20 +66,17 @@ func Read(data []byte) (lines []Line, err error) {
 	return lines, err
 }
 
-// readLines takes the one layout that fits the most lines, since a path may look like a checksum too.
+// looksLikeJSON reports whether data starts like a JSON object, or like a list of objects.
+func looksLikeJSON(data []byte) bool {
+	start := bytes.TrimPrefix(bytes.TrimSpace(data), []byte("["))
+	return bytes.HasPrefix(bytes.TrimSpace(start), []byte("{"))
+}
+
+// readLines reads a listing with one file on each line. It tries each layout on the whole listing, and uses the layout
+// that fits the most lines, because a single line is ambiguous if its path looks like a checksum.
 func readLines(data string) (best []Line, bestErr error) {
 	for _, parse := range []func(string) (Line, bool){parseBSD, parseSumFirst, parsePathFirst} {
-		var lines []Line
-		var err error
-		for i, raw := range strings.Split(data, "\n") {
-			raw = strings.TrimSpace(raw)
-			line, ok := parse(raw)
-			if _, sumErr := ParseSum(line.Checksum); ok && sumErr == nil && !strings.HasPrefix(raw, "#") && (len(lines) > 0 || !looksLikeTitle(line)) {
-				lines = append(lines, line.clean(strings.HasPrefix(raw, `\`)))
-			} else if strings.Trim(raw, ",;\t ") != "" && raw[0] != '#' && (len(lines) > 0 || fullLength.MatchString(raw) && ok) {
-				err = cmp.Or(err, fmt.Errorf("line %d is not a checksum and a path: %.80q", i+1, raw))
-			}
-		}
+		lines, err := readLayout(data, parse)
 		if len(lines) > len(best) || best == nil && bestErr == nil {
 			best, bestErr = lines, err
 		}
@@ -77,7 +84,33 @@ func readLines(data string) (best []Line, bestErr error) {
 	return best, bestErr
 }
 
-// looksLikeTitle reports whether a first line is more likely words with a number than a file with a short Adler-32.
+// readLayout returns the lines that fit one layout, and an error for the first line that should fit but does not. It
+// skips blank lines, comments, and any titles above the first checksum.
+func readLayout(data string, parse func(string) (Line, bool)) (lines []Line, firstErr error) {
+	for i, raw := range strings.Split(data, "\n") {
+		raw = strings.TrimSpace(raw)
+		if strings.Trim(raw, ",;\t ") == "" || strings.HasPrefix(raw, "#") {
+			continue
+		}
+
+		line, parsed := parse(raw)
+		_, sumErr := ParseSum(line.Checksum)
+		started := len(lines) > 0
+		if parsed && sumErr == nil && (started || !looksLikeTitle(line)) {
+			lines = append(lines, line.clean(strings.HasPrefix(raw, `\`)))
+			continue
+		}
+
+		shouldFit := started || parsed && fullLength.MatchString(raw)
+		if shouldFit && firstErr == nil {
+			firstErr = fmt.Errorf("line %d is not a checksum and a path: %.80q", i+1, raw)
+		}
+	}
+	return lines, firstErr
+}
+
+// looksLikeTitle reports whether a first line is more likely a title, such as "Sums of 2024", than a file with a short
+// Adler-32.
 func looksLikeTitle(l Line) bool { return len(l.Checksum) < 5 && strings.ContainsAny(l.Path, " \t") }
 
 func parseBSD(raw string) (Line, bool) {
@@ -101,6 +134,7 @@ func parsePathFirst(raw string) (Line, bool) {
 	return Line{}, false
 }
 
+// clean returns the line with its path unescaped or unquoted, and made relative.
 func (l Line) clean(escaped bool) Line {
 	l.Path = strings.TrimSpace(l.Path)
 	if escaped {
@@ -112,18 +146,24 @@ func (l Line) clean(escaped bool) Line {
 	return l
 }
 
+// sumColumn returns the index of a table's column of checksums, or -1 if it has none.
 func sumColumn(t *tabular.Table) int {
 	return slices.IndexFunc(t.Columns, func(name string) bool {
-		return hexLengths[parseAlgorithm(name)] > 0 || slices.Contains([]string{"checksum", "sum", "hash", "digest"}, name)
+		namesAlgorithm := hexLengths[parseAlgorithm(name)] > 0
+		return namesAlgorithm || slices.Contains([]string{"checksum", "sum", "hash", "digest"}, name)
 	})
 }
 
+// readTable converts a table that has a column of checksums.
 func readTable(t *tabular.Table) (lines []Line, _ error) {
-	sums, sizes := sumColumn(t), slices.IndexFunc(t.Columns, func(name string) bool { return name == "size" || name == "bytes" })
+	sums := sumColumn(t)
+	sizes := slices.IndexFunc(t.Columns, func(name string) bool { return name == "size" || name == "bytes" })
+	columnAlgorithm := parseAlgorithm(t.Columns[sums])
+
 	for _, row := range t.Rows {
 		line := Line{Path: row.Path, Checksum: row.Cells[sums]}
-		if named := parseAlgorithm(t.Columns[sums]); hexLengths[named] > 0 && !strings.Contains(line.Checksum, ":") {
-			line.Checksum = string(named) + ":" + line.Checksum
+		if hexLengths[columnAlgorithm] > 0 && !strings.Contains(line.Checksum, ":") {
+			line.Checksum = string(columnAlgorithm) + ":" + line.Checksum
 		}
 		if _, err := ParseSum(line.Checksum); err != nil {
 			return nil, fmt.Errorf("line %d: %w", row.Line, err)
@@ -138,12 +178,19 @@ func readTable(t *tabular.Table) (lines []Line, _ error) {
 	return lines, nil
 }
 
+// readIndexChecksums is like [ReadIndex], but requires every file to have a name and a checksum.
 func readIndexChecksums(data []byte) ([]Line, error) {
 	lines, err := ReadIndex(data)
+	if err != nil {
+		return nil, err
+	}
 	for i, line := range lines {
-		if _, err := ParseSum(line.Checksum); err != nil || line.Path == "" {
-			return nil, fmt.Errorf("file %d of the index: %w", i+1, cmp.Or(err, errors.New("it has no name")))
+		if _, err := ParseSum(line.Checksum); err != nil {
+			return nil, fmt.Errorf("file %d of the index: %w", i+1, err)
+		}
+		if line.Path == "" {
+			return nil, fmt.Errorf("file %d of the index: it has no name", i+1)
 		}
 	}
-	return lines, err
+	return lines, nil
 }

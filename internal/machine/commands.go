@@ -9,31 +9,43 @@ import (
 	"time"
 )
 
-// MaxOutput is the most bytes that a command may print. Of its complaints, maxComplaint are kept.
-const MaxOutput, maxStderr = 64 << 20, 1000
+const (
+	// MaxOutput is the most bytes that a command may write to its standard output.
+	MaxOutput = 64 << 20
+	// maxStderr is how many bytes from the end of a command's standard error are kept for the error message.
+	maxStderr = 1000
+)
 
-// Commands runs a site's own programs.
+// Commands runs the external programs that a site has configured, such as hooks and tape commands.
 type Commands interface {
-	// Run runs argv, never through a shell, until it ends or ctx does, and returns its output.
+	// Run runs argv, never through a shell, and returns its standard output. It stops the command if ctx ends.
 	Run(ctx context.Context, argv []string, input []byte) ([]byte, error)
 }
 
+// osCommands runs commands as real processes.
 type osCommands struct{}
 
 func (osCommands) Run(ctx context.Context, argv []string, input []byte) ([]byte, error) {
 	if len(argv) == 0 {
 		return nil, errors.New("run: no command given")
 	}
-	output, stderr := &tailBuffer{limit: MaxOutput}, &tailBuffer{limit: maxStderr}
+
+	output := &tailBuffer{limit: MaxOutput}
+	stderr := &tailBuffer{limit: maxStderr}
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	command.Stdin, command.Stdout, command.Stderr, command.WaitDelay = bytes.NewReader(input), output, stderr, time.Second
+	command.Stdin = bytes.NewReader(input)
+	command.Stdout = output
+	command.Stderr = stderr
+	command.WaitDelay = time.Second
 	cancelWithChildren(command)
-	switch err := command.Run(); {
+
+	err := command.Run()
+	switch {
 	case err != nil && ctx.Err() != nil:
 		return nil, fmt.Errorf("run %s: %w", argv[0], context.Cause(ctx))
-	case err != nil && !errors.Is(err, exec.ErrWaitDelay): // which only means that it left something running
-		if said := bytes.TrimSpace(stderr.data); len(said) > 0 {
-			err = fmt.Errorf("%w: %s", err, bytes.ToValidUTF8(said, nil))
+	case err != nil && !errors.Is(err, exec.ErrWaitDelay): // ErrWaitDelay only means that a child is still running
+		if message := bytes.TrimSpace(stderr.data); len(message) > 0 {
+			err = fmt.Errorf("%w: %s", err, bytes.ToValidUTF8(message, nil))
 		}
 		return output.data, fmt.Errorf("run %s: %w", argv[0], err)
 	case output.truncated:
@@ -42,22 +54,23 @@ func (osCommands) Run(ctx context.Context, argv []string, input []byte) ([]byte,
 	return output.data, nil
 }
 
-// A tailBuffer keeps the end of what is written to it.
+// A tailBuffer keeps the last limit bytes that are written to it.
 type tailBuffer struct {
-	limit int
-	data  []byte
-	truncated   bool
+	limit     int
+	data      []byte
+	truncated bool
 }
 
 func (t *tailBuffer) Write(p []byte) (int, error) {
 	t.data = append(t.data, p...)
 	if len(t.data) > t.limit {
-		t.data, t.truncated = t.data[len(t.data)-t.limit:], true
+		t.data = t.data[len(t.data)-t.limit:]
+		t.truncated = true
 	}
 	return len(p), nil
 }
 
-// RunFor is [Commands.Run] with a time limit.
+// RunFor calls [Commands.Run] with a time limit.
 func RunFor(ctx context.Context, c Commands, limit time.Duration, argv []string, input []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, limit, fmt.Errorf("it was stopped at its time limit of %s", limit))
 	defer cancel()

@@ -15,7 +15,8 @@ func TestCommandsTakeInputAndSeeNoShell(t *testing.T) {
 }
 
 func TestACommandsOutputHasItsLimit(t *testing.T) {
-	check.Equal(t, len(check.Must(Real().Commands.Run(t.Context(), []string{"cat"}, make([]byte, MaxOutput)))), MaxOutput)
+	output := check.Must(Real().Commands.Run(t.Context(), []string{"cat"}, make([]byte, MaxOutput)))
+	check.Equal(t, len(output), MaxOutput)
 	_, err := Real().Commands.Run(t.Context(), []string{"cat"}, make([]byte, MaxOutput+1))
 	check.Fails(t, err, "limit of 64 MiB")
 }

@@ -7,16 +7,17 @@ import (
 	"syscall"
 )
 
-// cancelWithChildren gives a command a process group, since a script does its work in other processes.
+// cancelWithChildren makes cancelling a command also kill its children, by giving the command its own process group.
+// A script does most of its work in child processes.
 func cancelWithChildren(command *exec.Cmd) {
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 }
 
-// ErrPortBusy matches a failure to listen where something else does.
+// ErrPortBusy is the error from listening on a port that is already in use.
 const ErrPortBusy = syscall.EADDRINUSE
 
-// OpenFiles returns how many this process may have, or zero if there is no limit to speak of.
+// OpenFiles returns how many files this process may have open, or zero if there is no practical limit.
 func OpenFiles() uint64 {
 	var limit syscall.Rlimit
 	if syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) != nil || limit.Cur > 1<<32 {

@@ -6,10 +6,10 @@ import (
 	"golang.org/x/sys/windows"
 )
 
-// ErrPortBusy matches a failure to listen where something else does.
+// ErrPortBusy is the error from listening on a port that is already in use.
 const ErrPortBusy = windows.WSAEADDRINUSE
 
-// OpenFiles returns zero, since Windows has no limit to speak of.
+// OpenFiles returns zero, because Windows has no practical limit on open files.
 func OpenFiles() uint64 { return 0 }
 
 // cancelWithChildren does nothing: only the command itself is stopped.

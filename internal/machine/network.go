@@ -16,13 +16,13 @@ type Network interface {
 	Addresses() ([]netip.Addr, error)
 }
 
-// A Conn is a connection that can be asked, from any goroutine, how much has come over it.
+// A Conn is a connection that counts the bytes that it has received. Received may be called from any goroutine.
 type Conn interface {
 	net.Conn
 	Received() int64
 }
 
-// Count returns conn if it keeps count itself, and otherwise counts what is read from it.
+// Count returns conn as a [Conn]. If conn does not count its bytes already, Count wraps it in a counter.
 func Count(conn net.Conn) Conn {
 	if counting, ok := conn.(Conn); ok {
 		return counting
@@ -30,8 +30,8 @@ func Count(conn net.Conn) Conn {
 	return &countingConn{Conn: conn}
 }
 
-// SetBuffers fixes the sizes of a socket's buffers, but for one that is zero. The kernel may cap them,
-// and a connection that is no socket has none.
+// SetBuffers sets the sizes of a socket's read and write buffers. A size of zero leaves that buffer alone, and the
+// kernel may cap a size. SetBuffers does nothing if conn is not a socket.
 func SetBuffers(conn net.Conn, read, write int) {
 	if counted, ok := conn.(*countingConn); ok {
 		conn = counted.Conn
@@ -48,6 +48,7 @@ func SetBuffers(conn net.Conn, read, write int) {
 	}
 }
 
+// A countingConn counts the bytes that are read from a connection.
 type countingConn struct {
 	net.Conn
 	received atomic.Int64
@@ -61,12 +62,13 @@ func (c *countingConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// ReadFrom keeps the way to sendfile open.
+// ReadFrom passes the copy to the underlying connection, so that it can still use sendfile.
 func (c *countingConn) ReadFrom(r io.Reader) (int64, error) { return io.Copy(c.Conn, r) }
 
+// tcpNetwork is the real network.
 type tcpNetwork struct{}
 
-// Multipath TCP is off because its sockets ignore some tuning and gain nothing beside lanes.
+// Listen turns Multipath TCP off, because its sockets ignore some tuning, and lanes already give parallel streams.
 func (tcpNetwork) Listen(address string) (net.Listener, error) {
 	var config net.ListenConfig
 	config.SetMultipathTCP(false)

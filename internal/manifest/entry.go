@@ -1,4 +1,8 @@
-// Package manifest is the format of the lists of files that publications point to.
+// Package manifest defines the format of a manifest, which is the list of files that a publication points to.
+//
+// A manifest has one [Entry] for each path. It is cut into pages of up to [MaxEntries] entries, and each [Page] is
+// named by its hash, so that pages can be fetched from any site and verified separately. An [Item] is an entry together
+// with its position in a page. Package catalogdb combines the manifests of a dataset's publications.
 package manifest
 
 import (
@@ -14,14 +18,14 @@ const (
 	MaxFileSize = 64 << 40
 )
 
-// Reserved starts the names of the folders in which ferry keeps unfinished files. No path in a
-// dataset has such an element.
+// Reserved is the prefix of the names of the folders in which ferry keeps unfinished files. No element of a path in a
+// dataset may start with it.
 const Reserved = ".ferry-partial"
 
 // A Kind says what an entry is.
 type Kind uint8
 
-// The kinds of entry. Only empty folders have one of their own.
+// The kinds of entry. A folder has an entry only if it is empty.
 const (
 	File Kind = iota
 	Executable
@@ -30,12 +34,12 @@ const (
 	Withdrawn
 )
 
-// TagLen is how many bytes of a publication's ID stand for it in an entry.
+// TagLen is the length of a tag, which is the first bytes of a publication's ID. See [Entry.Over].
 const TagLen = 8
 
 // An Entry is one file or empty folder of a dataset.
 type Entry struct {
-	// Path is bytes, with slashes between its elements.
+	// Path is relative to the dataset, with slashes between its elements. It need not be valid UTF-8.
 	Path    string     `cbor:"1,keyasint"`
 	Kind    Kind       `cbor:"2,keyasint,omitempty"`
 	Size    int64      `cbor:"3,keyasint,omitempty"`
@@ -43,12 +47,12 @@ type Entry struct {
 	Hash    chunk.Hash `cbor:"5,keyasint"`
 	Adler32 uint32     `cbor:"6,keyasint,omitempty"`
 	Attrs   Attrs      `cbor:"7,keyasint,omitempty"`
-	// Over is the tags of the publications whose entries at this path the author knew, and replaced. Any
-	// other entry there is concurrent with this one.
+	// Over lists the publications whose entries at this path the author knew and replaced, as their tags joined
+	// together. Any other entry at the path is concurrent with this entry, and may conflict with it.
 	Over string `cbor:"8,keyasint,omitempty"`
 }
 
-// Resembles reports whether two entries have the same content.
+// Resembles reports whether two entries have the same content and kind. It ignores times and attributes.
 func (e *Entry) Resembles(f *Entry) bool { return e.Hash == f.Hash && e.Kind == f.Kind }
 
 // Empty is the hash of an entry with no bytes.
@@ -60,18 +64,24 @@ type Totals struct {
 	Bytes int64 `cbor:"2,keyasint,omitempty"`
 }
 
-// Add counts u too.
-func (t *Totals) Add(u Totals) { t.Files, t.Bytes = t.Files+u.Files, t.Bytes+u.Bytes }
+// Add adds u to t.
+func (t *Totals) Add(u Totals) {
+	t.Files += u.Files
+	t.Bytes += u.Bytes
+}
 
-// Remove stops counting u.
-func (t *Totals) Remove(u Totals) { t.Files, t.Bytes = t.Files-u.Files, t.Bytes-u.Bytes }
+// Remove subtracts u from t.
+func (t *Totals) Remove(u Totals) {
+	t.Files -= u.Files
+	t.Bytes -= u.Bytes
+}
 
-// Totals returns what the entry adds to a dataset's totals.
+// Totals returns the entry's contribution to a dataset's totals. Folders and withdrawals contribute nothing.
 func (e *Entry) Totals() Totals {
 	if e.Kind >= Folder {
 		return Totals{}
 	}
-	return Totals{1, e.Size}
+	return Totals{Files: 1, Bytes: e.Size}
 }
 
 // Check checks an entry from a publisher or a peer.
@@ -87,7 +97,7 @@ func (e *Entry) Check() error {
 	case (e.Size == 0) != (e.Hash == Empty), e.Kind >= Folder && e.Size != 0:
 		return errkind.Invalid("the size and hash of %q disagree", e.Path)
 	case len(e.Over)%TagLen != 0:
-		return errkind.Invalid("what %q replaces is malformed", e.Path)
+		return errkind.Invalid("the list of entries that %q replaces is malformed", e.Path)
 	}
 	return e.Attrs.Check()
 }

@@ -12,7 +12,8 @@ import (
 )
 
 func TestPaths(t *testing.T) {
-	for _, path := range []string{"a", "a/b", "a&b <c>#?%20+.root", "\xff\n", "..a/b..", `a\b`, strings.Repeat("x", MaxPath)} {
+	valid := []string{"a", "a/b", "a&b <c>#?%20+.root", "\xff\n", "..a/b..", `a\b`, strings.Repeat("x", MaxPath)}
+	for _, path := range valid {
 		check.OK(t, CheckPath(path))
 	}
 	for path, words := range map[string]string{
@@ -42,7 +43,11 @@ func TestBadPages(t *testing.T) {
 }
 
 func TestChunksAreNumberedThroughThePage(t *testing.T) {
-	page := check.Must(Decode(Encode([]Entry{{Path: "a", Size: 2*chunk.Size + 5}, {Path: "b", Hash: Empty}, {Path: "c", Size: 7}})))
+	page := check.Must(Decode(Encode([]Entry{
+		{Path: "a", Size: 2*chunk.Size + 5},
+		{Path: "b", Hash: Empty},
+		{Path: "c", Size: 7},
+	})))
 	check.Equal(t, page.All(), ranges.New(0, 5))
 	check.Equal(t, page.Bytes(ranges.New(1, 5)), chunk.Size+5+7)
 	check.Equal(t, page.Files(ranges.New(2, 4)), 2)

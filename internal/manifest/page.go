@@ -11,6 +11,7 @@ import (
 )
 
 const (
+	// version is the version of the format of pages.
 	version = 1
 	// MaxEntries is the most entries in a page.
 	MaxEntries = 1024
@@ -20,7 +21,7 @@ const (
 	MaxPageSize = 512 << 10
 )
 
-// encodedPage is a page as it is hashed. It lists entries or, as an index, other pages.
+// An encodedPage is a page in the form that is stored and hashed. It lists entries or, in an index page, other pages.
 type encodedPage struct {
 	Version int          `cbor:"1,keyasint"`
 	Entries []Entry      `cbor:"2,keyasint,omitempty"`
@@ -29,19 +30,23 @@ type encodedPage struct {
 
 // A Page is part of a manifest, named by its hash.
 //
-// The chunks of its entries are numbered from zero straight through. Pages never change, so a page
-// and a range of these numbers mean the same bytes at every site, whatever else each one knows.
-// That is how holdings, offers and spans are all expressed.
+// The chunks of a page's entries are numbered from zero, continuing from one entry to the next. Pages never change, so
+// a page and a range of chunk numbers mean the same bytes at every site, whatever else the sites know. Holdings, offers
+// and spans are all expressed in this way.
 type Page struct {
 	ID      chunk.Hash
 	Entries []Entry
-	Pages   []chunk.Hash
+	// Pages is set in an index page, which lists the pages of a long manifest.
+	Pages []chunk.Hash
 
-	firstChunk, firstByte []int64 // of each entry, and of the end
+	// firstChunk and firstByte hold where each entry starts within the page. One more element marks the end.
+	firstChunk, firstByte []int64
 }
 
 // Encode returns the bytes of a page of entries.
-func Encode(entries []Entry) []byte { return wire.Encode(encodedPage{Version: version, Entries: entries}) }
+func Encode(entries []Entry) []byte {
+	return wire.Encode(encodedPage{Version: version, Entries: entries})
+}
 
 // EncodeIndex returns the bytes of a page that lists other pages.
 func EncodeIndex(pages []chunk.Hash) []byte {
@@ -70,9 +75,15 @@ func Decode(data []byte) (*Page, error) {
 	return NewPage(chunk.Sum(data), s.Entries, s.Pages), nil
 }
 
-// NewPage numbers the chunks of entries that have been checked.
+// NewPage builds a Page from entries that the caller has already checked.
 func NewPage(id chunk.Hash, entries []Entry, pages []chunk.Hash) *Page {
-	p := &Page{id, entries, pages, make([]int64, len(entries)+1), make([]int64, len(entries)+1)}
+	p := &Page{
+		ID:         id,
+		Entries:    entries,
+		Pages:      pages,
+		firstChunk: make([]int64, len(entries)+1),
+		firstByte:  make([]int64, len(entries)+1),
+	}
 	for i := range entries {
 		p.firstChunk[i+1] = p.firstChunk[i] + chunk.Count(entries[i].Size)
 		p.firstByte[i+1] = p.firstByte[i] + entries[i].Size
@@ -91,10 +102,10 @@ type Item struct {
 	Chunks ranges.Range
 }
 
-// Own turns numbers in the page into indexes in the item's file.
+// Own converts chunk numbers within the page to chunk indexes within the item's file.
 func (i Item) Own(chunks ranges.Range) ranges.Range { return chunks.Shift(-i.Chunks.Lo) }
 
-// Numbered reverses Own.
+// Numbered converts chunk indexes within the item's file to chunk numbers within the page.
 func (i Item) Numbered(chunks ranges.Range) ranges.Range { return chunks.Shift(i.Chunks.Lo) }
 
 // Item returns the i'th entry.
@@ -102,7 +113,7 @@ func (p *Page) Item(i int) Item {
 	return Item{&p.Entries[i], p.ID, ranges.New(p.firstChunk[i], p.firstChunk[i+1])}
 }
 
-// Items yields each entry that has chunks in r, with the part of r that is its own.
+// Items yields each entry that has chunks in r, together with the part of r that belongs to that entry.
 func (p *Page) Items(r ranges.Range) iter.Seq2[Item, ranges.Range] {
 	return func(yield func(Item, ranges.Range) bool) {
 		for i := p.entryIndex(r.Lo); i < len(p.Entries) && p.firstChunk[i] < r.Hi; i++ {
@@ -127,12 +138,13 @@ func (p *Page) Within(set ranges.Set) iter.Seq[Item] {
 	}
 }
 
-// Bytes returns the length of the chunks in r together.
+// Bytes returns the total length of the chunks in r.
 func (p *Page) Bytes(r ranges.Range) int64 { return p.byteOffset(r.Hi) - p.byteOffset(r.Lo) }
 
-// Files returns how many entries have chunks in r, which is not empty.
+// Files returns how many entries have chunks in r. The range must not be empty.
 func (p *Page) Files(r ranges.Range) int { return p.entryIndex(r.Hi-1) - p.entryIndex(r.Lo) + 1 }
 
+// byteOffset returns the total length of the page's chunks that come before a chunk number.
 func (p *Page) byteOffset(number int64) int64 {
 	i := p.entryIndex(number)
 	if i == len(p.Entries) {
@@ -141,20 +153,20 @@ func (p *Page) byteOffset(number int64) int64 {
 	return p.firstByte[i] + (number-p.firstChunk[i])*chunk.Size
 }
 
-// entryIndex returns the index of the entry that has a chunk.
+// entryIndex returns the index of the entry that contains a chunk number, or len(p.Entries) if no entry does.
 func (p *Page) entryIndex(number int64) int {
 	return sort.Search(len(p.Entries), func(i int) bool { return p.firstChunk[i+1] > number })
 }
 
-// A Blob names something small that is fetched whole and checked by its name: a page, or a branch
-// of a file's chunk hashes.
+// A Blob identifies a small piece of metadata that is fetched whole and verified against its ID. It is either a page,
+// or a branch of a file's hash tree (see [chunk.Branch]).
 type Blob struct {
 	ID chunk.Hash
-	// Values is the length of a branch, and zero for a page.
+	// Values is the number of hashes in a branch. It is zero for a page.
 	Values int
 }
 
-// Holds reports whether data is the blob.
+// Holds reports whether data is the content of the blob.
 func (b Blob) Holds(data []byte) bool {
 	if b.Values == 0 {
 		return chunk.Sum(data) == b.ID

@@ -17,30 +17,32 @@ import (
 const (
 	// spacePollInterval is how often a write that has found the disk full is tried again.
 	spacePollInterval = 200 * time.Millisecond
-	// maxCommitWait is how long a lack of room may hold up a commit, which cannot be called off, before the store stops.
+	// maxCommitWait is how long a full disk may block a commit before the store stops. A commit cannot be cancelled.
 	maxCommitWait = 10 * time.Second
 )
 
-// A guardedFS is the file system as Pebble sees it. No change to it ever fails, since Pebble would end the process.
+// A guardedFS is the file system that Pebble is given. It never returns an error from a write, because Pebble would
+// then end the process.
 //
-// A change that finds the disk full waits for room. Any other failure stops the store. From then on changes are
-// dropped, so the files stay as a power cut would have left them, and Pebble can still be closed in good order.
+// A write that finds the disk full waits for space. Any other failure stops the store. From then on writes are
+// dropped, so the files stay as a power cut would have left them, and Pebble can still be closed cleanly.
 type guardedFS struct {
 	vfs.FS
 	health *health
 	marks  *syncMarks
 	isFull func(error) bool
 
-	// mayWait is false while the store opens or closes, when nothing may wait for room.
+	// mayWait is false while the store opens or closes, when writes must not wait for space.
 	mayWait atomic.Bool
 	// commits counts the commits that are under way.
 	commits atomic.Int32
-	// waiting counts the changes that wait for room, and refusal is what the latest of them was told.
+	// waiting counts the writes that are waiting for space.
 	waiting atomic.Int32
+	// lastFullError is the error that made the most recent of those writes wait.
 	lastFullError atomic.Pointer[error]
 }
 
-// fullDiskError returns an error while some change waits for room.
+// fullDiskError returns an error while any write is waiting for space, and otherwise nil.
 func (g *guardedFS) fullDiskError() error {
 	if g.waiting.Load() == 0 {
 		return nil
@@ -48,7 +50,8 @@ func (g *guardedFS) fullDiskError() error {
 	return *g.lastFullError.Load()
 }
 
-// change runs an operation that is safe to repeat, until it succeeds or the store stops. It reports whether it succeeded.
+// change runs a write operation that is safe to repeat, and reports whether it succeeded. On a full disk it retries.
+// Any other failure stops the store, after which change no longer runs operations.
 func (g *guardedFS) change(operation func() error) bool {
 	if g.health.err() != nil {
 		return false
@@ -64,8 +67,8 @@ func (g *guardedFS) change(operation func() error) bool {
 	return err == nil
 }
 
-// changeOnce is change for an operation that must not be repeated. After a failed sync, for one, the system has
-// forgotten which pages it did not write, and a second sync would succeed without them.
+// changeOnce is like change, but never retries. Some operations must not be repeated: after a failed sync, the kernel
+// has forgotten which pages it did not write, so a second sync would succeed without them.
 func (g *guardedFS) changeOnce(operation func() error) bool {
 	if g.health.err() != nil {
 		return false
@@ -78,6 +81,8 @@ func (g *guardedFS) changeOnce(operation func() error) bool {
 	return err == nil
 }
 
+// waitForSpace retries an operation that failed with err, for as long as the disk stays full. It gives up if the store
+// stops or closes, or if a commit has been blocked for maxCommitWait.
 func (g *guardedFS) waitForSpace(err error, operation func() error) error {
 	g.lastFullError.Store(new(g.describe(err)))
 	g.waiting.Add(1)
@@ -100,12 +105,13 @@ func (g *guardedFS) waitForSpace(err error, operation func() error) error {
 	return err
 }
 
+// describe turns a failed write into an error for the user, with the database's path and a remedy.
 func (g *guardedFS) describe(err error) error {
 	if code, fromSystem := errors.AsType[syscall.Errno](err); fromSystem {
 		err = code
 	}
 
-	remedy := "see to that disk"
+	remedy := "check that disk"
 	if g.isFull(err) {
 		remedy = "free some space there"
 	}
@@ -124,6 +130,8 @@ func (g *guardedFS) ReuseForWrite(oldPath, path string, category vfs.DiskWriteCa
 	return g.openForWriting(path, func() (vfs.File, error) { return g.OpenReadWrite(path, category) })
 }
 
+// openForWriting calls open, and guards the file. If the store has stopped, it returns a file in memory instead, so
+// that Pebble's writes never reach the disk.
 func (g *guardedFS) openForWriting(path string, open func() (vfs.File, error)) (vfs.File, error) {
 	file := &guardedFile{fs: g, name: filepath.Base(path)}
 	file.marked = needsMark(file.name)
@@ -174,10 +182,10 @@ type guardedFile struct {
 	vfs.File
 	fs     *guardedFS
 	name   string
-	marked bool // Its syncs are noted in the sync marks.
+	marked bool // whether the file's syncs are recorded in the sync marks
 
 	mu      sync.Mutex
-	written mark
+	written mark // the length and checksum of everything written so far, if marked is set
 }
 
 // Write implements [vfs.File].
@@ -204,6 +212,7 @@ func (f *guardedFile) Sync() error { return f.sync(f.File.Sync) }
 // SyncData implements [vfs.File].
 func (f *guardedFile) SyncData() error { return f.sync(f.File.SyncData) }
 
+// sync runs a sync call, and then records in the sync marks how much of the file is durable.
 func (f *guardedFile) sync(call func() error) error {
 	f.mu.Lock()
 	written := f.written

@@ -14,10 +14,11 @@ import (
 	"github.com/cockroachdb/pebble/v2"
 )
 
-// damageFile says what was found damaged while the database was open, so that [Open] refuses it from then on.
+// damageFile is the name of a file that describes damage found while the database was open. While the file exists,
+// [Open] refuses the database.
 const damageFile = "DAMAGED"
 
-// A DamageError says that some bytes of a database are not those that were written, or are gone.
+// A DamageError means that some of a database's bytes have changed or disappeared since they were written.
 type DamageError struct {
 	// Path is the database's folder.
 	Path string
@@ -29,14 +30,14 @@ func (e *DamageError) Error() string {
 	return fmt.Sprintf("the database in %s is damaged: %s", e.Path, e.Finding)
 }
 
-// meansDamage reports whether an error from reading a database is the fault of its files. A lack of descriptors, memory
-// or rights is not.
+// meansDamage reports whether an error from reading a database means that its files are damaged. Running out of file
+// descriptors or memory, or lacking permission, does not.
 func meansDamage(err error) bool {
 	code, fromSystem := errors.AsType[syscall.Errno](err)
 	return !fromSystem || code == syscall.EIO || code == syscall.EBADMSG || errors.Is(code, fs.ErrNotExist)
 }
 
-// health holds the first fault of a store. It is also Pebble's logger, since that is how Pebble gives up.
+// health records the first fault of a store. It is also Pebble's logger, since Pebble logs its fatal errors.
 type health struct {
 	path    string
 	stopped chan struct{}
@@ -46,6 +47,7 @@ type health struct {
 
 func newHealth(path string) *health { return &health{path: path, stopped: make(chan struct{})} }
 
+// err returns the fault that stopped the store, or nil.
 func (h *health) err() error {
 	select {
 	case <-h.stopped:
@@ -55,7 +57,7 @@ func (h *health) err() error {
 	}
 }
 
-// stop stops the store for a fault that leaves its files as a power cut would.
+// stop stops the store because of a fault that is not damage. The files stay as a power cut would have left them.
 func (h *health) stop(fault error) {
 	h.once.Do(func() {
 		h.fault = fault
@@ -63,7 +65,7 @@ func (h *health) stop(fault error) {
 	})
 }
 
-// stopDamaged stops the store because of damage to a file, whose name is empty if it is not known.
+// stopDamaged stops the store because a file is damaged, and writes damageFile. The file's name is "" if unknown.
 func (h *health) stopDamaged(file string, cause error) {
 	h.once.Do(func() {
 		finding, _, _ := strings.Cut(cause.Error(), "\n")
@@ -87,12 +89,13 @@ func (h *health) noteReadError(err error) error {
 	return err
 }
 
+// noteCorruption is called by Pebble when it finds a damaged file.
 func (h *health) noteCorruption(info pebble.DataCorruptionInfo) {
 	h.stopDamaged(filepath.Base(info.Path), info.Details)
 }
 
-// noteBackgroundError is told of a flush or a compaction that has failed. Pebble starts it again at once, so the pause
-// keeps a lasting fault from taking a whole processor.
+// noteBackgroundError is called by Pebble when a flush or a compaction has failed. Pebble retries at once, so the pause
+// keeps a lasting fault from using a whole processor.
 func (h *health) noteBackgroundError(err error) {
 	if pebble.IsCorruptionError(err) || errors.Is(err, syscall.EIO) {
 		h.stopDamaged("", err)
@@ -103,7 +106,7 @@ func (h *health) noteBackgroundError(err error) {
 // Infof implements [pebble.Logger].
 func (*health) Infof(string, ...any) {}
 
-// Errorf implements [pebble.Logger]. Whatever matters also comes as an error or an event.
+// Errorf implements [pebble.Logger]. It logs nothing, because Pebble also reports what matters as errors or events.
 func (*health) Errorf(string, ...any) {}
 
 // Fatalf implements [pebble.Logger]. It is safe to return, because nothing that Pebble does next reaches the disk.

@@ -16,14 +16,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
-// dirListing is what the names in a database's folder say.
+// A dirListing holds what can be learned about a database from the names of the files in its folder.
 type dirListing struct {
-	format    int    // It is zero if no marker gives Pebble's format.
-	manifest  string // It is empty if no marker names the manifest.
-	newestLog uint64
-	logs      []string
-	tables    []string
-	options   []string
+	format    int      // It is zero if no marker gives Pebble's format.
+	manifest  string   // It is empty if no marker names the manifest.
+	newestLog uint64   // the highest number of any log
+	logs      []string // the names of the write-ahead logs
+	tables    []string // the names of the sorted tables
+	options   []string // the names of the files of options
 }
 
 func listDir(dir string) (c dirListing, _ error) {
@@ -49,13 +49,14 @@ func listDir(dir string) (c dirListing, _ error) {
 		case strings.HasPrefix(name, "marker.manifest."):
 			c.manifest = suffix
 		case strings.HasPrefix(name, "marker.format-version."):
-			c.format, _ = strconv.Atoi(suffix) // Pebble refuses one that is no number.
+			c.format, _ = strconv.Atoi(suffix) // Pebble itself refuses a format that is not a number.
 		}
 	}
 	return c, nil
 }
 
-// inspect looks for the damage that Pebble would pass over when it opens a database, and returns the sync marks.
+// inspect checks a database for the kinds of damage that Pebble would overlook when it opens the database. It returns
+// the sync marks.
 func inspect(dir string) (*syncMarks, error) {
 	c, err := listDir(dir)
 	if err != nil {
@@ -88,6 +89,7 @@ func inspect(dir string) (*syncMarks, error) {
 	return marks, nil
 }
 
+// checkFiles verifies the manifest and the logs, against their sync marks where they have any.
 func checkFiles(dir string, c dirListing, marks markSet) error {
 	finding, err := os.ReadFile(filepath.Join(dir, damageFile))
 	if err == nil && len(finding) > 0 {
@@ -126,6 +128,7 @@ func checkFiles(dir string, c dirListing, marks markSet) error {
 
 func logName(number uint64) string { return fmt.Sprintf("%06d.log", number) }
 
+// openRequired opens a file that the database needs. If the file is missing, the error says so by name.
 func openRequired(dir, name string) (*os.File, error) {
 	file, err := os.Open(filepath.Join(dir, name))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -157,8 +160,8 @@ func checkMark(dir, name string, synced mark) error {
 	return nil
 }
 
-// checkChunks checks a log or a manifest that has no mark. Bad bytes at its very end may be a torn write, but those
-// before a sound chunk are damage.
+// checkChunks checks a log or a manifest that has no sync mark. Bad bytes at the very end may be a torn write. Bad
+// bytes are damage if a later, valid chunk shows that they had been synced.
 func checkChunks(dir, name string) error {
 	file, err := openRequired(dir, name)
 	if err != nil {
@@ -177,9 +180,10 @@ func checkChunks(dir, name string) error {
 			firstBad = c.offset
 		}
 
-		// A manifest is never written over, so a torn write leaves it too short for its last chunk.
-		whole := c.bad && !isLog && c.fillsFile
-		if whole || !c.bad && firstBad >= 0 && c.synced > firstBad {
+		// A manifest is only appended to, so a torn write would leave it too short for its last chunk.
+		badButComplete := c.bad && !isLog && c.fillsFile
+		badButSynced := !c.bad && firstBad >= 0 && c.synced > firstBad
+		if badButComplete || badButSynced {
 			return fmt.Errorf("%s has wrong bytes from offset %d", name, firstBad)
 		}
 	}

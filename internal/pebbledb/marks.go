@@ -13,7 +13,8 @@ import (
 	"github.com/fxamacker/cbor/v2"
 )
 
-// marksFile holds a CRC-32C, the length of what follows, and a markSet in CBOR.
+// The file of sync marks starts with a header of marksHeader bytes: a CRC-32C and the length of the body. The body is
+// a markSet in CBOR.
 const (
 	marksFile   = "SYNCED"
 	marksHeader = 8
@@ -21,7 +22,7 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// A mark describes the start of a file, up to where the file was last synced.
+// A mark, or sync mark, is the length and checksum of the part of a file that has been synced.
 type mark struct {
 	_        struct{} `cbor:",toarray"`
 	Length   int64
@@ -30,15 +31,15 @@ type mark struct {
 
 // A markSet has the marks of the manifest, and of the logs whose writes are not in tables yet.
 type markSet struct {
-	// NewestLog is the number of the last log that was created. If the folder has a later log, the marks are out of date.
+	// NewestLog is the number of the last log that was created. If a later log exists, the marks are out of date.
 	NewestLog    uint64          `cbor:"1,keyasint"`
 	Logs         map[uint64]mark `cbor:"2,keyasint"`
 	ManifestName string          `cbor:"3,keyasint"`
 	Manifest     mark            `cbor:"4,keyasint"`
 }
 
-// syncMarks keeps a file that says how much of each log and of the manifest has been synced. Only that can tell a
-// damaged or missing end of such a file from a write that a power cut has torn.
+// syncMarks maintains a file that says how much of each log and of the manifest has been synced. Without it, damage to
+// the end of such a file could not be told from a write that a power cut has torn.
 //
 // The file is written after each sync, but is not synced itself. After a power cut it may therefore claim less than it
 // could, but never more.
@@ -48,17 +49,18 @@ type syncMarks struct {
 	mu   sync.Mutex
 	set  markSet
 	file *os.File // It is nil until the first write.
-	// removalsSynced is true if the file on disk is known to name no log that set has forgotten.
+	// removalsSynced is true if the file on disk is known not to name any log that has been removed from set.
 	removalsSynced bool
 }
 
-// logNumber returns the number of the log that has this name, if it is a log's.
+// logNumber reports whether a file name is that of a log, and returns the log's number.
 func logNumber(name string) (number uint64, isLog bool) {
 	digits, isLog := strings.CutSuffix(name, ".log")
 	number, err := strconv.ParseUint(digits, 10, 64)
 	return number, isLog && err == nil
 }
 
+// needsMark reports whether a file is a log or a manifest.
 func needsMark(name string) bool {
 	_, isLog := logNumber(name)
 	return isLog || strings.HasPrefix(name, "MANIFEST-")
@@ -75,19 +77,22 @@ func loadMarks(dir string) *syncMarks {
 	return m
 }
 
+// decodeMarks decodes the file of sync marks into set, and reports whether the file is intact.
 func decodeMarks(data []byte, set *markSet) bool {
 	if len(data) < marksHeader {
 		return false
 	}
 
-	checksum, length, body := binary.BigEndian.Uint32(data), binary.BigEndian.Uint32(data[4:]), data[marksHeader:]
+	checksum := binary.BigEndian.Uint32(data)
+	length := binary.BigEndian.Uint32(data[4:])
+	body := data[marksHeader:]
 	if int64(length) > int64(len(body)) || crc32.Checksum(body[:length], castagnoli) != checksum {
 		return false
 	}
 	return cbor.Unmarshal(body[:length], set) == nil && set.Logs != nil
 }
 
-// clear forgets all marks, before the database is opened.
+// clear forgets all marks. It takes no lock, so it may be called only before the database is opened.
 func (m *syncMarks) clear() { m.set = markSet{Logs: map[uint64]mark{}} }
 
 // update changes the marks. A failure to write them leaves older marks, which are still true.
@@ -104,6 +109,7 @@ func (m *syncMarks) update(change func(*markSet)) {
 	_ = m.write()
 }
 
+// write writes the marks to their file, without a sync. The caller holds m.mu.
 func (m *syncMarks) write() (err error) {
 	if m.file == nil {
 		m.file, err = os.OpenFile(m.path, os.O_WRONLY|os.O_CREATE, 0o600)
@@ -123,33 +129,38 @@ func (m *syncMarks) write() (err error) {
 	return err
 }
 
+// noteCreated records that Pebble has created a log or a manifest.
 func (m *syncMarks) noteCreated(name string) {
 	if number, isLog := logNumber(name); isLog {
 		m.update(func(set *markSet) { set.NewestLog = number })
 	}
 }
 
+// noteSynced records how much of a log or a manifest is now durable.
 func (m *syncMarks) noteSynced(name string, synced mark) {
 	m.update(func(set *markSet) {
 		if number, isLog := logNumber(name); isLog {
 			set.Logs[number] = synced
 		} else {
-			set.ManifestName, set.Manifest = name, synced
+			set.ManifestName = name
+			set.Manifest = synced
 		}
 	})
 }
 
-// forgetOlderLogs follows a flush. Pebble keeps the flushed logs for reuse, and damage to them does no harm.
+// forgetOlderLogs drops the marks of all logs but the newest. It is called after a flush: Pebble keeps flushed logs for
+// reuse, but damage to them no longer matters.
 func (m *syncMarks) forgetOlderLogs() {
 	m.update(func(set *markSet) {
 		maps.DeleteFunc(set.Logs, func(number uint64, _ mark) bool { return number < set.NewestLog })
 	})
 }
 
-// forgetAllLogs follows the last flush.
+// forgetAllLogs drops the marks of all logs. It is called after the final flush, when the store closes.
 func (m *syncMarks) forgetAllLogs() { m.update(func(set *markSet) { clear(set.Logs) }) }
 
-// beforeRemoving durably forgets a log. Otherwise it would seem to have been lost, after a power cut.
+// beforeRemoving durably drops the mark of a log that is about to be removed. Otherwise, after a power cut, the log
+// would seem to have been lost. It does nothing for other files.
 func (m *syncMarks) beforeRemoving(name string) error {
 	number, isLog := logNumber(name)
 	if !isLog {

@@ -10,7 +10,8 @@ import (
 	"github.com/ipfs/go-datastore/query"
 )
 
-// Query returns entries as they all were at one moment. A query that cannot go on ends with an error.
+// Query implements [datastore.Read]. The results are a consistent snapshot. A query that cannot continue ends with an
+// error, and never silently.
 func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 	folder := strings.TrimSuffix(datastore.NewKey(q.Prefix).String(), "/")
 	c, err := s.newCursor(folder+"/", folder+"0") // "0" is the character after the slash.
@@ -18,15 +19,17 @@ func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 		return nil, err
 	}
 
+	// The cursor already applies the prefix and the order by key. The library applies the rest of the query.
 	rest := q
 	rest.Prefix = ""
 	if len(rest.Orders) == 1 && rest.Orders[0] == (query.OrderByKey{}) {
 		rest.Orders = nil
 	}
-	return query.NaiveQueryApply(rest, query.ResultsFromIterator(q, query.Iterator{Next: c.next, Close: c.close})), nil
+	results := query.ResultsFromIterator(q, query.Iterator{Next: c.next, Close: c.close})
+	return query.NaiveQueryApply(rest, results), nil
 }
 
-// Range returns up to limit entries, from the first key that is not before from up to those before to.
+// Range returns the first entries whose keys are at least from and less than to, up to limit of them.
 func (s *Store) Range(from, to string, limit int) (entries []query.Entry, _ error) {
 	c, err := s.newCursor(min(from, to), to)
 	if err != nil {
@@ -55,6 +58,7 @@ type cursor struct {
 	ended   bool
 }
 
+// newCursor opens a cursor over the keys that are at least from and less than to.
 func (s *Store) newCursor(from, to string) (*cursor, error) {
 	c := &cursor{store: s}
 	err := s.guard(func() (err error) {
@@ -67,6 +71,7 @@ func (s *Store) newCursor(from, to string) (*cursor, error) {
 	return c, err
 }
 
+// next returns the next entry or an error. The result more is false once the cursor has nothing left to return.
 func (c *cursor) next() (result query.Result, more bool) {
 	if c.ended {
 		return result, false
@@ -74,7 +79,7 @@ func (c *cursor) next() (result query.Result, more bool) {
 
 	result.Error = c.store.guard(func() error {
 		if !c.advance() {
-			// Pebble also stops at a block that it cannot read, which must not pass for the end.
+			// Pebble also stops at a block that it cannot read, which must not be mistaken for the end.
 			return c.store.health.noteReadError(c.rows.Error())
 		}
 
@@ -92,6 +97,7 @@ func (c *cursor) next() (result query.Result, more bool) {
 	return result, more || result.Error != nil
 }
 
+// advance moves the iterator to the next row, and reports whether there is one.
 func (c *cursor) advance() bool {
 	if c.started {
 		return c.rows.Next()
@@ -109,7 +115,7 @@ func (c *cursor) close() error {
 	return nil
 }
 
-// release is called with the store's lock held.
+// release closes the cursor's iterator, if it is still open. The caller holds the store's lock.
 func (c *cursor) release() {
 	if c.rows == nil {
 		return

@@ -22,9 +22,9 @@ type Write struct {
 	Sequence uint64
 }
 
-// Salvage yields the writes that can still be read in a database's folder and whose checksums are right. It reads each
-// table and log by itself, so it needs no manifest, and it changes nothing. The writes come in no order, some may come
-// twice, and the latest write of a key may be among those that are lost.
+// Salvage yields every write in a database's folder that can still be read and has a valid checksum. It reads each
+// table and log separately, so it needs no manifest, and it changes nothing. The writes come in no particular order,
+// and some may come twice. The latest write of a key may have been lost.
 func Salvage(dir string) iter.Seq[Write] {
 	return func(yield func(Write) bool) {
 		c, err := listDir(dir)
@@ -45,6 +45,7 @@ func Salvage(dir string) iter.Seq[Write] {
 	}
 }
 
+// newWrite copies one of Pebble's internal rows into a Write.
 func newWrite(kind pebble.InternalKeyKind, key, value []byte, sequence pebble.SeqNum) Write {
 	w := Write{Key: string(key), Sequence: uint64(sequence)}
 	if kind == pebble.InternalKeyKindSet || kind == pebble.InternalKeyKindSetWithDelete {
@@ -53,7 +54,7 @@ func newWrite(kind pebble.InternalKeyKind, key, value []byte, sequence pebble.Se
 	return w
 }
 
-// salvageLog yields the writes of each whole record of a log. It returns false if yield has.
+// salvageLog yields the writes of each intact record of a log. It returns false if yield returned false.
 func salvageLog(path string, yield func(Write) bool) bool {
 	file, err := os.Open(path)
 	if err != nil {
@@ -63,7 +64,7 @@ func salvageLog(path string, yield func(Write) bool) bool {
 
 	number, _ := logNumber(filepath.Base(path))
 	var record bytes.Buffer
-	var unbroken bool
+	var unbroken bool // whether record holds every chunk so far of the current record
 	for c, err := range readChunks(file, number) {
 		if err != nil {
 			break
@@ -83,6 +84,7 @@ func salvageLog(path string, yield func(Write) bool) bool {
 	return true
 }
 
+// salvageBatch yields the writes of one record of a log. It returns false if yield returned false.
 func salvageBatch(record []byte, yield func(Write) bool) bool {
 	header, ok := batchrepr.ReadHeader(record)
 	if !ok {
@@ -101,8 +103,8 @@ func salvageBatch(record []byte, yield func(Write) bool) bool {
 	}
 }
 
-// salvageTable yields the writes before a table's first bad block, and those after its last. It returns false if yield
-// has.
+// salvageTable yields the writes before a table's first bad block, and then, reading backward, the writes after its
+// last bad block. It returns false if yield returned false.
 func salvageTable(path string, yield func(Write) bool) bool {
 	for _, backward := range []bool{false, true} {
 		table := openTable(path, backward)
@@ -123,7 +125,7 @@ func salvageTable(path string, yield func(Write) bool) bool {
 	return true
 }
 
-// A tableWalk reads one table from one end. Pebble may panic on a table's bytes, and that counts as a failure.
+// A tableWalk reads a table forward or backward. Pebble may panic on damaged bytes, which counts as a failed read.
 type tableWalk struct {
 	reader   *sstable.Reader
 	rows     sstable.Iterator
@@ -164,6 +166,7 @@ func openTable(path string, backward bool) (walk *tableWalk) {
 	return &tableWalk{reader: reader, rows: rows, backward: backward}
 }
 
+// next returns the next write. If it returns false, t.failed tells a failure from the end of the table.
 func (t *tableWalk) next() (w Write, more bool) {
 	defer func() {
 		if recover() != nil {
@@ -171,13 +174,16 @@ func (t *tableWalk) next() (w Write, more bool) {
 		}
 	}()
 
-	first, following := t.rows.First, t.rows.Next
+	first := t.rows.First
+	following := t.rows.Next
 	if t.backward {
-		first, following = t.rows.Last, t.rows.Prev
+		first = t.rows.Last
+		following = t.rows.Prev
 	}
 	move := following
 	if !t.started {
-		move, t.started = first, true
+		move = first
+		t.started = true
 	}
 
 	row := move()

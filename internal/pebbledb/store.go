@@ -1,9 +1,10 @@
 // Package pebbledb is a go-datastore on Pebble that reports every fault of the disk as an error.
 //
-// Left to itself, Pebble takes damage near the end of its log or its manifest for a torn write, and drops the rest in
-// silence. It ends the process when it finds a damaged table or cannot write its log. Here, [Open] first checks those
-// files, and any later fault stops the [Store]: nothing more reaches the disk, and every call fails with the cause.
-// [Salvage] reads what is left of a database that is damaged.
+// On its own, Pebble treats damage near the end of its log or its manifest as a torn write, and silently drops the
+// rest. It ends the process when it finds a damaged table or cannot write its log. In this package, [Open] first checks
+// those files, with the help of sync marks that record how much of each was durable (marks.go). Any later fault stops
+// the [Store]: nothing more reaches the disk, and every call fails with the cause (fs.go, health.go). [Salvage] reads
+// what is left of a damaged database.
 package pebbledb
 
 import (
@@ -25,9 +26,9 @@ var errClosed = errors.New("the database is closed")
 
 // A Volume is the file system that holds a database.
 type Volume interface {
-	// CheckWrite returns an error if there is no room for a write of so many bytes.
+	// CheckWrite returns an error if there is not enough space for a write of the given size.
 	CheckWrite(bytes int) error
-	// CheckSync returns an error if there is not even room to sync the writes that were let in.
+	// CheckSync returns an error if there is not even enough space to sync the writes that were already accepted.
 	CheckSync() error
 	// IsFull reports whether err is a refusal for lack of space.
 	IsFull(err error) bool
@@ -42,7 +43,7 @@ type Store struct {
 	lock   *pebble.Lock
 	db     *pebble.DB
 
-	// stuckSyncs counts the syncs that still wait for room, though their callers have been given an error.
+	// stuckSyncs counts the syncs that are still waiting for space, though their callers have been given an error.
 	stuckSyncs atomic.Int32
 	// cursors holds the queries that are open, as keys of type *cursor.
 	cursors sync.Map
@@ -51,7 +52,7 @@ type Store struct {
 	closed bool
 }
 
-// Open opens or creates the database in a folder that exists. If it succeeds, the store takes over volume.
+// Open opens or creates the database in an existing folder. If it succeeds, the store owns volume and will close it.
 // If the database is damaged, the error is a [*DamageError].
 func Open(path string, volume Volume) (*Store, error) { return open(vfs.Default, path, volume) }
 
@@ -97,14 +98,14 @@ func (s *Store) start(base vfs.FS, path string) error {
 	return nil
 }
 
-// baseOptions returns the options that say how files are laid out.
+// baseOptions returns the Pebble options that do not depend on a particular store.
 func baseOptions() *pebble.Options {
 	options := &pebble.Options{
 		// This format includes FormatWALSyncChunks, and adds a checksum to each table's footer.
 		FormatMajorVersion: pebble.FormatTableFormatV6,
 		CacheSize:          16 << 20,
 		MemTableSize:       4 << 20,
-		// With fewer levels and larger compactions than by default, the rows of a million files are rewritten less often.
+		// Fewer levels and larger compactions than the default make a million files' rows be rewritten less often.
 		L0CompactionThreshold: 8,
 		L0StopWritesThreshold: 32,
 		LBaseMaxBytes:         256 << 20,
@@ -113,6 +114,7 @@ func baseOptions() *pebble.Options {
 	return options
 }
 
+// options returns the Pebble options that connect Pebble to this store's file system, lock and health.
 func (s *Store) options() *pebble.Options {
 	options := baseOptions()
 	options.FS = s.files
@@ -136,7 +138,8 @@ func (s *Store) Stopped() <-chan struct{} { return s.health.stopped }
 // Err returns the fault that has stopped the store, or nil.
 func (s *Store) Err() error { return s.health.err() }
 
-// guard runs a call of Pebble. If the store stops meanwhile, the call's own result means nothing.
+// guard runs a function that calls Pebble, unless the store is closed or has stopped. If the store stops during the
+// call, guard returns that fault, because the call's own result can no longer be trusted.
 func (s *Store) guard(call func() error) (err error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
@@ -197,7 +200,7 @@ func (s *Store) Delete(_ context.Context, key datastore.Key) error {
 	return s.write(0, func() error { return s.db.Delete(key.Bytes(), pebble.NoSync) })
 }
 
-// write runs a commit of so many bytes, unless the disk is known to be full.
+// write runs a commit of size bytes, unless the disk is known to be full.
 func (s *Store) write(size int, commit func() error) error {
 	return s.guard(func() error {
 		if err := s.files.fullDiskError(); err != nil {
@@ -213,12 +216,13 @@ func (s *Store) write(size int, commit func() error) error {
 	})
 }
 
-// Sync makes all earlier writes durable. On a full disk it fails, and the writes become durable once there is room.
+// Sync makes all earlier writes durable. On a full disk it fails, and the writes become durable once there is space.
 func (s *Store) Sync(context.Context, datastore.Key) error {
 	if err := s.files.fullDiskError(); err != nil && s.stuckSyncs.Load() > 0 {
 		return err
 	}
 
+	// Pebble's sync cannot be cancelled, so it runs in its own goroutine, which may outlive this call.
 	var result error
 	done := make(chan struct{})
 	go func() {
@@ -246,6 +250,7 @@ func (s *Store) Sync(context.Context, datastore.Key) error {
 	}
 }
 
+// syncLog syncs the write-ahead log, by appending an empty record with a sync.
 func (s *Store) syncLog() error {
 	if err := s.volume.CheckSync(); err != nil {
 		return err
@@ -310,7 +315,7 @@ func (s *Store) Close() error {
 	}
 	s.files.marks.close()
 
-	// All that was synced is safe, so a disk that is too full to close on is no failure.
+	// Everything that was synced is safe, so a disk that fills up during Close is not a failure.
 	if fault == nil && !s.volume.IsFull(s.Err()) {
 		fault = s.Err()
 	}

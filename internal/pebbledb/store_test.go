@@ -21,7 +21,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
-// unlimitedVolume is a volume that never expects to be full, like one with a quota.
+// unlimitedVolume is a volume that never predicts a full disk, like a file system whose only limit is a quota.
 type unlimitedVolume struct{}
 
 func (unlimitedVolume) CheckWrite(int) error  { return nil }
@@ -35,6 +35,7 @@ func keyOf(row int) datastore.Key { return datastore.RawKey(fmt.Sprintf("/t/%04d
 
 func valueOf(row int) []byte { return check.Bytes(byte(row), 300) }
 
+// save writes one row and syncs it.
 func save(t *testing.T, s *Store, row int) error {
 	if err := s.Put(t.Context(), keyOf(row), valueOf(row)); err != nil {
 		return err
@@ -42,13 +43,15 @@ func save(t *testing.T, s *Store, row int) error {
 	return s.Sync(t.Context(), keyOf(row))
 }
 
+// copyOf copies a folder, and returns the path of the copy.
 func copyOf(t *testing.T, dir string) string {
 	target := t.TempDir()
 	check.OK(t, os.CopyFS(target, os.DirFS(dir)))
 	return target
 }
 
-// killedDatabase returns a database as a killed process leaves it, with half of its rows in a table and half in the log.
+// killedDatabase returns the folder of a database as a killed process would leave it. Half of its rows are in a table,
+// and half are in the log.
 func killedDatabase(t *testing.T) string {
 	dir := t.TempDir()
 	s := check.Must(Open(dir, unlimitedVolume{}))
@@ -63,7 +66,7 @@ func killedDatabase(t *testing.T) string {
 	return copyOf(t, dir)
 }
 
-// killedFirstRelease is killed for a database in the first release's format, which has no sync marks.
+// killedFirstRelease is like killedDatabase, but uses the first release's format, which has no sync marks.
 func killedFirstRelease(t *testing.T) string {
 	dir := t.TempDir()
 	db := check.Must(pebble.Open(dir, &pebble.Options{Logger: newHealth(dir)}))
@@ -79,7 +82,7 @@ func killedFirstRelease(t *testing.T) string {
 	return copyOf(t, dir)
 }
 
-// readAll opens a database and reads it. It fails the test if a row is missing or wrong, and no error has said so.
+// readAll opens a database and reads every row. It fails the test if a row is missing or wrong without any error.
 func readAll(t *testing.T, dir string) error {
 	t.Helper()
 	s, err := Open(dir, unlimitedVolume{})
@@ -120,6 +123,7 @@ func flipBit(t *testing.T, path string, offset int) {
 	check.OK(t, os.WriteFile(path, data, 0o600))
 }
 
+// newest returns the path of the highest-numbered file that matches a pattern.
 func newest(dir, pattern string) string {
 	return slices.Max(check.Must(filepath.Glob(filepath.Join(dir, pattern))))
 }
@@ -138,7 +142,8 @@ func someOffsets(size int) (offsets []int) {
 }
 
 func TestNoFlippedBitLosesARowInSilence(t *testing.T) {
-	for name, original := range map[string]string{"today": killedDatabase(t), "first release": killedFirstRelease(t)} {
+	originals := map[string]string{"today": killedDatabase(t), "first release": killedFirstRelease(t)}
+	for name, original := range originals {
 		t.Run(name, func(t *testing.T) {
 			check.OK(t, readAll(t, copyOf(t, original)))
 
@@ -232,7 +237,8 @@ func TestSalvageReadsOnBehindTheDamage(t *testing.T) {
 	}
 }
 
-// failingFS returns a file system on which changes fail with the error that is stored, once so many have been made.
+// failingFS returns a file system whose writes fail with the error in cause, if there is one. The first writes, up to
+// the number after, still succeed.
 func failingFS(cause *atomic.Pointer[error], after int32) vfs.FS {
 	var changes atomic.Int32
 	return errorfs.Wrap(vfs.Default, errorfs.InjectorFunc(func(op errorfs.Op) error {

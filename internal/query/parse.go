@@ -1,7 +1,6 @@
 package query
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -18,7 +17,7 @@ const (
 	maxConditions = 1024
 )
 
-// Parse reads a filter. An empty text is none.
+// Parse parses a filter. For a blank text it returns the nil filter, which passes everything.
 func Parse(text string) (Filter, error) {
 	if len(text) > maxLen {
 		return nil, errkind.Invalid("a filter of %d bytes is over the limit of %d", len(text), maxLen)
@@ -26,46 +25,65 @@ func Parse(text string) (Filter, error) {
 	if strings.TrimSpace(text) == "" {
 		return nil, nil
 	}
-	f, count := Filter{nil}, 0
-	for s := (&scanner{text}); ; {
-		conditions, err := s.conditions()
-		count += len(conditions)
-		if err == nil && count > maxConditions {
-			err = fmt.Errorf("it is over the limit of %d conditions", maxConditions)
-		}
-		if err != nil {
-			return nil, errkind.Invalid("filter %.200q: %w", text, err)
-		}
-		f[len(f)-1] = append(f[len(f)-1], conditions...)
-		if s.rest == "" {
-			return f, nil
-		}
-		if s.rest[0] == ';' {
-			f = append(f, nil)
-		}
-		s.rest = s.rest[1:]
+
+	filter, err := (&scanner{rest: text}).filter()
+	if err != nil {
+		return nil, errkind.Invalid("filter %.200q: %w", text, err)
 	}
+	return filter, nil
 }
 
-// Select checks and puts together the ways of choosing files.
+// Select validates some globs and parses a filter, and combines them into a Selection.
 func Select(globs glob.Filter, where string) (Selection, error) {
 	filter, err := Parse(where)
-	if err == nil {
-		err = globs.Check()
+	if err != nil {
+		return Selection{Globs: globs}, err
 	}
-	return Selection{Globs: globs, Where: filter}, err
+	return Selection{Globs: globs, Where: filter}, globs.Check()
 }
 
-type scanner struct{ rest string }
+// A scanner parses a filter from left to right.
+type scanner struct {
+	rest string // the text that has not been read yet
+}
 
-// A word is a key or a value. One in quotes is text, whatever it looks like.
+// filter reads all the remaining text.
+func (s *scanner) filter() (Filter, error) {
+	var filter Filter
+	var alternative []condition
+	count := 0
+	for {
+		conditions, err := s.conditions()
+		if err != nil {
+			return nil, err
+		}
+		count += len(conditions)
+		if count > maxConditions {
+			return nil, fmt.Errorf("it is over the limit of %d conditions", maxConditions)
+		}
+		alternative = append(alternative, conditions...)
+
+		if s.rest == "" {
+			return append(filter, alternative), nil
+		}
+		if s.rest[0] == ';' {
+			filter = append(filter, alternative)
+			alternative = nil
+		}
+		s.rest = s.rest[1:] // skip the comma or semicolon
+	}
+}
+
+// A word is a key or a value. A quoted value is always compared as text, even if it looks like a number or a date.
 type word struct {
 	text   string
 	quoted bool
 }
 
+// symbols are the characters that end an unquoted word.
 const symbols = ",;=!<>"
 
+// word reads the next word, and the spaces around it.
 func (s *scanner) word() (word, error) {
 	s.rest = strings.TrimSpace(s.rest)
 	if s.rest != "" && (s.rest[0] == '"' || s.rest[0] == '\'') {
@@ -74,89 +92,142 @@ func (s *scanner) word() (word, error) {
 		if !closed || s.rest != "" && !strings.Contains(symbols, s.rest[:1]) {
 			return word{}, errors.New("a quote is not closed at the end of its value")
 		}
-		return word{text, true}, nil
+		return word{text: text, quoted: true}, nil
 	}
+
 	end := strings.IndexAny(s.rest+",", symbols)
 	text := strings.TrimSpace(s.rest[:end])
 	s.rest = s.rest[end:]
 	return word{text: text}, nil
 }
 
+// operators lists the comparison operators. The longer symbols come first, so that "<=" is not read as "<".
 var operators = []struct {
 	symbol string
 	operator
 }{
-	{"<=", operator{true, true, false}}, {">=", operator{false, true, true}}, {"!=", operator{true, false, true}}, {"==", operator{equal: true}},
-	{"=", operator{equal: true}}, {"<", operator{less: true}}, {">", operator{greater: true}},
+	{"<=", operator{less: true, equal: true}},
+	{">=", operator{greater: true, equal: true}},
+	{"!=", operator{less: true, greater: true}},
+	{"==", operator{equal: true}},
+	{"=", operator{equal: true}},
+	{"<", operator{less: true}},
+	{">", operator{greater: true}},
 }
 
-// conditions reads a comparison, or the two of a range.
-func (s *scanner) conditions() ([]condition, error) {
-	var words []word
-	var between []operator
-	for more := true; more; {
-		next, err := s.word()
-		if err != nil {
-			return nil, err
-		}
-		words, more = append(words, next), false
-		for _, o := range operators {
-			s.rest, more = strings.CutPrefix(s.rest, o.symbol)
-			if more {
-				between = append(between, o.operator)
-				break
-			}
+// operator reads a comparison operator, if one comes next.
+func (s *scanner) operator() (operator, bool) {
+	for _, o := range operators {
+		if rest, found := strings.CutPrefix(s.rest, o.symbol); found {
+			s.rest = rest
+			return o.operator, true
 		}
 	}
-	switch _, numeric := parseNumber(words[0].text); {
+	return operator{}, false
+}
+
+// chain reads words that are joined by operators, such as 10<run<=20.
+func (s *scanner) chain() (words []word, between []operator, _ error) {
+	for {
+		next, err := s.word()
+		if err != nil {
+			return nil, nil, err
+		}
+		words = append(words, next)
+
+		o, found := s.operator()
+		if !found {
+			return words, between, nil
+		}
+		between = append(between, o)
+	}
+}
+
+// conditions reads a comparison, which gives one condition, or a range, which gives two.
+func (s *scanner) conditions() ([]condition, error) {
+	words, between, err := s.chain()
+	if err != nil {
+		return nil, err
+	}
+
+	_, numeric := parseNumber(words[0].text)
+	switch {
 	case strings.HasPrefix(s.rest, "!"):
 		return nil, errors.New("a ! must be followed by =, or be in quotes")
 	case len(words) == 1 && numeric:
 		return nil, fmt.Errorf("%s stands alone; a comma means and, so write decimals with a point", words[0].text)
 	case len(words) == 1:
-		return nil, fmt.Errorf("%q is not a condition, such as run>=10; a value with , or ; needs quotes", words[0].text)
-	case len(words) == 2 && numeric && between[0].isOrdering():
+		return nil, fmt.Errorf(
+			"%q is not a condition, such as run>=10; a value with , or ; needs quotes", words[0].text)
+	case len(words) == 2 && numeric && between[0].isOrdering(): // 10<run means run>10
 		return compile(words[1], between[0].mirrored(), words[0])
 	case len(words) == 2:
 		return compile(words[0], between[0], words[1])
 	case len(words) > 3 || !between[0].isOrdering() || !between[1].isOrdering() || between[0].less != between[1].less:
 		return nil, errors.New("a range must run one way, as in 10<run<=20; join other conditions with , or ;")
 	}
-	low, lowErr := compile(words[1], between[0].mirrored(), words[0])
-	high, err := compile(words[1], between[1], words[2])
-	return append(low, high...), cmp.Or(lowErr, err)
-}
 
-func (o operator) mirrored() operator { return operator{o.greater, o.equal, o.less} }
-
-func compile(key word, o operator, value word) ([]condition, error) {
-	c := condition{key: key.text, property: properties[strings.ToLower(key.text)], operator: o, text: value.text}
-	if err := trust.CheckName("key", c.key); err != nil {
+	left, err := compile(words[1], between[0].mirrored(), words[0])
+	if err != nil {
 		return nil, err
 	}
+	right, err := compile(words[1], between[1], words[2])
+	if err != nil {
+		return nil, err
+	}
+	return append(left, right...), nil
+}
+
+// mirrored returns the operator to use when the two sides of a comparison are swapped.
+func (o operator) mirrored() operator {
+	return operator{less: o.greater, equal: o.equal, greater: o.less}
+}
+
+// compile returns the condition that compares a key with a value, as a list of one.
+func compile(key word, o operator, value word) ([]condition, error) {
+	if err := trust.CheckName("key", key.text); err != nil {
+		return nil, err
+	}
+
+	c := condition{key: key.text, property: properties[strings.ToLower(key.text)], operator: o, text: value.text}
+	if !value.quoted {
+		if err := c.inferType(); err != nil {
+			return nil, err
+		}
+	}
+	return []condition{c}, nil
+}
+
+// inferType decides whether an unquoted value is compared as a wildcard pattern, a date, a number or plain text.
+func (c *condition) inferType() error {
 	n, isNumber := parseNumber(c.text)
 	p, isPeriod := parsePeriod(c.text)
-	var err error
+	isName := c.property == fullPath || c.property == baseName
+
 	switch {
-	case value.quoted:
 	case c.text == "":
-		err = fmt.Errorf(`%s has no value; write "" for an empty one`, c.key)
-	case strings.Contains(c.text, "*") && o.isOrdering():
-		err = errors.New("a * goes only with = and !=")
+		return fmt.Errorf(`%s has no value; write "" for an empty one`, c.key)
+	case strings.Contains(c.text, "*") && c.isOrdering():
+		return errors.New("a * goes only with = and !=")
 	case strings.Contains(c.text, "*"):
 		c.wildcardParts = strings.Split(c.text, "*")
 	case isPeriod:
 		c.period = &p
-	case c.property == date && o.isOrdering():
-		err = cmp.Or(checkDate(c.text), fmt.Errorf("%s is not a date, such as 2026-03-04 or 2026-03-04T12:00Z", c.text))
-	case isNumber && (c.property != fullPath && c.property != baseName || o.isOrdering()):
+	case c.property == date && c.isOrdering():
+		if err := checkDate(c.text); err != nil {
+			return err
+		}
+		return fmt.Errorf("%s is not a date, such as 2026-03-04 or 2026-03-04T12:00Z", c.text)
+	case isNumber && (!isName || c.isOrdering()): // name=007 must not match a file called 7
 		c.number = &n
-	case c.property == size && (o.isOrdering() || strings.ContainsAny(c.text[:1], "0123456789.")):
-		var bytes int64
-		bytes, err = units.ParseSize(c.text)
+	case c.property == size && (c.isOrdering() || strings.ContainsAny(c.text[:1], "0123456789.")):
+		bytes, err := units.ParseSize(c.text)
+		if err != nil {
+			return err
+		}
 		c.number = new(wholeNumber(bytes))
-	case c.property != fullPath && c.property != baseName:
-		err = checkDate(c.text)
+	case !isName:
+		return checkDate(c.text)
 	}
-	return []condition{c}, err
+	return nil
 }

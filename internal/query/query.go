@@ -2,6 +2,8 @@
 //
 // Conditions are joined by , (and) and by ; (or), which binds more loosely. A condition is a key, one of
 // = != < <= > >= and a value, or a range such as 10<run<=20.
+//
+// [Parse] turns such a text into a [Filter], which tests a [Subject]. A [Selection] combines a filter with globs.
 package query
 
 import (
@@ -16,41 +18,48 @@ import (
 
 // A Subject is a file or a dataset, as a filter sees it.
 type Subject struct {
-	// Path is a dataset's whole name.
+	// Path is a file's path, or a dataset's full name.
 	Path  string
 	Size  int64
 	Date  int64 // Unix nanoseconds
 	Attrs manifest.Attrs
-	// A file has the attributes of its dataset, unless it has its own of the same names.
+	// Inherited holds the attributes of a file's dataset. They apply unless the file has an attribute of the same name.
 	Inherited manifest.Attrs
-	// Files is for datasets.
+	// Dataset is set if the subject is a dataset, and Files is then its number of files.
 	Dataset bool
 	Files   int64
 }
 
-// File returns the subject that an entry is.
+// File returns the subject for a file, given its entry and its dataset's attributes.
 func File(e *manifest.Entry, inherited manifest.Attrs) Subject {
 	return Subject{Path: e.Path, Size: e.Size, Date: e.ModTime, Attrs: e.Attrs, Inherited: inherited}
 }
 
-// A Filter is alternatives, each of conditions that must all hold. The nil one passes everything.
+// A Filter is a list of alternatives. A subject passes if it meets all the conditions of any one alternative. The nil
+// filter passes everything.
 type Filter [][]condition
 
 // Passes reports whether the filter chooses a subject.
 func (f Filter) Passes(s *Subject) bool {
-alternatives:
-	for _, all := range f {
-		for i := range all {
-			if !all[i].matches(s) {
-				continue alternatives
-			}
+	for _, alternative := range f {
+		if matchesAll(alternative, s) {
+			return true
 		}
-		return true
 	}
 	return f == nil
 }
 
-// A property is what a key stands for where no attribute has its name.
+func matchesAll(conditions []condition, s *Subject) bool {
+	for i := range conditions {
+		if !conditions[i].matches(s) {
+			return false
+		}
+	}
+	return true
+}
+
+// A property is a built-in fact about a subject, such as its size. A key refers to a property only if the subject has
+// no attribute of its own with that name.
 type property int
 
 const (
@@ -63,36 +72,52 @@ const (
 	files
 )
 
+// properties maps lower-case keys to the properties that they refer to.
 var properties = map[string]property{
-	"path": fullPath, "dataset": fullPath, "name": baseName, "scope": scope, "size": size, "bytes": size, "date": date, "mtime": date, "files": files,
+	"path":    fullPath,
+	"dataset": fullPath,
+	"name":    baseName,
+	"scope":   scope,
+	"size":    size,
+	"bytes":   size,
+	"date":    date,
+	"mtime":   date,
+	"files":   files,
 }
 
-// An operator is the results of a comparison that it accepts.
+// An operator is a comparison operator, described by the outcomes that it accepts. For example, != accepts less and
+// greater.
 type operator struct{ less, equal, greater bool }
 
+// accepts reports whether the operator accepts the result of a three-way comparison.
 func (o operator) accepts(order int) bool {
 	return order < 0 && o.less || order == 0 && o.equal || order > 0 && o.greater
 }
 
-// isOrdering reports whether it needs more than to tell values apart.
+// isOrdering reports whether the operator is one of < <= > >=.
 func (o operator) isOrdering() bool { return o.less != o.greater }
 
+// A condition compares one attribute or property of a subject with a value.
 type condition struct {
 	key      string
 	property property
 	operator
 
-	text   string
-	wildcardParts  []string // the text around each *, if it has any
-	number *number
-	period *period
+	// text is the value as it was written. At most one of the other fields is set, and says how to compare the value.
+	text          string
+	wildcardParts []string // the pieces of text between the stars
+	number        *number
+	period        *period
 }
 
+// matches reports whether a subject meets the condition. The key is looked up among the subject's own attributes, then
+// among the properties, and then among the inherited attributes.
 func (c *condition) matches(s *Subject) bool {
 	if value, has := s.Attrs.Get(c.key); has {
 		return c.compare(value)
 	}
-	switch p := c.property; {
+	p := c.property
+	switch {
 	case p == size:
 		return c.compareNumber(s.Size)
 	case p == files && s.Dataset:
@@ -116,9 +141,10 @@ func (c *condition) matches(s *Subject) bool {
 	return c.acceptsMismatch()
 }
 
-// acceptsMismatch is the verdict on a value that is missing, or of another kind.
+// acceptsMismatch returns the result for a value that is missing or has the wrong type. Only != accepts such a value.
 func (c *condition) acceptsMismatch() bool { return c.less && c.greater }
 
+// compareNumber reports whether a numeric property meets the condition.
 func (c *condition) compareNumber(n int64) bool {
 	if c.number == nil {
 		return c.compare(strconv.FormatInt(n, 10))
@@ -126,6 +152,7 @@ func (c *condition) compareNumber(n int64) bool {
 	return c.accepts(wholeNumber(n).compare(*c.number))
 }
 
+// compare reports whether a value, given as text, meets the condition.
 func (c *condition) compare(value string) bool {
 	switch {
 	case c.wildcardParts != nil:
@@ -134,10 +161,16 @@ func (c *condition) compare(value string) bool {
 		return c.equal
 	case c.number != nil:
 		n, ok := parseNumber(value)
-		return ok && c.accepts(n.compare(*c.number)) || !ok && c.acceptsMismatch()
+		if !ok {
+			return c.acceptsMismatch()
+		}
+		return c.accepts(n.compare(*c.number))
 	case c.period != nil:
 		p, ok := parsePeriod(value)
-		return ok && c.accepts(c.period.locate(p.start)) || !ok && c.acceptsMismatch()
+		if !ok {
+			return c.acceptsMismatch()
+		}
+		return c.accepts(c.period.locate(p.start))
 	default:
 		return c.accepts(strings.Compare(value, c.text))
 	}
@@ -147,31 +180,32 @@ func (c *condition) compare(value string) bool {
 type Selection struct {
 	Globs glob.Filter
 	Where Filter
-	// Also, unless it is nil, must pass a file too.
+	// Also is an optional further test that a file must pass.
 	Also func(*manifest.Entry) bool
 }
 
-// PassesAll reports whether the selection is empty.
+// PassesAll reports whether the selection is empty, and so passes every file.
 func (s Selection) PassesAll() bool { return s.Where == nil && s.Also == nil && s.Globs.PassesAll() }
 
-// Passes reports whether the selection chooses an entry of a dataset that has the given attributes. A
-// filter is about files, and so passes no empty folder.
+// Passes reports whether the selection chooses an entry of a dataset that has the given attributes. A filter describes
+// files, so a selection that has a filter never chooses an empty folder.
 func (s Selection) Passes(e *manifest.Entry, inherited manifest.Attrs) bool {
 	if s.Where != nil {
-		if subject := File(e, inherited); e.Kind == manifest.Folder || !s.Where.Passes(&subject) {
+		subject := File(e, inherited)
+		if e.Kind == manifest.Folder || !s.Where.Passes(&subject) {
 			return false
 		}
 	}
 	return s.Globs.Passes(e.Path) && (s.Also == nil || s.Also(e))
 }
 
-// Selections choose what any one of them does.
+// Selections is the union of several selections.
 type Selections []Selection
 
-// PassesAll reports whether one of them is empty.
+// PassesAll reports whether any of the selections passes every file.
 func (all Selections) PassesAll() bool { return slices.ContainsFunc(all, Selection.PassesAll) }
 
-// Passes reports whether one of them chooses an entry.
+// Passes reports whether any of the selections chooses an entry.
 func (all Selections) Passes(e *manifest.Entry, inherited manifest.Attrs) bool {
 	return slices.ContainsFunc(all, func(s Selection) bool { return s.Passes(e, inherited) })
 }

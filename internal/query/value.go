@@ -9,16 +9,17 @@ import (
 	"time"
 )
 
-// A number keeps whole numbers exact, since run and event numbers outgrow a float.
+// A number is a numeric value in a filter. Integers are kept exact, because run and event numbers can be too large for
+// a float64.
 type number struct {
 	whole   int64
 	real    float64
 	isWhole bool
 }
 
-func wholeNumber(n int64) number { return number{n, float64(n), true} }
+func wholeNumber(n int64) number { return number{whole: n, real: float64(n), isWhole: true} }
 
-// parseNumber reads plain decimals only, so that a word such as "nan" or "0x1f" stays a word.
+// parseNumber parses a decimal number. It refuses other forms, so that "nan" or "0x1f" is compared as text.
 func parseNumber(text string) (number, bool) {
 	digits := strings.TrimLeft(text, "+-")
 	if digits == "" || strings.Trim(digits[:1], "0123456789.") != "" || strings.ContainsAny(digits, "xX_") {
@@ -38,38 +39,47 @@ func (n number) compare(m number) int {
 	return cmp.Compare(n.real, m.real)
 }
 
-// A period is a date, or a time to the minute, to the second or finer.
+// A period is the stretch of time that a written date or time covers. "2026-03-04" covers a day, and
+// "2026-03-04T12:00" a minute.
 type period struct {
 	start  time.Time
 	length time.Duration
 }
 
-// parsePeriod reads ISO 8601. A time with no zone is in UTC.
+// parsePeriod parses an ISO 8601 date or time. The date may use slashes. A time with no zone is in UTC.
 func parsePeriod(text string) (period, bool) {
 	const dateLen = len(time.DateOnly)
 	if len(text) < dateLen || text[4] != text[7] || text[4] != '-' && text[4] != '/' {
 		return period{}, false
 	}
-	layout, length := "2006"+text[4:5]+"01"+text[4:5]+"02", 24*time.Hour
+
+	separator := text[4:5]
+	layout := "2006" + separator + "01" + separator + "02"
+	length := 24 * time.Hour
 	if clock := strings.TrimSuffix(text[dateLen:], " UTC"); clock != "" {
-		text, layout, length = text[:dateLen]+"T"+clock[1:], layout+"T15:04", time.Minute
+		text = text[:dateLen] + "T" + clock[1:]
+		layout += "T15:04"
+		length = time.Minute
 		if len(clock) > 6 && clock[6] == ':' {
-			layout, length = layout+":05", time.Second
+			layout += ":05"
+			length = time.Second
 		}
 		if strings.Contains(clock, ".") {
-			length = 1
+			length = time.Nanosecond
 		}
 		if strings.ContainsAny(clock, "Z+-") {
 			layout += "Z07:00"
 		}
 	}
+
 	start, err := time.Parse(layout, text)
 	return period{start, length}, err == nil
 }
 
-// locate says whether a time is before the period, within it or after it.
+// locate returns -1 if t is before the period, 0 if it is within the period, and 1 if it is after.
 func (p period) locate(t time.Time) int {
-	switch since := t.Sub(p.start); {
+	since := t.Sub(p.start)
+	switch {
 	case since < 0:
 		return -1
 	case since < p.length:
@@ -79,21 +89,30 @@ func (p period) locate(t time.Time) int {
 	}
 }
 
+// yearLast matches a date such as 03/04/2024.
 var yearLast = regexp.MustCompile(`^\d\d?[/.-]\d\d?[/.-]\d{4}\b`)
 
-// checkDate refuses a date that is not year first, lest it be compared as a word.
+// checkDate refuses a date that ends with its year. Such a date is ambiguous, and would be compared as text.
 func checkDate(text string) error {
 	if yearLast.MatchString(text) {
-		return fmt.Errorf("in %s the day or the month could come first; write the date as YYYY-MM-DD, or put it in quotes to compare it as text", text)
+		return fmt.Errorf("in %s the day or the month could come first; "+
+			"write the date as YYYY-MM-DD, or put it in quotes to compare it as text", text)
 	}
 	return nil
 }
 
-// matchWildcards reports whether text has the parts in order, with the first at its start and the last at its end.
+// matchWildcards reports whether text matches a pattern, given as the pieces between the pattern's stars.
 func matchWildcards(parts []string, text string) bool {
-	rest, ok := strings.CutPrefix(text, parts[0])
-	for i := 1; ok && i < len(parts)-1; i++ {
-		_, rest, ok = strings.Cut(rest, parts[i])
+	last := len(parts) - 1
+	rest, found := strings.CutPrefix(text, parts[0])
+	if !found {
+		return false
 	}
-	return ok && strings.HasSuffix(rest, parts[len(parts)-1])
+	for _, part := range parts[1:last] {
+		_, rest, found = strings.Cut(rest, part)
+		if !found {
+			return false
+		}
+	}
+	return strings.HasSuffix(rest, parts[last])
 }

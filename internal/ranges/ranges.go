@@ -1,5 +1,5 @@
-// Package ranges holds sets of integers as sorted runs, so that their cost follows the number of
-// gaps and not the number of members.
+// Package ranges represents sets of integers as sorted ranges, so that a set's size in memory depends on its number of
+// gaps and not on its number of members. ferry uses them for sets of chunks.
 package ranges
 
 import (
@@ -30,7 +30,8 @@ func (r Range) Shift(by int64) Range { return New(r.Lo+by, r.Hi+by) }
 // Clip returns the part of r that is in s, which may be empty.
 func (r Range) Clip(s Range) Range { return New(max(r.Lo, s.Lo), min(r.Hi, s.Hi)) }
 
-// A Set is ascending ranges with gaps between them. Only Append changes its receiver.
+// A Set is a list of ranges in ascending order, with a gap between each range and the next. Append is the only method
+// that may modify its receiver.
 type Set []Range
 
 // Of returns the set of the integers in r.
@@ -41,7 +42,7 @@ func Of(r Range) Set {
 	return Set{r}
 }
 
-// Valid reports whether s, which came from outside, is well formed and has no negative member.
+// Valid reports whether s is well formed and has no negative member. Call it on any set that comes from a peer.
 func (s Set) Valid() bool {
 	end := int64(-1)
 	for _, r := range s {
@@ -80,7 +81,7 @@ func (s Set) Covers(r Range) bool {
 	return len(rest) > 0 && rest[0].Lo <= r.Lo && r.Hi <= rest[0].Hi
 }
 
-// from skips the ranges that end at or before n.
+// from returns s without the ranges that end at or before n.
 func (s Set) from(n int64) Set {
 	return s[sort.Search(len(s), func(i int) bool { return s[i].Hi > n }):]
 }
@@ -104,7 +105,8 @@ func (s Set) Union(t Set) (out Set) {
 		if len(s) == 0 || len(t) > 0 && t[0].Lo < s[0].Lo {
 			s, t = t, s
 		}
-		out, s = out.Append(s[0]), s[1:]
+		out = out.Append(s[0])
+		s = s[1:]
 	}
 	return slices.Clip(out)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
+// fromBits returns the set of the positions of the bits that are set in mask.
 func fromBits(mask uint64) (s Set) {
 	for i := range int64(64) {
 		if mask>>i&1 == 1 {
@@ -20,8 +21,10 @@ func fromBits(mask uint64) (s Set) {
 
 func TestSetsBehaveAsBits(t *testing.T) {
 	check.Property(t, func(t *rapid.T) {
-		a, b := rapid.Uint64().Draw(t, "a"), rapid.Uint64().Draw(t, "b")
-		s, u := fromBits(a), fromBits(b)
+		a := rapid.Uint64().Draw(t, "a")
+		b := rapid.Uint64().Draw(t, "b")
+		s := fromBits(a)
+		u := fromBits(b)
 		check.Equal(t, s.Union(u), fromBits(a|b))
 		check.Equal(t, s.Intersect(u), fromBits(a&b))
 		check.Equal(t, s.Subtract(u), fromBits(a&^b))

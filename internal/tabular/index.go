@@ -5,11 +5,12 @@ import (
 	"strings"
 )
 
-// An Index finds what a table says of a file, though the table may have more folders before each path
-// than the dataset has.
+// An Index finds the rows of a table that refer to a file. The table's paths may start with folders that are not part
+// of the file's path in its dataset. The zero value is an empty index.
 type Index[T any] struct {
-	exact  map[string][]T
-	byTail map[string][]indexEntry[T] // by the last element, and by the last two
+	exact  map[string][]T             // by the whole path
+	byTail map[string][]indexEntry[T] // by the last element of the path, and by its last two elements
+	loose  map[string][]T             // by the last element, for the paths that were added as loose
 }
 
 type indexEntry[T any] struct {
@@ -17,45 +18,54 @@ type indexEntry[T any] struct {
 	value T
 }
 
-// lastElements returns up to so many of a path's last elements.
-func lastElements(path string, elements int) string {
+// lastElements returns the last n elements of a path, or the whole path if it has fewer.
+func lastElements(path string, n int) string {
 	start := len(path)
-	for ; elements > 0 && start >= 0; elements-- {
+	for range n {
 		start = strings.LastIndexByte(path[:start], '/')
+		if start < 0 {
+			break
+		}
 	}
 	return path[start+1:]
 }
 
-// Add lists a path. One that is loose also stands for a file of that name in any folder.
+// Add adds a value under a path. If loose is set, the path also matches a file with the same name in any folder.
 func (x *Index[T]) Add(path string, loose bool, value T) {
 	if x.exact == nil {
-		x.exact, x.byTail = map[string][]T{}, map[string][]indexEntry[T]{}
+		x.exact = map[string][]T{}
+		x.byTail = map[string][]indexEntry[T]{}
+		x.loose = map[string][]T{}
 	}
+
 	path = Spelling(path)
+	name := lastElements(path, 1)
 	x.exact[path] = append(x.exact[path], value)
-	for _, end := range slices.Compact([]string{lastElements(path, 1), lastElements(path, 2)}) {
-		if end != path {
-			x.byTail[end] = append(x.byTail[end], indexEntry[T]{path, value})
+	for _, tail := range slices.Compact([]string{name, lastElements(path, 2)}) {
+		if tail != path {
+			x.byTail[tail] = append(x.byTail[tail], indexEntry[T]{path, value})
 		}
 	}
 	if loose {
-		x.exact["\x00"+lastElements(path, 1)] = append(x.exact["\x00"+lastElements(path, 1)], value)
+		x.loose[name] = append(x.loose[name], value)
 	}
 }
 
-// Find returns what is listed under a path, or else under those that may mean it.
+// Find returns the values that were added under exactly this path. If there are none, it returns the values of longer
+// paths that end with this path or, failing that, the values of loose paths with the same file name.
 func (x *Index[T]) Find(path string) (found []T, exact bool) {
 	path = Spelling(path)
-	if found = x.exact[path]; found != nil {
-		return found, true
+	if values := x.exact[path]; values != nil {
+		return values, true
 	}
-	for _, l := range x.byTail[lastElements(path, 2)] {
-		if strings.HasSuffix(l.path, "/"+path) {
-			found = append(found, l.value)
+
+	for _, entry := range x.byTail[lastElements(path, 2)] {
+		if strings.HasSuffix(entry.path, "/"+path) {
+			found = append(found, entry.value)
 		}
 	}
 	if found == nil {
-		found = x.exact["\x00"+lastElements(path, 1)]
+		found = x.loose[lastElements(path, 1)]
 	}
 	return found, false
 }

@@ -1,7 +1,6 @@
 package tabular
 
 import (
-	"cmp"
 	"fmt"
 	"regexp"
 	"slices"
@@ -10,21 +9,28 @@ import (
 )
 
 var (
+	// plainNumber matches a number that needs no normalising.
 	plainNumber = regexp.MustCompile(`^[+-]?\d*\.?\d+(?:[eE][+-]?\d+)?$`)
-	// These may group thousands, and differ in which of a comma and a point marks decimals.
-	commaNumber = regexp.MustCompile(`^[+-]?(?:\d+|[1-9]\d{0,2}(?:[. '\x{a0}\x{202f}]\d{3})+)(?:,\d+)?(?:[eE][+-]?\d+)?$`)
-	pointNumber = regexp.MustCompile(`^[+-]?(?:\d*|[1-9]\d{0,2}(?:[, '\x{a0}\x{202f}]\d{3})+)(?:\.\d+)?(?:[eE][+-]?\d+)?$`)
-	ungroup     = strings.NewReplacer(" ", "", "'", "", "\u00a0", "", "\u202f", "")
-
-	yearFirst = regexp.MustCompile(`^(\d{4})[/.-](\d\d?)[/.-](\d\d?)( .*|T.*)?$`)
-	yearLast  = regexp.MustCompile(`^(\d\d?)([/.-])(\d\d?)[/.-](\d{4})( .*)?$`)
-	// These keep three letters of a month's name.
-	dayAndName = regexp.MustCompile(`^(\d\d?)[ -](\pL{3})\pL*[ -](\d{4})( .*)?$`)
-	nameAndDay = regexp.MustCompile(`^(\pL{3})\pL* (\d\d?),? (\d{4})( .*)?$`)
+	// commaNumber matches a number with a decimal comma, whose thousands may be grouped, such as 1.200,25.
+	commaNumber = regexp.MustCompile(
+		`^[+-]?(?:\d+|[1-9]\d{0,2}(?:[. '\x{a0}\x{202f}]\d{3})+)(?:,\d+)?(?:[eE][+-]?\d+)?$`)
+	// pointNumber matches a number with a decimal point, whose thousands may be grouped, such as 1,200.25.
+	pointNumber = regexp.MustCompile(
+		`^[+-]?(?:\d*|[1-9]\d{0,2}(?:[, '\x{a0}\x{202f}]\d{3})+)(?:\.\d+)?(?:[eE][+-]?\d+)?$`)
+	// ungroup removes the spaces and apostrophes that separate thousands.
+	ungroup = strings.NewReplacer(" ", "", "'", "", "\u00a0", "", "\u202f", "")
 )
 
-// Normalise respells columns of numbers with decimal points, and columns of dates with the year first.
-// Everything else stays as it is, so 007 stays 007. It fails where a column could be read in two ways.
+// These patterns match dates. The last group of each is the time of day, and a month's name is cut to three letters.
+var (
+	yearFirst  = regexp.MustCompile(`^(\d{4})[/.-](\d\d?)[/.-](\d\d?)( .*|T.*)?$`) // 2024/4/3
+	yearLast   = regexp.MustCompile(`^(\d\d?)([/.-])(\d\d?)[/.-](\d{4})( .*)?$`)   // 3.4.2024 or 4/3/2024
+	dayAndName = regexp.MustCompile(`^(\d\d?)[ -](\pL{3})\pL*[ -](\d{4})( .*)?$`)  // 3 April 2024
+	nameAndDay = regexp.MustCompile(`^(\pL{3})\pL* (\d\d?),? (\d{4})( .*)?$`)      // April 3, 2024
+)
+
+// Normalise rewrites columns of numbers to use decimal points, and columns of dates as YYYY-MM-DD. Everything else
+// stays as it is, so 007 stays 007. It fails if a column could be read in two ways.
 func (t *Table) Normalise() error {
 	for column, name := range t.Columns {
 		var cells []cell
@@ -33,72 +39,98 @@ func (t *Table) Normalise() error {
 				cells = append(cells, cell{t.Rows[i].Line, value})
 			}
 		}
-		if err := cmp.Or(normaliseNumbers(cells), normaliseDates(cells)); err != nil {
+
+		if err := normaliseNumbers(cells); err != nil {
+			return fmt.Errorf("column %s, %w", name, err)
+		}
+		if err := normaliseDates(cells); err != nil {
 			return fmt.Errorf("column %s, %w", name, err)
 		}
 	}
 	return nil
 }
 
+// A cell points to a value in a table, so that the value can be rewritten.
 type cell struct {
 	line  int
 	value *string
 }
 
+// allMatch reports whether every cell matches a pattern.
 func allMatch(cells []cell, form *regexp.Regexp) bool {
 	return !slices.ContainsFunc(cells, func(c cell) bool { return !form.MatchString(*c.value) })
 }
 
+// normaliseNumbers rewrites a column of numbers with decimal points and no grouping. It leaves other columns alone.
 func normaliseNumbers(cells []cell) error {
-	odd := slices.IndexFunc(cells, func(c cell) bool { return !plainNumber.MatchString(*c.value) })
-	if odd < 0 {
+	if allMatch(cells, plainNumber) {
 		return nil
 	}
-	comma, point := allMatch(cells, commaNumber), allMatch(cells, pointNumber)
-	if i := slices.IndexFunc(cells, func(c cell) bool { return strings.ContainsAny(*c.value, ",.") }); comma && point && i >= 0 {
-		return fmt.Errorf("line %d: in %s the mark could be for decimals or for thousands; write decimals with a point, and thousands with nothing", cells[i].line, *cells[i].value)
+	decimalComma := allMatch(cells, commaNumber)
+	decimalPoint := allMatch(cells, pointNumber)
+	if !decimalComma && !decimalPoint {
+		return nil
 	}
-	respell := strings.NewReplacer(",", "")
-	if comma {
-		respell = strings.NewReplacer(".", "", ",", ".")
+
+	marked := slices.IndexFunc(cells, func(c cell) bool { return strings.ContainsAny(*c.value, ",.") })
+	if decimalComma && decimalPoint && marked >= 0 {
+		return fmt.Errorf("line %d: in %s the mark could be for decimals or for thousands; "+
+			"write decimals with a point, and thousands with nothing", cells[marked].line, *cells[marked].value)
 	}
-	for i := 0; (comma || point) && i < len(cells); i++ {
-		*cells[i].value = respell.Replace(ungroup.Replace(*cells[i].value))
+
+	marks := strings.NewReplacer(",", "")
+	if decimalComma {
+		marks = strings.NewReplacer(".", "", ",", ".")
+	}
+	for _, c := range cells {
+		*c.value = marks.Replace(ungroup.Replace(*c.value))
 	}
 	return nil
 }
 
+// normaliseDates rewrites a column of dates as YYYY-MM-DD. It leaves other columns alone.
 func normaliseDates(cells []cell) error {
-	if allMatch(cells, yearFirst) {
+	switch {
+	case allMatch(cells, yearFirst): // this includes a column with no values
 		setDates(cells, parseDates(cells, yearFirst, 1, 2, 3))
-	} else if allMatch(cells, dayAndName) {
+	case allMatch(cells, dayAndName):
 		setDates(cells, parseDates(cells, dayAndName, 3, 2, 1))
-	} else if allMatch(cells, nameAndDay) {
+	case allMatch(cells, nameAndDay):
 		setDates(cells, parseDates(cells, nameAndDay, 3, 1, 2))
+	case allMatch(cells, yearLast):
+		return normaliseYearLast(cells)
 	}
-	if len(cells) == 0 || !allMatch(cells, yearLast) {
+	return nil
+}
+
+// normaliseYearLast rewrites a column of dates such as 3/4/2024, where either the day or the month may come first. It
+// fails if both readings are valid for the whole column and give different dates.
+func normaliseYearLast(cells []cell) error {
+	dayFirst := parseDates(cells, yearLast, 4, 3, 1)
+	separator := yearLast.FindStringSubmatch(*cells[0].value)[2]
+	if separator == "." { // dates with points always put the day first
+		setDates(cells, dayFirst)
 		return nil
 	}
-	dayFirst, monthFirst := parseDates(cells, yearLast, 4, 3, 1), parseDates(cells, yearLast, 4, 1, 3)
-	// Nobody puts the month first between points.
-	if dotted := yearLast.FindStringSubmatch(*cells[0].value)[2] == "."; dayFirst == nil && !dotted {
+
+	monthFirst := parseDates(cells, yearLast, 4, 1, 3)
+	if dayFirst == nil {
 		setDates(cells, monthFirst)
 		return nil
-	} else if dotted {
-		monthFirst = nil
 	}
 	for i := range monthFirst {
 		if dayFirst[i] != monthFirst[i] {
-			return fmt.Errorf("line %d: in %s the day or the month could come first; write dates as YYYY-MM-DD", cells[i].line, *cells[i].value)
+			return fmt.Errorf("line %d: in %s the day or the month could come first; write dates as YYYY-MM-DD",
+				cells[i].line, *cells[i].value)
 		}
 	}
 	setDates(cells, dayFirst)
 	return nil
 }
 
-// parseDates reads a column with the year, month and day in the given groups of a form, or returns nil if one
-// of them is then no date. The last group is the time of day.
-func parseDates(cells []cell, form *regexp.Regexp, year, month, day int) (spelled []string) {
+// parseDates returns the normalised form of each cell, or nil if any cell is not a valid date. The arguments year,
+// month and day are the numbers of those groups in the pattern.
+func parseDates(cells []cell, form *regexp.Regexp, year, month, day int) (dates []string) {
 	for _, c := range cells {
 		groups := form.FindStringSubmatch(*c.value)
 		layout := "2006-1-2"
@@ -109,23 +141,32 @@ func parseDates(cells []cell, form *regexp.Regexp, year, month, day int) (spelle
 		if err != nil {
 			return nil
 		}
-		spelled = append(spelled, date.Format(time.DateOnly)+normaliseTime(groups[len(groups)-1]))
+		dates = append(dates, date.Format(time.DateOnly)+normaliseTime(groups[len(groups)-1]))
 	}
-	return spelled
+	return dates
 }
 
-// normaliseTime respells a time of day in 24 hours of two digits.
+// timeLayouts maps each layout of a time of day that is recognised to the layout in which the time is rewritten.
+var timeLayouts = map[string]string{
+	" 3:04 PM":    " 15:04",
+	" 3:04:05 PM": " 15:04:05",
+	" 15:04":      " 15:04",
+	" 15:04:05":   " 15:04:05",
+}
+
+// normaliseTime rewrites a time of day on the 24-hour clock, with two digits for the hour. Other text stays as it is.
 func normaliseTime(text string) string {
-	for layout, respelled := range map[string]string{" 3:04 PM": " 15:04", " 3:04:05 PM": " 15:04:05", " 15:04": " 15:04", " 15:04:05": " 15:04:05"} {
-		if t, err := time.Parse(layout, text); err == nil && t.Nanosecond() == 0 {
-			return t.Format(respelled)
+	for from, to := range timeLayouts {
+		if t, err := time.Parse(from, text); err == nil && t.Nanosecond() == 0 {
+			return t.Format(to)
 		}
 	}
 	return text
 }
 
-func setDates(cells []cell, spelled []string) {
-	for i, date := range spelled {
+// setDates stores dates in their cells. If dates is nil, it changes nothing.
+func setDates(cells []cell, dates []string) {
+	for i, date := range dates {
 		*cells[i].value = date
 	}
 }

@@ -1,4 +1,7 @@
 // Package tabular reads tables and lists about files, as people and spreadsheets save them.
+//
+// [Read] reads a CSV table with a column of paths, whatever its encoding and delimiter, and [Table.Normalise] rewrites
+// local forms of numbers and dates. [List] reads a plain list of paths. An [Index] matches a table's paths to files.
 package tabular
 
 import (
@@ -15,30 +18,31 @@ import (
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
-// maxPreamble is how many lines of titles and notes may stand above a header.
+// maxPreamble is how many lines of titles and notes may come before the header.
 const maxPreamble = 50
 
-// pathColumns are the headings that a column of paths goes by, the likeliest first.
+// pathColumns are the headings by which the column of paths is recognised, best first.
 var pathColumns = []string{"path", "paths", "filepath", "file_path", "lfn", "filename", "file_name", "file", "name"}
 
 // ErrNoHeader means that no line is the header of a table of files.
-var ErrNoHeader = fmt.Errorf(`no line is a header with a column called "path", within the limit of %d lines above it`, maxPreamble)
+var ErrNoHeader = fmt.Errorf(
+	`no line is a header with a column called "path", within the limit of %d lines above it`, maxPreamble)
 
 // A Table has a row for each file.
 type Table struct {
-	// Columns are the headings beside that of the paths, in lower case and with _ for spaces.
+	// Columns are the headings of all the columns but the column of paths, in lower case and with _ for spaces.
 	Columns []string
 	Rows    []Row
 }
 
 // A Row has a cell for each of its table's columns.
 type Row struct {
-	Line  int
+	Line  int // in the file, from 1
 	Path  string
 	Cells []string
 }
 
-// Read reads a table whose cells are parted by commas, semicolons or tabs.
+// Read reads a table whose cells are separated by commas, semicolons or tabs.
 func Read(data []byte) (*Table, error) {
 	data, err := text.Decode(data)
 	if err != nil {
@@ -48,21 +52,30 @@ func Read(data []byte) (*Table, error) {
 	if !found {
 		return nil, ErrNoHeader
 	}
+
 	t := &Table{}
 	for i, name := range h.names {
-		if name != "" && slices.Index(h.names, name) != i {
+		if name == "" {
+			continue
+		}
+		if slices.Index(h.names, name) != i {
 			return nil, fmt.Errorf("line %d: two columns are called %s", h.line, name)
-		} else if name != "" && i != h.path {
+		}
+		if i != h.path {
 			t.Columns = append(t.Columns, name)
 		}
 	}
-	for reader := newReader(data[h.end:], h.delimiter); ; {
+
+	reader := newReader(data[h.end:], h.delimiter)
+	for {
 		cells, err := reader.Read()
 		if errors.Is(err, io.EOF) {
 			return t, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, fmt.Errorf("after line %d: %w", h.line, err)
 		}
+
 		line, _ := reader.FieldPos(0)
 		if err := t.add(h, h.line+line, cells); err != nil {
 			return nil, fmt.Errorf("line %d: %w", h.line+line, err)
@@ -70,12 +83,17 @@ func Read(data []byte) (*Table, error) {
 	}
 }
 
+// newReader returns a lenient CSV reader.
 func newReader(data []byte, delimiter rune) *csv.Reader {
 	reader := csv.NewReader(bytes.NewReader(data))
-	reader.Comma, reader.FieldsPerRecord, reader.LazyQuotes, reader.TrimLeadingSpace = delimiter, -1, true, delimiter != '\t'
+	reader.Comma = delimiter
+	reader.FieldsPerRecord = -1
+	reader.LazyQuotes = true
+	reader.TrimLeadingSpace = delimiter != '\t' // trimming tabs would swallow empty cells
 	return reader
 }
 
+// add adds a row to the table. It skips an empty row, a comment, or a repetition of the header.
 func (t *Table) add(h header, line int, cells []string) error {
 	row := Row{Line: line}
 	for i := range max(len(cells), len(h.names)) {
@@ -94,8 +112,13 @@ func (t *Table) add(h header, line int, cells []string) error {
 			return fmt.Errorf("it has more cells than the header; a value with %q in it needs quotes", h.delimiter)
 		}
 	}
+
+	isComment := strings.HasPrefix(strings.TrimSpace(cells[0]), "# ")
+	isHeader := normaliseHeading(row.Path) == h.names[h.path]
+	if isComment || isHeader {
+		return nil
+	}
 	switch {
-	case strings.HasPrefix(strings.TrimSpace(cells[0]), "# "), normaliseHeading(row.Path) == h.names[h.path]: // a note, or the header again
 	case row.Path != "":
 		t.Rows = append(t.Rows, row)
 	case strings.Join(row.Cells, "") != "":
@@ -104,41 +127,52 @@ func (t *Table) add(h header, line int, cells []string) error {
 	return nil
 }
 
+// A header describes the line of a file that names the table's columns.
 type header struct {
-	names     []string
-	path      int // the column
+	names     []string // normalised
+	path      int      // the index of the column of paths
 	delimiter rune
-	line, end int
+	line      int // the header's line number, from 1
+	end       int // the offset of the byte after the header
 }
 
+// normaliseHeading turns a heading such as "# File Name" into "file_name".
 func normaliseHeading(cell string) string {
-	return strings.ToLower(strings.Join(strings.Fields(strings.TrimPrefix(strings.TrimSpace(cell), "#")), "_"))
+	words := strings.Fields(strings.TrimPrefix(strings.TrimSpace(cell), "#"))
+	return strings.ToLower(strings.Join(words, "_"))
 }
 
-// findHeader prefers the best name for the column of paths, and then the most columns, since a title may
-// well say "file" or "name".
+// findHeader finds a table's header and delimiter. A title above the header may also contain "file" or "name", so it
+// prefers the line with the best heading in pathColumns, and then the line with the most columns.
 func findHeader(data []byte) (best header, found bool) {
-	bestRank, line, end := len(pathColumns), 0, 0
+	bestRank := len(pathColumns)
+	var line, end int
 	for raw := range bytes.Lines(data) {
-		line, end = line+1, end+len(raw)
+		line++
+		end += len(raw)
 		if line > maxPreamble+1 {
 			break
 		}
+
 		for _, delimiter := range ",;\t" {
-			names, _ := newReader(raw, delimiter).Read() // what is no row is no header
+			names, _ := newReader(raw, delimiter).Read() // a line that cannot be parsed is not the header
 			for i := range names {
 				names[i] = normaliseHeading(names[i])
 			}
+
 			rank := slices.IndexFunc(pathColumns, func(name string) bool { return slices.Contains(names, name) })
 			if rank >= 0 && (rank < bestRank || rank == bestRank && len(names) > len(best.names)) {
-				best, bestRank, found = header{names, slices.Index(names, pathColumns[rank]), delimiter, line, end}, rank, true
+				path := slices.Index(names, pathColumns[rank])
+				best = header{names: names, path: path, delimiter: delimiter, line: line, end: end}
+				bestRank = rank
+				found = true
 			}
 		}
 	}
 	return best, found
 }
 
-// CleanPath drops what people put before a path that is meant to be relative.
+// CleanPath makes a path relative, by removing a leading "./", ".\" or "/".
 func CleanPath(path string) string {
 	for _, prefix := range []string{"./", `.\`, "/"} {
 		path = strings.TrimPrefix(path, prefix)
@@ -146,7 +180,7 @@ func CleanPath(path string) string {
 	return path
 }
 
-// Spelling returns one form for all the ways in which a table may spell a path.
+// Spelling returns a path in a canonical form for comparison: valid UTF-8, composed (NFC), and with forward slashes.
 func Spelling(path string) string {
 	return norm.NFC.String(strings.ReplaceAll(text.Legacy(path), `\`, "/"))
 }

@@ -1,4 +1,7 @@
-// Package text reads files as people save them, and shows names without letting them act.
+// Package text handles text that comes from people or goes to them.
+//
+// [Decode] and [DecodeTOML] read files in whatever encoding an editor saved them. [Show], [Cell] and [Path] write names
+// safely for a terminal, a spreadsheet and JSON, so that a name cannot act as an escape sequence or a formula.
 package text
 
 import (
@@ -17,45 +20,59 @@ import (
 	"golang.org/x/text/encoding/unicode/utf32"
 )
 
-// Decode returns a text file as UTF-8 with Unix line ends. It follows a byte-order mark, and knows
-// UTF-16 without one. What is not Unicode at all is taken to be Windows-1252; see [Guess].
+// Decode returns a text file as UTF-8 with Unix line ends. It follows a byte-order mark, and also recognises UTF-16
+// without a mark. Bytes that are not Unicode are read as Windows-1252; see [Guess].
 func Decode(data []byte) ([]byte, error) {
 	data, _, err := decode(data)
 	return data, err
 }
 
-// Guess returns a warning if Decode has to guess at a file's code page, and else nothing.
+// Guess returns a warning if [Decode] has to guess a file's encoding, and otherwise "".
 func Guess(data []byte) string {
-	if decoded, line, err := decode(data); err == nil && line > 0 {
-		return fmt.Sprintf("it is not UTF-8, and was read as Windows-1252, which makes line %d %.80q", line, bytes.Split(decoded, []byte("\n"))[line-1])
+	decoded, line, err := decode(data)
+	if err != nil || line == 0 {
+		return ""
 	}
-	return ""
+	example := bytes.Split(decoded, []byte("\n"))[line-1]
+	return fmt.Sprintf("it is not UTF-8, and was read as Windows-1252, which makes line %d %.80q", line, example)
 }
 
-// decode also returns the first line that it had to guess at, or zero.
-func decode(data []byte) (_ []byte, guessed int, err error) {
-	switch head := data[:min(len(data), 4)]; {
-	case bytes.Equal(head, []byte("\xff\xfe\x00\x00")), bytes.Equal(head, []byte("\x00\x00\xfe\xff")):
-		data, err = utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM).NewDecoder().Bytes(data)
-	case bytes.HasPrefix(head, []byte("\xff\xfe")), len(head) > 1 && head[1] == 0:
-		data, err = xunicode.UTF16(xunicode.LittleEndian, xunicode.UseBOM).NewDecoder().Bytes(data)
-	case bytes.HasPrefix(head, []byte("\xfe\xff")), len(head) > 1 && head[0] == 0:
-		data, err = xunicode.UTF16(xunicode.BigEndian, xunicode.UseBOM).NewDecoder().Bytes(data)
-	}
+// decode implements [Decode]. It also returns the number of the first line that it read as Windows-1252, or zero.
+func decode(data []byte) (_ []byte, guessedLine int, err error) {
+	data, err = decodeWide(data)
 	if err != nil {
 		return nil, 0, err
 	}
-	data = bytes.TrimSuffix(bytes.TrimPrefix(data, []byte("\ufeff")), []byte("\x1a"))
-	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
+
+	data = bytes.TrimPrefix(data, []byte("\ufeff")) // the byte-order mark
+	data = bytes.TrimSuffix(data, []byte("\x1a"))   // the end-of-file mark of DOS
+	data = bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n"))
+	data = bytes.ReplaceAll(data, []byte("\r"), []byte("\n"))
 	if utf8.Valid(data) {
 		return data, 0, nil
 	}
-	guessed = 1 + slices.IndexFunc(bytes.Split(data, []byte("\n")), func(line []byte) bool { return !utf8.Valid(line) })
-	return []byte(Legacy(string(data))), guessed, nil
+
+	lines := bytes.Split(data, []byte("\n"))
+	guessedLine = 1 + slices.IndexFunc(lines, func(line []byte) bool { return !utf8.Valid(line) })
+	return []byte(Legacy(string(data))), guessedLine, nil
 }
 
-// Legacy reads the bytes of a text that are not UTF-8 as Windows-1252. The rest stays, since files get
-// pasted together.
+// decodeWide converts UTF-16 or UTF-32 to UTF-8, and returns any other data unchanged.
+func decodeWide(data []byte) ([]byte, error) {
+	head := data[:min(len(data), 4)]
+	switch {
+	case bytes.Equal(head, []byte("\xff\xfe\x00\x00")), bytes.Equal(head, []byte("\x00\x00\xfe\xff")):
+		return utf32.UTF32(utf32.LittleEndian, utf32.ExpectBOM).NewDecoder().Bytes(data)
+	case bytes.HasPrefix(head, []byte("\xff\xfe")), len(head) > 1 && head[1] == 0:
+		return xunicode.UTF16(xunicode.LittleEndian, xunicode.UseBOM).NewDecoder().Bytes(data)
+	case bytes.HasPrefix(head, []byte("\xfe\xff")), len(head) > 1 && head[0] == 0:
+		return xunicode.UTF16(xunicode.BigEndian, xunicode.UseBOM).NewDecoder().Bytes(data)
+	}
+	return data, nil
+}
+
+// Legacy converts the bytes of a text that are not valid UTF-8 from Windows-1252. It keeps the valid parts as they are,
+// because a file may have been pasted together from files in both encodings.
 func Legacy(text string) string {
 	if utf8.ValidString(text) {
 		return text
@@ -72,7 +89,7 @@ func Legacy(text string) string {
 
 // Recode turns a file from a named encoding into UTF-8.
 func Recode(data []byte, encoding string) ([]byte, error) {
-	switch name := strings.ToLower(encoding); name {
+	switch strings.ToLower(encoding) {
 	case "cp437":
 		return charmap.CodePage437.NewDecoder().Bytes(data)
 	case "cp850":
@@ -85,7 +102,8 @@ func Recode(data []byte, encoding string) ([]byte, error) {
 	return e.NewDecoder().Bytes(data)
 }
 
-// Show returns a name as it is if a terminal would only display it, and quoted otherwise.
+// Show returns a name in a form that is safe to print. It quotes a name that has control characters or invalid UTF-8,
+// and a name that starts with a quote and so could be mistaken for a quoted name.
 func Show(name string) string {
 	if strings.HasPrefix(name, `"`) {
 		return strconv.Quote(name)
@@ -93,7 +111,7 @@ func Show(name string) string {
 	return ShowMessage(name)
 }
 
-// ShowMessage is like Show, for words that may well start with a quoted name.
+// ShowMessage is like [Show] for a whole message. It does not quote a message just because it starts with a quote.
 func ShowMessage(words string) string {
 	if !utf8.ValidString(words) || strings.ContainsFunc(words, func(r rune) bool { return !unicode.IsGraphic(r) }) {
 		return strconv.Quote(words)
@@ -101,10 +119,10 @@ func ShowMessage(words string) string {
 	return words
 }
 
-// A spreadsheet takes these for a formula, a number or a date.
+// misreadBySpreadsheet matches text that a spreadsheet would take for a formula, a number or a date.
 var misreadBySpreadsheet = regexp.MustCompile(`^['=+\-@\t\r]|^[\d.][\d.,:/eE+-]*$`)
 
-// Cell returns text as a CSV file must have it, for a spreadsheet to keep it as it is.
+// Cell escapes text for a CSV file, so that a spreadsheet keeps it as text. Where needed, it adds a leading apostrophe.
 func Cell(text string) string {
 	if misreadBySpreadsheet.MatchString(text) {
 		return "'" + text
@@ -112,7 +130,7 @@ func Cell(text string) string {
 	return text
 }
 
-// Uncell reverses Cell, and also what others write to the same end.
+// Uncell reverses [Cell]. It also unwraps ="text", which other programs write for the same purpose.
 func Uncell(cell string) string {
 	if text, marked := strings.CutPrefix(cell, "'"); marked && misreadBySpreadsheet.MatchString(text) {
 		return text

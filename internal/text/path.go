@@ -10,13 +10,14 @@ import (
 )
 
 // A Path is a file's name, which may hold any bytes. In JSON, a byte that is not part of valid
-// UTF-8 is written as one of \udc80 to \udcff, which Python's os.fsencode turns back into it.
+// UTF-8 is written as one of \udc80 to \udcff, which Python's os.fsencode turns back into that byte.
 type Path string
 
 // MarshalJSON implements [json.Marshaler].
 func (p Path) MarshalJSON() ([]byte, error) {
 	out := append(make([]byte, 0, len(p)+2), '"')
-	for rest := string(p); rest != ""; {
+	rest := string(p)
+	for rest != "" {
 		r, size := utf8.DecodeRuneInString(rest)
 		switch {
 		case r == utf8.RuneError && size == 1:
@@ -33,7 +34,8 @@ func (p Path) MarshalJSON() ([]byte, error) {
 	return append(out, '"'), nil
 }
 
-// escapes finds a surrogate pair, a lone escaped byte, or the start of any other escape.
+// escapes matches a surrogate pair, an escaped raw byte, or the start of any other escape. Only for a raw byte does
+// the group match, and it holds the byte's hex digits.
 var escapes = regexp.MustCompile(`(?i)\\ud[89ab]..\\ud[c-f]..|\\udc([89a-f][0-9a-f])|\\.`)
 
 // UnmarshalJSON implements [json.Unmarshaler].
@@ -41,9 +43,11 @@ func (p *Path) UnmarshalJSON(data []byte) error {
 	if !bytes.HasPrefix(data, []byte(`"`)) {
 		return json.Unmarshal(data, (*string)(p))
 	}
+
+	// Package json decodes the stretches between the escaped raw bytes, which it would otherwise replace.
 	var path []byte
 	from := 1
-	take := func(to int) error {
+	decodeUpTo := func(to int) error {
 		var text string
 		err := json.Unmarshal(fmt.Appendf(nil, `"%s"`, data[from:to]), &text)
 		path = append(path, text...)
@@ -53,13 +57,14 @@ func (p *Path) UnmarshalJSON(data []byte) error {
 		if match[2] < 0 {
 			continue
 		}
-		if err := take(match[0]); err != nil {
+		if err := decodeUpTo(match[0]); err != nil {
 			return err
 		}
 		b, _ := strconv.ParseUint(string(data[match[2]:match[3]]), 16, 8) // the pattern admits only hex
-		path, from = append(path, byte(b)), match[1]
+		path = append(path, byte(b))
+		from = match[1]
 	}
-	err := take(len(data) - 1)
+	err := decodeUpTo(len(data) - 1)
 	*p = Path(path)
 	return err
 }

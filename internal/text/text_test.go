@@ -37,20 +37,28 @@ func TestDecimalCommasInTOML(t *testing.T) {
 }
 
 func TestShow(t *testing.T) {
-	for name, want := range map[string]string{"a&b <c>ö": "a&b <c>ö", "a\nb": `"a\nb"`, "\x1b[2J": `"\x1b[2J"`, "\xff": `"\xff"`} {
+	for name, want := range map[string]string{
+		"a&b <c>ö": "a&b <c>ö",
+		"a\nb":     `"a\nb"`,
+		"\x1b[2J":  `"\x1b[2J"`,
+		"\xff":     `"\xff"`,
+	} {
 		check.Equal(t, Show(name), want)
 	}
 }
 
 func TestAGuessedCodePageIsNamed(t *testing.T) {
-	check.Equal(t, Guess([]byte("ö\nK\xf6ln")), `it is not UTF-8, and was read as Windows-1252, which makes line 2 "Köln"`)
+	warning := Guess([]byte("ö\nK\xf6ln"))
+	check.Equal(t, warning, `it is not UTF-8, and was read as Windows-1252, which makes line 2 "Köln"`)
 	check.Equal(t, Guess([]byte("Köln")), "")
 	check.Equal(t, Legacy("Köln, Gen\xe8ve"), "Köln, Genève")
 	check.Equal(t, string(check.Must(Recode([]byte("\xc4\xf3\xe1\xed\xe0"), "CP1251"))), "Дубна")
 }
 
 func TestTextStaysTextInASpreadsheet(t *testing.T) {
-	for text, want := range map[string]string{"007": "'007", "=1+1": "'=1+1", "@x": "'@x", "1e5": "'1e5", "'x": "''x", "cern": "cern"} {
+	for text, want := range map[string]string{
+		"007": "'007", "=1+1": "'=1+1", "@x": "'@x", "1e5": "'1e5", "'x": "''x", "cern": "cern",
+	} {
 		check.Equal(t, Cell(text), want)
 		check.Equal(t, Uncell(want), text)
 	}

@@ -1,4 +1,7 @@
-// Package transferlog keeps a bounded log of the transfers in which a site has had a part.
+// Package transferlog keeps a bounded log of the transfers in which a site has taken part.
+//
+// [Log.Begin] starts an [Entry] and returns a [Line], through which the transfer counts its bytes and records its
+// outcome. [Log.Entries] reads the log.
 package transferlog
 
 import (
@@ -16,14 +19,15 @@ import (
 )
 
 const (
-	// MaxEntries is how many are kept. One more removes the oldest.
+	// MaxEntries is how many entries a site keeps. Each further entry removes the oldest.
 	MaxEntries = 100_000
-	// saveEvery bounds what a crash can leave uncounted.
+	// saveEvery is how often a running entry is saved, which limits how many bytes a crash leaves uncounted.
 	saveEvery = 30 * time.Second
+	// maxReason is the most characters of an error message that an entry keeps.
 	maxReason = 512
 )
 
-// An Outcome is how an entry ended.
+// An Outcome says how a transfer ended, or that it is still running.
 type Outcome string
 
 // The outcomes.
@@ -31,16 +35,17 @@ const (
 	Running Outcome = "running"
 	Done    Outcome = "done"
 	Failed  Outcome = "failed"
-	// Interrupted is the end of one that was cancelled, suspended or cut off by a restart.
+	// Interrupted means that the transfer was cancelled, suspended or cut off by a restart.
 	Interrupted Outcome = "interrupted"
 )
 
-// An Entry is what one transfer moved over one route.
+// An Entry records the bytes that one transfer moved over one route.
 type Entry struct {
-	Dataset string  `cbor:"1,keyasint"`
-	By      peer.ID `cbor:"2,keyasint,omitempty"`
-	Group   string  `cbor:"3,keyasint,omitempty"`
-	Job     string  `cbor:"4,keyasint,omitempty"`
+	Dataset string `cbor:"1,keyasint"`
+	// By, Group and Job identify the requester: the member, and the group and job for which it asked.
+	By    peer.ID `cbor:"2,keyasint,omitempty"`
+	Group string  `cbor:"3,keyasint,omitempty"`
+	Job   string  `cbor:"4,keyasint,omitempty"`
 	// Route leads from the holder to the destination.
 	Route   []peer.ID `cbor:"5,keyasint"`
 	Bytes   int64     `cbor:"6,keyasint,omitempty"`
@@ -50,25 +55,27 @@ type Entry struct {
 	Reason  string    `cbor:"10,keyasint,omitempty"`
 }
 
-// Numbers count down, so that a scan starts with the newest.
+// entries holds the log, by entry number. The numbers count down, so that a scan starts with the newest entry.
 var entries = kv.Table[Entry]("transfer")
 
 func key(number uint64) string { return fmt.Sprintf("%016x", number) }
 
-// A Log is one site's.
+// A Log is one site's transfer log. It is safe for concurrent use.
 type Log struct {
-	db    *kv.DB
-	log   *slog.Logger
-	capacity uint64
+	db       *kv.DB
+	log      *slog.Logger
+	capacity uint64 // the most entries to keep
 
 	mu   sync.Mutex
-	last uint64
-	open map[string]*Line
+	last uint64           // the number of the newest entry, which is the lowest
+	open map[string]*Line // the entries that are still running, by key
 }
 
-// Open finds where the log ends. It will keep up to bound entries.
-func Open(db *kv.DB, bound uint64, log *slog.Logger) (_ *Log, err error) {
-	l := &Log{db: db, log: log, capacity: bound, last: math.MaxInt64, open: map[string]*Line{}}
+// Open opens the log in a database. The log will keep up to capacity entries.
+func Open(db *kv.DB, capacity uint64, log *slog.Logger) (*Log, error) {
+	l := &Log{db: db, log: log, capacity: capacity, last: math.MaxInt64, open: map[string]*Line{}}
+
+	// Only the first row is needed: it is the newest entry.
 	for row, err := range entries.Scan(db, "") {
 		if err == nil {
 			l.last, err = strconv.ParseUint(row.Key, 16, 64)
@@ -82,40 +89,48 @@ func Open(db *kv.DB, bound uint64, log *slog.Logger) (_ *Log, err error) {
 type Line struct {
 	log    *Log
 	number uint64
-	// These are guarded by the log's lock.
+
+	// The log's mutex guards these fields.
 	entry Entry
-	saved time.Time
+	saved time.Time // when the entry was last saved
 }
 
 // Begin starts an entry.
 func (l *Log) Begin(e Entry) *Line {
 	now := time.Now()
-	e.Start, e.End, e.Outcome = now.UnixMilli(), now.UnixMilli(), Running
+	e.Start = now.UnixMilli()
+	e.End = e.Start
+	e.Outcome = Running
+
 	l.mu.Lock()
 	l.last--
-	line := &Line{l, l.last, e, now}
+	line := &Line{log: l, number: l.last, entry: e, saved: now}
 	l.open[key(line.number)] = line
 	l.mu.Unlock()
+
 	line.save()
 	return line
 }
 
-// Add counts bytes.
+// Add adds bytes to the entry. It saves the entry if saveEvery has passed, or if the entry has already ended.
 func (n *Line) Add(bytes int64) {
 	now := time.Now()
+
 	n.log.mu.Lock()
-	n.entry.Bytes, n.entry.End = n.entry.Bytes+bytes, now.UnixMilli()
+	n.entry.Bytes += bytes
+	n.entry.End = now.UnixMilli()
 	due := now.Sub(n.saved) > saveEvery || n.entry.Outcome != Running
 	if due {
 		n.saved = now
 	}
 	n.log.mu.Unlock()
+
 	if due {
 		n.save()
 	}
 }
 
-// End ends the entry. The reason may be nil.
+// End records the transfer's outcome, and saves the entry. The reason may be nil.
 func (n *Line) End(outcome Outcome, reason error) {
 	n.log.mu.Lock()
 	n.entry.Outcome = outcome
@@ -123,13 +138,17 @@ func (n *Line) End(outcome Outcome, reason error) {
 		n.entry.Reason = fmt.Sprintf("%.*s", maxReason, reason)
 	}
 	n.log.mu.Unlock()
+
+	// The entry stays open until it is saved, so that a reader does not take it for interrupted.
 	n.save()
+
 	n.log.mu.Lock()
 	defer n.log.mu.Unlock()
 	delete(n.log.open, key(n.number))
 }
 
-// save does not sync, and does not fail: no transfer should wait for its own account.
+// save writes the entry, unless newer entries have pushed it out of the log, and removes the entry that it pushes out.
+// It does not sync, and only logs a failure, because the log must not slow or stop a transfer.
 func (n *Line) save() {
 	l := n.log
 	err := l.db.Update(func(tx *kv.Tx) error {
@@ -142,11 +161,11 @@ func (n *Line) save() {
 		return nil
 	})
 	if err != nil {
-		l.log.Debug("cannot account for a transfer", "reason", err)
+		l.log.Debug("cannot write to the transfer log", "reason", err)
 	}
 }
 
-// Entries yields the log, the latest to have begun first.
+// Entries yields the log's entries, starting with the transfer that began last.
 func (l *Log) Entries() iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		for row, err := range entries.Scan(l.db, "") {
@@ -161,7 +180,8 @@ func (l *Log) Entries() iter.Seq2[Entry, error] {
 	}
 }
 
-// current looks again at an entry that was stored as running.
+// current returns the present state of an entry that a scan found stored as running. If the entry is not open, it has
+// either ended since the scan began, or was cut off by a restart.
 func (l *Log) current(key string) (Entry, error) {
 	l.mu.Lock()
 	line := l.open[key]
@@ -170,6 +190,7 @@ func (l *Log) current(key string) (Entry, error) {
 		return line.entry, nil
 	}
 	l.mu.Unlock()
+
 	e, _, err := entries.Get(l.db, key)
 	if e.Outcome == Running {
 		e.Outcome = Interrupted

@@ -12,12 +12,17 @@ import (
 	"github.com/dustin/go-humanize"
 )
 
+// maxLen is the most bytes in a quantity that is parsed.
 const maxLen = 64
 
 var (
-	grouped     = regexp.MustCompile(`(?:^|\D)[1-9]\d{0,2},\d{3}(?:\D|$)`)
+	// grouped matches a comma that could separate thousands, as in 1,500.
+	grouped = regexp.MustCompile(`(?:^|\D)[1-9]\d{0,2},\d{3}(?:\D|$)`)
+	// sizePattern has four groups: the number, its exponent, the prefix of the unit, and the "i" of a binary prefix.
 	sizePattern = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)(e\d{1,2})?\s*(?:([kmgtpe])(i?))?(?:b|bytes?)?$`)
+	// ratePattern splits a rate into an amount with its prefix, and a unit.
 	ratePattern = regexp.MustCompile(`(?i)^(.+?)(bits?/s|bytes?/s|b/s|bps)$`)
+	// termPattern matches the first number and unit of a duration.
 	termPattern = regexp.MustCompile(`^(\d+\.?\d*|\.\d+)\s*([a-zµ]+)\s*`)
 
 	timeUnits = map[string]time.Duration{
@@ -31,17 +36,22 @@ var (
 	}
 )
 
+// normalise returns a quantity in lower case, with single spaces and a decimal point. It refuses an ambiguous comma.
 func normalise(text string) (string, error) {
-	switch {
-	case len(text) > maxLen:
+	if len(text) > maxLen {
 		return "", fmt.Errorf("a quantity of %d bytes is over the limit of %d", len(text), maxLen)
-	case strings.Count(text, ",") > 0 && strings.Count(text, ",")+strings.Count(text, ".") > 1, grouped.MatchString(text):
+	}
+	commas := strings.Count(text, ",")
+	points := strings.Count(text, ".")
+	if commas > 0 && commas+points > 1 || grouped.MatchString(text) {
 		return "", fmt.Errorf("the comma in %q could mark decimals or thousands; use a point, or nothing", text)
 	}
-	return strings.ToLower(strings.Join(strings.Fields(strings.ReplaceAll(text, ",", ".")), " ")), nil
+
+	words := strings.Fields(strings.ReplaceAll(text, ",", "."))
+	return strings.ToLower(strings.Join(words, " ")), nil
 }
 
-// scale returns a decimal number times a unit, exactly, rounded down.
+// scale multiplies a decimal number by a unit exactly, and rounds down. It returns false if the result overflows.
 func scale(number string, unit int64) (int64, bool) {
 	value, ok := new(big.Rat).SetString(number)
 	if !ok {
@@ -52,7 +62,7 @@ func scale(number string, unit int64) (int64, bool) {
 	return whole.Int64(), whole.IsInt64()
 }
 
-// ParseSize reads bytes, as in 4096, 500GB or 1.5 TiB.
+// ParseSize parses a number of bytes, such as 4096, 500GB or 1.5 TiB.
 func ParseSize(text string) (int64, error) {
 	plain, err := normalise(text)
 	if err != nil {
@@ -62,13 +72,18 @@ func ParseSize(text string) (int64, error) {
 	if match == nil {
 		return 0, fmt.Errorf("%q is not a size, such as 4096, 500GB or 1.5TiB", text)
 	}
-	unit, base := int64(1), int64(1000)
+
+	base := int64(1000)
 	if match[4] != "" {
 		base = 1024
 	}
-	for i := 0; match[3] != "" && i <= strings.Index("kmgtpe", match[3]); i++ {
-		unit *= base
+	unit := int64(1)
+	if prefix := match[3]; prefix != "" {
+		for range strings.Index("kmgtpe", prefix) + 1 {
+			unit *= base
+		}
 	}
+
 	size, ok := scale(match[1]+match[2], unit)
 	if !ok {
 		return 0, fmt.Errorf("%q is over the limit of 8 EiB", text)
@@ -76,7 +91,7 @@ func ParseSize(text string) (int64, error) {
 	return size, nil
 }
 
-// ParseRate reads bytes a second, as in 100MB/s, 1Gbit/s or 10 Gbps.
+// ParseRate parses a rate such as 100MB/s, 1Gbit/s or 10 Gbps, and returns it in bytes per second.
 func ParseRate(text string) (float64, error) {
 	if _, err := normalise(text); err != nil {
 		return 0, err
@@ -86,9 +101,13 @@ func ParseRate(text string) (float64, error) {
 		return 0, fmt.Errorf("%q is not a rate, such as 100MB/s or 1Gbit/s", text)
 	}
 	amount, err := ParseSize(match[1])
-	switch unit := match[2]; {
-	case err != nil:
+	if err != nil {
 		return 0, fmt.Errorf("%q is not a rate, such as 100MB/s or 1Gbit/s", text)
+	}
+
+	// Only letter case tells bits from bytes in a short unit, so "gb/s" and "GBPS" are ambiguous.
+	unit := match[2]
+	switch {
 	case unit == "B/s" || unit == "Bps" || strings.HasPrefix(strings.ToLower(unit), "byte"):
 		return float64(amount), nil
 	case unit == "b/s" && text == strings.ToLower(text), strings.HasPrefix(unit, "B") && len(unit) == 3:
@@ -98,34 +117,41 @@ func ParseRate(text string) (float64, error) {
 	}
 }
 
-// ParseDuration reads a time, as in 90m, 30d or 1h 30min.
+// ParseDuration parses a duration, such as 90m, 30d or 1h 30min.
 func ParseDuration(text string) (total time.Duration, err error) {
 	rest, err := normalise(text)
 	if err != nil || rest == "0" {
 		return 0, err
 	}
-	for first := true; first || rest != ""; first = false {
+
+	for {
 		match := termPattern.FindStringSubmatch(rest)
-		var unit time.Duration
-		if match != nil {
-			unit = timeUnits[match[2]]
-			if unit == 0 && len(match[2]) > 2 {
-				unit = timeUnits[strings.TrimSuffix(match[2], "s")]
-			}
-		}
-		if unit == 0 {
+		if match == nil || timeUnit(match[2]) == 0 {
 			return 0, fmt.Errorf("%q is not a duration, such as 45s, 90m, 12h or 30d", text)
 		}
-		term, ok := scale(match[1], int64(unit))
+		term, ok := scale(match[1], int64(timeUnit(match[2])))
 		if !ok || time.Duration(term) > math.MaxInt64-total {
 			return 0, fmt.Errorf("%q is over the limit of 292 years", text)
 		}
-		total, rest = total+time.Duration(term), rest[len(match[0]):]
+
+		total += time.Duration(term)
+		rest = rest[len(match[0]):]
+		if rest == "" {
+			return total, nil
+		}
 	}
-	return total, nil
 }
 
-// Size writes bytes for people, as in 1.5 GB.
+// timeUnit returns the length of a unit of time, whose name may be plural. It returns zero for an unknown name.
+func timeUnit(name string) time.Duration {
+	unit := timeUnits[name]
+	if unit == 0 && len(name) > 2 {
+		return timeUnits[strings.TrimSuffix(name, "s")]
+	}
+	return unit
+}
+
+// Size formats a number of bytes, as in 1.5 GB.
 func Size(bytes int64) string {
 	if bytes < 1000 {
 		return fmt.Sprint(bytes, " B")
@@ -133,15 +159,15 @@ func Size(bytes int64) string {
 	return humanize.BytesN(uint64(bytes), 3)
 }
 
-// Rate writes bytes a second for people.
+// Rate formats a rate in bytes, as in 1.5 GB/s.
 func Rate(bytesPerSecond float64) string { return Size(int64(bytesPerSecond)) + "/s" }
 
-// BitRate writes bytes a second as network people do, as in 2.5 Gbit/s.
+// BitRate formats a rate in bits, as in 2.5 Gbit/s.
 func BitRate(bytesPerSecond float64) string {
 	return humanize.SIWithDigits(8*bytesPerSecond, 2, "bit/s")
 }
 
-// Duration writes a time with about three digits.
+// Duration formats a duration, rounded to about three digits but never more coarsely than to a second.
 func Duration(d time.Duration) string {
 	step := time.Duration(1)
 	for step < time.Second && d/step >= 1000 {
@@ -150,7 +176,7 @@ func Duration(d time.Duration) string {
 	return d.Round(step).String()
 }
 
-// Count writes a number of things, as in "1 file" or "20,000 files".
+// Count formats a number with a noun, as in "1 file" or "20,000 files".
 func Count(n int64, thing string) string {
 	if n != 1 {
 		thing += "s"
@@ -158,8 +184,8 @@ func Count(n int64, thing string) string {
 	return humanize.Comma(n) + " " + thing
 }
 
-// A Period is a duration in a file. Being a struct, it takes no bare number, which would be read in some unit that
-// its writer did not mean.
+// A Period is a duration in a configuration file. It is a struct so that decoders refuse a bare number, which they
+// would otherwise read as nanoseconds.
 type Period struct{ time.Duration }
 
 // UnmarshalText implements [encoding.TextUnmarshaler].

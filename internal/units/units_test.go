@@ -14,7 +14,9 @@ func TestSizes(t *testing.T) {
 	} {
 		check.Equal(t, check.Must(ParseSize(text)), want)
 	}
-	for text, words := range map[string]string{"": "not a size", "-1": "not a size", "1,500GB": "comma", "9EiB": "limit", "1Gbit": "not a size"} {
+	for text, words := range map[string]string{
+		"": "not a size", "-1": "not a size", "1,500GB": "comma", "9EiB": "limit", "1Gbit": "not a size",
+	} {
 		_, err := ParseSize(text)
 		check.Fails(t, err, words)
 	}
@@ -27,7 +29,9 @@ func TestDurations(t *testing.T) {
 	} {
 		check.Equal(t, check.Must(ParseDuration(text)), want)
 	}
-	for text, words := range map[string]string{"": "not a duration", "5": "not a duration", "-1h": "not a duration", "300y": "limit", "200y200y": "limit"} {
+	for text, words := range map[string]string{
+		"": "not a duration", "5": "not a duration", "-1h": "not a duration", "300y": "limit", "200y200y": "limit",
+	} {
 		_, err := ParseDuration(text)
 		check.Fails(t, err, words)
 	}
@@ -35,11 +39,18 @@ func TestDurations(t *testing.T) {
 
 func TestRates(t *testing.T) {
 	for text, want := range map[string]float64{
-		"100MB/s": 100e6, "1Gbit/s": 125e6, "10 Gbps": 1.25e9, "2.5Gb/s": 312.5e6, "1MiB/s": 1 << 20, "8 mbps": 1e6, "0,8 Gbit/s": 1e8, "5 MBps": 5e6,
+		"100MB/s": 100e6, "1Gbit/s": 125e6, "10 Gbps": 1.25e9, "2.5Gb/s": 312.5e6,
+		"1MiB/s": 1 << 20, "8 mbps": 1e6, "0,8 Gbit/s": 1e8, "5 MBps": 5e6,
 	} {
 		check.Equal(t, check.Must(ParseRate(text)), want)
 	}
-	for text, words := range map[string]string{"100": "not a rate", "1GB": "not a rate", "1gb/s": "bits or bytes", "1GBPS": "bits or bytes", "1,500Gbit/s": "comma"} {
+	for text, words := range map[string]string{
+		"100":         "not a rate",
+		"1GB":         "not a rate",
+		"1gb/s":       "bits or bytes",
+		"1GBPS":       "bits or bytes",
+		"1,500Gbit/s": "comma",
+	} {
 		_, err := ParseRate(text)
 		check.Fails(t, err, words)
 	}

@@ -1,4 +1,6 @@
-// Package wake wakes loops that look at the state for themselves.
+// Package wake helps background loops to wait: for a notification, for a time, or before a retry.
+//
+// A [Signal] carries no data. A loop that is woken reads the current state for itself, so notifications can be merged.
 package wake
 
 import (
@@ -6,33 +8,34 @@ import (
 	"time"
 )
 
-// A Signal wakes one waiter. Rings that come before it listens count as one.
+// A Signal wakes one waiting goroutine. Notifications that arrive while nobody waits are merged into one, which the
+// next wait receives.
 type Signal chan struct{}
 
-// New returns a silent bell.
+// New returns a signal with no notification pending.
 func New() Signal { return make(Signal, 1) }
 
-// Notify never waits.
-func (b Signal) Notify() {
+// Notify wakes the waiting goroutine, or the next goroutine to wait. It never blocks.
+func (s Signal) Notify() {
 	select {
-	case b <- struct{}{}:
+	case s <- struct{}{}:
 	default:
 	}
 }
 
-// Wait returns true on a ring or after timeout, and false once ctx has ended.
-func (b Signal) Wait(ctx context.Context, timeout time.Duration) bool {
+// Wait blocks until a notification arrives, the timeout passes or ctx ends. It returns false if ctx has ended.
+func (s Signal) Wait(ctx context.Context, timeout time.Duration) bool {
 	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
-	case <-b:
+	case <-s:
 	case <-timer.C:
 	case <-ctx.Done():
 	}
 	return ctx.Err() == nil
 }
 
-// Sleep returns true after d, and false once ctx has ended.
+// Sleep blocks until d has passed or ctx ends. It returns false if ctx has ended.
 func Sleep(ctx context.Context, d time.Duration) bool {
 	if d <= 0 {
 		return ctx.Err() == nil
@@ -40,7 +43,9 @@ func Sleep(ctx context.Context, d time.Duration) bool {
 	return Signal(nil).Wait(ctx, d)
 }
 
-// Backoff returns how long to wait after so many failures in a row: a second, doubling up to limit.
+// Backoff returns how long to wait after a number of consecutive failures. The wait is one second after the first
+// failure, and doubles with each further failure, up to limit.
 func Backoff(failures int, limit time.Duration) time.Duration {
-	return min(limit, time.Second<<min(max(failures-1, 0), 30))
+	doublings := min(max(failures-1, 0), 30) // the cap prevents an overflow
+	return min(limit, time.Second<<doublings)
 }

@@ -1,5 +1,5 @@
-// Package disktest makes a folder of the real disk behave like an odd file system, so that tests
-// need no mounts.
+// Package disktest makes a folder of the real disk behave like an unusual file system, such as exFAT or sshfs, so that
+// tests need no real mounts. Give a node a [Disk], and call [Disk.Mount] with the [Quirks] to imitate.
 package disktest
 
 import (
@@ -18,19 +18,21 @@ import (
 // Quirks say how a mount differs from the real disk. The zero value differs only in that nothing
 // can be moved or linked into it or out of it.
 type Quirks struct {
-	// NoModes shows 0777 for everything, and refuses to change that.
+	// NoModes shows the mode 0777 for every file, and refuses to change modes.
 	NoModes bool
-	// InodeSeed, unless it is zero, makes up inode numbers from itself and the spelling of each name.
+	// InodeSeed, unless it is zero, makes the mount invent each inode number from the seed and the file's path.
 	InodeSeed uint64
 	// FoldCase ignores the letter case of names.
 	FoldCase bool
-	// NoLocks and NoTimes refuse to lock files and to set their times.
-	NoLocks, NoTimes bool
-	// WriteOnce lets only a new file be written, from its start to its end.
+	// NoLocks refuses to lock files.
+	NoLocks bool
+	// NoTimes refuses to set modification times.
+	NoTimes bool
+	// WriteOnce allows writes only to a new or truncated file, and only in order from its start.
 	WriteOnce bool
 }
 
-// A Disk is the real disk, with some folders that pose as mounts.
+// A Disk is the real disk, on which some folders behave as separate mounts.
 type Disk struct {
 	disk.OS
 
@@ -39,12 +41,13 @@ type Disk struct {
 	lastID uint64
 }
 
+// A mount is a folder that behaves as a separate file system. The zero value stands for the real disk.
 type mount struct {
 	Quirks
 	id uint64
 }
 
-// Mount makes a folder pose as a new mount, in place of any that it posed as before.
+// Mount makes a folder behave as a new mount. It replaces any earlier mount of the same folder.
 func (d *Disk) Mount(path string, quirks Quirks) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -63,6 +66,7 @@ func (d *Disk) Unmount(path string) {
 	delete(d.mounts, path)
 }
 
+// mountOf returns the innermost mount that contains a path.
 func (d *Disk) mountOf(path string) mount {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -93,6 +97,7 @@ func (d *Disk) OpenPinned(path string) (disk.Dir, error) {
 	return d.wrap(path, opened, err)
 }
 
+// wrap adds the quirks of a path's mount to the results of opening a real folder.
 func (d *Disk) wrap(path string, opened disk.Dir, err error) (disk.Dir, error) {
 	if err != nil {
 		return nil, err
@@ -100,6 +105,7 @@ func (d *Disk) wrap(path string, opened disk.Dir, err error) (disk.Dir, error) {
 	return &dir{Dir: opened, disk: d, path: path, mount: d.mountOf(path)}, nil
 }
 
+// A dir is a real folder that applies the quirks of its mount.
 type dir struct {
 	disk.Dir
 	disk  *Disk
@@ -109,7 +115,7 @@ type dir struct {
 
 func (d *dir) quirksOf(name string) Quirks { return d.disk.mountOf(filepath.Join(d.path, name)).Quirks }
 
-// stored returns the spelling under which a name is on the real disk.
+// stored returns a name as the real disk spells it. The spelling can differ on a mount that ignores letter case.
 func (d *dir) stored(name string) string {
 	if !d.quirksOf(name).FoldCase {
 		return name
@@ -128,6 +134,7 @@ func (d *dir) stored(name string) string {
 	return found
 }
 
+// disguise replaces the mode and the inode number in info, if the mount would invent them.
 func (d *dir) disguise(name string, info disk.Info) disk.Info {
 	quirks := d.quirksOf(name)
 	if quirks.NoModes {
@@ -237,6 +244,7 @@ func (d *dir) Open(name string, flag int, perm fs.FileMode) (disk.File, error) {
 	return &file{File: opened, dir: d, name: name, writeOnce: writeOnce}, nil
 }
 
+// A file is a real file that applies the quirks of its mount.
 type file struct {
 	disk.File
 	dir       *dir
