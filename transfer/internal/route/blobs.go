@@ -38,6 +38,7 @@ func (s *Search) FetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 		keep:    keep,
 		started: time.Now(),
 		asked:   map[peer.ID]bool{s.options.Host.ID(): true},
+		failed:  map[peer.ID]bool{},
 	}
 
 	done := f.askHolders(ctx) || f.askListKeepers(ctx) || f.retryFailures(ctx)
@@ -61,7 +62,8 @@ type blobFetch struct {
 	started time.Time
 
 	asked   map[peer.ID]bool // this site, and the members that the search has found
-	retries []p2p.Route      // one element for each retry, whether or not it has been made yet
+	failed  map[peer.ID]bool // the neighbours to which a request has failed
+	retries []p2p.Route      // the routes to try again; a retry that fails may rejoin this queue
 }
 
 // askHolders asks the member that supplied blobs last time, and then each member that the search finds.
@@ -97,11 +99,10 @@ func (f *blobFetch) askListKeepers(ctx context.Context) (done bool) {
 // retryFailures goes back to the neighbours whose requests failed, now that nobody else is left to ask. It stops
 // [p2p.OverloadTimeout] after the start of the fetch.
 func (f *blobFetch) retryFailures(ctx context.Context) (done bool) {
-	for i := 0; i < len(f.retries); i++ { // A retry that fails may append another.
-		if ctx.Err() != nil || time.Since(f.started) >= p2p.OverloadTimeout {
-			return false
-		}
-		if f.ask(ctx, f.retries[i]) {
+	for len(f.retries) > 0 && ctx.Err() == nil && time.Since(f.started) < p2p.OverloadTimeout {
+		path := f.retries[0]
+		f.retries = f.retries[1:]
+		if f.ask(ctx, path) {
 			return true
 		}
 	}
@@ -128,6 +129,7 @@ func (f *blobFetch) ask(ctx context.Context, path p2p.Route) (done bool) {
 	f.missing = stillMissing
 
 	if err != nil && f.worthRetrying(path, err) {
+		f.failed[path[0]] = true
 		f.retries = append(f.retries, path)
 	}
 	return len(f.missing) == 0 || f.keepErr != nil
@@ -141,8 +143,7 @@ func (f *blobFetch) worthRetrying(path p2p.Route, err error) bool {
 		return false
 	}
 	neighbour := path[0]
-	failedBefore := slices.ContainsFunc(f.retries, func(retry p2p.Route) bool { return retry[0] == neighbour })
-	return !failedBefore || f.search.options.Host.Overloaded(neighbour, err)
+	return !f.failed[neighbour] || f.search.options.Host.Overloaded(neighbour, err)
 }
 
 // listKeepers yields routes to the sites that keep the dataset's lists of files, as the routes are found. These sites

@@ -16,7 +16,11 @@ func (s *Server) AnswerTender(sender peer.ID, header protocol.RouteHeader) (prot
 	if err != nil {
 		return protocol.Quote{}, err
 	}
+	return s.quote(sender, header, work), nil
+}
 
+// quote answers a tender whose header has been checked.
+func (s *Server) quote(sender peer.ID, header protocol.RouteHeader, work link.Work) protocol.Quote {
 	isHolder := len(header.Ahead) == 0
 	var quote protocol.Quote
 	if isHolder {
@@ -25,7 +29,7 @@ func (s *Server) AnswerTender(sender peer.ID, header protocol.RouteHeader) (prot
 		quote = s.quoteAsHop(sender, header, work)
 	}
 	if quote.Refusal != nil {
-		return quote, nil
+		return quote
 	}
 
 	var leg link.Leg
@@ -34,7 +38,7 @@ func (s *Server) AnswerTender(sender peer.ID, header protocol.RouteHeader) (prot
 		leg.Wait += s.options.Files.TapeWait(header.Dataset)
 	}
 	quote.Legs = append(quote.Legs, leg)
-	return quote, nil
+	return quote
 }
 
 // quoteAsHolder starts the quote for a route that ends at this site.
