@@ -18,28 +18,28 @@ import (
 // MaxRanges is the most in one request.
 const MaxRanges = 4096
 
-const octets = "application/octet-stream"
+const octetStream = "application/octet-stream"
 
 func (e Entry) etag() string { return `"` + e.BLAKE3 + `"` }
 
-func (h Handler) file(w http.ResponseWriter, r *http.Request, at resource) error {
+func (h Handler) serveFile(w http.ResponseWriter, r *http.Request, at resource) error {
 	if strings.Count(r.Header.Get("Range"), ",") >= MaxRanges {
 		return errkind.Invalid("a request is over the limit of %d ranges", MaxRanges)
 	}
 	header := w.Header()
 	header.Set("Etag", at.etag())
-	header.Set("Content-Type", octets)
+	header.Set("Content-Type", octetStream)
 	if wantsAdler32(r.Header.Values("Want-Digest")) {
 		header.Set("Digest", "adler32="+at.Adler32)
 	}
-	status := judge(w, r, at)
-	out, wanted := &body{w: w, status: status}, []ranges.Range{ranges.New(0, at.Size)}
+	status := evaluateRequest(w, r, at)
+	out, wanted := &responseBody{w: w, status: status}, []ranges.Range{ranges.New(0, at.Size)}
 	if status == http.StatusPartialContent {
 		wanted = parseRanges(r.Header.Get("Range"), at.Size)
 	}
 	var to io.Writer = out
 	if len(wanted) > 1 {
-		to = frame(out, wanted, at.Size)
+		to = newMultipartBody(out, wanted, at.Size)
 	}
 	if r.Method == http.MethodHead || status >= http.StatusMultipleChoices {
 		return out.end(nil)
@@ -59,21 +59,21 @@ func wantsAdler32(headers []string) bool {
 
 // judge has net/http weigh the conditions and ranges and set the headers, as if for HEAD. The bytes are not left to it,
 // since it would read one range after another, where all must be fetched together.
-func judge(w http.ResponseWriter, r *http.Request, at resource) int {
-	head, v := r.WithContext(r.Context()), &verdict{header: w.Header()}
+func evaluateRequest(w http.ResponseWriter, r *http.Request, at resource) int {
+	head, v := r.WithContext(r.Context()), &statusRecorder{header: w.Header()}
 	head.Method = http.MethodHead
 	http.ServeContent(v, head, "", at.ModTime, io.NewSectionReader(strings.NewReader(""), 0, at.Size))
 	return v.status
 }
 
-type verdict struct {
+type statusRecorder struct {
 	header http.Header
 	status int
 }
 
-func (v *verdict) Header() http.Header       { return v.header }
-func (v *verdict) WriteHeader(status int)    { v.status = status }
-func (*verdict) Write(p []byte) (int, error) { return len(p), nil }
+func (v *statusRecorder) Header() http.Header       { return v.header }
+func (v *statusRecorder) WriteHeader(status int)    { v.status = status }
+func (*statusRecorder) Write(p []byte) (int, error) { return len(p), nil }
 
 // parseRanges reads a header that net/http has found valid, and like it leaves out those beyond the file.
 func parseRanges(header string, size int64) (all []ranges.Range) {
@@ -95,7 +95,7 @@ func parseRanges(header string, size int64) (all []ranges.Range) {
 }
 
 // parts frames the bytes of several ranges as they are written.
-type parts struct {
+type multipartBody struct {
 	frames *multipart.Writer
 	rest   []ranges.Range
 	size   int64
@@ -103,18 +103,18 @@ type parts struct {
 	left   int64
 }
 
-type counter int64
+type byteCounter int64
 
-func (c *counter) Write(p []byte) (int, error) { *c += counter(len(p)); return len(p), nil }
+func (c *byteCounter) Write(p []byte) (int, error) { *c += byteCounter(len(p)); return len(p), nil }
 
 // frame also sets the type and length of the answer.
-func frame(out *body, wanted []ranges.Range, size int64) *parts {
-	var length counter
+func newMultipartBody(out *responseBody, wanted []ranges.Range, size int64) *multipartBody {
+	var length byteCounter
 	wanted = slices.DeleteFunc(slices.Clone(wanted), func(r ranges.Range) bool { return r.Len() == 0 })
-	p, trial := &parts{frames: multipart.NewWriter(out), rest: wanted, size: size}, &parts{frames: multipart.NewWriter(&length), rest: wanted, size: size}
+	p, trial := &multipartBody{frames: multipart.NewWriter(out), rest: wanted, size: size}, &multipartBody{frames: multipart.NewWriter(&length), rest: wanted, size: size}
 	for len(trial.rest) > 0 {
 		_ = trial.next() // a counter never fails
-		length += counter(trial.left)
+		length += byteCounter(trial.left)
 	}
 	_ = trial.frames.Close()
 	out.w.Header().Set("Content-Type", "multipart/byteranges; boundary="+p.frames.Boundary())
@@ -122,14 +122,14 @@ func frame(out *body, wanted []ranges.Range, size int64) *parts {
 	return p
 }
 
-func (p *parts) next() (err error) {
+func (p *multipartBody) next() (err error) {
 	r := p.rest[0]
 	p.rest, p.left = p.rest[1:], r.Len()
-	p.part, err = p.frames.CreatePart(textproto.MIMEHeader{"Content-Type": {octets}, "Content-Range": {fmt.Sprintf("bytes %d-%d/%d", r.Lo, r.Hi-1, p.size)}})
+	p.part, err = p.frames.CreatePart(textproto.MIMEHeader{"Content-Type": {octetStream}, "Content-Range": {fmt.Sprintf("bytes %d-%d/%d", r.Lo, r.Hi-1, p.size)}})
 	return err
 }
 
-func (p *parts) Write(data []byte) (written int, err error) {
+func (p *multipartBody) Write(data []byte) (written int, err error) {
 	for written < len(data) && err == nil {
 		if p.left == 0 {
 			err = p.next()

@@ -26,7 +26,7 @@ import (
 // Prefix is the top of the tree.
 const Prefix = "/data/"
 
-const methods = "OPTIONS, GET, HEAD, PROPFIND"
+const allowedMethods = "OPTIONS, GET, HEAD, PROPFIND"
 
 // An Entry is a file or a folder of a dataset.
 type Entry struct {
@@ -87,7 +87,7 @@ func (r resource) href() string {
 }
 
 func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("Allow", methods)
+	w.Header().Set("Allow", allowedMethods)
 	switch r.Method {
 	case http.MethodOptions:
 		w.Header().Set("Dav", "1")
@@ -102,24 +102,24 @@ func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case err != nil:
 	case r.Method == "PROPFIND":
-		err = h.propfind(w, r, at)
+		err = h.servePropfind(w, r, at)
 	case wantsMetalink(r):
-		err = h.metalink(w, r, at)
+		err = h.serveMetalink(w, r, at)
 	case at.Folder:
-		err = h.index(w, r, at)
+		err = h.serveIndex(w, r, at)
 	default:
-		err = h.file(w, r, at)
+		err = h.serveFile(w, r, at)
 	}
 	if err != nil {
-		fail(w, err)
+		writeError(w, err)
 	}
 }
 
-// errBegun is a failure after the status has been sent.
-var errBegun = errors.New("the answer had begun")
+// errResponseBegun is a failure after the status has been sent.
+var errResponseBegun = errors.New("the answer had begun")
 
-func fail(w http.ResponseWriter, err error) {
-	if errors.Is(err, errBegun) {
+func writeError(w http.ResponseWriter, err error) {
+	if errors.Is(err, errResponseBegun) {
 		panic(http.ErrAbortHandler) // or the client might take a part for the whole
 	}
 	_, status := api.Describe(err)
@@ -151,7 +151,7 @@ func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err 
 		}
 		return at, err
 	}
-	for _, at.dataset = range h.meanings(ctx, at.scope, elements[1]) {
+	for _, at.dataset = range h.candidateDatasets(ctx, at.scope, elements[1]) {
 		if _, err = h.Stat(ctx, at.dataset, ""); !errors.Is(err, errkind.ErrNotFound) {
 			break
 		}
@@ -163,7 +163,7 @@ func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err 
 }
 
 // meanings returns the datasets that an element of a URL may stand for: by its folder's name, or by its own.
-func (h Handler) meanings(ctx context.Context, scope, element string) []catalog.Name {
+func (h Handler) candidateDatasets(ctx context.Context, scope, element string) []catalog.Name {
 	literal := catalog.Name(scope + ":" + element)
 	if name, exact := posix.NameOfFolder(element); exact && name != element {
 		return []catalog.Name{literal, catalog.Name(scope + ":" + name)}
@@ -199,17 +199,17 @@ func (h Handler) children(ctx context.Context, at resource) iter.Seq2[resource, 
 }
 
 // A body holds the status back until its first byte, so that a failure before that can have its own.
-type body struct {
+type responseBody struct {
 	w      http.ResponseWriter
 	status int
 	begun  bool
 }
 
-// stallTime is how long a client may take no bytes.
-const stallTime = 2 * time.Minute
+// writeTimeout is how long a client may take no bytes.
+const writeTimeout = 2 * time.Minute
 
-func (b *body) Write(p []byte) (int, error) {
-	_ = http.NewResponseController(b.w).SetWriteDeadline(time.Now().Add(stallTime))
+func (b *responseBody) Write(p []byte) (int, error) {
+	_ = http.NewResponseController(b.w).SetWriteDeadline(time.Now().Add(writeTimeout))
 	if !b.begun {
 		b.begun = true
 		b.w.WriteHeader(b.status)
@@ -217,9 +217,9 @@ func (b *body) Write(p []byte) (int, error) {
 	return b.w.Write(p)
 }
 
-func (b *body) end(err error) error {
+func (b *responseBody) end(err error) error {
 	if err != nil && b.begun {
-		return errors.Join(errBegun, err)
+		return errors.Join(errResponseBegun, err)
 	} else if err == nil && !b.begun {
 		b.w.WriteHeader(b.status)
 	}

@@ -21,9 +21,9 @@ import (
 )
 
 // list writes a document that may be long, as its entries come.
-func list(w http.ResponseWriter, r *http.Request, status int, contentType string, write func(*bufio.Writer) error) error {
+func streamDocument(w http.ResponseWriter, r *http.Request, status int, contentType string, write func(*bufio.Writer) error) error {
 	w.Header().Set("Content-Type", contentType)
-	out := &body{w: w, status: status}
+	out := &responseBody{w: w, status: status}
 	if r.Method == http.MethodHead {
 		return out.end(nil)
 	}
@@ -34,34 +34,34 @@ func list(w http.ResponseWriter, r *http.Request, status int, contentType string
 	return out.end(buffered.Flush())
 }
 
-func escape(text string) string {
+func escapeXML(text string) string {
 	var escaped strings.Builder
 	_ = xml.EscapeText(&escaped, []byte(text)) // a builder never fails
 	return escaped.String()
 }
 
 // propfind answers with the same few properties whichever were asked for, as clients allow.
-func (h Handler) propfind(w http.ResponseWriter, r *http.Request, at resource) error {
+func (h Handler) servePropfind(w http.ResponseWriter, r *http.Request, at resource) error {
 	depth := r.Header.Get("Depth")
 	if depth != "0" && depth != "1" && at.Folder {
-		return list(w, r, http.StatusForbidden, "application/xml; charset=utf-8", func(out *bufio.Writer) error {
+		return streamDocument(w, r, http.StatusForbidden, "application/xml; charset=utf-8", func(out *bufio.Writer) error {
 			_, err := out.WriteString(xml.Header + `<D:error xmlns:D="DAV:"><D:propfind-finite-depth/></D:error>` + "\n")
 			return err
 		})
 	}
-	return list(w, r, http.StatusMultiStatus, "application/xml; charset=utf-8", func(out *bufio.Writer) error {
+	return streamDocument(w, r, http.StatusMultiStatus, "application/xml; charset=utf-8", func(out *bufio.Writer) error {
 		fmt.Fprintln(out, xml.Header+`<D:multistatus xmlns:D="DAV:">`)
 		self := r.URL.EscapedPath()
 		if at.Folder {
 			self = strings.TrimSuffix(self, "/") + "/"
 		}
-		describe(out, self, at)
+		writeProperties(out, self, at)
 		if depth == "1" && at.Folder {
 			for child, err := range h.children(r.Context(), at) {
 				if err != nil {
 					return err
 				}
-				describe(out, self+child.relative(), child)
+				writeProperties(out, self+child.relativeHref(), child)
 			}
 		}
 		_, err := fmt.Fprintln(out, "</D:multistatus>")
@@ -70,30 +70,30 @@ func (h Handler) propfind(w http.ResponseWriter, r *http.Request, at resource) e
 }
 
 // relative is its href from its folder, however the client has spelled that.
-func (r resource) relative() string {
+func (r resource) relativeHref() string {
 	if r.Folder {
 		return url.PathEscape(r.name()) + "/"
 	}
 	return url.PathEscape(r.name())
 }
 
-func describe(out io.Writer, href string, r resource) {
+func writeProperties(out io.Writer, href string, r resource) {
 	properties := "<D:resourcetype><D:collection/></D:resourcetype>"
 	if !r.Folder {
-		properties = fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength><D:getcontenttype>%s</D:getcontenttype><D:getetag>%s</D:getetag>", r.Size, octets, r.etag())
+		properties = fmt.Sprintf("<D:resourcetype/><D:getcontentlength>%d</D:getcontentlength><D:getcontenttype>%s</D:getcontenttype><D:getetag>%s</D:getetag>", r.Size, octetStream, r.etag())
 	}
 	fmt.Fprintf(out, "<D:response><D:href>%s</D:href><D:propstat><D:prop>%s<D:getlastmodified>%s</D:getlastmodified></D:prop><D:status>HTTP/1.1 200 OK</D:status></D:propstat></D:response>\n",
-		escape(href), properties, cmp.Or(r.ModTime, time.Unix(0, 0)).UTC().Format(http.TimeFormat))
+		escapeXML(href), properties, cmp.Or(r.ModTime, time.Unix(0, 0)).UTC().Format(http.TimeFormat))
 }
 
 // index is a folder for browsers, and for tools that follow links.
-func (h Handler) index(w http.ResponseWriter, r *http.Request, at resource) error {
+func (h Handler) serveIndex(w http.ResponseWriter, r *http.Request, at resource) error {
 	if !strings.HasSuffix(r.URL.EscapedPath(), "/") {
 		w.Header().Set("Location", at.href())
 		w.WriteHeader(http.StatusMovedPermanently)
 		return nil
 	}
-	return list(w, r, http.StatusOK, "text/html; charset=utf-8", func(out *bufio.Writer) error {
+	return streamDocument(w, r, http.StatusOK, "text/html; charset=utf-8", func(out *bufio.Writer) error {
 		fmt.Fprintf(out, "<!doctype html>\n<meta name=\"viewport\" content=\"width=device-width\"><meta name=\"color-scheme\" content=\"light dark\"><title>%[1]s</title><h1>%[1]s</h1>\n<table>\n",
 			html.EscapeString(text.Show(strings.TrimSuffix(cmp.Or(string(at.dataset), at.scope, "ferry")+"/"+at.Path, "/"))))
 		for child, err := range h.children(r.Context(), at) {
@@ -104,7 +104,7 @@ func (h Handler) index(w http.ResponseWriter, r *http.Request, at resource) erro
 			if child.Folder {
 				size = "folder"
 			}
-			fmt.Fprintf(out, "<tr><td><a href=\"./%s\">%s</a><td>%s\n", html.EscapeString(child.relative()), html.EscapeString(text.Show(child.name())), size)
+			fmt.Fprintf(out, "<tr><td><a href=\"./%s\">%s</a><td>%s\n", html.EscapeString(child.relativeHref()), html.EscapeString(text.Show(child.name())), size)
 		}
 		_, err := fmt.Fprintln(out, "</table>")
 		return err
@@ -120,7 +120,7 @@ func wantsMetalink(r *http.Request) bool {
 }
 
 // metalink lists a file, or all below a folder, with the holders' gateways and then this one.
-func (h Handler) metalink(w http.ResponseWriter, r *http.Request, at resource) error {
+func (h Handler) serveMetalink(w http.ResponseWriter, r *http.Request, at resource) error {
 	if at.dataset == "" {
 		return errkind.Invalid("a Metalink is of a dataset, or of something in one")
 	}
@@ -136,20 +136,20 @@ func (h Handler) metalink(w http.ResponseWriter, r *http.Request, at resource) e
 	if r.TLS != nil {
 		own = "https://" + r.Host
 	}
-	return list(w, r, http.StatusOK, metalinkType, func(out *bufio.Writer) error {
+	return streamDocument(w, r, http.StatusOK, metalinkType, func(out *bufio.Writer) error {
 		fmt.Fprintln(out, xml.Header+`<metalink xmlns="urn:ietf:params:xml:ns:metalink">`)
 		err := h.walk(r.Context(), at, func(file resource) {
 			name := strings.TrimPrefix(strings.TrimPrefix(file.Path, above), "/")
-			if strings.ContainsRune(escape(name), utf8.RuneError) {
+			if strings.ContainsRune(escapeXML(name), utf8.RuneError) {
 				fmt.Fprintf(out, "<!-- XML cannot hold the name of %s -->\n", strings.ReplaceAll(file.href(), "-", "%2D"))
 				return
 			}
-			fmt.Fprintf(out, "<file name=\"%s\"><size>%d</size><hash type=\"adler32\">%s</hash>", escape(name), file.Size, file.Adler32)
+			fmt.Fprintf(out, "<file name=\"%s\"><size>%d</size><hash type=\"adler32\">%s</hash>", escapeXML(name), file.Size, file.Adler32)
 			for _, mirror := range mirrors {
-				fmt.Fprintf(out, "<url priority=\"1\">%s</url>", escape(mirror+file.href()))
+				fmt.Fprintf(out, "<url priority=\"1\">%s</url>", escapeXML(mirror+file.href()))
 			}
 			if !slices.Contains(mirrors, own) {
-				fmt.Fprintf(out, "<url priority=\"2\">%s</url>", escape(own+file.href()))
+				fmt.Fprintf(out, "<url priority=\"2\">%s</url>", escapeXML(own+file.href()))
 			}
 			fmt.Fprintln(out, "</file>")
 		})

@@ -23,7 +23,7 @@ const (
 )
 
 // The membership comes last, since it is what makes a folder a home.
-var plainFiles = []string{keyFile, configFile, membershipFile}
+var backupFiles = []string{keyFile, configFile, membershipFile}
 
 // Backup writes one, without some of the database's tables.
 func (h *Home) Backup(ctx context.Context, w io.Writer, db *kv.DB, except ...string) error {
@@ -33,7 +33,7 @@ func (h *Home) Backup(ctx context.Context, w io.Writer, db *kv.DB, except ...str
 		header.SetMode(0o600)
 		return archive.CreateHeader(header)
 	}
-	for _, name := range plainFiles {
+	for _, name := range backupFiles {
 		data, readErr := h.read(name)
 		entry, err := create(name)
 		if err = cmp.Or(readErr, err); err == nil {
@@ -81,16 +81,16 @@ func (h *Home) Restore(backup io.ReaderAt, size int64, now time.Time) error {
 	} else if version > backupVersion {
 		return errkind.Newer("the backup", version, backupVersion)
 	}
-	contents := make([][]byte, len(plainFiles))
-	for i := 0; i < len(plainFiles) && err == nil; i++ {
-		contents[i], err = readEntry(archive, plainFiles[i])
+	contents := make([][]byte, len(backupFiles))
+	for i := 0; i < len(backupFiles) && err == nil; i++ {
+		contents[i], err = readEntry(archive, backupFiles[i])
 	}
-	if err = cmp.Or(err, eachRows(archive, func([]kv.Row[[]byte]) error { return nil })); err != nil {
+	if err = cmp.Or(err, readRowBatches(archive, func([]kv.Row[[]byte]) error { return nil })); err != nil {
 		return fmt.Errorf("it is damaged: %w", err)
 	}
 	err = h.restoreDatabase(archive, now)
-	for i := 0; i < len(plainFiles) && err == nil; i++ {
-		err = h.write(plainFiles[i], contents[i])
+	for i := 0; i < len(backupFiles) && err == nil; i++ {
+		err = h.write(backupFiles[i], contents[i])
 	}
 	return err
 }
@@ -107,10 +107,10 @@ func (h *Home) restoreDatabase(archive *zip.Reader, now time.Time) (err error) {
 	}
 	defer func() { err = errors.Join(err, db.Close()) }()
 
-	if err := empty(db); err != nil {
+	if err := deleteAllRows(db); err != nil {
 		return err
 	}
-	if err := eachRows(archive, db.Load); err != nil {
+	if err := readRowBatches(archive, db.Load); err != nil {
 		return err
 	}
 	return recoveries.Save(db, latestKey, Recovery{Time: now.UnixMilli(), FromBackup: true})
@@ -122,15 +122,15 @@ func readEntry(archive *zip.Reader, name string) ([]byte, error) {
 		return nil, err
 	}
 	defer entry.Close()
-	data, err := io.ReadAll(io.LimitReader(entry, maxFile+1))
-	if len(data) > maxFile {
-		err = fmt.Errorf("its %s is over the limit of %d bytes", name, maxFile)
+	data, err := io.ReadAll(io.LimitReader(entry, maxFileSize+1))
+	if len(data) > maxFileSize {
+		err = fmt.Errorf("its %s is over the limit of %d bytes", name, maxFileSize)
 	}
 	return data, err
 }
 
 // empty removes what an earlier attempt may have left.
-func empty(db *kv.DB) error {
+func deleteAllRows(db *kv.DB) error {
 	for row, err := range db.Dump() {
 		if err == nil {
 			err = db.Load([]kv.Row[[]byte]{{Key: row.Key}})
@@ -142,7 +142,7 @@ func empty(db *kv.DB) error {
 	return nil
 }
 
-func eachRows(archive *zip.Reader, use func([]row) error) error {
+func readRowBatches(archive *zip.Reader, use func([]row) error) error {
 	entry, err := archive.Open(rowsFile)
 	if err != nil {
 		return err

@@ -109,7 +109,7 @@ func (c Config) perms() (p posix.Perms, _ error) {
 }
 
 // anchor has a program that is named by a relative path start from the home, as the root does.
-func (h *Home) anchor(commands ...[]string) {
+func (h *Home) resolvePrograms(commands ...[]string) {
 	for _, argv := range commands {
 		if len(argv) > 0 && filepath.Base(argv[0]) != argv[0] {
 			argv[0] = h.Absolute(argv[0])
@@ -137,16 +137,16 @@ func (h *Home) Config() (c Config, err error) {
 	}
 	if err != nil {
 		// The cause is flattened, because a wrong file is not a wrong command line.
-		return c, h.blame(configFile, errors.New(err.Error()))
+		return c, h.fileError(configFile, errors.New(err.Error()))
 	}
 	if a := c.Archive; a != nil {
-		h.anchor(a.Archive, a.Recall, a.Status, a.Remove)
+		h.resolvePrograms(a.Archive, a.Recall, a.Status, a.Remove)
 	}
 	for _, each := range c.Hooks {
-		h.anchor(each.Command)
+		h.resolvePrograms(each.Command)
 	}
 	if c.Web != nil {
-		c.Web.anchor(h)
+		c.Web.resolvePaths(h)
 	}
 	c.Root, c.Doubt = h.Absolute(c.Root), text.Guess(data)
 	return c, nil

@@ -55,20 +55,20 @@ func (h *Home) openDatabase() (*kv.DB, error) {
 		return nil, err
 	}
 	if err != nil {
-		return nil, h.blame(databaseDir, err)
+		return nil, h.fileError(databaseDir, err)
 	}
 
 	db, err := kv.Open(store)
 	if IsDamage(err) {
 		return nil, err
 	}
-	return db, h.blame(databaseDir, err)
+	return db, h.fileError(databaseDir, err)
 }
 
 // setDatabaseAside gives a damaged database another name.
 func (h *Home) setDatabaseAside(damage *pebbledb.DamageError, now time.Time) error {
 	r := Recovery{Time: now.UnixMilli(), Finding: damage.Finding}
-	for stamp := now.UTC(); r.KeptAs == "" || h.has(r.KeptAs); stamp = stamp.Add(time.Second) {
+	for stamp := now.UTC(); r.KeptAs == "" || h.exists(r.KeptAs); stamp = stamp.Add(time.Second) {
 		r.KeptAs = databaseDir + ".damaged-" + stamp.Format("20060102-150405")
 	}
 
@@ -86,7 +86,7 @@ func (h *Home) setDatabaseAside(damage *pebbledb.DamageError, now time.Time) err
 	return nil
 }
 
-func (h *Home) has(name string) bool {
+func (h *Home) exists(name string) bool {
 	_, err := h.dir.Lstat(name)
 	return err == nil
 }
@@ -98,7 +98,7 @@ func (h *Home) prepareDatabase(db *kv.DB, now time.Time, log *slog.Logger) error
 		return err
 	}
 
-	r, due, err := h.dueRecovery(db, state, now)
+	r, due, err := h.pendingRecovery(db, state, now)
 	if err != nil {
 		return err
 	}
@@ -115,8 +115,8 @@ func (h *Home) prepareDatabase(db *kv.DB, now time.Time, log *slog.Logger) error
 	return attachMirror(h.dir, db, state, log)
 }
 
-// dueRecovery returns the recovery that has begun, or begins one if the home's database has vanished.
-func (h *Home) dueRecovery(db *kv.DB, state mirrorState, now time.Time) (r Recovery, due bool, _ error) {
+// pendingRecovery returns the recovery that has begun, or begins one if the home's database has vanished.
+func (h *Home) pendingRecovery(db *kv.DB, state mirrorState, now time.Time) (r Recovery, due bool, _ error) {
 	data, err := h.read(recoveringFile)
 	if err == nil {
 		r, err = wire.Decode[Recovery](data)
@@ -145,7 +145,7 @@ func (h *Home) dueRecovery(db *kv.DB, state mirrorState, now time.Time) (r Recov
 // removeIfThere durably removes a file of the home.
 func (h *Home) removeIfThere(name string) error {
 	if err := h.dir.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
-		return h.blame(name, err)
+		return h.fileError(name, err)
 	}
 	return h.dir.Sync(".")
 }

@@ -70,24 +70,24 @@ func TestWhatIsSavedAfterEachKindOfLoss(t *testing.T) {
 		check.OK(t, os.Rename(path+"/db", path+"/old"))
 	}
 
-	type harms = []func(*testing.T, string)
+	type losses = []func(*testing.T, string)
 	for name, c := range map[string]struct {
-		harms                  harms
+		losses                 losses
 		subscriptions, invites []string
 		alarm                  string
 	}{
-		"gone":                 {harms{remove("db")}, []string{"kept"}, []string{"open"}, "Saved: 1 subscription"},
-		"damaged":              {harms{markDamaged}, []string{"kept"}, []string{"open"}, "it has rotted"},
-		"damaged, no mirror":   {harms{markDamaged, remove(mirrorFile)}, []string{"kept"}, nil, "only in part"},
-		"damaged, torn mirror": {harms{markDamaged, cutMirror}, []string{"kept"}, nil, "only in part"},
-		"gone, torn mirror":    {harms{remove("db"), cutMirror}, []string{"kept", "ended"}, nil, "only in part"},
-		"both gone":            {harms{remove("db"), remove(mirrorFile)}, nil, nil, "could not be saved"},
-		"interrupted":          {harms{interrupt, remove(mirrorFile)}, []string{"kept"}, nil, "it has rotted"},
+		"gone":                 {losses{remove("db")}, []string{"kept"}, []string{"open"}, "Saved: 1 subscription"},
+		"damaged":              {losses{markDamaged}, []string{"kept"}, []string{"open"}, "it has rotted"},
+		"damaged, no mirror":   {losses{markDamaged, remove(mirrorFile)}, []string{"kept"}, nil, "only in part"},
+		"damaged, torn mirror": {losses{markDamaged, cutMirror}, []string{"kept"}, nil, "only in part"},
+		"gone, torn mirror":    {losses{remove("db"), cutMirror}, []string{"kept", "ended"}, nil, "only in part"},
+		"both gone":            {losses{remove("db"), remove(mirrorFile)}, nil, nil, "could not be saved"},
+		"interrupted":          {losses{interrupt, remove(mirrorFile)}, []string{"kept"}, nil, "it has rotted"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			path := usedHome(t)
-			for _, harm := range c.harms {
-				harm(t, path)
+			for _, lose := range c.losses {
+				lose(t, path)
 			}
 
 			for range 2 {

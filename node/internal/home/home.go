@@ -27,7 +27,7 @@ const (
 	lockFile, databaseDir               = "lock", "db"
 
 	membershipVersion = 1
-	maxFile           = 1 << 20
+	maxFileSize       = 1 << 20
 )
 
 // A Home is an open home, which no other process has.
@@ -98,15 +98,15 @@ func lock(d disk.Disk, path string, dir disk.Dir, err error) (*Home, error) {
 func (h *Home) Close() error { return errors.Join(h.lock.Close(), h.dir.Close()) }
 
 func (h *Home) read(name string) ([]byte, error) {
-	data, err := disk.ReadFile(h.dir, name, maxFile)
-	return data, h.blame(name, err)
+	data, err := disk.ReadFile(h.dir, name, maxFileSize)
+	return data, h.fileError(name, err)
 }
 
 func (h *Home) write(name string, data []byte) error {
-	return h.blame(name, disk.WriteFile(h.dir, name, data, 0o600))
+	return h.fileError(name, disk.WriteFile(h.dir, name, data, 0o600))
 }
 
-func (h *Home) blame(name string, err error) error {
+func (h *Home) fileError(name string, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -116,7 +116,7 @@ func (h *Home) blame(name string, err error) error {
 // Key returns the node's key.
 func (h *Home) Key() (crypto.PrivKey, error) {
 	if info, err := h.dir.Lstat(keyFile); err == nil && info.Mode.Perm()&0o077 != 0 && runtime.GOOS != "windows" { // whose modes say nothing
-		return nil, h.blame(keyFile, errors.New("others can read this key; run `chmod 600` on it"))
+		return nil, h.fileError(keyFile, errors.New("others can read this key; run `chmod 600` on it"))
 	}
 	data, err := h.read(keyFile)
 	if err != nil {
@@ -128,7 +128,7 @@ func (h *Home) Key() (crypto.PrivKey, error) {
 			return crypto.UnmarshalEd25519PrivateKey(key)
 		}
 	}
-	return nil, h.blame(keyFile, errors.New("not an Ed25519 key in PEM form"))
+	return nil, h.fileError(keyFile, errors.New("not an Ed25519 key in PEM form"))
 }
 
 // MakeKey returns the node's key, and creates it if there is none. An attempt to join that is cut
@@ -161,7 +161,7 @@ func (h *Home) Membership() (Membership, error) {
 	if m.Version > membershipVersion {
 		err = errkind.Newer("the file", m.Version, membershipVersion)
 	}
-	return m, h.blame(membershipFile, err)
+	return m, h.fileError(membershipFile, err)
 }
 
 // SaveMembership is the last step in making a home.

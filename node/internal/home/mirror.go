@@ -167,16 +167,16 @@ type mirror struct {
 	db  *kv.DB
 	log *slog.Logger
 
-	turn       chan struct{} // This lock may be held over a sync.
+	lockToken  chan struct{} // This lock may be held over a sync.
 	generation uint64
 	file       disk.File // It is nil while the mirror is out of step.
 	size       int64
 	needsSync  bool
-	// rewriteAt is the size at which the file is written afresh, and retryAt is the earliest time for that.
-	rewriteAt int64
-	retryAt   time.Time
+	// rewriteSize is the size at which the file is written afresh, and retryAt is the earliest time for that.
+	rewriteSize int64
+	retryAt     time.Time
 	// misleading is set while a file that is out of step could not be spoiled.
-	misleading bool
+	staleButValid bool
 }
 
 // attachMirror brings the mirror file in step with db, and keeps it so.
@@ -192,7 +192,7 @@ func attachMirror(dir disk.Dir, db *kv.DB, state mirrorState, log *slog.Logger) 
 		}
 	}
 
-	m := &mirror{dir: dir, db: db, log: log, turn: make(chan struct{}, 1), generation: generation}
+	m := &mirror{dir: dir, db: db, log: log, lockToken: make(chan struct{}, 1), generation: generation}
 	if state.whole && state.generation == generation {
 		err = m.resume(state.size, state.freshSize)
 	} else {
@@ -212,8 +212,8 @@ func attachMirror(dir disk.Dir, db *kv.DB, state mirrorState, log *slog.Logger) 
 }
 
 func (m *mirror) lock() (unlock func()) {
-	m.turn <- struct{}{}
-	return func() { <-m.turn }
+	m.lockToken <- struct{}{}
+	return func() { <-m.lockToken }
 }
 
 // resume goes on at the end of a file that is in step.
@@ -223,7 +223,7 @@ func (m *mirror) resume(size, freshSize int64) error {
 		return err
 	}
 
-	m.file, m.size, m.rewriteAt = file, size, 2*freshSize+mirrorSlack
+	m.file, m.size, m.rewriteSize = file, size, 2*freshSize+mirrorSlack
 	return nil
 }
 
@@ -254,7 +254,7 @@ func (m *mirror) rewrite() error {
 		return err
 	}
 
-	m.needsSync, m.misleading = false, false
+	m.needsSync, m.staleButValid = false, false
 	return m.resume(size, size)
 }
 
@@ -295,11 +295,11 @@ func (m *mirror) abandon(cause error) {
 
 	_ = m.closeFile() // Its contents no longer matter.
 	m.retryAt = time.Now().Add(mirrorRetry)
-	m.misleading = m.spoil() != nil
+	m.staleButValid = m.invalidate() != nil
 }
 
 // spoil makes the file read as one that is not whole or, failing that, removes it.
-func (m *mirror) spoil() error {
+func (m *mirror) invalidate() error {
 	if m.addBadTail() == nil {
 		return nil
 	}
@@ -355,7 +355,7 @@ func (m *mirror) AfterCommit(rows []row) {
 		m.append(rows)
 	}
 
-	due := m.file == nil || m.size > m.rewriteAt
+	due := m.file == nil || m.size > m.rewriteSize
 	if !due || time.Now().Before(m.retryAt) {
 		return
 	}
@@ -391,11 +391,11 @@ func (m *mirror) Sync() error {
 		m.needsSync = false
 	}
 
-	if m.misleading {
-		if err := m.spoil(); err != nil {
+	if m.staleButValid {
+		if err := m.invalidate(); err != nil {
 			return fmt.Errorf("%s is out of date, and cannot be removed: %w", mirrorFile, disk.Cause(err))
 		}
-		m.misleading = false
+		m.staleButValid = false
 	}
 	return nil
 }

@@ -100,7 +100,7 @@ func (h *Home) DatabaseAlarm(now time.Time) string {
 		return ""
 	case r.KeptAs == "" && now.Sub(h.replaced) > missingAlarmTime:
 		return ""
-	case r.KeptAs != "" && !h.has(r.KeptAs):
+	case r.KeptAs != "" && !h.exists(r.KeptAs):
 		return ""
 	default:
 		return r.describe(h.Path)

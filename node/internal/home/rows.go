@@ -9,8 +9,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// maxRow is the most bytes in a key or a value, and rowsBatch is about how many bytes one transaction loads.
-const maxRow, rowsBatch = 256 << 20, 4 << 20
+// maxRowSize is the most bytes in a key or a value, and batchBytes is about how many bytes one transaction loads.
+const maxRowSize, batchBytes = 256 << 20, 4 << 20
 
 // A row is one of any table. Its key starts with the table's name, and its value is nil if it has been deleted.
 type row = kv.Row[[]byte]
@@ -34,7 +34,7 @@ func readRow(in *bufio.Reader) (row, error) {
 	if err != nil {
 		return row{}, io.ErrUnexpectedEOF
 	}
-	if keyLen > maxRow || valueLen > maxRow {
+	if keyLen > maxRowSize || valueLen > maxRowSize {
 		return row{}, errors.New("a row is over the limit of 256 MiB")
 	}
 
@@ -52,7 +52,7 @@ func readRow(in *bufio.Reader) (row, error) {
 	return r, nil
 }
 
-// A batcher gathers items, and hands them on whenever they come to rowsBatch bytes.
+// A batcher gathers items, and hands them on whenever they come to batchBytes bytes.
 type batcher[T any] struct {
 	use   func([]T) error
 	items []T
@@ -62,7 +62,7 @@ type batcher[T any] struct {
 func (b *batcher[T]) add(item T, size int) error {
 	b.items = append(b.items, item)
 	b.bytes += size
-	if b.bytes < rowsBatch {
+	if b.bytes < batchBytes {
 		return nil
 	}
 	return b.flush()

@@ -9,8 +9,8 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/identity"
 )
 
-// maxNamed is the most bytes in a file or a folder that ferry.toml names.
-const maxNamed = 64 << 20
+// maxReadAny is the most bytes in a file or a folder that ferry.toml names.
+const maxReadAny = 64 << 20
 
 // Web is the [http] table of ferry.toml.
 type Web struct {
@@ -32,7 +32,7 @@ func (w *Web) check() error {
 	return nil
 }
 
-func (w *Web) anchor(h *Home) {
+func (w *Web) resolvePaths(h *Home) {
 	paths := []*string{&w.Cert, &w.Key, &w.ClientCA, &w.GridMapfile}
 	for i := range w.Issuers {
 		paths = append(paths, &w.Issuers[i].Keys)
@@ -56,7 +56,7 @@ func (h *Home) ReadAny(path string) (all []byte, err error) {
 		all = append(append(all, data...), '\n')
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, disk.Cause(err))
-		} else if len(all) > maxNamed {
+		} else if len(all) > maxReadAny {
 			return nil, fmt.Errorf("%s is over the limit of 64 MiB", path)
 		}
 	}
@@ -72,7 +72,7 @@ func (h *Home) readLinked(path string) (data []byte, _ error) {
 	}
 	if err == nil {
 		defer dir.Close()
-		data, err = disk.ReadFile(dir, filepath.Base(target), maxNamed)
+		data, err = disk.ReadFile(dir, filepath.Base(target), maxReadAny)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, disk.Cause(err))

@@ -72,16 +72,16 @@ func (a *Authority) Explicit(r *http.Request) (Caller, error) {
 	if !strings.EqualFold(scheme, "Bearer") {
 		return Caller{}, errAnonymous
 	}
-	return a.bearer(r.Context(), strings.TrimSpace(token))
+	return a.recogniseToken(r.Context(), strings.TrimSpace(token))
 }
 
 // Any also takes a token as a password or in the URL, and a certificate, for clients that can do no other.
 func (a *Authority) Any(r *http.Request) (Caller, error) {
 	_, password, _ := r.BasicAuth()
 	if token := cmp.Or(password, r.URL.Query().Get("access_token")); token != "" {
-		return a.bearer(r.Context(), strings.TrimSpace(token))
+		return a.recogniseToken(r.Context(), strings.TrimSpace(token))
 	} else if r.Header.Get("Authorization") == "" && r.TLS != nil && len(r.TLS.PeerCertificates) > 0 && a.clientCAs != nil {
-		return a.certified(r.TLS.PeerCertificates)
+		return a.recogniseCertificate(r.TLS.PeerCertificates)
 	}
 	return a.Explicit(r)
 }

@@ -21,16 +21,16 @@ import (
 const maxChain = 12
 
 var (
-	proxyInfo = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 1, 14}
+	proxyInfoOID = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 1, 14}
 	// A proxy stands for its issuer only with the policy inheritAll, or Globus's "limited", which may still read.
-	fullProxies = []string{"1.3.6.1.5.5.7.21.1", "1.3.6.1.4.1.3536.1.1.1.9"}
+	acceptedProxyPolicies = []string{"1.3.6.1.5.5.7.21.1", "1.3.6.1.4.1.3536.1.1.1.9"}
 
 	attributeNames = map[string]string{
 		"2.5.4.3": "CN", "2.5.4.4": "SN", "2.5.4.5": "serialNumber", "2.5.4.6": "C", "2.5.4.7": "L", "2.5.4.8": "ST", "2.5.4.9": "street", "2.5.4.10": "O",
 		"2.5.4.11": "OU", "2.5.4.42": "GN", "0.9.2342.19200300.100.1.1": "UID", "0.9.2342.19200300.100.1.25": "DC", "1.2.840.113549.1.9.1": "emailAddress",
 	}
-	gridmapLine = regexp.MustCompile(`^(?:"((?:[^"\\]|\\.)+)"|(/\S+))\s+([^\s,#]+(?:\s*,\s*[^\s,#]+)*)\s*(?:#.*)?$`)
-	escaped     = regexp.MustCompile(`\\x[0-9a-fA-F]{2}|\\.`)
+	gridmapLine   = regexp.MustCompile(`^(?:"((?:[^"\\]|\\.)+)"|(/\S+))\s+([^\s,#]+(?:\s*,\s*[^\s,#]+)*)\s*(?:#.*)?$`)
+	gridmapEscape = regexp.MustCompile(`\\x[0-9a-fA-F]{2}|\\.`)
 )
 
 // readGridmap returns the accounts of each subject. One is a member's name or, after a dot, a group's.
@@ -46,7 +46,7 @@ func readGridmap(data []byte) (map[string][]string, error) {
 		if match == nil || !strings.HasPrefix(match[1]+match[2], "/") {
 			return nil, fmt.Errorf(`line %d is not a subject and an account, as in "/DC=org/CN=Ada Lovelace" ada`, number)
 		}
-		subject := escaped.ReplaceAllStringFunc(match[1]+match[2], func(escape string) string {
+		subject := gridmapEscape.ReplaceAllStringFunc(match[1]+match[2], func(escape string) string {
 			if b, err := strconv.ParseUint(escape[min(2, len(escape)):], 16, 8); err == nil {
 				return string([]byte{byte(b)})
 			}
@@ -64,7 +64,7 @@ func readGridmap(data []byte) (map[string][]string, error) {
 }
 
 // spell writes a name as grid-mapfiles do. A slash within a value must not read as the start of another attribute.
-func spell(name pkix.Name) (string, error) {
+func formatSubject(name pkix.Name) (string, error) {
 	var spelled strings.Builder
 	for _, attribute := range name.Names {
 		value, key := fmt.Sprint(attribute.Value), attribute.Type.String()
@@ -80,7 +80,7 @@ func spell(name pkix.Name) (string, error) {
 func endEntity(chain []*x509.Certificate) ([]*x509.Certificate, error) {
 	for ; len(chain) <= maxChain; chain = chain[1:] {
 		proxy := chain[0]
-		i := slices.IndexFunc(proxy.Extensions, func(e pkix.Extension) bool { return e.Id.Equal(proxyInfo) })
+		i := slices.IndexFunc(proxy.Extensions, func(e pkix.Extension) bool { return e.Id.Equal(proxyInfoOID) })
 		if i < 0 {
 			return chain, nil
 		}
@@ -94,7 +94,7 @@ func endEntity(chain []*x509.Certificate) ([]*x509.Certificate, error) {
 		_, err := asn1.Unmarshal(proxy.Extensions[i].Value, &info)
 		if now := time.Now(); now.Add(trust.MaxSkew).Before(proxy.NotBefore) || now.After(proxy.NotAfter) {
 			return nil, errors.New("the proxy certificate has expired, or is not valid yet")
-		} else if err != nil || len(chain) == 1 || !slices.Contains(fullProxies, info.Policy.Language.String()) || chain[1].IsCA ||
+		} else if err != nil || len(chain) == 1 || !slices.Contains(acceptedProxyPolicies, info.Policy.Language.String()) || chain[1].IsCA ||
 			!bytes.Equal(proxy.RawIssuer, chain[1].RawSubject) || chain[1].CheckSignature(proxy.SignatureAlgorithm, proxy.RawTBSCertificate, proxy.Signature) != nil {
 			return nil, errors.New("the proxy certificate does not come with one that it stands for")
 		}
@@ -103,7 +103,7 @@ func endEntity(chain []*x509.Certificate) ([]*x509.Certificate, error) {
 }
 
 // certified recognises a client that has proved that it has the key of a chain's first certificate.
-func (a *Authority) certified(chain []*x509.Certificate) (Caller, error) {
+func (a *Authority) recogniseCertificate(chain []*x509.Certificate) (Caller, error) {
 	chain, err := endEntity(chain)
 	if err != nil {
 		return Caller{}, err
@@ -115,7 +115,7 @@ func (a *Authority) certified(chain []*x509.Certificate) (Caller, error) {
 	if _, err := chain[0].Verify(options); err != nil {
 		return Caller{}, fmt.Errorf("the certificate is not trusted here: %w", err)
 	}
-	subject, err := spell(chain[0].Subject)
+	subject, err := formatSubject(chain[0].Subject)
 	var groups []string
 	for _, account := range a.gridmap[subject] {
 		if group, isGroup := strings.CutPrefix(account, "."); isGroup {

@@ -21,10 +21,10 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// A provider that does not answer is not asked again within askAgain.
-const askTimeout, askAgain = 10 * time.Second, 10 * time.Second
+// A provider that does not answer is not asked again within discoveryRetry.
+const discoveryTimeout, discoveryRetry = 10 * time.Second, 10 * time.Second
 
-var providersAlgorithms = []jose.SignatureAlgorithm{jose.RS256, jose.RS384, jose.RS512, jose.ES256, jose.ES384, jose.ES512, jose.PS256}
+var providerAlgorithms = []jose.SignatureAlgorithm{jose.RS256, jose.RS384, jose.RS512, jose.ES256, jose.ES384, jose.ES512, jose.PS256}
 
 // An Issuer is an identity provider whose tokens a gateway takes.
 type Issuer struct {
@@ -41,15 +41,15 @@ type provider struct {
 	Issuer
 	config oidc.Config
 
-	mu       sync.Mutex
-	verifier *oidc.IDTokenVerifier
-	failure  error
-	asked    time.Time
+	mu          sync.Mutex
+	verifier    *oidc.IDTokenVerifier
+	failure     error
+	lastAttempt time.Time
 }
 
 func newProvider(issuer Issuer, read Files) (p *provider, err error) {
 	p = &provider{Issuer: issuer, config: oidc.Config{SkipClientIDCheck: true}}
-	for _, algorithm := range providersAlgorithms {
+	for _, algorithm := range providerAlgorithms {
 		p.config.SupportedSigningAlgs = append(p.config.SupportedSigningAlgs, string(algorithm))
 	}
 	for _, group := range issuer.Groups {
@@ -89,13 +89,13 @@ func Loopback(host string) bool {
 func (p *provider) discover(ctx context.Context) (*oidc.IDTokenVerifier, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.verifier == nil && time.Since(p.asked) > askAgain {
+	if p.verifier == nil && time.Since(p.lastAttempt) > discoveryRetry {
 		var found *oidc.Provider
-		found, p.failure = oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Timeout: askTimeout}), p.URL)
+		found, p.failure = oidc.NewProvider(oidc.ClientContext(context.WithoutCancel(ctx), &http.Client{Timeout: discoveryTimeout}), p.URL)
 		if p.failure == nil {
 			p.verifier = found.Verifier(&p.config)
 		}
-		p.asked = time.Now()
+		p.lastAttempt = time.Now()
 	}
 	return p.verifier, p.failure
 }

@@ -56,7 +56,7 @@ func Sign(key crypto.PrivKey, mesh peer.ID, expires time.Time, rights Rights) (s
 var errForged = errors.New("the token is mangled or forged; `ferry token` makes one")
 
 // bearer recognises a token of either kind.
-func (a *Authority) bearer(ctx context.Context, token string) (Caller, error) {
+func (a *Authority) recogniseToken(ctx context.Context, token string) (Caller, error) {
 	if len(token) > maxToken {
 		return Caller{}, fmt.Errorf("a token is over the limit of %d bytes", maxToken)
 	}
@@ -64,7 +64,7 @@ func (a *Authority) bearer(ctx context.Context, token string) (Caller, error) {
 		return Caller{}, errors.New("that is an invite, which is for `ferry join`; `ferry token` makes a token")
 	}
 	var claims jwt.Claims
-	parsed, err := jwt.ParseSigned(token, append([]jose.SignatureAlgorithm{jose.EdDSA}, providersAlgorithms...))
+	parsed, err := jwt.ParseSigned(token, append([]jose.SignatureAlgorithm{jose.EdDSA}, providerAlgorithms...))
 	if err != nil || parsed.UnsafeClaimsWithoutVerification(&claims) != nil {
 		return Caller{}, errForged
 	}
@@ -73,10 +73,10 @@ func (a *Authority) bearer(ctx context.Context, token string) (Caller, error) {
 	} else if claims.Issuer != issuerOf(a.mesh) {
 		return Caller{}, errors.New("the token is of another mesh, or of an issuer that this gateway does not trust")
 	}
-	return a.member(parsed, claims)
+	return a.recogniseMember(parsed, claims)
 }
 
-func (a *Authority) member(token *jwt.JSONWebToken, claims jwt.Claims) (c Caller, _ error) {
+func (a *Authority) recogniseMember(token *jwt.JSONWebToken, claims jwt.Claims) (c Caller, _ error) {
 	id, err := peer.Decode(claims.Subject)
 	member, known := a.roster.Member(id)
 	if err != nil || !known {
