@@ -1,13 +1,8 @@
 package gateway
 
 import (
-	"cmp"
-	"fmt"
 	"io"
-	"mime/multipart"
 	"net/http"
-	"net/textproto"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -15,28 +10,34 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// MaxRanges is the most in one request.
+// MaxRanges is the most byte ranges that one request may ask for.
 const MaxRanges = 4096
 
 const octetStream = "application/octet-stream"
 
+// etag returns the file's HTTP entity tag, which is its hash in quotes.
 func (e Entry) etag() string { return `"` + e.BLAKE3 + `"` }
 
+// serveFile answers GET or HEAD for a file, or for byte ranges of the file.
 func (h Handler) serveFile(w http.ResponseWriter, r *http.Request, at resource) error {
 	if strings.Count(r.Header.Get("Range"), ",") >= MaxRanges {
 		return errkind.Invalid("a request is over the limit of %d ranges", MaxRanges)
 	}
+
 	header := w.Header()
 	header.Set("Etag", at.etag())
 	header.Set("Content-Type", octetStream)
 	if wantsAdler32(r.Header.Values("Want-Digest")) {
 		header.Set("Digest", "adler32="+at.Adler32)
 	}
+
 	status := evaluateRequest(w, r, at)
-	out, wanted := &responseBody{w: w, status: status}, []ranges.Range{ranges.New(0, at.Size)}
+	wanted := []ranges.Range{ranges.New(0, at.Size)}
 	if status == http.StatusPartialContent {
 		wanted = parseRanges(r.Header.Get("Range"), at.Size)
 	}
+
+	out := &responseBody{w: w, status: status}
 	var to io.Writer = out
 	if len(wanted) > 1 {
 		to = newMultipartBody(out, wanted, at.Size)
@@ -47,35 +48,45 @@ func (h Handler) serveFile(w http.ResponseWriter, r *http.Request, at resource) 
 	return out.end(h.Read(r.Context(), to, at.dataset, at.Entry, wanted))
 }
 
+// wantsAdler32 reports whether a request's Want-Digest headers ask for an Adler-32 checksum.
 func wantsAdler32(headers []string) bool {
-	for wish := range strings.SplitSeq(strings.ToLower(strings.Join(headers, ",")), ",") {
-		algorithm, weight, _ := strings.Cut(strings.ReplaceAll(wish, " ", ""), ";q=")
-		if q, err := strconv.ParseFloat(weight, 64); algorithm == "adler32" && (err != nil || q > 0) {
+	for choice := range strings.SplitSeq(strings.ToLower(strings.Join(headers, ",")), ",") {
+		algorithm, weight, _ := strings.Cut(strings.ReplaceAll(choice, " ", ""), ";q=")
+		if algorithm != "adler32" {
+			continue
+		}
+		if q, err := strconv.ParseFloat(weight, 64); err != nil || q > 0 {
 			return true
 		}
 	}
 	return false
 }
 
-// judge has net/http weigh the conditions and ranges and set the headers, as if for HEAD. The bytes are not left to it,
-// since it would read one range after another, where all must be fetched together.
+// evaluateRequest returns the status for a file's response, and sets the response's headers. It gets both from
+// [http.ServeContent], which checks the request's conditions and ranges, by passing the request off as a HEAD request.
+// ServeContent must not send the body: it would read one range at a time, and the gateway fetches all ranges together.
 func evaluateRequest(w http.ResponseWriter, r *http.Request, at resource) int {
-	head, v := r.WithContext(r.Context()), &statusRecorder{header: w.Header()}
+	head := r.WithContext(r.Context())
 	head.Method = http.MethodHead
-	http.ServeContent(v, head, "", at.ModTime, io.NewSectionReader(strings.NewReader(""), 0, at.Size))
-	return v.status
+	sizeOnly := io.NewSectionReader(strings.NewReader(""), 0, at.Size)
+
+	recorder := &statusRecorder{header: w.Header()}
+	http.ServeContent(recorder, head, "", at.ModTime, sizeOnly)
+	return recorder.status
 }
 
+// A statusRecorder is an [http.ResponseWriter] that remembers the status, and discards the body.
 type statusRecorder struct {
 	header http.Header
 	status int
 }
 
-func (v *statusRecorder) Header() http.Header       { return v.header }
-func (v *statusRecorder) WriteHeader(status int)    { v.status = status }
+func (s *statusRecorder) Header() http.Header       { return s.header }
+func (s *statusRecorder) WriteHeader(status int)    { s.status = status }
 func (*statusRecorder) Write(p []byte) (int, error) { return len(p), nil }
 
-// parseRanges reads a header that net/http has found valid, and like it leaves out those beyond the file.
+// parseRanges parses a Range header that net/http has found valid. Like net/http, it leaves out the ranges that start
+// beyond the end of the file.
 func parseRanges(header string, size int64) (all []ranges.Range) {
 	for spec := range strings.SplitSeq(strings.TrimPrefix(header, "bytes="), ",") {
 		first, last, found := strings.Cut(spec, "-")
@@ -83,64 +94,14 @@ func parseRanges(header string, size int64) (all []ranges.Range) {
 		hi, hiErr := strconv.ParseInt(strings.TrimSpace(last), 10, 64)
 		switch {
 		case !found || lo >= size && loErr == nil:
-		case loErr != nil:
+			continue
+		case loErr != nil: // "-N" means the last N bytes.
 			all = append(all, ranges.New(max(size-hi, 0), size))
-		case hiErr != nil:
+		case hiErr != nil: // "N-" means from N to the end.
 			all = append(all, ranges.New(lo, size))
 		default:
 			all = append(all, ranges.New(lo, min(hi, size-1)+1))
 		}
 	}
 	return all
-}
-
-// parts frames the bytes of several ranges as they are written.
-type multipartBody struct {
-	frames *multipart.Writer
-	rest   []ranges.Range
-	size   int64
-	part   io.Writer
-	left   int64
-}
-
-type byteCounter int64
-
-func (c *byteCounter) Write(p []byte) (int, error) { *c += byteCounter(len(p)); return len(p), nil }
-
-// frame also sets the type and length of the answer.
-func newMultipartBody(out *responseBody, wanted []ranges.Range, size int64) *multipartBody {
-	var length byteCounter
-	wanted = slices.DeleteFunc(slices.Clone(wanted), func(r ranges.Range) bool { return r.Len() == 0 })
-	p, trial := &multipartBody{frames: multipart.NewWriter(out), rest: wanted, size: size}, &multipartBody{frames: multipart.NewWriter(&length), rest: wanted, size: size}
-	for len(trial.rest) > 0 {
-		_ = trial.next() // a counter never fails
-		length += byteCounter(trial.left)
-	}
-	_ = trial.frames.Close()
-	out.w.Header().Set("Content-Type", "multipart/byteranges; boundary="+p.frames.Boundary())
-	out.w.Header().Set("Content-Length", fmt.Sprint(int64(length)))
-	return p
-}
-
-func (p *multipartBody) next() (err error) {
-	r := p.rest[0]
-	p.rest, p.left = p.rest[1:], r.Len()
-	p.part, err = p.frames.CreatePart(textproto.MIMEHeader{"Content-Type": {octetStream}, "Content-Range": {fmt.Sprintf("bytes %d-%d/%d", r.Lo, r.Hi-1, p.size)}})
-	return err
-}
-
-func (p *multipartBody) Write(data []byte) (written int, err error) {
-	for written < len(data) && err == nil {
-		if p.left == 0 {
-			err = p.next()
-			continue
-		}
-		var n int
-		n, err = p.part.Write(data[written:][:min(int64(len(data)-written), p.left)])
-		written, p.left = written+n, p.left-int64(n)
-		if p.left == 0 && len(p.rest) == 0 {
-			err = cmp.Or(err, p.frames.Close())
-		}
-	}
-	return written, err
 }

@@ -1,6 +1,10 @@
 // Package gateway serves the catalog as a read-only tree over HTTP and WebDAV, at /data/SCOPE/NAME/PATH.
 //
-// It does not build on x/net/webdav, which reads a whole folder into memory and opens each file in it to list it.
+// A [Handler] answers the requests, and gets names and bytes from a [Library], which the node implements. It serves
+// files (file.go), and lists folders as HTML, WebDAV or Metalink (list.go). The handler checks no credentials: the
+// library shows only what the caller, who is identified in the request's context, may see.
+//
+// The package does not use x/net/webdav, which lists a folder by reading all of it into memory and opening each file.
 package gateway
 
 import (
@@ -9,21 +13,14 @@ import (
 	"io"
 	"iter"
 	"net/http"
-	"net/url"
-	"path"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/api"
-	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/ranges"
-	"github.com/ferrymesh/ferry/internal/replica/posix"
-	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// Prefix is the top of the tree.
+// Prefix is the URL path of the top of the tree.
 const Prefix = "/data/"
 
 const allowedMethods = "OPTIONS, GET, HEAD, PROPFIND"
@@ -37,175 +34,92 @@ type Entry struct {
 	BLAKE3, Adler32 string
 }
 
-// A Library is the catalog as the caller in the context may see it.
+// A Library is the gateway's back end. Each method shows only what the caller in the context is allowed to see.
 type Library interface {
+	// Scopes returns the scopes at the top of the tree.
 	Scopes(context.Context) ([]string, error)
+	// Datasets yields the datasets in a scope.
 	Datasets(ctx context.Context, scope string) iter.Seq2[catalog.Dataset, error]
+	// Stat describes a file or folder of a dataset. The empty path is the dataset's top folder.
 	Stat(ctx context.Context, name catalog.Name, path string) (Entry, error)
+	// List yields a folder's direct children.
 	List(ctx context.Context, name catalog.Name, folder string) iter.Seq2[Entry, error]
-	// Read writes verified bytes, one range after another.
+	// Read writes the given ranges of a file to w, in order. It writes only bytes that it has verified.
 	Read(ctx context.Context, w io.Writer, name catalog.Name, file Entry, bytes []ranges.Range) error
-	// Mirrors returns the gateways of the sites that have a file on disk, or all of a dataset if that is empty.
+	// Mirrors returns the gateway URLs of the sites that have a file on disk. If file is empty, it returns the URLs of
+	// the sites that have the whole dataset on disk.
 	Mirrors(ctx context.Context, name catalog.Name, file string) ([]string, error)
 }
 
-// A Handler serves a library.
+// A Handler is the [http.Handler] that serves a library.
 type Handler struct{ Library }
 
-// A resource is a place in the tree. Above a dataset, it is a folder with at most a scope.
-type resource struct {
-	scope   string
-	dataset catalog.Name
-	Entry
-}
-
-// name is how a listing shows it. That of a dataset is the one of its replicas' folders, since to most clients
-// even an escaped slash is a slash.
-func (r resource) name() string {
-	switch _, rest, _ := strings.Cut(string(r.dataset), ":"); {
-	case r.Path != "":
-		return path.Base(r.Path)
-	case r.dataset != "":
-		return posix.FolderName(rest)
-	default:
-		return r.scope
-	}
-}
-
-func (r resource) href() string {
-	elements := []string{r.scope, resource{dataset: r.dataset}.name()}
-	href := strings.TrimSuffix(Prefix, "/")
-	for _, element := range append(elements, strings.Split(r.Path, "/")...) {
-		if element != "" {
-			href += "/" + url.PathEscape(element)
-		}
-	}
-	if r.Folder {
-		href += "/"
-	}
-	return href
-}
-
 func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	w.Header().Set("Allow", allowedMethods)
 	switch r.Method {
-	case http.MethodOptions:
-		w.Header().Set("Dav", "1")
-		return
 	case http.MethodGet, http.MethodHead, "PROPFIND":
+		if err := h.serve(w, r); err != nil {
+			writeError(w, err)
+		}
+	case http.MethodOptions:
+		w.Header().Set("Allow", allowedMethods)
+		w.Header().Set("Dav", "1")
 	default:
+		w.Header().Set("Allow", allowedMethods)
 		http.Error(w, "this gateway is read-only; `ferry publish` adds files", http.StatusMethodNotAllowed)
-		return
-	}
-	w.Header().Del("Allow")
-	at, err := h.resolve(r.Context(), r.URL.EscapedPath())
-	switch {
-	case err != nil:
-	case r.Method == "PROPFIND":
-		err = h.servePropfind(w, r, at)
-	case wantsMetalink(r):
-		err = h.serveMetalink(w, r, at)
-	case at.Folder:
-		err = h.serveIndex(w, r, at)
-	default:
-		err = h.serveFile(w, r, at)
-	}
-	if err != nil {
-		writeError(w, err)
 	}
 }
 
-// errResponseBegun is a failure after the status has been sent.
-var errResponseBegun = errors.New("the answer had begun")
+// serve finds the resource that a request names, and answers in the form that the request asks for.
+func (h Handler) serve(w http.ResponseWriter, r *http.Request) error {
+	at, err := h.resolve(r.Context(), r.URL.EscapedPath())
+	if err != nil {
+		return err
+	}
 
+	switch {
+	case r.Method == "PROPFIND":
+		return h.servePropfind(w, r, at)
+	case wantsMetalink(r):
+		return h.serveMetalink(w, r, at)
+	case at.Folder:
+		return h.serveIndex(w, r, at)
+	default:
+		return h.serveFile(w, r, at)
+	}
+}
+
+// errResponseBegun marks a failure that happened after the status had been sent.
+var errResponseBegun = errors.New("the response had already begun")
+
+// writeError answers a request with an error. If the response has begun, it breaks the connection instead, so that the
+// client cannot mistake a part of the response for the whole.
 func writeError(w http.ResponseWriter, err error) {
 	if errors.Is(err, errResponseBegun) {
-		panic(http.ErrAbortHandler) // or the client might take a part for the whole
+		panic(http.ErrAbortHandler)
 	}
+
 	_, status := api.Describe(err)
-	if status == http.StatusInternalServerError { // which is nearly always that no holder is in reach
+	if status == http.StatusInternalServerError {
+		// The cause is nearly always that no holder can be reached, so the client should try again.
 		status = http.StatusServiceUnavailable
 		w.Header().Set("Retry-After", "30")
 	}
+
 	for _, header := range []string{"Content-Range", "Digest", "Etag", "Last-Modified"} {
 		w.Header().Del(header)
 	}
 	http.Error(w, err.Error(), status)
 }
 
-func (h Handler) resolve(ctx context.Context, escaped string) (at resource, err error) {
-	elements := strings.Split(strings.Trim(strings.TrimPrefix(escaped+"/", Prefix), "/"), "/")
-	for i := 0; i < len(elements) && err == nil; i++ {
-		elements[i], err = url.PathUnescape(elements[i])
-	}
-	at.scope, at.Folder = elements[0], true
-	if err != nil || at.scope == "" {
-		return at, err
-	} else if trust.CheckName("scope", at.scope) != nil {
-		return at, errkind.NotFound("there is no scope %.80q; a file is at /data/SCOPE/NAME/PATH", at.scope)
-	}
-	if len(elements) == 1 {
-		scopes, err := h.Scopes(ctx)
-		if err == nil && !slices.Contains(scopes, at.scope) {
-			err = errkind.NotFound("there is no scope %q", at.scope)
-		}
-		return at, err
-	}
-	for _, at.dataset = range h.candidateDatasets(ctx, at.scope, elements[1]) {
-		if _, err = h.Stat(ctx, at.dataset, ""); !errors.Is(err, errkind.ErrNotFound) {
-			break
-		}
-	}
-	if err == nil {
-		at.Entry, err = h.Stat(ctx, at.dataset, strings.Join(elements[2:], "/"))
-	}
-	return at, err
-}
-
-// meanings returns the datasets that an element of a URL may stand for: by its folder's name, or by its own.
-func (h Handler) candidateDatasets(ctx context.Context, scope, element string) []catalog.Name {
-	literal := catalog.Name(scope + ":" + element)
-	if name, exact := posix.NameOfFolder(element); exact && name != element {
-		return []catalog.Name{literal, catalog.Name(scope + ":" + name)}
-	} else if strings.Contains(element, "%~") {
-		for dataset, err := range h.Datasets(ctx, scope) {
-			if err == nil && (resource{dataset: dataset.Name}).name() == element {
-				return []catalog.Name{dataset.Name}
-			}
-		}
-	}
-	return []catalog.Name{literal}
-}
-
-func (h Handler) children(ctx context.Context, at resource) iter.Seq2[resource, error] {
-	return func(yield func(resource, error) bool) {
-		switch {
-		case at.dataset != "":
-			h.List(ctx, at.dataset, at.Path)(func(e Entry, err error) bool { return yield(resource{at.scope, at.dataset, e}, err) })
-		case at.scope != "":
-			h.Datasets(ctx, at.scope)(func(d catalog.Dataset, err error) bool {
-				return yield(resource{at.scope, d.Name, Entry{Folder: true, ModTime: d.Updated}}, err)
-			})
-		default:
-			scopes, err := h.Scopes(ctx)
-			for i := 0; i < len(scopes) && err == nil && yield(resource{scope: scopes[i], Entry: Entry{Folder: true}}, nil); {
-				i++
-			}
-			if err != nil {
-				yield(resource{}, err)
-			}
-		}
-	}
-}
-
-// A body holds the status back until its first byte, so that a failure before that can have its own.
+// A responseBody sends the status only when the first byte of the body is written. A failure before that byte can
+// therefore still be reported with an error status.
 type responseBody struct {
 	w      http.ResponseWriter
 	status int
 	begun  bool
 }
 
-// writeTimeout is how long a client may take no bytes.
+// writeTimeout is how long a client may go without accepting any bytes before its response is abandoned.
 const writeTimeout = 2 * time.Minute
 
 func (b *responseBody) Write(p []byte) (int, error) {
@@ -217,10 +131,12 @@ func (b *responseBody) Write(p []byte) (int, error) {
 	return b.w.Write(p)
 }
 
+// end finishes the response, given the outcome of writing it. It returns the error that the handler must report.
 func (b *responseBody) end(err error) error {
 	if err != nil && b.begun {
 		return errors.Join(errResponseBegun, err)
-	} else if err == nil && !b.begun {
+	}
+	if err == nil && !b.begun {
 		b.w.WriteHeader(b.status)
 	}
 	return err

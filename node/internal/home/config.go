@@ -21,28 +21,38 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/tape"
 )
 
+// configVersion is the format of ferry.toml that this release writes, and the newest that it can read.
 const configVersion = 1
 
-// Config is ferry.toml: the settings that a site's admin may edit.
-type Config struct {
-	Version   int               `toml:"version" comment:"The format of this file."`
-	Root      string            `toml:"root" comment:"Where replicas are kept. A relative path starts from this folder."`
-	Listen    string            `toml:"listen" comment:"The one TCP port, as HOST:PORT. If empty, the node only dials out."`
-	Announce  []string          `toml:"announce" comment:"Where others should dial, if that differs: a DNS name, or a forwarded port."`
-	Tags      map[string]string `toml:"tags" comment:"What the site says about itself, such as country = 'CH'."`
-	FileMode  string            `toml:"file_mode" comment:"Of new files in replicas, such as '0640'. If empty, the umask decides."`
-	FileGroup string            `toml:"file_group" comment:"Their group, by name or number."`
-	Archive   *tape.Config      `toml:"archive,omitempty"`
-	Hooks     []hook.Config     `toml:"hook,omitempty"`
-	Web       *Web              `toml:"http,omitempty"`
+// NoPort is the value of the listen setting for a node that opens no port, and only dials out.
+const NoPort = "none"
 
-	// Perms are FileMode and FileGroup, as the system knows them.
+// Config is ferry.toml: the settings that a site's operator may edit. The comment tags are written into the file.
+type Config struct {
+	Version int `toml:"version" comment:"The format of this file."`
+
+	Root string `toml:"root" comment:"Where replicas are kept. A relative path starts from this folder."`
+
+	Listen string `toml:"listen" comment:"The one TCP port, as HOST:PORT. If empty, the node only dials out."`
+
+	Announce []string `toml:"announce" comment:"Where others dial, if not at listen: a DNS name or a forwarded port."`
+
+	Tags map[string]string `toml:"tags" comment:"What the site says about itself, such as country = 'CH'."`
+
+	FileMode  string `toml:"file_mode" comment:"The mode of new files in replicas, such as '0640'. Default: the umask."`
+	FileGroup string `toml:"file_group" comment:"The group of new files in replicas, by name or number."`
+
+	Archive *tape.Config  `toml:"archive,omitempty"`
+	Hooks   []hook.Config `toml:"hook,omitempty"`
+	Web     *Web          `toml:"http,omitempty"`
+
+	// Perms holds FileMode and FileGroup as the numbers that the operating system takes.
 	Perms posix.Perms `toml:"-"`
-	// Doubt says how the file may have been misread.
+	// Doubt is a warning that the file is not Unicode, so that its encoding had to be guessed. It is usually empty.
 	Doubt string `toml:"-"`
 }
 
-// Check checks the settings' values.
+// Check returns an error that names the first setting whose value is not allowed.
 func (c Config) Check() error {
 	if c.Version > configVersion {
 		return errkind.Newer("the file", c.Version, configVersion)
@@ -55,16 +65,19 @@ func (c Config) Check() error {
 			return fmt.Errorf("announce: %w", err)
 		}
 	}
-	if c.Listen != "" && c.Listen != "none" {
+	if c.Listen != "" && c.Listen != NoPort {
 		if _, err := p2p.ParseAddress(c.Listen); err != nil {
 			return fmt.Errorf("listen: %w", err)
 		}
 	}
+
+	// In TOML, a line that is added at the end of the file belongs to the last table, which is usually [tags].
 	for _, key := range []string{"file_mode", "file_group"} {
-		if _, strayed := c.Tags[key]; strayed {
+		if _, misplaced := c.Tags[key]; misplaced {
 			return fmt.Errorf("%s is below [tags], where it would be a tag; move it above", key)
 		}
 	}
+
 	if c.Archive != nil {
 		if err := c.Archive.Check(); err != nil {
 			return fmt.Errorf("[archive]: %w", err)
@@ -75,6 +88,7 @@ func (c Config) Check() error {
 			return fmt.Errorf("[http]: %w", err)
 		}
 	}
+
 	if len(c.Hooks) > hook.MaxHooks {
 		return fmt.Errorf("%d hooks are over the limit of %d", len(c.Hooks), hook.MaxHooks)
 	}
@@ -86,14 +100,17 @@ func (c Config) Check() error {
 	return trust.CheckTags(c.Tags)
 }
 
+// perms parses FileMode and FileGroup.
 func (c Config) perms() (p posix.Perms, _ error) {
 	if c.FileMode != "" {
 		mode, err := strconv.ParseUint(strings.TrimPrefix(c.FileMode, "0o"), 8, 32)
 		if err != nil || mode&^0o666 != 0 || mode&0o400 == 0 {
-			return p, fmt.Errorf(`file_mode: %.20q is not that of a plain file which its owner can read, such as "0640"`, c.FileMode)
+			return p, fmt.Errorf(`file_mode: %.20q is not the mode of a plain file that its owner can read, `+
+				`such as "0640"`, c.FileMode)
 		}
 		p.Mode = fs.FileMode(mode)
 	}
+
 	if c.FileGroup != "" {
 		number := c.FileGroup
 		if group, err := user.LookupGroup(c.FileGroup); err == nil {
@@ -101,14 +118,16 @@ func (c Config) perms() (p posix.Perms, _ error) {
 		}
 		id, err := strconv.ParseUint(number, 10, 31)
 		if err != nil {
-			return p, fmt.Errorf("file_group: /etc/group has no %.80q; give the group's number, as `getent group` shows it", c.FileGroup)
+			return p, fmt.Errorf("file_group: /etc/group has no %.80q; "+
+				"give the group's number, as `getent group` shows it", c.FileGroup)
 		}
 		p.Group = new(int(id))
 	}
 	return p, nil
 }
 
-// anchor has a program that is named by a relative path start from the home, as the root does.
+// resolvePrograms makes each command's program absolute, if the program is given as a path relative to the home. A
+// bare program name is left alone, to be looked up in PATH.
 func (h *Home) resolvePrograms(commands ...[]string) {
 	for _, argv := range commands {
 		if len(argv) > 0 && filepath.Base(argv[0]) != argv[0] {
@@ -117,28 +136,18 @@ func (h *Home) resolvePrograms(commands ...[]string) {
 	}
 }
 
-// Config returns the settings, with the root made absolute.
-func (h *Home) Config() (c Config, err error) {
+// Config reads and checks ferry.toml. In the result, the root and all other relative paths have been made absolute.
+func (h *Home) Config() (Config, error) {
 	data, err := h.read(configFile)
 	if err != nil {
-		return c, err
+		return Config{}, err
 	}
-	err = text.DecodeTOML(data, &c)
-	if err == nil || c.Version > configVersion {
-		err = c.Check()
-	}
-	if err == nil {
-		c.Perms, err = c.perms()
-	}
-	if len(bytes.TrimSpace(data)) == 0 {
-		err = errors.New("it is empty, which would move the storage root and close the port; write at least version = 1")
-	} else if strings.HasPrefix(c.Root, "~") {
-		err = errors.New("root: ~ is not expanded here; write the whole path")
-	}
+	c, err := parseConfig(data)
 	if err != nil {
-		// The cause is flattened, because a wrong file is not a wrong command line.
+		// Only the error's text is kept. Its kind might be "invalid", which would be reported as a wrong command line.
 		return c, h.fileError(configFile, errors.New(err.Error()))
 	}
+
 	if a := c.Archive; a != nil {
 		h.resolvePrograms(a.Archive, a.Recall, a.Status, a.Remove)
 	}
@@ -148,22 +157,46 @@ func (h *Home) Config() (c Config, err error) {
 	if c.Web != nil {
 		c.Web.resolvePaths(h)
 	}
-	c.Root, c.Doubt = h.Absolute(c.Root), text.Guess(data)
+	c.Root = h.Absolute(c.Root)
+	c.Doubt = text.Guess(data)
 	return c, nil
 }
 
-// Absolute returns the path that a setting of root stands for.
-func (h *Home) Absolute(root string) string {
-	if root == "" {
-		root = DefaultRoot
+// parseConfig decodes and checks the contents of ferry.toml.
+func parseConfig(data []byte) (c Config, _ error) {
+	if len(bytes.TrimSpace(data)) == 0 {
+		return c, errors.New("it is empty, which would move the storage root and close the port; " +
+			"write at least version = 1")
 	}
-	if filepath.IsAbs(root) {
-		return filepath.Clean(root)
+
+	err := text.DecodeTOML(data, &c)
+	if strings.HasPrefix(c.Root, "~") {
+		return c, errors.New("root: ~ is not expanded here; write the whole path")
 	}
-	return filepath.Join(h.Path, root)
+	// A file from a newer release may well have unknown keys. Check then gives the better message.
+	if err != nil && c.Version <= configVersion {
+		return c, err
+	}
+	if err := c.Check(); err != nil {
+		return c, err
+	}
+
+	c.Perms, err = c.perms()
+	return c, err
 }
 
-// DefaultRoot is the storage root of a site that names none.
+// Absolute resolves a path from the settings against the home's folder. The empty path stands for [DefaultRoot].
+func (h *Home) Absolute(path string) string {
+	if path == "" {
+		path = DefaultRoot
+	}
+	if filepath.IsAbs(path) {
+		return filepath.Clean(path)
+	}
+	return filepath.Join(h.Path, path)
+}
+
+// DefaultRoot is the storage root, relative to the home, of a site whose settings do not name a root.
 const DefaultRoot = "data"
 
 // SaveConfig writes ferry.toml.

@@ -13,8 +13,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// recoveringFile holds a [Recovery] from before a database is set aside until its successor is complete, so that a
-// recovery which is cut short starts again.
+// recoveringFile marks a recovery that is under way, and holds its [Recovery]. It is written before the damaged
+// database is set aside, and removed once the new database is complete, so an interrupted recovery starts again.
 const recoveringFile = "db.recovering"
 
 // IsDamage reports whether err says that a database is damaged. [Home.Database] replaces such a database.
@@ -23,8 +23,9 @@ func IsDamage(err error) bool {
 	return damaged
 }
 
-// Database opens the node's database. If that is damaged or gone, it starts a new one with all that can be saved, and
-// says so in the log. Damage may also show only later, and then the database must be closed and opened again.
+// Database opens the node's database. If the database is damaged or missing, Database logs that, and starts a new
+// database with every row that can be saved. If damage shows only later, the caller must close the database and call
+// Database again.
 func (h *Home) Database(now time.Time, log *slog.Logger) (*kv.DB, error) {
 	db, err := h.openDatabase()
 	if damage, damaged := errors.AsType[*pebbledb.DamageError](err); damaged {
@@ -44,11 +45,12 @@ func (h *Home) Database(now time.Time, log *slog.Logger) (*kv.DB, error) {
 	return db, nil
 }
 
-// DatabaseReplaced returns when the home last lost some of its database: when a new one took the place of one that was
-// damaged or gone, or when a backup was restored. It is zero if that has never happened. The site may have forgotten
-// promises that it made before then.
+// DatabaseReplaced returns the last time that the home lost rows of its database, because a damaged or missing database
+// was replaced or a backup was restored. It returns the zero time if that has never happened. The site may have
+// forgotten promises, such as leases, that it made before that time.
 func (h *Home) DatabaseReplaced() time.Time { return h.replaced }
 
+// openDatabase opens the database as it is. An error that reports damage is returned unwrapped.
 func (h *Home) openDatabase() (*kv.DB, error) {
 	store, err := h.disk.Datastore(filepath.Join(h.Path, databaseDir))
 	if IsDamage(err) {
@@ -65,33 +67,45 @@ func (h *Home) openDatabase() (*kv.DB, error) {
 	return db, h.fileError(databaseDir, err)
 }
 
-// setDatabaseAside gives a damaged database another name.
+// setDatabaseAside renames a damaged database, to make way for a new database.
 func (h *Home) setDatabaseAside(damage *pebbledb.DamageError, now time.Time) error {
-	r := Recovery{Time: now.UnixMilli(), Finding: damage.Finding}
-	for stamp := now.UTC(); r.KeptAs == "" || h.exists(r.KeptAs); stamp = stamp.Add(time.Second) {
-		r.KeptAs = databaseDir + ".damaged-" + stamp.Format("20060102-150405")
-	}
-
-	err := h.write(recoveringFile, wire.Encode(r))
-	if err == nil {
-		err = h.dir.Move(databaseDir, h.dir, r.KeptAs, true)
-	}
-	if err == nil {
-		err = h.dir.Sync(".")
-	}
-	if err != nil {
+	r := Recovery{Time: now.UnixMilli(), Finding: damage.Finding, KeptAs: h.nameForDamaged(now)}
+	if err := h.moveDatabase(r); err != nil {
 		const remedy = "move its files to another folder, and ferry will start a new one"
 		return errors.Join(damage, errors.New("it cannot be set aside: "+disk.Cause(err).Error()+"; "+remedy))
 	}
 	return nil
 }
 
+// nameForDamaged returns an unused name for a damaged database's folder, with the time in it.
+func (h *Home) nameForDamaged(now time.Time) string {
+	for {
+		name := databaseDir + ".damaged-" + now.UTC().Format("20060102-150405")
+		if !h.exists(name) {
+			return name
+		}
+		now = now.Add(time.Second)
+	}
+}
+
+// moveDatabase notes that a recovery has begun, and then durably renames the database's folder to r.KeptAs.
+func (h *Home) moveDatabase(r Recovery) error {
+	if err := h.write(recoveringFile, wire.Encode(r)); err != nil {
+		return err
+	}
+	if err := h.dir.Move(databaseDir, h.dir, r.KeptAs, true); err != nil {
+		return err
+	}
+	return h.dir.Sync(".")
+}
+
+// exists reports whether the home has a file or folder with the given name.
 func (h *Home) exists(name string) bool {
 	_, err := h.dir.Lstat(name)
 	return err == nil
 }
 
-// prepareDatabase fills a database that replaces another, and attaches the mirror.
+// prepareDatabase makes an open database ready for use. It runs a recovery if one is due, and attaches the mirror.
 func (h *Home) prepareDatabase(db *kv.DB, now time.Time, log *slog.Logger) error {
 	state, err := readMirror(h.dir, func([]row) error { return nil })
 	if err != nil {
@@ -115,13 +129,14 @@ func (h *Home) prepareDatabase(db *kv.DB, now time.Time, log *slog.Logger) error
 	return attachMirror(h.dir, db, state, log)
 }
 
-// pendingRecovery returns the recovery that has begun, or begins one if the home's database has vanished.
+// pendingRecovery returns the recovery that must run now, if any. That is either a recovery that recoveringFile says
+// has begun, or a new recovery because the database is blank although the home has had a database before.
 func (h *Home) pendingRecovery(db *kv.DB, state mirrorState, now time.Time) (r Recovery, due bool, _ error) {
 	data, err := h.read(recoveringFile)
 	if err == nil {
 		r, err = wire.Decode[Recovery](data)
 		if err != nil {
-			r = Recovery{Time: now.UnixMilli()} // Only the name of the old database is lost with the note.
+			r = Recovery{Time: now.UnixMilli()} // The recovery can go on, but cannot salvage the old database.
 		}
 		return r, true, nil
 	}
@@ -129,7 +144,8 @@ func (h *Home) pendingRecovery(db *kv.DB, state mirrorState, now time.Time) (r R
 		return r, false, err
 	}
 
-	if neverHadOne := state.whole && state.size == 0; neverHadOne {
+	neverHadDatabase := state.whole && state.size == 0
+	if neverHadDatabase {
 		return r, false, nil
 	}
 

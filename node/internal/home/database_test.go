@@ -23,7 +23,7 @@ var (
 	noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)
 )
 
-// withDatabase opens a home and its database for the length of a call.
+// withDatabase opens a home and its database, calls use, and closes both.
 func withDatabase(t *testing.T, path string, use func(*Home, *kv.DB)) {
 	h := check.Must(Open(disk.OS{}, path))
 	defer h.Close()
@@ -33,7 +33,8 @@ func withDatabase(t *testing.T, path string, use func(*Home, *kv.DB)) {
 	check.OK(t, db.Close())
 }
 
-// usedHome returns a home that has a subscription, an invite and a copy, and that has had another subscription.
+// usedHome returns the path of a home whose database has a subscription, an invite and a copy. A second subscription
+// has been added and deleted again.
 func usedHome(t *testing.T) string {
 	path := t.TempDir()
 	h := check.Must(Create(disk.OS{}, path))
@@ -41,12 +42,17 @@ func usedHome(t *testing.T) string {
 	check.OK(t, h.Close())
 
 	withDatabase(t, path, func(h *Home, db *kv.DB) {
-		check.That(t, h.DatabaseReplaced().IsZero() && h.DatabaseAlarm(noon) == "", "a new home seems to have lost something")
+		untouched := h.DatabaseReplaced().IsZero() && h.DatabaseAlarm(noon) == ""
+		check.That(t, untouched, "a new home seems to have lost something")
+
 		check.OK(t, someInvites.Save(db, "i", "open"))
 		check.OK(t, someSubscriptions.Save(db, "a", "kept"))
 		check.OK(t, someSubscriptions.Save(db, "b", "ended"))
 		check.OK(t, someCopies.Save(db, "c", "held"))
-		check.OK(t, db.Commit(func(tx *kv.Tx) error { someSubscriptions.Delete(tx, "b"); return nil }))
+		check.OK(t, db.Commit(func(tx *kv.Tx) error {
+			someSubscriptions.Delete(tx, "b")
+			return nil
+		}))
 	})
 	return path
 }
@@ -63,7 +69,7 @@ func TestWhatIsSavedAfterEachKindOfLoss(t *testing.T) {
 	remove := func(name string) func(*testing.T, string) {
 		return func(t *testing.T, path string) { check.OK(t, os.RemoveAll(path+"/"+name)) }
 	}
-	// This is a crash just after the damaged database has been set aside.
+	// interrupt leaves the home as a crash would, just after the damaged database has been set aside.
 	interrupt := func(t *testing.T, path string) {
 		note := wire.Encode(Recovery{Time: noon.UnixMilli(), Finding: "it has rotted", KeptAs: "old"})
 		check.OK(t, os.WriteFile(path+"/"+recoveringFile, note, 0o600))
@@ -71,19 +77,22 @@ func TestWhatIsSavedAfterEachKindOfLoss(t *testing.T) {
 	}
 
 	type losses = []func(*testing.T, string)
-	for name, c := range map[string]struct {
+	kept := []string{"kept"}
+	open := []string{"open"}
+	cases := map[string]struct {
 		losses                 losses
 		subscriptions, invites []string
 		alarm                  string
 	}{
-		"gone":                 {losses{remove("db")}, []string{"kept"}, []string{"open"}, "Saved: 1 subscription"},
-		"damaged":              {losses{markDamaged}, []string{"kept"}, []string{"open"}, "it has rotted"},
-		"damaged, no mirror":   {losses{markDamaged, remove(mirrorFile)}, []string{"kept"}, nil, "only in part"},
-		"damaged, torn mirror": {losses{markDamaged, cutMirror}, []string{"kept"}, nil, "only in part"},
+		"gone":                 {losses{remove("db")}, kept, open, "Saved: 1 subscription"},
+		"damaged":              {losses{markDamaged}, kept, open, "it has rotted"},
+		"damaged, no mirror":   {losses{markDamaged, remove(mirrorFile)}, kept, nil, "only in part"},
+		"damaged, torn mirror": {losses{markDamaged, cutMirror}, kept, nil, "only in part"},
 		"gone, torn mirror":    {losses{remove("db"), cutMirror}, []string{"kept", "ended"}, nil, "only in part"},
 		"both gone":            {losses{remove("db"), remove(mirrorFile)}, nil, nil, "could not be saved"},
-		"interrupted":          {losses{interrupt, remove(mirrorFile)}, []string{"kept"}, nil, "it has rotted"},
-	} {
+		"interrupted":          {losses{interrupt, remove(mirrorFile)}, kept, nil, "it has rotted"},
+	}
+	for name, c := range cases {
 		t.Run(name, func(t *testing.T) {
 			path := usedHome(t)
 			for _, lose := range c.losses {
@@ -96,7 +105,9 @@ func TestWhatIsSavedAfterEachKindOfLoss(t *testing.T) {
 					check.Equal(t, check.Must(someInvites.All(db, "")), c.invites)
 					check.Equal(t, check.Must(someCopies.All(db, "")), nil)
 					check.That(t, h.DatabaseReplaced().Equal(noon), "it was replaced at %v", h.DatabaseReplaced())
-					check.That(t, strings.Contains(h.DatabaseAlarm(noon), c.alarm), "the alarm is: %s", h.DatabaseAlarm(noon))
+
+					alarm := h.DatabaseAlarm(noon)
+					check.That(t, strings.Contains(alarm, c.alarm), "the alarm is: %s", alarm)
 				})
 			}
 		})
@@ -116,11 +127,15 @@ func TestADamagedMirrorIsMendedFromTheDatabase(t *testing.T) {
 }
 
 func TestTheMirrorDoesNotGrowWithTheNumberOfChanges(t *testing.T) {
-	path, padding := usedHome(t), strings.Repeat("x", 10_000)
+	path := usedHome(t)
+	padding := strings.Repeat("x", 10_000)
 	for run := range 8 {
 		withDatabase(t, path, func(_ *Home, db *kv.DB) {
 			for i := range 50 {
-				check.OK(t, db.Update(func(tx *kv.Tx) error { someJobs.Put(tx, "j", fmt.Sprint(run, i, padding)); return nil }))
+				check.OK(t, db.Update(func(tx *kv.Tx) error {
+					someJobs.Put(tx, "j", fmt.Sprint(run, i, padding))
+					return nil
+				}))
 			}
 		})
 	}

@@ -1,5 +1,13 @@
-// Package home reads and writes the folder that makes a machine a member: its key, its
-// membership, its settings and its database.
+// Package home reads and writes a member's home: the folder that holds its private key, its [Membership], its settings
+// ([Config], in ferry.toml) and its database.
+//
+// [Create] makes a home and [Open] opens an existing home. Both lock the folder, so only one process uses a [Home] at a
+// time.
+//
+// The package also protects the database. Most rows can be had again from other sites or from the storage root. The
+// rows that cannot, such as jobs and subscriptions, are also written to a second file, the mirror (mirror.go). When
+// [Home.Database] finds the database damaged or missing, it fills a new database from the mirror (recovery.go) and from
+// whatever is still readable in the old database (salvage.go). [Home.Backup] and [Home.Restore] copy a whole home.
 package home
 
 import (
@@ -22,15 +30,23 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
+// These are the names of the files and folders in a home.
 const (
-	keyFile, membershipFile, configFile = "key.pem", "membership", "ferry.toml"
-	lockFile, databaseDir               = "lock", "db"
-
-	membershipVersion = 1
-	maxFileSize       = 1 << 20
+	keyFile        = "key.pem"
+	membershipFile = "membership"
+	configFile     = "ferry.toml"
+	lockFile       = "lock"
+	databaseDir    = "db"
 )
 
-// A Home is an open home, which no other process has.
+const (
+	// membershipVersion is the format of the membership file that this release writes.
+	membershipVersion = 1
+	// maxFileSize is the largest key, membership or settings file that is read, in bytes.
+	maxFileSize = 1 << 20
+)
+
+// A Home is an open home folder. It is locked against other processes until it is closed.
 type Home struct {
 	Path string
 
@@ -38,7 +54,8 @@ type Home struct {
 	dir  disk.Dir
 	lock io.Closer
 
-	// These are set when the database is opened, if it has replaced another.
+	// recovery describes the latest replacement of the database, and replaced is its time. [Home.Database] sets both,
+	// unless the database has never been replaced.
 	recovery *Recovery
 	replaced time.Time
 }
@@ -47,54 +64,69 @@ type Home struct {
 type Membership struct {
 	Version int     `cbor:"1,keyasint"`
 	Mesh    peer.ID `cbor:"2,keyasint"`
-	// Records are its chain of certificates, and the card of the site that admitted it.
+	// Records are the member's chain of certificates, and the peer record of the site that admitted the member.
 	Records [][]byte `cbor:"3,keyasint"`
 }
 
-// Open opens the home of a member. It fails with [disk.ErrLocked] if another process has it.
+// Open opens the home of a member. It fails with [disk.ErrLocked] if another process has the home open.
 func Open(d disk.Disk, path string) (*Home, error) {
-	dir, err := d.Open(path)
-	if err == nil {
-		if _, err = dir.Lstat(membershipFile); err != nil {
-			_ = dir.Close()
-		}
-	}
+	dir, err := openIfMember(d, path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil, errkind.NotFound("%s is not the home of a member; run `ferry init` or `ferry join` first, or name one with --home", path)
-	}
-	return lock(d, path, dir, err)
-}
-
-// Create opens a home that belongs to no mesh yet, creating it if need be.
-func Create(d disk.Disk, path string) (*Home, error) {
-	dir, err := d.Make(path, 0o700)
-	if err == nil {
-		if _, statErr := dir.Lstat(membershipFile); statErr == nil {
-			_ = dir.Close()
-			return nil, fmt.Errorf("%s already belongs to a mesh; name another folder with --home", path)
-		}
-	}
-	return lock(d, path, dir, err)
-}
-
-func lock(d disk.Disk, path string, dir disk.Dir, err error) (*Home, error) {
-	h := &Home{Path: path, disk: d, dir: dir}
-	if err == nil {
-		if h.lock, err = dir.Lock(lockFile); err != nil {
-			_ = dir.Close()
-		}
-	}
-	if errors.Is(err, disk.ErrNoLocks) {
-		return nil, fmt.Errorf("the home %s: %w, so two processes could ruin its database; "+
-			"name a folder on another disk with --home", path, err)
+		return nil, errkind.NotFound("%s is not the home of a member; "+
+			"run `ferry init` or `ferry join` first, or name one with --home", path)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("the home %s: %w", path, disk.Cause(err))
+		return nil, homeError(path, err)
 	}
-	return h, nil
+	return lock(d, path, dir)
 }
 
-// Close lets other processes have the home.
+// openIfMember opens a folder. It fails with [fs.ErrNotExist] if the folder has no membership file.
+func openIfMember(d disk.Disk, path string) (disk.Dir, error) {
+	dir, err := d.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := dir.Lstat(membershipFile); err != nil {
+		_ = dir.Close()
+		return nil, err
+	}
+	return dir, nil
+}
+
+// Create opens a home that belongs to no mesh yet. It creates the folder if the folder does not exist.
+func Create(d disk.Disk, path string) (*Home, error) {
+	dir, err := d.Make(path, 0o700)
+	if err != nil {
+		return nil, homeError(path, err)
+	}
+	if _, err := dir.Lstat(membershipFile); err == nil {
+		_ = dir.Close()
+		return nil, fmt.Errorf("%s already belongs to a mesh; name another folder with --home", path)
+	}
+	return lock(d, path, dir)
+}
+
+// lock locks an open folder against other processes, and returns it as a Home. It closes the folder if it fails.
+func lock(d disk.Disk, path string, dir disk.Dir) (*Home, error) {
+	held, err := dir.Lock(lockFile)
+	if err != nil {
+		_ = dir.Close()
+		return nil, homeError(path, err)
+	}
+	return &Home{Path: path, disk: d, dir: dir, lock: held}, nil
+}
+
+// homeError explains why the home at path cannot be opened.
+func homeError(path string, err error) error {
+	if errors.Is(err, disk.ErrNoLocks) {
+		return fmt.Errorf("the home %s: %w, so two processes could ruin its database; "+
+			"name a folder on another disk with --home", path, err)
+	}
+	return fmt.Errorf("the home %s: %w", path, disk.Cause(err))
+}
+
+// Close unlocks the home, so that other processes can open it.
 func (h *Home) Close() error { return errors.Join(h.lock.Close(), h.dir.Close()) }
 
 func (h *Home) read(name string) ([]byte, error) {
@@ -106,6 +138,7 @@ func (h *Home) write(name string, data []byte) error {
 	return h.fileError(name, disk.WriteFile(h.dir, name, data, 0o600))
 }
 
+// fileError prefixes err with the full path of one of the home's files. It returns nil if err is nil.
 func (h *Home) fileError(name string, err error) error {
 	if err == nil {
 		return nil
@@ -113,11 +146,14 @@ func (h *Home) fileError(name string, err error) error {
 	return fmt.Errorf("%s: %w", filepath.Join(h.Path, name), disk.Cause(err))
 }
 
-// Key returns the node's key.
+// Key returns the member's private key. It refuses a key file that other users have access to.
 func (h *Home) Key() (crypto.PrivKey, error) {
-	if info, err := h.dir.Lstat(keyFile); err == nil && info.Mode.Perm()&0o077 != 0 && runtime.GOOS != "windows" { // whose modes say nothing
+	info, err := h.dir.Lstat(keyFile)
+	modesApply := runtime.GOOS != "windows" // On Windows, a file's mode does not say who can read the file.
+	if err == nil && modesApply && info.Mode.Perm()&0o077 != 0 {
 		return nil, h.fileError(keyFile, errors.New("others can read this key; run `chmod 600` on it"))
 	}
+
 	data, err := h.read(keyFile)
 	if err != nil {
 		return nil, err
@@ -131,12 +167,13 @@ func (h *Home) Key() (crypto.PrivKey, error) {
 	return nil, h.fileError(keyFile, errors.New("not an Ed25519 key in PEM form"))
 }
 
-// MakeKey returns the node's key, and creates it if there is none. An attempt to join that is cut
-// short can therefore be repeated with the same invite.
+// MakeKey returns the member's private key, and creates the key if there is none. Because an existing key is kept, an
+// interrupted attempt to join can be repeated with the same invite.
 func (h *Home) MakeKey() (crypto.PrivKey, error) {
 	if key, err := h.Key(); !errors.Is(err, fs.ErrNotExist) {
 		return key, err
 	}
+
 	_, key, err := ed25519.GenerateKey(nil)
 	if err != nil {
 		return nil, err
@@ -145,13 +182,15 @@ func (h *Home) MakeKey() (crypto.PrivKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := h.write(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})); err != nil {
+
+	encoded := pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der})
+	if err := h.write(keyFile, encoded); err != nil {
 		return nil, err
 	}
 	return h.Key()
 }
 
-// Membership returns what SaveMembership stored.
+// Membership reads the membership that [Home.SaveMembership] stored.
 func (h *Home) Membership() (Membership, error) {
 	data, err := h.read(membershipFile)
 	if err != nil {
@@ -164,9 +203,10 @@ func (h *Home) Membership() (Membership, error) {
 	return m, h.fileError(membershipFile, err)
 }
 
-// SaveMembership is the last step in making a home.
+// SaveMembership stores the membership. It must be the last step in making a home, because [Open] accepts any folder
+// that has a membership.
 func (h *Home) SaveMembership(m Membership) error {
-	// An empty mirror tells a home that has no database yet from one that has lost it.
+	// An empty mirror shows that the home has no database yet, as opposed to having lost its database.
 	if err := h.write(mirrorFile, nil); err != nil {
 		return err
 	}

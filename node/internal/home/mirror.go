@@ -1,13 +1,9 @@
 package home
 
 import (
-	"bufio"
-	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
 	"io/fs"
 	"log/slog"
 	"maps"
@@ -20,33 +16,39 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// The mirror is a file in the home with a second copy of what is the site's own, which neither peers nor pools have.
-// It is a series of frames. Each has its length (4 bytes), a CRC-32C (4), and rows that replace those before them.
-// An empty mirror means that the home has never had a database.
+// The mirror is a file in the home. It holds a second copy of the database rows that only this site knows, and that
+// could not be had again from peers or from the storage root.
+//
+// The file is a series of frames. Each frame has the length of its body (4 bytes), the body's CRC-32C (4 bytes), and
+// then the body: rows that replace any earlier rows with the same keys. An empty file means that the home has never
+// had a database.
 const (
 	mirrorFile  = "db.mirror"
 	frameHeader = 8
-	// mirrorSlack is how much the mirror may grow, beyond twice the size of its rows, before it is written afresh.
+	// mirrorSlack delays compaction: the file is rewritten once it is twice its freshly written size plus this much.
 	mirrorSlack = 1 << 20
-	// mirrorRetry is how long a mirror that could not be written is left alone.
+	// mirrorRetry is how long to wait before trying again to write a mirror that could not be written.
 	mirrorRetry = time.Minute
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// durability says whether a change to a table is worth a sync of the mirror. Without one, the change is lost only if
-// the power fails within moments, and the database is lost in the same accident.
+// durability says whether the mirror is synced to disk after a change to a table. An unsynced change is lost only if
+// the power fails within moments of the change, and the same accident also destroys the database.
 type durability bool
 
-const synced, unsynced durability = true, false
+const (
+	synced   durability = true
+	unsynced durability = false
+)
 
-// invitesTable is only ever restored from a mirror that is whole. An older row would let an invite be used again.
+// invitesTable is restored only from a mirror that is whole, because an outdated row would let an invite be used twice.
 const invitesTable = "invite"
 
-// mirroredTables are those in the mirror.
+// mirroredTables lists the tables that the mirror copies.
 var mirroredTables = map[string]durability{
 	"subscription": synced,
-	"site":         synced, // This has the settings of jobs and links, and the quotas.
+	"site":         synced, // This table has the settings of jobs and links, and the quotas.
 	"link":         synced,
 	"buffer":       synced,
 	invitesTable:   synced,
@@ -58,8 +60,8 @@ var mirroredTables = map[string]durability{
 	string(generations): unsynced,
 }
 
-// generations counts the transactions that have changed a mirrored table. It is mirrored too, so that the two counts
-// show whether the mirror and the database agree.
+// generations has a single row, the generation: the number of transactions that have changed a mirrored table. The row
+// is itself mirrored, so the mirror and the database agree exactly when their generations are equal.
 var generations = kv.Table[uint64]("mirror")
 
 const (
@@ -67,119 +69,33 @@ const (
 	generationRow = "mirror/" + generationKey
 )
 
-// mirrorState is what reading a mirror has shown.
-type mirrorState struct {
-	exists bool
-	size   int64
-	// freshSize is the size that the file had when it was last written afresh.
-	freshSize int64
-	// generation is zero if the mirror is empty or cannot be read that far.
-	generation uint64
-	// whole is false if the mirror is missing, damaged or cut short.
-	whole bool
-}
-
-// readMirror gives use the rows of each frame, as far as the frames are sound. Only use can make it fail.
-func readMirror(dir disk.Dir, use func([]row) error) (state mirrorState, _ error) {
-	file, err := dir.Open(mirrorFile, os.O_RDONLY, 0)
-	state.exists = !errors.Is(err, fs.ErrNotExist)
-	if err != nil {
-		return state, nil // The state says that it is not whole.
-	}
-	defer file.Close()
-
-	info, err := file.Stat()
-	if err != nil {
-		return state, nil // The state says that it is not whole.
-	}
-
-	in := bufio.NewReader(io.NewSectionReader(file, 0, info.Size))
-	for state.size < info.Size {
-		rows, size := readFrame(in, info.Size-state.size)
-		if size == 0 {
-			return state, nil
-		}
-		if err := use(rows); err != nil {
-			return state, err
-		}
-
-		state.size += size
-		if state.generation == 0 {
-			state.freshSize = state.size
-		}
-		for _, r := range rows {
-			if r.Key == generationRow {
-				state.generation, _ = wire.Decode[uint64](r.Value) // Zero is the safe side.
-			}
-		}
-	}
-
-	state.whole = state.size == 0 || state.generation > 0
-	return state, nil
-}
-
-// readFrame returns the rows and the size of the next frame. The size is zero if the frame is not sound.
-func readFrame(in io.Reader, bytesLeft int64) (rows []row, size int64) {
-	var header [frameHeader]byte
-	if _, err := io.ReadFull(in, header[:]); err != nil {
-		return nil, 0
-	}
-
-	length := int64(binary.BigEndian.Uint32(header[:]))
-	if length == 0 || frameHeader+length > bytesLeft {
-		return nil, 0
-	}
-
-	body := make([]byte, length)
-	_, err := io.ReadFull(in, body)
-	if err != nil || crc32.Checksum(body, castagnoli) != binary.BigEndian.Uint32(header[4:]) {
-		return nil, 0
-	}
-
-	for rest := bufio.NewReader(bytes.NewReader(body)); ; {
-		r, err := readRow(rest)
-		if errors.Is(err, io.EOF) {
-			return rows, frameHeader + length
-		}
-		if err != nil {
-			return nil, 0
-		}
-		rows = append(rows, r)
-	}
-}
-
-func encodeFrame(rows []row) []byte {
-	frame := make([]byte, frameHeader)
-	for _, r := range rows {
-		frame = appendRow(frame, r)
-	}
-
-	binary.BigEndian.PutUint32(frame, uint32(len(frame)-frameHeader))
-	binary.BigEndian.PutUint32(frame[4:], crc32.Checksum(frame[frameHeader:], castagnoli))
-	return frame
-}
-
 // A mirror keeps the mirror file in step with a database. It implements [kv.Mirror].
 //
-// A file that has missed a change must never pass for a whole one, so it is spoiled if it cannot be written.
+// A file that has missed a change must never be mistaken for an up-to-date file. So if a write fails, the mirror
+// invalidates the file, and later tries to rewrite it from the database.
 type mirror struct {
 	dir disk.Dir
 	db  *kv.DB
 	log *slog.Logger
 
-	lockToken  chan struct{} // This lock may be held over a sync.
+	// lockToken guards the fields below. It is a channel and not a mutex because it is held during syncs, and virtual
+	// time cannot advance while a goroutine waits for a mutex.
+	lockToken  chan struct{}
 	generation uint64
-	file       disk.File // It is nil while the mirror is out of step.
-	size       int64
-	needsSync  bool
-	// rewriteSize is the size at which the file is written afresh, and retryAt is the earliest time for that.
+	// file is the open mirror file. It is nil while the file is out of step with the database.
+	file disk.File
+	size int64
+	// needsSync is set if a change to a synced table has been written since the last sync.
+	needsSync bool
+	// rewriteSize is the size beyond which the file is rewritten.
 	rewriteSize int64
-	retryAt     time.Time
-	// misleading is set while a file that is out of step could not be spoiled.
+	// retryAt is the earliest time for another rewrite, after a failure.
+	retryAt time.Time
+	// staleButValid is set while the file is out of step, and the attempts to invalidate it have failed.
 	staleButValid bool
 }
 
-// attachMirror brings the mirror file in step with db, and keeps it so.
+// attachMirror brings the mirror file in step with db, and has db report every later change to the mirror.
 func attachMirror(dir disk.Dir, db *kv.DB, state mirrorState, log *slog.Logger) error {
 	generation, found, err := generations.Get(db, generationKey)
 	if err != nil {
@@ -199,7 +115,7 @@ func attachMirror(dir disk.Dir, db *kv.DB, state mirrorState, log *slog.Logger) 
 		err = m.rewrite()
 	}
 
-	// If it is the database that has failed, the mirror is about to be needed.
+	// If the database is what failed, leave the file as it is, because the recovery will need it.
 	if failure := db.Err(); failure != nil {
 		return errors.Join(failure, m.closeFile())
 	}
@@ -216,19 +132,21 @@ func (m *mirror) lock() (unlock func()) {
 	return func() { <-m.lockToken }
 }
 
-// resume goes on at the end of a file that is in step.
+// resume opens a file that is in step with the database, so that more frames can be appended to it.
 func (m *mirror) resume(size, freshSize int64) error {
 	file, err := m.dir.Open(mirrorFile, os.O_WRONLY, 0)
 	if err != nil {
 		return err
 	}
 
-	m.file, m.size, m.rewriteSize = file, size, 2*freshSize+mirrorSlack
+	m.file = file
+	m.size = size
+	m.rewriteSize = 2*freshSize + mirrorSlack
 	return nil
 }
 
-// rewrite replaces the file by one with just the rows that the database has now. No transaction may run meanwhile.
-// If it fails, the old file stays as it was.
+// rewrite replaces the file with a new file that has only the rows that the database has now. No transaction may run
+// meanwhile. If the new file cannot be written, the old file stays as it was.
 func (m *mirror) rewrite() error {
 	const temporary = mirrorFile + ".new"
 	file, err := m.dir.Open(temporary, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
@@ -237,11 +155,12 @@ func (m *mirror) rewrite() error {
 	}
 
 	size, err := m.writeTables(file)
-	if err = errors.Join(err, file.Close()); err == nil {
+	err = errors.Join(err, file.Close())
+	if err == nil {
 		err = m.dir.Sync(temporary)
 	}
 	if err != nil {
-		_ = m.dir.Remove(temporary) // It is overwritten next time.
+		_ = m.dir.Remove(temporary) // If the file stays, the next attempt overwrites it.
 		return err
 	}
 
@@ -254,10 +173,12 @@ func (m *mirror) rewrite() error {
 		return err
 	}
 
-	m.needsSync, m.staleButValid = false, false
+	m.needsSync = false
+	m.staleButValid = false
 	return m.resume(size, size)
 }
 
+// writeTables writes every row of the mirrored tables to an empty file, and returns the number of bytes written.
 func (m *mirror) writeTables(file disk.File) (size int64, _ error) {
 	frames := batcher[row]{use: func(rows []row) error {
 		n, err := file.WriteAt(encodeFrame(rows), size)
@@ -275,30 +196,30 @@ func (m *mirror) writeTables(file disk.File) (size int64, _ error) {
 				return 0, err
 			}
 
-			whole := row{Key: table + "/" + r.Key, Value: r.Value}
-			if err := frames.add(whole, sizeOf(whole)); err != nil {
+			qualified := row{Key: table + "/" + r.Key, Value: r.Value}
+			if err := frames.add(qualified, sizeOf(qualified)); err != nil {
 				return 0, err
 			}
 		}
 	}
 
-	// The generation comes last, so that a file which lacks any rows also lacks it.
+	// The generation comes last, so that a file that is cut short has no generation, and does not count as whole.
 	frames.items = append(frames.items, row{Key: generationRow, Value: wire.Encode(m.generation)})
 	err := frames.flush()
 	return size, err
 }
 
-// abandon gives up a file that has fallen out of step.
+// abandon stops using a file that has missed a change, and invalidates that file.
 func (m *mirror) abandon(cause error) {
 	m.log.Warn("cannot keep the second copy of jobs, subscriptions and settings up to date, and will try again",
 		"file", mirrorFile, "reason", disk.Cause(cause))
 
-	_ = m.closeFile() // Its contents no longer matter.
+	_ = m.closeFile() // The file's contents no longer matter.
 	m.retryAt = time.Now().Add(mirrorRetry)
 	m.staleButValid = m.invalidate() != nil
 }
 
-// spoil makes the file read as one that is not whole or, failing that, removes it.
+// invalidate keeps readMirror from reporting the file as whole. If the file cannot be changed, it is removed.
 func (m *mirror) invalidate() error {
 	if m.addBadTail() == nil {
 		return nil
@@ -310,7 +231,8 @@ func (m *mirror) invalidate() error {
 	return m.dir.Sync(".")
 }
 
-// addBadTail adds a few zeros, which are no frame. They take no room, and leave the older rows readable.
+// addBadTail extends the file with zeros that are too few to be a frame. Extending a file needs no free space, so this
+// works on a full disk, and the earlier frames stay readable.
 func (m *mirror) addBadTail() error {
 	file, err := m.dir.Open(mirrorFile, os.O_WRONLY, 0)
 	if err != nil {
@@ -337,16 +259,20 @@ func (m *mirror) closeFile() error {
 	return file.Close()
 }
 
+// Covers reports whether the mirror copies a table.
 func (*mirror) Covers(table string) bool {
 	_, covered := mirroredTables[table]
 	return covered
 }
 
+// BeforeCommit adds the next generation to a transaction that changes a mirrored table.
 func (m *mirror) BeforeCommit(tx *kv.Tx) {
 	defer m.lock()()
 	generations.Put(tx, generationKey, m.generation+1)
 }
 
+// AfterCommit appends a committed transaction's rows to the file. It rewrites the file if the file has grown too large
+// or is out of step.
 func (m *mirror) AfterCommit(rows []row) {
 	defer m.lock()()
 	m.generation++
@@ -361,13 +287,17 @@ func (m *mirror) AfterCommit(rows []row) {
 	}
 
 	err := m.rewrite()
-	if err != nil && m.file == nil {
-		m.abandon(err)
-	} else if err != nil {
-		m.retryAt = time.Now().Add(mirrorRetry) // The old file is still in step.
+	if err == nil {
+		return
 	}
+	if m.file == nil {
+		m.abandon(err)
+		return
+	}
+	m.retryAt = time.Now().Add(mirrorRetry) // The old file is still in step, and stays in use.
 }
 
+// append writes the rows to the end of the file, as one frame.
 func (m *mirror) append(rows []row) {
 	n, err := m.file.WriteAt(encodeFrame(rows), m.size)
 	if err != nil {
@@ -381,6 +311,7 @@ func (m *mirror) append(rows []row) {
 	}
 }
 
+// Sync makes the changes to synced tables durable. It fails only if an outdated file could still be taken for whole.
 func (m *mirror) Sync() error {
 	defer m.lock()()
 

@@ -10,10 +10,11 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// missingAlarmTime is how long the alarm stands when there is no damaged database whose removal could end it.
+// missingAlarmTime is how long the alarm about a missing database lasts. The alarm about a damaged database has no
+// time limit: it ends when the operator deletes the damaged database.
 const missingAlarmTime = 24 * time.Hour
 
-// recoveries has the latest recovery.
+// recoveries has a single row, under latestKey, that describes the latest recovery.
 var recoveries = kv.Table[Recovery]("recovery")
 
 const latestKey = "latest"
@@ -21,28 +22,34 @@ const latestKey = "latest"
 // A Recovery says why a database was replaced, and what was saved.
 type Recovery struct {
 	Time int64 `cbor:"1,keyasint"` // Unix milliseconds
-	// Finding says what was damaged, and KeptAs names the old database in the home. Both are empty if it was gone.
+	// Finding says what was damaged, and KeptAs is the name to which the damaged database's folder was moved. Both are
+	// empty if the database was missing.
 	Finding string `cbor:"2,keyasint,omitempty"`
 	KeptAs  string `cbor:"3,keyasint,omitempty"`
 	// FromBackup is set if the database was restored on request, which is no cause for alarm.
 	FromBackup bool `cbor:"4,keyasint,omitempty"`
-	// FromMirror is set if a whole mirror supplied all that is the site's own.
+	// FromMirror is set if the mirror was whole, so that no row of the mirrored tables was lost.
 	FromMirror bool `cbor:"5,keyasint,omitempty"`
 
+	// These count the rows of each kind that were saved.
 	Subscriptions int64 `cbor:"6,keyasint,omitempty"`
 	Jobs          int64 `cbor:"7,keyasint,omitempty"`
 	Registers     int64 `cbor:"8,keyasint,omitempty"`
 	Records       int64 `cbor:"9,keyasint,omitempty"`
 }
 
-// recover fills a new database from the mirror, and from what is left of the old database. It may be repeated.
+// recover fills a new database from the mirror and from what is left of the old database, and stores r with the counts
+// of what was saved. It is safe to run again after a crash.
 func (h *Home) recover(db *kv.DB, r *Recovery, state mirrorState) error {
 	if err := h.restoreOwnRows(db, r, state); err != nil {
 		return err
 	}
 
 	counts := map[string]*int64{
-		"subscription": &r.Subscriptions, "job": &r.Jobs, "register": &r.Registers, string(SalvagedRecords): &r.Records,
+		"subscription":          &r.Subscriptions,
+		"job":                   &r.Jobs,
+		"register":              &r.Registers,
+		string(SalvagedRecords): &r.Records,
 	}
 	for table, count := range counts {
 		for _, err := range kv.Table[kv.Raw](table).Scan(db, "") {
@@ -59,11 +66,13 @@ func (h *Home) recover(db *kv.DB, r *Recovery, state mirrorState) error {
 	return h.removeIfThere(recoveringFile)
 }
 
+// restoreOwnRows loads the mirror's rows into db, and then any rows that can be salvaged from the damaged database.
 func (h *Home) restoreOwnRows(db *kv.DB, r *Recovery, state mirrorState) error {
 	_, err := readMirror(h.dir, func(rows []row) error {
 		var wanted []row
 		for _, each := range rows {
-			if each.Key != generationRow && (state.whole || kv.TableOf(each.Key) != invitesTable) {
+			untrustedInvite := !state.whole && kv.TableOf(each.Key) == invitesTable
+			if each.Key != generationRow && !untrustedInvite {
 				wanted = append(wanted, each)
 			}
 		}
@@ -80,19 +89,21 @@ func (h *Home) restoreOwnRows(db *kv.DB, r *Recovery, state mirrorState) error {
 	return salvage(h.disk, filepath.Join(h.Path, r.KeptAs), db, state)
 }
 
+// loadRecovery remembers the latest recovery that db has a row for, if there has been a recovery.
 func (h *Home) loadRecovery(db *kv.DB) error {
 	r, found, err := recoveries.Get(db, latestKey)
 	if found {
-		h.recovery, h.replaced = &r, time.UnixMilli(r.Time)
+		h.recovery = &r
+		h.replaced = time.UnixMilli(r.Time)
 	}
 	return err
 }
 
-// DatabaseWasReplaced reports whether the database has ever taken the place of another, and so may know too little.
+// DatabaseWasReplaced reports whether the database has ever been recovered or restored, and so may be missing rows.
 func (h *Home) DatabaseWasReplaced() bool { return h.recovery != nil }
 
-// DatabaseAlarm tells of the latest recovery, or returns "". It does so for as long as the damaged database is kept or,
-// if the database was gone, for a day.
+// DatabaseAlarm returns the alarm about the latest recovery, or "" if there is no alarm. The alarm lasts until the
+// damaged database is deleted or, if the database was missing, for a day.
 func (h *Home) DatabaseAlarm(now time.Time) string {
 	r := h.recovery
 	switch {
@@ -107,6 +118,7 @@ func (h *Home) DatabaseAlarm(now time.Time) string {
 	}
 }
 
+// describe tells the operator what happened, what was saved and lost, and what to do next.
 func (r *Recovery) describe(home string) string {
 	when := time.UnixMilli(r.Time).UTC().Format(time.RFC3339)
 	own := units.Count(r.Subscriptions, "subscription") + ", " + units.Count(r.Jobs, "open job")
@@ -141,7 +153,8 @@ func (r *Recovery) describe(home string) string {
 		"the other sites; whatever none of them has must be done again")
 
 	if r.KeptAs != "" {
-		say("Once you miss nothing, delete %s, the damaged database, to end this alarm", filepath.Join(home, r.KeptAs))
+		damaged := filepath.Join(home, r.KeptAs)
+		say("Once you miss nothing, delete %s, the damaged database, to end this alarm", damaged)
 	}
 	return strings.Join(sentences, ". ")
 }

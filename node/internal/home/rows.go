@@ -9,10 +9,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// maxRowSize is the most bytes in a key or a value, and batchBytes is about how many bytes one transaction loads.
-const maxRowSize, batchBytes = 256 << 20, 4 << 20
+const (
+	// maxRowSize is the most bytes in a key or a value that readRow accepts.
+	maxRowSize = 256 << 20
+	// batchBytes is roughly how many bytes of rows go into one transaction, or into one frame of the mirror.
+	batchBytes = 4 << 20
+)
 
-// A row is one of any table. Its key starts with the table's name, and its value is nil if it has been deleted.
+// A row is a row of any table. Its key starts with the table's name. A nil value means that the row was deleted.
 type row = kv.Row[[]byte]
 
 // appendRow encodes a row as the lengths of its key and value, as varints, and then the key and the value.
@@ -23,7 +27,7 @@ func appendRow(data []byte, r row) []byte {
 	return append(data, r.Value...)
 }
 
-// readRow returns [io.EOF] only if the input ends where a row would start.
+// readRow decodes a row that appendRow encoded. It returns [io.EOF] only if the input ends between two rows.
 func readRow(in *bufio.Reader) (row, error) {
 	keyLen, err := binary.ReadUvarint(in)
 	if err != nil {
@@ -39,9 +43,11 @@ func readRow(in *bufio.Reader) (row, error) {
 	}
 
 	data := make([]byte, keyLen+valueLen)
-	if _, err := io.ReadFull(in, data); errors.Is(err, io.EOF) {
+	_, err = io.ReadFull(in, data)
+	if errors.Is(err, io.EOF) {
 		return row{}, io.ErrUnexpectedEOF
-	} else if err != nil {
+	}
+	if err != nil {
 		return row{}, err
 	}
 
@@ -52,7 +58,7 @@ func readRow(in *bufio.Reader) (row, error) {
 	return r, nil
 }
 
-// A batcher gathers items, and hands them on whenever they come to batchBytes bytes.
+// A batcher collects items, and passes them to use whenever their sizes add up to batchBytes. Call flush at the end.
 type batcher[T any] struct {
 	use   func([]T) error
 	items []T
@@ -70,7 +76,8 @@ func (b *batcher[T]) add(item T, size int) error {
 
 func (b *batcher[T]) flush() error {
 	items := b.items
-	b.items, b.bytes = nil, 0
+	b.items = nil
+	b.bytes = 0
 	return b.use(items)
 }
 

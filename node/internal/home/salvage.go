@@ -10,27 +10,30 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// SalvagedRecords has the signed records that were read from a damaged database. They must pass the ledger's checks
-// like any others, which also rebuilds all that is derived from them.
+// SalvagedRecords has the signed records that were read from a damaged database. The ledger must check and accept them
+// like records from a peer, and doing so rebuilds everything that is derived from records.
 var SalvagedRecords = kv.Table[[]byte]("salvaged-record")
 
 const recordsTable = "record"
 
-// standaloneTables are worth reading from a damaged database, besides the mirrored ones. Each of their rows is of use
-// without the others. Holdings are not among them: a site must not claim a copy on the word of a damaged database.
+// standaloneTables are salvaged from a damaged database, in addition to the mirrored tables. Each of their rows is
+// useful even if other rows are lost. The holdings are left out, because a damaged database is not good enough evidence
+// that the site has a copy.
 var standaloneTables = []string{
 	recordsTable, "blob", "register", "registered", "closed-job", "job-failure", "notice", "receipt", "footholds",
 }
 
-// candidates has the latest version of each row that has been found so far, by the row's key.
+// candidates is a scratch table for salvaging. It has the newest version found so far of each row, by the row's key.
 var candidates = kv.Table[candidate]("salvage")
 
+// A candidate is one version of a row in the damaged database. Of two versions, the higher Sequence is the newer.
 type candidate struct {
 	Sequence uint64 `cbor:"1,keyasint"`
 	Value    []byte `cbor:"2,keyasint,omitempty"` // It is empty if the row was deleted.
 }
 
-// salvage adds to db what can be read from the damaged database at path. The mirror has been loaded already.
+// salvage adds to db the rows that can still be read from the damaged database at path. The caller must have loaded
+// the mirror into db already.
 func salvage(d disk.Disk, path string, db *kv.DB, mirrored mirrorState) error {
 	salvager, can := d.(disk.Salvager)
 	if !can {
@@ -41,12 +44,12 @@ func salvage(d disk.Disk, path string, db *kv.DB, mirrored mirrorState) error {
 		return err
 	}
 
-	// A power cut may have left the mirror behind the database.
+	// Use the salvaged rows of mirrored tables only if the mirror is not whole, or if a power cut left it outdated.
 	latest, _, err := candidates.Get(db, generationRow)
 	if err != nil {
 		return err
 	}
-	generation, _ := wire.Decode[uint64](latest.Value) // It is zero if it was not found.
+	generation, _ := wire.Decode[uint64](latest.Value) // The generation is zero if its row was not salvaged.
 	mirrorIsBetter := mirrored.whole && mirrored.generation > 0 && mirrored.generation >= generation
 
 	return adoptCandidates(db, func(table string) bool {
@@ -57,6 +60,7 @@ func salvage(d disk.Disk, path string, db *kv.DB, mirrored mirrorState) error {
 	})
 }
 
+// gatherCandidates fills the candidates table from the writes that can be read in the damaged database at path.
 func gatherCandidates(salvager disk.Salvager, path string, db *kv.DB) error {
 	writes := batcher[pebbledb.Write]{use: func(writes []pebbledb.Write) error {
 		return db.Update(func(tx *kv.Tx) error { return keepLatest(tx, writes) })
@@ -76,6 +80,7 @@ func gatherCandidates(salvager disk.Salvager, path string, db *kv.DB) error {
 	return writes.flush()
 }
 
+// keepLatest makes each write the candidate for its key, unless a newer write to that key has been found.
 func keepLatest(tx *kv.Tx, writes []pebbledb.Write) error {
 	for _, w := range writes {
 		known, found, err := candidates.Get(tx, w.Key)
@@ -89,7 +94,8 @@ func keepLatest(tx *kv.Tx, writes []pebbledb.Write) error {
 	return nil
 }
 
-// adoptCandidates moves the candidates of the wanted tables to those tables, and drops the others.
+// adoptCandidates empties the candidates table. Signed records move to [SalvagedRecords], the rows of wanted tables
+// move to those tables, and all other candidates are dropped.
 func adoptCandidates(db *kv.DB, wanted func(table string) bool) error {
 	rows := batcher[row]{use: db.Load}
 	for found, err := range candidates.Scan(db, "") {

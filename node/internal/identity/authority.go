@@ -13,60 +13,82 @@ import (
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// Config says whom a gateway trusts beside the members.
+// Config says which callers a gateway trusts, in addition to the members of its mesh.
 type Config struct {
 	Issuers []Issuer `toml:"issuer"`
-	// ClientCA is a PEM file or a folder of them, and GridMapfile says who the certificates that they sign are.
-	ClientCA    string `toml:"client_ca"`
+	// ClientCA is a PEM file, or a folder of PEM files, with the authorities that may sign clients' certificates.
+	ClientCA string `toml:"client_ca"`
+	// GridMapfile is a file that maps the subjects of clients' certificates to members and groups.
 	GridMapfile string `toml:"grid_mapfile"`
 }
 
-// An Authority recognises callers by one configuration.
+// An Authority identifies the callers of HTTP requests, according to one [Config].
 type Authority struct {
-	mesh      peer.ID
-	roster    *trust.Roster
+	mesh   peer.ID
+	roster *trust.Roster
+	// providers has the trusted identity providers, by the URL that their tokens give as issuer.
 	providers map[string]*provider
+	// clientCAs is nil if certificates are not accepted.
 	clientCAs *x509.CertPool
-	gridmap   map[string][]string
+	// gridmap has the accounts of each certificate subject; see readGridmap.
+	gridmap map[string][]string
 }
 
-// Files reads those that a configuration names. A folder is its files one after another.
+// Files reads a file that a [Config] names. For a folder, it returns the contents of all the folder's files.
 type Files func(path string) ([]byte, error)
 
-// New reads all that a configuration names, but asks no provider until one of its tokens comes.
-func New(c Config, mesh peer.ID, roster *trust.Roster, read Files) (a *Authority, err error) {
-	a = &Authority{mesh: mesh, roster: roster, providers: map[string]*provider{}}
+// New returns an Authority, after reading every file that the configuration names. An identity provider is not
+// contacted until a caller presents one of its tokens.
+func New(c Config, mesh peer.ID, roster *trust.Roster, read Files) (*Authority, error) {
+	a := &Authority{mesh: mesh, roster: roster, providers: map[string]*provider{}}
 	for i, issuer := range c.Issuers {
-		if a.providers[issuer.URL], err = newProvider(issuer, read); err != nil {
+		p, err := newProvider(issuer, read)
+		if err != nil {
 			return nil, fmt.Errorf("issuer %d: %w", i+1, err)
 		}
+		a.providers[issuer.URL] = p
 	}
+
 	if (c.ClientCA == "") != (c.GridMapfile == "") {
 		return nil, errors.New("client_ca and grid_mapfile go together")
-	} else if c.ClientCA == "" {
-		return a, nil
 	}
-	authorities, caErr := read(c.ClientCA)
-	gridmap, err := read(c.GridMapfile)
-	if err = cmp.Or(caErr, err); err != nil {
-		return nil, err
-	}
-	a.clientCAs = x509.NewCertPool()
-	if !a.clientCAs.AppendCertsFromPEM(authorities) {
-		return nil, fmt.Errorf("%s has no certificate in PEM form", c.ClientCA)
-	}
-	if a.gridmap, err = readGridmap(gridmap); err != nil {
-		return nil, fmt.Errorf("%s: %w", c.GridMapfile, err)
+	if c.ClientCA != "" {
+		if err := a.loadGridFiles(c, read); err != nil {
+			return nil, err
+		}
 	}
 	return a, nil
 }
 
-// WantsCertificates reports whether clients should be asked for one.
+// loadGridFiles reads the certificate authorities and the grid-mapfile.
+func (a *Authority) loadGridFiles(c Config, read Files) error {
+	authorities, err := read(c.ClientCA)
+	if err != nil {
+		return err
+	}
+	gridmap, err := read(c.GridMapfile)
+	if err != nil {
+		return err
+	}
+
+	a.clientCAs = x509.NewCertPool()
+	if !a.clientCAs.AppendCertsFromPEM(authorities) {
+		return fmt.Errorf("%s has no certificate in PEM form", c.ClientCA)
+	}
+	a.gridmap, err = readGridmap(gridmap)
+	if err != nil {
+		return fmt.Errorf("%s: %w", c.GridMapfile, err)
+	}
+	return nil
+}
+
+// WantsCertificates reports whether the TLS server should ask clients for a certificate.
 func (a *Authority) WantsCertificates() bool { return a.clientCAs != nil }
 
 var errAnonymous = errors.New("this needs a token from `ferry token`, in the header `Authorization: Bearer TOKEN`")
 
-// Explicit recognises only a credential that no browser sends by itself, so no other page can borrow it.
+// Explicit identifies a caller only by a bearer token in the Authorization header. A browser never adds that header by
+// itself, so a hostile web page cannot make requests with the user's rights.
 func (a *Authority) Explicit(r *http.Request) (Caller, error) {
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	if !strings.EqualFold(scheme, "Bearer") {
@@ -75,18 +97,23 @@ func (a *Authority) Explicit(r *http.Request) (Caller, error) {
 	return a.recogniseToken(r.Context(), strings.TrimSpace(token))
 }
 
-// Any also takes a token as a password or in the URL, and a certificate, for clients that can do no other.
+// Any is like [Authority.Explicit], but also serves clients that cannot send a bearer token. It accepts a token as the
+// password of basic authentication or as the URL's access_token, and it accepts a TLS client certificate.
 func (a *Authority) Any(r *http.Request) (Caller, error) {
 	_, password, _ := r.BasicAuth()
 	if token := cmp.Or(password, r.URL.Query().Get("access_token")); token != "" {
 		return a.recogniseToken(r.Context(), strings.TrimSpace(token))
-	} else if r.Header.Get("Authorization") == "" && r.TLS != nil && len(r.TLS.PeerCertificates) > 0 && a.clientCAs != nil {
+	}
+
+	hasCertificate := r.TLS != nil && len(r.TLS.PeerCertificates) > 0
+	if hasCertificate && a.WantsCertificates() && r.Header.Get("Authorization") == "" {
 		return a.recogniseCertificate(r.TLS.PeerCertificates)
 	}
 	return a.Explicit(r)
 }
 
-// outsider returns a caller who is no member.
+// outsider returns a caller who is not a member. Such a caller is treated as a guest who is in the given groups.
 func outsider(name string, groups []string) Caller {
-	return Caller{Certificate: trust.Certificate{Name: name, Grant: trust.Grant{Role: trust.Guest, Groups: groups}}}
+	grant := trust.Grant{Role: trust.Guest, Groups: groups}
+	return Caller{Certificate: trust.Certificate{Name: name, Grant: grant}}
 }
