@@ -75,7 +75,7 @@ func New(o Options) *Service {
 
 // sign signs the order that next derives from the present one, and spreads it.
 func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) error {
-	signed, err := s.signInTurn(name, next)
+	signed, err := s.signNext(name, next)
 	if err != nil {
 		return err
 	}
@@ -83,15 +83,15 @@ func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalog
 	return nil
 }
 
-func (s *Service) signInTurn(name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) (record.Record, error) {
+func (s *Service) signNext(name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) (record.Record, error) {
 	s.signing <- struct{}{}
 	defer func() { <-s.signing }()
 
-	doom, err := s.Catalog.DestroyOrder(name)
+	current, err := s.Catalog.DestroyOrder(name)
 	if err != nil {
 		return record.Record{}, err
 	}
-	order, err := next(doom)
+	order, err := next(current)
 	if err != nil {
 		return record.Record{}, err
 	}
@@ -99,39 +99,39 @@ func (s *Service) signInTurn(name catalog.Name, next func(catalogdb.DestroyOrder
 }
 
 // waitEnded reports whether an order's wait is over by this site's count, or by the date that the order bears.
-func (s *Service) waitEnded(doom catalogdb.DestroyOrder) bool {
+func (s *Service) waitEnded(order catalogdb.DestroyOrder) bool {
 	now := s.Clock()
-	return !now.Before(doom.DueHere()) || !now.Before(doom.Due())
+	return !now.Before(order.DueHere()) || !now.Before(order.Due())
 }
 
 // Waiting reports whether a dataset is known here to be within the wait of an order.
 func (s *Service) Waiting(name catalog.Name) bool {
-	doom, err := s.Catalog.DestroyOrder(name)
-	return err == nil && doom.InForce() && !s.waitEnded(doom)
+	order, err := s.Catalog.DestroyOrder(name)
+	return err == nil && order.InForce() && !s.waitEnded(order)
 }
 
-// checkOpen fails if it is too late to undo or replace an order. A confirmation that comes before the wait has ended
+// checkUndoable fails if it is too late to undo or replace an order. A confirmation that comes before the wait has ended
 // here was made by a fast clock, and closes nothing.
-func (s *Service) checkOpen(doom catalogdb.DestroyOrder) error {
-	_, confirmed, err := s.Catalog.Confirmer(doom)
+func (s *Service) checkUndoable(order catalogdb.DestroyOrder) error {
+	_, confirmed, err := s.Catalog.Confirmer(order)
 	if err != nil {
 		return err
 	}
-	if doom.Done || confirmed && s.waitEnded(doom) {
-		return fmt.Errorf("its wait ended at %s, and sites are deleting it", format(doom.Due()))
+	if order.Done || confirmed && s.waitEnded(order) {
+		return fmt.Errorf("its wait ended at %s, and sites are deleting it", formatTime(order.Due()))
 	}
 	return nil
 }
 
-func format(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
 // Order orders a dataset destroyed. It replaces any order that stands, so the wait starts again.
 func (s *Service) Order(ctx context.Context, name catalog.Name, wait time.Duration) error {
-	return s.sign(ctx, name, func(doom catalogdb.DestroyOrder) (catalogdb.Order, error) {
-		if err := s.checkOpen(doom); err != nil {
+	return s.sign(ctx, name, func(order catalogdb.DestroyOrder) (catalogdb.Order, error) {
+		if err := s.checkUndoable(order); err != nil {
 			return catalogdb.Order{}, err
 		}
-		return doom.NextOrder(wait)
+		return order.NextOrder(wait)
 	})
 }
 
@@ -154,11 +154,11 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 		return UndoResult{}, errNoOrder
 	}
 
-	doom := undone
+	order := undone
 	for range undoRounds {
-		if doom.InForce() {
-			undone = doom
-			if err := s.sign(ctx, name, s.undoOf); err != nil {
+		if order.InForce() {
+			undone = order
+			if err := s.sign(ctx, name, s.buildUndo); err != nil {
 				return UndoResult{}, err
 			}
 		}
@@ -167,18 +167,18 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 		sites := s.Witnesses.Members(func(m trust.Member) bool { return m.Holds() && reads(m.Subject) })
 		answers := s.Witnesses.Exchange(ctx, sites, catalogdb.Topic(name))
 
-		if doom, err = s.Catalog.DestroyOrder(name); err != nil {
+		if order, err = s.Catalog.DestroyOrder(name); err != nil {
 			return UndoResult{}, err
 		}
-		if !doom.InForce() {
+		if !order.InForce() {
 			return s.assessUndo(undone, answers)
 		}
 	}
-	return UndoResult{}, fmt.Errorf("%s keeps ordering it destroyed", s.Ledger.Name(doom.Author))
+	return UndoResult{}, fmt.Errorf("%s keeps ordering it destroyed", s.Ledger.Name(order.Author))
 }
 
-func (s *Service) undoOf(doom catalogdb.DestroyOrder) (catalogdb.Order, error) {
-	return doom.Undo(), s.checkOpen(doom)
+func (s *Service) buildUndo(order catalogdb.DestroyOrder) (catalogdb.Order, error) {
+	return order.Undo(), s.checkUndoable(order)
 }
 
 // assessUndo works out whether the order that was undone can still take effect somewhere.
@@ -208,7 +208,7 @@ func (s *Service) assessUndo(undone catalogdb.DestroyOrder, answers witness.Answ
 			"so a site that is not told in time deletes its copy"
 	case undone.FirstRelease():
 		result.Risk = s.Ledger.Name(undone.Author) + " gave the order with the first release of ferry, " +
-			"so a site that runs that release deletes its copy unless it is told by " + format(undone.Due())
+			"so a site that runs that release deletes its copy unless it is told by " + formatTime(undone.Due())
 	case !undone.InForce():
 		result.Risk = "a site that has not been told may still act on the order"
 	case !blocked:
@@ -220,22 +220,22 @@ func (s *Service) assessUndo(undone catalogdb.DestroyOrder, answers witness.Answ
 // Confirm confirms an order whose wait has ended, in place of its author's node. That node need not answer, but the
 // other sites that may have undone the order must, unless the confirmation is forced.
 func (s *Service) Confirm(ctx context.Context, name catalog.Name, force bool) (warnings []string, _ error) {
-	doom, err := s.Catalog.DestroyOrder(name)
+	order, err := s.Catalog.DestroyOrder(name)
 	switch {
 	case err != nil:
 		return nil, err
-	case doom.Serial == 0:
+	case order.Serial == 0:
 		return nil, errNoOrder
-	case !doom.InForce():
-		return nil, fmt.Errorf("%s has undone the order", s.Ledger.Name(doom.Author))
-	case !s.waitEnded(doom):
-		return nil, fmt.Errorf("it can be undone until %s, and confirmed only after that", format(doom.Due()))
+	case !order.InForce():
+		return nil, fmt.Errorf("%s has undone the order", s.Ledger.Name(order.Author))
+	case !s.waitEnded(order):
+		return nil, fmt.Errorf("it can be undone until %s, and confirmed only after that", formatTime(order.Due()))
 	}
-	if _, confirmed, err := s.Catalog.Confirmer(doom); confirmed || err != nil {
+	if _, confirmed, err := s.Catalog.Confirmer(order); confirmed || err != nil {
 		return nil, err
 	}
 
-	hearing, err := s.Witnesses.BeforeDestroying(ctx, name, doom.Author)
+	hearing, err := s.Witnesses.BeforeDestroying(ctx, name, order.Author)
 	if err != nil {
 		return nil, err
 	}
@@ -243,18 +243,18 @@ func (s *Service) Confirm(ctx context.Context, name catalog.Name, force bool) (w
 	if err != nil {
 		return nil, err
 	}
-	if hearing.Answers[doom.Author] != nil {
-		warnings = append(warnings, s.Ledger.Name(doom.Author)+", which gave the order, did not answer")
+	if hearing.Answers[order.Author] != nil {
+		warnings = append(warnings, s.Ledger.Name(order.Author)+", which gave the order, did not answer")
 	}
-	return warnings, s.signConfirmation(ctx, doom)
+	return warnings, s.signConfirmation(ctx, order)
 }
 
 func (s *Service) signConfirmation(ctx context.Context, heard catalogdb.DestroyOrder) error {
-	return s.sign(ctx, heard.Dataset, func(doom catalogdb.DestroyOrder) (catalogdb.Order, error) {
-		if doom.ID != heard.ID {
+	return s.sign(ctx, heard.Dataset, func(order catalogdb.DestroyOrder) (catalogdb.Order, error) {
+		if order.ID != heard.ID {
 			return catalogdb.Order{}, errChanged
 		}
-		return doom.Confirmation(), nil
+		return order.Confirmation(), nil
 	})
 }
 
@@ -266,7 +266,7 @@ func (s *Service) Wake() {
 	s.mu.Unlock()
 
 	for name, stop := range deleting {
-		if doom, err := s.Catalog.DestroyOrder(name); err == nil && !doom.Done {
+		if order, err := s.Catalog.DestroyOrder(name); err == nil && !order.Done {
 			stop(errChanged)
 		}
 	}

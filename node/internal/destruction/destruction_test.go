@@ -33,12 +33,12 @@ func TestAnUndoStopsADeletionThatHasBegun(t *testing.T) {
 		return check.Must(s.Catalog.DestroyOrder(name))
 	}
 
-	doom := hear(check.Must(catalogdb.DestroyOrder{}.NextOrder(time.Second)))
+	order := hear(check.Must(catalogdb.DestroyOrder{}.NextOrder(time.Second)))
 	s.Delete = func(ctx context.Context, _ catalog.Name) (bool, error) {
-		hear(doom.Confirmation())
+		hear(order.Confirmation())
 		check.OK(t, ctx.Err())
-		hear(doom.Undo())
+		hear(order.Undo())
 		return false, context.Cause(ctx)
 	}
-	check.Fails(t, s.carryOut(t.Context(), doom), "has been undone")
+	check.Fails(t, s.markAndDelete(t.Context(), order), "has been undone")
 }

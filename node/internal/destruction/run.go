@@ -54,24 +54,24 @@ type silenceError struct {
 func (s *Service) Run(ctx context.Context) {
 	pause := time.Duration(0)
 	for s.wake.Wait(ctx, pause) {
-		pause = s.pass(ctx)
+		pause = s.advanceAll(ctx)
 	}
 }
 
 // pass advances every order that is due, and returns how long nothing more will be.
-func (s *Service) pass(ctx context.Context) time.Duration {
-	dooms, err := kv.Collect(s.Catalog.DestroyOrders())
+func (s *Service) advanceAll(ctx context.Context) time.Duration {
+	orders, err := kv.Collect(s.Catalog.DestroyOrders())
 	if err != nil {
 		s.Log.Warn("cannot read the orders to destroy datasets", "reason", err)
 		return time.Minute
 	}
 
-	pauses := make([]time.Duration, len(dooms))
+	pauses := make([]time.Duration, len(orders))
 	var work errgroup.Group
 	work.SetLimit(ordersAtOnce)
-	for i, doom := range dooms {
+	for i, order := range orders {
 		work.Go(func() error {
-			pauses[i] = s.visit(ctx, doom)
+			pauses[i] = s.advanceIfDue(ctx, order)
 			return nil
 		})
 	}
@@ -80,69 +80,69 @@ func (s *Service) pass(ctx context.Context) time.Duration {
 }
 
 // visit advances one order if that is due, and returns when it is worth another visit.
-func (s *Service) visit(ctx context.Context, doom catalogdb.DestroyOrder) time.Duration {
-	confirmer, confirmed, err := s.Catalog.Confirmer(doom)
+func (s *Service) advanceIfDue(ctx context.Context, order catalogdb.DestroyOrder) time.Duration {
+	confirmer, confirmed, err := s.Catalog.Confirmer(order)
 	if err != nil {
 		return time.Minute
 	}
 
-	left := doom.DueHere().Sub(s.Clock())
-	isOwn := doom.Author == s.Ledger.Self().Subject
-	if !confirmed && !isOwn && !doom.FirstRelease() { // all that is left to do here is to raise an alarm
+	left := order.DueHere().Sub(s.Clock())
+	isOwn := order.Author == s.Ledger.Self().Subject
+	if !confirmed && !isOwn && !order.FirstRelease() { // all that is left to do here is to raise an alarm
 		left += confirmGrace
 	}
 	switch {
-	case !doom.InForce():
-		s.forget(doom.Dataset)
+	case !order.InForce():
+		s.clearDelay(order.Dataset)
 		return idlePause
-	case left > 0 && !doom.Done:
-		s.forget(doom.Dataset)
+	case left > 0 && !order.Done:
+		s.clearDelay(order.Dataset)
 		return left
 	}
 
-	now := stage{doom.ID.String(), confirmed}
-	if rest := s.backOff(doom.Dataset, now); rest > 0 {
+	now := stage{order.ID.String(), confirmed}
+	if rest := s.backOff(order.Dataset, now); rest > 0 {
 		return rest
 	}
-	err = s.advance(ctx, doom, confirmer)
+	err = s.advance(ctx, order, confirmer)
 	if err == nil || errors.Is(err, errChanged) || ctx.Err() != nil { // a change wakes the loop by itself
-		s.forget(doom.Dataset)
+		s.clearDelay(order.Dataset)
 		return idlePause
 	}
-	return s.noteFailure(doom.Dataset, now, err)
+	return s.noteFailure(order.Dataset, now, err)
 }
 
 // advance takes the next step for an order whose wait has passed here. The confirmer is empty if there is none.
-func (s *Service) advance(ctx context.Context, doom catalogdb.DestroyOrder, confirmer peer.ID) error {
+func (s *Service) advance(ctx context.Context, order catalogdb.DestroyOrder, confirmer peer.ID) error {
 	self := s.Ledger.Self()
-	isOwner := decide.MayPublish(self.Certificate, doom.Dataset.Scope()) == nil
+	isOwner := decide.MayPublish(self.Certificate, order.Dataset.Scope()) == nil
 
 	switch {
-	case doom.Done:
-		return s.delete(ctx, doom)
+	case order.Done:
+		return s.delete(ctx, order)
 
 	case confirmer != "":
-		if err := s.lookForUndo(ctx, doom, confirmer); err != nil {
+		if err := s.lookForUndo(ctx, order, confirmer); err != nil {
 			return err
 		}
-		return s.carryOut(ctx, doom)
+		return s.markAndDelete(ctx, order)
 
-	case doom.Author == self.Subject && isOwner:
-		if err := s.hearOwners(ctx, doom); err != nil {
+	case order.Author == self.Subject && isOwner:
+		if err := s.hearOwners(ctx, order); err != nil {
 			return err
 		}
-		return s.signConfirmation(ctx, doom) // the new record wakes the loop
+		return s.signConfirmation(ctx, order) // the new record wakes the loop
 
-	case doom.FirstRelease():
+	case order.FirstRelease():
 		// No confirmation will come. In its place, this site hears first-hand that the order still stands.
-		if err := s.hearOwners(ctx, doom); err != nil {
+		if err := s.hearOwners(ctx, order); err != nil {
 			return err
 		}
-		return s.carryOut(ctx, doom)
+		return s.markAndDelete(ctx, order)
 
 	case isOwner:
 		return fmt.Errorf("%s has not confirmed its order; if its node is gone, run `ferry destroy --confirm` or `--undo`",
-			s.Ledger.Name(doom.Author))
+			s.Ledger.Name(order.Author))
 
 	default:
 		return nil
@@ -150,17 +150,17 @@ func (s *Service) advance(ctx context.Context, doom catalogdb.DestroyOrder, conf
 }
 
 // hearOwners fails unless the orderer, and every other site that may have undone an order, has just been heard.
-func (s *Service) hearOwners(ctx context.Context, doom catalogdb.DestroyOrder) error {
-	hearing, err := s.Witnesses.BeforeDestroying(ctx, doom.Dataset, "")
+func (s *Service) hearOwners(ctx context.Context, order catalogdb.DestroyOrder) error {
+	hearing, err := s.Witnesses.BeforeDestroying(ctx, order.Dataset, "")
 	if err != nil {
 		return err
 	}
 
-	if doom.Author != s.Ledger.Self().Subject && !hearing.Heard(doom.Author) {
+	if order.Author != s.Ledger.Self().Subject && !hearing.Heard(order.Author) {
 		reason := fmt.Errorf("cannot hear from %s, which gave the order with a release of ferry "+
 			"that is too old to confirm it; if its node is gone, an owner can run `ferry destroy --confirm`",
-			s.Ledger.Name(doom.Author))
-		return silenceError{reason, []peer.ID{doom.Author}}
+			s.Ledger.Name(order.Author))
+		return silenceError{reason, []peer.ID{order.Author}}
 	}
 	if silence := hearing.Silence(); silence != nil {
 		reason := fmt.Errorf("%w; `ferry destroy --confirm --force` does not wait", silence)
@@ -171,40 +171,40 @@ func (s *Service) hearOwners(ctx context.Context, doom catalogdb.DestroyOrder) e
 
 // lookForUndo asks for news once more before this site deletes. A confirmation may have been forced, or made by a fast
 // clock, so a site that is cut off from all others deletes nothing.
-func (s *Service) lookForUndo(ctx context.Context, doom catalogdb.DestroyOrder, confirmer peer.ID) error {
+func (s *Service) lookForUndo(ctx context.Context, order catalogdb.DestroyOrder, confirmer peer.ID) error {
 	heardConfirmer := confirmer == s.Ledger.Self().Subject
 	if !heardConfirmer && s.Ledger.CheckMember(confirmer) == nil {
-		answers := s.Witnesses.Exchange(ctx, []peer.ID{confirmer}, catalogdb.Topic(doom.Dataset))
+		answers := s.Witnesses.Exchange(ctx, []peer.ID{confirmer}, catalogdb.Topic(order.Dataset))
 		heardConfirmer = answers.Heard(confirmer)
 	}
 
-	err := s.Consult(ctx, doom.Dataset)
+	err := s.Consult(ctx, order.Dataset)
 	if err != nil && !heardConfirmer {
 		return silenceError{err, []peer.ID{confirmer}}
 	}
 	return context.Cause(ctx)
 }
 
-// carryOut marks a dataset as destroyed here and deletes it, unless the order no longer stands.
-func (s *Service) carryOut(ctx context.Context, doom catalogdb.DestroyOrder) error {
-	stood, err := s.Catalog.MarkDestroyed(doom)
+// markAndDelete marks a dataset as destroyed here and deletes it, unless the order no longer stands.
+func (s *Service) markAndDelete(ctx context.Context, order catalogdb.DestroyOrder) error {
+	stood, err := s.Catalog.MarkDestroyed(order)
 	if err != nil {
 		return err
 	}
 	if !stood {
 		return errChanged
 	}
-	s.Destroyed(doom.Dataset)
-	return s.delete(ctx, doom)
+	s.Destroyed(order.Dataset)
+	return s.delete(ctx, order)
 }
 
 // delete removes this site's files, for as long as the order stands.
-func (s *Service) delete(ctx context.Context, doom catalogdb.DestroyOrder) error {
-	ctx, finished := s.beginDeleting(ctx, doom.Dataset)
+func (s *Service) delete(ctx context.Context, order catalogdb.DestroyOrder) error {
+	ctx, finished := s.beginDeleting(ctx, order.Dataset)
 	defer finished()
 
 	// An undo that came before this moment has stopped nothing, so the order is read again.
-	now, err := s.Catalog.DestroyOrder(doom.Dataset)
+	now, err := s.Catalog.DestroyOrder(order.Dataset)
 	if err != nil {
 		return err
 	}
@@ -212,9 +212,9 @@ func (s *Service) delete(ctx context.Context, doom catalogdb.DestroyOrder) error
 		return errChanged
 	}
 
-	deleted, err := s.Delete(ctx, doom.Dataset)
+	deleted, err := s.Delete(ctx, order.Dataset)
 	if deleted && err == nil {
-		s.Log.Info("destroyed", "dataset", doom.Dataset, "by", s.Ledger.Name(doom.Author))
+		s.Log.Info("destroyed", "dataset", order.Dataset, "by", s.Ledger.Name(order.Author))
 	}
 	return err
 }
@@ -267,7 +267,7 @@ func (s *Service) noteFailure(name catalog.Name, now stage, reason error) time.D
 	return pause
 }
 
-func (s *Service) forget(name catalog.Name) {
+func (s *Service) clearDelay(name catalog.Name) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.delays, name)

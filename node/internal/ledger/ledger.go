@@ -36,19 +36,19 @@ type Ledger struct {
 	Log *record.Log
 	Observer
 
-	self    peer.ID
-	signer  record.Signer
-	catalog *catalogdb.Catalog
-	logger  *slog.Logger
-	turn    chan struct{}
-	db      *kv.DB
-	clock   func() time.Time
-	keeps   keeps
+	self      peer.ID
+	signer    record.Signer
+	catalog   *catalogdb.Catalog
+	logger    *slog.Logger
+	lockToken chan struct{}
+	db        *kv.DB
+	clock     func() time.Time
+	keepLists keepLists
 }
 
 // Open loads the ledger in db, and adds the records of the node's membership.
 func Open(db *kv.DB, c *catalogdb.Catalog, signer record.Signer, membership [][]byte, clock func() time.Time, logger *slog.Logger) (_ *Ledger, err error) {
-	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, db: db, clock: clock, turn: make(chan struct{}, 1)}
+	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, db: db, clock: clock, lockToken: make(chan struct{}, 1)}
 	if l.self, err = peer.IDFromPrivateKey(signer.Key); err != nil {
 		return nil, err
 	}
@@ -81,7 +81,7 @@ func (l *Ledger) loadMembers() error {
 			return err
 		}
 		if r.Kind == record.Keep {
-			l.keeps.add(r)
+			l.keepLists.add(r)
 		} else {
 			waiting = append(waiting, r)
 		}
@@ -109,14 +109,14 @@ func parseAll(raws [][]byte) (records []record.Record, err error) {
 
 // Review finishes what a failing disk may have cut short after a change of rights.
 func (l *Ledger) Review() error {
-	l.turn <- struct{}{}
+	l.lockToken <- struct{}{}
 	voided, err := l.review()
-	l.endTurn(voided)
+	l.unlockAndNotify(voided)
 	return err
 }
 
-func (l *Ledger) endTurn(voided []record.Topic) {
-	<-l.turn
+func (l *Ledger) unlockAndNotify(voided []record.Topic) {
+	<-l.lockToken
 	for i := 0; i < len(voided) && l.OnVoided != nil; i++ {
 		l.OnVoided(voided[i])
 	}
@@ -132,7 +132,7 @@ func (l *Ledger) Self() trust.Member {
 func (l *Ledger) Sign(kind record.Kind, topic record.Topic, payload []byte) (record.Record, error) {
 	r, err := l.signer.Sign(kind, topic, payload)
 	if err == nil {
-		_, err = l.judge(r)
+		_, err = l.validate(r)
 	}
 	if err == nil {
 		_, _, err = l.Accept([]record.Record{r})
@@ -144,12 +144,12 @@ func (l *Ledger) Sign(kind record.Kind, topic record.Topic, payload []byte) (rec
 // author's right to them or of their parents.
 func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, premature int, err error) {
 	waiting := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool {
-		return l.Log.Has(r.Position()) || l.refuse(r, r.Verify(l.signer.Mesh))
+		return l.Log.Has(r.Position()) || l.logRefusal(r, r.Verify(l.signer.Mesh))
 	})
 	if len(waiting) == 0 {
 		return nil, 0, nil
 	}
-	l.turn <- struct{}{}
+	l.lockToken <- struct{}{}
 	// Each wave takes the records whose authors the waves before it have made known.
 	for more := true; more && err == nil; {
 		var wave []record.Record
@@ -160,10 +160,10 @@ func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, prematu
 	if err == nil && slices.ContainsFunc(fresh, changesRights) {
 		voided, err = l.review()
 	}
-	l.endTurn(voided)
+	l.unlockAndNotify(voided)
 	for _, r := range waiting {
-		if _, reason := l.judge(r); errors.Is(reason, errkind.ErrDenied) {
-			l.refuse(r, reason)
+		if _, reason := l.validate(r); errors.Is(reason, errkind.ErrDenied) {
+			l.logRefusal(r, reason)
 		}
 	}
 	if len(fresh) > 0 && l.OnRecords != nil {
@@ -180,27 +180,27 @@ func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, prematu
 func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Record, err error) {
 	var entries []trust.Entry
 	var obsolete []record.Position
-	seen, carded := map[record.Position]bool{}, map[peer.ID]bool{}
+	seen, hasPeerRecord := map[record.Position]bool{}, map[peer.ID]bool{}
 	for _, r := range records {
 		position := r.Position()
 		if seen[position] || l.Log.Has(position) {
 			continue
 		}
 		seen[position] = true
-		entry, err := l.judge(r)
+		entry, err := l.validate(r)
 		switch {
-		case errors.As(err, new(unentitled)) && r.Kind == record.Publication && l.catalog.Awaits(catalog.Name(r.Subject), r.ID):
-		case errors.Is(err, trust.ErrUnknownAuthor), errors.As(err, new(unentitled)), r.Kind == record.Card && carded[r.Author]:
+		case errors.As(err, new(notEntitledError)) && r.Kind == record.Publication && l.catalog.Awaits(catalog.Name(r.Subject), r.ID):
+		case errors.Is(err, trust.ErrUnknownAuthor), errors.As(err, new(notEntitledError)), r.Kind == record.Card && hasPeerRecord[r.Author]:
 			waiting = append(waiting, r)
 			continue
-		case l.refuse(r, err), entry.Obsolete != nil && *entry.Obsolete == position:
+		case l.logRefusal(r, err), entry.Obsolete != nil && *entry.Obsolete == position:
 			continue
 		case entry.Obsolete != nil:
 			obsolete = append(obsolete, *entry.Obsolete)
 		}
 		wave = append(wave, r)
 		if r.Topic == record.Members && r.Kind != record.Keep {
-			entries, carded[r.Author] = append(entries, entry), carded[r.Author] || r.Kind == record.Card
+			entries, hasPeerRecord[r.Author] = append(entries, entry), hasPeerRecord[r.Author] || r.Kind == record.Card
 		}
 	}
 	if len(wave) == 0 {
@@ -210,7 +210,7 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 		if l.Within != nil {
 			l.Within(tx, wave)
 		}
-		return l.file(tx, wave)
+		return l.addToCatalog(tx, wave)
 	}); !kv.Applied(err) {
 		return nil, nil, err
 	}
@@ -219,18 +219,18 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 	}
 	for _, r := range wave {
 		if r.Kind == record.Keep {
-			l.keeps.add(r)
+			l.keepLists.add(r)
 		}
 	}
 	return wave, waiting, err
 }
 
 // file enters in the catalog those of some records that are about datasets.
-func (l *Ledger) file(tx *kv.Tx, records []record.Record) (err error) {
+func (l *Ledger) addToCatalog(tx *kv.Tx, records []record.Record) (err error) {
 	for i := 0; i < len(records) && err == nil; i++ {
 		switch r := records[i]; {
 		case r.Subject == "":
-		case l.entitled(r) != nil:
+		case l.checkEntitled(r) != nil:
 			err = l.catalog.AddVoid(tx, r)
 		default:
 			err = l.catalog.Add(tx, r, l.clock())
@@ -240,7 +240,7 @@ func (l *Ledger) file(tx *kv.Tx, records []record.Record) (err error) {
 }
 
 // judge looks at all but the signature. It consults no clock, so that every node judges alike.
-func (l *Ledger) judge(r record.Record) (_ trust.Entry, err error) {
+func (l *Ledger) validate(r record.Record) (_ trust.Entry, err error) {
 	switch r.Kind {
 	case record.Certificate, record.Revocation, record.Card:
 		return l.Check(r)
@@ -254,12 +254,12 @@ func (l *Ledger) judge(r record.Record) (_ trust.Entry, err error) {
 		err = fmt.Errorf("its kind, %d, is unknown: upgrade ferry", r.Kind)
 	}
 	if err == nil {
-		err = l.entitled(r)
+		err = l.checkEntitled(r)
 	}
 	return trust.Entry{}, err
 }
 
-func (l *Ledger) refuse(r record.Record, reason error) bool {
+func (l *Ledger) logRefusal(r record.Record, reason error) bool {
 	if reason != nil {
 		l.logger.Warn("refused a record", "author", l.Name(r.Author), "reason", reason)
 	}

@@ -25,19 +25,19 @@ import (
 // No clock can tell what a member signed before it lost a right from what it signed after. So the admin who takes
 // the right away lists what stays, and all else is void, even where it has been accepted already.
 
-// A keep record is the sorted starts of up to keepLen IDs.
-const idLen, keepLen = 16, 30_000
+// A keep record is the sorted starts of up to maxKeptIDs IDs.
+const idPrefixLen, maxKeptIDs = 16, 30_000
 
 // reviewed has, for each member whose rights have changed, a hash of them as the log was last held to them.
 var reviewed = kv.Table[chunk.Hash]("reviewed")
 
 // keeps are the keep records, by ID.
-type keeps struct {
+type keepLists struct {
 	mu    sync.RWMutex
 	lists map[chunk.Hash][]byte
 }
 
-func (k *keeps) add(r record.Record) {
+func (k *keepLists) add(r record.Record) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	if k.lists == nil {
@@ -46,18 +46,18 @@ func (k *keeps) add(r record.Record) {
 	k.lists[r.ID] = r.Payload
 }
 
-func (k *keeps) arrived(lists []chunk.Hash) bool {
+func (k *keepLists) arrived(lists []chunk.Hash) bool {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	return !slices.ContainsFunc(lists, func(id chunk.Hash) bool { return k.lists[id] == nil })
 }
 
-func (k *keeps) name(lists []chunk.Hash, id chunk.Hash) bool {
+func (k *keepLists) name(lists []chunk.Hash, id chunk.Hash) bool {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	return slices.ContainsFunc(lists, func(list chunk.Hash) bool {
 		ids := k.lists[list]
-		_, found := sort.Find(len(ids)/idLen, func(i int) int { return bytes.Compare(id[:idLen], ids[i*idLen:][:idLen]) })
+		_, found := sort.Find(len(ids)/idPrefixLen, func(i int) int { return bytes.Compare(id[:idPrefixLen], ids[i*idPrefixLen:][:idPrefixLen]) })
 		return found
 	})
 }
@@ -66,7 +66,7 @@ func (l *Ledger) checkKeep(r record.Record) error {
 	switch author, known := l.Member(r.Author); {
 	case !known:
 		return trust.ErrUnknownAuthor
-	case author.Role != trust.Admin || r.Topic != record.Members || len(r.Payload) == 0 || len(r.Payload)%idLen != 0:
+	case author.Role != trust.Admin || r.Topic != record.Members || len(r.Payload) == 0 || len(r.Payload)%idPrefixLen != 0:
 		return errors.New("a list of what stays must be an admin's, and well formed")
 	default:
 		return nil
@@ -74,23 +74,23 @@ func (l *Ledger) checkKeep(r record.Record) error {
 }
 
 // unentitled is the refusal of a record that later news of its author may overturn.
-type unentitled struct{ error }
+type notEntitledError struct{ error }
 
-func (u unentitled) Unwrap() error { return u.error }
+func (u notEntitledError) Unwrap() error { return u.error }
 
 // entitled returns nil if a well-formed publication, decree or rule counts.
-func (l *Ledger) entitled(r record.Record) error {
+func (l *Ledger) checkEntitled(r record.Record) error {
 	author, known := l.Member(r.Author)
 	if !known {
 		return trust.ErrUnknownAuthor
 	}
-	if err := allows(author, r); err != nil && !l.keeps.name(author.Kept, r.ID) {
-		return unentitled{err}
+	if err := checkRights(author, r); err != nil && !l.keepLists.name(author.Kept, r.ID) {
+		return notEntitledError{err}
 	}
 	return nil
 }
 
-func allows(author trust.Member, r record.Record) error {
+func checkRights(author trust.Member, r record.Record) error {
 	if author.Revoked {
 		return author.CheckActive(time.Time{})
 	} else if r.Kind != record.Rule {
@@ -106,12 +106,12 @@ func (l *Ledger) Preserve(future trust.Member) (lists []record.Record, _ error) 
 	for r, err := range l.Log.SignedBy(future.Subject) {
 		if err != nil {
 			return nil, err
-		} else if r.Topic != record.Members && l.entitled(r) == nil && allows(future, r) != nil {
-			ids = append(ids, r.ID[:idLen])
+		} else if r.Topic != record.Members && l.checkEntitled(r) == nil && checkRights(future, r) != nil {
+			ids = append(ids, r.ID[:idPrefixLen])
 		}
 	}
 	slices.SortFunc(ids, bytes.Compare)
-	for some := range slices.Chunk(ids, keepLen) {
+	for some := range slices.Chunk(ids, maxKeptIDs) {
 		r, err := l.Sign(record.Keep, record.Members, slices.Concat(some...))
 		if err != nil {
 			return nil, err
@@ -138,12 +138,12 @@ func (l *Ledger) review() (changed []record.Topic, _ error) {
 		last, found, err := reviewed.Get(l.db, key)
 		if err != nil {
 			return changed, err
-		} else if last == rights || !found && !member.Revoked && member.Issue == 0 || !l.keeps.arrived(member.Kept) {
+		} else if last == rights || !found && !member.Revoked && member.Issue == 0 || !l.keepLists.arrived(member.Kept) {
 			continue
 		}
-		topics, err := l.doubtful(member.Subject)
+		topics, err := l.topicsToReview(member.Subject)
 		for i := 0; i < len(topics) && err == nil; i++ {
-			changed, err = append(changed, topics[i]), l.weed(topics[i])
+			changed, err = append(changed, topics[i]), l.removeVoid(topics[i])
 		}
 		if err == nil {
 			err = reviewed.Save(l.db, key, rights)
@@ -156,11 +156,11 @@ func (l *Ledger) review() (changed []record.Topic, _ error) {
 }
 
 // doubtful returns the topics in which a member's records may count otherwise than they should.
-func (l *Ledger) doubtful(author peer.ID) (topics []record.Topic, _ error) {
+func (l *Ledger) topicsToReview(author peer.ID) (topics []record.Topic, _ error) {
 	for r, err := range l.Log.SignedBy(author) {
 		if err != nil {
 			return nil, err
-		} else if r.Topic != record.Members && (l.entitled(r) != nil || l.catalog.IsVoid(catalog.Name(r.Subject), r.ID)) {
+		} else if r.Topic != record.Members && (l.checkEntitled(r) != nil || l.catalog.IsVoid(catalog.Name(r.Subject), r.ID)) {
 			topics = append(topics, r.Topic)
 		}
 	}
@@ -168,14 +168,14 @@ func (l *Ledger) doubtful(author peer.ID) (topics []record.Topic, _ error) {
 }
 
 // weed takes a topic's void records out of the log, and has its dataset folded again.
-func (l *Ledger) weed(topic record.Topic) error {
+func (l *Ledger) removeVoid(topic record.Topic) error {
 	var valid, void []record.Record
 	for r, err := range l.Log.Records(topic) {
 		if err != nil {
 			return err
 		}
 		// An author whose lists are still on their way gets a review of its own.
-		if author, _ := l.Member(r.Author); l.entitled(r) == nil || !l.keeps.arrived(author.Kept) {
+		if author, _ := l.Member(r.Author); l.checkEntitled(r) == nil || !l.keepLists.arrived(author.Kept) {
 			valid = append(valid, r)
 		} else {
 			void = append(void, r)
@@ -219,6 +219,6 @@ func (l *Ledger) weed(topic record.Topic) error {
 				return err
 			}
 		}
-		return l.file(tx, links)
+		return l.addToCatalog(tx, links)
 	})
 }

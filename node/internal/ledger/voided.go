@@ -12,17 +12,17 @@ import (
 // AcceptVoided keeps a void publication that another site had accepted before its author lost the right to it. The
 // record does not enter the log, and is not gossiped. Any other record is ignored.
 func (l *Ledger) AcceptVoided(r record.Record) error {
-	if r.Kind != record.Publication || l.refuse(r, r.Verify(l.signer.Mesh)) {
+	if r.Kind != record.Publication || l.logRefusal(r, r.Verify(l.signer.Mesh)) {
 		return nil
 	}
-	_, verdict := l.judge(r)
-	if !errors.As(verdict, new(unentitled)) {
+	_, verdict := l.validate(r)
+	if !errors.As(verdict, new(notEntitledError)) {
 		return nil
 	}
 
 	author, _ := l.Member(r.Author)
 	author.Groups = slices.Concat(author.Groups, author.Former)
-	if l.refuse(r, decide.MayPublish(author.Certificate, r.Scope)) { // it never had the right
+	if l.logRefusal(r, decide.MayPublish(author.Certificate, r.Scope)) { // it never had the right
 		return nil
 	}
 	return l.db.Update(func(tx *kv.Tx) error { return l.catalog.KeepVoided(tx, r) })

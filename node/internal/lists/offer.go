@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// dialPatience is how long an author waits for a keeper to answer before it turns to the next.
-	dialPatience = 2 * time.Second
+	// dialTimeout is how long an author waits for a keeper to answer before it turns to the next.
+	dialTimeout = 2 * time.Second
 	// A site that did not answer, or is too old, is passed over for so long, unless it connects.
 	skipAbsent, skipOld = time.Minute, time.Hour
 )
@@ -38,11 +38,11 @@ func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []
 		candidates = candidates[len(wave):]
 
 		failures := make([]error, len(wave))
-		var giving sync.WaitGroup
+		var deliveries sync.WaitGroup
 		for i, keeper := range wave {
-			giving.Go(func() { failures[i] = s.giveAll(ctx, keeper.id, name, publications) })
+			deliveries.Go(func() { failures[i] = s.deliverAll(ctx, keeper.id, name, publications) })
 		}
-		giving.Wait()
+		deliveries.Wait()
 
 		for i, keeper := range wave {
 			switch err := failures[i]; {
@@ -74,8 +74,8 @@ func (s *Spreader) candidates(ranked []site) (candidates []site) {
 	return candidates[:min(len(candidates), 2*searchDepth)]
 }
 
-func (s *Spreader) giveAll(ctx context.Context, to peer.ID, name catalog.Name, publications []chunk.Hash) error {
-	dialling, cancel := context.WithTimeout(ctx, dialPatience)
+func (s *Spreader) deliverAll(ctx context.Context, to peer.ID, name catalog.Name, publications []chunk.Hash) error {
+	dialling, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	if err := s.Host.Reach(dialling, to); err != nil {
 		s.skip(to, skipAbsent)
@@ -83,7 +83,7 @@ func (s *Spreader) giveAll(ctx context.Context, to peer.ID, name catalog.Name, p
 	}
 
 	for batch := range slices.Chunk(publications, maxOffered) {
-		if err := s.give(ctx, to, offer{Dataset: name, Publications: batch}); err != nil {
+		if err := s.deliver(ctx, to, offer{Dataset: name, Publications: batch}); err != nil {
 			return err
 		}
 	}
@@ -112,5 +112,5 @@ func (s *Spreader) OfferNow(ctx context.Context, name catalog.Name, publication 
 	if coverage.Sites < coverage.Wanted {
 		return coverage, nil
 	}
-	return coverage, s.finish([]task{t})
+	return coverage, s.deleteTasks([]task{t})
 }

@@ -25,8 +25,8 @@ const Protocol = "/ferry/lists/1"
 const (
 	// maxOffered is the most publications in one offer, and maxRequested the most pages in one request.
 	maxOffered, maxRequested = 256, 4096
-	// keeperPatience is how long a keeper may take to look through, or to sync, a large list.
-	keeperPatience = 30 * time.Second
+	// replyTimeout is how long a keeper may take to look through, or to sync, a large list.
+	replyTimeout = 30 * time.Second
 )
 
 var errRefused = errors.New("the site does not take the dataset's lists from this member")
@@ -110,7 +110,7 @@ func requestPages(stream *p2p.Stream, wanted []manifest.Blob, keep func(chunk.Ha
 }
 
 // send makes one offer to a site, and returns the publications whose lists the site then has.
-func (s *Spreader) send(ctx context.Context, to peer.ID, offered offer) (kept []chunk.Hash, _ error) {
+func (s *Spreader) sendOffer(ctx context.Context, to peer.ID, offered offer) (kept []chunk.Hash, _ error) {
 	stream, err := s.Host.Open(ctx, to, Protocol)
 	if err != nil {
 		return nil, err
@@ -129,7 +129,7 @@ func (s *Spreader) send(ctx context.Context, to peer.ID, offered offer) (kept []
 			return nil, wire.ErrMalformed
 		}
 
-		stream.Timeout = keeperPatience
+		stream.Timeout = replyTimeout
 		for _, id := range answer.Wanted {
 			data, err := s.Catalog.Blob(offered.Dataset, id)
 			if err != nil {
@@ -143,8 +143,8 @@ func (s *Spreader) send(ctx context.Context, to peer.ID, offered offer) (kept []
 }
 
 // give has a site store some lists. A site that lacks their records is first sent those.
-func (s *Spreader) give(ctx context.Context, to peer.ID, offered offer) error {
-	kept, err := s.send(ctx, to, offered)
+func (s *Spreader) deliver(ctx context.Context, to peer.ID, offered offer) error {
+	kept, err := s.sendOffer(ctx, to, offered)
 	if err != nil || len(kept) == len(offered.Publications) {
 		return err
 	}
@@ -152,7 +152,7 @@ func (s *Spreader) give(ctx context.Context, to peer.ID, offered offer) error {
 	if err := s.Mesh.CatchUp(ctx, to, offered.Dataset); err != nil {
 		return err
 	}
-	kept, err = s.send(ctx, to, offered)
+	kept, err = s.sendOffer(ctx, to, offered)
 	if err == nil && len(kept) != len(offered.Publications) {
 		return errRefused
 	}
@@ -161,7 +161,7 @@ func (s *Spreader) give(ctx context.Context, to peer.ID, offered offer) error {
 
 // RunsFirstRelease reports whether a site that serves is too old to keep lists, or to understand a mending.
 func (s *Spreader) RunsFirstRelease(ctx context.Context, id peer.ID) bool {
-	_, err := s.send(ctx, id, offer{})
+	_, err := s.sendOffer(ctx, id, offer{})
 	return isUnsupported(err)
 }
 

@@ -43,7 +43,7 @@ func (s *Spreader) Heard(records []record.Record) {
 
 		t, found, _ := tasks.Get(s.DB, taskKey(catalog.Name(r.Subject), r.ID)) // the next start finds it otherwise
 		if found {
-			s.plan(t)
+			s.scheduleTask(t)
 		}
 	}
 }
@@ -88,16 +88,16 @@ func (s *Spreader) awaitSite(id peer.ID) {
 }
 
 // plan puts a new task's dataset on the schedule.
-func (s *Spreader) plan(t task) {
+func (s *Spreader) scheduleTask(t task) {
 	next := attempt{at: time.Now()}
 	if t.Author != s.Host.ID() {
 		next.at = next.at.Add(fetchDelay)
 	}
-	s.planAttempt(t.Dataset, next)
+	s.scheduleAttempt(t.Dataset, next)
 }
 
-// planAttempt schedules an attempt, unless an earlier one is planned.
-func (s *Spreader) planAttempt(name catalog.Name, next attempt) {
+// scheduleAttempt schedules an attempt, unless an earlier one is planned.
+func (s *Spreader) scheduleAttempt(name catalog.Name, next attempt) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	planned, found := s.schedule[name]
@@ -142,7 +142,7 @@ func (s *Spreader) Run(ctx context.Context) {
 		working.SetLimit(datasetsAtOnce)
 		for name, last := range due {
 			working.Go(func() error {
-				s.try(ctx, name, last.failures)
+				s.attemptTasks(ctx, name, last.failures)
 				return nil
 			})
 		}
@@ -154,8 +154,8 @@ func (s *Spreader) Run(ctx context.Context) {
 	}
 }
 
-func (s *Spreader) try(ctx context.Context, name catalog.Name, failures int) {
-	finished, err := s.work(ctx, name)
+func (s *Spreader) attemptTasks(ctx context.Context, name catalog.Name, failures int) {
+	finished, err := s.runTasks(ctx, name)
 	if finished && err == nil || ctx.Err() != nil {
 		return
 	}
@@ -163,7 +163,7 @@ func (s *Spreader) try(ctx context.Context, name catalog.Name, failures int) {
 		s.Log.Warn("cannot spread a list of files yet", "dataset", name, "reason", err)
 	}
 	wait := min(firstRetry<<min(failures, 16), maxRetry)
-	s.planAttempt(name, attempt{at: time.Now().Add(wait), failures: failures + 1})
+	s.scheduleAttempt(name, attempt{at: time.Now().Add(wait), failures: failures + 1})
 }
 
 // loadTasks schedules the tasks that are stored. It does so at the start, and after a member has been revoked.
@@ -182,7 +182,7 @@ func (s *Spreader) loadTasks(ctx context.Context) (err error) {
 	}
 	stored, err := kv.Collect(tasks.Values(s.DB, ""))
 	for _, t := range stored {
-		s.plan(t)
+		s.scheduleTask(t)
 	}
 	return err
 }

@@ -17,7 +17,7 @@ import (
 const (
 	// Once a list has been on one other site for this long, its author stops looking for more. The keepers that were
 	// away fetch the list when they return.
-	offerFor = time.Hour
+	offerPeriod = time.Hour
 	// rescanBatch is how many records a rescan looks at in one transaction.
 	rescanBatch = 1024
 )
@@ -38,16 +38,16 @@ type task struct {
 	Review bool `cbor:"5,keyasint,omitempty"`
 }
 
-func taskFolder(name catalog.Name) string { return chunk.Sum([]byte(name)).String()[:32] }
+func taskPrefix(name catalog.Name) string { return chunk.Sum([]byte(name)).String()[:32] }
 
 func taskKey(name catalog.Name, publication chunk.Hash) string {
-	return taskFolder(name) + "/" + publication.String()
+	return taskPrefix(name) + "/" + publication.String()
 }
 
 // Note stores the tasks that follow from new records, in the transaction that logs the records.
 func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
 	for _, r := range records {
-		if s.concerns(r) {
+		if s.createsTask(r) {
 			name := catalog.Name(r.Subject)
 			tasks.Put(tx, taskKey(name, r.ID), task{name, r.ID, r.Author, time.Now().UnixMilli(), r.Kind == record.Decree})
 		}
@@ -55,7 +55,7 @@ func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
 }
 
 // concerns reports whether a record gives this site a task.
-func (s *Spreader) concerns(r record.Record) bool {
+func (s *Spreader) createsTask(r record.Record) bool {
 	name := catalog.Name(r.Subject)
 	if r.Kind == record.Decree {
 		return slices.Contains(s.Catalog.Authors(name), s.Host.ID())
@@ -88,7 +88,7 @@ func (s *Spreader) withOwnLists(name catalog.Name, all []task) ([]task, error) {
 	})
 }
 
-func (s *Spreader) finish(done []task) error {
+func (s *Spreader) deleteTasks(done []task) error {
 	return s.DB.Update(func(tx *kv.Tx) error {
 		for _, t := range done {
 			tasks.Delete(tx, taskKey(t.Dataset, t.Publication))
@@ -141,8 +141,8 @@ func (s *Spreader) rescan(ctx context.Context) error {
 }
 
 // work tries each of a dataset's tasks once, and reports whether none is left.
-func (s *Spreader) work(ctx context.Context, name catalog.Name) (finished bool, _ error) {
-	all, err := tasks.All(s.DB, taskFolder(name))
+func (s *Spreader) runTasks(ctx context.Context, name catalog.Name) (finished bool, _ error) {
+	all, err := tasks.All(s.DB, taskPrefix(name))
 	if err != nil {
 		return false, err
 	}
@@ -182,7 +182,7 @@ func (s *Spreader) work(ctx context.Context, name catalog.Name) (finished bool, 
 		}
 		done = append(done, fetched...)
 	}
-	return len(done) == len(all), s.finish(done)
+	return len(done) == len(all), s.deleteTasks(done)
 }
 
 // offerTasks returns the tasks that are done.
@@ -192,7 +192,7 @@ func (s *Spreader) offerTasks(ctx context.Context, name catalog.Name, due []task
 		return due
 	}
 	return slices.DeleteFunc(due, func(t task) bool {
-		return coverage.Sites == 0 || time.Since(time.UnixMilli(t.Since)) < offerFor
+		return coverage.Sites == 0 || time.Since(time.UnixMilli(t.Since)) < offerPeriod
 	})
 }
 

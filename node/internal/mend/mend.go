@@ -159,7 +159,7 @@ func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost publicati
 			}
 		}
 
-		intent := catalogdb.Intent{Mending: mending, Message: explain(message, "Write off", batch)}
+		intent := catalogdb.Intent{Mending: mending, Message: messageFor(message, "Write off", batch)}
 		if err := m.Site.Publish(ctx, name, intent); err != nil {
 			return err
 		}
@@ -174,7 +174,7 @@ func (m *Mender) restore(ctx context.Context, name catalog.Name, found publicati
 			mending.Restored = append(mending.Restored, p.ID)
 		}
 
-		intent := catalogdb.Intent{Mending: mending, Message: explain(message, "Restore", batch)}
+		intent := catalogdb.Intent{Mending: mending, Message: messageFor(message, "Restore", batch)}
 		if err := m.Site.Publish(ctx, name, intent); err != nil {
 			return err
 		}
@@ -183,7 +183,7 @@ func (m *Mender) restore(ctx context.Context, name catalog.Name, found publicati
 }
 
 // explain returns the user's message or, if there is none, one that says in `ferry log` what a mending did.
-func explain(message, verb string, batch publications) string {
+func messageFor(message, verb string, batch publications) string {
 	if message != "" {
 		return message
 	}

@@ -14,8 +14,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// settleTime lets the records that a new connection brings arrive. Among them may be another site's restoration.
-const settleTime = time.Second
+// catchUpDelay lets the records that a new connection brings arrive. Among them may be another site's restoration.
+const catchUpDelay = time.Second
 
 // Heard is told of records once they are in the log.
 func (m *Mender) Heard(records []record.Record) {
@@ -75,7 +75,7 @@ func (m *Mender) Run(ctx context.Context) {
 	}
 
 	failures := 0
-	for m.wake.Wait(ctx, 24*time.Hour) && wake.Sleep(ctx, settleTime) {
+	for m.wake.Wait(ctx, 24*time.Hour) && wake.Sleep(ctx, catchUpDelay) {
 		var failed []catalog.Name
 		for name := range m.takeDue() {
 			err := m.restoreFound(ctx, name)

@@ -13,7 +13,7 @@ import (
 )
 
 // maxValues is the most that a label has. The rest are added up under others, which can be no name.
-const maxValues, others = 256, "(others)"
+const maxValues, otherValues = 256, "(others)"
 
 // A Reading is one metric, now. It has a value for each value of its label, or one under "" if it has none.
 type Reading struct {
@@ -61,19 +61,19 @@ func (m *Meter) Collect(to chan<- prometheus.Metric) {
 			kind = prometheus.CounterValue
 		}
 		desc := prometheus.NewDesc("ferry_"+r.Name, r.Help, labels, nil)
-		for key, value := range bounded(r.Values) {
+		for key, value := range limitValues(r.Values) {
 			to <- prometheus.MustNewConstMetric(desc, kind, value, []string{key}[:len(labels)]...)
 		}
 	}
 }
 
-func bounded(values map[string]float64) map[string]float64 {
+func limitValues(values map[string]float64) map[string]float64 {
 	kept := map[string]float64{}
 	for i, key := range slices.Sorted(maps.Keys(values)) {
 		if i < maxValues {
 			kept[key] += values[key]
 		} else {
-			kept[others] += values[key]
+			kept[otherValues] += values[key]
 		}
 	}
 	return kept

@@ -120,24 +120,24 @@ func (d *Document) schema(t reflect.Type) *jsonschema.Schema {
 	}
 	s := reflector.ReflectFromType(t)
 	for _, each := range s.Definitions {
-		relink(each)
+		rewriteRefs(each)
 	}
 	maps.Copy(d.Components.Schemas, s.Definitions)
 	s.Version, s.Definitions = "", nil
-	relink(s)
+	rewriteRefs(s)
 	return s
 }
 
-func relink(s *jsonschema.Schema) {
+func rewriteRefs(s *jsonschema.Schema) {
 	if s == nil || s == jsonschema.TrueSchema || s == jsonschema.FalseSchema {
 		return
 	}
 	s.Ref = strings.Replace(s.Ref, "#/$defs/", "#/components/schemas/", 1)
 	for field := s.Properties.Oldest(); field != nil; field = field.Next() {
-		relink(field.Value)
+		rewriteRefs(field.Value)
 	}
-	relink(s.Items)
-	relink(s.AdditionalProperties)
+	rewriteRefs(s.Items)
+	rewriteRefs(s.AdditionalProperties)
 }
 
 // Lines returns the document as JSON with a line for each call and each type, which keeps its changes readable.

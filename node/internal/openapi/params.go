@@ -37,7 +37,7 @@ func Bind[In any](r *http.Request) (in In, _ error) {
 			texts = []string{r.PathValue(p.name)}
 		}
 		for _, text := range texts {
-			if !set(value.FieldByIndex(p.Index), text) {
+			if !setField(value.FieldByIndex(p.Index), text) {
 				return in, errkind.Invalid("%s %.80q is not %s", p.name, text, map[bool]string{true: "true or false", false: "a whole number"}[p.Type.Kind() == reflect.Bool])
 			}
 		}
@@ -45,7 +45,7 @@ func Bind[In any](r *http.Request) (in In, _ error) {
 	return in, nil
 }
 
-func set(field reflect.Value, text string) bool {
+func setField(field reflect.Value, text string) bool {
 	switch field.Kind() {
 	case reflect.String:
 		field.SetString(text)
@@ -56,10 +56,10 @@ func set(field reflect.Value, text string) bool {
 		return err == nil
 	case reflect.Pointer:
 		field.Set(reflect.New(field.Type().Elem()))
-		return set(field.Elem(), text)
+		return setField(field.Elem(), text)
 	case reflect.Slice:
 		field.Set(reflect.Append(field, reflect.Zero(field.Type().Elem())))
-		return set(field.Index(field.Len()-1), text)
+		return setField(field.Index(field.Len()-1), text)
 	default:
 		n, err := strconv.ParseInt(text, 10, field.Type().Bits())
 		field.SetInt(n)

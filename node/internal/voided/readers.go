@@ -42,9 +42,9 @@ func (r Readers) Cover(other catalogdb.Access, member func(peer.ID) trust.Member
 	if other.Open {
 		return len(r) == 0
 	}
-	strangeGroup := slices.ContainsFunc(other.Groups, func(group string) bool { return !r.admitGroup(group) })
-	stranger := slices.ContainsFunc(other.Members, func(id peer.ID) bool { return !r.Admit(member(id).Certificate) })
-	return !strangeGroup && !stranger
+	hasOtherGroup := slices.ContainsFunc(other.Groups, func(group string) bool { return !r.admitGroup(group) })
+	hasOtherMember := slices.ContainsFunc(other.Members, func(id peer.ID) bool { return !r.Admit(member(id).Certificate) })
+	return !hasOtherGroup && !hasOtherMember
 }
 
 // Named returns the groups, and the keys of those of some members, that a list names and all lists admit.

@@ -18,7 +18,7 @@ import (
 )
 
 var (
-	errTaken      = errors.New("the dataset has another file at its path; --replace replaces that")
+	errPathTaken  = errors.New("the dataset has another file at its path; --replace replaces that")
 	errNotFetched = errors.New("it could not be fetched")
 )
 
@@ -40,7 +40,7 @@ type Request struct {
 func (s *Service) Recover(ctx context.Context, request Request, draft *replica.Draft) (unchanged int64, _ error) {
 	r := &recovery{Service: s, Request: request, draft: draft, seen: map[chunk.Hash]bool{}}
 	for _, p := range request.Publications {
-		if err := r.takePublication(ctx, p); err != nil {
+		if err := r.recoverPublication(ctx, p); err != nil {
 			return 0, err
 		}
 	}
@@ -57,7 +57,7 @@ type recovery struct {
 	unchanged int64
 }
 
-func (r *recovery) takePublication(ctx context.Context, p catalogdb.VoidPublication) error {
+func (r *recovery) recoverPublication(ctx context.Context, p catalogdb.VoidPublication) error {
 	var batch []manifest.Item
 	for item, err := range r.Files(ctx, r.From, p) {
 		if err != nil {
@@ -65,7 +65,7 @@ func (r *recovery) takePublication(ctx context.Context, p catalogdb.VoidPublicat
 			break
 		}
 		if len(batch) > 0 && batch[0].Page != item.Page {
-			if err := r.takePage(ctx, p, batch); err != nil {
+			if err := r.recoverPage(ctx, p, batch); err != nil {
 				return err
 			}
 			batch = nil
@@ -79,7 +79,7 @@ func (r *recovery) takePublication(ctx context.Context, p catalogdb.VoidPublicat
 			batch = append(batch, item)
 		}
 	}
-	return r.takePage(ctx, p, batch)
+	return r.recoverPage(ctx, p, batch)
 }
 
 // wants decides whether an entry is published again.
@@ -99,15 +99,15 @@ func (r *recovery) wants(entry *manifest.Entry) (bool, error) {
 		r.unchanged += entry.Totals().Files
 		return false, nil
 	case taken && !r.Replace:
-		r.Failed(entry.Path, errTaken)
+		r.Failed(entry.Path, errPathTaken)
 		return false, nil
 	default:
 		return true, nil
 	}
 }
 
-// takePage fetches some entries of one page, and drafts those that have arrived.
-func (r *recovery) takePage(ctx context.Context, p catalogdb.VoidPublication, items []manifest.Item) error {
+// recoverPage fetches some entries of one page, and drafts those that have arrived.
+func (r *recovery) recoverPage(ctx context.Context, p catalogdb.VoidPublication, items []manifest.Item) error {
 	if len(items) == 0 {
 		return context.Cause(ctx)
 	}

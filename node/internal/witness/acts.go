@@ -20,36 +20,36 @@ const (
 	maxLookups    = 256
 	lookupsAtOnce = 32
 
-	whyMajority = "is among the majority of sites that are out of reach"
+	majorityReason = "is among the majority of sites that are out of reach"
 )
 
 // BeforeClosing hears the sites that may have published into a dataset, and those that hold it.
 func (p *Panel) BeforeClosing(ctx context.Context, name catalog.Name) (Hearing, error) {
 	holders := p.Holders(ctx, name)
-	needs := func() []need {
+	requirements := func() []requirement {
 		reads := p.Readers(name)
 		isHolder := func(m trust.Member) bool { return m.Holds() && slices.Contains(holders, m.Subject) }
-		needs := []need{{p.Members(isHolder), all, "holds " + string(name)}}
-		needs = append(needs, p.owners(name, "", "may publish into "+string(name))...)
+		requirements := []requirement{{p.Members(isHolder), all, "holds " + string(name)}}
+		requirements = append(requirements, p.owners(name, "", "may publish into "+string(name))...)
 		for _, rule := range p.Rules.For(name) {
-			needs = append(needs, p.ruleSites(rule, reads))
+			requirements = append(requirements, p.ruleSites(rule, reads))
 		}
-		return needs
+		return requirements
 	}
-	return p.hear(ctx, needs, catalogdb.Topic(name), record.Rules)
+	return p.hear(ctx, requirements, catalogdb.Topic(name), record.Rules)
 }
 
 // BeforeDestroying hears the sites that may have undone an order to destroy a dataset. The member that is excused,
 // if there is one, is asked and need not answer.
 func (p *Panel) BeforeDestroying(ctx context.Context, name catalog.Name, excused peer.ID) (Hearing, error) {
-	needs := func() []need { return p.owners(name, excused, "may have undone the order") }
-	return p.hear(ctx, needs, catalogdb.Topic(name))
+	requirements := func() []requirement { return p.owners(name, excused, "may have undone the order") }
+	return p.hear(ctx, requirements, catalogdb.Topic(name))
 }
 
 // owners returns what it takes to know all that the owners of a dataset have signed. An owner is a reader who may
 // publish in the scope. Every owner that serves must answer. A laptop hands its records to any few sites, so if an
 // owner is one, half of all sites must answer too.
-func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []need {
+func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []requirement {
 	reads := p.Readers(name)
 	owns := func(m trust.Member) bool {
 		return reads(m.Subject) && decide.MayPublish(m.Certificate, name.Scope()) == nil
@@ -57,23 +57,23 @@ func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []need {
 	sites := p.Members(func(m trust.Member) bool { return owns(m) && m.Serves() && m.Subject != excused })
 	laptops := p.Members(func(m trust.Member) bool { return owns(m) && !m.Serves() })
 
-	needs := []need{{sites, all, why}, {sites: p.Members(owns), quorum: none}}
+	requirements := []requirement{{sites, all, why}, {sites: p.Members(owns), quorum: none}}
 	if len(laptops) > 0 {
-		needs = append(needs, p.mostSites(excused))
+		requirements = append(requirements, p.mostSites(excused))
 	}
-	return needs
+	return requirements
 }
 
 // mostSites is met unless this node is cut off from the greater part of the mesh.
-func (p *Panel) mostSites(excused peer.ID) need {
+func (p *Panel) mostSites(excused peer.ID) requirement {
 	sites := p.Members(func(m trust.Member) bool { return m.Serves() && m.Subject != excused })
-	return need{sites, half, whyMajority}
+	return requirement{sites, half, majorityReason}
 }
 
 // ruleSites stands in for the holders that this node has not heard of: a rule may have fallen on any of its sites.
-func (p *Panel) ruleSites(rule decide.Rule, counts func(peer.ID) bool) need {
+func (p *Panel) ruleSites(rule decide.Rule, counts func(peer.ID) bool) requirement {
 	sites := p.Members(func(m trust.Member) bool { return m.Serves() && rule.Covers(m) && counts(m.Subject) })
-	return need{sites, half, "may keep " + string(rule.Pattern) + " for rule " + string(rule.ID)}
+	return requirement{sites, half, "may keep " + string(rule.Pattern) + " for rule " + string(rule.ID)}
 }
 
 // BeforeRevoking hears the sites that may know what a member has published. The member itself need not answer.
@@ -91,24 +91,24 @@ func (p *Panel) BeforeLeaving(ctx context.Context, member trust.Member, groups [
 	}
 
 	itself := p.Members(func(m trust.Member) bool { return m.Subject == member.Subject && m.Serves() })
-	p.weigh(hearing, need{itself, all, "may have published since it was last heard"})
+	p.addMissing(hearing, requirement{itself, all, "may have published since it was last heard"})
 	return hearing, nil
 }
 
 // beforeLosing asks every site, and needs the word of those that have to do with the scopes that a member loses.
 func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses func(scope string) bool) (Hearing, error) {
 	isOther := func(id peer.ID) bool { return id != member.Subject }
-	needs := func() []need {
-		var needs []need
+	requirements := func() []requirement {
+		var requirements []requirement
 		for _, rule := range p.Rules.All() {
 			if scope := rule.Pattern.Scope(); scope == "" || loses(scope) {
-				needs = append(needs, p.ruleSites(rule.Rule, isOther))
+				requirements = append(requirements, p.ruleSites(rule.Rule, isOther))
 			}
 		}
 		everyone := p.Members(func(m trust.Member) bool { return m.Holds() || m.Subject == member.Subject })
-		return append(needs, p.mostSites(member.Subject), need{sites: everyone, quorum: none})
+		return append(requirements, p.mostSites(member.Subject), requirement{sites: everyone, quorum: none})
 	}
-	hearing, err := p.hear(ctx, needs)
+	hearing, err := p.hear(ctx, requirements)
 	if err != nil {
 		return hearing, err
 	}
@@ -127,7 +127,7 @@ func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses fun
 	holders := p.HoldersOf(ctx, datasets)
 	for _, name := range datasets {
 		holdsNone := func(id peer.ID) bool { return !slices.Contains(holders[name], id) }
-		p.weigh(hearing, need{slices.DeleteFunc(slices.Clone(silent), holdsNone), all, "holds " + string(name)})
+		p.addMissing(hearing, requirement{slices.DeleteFunc(slices.Clone(silent), holdsNone), all, "holds " + string(name)})
 	}
 	return hearing, context.Cause(ctx)
 }

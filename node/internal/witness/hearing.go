@@ -28,7 +28,7 @@ const (
 )
 
 // A need is some sites whose word an act takes.
-type need struct {
+type requirement struct {
 	sites  []peer.ID
 	quorum quorum
 	// why completes a sentence about one of the sites, such as "holds cms:run".
@@ -36,7 +36,7 @@ type need struct {
 }
 
 // lacking returns the sites whose silence leaves the need unmet.
-func (n need) lacking(answers Answers) []peer.ID {
+func (n requirement) missingSites(answers Answers) []peer.ID {
 	silent := slices.DeleteFunc(slices.Clone(n.sites), answers.Heard)
 	if n.quorum == none || n.quorum == half && 2*len(silent) <= len(n.sites) {
 		return nil
@@ -53,10 +53,10 @@ type Hearing struct {
 
 // hear exchanges records with all whom the needs name. Those records can show more members, rules or readers, so it
 // goes on until the needs name nobody new.
-func (p *Panel) hear(ctx context.Context, needs func() []need, topics ...record.Topic) (Hearing, error) {
+func (p *Panel) hear(ctx context.Context, requirements func() []requirement, topics ...record.Topic) (Hearing, error) {
 	hearing := Hearing{Answers: Answers{}, Missing: map[peer.ID]string{}}
 	for ctx.Err() == nil {
-		current := needs()
+		current := requirements()
 		unasked := map[peer.ID]bool{}
 		for _, n := range current {
 			for _, id := range n.sites {
@@ -66,7 +66,7 @@ func (p *Panel) hear(ctx context.Context, needs func() []need, topics ...record.
 			}
 		}
 		if len(unasked) == 0 {
-			p.weigh(hearing, current...)
+			p.addMissing(hearing, current...)
 			break
 		}
 		maps.Copy(hearing.Answers, p.Exchange(ctx, slices.Collect(maps.Keys(unasked)), topics...))
@@ -75,9 +75,9 @@ func (p *Panel) hear(ctx context.Context, needs func() []need, topics ...record.
 }
 
 // weigh adds to a hearing the sites that some needs lack. A site keeps the first reason that was found for it.
-func (p *Panel) weigh(hearing Hearing, needs ...need) {
-	for _, n := range needs {
-		for _, id := range n.lacking(hearing.Answers) {
+func (p *Panel) addMissing(hearing Hearing, requirements ...requirement) {
+	for _, n := range requirements {
+		for _, id := range n.missingSites(hearing.Answers) {
 			if _, noted := hearing.Missing[id]; !noted {
 				member, _ := p.Roster.Member(id)
 				hearing.Missing[id] = fmt.Sprintf("%s, which %s (%v)", member.Name, n.why, hearing.Answers[id])

@@ -69,7 +69,7 @@ func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Con
 	askAlong := func(route p2p.Route) {
 		ctx, cancel := context.WithTimeout(ctx, askTimeout)
 		defer cancel()
-		err := explain(ask(ctx, route))
+		err := detectTooOld(ask(ctx, route))
 
 		mu.Lock()
 		defer mu.Unlock()
@@ -121,7 +121,7 @@ func (p *Panel) dial(ctx context.Context, id peer.ID) error {
 }
 
 // explain recognises the two ways in which a member refuses a protocol that it does not know.
-func explain(err error) error {
+func detectTooOld(err error) error {
 	if err == nil {
 		return nil
 	}
