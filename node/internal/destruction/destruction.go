@@ -1,8 +1,14 @@
-// Package destruction decides when a dataset that its owner has ordered destroyed may be deleted.
+// Package destruction decides when a site may delete a dataset that an owner has ordered destroyed.
 //
-// An order starts a wait. When the wait has ended, the orderer's node hears from every site that could have undone the
-// order, and then signs a confirmation. A holder deletes only when it has that confirmation, and its own count of the
-// wait has passed. An undo outranks the order and its confirmation wherever it is known, so no clock judges an undo.
+// A destroy order goes through these steps:
+//
+//  1. An owner signs the order ([Service.Order]), which starts a wait.
+//  2. When the wait has ended, that owner's node exchanges records with every site that could have undone the order,
+//     and then signs a confirmation ([Service.Run]). If that node is gone, another owner can ([Service.Confirm]).
+//  3. A holder deletes its files once it has the confirmation, and the wait has also ended by its own clock.
+//
+// An undo ([Service.Undo]) overrides both the order and its confirmation at every site that learns of the undo. So no
+// site has to judge by a clock whether an undo came in time.
 package destruction
 
 import (
@@ -27,7 +33,8 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/witness"
 )
 
-// undoRounds is how often an undo is signed again because the sites knew of a later order.
+// undoRounds is the most times that Undo signs an undo. It signs again whenever the sites turn out to have a later
+// order.
 const undoRounds = 3
 
 var (
@@ -42,39 +49,48 @@ type Options struct {
 	Witnesses *witness.Panel
 	Clock     func() time.Time
 	Log       *slog.Logger
-	// Tell spreads a record of this node's, and waits until a few sites have it.
+	// Tell spreads a record that this node has signed, and waits until a few sites have the record.
 	Tell func(context.Context, record.Record)
-	// Consult catches up on a dataset with a few sites. It fails if there are some, and none answers.
+	// Consult fetches a dataset's latest records from a few sites. It fails if there are sites to ask and none answers.
 	Consult func(context.Context, catalog.Name) error
-	// Delete removes what this site still has of a dataset, and reports whether there was anything.
+	// Delete deletes the files that this site still has of a dataset, and reports whether there were any.
 	Delete func(context.Context, catalog.Name) (deleted bool, err error)
-	// Destroyed is told when a dataset has become destroyed here, before its files are deleted.
+	// Destroyed is called when a dataset has been marked as destroyed at this site, before its files are deleted.
 	Destroyed func(catalog.Name)
 }
 
-// A Service is one node's part in destroying datasets. Its callers check that they may change the dataset.
+// A Service signs, confirms and carries out destroy orders for one node. It checks no rights: the caller must check
+// that this member may change the dataset.
 type Service struct {
 	Options
 	wake wake.Signal
-	// signing is held from reading an order to signing the next, so that this node never confirms what it has undone.
+	// signing is a lock. It is held from reading a dataset's order until the next order is signed, so that this node
+	// never confirms an order that it has just undone.
 	signing chan struct{}
 
-	mu     sync.Mutex
+	mu sync.Mutex
+	// delays has the datasets whose last attempt failed.
 	delays map[catalog.Name]delay
-	// deleting has what stops each deletion that is under way.
+	// deleting has the function that cancels each deletion that is under way.
 	deleting map[catalog.Name]context.CancelCauseFunc
 }
 
 // New returns a service that does nothing by itself until [Service.Run].
 func New(o Options) *Service {
 	return &Service{
-		Options: o, wake: wake.New(), signing: make(chan struct{}, 1),
-		delays: map[catalog.Name]delay{}, deleting: map[catalog.Name]context.CancelCauseFunc{},
+		Options:  o,
+		wake:     wake.New(),
+		signing:  make(chan struct{}, 1),
+		delays:   map[catalog.Name]delay{},
+		deleting: map[catalog.Name]context.CancelCauseFunc{},
 	}
 }
 
-// sign signs the order that next derives from the present one, and spreads it.
-func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) error {
+// A nextOrder derives the record to sign (an order, an undo or a confirmation) from a dataset's current order.
+type nextOrder func(current catalogdb.DestroyOrder) (catalogdb.Order, error)
+
+// sign signs the record that next returns, and spreads that record.
+func (s *Service) sign(ctx context.Context, name catalog.Name, next nextOrder) error {
 	signed, err := s.signNext(name, next)
 	if err != nil {
 		return err
@@ -83,7 +99,8 @@ func (s *Service) sign(ctx context.Context, name catalog.Name, next func(catalog
 	return nil
 }
 
-func (s *Service) signNext(name catalog.Name, next func(catalogdb.DestroyOrder) (catalogdb.Order, error)) (record.Record, error) {
+// signNext reads a dataset's current order and signs the record that next returns, all under the signing lock.
+func (s *Service) signNext(name catalog.Name, next nextOrder) (record.Record, error) {
 	s.signing <- struct{}{}
 	defer func() { <-s.signing }()
 
@@ -98,20 +115,21 @@ func (s *Service) signNext(name catalog.Name, next func(catalogdb.DestroyOrder) 
 	return s.Ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(catalogdb.ControlRecord{Order: &order}))
 }
 
-// waitEnded reports whether an order's wait is over by this site's count, or by the date that the order bears.
+// waitEnded reports whether an order's wait is over, counted either from when this site received the order or from the
+// date in the order.
 func (s *Service) waitEnded(order catalogdb.DestroyOrder) bool {
 	now := s.Clock()
 	return !now.Before(order.DueHere()) || !now.Before(order.Due())
 }
 
-// Waiting reports whether a dataset is known here to be within the wait of an order.
+// Waiting reports whether this site knows of a destroy order for the dataset whose wait has not ended.
 func (s *Service) Waiting(name catalog.Name) bool {
 	order, err := s.Catalog.DestroyOrder(name)
 	return err == nil && order.InForce() && !s.waitEnded(order)
 }
 
-// checkUndoable fails if it is too late to undo or replace an order. A confirmation that comes before the wait has ended
-// here was made by a fast clock, and closes nothing.
+// checkUndoable fails if it is too late to undo or replace an order. A confirmation that arrives before the wait has
+// ended here came from a node with a fast clock, and does not make it too late.
 func (s *Service) checkUndoable(order catalogdb.DestroyOrder) error {
 	_, confirmed, err := s.Catalog.Confirmer(order)
 	if err != nil {
@@ -125,7 +143,7 @@ func (s *Service) checkUndoable(order catalogdb.DestroyOrder) error {
 
 func formatTime(t time.Time) string { return t.UTC().Format(time.RFC3339) }
 
-// Order orders a dataset destroyed. It replaces any order that stands, so the wait starts again.
+// Order signs a destroy order for a dataset. The order replaces any order in force, so the wait starts again.
 func (s *Service) Order(ctx context.Context, name catalog.Name, wait time.Duration) error {
 	return s.sign(ctx, name, func(order catalogdb.DestroyOrder) (catalogdb.Order, error) {
 		if err := s.checkUndoable(order); err != nil {
@@ -135,16 +153,16 @@ func (s *Service) Order(ctx context.Context, name catalog.Name, wait time.Durati
 	})
 }
 
-// An UndoResult says how far an undo has got.
+// An UndoResult says which sites an undo has not reached, and what may follow from that.
 type UndoResult struct {
 	// Unreached names the sites that may hold the dataset, and have not been told.
 	Unreached []string
-	// Risk says why copies may be deleted in spite of the undo. It is empty if none can be.
+	// Risk says why copies may be deleted in spite of the undo. It is empty if no copy is at risk.
 	Risk string
 }
 
-// Undo calls an order off, and tells every site that may hold the dataset. If the order has been undone already, it
-// only tells them again.
+// Undo cancels a destroy order, and sends the undo to every site that may hold the dataset. If the order has been
+// undone already, Undo only sends that undo again.
 func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, error) {
 	undone, err := s.Catalog.DestroyOrder(name)
 	if err != nil {
@@ -167,7 +185,9 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 		sites := s.Witnesses.Members(func(m trust.Member) bool { return m.Holds() && reads(m.Subject) })
 		answers := s.Witnesses.Exchange(ctx, sites, catalogdb.Topic(name))
 
-		if order, err = s.Catalog.DestroyOrder(name); err != nil {
+		// The exchange may have brought a later order, which the undo does not cancel.
+		order, err = s.Catalog.DestroyOrder(name)
+		if err != nil {
 			return UndoResult{}, err
 		}
 		if !order.InForce() {
@@ -177,6 +197,7 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 	return UndoResult{}, fmt.Errorf("%s keeps ordering it destroyed", s.Ledger.Name(order.Author))
 }
 
+// buildUndo is the nextOrder that undoes the current order.
 func (s *Service) buildUndo(order catalogdb.DestroyOrder) (catalogdb.Order, error) {
 	return order.Undo(), s.checkUndoable(order)
 }
@@ -194,15 +215,20 @@ func (s *Service) assessUndo(undone catalogdb.DestroyOrder, answers witness.Answ
 		return result, err
 	}
 	self := s.Ledger.Self()
-	// The order cannot be confirmed by a site that knows of the undo, nor unforced while such an owner serves.
-	blocked := undone.Author == self.Subject || answers.Heard(undone.Author) || self.Serves() && !s.waitEnded(undone)
+
+	// A site that knows of the undo never confirms the order. Nor can any site confirm the order without --force while
+	// this owner runs a daemon, because that site would have to ask this owner first.
+	authorKnows := undone.Author == self.Subject || answers.Heard(undone.Author)
+	blocked := authorKnows || self.Serves() && !s.waitEnded(undone)
 
 	switch {
 	case confirmed && s.waitEnded(undone):
-		result.Risk = s.Ledger.Name(confirmer) + " had confirmed the order already, so sites may have deleted their copies"
+		result.Risk = s.Ledger.Name(confirmer) + " had confirmed the order already, " +
+			"so sites may have deleted their copies"
 	case undone.FirstRelease() && s.waitEnded(undone):
 		result.Risk = "the wait had ended, so sites that run the first release of ferry may have deleted their copies"
 	case len(unreached) == 0:
+		// Every site has the undo, so there is no risk.
 	case confirmed:
 		result.Risk = s.Ledger.Name(confirmer) + " has confirmed the order early, " +
 			"so a site that is not told in time deletes its copy"
@@ -217,8 +243,8 @@ func (s *Service) assessUndo(undone catalogdb.DestroyOrder, answers witness.Answ
 	return result, nil
 }
 
-// Confirm confirms an order whose wait has ended, in place of its author's node. That node need not answer, but the
-// other sites that may have undone the order must, unless the confirmation is forced.
+// Confirm confirms an order whose wait has ended, for use when the node that gave the order cannot. That node need not
+// answer. The other sites that may have undone the order must answer, unless force is set.
 func (s *Service) Confirm(ctx context.Context, name catalog.Name, force bool) (warnings []string, _ error) {
 	order, err := s.Catalog.DestroyOrder(name)
 	switch {
@@ -249,6 +275,7 @@ func (s *Service) Confirm(ctx context.Context, name catalog.Name, force bool) (w
 	return warnings, s.signConfirmation(ctx, order)
 }
 
+// signConfirmation confirms an order, unless that order has been undone or replaced since the caller read it.
 func (s *Service) signConfirmation(ctx context.Context, heard catalogdb.DestroyOrder) error {
 	return s.sign(ctx, heard.Dataset, func(order catalogdb.DestroyOrder) (catalogdb.Order, error) {
 		if order.ID != heard.ID {
@@ -258,8 +285,8 @@ func (s *Service) signConfirmation(ctx context.Context, heard catalogdb.DestroyO
 	})
 }
 
-// Wake has [Service.Run] look at the orders again, because one may have changed. It stops any deletion whose order has
-// been undone.
+// Wake makes [Service.Run] read the orders again, because an order may have changed. It also stops any deletion whose
+// order has been undone.
 func (s *Service) Wake() {
 	s.mu.Lock()
 	deleting := maps.Clone(s.deleting)
@@ -273,14 +300,15 @@ func (s *Service) Wake() {
 	s.wake.Notify()
 }
 
-// Connected tells the service that a member is in reach. The orders that wait for it are tried again at once.
+// Connected must be called for each new connection. The orders that were waiting for that member are retried at once.
 func (s *Service) Connected(id peer.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
 	for name, d := range s.delays {
 		if slices.Contains(d.silent, id) {
-			d.retry, d.silent = time.Time{}, nil
+			d.retry = time.Time{}
+			d.silent = nil
 			s.delays[name] = d
 			s.wake.Notify()
 		}

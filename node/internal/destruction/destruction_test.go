@@ -24,7 +24,12 @@ func TestAnUndoStopsADeletionThatHasBegun(t *testing.T) {
 	key, _, err := crypto.GenerateEd25519Key(nil)
 	check.OK(t, err)
 
-	s := New(Options{Catalog: catalogdb.New(db), Log: slog.New(slog.DiscardHandler), Destroyed: func(catalog.Name) {}})
+	s := New(Options{
+		Catalog:   catalogdb.New(db),
+		Log:       slog.New(slog.DiscardHandler),
+		Destroyed: func(catalog.Name) {},
+	})
+	// hear adds a record to the catalog as if it had come from a peer, and returns the dataset's order after that.
 	hear := func(order catalogdb.Order) catalogdb.DestroyOrder {
 		payload := wire.Encode(catalogdb.ControlRecord{Order: &order})
 		r := check.Must(record.Signer{Key: key}.Sign(record.Decree, catalogdb.Topic(name), payload))

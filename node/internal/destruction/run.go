@@ -19,38 +19,42 @@ import (
 )
 
 const (
+	// ordersAtOnce is how many orders are worked on in parallel.
 	ordersAtOnce = 8
-	idlePause    = 24 * time.Hour
-	maxRetry     = 10 * time.Minute
-	// confirmGrace is how long after the wait an owner's site raises an alarm if the order has not been confirmed.
+	// idlePause is how long Run sleeps when no order is due, unless it is woken.
+	idlePause = 24 * time.Hour
+	// maxRetry is the longest back-off after a failure.
+	maxRetry = 10 * time.Minute
+	// confirmGrace is how long an order may stay unconfirmed after its wait, before other owners raise an alarm.
 	confirmGrace = time.Hour
-	// maxAlarms is how many stuck orders raise an alarm each.
+	// maxAlarms is the most stuck orders that are reported.
 	maxAlarms = 20
 )
 
-// A delay is why an order whose wait has ended is not carried out yet.
+// A delay says why an order whose wait has ended has not been carried out, and when it is tried again.
 type delay struct {
 	stage    stage
 	reason   error
 	failures int
 	retry    time.Time
-	// silent are the members whose return is worth an attempt at once.
+	// silent has the members that did not answer. When any of them connects, the order is retried at once.
 	silent []peer.ID
 }
 
-// A stage is how far an order had come at an attempt. Once it has moved on, the next attempt is not held back.
+// A stage identifies an order, and says whether it was confirmed. The back-off after a failure applies only for as long
+// as the stage stays the same.
 type stage struct {
 	order     string
 	confirmed bool
 }
 
-// A silenceError says which members an order waits for.
+// A silenceError is a failure that was caused by members who did not answer.
 type silenceError struct {
 	error
 	silent []peer.ID
 }
 
-// Run confirms this node's orders and carries out those that are confirmed, until ctx ends.
+// Run confirms this node's own orders and carries out all confirmed orders, until ctx ends.
 func (s *Service) Run(ctx context.Context) {
 	pause := time.Duration(0)
 	for s.wake.Wait(ctx, pause) {
@@ -58,7 +62,7 @@ func (s *Service) Run(ctx context.Context) {
 	}
 }
 
-// pass advances every order that is due, and returns how long nothing more will be.
+// advanceAll advances every order that is due, and returns the time until the next order is due.
 func (s *Service) advanceAll(ctx context.Context) time.Duration {
 	orders, err := kv.Collect(s.Catalog.DestroyOrders())
 	if err != nil {
@@ -75,11 +79,11 @@ func (s *Service) advanceAll(ctx context.Context) time.Duration {
 			return nil
 		})
 	}
-	_ = work.Wait() // each visit notes its own failure
+	_ = work.Wait() // advanceIfDue records its own failures.
 	return slices.Min(append(pauses, idlePause))
 }
 
-// visit advances one order if that is due, and returns when it is worth another visit.
+// advanceIfDue advances one order if the order is due. It returns the time until the order should be looked at again.
 func (s *Service) advanceIfDue(ctx context.Context, order catalogdb.DestroyOrder) time.Duration {
 	confirmer, confirmed, err := s.Catalog.Confirmer(order)
 	if err != nil {
@@ -88,7 +92,8 @@ func (s *Service) advanceIfDue(ctx context.Context, order catalogdb.DestroyOrder
 
 	left := order.DueHere().Sub(s.Clock())
 	isOwn := order.Author == s.Ledger.Self().Subject
-	if !confirmed && !isOwn && !order.FirstRelease() { // all that is left to do here is to raise an alarm
+	if !confirmed && !isOwn && !order.FirstRelease() {
+		// This site can only raise an alarm, so give the order's author some time to confirm first.
 		left += confirmGrace
 	}
 	switch {
@@ -100,19 +105,21 @@ func (s *Service) advanceIfDue(ctx context.Context, order catalogdb.DestroyOrder
 		return left
 	}
 
-	now := stage{order.ID.String(), confirmed}
-	if rest := s.backOff(order.Dataset, now); rest > 0 {
-		return rest
+	current := stage{order: order.ID.String(), confirmed: confirmed}
+	if wait := s.backOff(order.Dataset, current); wait > 0 {
+		return wait
 	}
+
 	err = s.advance(ctx, order, confirmer)
-	if err == nil || errors.Is(err, errChanged) || ctx.Err() != nil { // a change wakes the loop by itself
+	// An order that has changed needs no retry, because the new record wakes Run.
+	if err == nil || errors.Is(err, errChanged) || ctx.Err() != nil {
 		s.clearDelay(order.Dataset)
 		return idlePause
 	}
-	return s.noteFailure(order.Dataset, now, err)
+	return s.noteFailure(order.Dataset, current, err)
 }
 
-// advance takes the next step for an order whose wait has passed here. The confirmer is empty if there is none.
+// advance takes the next step for an order whose wait has ended here. confirmer is empty if the order is unconfirmed.
 func (s *Service) advance(ctx context.Context, order catalogdb.DestroyOrder, confirmer peer.ID) error {
 	self := s.Ledger.Self()
 	isOwner := decide.MayPublish(self.Certificate, order.Dataset.Scope()) == nil
@@ -131,25 +138,26 @@ func (s *Service) advance(ctx context.Context, order catalogdb.DestroyOrder, con
 		if err := s.hearOwners(ctx, order); err != nil {
 			return err
 		}
-		return s.signConfirmation(ctx, order) // the new record wakes the loop
+		return s.signConfirmation(ctx, order) // The new record wakes Run for the next step.
 
 	case order.FirstRelease():
-		// No confirmation will come. In its place, this site hears first-hand that the order still stands.
+		// The first release never confirms. Instead, this site asks the owners itself whether the order still holds.
 		if err := s.hearOwners(ctx, order); err != nil {
 			return err
 		}
 		return s.markAndDelete(ctx, order)
 
 	case isOwner:
-		return fmt.Errorf("%s has not confirmed its order; if its node is gone, run `ferry destroy --confirm` or `--undo`",
-			s.Ledger.Name(order.Author))
+		return fmt.Errorf("%s has not confirmed its order; if its node is gone, "+
+			"run `ferry destroy --confirm` or `--undo`", s.Ledger.Name(order.Author))
 
 	default:
 		return nil
 	}
 }
 
-// hearOwners fails unless the orderer, and every other site that may have undone an order, has just been heard.
+// hearOwners exchanges records with the order's author, and with every other site that may have undone the order. It
+// fails if any of them does not answer.
 func (s *Service) hearOwners(ctx context.Context, order catalogdb.DestroyOrder) error {
 	hearing, err := s.Witnesses.BeforeDestroying(ctx, order.Dataset, "")
 	if err != nil {
@@ -169,8 +177,9 @@ func (s *Service) hearOwners(ctx context.Context, order catalogdb.DestroyOrder) 
 	return nil
 }
 
-// lookForUndo asks for news once more before this site deletes. A confirmation may have been forced, or made by a fast
-// clock, so a site that is cut off from all others deletes nothing.
+// lookForUndo fetches the dataset's latest records once more before this site deletes, because the confirmation may
+// have been forced or made with a fast clock. It fails if neither the confirmer nor any other site answers, so a site
+// that is cut off deletes nothing.
 func (s *Service) lookForUndo(ctx context.Context, order catalogdb.DestroyOrder, confirmer peer.ID) error {
 	heardConfirmer := confirmer == s.Ledger.Self().Subject
 	if !heardConfirmer && s.Ledger.CheckMember(confirmer) == nil {
@@ -185,30 +194,30 @@ func (s *Service) lookForUndo(ctx context.Context, order catalogdb.DestroyOrder,
 	return context.Cause(ctx)
 }
 
-// markAndDelete marks a dataset as destroyed here and deletes it, unless the order no longer stands.
+// markAndDelete marks a dataset as destroyed at this site and deletes its files, unless the order has changed.
 func (s *Service) markAndDelete(ctx context.Context, order catalogdb.DestroyOrder) error {
-	stood, err := s.Catalog.MarkDestroyed(order)
+	marked, err := s.Catalog.MarkDestroyed(order)
 	if err != nil {
 		return err
 	}
-	if !stood {
+	if !marked {
 		return errChanged
 	}
 	s.Destroyed(order.Dataset)
 	return s.delete(ctx, order)
 }
 
-// delete removes this site's files, for as long as the order stands.
+// delete deletes this site's files of a destroyed dataset. It stops if the order is undone meanwhile.
 func (s *Service) delete(ctx context.Context, order catalogdb.DestroyOrder) error {
 	ctx, finished := s.beginDeleting(ctx, order.Dataset)
 	defer finished()
 
-	// An undo that came before this moment has stopped nothing, so the order is read again.
-	now, err := s.Catalog.DestroyOrder(order.Dataset)
+	// An undo that arrived before beginDeleting had no deletion to cancel, so read the order again.
+	current, err := s.Catalog.DestroyOrder(order.Dataset)
 	if err != nil {
 		return err
 	}
-	if !now.Done {
+	if !current.Done {
 		return errChanged
 	}
 
@@ -219,7 +228,7 @@ func (s *Service) delete(ctx context.Context, order catalogdb.DestroyOrder) erro
 	return err
 }
 
-// beginDeleting returns a context that [Service.Wake] ends if the dataset's order is undone.
+// beginDeleting returns a context that [Service.Wake] cancels if the dataset's order is undone.
 func (s *Service) beginDeleting(ctx context.Context, name catalog.Name) (_ context.Context, finished func()) {
 	ctx, stop := context.WithCancelCause(ctx)
 	s.mu.Lock()
@@ -234,33 +243,36 @@ func (s *Service) beginDeleting(ctx context.Context, name catalog.Name) (_ conte
 	}
 }
 
-// backOff returns how long an order must still rest after its last failure.
-func (s *Service) backOff(name catalog.Name, now stage) time.Duration {
+// backOff returns how much longer an order must wait after its last failure.
+func (s *Service) backOff(name catalog.Name, current stage) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
 	d := s.delays[name]
-	if d.stage != now || d.retry.IsZero() {
+	if d.stage != current || d.retry.IsZero() {
 		return 0
 	}
 	return time.Until(d.retry)
 }
 
-// noteFailure records why an order is delayed, and returns when it is tried again.
-func (s *Service) noteFailure(name catalog.Name, now stage, reason error) time.Duration {
+// noteFailure records why an order is delayed, and returns the time until the order is tried again.
+func (s *Service) noteFailure(name catalog.Name, current stage, reason error) time.Duration {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 
 	d := s.delays[name]
-	if d.stage != now {
-		d = delay{stage: now}
+	if d.stage != current {
+		d = delay{stage: current}
 	}
 	d.failures++
 	pause := wake.Backoff(d.failures, maxRetry)
 	silence, _ := errors.AsType[silenceError](reason)
-	d.reason, d.silent, d.retry = reason, silence.silent, time.Now().Add(pause)
+	d.reason = reason
+	d.silent = silence.silent
+	d.retry = time.Now().Add(pause)
 	s.delays[name] = d
 
+	// Log the third failure, and every eighth after it, so that a brief outage logs nothing.
 	if d.failures%8 == 3 {
 		s.Log.Warn("cannot destroy a dataset yet", "dataset", name, "reason", reason)
 	}
@@ -273,7 +285,7 @@ func (s *Service) clearDelay(name catalog.Name) {
 	delete(s.delays, name)
 }
 
-// Stuck says, for the first few datasets whose destruction is overdue, what it waits for.
+// Stuck returns what each overdue destruction is waiting for, for at most maxAlarms datasets.
 func (s *Service) Stuck() map[catalog.Name]error {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -1,10 +1,13 @@
-// Package ledger is the one gate through which records enter a node, its own included.
+// Package ledger is the only way in which signed records enter a node, including the records that the node signs.
+//
+// [Ledger.Accept] checks each record's signature, its form and its author's rights (accept.go). It writes the accepted
+// records to the log, and applies them to the roster of members and to the catalog. An [Observer] then tells the rest
+// of the node. When a member loses a right, the ledger takes the records that have become void out of the log again
+// (rights.go).
 package ledger
 
 import (
-	"cmp"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"time"
@@ -12,21 +15,20 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 
-	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
-	"github.com/ferrymesh/ferry/internal/decide"
-	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
-// An Observer must be set before others can reach the ledger. Any of its functions may be nil.
+// An Observer receives the ledger's notifications. It must be set before other goroutines can use the ledger. Any of
+// its functions may be nil.
 type Observer struct {
-	// Within is told of new records in the transaction that logs them, and OnRecords afterwards.
-	Within    func(*kv.Tx, []record.Record)
+	// Within is called with new records inside the transaction that logs them.
+	Within func(*kv.Tx, []record.Record)
+	// OnRecords is called with new records after they have been logged and applied.
 	OnRecords func([]record.Record)
-	// OnVoided is told of a topic of which other records count than before.
+	// OnVoided is called for a topic in which records have become void, or have become valid again.
 	OnVoided func(record.Topic)
 }
 
@@ -36,44 +38,73 @@ type Ledger struct {
 	Log *record.Log
 	Observer
 
-	self      peer.ID
-	signer    record.Signer
-	catalog   *catalogdb.Catalog
-	logger    *slog.Logger
+	self    peer.ID
+	signer  record.Signer
+	catalog *catalogdb.Catalog
+	logger  *slog.Logger
+	db      *kv.DB
+	clock   func() time.Time
+
+	// lockToken is a lock that is held while the log changes. Sending on the channel takes the lock.
 	lockToken chan struct{}
-	db        *kv.DB
-	clock     func() time.Time
 	keepLists keepLists
 }
 
-// Open loads the ledger in db, and adds the records of the node's membership.
-func Open(db *kv.DB, c *catalogdb.Catalog, signer record.Signer, membership [][]byte, clock func() time.Time, logger *slog.Logger) (_ *Ledger, err error) {
-	l := &Ledger{Roster: trust.NewRoster(signer.Mesh), signer: signer, catalog: c, logger: logger, db: db, clock: clock, lockToken: make(chan struct{}, 1)}
-	if l.self, err = peer.IDFromPrivateKey(signer.Key); err != nil {
+// Open loads the ledger that is stored in db, and accepts the records of the node's own membership.
+func Open(
+	db *kv.DB, c *catalogdb.Catalog, signer record.Signer, membership [][]byte,
+	clock func() time.Time, logger *slog.Logger,
+) (*Ledger, error) {
+	self, err := peer.IDFromPrivateKey(signer.Key)
+	if err != nil {
 		return nil, err
 	}
-	if l.Log, err = record.OpenLog(db); err != nil {
+	log, err := record.OpenLog(db)
+	if err != nil {
 		return nil, err
 	}
+	l := &Ledger{
+		Roster:    trust.NewRoster(signer.Mesh),
+		Log:       log,
+		self:      self,
+		signer:    signer,
+		catalog:   c,
+		logger:    logger,
+		db:        db,
+		clock:     clock,
+		lockToken: make(chan struct{}, 1),
+	}
+
 	if err := l.loadMembers(); err != nil {
 		return nil, err
 	}
 	if err := l.upgradeOrders(); err != nil {
 		return nil, err
 	}
-	records, err := parseAll(membership)
-	if err == nil {
-		_, _, err = l.Accept(records)
-	}
-	if err == nil {
-		_, err = l.review() // in case a crash came before it
-	}
-	if _, ok := l.Member(l.self); err == nil && !ok {
-		err = errors.New("the home's key and membership do not belong together")
-	}
-	return l, err
+	return l, l.acceptMembership(membership)
 }
 
+// acceptMembership accepts the records that make this node a member, and checks that they are about this node's key.
+func (l *Ledger) acceptMembership(membership [][]byte) error {
+	records, err := parseAll(membership)
+	if err != nil {
+		return err
+	}
+	if _, _, err := l.Accept(records); err != nil {
+		return err
+	}
+	// A crash may have come between a change of rights and its review.
+	if _, err := l.review(); err != nil {
+		return err
+	}
+
+	if _, known := l.Member(l.self); !known {
+		return errors.New("the home's key and membership do not belong together")
+	}
+	return nil
+}
+
+// loadMembers rebuilds the roster and the keep lists from the log.
 func (l *Ledger) loadMembers() error {
 	var waiting []record.Record
 	for r, err := range l.Log.Records(record.Members) {
@@ -86,8 +117,10 @@ func (l *Ledger) loadMembers() error {
 			waiting = append(waiting, r)
 		}
 	}
-	for before := -1; before != len(waiting); {
-		before = len(waiting)
+
+	// A record can be applied only after its author's certificate, so repeat until a round applies nothing.
+	for {
+		before := len(waiting)
 		waiting = slices.DeleteFunc(waiting, func(r record.Record) bool {
 			entry, err := l.Check(r)
 			if err == nil {
@@ -95,19 +128,26 @@ func (l *Ledger) loadMembers() error {
 			}
 			return err == nil
 		})
+		if len(waiting) == before {
+			return nil
+		}
 	}
-	return nil
 }
 
-func parseAll(raws [][]byte) (records []record.Record, err error) {
-	records = make([]record.Record, len(raws))
-	for i := 0; i < len(raws) && err == nil; i++ {
-		records[i], err = record.Parse(raws[i])
+func parseAll(raws [][]byte) ([]record.Record, error) {
+	records := make([]record.Record, len(raws))
+	for i, raw := range raws {
+		r, err := record.Parse(raw)
+		if err != nil {
+			return nil, err
+		}
+		records[i] = r
 	}
-	return records, err
+	return records, nil
 }
 
-// Review finishes what a failing disk may have cut short after a change of rights.
+// Review voids the records that a change of rights has made void. [Ledger.Accept] does that by itself, so Review is
+// needed only after a database error may have interrupted Accept.
 func (l *Ledger) Review() error {
 	l.lockToken <- struct{}{}
 	voided, err := l.review()
@@ -115,158 +155,38 @@ func (l *Ledger) Review() error {
 	return err
 }
 
+// unlockAndNotify releases the ledger's lock, and then calls OnVoided for each of the topics.
 func (l *Ledger) unlockAndNotify(voided []record.Topic) {
 	<-l.lockToken
-	for i := 0; i < len(voided) && l.OnVoided != nil; i++ {
-		l.OnVoided(voided[i])
+	if l.OnVoided == nil {
+		return
+	}
+	for _, topic := range voided {
+		l.OnVoided(topic)
 	}
 }
 
-// Self returns this node's own member.
+// Self returns the member that this node acts for.
 func (l *Ledger) Self() trust.Member {
 	self, _ := l.Member(l.self)
 	return self
 }
 
-// Sign makes a record of this node's own, and accepts it. It is durable on return.
+// Sign signs a new record as this member, and accepts the record. The record is durable when Sign returns.
 func (l *Ledger) Sign(kind record.Kind, topic record.Topic, payload []byte) (record.Record, error) {
 	r, err := l.signer.Sign(kind, topic, payload)
-	if err == nil {
-		_, err = l.validate(r)
+	if err != nil {
+		return r, err
 	}
-	if err == nil {
-		_, _, err = l.Accept([]record.Record{r})
+	// Accept only logs why it refuses a record, so validate first to get the reason.
+	if _, err := l.validate(r); err != nil {
+		return r, err
 	}
+	_, _, err = l.Accept([]record.Record{r})
 	return r, err
 }
 
-// Accept returns the records that were new and right, and counts those that came ahead of their
-// author's right to them or of their parents.
-func (l *Ledger) Accept(records []record.Record) (fresh []record.Record, premature int, err error) {
-	waiting := slices.DeleteFunc(slices.Clone(records), func(r record.Record) bool {
-		return l.Log.Has(r.Position()) || l.logRefusal(r, r.Verify(l.signer.Mesh))
-	})
-	if len(waiting) == 0 {
-		return nil, 0, nil
-	}
-	l.lockToken <- struct{}{}
-	// Each wave takes the records whose authors the waves before it have made known.
-	for more := true; more && err == nil; {
-		var wave []record.Record
-		wave, waiting, err = l.acceptWave(waiting)
-		fresh, more = append(fresh, wave...), len(wave) > 0 && len(waiting) > 0
-	}
-	var voided []record.Topic
-	if err == nil && slices.ContainsFunc(fresh, changesRights) {
-		voided, err = l.review()
-	}
-	l.unlockAndNotify(voided)
-	for _, r := range waiting {
-		if _, reason := l.validate(r); errors.Is(reason, errkind.ErrDenied) {
-			l.logRefusal(r, reason)
-		}
-	}
-	if len(fresh) > 0 && l.OnRecords != nil {
-		l.OnRecords(fresh)
-	}
-	if slices.ContainsFunc(fresh, func(r record.Record) bool {
-		return r.Kind == record.Publication && l.catalog.HasGaps(catalog.Name(r.Subject))
-	}) {
-		premature++
-	}
-	return fresh, premature + len(waiting), err
-}
-
-func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Record, err error) {
-	var entries []trust.Entry
-	var obsolete []record.Position
-	seen, hasPeerRecord := map[record.Position]bool{}, map[peer.ID]bool{}
-	for _, r := range records {
-		position := r.Position()
-		if seen[position] || l.Log.Has(position) {
-			continue
-		}
-		seen[position] = true
-		entry, err := l.validate(r)
-		switch {
-		case errors.As(err, new(notEntitledError)) && r.Kind == record.Publication && l.catalog.Awaits(catalog.Name(r.Subject), r.ID):
-		case errors.Is(err, trust.ErrUnknownAuthor), errors.As(err, new(notEntitledError)), r.Kind == record.Card && hasPeerRecord[r.Author]:
-			waiting = append(waiting, r)
-			continue
-		case l.logRefusal(r, err), entry.Obsolete != nil && *entry.Obsolete == position:
-			continue
-		case entry.Obsolete != nil:
-			obsolete = append(obsolete, *entry.Obsolete)
-		}
-		wave = append(wave, r)
-		if r.Topic == record.Members && r.Kind != record.Keep {
-			entries, hasPeerRecord[r.Author] = append(entries, entry), hasPeerRecord[r.Author] || r.Kind == record.Card
-		}
-	}
-	if len(wave) == 0 {
-		return nil, waiting, nil
-	}
-	if err = l.Log.Change(wave, obsolete, func(tx *kv.Tx) error {
-		if l.Within != nil {
-			l.Within(tx, wave)
-		}
-		return l.addToCatalog(tx, wave)
-	}); !kv.Applied(err) {
-		return nil, nil, err
-	}
-	for _, entry := range entries {
-		l.Apply(entry)
-	}
-	for _, r := range wave {
-		if r.Kind == record.Keep {
-			l.keepLists.add(r)
-		}
-	}
-	return wave, waiting, err
-}
-
-// file enters in the catalog those of some records that are about datasets.
-func (l *Ledger) addToCatalog(tx *kv.Tx, records []record.Record) (err error) {
-	for i := 0; i < len(records) && err == nil; i++ {
-		switch r := records[i]; {
-		case r.Subject == "":
-		case l.checkEntitled(r) != nil:
-			err = l.catalog.AddVoid(tx, r)
-		default:
-			err = l.catalog.Add(tx, r, l.clock())
-		}
-	}
-	return err
-}
-
-// judge looks at all but the signature. It consults no clock, so that every node judges alike.
-func (l *Ledger) validate(r record.Record) (_ trust.Entry, err error) {
-	switch r.Kind {
-	case record.Certificate, record.Revocation, record.Card:
-		return l.Check(r)
-	case record.Keep:
-		return trust.Entry{}, l.checkKeep(r)
-	case record.Publication, record.Decree:
-		_, err = catalogdb.Check(r)
-	case record.Rule:
-		_, err = decide.ReadRule(r)
-	default:
-		err = fmt.Errorf("its kind, %d, is unknown: upgrade ferry", r.Kind)
-	}
-	if err == nil {
-		err = l.checkEntitled(r)
-	}
-	return trust.Entry{}, err
-}
-
-func (l *Ledger) logRefusal(r record.Record, reason error) bool {
-	if reason != nil {
-		l.logger.Warn("refused a record", "author", l.Name(r.Author), "reason", reason)
-	}
-	return reason != nil
-}
-
-// Name returns a member's name, or the key of a stranger.
+// Name returns a member's name. For a peer that is not a known member, it returns the peer's ID as text.
 func (l *Ledger) Name(id peer.ID) string {
 	if member, ok := l.Member(id); ok {
 		return member.Name
@@ -274,7 +194,7 @@ func (l *Ledger) Name(id peer.ID) string {
 	return id.String()
 }
 
-// Follows reports whether a member is a site that others can dial.
+// Follows reports whether a member takes part in gossip: it is a site, is not revoked, and can be dialled.
 func (l *Ledger) Follows(id peer.ID) bool {
 	member, ok := l.Member(id)
 	return ok && member.Holds() && !member.Revoked && len(member.Addresses) > 0
@@ -286,7 +206,7 @@ func (l *Ledger) Credentials() [][]byte {
 	return chain
 }
 
-// Addresses returns those on a member's card.
+// Addresses returns the addresses in a member's peer record.
 func (l *Ledger) Addresses(id peer.ID) (addresses []multiaddr.Multiaddr) {
 	member, _ := l.Member(id)
 	for _, text := range member.Addresses {
@@ -297,17 +217,24 @@ func (l *Ledger) Addresses(id peer.ID) (addresses []multiaddr.Multiaddr) {
 	return addresses
 }
 
-// Admit lets in a member whose certificate has not been gossiped this far yet.
+// Admit returns nil if a peer is an active member. If the peer's certificate has not arrived by gossip yet, Admit first
+// checks and accepts the chain of certificates that the peer presents.
 func (l *Ledger) Admit(id peer.ID, raws [][]byte) error {
 	if l.CheckMember(id) == nil {
 		return nil
 	}
+
 	chain, err := parseAll(raws)
-	if err == nil {
-		err = l.CheckChain(id, chain)
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		_, _, err = l.Accept(chain)
+	if err := l.CheckChain(id, chain); err != nil {
+		return err
 	}
-	return cmp.Or(err, l.CheckMember(id)) // it may have shown a certificate that has been replaced
+	if _, _, err := l.Accept(chain); err != nil {
+		return err
+	}
+
+	// A valid chain is not enough, because the peer's certificate may since have been replaced or revoked.
+	return l.CheckMember(id)
 }

@@ -22,16 +22,21 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// No clock can tell what a member signed before it lost a right from what it signed after. So the admin who takes
-// the right away lists what stays, and all else is void, even where it has been accepted already.
+// No clock can be trusted to say whether a member signed a record before or after it lost a right. So the admin who
+// takes a right away signs keep records, which list the member's records that stay valid. Every other record that
+// needed the right is void, even at sites that have already accepted that record.
 
-// A keep record is the sorted starts of up to maxKeptIDs IDs.
-const idPrefixLen, maxKeptIDs = 16, 30_000
+// The payload of a keep record is a sorted list of prefixes of record IDs.
+const (
+	idPrefixLen = 16
+	maxKeptIDs  = 30_000 // in one keep record
+)
 
-// reviewed has, for each member whose rights have changed, a hash of them as the log was last held to them.
+// reviewed has a row for each member whose rights have changed. The row is a hash of the rights against which that
+// member's records were last reviewed.
 var reviewed = kv.Table[chunk.Hash]("reviewed")
 
-// keeps are the keep records, by ID.
+// keepLists holds the payloads of all keep records, by the keep record's ID. It is safe for concurrent use.
 type keepLists struct {
 	mu    sync.RWMutex
 	lists map[chunk.Hash][]byte
@@ -46,73 +51,92 @@ func (k *keepLists) add(r record.Record) {
 	k.lists[r.ID] = r.Payload
 }
 
+// arrived reports whether all of the given keep records are here.
 func (k *keepLists) arrived(lists []chunk.Hash) bool {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
 	return !slices.ContainsFunc(lists, func(id chunk.Hash) bool { return k.lists[id] == nil })
 }
 
-func (k *keepLists) name(lists []chunk.Hash, id chunk.Hash) bool {
+// contain reports whether any of the given keep records lists the record with the given ID.
+func (k *keepLists) contain(lists []chunk.Hash, id chunk.Hash) bool {
 	k.mu.RLock()
 	defer k.mu.RUnlock()
+
 	return slices.ContainsFunc(lists, func(list chunk.Hash) bool {
-		ids := k.lists[list]
-		_, found := sort.Find(len(ids)/idPrefixLen, func(i int) int { return bytes.Compare(id[:idPrefixLen], ids[i*idPrefixLen:][:idPrefixLen]) })
+		prefixes := k.lists[list]
+		_, found := sort.Find(len(prefixes)/idPrefixLen, func(i int) int {
+			return bytes.Compare(id[:idPrefixLen], prefixes[i*idPrefixLen:][:idPrefixLen])
+		})
 		return found
 	})
 }
 
+// checkKeep checks that a keep record is well formed, and that an admin signed it.
 func (l *Ledger) checkKeep(r record.Record) error {
-	switch author, known := l.Member(r.Author); {
-	case !known:
+	author, known := l.Member(r.Author)
+	if !known {
 		return trust.ErrUnknownAuthor
-	case author.Role != trust.Admin || r.Topic != record.Members || len(r.Payload) == 0 || len(r.Payload)%idPrefixLen != 0:
-		return errors.New("a list of what stays must be an admin's, and well formed")
-	default:
-		return nil
 	}
+
+	wellFormed := r.Topic == record.Members && len(r.Payload) > 0 && len(r.Payload)%idPrefixLen == 0
+	if author.Role != trust.Admin || !wellFormed {
+		return errors.New("a list of records to keep must be signed by an admin, and be well formed")
+	}
+	return nil
 }
 
-// unentitled is the refusal of a record that later news of its author may overturn.
+// A notEntitledError says that a record's author has no right to sign that record. The verdict is not final: a later
+// certificate or keep record may make the record valid.
 type notEntitledError struct{ error }
 
-func (u notEntitledError) Unwrap() error { return u.error }
+func (e notEntitledError) Unwrap() error { return e.error }
 
-// entitled returns nil if a well-formed publication, decree or rule counts.
+// checkEntitled returns nil if a well-formed publication, control record or rule is valid: either its author has the
+// right to sign it, or a keep record lists it.
 func (l *Ledger) checkEntitled(r record.Record) error {
 	author, known := l.Member(r.Author)
 	if !known {
 		return trust.ErrUnknownAuthor
 	}
-	if err := checkRights(author, r); err != nil && !l.keepLists.name(author.Kept, r.ID) {
+	if err := checkRights(author, r); err != nil && !l.keepLists.contain(author.Kept, r.ID) {
 		return notEntitledError{err}
 	}
 	return nil
 }
 
+// checkRights returns nil if the author's present rights allow it to sign the record.
 func checkRights(author trust.Member, r record.Record) error {
 	if author.Revoked {
 		return author.CheckActive(time.Time{})
-	} else if r.Kind != record.Rule {
+	}
+	if r.Kind != record.Rule {
 		return decide.MayPublish(author.Certificate, r.Scope)
 	}
+
 	rule, err := decide.ReadRule(r)
-	return cmp.Or(err, decide.MayRule(author.Certificate, rule.Pattern))
+	if err != nil {
+		return err
+	}
+	return decide.MayRule(author.Certificate, rule.Pattern)
 }
 
-// Preserve signs the lists of what a member has signed that counts now, and would not if it were as given.
+// Preserve signs and returns the keep records for a member who is about to lose rights. future is the member as it will
+// be afterwards. The keep records list each of the member's records that is valid now and would otherwise become void.
 func (l *Ledger) Preserve(future trust.Member) (lists []record.Record, _ error) {
-	var ids [][]byte
+	var prefixes [][]byte
 	for r, err := range l.Log.SignedBy(future.Subject) {
 		if err != nil {
 			return nil, err
-		} else if r.Topic != record.Members && l.checkEntitled(r) == nil && checkRights(future, r) != nil {
-			ids = append(ids, r.ID[:idPrefixLen])
+		}
+		if r.Topic != record.Members && l.checkEntitled(r) == nil && checkRights(future, r) != nil {
+			prefixes = append(prefixes, r.ID[:idPrefixLen])
 		}
 	}
-	slices.SortFunc(ids, bytes.Compare)
-	for some := range slices.Chunk(ids, maxKeptIDs) {
-		r, err := l.Sign(record.Keep, record.Members, slices.Concat(some...))
+	slices.SortFunc(prefixes, bytes.Compare)
+
+	for batch := range slices.Chunk(prefixes, maxKeptIDs) {
+		r, err := l.Sign(record.Keep, record.Members, slices.Concat(batch...))
 		if err != nil {
 			return nil, err
 		}
@@ -121,16 +145,17 @@ func (l *Ledger) Preserve(future trust.Member) (lists []record.Record, _ error) 
 	return lists, nil
 }
 
+// changesRights reports whether an accepted record can change which other records are valid.
 func changesRights(r record.Record) bool {
 	if r.Kind == record.Certificate {
-		c, _ := wire.Decode[trust.Certificate](r.Payload) // it has been accepted
+		c, _ := wire.Decode[trust.Certificate](r.Payload) // An accepted certificate always decodes.
 		return c.Issue > 0
 	}
 	return r.Kind == record.Revocation || r.Kind == record.Keep
 }
 
-// review holds the log to the rights of its authors, and returns the topics that it has changed. It is called
-// in turn.
+// review checks the logged records of each member whose rights have changed since the last review. It returns the
+// topics that it has rebuilt. The caller holds the lock.
 func (l *Ledger) review() (changed []record.Topic, _ error) {
 	for _, member := range l.Members() {
 		key := member.Subject.String()
@@ -138,49 +163,77 @@ func (l *Ledger) review() (changed []record.Topic, _ error) {
 		last, found, err := reviewed.Get(l.db, key)
 		if err != nil {
 			return changed, err
-		} else if last == rights || !found && !member.Revoked && member.Issue == 0 || !l.keepLists.arrived(member.Kept) {
+		}
+
+		neverChanged := !found && !member.Revoked && member.Issue == 0
+		if last == rights || neverChanged {
 			continue
 		}
+		if !l.keepLists.arrived(member.Kept) {
+			continue // The arrival of the keep records starts another review.
+		}
+
 		topics, err := l.topicsToReview(member.Subject)
-		for i := 0; i < len(topics) && err == nil; i++ {
-			changed, err = append(changed, topics[i]), l.removeVoid(topics[i])
-		}
-		if err == nil {
-			err = reviewed.Save(l.db, key, rights)
-		}
 		if err != nil {
+			return changed, err
+		}
+		for _, topic := range topics {
+			changed = append(changed, topic)
+			if err := l.removeVoid(topic); err != nil {
+				return changed, err
+			}
+		}
+		if err := reviewed.Save(l.db, key, rights); err != nil {
 			return changed, err
 		}
 	}
 	return changed, nil
 }
 
-// doubtful returns the topics in which a member's records may count otherwise than they should.
+// topicsToReview returns the topics in which an author has a record that should be void, or that is marked as void and
+// may have become valid again.
 func (l *Ledger) topicsToReview(author peer.ID) (topics []record.Topic, _ error) {
 	for r, err := range l.Log.SignedBy(author) {
 		if err != nil {
 			return nil, err
-		} else if r.Topic != record.Members && (l.checkEntitled(r) != nil || l.catalog.IsVoid(catalog.Name(r.Subject), r.ID)) {
+		}
+		if r.Topic == record.Members {
+			continue
+		}
+		if l.checkEntitled(r) != nil || l.catalog.IsVoid(catalog.Name(r.Subject), r.ID) {
 			topics = append(topics, r.Topic)
 		}
 	}
 	return slices.Compact(topics), nil
 }
 
-// weed takes a topic's void records out of the log, and has its dataset folded again.
-func (l *Ledger) removeVoid(topic record.Topic) error {
-	var valid, void []record.Record
+// splitByValidity returns the valid records and the void records that the log has for a topic.
+func (l *Ledger) splitByValidity(topic record.Topic) (valid, void []record.Record, _ error) {
 	for r, err := range l.Log.Records(topic) {
 		if err != nil {
-			return err
+			return nil, nil, err
 		}
-		// An author whose lists are still on their way gets a review of its own.
-		if author, _ := l.Member(r.Author); l.checkEntitled(r) == nil || !l.keepLists.arrived(author.Kept) {
+
+		// Until an author's keep records have arrived, its records stay valid. A later review decides about them.
+		author, _ := l.Member(r.Author)
+		if l.checkEntitled(r) == nil || !l.keepLists.arrived(author.Kept) {
 			valid = append(valid, r)
 		} else {
 			void = append(void, r)
 		}
 	}
+	return valid, void, nil
+}
+
+// removeVoid takes a topic's void records out of the log. If the topic is a dataset, removeVoid also rebuilds the
+// dataset's entry in the catalog from the remaining records.
+func (l *Ledger) removeVoid(topic record.Topic) error {
+	valid, void, err := l.splitByValidity(topic)
+	if err != nil {
+		return err
+	}
+
+	// A void publication stays in the log if a valid publication descends from it, so that the history has no gap.
 	links := catalogdb.Links(valid, void)
 	var gone []record.Position
 	for _, r := range void {
@@ -189,11 +242,13 @@ func (l *Ledger) removeVoid(topic record.Topic) error {
 		}
 	}
 	if len(void) > 0 {
-		l.logger.Warn("voided what was signed with a right that had been taken away", "author", l.Name(void[0].Author), "about", cmp.Or(topic.Subject, "rules"), "records", len(void))
+		l.logger.Warn("voided records that were signed with a right that had been taken away",
+			"author", l.Name(void[0].Author), "about", cmp.Or(topic.Subject, "rules"), "records", len(void))
 	}
 	if topic == record.Rules {
 		return l.Log.Change(nil, gone, func(*kv.Tx) error { return nil })
 	}
+
 	name := catalog.Name(topic.Subject)
 	order, err := l.catalog.DestroyOrder(name)
 	if err != nil {
@@ -202,6 +257,7 @@ func (l *Ledger) removeVoid(topic record.Topic) error {
 	if err := l.catalog.Unfold(name); err != nil {
 		return err
 	}
+
 	return l.Log.Change(nil, gone, func(tx *kv.Tx) error {
 		if err := l.catalog.Restart(tx, name); err != nil {
 			return err

@@ -8,10 +8,10 @@ import (
 // salvagedBatch is how many salvaged records are accepted at once.
 const salvagedBatch = 1024
 
-// AcceptSalvaged accepts the records that were read from a damaged database into a table, and empties that table.
-// It may be repeated after a crash.
+// AcceptSalvaged accepts the records in a table, which were read from a damaged database, and then empties the table.
+// It is safe to run again after a crash.
 func (l *Ledger) AcceptSalvaged(table kv.Table[[]byte]) error {
-	// Every other record needs its author to be known.
+	// The records about members come first, because every other record needs its author to be known.
 	var members []record.Record
 	found := false
 	for raw, err := range table.Values(l.db, "") {
@@ -31,11 +31,14 @@ func (l *Ledger) AcceptSalvaged(table kv.Table[[]byte]) error {
 		return err
 	}
 
-	// A record may also need a later one to be accepted first.
-	for before := -1; before != l.Log.Len(); {
-		before = l.Log.Len()
+	// A record may depend on a record that comes later in the table, so repeat until a round accepts nothing.
+	for {
+		before := l.Log.Len()
 		if err := l.acceptAll(table); err != nil {
 			return err
+		}
+		if l.Log.Len() == before {
+			break
 		}
 	}
 
@@ -50,6 +53,7 @@ func (l *Ledger) AcceptSalvaged(table kv.Table[[]byte]) error {
 	})
 }
 
+// acceptAll passes every record in the table to Accept, in batches. It skips the rows that cannot be parsed.
 func (l *Ledger) acceptAll(table kv.Table[[]byte]) error {
 	var batch []record.Record
 	for raw, err := range table.Values(l.db, "") {

@@ -6,8 +6,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// upgradeOrders folds again the orders to destroy that the first release stored. That release kept no order's ID, and
-// read only a part of the orders and confirmations that later releases sent to it.
+// upgradeOrders rebuilds, from the log, the destroy orders that the first release stored. That release did not store an
+// order's ID, and understood only part of the orders and confirmations that later releases sent to it.
 func (l *Ledger) upgradeOrders() error {
 	orders, err := kv.Collect(l.catalog.DestroyOrders())
 	if err != nil {

@@ -9,8 +9,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// AcceptVoided keeps a void publication that another site had accepted before its author lost the right to it. The
-// record does not enter the log, and is not gossiped. Any other record is ignored.
+// AcceptVoided stores a void publication that another site had accepted before the author lost the right to publish.
+// The record does not enter the log, and is not gossiped. AcceptVoided ignores every other kind of record.
 func (l *Ledger) AcceptVoided(r record.Record) error {
 	if r.Kind != record.Publication || l.logRefusal(r, r.Verify(l.signer.Mesh)) {
 		return nil
@@ -20,9 +20,10 @@ func (l *Ledger) AcceptVoided(r record.Record) error {
 		return nil
 	}
 
+	// Refuse the record unless the author once had the right to publish in the scope.
 	author, _ := l.Member(r.Author)
 	author.Groups = slices.Concat(author.Groups, author.Former)
-	if l.logRefusal(r, decide.MayPublish(author.Certificate, r.Scope)) { // it never had the right
+	if l.logRefusal(r, decide.MayPublish(author.Certificate, r.Scope)) {
 		return nil
 	}
 	return l.db.Update(func(tx *kv.Tx) error { return l.catalog.KeepVoided(tx, r) })

@@ -14,8 +14,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/decide"
 )
 
-// searchDepth is how many keepers an author dials, and how many are asked for a list that no holder has. It exceeds
-// Copies because some keepers are away when a list is published, and because new members push others down the order.
+// searchDepth is how far down the order of keepers an author dials, and how far a search goes for a list that no holder
+// has. It exceeds [Copies] because some keepers are offline when a list is published, and because new members push
+// earlier keepers down the order.
 const searchDepth = 8
 
 // A site is a member that can keep lists.
@@ -24,7 +25,8 @@ type site struct {
 	dialable bool
 }
 
-// position gives a site's place among a dataset's keepers, the lowest first. Sites that only dial out come last.
+// position returns the site's sort key among a dataset's keepers; the lowest key comes first. Sites that cannot be
+// dialled come last.
 func (s site) position(name catalog.Name) uint64 {
 	sum := sha256.Sum256([]byte(string(name) + "\x00" + string(s.id)))
 	place := binary.BigEndian.Uint64(sum[:]) >> 1
@@ -49,7 +51,7 @@ func (s *Spreader) currentSites() []site {
 	return s.sites
 }
 
-// rankedSites returns the other sites that may read a dataset, in the order of its keepers.
+// rankedSites returns the other sites that may read a dataset, in the order in which they keep the dataset's lists.
 func (s *Spreader) rankedSites(name catalog.Name) []site {
 	mayRead := s.Mesh.Readers(name)
 	var ranked []site
@@ -74,8 +76,8 @@ func (s *Spreader) Keepers(name catalog.Name) []peer.ID {
 	return keepers
 }
 
-// isKeeper reports whether this site is among the first keepers of a list with the given author and readers. In a large
-// mesh most sites find that they are not after looking at a few others.
+// isKeeper reports whether this site is among the first [Copies] keepers of a list with the given author and readers.
+// It stops as soon as enough other sites rank ahead, so in a large mesh it usually looks at only a few sites.
 func (s *Spreader) isKeeper(name catalog.Name, author peer.ID, readers catalogdb.Access) bool {
 	reads := func(id peer.ID) bool { return readers.Open || decide.Reads(readers, s.Mesh.Member(id).Certificate) }
 	sites := s.currentSites()
@@ -84,7 +86,8 @@ func (s *Spreader) isKeeper(name catalog.Name, author peer.ID, readers catalogdb
 		return false
 	}
 
-	own, ahead := sites[self].position(name), 0
+	own := sites[self].position(name)
+	ahead := 0
 	for _, other := range sites {
 		if other.id != author && other.position(name) < own && reads(other.id) {
 			ahead++

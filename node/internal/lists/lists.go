@@ -1,15 +1,16 @@
 // Package lists puts each publication's list of files on several sites, so that the list outlives its author.
 //
-// Every member can work out a dataset's keepers: the sites that may read it, in an order that follows from the hash of
-// the dataset's name and the site's key. A list gets to the first few keepers in two ways:
+// Every member can work out a dataset's keepers: the sites that may read the dataset, ordered by a hash of the
+// dataset's name and the site's key. (These keep lists. They are unrelated to the keepers in a deletion, which keep
+// copies.) A [Spreader] gets a list to the first few keepers in two ways:
 //
-//   - The author offers it, over connections that the author opens. This works for an author that has no daemon or
-//     that only dials out.
-//   - A keeper that hears of a publication and has not been offered its list fetches it. This works for an author that
-//     runs the first release, and for a keeper that was away or has only just joined.
+//   - The author offers the list, over connections that the author opens. This works for an author that has no daemon
+//     or that only dials out.
+//   - A keeper that hears of a publication, and has not been offered its list, fetches the list. This works for an
+//     author that runs the first release, and for a keeper that was offline or has only just joined.
 //
-// Both kinds of work are noted in the transaction that logs the publication, and so survive a crash. A keeper stores
-// the list's pages and serves them like any holder. It does not fold them, and does not count as a copy.
+// Both kinds of work are stored as tasks in the transaction that logs the publication, and so survive a crash. A keeper
+// stores the list's pages and serves them as a holder would. It does not fold them, and has no copy of the files.
 package lists
 
 import (
@@ -30,22 +31,22 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// Copies is how many sites keep a list, beside its author.
+// Copies is how many sites keep a list, in addition to the list's author.
 const Copies = 3
 
-// Mesh is what a Spreader needs to know of the other members.
+// Mesh is how a Spreader learns about the other members, and talks to them.
 type Mesh interface {
 	// Members returns all present and past members.
 	Members() []trust.Member
-	// Member returns one of them.
+	// Member returns the member with the given ID.
 	Member(id peer.ID) trust.Member
-	// Readers returns a test of whether this site lets a member, or itself, have a dataset's lists.
+	// Readers returns a function that reports whether a member, which may be this site, may have a dataset's lists.
 	Readers(name catalog.Name) func(peer.ID) bool
 	// MayDial reports whether this site's settings allow a connection to a member.
 	MayDial(id peer.ID) bool
 	// CatchUp exchanges a dataset's records with a member.
 	CatchUp(ctx context.Context, id peer.ID, name catalog.Name) error
-	// FetchLists fetches lists from any site that has them, and returns the publications whose lists are then here.
+	// FetchLists fetches lists from any site that has them. It returns the publications whose lists are now stored.
 	FetchLists(ctx context.Context, name catalog.Name, publications []chunk.Hash) ([]chunk.Hash, error)
 }
 
@@ -59,7 +60,7 @@ type Options struct {
 	Log     *slog.Logger
 }
 
-// A Spreader is one node's part in spreading lists. It is safe for concurrent use.
+// A Spreader offers, fetches and stores lists of files for one node. It is safe for concurrent use.
 type Spreader struct {
 	Options
 	wake wake.Signal
@@ -67,13 +68,13 @@ type Spreader struct {
 	mu sync.Mutex
 	// sites caches the members that can keep lists. It is nil after the members have changed.
 	sites []site
-	// schedule has the datasets with work to do.
+	// schedule has the next attempt for each dataset that has tasks.
 	schedule map[catalog.Name]attempt
-	// absent has the sites that a dataset on the schedule waits for.
+	// absent has the offline sites that some task is waiting for.
 	absent map[peer.ID]bool
-	// skipUntil has the sites that are not worth dialling for now, because they did not answer or are too old.
+	// skipUntil says until when each site gets no offers, because it did not answer or runs too old a release.
 	skipUntil map[peer.ID]time.Time
-	// rescanDue is set when keepers may have left the mesh.
+	// rescanDue is set at the start and after a revocation, when this site may have become a keeper of more lists.
 	rescanDue bool
 }
 

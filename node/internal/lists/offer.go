@@ -13,21 +13,24 @@ import (
 )
 
 const (
-	// dialTimeout is how long an author waits for a keeper to answer before it turns to the next.
+	// dialTimeout is how long an author tries to connect to a keeper before it turns to the next keeper.
 	dialTimeout = 2 * time.Second
-	// A site that did not answer, or is too old, is passed over for so long, unless it connects.
-	skipAbsent, skipOld = time.Minute, time.Hour
+	// skipAbsent is how long a site that did not answer gets no offers, unless the site connects sooner.
+	skipAbsent = time.Minute
+	// skipOld is the same for a site whose release does not know the protocol.
+	skipOld = time.Hour
 )
 
 // A Coverage says how far some lists have spread.
 type Coverage struct {
-	// Sites have stored the lists, and Wanted is how many should.
+	// Sites is how many sites have stored the lists, and Wanted is how many sites should store them.
 	Sites, Wanted int
-	// TooOld names the sites that could not take them because they run the first release.
+	// TooOld names the sites that could not take the lists, because they run the first release.
 	TooOld []string
 }
 
-// offer gives lists to the first keepers that answer. If too few do, it turns to the sites that are connected anyway.
+// offer delivers the lists of some publications to the first keepers that answer. If too few keepers answer, it turns
+// to other readers that are already connected.
 func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []chunk.Hash) Coverage {
 	ranked := s.rankedSites(name)
 	coverage := Coverage{Wanted: min(Copies, len(ranked))}
@@ -45,7 +48,8 @@ func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []
 		deliveries.Wait()
 
 		for i, keeper := range wave {
-			switch err := failures[i]; {
+			err := failures[i]
+			switch {
 			case err == nil:
 				coverage.Sites++
 			case isUnsupported(err):
@@ -60,7 +64,8 @@ func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []
 	return coverage
 }
 
-// candidates returns the sites that are worth an offer now, in order.
+// candidates returns the sites to make an offer to now, in order. For each of the first keepers that it must leave out,
+// it arranges for a retry when that keeper connects.
 func (s *Spreader) candidates(ranked []site) (candidates []site) {
 	for i, keeper := range ranked {
 		dialable := i < searchDepth && keeper.dialable && s.Mesh.MayDial(keeper.id)
@@ -74,6 +79,7 @@ func (s *Spreader) candidates(ranked []site) (candidates []site) {
 	return candidates[:min(len(candidates), 2*searchDepth)]
 }
 
+// deliverAll connects to a site, and delivers the lists of the publications in as many offers as are needed.
 func (s *Spreader) deliverAll(ctx context.Context, to peer.ID, name catalog.Name, publications []chunk.Hash) error {
 	dialling, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
@@ -102,7 +108,8 @@ func (s *Spreader) isSkipped(id peer.ID) bool {
 	return time.Now().Before(s.skipUntil[id])
 }
 
-// OfferNow offers one list of this node's at once. A node that runs for one command calls it before it ends.
+// OfferNow offers the list of one of this node's publications immediately, without waiting for [Spreader.Run]. A node
+// that runs for a single command calls OfferNow before it exits.
 func (s *Spreader) OfferNow(ctx context.Context, name catalog.Name, publication chunk.Hash) (Coverage, error) {
 	t, due, err := tasks.Get(s.DB, taskKey(name, publication))
 	if err != nil || !due {

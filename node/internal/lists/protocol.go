@@ -23,33 +23,37 @@ import (
 const Protocol = "/ferry/lists/1"
 
 const (
-	// maxOffered is the most publications in one offer, and maxRequested the most pages in one request.
-	maxOffered, maxRequested = 256, 4096
-	// replyTimeout is how long a keeper may take to look through, or to sync, a large list.
+	// maxOffered is the most publications in one offer.
+	maxOffered = 256
+	// maxRequested is the most pages that one reply asks for.
+	maxRequested = 4096
+	// replyTimeout is how long a keeper may take to reply. It may first have to check or sync a large list.
 	replyTimeout = 30 * time.Second
 )
 
 var errRefused = errors.New("the site does not take the dataset's lists from this member")
 
+// An offer is the author's first message. It names the publications whose lists the keeper should store.
 type offer struct {
 	Dataset      catalog.Name `cbor:"1,keyasint"`
 	Publications []chunk.Hash `cbor:"2,keyasint,omitempty"`
 }
 
-// A reply asks for pages or, if it asks for none, ends the exchange.
+// A reply is a message from the keeper. A reply that asks for no pages ends the exchange.
 type reply struct {
-	// Wanted is answered with one page message for each ID, in order.
+	// Wanted has the IDs of the pages that the keeper lacks. The author sends one page message for each, in order.
 	Wanted []chunk.Hash `cbor:"1,keyasint,omitempty"`
 	// Kept are the publications whose lists are on the keeper's disk.
 	Kept []chunk.Hash `cbor:"2,keyasint,omitempty"`
 }
 
+// A page message carries one encoded page of a list.
 type page struct {
 	Data []byte `cbor:"1,keyasint,omitempty"`
 }
 
-// Serve answers an offer. It takes only pages that a signed publication names, and only of a dataset that both this
-// site and the sender may read.
+// Serve is the keeper's end of [Protocol]. It stores only pages that a signed publication names, and only for a dataset
+// that both this site and the sender may read.
 func (s *Spreader) Serve(ctx context.Context, stream *p2p.Stream) error {
 	offered, err := wire.Receive[offer](stream)
 	if err != nil {
@@ -64,6 +68,7 @@ func (s *Spreader) Serve(ctx context.Context, stream *p2p.Stream) error {
 		return wire.Send(stream, reply{})
 	}
 
+	// After one failure the stream is in an unknown state, so no further pages are requested on it.
 	var failure error
 	fetch := func(_ context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
 		if failure == nil {
@@ -109,7 +114,7 @@ func requestPages(stream *p2p.Stream, wanted []manifest.Blob, keep func(chunk.Ha
 	return nil
 }
 
-// send makes one offer to a site, and returns the publications whose lists the site then has.
+// sendOffer is the author's end of [Protocol]. It returns the publications whose lists the site has stored.
 func (s *Spreader) sendOffer(ctx context.Context, to peer.ID, offered offer) (kept []chunk.Hash, _ error) {
 	stream, err := s.Host.Open(ctx, to, Protocol)
 	if err != nil {
@@ -142,7 +147,8 @@ func (s *Spreader) sendOffer(ctx context.Context, to peer.ID, offered offer) (ke
 	}
 }
 
-// give has a site store some lists. A site that lacks their records is first sent those.
+// deliver makes a site store the offered lists. If the site does not store all of them, it may lack their records, so
+// deliver exchanges records with the site and makes the offer once more.
 func (s *Spreader) deliver(ctx context.Context, to peer.ID, offered offer) error {
 	kept, err := s.sendOffer(ctx, to, offered)
 	if err != nil || len(kept) == len(offered.Publications) {
@@ -159,12 +165,14 @@ func (s *Spreader) deliver(ctx context.Context, to peer.ID, offered offer) error
 	return err
 }
 
-// RunsFirstRelease reports whether a site that serves is too old to keep lists, or to understand a mending.
+// RunsFirstRelease reports whether a site is too old to keep lists, and so also too old to understand a mending. It
+// finds out by making an empty offer.
 func (s *Spreader) RunsFirstRelease(ctx context.Context, id peer.ID) bool {
 	_, err := s.sendOffer(ctx, id, offer{})
 	return isUnsupported(err)
 }
 
+// isUnsupported reports whether err says that the peer does not know the protocol.
 func isUnsupported(err error) bool {
 	return errors.Is(err, multistream.ErrNotSupported[protocol.ID]{})
 }

@@ -19,18 +19,20 @@ const (
 	// roundPause lets a burst of publications share one offer.
 	roundPause = 200 * time.Millisecond
 	// The wait after a failure starts at firstRetry, and doubles up to maxRetry.
-	firstRetry, maxRetry = 30 * time.Second, 6 * time.Hour
-	// A round works on up to roundSize datasets, and on datasetsAtOnce of them at a time.
-	roundSize, datasetsAtOnce = 256, 4
+	firstRetry = 30 * time.Second
+	maxRetry   = 6 * time.Hour
+	// roundSize is the most datasets in one round of Run, and datasetsAtOnce is how many are worked on in parallel.
+	roundSize      = 256
+	datasetsAtOnce = 4
 )
 
-// An attempt says when a dataset's tasks are next tried.
+// An attempt says when a dataset's tasks are next tried, and how many attempts have failed before.
 type attempt struct {
 	at       time.Time
 	failures int
 }
 
-// Heard is told of records once they are in the log.
+// Heard schedules the tasks that [Spreader.Note] stored for new records. Call it once the records are in the log.
 func (s *Spreader) Heard(records []record.Record) {
 	for _, r := range records {
 		if r.Topic == record.Members {
@@ -41,13 +43,15 @@ func (s *Spreader) Heard(records []record.Record) {
 			continue
 		}
 
-		t, found, _ := tasks.Get(s.DB, taskKey(catalog.Name(r.Subject), r.ID)) // the next start finds it otherwise
+		// If the task cannot be read now, it is scheduled when the node next starts.
+		t, found, _ := tasks.Get(s.DB, taskKey(catalog.Name(r.Subject), r.ID))
 		if found {
 			s.scheduleTask(t)
 		}
 	}
 }
 
+// membersChanged drops the cached sites, after a new record about the members.
 func (s *Spreader) membersChanged(r record.Record) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -58,7 +62,8 @@ func (s *Spreader) membersChanged(r record.Record) {
 	}
 }
 
-// Connected is told of each new connection. If a task waits for that site, the tasks that have failed are tried again.
+// Connected must be called for each new connection. If a task was waiting for that site, all tasks that have failed are
+// tried again soon.
 func (s *Spreader) Connected(id peer.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -77,7 +82,7 @@ func (s *Spreader) Connected(id peer.ID) {
 	s.wake.Notify()
 }
 
-// awaitSite notes that a task could not be done because a site did not answer.
+// awaitSite notes that a task is waiting for a site that is offline, so that [Spreader.Connected] retries the task.
 func (s *Spreader) awaitSite(id peer.ID) {
 	if s.Host.Connected(id) {
 		return
@@ -87,7 +92,7 @@ func (s *Spreader) awaitSite(id peer.ID) {
 	s.absent[id] = true
 }
 
-// plan puts a new task's dataset on the schedule.
+// scheduleTask puts a task's dataset on the schedule. An offer is due at once, and a fetch after fetchDelay.
 func (s *Spreader) scheduleTask(t task) {
 	next := attempt{at: time.Now()}
 	if t.Author != s.Host.ID() {
@@ -96,7 +101,7 @@ func (s *Spreader) scheduleTask(t task) {
 	s.scheduleAttempt(t.Dataset, next)
 }
 
-// scheduleAttempt schedules an attempt, unless an earlier one is planned.
+// scheduleAttempt schedules an attempt for a dataset, unless an earlier attempt is already scheduled.
 func (s *Spreader) scheduleAttempt(name catalog.Name, next attempt) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -107,11 +112,13 @@ func (s *Spreader) scheduleAttempt(name catalog.Name, next attempt) {
 	}
 }
 
-// takeDue removes the datasets that are due from the schedule, and returns how long it is until the next one is.
+// takeDue removes the datasets that are due from the schedule, and returns them with the time until the next is due.
 func (s *Spreader) takeDue() (due map[catalog.Name]attempt, wait time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	due, wait = map[catalog.Name]attempt{}, 24*time.Hour
+
+	due = map[catalog.Name]attempt{}
+	wait = 24 * time.Hour
 	for name, next := range s.schedule {
 		left := time.Until(next.at)
 		if left > 0 {
@@ -129,7 +136,8 @@ func (s *Spreader) takeDue() (due map[catalog.Name]attempt, wait time.Duration) 
 
 // Run offers and fetches lists until ctx ends.
 func (s *Spreader) Run(ctx context.Context) {
-	for wait := time.Duration(0); s.wake.Wait(ctx, wait); {
+	var wait time.Duration
+	for s.wake.Wait(ctx, wait) {
 		err := s.loadTasks(ctx)
 
 		var due map[catalog.Name]attempt
@@ -146,7 +154,7 @@ func (s *Spreader) Run(ctx context.Context) {
 				return nil
 			})
 		}
-		_ = working.Wait() // no task returns an error
+		_ = working.Wait() // The goroutines return no errors.
 
 		if len(due) > 0 {
 			wake.Sleep(ctx, roundPause)
@@ -154,6 +162,7 @@ func (s *Spreader) Run(ctx context.Context) {
 	}
 }
 
+// attemptTasks runs a dataset's tasks. If any task is left, it schedules another attempt with exponential back-off.
 func (s *Spreader) attemptTasks(ctx context.Context, name catalog.Name, failures int) {
 	finished, err := s.runTasks(ctx, name)
 	if finished && err == nil || ctx.Err() != nil {
@@ -166,7 +175,7 @@ func (s *Spreader) attemptTasks(ctx context.Context, name catalog.Name, failures
 	s.scheduleAttempt(name, attempt{at: time.Now().Add(wait), failures: failures + 1})
 }
 
-// loadTasks schedules the tasks that are stored. It does so at the start, and after a member has been revoked.
+// loadTasks schedules all stored tasks, if a rescan is due: at the start, and after a member has been revoked.
 func (s *Spreader) loadTasks(ctx context.Context) (err error) {
 	if !s.setRescanDue(false) {
 		return nil
@@ -187,9 +196,11 @@ func (s *Spreader) loadTasks(ctx context.Context) (err error) {
 	return err
 }
 
+// setRescanDue sets rescanDue, and returns its previous value.
 func (s *Spreader) setRescanDue(due bool) (before bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	before, s.rescanDue = s.rescanDue, due
+	before = s.rescanDue
+	s.rescanDue = due
 	return before
 }

@@ -15,29 +15,32 @@ import (
 )
 
 const (
-	// Once a list has been on one other site for this long, its author stops looking for more. The keepers that were
-	// away fetch the list when they return.
+	// offerPeriod is how long an author keeps looking for more keepers, provided that at least one other site has the
+	// list. After that, the keepers that were offline fetch the list themselves when they return.
 	offerPeriod = time.Hour
 	// rescanBatch is how many records a rescan looks at in one transaction.
 	rescanBatch = 1024
 )
 
 var (
-	tasks = kv.Table[task]("list-task") // by dataset and publication
-	// rescanned has the number of revoked members when the whole log was last searched for tasks.
+	// tasks has the unfinished tasks, by taskKey.
+	tasks = kv.Table[task]("list-task")
+	// rescanned has a single row: how many members had been revoked when the whole log was last searched for tasks.
 	rescanned = kv.Table[int]("list-rescan")
 )
 
-// A task is a list that this site must offer, if it is the author, or else fetch.
+// A task says that this site must offer a list (if this site is the list's author) or fetch the list (if it is not).
 type task struct {
 	Dataset     catalog.Name `cbor:"1,keyasint"`
 	Publication chunk.Hash   `cbor:"2,keyasint"`
 	Author      peer.ID      `cbor:"3,keyasint"`
 	Since       int64        `cbor:"4,keyasint"` // Unix milliseconds
-	// Review is set if Publication is really a decree. The dataset may have other readers, and so other keepers.
+	// Review is set if Publication is the ID of a control record. Such a record may change the dataset's readers, and
+	// so its keepers. The task is then to offer all of this site's lists for the dataset again.
 	Review bool `cbor:"5,keyasint,omitempty"`
 }
 
+// taskPrefix returns the start that the keys of all of a dataset's tasks share.
 func taskPrefix(name catalog.Name) string { return chunk.Sum([]byte(name)).String()[:32] }
 
 func taskKey(name catalog.Name, publication chunk.Hash) string {
@@ -47,14 +50,22 @@ func taskKey(name catalog.Name, publication chunk.Hash) string {
 // Note stores the tasks that follow from new records, in the transaction that logs the records.
 func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
 	for _, r := range records {
-		if s.createsTask(r) {
-			name := catalog.Name(r.Subject)
-			tasks.Put(tx, taskKey(name, r.ID), task{name, r.ID, r.Author, time.Now().UnixMilli(), r.Kind == record.Decree})
+		if !s.createsTask(r) {
+			continue
 		}
+
+		name := catalog.Name(r.Subject)
+		tasks.Put(tx, taskKey(name, r.ID), task{
+			Dataset:     name,
+			Publication: r.ID,
+			Author:      r.Author,
+			Since:       time.Now().UnixMilli(),
+			Review:      r.Kind == record.Decree,
+		})
 	}
 }
 
-// concerns reports whether a record gives this site a task.
+// createsTask reports whether a record gives this site a task.
 func (s *Spreader) createsTask(r record.Record) bool {
 	name := catalog.Name(r.Subject)
 	if r.Kind == record.Decree {
@@ -64,7 +75,8 @@ func (s *Spreader) createsTask(r record.Record) bool {
 	return separate && (r.Author == s.Host.ID() || s.isKeeper(name, r.Author, readers))
 }
 
-// withOwnLists adds a task for each list that this node has published in a dataset, unless the list has one.
+// withOwnLists stores a task for each list that this node has published in a dataset, unless all has a task for that
+// list already. It returns all with the new tasks appended.
 func (s *Spreader) withOwnLists(name catalog.Name, all []task) ([]task, error) {
 	known := map[chunk.Hash]bool{}
 	for _, t := range all {
@@ -77,9 +89,11 @@ func (s *Spreader) withOwnLists(name catalog.Name, all []task) ([]task, error) {
 			return nil, err
 		}
 		if _, separate := catalogdb.HasSeparateList(r); separate && r.Author == s.Host.ID() && !known[r.ID] {
-			added = append(added, task{Dataset: name, Publication: r.ID, Author: r.Author, Since: time.Now().UnixMilli()})
+			now := time.Now().UnixMilli()
+			added = append(added, task{Dataset: name, Publication: r.ID, Author: r.Author, Since: now})
 		}
 	}
+
 	return append(all, added...), s.DB.Update(func(tx *kv.Tx) error {
 		for _, t := range added {
 			tasks.Put(tx, taskKey(name, t.Publication), t)
@@ -140,7 +154,7 @@ func (s *Spreader) rescan(ctx context.Context) error {
 	})
 }
 
-// work tries each of a dataset's tasks once, and reports whether none is left.
+// runTasks tries each of a dataset's tasks once, and reports whether all of them are finished.
 func (s *Spreader) runTasks(ctx context.Context, name catalog.Name) (finished bool, _ error) {
 	all, err := tasks.All(s.DB, taskPrefix(name))
 	if err != nil {
@@ -168,7 +182,7 @@ func (s *Spreader) runTasks(ctx context.Context, name catalog.Name) (finished bo
 		case stored || s.Catalog.IsWrittenOff(name, t.Publication):
 			done = append(done, t)
 		default:
-			toFetch = append(toFetch, t) // even an author must, after it has lost its database
+			toFetch = append(toFetch, t) // Even the author must fetch its list, if it has lost its database.
 		}
 	}
 
@@ -185,7 +199,8 @@ func (s *Spreader) runTasks(ctx context.Context, name catalog.Name) (finished bo
 	return len(done) == len(all), s.deleteTasks(done)
 }
 
-// offerTasks returns the tasks that are done.
+// offerTasks offers the tasks' lists, and returns the tasks that are finished. A task is finished when enough sites
+// have the list, or when some site has the list and offerPeriod has passed.
 func (s *Spreader) offerTasks(ctx context.Context, name catalog.Name, due []task) []task {
 	coverage := s.offer(ctx, name, publicationsOf(due))
 	if coverage.Sites == coverage.Wanted {
@@ -196,7 +211,7 @@ func (s *Spreader) offerTasks(ctx context.Context, name catalog.Name, due []task
 	})
 }
 
-// fetchTasks returns the tasks that are done.
+// fetchTasks fetches the tasks' lists, and returns the tasks whose lists are now on disk.
 func (s *Spreader) fetchTasks(ctx context.Context, name catalog.Name, due []task) (done []task, _ error) {
 	fetched, err := s.Mesh.FetchLists(ctx, name, publicationsOf(due))
 	if err != nil {

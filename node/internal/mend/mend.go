@@ -1,7 +1,8 @@
-// Package mend makes a dataset whole again after a publication, or its list of files, has been lost.
+// Package mend makes a dataset usable again after a publication's record, or its list of files, has been lost.
 //
-// [Mender.Mend] writes off what no site in reach can supply. That deletes nothing and can be reversed: when a list that
-// was written off turns up, [Mender.Run] restores it. Both acts are publications; see [catalogdb.Mending].
+// [Mender.Mend] writes off the publications that no reachable site can supply, so that the fold goes on without them.
+// A write-off deletes nothing and can be reversed: when the lost record or list turns up, [Mender.Run] restores the
+// publication. A write-off and a restoration are themselves publications; see [catalogdb.Mending].
 package mend
 
 import (
@@ -23,9 +24,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// Site is what a Mender needs of its node.
+// Site is the part of the node that a Mender uses.
 type Site interface {
-	// MayMend returns nil if this member may read a dataset and publish into it.
+	// MayMend returns nil if this member may both read a dataset and publish in it.
 	MayMend(name catalog.Name) error
 	// IsConnected reports whether this node has a connection to a member.
 	IsConnected(id peer.ID) bool
@@ -33,7 +34,7 @@ type Site interface {
 	Resolve(ctx context.Context, name catalog.Name) error
 	// FetchLists fetches lists from any site that has them; see [catalogdb.Catalog.FetchLists].
 	FetchLists(ctx context.Context, name catalog.Name, ids []chunk.Hash) ([]chunk.Hash, error)
-	// Lock keeps this node from making any other publication of a dataset.
+	// Lock keeps this node from making any other publication in the dataset until unlock is called.
 	Lock(ctx context.Context, name catalog.Name) (unlock func(), _ error)
 	// Publish signs a publication that lists no files. The caller holds the dataset's lock.
 	Publish(ctx context.Context, name catalog.Name, intent catalogdb.Intent) error
@@ -53,28 +54,36 @@ type Mender struct {
 	wake wake.Signal
 
 	mu sync.Mutex
-	// due has the datasets in which a publication may have turned up.
+	// due has the datasets that Run must check, because a publication that was written off may have turned up.
 	due map[catalog.Name]bool
-	// awaited has the authors of the lists that this member has written off, with their datasets.
+	// awaited has, for each author, the datasets in which this member has written off that author's publications.
 	awaited map[peer.ID][]catalog.Name
 }
 
 // New returns a Mender, which does nothing by itself until [Mender.Run].
 func New(o Options) *Mender {
-	return &Mender{Options: o, wake: wake.New(), due: map[catalog.Name]bool{}, awaited: map[peer.ID][]catalog.Name{}}
+	return &Mender{
+		Options: o,
+		wake:    wake.New(),
+		due:     map[catalog.Name]bool{},
+		awaited: map[peer.ID][]catalog.Name{},
+	}
 }
 
-// publications are lost, or were.
+// publications is short for a list of publications that are missing, or were missing until now.
 type publications = []catalogdb.MissingPublication
 
-// A Plan is what mending a dataset does.
+// A Plan says which publications [Mender.Mend] writes off, and which it restores.
 type Plan struct {
-	// Lost are written off, and Found were written off earlier and are restored.
-	Lost, Found publications
+	// Lost are the publications to write off.
+	Lost publications
+	// Found are the publications to restore. They were written off earlier, and have turned up.
+	Found publications
 }
 
-// Mend asks the mesh for all that a dataset lacks. It then writes off what is still missing, and restores what has
-// turned up. It fails if there is nothing to do.
+// Mend asks the mesh for every record and list that a dataset lacks. It then writes off the publications that are still
+// missing, and restores the publications that have turned up. It fails if there is nothing to do. With dryRun, it only
+// returns the plan.
 func (m *Mender) Mend(ctx context.Context, name catalog.Name, message string, dryRun bool) (Plan, error) {
 	unlock, err := m.Site.Lock(ctx, name)
 	if err != nil {
@@ -101,6 +110,8 @@ func (m *Mender) Mend(ctx context.Context, name catalog.Name, message string, dr
 	return plan, m.restore(ctx, name, plan.Found, message)
 }
 
+// plan searches the mesh, and works out what to write off and restore. It fails if any read of the database failed
+// meanwhile, because a list that could not be read must not be taken for lost.
 func (m *Mender) plan(ctx context.Context, name catalog.Name) (plan Plan, err error) {
 	readFailure := m.Catalog.WatchReadErrors()
 	if _, err := catalogdb.SplitIncomplete(m.Site.Resolve(ctx, name)); err != nil {
@@ -148,6 +159,7 @@ func (m *Mender) restorable(ctx context.Context, lost []catalogdb.WriteOff) (fou
 	return found, nil
 }
 
+// writeOff publishes mendings that write off the lost publications.
 func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost publications, message string) error {
 	for batch := range slices.Chunk(lost, catalogdb.MaxMended) {
 		mending := new(catalogdb.Mending)
@@ -167,6 +179,7 @@ func (m *Mender) writeOff(ctx context.Context, name catalog.Name, lost publicati
 	return nil
 }
 
+// restore publishes mendings that restore the found publications.
 func (m *Mender) restore(ctx context.Context, name catalog.Name, found publications, message string) error {
 	for batch := range slices.Chunk(found, catalogdb.MaxMended) {
 		mending := new(catalogdb.Mending)
@@ -182,7 +195,7 @@ func (m *Mender) restore(ctx context.Context, name catalog.Name, found publicati
 	return nil
 }
 
-// explain returns the user's message or, if there is none, one that says in `ferry log` what a mending did.
+// messageFor returns the message of a mending, for `ferry log`. If the user gave no message, it makes one up.
 func messageFor(message, verb string, batch publications) string {
 	if message != "" {
 		return message
@@ -194,10 +207,10 @@ func messageFor(message, verb string, batch publications) string {
 	return message
 }
 
-// upgraded has a row once the log holds no mending that the catalog has missed.
+// upgraded gets a row when [Upgrade] has finished, so that the log is searched only once.
 var upgraded = kv.Table[bool]("mendings-read")
 
-// Upgrade applies the mendings that this node took in while it ran the first release. It reads the log only once.
+// Upgrade applies the mendings that this node received while it ran the first release, which ignored them.
 func Upgrade(db *kv.DB, c *catalogdb.Catalog, log *record.Log) error {
 	_, done, err := upgraded.Get(db, "log")
 	if done || err != nil {

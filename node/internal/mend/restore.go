@@ -14,10 +14,12 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// catchUpDelay lets the records that a new connection brings arrive. Among them may be another site's restoration.
+// catchUpDelay is how long Run waits after it is woken, so that the records from a new connection can arrive first.
+// Those records may show that another site has already restored the publication.
 const catchUpDelay = time.Second
 
-// Heard is told of records once they are in the log.
+// Heard must be called with new records once they are in the log. A new publication in a dataset that has been mended
+// makes [Mender.Run] check that dataset.
 func (m *Mender) Heard(records []record.Record) {
 	seen := map[string]bool{}
 	for _, r := range records {
@@ -31,7 +33,7 @@ func (m *Mender) Heard(records []record.Record) {
 	}
 }
 
-// Connected is told of each new connection, since it may be the return of an author whose list was written off.
+// Connected must be called for each new connection, because the peer may be the author of a list that was written off.
 func (m *Mender) Connected(id peer.ID) {
 	m.mu.Lock()
 	names := m.awaited[id]
@@ -39,6 +41,7 @@ func (m *Mender) Connected(id peer.ID) {
 	m.markDue(names...)
 }
 
+// markDue makes Run check the datasets.
 func (m *Mender) markDue(names ...catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -48,6 +51,7 @@ func (m *Mender) markDue(names ...catalog.Name) {
 	}
 }
 
+// takeDue returns the datasets that Run must check, and clears the set.
 func (m *Mender) takeDue() map[catalog.Name]bool {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -56,6 +60,7 @@ func (m *Mender) takeDue() map[catalog.Name]bool {
 	return due
 }
 
+// await arranges for a dataset to be checked whenever an author connects.
 func (m *Mender) await(author peer.ID, name catalog.Name) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -97,10 +102,10 @@ func (m *Mender) Run(ctx context.Context) {
 	}
 }
 
-// restoreFound restores the publications of one dataset that have turned up, if it is this member's part to do so.
+// restoreFound restores the publications of one dataset that have turned up, unless that is another member's job.
 func (m *Mender) restoreFound(ctx context.Context, name catalog.Name) error {
 	if m.Site.MayMend(name) != nil {
-		return nil // the member who wrote them off restores them
+		return nil // The member who wrote the publications off will restore them.
 	}
 	if err := m.fetchOwnWriteOffs(ctx, name); err != nil {
 		return err
@@ -116,7 +121,8 @@ func (m *Mender) restoreFound(ctx context.Context, name catalog.Name) error {
 	if err != nil {
 		return err
 	}
-	// A record that turns up reaches every site, and only one of them should answer it. A list reaches few.
+	// A record that turns up reaches every site, so only its author and the member who wrote it off restore it. A list
+	// that turns up reaches few sites, so any of those sites restores it.
 	writtenOff = slices.DeleteFunc(writtenOff, func(w catalogdb.WriteOff) bool {
 		return w.Loss == catalogdb.LostRecord && w.By != m.Self && m.Catalog.Author(name, w.Publication) != m.Self
 	})
@@ -132,7 +138,7 @@ func (m *Mender) restoreFound(ctx context.Context, name catalog.Name) error {
 	return nil
 }
 
-// fetchOwnWriteOffs fetches the lists that this member wrote off from those of their authors who are connected again.
+// fetchOwnWriteOffs fetches the lists that this member wrote off, if their authors are connected again.
 // An author that runs the first release, or has lost the right to publish, cannot restore its list by itself.
 func (m *Mender) fetchOwnWriteOffs(ctx context.Context, name catalog.Name) error {
 	writtenOff, err := m.Catalog.WriteOffs(name)

@@ -25,18 +25,19 @@ var (
 // A Request says which voided files go into which dataset.
 type Request struct {
 	From, Into catalog.Name
-	// Publications are void ones of From, the latest first. Of several at one path, the latest counts.
+	// Publications are void publications of From, the latest first. If several have the same path, the latest wins.
 	Publications []catalogdb.VoidPublication
 	Selection    query.Selection
-	// Replace lets a file take the place of another that Into has at its path.
+	// Replace allows a file to replace a different file that Into has at the same path.
 	Replace bool
-	Claim   transfer.Requester
-	// Failed is told of each file that cannot be brought back. The path is empty for a whole publication.
+	// Claim says on whose behalf the files are fetched.
+	Claim transfer.Requester
+	// Failed is called for each file that cannot be recovered. The path is empty if a whole publication failed.
 	Failed func(path string, reason error)
 }
 
-// Recover fetches voided files into this site's replica of a dataset, and adds them to its draft. It returns how many
-// of them the dataset has already. It needs memory for each path.
+// Recover fetches voided files into this site's replica of request.Into, and adds them to the draft. It returns how
+// many of the files that dataset has already. Its memory use grows with the number of paths.
 func (s *Service) Recover(ctx context.Context, request Request, draft *replica.Draft) (unchanged int64, _ error) {
 	r := &recovery{Service: s, Request: request, draft: draft, seen: map[chunk.Hash]bool{}}
 	for _, p := range request.Publications {
@@ -47,16 +48,18 @@ func (s *Service) Recover(ctx context.Context, request Request, draft *replica.D
 	return r.unchanged, nil
 }
 
-// A recovery is one call of Recover.
+// A recovery is the state of one call of Recover.
 type recovery struct {
 	*Service
 	Request
 	draft *replica.Draft
-	// seen has the hashes of the paths on which a later publication has spoken.
-	seen      map[chunk.Hash]bool
+	// seen has the hash of each path met so far. An entry for such a path in an earlier publication is outdated.
+	seen map[chunk.Hash]bool
+	// unchanged counts the files that the target dataset has already.
 	unchanged int64
 }
 
+// recoverPublication recovers the wanted files of one publication, a page of its list at a time.
 func (r *recovery) recoverPublication(ctx context.Context, p catalogdb.VoidPublication) error {
 	var batch []manifest.Item
 	for item, err := range r.Files(ctx, r.From, p) {
@@ -82,7 +85,8 @@ func (r *recovery) recoverPublication(ctx context.Context, p catalogdb.VoidPubli
 	return r.recoverPage(ctx, p, batch)
 }
 
-// wants decides whether an entry is published again.
+// wants reports whether an entry should be published again. It also counts an entry that is there already, and reports
+// a failure for an entry whose path is taken.
 func (r *recovery) wants(entry *manifest.Entry) (bool, error) {
 	key := chunk.Sum([]byte(entry.Path))
 	superseded := r.seen[key]
@@ -106,7 +110,7 @@ func (r *recovery) wants(entry *manifest.Entry) (bool, error) {
 	}
 }
 
-// recoverPage fetches some entries of one page, and drafts those that have arrived.
+// recoverPage fetches the files of some entries of one page, and adds the files that arrive to the draft.
 func (r *recovery) recoverPage(ctx context.Context, p catalogdb.VoidPublication, items []manifest.Item) error {
 	if len(items) == 0 {
 		return context.Cause(ctx)
@@ -123,6 +127,7 @@ func (r *recovery) recoverPage(ctx context.Context, p catalogdb.VoidPublication,
 		return err
 	}
 	defer release()
+
 	files := catalogdb.Snapshot{Version: catalogdb.VersionAfter(p.ID), Parts: []catalogdb.Part{part}}
 	places, problems, err := r.fetch(ctx, files)
 	if err != nil {
@@ -145,7 +150,8 @@ func (r *recovery) recoverPage(ctx context.Context, p catalogdb.VoidPublication,
 	return nil
 }
 
-// fetch brings files into the replica from wherever they lie, and returns their places there by path.
+// fetch copies files into the replica from any holder. It returns where each file was put, by path, and the problems
+// with the files that could not be fetched.
 func (r *recovery) fetch(
 	ctx context.Context, files catalogdb.Snapshot,
 ) (map[string]replica.Place, []transfer.Problem, error) {
@@ -157,20 +163,23 @@ func (r *recovery) fetch(
 		places[item.Path] = place
 	}
 	request := transfer.Request{
-		Dataset: r.From, Want: query.Selections{{}}, Requester: r.Claim,
-		Import: &transfer.Import{Files: files, Into: r.Into, Imported: imported},
+		Dataset:   r.From,
+		Want:      query.Selections{{}},
+		Requester: r.Claim,
+		Import:    &transfer.Import{Files: files, Into: r.Into, Imported: imported},
 	}
 
 	for {
 		var tracker transfer.Tracker
 		err := r.Transfer.Copy(ctx, request, &tracker)
-		busy := errors.Is(err, disk.ErrLocked) // a subscription or a job is at work in the replica
+		busy := errors.Is(err, disk.ErrLocked) // A subscription or a job is writing to the replica.
 		if !busy || !wake.Sleep(ctx, 100*time.Millisecond) {
 			return places, tracker.Progress().Problems, err
 		}
 	}
 }
 
+// reasonFor returns why the file at path was not fetched.
 func reasonFor(path string, problems []transfer.Problem) error {
 	for _, problem := range problems {
 		if problem.Path == path {

@@ -1,9 +1,9 @@
-// Package voided finds the files of publications that a closing, a revocation or a member's leaving a group has
-// voided, and brings them back into a dataset.
+// Package voided finds the files of void publications, and brings those files back into a dataset.
 //
-// Only the sites that had accepted a publication before its author lost the right to it have its record. So
-// [Service.Gather] first asks every site. [Service.Files] then lists the files, and [Service.Recover] fetches them into
-// a draft.
+// A publication becomes void when someone who has not heard of it closes the dataset, revokes the author, or takes the
+// author out of the group. Only the sites that had accepted the publication before that still have its record. So
+// [Service.Gather] first collects such records from every site. [Service.Files] then lists a publication's files, and
+// [Service.Recover] fetches the files and adds them to a draft publication. [Readers] says who may see the files.
 package voided
 
 import (
@@ -36,7 +36,8 @@ const (
 
 var errTooMany = fmt.Errorf("it knows of more than the limit of %d; name fewer datasets", maxRecords)
 
-// A question is answered with a reply for each record, and then an empty one.
+// A question asks a site for the void publications of the matching datasets. The site sends one reply for each record,
+// and then an empty reply.
 type question struct {
 	Pattern catalog.Pattern `cbor:"1,keyasint"`
 }
@@ -55,17 +56,19 @@ type Options struct {
 	Transfer  *transfer.Engine
 }
 
-// A Service is one node's part in taking voided files back. Its callers check who may read and publish.
+// A Service finds and recovers voided files for one node. It checks no rights: the caller must check who may read and
+// publish.
 type Service struct{ Options }
 
-// New returns a service that answers for the host.
+// New returns a Service, and registers it with the host to answer other members' questions.
 func New(o Options) *Service {
 	s := &Service{o}
 	o.Host.HandleSealed(protocolID, s.serve)
 	return s
 }
 
-// serve answers any member, as gossip would have. A record has no paths unless every member could read them.
+// serve answers a question from any member, since gossip would have given that member the same records. A record
+// contains paths only if every member may read the dataset.
 func (s *Service) serve(stream *p2p.Stream) error {
 	q, err := wire.Receive[question](stream)
 	if err != nil {
@@ -87,8 +90,8 @@ func (s *Service) serve(stream *p2p.Stream) error {
 	return wire.Send(stream, reply{})
 }
 
-// Gather asks every site for the void publications of some datasets. It returns a warning for each reason why sites
-// could not be asked, which names them.
+// Gather asks every site for the void publications of the matching datasets, and stores them. The warnings name the
+// sites whose answers are missing or incomplete, and say why.
 func (s *Service) Gather(ctx context.Context, pattern catalog.Pattern) (warnings []string) {
 	sites := s.Witnesses.Members(trust.Member.Holds)
 	answers := s.Witnesses.Ask(ctx, sites, func(ctx context.Context, route p2p.Route) error {
@@ -97,16 +100,20 @@ func (s *Service) Gather(ctx context.Context, pattern catalog.Pattern) (warnings
 
 	var tooOld, silent []peer.ID
 	for _, id := range s.Witnesses.Members(trust.Member.Serves) {
-		switch err := answers[id]; {
+		err := answers[id]
+		switch {
 		case err == nil:
+			continue
 		case errors.Is(err, errTooMany):
-			warnings = append(warnings, fmt.Sprintf("%s has not told of all void publications: %v", s.Ledger.Name(id), err))
+			warning := fmt.Sprintf("%s has not told of all void publications: %v", s.Ledger.Name(id), err)
+			warnings = append(warnings, warning)
 		case errors.Is(err, witness.ErrTooOld):
 			tooOld = append(tooOld, id)
 		default:
 			silent = append(silent, id)
 		}
 	}
+
 	if len(silent) > 0 {
 		warnings = append(warnings, "these sites do not answer, and may know of more: "+s.names(silent))
 	}
@@ -121,6 +128,7 @@ func (s *Service) names(members []peer.ID) string {
 	return strings.Join(s.Witnesses.Names(members), ", ")
 }
 
+// ask puts a question to the site at the end of a route, and stores the records that the site sends.
 func (s *Service) ask(ctx context.Context, route p2p.Route, pattern catalog.Pattern) error {
 	stream, err := s.Host.OpenSealed(ctx, route, protocolID)
 	if err != nil {
@@ -149,7 +157,7 @@ func (s *Service) ask(ctx context.Context, route p2p.Route, pattern catalog.Patt
 	}
 }
 
-// Files yields the entries of a void publication, page by page. That includes its withdrawals and empty folders.
+// Files yields the entries of a void publication, page by page. Withdrawals and empty folders are entries too.
 func (s *Service) Files(
 	ctx context.Context, name catalog.Name, p catalogdb.VoidPublication,
 ) iter.Seq2[manifest.Item, error] {
@@ -176,8 +184,9 @@ func (s *Service) Files(
 	}
 }
 
-// Present reports whether a dataset has an entry's content at the entry's path, and whether it has anything there.
+// Present looks at an entry's path in a dataset. It reports whether the dataset has the same content there, and whether
+// the dataset has anything there at all.
 func (s *Service) Present(name catalog.Name, entry *manifest.Entry) (same, taken bool, _ error) {
-	now, taken, err := s.Catalog.Lookup(name, entry.Path)
-	return taken && now.Resembles(entry), taken, err
+	current, taken, err := s.Catalog.Lookup(name, entry.Path)
+	return taken && current.Resembles(entry), taken, err
 }

@@ -16,14 +16,14 @@ import (
 )
 
 const (
-	// The holders of up to maxLookups datasets are looked up for one act, lookupsAtOnce at a time.
+	// maxLookups is the most datasets whose holders are looked up for one act. lookupsAtOnce lookups run in parallel.
 	maxLookups    = 256
 	lookupsAtOnce = 32
 
 	majorityReason = "is among the majority of sites that are out of reach"
 )
 
-// BeforeClosing hears the sites that may have published into a dataset, and those that hold it.
+// BeforeClosing exchanges records with the sites that may have published in a dataset, and with the dataset's holders.
 func (p *Panel) BeforeClosing(ctx context.Context, name catalog.Name) (Hearing, error) {
 	holders := p.Holders(ctx, name)
 	requirements := func() []requirement {
@@ -39,16 +39,16 @@ func (p *Panel) BeforeClosing(ctx context.Context, name catalog.Name) (Hearing, 
 	return p.hear(ctx, requirements, catalogdb.Topic(name), record.Rules)
 }
 
-// BeforeDestroying hears the sites that may have undone an order to destroy a dataset. The member that is excused,
-// if there is one, is asked and need not answer.
+// BeforeDestroying exchanges records with the sites that may have undone a destroy order. If a member is excused, that
+// member is still asked, but need not answer.
 func (p *Panel) BeforeDestroying(ctx context.Context, name catalog.Name, excused peer.ID) (Hearing, error) {
 	requirements := func() []requirement { return p.owners(name, excused, "may have undone the order") }
 	return p.hear(ctx, requirements, catalogdb.Topic(name))
 }
 
-// owners returns what it takes to know all that the owners of a dataset have signed. An owner is a reader who may
-// publish in the scope. Every owner that serves must answer. A laptop hands its records to any few sites, so if an
-// owner is one, half of all sites must answer too.
+// owners returns the requirements for knowing every record that a dataset's owners have signed. An owner is a reader
+// who may publish in the scope. Every owner that runs a daemon must answer. A laptop hands its records to a few sites
+// of its choice, so if any owner is a laptop, half of all sites must answer too.
 func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []requirement {
 	reads := p.Readers(name)
 	owns := func(m trust.Member) bool {
@@ -64,26 +64,28 @@ func (p *Panel) owners(name catalog.Name, excused peer.ID, why string) []require
 	return requirements
 }
 
-// mostSites is met unless this node is cut off from the greater part of the mesh.
+// mostSites requires half of all sites to answer. It fails only if this node is cut off from most of the mesh.
 func (p *Panel) mostSites(excused peer.ID) requirement {
 	sites := p.Members(func(m trust.Member) bool { return m.Serves() && m.Subject != excused })
 	return requirement{sites, half, majorityReason}
 }
 
-// ruleSites stands in for the holders that this node has not heard of: a rule may have fallen on any of its sites.
+// ruleSites requires an answer from half of the sites that a rule covers and that counts accepts. The rule may have
+// been assigned to any of those sites, so they may be holders that this node has not heard of.
 func (p *Panel) ruleSites(rule decide.Rule, counts func(peer.ID) bool) requirement {
 	sites := p.Members(func(m trust.Member) bool { return m.Serves() && rule.Covers(m) && counts(m.Subject) })
 	return requirement{sites, half, "may keep " + string(rule.Pattern) + " for rule " + string(rule.ID)}
 }
 
-// BeforeRevoking hears the sites that may know what a member has published. The member itself need not answer.
+// BeforeRevoking exchanges records with the sites that may know what a member has published. The member itself need not
+// answer.
 func (p *Panel) BeforeRevoking(ctx context.Context, member trust.Member) (Hearing, error) {
 	loses := func(scope string) bool { return decide.MayPublish(member.Certificate, scope) == nil }
 	return p.beforeLosing(ctx, member, loses)
 }
 
-// BeforeLeaving hears the sites that may know what a member has published in some groups. The member is among them if
-// it serves, since it stays in the mesh and would see its own files voided.
+// BeforeLeaving exchanges records with the sites that may know what a member has published in some groups. If the
+// member runs a daemon, it must answer too, because it stays in the mesh and would see its own files voided.
 func (p *Panel) BeforeLeaving(ctx context.Context, member trust.Member, groups []string) (Hearing, error) {
 	hearing, err := p.beforeLosing(ctx, member, func(scope string) bool { return slices.Contains(groups, scope) })
 	if err != nil {
@@ -95,7 +97,9 @@ func (p *Panel) BeforeLeaving(ctx context.Context, member trust.Member, groups [
 	return hearing, nil
 }
 
-// beforeLosing asks every site, and needs the word of those that have to do with the scopes that a member loses.
+// beforeLosing exchanges records with every site, before a member loses the right to publish in some scopes. Answers
+// are required from half of all sites, from half of the sites of each rule that may cover those scopes, and from every
+// known holder of a dataset that the member may have written to.
 func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses func(scope string) bool) (Hearing, error) {
 	isOther := func(id peer.ID) bool { return id != member.Subject }
 	requirements := func() []requirement {
@@ -113,7 +117,7 @@ func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses fun
 		return hearing, err
 	}
 
-	// Looking holders up is the costly part, and matters only if a site is silent.
+	// Looking up holders is costly, and matters only if some site did not answer.
 	silent := p.Members(func(m trust.Member) bool {
 		return m.Holds() && isOther(m.Subject) && !hearing.Heard(m.Subject)
 	})
@@ -126,14 +130,15 @@ func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses fun
 	}
 	holders := p.HoldersOf(ctx, datasets)
 	for _, name := range datasets {
-		holdsNone := func(id peer.ID) bool { return !slices.Contains(holders[name], id) }
-		p.addMissing(hearing, requirement{slices.DeleteFunc(slices.Clone(silent), holdsNone), all, "holds " + string(name)})
+		isNoHolder := func(id peer.ID) bool { return !slices.Contains(holders[name], id) }
+		silentHolders := slices.DeleteFunc(slices.Clone(silent), isNoHolder)
+		p.addMissing(hearing, requirement{silentHolders, all, "holds " + string(name)})
 	}
 	return hearing, context.Cause(ctx)
 }
 
-// writable lists the datasets into which a member may have published with the rights that it loses. Those that it is
-// known to have written come first.
+// writable lists the datasets in which a member may have published, using the rights that it is about to lose. The
+// datasets in which the member is known to have published come first.
 func (p *Panel) writable(member trust.Member, loses func(scope string) bool) ([]catalog.Name, error) {
 	var written, others []catalog.Name
 	for name, err := range p.Catalog.Names("*", nil) {
@@ -141,6 +146,7 @@ func (p *Panel) writable(member trust.Member, loses func(scope string) bool) ([]
 		case err != nil:
 			return nil, err
 		case !loses(name.Scope()):
+			continue
 		case slices.Contains(p.Catalog.Authors(name), member.Subject):
 			written = append(written, name)
 		case len(others) < maxLookups && p.Readers(name)(member.Subject):
@@ -150,7 +156,7 @@ func (p *Panel) writable(member trust.Member, loses func(scope string) bool) ([]
 	return append(written, others...), nil
 }
 
-// HoldersOf looks up the known holders of the first [maxLookups] of some datasets.
+// HoldersOf looks up the known holders of each dataset. It ignores any datasets after the first [maxLookups].
 func (p *Panel) HoldersOf(ctx context.Context, datasets []catalog.Name) map[catalog.Name][]peer.ID {
 	var mu sync.Mutex
 	holders := map[catalog.Name][]peer.ID{}
@@ -167,6 +173,6 @@ func (p *Panel) HoldersOf(ctx context.Context, datasets []catalog.Name) map[cata
 			return nil
 		})
 	}
-	_ = lookups.Wait() // no lookup fails
+	_ = lookups.Wait() // The goroutines return no errors.
 	return holders
 }

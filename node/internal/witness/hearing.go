@@ -15,27 +15,27 @@ import (
 // maxNamed is how many silent sites one message names.
 const maxNamed = 20
 
-// A quorum says how many of a need's sites must answer.
+// A quorum says how many of a requirement's sites must answer.
 type quorum int
 
 const (
-	// all of the sites must answer.
+	// all means that every site must answer.
 	all quorum = iota
-	// half of the sites must answer. With this node, those who have answered then outnumber those who have not.
+	// half means that at least half of the sites must answer. With this node, they then outnumber the silent sites.
 	half
-	// none of the sites must answer, but they are asked.
+	// none means that the sites are asked, but that no answer is required.
 	none
 )
 
-// A need is some sites whose word an act takes.
+// A requirement says which sites to ask before an act, and how many of those sites must answer.
 type requirement struct {
 	sites  []peer.ID
 	quorum quorum
-	// why completes a sentence about one of the sites, such as "holds cms:run".
+	// why is the reason for asking. It completes a sentence that starts with a site's name, as in "holds cms:run".
 	why string
 }
 
-// lacking returns the sites whose silence leaves the need unmet.
+// missingSites returns the sites that did not answer, or nil if enough sites answered to meet the requirement.
 func (n requirement) missingSites(answers Answers) []peer.ID {
 	silent := slices.DeleteFunc(slices.Clone(n.sites), answers.Heard)
 	if n.quorum == none || n.quorum == half && 2*len(silent) <= len(n.sites) {
@@ -44,15 +44,15 @@ func (n requirement) missingSites(answers Answers) []peer.ID {
 	return silent
 }
 
-// A Hearing is the outcome of asking the witnesses of one act.
+// A Hearing is the outcome of asking other members for their records before one act.
 type Hearing struct {
 	Answers
-	// Missing has the sites whose word is needed and was not had, each with a phrase that names it and says why.
+	// Missing has the sites that had to answer and did not. Each value is a phrase that names the site and says why.
 	Missing map[peer.ID]string
 }
 
-// hear exchanges records with all whom the needs name. Those records can show more members, rules or readers, so it
-// goes on until the needs name nobody new.
+// hear exchanges records with every site that the requirements name. The new records may reveal more members, rules or
+// readers, so hear works out the requirements again, and repeats until they name no site that has not been asked.
 func (p *Panel) hear(ctx context.Context, requirements func() []requirement, topics ...record.Topic) (Hearing, error) {
 	hearing := Hearing{Answers: Answers{}, Missing: map[peer.ID]string{}}
 	for ctx.Err() == nil {
@@ -74,7 +74,8 @@ func (p *Panel) hear(ctx context.Context, requirements func() []requirement, top
 	return hearing, context.Cause(ctx)
 }
 
-// weigh adds to a hearing the sites that some needs lack. A site keeps the first reason that was found for it.
+// addMissing adds the silent sites of each unmet requirement to hearing.Missing. A site that is there already keeps its
+// earlier reason.
 func (p *Panel) addMissing(hearing Hearing, requirements ...requirement) {
 	for _, n := range requirements {
 		for _, id := range n.missingSites(hearing.Answers) {
@@ -98,8 +99,9 @@ func (h Hearing) Silence() error {
 	return fmt.Errorf("cannot hear from %s", strings.Join(phrases, "; nor from "))
 }
 
-// Verdict refuses an act if a site is missing. If the act is forced, that is only a warning. The risk is a clause that
-// says what the act does to whatever those sites alone know.
+// Verdict returns an error that refuses the act, if any site is missing. If the act is forced, it returns a warning
+// instead. risk is a clause for both messages: it says what the act would do to records that only the missing sites
+// have.
 func (h Hearing) Verdict(forced bool, risk string) (warnings []string, _ error) {
 	silence := h.Silence()
 	switch {

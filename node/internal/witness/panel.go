@@ -1,7 +1,9 @@
-// Package witness hears from the members who would know, before an act that voids what its author has not heard of.
+// Package witness collects other members' records before an act that would void any record that this node has missed.
 //
-// Closing a dataset, revoking a member, taking it out of a group and confirming a destruction are such acts. For each,
-// a [Panel] works out whose word is needed, exchanges records with those sites, and reports who stayed silent.
+// Four acts are like that: closing a dataset, revoking a member, taking a member out of a group, and confirming a
+// destroy order. For each act, [Panel] has a method (acts.go) that works out which sites must answer, and exchanges
+// records with those sites. The result is a [Hearing], whose [Hearing.Verdict] refuses the act if a required site did
+// not answer.
 package witness
 
 import (
@@ -28,16 +30,17 @@ import (
 )
 
 const (
+	// askedAtOnce is how many members are asked in parallel.
 	askedAtOnce = 64
 	dialTimeout = 4 * time.Second
-	// askTimeout bounds one member's answer. What has come by then is kept, so a second attempt gets further.
+	// askTimeout limits the exchange with one member. The records received by then are kept, so a retry gets further.
 	askTimeout = 2 * time.Minute
 )
 
-// ErrTooOld is the cause when a member was reached, and its release does not know the question.
+// ErrTooOld means that a member was reached, but runs a release that does not know the protocol.
 var ErrTooOld = errors.New("its release of ferry is too old to be asked this way")
 
-// A Panel asks members on behalf of one node.
+// A Panel puts questions to other members, directly or through other sites, on behalf of one node.
 type Panel struct {
 	Host    *p2p.Host
 	Routing *routing.Map
@@ -45,13 +48,13 @@ type Panel struct {
 	Roster  *trust.Roster
 	Catalog *catalogdb.Catalog
 	Rules   *rulestore.Store
-	// Readers returns what tells whether a member may read a dataset.
+	// Readers returns a function that reports whether a member may read a dataset.
 	Readers func(catalog.Name) func(peer.ID) bool
 	// Holders returns the sites that are known to hold some of a dataset, whether or not they are online.
 	Holders func(context.Context, catalog.Name) []peer.ID
 }
 
-// Answers has, for each member that was asked, nil or the reason why it did not answer.
+// Answers has an entry for each member that was asked: nil if the member answered, or else the reason why it did not.
 type Answers map[peer.ID]error
 
 // Heard reports whether a member was asked and has answered.
@@ -60,8 +63,8 @@ func (a Answers) Heard(id peer.ID) bool {
 	return asked && err == nil
 }
 
-// Ask calls ask with a route to each of the members, several at a time. A member that cannot be dialled is looked for
-// through other sites.
+// Ask calls ask with a route to each of the members, several at a time. If a member cannot be dialled, Ask looks for a
+// route to that member through other sites.
 func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Context, p2p.Route) error) Answers {
 	var mu sync.Mutex
 	answers := Answers{}
@@ -87,11 +90,12 @@ func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Con
 			}
 			mu.Lock()
 			defer mu.Unlock()
-			answers[id], undialled[id] = err, true
+			answers[id] = err
+			undialled[id] = true
 			return nil
 		})
 	}
-	_ = calls.Wait() // the outcomes are in answers
+	_ = calls.Wait() // The outcomes are in answers.
 	if len(undialled) == 0 {
 		return answers
 	}
@@ -99,7 +103,10 @@ func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Con
 	for finding := range p.Routing.Survey(ctx, "", routing.Everyone) {
 		if undialled[finding.Route.End()] {
 			delete(undialled, finding.Route.End())
-			calls.Go(func() error { askAlong(finding.Route); return nil })
+			calls.Go(func() error {
+				askAlong(finding.Route)
+				return nil
+			})
 		}
 		if len(undialled) == 0 {
 			break
@@ -120,19 +127,21 @@ func (p *Panel) dial(ctx context.Context, id peer.ID) error {
 	return err
 }
 
-// explain recognises the two ways in which a member refuses a protocol that it does not know.
+// detectTooOld returns [ErrTooOld] if err is a member's refusal of an unknown protocol, and otherwise returns err. The
+// refusal takes one form on a direct connection, and another form through a tunnel.
 func detectTooOld(err error) error {
 	if err == nil {
 		return nil
 	}
-	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) || strings.Contains(err.Error(), "through a tunnel") {
+	refusedDirectly := errors.Is(err, multistream.ErrNotSupported[protocol.ID]{})
+	if refusedDirectly || strings.Contains(err.Error(), "through a tunnel") {
 		return ErrTooOld
 	}
 	return err
 }
 
-// Exchange makes this node and each of the members hold all the other's records of some topics, or of all topics if
-// none is given.
+// Exchange swaps records with each of the members, so that both ends have all of each other's records. If topics are
+// given, it swaps only the records of those topics and the records about members.
 func (p *Panel) Exchange(ctx context.Context, members []peer.ID, topics ...record.Topic) Answers {
 	if len(topics) > 0 {
 		topics = append([]record.Topic{record.Members}, topics...)
@@ -142,7 +151,7 @@ func (p *Panel) Exchange(ctx context.Context, members []peer.ID, topics ...recor
 	})
 }
 
-// Members returns the other members in good standing that pass a test.
+// Members returns the active members, other than this node, for which test returns true.
 func (p *Panel) Members(test func(trust.Member) bool) []peer.ID {
 	var found []peer.ID
 	for _, member := range p.Roster.Members() {
@@ -153,7 +162,7 @@ func (p *Panel) Members(test func(trust.Member) bool) []peer.ID {
 	return found
 }
 
-// Names returns the names of members, in order.
+// Names returns the members' names, sorted.
 func (p *Panel) Names(members []peer.ID) []string {
 	names := make([]string, len(members))
 	for i, id := range members {
