@@ -3,7 +3,7 @@ package gossip
 import (
 	"context"
 	"io"
-	"iter"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -45,7 +45,7 @@ func (s *Service) CatchUpOver(conn io.ReadWriter, id peer.ID, topics ...Topic) e
 	// A record can arrive before a record that it depends on. Another round fetches it again, and is worth
 	// trying as long as the last round made progress.
 	for {
-		counts, err := reconcile.Run(conn, exchange{service: s, peer: id}, intervals)
+		counts, err := reconcile.Run(conn, &exchange{service: s, peer: id}, intervals)
 		if err != nil || counts.Premature == 0 || counts.Accepted == 0 {
 			return err
 		}
@@ -55,32 +55,31 @@ func (s *Service) CatchUpOver(conn io.ReadWriter, id peer.ID, topics ...Topic) e
 // Serve answers a peer that is catching up on conn, and returns when the peer hangs up. Only a program that makes its
 // own connections needs Serve. Reads should wait for about a minute, since the peer stores records between requests.
 func (s *Service) Serve(conn io.ReadWriter, id peer.ID) error {
-	return reconcile.Serve(conn, exchange{service: s, peer: id, serving: true})
+	return reconcile.Serve(conn, &exchange{service: s, peer: id, serving: true})
 }
 
 // An exchange presents the Store to package reconcile, for catching up with one peer.
 type exchange struct {
 	service *Service
 	peer    peer.ID
-	serving bool // the peer started the exchange
+	serving bool  // the peer started the exchange
+	keys    []Key // reused by each call of ReadPositions
 }
 
-func (e exchange) Len() int { return e.service.options.Store.Len() }
+func (e *exchange) Len() int                              { return e.service.options.Store.Len() }
+func (e *exchange) Get(p record.Position) ([]byte, error) { return e.service.options.Store.Get(Key(p)) }
 
-func (e exchange) Get(p record.Position) ([]byte, error) { return e.service.options.Store.Get(Key(p)) }
-
-func (e exchange) Positions(from record.Position) iter.Seq[record.Position] {
-	return func(yield func(record.Position) bool) {
-		for key := range e.service.options.Store.Keys(Key(from)) {
-			if !yield(record.Position(key)) {
-				return
-			}
-		}
+func (e *exchange) ReadPositions(from record.Position, buffer []record.Position) int {
+	e.keys = slices.Grow(e.keys[:0], len(buffer))[:len(buffer)]
+	n := e.service.options.Store.ReadKeys(Key(from), e.keys)
+	for i := range n {
+		buffer[i] = record.Position(e.keys[i])
 	}
+	return n
 }
 
 // Add offers the peer's records to the Store, and passes the new ones on to other peers.
-func (e exchange) Add(records [][]byte) (reconcile.Counts, error) {
+func (e *exchange) Add(records [][]byte) (reconcile.Counts, error) {
 	if len(records) == 0 {
 		return reconcile.Counts{}, nil
 	}
@@ -104,7 +103,7 @@ func (e exchange) Add(records [][]byte) (reconcile.Counts, error) {
 
 // spreadForAuthor spreads the records that the peer has signed itself. An author without pubsub, such as a laptop,
 // hands its records to only a few peers.
-func (e exchange) spreadForAuthor(records []Record) {
+func (e *exchange) spreadForAuthor(records []Record) {
 	spread := 0
 	for _, r := range records {
 		if r.Author == e.peer && spread < maxSpreadForAuthor {

@@ -84,7 +84,8 @@ func (m *MemoryStore) Get(key Key) ([]byte, error) {
 	return m.data[key], nil
 }
 
-// Keys implements [Store]. It yields the keys that the store had when the loop began, and the loop may call the store.
+// Keys yields keys in ascending order, starting with the first key that is not less than from. It yields the keys that
+// the store had when the loop began, and the loop may call the store.
 func (m *MemoryStore) Keys(from Key) iter.Seq[Key] {
 	return func(yield func(Key) bool) {
 		// Cloning is cheap, because the two trees share their nodes until one of them changes.
@@ -101,4 +102,21 @@ func (m *MemoryStore) Len() int {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	return len(m.data)
+}
+
+// ReadKeys implements [Store].
+func (m *MemoryStore) ReadKeys(from Key, buffer []Key) int {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+
+	n := 0
+	m.keys.AscendGreaterOrEqual(from, func(key Key) bool {
+		if n == len(buffer) {
+			return false
+		}
+		buffer[n] = key
+		n++
+		return true
+	})
+	return n
 }

@@ -1,8 +1,6 @@
 package gossip
 
 import (
-	"iter"
-
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/internal/record"
@@ -50,10 +48,10 @@ type Store interface {
 	Add(records [][]byte) (AddResult, error)
 	// Get returns the Data of a record, or nil if the Store does not have the record.
 	Get(Key) ([]byte, error)
-	// Keys yields the keys of the records in ascending order, starting with the first key that is not less than from.
-	// The loop neither blocks nor calls the Store, so the iterator may hold a lock. Each comparison with a peer reads
-	// all the keys, so keep them in memory.
-	Keys(from Key) iter.Seq[Key]
+	// ReadKeys fills a buffer with keys in ascending order, starting with the first key that is not less than from.
+	// It returns how many it wrote, which may be less than len(buffer) only if there are no more. Each comparison with
+	// a peer reads all the keys, so keep them in memory.
+	ReadKeys(from Key, buffer []Key) int
 	// Len returns the number of records.
 	Len() int
 }

@@ -105,7 +105,7 @@ func (c *client) handle(resp response) error {
 		}
 	}
 	for _, theirs := range resp.Listings {
-		mine := slices.Collect(positionsIn(c.set, theirs.In))
+		mine := positionsIn(c.set, theirs.In)
 		c.give = append(c.give, without(mine, theirs.Positions)...)
 		c.want = append(c.want, without(theirs.Positions, mine)...)
 		if c.diverging() {

@@ -8,11 +8,6 @@
 package reconcile
 
 import (
-	"bytes"
-	"iter"
-
-	"lukechampine.com/blake3"
-
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
@@ -28,11 +23,11 @@ const (
 	fullMessageBytes = 256 << 10
 )
 
-// A Set is one peer's records.
+// A Set is one peer's records. It may change at any time.
 type Set interface {
-	// Positions yields the positions of the records in ascending order, starting at or after from.
-	// The Set is not called again until the iteration has ended.
-	Positions(from record.Position) iter.Seq[record.Position]
+	// ReadPositions fills a buffer with positions in ascending order, starting at or after from. It returns how many
+	// it wrote, which is less than len(buffer) only if there are no more.
+	ReadPositions(from record.Position, buffer []record.Position) int
 	// Get returns the bytes of a record, or nil if the set does not have the record.
 	Get(record.Position) ([]byte, error)
 	// Add offers the set some records that the other peer has sent.
@@ -87,60 +82,4 @@ const sumLen = 16
 
 func (f fingerprint) matches(other fingerprint) bool {
 	return f.Count == other.Count && f.Sum == other.Sum
-}
-
-// A hasher computes a fingerprint from positions that are added in ascending order.
-type hasher struct {
-	hash    *blake3.Hasher
-	count   int
-	pending []byte // positions that have not been hashed yet
-}
-
-func newHasher() *hasher { return &hasher{hash: blake3.New(sumLen, nil)} }
-
-func (h *hasher) add(p record.Position) {
-	// BLAKE3 is several times faster when it gets this many bytes at once, since it can then use vector instructions.
-	const batch = 16 << 10
-
-	h.count++
-	h.pending = append(h.pending, p[:]...)
-	if len(h.pending) >= batch {
-		_, _ = h.hash.Write(h.pending[:batch]) // Writing to a hash never fails.
-		h.pending = append(h.pending[:0], h.pending[batch:]...)
-	}
-}
-
-// fingerprint returns the result. The hasher must not be used again.
-func (h *hasher) fingerprint(in record.Interval) fingerprint {
-	_, _ = h.hash.Write(h.pending)
-	return fingerprint{In: in, Count: h.count, Sum: [sumLen]byte(h.hash.Sum(nil))}
-}
-
-// fingerprintOf returns the fingerprint of a set's records in an interval.
-func fingerprintOf(set Set, in record.Interval) fingerprint {
-	h := newHasher()
-	for p := range positionsIn(set, in) {
-		h.add(p)
-	}
-	return h.fingerprint(in)
-}
-
-// positionsIn yields the positions of a set's records in an interval, in ascending order.
-func positionsIn(set Set, in record.Interval) iter.Seq[record.Position] {
-	return func(yield func(record.Position) bool) {
-		var from record.Position
-		copy(from[:], in.Lo)
-
-		for p := range set.Positions(from) {
-			if len(in.Hi) > 0 && bytes.Compare(p[:], in.Hi) >= 0 {
-				return
-			}
-			if len(in.Lo) > len(from) && p == from {
-				continue // The lower bound is longer than a position, so it sorts after its own prefix.
-			}
-			if !yield(p) {
-				return
-			}
-		}
-	}
 }

@@ -3,7 +3,6 @@ package reconcile
 import (
 	"bytes"
 	"encoding/binary"
-	"iter"
 	"slices"
 	"testing"
 
@@ -29,9 +28,26 @@ func (s fixedSet) Len() int                          { return len(s) }
 func (fixedSet) Get(record.Position) ([]byte, error) { return nil, nil }
 func (fixedSet) Add([][]byte) (Counts, error)        { return Counts{}, nil }
 
-func (s fixedSet) Positions(from record.Position) iter.Seq[record.Position] {
+func (s fixedSet) ReadPositions(from record.Position, buffer []record.Position) int {
 	start, _ := slices.BinarySearchFunc(s, from, record.Position.Compare)
-	return slices.Values(s[start:])
+	return copy(buffer, s[start:])
+}
+
+func TestAnIntervalIsReadExactlyWhateverItsBounds(t *testing.T) {
+	set := newFixedSet(3000)
+	for _, size := range []int{1, firstBatch - 1, firstBatch, firstBatch + 1, firstBatch + fullBatch, 2000} {
+		in := record.Interval{Lo: set[7][:4], Hi: set[7+size][:]}
+		check.Equal(t, positionsIn(set, in), set[7:7+size])
+
+		in.Lo = append(slices.Clone(set[6][:]), 0)
+		check.Equal(t, positionsIn(set, in), set[7:7+size])
+	}
+	check.Equal(t, positionsIn(set, record.Interval{Lo: set[9][:], Hi: set[2][:]}), nil)
+
+	// A batch ends at the last possible position.
+	set = set[:firstBatch]
+	set[firstBatch-1] = record.Position(bytes.Repeat([]byte{0xff}, positionBytes))
+	check.Equal(t, positionsIn(set, record.Interval{}), set)
 }
 
 func TestAFingerprintIsTheHashOfThePositions(t *testing.T) {

@@ -9,9 +9,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// positionBytes is the size of a position, from which the server estimates the size of a response.
-const positionBytes = len(record.Position{})
-
 // Serve answers the client at the other end of conn until it hangs up. It keeps no state between requests.
 func Serve(conn io.ReadWriter, set Set) error {
 	for {
@@ -63,7 +60,7 @@ func (r *responder) respond(req request) error {
 // with nothing if the two sides agree, and otherwise with a listing or a split.
 func (r *responder) compare(theirs fingerprint) error {
 	if theirs.Count == 0 {
-		return r.addRecords(slices.Collect(positionsIn(r.set, theirs.In)))
+		return r.addRecords(positionsIn(r.set, theirs.In))
 	}
 
 	mine := fingerprintOf(r.set, theirs.In)
@@ -84,11 +81,11 @@ func (r *responder) compare(theirs fingerprint) error {
 
 // listIfShort returns the positions in an interval, unless there are too many for a listing.
 func listIfShort(set Set, in record.Interval) (positions []record.Position, short bool) {
-	for p := range positionsIn(set, in) {
-		if len(positions) == maxListed {
+	for batch := range batchesIn(set, in) {
+		if len(positions)+len(batch) > maxListed {
 			return nil, false
 		}
-		positions = append(positions, p)
+		positions = append(positions, batch...)
 	}
 	return positions, true
 }
@@ -101,18 +98,25 @@ func split(set Set, in record.Interval, count int) []fingerprint {
 	h := newHasher()
 	seen := 0
 
-	for p := range positionsIn(set, in) {
-		nextPart := len(parts) + 1
-		if nextPart < splitInto && seen == nextPart*count/splitInto {
-			hi := slices.Clone(p[:])
-			parts = append(parts, h.fingerprint(record.Interval{Lo: lo, Hi: hi}))
+	for batch := range batchesIn(set, in) {
+		// Finish each part that ends within this batch. The last part takes all the remaining positions.
+		for len(parts) < splitInto-1 {
+			missing := (len(parts)+1)*count/splitInto - seen
+			if missing >= len(batch) {
+				break
+			}
+
+			h.add(batch[:missing])
+			seen += missing
+			batch = batch[missing:]
+			hi := slices.Clone(batch[0][:])
+			parts = append(parts, h.finish(record.Interval{Lo: lo, Hi: hi}))
 			lo = hi
-			h = newHasher()
 		}
-		h.add(p)
-		seen++
+		h.add(batch)
+		seen += len(batch)
 	}
-	return append(parts, h.fingerprint(record.Interval{Lo: lo, Hi: in.Hi}))
+	return append(parts, h.finish(record.Interval{Lo: lo, Hi: in.Hi}))
 }
 
 // addRecords puts records in the responses. It skips any that the set no longer has.

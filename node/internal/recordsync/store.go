@@ -1,7 +1,6 @@
 package recordsync
 
 import (
-	"iter"
 	"sync"
 
 	"github.com/ferrymesh/ferry/gossip"
@@ -24,20 +23,18 @@ func newStore(log *record.Log, ledger Ledger) *store {
 	return &store{log: log, ledger: ledger, checking: map[chunk.Hash]chan struct{}{}}
 }
 
-func (s *store) Len() int { return s.log.Len() }
-
+func (s *store) Len() int                           { return s.log.Len() }
 func (s *store) Get(key gossip.Key) ([]byte, error) { return s.log.Raw(record.Position(key)) }
 
-func (s *store) Keys(from gossip.Key) iter.Seq[gossip.Key] {
-	return func(yield func(gossip.Key) bool) {
-		s.log.View(record.Interval{Lo: from[:]}, func(positions []record.Position) {
-			for _, p := range positions {
-				if !yield(gossip.Key(p)) {
-					return
-				}
-			}
-		})
-	}
+func (s *store) ReadKeys(from gossip.Key, buffer []gossip.Key) int {
+	n := 0
+	s.log.View(record.Interval{Lo: from[:]}, func(positions []record.Position) {
+		n = min(len(buffer), len(positions))
+		for i := range n {
+			buffer[i] = gossip.Key(positions[i])
+		}
+	})
+	return n
 }
 
 func (s *store) Add(encoded [][]byte) (gossip.AddResult, error) {
