@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"math/rand/v2"
 	"net/http/httptest"
 	"os"
 	"slices"
@@ -24,8 +25,12 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/node/internal/health"
+	"github.com/ferrymesh/ferry/node/internal/jobs"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
+	"github.com/ferrymesh/ferry/node/internal/peers"
 	"github.com/ferrymesh/ferry/node/internal/placement"
+	"github.com/ferrymesh/ferry/node/internal/receipts"
 )
 
 // Everything secret about the dataset has this in it: the file's name, its attribute and its bytes.
@@ -48,7 +53,7 @@ func (v *vault) member(name string, role Role, group string) *Node {
 	check.Must(Join(v.t.Context(), o, check.Must(v.holder.Invite(v.t.Context(), InviteOptions{Role: role, Groups: []string{group}})).Token, Setup{Name: name, Listen: "127.0.0.1:0"}))
 	n := open(v.t, o)
 	check.Must(n.Sites(v.t.Context()))
-	check.Must(n.learn(v.t.Context(), "cms:data"))
+	check.Must(n.lookup.Dataset(v.t.Context(), "cms:data"))
 	return n
 }
 
@@ -92,32 +97,32 @@ func (v *vault) knocks() map[protocol.ID]knock {
 		"/ferry/holding/1": {probe{1: name, 2: []string{secret + ".txt"}, 3: []chunk.Hash{v.hash}}, field(5, present)},
 		"/ferry/recall/1":  {probe{1: name, 2: parts}, has(secret)},
 		"/ferry/tender/1":  {probe{1: name, 4: probe{1: 1}}, field(1, present)},
-		jobsProtocol:       {probe{1: []byte(`{"action":"submit","job":"` + string(newJobID()) + `","handover":true,"order":{"dataset":"cms:data"}}`)}, has(`"total":1`)},
+		jobs.Protocol:      {probe{1: []byte(`{"action":"submit","job":"` + fmt.Sprintf("%012x", rand.Int64N(1<<48)) + `","handover":true,"order":{"dataset":"cms:data"}}`)}, has(`"total":1`)},
 		// The whole log, in which no list of files may travel.
 		"/ferry/reconcile/1":      {request: probe{1: []probe{{1: probe{}, 3: [16]byte{}}}}},
 		"/ferry/lease/1":          {request: probe{1: name, 2: 1, 3: parts, 4: 3}},
 		"/ferry/probe/1":          {request: probe{1: name, 2: parts}},
 		"/ferry/compare/1":        {request: probe{1: v.hop.host.ID(), 2: name}},
 		"/ferry/archive-marker/1": {request: probe{}},
-		receiptProtocol:           {request: probe{1: name, 2: parts, 3: ""}},
+		receipts.Protocol:         {request: probe{1: name, 2: parts, 3: ""}},
 		placement.Protocol:        {request: probe{1: []string{name}}},
 		"/ferry/lists/1":          {request: probe{1: name, 2: []chunk.Hash{v.page}}},
 		"/ferry/inventory/1":      {request: probe{1: []string{name}}},
 		"/ferry/advert/1":         {request: probe{1: name}},
-		dialBackProtocol:          {request: probe{}},
-		pingProtocol:              {request: probe{}},
+		health.DialBackProtocol:   {request: probe{}},
+		peers.PingProtocol:        {request: probe{}},
 		// These only carry the others, which are tried through them too.
-		"/ferry/hop/1": {}, "/ferry/tunnel/1": {}, "/ferry/lane/1": {}, "/ferry/callback/1": {}, stayProtocol: {},
+		"/ferry/hop/1": {}, "/ferry/tunnel/1": {}, "/ferry/lane/1": {}, "/ferry/callback/1": {}, "/ferry/stay/1": {},
 		"/ferry/voided/1": {request: probe{1: "*"}},
 	}
 }
 
 // bare returns a host with a member's key and certificates that trusts anyone, and keeps to no rules of its own.
 func (v *vault) bare(n *Node) *p2p.Host {
-	host := check.Must(p2p.New(p2p.Options{Key: n.invites.key, Members: credulous{n.ledger}, Network: machine.Real().Network, Log: n.options.Logger}))
+	host := check.Must(p2p.New(p2p.Options{Key: n.key, Members: credulous{n.ledger}, Network: machine.Real().Network, Log: n.options.Logger}))
 	v.t.Cleanup(func() { _ = host.Close() })
 	for _, other := range []*Node{v.holder, v.hop} {
-		host.Remember(other.host.ID(), other.presence.current())
+		host.Remember(other.host.ID(), other.endpoint.OpenAddresses())
 	}
 	return host
 }
@@ -147,7 +152,7 @@ func (v *vault) tryProtocols(t *testing.T, n *Node, member, reader bool) {
 			tries.Go(func() {
 				k := v.knocks()[proto]
 				open := host.OpenRoute
-				if proto == jobsProtocol || k.gives == nil && !route.Direct() {
+				if proto == jobs.Protocol || k.gives == nil && !route.Direct() {
 					open = host.OpenSealed
 				} else if proto == "/ferry/tender/1" && !route.Direct() {
 					route, k.request = route[:1], probe{1: "cms:data", 4: probe{1: 1}, 5: route[1:]}
@@ -185,12 +190,12 @@ func firstReply(stream *p2p.Stream, request probe) []byte {
 	return reply.Bytes()
 }
 
-// An access says whom a route serves, when it is called about the dataset on the caller's own node.
-type access int
+// An exposure says whom a route serves, when it is called about the dataset on the caller's own node.
+type exposure int
 
 const (
-	local   access = iota // it concerns only that node, or what every member may know
-	readers               // it gives the secret, or acts on the dataset
+	local   exposure = iota // it concerns only that node, or what every member may know
+	readers                 // it gives the secret, or acts on the dataset
 	admins
 )
 
@@ -201,7 +206,7 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 	write(t, dir, "mine", "mine")
 	paths := body + `,"paths":["` + dir + `"]}`
 	calls := map[string]struct {
-		access
+		exposure
 		body string
 	}{
 		"GET /v1/files": {readers, ""}, "GET /v1/content": {readers, ""}, "GET /v1/replicas": {readers, ""}, "GET /v1/diff": {readers, ""}, "GET /v1/entry": {readers, ""}, "GET /v1/folder": {readers, ""}, "GET /v1/conflicts": {readers, ""},
@@ -231,7 +236,7 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 	}
 	var tries sync.WaitGroup
 	defer tries.Wait()
-	for _, r := range slices.Concat(slices.Collect(maps.Values(n.routes()))...) {
+	for _, r := range slices.Concat(slices.Collect(maps.Values(allRoutes(n)))...) {
 		route := r.Pattern
 		call, listed := calls[route]
 		if !listed {
@@ -250,7 +255,7 @@ func (v *vault) tryRoutes(t *testing.T, n *Node) {
 			if foreign { // once it has published its own cms:data, its errors repeat the path that was asked for
 				answer = strings.ReplaceAll(answer, `has no file \"`+secret, "")
 			}
-			if call.access != local && !foreign && !strings.Contains(answer, `"error"`) || strings.Contains(answer, secret) {
+			if call.exposure != local && !foreign && !strings.Contains(answer, `"error"`) || strings.Contains(answer, secret) {
 				t.Errorf("%s gave %d %s", route, w.Code, answer)
 			}
 		})

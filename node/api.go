@@ -6,49 +6,48 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/api"
 	"github.com/ferrymesh/ferry/internal/errkind"
+	"github.com/ferrymesh/ferry/node/internal/access"
 	"github.com/ferrymesh/ferry/node/internal/openapi"
 )
 
-// Handler returns the node's HTTP API, as described in docs/api.md. It checks no credentials, and
-// reads and writes files with the process's rights, so serve it only where its owner alone can
-// connect.
+// Handler returns the node's HTTP API, as described in docs/api.md. The handler checks no credentials, and it reads and
+// writes files with the rights of the process. So serve it only where the node's owner alone can connect.
 func (n *Node) Handler() http.Handler {
-	return n.api(func(_ audience, serve http.Handler) http.Handler { return serve })
+	return newAPIMux(n, func(_ access.Audience, route http.Handler) http.Handler { return route })
 }
 
-// api puts each route behind a guard.
-func (n *Node) api(guard func(audience, http.Handler) http.Handler) *http.ServeMux {
+// A guard wraps a route's handler with the checks for the route's audience.
+type guard func(access.Audience, http.Handler) http.Handler
+
+// newAPIMux serves every route of the API behind a guard.
+func newAPIMux(n *Node, guarded guard) *http.ServeMux {
 	mux := http.NewServeMux()
-	for who, routes := range n.routes() {
+	for audience, routes := range allRoutes(n) {
 		for _, r := range routes {
-			mux.Handle(r.Pattern, guard(who, r.serve))
+			mux.Handle(r.Pattern, guarded(audience, r.serve))
 		}
 	}
-	mux.Handle("GET /metrics", guard(forMembers, n.metrics.Handler()))
-	mux.Handle("/", guard(forMembers, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		refuse(w, errkind.NotFound("this node's API, version 1, has no %s %s; is `ferry serve` an older ferry?", r.Method, r.URL.Path))
-	})))
+	mux.Handle("GET /metrics", guarded(access.ForMembers, n.metrics.Handler()))
+	mux.Handle("/", guarded(access.ForMembers, http.HandlerFunc(refuseUnknownRoute)))
 	return mux
 }
 
-// An audience is whose token a route takes over TCP.
-type audience string
+func refuseUnknownRoute(w http.ResponseWriter, r *http.Request) {
+	refuse(w, errkind.NotFound("this node's API, version 1, has no %s %s; is `ferry serve` an older ferry?",
+		r.Method, r.URL.Path))
+}
 
-const (
-	forMembers   audience = "Any member's token will do. What is in a dataset is only for its readers."
-	forSite      audience = "It takes a token of this site, or of an admin."
-	forOperators audience = "It takes a token of this site that was made with --operate. Paths must be in the storage root."
-	forOwner     audience = "It is served only on the home's socket."
-)
-
-func (n *Node) describeAPI() *openapi.Document {
+// describeAPI returns the OpenAPI document for the routes.
+func describeAPI(n *Node) *openapi.Document {
 	var calls []openapi.Call
-	for who, routes := range n.routes() {
+	for audience, routes := range allRoutes(n) {
 		for _, r := range routes {
-			r.Access = string(who)
+			r.Access = string(audience)
 			calls = append(calls, r.Call)
 		}
 	}
+
+	// Line is the part of a streamed answer that all routes share. The document shows the type's name.
 	type Line struct {
 		Progress *Progress  `json:"progress"`
 		Done     bool       `json:"done"`

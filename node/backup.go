@@ -6,16 +6,17 @@ import (
 	"io"
 
 	"github.com/ferrymesh/ferry/node/internal/home"
+	"github.com/ferrymesh/ferry/node/internal/integrity"
+	"github.com/ferrymesh/ferry/node/internal/membership"
 )
 
-// Backup writes the home as a zip file: its key, its settings, and its database as that is at one moment. The storage
-// root is no part of it. Whoever has the file can act as this member.
+// Backup writes the home as a zip file: its key, its settings, and a snapshot of its database. The storage root is not
+// part of the backup. Whoever has the file can act as this member.
 func (n *Node) Backup(ctx context.Context, w io.Writer) error {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	// An old copy of the invites would let those that have been used be used again, and without its mark a restored
-	// database looks for what has come into the storage root since.
-	return n.home.Backup(ctx, w, n.db, string(inviteRows), string(rebuilt), dhtTable)
+	leftOut := []string{membership.InviteTable, integrity.RebuiltTable, dhtTable}
+	return n.home.Backup(ctx, w, n.db, leftOut...)
 }
 
 // Restore fills a home that belongs to no mesh from a backup. The node that was backed up must not run again.
@@ -28,9 +29,11 @@ func Restore(options Options, backup io.ReaderAt, size int64) (Status, error) {
 	if err != nil {
 		return Status{}, err
 	}
-	if err := errors.Join(h.Restore(backup, size, options.Machine.Clock()), h.Close()); err != nil {
+	err = h.Restore(backup, size, options.Machine.Clock())
+	if err := errors.Join(err, h.Close()); err != nil {
 		return Status{}, err
 	}
+
 	options.Transient = true
 	n, err := Open(options)
 	if err != nil {
@@ -40,12 +43,14 @@ func Restore(options Options, backup io.ReaderAt, size int64) (Status, error) {
 	return n.Status(), nil
 }
 
-// RenewRoot takes the folder that ferry.toml names for the storage root, after its disk has been replaced, or
-// a disk inside it has gone for good. What the old disk held is found to be missing, and is fetched again.
+// RenewRoot marks the folder that ferry.toml names as the storage root. Call it after the root's disk has been replaced,
+// or after a disk inside the root has gone for good. The files of the old disk are then found to be missing, and are
+// fetched again.
 func (n *Node) RenewRoot(ctx context.Context) (VerifyResult, error) {
-	if err := n.mayHold(0); err != nil {
+	if err := n.access.MayHold(); err != nil {
 		return VerifyResult{}, err
-	} else if err := n.root.Create(); err != nil {
+	}
+	if err := n.root.Create(); err != nil {
 		return VerifyResult{}, err
 	}
 	if err := n.root.ForgetMissingDisks(); err != nil {

@@ -2,23 +2,14 @@ package node
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
+	"iter"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/decide"
-	"github.com/ferrymesh/ferry/internal/errkind"
-	"github.com/ferrymesh/ferry/internal/manifest"
-	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/units"
-	"github.com/ferrymesh/ferry/node/internal/deletion"
-	"github.com/ferrymesh/ferry/node/internal/placement"
+	"github.com/ferrymesh/ferry/node/internal/reclaim"
 )
 
-// A DropResult says what was deleted, and which sites promised to keep it.
+// A DropResult says what was deleted, and which sites promised to keep their copies of it.
 type DropResult struct {
 	Dataset catalog.Name `json:"dataset"`
 	Files   int64        `json:"files"`
@@ -26,130 +17,48 @@ type DropResult struct {
 	KeptAt  []string     `json:"kept_at"`
 }
 
-// Drop deletes what this site has of a dataset in its storage root, if every file of that is proven to be kept elsewhere
-// or on tape, and no rule needs it. What was published or adopted in place stays, and so does what has been set aside.
+// Drop deletes this site's replica of a dataset from its storage root. Every file must first be proven to be kept
+// elsewhere or on tape, and no rule may need the replica. Files that were published or adopted in place stay, and so do
+// files that have been set aside.
 //
 // A large dataset goes in batches. If a later batch fails its proof, the error says how much has gone.
 func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
+	result, err := n.reclaim.Drop(ctx, name)
+	return DropResult{name, result.Freed.Files, result.Freed.Bytes, nonNil(result.KeptAt)}, err
+}
 
-	if err := n.prepareDrop(ctx, name); err != nil {
-		return DropResult{Dataset: name}, err
-	}
-	done, err := n.takeTurn(ctx, name, false)
-	if err != nil {
-		return DropResult{Dataset: name}, err
-	}
-	defer done()
-	defer n.reconciler.roomMayBeFree()
+// CleanOptions ask for files to be deleted from where they were published, once they are safe elsewhere.
+type CleanOptions struct {
+	Pattern catalog.Pattern `json:"pattern"`
+	// Rules must hold for a file to be safe. By default all the rules for the file's dataset must hold, and there must be
+	// at least one.
+	Rules  []RuleID `json:"rules,omitempty"`
+	DryRun bool     `json:"dry_run,omitempty"`
+}
 
-	pledges := n.placement.Assignments(name)
-	holdsNone := false
-	outcome, err := n.deletion.Delete(ctx, deletion.Request{
-		Dataset: name, AllOrNothing: true, OwnTape: deletion.TapeIsEnough,
-		Choose: func() ([]catalogdb.Part, error) {
-			parts, err := n.copies.Choose(name, isManaged)
-			holdsNone = len(parts) == 0
-			return parts, err
-		},
-		// Wait for this site's tape rules; otherwise it would download the files again to archive them.
-		Awaited: func(rule decide.Rule) bool {
-			return slices.ContainsFunc(pledges, func(p placement.Assignment) bool { return p.ID == rule.ID })
-		},
-		BeforeHiding: func() error {
-			if err := n.placement.Relinquish(name); err != nil {
-				return err
-			}
-			return n.reconciler.awaitIdle(ctx, name)
-		},
+// A CleanResult says what was deleted of one dataset, or would have been.
+type CleanResult struct {
+	DropResult
+	// Left and LeftBytes count the files that stay, and Reason says why they do.
+	Left      int64  `json:"left"`
+	LeftBytes int64  `json:"left_bytes"`
+	Reason    string `json:"reason,omitempty"`
+}
+
+// Clean deletes the files that this site has published or adopted in place, as far as they are safe elsewhere. It yields a
+// result for each dataset that has such files. This member must have the right to publish in the dataset's scope.
+func (n *Node) Clean(ctx context.Context, o CleanOptions) iter.Seq2[CleanResult, error] {
+	request := reclaim.CleanRequest{
+		Pattern: o.Pattern,
+		Rules:   convertEach(o.Rules, func(id RuleID) decide.RuleID { return decide.RuleID(id) }),
+		DryRun:  o.DryRun,
+	}
+	return during(ctx, n.life, func(ctx context.Context) seq[CleanResult] {
+		return convertSeq(n.reclaim.Clean(ctx, request), func(r reclaim.CleanResult) CleanResult {
+			deleted := DropResult{r.Dataset, r.Freed.Files, r.Freed.Bytes, nonNil(r.KeptAt)}
+			return CleanResult{DropResult: deleted, Left: r.Left.Files, LeftBytes: r.Left.Bytes, Reason: r.Reason}
+		})
 	})
-	result := describeDeletion(name, outcome)
-	if err == nil && outcome.Reason != nil {
-		err = withDropRemedy(outcome.Reason)
-	}
-	if err != nil && result.Files > 0 {
-		err = fmt.Errorf("%s went, and then it stopped: %w", units.Count(result.Files, "file"), err)
-	}
-	if err != nil {
-		return result, err
-	}
-
-	usage, _ := n.copies.Usage(name) // It only decides on the words below.
-	if err := n.copies.Abandon(name); err != nil {
-		return result, err
-	}
-	if holdsNone && usage.Partial == 0 {
-		return result, errkind.NotFound("none of it is in this site's storage root; " +
-			"only `ferry clean` deletes files that were published or adopted in place")
-	}
-	return result, nil
 }
-
-// prepareDrop catches up on a dataset and on the rules. It fails if the site cannot or should not drop the dataset now.
-func (n *Node) prepareDrop(ctx context.Context, name catalog.Name) error {
-	if _, err := n.learn(ctx, name); err != nil {
-		return err
-	}
-	if err := n.neighbours.refresh(ctx, record.Rules); err != nil {
-		return err
-	}
-	if err := n.copies.ReplicaOnline(name); err != nil {
-		return err
-	}
-	return n.reconciler.unwanted(name)
-}
-
-func isManaged(_ *manifest.Entry, place replica.Place) bool { return place.Managed() }
-
-func describeDeletion(name catalog.Name, outcome deletion.Result) DropResult {
-	return DropResult{name, outcome.Freed.Files, outcome.Freed.Bytes, append([]string{}, outcome.KeptAt...)}
-}
-
-// withDropRemedy adds to the reason for a refusal what the user can do about it.
-func withDropRemedy(reason error) error {
-	switch {
-	case errors.Is(reason, decide.ErrLastCopy), errors.Is(reason, decide.ErrUnproven):
-		return fmt.Errorf("%w; first run `ferry replicate --to SITE --wait`, or wait for a holder to come back", reason)
-	case errors.Is(reason, decide.ErrInUse):
-		return fmt.Errorf("%w; first publish that dataset again with --copy, or run `ferry clean` on it", reason)
-	case errors.Is(reason, decide.ErrRule):
-		return fmt.Errorf("%w; first have another site that the rule covers get a copy, "+
-			"with `ferry replicate --to SITE --wait`, or end it with `ferry rule rm`", reason)
-	default:
-		return reason
-	}
-}
-
-// evict deletes what nothing here wants of a dataset. Nobody has asked for that, so every rule must hold first:
-// the copy may be the source of one that is still being made.
-func (n *Node) evict(ctx context.Context, name catalog.Name) error {
-	want, all := n.reconciler.wants(name)
-	if all {
-		return nil
-	}
-	done, free := n.publishing.try(name)
-	if !free {
-		return errors.New("a command is at work on it")
-	}
-	defer done()
-
-	attrs := n.catalog.Attrs(name)
-	unneeded := func(entry *manifest.Entry, place replica.Place) bool {
-		return place.Managed() && !want.Passes(entry, attrs)
-	}
-	outcome, err := n.deletion.Delete(ctx, deletion.Request{
-		Dataset: name, OwnTape: deletion.TapeIsEnough, Awaited: everyRule,
-		Choose: func() ([]catalogdb.Part, error) { return n.copies.Choose(name, unneeded) },
-	})
-	switch {
-	case err != nil:
-		return err
-	case outcome.Reason != nil || len(want) > 0:
-		return outcome.Reason
-	default:
-		return n.copies.Abandon(name)
-	}
-}
-
-func everyRule(decide.Rule) bool { return true }

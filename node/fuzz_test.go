@@ -89,7 +89,7 @@ func FuzzReplies(f *testing.F) {
 		calls.Go(func() { _, _ = v.hop.Locate(ctx, LocateOptions{Dataset: "cms:data", Files: []Path{secret + ".txt"}}) })
 		calls.Go(func() { _, _ = v.hop.Census(ctx, CensusOptions{[]catalog.Name{"cms:data"}}) })
 		calls.Go(func() { _, _ = v.hop.Jobs(ctx, JobQuery{Site: "liar"}) })
-		calls.Go(func() { v.hop.draw(ctx, nil) })
+		calls.Go(func() { v.hop.peers.Survey(ctx) })
 		v.stillServes(t)
 		calls.Wait()
 	})
@@ -114,7 +114,7 @@ func FuzzRecords(f *testing.F) {
 		if r, err := record.Parse(payload); err == nil {
 			check.OK(t, ignoreTwo(n.ledger.Accept([]record.Record{r})))
 		}
-		if r, err := (record.Signer{Key: n.invites.key, Mesh: n.mesh}).Sign(record.Kind(kind), topic, payload); err == nil {
+		if r, err := (record.Signer{Key: n.key, Mesh: n.mesh}).Sign(record.Kind(kind), topic, payload); err == nil {
 			check.OK(t, ignoreTwo(n.ledger.Accept([]record.Record{r})))
 		}
 		if n.catalog.Has(name) {

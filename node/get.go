@@ -3,15 +3,19 @@ package node
 import (
 	"cmp"
 	"context"
+	"encoding/hex"
 	"io"
 	"math"
 	"path/filepath"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/query"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/node/internal/access"
+	"github.com/ferrymesh/ferry/node/internal/jobs"
 	"github.com/ferrymesh/ferry/transfer"
 )
 
@@ -21,111 +25,149 @@ type GetOptions struct {
 	// Dest is the absolute path of the folder that gets the dataset's files.
 	Dest Path `json:"dest"`
 	Choice
-	// Version is empty for the present one.
+	// Version is empty for the present version.
 	Version catalog.Version `json:"version,omitempty"`
 	// Group is as in [ReplicateOptions].
 	Group string `json:"group,omitempty"`
-	// Force replaces files in Dest that differ.
+	// Force replaces the files in Dest that differ from the dataset's.
 	Force bool `json:"force,omitempty"`
 	// Progress is called now and then, from another goroutine.
 	Progress func(Progress) `json:"-"`
 }
 
-// A GetResult says what a copy came to. It is whole if there are no Problems.
+// A GetResult describes a plain copy. The copy is whole if there are no Problems.
 type GetResult struct {
 	Dataset catalog.Name    `json:"dataset"`
 	Version catalog.Version `json:"version"`
 	Dest    Path            `json:"dest"`
-	// Files and Bytes are verified and on disk, and FetchedBytes of them crossed the network.
+	// Files and Bytes count what is verified and on disk. FetchedBytes counts the bytes that crossed the network.
 	Files        int64 `json:"files"`
 	Bytes        int64 `json:"bytes"`
 	FetchedBytes int64 `json:"fetched_bytes"`
-	// Failed counts the files that are not, and Problems names up to a thousand.
+	// Failed counts the files that are not on disk. Problems names up to a thousand of them.
 	Failed int64 `json:"failed"`
-	// InTheWay counts the failures at whose path there is a different file.
+	// InTheWay counts the failed files at whose path there is a different file.
 	InTheWay int64     `json:"in_the_way"`
 	Problems []Problem `json:"problems,omitempty"`
-	// Warnings say what the file system of Dest lacks, and the copy did without.
+	// Warnings name the features that the file system of Dest lacks, and that the copy did without.
 	Warnings []string `json:"warnings,omitempty"`
 }
 
-// Get makes a verified copy of a dataset, which the mesh does not count or manage. Calling it
-// again fetches only what is missing or damaged.
+// Get makes a verified copy of a dataset, which the mesh does not count or manage. A second call fetches only the files
+// that are missing or damaged.
 func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	selection, selectErr := o.selection()
+
+	dest, err := n.paths.Check(ctx, string(o.Dest))
+	if err != nil {
+		return GetResult{}, err
+	}
+	selection, err := o.selection()
+	if err != nil {
+		return GetResult{}, err
+	}
 	group, err := decide.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
-	if err = cmp.Or(checkAbsolute(o.Dest), selectErr, err); err == nil {
-		o.Dest, err = n.confine(ctx, o.Dest)
-	}
-	if _, remote := callerOf(ctx); err == nil && remote && o.Force {
-		err = errkind.Denied("over TCP, a copy replaces no file, since that could be a replica's")
-	}
 	if err != nil {
 		return GetResult{}, err
 	}
-	dataset, err := n.learnVersion(ctx, o.Dataset, o.Version)
+	if _, remote := access.CallerOf(ctx); remote && o.Force {
+		return GetResult{}, errkind.Denied("over TCP, a copy replaces no file, since that could be a replica's")
+	}
+	dataset, err := n.lookup.Fetchable(ctx, o.Dataset, o.Version)
 	if err != nil {
 		return GetResult{}, err
 	}
-	request := transfer.Request{
-		Dataset: o.Dataset, Want: query.Selections{selection}, Requester: transfer.Requester{Group: group},
-		Dest: filepath.Clean(string(o.Dest)), Version: o.Version, Force: o.Force,
-	}
+
 	var tracker transfer.Tracker
-	defer n.reconciler.follow(o.Dataset, &tracker)()
-	stop := report(o.Progress, func() Progress { return describeProgress(o.Dataset, tracker.Progress()) })
-	err = n.transfer.Copy(ctx, request, &tracker)
-	stop()
+	defer n.scheduler.FollowPlainCopy(o.Dataset, &tracker)()
+	stopReporting := reportProgress(o.Progress, func() Progress {
+		return Progress(jobs.DescribeProgress(o.Dataset, tracker.Progress()))
+	})
+	err = n.transfer.Copy(ctx, transfer.Request{
+		Dataset:   o.Dataset,
+		Version:   o.Version,
+		Want:      query.Selections{selection},
+		Requester: transfer.Requester{Group: group},
+		Dest:      filepath.Clean(dest),
+		Force:     o.Force,
+	}, &tracker)
+	stopReporting()
+
 	p := tracker.Progress()
 	return GetResult{
-		Dataset: o.Dataset, Version: cmp.Or(p.Version, dataset.Version), Dest: o.Dest,
-		Files: p.Files, Bytes: p.Placed, FetchedBytes: p.Fetched,
-		Failed: p.Failed, InTheWay: p.InTheWay, Problems: describeProblems(p, "--force replaces it"), Warnings: p.Warnings,
+		Dataset:      o.Dataset,
+		Version:      cmp.Or(p.Version, dataset.Version),
+		Dest:         Path(dest),
+		Files:        p.Files,
+		Bytes:        p.Placed,
+		FetchedBytes: p.Fetched,
+		Failed:       p.Failed,
+		InTheWay:     p.InTheWay,
+		Problems:     convertEach(jobs.DescribeProblems(p, "--force replaces it"), describeProblem),
+		Warnings:     p.Warnings,
 	}, err
-}
-
-func checkAbsolute(path Path) error {
-	if !filepath.IsAbs(string(path)) {
-		return errkind.Invalid("path %q is not absolute", path)
-	}
-	return nil
 }
 
 // CatOptions ask for bytes of one file.
 type CatOptions struct {
 	Dataset catalog.Name
-	// Version is empty for the present one.
+	// Version is empty for the present version.
 	Version catalog.Version
 	Path    Path
-	// BLAKE3, if it is set, is the hash that the file must have, so that several calls read the same content.
+	// BLAKE3, if it is set, is the hash that the file must have. It lets several calls be sure to read the same content.
 	BLAKE3 string
 	Offset int64
-	// Length is the most bytes wanted; nil is all up to the end.
+	// Length is the most bytes wanted. Nil means all bytes up to the end of the file.
 	Length *int64
 }
 
-// Cat writes verified bytes of one file to w, and fetches only the chunks that they lie in.
+// Cat writes verified bytes of one file to w. It fetches only the chunks in which those bytes lie.
 func (n *Node) Cat(ctx context.Context, w io.Writer, o CatOptions) error {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	length := *cmp.Or(o.Length, new(int64(math.MaxInt64)))
+
 	hash, err := parseHash(o.BLAKE3)
-	switch {
-	case err != nil:
-	case o.Offset < 0 || length < 0:
-		err = errkind.Invalid("offset and length must not be negative")
-	case hash != nil && n.catalog.Has(o.Dataset): // no news could change what is read
-		err = n.mayServe(ctx, o.Dataset)
-	default:
-		_, err = n.learnVersion(ctx, o.Dataset, o.Version)
+	if err != nil {
+		return err
+	}
+	length := int64(math.MaxInt64)
+	if o.Length != nil {
+		length = *o.Length
+	}
+	if o.Offset < 0 || length < 0 {
+		return errkind.Invalid("offset and length must not be negative")
+	}
+
+	if hash != nil && n.catalog.Has(o.Dataset) { // No new record could change the bytes, so other sites are not asked.
+		err = n.access.MayServe(ctx, o.Dataset)
+	} else {
+		_, err = n.lookup.Fetchable(ctx, o.Dataset, o.Version)
 	}
 	if err != nil {
 		return err
 	}
+
+	end := o.Offset + min(length, math.MaxInt64-o.Offset)
 	return n.transfer.Read(ctx, w, transfer.ReadRequest{
-		Dataset: o.Dataset, Version: o.Version, Hash: hash, Path: string(o.Path), Remember: hash != nil,
-		Ranges: []ranges.Range{ranges.New(o.Offset, o.Offset+min(length, math.MaxInt64-o.Offset))}, Requester: transfer.Requester{Group: n.groupFor(o.Dataset)},
+		Dataset:   o.Dataset,
+		Version:   o.Version,
+		Hash:      hash,
+		Path:      string(o.Path),
+		Ranges:    []ranges.Range{ranges.New(o.Offset, end)},
+		Remember:  hash != nil,
+		Requester: transfer.Requester{Group: n.access.DefaultGroup(o.Dataset)},
 	})
+}
+
+// parseHash reads a hash in hex. It returns nil for an empty string.
+func parseHash(hexDigits string) (*chunk.Hash, error) {
+	if hexDigits == "" {
+		return nil, nil
+	}
+	raw, err := hex.DecodeString(hexDigits)
+	if err != nil || len(raw) != len(chunk.Hash{}) {
+		return nil, errkind.Invalid("%.80q is not a BLAKE3 hash of 64 hex digits", hexDigits)
+	}
+	return new(chunk.Hash(raw)), nil
 }

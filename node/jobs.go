@@ -1,28 +1,27 @@
 package node
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/hex"
 	"iter"
 	"slices"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/node/internal/jobstore"
+	"github.com/ferrymesh/ferry/internal/text"
+	"github.com/ferrymesh/ferry/node/internal/choice"
+	"github.com/ferrymesh/ferry/node/internal/jobs"
 )
 
-// A JobID names a job at the site that runs it, and at the one that ordered it. Anywhere else, @ and the
-// name of the site that runs it must follow.
+// A JobID names a job at the site that runs the job, and at the member that ordered it. At any other member, append @ and
+// the name of the site that runs the job.
 type JobID string
 
 // A JobState is where a job stands.
 type JobState string
 
-// The states of a job. It stays open, across restarts, until it is done, failed or cancelled.
+// The states of a job. A job stays open, across restarts, until it is done, has failed or is cancelled.
 const (
-	// JobQueued waits for other work, or for a link that makes it queue.
+	// JobQueued is waiting for other work to finish, or for its turn on a link.
 	JobQueued JobState = "queued"
 	JobActive JobState = "active"
 	// JobWaiting goes on by itself once some site that has the files can be reached.
@@ -38,17 +37,21 @@ const (
 	JobUnknown JobState = "unknown"
 )
 
-// A Stage is the part of its work that a job is at.
+var jobStates = []JobState{
+	JobQueued, JobActive, JobWaiting, JobStuck, JobSuspended, JobDone, JobFailed, JobCancelled, JobUnknown,
+}
+
+// A Stage is the part of its work that a job has reached.
 type Stage string
 
 // The stages, in order.
 const (
 	// StageDiscover finds the list of files, the holders and the routes.
 	StageDiscover Stage = "discover"
-	// StageStaging checks what is here already, and waits for a turn at a holder or on a link.
+	// StageStaging checks which files are here already, and waits for a turn at a holder or on a link.
 	StageStaging  Stage = "stage"
 	StageTransfer Stage = "transfer"
-	// StageRegister makes the last files durable, and records them.
+	// StageRegister makes the last files durable, and records them in the database.
 	StageRegister Stage = "register"
 )
 
@@ -56,7 +59,7 @@ const (
 type Job struct {
 	ID      JobID        `json:"job"`
 	Dataset catalog.Name `json:"dataset"`
-	// Site is where the replica goes, and By is who ordered it.
+	// Site is where the replica goes, and By is the member that ordered the job.
 	Site     string    `json:"site"`
 	By       string    `json:"by"`
 	Group    string    `json:"group"`
@@ -69,11 +72,12 @@ type Job struct {
 	Total    int64 `json:"total"`
 	Finished int64 `json:"finished"`
 	Failed   int64 `json:"failed"`
-	// Bytes are done of TotalBytes, and FetchedBytes have crossed the network.
+	// Bytes counts the bytes that are done, out of TotalBytes. FetchedBytes counts those that have crossed the network.
 	Bytes        int64 `json:"bytes"`
 	TotalBytes   int64 `json:"total_bytes"`
 	FetchedBytes int64 `json:"fetched_bytes"`
-	// Attempts have fallen short in a row, the last by a Fault, and the next is at Retry.
+	// Attempts counts the attempts that have failed in a row. Fault says why the last one failed, and Retry is when the
+	// next one begins.
 	Attempts int       `json:"attempts"`
 	Fault    Fault     `json:"fault,omitempty"`
 	Retry    time.Time `json:"retry,omitzero"`
@@ -82,113 +86,146 @@ type Job struct {
 	Problems []Problem `json:"problems,omitempty"`
 }
 
+func describeJob(j jobs.Job) Job {
+	return Job{
+		ID:           JobID(j.ID),
+		Dataset:      j.Dataset,
+		Site:         j.Site,
+		By:           j.By,
+		Group:        j.Group,
+		State:        JobState(j.State),
+		Stage:        Stage(j.Stage),
+		Priority:     j.Priority,
+		Created:      j.Created,
+		Ended:        j.Ended,
+		Total:        j.Total,
+		Finished:     j.Finished,
+		Failed:       j.Failed,
+		Bytes:        j.Bytes,
+		TotalBytes:   j.TotalBytes,
+		FetchedBytes: j.FetchedBytes,
+		Attempts:     j.Attempts,
+		Fault:        Fault(j.Fault),
+		Retry:        j.Retry,
+		Waiting:      j.Waiting,
+		Problems:     convertEach(j.Problems, describeProblem),
+	}
+}
+
 // ReplicateOptions ask for a managed replica.
 type ReplicateOptions struct {
 	Dataset catalog.Name `json:"dataset"`
-	// To is the site that gets it, if that is not this one.
+	// To names the site that gets the replica. The default is this site.
 	To string `json:"to,omitempty"`
 	Choice
-	// Group is whose share of links the job uses. By default that is the dataset's scope if the
-	// requester belongs to it or to no group, and else the requester's first group.
+	// Group is the group whose share of the links the job uses. The default is the dataset's scope, if the requester
+	// belongs to that group or to no group. Otherwise it is the requester's first group.
 	Group string `json:"group,omitempty"`
 	// Priority orders the group's work, the highest first.
 	Priority int `json:"priority,omitempty"`
-	// Retries and Backoff replace the site's; see [Settings].
+	// Retries and Backoff replace the site's settings of the same names for this job; see [Settings].
 	Retries *int          `json:"retries,omitempty"`
 	Backoff time.Duration `json:"backoff_ns,omitempty"`
 }
 
-// Replicate has a job durably accepted, here or at another site, and returns at once. The job then needs
-// nothing more of the requester. A transient node works on its own jobs only during [Node.WaitJob].
+// Replicate has this site or another durably accept a job, and returns at once. The job then needs nothing more from
+// the requester. A transient node works on its own jobs only during [Node.WaitJob].
 func (n *Node) Replicate(ctx context.Context, o ReplicateOptions) (Job, error) {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	site, err := n.siteOrSelf(ctx, o.To)
+	site, err := n.peers.FindOrSelf(ctx, o.To)
 	if err != nil {
 		return Job{}, err
 	}
-	request := jobRequest{Action: submit, Job: newJobID(), Order: &o}
-	if site != n.host.ID() {
-		return n.sendOrder(ctx, site, request)
-	}
-	reply, err := last(n.atDesk(ctx, site, request))
-	return reply.Job, err
+
+	job, err := n.jobs.Submit(ctx, site, jobs.Order{
+		Dataset:  o.Dataset,
+		Files:    o.internal(),
+		Group:    o.Group,
+		Priority: o.Priority,
+		Retries:  o.Retries,
+		Backoff:  o.Backoff,
+	})
+	return describeJob(job), err
 }
 
-func newJobID() JobID {
-	var id [jobstore.IDLen]byte
-	_, _ = rand.Read(id[:]) // never fails
-	return JobID(hex.EncodeToString(id[:]))
-}
-
-func (n *Node) actOnJob(ctx context.Context, id JobID, action jobAction) (Job, error) {
-	reply, err := last(n.aboutJob(ctx, id, jobRequest{Action: action}))
-	return reply.Job, err
+func (n *Node) actOnJob(ctx context.Context, id JobID, action jobs.Action) (Job, error) {
+	ctx, leave := n.life.Enter(ctx)
+	defer leave()
+	job, err := n.jobs.Do(ctx, string(id), action)
+	return describeJob(job), err
 }
 
 // Job describes one job.
-func (n *Node) Job(ctx context.Context, id JobID) (Job, error) { return n.actOnJob(ctx, id, show) }
+func (n *Node) Job(ctx context.Context, id JobID) (Job, error) { return n.actOnJob(ctx, id, jobs.Show) }
 
-// SuspendJob stops the work on a job until it is resumed.
+// SuspendJob stops the work on a job until the job is resumed.
 func (n *Node) SuspendJob(ctx context.Context, id JobID) (Job, error) {
-	return n.actOnJob(ctx, id, suspend)
+	return n.actOnJob(ctx, id, jobs.Suspend)
 }
 
 // ResumeJob lets a suspended job go on.
 func (n *Node) ResumeJob(ctx context.Context, id JobID) (Job, error) {
-	return n.actOnJob(ctx, id, resume)
+	return n.actOnJob(ctx, id, jobs.Resume)
 }
 
 // CancelJob ends an open job. The files that have arrived stay.
 func (n *Node) CancelJob(ctx context.Context, id JobID) (Job, error) {
-	return n.actOnJob(ctx, id, cancel)
+	return n.actOnJob(ctx, id, jobs.Cancel)
 }
 
-// RetryJob tries at once, and with all its retries, what a job lacks. It reopens one that has failed or
-// was cancelled.
+// RetryJob tries at once to fetch the files that a job lacks, and gives the job all its retries back. It reopens a job
+// that has failed or was cancelled.
 func (n *Node) RetryJob(ctx context.Context, id JobID) (Job, error) {
-	return n.actOnJob(ctx, id, retry)
+	return n.actOnJob(ctx, id, jobs.Retry)
 }
 
-// WaitJob returns once a job has ended or is stuck. If progress is not nil, it is called now and then.
-func (n *Node) WaitJob(ctx context.Context, id JobID, progress func(Progress)) (job Job, _ error) {
-	for reply, err := range n.aboutJob(ctx, id, jobRequest{Action: watch}) {
-		if err != nil {
-			return job, err
-		}
-		job = reply.Job
-		if progress != nil {
-			progress(reply.Progress)
-		}
+// WaitJob returns once a job has ended or is stuck. If progress is not nil, WaitJob calls it now and then.
+func (n *Node) WaitJob(ctx context.Context, id JobID, progress func(Progress)) (Job, error) {
+	ctx, leave := n.life.Enter(ctx)
+	defer leave()
+	job, err := n.jobs.Wait(ctx, string(id), forwardProgress(progress))
+	if err == nil {
+		n.describeNow(ctx, job.Dataset)
 	}
-	n.describeNow(ctx, job.Dataset)
-	return job, nil
+	return describeJob(job), err
 }
 
-// A JobQuery chooses jobs. What is empty chooses all.
+// A JobQuery chooses jobs. The zero value chooses all.
 type JobQuery struct {
-	// Site is the one to ask. By default the answer is this site's jobs, and those that it has ordered
-	// elsewhere.
+	// Site names the site to ask. By default the answer has this site's jobs, and the jobs that this member has ordered
+	// at other sites.
 	Site  string   `json:"site,omitempty"`
 	State JobState `json:"state,omitempty"`
 }
 
-// Jobs lists the open jobs and those that have not expired, the oldest first.
+// Jobs lists the open jobs, and the ended jobs that are still remembered, the oldest first.
 func (n *Node) Jobs(ctx context.Context, q JobQuery) ([]Job, error) {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	site, err := n.siteOrSelf(ctx, q.Site)
-	if err = cmp.Or(checkState(q.State, jobStates), err); err != nil {
+	if err := choice.CheckState(q.State, jobStates); err != nil {
 		return nil, err
 	}
-	jobs, err := n.listJobs(ctx, site)
-	if err == nil && q.Site == "" {
-		var sent []Job
-		sent, err = n.sentJobs(ctx)
-		jobs = append(jobs, sent...)
+	site, err := n.peers.FindOrSelf(ctx, q.Site)
+	if err != nil {
+		return nil, err
 	}
-	slices.SortStableFunc(jobs, func(a, b Job) int { return a.Created.Compare(b.Created) })
-	return slices.DeleteFunc(jobs, func(job Job) bool { return q.State != "" && job.State != q.State }), err
+
+	all, err := n.jobs.List(ctx, site)
+	if err != nil {
+		return nil, err
+	}
+	if q.Site == "" {
+		sent, err := n.jobs.ListSent(ctx)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, sent...)
+	}
+
+	all = slices.DeleteFunc(all, func(job jobs.Job) bool { return q.State != "" && JobState(job.State) != q.State })
+	slices.SortStableFunc(all, func(a, b jobs.Job) int { return a.Created.Compare(b.Created) })
+	return convertEach(all, describeJob), nil
 }
 
 // A FileState is where one file of a job stands.
@@ -200,7 +237,7 @@ const (
 	// FileActive has some bytes on their way.
 	FileActive FileState = "active"
 	FileDone   FileState = "done"
-	// FileFailed was not done by the job's latest attempt, and is tried again while the job is open.
+	// FileFailed was not fetched by the job's latest attempt. It is tried again for as long as the job is open.
 	FileFailed    FileState = "failed"
 	FileCancelled FileState = "cancelled"
 )
@@ -214,36 +251,20 @@ type JobFile struct {
 	Reason string    `json:"reason,omitempty"`
 }
 
-// A FileQuery chooses a page of a job's files. What is empty chooses all.
+// A FileQuery chooses a page of a job's files. The zero value chooses all.
 type FileQuery struct {
 	State FileState `json:"state,omitempty"`
-	// After is the last path of the page before.
+	// After is the last path of the previous page.
 	After Path `json:"after,omitempty"`
 	Limit int  `json:"limit,omitempty"`
 }
 
 // JobFiles yields a job's files, by path.
 func (n *Node) JobFiles(ctx context.Context, id JobID, q FileQuery) iter.Seq2[JobFile, error] {
-	return func(yield func(JobFile, error) bool) {
-		for reply, err := range n.aboutJob(ctx, id, jobRequest{Action: listFiles, Files: q}) {
-			if err != nil {
-				yield(JobFile{}, err)
-				return
-			}
-			for _, file := range reply.Files {
-				if !yield(file, nil) {
-					return
-				}
-			}
-		}
-	}
-}
-
-func last[T any](all seq[T]) (value T, err error) {
-	for value, err = range all {
-		if err != nil {
-			break
-		}
-	}
-	return value, err
+	return during(ctx, n.life, func(ctx context.Context) seq[JobFile] {
+		query := jobs.FileQuery{State: jobs.FileState(q.State), After: text.Path(q.After), Limit: q.Limit}
+		return convertSeq(n.jobs.Files(ctx, string(id), query), func(f jobs.File) JobFile {
+			return JobFile{Path(f.Path), f.Size, FileState(f.State), Fault(f.Fault), f.Reason}
+		})
+	})
 }

@@ -2,54 +2,42 @@ package node
 
 import (
 	"github.com/ferrymesh/ferry/internal/build"
+	"github.com/ferrymesh/ferry/node/internal/health"
 	"github.com/ferrymesh/ferry/node/internal/metrics"
 )
 
-type values = map[string]float64
+// byLabel has one metric's values, by the value of its label.
+type byLabel = map[string]float64
 
+// readings returns the present values of the node's metrics.
 func (n *Node) readings() []metrics.Reading {
-	status, quota := n.Status(), n.quota.Settings().Quota
-	sent, received, used, quotas := values{}, values{}, values{}, values{}
-	for _, m := range n.ledger.Members() {
-		label := m.Name
-		if !m.Holds() {
-			label = "(guests)"
-		}
-		if l := n.links.Link(m.Subject); m.Subject != n.host.ID() {
-			sent[label] += float64(l.Out.Load().Moved)
-			received[label] += float64(l.In.Load().Moved)
-		}
-	}
-	for group, bytes := range status.Used {
-		used[group] = float64(bytes)
-	}
-	for group, bytes := range quota.Groups {
-		quotas[group] = float64(bytes)
-	}
-	alarms := values{}
-	for _, kind := range alarmKinds {
+	status := n.Status()
+	quotas := n.quota.Settings().Quota
+	sent, received := n.bytesBySite()
+
+	alarms := byLabel{}
+	for _, kind := range health.Kinds {
 		alarms[string(kind)] = 0
 	}
 	for _, alarm := range status.Alarms {
 		alarms[string(alarm.Kind)]++
 	}
-	atRisk := values{"0": float64(status.AtRisk.NoCopy), "1": float64(status.AtRisk.OneCopy)}
-	gauge := func(name, help string, value int64) metrics.Reading {
-		return metrics.Reading{Name: name, Help: help, Values: values{"": float64(value)}}
-	}
+	atRisk := byLabel{"0": float64(status.AtRisk.NoCopy), "1": float64(status.AtRisk.OneCopy)}
+
 	all := []metrics.Reading{
-		{Name: "build_info", Help: "Which ferry this is.", Label: "version", Values: values{build.Version(): 1}},
-		{Name: "sent_bytes_total", Help: "Bytes of files sent to a member.", Label: "site", Counter: true, Values: sent},
-		{Name: "received_bytes_total", Help: "Bytes of files received from a member.", Label: "site", Counter: true, Values: received},
-		{Name: "used_bytes", Help: "Bytes in the storage root, with those reserved.", Label: "group", Values: used},
-		{Name: "group_quota_bytes", Help: "A group's quota.", Label: "group", Values: quotas},
-		{Name: "alarms", Help: "Alarms that stand.", Label: "kind", Values: alarms},
-		{Name: "datasets_at_risk", Help: "Datasets of this site with no copy in reach, or one.", Label: "copies", Values: atRisk},
-		{Name: "work", Help: "Open jobs, and datasets that rules and subscriptions still want.", Label: "state", Values: n.reconciler.census()},
+		gauges("build_info", "Which ferry this is.", "version", byLabel{build.Version(): 1}),
+		counters("sent_bytes_total", "Bytes of files sent to a member.", "site", sent),
+		counters("received_bytes_total", "Bytes of files received from a member.", "site", received),
+		gauges("used_bytes", "Bytes in the storage root, with those reserved.", "group", asFloats(status.Used)),
+		gauges("group_quota_bytes", "A group's quota.", "group", asFloats(quotas.Groups)),
+		gauges("alarms", "Alarms that have not ended.", "kind", alarms),
+		gauges("datasets_at_risk", "Datasets of this site with no copy in reach, or one.", "copies", atRisk),
+		gauges("work", "Open jobs, and datasets that rules and subscriptions still want.", "state",
+			asFloats(n.scheduler.CountByState())),
 		gauge("members", "Present members of the mesh.", int64(status.Members)),
 		gauge("peers", "Members that are connected.", int64(status.Peers)),
 		gauge("records", "Records in the log.", int64(n.ledger.Log.Len())),
-		gauge("quota_bytes", "The site's quota, or zero.", quota.Site),
+		gauge("quota_bytes", "The site's quota, or zero.", quotas.Site),
 		gauge("membership_end_seconds", "When the certificate expires, in Unix time, or zero.", n.ledger.Self().Expires),
 	}
 	if free, err := n.root.Free(); err == nil && status.Root != "" {
@@ -58,15 +46,41 @@ func (n *Node) readings() []metrics.Reading {
 	return all
 }
 
-// census counts the tasks by state.
-func (r *reconciler) census() values {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	counts := values{string(JobQueued): 0, string(JobActive): 0, string(JobWaiting): 0, string(JobStuck): 0}
-	for _, tasks := range r.tasks {
-		for _, t := range tasks {
-			counts[string(r.state(t))]++
+// bytesBySite returns the bytes of files that have crossed the link to each other site. All guests share one label,
+// because there can be thousands of them.
+func (n *Node) bytesBySite() (sent, received byLabel) {
+	sent, received = byLabel{}, byLabel{}
+	for _, member := range n.ledger.Members() {
+		if member.Subject == n.host.ID() {
+			continue
 		}
+		label := member.Name
+		if !member.Holds() {
+			label = "(guests)"
+		}
+		l := n.links.Link(member.Subject)
+		sent[label] += float64(l.Out.Load().Moved)
+		received[label] += float64(l.In.Load().Moved)
 	}
-	return counts
+	return sent, received
+}
+
+func gauge(name, help string, value int64) metrics.Reading {
+	return metrics.Reading{Name: name, Help: help, Values: byLabel{"": float64(value)}}
+}
+
+func gauges(name, help, label string, values byLabel) metrics.Reading {
+	return metrics.Reading{Name: name, Help: help, Label: label, Values: values}
+}
+
+func counters(name, help, label string, values byLabel) metrics.Reading {
+	return metrics.Reading{Name: name, Help: help, Label: label, Values: values, Counter: true}
+}
+
+func asFloats[Label ~string, Count int | int64](counts map[Label]Count) byLabel {
+	values := byLabel{}
+	for label, count := range counts {
+		values[string(label)] = float64(count)
+	}
+	return values
 }

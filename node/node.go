@@ -1,55 +1,25 @@
-// Package node is a whole ferry site in one value, for the ferry command and for any other program
-// to embed. A process may run many.
+// Package node is a whole ferry site in one value, for the ferry command and for any other program to embed. A process
+// may run many nodes.
 //
-// [Init] founds a mesh and [Join] joins one; both prepare a home folder. [Open] runs the node that
-// lives there. Its methods do what the commands of the same names do, and [Node.Handler] offers
-// them over HTTP.
+// Most programs need three functions. [Init] founds a mesh and [Join] joins one; both prepare a home folder. [Open]
+// then runs the node that lives in that folder. The methods of [Node] do what the ferry commands of the same names do,
+// and [Node.Handler] offers them over HTTP.
+//
+// This package is only a face. It declares the public types, and hands each call to one of the services in
+// node/internal. To see how those fit together, read services.go, and then wakeups.go.
 package node
 
 import (
-	"context"
-	"errors"
+	"fmt"
 	"log/slog"
 	"path/filepath"
-	"slices"
-	"sync"
-	"sync/atomic"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
-	"github.com/ferrymesh/ferry/dht"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/errkind"
-	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/link"
 	"github.com/ferrymesh/ferry/internal/machine"
-	"github.com/ferrymesh/ferry/internal/p2p"
-	"github.com/ferrymesh/ferry/internal/replica"
-	"github.com/ferrymesh/ferry/internal/replica/posix"
-	"github.com/ferrymesh/ferry/internal/routing"
-	"github.com/ferrymesh/ferry/internal/transferlog"
-	"github.com/ferrymesh/ferry/internal/wake"
-	"github.com/ferrymesh/ferry/node/internal/deletion"
-	"github.com/ferrymesh/ferry/node/internal/description"
-	"github.com/ferrymesh/ferry/node/internal/destruction"
-	"github.com/ferrymesh/ferry/node/internal/events"
 	"github.com/ferrymesh/ferry/node/internal/home"
-	"github.com/ferrymesh/ferry/node/internal/hook"
-	"github.com/ferrymesh/ferry/node/internal/ledger"
-	"github.com/ferrymesh/ferry/node/internal/lists"
-	"github.com/ferrymesh/ferry/node/internal/mend"
+	"github.com/ferrymesh/ferry/node/internal/lifetime"
 	"github.com/ferrymesh/ferry/node/internal/metrics"
-	"github.com/ferrymesh/ferry/node/internal/placement"
-	"github.com/ferrymesh/ferry/node/internal/quota"
-	"github.com/ferrymesh/ferry/node/internal/recordsync"
-	"github.com/ferrymesh/ferry/node/internal/risk"
-	"github.com/ferrymesh/ferry/node/internal/rulestore"
-	"github.com/ferrymesh/ferry/node/internal/sharing"
-	"github.com/ferrymesh/ferry/node/internal/tape"
-	"github.com/ferrymesh/ferry/node/internal/voided"
-	"github.com/ferrymesh/ferry/node/internal/witness"
-	"github.com/ferrymesh/ferry/transfer"
 )
 
 // Kinds of error, for use with [errors.Is].
@@ -58,28 +28,28 @@ var (
 	ErrInvalid = errkind.ErrInvalid
 	// ErrNotFound means that nothing has the given name.
 	ErrNotFound = errkind.ErrNotFound
-	// ErrDenied means that this member lacks the right.
+	// ErrDenied means that this member lacks the right to do what was asked.
 	ErrDenied = errkind.ErrDenied
 	// ErrBusy means that another node is running on the home.
 	ErrBusy = disk.ErrLocked
 )
 
-// NoPort is an address to listen on that makes a node that only dials out.
+// NoPort, given as the address to listen on, makes a node that only dials out.
 const NoPort = "none"
 
 // Options say where and how a node runs.
 type Options struct {
 	// Home is the folder that holds the node's key, ferry.toml and database.
 	Home string
-	// Transient suits a node that runs for one command. It opens no port, learns only the records
-	// that its calls need, and does no work that nobody is waiting for.
+	// Transient suits a node that runs for one command. Such a node opens no port, fetches only the records that its
+	// calls need, and does no work that no caller is waiting for.
 	Transient bool
 	// Listen replaces the address in ferry.toml for this run.
 	Listen string
 	Web    WebOptions
-	// Logger is silent if nil.
+	// Logger receives the node's log. If it is nil, the node logs nothing.
 	Logger *slog.Logger
-	// Machine is the real one if nil. Package simulation sets it.
+	// Machine is the node's network, disk and clock. Leave it nil for the real ones; package simulation sets it.
 	Machine *machine.Machine
 }
 
@@ -99,74 +69,18 @@ func (o Options) withDefaults() (_ Options, err error) {
 
 // A Node is a running member of a mesh. Its methods are safe for concurrent use.
 type Node struct {
-	options    Options
-	mesh       peer.ID
-	root       posix.Root
-	rootHealth rootHealth
-	home       *home.Home
-	config     atomic.Pointer[home.Config]
-
-	db          *kv.DB
-	catalog     *catalogdb.Catalog
-	copies      *replica.Store
-	ledger      *ledger.Ledger
-	presence    *presence
-	host        *p2p.Host
-	gossip      *recordsync.Service
-	dht         *dht.Table
-	transfer    *transfer.Engine
-	neighbours  *neighbours
-	invites     *invites
-	links       *link.Table
-	routing     *routing.Map
-	transferLog *transferlog.Log
-	reconciler  *reconciler
-	leases      *deletion.Leases
-	deletion    *deletion.Service
-	sharing     *sharing.Service
-	rules       *rulestore.Store
-	placement   *placement.Service
-	quota       *quota.Manager
-	archive     *tape.Archive
-	risks       *risk.Monitor
-	hooks       *hook.Runner
-	retiree     *retiree
-	lists       *lists.Spreader
-	mender      *mend.Mender
-	publishing  turns
-
-	description *description.Describer
-	// recount wakes the loop that hashes the files of recovered datasets.
-	recount wake.Signal
-
-	witnesses   *witness.Panel
-	destruction *destruction.Service
-	voided      *voided.Service
-
-	web          web
+	*services
+	// settingsLock lets one call at a time change the site's settings or reload its configuration.
+	settingsLock chan struct{}
 	metrics      *metrics.Meter
-	bus          events.Bus[Event]
-	cartographer cartographer
-	lately       lately
-	// These wake the loops that scrub, send receipts, trim to the quotas, and look for alarms.
-	rescrub, receipts, retrim, realarm wake.Signal
-
-	life    context.Context
-	end     context.CancelCauseFunc
-	mu      sync.Mutex // orders the start of calls with Close
-	work    sync.WaitGroup
-	closers []func() error
-	close   func() error
 }
 
-var errClosed = errors.New("the node has stopped")
-
-// Open starts the node in a home that [Init] or [Join] has prepared. If the home's database is damaged or gone,
-// Open starts a new one with all that can be saved, and [Node.Status] has an alarm that says what was.
+// Open starts the node in a home that [Init] or [Join] has prepared. If the home's database is damaged or gone, Open
+// starts a new database with all that can be saved, and [Node.Status] has an alarm that says what was saved.
 func Open(options Options) (*Node, error) {
 	n, err := openOnce(options)
 	if home.IsDamage(err) {
-		// The damage showed only while the node was loading, and the second try replaces the database.
+		// The damage showed only while the node was loading. The second try replaces the database.
 		return openOnce(options)
 	}
 	return n, err
@@ -177,21 +91,15 @@ func openOnce(options Options) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	n := &Node{options: options, rescrub: wake.New(), receipts: wake.New(), retrim: wake.New(), realarm: wake.New()}
-	n.recount = wake.New()
+	n := &Node{
+		services:     &services{options: options, life: lifetime.New()},
+		settingsLock: make(chan struct{}, 1),
+	}
 	n.metrics = metrics.New(n.readings)
-	n.life, n.end = context.WithCancelCause(context.Background())
-	n.close = sync.OnceValue(n.shutDown)
-	signer, err := n.openState()
+
+	err = n.build()
 	if err == nil {
-		err = n.openNetwork(signer)
-	}
-	if err == nil {
-		n.background(n.deletion.Start())
-		n.openDescription()
-	}
-	if err == nil && !options.Transient {
-		err = n.settleIn()
+		err = n.start(n.metrics.Count(n.webHandler()))
 	}
 	if err != nil {
 		if closeErr := n.Close(); home.IsDamage(closeErr) {
@@ -199,51 +107,28 @@ func openOnce(options Options) (*Node, error) {
 		}
 		return nil, err
 	}
-	n.background(n.stopWithDatabase)
-	n.background(n.reconciler.run)
-	if n.archive.Exists() {
-		n.background(n.archive.Read)
-	}
 	return n, nil
 }
 
-// background runs a task that ends with the node.
-func (n *Node) background(task func(context.Context)) {
-	ctx, leave := n.enter(context.Background())
-	go func() {
-		defer leave()
-		task(ctx)
-	}()
-}
+// Close ends all calls and stops the node. Unfinished jobs go on when the node is next opened.
+func (n *Node) Close() error { return n.life.Close() }
 
-// enter begins a call. Its context ends with the node too, and Close waits for leave.
-func (n *Node) enter(ctx context.Context) (_ context.Context, leave func()) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.life.Err() != nil {
-		cancel(context.Cause(n.life))
-		return ctx, func() {}
-	}
-	n.work.Add(1)
-	stop := context.AfterFunc(n.life, func() { cancel(context.Cause(n.life)) })
-	return ctx, func() {
-		stop()
-		cancel(nil)
-		n.work.Done()
-	}
-}
+// Failed returns a channel that is closed when the node's database has turned out to be damaged, or cannot be written
+// to. The node then ends all of its work. Close it and call [Open] again, which replaces a damaged database.
+func (n *Node) Failed() <-chan struct{} { return n.db.Stopped() }
 
-// Close ends all calls and stops the node. Unfinished jobs go on when it is next opened.
-func (n *Node) Close() error { return n.close() }
+// Failure returns why the node has failed, or nil. See [Node.Failed].
+func (n *Node) Failure() error { return explainDatabaseFailure(n.db.Err()) }
 
-func (n *Node) shutDown() (err error) {
-	n.mu.Lock()
-	n.end(errClosed)
-	n.mu.Unlock()
-	n.work.Wait()
-	for _, closer := range slices.Backward(n.closers) {
-		err = errors.Join(err, closer())
+func explainDatabaseFailure(err error) error {
+	if home.IsDamage(err) {
+		return fmt.Errorf("%w; ferry will set it aside and go on with a new one, so run `ferry status` to see what "+
+			"could be saved, and then try again", err)
 	}
 	return err
+}
+
+func (n *Node) lockSettings() (unlock func()) {
+	n.settingsLock <- struct{}{}
+	return func() { <-n.settingsLock }
 }

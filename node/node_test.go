@@ -14,6 +14,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ferrymesh/ferry/node/internal/peers"
+
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"pgregory.net/rapid"
 
@@ -200,7 +202,7 @@ func TestMalformedMessagesCrashNothing(t *testing.T) {
 			_ = stream.Close()
 		}
 	}
-	check.Must(p2p.Call[clockReading](t.Context(), guest.host, p2p.Route{n.host.ID()}, pingProtocol, clockReading{}))
+	check.Must(p2p.Call[struct{}](t.Context(), guest.host, p2p.Route{n.host.ID()}, peers.PingProtocol, struct{}{}))
 	check.Equal(t, check.Must(guest.Get(t.Context(), GetOptions{Dataset: name, Dest: Path(t.TempDir())})).Files, 1)
 }
 

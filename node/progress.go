@@ -1,32 +1,31 @@
 package node
 
 import (
-	"errors"
 	"sync"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/replica/pool"
-	"github.com/ferrymesh/ferry/transfer"
+	"github.com/ferrymesh/ferry/node/internal/jobs"
 )
 
 const (
+	// reportEvery is how often a call reports its progress.
 	reportEvery = 200 * time.Millisecond
-	// maxProblems is how many files a result names. It counts them all.
-	maxProblems = 1000
+	// maxNamed is how many files or datasets a result names. The result still counts them all.
+	maxNamed = 1000
 )
 
 // Progress is how far the work on one dataset has come.
 type Progress struct {
 	Dataset catalog.Name `json:"dataset"`
-	// Files and Bytes are done. The totals are zero while they are unknown.
+	// Files and Bytes count what is done. The totals are zero while they are unknown.
 	Files      int64 `json:"files"`
 	TotalFiles int64 `json:"total_files"`
 	Bytes      int64 `json:"bytes"`
 	TotalBytes int64 `json:"total_bytes"`
 	// Rate is in bytes a second.
 	Rate float64 `json:"rate"`
-	// SecondsLeft is an estimate, while something moves.
+	// SecondsLeft is an estimate. It is set only while bytes are arriving.
 	SecondsLeft float64 `json:"seconds_left,omitempty"`
 	// Sources names the sites that are sending.
 	Sources []string `json:"sources,omitempty"`
@@ -39,46 +38,42 @@ type Fault string
 
 // The faults.
 const (
-	// SourceFault is that no holder is online, or has a good copy.
+	// SourceFault means that no holder is online, or that none has a good copy.
 	SourceFault Fault = "source"
-	// PathFault is that a holder is there, and no route to it works.
-	PathFault        Fault = "path"
+	// PathFault means that a holder is online, but no route to it works.
+	PathFault Fault = "path"
+	// DestinationFault means that the site which is fetching cannot store the file.
 	DestinationFault Fault = "destination"
 )
 
-// A Problem is why one file was left out. With no path, it concerns the whole dataset.
+// A Problem is why one file was left out. A problem with no path concerns the whole dataset.
 type Problem struct {
 	Path   Path   `json:"path,omitempty"`
 	Reason string `json:"reason"`
-	// Fault is set for a file that was not fetched.
+	// Fault is set for a file that could not be fetched.
 	Fault Fault `json:"fault,omitempty"`
 }
 
-func describeProgress(name catalog.Name, p transfer.Progress) Progress {
-	return Progress{name, p.Files, p.TotalFiles, p.Bytes, p.TotalBytes, p.Rate, p.Left.Seconds(), p.Sources, p.Waiting}
+func describeProblem(p jobs.Problem) Problem {
+	return Problem{Path: Path(p.Path), Reason: p.Reason, Fault: Fault(p.Fault)}
 }
 
-func describeProblems(p transfer.Progress, remedy string) (problems []Problem) {
-	for _, problem := range p.Problems {
-		problems = append(problems, describeProblem(problem, remedy))
+// forwardProgress adapts a caller's callback, which may be nil, to the progress that package jobs reports.
+func forwardProgress(callback func(Progress)) func(jobs.Progress) {
+	return func(p jobs.Progress) {
+		if callback != nil {
+			callback(Progress(p))
+		}
 	}
-	return problems
 }
 
-// describeProblem adds the remedy for a file that is in the way.
-func describeProblem(p transfer.Problem, remedy string) Problem {
-	reason := p.Err.Error()
-	if errors.Is(p.Err, pool.ErrDiffers) {
-		reason += ", and was left alone; " + remedy
-	}
-	return Problem{Path(p.Path), reason, Fault(p.Fault())}
-}
-
-// report calls tell, if it is not nil, at intervals and once more on stop.
-func report(tell func(Progress), look func() Progress) (stop func()) {
-	if tell == nil {
+// reportProgress passes the result of measure to callback at intervals, and once more when stop is called. It does
+// nothing if callback is nil.
+func reportProgress(callback func(Progress), measure func() Progress) (stop func()) {
+	if callback == nil {
 		return func() {}
 	}
+
 	done := make(chan struct{})
 	var reporter sync.WaitGroup
 	reporter.Go(func() {
@@ -87,9 +82,9 @@ func report(tell func(Progress), look func() Progress) (stop func()) {
 		for {
 			select {
 			case <-ticker.C:
-				tell(look())
+				callback(measure())
 			case <-done:
-				tell(look())
+				callback(measure())
 				return
 			}
 		}

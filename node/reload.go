@@ -1,58 +1,61 @@
 package node
 
 import (
-	"cmp"
 	"context"
+	"maps"
 	"reflect"
 	"slices"
 
 	"github.com/ferrymesh/ferry/node/internal/home"
+	"github.com/ferrymesh/ferry/node/internal/membership"
 )
 
-// Reloaded says what reading ferry.toml again has not changed.
+// Reloaded says which changes in ferry.toml have not taken effect.
 type Reloaded struct {
 	// Restart has the keys whose new values take effect only at the next start.
 	Restart []string `json:"restart"`
 }
 
-// Reload reads ferry.toml again, with the certificates, keys and grid-mapfile that it names. If anything is wrong
-// with those, nothing changes.
+// Reload reads ferry.toml again, with the certificates, keys and grid-mapfile that it names. If anything is wrong with
+// those files, nothing changes.
 func (n *Node) Reload(ctx context.Context) (Reloaded, error) {
-	_, leave := n.enter(ctx)
+	_, leave := n.life.Enter(ctx)
 	defer leave()
-	n.reconciler.deciding <- struct{}{}
-	defer func() { <-n.reconciler.deciding }()
+	defer n.lockSettings()()
+
 	config, err := n.home.Config()
 	if err != nil {
 		return Reloaded{}, err
 	}
-	announce, announceErr := parseAddresses(config.Announce)
-	settings, err := n.loadWeb(*cmp.Or(config.Web, &home.Web{}))
-	if err = cmp.Or(announceErr, err); err != nil {
+	profile, err := membership.ParseProfile(config)
+	if err != nil {
 		return Reloaded{}, err
 	}
-	old, running := *n.config.Load(), cmp.Or(n.web.now.Load(), &webSettings{})
-	samePort := settings.Listen == running.Listen && (settings.certificate != nil) == n.web.secure
-	result := Reloaded{Restart: []string{}}
-	for key, same := range map[string]bool{
-		"root": config.Root == old.Root, "listen": config.Listen == old.Listen, "file_mode": config.FileMode == old.FileMode,
-		"file_group": config.FileGroup == old.FileGroup, "archive": reflect.DeepEqual(config.Archive, old.Archive), "http.listen": samePort,
-	} {
-		if !same {
-			result.Restart = append(result.Restart, key)
-		}
+	webNeedsRestart, err := n.web.reload(config)
+	if err != nil {
+		return Reloaded{}, err
 	}
-	slices.Sort(result.Restart)
-	if samePort && n.web.listener != nil {
-		n.web.now.Store(settings)
-	}
-	old.Announce = config.Announce
-	n.config.Store(&old)
-	n.presence.said.Store(&said{announce, config.Tags})
+	n.endpoint.SetProfile(profile)
 	n.hooks.Configure(config.Hooks)
-	n.realarm.Notify()
+	n.on.hooksChanged.fire()
+
+	result := Reloaded{Restart: keysNeedingRestart(n.config, config, webNeedsRestart)}
 	if n.options.Transient {
 		return result, nil
 	}
-	return result, n.refreshCard()
+	return result, n.membership.RefreshPeerRecord()
+}
+
+// keysNeedingRestart returns the sorted keys that have changed, and that a running node cannot apply.
+func keysNeedingRestart(running, loaded home.Config, webNeedsRestart bool) []string {
+	changed := map[string]bool{
+		"archive":     !reflect.DeepEqual(loaded.Archive, running.Archive),
+		"file_group":  loaded.FileGroup != running.FileGroup,
+		"file_mode":   loaded.FileMode != running.FileMode,
+		"http.listen": webNeedsRestart,
+		"listen":      loaded.Listen != running.Listen,
+		"root":        loaded.Root != running.Root,
+	}
+	maps.DeleteFunc(changed, func(_ string, hasChanged bool) bool { return !hasChanged })
+	return nonNil(slices.Sorted(maps.Keys(changed)))
 }

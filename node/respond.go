@@ -4,7 +4,6 @@ import (
 	"context"
 	"encoding/json"
 	"io"
-	"iter"
 	"net/http"
 	"reflect"
 
@@ -15,8 +14,6 @@ import (
 
 // maxBody is the most bytes in a request to the API.
 const maxBody = 128 << 20
-
-type seq[T any] = iter.Seq2[T, error]
 
 // none is the input or result of a call that has none.
 type none = struct{}
@@ -96,7 +93,7 @@ func live[In, Out any](pattern, summary string, call func(context.Context, In) s
 
 // list is each for results that come all at once.
 func list[In, Out any](pattern, summary string, call func(context.Context, In) ([]Out, error)) route {
-	return each(pattern, summary, func(ctx context.Context, in In) seq[Out] { return sliced(call(ctx, in)) })
+	return each(pattern, summary, func(ctx context.Context, in In) seq[Out] { return seqOf(call(ctx, in)) })
 }
 
 // followed answers with progress as it comes, and then one result.
@@ -108,7 +105,7 @@ func followed[In, Out any](pattern, summary string, call func(context.Context, I
 				_ = http.NewResponseController(w).Flush()
 			}
 		})
-		out.relay(sliced([]Out{result}, err), false)
+		out.relay(seqOf([]Out{result}, err), false)
 	})
 }
 

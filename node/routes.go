@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/node/internal/access"
 )
 
 // The inputs of the routes that have no body.
@@ -53,10 +54,14 @@ func onJob(call func(context.Context, JobID) (Job, error)) func(context.Context,
 	return func(ctx context.Context, in byJob) (Job, error) { return call(ctx, in.Job) }
 }
 
-func (n *Node) routes() map[audience][]route {
-	return map[audience][]route{
-		forMembers: append(n.meshRoutes(), n.catalogRoutes()...), forSite: n.siteRoutes(), forOperators: append(n.dataRoutes(), n.controlRoutes()...),
-		forOwner: {
+func allRoutes(n *Node) map[access.Audience][]route {
+	return map[access.Audience][]route{
+
+		access.ForMembers:   append(meshRoutes(n), catalogRoutes(n)...),
+		access.ForSite:      siteRoutes(n),
+		access.ForOperators: append(dataRoutes(n), controlRoutes(n)...),
+
+		access.ForOwner: {
 			live("POST /v1/clean", "Delete originals that are safe", n.Clean),
 			one("POST /v1/release", "Publish the files that are registered", n.Release),
 			one("POST /v1/tokens", "Make a token", n.Token),
@@ -67,10 +72,10 @@ func (n *Node) routes() map[audience][]route {
 	}
 }
 
-func (n *Node) meshRoutes() []route {
+func meshRoutes(n *Node) []route {
 	return []route{
 		raw("GET /v1/openapi.json", "This document", func(_ context.Context, w io.Writer, _ none) error {
-			_, err := w.Write(n.describeAPI().Lines())
+			_, err := w.Write(describeAPI(n).Lines())
 			return err
 		}),
 		list("GET /v1/sites", "List the members, and ask each whether it is online", bare(n.Sites)),
@@ -85,7 +90,7 @@ func (n *Node) meshRoutes() []route {
 	}
 }
 
-func (n *Node) catalogRoutes() []route {
+func catalogRoutes(n *Node) []route {
 	type datasets struct {
 		byPattern
 		Where     string `query:"where"`
@@ -166,7 +171,7 @@ func (n *Node) catalogRoutes() []route {
 	}
 }
 
-func (n *Node) siteRoutes() []route {
+func siteRoutes(n *Node) []route {
 	type jobs struct {
 		Site  string   `query:"site"`
 		State JobState `query:"state"`
@@ -215,7 +220,7 @@ func (n *Node) siteRoutes() []route {
 	}
 }
 
-func (n *Node) dataRoutes() []route {
+func dataRoutes(n *Node) []route {
 	intake := func(call func(context.Context, PublishOptions) (PublishResult, error)) func(context.Context, PublishOptions, func(Progress)) (PublishResult, error) {
 		return func(ctx context.Context, o PublishOptions, progress func(Progress)) (PublishResult, error) {
 			o.Progress = progress
@@ -252,7 +257,7 @@ func (n *Node) dataRoutes() []route {
 	}
 }
 
-func (n *Node) controlRoutes() []route {
+func controlRoutes(n *Node) []route {
 	type subscription struct {
 		byPattern
 		Where string `query:"where"`

@@ -5,55 +5,64 @@ import (
 	"context"
 	"fmt"
 	"iter"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/decide"
-	"github.com/ferrymesh/ferry/internal/errkind"
+	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/internal/units"
-	"github.com/ferrymesh/ferry/internal/wire"
 	"github.com/ferrymesh/ferry/node/internal/placement"
+	"github.com/ferrymesh/ferry/node/internal/rules"
 	"github.com/ferrymesh/ferry/node/internal/rulestore"
 )
 
-const defaultGrace = time.Hour
-
-// A RuleID names a rule at every site.
+// A RuleID names a rule. It is the same at every site.
 type RuleID string
 
 // A RuleState is where a rule stands.
 type RuleState string
 
-// The states, from best to worst.
+// The states of a rule, from best to worst.
 const (
-	// RuleOK has all its copies, at sites that have just said so.
+	// RuleOK has all its copies, at sites that have just confirmed them.
 	RuleOK RuleState = "ok"
-	// RuleReplicating gets there by itself, and RuleStuck does not until something changes.
+	// RuleReplicating lacks copies, and will get them without help.
 	RuleReplicating RuleState = "replicating"
-	RuleStuck       RuleState = "stuck"
+	// RuleStuck lacks copies, and will not get them until something changes.
+	RuleStuck RuleState = "stuck"
 )
 
-// RuleOptions ask for copies of the datasets that match, present and future.
+// RuleOptions ask for copies of the datasets that match a pattern, present and future.
 type RuleOptions struct {
 	Pattern catalog.Pattern `json:"pattern"`
 	Copies  int             `json:"copies"`
-	// On is a site expression. No two copies are at sites with the same value of the tag Spread.
-	On     string `json:"on"`
+	// On is a site expression that says which sites may hold the copies.
+	On string `json:"on"`
+	// Spread, if it is set, names a tag. No two copies are then at sites that have the same value of that tag.
 	Spread string `json:"spread,omitempty"`
-	// Tape counts the copies that an archive has confirmed, in place of those on disk.
+	// Tape counts the copies that an archive has confirmed, in place of the copies on disk.
 	Tape     bool `json:"tape,omitempty"`
 	Priority int  `json:"priority,omitempty"`
 	// Lifetime is zero for a rule that lasts until it is removed.
 	Lifetime time.Duration `json:"lifetime_ns,omitempty"`
-	// Grace is how long a holder may be away before another takes over; by default, an hour.
+	// Grace is how long a holder may be away before another site takes over. The default is an hour.
 	Grace time.Duration `json:"grace_ns,omitempty"`
 }
 
-// A Rule is one that is in force.
+func (o RuleOptions) rule() decide.Rule {
+	return decide.Rule{
+		Pattern:  o.Pattern,
+		Copies:   o.Copies,
+		On:       strings.TrimSpace(o.On),
+		Spread:   o.Spread,
+		Tape:     o.Tape,
+		Priority: o.Priority,
+		Grace:    cmp.Or(o.Grace, rules.DefaultGrace).Milliseconds(),
+	}
+}
+
+// A Rule is a rule that is in force. [RuleOptions] explains its settings.
 type Rule struct {
 	ID       RuleID          `json:"rule"`
 	Pattern  catalog.Pattern `json:"pattern"`
@@ -66,14 +75,26 @@ type Rule struct {
 	Expires  time.Time       `json:"expires,omitzero"`
 	By       string          `json:"by"`
 	Created  time.Time       `json:"created"`
-	// State is the worst among its Datasets, of which OK are so. Reason is that of one in that state.
+	// State is the worst state among the rule's datasets, and Reason explains that state for one of them. Datasets counts
+	// the datasets that match, and OK counts those for which the rule holds.
 	State    RuleState `json:"state,omitempty"`
 	Datasets int64     `json:"datasets"`
 	OK       int64     `json:"ok"`
 	Reason   string    `json:"reason,omitempty"`
 }
 
-// A Placement is how a rule stands for one dataset.
+// include adds one dataset to the rule's state and counts.
+func (r *Rule) include(p Placement) {
+	r.Datasets++
+	if p.State == RuleOK {
+		r.OK++
+	} else if r.State != RuleStuck && r.State != p.State {
+		r.State = p.State
+		r.Reason = fmt.Sprintf("%s: %s", p.Dataset, p.Reason)
+	}
+}
+
+// A Placement says how one rule stands for one dataset.
 type Placement struct {
 	Rule    RuleID       `json:"rule,omitempty"`
 	Dataset catalog.Name `json:"dataset"`
@@ -82,19 +103,27 @@ type Placement struct {
 	Shares  []Share      `json:"shares"`
 }
 
-// A Share is what a rule has one site keep: all of a dataset, or a part if it fits at none.
+// A Share is what a rule assigns to one site: a whole dataset, or a part of it if no site has room for the whole.
 type Share struct {
 	Site  string `json:"site"`
 	Bytes int64  `json:"bytes"`
 	Whole bool   `json:"whole"`
-	// Lacking is about how many of them have yet to move there.
+	// Lacking is an estimate of the bytes that have yet to reach the site.
 	Lacking int64 `json:"lacking_bytes"`
 }
 
 func (n *Node) describeRule(e rulestore.Entry) Rule {
 	r := Rule{
-		ID: RuleID(e.ID), Pattern: e.Pattern, Copies: e.Copies, On: e.On, Spread: e.Spread, Tape: e.Tape, Priority: e.Priority,
-		Grace: time.Duration(e.Grace) * time.Millisecond, By: n.ledger.Name(e.Author), Created: e.Made.UTC(),
+		ID:       RuleID(e.ID),
+		Pattern:  e.Pattern,
+		Copies:   e.Copies,
+		On:       e.On,
+		Spread:   e.Spread,
+		Tape:     e.Tape,
+		Priority: e.Priority,
+		Grace:    time.Duration(e.Grace) * time.Millisecond,
+		By:       n.ledger.Name(e.Author),
+		Created:  e.Made.UTC(),
 	}
 	if e.Expires != 0 {
 		r.Expires = time.UnixMilli(e.Expires).UTC()
@@ -104,205 +133,121 @@ func (n *Node) describeRule(e rulestore.Entry) Rule {
 
 func describePlacement(a placement.Assessment) Placement {
 	state, reason := a.State(a.Dataset.Version)
-	p := Placement{RuleID(a.Rule.ID), a.Dataset.Name, RuleState(state), reason, []Share{}}
+	p := Placement{
+		Rule: RuleID(a.Rule.ID), Dataset: a.Dataset.Name, State: RuleState(state), Reason: reason, Shares: []Share{},
+	}
 	for _, site := range a.Sites {
-		if shards := a.Shares[site.Subject]; len(shards) > 0 {
-			share := Share{Site: site.Name, Bytes: a.Weigh(shards), Whole: shards.Len() == decide.ShardCount}
-			if len(shards.Subtract(site.On(a.Rule).Has)) > 0 {
-				share.Lacking = max(share.Bytes-site.Bytes, 0)
-			}
-			p.Shares = append(p.Shares, share)
+		shards := a.Shares[site.Subject]
+		if len(shards) == 0 {
+			continue
 		}
+		share := Share{Site: site.Name, Bytes: a.Weigh(shards), Whole: shards.Len() == decide.ShardCount}
+		if lacking := shards.Subtract(site.On(a.Rule).Has); len(lacking) > 0 {
+			share.Lacking = max(share.Bytes-site.Bytes, 0)
+		}
+		p.Shares = append(p.Shares, share)
 	}
 	return p
 }
 
-// draftRule checks a rule, and catches up on what it concerns.
-func (n *Node) draftRule(ctx context.Context, o RuleOptions) (decide.Rule, error) {
-	rule := decide.Rule{
-		Pattern: o.Pattern, Copies: o.Copies, On: strings.TrimSpace(o.On), Spread: o.Spread, Tape: o.Tape, Priority: o.Priority,
-		Grace: cmp.Or(o.Grace, defaultGrace).Milliseconds(),
-	}
-	if o.Lifetime < 0 {
-		return rule, errkind.Invalid("a lifetime must not be negative")
-	} else if o.Lifetime > 0 {
-		rule.Expires = n.options.Machine.Clock().Add(o.Lifetime).UnixMilli()
-	}
-	if err := rule.Prepare(); err != nil {
-		return rule, err
-	}
-	self := n.ledger.Self()
-	if err := cmp.Or(self.CheckActive(time.Now()), decide.MayRule(self.Certificate, o.Pattern)); err != nil {
-		return rule, err
-	}
-	if err := cmp.Or(n.neighbours.refresh(ctx, record.Rules), n.checkSites(ctx, &rule.On)); err != nil {
-		return rule, err
-	}
-	if o.Spread != "" && !slices.ContainsFunc(n.ledger.Members(), func(m trust.Member) bool { _, tagged := m.Tags[o.Spread]; return tagged }) {
-		return rule, errkind.Invalid("no site has a tag %q to spread over; `ferry sites` lists their tags", o.Spread)
-	}
-	return rule, nil
-}
-
-// AddRule makes a rule, which the sites then take up by themselves. The result has no state yet.
+// AddRule makes a rule. The sites then work out by themselves which of them keep the copies. The result has no state yet.
 func (n *Node) AddRule(ctx context.Context, o RuleOptions) (Rule, error) {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	rule, err := n.draftRule(ctx, o)
-	if err == nil && n.rules.Full() {
-		err = errkind.Invalid("the mesh is at the limit of %d rules; one with a * can stand for many", rulestore.MaxRules)
-	}
+	rule, err := n.ruleEditor.Prepare(ctx, o.rule(), o.Lifetime)
 	if err != nil {
 		return Rule{}, err
 	}
-	return n.signRule(ctx, rule)
-}
-
-func (n *Node) signRule(ctx context.Context, rule decide.Rule) (Rule, error) {
-	r, err := n.ledger.Sign(record.Rule, record.Rules, wire.Encode(rule))
+	entry, err := n.ruleEditor.Add(ctx, rule)
 	if err != nil {
 		return Rule{}, err
 	}
-	n.neighbours.tell(ctx, r)
-	rule, err = decide.ReadRule(r)
-	return n.describeRule(rulestore.Entry{Rule: rule, Made: time.UnixMilli(r.Time)}), err
+	return n.describeRule(entry), nil
 }
 
-// PlanRule yields what a rule would come to for each present dataset, and changes nothing.
+// RemoveRule ends a rule. The rule's copies stay until they are dropped or evicted.
+func (n *Node) RemoveRule(ctx context.Context, id RuleID) (Rule, error) {
+	ctx, leave := n.life.Enter(ctx)
+	defer leave()
+	entry, err := n.ruleEditor.Remove(ctx, decide.RuleID(id))
+	return n.describeRule(entry), err
+}
+
+// PlanRule yields where a new rule would put each present dataset, and changes nothing.
 func (n *Node) PlanRule(ctx context.Context, o RuleOptions) iter.Seq2[Placement, error] {
-	return n.placements(ctx, func(ctx context.Context) ([]decide.Rule, error) {
-		rule, err := n.draftRule(ctx, o)
-		return []decide.Rule{rule}, err
+	return during(ctx, n.life, func(ctx context.Context) seq[Placement] {
+		rule, err := n.ruleEditor.Prepare(ctx, o.rule(), o.Lifetime)
+		if err != nil {
+			return failedSeq[Placement](err)
+		}
+		return n.assess(ctx, rule)
 	})
 }
 
 // Placements yields how a rule stands for each of its datasets.
 func (n *Node) Placements(ctx context.Context, id RuleID) iter.Seq2[Placement, error] {
-	return n.placements(ctx, func(ctx context.Context) ([]decide.Rule, error) {
-		e, err := n.findRule(ctx, id)
-		return []decide.Rule{e.Rule}, err
+	return during(ctx, n.life, func(ctx context.Context) seq[Placement] {
+		entry, err := n.ruleEditor.Find(ctx, decide.RuleID(id))
+		if err != nil {
+			return failedSeq[Placement](err)
+		}
+		return n.assess(ctx, entry.Rule)
 	})
 }
 
-func (n *Node) placements(ctx context.Context, which func(context.Context) ([]decide.Rule, error)) seq[Placement] {
-	return func(yield func(Placement, error) bool) {
-		ctx, leave := n.enter(ctx)
-		defer leave()
-		rules, err := which(ctx)
-		if err == nil && len(rules) == 1 {
-			_, err = n.learnPattern(ctx, rules[0].Pattern)
-		} else if err == nil && len(rules) > 1 {
-			_, err = n.learnPattern(ctx, "*")
-		}
-		for a, err := range unless(err, n.placement.Assess(ctx, rules)) {
-			if err != nil {
-				yield(Placement{}, err)
-				return
-			} else if !yield(describePlacement(a), nil) {
-				return
-			}
-		}
-	}
-}
-
-func (n *Node) findRule(ctx context.Context, id RuleID) (rulestore.Entry, error) {
-	err := n.neighbours.refresh(ctx, record.Rules)
-	switch e, removed, known := n.rules.Get(decide.RuleID(id)); {
-	case err != nil:
-		return e, err
-	case !known:
-		return e, errkind.NotFound("there is no rule %.80q; `ferry rule ls` lists them", id)
-	case removed:
-		return e, errkind.NotFound("rule %s has been removed", id)
-	case e.Expired(n.options.Machine.Clock().UnixMilli()):
-		return e, errkind.NotFound("rule %s expired at %s", id, time.UnixMilli(e.Expires).UTC().Format(time.RFC3339))
-	default:
-		return e, nil
-	}
-}
-
-// RemoveRule ends a rule. Its copies stay until they are dropped or evicted.
-func (n *Node) RemoveRule(ctx context.Context, id RuleID) (Rule, error) {
-	ctx, leave := n.enter(ctx)
-	defer leave()
-	e, err := n.findRule(ctx, id)
-	if err == nil {
-		_, err = n.signRule(ctx, decide.Rule{Pattern: e.Pattern, Ends: e.ID})
-	}
-	return n.describeRule(e), err
-}
-
-// Rules returns those in force, the oldest first, and asks the sites how each stands.
+// Rules returns the rules in force, the oldest first. It asks the sites how each rule stands.
 func (n *Node) Rules(ctx context.Context) ([]Rule, error) {
-	var all []Rule
+	ctx, leave := n.life.Enter(ctx)
+	defer leave()
+	if err := n.peers.Refresh(ctx, record.Rules); err != nil {
+		return nil, err
+	}
+
+	var described []Rule
+	var inForce []decide.Rule
 	index := map[RuleID]int{}
-	for p, err := range n.placements(ctx, func(ctx context.Context) (rules []decide.Rule, _ error) {
-		err := n.neighbours.refresh(ctx, record.Rules)
-		for i, e := range n.rules.All() {
-			all, rules, index[RuleID(e.ID)] = append(all, n.describeRule(e)), append(rules, e.Rule), i
-			all[i].State = RuleOK
-		}
-		return rules, err
-	}) {
+	for i, entry := range n.rules.All() {
+		rule := n.describeRule(entry)
+		rule.State = RuleOK
+		index[rule.ID] = i
+		described = append(described, rule)
+		inForce = append(inForce, entry.Rule)
+	}
+
+	for p, err := range n.assess(ctx, inForce...) {
 		if err != nil {
 			return nil, err
 		}
-		all[index[p.Rule]].include(p)
+		described[index[p.Rule]].include(p)
 	}
-	return all, nil
+	return described, nil
 }
 
-func (r *Rule) include(p Placement) {
-	r.Datasets++
-	if p.State == RuleOK {
-		r.OK++
-	} else if r.State != RuleStuck && r.State != p.State {
-		r.State, r.Reason = p.State, fmt.Sprintf("%s: %s", p.Dataset, p.Reason)
-	}
-}
-
-// explainRule names up to a thousand datasets, those that are not ok first.
-func (n *Node) explainRule(ctx context.Context, id RuleID) (Explanation, error) {
-	var good, bad []Placement
-	tally := Rule{State: RuleOK}
-	for p, err := range n.Placements(ctx, id) {
-		if err != nil {
-			return Explanation{}, err
+// assess catches up on the datasets of some rules, and asks the sites how each rule stands for each of its datasets.
+func (n *Node) assess(ctx context.Context, all ...decide.Rule) seq[Placement] {
+	if len(all) > 0 {
+		pattern := all[0].Pattern
+		if len(all) > 1 {
+			pattern = "*"
 		}
-		tally.include(p)
-		if p.State == RuleOK && len(good) < maxProblems {
-			good = append(good, p)
-		} else if p.State != RuleOK && len(bad) < maxProblems {
-			bad = append(bad, p)
+		if _, err := n.lookup.SyncPattern(ctx, pattern); err != nil {
+			return failedSeq[Placement](err)
 		}
 	}
-	rule, _, _ := n.rules.Get(decide.RuleID(id))
-	e := Explanation{Site: n.ledger.Self().Name, Rule: id, State: JobState(tally.State), Waiting: tally.Reason, Quotes: []Quote{}}
-	e.Placements = append(bad, good...)[:min(len(bad)+len(good), maxProblems)]
-	e.Summary = fmt.Sprintf("Rule %s, for %s of %s, is %s: it holds for %d of %s.", id, rule.Describe(), rule.Pattern, tally.State, tally.OK, units.Count(tally.Datasets, "dataset"))
-	if tally.Reason != "" {
-		e.Summary += " Why: " + tally.Reason + "."
-	}
-	return e, nil
+	return convertSeq(n.placement.Assess(ctx, all), describePlacement)
 }
 
-// rulesOf returns how each rule stands for one dataset.
-func (n *Node) rulesOf(ctx context.Context, name catalog.Name) ([]Placement, error) {
+// placementsOfDataset returns how each of a dataset's rules stands for that dataset.
+func (n *Node) placementsOfDataset(ctx context.Context, name catalog.Name) ([]Placement, error) {
 	if n.options.Transient {
-		if err := n.neighbours.refresh(ctx, record.Rules); err != nil {
+		if err := n.peers.Refresh(ctx, record.Rules); err != nil {
 			return nil, err
 		}
 	}
-	rules := n.rules.For(name)
-	for i := range rules {
-		rules[i].Pattern = catalog.Pattern(name)
+
+	narrowed := n.rules.For(name)
+	for i := range narrowed {
+		narrowed[i].Pattern = catalog.Pattern(name)
 	}
-	var all []Placement
-	for a, err := range n.placement.Assess(ctx, rules) {
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, describePlacement(a))
-	}
-	return all, nil
+	return kv.Collect(convertSeq(n.placement.Assess(ctx, narrowed), describePlacement))
 }

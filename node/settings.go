@@ -3,188 +3,179 @@ package node
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"maps"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/ferrymesh/ferry/internal/link"
-	"github.com/ferrymesh/ferry/internal/record"
-	"github.com/ferrymesh/ferry/internal/siteexpr"
-	"github.com/ferrymesh/ferry/internal/trust"
-	"github.com/ferrymesh/ferry/internal/wake"
 	"github.com/ferrymesh/ferry/node/internal/jobstore"
 	"github.com/ferrymesh/ferry/node/internal/quota"
 )
 
-// Settings hold for all of a site's traffic, and change with no restart. In a change, what is nil stays
-// as it is.
+// Settings apply to all of a site's traffic and storage, and change with no restart. In a change, a field that is nil
+// leaves its setting as it is.
 type Settings struct {
-	// LimitIn and LimitOut are in bytes a second; zero is no limit.
+	// LimitIn and LimitOut are in bytes a second. Zero means no limit.
 	LimitIn  *float64 `json:"limit_in,omitempty"`
 	LimitOut *float64 `json:"limit_out,omitempty"`
-	// Relay lets the site carry others' files, and keep up to Buffer bytes of them for a while.
+	// Relay lets the site forward files between other members. It keeps up to Buffer bytes of those files for a while.
 	Relay  *bool  `json:"relay,omitempty"`
 	Buffer *int64 `json:"buffer,omitempty"`
-	// OwnFirst ranks its own pulls above what it relays.
+	// OwnFirst ranks the site's own transfers above those that it relays.
 	OwnFirst *bool `json:"own_first,omitempty"`
-	// These are site expressions, and say nothing if they are empty: the only members with which it has
-	// direct links, the sources that go first, and those that it never uses.
+	// The next four are site expressions. An empty expression has no effect. Neighbours chooses the only members to which
+	// the site connects directly. Prefer chooses the sources that it tries first, and Exclude those that it never uses.
 	Neighbours *string `json:"neighbours,omitempty"`
 	Prefer     *string `json:"prefer,omitempty"`
 	Exclude    *string `json:"exclude,omitempty"`
-	// Deny is a site expression for the members that it gives no files or lists of them, and does nothing for.
+	// Deny chooses the members to which the site gives no files and no lists of files, and for which it does no work.
 	Deny *string `json:"deny,omitempty"`
-	// Quota is the most bytes in the storage root, and GroupQuotas the most for the datasets of each scope that they
-	// name. Zero is no quota. A change of GroupQuotas leaves the others as they are.
+	// Quota is the most bytes in the storage root. GroupQuotas has the most bytes for the datasets of each scope that it
+	// names. Zero means no quota. A change of GroupQuotas leaves the scopes that it does not name as they are.
 	Quota       *int64           `json:"quota,omitempty"`
 	GroupQuotas map[string]int64 `json:"group_quotas"`
-	// Accept has the scopes whose datasets it takes for rules and for other members' jobs, or none for all.
+	// Accept has the scopes whose datasets the site takes for rules and for other members' jobs. Empty means all scopes.
 	Accept *[]string `json:"accept,omitempty"`
-	// Concurrency is how many jobs and subscribed datasets are worked on at once; zero has it found.
+	// Concurrency is how many jobs and subscribed datasets are worked on at once. With zero, the site finds the best number.
 	Concurrency *int `json:"concurrency,omitempty"`
-	// Retries is how often in a row a job is tried again before it fails; -1 is for as long as it takes.
+	// Retries is how often in a row a job is tried again before it fails. With -1, a job is tried for as long as it takes.
 	Retries *int `json:"retries,omitempty"`
-	// Backoff is the first pause between attempts, which then doubles.
+	// Backoff is the first pause between two attempts. Each later pause is twice as long.
 	Backoff *time.Duration `json:"backoff_ns,omitempty"`
 	// KeepJobs is how long a job is remembered after it has ended.
 	KeepJobs *time.Duration `json:"keep_jobs_ns,omitempty"`
-	// KeepAside is how long replaced and withdrawn files stay; zero is until they are purged.
+	// KeepAside is how long replaced and withdrawn files are kept. Zero means until they are purged.
 	KeepAside *time.Duration `json:"keep_aside_ns,omitempty"`
 	// ScrubEvery is how often all copies are read to find rot, or zero for never. ScrubRate is in bytes a second.
 	ScrubEvery *time.Duration `json:"scrub_every_ns,omitempty"`
 	ScrubRate  *float64       `json:"scrub_rate,omitempty"`
 }
 
-// Settings returns all that are in force.
+// Settings returns the settings in force. No field of the result is nil.
 func (n *Node) Settings() Settings {
-	s, j := n.links.Site(), n.reconciler.book.Settings()
-	every, rate := j.Scrub()
-	room, groups := n.quota.Settings(), map[string]int64{}
-	maps.Copy(groups, room.Quota.Groups)
+	links := n.links.Site()
+	room := n.quota.Settings()
+	work := n.jobStore.Settings()
+	scrubEvery, scrubRate := work.Scrub()
+
+	groupQuotas := map[string]int64{}
+	maps.Copy(groupQuotas, room.Quota.Groups)
+	retries := -1
+	if work.Retries.Limit != nil {
+		retries = *work.Retries.Limit
+	}
+
 	return Settings{
-		&s.LimitIn, &s.LimitOut, &s.Relay, &s.Buffer, &s.OwnFirst, &s.Neighbours, &s.Prefer, &s.Exclude,
-		&s.Deny, &room.Quota.Site, groups, new(append([]string{}, room.Accept...)),
-		&j.Concurrency, new(*cmp.Or(j.Retries.Limit, new(-1))), new(cmp.Or(j.Retries.Backoff, time.Second)), new(j.Kept()), &j.KeepAside,
-		&every, &rate,
+		LimitIn:     &links.LimitIn,
+		LimitOut:    &links.LimitOut,
+		Relay:       &links.Relay,
+		Buffer:      &links.Buffer,
+		OwnFirst:    &links.OwnFirst,
+		Neighbours:  &links.Neighbours,
+		Prefer:      &links.Prefer,
+		Exclude:     &links.Exclude,
+		Deny:        &links.Deny,
+		Quota:       &room.Quota.Site,
+		GroupQuotas: groupQuotas,
+		Accept:      new(nonNil(room.Accept)),
+		Concurrency: &work.Concurrency,
+		Retries:     &retries,
+		Backoff:     new(cmp.Or(work.Retries.Backoff, time.Second)),
+		KeepJobs:    new(work.Kept()),
+		KeepAside:   &work.KeepAside,
+		ScrubEvery:  &scrubEvery,
+		ScrubRate:   &scrubRate,
 	}
 }
 
-func assign[T any](to, from *T) {
-	if from != nil {
-		*to = *from
-	}
-}
-
-// Configure changes settings durably, and returns all that are then in force.
+// Configure changes settings durably, and returns all the settings that are then in force.
 func (n *Node) Configure(ctx context.Context, change Settings) (Settings, error) {
-	ctx, leave := n.enter(ctx)
+	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	for _, text := range []*string{change.Neighbours, change.Prefer, change.Exclude, change.Deny} {
-		if err := n.checkSites(ctx, text); err != nil {
+	for _, expression := range []*string{change.Neighbours, change.Prefer, change.Exclude, change.Deny} {
+		if expression == nil {
+			continue
+		}
+		if err := n.peers.CheckSiteExpression(ctx, *expression); err != nil {
 			return Settings{}, err
 		}
 	}
-	r := n.reconciler
-	r.deciding <- struct{}{}
-	defer func() { <-r.deciding }()
-	jobs := r.book.Settings()
-	assign(&jobs.Concurrency, change.Concurrency)
-	assign(&jobs.Retries.Backoff, change.Backoff)
-	assign(&jobs.KeepAside, change.KeepAside)
-	assign(&jobs.Keep, change.KeepJobs)
-	if change.ScrubEvery != nil {
-		jobs.ScrubEvery = new(*change.ScrubEvery)
-	}
-	if change.ScrubRate != nil {
-		jobs.ScrubRate = new(*change.ScrubRate)
-	}
-	jobs.Retries = jobstore.Retries{Limit: change.Retries}.Or(jobs.Retries)
-	room := n.quota.Settings()
-	change.applyTo(&room)
-	if err := cmp.Or(jobs.Check(), room.Check()); err != nil {
+
+	defer n.lockSettings()()
+	work := change.appliedToJobs(n.jobStore.Settings())
+	if err := work.Check(); err != nil {
 		return Settings{}, err
 	}
-	err := n.links.ConfigureSite(func(s *link.Site) {
-		assign(&s.LimitIn, change.LimitIn)
-		assign(&s.LimitOut, change.LimitOut)
-		assign(&s.Relay, change.Relay)
-		assign(&s.Buffer, change.Buffer)
-		assign(&s.OwnFirst, change.OwnFirst)
-		assign(&s.Neighbours, change.Neighbours)
-		assign(&s.Prefer, change.Prefer)
-		assign(&s.Exclude, change.Exclude)
-		assign(&s.Deny, change.Deny)
-	})
-	if err == nil {
-		err = r.book.Configure(jobs)
+	room := change.appliedToQuota(n.quota.Settings())
+	if err := room.Check(); err != nil {
+		return Settings{}, err
 	}
-	if err == nil && (change.Quota != nil || change.GroupQuotas != nil || change.Accept != nil || change.Deny != nil) {
-		err = n.setSpace(room)
-	}
-	n.host.Expel()
-	r.hurry()
-	n.rescrub.Notify()
+
+	err := n.saveSettings(change, work, room)
+	n.on.settingsChanged.fire() // Some settings may have been saved even after an error.
 	return n.Settings(), err
 }
 
-func (s Settings) applyTo(room *quota.Settings) {
-	assign(&room.Quota.Site, s.Quota)
-	if s.Accept != nil {
-		room.Accept = slices.Compact(slices.Sorted(slices.Values(*s.Accept)))
+// saveSettings stores a change. The settings for links check themselves as they are stored, so they go first.
+func (n *Node) saveSettings(change Settings, work jobstore.Settings, room quota.Settings) error {
+	if err := n.links.ConfigureSite(change.applyToLinks); err != nil {
+		return err
 	}
+	if err := n.jobStore.Configure(work); err != nil {
+		return err
+	}
+
+	// Deny is among these because it changes whose rules the site takes a share of.
+	if change.Quota == nil && change.GroupQuotas == nil && change.Accept == nil && change.Deny == nil {
+		return nil
+	}
+	defer n.on.quotaChanged.fire()
+	return n.quota.Configure(room)
+}
+
+// setIfGiven copies a value into a setting, unless the value is nil.
+func setIfGiven[T any](setting, value *T) {
+	if value != nil {
+		*setting = *value
+	}
+}
+
+func (s Settings) applyToLinks(links *link.Site) {
+	setIfGiven(&links.LimitIn, s.LimitIn)
+	setIfGiven(&links.LimitOut, s.LimitOut)
+	setIfGiven(&links.Relay, s.Relay)
+	setIfGiven(&links.Buffer, s.Buffer)
+	setIfGiven(&links.OwnFirst, s.OwnFirst)
+	setIfGiven(&links.Neighbours, s.Neighbours)
+	setIfGiven(&links.Prefer, s.Prefer)
+	setIfGiven(&links.Exclude, s.Exclude)
+	setIfGiven(&links.Deny, s.Deny)
+}
+
+func (s Settings) appliedToJobs(work jobstore.Settings) jobstore.Settings {
+	setIfGiven(&work.Concurrency, s.Concurrency)
+	setIfGiven(&work.Retries.Backoff, s.Backoff)
+	setIfGiven(&work.KeepAside, s.KeepAside)
+	setIfGiven(&work.Keep, s.KeepJobs)
+	if s.ScrubEvery != nil {
+		work.ScrubEvery = new(*s.ScrubEvery)
+	}
+	if s.ScrubRate != nil {
+		work.ScrubRate = new(*s.ScrubRate)
+	}
+	work.Retries = jobstore.Retries{Limit: s.Retries}.Or(work.Retries)
+	return work
+}
+
+func (s Settings) appliedToQuota(room quota.Settings) quota.Settings {
+	setIfGiven(&room.Quota.Site, s.Quota)
+	if s.Accept != nil {
+		room.Accept = sortedSet(*s.Accept)
+	}
+
 	groups := map[string]int64{}
 	maps.Copy(groups, room.Quota.Groups)
 	maps.Copy(groups, s.GroupQuotas)
 	maps.DeleteFunc(groups, func(_ string, bytes int64) bool { return bytes == 0 })
 	room.Quota.Groups = groups
-}
-
-func (n *Node) configureSpace(change func(*quota.Settings)) error {
-	n.reconciler.deciding <- struct{}{}
-	defer func() { <-n.reconciler.deciding }()
-	room := n.quota.Settings()
-	change(&room)
-	return n.setSpace(room)
-}
-
-func (n *Node) setSpace(room quota.Settings) error {
-	err := n.quota.Configure(room)
-	n.placement.Invalidate()
-	n.reconciler.roomMayBeFree()
-	n.retrim.Notify()
-	return err
-}
-
-// trim evicts whatever is over a quota, until the node stops.
-func (n *Node) trim(ctx context.Context) {
-	for pause, failures := time.Second, 0; n.retrim.Wait(ctx, pause); {
-		pause, failures = wake.Backoff(failures+4, time.Hour), failures+1
-		if n.quota.Trim(ctx) == nil {
-			pause, failures = time.Hour, 0
-		}
-	}
-}
-
-// checkSites refuses a site expression with a word that nothing has, since a slip could cut the site off.
-func (n *Node) checkSites(ctx context.Context, text *string) error {
-	if text == nil || *text == "" {
-		return nil
-	}
-	known := func(word string) error {
-		if !slices.ContainsFunc(n.ledger.Members(), func(m trust.Member) bool {
-			_, tagged := m.Tags[word]
-			return tagged || strings.EqualFold(m.Name, word)
-		}) {
-			return fmt.Errorf("no member or tag is called %q; `ferry sites` lists them", word)
-		}
-		return nil
-	}
-	if _, err := siteexpr.Parse(*text, known); err == nil {
-		return nil
-	}
-	_ = n.neighbours.refresh(ctx, record.Members) // what is stored may do
-	_, err := siteexpr.Parse(*text, known)
-	return err
+	return room
 }

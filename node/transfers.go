@@ -11,23 +11,27 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/transferlog"
+	"github.com/ferrymesh/ferry/node/internal/choice"
 )
 
-// An Outcome is how a transfer ended: "running", "done", "failed" or "interrupted".
+// An Outcome says how a transfer ended: "running", "done", "failed" or "interrupted".
 type Outcome string
 
-// A Part is what a site did in a transfer: "received", "sent" or "relayed".
+// A Part says what a site did in a transfer: "received", "sent" or "relayed".
 type Part string
 
-var outcomes = []Outcome{Outcome(transferlog.Running), Outcome(transferlog.Done), Outcome(transferlog.Failed), Outcome(transferlog.Interrupted)}
+var outcomes = []Outcome{
+	Outcome(transferlog.Running), Outcome(transferlog.Done), Outcome(transferlog.Failed), Outcome(transferlog.Interrupted),
+}
 
 // A Transfer is what one piece of work moved over one route, as this site saw it.
 type Transfer struct {
 	Dataset catalog.Name `json:"dataset"`
-	// By is who asked for it, and Job is its job, "subscription", "rule", or empty for a plain copy.
+	// By names the member that asked for the files.
 	By    string `json:"by"`
 	Group string `json:"group"`
-	Job   string `json:"job"`
+	// Job is a job's ID, or "subscription", or "rule". It is empty for a plain copy.
+	Job string `json:"job"`
 	// Route names the sites from the holder to the destination.
 	Route   []string  `json:"route"`
 	Part    Part      `json:"part"`
@@ -38,68 +42,94 @@ type Transfer struct {
 	Reason  string    `json:"reason,omitempty"`
 }
 
-// A TransferQuery chooses transfers. What is empty chooses all.
+// A TransferQuery chooses transfers. The zero value chooses all.
 type TransferQuery struct {
 	Pattern catalog.Pattern
-	// Site is any on the route.
+	// Site matches any site on a transfer's route. The other three match the fields of the same names.
 	Site, By, Group, Job string
 	Outcome              Outcome
-	// Since chooses those that have moved something within so long.
+	// Since chooses the transfers that were still running this long ago, or began later.
 	Since time.Duration
 	Limit int
 }
 
-func (q TransferQuery) matches(t Transfer) bool {
-	is := func(wanted string) func(string) bool {
-		return func(got string) bool { return wanted == "" || strings.EqualFold(wanted, got) }
+// checked checks a query, and returns it with its pattern parsed.
+func (q TransferQuery) checked() (_ TransferQuery, err error) {
+	if q.Limit < 0 || q.Since < 0 {
+		return q, errkind.Invalid("a limit or a time must not be negative")
 	}
-	return q.Pattern.Match(t.Dataset) && slices.ContainsFunc(t.Route, is(q.Site)) && is(q.By)(t.By) && is(q.Group)(t.Group) &&
-		is(q.Job)(t.Job) && is(string(q.Outcome))(string(t.Outcome)) && (q.Since == 0 || time.Since(t.Start).Seconds()-t.Seconds <= q.Since.Seconds())
+	q.Pattern, err = catalog.ParsePattern(string(cmp.Or(q.Pattern, "*")))
+	if err != nil {
+		return q, err
+	}
+	return q, choice.CheckState(q.Outcome, outcomes)
+}
+
+func (q TransferQuery) matches(t Transfer) bool {
+	passes := func(wanted, got string) bool { return wanted == "" || strings.EqualFold(wanted, got) }
+	secondsSinceEnd := time.Since(t.Start).Seconds() - t.Seconds
+
+	return q.Pattern.Match(t.Dataset) &&
+		slices.ContainsFunc(t.Route, func(site string) bool { return passes(q.Site, site) }) &&
+		passes(q.By, t.By) &&
+		passes(q.Group, t.Group) &&
+		passes(q.Job, t.Job) &&
+		passes(string(q.Outcome), string(t.Outcome)) &&
+		(q.Since == 0 || secondsSinceEnd <= q.Since.Seconds())
 }
 
 // Transfers yields the log of this site's last 100,000 transfers, the latest first.
 func (n *Node) Transfers(ctx context.Context, q TransferQuery) iter.Seq2[Transfer, error] {
-	return func(yield func(Transfer, error) bool) {
-		ctx, leave := n.enter(ctx)
-		defer leave()
-		var err error
-		q.Pattern, err = catalog.ParsePattern(string(cmp.Or(q.Pattern, "*")))
-		if q.Limit < 0 || q.Since < 0 {
-			err = errkind.Invalid("a limit or a time must not be negative")
+	return produce(ctx, n.life, func(ctx context.Context, emit func(Transfer) error) error {
+		q, err := q.checked()
+		if err != nil {
+			return err
 		}
-		if err = cmp.Or(err, checkState(q.Outcome, outcomes)); err != nil {
-			yield(Transfer{}, err)
-			return
-		}
+
 		count := 0
 		for entry, err := range n.transferLog.Entries() {
-			if err = cmp.Or(err, context.Cause(ctx)); err != nil {
-				yield(Transfer{}, err)
-				return
+			if err != nil {
+				return err
 			}
-			if t := n.describeTransfer(entry); q.matches(t) {
-				count++
-				if !yield(t, nil) || count == q.Limit {
-					return
-				}
+			if ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			t := n.describeTransfer(entry)
+			if !q.matches(t) {
+				continue
+			}
+			if err := emit(t); err != nil {
+				return err
+			}
+			count++
+			if count == q.Limit {
+				break
 			}
 		}
-	}
+		return nil
+	})
 }
 
 func (n *Node) describeTransfer(e transferlog.Entry) Transfer {
-	t := Transfer{
-		Dataset: catalog.Name(e.Dataset), By: n.ledger.Name(e.By), Group: e.Group, Job: e.Job, Part: "relayed", Bytes: e.Bytes,
-		Start: time.UnixMilli(e.Start).UTC(), Seconds: float64(e.End-e.Start) / 1000, Outcome: Outcome(e.Outcome), Reason: e.Reason,
-	}
-	for _, id := range e.Route {
-		t.Route = append(t.Route, n.ledger.Name(id))
-	}
+	part := Part("relayed")
 	switch slices.Index(e.Route, n.host.ID()) {
 	case 0:
-		t.Part = "sent"
+		part = "sent"
 	case len(e.Route) - 1:
-		t.Part = "received"
+		part = "received"
 	}
-	return t
+
+	return Transfer{
+		Dataset: catalog.Name(e.Dataset),
+		By:      n.ledger.Name(e.By),
+		Group:   e.Group,
+		Job:     e.Job,
+		Route:   convertEach(e.Route, n.ledger.Name),
+		Part:    part,
+		Bytes:   e.Bytes,
+		Start:   time.UnixMilli(e.Start).UTC(),
+		Seconds: float64(e.End-e.Start) / 1000,
+		Outcome: Outcome(e.Outcome),
+		Reason:  e.Reason,
+	}
 }

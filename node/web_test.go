@@ -20,6 +20,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ferrymesh/ferry/node/internal/access"
+
 	"github.com/getkin/kin-openapi/openapi3"
 
 	"github.com/ferrymesh/ferry/catalog"
@@ -126,29 +128,29 @@ func TestEachRouteOverTCPIsOnlyForItsAudience(t *testing.T) {
 	revokedToken := tokenOf(revoked, TokenOptions{Operate: true})
 	check.Must(f.origin.Revoke(t.Context(), "revoked"))
 	check.Must(f.near.Sites(t.Context()))
-	expired := check.Must(identity.Sign(f.near.invites.key, f.near.mesh, time.Now().Add(-time.Second), identity.Rights{Operate: true}))
+	expired := check.Must(identity.Sign(f.near.key, f.near.mesh, time.Now().Add(-time.Second), identity.Rights{Operate: true}))
 	forged := tokenOf(f.near, TokenOptions{Operate: true})
 	forged = forged[:strings.LastIndex(forged, ".")] + revokedToken[strings.LastIndex(revokedToken, "."):]
 	for who, c := range map[string]struct {
 		token   string
 		refusal int
-		may     []audience
+		may     []access.Audience
 	}{
 		"nobody": {"", 401, nil}, "a stranger": {tokenOf(found(t, nil), TokenOptions{Operate: true}), 401, nil}, "a revoked member": {revokedToken, 401, nil},
 		"an expired token": {expired, 401, nil}, "a forged token": {forged, 401, nil}, "a narrow token": {tokenOf(f.near, TokenOptions{Only: "*"}), 403, nil},
-		"another site": {tokenOf(other, TokenOptions{Operate: true}), 403, []audience{forMembers}},
-		"an admin":     {tokenOf(f.origin, TokenOptions{Operate: true}), 403, []audience{forMembers, forSite}},
-		"the site":     {f.token, 403, []audience{forMembers, forSite}},
-		"its operator": {tokenOf(f.near, TokenOptions{Operate: true}), 403, []audience{forMembers, forSite, forOperators}},
+		"another site": {tokenOf(other, TokenOptions{Operate: true}), 403, []access.Audience{access.ForMembers}},
+		"an admin":     {tokenOf(f.origin, TokenOptions{Operate: true}), 403, []access.Audience{access.ForMembers, access.ForSite}},
+		"the site":     {f.token, 403, []access.Audience{access.ForMembers, access.ForSite}},
+		"its operator": {tokenOf(f.near, TokenOptions{Operate: true}), 403, []access.Audience{access.ForMembers, access.ForSite, access.ForOperators}},
 	} {
-		for audience, routes := range f.near.routes() {
+		for audience, routes := range allRoutes(f.near) {
 			for _, r := range routes {
 				if slices.Contains(c.may, audience) && (r.Pattern == "GET /v1/events" || strings.Contains(r.Pattern, "retirement")) {
 					continue
 				}
 				a := f.call(c.token, r.Pattern+"?dataset=cms:closed&path="+secret, "[")
 				if slices.Contains(c.may, audience) && a.status == 401 || !slices.Contains(c.may, audience) && a.status != c.refusal ||
-					who == "its operator" && audience != forOwner && a.status == 403 && !strings.Contains(a.body, "admin") || len(c.may) < 2 && strings.Contains(a.body, secret) {
+					who == "its operator" && audience != access.ForOwner && a.status == 403 && !strings.Contains(a.body, "admin") || len(c.may) < 2 && strings.Contains(a.body, secret) {
 					t.Errorf("%s gave %s %d %s", r.Pattern, who, a.status, a.body)
 				}
 			}
@@ -213,10 +215,10 @@ func TestOtherPagesCannotUseThePort(t *testing.T) {
 func TestPlainHTTPStaysOnLoopback(t *testing.T) {
 	n := found(t, nil)
 	for listen, words := range map[string]string{"0.0.0.0:0": "--plain-http", "8080": "--plain-http", "host": "HOST:PORT"} {
-		_, err := n.loadWeb(home.Web{Listen: listen})
+		_, err := n.web.load(home.Config{Web: &home.Web{Listen: listen}})
 		check.Fails(t, err, words)
 	}
-	check.Must(n.loadWeb(home.Web{Listen: "0.0.0.0:0", Plain: true}))
+	check.Must(n.web.load(home.Config{Web: &home.Web{Listen: "0.0.0.0:0", Plain: true}}))
 	check.Equal(t, n.Status().Gateway, "")
 }
 
@@ -308,7 +310,7 @@ var update = flag.Bool("update", false, "rewrite the files in docs that are made
 
 func TestTheOpenAPIDocumentIsThatOfTheCode(t *testing.T) {
 	const path = "../docs/openapi.json"
-	document := found(t, nil).describeAPI().Lines()
+	document := describeAPI(found(t, nil)).Lines()
 	if *update {
 		check.OK(t, os.WriteFile(path, document, 0o666))
 	}
@@ -320,8 +322,8 @@ func TestTheLimitsOfThePort(t *testing.T) {
 	f, x := newFront(t, plainPort), strings.Repeat
 	check.That(t, !strings.Contains(f.expect(401, "", x("x", 16<<10), "GET /v1/scopes").body, "limit"), "a token at the limit is over it")
 	f.expect(401, "limit of 16384", x("x", 16<<10+1), "GET /v1/scopes")
-	f.expect(200, "", f.token, "GET /v1/scopes", "Padding: "+x("x", maxWebHeaders-1000))
-	f.expect(431, "", f.token, "HEAD /v1/scopes", "Padding: "+x("x", maxWebHeaders+8192)) // net/http allows itself a buffer more
+	f.expect(200, "", f.token, "GET /v1/scopes", "Padding: "+x("x", maxWebHeaderBytes-1000))
+	f.expect(431, "", f.token, "HEAD /v1/scopes", "Padding: "+x("x", maxWebHeaderBytes+8192)) // net/http allows itself a buffer more
 
 	names := slices.Repeat([]catalog.Name{"cms:closed"}, maxCensus+1)
 	check.Must(f.near.Census(t.Context(), CensusOptions{Datasets: names[1:]}))
