@@ -1,11 +1,30 @@
-// Package pool defines the places in which a site keeps copies of files.
+// Package pool defines the interfaces between ferry and the storage in which a site keeps copies of files.
 //
-// A [Pool] is storage that ferry writes to, such as a folder on a disk. It holds one [Replica] for each dataset. A
-// folder from which files were published in place is only a set of [Files], to which ferry adds nothing.
+// A [Pool] is storage that ferry writes to, such as a folder on a disk. It holds one [Replica] for each dataset, and
+// some [Notes] that describe those datasets. Reading, moving and removing go through [Files], which is part of every
+// Replica. A folder from which files were published in place is only a Files: ferry adds no data to it.
 //
-// The interfaces ask for nothing that an object store lacks. A file is written once and appears when it is whole.
-// Moving a file may copy it. No inode number or change time is needed. Package pooltest checks every kind of pool
-// against this contract.
+// New files enter a replica in three steps. [Replica.Receive] opens a [Receiver]. [Receiver.Begin] returns an
+// [Incoming] for each file. A [ChunkWriter] then stores chunks that the caller has verified. Once a file is complete
+// and durable, the receiver gives the file its final name and reports an [Outcome].
+//
+// The interfaces ask for nothing that an object store lacks. A file is written once and appears when it is complete.
+// Moving a file may copy it. No inode number or change time is needed.
+//
+// # Adding a kind of storage
+//
+// First, create a package beside posix, which implements a pool on an ordinary file system. Implement [Pool] (which
+// includes [Notes]), [Replica] (which includes [Files]), [Receiver], [Incoming] and [ChunkWriter]. The shortest example
+// is the in-memory object store in pooltest/bucket_test.go. A pool only stores bytes: package replica decides what to
+// store and delete, and records it in the database.
+//
+// Second, pass the conformance suite by calling pooltest.Run from a test, as posix/conformance_test.go does. The suite
+// injects no crashes and uses one goroutine, so test durability and concurrent use separately.
+//
+// Third, wire the pool in, in node/adapt_storage.go. There newReplicaStore passes the pool to the replica store, and
+// newDescriber passes it to the service that writes the notes. A node has one pool, and today that is always a
+// posix.Root. The node also uses the posix.Root directly for work outside these interfaces, such as creating the
+// storage root and checking its owner and mounts; search for posix.Root to find those places.
 package pool
 
 import (
@@ -21,11 +40,12 @@ import (
 )
 
 var (
-	// ErrChanged is returned for a file that is not as it was when it was hashed.
+	// ErrChanged means that a file has changed since it was hashed.
 	ErrChanged = errors.New("the file has changed")
-	// ErrDiffers is the outcome for a path at which there is something else.
+	// ErrDiffers means that a received file was not stored, because a different file is at its path.
 	ErrDiffers = errors.New("a different file is there")
-	// ErrClash is the outcome for a path that the storage cannot tell from another.
+	// ErrClash means that a received file was not stored, because the storage treats its path as equal to another
+	// file's. A disk that ignores letter case does that.
 	ErrClash = errors.New("this disk cannot tell its name from another file's")
 )
 
@@ -33,84 +53,89 @@ var (
 type Pool interface {
 	Notes
 
-	// Online returns an error while the pool cannot be reached. A file that is absent then is not lost.
+	// Online returns an error while the pool cannot be reached. During that time, a missing file does not count as
+	// lost.
 	Online() error
-	// Free returns how many more bytes of datasets the pool takes.
+	// Free returns how many more bytes of dataset files the pool can store.
 	Free() (int64, error)
 	// Replica returns the part of the pool that belongs to a dataset, which is given as scope:name. The replica need
 	// not exist yet.
 	Replica(dataset string) Replica
 }
 
-// Notes are the small files in which a pool describes itself. They lie outside all replicas, and only the site can
-// read them. A note's name is a path with slashes.
+// Notes stores the small files in which a pool keeps a description of its own contents. Notes are kept outside all
+// replicas, and other users of the storage cannot read them. A note's name is a path with slashes.
 type Notes interface {
 	// WriteNote durably creates or replaces a note. A crash leaves the old contents or the new.
 	WriteNote(name string, data []byte) error
-	// ReadNote returns a note of at most limit bytes, or [io/fs.ErrNotExist].
+	// ReadNote returns a note's contents. It fails if the note is longer than limit bytes, and fails with
+	// [io/fs.ErrNotExist] if there is no such note.
 	ReadNote(name string, limit int64) ([]byte, error)
 	// ListNotes yields the names of all notes below a folder, or of all notes if the folder is ".", in no order.
 	ListNotes(folder string) iter.Seq2[string, error]
-	// RemoveNote removes a note. It is no error if there is none.
+	// RemoveNote removes a note. Removing a note that does not exist is not an error.
 	RemoveNote(name string) error
 }
 
-// Files are the files of one dataset in one place. Their paths use slashes. A Files serves one goroutine, and must be
-// closed.
+// Files gives access to the files of one dataset in one place. Paths are relative to that place, and use slashes. A
+// Files is not safe for concurrent use, and must be closed.
 type Files interface {
-	// Online returns an error unless the absence of a file from this place means that the file is gone.
+	// Online returns an error if the storage may be unreachable or unmounted. A missing file counts as lost only while
+	// Online returns nil.
 	Online() error
-	// Location returns the name by which people and other programs find a path.
+	// Location returns the full name of a file, such as its absolute path, for use by people and other programs.
 	Location(path string) string
 
 	// Stat describes a file, or fails with [io/fs.ErrNotExist].
 	Stat(path string) (disk.Info, error)
-	// Open opens a file for reading. It fails with [ErrChanged] unless accept passes the file's stamp.
+	// Open opens a file for reading. It calls accept with the file's stamp, and fails with [ErrChanged] if accept
+	// returns false.
 	Open(path string, accept func(disk.Stamp) bool) (disk.File, error)
 	// HasFolder reports whether a folder exists.
 	HasFolder(path string) bool
 	// List yields the paths of all files, in no order.
 	List() iter.Seq2[string, error]
 
-	// Sync makes files durable that some other program has written.
+	// Sync makes files durable. It is for files that another program has written.
 	Sync(paths ...string) error
 	// CreateEmpty creates a file with no bytes, and its folder. The file need not survive a crash.
 	CreateEmpty(path string) error
-	// Move gives files other paths, durably, and returns an error for each file or else one for all. It replaces
-	// nothing: a move to a path that is taken fails with [io/fs.ErrExist]. After a crash a file has its old path, its
-	// new path, or both.
+	// Move durably renames files. It returns an error for each move, or one error if the whole call failed. It never
+	// replaces a file: a move to a path that is taken fails with [io/fs.ErrExist]. After a crash a file has its old
+	// path, its new path, or both.
 	Move(moves []Move) (each []error, err error)
-	// Remove durably removes files and empty folders. It passes over a path at which there is nothing, and a folder
-	// that is not empty.
+	// Remove durably removes files and empty folders. It skips paths that do not exist, and folders that are not empty.
 	Remove(paths ...string) error
 
-	// Close releases what is kept open. The Files can be used again.
+	// Close releases any open handles. The Files can still be used afterwards.
 	Close()
 }
 
 // A Move is a change of one file's path.
 type Move struct{ From, To string }
 
-// AnyStamp accepts every file in [Files.Open].
+// AnyStamp is an accept function for [Files.Open] that accepts every file.
 func AnyStamp(disk.Stamp) bool { return true }
 
 // A Replica is a pool's copy of some or all of a dataset.
 type Replica interface {
 	Files
 
-	// Enclosed reports whether the replica certainly lies in this pool, and the pool is this node's alone to answer
-	// for. It is false if a link or a mount leads to the replica, which could then be another site's too.
+	// Enclosed reports whether the replica is certainly stored inside this pool, and this node owns the pool. It
+	// returns false if the replica is reached through a link or a mount, because another site might then share the same
+	// files.
 	Enclosed() bool
-	// Aside returns the files that have been replaced or withdrawn. Each has its hash as its path.
+	// Aside returns the files that were set aside because they were replaced or withdrawn. The path of each file is its
+	// hash.
 	Aside() Files
-	// Receive starts to change the replica. Only one receiver is open at a time, and a second fails with
-	// [disk.ErrLocked].
+	// Receive opens a receiver, through which files are added and set aside. A replica has at most one open receiver: a
+	// second call fails with [disk.ErrLocked].
 	Receive(options ReceiveOptions) (Receiver, error)
-	// Unfinished reports whether a receiver has left anything behind, and how many bytes that takes.
+	// Unfinished reports whether a receiver has left partial files behind, and their total size.
 	Unfinished() (bytes int64, found bool)
 	// Free returns how many more bytes the replica can take. Parts of a pool may lie on disks of their own.
 	Free() (int64, error)
-	// Restrict keeps what the replica has already from other users of the storage, as far as the pool can.
+	// Restrict stops other users of the storage from reading the replica's existing files, as far as the pool can.
 	Restrict() error
 	// Prune removes the replica's empty folders.
 	Prune()
@@ -118,68 +143,79 @@ type Replica interface {
 
 // ReceiveOptions configure a [Receiver].
 type ReceiveOptions struct {
-	// Report gets the outcomes of files in batches, one call at a time. An error from it stops the receiver.
+	// Report is called with the outcomes of files, in batches and never concurrently. If it returns an error, the
+	// receiver stops.
 	Report func([]Outcome) error
-	// BeforeSetAside is called before any file is set aside. An error from it keeps the files where they are.
+	// BeforeSetAside is called before any file is set aside. If it returns an error, the files stay where they are.
 	BeforeSetAside func() error
-	// Restricted keeps the files from other users of the storage, unless the site has chosen who may read them.
+	// Restricted stops other users of the storage from reading the files, unless the site has configured who may read
+	// them.
 	Restricted bool
-	// Warn, unless it is nil, is told once of each thing that the storage lacks and the receiver does without.
+	// Warn is called once for each feature that the storage lacks and the receiver can work without, such as locks. It
+	// may be nil.
 	Warn func(warning string)
 }
 
-// An Outcome says that an entry is durably under its final name, or why it is not.
+// An Outcome is the result of receiving one entry. If Err is nil, the entry is durably stored under its final name.
 type Outcome struct {
 	manifest.Item
 	Err error
 }
 
-// A Receiver brings files into a replica, so that a final name never holds a wrong byte. It is safe for concurrent use.
+// A Receiver adds files to a replica. A file gets its final name only when it is complete, so a final name never holds
+// a wrong byte. A Receiver is safe for concurrent use.
 type Receiver interface {
-	// Look describes what is at a path already, if anything. It fails for a path that the pool cannot store.
+	// Look reports whether a file or folder already exists at a path, and describes it. It fails for a path that the
+	// pool cannot store.
 	Look(path string) (info disk.Info, found bool, err error)
-	// Stamps returns the stamp of each file that has been reported without an error. If it cannot read a stamp, it
-	// puts the error into the file's outcome.
+	// Stamps returns the stamps of reported files, in the order of outcomes. It skips outcomes that have an error. If
+	// it cannot read a file's stamp, it sets Err in that file's outcome.
 	Stamps(outcomes []Outcome) []disk.Stamp
-	// Open is [Files.Open].
+	// Open opens a finished file, as [Files.Open] does.
 	Open(path string, accept func(disk.Stamp) bool) (disk.File, error)
-	// Peek opens a file to read the chunks that have been written so far. A pool that cannot do so returns an error.
+	// Peek opens a file that is being received, to read the chunks written so far. A pool that cannot read partial
+	// files returns an error.
 	Peek(item manifest.Item) (disk.File, error)
 
-	// Begin starts a file, or resumes the one that an earlier receiver left. Only if replace is set may the file take
-	// the place of another.
+	// Begin starts receiving a file, or resumes a partial file that an earlier receiver left. The file may replace an
+	// existing file only if replace is set.
 	Begin(item manifest.Item, replace bool) (Incoming, error)
-	// Adopt accepts an empty folder, or a file that is in place with the right hash, and reports it.
+	// Adopt reports an entry that needs no download: an empty folder, or a file that is already at its path and whose
+	// hash the caller has checked. It makes the entry durable first.
 	Adopt(item manifest.Item) error
-	// MatchMode gives a file that is in place the entry's executable bit, if the pool keeps modes.
+	// MatchMode sets or clears the executable bit of an existing file to match its entry, if the pool stores modes.
 	MatchMode(item manifest.Item, found disk.Info) error
-	// SetAside moves entries to [Replica.Aside], and returns an error for each or else one for all. A file that no
-	// longer has its stamp is not the file that ferry wrote, and stays.
+	// SetAside moves entries to [Replica.Aside]. It returns an error for each item, or one error if the whole call
+	// failed. A file that no longer matches its stamp is not the file that ferry wrote, and is left alone.
 	SetAside(items []manifest.Item, stamps []disk.Stamp) (each []error, err error)
 
-	// Flush reports the files that are whole, once all writers have closed. No file may be begun afterwards.
+	// Flush waits until every complete file has been reported. Close all chunk writers first, and begin no file
+	// afterwards.
 	Flush() error
-	// Close flushes. Unfinished files are kept for the next receiver, unless nothingLeft says that none is wanted.
+	// Close flushes and releases the replica. It keeps partial files for the next receiver, unless nothingLeft says
+	// that the caller wants no more files.
 	Close(nothingLeft bool) error
 }
 
-// An Incoming is a file that is being put together. Each chunk is written once, in any order and by any goroutine.
-// The file is reported after its last chunk.
+// An Incoming is a file that is being received. Each chunk is written once, in any order and by any goroutine. The
+// receiver reports the file after its last chunk has been written.
 type Incoming interface {
-	// Displace has the file that this one replaces set aside first, under its hash.
+	// Displace arranges for the existing file at the same path to be set aside before it is replaced. The argument is
+	// the hash of the existing file.
 	Displace(old chunk.Hash)
-	// Salvage returns which of some chunks an earlier receiver left intact. They count as written.
+	// Salvage returns the chunks in the given range that an earlier receiver left intact. Those chunks count as
+	// written.
 	Salvage(ctx context.Context, proof content.Proof, chunks ranges.Range) (ranges.Set, error)
-	// Writer returns a writer for one goroutine, which must be closed.
+	// Writer returns a chunk writer for use by one goroutine. The caller must close it.
 	Writer() ChunkWriter
-	// Touch finishes a file that has no bytes.
+	// Touch completes a file of size zero, which has no chunks to write.
 	Touch() error
 }
 
-// A ChunkWriter takes verified chunks of one file.
+// A ChunkWriter stores verified chunks of one file.
 type ChunkWriter interface {
 	// Write stores some chunks of a piece.
 	Write(piece content.Piece, chunks ranges.Range) error
-	// Close counts the chunks as written.
+	// Close marks the stored chunks as written. If they were the last missing chunks, the file is complete.
 	Close() error
 }

@@ -22,19 +22,20 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pooltest"
 )
 
-// The pool interface must ask for nothing that an object store lacks. This file holds it to that with a pool in memory
-// that has only whole objects and uploads in parts: no folders, no rename, no inodes, and no writes into an object.
+// The pool interfaces must ask for nothing that an object store lacks. This test runs the conformance suite on an
+// in-memory pool that has only whole objects and multipart uploads: no folders, no rename, no inodes, and no writes
+// into an object.
 func TestAnObjectStoreCanBeAPool(t *testing.T) {
 	pooltest.Run(t, func(*testing.T) pool.Pool {
 		return &bucket{objects: map[string][]byte{}, uploads: map[string]parts{}, receiving: map[string]bool{}}
 	})
 }
 
-// A bucket serves one goroutine, which is all that the suite uses.
+// bucket implements [pool.Pool]. It is not safe for concurrent use, which the suite does not need.
 type bucket struct {
 	objects   map[string][]byte
-	uploads   map[string]parts // by the key of the object that each will become
-	receiving map[string]bool
+	uploads   map[string]parts // Unfinished uploads, by the key of the object that each will become.
+	receiving map[string]bool  // The key prefixes of the replicas that have an open receiver.
 }
 
 // parts are the chunks of an upload, by index.
@@ -73,12 +74,13 @@ func (b *bucket) ListNotes(folder string) iter.Seq2[string, error] {
 
 func (b *bucket) RemoveNote(name string) error { return prefix{b, "notes/"}.Remove(name) }
 
-// A prefix is the objects whose keys start alike.
+// prefix implements [pool.Replica] with the objects whose keys begin with start.
 type prefix struct {
 	*bucket
 	start string
 }
 
+// below yields the paths of the objects below a folder, or of all the prefix's objects if the folder is ".".
 func (p prefix) below(folder string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
 		for key := range p.objects {
@@ -134,11 +136,13 @@ func (p prefix) Move(moves []pool.Move) ([]error, error) {
 	each := make([]error, len(moves))
 	for i, move := range moves {
 		data, found := p.objects[p.start+move.From]
-		if _, taken := p.objects[p.start+move.To]; taken {
+		_, taken := p.objects[p.start+move.To]
+		switch {
+		case taken:
 			each[i] = fs.ErrExist
-		} else if !found {
+		case !found:
 			each[i] = fs.ErrNotExist
-		} else {
+		default:
 			p.objects[p.start+move.To] = bytes.Clone(data)
 			delete(p.objects, p.start+move.From)
 		}
@@ -156,7 +160,8 @@ func (p prefix) Remove(paths ...string) error {
 func (p prefix) Unfinished() (size int64, found bool) {
 	for key, upload := range p.uploads {
 		if strings.HasPrefix(key, p.start) {
-			size, found = size+int64(len(upload))*chunk.Size, true
+			size += int64(len(upload)) * chunk.Size
+			found = true
 		}
 	}
 	return size, found
@@ -170,7 +175,7 @@ func (p prefix) Receive(options pool.ReceiveOptions) (pool.Receiver, error) {
 	return receiver{p, options}, nil
 }
 
-// An object can only be read. The methods of a file that write are left out.
+// object implements the reading methods of [disk.File]. The embedded interface is nil, so any other method panics.
 type object struct {
 	disk.File
 	info disk.Info
@@ -181,6 +186,7 @@ func (o object) ReadAt(p []byte, offset int64) (int, error) { return o.data.Read
 func (o object) Stat() (disk.Info, error)                   { return o.info, nil }
 func (object) Close() error                                 { return nil }
 
+// receiver implements [pool.Receiver].
 type receiver struct {
 	prefix
 	options pool.ReceiveOptions
@@ -248,7 +254,7 @@ func (r receiver) Close(nothingLeft bool) error {
 	return nil
 }
 
-// An upload is its own writer.
+// upload implements both [pool.Incoming] and [pool.ChunkWriter].
 type upload struct {
 	receiver  receiver
 	item      manifest.Item
@@ -282,6 +288,7 @@ func (u *upload) Close() error {
 	return u.complete()
 }
 
+// complete joins the parts into an object, and reports the outcome.
 func (u *upload) complete() error {
 	r := u.receiver
 	key := r.start + u.item.Path

@@ -10,13 +10,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// RunFiles checks the part of the contract that a folder of files in place must keep too. Each call of newFiles must
-// return a place that holds exactly the given contents, by path.
+// RunFiles tests an implementation of [pool.Files]. [Run] includes these tests; call RunFiles directly for storage that
+// is not a pool, such as a folder that was published in place. Each call of newFiles must return a Files that holds
+// exactly the given contents, by path.
 func RunFiles(t *testing.T, newFiles func(t *testing.T, contents map[string][]byte) pool.Files) {
 	tests := map[string]func(*testing.T, pool.Files){
-		"a changed file is not opened": testOpening,
-		"a move replaces nothing":      testMoving,
-		"only what is named goes":      testRemoving,
+		"a changed file is not opened":     testOpening,
+		"a move replaces nothing":          testMoving,
+		"only the named paths are removed": testRemoving,
 	}
 	for name, test := range tests {
 		t.Run(name, func(t *testing.T) {
@@ -56,7 +57,8 @@ func testMoving(t *testing.T, files pool.Files) {
 
 	check.Equal(t, check.Must(files.Move([]pool.Move{{From: "d/hidden/b", To: "d/b"}})), []error{nil})
 	check.Equal(t, string(read(t, files, "d/b")), "second")
-	check.That(t, check.Must(files.Stat("d/b")).Resembles(before.Stamp), "a file that was put back has another stamp")
+	after := check.Must(files.Stat("d/b"))
+	check.That(t, after.Resembles(before.Stamp), "moving a file away and back changed its stamp")
 }
 
 func testRemoving(t *testing.T, files pool.Files) {
@@ -65,5 +67,5 @@ func testRemoving(t *testing.T, files pool.Files) {
 
 	check.OK(t, files.Remove("d/probe/mark", "d/probe", "a", "absent", "nowhere/absent", "d"))
 	check.Equal(t, list(t, files), []string{"d/b", "d/empty"})
-	check.That(t, !files.HasFolder("d/probe"), "an empty folder stays")
+	check.That(t, !files.HasFolder("d/probe"), "an empty folder was not removed")
 }

@@ -1,4 +1,8 @@
 // Package pooltest is the conformance suite that every kind of pool must pass.
+//
+// Call [Run] from a test of the pool's package. [RunFiles] is the smaller suite for storage that implements only
+// [pool.Files]. This package's own test runs the suite on an in-memory object store, which also serves as an example of
+// a pool.
 package pooltest
 
 import (
@@ -20,7 +24,7 @@ import (
 
 const dataset = "cms:/a dataset#1"
 
-// Run checks a kind of pool. Each call of newPool must return an empty pool that is online.
+// Run tests an implementation of [pool.Pool]. Each call of newPool must return an empty pool that is online.
 func Run(t *testing.T, newPool func(t *testing.T) pool.Pool) {
 	tests := map[string]func(*testing.T, pool.Pool){
 		"a file appears only when it is whole": testOnlyWholeFilesAppear,
@@ -43,13 +47,14 @@ func Run(t *testing.T, newPool func(t *testing.T) pool.Pool) {
 	})
 }
 
-// A file is an entry with its bytes.
+// A file is a manifest entry, with its contents and the proof that verifies its chunks.
 type file struct {
 	manifest.Item
 	data  []byte
 	proof content.Proof
 }
 
+// newFile hashes data and returns it as a file at the given path.
 func newFile(t *testing.T, path string, data []byte) file {
 	size := int64(len(data))
 	branches := map[chunk.Hash][]byte{}
@@ -62,7 +67,8 @@ func newFile(t *testing.T, path string, data []byte) file {
 	entry := &manifest.Entry{Path: path, Size: size, Hash: digest.Hash, ModTime: 1_700_000_000e9}
 	item := manifest.Item{Entry: entry, Chunks: ranges.New(0, chunk.Count(size))}
 	load := func(branch chunk.Branch) ([]byte, error) { return branches[branch.ID], nil }
-	return file{item, data, check.Must(content.Bytes{}.Prove(digest.Hash, size, item.Chunks, load))}
+	proof := check.Must(content.Bytes{}.Prove(digest.Hash, size, item.Chunks, load))
+	return file{Item: item, data: data, proof: proof}
 }
 
 // write writes some of the file's chunks, each with a writer of its own.
@@ -82,6 +88,7 @@ type session struct {
 	prepared bool // BeforeSetAside has been called.
 }
 
+// receive opens a receiver that records its callbacks.
 func receive(t *testing.T, replica pool.Replica) *session {
 	s := &session{}
 	var err error
@@ -114,6 +121,7 @@ func put(t *testing.T, replica pool.Replica, f file) error {
 	return s.outcomes[0].Err
 }
 
+// read returns the contents of a file.
 func read(t *testing.T, files pool.Files, path string) []byte {
 	t.Helper()
 	defer files.Close()
@@ -124,13 +132,14 @@ func read(t *testing.T, files pool.Files, path string) []byte {
 	return check.Must(io.ReadAll(io.NewSectionReader(open, 0, check.Must(open.Stat()).Size)))
 }
 
+// list returns the sorted paths of all files.
 func list(t *testing.T, files pool.Files) []string {
 	return slices.Sorted(slices.Values(check.All(t, files.List())))
 }
 
 func wantError(t *testing.T, err, want error) {
 	t.Helper()
-	check.That(t, errors.Is(err, want), "the error is %v, and not %v", err, want)
+	check.That(t, errors.Is(err, want), "got the error %v, want %v", err, want)
 }
 
 func testOnlyWholeFilesAppear(t *testing.T, p pool.Pool) {
@@ -153,7 +162,7 @@ func testOnlyWholeFilesAppear(t *testing.T, p pool.Pool) {
 	check.OK(t, s.outcomes[0].Err)
 	check.OK(t, s.Close(true))
 
-	check.That(t, bytes.Equal(read(t, replica, f.Path), f.data), "the file has other bytes")
+	check.That(t, bytes.Equal(read(t, replica, f.Path), f.data), "the file has the wrong contents")
 	check.That(t, check.Must(replica.Stat(f.Path)).Resembles(stamp), "the file's stamp has changed")
 	check.Equal(t, list(t, replica), []string{f.Path})
 	check.Equal(t, list(t, p.Replica("cms:another")), nil)
@@ -180,9 +189,9 @@ func testResuming(t *testing.T, p pool.Pool) {
 	f.write(t, incoming, 1)
 	check.OK(t, s.Close(true))
 
-	check.That(t, bytes.Equal(read(t, replica, f.Path), f.data), "the file has other bytes")
+	check.That(t, bytes.Equal(read(t, replica, f.Path), f.data), "the file has the wrong contents")
 	_, found = replica.Unfinished()
-	check.That(t, !found, "an unfinished file is left that nobody wants")
+	check.That(t, !found, "an unwanted partial file was not removed")
 }
 
 func testReplacing(t *testing.T, p pool.Pool) {
@@ -202,7 +211,7 @@ func testReplacing(t *testing.T, p pool.Pool) {
 	next.write(t, incoming, 0)
 	check.OK(t, s.Close(true))
 
-	check.That(t, s.prepared, "a file was set aside without warning")
+	check.That(t, s.prepared, "a file was set aside without a call of BeforeSetAside")
 	check.Equal(t, read(t, replica, "d/f"), next.data)
 	check.Equal(t, read(t, replica.Aside(), old.Hash.String()), old.data)
 	check.Equal(t, list(t, replica), []string{"d/f"})
@@ -221,12 +230,13 @@ func testSettingAside(t *testing.T, p pool.Pool) {
 	check.OK(t, s.Close(false))
 
 	check.Equal(t, each, []error{nil, nil})
-	check.That(t, s.prepared, "a file was set aside without warning")
+	check.That(t, s.prepared, "a file was set aside without a call of BeforeSetAside")
 	check.Equal(t, list(t, replica), []string{"edited"})
 	check.Equal(t, list(t, replica.Aside()), []string{gone.Hash.String()})
 
 	replica.Prune()
-	check.That(t, !replica.HasFolder("d") && replica.HasFolder("."), "other folders than the empty ones were pruned")
+	check.That(t, !replica.HasFolder("d"), "an empty folder was not pruned")
+	check.That(t, replica.HasFolder("."), "a folder with files was pruned")
 }
 
 func testOneReceiver(t *testing.T, p pool.Pool) {

@@ -10,21 +10,25 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// aliased reports whether what is found at a path really has another name, as happens on disks
-// that ignore letter case or the way that accents are spelled.
+// aliased reports whether a path finds a file that is stored under a different spelling. That happens on disks that
+// ignore letter case or Unicode normalization.
 func (f *Folder) aliased(name string) bool {
 	info, err := f.dir.Lstat(name)
 	if err != nil {
 		return false
 	}
-	spellings := []string{strings.ToLower(name), strings.ToUpper(name), norm.NFC.String(name), norm.NFD.String(name)}
-	if !slices.ContainsFunc(spellings, func(other string) bool {
-		twin, err := f.dir.Lstat(other)
-		// Some drivers of exFAT give each spelling an inode of its own, and cache its size and times apart.
-		return other != name && err == nil && (twin == info || f.inventsInodes(path.Dir(name)))
-	}) {
-		return false // the disk tells them apart, which spares the listing
+
+	findsSameFile := func(spelling string) bool {
+		other, err := f.dir.Lstat(spelling)
+		// Some exFAT drivers give each spelling its own inode, and cache its size and times separately.
+		return spelling != name && err == nil && (other == info || f.inventsInodes(path.Dir(name)))
 	}
+	spellings := []string{strings.ToLower(name), strings.ToUpper(name), norm.NFC.String(name), norm.NFD.String(name)}
+	if !slices.ContainsFunc(spellings, findsSameFile) {
+		return false // The disk tells the spellings apart, so there is no need to list folders.
+	}
+
+	// Only a listing shows the spelling under which each element of the path is stored.
 	for ; name != "."; name = path.Dir(name) {
 		if !f.lists(path.Dir(name), path.Base(name)) {
 			return true
@@ -33,6 +37,7 @@ func (f *Folder) aliased(name string) bool {
 	return false
 }
 
+// inventsInodes reports whether a folder is on a file system whose inode numbers do not identify files.
 func (f *Folder) inventsInodes(folder string) bool {
 	dir, err := f.dir.Sub(folder)
 	if err != nil {
@@ -42,6 +47,7 @@ func (f *Folder) inventsInodes(folder string) bool {
 	return disk.TraitsOf(dir).UnstableInodes
 }
 
+// lists reports whether a folder's listing has an entry with exactly the given name.
 func (f *Folder) lists(folder, name string) bool {
 	dir, err := f.dir.Sub(folder)
 	if err != nil {

@@ -13,12 +13,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// asideName can be no scope's.
+// asideName is the name of the folder that holds set-aside files. It is not a valid scope name.
 const asideName = ".ferry-aside"
 
-// Aside returns the folder that has what has been replaced or withdrawn of a dataset, named by hash. It lies at the top
-// of the root, or at the top of the scope if that is a disk of its own, so that setting a file aside copies nothing.
-// A folder that has files in it stays in use, whatever has been mounted since.
+// Aside returns the path of the folder that holds a dataset's replaced and withdrawn files, each named by its hash. The
+// folder is under the root's asideName folder. If the scope is a separate disk, it is under the scope's folder instead,
+// so that files can be set aside without copying. A folder that already has files stays in use, whatever has been
+// mounted since.
 func (r Root) Aside(dataset string) string {
 	replica := r.Folder(dataset)
 	scope := filepath.Dir(replica)
@@ -35,6 +36,7 @@ func (r Root) Aside(dataset string) string {
 	}
 }
 
+// hasEntries reports whether a folder can be listed and is not empty.
 func hasEntries(d disk.Disk, folder string) bool {
 	dir, err := d.Open(folder)
 	if err != nil {
@@ -48,16 +50,16 @@ func hasEntries(d disk.Disk, folder string) bool {
 	return false
 }
 
-// An asideDir is where a replica's files go when they leave it.
+// An asideDir is the folder to which a replica's files are moved when they are set aside.
 type asideDir struct {
 	disk disk.Disk
 	path string
-	// prepare makes the rows about the files that are about to go there durable.
+	// prepare is called before any file is moved. It makes the database rows about those files durable.
 	prepare func() error
 }
 
-// useAsideDir lets a folder set files aside. It syncs the aside folder first, in case an earlier attempt moved a file
-// there and then failed to sync.
+// useAsideDir sets the folder to which files are set aside. It syncs that folder, in case an earlier attempt moved a
+// file there and then failed to sync.
 func (f *Folder) useAsideDir(aside asideDir) error {
 	f.aside = aside
 
@@ -72,18 +74,19 @@ func (f *Folder) useAsideDir(aside asideDir) error {
 	return dir.Sync(".")
 }
 
-// Displace has the file that an incoming one replaces set aside first.
+// Displace implements [pool.Incoming].
 func (in *incoming) Displace(old chunk.Hash) { in.displaces = &old }
 
-// A departure is a file that leaves its path. It keeps that name too if it is to be replaced and the
-// disk can link it, so that readers never find the path empty.
+// A departure is a file that is to be set aside.
 type departure struct {
-	path     string
-	hash     chunk.Hash
+	path string
+	hash chunk.Hash
+	// replaced is set if a new file is about to take the path. The old file is then hard-linked rather than moved,
+	// where the disk allows, so that readers never find the path empty.
 	replaced bool
 }
 
-// moveAside returns an error for each file, or else one for all.
+// moveAside durably sets files aside. It returns an error for each file, or one error if the whole call failed.
 func (f *Folder) moveAside(all []departure) (each []error, _ error) {
 	each = make([]error, len(all))
 	if len(all) == 0 {
@@ -112,7 +115,7 @@ func (f *Folder) moveAside(all []departure) (each []error, _ error) {
 		return nil, err
 	}
 
-	// An original goes only now that its copy is durable.
+	// Remove the originals of copied files only now that the copies are durable.
 	for _, i := range copied {
 		each[i] = disk.Cause(f.dir.Remove(all[i].path))
 	}
@@ -128,8 +131,11 @@ func (f *Folder) moveOneAside(file departure, aside disk.Dir) (copied bool, _ er
 	defer parent.Close()
 
 	name, newName := path.Base(file.path), file.hash.String()
-	if linker, canLink := parent.(disk.Linker); file.replaced && canLink && linker.Link(name, aside, newName) == nil {
-		return false, nil
+	linker, canLink := parent.(disk.Linker)
+	if file.replaced && canLink {
+		if err := linker.Link(name, aside, newName); err == nil {
+			return false, nil
+		}
 	}
 
 	err = parent.Move(name, aside, newName, true)
@@ -140,12 +146,13 @@ func (f *Folder) moveOneAside(file departure, aside disk.Dir) (copied bool, _ er
 	return err == nil, err
 }
 
-// SetAside takes entries out of the folder, with the folders that this leaves empty, and returns an error
-// for each. A file that no longer has its stamp is not the one that ferry wrote, and stays.
+// SetAside implements [pool.Receiver]. It also removes the folders that become empty. Files of size zero are removed
+// rather than set aside.
 func (f *Folder) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, error) {
-	var going []departure
-	var places []int
-	folders, each := map[string]bool{}, make([]error, len(items))
+	var moves []departure
+	var itemIndexes []int // The index in items of each move.
+	folders := map[string]bool{}
+	each := make([]error, len(items))
 	for i, item := range items {
 		found, err := f.dir.Lstat(item.Path)
 		switch {
@@ -158,27 +165,36 @@ func (f *Folder) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, 
 		case item.Size == 0:
 			each[i] = disk.Cause(f.dir.Remove(item.Path))
 		default:
-			going, places = append(going, departure{path: item.Path, hash: item.Hash}), append(places, i)
+			moves = append(moves, departure{path: item.Path, hash: item.Hash})
+			itemIndexes = append(itemIndexes, i)
 		}
 		for at := path.Dir(item.Path); at != "."; at = path.Dir(at) {
 			folders[at] = true
 		}
 	}
-	moved, err := f.moveAside(going)
+
+	moved, err := f.moveAside(moves)
 	if err != nil {
 		return nil, f.blame(err)
 	}
 	for i, err := range moved {
-		each[places[i]] = err
+		each[itemIndexes[i]] = err
 	}
-	changed := []string{"."}
-	for _, folder := range slices.Backward(slices.Sorted(maps.Keys(folders))) {
-		if f.dir.Remove(folder) != nil { // it is not empty
-			changed = append(changed, folder)
-		}
-	}
-	if err := f.dir.Sync(changed...); err != nil {
+
+	if err := f.removeEmptyFolders(folders); err != nil {
 		return nil, f.blame(err)
 	}
 	return each, nil
+}
+
+// removeEmptyFolders removes each of the given folders that is empty, children first, and syncs the folders that
+// remain.
+func (f *Folder) removeEmptyFolders(folders map[string]bool) error {
+	remaining := []string{"."}
+	for _, folder := range slices.Backward(slices.Sorted(maps.Keys(folders))) {
+		if err := f.dir.Remove(folder); err != nil { // The folder is not empty.
+			remaining = append(remaining, folder)
+		}
+	}
+	return f.dir.Sync(remaining...)
 }

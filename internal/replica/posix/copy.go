@@ -11,10 +11,10 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// copyFile stands in for a rename that the system refuses: between mounts, Btrfs subvolumes or quota projects. The
-// copy is whole and durable before it gets its name. The caller syncs the target folder, and removes the original.
+// copyFile copies a file where the system refuses to rename it: between mounts, Btrfs subvolumes or quota projects. The
+// copy is complete and durable before it gets its name. The caller must sync the target folder and remove the original.
 func (f *Folder) copyFile(from disk.Dir, name string, to disk.Dir, newName string, replace bool) error {
-	// After a crash, the next attempt writes over what this one left.
+	// The temporary name is the same on every attempt, so a retry overwrites any file that a crash left.
 	temporary := manifest.Reserved + "-copy-" + chunk.Sum([]byte(f.owner + newName)).String()[:16]
 
 	err := f.writeCopy(from, name, to, temporary)
@@ -27,6 +27,7 @@ func (f *Folder) copyFile(from disk.Dir, name string, to disk.Dir, newName strin
 	return err
 }
 
+// writeCopy writes and syncs a copy of a file. It fails with [pool.ErrChanged] if the source changes meanwhile.
 func (f *Folder) writeCopy(from disk.Dir, name string, to disk.Dir, newName string) error {
 	source, err := openIf(from, name, pool.AnyStamp)
 	if err != nil {
@@ -47,7 +48,8 @@ func (f *Folder) writeCopy(from disk.Dir, name string, to disk.Dir, newName stri
 	}
 
 	executable := before.Mode&0o100 != 0 && disk.TraitsOf(from).IsRealMode(before.Mode)
-	target, err := to.Open(newName, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, f.newMode(executable)&before.Mode.Perm()|0o200)
+	mode := f.newMode(executable)&before.Mode.Perm() | 0o200
+	target, err := to.Open(newName, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, mode)
 	if err != nil {
 		return err
 	}

@@ -20,8 +20,9 @@ func (r *replica) Enclosed() bool {
 	return err == nil && m.owner == r.root.Owner
 }
 
-// MayBeReplica reports whether a folder may be a replica in some site's storage root. It returns false only if the
-// folder that would be that root is in plain view, and has no marker.
+// MayBeReplica reports whether a folder may be a replica in some site's storage root. A replica is two levels below its
+// root. So MayBeReplica returns false only if the folder two levels up has no root marker, and no link or mount lies
+// between the two.
 func MayBeReplica(d disk.Disk, folder string) bool {
 	root, err := plainGrandparent(d, folder)
 	if err != nil {
@@ -35,7 +36,8 @@ func MayBeReplica(d disk.Disk, folder string) bool {
 
 var errIndirect = errors.New("a link or a mount leads to the folder")
 
-// plainGrandparent opens the folder two levels above another. It fails if a link or a mount lies between the two.
+// plainGrandparent opens the folder two levels above the given folder. It fails if a link or a mount lies between the
+// two.
 func plainGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
 	parent := filepath.Dir(folder)
 	top, err := d.Open(filepath.Dir(parent))
@@ -44,7 +46,7 @@ func plainGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
 	}
 
 	steps := []string{filepath.Base(parent), filepath.Base(parent) + "/" + filepath.Base(folder)}
-	if parent == filepath.Dir(parent) { // The folder lies at the very top.
+	if parent == filepath.Dir(parent) { // The parent is the top of the file system.
 		steps = []string{filepath.Base(folder)}
 	}
 	for _, step := range steps {
@@ -56,7 +58,7 @@ func plainGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
 	return top, nil
 }
 
-// checkPlainStep fails unless a name below a folder is a real folder on the same mount.
+// checkPlainStep returns an error unless name is a real folder, not a link, and is on the same mount as top.
 func checkPlainStep(top disk.Dir, name string) error {
 	info, err := top.Lstat(name)
 	if err != nil {

@@ -16,14 +16,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// files are the [pool.Files] below one folder.
+// files implements [pool.Files] for the files below one folder.
 type files struct {
 	disk   disk.Disk
 	folder string
-	// pinned is set if no link is followed, above the folder or below it.
+	// pinned forbids following symbolic links, both in the folder's own path and below the folder.
 	pinned bool
 
-	// parent is the folder that was used last. It stays open, since small files come in runs.
+	// parent is the folder that was used last. It stays open, because consecutive calls often use the same folder.
 	parent     disk.Dir
 	parentPath string
 }
@@ -31,12 +31,14 @@ type files struct {
 // InPlace returns the files below a folder, which may be reached through links.
 func InPlace(d disk.Disk, folder string) pool.Files { return &files{disk: d, folder: folder} }
 
-// Pinned returns the files below a folder whose path had no links when it was published or adopted. Whoever has since
-// replaced it, or a folder above or below it, by a link cannot have other files served or deleted.
+// Pinned returns the files below a folder, and follows no symbolic link on the way to them. It is for a folder whose
+// path had no links when it was published or adopted. Someone who later replaces a part of a path with a link then
+// cannot make ferry serve or delete other files.
 func Pinned(d disk.Disk, folder string) pool.Files {
 	return &files{disk: d, folder: folder, pinned: true}
 }
 
+// openTop opens the folder that all paths are relative to.
 func (f *files) openTop() (disk.Dir, error) {
 	if f.pinned {
 		return disk.OpenPinned(f.disk, f.folder)
@@ -57,7 +59,8 @@ func (f *files) Online() error {
 
 func (f *files) Location(name string) string { return filepath.Join(f.folder, name) }
 
-// enter opens the folder of a path. The folder stays open until another is entered.
+// enter opens the folder that contains a path. The folder stays open until a different folder is entered, or until
+// Close.
 func (f *files) enter(name string) (disk.Dir, error) {
 	parentPath := path.Dir(name)
 	if f.parent != nil && f.parentPath == parentPath {
@@ -73,13 +76,15 @@ func (f *files) enter(name string) (disk.Dir, error) {
 	return parent, nil
 }
 
-// maxWholePath is the length of an absolute path that every system opens in one call.
+// maxWholePath is the longest absolute path that every supported system can open in one call.
 const maxWholePath = 1000
 
-// openFolder opens a folder below the top one.
+// openFolder opens a folder by its path relative to the top folder.
 func (f *files) openFolder(name string) (disk.Dir, error) {
-	// Where no link is followed, the whole path cannot lead out of the top folder, and one step costs half as much.
-	if whole := f.Location(name); f.pinned && filepath.IsLocal(name) && len(whole) <= maxWholePath {
+	// Without links, a local path cannot lead out of the top folder. It is then safe to open the whole path in one
+	// step, which costs half as much.
+	whole := f.Location(name)
+	if f.pinned && filepath.IsLocal(name) && len(whole) <= maxWholePath {
 		return disk.OpenPinned(f.disk, whole)
 	}
 
@@ -119,7 +124,8 @@ func (f *files) Open(name string, accept func(disk.Stamp) bool) (disk.File, erro
 	return file, err
 }
 
-// openIf opens a regular file whose stamp is acceptable.
+// openIf opens a file for reading. It fails with [pool.ErrChanged] unless the file is regular and accept returns true
+// for its stamp.
 func openIf(dir disk.Dir, name string, accept func(disk.Stamp) bool) (disk.File, error) {
 	file, err := dir.Open(name, os.O_RDONLY, 0)
 	if err != nil {
@@ -158,7 +164,7 @@ func (f *files) List() iter.Seq2[string, error] {
 	}
 }
 
-// walk yields the regular files below an open folder, which has the given path. It returns false once yield has.
+// walk yields the regular files below dir, whose path is folder. It returns false if yield has asked to stop.
 func walk(dir disk.Dir, folder string, yield func(string, error) bool) bool {
 	var subfolders []string
 	for entry, err := range dir.List() {
@@ -181,6 +187,7 @@ func walk(dir disk.Dir, folder string, yield func(string, error) bool) bool {
 	return true
 }
 
+// walkSubfolder opens a child of parent and walks it. A child that has vanished is skipped.
 func walkSubfolder(parent disk.Dir, folder, name string, yield func(string, error) bool) bool {
 	dir, err := parent.Sub(name)
 	if errors.Is(err, fs.ErrNotExist) {

@@ -22,7 +22,7 @@ import (
 
 const oddDataset = "scope:data"
 
-// An oddRoot is a storage root in which folders can pose as other file systems.
+// An oddRoot is a storage root in which a folder can be made to behave like a mount of another file system.
 type oddRoot struct {
 	posix.Root
 	t     *testing.T
@@ -30,16 +30,18 @@ type oddRoot struct {
 
 	restricted bool
 	warnings   []string
-	failures   map[string]error // by path
+	failures   map[string]error // The error of each reported outcome, by path.
 }
 
 func newOddRoot(t *testing.T) *oddRoot {
 	r := &oddRoot{t: t, disks: new(disktest.Disk), failures: map[string]error{}}
-	r.Root = posix.Root{Disk: r.disks, Path: check.Must(filepath.EvalSymlinks(t.TempDir())), Mesh: "mesh", Owner: "owner"}
+	path := check.Must(filepath.EvalSymlinks(t.TempDir()))
+	r.Root = posix.Root{Disk: r.disks, Path: path, Mesh: "mesh", Owner: "owner"}
 	check.OK(t, r.Create())
 	return r
 }
 
+// at returns the absolute path of a name in the root.
 func (r *oddRoot) at(name string) string { return filepath.Join(r.Path, name) }
 
 func (r *oddRoot) mount(name string, quirks disktest.Quirks) {
@@ -78,7 +80,7 @@ func (r *oddRoot) receive() pool.Receiver {
 	return receiver
 }
 
-// put writes small files, given as a path and a text in turn. Each displaces the file that is at its path.
+// put writes small files, given as alternating paths and contents. An existing file at the same path is set aside.
 func (r *oddRoot) put(pathsAndTexts ...string) {
 	receiver := r.receive()
 	for pair := range slices.Chunk(pathsAndTexts, 2) {
@@ -133,11 +135,13 @@ func (p textPiece) Store(file io.WriterAt, _ ranges.Range) error {
 }
 
 func writeChunk(incoming pool.Incoming, text string, index int64) error {
-	writer, piece := incoming.Writer(), textPiece{text, index}
+	writer := incoming.Writer()
+	piece := textPiece{text, index}
 	return errors.Join(writer.Write(piece, piece.Chunks()), writer.Close())
 }
 
 var (
+	// innerDisks are the levels of the root at which the tests mount a disk.
 	innerDisks = []string{"scope", "scope/data", "scope/data/sub"}
 	twoChunks  = strings.Repeat("x", chunk.Size+1)
 )
@@ -169,12 +173,13 @@ func TestFilesArriveAndLeaveOnADiskInsideTheRoot(t *testing.T) {
 func TestUnfinishedFilesWaitOnTheDiskThatTheyAreFor(t *testing.T) {
 	r := newOddRoot(t)
 	r.mount("scope/data/sub", disktest.Quirks{})
-	receiver, item := r.receive(), itemOf("sub/file", twoChunks)
+	receiver := r.receive()
+	item := itemOf("sub/file", twoChunks)
 	check.OK(t, writeChunk(check.Must(receiver.Begin(item, false)), twoChunks, 0))
 	check.OK(t, check.Must(receiver.Peek(item)).Close())
 	check.OK(t, receiver.Close(false))
 
-	check.Equal(t, len(r.contents(r.at("scope/data/sub"))), 2) // the file and the lock
+	check.Equal(t, len(r.contents(r.at("scope/data/sub"))), 2) // The partial file and the lock.
 	bytes, _ := r.Replica(oddDataset).Unfinished()
 	check.That(t, bytes >= chunk.Size, "only %d unfinished bytes are counted", bytes)
 
@@ -188,7 +193,7 @@ func TestAFileIsCopiedWhereItCannotBeRenamed(t *testing.T) {
 	r := newOddRoot(t)
 	receiver := r.receive()
 	incoming := check.Must(receiver.Begin(itemOf("sub/file", "text"), false))
-	r.mount("scope/data/sub", disktest.Quirks{}) // unforeseen, like the edge of a Btrfs subvolume
+	r.mount("scope/data/sub", disktest.Quirks{}) // Begin did not see this boundary, as with a Btrfs subvolume.
 	check.OK(t, errors.Join(writeChunk(incoming, "text", 0), receiver.Close(false)))
 
 	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"sub/file": "text"})
@@ -235,7 +240,7 @@ func TestANodeThatSeesNoMountsInASharedRootGoesByTheFiles(t *testing.T) {
 func TestAFileModeKeepsTheSetgidBitOfFolders(t *testing.T) {
 	r := newOddRoot(t)
 	r.Perms.Mode = 0o640
-	for _, folder := range []string{"scope", "scope/data", "scope/data/sub"} { // Only Linux hands the bit down.
+	for _, folder := range []string{"scope", "scope/data", "scope/data/sub"} { // Only Linux inherits the bit.
 		check.OK(t, errors.Join(os.Mkdir(r.at(folder), 0o777), os.Chmod(r.at(folder), fs.ModeSetgid|0o775)))
 	}
 	r.put("sub/deep/file", "text")
@@ -251,18 +256,22 @@ func TestARestrictedDatasetIsKeptFromLocalUsersUnlessTheSiteSaysOtherwise(t *tes
 	r.restricted = true
 	r.put("sub/file", "first")
 	r.put("sub/file", "second")
-	check.Equal(t, [2]fs.FileMode{r.mode("scope/data"), r.mode("scope/data/sub/file")}, [2]fs.FileMode{0o700, 0o600})
+	check.Equal(t, r.mode("scope/data"), 0o700)
+	check.Equal(t, r.mode("scope/data/sub/file"), 0o600)
 	check.Equal(t, r.mode(".ferry-aside/scope/data"), 0o700)
 
 	r = newOddRoot(t)
-	r.restricted, r.Perms.Group = true, new(os.Getgid())
+	r.restricted = true
+	r.Perms.Group = new(os.Getgid())
 	r.put("file", "text")
 	check.Equal(t, r.mode("scope/data/file"), 0o640&r.mode(".ferry-root")) // The marker shows the umask.
 
 	r = newOddRoot(t)
-	r.restricted, r.Perms.Mode = true, 0o644
+	r.restricted = true
+	r.Perms.Mode = 0o644
 	r.put("file", "text")
-	check.Equal(t, [2]fs.FileMode{r.mode("scope/data"), r.mode("scope/data/file")}, [2]fs.FileMode{0o755, 0o644})
+	check.Equal(t, r.mode("scope/data"), 0o755)
+	check.Equal(t, r.mode("scope/data/file"), 0o644)
 }
 
 func TestNamesThatTheDiskCannotTellApartReplaceNothing(t *testing.T) {
@@ -273,8 +282,9 @@ func TestNamesThatTheDiskCannotTellApartReplaceNothing(t *testing.T) {
 	r.put("run.dat", "lower", "folder/file", "lower")
 
 	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"Run.dat": "upper", "Folder/file": "upper"})
-	check.That(t, errors.Is(r.failures["run.dat"], pool.ErrClash) && errors.Is(r.failures["folder/file"], pool.ErrClash),
-		"outcomes: %v", r.failures)
+	for _, path := range []string{"run.dat", "folder/file"} {
+		check.That(t, errors.Is(r.failures[path], pool.ErrClash), "the outcome of %s is %v", path, r.failures[path])
+	}
 
 	r.put("Run.dat", "newer")
 	check.Equal(t, r.contents(r.Folder(oddDataset))["Run.dat"], "newer")
@@ -283,8 +293,10 @@ func TestNamesThatTheDiskCannotTellApartReplaceNothing(t *testing.T) {
 func TestADiskWithoutModesKeepsUnfinishedFiles(t *testing.T) {
 	r := newOddRoot(t)
 	r.mount(".", disktest.Quirks{NoModes: true})
-	receiver, item := r.receive(), itemOf("file", twoChunks)
-	check.OK(t, errors.Join(writeChunk(check.Must(receiver.Begin(item, false)), twoChunks, 0), receiver.Close(false)))
+	receiver := r.receive()
+	item := itemOf("file", twoChunks)
+	check.OK(t, writeChunk(check.Must(receiver.Begin(item, false)), twoChunks, 0))
+	check.OK(t, receiver.Close(false))
 
 	receiver = r.receive()
 	check.Must(receiver.Begin(item, false))
@@ -300,7 +312,7 @@ func TestFilesArriveWithoutLocksOrTimes(t *testing.T) {
 	check.Equal(t, r.contents(r.Folder(oddDataset)), map[string]string{"a": "1", "b": "2"})
 	check.Equal(t, len(r.warnings), 2)
 
-	// One node still has one writer, and another node does not touch that writer's files.
+	// Even without locks, a node has only one receiver, and another node leaves that receiver's files alone.
 	receiver := r.receive()
 	incoming := check.Must(receiver.Begin(itemOf("large", twoChunks), false))
 	check.OK(t, writeChunk(incoming, twoChunks, 0))
@@ -319,7 +331,7 @@ func TestWriteOnceStorageIsNamed(t *testing.T) {
 	check.OK(t, r.Probe())
 	r.mount(".", disktest.Quirks{WriteOnce: true})
 	check.That(t, errors.Is(r.Probe(), posix.ErrWriteOnce), "the probe gives %v", r.Probe())
-	check.Equal(t, len(r.contents(r.Path)), 1) // the marker
+	check.Equal(t, len(r.contents(r.Path)), 1) // Only the marker is left.
 
 	receiver := r.receive()
 	outOfOrder := check.Must(receiver.Begin(itemOf("a", twoChunks), false))

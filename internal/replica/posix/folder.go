@@ -14,39 +14,40 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// These warnings name what a file system lacks and a [Folder] does without.
+// These warnings each name a feature that a file system lacks, and that a [Folder] can work without.
 const (
 	warnNoLocks = "the file system has no locks, so ferry cannot tell whether another node is writing there too"
 	warnNoTimes = "the file system does not let ferry set the times of files, so they show when they arrived"
 	warnNoModes = "the file system has no modes, so ferry cannot keep a restricted dataset from other local users"
 )
 
-// A Folder is the [pool.Receiver] of a replica in a storage root, or of a plain copy. Unfinished files wait in a
-// [stage] inside it.
+// A Folder is the [pool.Receiver] for a folder on a disk. The folder is either a replica in a storage root, or a plain
+// copy that a user has asked for. Partial files are kept in a [stage] inside the folder.
 type Folder struct {
 	disk    disk.Disk
 	path    string
-	owner   string
+	owner   string // The key of the node that writes.
 	options pool.ReceiveOptions
 
 	dir       disk.Dir
-	fresh     bool // it was empty, so there is nothing to look for
+	fresh     bool // The folder was empty when opened, so it has no existing files or mounts to look for.
 	stageName string
-	stage     *stage
+	stage     *stage // The main stage, at the top of the folder.
 	inner     innerStages
 	placer    *placer
-	warned    sync.Map
+	warned    sync.Map // The set of warnings that have been passed on.
 
 	perms Perms
 	// withheld are the permission bits that new files and folders do not get.
 	withheld fs.FileMode
 
-	// Only a replica has the rest. onMount is told of the disks that are mounted inside it.
-	aside   asideDir
+	// The remaining fields are set only for a replica.
+	aside asideDir
+	// onMount is called with the mount point of each disk that is found inside the replica.
 	onMount func(mountPoint string) error
 }
 
-// A Destination is a folder for one dataset's files.
+// A Destination names the folder into which one dataset's files are received.
 type Destination struct {
 	Disk          disk.Disk
 	Path, Dataset string
@@ -59,10 +60,16 @@ func OpenFolder(to Destination, options pool.ReceiveOptions) (*Folder, error) {
 	return openFolder(to, options, func(*Folder) error { return nil })
 }
 
-// openFolder calls setUp once the folder is locked, and before anything is written.
+// openFolder opens or creates a destination and locks it. It calls setUp after locking, before any file is received.
 func openFolder(to Destination, options pool.ReceiveOptions, setUp func(*Folder) error) (*Folder, error) {
-	f := &Folder{disk: to.Disk, path: to.Path, owner: to.Owner, options: options, stageName: stageName(to.Dataset)}
-	f.inner.byMount = map[string]*stage{}
+	f := &Folder{
+		disk:      to.Disk,
+		path:      to.Path,
+		owner:     to.Owner,
+		options:   options,
+		stageName: stageName(to.Dataset),
+		inner:     innerStages{byMount: map[string]*stage{}},
+	}
 
 	var err error
 	f.dir, err = to.Disk.Make(to.Path, 0o777)
@@ -92,26 +99,31 @@ func openFolder(to Destination, options pool.ReceiveOptions, setUp func(*Folder)
 	return f, nil
 }
 
-// warn passes each warning on once.
+// warn calls the Warn option, at most once for each warning.
 func (f *Folder) warn(warning string) {
 	if _, repeated := f.warned.LoadOrStore(warning, true); !repeated && f.options.Warn != nil {
 		f.options.Warn(warning)
 	}
 }
 
-// blame makes plain that a failure is the destination's, and no source's.
+// blame wraps an error to show that writing to the destination failed, and that no source is at fault.
 func (f *Folder) blame(err error) error {
 	if disk.IsFull(err) {
-		return fmt.Errorf("cannot write to %s: %w; free some space, and what has arrived is kept", f.path, disk.Cause(err))
+		const advice = "free some space, and what has arrived is kept"
+		return fmt.Errorf("cannot write to %s: %w; %s", f.path, disk.Cause(err), advice)
 	}
 	return fmt.Errorf("cannot write to %s: %w", f.path, disk.Cause(err))
 }
 
-// Look describes what is at a path already, if anything.
+// Look implements [pool.Receiver].
 func (f *Folder) Look(path string) (disk.Info, bool, error) {
-	if err := Storable(runtime.GOOS, path); f.fresh || err != nil {
+	if err := Storable(runtime.GOOS, path); err != nil {
 		return disk.Info{}, false, err
 	}
+	if f.fresh {
+		return disk.Info{}, false, nil
+	}
+
 	info, err := f.dir.Lstat(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return info, false, nil
@@ -154,9 +166,10 @@ func (f *Folder) Open(path string, accept func(disk.Stamp) bool) (disk.File, err
 	return openIf(f.dir, path, accept)
 }
 
-// Adopt accepts an empty folder, or a file that is in place with the right hash.
+// Adopt implements [pool.Receiver].
 func (f *Folder) Adopt(item manifest.Item) error {
 	if f.onMount != nil {
+		// Looking up the mount records any disk that the entry is on.
 		if _, err := f.mountOf(item.Path); err != nil {
 			return f.blame(err)
 		}
@@ -164,7 +177,7 @@ func (f *Folder) Adopt(item manifest.Item) error {
 	return f.placer.add(placement{Item: item})
 }
 
-// MatchMode gives a file that is in place the entry's executable bit.
+// MatchMode implements [pool.Receiver].
 func (f *Folder) MatchMode(item manifest.Item, found disk.Info) error {
 	perm := found.Mode.Perm()
 	if (perm&0o100 != 0) == (item.Kind == manifest.Executable) {
@@ -172,12 +185,13 @@ func (f *Folder) MatchMode(item manifest.Item, found disk.Info) error {
 	}
 	perm &^= 0o111
 	if item.Kind == manifest.Executable {
-		perm |= perm & 0o444 >> 2
+		perm = withExecute(perm)
 	}
 	return chmod(f.dir, item.Path, perm)
 }
 
-// Peek opens a file for others to read the chunks that have been written, wherever it is by now.
+// Peek implements [pool.Receiver]. It looks in the stages first, and then under the final name, since the file may just
+// have been completed.
 func (f *Folder) Peek(item manifest.Item) (disk.File, error) {
 	for _, stage := range f.openStages() {
 		file, err := openIf(stage, stage.nameOf(item), pool.AnyStamp)
@@ -186,17 +200,16 @@ func (f *Folder) Peek(item manifest.Item) (disk.File, error) {
 		}
 	}
 
-	// A file of the user's may have taken the name instead, and is not for sending.
+	// A user's own file may be under the final name instead, and must not be sent. Check the size and time.
 	return openIf(f.dir, item.Path, func(s disk.Stamp) bool {
 		return s.Size == item.Size && time.Duration(s.ModTime-item.ModTime).Abs() < 2*time.Second
 	})
 }
 
-// Flush places the files that are whole, once all writers have closed. No more may follow.
+// Flush implements [pool.Receiver].
 func (f *Folder) Flush() error { return f.placer.finish() }
 
-// Close places the files that are whole, once all writers have closed. Unfinished ones are kept
-// for next time, unless there is nothing left to want.
+// Close implements [pool.Receiver].
 func (f *Folder) Close(nothingLeft bool) error {
 	err := f.placer.finish()
 	removeLeftovers := err == nil && nothingLeft

@@ -15,24 +15,27 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// An incoming is a file being put together. Each chunk is written once, by any goroutine, and with
-// the last one the file goes to be placed.
+// incoming implements [pool.Incoming] with a partial file in a stage. After the last chunk has been written, the file
+// is handed to the [placer].
 type incoming struct {
 	folder *Folder
 	placement
-	leftover int64 // bytes that an earlier attempt left
-	missing  atomic.Int64
-	exists   atomic.Bool
+	leftover int64        // The size of the partial file that an earlier attempt left.
+	missing  atomic.Int64 // The number of chunks still to be written.
+	exists   atomic.Bool  // The partial file has been created.
 }
 
-// Begin starts a file. Only if replace is set may it take the place of one that is there.
+// Begin implements [pool.Receiver].
 func (f *Folder) Begin(item manifest.Item, replace bool) (pool.Incoming, error) {
 	stage, err := f.stageFor(item.Path)
 	if err != nil {
 		return nil, f.blame(err)
 	}
 
-	in := &incoming{folder: f, placement: placement{Item: item, stage: stage, staged: stage.nameOf(item), replace: replace}}
+	in := &incoming{
+		folder:    f,
+		placement: placement{Item: item, stage: stage, staged: stage.nameOf(item), replace: replace},
+	}
 	in.missing.Store(chunk.Count(item.Size))
 	if !stage.resumed {
 		return in, nil
@@ -43,7 +46,7 @@ func (f *Folder) Begin(item manifest.Item, replace bool) (pool.Incoming, error) 
 	return in, nil
 }
 
-// resume takes over the file that an earlier attempt left, if there is one that can be used.
+// resume takes over the partial file that an earlier attempt left, if any. It removes a file of the wrong type or mode.
 func (in *incoming) resume() error {
 	info, err := in.stage.Lstat(in.staged)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -53,7 +56,10 @@ func (in *incoming) resume() error {
 		return err
 	}
 
-	wrongMode := info.Mode&0o200 == 0 || info.Mode&in.folder.withheld != 0 || (info.Mode&0o100 != 0) != in.executable()
+	readOnly := info.Mode&0o200 == 0
+	tooOpen := info.Mode&in.folder.withheld != 0
+	isExecutable := info.Mode&0o100 != 0
+	wrongMode := readOnly || tooOpen || isExecutable != in.executable()
 	if !info.Mode.IsRegular() || wrongMode && disk.TraitsOf(in.stage.Dir).IsRealMode(info.Mode) {
 		return in.stage.Remove(in.staged)
 	}
@@ -68,6 +74,7 @@ func (in *incoming) resume() error {
 
 func (in *incoming) executable() bool { return in.Kind == manifest.Executable }
 
+// truncate cuts the partial file to the entry's size.
 func (in *incoming) truncate() error {
 	file, err := in.open()
 	if err != nil {
@@ -76,9 +83,10 @@ func (in *incoming) truncate() error {
 	return errors.Join(file.Truncate(in.Size), file.Close())
 }
 
+// open opens the partial file for writing, and creates it the first time.
 func (in *incoming) open() (disk.File, error) {
 	flag := os.O_WRONLY
-	// Were the file deleted meanwhile, creating it again would leave holes where chunks were.
+	// Never create the file twice. If someone has deleted it, a new file would have holes in place of written chunks.
 	if !in.exists.Load() {
 		flag |= os.O_CREATE
 	}
@@ -89,7 +97,7 @@ func (in *incoming) open() (disk.File, error) {
 	return file, err
 }
 
-// Salvage returns which of some chunks an earlier attempt left intact. They count as written.
+// Salvage implements [pool.Incoming]. It hashes the chunks of the partial file.
 func (in *incoming) Salvage(ctx context.Context, proof content.Proof, chunks ranges.Range) (ranges.Set, error) {
 	if chunks.Lo*chunk.Size >= in.leftover {
 		return nil, nil
@@ -99,15 +107,18 @@ func (in *incoming) Salvage(ctx context.Context, proof content.Proof, chunks ran
 		return nil, in.folder.blame(err)
 	}
 	defer file.Close()
+
 	var intact ranges.Set
-	_ = proof.Reuse(ctx, file, ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover))), func(piece content.Piece) error {
+	present := ranges.New(chunks.Lo, min(chunks.Hi, chunk.Count(in.leftover)))
+	// An error only means that fewer chunks are salvaged.
+	_ = proof.Reuse(ctx, file, present, func(piece content.Piece) error {
 		intact = intact.Append(piece.Chunks())
 		return nil
 	})
 	return intact, in.written(intact.Len())
 }
 
-// Touch finishes a file of no bytes.
+// Touch implements [pool.Incoming].
 func (in *incoming) Touch() error {
 	w := &chunkWriter{in: in}
 	if err := w.prepare(0); err != nil {
@@ -117,6 +128,8 @@ func (in *incoming) Touch() error {
 	return w.Close()
 }
 
+// written counts chunks as written. After the last chunk, it sets the file's time and mode and queues the file for its
+// final name.
 func (in *incoming) written(chunks int64) error {
 	if chunks == 0 || in.missing.Add(-chunks) > 0 {
 		return nil
@@ -127,19 +140,21 @@ func (in *incoming) written(chunks int64) error {
 	return in.folder.placer.add(in.placement)
 }
 
-// The disk is set to work on each writeBack bytes, so that little is left for the sync. Less at a time is slower.
+// writeBack is how many bytes are written before the kernel is asked to start flushing them, which leaves little work
+// for the final sync. A smaller value is slower.
 const writeBack = 32 << 20
 
-// A chunkWriter writes chunks of one file for one goroutine. The file is open only as long as that.
+// chunkWriter implements [pool.ChunkWriter]. It keeps the partial file open from its first write until Close.
 type chunkWriter struct {
 	in     *incoming
 	file   disk.File
-	chunks int64
+	chunks int64 // The number of chunks that this writer has stored.
 }
 
-// Writer returns a writer that must be closed.
+// Writer implements [pool.Incoming].
 func (in *incoming) Writer() pool.ChunkWriter { return &chunkWriter{in: in} }
 
+// prepare reserves space for a write, and opens the file if it is not open yet.
 func (w *chunkWriter) prepare(bytes int64) error {
 	err := w.in.stage.reserve(bytes)
 	if err == nil && w.file == nil {
@@ -148,7 +163,7 @@ func (w *chunkWriter) prepare(bytes int64) error {
 	return err
 }
 
-// Write stores some chunks of a piece.
+// Write implements [pool.ChunkWriter].
 func (w *chunkWriter) Write(piece content.Piece, chunks ranges.Range) error {
 	offset, length := content.Extent(w.in.Size, chunks)
 	err := w.prepare(length)
@@ -158,14 +173,18 @@ func (w *chunkWriter) Write(piece content.Piece, chunks ranges.Range) error {
 	if err != nil {
 		return w.in.folder.blame(w.in.stage.explainWrite(err))
 	}
-	if end := offset + length; end >= chunk.Size && (end == w.in.Size || end/writeBack > offset/writeBack) {
+
+	end := offset + length
+	crossedBoundary := end/writeBack > offset/writeBack
+	if end >= chunk.Size && (end == w.in.Size || crossedBoundary) {
 		w.file.WriteBack(max(end-writeBack, 0), min(end, writeBack))
 	}
 	w.chunks += chunks.Len()
 	return nil
 }
 
-// Close counts the chunks as written. Network file systems report failed writes only now.
+// Close implements [pool.ChunkWriter]. Chunks count as written only after the file has closed without error, because
+// network file systems may report a failed write only then.
 func (w *chunkWriter) Close() error {
 	if w.file == nil {
 		return nil

@@ -13,26 +13,29 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// A file cannot be renamed from one mount to another. So each disk that is mounted inside a destination gets an inner
-// stage at its top. A small file in the main stage points to each inner stage, for a later writer to find it.
+// A file cannot be renamed from one mount to another. So each disk that is mounted inside a destination gets its own
+// "inner" stage, at its mount point. For each inner stage, the main stage has a small pointer file that holds the path
+// of the mount point, so that a later receiver can find the inner stage.
 
-// pointerPrefix starts the names of those small files.
+// pointerPrefix starts the name of every pointer file.
 const pointerPrefix = "stage-"
 
 // innerStages are the inner stages that a [Folder] has open.
 type innerStages struct {
 	mu      sync.Mutex
-	byMount map[string]*stage // by the path of the mount point
+	byMount map[string]*stage // The key is the path of the mount point.
 
-	// lastFolder is the folder whose mount was looked up last, since files come folder by folder.
+	// lastFolder and lastMount cache the latest result of mountOf, since files arrive folder by folder.
 	lastFolder, lastMount string
 }
 
+// pointerName returns the name of the pointer file for a mount point.
 func pointerName(mountPoint string) string {
 	return pointerPrefix + chunk.Sum([]byte(mountPoint)).String()[:16]
 }
 
-// isPointer tells a pointer from an unfinished file, and from a pointer that a crash left half written.
+// isPointer reports whether a name in a stage is a pointer file. The temporary file of a half-written pointer has a dot
+// in its name, and does not count.
 func isPointer(name string) bool {
 	return strings.HasPrefix(name, pointerPrefix) && !strings.Contains(name, ".")
 }
@@ -84,8 +87,8 @@ func (f *Folder) mountOf(name string) (string, error) {
 	return mountPoint, nil
 }
 
-// findMountPoint returns the highest folder below top that is on the same mount as a folder, which need not exist
-// yet. It returns "." if top is on that mount too, or if the system cannot tell.
+// findMountPoint returns the mount point of the disk that folder is on, as a path relative to top. The folder need not
+// exist yet. The result is "." if the folder is on the same mount as top, or if the system cannot tell.
 func findMountPoint(top disk.Dir, folder string) string {
 	topID, known := mountID(top)
 	if !known {
@@ -101,7 +104,8 @@ func findMountPoint(top disk.Dir, folder string) string {
 		id, known := mountID(dir)
 		_ = dir.Close()
 
-		if !known || id == topID || mountPoint != "." && id != pointID {
+		leftMount := mountPoint != "." && id != pointID
+		if !known || id == topID || leftMount {
 			break
 		}
 		mountPoint, pointID = folder, id
@@ -109,6 +113,7 @@ func findMountPoint(top disk.Dir, folder string) string {
 	return mountPoint
 }
 
+// mountID returns a number that identifies the mount that a folder is on, if the system provides one.
 func mountID(dir disk.Dir) (id uint64, known bool) {
 	if mounted, ok := dir.(disk.Mounted); ok {
 		return mounted.MountID()
@@ -136,7 +141,7 @@ func readPointers(main disk.Dir) (mountPoints []string) {
 	return mountPoints
 }
 
-// closeInnerStages closes the inner stages, and tidies up those that earlier writers left.
+// closeInnerStages closes the inner stages, including any that earlier receivers left, and removes the empty ones.
 func (f *Folder) closeInnerStages(removeLeftovers bool) error {
 	f.inner.mu.Lock()
 	defer f.inner.mu.Unlock()
@@ -160,7 +165,8 @@ func (f *Folder) closeInnerStages(removeLeftovers bool) error {
 	return errors.Join(errs...)
 }
 
-// openEarlierStages opens the inner stages that this writer has not needed. Any that cannot be opened stay as they are.
+// openEarlierStages opens the inner stages that earlier receivers left and this receiver has not used. It skips any
+// stage that cannot be opened. The caller holds f.inner.mu.
 func (f *Folder) openEarlierStages() {
 	for _, mountPoint := range readPointers(f.stage) {
 		if f.inner.byMount[mountPoint] != nil {

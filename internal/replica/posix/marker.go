@@ -10,30 +10,36 @@ import (
 	"github.com/ferrymesh/ferry/internal/errkind"
 )
 
-// A marker says whose a root is. Other nodes of the mesh may use it too, on a shared file system.
+// The marker is a small file at the top of a storage root, which names the mesh and the node that own the root. On a
+// shared file system, other nodes of the same mesh may use the root too.
 const (
 	markerName    = ".ferry-root"
 	markerFormat  = "ferry storage root %d\nmesh %s\nowner %s\n"
 	markerVersion = 1
 )
 
+// A marker is the parsed marker file. Its fields are the keys of the mesh's founder and of the owning node.
 type marker struct{ mesh, owner string }
 
+// readMarker reads the marker of the storage root dir.
 func readMarker(dir disk.Dir) (m marker, _ error) {
 	data, err := disk.ReadFile(dir, markerName, 4096)
 	if err != nil {
 		return m, err
 	}
+
 	var version int
-	switch fields, _ := fmt.Sscanf(string(data), markerFormat, &version, &m.mesh, &m.owner); {
+	fields, _ := fmt.Sscanf(string(data), markerFormat, &version, &m.mesh, &m.owner)
+	switch {
 	case version > markerVersion:
 		return m, errkind.Newer("its marker", version, markerVersion)
-	case fields < 2: // one with no owner is each node's own
+	case fields < 2: // The third field, the owner, may be absent.
 		return m, fmt.Errorf("its %s is damaged", markerName)
 	}
 	return m, nil
 }
 
+// checkMarker returns an error unless dir has a marker of this mesh.
 func (r Root) checkMarker(dir disk.Dir) error {
 	m, err := readMarker(dir)
 	if err == nil && m.mesh != r.Mesh {
@@ -42,18 +48,21 @@ func (r Root) checkMarker(dir disk.Dir) error {
 	return err
 }
 
+// mark writes a marker that names this node as the owner.
 func (r Root) mark(dir disk.Dir) error {
 	return disk.WriteFile(dir, markerName, fmt.Appendf(nil, markerFormat, markerVersion, r.Mesh, r.Owner), 0o666)
 }
 
-// Create makes the folder if need be, and marks it as the mesh's.
+// Create creates the root's folder and marker, unless they exist. It fails if the folder belongs to another mesh.
 func (r Root) Create() error {
 	dir, err := r.Disk.Make(r.Path, 0o777)
 	if err != nil {
 		return fmt.Errorf("create the storage root %s: %w", r.Path, disk.Cause(err))
 	}
 	defer dir.Close()
-	if err = r.checkMarker(dir); errors.Is(err, fs.ErrNotExist) {
+
+	err = r.checkMarker(dir)
+	if errors.Is(err, fs.ErrNotExist) {
 		err = r.mark(dir)
 	}
 	if err != nil {
@@ -62,8 +71,8 @@ func (r Root) Create() error {
 	return nil
 }
 
-// Online returns nil if the root has its marker. An unmounted disk leaves an empty folder, which
-// must be taken neither for lost data nor for room to fill.
+// Online returns an error unless the root has its marker. An unmounted disk leaves an empty folder without a marker,
+// which must not be mistaken for lost data or for free space.
 func (r Root) Online() error {
 	dir, err := r.Disk.Open(r.Path)
 	if err == nil {
@@ -72,13 +81,14 @@ func (r Root) Online() error {
 	}
 	if errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("the storage root %s is offline: it has no %s; is its disk mounted?", r.Path, markerName)
-	} else if err != nil {
+	}
+	if err != nil {
 		return fmt.Errorf("the storage root %s is offline: %w", r.Path, disk.Cause(err))
 	}
 	return nil
 }
 
-// Claim makes the root this node's.
+// Claim rewrites the marker to name this node as the root's owner.
 func (r Root) Claim() error {
 	dir, err := r.Disk.Open(r.Path)
 	if err != nil {
@@ -88,9 +98,10 @@ func (r Root) Claim() error {
 	return r.mark(dir)
 }
 
-// OwnerOf returns the owner of the root in which a folder lies, or nothing.
+// OwnerOf returns the key of the node that owns the storage root which contains a folder. It returns "" if the folder
+// is in no storage root.
 func OwnerOf(d disk.Disk, folder string) string {
-	for ; ; folder = filepath.Dir(folder) {
+	for {
 		if dir, err := d.Open(folder); err == nil {
 			m, err := readMarker(dir)
 			_ = dir.Close()
@@ -98,8 +109,11 @@ func OwnerOf(d disk.Disk, folder string) string {
 				return m.owner
 			}
 		}
-		if folder == filepath.Dir(folder) {
+
+		parent := filepath.Dir(folder)
+		if parent == folder {
 			return ""
 		}
+		folder = parent
 	}
 }

@@ -15,11 +15,12 @@ import (
 	"github.com/ferrymesh/ferry/internal/text"
 )
 
-// A scope, a dataset or a folder in a dataset may be a disk of its own. When that disk is unmounted it leaves an empty
-// folder, which must be taken neither for lost data nor for room to fill. A dataset's folder can hold no marker, so the
-// root keeps a record of each such disk, and the datasets on it are offline until it is back.
+// A scope, a dataset or a folder in a dataset may be a separate disk. When that disk is unmounted it leaves an empty
+// folder, which must not be mistaken for lost data or for free space. A dataset's folder may hold only the dataset, so
+// it cannot have a marker. Instead the root keeps a record of each such disk, and the datasets on a recorded disk are
+// offline while it is not mounted.
 
-// mountsName is the folder of those records. It exists only in a root that has had a disk inside it.
+// mountsName is the folder of mount records. It exists only in a root that has had a disk mounted inside it.
 const mountsName = ".ferry-mounts"
 
 const (
@@ -27,7 +28,7 @@ const (
 	maxMountRecord     = 64 << 10
 )
 
-// An attachment says how a folder is joined to its parent. A greater one is stronger evidence of another disk.
+// An attachment says how a folder is attached to its parent. A greater value is stronger evidence of a separate disk.
 type attachment int
 
 const (
@@ -49,6 +50,7 @@ type mountRecord struct {
 	Owner string `json:"owner"`
 }
 
+// fileName returns the name of the record's file in the mountsName folder.
 func (m mountRecord) fileName() string { return chunk.Sum([]byte(m.Path)).String()[:32] }
 
 // attachmentOf finds out whether a folder is on the same mount as its parent and, if not, how it is attached.
@@ -64,6 +66,7 @@ func attachmentOf(d disk.Disk, folder string) attachment {
 	return linkedMount
 }
 
+// differentMounts reports whether two folders are known to be on different mounts.
 func differentMounts(d disk.Disk, a, b string) bool {
 	first, err := d.Open(a)
 	if err != nil {
@@ -84,13 +87,13 @@ func differentMounts(d disk.Disk, a, b string) bool {
 	return known && firstID != secondID
 }
 
-// NoteMounts records whether a dataset's folder, or the folder of its scope, is a disk of its own.
+// NoteMounts writes a mount record for a dataset's folder and for its scope's folder, if either is a separate disk.
 func (r Root) NoteMounts(dataset string) error {
 	folder := r.Folder(dataset)
 	return errors.Join(r.noteMount(filepath.Dir(folder)), r.noteMount(folder))
 }
 
-// noteMount records a folder of the root, if it is a disk of its own.
+// noteMount writes a mount record for a folder in the root, if the folder is a separate disk and has no record yet.
 func (r Root) noteMount(folder string) error {
 	attached := attachmentOf(r.Disk, folder)
 	if attached == sameMount {
@@ -115,7 +118,7 @@ func (r Root) noteMount(folder string) error {
 		return err
 	}
 
-	// Several datasets of one scope may get here at once, so each writes under a name of its own.
+	// Several datasets of one scope may get here at once, so each call uses its own temporary name.
 	temporary := record.fileName() + "." + rand.Text()
 	if err := disk.WriteFile(dir, temporary, append(data, '\n'), 0o666); err != nil {
 		return err
@@ -126,12 +129,14 @@ func (r Root) noteMount(folder string) error {
 	return dir.Sync(".")
 }
 
+// relative returns a folder's path relative to the root, with slashes.
 func (r Root) relative(folder string) text.Path {
 	relative, _ := filepath.Rel(r.Path, folder) // Both are absolute.
 	return text.Path(filepath.ToSlash(relative))
 }
 
-// readMounts returns the records. It fails if any cannot be read, since that one might be of a missing disk.
+// readMounts returns all mount records. It fails if any record cannot be read, since that record might be about a
+// missing disk.
 func (r Root) readMounts() ([]mountRecord, error) {
 	dir, err := r.Disk.Open(filepath.Join(r.Path, mountsName))
 	if errors.Is(err, fs.ErrNotExist) {
@@ -147,7 +152,7 @@ func (r Root) readMounts() ([]mountRecord, error) {
 		if err != nil {
 			return nil, r.blameMounts("", err)
 		}
-		if strings.Contains(entry.Name, ".") { // It is still being written.
+		if strings.Contains(entry.Name, ".") { // This is the temporary file of a record that is being written.
 			continue
 		}
 
@@ -171,29 +176,34 @@ func readMountRecord(dir disk.Dir, name string) (record mountRecord, _ error) {
 		return record, errkind.Newer("the file", record.Version, mountRecordVersion)
 	}
 	if err != nil || !filepath.IsLocal(string(record.Path)) {
-		return record, errors.New("it is damaged; see that all disks in the root are mounted, and remove it")
+		return record, errors.New("it is damaged; check that all disks in the root are mounted, and then remove it")
 	}
 	return record, nil
 }
 
+// blameMounts wraps an error in reading the named mount record or, if name is empty, the folder of records.
 func (r Root) blameMounts(name string, err error) error {
 	return fmt.Errorf("cannot tell whether the disks in the storage root are mounted: %s: %w",
 		filepath.Join(r.Path, mountsName, name), disk.Cause(err))
 }
 
-// checkMounted returns an error unless the disk of a record is there.
+// checkMounted returns an error unless the disk that a record describes is mounted.
 func (r Root) checkMounted(record mountRecord) error {
 	folder := filepath.Join(r.Path, string(record.Path))
 	if attachmentOf(r.Disk, folder) >= record.Attachment {
 		return nil
 	}
-	if record.Owner != r.Owner && (&files{disk: r.Disk, folder: folder}).Online() == nil {
+
+	// A node that shares the root over a network may not see the mount that another node recorded. For that node, a
+	// folder that is not empty counts as mounted.
+	if record.Owner != r.Owner && InPlace(r.Disk, folder).Online() == nil {
 		return nil
 	}
 	return fmt.Errorf("%s is offline: it was a disk of its own; is that disk mounted?", folder)
 }
 
-// datasetOnline returns an error unless the root, and every disk that a part of a dataset's replica lies on, is there.
+// datasetOnline returns an error unless the root is online, and every disk that holds part of a dataset's replica is
+// mounted.
 func (r Root) datasetOnline(dataset string) error {
 	if err := r.Online(); err != nil {
 		return err
@@ -230,7 +240,8 @@ func (r Root) MissingDisks() (missing []error) {
 	return missing
 }
 
-// ForgetMissingDisks takes the folders of the disks that are not mounted for ordinary folders from now on.
+// ForgetMissingDisks removes the records of disks that are not mounted. Their mount points then count as ordinary
+// folders.
 func (r Root) ForgetMissingDisks() error {
 	records, err := r.readMounts()
 	if err != nil {
@@ -243,5 +254,5 @@ func (r Root) ForgetMissingDisks() error {
 			names = append(names, record.fileName())
 		}
 	}
-	return (&files{disk: r.Disk, folder: filepath.Join(r.Path, mountsName)}).Remove(names...)
+	return InPlace(r.Disk, filepath.Join(r.Path, mountsName)).Remove(names...)
 }

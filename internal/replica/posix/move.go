@@ -13,7 +13,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// This file has the methods of [files] that change names. Deletions use them to probe, hide and erase.
+// This file has the methods of [files] that create, rename and remove. A deletion uses them to probe whether two sites
+// share a folder, to hide files, and finally to erase them.
 
 func (f *files) CreateEmpty(name string) error {
 	top, err := f.openTop()
@@ -41,7 +42,7 @@ func (f *files) Move(moves []pool.Move) ([]error, error) {
 
 	// A new folder must be durable before a file moves into it, or a crash could lose both.
 	each := make([]error, len(moves))
-	made := map[string]error{}
+	made := map[string]error{} // The result of creating each target folder.
 	var parents []string
 	for _, move := range moves {
 		folder := path.Dir(move.To)
@@ -80,6 +81,7 @@ func (f *files) Move(moves []pool.Move) ([]error, error) {
 	return each, top.Sync(slices.Collect(maps.Keys(sources))...)
 }
 
+// moveOne renames one file. It uses two values of files, so that both folders stay open for the next move.
 func moveOne(source, target *files, move pool.Move) error {
 	from, err := source.enter(move.From)
 	if err != nil {
@@ -101,7 +103,7 @@ func (f *files) Remove(names ...string) error {
 		if err == nil {
 			err = parent.Remove(path.Base(name))
 		}
-		// A read-only file system refuses before it looks for the name.
+		// A read-only file system returns EROFS even for a name that does not exist.
 		if errors.Is(err, syscall.EROFS) {
 			if _, statErr := f.Stat(name); isAbsent(statErr) {
 				continue

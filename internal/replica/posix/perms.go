@@ -10,18 +10,19 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// Perms are those of the files that are written into replicas. The zero value leaves them to the umask.
+// Perms are the permissions that a site gives to the files in its replicas. The zero value leaves them to the umask.
 type Perms struct {
-	// Mode is that of a plain file. Folders and programs can also be entered or run by whoever may read them.
-	Mode  fs.FileMode
+	// Mode is the mode of a plain file. Folders and executable files also get an execute bit for each read bit.
+	Mode fs.FileMode
+	// Group is the ID of the group that owns new files and folders, or nil for the default.
 	Group *int
 }
 
-// specialBits are the bits of a folder's mode that ferry never changes. With setgid, a folder hands its group down to
-// all that is created in it.
+// specialBits are the bits of a folder's mode that ferry never changes. The setgid bit matters most: it makes new files
+// and subfolders inherit the folder's group.
 const specialBits = fs.ModeSetgid | fs.ModeSetuid | fs.ModeSticky
 
-// withExecute lets whoever may read also run or enter.
+// withExecute adds an execute bit for each read bit of a mode.
 func withExecute(mode fs.FileMode) fs.FileMode { return mode | mode&0o444>>2 }
 
 func (p Perms) applyToFile(dir disk.Dir, name string, executable bool) error {
@@ -51,8 +52,9 @@ func (p Perms) applyGroup(dir disk.Dir, name string) error {
 	return nil
 }
 
-// withheld returns the permission bits that a restricted dataset's files and folders must lack below a folder. A site
-// that has chosen a mode has its way. So does a site that has chosen a group, by its settings or with setgid.
+// withheld returns the permission bits that a restricted dataset's files and folders must not have below dir. If the
+// site has configured a mode, no bits are withheld. If it has chosen a group, in its settings or with setgid, the group
+// keeps its access. Otherwise only the owner has access.
 func (p Perms) withheld(dir disk.Dir) (fs.FileMode, error) {
 	if p.Mode != 0 {
 		return 0, nil
@@ -68,7 +70,7 @@ func (p Perms) withheld(dir disk.Dir) (fs.FileMode, error) {
 	return 0o077, nil
 }
 
-// restrictFolder closes a folder to those who may not read a restricted dataset.
+// restrictFolder clears the withheld permission bits of an existing folder.
 func (p Perms) restrictFolder(dir disk.Dir) error {
 	withheld, err := p.withheld(dir)
 	if err != nil {
@@ -77,8 +79,8 @@ func (p Perms) restrictFolder(dir disk.Dir) error {
 	return chmodFolder(dir, ".", func(perm fs.FileMode) fs.FileMode { return perm &^ withheld })
 }
 
-// chmodFolder changes a folder's permission bits, and keeps its special bits. It leaves a folder alone that is right
-// already, since the kernel clears setgid at any chmod by a user outside the folder's group.
+// chmodFolder changes a folder's permission bits, and keeps its special bits. It skips the chmod if the bits are
+// already right, because the kernel clears setgid at any chmod by a user outside the folder's group.
 func chmodFolder(dir disk.Dir, name string, change func(perm fs.FileMode) fs.FileMode) error {
 	info, err := dir.Lstat(name)
 	if err != nil {
@@ -92,7 +94,7 @@ func chmodFolder(dir disk.Dir, name string, change func(perm fs.FileMode) fs.Fil
 	return chmod(dir, name, perm|info.Mode&specialBits)
 }
 
-// chmod changes a mode, unless the file system has none.
+// chmod changes a mode. It ignores a refusal from a file system that has no modes.
 func chmod(dir disk.Dir, name string, mode fs.FileMode) error {
 	if err := dir.Chmod(name, mode); err != nil && !refusesAllModes(dir, err) {
 		return err
@@ -100,6 +102,7 @@ func chmod(dir disk.Dir, name string, mode fs.FileMode) error {
 	return nil
 }
 
+// refusesAllModes reports whether err is a refusal from a file system that has no modes.
 func refusesAllModes(dir disk.Dir, err error) bool {
 	return isRefusal(err) && disk.TraitsOf(dir).Modes == disk.ModesAbsent
 }
@@ -109,7 +112,7 @@ func isRefusal(err error) bool {
 	return errors.Is(err, fs.ErrPermission) || errors.Is(err, errors.ErrUnsupported)
 }
 
-// usePerms gives a root's perms to a replica's folder, to the folder of its scope, and to all that is written there.
+// usePerms applies a root's perms to a replica's folder and to its scope's folder, and remembers them for new files.
 func (f *Folder) usePerms(perms Perms) error {
 	f.perms = perms
 	if perms == (Perms{}) {
@@ -128,7 +131,7 @@ func (f *Folder) usePerms(perms Perms) error {
 	return perms.applyToFolder(f.dir, ".")
 }
 
-// restrict keeps what is written from now on from other local users.
+// restrict stops other local users from reading the files and folders that are created from now on.
 func (f *Folder) restrict() (err error) {
 	f.withheld, err = f.perms.withheld(f.dir)
 	if f.withheld != 0 && disk.TraitsOf(f.dir).Modes == disk.ModesAbsent {
@@ -145,6 +148,7 @@ func (f *Folder) newMode(executable bool) fs.FileMode {
 	return 0o666 &^ f.withheld
 }
 
+// makeFolders creates a folder and its parents, and applies the site's perms to each of them.
 func (f *Folder) makeFolders(name string) error {
 	if err := f.dir.MkdirAll(name, 0o777&^f.withheld); err != nil || f.perms == (Perms{}) {
 		return err
@@ -157,7 +161,7 @@ func (f *Folder) makeFolders(name string) error {
 	return nil
 }
 
-// finishFile gives a whole file its time, mode and group.
+// finishFile sets the modification time, mode and group of a complete file.
 func (f *Folder) finishFile(dir disk.Dir, name string, modTime int64, executable bool) error {
 	err := dir.SetModTime(name, modTime)
 	if isRefusal(err) {

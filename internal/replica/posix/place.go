@@ -18,35 +18,39 @@ import (
 )
 
 const (
-	// Whole files wait up to linger for others to share their syncs, in batches of up to maxBatch.
-	linger   = 50 * time.Millisecond
+	// linger is how long a complete file waits for more files, so that they can share their syncs.
+	linger = 50 * time.Millisecond
+	// maxBatch is the most files that wait in the queue.
 	maxBatch = 4096
 )
 
+// A placement is an entry that is ready to get its final name.
 type placement struct {
 	manifest.Item
-	stage     *stage // nil for what is in place already
-	staged    string // the name in the stage
-	replace   bool
-	displaces *chunk.Hash // that of the file which is set aside for it
+	stage     *stage      // The stage that holds the file, or nil for an adopted entry.
+	staged    string      // The file's name in the stage.
+	replace   bool        // The file may replace an existing file.
+	displaces *chunk.Hash // The hash of the existing file to set aside first, or nil.
 }
 
-// A placer gives whole files their final names: sync, rename, sync the folders, report.
+// A placer gives complete files their final names, in batches and on its own goroutine. For each batch it syncs the
+// files, renames them, syncs their folders, and only then reports them.
 type placer struct {
 	folder *Folder
 	report func([]pool.Outcome) error
-	wake   wake.Signal // there is something in the queue
-	hurry  wake.Signal // the queue is full, or closed
-	done   chan struct{}
+	wake   wake.Signal   // The queue is no longer empty, or is closed.
+	hurry  wake.Signal   // The queue is full or closed, so the placer should not linger.
+	done   chan struct{} // Closed when run has returned.
 
 	mu     sync.Mutex
-	space  sync.Cond
+	space  sync.Cond // Signalled when the queue has room again, or the placer has stopped.
 	queue  []placement
 	closed bool
-	err    error
+	err    error // The error that stopped the placer.
 
-	parentName string
+	// parent is the folder into which the last file was moved. Only the placer's goroutine uses it.
 	parent     disk.Dir
+	parentName string
 }
 
 func startPlacer(f *Folder, report func([]pool.Outcome) error) *placer {
@@ -56,6 +60,7 @@ func startPlacer(f *Folder, report func([]pool.Outcome) error) *placer {
 	return p
 }
 
+// add queues an entry, and blocks while the queue is full. It returns an error if the placer has failed.
 func (p *placer) add(file placement) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -70,6 +75,7 @@ func (p *placer) add(file placement) error {
 	return p.err
 }
 
+// finish closes the queue, and waits until the queued entries have been placed. It may be called more than once.
 func (p *placer) finish() error {
 	p.mu.Lock()
 	p.closed = true
@@ -80,6 +86,7 @@ func (p *placer) finish() error {
 	return p.err
 }
 
+// run places batches until the queue is closed or a batch fails.
 func (p *placer) run() {
 	defer close(p.done)
 	for {
@@ -88,6 +95,7 @@ func (p *placer) run() {
 		case <-p.hurry:
 		case <-time.After(linger):
 		}
+
 		p.mu.Lock()
 		batch, closed := p.queue, p.closed
 		p.queue = nil
@@ -105,11 +113,13 @@ func (p *placer) run() {
 	}
 }
 
+// place gives the entries of a batch their final names, durably, and reports their outcomes.
 func (p *placer) place(batch []placement) error {
 	if len(batch) == 0 {
 		return nil
 	}
 	defer p.leave()
+
 	if err := p.syncFiles(batch); err != nil {
 		return p.folder.blame(err)
 	}
@@ -117,7 +127,9 @@ func (p *placer) place(batch []placement) error {
 	if err != nil {
 		return p.folder.blame(err)
 	}
-	outcomes, folders := make([]pool.Outcome, len(batch)), map[string]bool{}
+
+	outcomes := make([]pool.Outcome, len(batch))
+	folders := map[string]bool{}
 	for i, file := range batch {
 		err := refusals[file.Path]
 		if err == nil {
@@ -126,7 +138,7 @@ func (p *placer) place(batch []placement) error {
 		if disk.IsFull(err) {
 			return p.folder.blame(err)
 		}
-		outcomes[i] = (pool.Outcome{Item: file.Item, Err: disk.Cause(err)})
+		outcomes[i] = pool.Outcome{Item: file.Item, Err: disk.Cause(err)}
 		if err != nil {
 			continue
 		}
@@ -134,30 +146,34 @@ func (p *placer) place(batch []placement) error {
 			folders[at] = true
 		}
 	}
+
 	if err := p.folder.dir.Sync(slices.Collect(maps.Keys(folders))...); err != nil {
 		return p.folder.blame(err)
 	}
 	return p.report(outcomes)
 }
 
-// makeWay sets aside the files that a batch replaces, and returns why it could not for some.
+// makeWay sets aside the files that a batch replaces. It returns an error, by path, for each file that it could not set
+// aside.
 func (p *placer) makeWay(batch []placement) (map[string]error, error) {
-	var going []departure
+	var moves []departure
 	for _, file := range batch {
 		if file.displaces != nil && !p.folder.aliased(file.Path) {
-			going = append(going, departure{file.Path, *file.displaces, true})
+			moves = append(moves, departure{path: file.Path, hash: *file.displaces, replaced: true})
 		}
 	}
-	each, err := p.folder.moveAside(going)
+
+	each, err := p.folder.moveAside(moves)
 	refusals := map[string]error{}
 	for i, err := range each {
 		if err != nil {
-			refusals[going[i].path] = fmt.Errorf("the earlier version cannot be set aside: %w", err)
+			refusals[moves[i].path] = fmt.Errorf("the earlier version cannot be set aside: %w", err)
 		}
 	}
 	return refusals, err
 }
 
+// syncFiles makes the contents of a batch's staged and adopted files durable.
 func (p *placer) syncFiles(batch []placement) error {
 	var adopted []string
 	staged := map[*stage][]string{}
@@ -173,7 +189,8 @@ func (p *placer) syncFiles(batch []placement) error {
 	for stage, names := range staged {
 		if err := stage.Sync(names...); err != nil {
 			failure = err
-			// After a failed sync the cache may still read as right, and would fool a later Salvage.
+			// After a failed sync, the page cache may hold bytes that the disk lacks. Remove the files, or a later
+			// Salvage would accept those bytes.
 			for _, name := range names {
 				_ = stage.Remove(name)
 			}
@@ -185,6 +202,7 @@ func (p *placer) syncFiles(batch []placement) error {
 	return p.folder.dir.Sync(adopted...)
 }
 
+// rename gives one entry its final name. If that fails it removes the staged file, unless the disk is merely full.
 func (p *placer) rename(file placement) error {
 	switch {
 	case file.Kind == manifest.Folder:
@@ -192,26 +210,35 @@ func (p *placer) rename(file placement) error {
 	case file.stage == nil:
 		return nil
 	}
-	err := p.enter(path.Dir(file.Path))
-	if err == nil && file.replace && p.folder.aliased(file.Path) {
-		err = pool.ErrClash
-	}
-	if err == nil {
-		err = p.move(file)
-		if errors.Is(err, fs.ErrExist) {
-			err = pool.ErrDiffers
-			if p.folder.aliased(file.Path) {
-				err = pool.ErrClash
-			}
-		}
-	}
+
+	err := p.renameStaged(file)
 	if err != nil && !disk.IsFull(err) {
 		_ = file.stage.Remove(file.staged)
 	}
 	return err
 }
 
-// move gives a staged file its name in the folder that has been entered.
+// renameStaged moves a staged file to its path. If the path is taken, it fails with [pool.ErrClash] or
+// [pool.ErrDiffers].
+func (p *placer) renameStaged(file placement) error {
+	if err := p.enter(path.Dir(file.Path)); err != nil {
+		return err
+	}
+	if file.replace && p.folder.aliased(file.Path) {
+		return pool.ErrClash
+	}
+
+	err := p.move(file)
+	if !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	if p.folder.aliased(file.Path) {
+		return pool.ErrClash
+	}
+	return pool.ErrDiffers
+}
+
+// move moves a staged file into p.parent. It copies the file if the system refuses to rename it.
 func (p *placer) move(file placement) error {
 	name := path.Base(file.Path)
 	err := file.stage.Move(file.staged, p.parent, name, file.replace)
@@ -222,18 +249,21 @@ func (p *placer) move(file placement) error {
 	if err := p.folder.copyFile(file.stage.Dir, file.staged, p.parent, name, file.replace); err != nil {
 		return err
 	}
-	_ = file.stage.Remove(file.staged) // If this fails, the file is a leftover for a later writer to remove.
+	_ = file.stage.Remove(file.staged) // If this fails, a later receiver removes the file.
 	return nil
 }
 
-// enter opens a folder, creating it if need be, unless it is the one last entered.
+// enter opens a folder as p.parent, unless it is open already. It creates the folder if necessary.
 func (p *placer) enter(name string) (err error) {
 	if p.parent != nil && p.parentName == name {
 		return nil
 	}
 	p.leave()
-	if p.parent, err = p.folder.dir.Sub(name); errors.Is(err, fs.ErrNotExist) {
-		if err = p.folder.makeFolders(name); err == nil {
+
+	p.parent, err = p.folder.dir.Sub(name)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = p.folder.makeFolders(name)
+		if err == nil {
 			p.parent, err = p.folder.dir.Sub(name)
 		}
 	}
@@ -241,6 +271,7 @@ func (p *placer) enter(name string) (err error) {
 	return err
 }
 
+// leave closes p.parent.
 func (p *placer) leave() {
 	if p.parent != nil {
 		_ = p.parent.Close()

@@ -8,7 +8,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// rootFiles are files of one dataset in a storage root, which knows whether their disks are mounted.
+// rootFiles are files of one dataset inside a storage root. Unlike plain [files], they use the root's marker and mount
+// records to tell whether they are online.
 type rootFiles struct {
 	files
 	root    Root
@@ -29,7 +30,9 @@ func (r Root) Replica(dataset string) pool.Replica {
 	return &replica{r.filesIn(r.Folder(dataset), dataset)}
 }
 
-func (r *replica) Aside() pool.Files { return new(r.root.filesIn(r.root.Aside(r.dataset), r.dataset)) }
+func (r *replica) Aside() pool.Files {
+	return new(r.root.filesIn(r.root.Aside(r.dataset), r.dataset))
+}
 
 func (r *replica) Receive(options pool.ReceiveOptions) (pool.Receiver, error) {
 	if err := r.Online(); err != nil {
@@ -44,7 +47,8 @@ func (r *replica) Receive(options pool.ReceiveOptions) (pool.Receiver, error) {
 	return folder, nil
 }
 
-// setUp gives a folder what a replica has and a plain copy lacks.
+// setUp adds the features that a replica's receiver has and a plain copy's lacks: mount records, an aside folder, and
+// the site's permissions.
 func (r *replica) setUp(f *Folder) error {
 	if err := r.root.NoteMounts(r.dataset); err != nil {
 		return err
@@ -84,7 +88,8 @@ func (r *replica) Restrict() error {
 	return nil
 }
 
-// Free looks at the disk of the dataset's folder or, if that does not exist yet, at the disk on which it will be made.
+// Free returns the free space on the disk of the dataset's folder. If the folder does not exist yet, it uses the disk
+// on which the folder will be created.
 func (r *replica) Free() (int64, error) {
 	if err := r.Online(); err != nil {
 		return 0, err
@@ -114,6 +119,7 @@ func (r *replica) Unfinished() (bytes int64, found bool) {
 	return bytes, true
 }
 
+// bytesIn returns the total size of the entries directly in a folder.
 func bytesIn(dir disk.Dir) (bytes int64) {
 	for entry, err := range dir.List() {
 		if err != nil {
@@ -128,7 +134,7 @@ func bytesIn(dir disk.Dir) (bytes int64) {
 
 func (r *replica) Prune() {
 	r.Close()
-	if r.Online() == nil { // An unmounted disk needs its empty folder to come back to.
+	if r.Online() == nil { // Never remove the empty mount point of an unmounted disk.
 		r.root.prune(r.folder)
 	}
 }

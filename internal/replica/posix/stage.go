@@ -15,27 +15,28 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
+// lockName is the name of the lock file in a stage.
 const lockName = "lock"
 
-// A stage is a hidden folder in which unfinished files wait, under names made from their path and hash. They are the
-// only state: after a crash, hashing them shows which chunks are still needed.
+// A stage is a hidden folder that holds partial files, each named by a hash of its path and content hash. No progress
+// is recorded anywhere else: after a crash, hashing the partial files shows which chunks are still needed.
 type stage struct {
 	disk.Dir
-	// parent is the folder that the stage lies in, as a path in the destination.
+	// parent is the folder that contains the stage, as a path relative to the destination.
 	parent string
-	// resumed is set if an earlier writer left something in the stage.
+	// resumed is set if an earlier receiver left files in the stage.
 	resumed bool
 
 	lock io.Closer
-	// suffix is empty unless the file system has no locks. It then ends the names of this node's files, so that
-	// another node that writes here at the same time never touches them.
+	// suffix is empty unless the file system has no locks. In that case it identifies this node, and is appended to the
+	// names of partial files, so that two nodes that write at the same time never touch each other's files.
 	suffix string
 
 	mu   sync.Mutex
-	room int64 // may be written before the free space is looked at again
+	room int64 // How many bytes may be written before the free space is checked again.
 }
 
-// stageName returns the name of the hidden folders in which a dataset's unfinished files wait.
+// stageName returns the folder name of a dataset's stages.
 func stageName(dataset string) string {
 	return manifest.Reserved + "-" + chunk.Sum([]byte(dataset)).String()[:8]
 }
@@ -70,12 +71,13 @@ func (f *Folder) openStage(parent string) (*stage, error) {
 	return s, nil
 }
 
-// nameOf returns the name under which a file waits.
+// nameOf returns the name of an entry's partial file in the stage.
 func (s *stage) nameOf(item manifest.Item) string {
 	return chunk.Sum(append([]byte(item.Path), item.Hash[:]...)).String()[:32] + s.suffix
 }
 
-// reserve fails before a write would take the space that the database needs.
+// reserve accounts for a write. It returns [disk.ErrFull] if the write would use the space that is kept free for the
+// database.
 func (s *stage) reserve(bytes int64) error {
 	bytes = max(bytes, 4096)
 	s.mu.Lock()
@@ -95,7 +97,8 @@ func (s *stage) reserve(bytes int64) error {
 	return nil
 }
 
-// removeLeftovers removes the unfinished files of earlier versions.
+// removeLeftovers removes the partial files that earlier receivers left. Without locks, it removes only this node's
+// files.
 func (s *stage) removeLeftovers() {
 	if !s.resumed {
 		return
@@ -108,9 +111,10 @@ func (s *stage) removeLeftovers() {
 	}
 }
 
-// closeStage unlocks a stage, and removes it if nothing waits in it.
+// closeStage unlocks and closes a stage, and removes the stage if it is empty.
 func (f *Folder) closeStage(s *stage) (removed bool, _ error) {
-	// Where the lock can be removed while it is held, nobody else can get it in between.
+	// Remove the lock file while still holding the lock, so that nobody can take it in between. Windows may refuse
+	// that; there the file is removed after unlocking.
 	empty := holdsOnly(s, lockName)
 	lockRemains := empty && s.Remove(lockName) != nil
 	unlockErr := s.lock.Close()
@@ -125,6 +129,7 @@ func (f *Folder) closeStage(s *stage) (removed bool, _ error) {
 	return empty, errors.Join(unlockErr, closeErr)
 }
 
+// holdsOnly reports whether a folder has no entry other than name.
 func holdsOnly(dir disk.Dir, name string) bool {
 	for entry, err := range dir.List() {
 		if err != nil || entry.Name != name {
@@ -134,12 +139,13 @@ func holdsOnly(dir disk.Dir, name string) bool {
 	return true
 }
 
-// processLocks has the paths of the stages that this process has open on file systems without locks.
+// processLocks is the set of paths of the stages that this process has open on file systems without locks.
 var processLocks sync.Map
 
+// A processLock is a key of processLocks. Closing it releases the lock.
 type processLock string
 
-// lockInProcess keeps this process's other writers out of a folder.
+// lockInProcess locks a folder against other receivers in this process. It does not keep other processes out.
 func lockInProcess(d disk.Disk, folder string) (io.Closer, error) {
 	resolved, err := d.Resolve(folder)
 	if err != nil {

@@ -8,11 +8,11 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// ErrWriteOnce is the fault of storage on which a file can only be written from its start to its end, and only once.
+// ErrWriteOnce is the error for storage on which a file can be written only once, from start to end.
 var ErrWriteOnce = errors.New("its file system cannot write a file out of order or add to it later, as ferry must; " +
 	"give `rclone mount` the option `--vfs-cache-mode writes`, or use an ordinary disk")
 
-// Probe writes a file in the root, and removes it.
+// Probe checks that ferry can write to the root, by writing a small file and removing it. It may return [ErrWriteOnce].
 func (r Root) Probe() error {
 	dir, err := r.Disk.Open(r.Path)
 	if err != nil {
@@ -27,7 +27,8 @@ func (r Root) Probe() error {
 	return nil
 }
 
-// probeWrites writes a file as chunks are written: in any order, and opening the file for each. It removes the file.
+// probeWrites writes a file in the way that chunks are written: out of order, and reopening the file for each write. It
+// then removes the file.
 func probeWrites(dir disk.Dir, name string) error {
 	if err := writeByte(dir, name, os.O_CREATE|os.O_TRUNC, 0); err != nil {
 		_ = dir.Remove(name)
@@ -63,7 +64,8 @@ func writeByte(dir disk.Dir, name string, flag int, offset int64) error {
 	return closeErr
 }
 
-// explainWrite returns [ErrWriteOnce] in place of an error in writing a staged file, if that is the cause.
+// explainWrite takes an error from writing a partial file. It returns [ErrWriteOnce] if write-once storage caused the
+// error, and otherwise the error itself.
 func (s *stage) explainWrite(err error) error {
 	if errors.Is(err, syscall.ESPIPE) {
 		return ErrWriteOnce

@@ -12,12 +12,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
-// maxPlaces is the most folders outside the pool that a dataset's notes name.
+// maxPlaces limits how many places a dataset's notes record. A place is a folder outside the pool in which the site has
+// some of the dataset's files.
 const maxPlaces = 64
 
+// A queuedRecord is a row of dueRecords: the position in the log of a record that has not been written to the notes.
 type queuedRecord = kv.Row[record.Position]
 
-// queuedRecords yields the records of a queue that are still in the log.
+// queuedRecords loads queued records from the log. It skips any record that has since left the log.
 func (d *Describer) queuedRecords(queued []queuedRecord) iter.Seq2[record.Record, error] {
 	return func(yield func(record.Record, error) bool) {
 		for _, row := range queued {
@@ -33,13 +35,15 @@ func (d *Describer) queuedRecords(queued []queuedRecord) iter.Seq2[record.Record
 	}
 }
 
+// dequeue removes records from the queue of the folder with the given key.
 func dequeue(tx *kv.Tx, key string, queued []queuedRecord) {
 	for _, row := range queued {
 		dueRecords.Delete(tx, key+"/"+row.Key)
 	}
 }
 
-// saveState stores a folder's state, with whatever also writes. If a crash undoes that, some notes are written again.
+// saveState stores a folder's state, and runs also, if it is not nil, in the same transaction. It does not sync: if a
+// crash undoes the transaction, some notes are merely written again.
 func (d *Describer) saveState(key string, state folderState, also func(*kv.Tx)) error {
 	return d.DB.Update(func(tx *kv.Tx) error {
 		folderStates.Put(tx, key, state)
@@ -50,7 +54,7 @@ func (d *Describer) saveState(key string, state folderState, also func(*kv.Tx)) 
 	})
 }
 
-// forget removes all that the database knows of a folder.
+// forget removes a folder's state and queues from the database.
 func (d *Describer) forget(key string) error {
 	return d.DB.Update(func(tx *kv.Tx) error {
 		folderStates.Delete(tx, key)
@@ -61,6 +65,7 @@ func (d *Describer) forget(key string) error {
 	})
 }
 
+// removeFolder removes all the notes in a folder of the pool.
 func (d *Describer) removeFolder(folder string) error {
 	notes, err := listNotes(d.Pool, folder)
 	if err != nil {
@@ -69,7 +74,8 @@ func (d *Describer) removeFolder(folder string) error {
 	return removeNotes(d.Pool, folder, notes)
 }
 
-// removeDataset removes the notes about a dataset of which nothing is left, also those of the pool's earlier owners.
+// removeDataset removes the notes about a dataset that the site no longer holds. It also removes the notes that revoked
+// members wrote, since they may have owned this pool before.
 func (d *Describer) removeDataset(name catalog.Name) error {
 	for _, node := range append(d.Site.Revoked(), d.Self) {
 		if err := d.removeFolder(node.String() + "/" + keyOf(name)); err != nil {
@@ -88,7 +94,7 @@ const (
 	needsRemoval
 )
 
-// assess works out what a dataset needs, from the database alone.
+// assess decides whether a dataset's notes must be written or removed. It reads only the database, and not the pool.
 func (d *Describer) assess(name catalog.Name, c change) (need, error) {
 	if d.isWithheld(name) || !d.Catalog.Has(name) {
 		return needsNothing, nil
@@ -115,9 +121,11 @@ func (d *Describer) assess(name catalog.Name, c change) (need, error) {
 	if !described || state.Epoch != d.pool.Epoch || d.hasNewPlace(name, state) {
 		return needsWriting, nil
 	}
-	for _, err := range dueRecords.Values(d.DB, key) {
+	recordsDue, err := kv.Any(dueRecords.Values(d.DB, key))
+	if recordsDue || err != nil {
 		return needsWriting, err
 	}
+
 	if !c.lists {
 		return needsNothing, nil
 	}
@@ -137,11 +145,13 @@ func (d *Describer) hasNewPlace(name catalog.Name, state folderState) bool {
 	return isNewPlace(state.Places, d.Site.FolderOf(name, ""))
 }
 
+// isNewPlace reports whether a folder should be added to places: it is not listed yet, and the list has room.
 func isNewPlace(places []string, folder string) bool {
 	return folder != "" && len(places) < maxPlaces && !slices.Contains(places, folder)
 }
 
-// describe adds what is new to a dataset's notes or, if they are not as the database left them, writes them anew.
+// describe brings a dataset's notes up to date. It appends to them if they match the state in the database, and
+// otherwise rewrites them. The argument members is the value for [guard.Members].
 func (d *Describer) describe(ctx context.Context, name catalog.Name, c change, members int) error {
 	key := keyOf(name)
 	state, described, err := folderStates.Get(d.DB, key)
@@ -150,12 +160,13 @@ func (d *Describer) describe(ctx context.Context, name catalog.Name, c change, m
 	}
 	if !described {
 		state.Dataset = name
-		if err := d.saveState(key, state, nil); err != nil { // from now on, new records are queued
+		// Once the folder has a state, Note queues new records for it.
+		if err := d.saveState(key, state, nil); err != nil {
 			return err
 		}
 	}
 
-	// The guard is read before the queue, so that it never promises a record that is not written.
+	// Read the guard before the queue, so that the guard never counts a record that is not written.
 	controls, err := d.Catalog.Controls(name)
 	if err != nil {
 		return err
@@ -183,16 +194,19 @@ func (d *Describer) describe(ctx context.Context, name catalog.Name, c change, m
 	return u.rewrite(ctx)
 }
 
-// An update is one change of a dataset's notes.
+// An update writes one change to a dataset's notes, and then saves the new state in the database.
 type update struct {
 	*Describer
 	notes  noteWriter
 	state  folderState
 	queued []queuedRecord
-	// lists says, of each publication that the update has looked at, whether its list has been written.
+	// lists has the ID of each publication that the update has looked at. The value is true if the publication's list
+	// of files was written, and false if the list is not stored here yet.
 	lists map[chunk.Hash]bool
 }
 
+// extend appends the queued records, and the awaited lists that have arrived. If it finds an existing note damaged, it
+// returns spoilt, and the caller must rewrite the folder.
 func (u *update) extend(ctx context.Context, c change) (spoilt bool, err error) {
 	if err := u.addRecords(ctx, u.queuedRecords(u.queued)); err != nil {
 		return false, err
@@ -216,6 +230,7 @@ func (u *update) extend(ctx context.Context, c change) (spoilt bool, err error) 
 	return false, u.save()
 }
 
+// rewrite writes all of the dataset's records and lists, and removes the older notes.
 func (u *update) rewrite(ctx context.Context) (err error) {
 	if err := u.addRecords(ctx, u.Records.Records(catalogdb.Topic(u.state.Dataset))); err != nil {
 		return err
@@ -230,7 +245,8 @@ func (u *update) rewrite(ctx context.Context) (err error) {
 	return u.save()
 }
 
-// addVoided writes the void publications that have left the log. Their files may be set aside in the pool.
+// addVoided writes the voided publications, which are no longer in the log, and their pages. The pool may still have
+// their files, set aside.
 func (u *update) addVoided(ctx context.Context) error {
 	records, err := kv.Collect(u.Catalog.VoidedRecords(catalog.Pattern(u.state.Dataset)))
 	if err != nil || len(records) == 0 {
@@ -249,6 +265,7 @@ func (u *update) addVoided(ctx context.Context) error {
 	return u.addPages(ctx, pages)
 }
 
+// addRecords writes records, together with the lists of files and the places that belong to them.
 func (u *update) addRecords(ctx context.Context, records iter.Seq2[record.Record, error]) error {
 	for r, err := range records {
 		if err != nil {
@@ -269,7 +286,7 @@ func (u *update) addRecords(ctx context.Context, records iter.Seq2[record.Record
 	return u.addPlace("")
 }
 
-// addList writes a publication's pages, if all of them are here.
+// addList writes the pages of a publication's list of files, if all the pages are stored here.
 func (u *update) addList(ctx context.Context, publication chunk.Hash) error {
 	if _, seen := u.lists[publication]; seen {
 		return nil
@@ -299,13 +316,15 @@ func (u *update) addPages(ctx context.Context, pages []chunk.Hash) error {
 	return nil
 }
 
-// addPlacesOf names the folders in which one of this node's publications begins and ends. Most have only one folder.
+// addPlacesOf records the places of the first and last files of a publication by this node. Most publications have only
+// one place.
 func (u *update) addPlacesOf(publication chunk.Hash) {
 	for _, path := range u.Catalog.OuterPaths(u.state.Dataset, publication) {
-		_ = u.addPlace(path) // the writer returns an error again at its end
+		_ = u.addPlace(path) // The noteWriter remembers the error, and returns it when it finishes.
 	}
 }
 
+// addPlace records the place of a file, unless the notes have it already. An empty path means any file of the dataset.
 func (u *update) addPlace(path string) error {
 	folder := u.Site.FolderOf(u.state.Dataset, path)
 	if !isNewPlace(u.state.Places, folder) {
@@ -315,6 +334,8 @@ func (u *update) addPlace(path string) error {
 	return u.notes.add(placeFrame, []byte(folder))
 }
 
+// save stores the folder's new state, and removes the written records and lists from the queues. Lists that are not
+// stored here yet are queued.
 func (u *update) save() error {
 	key := keyOf(u.state.Dataset)
 	return u.saveState(key, u.state, func(tx *kv.Tx) {

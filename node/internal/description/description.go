@@ -1,21 +1,22 @@
-// Package description keeps, in a site's pool, the part of the catalog that is needed to make sense of the site's
-// files. A node that has lost its database reads the description back, and so recovers its datasets with no other site.
+// Package description keeps a copy of part of the catalog in a site's pool: the part that describes the site's own
+// files. A node that has lost its database reads this description back, and so recovers its datasets without help from
+// another site. A [Describer] does both the writing and the reading.
 //
 // The description is a set of notes (see [pool.Notes]) in a folder that is named after the node's key:
 //
-//	marker          ties the description to one state of the database
+//	marker          a token that ties the description to one state of the database
 //	members-1/...   the records about members, and the rules
-//	members-2/...   a second copy of those, since every dataset depends on them
+//	members-2/...   a second copy of members-1, since every dataset depends on those records
 //	DATASET/...     one dataset's signed records, and the pages of its lists of files
 //
-// A folder's notes are only ever added, merged or removed, so a change costs about its own size. Three rules keep a
-// description safe to read:
+// A note is never edited. Notes are only added, merged or removed, so the cost of a change is about the size of the
+// change. Three rules make a description safe to read back:
 //
-//  1. Nothing in it is trusted. Records pass the ledger like a peer's, pages are named by their hashes, and a file
-//     counts only after it has been hashed.
-//  2. A note's name says how many of the records that restrict access the folder must yield. If fewer can be read, the
-//     dataset is withheld, because what remains might let more members read it.
-//  3. Nothing is written or removed until the marker has shown that the database knows all that the description says.
+//  1. Nothing in it is trusted. The ledger checks its records as it would check a peer's, pages are named by their
+//     hashes, and a file counts as held only after it has been hashed.
+//  2. Each note's name includes a [guard], which counts the records that restrict access. If fewer such records can be
+//     read, the dataset is withheld: it is not recovered, because the remaining records might let more members read it.
+//  3. Nothing is written or removed until the marker has shown that the database knows everything in the description.
 package description
 
 import (
@@ -38,11 +39,12 @@ import (
 	"github.com/ferrymesh/ferry/internal/wake"
 )
 
-// Site is what a Describer needs of its node.
+// Site is the interface through which a Describer uses the rest of its node.
 type Site interface {
-	// Holds reports whether the site has anything of a dataset: a copy, a damaged copy, an earlier version or a tape.
+	// Holds reports whether the site has any data of a dataset: a copy, a damaged copy, an earlier version, or a copy
+	// on tape.
 	Holds(name catalog.Name) (bool, error)
-	// HeldNames yields the datasets of which the site holds, or has held, something.
+	// HeldNames yields the datasets of which the site holds, or has held, any files.
 	HeldNames() iter.Seq2[catalog.Name, error]
 	// FolderOf returns the folder outside the pool in which the site has a file, or "" if there is none. An empty path
 	// stands for any of the dataset's files.
@@ -51,7 +53,7 @@ type Site interface {
 	Accept(records []record.Record) error
 	// Revoked returns the members that have been revoked. One of them may have used this pool before.
 	Revoked() []peer.ID
-	// Recovered is told that [Describer.Uncounted] has more datasets.
+	// Recovered is called after datasets have been added to [Describer.Uncounted].
 	Recovered()
 }
 
@@ -67,30 +69,34 @@ type Options struct {
 	Log        *slog.Logger
 }
 
-// A Describer keeps one node's description in step with its database. It is safe for concurrent use.
+// A Describer keeps one node's description up to date with its database. It is safe for concurrent use.
 type Describer struct {
 	Options
 	wake wake.Signal
 
-	// turn is held while the pool is read or written. It guards the fields below it.
+	// turn is a lock that a caller can stop waiting for. It is held while the pool is read or written, and guards the
+	// next four fields.
 	turn     chan struct{}
-	checked  bool // the marker has been compared with the database
+	checked  bool // The marker has been compared with the database.
 	pool     poolState
-	markedAt time.Time
-	// unmarked is set while the holdings have changed since the marker was written.
+	markedAt time.Time // When the marker was last written.
+	// unmarked is set if the holdings have changed since the marker was written.
 	unmarked bool
 
-	mu    sync.Mutex
+	mu sync.Mutex
+	// dirty has the datasets that the next round must look at.
 	dirty map[catalog.Name]change
-	// retryWithheld is set at the start, and when records have arrived that may complete a dataset which is withheld.
+	// retryWithheld asks for the withheld datasets to be read again. It is set at the start, and when records arrive
+	// that may be the missing ones.
 	retryWithheld bool
-	failure       error
+	// failure is the error of the latest work on the pool, or nil.
+	failure error
 }
 
 // A change says what has happened to a dataset since it was last described.
 type change struct {
-	// holdings is set if the site holds more or less, and lists if lists of files may have arrived.
-	holdings, lists bool
+	holdings bool // The site has gained or lost files.
+	lists    bool // Lists of files may have arrived.
 }
 
 // New returns a Describer, which has not looked at the pool yet.
@@ -104,34 +110,42 @@ func New(o Options) *Describer {
 	}
 }
 
-// The keys of the two folders that are not a dataset's. The first also stands for both in the database.
+// These are the keys of the two folders that hold the records about members. In the database, membersKey stands for
+// both.
 const membersKey, spareMembersKey = "members-1", "members-2"
 
 // keyOf returns the name of a dataset's folder of notes, which is also its key in the tables.
 func keyOf(name catalog.Name) string { return catalogdb.FolderOf(name) }
 
+// folder returns the path, among the pool's notes, of this node's folder or note with the given key.
 func (d *Describer) folder(key string) string { return d.Self.String() + "/" + key }
 
 var (
+	// folderStates has a row, by key, for each folder of notes.
 	folderStates = kv.Table[folderState]("description")
-	// dueRecords and dueLists have, by key and ID, what a folder that exists still lacks. A list may not be here yet.
+	// dueRecords queues the records that an existing folder lacks, by folder key and record ID.
 	dueRecords = kv.Table[record.Position]("description-record")
-	dueLists   = kv.Table[chunk.Hash]("description-list")
+	// dueLists queues the lists of files that an existing folder lacks, by folder key and publication ID. A list stays
+	// queued until the site has fetched it.
+	dueLists = kv.Table[chunk.Hash]("description-list")
 )
 
-// A folderState is what the database knows of one folder of notes.
+// A folderState is the database's record of one folder of notes.
 type folderState struct {
 	Dataset catalog.Name `cbor:"1,keyasint,omitempty"`
-	// Epoch is the pool's epoch when the folder was last written in full. If it is another, the folder is written again.
+	// Epoch is [poolState.Epoch] at the time when the folder was last rewritten. If the two differ, the folder must be
+	// rewritten again.
 	Epoch int64 `cbor:"2,keyasint,omitempty"`
-	Notes int   `cbor:"3,keyasint,omitempty"`
+	// Notes is the number of notes in the folder.
+	Notes int `cbor:"3,keyasint,omitempty"`
 	// Places are the folders outside the pool that the notes name.
 	Places []string `cbor:"4,keyasint,omitempty"`
 	// Members is [guard.Members] as it was last written. Only the state of the members' folders has it.
 	Members int `cbor:"5,keyasint,omitempty"`
 }
 
-// Note queues new records for the folders that exist, in the transaction that logs the records.
+// Note queues new records to be written to their folders. It skips records whose folder does not exist. Call it in the
+// transaction that adds the records to the log.
 func (d *Describer) Note(tx *kv.Tx, records []record.Record) {
 	for _, r := range records {
 		key := membersKey
@@ -144,11 +158,11 @@ func (d *Describer) Note(tx *kv.Tx, records []record.Record) {
 	}
 }
 
-// Heard is told of records once they are in the log.
+// Heard schedules the writing of new records. Call it once the records are in the log.
 func (d *Describer) Heard(records []record.Record) {
 	seen := map[string]bool{}
 	for _, r := range records {
-		// Cards change often and decide nothing, so they wait for the next write.
+		// Peer records change often and do not affect access, so they wait for the next write.
 		if r.Kind == record.Card || seen[r.Subject] {
 			continue
 		}
@@ -165,23 +179,26 @@ func (d *Describer) Heard(records []record.Record) {
 	}
 }
 
-// Folded is told that lists of a dataset have been folded, and so are stored here.
+// Folded schedules the writing of a dataset's lists of files. Call it after lists have been folded, which means that
+// they are stored here.
 func (d *Describer) Folded(name catalog.Name) {
 	if d.isDescribed(name) {
 		d.mark(name, change{lists: true})
 	}
 }
 
-// HoldingsChanged is told that the site holds more or less of a dataset. It does no I/O.
+// HoldingsChanged schedules a look at a dataset of which the site has gained or lost files. It does no I/O.
 func (d *Describer) HoldingsChanged(name catalog.Name) {
 	d.mark(name, change{holdings: true, lists: true})
 }
 
+// isDescribed reports whether a dataset has a folder of notes. It returns true if the database cannot be read.
 func (d *Describer) isDescribed(name catalog.Name) bool {
 	_, found, err := folderStates.Get(d.DB, keyOf(name))
 	return found || err != nil
 }
 
+// mark adds a change to d.dirty, and wakes Run.
 func (d *Describer) mark(name catalog.Name, c change) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -190,7 +207,8 @@ func (d *Describer) mark(name catalog.Name, c change) {
 	d.wake.Notify()
 }
 
-// takeTurn waits until no other call uses the pool, and makes sure that the database knows what the pool says.
+// takeTurn locks the pool, and returns the function that unlocks it. It first reads the description into the database,
+// if the marker shows that to be necessary.
 func (d *Describer) takeTurn(ctx context.Context) (done func(), _ error) {
 	select {
 	case d.turn <- struct{}{}:
@@ -207,7 +225,7 @@ func (d *Describer) takeTurn(ctx context.Context) (done func(), _ error) {
 }
 
 // Open compares the description with the database, and reads the description if the database is new or out of date.
-// If Open fails, every later call tries again first.
+// If Open fails, each later use of the pool tries this step again first.
 func (d *Describer) Open(ctx context.Context) error {
 	done, err := d.takeTurn(ctx)
 	if err != nil {
@@ -217,7 +235,8 @@ func (d *Describer) Open(ctx context.Context) error {
 	return nil
 }
 
-// noteOutcome remembers whether the latest work on the pool has failed, and returns the error.
+// noteOutcome stores the result of the latest work on the pool for [Describer.Failure], and returns err. It does not
+// store a cancellation or a timeout.
 func (d *Describer) noteOutcome(err error) error {
 	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return err
@@ -228,8 +247,8 @@ func (d *Describer) noteOutcome(err error) error {
 	return err
 }
 
-// Failure returns why the description is out of date, or nil if it is not. A pool that is offline is no failure of the
-// description.
+// Failure returns the reason why the description is out of date, or nil. It returns nil while the pool is offline,
+// because that is reported separately.
 func (d *Describer) Failure() error {
 	d.mu.Lock()
 	failure := d.failure

@@ -13,21 +13,24 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// A note is a run of frames. Each frame is frameStart, a CRC-32C of the rest, a kind, a length of four bytes, and that
-// many bytes. Damage therefore costs only the frames that it touches: a reader looks for the next frameStart.
+// A note is a sequence of frames. Each frame consists of frameStart, a CRC-32C of the rest of the frame, one byte for
+// the kind, a four-byte length, and that many bytes of data. Damage loses only the frames that it touches, because a
+// reader can search for the next frameStart.
 const (
 	frameStart  = "\xfeFRY"
 	headerBytes = len(frameStart) + 4 + 1 + 4
 
-	// A note is ended once it has noteBytes. With one more frame it is still below maxNoteBytes.
-	noteBytes, maxNoteBytes = 4 << 20, 8 << 20
+	// noteBytes is the size at which a writer ends a note and starts another.
+	noteBytes = 4 << 20
+	// maxNoteBytes is the largest note that is read. It leaves room for one more frame after noteBytes.
+	maxNoteBytes = 8 << 20
 )
 
 // A frameKind says what a frame holds. A reader skips kinds that it does not know.
 type frameKind byte
 
 const (
-	// recordFrame is a signed record, as it is sent.
+	// recordFrame is a signed record, in its wire format.
 	recordFrame frameKind = iota + 1
 	// pageFrame is a page of a list of files.
 	pageFrame
@@ -52,7 +55,7 @@ func appendFrame(note []byte, f frame) []byte {
 	return note
 }
 
-// parseFrames returns the frames of a note that are intact, and whether those are all of the note.
+// parseFrames returns the intact frames of a note, and reports whether the whole note was intact.
 func parseFrames(note []byte) (frames []frame, whole bool) {
 	whole = true
 	for len(note) > 0 {
@@ -73,11 +76,14 @@ func parseFrames(note []byte) (frames []frame, whole bool) {
 	return frames, whole
 }
 
+// parseFrame parses the frame at the start of note, and reports whether it is intact.
 func parseFrame(note []byte) (frame, bool) {
 	if len(note) < headerBytes || !bytes.HasPrefix(note, []byte(frameStart)) {
 		return frame{}, false
 	}
-	sum, rest := binary.BigEndian.Uint32(note[len(frameStart):]), note[len(frameStart)+4:]
+
+	sum := binary.BigEndian.Uint32(note[len(frameStart):])
+	rest := note[len(frameStart)+4:] // The kind, the length and the data.
 	end := 5 + uint64(binary.BigEndian.Uint32(rest[1:]))
 	if end > uint64(len(rest)) || crc32.Checksum(rest[:end], castagnoli) != sum {
 		return frame{}, false
@@ -85,15 +91,15 @@ func parseFrame(note []byte) (frame, bool) {
 	return frame{frameKind(rest[0]), rest[5:end]}, true
 }
 
-// A guard says which records a folder's notes must yield before any of them is believed. It is part of each note's
-// name, so that it outlives damage to the note.
+// A guard counts the records that restrict access to a dataset. Recovery must find all of them before it uses any of
+// the dataset's notes. The guard is part of each note's name, so that it survives damage to the note's contents.
 type guard struct {
 	// Members counts the mesh's certificates, revocations and keep records.
 	Members int
 	catalogdb.Controls
 }
 
-// A noteName describes one note of a folder.
+// A noteName is the parsed file name of a note.
 type noteName struct {
 	// Sequence is higher than that of every note that the folder had before.
 	Sequence int64
@@ -104,7 +110,8 @@ type noteName struct {
 const nameFormat = "%d-%d-m%d-r%d-o%d-c%d"
 
 func (n noteName) String() string {
-	return fmt.Sprintf(nameFormat, n.Sequence, n.Bytes, n.Guard.Members, n.Guard.Statements, n.Guard.Order, n.Guard.Closings)
+	g := n.Guard
+	return fmt.Sprintf(nameFormat, n.Sequence, n.Bytes, g.Members, g.Statements, g.Order, g.Closings)
 }
 
 func parseNoteName(text string) (n noteName, ok bool) {
@@ -115,7 +122,7 @@ func parseNoteName(text string) (n noteName, ok bool) {
 
 func bySequence(a, b noteName) int { return cmp.Compare(a.Sequence, b.Sequence) }
 
-// listNotes returns the notes of a folder, the oldest first. It passes over files that are not notes.
+// listNotes returns the notes of a folder, oldest first. It skips files that are not notes.
 func listNotes(notes pool.Notes, folder string) (names []noteName, _ error) {
 	for file, err := range notes.ListNotes(folder) {
 		if err != nil {
@@ -134,9 +141,9 @@ type condition int
 
 const (
 	intact condition = iota
-	// damaged is a note that has lost some frames for good.
+	// damaged means that the note has permanently lost some frames.
 	damaged
-	// unreadable is a note that the pool could not read, and might read at another try.
+	// unreadable means that the pool could not read the note. A later attempt might succeed.
 	unreadable
 )
 

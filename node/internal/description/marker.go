@@ -12,35 +12,39 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// The marker is a note with a random token, which changes before each round of changes to the description. The database
-// has the token too. If the two differ, either the database or the pool is not the one that the node last used: it is
-// new, or was restored from a backup. A start with nothing new therefore reads one small note.
+// The marker is a note with a random token, which is replaced before notes are written. The database has the token too.
+// If the two tokens differ, then the database or the pool is new, or was restored from a backup, and the whole
+// description must be read. If they match, a start reads only this one small note.
 const (
 	markerName    = "marker"
 	markerFormat  = "ferry catalog %d\ntoken %s\n"
 	formatVersion = 1
 
-	// noMarker and badMarker stand for the token of a marker that is absent, and of one that cannot be read.
-	noMarker, badMarker = "", "?"
+	// noMarker stands for the token when there is no marker.
+	noMarker = ""
+	// badMarker stands for the token when the marker is damaged or cannot be read.
+	badMarker = "?"
 )
 
 var poolStates = kv.Table[poolState]("description-pool")
 
+// poolKey is the key of the only row in poolStates.
 const poolKey = "root"
 
-// A poolState is what the database knows of the description as a whole.
+// A poolState is the database's record of the description as a whole.
 type poolState struct {
 	// Token is the marker's token. While the marker is being replaced, it may still have the Previous token.
 	Token    string `cbor:"1,keyasint,omitempty"`
 	Previous string `cbor:"2,keyasint,omitempty"`
-	// Epoch rises whenever the pool turns out not to be as the database left it.
+	// Epoch is incremented whenever the description has to be read back. That makes every folder out of date.
 	Epoch int64 `cbor:"3,keyasint"`
-	// Backlog is set from then until every dataset has been described again.
+	// Backlog is set when Epoch is incremented, and cleared once every dataset has been described again.
 	Backlog bool `cbor:"4,keyasint,omitempty"`
 	// Unread is set if some dataset's notes could not be read at all, so that the next start tries again.
 	Unread bool `cbor:"5,keyasint,omitempty"`
 }
 
+// readToken returns the marker's token, or noMarker or badMarker.
 func (d *Describer) readToken() (string, error) {
 	if err := d.Pool.Online(); err != nil {
 		return "", err
@@ -64,8 +68,8 @@ func (d *Describer) readToken() (string, error) {
 	return token, nil
 }
 
-// check compares the marker with the database once. If they differ it reads the description, and then has all of it
-// written again.
+// check compares the marker with the database, unless that has been done. If they differ, it reads the whole
+// description into the database, and schedules all of it to be rewritten.
 func (d *Describer) check(ctx context.Context) error {
 	if d.checked {
 		return nil
@@ -80,7 +84,8 @@ func (d *Describer) check(ctx context.Context) error {
 	}
 
 	matches := found && !state.Unread && (token == state.Token || token == state.Previous)
-	state.Token, state.Previous = token, token
+	state.Token = token
+	state.Previous = token
 	if !matches {
 		complete, err := d.readAll(ctx)
 		if err != nil {
@@ -94,7 +99,9 @@ func (d *Describer) check(ctx context.Context) error {
 			return err
 		}
 	}
-	d.pool, d.checked = state, true
+
+	d.pool = state
+	d.checked = true
 	return nil
 }
 
@@ -105,7 +112,8 @@ func (d *Describer) renewMarker() error {
 		return d.Pool.WriteNote(d.folder(markerName), fmt.Appendf(nil, markerFormat, formatVersion, token))
 	})
 	if err == nil {
-		d.markedAt, d.unmarked = time.Now(), false
+		d.markedAt = time.Now()
+		d.unmarked = false
 	}
 	return err
 }
@@ -115,19 +123,22 @@ func (d *Describer) removeMarker() error {
 	return d.changeToken(noMarker, func() error { return d.Pool.RemoveNote(d.folder(markerName)) })
 }
 
-// changeToken has the database accept both tokens while the pool changes, so that a crash is not taken for a restore.
+// changeToken calls changePool, which must give the marker the new token. Meanwhile the database accepts both the old
+// and the new token, so that a crash is not mistaken for a restore from backup.
 func (d *Describer) changeToken(token string, changePool func() error) error {
 	during := d.pool
-	during.Token, during.Previous = token, d.pool.Token
+	during.Token = token
+	during.Previous = d.pool.Token
 	if err := poolStates.Save(d.DB, poolKey, during); err != nil {
 		return err
 	}
 	if err := changePool(); err != nil {
-		d.checked = false // the pool may have either token
+		d.checked = false // The pool may now have either token.
 		return err
 	}
 
-	d.pool.Token, d.pool.Previous = token, token
+	d.pool.Token = token
+	d.pool.Previous = token
 	return d.savePoolState()
 }
 
@@ -138,7 +149,8 @@ func (d *Describer) savePoolState() error {
 	})
 }
 
-// checkUnchanged notices a pool that has been exchanged, or restored from a snapshot, while the node was running.
+// checkUnchanged reads the marker again, to detect a pool that was swapped or restored from a snapshot while the node
+// was running. If so, it reads the description back.
 func (d *Describer) checkUnchanged(ctx context.Context) error {
 	token, err := d.readToken()
 	if err != nil || token == d.pool.Token {

@@ -18,34 +18,38 @@ func (d *Describer) countMembership() (count int, _ error) {
 	return count, nil
 }
 
-// isObsolete reports whether a frame has a record that has left the log, such as a card that was replaced.
+// isObsolete reports whether a frame holds a peer record that a newer one has replaced in the log.
 func (d *Describer) isObsolete(f frame) bool {
 	r, err := record.Parse(f.data)
 	return err == nil && r.Kind == record.Card && !d.Records.Has(r.Position())
 }
 
-// membersAreDue reports whether the members' folders exist, and lack a record.
+// membersAreDue reports whether any record is queued for the members' folders.
 func (d *Describer) membersAreDue() (bool, error) {
 	return kv.Any(dueRecords.Values(d.DB, membersKey))
 }
 
-// describeMembers brings both folders of the members up to date, and returns the number of records that guards them.
+// describeMembers brings both members' folders up to date, and returns the value for [guard.Members].
 func (d *Describer) describeMembers() (members int, _ error) {
 	state, found, err := folderStates.Get(d.DB, membersKey)
 	if err != nil {
 		return 0, err
 	}
 	due, err := d.membersAreDue()
-	if err != nil || found && state.Epoch == d.pool.Epoch && !due {
+	if err != nil {
 		return state.Members, err
 	}
+	if found && state.Epoch == d.pool.Epoch && !due {
+		return state.Members, nil
+	}
 	if !found {
-		if err := d.saveState(membersKey, state, nil); err != nil { // from now on, new records are queued
+		// Once the folder has a state, Note queues new records for it.
+		if err := d.saveState(membersKey, state, nil); err != nil {
 			return 0, err
 		}
 	}
 
-	// The guard is counted before the queue is read, so that it never promises a record that is not written.
+	// Count the guard before reading the queue, so that the guard never counts a record that is not written.
 	next := folderState{Epoch: d.pool.Epoch}
 	next.Members, err = d.countMembership()
 	if err != nil {
@@ -65,7 +69,8 @@ func (d *Describer) describeMembers() (members int, _ error) {
 	return next.Members, d.saveState(membersKey, next, func(tx *kv.Tx) { dequeue(tx, membersKey, queued) })
 }
 
-// writeMembers adds the queued records to one of the members' folders, or writes it anew. It returns its number of notes.
+// writeMembers appends the queued records to one of the members' folders, or rewrites the folder if it does not match
+// state. It returns the number of notes in the folder.
 func (d *Describer) writeMembers(key string, state folderState, g guard, queued []queuedRecord) (int, error) {
 	old, err := listNotes(d.Pool, d.folder(key))
 	if err != nil {
@@ -78,7 +83,7 @@ func (d *Describer) writeMembers(key string, state folderState, g guard, queued 
 			if err != nil {
 				return 0, err
 			}
-			_ = w.add(recordFrame, r.Raw) // extend returns the error
+			_ = w.add(recordFrame, r.Raw) // Any error is returned by extend.
 		}
 		notes, spoilt, err := w.extend()
 		if !spoilt {
@@ -92,7 +97,7 @@ func (d *Describer) writeMembers(key string, state folderState, g guard, queued 
 			if err != nil {
 				return 0, err
 			}
-			_ = w.add(recordFrame, r.Raw) // replace returns the error
+			_ = w.add(recordFrame, r.Raw) // Any error is returned by replace.
 		}
 	}
 	return w.replace()
@@ -106,8 +111,12 @@ func (d *Describer) removeIfEmpty() error {
 		}
 	}
 	for file, err := range d.Pool.ListNotes(d.Self.String()) {
-		if _, key, _, isNote := splitNotePath(file); err != nil || isNote && !isMembersKey(key) {
+		if err != nil {
 			return err
+		}
+		_, key, _, isNote := splitNotePath(file)
+		if isNote && !isMembersKey(key) {
+			return nil
 		}
 	}
 

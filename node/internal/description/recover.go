@@ -16,18 +16,20 @@ import (
 const acceptBatch = 4096
 
 var (
+	// uncounted has the recovered datasets whose files have not been looked for and hashed yet.
 	uncounted = kv.Table[Recovered]("description-uncounted")
-	withheld  = kv.Table[withheldFolder]("description-withheld")
+	// withheld has the datasets that were not recovered, because a note was unreadable or a guard was not met.
+	withheld = kv.Table[withheldFolder]("description-withheld")
 )
 
-// A Recovered is a dataset whose files the site may have without the database knowing of them.
+// A Recovered is a dataset of which the site may have files that the database does not list.
 type Recovered struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	// Places are the folders outside the pool in which this node had some of the files.
 	Places []string `cbor:"2,keyasint,omitempty"`
 }
 
-// A withheldFolder has notes that yield fewer records than their guard demands.
+// A withheldFolder identifies the notes of a withheld dataset, so that they can be read again later.
 type withheldFolder struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	// Node is the key of the node that wrote the notes.
@@ -36,7 +38,7 @@ type withheldFolder struct {
 	Members int `cbor:"3,keyasint"`
 }
 
-// splitNotePath takes apart the path of a note within the pool.
+// splitNotePath parses a note's path, which has the form node/key/name.
 func splitNotePath(file string) (node, key string, name noteName, ok bool) {
 	parts := strings.Split(file, "/")
 	if len(parts) != 3 {
@@ -46,23 +48,25 @@ func splitNotePath(file string) (node, key string, name noteName, ok bool) {
 	return parts[0], parts[1], name, ok
 }
 
-// A reading takes notes into the database.
+// A reading is one attempt to read notes back into the database.
 type reading struct {
 	*Describer
 	// membership is the result of [Describer.countMembership].
 	membership int
 
-	// records, of the datasets in found, are waiting to be logged together.
+	// records and found are the current batch: the records that flush will log, and the datasets that they belong to.
 	records []record.Record
 	found   []Recovered
-	// news counts the datasets of which the notes had records that the log lacked.
+	// news counts the datasets whose notes had records that the log lacked.
 	news int
-	// skipped is set if not even the name of some dataset could be read, though it might be at another try.
+	// skipped is set if a folder had an unreadable note and yielded no record, so that its dataset is unknown. A later
+	// attempt might read it.
 	skipped bool
 }
 
-// readAll takes in the whole description. That includes the notes of other nodes, since a node that has lost its key
-// comes back to its pool with a new one. It reports whether nothing is left that another reading might find.
+// readAll reads the whole description into the database. It reads the notes of other nodes too, because a node that has
+// lost its key returns to its pool with a new key. The result is not complete if a later attempt might find more
+// datasets.
 func (d *Describer) readAll(ctx context.Context) (complete bool, _ error) {
 	nodes := map[string]map[string][]noteName{}
 	for file, err := range d.Pool.ListNotes(".") {
@@ -87,13 +91,13 @@ func (d *Describer) readAll(ctx context.Context) (complete bool, _ error) {
 	}
 	if r.news > 0 {
 		d.Log.Warn("the database lacked records, which were read from the storage root; "+
-			"a later change of readers or members, if there was one, applies when another site tells of it",
+			"if readers or members have changed since, the change applies once another site reports it",
 			"datasets", r.news)
 	}
 	return !r.skipped, nil
 }
 
-// readNode takes in the notes of one node, which are given by the key of their folder.
+// readNode reads the notes that one node wrote. The map has the notes by the key of their folder.
 func (r *reading) readNode(ctx context.Context, node string, folders map[string][]noteName) (err error) {
 	demanded := 0
 	for _, notes := range folders {
@@ -124,25 +128,26 @@ func (r *reading) readNode(ctx context.Context, node string, folders map[string]
 		if isMembersKey(key) {
 			continue
 		}
-		if err := r.readDataset(withheldFolder{Node: node, Members: demanded}, key, folders[key], false); err != nil {
+		from := withheldFolder{Node: node, Members: demanded}
+		if err := r.readDataset(from, key, folders[key], false); err != nil {
 			return err
 		}
 	}
 	return r.flush()
 }
 
-// contents are what a folder's notes yield, but for the pages.
+// contents is everything that was read from a folder's notes, except the pages.
 type contents struct {
 	dataset catalog.Name
-	// records have right signatures, and belong in the folder.
+	// records are the records that have valid signatures and belong in the folder.
 	records []record.Record
 	places  []string
-	// unreadable is set if a note might yield more at another try.
+	// unreadable is set if a note could not be read, so that a later attempt might find more.
 	unreadable bool
 }
 
-// readFolder returns the records of some notes, and stores their pages. A page is filed under its own hash, so it means
-// nothing unless a signed record names it.
+// readFolder returns the records and places in a folder's notes, and stores the pages in the catalog. Storing an
+// unchecked page is safe: it is stored under its own hash, and has no effect unless a signed record refers to it.
 func (r *reading) readFolder(node, key string, notes []noteName) (c contents, _ error) {
 	folder := node + "/" + key
 	for _, note := range notes {
@@ -173,8 +178,9 @@ func (r *reading) readFolder(node, key string, notes []noteName) (c contents, _ 
 	return c, nil
 }
 
+// takeRecord adds a record to c, if it belongs in the folder with the given key and has a valid signature.
 func (r *reading) takeRecord(c *contents, key string, raw []byte) {
-	parsed, err := record.Parse(slices.Clone(raw)) // the clone lets go of the note
+	parsed, err := record.Parse(slices.Clone(raw)) // The clone lets the note's buffer be freed.
 	if err != nil {
 		return
 	}
@@ -186,8 +192,9 @@ func (r *reading) takeRecord(c *contents, key string, raw []byte) {
 	}
 }
 
-// readDataset takes in one dataset, unless its guard is not met or a note cannot be read. The dataset is then
-// withheld, which also keeps its notes from being replaced. Force takes it in regardless.
+// readDataset adds one dataset's records to the batch. If the guard is not met or a note cannot be read, it marks the
+// dataset as withheld instead, which also protects the notes from being rewritten. If force is set, it adds the records
+// in any case.
 func (r *reading) readDataset(from withheldFolder, key string, notes []noteName, force bool) error {
 	c, err := r.readFolder(from.Node, key, notes)
 	if err != nil || c.dataset == "" {
@@ -218,8 +225,8 @@ func (r *reading) readDataset(from withheldFolder, key string, notes []noteName,
 	return r.flush()
 }
 
-// flush logs the records that have been read. A dataset's records go in one call, so that no crash can keep its
-// publications and lose its readers.
+// flush logs the current batch. All of a dataset's records are logged in one call, so that a crash cannot keep its
+// publications and lose the records that restrict its readers.
 func (r *reading) flush() error {
 	if len(r.found) == 0 {
 		return nil
@@ -242,12 +249,14 @@ func (r *reading) flush() error {
 	return err
 }
 
+// isWithheld reports whether a dataset is withheld. It returns true if the database cannot be read.
 func (d *Describer) isWithheld(name catalog.Name) bool {
 	_, found, err := withheld.Get(d.DB, keyOf(name))
 	return found || err != nil
 }
 
-// Withheld returns the datasets whose notes have lost a record about who may read them, or about their fate.
+// Withheld returns the datasets that were not recovered, because their notes may have lost a record that restricts,
+// closes or destroys them.
 func (d *Describer) Withheld() (names []catalog.Name, _ error) {
 	all, err := withheld.All(d.DB, "")
 	for _, w := range all {
@@ -256,7 +265,8 @@ func (d *Describer) Withheld() (names []catalog.Name, _ error) {
 	return names, err
 }
 
-// readWithheld takes in the withheld datasets for which other sites have supplied what the notes had lost.
+// readWithheld reads the withheld datasets again. It recovers each dataset whose missing records have since arrived
+// from other sites.
 func (d *Describer) readWithheld(ctx context.Context) error {
 	all, err := withheld.All(d.DB, "")
 	if err != nil || len(all) == 0 {
@@ -265,8 +275,8 @@ func (d *Describer) readWithheld(ctx context.Context) error {
 	return d.readAgain(ctx, all, false)
 }
 
-// Release takes in what is left of a withheld dataset's records, and reports whether the dataset was withheld. More
-// members may then be able to read the dataset than its owner meant.
+// Release recovers a withheld dataset from the records that remain, and reports whether the dataset was withheld.
+// Afterwards, more members may be able to read the dataset than its owner intended.
 func (d *Describer) Release(ctx context.Context, name catalog.Name) (bool, error) {
 	w, found, err := withheld.Get(d.DB, keyOf(name))
 	if err != nil || !found {
@@ -275,6 +285,7 @@ func (d *Describer) Release(ctx context.Context, name catalog.Name) (bool, error
 	return true, d.readAgain(ctx, []withheldFolder{w}, true)
 }
 
+// readAgain reads the notes of withheld datasets. See readDataset for force.
 func (d *Describer) readAgain(ctx context.Context, folders []withheldFolder, force bool) error {
 	done, err := d.takeTurn(ctx)
 	if err != nil {
@@ -293,7 +304,7 @@ func (d *Describer) readAgain(ctx context.Context, folders []withheldFolder, for
 		if err != nil {
 			return err
 		}
-		if len(notes) == 0 { // someone has removed them
+		if len(notes) == 0 { // Someone has removed the notes, so there is nothing left to wait for.
 			r.found = append(r.found, Recovered{Dataset: w.Dataset})
 			continue
 		}
@@ -327,7 +338,8 @@ func (d *Describer) UncountedOf(name catalog.Name) (Recovered, bool, error) {
 	return uncounted.Get(d.DB, keyOf(name))
 }
 
-// Counted takes a dataset out of [Describer.Uncounted].
+// Counted removes a dataset from [Describer.Uncounted]. Call it once the dataset's files have been looked for and
+// hashed.
 func (d *Describer) Counted(name catalog.Name) error {
 	defer d.mark(name, change{lists: true})
 	return d.DB.Update(func(tx *kv.Tx) error {

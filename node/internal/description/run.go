@@ -15,40 +15,50 @@ import (
 )
 
 const (
-	// gatherTime lets a burst of changes share one round.
+	// gatherTime is the delay before a round, which lets a burst of changes share the round.
 	gatherTime = 300 * time.Millisecond
-	// A round has up to roundSize datasets, and writes the notes of writersAtOnce at a time.
-	roundSize, writersAtOnce = 256, 8
-	// While only the holdings change, as they do throughout a transfer, the marker is renewed once in markEvery.
+	// roundSize is the most datasets in one round.
+	roundSize = 256
+	// writersAtOnce is the most datasets whose notes are written concurrently.
+	writersAtOnce = 8
+	// markEvery is how often the marker is renewed while only the holdings change, as they do throughout a transfer.
 	markEvery = 30 * time.Second
-	// backlogTime is how long a node that is closing spends on datasets that it has not touched.
+	// backlogTime is how long Close may spend on the backlog (see [poolState.Backlog]).
 	backlogTime = 3 * time.Second
 )
 
-// Run keeps the description up to date until ctx ends. If thorough is set, it first looks for what an earlier run left
-// undone, which reads a few rows for each dataset and nothing of the pool.
+// Run keeps the description up to date until ctx ends. If thorough is set, it first looks for work that an earlier run
+// left undone. That search reads a few database rows for each dataset, and nothing from the pool.
 func (d *Describer) Run(ctx context.Context, thorough bool) {
 	failures := 0
-	for wait := gatherTime; d.wake.Wait(ctx, wait) && wake.Sleep(ctx, gatherTime); {
+	wait := gatherTime
+	for d.wake.Wait(ctx, wait) {
+		if !wake.Sleep(ctx, gatherTime) {
+			return
+		}
+
 		markerDue, err := d.flush(ctx, false)
 		if err == nil {
 			err = d.catchUp(ctx, thorough)
 		}
-
-		switch {
-		case d.noteOutcome(err) != nil:
+		if d.noteOutcome(err) != nil {
 			failures++
 			wake.Sleep(ctx, wake.Backoff(failures, time.Minute))
 			wait = 0
-		case markerDue:
-			failures, thorough, wait = 0, false, markEvery
-		default:
-			failures, thorough, wait = 0, false, 24*time.Hour
+			continue
+		}
+
+		failures = 0
+		thorough = false
+		wait = 24 * time.Hour
+		if markerDue {
+			wait = markEvery
 		}
 	}
 }
 
-// Describe makes a dataset's notes durable before it returns, or removes them if nothing of the dataset is left.
+// Describe brings a dataset's notes up to date, durably, before it returns. It removes them if the site no longer holds
+// any of the dataset.
 func (d *Describer) Describe(ctx context.Context, name catalog.Name) error {
 	_, err := d.round(ctx, map[catalog.Name]change{name: {lists: true}}, false)
 	if err != nil {
@@ -57,7 +67,7 @@ func (d *Describer) Describe(ctx context.Context, name catalog.Name) error {
 	return err
 }
 
-// Close writes all that has changed while the node ran, and spends a little time on any backlog. Run must have ended.
+// Close writes the pending changes, and then spends up to backlogTime on any backlog. Run must have returned.
 func (d *Describer) Close() error {
 	d.mu.Lock()
 	changed := len(d.dirty) > 0
@@ -77,15 +87,19 @@ func (d *Describer) Close() error {
 	return nil
 }
 
-// flush describes the datasets that have changed, and reports whether the marker is still to be renewed.
+// flush describes the datasets that have changed, and reports whether the marker still needs to be renewed. Close sets
+// last.
 func (d *Describer) flush(ctx context.Context, last bool) (markerDue bool, err error) {
 	d.mu.Lock()
-	dirty, retry := d.dirty, d.retryWithheld
-	d.dirty, d.retryWithheld = map[catalog.Name]change{}, false
+	dirty := d.dirty
+	retry := d.retryWithheld
+	d.dirty = map[catalog.Name]change{}
+	d.retryWithheld = false
 	d.mu.Unlock()
 
+	// Run at least one round even if no dataset has changed, since the members' folders or the marker may be due.
 	names := slices.Sorted(maps.Keys(dirty))
-	for first := true; first || len(names) > 0; first = false {
+	for {
 		count := min(len(names), roundSize)
 		changes := map[catalog.Name]change{}
 		for _, name := range names[:count] {
@@ -99,7 +113,11 @@ func (d *Describer) flush(ctx context.Context, last bool) (markerDue bool, err e
 			}
 			return false, err
 		}
+
 		names = names[count:]
+		if len(names) == 0 {
+			break
+		}
 	}
 
 	if retry && !last {
@@ -108,8 +126,8 @@ func (d *Describer) flush(ctx context.Context, last bool) (markerDue bool, err e
 	return markerDue, nil
 }
 
-// round brings the notes of some datasets up to date, and reports whether the marker is still to be renewed. If last is
-// set, the marker does not wait.
+// round brings the notes of some datasets up to date, and reports whether the marker still needs to be renewed. If last
+// is set, it renews the marker without waiting for markEvery.
 func (d *Describer) round(ctx context.Context, changes map[catalog.Name]change, last bool) (markerDue bool, _ error) {
 	done, err := d.takeTurn(ctx)
 	if err != nil {
@@ -136,6 +154,8 @@ func (d *Describer) round(ctx context.Context, changes map[catalog.Name]change, 
 	return d.unmarked, err
 }
 
+// sortByNeed picks the changed datasets whose notes must be written or removed. If only a dataset's holdings have
+// changed, it sets d.unmarked.
 func (d *Describer) sortByNeed(changes map[catalog.Name]change) (toWrite, toRemove []catalog.Name, _ error) {
 	readFailure := d.DB.WatchReadErrors()
 	for _, name := range slices.Sorted(maps.Keys(changes)) {
@@ -154,11 +174,13 @@ func (d *Describer) sortByNeed(changes map[catalog.Name]change) (toWrite, toRemo
 	return toWrite, toRemove, readFailure()
 }
 
+// remove removes the notes of datasets that the site no longer holds.
 func (d *Describer) remove(names []catalog.Name) error {
 	if len(names) == 0 {
 		return nil
 	}
-	// If a power cut brought back holdings whose notes are gone, the database would take them for described.
+	// Sync first. Otherwise a power cut could bring back the holdings after their notes are gone, and the database
+	// would still count them as described.
 	if err := d.DB.Sync(); err != nil {
 		return err
 	}
@@ -186,14 +208,15 @@ func (d *Describer) write(ctx context.Context, names []catalog.Name, changes map
 	var writing errgroup.Group
 	writing.SetLimit(writersAtOnce)
 	for _, name := range names {
-		if !d.isWithheld(name) { // the pool may just have been read again
+		if !d.isWithheld(name) { // checkUnchanged may just have withheld the dataset.
 			writing.Go(func() error { return d.describe(ctx, name, changes[name], members) })
 		}
 	}
 	return writing.Wait()
 }
 
-// catchUp looks at every dataset that the site has held. It does so if all is set, or if the pool has a backlog.
+// catchUp brings the notes of every dataset that the site has held up to date. It does nothing unless all is set or the
+// pool has a backlog.
 func (d *Describer) catchUp(ctx context.Context, all bool) error {
 	done, err := d.takeTurn(ctx)
 	if err != nil {
@@ -231,8 +254,8 @@ func (d *Describer) catchUp(ctx context.Context, all bool) error {
 	return d.savePoolState()
 }
 
-// Verify reads the notes of a dataset or, if name is empty, of the members. If any is damaged or gone, it writes them
-// anew from the database, and reports that it did.
+// Verify reads the notes of a dataset or, if name is empty, of the members. If any note is damaged or missing, it
+// rewrites the notes from the database, and returns true.
 func (d *Describer) Verify(ctx context.Context, name catalog.Name) (repaired bool, _ error) {
 	if name != "" && !d.isDescribed(name) {
 		return false, nil
@@ -246,10 +269,14 @@ func (d *Describer) Verify(ctx context.Context, name catalog.Name) (repaired boo
 	if err := d.checkUnchanged(ctx); err != nil {
 		return false, err
 	}
-	key, folders := membersKey, []string{membersKey, spareMembersKey}
+
+	key := membersKey
+	folders := []string{membersKey, spareMembersKey}
 	var names []catalog.Name
 	if name != "" {
-		key, folders, names = keyOf(name), []string{keyOf(name)}, []catalog.Name{name}
+		key = keyOf(name)
+		folders = []string{key}
+		names = []catalog.Name{name}
 	}
 	state, described, err := folderStates.Get(d.DB, key)
 	if err != nil || !described || state.Epoch != d.pool.Epoch {
@@ -265,7 +292,7 @@ func (d *Describer) Verify(ctx context.Context, name catalog.Name) (repaired boo
 			continue
 		}
 
-		state.Epoch = 0
+		state.Epoch = 0 // This forces a rewrite.
 		if err := d.saveState(key, state, nil); err != nil {
 			return false, err
 		}
@@ -274,6 +301,7 @@ func (d *Describer) Verify(ctx context.Context, name catalog.Name) (repaired boo
 	return false, nil
 }
 
+// isIntact reports whether a folder has as many notes as its state says, and all of them are undamaged.
 func (d *Describer) isIntact(folder string, state folderState) (bool, error) {
 	notes, err := listNotes(d.Pool, folder)
 	if err != nil || len(notes) < state.Notes {

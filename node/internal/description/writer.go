@@ -8,7 +8,8 @@ import (
 const (
 	// A note of up to smallNoteBytes is always merged with the next, so that most datasets have one note.
 	smallNoteBytes = 16 << 10
-	// A note of up to reserveBytes may use the room that a pool keeps back from datasets.
+	// A note of up to reserveBytes is written without checking the free space, so it may use the space that the pool
+	// keeps free of dataset files.
 	reserveBytes = 64 << 10
 )
 
@@ -17,16 +18,16 @@ type noteWriter struct {
 	pool   pool.Pool
 	folder string
 	guard  guard
-	// obsolete picks the frames that a merge leaves out. It may be nil.
+	// obsolete reports whether a frame should be dropped when notes are merged. It may be nil.
 	obsolete func(frame) bool
 
-	// old are the notes that the folder had, and that it still has.
-	old     []noteName
-	written []noteName
-	buffer  []byte
+	old     []noteName // The notes that the folder had at the start, oldest first.
+	written []noteName // The notes that this writer has written.
+	buffer  []byte     // The frames of the next note.
 	err     error
 }
 
+// add appends a frame, and writes a note if the buffer is full.
 func (w *noteWriter) add(kind frameKind, data []byte) error {
 	if w.err != nil {
 		return w.err
@@ -38,6 +39,7 @@ func (w *noteWriter) add(kind frameKind, data []byte) error {
 	return w.err
 }
 
+// endNote writes the buffered frames as a new note.
 func (w *noteWriter) endNote() error {
 	if len(w.buffer) == 0 {
 		return nil
@@ -69,9 +71,10 @@ func (w *noteWriter) replace() (notes int, _ error) {
 	return w.finish(0)
 }
 
-// extend makes the new frames durable, and returns the number of notes. It merges them with the latest notes that are
-// not much larger, so the notes of a folder grow geometrically, and each frame is rewritten only a few times. It
-// reports whether one of those notes could not be read whole, in which case it has changed nothing.
+// extend makes the new frames durable, and returns the number of notes in the folder. It merges the frames with the
+// latest notes, as long as those are not much larger. The sizes of a folder's notes therefore grow geometrically, and
+// each frame is rewritten only a few times. If a note to be merged is not intact, extend changes nothing and returns
+// spoilt.
 func (w *noteWriter) extend() (notes int, spoilt bool, _ error) {
 	kept := len(w.old)
 	for w.err == nil && len(w.written) == 0 && len(w.buffer) > 0 && kept > 0 {
@@ -96,7 +99,8 @@ func (w *noteWriter) extend() (notes int, spoilt bool, _ error) {
 	return notes, false, err
 }
 
-// finish writes the last note, and then removes all but so many of the old notes.
+// finish writes the last note, and then removes the old notes except for the first kept. It returns the number of notes
+// in the folder.
 func (w *noteWriter) finish(kept int) (notes int, _ error) {
 	if w.err != nil {
 		return 0, w.err
