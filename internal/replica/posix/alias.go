@@ -10,9 +10,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 )
 
-// aliased reports whether a path finds a file that is stored under a different spelling. That happens on disks that
+// isAlias reports whether a path finds a file that is stored under a different spelling. That happens on disks that
 // ignore letter case or Unicode normalization.
-func (f *Folder) aliased(name string) bool {
+func (f *Folder) isAlias(name string) bool {
 	info, err := f.dir.Lstat(name)
 	if err != nil {
 		return false
@@ -21,7 +21,7 @@ func (f *Folder) aliased(name string) bool {
 	findsSameFile := func(spelling string) bool {
 		other, err := f.dir.Lstat(spelling)
 		// Some exFAT drivers give each spelling its own inode, and cache its size and times separately.
-		return spelling != name && err == nil && (other == info || f.inventsInodes(path.Dir(name)))
+		return spelling != name && err == nil && (other == info || f.hasUnstableInodes(path.Dir(name)))
 	}
 	spellings := []string{strings.ToLower(name), strings.ToUpper(name), norm.NFC.String(name), norm.NFD.String(name)}
 	if !slices.ContainsFunc(spellings, findsSameFile) {
@@ -30,15 +30,15 @@ func (f *Folder) aliased(name string) bool {
 
 	// Only a listing shows the spelling under which each element of the path is stored.
 	for ; name != "."; name = path.Dir(name) {
-		if !f.lists(path.Dir(name), path.Base(name)) {
+		if !f.hasExactName(path.Dir(name), path.Base(name)) {
 			return true
 		}
 	}
 	return false
 }
 
-// inventsInodes reports whether a folder is on a file system whose inode numbers do not identify files.
-func (f *Folder) inventsInodes(folder string) bool {
+// hasUnstableInodes reports whether a folder is on a file system whose inode numbers do not identify files.
+func (f *Folder) hasUnstableInodes(folder string) bool {
 	dir, err := f.dir.Sub(folder)
 	if err != nil {
 		return false
@@ -47,8 +47,8 @@ func (f *Folder) inventsInodes(folder string) bool {
 	return disk.TraitsOf(dir).UnstableInodes
 }
 
-// lists reports whether a folder's listing has an entry with exactly the given name.
-func (f *Folder) lists(folder, name string) bool {
+// hasExactName reports whether a folder's listing has an entry with exactly the given name.
+func (f *Folder) hasExactName(folder, name string) bool {
 	dir, err := f.dir.Sub(folder)
 	if err != nil {
 		return false

@@ -77,8 +77,8 @@ func (f *Folder) useAsideDir(aside asideDir) error {
 // Displace implements [pool.Incoming].
 func (in *incoming) Displace(old chunk.Hash) { in.displaces = &old }
 
-// A departure is a file that is to be set aside.
-type departure struct {
+// An asideMove is a file that is to be set aside.
+type asideMove struct {
 	path string
 	hash chunk.Hash
 	// replaced is set if a new file is about to take the path. The old file is then hard-linked rather than moved,
@@ -87,7 +87,7 @@ type departure struct {
 }
 
 // moveAside durably sets files aside. It returns an error for each file, or one error if the whole call failed.
-func (f *Folder) moveAside(all []departure) (each []error, _ error) {
+func (f *Folder) moveAside(all []asideMove) (each []error, _ error) {
 	each = make([]error, len(all))
 	if len(all) == 0 {
 		return each, nil
@@ -123,7 +123,7 @@ func (f *Folder) moveAside(all []departure) (each []error, _ error) {
 }
 
 // moveOneAside links or moves a file into the aside folder. If that is on another disk, it copies the file instead.
-func (f *Folder) moveOneAside(file departure, aside disk.Dir) (copied bool, _ error) {
+func (f *Folder) moveOneAside(file asideMove, aside disk.Dir) (copied bool, _ error) {
 	parent, err := f.dir.Sub(path.Dir(file.path))
 	if err != nil {
 		return false, err
@@ -149,7 +149,7 @@ func (f *Folder) moveOneAside(file departure, aside disk.Dir) (copied bool, _ er
 // SetAside implements [pool.Receiver]. It also removes the folders that become empty. Files of size zero are removed
 // rather than set aside.
 func (f *Folder) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, error) {
-	var moves []departure
+	var moves []asideMove
 	var itemIndexes []int // The index in items of each move.
 	folders := map[string]bool{}
 	each := make([]error, len(items))
@@ -165,7 +165,7 @@ func (f *Folder) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, 
 		case item.Size == 0:
 			each[i] = disk.Cause(f.dir.Remove(item.Path))
 		default:
-			moves = append(moves, departure{path: item.Path, hash: item.Hash})
+			moves = append(moves, asideMove{path: item.Path, hash: item.Hash})
 			itemIndexes = append(itemIndexes, i)
 		}
 		for at := path.Dir(item.Path); at != "."; at = path.Dir(at) {
@@ -175,14 +175,14 @@ func (f *Folder) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, 
 
 	moved, err := f.moveAside(moves)
 	if err != nil {
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
 	for i, err := range moved {
 		each[itemIndexes[i]] = err
 	}
 
 	if err := f.removeEmptyFolders(folders); err != nil {
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
 	return each, nil
 }

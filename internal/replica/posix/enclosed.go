@@ -10,7 +10,7 @@ import (
 
 // Enclosed implements [pool.Replica].
 func (r *replica) Enclosed() bool {
-	root, err := plainGrandparent(r.disk, r.folder)
+	root, err := openDirectGrandparent(r.disk, r.folder)
 	if err != nil {
 		return false
 	}
@@ -24,7 +24,7 @@ func (r *replica) Enclosed() bool {
 // root. So MayBeReplica returns false only if the folder two levels up has no root marker, and no link or mount lies
 // between the two.
 func MayBeReplica(d disk.Disk, folder string) bool {
-	root, err := plainGrandparent(d, folder)
+	root, err := openDirectGrandparent(d, folder)
 	if err != nil {
 		return true
 	}
@@ -36,9 +36,9 @@ func MayBeReplica(d disk.Disk, folder string) bool {
 
 var errIndirect = errors.New("a link or a mount leads to the folder")
 
-// plainGrandparent opens the folder two levels above the given folder. It fails if a link or a mount lies between the
-// two.
-func plainGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
+// openDirectGrandparent opens the folder two levels above the given folder. It fails if a link or a mount lies between
+// the two.
+func openDirectGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
 	parent := filepath.Dir(folder)
 	top, err := d.Open(filepath.Dir(parent))
 	if err != nil {
@@ -50,7 +50,7 @@ func plainGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
 		steps = []string{filepath.Base(folder)}
 	}
 	for _, step := range steps {
-		if err := checkPlainStep(top, step); err != nil {
+		if err := checkDirectFolder(top, step); err != nil {
 			_ = top.Close()
 			return nil, err
 		}
@@ -58,8 +58,8 @@ func plainGrandparent(d disk.Disk, folder string) (disk.Dir, error) {
 	return top, nil
 }
 
-// checkPlainStep returns an error unless name is a real folder, not a link, and is on the same mount as top.
-func checkPlainStep(top disk.Dir, name string) error {
+// checkDirectFolder returns an error unless name is a real folder, not a link, and is on the same mount as top.
+func checkDirectFolder(top disk.Dir, name string) error {
 	info, err := top.Lstat(name)
 	if err != nil {
 		return err

@@ -30,7 +30,7 @@ type Folder struct {
 	options pool.ReceiveOptions
 
 	dir       disk.Dir
-	fresh     bool // The folder was empty when opened, so it has no existing files or mounts to look for.
+	wasEmpty  bool // The folder was empty when opened, so it has no existing files or mounts to look for.
 	stageName string
 	stage     *stage // The main stage, at the top of the folder.
 	inner     innerStages
@@ -74,7 +74,7 @@ func openFolder(to Destination, options pool.ReceiveOptions, setUp func(*Folder)
 	var err error
 	f.dir, err = to.Disk.Make(to.Path, 0o777)
 	if err != nil {
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
 
 	f.stage, err = f.openStage(".")
@@ -83,9 +83,9 @@ func openFolder(to Destination, options pool.ReceiveOptions, setUp func(*Folder)
 		if errors.Is(err, disk.ErrLocked) {
 			return nil, fmt.Errorf("%s is %w, which is writing %s there", to.Path, disk.ErrLocked, to.Dataset)
 		}
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
-	f.fresh = holdsOnly(f.dir, f.stageName)
+	f.wasEmpty = holdsOnly(f.dir, f.stageName)
 	f.placer = startPlacer(f, options.Report)
 
 	err = setUp(f)
@@ -94,7 +94,7 @@ func openFolder(to Destination, options pool.ReceiveOptions, setUp func(*Folder)
 	}
 	if err != nil {
 		_ = f.Close(false)
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
 	return f, nil
 }
@@ -106,8 +106,8 @@ func (f *Folder) warn(warning string) {
 	}
 }
 
-// blame wraps an error to show that writing to the destination failed, and that no source is at fault.
-func (f *Folder) blame(err error) error {
+// writeError wraps an error to show that writing to the destination failed, and that no source is at fault.
+func (f *Folder) writeError(err error) error {
 	if disk.IsFull(err) {
 		const advice = "free some space, and what has arrived is kept"
 		return fmt.Errorf("cannot write to %s: %w; %s", f.path, disk.Cause(err), advice)
@@ -120,7 +120,7 @@ func (f *Folder) Look(path string) (disk.Info, bool, error) {
 	if err := Storable(runtime.GOOS, path); err != nil {
 		return disk.Info{}, false, err
 	}
-	if f.fresh {
+	if f.wasEmpty {
 		return disk.Info{}, false, nil
 	}
 
@@ -171,7 +171,7 @@ func (f *Folder) Adopt(item manifest.Item) error {
 	if f.onMount != nil {
 		// Looking up the mount records any disk that the entry is on.
 		if _, err := f.mountOf(item.Path); err != nil {
-			return f.blame(err)
+			return f.writeError(err)
 		}
 	}
 	return f.placer.add(placement{Item: item})

@@ -29,7 +29,7 @@ type incoming struct {
 func (f *Folder) Begin(item manifest.Item, replace bool) (pool.Incoming, error) {
 	stage, err := f.stageFor(item.Path)
 	if err != nil {
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
 
 	in := &incoming{
@@ -41,7 +41,7 @@ func (f *Folder) Begin(item manifest.Item, replace bool) (pool.Incoming, error) 
 		return in, nil
 	}
 	if err := in.resume(); err != nil {
-		return nil, f.blame(err)
+		return nil, f.writeError(err)
 	}
 	return in, nil
 }
@@ -104,7 +104,7 @@ func (in *incoming) Salvage(ctx context.Context, proof content.Proof, chunks ran
 	}
 	file, err := in.stage.Open(in.staged, os.O_RDONLY, 0)
 	if err != nil {
-		return nil, in.folder.blame(err)
+		return nil, in.folder.writeError(err)
 	}
 	defer file.Close()
 
@@ -122,7 +122,7 @@ func (in *incoming) Salvage(ctx context.Context, proof content.Proof, chunks ran
 func (in *incoming) Touch() error {
 	w := &chunkWriter{in: in}
 	if err := w.prepare(0); err != nil {
-		return in.folder.blame(err)
+		return in.folder.writeError(err)
 	}
 	w.chunks = 1
 	return w.Close()
@@ -135,7 +135,7 @@ func (in *incoming) written(chunks int64) error {
 		return nil
 	}
 	if err := in.folder.finishFile(in.stage.Dir, in.staged, in.ModTime, in.executable()); err != nil {
-		return in.folder.blame(err)
+		return in.folder.writeError(err)
 	}
 	return in.folder.placer.add(in.placement)
 }
@@ -171,7 +171,7 @@ func (w *chunkWriter) Write(piece content.Piece, chunks ranges.Range) error {
 		err = piece.Store(w.file, chunks)
 	}
 	if err != nil {
-		return w.in.folder.blame(w.in.stage.explainWrite(err))
+		return w.in.folder.writeError(w.in.stage.explainWrite(err))
 	}
 
 	end := offset + length
@@ -190,7 +190,7 @@ func (w *chunkWriter) Close() error {
 		return nil
 	}
 	if err := w.file.Close(); err != nil {
-		return w.in.folder.blame(err)
+		return w.in.folder.writeError(err)
 	}
 	return w.in.written(w.chunks)
 }

@@ -67,7 +67,7 @@ func (f *Folder) stageFor(name string) (*stage, error) {
 // mountOf returns the mount point that a file's path lies below, or "." if that is the destination's own mount.
 func (f *Folder) mountOf(name string) (string, error) {
 	folder := path.Dir(name)
-	if f.fresh || folder == "." {
+	if f.wasEmpty || folder == "." {
 		return ".", nil
 	}
 

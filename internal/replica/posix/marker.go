@@ -48,8 +48,8 @@ func (r Root) checkMarker(dir disk.Dir) error {
 	return err
 }
 
-// mark writes a marker that names this node as the owner.
-func (r Root) mark(dir disk.Dir) error {
+// writeMarker writes a marker that names this node as the owner.
+func (r Root) writeMarker(dir disk.Dir) error {
 	return disk.WriteFile(dir, markerName, fmt.Appendf(nil, markerFormat, markerVersion, r.Mesh, r.Owner), 0o666)
 }
 
@@ -63,7 +63,7 @@ func (r Root) Create() error {
 
 	err = r.checkMarker(dir)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = r.mark(dir)
+		err = r.writeMarker(dir)
 	}
 	if err != nil {
 		return fmt.Errorf("mark the storage root %s: %w", r.Path, disk.Cause(err))
@@ -95,7 +95,7 @@ func (r Root) Claim() error {
 		return err
 	}
 	defer dir.Close()
-	return r.mark(dir)
+	return r.writeMarker(dir)
 }
 
 // OwnerOf returns the key of the node that owns the storage root which contains a folder. It returns "" if the folder

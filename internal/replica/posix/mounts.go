@@ -90,11 +90,11 @@ func differentMounts(d disk.Disk, a, b string) bool {
 // NoteMounts writes a mount record for a dataset's folder and for its scope's folder, if either is a separate disk.
 func (r Root) NoteMounts(dataset string) error {
 	folder := r.Folder(dataset)
-	return errors.Join(r.noteMount(filepath.Dir(folder)), r.noteMount(folder))
+	return errors.Join(r.recordMount(filepath.Dir(folder)), r.recordMount(folder))
 }
 
-// noteMount writes a mount record for a folder in the root, if the folder is a separate disk and has no record yet.
-func (r Root) noteMount(folder string) error {
+// recordMount writes a mount record for a folder in the root, if the folder is a separate disk and has no record yet.
+func (r Root) recordMount(folder string) error {
 	attached := attachmentOf(r.Disk, folder)
 	if attached == sameMount {
 		return nil
@@ -143,14 +143,14 @@ func (r Root) readMounts() ([]mountRecord, error) {
 		return nil, nil
 	}
 	if err != nil {
-		return nil, r.blameMounts("", err)
+		return nil, r.mountRecordError("", err)
 	}
 	defer dir.Close()
 
 	var records []mountRecord
 	for entry, err := range dir.List() {
 		if err != nil {
-			return nil, r.blameMounts("", err)
+			return nil, r.mountRecordError("", err)
 		}
 		if strings.Contains(entry.Name, ".") { // This is the temporary file of a record that is being written.
 			continue
@@ -158,7 +158,7 @@ func (r Root) readMounts() ([]mountRecord, error) {
 
 		record, err := readMountRecord(dir, entry.Name)
 		if err != nil {
-			return nil, r.blameMounts(entry.Name, err)
+			return nil, r.mountRecordError(entry.Name, err)
 		}
 		records = append(records, record)
 	}
@@ -181,8 +181,8 @@ func readMountRecord(dir disk.Dir, name string) (record mountRecord, _ error) {
 	return record, nil
 }
 
-// blameMounts wraps an error in reading the named mount record or, if name is empty, the folder of records.
-func (r Root) blameMounts(name string, err error) error {
+// mountRecordError wraps an error in reading the named mount record or, if name is empty, the folder of records.
+func (r Root) mountRecordError(name string, err error) error {
 	return fmt.Errorf("cannot tell whether the disks in the storage root are mounted: %s: %w",
 		filepath.Join(r.Path, mountsName, name), disk.Cause(err))
 }

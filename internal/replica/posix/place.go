@@ -36,11 +36,11 @@ type placement struct {
 // A placer gives complete files their final names, in batches and on its own goroutine. For each batch it syncs the
 // files, renames them, syncs their folders, and only then reports them.
 type placer struct {
-	folder *Folder
-	report func([]pool.Outcome) error
-	wake   wake.Signal   // The queue is no longer empty, or is closed.
-	hurry  wake.Signal   // The queue is full or closed, so the placer should not linger.
-	done   chan struct{} // Closed when run has returned.
+	folder   *Folder
+	report   func([]pool.Outcome) error
+	wake     wake.Signal   // The queue is no longer empty, or is closed.
+	flushNow wake.Signal   // The queue is full or closed, so the placer should not linger.
+	done     chan struct{} // Closed when run has returned.
 
 	mu     sync.Mutex
 	space  sync.Cond // Signalled when the queue has room again, or the placer has stopped.
@@ -54,7 +54,7 @@ type placer struct {
 }
 
 func startPlacer(f *Folder, report func([]pool.Outcome) error) *placer {
-	p := &placer{folder: f, report: report, wake: wake.New(), hurry: wake.New(), done: make(chan struct{})}
+	p := &placer{folder: f, report: report, wake: wake.New(), flushNow: wake.New(), done: make(chan struct{})}
 	p.space.L = &p.mu
 	go p.run()
 	return p
@@ -65,7 +65,7 @@ func (p *placer) add(file placement) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	for len(p.queue) >= maxBatch && p.err == nil {
-		p.hurry.Notify()
+		p.flushNow.Notify()
 		p.space.Wait()
 	}
 	p.queue = append(p.queue, file)
@@ -81,7 +81,7 @@ func (p *placer) finish() error {
 	p.closed = true
 	p.mu.Unlock()
 	p.wake.Notify()
-	p.hurry.Notify()
+	p.flushNow.Notify()
 	<-p.done
 	return p.err
 }
@@ -92,7 +92,7 @@ func (p *placer) run() {
 	for {
 		<-p.wake
 		select {
-		case <-p.hurry:
+		case <-p.flushNow:
 		case <-time.After(linger):
 		}
 
@@ -121,11 +121,11 @@ func (p *placer) place(batch []placement) error {
 	defer p.leave()
 
 	if err := p.syncFiles(batch); err != nil {
-		return p.folder.blame(err)
+		return p.folder.writeError(err)
 	}
-	refusals, err := p.makeWay(batch)
+	refusals, err := p.setAsideReplaced(batch)
 	if err != nil {
-		return p.folder.blame(err)
+		return p.folder.writeError(err)
 	}
 
 	outcomes := make([]pool.Outcome, len(batch))
@@ -136,7 +136,7 @@ func (p *placer) place(batch []placement) error {
 			err = p.rename(file)
 		}
 		if disk.IsFull(err) {
-			return p.folder.blame(err)
+			return p.folder.writeError(err)
 		}
 		outcomes[i] = pool.Outcome{Item: file.Item, Err: disk.Cause(err)}
 		if err != nil {
@@ -148,18 +148,18 @@ func (p *placer) place(batch []placement) error {
 	}
 
 	if err := p.folder.dir.Sync(slices.Collect(maps.Keys(folders))...); err != nil {
-		return p.folder.blame(err)
+		return p.folder.writeError(err)
 	}
 	return p.report(outcomes)
 }
 
-// makeWay sets aside the files that a batch replaces. It returns an error, by path, for each file that it could not set
-// aside.
-func (p *placer) makeWay(batch []placement) (map[string]error, error) {
-	var moves []departure
+// setAsideReplaced sets aside the files that a batch replaces. It returns an error, by path, for each file that it
+// could not set aside.
+func (p *placer) setAsideReplaced(batch []placement) (map[string]error, error) {
+	var moves []asideMove
 	for _, file := range batch {
-		if file.displaces != nil && !p.folder.aliased(file.Path) {
-			moves = append(moves, departure{path: file.Path, hash: *file.displaces, replaced: true})
+		if file.displaces != nil && !p.folder.isAlias(file.Path) {
+			moves = append(moves, asideMove{path: file.Path, hash: *file.displaces, replaced: true})
 		}
 	}
 
@@ -224,7 +224,7 @@ func (p *placer) renameStaged(file placement) error {
 	if err := p.enter(path.Dir(file.Path)); err != nil {
 		return err
 	}
-	if file.replace && p.folder.aliased(file.Path) {
+	if file.replace && p.folder.isAlias(file.Path) {
 		return pool.ErrClash
 	}
 
@@ -232,7 +232,7 @@ func (p *placer) renameStaged(file placement) error {
 	if !errors.Is(err, fs.ErrExist) {
 		return err
 	}
-	if p.folder.aliased(file.Path) {
+	if p.folder.isAlias(file.Path) {
 		return pool.ErrClash
 	}
 	return pool.ErrDiffers

@@ -53,7 +53,7 @@ func (r *replica) setUp(f *Folder) error {
 	if err := r.root.NoteMounts(r.dataset); err != nil {
 		return err
 	}
-	f.onMount = func(mountPoint string) error { return r.root.noteMount(r.Location(mountPoint)) }
+	f.onMount = func(mountPoint string) error { return r.root.recordMount(r.Location(mountPoint)) }
 
 	aside := asideDir{disk: r.disk, path: r.root.Aside(r.dataset), prepare: f.options.BeforeSetAside}
 	if err := f.useAsideDir(aside); err != nil {

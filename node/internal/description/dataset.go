@@ -183,8 +183,8 @@ func (d *Describer) describe(ctx context.Context, name catalog.Name, c change, m
 	empty := noteWriter{pool: d.Pool, folder: d.folder(key), guard: guard{members, controls}, old: old}
 	if state.Epoch == d.pool.Epoch && state.Notes == len(old) {
 		u := &update{Describer: d, notes: empty, state: state, queued: queued, lists: map[chunk.Hash]bool{}}
-		spoilt, err := u.extend(ctx, c)
-		if !spoilt {
+		mustRewrite, err := u.extend(ctx, c)
+		if !mustRewrite {
 			return err
 		}
 	}
@@ -206,8 +206,8 @@ type update struct {
 }
 
 // extend appends the queued records, and the awaited lists that have arrived. If it finds an existing note damaged, it
-// returns spoilt, and the caller must rewrite the folder.
-func (u *update) extend(ctx context.Context, c change) (spoilt bool, err error) {
+// sets mustRewrite.
+func (u *update) extend(ctx context.Context, c change) (mustRewrite bool, err error) {
 	if err := u.addRecords(ctx, u.queuedRecords(u.queued)); err != nil {
 		return false, err
 	}
@@ -223,9 +223,9 @@ func (u *update) extend(ctx context.Context, c change) (spoilt bool, err error) 
 		}
 	}
 
-	u.state.Notes, spoilt, err = u.notes.extend()
-	if err != nil || spoilt {
-		return spoilt, err
+	u.state.Notes, mustRewrite, err = u.notes.extend()
+	if err != nil || mustRewrite {
+		return mustRewrite, err
 	}
 	return false, u.save()
 }

@@ -74,14 +74,14 @@ type Describer struct {
 	Options
 	wake wake.Signal
 
-	// turn is a lock that a caller can stop waiting for. It is held while the pool is read or written, and guards the
-	// next four fields.
-	turn     chan struct{}
+	// poolLock is a lock that a caller can stop waiting for. It is held while the pool is read or written, and guards
+	// the next four fields.
+	poolLock chan struct{}
 	checked  bool // The marker has been compared with the database.
 	pool     poolState
 	markedAt time.Time // When the marker was last written.
-	// unmarked is set if the holdings have changed since the marker was written.
-	unmarked bool
+	// markerStale is set if the holdings have changed since the marker was written.
+	markerStale bool
 
 	mu sync.Mutex
 	// dirty has the datasets that the next round must look at.
@@ -104,7 +104,7 @@ func New(o Options) *Describer {
 	return &Describer{
 		Options:       o,
 		wake:          wake.New(),
-		turn:          make(chan struct{}, 1),
+		poolLock:      make(chan struct{}, 1),
 		dirty:         map[catalog.Name]change{},
 		retryWithheld: true,
 	}
@@ -174,7 +174,7 @@ func (d *Describer) Heard(records []record.Record) {
 			d.mu.Unlock()
 			d.wake.Notify()
 		} else if d.isDescribed(catalog.Name(r.Subject)) {
-			d.mark(catalog.Name(r.Subject), change{})
+			d.markDirty(catalog.Name(r.Subject), change{})
 		}
 	}
 }
@@ -183,13 +183,13 @@ func (d *Describer) Heard(records []record.Record) {
 // they are stored here.
 func (d *Describer) Folded(name catalog.Name) {
 	if d.isDescribed(name) {
-		d.mark(name, change{lists: true})
+		d.markDirty(name, change{lists: true})
 	}
 }
 
 // HoldingsChanged schedules a look at a dataset of which the site has gained or lost files. It does no I/O.
 func (d *Describer) HoldingsChanged(name catalog.Name) {
-	d.mark(name, change{holdings: true, lists: true})
+	d.markDirty(name, change{holdings: true, lists: true})
 }
 
 // isDescribed reports whether a dataset has a folder of notes. It returns true if the database cannot be read.
@@ -198,8 +198,8 @@ func (d *Describer) isDescribed(name catalog.Name) bool {
 	return found || err != nil
 }
 
-// mark adds a change to d.dirty, and wakes Run.
-func (d *Describer) mark(name catalog.Name, c change) {
+// markDirty adds a change to d.dirty, and wakes Run.
+func (d *Describer) markDirty(name catalog.Name, c change) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	old := d.dirty[name]
@@ -207,15 +207,15 @@ func (d *Describer) mark(name catalog.Name, c change) {
 	d.wake.Notify()
 }
 
-// takeTurn locks the pool, and returns the function that unlocks it. It first reads the description into the database,
+// lockPool locks the pool, and returns the function that unlocks it. It first reads the description into the database,
 // if the marker shows that to be necessary.
-func (d *Describer) takeTurn(ctx context.Context) (done func(), _ error) {
+func (d *Describer) lockPool(ctx context.Context) (done func(), _ error) {
 	select {
-	case d.turn <- struct{}{}:
+	case d.poolLock <- struct{}{}:
 	case <-ctx.Done():
 		return nil, context.Cause(ctx)
 	}
-	done = func() { <-d.turn }
+	done = func() { <-d.poolLock }
 
 	if err := d.check(ctx); err != nil {
 		done()
@@ -227,17 +227,17 @@ func (d *Describer) takeTurn(ctx context.Context) (done func(), _ error) {
 // Open compares the description with the database, and reads the description if the database is new or out of date.
 // If Open fails, each later use of the pool tries this step again first.
 func (d *Describer) Open(ctx context.Context) error {
-	done, err := d.takeTurn(ctx)
+	done, err := d.lockPool(ctx)
 	if err != nil {
-		return d.noteOutcome(err)
+		return d.recordOutcome(err)
 	}
 	done()
 	return nil
 }
 
-// noteOutcome stores the result of the latest work on the pool for [Describer.Failure], and returns err. It does not
+// recordOutcome stores the result of the latest work on the pool for [Describer.Failure], and returns err. It does not
 // store a cancellation or a timeout.
-func (d *Describer) noteOutcome(err error) error {
+func (d *Describer) recordOutcome(err error) error {
 	if errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) {
 		return err
 	}

@@ -113,13 +113,13 @@ func (d *Describer) renewMarker() error {
 	})
 	if err == nil {
 		d.markedAt = time.Now()
-		d.unmarked = false
+		d.markerStale = false
 	}
 	return err
 }
 
 func (d *Describer) removeMarker() error {
-	d.unmarked = false
+	d.markerStale = false
 	return d.changeToken(noMarker, func() error { return d.Pool.RemoveNote(d.folder(markerName)) })
 }
 

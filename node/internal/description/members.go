@@ -85,8 +85,8 @@ func (d *Describer) writeMembers(key string, state folderState, g guard, queued 
 			}
 			_ = w.add(recordFrame, r.Raw) // Any error is returned by extend.
 		}
-		notes, spoilt, err := w.extend()
-		if !spoilt {
+		notes, mustRewrite, err := w.extend()
+		if !mustRewrite {
 			return notes, err
 		}
 	}

@@ -48,8 +48,8 @@ func splitNotePath(file string) (node, key string, name noteName, ok bool) {
 	return parts[0], parts[1], name, ok
 }
 
-// A reading is one attempt to read notes back into the database.
-type reading struct {
+// A recovery is one attempt to read notes back into the database.
+type recovery struct {
 	*Describer
 	// membership is the result of [Describer.countMembership].
 	membership int
@@ -57,8 +57,8 @@ type reading struct {
 	// records and found are the current batch: the records that flush will log, and the datasets that they belong to.
 	records []record.Record
 	found   []Recovered
-	// news counts the datasets whose notes had records that the log lacked.
-	news int
+	// restored counts the datasets whose notes had records that the log lacked.
+	restored int
 	// skipped is set if a folder had an unreadable note and yielded no record, so that its dataset is unknown. A later
 	// attempt might read it.
 	skipped bool
@@ -83,26 +83,26 @@ func (d *Describer) readAll(ctx context.Context) (complete bool, _ error) {
 		nodes[node][key] = append(nodes[node][key], name)
 	}
 
-	r := &reading{Describer: d}
+	r := &recovery{Describer: d}
 	for _, node := range slices.Sorted(maps.Keys(nodes)) {
 		if err := r.readNode(ctx, node, nodes[node]); err != nil {
 			return false, err
 		}
 	}
-	if r.news > 0 {
+	if r.restored > 0 {
 		d.Log.Warn("the database lacked records, which were read from the storage root; "+
 			"if readers or members have changed since, the change applies once another site reports it",
-			"datasets", r.news)
+			"datasets", r.restored)
 	}
 	return !r.skipped, nil
 }
 
 // readNode reads the notes that one node wrote. The map has the notes by the key of their folder.
-func (r *reading) readNode(ctx context.Context, node string, folders map[string][]noteName) (err error) {
-	demanded := 0
+func (r *recovery) readNode(ctx context.Context, node string, folders map[string][]noteName) (err error) {
+	requiredMembers := 0
 	for _, notes := range folders {
 		slices.SortFunc(notes, bySequence)
-		demanded = max(demanded, notes[len(notes)-1].Guard.Members)
+		requiredMembers = max(requiredMembers, notes[len(notes)-1].Guard.Members)
 	}
 
 	var members []record.Record
@@ -128,7 +128,7 @@ func (r *reading) readNode(ctx context.Context, node string, folders map[string]
 		if isMembersKey(key) {
 			continue
 		}
-		from := withheldFolder{Node: node, Members: demanded}
+		from := withheldFolder{Node: node, Members: requiredMembers}
 		if err := r.readDataset(from, key, folders[key], false); err != nil {
 			return err
 		}
@@ -148,7 +148,7 @@ type contents struct {
 
 // readFolder returns the records and places in a folder's notes, and stores the pages in the catalog. Storing an
 // unchecked page is safe: it is stored under its own hash, and has no effect unless a signed record refers to it.
-func (r *reading) readFolder(node, key string, notes []noteName) (c contents, _ error) {
+func (r *recovery) readFolder(node, key string, notes []noteName) (c contents, _ error) {
 	folder := node + "/" + key
 	for _, note := range notes {
 		frames, found, err := readNote(r.Pool, folder, note)
@@ -163,7 +163,7 @@ func (r *reading) readFolder(node, key string, notes []noteName) (c contents, _ 
 		for _, f := range frames {
 			switch f.kind {
 			case recordFrame:
-				r.takeRecord(&c, key, f.data)
+				r.addRecord(&c, key, f.data)
 			case placeFrame:
 				if node == r.Self.String() && isNewPlace(c.places, string(f.data)) {
 					c.places = append(c.places, string(f.data))
@@ -178,8 +178,8 @@ func (r *reading) readFolder(node, key string, notes []noteName) (c contents, _ 
 	return c, nil
 }
 
-// takeRecord adds a record to c, if it belongs in the folder with the given key and has a valid signature.
-func (r *reading) takeRecord(c *contents, key string, raw []byte) {
+// addRecord adds a record to c, if it belongs in the folder with the given key and has a valid signature.
+func (r *recovery) addRecord(c *contents, key string, raw []byte) {
 	parsed, err := record.Parse(slices.Clone(raw)) // The clone lets the note's buffer be freed.
 	if err != nil {
 		return
@@ -195,7 +195,7 @@ func (r *reading) takeRecord(c *contents, key string, raw []byte) {
 // readDataset adds one dataset's records to the batch. If the guard is not met or a note cannot be read, it marks the
 // dataset as withheld instead, which also protects the notes from being rewritten. If force is set, it adds the records
 // in any case.
-func (r *reading) readDataset(from withheldFolder, key string, notes []noteName, force bool) error {
+func (r *recovery) readDataset(from withheldFolder, key string, notes []noteName, force bool) error {
 	c, err := r.readFolder(from.Node, key, notes)
 	if err != nil || c.dataset == "" {
 		r.skipped = r.skipped || c.unreadable
@@ -215,7 +215,7 @@ func (r *reading) readDataset(from withheldFolder, key string, notes []noteName,
 
 	fresh := slices.DeleteFunc(c.records, func(each record.Record) bool { return r.Records.Has(each.Position()) })
 	if len(fresh) > 0 {
-		r.news++
+		r.restored++
 	}
 	r.records = append(r.records, fresh...)
 	r.found = append(r.found, Recovered{Dataset: c.dataset, Places: c.places})
@@ -227,7 +227,7 @@ func (r *reading) readDataset(from withheldFolder, key string, notes []noteName,
 
 // flush logs the current batch. All of a dataset's records are logged in one call, so that a crash cannot keep its
 // publications and lose the records that restrict its readers.
-func (r *reading) flush() error {
+func (r *recovery) flush() error {
 	if len(r.found) == 0 {
 		return nil
 	}
@@ -287,13 +287,13 @@ func (d *Describer) Release(ctx context.Context, name catalog.Name) (bool, error
 
 // readAgain reads the notes of withheld datasets. See readDataset for force.
 func (d *Describer) readAgain(ctx context.Context, folders []withheldFolder, force bool) error {
-	done, err := d.takeTurn(ctx)
+	done, err := d.lockPool(ctx)
 	if err != nil {
 		return err
 	}
 	defer done()
 
-	r := &reading{Describer: d}
+	r := &recovery{Describer: d}
 	r.membership, err = d.countMembership()
 	if err != nil {
 		return err
@@ -341,7 +341,7 @@ func (d *Describer) UncountedOf(name catalog.Name) (Recovered, bool, error) {
 // Counted removes a dataset from [Describer.Uncounted]. Call it once the dataset's files have been looked for and
 // hashed.
 func (d *Describer) Counted(name catalog.Name) error {
-	defer d.mark(name, change{lists: true})
+	defer d.markDirty(name, change{lists: true})
 	return d.DB.Update(func(tx *kv.Tx) error {
 		uncounted.Delete(tx, keyOf(name))
 		return nil

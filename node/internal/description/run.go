@@ -15,14 +15,15 @@ import (
 )
 
 const (
-	// gatherTime is the delay before a round, which lets a burst of changes share the round.
-	gatherTime = 300 * time.Millisecond
+	// batchDelay is the delay before a round, which lets a burst of changes share the round.
+	batchDelay = 300 * time.Millisecond
 	// roundSize is the most datasets in one round.
 	roundSize = 256
-	// writersAtOnce is the most datasets whose notes are written concurrently.
-	writersAtOnce = 8
-	// markEvery is how often the marker is renewed while only the holdings change, as they do throughout a transfer.
-	markEvery = 30 * time.Second
+	// maxWriters is the most datasets whose notes are written concurrently.
+	maxWriters = 8
+	// markerInterval is how often the marker is renewed while only the holdings change, as they do throughout a
+	// transfer.
+	markerInterval = 30 * time.Second
 	// backlogTime is how long Close may spend on the backlog (see [poolState.Backlog]).
 	backlogTime = 3 * time.Second
 )
@@ -31,9 +32,9 @@ const (
 // left undone. That search reads a few database rows for each dataset, and nothing from the pool.
 func (d *Describer) Run(ctx context.Context, thorough bool) {
 	failures := 0
-	wait := gatherTime
+	wait := batchDelay
 	for d.wake.Wait(ctx, wait) {
-		if !wake.Sleep(ctx, gatherTime) {
+		if !wake.Sleep(ctx, batchDelay) {
 			return
 		}
 
@@ -41,7 +42,7 @@ func (d *Describer) Run(ctx context.Context, thorough bool) {
 		if err == nil {
 			err = d.catchUp(ctx, thorough)
 		}
-		if d.noteOutcome(err) != nil {
+		if d.recordOutcome(err) != nil {
 			failures++
 			wake.Sleep(ctx, wake.Backoff(failures, time.Minute))
 			wait = 0
@@ -52,7 +53,7 @@ func (d *Describer) Run(ctx context.Context, thorough bool) {
 		thorough = false
 		wait = 24 * time.Hour
 		if markerDue {
-			wait = markEvery
+			wait = markerInterval
 		}
 	}
 }
@@ -62,7 +63,7 @@ func (d *Describer) Run(ctx context.Context, thorough bool) {
 func (d *Describer) Describe(ctx context.Context, name catalog.Name) error {
 	_, err := d.round(ctx, map[catalog.Name]change{name: {lists: true}}, false)
 	if err != nil {
-		d.mark(name, change{lists: true})
+		d.markDirty(name, change{lists: true})
 	}
 	return err
 }
@@ -109,7 +110,7 @@ func (d *Describer) flush(ctx context.Context, last bool) (markerDue bool, err e
 		markerDue, err = d.round(ctx, changes, last)
 		if err != nil {
 			for _, name := range names {
-				d.mark(name, dirty[name])
+				d.markDirty(name, dirty[name])
 			}
 			return false, err
 		}
@@ -127,9 +128,9 @@ func (d *Describer) flush(ctx context.Context, last bool) (markerDue bool, err e
 }
 
 // round brings the notes of some datasets up to date, and reports whether the marker still needs to be renewed. If last
-// is set, it renews the marker without waiting for markEvery.
+// is set, it renews the marker without waiting for markerInterval.
 func (d *Describer) round(ctx context.Context, changes map[catalog.Name]change, last bool) (markerDue bool, _ error) {
-	done, err := d.takeTurn(ctx)
+	done, err := d.lockPool(ctx)
 	if err != nil {
 		return false, err
 	}
@@ -147,15 +148,15 @@ func (d *Describer) round(ctx context.Context, changes map[catalog.Name]change, 
 	if err != nil {
 		return false, err
 	}
-	markNow := d.unmarked && (last || time.Since(d.markedAt) >= markEvery)
+	markNow := d.markerStale && (last || time.Since(d.markedAt) >= markerInterval)
 	if len(toWrite) > 0 || membersDue || markNow {
 		err = d.write(ctx, toWrite, changes)
 	}
-	return d.unmarked, err
+	return d.markerStale, err
 }
 
 // sortByNeed picks the changed datasets whose notes must be written or removed. If only a dataset's holdings have
-// changed, it sets d.unmarked.
+// changed, it sets d.markerStale.
 func (d *Describer) sortByNeed(changes map[catalog.Name]change) (toWrite, toRemove []catalog.Name, _ error) {
 	readFailure := d.DB.WatchReadErrors()
 	for _, name := range slices.Sorted(maps.Keys(changes)) {
@@ -168,7 +169,7 @@ func (d *Describer) sortByNeed(changes map[catalog.Name]change) (toWrite, toRemo
 		case needed == needsRemoval:
 			toRemove = append(toRemove, name)
 		case changes[name].holdings && d.isDescribed(name):
-			d.unmarked = true
+			d.markerStale = true
 		}
 	}
 	return toWrite, toRemove, readFailure()
@@ -206,7 +207,7 @@ func (d *Describer) write(ctx context.Context, names []catalog.Name, changes map
 	}
 
 	var writing errgroup.Group
-	writing.SetLimit(writersAtOnce)
+	writing.SetLimit(maxWriters)
 	for _, name := range names {
 		if !d.isWithheld(name) { // checkUnchanged may just have withheld the dataset.
 			writing.Go(func() error { return d.describe(ctx, name, changes[name], members) })
@@ -218,7 +219,7 @@ func (d *Describer) write(ctx context.Context, names []catalog.Name, changes map
 // catchUp brings the notes of every dataset that the site has held up to date. It does nothing unless all is set or the
 // pool has a backlog.
 func (d *Describer) catchUp(ctx context.Context, all bool) error {
-	done, err := d.takeTurn(ctx)
+	done, err := d.lockPool(ctx)
 	if err != nil {
 		return err
 	}
@@ -242,7 +243,7 @@ func (d *Describer) catchUp(ctx context.Context, all bool) error {
 		}
 	}
 
-	done, err = d.takeTurn(ctx)
+	done, err = d.lockPool(ctx)
 	if err != nil {
 		return err
 	}
@@ -260,7 +261,7 @@ func (d *Describer) Verify(ctx context.Context, name catalog.Name) (repaired boo
 	if name != "" && !d.isDescribed(name) {
 		return false, nil
 	}
-	done, err := d.takeTurn(ctx)
+	done, err := d.lockPool(ctx)
 	if err != nil {
 		return false, err
 	}

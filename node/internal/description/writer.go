@@ -74,8 +74,8 @@ func (w *noteWriter) replace() (notes int, _ error) {
 // extend makes the new frames durable, and returns the number of notes in the folder. It merges the frames with the
 // latest notes, as long as those are not much larger. The sizes of a folder's notes therefore grow geometrically, and
 // each frame is rewritten only a few times. If a note to be merged is not intact, extend changes nothing and returns
-// spoilt.
-func (w *noteWriter) extend() (notes int, spoilt bool, _ error) {
+// mustRewrite.
+func (w *noteWriter) extend() (notes int, mustRewrite bool, _ error) {
 	kept := len(w.old)
 	for w.err == nil && len(w.written) == 0 && len(w.buffer) > 0 && kept > 0 {
 		last := w.old[kept-1]
