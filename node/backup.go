@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/ferrymesh/ferry/node/internal/home"
@@ -56,5 +57,11 @@ func (n *Node) RenewRoot(ctx context.Context) (VerifyResult, error) {
 	if err := n.root.ForgetMissingDisks(); err != nil {
 		return VerifyResult{}, err
 	}
-	return n.Verify(ctx, VerifyOptions{})
+
+	result, err := n.Verify(ctx, VerifyOptions{})
+	if shared := n.root.CheckOwner(""); shared != nil && err == nil {
+		err = fmt.Errorf("this node %w, so the root's marker was left as it is; if the folder is only a copy of that "+
+			"root, delete the file .ferry-root in it and run this again", shared)
+	}
+	return result, err
 }

@@ -93,6 +93,8 @@ func (n *Node) DestroyAndReport(ctx context.Context, o DestroyOptions) (result D
 		return DestroyResult{}, err
 	}
 
+	// If the database were lost before the root's description had an undo, the order would come back without it.
+	n.describeNow(ctx, o.Dataset)
 	result.Dataset, err = n.catalog.Dataset(o.Dataset)
 	return result, err
 }

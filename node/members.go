@@ -197,7 +197,8 @@ func (n *Node) Revoke(ctx context.Context, site string) (Site, error) {
 //
 // The member's publications stay, and so do the members that it has invited. But a record that it signs afterwards is
 // void, and so is a record that this node has not heard of. So RevokeAndReport first asks every site, and unless it is
-// forced, it refuses if a site that may know of more records does not answer. The member itself need not answer.
+// forced, it refuses if a site that may know of more records does not answer. The member itself need not answer,
+// unless it may have undone an order to destroy a dataset.
 func (n *Node) RevokeAndReport(ctx context.Context, o RevokeOptions) (RevokeResult, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

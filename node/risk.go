@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"fmt"
 	"iter"
 	"time"
 
@@ -16,8 +17,8 @@ type DatasetAtRisk struct {
 	Copies int `json:"copies"`
 	// Sites names the sites in reach that have some of the dataset.
 	Sites []string `json:"sites"`
-	// Unclear names those of the Sites that could not say which files they have, as the first release cannot. Their
-	// partial copies may be missing from the count.
+	// Unclear names those of the Sites that could not say which files they have, or show that their folder is not another
+	// site's. The first release can do neither. The copies of these sites may be missing from the count.
 	Unclear []string `json:"unclear,omitempty"`
 }
 
@@ -30,26 +31,43 @@ type RiskSummary struct {
 // AtRisk asks the sites about the datasets that a query chooses. It yields, by name, each dataset that has a file with
 // fewer than two copies in reach. Copies on disk and on tape count, but a guest's do not, and sites that share storage
 // count once. Withdrawn datasets are left out.
+//
+// If no other site can be reached, this node may not know of every dataset. AtRisk then fails rather than find nothing.
 func (n *Node) AtRisk(ctx context.Context, q DatasetQuery) iter.Seq2[DatasetAtRisk, error] {
 	return produce(ctx, n.life, func(ctx context.Context, emit func(DatasetAtRisk) error) error {
-		start := time.Now()
-		var batch []catalog.Dataset
-		for dataset, err := range n.Datasets(ctx, q) {
-			if err != nil {
+		foundAny := false
+		err := n.findAtRisk(ctx, q, func(dataset DatasetAtRisk) error {
+			foundAny = true
+			return emit(dataset)
+		})
+		if err != nil || foundAny || len(n.peers.ConnectedSites()) > 0 {
+			return err
+		}
+		if err := n.peers.Sync(ctx); err != nil {
+			return fmt.Errorf("none of the datasets known here is at risk, but there may be others: %w", err)
+		}
+		return n.findAtRisk(ctx, q, emit) // A site has answered after all, or the mesh has no other site.
+	})
+}
+
+func (n *Node) findAtRisk(ctx context.Context, q DatasetQuery, emit func(DatasetAtRisk) error) error {
+	start := time.Now()
+	var batch []catalog.Dataset
+	for dataset, err := range n.Datasets(ctx, q) {
+		if err != nil {
+			return err
+		}
+		if risk.Matters(dataset) {
+			batch = append(batch, dataset)
+		}
+		if len(batch) == risk.BatchLen {
+			if err := n.emitAtRisk(ctx, batch, start, emit); err != nil {
 				return err
 			}
-			if risk.Matters(dataset) {
-				batch = append(batch, dataset)
-			}
-			if len(batch) == risk.BatchLen {
-				if err := n.emitAtRisk(ctx, batch, start, emit); err != nil {
-					return err
-				}
-				batch = nil
-			}
+			batch = nil
 		}
-		return n.emitAtRisk(ctx, batch, start, emit)
-	})
+	}
+	return n.emitAtRisk(ctx, batch, start, emit)
 }
 
 // emitAtRisk counts the copies of a batch of datasets, and emits those at risk. The whole listing began at start.

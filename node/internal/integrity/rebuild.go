@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -61,8 +62,9 @@ func (s *Service) Rebuild(ctx context.Context) {
 	for s.datasetsRecovered.Wait(ctx, pause) && wake.Sleep(ctx, time.Second) {
 		allMatched, matchErr := s.matchFolders(matched)
 		allCounted, countErr := s.countRecovered(ctx)
-		err := errors.Join(matchErr, countErr)
-		if err == nil && allCounted && (allMatched || time.Since(start) > maxWaitForFolders) {
+		allFound, findErr := s.lookForUnfound(ctx)
+		err := errors.Join(matchErr, countErr, findErr)
+		if err == nil && allCounted && allFound && (allMatched || time.Since(start) > maxWaitForFolders) {
 			pause = 365 * 24 * time.Hour
 			tries = 0
 			continue
@@ -141,7 +143,9 @@ func (s *Service) countRecovered(ctx context.Context) (all bool, _ error) {
 // mayHaveUncounted reports whether countFiles has anywhere to look for a dataset's files.
 func (s *Service) mayHaveUncounted(name catalog.Name) bool {
 	_, queued, _ := s.Description.UncountedOf(name)
-	return (queued || s.hasReplicaFolder(name)) && s.Copies.ReplicaOnline(name) == nil && s.Ledger.Self().Holds()
+	_, wasNotFound, _ := unfound.Get(s.DB, unfoundKey(name))
+	hasPlaceToLook := queued || wasNotFound || s.hasReplicaFolder(name)
+	return hasPlaceToLook && s.Copies.ReplicaOnline(name) == nil && s.Ledger.Self().Holds()
 }
 
 func (s *Service) hasReplicaFolder(name catalog.Name) bool {
@@ -159,6 +163,11 @@ func (s *Service) countFiles(ctx context.Context, name catalog.Name, stray func(
 	if err != nil {
 		return 0, err
 	}
+	earlier, wasNotFound, err := unfound.Get(s.DB, unfoundKey(name))
+	if err != nil {
+		return 0, err
+	}
+	places := slices.Compact(slices.Sorted(slices.Values(slices.Concat(expected.Places, earlier.Places))))
 	if queued {
 		// Files that an interrupted deletion left hidden must have their names back before they are looked for.
 		if err := s.Copies.Recover(); err != nil {
@@ -180,7 +189,7 @@ func (s *Service) countFiles(ctx context.Context, name catalog.Name, stray func(
 	if err := s.countReplica(ctx, name, stray); err != nil {
 		return 0, err
 	}
-	for _, folder := range expected.Places {
+	for _, folder := range places {
 		s.countInPlace(ctx, name, folder)
 	}
 	after, _, err := s.Copies.Share(name)
@@ -192,6 +201,11 @@ func (s *Service) countFiles(ctx context.Context, name catalog.Name, stray func(
 		return 0, err
 	}
 
+	if queued || wasNotFound {
+		if err := s.updateUnfound(name, places); err != nil {
+			return 0, err
+		}
+	}
 	// While a list of files is missing, the dataset stays queued, so that those files are counted when the list comes.
 	if queued && (incomplete == nil || errors.Is(incomplete, errkind.ErrDenied)) {
 		err = s.Description.Counted(name)

@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/trust"
@@ -103,14 +104,45 @@ func (s *Service) assessRevocation(ctx context.Context, member trust.Member, all
 	}
 
 	if member.Serves() && !hearing.Heard(member.Subject) {
-		warnings = append(warnings,
-			member.Name+" did not answer, so a publication of which it has told no other site becomes void")
+		more, err := s.assessSilentMember(member, allowSilence)
+		if err != nil {
+			return RevokeResult{}, err
+		}
+		warnings = append(warnings, more...)
 	}
 	if len(uncounted) > 0 {
 		warnings = append(warnings, fmt.Sprintf("no site in reach has a whole copy of %s; %s has had "+
 			"files there, and may still have them on a disk that is not mounted", someNames(uncounted), member.Name))
 	}
 	return RevokeResult{Member: member, OnlyHolderOf: only, Warnings: warnings}, nil
+}
+
+// assessSilentMember returns the warnings about revoking a member that does not answer. Such a member may have undone a
+// destroy order, and the revocation would void the undo. Unless allowSilence is set, that is an error.
+func (s *Service) assessSilentMember(member trust.Member, allowSilence bool) ([]string, error) {
+	warnings := []string{
+		member.Name + " did not answer, so a publication of which it has told no other site becomes void",
+	}
+
+	var ordered []catalog.Name
+	for order, err := range s.Catalog.DestroyOrders() {
+		if err != nil {
+			return nil, err
+		}
+		if order.InForce() && !order.Done && decide.MayPublish(member.Certificate, order.Dataset.Scope()) == nil {
+			ordered = append(ordered, order.Dataset)
+		}
+	}
+	if len(ordered) == 0 {
+		return warnings, nil
+	}
+
+	risk := fmt.Sprintf("%s does not answer, and may have undone the order to destroy %s", member.Name, someNames(ordered))
+	if !allowSilence {
+		return nil, fmt.Errorf("%s; try again later, or run `ferry destroy --undo` here first, "+
+			"or give --force and accept that the destruction goes ahead", risk)
+	}
+	return append(warnings, risk+"; once it is revoked, the destruction goes ahead"), nil
 }
 
 // heldOnlyBy returns the datasets that a member holds, and that have no whole copy in reach without it.

@@ -37,10 +37,12 @@ func (c *batchCache) changed() bool {
 }
 
 // loadCache enables the cache if the job can use it. The job must publish at least one folder, and must not need to see
-// each file, as a listing of checksums or a table of attributes does.
+// each file, as a listing of checksums or a table of attributes does. A single job that copies must see each file too,
+// to check that its copy is still in the replica.
 func (p *publisher) loadCache(sources []*source) {
 	hasFolder := slices.ContainsFunc(sources, (*source).isFolder)
-	if p.Mode != Publish || !hasFolder || p.Check != nil || p.Tagger.hasTable() {
+	needsEachFile := p.Check != nil || p.Tagger.hasTable() || p.Copy && p.Watch == nil
+	if p.Mode != Publish || !hasFolder || needsEachFile {
 		return
 	}
 

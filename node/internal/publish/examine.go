@@ -136,6 +136,9 @@ func (p *publisher) examine(
 	if p.Mode == Adopt {
 		return p.adopt(ctx, dir, name, held, f)
 	}
+	if p.Copy && !isFolder && p.isLostFromReplica(ctx, held) {
+		held = replica.Copy{}
+	}
 	if !isFolder && f.isExecutable(mode) {
 		f.entry.Kind = manifest.Executable
 	}
@@ -209,6 +212,18 @@ func (p *publisher) lookUp(f *finding) (replica.Copy, error) {
 		return replica.Copy{}, err
 	}
 	return held, err
+}
+
+// isLostFromReplica reports whether a copy that the database has in the replica is missing, changed or out of reach.
+// The user may delete the originals after a job that copies, so such a job must not trust the database alone.
+func (p *publisher) isLostFromReplica(ctx context.Context, held replica.Copy) bool {
+	if held.Entry == nil || !held.Managed() {
+		return false
+	}
+	if _, looksRight := p.Copies.Location(p.Dataset, held.Item); looksRight {
+		return false
+	}
+	return p.Copies.CheckFile(ctx, p.Dataset, held.Item) != nil // A file that was only touched passes this.
 }
 
 // reuseHash takes f.entry from the dataset or the register, if the file has not changed since it was hashed for them.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -16,20 +17,38 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/rules"
 )
 
+// pauseAfterUselessJobs is how long a site waits before it orders yet another job, once jobs have stopped helping.
+const pauseAfterUselessJobs = 10 * time.Minute
+
+// A handover is the latest job that this site has ordered for a dataset.
+type handover struct {
+	job     string
+	ordered time.Time
+	// useless counts the earlier jobs in a row that were done without fetching a byte, and left this site's copy the last.
+	useless int
+}
+
 // handOver has another site fetch a dataset that no rule looks after. It always returns an error, which says what the
 // dataset is now waiting for.
 func (s *Service) handOver(ctx context.Context, name catalog.Name) error {
-	if id, ordered := s.handovers[name]; ordered {
-		job, err := s.Jobs.Do(ctx, id, jobs.Show)
-		isOpen := err == nil && job.Ended.IsZero()
-		if isOpen && job.State != jobs.Stuck {
+	useless := 0
+	if previous := s.handovers[name]; previous != nil {
+		job, err := s.Jobs.Do(ctx, previous.job, jobs.Show)
+		switch {
+		case err != nil: // The site is down, and another may do better.
+		case job.State == jobs.Stuck:
+			_, _ = s.Jobs.Do(ctx, job.ID, jobs.Cancel)
+		case job.Ended.IsZero():
 			return waitingFor(job)
+		case job.State == jobs.Done && job.FetchedBytes == 0:
+			useless = previous.useless + 1
+			if useless > 1 && time.Since(previous.ordered) < pauseAfterUselessJobs {
+				return fmt.Errorf("%s says that it has the files, but they are no separate copy, as when both sites "+
+					"use one folder; have a third site fetch them with `ferry replicate --to SITE`, "+
+					"or run `ferry publish --copy` on that folder at %[1]s", job.Site)
+			}
 		}
-
 		delete(s.handovers, name)
-		if isOpen {
-			_, _ = s.Jobs.Do(ctx, id, jobs.Cancel) // The job is stuck, and another site may do better.
-		}
 	}
 
 	site, err := s.chooseSuccessor(ctx, name)
@@ -40,7 +59,7 @@ func (s *Service) handOver(ctx context.Context, name catalog.Name) error {
 	if err != nil {
 		return err
 	}
-	s.handovers[name] = job.ID
+	s.handovers[name] = &handover{job: job.ID, ordered: time.Now(), useless: useless}
 	return waitingFor(job)
 }
 

@@ -74,8 +74,8 @@ type Service struct {
 
 	// Only the goroutine of Run uses the next three fields.
 
-	// handovers has the IDs of the jobs that this site has ordered elsewhere.
-	handovers map[catalog.Name]string
+	// handovers has the latest job that this site has ordered elsewhere for each dataset.
+	handovers map[catalog.Name]*handover
 	// proven has the version at which each dataset's files that stay here were proven to be elsewhere too.
 	proven map[catalog.Name]catalog.Version
 	// tapeSearched is set once the archive has been asked for the files that a new database does not know of.
@@ -93,7 +93,7 @@ func New(o Options) *Service {
 	return &Service{
 		Options:   o,
 		wakeUp:    wake.New(),
-		handovers: map[catalog.Name]string{},
+		handovers: map[catalog.Name]*handover{},
 		proven:    map[catalog.Name]catalog.Version{},
 	}
 }
@@ -163,6 +163,7 @@ func (s *Service) Run(ctx context.Context) {
 			rounds = 0
 			s.tapeSearched = false
 			clear(s.proven)
+			clear(s.handovers)
 			continue
 		}
 
@@ -232,6 +233,9 @@ func (s *Service) round(ctx context.Context) Status {
 		if left, err := s.release(ctx, name); err != nil {
 			status.waitFor(name, left, err)
 		}
+	}
+	if len(status.Waiting) == 0 {
+		s.waitForUnknownFiles(ctx, &status)
 	}
 	status.Done = len(status.Waiting) == 0 && ctx.Err() == nil && s.Retiring()
 	return status

@@ -18,6 +18,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 )
 
 // Safe is the number of copies at which a dataset is no longer at risk. Counting stops there.
@@ -38,8 +39,8 @@ type Count struct {
 	Copies int
 	// Holders are the reachable sites that have some of the dataset.
 	Holders []peer.ID
-	// Unclear are the holders that gave no inventory when one was needed, so the real number of copies may be higher.
-	// Sites that run ferry's first release give no inventories.
+	// Unclear are the holders that gave no inventory when one was needed, or that cannot show that their folder is not
+	// another holder's. The real number of copies may then be higher. Sites that run ferry's first release do neither.
 	Unclear []peer.ID
 
 	// shortPages lists the pages that have a file with too few copies. It has only unknownPage if the count is by
@@ -91,7 +92,9 @@ func count(e evidence) Count {
 			continue
 		}
 		result.Holders = append(result.Holders, site.Subject)
-		if result.Copies < Safe && !answered && needsInventory(site, e.version) {
+		lacksInventory := !answered && needsInventory(site, e.version)
+		mayShareFolder := cannotProbe(site) && slices.ContainsFunc(sites, holdsInPlace)
+		if result.Copies < Safe && (lacksInventory || mayShareFolder) {
 			result.Unclear = append(result.Unclear, site.Subject)
 		}
 	}
@@ -205,6 +208,15 @@ func sharers(
 		found = append(found, own.rootOwner)
 	}
 
+	// A site of the first release cannot probe, so it may have adopted the very folder that this site has in place.
+	if !tape && holdsInPlace(site) {
+		for _, other := range sites {
+			if cannotProbe(other) {
+				found = append(found, other.Subject)
+			}
+		}
+	}
+
 	// A census probes only the archives that have whole shards. An archive with only some files is assumed to be shared
 	// with every other archive, unless the archives' IDs differ.
 	if tape && len(site.Tape.Has) == 0 && len(own.tape) > 0 {
@@ -216,4 +228,15 @@ func sharers(
 		}
 	}
 	return found
+}
+
+// holdsInPlace reports whether a site says that some of its copy lies outside its own storage root.
+func holdsInPlace(site decide.Candidate) bool {
+	kind := site.Storage.Kind
+	return site.Bytes > 0 && kind != replica.OwnPool && kind != replica.UnstatedStorage
+}
+
+// cannotProbe reports whether a site has a copy and runs the first release, which says nothing about its storage.
+func cannotProbe(site decide.Candidate) bool {
+	return site.Bytes > 0 && site.Storage.Kind == replica.UnstatedStorage
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/trust"
 )
 
@@ -56,6 +57,14 @@ func TestCopiesAreCountedFileByFile(t *testing.T) {
 	})
 	inRootOfA := withInventory(inventory{disk: chunks(0, 10), rootOwner: "a"})
 
+	on := func(kind replica.StorageKind) holder {
+		return wholeBut(func(site *decide.Candidate) {
+			site.Bytes = 1
+			site.Storage.Kind = kind
+		})
+	}
+	firstRelease := on(replica.UnstatedStorage)
+
 	for name, c := range map[string]struct {
 		holders         []holder
 		copies, unclear int
@@ -73,6 +82,8 @@ func TestCopiesAreCountedFileByFile(t *testing.T) {
 		"whole and split":   {[]holder{whole, onDisk(0, 5), onTape(5, 10)}, 2, 0},
 		"split by shards":   {[]holder{withShards(0, 100), withShards(100, decide.ShardCount)}, 1, 2},
 		"one folder":        {[]holder{whole, inFolderOfA}, 1, 0},
+		"root and old site": {[]holder{on(replica.OwnPool), firstRelease}, 2, 0},
+		"in place and old":  {[]holder{on(replica.UnclearStorage), firstRelease}, 1, 1},
 		"one storage root":  {[]holder{whole, inRootOfA}, 1, 0},
 	} {
 		t.Run(name, func(t *testing.T) {
