@@ -10,6 +10,7 @@ linters:
     - exhaustive
     - gocognit
     - intrange
+    - lll
     - misspell
     - nilerr
     - noctx
@@ -27,6 +28,9 @@ linters:
       default-signifies-exhaustive: true
     gocognit:
       min-complexity: 35
+    lll:
+      line-length: 120
+      tab-width: 4
     nolintlint:
       require-explanation: true
       require-specific: true
