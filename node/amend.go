@@ -13,16 +13,16 @@ import (
 type FileAttrs struct {
 	// EachFile is set on all the files.
 	EachFile map[string]string `json:"each_file,omitempty"`
-	// Patterns are regular expressions whose named groups become attributes. Each is tried on a file's name, and then on
-	// its path.
+	// Patterns are regular expressions whose named groups become attributes. Each is tried on a file's name, and then
+	// on its path.
 	Patterns []string   `json:"patterns,omitempty"`
 	Table    []AttrsRow `json:"table,omitempty"`
 }
 
 // An AttrsRow has the attributes of one file.
 type AttrsRow struct {
-	// Path may have more leading folders than the file has in the dataset. If no row has a folder, a row applies to a file
-	// of its name in any folder.
+	// Path may have more leading folders than the file has in the dataset. If no row has a folder, a row applies to a
+	// file of its name in any folder.
 	Path  Path              `json:"path"`
 	Attrs map[string]string `json:"attrs"`
 }
@@ -97,8 +97,8 @@ type CloseOptions struct {
 }
 
 // CloseDataset ends a dataset for good. Any publication that this node has not heard of becomes void. So CloseDataset
-// first asks the sites that may publish into the dataset or that hold it. Unless it is forced, it refuses if one of those
-// sites does not answer.
+// first asks the sites that may publish into the dataset or that hold it. Unless it is forced, it refuses if one of
+// those sites does not answer.
 func (n *Node) CloseDataset(ctx context.Context, o CloseOptions) (PublishResult, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

@@ -43,8 +43,8 @@ func (n *Node) Asides(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 type PurgeOptions struct {
 	Pattern   catalog.Pattern `json:"pattern"`
 	OlderThan time.Duration   `json:"older_than_ns,omitempty"`
-	// Force also deletes the files that no owner has knowingly replaced or withdrawn, such as the loser of a conflict or a
-	// voided file. It applies only to the scopes in which this member may publish.
+	// Force also deletes the files that no owner has knowingly replaced or withdrawn, such as the loser of a conflict
+	// or a voided file. It applies only to the scopes in which this member may publish.
 	Force bool `json:"force,omitempty"`
 }
 

@@ -44,9 +44,9 @@ func Restore(options Options, backup io.ReaderAt, size int64) (Status, error) {
 	return n.Status(), nil
 }
 
-// RenewRoot marks the folder that ferry.toml names as the storage root. Call it after the root's disk has been replaced,
-// or after a disk inside the root has gone for good. The files of the old disk are then found to be missing, and are
-// fetched again.
+// RenewRoot marks the folder that ferry.toml names as the storage root. Call it after the root's disk has been
+// replaced, or after a disk inside the root has gone for good. The files of the old disk are then found to be missing,
+// and are fetched again.
 func (n *Node) RenewRoot(ctx context.Context) (VerifyResult, error) {
 	if err := n.access.MayHold(); err != nil {
 		return VerifyResult{}, err

@@ -59,8 +59,8 @@ func (n *Node) Destroy(ctx context.Context, o DestroyOptions) (catalog.Dataset, 
 	return result.Dataset, err
 }
 
-// DestroyAndReport has every copy of a dataset deleted after a wait, whatever the rules say. Files that were published or
-// adopted in place are not deleted. When the wait has ended, this node confirms the order by itself, unless it is
+// DestroyAndReport has every copy of a dataset deleted after a wait, whatever the rules say. Files that were published
+// or adopted in place are not deleted. When the wait has ended, this node confirms the order by itself, unless it is
 // transient. The dataset's name can never be used again.
 //
 // This member must be a reader of the dataset, and have the right to publish in its scope.

@@ -32,8 +32,8 @@ func (n *Node) Drop(ctx context.Context, name catalog.Name) (DropResult, error) 
 // CleanOptions ask for files to be deleted from where they were published, once they are safe elsewhere.
 type CleanOptions struct {
 	Pattern catalog.Pattern `json:"pattern"`
-	// Rules must hold for a file to be safe. By default all the rules for the file's dataset must hold, and there must be
-	// at least one.
+	// Rules must hold for a file to be safe. By default all the rules for the file's dataset must hold, and there must
+	// be at least one.
 	Rules  []RuleID `json:"rules,omitempty"`
 	DryRun bool     `json:"dry_run,omitempty"`
 }
@@ -47,8 +47,9 @@ type CleanResult struct {
 	Reason    string `json:"reason,omitempty"`
 }
 
-// Clean deletes the files that this site has published or adopted in place, as far as they are safe elsewhere. It yields a
-// result for each dataset that has such files. This member must have the right to publish in the dataset's scope.
+// Clean deletes the files that this site has published or adopted in place, as far as they are safe elsewhere. It
+// yields a result for each dataset that has such files. This member must have the right to publish in the dataset's
+// scope.
 func (n *Node) Clean(ctx context.Context, o CleanOptions) iter.Seq2[CleanResult, error] {
 	request := reclaim.CleanRequest{
 		Pattern: o.Pattern,

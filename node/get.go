@@ -115,7 +115,8 @@ type CatOptions struct {
 	// Version is empty for the present version.
 	Version catalog.Version
 	Path    Path
-	// BLAKE3, if it is set, is the hash that the file must have. It lets several calls be sure to read the same content.
+	// BLAKE3, if it is set, is the hash that the file must have. It lets several calls be sure to read the same
+	// content.
 	BLAKE3 string
 	Offset int64
 	// Length is the most bytes wanted. Nil means all bytes up to the end of the file.

@@ -12,8 +12,8 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/jobs"
 )
 
-// A JobID names a job at the site that runs the job, and at the member that ordered it. At any other member, append @ and
-// the name of the site that runs the job.
+// A JobID names a job at the site that runs the job, and at the member that ordered it. At any other member, append @
+// and the name of the site that runs the job.
 type JobID string
 
 // A JobState is where a job stands.

@@ -103,7 +103,8 @@ func (o LinkOptions) settings() link.Settings {
 		Shares:      o.Shares,
 	}
 	if o.Cost != nil {
-		// A huge cost would overflow a Duration. These bounds prevent that, and leave a bad cost bad for Check to refuse.
+		// A huge cost would overflow a Duration. These bounds prevent that, and leave a bad cost bad for Check to
+		// refuse.
 		seconds := min(max(*o.Cost, -1), 2*link.MaxCost.Seconds())
 		settings.Cost = new(time.Duration(seconds * float64(time.Second)))
 	}

@@ -19,8 +19,8 @@ type Replica struct {
 	// OnDisk and OnTape count the Files that are on disk and on tape. A file may be on both.
 	OnDisk int64 `json:"on_disk"`
 	OnTape int64 `json:"on_tape"`
-	// Folder is where the site has the dataset, or some of it. If the caller named files, Folder is empty, and Paths has
-	// the location of each of those files that the site holds.
+	// Folder is where the site has the dataset, or some of it. If the caller named files, Folder is empty, and Paths
+	// has the location of each of those files that the site holds.
 	Folder Path   `json:"folder,omitempty"`
 	Paths  []Path `json:"paths,omitempty"`
 }

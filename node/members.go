@@ -153,11 +153,12 @@ type GrantOptions struct {
 	Force bool `json:"force,omitempty"`
 }
 
-// Grant gives a member a new certificate, even if its last certificate has expired. The change takes effect at each site
-// as soon as that site hears of it.
+// Grant gives a member a new certificate, even if its last certificate has expired. The change takes effect at each
+// site as soon as that site hears of it.
 //
 // A member's publications in a group that it leaves stay valid only if this node has heard of them. So unless it is
-// forced, Grant refuses to take a member out of a group while a site that may know of more publications does not answer.
+// forced, Grant refuses to take a member out of a group while a site that may know of more publications does not
+// answer.
 func (n *Node) Grant(ctx context.Context, o GrantOptions) (Site, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

@@ -19,8 +19,8 @@ type MendOptions struct {
 // A LostPublication is a publication that a mending has written off or restored.
 type LostPublication struct {
 	Version catalog.Version `json:"version"`
-	// By is the name of the publication's author. It is empty, like the remaining fields, if the publication's record has
-	// not arrived either.
+	// By is the name of the publication's author. It is empty, like the remaining fields, if the publication's record
+	// has not arrived either.
 	By   string    `json:"by,omitempty"`
 	Time time.Time `json:"time,omitzero"`
 	catalog.Changes
@@ -34,9 +34,9 @@ type MendResult struct {
 	Warnings   []string          `json:"warnings,omitempty"`
 }
 
-// Mend makes a dataset whole again. It writes off each publication whose list of files, or whose record, no site in reach
-// has. It deletes nothing, and a publication that turns up later is restored. Mend fails if nothing is missing. This
-// member must have the right to publish in the dataset's scope.
+// Mend makes a dataset whole again. It writes off each publication whose list of files, or whose record, no site in
+// reach has. It deletes nothing, and a publication that turns up later is restored. Mend fails if nothing is missing.
+// This member must have the right to publish in the dataset's scope.
 func (n *Node) Mend(ctx context.Context, o MendOptions) (MendResult, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()
@@ -50,7 +50,11 @@ func (n *Node) Mend(ctx context.Context, o MendOptions) (MendResult, error) {
 		return MendResult{}, err
 	}
 
-	result := MendResult{WrittenOff: n.describeLost(plan.Lost), Restored: n.describeLost(plan.Found), Warnings: warnings}
+	result := MendResult{
+		WrittenOff: n.describeLost(plan.Lost),
+		Restored:   n.describeLost(plan.Found),
+		Warnings:   warnings,
+	}
 	result.Dataset, err = n.catalog.Dataset(o.Dataset)
 	result.Restricted = n.access.Restricted(o.Dataset)
 	return result, err

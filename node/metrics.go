@@ -38,7 +38,8 @@ func (n *Node) readings() []metrics.Reading {
 		gauge("peers", "Members that are connected.", int64(status.Peers)),
 		gauge("records", "Records in the log.", int64(n.ledger.Log.Len())),
 		gauge("quota_bytes", "The site's quota, or zero.", quotas.Site),
-		gauge("membership_end_seconds", "When the certificate expires, in Unix time, or zero.", n.ledger.Self().Expires),
+		gauge("membership_end_seconds", "When the certificate expires, in Unix time, or zero.",
+			n.ledger.Self().Expires),
 	}
 	if free, err := n.root.Free(); err == nil && status.Root != "" {
 		all = append(all, gauge("free_bytes", "Room for datasets on the storage root's disk.", free))

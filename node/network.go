@@ -28,7 +28,8 @@ import (
 const (
 	// dhtTable is the database table in which the DHT keeps this node's share of the announcements.
 	dhtTable = "dht"
-	// holderLookupTimeout bounds a search of the DHT for sites that may be down, whose dials it would otherwise wait for.
+	// holderLookupTimeout bounds a search of the DHT for sites that may be down, whose dials it would otherwise wait
+	// for.
 	holderLookupTimeout = 5 * time.Second
 )
 
@@ -78,7 +79,9 @@ func (s *services) openNetwork() (err error) {
 
 // openDHT joins the mesh's DHT. A server stores a share of the announcements; any other node only asks.
 func (s *services) openDHT(server bool) (err error) {
-	options := dht.Options{Host: s.host, Mesh: s.mesh, Server: server, Store: s.db.Lend(dhtTable), Log: s.options.Logger}
+	options := dht.Options{
+		Host: s.host, Mesh: s.mesh, Server: server, Store: s.db.Lend(dhtTable), Log: s.options.Logger,
+	}
 	if observer := s.options.Machine.Observer; observer != nil {
 		options.OnLookup = func(l dht.Lookup) {
 			observer.HoldersLookedUp(machine.Lookup{

@@ -31,8 +31,8 @@ type Map struct {
 type MapLink struct {
 	From string `json:"from"`
 	To   string `json:"to"`
-	// Rate is the bytes of files that the link has carried each second between the last two surveys. It is zero if those
-	// were a minute or more apart.
+	// Rate is the bytes of files that the link has carried each second between the last two surveys. It is zero if
+	// those were a minute or more apart.
 	Rate float64 `json:"rate"`
 	// Shut is set if the link takes no work.
 	Shut bool `json:"shut,omitempty"`
@@ -60,7 +60,8 @@ func (n *Node) Map() Map {
 		traffic := survey.Sites[to.Subject]
 		for _, edge := range traffic.Links {
 			if from := names[edge.From]; from != "" {
-				m.Links = append(m.Links, MapLink{From: from, To: to.Name, Rate: traffic.Rates[edge.From], Shut: edge.Shut})
+				link := MapLink{From: from, To: to.Name, Rate: traffic.Rates[edge.From], Shut: edge.Shut}
+				m.Links = append(m.Links, link)
 			}
 		}
 	}

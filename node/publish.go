@@ -74,8 +74,8 @@ type PublishResult struct {
 	Unchanged   int64 `json:"unchanged"`
 	HashedBytes int64 `json:"hashed_bytes"`
 	// Skipped counts links, FIFOs, storage roots and the like, which are never published. Failed counts the files that
-	// should have been published, but were unreadable, still changing, or not as the listing says. Problems names up to a
-	// thousand of each.
+	// should have been published, but were unreadable, still changing, or not as the listing says. Problems names up to
+	// a thousand of each.
 	Skipped  int64     `json:"skipped"`
 	Failed   int64     `json:"failed"`
 	Problems []Problem `json:"problems,omitempty"`
@@ -120,8 +120,8 @@ type AdoptOptions struct {
 	Progress func(Progress) `json:"-"`
 }
 
-// Adopt verifies files that came by other means, and counts them as this site's copies where they lie. The result counts
-// the adopted files as Unchanged.
+// Adopt verifies files that came by other means, and counts them as this site's copies where they lie. The result
+// counts the adopted files as Unchanged.
 func (n *Node) Adopt(ctx context.Context, o AdoptOptions) (PublishResult, error) {
 	options := PublishOptions{Dataset: o.Dataset, Paths: []Path{o.Folder}, Progress: o.Progress}
 	result, err := n.scan(ctx, options, publish.Adopt)
@@ -153,8 +153,8 @@ func (n *Node) scan(ctx context.Context, o PublishOptions, mode publish.Mode) (P
 }
 
 // Watch publishes the files below some paths as they are completed, and yields the result of each scan that did
-// anything. A file is complete when it has stayed unchanged for a while, no process has it open for writing, and its name
-// is not a temporary one.
+// anything. A file is complete when it has stayed unchanged for a while, no process has it open for writing, and its
+// name is not a temporary one.
 //
 // Watch goes on until ctx ends, or the dataset is closed or destroyed. If the first scan fails, Watch ends with that
 // error. The failure of a later scan is yielded as a warning, and the scan is tried again.

@@ -37,12 +37,13 @@ func (n *Node) Readers(ctx context.Context, name catalog.Name) (Readers, error) 
 	return n.describeReaders(name, n.access.Readers(name)), err
 }
 
-// SetReaders widens or narrows a dataset's readers, even after the dataset has been closed. This member must be a reader
-// and may publish in the dataset's scope. It always remains a reader.
+// SetReaders widens or narrows a dataset's readers, even after the dataset has been closed. This member must be a
+// reader and may publish in the dataset's scope. It always remains a reader.
 func (n *Node) SetReaders(ctx context.Context, o ReaderOptions) (Readers, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()
-	readers, err := n.publisher.SetReaders(ctx, o.Dataset, access.ReaderChange{Set: o.Set, Add: o.Add, Remove: o.Remove})
+	change := access.ReaderChange{Set: o.Set, Add: o.Add, Remove: o.Remove}
+	readers, err := n.publisher.SetReaders(ctx, o.Dataset, change)
 	return n.describeReaders(o.Dataset, readers), err
 }
 

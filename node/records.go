@@ -146,8 +146,8 @@ func (s *services) tellHooksOfFailure(f jobs.FailureNotice) {
 	}
 }
 
-// onSyncPassEnded releases the room that was set aside for the pass. A stuck pass also changes the site's report, so that
-// another site can take over the assignment.
+// onSyncPassEnded releases the room that was set aside for the pass. A stuck pass also changes the site's report, so
+// that another site can take over the assignment.
 func (s *services) onSyncPassEnded(name catalog.Name, stuck bool) {
 	s.quota.Owe(name, 0)
 	if stuck {

@@ -19,12 +19,12 @@ type Retirement struct {
 	Waiting  map[catalog.Name]string `json:"waiting"`
 }
 
-// Retire starts to retire this site if on is true, and stops that if it is false. A retiring site gives up its shares of
-// the rules, has other sites fetch the files that only it has, and then empties its storage root. That work goes on while
-// the node serves.
+// Retire starts to retire this site if on is true, and stops that if it is false. A retiring site gives up its shares
+// of the rules, has other sites fetch the files that only it has, and then empties its storage root. That work goes on
+// while the node serves.
 //
-// If the site has already retired, Retire checks again, since the site may have published meanwhile, or another site may
-// have lost a copy.
+// If the site has already retired, Retire checks again, since the site may have published meanwhile, or another site
+// may have lost a copy.
 func (n *Node) Retire(ctx context.Context, on bool) (Retirement, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

@@ -17,8 +17,8 @@ type DatasetAtRisk struct {
 	Copies int `json:"copies"`
 	// Sites names the sites in reach that have some of the dataset.
 	Sites []string `json:"sites"`
-	// Unclear names those of the Sites that could not say which files they have, or show that their folder is not another
-	// site's. The first release can do neither. The copies of these sites may be missing from the count.
+	// Unclear names those of the Sites that could not say which files they have, or show that their folder is not
+	// another site's. The first release can do neither. The copies of these sites may be missing from the count.
 	Unclear []string `json:"unclear,omitempty"`
 }
 

@@ -75,8 +75,8 @@ type Rule struct {
 	Expires  time.Time       `json:"expires,omitzero"`
 	By       string          `json:"by"`
 	Created  time.Time       `json:"created"`
-	// State is the worst state among the rule's datasets, and Reason explains that state for one of them. Datasets counts
-	// the datasets that match, and OK counts those for which the rule holds.
+	// State is the worst state among the rule's datasets, and Reason explains that state for one of them. Datasets
+	// counts the datasets that match, and OK counts those for which the rule holds.
 	State    RuleState `json:"state,omitempty"`
 	Datasets int64     `json:"datasets"`
 	OK       int64     `json:"ok"`
@@ -150,7 +150,8 @@ func describePlacement(a placement.Assessment) Placement {
 	return p
 }
 
-// AddRule makes a rule. The sites then work out by themselves which of them keep the copies. The result has no state yet.
+// AddRule makes a rule. The sites then work out by themselves which of them keep the copies. The result has no state
+// yet.
 func (n *Node) AddRule(ctx context.Context, o RuleOptions) (Rule, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

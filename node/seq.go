@@ -26,8 +26,8 @@ func during[T any](ctx context.Context, life *lifetime.Group, open func(context.
 // errStopped is what emit returns once the reader of a sequence has stopped reading.
 var errStopped = errors.New("the reader of the sequence has stopped")
 
-// produce is [during] for a producer that is written as an ordinary function. The producer calls emit for each value, and
-// must return as soon as emit fails. Any other error that it returns ends the sequence.
+// produce is [during] for a producer that is written as an ordinary function. The producer calls emit for each value,
+// and must return as soon as emit fails. Any other error that it returns ends the sequence.
 func produce[T any](
 	ctx context.Context, life *lifetime.Group, producer func(ctx context.Context, emit func(T) error) error,
 ) seq[T] {

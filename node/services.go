@@ -304,7 +304,9 @@ func (s *services) openJobs() (err error) {
 			Failed:        s.tellHooksOfFailure,
 			JobEnded:      s.publishJobEnded,
 			SyncPassEnded: s.onSyncPassEnded,
-			AsidesExpired: func(ctx context.Context, before time.Time) error { return s.reclaim.PurgeExpired(ctx, before) },
+			AsidesExpired: func(ctx context.Context, before time.Time) error {
+				return s.reclaim.PurgeExpired(ctx, before)
+			},
 		},
 		Transient: s.options.Transient,
 		Log:       s.options.Logger,
@@ -368,7 +370,12 @@ func (s *services) buildPublishing() {
 	})
 	s.mender = mend.New(mend.Options{Self: s.host.ID(), Site: listsSite{s}, Catalog: s.catalog, Log: log})
 	s.voided = voided.New(voided.Options{
-		Host: s.host, Catalog: s.catalog, Ledger: s.ledger, Witnesses: s.witnesses, Copies: s.copies, Transfer: s.transfer,
+		Host:      s.host,
+		Catalog:   s.catalog,
+		Ledger:    s.ledger,
+		Witnesses: s.witnesses,
+		Copies:    s.copies,
+		Transfer:  s.transfer,
 	})
 	s.receipts = receipts.New(receipts.Options{
 		DB:      s.db,
@@ -427,7 +434,9 @@ func (s *services) buildDeleting() {
 		Clock:     s.options.Machine.Clock,
 		Log:       s.options.Logger,
 		Tell:      s.peers.Spread,
-		Consult:   func(ctx context.Context, name catalog.Name) error { return s.peers.Sync(ctx, catalogdb.Topic(name)) },
+		Consult: func(ctx context.Context, name catalog.Name) error {
+			return s.peers.Sync(ctx, catalogdb.Topic(name))
+		},
 		Destroyed: s.on.reportChanged.fire,
 		Delete:    s.reclaim.DeleteDestroyed,
 	})

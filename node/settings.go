@@ -22,22 +22,26 @@ type Settings struct {
 	Buffer *int64 `json:"buffer,omitempty"`
 	// OwnFirst ranks the site's own transfers above those that it relays.
 	OwnFirst *bool `json:"own_first,omitempty"`
-	// The next four are site expressions. An empty expression has no effect. Neighbours chooses the only members to which
-	// the site connects directly. Prefer chooses the sources that it tries first, and Exclude those that it never uses.
+	// The next four are site expressions. An empty expression has no effect. Neighbours chooses the only members to
+	// which the site connects directly. Prefer chooses the sources that it tries first, and Exclude those that it never
+	// uses.
 	Neighbours *string `json:"neighbours,omitempty"`
 	Prefer     *string `json:"prefer,omitempty"`
 	Exclude    *string `json:"exclude,omitempty"`
 	// Deny chooses the members to which the site gives no files and no lists of files, and for which it does no work.
 	Deny *string `json:"deny,omitempty"`
-	// Quota is the most bytes in the storage root. GroupQuotas has the most bytes for the datasets of each scope that it
-	// names. Zero means no quota. A change of GroupQuotas leaves the scopes that it does not name as they are.
+	// Quota is the most bytes in the storage root. GroupQuotas has the most bytes for the datasets of each scope that
+	// it names. Zero means no quota. A change of GroupQuotas leaves the scopes that it does not name as they are.
 	Quota       *int64           `json:"quota,omitempty"`
 	GroupQuotas map[string]int64 `json:"group_quotas"`
-	// Accept has the scopes whose datasets the site takes for rules and for other members' jobs. Empty means all scopes.
+	// Accept has the scopes whose datasets the site takes for rules and for other members' jobs. Empty means all
+	// scopes.
 	Accept *[]string `json:"accept,omitempty"`
-	// Concurrency is how many jobs and subscribed datasets are worked on at once. With zero, the site finds the best number.
+	// Concurrency is how many jobs and subscribed datasets are worked on at once. With zero, the site finds the best
+	// number.
 	Concurrency *int `json:"concurrency,omitempty"`
-	// Retries is how often in a row a job is tried again before it fails. With -1, a job is tried for as long as it takes.
+	// Retries is how often in a row a job is tried again before it fails. With -1, a job is tried for as long as it
+	// takes.
 	Retries *int `json:"retries,omitempty"`
 	// Backoff is the first pause between two attempts. Each later pause is twice as long.
 	Backoff *time.Duration `json:"backoff_ns,omitempty"`

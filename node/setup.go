@@ -30,13 +30,12 @@ type Setup struct {
 
 // Init founds a mesh, with the new member as its first admin.
 func Init(options Options, setup Setup) (Status, error) {
-	return prepareHome(context.Background(), options, setup, func(_ Options, key crypto.PrivKey) (home.Membership, error) {
-		return membership.Found(key, setup.Name)
-	})
+	found := func(_ Options, key crypto.PrivKey) (home.Membership, error) { return membership.Found(key, setup.Name) }
+	return prepareHome(context.Background(), options, setup, found)
 }
 
-// Join redeems an invite at the node that made it, which must be serving. If Join fails, it can be called again with the
-// same home and invite.
+// Join redeems an invite at the node that made it, which must be serving. If Join fails, it can be called again with
+// the same home and invite.
 func Join(ctx context.Context, options Options, invite string, setup Setup) (Status, error) {
 	token, err := trust.ParseToken(invite)
 	if err != nil {
@@ -103,7 +102,8 @@ func (setup Setup) config() (config home.Config, err error) {
 	return config, err
 }
 
-// fillHome writes a new member's files. The membership is written last, so a crash leaves a home that can be used again.
+// fillHome writes a new member's files. The membership is written last, so a crash leaves a home that can be used
+// again.
 func fillHome(h *home.Home, options Options, config home.Config, noPort bool, enrol enrolment) error {
 	key, err := h.MakeKey()
 	if err != nil {

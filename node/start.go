@@ -37,8 +37,8 @@ func (s *services) start(webHandler http.Handler) error {
 }
 
 // startDescription recovers from the storage root what the database lacks, and starts to keep the root's copy of the
-// catalog up to date. It runs before the node answers any call or peer, since the node might otherwise miss a revocation
-// or a dataset's readers.
+// catalog up to date. It runs before the node answers any call or peer, since the node might otherwise miss a
+// revocation or a dataset's readers.
 func (s *services) startDescription() {
 	log := s.options.Logger
 	if err := s.description.Open(s.life.Context()); err != nil && s.root.Online() == nil {
@@ -145,8 +145,8 @@ func (s *services) rescan(ctx context.Context) error {
 	return s.scheduler.NoticeAll(ctx)
 }
 
-// recoverFromDBErrors has the services look at everything again once the database works after a failure, since any event
-// may have been lost meanwhile.
+// recoverFromDBErrors has the services look at everything again once the database works after a failure, since any
+// event may have been lost meanwhile.
 func (s *services) recoverFromDBErrors(ctx context.Context) {
 	failures := 0
 	for {

@@ -20,7 +20,8 @@ type Status struct {
 	Home Path   `json:"home"`
 	// Root is the storage root. It is empty for a guest.
 	Root Path `json:"root,omitempty"`
-	// Members counts the mesh's present members, Peers the connected ones, and DHTPeers those in the DHT's routing table.
+	// Members counts the mesh's present members, Peers the connected ones, and DHTPeers those in the DHT's routing
+	// table.
 	Members       int            `json:"members"`
 	Peers         int            `json:"peers"`
 	DHTPeers      int            `json:"dht_peers"`
@@ -45,7 +46,9 @@ func (n *Node) Status() Status {
 	self := n.ledger.Self()
 	atRisk := n.risks.Summary()
 	pending, transfers := n.scheduler.Pending(maxShown)
-	subscriptions := n.scheduler.Subscriptions()
+	subscriptions := convertEach(n.scheduler.Subscriptions(), func(s jobs.Subscription) Subscription {
+		return Subscription(s)
+	})
 	s := Status{
 		Site:          describeSite(self),
 		Mesh:          n.mesh.String(),
@@ -53,7 +56,7 @@ func (n *Node) Status() Status {
 		Members:       len(n.ledger.ActiveMembers()),
 		Peers:         len(n.host.Network().Peers()),
 		DHTPeers:      n.dht.Size(),
-		Subscriptions: nonNil(convertEach(subscriptions, func(s jobs.Subscription) Subscription { return Subscription(s) })),
+		Subscriptions: nonNil(subscriptions),
 		Pending:       pending,
 		Transfers:     nonNil(convertEach(transfers, func(p jobs.Progress) Progress { return Progress(p) })),
 		Buffered:      n.transfer.Buffered(),

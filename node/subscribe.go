@@ -19,8 +19,8 @@ type Subscription struct {
 	Priority int `json:"priority"`
 }
 
-// Subscribe keeps the files that match at this site, present and future. The subscription replaces any that has the same
-// pattern and filter. A transient node fetches the files only during [Node.WaitSubscribed].
+// Subscribe keeps the files that match at this site, present and future. The subscription replaces any that has the
+// same pattern and filter. A transient node fetches the files only during [Node.WaitSubscribed].
 func (n *Node) Subscribe(ctx context.Context, s Subscription) error {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()
@@ -38,16 +38,17 @@ func (n *Node) Subscribe(ctx context.Context, s Subscription) error {
 	return n.scheduler.Subscribe(ctx, subscription)
 }
 
-// Unsubscribe ends the subscriptions that have exactly this pattern. If where is not empty, it ends only the subscription
-// that also has that filter. The files that have arrived stay.
+// Unsubscribe ends the subscriptions that have exactly this pattern. If where is not empty, it ends only the
+// subscription that also has that filter. The files that have arrived stay.
 func (n *Node) Unsubscribe(ctx context.Context, pattern catalog.Pattern, where string) error {
 	_, leave := n.life.Enter(ctx)
 	defer leave()
 	return n.scheduler.Unsubscribe(pattern, where)
 }
 
-// WaitSubscribed returns once the subscribed datasets that match a pattern are here. It returns an error once only stuck
-// datasets are left. If progress is not nil, WaitSubscribed calls it now and then for each dataset that is under way.
+// WaitSubscribed returns once the subscribed datasets that match a pattern are here. It returns an error once only
+// stuck datasets are left. If progress is not nil, WaitSubscribed calls it now and then for each dataset that is under
+// way.
 func (n *Node) WaitSubscribed(ctx context.Context, pattern catalog.Pattern, progress func(Progress)) error {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

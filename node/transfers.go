@@ -21,7 +21,10 @@ type Outcome string
 type Part string
 
 var outcomes = []Outcome{
-	Outcome(transferlog.Running), Outcome(transferlog.Done), Outcome(transferlog.Failed), Outcome(transferlog.Interrupted),
+	Outcome(transferlog.Running),
+	Outcome(transferlog.Done),
+	Outcome(transferlog.Failed),
+	Outcome(transferlog.Interrupted),
 }
 
 // A Transfer is what one piece of work moved over one route, as this site saw it.

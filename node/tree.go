@@ -37,8 +37,8 @@ func (n *Node) Scopes(ctx context.Context) ([]string, error) {
 	return slices.DeleteFunc(n.ledger.Log.Scopes(), func(scope string) bool { return scope == record.Rules.Scope }), err
 }
 
-// Stat describes the file or folder at a path of a dataset. The empty path is the dataset's top folder. The answer may be
-// a few seconds out of date.
+// Stat describes the file or folder at a path of a dataset. The empty path is the dataset's top folder. The answer may
+// be a few seconds out of date.
 func (n *Node) Stat(ctx context.Context, name catalog.Name, path Path) (Entry, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()
@@ -60,8 +60,8 @@ func (n *Node) Stat(ctx context.Context, name catalog.Name, path Path) (Entry, e
 	return Entry{}, errkind.NotFound("%s has no file %q", name, path)
 }
 
-// Folder lists a folder's direct children. To continue a listing, pass its last path as after. The path of a folder that
-// is not empty ends in a slash. The answer may be a few seconds out of date.
+// Folder lists a folder's direct children. To continue a listing, pass its last path as after. The path of a folder
+// that is not empty ends in a slash. The answer may be a few seconds out of date.
 func (n *Node) Folder(ctx context.Context, name catalog.Name, folder, after Path) iter.Seq2[Entry, error] {
 	return produce(ctx, n.life, func(ctx context.Context, emit func(Entry) error) error {
 		folder := strings.TrimSuffix(string(folder), "/")

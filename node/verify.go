@@ -15,8 +15,8 @@ type VerifyOptions struct {
 	Deep bool `json:"deep,omitempty"`
 	// Repair mends the copies in the storage root. A copy that some other program has written to is first set aside.
 	Repair bool `json:"repair,omitempty"`
-	// Site names another site to check in place of this one. That site is asked for random chunks of each dataset. Chunks
-	// says how many, and the default is 32.
+	// Site names another site to check in place of this one. That site is asked for random chunks of each dataset.
+	// Chunks says how many, and the default is 32.
 	Site   string `json:"site,omitempty"`
 	Chunks int    `json:"chunks,omitempty"`
 	// Progress is called now and then, from another goroutine.

@@ -45,7 +45,8 @@ const (
 	Withdrawn Change = "withdrawn"
 )
 
-// A Difference has the files that two versions have at one path. Before or After is nil if that version has no file there.
+// A Difference has the files that two versions have at one path. Before or After is nil if that version has no file
+// there.
 type Difference struct {
 	Path   Path   `json:"path"`
 	Change Change `json:"change"`

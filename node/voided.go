@@ -20,11 +20,13 @@ const (
 	VoidClosed VoidReason = "closed"
 	// VoidRevoked means that the publication's author was revoked by an admin who had not heard of the publication.
 	VoidRevoked VoidReason = "revoked"
-	// VoidLeft means that the author was taken out of the scope's group by an admin who had not heard of the publication.
+	// VoidLeft means that the author was taken out of the scope's group by an admin who had not heard of the
+	// publication.
 	VoidLeft VoidReason = "left"
 )
 
-// A VoidedFile is a file of a void publication. If Warning is set, it is instead a warning that the list may lack files.
+// A VoidedFile is a file of a void publication. If Warning is set, it is instead a warning that the list may lack
+// files.
 type VoidedFile struct {
 	Dataset catalog.Name `json:"dataset,omitempty"`
 	*File
@@ -124,9 +126,9 @@ type RecoverOptions struct {
 	Message string `json:"message,omitempty"`
 }
 
-// Recover publishes again the files that [Node.Voided] lists, with their paths and attributes. It first copies the files
-// into this site's storage root from wherever they lie. A new dataset gets the readers that the files had, and an existing
-// dataset must have no other readers.
+// Recover publishes again the files that [Node.Voided] lists, with their paths and attributes. It first copies the
+// files into this site's storage root from wherever they lie. A new dataset gets the readers that the files had, and an
+// existing dataset must have no other readers.
 func (n *Node) Recover(ctx context.Context, o RecoverOptions) (PublishResult, error) {
 	ctx, leave := n.life.Enter(ctx)
 	defer leave()

@@ -39,7 +39,7 @@ type wakeups struct {
 	// These fire when records arrive, whether this node has signed them or another has.
 	recordsStored      eventAbout[[]record.Record]
 	published          datasetEvent
-	controlChanged     datasetEvent // A known dataset's readers or destroy order changed, or some of its records are void.
+	controlChanged     datasetEvent // A dataset's readers or destroy order changed, or records of it became void.
 	ruleChanged        eventAbout[catalog.Pattern]
 	rulesVoided        event
 	peerRecordChanged  eventAbout[peer.ID]

@@ -57,7 +57,9 @@ type identifier func(*identity.Authority, *http.Request) (identity.Caller, error
 
 // authenticate passes a request on with its caller in the context. It refuses a caller that it cannot identify, and a
 // member that this site denies.
-func (n *Node) authenticate(identify identifier, refuse func(http.ResponseWriter, error), next http.Handler) http.Handler {
+func (n *Node) authenticate(
+	identify identifier, refuse func(http.ResponseWriter, error), next http.Handler,
+) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		caller, err := identify(n.web.settings.Load().authority, r)
 		switch {

@@ -34,8 +34,8 @@ const (
 	maxWebHeaderBytes = 256 << 10
 )
 
-// WebOptions open a port for the gateway, the dashboard, the API and metrics. Each field that is set replaces the key of
-// the same name in the [http] table of ferry.toml.
+// WebOptions open a port for the gateway, the dashboard, the API and metrics. Each field that is set replaces the key
+// of the same name in the [http] table of ferry.toml.
 type WebOptions struct {
 	// Listen is host:port. If neither it nor ferry.toml gives an address, no port is opened.
 	Listen string
@@ -93,7 +93,8 @@ func (w *webServer) load(config home.Config) (*webSettings, error) {
 	}
 
 	if s.Listen == "" && given != (WebOptions{}) {
-		return nil, errkind.Invalid("there is no HTTP port to go with that; name one with --http, such as 127.0.0.1:8080")
+		return nil, errkind.Invalid("there is no HTTP port to go with that; " +
+			"name one with --http, such as 127.0.0.1:8080")
 	}
 	if s.Listen == "" {
 		return s, nil

@@ -16,31 +16,31 @@ import (
 
 const module = "github.com/ferrymesh/ferry/"
 
-// ranks are the rooms. Imports point down, and never sideways.
+// ranks orders the layers of the code. A package may import only from its own layer, or from a layer of lower rank.
 var ranks = map[string]int{
 	"bench": 10, "cmd": 9, "simulation": 8, "node": 7, "policy": 6,
 	"gossip": 5, "dht": 5, "transfer": 5, "internal/decide": 5,
 	"internal/replica": 4, "internal/catalogdb": 3, "catalog": 2, "examples": 2, "internal": 1,
 }
 
-func roomOf(path string) string {
+func layerOf(path string) string {
 	elements := append(strings.Split(filepath.ToSlash(path), "/"), "")
-	if room := elements[0] + "/" + elements[1]; ranks[room] > 0 {
-		return room
+	if layer := elements[0] + "/" + elements[1]; ranks[layer] > 0 {
+		return layer
 	}
 	return elements[0]
 }
 
 // walk calls visit for each import of each file that is not a test.
-func walk(t *testing.T, visit func(file, room, imported string)) {
+func walk(t *testing.T, visit func(file, layer, imported string)) {
 	t.Chdir("../..")
 	check.OK(t, filepath.WalkDir(".", func(path string, _ fs.DirEntry, err error) error {
 		if err != nil || !strings.HasSuffix(path, ".go") || strings.HasSuffix(path, "_test.go") {
 			return err
 		}
-		room := roomOf(path)
+		layer := layerOf(path)
 		for _, spec := range check.Must(parser.ParseFile(token.NewFileSet(), path, nil, parser.ImportsOnly)).Imports {
-			visit(path, room, strings.Trim(spec.Path.Value, `"`))
+			visit(path, layer, strings.Trim(spec.Path.Value, `"`))
 		}
 		return nil
 	}))
@@ -48,11 +48,11 @@ func walk(t *testing.T, visit func(file, room, imported string)) {
 
 func TestImportsPointDown(t *testing.T) {
 	crossings := 0
-	walk(t, func(file, room, imported string) {
+	walk(t, func(file, layer, imported string) {
 		inside, ours := strings.CutPrefix(imported, module)
-		if target := roomOf(inside); ours && target != room {
+		if target := layerOf(inside); ours && target != layer {
 			crossings++
-			if ranks[target] >= ranks[room] {
+			if ranks[target] >= ranks[layer] {
 				t.Errorf("%s imports %s", file, imported)
 			}
 		}
@@ -61,18 +61,21 @@ func TestImportsPointDown(t *testing.T) {
 }
 
 func TestNodesTouchFilesAndProcessesOnlyThroughTheSeams(t *testing.T) {
-	walk(t, func(file, room, imported string) {
-		inNode := ranks[room] >= ranks["catalog"] && ranks[room] <= ranks["node"]
-		if inNode && imported == "os/exec" || room == "internal/decide" && slices.Contains([]string{"os", "io", "net", "time", "context"}, imported) {
+	walk(t, func(file, layer, imported string) {
+		inNode := ranks[layer] >= ranks["catalog"] && ranks[layer] <= ranks["node"]
+		isPure := layer == "internal/decide"
+		isImpure := slices.Contains([]string{"os", "io", "net", "time", "context"}, imported)
+		if inNode && imported == "os/exec" || isPure && isImpure {
 			t.Errorf("%s imports %s", file, imported)
 		}
 	})
 }
 
-func TestTheRootHoldsOnlyItsRooms(t *testing.T) {
+func TestTheRootHoldsOnlyItsLayers(t *testing.T) {
 	for _, entry := range check.Must(os.ReadDir("../..")) {
 		name := entry.Name()
-		if entry.IsDir() && name[0] != '.' && ranks[name] == 0 && !slices.Contains([]string{"docs", "bench", "packaging"}, name) {
+		isKnown := ranks[name] > 0 || name == "docs" || name == "packaging"
+		if entry.IsDir() && name[0] != '.' && !isKnown {
 			t.Errorf("the root has a folder %s", name)
 		}
 	}

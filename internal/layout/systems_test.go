@@ -19,8 +19,10 @@ func TestTheCodeIsWellTypedForOtherSystems(t *testing.T) {
 	}
 	for _, system := range []string{"windows", "darwin"} {
 		config := &packages.Config{
-			Mode: packages.NeedName | packages.NeedImports | packages.NeedDeps | packages.NeedTypes | packages.NeedSyntax,
-			Env:  append(os.Environ(), "GOOS="+system, "GOARCH=amd64", "CGO_ENABLED=0"), Dir: "../..",
+			Mode: packages.NeedName | packages.NeedImports | packages.NeedDeps |
+				packages.NeedTypes | packages.NeedSyntax,
+			Env: append(os.Environ(), "GOOS="+system, "GOARCH=amd64", "CGO_ENABLED=0"),
+			Dir: "../..",
 		}
 		roots := check.Must(packages.Load(config, "./..."))
 		check.That(t, len(roots) > 50, "only %d packages were looked at", len(roots))

@@ -62,7 +62,9 @@ func (v *verification) checkDisk(ctx context.Context, name catalog.Name) error {
 }
 
 // repair fetches good copies in place of the bad copies that ferry manages. If it cannot fetch all, it returns why.
-func (v *verification) repair(ctx context.Context, name catalog.Name, bad []replica.BadCopy) (obstacle string, _ error) {
+func (v *verification) repair(
+	ctx context.Context, name catalog.Name, bad []replica.BadCopy,
+) (obstacle string, _ error) {
 	var paths []text.Path
 	for _, each := range bad {
 		if !each.Place.Managed() {

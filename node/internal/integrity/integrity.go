@@ -1,8 +1,8 @@
 // Package integrity keeps a site's database truthful about the site's disks and tapes.
 //
-// [Service.Verify] checks and repairs copies when a user asks. [Service.Scrub] reads every copy again from time to time,
-// to find rot. [Service.Rebuild] finds the files that a new or restored database does not know of. The reading and
-// hashing of single files is done by package replica, and by package tape for the archive.
+// [Service.Verify] checks and repairs copies when a user asks. [Service.Scrub] reads every copy again from time to
+// time, to find rot. [Service.Rebuild] finds the files that a new or restored database does not know of. The reading
+// and hashing of single files is done by package replica, and by package tape for the archive.
 package integrity
 
 import (

@@ -40,9 +40,9 @@ var rebuilt = kv.Table[bool](RebuiltTable)
 // NoticeRecovered must be called when datasets have been recovered from the root's description.
 func (s *Service) NoticeRecovered() { s.datasetsRecovered.Notify() }
 
-// SkipRebuildOfEmptyRoot notes that a storage root without replicas has nothing to rebuild. It must be called before the
-// site fetches anything. Otherwise Rebuild would take the folder of a new site's first transfer for a replica that the
-// database has lost, and would hash its files a second time.
+// SkipRebuildOfEmptyRoot notes that a storage root without replicas has nothing to rebuild. It must be called before
+// the site fetches anything. Otherwise Rebuild would take the folder of a new site's first transfer for a replica that
+// the database has lost, and would hash its files a second time.
 func (s *Service) SkipRebuildOfEmptyRoot() {
 	if _, done, err := rebuilt.Get(s.DB, rebuiltKey); done || err != nil {
 		return
@@ -78,8 +78,8 @@ func (s *Service) Rebuild(ctx context.Context) {
 	}
 }
 
-// matchFolders finds the datasets whose folders are in the storage root, and queues them to have their files counted. It
-// reports whether every folder has its dataset. It skips the datasets in matched, and adds the new ones to that.
+// matchFolders finds the datasets whose folders are in the storage root, and queues them to have their files counted.
+// It reports whether every folder has its dataset. It skips the datasets in matched, and adds the new ones to that.
 func (s *Service) matchFolders(matched map[catalog.Name]bool) (all bool, _ error) {
 	_, done, err := rebuilt.Get(s.DB, rebuiltKey)
 	if done || err != nil {

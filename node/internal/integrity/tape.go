@@ -27,8 +27,8 @@ func (v *verification) mayBeOnTape(name catalog.Name) bool {
 		return false
 	}
 
-	// Asking the archive about every dataset of the mesh would cost too much. So it is asked only about a dataset that has
-	// a tape rule, or that the user has named and the site does not have on disk.
+	// Asking the archive about every dataset of the mesh would cost too much. So it is asked only about a dataset that
+	// has a tape rule, or that the user has named and the site does not have on disk.
 	namedAndNotOnDisk := v.Pattern == catalog.Pattern(name) && !v.Copies.HasHeld(name)
 	return namedAndNotOnDisk || slices.ContainsFunc(v.Rules.For(name), func(rule decide.Rule) bool { return rule.Tape })
 }

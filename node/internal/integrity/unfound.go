@@ -24,8 +24,8 @@ func unfoundKey(name catalog.Name) string { return string(name) + "\x00" }
 // Unfound returns the datasets whose files the site had before it lost its database, and has not found since.
 func (s *Service) Unfound() ([]description.Recovered, error) { return unfound.All(s.DB, "") }
 
-// updateUnfound is called after a dataset's files have been looked for in the root and in some other folders. It durably
-// records whether any of them may be out of reach.
+// updateUnfound is called after a dataset's files have been looked for in the root and in some other folders. It
+// durably records whether any of them may be out of reach.
 func (s *Service) updateUnfound(name catalog.Name, places []string) error {
 	share, complete, err := s.Copies.Share(name)
 	if err != nil {

@@ -1,8 +1,8 @@
 // Package membership admits members to a mesh, changes their rights and removes them. It also keeps this node's own
 // peer record, which tells the other members its addresses and tags.
 //
-// An admin makes an invite with [Service.Invite]. The newcomer calls [RedeemInvite], and the admin's node answers with a
-// certificate. [Service.Grant] issues a later certificate, and [Service.Revoke] ends the membership. Each of these
+// An admin makes an invite with [Service.Invite]. The newcomer calls [RedeemInvite], and the admin's node answers with
+// a certificate. [Service.Grant] issues a later certificate, and [Service.Revoke] ends the membership. Each of these
 // steps is a signed record: package trust defines the records, and package ledger applies them.
 package membership
 

@@ -137,7 +137,8 @@ func (s *Service) assessSilentMember(member trust.Member, allowSilence bool) ([]
 		return warnings, nil
 	}
 
-	risk := fmt.Sprintf("%s does not answer, and may have undone the order to destroy %s", member.Name, someNames(ordered))
+	risk := fmt.Sprintf("%s does not answer, and may have undone the order to destroy %s",
+		member.Name, someNames(ordered))
 	if !allowSilence {
 		return nil, fmt.Errorf("%s; try again later, or run `ferry destroy --undo` here first, "+
 			"or give --force and accept that the destruction goes ahead", risk)

@@ -103,7 +103,9 @@ func retag(draft *replica.Draft, tagger *publish.Tagger, entry manifest.Entry) e
 }
 
 // Withdraw takes the chosen files out of a dataset. If every file is chosen, it withdraws the dataset as a whole.
-func (s *Service) Withdraw(ctx context.Context, name catalog.Name, chosen query.Selection, message string) (Result, error) {
+func (s *Service) Withdraw(
+	ctx context.Context, name catalog.Name, chosen query.Selection, message string,
+) (Result, error) {
 	intent := catalogdb.Intent{Message: message, Withdraws: chosen.PassesAll()}
 	return s.Revise(ctx, name, intent, func(ctx context.Context, draft *replica.Draft) error {
 		_, err := s.forEachChosen(ctx, name, chosen, func(entry manifest.Entry) error {
@@ -113,8 +115,8 @@ func (s *Service) Withdraw(ctx context.Context, name catalog.Name, chosen query.
 	})
 }
 
-// forEachChosen calls do for each entry that a selection chooses, and returns the number of files among them. It fails if
-// a selection that narrows the dataset chooses nothing.
+// forEachChosen calls do for each entry that a selection chooses, and returns the number of files among them. It fails
+// if a selection that narrows the dataset chooses nothing.
 func (s *Service) forEachChosen(
 	ctx context.Context, name catalog.Name, chosen query.Selection, do func(manifest.Entry) error,
 ) (files int64, err error) {

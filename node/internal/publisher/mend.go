@@ -16,8 +16,8 @@ import (
 )
 
 // CatchUpBeforeMending catches up with the members that are likeliest to have what a dataset lacks: its authors, the
-// sites that keep its lists, and the connected sites. It returns warnings about the members that do not answer, and about
-// those whose release is too old to understand a mending.
+// sites that keep its lists, and the connected sites. It returns warnings about the members that do not answer, and
+// about those whose release is too old to understand a mending.
 func (s *Service) CatchUpBeforeMending(ctx context.Context, name catalog.Name) (warnings []string) {
 	toAsk := map[peer.ID]bool{}
 	for _, id := range slices.Concat(s.Catalog.Authors(name), s.Lists.Keepers(name), s.Peers.ConnectedSites()) {

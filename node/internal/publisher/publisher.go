@@ -185,8 +185,8 @@ func (s *Service) PublishIntent(ctx context.Context, name catalog.Name, intent c
 	return err
 }
 
-// sign signs and spreads a publication, and describes the dataset afterwards. A nil payload means that the draft changed
-// nothing, so that there is nothing to sign.
+// sign signs and spreads a publication, and describes the dataset afterwards. A nil payload means that the draft
+// changed nothing, so that there is nothing to sign.
 func (s *Service) sign(ctx context.Context, name catalog.Name, payload []byte) (catalog.Dataset, error) {
 	if s.Copies.HasHeld(name) || payload != nil {
 		defer s.Grown(name)

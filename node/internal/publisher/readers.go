@@ -45,8 +45,8 @@ func (s *Service) readersForPublication(
 	return s.changeReaders(ctx, name, change)
 }
 
-// changeReaders applies a change, and returns the readers that the dataset's next publication must state. It returns nil
-// for a dataset whose readers have never been set.
+// changeReaders applies a change, and returns the readers that the dataset's next publication must state. It returns
+// nil for a dataset whose readers have never been set.
 //
 // For a dataset that exists, it signs a control record at once. So the readers are narrowed before the publication that
 // follows makes any new file available.

@@ -155,7 +155,8 @@ func (s *Service) recoveryReaders(r voided.Request) ([]string, error) {
 	return []string{s.Ledger.SelfID().String()}, nil
 }
 
-// recoveryAttrs returns the attributes that voided files inherited from their dataset, and that their new dataset lacks.
+// recoveryAttrs returns the attributes that voided files inherited from their dataset, and that their new dataset
+// lacks.
 func (s *Service) recoveryAttrs(r voided.Request) map[string]string {
 	attrs := s.Catalog.Attrs(r.From)
 	for _, p := range slices.Backward(r.Publications) {

@@ -20,9 +20,9 @@ const (
 	maxWatchPause = 10 * time.Second
 )
 
-// Watch scans some paths again and again, publishes the files that are complete, and yields the result of each scan that
-// did anything. It ends with an error: when ctx ends, when the first scan fails, or when the dataset can take no more
-// publications. The failure of any other scan becomes a warning.
+// Watch scans some paths again and again, publishes the files that are complete, and yields the result of each scan
+// that did anything. It ends with an error: when ctx ends, when the first scan fails, or when the dataset can take no
+// more publications. The failure of any other scan becomes a warning.
 func (s *Service) Watch(ctx context.Context, request ScanRequest) iter.Seq2[Result, error] {
 	return func(yield func(Result, error) bool) {
 		err := s.watch(ctx, request, func(result Result) bool { return yield(result, nil) })

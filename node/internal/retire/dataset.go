@@ -15,8 +15,8 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/reclaim"
 )
 
-// release deletes the safe files of one dataset. If the mesh still needs this site for the dataset, it returns the files
-// concerned, and the reason as an error.
+// release deletes the safe files of one dataset. If the mesh still needs this site for the dataset, it returns the
+// files concerned, and the reason as an error.
 func (s *Service) release(ctx context.Context, name catalog.Name) (left manifest.Totals, _ error) {
 	if !s.Catalog.Has(name) {
 		return left, nil
@@ -71,8 +71,8 @@ func (s *Service) deleteAndProve(
 	return result, covered, err
 }
 
-// whyNotReleased words the failure or the refusal of a deletion. If the site has the last copy of a dataset that no rule
-// looks after, it also has another site fetch the dataset.
+// whyNotReleased words the failure or the refusal of a deletion. If the site has the last copy of a dataset that no
+// rule looks after, it also has another site fetch the dataset.
 func (s *Service) whyNotReleased(ctx context.Context, name catalog.Name, result deletion.Result, failure error) error {
 	offline := s.Copies.ReplicaOnline(name)
 	switch {
@@ -134,7 +134,8 @@ func (s *Service) heldAnywhere(name catalog.Name) (parts []catalogdb.Part, _ err
 	return parts, nil
 }
 
-// withNarrowRule adds to a reason the first of a dataset's rules that too few other sites match, if there is such a rule.
+// withNarrowRule adds to a reason the first of a dataset's rules that too few other sites match, if there is such a
+// rule.
 func (s *Service) withNarrowRule(name catalog.Name, reason error) error {
 	for _, rule := range s.Rules.For(name) {
 		others := 0
@@ -153,7 +154,9 @@ func (s *Service) withNarrowRule(name catalog.Name, reason error) error {
 
 // checkUnproven fails if the mesh may need copies that the proof has left out. Covered is how much the site held when
 // the proof began.
-func (s *Service) checkUnproven(ctx context.Context, name catalog.Name, covered manifest.Totals) (manifest.Totals, error) {
+func (s *Service) checkUnproven(
+	ctx context.Context, name catalog.Name, covered manifest.Totals,
+) (manifest.Totals, error) {
 	if left, err := s.checkUncounted(ctx, name); err != nil {
 		return left, err
 	}

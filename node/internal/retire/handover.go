@@ -24,7 +24,8 @@ const pauseAfterUselessJobs = 10 * time.Minute
 type handover struct {
 	job     string
 	ordered time.Time
-	// useless counts the earlier jobs in a row that were done without fetching a byte, and left this site's copy the last.
+	// useless counts the earlier jobs in a row that were done without fetching a byte, and left this site's copy the
+	// last.
 	useless int
 }
 
@@ -69,7 +70,9 @@ func waitingFor(job jobs.Job) error {
 
 // chooseSuccessor returns the site to which a rule for one copy anywhere would assign a dataset.
 func (s *Service) chooseSuccessor(ctx context.Context, name catalog.Name) (peer.ID, error) {
-	anywhere := decide.Rule{Pattern: catalog.Pattern(name), Copies: 1, On: "*", Grace: rules.DefaultGrace.Milliseconds()}
+	anywhere := decide.Rule{
+		Pattern: catalog.Pattern(name), Copies: 1, On: "*", Grace: rules.DefaultGrace.Milliseconds(),
+	}
 	if err := anywhere.Prepare(); err != nil {
 		return "", err
 	}

@@ -241,8 +241,8 @@ func (s *Service) round(ctx context.Context) Status {
 	return status
 }
 
-// searchTape makes a database that has replaced another count the archive's files of each dataset that has no whole copy
-// elsewhere. Nothing else asks the archive about a dataset that has no tape rule.
+// searchTape makes a database that has replaced another count the archive's files of each dataset that has no whole
+// copy elsewhere. Nothing else asks the archive about a dataset that has no tape rule.
 func (s *Service) searchTape(ctx context.Context) error {
 	if s.tapeSearched || !s.Archive.Exists() || !s.DatabaseWasReplaced() {
 		return nil

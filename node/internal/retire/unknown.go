@@ -31,7 +31,8 @@ func (s *Service) waitForUnknownFiles(ctx context.Context, status *Status) {
 	}
 }
 
-// waitForSuspects waits for each dataset that may have uncounted files here, unless other sites have a whole copy of it.
+// waitForSuspects waits for each dataset that may have uncounted files here, unless other sites have a whole copy of
+// it.
 func (s *Service) waitForSuspects(ctx context.Context, status *Status) error {
 	suspects, err := s.suspects()
 	if err != nil || len(suspects) == 0 {
@@ -43,15 +44,15 @@ func (s *Service) waitForSuspects(ctx context.Context, status *Status) error {
 	}
 
 	for _, name := range lacking {
-		reason := fmt.Errorf("no other site in reach has a whole copy, and %s, or give the files up with `ferry withdraw`",
-			suspects[name])
+		reason := fmt.Errorf("no other site in reach has a whole copy, and %s, "+
+			"or give the files up with `ferry withdraw`", suspects[name])
 		status.waitFor(name, manifest.Totals{}, reason)
 	}
 	return nil
 }
 
-// suspects returns the datasets of which this site may have files that its database does not count. Each value says why,
-// and what the admin can do.
+// suspects returns the datasets of which this site may have files that its database does not count. Each value says
+// why, and what the admin can do.
 func (s *Service) suspects() (map[catalog.Name]string, error) {
 	folders, err := s.Root.Replicas()
 	if err != nil {
@@ -88,7 +89,8 @@ func (s *Service) suspects() (map[catalog.Name]string, error) {
 func (s *Service) addUnfound(suspects map[catalog.Name]string) error {
 	unfound, err := s.Integrity.Unfound()
 	for _, each := range unfound {
-		if order, _ := s.Catalog.DestroyOrder(each.Dataset); order.Done { // After a failure, the dataset stays a suspect.
+		order, _ := s.Catalog.DestroyOrder(each.Dataset) // After a failure, the dataset stays a suspect.
+		if order.Done {
 			continue
 		}
 		where := s.Root.Folder(string(each.Dataset))
