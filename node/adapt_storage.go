@@ -38,7 +38,19 @@ func (s *services) newReplicaStore(root posix.Root) *replica.Store {
 		Log:        s.options.Logger,
 		Owner:      root.Owner,
 		Restricted: func(name catalog.Name) (bool, error) { return s.access.CheckRestricted(name) },
+		Recovering: s.recoveringDatasets,
 	})
+}
+
+// recoveringDatasets returns the datasets whose files the site has yet to count after the loss of its database.
+func (s *services) recoveringDatasets() ([]replica.Recovering, error) {
+	uncounted, err := s.description.Uncounted()
+	if err != nil {
+		return nil, err
+	}
+	return convertEach(uncounted, func(each description.Recovered) replica.Recovering {
+		return replica.Recovering{Dataset: each.Dataset, Folders: each.Places}
+	}), nil
 }
 
 // replicaSite implements [replica.Site].

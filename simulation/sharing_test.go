@@ -253,7 +253,9 @@ func TestAForcedGetReplacesNoCopy(t *testing.T) {
 			} else {
 				s.replicate()
 			}
-			s.plant(folder, files{"unheld": []byte("is replaced")})
+			if folder == sourceFolder { // In a storage root, a plain copy replaces no file at all.
+				s.plant(folder, files{"unheld": []byte("is replaced")})
+			}
 
 			result := check.Must(s.Node().Get(t.Context(), node.GetOptions{Dataset: secondName, Dest: node.Path(folder), Force: true}))
 			check.Equal(t, []int64{result.Files, result.Failed}, []int64{1, 1})

@@ -128,12 +128,16 @@ func (s *Store) markAllBad(damaged []damagedCopy) error {
 	return nil
 }
 
-// AllowRepair records that the site's admin wants a good copy to replace a bad one.
-func (s *Store) AllowRepair(bad BadCopy) error {
-	bad.Consent = true
+// AllowRepair records that the site's admin wants good copies to replace some bad copies. It uses one transaction.
+func (s *Store) AllowRepair(all ...BadCopy) error {
 	return s.db.Update(func(tx *kv.Tx) error {
-		_, err := recordBad(tx, bad)
-		return err
+		for _, bad := range all {
+			bad.Consent = true
+			if _, err := recordBad(tx, bad); err != nil {
+				return err
+			}
+		}
+		return nil
 	})
 }
 

@@ -70,8 +70,13 @@ func (d *Draft) Add(entry manifest.Entry, place *Place) error {
 func (d *Draft) holdPage(tx *kv.Tx, page *manifest.Page) error {
 	var held []Copy
 	for i, place := range d.places {
-		if place != nil {
-			held = append(held, Copy{page.Item(i), *place})
+		if place == nil {
+			continue
+		}
+		item := page.Item(i)
+		held = append(held, Copy{item, *place})
+		if place.Managed() { // From now on, the copy's own row shows that ferry wrote the file.
+			imported.Delete(tx, importKey(d.name, item.Path, item.Hash))
 		}
 	}
 	d.places = d.places[:0]

@@ -67,7 +67,11 @@ func (w *Writer) compareInReplica(ctx context.Context, item manifest.Item, exist
 // file were replaced.
 func (w *Writer) checkUnused(path string, hash chunk.Hash) error {
 	existing := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path, Hash: hash}}}
-	uses, err := w.store.OtherUses(w.Dataset, []Copy{existing})
+	if err := w.guard.check(existing); err != nil {
+		return err
+	}
+
+	uses, err := w.store.countedUses(w.Dataset, []Copy{existing})
 	if err != nil || len(uses[path]) == 0 {
 		return err
 	}
@@ -114,7 +118,7 @@ func (w *Writer) mayReplace(path string, hash chunk.Hash) error {
 	if err != nil || superseded {
 		return err
 	}
-	_, wasImported, err := imported.Get(s.db, importKey(w.Dataset, path, hash))
+	wasImported, err := s.wasImported(w.Dataset, path, hash)
 	if err != nil || wasImported {
 		return err
 	}

@@ -27,6 +27,12 @@ func importKey(name catalog.Name, path string, hash chunk.Hash) string {
 	return rowKey(name, path+"\x00"+hash.String()+"\x00")
 }
 
+// wasImported reports whether an import that was never recorded may have written some content at a path of a replica.
+func (s *Store) wasImported(name catalog.Name, path string, hash chunk.Hash) (bool, error) {
+	_, found, err := imported.Get(s.db, importKey(name, path, hash))
+	return found, err
+}
+
 var errChangedInImport = errors.New("it changed while it was being copied; publish again when it is complete")
 
 // Import copies files that have just been hashed from a folder into a dataset's replica, as carefully as if they came
@@ -55,7 +61,8 @@ func (s *Store) Import(
 	if err != nil {
 		return err
 	}
-	w := &Writer{WriteOptions: WriteOptions{Dataset: name, Found: func(manifest.Item) {}}, store: s, receiver: receiver}
+	w := s.newWriter(WriteOptions{Dataset: name, Found: func(manifest.Item) {}})
+	w.receiver = receiver
 
 	for i := 0; i < len(entries) && err == nil; i++ {
 		err = w.importFile(ctx, from, &entries[i])

@@ -11,6 +11,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
+	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
 // A plain copy may be forced over the files at its destination. This file keeps it from replacing a file that the site
@@ -37,8 +38,19 @@ func (w *Writer) checkNotACopy(ctx context.Context, path string, existing disk.I
 	if err != nil {
 		return err
 	}
-	if err := w.checkByPath(dest, path); err != nil || !existing.Mode.IsRegular() {
+	// The guard goes first. A dataset that it no longer lists has all its files in the holdings, which are read next.
+	file := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path}}, Place: Place{Folder: dest}}
+	if err := w.guard.check(file); err != nil {
 		return err
+	}
+	if err := w.checkByPath(dest, path); err != nil {
+		return err
+	}
+	if err := w.checkOutsideRoots(dest, path); err != nil {
+		return err
+	}
+	if !existing.Mode.IsRegular() {
+		return nil
 	}
 
 	if hash == (chunk.Hash{}) {
@@ -52,6 +64,49 @@ func (w *Writer) checkNotACopy(ctx context.Context, path string, existing disk.I
 
 func errIsACopy(name catalog.Name) error {
 	return fmt.Errorf("the file there is this site's copy of %s, and is not replaced; choose another folder", name)
+}
+
+// checkOutsideRoots fails if a file lies in a replica's folder in any node's storage root. Such a file may be the copy
+// of another node that shares the root, or a copy that this site's database does not know of.
+func (w *Writer) checkOutsideRoots(resolvedDest, path string) error {
+	// A link may lead into a root, and a link inside a root may lead out of it, so both spellings are checked.
+	for _, dest := range []string{w.Dest, resolvedDest} {
+		// A replica's files lie at ROOT/scope/name/path, so the nearest possible root is two levels above their folder.
+		folder := filepath.Dir(filepath.Join(dest, path))
+		root := w.rootAbove(filepath.Dir(filepath.Dir(folder)))
+		if root != "" {
+			return fmt.Errorf("the file there lies in the storage root %s, and may be a site's only copy, "+
+				"so it is not replaced; choose another folder", root)
+		}
+	}
+	return nil
+}
+
+// rootAbove returns the storage root that is a folder or contains it, or the empty string if there is none.
+func (w *Writer) rootAbove(folder string) string {
+	if root, cached := w.roots[folder]; cached {
+		return root
+	}
+
+	root := ""
+	parent := filepath.Dir(folder)
+	if w.store.isRoot(folder) {
+		root = folder
+	} else if parent != folder {
+		root = w.rootAbove(parent)
+	}
+	w.roots[folder] = root
+	return root
+}
+
+// isRoot reports whether a folder is the storage root of any node.
+func (s *Store) isRoot(folder string) bool {
+	dir, err := s.disk.Open(folder)
+	if err != nil {
+		return false
+	}
+	defer dir.Close()
+	return posix.IsRoot(dir)
 }
 
 // checkByContent finds a copy that a mount shows under another path. The suspects have the file's content and name.

@@ -62,6 +62,42 @@ func (s *Store) Relinquished(name catalog.Name, candidates []Aside) (map[chunk.H
 	return relinquished, nil
 }
 
+// WrittenByFerry returns the hashes of the asides whose content ferry wrote, because some version of the dataset listed
+// that content or an import brought it. Any other aside is a user's edit, which a repair has moved out of the way.
+func (s *Store) WrittenByFerry(name catalog.Name, candidates []Aside) (map[chunk.Hash]bool, error) {
+	written := map[chunk.Hash]bool{}
+	unexplained := map[string]bool{}
+	for _, a := range candidates {
+		superseded, err := s.catalog.Superseded(name, a.Path, a.Hash)
+		if err != nil {
+			return nil, err
+		}
+		wasImported, err := s.wasImported(name, a.Path, a.Hash)
+		if err != nil {
+			return nil, err
+		}
+
+		if superseded || wasImported {
+			written[a.Hash] = true
+		} else {
+			unexplained[a.Hash.String()] = true
+		}
+	}
+	if len(unexplained) == 0 {
+		return written, nil
+	}
+
+	// Voided files are found only by reading all of the dataset's lists.
+	listed, err := s.findInHistory(name, unexplained)
+	if err != nil {
+		return nil, err
+	}
+	for _, item := range listed {
+		written[item.Hash] = true
+	}
+	return written, nil
+}
+
 // lacking yields the entries of a dataset that this site does not hold.
 func (s *Store) lacking(name catalog.Name) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {

@@ -109,24 +109,33 @@ func (r restorer) lookFor(file hiddenFile, found *survey) error {
 		return nil
 	}
 
-	// Without the hidden folder, either the deletion is complete or the folder is out of reach. The pool knows whether
-	// its disks are mounted. A folder of the user's may be away in ways that do not show.
-	unknown := !r.store.HasHeld(r.intent.Dataset)
-	if file.Folder == "" {
-		if counts || unknown {
-			return found.offline
-		}
-		return nil
+	// Without the hidden folder, either the deletion is complete or the folder is out of reach. A complete deletion
+	// has removed the file's rows, so a file that the site still expects is out of reach. That can happen in the pool
+	// too, where someone may have renamed a folder.
+	databaseIsNew := !r.store.HasHeld(r.intent.Dataset)
+	inOfflinePool := file.Folder == "" && found.offline != nil
+	if inOfflinePool && (counts || databaseIsNew) {
+		return found.offline
 	}
+
 	expected, err := r.store.expects(r.intent.Dataset, file)
-	if expected || found.offline != nil && (unknown || r.intent.Stranded) {
+	placeIsAway := found.offline != nil || !r.files.HasFolder(".")
+	if expected || placeIsAway && (databaseIsNew || r.intent.Stranded) {
 		found.stranded = append(found.stranded, file)
 	}
 	return err
 }
 
-// expects reports whether the site counts a file in place, or would count the file again if it came back.
+// expects reports whether the site counts a file, or would count the file again if it came back.
 func (s *Store) expects(name catalog.Name, file hiddenFile) (bool, error) {
+	bad, isBad, err := s.BadCopy(name, file.Path)
+	if err != nil {
+		return false, err
+	}
+	if isBad && bad.Hash == file.Hash && bad.Place.Folder == file.Folder {
+		return true, nil
+	}
+
 	places, err := placesAt(s.db, location{Dataset: name, Path: file.Path}, file.Hash)
 	return slices.ContainsFunc(places, func(p Place) bool { return p.Folder == file.Folder }), err
 }

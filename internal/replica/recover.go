@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"path"
-	"path/filepath"
 	"slices"
 	"strings"
 
@@ -175,17 +174,19 @@ func (s *Store) strand(intent *hideIntent, files []hiddenFile) error {
 		}
 	}
 
-	err := rest.outOfReach(files[0])
+	err := s.outOfReachError(&rest, files[0])
 	if s.unfinished.strand(&rest) {
 		s.log.Warn("hidden files are out of reach", "reason", err)
 	}
 	return err
 }
 
-func (i *hideIntent) outOfReach(example hiddenFile) error {
+// outOfReachError describes a stranded intent to the site's admin, with one of its files as an example.
+func (s *Store) outOfReachError(intent *hideIntent, example hiddenFile) error {
+	location := s.filesIn(intent.Dataset, example.Folder).Location(intent.hiddenPath(example.Path))
 	return fmt.Errorf("an interrupted deletion left files of %s hidden, such as %s, which cannot be found; "+
 		"they are put back once the disk is mounted, or the folder has its old name again",
-		i.Dataset, filepath.Join(example.Folder, i.hiddenPath(example.Path)))
+		intent.Dataset, location)
 }
 
 // Stranded says, by dataset, where an interrupted deletion has hidden files that are out of reach and are missed.
@@ -194,7 +195,7 @@ func (s *Store) Stranded() map[catalog.Name]error {
 	for _, intent := range s.unfinished.strandedIntents() {
 		for _, file := range intent.Files {
 			if expected, _ := s.expects(intent.Dataset, file); expected { // A database that fails has its own alarm.
-				all[intent.Dataset] = intent.outOfReach(file)
+				all[intent.Dataset] = s.outOfReachError(intent, file)
 				break
 			}
 		}

@@ -61,6 +61,9 @@ type Options struct {
 	Owner string
 	// Restricted reports whether only some members may read a dataset. If it is nil, no dataset is restricted.
 	Restricted func(catalog.Name) (bool, error)
+	// Recovering returns the datasets whose files the site has yet to count after the loss of its database. If it is
+	// nil, there are none.
+	Recovering func() ([]Recovering, error)
 	Log        *slog.Logger
 }
 
@@ -78,6 +81,7 @@ type Store struct {
 	hashing    fileLocks
 	owner      string
 	restricted func(catalog.Name) (bool, error)
+	recovering func() ([]Recovering, error)
 	warned     sync.Map // has the warnings that have been logged
 	unfinished unfinishedWork
 }
@@ -88,6 +92,7 @@ func New(o Options) *Store {
 	s.watch = newWatchList()
 	s.hashing.held = map[string]chan struct{}{}
 	s.owner, s.restricted = o.Owner, o.Restricted
+	s.recovering = o.Recovering
 	s.unfinished.inUse, s.unfinished.hidden = map[Token]bool{}, map[Token]hiddenIndex{}
 	o.Catalog.Holdings = catalogView{s}
 	return s

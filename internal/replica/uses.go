@@ -27,7 +27,17 @@ type otherUse struct {
 
 // OtherUses returns, by path, the other datasets that count some of a dataset's physical files as their own copies or
 // have registered them. A file for which that cannot be ruled out is listed too.
+//
+// OtherUses fails while a dataset that the site is still recovering may use any of the files.
 func (s *Store) OtherUses(name catalog.Name, files []Copy) (map[string][]catalog.Name, error) {
+	if err := s.newRecoveryGuard(name).check(files...); err != nil {
+		return nil, err
+	}
+	return s.countedUses(name, files)
+}
+
+// countedUses is OtherUses for a caller that has checked the files with a [recoveryGuard].
+func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catalog.Name, error) {
 	all, err := s.findNamesakes(name, files)
 	if err != nil {
 		return nil, err

@@ -2,6 +2,7 @@ package replica
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -105,6 +106,12 @@ func (s *Store) setAside(name catalog.Name, leaving []Copy, failed func(path str
 	}
 	managed := slices.DeleteFunc(slices.Clone(leaving), func(c Copy) bool { return !c.Managed() })
 	uses, err := s.OtherUses(name, managed)
+	if errors.Is(err, errRecovering) { // The next pass tries again, and this pass can still fetch new files.
+		for _, c := range leaving {
+			failed(c.Path, fmt.Errorf("it is to leave the replica, and cannot be set aside yet: %w", err))
+		}
+		return nil
+	}
 	if err != nil {
 		return err
 	}

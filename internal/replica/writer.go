@@ -51,11 +51,27 @@ type Writer struct {
 	nearbyListed bool
 	// apart has the folders that probes have shown to be different.
 	apart map[folderPair]bool
+	// roots caches the results of [Writer.rootAbove], by folder.
+	roots map[string]string
+	// guard keeps the writer from replacing files that the site has yet to count.
+	guard *recoveryGuard
+}
+
+// newWriter returns a writer that still lacks its receiver.
+func (s *Store) newWriter(o WriteOptions) *Writer {
+	w := &Writer{WriteOptions: o, store: s, apart: map[folderPair]bool{}, roots: map[string]string{}}
+	if w.toReplica() {
+		w.add = s.chooseAddFunc(o.Dataset)
+		w.guard = s.newRecoveryGuard(o.Dataset)
+	} else {
+		w.guard = s.newRecoveryGuard("") // A plain copy must spare the files of its own dataset too.
+	}
+	return w
 }
 
 // Writer opens a destination. It fails with [disk.ErrLocked] while another writer has that open.
 func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
-	w := &Writer{WriteOptions: o, store: s, apart: map[folderPair]bool{}}
+	w := s.newWriter(o)
 	report := func(outcomes []pool.Outcome) error {
 		if w.toReplica() {
 			if err := w.record(ctx, outcomes); err != nil {
@@ -68,7 +84,6 @@ func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
 
 	var err error
 	if w.toReplica() {
-		w.add = s.chooseAddFunc(o.Dataset)
 		w.receiver, err = s.receive(o.Dataset, report)
 	} else {
 		w.receiver, err = s.openPlainCopy(o, report)

@@ -31,10 +31,19 @@ func (s *Service) Destroy(ctx context.Context, name catalog.Name) error {
 		}
 	}
 
-	byOwner := func(catalog.Name) bool { return true }
-	if _, err := s.Purge(ctx, PurgeRequest{Pattern: catalog.Pattern(name), OwnerOrders: byOwner}); err != nil {
+	purged, err := s.Purge(ctx, PurgeRequest{
+		Pattern:     catalog.Pattern(name),
+		OwnerOrders: func(catalog.Name) bool { return true },
+		spareEdits:  true,
+	})
+	if err != nil {
 		return err
 	}
+	if purged.Reason != nil {
+		s.Log.Warn("some files that were set aside outlive their destroyed dataset; `ferry aside` lists them",
+			"dataset", name, "files", purged.Left.Files, "reason", purged.Reason)
+	}
+
 	if err := s.Copies.Abandon(name); err != nil {
 		return err
 	}

@@ -28,8 +28,12 @@ func (b *batch) unsecured(g group) bool { return b.undecided(g) && !b.deletion(g
 // prove goes from the cheapest step to the dearest.
 func (b *batch) prove(ctx context.Context) {
 	// A keeper of the first release has to send every byte, so it goes last.
-	keepers := slices.Clone(b.keepers)
-	slices.SortStableFunc(keepers, func(x, y *keeper) int { return compareBools(x.firstRelease, y.firstRelease) })
+	keepers := slices.DeleteFunc(slices.Clone(b.keepers), func(k *keeper) bool { return k.firstRelease })
+	for _, k := range b.keepers {
+		if k.firstRelease {
+			keepers = append(keepers, k)
+		}
+	}
 
 	for _, k := range keepers {
 		b.checkTape(ctx, k, confirmTape, b.withTape(k, decide.Claimed, b.undecided))
@@ -48,17 +52,6 @@ func (b *batch) prove(ctx context.Context) {
 		if !k.firstRelease {
 			b.checkTape(ctx, k, readTape, b.withTape(k, decide.Checked, b.unsecured))
 		}
-	}
-}
-
-func compareBools(a, b bool) int {
-	switch {
-	case a == b:
-		return 0
-	case b:
-		return -1
-	default:
-		return 1
 	}
 }
 
