@@ -1,8 +1,8 @@
 // Package health tells a site's admin what is wrong with the site.
 //
 // An [Alarm] is a trouble that lasts until its cause has gone. A [Monitor] collects the alarms from a list of probes,
-// and passes each new alarm to the site's hooks once. A [Doctor] runs slower checks of the machine and the network, when
-// the admin asks for them.
+// and passes each new alarm to the site's hooks once. A [Doctor] runs slower checks of the machine and the network,
+// when the admin asks for them.
 package health
 
 import (

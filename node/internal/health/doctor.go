@@ -75,7 +75,8 @@ func (d *Doctor) Examine(ctx context.Context) []Diagnosis {
 	}
 	for _, alarm := range d.Monitor.Alarms() {
 		if alarm.Kind != Membership && alarm.Kind != Storage { // The checks above cover these two kinds.
-			all = append(all, checkName(alarm.Kind).warn(alarm.Message, "`ferry status` shows it for as long as it lasts"))
+			name := checkName(alarm.Kind)
+			all = append(all, name.warn(alarm.Message, "`ferry status` shows it for as long as it lasts"))
 		}
 	}
 	return all

@@ -125,7 +125,8 @@ func RuleProbe(stuck func() map[decide.RuleID]string) Probe {
 	}
 }
 
-// RiskProbe gives one alarm if some dataset has had no copy in reach for too long, and another if some has had only one.
+// RiskProbe gives one alarm if some dataset has had no copy in reach for too long, and another alarm if some
+// dataset has had only one copy in reach for too long.
 func RiskProbe(summary func() [risk.Safe]risk.Level) Probe {
 	return func() (alarms []Alarm) {
 		levels := summary()

@@ -129,21 +129,30 @@ func (s *Service) Run(ctx context.Context) {
 	}
 }
 
-// sendAll sends receipts that are sorted by key. After a failure, it leaves that publisher's others for the next round.
+// sendAll sends receipts that are sorted by key. After a failure, it leaves that publisher's other receipts for the
+// next round.
 func (s *Service) sendAll(ctx context.Context, unsent []unsentReceipt) {
 	failed := map[peer.ID]bool{}
 	for len(unsent) > 0 && ctx.Err() == nil {
-		first := unsent[0]
-		count := 1
-		for count < min(len(unsent), maxParts) && unsent[count].To == first.To && unsent[count].Dataset == first.Dataset {
-			count++
-		}
+		batch := firstBatch(unsent)
+		unsent = unsent[len(batch):]
 
-		if !failed[first.To] {
-			failed[first.To] = s.send(ctx, unsent[:count]) != nil
+		if to := batch[0].To; !failed[to] {
+			failed[to] = s.send(ctx, batch) != nil
 		}
-		unsent = unsent[count:]
 	}
+}
+
+// firstBatch returns the leading receipts that fit into one message: at most maxParts, for one publisher and one
+// dataset.
+func firstBatch(unsent []unsentReceipt) []unsentReceipt {
+	batch := unsent[:min(len(unsent), maxParts)]
+	for i, r := range batch {
+		if r.To != batch[0].To || r.Dataset != batch[0].Dataset {
+			return batch[:i]
+		}
+	}
+	return batch
 }
 
 // send delivers one receipt for a batch that has one publisher and one dataset. It leaves out the files that do not

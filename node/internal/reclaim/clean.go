@@ -89,7 +89,9 @@ func (s *Service) datasetsToClean(ctx context.Context, request CleanRequest) ([]
 	}
 
 	names, err := kv.Collect(s.Copies.HeldNames())
-	names = slices.DeleteFunc(names, func(name catalog.Name) bool { return !pattern.Match(name) || !s.Catalog.Has(name) })
+	names = slices.DeleteFunc(names, func(name catalog.Name) bool {
+		return !pattern.Match(name) || !s.Catalog.Has(name)
+	})
 	slices.Sort(names)
 	return names, err
 }
@@ -138,7 +140,9 @@ func (s *Service) cleanDataset(ctx context.Context, name catalog.Name, request C
 }
 
 // deleteOriginals deletes a dataset's safe originals, if this node may and some rule says when they are safe.
-func (s *Service) deleteOriginals(ctx context.Context, name catalog.Name, request CleanRequest) (deletion.Result, error) {
+func (s *Service) deleteOriginals(
+	ctx context.Context, name catalog.Name, request CleanRequest,
+) (deletion.Result, error) {
 	if err := s.Access.MayPublish(name); err != nil {
 		return deletion.Result{}, err
 	}
@@ -149,7 +153,9 @@ func (s *Service) deleteOriginals(ctx context.Context, name catalog.Name, reques
 	if order.InForce() {
 		return deletion.Result{}, errors.New("its owner has ordered it destroyed, so the other copies will not last")
 	}
-	mustHold := func(rule decide.Rule) bool { return len(request.Rules) == 0 || slices.Contains(request.Rules, rule.ID) }
+	mustHold := func(rule decide.Rule) bool {
+		return len(request.Rules) == 0 || slices.Contains(request.Rules, rule.ID)
+	}
 	if !slices.ContainsFunc(s.Rules.Store.For(name), mustHold) {
 		return deletion.Result{}, errors.New("no rule says when its files are safe; `ferry rule add` makes one")
 	}

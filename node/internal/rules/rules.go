@@ -72,8 +72,8 @@ func (e *Editor) anyMemberHasTag(tag string) bool {
 // Add signs and spreads a rule that [Editor.Prepare] has returned.
 func (e *Editor) Add(ctx context.Context, rule decide.Rule) (rulestore.Entry, error) {
 	if e.Store.Full() {
-		err := errkind.Invalid("the mesh is at the limit of %d rules; one with a * can stand for many", rulestore.MaxRules)
-		return rulestore.Entry{}, err
+		return rulestore.Entry{}, errkind.Invalid(
+			"the mesh is at the limit of %d rules; one with a * can stand for many", rulestore.MaxRules)
 	}
 	return e.sign(ctx, rule)
 }

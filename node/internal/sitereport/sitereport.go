@@ -159,9 +159,9 @@ func (b *Builder) addTrouble(name catalog.Name, report *decide.SiteReport) {
 	}
 }
 
-// HeldChunks returns a function that says which chunks of a part this site has, on disk and on tape. The function trusts
-// the database if a few sampled files are on the disk. Otherwise it looks for every file. Holdings that cannot be read
-// count as none.
+// HeldChunks returns a function that says which chunks of a part this site has, on disk and on tape. The function
+// trusts the database if a few sampled files are on the disk. Otherwise it looks for every file. Holdings that cannot
+// be read count as none.
 func (b *Builder) HeldChunks(name catalog.Name) func(catalogdb.Part) (onDisk, onTape ranges.Set) {
 	reader := b.Copies.Reader(name)
 	defer reader.Close()
