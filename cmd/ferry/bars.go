@@ -17,8 +17,8 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// worthSaying is how long work must wait for one reason before a log is told.
-const worthSaying = 2 * time.Second
+// longWait is how long work must wait for one reason before a log is told.
+const longWait = 2 * time.Second
 
 // bars shows progress: a bar for each dataset on a terminal, and elsewhere only long waits.
 type bars struct {
@@ -55,7 +55,7 @@ func (b *bars) show(p node.Progress) {
 	row.updated = time.Now()
 	if b.terminal != nil {
 		b.draw(row, p)
-	} else if p.Waiting != "" && p.Waiting != row.said && time.Since(row.since) > worthSaying {
+	} else if p.Waiting != "" && p.Waiting != row.said && time.Since(row.since) > longWait {
 		row.said = p.Waiting
 		b.app.note("%s: %s", p.Dataset, p.Waiting)
 	}

@@ -26,20 +26,20 @@ func (a *app) lsCommand() *cobra.Command {
 	var all, atRisk bool
 	c := a.remote("ls [PATTERN]", "List datasets; a * in PATTERN stands for any text", func(ctx context.Context, c *client, args []string) error {
 		if atRisk {
-			return a.listAtRisk(ctx, c, optional(args, 0), where)
+			return a.listAtRisk(ctx, c, optionalArg(args, 0), where)
 		}
-		route := query("/v1/datasets", "pattern", optional(args, 0), "where", where, "withdrawn", strconv.FormatBool(all))
+		route := query("/v1/datasets", "pattern", optionalArg(args, 0), "where", where, "withdrawn", strconv.FormatBool(all))
 		rows, err := table(ctx, c, route, "DATASET FILES SIZE VERSION ATTRS", func(d catalog.Dataset) []string {
 			about, version := "", string(d.Version)
 			if d.Estimated {
 				about = "~"
 			}
-			if marks := marks(d); len(marks) > 0 {
+			if marks := stateLabels(d); len(marks) > 0 {
 				version += " (" + strings.Join(marks, ", ") + ")"
 			}
 			return []string{string(d.Name), about + humanize.Comma(d.Files), about + units.Size(d.Bytes), version, pairs(d.Attrs)}
 		})
-		return a.ifEmpty(rows, err, strings.TrimSpace("no dataset matches "+cmp.Or(optional(args, 0), "*")+" "+where))
+		return a.noteIfEmpty(rows, err, strings.TrimSpace("no dataset matches "+cmp.Or(optionalArg(args, 0), "*")+" "+where))
 	})
 	whereFlag(c, &where, "only those whose attributes, name, scope, size, files or date pass FILTER")
 	c.Flags().BoolVarP(&all, "all", "a", false, "also those that are withdrawn")
@@ -48,7 +48,7 @@ func (a *app) lsCommand() *cobra.Command {
 	return c
 }
 
-func marks(d catalog.Dataset) (marks []string) {
+func stateLabels(d catalog.Dataset) (marks []string) {
 	switch {
 	case d.Destroyed:
 		marks = append(marks, "destroyed")
@@ -82,7 +82,7 @@ func (a *app) filesCommand() *cobra.Command {
 		return listFiles(ctx, c, query("/v1/files", params...))
 	})
 	globFlags(c, &choice.Include, &choice.Exclude)
-	whereFlag(c, &choice.Where, filesWhere)
+	whereFlag(c, &choice.Where, fileFilterUsage)
 	versionFlag(c, &version)
 	return c
 }
@@ -99,9 +99,9 @@ func listFiles(ctx context.Context, c *client, route string) error {
 		c.app.note("writers disagree on %s; `ferry conflicts` shows how", units.Count(conflicts, "file"))
 	}
 	if err != nil && rows > 0 {
-		return partly{err}
+		return partialError{err}
 	}
-	return c.app.ifEmpty(rows, err, "no file matches")
+	return c.app.noteIfEmpty(rows, err, "no file matches")
 }
 
 func shortHash(hash string) string { return hash[:16] + "…" }
@@ -122,7 +122,7 @@ func (a *app) locateCommand() *cobra.Command {
 				state = "complete"
 			}
 			if r.OnTape > 0 {
-				state += ", " + media(r)
+				state += ", " + describeMedia(r)
 			}
 			if len(o.Files) > 1 {
 				several, place = append(several, r), "(below)"
@@ -139,13 +139,13 @@ func (a *app) locateCommand() *cobra.Command {
 				fmt.Fprintf(out, "%s  %s\n", r.Site, text.Show(string(path)))
 			}
 		}
-		return a.ifEmpty(rows, cmp.Or(err, out.Flush()), "no site that is online holds it")
+		return a.noteIfEmpty(rows, cmp.Or(err, out.Flush()), "no site that is online holds it")
 	})
 	a.filesFlag(c, &o.Files)
 	return c
 }
 
-func media(r node.Replica) string {
+func describeMedia(r node.Replica) string {
 	switch {
 	case r.OnDisk == 0:
 		return "on tape"

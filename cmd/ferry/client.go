@@ -46,7 +46,7 @@ func (a *app) connect(ctx context.Context) (*client, error) {
 			c.hold = held.Body
 			return c, nil
 		}
-		n, err := node.Open(node.Options{Home: a.home, Transient: true, Logger: a.warnings()})
+		n, err := node.Open(node.Options{Home: a.home, Transient: true, Logger: a.warningLogger()})
 		if err == nil {
 			c.own, err = openSocket(a.home, n)
 			return c, err
@@ -188,16 +188,16 @@ func follow[Out, In any](ctx context.Context, c *client, route string, in In) (o
 }
 
 // A content is an answer of plain bytes, which may end in an error.
-type content struct{ *http.Response }
+type contentReader struct{ *http.Response }
 
 func (c *client) open(ctx context.Context, route string) (io.ReadCloser, error) {
 	response, err := c.send(ctx, http.MethodGet, route, nil) //nolint:bodyclose // the caller does
-	return content{response}, err
+	return contentReader{response}, err
 }
 
-func (c content) Close() error { return c.Body.Close() }
+func (c contentReader) Close() error { return c.Body.Close() }
 
-func (c content) Read(p []byte) (int, error) {
+func (c contentReader) Read(p []byte) (int, error) {
 	n, err := c.Body.Read(p)
 	if trailer := c.Trailer.Get(api.ErrorTrailer); trailer != "" {
 		late := &api.Error{Message: trailer}

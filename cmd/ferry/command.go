@@ -42,7 +42,7 @@ func command(usage, help string, run func(ctx context.Context, args []string) er
 			if len(operation) > 120 {
 				operation = strings.ToValidUTF8(operation[:120], "") + "..."
 			}
-			return failure{operation, err}
+			return commandError{operation, err}
 		},
 	}
 }
@@ -85,7 +85,7 @@ func parent(name, help string, children ...*cobra.Command) *cobra.Command {
 
 func require(c *cobra.Command, flag string) { cobra.CheckErr(c.MarkFlagRequired(flag)) }
 
-func optional(args []string, i int) string {
+func optionalArg(args []string, i int) string {
 	if i < len(args) {
 		return args[i]
 	}
@@ -93,7 +93,7 @@ func optional(args []string, i int) string {
 }
 
 // absolute resolves a path here, since the node may have another working directory.
-func absolute(path string) (node.Path, error) {
+func absolutePath(path string) (node.Path, error) {
 	if path == "" {
 		return "", errors.New("a path is empty")
 	}

@@ -21,7 +21,7 @@ const maxCompletions, completionTime = 500, 3 * time.Second
 func (a *app) completer(usage string) cobra.CompletionFunc {
 	names := argumentsOf(usage)
 	return func(command *cobra.Command, args []string, typed string) (words []string, _ cobra.ShellCompDirective) {
-		kind, _, _ := strings.Cut(strings.Trim(optional(names, len(args)), "[]."), "|")
+		kind, _, _ := strings.Cut(strings.Trim(optionalArg(names, len(args)), "[]."), "|")
 		if !slices.Contains([]string{"DATASET", "PATTERN", "SITE", "JOB"}, kind) {
 			return nil, cobra.ShellCompDirectiveDefault
 		}
@@ -30,7 +30,7 @@ func (a *app) completer(usage string) cobra.CompletionFunc {
 		a.stderr = io.Discard
 		if a.findHome() == nil {
 			if c, err := a.connect(ctx); err == nil {
-				words = candidates(ctx, c, kind, typed)
+				words = completions(ctx, c, kind, typed)
 				_ = c.close(ctx)
 			}
 		}
@@ -39,7 +39,7 @@ func (a *app) completer(usage string) cobra.CompletionFunc {
 }
 
 // candidates returns what it gets, since a shell has no use for an error.
-func candidates(ctx context.Context, c *client, kind, typed string) (words []string) {
+func completions(ctx context.Context, c *client, kind, typed string) (words []string) {
 	switch kind {
 	case "SITE":
 		mesh, _ := get[node.Map](ctx, c, "/v1/map")

@@ -83,9 +83,9 @@ func cleanOnce(ctx context.Context, c *client, o node.CleanOptions, quiet bool) 
 	case err != nil || quiet:
 		return err
 	case left == 0 || o.DryRun:
-		return c.app.ifEmpty(rows, nil, "no dataset that matches has files outside the storage root")
+		return c.app.noteIfEmpty(rows, nil, "no dataset that matches has files outside the storage root")
 	case gone > 0:
-		return partly{unsafeError(left)}
+		return partialError{unsafeError(left)}
 	default:
 		return unsafeError(left)
 	}

@@ -38,7 +38,7 @@ func (a *app) demoCommand() *cobra.Command {
 			return err
 		}
 		d := &demo{app: a, dir: dir, sites: map[string]*node.Node{}}
-		err = d.run(ctx, optional(args, 0))
+		err = d.run(ctx, optionalArg(args, 0))
 		for _, site := range d.sites {
 			err = errors.Join(err, site.Close())
 		}
@@ -100,7 +100,7 @@ func (d *demo) prepare(source string) (err error) {
 
 // start founds the mesh, or joins it through another site.
 func (d *demo) start(ctx context.Context, name, inviter string) (err error) {
-	options := node.Options{Home: filepath.Join(d.dir, name), Logger: d.warnings()}
+	options := node.Options{Home: filepath.Join(d.dir, name), Logger: d.warningLogger()}
 	setup := node.Setup{Name: name, Listen: "127.0.0.1:0"}
 	if inviter == "" {
 		_, err = node.Init(options, setup)
@@ -136,7 +136,7 @@ func (d *demo) replicate(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.nameProblems("skipped", published.Problems, published.Skipped+published.Failed)
+	d.printProblems("skipped", published.Problems, published.Skipped+published.Failed)
 	d.say("   %s has %s", demoDataset, amount(published.Files, published.Bytes))
 	d.say("3. The publication gossips, and the subscribers fetch it.")
 	bars := d.newBars()
@@ -162,9 +162,9 @@ func (d *demo) pull(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.nameProblems("not fetched:", got.Problems, got.Failed)
+	d.printProblems("not fetched:", got.Problems, got.Failed)
 	if len(got.Problems) > 0 {
-		return shortfall(got.Failed, false)
+		return incompleteCopy(got.Failed, false)
 	}
 	var shares []string
 	for _, link := range desy.Links() {

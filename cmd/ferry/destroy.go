@@ -34,7 +34,7 @@ func (a *app) destroyCommand() *cobra.Command {
 			return err
 		}
 		if r.Risk != "" {
-			return partly{errors.New(r.Risk + "; run `ferry destroy --undo` again to tell the sites that return")}
+			return partialError{errors.New(r.Risk + "; run `ferry destroy --undo` again to tell the sites that return")}
 		}
 		return nil
 	})

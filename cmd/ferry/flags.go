@@ -40,7 +40,7 @@ func timeFlag(set func(time.Duration)) setter {
 
 func pathFlag(to *string) setter {
 	return setter{"FILE", func(text string) error {
-		path, err := absolute(text)
+		path, err := absolutePath(text)
 		*to = string(path)
 		return err
 	}}
@@ -146,11 +146,11 @@ func whereFlag(c *cobra.Command, to *string, usage string) {
 	}}, "where", usage)
 }
 
-const filesWhere = "only files whose attributes, size, path or date pass FILTER, such as 'type=R,10<run<=20'"
+const fileFilterUsage = "only files whose attributes, size, path or date pass FILTER, such as 'type=R,10<run<=20'"
 
 func (a *app) choiceFlags(c *cobra.Command, to *node.Choice) {
 	globFlags(c, &to.Include, &to.Exclude)
-	whereFlag(c, &to.Where, filesWhere)
+	whereFlag(c, &to.Where, fileFilterUsage)
 	a.filesFlag(c, &to.Files)
 }
 

@@ -27,7 +27,7 @@ func (a *app) getCommand() *cobra.Command {
 		}
 		_, name, _ := strings.Cut(args[0], ":")
 		dest := append(args, posix.FolderName(name))[1]
-		if o.Dest, err = absolute(dest); err != nil {
+		if o.Dest, err = absolutePath(dest); err != nil {
 			return err
 		}
 		start := time.Now()
@@ -42,11 +42,11 @@ func (a *app) getCommand() *cobra.Command {
 		for _, warning := range r.Warnings {
 			a.note("warning: %s: %s", text.Show(dest), warning)
 		}
-		a.nameProblems("not fetched:", r.Problems, r.Failed)
+		a.printProblems("not fetched:", r.Problems, r.Failed)
 		if err := result(a, r, words); err != nil || len(r.Problems) == 0 {
 			return err
 		}
-		return shortfall(r.Failed, r.Files > 0 || r.InTheWay > 0)
+		return incompleteCopy(r.Failed, r.Files > 0 || r.InTheWay > 0)
 	})
 	c.Flags().BoolVarP(&o.Force, "force", "f", false, "replace files in DEST that differ")
 	a.choiceFlags(c, &o.Choice)
@@ -55,13 +55,13 @@ func (a *app) getCommand() *cobra.Command {
 	return c
 }
 
-func shortfall(failed int64, someDone bool) error {
+func incompleteCopy(failed int64, someDone bool) error {
 	err := errors.New("the copy is incomplete")
 	if failed > 0 {
 		err = fmt.Errorf("the copy lacks %s", units.Count(failed, "file"))
 	}
 	if someDone {
-		return partly{err}
+		return partialError{err}
 	}
 	return err
 }

@@ -44,7 +44,7 @@ func (a *app) watchJob(ctx context.Context, c *client, id string) error {
 		return err
 	}
 	if len(job.Problems) > 0 {
-		a.nameProblems("not fetched:", job.Problems, job.Failed)
+		a.printProblems("not fetched:", job.Problems, job.Failed)
 	}
 	if err := a.printJob(job); err != nil {
 		return err
@@ -60,7 +60,7 @@ func (a *app) watchJob(ctx context.Context, c *client, id string) error {
 		err = fmt.Errorf("%s (job %s stays open, and is tried again)", job.Waiting, id)
 	}
 	if job.Finished > 0 {
-		return partly{err}
+		return partialError{err}
 	}
 	return err
 }

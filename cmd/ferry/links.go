@@ -16,7 +16,7 @@ import (
 )
 
 // both shows a setting once if the two directions agree, and else as IN/OUT.
-func both(l node.Link, show func(node.Direction) string) string {
+func describeDirections(l node.Link, show func(node.Direction) string) string {
 	in, out := show(l.In), show(l.Out)
 	if in == out {
 		return in
@@ -42,23 +42,23 @@ func unlessZero[T ~int | ~int64 | float64](n T, show func(T) string) string {
 const linkHeader = "SITE STATE LIMIT COST SHARES LANES CONCURRENCY TCP-BUFFER CLEAR RATE SENT RECEIVED"
 
 func linkRow(l node.Link) []string {
-	lanes := both(l, func(d node.Direction) string { return unlessZero(d.Lanes, strconv.Itoa) })
+	lanes := describeDirections(l, func(d node.Direction) string { return unlessZero(d.Lanes, strconv.Itoa) })
 	if lanes == "" {
 		lanes = fmt.Sprint(l.Lanes, " (auto)")
 	}
 	return []string{
-		l.Site, both(l, func(d node.Direction) string { return string(d.State) }),
-		both(l, func(d node.Direction) string { return unlessZero(d.Limit, units.Rate) }),
-		both(l, func(d node.Direction) string { return unlessZero(d.Cost, seconds) }),
-		both(l, func(d node.Direction) string {
+		l.Site, describeDirections(l, func(d node.Direction) string { return string(d.State) }),
+		describeDirections(l, func(d node.Direction) string { return unlessZero(d.Limit, units.Rate) }),
+		describeDirections(l, func(d node.Direction) string { return unlessZero(d.Cost, formatSeconds) }),
+		describeDirections(l, func(d node.Direction) string {
 			var shares []string
 			for _, group := range slices.Sorted(maps.Keys(d.Shares)) {
 				shares = append(shares, fmt.Sprint(group, "=", d.Shares[group]))
 			}
 			return strings.Join(shares, ",")
 		}),
-		lanes, both(l, func(d node.Direction) string { return unlessZero(d.Concurrency, strconv.Itoa) }),
-		both(l, func(d node.Direction) string {
+		lanes, describeDirections(l, func(d node.Direction) string { return unlessZero(d.Concurrency, strconv.Itoa) }),
+		describeDirections(l, func(d node.Direction) string {
 			return unlessZero(d.TCPBuffer, func(n int) string { return units.Size(int64(n)) })
 		}),
 		yesNo(l.Clear), unlessZero(l.In.Rate, units.Rate), units.Size(l.Sent), units.Size(l.Received),

@@ -31,15 +31,15 @@ const (
 )
 
 // A partly is the error of a command that did some of its work.
-type partly struct{ error }
+type partialError struct{ error }
 
 // A failure is an error from running a command, as opposed to one from reading its arguments.
-type failure struct {
+type commandError struct {
 	operation string
 	error
 }
 
-func (f failure) Unwrap() error { return f.error }
+func (f commandError) Unwrap() error { return f.error }
 
 // An app is one run of the command.
 type app struct {
@@ -59,15 +59,15 @@ func main() {
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	a := &app{stdout: os.Stdout, stderr: os.Stderr}
 	command, err := a.commands().ExecuteContextC(ctx)
-	os.Exit(a.conclude(ctx, command, err))
+	os.Exit(a.reportError(ctx, command, err))
 }
 
 // conclude is the one place that turns errors into messages and exit statuses.
-func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) int {
+func (a *app) reportError(ctx context.Context, command *cobra.Command, err error) int {
 	if err == nil {
 		return exitDone
 	}
-	failed, ran := errors.AsType[failure](err)
+	failed, ran := errors.AsType[commandError](err)
 	if !ran {
 		fmt.Fprintln(a.stderr, "ferry:", strings.TrimSpace(err.Error()))
 		if !command.HasSubCommands() {
@@ -83,7 +83,7 @@ func (a *app) conclude(ctx context.Context, command *cobra.Command, err error) i
 		fmt.Fprintf(a.stderr, "ferry: %s: %s\n", text.Show(failed.operation), text.ShowMessage(line))
 	}
 	switch {
-	case errors.As(err, new(partly)):
+	case errors.As(err, new(partialError)):
 		return exitPartly
 	case errors.Is(err, node.ErrInvalid):
 		return exitUsage
@@ -98,7 +98,7 @@ func (a *app) findHome() (err error) {
 }
 
 // habits are the words that other tools have for some commands.
-var habits = map[string][]string{
+var commandSynonyms = map[string][]string{
 	"get": {"pull", "download", "fetch", "copy", "cp"}, "publish": {"push", "upload", "put", "add"}, "ls": {"list", "search"},
 	"serve": {"start", "run", "daemon", "dashboard", "gateway"}, "drop": {"rm", "delete"}, "replicate": {"transfer", "sync"},
 }
@@ -121,7 +121,7 @@ func (a *app) commands() *cobra.Command {
 	group := func(title string, commands ...*cobra.Command) {
 		root.AddGroup(&cobra.Group{ID: title, Title: title + ":"})
 		for _, command := range commands {
-			command.GroupID, command.SuggestFor = title, habits[command.Name()]
+			command.GroupID, command.SuggestFor = title, commandSynonyms[command.Name()]
 			root.AddCommand(command)
 		}
 	}

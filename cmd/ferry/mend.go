@@ -60,7 +60,7 @@ func describeLost(p node.LostPublication) string {
 		return fmt.Sprintf("publication %s, which never arrived", p.Version)
 	}
 	words := fmt.Sprintf("publication %s by %s, of %s", p.Version, p.By, p.Time.Format(time.RFC3339))
-	if counts := changes(p.Changes); len(counts) > 0 {
+	if counts := describeChanges(p.Changes); len(counts) > 0 {
 		words += " (" + strings.Join(counts, ", ") + ")"
 	}
 	return words

@@ -36,7 +36,7 @@ func (a *app) inviteCommand() *cobra.Command {
 func (a *app) sitesCommand() *cobra.Command {
 	return a.remote("sites", "List the members, and whether each is online", func(ctx context.Context, c *client, _ []string) error {
 		_, err := table(ctx, c, "/v1/sites", "NAME ROLE ONLINE GROUPS ADDRESS TAGS", func(s node.Site) []string {
-			return []string{s.Name, string(s.Role), yesNo(s.Online), strings.Join(s.Groups, ","), optional(s.Addresses, 0), pairs(s.Tags)}
+			return []string{s.Name, string(s.Role), yesNo(s.Online), strings.Join(s.Groups, ","), optionalArg(s.Addresses, 0), pairs(s.Tags)}
 		})
 		return err
 	})

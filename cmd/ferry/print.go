@@ -81,15 +81,15 @@ func (a *app) warn(warnings []string) {
 	}
 }
 
-// ifEmpty explains a table that came out with no rows, and passes its error on.
-func (a *app) ifEmpty(rows int, err error, words string) error {
+// noteIfEmpty explains a table that came out with no rows, and passes its error on.
+func (a *app) noteIfEmpty(rows int, err error, words string) error {
 	if err == nil && rows == 0 && !a.json {
 		a.note("%s", words)
 	}
 	return err
 }
 
-func (a *app) nameProblems(verb string, problems []node.Problem, total int64) {
+func (a *app) printProblems(verb string, problems []node.Problem, total int64) {
 	for _, p := range problems {
 		if p.Path == "" {
 			a.note("%s", p.Reason)
@@ -121,7 +121,7 @@ func yesNo(b bool) string {
 }
 
 // warnings returns a logger for a node that runs inside a command.
-func (a *app) warnings() *slog.Logger { return slog.New(warningHandler{a}) }
+func (a *app) warningLogger() *slog.Logger { return slog.New(warningHandler{a}) }
 
 type warningHandler struct{ app *app }
 

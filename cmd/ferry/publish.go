@@ -18,7 +18,7 @@ import (
 func (a *app) publishCommand() *cobra.Command {
 	var o node.PublishOptions
 	var watch bool
-	c := a.intake("publish", "Hash files where they lie, and add them to a dataset\n\n"+
+	c := a.fileCommand("publish", "Hash files where they lie, and add them to a dataset\n\n"+
 		"A folder's contents land at the top of the dataset. Nothing is copied, so leave the files\n"+
 		"in place until other sites have them. Publishing again adds what is new or changed.", &o, func(ctx context.Context, c *client) error {
 		if watch {
@@ -32,7 +32,7 @@ func (a *app) publishCommand() *cobra.Command {
 			return err
 		}
 		a.remindToServe(ctx, c)
-		return a.published(r, describeVersion(r), "published")
+		return a.printPublished(r, describeVersion(r), "published")
 	})
 	c.Flags().BoolVar(&o.Copy, "copy", false, "first copy the files into the storage root, so that they need not stay")
 	c.Flags().BoolVar(&watch, "watch", false, "go on, and publish each file once it is complete")
@@ -49,13 +49,13 @@ func (a *app) remindToServe(ctx context.Context, c *client) {
 }
 
 // intake makes a command that takes in files for a dataset.
-func (a *app) intake(verb, help string, o *node.PublishOptions, run func(context.Context, *client) error) *cobra.Command {
+func (a *app) fileCommand(verb, help string, o *node.PublishOptions, run func(context.Context, *client) error) *cobra.Command {
 	var name string
 	c := a.remote(verb+" PATH... --as DATASET", help, func(ctx context.Context, c *client, args []string) (err error) {
 		o.Paths = make([]node.Path, len(args))
 		o.Dataset, err = catalog.ParseName(name)
 		for i := 0; i < len(args) && err == nil; i++ {
-			o.Paths[i], err = absolute(args[i])
+			o.Paths[i], err = absolutePath(args[i])
 		}
 		if err != nil {
 			return err
@@ -79,7 +79,7 @@ func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error
 	}
 	a.note("watching, until interrupted")
 	err = stream(ctx, c, http.MethodPost, "/v1/watch", body, nil, func(r node.PublishResult) error {
-		a.caveats(r)
+		a.printCaveats(r)
 		if r.Changes == (catalog.Changes{}) {
 			return nil
 		}
@@ -93,28 +93,28 @@ func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error
 	}
 }
 
-func (a *app) caveats(r node.PublishResult) {
-	a.nameProblems("skipped", r.Problems, r.Skipped+r.Failed)
+func (a *app) printCaveats(r node.PublishResult) {
+	a.printProblems("skipped", r.Problems, r.Skipped+r.Failed)
 	for _, warning := range r.Warnings {
 		a.note("warning: %s", warning)
 	}
 }
 
 // published prints a result, and fails if there are files that could not be what the participle says.
-func (a *app) published(r node.PublishResult, words, participle string) error {
-	a.caveats(r)
+func (a *app) printPublished(r node.PublishResult, words, participle string) error {
+	a.printCaveats(r)
 	err := result(a, r, words)
 	if err == nil && r.Failed > 0 {
-		err = partly{fmt.Errorf("%s could not be %s", units.Count(r.Failed, "path"), participle)}
+		err = partialError{fmt.Errorf("%s could not be %s", units.Count(r.Failed, "path"), participle)}
 	}
 	return err
 }
 
 func describeVersion(r node.PublishResult) string {
-	return fmt.Sprintf("%s version %s: %s (%s)", text.Show(string(r.Name)), r.Version, amount(r.Files, r.Bytes), describeLook(r))
+	return fmt.Sprintf("%s version %s: %s (%s)", text.Show(string(r.Name)), r.Version, amount(r.Files, r.Bytes), describeCounts(r))
 }
 
-func describeLook(r node.PublishResult) string {
+func describeCounts(r node.PublishResult) string {
 	words := fmt.Sprintf("%d added, %d replaced, %d unchanged", r.Added, r.Replaced, r.Unchanged)
 	if r.Amended > 0 {
 		words += fmt.Sprintf(", %d amended", r.Amended)
@@ -125,7 +125,7 @@ func describeLook(r node.PublishResult) string {
 func (a *app) adoptCommand() *cobra.Command {
 	return a.remote("adopt DATASET DIR", "Verify files that came by other means, and count them as this site's copies\n\n"+
 		"They are served from where they lie. `ferry replicate` then fetches only the rest.", func(ctx context.Context, c *client, args []string) error {
-		folder, err := absolute(args[1])
+		folder, err := absolutePath(args[1])
 		if err != nil {
 			return err
 		}
@@ -133,6 +133,6 @@ func (a *app) adoptCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		return a.published(r, fmt.Sprintf("Adopted %d of the %s of %s.", r.Unchanged, units.Count(r.Files, "file"), text.Show(string(r.Name))), "adopted")
+		return a.printPublished(r, fmt.Sprintf("Adopted %d of the %s of %s.", r.Unchanged, units.Count(r.Files, "file"), text.Show(string(r.Name))), "adopted")
 	})
 }

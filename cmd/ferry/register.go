@@ -15,12 +15,12 @@ import (
 
 func (a *app) registerCommand() *cobra.Command {
 	var o node.PublishOptions
-	return a.intake("register", "Hash files for a dataset, and keep them private until `ferry release`", &o, func(ctx context.Context, c *client) error {
+	return a.fileCommand("register", "Hash files for a dataset, and keep them private until `ferry release`", &o, func(ctx context.Context, c *client) error {
 		r, err := follow[node.PublishResult](ctx, c, "/v1/registers", o)
 		if err != nil {
 			return err
 		}
-		return a.published(r, fmt.Sprintf("Registered for %s: %s (%s)", text.Show(string(r.Name)), amount(r.Files, r.Bytes), describeLook(r)), "registered")
+		return a.printPublished(r, fmt.Sprintf("Registered for %s: %s (%s)", text.Show(string(r.Name)), amount(r.Files, r.Bytes), describeCounts(r)), "registered")
 	})
 }
 
@@ -32,7 +32,7 @@ func (a *app) registeredCommand() *cobra.Command {
 		rows, err := table(ctx, c, "/v1/registers", "DATASET FILES SIZE ATTRS", func(r catalog.Register) []string {
 			return []string{string(r.Dataset), humanize.Comma(r.Files), units.Size(r.Bytes), pairs(r.Attrs)}
 		})
-		return a.ifEmpty(rows, err, "nothing is registered")
+		return a.noteIfEmpty(rows, err, "nothing is registered")
 	})
 }
 
@@ -42,7 +42,7 @@ func (a *app) releaseCommand() *cobra.Command {
 	c := a.remote("release DATASET", "Publish all the files that are registered for a dataset, in one step", func(ctx context.Context, c *client, args []string) error {
 		o.Dataset = catalog.Name(args[0])
 		if !discard {
-			return revise(ctx, c, "/v1/release", o)
+			return publishChange(ctx, c, "/v1/release", o)
 		}
 		r, err := remove[catalog.Register](ctx, c, query("/v1/registers", "dataset", args[0]))
 		if err != nil {

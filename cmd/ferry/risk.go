@@ -29,7 +29,7 @@ func (a *app) listAtRisk(ctx context.Context, c *client, pattern, where string) 
 		sites := strings.Join(slices.Sorted(maps.Keys(unclear)), ", ")
 		a.note("partial copies may be uncounted at %s, which did not list their files; upgrade ferry there", sites)
 	}
-	return a.ifEmpty(rows, err, "no dataset is at risk")
+	return a.noteIfEmpty(rows, err, "no dataset is at risk")
 }
 
 // describeRisks returns the line of status about datasets at risk, or "" if there are none.

@@ -35,7 +35,7 @@ func (a *app) ruleCommand() *cobra.Command {
 				}
 				return []string{string(r.ID), string(r.Pattern), copies, r.On, expires, string(r.State), fmt.Sprintf("%d/%d", r.OK, r.Datasets), r.Reason}
 			})
-			return a.ifEmpty(rows, err, "there are no rules; `ferry rule add` makes one")
+			return a.noteIfEmpty(rows, err, "there are no rules; `ferry rule add` makes one")
 		}),
 		a.remote("rm RULE", "End a rule; its copies stay until they are dropped or evicted", func(ctx context.Context, c *client, args []string) error {
 			if !decide.IsRuleID(args[0]) {
@@ -96,15 +96,15 @@ func planRule(ctx context.Context, c *client, o node.RuleOptions) error {
 		if p.State != node.RuleStuck {
 			p.Reason = ""
 		}
-		return []string{string(p.Dataset), showShares(p.Shares), strings.Join(moves, ", "), p.Reason}
+		return []string{string(p.Dataset), describeShares(p.Shares), strings.Join(moves, ", "), p.Reason}
 	})
 	if err == nil && rows > 0 && !c.app.json {
 		c.app.note("%s would move; no rule was added", units.Size(total))
 	}
-	return c.app.ifEmpty(rows, err, "no dataset matches yet; no rule was added")
+	return c.app.noteIfEmpty(rows, err, "no dataset matches yet; no rule was added")
 }
 
-func showShares(shares []node.Share) string {
+func describeShares(shares []node.Share) string {
 	names := make([]string, len(shares))
 	for i, s := range shares {
 		names[i] = s.Site

@@ -61,7 +61,7 @@ func (a *app) serve(ctx context.Context, o node.Options) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 
-	n, err := a.openResident(ctx, o)
+	n, err := a.openForServing(ctx, o)
 	if err != nil {
 		return err
 	}
@@ -99,7 +99,7 @@ func (a *app) serve(ctx context.Context, o node.Options) error {
 		if !wake.Sleep(ctx, min(time.Duration(failures)*time.Second, time.Minute)) {
 			return failure
 		}
-		n, err = a.reopenResident(ctx, o)
+		n, err = a.reopenForServing(ctx, o)
 		if err != nil {
 			return err
 		}
@@ -107,7 +107,7 @@ func (a *app) serve(ctx context.Context, o node.Options) error {
 }
 
 func readyLine(status node.Status) string {
-	ready := fmt.Sprintf("ready: %s at %s", status.Name, whereServed(status))
+	ready := fmt.Sprintf("ready: %s at %s", status.Name, describeAddresses(status))
 	if status.Gateway != "" {
 		ready += "; HTTP at " + status.Gateway
 	}
@@ -133,10 +133,10 @@ func reloadOnHangups(ctx context.Context, n *node.Node, hangups <-chan os.Signal
 	}
 }
 
-// reopenResident is openResident for a server that has run already. A full disk only makes it wait.
-func (a *app) reopenResident(ctx context.Context, o node.Options) (*node.Node, error) {
+// reopenForServing is openForServing for a server that has run already. A full disk only makes it wait.
+func (a *app) reopenForServing(ctx context.Context, o node.Options) (*node.Node, error) {
 	for tries := 1; ; tries++ {
-		n, err := a.openResident(ctx, o)
+		n, err := a.openForServing(ctx, o)
 		if !disk.IsFull(err) {
 			return n, err
 		}
@@ -148,8 +148,8 @@ func (a *app) reopenResident(ctx context.Context, o node.Options) (*node.Node, e
 	}
 }
 
-// openResident waits for a command that is running a node of its own, but not for another server.
-func (a *app) openResident(ctx context.Context, options node.Options) (*node.Node, error) {
+// openForServing waits for a command that is running a node of its own, but not for another server.
+func (a *app) openForServing(ctx context.Context, options node.Options) (*node.Node, error) {
 	c := a.newClient()
 	defer c.http.CloseIdleConnections()
 	for tries := 0; ; tries++ {
@@ -179,7 +179,7 @@ func (a *app) reloadCommand() *cobra.Command {
 		if err != nil {
 			return err
 		} else if len(r.Restart) > 0 {
-			return cmp.Or(result(a, r, "Reloaded."), error(partly{fmt.Errorf("it takes a restart to change %s", strings.Join(r.Restart, ", "))}))
+			return cmp.Or(result(a, r, "Reloaded."), error(partialError{fmt.Errorf("it takes a restart to change %s", strings.Join(r.Restart, ", "))}))
 		}
 		return result(a, r, "Reloaded.")
 	})

@@ -88,7 +88,7 @@ func quotaFlag(change *node.Settings) setter {
 	}}
 }
 
-func sizes(byGroup map[string]int64) string {
+func describeSizes(byGroup map[string]int64) string {
 	spelled := map[string]string{}
 	for group, bytes := range byGroup {
 		spelled[group] = strings.ReplaceAll(units.Size(bytes), " ", "")
@@ -105,7 +105,7 @@ func describeSettings(s node.Settings) string {
 	for _, setting := range [][2]string{
 		{"limit-in", unlessZero(*s.LimitIn, units.Rate)}, {"limit-out", unlessZero(*s.LimitOut, units.Rate)},
 		{"neighbours", cmp.Or(*s.Neighbours, "any")}, {"prefer", *s.Prefer}, {"exclude", *s.Exclude},
-		{"deny", *s.Deny}, {"quota", strings.TrimSpace(unlessZero(*s.Quota, units.Size) + " " + sizes(s.GroupQuotas))}, {"accept", cmp.Or(strings.Join(*s.Accept, ","), "all")},
+		{"deny", *s.Deny}, {"quota", strings.TrimSpace(unlessZero(*s.Quota, units.Size) + " " + describeSizes(s.GroupQuotas))}, {"accept", cmp.Or(strings.Join(*s.Accept, ","), "all")},
 		{"relay", yesNo(*s.Relay)}, {"buffer", units.Size(*s.Buffer)}, {"own-first", yesNo(*s.OwnFirst)},
 		{"concurrency", cmp.Or(unlessZero(*s.Concurrency, strconv.Itoa), "auto")},
 		{"retries", retries}, {"backoff", units.Duration(*s.Backoff)}, {"keep-jobs", units.Duration(*s.KeepJobs)},

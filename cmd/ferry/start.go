@@ -23,30 +23,30 @@ func setupFlags(c *cobra.Command, setup *node.Setup) *cobra.Command {
 	return c
 }
 
-func whereServed(status node.Status) string {
+func describeAddresses(status node.Status) string {
 	return cmp.Or(strings.Join(status.Addresses, ", "), "no port (it only dials out)")
 }
 
 func (a *app) initCommand() *cobra.Command {
 	var setup node.Setup
 	return setupFlags(command("init --name NAME", "Found a mesh, with this site as its first admin", func(context.Context, []string) error {
-		status, err := node.Init(node.Options{Home: a.home, Logger: a.warnings()}, setup)
+		status, err := node.Init(node.Options{Home: a.home, Logger: a.warningLogger()}, setup)
 		if err != nil {
 			return err
 		}
 		return result(a, status, fmt.Sprintf("Founded a mesh as %s, to be reached at %s.\nRun `ferry serve`, then `ferry invite` for each other site.",
-			status.Name, whereServed(status)))
+			status.Name, describeAddresses(status)))
 	}), &setup)
 }
 
 func (a *app) joinCommand() *cobra.Command {
 	var setup node.Setup
 	return setupFlags(command("join TOKEN --name NAME", "Join a mesh with a token from `ferry invite`", func(ctx context.Context, args []string) error {
-		status, err := node.Join(ctx, node.Options{Home: a.home, Logger: a.warnings()}, args[0], setup)
+		status, err := node.Join(ctx, node.Options{Home: a.home, Logger: a.warningLogger()}, args[0], setup)
 		if err != nil {
 			return err
 		}
-		next := "Run `ferry serve` to hold data, at " + whereServed(status) + "; `ferry ls` and `ferry get` work without it."
+		next := "Run `ferry serve` to hold data, at " + describeAddresses(status) + "; `ferry ls` and `ferry get` work without it."
 		if status.Role == node.RoleGuest {
 			next = "`ferry ls` lists the datasets, and `ferry get` fetches one."
 		}
@@ -72,7 +72,7 @@ func (a *app) statusCommand() *cobra.Command {
 		line("mesh", fmt.Sprintf("%s, of %s", s.Mesh, units.Count(int64(s.Members), "member")))
 		line("home", string(s.Home))
 		line("root", string(s.Root))
-		line("used", sizes(s.Used))
+		line("used", describeSizes(s.Used))
 		if s.Retiring {
 			line("retiring", "yes; `ferry retire` says how far that has come")
 		}

@@ -36,7 +36,7 @@ func (a *app) subscribeCommand() *cobra.Command {
 	})
 	c.Flags().BoolVar(&wait, "wait", false, "show progress, and return when the present datasets are here")
 	globFlags(c, &s.Include, &s.Exclude)
-	whereFlag(c, &s.Where, filesWhere)
+	whereFlag(c, &s.Where, fileFilterUsage)
 	priorityFlag(c, &s.Priority)
 	return c
 }

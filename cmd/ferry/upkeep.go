@@ -58,7 +58,7 @@ func (a *app) backupCommand() *cobra.Command {
 	var force bool
 	c := a.remote("backup FILE", "Save this home's key, settings and database, even while the node runs\n\n"+
 		"The replicas are no part of it. Whoever has FILE can act as this member.", func(ctx context.Context, c *client, args []string) error {
-		path, err := absolute(args[0])
+		path, err := absolutePath(args[0])
 		if err != nil {
 			return err
 		} else if _, err := os.Lstat(string(path)); err == nil && !force {
@@ -68,7 +68,7 @@ func (a *app) backupCommand() *cobra.Command {
 			File  node.Path `json:"file"`
 			Bytes int64     `json:"bytes"`
 		}{File: path}
-		if saved.Bytes, err = save(string(path), func(w io.Writer) error { return c.copyBody(ctx, w, "/v1/backup") }); err != nil {
+		if saved.Bytes, err = saveAtomically(string(path), func(w io.Writer) error { return c.copyBody(ctx, w, "/v1/backup") }); err != nil {
 			return disk.Cause(err)
 		}
 		a.warnOfReplacedDatabase(ctx, c, "keep the earlier backups")
@@ -89,7 +89,7 @@ func (a *app) warnOfReplacedDatabase(ctx context.Context, c *client, consequence
 }
 
 // save writes a private file, which gets its name only once it is whole and on disk.
-func save(path string, write func(io.Writer) error) (size int64, _ error) {
+func saveAtomically(path string, write func(io.Writer) error) (size int64, _ error) {
 	dir, err := disk.OS{}.Open(filepath.Dir(path))
 	if err != nil {
 		return 0, err
@@ -123,7 +123,7 @@ func (a *app) restoreCommand() *cobra.Command {
 		if err != nil {
 			return errors.New("it must be a plain file")
 		}
-		status, err := node.Restore(node.Options{Home: a.home, Logger: a.warnings()}, file, size)
+		status, err := node.Restore(node.Options{Home: a.home, Logger: a.warningLogger()}, file, size)
 		if err != nil {
 			return err
 		}

@@ -19,7 +19,7 @@ func (a *app) verifyCommand() *cobra.Command {
 	var o node.VerifyOptions
 	c := a.remote("verify [DATASET]", "Check this site's disks against the catalog, or challenge another site\n\n"+
 		"DATASET may have a *. A damaged copy stops being served, and the exit status is 1 while one remains.", func(ctx context.Context, c *client, args []string) error {
-		o.Pattern = catalog.Pattern(optional(args, 0))
+		o.Pattern = catalog.Pattern(optionalArg(args, 0))
 		r, err := follow[node.VerifyResult](ctx, c, "/v1/verify", o)
 		if err == nil && o.Site == "" {
 			a.warnOfReplacedDatabase(ctx, c, "any copies that it has not found again were not checked")
@@ -33,7 +33,7 @@ func (a *app) verifyCommand() *cobra.Command {
 		case r.Damaged > 0:
 			return errors.New("damage remains")
 		case r.Unchecked > 0:
-			return partly{errors.New("not all could be checked")}
+			return partialError{errors.New("not all could be checked")}
 		}
 		return nil
 	})

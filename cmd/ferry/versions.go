@@ -24,7 +24,7 @@ func (a *app) logCommand() *cobra.Command {
 	})
 }
 
-func changes(c catalog.Changes) (words []string) {
+func describeChanges(c catalog.Changes) (words []string) {
 	for i, count := range []int64{c.Added, c.Replaced, c.Amended, c.Removed} {
 		if count > 0 {
 			words = append(words, humanize.Comma(count)+" "+[]string{"added", "replaced", "amended", "withdrawn"}[i])
@@ -34,7 +34,7 @@ func changes(c catalog.Changes) (words []string) {
 }
 
 func describePublication(p catalog.Publication) string {
-	words := changes(p.Changes)
+	words := describeChanges(p.Changes)
 	for _, deed := range []struct {
 		done  bool
 		words string
@@ -51,14 +51,14 @@ func describePublication(p catalog.Publication) string {
 
 func (a *app) diffCommand() *cobra.Command {
 	return a.remote("diff DATASET FROM [TO]", "List the files that differ between two versions; TO is by default the present one", func(ctx context.Context, c *client, args []string) error {
-		route := query("/v1/diff", "dataset", args[0], "from", args[1], "to", optional(args, 2))
+		route := query("/v1/diff", "dataset", args[0], "from", args[1], "to", optionalArg(args, 2))
 		rows, err := table(ctx, c, route, "CHANGE PATH BEFORE AFTER", func(d node.Difference) []string {
 			if d.Change == node.Amended {
 				return []string{string(d.Change), string(d.Path), pairs(d.Before.Attrs), pairs(d.After.Attrs)}
 			}
 			return []string{string(d.Change), string(d.Path), describeContent(d.Before), describeContent(d.After)}
 		})
-		return a.ifEmpty(rows, err, "no file differs")
+		return a.noteIfEmpty(rows, err, "no file differs")
 	})
 }
 
@@ -76,16 +76,16 @@ func (a *app) conflictsCommand() *cobra.Command {
 		rows, err := table(ctx, c, query("/v1/conflicts", "dataset", args[0]), "PATH VERSION WINS CONTENT", func(c node.Contender) []string {
 			return []string{string(c.Path), string(c.Version), yesNo(c.Wins), cmp.Or(describeContent(c.File), "no file")}
 		})
-		return a.ifEmpty(rows, err, "it has no conflicts")
+		return a.noteIfEmpty(rows, err, "it has no conflicts")
 	})
 }
 
 func (a *app) asideCommand() *cobra.Command {
 	ls := a.remote("ls [PATTERN]", "List what is set aside here", func(ctx context.Context, c *client, args []string) error {
-		rows, err := table(ctx, c, query("/v1/aside", "pattern", optional(args, 0)), "DATASET PATH SIZE SINCE LOCATION", func(f node.Aside) []string {
+		rows, err := table(ctx, c, query("/v1/aside", "pattern", optionalArg(args, 0)), "DATASET PATH SIZE SINCE LOCATION", func(f node.Aside) []string {
 			return []string{string(f.Dataset), string(f.Path), units.Size(f.Size), f.Since.Local().Format(time.DateTime), string(f.Location)}
 		})
-		return a.ifEmpty(rows, err, "nothing is set aside")
+		return a.noteIfEmpty(rows, err, "nothing is set aside")
 	})
 	var o node.PurgeOptions
 	purge := a.remote("purge PATTERN", "Delete for good what is set aside here of the datasets that match", func(ctx context.Context, c *client, args []string) error {
@@ -97,7 +97,7 @@ func (a *app) asideCommand() *cobra.Command {
 		if err := result(a, r, "Purged "+amount(r.Files, r.Bytes)+"."); err != nil || r.Left == 0 {
 			return err
 		}
-		return partly{fmt.Errorf("%s cannot be purged: %s", amount(r.Left, r.LeftBytes), r.Reason)}
+		return partialError{fmt.Errorf("%s cannot be purged: %s", amount(r.Left, r.LeftBytes), r.Reason)}
 	})
 	purge.Flags().Var(durationFlag(&o.OlderThan), "older-than", "only what has been aside for so long")
 	purge.Flags().BoolVar(&o.Force, "force", false, "also what no owner has replaced or withdrawn, such as the loser of a conflict")

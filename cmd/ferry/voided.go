@@ -17,7 +17,7 @@ This asks every site. ` + "`ferry recover`" + ` publishes such files again.`
 
 func (a *app) voidedCommand() *cobra.Command {
 	return a.remote("voided [PATTERN]", voidedHelp, func(ctx context.Context, c *client, args []string) error {
-		route := query("/v1/voided", "pattern", optional(args, 0))
+		route := query("/v1/voided", "pattern", optionalArg(args, 0))
 		rows, err := table(ctx, c, route, "DATASET PATH SIZE BLAKE3 VERSION BY WHY", func(f node.VoidedFile) []string {
 			if f.File == nil {
 				a.note("warning: %s", f.Warning)
@@ -28,7 +28,7 @@ func (a *app) voidedCommand() *cobra.Command {
 				string(f.Version), f.By, string(f.Reason),
 			}
 		})
-		return a.ifEmpty(rows, err, "no file is voided")
+		return a.noteIfEmpty(rows, err, "no file is voided")
 	})
 }
 
@@ -48,7 +48,7 @@ func (a *app) recoverCommand() *cobra.Command {
 		if !c.serving(ctx) {
 			a.note("others can fetch the files while `ferry serve` runs here")
 		}
-		return a.published(r, describeVersion(r), "recovered")
+		return a.printPublished(r, describeVersion(r), "recovered")
 	})
 	c.Flags().StringVar((*string)(&o.As), "as", "", "the `DATASET` that gets the files (default: the same one)")
 	c.Flags().StringVar((*string)(&o.Version), "version", "", "only the files of the void publication `V`")

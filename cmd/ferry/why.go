@@ -16,11 +16,11 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-func seconds(s float64) string {
+func formatSeconds(s float64) string {
 	return units.Duration(time.Duration(min(s, 9e9) * float64(time.Second)))
 }
 
-func showRoute(sites []string) string { return strings.Join(sites, " > ") }
+func describeRoute(sites []string) string { return strings.Join(sites, " > ") }
 
 func (a *app) whyCommand() *cobra.Command {
 	return a.remote("why DATASET|JOB|RULE", "Say what a dataset, job or rule waits for, which routes it takes, and when it should finish",
@@ -38,24 +38,24 @@ func (a *app) whyCommand() *cobra.Command {
 			for _, q := range e.Quotes {
 				price, rate := "-", "-"
 				if q.Rate > 0 {
-					price, rate = seconds(q.Seconds), "not measured"
+					price, rate = formatSeconds(q.Seconds), "not measured"
 				}
 				if q.CostSeconds > 0 {
-					price += fmt.Sprintf(" (cost %s)", seconds(q.CostSeconds))
+					price += fmt.Sprintf(" (cost %s)", formatSeconds(q.CostSeconds))
 				}
 				if q.WaitSeconds >= 1 {
-					price += fmt.Sprintf(" (wait %s)", seconds(q.WaitSeconds))
+					price += fmt.Sprintf(" (wait %s)", formatSeconds(q.WaitSeconds))
 				}
 				if q.Measured {
 					rate = units.Rate(q.Rate)
 				}
-				fmt.Fprintf(out, "\n%s\t%s\t%s\t%s\t%s", text.Show(showRoute(q.Route)), price, rate, units.Size(q.Bytes), cmp.Or(text.Show(q.Note), "won"))
+				fmt.Fprintf(out, "\n%s\t%s\t%s\t%s\t%s", text.Show(describeRoute(q.Route)), price, rate, units.Size(q.Bytes), cmp.Or(text.Show(q.Note), "won"))
 			}
 			if len(e.Placements) > 0 {
 				fmt.Fprint(out, "\n\nRULE\tDATASET\tSTATE\tAT\tWHY")
 			}
 			for _, p := range e.Placements {
-				fmt.Fprintf(out, "\n%s\t%s\t%s\t%s\t%s", p.Rule, text.Show(string(p.Dataset)), p.State, cmp.Or(showShares(p.Shares), "-"), cmp.Or(text.Show(p.Reason), "-"))
+				fmt.Fprintf(out, "\n%s\t%s\t%s\t%s\t%s", p.Rule, text.Show(string(p.Dataset)), p.State, cmp.Or(describeShares(p.Shares), "-"), cmp.Or(text.Show(p.Reason), "-"))
 			}
 			return cmp.Or(out.Flush(), result(a, e, words.String()))
 		})
@@ -66,11 +66,11 @@ func (a *app) transfersCommand() *cobra.Command {
 	var since time.Duration
 	c := a.remote("transfers [PATTERN]", "List what this site has received, sent and relayed, the latest first\n\n"+
 		"There is a line for each route of each transfer. The last 100,000 are kept.", func(ctx context.Context, c *client, args []string) error {
-		route := query("/v1/transfers", "pattern", optional(args, 0), "site", site, "by", by, "group", group, "job", job,
+		route := query("/v1/transfers", "pattern", optionalArg(args, 0), "site", site, "by", by, "group", group, "job", job,
 			"outcome", outcome, "limit", limit, "since_ns", strconv.FormatInt(int64(since), 10))
 		_, err := table(ctx, c, route, "START TIME BYTES BY GROUP ROUTE DATASET OUTCOME", func(t node.Transfer) []string {
 			return []string{
-				t.Start.Local().Format(time.DateTime), seconds(t.Seconds), units.Size(t.Bytes), t.By, t.Group, showRoute(t.Route),
+				t.Start.Local().Format(time.DateTime), formatSeconds(t.Seconds), units.Size(t.Bytes), t.By, t.Group, describeRoute(t.Route),
 				string(t.Dataset), strings.TrimSuffix(string(t.Outcome)+": "+t.Reason, ": "),
 			}
 		})

@@ -25,7 +25,7 @@ const (
 	idleTime = 3 * time.Second
 )
 
-type key struct {
+type chunkKey struct {
 	hash  string
 	index int64
 }
@@ -33,18 +33,18 @@ type key struct {
 // A cache has the chunks that were last used, of all files.
 type cache struct {
 	mu     sync.Mutex
-	chunks *simplelru.LRU[key, []byte]
+	chunks *simplelru.LRU[chunkKey, []byte]
 	spare  []byte
 }
 
 func newCache(bytes int64) *cache {
 	c := new(cache)
-	c.chunks, _ = simplelru.NewLRU(int(min(bytes/chunk.Size, 1<<20)), func(_ key, data []byte) { c.spare = data }) // the size is positive
+	c.chunks, _ = simplelru.NewLRU(int(min(bytes/chunk.Size, 1<<20)), func(_ chunkKey, data []byte) { c.spare = data }) // the size is positive
 	return c
 }
 
 // copy returns zero if the chunk is not there.
-func (c *cache) copy(to []byte, k key, offset int64) int {
+func (c *cache) copy(to []byte, k chunkKey, offset int64) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if data, found := c.chunks.Get(k); found {
@@ -54,7 +54,7 @@ func (c *cache) copy(to []byte, k key, offset int64) int {
 }
 
 // swap takes a chunk, and may give a buffer for another.
-func (c *cache) swap(k key, data []byte) (spare []byte) {
+func (c *cache) swap(k chunkKey, data []byte) (spare []byte) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.chunks.Add(k, data)
@@ -70,24 +70,24 @@ type reader struct {
 	dataset catalog.Name
 	file    node.File
 
-	turn   chan struct{}
-	idle   *time.Timer
-	stream io.ReadCloser
-	cancel context.CancelFunc
-	asked  ranges.Range
-	next   int64
-	buffer []byte
+	lockToken chan struct{}
+	idle      *time.Timer
+	stream    io.ReadCloser
+	cancel    context.CancelFunc
+	asked     ranges.Range
+	next      int64
+	buffer    []byte
 }
 
 func newReader(source Source, c *cache, dataset catalog.Name, file node.File) *reader {
-	r := &reader{source: source, cache: c, dataset: dataset, file: file, turn: make(chan struct{}, 1), cancel: func() {}}
-	r.idle = time.AfterFunc(idleTime, r.rest)
+	r := &reader{source: source, cache: c, dataset: dataset, file: file, lockToken: make(chan struct{}, 1), cancel: func() {}}
+	r.idle = time.AfterFunc(idleTime, r.releaseIfIdle)
 	return r
 }
 
 func (r *reader) readAt(ctx context.Context, to []byte, offset int64) (n int, err error) {
 	for to = to[:max(min(int64(len(to)), r.file.Size-offset), 0)]; n < len(to) && err == nil; {
-		k, within := key{r.file.BLAKE3, (offset + int64(n)) / chunk.Size}, (offset+int64(n))%chunk.Size
+		k, within := chunkKey{r.file.BLAKE3, (offset + int64(n)) / chunk.Size}, (offset+int64(n))%chunk.Size
 		copied := r.cache.copy(to[n:], k, within)
 		if copied == 0 {
 			copied, err = r.fetch(ctx, to[n:], k, within)
@@ -97,10 +97,10 @@ func (r *reader) readAt(ctx context.Context, to []byte, offset int64) (n int, er
 	return n, err
 }
 
-func (r *reader) fetch(ctx context.Context, to []byte, k key, within int64) (n int, err error) {
+func (r *reader) fetch(ctx context.Context, to []byte, k chunkKey, within int64) (n int, err error) {
 	select {
-	case r.turn <- struct{}{}:
-		defer func() { r.idle.Reset(idleTime); <-r.turn }()
+	case r.lockToken <- struct{}{}:
+		defer func() { r.idle.Reset(idleTime); <-r.lockToken }()
 	case <-ctx.Done():
 		return 0, context.Cause(ctx)
 	}
@@ -109,7 +109,7 @@ func (r *reader) fetch(ctx context.Context, to []byte, k key, within int64) (n i
 		return n, nil
 	}
 	if r.stream == nil || k.index < r.next || k.index > r.next+maxSkip || k.index >= r.asked.Hi {
-		err = r.ask(ctx, k.index)
+		err = r.openStream(ctx, k.index)
 	}
 	stop := context.AfterFunc(ctx, r.cancel)
 	for ; r.next <= k.index && err == nil; r.next++ {
@@ -120,19 +120,19 @@ func (r *reader) fetch(ctx context.Context, to []byte, k key, within int64) (n i
 		} else if r.next == k.index {
 			n = copy(to, data[within:])
 		}
-		r.buffer = r.cache.swap(key{k.hash, r.next}, data)
+		r.buffer = r.cache.swap(chunkKey{k.hash, r.next}, data)
 	}
 	if err == nil && r.next == r.asked.Hi {
 		_, _ = io.Copy(io.Discard, r.stream) // so that its connection is used again
 	}
 	if !stop() || err != nil || r.next == r.asked.Hi {
-		r.hangUp()
+		r.closeStream()
 	}
 	return n, err
 }
 
-func (r *reader) ask(ctx context.Context, index int64) (err error) {
-	r.hangUp()
+func (r *reader) openStream(ctx context.Context, index int64) (err error) {
+	r.closeStream()
 	count := int64(1)
 	if index >= r.next && index <= r.next+maxSkip {
 		count = max(4*min(r.asked.Len(), r.next-r.asked.Lo), 1)
@@ -150,7 +150,7 @@ func (r *reader) ask(ctx context.Context, index int64) (err error) {
 	return err
 }
 
-func (r *reader) hangUp() {
+func (r *reader) closeStream() {
 	if r.stream != nil {
 		_ = r.stream.Close()
 	}
@@ -158,17 +158,17 @@ func (r *reader) hangUp() {
 	r.stream = nil
 }
 
-func (r *reader) rest() {
+func (r *reader) releaseIfIdle() {
 	select {
-	case r.turn <- struct{}{}:
-		r.hangUp()
+	case r.lockToken <- struct{}{}:
+		r.closeStream()
 		r.buffer = nil
-		<-r.turn
+		<-r.lockToken
 	default: // it is at work, and sets the timer again
 	}
 }
 
 func (r *reader) close() {
 	r.idle.Stop()
-	r.rest()
+	r.releaseIfIdle()
 }

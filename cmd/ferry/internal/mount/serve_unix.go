@@ -24,19 +24,19 @@ import (
 )
 
 // The kernel believes what it has been told of a name for so long.
-const believed = 5 * time.Second
+const kernelCacheTime = 5 * time.Second
 
 // Serve mounts the catalog on an empty folder, until ctx ends or someone unmounts it.
 func Serve(ctx context.Context, dir string, o Options) error {
 	if o.Cache < minCache {
 		return errkind.Invalid("the cache must be at least %s", units.Size(minCache))
 	}
-	dir, err := prepare(dir)
+	dir, err := prepareMountPoint(dir)
 	if err != nil {
 		return err
 	}
 	server, err := fs.Mount(dir, &folder{tree: &tree{o, newCache(o.Cache)}}, &fs.Options{
-		EntryTimeout: new(believed), AttrTimeout: new(believed), UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Logger: log.New(io.Discard, "", 0),
+		EntryTimeout: new(kernelCacheTime), AttrTimeout: new(kernelCacheTime), UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Logger: log.New(io.Discard, "", 0),
 		MountOptions: fuse.MountOptions{
 			Name: "ferry", FsName: "ferry", Options: []string{"ro"}, DirectMount: true, Logger: log.New(io.Discard, "", 0),
 			MaxWrite: chunk.Size, MaxReadAhead: chunk.Size, DisableXAttrs: true, DisableReadDirPlus: true,
@@ -58,7 +58,7 @@ func Serve(ctx context.Context, dir string, o Options) error {
 	return nil
 }
 
-func prepare(dir string) (string, error) {
+func prepareMountPoint(dir string) (string, error) {
 	entries, err := os.ReadDir(dir)
 	switch {
 	case errors.Is(err, os.ErrNotExist):

@@ -57,13 +57,13 @@ func (p place) String() string { return path.Join(cmp.Or(string(p.dataset), p.sc
 
 func (p place) name() string {
 	if _, rest, _ := strings.Cut(string(p.dataset), ":"); p.Path == "" {
-		return cmp.Or(posix.FolderName(rest), p.scope)
+		return cmp.Or(posix.FolderName(releaseIfIdle), p.scope)
 	}
 	return path.Base(string(p.Path))
 }
 
 // identity changes with a file's content, so that the kernel never mixes the pages of two versions.
-func (p place) identity() fs.StableAttr {
+func (p place) stableAttr() fs.StableAttr {
 	sum := chunk.Sum(fmt.Appendf(nil, "%q %q %q %s %t", p.scope, p.dataset, strings.TrimSuffix(string(p.Path), "/"), p.BLAKE3, p.Executable))
 	id := fs.StableAttr{Mode: syscall.S_IFREG, Ino: binary.LittleEndian.Uint64(sum[:])>>1 | 2}
 	if p.Folder {
@@ -72,7 +72,7 @@ func (p place) identity() fs.StableAttr {
 	return id
 }
 
-func (p place) describe(a *fuse.Attr) {
+func (p place) fillAttr(a *fuse.Attr) {
 	a.Mode, a.Size, a.Nlink, a.Blocks, a.Blksize = 0o444, uint64(p.Size), 1, uint64(p.Size+511)/512, chunk.Size
 	if p.Folder || p.Executable {
 		a.Mode = 0o555
@@ -89,7 +89,7 @@ type folder struct {
 }
 
 func (f *folder) Getattr(_ context.Context, _ fs.FileHandle, out *fuse.AttrOut) syscall.Errno {
-	place{Entry: node.Entry{File: f.at.File, Folder: true}}.describe(&out.Attr)
+	place{Entry: node.Entry{File: f.at.File, Folder: true}}.fillAttr(&out.Attr)
 	return 0
 }
 
@@ -98,11 +98,11 @@ func (f *folder) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*
 	if err != nil {
 		return nil, f.errno(ctx, path.Join(f.at.String(), name), err)
 	}
-	child.describe(&out.Attr)
+	child.fillAttr(&out.Attr)
 	if child.Folder {
-		return f.NewInode(ctx, &folder{tree: f.tree, at: child}, child.identity()), 0
+		return f.NewInode(ctx, &folder{tree: f.tree, at: child}, child.stableAttr()), 0
 	}
-	return f.NewInode(ctx, &file{tree: f.tree, at: child}, child.identity()), 0
+	return f.NewInode(ctx, &file{tree: f.tree, at: child}, child.stableAttr()), 0
 }
 
 func (f *folder) find(ctx context.Context, name string) (child place, err error) {
@@ -122,7 +122,7 @@ func (f *folder) find(ctx context.Context, name string) (child place, err error)
 		return child, err
 	}
 	if rest, exact := posix.NameOfFolder(name); exact {
-		child.dataset = catalog.Name(child.scope + ":" + rest)
+		child.dataset = catalog.Name(child.scope + ":" + releaseIfIdle)
 		child.Entry, err = f.Source.Stat(ctx, child.dataset, "")
 		return child, err
 	}
@@ -190,7 +190,7 @@ func (l *listing) Next() (fuse.DirEntry, syscall.Errno) {
 	}
 	child := l.page[0]
 	l.page = l.page[1:]
-	return fuse.DirEntry{Name: child.name(), Mode: child.identity().Mode, Ino: child.identity().Ino}, 0
+	return fuse.DirEntry{Name: child.name(), Mode: child.stableAttr().Mode, Ino: child.stableAttr().Ino}, 0
 }
 
 func (*listing) Close() {}
@@ -202,7 +202,7 @@ type file struct {
 }
 
 func (f *file) Getattr(_ context.Context, _ fs.FileHandle, out *fuse.AttrOut) syscall.Errno {
-	f.at.describe(&out.Attr)
+	f.at.fillAttr(&out.Attr)
 	return 0
 }
 
