@@ -79,10 +79,9 @@ export function drawMap(mesh) {
   const idle = mesh.links
     .filter(link => link.from < link.to)
     .map(link => `M${at(link.from).x} ${at(link.from).y}L${at(link.to).x} ${at(link.to).y}`);
-  const lines = [
-      svg("path", {d: idle.sort().join(""), "stroke-width": Math.min(1.2, 12 / Math.sqrt(idle.length + 1)).toFixed(2)}),
-    ],
-    rates = [];
+  const idleWidth = Math.min(1.2, 12 / Math.sqrt(idle.length + 1)).toFixed(2);
+  const lines = [svg("path", {d: idle.sort().join(""), "stroke-width": idleWidth})];
+  const rates = [];
   for (const link of mesh.links.filter(link => link.rate > 0 || link.shut)) {
     const p = at(link.from);
     const q = at(link.to);
@@ -105,8 +104,8 @@ export function drawMap(mesh) {
       );
   }
   const sites = mesh.sites.map(site => {
-    const {x, y} = at(site.name),
-      self = site.name === mesh.site;
+    const {x, y} = at(site.name);
+    const self = site.name === mesh.site;
     const facts = [
       site.name,
       site.online ? "online" : "not answering",
@@ -121,7 +120,8 @@ export function drawMap(mesh) {
     );
   });
   const away = mesh.sites.filter(site => !site.online).map(site => site.name);
-  let words = `${count(mesh.sites.length, "site")}, moving ${size(mesh.links.reduce((sum, link) => sum + link.rate, 0))}/s.`;
+  const totalRate = mesh.links.reduce((sum, link) => sum + link.rate, 0);
+  let words = `${count(mesh.sites.length, "site")}, moving ${size(totalRate)}/s.`;
   if (away.length > 0) {
     const rest = away.length > 8 ? ` and ${away.length - 8} more` : "";
     words += mesh.drawn ? ` Not answering: ${away.slice(0, 8).join(", ")}${rest}.` : " Asking which are online…";
