@@ -17,22 +17,28 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// longWait is how long work must wait for one reason before a log is told.
+// longWait is how long work must wait for the same reason before that reason is printed, when there is no terminal.
 const longWait = 2 * time.Second
 
-// bars shows progress: a bar for each dataset on a terminal, and elsewhere only long waits.
+// bars shows progress on standard error. On a terminal it draws a bar for each dataset. Elsewhere, as in a log file, it
+// prints only the reasons for long waits.
 type bars struct {
-	app      *app
+	app *app
+	// terminal is nil if standard error is not a terminal.
 	terminal *mpb.Progress
 	rows     map[catalog.Name]*bar
 }
 
+// A bar is the progress of one dataset.
 type bar struct {
-	drawn   *mpb.Bar
-	now     atomic.Pointer[node.Progress]
+	// drawn is the bar on the terminal, or nil.
+	drawn *mpb.Bar
+	// latest is atomic because the goroutine that draws the bars reads it.
+	latest  atomic.Pointer[node.Progress]
 	updated time.Time
-	since   time.Time // when it began to wait for its present reason
-	said    string
+	// waitingSince is when the reason for waiting last changed, and printedReason is the last reason that was printed.
+	waitingSince  time.Time
+	printedReason string
 }
 
 func (a *app) newBars() *bars {
@@ -43,38 +49,45 @@ func (a *app) newBars() *bars {
 	return b
 }
 
+// show takes one report of progress.
 func (b *bars) show(p node.Progress) {
 	row := b.rows[p.Dataset]
 	if row == nil {
 		row = &bar{}
 		b.rows[p.Dataset] = row
 	}
-	if old := row.now.Swap(&p); old == nil || old.Waiting != p.Waiting {
-		row.since = time.Now()
+
+	if old := row.latest.Swap(&p); old == nil || old.Waiting != p.Waiting {
+		row.waitingSince = time.Now()
 	}
 	row.updated = time.Now()
+
 	if b.terminal != nil {
 		b.draw(row, p)
-	} else if p.Waiting != "" && p.Waiting != row.said && time.Since(row.since) > longWait {
-		row.said = p.Waiting
+	} else if p.Waiting != "" && p.Waiting != row.printedReason && time.Since(row.waitingSince) > longWait {
+		row.printedReason = p.Waiting
 		b.app.note("%s: %s", p.Dataset, p.Waiting)
 	}
+
+	// A dataset that has had no report for a second has finished.
 	for name, other := range b.rows {
-		if time.Since(other.updated) > time.Second { // it has finished
+		if time.Since(other.updated) > time.Second {
 			other.remove()
 			delete(b.rows, name)
 		}
 	}
 }
 
+// draw updates a dataset's bar on the terminal, and creates the bar the first time.
 func (b *bars) draw(row *bar, p node.Progress) {
 	if row.drawn == nil {
 		label := []rune(text.Show(string(p.Dataset)))
 		if len(label) > 24 {
 			label = append([]rune("…"), label[len(label)-23:]...)
 		}
-		row.drawn = b.terminal.AddBar(0, mpb.BarWidth(16), mpb.PrependDecorators(decor.Name(string(label))),
-			mpb.AppendDecorators(decor.Any(func(decor.Statistics) string { return describeProgress(*row.now.Load()) })))
+		details := func(decor.Statistics) string { return describeProgress(*row.latest.Load()) }
+		row.drawn = b.terminal.AddBar(0, mpb.BarWidth(16),
+			mpb.PrependDecorators(decor.Name(string(label))), mpb.AppendDecorators(decor.Any(details)))
 	}
 	row.drawn.SetTotal(p.TotalBytes, false)
 	row.drawn.SetCurrent(min(p.Bytes, p.TotalBytes))
@@ -86,6 +99,7 @@ func (row *bar) remove() {
 	}
 }
 
+// close erases the bars, and waits until nothing more will be drawn.
 func (b *bars) close() {
 	for _, row := range b.rows {
 		row.remove()
@@ -95,7 +109,7 @@ func (b *bars) close() {
 	}
 }
 
-// describeProgress gives bytes, rate, time left and sources, or the reason for waiting.
+// describeProgress gives a transfer's bytes, followed by its rate, time left and sources, or by why it is waiting.
 func describeProgress(p node.Progress) string {
 	parts := []string{units.Size(p.Bytes) + "/" + units.Size(p.TotalBytes)}
 	if p.TotalBytes == 0 {
@@ -104,6 +118,7 @@ func describeProgress(p node.Progress) string {
 	if p.Waiting != "" {
 		return parts[0] + "  " + text.Show(p.Waiting)
 	}
+
 	if p.Rate >= 1 {
 		parts = append(parts, units.Rate(p.Rate))
 		if seconds := float64(p.TotalBytes-p.Bytes) / p.Rate; seconds > 0 && seconds < 1e8 {

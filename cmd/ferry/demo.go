@@ -25,18 +25,25 @@ const demoDataset catalog.Name = "demo:run2026"
 // A demo is four sites in this process, each with its own key, database and port.
 type demo struct {
 	*app
-	dir    string // holds everything, and is removed afterwards
+	// dir is a temporary folder for the sites' homes and all other files. It is removed at the end.
+	dir string
+	// source is the folder that cern publishes.
 	source string
 	sites  map[string]*node.Node
 }
 
+const demoHelp = `Watch four sites on this machine replicate a folder
+
+The demo publishes DIR or, if you give no DIR, some files that it generates. It uses only the loopback
+network and a temporary folder, and it changes nothing in DIR.`
+
 func (a *app) demoCommand() *cobra.Command {
-	return command("demo [DIR]", "Watch four sites on this machine replicate DIR, or some generated files\n\n"+
-		"It uses only loopback and a temporary folder, and changes nothing in DIR.", func(ctx context.Context, args []string) error {
+	return command("demo [DIR]", demoHelp, func(ctx context.Context, args []string) error {
 		dir, err := os.MkdirTemp("", "ferry-demo-")
 		if err != nil {
 			return err
 		}
+
 		d := &demo{app: a, dir: dir, sites: map[string]*node.Node{}}
 		err = d.run(ctx, optionalArg(args, 0))
 		for _, site := range d.sites {
@@ -46,25 +53,33 @@ func (a *app) demoCommand() *cobra.Command {
 	})
 }
 
+// say prints a line of the demo's commentary, unless the output is JSON.
 func (d *demo) say(format string, args ...any) {
 	if !d.json {
 		fmt.Fprintf(d.stdout, format+"\n", args...)
 	}
 }
 
+// run carries out the demo's steps. source is the user's folder, or is empty.
 func (d *demo) run(ctx context.Context, source string) error {
-	if err := d.prepare(source); err != nil {
+	if err := d.prepareSource(source); err != nil {
 		return err
 	}
+
 	d.say("1. cern founds a mesh, and invites fnal and ral.")
-	for _, step := range [][2]string{{"cern", ""}, {"fnal", "cern"}, {"ral", "cern"}} {
-		if err := d.start(ctx, step[0], step[1]); err != nil {
+	if err := d.start(ctx, "cern", ""); err != nil {
+		return err
+	}
+	for _, name := range []string{"fnal", "ral"} {
+		if err := d.start(ctx, name, "cern"); err != nil {
 			return err
 		}
 	}
+
 	if err := d.replicate(ctx); err != nil {
 		return err
 	}
+
 	d.say("4. cern, the founder and publisher, stops. fnal invites desy.")
 	if err := d.sites["cern"].Close(); err != nil {
 		return err
@@ -75,44 +90,55 @@ func (d *demo) run(ctx context.Context, source string) error {
 	return d.pull(ctx)
 }
 
-func (d *demo) prepare(source string) (err error) {
-	if source != "" {
-		if info, err := os.Stat(source); err != nil {
-			return err
-		} else if !info.IsDir() {
-			return errors.New("it is not a folder")
-		}
-		d.source, err = filepath.Abs(source)
-		return err
+// prepareSource sets d.source to the user's folder or, if source is empty, to a folder of generated files.
+func (d *demo) prepareSource(source string) error {
+	if source == "" {
+		d.source = filepath.Join(d.dir, "generated")
+		return generateDemoFiles(d.source)
 	}
-	d.source = filepath.Join(d.dir, "generated")
-	for i := 0; i < 204 && err == nil; i++ {
-		name, size := fmt.Sprintf("logs/job%03d.log", i), 4096
-		if i < 4 {
-			name, size = fmt.Sprintf("raw/events%d.root", i), 16<<20
-		}
-		data, path := make([]byte, size), filepath.Join(d.source, name)
-		_, _ = rand.Read(data) // never fails
-		err = errors.Join(os.MkdirAll(filepath.Dir(path), 0o777), os.WriteFile(path, data, 0o666))
-	}
-	return err
-}
 
-// start founds the mesh, or joins it through another site.
-func (d *demo) start(ctx context.Context, name, inviter string) (err error) {
-	options := node.Options{Home: filepath.Join(d.dir, name), Logger: d.warningLogger()}
-	setup := node.Setup{Name: name, Listen: "127.0.0.1:0"}
-	if inviter == "" {
-		_, err = node.Init(options, setup)
-	} else {
-		var invite node.Invite
-		if invite, err = d.sites[inviter].Invite(ctx, node.InviteOptions{Role: node.RoleAdmin}); err == nil {
-			_, err = node.Join(ctx, options, invite.Token, setup)
-		}
-	}
+	info, err := os.Stat(source)
 	if err != nil {
 		return err
 	}
+	if !info.IsDir() {
+		return errors.New("it is not a folder")
+	}
+	d.source, err = filepath.Abs(source)
+	return err
+}
+
+// generateDemoFiles fills a folder with a few large files and many small files.
+func generateDemoFiles(dir string) error {
+	const largeFiles, smallFiles = 4, 200
+	for i := range largeFiles + smallFiles {
+		name := fmt.Sprintf("logs/job%03d.log", i)
+		size := 4096
+		if i < largeFiles {
+			name = fmt.Sprintf("raw/events%d.root", i)
+			size = 16 << 20
+		}
+		data := make([]byte, size)
+		_, _ = rand.Read(data) // crypto/rand never fails.
+
+		path := filepath.Join(dir, name)
+		if err := os.MkdirAll(filepath.Dir(path), 0o777); err != nil {
+			return err
+		}
+		if err := os.WriteFile(path, data, 0o666); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// start makes a new site a member, and starts its node. The site founds the mesh if inviter is empty.
+func (d *demo) start(ctx context.Context, name, inviter string) error {
+	options := node.Options{Home: filepath.Join(d.dir, name), Logger: d.warningLogger()}
+	if err := d.enrol(ctx, options, name, inviter); err != nil {
+		return err
+	}
+
 	site, err := node.Open(options)
 	if err != nil {
 		return err
@@ -122,6 +148,23 @@ func (d *demo) start(ctx context.Context, name, inviter string) (err error) {
 	return nil
 }
 
+// enrol creates a site's home, by founding the mesh or by joining it with an invite from another site.
+func (d *demo) enrol(ctx context.Context, options node.Options, name, inviter string) error {
+	setup := node.Setup{Name: name, Listen: "127.0.0.1:0"}
+	if inviter == "" {
+		_, err := node.Init(options, setup)
+		return err
+	}
+
+	invite, err := d.sites[inviter].Invite(ctx, node.InviteOptions{Role: node.RoleAdmin})
+	if err != nil {
+		return err
+	}
+	_, err = node.Join(ctx, options, invite.Token, setup)
+	return err
+}
+
+// replicate is steps 2 and 3: cern publishes the files, and two subscribers fetch them.
 func (d *demo) replicate(ctx context.Context) error {
 	d.say("2. fnal and ral subscribe to demo:*, and cern publishes %s.", text.Show(d.source))
 	subscribers := []string{"fnal", "ral"}
@@ -130,14 +173,18 @@ func (d *demo) replicate(ctx context.Context) error {
 			return err
 		}
 	}
+
 	published, err := d.sites["cern"].Publish(ctx, node.PublishOptions{
-		Dataset: demoDataset, Paths: []node.Path{node.Path(d.source)}, Exclude: []string{filepath.Base(d.dir)},
+		Dataset: demoDataset,
+		Paths:   []node.Path{node.Path(d.source)},
+		Exclude: []string{filepath.Base(d.dir)}, // The user's folder may contain the demo's temporary folder.
 	})
 	if err != nil {
 		return err
 	}
 	d.printProblems("skipped", published.Problems, published.Skipped+published.Failed)
 	d.say("   %s has %s", demoDataset, amount(published.Files, published.Bytes))
+
 	d.say("3. The publication gossips, and the subscribers fetch it.")
 	bars := d.newBars()
 	for _, name := range subscribers {
@@ -147,6 +194,7 @@ func (d *demo) replicate(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+
 	replicas, err := d.sites["ral"].Locate(ctx, node.LocateOptions{Dataset: demoDataset})
 	for _, r := range replicas {
 		d.say("   %-4s holds %s", r.Site, amount(r.Files, r.Bytes))
@@ -154,9 +202,12 @@ func (d *demo) replicate(ctx context.Context) error {
 	return err
 }
 
+// pull is steps 5 and 6: desy downloads the dataset from the subscribers, and its copy is compared with the original.
 func (d *demo) pull(ctx context.Context) error {
 	d.say("5. desy finds the remaining replicas, and pulls from them.")
-	desy, dest, bars := d.sites["desy"], filepath.Join(d.dir, "copy"), d.newBars()
+	desy := d.sites["desy"]
+	dest := filepath.Join(d.dir, "copy")
+	bars := d.newBars()
 	got, err := desy.Get(ctx, node.GetOptions{Dataset: demoDataset, Dest: node.Path(dest), Progress: bars.show})
 	bars.close()
 	if err != nil {
@@ -166,6 +217,7 @@ func (d *demo) pull(ctx context.Context) error {
 	if len(got.Problems) > 0 {
 		return incompleteCopy(got.Failed, false)
 	}
+
 	var shares []string
 	for _, link := range desy.Links() {
 		if link.Received > 0 {
@@ -173,34 +225,44 @@ func (d *demo) pull(ctx context.Context) error {
 		}
 	}
 	d.say("   %s", strings.Join(shares, ", "))
+
 	for file, err := range desy.Files(ctx, node.FilesOptions{Dataset: demoDataset}) {
-		if err == nil {
-			err = compareFiles(filepath.Join(d.source, string(file.Path)), filepath.Join(dest, string(file.Path)))
-		}
 		if err != nil {
 			return err
 		}
+		path := string(file.Path)
+		if err := compareFiles(filepath.Join(d.source, path), filepath.Join(dest, path)); err != nil {
+			return err
+		}
 	}
-	return result(d.app, got, fmt.Sprintf("6. desy's copy is identical to the original: %s.", amount(got.Files, got.Bytes)))
+	return result(d.app, got, "6. desy's copy is identical to the original: "+amount(got.Files, got.Bytes)+".")
 }
 
-// compareFiles uses none of ferry's own hashing.
+// compareFiles fails if two files differ. It uses SHA-256, so that the check does not rely on ferry's own hashing.
 func compareFiles(original, copied string) error {
-	var sums [2][]byte
-	for i, path := range []string{original, copied} {
-		file, err := os.Open(path)
-		if err != nil {
-			return err
-		}
-		hash := sha256.New()
-		_, err = io.Copy(hash, file)
-		if err = errors.Join(err, file.Close()); err != nil {
-			return err
-		}
-		sums[i] = hash.Sum(nil)
+	want, err := sha256File(original)
+	if err != nil {
+		return err
 	}
-	if !bytes.Equal(sums[0], sums[1]) {
-		return fmt.Errorf("the copy of %s differs from it", original)
+	got, err := sha256File(copied)
+	if err != nil {
+		return err
+	}
+
+	if !bytes.Equal(want, got) {
+		return fmt.Errorf("the copy of %s differs from the original", original)
 	}
 	return nil
+}
+
+func sha256File(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+
+	hash := sha256.New()
+	_, err = io.Copy(hash, file)
+	return hash.Sum(nil), err
 }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -14,11 +13,14 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-const destroyHelp = `Have every site delete a dataset, after a wait in which that can be undone
+const destroyHelp = `Order every site to delete a dataset, after a wait during which you can undo the order
 
-When the wait ends, this site's node confirms the order, once it has heard from every site that could have
-undone it. If that node is gone or never serves, an owner or an admin confirms with --confirm.
-Rules do not stop it. Files that were published or adopted in place stay, and the name cannot be used again.`
+When the wait ends, this site's node asks every site that could have undone the order, and then confirms
+the order. Sites delete only after that. If this node is gone by then, or never runs "ferry serve", an
+owner of the dataset or an admin must confirm the order with --confirm.
+
+Rules do not protect a dataset from this command. Files that were published or adopted outside a storage
+root are not deleted. The dataset's name can never be used again.`
 
 func (a *app) destroyCommand() *cobra.Command {
 	var o node.DestroyOptions
@@ -34,13 +36,16 @@ func (a *app) destroyCommand() *cobra.Command {
 			return err
 		}
 		if r.Risk != "" {
-			return partialError{errors.New(r.Risk + "; run `ferry destroy --undo` again to tell the sites that return")}
+			const remedy = "run `ferry destroy --undo` again to tell the sites that return"
+			return partialError{errors.New(r.Risk + "; " + remedy)}
 		}
 		return nil
 	})
-	c.Flags().Var(durationFlag(&o.Wait), "after", "how long it can be undone (default 7d)")
-	c.Flags().BoolVar(&o.Undo, "undo", false, "call it off")
-	c.Flags().BoolVar(&o.Confirm, "confirm", false, "after the wait, confirm an order in place of the node that gave it")
+
+	c.Flags().Var(durationFlag(&o.Wait), "after", "wait this long before anything is deleted (default 7d)")
+	c.Flags().BoolVar(&o.Undo, "undo", false, "cancel the order to destroy the dataset")
+	c.Flags().BoolVar(&o.Confirm, "confirm", false,
+		"confirm an order whose wait has ended, if the node that gave the order cannot")
 	forceFlag(c, &o.Force)
 	c.MarkFlagsMutuallyExclusive("after", "undo", "confirm")
 	return c
@@ -53,8 +58,9 @@ func describeDestruction(o node.DestroyOptions, r node.DestroyResult) string {
 		return "The order to destroy " + name + " is confirmed. " +
 			"Each site deletes its copy once its own count of the wait has passed."
 	case !o.Undo:
-		return fmt.Sprintf("Every copy of %s (%s) will be deleted after %s. Until then, `ferry destroy --undo` calls that off.",
-			name, amount(r.Files, r.Bytes), r.Destruction.Local().Format(time.DateTime))
+		return fmt.Sprintf("Every copy of %s (%s) will be deleted after %s. "+
+			"Until then, `ferry destroy --undo` calls that off.",
+			name, amount(r.Files, r.Bytes), localTime(r.Destruction))
 	}
 
 	words := name + " will not be destroyed."
@@ -67,7 +73,8 @@ func describeDestruction(o node.DestroyOptions, r node.DestroyResult) string {
 	return words
 }
 
-// forceFlag is for the commands that void what this site has not heard of.
+// forceFlag adds --force to a command that must first hear from other sites, because it voids any record that this site
+// has missed.
 func forceFlag(c *cobra.Command, force *bool) {
-	c.Flags().BoolVar(force, "force", false, "go on even if sites whose word is needed do not answer")
+	c.Flags().BoolVar(force, "force", false, "go ahead even if some of the sites that must be asked do not answer")
 }

@@ -17,44 +17,70 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
+const getHelp = `Download a verified copy of a dataset into a folder
+
+The files land directly in DEST. By default, DEST is a folder in the current directory that is named
+after the dataset. If the download is interrupted, run the same command again to resume it.
+
+If DEST already has a different file at one of the paths, the command names that file, leaves it alone,
+and exits with status 3. ferry does not track or serve the copy; for that, use "ferry replicate".`
+
 func (a *app) getCommand() *cobra.Command {
 	var o node.GetOptions
-	c := a.remote("get DATASET [DEST]", "Fetch a verified copy of a dataset\n\n"+
-		"Its files land directly in DEST, by default a folder here with the dataset's name. The same\n"+
-		"command resumes. A file in DEST that differs is named and left alone, and the exit status is 3.", func(ctx context.Context, c *client, args []string) (err error) {
-		if o.Dataset, err = catalog.ParseName(args[0]); err != nil {
+	c := a.remote("get DATASET [DEST]", getHelp, func(ctx context.Context, c *client, args []string) (err error) {
+		o.Dataset, err = catalog.ParseName(args[0])
+		if err != nil {
 			return err
 		}
-		_, name, _ := strings.Cut(args[0], ":")
-		dest := append(args, posix.FolderName(name))[1]
-		if o.Dest, err = absolutePath(dest); err != nil {
+
+		_, withoutScope, _ := strings.Cut(args[0], ":")
+		dest := posix.FolderName(withoutScope)
+		if len(args) > 1 {
+			dest = args[1]
+		}
+		o.Dest, err = absolutePath(dest)
+		if err != nil {
 			return err
 		}
+
 		start := time.Now()
 		r, err := follow[node.GetResult](ctx, c, "/v1/get", o)
 		if err != nil {
 			return err
 		}
-		words, took := fmt.Sprintf("%s in %s", amount(r.Files, r.Bytes), text.Show(dest)), time.Since(start)
-		if r.FetchedBytes > 0 {
-			words += fmt.Sprintf("; fetched %s in %.1f s (%s)", units.Size(r.FetchedBytes), took.Seconds(), units.Rate(float64(r.FetchedBytes)/took.Seconds()))
-		}
-		for _, warning := range r.Warnings {
-			a.note("warning: %s: %s", text.Show(dest), warning)
-		}
-		a.printProblems("not fetched:", r.Problems, r.Failed)
-		if err := result(a, r, words); err != nil || len(r.Problems) == 0 {
-			return err
-		}
-		return incompleteCopy(r.Failed, r.Files > 0 || r.InTheWay > 0)
+		return a.printDownload(r, dest, time.Since(start))
 	})
-	c.Flags().BoolVarP(&o.Force, "force", "f", false, "replace files in DEST that differ")
+
+	c.Flags().BoolVarP(&o.Force, "force", "f", false, "replace the files in DEST that differ from the dataset's")
 	a.choiceFlags(c, &o.Choice)
 	versionFlag(c, (*string)(&o.Version))
 	groupFlag(c, &o.Group)
 	return c
 }
 
+// printDownload prints the outcome of `ferry get`, and returns an error if the copy is incomplete.
+func (a *app) printDownload(r node.GetResult, dest string, took time.Duration) error {
+	for _, warning := range r.Warnings {
+		a.note("warning: %s: %s", text.Show(dest), warning)
+	}
+	a.printProblems("not fetched:", r.Problems, r.Failed)
+
+	words := fmt.Sprintf("%s in %s", amount(r.Files, r.Bytes), text.Show(dest))
+	if r.FetchedBytes > 0 {
+		rate := units.Rate(float64(r.FetchedBytes) / took.Seconds())
+		words += fmt.Sprintf("; fetched %s in %.1f s (%s)", units.Size(r.FetchedBytes), took.Seconds(), rate)
+	}
+	if err := result(a, r, words); err != nil {
+		return err
+	}
+
+	if len(r.Problems) > 0 {
+		return incompleteCopy(r.Failed, r.Files > 0 || r.InTheWay > 0)
+	}
+	return nil
+}
+
+// incompleteCopy returns the error for a copy that lacks some files. With someDone, the error is a partialError.
 func incompleteCopy(failed int64, someDone bool) error {
 	err := errors.New("the copy is incomplete")
 	if failed > 0 {
@@ -66,13 +92,21 @@ func incompleteCopy(failed int64, someDone bool) error {
 	return err
 }
 
+const catHelp = `Print one file of a dataset, or a part of the file
+
+The command fetches only the 1 MiB chunks that it needs, and verifies each chunk before printing it.`
+
 func (a *app) catCommand() *cobra.Command {
 	var offset, length, version string
-	c := a.remote("cat DATASET PATH", "Print verified bytes of one file, fetching only the chunks needed", func(ctx context.Context, c *client, args []string) error {
-		return c.copyBody(ctx, a.stdout, query("/v1/content", "dataset", args[0], "path", args[1], "offset", offset, "length", length, "version", version))
+	c := a.remote("cat DATASET PATH", catHelp, func(ctx context.Context, c *client, args []string) error {
+		route := query("/v1/content",
+			"dataset", args[0], "path", args[1], "offset", offset, "length", length, "version", version)
+		return c.copyBody(ctx, a.stdout, route)
 	})
-	c.Flags().Var(sizeFlag(func(n int64) { offset = strconv.FormatInt(n, 10) }), "offset", "bytes to skip, such as 4096 or 2GiB")
-	c.Flags().Var(sizeFlag(func(n int64) { length = strconv.FormatInt(n, 10) }), "length", "the most bytes to print")
+
+	c.Flags().Var(sizeFlag(func(n int64) { offset = strconv.FormatInt(n, 10) }), "offset",
+		"skip the first N bytes, such as 4096 or 2GiB")
+	c.Flags().Var(sizeFlag(func(n int64) { length = strconv.FormatInt(n, 10) }), "length", "print at most N bytes")
 	versionFlag(c, &version)
 	return c
 }

@@ -1,10 +1,12 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,23 +17,19 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// both shows a setting once if the two directions agree, and else as IN/OUT.
+// describeDirections shows one setting of a link. It gives a single value if both directions have the same value.
 func describeDirections(l node.Link, show func(node.Direction) string) string {
-	in, out := show(l.In), show(l.Out)
+	in := show(l.In)
+	out := show(l.Out)
 	if in == out {
 		return in
 	}
 	return fmt.Sprintf("in:%s,out:%s", orNone(in), orNone(out))
 }
 
-func orNone(value string) string {
-	if value == "" {
-		return "none"
-	}
-	return value
-}
+func orNone(value string) string { return cmp.Or(value, "none") }
 
-// unlessZero leaves out a number that sets nothing.
+// unlessZero formats a setting for which zero means "not set". It returns "" for zero.
 func unlessZero[T ~int | ~int64 | float64](n T, show func(T) string) string {
 	if n == 0 {
 		return ""
@@ -39,6 +37,7 @@ func unlessZero[T ~int | ~int64 | float64](n T, show func(T) string) string {
 	return show(n)
 }
 
+// linkHeader names the cells that linkRow returns.
 const linkHeader = "SITE STATE LIMIT COST SHARES LANES CONCURRENCY TCP-BUFFER CLEAR RATE SENT RECEIVED"
 
 func linkRow(l node.Link) []string {
@@ -46,47 +45,68 @@ func linkRow(l node.Link) []string {
 	if lanes == "" {
 		lanes = fmt.Sprint(l.Lanes, " (auto)")
 	}
+
 	return []string{
-		l.Site, describeDirections(l, func(d node.Direction) string { return string(d.State) }),
+		l.Site,
+		describeDirections(l, func(d node.Direction) string { return string(d.State) }),
 		describeDirections(l, func(d node.Direction) string { return unlessZero(d.Limit, units.Rate) }),
 		describeDirections(l, func(d node.Direction) string { return unlessZero(d.Cost, formatSeconds) }),
-		describeDirections(l, func(d node.Direction) string {
-			var shares []string
-			for _, group := range slices.Sorted(maps.Keys(d.Shares)) {
-				shares = append(shares, fmt.Sprint(group, "=", d.Shares[group]))
-			}
-			return strings.Join(shares, ",")
-		}),
-		lanes, describeDirections(l, func(d node.Direction) string { return unlessZero(d.Concurrency, strconv.Itoa) }),
-		describeDirections(l, func(d node.Direction) string {
-			return unlessZero(d.TCPBuffer, func(n int) string { return units.Size(int64(n)) })
-		}),
-		yesNo(l.Clear), unlessZero(l.In.Rate, units.Rate), units.Size(l.Sent), units.Size(l.Received),
+		describeDirections(l, describeWeights),
+		lanes,
+		describeDirections(l, func(d node.Direction) string { return unlessZero(d.Concurrency, strconv.Itoa) }),
+		describeDirections(l, func(d node.Direction) string { return unlessZero(int64(d.TCPBuffer), units.Size) }),
+		yesNo(l.Clear),
+		unlessZero(l.In.Rate, units.Rate),
+		units.Size(l.Sent),
+		units.Size(l.Received),
 	}
 }
 
+// describeWeights lists the groups' shares of one direction of a link, as in "atlas=1,cms=3".
+func describeWeights(d node.Direction) string {
+	var shares []string
+	for _, group := range slices.Sorted(maps.Keys(d.Shares)) {
+		shares = append(shares, fmt.Sprint(group, "=", d.Shares[group]))
+	}
+	return strings.Join(shares, ",")
+}
+
+const linkHelp = `List and change this site's links
+
+A link is the direct connection between this site and one other member, with the settings that this
+site has for it, such as a rate limit.`
+
 func (a *app) linkCommand() *cobra.Command {
-	list := a.remote("ls", "List this site's links, with their traffic since it started\n\n"+
-		"RATE is what came in when the link was last busy.", func(ctx context.Context, c *client, _ []string) error {
+	return parent("link", linkHelp, a.linkListCommand(), a.linkSetCommand())
+}
+
+const linkListHelp = `List this site's links, with their settings and traffic
+
+SENT and RECEIVED count the bytes since this site's node started. RATE is how fast data came in when
+the link was last busy.`
+
+func (a *app) linkListCommand() *cobra.Command {
+	return a.remote("ls", linkListHelp, func(ctx context.Context, c *client, _ []string) error {
 		var alarms []string
 		_, err := table(ctx, c, "/v1/links", linkHeader, func(l node.Link) []string {
-			alarms = append(alarms, l.In.Alarm)
+			if l.In.Alarm != "" {
+				alarms = append(alarms, l.In.Alarm)
+			}
 			return linkRow(l)
 		})
-		for _, alarm := range alarms {
-			if alarm != "" {
-				a.note("warning: %s", alarm)
-			}
-		}
+		a.warn(alarms)
 		return err
 	})
-	return parent("link", "List and change this site's links", list, a.linkSetCommand())
 }
+
+const linkSetHelp = `Change this site's settings for its link to another member
+
+The change takes effect without a restart. Give '*' as SITE to change the default settings, which apply
+wherever a link has no setting of its own.`
 
 func (a *app) linkSetCommand() *cobra.Command {
 	var o node.LinkOptions
-	c := a.remote("set SITE", "Change this site's side of a link, with no restart\n\n"+
-		"SITE is '*' for the default, which holds wherever a link has no setting of its own.", func(ctx context.Context, c *client, args []string) error {
+	c := a.remote("set SITE", linkSetHelp, func(ctx context.Context, c *client, args []string) error {
 		o.Site = args[0]
 		link, err := post[node.Link](ctx, c, "/v1/links", o)
 		if err != nil {
@@ -94,45 +114,65 @@ func (a *app) linkSetCommand() *cobra.Command {
 		}
 		return result(a, link, describeLink(link))
 	})
-	flags := c.Flags()
-	flags.SortFlags = false
-	flags.Var(setter{"S", func(text string) error {
+
+	setState := func(text string) error {
 		o.State = new(node.LinkState(strings.ToLower(text)))
 		return nil
-	}}, "state", "active, drain (finish what is accepted), inactive (queue, start nothing) or stopped")
-	flags.Var(limitFlag(&o.Limit), "limit", "the most that passes, such as 100MB/s or 1Gbit/s; 0 is no limit")
-	flags.Var(costFlag(&o.Cost), "cost", "seconds added to each quote, so that other routes win")
-	flags.Var(shareFlag(&o.Shares), "share", "a group's weight; '*=N' is for each other group, and 0 removes one")
-	flags.Var(numberFlag(0, func(n int) { o.Lanes = &n }), "lanes", "connections for each transfer; 0 finds the number by trial")
-	flags.Var(numberFlag(0, func(n int) { o.Concurrency = &n }), "concurrency", "the most transfers at once; 0 leaves that to the sites that pull")
-	flags.Var(sizeFlag(func(n int64) { o.TCPBuffer = new(int(min(n, 1<<31-1))) }), "tcp-buffer", "the size of each lane's socket buffer; 0 leaves it to the kernel")
-	switchFlag(c, &o.Clear, "clear", "send data unencrypted, once both ends set it")
-	flags.BoolVar(&o.Reset, "reset", false, "first return to the default")
+	}
+	flags := c.Flags()
+	flags.SortFlags = false
+	flags.Var(setter{"S", setState}, "state",
+		"set the link's state: active, drain (finish the work that is accepted),\n"+
+			"inactive (queue work, but start none) or stopped")
+	flags.Var(limitFlag(&o.Limit), "limit", "limit the link to RATE, such as 100MB/s or 1Gbit/s; 0 means no limit")
+	flags.Var(costFlag(&o.Cost), "cost",
+		"add N seconds to the estimated time of each route over this link, to favour other routes")
+	flags.Var(shareFlag(&o.Shares), "share",
+		"give a group the weight N when groups compete for the link; 0 removes the weight,\n"+
+			"and '*=N' sets the weight of each group that is not named")
+	flags.Var(numberFlag(0, func(n int) { o.Lanes = &n }), "lanes",
+		"use N parallel TCP connections for each transfer; with 0, ferry finds the best number")
+	flags.Var(numberFlag(0, func(n int) { o.Concurrency = &n }), "concurrency",
+		"run at most N transfers at once; with 0, the sites that download decide")
+	flags.Var(sizeFlag(func(n int64) { o.TCPBuffer = new(int(min(n, math.MaxInt32))) }), "tcp-buffer",
+		"give each connection a socket buffer of N bytes; with 0, the kernel decides")
+	switchFlag(c, &o.Clear, "clear", "send data unencrypted, once both ends have set this flag")
+	flags.BoolVar(&o.Reset, "reset", false, "return the link to the default settings before applying the other flags")
+	flags.BoolVar(&o.In, "in", false, "change only the incoming direction")
+	flags.BoolVar(&o.Out, "out", false, "change only the outgoing direction")
 	c.MarkFlagsOneRequired("state", "limit", "cost", "share", "lanes", "concurrency", "tcp-buffer", "clear", "reset")
-	flags.BoolVar(&o.In, "in", false, "change only the direction to this site")
-	flags.BoolVar(&o.Out, "out", false, "change only the direction from this site")
 	return c
 }
 
+// describeLink puts a link's settings into one sentence.
 func describeLink(l node.Link) string {
-	row, names := linkRow(l), strings.Fields(strings.ToLower(linkHeader))
-	words := []string{row[1]}
-	for i := 2; names[i] != "clear"; i++ {
-		if row[i] != "" {
-			words = append(words, names[i]+" "+row[i])
+	subject := "Link to " + l.Site
+	otherEnd := l.Site
+	if l.Site == node.DefaultLink {
+		subject = "Links by default"
+		otherEnd = "the other end"
+	}
+
+	// The sentence has the state, and then each cell between STATE and CLEAR that is not empty.
+	cells := linkRow(l)
+	names := strings.Fields(strings.ToLower(linkHeader))
+	state := slices.Index(names, "state")
+	words := []string{cells[state]}
+	for i := state + 1; i < slices.Index(names, "clear"); i++ {
+		if cells[i] != "" {
+			words = append(words, names[i]+" "+cells[i])
 		}
 	}
-	subject, other := "Link to "+l.Site, l.Site
-	if l.Site == node.DefaultLink {
-		subject, other = "Links by default", "the other end"
-	}
-	words = append(words, "encrypted")
+
 	if l.Clear {
-		words[len(words)-1] = "clear, provided that " + other + " sets --clear too"
+		words = append(words, "clear, provided that "+otherEnd+" sets --clear too")
+	} else {
+		words = append(words, "encrypted")
 	}
 	return subject + ": " + strings.Join(words, ", ") + "."
 }
 
+// costFlag parses a link's cost, which is a plain number of seconds or a duration with a unit.
 func costFlag(to **float64) setter {
 	return setter{"N", func(text string) error {
 		if _, err := strconv.ParseFloat(strings.TrimSpace(text), 64); err == nil {
@@ -144,6 +184,7 @@ func costFlag(to **float64) setter {
 	}}
 }
 
+// shareFlag collects repeated GROUP=N flags in a map. N may end in a percent sign, which is ignored.
 func shareFlag(to *map[string]int) setter {
 	return setter{"GROUP=N", func(text string) error {
 		group, number, _ := strings.Cut(text, "=")

@@ -9,14 +9,16 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/node"
 )
 
-const mendHelp = `Make a dataset whole again after a list of its files has been lost
+const mendHelp = `Make a dataset usable again after a list of its files has been lost
 
-It writes off the publications that no site in reach can supply, and refuses if there is none.
-It deletes nothing. A publication that turns up later is restored.`
+Each publication has a list of files, and ferry needs all of a dataset's lists to know what the dataset
+contains. This command writes off the publications that no reachable site can supply, so that the
+dataset goes on without them. It fails if there is nothing to mend.
+
+The command deletes nothing. If a lost publication turns up later, ferry restores it.`
 
 func (a *app) mendCommand() *cobra.Command {
 	var o node.MendOptions
@@ -26,20 +28,21 @@ func (a *app) mendCommand() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		for _, warning := range r.Warnings {
-			a.note("warning: %s", warning)
-		}
+		a.warn(r.Warnings)
 		return result(a, r, describeMending(r, o.DryRun))
 	})
-	c.Flags().BoolVarP(&o.DryRun, "dry-run", "n", false, "only show what would be written off or restored")
+	c.Flags().BoolVarP(&o.DryRun, "dry-run", "n", false,
+		"show what would be written off or restored, and change nothing")
 	messageFlag(c, &o.Message)
 	return c
 }
 
 func describeMending(r node.MendResult, dryRun bool) string {
-	wroteOff, restored := "wrote off", "restored"
+	wroteOff := "wrote off"
+	restored := "restored"
 	if dryRun {
-		wroteOff, restored = "would write off", "would restore"
+		wroteOff = "would write off"
+		restored = "would restore"
 	}
 
 	var lines []string
@@ -50,7 +53,7 @@ func describeMending(r node.MendResult, dryRun bool) string {
 		lines = append(lines, restored+" "+describeLost(p))
 	}
 	if !dryRun {
-		lines = append(lines, fmt.Sprintf("%s version %s: %s", text.Show(string(r.Name)), r.Version, amount(r.Files, r.Bytes)))
+		lines = append(lines, describeDatasetVersion(r.Dataset))
 	}
 	return strings.Join(lines, "\n")
 }

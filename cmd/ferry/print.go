@@ -14,22 +14,25 @@ import (
 	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 
+	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
 	"github.com/ferrymesh/ferry/node"
 )
 
-// alignRows is how many rows of a table are lined up together, so that a long one needs no memory.
+// alignRows is how many rows of a table are buffered to line up their columns. It bounds the memory for a long table.
 const alignRows = 10_000
 
+// writeJSON writes a value as one line of JSON.
 func writeJSON[T any](w io.Writer, value T) error {
 	encoder := json.NewEncoder(w)
 	encoder.SetEscapeHTML(false)
 	return encoder.Encode(value)
 }
 
-// result prints a command's one result: as JSON, or in the given words.
+// result prints a command's single result. It prints value as JSON if the user gave --json, and otherwise prints words.
 func result[T any](a *app, value T, words string) error {
 	if a.json {
 		return writeJSON(a.stdout, value)
@@ -38,16 +41,32 @@ func result[T any](a *app, value T, words string) error {
 	return err
 }
 
-// table prints a list from the node, and returns how many rows it had.
+// table makes a GET request for a list, prints the list as a table, and returns the number of rows. header has the
+// columns' titles, with spaces between them. row returns the cells for one value, or nil to leave the value out. With
+// --json, row is still called, but each value is printed as a line of JSON.
 func table[T any](ctx context.Context, c *client, route, header string, row func(T) []string) (int, error) {
-	return tableOf(ctx, c, http.MethodGet, route, nil, header, row)
+	return streamTable(ctx, c, http.MethodGet, route, nil, header, row)
 }
 
-func tableOf[T any](ctx context.Context, c *client, method, route string, body []byte, header string, row func(T) []string) (rows int, err error) {
+// postTable is like table, but sends in as JSON in a POST request.
+func postTable[T, In any](
+	ctx context.Context, c *client, route string, in In, header string, row func(T) []string,
+) (int, error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return 0, err
+	}
+	return streamTable(ctx, c, http.MethodPost, route, body, header, row)
+}
+
+// streamTable does the work of table and postTable.
+func streamTable[T any](
+	ctx context.Context, c *client, method, route string, body []byte, header string, row func(T) []string,
+) (rows int, err error) {
 	out := bufio.NewWriterSize(c.app.stdout, 64<<10)
 	columns := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	err = stream(ctx, c, method, route, body, nil, func(value T) error {
-		cells := row(value) // which may also keep count, or leave the value out
+		cells := row(value)
 		if cells == nil {
 			return nil
 		}
@@ -55,22 +74,35 @@ func tableOf[T any](ctx context.Context, c *client, method, route string, body [
 		if c.app.json {
 			return writeJSON(out, value)
 		}
+
 		if rows == 1 {
 			fmt.Fprintln(columns, strings.ReplaceAll(header, " ", "\t"))
 		}
-		for i, cell := range cells {
-			cells[i] = cmp.Or(text.Show(cell), "-")
-		}
-		fmt.Fprintln(columns, strings.Join(cells, "\t"))
+		fmt.Fprintln(columns, formatRow(cells...))
 		if rows%alignRows == 0 {
 			return columns.Flush()
 		}
 		return nil
 	})
-	return rows, cmp.Or(err, errors.Join(columns.Flush(), out.Flush()))
+
+	// The rows that arrived before a failure are printed too.
+	flushErr := errors.Join(columns.Flush(), out.Flush())
+	if err != nil {
+		return rows, err
+	}
+	return rows, flushErr
 }
 
-// note tells the user something that is not a result.
+// formatRow joins cells with tabs. It makes each cell safe to show on a terminal, and shows an empty cell as a dash.
+func formatRow(cells ...string) string {
+	shown := make([]string, len(cells))
+	for i, cell := range cells {
+		shown[i] = cmp.Or(text.Show(cell), "-")
+	}
+	return strings.Join(shown, "\t")
+}
+
+// note prints a line that is not part of the result, such as a warning, on standard error.
 func (a *app) note(format string, args ...any) {
 	fmt.Fprintln(a.stderr, "ferry:", text.ShowMessage(fmt.Sprintf(format, args...)))
 }
@@ -81,7 +113,7 @@ func (a *app) warn(warnings []string) {
 	}
 }
 
-// noteIfEmpty explains a table that came out with no rows, and passes its error on.
+// noteIfEmpty takes the results of table, and prints words as a note if the table had no rows. It returns err.
 func (a *app) noteIfEmpty(rows int, err error, words string) error {
 	if err == nil && rows == 0 && !a.json {
 		a.note("%s", words)
@@ -89,6 +121,8 @@ func (a *app) noteIfEmpty(rows int, err error, words string) error {
 	return err
 }
 
+// printProblems prints a line, starting with verb, for each file that had a problem. total counts all such files, of
+// which problems may name only the first.
 func (a *app) printProblems(verb string, problems []node.Problem, total int64) {
 	for _, p := range problems {
 		if p.Path == "" {
@@ -103,8 +137,18 @@ func (a *app) printProblems(verb string, problems []node.Problem, total int64) {
 	}
 }
 
+// amount formats a number of files and their size, as in "3 files, 1.20 GB".
 func amount(files, bytes int64) string { return units.Count(files, "file") + ", " + units.Size(bytes) }
 
+// localTime formats a time in the user's time zone, to the second.
+func localTime(t time.Time) string { return t.Local().Format(time.DateTime) }
+
+// describeDatasetVersion gives a dataset's name, its current version and its size.
+func describeDatasetVersion(d catalog.Dataset) string {
+	return fmt.Sprintf("%s version %s: %s", text.Show(string(d.Name)), d.Version, amount(d.Files, d.Bytes))
+}
+
+// pairs formats a map as "a=1 b=2", sorted by key. A key with an empty value is shown alone.
 func pairs(m map[string]string) string {
 	var all []string
 	for _, key := range slices.Sorted(maps.Keys(m)) {
@@ -120,9 +164,10 @@ func yesNo(b bool) string {
 	return "no"
 }
 
-// warnings returns a logger for a node that runs inside a command.
+// warningLogger returns the logger for a node that runs inside a command. It prints only warnings and errors, as notes.
 func (a *app) warningLogger() *slog.Logger { return slog.New(warningHandler{a}) }
 
+// warningHandler is the [slog.Handler] of warningLogger.
 type warningHandler struct{ app *app }
 
 func (warningHandler) Enabled(_ context.Context, level slog.Level) bool {

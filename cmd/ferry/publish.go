@@ -15,18 +15,26 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
+const publishHelp = `Add files to a dataset, and create the dataset if it is new
+
+Each PATH is a file or a folder. The contents of a folder land at the top of the dataset. When you
+publish again, the command adds only the files that are new or have changed.
+
+ferry hashes the files where they lie, and does not copy them unless you give --copy. So leave the files
+in place until other sites have them.`
+
 func (a *app) publishCommand() *cobra.Command {
 	var o node.PublishOptions
 	var watch bool
-	c := a.fileCommand("publish", "Hash files where they lie, and add them to a dataset\n\n"+
-		"A folder's contents land at the top of the dataset. Nothing is copied, so leave the files\n"+
-		"in place until other sites have them. Publishing again adds what is new or changed.", &o, func(ctx context.Context, c *client) error {
+	c := a.fileCommand("publish", publishHelp, &o, func(ctx context.Context, c *client) error {
 		if watch {
 			a.remindToServe(ctx, c)
 			return a.watch(ctx, c, o)
-		} else if o.Settle != 0 {
+		}
+		if o.Settle != 0 {
 			return errkind.Invalid("--settle goes with --watch")
 		}
+
 		r, err := follow[node.PublishResult](ctx, c, "/v1/publish", o)
 		if err != nil {
 			return err
@@ -34,49 +42,63 @@ func (a *app) publishCommand() *cobra.Command {
 		a.remindToServe(ctx, c)
 		return a.printPublished(r, describeVersion(r), "published")
 	})
-	c.Flags().BoolVar(&o.Copy, "copy", false, "first copy the files into the storage root, so that they need not stay")
-	c.Flags().BoolVar(&watch, "watch", false, "go on, and publish each file once it is complete")
-	c.Flags().Var(durationFlag(&o.Settle), "settle", "how long a watched file must stay as it is (default 2s)")
+
+	c.Flags().BoolVar(&o.Copy, "copy", false,
+		"copy the files into the storage root, so that the originals need not stay")
+	c.Flags().BoolVar(&watch, "watch", false, "keep running, and publish each new file once it is complete")
+	c.Flags().Var(durationFlag(&o.Settle), "settle",
+		"with --watch, treat a file as complete once it has not changed for this long (default 2s)")
 	messageFlag(c, &o.Message)
 	readersFlag(c, &o.Readers)
 	return c
 }
 
+// remindToServe tells the user, if no daemon is running, that other members cannot fetch the files yet.
 func (a *app) remindToServe(ctx context.Context, c *client) {
 	if !c.serving(ctx) {
 		a.note("others can fetch these files while `ferry serve` runs here")
 	}
 }
 
-// intake makes a command that takes in files for a dataset.
-func (a *app) fileCommand(verb, help string, o *node.PublishOptions, run func(context.Context, *client) error) *cobra.Command {
+// fileCommand makes a command of the form `VERB PATH... --as DATASET`, with the flags that publish and register share.
+// It fills in o from the command line before it calls run.
+func (a *app) fileCommand(
+	verb, help string, o *node.PublishOptions, run func(context.Context, *client) error,
+) *cobra.Command {
 	var name string
 	c := a.remote(verb+" PATH... --as DATASET", help, func(ctx context.Context, c *client, args []string) (err error) {
-		o.Paths = make([]node.Path, len(args))
 		o.Dataset, err = catalog.ParseName(name)
-		for i := 0; i < len(args) && err == nil; i++ {
-			o.Paths[i], err = absolutePath(args[i])
-		}
 		if err != nil {
 			return err
 		}
+		for _, arg := range args {
+			path, err := absolutePath(arg)
+			if err != nil {
+				return err
+			}
+			o.Paths = append(o.Paths, path)
+		}
 		return run(ctx, c)
 	})
+
 	c.Flags().SortFlags = false
-	c.Flags().StringVar(&name, "as", "", "the `DATASET`, as scope:name; the scope is this member's name or one of its groups")
+	c.Flags().StringVar(&name, "as", "",
+		"put the files in `DATASET`, written scope:name; the scope is this member or one of its groups")
 	globFlags(c, &o.Include, &o.Exclude)
-	c.Flags().Var(pairFlag(&o.Attrs, false), "attr", "an attribute of the dataset")
+	c.Flags().Var(pairFlag(&o.Attrs, false), "attr", "set an attribute of the dataset")
 	a.fileAttrFlags(c, &o.FileAttrs)
 	a.checkFlag(c, &o.Check)
 	require(c, "as")
 	return c
 }
 
+// watch carries out publish --watch. It prints each new version, until the user interrupts it.
 func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error {
 	body, err := json.Marshal(o)
 	if err != nil {
 		return err
 	}
+
 	a.note("watching, until interrupted")
 	err = stream(ctx, c, http.MethodPost, "/v1/watch", body, nil, func(r node.PublishResult) error {
 		a.printCaveats(r)
@@ -85,33 +107,37 @@ func (a *app) watch(ctx context.Context, c *client, o node.PublishOptions) error
 		}
 		return result(a, r, describeVersion(r))
 	})
+
 	select {
-	case <-ctx.Done(): // which is how it is meant to end
-		return nil
+	case <-ctx.Done():
+		return nil // An interrupt is the normal way for watching to end.
 	default:
 		return err
 	}
 }
 
+// printCaveats prints the paths that a publication skipped, and the publication's warnings.
 func (a *app) printCaveats(r node.PublishResult) {
 	a.printProblems("skipped", r.Problems, r.Skipped+r.Failed)
-	for _, warning := range r.Warnings {
-		a.note("warning: %s", warning)
-	}
+	a.warn(r.Warnings)
 }
 
-// published prints a result, and fails if there are files that could not be what the participle says.
+// printPublished prints a result with its caveats. If some paths failed, it returns a partialError that says that they
+// "could not be" followed by the participle, such as "published".
 func (a *app) printPublished(r node.PublishResult, words, participle string) error {
 	a.printCaveats(r)
-	err := result(a, r, words)
-	if err == nil && r.Failed > 0 {
-		err = partialError{fmt.Errorf("%s could not be %s", units.Count(r.Failed, "path"), participle)}
+	if err := result(a, r, words); err != nil {
+		return err
 	}
-	return err
+	if r.Failed > 0 {
+		return partialError{fmt.Errorf("%s could not be %s", units.Count(r.Failed, "path"), participle)}
+	}
+	return nil
 }
 
+// describeVersion gives the version that a publication has made, and what the publication changed.
 func describeVersion(r node.PublishResult) string {
-	return fmt.Sprintf("%s version %s: %s (%s)", text.Show(string(r.Name)), r.Version, amount(r.Files, r.Bytes), describeCounts(r))
+	return describeDatasetVersion(r.Dataset) + " (" + describeCounts(r) + ")"
 }
 
 func describeCounts(r node.PublishResult) string {
@@ -122,17 +148,25 @@ func describeCounts(r node.PublishResult) string {
 	return words
 }
 
+const adoptHelp = `Verify a dataset's files that are already in DIR, and count them as this site's copies
+
+Use this command for files that arrived by other means, such as on a disk. ferry serves the files from
+where they lie. If some files are missing, "ferry replicate" then fetches only those files.`
+
 func (a *app) adoptCommand() *cobra.Command {
-	return a.remote("adopt DATASET DIR", "Verify files that came by other means, and count them as this site's copies\n\n"+
-		"They are served from where they lie. `ferry replicate` then fetches only the rest.", func(ctx context.Context, c *client, args []string) error {
+	return a.remote("adopt DATASET DIR", adoptHelp, func(ctx context.Context, c *client, args []string) error {
 		folder, err := absolutePath(args[1])
 		if err != nil {
 			return err
 		}
-		r, err := follow[node.PublishResult](ctx, c, "/v1/adopt", node.AdoptOptions{Dataset: catalog.Name(args[0]), Folder: folder})
+		o := node.AdoptOptions{Dataset: catalog.Name(args[0]), Folder: folder}
+		r, err := follow[node.PublishResult](ctx, c, "/v1/adopt", o)
 		if err != nil {
 			return err
 		}
-		return a.printPublished(r, fmt.Sprintf("Adopted %d of the %s of %s.", r.Unchanged, units.Count(r.Files, "file"), text.Show(string(r.Name))), "adopted")
+
+		words := fmt.Sprintf("Adopted %d of the %s of %s.",
+			r.Unchanged, units.Count(r.Files, "file"), text.Show(string(r.Name)))
+		return a.printPublished(r, words, "adopted")
 	})
 }

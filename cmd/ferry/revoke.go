@@ -11,11 +11,14 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-const revokeHelp = `End a membership for good
+const revokeHelp = `Remove a member from the mesh for good
 
-What the member has published stays, and so do the members that it has invited. Nothing that it signs
-afterwards counts. It first asks every site, and refuses if one that may know of other publications by the
-member does not answer. It names the datasets that only the member holds; --dry-run shows them beforehand.`
+The files that the member has published stay in their datasets, and the members that it has invited
+stay in the mesh. Anything that the member signs afterwards is ignored.
+
+The command first asks every site for the member's publications, and refuses if a site that may know of
+more does not answer. It names the datasets that only the member holds. To see those datasets before
+you revoke, use --dry-run.`
 
 func (a *app) revokeCommand() *cobra.Command {
 	var o node.RevokeOptions
@@ -32,7 +35,8 @@ func (a *app) revokeCommand() *cobra.Command {
 		a.warn(r.Warnings)
 		return result(a, r, describeRevocation(o, r))
 	})
-	c.Flags().BoolVarP(&o.DryRun, "dry-run", "n", false, "only show what would be lost, and who does not answer")
+	c.Flags().BoolVarP(&o.DryRun, "dry-run", "n", false,
+		"show which datasets would be lost and which sites do not answer, and revoke nobody")
 	forceFlag(c, &o.Force)
 	return c
 }
@@ -51,7 +55,8 @@ func describeRevocation(o node.RevokeOptions, r node.RevokeResult) string {
 		lines = append(lines, "  "+text.Show(string(name)))
 	}
 	if o.DryRun {
-		lines = append(lines, "To keep them, first run `ferry replicate DATASET --wait`, or `ferry retire` at "+r.Name+".")
+		lines = append(lines,
+			"To keep them, first run `ferry replicate DATASET --wait`, or `ferry retire` at "+r.Name+".")
 	} else {
 		lines = append(lines, "To keep them, bring their files from "+r.Name+" to a site, and run `ferry adopt` there.")
 	}

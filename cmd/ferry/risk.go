@@ -13,7 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// listAtRisk carries out ls --at-risk.
+// listAtRisk carries out `ferry ls --at-risk`.
 func (a *app) listAtRisk(ctx context.Context, c *client, pattern, where string) error {
 	unclear := map[string]bool{}
 	route := query("/v1/at-risk", "pattern", pattern, "where", where)
@@ -32,7 +32,7 @@ func (a *app) listAtRisk(ctx context.Context, c *client, pattern, where string) 
 	return a.noteIfEmpty(rows, err, "no dataset is at risk")
 }
 
-// describeRisks returns the line of status about datasets at risk, or "" if there are none.
+// describeRisks returns the line of `ferry status` about datasets at risk, or "" if no dataset is at risk.
 func describeRisks(s node.RiskSummary) string {
 	var parts []string
 	if s.NoCopy > 0 {

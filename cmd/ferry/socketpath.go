@@ -10,14 +10,15 @@ import (
 	"strings"
 )
 
-// The socket lies in the home if it can. Some file systems, such as sshfs and AFS, cannot hold one.
-// It then lies in a private runtime folder, and a file in the home says where.
+// The socket lies in the home if possible. Some file systems, such as sshfs and AFS, cannot hold a socket. The socket
+// then lies in a private runtime folder, and a file in the home gives its path.
 const (
-	// The socket has a folder of its own, so that it is private from the moment it exists.
-	socketDir, socketName = "run", "ferry.sock"
+	// socketDir is a private folder in the home. Because of it, no other user can reach the socket, even for a moment.
+	socketDir  = "run"
+	socketName = "ferry.sock"
 	// socketPointer is the file in socketDir that has the path of a socket outside the home.
 	socketPointer = "socket-path"
-	// runtimePrefix starts the name of the folder of such a socket.
+	// runtimePrefix starts the name of the folder that is made for a socket outside the home.
 	runtimePrefix = "ferry-run-"
 	// maxSocketPath is the longest path that every system can bind.
 	maxSocketPath = 100
@@ -31,8 +32,8 @@ func findSocket(home string) string {
 	return filepath.Join(home, socketDir, socketName)
 }
 
-// runtimeSocket returns the socket that a home points to. The pointer may have outlived its folder,
-// or come from another machine, so a folder that another user could have made is ignored.
+// runtimeSocket returns the path in a home's socketPointer file. That file may be outdated, or may have been written on
+// another machine. So the path is ignored unless its folder is private, lest another user's socket be trusted.
 func runtimeSocket(home string) (path string, found bool) {
 	pointer, err := os.ReadFile(filepath.Join(home, socketDir, socketPointer))
 	if err != nil {
@@ -72,9 +73,10 @@ func listenForCommands(home string) (*net.UnixListener, error) {
 		"set XDG_RUNTIME_DIR to a folder on a local disk", homeErr, runtimeErr)
 }
 
-// runtimeFolders returns the folders in which to try to make a socket, the best first.
+// runtimeFolders returns the folders outside the home that may be able to hold a socket, in order of preference.
 func runtimeFolders() (folders []string) {
-	for _, folder := range []string{os.Getenv("RUNTIME_DIRECTORY"), os.Getenv("XDG_RUNTIME_DIR"), os.TempDir(), "/tmp"} {
+	choices := []string{os.Getenv("RUNTIME_DIRECTORY"), os.Getenv("XDG_RUNTIME_DIR"), os.TempDir(), "/tmp"}
+	for _, folder := range choices {
 		if filepath.IsAbs(folder) {
 			folders = append(folders, folder)
 		}
@@ -82,6 +84,7 @@ func runtimeFolders() (folders []string) {
 	return folders
 }
 
+// listenOutsideHome makes a socket in a new private folder below parent, and writes the socket's path into the home.
 func listenOutsideHome(home, parent string) (*net.UnixListener, error) {
 	folder, err := os.MkdirTemp(parent, runtimePrefix)
 	if err != nil {
@@ -113,7 +116,7 @@ func listenIn(folder string) (listener *net.UnixListener, err error) {
 		return err
 	})
 	if err != nil {
-		_ = os.Remove(path) // some FUSE file systems make a plain file before they fail
+		_ = os.Remove(path) // Some FUSE file systems create a plain file before they fail.
 		return nil, err
 	}
 	listener.SetUnlinkOnClose(false)
@@ -124,8 +127,8 @@ func listenIn(folder string) (listener *net.UnixListener, err error) {
 	return listener, nil
 }
 
-// removeSocket removes a home's socket, wherever it lies. The caller holds the home's lock. What
-// cannot be removed does no harm: nothing answers there, and the next socket is made elsewhere.
+// removeSocket removes a home's socket, wherever it lies. The caller holds the home's lock. Errors are ignored, because
+// a leftover socket does no harm: nothing answers on it, and the next socket is made elsewhere.
 func removeSocket(home string) {
 	if path, found := runtimeSocket(home); found {
 		_ = os.Remove(path)
@@ -135,7 +138,8 @@ func removeSocket(home string) {
 	_ = os.Remove(filepath.Join(home, socketDir, socketName))
 }
 
-// withShortPath calls use with a path to a socket that is short enough to be an address.
+// withShortPath calls use with a path to a socket that is short enough to be an address. On Linux it shortens a long
+// path by going through an open descriptor of the socket's folder.
 func withShortPath(path string, use func(address string) error) error {
 	if len(path) <= maxSocketPath {
 		return use(path)

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -23,10 +22,13 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
+const doctorHelp = `Check this site's port, clock, disk and limits, and suggest a remedy for each problem
+
+The exit status is 1 if a check has failed. Warnings alone leave the exit status at 0.`
+
 func (a *app) doctorCommand() *cobra.Command {
 	var newRoot bool
-	c := a.remote("doctor", "Check this site's port, clock, disk and limits, and say how to mend what is wrong\n\n"+
-		"The exit status is 1 if a check has failed, and 0 for mere warnings.", func(ctx context.Context, c *client, _ []string) error {
+	c := a.remote("doctor", doctorHelp, func(ctx context.Context, c *client, _ []string) error {
 		if newRoot {
 			r, err := post[node.VerifyResult](ctx, c, "/v1/root", struct{}{})
 			if err != nil {
@@ -34,86 +36,135 @@ func (a *app) doctorCommand() *cobra.Command {
 			}
 			a.note("the storage root is marked, and lacks %s that the site had", units.Count(r.Damaged, "file"))
 		}
-		var failed []string
-		err := stream(ctx, c, http.MethodGet, "/v1/doctor", nil, nil, func(d node.Diagnosis) error {
-			words := fmt.Sprintf("%-8s %-11s %s", d.Health, d.Check, text.ShowMessage(d.Finding))
-			if d.Remedy != "" {
-				words += fmt.Sprintf("\n%20s %s", "remedy:", d.Remedy)
-			}
-			if d.Health == node.Failing {
-				failed = append(failed, d.Check)
-			}
-			return result(a, d, words)
-		})
-		if err == nil && len(failed) > 0 {
-			err = fmt.Errorf("these checks have failed: %s", strings.Join(failed, ", "))
-		}
-		return err
+		return a.runChecks(ctx, c)
 	})
-	c.Flags().BoolVar(&newRoot, "new-root", false, "first take the storage root as it is now, after its disk, or one inside it, has been replaced or removed")
+
+	c.Flags().BoolVar(&newRoot, "new-root", false,
+		"accept the storage root as it is now, and then run the checks; use this after you have\n"+
+			"replaced or removed the root's disk, or a disk that was mounted inside the root")
 	return c
+}
+
+// runChecks prints the outcome of each of the doctor's checks. It returns an error if any check has failed.
+func (a *app) runChecks(ctx context.Context, c *client) error {
+	var failed []string
+	err := stream(ctx, c, http.MethodGet, "/v1/doctor", nil, nil, func(d node.Diagnosis) error {
+		if d.Health == node.Failing {
+			failed = append(failed, d.Check)
+		}
+
+		words := fmt.Sprintf("%-8s %-11s %s", d.Health, d.Check, text.ShowMessage(d.Finding))
+		if d.Remedy != "" {
+			words += fmt.Sprintf("\n%20s %s", "remedy:", d.Remedy)
+		}
+		return result(a, d, words)
+	})
+	if err != nil {
+		return err
+	}
+
+	if len(failed) > 0 {
+		return fmt.Errorf("these checks have failed: %s", strings.Join(failed, ", "))
+	}
+	return nil
+}
+
+const backupHelp = `Save this member's key, settings and database in one file
+
+You can make a backup while the node is running. The backup does not contain the replicas. Anyone who
+has the file can act as this member, so keep it private.`
+
+// A backupResult is the result of `ferry backup`.
+type backupResult struct {
+	File  node.Path `json:"file"`
+	Bytes int64     `json:"bytes"`
 }
 
 func (a *app) backupCommand() *cobra.Command {
 	var force bool
-	c := a.remote("backup FILE", "Save this home's key, settings and database, even while the node runs\n\n"+
-		"The replicas are no part of it. Whoever has FILE can act as this member.", func(ctx context.Context, c *client, args []string) error {
+	c := a.remote("backup FILE", backupHelp, func(ctx context.Context, c *client, args []string) error {
 		path, err := absolutePath(args[0])
 		if err != nil {
 			return err
-		} else if _, err := os.Lstat(string(path)); err == nil && !force {
+		}
+		if _, err := os.Lstat(string(path)); err == nil && !force {
 			return errors.New("it exists; --force replaces it")
 		}
-		saved := struct {
-			File  node.Path `json:"file"`
-			Bytes int64     `json:"bytes"`
-		}{File: path}
-		if saved.Bytes, err = saveAtomically(string(path), func(w io.Writer) error { return c.copyBody(ctx, w, "/v1/backup") }); err != nil {
+
+		size, err := saveAtomically(string(path), func(w io.Writer) error { return c.copyBody(ctx, w, "/v1/backup") })
+		if err != nil {
 			return disk.Cause(err)
 		}
+
 		a.warnOfReplacedDatabase(ctx, c, "keep the earlier backups")
-		return result(a, saved, fmt.Sprintf("Saved %s in %s. It holds this member's key, so keep it private.", units.Size(saved.Bytes), text.Show(args[0])))
+		words := fmt.Sprintf("Saved %s in %s. It holds this member's key, so keep it private.",
+			units.Size(size), text.Show(args[0]))
+		return result(a, backupResult{File: path, Bytes: size}, words)
 	})
 	c.Flags().BoolVarP(&force, "force", "f", false, "replace FILE if it exists")
 	return c
 }
 
-// warnOfReplacedDatabase says what it means for a command's result that the database has replaced another, if it has.
+// warnOfReplacedDatabase prints a warning if the node has an alarm about a replaced database. consequence is a clause
+// that says what this means for the command's result.
 func (a *app) warnOfReplacedDatabase(ctx context.Context, c *client, consequence string) {
-	status, _ := get[node.Status](ctx, c, "/v1/status") // A node that has failed is reported anyway.
+	status, _ := get[node.Status](ctx, c, "/v1/status") // If the node has failed, remote reports that.
 	for _, alarm := range status.Alarms {
 		if alarm.Kind == node.AlarmDatabase {
-			a.note("warning: the database has replaced a damaged or missing one, so %s; `ferry status` says more", consequence)
+			a.note("warning: the database has replaced a damaged or missing one, so %s; `ferry status` says more",
+				consequence)
 		}
 	}
 }
 
-// save writes a private file, which gets its name only once it is whole and on disk.
-func saveAtomically(path string, write func(io.Writer) error) (size int64, _ error) {
+// saveAtomically creates a file that only its owner can read, with the bytes that write produces, and returns the
+// file's size. The file gets its name only once it is complete and synced.
+func saveAtomically(path string, write func(io.Writer) error) (int64, error) {
 	dir, err := disk.OS{}.Open(filepath.Dir(path))
 	if err != nil {
 		return 0, err
 	}
 	defer dir.Close()
+
 	file, err := os.CreateTemp(filepath.Dir(path), ".ferry-backup-")
 	if err != nil {
 		return 0, err
 	}
-	if err = write(file); err == nil {
-		size, err = file.Seek(0, io.SeekCurrent)
-	}
-	if err = cmp.Or(err, file.Sync(), file.Close()); err == nil {
+	size, err := writeAndClose(file, write)
+	if err == nil {
 		err = os.Rename(file.Name(), path)
 	}
 	if err != nil {
-		return 0, cmp.Or(err, os.Remove(file.Name()))
+		_ = os.Remove(file.Name()) // The first error is the one to report.
+		return 0, err
 	}
 	return size, dir.Sync(".")
 }
 
+// writeAndClose fills and syncs a file, and returns its size. It closes the file even if it fails.
+func writeAndClose(file *os.File, write func(io.Writer) error) (int64, error) {
+	defer file.Close() // This only matters after a failure.
+
+	if err := write(file); err != nil {
+		return 0, err
+	}
+	size, err := file.Seek(0, io.SeekCurrent)
+	if err != nil {
+		return 0, err
+	}
+	if err := file.Sync(); err != nil {
+		return 0, err
+	}
+	return size, file.Close()
+}
+
+const restoreHelp = `Create a home from a file that "ferry backup" made
+
+The restored site then catches up with the mesh by itself. Never run the original node again, because
+both nodes would act as the same member.`
+
 func (a *app) restoreCommand() *cobra.Command {
-	return command("restore FILE", "Fill a new home from a backup\n\n"+
-		"The site then catches up by itself. The node that was backed up must not run again.", func(_ context.Context, args []string) error {
+	return command("restore FILE", restoreHelp, func(_ context.Context, args []string) error {
 		file, err := os.Open(args[0])
 		if err != nil {
 			return disk.Cause(err)
@@ -123,19 +174,18 @@ func (a *app) restoreCommand() *cobra.Command {
 		if err != nil {
 			return errors.New("it must be a plain file")
 		}
+
 		status, err := node.Restore(node.Options{Home: a.home, Logger: a.warningLogger()}, file, size)
 		if err != nil {
 			return err
 		}
-		for _, warning := range status.Warnings {
-			a.note("warning: %s", warning)
-		}
+		a.warn(status.Warnings)
 		return result(a, status, fmt.Sprintf("Restored %s. Run `ferry doctor`, and then `ferry serve`.", status.Name))
 	})
 }
 
 func (a *app) versionCommand() *cobra.Command {
-	return command("version", "Show which ferry this is", func(context.Context, []string) error {
+	return command("version", "Show which release of ferry this is", func(context.Context, []string) error {
 		v := struct {
 			Version  string `json:"version"`
 			Go       string `json:"go"`
@@ -146,20 +196,25 @@ func (a *app) versionCommand() *cobra.Command {
 }
 
 func manualCommand(root *cobra.Command) *cobra.Command {
-	return command("manual DIR", "Write a manual page for each command into DIR", func(_ context.Context, args []string) error {
+	const help = "Write a manual page for each command into the folder DIR"
+	return command("manual DIR", help, func(_ context.Context, args []string) error {
 		if err := os.MkdirAll(args[0], 0o777); err != nil {
 			return disk.Cause(err)
 		}
+
 		escapeMarkdown(root)
 		root.DisableAutoGenTag = true
-		return doc.GenManTree(root, &doc.GenManHeader{Section: "1", Source: "ferry " + build.Version(), Manual: "ferry"}, args[0])
+		header := &doc.GenManHeader{Section: "1", Source: "ferry " + build.Version(), Manual: "ferry"}
+		return doc.GenManTree(root, header, args[0])
 	})
 }
 
-// escapeMarkdown keeps the help as it is, since the pages are made by way of Markdown.
+// escapeMarkdown escapes Markdown's special characters in the help of a command and of all commands below it. Cobra
+// reads the help as Markdown when it makes manual pages, and would otherwise turn a * into emphasis.
 func escapeMarkdown(c *cobra.Command) {
 	escape := strings.NewReplacer(`\`, `\\`, "*", `\*`, "_", `\_`, "<", `\<`, "$", `\$`).Replace
-	c.Short, c.Long = escape(c.Short), escape(c.Long)
+	c.Short = escape(c.Short)
+	c.Long = escape(c.Long)
 	c.NonInheritedFlags().VisitAll(func(f *pflag.Flag) { f.Usage = escape(f.Usage) })
 	for _, child := range c.Commands() {
 		escapeMarkdown(child)

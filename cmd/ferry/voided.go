@@ -10,10 +10,11 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-const voidedHelp = `List the files that a closing, a revocation or leaving a group has voided
+const voidedHelp = `List the files of void publications
 
-A publication is void if whoever closed its dataset, or took its author's right away, had not heard of it.
-This asks every site. ` + "`ferry recover`" + ` publishes such files again.`
+A publication becomes void if someone who has not heard of it closes its dataset, revokes its author, or
+takes its author out of the dataset's group. The files of a void publication are not part of the dataset.
+The command asks every site for such files. To publish them again, use "ferry recover".`
 
 func (a *app) voidedCommand() *cobra.Command {
 	return a.remote("voided [PATTERN]", voidedHelp, func(ctx context.Context, c *client, args []string) error {
@@ -34,8 +35,11 @@ func (a *app) voidedCommand() *cobra.Command {
 
 const recoverHelp = `Publish a dataset's voided files again, with their paths and attributes
 
-The files are first copied into this site's storage root from wherever they lie, set aside or in place.
-A closed dataset needs --as. A new dataset gets the readers that the files had.`
+"ferry voided" lists such files. The command first copies them into this site's storage root, from any
+site that still has them.
+
+If the dataset is closed, name another dataset with --as. If that dataset is new, it gets the same
+readers as the files had before.`
 
 func (a *app) recoverCommand() *cobra.Command {
 	var o node.RecoverOptions
@@ -50,9 +54,10 @@ func (a *app) recoverCommand() *cobra.Command {
 		}
 		return a.printPublished(r, describeVersion(r), "recovered")
 	})
-	c.Flags().StringVar((*string)(&o.As), "as", "", "the `DATASET` that gets the files (default: the same one)")
-	c.Flags().StringVar((*string)(&o.Version), "version", "", "only the files of the void publication `V`")
-	c.Flags().BoolVar(&o.Replace, "replace", false, "replace files that the dataset has at the same paths")
+
+	c.Flags().StringVar((*string)(&o.As), "as", "", "put the files in `DATASET` (default: their original dataset)")
+	c.Flags().StringVar((*string)(&o.Version), "version", "", "recover only the files of the void publication `V`")
+	c.Flags().BoolVar(&o.Replace, "replace", false, "replace any files that the dataset has at the same paths")
 	a.choiceFlags(c, &o.Choice)
 	messageFlag(c, &o.Message)
 	return c

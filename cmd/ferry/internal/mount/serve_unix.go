@@ -23,7 +23,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// The kernel believes what it has been told of a name for so long.
+// kernelCacheTime is how long the kernel may cache a name and its attributes before it asks again.
 const kernelCacheTime = 5 * time.Second
 
 // Serve mounts the catalog on an empty folder, until ctx ends or someone unmounts it.
@@ -35,29 +35,56 @@ func Serve(ctx context.Context, dir string, o Options) error {
 	if err != nil {
 		return err
 	}
-	server, err := fs.Mount(dir, &folder{tree: &tree{o, newCache(o.Cache)}}, &fs.Options{
-		EntryTimeout: new(kernelCacheTime), AttrTimeout: new(kernelCacheTime), UID: uint32(os.Getuid()), GID: uint32(os.Getgid()), Logger: log.New(io.Discard, "", 0),
-		MountOptions: fuse.MountOptions{
-			Name: "ferry", FsName: "ferry", Options: []string{"ro"}, DirectMount: true, Logger: log.New(io.Discard, "", 0),
-			MaxWrite: chunk.Size, MaxReadAhead: chunk.Size, DisableXAttrs: true, DisableReadDirPlus: true,
-		},
-	})
+
+	root := &folder{tree: &tree{Options: o, cache: newCache(o.Cache)}}
+	server, err := fs.Mount(dir, root, fuseOptions())
 	if err != nil {
-		return fmt.Errorf("%s; it needs FUSE: the package fuse3 and the right to use /dev/fuse, or macFUSE", strings.TrimSpace(err.Error()))
+		return fmt.Errorf("%s; it needs FUSE: the package fuse3 and the right to use /dev/fuse, or macFUSE",
+			strings.TrimSpace(err.Error()))
 	}
 	o.Ready()
-	defer context.AfterFunc(ctx, func() {
-		for said := false; server.Unmount() != nil; said = true {
-			if !said {
-				o.Warn(errors.New("a program is using the folder; waiting for it to let go"))
-			}
-			time.Sleep(time.Second)
-		}
-	})()
+
+	stopWatching := context.AfterFunc(ctx, func() { unmount(server, o.Warn) })
+	defer stopWatching()
 	server.Wait()
 	return nil
 }
 
+func fuseOptions() *fs.Options {
+	silent := log.New(io.Discard, "", 0)
+	return &fs.Options{
+		EntryTimeout: new(kernelCacheTime),
+		AttrTimeout:  new(kernelCacheTime),
+		UID:          uint32(os.Getuid()),
+		GID:          uint32(os.Getgid()),
+		Logger:       silent,
+		MountOptions: fuse.MountOptions{
+			Name:               "ferry",
+			FsName:             "ferry",
+			Options:            []string{"ro"},
+			DirectMount:        true,
+			Logger:             silent,
+			MaxWrite:           chunk.Size,
+			MaxReadAhead:       chunk.Size,
+			DisableXAttrs:      true,
+			DisableReadDirPlus: true,
+		},
+	}
+}
+
+// unmount unmounts the folder. While a program is using the folder, that fails, so unmount warns once and keeps trying.
+func unmount(server *fuse.Server, warn func(error)) {
+	warned := false
+	for server.Unmount() != nil {
+		if !warned {
+			warn(errors.New("a program is using the folder; waiting for it to let go"))
+			warned = true
+		}
+		time.Sleep(time.Second)
+	}
+}
+
+// prepareMountPoint checks that dir is an empty folder, or creates it, and returns its absolute path.
 func prepareMountPoint(dir string) (string, error) {
 	entries, err := os.ReadDir(dir)
 	switch {

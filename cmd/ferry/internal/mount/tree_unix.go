@@ -22,14 +22,16 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// pageLen is how many names of a folder are asked for at once.
+// pageLen is how many of a folder's children are requested from the node at once.
 const pageLen = 2000
 
+// A tree is the state that all files and folders of one mount share.
 type tree struct {
 	Options
 	cache *cache
 }
 
+// errno turns an error into the number that the kernel needs. It passes unexpected errors to Warn, with their subject.
 func (t *tree) errno(ctx context.Context, subject string, err error) syscall.Errno {
 	switch {
 	case err == nil:
@@ -46,7 +48,7 @@ func (t *tree) errno(ctx context.Context, subject string, err error) syscall.Err
 	return syscall.EIO
 }
 
-// A place is a file or a folder. Above a dataset, it has at most a scope.
+// A place is a file or folder in the mount. The folder of a scope has no dataset, and the root has no scope either.
 type place struct {
 	scope   string
 	dataset catalog.Name
@@ -55,16 +57,22 @@ type place struct {
 
 func (p place) String() string { return path.Join(cmp.Or(string(p.dataset), p.scope), string(p.Path)) }
 
+// name returns the name under which a place is listed in its folder.
 func (p place) name() string {
-	if _, rest, _ := strings.Cut(string(p.dataset), ":"); p.Path == "" {
-		return cmp.Or(posix.FolderName(releaseIfIdle), p.scope)
+	if p.Path != "" {
+		return path.Base(string(p.Path))
 	}
-	return path.Base(string(p.Path))
+	_, withoutScope, _ := strings.Cut(string(p.dataset), ":")
+	return cmp.Or(posix.FolderName(withoutScope), p.scope)
 }
 
-// identity changes with a file's content, so that the kernel never mixes the pages of two versions.
+// stableAttr returns a place's type and inode number. The number depends on a file's content, so that the kernel never
+// mixes cached pages of two versions.
 func (p place) stableAttr() fs.StableAttr {
-	sum := chunk.Sum(fmt.Appendf(nil, "%q %q %q %s %t", p.scope, p.dataset, strings.TrimSuffix(string(p.Path), "/"), p.BLAKE3, p.Executable))
+	filePath := strings.TrimSuffix(string(p.Path), "/")
+	sum := chunk.Sum(fmt.Appendf(nil, "%q %q %q %s %t", p.scope, p.dataset, filePath, p.BLAKE3, p.Executable))
+
+	// FUSE reserves 0 and 1, and go-fuse uses the numbers that have the top bit set.
 	id := fs.StableAttr{Mode: syscall.S_IFREG, Ino: binary.LittleEndian.Uint64(sum[:])>>1 | 2}
 	if p.Folder {
 		id.Mode = syscall.S_IFDIR
@@ -72,8 +80,14 @@ func (p place) stableAttr() fs.StableAttr {
 	return id
 }
 
+// fillAttr fills in what stat reports about a place.
 func (p place) fillAttr(a *fuse.Attr) {
-	a.Mode, a.Size, a.Nlink, a.Blocks, a.Blksize = 0o444, uint64(p.Size), 1, uint64(p.Size+511)/512, chunk.Size
+	a.Size = uint64(p.Size)
+	a.Blocks = uint64(p.Size+511) / 512
+	a.Blksize = chunk.Size
+	a.Nlink = 1
+
+	a.Mode = 0o444
 	if p.Folder || p.Executable {
 		a.Mode = 0o555
 	}
@@ -82,6 +96,7 @@ func (p place) fillAttr(a *fuse.Attr) {
 	}
 }
 
+// A folder is the inode of the root, of a scope, of a dataset, or of a folder in a dataset.
 type folder struct {
 	fs.Inode
 	*tree
@@ -105,42 +120,67 @@ func (f *folder) Lookup(ctx context.Context, name string, out *fuse.EntryOut) (*
 	return f.NewInode(ctx, &file{tree: f.tree, at: child}, child.stableAttr()), 0
 }
 
+// find returns the folder's child with the given name.
 func (f *folder) find(ctx context.Context, name string) (child place, err error) {
-	child = f.at
 	switch {
-	case child.scope == "":
-		var some []catalog.Dataset
-		if err = trust.CheckName("scope", name); err == nil {
-			some, err = f.Source.Datasets(ctx, name, "", 1)
-		}
-		if err == nil && len(some) == 0 {
-			err = node.ErrNotFound
-		}
-		return place{scope: name, Entry: node.Entry{Folder: true}}, err
-	case child.dataset != "":
-		child.Entry, err = f.Source.Stat(ctx, child.dataset, node.Path(path.Join(string(child.Path), name)))
+	case f.at.scope == "":
+		return f.findScope(ctx, name)
+	case f.at.dataset == "":
+		return f.findDataset(ctx, name)
+	default:
+		child = f.at
+		child.Entry, err = f.Source.Stat(ctx, f.at.dataset, node.Path(path.Join(string(f.at.Path), name)))
 		return child, err
 	}
-	if rest, exact := posix.NameOfFolder(name); exact {
-		child.dataset = catalog.Name(child.scope + ":" + releaseIfIdle)
-		child.Entry, err = f.Source.Stat(ctx, child.dataset, "")
-		return child, err
+}
+
+// findScope returns a scope's folder. A scope exists if it has at least one dataset.
+func (f *folder) findScope(ctx context.Context, name string) (place, error) {
+	if err := trust.CheckName("scope", name); err != nil {
+		return place{}, err
 	}
-	for l := (&listing{folder: f}); strings.Contains(name, "%~") && l.HasNext(); l.page = l.page[1:] { // the name has been cut short
-		if l.err != nil || l.page[0].name() == name {
-			return append(l.page, place{})[0], l.err
+	datasets, err := f.Source.Datasets(ctx, name, "", 1)
+	if err != nil {
+		return place{}, err
+	}
+	if len(datasets) == 0 {
+		return place{}, node.ErrNotFound
+	}
+	return place{scope: name, Entry: node.Entry{Folder: true}}, nil
+}
+
+// findDataset returns the dataset, in this folder's scope, whose folder has the given name.
+func (f *folder) findDataset(ctx context.Context, name string) (place, error) {
+	if withoutScope, exact := posix.NameOfFolder(name); exact {
+		dataset := catalog.Name(f.at.scope + ":" + withoutScope)
+		entry, err := f.Source.Stat(ctx, dataset, "")
+		return place{scope: f.at.scope, dataset: dataset, Entry: entry}, err
+	}
+
+	// "%~" marks a folder name that was shortened. Such a name cannot be decoded, so search the scope for it.
+	if !strings.Contains(name, "%~") {
+		return place{}, node.ErrNotFound
+	}
+	datasets := &listing{folder: f}
+	for datasets.HasNext() {
+		if datasets.err != nil {
+			return place{}, datasets.err
+		}
+		if child := datasets.pop(); child.name() == name {
+			return child, nil
 		}
 	}
-	return child, node.ErrNotFound
+	return place{}, node.ErrNotFound
 }
 
 func (f *folder) Readdir(context.Context) (fs.DirStream, syscall.Errno) {
 	return &listing{folder: f}, 0
 }
 
-// children returns a page of them.
+// children returns the next page of the folder's children. after is the last child of the previous page.
 func (f *folder) children(ctx context.Context, after place) (page []place, _ error) {
-	switch at := f.at; {
+	at := f.at
+	switch {
 	case at.dataset != "":
 		entries, err := f.Source.Folder(ctx, at.dataset, at.Path, after.Path, pageLen)
 		for _, e := range entries {
@@ -164,10 +204,13 @@ func (f *folder) children(ctx context.Context, after place) (page []place, _ err
 	}
 }
 
-// A listing outlives the call that has opened it.
+// A listing reads a folder's children a page at a time. It implements [fs.DirStream]. The kernel goes on reading a
+// listing after Readdir has returned, so a listing cannot use Readdir's context.
 type listing struct {
 	*folder
-	page  []place
+	// page has the children that have been fetched and not yet returned.
+	page []place
+	// last is the last child that has been fetched, and ended is set if no more children follow it.
 	last  place
 	ended bool
 	err   error
@@ -188,13 +231,21 @@ func (l *listing) Next() (fuse.DirEntry, syscall.Errno) {
 	if l.err != nil {
 		return fuse.DirEntry{}, l.errno(context.Background(), l.at.String(), l.err)
 	}
+	child := l.pop()
+	id := child.stableAttr()
+	return fuse.DirEntry{Name: child.name(), Mode: id.Mode, Ino: id.Ino}, 0
+}
+
+// pop removes the first child from the page, and returns it.
+func (l *listing) pop() place {
 	child := l.page[0]
 	l.page = l.page[1:]
-	return fuse.DirEntry{Name: child.name(), Mode: child.stableAttr().Mode, Ino: child.stableAttr().Ino}, 0
+	return child
 }
 
 func (*listing) Close() {}
 
+// A file is the inode of one version of a dataset's file.
 type file struct {
 	fs.Inode
 	*tree
@@ -210,6 +261,7 @@ func (f *file) Open(context.Context, uint32) (fs.FileHandle, uint32, syscall.Err
 	return &handle{f, newReader(f.Source, f.cache, f.at.dataset, f.at.File)}, fuse.FOPEN_KEEP_CACHE, 0
 }
 
+// A handle is an open file.
 type handle struct {
 	file   *file
 	reader *reader
@@ -217,7 +269,7 @@ type handle struct {
 
 func (h *handle) Read(ctx context.Context, to []byte, offset int64) (fuse.ReadResult, syscall.Errno) {
 	n, err := h.reader.readAt(ctx, to, offset)
-	if errors.Is(err, node.ErrNotFound) { // it has been replaced or withdrawn since it was opened
+	if errors.Is(err, node.ErrNotFound) { // The file has been replaced or withdrawn since it was opened.
 		return nil, syscall.ESTALE
 	}
 	return fuse.ReadResultData(to[:n]), h.file.errno(ctx, h.file.at.String(), err)
