@@ -51,8 +51,8 @@ func (m *member) flipInLargest(pattern string) {
 	check.Must(file.WriteAt(b, size(path)/2))
 }
 
-// withBigTable returns a site that is not serving, and whose database is mostly one table.
-func withBigTable(t *testing.T) *member {
+// newSiteWithBigTable returns a site that is not serving, and whose database is mostly one table.
+func newSiteWithBigTable(t *testing.T) *member {
 	m := &member{t: t, home: t.TempDir()}
 	m.run("init", "--name", "a", "--listen", "127.0.0.1:0")
 	m.run("subscribe", "a:other*")
@@ -93,7 +93,7 @@ func TestADamagedLogIsNamedAndWhatFollowsTheDamageIsSaved(t *testing.T) {
 
 func TestABackupOfADamagedTableFailsAndTheNextCommandRecovers(t *testing.T) {
 	t.Parallel()
-	m, backup := withBigTable(t), t.TempDir()+"/b.zip"
+	m, backup := newSiteWithBigTable(t), t.TempDir()+"/b.zip"
 	m.flipInLargest("db/*.sst")
 
 	said, status := m.attempt("backup", backup)
@@ -110,7 +110,7 @@ func TestABackupOfADamagedTableFailsAndTheNextCommandRecovers(t *testing.T) {
 
 func TestAServerGoesOnAfterItFindsATableDamaged(t *testing.T) {
 	t.Parallel()
-	m := withBigTable(t).serve()
+	m := newSiteWithBigTable(t).serve()
 	m.flipInLargest("db/*.sst")
 	m.attempt("doctor")
 

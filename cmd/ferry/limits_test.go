@@ -16,7 +16,7 @@ import (
 )
 
 // flags gives a flag so many different values.
-func flags(n int, flag, format string) (args []string) {
+func repeatFlag(n int, flag, format string) (args []string) {
 	for i := range n {
 		args = append(args, flag, fmt.Sprintf(format, i))
 	}
@@ -46,7 +46,7 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 	}
 	with := func(format string) func(int) string { return func(n int) string { return fmt.Sprintf(format, n) } }
 	many := func(command, flag, format string) func(int) []string {
-		return func(n int) []string { return cat(words(command), flags(n, flag, format)) }
+		return func(n int) []string { return cat(words(command), repeatFlag(n, flag, format)) }
 	}
 	file := func(command string, contents func(int) string) func(int) []string {
 		return func(n int) []string {
@@ -82,7 +82,7 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 		"paths": {10_000, func(n int) []string {
 			return cat(words("publish --as a:paths"), slices.Repeat([]string{dir + "/x"}, n))
 		}},
-		"list of files":   {1_000_000, file("locate a:x --files", func(n int) string { return strings.Join(flags(n, "", "%d"), "\n") })},
+		"list of files":   {1_000_000, file("locate a:x --files", func(n int) string { return strings.Join(repeatFlag(n, "", "%d"), "\n") })},
 		"priority":        {1000, last("subscribe a:none --priority", number)},
 		"retries":         {1_000_000, last("settings --retries", number)},
 		"backoff":         {86400, last("settings --backoff", with("%ds"))},
@@ -114,7 +114,7 @@ func TestEachLimitIsExactUnderAMemoryCap(t *testing.T) {
 		"bytes of a list": {160 << 20, file("locate a:x --files", func(n int) string { return "x" + x(" ", n-1) })},
 		"all attributes": {256 << 10, func(n int) []string {
 			value := "k%03[1]d=" + x("v", 2044)
-			return cat(words(publish+" a:heavy"), flags(127, "--attr", value), []string{"--attr", "last=" + x("v", n-127*2050-6)})
+			return cat(words(publish+" a:heavy"), repeatFlag(127, "--attr", value), []string{"--attr", "last=" + x("v", n-127*2050-6)})
 		}},
 		"tags": {64, func(n int) []string {
 			return many("init --name b --listen none --home "+t.TempDir(), "--tag", "k%d")(n)

@@ -26,7 +26,7 @@ import (
 const mib = 1 << 20
 
 // relay sends a folder from A to B by subscription. A stops, and C, whom B invites, pulls it.
-func relay(t *testing.T, source string) (copied string, files []node.File) {
+func relayThroughSubscriber(t *testing.T, source string) (copied string, files []node.File) {
 	a := founder(t)
 	b := a.admit("b", "admin").serve()
 	b.run("subscribe", "a:*")
@@ -59,7 +59,7 @@ func TestOddFilesOutliveTheirPublisher(t *testing.T) {
 	}
 	write(t, source+"/nul", make([]byte, 4))
 	check.OK(t, errors.Join(os.MkdirAll(source+"/hollow/folder", 0o700), os.Chmod(source+"/-rf", 0o700)))
-	_, files := relay(t, source)
+	_, files := relayThroughSubscriber(t, source)
 	sums := map[node.Path]string{}
 	for _, file := range files {
 		sums[file.Path] = file.Adler32
@@ -69,7 +69,7 @@ func TestOddFilesOutliveTheirPublisher(t *testing.T) {
 
 func TestPhysicsFilesAgreeWithOtherTools(t *testing.T) {
 	t.Parallel()
-	copied, files := relay(t, check.PublicData(t, "physics"))
+	copied, files := relayThroughSubscriber(t, check.PublicData(t, "physics"))
 	check.Equal(t, len(files), 9)
 	const zlib = `import sys, zlib; print("%08x" % zlib.adler32(open(sys.argv[1], "rb").read()))`
 	for _, file := range files {
@@ -87,7 +87,7 @@ type tap struct {
 }
 
 // tapped returns a founder that others reach only through a tap.
-func tapped(t *testing.T, budget int) (*member, *tap) {
+func newTappedFounder(t *testing.T, budget int) (*member, *tap) {
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
 	site, p := founder(t, "--announce", listener.Addr().String()), &tap{budget: budget}
@@ -130,7 +130,7 @@ func (p *tap) reset() (seen []byte) {
 }
 
 // intact returns the chunks of the one unfinished file in a folder that are right.
-func intact(folder string, want []byte) (path string, chunks []int) {
+func intactChunks(folder string, want []byte) (path string, chunks []int) {
 	paths, _ := filepath.Glob(folder + "/.ferry-partial-*/????????????????????????????????")
 	if len(paths) != 1 {
 		return "", nil
@@ -149,7 +149,7 @@ func TestAfterKillOnlyMissingAndDamagedChunksAreFetched(t *testing.T) {
 	source, data := t.TempDir(), check.Bytes(1, 32*mib)
 	write(t, source+"/big", data)
 	for _, daemon := range []bool{false, true} {
-		site, tap := tapped(t, 12*mib)
+		site, tap := newTappedFounder(t, 12*mib)
 		site.run("publish", source, "--as", "a:big")
 		puller, dest := site.admit("b", "site"), t.TempDir()
 		var kill func()
@@ -162,13 +162,13 @@ func TestAfterKillOnlyMissingAndDamagedChunksAreFetched(t *testing.T) {
 			check.OK(t, get.Start())
 			kill = func() { _, _ = get.Process.Kill(), get.Wait() }
 		}
-		eventually(t, "some chunks have come", func() bool { _, chunks := intact(dest, data); return len(chunks) >= 6 })
+		eventually(t, "some chunks have come", func() bool { _, chunks := intactChunks(dest, data); return len(chunks) >= 6 })
 		check.Equal(t, ask[node.Status](puller, "status")[0].Online, daemon) // a second command shares the node
 		kill()
 		_, err := os.Stat(dest + "/big")
 		check.That(t, errors.Is(err, os.ErrNotExist), "an unfinished file has its final name")
 
-		path, chunks := intact(dest, data)
+		path, chunks := intactChunks(dest, data)
 		partial := check.Must(os.ReadFile(path))
 		partial[chunks[1]*mib+5] ^= 1
 		write(t, path, partial)
@@ -187,7 +187,7 @@ func TestBytesCrossInTheClearOnlyWhenBothEndsSaySo(t *testing.T) {
 	source, marker := t.TempDir(), []byte("unblinded result")
 	write(t, source+"/small", marker)
 	write(t, source+"/large", bytes.Repeat(marker, mib/8))
-	site, tap := tapped(t, math.MaxInt)
+	site, tap := newTappedFounder(t, math.MaxInt)
 	site.run("publish", source, "--as", "a:x")
 	puller := site.admit("b", "site").serve()
 	for _, step := range []struct {

@@ -22,7 +22,7 @@ import (
 
 type message = map[int]any
 
-func framed(messages ...message) []byte {
+func encodeMessages(messages ...message) []byte {
 	var all bytes.Buffer
 	for _, m := range messages {
 		_ = wire.Send(&all, m) // each is short
@@ -73,19 +73,19 @@ func writeHomes(t *testing.T, dir string) (questions []exchange) {
 }
 
 // wireQuestions asks for the first file of five bytes in each way that there is.
-func (h *heir) wireQuestions() (questions []exchange) {
+func (h *upgradedSite) wireQuestions() (questions []exchange) {
 	const name = "cms:/A#1"
-	offers := exchange{Protocol: "/ferry/offers/1", Request: framed(message{1: name, 5: true})}
+	offers := exchange{Protocol: "/ferry/offers/1", Request: encodeMessages(message{1: name, 5: true})}
 	for _, offer := range h.ask(offers).(map[string]any)["1"].([]any) {
 		id := check.Must(hex.DecodeString(offer.(map[string]any)["1"].(string)))
-		blobs := exchange{Protocol: "/ferry/blobs/1", Request: framed(message{1: name, 2: [][]byte{id}})}
+		blobs := exchange{Protocol: "/ferry/blobs/1", Request: encodeMessages(message{1: name, 2: [][]byte{id}})}
 		page := check.Must(manifest.Decode(check.Must(hex.DecodeString(h.ask(blobs).(map[string]any)["1"].(string)))))
 		for item := range page.Within(ranges.Of(ranges.New(0, 100))) {
 			if parts := []message{{1: id, 2: ranges.Of(item.Chunks)}}; item.Hash == chunk.Sum([]byte("again")) {
 				questions = append(questions, blobs,
-					exchange{Protocol: offers.Protocol, Request: framed(message{1: name, 2: [][]byte{id}, 4: message{1: 1}})},
-					exchange{Protocol: "/ferry/lease/1", Request: framed(message{1: name, 2: 1, 3: parts})},
-					exchange{Protocol: "lane", Request: framed(message{1: 2, 3: 0}, message{1: name, 2: id, 3: item.Chunks, 4: message{1: 1}})})
+					exchange{Protocol: offers.Protocol, Request: encodeMessages(message{1: name, 2: [][]byte{id}, 4: message{1: 1}})},
+					exchange{Protocol: "/ferry/lease/1", Request: encodeMessages(message{1: name, 2: 1, 3: parts})},
+					exchange{Protocol: "lane", Request: encodeMessages(message{1: 2, 3: 0}, message{1: name, 2: id, 3: item.Chunks, 4: message{1: 1}})})
 			}
 		}
 	}
@@ -93,7 +93,7 @@ func (h *heir) wireQuestions() (questions []exchange) {
 		"reconcile": {1: []message{{1: catalogdb.Topic(name).Interval(), 3: [16]byte{}}}}, "holding": {1: name}, "tender": {1: name, 4: message{1: 1}}, "advert": {1: name},
 		"custody": {1: []string{name}}, "ping": {}, "jobs": {1: []byte(`{"action":"list"}`)},
 	} {
-		questions = append(questions, exchange{Protocol: "/ferry/" + proto + "/1", Request: framed(request)})
+		questions = append(questions, exchange{Protocol: "/ferry/" + proto + "/1", Request: encodeMessages(request)})
 	}
 	return questions
 }
@@ -104,16 +104,16 @@ func recordRelease(t *testing.T, release string) {
 	questions := writeHomes(t, dir)
 	check.OK(t, os.MkdirAll(release, 0o777))
 	check.Tool(t, "tar", "-czf", release+"/homes.tar.gz", "--format=posix", "--owner=0", "--group=0", "-C", dir, ".")
-	questions = append(questions, inherit(t, release).wireQuestions()...)
-	first := inherit(t, release)
+	questions = append(questions, openRelease(t, release).wireQuestions()...)
+	first := openRelease(t, release)
 	for i := range questions {
 		questions[i].Answer = first.ask(questions[i])
 	}
 	time.Sleep(time.Second)
 	var lines bytes.Buffer
-	second := inherit(t, release)
+	second := openRelease(t, release)
 	for _, e := range questions {
-		e.Answer = common(e.Answer, second.ask(e))
+		e.Answer = intersect(e.Answer, second.ask(e))
 		check.OK(t, writeJSON(&lines, e))
 	}
 	check.OK(t, os.WriteFile(release+"/exchanges.jsonl", lines.Bytes(), 0o666))

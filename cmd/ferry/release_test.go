@@ -46,14 +46,14 @@ type exchange struct {
 }
 
 // common returns what is in got of want, with null in place of what differs.
-func common(want, got any) any {
+func intersect(want, got any) any {
 	switch want := want.(type) {
 	case map[string]any:
 		if fields, is := got.(map[string]any); is {
 			kept := map[string]any{}
 			for key, value := range want {
 				if _, has := fields[key]; has {
-					kept[key] = common(value, fields[key])
+					kept[key] = intersect(value, fields[key])
 				}
 			}
 			return kept
@@ -62,7 +62,7 @@ func common(want, got any) any {
 		if items, is := got.([]any); is && len(items) == len(want) {
 			kept := make([]any, len(want))
 			for i := range want {
-				kept[i] = common(want[i], items[i])
+				kept[i] = intersect(want[i], items[i])
 			}
 			return kept
 		}
@@ -75,18 +75,18 @@ func common(want, got any) any {
 }
 
 // plain gives CBOR the types that JSON has.
-func plain(value any) any {
+func cborToJSON(value any) any {
 	switch value := value.(type) {
 	case map[any]any:
 		fields := map[string]any{}
 		for key, each := range value {
-			fields[fmt.Sprint(key)] = plain(each)
+			fields[fmt.Sprint(key)] = cborToJSON(each)
 		}
 		return fields
 	case []any:
 		items := []any{}
 		for _, each := range value {
-			items = append(items, plain(each))
+			items = append(items, cborToJSON(each))
 		}
 		return items
 	case []byte:
@@ -97,7 +97,7 @@ func plain(value any) any {
 }
 
 // An heir is today's ferry on a copy of a release's homes: a, which serves, and b, whose key asks it.
-type heir struct {
+type upgradedSite struct {
 	*member
 	dir     string
 	key     crypto.PrivKey
@@ -105,12 +105,12 @@ type heir struct {
 	address peer.AddrInfo
 }
 
-func (h *heir) Credentials() [][]byte       { return h.chain }
-func (*heir) Admit(peer.ID, [][]byte) error { return nil }
-func (*heir) CheckMember(peer.ID) error     { return nil }
+func (h *upgradedSite) Credentials() [][]byte       { return h.chain }
+func (*upgradedSite) Admit(peer.ID, [][]byte) error { return nil }
+func (*upgradedSite) CheckMember(peer.ID) error     { return nil }
 
-func inherit(t *testing.T, release string) *heir {
-	h := &heir{dir: t.TempDir()}
+func openRelease(t *testing.T, release string) *upgradedSite {
+	h := &upgradedSite{dir: t.TempDir()}
 	check.Tool(t, "tar", "-xzf", release+"/homes.tar.gz", "--no-same-owner", "-C", h.dir)
 	h.member = &member{t: t, home: h.dir + "/a"}
 	stop := check.Must(serve(h.home, t.Output(), "--listen", "127.0.0.1:0"))
@@ -122,7 +122,7 @@ func inherit(t *testing.T, release string) *heir {
 	return h
 }
 
-func (h *heir) ask(e exchange) any {
+func (h *upgradedSite) ask(e exchange) any {
 	var text string
 	switch {
 	case e.Command != nil:
@@ -137,7 +137,7 @@ func (h *heir) ask(e exchange) any {
 		host.Remember(h.address.ID, h.address.Addrs)
 		stream := check.Must(host.Open(h.t.Context(), h.address.ID, protocol.ID(e.Protocol)))
 		check.Must(stream.Write(e.Request))
-		return plain(check.Must(wire.Receive[any](stream)))
+		return cborToJSON(check.Must(wire.Receive[any](stream)))
 	}
 	values := []any{}
 	for decoder := json.NewDecoder(strings.NewReader(strings.ReplaceAll(text, h.dir, ""))); decoder.More(); {
@@ -148,13 +148,13 @@ func (h *heir) ask(e exchange) any {
 }
 
 // askLane uses none of today's handshake.
-func (h *heir) askLane(request []byte) any {
+func (h *upgradedSite) askLane(request []byte) any {
 	config, _ := check.Must(p2ptls.NewIdentity(h.key)).ConfigForPeer(h.address.ID)
 	config.NextProtos = []string{"ferry"}
 	conn := check.Must((&tls.Dialer{Config: config}).DialContext(h.t.Context(), "tcp", check.Must(p2p.HostPort(h.address.Addrs[0]))))
 	defer conn.Close()
 	check.Must(conn.Write(request))
-	hello, span := plain(check.Must(wire.Receive[any](conn))), make([]byte, 6)
+	hello, span := cborToJSON(check.Must(wire.Receive[any](conn))), make([]byte, 6)
 	check.Must(io.ReadFull(conn, span))
 	return []any{hello, string(span)}
 }
@@ -166,11 +166,11 @@ func TestWhatEachReleaseWroteOpensWholeAndIsAnsweredAlike(t *testing.T) {
 	}
 	for _, entry := range check.Must(os.ReadDir(releases)) {
 		release := filepath.Join(releases, entry.Name())
-		h := inherit(t, release)
+		h := openRelease(t, release)
 		for line := range bytes.Lines(check.Must(os.ReadFile(release + "/exchanges.jsonl"))) {
 			var e exchange
 			check.OK(t, json.Unmarshal(line, &e))
-			if got := h.ask(e); !reflect.DeepEqual(common(e.Answer, got), e.Answer) {
+			if got := h.ask(e); !reflect.DeepEqual(intersect(e.Answer, got), e.Answer) {
 				t.Errorf("release %s has\n%sand now it is\n%s", entry.Name(), line, check.Must(json.Marshal(got)))
 			}
 		}
