@@ -14,19 +14,21 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// attempt runs a command that may fail, and returns what it wrote to standard error.
+// attempt runs a command that may fail, and returns its standard error and exit status. It fails the test if the
+// command prints a stack trace, or claims that nothing is lost.
 func (m *member) attempt(args ...string) (stderr string, status int) {
-	var said bytes.Buffer
+	var output bytes.Buffer
 	command := ferry(m.home, args...)
-	command.Stderr = &said
+	command.Stderr = &output
 	status = exitStatus(command.Run())
 
-	for _, word := range []string{"goroutine", ".go:", "nothing is lost"} {
-		check.That(m.t, !strings.Contains(said.String(), word), "ferry %v said: %s", args, &said)
+	for _, forbidden := range []string{"goroutine", ".go:", "nothing is lost"} {
+		check.That(m.t, !strings.Contains(output.String(), forbidden), "ferry %v said: %s", args, &output)
 	}
-	return said.String(), status
+	return output.String(), status
 }
 
+// databaseAlarm returns the member's alarm about its database, or "" if there is no such alarm.
 func (m *member) databaseAlarm() string {
 	for _, alarm := range ask[node.Status](m, "status")[0].Alarms {
 		if alarm.Kind == node.AlarmDatabase {
@@ -51,7 +53,7 @@ func (m *member) flipInLargest(pattern string) {
 	check.Must(file.WriteAt(b, size(path)/2))
 }
 
-// newSiteWithBigTable returns a site that is not serving, and whose database is mostly one table.
+// newSiteWithBigTable returns a site that is not serving, and most of whose database lies in a single .sst file.
 func newSiteWithBigTable(t *testing.T) *member {
 	m := &member{t: t, home: t.TempDir()}
 	m.run("init", "--name", "a", "--listen", "127.0.0.1:0")
@@ -67,7 +69,8 @@ func newSiteWithBigTable(t *testing.T) *member {
 
 func TestADamagedLogIsNamedAndWhatFollowsTheDamageIsSaved(t *testing.T) {
 	t.Parallel()
-	m, source := founder(t), t.TempDir()
+	m := founder(t)
+	source := t.TempDir()
 	write(t, source+"/f", []byte("content"))
 	m.run("subscribe", "a:other*")
 	for i := range 8 {
@@ -93,7 +96,8 @@ func TestADamagedLogIsNamedAndWhatFollowsTheDamageIsSaved(t *testing.T) {
 
 func TestABackupOfADamagedTableFailsAndTheNextCommandRecovers(t *testing.T) {
 	t.Parallel()
-	m, backup := newSiteWithBigTable(t), t.TempDir()+"/b.zip"
+	m := newSiteWithBigTable(t)
+	backup := t.TempDir() + "/b.zip"
 	m.flipInLargest("db/*.sst")
 
 	said, status := m.attempt("backup", backup)
@@ -125,7 +129,8 @@ func TestTheFirstReleasesHomeIsMirroredOnceOpened(t *testing.T) {
 	check.Tool(t, "tar", "-xzf", releases+"/1/homes.tar.gz", "--no-same-owner", "-C", dir)
 	m := &member{t: t, home: dir + "/a"}
 
-	before, settings := ask[node.Status](m, "status")[0], m.run("settings")
+	before := ask[node.Status](m, "status")[0]
+	settings := m.run("settings")
 	check.Equal(t, m.databaseAlarm(), "")
 	check.That(t, len(before.Subscriptions) > 0, "the release's home has no subscription")
 

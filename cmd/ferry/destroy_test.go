@@ -1,29 +1,27 @@
 package main
 
 import (
-	"os"
 	"strings"
 	"testing"
 
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
-// foundWithAdmin returns a founder of this release and a second admin, neither of which serves yet.
+// foundWithAdmin returns a founder that runs this release, and a second admin that runs the given binary. Neither site
+// is serving.
 func foundWithAdmin(t *testing.T, binary string) (founder, admin mixedSite) {
 	founder = mixedSite{t, "founder", "ferry", t.TempDir()}
 	admin = mixedSite{t, "admin", binary, t.TempDir()}
 	founder.must("init", "--name", founder.name, "--listen", "127.0.0.1:0")
 	stop := founder.serve()
-	admin.must("join", founder.must("invite", "--role", "admin"), "--name", admin.name, "--listen", "127.0.0.1:0")
+	token := founder.must("invite", "--role", "admin")
+	admin.must("join", token, "--name", admin.name, "--listen", "127.0.0.1:0")
 	stop()
 	return founder, admin
 }
 
 func TestAnOrderOfTheFirstReleaseIsNotCarriedOutOnSilence(t *testing.T) {
-	first := os.Getenv(firstReleaseVariable)
-	if first == "" {
-		t.Skipf("%s does not name a binary of the first release", firstReleaseVariable)
-	}
+	first := firstRelease(t)
 	t.Parallel()
 	holder, orderer := foundWithAdmin(t, first)
 	holder.serve()
@@ -38,7 +36,8 @@ func TestAnOrderOfTheFirstReleaseIsNotCarriedOutOnSilence(t *testing.T) {
 	eventually(t, "the holder waits for the orderer", func() bool {
 		return strings.Count(holder.must("status"), "too old to confirm it") >= len(names)
 	})
-	check.That(t, holder.hasReplica(names[0]) && holder.hasReplica(names[1]), "silence was taken for consent")
+	bothKept := holder.hasReplica(names[0]) && holder.hasReplica(names[1])
+	check.That(t, bothKept, "the holder deleted a replica without hearing from the orderer")
 
 	holder.must("destroy", names[0], "--confirm")
 	eventually(t, "the confirmed order is carried out", func() bool { return !holder.hasReplica(names[0]) })

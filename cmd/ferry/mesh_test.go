@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"hash/adler32"
@@ -25,27 +26,37 @@ import (
 
 const mib = 1 << 20
 
-// relay sends a folder from A to B by subscription. A stops, and C, whom B invites, pulls it.
+// relayThroughSubscriber publishes a folder at site a, and lets site b subscribe to it. Site a then stops, and c, whom
+// b invites, downloads the dataset. The function checks both copies, and returns c's folder and the dataset's files.
 func relayThroughSubscriber(t *testing.T, source string) (copied string, files []node.File) {
+	const name = "a:/x/y#1"
 	a := founder(t)
 	b := a.admit("b", "admin").serve()
 	b.run("subscribe", "a:*")
-	a.run("publish", source, "--as", "a:/x/y#1")
-	eventually(t, "b has it", func() bool {
-		return slices.ContainsFunc(ask[node.Replica](a, "locate", "a:/x/y#1"), func(r node.Replica) bool { return r.Site == "b" && r.Complete })
+	a.run("publish", source, "--as", name)
+	eventually(t, "b has the dataset", func() bool {
+		completeAtB := func(r node.Replica) bool { return r.Site == "b" && r.Complete }
+		return slices.ContainsFunc(ask[node.Replica](a, "locate", name), completeAtB)
 	})
 	check.Equal(t, a.stop(syscall.SIGINT), 0)
 
-	c, copied := b.admit("c", "guest"), t.TempDir()
-	c.run("get", "a:/x/y#1", copied)
+	c := b.admit("c", "guest")
+	copied = t.TempDir()
+	c.run("get", name, copied)
 	same(t, source, copied)
 	same(t, source, filepath.Join(b.home, "data/a/%2Fx%2Fy#1"))
-	files = ask[node.File](c, "files", "a:/x/y#1")
+
+	files = ask[node.File](c, "files", name)
 	for _, file := range files {
-		data := check.Must(os.ReadFile(filepath.Join(source, string(file.Path))))
-		check.Equal(t, [2]string{file.BLAKE3, file.Adler32}, [2]string{fmt.Sprintf("%x", blake3.Sum256(data)), fmt.Sprintf("%08x", adler32.Checksum(data))})
-		original, twin := check.Must(os.Stat(filepath.Join(source, string(file.Path)))), check.Must(os.Stat(filepath.Join(copied, string(file.Path))))
-		check.That(t, original.ModTime().Equal(twin.ModTime()) && original.Mode()&0o100 == twin.Mode()&0o100, "the time or mode of %q differs", file.Path)
+		originalPath := filepath.Join(source, string(file.Path))
+		data := check.Must(os.ReadFile(originalPath))
+		check.Equal(t, file.BLAKE3, fmt.Sprintf("%x", blake3.Sum256(data)))
+		check.Equal(t, file.Adler32, fmt.Sprintf("%08x", adler32.Checksum(data)))
+
+		original := check.Must(os.Stat(originalPath))
+		fetched := check.Must(os.Stat(filepath.Join(copied, string(file.Path))))
+		check.That(t, original.ModTime().Equal(fetched.ModTime()), "the time of %q differs", file.Path)
+		check.That(t, original.Mode()&0o100 == fetched.Mode()&0o100, "the mode of %q differs", file.Path)
 	}
 	return copied, files
 }
@@ -53,18 +64,25 @@ func relayThroughSubscriber(t *testing.T, source string) (copied string, files [
 func TestOddFilesOutliveTheirPublisher(t *testing.T) {
 	t.Parallel()
 	source := t.TempDir()
-	names := []string{"empty", "a&b <c>#?%20+.root", "\u00f6", "o\u0308", "Test/a", "test/a", "latin\xe9", "new\nline", "-rf", strings.Repeat("deep/", 200) + "x"}
+	names := []string{
+		"empty", "a&b <c>#?%20+.root", "\u00f6", "o\u0308", "Test/a", "test/a", "latin\xe9", "new\nline", "-rf",
+		strings.Repeat("deep/", 200) + "x",
+	}
 	for i, name := range names {
 		write(t, filepath.Join(source, name), check.Bytes(1, i*mib/2))
 	}
 	write(t, source+"/nul", make([]byte, 4))
-	check.OK(t, errors.Join(os.MkdirAll(source+"/hollow/folder", 0o700), os.Chmod(source+"/-rf", 0o700)))
+	check.OK(t, os.MkdirAll(source+"/hollow/folder", 0o700))
+	check.OK(t, os.Chmod(source+"/-rf", 0o700))
+
 	_, files := relayThroughSubscriber(t, source)
 	sums := map[node.Path]string{}
 	for _, file := range files {
 		sums[file.Path] = file.Adler32
 	}
-	check.That(t, len(sums) == len(names)+1 && sums["nul"] == "00040001" && sums["empty"] == "00000001", "sums: %q", sums)
+	check.Equal(t, len(sums), len(names)+1)
+	check.Equal(t, sums["nul"], "00040001")
+	check.Equal(t, sums["empty"], "00000001")
 }
 
 func TestPhysicsFilesAgreeWithOtherTools(t *testing.T) {
@@ -74,69 +92,94 @@ func TestPhysicsFilesAgreeWithOtherTools(t *testing.T) {
 	const zlib = `import sys, zlib; print("%08x" % zlib.adler32(open(sys.argv[1], "rb").read()))`
 	for _, file := range files {
 		path := filepath.Join(copied, string(file.Path))
-		check.Equal(t, string(check.Must(exec.CommandContext(t.Context(), "b3sum", "--no-names", path).Output())), file.BLAKE3+"\n")
-		check.Equal(t, string(check.Must(exec.CommandContext(t.Context(), "python3", "-c", zlib, path).Output())), file.Adler32+"\n")
+		b3sum := exec.CommandContext(t.Context(), "b3sum", "--no-names", path)
+		check.Equal(t, string(check.Must(b3sum.Output())), file.BLAKE3+"\n")
+		python := exec.CommandContext(t.Context(), "python3", "-c", zlib, path)
+		check.Equal(t, string(check.Must(python.Output())), file.Adler32+"\n")
 	}
 }
 
-// A tap is a port in front of a site, which records what the site sends, and can hold it back.
+// A tap is a TCP proxy in front of a site. It records the bytes that the site sends, and can stop passing them on.
 type tap struct {
-	mu     sync.Mutex
-	seen   []byte
+	mu   sync.Mutex
+	seen []byte
+	// budget is how many more bytes from the site may pass.
 	budget int
 }
 
-// tapped returns a founder that others reach only through a tap.
+// newTappedFounder returns a serving founder that other members reach only through a tap.
 func newTappedFounder(t *testing.T, budget int) (*member, *tap) {
 	listener := check.Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
-	site, p := founder(t, "--announce", listener.Addr().String()), &tap{budget: budget}
-	_, rest, _ := strings.Cut(string(check.Must(os.ReadFile(site.home+"/ferry.toml"))), "listen = '")
+	site := founder(t, "--announce", listener.Addr().String())
+
+	config := string(check.Must(os.ReadFile(site.home + "/ferry.toml")))
+	_, rest, _ := strings.Cut(config, "listen = '")
 	address, _, _ := strings.Cut(rest, "'")
-	go func() {
-		for near, err := listener.Accept(); err == nil; near, err = listener.Accept() {
-			if far, err := new(net.Dialer).DialContext(t.Context(), "tcp", address); err == nil {
-				go func() { _, _ = io.Copy(far, near); _, _ = far.Close(), near.Close() }()
-				go func() { _, _ = io.Copy(tapEnd{p, near}, far) }()
-			}
-		}
-	}()
+
+	p := &tap{budget: budget}
+	go p.forward(t.Context(), listener, address)
 	return site, p
 }
 
-type tapEnd struct {
+// forward joins each connection that the listener accepts to the site's address, until the listener is closed.
+func (p *tap) forward(ctx context.Context, listener net.Listener, address string) {
+	for {
+		client, err := listener.Accept()
+		if err != nil {
+			return
+		}
+		site, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+		if err != nil {
+			continue
+		}
+
+		go func() {
+			_, _ = io.Copy(site, client)
+			_ = site.Close()
+			_ = client.Close()
+		}()
+		go func() { _, _ = io.Copy(tapWriter{p, client}, site) }()
+	}
+}
+
+// A tapWriter passes the site's bytes on to one client, within the tap's budget.
+type tapWriter struct {
 	*tap
 	to io.Writer
 }
 
-func (e tapEnd) Write(data []byte) (int, error) {
-	e.mu.Lock()
-	e.budget -= len(data)
-	if e.budget < 0 {
-		e.mu.Unlock()
-		return 0, io.ErrShortWrite // and the connection stalls
+func (w tapWriter) Write(data []byte) (int, error) {
+	w.mu.Lock()
+	w.budget -= len(data)
+	if w.budget < 0 {
+		w.mu.Unlock()
+		return 0, io.ErrShortWrite // The connection stays open, so the client sees it stall.
 	}
-	e.seen = append(e.seen, data...)
-	e.mu.Unlock()
-	return e.to.Write(data)
+	w.seen = append(w.seen, data...)
+	w.mu.Unlock()
+	return w.to.Write(data)
 }
 
-// reset opens the tap, and returns what it has seen.
+// reset lifts the tap's budget, and returns the bytes that have passed since the last reset.
 func (p *tap) reset() (seen []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	seen, p.seen, p.budget = p.seen, nil, math.MaxInt
+	seen = p.seen
+	p.seen = nil
+	p.budget = math.MaxInt
 	return seen
 }
 
-// intact returns the chunks of the one unfinished file in a folder that are right.
+// intactChunks finds the single unfinished file in a folder, and returns the indexes of its chunks that match want.
 func intactChunks(folder string, want []byte) (path string, chunks []int) {
 	paths, _ := filepath.Glob(folder + "/.ferry-partial-*/????????????????????????????????")
 	if len(paths) != 1 {
 		return "", nil
 	}
+
 	got, _ := os.ReadFile(paths[0])
-	for i := 0; (i+1)*mib <= len(got); i++ {
+	for i := range len(got) / mib {
 		if bytes.Equal(got[i*mib:(i+1)*mib], want[i*mib:(i+1)*mib]) {
 			chunks = append(chunks, i)
 		}
@@ -146,34 +189,49 @@ func intactChunks(folder string, want []byte) (path string, chunks []int) {
 
 func TestAfterKillOnlyMissingAndDamagedChunksAreFetched(t *testing.T) {
 	t.Parallel()
-	source, data := t.TempDir(), check.Bytes(1, 32*mib)
+	source := t.TempDir()
+	data := check.Bytes(1, 32*mib)
 	write(t, source+"/big", data)
+
 	for _, daemon := range []bool{false, true} {
 		site, tap := newTappedFounder(t, 12*mib)
 		site.run("publish", source, "--as", "a:big")
-		puller, dest := site.admit("b", "site"), t.TempDir()
+		puller := site.admit("b", "site")
+
+		// Start a download, which stalls at the tap, and kill it.
+		dest := t.TempDir()
 		var kill func()
 		var job node.Job
 		if daemon {
-			job, dest = ask[node.Job](puller.serve(), "replicate", "a:big")[0], puller.home+"/data/a/big"
+			job = ask[node.Job](puller.serve(), "replicate", "a:big")[0]
+			dest = puller.home + "/data/a/big"
 			kill = func() { puller.stop(os.Kill) }
 		} else {
 			get := ferry(puller.home, "get", "a:big", dest)
 			check.OK(t, get.Start())
-			kill = func() { _, _ = get.Process.Kill(), get.Wait() }
+			kill = func() {
+				_ = get.Process.Kill()
+				_ = get.Wait()
+			}
 		}
-		eventually(t, "some chunks have come", func() bool { _, chunks := intactChunks(dest, data); return len(chunks) >= 6 })
-		check.Equal(t, ask[node.Status](puller, "status")[0].Online, daemon) // a second command shares the node
+		eventually(t, "some chunks have come", func() bool {
+			_, chunks := intactChunks(dest, data)
+			return len(chunks) >= 6
+		})
+		check.Equal(t, ask[node.Status](puller, "status")[0].Online, daemon) // A second command shares the node.
 		kill()
 		_, err := os.Stat(dest + "/big")
 		check.That(t, errors.Is(err, os.ErrNotExist), "an unfinished file has its final name")
 
+		// Damage one of the chunks that have arrived, and resume.
 		path, chunks := intactChunks(dest, data)
 		partial := check.Must(os.ReadFile(path))
 		partial[chunks[1]*mib+5] ^= 1
 		write(t, path, partial)
 		tap.reset()
-		if want := int64(32-len(chunks)+1) * mib; daemon {
+
+		want := int64(32-len(chunks)+1) * mib
+		if daemon {
 			check.Equal(t, ask[node.Job](puller.serve(), "job", "watch", string(job.ID))[0].FetchedBytes, want)
 		} else {
 			check.Equal(t, ask[node.GetResult](puller, "get", "a:big", dest)[0].FetchedBytes, want)
@@ -184,23 +242,33 @@ func TestAfterKillOnlyMissingAndDamagedChunksAreFetched(t *testing.T) {
 
 func TestBytesCrossInTheClearOnlyWhenBothEndsSaySo(t *testing.T) {
 	t.Parallel()
-	source, marker := t.TempDir(), []byte("unblinded result")
+	source := t.TempDir()
+	marker := []byte("unblinded result")
 	write(t, source+"/small", marker)
 	write(t, source+"/large", bytes.Repeat(marker, mib/8))
 	site, tap := newTappedFounder(t, math.MaxInt)
 	site.run("publish", source, "--as", "a:x")
 	puller := site.admit("b", "site").serve()
-	for _, step := range []struct {
-		at         *member
-		other, set string
-		clear      bool
-	}{{puller, "a", "--lanes=3", false}, {puller, "a", "--clear", false}, {site, "b", "--clear", true}, {site, "b", "--clear=false", false}} {
-		step.at.run("link", "set", step.other, step.set)
+
+	steps := []struct {
+		at          *member
+		other, flag string
+		wantClear   bool
+	}{
+		{puller, "a", "--lanes=3", false},
+		{puller, "a", "--clear", false},
+		{site, "b", "--clear", true},
+		{site, "b", "--clear=false", false},
+	}
+	for _, step := range steps {
+		step.at.run("link", "set", step.other, step.flag)
 		tap.reset()
 		dest := t.TempDir()
 		puller.run("get", "a:x", dest)
 		same(t, source, dest)
-		check.That(t, bytes.Contains(tap.reset(), marker) == step.clear, "after %s at the end opposite %s", step.set, step.other)
+
+		inClear := bytes.Contains(tap.reset(), marker)
+		check.That(t, inClear == step.wantClear, "after link set %s %s, clear is %t", step.other, step.flag, inClear)
 	}
 }
 
@@ -210,7 +278,8 @@ func TestKeysAndTheSocketAreTheOwnersAlone(t *testing.T) {
 	m.run("init", "--name", "a", "--listen", "127.0.0.1:0")
 	check.That(t, ask[node.Status](m.serve(), "status")[0].Online, "a long home has no socket")
 	for _, name := range []string{".", "key.pem", "db", "run", "run/ferry.sock"} {
-		check.That(t, check.Must(os.Stat(filepath.Join(m.home, name))).Mode().Perm()&0o077 == 0, "others have rights to %s", name)
+		mode := check.Must(os.Stat(filepath.Join(m.home, name))).Mode()
+		check.That(t, mode.Perm()&0o077 == 0, "other users have rights to %s", name)
 	}
 }
 
@@ -221,7 +290,8 @@ func TestDescribeProgress(t *testing.T) {
 
 func TestARuleKeepsThreeOfFiveSites(t *testing.T) {
 	a := founder(t)
-	sites, source := map[string]*member{"a": a}, t.TempDir()
+	sites := map[string]*member{"a": a}
+	source := t.TempDir()
 	for _, name := range []string{"b", "c", "d", "e"} {
 		sites[name] = a.admit(name, "site").serve()
 	}
@@ -236,17 +306,23 @@ func TestARuleKeepsThreeOfFiveSites(t *testing.T) {
 		check.Equal(t, len(names), 3)
 		return names
 	}
-	lost := holders()[1] // the first is the publisher
+
+	// When a holder is lost, another site takes over.
+	lost := holders()[1] // The first holder is the publisher.
 	sites[lost].stop(os.Kill)
 	check.OK(t, os.RemoveAll(sites[lost].home))
 	names := holders()
 	check.That(t, !slices.Contains(names, lost), "%s still counts", lost)
 
+	// When one byte of a copy rots, the repair fetches only the chunk with that byte.
 	holder := sites[names[1]]
 	path := filepath.Join(holder.home, "data/cms/run/f")
-	before, file := check.Must(os.Stat(path)).ModTime(), check.Must(os.OpenFile(path, os.O_WRONLY, 0))
+	modified := check.Must(os.Stat(path)).ModTime()
+	file := check.Must(os.OpenFile(path, os.O_WRONLY, 0))
 	check.Must(file.WriteAt([]byte{^check.Bytes(1, 5<<20)[3<<20]}, 3<<20))
-	check.OK(t, errors.Join(file.Close(), os.Chtimes(path, before, before)))
+	check.OK(t, file.Close())
+	check.OK(t, os.Chtimes(path, modified, modified))
+
 	received := func() (bytes int64) {
 		for _, link := range ask[node.Link](holder, "link", "ls") {
 			bytes += link.Received
@@ -263,13 +339,23 @@ func TestAHangUpReloadsHooks(t *testing.T) {
 	t.Parallel()
 	a := &member{t: t, home: t.TempDir()}
 	a.run("init", "--name", "a", "--listen", "127.0.0.1:0")
-	command, log := ferry(a.home, "serve", "--log-format", "json"), check.Must(os.Create(a.home+"/log"))
+	log := check.Must(os.Create(a.home + "/log"))
 	defer log.Close()
-	defer check.Must(start(command, log))(syscall.SIGTERM)
-	config := append(check.Must(os.ReadFile(a.home+"/ferry.toml")), fmt.Sprintf("[[hook]]\non = 'publication'\ncommand = ['touch', %q]\n", a.home+"/ran")...)
+	command := ferry(a.home, "serve", "--log-format", "json")
+	stop := check.Must(start(command, log))
+	defer stop(syscall.SIGTERM)
+
+	config := check.Must(os.ReadFile(a.home + "/ferry.toml"))
+	config = fmt.Appendf(config, "[[hook]]\non = 'publication'\ncommand = ['touch', %q]\n", a.home+"/ran")
 	write(t, a.home+"/ferry.toml", config)
 	check.OK(t, command.Process.Signal(syscall.SIGHUP))
-	eventually(t, "it has reloaded", func() bool { return bytes.Contains(check.Must(os.ReadFile(log.Name())), []byte(`"msg":"reloaded"`)) })
+	eventually(t, "the node has reloaded", func() bool {
+		return bytes.Contains(check.Must(os.ReadFile(log.Name())), []byte(`"msg":"reloaded"`))
+	})
+
 	a.run("publish", "testdata", "--as", "a:b")
-	eventually(t, "the hook has run", func() bool { _, err := os.Stat(a.home + "/ran"); return err == nil })
+	eventually(t, "the hook has run", func() bool {
+		_, err := os.Stat(a.home + "/ran")
+		return err == nil
+	})
 }

@@ -12,24 +12,23 @@ import (
 
 // mixedMesh returns a serving founder of this release, and a member of the first release that does not serve.
 func mixedMesh(t *testing.T) (current, old mixedSite, stopCurrent func()) {
-	first := os.Getenv(firstReleaseVariable)
-	if first == "" {
-		t.Skipf("%s does not name a binary of the first release", firstReleaseVariable)
-	}
+	first := firstRelease(t)
 	t.Parallel()
 
-	current, old = mixedSite{t, "new", "ferry", t.TempDir()}, mixedSite{t, "old", first, t.TempDir()}
+	current = mixedSite{t, "new", "ferry", t.TempDir()}
+	old = mixedSite{t, "old", first, t.TempDir()}
 	current.must("init", "--name", current.name, "--listen", "127.0.0.1:0")
 	stopCurrent = current.serve()
 	current.admits(old)
 	return current, old, stopCurrent
 }
 
+// admits makes a newcomer join the group cms, with an invite from this site.
 func (s mixedSite) admits(newcomer mixedSite) {
 	newcomer.must("join", s.must("invite", "--group", "cms"), "--name", newcomer.name, "--listen", "127.0.0.1:0")
 }
 
-// manyFiles returns a folder of so many files that their list does not fit in a publication's record.
+// manyFiles returns a folder with too many files for their list to fit inside a publication's record.
 func manyFiles(t *testing.T) string {
 	folder := t.TempDir()
 	for i := range 50 {
@@ -94,5 +93,6 @@ func TestARootOfTheFirstReleaseDescribesItselfOnceItIsOpened(t *testing.T) {
 	check.OK(t, os.RemoveAll(filepath.Join(site.home, "db")))
 	site.must("verify")
 	site.gets("cms:old", source)
-	check.That(t, strings.Contains(site.must("readers", "cms:old", "--json"), `"groups":["cms"]`), "its readers are lost")
+	readers := site.must("readers", "cms:old", "--json")
+	check.That(t, strings.Contains(readers, `"groups":["cms"]`), "the dataset's readers are lost")
 }

@@ -18,17 +18,23 @@ import (
 // firstReleaseVariable names the environment variable with the path of the first release's binary. .ci/run sets it.
 const firstReleaseVariable = "FERRY_FIRST_RELEASE"
 
-// A mixedSite is a home that one release of ferry serves and commands.
+// firstRelease returns the path of the first release's binary, and skips the test if there is none.
+func firstRelease(t *testing.T) string {
+	binary := os.Getenv(firstReleaseVariable)
+	if binary == "" {
+		t.Skipf("%s does not name a binary of the first release", firstReleaseVariable)
+	}
+	return binary
+}
+
+// A mixedSite is a site in a mesh of mixed releases. Its daemon and all its commands run the same binary.
 type mixedSite struct {
 	t                  *testing.T
 	name, binary, home string
 }
 
 func TestAMeshOfThisReleaseAndTheFirst(t *testing.T) {
-	first := os.Getenv(firstReleaseVariable)
-	if first == "" {
-		t.Skipf("%s does not name a binary of the first release", firstReleaseVariable)
-	}
+	first := firstRelease(t)
 	t.Parallel()
 
 	binaries := map[string]string{"old": first, "new": "ferry"}
@@ -54,7 +60,7 @@ func TestAMeshOfThisReleaseAndTheFirst(t *testing.T) {
 	}
 }
 
-// publishesAndClosesFor has the other site subscribe, follow a replacement, and respect the closing.
+// publishesAndClosesFor publishes, changes and closes a dataset, and checks that a subscriber follows each step.
 func (s mixedSite) publishesAndClosesFor(other mixedSite) {
 	name, source := s.newDataset("followed")
 	other.must("subscribe", name)
@@ -72,7 +78,7 @@ func (s mixedSite) publishesAndClosesFor(other mixedSite) {
 	check.Fails(s.t, err, "closed for good")
 }
 
-// dropsWithKeeper drops a copy that the other site keeps. That site must then keep it.
+// dropsWithKeeper checks that this site can drop a copy once the keeper has one, and that the keeper then cannot.
 func (s mixedSite) dropsWithKeeper(keeper mixedSite) {
 	name, source := s.newDataset("dropped")
 	s.must("publish", source, "--as", name, "--copy")
@@ -87,7 +93,7 @@ func (s mixedSite) dropsWithKeeper(keeper mixedSite) {
 	s.gets(name, source)
 }
 
-// cleansWithKeeper cleans originals that a rule has brought to the other site.
+// cleansWithKeeper checks that this site can clean its original files once a rule has copied them to the keeper.
 func (s mixedSite) cleansWithKeeper(keeper mixedSite) {
 	name, source := s.newDataset("cleaned")
 	_, expected := s.newDataset("cleaned")
@@ -97,7 +103,8 @@ func (s mixedSite) cleansWithKeeper(keeper mixedSite) {
 	for _, site := range []mixedSite{s, keeper} {
 		eventually(s.t, "the rules hold, as "+site.name+" sees it", func() bool {
 			rules := site.must("rule", "ls", "--json")
-			return strings.Contains(rules, name) && strings.Count(rules, `"state":"ok"`) == strings.Count(rules, `"state"`)
+			allOK := strings.Count(rules, `"state":"ok"`) == strings.Count(rules, `"state"`)
+			return strings.Contains(rules, name) && allOK
 		})
 	}
 
@@ -107,7 +114,8 @@ func (s mixedSite) cleansWithKeeper(keeper mixedSite) {
 	s.gets(name, expected)
 }
 
-// destroysCopyAt orders a destruction, undoes it, has the holder undo another, and lets a third take effect.
+// destroysCopyAt gives three destroy orders. This site undoes the first, the holder undoes the second, and the third
+// takes effect.
 func (s mixedSite) destroysCopyAt(holder mixedSite) {
 	name, source := s.newDataset("destroyed")
 	s.must("publish", source, "--as", name, "--copy")
@@ -124,10 +132,12 @@ func (s mixedSite) destroysCopyAt(holder mixedSite) {
 	holder.awaitReplica(name, source)
 
 	s.must("destroy", name, "--after", "1s")
-	eventually(s.t, "both sites have destroyed "+name, func() bool { return !s.hasReplica(name) && !holder.hasReplica(name) })
+	eventually(s.t, "both sites have destroyed "+name, func() bool {
+		return !s.hasReplica(name) && !holder.hasReplica(name)
+	})
 }
 
-// revokes shuts the other site out, and keeps what that site has published.
+// revokes revokes the other site, and checks that the site is shut out and that its dataset stays readable.
 func (s mixedSite) revokes(other mixedSite) {
 	name, source := other.newDataset("left")
 	other.must("publish", source, "--as", name)
@@ -141,16 +151,18 @@ func (s mixedSite) revokes(other mixedSite) {
 	s.gets(name, source)
 }
 
-// newDataset returns a name for a dataset of this site's, and a new folder of files that only that dataset has.
+// newDataset returns a name for a dataset, and a new folder of files whose contents are unique to that name.
 func (s mixedSite) newDataset(purpose string) (name, source string) {
-	name, source = "cms:"+purpose+"-by-"+s.name, s.t.TempDir()
+	name = "cms:" + purpose + "-by-" + s.name
+	source = s.t.TempDir()
 	write(s.t, filepath.Join(source, "small"), []byte(name))
 	write(s.t, filepath.Join(source, "sub", "large"), append([]byte(name), check.Bytes(1, 2*mib)...))
 	return name, source
 }
 
 func (s mixedSite) command(args ...string) *exec.Cmd {
-	return exec.Command(s.binary, append([]string{"--home", s.home}, args...)...) //nolint:noctx // each is waited for
+	args = append([]string{"--home", s.home}, args...)
+	return exec.Command(s.binary, args...) //nolint:noctx // the caller waits for the process
 }
 
 // serve starts the site's node, which runs until the test ends or stop is called.
@@ -162,7 +174,7 @@ func (s mixedSite) serve() (stop func()) {
 	return stop
 }
 
-// try returns a command's output. Its error includes the command's own words.
+// try runs a command, and returns its standard output. If the command fails, the error includes all that it printed.
 func (s mixedSite) try(args ...string) (string, error) {
 	var stderr bytes.Buffer
 	command := s.command(args...)
@@ -174,6 +186,7 @@ func (s mixedSite) try(args ...string) (string, error) {
 	return strings.TrimSpace(string(out)), nil
 }
 
+// must is like try, for a command that must succeed.
 func (s mixedSite) must(args ...string) string {
 	s.t.Helper()
 	out, err := s.try(args...)
@@ -181,12 +194,14 @@ func (s mixedSite) must(args ...string) string {
 	return out
 }
 
+// replicates waits until this site has heard of a dataset, and then makes a replica of the dataset.
 func (s mixedSite) replicates(name string) {
 	s.t.Helper()
 	s.awaitDataset(name, "is known", func(catalog.Dataset) bool { return true })
 	s.must("replicate", name, "--wait")
 }
 
+// gets downloads a dataset, and checks that the download has the same files as the folder expected.
 func (s mixedSite) gets(name, expected string) {
 	s.t.Helper()
 	dest := s.t.TempDir()
@@ -194,6 +209,7 @@ func (s mixedSite) gets(name, expected string) {
 	same(s.t, expected, dest)
 }
 
+// replica returns the folder of a dataset's replica at this site.
 func (s mixedSite) replica(name string) string {
 	return filepath.Join(s.home, "data", strings.Replace(name, ":", "/", 1))
 }
@@ -203,6 +219,7 @@ func (s mixedSite) hasReplica(name string) bool {
 	return err == nil
 }
 
+// awaitReplica waits until a dataset's replica has the same files as the folder expected.
 func (s mixedSite) awaitReplica(name, expected string) {
 	s.t.Helper()
 	eventually(s.t, s.name+" has "+name, func() bool {
@@ -210,6 +227,7 @@ func (s mixedSite) awaitReplica(name, expected string) {
 	})
 }
 
+// awaitDataset waits until this site lists a dataset for which holds returns true. what describes the condition.
 func (s mixedSite) awaitDataset(name, what string, holds func(catalog.Dataset) bool) {
 	s.t.Helper()
 	eventually(s.t, name+" "+what+" at "+s.name, func() bool {
@@ -219,10 +237,10 @@ func (s mixedSite) awaitDataset(name, what string, holds func(catalog.Dataset) b
 	})
 }
 
-// awaitOrder waits until this site knows that an order to destroy a dataset stands, or that none does.
-func (s mixedSite) awaitOrder(name string, stands bool) {
+// awaitOrder waits until this site knows of a destroy order for a dataset or, if inForce is false, knows of none.
+func (s mixedSite) awaitOrder(name string, inForce bool) {
 	s.t.Helper()
-	s.awaitDataset(name, fmt.Sprintf("has an order to destroy it (%t)", stands), func(d catalog.Dataset) bool {
-		return d.Destruction.IsZero() != stands
+	s.awaitDataset(name, fmt.Sprintf("has an order to destroy it (%t)", inForce), func(d catalog.Dataset) bool {
+		return d.Destruction.IsZero() != inForce
 	})
 }

@@ -9,7 +9,8 @@ import (
 )
 
 func TestASocketOutsideTheHomeIsFoundAndRemoved(t *testing.T) {
-	home, runtimeFolder := t.TempDir(), t.TempDir()
+	home := t.TempDir()
+	runtimeFolder := t.TempDir()
 	inHome := filepath.Join(home, socketDir, socketName)
 	check.OK(t, os.Mkdir(filepath.Dir(inHome), 0o700))
 
@@ -24,7 +25,7 @@ func TestASocketOutsideTheHomeIsFoundAndRemoved(t *testing.T) {
 	check.Equal(t, findSocket(home), inHome)
 	check.OK(t, os.Chmod(filepath.Dir(path), 0o700))
 
-	// The next node clears up after one that crashed.
+	// The next node removes the socket that a crashed node has left behind.
 	successor := check.Must(listenForCommands(home))
 	defer successor.Close()
 	check.Equal(t, findSocket(home), inHome)
@@ -36,7 +37,7 @@ func TestCommandsWorkOnAHomeThatCannotHoldASocket(t *testing.T) {
 	t.Setenv("RUNTIME_DIRECTORY", t.TempDir())
 	m.run("init", "--name", "a", "--listen", "127.0.0.1:0")
 
-	// No socket can be made where a folder that is not empty has its name.
+	// A folder that is not empty and has the socket's name keeps the socket from being made in the home.
 	write(t, filepath.Join(m.home, socketDir, socketName, "file"), nil)
 	m.run("status")
 	m.serve().run("reload")

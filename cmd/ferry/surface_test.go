@@ -24,13 +24,16 @@ import (
 	"github.com/ferrymesh/ferry/simulation"
 )
 
-var update = flag.Bool("update", false, "add what is new to testdata/surface.list, and record a release that has not been")
+var update = flag.Bool("update", false,
+	"add new things to testdata/surface.list, and record this release if it has not been recorded")
 
-// A surface has a line for each thing that a program can come to rely on.
+// A surface is a set of lines, one for each thing that users' programs and scripts can come to rely on.
 type surface map[string]bool
 
+// add adds a line that is made of the words.
 func (s surface) add(words ...string) { s[strings.TrimSpace(strings.Join(words, " "))] = true }
 
+// commands adds a command, its flags, and all commands below it.
 func (s surface) commands(c *cobra.Command) {
 	s.add("command", c.CommandPath())
 	c.LocalFlags().VisitAll(func(f *pflag.Flag) {
@@ -44,7 +47,7 @@ func (s surface) commands(c *cobra.Command) {
 	}
 }
 
-// schema is the part of a JSON Schema that says what a value is.
+// A schema is the part of a JSON Schema that gives a value's type.
 type schema struct {
 	Type       string
 	Ref        string `json:"$ref"`
@@ -66,6 +69,7 @@ func (s *schema) String() string {
 	}
 }
 
+// api adds the routes, parameters and JSON fields in docs/openapi.json, and the fields of a simulation's summary.
 func (s surface) api(t *testing.T) {
 	type body struct {
 		Content map[string]struct{ Schema *schema }
@@ -79,10 +83,12 @@ func (s surface) api(t *testing.T) {
 		Components struct{ Schemas map[string]schema }
 	}
 	check.OK(t, json.Unmarshal(check.Must(os.ReadFile("../../docs/openapi.json")), &document))
+
 	for route, methods := range document.Paths {
 		for method, call := range methods {
 			for _, answer := range call.Responses["200"].Content {
-				s.add("route", method, route, call.RequestBody.Content["application/json"].Schema.String(), "->", answer.Schema.String())
+				request := call.RequestBody.Content["application/json"]
+				s.add("route", method, route, request.Schema.String(), "->", answer.Schema.String())
 			}
 			for _, parameter := range call.Parameters {
 				s.add("parameter", method, route, parameter.Name)
@@ -99,6 +105,7 @@ func (s surface) api(t *testing.T) {
 	}
 }
 
+// typesOf returns the types in a list of parameters or results, without their names, as in "(int, error)".
 func typesOf(fields *ast.FieldList) string {
 	var all []string
 	for _, field := range cmp.Or(fields, new(ast.FieldList)).List {
@@ -107,14 +114,17 @@ func typesOf(fields *ast.FieldList) string {
 	return "(" + strings.Join(all, ", ") + ")"
 }
 
+// declarations adds a Go file's exported functions, methods, constants, variables, types and fields.
 func (s surface) declarations(file *ast.File) {
 	prefix := "go " + file.Name.Name + "."
 	ast.FileExports(file)
 	ast.Inspect(file, func(n ast.Node) bool {
 		switch n := n.(type) {
 		case *ast.FuncDecl:
-			if receiver := strings.Trim(typesOf(n.Recv), "(*)"); receiver == "" || ast.IsExported(receiver) {
-				s.add(prefix+strings.TrimPrefix(receiver+"."+n.Name.Name, "."), typesOf(n.Type.Params), typesOf(n.Type.Results))
+			receiver := strings.Trim(typesOf(n.Recv), "(*)")
+			if receiver == "" || ast.IsExported(receiver) {
+				name := strings.TrimPrefix(receiver+"."+n.Name.Name, ".")
+				s.add(prefix+name, typesOf(n.Type.Params), typesOf(n.Type.Results))
 			}
 			return false
 		case *ast.ValueSpec:
@@ -128,15 +138,23 @@ func (s surface) declarations(file *ast.File) {
 		case *ast.TypeSpec:
 			s.add(prefix + n.Name.Name)
 			if structure, is := n.Type.(*ast.StructType); is {
-				for _, field := range structure.Fields.List {
-					for _, name := range append(field.Names, ast.NewIdent("(embedded)"))[:max(len(field.Names), 1)] {
-						s.add(prefix+n.Name.Name+"."+name.Name, types.ExprString(field.Type))
-					}
-				}
+				s.fields(prefix+n.Name.Name, structure)
 			}
 		}
 		return true
 	})
+}
+
+// fields adds the fields of a struct type.
+func (s surface) fields(typeName string, structure *ast.StructType) {
+	for _, field := range structure.Fields.List {
+		if len(field.Names) == 0 {
+			s.add(typeName+".(embedded)", types.ExprString(field.Type))
+		}
+		for _, name := range field.Names {
+			s.add(typeName+"."+name.Name, types.ExprString(field.Type))
+		}
+	}
 }
 
 func TestNothingThatWasReleasedGoesAway(t *testing.T) {
@@ -151,12 +169,14 @@ func TestNothingThatWasReleasedGoesAway(t *testing.T) {
 			now.declarations(file)
 		}
 	}
+
 	released := strings.FieldsFunc(string(check.Must(os.ReadFile(list))), func(r rune) bool { return r == '\n' })
 	for _, line := range released {
 		if !now[line] {
 			t.Errorf("this has gone or changed: %s", line)
 		}
 	}
+
 	if *update && !t.Failed() {
 		check.OK(t, os.WriteFile(list, []byte(strings.Join(slices.Sorted(maps.Keys(now)), "\n")+"\n"), 0o666))
 	} else if len(now) > len(released) {
