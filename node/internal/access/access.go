@@ -4,7 +4,8 @@
 // from the catalog, the member's certificate from the ledger, and the site's list of denied members.
 //
 // A request that arrives over TCP carries a caller in its context (see [WithCaller]), and may do only what both the
-// caller and this node may do. A call from Go, or over the home's socket, has no caller and has all of the node's rights.
+// caller and this node may do. A call from Go, or over the home's socket, has no caller and has all of the node's
+// rights.
 package access
 
 import (

@@ -114,9 +114,9 @@ func (e *Explanation) fill(subject string, p Progress, quotes []transfer.Quote) 
 	}
 }
 
-// ExplainIdleJob explains the job that best accounts for a dataset on which no work is under way: its oldest open job, or
-// else its latest job, if that job's outcome agrees with whether the replica is complete. It returns false if there is no
-// such job.
+// ExplainIdleJob explains the job that best accounts for a dataset on which no work is under way: its oldest open job,
+// or else its latest job, if that job's outcome agrees with whether the replica is complete. It returns false if there
+// is no such job.
 func (s *Service) ExplainIdleJob(name catalog.Name, complete bool) (_ Explanation, found bool, _ error) {
 	all, err := s.Scheduler.Store.All()
 	if err != nil {

@@ -118,8 +118,8 @@ func newFailureNotice(p pass, f failure) FailureNotice {
 	return notice
 }
 
-// Trouble returns why a dataset's sync task keeps failing, or nil. If the cause is at this site, Trouble also returns for
-// how long the task has been stuck.
+// Trouble returns why a dataset's sync task keeps failing, or nil. If the cause is at this site, Trouble also returns
+// for how long the task has been stuck.
 func (s *Scheduler) Trouble(name catalog.Name) (stuckFor time.Duration, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -168,7 +168,8 @@ func (d *fileDescriber) describe(item manifest.Item) (File, error) {
 	switch {
 	case job.State == jobstore.Cancelled:
 		file.State = FileCancelled
-	case job.State == jobstore.Failed && job.Files+job.Failed < job.Total: // The pass failed before it tried every file.
+	case job.State == jobstore.Failed && job.Files+job.Failed < job.Total:
+		// The pass failed before it had tried every file.
 		return failed(job.Fault, job.Trouble)
 	case job.State.Ended():
 	case len(d.moving[item.Page].Intersect(ranges.Of(item.Chunks))) > 0:

@@ -77,7 +77,8 @@ func (h handler) handleForJob(ctx context.Context, r request, send func(reply) e
 }
 
 // checkAccess returns nil if the requester may apply an action to a job. A reply can name files, so the requester must
-// still be a reader of the dataset. But anyone may cancel their own job, and this site may always see how its jobs stand.
+// still be a reader of the dataset. But anyone may cancel their own job, and this site may always see how its jobs
+// stand.
 func (h handler) checkAccess(job jobstore.Job, action Action) error {
 	if !h.maySee(job) {
 		return errkind.Denied("job %s is another member's", job.ID)

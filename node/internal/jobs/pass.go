@@ -83,8 +83,8 @@ func (s *Scheduler) runPass(ctx context.Context, p pass) outcome {
 		o.failures = p.failuresBefore + 1
 	}
 
-	// Files for tape pass through the disk a few at a time. If some are on the disk now, the others are only waiting for
-	// those to be archived, which is no failure.
+	// Files for tape pass through the disk a few at a time. If some are on the disk now, the others are only waiting
+	// for those to be archived, which is no failure.
 	if p.request.Piecemeal && o.noRoom {
 		usage, _ := s.Copies.Usage(p.request.Dataset) // If this fails, the task counts as stuck.
 		o.waitsForTurn = usage.Replica > 0
@@ -175,7 +175,9 @@ func (s *Scheduler) storeOutcome(p pass, o outcome) error {
 func (o outcome) applyTo(job *jobstore.Job) {
 	p := o.progress
 	job.Fetched += p.Fetched
-	if p.TotalFiles > 0 || !o.interrupted { // A pass that was interrupted before it had counted the files knows nothing.
+
+	// A pass that was interrupted before it had counted the files must not overwrite the job's counts.
+	if p.TotalFiles > 0 || !o.interrupted {
 		job.Stage = p.Stage
 		job.Total = p.TotalFiles
 		job.TotalBytes = p.TotalBytes
@@ -258,8 +260,8 @@ func (s *Scheduler) backOff(t *task, o outcome) {
 	s.backingOff[t] = true
 }
 
-// wakeNextWaitingForTurn queues the most urgent task that is waiting for its turn on a link, since the task that has just
-// ended may have freed a place there. It is called with the lock held.
+// wakeNextWaitingForTurn queues the most urgent task that is waiting for its turn on a link, since the task that has
+// just ended may have freed a place there. It is called with the lock held.
 func (s *Scheduler) wakeNextWaitingForTurn() {
 	var next *task
 	for t := range s.backingOff {

@@ -4,8 +4,8 @@
 // A subscription and an assignment (the site's share of a rule) last, and also cover files that are published later.
 //
 // The [Scheduler] keeps a task for each want that may not be met yet: one task for each open job, and one sync task for
-// each dataset and priority that subscriptions or assignments ask for. A task waits in a queue, and then runs a pass: one
-// attempt to fetch what is missing. If the pass fails, the task backs off and is queued again.
+// each dataset and priority that subscriptions or assignments ask for. A task waits in a queue, and then runs a pass:
+// one attempt to fetch what is missing. If the pass fails, the task backs off and is queued again.
 //
 // Only the wants are stored. Tasks live in memory: an event merely makes the scheduler look at a dataset, and at
 // start-up it looks at all of them. So a crash or a lost event costs time, and never loses work.

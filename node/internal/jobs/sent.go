@@ -81,8 +81,8 @@ func (s *Service) ListSent(ctx context.Context) ([]Job, error) {
 	return all, nil
 }
 
-// refreshSent returns a site's own descriptions of the jobs that this node has recorded for it. It forgets the jobs that
-// the site no longer has, and all the jobs of a site that has left the mesh.
+// refreshSent returns a site's own descriptions of the jobs that this node has recorded for it. It forgets the jobs
+// that the site no longer has, and all the jobs of a site that has left the mesh.
 func (s *Service) refreshSent(ctx context.Context, site peer.ID, recorded []Job) (current []Job) {
 	theirs, err := s.List(ctx, site)
 	if err != nil && s.Ledger.CheckMember(site) == nil {

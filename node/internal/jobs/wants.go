@@ -99,7 +99,8 @@ func (s *Scheduler) syncPriorities(name catalog.Name) (priorities []int) {
 	return slices.Compact(priorities)
 }
 
-// updateSyncTasks drops the sync tasks that a dataset no longer needs, runs the others again, and adds the missing ones.
+// updateSyncTasks drops the sync tasks that a dataset no longer needs, runs the others again, and adds the missing
+// ones.
 func (s *Scheduler) updateSyncTasks(name catalog.Name, audit bool) {
 	missing := s.syncPriorities(name)
 	for _, t := range slices.Clone(s.tasks[name]) {
@@ -118,7 +119,8 @@ func (s *Scheduler) updateSyncTasks(name catalog.Name, audit bool) {
 		if !audit && s.Fetcher.UpToDate(name, *s.syncRequest(name, priority).Sync) {
 			continue
 		}
-		s.add(&task{name: name, group: s.Site.DefaultGroup(name), priority: priority, accepted: time.Now(), audit: audit})
+		group := s.Site.DefaultGroup(name)
+		s.add(&task{name: name, group: group, priority: priority, accepted: time.Now(), audit: audit})
 	}
 }
 
