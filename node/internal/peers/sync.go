@@ -97,13 +97,16 @@ func (m *Manager) SyncUntil(parent context.Context, found func() bool, topics ..
 	}
 	ctx, cancel := context.WithCancel(parent)
 	answered, failure := round.run(ctx, found)
+	// The result is settled here. It must not change if parent ends while the slower exchanges are being stopped.
+	interruption := context.Cause(parent)
+
 	cancel()
 	m.recent.update(m.ConnectedSites())
 	round.asking.Wait()
 
 	switch {
-	case parent.Err() != nil:
-		return context.Cause(parent)
+	case interruption != nil:
+		return interruption
 	case answered || failure == nil:
 		return nil
 	case errors.Is(failure, errkind.ErrDenied), disk.IsFull(failure):
