@@ -124,7 +124,7 @@ func (a *app) fileAttrFlags(c *cobra.Command, to *node.FileAttrs) {
 	c.Flags().StringArrayVar(&to.Patterns, "attr-pattern", nil,
 		"take attributes from each file's name, with the named groups of `REGEXP`,\nsuch as 'run(?P<run>\\d+)'")
 
-	const usage = "take the files' attributes from FILE, a CSV or TSV table with a column of paths"
+	const usage = "take the files' attributes from FILE,\na CSV or TSV table with a column of paths"
 	a.inputFlag(c, "attrs-from", usage, func(data []byte) error {
 		rows, err := parseAttrsTable(data)
 		to.Table = append(to.Table, rows...)

@@ -194,7 +194,7 @@ func (l *Ledger) Name(id peer.ID) string {
 	return id.String()
 }
 
-// Follows reports whether a member takes part in gossip: it is a site, is not revoked, and can be dialled.
+// Follows reports whether a member is a site that is not revoked, and that has an address for others to dial.
 func (l *Ledger) Follows(id peer.ID) bool {
 	member, ok := l.Member(id)
 	return ok && member.Holds() && !member.Revoked && len(member.Addresses) > 0
