@@ -220,8 +220,9 @@ func (s *Scheduler) endPass(t *task, o outcome) {
 		s.Log.Info("replicated", "dataset", t.name, "files", o.progress.Files, "fetched_bytes", o.progress.Fetched)
 	}
 
+	needsAnotherPass := !o.ended || t.isSync() && t.rerun
 	switch {
-	case t.dropped, o.ended && !(t.isSync() && t.rerun):
+	case t.dropped, !needsAnotherPass:
 		s.drop(t)
 		if !t.isSync() && !s.Transient { // A file may have been replaced while the job fetched it.
 			s.updateSyncTasks(t.name, false)

@@ -127,12 +127,12 @@ func TestAJobThatHasWaitedTooLongGoesAheadOfMoreUrgentJobs(t *testing.T) {
 func TestThePauseAfterAFailureDoublesUpToALimit(t *testing.T) {
 	withSite(t, func(t *testing.T, s *testSite) {
 		id := s.submit(Order{Dataset: dataset})
-		for i, seconds := range []time.Duration{1, 2, 4, 8, 16, 32, 60, 60} {
+		for i, seconds := range []int{1, 2, 4, 8, 16, 32, 60, 60} {
 			s.endPass(dataset, errSource)
 			job := s.do(id, Show)
 			check.Equal(t, job.State, Waiting)
 			check.Equal(t, job.Attempts, i+1)
-			check.Equal(t, s.timeToNextPass(), seconds*time.Second)
+			check.Equal(t, s.timeToNextPass(), time.Duration(seconds)*time.Second)
 		}
 
 		notice := FailureNotice{Dataset: dataset, Job: id, Fault: transfer.SourceFault, Reason: errSource.Error()}
