@@ -80,3 +80,13 @@ func TestASiteTakesNoShareOfARuleWhoseAuthorItDenies(t *testing.T) {
 	check.Equal(t, placement.State, node.RuleStuck)
 	sitetest.Contains(t, placement.Reason, "denies cern")
 }
+
+func TestOriginalsWhoseFolderHasGoneDoNotCount(t *testing.T) {
+	fnal := sitetest.Found(t, sitetest.Config{Name: "fnal"})
+	fnal.RestartTransient() // A serving node would also notice the loss by itself.
+	folder := fnal.PublishInPlace(run, sitetest.Files{"a": "1234"})
+	check.Equal(t, plan(t, fnal).State, node.RuleOK)
+
+	check.OK(t, os.Rename(folder, folder+".moved"))
+	check.That(t, plan(t, fnal).State != node.RuleOK, "originals that are out of reach still count")
+}
