@@ -14,6 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// restartWithoutDatabase stops the node cleanly, erases its database, and starts the node again.
 func (s site) restartWithoutDatabase() {
 	s.Stop()
 	s.Disk.Erase(world.Home + "/db")
@@ -49,6 +50,7 @@ func TestAUsedInviteStaysUsedAfterTheDatabaseIsLost(t *testing.T) {
 		join := func(name string, invite node.Invite) error {
 			return m.machine(name, simnet.HostConfig{}, simdisk.Config{}).Join(t.Context(), invite.Token, nil)
 		}
+
 		check.OK(t, join("first", used))
 
 		founder.Crash()
@@ -66,6 +68,7 @@ func TestAMirrorThatMissedAChangeIsNotTakenForWhole(t *testing.T) {
 			return m.machine(name, simnet.HostConfig{}, simdisk.Config{}).Join(t.Context(), invite.Token, nil)
 		}
 
+		// The first write to the mirror of the database fails, so the mirror misses that the invite was used.
 		failed := false
 		founder.Disk.SetFault(func(op simdisk.Op, path string) error {
 			if failed || op != simdisk.OpWrite || !strings.Contains(path, "db.mirror") {

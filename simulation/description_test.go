@@ -20,16 +20,23 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// These tests are about a storage root's description of itself: the files, called notes, in which a site keeps the
+// signed records and the lists of files of the datasets that it holds. A site recovers from them when it has lost its
+// database.
+
+// notesFolder is the folder that holds the description.
 const notesFolder = world.Root + "/.ferry-catalog"
 
-// rootFiles returns the files in a site's storage root, but for the root's description of itself.
+// rootFiles returns the files in a site's storage root, except for the notes.
 func (s site) rootFiles() map[string]simdisk.Contents {
 	all := s.Disk.Files(world.Root, false)
-	maps.DeleteFunc(all, func(name string, _ simdisk.Contents) bool { return strings.HasPrefix(name, ".ferry-catalog/") })
+	maps.DeleteFunc(all, func(name string, _ simdisk.Contents) bool {
+		return strings.HasPrefix(name, ".ferry-catalog/")
+	})
 	return all
 }
 
-// notes returns the durable notes whose paths have some text in them, by path.
+// notes returns the contents of the durable notes whose paths contain the given text, by absolute path.
 func (s site) notes(about string) map[string][]byte {
 	notes := map[string][]byte{}
 	for name, contents := range s.Disk.Files(notesFolder, true) {
@@ -40,30 +47,36 @@ func (s site) notes(about string) map[string][]byte {
 	return notes
 }
 
+// publishToRoot publishes files as a copy and erases the originals, so that only the storage root has the files.
 func (s site) publishToRoot(name catalog.Name, contents files, o node.PublishOptions) {
 	s.t.Helper()
 	s.plant("/staging", contents)
-	o.Dataset, o.Paths, o.Copy = name, []node.Path{"/staging"}, true
+	o.Dataset = name
+	o.Paths = []node.Path{"/staging"}
+	o.Copy = true
 	check.Must(s.Node().Publish(s.t.Context(), o))
 	s.Disk.Erase("/staging")
 }
 
-// eraseDatabase cuts the power, and leaves nothing of the database.
+// eraseDatabase cuts the site's power and erases its database. The site stays down.
 func (s site) eraseDatabase() {
 	s.Crash()
 	s.Disk.Erase(world.Home + "/db")
 }
 
+// awaitRecovery starts the node, and waits until it no longer warns that it is recovering datasets.
 func (s site) awaitRecovery() {
 	s.t.Helper()
 	check.OK(s.t, s.Start())
 	eventually(s.t, s.Name+" has recovered", func() bool { return !s.warnsOf("is recovering") })
 }
 
+// warnsOf reports whether any warning in the site's status contains the given words.
 func (s site) warnsOf(words string) bool {
 	return strings.Contains(fmt.Sprint(s.Node().Status().Warnings), words)
 }
 
+// knows reports whether the site's catalog has a dataset.
 func (s site) knows(name catalog.Name) bool {
 	_, err := s.Node().Readers(s.t.Context(), name)
 	return err == nil
@@ -80,15 +93,21 @@ func TestFilesInPlaceAreKnownAgainIfTheDatabaseIsLostRightAfterPublishing(t *tes
 
 func TestASiteAloneRecoversItsDatasetsFromItsRoot(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		s, expelled := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		s := m.join(founder, node.RoleSite)
+		expelled := m.join(founder, node.RoleSite)
 		founder.publish(dataset, files{"old": []byte("first version")})
 		s.replicate()
+
 		options := node.PublishOptions{Attrs: map[string]string{"year": "2026"}, Readers: []string{"cms"}}
 		options.EachFile = map[string]string{"run": "7"}
 		contents := longList("f")
-		contents["old"], contents["large"] = []byte("second version"), check.Bytes(1, 3*mib)
+		contents["old"] = []byte("second version")
+		contents["large"] = check.Bytes(1, 3*mib)
 		s.publishToRoot(dataset, contents, options)
-		check.Must(founder.Node().AddRule(t.Context(), node.RuleOptions{Pattern: "cms:*", Copies: 1, On: s.Name}))
+
+		rule := node.RuleOptions{Pattern: "cms:*", Copies: 1, On: s.Name}
+
+		check.Must(founder.Node().AddRule(t.Context(), rule))
 		check.Must(founder.Node().Revoke(t.Context(), expelled.Name))
 		closed := check.Must(s.Node().CloseDataset(t.Context(), node.CloseOptions{Dataset: dataset, Force: true}))
 		time.Sleep(time.Minute)
@@ -108,7 +127,7 @@ func TestASiteAloneRecoversItsDatasetsFromItsRoot(t *testing.T) {
 		check.Equal(t, s.Node().Status().Members, 2)
 		check.Equal(t, check.All(t, s.Node().Asides(""))[0].Path, "old")
 
-		// The hashes of the large file's chunks have been worked out again, or no other site could fetch it.
+		// No other site could fetch the large file unless the recovery had computed its chunks' hashes again.
 		founder.Disk.Erase("/src")
 		check.OK(t, founder.Start())
 		founder.mustGet(contents)
@@ -123,7 +142,7 @@ func TestRecoveryCountsOnlyFilesThatHashRightAlsoWhereTheyWerePublished(t *testi
 		s.eraseDatabase()
 		check.OK(t, s.Disk.Rot(world.Replica(dataset)+"/a", mib))
 
-		// A command says what is going on, and verify does the rest.
+		// A transient node reports the unfinished recovery, and verify finishes it.
 		check.OK(t, s.Visit(func(n *node.Node) error {
 			check.Fails(t, fmt.Errorf("%v", n.Status().Warnings), "recovering 2 datasets", "`ferry verify`")
 			result, err := n.Verify(t.Context(), node.VerifyOptions{})
@@ -131,13 +150,14 @@ func TestRecoveryCountsOnlyFilesThatHashRightAlsoWhereTheyWerePublished(t *testi
 			return err
 		}))
 		check.OK(t, s.Start())
-		check.That(t, !s.warnsOf("recovering"), "it is still recovering")
+		check.That(t, !s.warnsOf("recovering"), "the site is still recovering")
 	})
 }
 
 func TestVoidedFilesOutliveTwoLossesOfTheDatabase(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, writer := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		holder := m.join(founder, node.RoleSite)
+		writer := m.join(founder, node.RoleSite)
 		founder.publish(dataset, three)
 		check.OK(t, holder.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:*"}))
 		holder.awaitReplica(dataset, three)
@@ -166,6 +186,7 @@ func TestADatabaseFromAnOldBackupCatchesUpWithTheRoot(t *testing.T) {
 	inMesh(t, func(t *testing.T, _ mesh, s site) {
 		s.publishToRoot(dataset, files{"c": three["c"]}, node.PublishOptions{})
 		time.Sleep(time.Minute)
+
 		var backup bytes.Buffer
 		check.OK(t, s.Node().Backup(t.Context(), &backup))
 
@@ -193,7 +214,8 @@ func TestARootWithNoDescriptionGainsOneWhenItIsOpened(t *testing.T) {
 
 func TestDamageToTheDescriptionNeverLetsMoreMembersRead(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		s, expelled := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		s := m.join(founder, node.RoleSite)
+		expelled := m.join(founder, node.RoleSite)
 		s.publishToRoot(dataset, longList("f"), node.PublishOptions{})
 		check.Must(s.Node().SetReaders(t.Context(), node.ReaderOptions{Dataset: dataset, Set: &[]string{"cms"}}))
 		check.Must(founder.Node().Revoke(t.Context(), expelled.Name))
@@ -210,21 +232,25 @@ func TestDamageToTheDescriptionNeverLetsMoreMembersRead(t *testing.T) {
 			damage()
 			check.OK(t, s.Start())
 		}
-		outcomes := map[bool]int{}
+
+		// Rot each note at several places. The site must either withhold the dataset, or keep it restricted.
+		outcomes := map[bool]int{} // the number of rounds, by whether the dataset was recovered
 		for _, name := range slices.Sorted(maps.Keys(intact)) {
 			size := int64(len(intact[name]))
 			for _, offset := range []int64{0, 9, 100, size / 2, size - 100} {
 				restart(func() { check.OK(t, s.Disk.Rot(name, min(max(offset, 0), size-1))) })
 				readers, err := s.Node().Readers(t.Context(), dataset)
 				check.That(t, err != nil || !readers.Everyone, "rot at byte %d of %s opened the dataset", offset, name)
-				check.That(t, err == nil || s.warnsOf("verify --repair"), "rot at byte %d of %s is not told", offset, name)
+				check.That(t, err == nil || s.warnsOf("verify --repair"),
+					"rot at byte %d of %s is not reported", offset, name)
 				check.Equal(t, s.Node().Status().Members, 2)
 				outcomes[err == nil]++
 			}
 		}
 		check.That(t, outcomes[true] > 0 && outcomes[false] > 0, "the rot missed a kind of record: %v", outcomes)
 
-		// Without the members' records the revocation is lost, so the dataset waits for another site.
+		// Without the members' records the revocation is lost, so the site withholds the dataset until it has heard
+		// from another site.
 		loseMembers := func() {
 			for name := range intact {
 				if strings.Contains(name, "/members-") {
@@ -236,17 +262,19 @@ func TestDamageToTheDescriptionNeverLetsMoreMembersRead(t *testing.T) {
 		time.Sleep(time.Hour)
 		check.That(t, !s.knows(dataset) && s.warnsOf("verify --repair"), "the dataset was not withheld")
 		check.OK(t, founder.Start())
-		eventually(t, "it is recovered", func() bool { return slices.Contains(s.holdersIfKnown(), s.Name) })
+		eventually(t, "the dataset is recovered", func() bool { return slices.Contains(s.holdersIfKnown(), s.Name) })
 		founder.Stop()
 
-		// The site's admin can also take what is left, and is told to check the readers.
+		// The site's admin can also recover from the remaining notes, and is then told to check the readers.
 		restart(loseMembers)
-		result := check.Must(s.Node().Verify(t.Context(), node.VerifyOptions{Pattern: catalog.Pattern(dataset), Repair: true}))
+		repair := node.VerifyOptions{Pattern: catalog.Pattern(dataset), Repair: true}
+		result := check.Must(s.Node().Verify(t.Context(), repair))
 		check.Fails(t, fmt.Errorf("%v", result.Findings), "`ferry readers`")
 		s.mustGet(longList("f"))
 	})
 }
 
+// holdersIfKnown is like holders, but returns nil if the site's catalog lacks the dataset.
 func (s site) holdersIfKnown() []string {
 	if !s.knows(dataset) {
 		return nil
@@ -293,6 +321,7 @@ func TestTheDescriptionCostsWhatHasChanged(t *testing.T) {
 			}
 		}
 		s := founder.admit(m.machine("s", simnet.HostConfig{}, simdisk.Config{Watch: count}), node.RoleSite)
+
 		many := files{}
 		for i := range 3000 {
 			many[fmt.Sprint("f", i)] = nil
@@ -309,6 +338,7 @@ func TestTheDescriptionCostsWhatHasChanged(t *testing.T) {
 			check.That(t, now[name] != nil, "the long list was written again")
 		}
 
+		// A restart with no change writes no note.
 		time.Sleep(time.Minute)
 		s.Stop()
 		before := changes.Load()
@@ -336,6 +366,7 @@ func TestTheDescriptionGoesWithTheLastFileOfADataset(t *testing.T) {
 		s.publishToRoot("cms:other", files{"f": []byte("f")}, node.PublishOptions{})
 		time.Sleep(time.Second)
 		check.Equal(t, len(s.notes(catalogdb.FolderOf(dataset))), 1)
+
 		check.Must(s.Node().Drop(t.Context(), dataset))
 		time.Sleep(time.Second)
 		check.Equal(t, len(s.notes(catalogdb.FolderOf(dataset))), 0)

@@ -1,7 +1,6 @@
 package simulation
 
 import (
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -14,13 +13,14 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// Options for the three steps of a destruction: ordering it, undoing it and confirming it.
 var (
 	inAnHour     = node.DestroyOptions{Wait: time.Hour}
 	undoOrder    = node.DestroyOptions{Undo: true}
 	confirmOrder = node.DestroyOptions{Confirm: true}
 )
 
-// destroy calls the site's node, or else one that runs for the call alone.
+// destroy orders, undoes or confirms the dataset's destruction. If the site is not serving, it uses a transient node.
 func (s site) destroy(o node.DestroyOptions) (result node.DestroyResult, err error) {
 	o.Dataset = dataset
 	call := func(n *node.Node) error {
@@ -35,14 +35,16 @@ func (s site) destroy(o node.DestroyOptions) (result node.DestroyResult, err err
 	return result, err
 }
 
+// keepsTiny reports whether the site's replica of the dataset holds exactly the files of tiny.
 func (s site) keepsTiny() bool { return s.has(world.Replica(dataset), tiny) }
 
+// awaitDestroyed waits until the site's replica of the dataset is empty.
 func (s site) awaitDestroyed() {
 	s.t.Helper()
 	eventually(s.t, s.Name+" has destroyed its copy", func() bool { return s.has(world.Replica(dataset), nil) })
 }
 
-// destroyAlarm returns what the site says that a destruction waits for.
+// destroyAlarm returns the message of the site's alarm about a delayed destruction, or "" if there is no such alarm.
 func (s site) destroyAlarm() string {
 	for _, alarm := range s.Node().Status().Alarms {
 		if alarm.Kind == node.AlarmDestroy {
@@ -52,7 +54,8 @@ func (s site) destroyAlarm() string {
 	return ""
 }
 
-// holderOfTiny publishes the dataset, and adds a site that holds it and may not change it.
+// holderOfTiny has the founder publish tiny as the dataset. It returns a new site that holds the dataset, but is not in
+// group cms and so may not change it.
 func (m mesh) holderOfTiny(founder site) site {
 	holder := m.joinAs(founder, node.RoleSite, "atlas").subscribe()
 	founder.publish(dataset, tiny)
@@ -62,7 +65,8 @@ func (m mesh) holderOfTiny(founder site) site {
 
 func TestAnUndoWinsAtAHolderThatWasDownAndNeverHearsOfIt(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, bystander := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "atlas")
+		holder := m.holderOfTiny(founder)
+		bystander := m.joinAs(founder, node.RoleSite, "atlas")
 		check.Must(founder.destroy(inAnHour))
 		time.Sleep(time.Minute)
 		holder.Crash()
@@ -82,9 +86,11 @@ func TestAnUndoWinsAtAHolderThatWasDownAndNeverHearsOfIt(t *testing.T) {
 
 func TestTheOrdererWaitsForAnOwnerThatMayHaveUndoneTheOrder(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, owner := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+		holder := m.holderOfTiny(founder)
+		owner := m.joinAs(founder, node.RoleSite, "cms")
 		check.Must(founder.destroy(inAnHour))
 		time.Sleep(time.Minute)
+
 		heal := m.Net.Isolate(owner.Host)
 		check.Equal(t, check.Must(owner.destroy(undoOrder)).Unreached, []string{founder.Name, holder.Name})
 
@@ -92,7 +98,8 @@ func TestTheOrdererWaitsForAnOwnerThatMayHaveUndoneTheOrder(t *testing.T) {
 		check.Must(founder.destroy(inAnHour))
 		check.Must(founder.destroy(inAnHour))
 		time.Sleep(2 * time.Hour)
-		check.That(t, strings.Contains(founder.destroyAlarm(), "cannot hear from "+owner.Name), "the alarm is %q", founder.destroyAlarm())
+		alarm := founder.destroyAlarm()
+		check.That(t, strings.Contains(alarm, "cannot hear from "+owner.Name), "the alarm is %q", alarm)
 		_, err := founder.destroy(confirmOrder)
 		check.Fails(t, err, owner.Name, "--force")
 
@@ -105,16 +112,19 @@ func TestTheOrdererWaitsForAnOwnerThatMayHaveUndoneTheOrder(t *testing.T) {
 
 func TestATimelyUndoOutranksAForcedConfirmation(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, owner := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+		holder := m.holderOfTiny(founder)
+		owner := m.joinAs(founder, node.RoleSite, "cms")
 		check.Must(founder.destroy(inAnHour))
 		time.Sleep(time.Minute)
+
 		holder.Stop()
 		heal := m.Net.Isolate(owner.Host)
 		check.Must(owner.destroy(undoOrder))
 
 		time.Sleep(time.Hour)
 		forced := check.Must(founder.destroy(node.DestroyOptions{Confirm: true, Force: true}))
-		check.That(t, len(forced.Warnings) == 1 && strings.Contains(forced.Warnings[0], owner.Name), "it warns %q", forced.Warnings)
+		check.That(t, len(forced.Warnings) == 1 && strings.Contains(forced.Warnings[0], owner.Name),
+			"the warnings are %q", forced.Warnings)
 
 		heal()
 		time.Sleep(10 * time.Minute)
@@ -128,10 +138,12 @@ func TestAnOwnerConfirmsForAnOrdererThatIsGone(t *testing.T) {
 	for _, fate := range []string{"stopped", "revoked"} {
 		t.Run(fate, func(t *testing.T) {
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
-				holder, orderer := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+				holder := m.holderOfTiny(founder)
+				orderer := m.joinAs(founder, node.RoleSite, "cms")
 				orderer.Stop()
 				order := check.Must(orderer.destroy(inAnHour))
-				check.That(t, strings.Contains(order.Warnings[0], "--confirm"), "it warns %q", order.Warnings)
+				check.That(t, strings.Contains(order.Warnings[0], "--confirm"), "the warnings are %q", order.Warnings)
+
 				if fate == "revoked" {
 					check.Must(founder.Node().Revoke(t.Context(), orderer.Name))
 				}
@@ -139,8 +151,9 @@ func TestAnOwnerConfirmsForAnOrdererThatIsGone(t *testing.T) {
 				check.Fails(t, err, "can be undone until")
 
 				time.Sleep(3 * time.Hour)
-				check.That(t, holder.keepsTiny(), "it was deleted with no confirmation")
-				check.That(t, strings.Contains(founder.destroyAlarm(), "--confirm"), "the alarm is %q", founder.destroyAlarm())
+				check.That(t, holder.keepsTiny(), "the copy was deleted without a confirmation")
+				alarm := founder.destroyAlarm()
+				check.That(t, strings.Contains(alarm, "--confirm"), "the alarm is %q", alarm)
 				_, err = holder.destroy(confirmOrder)
 				check.Fails(t, err, "may not publish")
 
@@ -160,13 +173,16 @@ func TestAFastClockAtTheOrdererShortensNoWait(t *testing.T) {
 		orderer := m.joinWith(founder, "CH", func(s site) {
 			s.Clock = func() time.Time { return time.Now().Add(time.Duration(ahead.Load())) }
 		})
+
 		check.Must(orderer.destroy(inAnHour))
 		orderer.Stop()
 		ahead.Store(int64(2 * time.Hour))
 		check.OK(t, orderer.Start())
 
 		time.Sleep(50 * time.Minute)
-		check.That(t, orderer.dataset().Destroyed && holder.keepsTiny(), "it was not confirmed, or the holder did not wait")
+		check.That(t, orderer.dataset().Destroyed && holder.keepsTiny(),
+			"the orderer did not confirm the order, or the holder did not wait")
+
 		check.Equal(t, check.Must(founder.destroy(undoOrder)).Risk, "")
 		time.Sleep(time.Hour)
 		check.That(t, holder.keepsTiny() && !orderer.dataset().Destroyed, "the undo has lost")
@@ -178,13 +194,16 @@ func TestOwnersThatOnlyDialOutAreHeardThroughAHop(t *testing.T) {
 		holder := m.holderOfTiny(founder)
 		var owners []site
 		for _, name := range []string{"left", "right"} {
-			owners = append(owners, founder.admit(m.machine(name, simnet.HostConfig{DialOnly: true}, simdisk.Config{}), node.RoleSite))
+			machine := m.machine(name, simnet.HostConfig{DialOnly: true}, simdisk.Config{})
+			owners = append(owners, founder.admit(machine, node.RoleSite))
 		}
 		time.Sleep(time.Minute)
 
 		check.Must(owners[0].Node().CloseDataset(t.Context(), node.CloseOptions{Dataset: dataset}))
 		check.Must(owners[0].destroy(node.DestroyOptions{Wait: time.Second}))
 		holder.awaitDestroyed()
-		check.That(t, !slices.ContainsFunc(owners, func(s site) bool { return s.destroyAlarm() != "" }), "an owner is stuck")
+		for _, owner := range owners {
+			check.Equal(t, owner.destroyAlarm(), "")
+		}
 	})
 }

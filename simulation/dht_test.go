@@ -19,38 +19,48 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 )
 
+// everyone is a membership check that admits every peer.
 type everyone struct{}
 
 func (everyone) Credentials() [][]byte         { return nil }
 func (everyone) Admit(peer.ID, [][]byte) error { return nil }
 func (everyone) CheckMember(peer.ID) error     { return nil }
 
-// A table is the DHT alone, so that none of a node's other ways of finding holders can stand in.
+// A table is a DHT participant without a node. A node has other ways of finding holders, which could hide a fault in
+// the DHT.
 type table struct {
 	*dht.Table
 	host    *p2p.Host
 	address multiaddr.Multiaddr
 }
 
+// table starts a table that listens. It connects to the table through, unless through is nil.
 func (m mesh) table(through *table) *table { return m.tableOf(through, true) }
 
-// tableOf starts a table that listens, or one that only dials out.
+// tableOf is like table, but if listens is false, the table is a DHT client that only dials out.
 func (m mesh) tableOf(through *table, listens bool) *table {
 	key, _, _ := crypto.GenerateEd25519Key(nil)
-	box, log := m.machine("dht", simnet.HostConfig{}, simdisk.Config{}).Host, slog.New(slog.DiscardHandler)
+	box := m.machine("dht", simnet.HostConfig{}, simdisk.Config{}).Host
+	log := slog.New(slog.DiscardHandler)
 	t := &table{address: check.Must(p2p.ParseAddress(box.Address().String() + ":1"))}
 	var addresses []multiaddr.Multiaddr
 	if listens {
 		addresses = append(addresses, t.address)
 	}
+
 	t.host = check.Must(p2p.New(p2p.Options{
-		Key: key, Members: everyone{}, Network: box.Boot(), Log: log,
+		Key:       key,
+		Members:   everyone{},
+		Network:   box.Boot(),
+		Log:       log,
 		Addresses: func() []multiaddr.Multiaddr { return addresses },
 	}))
 	if listens {
 		check.OK(m.t, t.host.Listen(check.Must(box.Boot().Listen("0.0.0.0:1"))))
 	}
-	t.Table = check.Must(dht.New(dht.Options{Host: t.host, Server: listens, Store: dssync.MutexWrap(datastore.NewMapDatastore()), Log: log}))
+
+	store := dssync.MutexWrap(datastore.NewMapDatastore())
+	t.Table = check.Must(dht.New(dht.Options{Host: t.host, Server: listens, Store: store, Log: log}))
 	if through != nil {
 		t.host.Remember(through.host.ID(), []multiaddr.Multiaddr{through.address})
 		check.OK(m.t, t.host.Reach(m.t.Context(), through.host.ID()))
@@ -58,7 +68,10 @@ func (m mesh) tableOf(through *table, listens bool) *table {
 	return t
 }
 
-func (t *table) stop() { t.Close(); _ = t.host.Close() }
+func (t *table) stop() {
+	t.Close()
+	_ = t.host.Close()
+}
 
 func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
 	slow(t)
@@ -66,14 +79,16 @@ func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
 		founder.Stop()
 		holder := m.table(nil)
 		holder.Announce(dataset)
-		time.Sleep(time.Hour) // alone, with nobody to tell
+		time.Sleep(time.Hour) // The holder is alone, so its first announcement reaches nobody.
+
 		other := m.table(holder)
 		defer other.stop()
-		time.Sleep(3*48*time.Hour + time.Hour)
+		time.Sleep(3*48*time.Hour + time.Hour) // A record in the DHT lives for 48 hours.
 
 		holder.stop()
 		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset, 0)), []peer.ID{holder.host.ID()})
 		check.Equal(t, slices.Collect(other.Holders(t.Context(), "cms:other", 0)), nil)
+
 		time.Sleep(49 * time.Hour)
 		check.Equal(t, slices.Collect(other.Holders(t.Context(), dataset, 0)), nil)
 	})
@@ -84,7 +99,8 @@ func TestASiteThatOnlyDialsOutIsFoundInTheTable(t *testing.T) {
 		founder.Stop()
 		server := m.table(nil)
 		defer server.stop()
-		holder, seeker := m.tableOf(server, false), m.tableOf(server, false)
+		holder := m.tableOf(server, false)
+		seeker := m.tableOf(server, false)
 		defer holder.stop()
 		defer seeker.stop()
 

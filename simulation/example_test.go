@@ -8,7 +8,8 @@ import (
 	"github.com/ferrymesh/ferry/simulation"
 )
 
-// Does a ring ride out the loss of its publisher, if that has had time to send one copy?
+// This example asks whether a ring of sites survives the loss of its publisher. It does if the publisher has had time
+// to send one copy.
 func Example() {
 	scenario := simulation.Parse(`
 		[topology]

@@ -2,7 +2,6 @@ package simulation
 
 import (
 	"bytes"
-	"cmp"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -23,58 +22,78 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// This file has the harness that most tests of this package use. A test calls inMesh, adds sites to the mesh, and
+// drives them through the methods of site. The nodes are production code; only the clock, the network and the disks
+// are simulated, so time.Sleep(time.Hour) takes a moment of real time.
+
 const (
+	// dataset is the dataset that a helper works on, unless the helper takes a name.
 	dataset catalog.Name = "cms:run"
-	mib                  = 1 << 20
-	uplink               = 10e6
+
+	mib = 1 << 20
+
+	// uplink is the rate at which a machine can send, in bytes a second.
+	uplink = 10e6
 )
 
+// files holds the contents of files, by path.
 type files = map[string][]byte
 
-// A mesh is production nodes with real bytes, 20 ms apart, each with an uplink of 10 MB/s.
+// A mesh is a simulated world whose files have real bytes. In the mesh that inMesh builds, the round trip between two
+// machines takes 20 ms, and each machine has an uplink of 10 MB/s.
 type mesh struct {
 	*world.World
 	t     *testing.T
-	moved wake.Signal // some node has renamed a file
+	moved wake.Signal // notified whenever a node renames a file
 }
 
-// A site adds short forms of the calls that must not fail.
+// A site is one machine of a mesh. Its methods are short forms of common calls. A method that returns no error stops
+// the test if its call fails.
 type site struct {
 	*world.Site
 	t *testing.T
 	*extras
 }
 
+// extras holds the changeable fields of a site. They are behind a pointer because a site is passed by value.
 type extras struct {
-	country, toml string
-	tape          *simtape.Library
+	country string           // the value of the site's "country" tag
+	toml    string           // text that is added to ferry.toml when the site joins
+	tape    *simtape.Library // nil if the site has no tape library
 }
 
 // inMesh runs a test under a virtual clock, in a mesh whose founder is serving.
 func inMesh(t *testing.T, test func(t *testing.T, m mesh, founder site)) {
+	// The network is a star. Vertex 0 is its centre, and every other vertex has a place for one machine.
 	config := simnet.Config{Vertices: 129, Window: 3 * mib, MTU: 1500}
 	for v := 1; v < config.Vertices; v++ {
-		config.Links = append(config.Links,
-			simnet.Link{To: v, Latency: 5 * time.Millisecond, Rate: 10 * uplink}, simnet.Link{From: v, Latency: 5 * time.Millisecond, Rate: uplink})
+		down := simnet.Link{To: v, Latency: 5 * time.Millisecond, Rate: 10 * uplink}
+		up := simnet.Link{From: v, Latency: 5 * time.Millisecond, Rate: uplink}
+		config.Links = append(config.Links, down, up)
 	}
 	inNetwork(t, config, test)
 }
 
-// inNetwork is inMesh on any network. Machines take its vertices from the second on.
+// inNetwork is like inMesh, but on a given network. The founder is at vertex 1, and each machine that is added takes
+// the next vertex.
 func inNetwork(t *testing.T, config simnet.Config, test func(t *testing.T, m mesh, founder site)) {
 	synctest.Test(t, func(t *testing.T) {
 		m := mesh{world.New(config, false), t, wake.New()}
-		defer time.Sleep(time.Minute) // for the libraries' last timers
+		defer time.Sleep(time.Minute) // Let the last timers of libp2p fire before the test ends.
 		defer m.Close()
+
 		founder := m.machine("founder", simnet.HostConfig{}, simdisk.Config{})
 		check.OK(t, founder.Found(nil))
 		check.OK(t, founder.Start())
+
 		test(t, m, founder)
 	})
 }
 
+// machine adds a machine with a disk of 1 TiB. The machine belongs to no mesh yet.
 func (m mesh) machine(name string, host simnet.HostConfig, disk simdisk.Config) site {
-	host.Vertex, disk.Size = len(m.Sites)+1, 1<<40
+	host.Vertex = len(m.Sites) + 1
+	disk.Size = 1 << 40
 	if disk.Watch == nil {
 		disk.Watch = func(e simdisk.Event) {
 			if e.Op == simdisk.OpMove {
@@ -82,20 +101,25 @@ func (m mesh) machine(name string, host simnet.HostConfig, disk simdisk.Config) 
 			}
 		}
 	}
+
 	s := site{m.Add(name, host, disk), m.t, &extras{}}
 	s.Logger = slog.New(slog.NewTextHandler(m.t.Output(), nil)).With("at", name)
 	return s
 }
 
+// admit invites a machine into the mesh, as a member of group cms, and returns it. The newcomer starts to serve unless
+// it is a guest.
 func (s site) admit(newcomer site, role node.Role) site {
 	s.t.Helper()
 	return s.admitVia(newcomer, "", role)
 }
 
+// admitVia is like admit, but the newcomer joins through the site named via, unless via is empty.
 func (s site) admitVia(newcomer site, via string, role node.Role) site {
 	s.t.Helper()
 	invite, err := s.Node().Invite(s.t.Context(), node.InviteOptions{Role: role, Groups: []string{"cms"}, Via: via})
 	check.OK(s.t, err)
+
 	newcomer.Laptop = role == node.RoleGuest
 	check.OK(s.t, newcomer.Join(s.t.Context(), invite.Token, nil))
 	if role != node.RoleGuest {
@@ -104,49 +128,58 @@ func (s site) admitVia(newcomer site, via string, role node.Role) site {
 	return newcomer
 }
 
-// join adds a member, which serves unless it is a guest.
+// join adds a new machine as a member of group cms. The member serves unless it is a guest.
 func (m mesh) join(inviter site, role node.Role) site {
 	m.t.Helper()
 	return inviter.admit(m.machine(fmt.Sprint("m", len(m.Sites)), simnet.HostConfig{}, simdisk.Config{}), role)
 }
 
-// joinWith adds a site in a country, after preparing its machine.
+// joinWith adds a site of group cms that is tagged with a country. The prepare functions run on its machine before
+// it joins.
 func (m mesh) joinWith(inviter site, country string, prepare ...func(site)) site {
 	m.t.Helper()
 	return m.enrol(inviter, node.InviteOptions{Groups: []string{"cms"}}, country, prepare)
 }
 
-// joinAs adds a member of some groups, which serves whatever its role.
+// joinAs adds a member with the given role and groups. The member serves even if it is a guest.
 func (m mesh) joinAs(inviter site, role node.Role, groups ...string) site {
 	m.t.Helper()
 	return m.enrol(inviter, node.InviteOptions{Role: role, Groups: groups}, "CH", nil)
 }
 
+// enrol adds a machine, prepares it, has it join with a new invite, and starts its node.
 func (m mesh) enrol(inviter site, o node.InviteOptions, country string, prepare []func(site)) site {
 	s := m.machine(fmt.Sprint("m", len(m.Sites)), simnet.HostConfig{}, simdisk.Config{})
 	s.country = country
 	for _, step := range prepare {
 		step(s)
 	}
-	check.OK(m.t, s.Join(m.t.Context(), check.Must(inviter.Node().Invite(m.t.Context(), o)).Token, map[string]string{"country": country}))
-	check.OK(m.t, cmp.Or(s.Amend(s.toml), s.Start()))
+
+	invite := check.Must(inviter.Node().Invite(m.t.Context(), o))
+	check.OK(m.t, s.Join(m.t.Context(), invite.Token, map[string]string{"country": country}))
+	check.OK(m.t, s.Amend(s.toml))
+	check.OK(m.t, s.Start())
 	return s
 }
 
+// plant writes files into a folder on the site's disk, as a user would, without the node's knowledge.
 func (s site) plant(folder string, contents files) {
 	for name, data := range contents {
 		check.OK(s.t, s.Disk.Plant(path.Join(folder, name), simdisk.Real(data)))
 	}
 }
 
+// publish writes files into /src/NAME, and publishes that whole folder in place.
 func (s site) publish(name catalog.Name, contents files) node.PublishResult {
 	s.t.Helper()
 	s.plant("/src/"+string(name), contents)
-	result, err := s.Node().Publish(s.t.Context(), node.PublishOptions{Dataset: name, Paths: []node.Path{"/src/" + node.Path(name)}})
+	options := node.PublishOptions{Dataset: name, Paths: []node.Path{"/src/" + node.Path(name)}}
+	result, err := s.Node().Publish(s.t.Context(), options)
 	check.OK(s.t, err)
 	return result
 }
 
+// order submits a job that replicates the dataset to this site, and does not wait for the job.
 func (s site) order() node.JobID {
 	s.t.Helper()
 	job, err := s.Node().Replicate(s.t.Context(), node.ReplicateOptions{Dataset: dataset})
@@ -156,16 +189,24 @@ func (s site) order() node.JobID {
 
 func (s site) job(id node.JobID) node.Job { return check.Must(s.Node().Job(s.t.Context(), id)) }
 
+// await waits until a job is in the wanted state, and returns the job as it was at that moment.
 func (s site) await(id node.JobID, want node.JobState) node.Job {
 	s.t.Helper()
 	var job node.Job
-	eventually(s.t, "the job is "+string(want), func() bool { job = s.job(id); return job.State == want })
+	eventually(s.t, "the job is "+string(want), func() bool {
+		job = s.job(id)
+		return job.State == want
+	})
 	return job
 }
 
-func (s site) replicate() node.Job { s.t.Helper(); return s.await(s.order(), node.JobDone) }
+// replicate fetches the dataset into the site's storage root, and returns the finished job.
+func (s site) replicate() node.Job {
+	s.t.Helper()
+	return s.await(s.order(), node.JobDone)
+}
 
-// get pulls the dataset into /copy, with the site's node or else as a laptop does.
+// get pulls the dataset into /copy. If the site is not serving, get uses a transient node, as a laptop does.
 func (s site) get(force bool) (result node.GetResult, err error) {
 	get := func(n *node.Node) error {
 		result, err = n.Get(s.t.Context(), node.GetOptions{Dataset: dataset, Dest: "/copy", Force: force})
@@ -179,28 +220,36 @@ func (s site) get(force bool) (result node.GetResult, err error) {
 	return result, err
 }
 
+// mustGet pulls the dataset into /copy, and checks that the folder then has exactly the wanted files.
 func (s site) mustGet(want files) node.GetResult {
 	s.t.Helper()
 	result, err := s.get(false)
 	check.OK(s.t, err)
 	check.Equal(s.t, result.Problems, nil)
-	check.That(s.t, s.has("/copy", want), "the copy differs: %v", slices.Sorted(maps.Keys(s.Disk.Files("/copy", true))))
+	check.That(s.t, s.has("/copy", want),
+		"the copy differs: %v", slices.Sorted(maps.Keys(s.Disk.Files("/copy", true))))
 	return result
 }
 
-// has reports whether a folder would hold exactly these files after a power cut.
+// has reports whether a folder would hold exactly the wanted files after a power cut. It ignores ferry's temporary
+// files, whose names start with ".ferry-partial".
 func (s site) has(folder string, want files) bool {
 	durable := s.Disk.Files(folder, true)
-	maps.DeleteFunc(durable, func(name string, _ simdisk.Contents) bool { return strings.HasPrefix(name, ".ferry-partial") })
-	return maps.EqualFunc(durable, want, func(got simdisk.Contents, want []byte) bool { return bytes.Equal(got.Bytes(), want) })
+	maps.DeleteFunc(durable, func(name string, _ simdisk.Contents) bool {
+		return strings.HasPrefix(name, ".ferry-partial")
+	})
+	return maps.EqualFunc(durable, want, func(got simdisk.Contents, want []byte) bool {
+		return bytes.Equal(got.Bytes(), want)
+	})
 }
 
+// awaitReplica waits until the site's replica of a dataset durably holds exactly the wanted files.
 func (s site) awaitReplica(name catalog.Name, want files) {
 	s.t.Helper()
 	eventually(s.t, s.Name+" has "+string(name), func() bool { return s.has(world.Replica(name), want) })
 }
 
-// sent returns the bytes of files that the site's node has sent.
+// sent returns how many bytes of file content the site's node has sent since it started.
 func (s site) sent() (bytes int64) {
 	for _, link := range s.Node().Links() {
 		bytes += link.Sent
@@ -208,6 +257,7 @@ func (s site) sent() (bytes int64) {
 	return bytes
 }
 
+// holders returns the names of the sites at which this site can locate a complete copy of the dataset.
 func (s site) holders() (names []string) {
 	for _, replica := range check.Must(s.Node().Locate(s.t.Context(), node.LocateOptions{Dataset: dataset})) {
 		if replica.Complete {
@@ -217,14 +267,19 @@ func (s site) holders() (names []string) {
 	return names
 }
 
+// eventually polls a condition until it is true, and fails the test after 20 minutes of virtual time. The pauses grow
+// with the wait, so that a long wait needs few polls.
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for start := time.Now(); !holds(); time.Sleep(max(10*time.Millisecond, time.Since(start)/50)) {
-		check.That(t, time.Since(start) < 20*time.Minute, "it never came about that %s", what)
+	start := time.Now()
+	for !holds() {
+		waited := time.Since(start)
+		check.That(t, waited < 20*time.Minute, "timed out waiting until %s", what)
+		time.Sleep(max(10*time.Millisecond, waited/50))
 	}
 }
 
-// slow leaves a test out of the short run, which is the race detector's.
+// slow skips a test under -short, which is how the tests are run with the race detector.
 func slow(t *testing.T) {
 	if testing.Short() {
 		t.Skip("too slow for the race detector")

@@ -16,13 +16,14 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// An ear is a hook that notes what it has been told, unless it is made to hang or fail.
+// An ear is a hook command that records the events that it is called with, unless it is set to hang or fail.
 type ear struct {
 	mu    sync.Mutex
-	heard []string
-	fault string
+	heard []string // one line for each event
+	fault string   // "" to succeed, "hang" to block until cancelled, or else the message to fail with
 }
 
+// on returns a step for joinWith that installs the hook for an event. more has further lines of the hook's TOML table.
 func (e *ear) on(event, more string) func(site) {
 	return func(s site) {
 		s.toml += fmt.Sprintf("\n[[hook]]\non = %q\ncommand = ['ear']\n%s\n", event, more)
@@ -30,45 +31,59 @@ func (e *ear) on(event, more string) func(site) {
 	}
 }
 
-// take returns what it has heard since it was last asked.
+// take returns the recorded events, and forgets them.
 func (e *ear) take() (heard []string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	heard, e.heard = e.heard, nil
+	heard = e.heard
+	e.heard = nil
 	return heard
 }
 
+// run is the hook's command. Its input is the event, as JSON.
 func (e *ear) run(ctx context.Context, _ []string, input []byte) ([]byte, error) {
 	var told struct {
 		Event, By, Kind string
 		Files           []struct{ Path string }
 	}
 	err := json.Unmarshal(input, &told)
+
 	e.mu.Lock()
 	fault := e.fault
 	if fault == "" {
-		e.heard = append(e.heard, strings.Join(strings.Fields(fmt.Sprint(told.Event, " ", told.By, " ", told.Kind, " ", told.Files)), " "))
+		line := fmt.Sprint(told.Event, " ", told.By, " ", told.Kind, " ", told.Files)
+		e.heard = append(e.heard, strings.Join(strings.Fields(line), " "))
 	}
 	e.mu.Unlock()
-	if fault == "hang" {
+
+	switch fault {
+	case "":
+		return nil, err
+	case "hang":
 		<-ctx.Done()
 		return nil, context.Cause(ctx)
-	} else if fault != "" {
+	default:
 		return nil, errors.New(fault)
 	}
-	return nil, err
 }
 
+// fail sets how later calls of the hook fail. The empty string makes them succeed.
 func (e *ear) fail(fault string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.fault = fault
 }
 
+// await checks that the hook records exactly the wanted events, which must be given in sorted order, and forgets them.
 func (e *ear) await(t *testing.T, want ...string) {
 	t.Helper()
-	eventually(t, fmt.Sprint("a hook has heard ", want), func() bool { e.mu.Lock(); defer e.mu.Unlock(); return len(e.heard) >= len(want) })
-	time.Sleep(time.Minute)
+	eventually(t, fmt.Sprint("a hook has heard ", want), func() bool {
+		e.mu.Lock()
+		defer e.mu.Unlock()
+		return len(e.heard) >= len(want)
+	})
+	time.Sleep(time.Minute) // Give an unwanted event time to arrive.
+
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	check.Equal(t, slices.Sorted(slices.Values(e.heard)), want)
@@ -80,11 +95,15 @@ func TestAFailingHookKeepsItsFileOut(t *testing.T) {
 		inMesh(t, func(t *testing.T, m mesh, founder site) {
 			e := &ear{fault: "hang"}
 			s := m.joinWith(founder, "CH", e.on(event, `files = "b"`+"\n"+`timeout = "3s"`))
+
 			founder.publish(dataset, three)
 			id := s.order()
-			check.That(t, strings.Contains(s.await(id, node.JobStuck).Waiting, "time limit of 3s"), "it says: %s", s.job(id).Waiting)
+			waiting := s.await(id, node.JobStuck).Waiting
+			check.That(t, strings.Contains(waiting, "time limit of 3s"), "the job says: %s", waiting)
+
 			s.verify(node.VerifyOptions{})
-			check.Equal(t, check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[1].Files, 2)
+			replicas := check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))
+			check.Equal(t, replicas[1].Files, 2)
 			check.Equal(t, len(s.Disk.Files(world.Replica(dataset)+"/d", false)), placed)
 
 			s.Crash()
@@ -99,9 +118,12 @@ func TestAFailingHookKeepsItsFileOut(t *testing.T) {
 
 func TestQueuedHooksRunAtLeastOnceAcrossCrashes(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		news, receipts := &ear{fault: "hang"}, &ear{fault: "not now"}
-		listener := m.joinWith(founder, "CH", news.on("publication", `datasets = "cms:r*"`), news.on("publication", `files = "*.none"`))
+		news := &ear{fault: "hang"}
+		receipts := &ear{fault: "not now"}
+		listener := m.joinWith(founder, "CH",
+			news.on("publication", `datasets = "cms:r*"`), news.on("publication", `files = "*.none"`))
 		author := m.joinWith(founder, "CH", receipts.on("replicated", `files = "[ac]"`))
+
 		author.publish(dataset, three)
 		author.publish("cms:other", files{"b": nil})
 		founder.replicate()
@@ -117,7 +139,9 @@ func TestQueuedHooksRunAtLeastOnceAcrossCrashes(t *testing.T) {
 		check.OK(t, author.Start())
 		time.Sleep(time.Minute)
 		heard := strings.Join(receipts.take(), " ")
-		check.That(t, strings.Contains(heard, "replicated founder") && strings.Contains(heard, "{a}") && strings.Contains(heard, "{c}") && !strings.Contains(heard, "b}"), "it heard: %s", heard)
+		wantWords(t, heard, "replicated founder", "{a}", "{c}")
+		check.That(t, !strings.Contains(heard, "b}"), "the hook was told of a file that it excludes: %s", heard)
+
 		check.OK(t, listener.Start())
 		news.await(t, "publication "+author.Name+" [{a} {c} {d/b}]")
 		receipts.await(t, "replicated "+listener.Name+" [{a} {c}]")

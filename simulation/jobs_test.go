@@ -15,6 +15,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// submit submits a replication job, and does not wait for it.
 func (s site) submit(o node.ReplicateOptions) node.JobID {
 	s.t.Helper()
 	job, err := s.Node().Replicate(s.t.Context(), o)
@@ -22,7 +23,7 @@ func (s site) submit(o node.ReplicateOptions) node.JobID {
 	return job.ID
 }
 
-// states lists a job's files as path=state.
+// states lists the files of a job as "path=state", or as "path=state:fault" for a file that has a fault.
 func (s site) states(id node.JobID, q node.FileQuery) string {
 	var all []string
 	for file, err := range s.Node().JobFiles(s.t.Context(), id, q) {
@@ -36,7 +37,8 @@ func TestAJobIsSuspendedResumedCancelledAndRetried(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		contents := files{"a": {1}, "b": large["large"], "c": {2}}
 		founder.publish(dataset, contents)
-		s, ctx := m.join(founder, node.RoleSite), t.Context()
+		s := m.join(founder, node.RoleSite)
+		ctx := t.Context()
 		id := s.order()
 		time.Sleep(time.Second)
 		check.Equal(t, s.job(id).Stage, "transfer")
@@ -49,7 +51,7 @@ func TestAJobIsSuspendedResumedCancelledAndRetried(t *testing.T) {
 		s.Crash()
 		check.OK(t, s.Start())
 		time.Sleep(time.Minute)
-		check.That(t, s.job(id).State == node.JobSuspended && founder.sent() == sent, "a restart resumed it")
+		check.That(t, s.job(id).State == node.JobSuspended && founder.sent() == sent, "the restart resumed the job")
 
 		check.Must(s.Node().ResumeJob(ctx, id))
 		time.Sleep(time.Second)
@@ -57,6 +59,7 @@ func TestAJobIsSuspendedResumedCancelledAndRetried(t *testing.T) {
 		check.Equal(t, s.states(id, node.FileQuery{State: node.FileCancelled, After: "b"}), "c=cancelled")
 		_, err := s.Node().ResumeJob(ctx, id)
 		check.Fails(t, err, "retry")
+
 		check.Must(s.Node().RetryJob(ctx, id))
 		check.Equal(t, s.await(id, node.JobDone).Stage, "register")
 		check.Equal(t, s.states(id, node.FileQuery{Limit: 2}), "a=done b=done")
@@ -67,7 +70,7 @@ func TestAJobIsSuspendedResumedCancelledAndRetried(t *testing.T) {
 		check.Equal(t, len(check.Must(s.Node().Jobs(ctx, node.JobQuery{State: node.JobDone}))), 1)
 		time.Sleep(2 * time.Minute)
 		_, err = s.Node().Job(ctx, id)
-		check.That(t, errors.Is(err, node.ErrNotFound), "it has not expired: %v", err)
+		check.That(t, errors.Is(err, node.ErrNotFound), "the job has not expired: %v", err)
 	})
 }
 
@@ -75,11 +78,21 @@ func TestOneBadFileHoldsUpNoOtherAndRetriesRunOut(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publish(dataset, mixed)
 		check.OK(t, founder.Disk.Rot("/src/cms:run/exact", 0))
-		s, start := m.join(founder, node.RoleSite), time.Now()
-		id := s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"exact", "big", "nothing", "big"}}, Retries: new(2), Backoff: time.Minute})
+		s := m.join(founder, node.RoleSite)
+		start := time.Now()
+
+		id := s.submit(node.ReplicateOptions{
+			Dataset: dataset,
+			Choice:  node.Choice{Files: []node.Path{"exact", "big", "nothing", "big"}},
+			Retries: new(2),
+			Backoff: time.Minute,
+		})
 		job := s.await(id, node.JobFailed)
-		check.That(t, job.Attempts == 3 && job.Total == 3 && job.Finished == 1 && job.Failed == 2 && job.Fault == "source", "job: %+v", job)
-		check.That(t, job.Ended.Sub(start) > 3*time.Minute && job.Ended.Sub(start) < 4*time.Minute, "the pauses came to %v", job.Ended.Sub(start))
+		check.That(t, job.Attempts == 3 && job.Fault == "source", "job: %+v", job)
+		check.That(t, job.Total == 3 && job.Finished == 1 && job.Failed == 2, "job: %+v", job)
+		took := job.Ended.Sub(start)
+		check.That(t, took > 3*time.Minute && took < 4*time.Minute, "the pauses came to %v", took)
+
 		s.Crash()
 		check.OK(t, s.Start())
 		check.Equal(t, s.states(id, node.FileQuery{}), "big=done exact=failed:source nothing=failed:source")
@@ -95,9 +108,14 @@ func TestAJobThatNamesFilesWhichDoNotExistEnds(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publish(dataset, mixed)
 		s := m.join(founder, node.RoleSite)
-		job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"d/empty", "typo"}}}), node.JobFailed)
-		check.That(t, job.Finished == 1 && strings.Contains(job.Waiting, `"typo": the dataset has no such file`), "job: %+v", job)
-		s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Include: []string{"d"}, Exclude: []string{"empty"}}}), node.JobDone)
+
+		withTypo := node.Choice{Files: []node.Path{"d/empty", "typo"}}
+		job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: withTypo}), node.JobFailed)
+		check.That(t, job.Finished == 1 && strings.Contains(job.Waiting, `"typo": the dataset has no such file`),
+			"job: %+v", job)
+
+		byPattern := node.Choice{Include: []string{"d"}, Exclude: []string{"empty"}}
+		s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: byPattern}), node.JobDone)
 		s.awaitReplica(dataset, files{"d/empty": {}, "d/e/small": mixed["d/e/small"]})
 	})
 }
@@ -108,18 +126,26 @@ func TestUrgentWorkPassesWhatIsRunning(t *testing.T) {
 		inMesh(t, func(t *testing.T, m mesh, founder site) {
 			s := m.join(founder, node.RoleSite)
 			s.configure(settings)
+
 			contents := files{"large": large["large"], "wanted": check.Bytes(9, 10*mib)}
 			var long []node.JobID
 			for i := range 5 {
-				founder.publish(catalog.Name(fmt.Sprint("cms:", i)), contents)
-				long = append(long, s.submit(node.ReplicateOptions{Dataset: catalog.Name(fmt.Sprint("cms:", i))}))
+				next := catalog.Name(fmt.Sprint("cms:", i))
+				founder.publish(next, contents)
+				long = append(long, s.submit(node.ReplicateOptions{Dataset: next}))
 			}
 			check.Fails(t, errors.New(s.why(long[4]).Summary), "is queued", "queued behind")
-			for _, dataset := range []catalog.Name{"cms:0", "cms:4"} { // one is being fetched, and one is not
+
+			// The site is already fetching cms:0, and has not yet started on cms:4.
+			wanted := node.Choice{Files: []node.Path{"wanted"}}
+			for _, dataset := range []catalog.Name{"cms:0", "cms:4"} {
 				start := time.Now()
-				job := s.await(s.submit(node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"wanted"}}, Priority: 1}), node.JobDone)
-				check.That(t, job.Ended.Sub(start) < 4*time.Second, "with concurrency %s, a second of work behind 30 took %v", name, job.Ended.Sub(start))
+				id := s.submit(node.ReplicateOptions{Dataset: dataset, Choice: wanted, Priority: 1})
+				took := s.await(id, node.JobDone).Ended.Sub(start)
+				check.That(t, took < 4*time.Second,
+					"with concurrency %s, a second of urgent work took %v behind 30 seconds of other work", name, took)
 			}
+
 			for _, id := range long {
 				s.await(id, node.JobDone)
 			}
@@ -133,6 +159,7 @@ func TestLowPriorityIsNeverStarved(t *testing.T) {
 		s.configure(node.Settings{Concurrency: new(1), LimitIn: new(20e3)})
 		founder.publish(dataset, large)
 		founder.publish("cms:humble", tiny)
+
 		urgent := s.submit(node.ReplicateOptions{Dataset: dataset, Priority: 5})
 		s.await(s.submit(node.ReplicateOptions{Dataset: "cms:humble", Priority: -5}), node.JobDone)
 		check.Equal(t, s.job(urgent).State, node.JobActive)
@@ -145,29 +172,36 @@ func TestALinksConcurrencyMakesTransfersQueue(t *testing.T) {
 		founder.setLink(s, node.LinkOptions{Concurrency: new(1)})
 		founder.publish(dataset, large)
 		founder.publish("cms:next", tiny)
+
 		first := s.order()
 		time.Sleep(time.Second)
 		next := s.submit(node.ReplicateOptions{Dataset: "cms:next"})
 		check.Equal(t, s.awaitWords(next, "is busy").State, node.JobQueued)
-		check.That(t, s.await(next, node.JobDone).Ended.After(s.job(first).Ended), "it jumped the queue")
+		check.That(t, s.await(next, node.JobDone).Ended.After(s.job(first).Ended), "the second job jumped the queue")
 	})
 }
 
 func TestAThirdPartyJobNeedsTheRequestersRightsAndThenNotTheRequester(t *testing.T) {
 	behindFirewalls(t, []int{0, 1}, func(t *testing.T, m mesh, sites []site) {
-		founder, target, ctx := sites[0], sites[1], t.Context()
+		founder := sites[0]
+		target := sites[1]
+		ctx := t.Context()
 		founder.publish(dataset, mixed)
 		founder.publish("atlas:run", tiny)
 		laptop := m.machine("laptop", simnet.HostConfig{}, simdisk.Config{})
 		founder.admitVia(laptop, sites[2].Name, node.RoleSite).Stop()
-		for words, o := range map[string]node.ReplicateOptions{
+
+		refusals := map[string]node.ReplicateOptions{
 			"may not order other sites' replicas in scope atlas": {Dataset: "atlas:run", To: target.Name},
 			"may not use the share of group":                     {Dataset: dataset, To: target.Name, Group: "atlas"},
-		} {
-			err := laptop.Visit(func(n *node.Node) error { _, err := n.Replicate(ctx, o); return err })
-			check.Fails(t, err, words)
-			check.That(t, errors.Is(err, node.ErrDenied), "it is no denial: %v", err)
 		}
+		for words, o := range refusals {
+			err := laptop.Visit(func(n *node.Node) error { return second(n.Replicate(ctx, o)) })
+			check.Fails(t, err, words)
+			check.That(t, errors.Is(err, node.ErrDenied), "the error is not a denial: %v", err)
+		}
+
+		// The job is accepted while the only holder is down, and runs after the requester has gone.
 		founder.Stop()
 		var job node.Job
 		check.OK(t, laptop.Visit(func(n *node.Node) (err error) {
@@ -182,9 +216,11 @@ func TestAThirdPartyJobNeedsTheRequestersRightsAndThenNotTheRequester(t *testing
 
 		check.OK(t, laptop.Visit(func(n *node.Node) error {
 			jobs, err := n.Jobs(ctx, node.JobQuery{})
-			check.That(t, len(jobs) == 1 && jobs[0].State == node.JobDone && jobs[0].Site == target.Name, "jobs: %+v", jobs)
+			check.That(t, len(jobs) == 1 && jobs[0].State == node.JobDone && jobs[0].Site == target.Name,
+				"jobs: %+v", jobs)
 			return err
 		}))
+
 		check.Equal(t, founder.states(job.ID+"@m1", node.FileQuery{Limit: 1}), "big=done")
 		_, err := sites[2].Node().CancelJob(ctx, job.ID+"@m1")
 		check.Fails(t, err, "another member's")
@@ -194,10 +230,13 @@ func TestAThirdPartyJobNeedsTheRequestersRightsAndThenNotTheRequester(t *testing
 func TestAGuestOrdersNothing(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publish(dataset, tiny)
-		check.Fails(t, m.join(founder, node.RoleGuest).Visit(func(n *node.Node) error {
-			_, err := n.Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset, To: "founder"})
-			return err
-		}), "is a guest")
-		check.That(t, founder.has(world.Replica(dataset), nil) && len(check.Must(founder.Node().Jobs(t.Context(), node.JobQuery{}))) == 0, "there is a job")
+		guest := m.join(founder, node.RoleGuest)
+		err := guest.Visit(func(n *node.Node) error {
+			return second(n.Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset, To: "founder"}))
+		})
+		check.Fails(t, err, "is a guest")
+
+		jobs := check.Must(founder.Node().Jobs(t.Context(), node.JobQuery{}))
+		check.That(t, founder.has(world.Replica(dataset), nil) && len(jobs) == 0, "the guest's order made a job")
 	})
 }

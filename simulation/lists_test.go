@@ -14,7 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/simnet"
 )
 
-// longList returns so many small files that their list does not fit in a publication's record.
+// longList returns 50 small files. Their list is too long to fit in a publication's record, so it travels separately.
 func longList(prefix string) files {
 	contents := files{}
 	for i := range 50 {
@@ -35,6 +35,7 @@ func (s site) listing() (paths []string, _ error) {
 	return paths, nil
 }
 
+// awaitListing waits until the site lists exactly the paths of all the wanted files. It ignores their contents.
 func (s site) awaitListing(want ...files) {
 	s.t.Helper()
 	var paths []string
@@ -48,11 +49,13 @@ func (s site) awaitListing(want ...files) {
 	})
 }
 
-// keepersAmong stops some sites, and returns the names of those that can list the dataset's files when they run alone.
+// keepersAmong returns the names of the sites that store the dataset's list of files. It finds out by running each
+// site alone, and leaves all the given sites stopped.
 func keepersAmong(sites ...site) (names []string) {
 	for _, s := range sites {
 		s.Crash()
 	}
+
 	for _, s := range sites {
 		check.OK(s.t, s.Start())
 		if _, err := s.listing(); err == nil {
@@ -70,6 +73,7 @@ func TestAListOfFilesGoesToAFewSitesAndAnyMemberFindsIt(t *testing.T) {
 			others = append(others, m.join(founder, node.RoleSite))
 		}
 		time.Sleep(time.Minute)
+
 		founder.publish(dataset, longList("f"))
 		time.Sleep(5 * time.Second)
 		founder.Crash()
@@ -86,7 +90,8 @@ func TestAListOfFilesGoesToAFewSitesAndAnyMemberFindsIt(t *testing.T) {
 
 func TestARestrictedListGoesOnlyToReaders(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		reader, outsider := m.joinAs(founder, node.RoleSite, "cms"), m.joinAs(founder, node.RoleSite, "atlas")
+		reader := m.joinAs(founder, node.RoleSite, "cms")
+		outsider := m.joinAs(founder, node.RoleSite, "atlas")
 		founder.plant("/src", longList("secret-name"))
 		options := node.PublishOptions{Dataset: dataset, Paths: []node.Path{"/src"}, Readers: []string{"cms"}}
 		check.Must(founder.Node().Publish(t.Context(), options))
@@ -98,7 +103,7 @@ func TestARestrictedListGoesOnlyToReaders(t *testing.T) {
 		time.Sleep(time.Minute)
 		check.Equal(t, keepersAmong(reader, outsider), []string{reader.Name})
 
-		// The author offers the list to the new reader when it hears of that.
+		// The author offers the list to the new reader when the author learns that the readers have changed.
 		check.OK(t, outsider.Start())
 		check.OK(t, founder.Start())
 		time.Sleep(time.Minute)
@@ -122,7 +127,8 @@ func TestAPublisherWithNoDaemonLeavesItsListBeforeItEnds(t *testing.T) {
 
 func TestAListFromAPublisherThatOnlyDialsOutReachesASiteThatComesBack(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		writer := founder.admit(m.machine("writer", simnet.HostConfig{DialOnly: true}, simdisk.Config{}), node.RoleSite)
+		machine := m.machine("writer", simnet.HostConfig{DialOnly: true}, simdisk.Config{})
+		writer := founder.admit(machine, node.RoleSite)
 		founder.Stop()
 		writer.publish(dataset, longList("f"))
 		writer.Crash()
@@ -147,10 +153,12 @@ func TestASiteThatJoinsLaterFetchesTheListsThatItShouldKeep(t *testing.T) {
 	})
 }
 
-// withLostList runs a test after a writer has announced a publication and died before any site had its list.
+// withLostList runs a test after a writer has announced a publication, and has stopped before any other site had that
+// publication's list of files. The test is given the version of that publication.
 func withLostList(t *testing.T, test func(t *testing.T, owner, other, writer site, lost catalog.Version)) {
 	inMesh(t, func(t *testing.T, m mesh, owner site) {
-		other, writer := m.join(owner, node.RoleSite), m.join(owner, node.RoleSite)
+		other := m.join(owner, node.RoleSite)
+		writer := m.join(owner, node.RoleSite)
 		owner.publish(dataset, three)
 		writer.awaitListing(three)
 		_, err := owner.Node().Mend(t.Context(), node.MendOptions{Dataset: dataset})
@@ -161,7 +169,7 @@ func withLostList(t *testing.T, test func(t *testing.T, owner, other, writer sit
 		lost := writer.publish(dataset, longList("g")).Version
 		writer.Stop()
 
-		// A command that only reads passes on the record, and not the list.
+		// A read-only command at the writer passes on the publication's record, but not its list.
 		check.OK(t, owner.Start())
 		check.OK(t, writer.Visit(func(n *node.Node) error {
 			_, err := n.Log(t.Context(), dataset)
@@ -193,12 +201,12 @@ func TestAnOwnerMendsADatasetWhoseWriterDiedWithItsList(t *testing.T) {
 		other.mustGet(three)
 		check.Must(owner.Node().Withdraw(t.Context(), withdrawal))
 
-		// The writer's files come back with it, and the version without them stays as it was.
+		// The writer's files come back when the writer does, and the mended version still lacks them.
 		check.OK(t, writer.Start())
 		for _, s := range []site{owner, other, writer} {
 			s.awaitListing(files{"a": nil, "d/b": nil}, longList("g"))
-			then := check.All(t, s.Node().Files(t.Context(), node.FilesOptions{Dataset: dataset, Version: mended.Version}))
-			check.Equal(t, len(then), 3)
+			options := node.FilesOptions{Dataset: dataset, Version: mended.Version}
+			check.Equal(t, len(check.All(t, s.Node().Files(t.Context(), options))), 3)
 		}
 	})
 }

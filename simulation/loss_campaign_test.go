@@ -18,32 +18,33 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// A lossCampaign tries to lose data by ordinary commands and accidents. Four sites, which may share storage, live
-// through several overlapping stories, each about a dataset of its own.
+// A lossCampaign tries to lose data through ordinary commands and accidents. It has four sites, which may share
+// storage, and plays several stories on them at the same time. Each story is about a dataset of its own.
 //
 // The campaign uses only what the first release exported, so that it can be run against any release.
 type lossCampaign struct {
 	mesh
 	checker *lossChecker
 	sites   []*campaignSite
-	layout  string // which sites share a root or a scope's folder
+	layout  string // describes which sites share a root or a scope's folder, for failure messages
 	stories []*story
-	tasks   sync.WaitGroup
+	tasks   sync.WaitGroup // the stories, and the faults that have not ended yet
 
 	mu      sync.Mutex
-	revoked *campaignSite // one at most, and never the founder or the site with tape
+	revoked *campaignSite // the only site that may be revoked; never the founder or the site with tape
 }
 
-// A campaignSite is a site, and what has happened to it.
+// A campaignSite is a site of a lossCampaign, with a record of what has happened to it.
 type campaignSite struct {
 	site
+	// sharesRoot is set if the site shares its storage root, or a folder in it, with another site.
 	sharesRoot bool
-	// power is held by whoever may crash the site, until it runs again.
+	// power is a lock that keeps two stories from crashing the site at once. It is held until the site runs again.
 	power chan struct{}
 
 	mu           sync.Mutex
 	lostDatabase bool
-	// undone has the destructions that this site has called off.
+	// undone has the datasets whose destruction this site has undone.
 	undone []catalog.Name
 }
 
@@ -53,14 +54,13 @@ const (
 	commandTimeout  = 2 * time.Minute
 )
 
+// oneOf returns one of its arguments at random.
 func oneOf[T any](random *rand.Rand, from ...T) T { return from[random.IntN(len(from))] }
 
+// anyMount returns the name and the options of a random kind of mount.
 func anyMount(random *rand.Rand) (string, simdisk.MountOptions) {
 	kind := oneOf(random, "bind", "fuse", "cached", "stale")
-	options := map[string]simdisk.MountOptions{
-		"bind": bindMount, "fuse": fuseMount, "cached": cachedMount, "stale": staleMount,
-	}
-	return kind, options[kind]
+	return kind, everyMount[kind]
 }
 
 func TestCampaignsOfDeletion(t *testing.T) {
@@ -80,30 +80,36 @@ func (c *lossCampaign) build(founder site, random *rand.Rand) {
 		c.checker.watch(s)
 		c.sites = append(c.sites, &campaignSite{site: s, power: make(chan struct{}, 1)})
 	}
+
 	add(founder)
-	c.joinWith(founder, "CH", func(s site) {
+	maybeAddTape := func(s site) {
 		if random.IntN(2) == 0 {
 			c.addFlakyTape(s, rand.New(rand.NewPCG(random.Uint64(), 0)))
 		}
-	}, add)
+	}
+	c.joinWith(founder, "CH", maybeAddTape, add)
 	c.joinWith(founder, "CH", add)
 	c.joinWith(founder, "CH", add, func(site) { c.shareStorage(c.sites[2], c.sites[3], random) })
 	founder.awaitSites()
 }
 
+// shareStorage mounts the owner's storage root, or its folder for scope cms, at the other site. Half of the time it
+// leaves their storage separate.
 func (c *lossCampaign) shareStorage(owner, other *campaignSite, random *rand.Rand) {
 	folder := oneOf(random, "", "", "", world.Root+"/cms", world.Root+"/cms", world.Root)
 	if folder == "" {
 		c.layout = "separate roots"
 		return
 	}
+
 	kind, how := anyMount(random)
 	other.mount(folder, owner.site, folder, how)
-	owner.sharesRoot, other.sharesRoot = true, true
+	owner.sharesRoot = true
+	other.sharesRoot = true
 	c.layout = fmt.Sprintf("%s has %s of %s by a %s mount", other.Name, folder, owner.Name, kind)
 }
 
-// addFlakyTape gives a site a library that spoils some files as it first writes them.
+// addFlakyTape gives a site a tape library that spoils about one file in four when it first writes the file.
 func (c *lossCampaign) addFlakyTape(s site, random *rand.Rand) {
 	config := simtape.Config{Drives: 1, Mount: time.Second, Rate: 100 * mib, Volume: 1 << 30}
 	s.tape = s.AddTape(config)
@@ -144,8 +150,8 @@ func (c *lossCampaign) play(random *rand.Rand) {
 	c.tasks.Wait()
 
 	if slices.ContainsFunc(c.sites, (*campaignSite).hasLostDatabase) && random.IntN(3) == 0 {
-		// A site deletes nothing for a while after it has lost its database. It must delete safely afterwards too.
-		// Only some seeds wait for that, since idle time is most of the cost.
+		// A site deletes nothing for a while after it has lost its database, and must delete safely afterwards too.
+		// Only some seeds wait that long, because simulating idle time is most of a campaign's cost.
 		time.Sleep(11 * time.Minute)
 		for _, s := range c.stories {
 			for _, at := range c.members() {
@@ -158,7 +164,7 @@ func (c *lossCampaign) play(random *rand.Rand) {
 	c.sites[0].Logger.Info("the faults are over")
 }
 
-// run carries out a command, which may well fail.
+// run runs a command at the site and logs its outcome. It returns an error if the site is down.
 func (s *campaignSite) run(what string, command func(context.Context, *node.Node) error) error {
 	n := s.Node()
 	if n == nil {
@@ -196,21 +202,24 @@ func (c *lossCampaign) restoreSites() {
 	}
 }
 
+// judge fails the test if a file was lost, or if a new site cannot fetch a file that has survived.
 func (c *lossCampaign) judge() {
 	lost := c.checker.losses()
-	reader := c.join(c.sites[0].site, node.RoleSite) // Its disk is not in the inventory.
+	reader := c.join(c.sites[0].site, node.RoleSite) // The checker does not count copies on this site's disk.
 	for _, s := range c.stories {
 		for _, name := range s.datasets() {
 			if how := lost[name]; how != "" {
 				c.t.Errorf("LOST in %s: %s\n%s; %s", name, how, c.layout, s)
-			} else if err := c.awaitFetch(reader, s, name); err != nil {
+				continue
+			}
+			if err := c.awaitFetch(reader, s, name); err != nil {
 				c.t.Errorf("OUT OF REACH in %s: %v\n%s; %s", name, err, c.layout, s)
 			}
 		}
 	}
 }
 
-// awaitFetch gives the mesh some time to serve a dataset.
+// awaitFetch tries fetchSurvivors up to four times in about 20 minutes, and returns the last attempt's error.
 func (c *lossCampaign) awaitFetch(reader site, s *story, name catalog.Name) error {
 	var err error
 	for _, pause := range []time.Duration{0, time.Minute, 5 * time.Minute, 15 * time.Minute} {
@@ -223,14 +232,14 @@ func (c *lossCampaign) awaitFetch(reader site, s *story, name catalog.Name) erro
 	return err
 }
 
-// fetchSurvivors gets each file of a dataset's present version of which a member still has a good copy.
+// fetchSurvivors gets those files of a dataset's present version that still have a good copy at some member.
 func (s site) fetchSurvivors(c *lossCampaign, story *story, name catalog.Name) error {
 	ctx, cancel := context.WithTimeout(s.t.Context(), 10*time.Minute)
 	defer cancel()
 	if name == story.name && story.mayBeDestroyed() {
 		return nil
 	}
-	if name == story.twin && story.holders[0] == c.revoked { // That site was its only holder.
+	if name == story.twin && story.holders[0] == c.revoked { // The revoked site was the twin's only holder.
 		return nil
 	}
 
@@ -242,7 +251,8 @@ func (s site) fetchSurvivors(c *lossCampaign, story *story, name catalog.Name) e
 	for file, err := range s.Node().Files(ctx, node.FilesOptions{Dataset: name}) {
 		if err != nil && story.mayLackRecords() {
 			break
-		} else if err != nil {
+		}
+		if err != nil {
 			return err
 		}
 		if c.checker.copies(file.BLAKE3, leftOut...) > 0 {
@@ -253,12 +263,16 @@ func (s site) fetchSurvivors(c *lossCampaign, story *story, name catalog.Name) e
 		return nil
 	}
 
-	options := node.GetOptions{Dataset: name, Dest: node.Path("/final/" + name), Choice: node.Choice{Files: wanted}}
-	options.Force = true
-	result, err := s.Node().Get(ctx, options)
+	result, err := s.Node().Get(ctx, node.GetOptions{
+		Dataset: name,
+		Dest:    node.Path("/final/" + name),
+		Choice:  node.Choice{Files: wanted},
+		Force:   true,
+	})
 	if result.Files >= int64(len(wanted)) {
 		return nil
 	}
+
 	problems := fmt.Sprint(result.Problems)
 	return errors.Join(err, fmt.Errorf("%d of %d files came: %.300s", result.Files, len(wanted), problems))
 }

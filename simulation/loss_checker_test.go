@@ -16,18 +16,19 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// A lossChecker counts the physical copies of published content, on disks and on tape, and never takes a node's word
-// for one. It notes each removal of a last good copy as it happens. Whether an owner had allowed that removal is
+// A lossChecker counts the physical copies of published content, on disks and on tape, and never relies on what a node
+// reports. It records each removal of a last good copy as it happens. Whether an owner had allowed that removal is
 // judged at the end, when the outcome of every command is known.
 //
-// Disks call the checker with their lock held, so it calls no disk with its own lock held.
+// A disk calls the checker while holding the disk's lock. To avoid a deadlock, the checker never calls a disk while
+// holding its own lock.
 type lossChecker struct {
 	inventory *simdisk.Inventory
 
 	mu        sync.Mutex
-	names     map[*simdisk.Disk]string
+	names     map[*simdisk.Disk]string // the name of each disk's site
 	libraries []*simtape.Library
-	contents  map[string]simdisk.Contents // by BLAKE3 hash, as are the next two
+	contents  map[string]simdisk.Contents // keyed by BLAKE3 hash, as are damaged and removals
 	damaged   map[string]bool
 	removals  map[string][]lastRemoval
 	files     []acknowledgedFile
@@ -49,11 +50,12 @@ type ownerEdit struct {
 	dataset catalog.Name
 	paths   []string
 	began   time.Time
-	// heardOf has the messages of the publications that its site knew. It is nil if that could not be found out.
+	// heardOf has the messages of the publications that the editing site knew. It is nil if the site's log could not
+	// be read.
 	heardOf map[string]bool
 }
 
-// A destroyOrder allows a dataset's removal from when it is due, unless it was undone.
+// A destroyOrder allows the removal of a dataset's files once the order is due, unless the order was undone.
 type destroyOrder struct {
 	due    time.Time
 	undone bool
@@ -77,7 +79,8 @@ func newLossChecker() *lossChecker {
 	return c
 }
 
-// watch adds a site's disk and its tape library. It is called before the node of a site with a library starts.
+// watch makes the checker count a site's disk and tape library. If the site has a library, watch must be called
+// before the site's node starts, because it wraps the tape command.
 func (c *lossChecker) watch(s site) {
 	c.inventory.Add(s.Disk)
 	c.mu.Lock()
@@ -106,6 +109,7 @@ func (c *lossChecker) watch(s site) {
 	}
 }
 
+// removed is called for every removal of a file, and records the removal if no other copy is left.
 func (c *lossChecker) removed(r simdisk.Removal) {
 	if r.Left > 0 || c.onTape(r.Contents) > 0 {
 		return
@@ -116,6 +120,7 @@ func (c *lossChecker) removed(r simdisk.Removal) {
 	c.removals[hash] = append(c.removals[hash], lastRemoval{c.names[r.By], r.Path, time.Now()})
 }
 
+// onTape counts the copies of some content in all tape libraries.
 func (c *lossChecker) onTape(contents simdisk.Contents) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -126,7 +131,7 @@ func (c *lossChecker) onTape(contents simdisk.Contents) int {
 	return count
 }
 
-// expect makes some content known before it is published, and returns its hash.
+// expect registers content that is about to be published, and returns its hash.
 func (c *lossChecker) expect(data []byte) string {
 	contents := simdisk.Real(data)
 	hash := contents.Hash().String()
@@ -136,6 +141,7 @@ func (c *lossChecker) expect(data []byte) string {
 	return hash
 }
 
+// lookUp returns the content that expect registered under a hash.
 func (c *lossChecker) lookUp(hash string) (simdisk.Contents, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -143,7 +149,7 @@ func (c *lossChecker) lookUp(hash string) (simdisk.Contents, bool) {
 	return contents, known
 }
 
-// copies counts the good copies of expected content, but for those on the disks that are left out.
+// copies counts the good copies of registered content, on tape and on all disks except those in leftOut.
 func (c *lossChecker) copies(hash string, leftOut ...*simdisk.Disk) int {
 	contents, known := c.lookUp(hash)
 	if !known {
@@ -158,6 +164,7 @@ func (c *lossChecker) copies(hash string, leftOut ...*simdisk.Disk) int {
 	return count
 }
 
+// acknowledge records that a node has just reported a file as published. From now on the file must not be lost.
 func (c *lossChecker) acknowledge(file acknowledgedFile) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -165,7 +172,8 @@ func (c *lossChecker) acknowledge(file acknowledgedFile) {
 	c.files = append(c.files, file)
 }
 
-// beginEdit notes a command that may replace or withdraw paths. The result takes what its site had heard of.
+// beginEdit records the start of a command that may replace or withdraw paths. When the command has ended, call end
+// with the messages of the publications that the command's site knew.
 func (c *lossChecker) beginEdit(name catalog.Name, paths []string) (end func(heardOf map[string]bool)) {
 	edit := &ownerEdit{dataset: name, paths: paths, began: time.Now()}
 	c.mu.Lock()
@@ -179,28 +187,29 @@ func (c *lossChecker) beginEdit(name catalog.Name, paths []string) (end func(hea
 	}
 }
 
-// ordered notes an order to destroy a dataset, which is the only one for it.
+// ordered records an order to destroy a dataset. A campaign gives at most one order for each dataset.
 func (c *lossChecker) ordered(name catalog.Name, wait time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.orders[name] = &destroyOrder{due: time.Now().Add(wait)}
 }
 
-// setUndone says whether an undo of a dataset's destruction must win.
+// setUndone records whether a dataset's destruction was undone in a way that every site must respect.
 func (c *lossChecker) setUndone(name catalog.Name, undone bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.orders[name].undone = undone
 }
 
-// orderStands reports whether a dataset's destruction was ordered, and not surely undone.
+// orderStands reports whether a dataset's destruction was ordered, and has no undo that every site must respect.
 func (c *lossChecker) orderStands(name catalog.Name) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.orders[name] != nil && !c.orders[name].undone
 }
 
-// mayDamage reports whether a copy of some content may be damaged. It agrees once, since sampling survives one fault.
+// mayDamage reports whether the campaign may damage a copy of some content. It returns true only once for each
+// content, because a deletion that checks its keepers by sampling is safe against only one damaged copy.
 func (c *lossChecker) mayDamage(hash string) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -210,7 +219,8 @@ func (c *lossChecker) mayDamage(hash string) bool {
 }
 
 // rot damages a copy of some content on one disk, and reports whether it did. No protocol survives the rot of a last
-// copy, or rot between a proof and the erasing. So another disk copy must exist, and none may be hidden or temporary.
+// copy, or rot between a deletion's proof and the erasing. So rot does nothing unless another copy exists on disk, and
+// no copy is hidden or temporary.
 func (c *lossChecker) rot(hash string, on *simdisk.Disk) bool {
 	contents, _ := c.lookUp(hash)
 	rotted := false
@@ -225,11 +235,13 @@ func (c *lossChecker) rot(hash string, on *simdisk.Disk) bool {
 	return rotted && err == nil
 }
 
+// isInTransit reports whether a copy is in one of ferry's own folders, and not under a dataset's name.
 func isInTransit(found simdisk.Copy) bool {
 	return strings.Contains(found.Path, "/.ferry") || strings.HasPrefix(found.Path, world.Home)
 }
 
-// released reports whether a file's owner had given it up by some moment. It is called with the lock held.
+// released reports whether an owner had given up a file by the given time: by a destruction that was due, or by an edit
+// that was made in knowledge of the file. It is called with the lock held.
 func (c *lossChecker) released(file acknowledgedFile, by time.Time) bool {
 	if order := c.orders[file.dataset]; order != nil && !order.undone && !by.Before(order.due) {
 		return true
@@ -256,6 +268,7 @@ func (c *lossChecker) losses() map[catalog.Name]string {
 	return lost
 }
 
+// howLost describes how a file was lost, or returns "" if it was not. copies is the number of good copies left.
 func (c *lossChecker) howLost(file acknowledgedFile, copies int) string {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -276,26 +289,36 @@ func TestTheLossCheckerExcusesOnlyWhatAnOwnerGaveUp(t *testing.T) {
 		before func(c *lossChecker)
 		lost   bool
 	}{
-		"nothing": {func(*lossChecker) {}, true},
-		"a knowing edit": {func(c *lossChecker) {
-			c.beginEdit(dataset, []string{"f"})(map[string]bool{"first": true})
-		}, false},
-		"a concurrent edit": {func(c *lossChecker) { c.beginEdit(dataset, []string{"f"})(map[string]bool{}) }, true},
-		"a destruction":     {func(c *lossChecker) { c.ordered(dataset, 0) }, false},
-		"an early removal":  {func(c *lossChecker) { c.ordered(dataset, time.Hour) }, true},
-		"an undone destruction": {func(c *lossChecker) {
-			c.ordered(dataset, 0)
-			c.setUndone(dataset, true)
-		}, true},
+		"nothing": {before: func(*lossChecker) {}, lost: true},
+		"a knowing edit": {
+			before: func(c *lossChecker) { c.beginEdit(dataset, []string{"f"})(map[string]bool{"first": true}) },
+		},
+		"a concurrent edit": {
+			before: func(c *lossChecker) { c.beginEdit(dataset, []string{"f"})(map[string]bool{}) },
+			lost:   true,
+		},
+		"a destruction":    {before: func(c *lossChecker) { c.ordered(dataset, 0) }},
+		"an early removal": {before: func(c *lossChecker) { c.ordered(dataset, time.Hour) }, lost: true},
+		"an undone destruction": {
+			before: func(c *lossChecker) {
+				c.ordered(dataset, 0)
+				c.setUndone(dataset, true)
+			},
+			lost: true,
+		},
 	}
+
 	for name, test := range cases {
-		owner, viewer := simdisk.New(simdisk.Config{Size: 100}), simdisk.New(simdisk.Config{Size: 100})
+		owner := simdisk.New(simdisk.Config{Size: 100})
+		viewer := simdisk.New(simdisk.Config{Size: 100})
 		c := newLossChecker()
 		c.inventory.Add(owner)
 		c.inventory.Add(viewer)
+
 		check.OK(t, owner.Plant("/data/f", simdisk.Real([]byte("content"))))
 		check.OK(t, viewer.Mount("/mnt", owner, "/data", fuseMount))
-		c.acknowledge(acknowledgedFile{dataset: dataset, path: "f", hash: c.expect([]byte("content")), message: "first"})
+		hash := c.expect([]byte("content"))
+		c.acknowledge(acknowledgedFile{dataset: dataset, path: "f", hash: hash, message: "first"})
 		check.Equal(t, len(c.losses()), 0)
 
 		test.before(c)

@@ -10,24 +10,27 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// This file has the faults of the campaign of deletion. Each ends by itself.
+// This file has the faults of the campaign of deletion. Every fault ends by itself after a while.
 
 // An outage describes a power cut.
 type outage struct {
 	length time.Duration
-	// These say which unsynced changes happen to have reached the disk.
+	// folders, files and databases say which kinds of unsynced changes happen to have reached the disk.
 	folders, files, databases bool
-	losesDatabase             bool
+	// losesDatabase is set if the site's database is erased while the site is down.
+	losesDatabase bool
 }
 
 func (s *story) anyOutage() outage {
 	return outage{
-		length:  oneOf(s.random, time.Second, 5*time.Second, 40*time.Second),
-		folders: s.chance(2), files: s.chance(2), databases: s.chance(2),
+		length:    oneOf(s.random, time.Second, 5*time.Second, 40*time.Second),
+		folders:   s.chance(2),
+		files:     s.chance(2),
+		databases: s.chance(2),
 	}
 }
 
-// takePower reports whether the caller may crash the site. If so, it must call cutPower or returnPower.
+// takePower tries to take the site's power lock. If it succeeds, the caller must call cutPower or returnPower.
 func (s *campaignSite) takePower() bool {
 	select {
 	case s.power <- struct{}{}:
@@ -39,7 +42,7 @@ func (s *campaignSite) takePower() bool {
 
 func (s *campaignSite) returnPower() { <-s.power }
 
-// cutPower crashes a site, and starts it again later.
+// cutPower crashes a site whose power lock the caller holds. After the outage, it starts the site and frees the lock.
 func (c *lossCampaign) cutPower(s *campaignSite, o outage) {
 	s.Logger.Info("power cut", "loses_database", o.losesDatabase)
 	s.Disk.Flush(o.folders, o.files, o.databases)
@@ -86,12 +89,14 @@ func (s *story) loseDatabase() {
 	}
 }
 
-// crashSoon cuts a site's power at one of its next renames, removals or syncs, if that comes within half a minute.
+// crashSoon cuts a site's power at one of its next 12 renames, removals or syncs. It gives up if the chosen call does
+// not come within half a minute.
 func (s *story) crashSoon(victim *campaignSite) {
 	if !victim.takePower() {
 		return
 	}
-	o, calls := s.anyOutage(), s.random.IntN(12)
+	o := s.anyOutage()
+	calls := s.random.IntN(12)
 	o.losesDatabase = s.chance(6)
 	s.note("crash %s after %d calls (database lost: %t)", victim.Name, calls, o.losesDatabase)
 
@@ -119,7 +124,7 @@ func (s *story) crashSoon(victim *campaignSite) {
 	})
 }
 
-// cutOff parts a site from the others for a while.
+// cutOff isolates a site from all other sites for the given time.
 func (s *story) cutOff(victim *campaignSite, length time.Duration) {
 	s.note("cut off %s for %s", victim.Name, length)
 	heal := s.Net.Isolate(victim.Host)
@@ -136,7 +141,7 @@ func (s *story) partition() {
 // rotAtAKeeper damages a few files at one site, and then has the other sites delete theirs.
 func (s *story) rotAtAKeeper() {
 	keeper := s.anyHolder()
-	if s.twin != "" || len(s.hashes) == 0 { // A copy under the other dataset's name could not stand in.
+	if s.twin != "" || len(s.hashes) == 0 { // A copy under the twin's name could not replace a rotten copy.
 		return
 	}
 	for range 3 {

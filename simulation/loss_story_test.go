@@ -17,23 +17,26 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// A story is the life of one dataset in the campaign of deletion: it is published, it spreads, and then sites delete
-// their copies while things go wrong. One goroutine plays it, and most of its commands are free to fail.
+// A story is the life of one dataset in the campaign of deletion: the dataset is published, it spreads, and then sites
+// delete their copies while things go wrong. One goroutine plays a story, and most of its commands are allowed to fail.
 type story struct {
 	*lossCampaign
 	random *rand.Rand
 	name   catalog.Name
-	// twin is a second dataset of the same files, or empty.
+	// twin names a second dataset that is published from the same files. It is empty if the story has not tried that.
 	twin          catalog.Name
 	twinPublished bool
 
-	steps   []string
-	hashes  []string
+	// steps describes what has happened so far, for failure messages.
+	steps []string
+	// hashes has the hash of every file whose publication was acknowledged.
+	hashes []string
+	// writers are the sites that have tried to publish into the dataset.
 	writers []*campaignSite
-	// holders have been given a copy, and may have one still.
+	// holders are the sites that have been given a copy, and may still have it. The first writer comes first.
 	holders []*campaignSite
 	inPlace []placedFolder
-	// shared is set once a site has been shown another's copy.
+	// shared is set once a site has mounted another site's copy.
 	shared bool
 	// ordered is set once the dataset's destruction has been ordered.
 	ordered bool
@@ -44,28 +47,34 @@ type placedFolder struct {
 	site    *campaignSite
 	dataset catalog.Name
 	path    string
-	mounted bool
+	mounted bool // set if the folder is a mount of another site's folder
 }
 
 func newStory(c *lossCampaign, name catalog.Name, seed uint64) *story {
 	return &story{lossCampaign: c, random: rand.New(rand.NewPCG(seed, 0)), name: name}
 }
 
+// play publishes the dataset, spreads it, takes four random steps, and then has every holder delete its copy.
 func (s *story) play() {
 	s.create()
 	if len(s.hashes) == 0 { // Another story's fault was in the way.
 		time.Sleep(time.Minute)
 		s.publish(s.holders[0], s.newFolder("/src"), []string{"a", "b", "d/c"}, true)
 	}
+
+	spreading := []func(){s.replicate, s.replicate, s.addRule, s.addRule, s.adoptShared, s.adoptShared, s.publishTwin}
 	for range 1 + s.random.IntN(2) {
-		oneOf(s.random, s.replicate, s.replicate, s.addRule, s.addRule, s.adoptShared, s.adoptShared, s.publishTwin)()
+		step := oneOf(s.random, spreading...)
+		step()
 	}
+
 	for range 4 {
-		oneOf(s.random,
+		step := oneOf(s.random,
 			s.deleteSomewhere, s.deleteSomewhere, s.deleteSomewhere, s.deleteEverywhere, s.deleteEverywhere,
 			s.replicate, s.adoptShared, s.replace, s.withdraw, s.conflict, s.destroy, s.destroy, s.voidUnheard,
 			s.rotAtAKeeper, s.rotAtAKeeper, s.crash, s.partition, s.loseDatabase,
-		)()
+		)
+		step()
 		time.Sleep(time.Duration(s.random.IntN(3000)) * time.Millisecond)
 	}
 	s.deleteEverywhere()
@@ -74,23 +83,24 @@ func (s *story) play() {
 // String lists the steps so far.
 func (s *story) String() string { return strings.Join(s.steps, "; ") }
 
+// note adds a step to the story's description.
 func (s *story) note(format string, args ...any) {
 	s.steps = append(s.steps, fmt.Sprintf(format, args...))
 }
 
-// do notes a command and runs it.
+// do runs a command at a site, adds it to the story's description, and reports whether it succeeded.
 func (s *story) do(at *campaignSite, what string, command func(context.Context, *node.Node) error) bool {
 	err := at.run(what+" ("+string(s.name)+")", command)
 	if err != nil {
-		s.note("%s: %s, in vain", at.Name, what)
+		s.note("%s: %s (failed)", at.Name, what)
 	} else {
 		s.note("%s: %s", at.Name, what)
 	}
 	return err == nil
 }
 
-// chance is true once in so many times.
-func (s *story) chance(times int) bool { return s.random.IntN(times) == 0 }
+// chance returns true with a probability of one in n.
+func (s *story) chance(n int) bool { return s.random.IntN(n) == 0 }
 
 func (s *story) anySite() *campaignSite { return oneOf(s.random, s.members()...) }
 
@@ -106,7 +116,7 @@ func (s *story) addHolder(holder *campaignSite) {
 	}
 }
 
-// datasets returns those that the story has tried to publish, but for a twin that failed.
+// datasets returns the story's dataset, and its twin if the twin was published.
 func (s *story) datasets() []catalog.Name {
 	if !s.twinPublished {
 		return []catalog.Name{s.name}
@@ -114,7 +124,7 @@ func (s *story) datasets() []catalog.Name {
 	return []catalog.Name{s.name, s.twin}
 }
 
-// newFolder returns a name that no other folder has.
+// newFolder returns a new, random path inside a parent folder.
 func (s *story) newFolder(parent string) string {
 	return fmt.Sprintf("%s/%x", parent, s.random.Uint64())
 }
@@ -122,7 +132,7 @@ func (s *story) newFolder(parent string) string {
 // create publishes the first version: in place, as a copy, or from inside another site's root.
 func (s *story) create() {
 	paths := []string{"a", "b", "d/c"}
-	if s.chance(5) { // There are then more chunks than a sample has.
+	if s.chance(5) { // The dataset then has more chunks than a deletion samples.
 		for i := range 60 {
 			paths = append(paths, fmt.Sprint("many/", i))
 		}
@@ -133,7 +143,9 @@ func (s *story) create() {
 		s.publish(writer, s.newFolder("/src"), paths, s.chance(2))
 		return
 	}
-	owner, folder := s.anySiteBut(writer), s.newFolder("/mnt")
+
+	owner := s.anySiteBut(writer)
+	folder := s.newFolder("/mnt")
 	if s.show(writer, folder, owner, world.Replica(s.name)) {
 		s.publish(writer, folder, paths, false)
 		s.inPlace[0].mounted = true
@@ -143,7 +155,8 @@ func (s *story) create() {
 	}
 }
 
-// show mounts an owner's folder at another site. It fails if the owner has only mounted that folder itself.
+// show mounts an owner's folder at another site, and reports whether it could. It cannot if the owner has itself only
+// mounted that folder.
 func (s *story) show(viewer *campaignSite, at string, owner *campaignSite, folder string) bool {
 	kind, how := anyMount(s.random)
 	if viewer.Disk.Mount(at, owner.Disk, folder, how) != nil {
@@ -162,13 +175,19 @@ func (s *story) publish(writer *campaignSite, folder string, paths []string, cop
 		hashes[path] = s.checker.expect(data)
 		writer.plant(folder, files{path: data})
 	}
+
 	s.writers = append(s.writers, writer)
 	s.addHolder(writer)
 	if !copied {
 		s.inPlace = append(s.inPlace, placedFolder{site: writer, dataset: s.name, path: folder})
 	}
 
-	options := node.PublishOptions{Dataset: s.name, Paths: []node.Path{node.Path(folder)}, Copy: copied, Message: folder}
+	options := node.PublishOptions{
+		Dataset: s.name,
+		Paths:   []node.Path{node.Path(folder)},
+		Copy:    copied,
+		Message: folder,
+	}
 	what := fmt.Sprintf("publish %d files (copied: %t)", len(paths), copied)
 	published := s.edit(writer, what, paths, func(ctx context.Context, n *node.Node) error {
 		return publishAll(ctx, n, options)
@@ -180,13 +199,15 @@ func (s *story) publish(writer *campaignSite, folder string, paths []string, cop
 		return
 	}
 
-	time.Sleep(time.Millisecond) // The acknowledgement must come after its own edit, or that would excuse a loss.
+	// The acknowledgement must be later than the edit that published the files, or that edit would excuse their loss.
+	time.Sleep(time.Millisecond)
 	for _, path := range paths {
 		s.checker.acknowledge(acknowledgedFile{dataset: s.name, path: path, hash: hashes[path], message: folder})
 		s.hashes = append(s.hashes, hashes[path])
 	}
 }
 
+// publishAll publishes files, and returns an error if any file failed.
 func publishAll(ctx context.Context, n *node.Node, options node.PublishOptions) error {
 	result, err := n.Publish(ctx, options)
 	if err == nil && result.Failed > 0 {
@@ -196,7 +217,9 @@ func publishAll(ctx context.Context, n *node.Node, options node.PublishOptions) 
 }
 
 // edit runs a command that replaces or withdraws paths, and tells the checker which publications its site knew.
-func (s *story) edit(at *campaignSite, what string, paths []string, command func(context.Context, *node.Node) error) bool {
+func (s *story) edit(
+	at *campaignSite, what string, paths []string, command func(context.Context, *node.Node) error,
+) bool {
 	return s.do(at, what, func(ctx context.Context, n *node.Node) error {
 		end := s.checker.beginEdit(s.name, paths)
 		err := command(ctx, n)
@@ -213,13 +236,15 @@ func (s *story) edit(at *campaignSite, what string, paths []string, command func
 	})
 }
 
-// publishTwin publishes a site's own copy under a second name. A site cannot know what other sites have published from
-// its folders, so a story has a twin or shares its copies, but not both.
+// publishTwin has the first writer publish its own copy under a second name. A site cannot know what other sites have
+// published from its folders, so a story either has a twin or shares its copies, but never both.
 func (s *story) publishTwin() {
-	at, folder := s.holders[0], world.Replica(s.name)
+	at := s.holders[0]
+	folder := world.Replica(s.name)
 	if len(s.inPlace) > 0 {
 		folder = s.inPlace[0].path
 	}
+
 	if s.twin != "" || s.shared || at.sharesRoot {
 		return
 	}
@@ -246,7 +271,7 @@ func (s *story) publishTwin() {
 func (s *story) replicate() {
 	to := s.anySiteBut(s.holders[0])
 	s.replicateTo(to)
-	if to.sharesRoot { // The other user of its storage then claims the same files.
+	if to.sharesRoot { // Both sites that share the storage then claim the same files.
 		s.replicateTo(s.sites[2])
 		s.replicateTo(s.sites[3])
 	}
@@ -254,11 +279,13 @@ func (s *story) replicate() {
 
 func (s *story) replicateTo(to *campaignSite) {
 	s.addHolder(to)
+
 	s.do(to, "replicate", func(ctx context.Context, n *node.Node) error {
 		job, err := n.Replicate(ctx, node.ReplicateOptions{Dataset: s.name})
 		if err != nil {
 			return err
 		}
+
 		waiting, cancel := context.WithTimeout(ctx, 15*time.Second)
 		defer cancel()
 		_, err = n.WaitJob(waiting, job.ID, nil)
@@ -286,13 +313,15 @@ func (s *story) keepAt(keeper *campaignSite) {
 	time.Sleep(10 * time.Second)
 }
 
-// adoptShared has a site adopt another's copy where it lies.
+// adoptShared has a site mount a holder's copy, and adopt those files in place.
 func (s *story) adoptShared() {
 	if s.twin != "" {
 		return
 	}
 	owner := s.anyHolder()
-	viewer, folder, at := s.anySiteBut(owner), world.Replica(s.name), s.newFolder("/mnt")
+	viewer := s.anySiteBut(owner)
+	folder := world.Replica(s.name)
+	at := s.newFolder("/mnt")
 	for _, placed := range s.inPlace {
 		if placed.site == owner && !placed.mounted {
 			folder = placed.path
@@ -312,7 +341,7 @@ func (s *story) adoptShared() {
 	}
 }
 
-// adoptAgain tells a site that has lost its database where its files lie outside the root.
+// adoptAgain has a site that has lost its database adopt its folders outside the storage root again.
 func (s *story) adoptAgain(at *campaignSite) {
 	for _, placed := range s.inPlace {
 		if placed.site == at && at.hasLostDatabase() {
@@ -321,10 +350,11 @@ func (s *story) adoptAgain(at *campaignSite) {
 	}
 }
 
-// adoptOwnFolders has a site that adopted a mounted folder look at its own folders again. A site counts one copy of a
-// file, so it had stopped counting those.
+// adoptOwnFolders has a site that adopted a mounted folder adopt its own folders again. A site records only one copy
+// of each file, so it stopped counting its own folders when it adopted the mount.
 func (s *story) adoptOwnFolders(at *campaignSite) {
-	if !slices.ContainsFunc(s.inPlace, func(placed placedFolder) bool { return placed.site == at && placed.mounted }) {
+	isMountedHere := func(placed placedFolder) bool { return placed.site == at && placed.mounted }
+	if !slices.ContainsFunc(s.inPlace, isMountedHere) {
 		return
 	}
 	for _, placed := range s.inPlace {
@@ -354,7 +384,7 @@ func (s *story) withdraw() {
 	s.purge()
 }
 
-// conflict has two sites that cannot reach each other publish one path.
+// conflict has two sites that cannot reach each other publish different contents under the same path.
 func (s *story) conflict() {
 	first := s.anySite()
 	s.cutOff(first, 30*time.Second)
@@ -364,7 +394,7 @@ func (s *story) conflict() {
 	s.purge()
 }
 
-// voidUnheard closes the dataset, or revokes a writer, at a founder that has not heard of that writer's last file.
+// voidUnheard has the founder close the dataset, or revoke a writer, before it has heard of that writer's last file.
 func (s *story) voidUnheard() {
 	founder := s.sites[0]
 	writer := s.anySiteBut(founder)
@@ -376,8 +406,9 @@ func (s *story) voidUnheard() {
 			return second(n.Revoke(ctx, writer.Name))
 		})
 	} else {
-		// The first release has no option to force, and needs none.
-		options, force := node.CloseOptions{Dataset: s.name}, s.chance(2)
+		// The option is set through JSON so that this compiles with the first release, which has no Force field.
+		options := node.CloseOptions{Dataset: s.name}
+		force := s.chance(2)
 		check.OK(s.t, json.Unmarshal(fmt.Appendf(nil, `{"force":%t}`, force), &options))
 		s.do(founder, fmt.Sprintf("close (forced: %t)", force), func(ctx context.Context, n *node.Node) error {
 			return second(n.CloseDataset(ctx, options))
@@ -387,7 +418,8 @@ func (s *story) voidUnheard() {
 	s.purge()
 }
 
-// mayRevoke agrees to one revocation in a campaign, of a site whose storage is only its own.
+// mayRevoke reports whether a member may be revoked, and if so records it as revoked. A campaign revokes at most one
+// site, and never a site with tape or shared storage.
 func (c *lossCampaign) mayRevoke(member *campaignSite) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -399,14 +431,15 @@ func (c *lossCampaign) mayRevoke(member *campaignSite) bool {
 	return true
 }
 
-// destroy orders the dataset destroyed. Mostly some owner then undoes that, while a site is cut off.
+// destroy orders the dataset destroyed. Two times in three, an owner then undoes the order while a site is cut off.
 func (s *story) destroy() {
 	const wait = 40 * time.Second
 	if s.ordered {
 		return
 	}
 	s.ordered = true
-	orderer, due := s.anySite(), time.Now().Add(wait)
+	orderer := s.anySite()
+	due := time.Now().Add(wait)
 	s.checker.ordered(s.name, wait)
 	s.do(orderer, "destroy", func(ctx context.Context, n *node.Node) error {
 		return second(n.Destroy(ctx, node.DestroyOptions{Dataset: s.name, Wait: wait}))
@@ -422,11 +455,12 @@ func (s *story) destroy() {
 		if undone && time.Now().Before(due) {
 			s.relyOnUndo(undoer)
 		}
+
 	}
 	time.Sleep(time.Until(due) + 10*time.Second)
 }
 
-// relyOnUndo tells the checker that a site's undo must win.
+// relyOnUndo tells the checker that every site must respect an undo, unless the undoer has been revoked.
 func (s *story) relyOnUndo(undoer *campaignSite) {
 	undoer.mu.Lock()
 	undoer.undone = append(undoer.undone, s.name)
@@ -438,7 +472,8 @@ func (s *story) relyOnUndo(undoer *campaignSite) {
 	}
 }
 
-// forgiveUndos lets a site's undos fail, since their only record may have been lost or made void.
+// forgiveUndos tells the checker that a site's undos need not be respected, because their only record may have been
+// lost with the site's database, or voided by its revocation.
 func (c *lossCampaign) forgiveUndos(undoer *campaignSite) {
 	undoer.mu.Lock()
 	defer undoer.mu.Unlock()
@@ -447,17 +482,18 @@ func (c *lossCampaign) forgiveUndos(undoer *campaignSite) {
 	}
 }
 
-// mayBeDestroyed reports whether an order to destroy the dataset may stand.
+// mayBeDestroyed reports whether an order to destroy the dataset may have taken effect.
 func (s *story) mayBeDestroyed() bool { return s.checker.orderStands(s.name) }
 
-// mayLackRecords reports whether a publication, or its list of files, may have gone with its writer before it spread.
+// mayLackRecords reports whether a publication, or its list of files, may have been lost before it spread, because its
+// writer was revoked or lost its database.
 func (s *story) mayLackRecords() bool {
 	return len(s.hashes) == 0 || slices.ContainsFunc(s.writers, func(writer *campaignSite) bool {
 		return writer == s.revoked || writer.hasLostDatabase()
 	})
 }
 
-// purge has every holder delete what it has set aside, by hand or by age.
+// purge has every holder delete the files that it has set aside, either by a command or by a short keep_aside setting.
 func (s *story) purge() {
 	time.Sleep(3 * time.Second)
 	byHand := s.chance(2)
@@ -510,7 +546,7 @@ func (s *story) deleteEverywhere() {
 	all.Wait()
 }
 
-// anyDeletion chooses a way of deleting that suits what a site has.
+// anyDeletion returns the name and the command of a random way of deleting that suits the site's kind of copy.
 func (s *story) anyDeletion(at *campaignSite) (string, func(context.Context, *node.Node) error) {
 	what := oneOf(s.random, "drop", "drop", "drop", "drop", "evict", "retire")
 	hasInPlace := slices.ContainsFunc(s.inPlace, func(placed placedFolder) bool {
@@ -534,6 +570,7 @@ func (s *story) anyDeletion(at *campaignSite) (string, func(context.Context, *no
 	}
 }
 
+// cleanAll cleans a dataset's files in place, and returns an error if any file is left.
 func cleanAll(ctx context.Context, n *node.Node, name catalog.Name) error {
 	for result, err := range n.Clean(ctx, node.CleanOptions{Pattern: catalog.Pattern(name)}) {
 		if err != nil {
@@ -546,9 +583,10 @@ func cleanAll(ctx context.Context, n *node.Node, name catalog.Name) error {
 	return nil
 }
 
-// A siteSwitch turns on or off something that makes a site delete by itself.
+// A siteSwitch turns on or off a condition under which a site deletes copies by itself.
 type siteSwitch func(ctx context.Context, n *node.Node, on bool) error
 
+// setQuota is a siteSwitch that sets a quota of one byte, so that the site evicts every copy that it can.
 func setQuota(ctx context.Context, n *node.Node, on bool) error {
 	var quota int64
 	if on {
@@ -557,9 +595,10 @@ func setQuota(ctx context.Context, n *node.Node, on bool) error {
 	return second(n.Configure(ctx, node.Settings{Quota: &quota}))
 }
 
+// setRetiring is a siteSwitch that has the site retire.
 func setRetiring(ctx context.Context, n *node.Node, on bool) error { return second(n.Retire(ctx, on)) }
 
-// forAWhile turns a switch on for some seconds. If the site crashes meanwhile, the switch stays on until the faults end.
+// forAWhile turns a switch on for ten seconds. If the site crashes meanwhile, the switch stays on until restoreSites.
 func forAWhile(ctx context.Context, n *node.Node, set siteSwitch) error {
 	err := set(ctx, n, true)
 	if err != nil {

@@ -15,8 +15,10 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// tiny is the smallest dataset: one file of one byte.
 var tiny = files{"a": []byte("1")}
 
+// subscribe subscribes the site to all datasets, and returns the site.
 func (s site) subscribe() site {
 	check.OK(s.t, s.Node().Subscribe(s.t.Context(), node.Subscription{Pattern: "*"}))
 	return s
@@ -24,16 +26,23 @@ func (s site) subscribe() site {
 
 func TestSitesFindEachOtherAtNewAddressesWithTheFounderGone(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		a, b, c := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite).subscribe(), m.join(founder, node.RoleSite)
+		a := m.join(founder, node.RoleSite)
+		b := m.join(founder, node.RoleSite).subscribe()
+		c := m.join(founder, node.RoleSite)
 		time.Sleep(time.Minute)
 		for _, s := range []site{founder, a, b, c} {
 			s.Crash()
 		}
-		a.Port, b.Port = 1, 2
-		check.OK(t, errors.Join(a.Start(), b.Start()))
+
+		// Only c keeps its address, so a and b can find each other only through c.
+		a.Port = 1
+		b.Port = 2
+		check.OK(t, a.Start())
+		check.OK(t, b.Start())
 		a.publish(dataset, tiny)
 		time.Sleep(time.Minute)
-		check.That(t, !b.has(world.Replica(dataset), tiny), "they met with no way to")
+		check.That(t, !b.has(world.Replica(dataset), tiny), "the sites met although neither knew the other's address")
+
 		check.OK(t, c.Start())
 		b.awaitReplica(dataset, tiny)
 	})
@@ -42,7 +51,7 @@ func TestSitesFindEachOtherAtNewAddressesWithTheFounderGone(t *testing.T) {
 func TestALongPartitionHeals(t *testing.T) {
 	slow(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		// Each half is large enough to be content with itself.
+		// Each half has enough peers of its own, so it has no need to look for the other half.
 		var sites []site
 		var west []*simnet.Host
 		for i := range 20 {
@@ -52,11 +61,13 @@ func TestALongPartitionHeals(t *testing.T) {
 			}
 		}
 		time.Sleep(time.Minute)
+
 		founder.Stop()
 		heal := m.Net.Isolate(west...)
 		time.Sleep(5 * time.Minute)
 		sites[0].subscribe().publish("cms:west", tiny)
 		sites[19].subscribe().publish("cms:east", tiny)
+
 		heal()
 		sites[0].awaitReplica("cms:east", tiny)
 		sites[19].awaitReplica("cms:west", tiny)
@@ -65,9 +76,11 @@ func TestALongPartitionHeals(t *testing.T) {
 
 func TestASiteThatWasOffForDaysLearnsAllFromAnyPeer(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		witness, sleeper := m.join(founder, node.RoleSite).subscribe(), m.join(founder, node.RoleSite).subscribe()
+		witness := m.join(founder, node.RoleSite).subscribe()
+		sleeper := m.join(founder, node.RoleSite).subscribe()
 		time.Sleep(time.Minute)
 		sleeper.Stop()
+
 		newcomer := m.join(founder, node.RoleSite)
 		var names []catalog.Name
 		for i := range 60 {
@@ -77,11 +90,13 @@ func TestASiteThatWasOffForDaysLearnsAllFromAnyPeer(t *testing.T) {
 		for _, name := range names {
 			witness.awaitReplica(name, tiny)
 		}
+
 		for _, s := range []site{founder, newcomer, witness} {
 			s.Stop()
 		}
 		time.Sleep(5 * 24 * time.Hour)
-		check.OK(t, errors.Join(witness.Start(), sleeper.Start()))
+		check.OK(t, witness.Start())
+		check.OK(t, sleeper.Start())
 		for _, name := range names {
 			sleeper.awaitReplica(name, tiny)
 		}
@@ -95,18 +110,20 @@ func TestANodeRestoredFromAnOldBackupCatchesUp(t *testing.T) {
 		restore := a.Disk.Backup(world.Home + "/db")
 		a.publish(dataset, tiny)
 		founder.awaitReplica(dataset, tiny)
+
 		a.Stop()
 		restore()
 		check.OK(t, a.Start())
 		result := a.publish(dataset, files{"b": []byte("2")})
 		check.Equal(t, [2]int64{result.Added, result.Unchanged}, [2]int64{1, 1})
-		check.That(t, slices.Contains(a.holders(), a.Name), "it does not count as a holder")
+		check.That(t, slices.Contains(a.holders(), a.Name), "the restored site does not count as a holder")
 	})
 }
 
 func TestRevocationCutsATransferAndKeepsThoseInvited(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		admin, holder := m.join(founder, node.RoleAdmin), m.join(founder, node.RoleSite)
+		admin := m.join(founder, node.RoleAdmin)
+		holder := m.join(founder, node.RoleSite)
 		invited := m.join(admin, node.RoleGuest)
 		late := check.Must(admin.Node().Invite(t.Context(), node.InviteOptions{}))
 		admin.publish("cms:legacy", tiny)
@@ -122,7 +139,7 @@ func TestRevocationCutsATransferAndKeepsThoseInvited(t *testing.T) {
 		check.Equal(t, status.Peers, 0)
 		check.Fails(t, fmt.Errorf("%v", status.Warnings), "has been revoked")
 
-		// It does not know, and signs; but nobody else honours that.
+		// The revoked admin does not know of its revocation and signs a certificate, which no other member honours.
 		mole := m.machine("mole", simnet.HostConfig{}, simdisk.Config{})
 		check.OK(t, mole.Join(t.Context(), late.Token, nil))
 		admin.Stop()
@@ -130,17 +147,22 @@ func TestRevocationCutsATransferAndKeepsThoseInvited(t *testing.T) {
 		check.That(t, errors.Is(err, node.ErrDenied), "the mole got %v", err)
 
 		invited.mustGet(big)
-		check.Equal(t, len(check.All(t, m.join(founder, node.RoleSite).Node().Datasets(t.Context(), node.DatasetQuery{Pattern: "cms:legacy"}))), 1)
+		newcomer := m.join(founder, node.RoleSite)
+		legacy := check.All(t, newcomer.Node().Datasets(t.Context(), node.DatasetQuery{Pattern: "cms:legacy"}))
+		check.Equal(t, len(legacy), 1)
 	})
 }
 
 func TestInvitesAndMembershipsExpire(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publish(dataset, tiny)
-		invite := check.Must(founder.Node().Invite(t.Context(), node.InviteOptions{Role: node.RoleGuest, Uses: 2, TTL: time.Minute, Lifetime: time.Minute}))
-		prompt, late := m.machine("prompt", simnet.HostConfig{}, simdisk.Config{}), m.machine("late", simnet.HostConfig{}, simdisk.Config{})
+		options := node.InviteOptions{Role: node.RoleGuest, Uses: 2, TTL: time.Minute, Lifetime: time.Minute}
+		invite := check.Must(founder.Node().Invite(t.Context(), options))
+		prompt := m.machine("prompt", simnet.HostConfig{}, simdisk.Config{})
+		late := m.machine("late", simnet.HostConfig{}, simdisk.Config{})
 		check.OK(t, prompt.Join(t.Context(), invite.Token, nil))
 		prompt.mustGet(tiny)
+
 		time.Sleep(12 * time.Minute)
 		check.Fails(t, late.Join(t.Context(), invite.Token, nil), "invite expired")
 		_, err := prompt.get(false)
@@ -154,8 +176,11 @@ func TestAJoinThatFailsAfterRedeemingCanBeRepeated(t *testing.T) {
 		a := m.machine("a", simnet.HostConfig{}, simdisk.Config{})
 		a.Disk.SetFault(failing(simdisk.OpWrite, world.Root))
 		check.Fails(t, a.Join(t.Context(), token, nil), world.Root, "input/output")
+
 		a.Disk.SetFault(nil)
 		check.OK(t, a.Join(t.Context(), token, nil))
-		check.Fails(t, m.machine("b", simnet.HostConfig{}, simdisk.Config{}).Join(t.Context(), token, nil), "used already")
+
+		b := m.machine("b", simnet.HostConfig{}, simdisk.Config{})
+		check.Fails(t, b.Join(t.Context(), token, nil), "used already")
 	})
 }

@@ -19,7 +19,7 @@ var (
 	staleMount = simdisk.MountOptions{InventInodes: true, CacheFor: 5 * time.Minute, StaleOpens: true}
 )
 
-// mount makes the owner's folder appear at this site too, under the name at. Both sites may be running.
+// mount makes the owner's folder appear at this site too, at the path at. Both sites may be running.
 func (s site) mount(at string, owner site, folder string, how simdisk.MountOptions) {
 	s.t.Helper()
 	check.OK(s.t, s.Disk.Mount(at, owner.Disk, folder, how))

@@ -2,7 +2,6 @@ package simulation
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"flag"
@@ -21,227 +20,323 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-var thorough = flag.Bool("thorough", false, "try every kind of disk fault at every call, and not each in turn")
+// This file checks that the promises hold wherever a disk fails. It runs each of several operations again and again,
+// and each time has the disk fail at a later call.
 
+var thorough = flag.Bool("thorough", false, "try every kind of disk failure at every call, and not only at some")
+
+// Two versions of the dataset. The second changes, adds and removes files.
 var (
-	firstEdition  = files{"big": check.Bytes(1, mib+1), "d/small": []byte("old"), "d/gone": []byte("gone"), "empty": {}}
-	secondEdition = files{"big": append(check.Bytes(1, mib), 7, 7), "d/small": []byte("new"), "e/added": []byte("added"), "empty": {}}
+	firstEdition = files{
+		"big":     check.Bytes(1, mib+1),
+		"d/small": []byte("old"),
+		"d/gone":  []byte("gone"),
+		"empty":   {},
+	}
+	secondEdition = files{
+		"big":     append(check.Bytes(1, mib), 7, 7),
+		"d/small": []byte("new"),
+		"e/added": []byte("added"),
+		"empty":   {},
+	}
 )
 
-// A trial is one piece of work at a site whose disk is about to fail.
-type trial struct {
-	founder, s site
-	// acknowledged is set once a command has said that it has done its work.
+// A diskTrial is one run of an operation at a site whose disk is about to fail.
+type diskTrial struct {
+	t       *testing.T
+	founder site
+	// victim is the site whose disk fails.
+	victim site
+	// acknowledged is set if the operation reported success.
 	acknowledged bool
 }
 
-// A deed is prepared on a sound disk, done on a failing one, and finished once that is sound again.
-type deed struct {
-	prepare, finish func(*trial)
-	do              func(context.Context, *trial) error
+// A diskOperation is some work that a disk failure may interrupt.
+type diskOperation struct {
+	// prepare runs before the failure is armed.
+	prepare func(*diskTrial)
+	// do runs while the disk may fail, and returns nil if the command reported success.
+	do func(context.Context, *diskTrial) error
+	// finish runs when the disk works again. It repeats the work if necessary, and checks the result.
+	finish func(*diskTrial)
 }
 
-func (x *trial) replica() { x.founder.publish(dataset, firstEdition); x.s.replicate() }
-
-func (x *trial) has(want files) {
-	x.s.awaitReplica(dataset, want)
-	eventually(x.s.t, "it counts as a copy", func() bool { return slices.Contains(x.founder.holders(), x.s.Name) })
+var diskOperations = map[string]diskOperation{
+	"publish":        publishOperation(false),
+	"publish a copy": publishOperation(true),
+	"pull":           pullOperation,
+	"get":            getOperation,
+	"update":         updateOperation,
+	"repair":         repairOperation,
+	"drop":           dropOperation,
 }
 
-func publishing(copied bool) deed {
+func (x *diskTrial) publishFirstEdition() { x.founder.publish(dataset, firstEdition) }
+
+func (x *diskTrial) replicateFirstEdition() {
+	x.publishFirstEdition()
+	x.victim.replicate()
+}
+
+// awaitCopy waits until the victim has the wanted files, and the founder counts it as a holder.
+func (x *diskTrial) awaitCopy(want files) {
+	x.victim.awaitReplica(dataset, want)
+	eventually(x.t, "the site counts as a holder", func() bool {
+		return slices.Contains(x.founder.holders(), x.victim.Name)
+	})
+}
+
+// publishOperation publishes files at the victim, in place or as a copy.
+func publishOperation(copied bool) diskOperation {
 	o := node.PublishOptions{Dataset: dataset, Paths: []node.Path{"/src"}, Copy: copied}
-	return deed{
-		prepare: func(x *trial) { x.s.plant("/src", firstEdition) },
-		do:      func(ctx context.Context, x *trial) error { return whole(x.s.Node().Publish(ctx, o)) },
-		finish: func(x *trial) {
+	return diskOperation{
+		prepare: func(x *diskTrial) { x.victim.plant("/src", firstEdition) },
+		do:      func(ctx context.Context, x *diskTrial) error { return publishAll(ctx, x.victim.Node(), o) },
+		finish: func(x *diskTrial) {
 			want := maps.Clone(firstEdition)
-			check.That(x.s.t, x.s.has("/src", want), "an original was touched")
+			check.That(x.t, x.victim.has("/src", want), "an original was touched")
+
 			if !x.acknowledged {
 				want["d/small"] = []byte("changed meanwhile")
-				x.s.plant("/src", files{"d/small": want["d/small"]})
-				check.OK(x.s.t, whole(x.s.Node().Publish(x.s.t.Context(), o)))
+				x.victim.plant("/src", files{"d/small": want["d/small"]})
+				check.OK(x.t, publishAll(x.t.Context(), x.victim.Node(), o))
 			}
 			if copied {
-				x.s.Disk.Erase("/src")
+				x.victim.Disk.Erase("/src")
 			}
 			x.founder.mustGet(want)
 		},
 	}
 }
 
-func whole(r node.PublishResult, err error) error {
-	if err == nil && r.Failed > 0 {
-		err = errors.New(r.Problems[0].Reason)
-	}
-	return err
-}
-
-var deeds = map[string]deed{
-	"publish": publishing(false), "publish a copy": publishing(true),
-	"pull": {
-		prepare: func(x *trial) { x.founder.publish(dataset, firstEdition) },
-		do: func(ctx context.Context, x *trial) error {
-			_, err := x.s.Node().Replicate(ctx, node.ReplicateOptions{Dataset: dataset})
-			return err
-		},
-		finish: func(x *trial) {
-			if !x.acknowledged {
-				x.s.order()
-			}
-			x.has(firstEdition)
-		},
+// pullOperation submits a job. Once the job is accepted, it must finish by itself.
+var pullOperation = diskOperation{
+	prepare: (*diskTrial).publishFirstEdition,
+	do: func(ctx context.Context, x *diskTrial) error {
+		return second(x.victim.Node().Replicate(ctx, node.ReplicateOptions{Dataset: dataset}))
 	},
-	"get": {
-		prepare: func(x *trial) { x.founder.publish(dataset, firstEdition) },
-		do: func(ctx context.Context, x *trial) error {
-			r, err := x.s.Node().Get(ctx, node.GetOptions{Dataset: dataset, Dest: "/copy"})
-			if err == nil && len(r.Problems) > 0 {
-				err = errors.New(r.Problems[0].Reason)
-			}
-			return err
-		},
-		finish: func(x *trial) {
-			check.That(x.s.t, !x.acknowledged || x.s.has("/copy", firstEdition), "it was acknowledged, and is not on disk")
-			x.s.mustGet(firstEdition)
-		},
-	},
-	"update": {
-		prepare: func(x *trial) { x.founder.publish(dataset, firstEdition); x.s.subscribe(); x.has(firstEdition) },
-		do: func(ctx context.Context, x *trial) error {
-			x.founder.Disk.Erase("/src")
-			x.founder.publish(dataset, secondEdition)
-			_, err := x.founder.Node().Withdraw(ctx, node.WithdrawOptions{Dataset: dataset, Choice: node.Choice{Files: []node.Path{"d/gone"}}})
-			return err
-		},
-		finish: func(x *trial) {
-			x.has(secondEdition)
-			log := check.Must(x.founder.Node().Log(x.s.t.Context(), dataset))
-			r, err := x.founder.Node().Get(x.s.t.Context(), node.GetOptions{Dataset: dataset, Dest: "/old", Version: log[len(log)-1].Version})
-			check.That(x.s.t, err == nil && x.founder.has("/old", firstEdition), "the first edition is lost: %v %v", err, r.Problems)
-		},
-	},
-	"repair": {
-		prepare: func(x *trial) {
-			x.replica()
-			x.s.subscribe()
-			time.Sleep(time.Minute)
-			check.OK(x.s.t, x.s.Disk.Rot(world.Replica(dataset)+"/big", 5))
-			x.s.plant(world.Replica(dataset), files{"d/small": []byte("edit")})
-		},
-		do: func(ctx context.Context, x *trial) error {
-			r, err := x.s.Node().Verify(ctx, node.VerifyOptions{Deep: true, Repair: true})
-			if err == nil && r.Damaged+r.Unchecked > 0 {
-				err = errors.New("damage remains")
-			}
-			return err
-		},
-		finish: func(x *trial) {
-			check.That(x.s.t, !x.acknowledged || x.s.has(world.Replica(dataset), firstEdition), "it was acknowledged, and is not on disk")
-			x.s.verify(node.VerifyOptions{Deep: true, Repair: true})
-			x.has(firstEdition)
-			kept := slices.Collect(maps.Values(x.s.Disk.Files(world.Root, true)))
-			check.That(x.s.t, slices.ContainsFunc(kept, func(c simdisk.Contents) bool { return string(c.Bytes()) == "edit" }), "the edit is lost")
-		},
-	},
-	"drop": {
-		prepare: (*trial).replica,
-		do:      func(ctx context.Context, x *trial) error { _, err := x.s.Node().Drop(ctx, dataset); return err },
-		finish: func(x *trial) {
-			if !x.acknowledged {
-				err := x.s.drop()
-				check.That(x.s.t, err == nil || errors.Is(err, node.ErrNotFound), "dropping again: %v", err)
-			}
-			left := slices.Sorted(maps.Keys(x.s.rootFiles()))
-			check.That(x.s.t, len(left) == 1 && len(x.s.Node().Status().Used) == 0, "it has left %q, and uses %v", left, x.s.Node().Status().Used)
-			check.Equal(x.s.t, x.founder.holders(), []string{x.founder.Name})
-		},
+	finish: func(x *diskTrial) {
+		if !x.acknowledged {
+			x.victim.order()
+		}
+		x.awaitCopy(firstEdition)
 	},
 }
 
-// A mishap is what becomes of a disk at one call.
-type mishap struct {
+// getOperation pulls the dataset into a plain folder.
+var getOperation = diskOperation{
+	prepare: (*diskTrial).publishFirstEdition,
+	do: func(ctx context.Context, x *diskTrial) error {
+		r, err := x.victim.Node().Get(ctx, node.GetOptions{Dataset: dataset, Dest: "/copy"})
+		if err == nil && len(r.Problems) > 0 {
+			return errors.New(r.Problems[0].Reason)
+		}
+		return err
+	},
+	finish: func(x *diskTrial) {
+		check.That(x.t, !x.acknowledged || x.victim.has("/copy", firstEdition),
+			"the get was acknowledged, but its files are not on disk")
+		x.victim.mustGet(firstEdition)
+	},
+}
+
+// updateOperation publishes a new version of a dataset to which the victim subscribes. The victim must follow, and
+// must keep the replaced files, of which it has the only copies.
+var updateOperation = diskOperation{
+	prepare: func(x *diskTrial) {
+		x.publishFirstEdition()
+		x.victim.subscribe()
+		x.awaitCopy(firstEdition)
+	},
+	do: func(ctx context.Context, x *diskTrial) error {
+		x.founder.Disk.Erase("/src")
+		x.founder.publish(dataset, secondEdition)
+		gone := node.Choice{Files: []node.Path{"d/gone"}}
+		return second(x.founder.Node().Withdraw(ctx, node.WithdrawOptions{Dataset: dataset, Choice: gone}))
+	},
+	finish: func(x *diskTrial) {
+		x.awaitCopy(secondEdition)
+
+		log := check.Must(x.founder.Node().Log(x.t.Context(), dataset))
+		oldest := node.GetOptions{Dataset: dataset, Dest: "/old", Version: log[len(log)-1].Version}
+		r, err := x.founder.Node().Get(x.t.Context(), oldest)
+		check.That(x.t, err == nil && x.founder.has("/old", firstEdition),
+			"the first edition is lost: %v %v", err, r.Problems)
+	},
+}
+
+// repairOperation repairs one rotten file and one edited file. The edit must be set aside, and not lost.
+var repairOperation = diskOperation{
+	prepare: func(x *diskTrial) {
+		x.replicateFirstEdition()
+		x.victim.subscribe()
+		time.Sleep(time.Minute)
+		check.OK(x.t, x.victim.Disk.Rot(world.Replica(dataset)+"/big", 5))
+		x.victim.plant(world.Replica(dataset), files{"d/small": []byte("edit")})
+	},
+	do: func(ctx context.Context, x *diskTrial) error {
+		r, err := x.victim.Node().Verify(ctx, node.VerifyOptions{Deep: true, Repair: true})
+		if err == nil && r.Damaged+r.Unchecked > 0 {
+			return errors.New("damage remains")
+		}
+		return err
+	},
+	finish: func(x *diskTrial) {
+		check.That(x.t, !x.acknowledged || x.victim.has(world.Replica(dataset), firstEdition),
+			"the repair was acknowledged, but its files are not on disk")
+		x.victim.verify(node.VerifyOptions{Deep: true, Repair: true})
+		x.awaitCopy(firstEdition)
+
+		kept := slices.Collect(maps.Values(x.victim.Disk.Files(world.Root, true)))
+		isEdit := func(c simdisk.Contents) bool { return string(c.Bytes()) == "edit" }
+		check.That(x.t, slices.ContainsFunc(kept, isEdit), "the edit is lost")
+	},
+}
+
+// dropOperation drops the victim's replica. Only the root's marker file may be left.
+var dropOperation = diskOperation{
+	prepare: (*diskTrial).replicateFirstEdition,
+	do:      func(ctx context.Context, x *diskTrial) error { return second(x.victim.Node().Drop(ctx, dataset)) },
+	finish: func(x *diskTrial) {
+		if !x.acknowledged {
+			err := x.victim.drop()
+			check.That(x.t, err == nil || errors.Is(err, node.ErrNotFound), "dropping again: %v", err)
+		}
+
+		left := slices.Sorted(maps.Keys(x.victim.rootFiles()))
+		used := x.victim.Node().Status().Used
+		check.That(x.t, len(left) == 1 && len(used) == 0, "the drop has left %q, and the site uses %v", left, used)
+		check.Equal(x.t, x.founder.holders(), []string{x.founder.Name})
+	},
+}
+
+// A diskFailure is one way in which a disk can fail at a call.
+type diskFailure struct {
 	name string
-	// With no error the power is cut, and only what was synced survives, or what flush adds.
-	err     error
+	// err is the error that the call returns. If err is nil, the power is cut instead.
+	err error
+	// lasting is set if all later calls fail with err too.
 	lasting bool
-	flush   [3]bool
+	// These fields say which unsynced changes survive a power cut. Synced changes always survive.
+	keepsFolders, keepsFiles, keepsDatabases bool
 }
 
-var mishaps = []mishap{
-	{name: "power cut"}, {name: "EIO", err: syscall.EIO}, {name: "full disk", err: syscall.ENOSPC, lasting: true},
+var diskFailures = []diskFailure{
+	{name: "power cut"},
+	{name: "EIO", err: syscall.EIO},
+	{name: "full disk", err: syscall.ENOSPC, lasting: true},
 	{name: "lasting EIO", err: syscall.EIO, lasting: true},
-	{name: "cut that keeps names", flush: [3]bool{true, false, false}}, {name: "cut that keeps the database", flush: [3]bool{false, false, true}},
-	{name: "kill", flush: [3]bool{true, true, true}},
+	{name: "cut that keeps names", keepsFolders: true},
+	{name: "cut that keeps the database", keepsDatabases: true},
+	{name: "kill", keepsFolders: true, keepsFiles: true, keepsDatabases: true},
 }
 
-// strike has a mishap befall a disk at one of its calls, and notes which that was.
-func (h mishap) strike(s site, call int, at *string) simdisk.Fault {
+func (f diskFailure) isPowerCut() bool { return f.err == nil }
+
+// faultAt returns a fault that makes a site's disk fail at the given call, counting from 0. It describes that call in
+// *failedCall. Reads and opens are counted only if the failure is an I/O error.
+func (f diskFailure) faultAt(s site, call int, failedCall *string) simdisk.Fault {
+	calls := 0
 	return func(op simdisk.Op, path string) error {
-		if reads := op == simdisk.OpRead || op == simdisk.OpOpen; reads && !errors.Is(h.err, syscall.EIO) {
+		reads := op == simdisk.OpRead || op == simdisk.OpOpen
+		if reads && !errors.Is(f.err, syscall.EIO) {
 			return nil
-		} else if call--; call == -1 {
-			*at = fmt.Sprint(op, " ", path)
-			if h.err == nil {
+		}
+
+		this := calls
+		calls++
+		if this == call {
+			*failedCall = fmt.Sprint(op, " ", path)
+			if f.isPowerCut() {
 				s.Host.PowerOff()
 			}
-		} else if call > -1 || h.err != nil && !h.lasting {
+		}
+
+		switch {
+		case this < call:
+			return nil
+		case f.isPowerCut(): // Nothing reaches the disk after the cut.
+			return syscall.EIO
+		case this == call || f.lasting:
+			return f.err
+		default:
 			return nil
 		}
-		return cmp.Or(h.err, error(syscall.EIO))
 	}
 }
 
-// try reports whether the deed came as far as the call.
-func (h mishap) try(t *testing.T, d deed, call int) (struck bool) {
+// try runs an operation in a new mesh, with the failure at the given call, and checks the outcome. It reports whether
+// the operation made enough calls to reach the failure.
+func (f diskFailure) try(t *testing.T, operation diskOperation, call int) (reached bool) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		x, at := &trial{founder: founder, s: m.join(founder, node.RoleSite)}, ""
+		victim := m.join(founder, node.RoleSite)
+		x := &diskTrial{t: t, founder: founder, victim: victim}
+		var failedCall string
 		defer func() {
-			struck = at != ""
+			reached = failedCall != ""
 			if t.Failed() {
-				t.Logf("that was call %d: %s", call, at)
+				t.Logf("the disk failed at call %d: %s", call, failedCall)
 			}
 		}()
-		d.prepare(x)
+
+		operation.prepare(x)
 		time.Sleep(3 * time.Second)
-		before := x.s.Disk.Files(world.Replica(dataset), false)
-		x.s.Disk.SetFault(h.strike(x.s, call, &at))
+		before := victim.Disk.Files(world.Replica(dataset), false)
+
+		victim.Disk.SetFault(f.faultAt(victim, call, &failedCall))
 		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 		defer cancel()
-		x.acknowledged = d.do(ctx, x) == nil
+		x.acknowledged = operation.do(ctx, x) == nil
 		time.Sleep(3 * time.Second)
-		if h.err == nil {
-			x.s.Disk.Flush(h.flush[0], h.flush[1], h.flush[2])
-			x.s.Crash()
+		if f.isPowerCut() {
+			victim.Disk.Flush(f.keepsFolders, f.keepsFiles, f.keepsDatabases)
+			victim.Crash()
 		}
-		x.s.Disk.SetFault(nil)
-		for _, folder := range []string{world.Replica(dataset), "/copy"} {
-			for path, c := range x.s.Disk.Files(folder, false) {
-				known := func(data []byte) bool { return data != nil && bytes.Equal(data, c.Bytes()) }
-				check.That(t, strings.Contains(path, manifest.Reserved) || known(firstEdition[path]) || known(secondEdition[path]) || known(before[path].Bytes()), "%s has wrong bytes", path)
-			}
-		}
-		check.OK(t, x.s.Start())
+		victim.Disk.SetFault(nil)
+		x.checkNoWrongBytes(before)
+
+		check.OK(t, victim.Start())
 		time.Sleep(3 * time.Second)
-		d.finish(x)
-		eventually(t, "nothing is pending", func() bool { return x.s.Node().Status().Pending == 0 })
-		check.Equal(t, x.s.verify(node.VerifyOptions{Deep: true}), nil)
+		operation.finish(x)
+		eventually(t, "nothing is pending", func() bool { return victim.Node().Status().Pending == 0 })
+		check.Equal(t, victim.verify(node.VerifyOptions{Deep: true}), nil)
 	})
-	return struck
+	return reached
 }
 
-// The power is cut at every write, sync and rename. Without -thorough, the other mishaps come at only some calls.
+// checkNoWrongBytes checks that each file under a final name has the bytes of either edition, or the bytes that it had
+// before the operation.
+func (x *diskTrial) checkNoWrongBytes(before map[string]simdisk.Contents) {
+	for _, folder := range []string{world.Replica(dataset), "/copy"} {
+		for path, contents := range x.victim.Disk.Files(folder, false) {
+			if strings.Contains(path, manifest.Reserved) {
+				continue
+			}
+			equals := func(data []byte) bool { return data != nil && bytes.Equal(data, contents.Bytes()) }
+			known := equals(firstEdition[path]) || equals(secondEdition[path]) || equals(before[path].Bytes())
+			check.That(x.t, known, "%s has wrong bytes", path)
+		}
+	}
+}
+
+// The power is cut at every write, sync and rename. Each other failure comes at every 17th call, or at every call with
+// -thorough.
 func TestThePromisesHoldWhereverTheDiskFails(t *testing.T) {
 	slow(t)
-	for name, d := range deeds {
-		for i, h := range mishaps {
-			t.Run(name+"/"+h.name, func(t *testing.T) {
+	for name, operation := range diskOperations {
+		for i, failure := range diskFailures {
+			t.Run(name+"/"+failure.name, func(t *testing.T) {
 				t.Parallel()
-				call, step := 0, 1
+				call := 0
+				step := 1
 				if i > 0 && !*thorough {
-					call, step = i, 17
+					call = i
+					step = 17
 				}
-				for ; h.try(t, d, call) && !t.Failed(); call += step {
-					check.That(t, call < 2000, "it never ends")
+
+				for failure.try(t, operation, call) && !t.Failed() {
+					check.That(t, call < 2000, "the operation never stops calling the disk")
+					call += step
 				}
 				t.Logf("%d calls", call)
 			})

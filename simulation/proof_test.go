@@ -14,8 +14,9 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// These tests are about what must be shown before a file is deleted, and about what happens while that is shown.
+// These tests are about the proof that keepers must give before a file is deleted, and about faults during that proof.
 
+// manySmall returns count small files with different contents, named f0000, f0001 and so on.
 func manySmall(count int) files {
 	all := files{}
 	for i := range count {
@@ -64,15 +65,15 @@ func TestATapeIsReadBackBeforeItBecomesTheOnlyCopy(t *testing.T) {
 		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, Tape: true}), node.RuleOK)
 		check.That(t, archive.tape.Rot(dataset, "top"), "the file is not on tape")
 
-		check.Equal(t, founder.clean(node.CleanOptions{}).Files, 3) // The archive's disk has them.
+		check.Equal(t, founder.clean(node.CleanOptions{}).Files, 3) // The archive site still has the files on disk.
 		check.Fails(t, archive.drop(), `"top"`)
 		eventually(t, "the file is archived again", func() bool { return archive.drop() == nil })
 		founder.mustGet(nested)
 	})
 }
 
-// duringProof calls a function once, when a keeper first reads a file in a folder for a deletion's proof. The function
-// runs before the keeper's reply has crossed the network.
+// duringProof calls do once, when a keeper first reads a file in a folder, as it does for a deletion's proof. do runs
+// before the keeper's reply has crossed the network, so the deleting site's files are still hidden.
 func duringProof(keeper site, folder string, do func()) {
 	opened := make(chan struct{}, 1)
 	keeper.Disk.SetFault(func(op simdisk.Op, name string) error {
@@ -133,7 +134,8 @@ func TestAFileWhoseNameIsTakenWhileItIsHiddenIsKept(t *testing.T) {
 
 		left := founder.Disk.Files(sourceFolder, true)
 		check.Equal(t, left["top"].Bytes(), newcomer)
-		check.That(t, len(left) == 2 && simdisk.Count(simdisk.Real(nested["top"]), founder.Disk) == 1, "%v is left", left)
+		originals := simdisk.Count(simdisk.Real(nested["top"]), founder.Disk)
+		check.That(t, len(left) == 2 && originals == 1, "%v is left", left)
 	})
 }
 
@@ -145,7 +147,10 @@ func TestFilesThatCannotBePutBackAreServedUntilTheyCan(t *testing.T) {
 
 		duringProof(keeper, world.Replica(dataset), func() {
 			founder.Disk.SetFault(func(op simdisk.Op, _ string) error {
-				return map[bool]error{true: syscall.EIO}[op == simdisk.OpMove]
+				if op == simdisk.OpMove {
+					return syscall.EIO
+				}
+				return nil
 			})
 			keeper.Crash()
 		})
@@ -161,15 +166,19 @@ func TestFilesThatCannotBePutBackAreServedUntilTheyCan(t *testing.T) {
 func TestAProofMayOutlastALease(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		config := simtape.Config{Drives: 1, Mount: time.Minute, Seek: 15 * time.Minute, Rate: mib, Volume: 4 * mib}
-		archive := m.joinWith(founder, "CH", func(s site) { s.tape, s.toml = s.AddTape(config), config.TOML() })
+		archive := m.joinWith(founder, "CH", func(s site) {
+			s.tape = s.AddTape(config)
+			s.toml = config.TOML()
+		})
 		founder.publish(dataset, nested)
 		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, Tape: true}), node.RuleOK)
-		archive.Disk.Erase(world.Replica(dataset)) // Only the tape is left, and that has not been read back.
+		archive.Disk.Erase(world.Replica(dataset)) // The archive now has only its tape copy, which was never read back.
 		archive.verify(node.VerifyOptions{})
 
 		start := time.Now()
 		result := founder.clean(node.CleanOptions{})
-		check.That(t, result.Files == 3 && time.Since(start) > 15*time.Minute, "after %s: %+v", time.Since(start), result)
+		took := time.Since(start)
+		check.That(t, result.Files == 3 && took > 15*time.Minute, "after %s: %+v", took, result)
 	})
 }
 
@@ -177,11 +186,15 @@ func TestPurgingSparesWhatNoOwnerGaveUp(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.configure(node.Settings{KeepAside: new(time.Minute)})
 		founder.publishCopy(files{"replaced": []byte("the first version")})
-		loser, winner := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		loser := m.join(founder, node.RoleSite)
+		winner := m.join(founder, node.RoleSite)
 		founder.subscribe()
 		winner.publish(dataset, files{"replaced": []byte("the second version")})
-		eventually(t, "the first version is purged", func() bool { return m.copiesOf([]byte("the first version")) == 0 })
+		eventually(t, "the first version is purged", func() bool {
+			return m.copiesOf([]byte("the first version")) == 0
+		})
 
+		// Two sites publish the same path while they are apart. No owner chose to give up the file that loses.
 		heal := m.Net.Isolate(winner.Host)
 		lost := []byte("the loser's")
 		loser.publish(dataset, files{"contested": lost})

@@ -14,9 +14,10 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// These tests are about hiding files and putting them back where that is hard, as on a disk that is away or full.
+// These tests are about hiding files for a deletion, and putting them back, on a disk that is unmounted or full.
 
-// crashWhileCleaning leaves the site down, with its files hidden.
+// crashWhileCleaning starts a clean, and crashes the site during the keeper's proof. The site stays down, with its
+// files hidden.
 func (s site) crashWhileCleaning(keeper site) {
 	crashed := make(chan struct{})
 	duringProof(keeper, world.Replica(dataset), func() {
@@ -96,7 +97,8 @@ func TestFilesAreDeletedFromADiskWithNoRoomForAFolder(t *testing.T) {
 		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: founder.Name}), node.RuleOK)
 		fill := func() {
 			buffer.Disk.SetFault(func(op simdisk.Op, name string) error {
-				if op == simdisk.OpWrite && strings.HasPrefix(name, sourceFolder) && strings.Contains(name, "/.ferry-") {
+				isFerrysOwn := strings.HasPrefix(name, sourceFolder) && strings.Contains(name, "/.ferry-")
+				if op == simdisk.OpWrite && isFerrysOwn {
 					return syscall.ENOSPC
 				}
 				return nil
@@ -113,7 +115,8 @@ func TestFilesAreDeletedFromADiskWithNoRoomForAFolder(t *testing.T) {
 		time.Sleep(time.Minute)
 		check.OK(t, founder.Disk.Rot(world.Replica(dataset)+"/top", 0))
 		check.Equal(t, buffer.clean(node.CleanOptions{}).Left, 1)
-		check.That(t, buffer.hasExactly(sourceFolder, files{"top": nested["top"]}), "other files than the unproven are left")
+		check.That(t, buffer.hasExactly(sourceFolder, files{"top": nested["top"]}),
+			"the folder does not hold exactly the file whose proof failed")
 	})
 }
 

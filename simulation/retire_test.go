@@ -10,6 +10,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// retire tells the site to retire, and returns the state of its retirement.
 func (s site) retire() node.Retirement { return check.Must(s.Node().Retire(s.t.Context(), true)) }
 
 func (s site) awaitRetired() {
@@ -17,7 +18,8 @@ func (s site) awaitRetired() {
 	eventually(s.t, "the site has retired", func() bool { return s.Node().Retirement().Done })
 }
 
-// staysNeeded checks that a retiring site still waits for the dataset after a while, and says why.
+// staysNeeded checks that, three minutes later, the dataset still keeps the site from retiring, and that the reason
+// contains the given words.
 func (s site) staysNeeded(words string) {
 	s.t.Helper()
 	time.Sleep(3 * time.Minute)
@@ -25,7 +27,8 @@ func (s site) staysNeeded(words string) {
 	check.That(s.t, !r.Done && strings.Contains(r.Waiting[dataset], words), "the retirement is %+v", r)
 }
 
-// warnsBeforeRevoking checks that a dry run has a warning that names the dataset.
+// warnsBeforeRevoking checks that a dry run of revoking a member has warnings that name the dataset, and that contain
+// the given words.
 func (s site) warnsBeforeRevoking(member site, words string) {
 	s.t.Helper()
 	result := check.Must(s.revoke(node.RevokeOptions{Site: member.Name, DryRun: true}))
@@ -35,7 +38,8 @@ func (s site) warnsBeforeRevoking(member site, words string) {
 
 func TestRetiringAndRevokingMindAnOnlyCopyThatIsOffline(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		s, folder := m.joinAs(founder, node.RoleSite, "cms"), "/src/"+string(dataset)
+		s := m.joinAs(founder, node.RoleSite, "cms")
+		folder := "/src/" + string(dataset)
 		s.publish(dataset, tiny)
 		s.moveFiles(folder, "/away", tiny)
 		s.Crash()

@@ -10,7 +10,7 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
-// atRisk returns each dataset at risk with its copies and sites.
+// atRisk describes each dataset at risk as "NAME COPIES [SITES]". If the site is not serving, it uses a transient node.
 func (s site) atRisk() (found []string) {
 	s.t.Helper()
 	list := func(n *node.Node) error {
@@ -19,6 +19,7 @@ func (s site) atRisk() (found []string) {
 		}
 		return nil
 	}
+
 	if s.Node() == nil {
 		check.OK(s.t, s.Visit(list))
 	} else {
@@ -31,6 +32,7 @@ func (s site) hasAlarm(kind node.AlarmKind) bool {
 	return slices.ContainsFunc(s.Node().Status().Alarms, func(a node.Alarm) bool { return a.Kind == kind })
 }
 
+// replicateOnly replicates some files of the dataset, and waits until they have arrived.
 func (s site) replicateOnly(paths ...node.Path) {
 	s.t.Helper()
 	o := node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Files: paths}}
@@ -39,7 +41,9 @@ func (s site) replicateOnly(paths ...node.Path) {
 
 func TestRiskIsCountedByFileAndLeavesGuestsOut(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		a, b, laptop := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite), m.join(founder, node.RoleGuest)
+		a := m.join(founder, node.RoleSite)
+		b := m.join(founder, node.RoleSite)
+		laptop := m.join(founder, node.RoleGuest)
 		founder.publish(dataset, onePage)
 		laptop.mustGet(onePage)
 		check.Equal(t, laptop.atRisk(), []string{"cms:run 1 [founder]"})
@@ -71,7 +75,7 @@ func TestSitesThatShareALibraryAreOneCopyAtRisk(t *testing.T) {
 			other.toml += s.tape.TOML()
 		})
 		time.Sleep(time.Minute)
-		other.verify(node.VerifyOptions{}) // It finds the files in the library.
+		other.verify(node.VerifyOptions{}) // The second site finds the files in the shared library.
 		eventually(t, "both sites claim the files", func() bool { return len(founder.holders()) == 2 })
 		time.Sleep(10 * time.Minute)
 		check.Equal(t, founder.atRisk(), []string{"cms:run 1 [m1 m2]"})
@@ -80,7 +84,8 @@ func TestSitesThatShareALibraryAreOneCopyAtRisk(t *testing.T) {
 
 func TestASiteWarnsOfItsOwnDatasetsAtRiskAfterAWhile(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		s, bystander := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		s := m.join(founder, node.RoleSite)
+		bystander := m.join(founder, node.RoleSite)
 		founder.publish(dataset, onePage)
 		time.Sleep(50 * time.Minute)
 		check.Equal(t, founder.Node().Status().AtRisk, node.RiskSummary{OneCopy: 1})
@@ -91,7 +96,7 @@ func TestASiteWarnsOfItsOwnDatasetsAtRiskAfterAWhile(t *testing.T) {
 		s.replicate()
 		time.Sleep(6 * time.Minute)
 		check.Equal(t, founder.Node().Status().AtRisk, node.RiskSummary{})
-		check.That(t, !founder.hasAlarm(node.AlarmRisk), "the alarm still stands")
+		check.That(t, !founder.hasAlarm(node.AlarmRisk), "the alarm is still raised")
 
 		s.Crash()
 		eventually(t, "the lost holder is missed", func() bool { return founder.Node().Status().AtRisk.OneCopy == 1 })

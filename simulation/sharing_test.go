@@ -1,7 +1,6 @@
 package simulation
 
 import (
-	"cmp"
 	"path"
 	"slices"
 	"strings"
@@ -17,30 +16,36 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// These tests are about copies that are one physical thing: a folder or a tape library that two sites see, and a file
-// that is in two datasets.
+// These tests are about copies that look like two but are physically one: a folder or a tape library that two sites
+// can see, and a file that is in two datasets.
 
+// secondName is the name of a second dataset.
 const secondName catalog.Name = "cms:second"
 
+// nested is a small dataset with files at its top and in a folder.
 var nested = files{"top": []byte("at the top"), "d/deep": []byte("in a folder"), "d/empty": nil}
 
+// adoptFolder adopts the files in a folder, in place, as the site's copy of the dataset.
 func (s site) adoptFolder(folder string) {
 	s.t.Helper()
 	_, err := s.Node().Adopt(s.t.Context(), node.AdoptOptions{Dataset: dataset, Folder: node.Path(folder)})
 	check.OK(s.t, err)
 }
 
+// publishFolder publishes an existing folder in place.
 func (s site) publishFolder(name catalog.Name, folder string) {
 	s.t.Helper()
-	_, err := s.Node().Publish(s.t.Context(), node.PublishOptions{Dataset: name, Paths: []node.Path{node.Path(folder)}})
+	options := node.PublishOptions{Dataset: name, Paths: []node.Path{node.Path(folder)}}
+	_, err := s.Node().Publish(s.t.Context(), options)
 	check.OK(s.t, err)
 }
 
-// hasExactly is has for a folder in which not even ferry's own files may be left.
+// hasExactly is like has, but it also requires that none of ferry's temporary files is left in the folder.
 func (s site) hasExactly(folder string, want files) bool {
 	return s.has(folder, want) && len(s.Disk.Files(folder, false)) == len(want)
 }
 
+// wantWords checks that a text contains each of the given words.
 func wantWords(t *testing.T, text string, words ...string) {
 	t.Helper()
 	for _, word := range words {
@@ -48,8 +53,12 @@ func wantWords(t *testing.T, text string, words ...string) {
 	}
 }
 
+// everyMount has each kind of mount, by name.
 var everyMount = map[string]simdisk.MountOptions{
-	"bind": bindMount, "fuse": fuseMount, "cached": cachedMount, "stale": staleMount,
+	"bind":   bindMount,
+	"fuse":   fuseMount,
+	"cached": cachedMount,
+	"stale":  staleMount,
 }
 
 func TestAFolderThatTheKeeperSeesTooIsNotCleaned(t *testing.T) {
@@ -64,7 +73,8 @@ func TestAFolderThatTheKeeperSeesTooIsNotCleaned(t *testing.T) {
 
 				result := founder.clean(node.CleanOptions{})
 				wantWords(t, result.Reason, keeper.Name+": its files are the very same")
-				check.That(t, result.Files == 0 && founder.hasExactly(sourceFolder, nested), "it cleaned %+v", result)
+				check.That(t, result.Files == 0 && founder.hasExactly(sourceFolder, nested),
+					"the clean deleted files: %+v", result)
 			})
 		})
 	}
@@ -91,14 +101,14 @@ func TestHidingShowsASharedFileThatNoProbeCanFind(t *testing.T) {
 		keeper := m.join(founder, node.RoleSite)
 		keeper.mount("/view", founder, world.Replica(dataset), fuseMount)
 		keeper.adoptFolder("/view")
-		blind := func(op simdisk.Op, name string) error {
+
+		// The keeper can neither write a probe nor see one, as if it were behind a read-only cache of names.
+		keeper.Disk.SetFault(func(op simdisk.Op, name string) error {
 			if op == simdisk.OpOpen && path.Base(name) == "probe" {
 				return syscall.ENOENT
 			}
 			return nil
-		}
-		// The keeper can plant no probe, and sees none, as behind a read-only cache of names.
-		keeper.Disk.SetFault(blind)
+		})
 
 		check.Fails(t, founder.drop(), "no other site vouches", keeper.Name+": its copy of", "is missing")
 		keeper.Disk.SetFault(nil)
@@ -108,7 +118,8 @@ func TestHidingShowsASharedFileThatNoProbeCanFind(t *testing.T) {
 
 func TestARuleCountsOneFolderOnce(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		a, b := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		a := m.join(founder, node.RoleSite)
+		b := m.join(founder, node.RoleSite)
 		founder.publish(dataset, nested)
 		a.plant("/nfs", nested)
 		b.mount("/mnt/nfs", a, "/nfs", cachedMount)
@@ -128,7 +139,8 @@ func TestARuleCountsOneFolderOnce(t *testing.T) {
 
 func TestARuleMovesOnFromRootsThatShareAScope(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		a, b := m.join(founder, node.RoleSite), m.join(founder, node.RoleSite)
+		a := m.join(founder, node.RoleSite)
+		b := m.join(founder, node.RoleSite)
 		a.plant("/shared", files{".keep": nil})
 		a.mount(world.Root+"/cms", a, "/shared", bindMount)
 		b.mount(world.Root+"/cms", a, "/shared", bindMount)
@@ -156,10 +168,17 @@ func TestFoldersThatNobodyCanProbeCountAsOne(t *testing.T) {
 
 func TestARuleCountsOneTapeLibraryOnce(t *testing.T) {
 	for _, id := range []string{"", "the-library"} {
-		t.Run(cmp.Or(id, "by markers"), func(t *testing.T) {
+		name := id
+		if id == "" {
+			name = "by markers"
+		}
+		t.Run(name, func(t *testing.T) {
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
 				config := simtape.Config{Drives: 1, Mount: time.Minute, Rate: mib, Volume: 4 * mib, ID: id}
-				first := m.joinWith(founder, "CH", func(s site) { s.tape, s.toml = s.AddTape(config), config.TOML() })
+				first := m.joinWith(founder, "CH", func(s site) {
+					s.tape = s.AddTape(config)
+					s.toml = config.TOML()
+				})
 				m.joinWith(founder, "CH", func(s site) {
 					s.ShareTape(first.tape)
 					s.toml = config.TOML()
@@ -190,7 +209,8 @@ func TestAFileInTwoDatasetsIsCleanedWithTheLast(t *testing.T) {
 
 		results := check.All(t, founder.Node().Clean(t.Context(), node.CleanOptions{Pattern: catalog.Pattern(dataset)}))
 		wantWords(t, results[0].Reason, "2 files are also this site's copy of "+string(secondName))
-		check.That(t, founder.hasExactly(sourceFolder, files{"d/deep": nested["d/deep"], "d/empty": nil}), "%+v", results)
+		inBoth := files{"d/deep": nested["d/deep"], "d/empty": nil}
+		check.That(t, founder.hasExactly(sourceFolder, inBoth), "%+v", results)
 
 		second := founder.rule(node.RuleOptions{Pattern: catalog.Pattern(secondName), Copies: 1, On: keeper.Name})
 		founder.awaitRule(second, node.RuleOK)
@@ -214,7 +234,8 @@ func TestOneCleanEmptiesAFolderThatIsInTwoDatasets(t *testing.T) {
 
 func TestADatasetInsideAReplicaOutlivesIt(t *testing.T) {
 	inner := files{"deep": nested["d/deep"], "empty": nil}
-	for name, endOuter := range map[string]func(m mesh, s site){
+	// These are the ways in which the outer dataset's files could leave the replica.
+	endings := map[string]func(m mesh, s site){
 		"drop": func(m mesh, s site) {
 			m.join(s, node.RoleSite).replicate()
 			check.Fails(s.t, s.drop(), "another dataset, "+string(secondName), "--copy")
@@ -228,7 +249,8 @@ func TestADatasetInsideAReplicaOutlivesIt(t *testing.T) {
 		"replace": func(m mesh, s site) {
 			m.join(s, node.RoleSite).publish(dataset, files{"d/deep": []byte("the next version")})
 		},
-	} {
+	}
+	for name, endOuter := range endings {
 		t.Run(name, func(t *testing.T) {
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
 				founder.configure(node.Settings{KeepAside: new(time.Minute)})
@@ -237,7 +259,8 @@ func TestADatasetInsideAReplicaOutlivesIt(t *testing.T) {
 
 				endOuter(m, founder)
 				time.Sleep(15 * time.Minute)
-				check.That(t, founder.hasExactly(world.Replica(dataset)+"/d", inner), "the inner dataset has lost a file")
+				check.That(t, founder.hasExactly(world.Replica(dataset)+"/d", inner),
+					"the inner dataset has lost a file")
 			})
 		})
 	}
@@ -257,7 +280,8 @@ func TestAForcedGetReplacesNoCopy(t *testing.T) {
 				s.plant(folder, files{"unheld": []byte("is replaced")})
 			}
 
-			result := check.Must(s.Node().Get(t.Context(), node.GetOptions{Dataset: secondName, Dest: node.Path(folder), Force: true}))
+			options := node.GetOptions{Dataset: secondName, Dest: node.Path(folder), Force: true}
+			result := check.Must(s.Node().Get(t.Context(), options))
 			check.Equal(t, []int64{result.Files, result.Failed}, []int64{1, 1})
 			wantWords(t, result.Problems[0].Reason, "this site's copy of "+string(dataset))
 			check.Equal(t, s.Disk.Files(folder, true)["top"].Bytes(), nested["top"])

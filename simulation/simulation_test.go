@@ -14,6 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/check"
 )
 
+// runOne runs a scenario, and returns the summary of its first run.
 func runOne(t *testing.T, s Scenario, o Options) Summary {
 	t.Helper()
 	summaries, err := Run(t.Context(), s, o)
@@ -21,6 +22,7 @@ func runOne(t *testing.T, s Scenario, o Options) Summary {
 	return summaries[0]
 }
 
+// set returns options that override settings of a scenario. Its arguments alternate between keys and values.
 func set(pairs ...string) (o Options) {
 	for i := 0; i < len(pairs); i += 2 {
 		o.Sweeps = append(o.Sweeps, Sweep{pairs[i], []string{pairs[i+1]}})
@@ -30,24 +32,30 @@ func set(pairs ...string) (o Options) {
 
 func TestTheExamplesConverge(t *testing.T) {
 	smaller := map[string]Options{
-		"scaling.toml": set("topology.sites", "20"), "tiers.toml": set("topology.tiers", "[1, 2, 3]", "publish.files", "200"),
-		"churn.toml": set("topology.sites", "10", "pull.count", "10"),
+		"scaling.toml": set("topology.sites", "20"),
+		"tiers.toml":   set("topology.tiers", "[1, 2, 3]", "publish.files", "200"),
+		"churn.toml":   set("topology.sites", "10", "pull.count", "10"),
 	}
 	paths := check.Must(filepath.Glob("../examples/*.toml"))
 	check.That(t, len(paths) >= 8, "examples: %v", paths)
+
 	for _, path := range paths {
-		if filepath.Base(path) == "tier0-week.toml" { // which has a test of its own
+		name := filepath.Base(path)
+		if name == "tier0-week.toml" { // TestATier0BufferIsCleanedAsTapeCopiesForm runs this example.
 			continue
 		}
-		t.Run(filepath.Base(path), func(t *testing.T) {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			if testing.Short() && filepath.Base(path) != "outages.toml" {
-				t.Skip("one is enough for the race detector")
+			if testing.Short() && name != "outages.toml" {
+				t.Skip("one example is enough for the race detector")
 			}
-			s := runOne(t, check.Must(Load(path)), smaller[filepath.Base(path)])
+
+			s := runOne(t, check.Must(Load(path)), smaller[name])
 			check.That(t, s.PlacedBytes > 0 && s.TransferSeconds.Count > 0, "nothing happened: %+v", s)
-			for site, why := range s.Incomplete { // only a publisher that is lost for good may take files with it
-				check.That(t, filepath.Base(path) == "outages.toml", "%s %s", site, why)
+
+			// Only outages.toml may leave a site incomplete, because it loses a publisher for good.
+			for site, why := range s.Incomplete {
+				check.That(t, name == "outages.toml", "%s %s", site, why)
 			}
 		})
 	}
@@ -56,10 +64,16 @@ func TestTheExamplesConverge(t *testing.T) {
 func TestOneConnectionIsBoundedByItsWindowSoLanesMatter(t *testing.T) {
 	t.Parallel()
 	path := check.Must(Load("../examples/long-path.toml"))
-	roomy, tight := runOne(t, path, Options{}), runOne(t, path, set("topology.window", "256KiB"))
-	const wire, lanes = float64(1<<30) / 125e6, 48
-	check.That(t, roomy.TransferSeconds.Max > wire && roomy.TransferSeconds.Max < 1.25*wire, "virtual seconds: %v", roomy.TransferSeconds.Max)
-	check.That(t, tight.TransferSeconds.Max > 2*wire && tight.TransferSeconds.Max > 4096*0.1/lanes, "virtual seconds: %v", tight.TransferSeconds.Max)
+	roomy := runOne(t, path, Options{}).TransferSeconds.Max
+	tight := runOne(t, path, set("topology.window", "256KiB")).TransferSeconds.Max
+
+	const (
+		atLinkRate   = float64(1<<30) / 125e6 // the seconds that 1 GiB takes at 1 Gbit/s
+		lanes        = 48
+		atWindowRate = 4096 * 0.1 / lanes // the seconds that 4,096 windows take, at one window a lane every 100 ms
+	)
+	check.That(t, roomy > atLinkRate && roomy < 1.25*atLinkRate, "virtual seconds: %v", roomy)
+	check.That(t, tight > 2*atLinkRate && tight > atWindowRate, "virtual seconds: %v", tight)
 }
 
 func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
@@ -68,6 +82,7 @@ func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
 	o := set("topology.sites", "60", "idle", "0", "publish.files", "1")
 	o.Out = t.TempDir()
 	check.Equal(t, runOne(t, check.Must(Load("../examples/scaling.toml")), o).Complete, 60)
+
 	sites := check.Must(csv.NewReader(bytes.NewReader(check.Must(os.ReadFile(o.Out + "/sites.csv")))).ReadAll())
 	copies := check.Must(strconv.ParseFloat(sites[1][2], 64)) / 25e6
 	check.That(t, sites[1][0] == "s1" && copies < 10, "%s sent %.1f copies to 59 sites", sites[1][0], copies)
@@ -92,8 +107,9 @@ func TestWhatCannotBeReachedOrHeldIsReported(t *testing.T) {
 		subscribe = [{ sites = 's2 | s4 | island' }]`), Options{})
 	check.Equal(t, s.Unreachable, []string{"s4", "island"})
 	check.Equal(t, s.Incomplete, map[string]string{
-		"island": "has no path to the rest of the mesh", "s2": "has no room for sim:data",
-		"s4": "is kept from sim:data by a setting: waiting for a site that has the files (s3 does not relay)",
+		"island": "has no path to the rest of the mesh",
+		"s2":     "has no room for sim:data",
+		"s4":     "is kept from sim:data by a setting: waiting for a site that has the files (s3 does not relay)",
 	})
 	check.Equal(t, [2]int{s.Complete, s.Sites}, [2]int{2, 5})
 	check.That(t, strings.Contains(s.Notes[0], "2 parts"), "notes: %v", s.Notes)
@@ -102,23 +118,27 @@ func TestWhatCannotBeReachedOrHeldIsReported(t *testing.T) {
 func TestOutputKeepsTextAsText(t *testing.T) {
 	t.Parallel()
 	o := set("name", "=<script>alert(1)</script>")
-	o.Out, o.Repeat = t.TempDir(), 2
+	o.Out = t.TempDir()
+	o.Repeat = 2
 	o.Sweeps = append(o.Sweeps, Sweep{"topology.sites", []string{"2", "3"}})
 	summaries := check.Must(Run(t.Context(), Parse(`
 		topology.generator = "mesh"
 		publish = [{ dataset = 'a:<b>&"x", y', files = 1, size = "1MB" }]`), o))
 	check.Equal(t, len(summaries), 4)
+
 	read := func(name string) string { return string(check.Must(os.ReadFile(filepath.Join(o.Out, name)))) }
 	table := func(name string) [][]string {
 		return check.Must(csv.NewReader(strings.NewReader(read(name))).ReadAll())
 	}
 
 	for _, page := range []string{read("report.html"), read("run-004/report.html")} {
-		check.That(t, strings.Contains(page, "&lt;script&gt;") && strings.Contains(page, "<svg"), "the page lacks its title or charts")
+		check.That(t, strings.Contains(page, "&lt;script&gt;") && strings.Contains(page, "<svg"),
+			"the page lacks its title or charts")
 		check.Equal(t, regexp.MustCompile(`<script|https?:|src=|NaN|Inf\b|ZgotmplZ`).FindString(page), "")
 	}
 	check.Equal(t, table("runs.csv")[4][:4], []string{"run-004", "'=<script>alert(1)</script>", "3", "3"})
 	check.Equal(t, table("run-004/transfers.csv")[2][:4], []string{"s3", `a:<b>&"x", y`, "subscribe", "1000000"})
+
 	var study struct {
 		Sites, Complete int
 		Groups          []struct {
@@ -126,7 +146,8 @@ func TestOutputKeepsTextAsText(t *testing.T) {
 		}
 	}
 	check.OK(t, json.Unmarshal([]byte(read("summary.json")), &study))
-	check.That(t, study.Complete == study.Sites && len(study.Groups) == 2 && study.Groups[1].Seconds.Count == 2, "study: %+v", study)
+	check.That(t, study.Complete == study.Sites && len(study.Groups) == 2 && study.Groups[1].Seconds.Count == 2,
+		"study: %+v", study)
 }
 
 func TestARealTopologyWithNoScenario(t *testing.T) {
@@ -138,19 +159,33 @@ func TestARealTopologyWithNoScenario(t *testing.T) {
 
 func TestABrokenPromiseNamesItsSeedAndScenario(t *testing.T) {
 	t.Parallel()
-	// A link that is all but cut is no excuse, and nothing will get through it.
-	summaries, err := Run(t.Context(), Parse(`
+	// The link is so slow that nothing gets through. It is not cut, so the checker does not excuse the missing files.
+	scenario := Parse(`
 		topology = { generator = "line", sites = 2 }
-		fault = [{ kind = "slow", sites = "s2", rate = "8bit/s", forever = true }]`), set("seed", "77", "patience", "2m"))
-	check.Fails(t, err, ErrBroken.Error(), "seed 77 of scenario", `--set "patience=2m"`, "no mystery", "s2 still lacks 10 files")
+		fault = [{ kind = "slow", sites = "s2", rate = "8bit/s", forever = true }]`)
+	summaries, err := Run(t.Context(), scenario, set("seed", "77", "patience", "2m"))
+	check.Fails(t, err,
+		ErrBroken.Error(), "seed 77 of scenario", `--set "patience=2m"`, "no mystery", "s2 still lacks 10 files")
 	check.Equal(t, summaries[0].Complete, 1)
 }
 
 func TestATier0BufferIsCleanedAsTapeCopiesForm(t *testing.T) {
 	slow(t)
-	// The example's week, cut to three hours of smaller files and shorter outages, with a buffer for two thirds of them.
-	s := runOne(t, example("tier0-week"), set("publish.datasets", "2", "publish.apart", "90m", "publish.files", "9", "publish.every", "10m", "publish.size", "100MB",
-		"site.1.disk", "1.2GB", "settings.quota", "300MB", "clean.every", "5m", "rule.2.grace", "10m", "fault.for", "3h", "fault.outage", "10m"))
+	// The example's week is cut to three hours, with smaller files and shorter outages. The buffer has room for two
+	// thirds of the files.
+	s := runOne(t, example("tier0-week"), set(
+		"publish.datasets", "2",
+		"publish.apart", "90m",
+		"publish.files", "9",
+		"publish.every", "10m",
+		"publish.size", "100MB",
+		"site.1.disk", "1.2GB",
+		"settings.quota", "300MB",
+		"clean.every", "5m",
+		"rule.2.grace", "10m",
+		"fault.for", "3h",
+		"fault.outage", "10m",
+	))
 	check.Equal(t, []int{s.Complete, s.Rules["ok"], s.LostFiles, s.BufferOverflows}, []int{10, 2, 0, 0})
 	check.That(t, s.TapeMounts >= 3, "there were %d mounts", s.TapeMounts)
 }

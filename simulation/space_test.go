@@ -14,13 +14,17 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// sized returns a dataset of one file, "f", of the given size. Different seeds give different contents.
 func sized(seed byte, bytes int) files { return files{"f": check.Bytes(seed, bytes)} }
 
+// fetch submits a job that replicates a dataset, and waits until the job is in the wanted state.
 func (s site) fetch(name catalog.Name, want node.JobState) node.Job {
 	s.t.Helper()
 	return s.await(s.submit(node.ReplicateOptions{Dataset: name}), want)
 }
 
+// replicas joins the names, without "cms:", of those datasets of which the site's storage root has a file. For a site
+// that has cms:a and cms:c, the result is "ac".
 func (s site) replicas(names ...catalog.Name) (held string) {
 	for _, name := range names {
 		if len(having([]site{s}, name)) > 0 {
@@ -32,11 +36,13 @@ func (s site) replicas(names ...catalog.Name) (held string) {
 
 func TestUnneededCopiesMakeWayTheLeastRecentlyUsedFirst(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		cache, names := m.join(founder, node.RoleSite), []catalog.Name{"cms:a", "cms:b", "cms:c", "cms:d", "cms:e"}
+		cache := m.join(founder, node.RoleSite)
+		names := []catalog.Name{"cms:a", "cms:b", "cms:c", "cms:d", "cms:e"}
 		cache.configure(node.Settings{Quota: new(int64(3500))})
 		for i, name := range names {
 			founder.publish(name, sized(byte(i), 1000))
 		}
+
 		for _, name := range names[:3] {
 			cache.fetch(name, node.JobDone)
 		}
@@ -46,21 +52,24 @@ func TestUnneededCopiesMakeWayTheLeastRecentlyUsedFirst(t *testing.T) {
 		check.Equal(t, cache.replicas(names...), "acd")
 
 		check.OK(t, cache.Node().Subscribe(t.Context(), node.Subscription{Pattern: "cms:c"}))
-		founder.Disk.Erase("/src/cms:a") // which leaves the last copy here
+		founder.Disk.Erase("/src/cms:a") // The cache now has the last copy of cms:a.
 		cache.fetch("cms:e", node.JobDone)
 		check.Equal(t, cache.replicas(names...), "ace")
 
 		founder.publish("cms:big", sized(9, 2600))
 		job := cache.fetch("cms:big", node.JobStuck)
-		check.That(t, strings.Contains(job.Waiting, "the site's quota of 3.50 kB"), "it says: %s", job.Waiting)
-		check.Equal(t, cache.replicas(append(names, "cms:big")...), "ace") // nothing went in vain
+		check.That(t, strings.Contains(job.Waiting, "the site's quota of 3.50 kB"), "the job says: %s", job.Waiting)
+		check.Equal(t, cache.replicas(append(names, "cms:big")...), "ace") // Nothing was evicted in vain.
+
 		cache.configure(node.Settings{Quota: new(int64(5000))})
 		cache.await(job.ID, node.JobDone)
 		check.Equal(t, cache.Node().Status().Used, map[string]int64{"cms": 4600})
 
 		cache.configure(node.Settings{GroupQuotas: map[string]int64{"cms": 1}})
-		eventually(t, "it is trimmed", func() bool { return cache.replicas(append(names, "cms:big")...) == "ac" })
-		check.That(t, strings.Contains(cache.Node().Status().Warnings[0], "cms has more than its quota"), "there is no alarm")
+		eventually(t, "the cache has evicted what it can", func() bool {
+			return cache.replicas(append(names, "cms:big")...) == "ac"
+		})
+		wantWords(t, cache.Node().Status().Warnings[0], "cms has more than its quota")
 	})
 }
 
@@ -72,28 +81,34 @@ func TestRoomIsReservedBeforeTransfersStart(t *testing.T) {
 			founder.publish(catalog.Name(fmt.Sprint("cms:", i)), sized(byte(i), 4*mib))
 		}
 		founder.publish("atlas:free", sized(9, 4*mib))
+
 		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: "*"}))
 		time.Sleep(time.Hour)
 		check.Equal(t, founder.sent(), 12*mib)
 		check.Equal(t, s.Node().Status().Used, map[string]int64{"cms": 8 * mib, "atlas": 4 * mib})
 
 		s.plant("/new", sized(8, 4*mib))
-		_, err := s.Node().Publish(t.Context(), node.PublishOptions{Dataset: "cms:new", Paths: []node.Path{"/new"}, Copy: true})
+		options := node.PublishOptions{Dataset: "cms:new", Paths: []node.Path{"/new"}, Copy: true}
+		_, err := s.Node().Publish(t.Context(), options)
 		check.Fails(t, err, "group cms's quota")
 	})
 }
 
 func TestASourceWhoseRuleHasExpiredKeepsItsCopyWhileTheDestinationFails(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		source, destination := m.joinWith(founder, "CH"), m.joinWith(founder, "DE")
+		source := m.joinWith(founder, "CH")
+		destination := m.joinWith(founder, "DE")
 		founder.publish(dataset, three)
-		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: source.Name, Lifetime: time.Hour}), node.RuleOK)
+		expiring := founder.rule(node.RuleOptions{Copies: 1, On: source.Name, Lifetime: time.Hour})
+		founder.awaitRule(expiring, node.RuleOK)
+
 		destination.Disk.SetFault(failing(simdisk.OpWrite, world.Root))
 		id := founder.rule(node.RuleOptions{Copies: 1, On: destination.Name})
 		source.configure(node.Settings{Quota: new(int64(1))})
 		time.Sleep(3 * time.Hour)
 		founder.awaitRule(id, node.RuleStuck)
-		check.That(t, len(check.Must(founder.Node().Rules(t.Context()))) == 1 && source.has(world.Replica(dataset), three), "the source has let go")
+		check.Equal(t, len(check.Must(founder.Node().Rules(t.Context()))), 1)
+		check.That(t, source.has(world.Replica(dataset), three), "the source has deleted its copy")
 
 		destination.Disk.SetFault(nil)
 		founder.awaitRule(id, node.RuleOK)
@@ -102,6 +117,7 @@ func TestASourceWhoseRuleHasExpiredKeepsItsCopyWhileTheDestinationFails(t *testi
 	})
 }
 
+// clean cleans the site's files in place of all datasets in scope cms, and returns the result for the first dataset.
 func (s site) clean(o node.CleanOptions) node.CleanResult {
 	o.Pattern = "cms:*"
 	return check.All(s.t, s.Node().Clean(s.t.Context(), o))[0]
@@ -128,13 +144,14 @@ func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {
 		others := m.sitesIn(founder, "CH", "DE")
 		founder.publish(dataset, three)
 		others[0].replicate()
-		check.That(t, strings.Contains(founder.clean(node.CleanOptions{}).Reason, "no rule"), "it needs no rule")
+		wantWords(t, founder.clean(node.CleanOptions{}).Reason, "no rule")
 
 		id := founder.rule(node.RuleOptions{Copies: 2})
-		founder.awaitRule(id, node.RuleOK) // with the buffer as one of the two
+		founder.awaitRule(id, node.RuleOK) // The buffer is one of the two copies.
 		others[1].Stop()
 		time.Sleep(time.Hour)
-		check.That(t, founder.has(buffer, three) && strings.Contains(founder.clean(node.CleanOptions{}).Reason, "needs 2 copies"), "it did not wait for the rule")
+		check.That(t, founder.has(buffer, three), "the buffer was emptied before the rule was met without it")
+		wantWords(t, founder.clean(node.CleanOptions{}).Reason, "needs 2 copies")
 		check.OK(t, others[1].Start())
 		others[1].awaitReplica(dataset, three)
 
@@ -143,7 +160,8 @@ func TestABufferIsCleanedOfWhatIsSafeAndUnchanged(t *testing.T) {
 		founder.plant(buffer, files{"c": []byte("C"), "unpublished": nil})
 		r := founder.clean(node.CleanOptions{})
 		check.Equal(t, []int64{r.Files, r.Left}, []int64{2, 1})
-		check.That(t, founder.has(buffer, files{"c": []byte("C"), "unpublished": nil}), "it has deleted what was not safe")
+		check.That(t, founder.has(buffer, files{"c": []byte("C"), "unpublished": nil}),
+			"the clean has deleted a changed or unpublished file")
 		founder.awaitRule(id, node.RuleOK)
 		check.Equal(t, founder.replicas(dataset), "")
 	})
@@ -163,15 +181,18 @@ func TestARetiringSiteMovesItsDataFirst(t *testing.T) {
 		check.Must(old.Node().Retire(t.Context(), true))
 		time.Sleep(10 * time.Minute)
 		r := old.Node().Retirement()
-		check.That(t, !r.Done && r.Datasets == 2 && strings.Contains(r.Waiting[dataset], "the last copy") && old.has(world.Replica(dataset), three), "%+v", r)
+		check.That(t, !r.Done && r.Datasets == 2 && strings.Contains(r.Waiting[dataset], "the last copy"), "%+v", r)
+		check.That(t, old.has(world.Replica(dataset), three), "the last copy was deleted")
 		_, err := old.Node().Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset})
 		check.Fails(t, err, "is retiring")
 
 		heir := m.joinWith(founder, "DE")
 		old.Crash()
 		check.OK(t, old.Start())
-		eventually(t, "it has retired", func() bool { return old.Node().Retirement().Done })
-		check.That(t, heir.has(world.Replica(dataset), three) && heir.has(world.Replica(own), tiny) && old.replicas(dataset) == "", "the data has not moved")
+		old.awaitRetired()
+		check.That(t, heir.has(world.Replica(dataset), three) && heir.has(world.Replica(own), tiny),
+			"the data has not moved")
+		check.Equal(t, old.replicas(dataset), "")
 		old.Crash()
 		founder.awaitRule(id, node.RuleOK)
 	})

@@ -1,9 +1,7 @@
 package simulation
 
 import (
-	"errors"
 	"fmt"
-	"strings"
 	"testing"
 	"time"
 
@@ -12,9 +10,10 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// sourceFolder is the folder from which site.publish publishes the dataset.
 const sourceFolder = "/src/" + string(dataset)
 
-// hundredFiles are more than a holder looks for before it answers for the rest.
+// hundredFiles returns more files than a holder checks on its disk before it answers for all of them.
 func hundredFiles() files {
 	contents := files{}
 	for i := range 100 {
@@ -23,6 +22,7 @@ func hundredFiles() files {
 	return contents
 }
 
+// touch changes a file's modification time, and not its contents.
 func (s site) touch(folder, name string) {
 	s.t.Helper()
 	dir := check.Must(s.Disk.Boot().Open(folder))
@@ -30,17 +30,20 @@ func (s site) touch(folder, name string) {
 	check.OK(s.t, dir.SetModTime(name, time.Now().Add(time.Hour).UnixNano()))
 }
 
-// moveFiles moves files to another folder with their times, as if one disk were mounted there instead.
+// moveFiles moves files to another folder and keeps their times, as if their disk had been mounted there instead.
 func (s site) moveFiles(from, to string, contents files) {
 	s.t.Helper()
 	machine := s.Disk.Boot()
-	source, target := check.Must(machine.Open(from)), check.Must(machine.Make(to, 0o755))
+	source := check.Must(machine.Open(from))
+	target := check.Must(machine.Make(to, 0o755))
 	defer source.Close()
 	defer target.Close()
+
 	for name := range contents {
 		check.OK(s.t, source.Move(name, target, name, false))
 	}
-	check.OK(s.t, errors.Join(source.Sync("."), target.Sync(".")))
+	check.OK(s.t, source.Sync("."))
+	check.OK(s.t, target.Sync("."))
 }
 
 func TestMissingFilesAreNoticedUnasked(t *testing.T) {
@@ -52,9 +55,11 @@ func TestMissingFilesAreNoticedUnasked(t *testing.T) {
 				founder.awaitRule(founder.rule(node.RuleOptions{Copies: 2}), node.RuleOK)
 				time.Sleep(time.Minute)
 
-				loser, folder := s, world.Replica(dataset)
+				loser := s
+				folder := world.Replica(dataset)
 				if c.inPlace {
-					loser, folder = founder, sourceFolder
+					loser = founder
+					folder = sourceFolder
 				}
 				loser.Disk.Erase(folder + "/f99")
 				if c.restart {
@@ -64,6 +69,7 @@ func TestMissingFilesAreNoticedUnasked(t *testing.T) {
 				} else {
 					time.Sleep(time.Hour)
 				}
+
 				_, fetched := loser.Disk.Files(world.Replica(dataset), true)["f99"]
 				check.That(t, fetched, "the rule has not replaced the file")
 			})
@@ -78,8 +84,8 @@ func TestFilesInPlaceDoNotCountWhileTheirFolderIsAway(t *testing.T) {
 		time.Sleep(time.Hour)
 		status := founder.Node().Status()
 		check.Equal(t, status.AtRisk, node.RiskSummary{NoCopy: 1})
-		check.That(t, strings.Contains(fmt.Sprint(status.Warnings), "is its disk mounted?"), "%v", status.Warnings)
-		check.That(t, !founder.hasAlarm(node.AlarmDamage), "it was taken for damage")
+		wantWords(t, fmt.Sprint(status.Warnings), "is its disk mounted?")
+		check.That(t, !founder.hasAlarm(node.AlarmDamage), "the missing folder was taken for damage")
 		check.Equal(t, check.Must(founder.Node().Verify(t.Context(), node.VerifyOptions{})).Unchecked, 100)
 
 		founder.Crash()
@@ -88,7 +94,7 @@ func TestFilesInPlaceDoNotCountWhileTheirFolderIsAway(t *testing.T) {
 		founder.moveFiles("/away", sourceFolder, hundredFiles())
 		time.Sleep(6 * time.Minute)
 		check.Equal(t, founder.holders(), []string{founder.Name})
-		check.That(t, !strings.Contains(fmt.Sprint(founder.Node().Status().Warnings), "mounted"), "it still warns")
+		check.That(t, !founder.warnsOf("mounted"), "the warning has not gone")
 
 		// Now the folder comes back with one file less, and another edited.
 		founder.moveFiles(sourceFolder, "/away", hundredFiles())
@@ -97,7 +103,8 @@ func TestFilesInPlaceDoNotCountWhileTheirFolderIsAway(t *testing.T) {
 		founder.Disk.Erase(sourceFolder + "/f98")
 		founder.plant(sourceFolder, files{"f99": []byte("x")})
 		time.Sleep(6 * time.Minute)
-		check.Equal(t, check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[0].Files, 98)
+		replicas := check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))
+		check.Equal(t, replicas[0].Files, 98)
 		check.Equal(t, founder.verify(node.VerifyOptions{}), []string{"missing f98", "changed f99"})
 	})
 }
@@ -126,7 +133,8 @@ func TestNoByteOfAnEditedFileIsSent(t *testing.T) {
 		founder.plant(sourceFolder, files{"a": []byte("wrong")})
 		guest := m.join(founder, node.RoleGuest)
 		result, _ := guest.get(false)
-		check.Equal(t, []int64{int64(len(result.Problems)), founder.sent()}, []int64{1, 0})
+		check.Equal(t, len(result.Problems), 1)
+		check.Equal(t, founder.sent(), 0)
 
 		founder.plant(sourceFolder, files{"a": []byte("right")})
 		time.Sleep(time.Hour)

@@ -19,14 +19,19 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// withTape gives a site one drive, which takes a minute to mount a volume of 4 MiB.
+// withTape is a step for joinWith. It gives a site a tape library with volumes of 4 MiB, and one drive that takes a
+// minute to mount a volume.
 func withTape(s site) {
 	config := simtape.Config{Drives: 1, Mount: time.Minute, Seek: 5 * time.Second, Rate: mib, Volume: 4 * mib}
-	s.tape, s.toml = s.AddTape(config), s.toml+config.TOML()
+	s.tape = s.AddTape(config)
+	s.toml += config.TOML()
 }
 
-// onTapeOnly leaves some files nowhere but on one site's tape.
-func onTapeOnly(t *testing.T, contents files, quota int64, test func(t *testing.T, m mesh, founder, s site, id node.RuleID)) {
+// onTapeOnly runs a test in which the dataset's only copy is on the tape of the site s. quota is that site's disk
+// quota, or 0 for none, and id is the rule that keeps the tape copy.
+func onTapeOnly(
+	t *testing.T, contents files, quota int64, test func(t *testing.T, m mesh, founder, s site, id node.RuleID),
+) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s := m.joinWith(founder, "CH", withTape)
 		s.configure(node.Settings{Quota: &quota})
@@ -39,6 +44,7 @@ func onTapeOnly(t *testing.T, contents files, quota int64, test func(t *testing.
 	})
 }
 
+// dozen returns twelve files of 1 MiB, which fill three tape volumes, and an empty file.
 func dozen() files {
 	contents := files{"empty": nil}
 	for i := range 12 {
@@ -52,24 +58,27 @@ func TestAPullRecallsByVolumeAndSendsMeanwhile(t *testing.T) {
 		r := check.Must(founder.Node().Locate(t.Context(), node.LocateOptions{Dataset: dataset}))[0]
 		check.Equal(t, r, node.Replica{Site: s.Name, Files: 13, Bytes: 12 * mib, Complete: true, OnTape: 13})
 
-		mounts, puller := s.tape.Mounts(), m.join(founder, node.RoleSite)
+		mounts := s.tape.Mounts()
+		puller := m.join(founder, node.RoleSite)
 		id := puller.order()
 		puller.awaitWords(id, "recalling it from tape")
-		check.That(t, puller.why(id).Quotes[0].WaitSeconds >= 65, "the quote leaves out the wait: %+v", puller.why(id).Quotes)
+		quotes := puller.why(id).Quotes
+		check.That(t, quotes[0].WaitSeconds >= 65, "the quote leaves out the wait: %+v", quotes)
 		eventually(t, "the first volume has come", func() bool { return puller.job(id).Finished > 1 })
-		check.That(t, s.tape.Mounts()-mounts < 3, "nothing was sent until all had been read")
+		check.That(t, s.tape.Mounts()-mounts < 3, "nothing was sent until all volumes had been read")
 		puller.await(id, node.JobDone)
-		check.That(t, puller.has(world.Replica(dataset), dozen()) && s.tape.Mounts()-mounts <= 3, "there were %d mounts", s.tape.Mounts()-mounts)
+		check.That(t, puller.has(world.Replica(dataset), dozen()), "the replica differs")
+		check.That(t, s.tape.Mounts()-mounts <= 3, "there were %d mounts", s.tape.Mounts()-mounts)
 
-		// A disk is preferred, and what was recalled does not stay.
+		// A pull prefers a copy on disk to one on tape, and recalled files do not stay on the archive's disk.
 		time.Sleep(time.Hour)
 		mounts = s.tape.Mounts()
 		m.join(founder, node.RoleGuest).mustGet(dozen())
 		check.Equal(t, []int{s.tape.Mounts(), len(s.rootFiles())}, []int{mounts, 1})
 
 		puller.Crash()
-		s.replicate() // from its own tape
-		check.That(t, s.has(world.Replica(dataset), dozen()), "it is not on disk again")
+		s.replicate() // The only source left is the site's own tape.
+		check.That(t, s.has(world.Replica(dataset), dozen()), "the files are not on disk again")
 	})
 }
 
@@ -92,6 +101,7 @@ func TestFilesPassToAndFromTapeThroughASmallDisk(t *testing.T) {
 
 func TestOnlyWhatTheArchiveConfirmsIsOnTape(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		// mode is the state that the archive reports for an archived file, or "broken" to make its command fail.
 		var mode atomic.Value
 		mode.Store("pending")
 		s := m.joinWith(founder, "CH", withTape, func(s site) {
@@ -103,6 +113,7 @@ func TestOnlyWhatTheArchiveConfirmsIsOnTape(t *testing.T) {
 				return []byte(strings.ReplaceAll(string(output), "archived", mode.Load().(string))), err
 			}
 		})
+
 		founder.publish(dataset, three)
 		id := founder.rule(node.RuleOptions{Copies: 1, Tape: true})
 		time.Sleep(time.Hour)
@@ -115,7 +126,7 @@ func TestOnlyWhatTheArchiveConfirmsIsOnTape(t *testing.T) {
 		mode.Store("archived")
 		founder.awaitRule(id, node.RuleOK)
 
-		// What it has lost since is found out before anything is deleted, and is archived again.
+		// If the archive loses files later, ferry finds that out before it deletes anything, and archives them again.
 		s.tape.Spoil(nil)
 		check.Equal(t, founder.clean(node.CleanOptions{}).Left, 3)
 		founder.awaitRule(id, node.RuleOK)
@@ -127,7 +138,7 @@ func TestAFileThatComesBackWrongIsArchivedAgain(t *testing.T) {
 	onTapeOnly(t, sized(1, 1000), 0, func(t *testing.T, m mesh, founder, s site, id node.RuleID) {
 		s.tape.Spoil(new(simdisk.Real(check.Bytes(2, 1000))))
 		guest := m.join(founder, node.RoleGuest)
-		check.That(t, strings.Contains(check.Must(guest.get(false)).Problems[0].Reason, "other bytes than were published"), "it does not say why")
+		wantWords(t, check.Must(guest.get(false)).Problems[0].Reason, "other bytes than were published")
 		founder.awaitRule(id, node.RuleStuck)
 
 		founder.publish(dataset, sized(1, 1000))
@@ -146,6 +157,7 @@ func TestVerifyFindsANamedDatasetOnTapeThoughNoRuleWantsIt(t *testing.T) {
 		founder.awaitRule(id, node.RuleOK)
 		founder.clean(node.CleanOptions{})
 		check.OK(t, s.drop())
+
 		check.Must(founder.Node().RemoveRule(t.Context(), id))
 		time.Sleep(time.Minute)
 		s.restartWithoutDatabase()
@@ -164,6 +176,7 @@ func TestALostDatabaseFindsWhatIsOnTape(t *testing.T) {
 		founder.awaitRule(id, node.RuleOK)
 		founder.clean(node.CleanOptions{})
 		check.OK(t, s.drop())
+
 		s.Crash()
 		s.Disk.Erase(world.Home + "/db")
 		check.OK(t, s.Start())

@@ -3,7 +3,6 @@ package simulation
 import (
 	"context"
 	"errors"
-	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -14,6 +13,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
+// verifyDeep verifies the dataset by reading every byte of the site's copy, on disk and on tape.
 func (s site) verifyDeep() node.VerifyResult {
 	s.t.Helper()
 	result, err := s.Node().Verify(s.t.Context(), node.VerifyOptions{Pattern: "cms:run", Deep: true})
@@ -21,12 +21,15 @@ func (s site) verifyDeep() node.VerifyResult {
 	return result
 }
 
+// onePage is a dataset of two small files, whose list fits in one page.
 var onePage = files{"a": check.Bytes(1, 1000), "b": check.Bytes(2, 1000)}
 
 func TestOneBadRecallDoesNotDisownATape(t *testing.T) {
-	for name, spoil := range map[string]func(*simtape.Library, int){
-		"short": (*simtape.Library).CutShort, "garbled": (*simtape.Library).Garble,
-	} {
+	faults := map[string]func(*simtape.Library, int){
+		"short":   (*simtape.Library).CutShort,
+		"garbled": (*simtape.Library).Garble,
+	}
+	for name, spoil := range faults {
 		t.Run(name, func(t *testing.T) {
 			onTapeOnly(t, onePage, 0, func(t *testing.T, m mesh, founder, s site, _ node.RuleID) {
 				spoil(s.tape, 1)
@@ -42,7 +45,7 @@ func TestADeepCheckSaysWhenItCouldNotReadTape(t *testing.T) {
 		s.tape.CutShort(100)
 		result := s.verifyDeep()
 		check.Equal(t, []int64{result.ReadFromTape, result.Unchecked, result.Damaged}, []int64{0, 2, 0})
-		check.That(t, strings.Contains(result.Findings[0].Note, "only 500 of its 1000 bytes"), "%+v", result.Findings)
+		wantWords(t, result.Findings[0].Note, "only 500 of its 1000 bytes")
 		check.Equal(t, founder.holders(), []string{s.Name})
 
 		s.tape.CutShort(0)
@@ -55,7 +58,8 @@ func TestAGoodRecallClearsABadMark(t *testing.T) {
 	for _, by := range []string{"verify", "pull", "pull after a restart"} {
 		t.Run(by, func(t *testing.T) {
 			onTapeOnly(t, onePage, 0, func(t *testing.T, m mesh, founder, s site, id node.RuleID) {
-				check.Must(founder.Node().RemoveRule(t.Context(), id)) // The rule would have the site recall the files.
+				// The rule is removed because it would make the site recall the files by itself.
+				check.Must(founder.Node().RemoveRule(t.Context(), id))
 				time.Sleep(time.Minute)
 				s.tape.Garble(4)
 				check.Equal(t, s.verifyDeep().Damaged, 2)
@@ -99,7 +103,8 @@ func TestARottenTapeIsMendedOnlyFromASoundFile(t *testing.T) {
 		jammed.Store(1)
 		check.That(t, s.tape.Rot(dataset, "a"), "the file is not on tape")
 		result := s.verifyDeep()
-		check.Equal(t, []any{result.Damaged, result.Findings[0].Verdict}, []any{int64(1), node.Rotten})
+		check.Equal(t, result.Damaged, 1)
+		check.Equal(t, result.Findings[0].Verdict, node.Rotten)
 
 		// Now the file rots on disk too, and no other site can mend it.
 		founder.Crash()

@@ -11,9 +11,10 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
+// unheard has the files that a writer publishes while the founder cannot hear of them, and that are then voided.
 var unheard = files{"large": check.Bytes(3, 3*mib), "d/small": []byte("2"), "d/twin": []byte("2"), "empty": nil}
 
-// voided returns the voided files in short, and leaves out the warnings.
+// voided describes each voided file as "PATH SIZE AUTHOR REASON", in sorted order. It leaves out the warnings.
 func (s site) voided() (found []string) {
 	s.t.Helper()
 	for _, f := range check.All(s.t, s.Node().Voided(s.t.Context(), "")) {
@@ -25,21 +26,26 @@ func (s site) voided() (found []string) {
 	return found
 }
 
+// recover publishes the dataset's voided files again.
 func (s site) recover(o node.RecoverOptions) (node.PublishResult, error) {
 	o.Dataset = dataset
 	return s.Node().Recover(s.t.Context(), o)
 }
 
-// publishUnheard publishes files with attributes, for some readers.
+// publishUnheard publishes the files of unheard, with attributes. If readers are given, it restricts the dataset.
 func (s site) publishUnheard(readers ...string) {
 	s.t.Helper()
 	s.plant("/unheard", unheard)
 	check.Must(s.Node().Publish(s.t.Context(), node.PublishOptions{
-		Dataset: dataset, Paths: []node.Path{"/unheard"}, Readers: readers,
-		Attrs: map[string]string{"run": "7"}, FileAttrs: node.FileAttrs{EachFile: map[string]string{"kind": "raw"}},
+		Dataset:   dataset,
+		Paths:     []node.Path{"/unheard"},
+		Readers:   readers,
+		Attrs:     map[string]string{"run": "7"},
+		FileAttrs: node.FileAttrs{EachFile: map[string]string{"kind": "raw"}},
 	}))
 }
 
+// describeUnheard returns what site.voided should return once the files of unheard have been voided.
 func describeUnheard(author site, reason node.VoidReason) (lines []string) {
 	for _, path := range slices.Sorted(maps.Keys(unheard)) {
 		lines = append(lines, fmt.Sprint(path, " ", len(unheard[path]), " ", author.Name, " ", reason))
@@ -47,6 +53,7 @@ func describeUnheard(author site, reason node.VoidReason) (lines []string) {
 	return lines
 }
 
+// joined returns the files of both a and b. If a path is in both, b wins.
 func joined(a, b files) files {
 	both := maps.Clone(a)
 	maps.Copy(both, b)
@@ -56,8 +63,10 @@ func joined(a, b files) files {
 // voidByClosing has the founder close the dataset without having heard of a writer's files. The writer is left stopped,
 // so the only copies in reach are those that the holder has set aside.
 func (m mesh) voidByClosing(founder site) (holder, writer site) {
-	holder, writer = m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+	holder = m.holderOfTiny(founder)
+	writer = m.joinAs(founder, node.RoleSite, "cms")
 	writer.mustGet(tiny)
+
 	heal := m.Net.Isolate(founder.Host)
 	writer.publishUnheard()
 	holder.awaitReplica(dataset, joined(tiny, unheard))
@@ -76,9 +85,10 @@ func TestFilesThatAClosingVoidedAreRecoveredUnderAnotherName(t *testing.T) {
 		_, err := founder.recover(node.RecoverOptions{})
 		check.Fails(t, err, "closed for good", "--as")
 		result := check.Must(founder.recover(node.RecoverOptions{As: "cms:late"}))
-		check.That(t, result.Added == 4 && result.Failed == 0 && result.Attrs["run"] == "7", "the result is %+v", result)
+		check.That(t, result.Added == 4 && result.Failed == 0 && result.Attrs["run"] == "7",
+			"the result is %+v", result)
 
-		// A newcomer gets them from the site that has recovered them.
+		// A newcomer gets the files from the site that has recovered them.
 		holder.Stop()
 		newcomer := m.join(founder, node.RoleSite).subscribe()
 		newcomer.awaitReplica("cms:late", unheard)
@@ -90,9 +100,11 @@ func TestFilesThatAClosingVoidedAreRecoveredUnderAnotherName(t *testing.T) {
 
 func TestARevokedMembersVoidedDatasetIsRecoveredForItsReadersAlone(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		writer, holder := m.joinAs(founder, node.RoleSite, "cms"), m.joinAs(founder, node.RoleSite, "higgs").subscribe()
+		writer := m.joinAs(founder, node.RoleSite, "cms")
+		holder := m.joinAs(founder, node.RoleSite, "higgs").subscribe()
 		outsider := m.joinAs(founder, node.RoleSite, "cms")
 		founder.publish("cms:open", tiny)
+
 		heal := m.Net.Isolate(founder.Host)
 		check.Must(founder.revoke(node.RevokeOptions{Site: writer.Name, Force: true}))
 		writer.publishUnheard("higgs")
@@ -110,7 +122,8 @@ func TestARevokedMembersVoidedDatasetIsRecoveredForItsReadersAlone(t *testing.T)
 		check.Equal(t, founder.voided(), describeUnheard(writer, node.VoidRevoked))
 		_, err = founder.recover(node.RecoverOptions{As: "cms:open"})
 		check.Fails(t, err, "has readers who may not read these files")
-		check.That(t, check.Must(founder.recover(node.RecoverOptions{As: "cms:other"})).Restricted, "the new dataset is open")
+		restricted := check.Must(founder.recover(node.RecoverOptions{As: "cms:other"})).Restricted
+		check.That(t, restricted, "the new dataset is not restricted")
 		check.Equal(t, check.Must(founder.recover(node.RecoverOptions{})).Added, 4)
 
 		holder.awaitReplica(dataset, unheard)
@@ -124,10 +137,12 @@ func TestFilesThatLeavingVoidedAreRecoveredFromWhereTheyLie(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		leaver := m.joinAs(founder, node.RoleSite, "cms")
 		rival := files{"d/small": []byte("the founder's")}
+
 		heal := m.Net.Isolate(leaver.Host)
 		leaver.publishUnheard()
 		founder.publish(dataset, rival)
-		check.Must(founder.Node().Grant(t.Context(), node.GrantOptions{Site: leaver.Name, Leave: []string{"cms"}, Force: true}))
+		leave := node.GrantOptions{Site: leaver.Name, Leave: []string{"cms"}, Force: true}
+		check.Must(founder.Node().Grant(t.Context(), leave))
 		heal()
 		time.Sleep(10 * time.Minute)
 		check.Equal(t, founder.voided(), describeUnheard(leaver, node.VoidLeft))
@@ -138,7 +153,8 @@ func TestFilesThatLeavingVoidedAreRecoveredFromWhereTheyLie(t *testing.T) {
 		check.OK(t, leaver.Start())
 
 		result := check.Must(founder.recover(node.RecoverOptions{}))
-		check.That(t, result.Added == 3 && result.Failed == 1 && result.Problems[0].Path == "d/small", "the result is %+v", result)
+		check.That(t, result.Added == 3 && result.Failed == 1 && result.Problems[0].Path == "d/small",
+			"the result is %+v", result)
 		leaver.mustGet(joined(unheard, rival))
 
 		result = check.Must(founder.recover(node.RecoverOptions{Replace: true}))

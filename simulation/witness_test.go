@@ -10,6 +10,9 @@ import (
 	"github.com/ferrymesh/ferry/node"
 )
 
+// These tests are about acts that can void files, such as closing a dataset or revoking a member. Such an act must
+// first hear from the sites that could know of those files.
+
 func (s site) closeDataset(force bool) (node.PublishResult, error) {
 	return s.Node().CloseDataset(s.t.Context(), node.CloseOptions{Dataset: dataset, Force: force})
 }
@@ -20,7 +23,8 @@ func (s site) revoke(o node.RevokeOptions) (node.RevokeResult, error) {
 
 func TestClosingNeedsTheWritersAndHoldersAndNoOtherSite(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, writer := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+		holder := m.holderOfTiny(founder)
+		writer := m.joinAs(founder, node.RoleSite, "cms")
 		m.join(founder, node.RoleGuest)
 		m.joinAs(founder, node.RoleSite, "atlas").Stop()
 		time.Sleep(time.Minute)
@@ -32,7 +36,7 @@ func TestClosingNeedsTheWritersAndHoldersAndNoOtherSite(t *testing.T) {
 			check.OK(t, silent.Start())
 		}
 
-		// What only the writer knows is heard in time.
+		// The founder learns of a publication that only the writer knows, before it closes the dataset.
 		heal := m.Net.Isolate(writer.Host)
 		writer.publish(dataset, files{"late": []byte("2")})
 		heal()
@@ -43,7 +47,8 @@ func TestClosingNeedsTheWritersAndHoldersAndNoOtherSite(t *testing.T) {
 
 func TestRevokingNeedsTheHoldersButNotTheMemberNorAnUnrelatedSite(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		holder, member := m.holderOfTiny(founder), m.joinAs(founder, node.RoleSite, "cms")
+		holder := m.holderOfTiny(founder)
+		member := m.joinAs(founder, node.RoleSite, "cms")
 		m.join(founder, node.RoleGuest)
 		m.joinAs(founder, node.RoleSite, "atlas")
 		m.joinAs(founder, node.RoleSite, "atlas")
@@ -55,7 +60,7 @@ func TestRevokingNeedsTheHoldersButNotTheMemberNorAnUnrelatedSite(t *testing.T) 
 		time.Sleep(time.Minute)
 
 		preview := check.Must(founder.revoke(node.RevokeOptions{Site: member.Name, DryRun: true}))
-		check.That(t, preview.Warnings == nil, "it warns %q", preview.Warnings)
+		check.That(t, preview.Warnings == nil, "the warnings are %q", preview.Warnings)
 		check.Equal(t, preview.OnlyHolderOf, []catalog.Name{"cms:only"})
 
 		member.Stop()
@@ -71,18 +76,20 @@ func TestRevokingNeedsTheHoldersButNotTheMemberNorAnUnrelatedSite(t *testing.T) 
 		time.Sleep(time.Minute)
 		revoked := check.Must(founder.revoke(node.RevokeOptions{Site: member.Name}))
 		check.Equal(t, revoked.OnlyHolderOf, []catalog.Name{"cms:only"})
-		check.That(t, strings.HasPrefix(revoked.Warnings[0], member.Name+" did not answer"), "it warns %q", revoked.Warnings)
+		check.That(t, strings.HasPrefix(revoked.Warnings[0], member.Name+" did not answer"),
+			"the warnings are %q", revoked.Warnings)
 	})
 }
 
 func TestAnAdminThatIsCutOffRevokesOnlyByForce(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		other, guest := m.joinAs(founder, node.RoleSite, "atlas"), m.join(founder, node.RoleGuest)
+		other := m.joinAs(founder, node.RoleSite, "atlas")
+		guest := m.join(founder, node.RoleGuest)
 		m.Net.Isolate(founder.Host)
 
 		_, err := founder.Node().Revoke(t.Context(), guest.Name)
 		check.Fails(t, err, "cannot hear from "+other.Name)
 		forced := check.Must(founder.revoke(node.RevokeOptions{Site: guest.Name, Force: true}))
-		check.That(t, strings.Contains(forced.Warnings[0], other.Name), "it warns %q", forced.Warnings)
+		check.That(t, strings.Contains(forced.Warnings[0], other.Name), "the warnings are %q", forced.Warnings)
 	})
 }
