@@ -25,7 +25,7 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-var seeds = flag.String("seeds", "1-4", "the campaigns to run, as FIRST-LAST")
+var seeds = flag.String("seeds", "", "the campaigns to run, as FIRST-LAST (default 1-1, or 1-4 in the long tests)")
 
 // A campaign is six sites that do random work under random faults. Two of the sites can only dial out.
 //
@@ -344,11 +344,24 @@ func (c *campaign) holds(s site, name catalog.Name, want files) bool {
 	return true
 }
 
-// forEachSeed plays a campaign in a new mesh for each seed that the -seeds flag names.
+// seedRange returns the first and the last seed of the campaigns to run.
+func seedRange(t *testing.T) (first, last uint64) {
+	switch {
+	case *seeds != "":
+		_, err := fmt.Sscanf(*seeds, "%d-%d", &first, &last)
+		check.That(t, err == nil, "-seeds must have the form FIRST-LAST: %v", err)
+		return first, last
+	case check.IsLong():
+		return 1, 4
+	default:
+		return 1, 1
+	}
+}
+
+// forEachSeed plays a campaign in a new mesh for each seed of seedRange.
 func forEachSeed(t *testing.T, play func(t *testing.T, seed uint64, m mesh, founder site)) {
 	slow(t)
-	var first, last uint64
-	check.Must(fmt.Sscanf(*seeds, "%d-%d", &first, &last))
+	first, last := seedRange(t)
 	for seed := first; seed <= last; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()

@@ -29,6 +29,7 @@ func TestAnEmptyFileArrivesAtOnceByEveryWay(t *testing.T) {
 }
 
 func TestAllOfManyFilesAreLocatedAfterThreeLifetimesOfARecord(t *testing.T) {
+	check.Long(t)
 	slow(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		many := files{}

@@ -165,12 +165,15 @@ func countriesOf(sites []site) (countries []string) {
 	return countries
 }
 
-var dropRounds = flag.Int("drops", 60, "how many times all holders drop at once, with a rule and without")
+var dropRounds = flag.Int("drops", 0, "how many times all holders drop at once (default 6, or 60 in the long tests)")
 
 func TestACopyRemainsWhenAllHoldersDropAtOnce(t *testing.T) {
-	rounds := *dropRounds
-	if testing.Short() {
-		rounds = 6
+	rounds := 6
+	switch {
+	case *dropRounds > 0:
+		rounds = *dropRounds
+	case check.IsLong() && !testing.Short():
+		rounds = 60
 	}
 
 	dropAtOnce(t, rounds, nil, func(countries []string) bool { return len(countries) > 0 })

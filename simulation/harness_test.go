@@ -279,7 +279,8 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// slow skips a test under -short, which is how the tests are run with the race detector.
+// slow skips a test under -short, which is how the tests are run with the race detector. A test that is too slow even
+// for a plain "go test" also calls check.Long.
 func slow(t *testing.T) {
 	if testing.Short() {
 		t.Skip("too slow for the race detector")

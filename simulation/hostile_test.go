@@ -299,6 +299,9 @@ func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
 	slow(t)
 	for name, flood := range floods {
 		t.Run(name, func(t *testing.T) {
+			if name == "idle lanes" { // Its handshakes take most of the test's time.
+				check.Long(t)
+			}
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
 				founder.publish(dataset, bulk)
 				s := m.join(founder, node.RoleSite)

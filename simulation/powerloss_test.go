@@ -319,21 +319,29 @@ func (x *diskTrial) checkNoWrongBytes(before map[string]simdisk.Contents) {
 	}
 }
 
-// The power is cut at every write, sync and rename. Each other failure comes at every 17th call, or at every call with
-// -thorough.
+// callsToFail returns the first call at which diskFailures[i] is tried, and the distance to each next call. When only
+// some calls are tried, each failure starts at a different call, so that together they cover more of the operation.
+//
+// With -thorough, every failure is tried at every call. The long tests do that only for the plain power cut, and
+// the quick tests try a fifth of the calls that the long tests try for the other failures.
+func callsToFail(i int) (first, step int) {
+	switch {
+	case *thorough, check.IsLong() && i == 0:
+		return 0, 1
+	case check.IsLong():
+		return i, 17
+	default:
+		return i, 5 * 17
+	}
+}
+
 func TestThePromisesHoldWhereverTheDiskFails(t *testing.T) {
 	slow(t)
 	for name, operation := range diskOperations {
 		for i, failure := range diskFailures {
 			t.Run(name+"/"+failure.name, func(t *testing.T) {
 				t.Parallel()
-				call := 0
-				step := 1
-				if i > 0 && !*thorough {
-					call = i
-					step = 17
-				}
-
+				call, step := callsToFail(i)
 				for failure.try(t, operation, call) && !t.Failed() {
 					check.That(t, call < 2000, "the operation never stops calling the disk")
 					call += step

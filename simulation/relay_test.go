@@ -195,6 +195,10 @@ func TestAHopSendsASharedStretchOnce(t *testing.T) {
 		// Each puller asks for chunks in its own order, so only the half that fits in the buffer is sure to be shared.
 		{buffer: 24 * mib, least: 1, most: 1.5},
 	}
+	if !check.IsLong() {
+		cases = cases[:1]
+	}
+
 	for _, c := range cases {
 		behindFirewalls(t, []int{0, 1, 1}, func(t *testing.T, _ mesh, sites []site) {
 			sites[0].publish(dataset, large)

@@ -127,6 +127,10 @@ func TestRateLimits(t *testing.T) {
 		{"settings", `[{ sites = "s2", limit_out = "5MB/s" }]`},
 		{"settings", `[{ sites = "s4", limit_in = "5MB/s" }]`},
 	}
+	if !check.IsLong() { // One limit on a link, and one on a whole site.
+		settings = [][2]string{settings[0], settings[4]}
+	}
+
 	for _, setting := range settings {
 		got := tables(t, example("chain"), set(setting[:]...))("transfers", "s4")
 		check.That(t, math.Abs(got.rate()/5e6-1) < 0.05, "%s gives %.0f bytes a second", setting[1], got.rate())
@@ -146,6 +150,7 @@ func TestLanesAndBuffersCanBeFixedAtEitherEnd(t *testing.T) {
 }
 
 func TestEveryJobEndsThoughAThirdOfTheSitesAreDown(t *testing.T) {
+	check.Long(t)
 	t.Parallel()
 	slow(t)
 	s := runOne(t, example("churn"), Options{})

@@ -106,6 +106,7 @@ func TestSitesTakeUpARuleAndTakeOverAfterItsGrace(t *testing.T) {
 }
 
 func TestFutureDatasetsAreSpreadEvenlyAndExactly(t *testing.T) {
+	check.Long(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		all := m.sitesIn(founder, "CH", "CH", "CH", "DE", "DE", "US")
 		id := founder.rule(node.RuleOptions{Copies: 2, Spread: "country"})
@@ -131,6 +132,16 @@ func TestFutureDatasetsAreSpreadEvenlyAndExactly(t *testing.T) {
 		check.That(t, strings.Contains(all[0].Node().Status().Warnings[0], "is stuck"), "there is no alarm")
 		m.joinWith(founder, "IT")
 		founder.awaitRule(more, node.RuleOK)
+	})
+}
+
+func TestARuleSpreadsAFutureDatasetOverCountries(t *testing.T) {
+	inMesh(t, func(t *testing.T, m mesh, founder site) {
+		all := m.sitesIn(founder, "CH", "CH", "DE")
+		id := founder.rule(node.RuleOptions{Copies: 2, On: "country", Spread: "country"})
+		founder.publish(dataset, tiny)
+		founder.awaitRule(id, node.RuleOK)
+		check.Equal(t, countriesOf(all), []string{"CH", "DE"})
 	})
 }
 

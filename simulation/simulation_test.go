@@ -36,6 +36,14 @@ func TestTheExamplesConverge(t *testing.T) {
 		"tiers.toml":   set("topology.tiers", "[1, 2, 3]", "publish.files", "200"),
 		"churn.toml":   set("topology.sites", "10", "pull.count", "10"),
 	}
+	// The quick tests run only these examples, and make them smaller still. The tests of routes run several others.
+	quick := map[string]Options{
+		"churn.toml":      smaller["churn.toml"],
+		"tiers.toml":      set("topology.tiers", "[1, 2, 3]", "publish.files", "10"),
+		"outages.toml":    set("topology.sites", "5", "publish.files", "4"),
+		"popularity.toml": set("publish.datasets", "2", "pull.count", "5"),
+	}
+
 	paths := check.Must(filepath.Glob("../examples/*.toml"))
 	check.That(t, len(paths) >= 8, "examples: %v", paths)
 
@@ -50,7 +58,13 @@ func TestTheExamplesConverge(t *testing.T) {
 				t.Skip("one example is enough for the race detector")
 			}
 
-			s := runOne(t, check.Must(Load(path)), smaller[name])
+			options, isQuick := quick[name]
+			if !isQuick || check.IsLong() {
+				check.Long(t)
+				options = smaller[name]
+			}
+
+			s := runOne(t, check.Must(Load(path)), options)
 			check.That(t, s.PlacedBytes > 0 && s.TransferSeconds.Count > 0, "nothing happened: %+v", s)
 
 			// Only outages.toml may leave a site incomplete, because it loses a publisher for good.
@@ -77,6 +91,7 @@ func TestOneConnectionIsBoundedByItsWindowSoLanesMatter(t *testing.T) {
 }
 
 func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
+	check.Long(t)
 	t.Parallel()
 	slow(t)
 	o := set("topology.sites", "60", "idle", "0", "publish.files", "1")
@@ -89,6 +104,7 @@ func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
 }
 
 func TestAPetabyteCostsNoMemory(t *testing.T) {
+	check.Long(t)
 	t.Parallel()
 	slow(t)
 	s := runOne(t, Parse(`
@@ -151,6 +167,7 @@ func TestOutputKeepsTextAsText(t *testing.T) {
 }
 
 func TestARealTopologyWithNoScenario(t *testing.T) {
+	check.Long(t)
 	t.Parallel()
 	slow(t)
 	s := runOne(t, Scenario{}.OnTopology(check.PublicData(t, "topologies/Abilene.gml")), Options{})
@@ -169,7 +186,20 @@ func TestABrokenPromiseNamesItsSeedAndScenario(t *testing.T) {
 	check.Equal(t, summaries[0].Complete, 1)
 }
 
+func TestAScenarioWithATapeRuleAndCleaningLosesNothing(t *testing.T) {
+	t.Parallel()
+	s := runOne(t, Parse(`
+		topology = { generator = "line", sites = 2 }
+		site = [{ name = "s2", tape = { drives = 1, mount = "10s", seek = "1s", rate = "100MB/s", volume = "1GB" } }]
+		publish = [{ site = "s1", files = 3, size = "10MB" }]
+		rule = [{ on = "s2", tape = true }]
+		clean = [{ sites = "s1", every = "1m" }]`), Options{})
+	check.Equal(t, []int{s.Complete, s.Rules["ok"], s.LostFiles}, []int{2, 1, 0})
+	check.That(t, s.TapeMounts > 0, "summary: %+v", s)
+}
+
 func TestATier0BufferIsCleanedAsTapeCopiesForm(t *testing.T) {
+	check.Long(t)
 	slow(t)
 	// The example's week is cut to three hours, with smaller files and shorter outages. The buffer has room for two
 	// thirds of the files.

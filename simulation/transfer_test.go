@@ -328,6 +328,7 @@ func TestTheWorkOfPublishingAndPullingIsLinearInFiles(t *testing.T) {
 }
 
 func TestLaptopsThatHaveLeftSlowNobodyDown(t *testing.T) {
+	check.Long(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		m.holdersOf(founder, tiny, 1)
 		var took []time.Duration
