@@ -15,47 +15,58 @@ import (
 )
 
 const (
-	// A site remembers so many comparisons, and runs so many at once.
-	maxResults, maxRunning = 1 << 17, 64
-	// answerWait is how long an answer waits for a comparison that is running. After that it is pending.
+	// maxResults is the most comparisons that a site caches.
+	maxResults = 1 << 17
+	// maxRunning is the most comparisons that a site runs at once.
+	maxRunning = 64
+	// answerWait is how long a question waits for a running comparison. After that, the answer is the previous result,
+	// or pending if there is none.
 	answerWait = 3 * time.Second
-	// A result is used for resultLife, since mounts change. A pending result is used for pendingLife.
-	resultLife, pendingLife = time.Hour, 5 * time.Second
-	// markerPatience is how long an archive may take to store a marker. It may have to mount a tape.
-	markerPatience = time.Hour
+	// resultTTL is how long a cached result is used. Results expire because mounts change.
+	resultTTL = time.Hour
+	// pendingTTL is how long a cached pending result is used.
+	pendingTTL = 5 * time.Second
+	// markerTimeout is how long an archive may take to store a marker. The archive may have to mount a tape.
+	markerTimeout = time.Hour
 )
 
-// A Question asks how a site's copy relates to another site's.
+// A Question asks a site whether its copy is the same physical copy as another site's.
 type Question struct {
 	Other peer.ID `cbor:"1,keyasint"`
 	// Dataset is empty for a question about the two sites' archives.
 	Dataset catalog.Name `cbor:"2,keyasint,omitempty"`
-	// OtherStorage is the ID of the other site's storage. When it changes, an earlier answer no longer holds.
+	// OtherStorage is the ID of the other site's storage. It is part of the cache key, so that a change of storage
+	// causes a new comparison.
 	OtherStorage uint64 `cbor:"3,keyasint,omitempty"`
 }
 
+// A comparisonKey identifies a cached comparison: the question, and the ID of this site's storage at the time.
 type comparisonKey struct {
 	Question
 	ownStorage uint64
 }
 
+// A result is a cached comparison. Its age is counted from at.
 type result struct {
 	decide.Comparison
 	at time.Time
 }
 
+// fresh reports whether the result has not expired yet.
 func (r result) fresh() bool {
 	if r.Relation == decide.Pending {
-		return time.Since(r.at) < pendingLife
+		return time.Since(r.at) < pendingTTL
 	}
-	return time.Since(r.at) < resultLife
+	return time.Since(r.at) < resultTTL
 }
 
+// pending returns a comparison that has no answer yet, with the reason cut to 200 characters.
 func pending(obstacle error) decide.Comparison {
 	return decide.Comparison{Relation: decide.Pending, Obstacle: fmt.Sprintf("%.200v", obstacle)}
 }
 
-// Compare puts a question to a site, which may be this one.
+// Compare asks a site, which may be this site, to compare its copy with that of q.Other. Any failure gives a pending
+// result that includes the reason.
 func (s *Service) Compare(ctx context.Context, site peer.ID, q Question) decide.Comparison {
 	if site == s.Host.ID() {
 		return s.compare(q)
@@ -76,19 +87,21 @@ func (s *Service) Compare(ctx context.Context, site peer.ID, q Question) decide.
 	return answer
 }
 
-// answerCompare answers any member, since any may ask how a rule stands.
+// answerCompare serves compareProtocol. It answers any member, since any member may ask for the state of a rule.
 func (s *Service) answerCompare(_ peer.ID, q Question) (decide.Comparison, error) {
 	return s.compare(q), nil
 }
 
+// compare answers a question from the cache. If there is no fresh result, it starts a comparison and waits up to
+// answerWait for it.
 func (s *Service) compare(q Question) decide.Comparison {
 	if q.Other == s.Host.ID() || !s.Mesh.Serves(q.Other) {
-		return pending(errors.New("one of them does nothing for the other"))
+		return pending(errors.New("one of the two sites does not serve the other"))
 	}
 	key := comparisonKey{Question: q}
 	if q.Dataset != "" {
 		if !s.Copies.HasHeld(q.Dataset) {
-			return pending(errors.New("one of them has none of it"))
+			return pending(errors.New("one of the two sites has no files of the dataset"))
 		}
 		key.ownStorage = s.Copies.Storage(q.Dataset).ID
 	}
@@ -100,12 +113,14 @@ func (s *Service) compare(q Question) decide.Comparison {
 	case <-s.start(key):
 	case <-time.After(answerWait):
 	}
-	// While a comparison is repeated, its earlier result stands.
+
+	// If the comparison is still running, this is the previous result, or else the zero value, which is pending.
 	known, _ := s.results.Get(key)
 	return known.Comparison
 }
 
-// start runs a comparison unless it is running already, and returns a channel that is closed at its end.
+// start starts a comparison unless it is already running, and returns a channel that is closed when it ends. If the
+// service is closed or too busy, nothing is started and the channel is already closed.
 func (s *Service) start(key comparisonKey) <-chan struct{} {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -131,16 +146,18 @@ func (s *Service) start(key comparisonKey) <-chan struct{} {
 	return done
 }
 
-// remember stores a result. A failure to find out does not replace what was found out before.
+// remember caches a result. A pending result does not replace an earlier definite result; the earlier result is instead
+// kept for one more minute.
 func (s *Service) remember(key comparisonKey, now decide.Comparison) {
 	before, found := s.results.Get(key)
 	if found && before.Relation != decide.Pending && now.Relation == decide.Pending {
-		s.results.Add(key, result{before.Comparison, time.Now().Add(time.Minute - resultLife)})
+		s.results.Add(key, result{before.Comparison, time.Now().Add(time.Minute - resultTTL)})
 		return
 	}
 	s.results.Add(key, result{now, time.Now()})
 }
 
+// run makes one comparison, without using the cache.
 func (s *Service) run(q Question) decide.Comparison {
 	if q.Dataset == "" {
 		return s.compareArchives(q.Other)
@@ -148,7 +165,7 @@ func (s *Service) run(q Question) decide.Comparison {
 
 	overlaps, failures := s.Probe(s.ctx, q.Dataset, nil, []peer.ID{q.Other})
 	for _, err := range failures {
-		return pending(err)
+		return pending(err) // One failure is enough to explain the result.
 	}
 	switch {
 	case len(overlaps) == 0:
@@ -160,17 +177,21 @@ func (s *Service) run(q Question) decide.Comparison {
 	}
 }
 
-// A markerRequest has a site store its marker in its archive, unless both archives have IDs.
+// A markerRequest asks a site to store its marker in its archive. The site skips that if both archives have IDs, since
+// the IDs already answer the question.
 type markerRequest struct {
 	ArchiveID string `cbor:"1,keyasint,omitempty"`
 }
 
+// A markerReply has the ID of the replying site's archive, and says whether that site's marker has been stored, or why
+// storing it failed.
 type markerReply struct {
 	ArchiveID string `cbor:"1,keyasint,omitempty"`
 	Stored    bool   `cbor:"2,keyasint,omitempty"`
 	Failure   string `cbor:"3,keyasint,omitempty"`
 }
 
+// answerMarker serves markerProtocol.
 func (s *Service) answerMarker(from peer.ID, request markerRequest) (markerReply, error) {
 	if !s.Mesh.Serves(from) || !s.enter() {
 		return markerReply{}, errors.New("the request for a marker is refused")
@@ -189,12 +210,14 @@ func (s *Service) answerMarker(from peer.ID, request markerRequest) (markerReply
 	return reply, nil
 }
 
+// compareArchives finds out whether this site and another use the same archive. It compares their IDs if both have one.
+// Otherwise the other site stores its marker, and this site looks for that marker in its own archive.
 func (s *Service) compareArchives(other peer.ID) decide.Comparison {
 	stream, err := s.Mesh.Open(s.ctx, other, markerProtocol)
 	if err != nil {
 		return pending(err)
 	}
-	stream.Timeout = markerPatience
+	stream.Timeout = markerTimeout
 	reply, err := p2p.Ask[markerReply](stream, markerRequest{s.Archive.ID()})
 	if err != nil {
 		return pending(err)
@@ -204,10 +227,11 @@ func (s *Service) compareArchives(other peer.ID) decide.Comparison {
 		return decide.Comparison{Relation: relation}
 	}
 	if reply.Failure != "" {
-		return pending(fmt.Errorf("give both archives an id in ferry.toml, since a marker fails: %s", reply.Failure))
+		const advice = "give both archives an id in ferry.toml, because storing a marker failed"
+		return pending(fmt.Errorf("%s: %s", advice, reply.Failure))
 	}
 	if !reply.Stored {
-		return pending(errors.New("an archive has yet to store its site's marker"))
+		return pending(errors.New("one of the archives has not stored its site's marker yet"))
 	}
 
 	seen, err := s.Archive.SeesMark(s.ctx, other)

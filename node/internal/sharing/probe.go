@@ -19,38 +19,41 @@ import (
 )
 
 const (
-	// MaxParts is the most parts in one probe.
+	// MaxParts is the most parts of a dataset that one probe may cover.
 	MaxParts = 32
 	// maxSites is the most sites in one probe. A rule asks for at most 1,000 copies.
 	maxSites = 2048
-	// probePatience is how long one step of a probe may take. A batch may have thousands of folders.
-	probePatience = 3 * time.Minute
+	// probeTimeout is how long one step of a probe may take. A batch of files may have thousands of folders.
+	probeTimeout = 3 * time.Minute
 )
 
-// A probe has three steps on one stream. Each is a request and its reply.
+// A probe has three steps on one stream: plant, look and remove. Each step is a request and its reply.
 type (
-	// A plantRequest has a site plant a probe; see [replica.Store.PlantProbe].
+	// A plantRequest asks a site to plant a new token beside its files; see [replica.Store.PlantProbe].
 	plantRequest struct {
 		Dataset catalog.Name     `cbor:"1,keyasint"`
 		Parts   []catalogdb.Part `cbor:"2,keyasint,omitempty"`
 	}
+	// A plantReply has the site's token, and the files beside which the site could not plant it.
 	plantReply struct {
 		Token     replica.Token `cbor:"1,keyasint"`
 		Unplanted ranges.Set    `cbor:"2,keyasint,omitempty"`
 	}
 
-	// A lookRequest has the site look for the probes of all who take part.
+	// A lookRequest asks the site to look beside its own files for the tokens of all participants.
 	lookRequest struct {
 		Tokens []replica.Token `cbor:"1,keyasint"`
 	}
+	// A lookReply has one sighting for each token in the request, in the same order.
 	lookReply struct {
 		Sightings []replica.Sighting `cbor:"1,keyasint"`
 	}
 
-	// A removal has the site remove its probe, and is echoed when that is done.
+	// A removal asks the site to remove its token. The site sends a removal back when it has done so.
 	removal struct{}
 )
 
+// serveProbe serves probeProtocol. It removes the token however the stream ends.
 func (s *Service) serveProbe(stream *p2p.Stream) error {
 	request, err := wire.Receive[plantRequest](stream)
 	if err != nil {
@@ -77,9 +80,10 @@ func (s *Service) serveProbe(stream *p2p.Stream) error {
 	return wire.Send(stream, removal{})
 }
 
-// answerLook takes a probe's stream from the reply to its first step up to the request for its last.
+// answerLook runs the part of a probe during which the token is planted. It replies to the plant request, answers the
+// look request, and returns when the removal request arrives.
 func answerLook(stream *p2p.Stream, probe *replica.Probe) error {
-	stream.Timeout = probePatience
+	stream.Timeout = probeTimeout
 	if err := wire.Send(stream, plantReply{probe.Token, probe.Unplanted}); err != nil {
 		return err
 	}
@@ -99,6 +103,8 @@ func answerLook(stream *p2p.Stream, probe *replica.Probe) error {
 	return err
 }
 
+// lookForAll returns a sighting for each token. It does not look for the probe's own token, nor for the zero token,
+// which stands for a site that failed to plant.
 func lookForAll(probe *replica.Probe, tokens []replica.Token) []replica.Sighting {
 	sightings := make([]replica.Sighting, len(tokens))
 	for i, token := range tokens {
@@ -109,17 +115,18 @@ func lookForAll(probe *replica.Probe, tokens []replica.Token) []replica.Sighting
 	return sightings
 }
 
-// A participant is one site in a probe. After an error it takes no further step.
+// A participant is the state of one site in a probe that this site runs.
 type participant struct {
 	id     peer.ID
-	local  *replica.Probe // It is set for this site, and stream is set for any other.
-	stream *p2p.Stream
+	local  *replica.Probe // Set only for this site.
+	stream *p2p.Stream    // Set only for another site.
 
 	planted   plantReply
-	sightings []replica.Sighting // by participant
-	err       error
+	sightings []replica.Sighting // One for each participant's token, in the order of the participants.
+	err       error              // The first error. After an error, the participant only cleans up.
 }
 
+// plant is the first step: the site plants its token.
 func (p *participant) plant(ctx context.Context, s *Service, request plantRequest) {
 	if p.id == s.Host.ID() {
 		p.local, p.err = s.Copies.PlantProbe(request.Dataset, request.Parts)
@@ -133,13 +140,14 @@ func (p *participant) plant(ctx context.Context, s *Service, request plantReques
 	if p.err != nil {
 		return
 	}
-	p.stream.Timeout = probePatience
+	p.stream.Timeout = probeTimeout
 	p.planted, p.err = exchange[plantReply](p.stream, request)
 	if p.err == nil && !p.planted.Unplanted.Valid() {
 		p.err = wire.ErrMalformed
 	}
 }
 
+// look is the second step: the site looks for the other sites' tokens.
 func (p *participant) look(tokens []replica.Token) {
 	if p.err != nil {
 		return
@@ -154,10 +162,12 @@ func (p *participant) look(tokens []replica.Token) {
 	if err == nil && (len(reply.Sightings) != len(tokens) || slices.ContainsFunc(reply.Sightings, malformed)) {
 		err = wire.ErrMalformed
 	}
-	p.sightings, p.err = reply.Sightings, err
+	p.sightings = reply.Sightings
+	p.err = err
 }
 
-// remove ends the participant's part. Its echo shows that the probe was in place for as long as the others looked.
+// remove is the last step: the site removes its token. A remote site's reply proves that its token stayed in place
+// while the other sites looked.
 func (p *participant) remove() {
 	if p.local != nil {
 		p.local.Remove()
@@ -171,6 +181,7 @@ func (p *participant) remove() {
 	_ = p.stream.Close()
 }
 
+// exchange sends a request and receives its reply, and leaves the stream open.
 func exchange[Reply, Request any](stream *p2p.Stream, request Request) (Reply, error) {
 	if err := wire.Send(stream, request); err != nil {
 		return *new(Reply), err
@@ -178,16 +189,20 @@ func exchange[Reply, Request any](stream *p2p.Stream, request Request) (Reply, e
 	return wire.Receive[Reply](stream)
 }
 
-// An Overlap is the files that two sites have not shown to be apart. Files are numbered as in [replica.Probe].
+// An Overlap lists the files that two sites may share, because the probe did not show their copies to be separate.
+// Files are numbered as in [replica.Probe].
 type Overlap struct {
 	A, B peer.ID
-	// Same has the files that lie in one folder, and Unknown the files of which the probes tell nothing.
-	Same, Unknown ranges.Set
+	// Same has the files that both sites keep in the same folder.
+	Same ranges.Set
+	// Unknown has the files for which the probe gave no answer.
+	Unknown ranges.Set
 }
 
-// Probe has this site and some others probe their folders for some parts of a dataset, or with no parts, for the whole
-// dataset. It returns the pairs of sites that overlap, and why some sites could not take part. Nothing is known of the
-// files of such a site, so it overlaps with all others.
+// Probe finds out which files this site and the other sites share. It covers the given parts of a dataset, or the whole
+// dataset if there are no parts. It returns an overlap for each pair of sites that may share files, and the error of
+// each site that could not take part. Such a site overlaps with every other site, since nothing is known about its
+// files.
 func (s *Service) Probe(
 	ctx context.Context, name catalog.Name, parts []catalogdb.Part, others []peer.ID,
 ) (overlaps []Overlap, failures map[peer.ID]error) {
@@ -195,6 +210,8 @@ func (s *Service) Probe(
 	for _, id := range others {
 		all = append(all, &participant{id: id})
 	}
+
+	// Each step runs at all sites at once, and ends everywhere before the next step begins.
 	step := func(do func(*participant)) {
 		var running sync.WaitGroup
 		for _, p := range all {
@@ -217,7 +234,8 @@ func (s *Service) Probe(
 			failures[a.id] = a.err
 		}
 		for j := i + 1; j < len(all); j++ {
-			if overlap := overlapOf(all, i, j); len(overlap.Same)+len(overlap.Unknown) > 0 {
+			overlap := overlapOf(all, i, j)
+			if len(overlap.Same) > 0 || len(overlap.Unknown) > 0 {
 				overlaps = append(overlaps, overlap)
 			}
 		}
@@ -225,6 +243,7 @@ func (s *Service) Probe(
 	return overlaps, failures
 }
 
+// overlapOf works out the overlap of participants i and j from what each saw of the other's token.
 func overlapOf(all []*participant, i, j int) Overlap {
 	a, b := all[i], all[j]
 	overlap := Overlap{A: a.id, B: b.id}

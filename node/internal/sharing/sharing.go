@@ -1,11 +1,12 @@
-// Package sharing finds out whether two sites' copies are one physical thing.
+// Package sharing finds out whether two sites' copies are the same physical copy, which must not be counted twice.
 //
-// Sites share network folders, volumes and tape libraries, and neither paths nor inode numbers show that. So for disks
-// each site plants a probe beside its files and the other looks for it. For archives one site stores a marker, and the
-// other asks its own archive about that.
+// Sites can share network folders, volumes and tape libraries, and neither paths nor inode numbers reveal that. For
+// disks the package therefore runs a probe: each site plants a token, which is a name that has never been used, beside
+// its files, and the other sites look for that token beside their own files. For tape, one site stores a marker in its
+// archive, and the other site asks its own archive for that marker.
 //
-// [Service.Probe] does so afresh for the files of one deletion. [Service.Compare] does so for whole datasets and
-// remembers the answer for a while, which is good enough for the state of a rule.
+// [Service.Probe] runs a new probe for the files of one deletion. [Service.Compare] compares whole datasets or archives
+// and caches the answer, which is accurate enough for the state of a rule.
 package sharing
 
 import (
@@ -26,15 +27,15 @@ const (
 	compareProtocol = "/ferry/compare/1"
 )
 
-// Mesh is what a Service needs from the rest of the node.
+// Mesh is the interface through which a Service reaches other sites.
 type Mesh interface {
 	// Open opens a stream to a member, through other sites if need be.
 	Open(ctx context.Context, id peer.ID, proto protocol.ID) (*p2p.Stream, error)
-	// Serves reports whether a member is a site for which this site does work.
+	// Serves reports whether this site accepts requests from a member: the member is a site, and is not denied here.
 	Serves(id peer.ID) bool
 }
 
-// Archive is the site's tape.
+// Archive is the site's tape archive.
 type Archive interface {
 	// ID returns the name that the admin has given the archive, or "".
 	ID() string
@@ -52,20 +53,20 @@ type Options struct {
 	Archive Archive
 }
 
-// A Service is one site's end of all probes. It is safe for concurrent use.
+// A Service runs this site's probes and comparisons, and answers those of other sites. It is safe for concurrent use.
 type Service struct {
 	Options
 
-	ctx  context.Context
+	ctx  context.Context // Cancelled by Close.
 	stop context.CancelFunc
-	work sync.WaitGroup
+	work sync.WaitGroup // Counts the work that Close waits for.
 
 	mu      sync.Mutex
 	results *lru.Cache[comparisonKey, result]
 	running map[comparisonKey]chan struct{} // Each is closed when its comparison ends.
 }
 
-// New returns a service that answers the host's peers. It must be closed.
+// New returns a service, and registers its protocols with the host. The caller must close the service.
 func New(o Options) *Service {
 	s := &Service{Options: o, running: map[comparisonKey]chan struct{}{}}
 	s.ctx, s.stop = context.WithCancel(context.Background())
@@ -77,7 +78,7 @@ func New(o Options) *Service {
 	return s
 }
 
-// Close ends the work that is under way, and waits for it.
+// Close cancels the work in progress, and waits for it to end.
 func (s *Service) Close() {
 	s.mu.Lock()
 	s.stop()
@@ -85,7 +86,8 @@ func (s *Service) Close() {
 	s.work.Wait()
 }
 
-// enter counts work that Close must wait for. It returns false if the service has been closed.
+// enter registers work that Close must wait for. It returns false if the service has been closed. Otherwise the caller
+// must call s.work.Done.
 func (s *Service) enter() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

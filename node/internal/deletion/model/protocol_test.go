@@ -2,11 +2,11 @@ package model
 
 const (
 	maxSites = 4
-	// term is how long a promise binds, in the model's unit of time, which is half a term.
+	// term is how long a promise lasts. The model's unit of time is half a term.
 	term = 2
 )
 
-// A step is a part of the protocol that a test can leave out.
+// A step is a part of the protocol that a test can leave out, to show that the part is needed.
 type step string
 
 const (
@@ -29,42 +29,50 @@ const (
 	releaseLast          step = "promises are released only at the end"
 )
 
-// A view says how a site sees what other sites do to its storage. The zero value sees everything at once.
+// A view says how a site sees other sites' changes to shared storage. With the zero value, it sees every change
+// immediately.
 type view struct {
-	// missesNewNames is a cache of listings, in which a probe may not show.
+	// missesNewNames models a cache of folder listings, in which another site's probe may not appear.
 	missesNewNames bool
-	// opensOldNames is a cache of names and data, through which a hidden file may still be read.
+	// opensOldNames models a cache of names and data, through which a file that another site has hidden can still be
+	// read.
 	opensOldNames bool
 }
 
-// A world is all that stays the same during one search.
+// A world is the configuration of one search: everything that does not change from state to state.
 type world struct {
 	sites int
-	// storage says which file is each site's copy. Sites that share storage have the same one.
+	// storage gives, for each site, the index of the physical file that is its copy. Sites that share storage have the
+	// same index.
 	storage [maxSites]int
-	views   [maxSites]view
-	rotten  [maxSites]bool // by file
-	// passive sites never delete.
+	views   [maxSites]view // Indexed by site.
+	// rotten marks the files that have rotted before the search starts. It is indexed by file.
+	rotten [maxSites]bool
+	// passive marks the sites that never delete.
 	passive [maxSites]bool
+	// without is the step that is left out of the protocol, if any.
 	without step
 
-	// Each of these breaks an assumption.
-	cachesOpenErased, rotsAtAnyTime, pausesBeforeErasing bool
+	// Each of the remaining fields breaks one of the assumptions in the package comment.
+	cachesOpenErased    bool
+	rotsAtAnyTime       bool
+	pausesBeforeErasing bool
 }
 
+// has reports whether the protocol in this world includes a step.
 func (w *world) has(s step) bool { return w.without != s }
 
-// A stage is how far a site has come with a deletion. It has its lock in every stage but idle.
+// A stage is a site's progress in a deletion. The site holds its lock in every stage except idle.
 type stage uint8
 
 const (
-	idle stage = iota
-	asking
-	probed
-	intending
-	proving
-	erasing
-	recovering
+	idle       stage = iota // The site is not deleting.
+	asking                  // The site is collecting promises.
+	probed                  // The site has chosen the keepers that count.
+	intending               // The site has recorded its intent, and hides its file next.
+	proving                 // The site is collecting the keepers' proofs.
+	erasing                 // The site has passed its last check, and erases its file next.
+	recovering              // The site has crashed with an intent recorded, and must put its file back.
 )
 
 // A siteSet has one bit for each site.
@@ -74,44 +82,51 @@ func (s siteSet) has(site int) bool        { return s&(1<<site) != 0 }
 func (s siteSet) with(site int) siteSet    { return s | 1<<site }
 func (s siteSet) without(site int) siteSet { return s &^ (1 << site) }
 
-// An attempt is what a deleter has in memory.
+// An attempt is the state of a deletion that the deleter keeps in memory, and so loses in a crash.
 type attempt struct {
 	stage stage
-	// keepers are the sites that it relies on and that have yet to give their proof.
-	keepers  siteSet
+	// keepers are the sites that the deleter relies on, and that have not given their proof yet.
+	keepers siteSet
+	// sampling is set if the keepers hash only a sample of their copies, which may miss rot.
 	sampling bool
-	// late is set once half a term has passed since it took its lock.
+	// late is set once half a term has passed since the deleter took its lock.
 	late bool
 }
 
+// A site is the state of one site: its current attempt, and its durable records.
 type site struct {
 	attempt
 	// intent is the durable record that the site may have hidden its file.
 	intent bool
-	// promises has the time for which the site is still bound to each deleter.
+	// promises has the time left on this site's promise to each deleter, or zero.
 	promises [maxSites]uint8
 }
 
+// A file is one physical copy.
 type file struct {
-	hiddenBy       siteSet // empty while the file has its name
-	erased, rotten bool
+	hiddenBy siteSet // The site that has hidden the file. The set is empty while the file has its name.
+	erased   bool
+	rotten   bool
 }
 
-// A state is everything that changes. It is a value, so a move changes a copy of it.
+// A state is everything that changes during a search. It has no pointers, so each move works on its own copy, and a
+// state can be a map key.
 type state struct {
 	sites [maxSites]site
 	files [maxSites]file
 }
 
-// An action describes a move. Its format takes the names of the site and of the other site.
+// An action describes a move, for printing a trace. In its format, %[1]s is the name of site and %[2]s is the name of
+// other.
 type action struct {
 	format      string
 	site, other int
 }
 
-// A visitor is shown each state that one move leads to.
+// A visitor is called for each possible move, with the state that results.
 type visitor func(action, state)
 
+// start returns the initial state. Files that no site uses count as erased.
 func (w *world) start() state {
 	var s state
 	for f := range s.files {
@@ -123,13 +138,17 @@ func (w *world) start() state {
 	return s
 }
 
-// goodCopies counts the good files that have their name, or that some site knows it must put back.
+// goodCopies counts the undamaged files that either have their name, or are hidden by a site that knows it must put
+// them back.
 func (w *world) goodCopies(s state) int {
 	count := 0
 	for _, f := range s.files {
 		findable := f.hiddenBy == 0
 		for i := range w.sites {
-			findable = findable || f.hiddenBy.has(i) && (s.sites[i].intent || s.sites[i].stage != idle)
+			remembers := s.sites[i].intent || s.sites[i].stage != idle
+			if f.hiddenBy.has(i) && remembers {
+				findable = true
+			}
 		}
 		if findable && !f.erased && !f.rotten {
 			count++
@@ -138,7 +157,7 @@ func (w *world) goodCopies(s state) int {
 	return count
 }
 
-// moves shows the visitor everything that can happen next.
+// moves calls visit for every move that is possible in a state.
 func (w *world) moves(s state, visit visitor) {
 	for i := range w.sites {
 		w.advance(s, i, visit)
@@ -150,7 +169,9 @@ func (w *world) moves(s state, visit visitor) {
 	w.passTime(s, visit)
 }
 
-// advance takes a deleter's next step, if that can succeed.
+// advance visits the moves in which a deleter takes its next step successfully.
+//
+// In this method and those below, d is the index of a deleter, and k is the index of a keeper.
 func (w *world) advance(s state, d int, visit visitor) {
 	switch s.sites[d].stage {
 	case idle:
@@ -181,6 +202,7 @@ func (w *world) advance(s state, d int, visit visitor) {
 	}
 }
 
+// lock starts an attempt, if the site may delete.
 func (w *world) lock(s state, d int, visit visitor) {
 	bound := s.sites[d].promises != [maxSites]uint8{}
 	if w.passive[d] || s.files[w.storage[d]].erased || bound && w.has(lockRespectsPromises) {
@@ -190,7 +212,8 @@ func (w *world) lock(s state, d int, visit visitor) {
 	visit(action{"%[1]s takes its lock", d, d}, s)
 }
 
-// ask gets a keeper's promise. A request that is lost changes nothing, and so needs no move.
+// ask has a deleter ask a keeper for a promise. The reply may arrive or be lost. A lost request changes nothing, and so
+// needs no move.
 func (w *world) ask(s state, d, k int, visit visitor) {
 	refuses := s.sites[k].stage != idle && w.has(lockRefusesPromises) && w.has(askForPromises)
 	if k == d || s.sites[d].keepers.has(k) || refuses {
@@ -201,23 +224,27 @@ func (w *world) ask(s state, d, k int, visit visitor) {
 		visit(action{"%[2]s promises, and its reply to %[1]s is lost", d, k}, s)
 	}
 	s.sites[d].keepers = s.sites[d].keepers.with(k)
-	visit(action{"%[1]s gets the word of %[2]s", d, k}, s)
+	visit(action{"%[1]s gets a promise from %[2]s", d, k}, s)
 }
 
-// finds reports whether a site is sure to find a name that another has planted. A probe that may miss does miss
-// here, since that allows the deleter more.
+// finds reports whether a site is certain to find a name that another site has planted. In the model a probe misses
+// whenever it could miss, since that is the more dangerous case.
 func (w *world) finds(looker, planter int) bool {
 	return w.storage[looker] == w.storage[planter] && !w.views[looker].missesNewNames
 }
 
-// probe leaves the deleter with the keepers that seem to be independent.
+// probe reduces the deleter's keepers to those whose copies seem independent, and decides whether sampling is enough.
 func (w *world) probe(s state, d int, visit visitor) {
 	var counted siteSet
 	count := 0
 	for k := range w.sites {
-		shares := w.has(keeperLooks) && w.finds(k, d) || w.has(deleterLooks) && w.finds(d, k)
+		keeperFinds := w.has(keeperLooks) && w.finds(k, d)
+		deleterFinds := w.has(deleterLooks) && w.finds(d, k)
+		shares := keeperFinds || deleterFinds
 		for other := range k {
-			shares = shares || w.has(keepersProbe) && counted.has(other) && (w.finds(k, other) || w.finds(other, k))
+			if w.has(keepersProbe) && counted.has(other) && (w.finds(k, other) || w.finds(other, k)) {
+				shares = true
+			}
 		}
 		if s.sites[d].keepers.has(k) && !shares {
 			counted = counted.with(k)
@@ -238,6 +265,7 @@ func (w *world) probe(s state, d int, visit visitor) {
 	}
 }
 
+// hide has the deleter rename its file, unless another site has already hidden or erased that file.
 func (w *world) hide(s state, d int, visit visitor) {
 	f := &s.files[w.storage[d]]
 	if f.erased || f.hiddenBy != 0 {
@@ -254,7 +282,8 @@ func (w *world) hide(s state, d int, visit visitor) {
 
 // opens reports whether a keeper may succeed in opening its file.
 func (w *world) opens(s state, k int) bool {
-	f, cached := s.files[w.storage[k]], w.views[k].opensOldNames
+	f := s.files[w.storage[k]]
+	cached := w.views[k].opensOldNames
 	switch {
 	case f.erased:
 		return cached && w.cachesOpenErased
@@ -267,16 +296,18 @@ func (w *world) opens(s state, k int) bool {
 	}
 }
 
-// prove has one keeper give its proof. A proof that fails leaves the deleter nothing but to give up.
+// prove has one keeper give its proof. A failed proof needs no move of its own, since the deleter can then only give
+// up.
 func (w *world) prove(s state, d, k int, visit visitor) {
 	passes := w.opens(s, k) && (s.sites[d].sampling || !s.files[w.storage[k]].rotten)
 	if !s.sites[d].keepers.has(k) || !passes && w.has(keepersRead) {
 		return
 	}
 	s.sites[d].keepers = s.sites[d].keepers.without(k)
-	visit(action{"%[2]s vouches for its copy to %[1]s", d, k}, s)
+	visit(action{"%[2]s proves its copy to %[1]s", d, k}, s)
 }
 
+// checkPromises is the deleter's last check: every keeper has given its proof, and the promises are still fresh.
 func (w *world) checkPromises(s state, d int, visit visitor) {
 	if s.sites[d].keepers != 0 || s.sites[d].late && w.has(checkFreshness) {
 		return
@@ -285,7 +316,7 @@ func (w *world) checkPromises(s state, d int, visit visitor) {
 	visit(action{"%[1]s decides to erase", d, d}, s)
 }
 
-// giveUp stands for every failure: a refusal, a failed proof, a partition, or an error of the disk.
+// giveUp abandons an attempt. It models every failure: a refusal, a failed proof, a partition, or a disk error.
 func (w *world) giveUp(s state, d int, visit visitor) {
 	if stage := s.sites[d].stage; stage == idle || stage == recovering {
 		return
@@ -294,16 +325,17 @@ func (w *world) giveUp(s state, d int, visit visitor) {
 	visit(action{"%[1]s gives up", d, d}, s)
 }
 
-// finish ends an attempt, and frees the lock.
+// finish ends an attempt and frees the lock. If putBack is set, the deleter's hidden file gets its name back.
 func (w *world) finish(s *state, d int, putBack bool) {
-	if f := &s.files[w.storage[d]]; putBack {
+	if putBack {
+		f := &s.files[w.storage[d]]
 		f.hiddenBy = f.hiddenBy.without(d)
 	}
 	s.sites[d].attempt = attempt{}
 	s.sites[d].intent = false
 }
 
-// release frees one keeper. The message may be lost, so the search also covers never releasing.
+// release releases one keeper from its promise. The move is optional, so the search also covers a lost release message.
 func (w *world) release(s state, d int, visit visitor) {
 	stage := s.sites[d].stage
 	if stage != idle && (w.has(releaseLast) || stage != erasing) {
@@ -316,7 +348,7 @@ func (w *world) release(s state, d int, visit visitor) {
 	}
 }
 
-// crash restarts a site at once. A site that stays down is one that makes no moves.
+// crash restarts a site immediately. The search also covers a site that stays down, as a site that makes no more moves.
 func (w *world) crash(s state, i int, visit visitor) {
 	crashed := &s.sites[i]
 	crashed.attempt = attempt{}
@@ -342,7 +374,8 @@ func (w *world) crash(s state, i int, visit visitor) {
 	visit(action{format, i, i}, s)
 }
 
-// rot damages a copy during the search, but never the last. Otherwise, all rot is there from the start.
+// rot damages a copy during the search, but never the last good copy. It applies only with rotsAtAnyTime; in other
+// worlds, all rot is present from the start.
 func (w *world) rot(s state, i int, visit visitor) {
 	if w.rotsAtAnyTime && w.goodCopies(s) > 1 {
 		s.files[w.storage[i]].rotten = true
@@ -350,7 +383,8 @@ func (w *world) rot(s state, i int, visit visitor) {
 	}
 }
 
-// passTime lets half a term go by. That happens at most once between a deleter's last check and its erasing.
+// passTime advances every clock by half a term. Unless pausesBeforeErasing is set, that happens at most once between a
+// deleter's last check and its erasing.
 func (w *world) passTime(s state, visit visitor) {
 	for i := range w.sites {
 		at := &s.sites[i]

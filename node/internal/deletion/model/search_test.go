@@ -44,12 +44,13 @@ func (w *world) String() string {
 	return strings.Join(sites, "; ")
 }
 
-// search visits every state of a world, breadth first. It returns a shortest way to no good copies, or "".
+// search visits every state of a world, breadth first. It returns a shortest sequence of moves that leaves no good
+// copy, or "" if there is none, and the number of states found.
 func (w *world) search() (trace string, states int) {
 	type visited struct {
 		state  state
-		parent int
-		by     action
+		parent int    // The index in queue of the previous state.
+		by     action // The move from the previous state.
 	}
 	queue := []visited{{state: w.start()}}
 	seen := map[state]bool{w.start(): true}
@@ -75,7 +76,8 @@ func (w *world) search() (trace string, states int) {
 	return "", len(queue)
 }
 
-// meetsAssumptions reports whether a world has a good copy, and keeps the assumptions about caches.
+// meetsAssumptions reports whether a world starts with a good copy, and satisfies the assumption that probes or hiding
+// reveal shared storage.
 func (w *world) meetsAssumptions() bool {
 	for i := range w.sites {
 		for j := range i {
@@ -89,12 +91,14 @@ func (w *world) meetsAssumptions() bool {
 	return w.goodCopies(w.start()) > 0
 }
 
-// allWorlds returns every arrangement of three sites that meets the assumptions, but for mirror images.
+// allWorlds returns the arrangements of three sites that meet the assumptions. It leaves out arrangements that differ
+// only in the order of the sites.
 func allWorlds() []world {
+	// In these layouts, either two sites or all three share a file, with every combination of views.
 	var layouts []world
 	for i, a := range allViews {
 		for j, b := range allViews[i:] {
-			layouts = append(layouts, world{sites: 3, storage: [maxSites]int{0, 0, 1}, views: [maxSites]view{a, b}})
+			layouts = append(layouts, sharedByTwo(a, b))
 			for _, c := range allViews[i+j:] {
 				layouts = append(layouts, world{sites: 3, views: [maxSites]view{a, b, c}})
 			}
@@ -104,9 +108,10 @@ func allWorlds() []world {
 	apart := [maxSites]int{0, 1, 2}
 	worlds := []world{{sites: 3, storage: apart, rotten: [maxSites]bool{true}}, {sites: 3, storage: apart}}
 	for _, w := range layouts {
-		for _, w.rotten = range [][maxSites]bool{{}, {true}, {false, true}} {
-			hasRottenFile := !w.rotten[1] || w.storage[2] == 1
-			if hasRottenFile && w.meetsAssumptions() {
+		for _, rotten := range [][maxSites]bool{{}, {true}, {false, true}} {
+			w.rotten = rotten
+			rottenFileExists := !rotten[1] || w.storage[2] == 1
+			if rottenFileExists && w.meetsAssumptions() {
 				worlds = append(worlds, w)
 			}
 		}
@@ -116,7 +121,8 @@ func allWorlds() []world {
 
 func TestTheProtocolAlwaysLeavesAGoodCopy(t *testing.T) {
 	t.Parallel()
-	worlds, total := allWorlds(), 0
+	worlds := allWorlds()
+	total := 0
 	for _, w := range worlds {
 		trace, states := w.search()
 		check.That(t, trace == "", "the last good copy is lost:\n%s", trace)
@@ -125,19 +131,26 @@ func TestTheProtocolAlwaysLeavesAGoodCopy(t *testing.T) {
 	t.Logf("%d states in %d worlds", total, len(worlds))
 }
 
-// A model in which nothing could be deleted would pass the test above.
+// A model in which nothing could be deleted would pass the test above. This test shows that deletions can succeed.
 func TestTheProtocolDeletesAllButOneCopy(t *testing.T) {
 	w := world{sites: 3, storage: [maxSites]int{0, 1, 2}}
-	queue, seen := []state{w.start()}, map[state]bool{}
-	for ; len(queue) > 0 && w.goodCopies(queue[0]) > 1; queue = queue[1:] {
-		w.moves(queue[0], func(_ action, next state) {
+	queue := []state{w.start()}
+	seen := map[state]bool{}
+	for len(queue) > 0 {
+		current := queue[0]
+		queue = queue[1:]
+		if w.goodCopies(current) <= 1 {
+			return
+		}
+
+		w.moves(current, func(_ action, next state) {
 			if !seen[next] {
 				seen[next] = true
 				queue = append(queue, next)
 			}
 		})
 	}
-	check.That(t, len(queue) > 0, "two copies always remain")
+	t.Fatal("no sequence of moves leaves fewer than two copies")
 }
 
 // sharedByTwo returns a world in which A and B share a file, and C has another.
@@ -145,6 +158,7 @@ func sharedByTwo(a, b view) world {
 	return world{sites: 3, storage: [maxSites]int{0, 0, 1}, views: [maxSites]view{a, b}}
 }
 
+// withRot returns a copy of the world in which the given files are rotten.
 func (w world) withRot(files ...int) world {
 	for _, f := range files {
 		w.rotten[f] = true
@@ -154,7 +168,7 @@ func (w world) withRot(files ...int) world {
 
 func TestEveryStepIsNeeded(t *testing.T) {
 	t.Parallel()
-	// Hiding before the proof is by itself enough to keep two deleters from relying on each other. So promises are
+	// Hiding before the proof is by itself enough to stop two deleters from relying on each other. So promises are
 	// needed only where a keeper can read a file that another site has hidden.
 	hidingFails := sharedByTwo(direct, cachedNames)
 	probeFails := sharedByTwo(cachedListings, cachedListings)
@@ -193,9 +207,14 @@ func TestEveryStepIsNeeded(t *testing.T) {
 func TestEveryAssumptionIsNeeded(t *testing.T) {
 	t.Parallel()
 	apart := world{sites: 3, storage: [maxSites]int{0, 1, 2}}
-	erasedOpens, pauses, lateRot := sharedByTwo(direct, cachedNames), sharedByTwo(direct, cachedNames), apart
+
+	erasedOpens := sharedByTwo(direct, cachedNames)
 	erasedOpens.cachesOpenErased = true
+
+	pauses := sharedByTwo(direct, cachedNames)
 	pauses.pausesBeforeErasing = true
+
+	lateRot := apart
 	lateRot.rotsAtAnyTime = true
 	lateRot.passive = [maxSites]bool{false, true, true}
 
@@ -204,7 +223,8 @@ func TestEveryAssumptionIsNeeded(t *testing.T) {
 		"one rotten file is sampled as two":          sharedByTwo(cachedListings, cachedListings).withRot(0),
 		"a cache opens an erased file":               erasedOpens,
 		"two copies are each shared through caches": {
-			sites: 4, storage: [maxSites]int{0, 0, 1, 1},
+			sites:   4,
+			storage: [maxSites]int{0, 0, 1, 1},
 			views:   [maxSites]view{direct, cachedNames, direct, cachedNames},
 			passive: [maxSites]bool{false, true, false, true},
 		},
