@@ -12,35 +12,57 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/openapi"
 )
 
-// maxBody is the most bytes in a request to the API.
+// This file has the route constructors, which turn a typed function into an HTTP handler. There is one constructor for
+// each form of response.
+
+// maxBody is the size limit, in bytes, of the body of a request to the API.
 const maxBody = 128 << 20
 
-// none is the input or result of a call that has none.
+// none is the input type of a route without input, and the result type of a route without a result.
 type none = struct{}
 
-// A route is one call of the API. Its handler and its description come from the same function's types.
+// A route is one endpoint of the API. Its handler and its OpenAPI description are both derived from the types of one
+// function, so they cannot disagree.
 type route struct {
 	openapi.Call
 	serve http.HandlerFunc
 }
 
-func newRoute[In, Out any](pattern, summary string, form openapi.Form, serve func(http.ResponseWriter, *http.Request, In)) route {
-	call := openapi.Call{Pattern: pattern, Summary: summary, Form: form, In: reflect.TypeFor[In](), Out: reflect.TypeFor[Out]()}
-	return route{call, func(w http.ResponseWriter, r *http.Request) {
-		if in, err := input[In](r); err != nil {
+// A routeFunc does the work of a route that returns all of its result at once.
+type routeFunc[In, Out any] = func(context.Context, In) (Out, error)
+
+// newRoute returns a route that parses its input from the request, and then calls serve. Out is used only in the
+// OpenAPI description.
+func newRoute[In, Out any](
+	pattern, summary string, form openapi.Form, serve func(http.ResponseWriter, *http.Request, In),
+) route {
+	call := openapi.Call{
+		Pattern: pattern,
+		Summary: summary,
+		Form:    form,
+		In:      reflect.TypeFor[In](),
+		Out:     reflect.TypeFor[Out](),
+	}
+	handler := func(w http.ResponseWriter, r *http.Request) {
+		in, err := parseInput[In](r)
+		if err != nil {
 			refuse(w, err)
-		} else {
-			serve(w, r, in)
+			return
 		}
-	}}
+		serve(w, r, in)
+	}
+	return route{Call: call, serve: handler}
 }
 
-func input[In any](r *http.Request) (in In, _ error) {
-	// Only a request that has been read to its end shows when the client hangs up.
+// parseInput reads a route's input, either from the JSON body or from the request's query and path.
+func parseInput[In any](r *http.Request) (in In, _ error) {
+	// Read the body to its end. Only then does net/http cancel the request's context when the client hangs up.
 	defer func() { _, _ = io.CopyN(io.Discard, r.Body, maxBody) }()
+
 	if !openapi.HasBody(reflect.TypeFor[In]()) {
 		return openapi.Bind[In](r)
 	}
+
 	decoder := json.NewDecoder(http.MaxBytesReader(nil, r.Body, maxBody))
 	decoder.DisallowUnknownFields()
 	if err := decoder.Decode(&in); err != nil {
@@ -49,113 +71,144 @@ func input[In any](r *http.Request) (in In, _ error) {
 	return in, nil
 }
 
-func encoder(w io.Writer) *json.Encoder {
+// newJSONEncoder returns an encoder that does not escape HTML characters.
+func newJSONEncoder(w io.Writer) *json.Encoder {
 	e := json.NewEncoder(w)
 	e.SetEscapeHTML(false)
 	return e
 }
 
+// respond writes a response that consists of one JSON value.
 func respond[T any](w http.ResponseWriter, status int, body T) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = encoder(w).Encode(body) // the client has gone
+	_ = newJSONEncoder(w).Encode(body) // An error means that the client has gone.
 }
 
+// refuse writes an error response, with the HTTP status that fits the kind of error.
 func refuse(w http.ResponseWriter, err error) {
 	described, status := api.Describe(err)
 	respond(w, status, api.Failure{Error: described})
 }
 
-// one answers with a single value.
-func one[In, Out any](pattern, summary string, call func(context.Context, In) (Out, error)) route {
+// valueRoute returns a route that responds with one JSON value.
+func valueRoute[In, Out any](pattern, summary string, call routeFunc[In, Out]) route {
 	return newRoute[In, Out](pattern, summary, openapi.One, func(w http.ResponseWriter, r *http.Request, in In) {
-		if result, err := call(r.Context(), in); err != nil {
+		result, err := call(r.Context(), in)
+		if err != nil {
 			refuse(w, err)
-		} else {
-			respond(w, http.StatusOK, result)
+			return
 		}
+		respond(w, http.StatusOK, result)
 	})
 }
 
-// each answers with an event for each result.
-func each[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
+// streamRoute returns a route that responds with one line of JSON for each value of a sequence. The lines are buffered.
+func streamRoute[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
 	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
-		(&eventStream[Out]{w: w}).relay(call(r.Context(), in), false)
+		stream := &eventStream[Out]{w: w}
+		stream.sendResults(call(r.Context(), in))
 	})
 }
 
-// live is each for results that are far between, and that each go out at once.
-func live[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
+// liveStreamRoute is like [streamRoute], but flushes each line to the client. It is for values that come at long
+// intervals.
+func liveStreamRoute[In, Out any](pattern, summary string, call func(context.Context, In) seq[Out]) route {
 	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
-		(&eventStream[Out]{w: w}).relay(call(r.Context(), in), true)
+		stream := &eventStream[Out]{w: w, flushResults: true}
+		stream.sendResults(call(r.Context(), in))
 	})
 }
 
-// list is each for results that come all at once.
-func list[In, Out any](pattern, summary string, call func(context.Context, In) ([]Out, error)) route {
-	return each(pattern, summary, func(ctx context.Context, in In) seq[Out] { return seqOf(call(ctx, in)) })
+// sliceRoute is like [streamRoute], for a function that returns a slice.
+func sliceRoute[In, Out any](pattern, summary string, call routeFunc[In, []Out]) route {
+	return streamRoute(pattern, summary, func(ctx context.Context, in In) seq[Out] { return seqOf(call(ctx, in)) })
 }
 
-// followed answers with progress as it comes, and then one result.
-func followed[In, Out any](pattern, summary string, call func(context.Context, In, func(Progress)) (Out, error)) route {
+// progressRoute returns a route for a long operation. It responds with a line of JSON for each progress report, and
+// then with the result.
+func progressRoute[In, Out any](
+	pattern, summary string, call func(context.Context, In, func(Progress)) (Out, error),
+) route {
 	return newRoute[In, Out](pattern, summary, openapi.Stream, func(w http.ResponseWriter, r *http.Request, in In) {
-		out := &eventStream[Out]{w: w}
-		result, err := call(r.Context(), in, func(p Progress) {
-			if out.send(api.Event[Progress, Out]{Progress: &p}) == nil {
-				_ = http.NewResponseController(w).Flush()
-			}
-		})
-		out.relay(seqOf([]Out{result}, err), false)
+		stream := &eventStream[Out]{w: w}
+		result, err := call(r.Context(), in, stream.sendProgress)
+		stream.sendResults(seqOf([]Out{result}, err))
 	})
 }
 
-// raw answers with plain bytes.
-func raw[In any](pattern, summary string, call func(context.Context, io.Writer, In) error) route {
+// bytesRoute returns a route that responds with the bytes that a function writes.
+func bytesRoute[In any](pattern, summary string, call func(context.Context, io.Writer, In) error) route {
 	return newRoute[In, none](pattern, summary, openapi.Bytes, func(w http.ResponseWriter, r *http.Request, in In) {
 		body := &rawBody{w: w, trailers: r.Header.Get("Te") == "trailers"}
-		body.end(call(r.Context(), body, in))
+		err := call(r.Context(), body, in)
+		body.end(err)
 	})
 }
 
-// eventStream is a streamed answer. An error before the first event still gets its own status.
+// An eventStream writes a response as lines of JSON, each an [api.Event].
 type eventStream[T any] struct {
-	w   http.ResponseWriter
-	out *json.Encoder
+	w            http.ResponseWriter
+	flushResults bool          // Flush each result to the client as soon as it is written.
+	out          *json.Encoder // Nil until the first event is sent.
 }
 
+// send writes one event. The first call also sets the content type.
 func (e *eventStream[T]) send(event api.Event[Progress, T]) error {
 	if e.out == nil {
 		e.w.Header().Set("Content-Type", "application/x-ndjson")
-		e.out = encoder(e.w)
+		e.out = newJSONEncoder(e.w)
 	}
 	return e.out.Encode(event)
 }
 
-func (e *eventStream[T]) relay(results seq[T], atOnce bool) {
+// sendProgress writes and flushes a progress report. It ignores errors, which mean that the client has gone.
+func (e *eventStream[T]) sendProgress(progress Progress) {
+	if err := e.send(api.Event[Progress, T]{Progress: &progress}); err == nil {
+		_ = http.NewResponseController(e.w).Flush()
+	}
+}
+
+// sendResults writes each result, and ends the stream with either a "done" event or an error.
+func (e *eventStream[T]) sendResults(results seq[T]) {
 	for result, err := range results {
 		if err == nil {
-			err = e.send(api.Event[Progress, T]{Result: &result})
+			err = e.sendResult(result)
 		}
-		if err == nil && atOnce {
-			err = http.NewResponseController(e.w).Flush()
-		}
-		if err != nil && e.out == nil {
-			refuse(e.w, err)
-			return
-		} else if err != nil {
-			described, _ := api.Describe(err)
-			_ = e.send(api.Event[Progress, T]{Error: described})
+		if err != nil {
+			e.fail(err)
 			return
 		}
 	}
 	_ = e.send(api.Event[Progress, T]{Done: true})
 }
 
-// rawBody is an answer of plain bytes.
+func (e *eventStream[T]) sendResult(result T) error {
+	if err := e.send(api.Event[Progress, T]{Result: &result}); err != nil {
+		return err
+	}
+	if e.flushResults {
+		return http.NewResponseController(e.w).Flush()
+	}
+	return nil
+}
+
+// fail ends the stream with an error. Before the first event, the error gets its own HTTP status. Afterwards the status
+// has been sent, so the error becomes the last event.
+func (e *eventStream[T]) fail(err error) {
+	if e.out == nil {
+		refuse(e.w, err)
+		return
+	}
+	described, _ := api.Describe(err)
+	_ = e.send(api.Event[Progress, T]{Error: described})
+}
+
+// A rawBody writes a response of plain bytes.
 type rawBody struct {
 	w        http.ResponseWriter
-	trailers bool // the client reads them
-	begun    bool
+	trailers bool // The client has said that it reads HTTP trailers.
+	begun    bool // Write has been called, so the status can no longer change.
 }
 
 func (b *rawBody) Write(p []byte) (int, error) {
@@ -167,16 +220,18 @@ func (b *rawBody) Write(p []byte) (int, error) {
 	return b.w.Write(p)
 }
 
+// end finishes the response, and reports err to the client if it is not nil.
 func (b *rawBody) end(err error) {
 	switch {
 	case err == nil:
 	case !b.begun:
 		refuse(b.w, err)
 	case !b.trailers:
-		panic(http.ErrAbortHandler) // or it would take a part of the file for the whole
+		// Break the connection, or the client would mistake the bytes so far for the whole file.
+		panic(http.ErrAbortHandler)
 	default:
 		described, _ := api.Describe(err)
-		text, _ := json.Marshal(described) // two strings always encode
+		text, _ := json.Marshal(described) // The value has only strings, so encoding cannot fail.
 		b.w.Header().Set(api.ErrorTrailer, string(text))
 	}
 }
