@@ -14,8 +14,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ferrymesh/ferry/node/internal/peers"
-
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"pgregory.net/rapid"
 
@@ -30,75 +28,102 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/wire"
+	"github.com/ferrymesh/ferry/node/internal/peers"
 )
 
-const name catalog.Name = "a:data"
+// testDataset is the dataset that publishDir publishes. Its scope belongs to the founder.
+const testDataset catalog.Name = "a:data"
 
-func open(t testing.TB, o Options) *Node {
+// openNode opens a node, and closes it when the test ends.
+func openNode(t testing.TB, o Options) *Node {
 	n := check.Must(Open(o))
 	t.Cleanup(func() { check.OK(t, n.Close()) })
 	return n
 }
 
-func found(t testing.TB, m *machine.Machine) *Node {
+// newFounder founds a mesh, and returns its only site, which is named "a". If m is nil, the site uses the real machine.
+func newFounder(t testing.TB, m *machine.Machine) *Node {
 	o := Options{Home: t.TempDir(), Machine: m}
 	check.Must(Init(o, Setup{Name: "a", Listen: "127.0.0.1:0"}))
-	return open(t, o)
+	return openNode(t, o)
 }
 
-func guestOf(t *testing.T, n *Node) *Node {
+// newGuest returns a guest that n has invited.
+func newGuest(t *testing.T, n *Node) *Node {
 	o := Options{Home: t.TempDir(), Transient: true}
-	check.Must(Join(t.Context(), o, check.Must(n.Invite(t.Context(), InviteOptions{Role: RoleGuest})).Token, Setup{Name: "guest"}))
-	return open(t, o)
+	invite := check.Must(n.Invite(t.Context(), InviteOptions{Role: RoleGuest}))
+	check.Must(Join(t.Context(), o, invite.Token, Setup{Name: "guest"}))
+	return openNode(t, o)
 }
 
-func write(t testing.TB, dir, name, text string) string {
+// writeFile writes a file below dir, creating its folders, and returns the file's path.
+func writeFile(t testing.TB, dir, name, text string) string {
 	path := filepath.Join(dir, name)
-	check.OK(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(text), 0o600)))
+	check.OK(t, os.MkdirAll(filepath.Dir(path), 0o700))
+	check.OK(t, os.WriteFile(path, []byte(text), 0o600))
 	return path
 }
 
+// publishDir publishes a folder in place, as testDataset.
 func publishDir(t *testing.T, n *Node, dir string) PublishResult {
-	result, err := n.Publish(t.Context(), PublishOptions{Dataset: name, Paths: []Path{Path(dir)}})
+	result, err := n.Publish(t.Context(), PublishOptions{Dataset: testDataset, Paths: []Path{Path(dir)}})
 	check.OK(t, err)
 	return result
 }
 
-// meddler runs something once, just after a file of four bytes has been read.
-type meddler struct {
-	content.Bytes
-	meddle func()
+// await polls until a condition holds, and fails the test if that takes over a minute.
+func await(t *testing.T, condition string, holds func() bool) {
+	t.Helper()
+	start := time.Now()
+	for !holds() {
+		check.That(t, time.Since(start) < time.Minute, "timed out waiting until %s", condition)
+		time.Sleep(20 * time.Millisecond)
+	}
 }
 
-func (m *meddler) Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error) {
+// readHook is a content handler that calls afterRead each time that it has hashed a file of four bytes.
+type readHook struct {
+	content.Bytes
+	afterRead func()
+}
+
+func (m *readHook) Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error) {
 	if size == 4 {
-		defer m.meddle()
+		defer m.afterRead()
 	}
 	return m.Bytes.Digest(ctx, how, file, size)
 }
 
 func TestAFileThatChangesWhileItIsReadIsLeftForNextTime(t *testing.T) {
 	for _, text := range []string{"grown longer", "same"} {
-		dir, m := t.TempDir(), machine.Real()
-		write(t, dir, "steady", "1")
-		path := write(t, dir, "moving", "four")
+		dir := t.TempDir()
+		writeFile(t, dir, "steady", "1")
+		path := writeFile(t, dir, "moving", "four")
 		before := check.Must(os.Stat(path)).ModTime()
-		m.Content = &meddler{meddle: sync.OnceFunc(func() {
-			write(t, dir, "moving", text)
+		m := machine.Real()
+		m.Content = &readHook{afterRead: sync.OnceFunc(func() {
+			writeFile(t, dir, "moving", text)
 			check.OK(t, os.Chtimes(path, before, before))
 		})}
-		n := found(t, m)
+		n := newFounder(t, m)
+
 		result := publishDir(t, n, dir)
-		check.That(t, result.Files == 1 && result.Failed == 1 && strings.HasSuffix(string(result.Problems[0].Path), "moving"), "result: %+v", result)
+		check.That(t, result.Files == 1 && result.Failed == 1, "result: %+v", result)
+		check.That(t, strings.HasSuffix(string(result.Problems[0].Path), "moving"), "result: %+v", result)
+
 		result = publishDir(t, n, dir)
-		check.Equal(t, [3]int64{result.Added, result.Unchanged, result.HashedBytes}, [3]int64{1, 1, int64(len(text))})
+		check.Equal(t, result.Added, 1)
+		check.Equal(t, result.Unchanged, 1)
+		check.Equal(t, result.HashedBytes, int64(len(text)))
 	}
 }
 
 func TestPublishingAgainHashesOnlyWhatChanged(t *testing.T) {
-	dir, n := t.TempDir(), found(t, nil)
-	touched, edited := write(t, dir, "touched", "12"), write(t, dir, "d/edited", "1234")
-	write(t, dir, "left", "12345678")
+	dir := t.TempDir()
+	n := newFounder(t, nil)
+	touched := writeFile(t, dir, "touched", "12")
+	edited := writeFile(t, dir, "d/edited", "1234")
+	writeFile(t, dir, "left", "12345678")
 	first := publishDir(t, n, dir)
 	check.Equal(t, first.HashedBytes, 14)
 
@@ -106,21 +131,25 @@ func TestPublishingAgainHashesOnlyWhatChanged(t *testing.T) {
 	again := publishDir(t, n, dir)
 	check.That(t, again.HashedBytes == 2 && again.Version == first.Version, "after a touch: %+v", again)
 
-	// An edit that hides its size and time is still seen.
+	// An edit that keeps the file's size and modification time is still detected.
 	before := check.Must(os.Stat(edited)).ModTime()
-	check.OK(t, os.Chtimes(write(t, dir, "d/edited", "4321"), before, before))
+	check.OK(t, os.Chtimes(writeFile(t, dir, "d/edited", "4321"), before, before))
 	again = publishDir(t, n, dir)
-	check.That(t, again.HashedBytes == 4 && again.Replaced == 1 && again.Version != first.Version, "after an edit: %+v", again)
+	check.That(t, again.HashedBytes == 4 && again.Replaced == 1, "after an edit: %+v", again)
+	check.That(t, again.Version != first.Version, "an edit did not change the version")
 	check.Equal(t, publishDir(t, n, dir).HashedBytes, 0)
 
+	// A folder that has been moved counts as a copy again once it is published from its new path.
 	moved := dir + ".moved"
 	check.OK(t, os.Rename(dir, moved))
-	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: name})), nil)
+	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: testDataset})), nil)
 	check.Equal(t, publishDir(t, n, moved).Version, again.Version)
-	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: name})), []Replica{{"a", 3, 14, true, 3, 0, Path(moved), nil}})
+	want := []Replica{{"a", 3, 14, true, 3, 0, Path(moved), nil}}
+	check.Equal(t, check.Must(n.Locate(t.Context(), LocateOptions{Dataset: testDataset})), want)
 }
 
-// unreadable refuses to read files of four bytes, even for root.
+// unreadable is a content handler that refuses to read files of four bytes. Unlike a file mode, it also works when the
+// test runs as root.
 type unreadable struct{ content.Bytes }
 
 func (u unreadable) Digest(ctx context.Context, how chunk.Digester, file disk.File, size int64) (chunk.Digest, error) {
@@ -131,13 +160,15 @@ func (u unreadable) Digest(ctx context.Context, how chunk.Digester, file disk.Fi
 }
 
 func TestAnUnreadableFileAndTheHomeAreNamedAndLeftOut(t *testing.T) {
-	dir, m := t.TempDir(), machine.Real()
+	dir := t.TempDir()
+	m := machine.Real()
 	m.Content = unreadable{}
 	o := Options{Home: filepath.Join(dir, "home"), Machine: m}
 	check.Must(Init(o, Setup{Name: "a", Listen: "127.0.0.1:0"}))
-	write(t, dir, "fine", "1")
-	write(t, dir, "secret", "four")
-	result := publishDir(t, open(t, o), dir)
+	writeFile(t, dir, "fine", "1")
+	writeFile(t, dir, "secret", "four")
+
+	result := publishDir(t, openNode(t, o), dir)
 	reasons := map[string]string{}
 	for _, p := range result.Problems {
 		reasons[filepath.Base(string(p.Path))] = p.Reason
@@ -147,67 +178,99 @@ func TestAnUnreadableFileAndTheHomeAreNamedAndLeftOut(t *testing.T) {
 }
 
 func TestAManifestThatLeavesItsFolderWritesNothing(t *testing.T) {
-	n, dir := found(t, nil), t.TempDir()
+	n := newFounder(t, nil)
+	dir := t.TempDir()
 	page := manifest.Encode([]manifest.Entry{{Path: "../escaped", Hash: manifest.Empty}})
-	check.OK(t, n.catalog.StoreBlob(name, chunk.Sum(page), page))
-	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(name), wire.Encode(struct {
+	check.OK(t, n.catalog.StoreBlob(testDataset, chunk.Sum(page), page))
+
+	// Sign the publication directly, since Publish would never list such a path.
+	publication := struct {
 		Depth int          `cbor:"2,keyasint"`
 		Pages []chunk.Hash `cbor:"3,keyasint"`
-	}{1, []chunk.Hash{chunk.Sum(page)}})))
+	}{1, []chunk.Hash{chunk.Sum(page)}}
+	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(testDataset), wire.Encode(publication)))
 
-	_, err := guestOf(t, n).Get(t.Context(), GetOptions{Dataset: name, Dest: Path(dir + "/copy")})
+	_, err := newGuest(t, n).Get(t.Context(), GetOptions{Dataset: testDataset, Dest: Path(dir + "/copy")})
 	check.Fails(t, err, `"../escaped" leaves its folder`)
 	check.Equal(t, len(check.Must(os.ReadDir(dir))), 0)
 }
 
 func TestALinkPlantedInTheDestinationLeadsNowhere(t *testing.T) {
-	n, source, dest, outside := found(t, nil), t.TempDir(), t.TempDir(), t.TempDir()
-	write(t, source, "d/a", "1")
-	write(t, source, "b", "2")
+	n := newFounder(t, nil)
+	source, dest, outside := t.TempDir(), t.TempDir(), t.TempDir()
+	writeFile(t, source, "d/a", "1")
+	writeFile(t, source, "b", "2")
 	publishDir(t, n, source)
-	victim := write(t, outside, "victim", "mine")
-	check.OK(t, errors.Join(os.Symlink(outside, dest+"/d"), os.Symlink(victim, dest+"/b")))
-	result := check.Must(guestOf(t, n).Get(t.Context(), GetOptions{Dataset: name, Dest: Path(dest), Force: true}))
+	victim := writeFile(t, outside, "victim", "mine")
+	check.OK(t, os.Symlink(outside, dest+"/d"))
+	check.OK(t, os.Symlink(victim, dest+"/b"))
+
+	options := GetOptions{Dataset: testDataset, Dest: Path(dest), Force: true}
+	result := check.Must(newGuest(t, n).Get(t.Context(), options))
 	check.That(t, result.Files == 1 && result.Problems[0].Path == "d/a", "result: %+v", result)
 	check.Equal(t, len(check.Must(os.ReadDir(outside))), 1)
 	check.Equal(t, string(check.Must(os.ReadFile(victim))), "mine")
 }
 
 func TestRecordsWithoutTheRightAreRefused(t *testing.T) {
-	n := found(t, nil)
-	guest := guestOf(t, n)
+	n := newFounder(t, nil)
+	guest := newGuest(t, n)
 	stranger, _, _ := crypto.GenerateEd25519Key(nil)
-	guestKey, ownKey := guest.host.Peerstore().PrivKey(guest.host.ID()), n.host.Peerstore().PrivKey(n.host.ID())
 	payload := wire.Encode(map[int]int{2: 1})
-	for _, signer := range []record.Signer{{Key: stranger, Mesh: n.mesh}, {Key: guestKey, Mesh: n.mesh}, {Key: ownKey, Mesh: guest.host.ID()}} {
-		fresh, _, err := n.ledger.Accept([]record.Record{check.Must(signer.Sign(record.Publication, catalogdb.Topic(name), payload))})
-		check.That(t, err == nil && len(fresh) == 0 && !n.catalog.Has(name), "a record was accepted")
+
+	signers := map[string]record.Signer{
+		"by a stranger":    {Key: stranger, Mesh: n.mesh},
+		"by a guest":       {Key: guest.key, Mesh: n.mesh},
+		"for another mesh": {Key: n.key, Mesh: guest.host.ID()},
 	}
-	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(name), payload))
-	check.That(t, n.catalog.Has(name), "the same payload with the right is refused too")
+	for how, signer := range signers {
+		signed := check.Must(signer.Sign(record.Publication, catalogdb.Topic(testDataset), payload))
+		fresh, _, err := n.ledger.Accept([]record.Record{signed})
+		check.OK(t, err)
+		check.That(t, len(fresh) == 0 && !n.catalog.Has(testDataset), "a record signed %s was accepted", how)
+	}
+
+	check.Must(n.ledger.Sign(record.Publication, catalogdb.Topic(testDataset), payload))
+	check.That(t, n.catalog.Has(testDataset), "the same payload is refused even from the founder")
 }
 
 func TestMalformedMessagesCrashNothing(t *testing.T) {
-	n, source := found(t, nil), t.TempDir()
-	write(t, source, "a", "1")
+	n := newFounder(t, nil)
+	source := t.TempDir()
+	writeFile(t, source, "a", "1")
 	publishDir(t, n, source)
-	guest := guestOf(t, n)
-	junk := []string{"\x01\xff\xff\xff\x00", "\x09\x00\x00\x00\x00", "\x01\x00\x00\x01\xff", "\x01\x00\x00\x06\xa1\x03\x82\x20\x05\x00"}
+	guest := newGuest(t, n)
+
+	malformed := []string{
+		"\x01\xff\xff\xff\x00",                     // The length is over the limit.
+		"\x09\x00\x00\x00\x00",                     // The version is unknown.
+		"\x01\x00\x00\x01\xff",                     // The body is not CBOR.
+		"\x01\x00\x00\x06\xa1\x03\x82\x20\x05\x00", // The body has a stray byte after its CBOR.
+	}
 	for _, protocol := range n.host.Mux().Protocols() {
-		for i := 0; strings.HasPrefix(string(protocol), "/ferry/") && !strings.Contains(string(protocol), "/kad/") && i < len(junk); i++ {
+		if !isOwnProtocol(protocol) {
+			continue
+		}
+		for _, request := range malformed {
 			stream := check.Must(guest.host.Open(t.Context(), n.host.ID(), protocol))
-			_, _ = io.WriteString(stream, junk[i])
+			_, _ = io.WriteString(stream, request)
 			answer, err := io.ReadAll(stream)
-			check.That(t, (len(answer) == 0 || strings.Contains(string(answer), "is a guest")) && !errors.Is(err, os.ErrDeadlineExceeded), "%s answered %q, %v", protocol, answer, err)
 			_ = stream.Close()
+
+			refused := len(answer) == 0 || strings.Contains(string(answer), "is a guest")
+			check.That(t, refused, "%s answered %q", protocol, answer)
+			check.That(t, !errors.Is(err, os.ErrDeadlineExceeded), "%s did not end the stream", protocol)
 		}
 	}
+
+	// The node still works.
 	check.Must(p2p.Call[struct{}](t.Context(), guest.host, p2p.Route{n.host.ID()}, peers.PingProtocol, struct{}{}))
-	check.Equal(t, check.Must(guest.Get(t.Context(), GetOptions{Dataset: name, Dest: Path(t.TempDir())})).Files, 1)
+	result := check.Must(guest.Get(t.Context(), GetOptions{Dataset: testDataset, Dest: Path(t.TempDir())}))
+	check.Equal(t, result.Files, 1)
 }
 
 func TestAPIErrors(t *testing.T) {
-	handler := found(t, nil).Handler()
+	handler := newFounder(t, nil).Handler()
 	for _, c := range []struct {
 		method, route, body string
 		status              int
@@ -223,9 +286,13 @@ func TestAPIErrors(t *testing.T) {
 		{"POST", "/v1/sites/a/revoke", "", 403, "itself"},
 	} {
 		answer := httptest.NewRecorder()
-		handler.ServeHTTP(answer, httptest.NewRequestWithContext(t.Context(), c.method, c.route, strings.NewReader(c.body)))
-		check.That(t, answer.Code == c.status && strings.Contains(answer.Body.String(), c.words), "%s: %d %s", c.route, answer.Code, answer.Body)
+		request := httptest.NewRequestWithContext(t.Context(), c.method, c.route, strings.NewReader(c.body))
+		handler.ServeHTTP(answer, request)
+		ok := answer.Code == c.status && strings.Contains(answer.Body.String(), c.words)
+		check.That(t, ok, "%s gave %d %s", c.route, answer.Code, answer.Body)
 	}
+
+	// An empty list is not an error.
 	answer := httptest.NewRecorder()
 	handler.ServeHTTP(answer, httptest.NewRequestWithContext(t.Context(), http.MethodGet, "/v1/datasets", nil))
 	check.Equal(t, answer.Body.String(), `{"done":true}`+"\n")
@@ -236,8 +303,10 @@ func TestPathsSurviveJSON(t *testing.T) {
 	var path Path
 	check.OK(t, json.Unmarshal([]byte(`"\ud83d\udc80\uDC80\\udc80"`), &path))
 	check.Equal(t, path, "💀\x80\\udc80")
+
+	parts := rapid.SampledFrom([]string{"\xff", "\xed\xb2\x80", `\`, `udc80`, `"`, "\x01", "💀", "<", "\u2028"})
 	check.Property(t, func(t *rapid.T) {
-		want := Path(strings.Join(rapid.SliceOf(rapid.SampledFrom([]string{"\xff", "\xed\xb2\x80", `\`, `udc80`, `"`, "\x01", "💀", "<", "\u2028"})).Draw(t, "parts"), ""))
+		want := Path(strings.Join(rapid.SliceOf(parts).Draw(t, "parts"), ""))
 		var got Path
 		check.OK(t, json.Unmarshal(check.Must(json.Marshal(want)), &got))
 		check.Equal(t, got, want)
