@@ -73,10 +73,10 @@ type checker struct {
 
 	// stampsOnly leaves the files that need hashing to the background. If looked is set, the pass is paced by it.
 	stampsOnly bool
-	looked     *int
+	filesSeen  *int
 
-	// reviewed has the paths that were checked as damaged copies, and need no second look if they count again.
-	reviewed map[string]bool
+	// rechecked has the paths that were checked as damaged copies, and need no second look if they count again.
+	rechecked map[string]bool
 	// These findings have yet to be recorded.
 	damaged []damagedCopy
 	offline []Copy
@@ -89,11 +89,11 @@ func (s *Store) newChecker(o CheckOptions) *checker {
 	if o.Turned == nil {
 		o.Turned = func(chunk.Hash) error { return nil }
 	}
-	return &checker{CheckOptions: o, store: s, reader: s.Reader(o.Dataset), reviewed: map[string]bool{}}
+	return &checker{CheckOptions: o, store: s, reader: s.Reader(o.Dataset), rechecked: map[string]bool{}}
 }
 
 func (c *checker) run(ctx context.Context) error {
-	if err := c.reviewUncounted(ctx); err != nil {
+	if err := c.recheckUncounted(ctx); err != nil {
 		return err
 	}
 	if c.OnlyUncounted {
@@ -120,7 +120,7 @@ func (c *checker) checkPart(ctx context.Context, part catalogdb.Part) error {
 		if err != nil {
 			return err
 		}
-		if c.reviewed[item.Path] {
+		if c.rechecked[item.Path] {
 			continue
 		}
 		if err := c.checkItem(ctx, item); err != nil {
@@ -138,7 +138,7 @@ func (c *checker) checkPart(ctx context.Context, part catalogdb.Part) error {
 func (c *checker) checkItem(ctx context.Context, item manifest.Item) error {
 	// A deep check may be slow on purpose, so nothing waits for it.
 	if !c.Deep {
-		unlock, err := c.store.hashing.lock(ctx, rowKey(c.Dataset, item.Path))
+		unlock, err := c.store.hashLocks.lock(ctx, rowKey(c.Dataset, item.Path))
 		if err != nil {
 			return err
 		}
@@ -159,9 +159,9 @@ func (c *checker) checkHeld(ctx context.Context, item manifest.Item) error {
 	return c.checkCopy(ctx, held, nil)
 }
 
-// reviewUncounted looks again at the copies that were offline or damaged.
-func (c *checker) reviewUncounted(ctx context.Context) error {
-	if err := c.reviewOffline(ctx); err != nil {
+// recheckUncounted looks again at the copies that were offline or damaged.
+func (c *checker) recheckUncounted(ctx context.Context) error {
+	if err := c.recheckOffline(ctx); err != nil {
 		return err
 	}
 
@@ -172,21 +172,21 @@ func (c *checker) reviewUncounted(ctx context.Context) error {
 		if err := c.pace(ctx); err != nil {
 			return err
 		}
-		if err := c.review(ctx, bad); err != nil {
+		if err := c.recheckBadCopy(ctx, bad); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// review looks again at a copy that was damaged.
-func (c *checker) review(ctx context.Context, bad BadCopy) error {
+// recheckBadCopy looks again at a copy that was damaged.
+func (c *checker) recheckBadCopy(ctx context.Context, bad BadCopy) error {
 	item, _, err := c.store.catalog.Lookup(c.Dataset, bad.Path)
 	if err != nil || item.Hash != bad.Hash {
 		return err
 	}
 	if !c.stampsOnly {
-		c.reviewed[bad.Path] = true
+		c.rechecked[bad.Path] = true
 	}
 	return c.checkCopy(ctx, Copy{Item: item, Place: bad.Place}, &bad)
 }

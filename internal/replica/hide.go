@@ -37,7 +37,7 @@ func hiddenFolder(filePath string, token Token) string {
 func (i *hideIntent) hiddenPath(filePath string) string {
 	if i.Flat {
 		// The name is kept short, since the folder cannot grow.
-		return path.Join(path.Dir(filePath), hiddenPrefix+i.Token.String()[:8]+"-"+stemOf(filePath))
+		return path.Join(path.Dir(filePath), hiddenPrefix+i.Token.String()[:8]+"-"+shortName(filePath))
 	}
 	folder, name := path.Split(filePath)
 	return folder + hiddenPrefix + i.Token.String() + "/" + name
@@ -68,7 +68,7 @@ type fileInPlace struct {
 
 type hiddenCopy struct {
 	Copy
-	after disk.Stamp
+	stampAfterMove disk.Stamp
 }
 
 // Hide durably hides some copies of a dataset.
@@ -208,7 +208,7 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 
 	moves := make([]pool.Move, 0, len(copies))
 	moving := make([]hiddenCopy, 0, len(copies))
-	standIns := map[string]error{}
+	placeholders := map[string]error{}
 	for _, c := range copies {
 		if c.Kind == manifest.Folder {
 			h.files[c.Path] = c
@@ -220,11 +220,11 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 			same = h.inPlace[files.Location(c.Path)]
 		}
 		if same != nil && h.files[same.paths[0]].Hash == c.Hash {
-			h.files[c.Path] = hiddenCopy{c.Copy, h.files[same.paths[0]].after}
+			h.files[c.Path] = hiddenCopy{c.Copy, h.files[same.paths[0]].stampAfterMove}
 			same.paths = append(same.paths, c.Path)
 			continue
 		}
-		if err := h.makeStandIn(files, c.Path, standIns); err != nil {
+		if err := h.makePlaceholder(files, c.Path, placeholders); err != nil {
 			h.Stuck[c.Path] = whyStuck(err)
 			continue
 		}
@@ -249,7 +249,7 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 		switch {
 		case err != nil:
 			h.Stuck[c.Path] = whyStuck(err)
-		case !info.Resembles(c.after): // Another file took the name just before the move.
+		case !info.Resembles(c.stampAfterMove): // Another file took the name just before the move.
 			h.Changed = append(h.Changed, c.Copy)
 		default:
 			h.files[c.Path] = hiddenCopy{c.Copy, info.Stamp}
@@ -261,8 +261,8 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 	return nil
 }
 
-// makeStandIn durably creates the empty file beside a file that is to be hidden flat. It adds the outcome to made.
-func (h *Hidden) makeStandIn(files pool.Files, filePath string, made map[string]error) error {
+// makePlaceholder durably creates the empty file beside a file that is to be hidden flat. It adds the outcome to made.
+func (h *Hidden) makePlaceholder(files pool.Files, filePath string, made map[string]error) error {
 	if !h.intent.Flat {
 		return nil
 	}
@@ -353,7 +353,7 @@ func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
 		hidden := h.intent.hiddenPath(c.Path)
 		if !c.Managed() && c.Kind != manifest.Folder {
 			file := h.inPlace[files.Location(c.Path)]
-			if !file.erased && !isUntouched(files, hidden, c.after) {
+			if !file.erased && !isUntouched(files, hidden, c.stampAfterMove) {
 				h.Changed = append(h.Changed, c.Copy)
 				continue
 			}

@@ -67,7 +67,7 @@ func (s *Store) markOffline(name catalog.Name, gone []Copy) error {
 			s.log.Warn("a folder is empty or gone, so its files do not count", "dataset", name, "folder", c.Folder)
 		}
 	}
-	s.watch.followUp(name)
+	s.watch.scheduleRecheck(name)
 	s.site.Changed(name, pagesOf(gone)...)
 	s.site.Shrunk(name)
 	return nil
@@ -82,8 +82,8 @@ func pagesOf(all []Copy) (pages []chunk.Hash) {
 	return pages
 }
 
-// reviewOffline counts again the offline copies that are back, and reports the others as unclear.
-func (c *checker) reviewOffline(ctx context.Context) error {
+// recheckOffline counts again the offline copies that are back, and reports the others as unclear.
+func (c *checker) recheckOffline(ctx context.Context) error {
 	s := c.store
 	reasons := map[string]error{} // by folder
 	stillOffline := map[string]bool{}
@@ -111,7 +111,7 @@ func (c *checker) reviewOffline(ctx context.Context) error {
 
 		settled = append(settled, was)
 		if len(settled) == batchLen {
-			if err := c.restore(settled); err != nil {
+			if err := c.endOffline(settled); err != nil {
 				return err
 			}
 			settled = nil
@@ -119,7 +119,7 @@ func (c *checker) reviewOffline(ctx context.Context) error {
 	}
 
 	s.watch.setOffline(c.Dataset, stillOffline)
-	return c.restore(settled)
+	return c.endOffline(settled)
 }
 
 // isWanted reports whether an offline copy is still what the dataset has at its path, and no other copy has replaced it.
@@ -128,8 +128,8 @@ func (c *checker) isWanted(was Copy) bool {
 	return !replaced && !c.reader.superseded(was)
 }
 
-// restore ends the offline state of some copies. Each counts again, is marked as damaged, or is no longer wanted.
-func (c *checker) restore(settled []Copy) error {
+// endOffline ends the offline state of some copies. Each counts again, is marked as damaged, or is no longer wanted.
+func (c *checker) endOffline(settled []Copy) error {
 	if len(settled) == 0 {
 		return nil
 	}

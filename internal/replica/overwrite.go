@@ -28,7 +28,7 @@ type heldFolder struct {
 type folderPair struct {
 	destDir string
 	dataset catalog.Name
-	held    spot
+	held    subfolder
 }
 
 // checkNotACopy fails if the file at a path of a plain copy's destination is one of this site's copies. The file's hash
@@ -118,11 +118,11 @@ func (w *Writer) checkByContent(dest, path string, hash chunk.Hash) error {
 	file := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path}}, Place: Place{Folder: dest}}
 
 	for _, use := range suspects {
-		pair := folderPair{destDir: spotOf(file.Place, path).Dir, dataset: use.Dataset, held: spotOf(use.place, use.Path)}
+		pair := folderPair{destDir: subfolderOf(file.Place, path).Dir, dataset: use.Dataset, held: subfolderOf(use.place, use.Path)}
 		if w.apart[pair] {
 			continue
 		}
-		shared, err := w.store.probeNamesakes(w.Dataset, use.Dataset, []*namesake{{own: []Copy{file}, others: []otherUse{use}}})
+		shared, err := w.store.probeSuspects(w.Dataset, use.Dataset, []*suspectGroup{{own: []Copy{file}, others: []otherUse{use}}})
 		if err != nil {
 			return err
 		}

@@ -34,24 +34,24 @@ func probePath(dir string, token Token) string {
 	return path.Join(dir, manifest.Reserved+"-probe-"+token.String(), "probe")
 }
 
-// A spot is one folder in which a site has files of a dataset.
-type spot struct {
+// A subfolder is one folder in which a site has files of a dataset.
+type subfolder struct {
 	// Folder is as in [Place], and Dir is the path of a folder below it.
 	Folder string `cbor:"1,keyasint,omitempty"`
 	Dir    string `cbor:"2,keyasint"`
 }
 
-func spotOf(place Place, filePath string) spot {
-	return spot{Folder: place.Folder, Dir: path.Dir(filePath)}
+func subfolderOf(place Place, filePath string) subfolder {
+	return subfolder{Folder: place.Folder, Dir: path.Dir(filePath)}
 }
 
 // probeRows has the probes that may be on the disk, by token, so that a crash leaves none behind for good.
 var probeRows = kv.Table[probeRow]("probe")
 
 type probeRow struct {
-	Dataset catalog.Name `cbor:"1,keyasint"`
-	Token   Token        `cbor:"2,keyasint"`
-	Spots   []spot       `cbor:"3,keyasint"`
+	Dataset    catalog.Name `cbor:"1,keyasint"`
+	Token      Token        `cbor:"2,keyasint"`
+	Subfolders []subfolder  `cbor:"3,keyasint"`
 }
 
 // A Probe is one token that is planted beside some of this site's files. It must be removed.
@@ -64,15 +64,15 @@ type Probe struct {
 
 	store *Store
 	name  catalog.Name
-	files map[spot]ranges.Set
+	files map[subfolder]ranges.Set
 }
 
 // PlantProbe plants a probe beside this site's copies of some parts of a dataset. With no parts, it plants one at the
 // top of each folder in which the site has any of the dataset, and the file number zero stands for all those copies.
 func (s *Store) PlantProbe(name catalog.Name, parts []catalogdb.Part) (*Probe, error) {
-	find := s.spotsOfParts
+	find := s.subfoldersOfParts
 	if len(parts) == 0 {
-		find = s.topSpots
+		find = s.topFolders
 	}
 	files, err := find(name, parts)
 	if err != nil {
@@ -81,8 +81,8 @@ func (s *Store) PlantProbe(name catalog.Name, parts []catalogdb.Part) (*Probe, e
 	return s.plant(name, files)
 }
 
-func (s *Store) spotsOfParts(name catalog.Name, parts []catalogdb.Part) (map[spot]ranges.Set, error) {
-	files := map[spot]ranges.Set{}
+func (s *Store) subfoldersOfParts(name catalog.Name, parts []catalogdb.Part) (map[subfolder]ranges.Set, error) {
+	files := map[subfolder]ranges.Set{}
 	number := int64(0)
 	for _, part := range parts {
 		listed, err := s.ListFiles(name, part)
@@ -91,7 +91,7 @@ func (s *Store) spotsOfParts(name catalog.Name, parts []catalogdb.Part) (map[spo
 		}
 		for _, file := range listed {
 			if file.Copy != nil {
-				at := spotOf(file.Copy.Place, file.Path)
+				at := subfolderOf(file.Copy.Place, file.Path)
 				files[at] = files[at].Append(ranges.One(number))
 			}
 			number++
@@ -100,7 +100,7 @@ func (s *Store) spotsOfParts(name catalog.Name, parts []catalogdb.Part) (map[spo
 	return files, nil
 }
 
-func (s *Store) topSpots(name catalog.Name, _ []catalogdb.Part) (map[spot]ranges.Set, error) {
+func (s *Store) topFolders(name catalog.Name, _ []catalogdb.Part) (map[subfolder]ranges.Set, error) {
 	folders, err := s.foldersInPlace(name)
 	if err != nil {
 		return nil, err
@@ -109,14 +109,14 @@ func (s *Store) topSpots(name catalog.Name, _ []catalogdb.Part) (map[spot]ranges
 		folders = append(folders, "")
 	}
 
-	files := map[spot]ranges.Set{}
+	files := map[subfolder]ranges.Set{}
 	for _, folder := range folders {
-		files[spot{Folder: folder, Dir: "."}] = ranges.Of(ranges.One(0))
+		files[subfolder{Folder: folder, Dir: "."}] = ranges.Of(ranges.One(0))
 	}
 	return files, nil
 }
 
-func (s *Store) plant(name catalog.Name, files map[spot]ranges.Set) (*Probe, error) {
+func (s *Store) plant(name catalog.Name, files map[subfolder]ranges.Set) (*Probe, error) {
 	p := &Probe{Token: newToken(), store: s, name: name, files: files}
 	s.unfinished.begin(p.Token)
 
@@ -140,7 +140,7 @@ func (s *Store) plant(name catalog.Name, files map[spot]ranges.Set) (*Probe, err
 func (p *Probe) row() probeRow {
 	row := probeRow{Dataset: p.name, Token: p.Token}
 	for at := range p.files {
-		row.Spots = append(row.Spots, at)
+		row.Subfolders = append(row.Subfolders, at)
 	}
 	return row
 }
@@ -184,7 +184,7 @@ func (p *Probe) Remove() {
 
 func (s *Store) removeProbe(row probeRow) error {
 	pathsByFolder := map[string][]string{}
-	for _, at := range row.Spots {
+	for _, at := range row.Subfolders {
 		probe := probePath(at.Dir, row.Token)
 		pathsByFolder[at.Folder] = append(pathsByFolder[at.Folder], probe, path.Dir(probe))
 	}

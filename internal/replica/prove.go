@@ -126,7 +126,7 @@ func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []cat
 	defer r.Close()
 
 	var samples []Sample
-	sampled := map[spot]bool{}
+	sampled := map[subfolder]bool{}
 	proof, err := r.prove(ctx, parts, func(item manifest.Item) error {
 		held, err := r.copyAt(item.Path, item.Hash)
 		if err != nil {
@@ -136,7 +136,7 @@ func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []cat
 		if err != nil {
 			return err
 		}
-		if at := spotOf(held.Place, item.Path); item.Size > 0 && !sampled[at] {
+		if at := subfolderOf(held.Place, item.Path); item.Size > 0 && !sampled[at] {
 			sampled[at] = true
 			samples = append(samples, Sample{Item: item, Number: item.Chunks.Hi - 1})
 		}
@@ -183,14 +183,14 @@ func (r *Reader) prove(ctx context.Context, parts []catalogdb.Part, try func(man
 			if err != nil {
 				return Proof{}, err
 			}
-			flaw := r.tryItem(item, try)
+			failure := r.tryItem(item, try)
 			if ctx.Err() != nil {
 				return Proof{}, context.Cause(ctx)
 			}
-			if flaw == nil {
+			if failure == nil {
 				proof.Good[i] = proof.Good[i].Append(item.Chunks)
 			} else if proof.Flaw == nil {
-				proof.Flaw = flaw
+				proof.Flaw = failure
 			}
 		}
 	}

@@ -53,7 +53,7 @@ func (s *Store) Relinquished(name catalog.Name, candidates []Aside) (map[chunk.H
 		return relinquished, nil
 	}
 
-	for item, err := range s.lacking(name) {
+	for item, err := range s.entriesNotHeld(name) {
 		if err != nil {
 			return nil, err
 		}
@@ -98,8 +98,8 @@ func (s *Store) WrittenByFerry(name catalog.Name, candidates []Aside) (map[chunk
 	return written, nil
 }
 
-// lacking yields the entries of a dataset that this site does not hold.
-func (s *Store) lacking(name catalog.Name) iter.Seq2[manifest.Item, error] {
+// entriesNotHeld yields the entries of a dataset that this site does not hold.
+func (s *Store) entriesNotHeld(name catalog.Name) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
 		for part, err := range s.catalog.Parts(name) {
 			if err != nil {

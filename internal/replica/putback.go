@@ -25,8 +25,8 @@ type restorer struct {
 
 func (r restorer) hiddenPath(file hiddenFile) string { return r.intent.hiddenPath(file.Path) }
 
-// A survey says what has become of the files that a deletion meant to hide in one place.
-type survey struct {
+// A searchResult says what has become of the files that a deletion meant to hide in one place.
+type searchResult struct {
 	// hiddenFolders has the hidden folders that exist.
 	hiddenFolders map[string]bool
 	// offline is the result of [pool.Files.Online].
@@ -40,8 +40,8 @@ type survey struct {
 }
 
 // run puts back the files that it finds, and stops counting those that were erased.
-func (r restorer) run(all []hiddenFile, erased map[string]bool) (survey, error) {
-	found := survey{hiddenFolders: r.findHiddenFolders(all), offline: r.files.Online()}
+func (r restorer) run(all []hiddenFile, erased map[string]bool) (searchResult, error) {
+	found := searchResult{hiddenFolders: r.findHiddenFolders(all), offline: r.files.Online()}
 	for _, file := range all {
 		if erased[file.Path] {
 			continue
@@ -85,7 +85,7 @@ func (r restorer) hasHiddenFolder(folder string) bool {
 }
 
 // lookFor adds a file to a survey, unless nothing is left to do for the file.
-func (r restorer) lookFor(file hiddenFile, found *survey) error {
+func (r restorer) lookFor(file hiddenFile, found *searchResult) error {
 	_, err := r.files.Stat(r.hiddenPath(file))
 	if err == nil {
 		found.stillHidden = append(found.stillHidden, file)
@@ -189,11 +189,11 @@ func (r restorer) keepBeside(file hiddenFile) error {
 
 // besidePath returns a name for a file that cannot have its own back.
 func besidePath(filePath string, token Token) string {
-	return path.Join(path.Dir(filePath), stemOf(filePath)+".ferry-"+token.String()[:8])
+	return path.Join(path.Dir(filePath), shortName(filePath)+".ferry-"+token.String()[:8])
 }
 
-// stemOf returns a file's name, or a hash of it if a few more bytes could make it too long for some file system.
-func stemOf(filePath string) string {
+// shortName returns a file's name, or a hash of it if a few more bytes could make it too long for some file system.
+func shortName(filePath string) string {
 	const maxStem = 200
 	stem := path.Base(filePath)
 	if len(stem) > maxStem {

@@ -93,15 +93,15 @@ func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error)
 	case errors.Is(err, fs.ErrNotExist) && held.Managed() && r.store.ReplicaOnline(r.name) == nil:
 		bad.Damage = Missing
 	case isAbsent(err) && !held.Managed() && !r.superseded(held):
-		r.store.watch.suspect(r.name) // The watcher tells a lost file from a folder that is offline.
+		r.store.watch.scheduleFullCheck(r.name) // The watcher tells a lost file from a folder that is offline.
 		return nil, err
 	default:
 		return file, err
 	}
 
 	if !r.isMovingAside(held) {
-		_ = r.store.markBad(held, bad) // If this fails, the next reader tries again.
-		r.store.watch.suspect(r.name)  // Files are seldom lost alone.
+		_ = r.store.markBad(held, bad)          // If this fails, the next reader tries again.
+		r.store.watch.scheduleFullCheck(r.name) // Files are seldom lost alone.
 	}
 	return nil, err
 }
@@ -194,13 +194,13 @@ func (r *Reader) Audit(part catalogdb.Part) (catalogdb.Part, error) {
 	return r.store.catalog.Narrow(r.name, part, r.Has)
 }
 
-// filesLookedFor is how many files LooksRight looks for.
-const filesLookedFor = 64
+// filesInQuickCheck is how many files LooksRight looks for.
+const filesInQuickCheck = 64
 
 // LooksRight looks for a few files of each of the first pages. That is enough to notice a folder that has been moved
 // or unmounted.
 func (r *Reader) LooksRight() bool {
-	left := filesLookedFor
+	left := filesInQuickCheck
 	for part, err := range r.store.catalog.Parts(r.name) {
 		if err != nil || left <= 0 {
 			return err == nil

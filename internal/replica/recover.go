@@ -131,7 +131,7 @@ func (s *Store) putBack(intent *hideIntent) error {
 		stranded = append(stranded, found.stranded...)
 		hiddenFolders[folder] = slices.Collect(maps.Keys(found.hiddenFolders))
 		if intent.Stranded && len(found.stillHidden) > 0 {
-			s.watch.followUp(intent.Dataset) // The copies stopped counting while they were away.
+			s.watch.scheduleRecheck(intent.Dataset) // The copies stopped counting while they were away.
 		}
 	}
 	if failure != nil {

@@ -35,7 +35,7 @@ type recoveryGuard struct {
 	dataset    catalog.Name
 	recovering func() ([]Recovering, error)
 	// verdicts caches the result for each folder that has been checked.
-	verdicts map[spot]error
+	verdicts map[subfolder]error
 }
 
 func (s *Store) newRecoveryGuard(name catalog.Name) *recoveryGuard {
@@ -46,7 +46,7 @@ func (s *Store) newRecoveryGuard(name catalog.Name) *recoveryGuard {
 		all, err := s.recovering()
 		return slices.DeleteFunc(all, func(r Recovering) bool { return r.Dataset == name }), err
 	}
-	return &recoveryGuard{store: s, dataset: name, recovering: sync.OnceValues(listOthers), verdicts: map[spot]error{}}
+	return &recoveryGuard{store: s, dataset: name, recovering: sync.OnceValues(listOthers), verdicts: map[subfolder]error{}}
 }
 
 // check fails if a recovering dataset may need any of the files.
@@ -69,7 +69,7 @@ func (g *recoveryGuard) check(files ...Copy) error {
 
 // checkFolderOf fails if the folder that contains a file can also be reached from a folder of a recovering dataset.
 func (g *recoveryGuard) checkFolderOf(file Copy, recovering []Recovering) error {
-	at := spotOf(file.Place, file.Path)
+	at := subfolderOf(file.Place, file.Path)
 	if verdict, cached := g.verdicts[at]; cached {
 		return verdict
 	}

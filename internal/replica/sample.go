@@ -22,17 +22,17 @@ type Sample struct {
 	// Number identifies the chunk. Chunks are numbered through all the files in one page of the dataset's list.
 	Number int64
 
-	draw float64 // The samples with the lowest draws are taken.
+	randomKey float64 // The samples with the lowest draws are taken.
 }
 
 // DrawSamples picks up to count chunks of some files. Each chunk has the same chance, and memory stays constant.
 func DrawSamples(items iter.Seq2[manifest.Item, error], count int) ([]Sample, error) {
 	var samples []Sample
-	bar := 1.0
+	threshold := 1.0
 	keepLowest := func() {
-		slices.SortFunc(samples, func(a, b Sample) int { return cmp.Compare(a.draw, b.draw) })
+		slices.SortFunc(samples, func(a, b Sample) int { return cmp.Compare(a.randomKey, b.randomKey) })
 		if len(samples) > count {
-			samples, bar = samples[:count], samples[count].draw
+			samples, threshold = samples[:count], samples[count].randomKey
 		}
 	}
 
@@ -41,7 +41,7 @@ func DrawSamples(items iter.Seq2[manifest.Item, error], count int) ([]Sample, er
 			return nil, err
 		}
 		for number := item.Chunks.Lo; number < item.Chunks.Hi && item.Size > 0; number++ {
-			if draw := rand.Float64(); draw < bar {
+			if draw := rand.Float64(); draw < threshold {
 				samples = append(samples, Sample{item, number, draw})
 			}
 			if len(samples) > 2*count {

@@ -78,7 +78,7 @@ type Store struct {
 	log     *slog.Logger
 
 	watch      *watchList
-	hashing    fileLocks
+	hashLocks  fileLocks
 	owner      string
 	restricted func(catalog.Name) (bool, error)
 	recovering func() ([]Recovering, error)
@@ -90,7 +90,7 @@ type Store struct {
 func New(o Options) *Store {
 	s := &Store{db: o.DB, catalog: o.Catalog, pool: o.Pool, disk: o.Disk, content: o.Content, site: o.Site, log: o.Log}
 	s.watch = newWatchList()
-	s.hashing.held = map[string]chan struct{}{}
+	s.hashLocks.held = map[string]chan struct{}{}
 	s.owner, s.restricted = o.Owner, o.Restricted
 	s.recovering = o.Recovering
 	s.unfinished.inUse, s.unfinished.hidden = map[Token]bool{}, map[Token]hiddenIndex{}

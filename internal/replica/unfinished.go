@@ -110,8 +110,8 @@ func (u *unfinishedWork) hiddenAt(name catalog.Name, path string) (string, bool)
 	return "", false
 }
 
-// hides reports whether a file with some content may be hidden, under any dataset's name.
-func (u *unfinishedWork) hides(hash chunk.Hash) bool {
+// hidesContent reports whether a file with some content may be hidden, under any dataset's name.
+func (u *unfinishedWork) hidesContent(hash chunk.Hash) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 
@@ -128,7 +128,7 @@ func (s *Store) isOnlyHidden(bad BadCopy) bool {
 	if bad.Damage != Missing {
 		return false
 	}
-	if s.unfinished.hides(bad.Hash) {
+	if s.unfinished.hidesContent(bad.Hash) {
 		return true
 	}
 

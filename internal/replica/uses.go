@@ -13,8 +13,8 @@ import (
 // One physical file can be the copy of several datasets: a folder may be published twice, or a part of a replica may be
 // published under another name. The index of contents gives the suspects, and probes tell which are the very same file.
 
-// A namesake is the files that are about to go with one content and one name, and the other copies that have both.
-type namesake struct {
+// A suspectGroup is the files that are about to go with one content and one name, and the other copies that have both.
+type suspectGroup struct {
 	own    []Copy
 	others []otherUse
 }
@@ -38,12 +38,12 @@ func (s *Store) OtherUses(name catalog.Name, files []Copy) (map[string][]catalog
 
 // countedUses is OtherUses for a caller that has checked the files with a [recoveryGuard].
 func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catalog.Name, error) {
-	all, err := s.findNamesakes(name, files)
+	all, err := s.findSuspects(name, files)
 	if err != nil {
 		return nil, err
 	}
 
-	byDataset := map[catalog.Name][]*namesake{}
+	byDataset := map[catalog.Name][]*suspectGroup{}
 	for _, n := range all {
 		for _, other := range n.others {
 			if list := byDataset[other.Dataset]; len(list) == 0 || list[len(list)-1] != n {
@@ -54,7 +54,7 @@ func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catal
 
 	uses := map[string][]catalog.Name{}
 	for other, suspects := range byDataset {
-		shared, err := s.probeNamesakes(name, other, suspects)
+		shared, err := s.probeSuspects(name, other, suspects)
 		if err != nil {
 			return nil, err
 		}
@@ -73,22 +73,22 @@ func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catal
 	return uses, nil
 }
 
-// findNamesakes returns the namesakes of some files that have another use which may be the same physical file.
-func (s *Store) findNamesakes(name catalog.Name, files []Copy) ([]*namesake, error) {
+// findSuspects returns the namesakes of some files that have another use which may be the same physical file.
+func (s *Store) findSuspects(name catalog.Name, files []Copy) ([]*suspectGroup, error) {
 	sole, err := s.soleLocations(files)
 	if err != nil {
 		return nil, err
 	}
 
-	byKey := map[string]*namesake{}
+	byKey := map[string]*suspectGroup{}
 	for i, file := range files {
 		isUnique := sole[i] == location{Dataset: name, Path: file.Path}
 		if isUnique || file.Kind == manifest.Folder {
 			continue
 		}
-		key := namesakes(file.Hash, file.Path)
+		key := contentNameKey(file.Hash, file.Path)
 		if byKey[key] == nil {
-			byKey[key] = &namesake{}
+			byKey[key] = &suspectGroup{}
 		}
 		byKey[key].own = append(byKey[key].own, file)
 	}
@@ -101,7 +101,7 @@ func (s *Store) findNamesakes(name catalog.Name, files []Copy) ([]*namesake, err
 		return place.Managed() && enclosed[name]
 	}
 
-	var found []*namesake
+	var found []*suspectGroup
 	for _, n := range byKey {
 		others, err := s.usesOf(name, n.own[0].Hash, n.own[0].Path)
 		if err != nil {
@@ -220,27 +220,27 @@ func placesAt(from kv.Reader, at location, hash chunk.Hash) ([]Place, error) {
 	return places, nil
 }
 
-// probeNamesakes returns the indexes of the suspects in which a file of one dataset may be a file of another too.
-func (s *Store) probeNamesakes(name, other catalog.Name, suspects []*namesake) (ranges.Set, error) {
-	ownSpots, otherSpots := map[spot]ranges.Set{}, map[spot]ranges.Set{}
+// probeSuspects returns the indexes of the suspects in which a file of one dataset may be a file of another too.
+func (s *Store) probeSuspects(name, other catalog.Name, suspects []*suspectGroup) (ranges.Set, error) {
+	ownFolders, otherFolders := map[subfolder]ranges.Set{}, map[subfolder]ranges.Set{}
 	for i, n := range suspects {
 		for _, c := range n.own {
-			at := spotOf(c.Place, c.Path)
-			ownSpots[at] = ownSpots[at].Append(ranges.One(int64(i)))
+			at := subfolderOf(c.Place, c.Path)
+			ownFolders[at] = ownFolders[at].Append(ranges.One(int64(i)))
 		}
 		for _, u := range n.others {
-			if at := spotOf(u.place, u.Path); u.Dataset == other {
-				otherSpots[at] = otherSpots[at].Append(ranges.One(int64(i)))
+			if at := subfolderOf(u.place, u.Path); u.Dataset == other {
+				otherFolders[at] = otherFolders[at].Append(ranges.One(int64(i)))
 			}
 		}
 	}
 
-	own, err := s.plant(name, ownSpots)
+	own, err := s.plant(name, ownFolders)
 	if err != nil {
 		return nil, err
 	}
 	defer own.Remove()
-	theirs, err := s.plant(other, otherSpots)
+	theirs, err := s.plant(other, otherFolders)
 	if err != nil {
 		return nil, err
 	}

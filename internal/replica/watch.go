@@ -28,15 +28,15 @@ type watchList struct {
 	wakeChecker, wakeHasher wake.Signal
 
 	mu sync.Mutex
-	// visits are the datasets to look at before the next round.
-	visits map[catalog.Name]visit
+	// planned are the datasets to look at before the next round.
+	planned map[catalog.Name]plannedCheck
 	// touched are the datasets that have files to hash.
 	touched map[catalog.Name]bool
 	// offline has the folders of each dataset's offline copies.
 	offline map[catalog.Name]map[string]bool
 }
 
-type visit struct {
+type plannedCheck struct {
 	at    time.Time
 	pause time.Duration
 	// everything is set to look at all copies, and not only at those that have stopped counting.
@@ -46,45 +46,47 @@ type visit struct {
 func newWatchList() *watchList {
 	return &watchList{
 		wakeChecker: wake.New(), wakeHasher: wake.New(),
-		visits: map[catalog.Name]visit{}, touched: map[catalog.Name]bool{}, offline: map[catalog.Name]map[string]bool{},
+		planned: map[catalog.Name]plannedCheck{}, touched: map[catalog.Name]bool{}, offline: map[catalog.Name]map[string]bool{},
 	}
 }
 
-// suspect has all copies of a dataset looked at soon, because one of them was not found.
-func (w *watchList) suspect(name catalog.Name) {
-	w.plan(name, visit{pause: firstFollowUp, everything: true})
+// scheduleFullCheck has all copies of a dataset looked at soon, because one of them was not found.
+func (w *watchList) scheduleFullCheck(name catalog.Name) {
+	w.schedule(name, plannedCheck{pause: firstFollowUp, everything: true})
 }
 
-// followUp has the copies that have just stopped counting looked at again, since files often come back soon.
-func (w *watchList) followUp(name catalog.Name) { w.plan(name, visit{pause: firstFollowUp}) }
+// scheduleRecheck has the copies that have just stopped counting looked at again, since files often come back soon.
+func (w *watchList) scheduleRecheck(name catalog.Name) {
+	w.schedule(name, plannedCheck{pause: firstFollowUp})
+}
 
-func (w *watchList) plan(name catalog.Name, v visit) {
+func (w *watchList) schedule(name catalog.Name, v plannedCheck) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	v.at = time.Now().Add(v.pause)
-	if old, planned := w.visits[name]; planned {
+	if old, planned := w.planned[name]; planned {
 		v.pause = min(v.pause, old.pause)
 		v.everything = v.everything || old.everything
 		if old.at.Before(v.at) {
 			v.at = old.at
 		}
 	}
-	w.visits[name] = v
+	w.planned[name] = v
 	w.wakeChecker.Notify()
 }
 
 // takeDue returns the visits that are due, and the time until the next is, up to some limit.
-func (w *watchList) takeDue(limit time.Duration) (due map[catalog.Name]visit, pause time.Duration) {
+func (w *watchList) takeDue(limit time.Duration) (due map[catalog.Name]plannedCheck, pause time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	due, pause = map[catalog.Name]visit{}, limit
-	for name, v := range w.visits {
+	due, pause = map[catalog.Name]plannedCheck{}, limit
+	for name, v := range w.planned {
 		if left := time.Until(v.at); left > 0 {
 			pause = min(pause, left)
 			continue
 		}
 		due[name] = v
-		delete(w.visits, name)
+		delete(w.planned, name)
 	}
 	return due, pause
 }
@@ -155,13 +157,13 @@ func (s *Store) Watch(ctx context.Context) {
 	for pause := time.Duration(0); s.watch.wakeChecker.Wait(ctx, pause); {
 		if !time.Now().Before(nextRound) {
 			nextRound = time.Now().Add(roundEvery)
-			s.round(ctx)
+			s.checkAllStamps(ctx)
 		}
 
-		var due map[catalog.Name]visit
+		var due map[catalog.Name]plannedCheck
 		due, pause = s.watch.takeDue(time.Until(nextRound))
 		for _, name := range slices.Sorted(maps.Keys(due)) {
-			s.visit(ctx, name, due[name])
+			s.runPlannedCheck(ctx, name, due[name])
 		}
 	}
 }
@@ -180,32 +182,32 @@ func (s *Store) logFailure(ctx context.Context, name catalog.Name, err error) {
 	}
 }
 
-// round looks at every copy.
-func (s *Store) round(ctx context.Context) {
+// checkAllStamps looks at every copy.
+func (s *Store) checkAllStamps(ctx context.Context) {
 	names, err := kv.Collect(s.HeldNames())
 	s.logFailure(ctx, "", err)
 
-	looked := 0
+	filesSeen := 0
 	for _, name := range names {
 		if ctx.Err() != nil {
 			return
 		}
-		s.logFailure(ctx, name, s.checkStamps(ctx, name, true, &looked))
+		s.logFailure(ctx, name, s.checkStamps(ctx, name, true, &filesSeen))
 		if len(s.watch.offlineFolders(name)) > 0 {
-			s.watch.plan(name, visit{pause: lastFollowUp})
+			s.watch.schedule(name, plannedCheck{pause: lastFollowUp})
 		}
 	}
 }
 
-// visit looks at one dataset between rounds, and plans the next visit if some copies still do not count.
-func (s *Store) visit(ctx context.Context, name catalog.Name, v visit) {
+// runPlannedCheck looks at one dataset between rounds, and plans the next visit if some copies still do not count.
+func (s *Store) runPlannedCheck(ctx context.Context, name catalog.Name, v plannedCheck) {
 	if v.everything || v.pause < lastFollowUp || s.someFolderIsBack(name) {
 		s.logFailure(ctx, name, s.checkStamps(ctx, name, v.everything, new(0)))
 	}
 
-	next := visit{pause: min(2*v.pause, lastFollowUp)}
+	next := plannedCheck{pause: min(2*v.pause, lastFollowUp)}
 	if len(s.watch.offlineFolders(name)) > 0 || next.pause < lastFollowUp && s.hasBadCopies(name) {
-		s.watch.plan(name, next)
+		s.watch.schedule(name, next)
 	}
 }
 
@@ -224,12 +226,12 @@ func (s *Store) hasBadCopies(name catalog.Name) bool {
 
 // checkStamps looks at the copies of a dataset that have stopped counting, and at all the others too if everything is
 // set. It reads no file. It adds to looked, by which it is paced.
-func (s *Store) checkStamps(ctx context.Context, name catalog.Name, everything bool, looked *int) error {
+func (s *Store) checkStamps(ctx context.Context, name catalog.Name, everything bool, filesSeen *int) error {
 	c := s.newChecker(CheckOptions{Dataset: name})
 	defer c.reader.Close()
-	c.stampsOnly, c.looked = true, looked
+	c.stampsOnly, c.filesSeen = true, filesSeen
 
-	if err := c.reviewUncounted(ctx); err != nil {
+	if err := c.recheckUncounted(ctx); err != nil {
 		return err
 	}
 	if everything {
@@ -276,9 +278,9 @@ func (c *checker) scanCopies(ctx context.Context) error {
 
 // pace is called for each file. In the background, it rests after each batch.
 func (c *checker) pace(ctx context.Context) error {
-	if c.looked != nil {
-		*c.looked++
-		if *c.looked%batchLen == 0 {
+	if c.filesSeen != nil {
+		*c.filesSeen++
+		if *c.filesSeen%batchLen == 0 {
 			wake.Sleep(ctx, restTime)
 		}
 	}

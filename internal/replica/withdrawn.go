@@ -17,7 +17,7 @@ import (
 // SetAsideWithdrawn sets aside the copies whose paths have left a dataset in some news. It tells failed of each file
 // that cannot be moved, and goes on with the others.
 func (s *Store) SetAsideWithdrawn(
-	ctx context.Context, name catalog.Name, news catalogdb.Delta, failed func(path string, err error),
+	ctx context.Context, name catalog.Name, changes catalogdb.Delta, failed func(path string, err error),
 ) error {
 	if !s.HasHeld(name) {
 		return nil
@@ -25,7 +25,7 @@ func (s *Store) SetAsideWithdrawn(
 
 	var batch []Copy
 	count := 0
-	for part, err := range s.partsToReview(name, news) {
+	for part, err := range s.partsToReview(name, changes) {
 		if err != nil {
 			return err
 		}
@@ -54,12 +54,12 @@ func (s *Store) SetAsideWithdrawn(
 }
 
 // partsToReview yields the entries at whose paths some news may have withdrawn a copy.
-func (s *Store) partsToReview(name catalog.Name, news catalogdb.Delta) iter.Seq2[catalogdb.Part, error] {
-	if news.Everything {
+func (s *Store) partsToReview(name catalog.Name, changes catalogdb.Delta) iter.Seq2[catalogdb.Part, error] {
+	if changes.Everything {
 		return s.Holdings(name)
 	}
 	return func(yield func(catalogdb.Part, error) bool) {
-		for page, err := range s.catalog.Pages(name, news) {
+		for page, err := range s.catalog.Pages(name, changes) {
 			if !yield(catalogdb.WholePage(page), err) {
 				return
 			}

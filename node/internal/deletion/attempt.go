@@ -28,13 +28,13 @@ type attempt struct {
 	// rules are those that this site or any keeper holds to be in force.
 	rules  []decide.Rule
 	leases *heldLeases
-	finder *finder
+	finder *holderFinder
 	// readErrors fails if a read of the database has failed since the attempt began.
 	readErrors func() error
 
 	// bytes is the size of all the files, and hiding is set once BeforeHiding has been called.
-	bytes  int64
-	hiding bool
+	bytes       int64
+	hidingBegun bool
 	// contended is set if another attempt may do better, because some site was busy or a new rule came to light.
 	contended bool
 
@@ -50,7 +50,7 @@ func (s *Service) newAttempt(request Request, result *Result) *attempt {
 		readErrors: s.DB.WatchReadErrors(), notes: map[string]string{},
 	}
 	a.leases = newHeldLeases(s, request.Dataset, attemptID(rand.Uint64()))
-	a.finder = &finder{attempt: a}
+	a.finder = &holderFinder{attempt: a}
 	return a
 }
 
@@ -61,7 +61,7 @@ func (a *attempt) run(ctx context.Context) (err error) {
 	}
 	done, err := a.Leases.beginDeleting(name)
 	if err != nil {
-		a.contended = errors.Is(err, errBound) || errors.Is(err, errBusy)
+		a.contended = errors.Is(err, errLeased) || errors.Is(err, errBusy)
 		return err
 	}
 	defer a.leases.releaseAll(ctx)
@@ -77,7 +77,7 @@ func (a *attempt) run(ctx context.Context) (err error) {
 	}
 
 	defer a.leases.keepRenewing(ctx)()
-	defer a.explain()
+	defer a.setReason()
 	return a.runBatches(ctx, batches)
 }
 
@@ -183,16 +183,16 @@ func (a *attempt) note(site peer.ID, reason string) {
 	}
 }
 
-// leave counts a file that cannot go.
-func (a *attempt) leave(item manifest.Item, objection error) {
+// countLeft counts a file that cannot go.
+func (a *attempt) countLeft(item manifest.Item, objection error) {
 	a.result.Left.Add(item.Totals())
 	if a.objection == nil {
 		a.objection, a.example = objection, item.Path
 	}
 }
 
-// explain gives the result its reason.
-func (a *attempt) explain() {
+// setReason gives the result its reason.
+func (a *attempt) setReason() {
 	if a.objection == nil {
 		return
 	}

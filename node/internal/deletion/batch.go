@@ -57,8 +57,8 @@ func (a *attempt) newBatch(parts []catalogdb.Part) (*batch, error) {
 	return &batch{attempt: a, evidence: newEvidence(items), own: own, asked: map[peer.ID]bool{}}, nil
 }
 
-// deletion returns the facts on which the fate of a group of files is decided.
-func (b *batch) deletion(g group) decide.Deletion {
+// factsFor returns the facts on which the fate of a group of files is decided.
+func (b *batch) factsFor(g fileGroup) decide.Deletion {
 	d := decide.Deletion{Site: b.self(), Rules: b.rules, UsedBy: g.usedBy}
 	if b.request.GiveUpShared {
 		d.UsedBy = nil // Such files are not erased.
@@ -71,8 +71,8 @@ func (b *batch) deletion(g group) decide.Deletion {
 	return d
 }
 
-func (b *batch) check(g group) error     { return b.deletion(g).Check(g.keepers) }
-func (b *batch) couldPass(g group) error { return b.deletion(g).CouldPass(g.keepers) }
+func (b *batch) check(g fileGroup) error     { return b.factsFor(g).Check(g.keepers) }
+func (b *batch) couldPass(g fileGroup) error { return b.factsFor(g).CouldPass(g.keepers) }
 
 // preview finds out whether all files are claimed elsewhere. It reads and changes no file.
 func (b *batch) preview(ctx context.Context) error {
@@ -100,7 +100,7 @@ func (b *batch) run(ctx context.Context) error {
 		return nil
 	case ProveOnly:
 		b.proveAll(ctx)
-		b.dropLapsedKeepers()
+		b.dropExpiredKeepers()
 		b.countSafe(b.check)
 		return nil
 	default:
@@ -110,14 +110,14 @@ func (b *batch) run(ctx context.Context) error {
 
 // keepOnly takes the files that fail a check out of the batch, and counts them as left. It reports whether the batch
 // should go on with the others.
-func (b *batch) keepOnly(check func(group) error) bool {
-	b.groups = slices.DeleteFunc(b.groups, func(g group) bool {
+func (b *batch) keepOnly(check func(fileGroup) error) bool {
+	b.groups = slices.DeleteFunc(b.groups, func(g fileGroup) bool {
 		objection := check(g)
 		if objection == nil {
 			return false
 		}
 		for number := range g.files.All() {
-			b.leave(b.items[number], objection)
+			b.countLeft(b.items[number], objection)
 		}
 		b.refused = true
 		return true
@@ -126,7 +126,7 @@ func (b *batch) keepOnly(check func(group) error) bool {
 }
 
 // countSafe counts the files that pass a check, for an action that leaves them alone.
-func (b *batch) countSafe(check func(group) error) {
+func (b *batch) countSafe(check func(fileGroup) error) {
 	if !b.keepOnly(check) {
 		return
 	}
@@ -156,7 +156,7 @@ func (b *batch) creditKeepers() {
 	names := b.result.KeptAt
 	for _, g := range b.groups {
 		for _, k := range g.keepers {
-			if k.Tape.Evidence >= decide.Checked || k.Disk.Evidence >= decide.Checked && b.deletion(g).Remains(k) {
+			if k.Tape.Evidence >= decide.Checked || k.Disk.Evidence >= decide.Checked && b.factsFor(g).Remains(k) {
 				names = append(names, k.Name)
 			}
 		}
@@ -193,18 +193,18 @@ func (b *batch) findOtherUses() error {
 		}
 	}
 	for other, files := range filesOf {
-		b.update(files, func(g *group) { g.usedBy = append(g.usedBy, other) })
+		b.update(files, func(g *fileGroup) { g.usedBy = append(g.usedBy, other) })
 	}
 	return nil
 }
 
 func (b *batch) hideProveErase(ctx context.Context) (err error) {
-	if !b.hiding && b.request.BeforeHiding != nil {
+	if !b.hidingBegun && b.request.BeforeHiding != nil {
 		if err := b.request.BeforeHiding(); err != nil {
 			return err
 		}
 	}
-	b.hiding = true
+	b.hidingBegun = true
 
 	hidden, err := b.Copies.Hide(ctx, b.request.Dataset, b.ownCopies())
 	if err != nil {
@@ -232,7 +232,7 @@ func (b *batch) keepOnlyHidden(hidden *replica.Hidden) bool {
 		item := b.items[number]
 		switch stuck := hidden.Stuck[item.Path]; {
 		case stuck != nil:
-			b.leave(item, fmt.Errorf("it cannot be moved: %w", stuck))
+			b.countLeft(item, fmt.Errorf("it cannot be moved: %w", stuck))
 			b.refused = true
 		case hidden.Has(item.Path), changed[item.Path] && b.own[number].Managed():
 			continue
@@ -270,7 +270,7 @@ func (b *batch) erase(ctx context.Context, hidden *replica.Hidden) error {
 	if err := b.findOtherUses(); err != nil {
 		return err
 	}
-	b.dropLapsedKeepers()
+	b.dropExpiredKeepers()
 	if err := b.readErrors(); err != nil {
 		return err
 	}

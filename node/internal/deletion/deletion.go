@@ -207,7 +207,7 @@ func (s *Service) Delete(ctx context.Context, request Request) (Result, error) {
 
 		settled := err == nil && result.Reason == nil || !a.contended || tries == maxAttempts
 		if settled || !wake.Sleep(ctx, rand.N(time.Duration(tries)*time.Second)) {
-			s.report(request, result)
+			s.logResult(request, result)
 			return result, err
 		}
 		if request.Action != Erase { // The next attempt counts the same files again.
@@ -224,7 +224,7 @@ func (s *Service) checkRootOwner() error {
 	return nil
 }
 
-func (s *Service) report(request Request, result Result) {
+func (s *Service) logResult(request Request, result Result) {
 	if request.Action != Erase || result.Freed.Files == 0 {
 		return
 	}
@@ -251,7 +251,7 @@ func (s *Service) Start() (run func(context.Context)) {
 		for {
 			select {
 			case <-s.needsRecovery:
-				s.recoverPatiently(ctx)
+				s.recoverWithBackoff(ctx)
 			case <-ctx.Done():
 				return
 			}
@@ -259,7 +259,7 @@ func (s *Service) Start() (run func(context.Context)) {
 	}
 }
 
-func (s *Service) recoverPatiently(ctx context.Context) {
+func (s *Service) recoverWithBackoff(ctx context.Context) {
 	warn := sync.OnceFunc(func() { s.Log.Warn("cannot yet put back the files that an interrupted deletion has hidden") })
 
 	for failures := 0; wake.Sleep(ctx, wake.Backoff(failures, time.Minute)); failures++ {

@@ -18,10 +18,10 @@ import (
 type evidence struct {
 	items []manifest.Item
 	// groups have the files that are still in the batch.
-	groups []group
+	groups []fileGroup
 }
 
-type group struct {
+type fileGroup struct {
 	files   ranges.Set
 	keepers []decide.Keeper
 	// usedBy has the other datasets at this site that use the same physical files.
@@ -30,7 +30,7 @@ type group struct {
 
 func newEvidence(items []manifest.Item) *evidence {
 	e := &evidence{items: items}
-	e.groups = []group{{files: e.all()}}
+	e.groups = []fileGroup{{files: e.all()}}
 	return e
 }
 
@@ -38,10 +38,10 @@ func newEvidence(items []manifest.Item) *evidence {
 func (e *evidence) all() ranges.Set { return ranges.Of(ranges.New(0, int64(len(e.items)))) }
 
 // remaining returns the files that are still in the batch.
-func (e *evidence) remaining() ranges.Set { return e.where(func(group) bool { return true }) }
+func (e *evidence) remaining() ranges.Set { return e.where(func(fileGroup) bool { return true }) }
 
 // where returns the files of the groups that pass a test.
-func (e *evidence) where(pass func(group) bool) ranges.Set {
+func (e *evidence) where(pass func(fileGroup) bool) ranges.Set {
 	var sets []ranges.Set
 	for _, g := range e.groups {
 		if pass(g) {
@@ -52,7 +52,7 @@ func (e *evidence) where(pass func(group) bool) ranges.Set {
 }
 
 // keeper returns what is known of a site's copies, which is nothing if the site is no keeper of the group.
-func (g group) keeper(id peer.ID) decide.Keeper {
+func (g fileGroup) keeper(id peer.ID) decide.Keeper {
 	for _, k := range g.keepers {
 		if k.Subject == id {
 			return k
@@ -62,11 +62,11 @@ func (g group) keeper(id peer.ID) decide.Keeper {
 }
 
 // update changes what is known of some files. It splits the groups that have other files too.
-func (e *evidence) update(files ranges.Set, change func(*group)) {
-	var updated []group
+func (e *evidence) update(files ranges.Set, change func(*fileGroup)) {
+	var updated []fileGroup
 	for _, g := range e.groups {
 		if inside := g.files.Intersect(files); len(inside) > 0 {
-			split := group{files: inside, keepers: slices.Clone(g.keepers), usedBy: slices.Clip(g.usedBy)}
+			split := fileGroup{files: inside, keepers: slices.Clone(g.keepers), usedBy: slices.Clip(g.usedBy)}
 			change(&split)
 			updated = append(updated, split)
 		}
@@ -80,7 +80,7 @@ func (e *evidence) update(files ranges.Set, change func(*group)) {
 
 // updateKeeper changes what is known of one keeper's copies of some files.
 func (e *evidence) updateKeeper(files ranges.Set, id peer.ID, change func(*decide.Keeper)) {
-	e.update(files, func(g *group) {
+	e.update(files, func(g *fileGroup) {
 		for i := range g.keepers {
 			if g.keepers[i].Subject == id {
 				change(&g.keepers[i])
@@ -94,7 +94,7 @@ func (e *evidence) remove(files ranges.Set) {
 	for i := range e.groups {
 		e.groups[i].files = e.groups[i].files.Subtract(files)
 	}
-	e.groups = slices.DeleteFunc(e.groups, func(g group) bool { return len(g.files) == 0 })
+	e.groups = slices.DeleteFunc(e.groups, func(g fileGroup) bool { return len(g.files) == 0 })
 }
 
 // parts names some files as the protocols do.

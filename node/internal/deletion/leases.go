@@ -28,7 +28,7 @@ type attemptID uint64
 var leaseRows = kv.Table[attemptID]("lease")
 
 var (
-	errBound    = errors.New("this site has promised another to keep it")
+	errLeased   = errors.New("this site has promised another to keep it")
 	errBusy     = errors.New("some of it is being deleted already")
 	errDeleting = errors.New("it is being dropped there too")
 )
@@ -41,7 +41,7 @@ type Leases struct {
 	// replaced is when the site last lost its database, and with it perhaps some leases.
 	replaced time.Time
 
-	turn     chan struct{} // This is a lock that may be held over a sync.
+	mutex    chan struct{} // This is a lock that may be held over a sync.
 	given    map[string]time.Time
 	deleting map[catalog.Name]bool
 }
@@ -51,13 +51,13 @@ type Leases struct {
 func NewLeases(db *kv.DB, clock func() time.Time, replaced time.Time) *Leases {
 	return &Leases{
 		db: db, clock: clock, opened: clock(), replaced: replaced,
-		turn: make(chan struct{}, 1), given: map[string]time.Time{}, deleting: map[catalog.Name]bool{},
+		mutex: make(chan struct{}, 1), given: map[string]time.Time{}, deleting: map[catalog.Name]bool{},
 	}
 }
 
 func (l *Leases) lock() (unlock func()) {
-	l.turn <- struct{}{}
-	return func() { <-l.turn }
+	l.mutex <- struct{}{}
+	return func() { <-l.mutex }
 }
 
 func leaseFolder(name catalog.Name) string { return chunk.Sum([]byte(name)).String() }
@@ -66,9 +66,9 @@ func leaseKey(name catalog.Name, id attemptID) string {
 	return leaseFolder(name) + "/" + strconv.FormatUint(uint64(id), 16)
 }
 
-// binding returns how many leases bind the site for a dataset, and how long the last of them lasts. It forgets the
+// countActive returns how many leases bind the site for a dataset, and how long the last of them lasts. It forgets the
 // leases that have run out.
-func (l *Leases) binding(name catalog.Name) (count int, left time.Duration, err error) {
+func (l *Leases) countActive(name catalog.Name) (count int, left time.Duration, err error) {
 	ids, err := leaseRows.All(l.db, leaseFolder(name))
 	if err != nil {
 		return 0, 0, err
@@ -101,7 +101,7 @@ func (l *Leases) forget(name catalog.Name, id attemptID) error {
 func (l *Leases) give(name catalog.Name, id attemptID) error {
 	defer l.lock()()
 
-	count, _, err := l.binding(name)
+	count, _, err := l.countActive(name)
 	switch {
 	case err != nil:
 		return err
@@ -139,12 +139,12 @@ func (l *Leases) beginDeleting(name catalog.Name) (done func(), err error) {
 	}
 	defer l.lock()()
 
-	count, left, err := l.binding(name)
+	count, left, err := l.countActive(name)
 	switch {
 	case err != nil:
 		return nil, err
 	case count > 0:
-		return nil, fmt.Errorf("%w, for up to %s more", errBound, units.Duration(left.Round(time.Second)))
+		return nil, fmt.Errorf("%w, for up to %s more", errLeased, units.Duration(left.Round(time.Second)))
 	case l.deleting[name]:
 		return nil, errBusy
 	}
@@ -156,9 +156,9 @@ func (l *Leases) beginDeleting(name catalog.Name) (done func(), err error) {
 	}, nil
 }
 
-// fresh reports whether a lease that was asked for at some time can still be relied on. It checks the wall clock too,
+// isReliable reports whether a lease that was asked for at some time can still be relied on. It checks the wall clock too,
 // since the monotonic clock stands still while a machine sleeps.
-func (l *Leases) fresh(asked time.Time) bool {
+func (l *Leases) isReliable(asked time.Time) bool {
 	now := l.clock()
 	return max(now.Sub(asked), now.Sub(asked.Round(0))) < leaseTerm/2
 }

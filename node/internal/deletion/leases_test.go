@@ -25,7 +25,7 @@ func TestAPromiseAndADropExcludeEachOther(t *testing.T) {
 		check.OK(t, b.release("a:b", 1))
 		check.Must(b.beginDeleting("a:other"))
 		time.Sleep(leaseTerm - time.Second)
-		check.That(t, !b.fresh(asked), "it is relied on up to its end")
+		check.That(t, !b.isReliable(asked), "it is relied on up to its end")
 		_, err := b.beginDeleting("a:b")
 		check.Fails(t, err, "promised", "1s more")
 

@@ -21,17 +21,17 @@ const (
 	leaseProtocol = "/ferry/lease/1"
 	// maxParts is the most parts in one request, and so in one batch.
 	maxParts = sharing.MaxParts
-	// replyPatience is how long a keeper may say nothing. While it works, it shows life every heartbeat.
-	replyPatience, heartbeat = time.Minute, 15 * time.Second
+	// replyTimeout is how long a keeper may say nothing. While it works, it shows life every heartbeat.
+	replyTimeout, heartbeatInterval = time.Minute, 15 * time.Second
 )
 
 // A step is what a request asks a keeper to do, beside giving or renewing the lease.
 type step uint8
 
 const (
-	// vouch is the only step of the first release, which leaves the field out. The keeper looks for each file, reads
+	// legacyCheck is the only step of the first release, which leaves the field out. The keeper looks for each file, reads
 	// random chunks and asks its archive. A keeper of the first release does that whatever it is asked.
-	vouch step = iota
+	legacyCheck step = iota
 	// claim asks what the keeper's database has, on disk and on tape.
 	claim
 	// sampleDisk has the keeper open each file and read samples, and hashDisk has it hash every byte.
@@ -66,8 +66,8 @@ type leaseReply struct {
 	Step step `cbor:"7,keyasint,omitempty"`
 	// ProvenTape has the chunks in Tape that are proven.
 	ProvenTape []ranges.Set `cbor:"8,keyasint,omitempty"`
-	// Flaw describes a file that failed the step, if any did.
-	Flaw string `cbor:"9,keyasint,omitempty"`
+	// Failure describes a file that failed the step, if any did.
+	Failure string `cbor:"9,keyasint,omitempty"`
 	// Working is set, and nothing else is, in a message that only shows life. The reply is still to come.
 	Working bool `cbor:"10,keyasint,omitempty"`
 }
@@ -75,7 +75,7 @@ type leaseReply struct {
 // emptyReply says of so many parts that the keeper has none of them.
 func emptyReply(parts int, taken step) leaseReply {
 	reply := leaseReply{Disk: make([]ranges.Set, parts), Tape: make([]ranges.Set, parts), Step: taken}
-	if taken != vouch {
+	if taken != legacyCheck {
 		reply.ProvenTape = make([]ranges.Set, parts)
 	}
 	return reply
@@ -92,7 +92,7 @@ func (r leaseReply) check(request leaseRequest) error {
 	switch {
 	case len(r.Disk) != parts, len(r.Tape) != parts, slices.ContainsFunc(slices.Concat(r.Disk, r.Tape, r.ProvenTape), invalid):
 		return wire.ErrMalformed
-	case r.Step != vouch && (r.Step != request.Step || len(r.ProvenTape) != parts):
+	case r.Step != legacyCheck && (r.Step != request.Step || len(r.ProvenTape) != parts):
 		return wire.ErrMalformed
 	default:
 		return nil
@@ -107,7 +107,7 @@ func (s *Service) call(ctx context.Context, site peer.ID, request leaseRequest) 
 	}
 	defer stream.Close()
 
-	stream.Timeout = replyPatience
+	stream.Timeout = replyTimeout
 	if err := wire.Send(stream, request); err != nil {
 		return leaseReply{}, err
 	}

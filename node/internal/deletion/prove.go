@@ -20,10 +20,12 @@ func (b *batch) proveAll(ctx context.Context) {
 }
 
 // undecided reports whether some files do not pass yet, and still could.
-func (b *batch) undecided(g group) bool { return b.check(g) != nil && b.couldPass(g) == nil }
+func (b *batch) undecided(g fileGroup) bool { return b.check(g) != nil && b.couldPass(g) == nil }
 
-// unsecured reports whether some files still could pass, and lack a copy that is proven well enough.
-func (b *batch) unsecured(g group) bool { return b.undecided(g) && !b.deletion(g).Secured(g.keepers) }
+// lacksStrongProof reports whether some files still could pass, and lack a copy that is proven well enough.
+func (b *batch) lacksStrongProof(g fileGroup) bool {
+	return b.undecided(g) && !b.factsFor(g).Secured(g.keepers)
+}
 
 // prove goes from the cheapest step to the dearest.
 func (b *batch) prove(ctx context.Context) {
@@ -39,25 +41,25 @@ func (b *batch) prove(ctx context.Context) {
 		b.checkTape(ctx, k, confirmTape, b.withTape(k, decide.Claimed, b.undecided))
 	}
 	for _, k := range keepers {
-		mustHash := func(g group) bool { return b.undecided(g) && !b.deletion(g).SamplingWouldDo(g.keepers) }
+		mustHash := func(g fileGroup) bool { return b.undecided(g) && !b.factsFor(g).SamplingWouldDo(g.keepers) }
 		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, decide.Claimed, mustHash))
 		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, decide.Claimed, b.undecided))
 	}
 
 	// A copy that was only sampled has to be hashed after all if another has failed.
 	for _, k := range keepers {
-		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, decide.Checked, b.unsecured))
+		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, decide.Checked, b.lacksStrongProof))
 	}
 	for _, k := range keepers {
 		if !k.firstRelease {
-			b.checkTape(ctx, k, readTape, b.withTape(k, decide.Checked, b.unsecured))
+			b.checkTape(ctx, k, readTape, b.withTape(k, decide.Checked, b.lacksStrongProof))
 		}
 	}
 }
 
 // sampleAll takes only the cheap steps, for a dry run.
 func (b *batch) sampleAll(ctx context.Context) {
-	always := func(group) bool { return true }
+	always := func(fileGroup) bool { return true }
 	for _, k := range b.keepers {
 		b.checkTape(ctx, k, confirmTape, b.withTape(k, decide.Claimed, always))
 		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, decide.Claimed, always))
@@ -65,35 +67,35 @@ func (b *batch) sampleAll(ctx context.Context) {
 }
 
 // withDisk returns the files that pass a test, and of which a keeper has a copy of its own with some evidence.
-func (b *batch) withDisk(k *keeper, level decide.Evidence, test func(group) bool) ranges.Set {
-	return b.where(func(g group) bool {
+func (b *batch) withDisk(k *keeper, level decide.Evidence, test func(fileGroup) bool) ranges.Set {
+	return b.where(func(g fileGroup) bool {
 		known := g.keeper(k.id)
-		return known.Disk.Evidence == level && b.deletion(g).Remains(known) && test(g)
+		return known.Disk.Evidence == level && b.factsFor(g).Remains(known) && test(g)
 	})
 }
 
-func (b *batch) withTape(k *keeper, level decide.Evidence, test func(group) bool) ranges.Set {
-	return b.where(func(g group) bool { return g.keeper(k.id).Tape.Evidence == level && test(g) })
+func (b *batch) withTape(k *keeper, level decide.Evidence, test func(fileGroup) bool) ranges.Set {
+	return b.where(func(g fileGroup) bool { return g.keeper(k.id).Tape.Evidence == level && test(g) })
 }
 
 // checkDisk has a keeper sample or hash some files on its disk. Those that fail no longer count there.
-func (b *batch) checkDisk(ctx context.Context, k *keeper, what step, files ranges.Set) {
+func (b *batch) checkDisk(ctx context.Context, k *keeper, action step, files ranges.Set) {
 	if len(files) == 0 {
 		return
 	}
 	parts := b.parts(files)
-	reply, ok := b.ask(ctx, k.id, what, parts)
+	reply, ok := b.ask(ctx, k.id, action, parts)
 	if !ok {
 		return
 	}
 	good := b.covered(files, parts, reply.Disk)
 
 	level := decide.Checked
-	if what == hashDisk {
+	if action == hashDisk {
 		level = decide.Proven
 	}
 	// The reply tells which release answered, since a site may have been downgraded after its claim.
-	if what == hashDisk && reply.Step == vouch {
+	if action == hashDisk && reply.Step == legacyCheck {
 		good = b.readOverTheWire(ctx, k, good)
 	}
 
@@ -123,22 +125,22 @@ func (b *batch) readOverTheWire(ctx context.Context, k *keeper, files ranges.Set
 }
 
 // checkTape has a keeper confirm or read back some files on its tape. Those that fail no longer count there.
-func (b *batch) checkTape(ctx context.Context, k *keeper, what step, files ranges.Set) {
+func (b *batch) checkTape(ctx context.Context, k *keeper, action step, files ranges.Set) {
 	if len(files) == 0 {
 		return
 	}
 	parts := b.parts(files)
-	reply, ok := b.ask(ctx, k.id, what, parts)
+	reply, ok := b.ask(ctx, k.id, action, parts)
 	if !ok {
 		return
 	}
 
 	var proven ranges.Set
-	if reply.Step != vouch {
+	if reply.Step != legacyCheck {
 		proven = b.covered(files, parts, reply.ProvenTape)
 	}
 	good := b.covered(files, parts, reply.Tape)
-	if what == readTape {
+	if action == readTape {
 		good = proven
 	}
 

@@ -18,13 +18,13 @@ import (
 const (
 	// A second keeper lets samples stand in for hashing every byte. From samplingFrom bytes on, a deletion searches
 	// for a second keeper, for a second for each searchRate bytes, up to maxSearch.
-	samplingFrom = 1 << 30
-	searchRate   = 20 << 30
-	maxSearch    = 10 * time.Second
+	minBytesForSampling = 1 << 30
+	searchRate          = 20 << 30
+	maxSearch           = 10 * time.Second
 )
 
-// A finder lists the sites that may keep an attempt's files. Its batches share what it has found.
-type finder struct {
+// A holderFinder lists the sites that may keep an attempt's files. Its batches share what it has found.
+type holderFinder struct {
 	attempt *attempt
 	sites   []peer.ID
 
@@ -33,14 +33,14 @@ type finder struct {
 	searchedAhead bool
 }
 
-func (f *finder) add(id peer.ID) {
+func (f *holderFinder) add(id peer.ID) {
 	if !slices.Contains(f.sites, id) {
 		f.sites = append(f.sites, id)
 	}
 }
 
 // addRuleHolders lists the holders that the rules cover, unless that has been done for the same rules.
-func (f *finder) addRuleHolders(ctx context.Context) {
+func (f *holderFinder) addRuleHolders(ctx context.Context) {
 	a := f.attempt
 	if f.rulesAsked == len(a.rules) {
 		return
@@ -52,7 +52,7 @@ func (f *finder) addRuleHolders(ctx context.Context) {
 }
 
 // search looks through the mesh for holders, until enough returns true for one of them or none is left.
-func (f *finder) search(ctx context.Context, enough func(peer.ID) bool) {
+func (f *holderFinder) search(ctx context.Context, enough func(peer.ID) bool) {
 	if f.searched {
 		return
 	}
@@ -77,29 +77,29 @@ func (b *batch) findKeepers(ctx context.Context) bool {
 	return found
 }
 
-// wanting reports whether a group of files cannot be deleted yet, for a reason that another keeper could remove.
-func (b *batch) wanting(g group) bool {
+// needsKeeper reports whether a group of files cannot be deleted yet, for a reason that another keeper could remove.
+func (b *batch) needsKeeper(g fileGroup) bool {
 	err := b.couldPass(g)
 	return err != nil && !errors.Is(err, decide.ErrInUse)
 }
 
-// lonely reports whether it is worth searching the mesh for a keeper of some files. It is not if they await a rule,
+// needsSearch reports whether it is worth searching the mesh for a keeper of some files. It is not if they await a rule,
 // since the holders that count for a rule are found without a search.
-func (b *batch) lonely(g group) bool {
+func (b *batch) needsSearch(g fileGroup) bool {
 	err := b.couldPass(g)
 	if errors.Is(err, decide.ErrLastCopy) {
-		return b.request.AllOrNothing || len(b.deletion(g).Awaited) == 0
+		return b.request.AllOrNothing || len(b.factsFor(g).Awaited) == 0
 	}
 	return errors.Is(err, decide.ErrUnproven)
 }
 
 // needsHashing reports whether some files could pass only if a keeper hashed all their bytes.
-func (b *batch) needsHashing(g group) bool {
+func (b *batch) needsHashing(g fileGroup) bool {
 	onTape := slices.ContainsFunc(g.keepers, func(k decide.Keeper) bool { return k.Tape.Evidence != decide.NoCopy })
-	return b.couldPass(g) == nil && !onTape && !b.deletion(g).SamplingWouldDo(g.keepers)
+	return b.couldPass(g) == nil && !onTape && !b.factsFor(g).SamplingWouldDo(g.keepers)
 }
 
-func (b *batch) anyGroup(test func(group) bool) bool { return slices.ContainsFunc(b.groups, test) }
+func (b *batch) anyGroup(test func(fileGroup) bool) bool { return slices.ContainsFunc(b.groups, test) }
 
 // recruit asks more sites what they have, and reports whether any of them is a new keeper.
 func (b *batch) recruit(ctx context.Context) bool {
@@ -108,24 +108,24 @@ func (b *batch) recruit(ctx context.Context) bool {
 		b.askForClaim(ctx, b.Host.ID())
 	}
 
-	if b.anyGroup(b.wanting) {
+	if b.anyGroup(b.needsKeeper) {
 		b.finder.addRuleHolders(ctx)
 	}
-	b.askKnownSites(ctx, b.wanting)
-	if b.anyGroup(b.lonely) {
+	b.askKnownSites(ctx, b.needsKeeper)
+	if b.anyGroup(b.needsSearch) {
 		b.finder.search(ctx, func(id peer.ID) bool {
 			b.askForClaim(ctx, id)
-			return !b.anyGroup(b.lonely)
+			return !b.anyGroup(b.needsSearch)
 		})
 	}
 
-	if b.bytes >= samplingFrom && b.request.Action != DryRun {
+	if b.bytes >= minBytesForSampling && b.request.Action != DryRun {
 		b.recruitForSampling(ctx)
 	}
 	return len(b.keepers) > before
 }
 
-func (b *batch) askKnownSites(ctx context.Context, while func(group) bool) {
+func (b *batch) askKnownSites(ctx context.Context, while func(fileGroup) bool) {
 	for i := 0; i < len(b.finder.sites) && b.anyGroup(while); i++ {
 		b.askForClaim(ctx, b.finder.sites[i])
 	}
@@ -139,8 +139,8 @@ func (b *batch) recruitForSampling(ctx context.Context) {
 	}
 	b.finder.searchedAhead = true
 
-	patience := min(time.Duration(float64(b.bytes)/searchRate*float64(time.Second)), maxSearch)
-	searching, cancel := context.WithTimeout(ctx, patience)
+	timeout := min(time.Duration(float64(b.bytes)/searchRate*float64(time.Second)), maxSearch)
+	searching, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	b.finder.search(searching, func(id peer.ID) bool {
 		b.askForClaim(ctx, id)
@@ -171,9 +171,9 @@ func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 		return
 	}
 
-	k := &keeper{id: id, firstRelease: reply.Step == vouch, stamps: reply.Stamps}
+	k := &keeper{id: id, firstRelease: reply.Step == legacyCheck, stamps: reply.Stamps}
 	b.keepers = append(b.keepers, k)
-	b.update(onDisk.Union(onTape), func(g *group) {
+	b.update(onDisk.Union(onTape), func(g *fileGroup) {
 		g.keepers = append(g.keepers, decide.Keeper{Member: member, FirstRelease: k.firstRelease})
 	})
 	b.setDisk(onDisk, id, decide.Claimed)
@@ -185,12 +185,12 @@ func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 }
 
 // ask has a keeper take a step. If that fails, it notes why, and the keeper no longer counts for any file.
-func (b *batch) ask(ctx context.Context, id peer.ID, what step, parts []catalogdb.Part) (reply leaseReply, ok bool) {
+func (b *batch) ask(ctx context.Context, id peer.ID, action step, parts []catalogdb.Part) (reply leaseReply, ok bool) {
 	var err error
 	if id == b.Host.ID() {
-		reply, err = b.takeStep(ctx, leaseRequest{Dataset: b.request.Dataset, Parts: parts, Step: what})
+		reply, err = b.takeStep(ctx, leaseRequest{Dataset: b.request.Dataset, Parts: parts, Step: action})
 	} else {
-		reply, err = b.leases.ask(ctx, id, what, parts)
+		reply, err = b.leases.ask(ctx, id, action, parts)
 	}
 	if err == nil {
 		err = b.mergeRules(ctx, id, reply.Rules)
@@ -201,8 +201,8 @@ func (b *batch) ask(ctx context.Context, id peer.ID, what step, parts []catalogd
 		b.dropKeeper(id, err)
 		return reply, false
 	}
-	if reply.Flaw != "" {
-		b.note(id, reply.Flaw)
+	if reply.Failure != "" {
+		b.note(id, reply.Failure)
 	}
 	return reply, true
 }
@@ -214,15 +214,15 @@ func (b *batch) dropKeeper(id peer.ID, reason error) {
 	})
 }
 
-// dropLapsedKeepers stops counting the keepers whose leases can no longer be relied on, and those that have been revoked.
-func (b *batch) dropLapsedKeepers() {
+// dropExpiredKeepers stops counting the keepers whose leases can no longer be relied on, and those that have been revoked.
+func (b *batch) dropExpiredKeepers() {
 	for _, k := range b.keepers {
 		switch member, _ := b.Roster.Member(k.id); {
 		case k.id == b.Host.ID():
 		case member.Revoked:
 			b.dropKeeper(k.id, errors.New("it is no longer a member"))
-		case !b.leases.binds(k.id):
-			b.dropKeeper(k.id, errLapsed)
+		case !b.leases.isValid(k.id):
+			b.dropKeeper(k.id, errLeaseExpired)
 		}
 	}
 }

@@ -127,7 +127,7 @@ func (s *Service) notFoundElsewhere(ctx context.Context, name catalog.Name, file
 
 // notConfirmed asks a holder to take a step for some files, and returns the files that did not pass the step.
 func notConfirmed(
-	ctx context.Context, leases *heldLeases, holder peer.ID, what step, files []manifest.Item,
+	ctx context.Context, leases *heldLeases, holder peer.ID, action step, files []manifest.Item,
 ) []manifest.Item {
 	var parts []catalogdb.Part
 	for _, file := range files {
@@ -136,12 +136,12 @@ func notConfirmed(
 
 	confirmed := map[chunk.Hash]ranges.Set{} // by page
 	for asked := range slices.Chunk(parts, maxParts) {
-		reply, err := leases.ask(ctx, holder, what, asked)
+		reply, err := leases.ask(ctx, holder, action, asked)
 		if err != nil {
 			break
 		}
 		for i, part := range asked {
-			if what == confirmTape {
+			if action == confirmTape {
 				confirmed[part.Page] = reply.Tape[i]
 			} else {
 				confirmed[part.Page] = reply.Disk[i]

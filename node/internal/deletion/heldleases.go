@@ -18,11 +18,11 @@ import (
 const (
 	// renewEvery is how often leases are renewed, so that a proof may take longer than a term.
 	renewEvery = time.Minute
-	// releasePatience is how long an attempt waits for the keepers to hear that it is over.
-	releasePatience = 3 * time.Second
+	// releaseTimeout is how long an attempt waits for the keepers to hear that it is over.
+	releaseTimeout = 3 * time.Second
 )
 
-var errLapsed = errors.New("its promise ran out")
+var errLeaseExpired = errors.New("its promise ran out")
 
 // heldLeases are the leases that keepers have given to one attempt. They are safe for concurrent use.
 type heldLeases struct {
@@ -41,13 +41,13 @@ func newHeldLeases(s *Service, name catalog.Name, id attemptID) *heldLeases {
 }
 
 // ask has a keeper take a step, which also gives or renews its lease. It fails for good once that lease has had a gap.
-func (h *heldLeases) ask(ctx context.Context, site peer.ID, what step, parts []catalogdb.Part) (leaseReply, error) {
+func (h *heldLeases) ask(ctx context.Context, site peer.ID, action step, parts []catalogdb.Part) (leaseReply, error) {
 	h.mu.Lock()
 	h.asked[site] = true
 	h.mu.Unlock()
 
 	start := h.service.Leases.clock()
-	reply, err := h.service.call(ctx, site, leaseRequest{Dataset: h.name, ID: h.id, Parts: parts, Step: what})
+	reply, err := h.service.call(ctx, site, leaseRequest{Dataset: h.name, ID: h.id, Parts: parts, Step: action})
 	if err != nil {
 		return reply, err
 	}
@@ -55,8 +55,8 @@ func (h *heldLeases) ask(ctx context.Context, site peer.ID, what step, parts []c
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	before, renews := h.renewed[site]
-	if renews && !h.service.Leases.fresh(before) {
-		return reply, errLapsed
+	if renews && !h.service.Leases.isReliable(before) {
+		return reply, errLeaseExpired
 	}
 	if start.After(before) {
 		h.renewed[site] = start
@@ -64,13 +64,13 @@ func (h *heldLeases) ask(ctx context.Context, site peer.ID, what step, parts []c
 	return reply, nil
 }
 
-// binds reports whether a site's lease has lasted since it was first given, and can still be relied on.
-func (h *heldLeases) binds(site peer.ID) bool {
+// isValid reports whether a site's lease has lasted since it was first given, and can still be relied on.
+func (h *heldLeases) isValid(site peer.ID) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 
 	renewed, given := h.renewed[site]
-	return given && h.service.Leases.fresh(renewed)
+	return given && h.service.Leases.isReliable(renewed)
 }
 
 // keepRenewing renews the leases in the background, until the function that it returns is called.
@@ -99,7 +99,7 @@ func (h *heldLeases) keepRenewing(ctx context.Context) (stop func()) {
 func (h *heldLeases) releaseAll(ctx context.Context) {
 	ctx, leave := h.service.Enter(context.WithoutCancel(ctx))
 	defer leave()
-	ctx, cancel := context.WithTimeout(ctx, releasePatience)
+	ctx, cancel := context.WithTimeout(ctx, releaseTimeout)
 	defer cancel()
 
 	release := leaseRequest{Dataset: h.name, ID: h.id}

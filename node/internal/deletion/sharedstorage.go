@@ -19,14 +19,14 @@ import (
 // keepersWith returns the keepers that have some file of the batch on tape or, if tape is false, on disk.
 func (b *batch) keepersWith(tape bool) []*keeper {
 	return slices.DeleteFunc(slices.Clone(b.keepers), func(k *keeper) bool {
-		return !b.anyGroup(func(g group) bool { return g.keeper(k.id).On(tape).Evidence != decide.NoCopy })
+		return !b.anyGroup(func(g fileGroup) bool { return g.keeper(k.id).On(tape).Evidence != decide.NoCopy })
 	})
 }
 
 // probeDisks marks the files that two sites have not shown to be in different folders.
 func (b *batch) probeDisks(ctx context.Context) {
 	keepers := b.keepersWith(false)
-	if len(keepers) == 0 || !b.anyGroup(func(g group) bool { return b.couldPass(g) == nil }) {
+	if len(keepers) == 0 || !b.anyGroup(func(g fileGroup) bool { return b.couldPass(g) == nil }) {
 		return
 	}
 	parts := b.parts(b.all())
@@ -47,21 +47,21 @@ func (b *batch) probeDisks(ctx context.Context) {
 		b.note(id, "the probe for shared storage failed: "+err.Error())
 	}
 	for _, overlap := range overlaps {
-		b.markSameDisk(overlap.Same, overlap.A, overlap.B, veryTheSame)
-		b.markSameDisk(overlap.Unknown, overlap.A, overlap.B, cannotTell)
+		b.markSameDisk(overlap.Same, overlap.A, overlap.B, noteSameFiles)
+		b.markSameDisk(overlap.Unknown, overlap.A, overlap.B, noteCannotProbe)
 	}
 }
 
 // These say why a keeper's copy adds nothing to that of another site, whose name fills the gap.
 const (
-	veryTheSame = "its files are the very same as those of %s, on a shared file system"
-	cannotTell  = "its folder cannot be told from that of %s, since neither site can write a probe there"
-	tooOld      = "it runs the first release of ferry, and cannot show that its storage is apart from that of %s; upgrade it"
+	noteSameFiles    = "its files are the very same as those of %s, on a shared file system"
+	noteCannotProbe  = "its folder cannot be told from that of %s, since neither site can write a probe there"
+	noteFirstRelease = "it runs the first release of ferry, and cannot show that its storage is apart from that of %s; upgrade it"
 )
 
 // markSameDisk has two sites' copies of some files count as one. The note goes to the second site.
 func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string) {
-	files = files.Intersect(b.where(func(g group) bool {
+	files = files.Intersect(b.where(func(g fileGroup) bool {
 		hasCopy := func(id peer.ID) bool { return id == b.Host.ID() || g.keeper(id).Disk.Evidence != decide.NoCopy }
 		return hasCopy(first) && hasCopy(second)
 	}))
@@ -91,12 +91,12 @@ func (b *batch) compareStamps(keepers []*keeper, parts []catalogdb.Part) {
 			hidingTells := first == self && b.request.Action != ProveOnly
 			switch {
 			case same:
-				b.markSameDisk(b.all(), first.id, second.id, veryTheSame)
+				b.markSameDisk(b.all(), first.id, second.id, noteSameFiles)
 			case !bothInPlace || hidingTells:
 			case second.firstRelease:
-				b.markSameDisk(b.all(), first.id, second.id, tooOld)
+				b.markSameDisk(b.all(), first.id, second.id, noteFirstRelease)
 			case first.firstRelease:
-				b.markSameDisk(b.all(), second.id, first.id, tooOld)
+				b.markSameDisk(b.all(), second.id, first.id, noteFirstRelease)
 			}
 		}
 	}

@@ -31,7 +31,7 @@ func (s *Service) serveLease(stream *p2p.Stream) error {
 	replies := make(chan leaseReply, 1)
 	go func() { replies <- s.answer(ctx, stream.Peer, request) }()
 
-	ticker := time.NewTicker(heartbeat)
+	ticker := time.NewTicker(heartbeatInterval)
 	defer ticker.Stop()
 	for {
 		select {
@@ -39,7 +39,7 @@ func (s *Service) serveLease(stream *p2p.Stream) error {
 			return wire.Send(stream, reply)
 		case <-ticker.C:
 			// A site of the first release would take a sign of life for the reply.
-			if request.Step != vouch && wire.Send(stream, leaseReply{Working: true}) != nil {
+			if request.Step != legacyCheck && wire.Send(stream, leaseReply{Working: true}) != nil {
 				cancel()
 			}
 		}
@@ -85,14 +85,14 @@ func (s *Service) answer(ctx context.Context, from peer.ID, request leaseRequest
 	}
 
 	if !s.Mesh.Reads(from, name) { // The words may name a file.
-		reply.Refusal = conceal(reply.Refusal)
-		reply.Flaw = conceal(reply.Flaw)
+		reply.Refusal = redact(reply.Refusal)
+		reply.Failure = redact(reply.Failure)
 	}
 	return reply
 }
 
-func conceal(words string) string {
-	if words == "" {
+func redact(message string) string {
+	if message == "" {
 		return ""
 	}
 	return "its copy is damaged, or cannot be read"
@@ -106,15 +106,15 @@ func (s *Service) takeStep(ctx context.Context, request leaseRequest) (leaseRepl
 	var proof replica.Proof
 	var err error
 	switch request.Step {
-	case vouch:
-		return s.vouch(ctx, request)
+	case legacyCheck:
+		return s.answerLegacyCheck(ctx, request)
 	case claim:
-		return s.claim(request)
+		return s.answerClaim(request)
 	case confirmTape, readTape:
 		reply.Tape, reply.ProvenTape, err = s.Archive.Prove(ctx, name, parts, request.Step == readTape)
 		if err != nil { // The copies on disk may still count.
 			reply = emptyReply(len(parts), request.Step)
-			reply.Flaw = "its archive cannot be asked: " + err.Error()
+			reply.Failure = "its archive cannot be asked: " + err.Error()
 		}
 		return reply, nil
 	case sampleDisk:
@@ -125,12 +125,12 @@ func (s *Service) takeStep(ctx context.Context, request leaseRequest) (leaseRepl
 
 	reply.Disk = proof.Good
 	if proof.Flaw != nil {
-		reply.Flaw = proof.Flaw.Error()
+		reply.Failure = proof.Flaw.Error()
 	}
 	return reply, err
 }
 
-func (s *Service) claim(request leaseRequest) (leaseReply, error) {
+func (s *Service) answerClaim(request leaseRequest) (leaseReply, error) {
 	name := request.Dataset
 	reply := emptyReply(len(request.Parts), claim)
 	for i, part := range request.Parts {
@@ -145,11 +145,11 @@ func (s *Service) claim(request leaseRequest) (leaseReply, error) {
 	return reply, nil
 }
 
-// vouch answers a site of the first release. That site takes any copy on tape for proven, so only proven copies are
+// answerLegacyCheck answers a site of the first release. That site takes any copy on tape for proven, so only proven copies are
 // named. If reading them back outlasts that site's patience, its next attempt finds the work done.
-func (s *Service) vouch(ctx context.Context, request leaseRequest) (leaseReply, error) {
+func (s *Service) answerLegacyCheck(ctx context.Context, request leaseRequest) (leaseReply, error) {
 	name, parts := request.Dataset, request.Parts
-	reply := emptyReply(len(parts), vouch)
+	reply := emptyReply(len(parts), legacyCheck)
 
 	proof, err := s.Copies.SampleCopies(ctx, name, parts)
 	if err != nil {

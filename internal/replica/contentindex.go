@@ -28,15 +28,15 @@ type location struct {
 
 func contentKey(hash chunk.Hash) string { return hex.EncodeToString(hash[:12]) }
 
-// namesakes returns the folder of moreContents for files with some content and the same name as a path. Two datasets
+// contentNameKey returns the folder of moreContents for files with some content and the same name as a path. Two datasets
 // can share a physical file only under one name, give or take the letter case.
-func namesakes(hash chunk.Hash, filePath string) string {
+func contentNameKey(hash chunk.Hash, filePath string) string {
 	name := chunk.Sum([]byte(strings.ToLower(path.Base(filePath))))
 	return contentKey(hash) + "/" + hex.EncodeToString(name[:6])
 }
 
 func (l location) key(hash chunk.Hash) string {
-	return namesakes(hash, l.Path) + "/" + contentKey(chunk.Sum([]byte(string(l.Dataset)+"\x00"+l.Path)))
+	return contentNameKey(hash, l.Path) + "/" + contentKey(chunk.Sum([]byte(string(l.Dataset)+"\x00"+l.Path)))
 }
 
 // indexContent records that a location has some content.
@@ -88,13 +88,13 @@ func (s *Store) soleLocations(files []Copy) ([]location, error) {
 // locationsOf returns the locations that have had some content under the same file name as a path. One may be repeated.
 func (s *Store) locationsOf(hash chunk.Hash, filePath string) ([]location, error) {
 	var all []location
-	folder := namesakes(hash, filePath)
+	folder := contentNameKey(hash, filePath)
 
 	last, found, err := contents.Get(s.db, contentKey(hash))
 	if err != nil {
 		return nil, err
 	}
-	if found && namesakes(hash, last.Path) == folder {
+	if found && contentNameKey(hash, last.Path) == folder {
 		all = append(all, last)
 	}
 

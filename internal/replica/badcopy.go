@@ -122,7 +122,7 @@ func (s *Store) markAllBad(damaged []damagedCopy) error {
 
 	s.log.Warn("a file no longer counts as a copy",
 		"dataset", first.Dataset, "path", first.Path, "reason", first.Damage, "others", len(lost)-1)
-	s.watch.followUp(first.Dataset)
+	s.watch.scheduleRecheck(first.Dataset)
 	s.site.Changed(first.Dataset, pagesOf(lost)...)
 	s.site.Lost(first)
 	return nil
