@@ -24,8 +24,8 @@ import (
 )
 
 // The adapters in this file serve the services that store files. An adapter implements the interface through which one
-// service sees the others. It looks them up at the time of each call, since services that need each other cannot both be
-// built first.
+// service sees the others. It looks up the other services at the time of each call, because two services that need each
+// other cannot both be built first.
 
 func (s *services) newReplicaStore(root posix.Root) *replica.Store {
 	return replica.New(replica.Options{
@@ -129,6 +129,8 @@ func (s descriptionSite) Holds(name catalog.Name) (bool, error) {
 	return s.archive.Has(name), nil
 }
 
+// FolderOf returns the folder in which the site has a file in place. If the path is empty, it uses the dataset's first
+// copy.
 func (s descriptionSite) FolderOf(name catalog.Name, path string) string {
 	if path == "" {
 		return s.copies.Folder(name)
@@ -137,7 +139,7 @@ func (s descriptionSite) FolderOf(name catalog.Name, path string) string {
 	return held.Folder
 }
 
-// Accept stores recovered records. A record that the ledger does not accept is kept as a voided one.
+// Accept stores recovered records. A record that the ledger does not accept is kept as a voided record.
 func (s descriptionSite) Accept(records []record.Record) error {
 	if _, _, err := s.ledger.Accept(records); err != nil {
 		return err
@@ -172,6 +174,7 @@ func (s tapeSite) Borrow(ctx context.Context, group string, bytes int64) (int64,
 	return s.quota.Borrow(ctx, group, bytes)
 }
 
+// Assigned returns the shards of a dataset that tape rules have assigned to this site.
 func (s tapeSite) Assigned(name catalog.Name) (shards decide.Shards) {
 	for _, assignment := range s.placement.Assignments(name) {
 		if assignment.Tape {

@@ -43,7 +43,7 @@ func TestAccidentalUpdateDuringRecoverySparesAnotherDatasetsFiles(t *testing.T) 
 		check.Must(founder.Node().Withdraw(t.Context(), node.WithdrawOptions{Dataset: dataset, Choice: onlyY}))
 		s.awaitRecovery()
 		time.Sleep(10 * time.Minute)
-		check.That(t, s.has(world.Replica(dataset), firstDraft), "the only copies of %s have left their folder", secondName)
+		check.That(t, s.has(world.Replica(dataset), firstDraft), "the second dataset has lost its only copies")
 	})
 }
 

@@ -10,8 +10,8 @@ func (s *Store) isRestricted(name catalog.Name) (bool, error) {
 	return s.restricted(name)
 }
 
-// Protect closes a restricted dataset's replica to other local users. The files may have been written while the
-// dataset was still for everyone. Files that lie in place are their owner's, and stay as they are.
+// Protect closes a restricted dataset's replica to other local users. It is needed because the files may have been
+// written before the dataset was restricted. Files in place belong to the user, and keep their permissions.
 func (s *Store) Protect(name catalog.Name) error {
 	usage, err := s.Usage(name)
 	if err != nil || usage.Total() == 0 {
@@ -24,9 +24,10 @@ func (s *Store) Protect(name catalog.Name) error {
 	return s.replica(name).Restrict()
 }
 
-// warnOnce logs what the pool's storage lacks, but only the first time.
+// warnOnce logs a warning about a feature that the pool's storage lacks, unless the same warning has been logged.
 func (s *Store) warnOnce(name catalog.Name, warning string) {
-	if _, logged := s.warned.LoadOrStore(warning, true); !logged {
+	_, logged := s.warned.LoadOrStore(warning, true)
+	if !logged {
 		s.log.Warn(s.ReplicaLocation(name) + ": " + warning)
 	}
 }

@@ -14,18 +14,20 @@ import (
 
 var asides = kv.Table[Aside]("aside") // by dataset and hash
 
-// An Aside is content that has been replaced or withdrawn, and that this site still has.
+// An Aside is a file that has left its path, because it was replaced, withdrawn or repaired, and whose content this
+// site still has. The site serves asides to readers of earlier versions.
 type Aside struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	Path    string       `cbor:"2,keyasint"`
 	Hash    chunk.Hash   `cbor:"3,keyasint"`
 	Size    int64        `cbor:"4,keyasint"`
-	Since   int64        `cbor:"5,keyasint"` // Unix milliseconds
-	// Place says whether the file was managed, in which case it has moved out of the replica.
+	// Since is when the file was set aside.
+	Since int64 `cbor:"5,keyasint"` // Unix milliseconds
+	// Place is where the file was. A managed file has moved to the pool's aside area. A file in place has not moved.
 	Place Place `cbor:"6,keyasint"`
-	// Key 7 was a mark of the first release for a file that was being dropped. Such a file is now kept like any other.
+	// Key 7 must not be reused. The first release marked a file that was being dropped with it.
 
-	// OtherPaths are the other paths that the same content had. The list ends at maxOtherPaths.
+	// OtherPaths are the other paths that the same content had, up to maxOtherPaths of them.
 	OtherPaths []string `cbor:"8,keyasint,omitempty"`
 }
 
@@ -33,6 +35,8 @@ const maxOtherPaths = 1000
 
 func asideKey(name catalog.Name, hash chunk.Hash) string { return rowKey(name, hash.String()) }
 
+// putAside records a copy as set aside, and updates the disk usage. All files of a dataset with the same content share
+// one row. An empty file gets no row.
 func putAside(tx *kv.Tx, name catalog.Name, c Copy) error {
 	if c.Size == 0 {
 		return nil
@@ -43,9 +47,10 @@ func putAside(tx *kv.Tx, name catalog.Name, c Copy) error {
 	}
 
 	row := Aside{Dataset: name, Path: c.Path, Hash: c.Hash, Size: c.Size, Since: time.Now().UnixMilli(), Place: c.Place}
-	// A file in place may be gone tomorrow, so it does not take the row of a managed file.
+	// The user may delete a file in place at any time, so a row that points to a managed file keeps pointing there.
 	if found && old.Place.Managed() && !c.Managed() {
-		row.Path, row.Place = old.Path, old.Place
+		row.Path = old.Path
+		row.Place = old.Place
 	}
 	row.OtherPaths = old.OtherPaths
 	for _, path := range []string{old.Path, c.Path} {
@@ -61,7 +66,8 @@ func putAside(tx *kv.Tx, name catalog.Name, c Copy) error {
 	})
 }
 
-// noteAside records that copies are about to leave their paths. The pool has the rows synced before it moves a file.
+// noteAside records that copies are about to be set aside. It does not sync: the pool syncs the database, through
+// BeforeSetAside, before it moves a file.
 func (s *Store) noteAside(name catalog.Name, leaving ...Copy) error {
 	return s.db.Update(func(tx *kv.Tx) error {
 		for _, c := range leaving {
@@ -97,12 +103,12 @@ func (s *Store) ForgetAsides(gone []Aside) error {
 	})
 }
 
-// Aside returns the row of some content of a dataset, if that has been set aside.
+// Aside returns the aside of a dataset that has a hash, if there is one.
 func (s *Store) Aside(name catalog.Name, hash chunk.Hash) (Aside, bool, error) {
 	return asides.Get(s.db, asideKey(name, hash))
 }
 
-// Asides yields what has been set aside of the datasets that match, and can be read now.
+// Asides yields the asides of the datasets that match a pattern. It skips an aside whose file cannot be opened now.
 func (s *Store) Asides(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 	return func(yield func(Aside, error) bool) {
 		for a, err := range s.AsideRows(pattern) {
@@ -110,14 +116,16 @@ func (s *Store) Asides(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 				yield(a, err)
 				return
 			}
-			if there, _ := s.HasAside(a); there && !yield(a, nil) {
+			exists, _ := s.HasAside(a) // A file that cannot be read now is left out.
+			if exists && !yield(a, nil) {
 				return
 			}
 		}
 	}
 }
 
-// HasAside reports whether the file of a row is there. For a managed file it fails if that cannot be found out.
+// HasAside reports whether an aside's file still exists unchanged. For a managed file, it fails if it cannot tell, as
+// when the pool is offline.
 func (s *Store) HasAside(a Aside) (bool, error) {
 	r := s.Reader(a.Dataset)
 	defer r.Close()

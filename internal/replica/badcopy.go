@@ -9,10 +9,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
-	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// badCopies has a row, by dataset and path, until a good copy is at the path again.
+// badCopies has a row for each damaged copy, by dataset and path. The row stays until the path has a good copy again.
 var badCopies = kv.Table[BadCopy]("flaw")
 
 // A Damage is what is wrong with a copy.
@@ -20,21 +19,22 @@ type Damage string
 
 // The kinds of damage.
 const (
+	// Missing means that the file is gone, although its disk is mounted.
 	Missing Damage = "missing"
-	// Changed is a file that something has written to.
+	// Changed means that some program has written to the file, or has replaced it.
 	Changed Damage = "changed"
-	// Rotten is a file whose bytes differ, though its size and time are as they were.
+	// Rotten means that the file's bytes are wrong, although its size and time have not changed.
 	Rotten Damage = "rotten"
 )
 
-// A BadCopy is a copy that has stopped counting.
+// A BadCopy is a copy that has stopped counting because it is damaged. Hash and Place describe the copy as it was.
 type BadCopy struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	Path    string       `cbor:"2,keyasint"`
 	Hash    chunk.Hash   `cbor:"3,keyasint"`
 	Place   Place        `cbor:"4,keyasint"`
 	Damage  Damage       `cbor:"5,keyasint"`
-	// Found is the stamp of the file that is there now.
+	// Found is the stamp of the damaged file. It is zero if the file is missing.
 	Found disk.Stamp `cbor:"6,keyasint"`
 	// Consent is set once the site's admin has asked for a repair.
 	Consent bool `cbor:"7,keyasint,omitempty"`
@@ -46,8 +46,8 @@ func newBadCopy(name catalog.Name, held Copy) BadCopy {
 	return BadCopy{Dataset: name, Path: held.Path, Hash: held.Hash, Place: held.Place}
 }
 
-// Due reports whether a good copy is to replace this one. Rot is repaired unasked. Other damage waits for consent,
-// because someone may have meant to change or delete the file.
+// Due reports whether ferry should now fetch a good copy to replace this bad copy. Rot is repaired automatically. Other
+// damage waits for the admin's consent, because someone may have meant to change or delete the file.
 func (b BadCopy) Due() bool { return b.Place.Managed() && (b.Consent || b.Damage == Rotten) }
 
 // A damagedCopy is a copy with the damage that has just been found in it.
@@ -56,8 +56,8 @@ type damagedCopy struct {
 	bad  BadCopy
 }
 
-// isKnownAt reports whether the database still has a copy at a place, sound or damaged. A finding about any other copy
-// is out of date, because that copy has been deleted or replaced since it was looked at.
+// isKnownAt reports whether the database still has a sound or damaged copy with the given path and place. If not, the
+// copy has been deleted or replaced since the caller examined it, and the caller's finding is out of date.
 func isKnownAt(tx *kv.Tx, name catalog.Name, path string, place Place) (bool, error) {
 	held, found, err := readCopy(tx, name, path)
 	if err != nil || found {
@@ -74,13 +74,14 @@ func recordBad(tx *kv.Tx, bad BadCopy) (bool, error) {
 		return false, err
 	}
 
-	gone := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: bad.Path}}, Place: bad.Place}
+	gone := bareCopy(bad.Path, bad.Hash, bad.Place)
 	if err := removeCopies(tx, bad.Dataset, gone); err != nil {
 		return false, err
 	}
 	return true, putBad(tx, bad)
 }
 
+// putBad stores the row of a bad copy. The caller has made sure that the copy no longer counts.
 func putBad(tx *kv.Tx, bad BadCopy) error {
 	badCopies.Put(tx, rowKey(bad.Dataset, bad.Path), bad)
 	return catalogdb.NoteBadCopy(tx, bad.Dataset)
@@ -91,7 +92,8 @@ func (s *Store) markBad(held Copy, bad BadCopy) error {
 	return s.markAllBad([]damagedCopy{{held, bad}})
 }
 
-// markAllBad is markBad for several copies of one dataset.
+// markAllBad is markBad for several copies of one dataset. It ignores a file that is missing only because a deletion
+// has hidden it.
 func (s *Store) markAllBad(damaged []damagedCopy) error {
 	damaged = slices.DeleteFunc(slices.Clone(damaged), func(d damagedCopy) bool { return s.isOnlyHidden(d.bad) })
 	if len(damaged) == 0 {
@@ -141,7 +143,7 @@ func (s *Store) AllowRepair(all ...BadCopy) error {
 	})
 }
 
-// clearBad forgets the bad copies in a replica that is no longer wanted.
+// clearBad forgets a dataset's bad managed copies. It is for a replica that the site no longer wants.
 func (s *Store) clearBad(name catalog.Name) error {
 	all, err := kv.Collect(s.BadCopies(name))
 	if err != nil {
@@ -162,8 +164,8 @@ func (s *Store) BadCopy(name catalog.Name, path string) (BadCopy, bool, error) {
 	return badCopies.Get(s.db, rowKey(name, path))
 }
 
-// BadCopies yields the bad copies of a dataset by path, or those of all datasets if the name is empty. It forgets a bad
-// copy whose path has left its dataset.
+// BadCopies yields the bad copies of a dataset in order of path, or the bad copies of all datasets if the name is
+// empty. Along the way it forgets each bad copy whose path the dataset no longer lists.
 func (s *Store) BadCopies(name catalog.Name) iter.Seq2[BadCopy, error] {
 	folder := ""
 	if name != "" {
@@ -172,19 +174,29 @@ func (s *Store) BadCopies(name catalog.Name) iter.Seq2[BadCopy, error] {
 
 	return func(yield func(BadCopy, error) bool) {
 		for bad, err := range badCopies.Values(s.db, folder) {
-			listed := false
+			forgotten := false
 			if err == nil {
-				_, listed, err = s.catalog.Lookup(bad.Dataset, bad.Path)
+				forgotten, err = s.forgetIfUnlisted(bad)
 			}
-			if err == nil && !listed {
-				err = s.db.Update(func(tx *kv.Tx) error {
-					badCopies.Delete(tx, rowKey(bad.Dataset, bad.Path))
-					return nil
-				})
+			if forgotten {
+				continue
 			}
-			if (listed || err != nil) && !yield(bad, err) {
+			if !yield(bad, err) {
 				return
 			}
 		}
 	}
+}
+
+// forgetIfUnlisted removes the row of a bad copy if the dataset no longer lists its path, and reports whether it did.
+func (s *Store) forgetIfUnlisted(bad BadCopy) (forgotten bool, _ error) {
+	_, listed, err := s.catalog.Lookup(bad.Dataset, bad.Path)
+	if err != nil || listed {
+		return false, err
+	}
+	err = s.db.Update(func(tx *kv.Tx) error {
+		badCopies.Delete(tx, rowKey(bad.Dataset, bad.Path))
+		return nil
+	})
+	return err == nil, err
 }

@@ -11,12 +11,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// This file has the changes of the holdings that share a transaction with a change of the catalog.
+// This file has the changes to the holdings that must share a transaction with a change to the catalog.
 
-// catalogView is the [catalogdb.Holdings] of a store.
+// catalogView implements [catalogdb.Holdings], through which the catalog updates the holdings when it folds a list.
 type catalogView struct{ store *Store }
 
-// Carry counts existing copies for new entries with the same content, so that correcting attributes moves no data.
+// Carry makes an existing copy count for a new entry that has the same path and content. A publication that only
+// corrects attributes then moves no data. Carry returns the pages whose held chunks have changed.
 func (catalogView) Carry(tx *kv.Tx, name catalog.Name, entries []manifest.Item) ([]chunk.Hash, error) {
 	changes := catalogdb.Tallies{}
 	for _, item := range entries {
@@ -35,11 +36,13 @@ func (catalogView) Carry(tx *kv.Tx, name catalog.Name, entries []manifest.Item) 
 	return slices.Collect(maps.Keys(changes)), changes.Apply(tx, heldPages, name)
 }
 
+// Carried tells the site of the pages that Carry has changed, once the transaction is done.
 func (v catalogView) Carried(name catalog.Name, pages []chunk.Hash) {
 	v.store.site.Changed(name, pages...)
 }
 
-// A Draft is a publication in the making that also records where this site has the files.
+// A Draft is a publication that is being built. Unlike a [catalogdb.Draft], it also records the site's copies of the
+// published files, page by page.
 type Draft struct {
 	*catalogdb.Draft
 	name   catalog.Name
@@ -58,7 +61,7 @@ func (s *Store) Draft(name catalog.Name, intent catalogdb.Intent) (*Draft, error
 	return d, nil
 }
 
-// Add lists an entry. Unless place is nil, this site has the entry's content there.
+// Add adds an entry to the publication. The place is where this site has the file, or nil if it has no copy.
 func (d *Draft) Add(entry manifest.Entry, place *Place) error {
 	if err := d.Draft.Add(entry); err != nil {
 		return err
@@ -67,6 +70,7 @@ func (d *Draft) Add(entry manifest.Entry, place *Place) error {
 	return nil
 }
 
+// holdPage records the copies of a finished page's entries, in the transaction that stores the page.
 func (d *Draft) holdPage(tx *kv.Tx, page *manifest.Page) error {
 	var held []Copy
 	for i, place := range d.places {

@@ -27,19 +27,20 @@ type CheckOptions struct {
 	Dataset catalog.Name
 	// Deep reads every file. Otherwise only the files whose times have changed are read.
 	Deep bool
-	// After is the last page that an earlier check finished.
+	// After resumes an interrupted check. It is the last page that was passed to Turned.
 	After chunk.Hash
 	// OnlyUncounted limits the check to the copies that have stopped counting, because they are offline or damaged.
 	OnlyUncounted bool
 	// Read is called with the number of bytes just read, from any goroutine. It may block to slow the check down.
 	Read func(bytes int64)
-	// Checked is called for each file. If nothing can be said of the file, unclear gives the reason.
+	// Checked is called for each file. If the check could not tell whether the file is sound, unclear gives the reason.
 	Checked func(item manifest.Item, unclear error)
-	// Turned is called when all the files in one page of the dataset's list have been checked.
+	// Turned is called after the last file of each page of the dataset's list. An error from it ends the check.
 	Turned func(page chunk.Hash) error
 }
 
-// Check marks the copies that are damaged, and counts again the copies that have been put right.
+// Check compares this site's copies of a dataset with the catalog. It marks the copies that are damaged, and counts
+// again the copies that someone has restored.
 func (s *Store) Check(ctx context.Context, o CheckOptions) error {
 	c := s.newChecker(o)
 	defer c.reader.Close()
@@ -50,7 +51,8 @@ func (s *Store) Check(ctx context.Context, o CheckOptions) error {
 // CheckFile hashes this site's copy of one entry. It fails unless the copy is sound, and marks a copy that is damaged.
 func (s *Store) CheckFile(ctx context.Context, name catalog.Name, item manifest.Item) error {
 	unclear := ErrNotHeld
-	c := s.newChecker(CheckOptions{Dataset: name, Deep: true, Checked: func(_ manifest.Item, why error) { unclear = why }})
+	noteUnclear := func(_ manifest.Item, reason error) { unclear = reason }
+	c := s.newChecker(CheckOptions{Dataset: name, Deep: true, Checked: noteUnclear})
 	defer c.reader.Close()
 
 	if err := errors.Join(c.checkItem(ctx, item), c.flush()); err != nil {
@@ -60,7 +62,7 @@ func (s *Store) CheckFile(ctx context.Context, name catalog.Name, item manifest.
 		return unclear
 	}
 	if !c.reader.Has(item) {
-		return errors.New("it is damaged")
+		return errDamaged
 	}
 	return nil
 }
@@ -71,13 +73,15 @@ type checker struct {
 	store  *Store
 	reader *Reader
 
-	// stampsOnly leaves the files that need hashing to the background. If looked is set, the pass is paced by it.
+	// stampsOnly keeps the pass from reading files. A file that needs hashing is queued for the background hasher.
 	stampsOnly bool
-	filesSeen  *int
+	// filesSeen, unless it is nil, counts the files of a background round, which rests after each batch of files.
+	filesSeen *int
 
-	// rechecked has the paths that were checked as damaged copies, and need no second look if they count again.
+	// rechecked has the paths of the bad copies that this pass has checked. If such a copy counts again, the pass does
+	// not check it a second time.
 	rechecked map[string]bool
-	// These findings have yet to be recorded.
+	// damaged and offline are the findings that [checker.flush] has yet to record.
 	damaged []damagedCopy
 	offline []Copy
 }
@@ -92,6 +96,7 @@ func (s *Store) newChecker(o CheckOptions) *checker {
 	return &checker{CheckOptions: o, store: s, reader: s.Reader(o.Dataset), rechecked: map[string]bool{}}
 }
 
+// run checks the copies that have stopped counting, and then the copies that count, in order of page.
 func (c *checker) run(ctx context.Context) error {
 	if err := c.recheckUncounted(ctx); err != nil {
 		return err
@@ -134,9 +139,10 @@ func (c *checker) checkPart(ctx context.Context, part catalogdb.Part) error {
 	return c.Turned(part.Page)
 }
 
-// checkItem checks this site's copy of an entry, if it has one.
+// checkItem checks this site's copy of an entry, if the site has a copy. It locks the file, so that concurrent callers
+// do not all hash the same touched file.
 func (c *checker) checkItem(ctx context.Context, item manifest.Item) error {
-	// A deep check may be slow on purpose, so nothing waits for it.
+	// A deep check may be slowed down on purpose, so it takes no lock that would make others wait.
 	if !c.Deep {
 		unlock, err := c.store.hashLocks.lock(ctx, rowKey(c.Dataset, item.Path))
 		if err != nil {
@@ -159,7 +165,7 @@ func (c *checker) checkHeld(ctx context.Context, item manifest.Item) error {
 	return c.checkCopy(ctx, held, nil)
 }
 
-// recheckUncounted looks again at the copies that were offline or damaged.
+// recheckUncounted checks the copies that have stopped counting because they were offline or damaged.
 func (c *checker) recheckUncounted(ctx context.Context) error {
 	if err := c.recheckOffline(ctx); err != nil {
 		return err
@@ -179,7 +185,7 @@ func (c *checker) recheckUncounted(ctx context.Context) error {
 	return nil
 }
 
-// recheckBadCopy looks again at a copy that was damaged.
+// recheckBadCopy checks a bad copy again, unless the dataset now has other content at its path.
 func (c *checker) recheckBadCopy(ctx context.Context, bad BadCopy) error {
 	item, _, err := c.store.catalog.Lookup(c.Dataset, bad.Path)
 	if err != nil || item.Hash != bad.Hash {
@@ -191,7 +197,7 @@ func (c *checker) recheckBadCopy(ctx context.Context, bad BadCopy) error {
 	return c.checkCopy(ctx, Copy{Item: item, Place: bad.Place}, &bad)
 }
 
-// checkCopy checks one file. If the file was damaged before, earlier says how.
+// checkCopy checks one file, and acts on the result. If the file is known as a bad copy, earlier is its row.
 func (c *checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) error {
 	if err := ctx.Err(); err != nil {
 		return err
@@ -200,6 +206,8 @@ func (c *checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) er
 	c.Checked(held.Item, unclear)
 
 	sound := bad.Damage == ""
+	// Recording the same damage again is useful only to note that the file has now been hashed.
+	nothingNew := sameDamage(earlier, bad) && (earlier.Hashed || !bad.Hashed)
 	switch {
 	case errors.Is(unclear, errNeedsHashing):
 		c.store.watch.rehashLater(c.Dataset)
@@ -207,37 +215,43 @@ func (c *checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) er
 	case errors.As(unclear, new(offlineError)) && earlier == nil:
 		c.offline = append(c.offline, held)
 	case errors.Is(unclear, errBeingWritten) && earlier == nil && bad.Damage == Changed:
-		c.damaged = append(c.damaged, damagedCopy{held, bad}) // It is hashed again once it has come to rest.
+		c.damaged = append(c.damaged, damagedCopy{held, bad}) // A later check hashes the file again.
 	case unclear != nil:
 		return ctx.Err()
 	case sound && (earlier != nil || !bad.Found.Resembles(held.Stamp)):
 		return c.reinstate(held, bad.Found)
-	case sound, sameDamage(earlier, bad) && (earlier.Hashed || !bad.Hashed):
+	case sound, nothingNew:
 		return nil
 	default:
 		bad.Consent = sameDamage(earlier, bad) && earlier.Consent
 		c.damaged = append(c.damaged, damagedCopy{held, bad})
 	}
 
-	// A check that reads files may take long to reach the next finding.
-	if !c.stampsOnly && len(c.damaged) > 0 || len(c.damaged)+len(c.offline) >= batchLen {
+	// A check that reads files may take long to fill a batch, so it records damage at once.
+	urgent := !c.stampsOnly && len(c.damaged) > 0
+	if urgent || len(c.damaged)+len(c.offline) >= batchLen {
 		return c.flush()
 	}
 	return nil
 }
 
-// flush records the findings so far.
+// flush records the findings that have been gathered since the last flush.
 func (c *checker) flush() error {
-	damaged, offline := c.damaged, c.offline
-	c.damaged, c.offline = nil, nil
+	damaged := c.damaged
+	offline := c.offline
+	c.damaged = nil
+	c.offline = nil
 	return errors.Join(c.store.markAllBad(damaged), c.store.markOffline(c.Dataset, offline))
 }
 
+// sameDamage reports whether a finding repeats an earlier finding, which may be nil.
 func sameDamage(earlier *BadCopy, now BadCopy) bool {
 	return earlier != nil && earlier.Damage == now.Damage && earlier.Found == now.Found
 }
 
-// examine returns what is wrong with a copy. The result has no Damage if the copy is sound.
+// examine returns what is wrong with a copy, and records nothing. The result has no Damage if the copy is sound. If
+// examine cannot tell, unclear gives the reason. It hashes the file only if the stamp does not settle the question, or
+// if the check is deep.
 func (c *checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad BadCopy, unclear error) {
 	bad = newBadCopy(c.Dataset, held)
 	files := c.reader.filesAt(held.Place)
@@ -260,16 +274,23 @@ func (c *checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad
 	if untouched {
 		bad.Damage = Rotten
 	}
-	known := sameDamage(earlier, bad) && (earlier.Hashed || untouched)
+	confirmedEarlier := sameDamage(earlier, bad) && (earlier.Hashed || untouched)
 	switch {
-	case bad.Found.Size != held.Size, !c.Deep && known:
+	case bad.Found.Size != held.Size, !c.Deep && confirmedEarlier:
 		return bad, nil
 	case !c.Deep && earlier == nil && untouched:
 		return BadCopy{Found: bad.Found}, nil
 	case c.stampsOnly:
 		return bad, errNeedsHashing
 	}
+	return c.examineByHash(ctx, held, file, bad)
+}
 
+// examineByHash hashes an open copy. It returns the suspected damage if the hash confirms it, or else no damage.
+func (c *checker) examineByHash(
+	ctx context.Context, held Copy, file disk.File, suspected BadCopy,
+) (bad BadCopy, unclear error) {
+	bad = suspected
 	digest, err := c.store.content.Digest(ctx, chunk.Digester{Progress: c.Read}, file, held.Size)
 	after, statErr := file.Stat()
 	switch {
@@ -285,8 +306,8 @@ func (c *checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad
 	return bad, nil
 }
 
-// reinstate counts a file that someone has touched or put back, and may not have synced.
-// It does nothing if the copy has been deleted or replaced meanwhile.
+// reinstate counts a sound file that someone has touched or restored. It syncs the file first, since that person may
+// not have. It changes no row if the copy has been deleted or replaced meanwhile.
 func (c *checker) reinstate(held Copy, stamp disk.Stamp) error {
 	if err := c.reader.filesAt(held.Place).Sync(held.Path); err != nil {
 		return err

@@ -6,7 +6,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// Choose returns the files of the present version of a dataset whose copies at this site pass a test.
+// Choose returns the files of a dataset's present version of which this site has a copy, and for which pass returns
+// true.
 func (s *Store) Choose(name catalog.Name, pass func(*manifest.Entry, Place) bool) ([]catalogdb.Part, error) {
 	var parts []catalogdb.Part
 	for held, err := range s.Holdings(name) {

@@ -10,12 +10,13 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// These tables lead from a hash to the places in the holdings that have had it. A row may be out of date, so whoever
-// follows it checks the copy. Most content is in one place only, and then costs one row.
+// These tables are the content index, which maps a hash to the locations that have held that content. A row may be out
+// of date, so a caller must check the copy that the row points to. Most content has only one location, and then costs
+// one row.
 var (
-	// contents has the place that had the content last.
+	// contents has the latest location of each content.
 	contents = kv.Table[location]("content")
-	// moreContents has all the earlier places, by hash and file name.
+	// moreContents has the earlier locations and the registered files, by hash and file name.
 	moreContents = kv.Table[location]("more-content")
 )
 
@@ -26,20 +27,24 @@ type location struct {
 	Path    string
 }
 
+// contentKey shortens a hash for use in a key. A collision is harmless, since callers check the copy.
 func contentKey(hash chunk.Hash) string { return hex.EncodeToString(hash[:12]) }
 
-// contentNameKey returns the folder of moreContents for files with some content and the same name as a path. Two datasets
-// can share a physical file only under one name, give or take the letter case.
+// contentNameKey returns the folder of moreContents for the files that have a hash and the same base name as a path.
+// The name is part of the key because two datasets can share a physical file only under one name, apart from letter
+// case.
 func contentNameKey(hash chunk.Hash, filePath string) string {
 	name := chunk.Sum([]byte(strings.ToLower(path.Base(filePath))))
 	return contentKey(hash) + "/" + hex.EncodeToString(name[:6])
 }
 
+// key returns the location's key in moreContents.
 func (l location) key(hash chunk.Hash) string {
-	return contentNameKey(hash, l.Path) + "/" + contentKey(chunk.Sum([]byte(string(l.Dataset)+"\x00"+l.Path)))
+	locationHash := chunk.Sum([]byte(string(l.Dataset) + "\x00" + l.Path))
+	return contentNameKey(hash, l.Path) + "/" + contentKey(locationHash)
 }
 
-// indexContent records that a location has some content.
+// indexContent records that a location holds the content with a hash.
 func indexContent(tx *kv.Tx, hash chunk.Hash, at location) error {
 	last, found, err := contents.Get(tx, contentKey(hash))
 	if err != nil || last == at {
@@ -52,7 +57,8 @@ func indexContent(tx *kv.Tx, hash chunk.Hash, at location) error {
 	return nil
 }
 
-// FindContent returns the dataset and path at which this site last stored some content.
+// FindContent returns the dataset and path at which this site last stored the content with a hash. The copy may be gone
+// by now.
 func (s *Store) FindContent(hash chunk.Hash) (name catalog.Name, path string, found bool, err error) {
 	last, found, err := contents.Get(s.db, contentKey(hash))
 	return last.Dataset, last.Path, found, err
@@ -85,7 +91,8 @@ func (s *Store) soleLocations(files []Copy) ([]location, error) {
 	return sole, err
 }
 
-// locationsOf returns the locations that have had some content under the same file name as a path. One may be repeated.
+// locationsOf returns the locations that have held a content under the same base name as filePath. The result may have
+// duplicates.
 func (s *Store) locationsOf(hash chunk.Hash, filePath string) ([]location, error) {
 	var all []location
 	folder := contentNameKey(hash, filePath)

@@ -11,10 +11,10 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// This file decides what becomes of something that a writer finds at an entry's path.
+// This file decides what a writer does when a file is already at the path that it wants to write.
 
-// compare fails unless the existing file is the entry, or may be replaced by it. It returns the file's hash, or the
-// zero hash if that is not worth knowing.
+// compare fails unless the existing file has the entry's content, or may be replaced. It returns the existing file's
+// hash, or the zero hash if there was no need to read the file.
 func (w *Writer) compare(ctx context.Context, item manifest.Item, existing disk.Info) (chunk.Hash, error) {
 	switch {
 	case existing.Mode.IsDir():
@@ -40,6 +40,8 @@ func (w *Writer) compare(ctx context.Context, item manifest.Item, existing disk.
 	}
 }
 
+// compareInReplica is compare for a regular file in a replica. The returned hash is also the name under which a
+// replaced file is set aside, so the zero hash means that the file is not kept.
 func (w *Writer) compareInReplica(ctx context.Context, item manifest.Item, existing disk.Info) (chunk.Hash, error) {
 	bad, isBad, _ := w.store.BadCopy(w.Dataset, item.Path)
 	repairs := isBad && bad.Due() && bad.Found == existing.Stamp
@@ -66,7 +68,7 @@ func (w *Writer) compareInReplica(ctx context.Context, item manifest.Item, exist
 // checkUnused fails if another dataset has published a file of the replica in place, and would lose its copy if the
 // file were replaced.
 func (w *Writer) checkUnused(path string, hash chunk.Hash) error {
-	existing := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path, Hash: hash}}}
+	existing := bareCopy(path, hash, Place{})
 	if err := w.guard.check(existing); err != nil {
 		return err
 	}
@@ -79,15 +81,16 @@ func (w *Writer) checkUnused(path string, hash chunk.Hash) error {
 		"or run `ferry clean` on it", uses[path][0])
 }
 
+// hashExisting returns the hash of the file at a path of the destination. It does not read a managed copy that still
+// has its recorded stamp.
 func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.Info) (chunk.Hash, error) {
-	var how chunk.Digester
+	var digester chunk.Digester
 	if w.toReplica() {
 		held, known, _ := w.store.Copy(w.Dataset, path)
 		if known && held.Place == (Place{Stamp: existing.Stamp}) {
 			return held.Hash, nil
 		}
-		// A holder must be able to hand out the chunk hashes too.
-		how.Keep = func(id chunk.Hash, data []byte) error { return w.store.catalog.StoreBlob(w.Dataset, id, data) }
+		digester = w.store.keepingDigester(w.Dataset)
 	}
 
 	file, err := w.receiver.Open(path, existing.Resembles)
@@ -96,12 +99,12 @@ func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.In
 	}
 	defer file.Close()
 
-	digest, err := w.store.content.Digest(ctx, how, file, existing.Size)
+	digest, err := w.store.content.Digest(ctx, digester, file, existing.Size)
 	return digest.Hash, disk.Cause(err)
 }
 
-// mayReplace allows a file in the replica to be replaced if ferry put it there, or if it is an earlier version. A file
-// that was published in place always stays.
+// mayReplace fails with [pool.ErrDiffers] unless ferry wrote the file at a path of the replica, or the file is an
+// earlier version of that path. It also fails for a file that was published in place from the replica's folder.
 func (w *Writer) mayReplace(path string, hash chunk.Hash) error {
 	s := w.store
 	held, found, err := s.Copy(w.Dataset, path)

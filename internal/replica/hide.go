@@ -8,27 +8,24 @@ import (
 	"path"
 	"slices"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// A copy is deleted in two steps. Hiding moves it into a folder beside it, which takes it away from its name for
-// everyone who shares the storage. Erasing then removes it. A hidden file that is not erased goes back, also after a
-// crash.
+// A copy is deleted in two steps. Hiding moves the file into a new folder beside it, so that nobody who shares the
+// storage can find it by its name. Erasing then removes the file. A hidden file that is not erased is put back, even
+// after a crash.
 //
-// A full disk has no room for that folder. The copy is then hidden flat: it gets another name in its own folder, and an
-// empty file, which takes no room, stands in for the hidden folder.
+// A full disk has no room for the new folder. The copy is then hidden "flat": it gets another name in its own folder.
+// An empty placeholder file, which takes no room, is created under the hidden folder's name. Like the hidden folder,
+// the placeholder shows after a crash that the right disk is mounted.
 
 const hiddenPrefix = manifest.Reserved + "-hidden-"
 
-// hiddenFolder returns the folder in which a file is hidden. Publishing passes over such folders.
+// hiddenFolder returns the folder in which a file is hidden. The name is reserved, so publishing skips the folder.
 func hiddenFolder(filePath string, token Token) string {
 	return path.Join(path.Dir(filePath), hiddenPrefix+token.String())
 }
@@ -36,42 +33,45 @@ func hiddenFolder(filePath string, token Token) string {
 // hiddenPath returns where a file lies while it is hidden.
 func (i *hideIntent) hiddenPath(filePath string) string {
 	if i.Flat {
-		// The name is kept short, since the folder cannot grow.
+		// The name is kept short, because a folder on a full disk may be unable to grow.
 		return path.Join(path.Dir(filePath), hiddenPrefix+i.Token.String()[:8]+"-"+shortName(filePath))
 	}
 	folder, name := path.Split(filePath)
 	return folder + hiddenPrefix + i.Token.String() + "/" + name
 }
 
-// Hidden is a batch of copies that have been taken away from their names. They still count, and are still served. It
-// serves one goroutine, and must be closed.
+// Hidden is a batch of copies that have been moved away from their names. They still count, and are still served. A
+// Hidden is for one goroutine, and must be closed.
 type Hidden struct {
 	// Changed has the copies that were not hidden because they are gone or are no longer as they were published.
 	Changed []Copy
-	// Stuck has, by path, why other copies could not be hidden.
+	// Stuck has the reason, by path, for each other copy that could not be hidden.
 	Stuck map[string]error
 
 	store  *Store
 	intent *hideIntent
-	// files has the copies that are hidden and not yet erased, by path, each with its stamp just after it was moved.
+	// files has the copies that are hidden and not yet erased, by path.
 	files map[string]hiddenCopy
-	// inPlace has the hidden files in place, by location.
+	// inPlace has the hidden files that lie in place, by their original location on the disk.
 	inPlace map[string]*fileInPlace
 }
 
-// A fileInPlace is one hidden file of the user's. A dataset has it under several paths if a folder was published, and a
-// folder inside that one too.
+// A fileInPlace is one physical file of the user's that is hidden. A dataset lists the file under several paths if both
+// a folder and one of its subfolders were published.
 type fileInPlace struct {
 	paths  []string
 	erased bool
 }
 
+// A hiddenCopy is a copy that is being hidden, or has been hidden.
 type hiddenCopy struct {
 	Copy
-	stampAfterMove disk.Stamp
+	// checkedStamp is the stamp at the latest check that the file is unchanged: first before the move, then after it.
+	checkedStamp disk.Stamp
 }
 
-// Hide durably hides some copies of a dataset.
+// Hide durably hides some copies of a dataset. If the disk is full, it starts again and hides them flat. The result
+// lists the copies that could not be hidden.
 func (s *Store) Hide(ctx context.Context, name catalog.Name, going []Copy) (*Hidden, error) {
 	h, err := s.hide(ctx, &hideIntent{Dataset: name, Token: newToken()}, going)
 	if err != nil || !slices.ContainsFunc(slices.Collect(maps.Values(h.Stuck)), disk.IsFull) {
@@ -84,10 +84,14 @@ func (s *Store) Hide(ctx context.Context, name catalog.Name, going []Copy) (*Hid
 	return s.hide(ctx, &hideIntent{Dataset: name, Token: newToken(), Flat: true}, going)
 }
 
+// hide checks the copies, saves the intent, and only then moves the files, so that a crash cannot lose track of a file.
 func (s *Store) hide(ctx context.Context, intent *hideIntent, going []Copy) (*Hidden, error) {
 	h := &Hidden{
-		Stuck: map[string]error{}, store: s, intent: intent,
-		files: make(map[string]hiddenCopy, len(going)), inPlace: map[string]*fileInPlace{},
+		Stuck:   map[string]error{},
+		store:   s,
+		intent:  intent,
+		files:   make(map[string]hiddenCopy, len(going)),
+		inPlace: map[string]*fileInPlace{},
 	}
 	intact := h.keepIntact(ctx, going)
 	if ctx.Err() != nil {
@@ -101,20 +105,19 @@ func (s *Store) hide(ctx context.Context, intent *hideIntent, going []Copy) (*Hi
 		}
 	}
 	s.unfinished.beginHiding(h.intent)
-	err := s.saveIntent(h.intent)
+	if err := s.saveIntent(h.intent); err != nil {
+		return nil, errors.Join(err, h.Close())
+	}
 
 	for folder, copies := range byFolder(intact, func(c hiddenCopy) string { return c.Folder }) {
-		if err == nil {
-			err = h.move(folder, copies)
+		if err := h.move(folder, copies); err != nil {
+			return nil, errors.Join(err, h.Close())
 		}
-	}
-	if err != nil {
-		return nil, errors.Join(err, h.Close())
 	}
 	return h, nil
 }
 
-// byFolder groups some files by their [Place.Folder]. A group may share its memory with all.
+// byFolder groups files by their [Place.Folder]. If there is only one group, it is the slice all itself.
 func byFolder[T any](all []T, folder func(T) string) map[string][]T {
 	isElsewhere := func(each T) bool { return folder(each) != folder(all[0]) }
 	if len(all) > 0 && !slices.ContainsFunc(all, isElsewhere) {
@@ -128,7 +131,8 @@ func byFolder[T any](all []T, folder func(T) string) map[string][]T {
 	return groups
 }
 
-// keepIntact returns the copies that are as they were published, each with its present stamp. It notes the others.
+// keepIntact returns the copies that are as they were published, each with its present stamp. It adds the other copies
+// to Changed or Stuck.
 func (h *Hidden) keepIntact(ctx context.Context, going []Copy) []hiddenCopy {
 	r := h.store.Reader(h.intent.Dataset)
 	defer r.Close()
@@ -196,12 +200,13 @@ func (r *Reader) checkIntact(ctx context.Context, c Copy) (disk.Stamp, error) {
 	return stamp, err
 }
 
+// isBeingWritten reports whether some program has a file open for writing, on systems that can tell.
 func isBeingWritten(file disk.File) bool {
 	watchful, can := file.(disk.Watchful)
 	return can && watchful.BeingWritten()
 }
 
-// move hides copies that lie in one place.
+// move hides copies that have the same [Place.Folder].
 func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 	files := h.store.filesIn(h.intent.Dataset, folder)
 	defer files.Close()
@@ -215,12 +220,13 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 			continue
 		}
 
+		// A file in place may have been hidden already under another of its paths.
 		var same *fileInPlace
 		if !c.Managed() {
 			same = h.inPlace[files.Location(c.Path)]
 		}
 		if same != nil && h.files[same.paths[0]].Hash == c.Hash {
-			h.files[c.Path] = hiddenCopy{c.Copy, h.files[same.paths[0]].stampAfterMove}
+			h.files[c.Path] = hiddenCopy{c.Copy, h.files[same.paths[0]].checkedStamp}
 			same.paths = append(same.paths, c.Path)
 			continue
 		}
@@ -240,28 +246,33 @@ func (h *Hidden) move(folder string, copies []hiddenCopy) error {
 		return fmt.Errorf("hide the files in %s: %w", files.Location("."), disk.Cause(err))
 	}
 	for i, c := range moving {
-		var info disk.Info
-		err := each[i]
-		if err == nil {
-			info, err = files.Stat(moves[i].To)
-		}
-
-		switch {
-		case err != nil:
-			h.Stuck[c.Path] = whyStuck(err)
-		case !info.Resembles(c.stampAfterMove): // Another file took the name just before the move.
-			h.Changed = append(h.Changed, c.Copy)
-		default:
-			h.files[c.Path] = hiddenCopy{c.Copy, info.Stamp}
-			if !c.Managed() {
-				h.inPlace[files.Location(c.Path)] = &fileInPlace{paths: []string{c.Path}}
-			}
+		if each[i] != nil {
+			h.Stuck[c.Path] = whyStuck(each[i])
+		} else {
+			h.noteMoved(files, c, moves[i].To)
 		}
 	}
 	return nil
 }
 
-// makePlaceholder durably creates the empty file beside a file that is to be hidden flat. It adds the outcome to made.
+// noteMoved counts a copy as hidden, provided that the file which was moved is the file which was checked.
+func (h *Hidden) noteMoved(files pool.Files, c hiddenCopy, hiddenPath string) {
+	info, err := files.Stat(hiddenPath)
+	switch {
+	case err != nil:
+		h.Stuck[c.Path] = whyStuck(err)
+	case !info.Resembles(c.checkedStamp): // Another file took the name just before the move.
+		h.Changed = append(h.Changed, c.Copy)
+	default:
+		h.files[c.Path] = hiddenCopy{c.Copy, info.Stamp}
+		if !c.Managed() {
+			h.inPlace[files.Location(c.Path)] = &fileInPlace{paths: []string{c.Path}}
+		}
+	}
+}
+
+// makePlaceholder durably creates the placeholder beside a file that is to be hidden flat. The map made has the outcome
+// for each placeholder that has been tried, so that each is tried only once.
 func (h *Hidden) makePlaceholder(files pool.Files, filePath string, made map[string]error) error {
 	if !h.intent.Flat {
 		return nil
@@ -279,11 +290,11 @@ func (h *Hidden) makePlaceholder(files pool.Files, filePath string, made map[str
 	return err
 }
 
-// whyStuck says why a file could not be hidden.
+// whyStuck words the error of a file that could not be hidden.
 func whyStuck(err error) error {
 	if disk.IsFull(err) {
-		return fmt.Errorf("%w; a file is renamed before it is deleted, so free a little room on its disk, and try again",
-			disk.Cause(err))
+		const remedy = "a file is renamed before it is deleted, so free a little room on its disk, and try again"
+		return fmt.Errorf("%w; %s", disk.Cause(err), remedy)
 	}
 	return disk.Cause(err)
 }
@@ -292,159 +303,4 @@ func whyStuck(err error) error {
 func (h *Hidden) Has(path string) bool {
 	_, found := h.files[path]
 	return found
-}
-
-// Erase deletes some of the hidden copies for good, and returns how much that was. A file in place that a program has
-// written to since it was hidden is not erased, and is added to Changed. A file with several paths is erased only if
-// all of them are given.
-func (h *Hidden) Erase(paths []string) (manifest.Totals, error) {
-	spared := h.sparedBy(paths)
-	going := make([]hiddenCopy, 0, len(paths))
-	for _, p := range paths {
-		if c, found := h.files[p]; found && !spared[p] {
-			going = append(going, c)
-		}
-	}
-
-	var freed manifest.Totals
-	for folder, copies := range byFolder(going, func(c hiddenCopy) string { return c.Folder }) {
-		erased, err := h.eraseIn(folder, copies)
-		if err != nil {
-			return freed, err
-		}
-		if err := h.store.Forget(h.intent.Dataset, erased); err != nil {
-			return freed, err
-		}
-		h.intent.erased = append(h.intent.erased, erased...)
-		for _, c := range erased {
-			freed.Add(c.Totals())
-			delete(h.files, c.Path)
-		}
-	}
-	return freed, nil
-}
-
-// sparedBy returns all paths of the files in place that have a path which is not going.
-func (h *Hidden) sparedBy(going []string) map[string]bool {
-	goes := map[string]bool{}
-	for _, p := range going {
-		goes[p] = true
-	}
-
-	spared := map[string]bool{}
-	for _, file := range h.inPlace {
-		if slices.ContainsFunc(file.paths, func(p string) bool { return !goes[p] }) {
-			for _, p := range file.paths {
-				spared[p] = true
-			}
-		}
-	}
-	return spared
-}
-
-func (h *Hidden) eraseIn(folder string, copies []hiddenCopy) ([]Copy, error) {
-	files := h.store.filesIn(h.intent.Dataset, folder)
-	defer files.Close()
-
-	erased := make([]Copy, 0, len(copies))
-	paths := make([]string, 0, len(copies))
-	var bytes int64
-	for _, c := range copies {
-		hidden := h.intent.hiddenPath(c.Path)
-		if !c.Managed() && c.Kind != manifest.Folder {
-			file := h.inPlace[files.Location(c.Path)]
-			if !file.erased && !isUntouched(files, hidden, c.stampAfterMove) {
-				h.Changed = append(h.Changed, c.Copy)
-				continue
-			}
-			file.erased = true
-		}
-		erased = append(erased, c.Copy)
-		paths = append(paths, hidden)
-		bytes += c.Size
-	}
-	if bytes < parallelEraseBytes {
-		return erased, files.Remove(paths...)
-	}
-	return erased, h.removeInParallel(folder, paths)
-}
-
-// A file system takes time to free the blocks of a file, and can free those of several files at once. So up to
-// eraseWorkers files are removed at a time, if they come to parallelEraseBytes.
-const eraseWorkers, parallelEraseBytes = 4, 64 << 20
-
-func (h *Hidden) removeInParallel(folder string, paths []string) error {
-	var workers errgroup.Group
-	for share := range slices.Chunk(paths, (len(paths)+eraseWorkers-1)/eraseWorkers) {
-		workers.Go(func() error { return h.store.filesIn(h.intent.Dataset, folder).Remove(share...) })
-	}
-	return workers.Wait()
-}
-
-// isUntouched reports whether a file has kept its stamp, and no program has it open for writing.
-func isUntouched(files pool.Files, path string, stamp disk.Stamp) bool {
-	file, err := files.Open(path, func(found disk.Stamp) bool {
-		return found.Resembles(stamp) && found.ChangeTime == stamp.ChangeTime
-	})
-	if err != nil {
-		return false
-	}
-	defer file.Close()
-	return !isBeingWritten(file)
-}
-
-// Close puts back the copies that were not erased. If that fails, [Store.Recover] tries again.
-func (h *Hidden) Close() error {
-	defer h.store.unfinished.end(h.intent.Token)
-
-	if err := h.store.putBack(h.intent); err != nil {
-		h.store.site.NeedsRecovery()
-		return fmt.Errorf("files that were hidden for the deletion cannot be put back yet: %w", err)
-	}
-	h.store.removeEmptiedFolders(h.intent.Dataset, h.intent.erased)
-	return nil
-}
-
-// removeEmptiedFolders removes the folders of a replica that have lost their last file. A folder that stays does no harm.
-func (s *Store) removeEmptiedFolders(name catalog.Name, erased []Copy) {
-	folders := map[string]bool{}
-	for _, c := range erased {
-		if !c.Managed() {
-			continue
-		}
-		if c.Kind == manifest.Folder {
-			folders[c.Path] = true
-		}
-		for dir := path.Dir(c.Path); dir != "." && !folders[dir]; dir = path.Dir(dir) {
-			folders[dir] = true
-		}
-	}
-
-	deepestFirst := slices.Sorted(maps.Keys(folders))
-	slices.Reverse(deepestFirst)
-	_ = s.replica(name).Remove(deepestFirst...)
-}
-
-// Forget durably stops counting some copies, and leaves their files alone.
-func (s *Store) Forget(name catalog.Name, gone []Copy) error {
-	if len(gone) == 0 {
-		return nil
-	}
-	err := s.db.Commit(func(tx *kv.Tx) error {
-		current, err := scanCopies(s.db, name, pathsOf(gone))
-		if err != nil {
-			return err
-		}
-		if err := removeCurrentCopies(tx, name, gone, current); err != nil {
-			return err
-		}
-		return catalogdb.Invalidate(tx, name)
-	})
-
-	pages := map[chunk.Hash]bool{}
-	for _, c := range gone {
-		pages[c.Page] = true
-	}
-	s.site.Changed(name, slices.Collect(maps.Keys(pages))...)
-	return err
 }

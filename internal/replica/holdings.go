@@ -14,12 +14,15 @@ import (
 )
 
 var (
-	copies    = kv.Table[copyRow]("copy")         // by dataset and path
-	heldPages = kv.Table[catalogdb.Part]("held")  // by dataset and page
-	heldNames = kv.Table[catalog.Name]("holding") // by dataset
+	// copies has a row for each copy that counts, by dataset and path.
+	copies = kv.Table[copyRow]("copy")
+	// heldPages says which chunks of each page those copies make up, by dataset and page.
+	heldPages = kv.Table[catalogdb.Part]("held")
+	// heldNames has a row for each dataset of which the site has ever held anything.
+	heldNames = kv.Table[catalog.Name]("holding")
 )
 
-// A Place is where a file lies.
+// A Place says where a file lies, and how the file looked when it was last verified.
 type Place struct {
 	// Folder is where the file was published or adopted. It is empty for a managed copy.
 	Folder string `cbor:"2,keyasint,omitempty"`
@@ -30,7 +33,7 @@ type Place struct {
 // Managed reports whether the file is in the site's pool, where ferry looks after it.
 func (p Place) Managed() bool { return p.Folder == "" }
 
-// pooledBytes returns how much of the pool a file of some size takes at this place.
+// pooledBytes returns how many bytes of the pool a file at this place uses: its size if it is managed, or else zero.
 func (p Place) pooledBytes(size int64) int64 {
 	if !p.Managed() {
 		return 0
@@ -38,38 +41,47 @@ func (p Place) pooledBytes(size int64) int64 {
 	return size
 }
 
-// A Copy is one entry of a dataset as this site holds it. The entry has no attributes.
+// A Copy is this site's copy of one entry of a dataset. Its entry has no attributes.
 type Copy struct {
 	manifest.Item
 	Place
 }
 
+// bareCopy returns a Copy for a file whose entry is not at hand. The result has no size, page or chunks.
+func bareCopy(path string, hash chunk.Hash, place Place) Copy {
+	return Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path, Hash: hash}}, Place: place}
+}
+
+// A copyRow is a [Copy] as the database stores it.
 type copyRow struct {
 	Entry manifest.Entry `cbor:"1,keyasint"` // The path is left out, since the key has it.
 	Place
 	Page  chunk.Hash `cbor:"4,keyasint"`
-	First int64      `cbor:"5,keyasint,omitempty"`
+	First int64      `cbor:"5,keyasint,omitempty"` // The number, within Page, of the first chunk.
 }
 
 func newCopyRow(c Copy) copyRow {
 	row := copyRow{Entry: *c.Entry, Place: c.Place, Page: c.Page, First: c.Chunks.Lo}
-	row.Entry.Path, row.Entry.Attrs = "", ""
+	row.Entry.Path = ""
+	row.Entry.Attrs = ""
 	return row
 }
 
-// readCopy returns the row of the copy at a path. The Copy can be read even if there is none.
+// readCopy returns the copy at a path, and reports whether there is one. If there is none, the result's Entry is still
+// not nil, so its fields are safe to read.
 func readCopy(from kv.Reader, name catalog.Name, path string) (Copy, bool, error) {
 	row, found, err := copies.Get(from, rowKey(name, path))
 	return row.at(path), found, err
 }
 
+// at converts a row to a Copy, given the path from the row's key.
 func (r copyRow) at(path string) Copy {
 	r.Entry.Path = path
 	chunks := ranges.New(r.First, r.First+chunk.Count(r.Entry.Size))
 	return Copy{Item: manifest.Item{Entry: &r.Entry, Page: r.Page, Chunks: chunks}, Place: r.Place}
 }
 
-// Copy returns what this site holds at a path. The dataset may have something else there by now.
+// Copy returns this site's copy at a path. The dataset may list other content at that path by now.
 func (s *Store) Copy(name catalog.Name, path string) (Copy, bool, error) {
 	return readCopy(s.db, name, path)
 }
@@ -80,12 +92,12 @@ func (s *Store) CopyOf(name catalog.Name, item manifest.Item) (held Copy, found 
 	return held, found && held.Hash == item.Hash, err
 }
 
-// Hold durably records copies, each instead of any other at its path. The files must be durable already.
+// Hold durably records copies. Each replaces any earlier copy at its path. The files must be durable already.
 func (s *Store) Hold(name catalog.Name, held []Copy) error {
 	return s.db.Commit(func(tx *kv.Tx) error { return addCopies(tx, name, held) })
 }
 
-// addCopies records copies, each instead of any other at its path.
+// addCopies records copies. Each replaces any earlier copy at its path.
 func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 	current, err := readCopies(tx, name, pathsOf(held))
 	if err != nil {
@@ -94,8 +106,9 @@ func addCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 	return replaceCopies(tx, name, held, current)
 }
 
-// addFirstCopies is a faster addCopies for a dataset that this site has only begun to hold, and that therefore has no
-// deleted rows to slow a scan down. The transaction must not have changed any copy yet.
+// addFirstCopies is a faster addCopies for a dataset that this site has only just begun to hold. It reads the rows with
+// a scan, which is fast because such a dataset has no deleted rows. The scan does not see the transaction, so the
+// transaction must not have changed any copy yet.
 func (s *Store) addFirstCopies(tx *kv.Tx, name catalog.Name, held []Copy) error {
 	current, err := scanCopies(s.db, name, pathsOf(held))
 	if err != nil {
@@ -115,14 +128,16 @@ func (s *Store) chooseAddFunc(name catalog.Name) addFunc {
 	return s.addFirstCopies
 }
 
-// replaceCopies records copies, given the current copies at their paths. It keeps current up to date.
+// replaceCopies records copies, and updates every table that is derived from them. The map current has the copies that
+// are now at the same paths, and replaceCopies keeps it up to date.
 func replaceCopies(tx *kv.Tx, name catalog.Name, held []Copy, current copiesByPath) error {
 	hadBadCopies, err := catalogdb.HadBadCopies(tx, name)
 	if err != nil {
 		return err
 	}
 
-	changes, folders := catalogdb.Tallies{}, folderCounts{}
+	changes := catalogdb.Tallies{}
+	folders := folderCounts{}
 	var grown int64
 	replacedAny := false
 	for i, c := range held {
@@ -175,7 +190,7 @@ func replaceCopies(tx *kv.Tx, name catalog.Name, held []Copy, current copiesByPa
 	})
 }
 
-// removeCopies stops counting copies, except for those that have been replaced since they were read.
+// removeCopies stops counting copies. It skips a copy that has been replaced since the caller read it.
 func removeCopies(tx *kv.Tx, name catalog.Name, gone ...Copy) error {
 	current, err := readCopies(tx, name, pathsOf(gone))
 	if err != nil {
@@ -184,9 +199,11 @@ func removeCopies(tx *kv.Tx, name catalog.Name, gone ...Copy) error {
 	return removeCurrentCopies(tx, name, gone, current)
 }
 
-// removeCurrentCopies is removeCopies, given the current copies at the same paths. It keeps current up to date.
+// removeCurrentCopies is removeCopies for a caller that has read the copies which are now at the same paths. It keeps
+// the map current up to date.
 func removeCurrentCopies(tx *kv.Tx, name catalog.Name, gone []Copy, current copiesByPath) error {
-	changes, folders := catalogdb.Tallies{}, folderCounts{}
+	changes := catalogdb.Tallies{}
+	folders := folderCounts{}
 	var freed int64
 	for _, c := range gone {
 		now, found := current[c.Path]
@@ -212,8 +229,9 @@ func removeCurrentCopies(tx *kv.Tx, name catalog.Name, gone []Copy, current copi
 	return changeUsage(tx, name, func(u *DiskUsage) { u.Replica -= freed })
 }
 
-// Invalidate makes every subscription and rule look at all of a dataset again, because this site has more or less of it
-// than its publications explain. The dataset then counts as having been held.
+// Invalidate makes every subscription and rule examine the whole of a dataset again. Normally they examine only new
+// publications, which would miss files that the site has gained or lost in another way. Afterwards, [Store.HasHeld] is
+// true for the dataset.
 func (s *Store) Invalidate(name catalog.Name) error {
 	return s.db.Update(func(tx *kv.Tx) error {
 		heldNames.Put(tx, catalogdb.FolderOf(name), name)
@@ -221,13 +239,13 @@ func (s *Store) Invalidate(name catalog.Name) error {
 	})
 }
 
-// HasHeld reports whether this site holds, or has held, something of a dataset.
+// HasHeld reports whether this site holds, or has ever held, any file of a dataset.
 func (s *Store) HasHeld(name catalog.Name) bool {
 	_, found, _ := heldNames.Get(s.db, catalogdb.FolderOf(name))
 	return found
 }
 
-// HeldNames yields the datasets of which this site holds, or has held, something.
+// HeldNames yields the datasets for which [Store.HasHeld] is true.
 func (s *Store) HeldNames() iter.Seq2[catalog.Name, error] { return heldNames.Values(s.db, "") }
 
 // Held returns the chunks of a page that this site holds.
@@ -236,7 +254,7 @@ func (s *Store) Held(name catalog.Name, page chunk.Hash) (ranges.Set, error) {
 	return part.Chunks, err
 }
 
-// Holdings yields what this site holds of a dataset, page by page.
+// Holdings yields the files that this site holds of a dataset, as one part for each page.
 func (s *Store) Holdings(name catalog.Name) iter.Seq2[catalogdb.Part, error] {
 	return heldPages.Values(s.db, catalogdb.FolderOf(name))
 }
@@ -270,7 +288,7 @@ func (s *Store) Share(name catalog.Name) (share manifest.Totals, complete bool, 
 	return share, complete, nil
 }
 
-// Folder returns the [Place.Folder] of one of this site's copies of a dataset.
+// Folder returns the [Place.Folder] of this site's first copy of a dataset, or the empty string if it has no copy.
 func (s *Store) Folder(name catalog.Name) string {
 	for row, err := range copies.Values(s.db, catalogdb.FolderOf(name)) {
 		if err == nil {

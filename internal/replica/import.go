@@ -19,8 +19,8 @@ import (
 // importStep is how many chunks are imported with one set of chunk hashes in memory.
 const importStep = 16 * chunk.Fanout
 
-// imported has the files that were about to be imported into a replica. If their publication comes to nothing, no other
-// row shows that ferry wrote them.
+// imported has a row for each file that an import was about to write into a replica, until the file's copy is recorded.
+// If the publication fails, this row is the only evidence that ferry wrote the file and may replace it.
 var imported = kv.Table[bool]("imported")
 
 func importKey(name catalog.Name, path string, hash chunk.Hash) string {
@@ -35,9 +35,9 @@ func (s *Store) wasImported(name catalog.Name, path string, hash chunk.Hash) (bo
 
 var errChangedInImport = errors.New("it changed while it was being copied; publish again when it is complete")
 
-// Import copies files that have just been hashed from a folder into a dataset's replica, as carefully as if they came
-// from another site. It tells done of each file, and records none as held. Set restricting if the publication that the
-// files are for is going to restrict the dataset.
+// Import copies files that have just been hashed from a folder into a dataset's replica. It verifies each chunk as if
+// it came from another site. It calls done for each file, and records no copy, which is left to the publication's
+// [Draft]. The caller sets restricting if that publication is going to restrict the dataset's readers.
 func (s *Store) Import(
 	ctx context.Context, name catalog.Name, from disk.Dir, entries []manifest.Entry, restricting bool,
 	done func(path string, stamp disk.Stamp, err error),
@@ -64,14 +64,10 @@ func (s *Store) Import(
 	w := s.newWriter(WriteOptions{Dataset: name, Found: func(manifest.Item) {}})
 	w.receiver = receiver
 
-	for i := 0; i < len(entries) && err == nil; i++ {
-		err = w.importFile(ctx, from, &entries[i])
-		if refusal, ok := errors.AsType[RefusedError](err); ok {
-			done(entries[i].Path, disk.Stamp{}, refusal.Reason)
-			err = nil
-		}
-	}
+	refused := func(path string, reason error) { done(path, disk.Stamp{}, reason) }
+	importErr := w.importFiles(ctx, from, entries, refused)
 
+	// The files that are whole are reported even after a failure.
 	_ = receiver.Flush() // Close returns the same error.
 	stamps := receiver.Stamps(placed)
 	for i, outcome := range placed {
@@ -79,15 +75,17 @@ func (s *Store) Import(
 	}
 
 	closeErr := receiver.Close(false)
-	if err != nil {
-		return err
+	if importErr != nil {
+		return importErr
 	}
 	return closeErr
 }
 
-// PrepareImport reserves room for files that are about to enter a replica ahead of their publication, until release
-// is called, and durably notes that ferry writes them.
-func (s *Store) PrepareImport(ctx context.Context, name catalog.Name, entries []manifest.Entry) (release func(), _ error) {
+// PrepareImport must be called before files are written into a replica ahead of their publication. It reserves room for
+// the files until release is called, and durably records that ferry is their writer.
+func (s *Store) PrepareImport(
+	ctx context.Context, name catalog.Name, entries []manifest.Entry,
+) (release func(), _ error) {
 	var bytes int64
 	for i := range entries {
 		bytes += entries[i].Size
@@ -110,8 +108,8 @@ func (s *Store) PrepareImport(ctx context.Context, name catalog.Name, entries []
 	return release, nil
 }
 
-// CopyChunkHashes files the hashes that verify a file's chunks under a second dataset, whose holders must be able to
-// hand them out.
+// CopyChunkHashes stores the hashes that verify a file's chunks under a second dataset. Hashes are stored by dataset,
+// and a holder of the second dataset must be able to serve them.
 func (s *Store) CopyChunkHashes(ctx context.Context, from, to catalog.Name, item manifest.Item) error {
 	fetch := func(ctx context.Context, wanted []manifest.Blob, keep func(chunk.Hash, []byte) error) error {
 		if err := s.catalog.Ensure(ctx, from, wanted, s.site.Fetch(from)); err != nil {
@@ -129,7 +127,10 @@ func (s *Store) CopyChunkHashes(ctx context.Context, from, to catalog.Name, item
 		return nil
 	}
 
-	for first := item.Chunks.Lo; item.Size > 0 && first < item.Chunks.Hi; first += importStep {
+	if item.Size == 0 {
+		return nil
+	}
+	for first := item.Chunks.Lo; first < item.Chunks.Hi; first += importStep {
 		chunks := item.Chunks.Clip(ranges.New(first, first+importStep))
 		if _, err := s.ChunkProof(ctx, to, item, chunks, fetch); err != nil {
 			return err
@@ -138,8 +139,10 @@ func (s *Store) CopyChunkHashes(ctx context.Context, from, to catalog.Name, item
 	return nil
 }
 
-// awaitReceiver opens a replica for changes, once no subscription or job is at work in it.
-func (s *Store) awaitReceiver(ctx context.Context, name catalog.Name, options pool.ReceiveOptions) (pool.Receiver, error) {
+// awaitReceiver opens a replica for changes. It waits while a subscription or a job has the replica open.
+func (s *Store) awaitReceiver(
+	ctx context.Context, name catalog.Name, options pool.ReceiveOptions,
+) (pool.Receiver, error) {
 	for {
 		receiver, err := s.replica(name).Receive(options)
 		if !errors.Is(err, disk.ErrLocked) || !wake.Sleep(ctx, 100*time.Millisecond) {
@@ -148,6 +151,22 @@ func (s *Store) awaitReceiver(ctx context.Context, name catalog.Name, options po
 	}
 }
 
+// importFiles copies files from a folder. It calls refused for each refused file, and stops at any other error.
+func (w *Writer) importFiles(
+	ctx context.Context, from disk.Dir, entries []manifest.Entry, refused func(path string, reason error),
+) error {
+	for i := range entries {
+		err := w.importFile(ctx, from, &entries[i])
+		if refusal, isRefusal := errors.AsType[RefusedError](err); isRefusal {
+			refused(entries[i].Path, refusal.Reason)
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// importFile copies one file from a folder. It returns a [RefusedError] if only this file is affected.
 func (w *Writer) importFile(ctx context.Context, from disk.Dir, entry *manifest.Entry) error {
 	item := manifest.Item{Entry: entry, Chunks: ranges.New(0, chunk.Count(entry.Size))}
 	incoming, err := w.Begin(ctx, item)
@@ -170,6 +189,7 @@ func (w *Writer) importFile(ctx context.Context, from disk.Dir, entry *manifest.
 	return nil
 }
 
+// importChunks copies a range of chunks from source, apart from the chunks that an earlier attempt has left intact.
 func (w *Writer) importChunks(ctx context.Context, incoming *Incoming, source disk.File, chunks ranges.Range) error {
 	proof, err := w.store.ChunkProof(ctx, w.Dataset, incoming.Item, chunks, w.store.site.Fetch(w.Dataset))
 	if err != nil {

@@ -55,11 +55,11 @@ func seekEach[V any](db *kv.DB, table kv.Table[V], folder string, keys []string,
 	return nil
 }
 
-// copiesByPath has some of a dataset's copies, as the database had them when they were read.
+// copiesByPath has some of a dataset's copies, as they were in the database when they were read.
 type copiesByPath map[string]*Copy
 
-// scanCopies returns the copies at some paths. It uses [seekEach], so the paths should be ones that have a copy, or
-// belong to a dataset that has lost no copies.
+// scanCopies returns the copies at some paths. It uses [seekEach], so it is fast only if most of the paths have a copy,
+// or if the dataset has lost no copies.
 func scanCopies(db *kv.DB, name catalog.Name, paths []string) (copiesByPath, error) {
 	found := make(copiesByPath, len(paths))
 	err := seekEach(db, copies, catalogdb.FolderOf(name), paths, func(i int, row kv.Row[copyRow]) {

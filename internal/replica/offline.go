@@ -14,16 +14,17 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// A copy in place is offline while its folder is empty, gone or unreadable, as when its disk is not mounted. It does
-// not count, but it is not damaged: it counts again, without being hashed, if it comes back with its size and time.
+// A copy in place is offline while its folder is empty, gone or unreadable, as when its disk is not mounted. An offline
+// copy does not count, but it is not damaged either. If the file comes back with the same size and time, it counts
+// again without being hashed.
 
 var offlineCopies = kv.Table[copyRow]("offline-copy") // by dataset and path
 
 // An offlineError says why the folder of a copy in place cannot be reached.
 type offlineError struct{ error }
 
-// whyUnreadable returns what to make of a copy that could not be opened or was absent. The result is nil only if the
-// file is absent from a place that is online.
+// whyUnreadable classifies the failure to open a copy. It returns nil if the file is really gone, an [offlineError] if
+// the folder of a copy in place is offline, and some other error if nothing can be concluded.
 func (r *Reader) whyUnreadable(held Copy, openErr error) error {
 	overloaded := errors.Is(openErr, syscall.EMFILE) || errors.Is(openErr, syscall.ENFILE)
 	offline := r.filesAt(held.Place).Online()
@@ -73,6 +74,7 @@ func (s *Store) markOffline(name catalog.Name, gone []Copy) error {
 	return nil
 }
 
+// pagesOf returns the pages that list some copies, without duplicates.
 func pagesOf(all []Copy) (pages []chunk.Hash) {
 	for _, c := range all {
 		if !slices.Contains(pages, c.Page) {
@@ -82,10 +84,10 @@ func pagesOf(all []Copy) (pages []chunk.Hash) {
 	return pages
 }
 
-// recheckOffline counts again the offline copies that are back, and reports the others as unclear.
+// recheckOffline counts again the offline copies whose folders are back, and reports the others as unclear.
 func (c *checker) recheckOffline(ctx context.Context) error {
 	s := c.store
-	reasons := map[string]error{} // by folder
+	reasons := map[string]error{} // Why each folder is offline, or nil if it is back.
 	stillOffline := map[string]bool{}
 	var settled []Copy
 
@@ -122,46 +124,28 @@ func (c *checker) recheckOffline(ctx context.Context) error {
 	return c.endOffline(settled)
 }
 
-// isWanted reports whether an offline copy is still what the dataset has at its path, and no other copy has replaced it.
+// isWanted reports whether an offline copy is still worth waiting for: the dataset still lists its content at its path,
+// and the site has no other copy there.
 func (c *checker) isWanted(was Copy) bool {
-	_, replaced, _ := c.store.Copy(c.Dataset, was.Path) // If this fails, so does the transaction in restore.
+	_, replaced, _ := c.store.Copy(c.Dataset, was.Path) // If this fails, so does endOffline.
 	return !replaced && !c.reader.superseded(was)
 }
 
-// endOffline ends the offline state of some copies. Each counts again, is marked as damaged, or is no longer wanted.
+// endOffline removes the offline rows of some copies. Each copy then counts again, is marked as damaged, or is
+// forgotten because it is no longer wanted.
 func (c *checker) endOffline(settled []Copy) error {
 	if len(settled) == 0 {
 		return nil
 	}
 
 	s := c.store
-	var back []Copy
-	var damaged []BadCopy
-	for _, was := range settled {
-		item, listed, err := s.catalog.Lookup(c.Dataset, was.Path)
-		if err != nil {
-			return err
-		}
-		if !listed || item.Hash != was.Hash || item.Kind == manifest.Folder {
-			continue
-		}
-
-		held := Copy{Item: item, Place: was.Place}
-		bad := newBadCopy(c.Dataset, held)
-		info, err := c.reader.filesAt(held.Place).Stat(held.Path)
-		switch {
-		case err != nil:
-			bad.Damage = Missing
-			damaged = append(damaged, bad)
-		case !info.Resembles(held.Stamp):
-			bad.Damage, bad.Found = Changed, info.Stamp
-			damaged = append(damaged, bad)
-		default:
-			back = append(back, held)
-		}
+	back, damaged, err := c.examineReturned(settled)
+	if err != nil {
+		return err
 	}
 
-	err := s.db.Update(func(tx *kv.Tx) error {
+	err = s.db.Update(func(tx *kv.Tx) error {
+		// A copy that has taken the path meanwhile is newer, and must stay.
 		vacant := map[string]bool{}
 		for _, was := range settled {
 			_, found, err := readCopy(tx, c.Dataset, was.Path)
@@ -188,4 +172,34 @@ func (c *checker) endOffline(settled []Copy) error {
 	s.site.Changed(c.Dataset, pagesOf(back)...)
 	s.site.Grown(c.Dataset)
 	return nil
+}
+
+// examineReturned compares offline copies with the files that are now at their paths. It leaves out the copies that
+// their dataset no longer lists.
+func (c *checker) examineReturned(returned []Copy) (back []Copy, damaged []BadCopy, _ error) {
+	for _, was := range returned {
+		item, listed, err := c.store.catalog.Lookup(c.Dataset, was.Path)
+		if err != nil {
+			return nil, nil, err
+		}
+		if !listed || item.Hash != was.Hash || item.Kind == manifest.Folder {
+			continue
+		}
+
+		held := Copy{Item: item, Place: was.Place}
+		bad := newBadCopy(c.Dataset, held)
+		info, err := c.reader.filesAt(held.Place).Stat(held.Path)
+		switch {
+		case err != nil:
+			bad.Damage = Missing
+			damaged = append(damaged, bad)
+		case !info.Resembles(held.Stamp):
+			bad.Damage = Changed
+			bad.Found = info.Stamp
+			damaged = append(damaged, bad)
+		default:
+			back = append(back, held)
+		}
+	}
+	return back, damaged, nil
 }

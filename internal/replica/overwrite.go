@@ -9,38 +9,39 @@ import (
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/disk"
-	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
-// A plain copy may be forced over the files at its destination. This file keeps it from replacing a file that the site
-// counts as a copy of some dataset, which may be the last.
+// A plain copy, which `ferry get` makes, may be forced to replace the files at its destination. This file keeps it from
+// replacing a copy of some dataset, which may be the last copy.
 
 // A heldFolder is a folder in which the site has copies of a dataset.
 type heldFolder struct {
 	dataset catalog.Name
-	// folder is as in [Place], and path is where it lies, with no links.
-	folder, path string
+	// folder is the copies' [Place.Folder].
+	folder string
+	// path is the folder's absolute path, with all links resolved.
+	path string
 }
 
-// A folderPair is a folder of a plain copy's destination, and a folder with copies of a dataset that may be the same.
+// A folderPair is a folder of a plain copy's destination, together with a folder that has copies of a dataset. A probe
+// can tell whether the two are the same folder.
 type folderPair struct {
 	destDir string
 	dataset catalog.Name
 	held    subfolder
 }
 
-// checkNotACopy fails if the file at a path of a plain copy's destination is one of this site's copies. The file's hash
-// is zero if it has not been read.
+// checkNotACopy fails if the file at a path of a plain copy's destination is, or may be, a copy of some dataset. The
+// hash is the existing file's, or zero if that file has not been read.
 func (w *Writer) checkNotACopy(ctx context.Context, path string, existing disk.Info, hash chunk.Hash) error {
 	dest, err := w.store.disk.Resolve(w.Dest)
 	if err != nil {
 		return err
 	}
 	// The guard goes first. A dataset that it no longer lists has all its files in the holdings, which are read next.
-	file := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path}}, Place: Place{Folder: dest}}
-	if err := w.guard.check(file); err != nil {
+	if err := w.guard.check(bareCopy(path, hash, Place{Folder: dest})); err != nil {
 		return err
 	}
 	if err := w.checkByPath(dest, path); err != nil {
@@ -56,7 +57,7 @@ func (w *Writer) checkNotACopy(ctx context.Context, path string, existing disk.I
 	if hash == (chunk.Hash{}) {
 		hash, err = w.hashExisting(ctx, path, existing)
 		if err != nil {
-			return context.Cause(ctx) // A file that cannot be read can be told only by its path.
+			return context.Cause(ctx) // A file that cannot be read is judged by its path alone.
 		}
 	}
 	return w.checkByContent(dest, path, hash)
@@ -109,20 +110,26 @@ func (s *Store) isRoot(folder string) bool {
 	return posix.IsRoot(dir)
 }
 
-// checkByContent finds a copy that a mount shows under another path. The suspects have the file's content and name.
+// checkByContent fails if a file is one of this site's copies that a mount shows under another path. It probes the
+// folders of the copies that have the same content and base name.
 func (w *Writer) checkByContent(dest, path string, hash chunk.Hash) error {
 	suspects, err := w.store.usesOf("", hash, path)
 	if err != nil {
 		return err
 	}
-	file := Copy{Item: manifest.Item{Entry: &manifest.Entry{Path: path}}, Place: Place{Folder: dest}}
+	file := bareCopy(path, hash, Place{Folder: dest})
 
 	for _, use := range suspects {
-		pair := folderPair{destDir: subfolderOf(file.Place, path).Dir, dataset: use.Dataset, held: subfolderOf(use.place, use.Path)}
+		pair := folderPair{
+			destDir: subfolderOf(file.Place, path).Dir,
+			dataset: use.Dataset,
+			held:    subfolderOf(use.place, use.Path),
+		}
 		if w.apart[pair] {
 			continue
 		}
-		shared, err := w.store.probeSuspects(w.Dataset, use.Dataset, []*suspectGroup{{own: []Copy{file}, others: []otherUse{use}}})
+		suspect := &suspectGroup{own: []Copy{file}, others: []otherUse{use}}
+		shared, err := w.store.probeSuspects(w.Dataset, use.Dataset, []*suspectGroup{suspect})
 		if err != nil {
 			return err
 		}
@@ -134,12 +141,15 @@ func (w *Writer) checkByContent(dest, path string, hash chunk.Hash) error {
 	return nil
 }
 
-// checkByPath finds a copy that lies at a path by its own name, even one that has rotted in part.
-func (w *Writer) checkByPath(dest, path string) (err error) {
+// checkByPath fails if the site counts a copy at the very path of a file. Unlike checkByContent, it also protects a
+// copy that has partly rotted without that being noticed.
+func (w *Writer) checkByPath(dest, path string) error {
 	if !w.nearbyListed {
-		if w.nearby, err = w.store.heldFoldersAround(dest); err != nil {
+		nearby, err := w.store.heldFoldersAround(dest)
+		if err != nil {
 			return err
 		}
+		w.nearby = nearby
 		w.nearbyListed = true
 	}
 
@@ -166,7 +176,7 @@ func (w *Writer) checkByPath(dest, path string) (err error) {
 	return nil
 }
 
-// heldFoldersAround returns the folders with copies that contain a folder, or lie in it.
+// heldFoldersAround returns the folders with copies that contain dest, or that lie inside dest.
 func (s *Store) heldFoldersAround(dest string) ([]heldFolder, error) {
 	var around []heldFolder
 	for name, err := range s.HeldNames() {

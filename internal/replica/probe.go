@@ -15,28 +15,29 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// A probe tells whether two paths, perhaps on two machines, lead to one folder. It is an empty file with a name that
-// was never used before, so that no cache can remember its absence. Whoever finds it beside their own file has the
-// same folder.
+// A probe tells whether two paths, perhaps on two machines, lead to the same folder. It is an empty file with a name
+// that was never used before, so no cache can claim that the file is absent. A site that finds another site's probe
+// beside its own file knows that the two sites share that folder.
 
 // A Token is the random part of the name of a probe, or of a folder of hidden files.
 type Token [16]byte
 
 func newToken() (t Token) {
-	_, _ = rand.Read(t[:]) // It never fails.
+	_, _ = rand.Read(t[:]) // This call never fails.
 	return t
 }
 
 func (t Token) String() string { return hex.EncodeToString(t[:]) }
 
-// probePath returns the path of a probe in a folder. The probe has a folder of its own, which publishing passes over.
+// probePath returns the path of a probe in a folder. The probe lies in a subfolder with a reserved name, so publishing
+// skips it.
 func probePath(dir string, token Token) string {
 	return path.Join(dir, manifest.Reserved+"-probe-"+token.String(), "probe")
 }
 
-// A subfolder is one folder in which a site has files of a dataset.
+// A subfolder is one directory in which a site has files of a dataset.
 type subfolder struct {
-	// Folder is as in [Place], and Dir is the path of a folder below it.
+	// Folder is the files' [Place.Folder], and Dir is the directory's path below that folder.
 	Folder string `cbor:"1,keyasint,omitempty"`
 	Dir    string `cbor:"2,keyasint"`
 }
@@ -45,7 +46,8 @@ func subfolderOf(place Place, filePath string) subfolder {
 	return subfolder{Folder: place.Folder, Dir: path.Dir(filePath)}
 }
 
-// probeRows has the probes that may be on the disk, by token, so that a crash leaves none behind for good.
+// probeRows has a row, by token, for each probe that may be on the disk. After a crash, [Store.Recover] uses the rows
+// to remove the probes.
 var probeRows = kv.Table[probeRow]("probe")
 
 type probeRow struct {
@@ -54,9 +56,10 @@ type probeRow struct {
 	Subfolders []subfolder  `cbor:"3,keyasint"`
 }
 
-// A Probe is one token that is planted beside some of this site's files. It must be removed.
+// A Probe is a set of probe files with one token, which are planted beside some of this site's files. The caller must
+// call Remove.
 //
-// Its results name files by number. The files of some parts are numbered from zero, in order.
+// Its results name files by number. The files of the probed parts are numbered from zero, in order.
 type Probe struct {
 	Token Token
 	// Unplanted has the files beside which the probe could not be written.
@@ -64,23 +67,28 @@ type Probe struct {
 
 	store *Store
 	name  catalog.Name
+	// files has the numbers of the files in each folder that gets the probe.
 	files map[subfolder]ranges.Set
 }
 
-// PlantProbe plants a probe beside this site's copies of some parts of a dataset. With no parts, it plants one at the
-// top of each folder in which the site has any of the dataset, and the file number zero stands for all those copies.
+// PlantProbe plants a probe beside this site's copies of some parts of a dataset. If no parts are given, it plants the
+// probe at the top of each folder in which the site has files of the dataset, and the file number zero stands for all
+// the copies.
 func (s *Store) PlantProbe(name catalog.Name, parts []catalogdb.Part) (*Probe, error) {
-	find := s.subfoldersOfParts
+	var files map[subfolder]ranges.Set
+	var err error
 	if len(parts) == 0 {
-		find = s.topFolders
+		files, err = s.topFolders(name)
+	} else {
+		files, err = s.subfoldersOfParts(name, parts)
 	}
-	files, err := find(name, parts)
 	if err != nil {
 		return nil, err
 	}
 	return s.plant(name, files)
 }
 
+// subfoldersOfParts groups the numbers of the files in some parts by the directory in which this site has its copies.
 func (s *Store) subfoldersOfParts(name catalog.Name, parts []catalogdb.Part) (map[subfolder]ranges.Set, error) {
 	files := map[subfolder]ranges.Set{}
 	number := int64(0)
@@ -100,7 +108,8 @@ func (s *Store) subfoldersOfParts(name catalog.Name, parts []catalogdb.Part) (ma
 	return files, nil
 }
 
-func (s *Store) topFolders(name catalog.Name, _ []catalogdb.Part) (map[subfolder]ranges.Set, error) {
+// topFolders returns each folder in which this site has files of a dataset, with the file number zero.
+func (s *Store) topFolders(name catalog.Name) (map[subfolder]ranges.Set, error) {
 	folders, err := s.foldersInPlace(name)
 	if err != nil {
 		return nil, err
@@ -116,6 +125,7 @@ func (s *Store) topFolders(name catalog.Name, _ []catalogdb.Part) (map[subfolder
 	return files, nil
 }
 
+// plant records a new probe in the database, and then creates its file in each of the given directories.
 func (s *Store) plant(name catalog.Name, files map[subfolder]ranges.Set) (*Probe, error) {
 	p := &Probe{Token: newToken(), store: s, name: name, files: files}
 	s.unfinished.begin(p.Token)
@@ -128,7 +138,8 @@ func (s *Store) plant(name catalog.Name, files map[subfolder]ranges.Set) (*Probe
 	var unplanted []ranges.Set
 	for at, numbers := range files {
 		place := s.filesIn(name, at.Folder)
-		if !place.HasFolder(at.Dir) || place.CreateEmpty(probePath(at.Dir, p.Token)) != nil {
+		planted := place.HasFolder(at.Dir) && place.CreateEmpty(probePath(at.Dir, p.Token)) == nil
+		if !planted {
 			unplanted = append(unplanted, numbers)
 		}
 		place.Close()
@@ -147,7 +158,8 @@ func (p *Probe) row() probeRow {
 
 // A Sighting is the result of looking for another probe beside some files.
 type Sighting struct {
-	// Seen has the files beside which the other probe is, and Unsure the files whose folder could not be searched.
+	// Seen has the files beside which the other probe was found. Unsure has the files whose folder could not be
+	// searched.
 	Seen   ranges.Set `cbor:"1,keyasint,omitempty"`
 	Unsure ranges.Set `cbor:"2,keyasint,omitempty"`
 }
@@ -173,7 +185,7 @@ func (p *Probe) LookFor(other Token) Sighting {
 	return Sighting{Seen: ranges.UnionOf(seen), Unsure: ranges.UnionOf(unsure)}
 }
 
-// Remove takes the probe away. If that fails, [Store.Recover] tries again.
+// Remove deletes the probe's files. If that fails, [Store.Recover] tries again.
 func (p *Probe) Remove() {
 	defer p.store.unfinished.end(p.Token)
 
@@ -200,4 +212,22 @@ func (s *Store) removeProbe(row probeRow) error {
 		probeRows.Delete(tx, row.Token.String())
 		return nil
 	})
+}
+
+// A ProbeResult is one side's result when two sides have each planted a probe and looked for the other's.
+type ProbeResult struct {
+	// Unplanted is the [Probe.Unplanted] of this side's probe. Sighting is what this side saw of the other side's
+	// probe.
+	Unplanted ranges.Set
+	Sighting  Sighting
+}
+
+// Overlap returns the files that two sides have in the same folder, and the files about which their probes tell
+// nothing. All other files are in different folders: one side planted its probe beside the file, and the other side
+// looked and did not find it.
+func Overlap(a, b ProbeResult) (same, unknown ranges.Set) {
+	same = a.Sighting.Seen.Union(b.Sighting.Seen)
+	failedFromA := a.Unplanted.Union(b.Sighting.Unsure)
+	failedFromB := b.Unplanted.Union(a.Sighting.Unsure)
+	return same, failedFromA.Intersect(failedFromB).Subtract(same)
 }

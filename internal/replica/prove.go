@@ -16,14 +16,14 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// samplesInProof is how many random chunks SampleCopies reads.
+// samplesInProof is how many random chunks [Store.SampleCopies] reads.
 const samplesInProof = 32
 
-// A Proof says which of some files this site has shown that it has.
+// A Proof is the result of reading this site's copies of some files, which another site needs before it deletes.
 type Proof struct {
 	// Good has the chunks of the sound files, for each of the parts that were asked about.
 	Good []ranges.Set
-	// Flaw describes one of the files that the site counted and that failed, if any did.
+	// Flaw describes the first copy that the site counted and that failed the proof. It is nil if no copy failed.
 	Flaw error
 }
 
@@ -119,8 +119,9 @@ func (r *Reader) isSound(ctx context.Context, listed ListedFile) bool {
 	return err == nil && digest.Hash == listed.Hash
 }
 
-// SampleCopies opens this site's copies of some parts afresh. It reads one chunk in each folder, which shows that the
-// folder's files are more than names in a cache, and then some random chunks. If one is wrong, it hashes every byte.
+// SampleCopies opens this site's copies of some parts afresh, and reads samples. It reads one chunk in each folder,
+// which shows that the folder's files are more than stale names in a cache, and then some random chunks. If any chunk
+// is wrong, it falls back to [Store.HashCopies].
 func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []catalogdb.Part) (Proof, error) {
 	r := s.Reader(name)
 	defer r.Close()
@@ -136,7 +137,8 @@ func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []cat
 		if err != nil {
 			return err
 		}
-		if at := subfolderOf(held.Place, item.Path); item.Size > 0 && !sampled[at] {
+		at := subfolderOf(held.Place, item.Path)
+		if item.Size > 0 && !sampled[at] {
 			sampled[at] = true
 			samples = append(samples, Sample{Item: item, Number: item.Chunks.Hi - 1})
 		}
@@ -169,7 +171,7 @@ func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []cat
 	return proof, nil
 }
 
-// prove tries each file of some parts that the site counts.
+// prove calls try for each file of some parts that the site counts. The files for which try succeeds are good.
 func (r *Reader) prove(ctx context.Context, parts []catalogdb.Part, try func(manifest.Item) error) (Proof, error) {
 	proof := Proof{Good: make([]ranges.Set, len(parts))}
 	for i, part := range parts {
@@ -199,6 +201,8 @@ func (r *Reader) prove(ctx context.Context, parts []catalogdb.Part, try func(man
 
 var errDamaged = errors.New("it is damaged")
 
+// tryItem calls try for a file, or checks that a folder exists. Its error is worded for the site that asked for the
+// proof, so "its" refers to this site.
 func (r *Reader) tryItem(item manifest.Item, try func(manifest.Item) error) error {
 	if item.Kind == manifest.Folder {
 		if r.Has(item) {
@@ -207,7 +211,8 @@ func (r *Reader) tryItem(item manifest.Item, try func(manifest.Item) error) erro
 		return fmt.Errorf("its folder %q is missing", item.Path)
 	}
 
-	switch err := try(item); {
+	err := try(item)
+	switch {
 	case err == nil:
 		return nil
 	case errors.Is(err, errDamaged):
@@ -219,6 +224,7 @@ func (r *Reader) tryItem(item manifest.Item, try func(manifest.Item) error) erro
 	}
 }
 
+// hashCopy hashes this site's copy of an entry. If the hash is wrong, it marks the copy and returns errDamaged.
 func (r *Reader) hashCopy(ctx context.Context, item manifest.Item) error {
 	file, err := r.openAt(item.Path, item.Hash)
 	if errors.Is(err, ErrTouched) && r.Rehash(ctx, item) == nil {
@@ -231,7 +237,8 @@ func (r *Reader) hashCopy(ctx context.Context, item manifest.Item) error {
 
 	digest, err := r.store.content.Digest(ctx, chunk.Digester{}, file, item.Size)
 	badSector := errors.Is(err, syscall.EIO)
-	if badSector || err == nil && digest.Hash != item.Hash {
+	wrongHash := err == nil && digest.Hash != item.Hash
+	if badSector || wrongHash {
 		r.MarkRotten(item, file)
 		return errDamaged
 	}

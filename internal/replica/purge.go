@@ -12,8 +12,8 @@ import (
 
 // This file has what the deletion service needs in order to purge files that were set aside.
 
-// AsideRows yields the rows of what was set aside of the datasets that match, one dataset after another. A row's file
-// may be gone, or may be about to arrive.
+// AsideRows yields the asides of the datasets that match a pattern, grouped by dataset. It does not look at the disk,
+// so an aside's file may be gone, or may not have been moved there yet.
 func (s *Store) AsideRows(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 	if name, err := catalog.ParseName(string(pattern)); err == nil {
 		return asides.Values(s.db, catalogdb.FolderOf(name))
@@ -27,9 +27,9 @@ func (s *Store) AsideRows(pattern catalog.Pattern) iter.Seq2[Aside, error] {
 	}
 }
 
-// Relinquished returns the hashes of those of a dataset's asides that an owner has knowingly replaced or withdrawn, at
-// every path that they had. It leaves out the loser of a conflict, a file that was voided or never published, and
-// content that the dataset has now at a path where this site does not hold it.
+// Relinquished returns the hashes of the asides that an owner has knowingly replaced or withdrawn, at every path that
+// the content had. It leaves out the loser of a conflict, a file that was voided or never published, and content that
+// the dataset now lists at a path which this site does not hold. All candidates must belong to the named dataset.
 func (s *Store) Relinquished(name catalog.Name, candidates []Aside) (map[chunk.Hash]bool, error) {
 	relinquished := map[chunk.Hash]bool{}
 	if !s.catalog.Resolved(name) {
@@ -37,13 +37,13 @@ func (s *Store) Relinquished(name catalog.Name, candidates []Aside) (map[chunk.H
 	}
 
 	for _, a := range candidates {
-		replaced := len(a.OtherPaths) < maxOtherPaths
+		replaced := len(a.OtherPaths) < maxOtherPaths // A full list may have left out some paths.
 		for _, path := range append(slices.Clip(a.OtherPaths), a.Path) {
-			here, err := s.catalog.KnowinglyReplaced(name, path, a.Hash)
+			replacedHere, err := s.catalog.KnowinglyReplaced(name, path, a.Hash)
 			if err != nil {
 				return nil, err
 			}
-			replaced = replaced && here
+			replaced = replaced && replacedHere
 		}
 		if replaced {
 			relinquished[a.Hash] = true
@@ -98,7 +98,7 @@ func (s *Store) WrittenByFerry(name catalog.Name, candidates []Aside) (map[chunk
 	return written, nil
 }
 
-// entriesNotHeld yields the entries of a dataset that this site does not hold.
+// entriesNotHeld yields the entries of a dataset's present version of which this site has no copy.
 func (s *Store) entriesNotHeld(name catalog.Name) iter.Seq2[manifest.Item, error] {
 	return func(yield func(manifest.Item, error) bool) {
 		for part, err := range s.catalog.Parts(name) {
@@ -106,7 +106,7 @@ func (s *Store) entriesNotHeld(name catalog.Name) iter.Seq2[manifest.Item, error
 				yield(manifest.Item{}, err)
 				return
 			}
-			held, _ := s.Held(name, part.Page) // What cannot be read counts as lacking, which is the safe side.
+			held, _ := s.Held(name, part.Page) // After a failure the whole page counts as not held, which is safe.
 			part.Chunks = part.Chunks.Subtract(held)
 			for item, err := range s.catalog.Within(name, part) {
 				if !yield(item, err) {
@@ -117,7 +117,7 @@ func (s *Store) entriesNotHeld(name catalog.Name) iter.Seq2[manifest.Item, error
 	}
 }
 
-// AsideUses is [Store.OtherUses] for managed files that were set aside. Its result is by hash, in hex.
+// AsideUses is [Store.OtherUses] for managed files that were set aside. The keys of its result are hashes, in hex.
 func (s *Store) AsideUses(name catalog.Name, all []Aside) (map[string][]catalog.Name, error) {
 	place := Place{Folder: s.replica(name).Aside().Location(".")}
 	var files []Copy
@@ -128,7 +128,7 @@ func (s *Store) AsideUses(name catalog.Name, all []Aside) (map[string][]catalog.
 	return s.OtherUses(name, files)
 }
 
-// EraseAsides deletes some of a dataset's asides for good. A file in place is only forgotten.
+// EraseAsides permanently deletes some of a dataset's asides. An aside that lies in place is only forgotten.
 func (s *Store) EraseAsides(name catalog.Name, going []Aside) error {
 	var paths []string
 	for _, a := range going {

@@ -16,7 +16,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/pool"
 )
 
-// A restorer puts back the hidden files of one place.
+// A restorer puts back the files of one intent that have the same [Place.Folder].
 type restorer struct {
 	store  *Store
 	intent *hideIntent
@@ -32,14 +32,16 @@ type searchResult struct {
 	// offline is the result of [pool.Files.Online].
 	offline error
 
+	// stillHidden has the files that were found under their hidden names.
 	stillHidden []hiddenFile
-	// erased has the copies that were erased and still count.
+	// erased has the copies whose files were erased, but whose rows a crash has left in the holdings.
 	erased []Copy
-	// stranded has the files that may be hidden in a folder which is out of reach.
+	// stranded has the files that may be hidden in a folder which has been unmounted or renamed.
 	stranded []hiddenFile
 }
 
-// run puts back the files that it finds, and stops counting those that were erased.
+// run puts back the files that are still hidden, and stops counting the files that were erased. It skips the paths in
+// erased, which are known to be dealt with.
 func (r restorer) run(all []hiddenFile, erased map[string]bool) (searchResult, error) {
 	found := searchResult{hiddenFolders: r.findHiddenFolders(all), offline: r.files.Online()}
 	for _, file := range all {
@@ -50,7 +52,7 @@ func (r restorer) run(all []hiddenFile, erased map[string]bool) (searchResult, e
 			return found, err
 		}
 	}
-	// A file that was looked for while its disk was away must not pass for erased.
+	// If the disk was away for part of the search, a file that was not found must not be taken for erased.
 	if !maps.Equal(found.hiddenFolders, r.findHiddenFolders(all)) {
 		return found, fmt.Errorf("%s came or went while its files were looked for", r.files.Location("."))
 	}
@@ -61,6 +63,7 @@ func (r restorer) run(all []hiddenFile, erased map[string]bool) (searchResult, e
 	return found, r.store.Forget(r.intent.Dataset, found.erased)
 }
 
+// findHiddenFolders returns the hidden folders of some files that exist now.
 func (r restorer) findHiddenFolders(all []hiddenFile) map[string]bool {
 	folders := map[string]bool{}
 	seen := map[string]bool{}
@@ -75,7 +78,7 @@ func (r restorer) findHiddenFolders(all []hiddenFile) map[string]bool {
 	return folders
 }
 
-// hasHiddenFolder reports whether a hidden folder exists, or the empty file that stands in for it.
+// hasHiddenFolder reports whether a hidden folder exists or, if the files were hidden flat, its placeholder.
 func (r restorer) hasHiddenFolder(folder string) bool {
 	if !r.intent.Flat {
 		return r.files.HasFolder(folder)
@@ -84,7 +87,8 @@ func (r restorer) hasHiddenFolder(folder string) bool {
 	return err == nil
 }
 
-// lookFor adds a file to a survey, unless nothing is left to do for the file.
+// lookFor finds out what has become of one file, and adds the file to the right list of the result. It adds nothing if
+// the file is under its own name, or was deleted completely.
 func (r restorer) lookFor(file hiddenFile, found *searchResult) error {
 	_, err := r.files.Stat(r.hiddenPath(file))
 	if err == nil {
@@ -140,6 +144,7 @@ func (s *Store) expects(name catalog.Name, file hiddenFile) (bool, error) {
 	return slices.ContainsFunc(places, func(p Place) bool { return p.Folder == file.Folder }), err
 }
 
+// moveBack gives hidden files their names again. It goes on after a file that fails.
 func (r restorer) moveBack(hidden []hiddenFile) error {
 	if len(hidden) == 0 {
 		return nil
@@ -165,8 +170,8 @@ func (r restorer) moveBack(hidden []hiddenFile) error {
 	return failure
 }
 
-// keepBeside deals with a hidden file whose name has been taken meanwhile. Unless the newcomer is the same content, the
-// hidden file gets a visible name beside it.
+// keepBeside handles a hidden file whose name another file has taken. If both files have the published content, it
+// removes the hidden file. Otherwise it gives the hidden file a visible name beside the new file.
 func (r restorer) keepBeside(file hiddenFile) error {
 	if r.hasContent(file.Path, file.Hash) && r.hasContent(r.hiddenPath(file), file.Hash) {
 		if err := r.files.Sync(file.Path); err != nil {
@@ -187,12 +192,13 @@ func (r restorer) keepBeside(file hiddenFile) error {
 	return each[0]
 }
 
-// besidePath returns a name for a file that cannot have its own back.
+// besidePath returns a visible path for a hidden file whose own path is taken.
 func besidePath(filePath string, token Token) string {
 	return path.Join(path.Dir(filePath), shortName(filePath)+".ferry-"+token.String()[:8])
 }
 
-// shortName returns a file's name, or a hash of it if a few more bytes could make it too long for some file system.
+// shortName returns a file's base name, for use as part of a longer name. If the longer name could be too long for some
+// file system, it returns a hash of the base name instead.
 func shortName(filePath string) string {
 	const maxStem = 200
 	stem := path.Base(filePath)
@@ -202,6 +208,7 @@ func shortName(filePath string) string {
 	return stem
 }
 
+// hasContent reads the file at a path, and reports whether it has a hash.
 func (r restorer) hasContent(path string, hash chunk.Hash) bool {
 	var size int64
 	file, err := r.files.Open(path, func(found disk.Stamp) bool {

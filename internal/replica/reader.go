@@ -15,23 +15,23 @@ import (
 // ErrNotHeld is returned for a file of which this site has no copy.
 var ErrNotHeld = errors.New("this site does not hold the file")
 
-// A Reader opens this site's copies of one dataset, and marks those that are no longer as they should be. It serves one
+// A Reader opens this site's copies of one dataset, and marks any copy that it finds to be damaged. It is for one
 // goroutine, and must be closed.
 type Reader struct {
 	store *Store
 	name  catalog.Name
 
-	// files is the place that was used last, and folder is its [Place.Folder].
+	// files gives access to the place that was used last, and folder is that place's [Place.Folder].
 	files  pool.Files
 	folder string
-	// rehashed is how much of the budget for hashing touched files has been spent.
+	// rehashed is how much of rehashBudget the reader has spent.
 	rehashed int64
 }
 
 // Reader returns a reader of a dataset's copies.
 func (s *Store) Reader(name catalog.Name) *Reader { return &Reader{store: s, name: name} }
 
-// Close releases what the reader keeps open.
+// Close releases the folders that the reader keeps open.
 func (r *Reader) Close() {
 	if r.files != nil {
 		r.files.Close()
@@ -43,12 +43,13 @@ func (r *Reader) Close() {
 func (r *Reader) filesAt(place Place) pool.Files {
 	if r.files == nil || r.folder != place.Folder {
 		r.Close()
-		r.files, r.folder = r.store.filesIn(r.name, place.Folder), place.Folder
+		r.files = r.store.filesIn(r.name, place.Folder)
+		r.folder = place.Folder
 	}
 	return r.files
 }
 
-// copyAt returns this site's copy at a path, if that has the given content.
+// copyAt returns this site's copy at a path. It fails with [ErrNotHeld] unless the copy has the given hash.
 func (r *Reader) copyAt(path string, hash chunk.Hash) (Copy, error) {
 	held, found, err := r.store.Copy(r.name, path)
 	if err == nil && (!found || held.Hash != hash) {
@@ -57,7 +58,8 @@ func (r *Reader) copyAt(path string, hash chunk.Hash) (Copy, error) {
 	return held, err
 }
 
-// openAt opens the copy at a path, if that has the given content. It hashes a touched file first, if that is cheap.
+// openAt opens the copy at a path, provided that it has the given hash. If the file was touched, openAt hashes it
+// first, as long as that is cheap.
 func (r *Reader) openAt(path string, hash chunk.Hash) (disk.File, error) {
 	file, err := r.openAsRecorded(path, hash)
 	if !errors.Is(err, ErrTouched) {
@@ -71,7 +73,8 @@ func (r *Reader) openAt(path string, hash chunk.Hash) (disk.File, error) {
 	return r.openAsRecorded(path, hash)
 }
 
-// openAsRecorded opens the copy at a path, if that has the given content and its recorded size and time.
+// openAsRecorded opens the copy at a path, provided that it has the given hash and its recorded size and time. It marks
+// a copy that has changed or is missing.
 func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error) {
 	held, err := r.copyAt(path, hash)
 	if err != nil {
@@ -89,7 +92,7 @@ func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error)
 		return nil, ErrTouched
 	case errors.Is(err, pool.ErrChanged):
 		bad.Damage = Changed
-	// A file that is absent is lost only where a marker shows that its disk is mounted.
+	// An absent file is known to be lost only in the pool, whose marker shows that its disk is mounted.
 	case errors.Is(err, fs.ErrNotExist) && held.Managed() && r.store.ReplicaOnline(r.name) == nil:
 		bad.Damage = Missing
 	case isAbsent(err) && !held.Managed() && !r.superseded(held):
@@ -112,13 +115,14 @@ func (r *Reader) isMovingAside(held Copy) bool {
 	return noted && held.Managed() && r.superseded(held)
 }
 
-// superseded reports whether a copy is no longer what the dataset has at its path.
+// superseded reports whether the dataset no longer lists a copy's content at the copy's path.
 func (r *Reader) superseded(held Copy) bool {
 	now, found, _ := r.store.catalog.Lookup(r.name, held.Path)
 	return !found || now.Hash != held.Hash
 }
 
-// Open finds an entry's content in the dataset: at the entry's path, at another path, or set aside.
+// Open opens a file with an entry's content. It tries the entry's path, the name under which a deletion has hidden the
+// file, another path of the same dataset, and the dataset's asides.
 func (r *Reader) Open(item manifest.Item) (disk.File, error) {
 	file, err := r.openAt(item.Path, item.Hash)
 	if err == nil {
@@ -166,7 +170,8 @@ func (r *Reader) Has(item manifest.Item) bool {
 	return err == nil && file.Close() == nil
 }
 
-// Find returns the top folder of the place at which this site has some content under a path, if it still does.
+// Find reports whether this site has an intact copy with a path and a hash. If so, it returns the folder to which the
+// path is relative.
 func (r *Reader) Find(path string, hash chunk.Hash) (folder string, found bool) {
 	held, err := r.copyAt(path, hash)
 	if err != nil || !r.Has(held.Item) {
@@ -175,7 +180,7 @@ func (r *Reader) Find(path string, hash chunk.Hash) (folder string, found bool) 
 	return r.filesAt(held.Place).Location("."), true
 }
 
-// Location returns where the copy of an entry lies, if it is still there.
+// Location returns the full name of this site's copy of an entry, and reports whether the copy is there and unchanged.
 func (s *Store) Location(name catalog.Name, item manifest.Item) (location string, found bool) {
 	r := s.Reader(name)
 	defer r.Close()
@@ -184,7 +189,7 @@ func (s *Store) Location(name catalog.Name, item manifest.Item) (location string
 	return r.filesAt(held.Place).Location(item.Path), err == nil && r.Has(item)
 }
 
-// Audit returns the entries of a part that are held, and still on the disk.
+// Audit narrows a part to the entries that this site counts and still finds on the disk.
 func (r *Reader) Audit(part catalogdb.Part) (catalogdb.Part, error) {
 	held, err := r.store.Held(r.name, part.Page)
 	if err != nil {
@@ -194,11 +199,11 @@ func (r *Reader) Audit(part catalogdb.Part) (catalogdb.Part, error) {
 	return r.store.catalog.Narrow(r.name, part, r.Has)
 }
 
-// filesInQuickCheck is how many files LooksRight looks for.
+// filesInQuickCheck is the most files that [Reader.LooksRight] looks for.
 const filesInQuickCheck = 64
 
-// LooksRight looks for a few files of each of the first pages. That is enough to notice a folder that has been moved
-// or unmounted.
+// LooksRight looks for a few copies from each of the dataset's first pages, and reports whether it found them all. That
+// is enough to notice a folder that has been moved or unmounted.
 func (r *Reader) LooksRight() bool {
 	left := filesInQuickCheck
 	for part, err := range r.store.catalog.Parts(r.name) {
@@ -210,7 +215,7 @@ func (r *Reader) LooksRight() bool {
 			return false
 		}
 
-		stop := left / 2
+		stop := left / 2 // Each page gets half of the remaining files.
 		part.Chunks = part.Chunks.Intersect(held)
 		for item, err := range r.store.catalog.Within(r.name, part) {
 			if err != nil || !r.Has(item) {
@@ -225,7 +230,8 @@ func (r *Reader) LooksRight() bool {
 	return true
 }
 
-// MarkRotten is told that an open copy has a wrong chunk. It may fail in silence, since the scrub finds rot too.
+// MarkRotten marks a copy as rotten, after the caller has read a wrong chunk from the open file. It does nothing if the
+// file has been written to, which is not rot. It ignores failures, since the scrub finds rot too.
 func (r *Reader) MarkRotten(item manifest.Item, file disk.File) {
 	held, err := r.copyAt(item.Path, item.Hash)
 	if err != nil {
@@ -237,11 +243,12 @@ func (r *Reader) MarkRotten(item manifest.Item, file disk.File) {
 	}
 
 	bad := newBadCopy(r.name, held)
-	bad.Damage, bad.Found = Rotten, info.Stamp
+	bad.Damage = Rotten
+	bad.Found = info.Stamp
 	_ = r.store.markBad(held, bad)
 }
 
-// openHidden opens a copy that a deletion has hidden. Until it is erased, it is served like any other.
+// openHidden opens a copy that a deletion has hidden. A hidden copy is served until it is erased.
 func (r *Reader) openHidden(item manifest.Item) (disk.File, error) {
 	path, hidden := r.store.unfinished.hiddenAt(r.name, item.Path)
 	if !hidden {

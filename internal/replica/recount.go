@@ -22,9 +22,9 @@ func (s *Store) HoldsAnything(name catalog.Name) (bool, error) {
 	return kv.Any(s.Holdings(name))
 }
 
-// RecoverAsides records the files that are set aside in the pool and that the database does not know of. A file counts
-// once it has been hashed and found in a version of the dataset. Its age starts again. RecoverAsides returns how many
-// files it has recorded.
+// RecoverAsides records the files in the pool's aside area that the database does not know of, and returns their
+// number. It records a file only if some version of the dataset lists the file, and the file's hash is right. The file
+// then counts as having been set aside just now.
 func (s *Store) RecoverAsides(ctx context.Context, name catalog.Name) (recovered int64, _ error) {
 	files := s.replica(name).Aside()
 	defer files.Close()
@@ -66,7 +66,8 @@ func (s *Store) RecoverAsides(ctx context.Context, name catalog.Name) (recovered
 	return recovered, ctx.Err()
 }
 
-// findInHistory returns an entry for each of some hashes that any publication of a dataset has listed.
+// findInHistory searches every publication of a dataset, voided publications included, for some hashes in hex. It
+// returns one entry for each hash that it finds.
 func (s *Store) findInHistory(name catalog.Name, hashes map[string]bool) ([]manifest.Item, error) {
 	pages, err := kv.Collect(s.catalog.FoldedPages(name))
 	if err != nil {
@@ -84,7 +85,7 @@ func (s *Store) findInHistory(name catalog.Name, hashes map[string]bool) ([]mani
 				return nil, err
 			}
 			if item.Size > 0 && hashes[item.Hash.String()] {
-				item.Entry = new(*item.Entry) // the copy lets go of the page
+				item.Entry = new(*item.Entry) // The original entry would keep its whole page in memory.
 				found[item.Hash] = item
 			}
 		}
@@ -92,6 +93,7 @@ func (s *Store) findInHistory(name catalog.Name, hashes map[string]bool) ([]mani
 	return slices.Collect(maps.Values(found)), nil
 }
 
+// asideIsIntact reports whether the aside area has an entry's content. It stores the chunk hashes along the way.
 func (s *Store) asideIsIntact(ctx context.Context, name catalog.Name, files pool.Files, item manifest.Item) bool {
 	file, err := files.Open(item.Hash.String(), pool.AnyStamp)
 	if err != nil {
@@ -103,7 +105,6 @@ func (s *Store) asideIsIntact(ctx context.Context, name catalog.Name, files pool
 	if err != nil || info.Size != item.Size {
 		return false
 	}
-	how := chunk.Digester{Keep: func(id chunk.Hash, data []byte) error { return s.catalog.StoreBlob(name, id, data) }}
-	digest, err := s.content.Digest(ctx, how, file, item.Size)
+	digest, err := s.content.Digest(ctx, s.keepingDigester(name), file, item.Size)
 	return err == nil && digest.Hash == item.Hash
 }

@@ -14,62 +14,73 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// hideIntents has a row, by token, from before files are hidden until all have been erased or put back. The pool has a
-// note with the same contents, in case the database is lost meanwhile.
+// hideIntents has the intents, by token. A row exists from before its files are hidden until all of them have been
+// erased or put back. The pool has a note with the same contents, in case the database is lost meanwhile.
 var hideIntents = kv.Table[*hideIntent]("hidden")
 
 const (
-	// intentNotes is the folder of those notes. No scope can have this name.
+	// intentNotes is the pool's folder for the notes of intents. No scope can have this name.
 	intentNotes = ".hidden"
-	// maxIntentNote is the most bytes in one.
+	// maxIntentNote is the largest such note that is read, in bytes.
 	maxIntentNote = 1 << 30
 )
 
+// A hideIntent is the durable record that a deletion is about to hide some files. After a crash, it says where to look
+// for the files.
 type hideIntent struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
 	Token   Token        `cbor:"2,keyasint"`
 	Files   []hiddenFile `cbor:"3,keyasint"`
-	// Stranded is set once the intent has been cut down to files in place whose hidden folders were out of reach.
+	// Stranded is set once Files has been cut down to the files whose hidden folders could not be found, because a disk
+	// was not mounted or a folder was renamed.
 	Stranded bool `cbor:"4,keyasint,omitempty"`
 	// Flat is set if the files are hidden in their own folders, because the disk is full.
 	Flat bool `cbor:"5,keyasint,omitempty"`
 
-	erased []Copy // These are known to be gone, from the disk and from the holdings.
+	// erased has the copies that are known to be gone from the disk and from the holdings. It is not stored.
+	erased []Copy
 }
 
+// A hiddenFile is one file of an intent. Folder is its [Place.Folder], and Path is its path in the dataset.
 type hiddenFile struct {
 	Folder string     `cbor:"1,keyasint,omitempty"`
 	Path   string     `cbor:"2,keyasint"`
 	Hash   chunk.Hash `cbor:"3,keyasint"`
 }
 
-// intentNote names the node too, since other nodes may use the same pool.
+// intentNote returns the name of an intent's note. The name includes the node's key, since other nodes may use the same
+// pool.
 func (s *Store) intentNote(token Token) string {
 	return path.Join(intentNotes, s.owner+"-"+token.String())
 }
 
+// saveIntent durably stores an intent in the database, and in the pool if it can.
 func (s *Store) saveIntent(intent *hideIntent) error {
 	if len(intent.Files) == 0 {
 		return nil
 	}
-	// A full disk must not prevent a deletion, so the note is only written where it can be.
+	// A full disk must not prevent a deletion, so a failure to write the note is ignored.
 	_ = s.pool.WriteNote(s.intentNote(intent.Token), wire.Encode(intent))
 	return hideIntents.Save(s.db, intent.Token.String(), intent)
 }
 
-// Recover puts back the files that an interrupted deletion has left hidden, and removes probes that were left behind.
-// It goes on past what it cannot do yet, and returns the errors.
+// Recover puts back the files that an interrupted deletion has left hidden, and removes the probes that were left
+// behind. It goes on after a failure, and returns all the errors.
 func (s *Store) Recover() error {
 	intents, listErr := s.savedIntents()
 	failures := []error{listErr}
-	// An intent that a failing disk did not take is only in memory.
+	// An intent that could not be saved exists only in memory, so both sources are used.
 	seen := map[Token]bool{}
 	for _, intent := range append(s.unfinished.intents(), intents...) {
-		if !seen[intent.Token] && s.unfinished.beginHiding(intent) {
-			seen[intent.Token] = true
-			failures = append(failures, s.putBack(intent))
-			s.unfinished.end(intent.Token)
+		if seen[intent.Token] {
+			continue
 		}
+		if !s.unfinished.beginHiding(intent) { // A running deletion owns the intent.
+			continue
+		}
+		seen[intent.Token] = true
+		failures = append(failures, s.putBack(intent))
+		s.unfinished.end(intent.Token)
 	}
 
 	probes, err := probeRows.All(s.db, "")
@@ -83,7 +94,8 @@ func (s *Store) Recover() error {
 	return errors.Join(failures...)
 }
 
-// savedIntents returns the intents in the database and in the pool. With an error it returns those that it could read.
+// savedIntents returns this node's intents from the database and from the pool. If it fails, it still returns the
+// intents that it has read.
 func (s *Store) savedIntents() ([]*hideIntent, error) {
 	intents, err := hideIntents.All(s.db, "")
 	if err != nil || s.pool.Online() != nil {
@@ -112,7 +124,8 @@ func (s *Store) savedIntents() ([]*hideIntent, error) {
 	return intents, nil
 }
 
-// putBack ends an intent. Each of its files that is still hidden gets its name again.
+// putBack gives each file of an intent that is still hidden its name again, and then removes the intent. If some files
+// cannot be found or moved, it keeps the intent and fails.
 func (s *Store) putBack(intent *hideIntent) error {
 	erased := map[string]bool{}
 	for _, c := range intent.erased {
@@ -121,7 +134,7 @@ func (s *Store) putBack(intent *hideIntent) error {
 
 	var failure error
 	var stranded []hiddenFile
-	hiddenFolders := map[string][]string{} // by place
+	hiddenFolders := map[string][]string{} // by [Place.Folder]
 	for folder, all := range byFolder(intent.Files, func(f hiddenFile) string { return f.Folder }) {
 		r := restorer{store: s, intent: intent, files: s.filesIn(intent.Dataset, folder)}
 		found, err := r.run(all, erased)
@@ -138,7 +151,7 @@ func (s *Store) putBack(intent *hideIntent) error {
 		return failure
 	}
 
-	// The hidden folders go last. Until then they show that the disk is mounted.
+	// The hidden folders are removed last, because their presence is the evidence that the right disk is mounted.
 	for folder, names := range hiddenFolders {
 		if err := s.filesIn(intent.Dataset, folder).Remove(names...); err != nil {
 			return err
@@ -163,11 +176,12 @@ func (s *Store) putBack(intent *hideIntent) error {
 	return nil
 }
 
-// strand keeps an intent for the files that are out of reach, and returns the error that says so. Those files may stop
-// counting like any others that are missing.
+// strand cuts an intent down to the files that are out of reach, and returns an error that describes them. Those files
+// are no longer treated as hidden, so they stop counting like any other missing files.
 func (s *Store) strand(intent *hideIntent, files []hiddenFile) error {
 	rest := *intent
-	rest.Files, rest.Stranded = files, true
+	rest.Files = files
+	rest.Stranded = true
 	if !intent.Stranded || len(files) < len(intent.Files) {
 		if err := hideIntents.Save(s.db, rest.Token.String(), &rest); err != nil {
 			return err
@@ -189,12 +203,14 @@ func (s *Store) outOfReachError(intent *hideIntent, example hiddenFile) error {
 		intent.Dataset, location)
 }
 
-// Stranded says, by dataset, where an interrupted deletion has hidden files that are out of reach and are missed.
+// Stranded returns an error for each dataset that lacks files because an interrupted deletion hid them in a folder
+// which is now out of reach. The site raises an alarm for each error.
 func (s *Store) Stranded() map[catalog.Name]error {
 	all := map[catalog.Name]error{}
 	for _, intent := range s.unfinished.strandedIntents() {
 		for _, file := range intent.Files {
-			if expected, _ := s.expects(intent.Dataset, file); expected { // A database that fails has its own alarm.
+			expected, _ := s.expects(intent.Dataset, file) // A database that fails has its own alarm.
+			if expected {
 				all[intent.Dataset] = s.outOfReachError(intent, file)
 				break
 			}

@@ -46,7 +46,12 @@ func (s *Store) newRecoveryGuard(name catalog.Name) *recoveryGuard {
 		all, err := s.recovering()
 		return slices.DeleteFunc(all, func(r Recovering) bool { return r.Dataset == name }), err
 	}
-	return &recoveryGuard{store: s, dataset: name, recovering: sync.OnceValues(listOthers), verdicts: map[subfolder]error{}}
+	return &recoveryGuard{
+		store:      s,
+		dataset:    name,
+		recovering: sync.OnceValues(listOthers),
+		verdicts:   map[subfolder]error{},
+	}
 }
 
 // check fails if a recovering dataset may need any of the files.

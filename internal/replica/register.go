@@ -9,7 +9,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// A register has the files that a site has hashed for a dataset, and keeps private until they are released.
+// A register has the files that a site has hashed for a dataset, but has not published yet. The files stay private
+// until they are released. The table registers has a summary of each register, and registeredFiles has the files.
 var (
 	registers       = kv.Table[catalog.Register]("register")
 	registeredFiles = kv.Table[Registered]("registered") // by dataset and path
@@ -21,11 +22,14 @@ type Registered struct {
 	Place Place          `cbor:"2,keyasint"`
 }
 
-// registerKey sorts by name. A name may end in a slash, and a key may not.
+// registerKey returns a dataset's key in registers, where rows sort by name. The last byte is added because a name may
+// end in a slash, and a key may not.
 func registerKey(name catalog.Name) string { return string(name) + "\x00" }
 
 // AddRegistered durably adds files and attributes to a dataset's register, and returns the register.
-func (s *Store) AddRegistered(name catalog.Name, attrs map[string]string, files []Registered) (catalog.Register, error) {
+func (s *Store) AddRegistered(
+	name catalog.Name, attrs map[string]string, files []Registered,
+) (catalog.Register, error) {
 	var register catalog.Register
 	err := s.db.Commit(func(tx *kv.Tx) error {
 		old, _, err := registers.Get(tx, registerKey(name))
@@ -50,7 +54,7 @@ func (s *Store) AddRegistered(name catalog.Name, attrs map[string]string, files 
 			moreContents.Put(tx, at.key(file.Entry.Hash), at)
 		}
 
-		packed, _ := manifest.PackAttrs(old.Attrs) // They were checked when they were stored.
+		packed, _ := manifest.PackAttrs(old.Attrs) // The attributes were checked when they were stored.
 		packed, err = packed.With(attrs, nil)
 		if err != nil {
 			return err
@@ -82,9 +86,11 @@ func (s *Store) RegisteredFiles(name catalog.Name) iter.Seq2[Registered, error] 
 
 // ClearRegistered durably empties a register.
 func (s *Store) ClearRegistered(name catalog.Name) error {
-	for more := true; more; {
+	const rowsPerTransaction = 50_000
+	more := true
+	for more {
 		err := s.db.Update(func(tx *kv.Tx) (err error) {
-			more, err = registeredFiles.Raw().ClearSome(tx, catalogdb.FolderOf(name), 50_000)
+			more, err = registeredFiles.Raw().ClearSome(tx, catalogdb.FolderOf(name), rowsPerTransaction)
 			if !more {
 				registers.Delete(tx, registerKey(name))
 			}

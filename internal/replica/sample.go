@@ -8,10 +8,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/ferrymesh/ferry/catalog"
-	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/content"
-	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
@@ -22,17 +19,20 @@ type Sample struct {
 	// Number identifies the chunk. Chunks are numbered through all the files in one page of the dataset's list.
 	Number int64
 
-	randomKey float64 // The samples with the lowest draws are taken.
+	// randomKey decides which candidates are chosen: DrawSamples keeps the samples with the lowest keys.
+	randomKey float64
 }
 
-// DrawSamples picks up to count chunks of some files. Each chunk has the same chance, and memory stays constant.
+// DrawSamples picks up to count random chunks of some files. Each chunk has the same chance, and the memory used does
+// not grow with the number of chunks.
 func DrawSamples(items iter.Seq2[manifest.Item, error], count int) ([]Sample, error) {
 	var samples []Sample
 	threshold := 1.0
 	keepLowest := func() {
 		slices.SortFunc(samples, func(a, b Sample) int { return cmp.Compare(a.randomKey, b.randomKey) })
 		if len(samples) > count {
-			samples, threshold = samples[:count], samples[count].randomKey
+			threshold = samples[count].randomKey
+			samples = samples[:count]
 		}
 	}
 
@@ -40,9 +40,12 @@ func DrawSamples(items iter.Seq2[manifest.Item, error], count int) ([]Sample, er
 		if err != nil {
 			return nil, err
 		}
-		for number := item.Chunks.Lo; number < item.Chunks.Hi && item.Size > 0; number++ {
-			if draw := rand.Float64(); draw < threshold {
-				samples = append(samples, Sample{item, number, draw})
+		if item.Size == 0 {
+			continue
+		}
+		for number := item.Chunks.Lo; number < item.Chunks.Hi; number++ {
+			if key := rand.Float64(); key < threshold {
+				samples = append(samples, Sample{Item: item, Number: number, randomKey: key})
 			}
 			if len(samples) > 2*count {
 				keepLowest()
@@ -66,46 +69,18 @@ func (r *Reader) checkSample(ctx context.Context, sample Sample) error {
 	}
 	defer file.Close()
 
-	right := false
+	matches := false
 	err = proof.Reuse(ctx, file, sample.Own(number), func(content.Piece) error {
-		right = true
+		matches = true
 		return nil
 	})
 	if err != nil {
 		return err
 	}
-	if right || ctx.Err() != nil {
+	if matches || ctx.Err() != nil {
 		return ctx.Err()
 	}
 
 	r.MarkRotten(sample.Item, file)
 	return fmt.Errorf("its copy of %q is damaged", sample.Path)
-}
-
-// InPlaceStamps returns, for each part, the stamp of its first file that lies in place, or else the zero stamp. Two
-// sites that get the same stamp have one file, on a file system that they share.
-func (s *Store) InPlaceStamps(name catalog.Name, parts []catalogdb.Part) []disk.Stamp {
-	r := s.Reader(name)
-	defer r.Close()
-
-	stamps := make([]disk.Stamp, len(parts))
-	folders, err := s.foldersInPlace(name)
-	if err == nil && len(folders) == 0 {
-		return stamps // Every copy is managed, so the search below would read every row in vain.
-	}
-
-	for i, part := range parts {
-		for item, err := range s.catalog.Within(name, part) {
-			if err != nil {
-				break
-			}
-			held, err := r.copyAt(item.Path, item.Hash)
-			if err == nil && !held.Managed() && item.Kind != manifest.Folder {
-				info, _ := r.filesAt(held.Place).Stat(item.Path) // A file that cannot be found has no stamp.
-				stamps[i] = info.Stamp
-				break
-			}
-		}
-	}
-	return stamps
 }

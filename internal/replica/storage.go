@@ -2,12 +2,15 @@ package replica
 
 import (
 	"encoding/binary"
+	"slices"
 	"strings"
 
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
+	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/kv"
+	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
@@ -35,6 +38,7 @@ func (c folderCounts) add(place Place, files int64) {
 	}
 }
 
+// apply writes the changes, and removes the row of each folder that has no copies left.
 func (c folderCounts) apply(tx *kv.Tx, name catalog.Name) error {
 	for folder, change := range c {
 		key := folderKey(name, folder)
@@ -63,12 +67,12 @@ func (s *Store) foldersInPlace(name catalog.Name) ([]string, error) {
 	return folders, nil
 }
 
-// A StorageKind says how much a site can tell by itself about who else may see its copies of a dataset.
+// A StorageKind says how much a site can tell, without a probe, about whether another site may see the same files.
 type StorageKind uint8
 
 // The kinds of storage, from the most certain to the least.
 const (
-	// UnstatedStorage is what a site of the first release says.
+	// UnstatedStorage is the zero value. A site of the first release does not describe its storage.
 	UnstatedStorage StorageKind = iota
 	// OwnPool means that all the copies lie in a pool that is marked as this site's.
 	OwnPool
@@ -96,18 +100,17 @@ func (s *Store) Storage(name catalog.Name) Storage {
 		return Storage{Kind: UnclearStorage}
 	}
 
-	kind := OwnPool
-	if usage.Replica > 0 && !s.replica(name).Enclosed() || len(folders) > maxFoldersExamined {
+	mayBeReplica := func(folder string) bool { return posix.MayBeReplica(s.disk, folder) }
+	var kind StorageKind
+	switch {
+	case usage.Replica > 0 && !s.replica(name).Enclosed():
 		kind = UnclearStorage
-	}
-	for i := 0; i < len(folders) && kind != UnclearStorage; i++ {
+	case len(folders) == 0:
+		return Storage{Kind: OwnPool}
+	case len(folders) > maxFoldersExamined || slices.ContainsFunc(folders, mayBeReplica):
+		kind = UnclearStorage
+	default:
 		kind = OutsidePools
-		if posix.MayBeReplica(s.disk, folders[i]) {
-			kind = UnclearStorage
-		}
-	}
-	if kind == OwnPool {
-		return Storage{Kind: kind}
 	}
 
 	if usage.Replica > 0 {
@@ -115,4 +118,32 @@ func (s *Store) Storage(name catalog.Name) Storage {
 	}
 	sum := chunk.Sum([]byte(strings.Join(folders, "\x00")))
 	return Storage{Kind: kind, ID: binary.BigEndian.Uint64(sum[:])}
+}
+
+// InPlaceStamps returns, for each part, the stamp of the part's first file that lies in place, or the zero stamp if
+// there is none. Two sites that get the same stamp have the same physical file, on a shared file system.
+func (s *Store) InPlaceStamps(name catalog.Name, parts []catalogdb.Part) []disk.Stamp {
+	r := s.Reader(name)
+	defer r.Close()
+
+	stamps := make([]disk.Stamp, len(parts))
+	folders, err := s.foldersInPlace(name)
+	if err == nil && len(folders) == 0 {
+		return stamps // Every copy is managed, so the search below would read every row in vain.
+	}
+
+	for i, part := range parts {
+		for item, err := range s.catalog.Within(name, part) {
+			if err != nil {
+				break
+			}
+			held, err := r.copyAt(item.Path, item.Hash)
+			if err == nil && !held.Managed() && item.Kind != manifest.Folder {
+				info, _ := r.filesAt(held.Place).Stat(item.Path) // A file that cannot be found has no stamp.
+				stamps[i] = info.Stamp
+				break
+			}
+		}
+	}
+	return stamps
 }

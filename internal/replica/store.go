@@ -1,12 +1,3 @@
-// Package replica owns this site's copies of files. No other code creates, renames or removes a data file, or changes
-// the holdings, which are the database's rows about those copies.
-//
-// A copy is either managed or in place. Ferry wrote a managed copy into the site's pool. A copy in place lies in the
-// folder from which it was published or adopted.
-//
-// The [Store] keeps the files and the rows in order: a file is durable before a row counts it. A [Reader] opens copies,
-// a [Writer] brings new ones in, and [Store.Check] compares them with the catalog. The store does not decide whether a
-// copy may be deleted. The node's deletion service does.
 package replica
 
 import (
@@ -28,15 +19,16 @@ import (
 
 // Site is what a Store needs from the rest of the node.
 type Site interface {
-	// Reserve sets aside room for so many more bytes of a replica, until release is called.
+	// Reserve claims room in the site's quotas for more bytes of a replica, until release is called.
 	Reserve(ctx context.Context, name catalog.Name, bytes int64) (release func(), err error)
 	// Fetch returns a function that gets a dataset's chunk hashes from other members.
 	Fetch(name catalog.Name) catalogdb.Fetch
-	// Arrived is asked before fetched files count as held. It returns nil, or an error for each file to keep out.
+	// Arrived is called before fetched files begin to count, so that the site can reject some. It returns nil, or a
+	// slice with one element for each item, in which an error rejects that item.
 	Arrived(ctx context.Context, name catalog.Name, items []manifest.Item) []error
 
-	// Changed is called when the site has gained or lost copies. It names the pages of the dataset's list that have
-	// those files.
+	// Changed is called when the site has gained or lost copies. The pages are the pages of the dataset's list that
+	// contain those files.
 	Changed(name catalog.Name, pages ...chunk.Hash)
 	// Grown is called when the site has gained copies of a dataset.
 	Grown(name catalog.Name)
@@ -44,7 +36,8 @@ type Site interface {
 	Lost(bad BadCopy)
 	// Shrunk is called when copies of a dataset have stopped counting because their folder is offline.
 	Shrunk(name catalog.Name)
-	// NeedsRecovery is told that [Store.Recover] has something to do.
+	// NeedsRecovery is called when hidden files or a probe could not be cleaned up. The site should then call
+	// [Store.Recover] until it succeeds.
 	NeedsRecovery()
 }
 
@@ -52,12 +45,13 @@ type Site interface {
 type Options struct {
 	DB      *kv.DB
 	Catalog *catalogdb.Catalog
-	Pool    pool.Pool
+	// Pool has the managed copies.
+	Pool pool.Pool
 	// Disk has the files that lie in place, and the plain copies that users ask for.
 	Disk    disk.Disk
 	Content content.Handler
 	Site    Site
-	// Owner is this node's key.
+	// Owner is this node's key. It tells this node's notes from the notes of other nodes that share the pool.
 	Owner string
 	// Restricted reports whether only some members may read a dataset. If it is nil, no dataset is restricted.
 	Restricted func(catalog.Name) (bool, error)
@@ -77,23 +71,35 @@ type Store struct {
 	site    Site
 	log     *slog.Logger
 
-	watch      *watchList
-	hashLocks  fileLocks
 	owner      string
 	restricted func(catalog.Name) (bool, error)
 	recovering func() ([]Recovering, error)
-	warned     sync.Map // has the warnings that have been logged
-	unfinished unfinishedWork
+
+	watch      *watchList
+	hashLocks  *fileLocks
+	unfinished *unfinishedWork
+	// warned has the pool's warnings that have been logged, as its keys.
+	warned sync.Map
 }
 
-// New returns the store whose holdings are in a database, and has the catalog tell it of changes.
+// New returns the store whose holdings are in a database. It registers the store with the catalog, so that a copy keeps
+// counting when a new publication lists the same file again.
 func New(o Options) *Store {
-	s := &Store{db: o.DB, catalog: o.Catalog, pool: o.Pool, disk: o.Disk, content: o.Content, site: o.Site, log: o.Log}
-	s.watch = newWatchList()
-	s.hashLocks.held = map[string]chan struct{}{}
-	s.owner, s.restricted = o.Owner, o.Restricted
-	s.recovering = o.Recovering
-	s.unfinished.inUse, s.unfinished.hidden = map[Token]bool{}, map[Token]hiddenIndex{}
+	s := &Store{
+		db:         o.DB,
+		catalog:    o.Catalog,
+		pool:       o.Pool,
+		disk:       o.Disk,
+		content:    o.Content,
+		site:       o.Site,
+		log:        o.Log,
+		owner:      o.Owner,
+		restricted: o.Restricted,
+		recovering: o.Recovering,
+		watch:      newWatchList(),
+		hashLocks:  newFileLocks(),
+		unfinished: newUnfinishedWork(),
+	}
 	o.Catalog.Holdings = catalogView{s}
 	return s
 }
@@ -101,13 +107,15 @@ func New(o Options) *Store {
 // Online returns an error while the site's pool cannot be reached.
 func (s *Store) Online() error { return s.pool.Online() }
 
-// ReplicaOnline is like Online, but also fails while a disk inside the pool that has some of a dataset is not mounted.
+// ReplicaOnline is like Online, but also fails if part of the dataset lies on a separate disk inside the pool, and that
+// disk is not mounted.
 func (s *Store) ReplicaOnline(name catalog.Name) error { return s.replica(name).Online() }
 
-// Free returns how many more bytes the site's pool takes.
+// Free returns how many more bytes fit into the site's pool.
 func (s *Store) Free() (int64, error) { return s.pool.Free() }
 
-// FreeFor returns how many more bytes of one dataset the site's pool takes.
+// FreeFor returns how many more bytes of one dataset fit into the site's pool. It can differ from Free, because a
+// dataset may have a disk of its own.
 func (s *Store) FreeFor(name catalog.Name) (int64, error) { return s.replica(name).Free() }
 
 // ReplicaLocation returns where a dataset's managed copies lie, or would lie.
@@ -115,7 +123,8 @@ func (s *Store) ReplicaLocation(name catalog.Name) string { return s.replica(nam
 
 func (s *Store) replica(name catalog.Name) pool.Replica { return s.pool.Replica(string(name)) }
 
-// filesIn returns a dataset's files in the folder of a [Place].
+// filesIn returns access to a dataset's files, given their [Place.Folder]: the replica in the pool if the folder is
+// empty, or else the user's folder.
 func (s *Store) filesIn(name catalog.Name, folder string) pool.Files {
 	if folder == "" {
 		return s.replica(name)
@@ -123,8 +132,8 @@ func (s *Store) filesIn(name catalog.Name, folder string) pool.Files {
 	return posix.Pinned(s.disk, folder)
 }
 
-// ChunkProof returns the hashes that verify some chunks of a file. The chunks are numbered as in the file's page.
-// Hashes that this site lacks are fetched.
+// ChunkProof returns the hashes that verify some chunks of a file. The chunks are numbered within the file's page.
+// ChunkProof uses fetch to get the hashes that this site lacks.
 func (s *Store) ChunkProof(
 	ctx context.Context, name catalog.Name, item manifest.Item, chunks ranges.Range, fetch catalogdb.Fetch,
 ) (content.Proof, error) {
@@ -140,3 +149,10 @@ func (s *Store) ChunkProof(
 
 // rowKey returns the key of a dataset's row in a table that has a folder for each dataset.
 func rowKey(name catalog.Name, rest string) string { return catalogdb.FolderOf(name) + "/" + rest }
+
+// keepingDigester returns a digester that stores the chunk hashes which it computes. A site that is going to count a
+// file needs them, because other sites ask a holder for the hashes along with the chunks.
+func (s *Store) keepingDigester(name catalog.Name) chunk.Digester {
+	keep := func(id chunk.Hash, data []byte) error { return s.catalog.StoreBlob(name, id, data) }
+	return chunk.Digester{Keep: keep}
+}

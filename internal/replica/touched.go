@@ -8,15 +8,17 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// A copy is touched if it has its size and another time. Only its hash can tell whether it has changed, so it is
-// neither served nor marked as damaged until it has been hashed again.
+// A copy is "touched" if its size is as recorded but its time is not. Only its hash can tell whether it has changed, so
+// a touched copy is neither served nor marked as damaged until it has been hashed again.
 
 // ErrTouched is returned for a touched copy that has yet to be hashed. [Reader.Rehash] does that.
 var ErrTouched = errors.New("the file's time has changed, and it has not been hashed again yet")
 
 const (
-	// A Reader hashes touched files by itself until it has read rehashBudget bytes. Each counts as at least seekCost.
-	rehashBudget, seekCost = 64 << 20, 1 << 20
+	// rehashBudget is how many bytes of touched files a Reader hashes by itself, which bounds the delay for its caller.
+	rehashBudget = 64 << 20
+	// seekCost is the least that one file is charged against rehashBudget, since opening a file takes time too.
+	seekCost = 1 << 20
 )
 
 // Rehash hashes a touched copy, however large, so that it is either served again or marked as changed.
@@ -40,11 +42,14 @@ func (r *Reader) rehashSoon(held Copy) bool {
 	return r.Rehash(context.Background(), held.Item) == nil // The budget bounds how long this takes.
 }
 
-// fileLocks let one goroutine at a time hash a file, so that the others can use its result.
+// fileLocks has a lock for each file that is being hashed. A second goroutine waits for the lock, and can then use the
+// first goroutine's result instead of hashing again.
 type fileLocks struct {
 	mu   sync.Mutex
-	held map[string]chan struct{} // Each is closed when its lock is released.
+	held map[string]chan struct{} // A lock's channel is closed when the lock is released.
 }
+
+func newFileLocks() *fileLocks { return &fileLocks{held: map[string]chan struct{}{}} }
 
 func (l *fileLocks) lock(ctx context.Context, key string) (unlock func(), _ error) {
 	for {

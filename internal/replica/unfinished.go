@@ -9,10 +9,11 @@ import (
 	"github.com/ferrymesh/ferry/internal/chunk"
 )
 
-// unfinishedWork is the probes and hidden files that the store knows of.
+// unfinishedWork tracks, in memory, the probes and hidden files that have yet to be cleaned up. It is safe for
+// concurrent use.
 type unfinishedWork struct {
 	mu sync.Mutex
-	// inUse has the tokens that some goroutine is working with. Recovery leaves those alone.
+	// inUse has the tokens that some goroutine is working with. [Store.Recover] skips these tokens.
 	inUse map[Token]bool
 	// hidden has the files that may be hidden now, by token.
 	hidden map[Token]hiddenIndex
@@ -20,13 +21,18 @@ type unfinishedWork struct {
 	stranded map[Token]*hideIntent
 }
 
+func newUnfinishedWork() *unfinishedWork {
+	return &unfinishedWork{inUse: map[Token]bool{}, hidden: map[Token]hiddenIndex{}, stranded: map[Token]*hideIntent{}}
+}
+
+// A hiddenIndex has the paths and hashes of an intent's files, for quick lookup.
 type hiddenIndex struct {
 	intent *hideIntent
 	paths  map[string]bool
 	hashes map[chunk.Hash]bool
 }
 
-// begin takes a token into use, and reports whether it was free.
+// begin marks a token as in use. It returns false if the token was in use already.
 func (u *unfinishedWork) begin(token Token) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -36,20 +42,22 @@ func (u *unfinishedWork) begin(token Token) bool {
 	return free
 }
 
+// end marks a token as no longer in use.
 func (u *unfinishedWork) end(token Token) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	delete(u.inUse, token)
 }
 
-// beginHiding is begin for the token of some hidden files.
+// beginHiding is begin for an intent's token. It also records that the intent's files may be hidden from now on.
 func (u *unfinishedWork) beginHiding(intent *hideIntent) bool {
 	if !u.begin(intent.Token) {
 		return false
 	}
 	index := hiddenIndex{intent: intent, paths: map[string]bool{}, hashes: map[chunk.Hash]bool{}}
 	for _, file := range intent.Files {
-		index.paths[file.Path], index.hashes[file.Hash] = true, true
+		index.paths[file.Path] = true
+		index.hashes[file.Hash] = true
 	}
 
 	u.mu.Lock()
@@ -58,6 +66,7 @@ func (u *unfinishedWork) beginHiding(intent *hideIntent) bool {
 	return true
 }
 
+// endHiding records that all files of an intent have been erased or put back.
 func (u *unfinishedWork) endHiding(token Token) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -65,14 +74,12 @@ func (u *unfinishedWork) endHiding(token Token) {
 	delete(u.stranded, token)
 }
 
-// strand is endHiding for files that are out of reach. It reports whether that is news.
+// strand records that an intent's files are out of reach, and no longer treats them as hidden. It returns true unless
+// the intent was stranded already.
 func (u *unfinishedWork) strand(intent *hideIntent) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 
-	if u.stranded == nil {
-		u.stranded = map[Token]*hideIntent{}
-	}
 	_, known := u.stranded[intent.Token]
 	u.stranded[intent.Token] = intent
 	delete(u.hidden, intent.Token)
@@ -97,7 +104,7 @@ func (u *unfinishedWork) intents() []*hideIntent {
 	return all
 }
 
-// hiddenAt returns the path at which a dataset's file may be hidden.
+// hiddenAt reports whether a dataset's file may be hidden now, and returns its hidden path.
 func (u *unfinishedWork) hiddenAt(name catalog.Name, path string) (string, bool) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
@@ -110,7 +117,7 @@ func (u *unfinishedWork) hiddenAt(name catalog.Name, path string) (string, bool)
 	return "", false
 }
 
-// hidesContent reports whether a file with some content may be hidden, under any dataset's name.
+// hidesContent reports whether a file with a hash may be hidden now, in any dataset.
 func (u *unfinishedWork) hidesContent(hash chunk.Hash) bool {
 	u.mu.Lock()
 	defer u.mu.Unlock()

@@ -1,15 +1,14 @@
 package replica
 
 import (
-	"slices"
-
 	"github.com/ferrymesh/ferry/catalog"
 	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/chunk"
 	"github.com/ferrymesh/ferry/internal/kv"
 )
 
-// indexed has a row once the tables that the first release lacked account for all holdings.
+// indexed has one row once the content index and inPlaceFolders cover all the holdings. The first release did not keep
+// those tables complete.
 var indexed = kv.Table[bool]("holdings-indexed")
 
 // upgradeBatch is how many files are indexed in one transaction.
@@ -44,7 +43,7 @@ func (s *Store) Upgrade() error {
 	return indexed.Save(s.db, "all", true)
 }
 
-// An indexer gathers rows for the index of contents, and writes them in batches.
+// An indexer gathers rows for the content index, and writes them in batches.
 type indexer struct {
 	db     *kv.DB
 	hashes []chunk.Hash
@@ -52,7 +51,8 @@ type indexer struct {
 }
 
 func (x *indexer) add(hash chunk.Hash, at location) error {
-	x.hashes, x.places = append(x.hashes, hash), append(x.places, at)
+	x.hashes = append(x.hashes, hash)
+	x.places = append(x.places, at)
 	if len(x.hashes) < upgradeBatch {
 		return nil
 	}
@@ -60,8 +60,10 @@ func (x *indexer) add(hash chunk.Hash, at location) error {
 }
 
 func (x *indexer) flush() error {
-	hashes, places := slices.Clone(x.hashes), slices.Clone(x.places)
-	x.hashes, x.places = x.hashes[:0], x.places[:0]
+	hashes := x.hashes
+	places := x.places
+	x.hashes = nil
+	x.places = nil
 
 	return x.db.Update(func(tx *kv.Tx) error {
 		for i, hash := range hashes {
@@ -73,6 +75,7 @@ func (x *indexer) flush() error {
 	})
 }
 
+// indexDataset adds a dataset's copies and bad copies to the content index, and counts its files in each folder.
 func (s *Store) indexDataset(name catalog.Name) error {
 	x := &indexer{db: s.db}
 	counts := folderCounts{}

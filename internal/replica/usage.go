@@ -10,14 +10,17 @@ import (
 )
 
 var (
+	// datasetUsage has a row for each dataset that uses any room.
 	datasetUsage = kv.Table[DiskUsage]("stock")
-	scopeUsage   = kv.Table[int64]("scope-stock")
+	// scopeUsage has the total bytes of each scope's datasets, for the quotas.
+	scopeUsage = kv.Table[int64]("scope-stock")
 )
 
-// A DiskUsage is the bytes that a dataset takes in the site's pool.
+// A DiskUsage says how many bytes a dataset uses in the site's pool.
 type DiskUsage struct {
 	Dataset catalog.Name `cbor:"1,keyasint"`
-	// Replica counts its files, Aside their earlier versions, and Partial the files that a transfer left unfinished.
+	// Replica counts the managed copies, Aside the files that were set aside, and Partial the files that a transfer
+	// left unfinished.
 	Replica int64 `cbor:"2,keyasint,omitempty"`
 	Aside   int64 `cbor:"3,keyasint,omitempty"`
 	Partial int64 `cbor:"4,keyasint,omitempty"`
@@ -28,7 +31,7 @@ type DiskUsage struct {
 // Total returns all of the dataset's bytes.
 func (u DiskUsage) Total() int64 { return u.Replica + u.Aside + u.Partial }
 
-// changeUsage changes a dataset's usage, and that of its scope with it.
+// changeUsage applies a change to a dataset's usage, and updates the total of the dataset's scope to match.
 func changeUsage(tx *kv.Tx, name catalog.Name, change func(*DiskUsage)) error {
 	key := catalogdb.FolderOf(name)
 	usage, _, err := datasetUsage.Get(tx, key)
@@ -56,7 +59,7 @@ func changeUsage(tx *kv.Tx, name catalog.Name, change func(*DiskUsage)) error {
 	return nil
 }
 
-// Usage returns what a dataset takes in the pool.
+// Usage returns how much of the pool a dataset uses.
 func (s *Store) Usage(name catalog.Name) (DiskUsage, error) {
 	usage, _, err := datasetUsage.Get(s.db, catalogdb.FolderOf(name))
 	return usage, err
@@ -65,7 +68,7 @@ func (s *Store) Usage(name catalog.Name) (DiskUsage, error) {
 // Usages yields the usage of each dataset that takes any room.
 func (s *Store) Usages() iter.Seq2[DiskUsage, error] { return datasetUsage.Values(s.db, "") }
 
-// UsageByScope returns the bytes that each scope takes.
+// UsageByScope returns how many bytes of the pool each scope uses.
 func (s *Store) UsageByScope() (map[string]int64, error) {
 	usage := map[string]int64{}
 	for row, err := range scopeUsage.Scan(s.db, "") {
@@ -86,7 +89,8 @@ func (s *Store) NoteUse(name catalog.Name, at time.Time) error {
 	})
 }
 
-// UncountUnfinished stops counting a replica's unfinished files, because a reservation now covers them.
+// UncountUnfinished takes a replica's unfinished files out of its usage. The caller has removed the files, or has made
+// a reservation that covers them.
 func (s *Store) UncountUnfinished(name catalog.Name) error { return s.setPartial(name, 0) }
 
 // CountUnfinished measures a replica's unfinished files, and counts them in its usage.

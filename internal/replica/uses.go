@@ -10,25 +10,28 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// One physical file can be the copy of several datasets: a folder may be published twice, or a part of a replica may be
-// published under another name. The index of contents gives the suspects, and probes tell which are the very same file.
+// One physical file can be the copy of several datasets: a folder may be published twice, or part of a replica may be
+// published under another name. Such a file must stay while any of the datasets needs it. The content index yields the
+// suspects, which have the same content and base name. Probes then tell which suspects are the same physical file.
 
-// A suspectGroup is the files that are about to go with one content and one name, and the other copies that have both.
+// A suspectGroup is a set of files that have the same content and base name, and so may be one physical file.
 type suspectGroup struct {
-	own    []Copy
+	// own has the files that the caller wants to remove or replace.
+	own []Copy
+	// others has the remaining files.
 	others []otherUse
 }
 
-// An otherUse is a copy, a bad copy or a registered file.
+// An otherUse is a file that the site needs: a copy, an offline copy, a bad copy in place, or a registered file.
 type otherUse struct {
 	location
 	place Place
 }
 
-// OtherUses returns, by path, the other datasets that count some of a dataset's physical files as their own copies or
-// have registered them. A file for which that cannot be ruled out is listed too.
+// OtherUses returns, by path, the datasets that also need some of a dataset's physical files, because they count the
+// files as their own copies or have registered them. If a probe cannot rule a dataset out, the dataset is listed too.
 //
-// OtherUses fails while a dataset that the site is still recovering may use any of the files.
+// OtherUses fails while a dataset that the site is still recovering may need any of the files.
 func (s *Store) OtherUses(name catalog.Name, files []Copy) (map[string][]catalog.Name, error) {
 	if err := s.newRecoveryGuard(name).check(files...); err != nil {
 		return nil, err
@@ -44,10 +47,11 @@ func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catal
 	}
 
 	byDataset := map[catalog.Name][]*suspectGroup{}
-	for _, n := range all {
-		for _, other := range n.others {
-			if list := byDataset[other.Dataset]; len(list) == 0 || list[len(list)-1] != n {
-				byDataset[other.Dataset] = append(list, n)
+	for _, group := range all {
+		for _, other := range group.others {
+			list := byDataset[other.Dataset]
+			if len(list) == 0 || list[len(list)-1] != group {
+				byDataset[other.Dataset] = append(list, group)
 			}
 		}
 	}
@@ -58,11 +62,11 @@ func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catal
 		if err != nil {
 			return nil, err
 		}
-		for i, n := range suspects {
+		for i, group := range suspects {
 			if !shared.Covers(ranges.One(int64(i))) {
 				continue
 			}
-			for _, own := range n.own {
+			for _, own := range group.own {
 				uses[own.Path] = append(uses[own.Path], other)
 			}
 		}
@@ -73,7 +77,8 @@ func (s *Store) countedUses(name catalog.Name, files []Copy) (map[string][]catal
 	return uses, nil
 }
 
-// findSuspects returns the namesakes of some files that have another use which may be the same physical file.
+// findSuspects returns a group for each of the files that may have another use. It rules out as much as it can without
+// probes.
 func (s *Store) findSuspects(name catalog.Name, files []Copy) ([]*suspectGroup, error) {
 	sole, err := s.soleLocations(files)
 	if err != nil {
@@ -95,15 +100,18 @@ func (s *Store) findSuspects(name catalog.Name, files []Copy) ([]*suspectGroup, 
 
 	enclosed := map[catalog.Name]bool{}
 	inOwnPool := func(name catalog.Name, place Place) bool {
-		if _, known := enclosed[name]; !known && place.Managed() {
+		if !place.Managed() {
+			return false
+		}
+		if _, known := enclosed[name]; !known {
 			enclosed[name] = s.replica(name).Enclosed()
 		}
-		return place.Managed() && enclosed[name]
+		return enclosed[name]
 	}
 
 	var found []*suspectGroup
-	for _, n := range byKey {
-		others, err := s.usesOf(name, n.own[0].Hash, n.own[0].Path)
+	for _, group := range byKey {
+		others, err := s.usesOf(name, group.own[0].Hash, group.own[0].Path)
 		if err != nil {
 			return nil, err
 		}
@@ -111,31 +119,32 @@ func (s *Store) findSuspects(name catalog.Name, files []Copy) ([]*suspectGroup, 
 			continue
 		}
 
-		// Two replicas that both lie plainly in the pool cannot share a file.
-		if !slices.ContainsFunc(n.own, func(c Copy) bool { return !inOwnPool(name, c.Place) }) {
+		// Two replicas cannot share a file if both lie in the pool with no link or mount on the way.
+		if !slices.ContainsFunc(group.own, func(c Copy) bool { return !inOwnPool(name, c.Place) }) {
 			others = slices.DeleteFunc(others, func(u otherUse) bool { return inOwnPool(u.Dataset, u.place) })
 		}
 		// Different paths in one place are different files.
-		if !slices.ContainsFunc(n.own, func(c Copy) bool { return c.Folder != n.own[0].Folder }) {
+		if !slices.ContainsFunc(group.own, func(c Copy) bool { return c.Folder != group.own[0].Folder }) {
 			others = slices.DeleteFunc(others, func(u otherUse) bool {
-				return u.Dataset == name && u.place.Folder == n.own[0].Folder
+				return u.Dataset == name && u.place.Folder == group.own[0].Folder
 			})
 		}
-		// A file that is going itself is no other use.
+		// The caller's own files are not other uses of each other.
 		others = slices.DeleteFunc(others, func(u otherUse) bool {
-			return u.Dataset == name && slices.ContainsFunc(n.own, func(c Copy) bool { return c.Path == u.Path })
+			return u.Dataset == name && slices.ContainsFunc(group.own, func(c Copy) bool { return c.Path == u.Path })
 		})
 
 		if len(others) > 0 {
-			n.others = others
-			found = append(found, n)
+			group.others = others
+			found = append(found, group)
 		}
 	}
 	return found, nil
 }
 
-// usesOf returns all that this site counts with some content, under the same file name as a path of a dataset. It
-// removes the rows of the index that it finds to be out of date.
+// usesOf returns the files that the site needs, and that have a hash and the same base name as path. It returns nothing
+// if the only such file is the named dataset's file at that path. Along the way it removes the rows of the content
+// index that are out of date.
 func (s *Store) usesOf(name catalog.Name, hash chunk.Hash, path string) ([]otherUse, error) {
 	locations, err := s.locationsOf(hash, path)
 	if err != nil {
@@ -162,6 +171,7 @@ func (s *Store) usesOf(name catalog.Name, hash chunk.Hash, path string) ([]other
 	return uses, s.pruneIndex(hash, stale)
 }
 
+// pruneIndex removes the rows of the content index for locations that no longer have a content.
 func (s *Store) pruneIndex(hash chunk.Hash, stale []location) error {
 	if len(stale) == 0 {
 		return nil
@@ -180,7 +190,7 @@ func (s *Store) pruneIndex(hash chunk.Hash, stale []location) error {
 	})
 }
 
-// placesAt returns where the site has, or expects to find again, some content under a location.
+// placesAt returns the places at which the site has a location's file with a hash, or expects to find that file again.
 func placesAt(from kv.Reader, at location, hash chunk.Hash) ([]Place, error) {
 	var places []Place
 	key := rowKey(at.Dataset, at.Path)
@@ -201,7 +211,7 @@ func placesAt(from kv.Reader, at location, hash chunk.Hash) ([]Place, error) {
 		places = append(places, offline.Place)
 	}
 
-	// A bad copy in place may have been put right since it was last looked at.
+	// The user may have restored a bad copy in place since it was last checked.
 	bad, found, err := badCopies.Get(from, key)
 	if err != nil {
 		return nil, err
@@ -220,16 +230,19 @@ func placesAt(from kv.Reader, at location, hash chunk.Hash) ([]Place, error) {
 	return places, nil
 }
 
-// probeSuspects returns the indexes of the suspects in which a file of one dataset may be a file of another too.
+// probeSuspects returns the indexes of the groups in which a file of the dataset name may be the same physical file as
+// a file of the dataset other.
 func (s *Store) probeSuspects(name, other catalog.Name, suspects []*suspectGroup) (ranges.Set, error) {
-	ownFolders, otherFolders := map[subfolder]ranges.Set{}, map[subfolder]ranges.Set{}
-	for i, n := range suspects {
-		for _, c := range n.own {
+	ownFolders := map[subfolder]ranges.Set{}
+	otherFolders := map[subfolder]ranges.Set{}
+	for i, group := range suspects {
+		for _, c := range group.own {
 			at := subfolderOf(c.Place, c.Path)
 			ownFolders[at] = ownFolders[at].Append(ranges.One(int64(i)))
 		}
-		for _, u := range n.others {
-			if at := subfolderOf(u.place, u.Path); u.Dataset == other {
+		for _, u := range group.others {
+			if u.Dataset == other {
+				at := subfolderOf(u.place, u.Path)
 				otherFolders[at] = otherFolders[at].Append(ranges.One(int64(i)))
 			}
 		}
@@ -251,20 +264,4 @@ func (s *Store) probeSuspects(name, other catalog.Name, suspects []*suspectGroup
 		ProbeResult{theirs.Unplanted, theirs.LookFor(own.Token)},
 	)
 	return same.Union(unknown), nil
-}
-
-// A ProbeResult is one side's account of a probe in both directions.
-type ProbeResult struct {
-	// Unplanted is that of this side's probe, and Sighting is what this side saw of the other side's.
-	Unplanted ranges.Set
-	Sighting  Sighting
-}
-
-// Overlap returns the files that two sides have in one folder, and the files of which their probes tell nothing. All
-// other files are apart: one side planted its probe beside the file, and the other side looked and did not find it.
-func Overlap(a, b ProbeResult) (same, unknown ranges.Set) {
-	same = a.Sighting.Seen.Union(b.Sighting.Seen)
-	failedFromA := a.Unplanted.Union(b.Sighting.Unsure)
-	failedFromB := b.Unplanted.Union(a.Sighting.Unsure)
-	return same, failedFromA.Intersect(failedFromB).Subtract(same)
 }

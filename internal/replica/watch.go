@@ -14,147 +14,30 @@ import (
 )
 
 const (
-	// roundEvery is the time from the start of one look at all sizes and times to the start of the next.
+	// roundEvery is the interval between rounds. A round compares the size and time of every copy with its row.
 	roundEvery = 50 * time.Minute
-	// A round rests for restTime after each batchLen files. That is also how many findings are recorded at once.
-	batchLen, restTime = 1000, 50 * time.Millisecond
-	// A copy that has stopped counting is looked at again after firstFollowUp, and then after pauses that double.
-	// Beyond lastFollowUp, an offline folder is looked for at that interval, and a damaged file in each round.
-	firstFollowUp, lastFollowUp = 2 * time.Second, 5 * time.Minute
+	// batchLen is how many files a round checks between rests, and how many findings one transaction records.
+	batchLen = 1000
+	// restTime is how long a round rests after each batch, to leave the disk to other work.
+	restTime = 50 * time.Millisecond
+
+	// A copy that has stopped counting is checked again after firstFollowUp, and then after pauses that double. Once
+	// the pause reaches lastFollowUp, an offline folder is checked at that interval, and a damaged file in each round.
+	firstFollowUp = 2 * time.Second
+	lastFollowUp  = 5 * time.Minute
 )
 
-// A watchList is the work that is waiting for [Store.Watch].
-type watchList struct {
-	wakeChecker, wakeHasher wake.Signal
-
-	mu sync.Mutex
-	// planned are the datasets to look at before the next round.
-	planned map[catalog.Name]plannedCheck
-	// touched are the datasets that have files to hash.
-	touched map[catalog.Name]bool
-	// offline has the folders of each dataset's offline copies.
-	offline map[catalog.Name]map[string]bool
-}
-
-type plannedCheck struct {
-	at    time.Time
-	pause time.Duration
-	// everything is set to look at all copies, and not only at those that have stopped counting.
-	everything bool
-}
-
-func newWatchList() *watchList {
-	return &watchList{
-		wakeChecker: wake.New(), wakeHasher: wake.New(),
-		planned: map[catalog.Name]plannedCheck{}, touched: map[catalog.Name]bool{}, offline: map[catalog.Name]map[string]bool{},
-	}
-}
-
-// scheduleFullCheck has all copies of a dataset looked at soon, because one of them was not found.
-func (w *watchList) scheduleFullCheck(name catalog.Name) {
-	w.schedule(name, plannedCheck{pause: firstFollowUp, everything: true})
-}
-
-// scheduleRecheck has the copies that have just stopped counting looked at again, since files often come back soon.
-func (w *watchList) scheduleRecheck(name catalog.Name) {
-	w.schedule(name, plannedCheck{pause: firstFollowUp})
-}
-
-func (w *watchList) schedule(name catalog.Name, v plannedCheck) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	v.at = time.Now().Add(v.pause)
-	if old, planned := w.planned[name]; planned {
-		v.pause = min(v.pause, old.pause)
-		v.everything = v.everything || old.everything
-		if old.at.Before(v.at) {
-			v.at = old.at
-		}
-	}
-	w.planned[name] = v
-	w.wakeChecker.Notify()
-}
-
-// takeDue returns the visits that are due, and the time until the next is, up to some limit.
-func (w *watchList) takeDue(limit time.Duration) (due map[catalog.Name]plannedCheck, pause time.Duration) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	due, pause = map[catalog.Name]plannedCheck{}, limit
-	for name, v := range w.planned {
-		if left := time.Until(v.at); left > 0 {
-			pause = min(pause, left)
-			continue
-		}
-		due[name] = v
-		delete(w.planned, name)
-	}
-	return due, pause
-}
-
-func (w *watchList) rehashLater(name catalog.Name) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.touched[name] = true
-	w.wakeHasher.Notify()
-}
-
-func (w *watchList) takeTouched() []catalog.Name {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	names := slices.Sorted(maps.Keys(w.touched))
-	clear(w.touched)
-	return names
-}
-
-// noteOffline adds a folder, and reports whether it is new.
-func (w *watchList) noteOffline(name catalog.Name, folder string) bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.offline[name] == nil {
-		w.offline[name] = map[string]bool{}
-	}
-	known := w.offline[name][folder]
-	w.offline[name][folder] = true
-	return !known
-}
-
-func (w *watchList) setOffline(name catalog.Name, folders map[string]bool) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if len(folders) == 0 {
-		delete(w.offline, name)
-	} else {
-		w.offline[name] = folders
-	}
-}
-
-func (w *watchList) offlineFolders(name catalog.Name) []string {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return slices.Collect(maps.Keys(w.offline[name]))
-}
-
-// OfflineFolders returns, in order, the folders whose copies in place do not count because they are empty or gone.
-func (s *Store) OfflineFolders() []string {
-	s.watch.mu.Lock()
-	defer s.watch.mu.Unlock()
-	all := map[string]bool{}
-	for _, folders := range s.watch.offline {
-		maps.Copy(all, folders)
-	}
-	return slices.Sorted(maps.Keys(all))
-}
-
-// Watch keeps the holdings true to the disks, until ctx ends. It compares the sizes and times of all copies at once,
-// and then in rounds. It reads only the files whose times have changed, and does so apart from the rounds, so that a
-// large file does not delay them.
+// Watch keeps the holdings in line with the disks, until ctx ends. It compares the size and time of every copy with its
+// row, at the start and then in rounds. It reads only the files whose times have changed, and does so in a second
+// goroutine, so that a large file does not delay the rounds.
 func (s *Store) Watch(ctx context.Context) {
 	var hasher sync.WaitGroup
 	defer hasher.Wait()
 	hasher.Go(func() { s.rehashTouched(ctx) })
 
 	nextRound := time.Now()
-	for pause := time.Duration(0); s.watch.wakeChecker.Wait(ctx, pause); {
+	var pause time.Duration
+	for s.watch.wakeChecker.Wait(ctx, pause) {
 		if !time.Now().Before(nextRound) {
 			nextRound = time.Now().Add(roundEvery)
 			s.checkAllStamps(ctx)
@@ -168,6 +51,7 @@ func (s *Store) Watch(ctx context.Context) {
 	}
 }
 
+// rehashTouched hashes the touched files of the queued datasets, until ctx ends.
 func (s *Store) rehashTouched(ctx context.Context) {
 	for s.watch.wakeHasher.Wait(ctx, 24*time.Hour) {
 		for _, name := range s.watch.takeTouched() {
@@ -182,7 +66,7 @@ func (s *Store) logFailure(ctx context.Context, name catalog.Name, err error) {
 	}
 }
 
-// checkAllStamps looks at every copy.
+// checkAllStamps makes one round: it checks the size and time of every copy of every dataset.
 func (s *Store) checkAllStamps(ctx context.Context) {
 	names, err := kv.Collect(s.HeldNames())
 	s.logFailure(ctx, "", err)
@@ -199,14 +83,15 @@ func (s *Store) checkAllStamps(ctx context.Context) {
 	}
 }
 
-// runPlannedCheck looks at one dataset between rounds, and plans the next visit if some copies still do not count.
+// runPlannedCheck checks one dataset between rounds, and plans another check if some copies still do not count.
 func (s *Store) runPlannedCheck(ctx context.Context, name catalog.Name, v plannedCheck) {
 	if v.everything || v.pause < lastFollowUp || s.someFolderIsBack(name) {
 		s.logFailure(ctx, name, s.checkStamps(ctx, name, v.everything, new(0)))
 	}
 
 	next := plannedCheck{pause: min(2*v.pause, lastFollowUp)}
-	if len(s.watch.offlineFolders(name)) > 0 || next.pause < lastFollowUp && s.hasBadCopies(name) {
+	stillOffline := len(s.watch.offlineFolders(name)) > 0
+	if stillOffline || (next.pause < lastFollowUp && s.hasBadCopies(name)) {
 		s.watch.schedule(name, next)
 	}
 }
@@ -224,12 +109,13 @@ func (s *Store) hasBadCopies(name catalog.Name) bool {
 	return found
 }
 
-// checkStamps looks at the copies of a dataset that have stopped counting, and at all the others too if everything is
-// set. It reads no file. It adds to looked, by which it is paced.
+// checkStamps checks the copies of a dataset that have stopped counting, and all other copies too if everything is set.
+// It reads no file. It adds each file to filesSeen, and rests whenever that count completes a batch.
 func (s *Store) checkStamps(ctx context.Context, name catalog.Name, everything bool, filesSeen *int) error {
 	c := s.newChecker(CheckOptions{Dataset: name})
 	defer c.reader.Close()
-	c.stampsOnly, c.filesSeen = true, filesSeen
+	c.stampsOnly = true
+	c.filesSeen = filesSeen
 
 	if err := c.recheckUncounted(ctx); err != nil {
 		return err
@@ -242,7 +128,8 @@ func (s *Store) checkStamps(ctx context.Context, name catalog.Name, everything b
 	return c.flush()
 }
 
-// scanCopies goes through the holdings by path, so that each folder is opened once. A sound copy costs one stat call.
+// scanCopies checks every copy that counts. It goes in order of path, so that each folder is opened once. A sound copy
+// costs one stat call.
 func (c *checker) scanCopies(ctx context.Context) error {
 	poolOffline := sync.OnceValue(func() bool { return c.store.ReplicaOnline(c.Dataset) != nil })
 
@@ -255,8 +142,9 @@ func (c *checker) scanCopies(ctx context.Context) error {
 			return err
 		}
 
-		// The replica counts for nothing while the pool, or its own disk in the pool, is offline.
-		path, place := row.Key, row.Value
+		// While the replica's disk is offline, the absence of a managed file says nothing about the file.
+		path := row.Key
+		place := row.Value
 		if place.Managed() && poolOffline() {
 			continue
 		}
@@ -276,7 +164,7 @@ func (c *checker) scanCopies(ctx context.Context) error {
 	return nil
 }
 
-// pace is called for each file. In the background, it rests after each batch.
+// pace must be called for each file. In a background check, it rests after each batch of files. It fails once ctx ends.
 func (c *checker) pace(ctx context.Context) error {
 	if c.filesSeen != nil {
 		*c.filesSeen++

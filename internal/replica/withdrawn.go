@@ -14,8 +14,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 )
 
-// SetAsideWithdrawn sets aside the copies whose paths have left a dataset in some news. It tells failed of each file
-// that cannot be moved, and goes on with the others.
+// SetAsideWithdrawn sets aside the copies whose paths have left a dataset. It examines only the pages that have changed
+// according to changes. It calls failed for each file that cannot be moved, and goes on with the other files.
 func (s *Store) SetAsideWithdrawn(
 	ctx context.Context, name catalog.Name, changes catalogdb.Delta, failed func(path string, err error),
 ) error {
@@ -53,7 +53,7 @@ func (s *Store) SetAsideWithdrawn(
 	return s.setAside(name, batch, failed)
 }
 
-// partsToReview yields the entries at whose paths some news may have withdrawn a copy.
+// partsToReview yields the entries at whose paths the changes may have withdrawn a file.
 func (s *Store) partsToReview(name catalog.Name, changes catalogdb.Delta) iter.Seq2[catalogdb.Part, error] {
 	if changes.Everything {
 		return s.Holdings(name)
@@ -67,7 +67,7 @@ func (s *Store) partsToReview(name catalog.Name, changes catalogdb.Delta) iter.S
 	}
 }
 
-// withdrawnCopies returns the copies at the paths of a part that the dataset no longer has.
+// withdrawnCopies returns this site's copies at the paths of a part, if the dataset no longer lists those paths.
 func (s *Store) withdrawnCopies(name catalog.Name, part catalogdb.Part) ([]Copy, error) {
 	live, err := s.catalog.Part(name, part.Page)
 	if err != nil {
@@ -98,8 +98,8 @@ func (s *Store) withdrawnCopies(name catalog.Name, part catalogdb.Part) ([]Copy,
 	return withdrawn, nil
 }
 
-// setAside moves managed copies out of the replica. A copy in place is not ferry's to move, and only stops counting. So
-// does a managed copy that another dataset has published in place.
+// setAside stops counting some copies, and moves the managed files out of the replica. It does not move a file in
+// place, which belongs to the user, or a managed file that another dataset has published in place.
 func (s *Store) setAside(name catalog.Name, leaving []Copy, failed func(path string, err error)) error {
 	if len(leaving) == 0 {
 		return nil
@@ -132,7 +132,8 @@ func (s *Store) setAside(name catalog.Name, leaving []Copy, failed func(path str
 	return s.db.Update(func(tx *kv.Tx) error { return removeCopies(tx, name, gone...) })
 }
 
-// moveAside moves the managed ones among some copies. It returns, by path, why some could not be moved.
+// moveAside moves the managed files among some copies to the aside area. It returns the reason, by path, for each file
+// that could not be moved.
 func (s *Store) moveAside(name catalog.Name, leaving []Copy) (map[string]error, error) {
 	var items []manifest.Item
 	var stamps []disk.Stamp

@@ -14,7 +14,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica/posix"
 )
 
-// A RefusedError keeps one file out, and stops nothing else.
+// A RefusedError says that one file cannot be written. The writer can go on with the other files.
 type RefusedError struct{ Reason error }
 
 func (e RefusedError) Error() string { return e.Reason.Error() }
@@ -27,18 +27,19 @@ type WriteOptions struct {
 	Dest string
 	// Force replaces the files at Dest that differ.
 	Force bool
-	// Found is told of each file that turns out to be in place already, with the right hash.
+	// Found is called for each file that is at the destination already, with the right hash.
 	Found func(item manifest.Item)
-	// Placed is told of files, in batches, once they are durable and recorded or have failed.
+	// Placed is called with batches of files that are durable and recorded, or that have failed.
 	Placed func(outcomes []pool.Outcome)
-	// Imported is set for files that enter a replica ahead of their publication. It is told of each file that is
-	// durable there, and the publication's draft records them.
+	// Imported is set if the files enter a replica ahead of their publication. It is called for each file that is
+	// durable there. The writer then records no copies, and leaves that to the publication's draft.
 	Imported func(item manifest.Item, place Place)
-	// Warn is told of what the file system of Dest lacks. What the pool lacks is logged.
+	// Warn is called for each feature that the file system of Dest lacks. For a replica, such warnings are logged
+	// instead.
 	Warn func(warning string)
 }
 
-// A Writer brings files into a replica or a plain copy. It must be closed.
+// A Writer writes a dataset's files into this site's replica, or into a plain copy. It must be closed.
 type Writer struct {
 	WriteOptions
 	store    *Store
@@ -49,7 +50,7 @@ type Writer struct {
 	// nearby has the folders with copies around the destination of a plain copy, once nearbyListed is set.
 	nearby       []heldFolder
 	nearbyListed bool
-	// apart has the folders that probes have shown to be different.
+	// apart has the pairs of folders that probes have shown to be different folders.
 	apart map[folderPair]bool
 	// roots caches the results of [Writer.rootAbove], by folder.
 	roots map[string]string
@@ -69,7 +70,7 @@ func (s *Store) newWriter(o WriteOptions) *Writer {
 	return w
 }
 
-// Writer opens a destination. It fails with [disk.ErrLocked] while another writer has that open.
+// Writer opens a destination for writing. It fails with [disk.ErrLocked] while another writer has the destination open.
 func (s *Store) Writer(ctx context.Context, o WriteOptions) (*Writer, error) {
 	w := s.newWriter(o)
 	report := func(outcomes []pool.Outcome) error {
@@ -126,7 +127,8 @@ func ignoreOutcomes([]pool.Outcome) error { return nil }
 
 func (w *Writer) toReplica() bool { return w.Dest == "" }
 
-// record counts files that are durably under their final names. It notes in an outcome why a file does not count.
+// record counts the files that are durably under their final names. If a file cannot count, record puts the reason into
+// the file's outcome.
 func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
 	if w.Imported == nil {
 		w.askSite(ctx, outcomes)
@@ -163,7 +165,7 @@ func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
 	return nil
 }
 
-// askSite tells the site of the files that have arrived, and notes its objections in their outcomes.
+// askSite passes the files that have arrived to [Site.Arrived], and puts any objection into the file's outcome.
 func (w *Writer) askSite(ctx context.Context, outcomes []pool.Outcome) {
 	var items []manifest.Item
 	var indexes []int
@@ -186,8 +188,8 @@ type Incoming struct {
 	Replaces bool
 }
 
-// Begin starts an entry. It returns nil if the entry needs no chunks, and a [RefusedError] if its path is taken by
-// something that must stay.
+// Begin starts to write an entry. It returns nil if the entry needs no chunks, and a [RefusedError] if the entry's path
+// is taken by something that must stay. In a replica, a file that the entry replaces is set aside.
 func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, error) {
 	if item.Kind == manifest.Folder {
 		return nil, w.receiver.Adopt(item)
@@ -212,7 +214,8 @@ func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, erro
 	if err != nil {
 		return nil, err
 	}
-	if exists && w.toReplica() && existing.Size > 0 && existingHash != (chunk.Hash{}) {
+	worthKeeping := exists && existing.Size > 0 && existingHash != (chunk.Hash{})
+	if worthKeeping && w.toReplica() {
 		incoming.Displace(existingHash)
 		old := manifest.Item{Entry: &manifest.Entry{Path: item.Path, Size: existing.Size, Hash: existingHash}}
 		if err := w.store.noteAside(w.Dataset, Copy{Item: old}); err != nil {
@@ -226,8 +229,11 @@ func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, erro
 	return &Incoming{Incoming: incoming, Item: item, Replaces: exists}, nil
 }
 
-// Reuse writes those of some chunks that are right in another file, and returns them.
-func (in *Incoming) Reuse(ctx context.Context, proof content.Proof, donor disk.File, chunks ranges.Set) (ranges.Set, error) {
+// Reuse copies chunks from a local file, the donor, so that they need not be fetched. It verifies each chunk, and
+// returns the chunks that were right and have been written.
+func (in *Incoming) Reuse(
+	ctx context.Context, proof content.Proof, donor disk.File, chunks ranges.Set,
+) (ranges.Set, error) {
 	var taken ranges.Set
 	writer := in.Writer()
 	write := func(piece content.Piece) error {
@@ -252,5 +258,6 @@ func (w *Writer) OpenExisting(path string) (disk.File, error) {
 // Peek opens a file to read the chunks that have been written so far.
 func (w *Writer) Peek(item manifest.Item) (disk.File, error) { return w.receiver.Peek(item) }
 
-// Close places the files that are whole. Unfinished files are kept for the next writer, unless nothingLeft is set.
+// Close gives the whole files their final names. It keeps the unfinished files for the next writer, unless nothingLeft
+// says that no more files are wanted.
 func (w *Writer) Close(nothingLeft bool) error { return w.receiver.Close(nothingLeft) }

@@ -18,47 +18,58 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// An attempt is one try at a request. It holds the site's lock on the dataset, and the keepers' leases.
+// An attempt is one try at a request. While it runs, this site gives no leases on the dataset, and holds the leases
+// that keepers have given.
 type attempt struct {
 	*Service
 	request Request
 	result  *Result
 
 	dataset catalog.Dataset
-	// rules are those that this site or any keeper holds to be in force.
+	// rules are the rules that are in force according to this site, or according to any keeper.
 	rules  []decide.Rule
 	leases *heldLeases
 	finder *holderFinder
 	// readErrors fails if a read of the database has failed since the attempt began.
 	readErrors func() error
 
-	// bytes is the size of all the files, and hiding is set once BeforeHiding has been called.
-	bytes       int64
+	// bytes is the total size of the files that the request has chosen.
+	bytes int64
+	// hidingBegun is set once the request's BeforeHiding has been called.
 	hidingBegun bool
-	// contended is set if another attempt may do better, because some site was busy or a new rule came to light.
+	// contended is set if another attempt may do better, because some site was busy or a new rule became known.
 	contended bool
 
-	// These make the result's Reason.
+	// objection is why the first file that had to stay could not go, and example is that file's path.
 	objection error
 	example   string
-	notes     map[string]string // by the name of a site
+	// notes says, by the name of a site, why that site's copies did not count. The notes end the result's Reason.
+	notes map[string]string
 }
 
 func (s *Service) newAttempt(request Request, result *Result) *attempt {
 	a := &attempt{
-		Service: s, request: request, result: result, rules: s.Rules.For(request.Dataset),
-		readErrors: s.DB.WatchReadErrors(), notes: map[string]string{},
+		Service:    s,
+		request:    request,
+		result:     result,
+		rules:      s.Rules.For(request.Dataset),
+		readErrors: s.DB.WatchReadErrors(),
+		notes:      map[string]string{},
 	}
 	a.leases = newHeldLeases(s, request.Dataset, attemptID(rand.Uint64()))
 	a.finder = &holderFinder{attempt: a}
 	return a
 }
 
-func (a *attempt) run(ctx context.Context) (err error) {
+// run locks the dataset against leases, chooses the files, and deletes them batch by batch.
+func (a *attempt) run(ctx context.Context) error {
 	name := a.request.Dataset
-	if a.dataset, err = a.Catalog.Dataset(name); err != nil {
+	dataset, err := a.Catalog.Dataset(name)
+	if err != nil {
 		return err
 	}
+	a.dataset = dataset
+
 	done, err := a.Leases.beginDeleting(name)
 	if err != nil {
 		a.contended = errors.Is(err, errLeased) || errors.Is(err, errBusy)
@@ -76,11 +87,14 @@ func (a *attempt) run(ctx context.Context) (err error) {
 		return err
 	}
 
-	defer a.leases.keepRenewing(ctx)()
+	stopRenewing := a.leases.keepRenewing(ctx)
+	defer stopRenewing()
 	defer a.setReason()
 	return a.runBatches(ctx, batches)
 }
 
+// runBatches runs the batches in turn. For an all-or-nothing request, it first previews them all, so that it does not
+// delete the first batch only to find that nobody has the second.
 func (a *attempt) runBatches(ctx context.Context, batches [][]catalogdb.Part) error {
 	if a.request.AllOrNothing && len(batches) > 1 {
 		for _, parts := range batches {
@@ -101,6 +115,7 @@ func (a *attempt) runBatches(ctx context.Context, batches [][]catalogdb.Part) er
 	return a.readErrors()
 }
 
+// inBatch builds the batch for some parts, and calls do with it.
 func (a *attempt) inBatch(ctx context.Context, parts []catalogdb.Part, do func(*batch, context.Context) error) error {
 	b, err := a.newBatch(parts)
 	if err != nil {
@@ -112,11 +127,11 @@ func (a *attempt) inBatch(ctx context.Context, parts []catalogdb.Part, do func(*
 	return context.Cause(ctx)
 }
 
-// batchBytes is the size at which a batch ends. Each batch is erased before the next is proven, so a slow proof still
-// makes headway.
+// batchBytes is the size at which a batch ends. Each batch is erased before the next is proven, so a deletion with slow
+// proofs still makes progress.
 const batchBytes = 16 << 30
 
-// cutIntoBatches divides some parts into batches of whole files.
+// cutIntoBatches divides some parts into batches of whole files. It also adds up their size in a.bytes.
 func (a *attempt) cutIntoBatches(parts []catalogdb.Part) ([][]catalogdb.Part, error) {
 	var batches [][]catalogdb.Part
 	var next []catalogdb.Part
@@ -127,9 +142,11 @@ func (a *attempt) cutIntoBatches(parts []catalogdb.Part) ([][]catalogdb.Part, er
 			return nil, err
 		}
 		newPage := len(next) == 0 || next[len(next)-1].Page != item.Page
-		if bytes >= batchBytes || newPage && len(next) == maxParts {
+		isFull := bytes >= batchBytes || (newPage && len(next) == maxParts)
+		if isFull {
 			batches = append(batches, next)
-			next, bytes = nil, 0
+			next = nil
+			bytes = 0
 		}
 		next = include(next, item)
 		bytes += item.Size
@@ -142,7 +159,7 @@ func (a *attempt) cutIntoBatches(parts []catalogdb.Part) ([][]catalogdb.Part, er
 	return batches, nil
 }
 
-// include adds a file to some parts. The files of a page must come in order, and next to each other.
+// include adds a file to a list of parts. The files of one page must be added consecutively, and in order.
 func include(parts []catalogdb.Part, item manifest.Item) []catalogdb.Part {
 	if len(parts) == 0 || parts[len(parts)-1].Page != item.Page {
 		parts = append(parts, catalogdb.Part{Page: item.Page})
@@ -151,7 +168,8 @@ func include(parts []catalogdb.Part, item manifest.Item) []catalogdb.Part {
 	return parts
 }
 
-// mergeRules adds the rules that a keeper holds to be in force, unless they have been removed.
+// mergeRules adds to the attempt the rules that are in force according to a keeper, unless this site knows that they
+// have been removed. It fails if it cannot fetch a rule that this site does not know.
 func (a *attempt) mergeRules(ctx context.Context, site peer.ID, theirs []decide.RuleID) error {
 	for _, id := range theirs {
 		if _, _, known := a.Rules.Get(id); !known {
@@ -168,6 +186,7 @@ func (a *attempt) mergeRules(ctx context.Context, site peer.ID, theirs []decide.
 	return nil
 }
 
+// addRule adds a rule to the attempt, unless the attempt has the rule already.
 func (a *attempt) addRule(rule decide.Rule) {
 	if !slices.ContainsFunc(a.rules, func(known decide.Rule) bool { return known.ID == rule.ID }) {
 		a.rules = append(a.rules, rule)
@@ -183,15 +202,16 @@ func (a *attempt) note(site peer.ID, reason string) {
 	}
 }
 
-// countLeft counts a file that cannot go.
+// countLeft counts a file that cannot be deleted. The first such file becomes the example in the result's Reason.
 func (a *attempt) countLeft(item manifest.Item, objection error) {
 	a.result.Left.Add(item.Totals())
 	if a.objection == nil {
-		a.objection, a.example = objection, item.Path
+		a.objection = objection
+		a.example = item.Path
 	}
 }
 
-// setReason gives the result its reason.
+// setReason words the result's Reason, from the first objection and from the notes about other sites.
 func (a *attempt) setReason() {
 	if a.objection == nil {
 		return

@@ -2,7 +2,6 @@ package deletion
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -17,25 +16,28 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// A batch is the files that are proven and erased together.
+// A batch is a set of files that are proven and erased together. A file leaves the batch once it is clear that the file
+// must stay.
 type batch struct {
 	*attempt
 	*evidence
 
 	// own has this site's copies on disk, by their index in the batch's items.
 	own map[int64]replica.Copy
-	// asked has the sites that have been asked what they have, and keepers those among them that have any.
-	asked   map[peer.ID]bool
+	// asked has the sites that have been asked which of the files they have.
+	asked map[peer.ID]bool
+	// keepers are the asked sites that have some of the files.
 	keepers []*keeper
 	// refused is set once a file of the batch has had to stay.
 	refused bool
 }
 
-// A keeper is a site that claims some of a batch.
+// A keeper is a site that claims to have some files of a batch. It is this site itself if its own tape counts.
 type keeper struct {
-	id           peer.ID
+	id peer.ID
+	// firstRelease is set if the site runs ferry's first release, which can neither probe nor hash on request.
 	firstRelease bool
-	// stamps are those of its files in place, for each of the batch's parts.
+	// stamps is the keeper's result of [replica.Store.InPlaceStamps] for the batch's parts.
 	stamps []disk.Stamp
 }
 
@@ -57,11 +59,11 @@ func (a *attempt) newBatch(parts []catalogdb.Part) (*batch, error) {
 	return &batch{attempt: a, evidence: newEvidence(items), own: own, asked: map[peer.ID]bool{}}, nil
 }
 
-// factsFor returns the facts on which the fate of a group of files is decided.
+// factsFor returns the facts, apart from the keepers, that decide whether a group of files may be deleted.
 func (b *batch) factsFor(g fileGroup) decide.Deletion {
 	d := decide.Deletion{Site: b.self(), Rules: b.rules, UsedBy: g.usedBy}
 	if b.request.GiveUpShared {
-		d.UsedBy = nil // Such files are not erased.
+		d.UsedBy = nil // A shared file is only forgotten, so its other uses are no objection.
 	}
 
 	onOwnTape := g.keeper(d.Site.Subject).Tape.Evidence != decide.NoCopy
@@ -71,10 +73,13 @@ func (b *batch) factsFor(g fileGroup) decide.Deletion {
 	return d
 }
 
-func (b *batch) check(g fileGroup) error     { return b.factsFor(g).Check(g.keepers) }
+// check returns why a group of files may not be deleted on the evidence so far, or nil if it may.
+func (b *batch) check(g fileGroup) error { return b.factsFor(g).Check(g.keepers) }
+
+// couldPass is like check, but assumes that every claimed copy will be proven.
 func (b *batch) couldPass(g fileGroup) error { return b.factsFor(g).CouldPass(g.keepers) }
 
-// preview finds out whether all files are claimed elsewhere. It reads and changes no file.
+// preview finds out whether other sites claim to have all the files. It reads no file, and deletes none.
 func (b *batch) preview(ctx context.Context) error {
 	if err := b.findOtherUses(); err != nil {
 		return err
@@ -84,6 +89,7 @@ func (b *batch) preview(ctx context.Context) error {
 	return nil
 }
 
+// run finds keepers for the batch, and then takes the request's action.
 func (b *batch) run(ctx context.Context) error {
 	if err := b.findOtherUses(); err != nil {
 		return err
@@ -108,8 +114,8 @@ func (b *batch) run(ctx context.Context) error {
 	}
 }
 
-// keepOnly takes the files that fail a check out of the batch, and counts them as left. It reports whether the batch
-// should go on with the others.
+// keepOnly removes from the batch the files that fail a check, and counts them as left. It reports whether the batch
+// should go on with the remaining files.
 func (b *batch) keepOnly(check func(fileGroup) error) bool {
 	b.groups = slices.DeleteFunc(b.groups, func(g fileGroup) bool {
 		objection := check(g)
@@ -125,7 +131,7 @@ func (b *batch) keepOnly(check func(fileGroup) error) bool {
 	return len(b.groups) > 0 && (!b.refused || !b.request.AllOrNothing)
 }
 
-// countSafe counts the files that pass a check, for an action that leaves them alone.
+// countSafe counts the files that pass a check as if they had been deleted. It serves the actions that delete nothing.
 func (b *batch) countSafe(check func(fileGroup) error) {
 	if !b.keepOnly(check) {
 		return
@@ -142,6 +148,7 @@ func (b *batch) countSafe(check func(fileGroup) error) {
 	b.creditKeepers()
 }
 
+// countGivenUp counts a file that stays on the disk only because other datasets use it.
 func (b *batch) countGivenUp(item manifest.Item, usedBy []catalog.Name) {
 	b.result.GivenUp.Add(item.Totals())
 	for _, name := range usedBy {
@@ -151,12 +158,14 @@ func (b *batch) countGivenUp(item manifest.Item, usedBy []catalog.Name) {
 	}
 }
 
-// creditKeepers names in the result the sites that keep the files which are still in the batch.
+// creditKeepers adds to the result the names of the sites that keep the files which are still in the batch.
 func (b *batch) creditKeepers() {
 	names := b.result.KeptAt
 	for _, g := range b.groups {
 		for _, k := range g.keepers {
-			if k.Tape.Evidence >= decide.Checked || k.Disk.Evidence >= decide.Checked && b.factsFor(g).Remains(k) {
+			onTape := k.Tape.Evidence >= decide.Checked
+			onDisk := k.Disk.Evidence >= decide.Checked && b.factsFor(g).Remains(k)
+			if onTape || onDisk {
 				names = append(names, k.Name)
 			}
 		}
@@ -196,110 +205,4 @@ func (b *batch) findOtherUses() error {
 		b.update(files, func(g *fileGroup) { g.usedBy = append(g.usedBy, other) })
 	}
 	return nil
-}
-
-func (b *batch) hideProveErase(ctx context.Context) (err error) {
-	if !b.hidingBegun && b.request.BeforeHiding != nil {
-		if err := b.request.BeforeHiding(); err != nil {
-			return err
-		}
-	}
-	b.hidingBegun = true
-
-	hidden, err := b.Copies.Hide(ctx, b.request.Dataset, b.ownCopies())
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, hidden.Close()) }()
-	if !b.keepOnlyHidden(hidden) {
-		return nil
-	}
-
-	b.proveAll(ctx)
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
-	}
-	return b.erase(ctx, hidden)
-}
-
-// keepOnlyHidden takes out of the batch the files that could not be hidden. It reports whether the batch should go on.
-//
-// A managed file that has changed or gone stays in the batch. It is not erased, but it stops counting with the others.
-func (b *batch) keepOnlyHidden(hidden *replica.Hidden) bool {
-	var notHidden ranges.Set
-	changed := pathsOf(hidden.Changed)
-	for number := range b.remaining().All() {
-		item := b.items[number]
-		switch stuck := hidden.Stuck[item.Path]; {
-		case stuck != nil:
-			b.countLeft(item, fmt.Errorf("it cannot be moved: %w", stuck))
-			b.refused = true
-		case hidden.Has(item.Path), changed[item.Path] && b.own[number].Managed():
-			continue
-		}
-		notHidden = notHidden.Append(ranges.One(number))
-	}
-
-	b.remove(notHidden)
-	return b.keepOnly(b.couldPass)
-}
-
-func pathsOf(copies []replica.Copy) map[string]bool {
-	paths := map[string]bool{}
-	for _, c := range copies {
-		paths[c.Path] = true
-	}
-	return paths
-}
-
-// erase decides for the last time, on the latest facts, and erases the files that pass.
-func (b *batch) erase(ctx context.Context, hidden *replica.Hidden) error {
-	name := b.request.Dataset
-	if b.request.Lock != nil {
-		unlock, err := b.request.Lock(ctx)
-		if err != nil {
-			return err
-		}
-		defer unlock()
-	}
-
-	// The proof may have taken hours, in which rules were made or the files were published under another name.
-	for _, rule := range b.Rules.For(name) {
-		b.addRule(rule)
-	}
-	if err := b.findOtherUses(); err != nil {
-		return err
-	}
-	b.dropExpiredKeepers()
-	if err := b.readErrors(); err != nil {
-		return err
-	}
-	if !b.keepOnly(b.check) {
-		return nil
-	}
-	b.creditKeepers()
-	defer b.Site.Shrunk(name)
-
-	var erasing []string
-	var forgetting []replica.Copy
-	for _, g := range b.groups {
-		for number := range g.files.All() {
-			held := b.own[number]
-			if hidden.Has(held.Path) && len(g.usedBy) == 0 {
-				erasing = append(erasing, held.Path)
-				continue
-			}
-			forgetting = append(forgetting, held)
-			if len(g.usedBy) > 0 {
-				b.countGivenUp(held.Item, g.usedBy)
-			}
-		}
-	}
-
-	freed, err := hidden.Erase(erasing)
-	b.result.Freed.Add(freed)
-	if err != nil {
-		return err
-	}
-	return b.Copies.Forget(name, forgetting)
 }

@@ -13,8 +13,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// Destroy deletes what this site has of a dataset whose destruction is confirmed, in its pool and in its archive. Files
-// in place stay, and so do files that another dataset uses. They only stop counting for this dataset.
+// Destroy deletes this site's files of a dataset whose destruction is confirmed, from the pool and from the archive.
+// Files in place, edited files, and files that another dataset uses stay on the disk, and only stop counting for this
+// dataset.
 func (s *Service) Destroy(ctx context.Context, name catalog.Name) error {
 	if err := s.Leases.checkRecovered(); err != nil {
 		return err
@@ -50,6 +51,8 @@ func (s *Service) Destroy(ctx context.Context, name catalog.Name) error {
 	return s.Archive.Destroy(ctx, name)
 }
 
+// destroyParts erases the managed copies in some parts that no other dataset uses, and stops counting all copies in
+// those parts.
 func (s *Service) destroyParts(ctx context.Context, name catalog.Name, parts []catalogdb.Part) error {
 	readErrors := s.DB.WatchReadErrors()
 	var all []replica.Copy
@@ -67,7 +70,8 @@ func (s *Service) destroyParts(ctx context.Context, name catalog.Name, parts []c
 		return err
 	}
 	going = slices.DeleteFunc(going, func(c replica.Copy) bool {
-		return decide.Deletion{OwnerConsents: true, UsedBy: uses[c.Path]}.Check(nil) != nil
+		facts := decide.Deletion{OwnerConsents: true, UsedBy: uses[c.Path]}
+		return facts.Check(nil) != nil
 	})
 	if err := readErrors(); err != nil {
 		return err
@@ -79,6 +83,8 @@ func (s *Service) destroyParts(ctx context.Context, name catalog.Name, parts []c
 	return s.Copies.Forget(name, all)
 }
 
+// eraseAll hides and erases copies without any proof. Hiding is still needed, because it spares a file that has
+// changed.
 func (s *Service) eraseAll(ctx context.Context, name catalog.Name, going []replica.Copy) error {
 	hidden, err := s.Copies.Hide(ctx, name, going)
 	if err != nil {
@@ -92,7 +98,7 @@ func (s *Service) eraseAll(ctx context.Context, name catalog.Name, going []repli
 	_, err = hidden.Erase(paths)
 	for path, stuck := range hidden.Stuck {
 		err = errors.Join(err, fmt.Errorf("%q cannot be deleted: %w", path, stuck))
-		break
+		break // One example is enough.
 	}
 	return errors.Join(err, hidden.Close())
 }

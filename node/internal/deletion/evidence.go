@@ -13,14 +13,17 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// evidence is what is known of the copies of a batch's files. A file's number is its index in items, and sets of files
-// are sets of those numbers. Files of which the same is known form a group, so that thousands are judged at once.
+// evidence records what is known about the other copies of a batch's files. A file's number is its index in items, and
+// a set of files is a set of such numbers. Files with identical evidence form a group, so that one check judges
+// thousands of files.
 type evidence struct {
 	items []manifest.Item
 	// groups have the files that are still in the batch.
 	groups []fileGroup
 }
 
+// A fileGroup is a set of files that have the same keepers, the same evidence from each keeper, and the same other
+// uses.
 type fileGroup struct {
 	files   ranges.Set
 	keepers []decide.Keeper
@@ -34,7 +37,7 @@ func newEvidence(items []manifest.Item) *evidence {
 	return e
 }
 
-// all returns all the files, also those that have left the batch.
+// all returns all the files, including the files that have left the batch.
 func (e *evidence) all() ranges.Set { return ranges.Of(ranges.New(0, int64(len(e.items)))) }
 
 // remaining returns the files that are still in the batch.
@@ -51,7 +54,8 @@ func (e *evidence) where(pass func(fileGroup) bool) ranges.Set {
 	return ranges.UnionOf(sets)
 }
 
-// keeper returns what is known of a site's copies, which is nothing if the site is no keeper of the group.
+// keeper returns the evidence about one site's copies of the group's files. It returns the zero value if the site is
+// not a keeper of the group.
 func (g fileGroup) keeper(id peer.ID) decide.Keeper {
 	for _, k := range g.keepers {
 		if k.Subject == id {
@@ -61,7 +65,7 @@ func (g fileGroup) keeper(id peer.ID) decide.Keeper {
 	return decide.Keeper{}
 }
 
-// update changes what is known of some files. It splits the groups that have other files too.
+// update changes the evidence about some files. It first splits each group that also has other files.
 func (e *evidence) update(files ranges.Set, change func(*fileGroup)) {
 	var updated []fileGroup
 	for _, g := range e.groups {
@@ -78,7 +82,7 @@ func (e *evidence) update(files ranges.Set, change func(*fileGroup)) {
 	e.groups = updated
 }
 
-// updateKeeper changes what is known of one keeper's copies of some files.
+// updateKeeper changes the evidence about one keeper's copies of some files.
 func (e *evidence) updateKeeper(files ranges.Set, id peer.ID, change func(*decide.Keeper)) {
 	e.update(files, func(g *fileGroup) {
 		for i := range g.keepers {
@@ -97,7 +101,7 @@ func (e *evidence) remove(files ranges.Set) {
 	e.groups = slices.DeleteFunc(e.groups, func(g fileGroup) bool { return len(g.files) == 0 })
 }
 
-// parts names some files as the protocols do.
+// parts converts a set of files to parts, which is how the protocols name files.
 func (e *evidence) parts(files ranges.Set) []catalogdb.Part {
 	var parts []catalogdb.Part
 	for number := range files.All() {
@@ -106,8 +110,8 @@ func (e *evidence) parts(files ranges.Set) []catalogdb.Part {
 	return parts
 }
 
-// covered returns those of the files that were asked about whose chunks are all in a reply. The reply has a set for each
-// part that was asked about.
+// covered converts a keeper's reply to a set of files. It returns the asked files whose chunks are all in the reply.
+// The reply has one set of chunks for each of the parts.
 func (e *evidence) covered(asked ranges.Set, parts []catalogdb.Part, reply []ranges.Set) ranges.Set {
 	byPage := map[chunk.Hash]ranges.Set{}
 	for i, part := range parts {
@@ -116,7 +120,8 @@ func (e *evidence) covered(asked ranges.Set, parts []catalogdb.Part, reply []ran
 
 	var files ranges.Set
 	for number := range asked.All() {
-		if item := e.items[number]; byPage[item.Page].Covers(item.Chunks) {
+		item := e.items[number]
+		if byPage[item.Page].Covers(item.Chunks) {
 			files = files.Append(ranges.One(number))
 		}
 	}

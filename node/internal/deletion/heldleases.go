@@ -18,21 +18,22 @@ import (
 const (
 	// renewEvery is how often leases are renewed, so that a proof may take longer than a term.
 	renewEvery = time.Minute
-	// releaseTimeout is how long an attempt waits for the keepers to hear that it is over.
+	// releaseTimeout is how long an attempt waits for the keepers to acknowledge the release of their leases.
 	releaseTimeout = 3 * time.Second
 )
 
 var errLeaseExpired = errors.New("its promise ran out")
 
-// heldLeases are the leases that keepers have given to one attempt. They are safe for concurrent use.
+// heldLeases tracks the leases that keepers have given to one attempt. It is safe for concurrent use.
 type heldLeases struct {
 	service *Service
 	name    catalog.Name
 	id      attemptID
 
 	mu sync.Mutex
-	// asked has the sites that may have given a lease. Renewed has, for those that did, when the latest was asked for.
-	asked   map[peer.ID]bool
+	// asked has the sites that may have given a lease, including the sites whose reply was lost.
+	asked map[peer.ID]bool
+	// renewed has, for each site that has given a lease, when the latest successful request was sent.
 	renewed map[peer.ID]time.Time
 }
 
@@ -40,7 +41,8 @@ func newHeldLeases(s *Service, name catalog.Name, id attemptID) *heldLeases {
 	return &heldLeases{service: s, name: name, id: id, asked: map[peer.ID]bool{}, renewed: map[peer.ID]time.Time{}}
 }
 
-// ask has a keeper take a step, which also gives or renews its lease. It fails for good once that lease has had a gap.
+// ask asks a keeper to take a step, which also gives or renews the keeper's lease. Once a lease has expired, every
+// later call for that keeper fails, since the keeper may have deleted files in the gap.
 func (h *heldLeases) ask(ctx context.Context, site peer.ID, action step, parts []catalogdb.Part) (leaseReply, error) {
 	h.mu.Lock()
 	h.asked[site] = true
@@ -64,7 +66,7 @@ func (h *heldLeases) ask(ctx context.Context, site peer.ID, action step, parts [
 	return reply, nil
 }
 
-// isValid reports whether a site's lease has lasted since it was first given, and can still be relied on.
+// isValid reports whether a site's lease has lasted without a gap since it was first given, and can still be relied on.
 func (h *heldLeases) isValid(site peer.ID) bool {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -83,8 +85,8 @@ func (h *heldLeases) keepRenewing(ctx context.Context) (stop func()) {
 			sites := slices.Collect(maps.Keys(h.renewed))
 			h.mu.Unlock()
 
-			// A request with no parts would release the lease, so this has one part with no files. A renewal that fails
-			// shows in binds.
+			// A request with no parts would release the lease, so a renewal has one part with no files. A failure can
+			// be ignored here, because isValid notices a lease that was not renewed.
 			forEach(sites, func(site peer.ID) { _, _ = h.ask(ctx, site, claim, make([]catalogdb.Part, 1)) })
 		}
 	})
@@ -95,7 +97,8 @@ func (h *heldLeases) keepRenewing(ctx context.Context) (stop func()) {
 	}
 }
 
-// releaseAll tells the keepers that the attempt is over. It may fail, since leases also end by themselves.
+// releaseAll tells the keepers that the attempt is over, even if ctx has ended. It ignores failures, since leases also
+// expire by themselves.
 func (h *heldLeases) releaseAll(ctx context.Context) {
 	ctx, leave := h.service.Enter(context.WithoutCancel(ctx))
 	defer leave()
@@ -106,7 +109,7 @@ func (h *heldLeases) releaseAll(ctx context.Context) {
 	forEach(slices.Collect(maps.Keys(h.asked)), func(site peer.ID) { _, _ = h.service.call(ctx, site, release) })
 }
 
-// forEach calls a function for all sites at once, and waits for them.
+// forEach calls do for all sites concurrently, and waits for the calls to return.
 func forEach(sites []peer.ID, do func(peer.ID)) {
 	var calls sync.WaitGroup
 	for _, site := range sites {

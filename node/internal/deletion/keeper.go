@@ -12,8 +12,10 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// This file is the keeper's end of the protocol.
+// This file is the keeper's end of the protocol. The deleting site shows a refusal after the keeper's name, so "it" in
+// these messages is the keeper.
 
+// serveLease answers one request from a deleting site. It sends heartbeats while the answer is being worked out.
 func (s *Service) serveLease(stream *p2p.Stream) error {
 	request, err := wire.Receive[leaseRequest](stream)
 	if err != nil {
@@ -38,8 +40,11 @@ func (s *Service) serveLease(stream *p2p.Stream) error {
 		case reply := <-replies:
 			return wire.Send(stream, reply)
 		case <-ticker.C:
-			// A site of the first release would take a sign of life for the reply.
-			if request.Step != legacyCheck && wire.Send(stream, leaseReply{Working: true}) != nil {
+			// A site of the first release would take a heartbeat for the reply.
+			if request.Step == legacyCheck {
+				continue
+			}
+			if err := wire.Send(stream, leaseReply{Working: true}); err != nil {
 				cancel()
 			}
 		}
@@ -48,9 +53,11 @@ func (s *Service) serveLease(stream *p2p.Stream) error {
 
 func refuse(reason string) leaseReply { return leaseReply{Refusal: reason} }
 
+// answer gives or releases a lease, and takes the step that the request asks for.
 func (s *Service) answer(ctx context.Context, from peer.ID, request leaseRequest) leaseReply {
 	name := request.Dataset
-	switch asker, _ := s.Roster.Member(from); {
+	asker, _ := s.Roster.Member(from)
+	switch {
 	case ctx.Err() != nil:
 		return refuse("it is stopping")
 	case !s.Mesh.Serves(from) || !s.self().Holds():
@@ -70,27 +77,27 @@ func (s *Service) answer(ctx context.Context, from peer.ID, request leaseRequest
 		return refuse("it " + err.Error())
 	}
 
-	// The site looks at its files only once nothing here can delete what it sees.
+	// The lease comes before the step, so that this site cannot delete a file after it has reported having that file.
 	if err := s.Leases.give(name, request.ID); err != nil {
 		return leaseReply{Refusal: err.Error(), Busy: true}
 	}
 	reply, err := s.takeStep(ctx, request)
 	if err != nil {
 		reply = refuse(err.Error())
-	}
-	if err == nil {
+	} else {
 		for _, rule := range s.Rules.For(name) {
 			reply.Rules = append(reply.Rules, rule.ID)
 		}
 	}
 
-	if !s.Mesh.Reads(from, name) { // The words may name a file.
+	if !s.Mesh.Reads(from, name) { // The messages may name a file, which only readers may learn.
 		reply.Refusal = redact(reply.Refusal)
 		reply.Failure = redact(reply.Failure)
 	}
 	return reply
 }
 
+// redact replaces a message that is not empty with a message that names no file.
 func redact(message string) string {
 	if message == "" {
 		return ""
@@ -130,6 +137,7 @@ func (s *Service) takeStep(ctx context.Context, request leaseRequest) (leaseRepl
 	return reply, err
 }
 
+// answerClaim says which of the requested files this site has on disk and on tape, according to its database.
 func (s *Service) answerClaim(request leaseRequest) (leaseReply, error) {
 	name := request.Dataset
 	reply := emptyReply(len(request.Parts), claim)
@@ -145,8 +153,8 @@ func (s *Service) answerClaim(request leaseRequest) (leaseReply, error) {
 	return reply, nil
 }
 
-// answerLegacyCheck answers a site of the first release. That site takes any copy on tape for proven, so only proven copies are
-// named. If reading them back outlasts that site's patience, its next attempt finds the work done.
+// answerLegacyCheck answers a site of the first release. That site treats any copy on tape as proven, so the reply
+// names only the proven copies. If the site times out while they are read back, its next attempt finds them proven.
 func (s *Service) answerLegacyCheck(ctx context.Context, request leaseRequest) (leaseReply, error) {
 	name, parts := request.Dataset, request.Parts
 	reply := emptyReply(len(parts), legacyCheck)

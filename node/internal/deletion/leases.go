@@ -12,19 +12,21 @@ import (
 	"github.com/ferrymesh/ferry/internal/units"
 )
 
-// A lease is a site's promise to keep what it has of a dataset. A site deletes only under other sites' leases, and gives
-// none while it deletes, so two holders can never both delete. No clock is compared with another: each end counts the
-// term from its own side of the request.
+// A lease is a site's promise to keep its files of a dataset. A site deletes only while it holds other sites' leases,
+// and gives no lease while it deletes. So two holders can never both delete, each relying on the other. The sites'
+// clocks are never compared: the asker counts the term from when it sent the request, and the keeper from when the
+// request arrived.
 
-// leaseTerm is how long a lease binds. The site that asked for it relies on it for half of that.
+// leaseTerm is how long a keeper honours a lease. For safety, the asker relies on the lease for only half that time.
 const leaseTerm = 10 * time.Minute
 
-// maxLeases is the most leases that bind a site for one dataset.
+// maxLeases is the most leases that a site gives at one time on one dataset.
 const maxLeases = 1024
 
 // An attemptID names one attempt to delete, and the leases that are given for it.
 type attemptID uint64
 
+// leaseRows has the leases that this site has given, by dataset and attempt, so that they outlive a restart.
 var leaseRows = kv.Table[attemptID]("lease")
 
 var (
@@ -33,32 +35,40 @@ var (
 	errDeleting = errors.New("it is being dropped there too")
 )
 
-// Leases are the promises that one site has made, and the deletions that it has under way.
+// Leases tracks the leases that one site has given and the deletions that it has under way, and keeps the two from
+// overlapping on one dataset. It is safe for concurrent use.
 type Leases struct {
-	db     *kv.DB
-	clock  func() time.Time
+	db    *kv.DB
+	clock func() time.Time
+	// opened is when the node started. A lease from before the start counts as given at that time.
 	opened time.Time
 	// replaced is when the site last lost its database, and with it perhaps some leases.
 	replaced time.Time
 
-	mutex    chan struct{} // This is a lock that may be held over a sync.
+	// mutex guards the fields below. It is a channel because it is held while the database syncs, and the virtual clock
+	// of the tests does not advance while a goroutine waits for a sync.Mutex.
+	mutex chan struct{}
+	// given has when each lease was last given or renewed, by its key in leaseRows.
 	given    map[string]time.Time
 	deleting map[catalog.Name]bool
 }
 
-// NewLeases returns the leases in a database. A lease from before a restart binds for a whole term again.
-// Replaced is when the database last took the place of one that was lost, or the zero time.
+// NewLeases returns the leases in a database. A lease from before a restart lasts for a whole term again. The argument
+// replaced is when the database last took the place of a lost database, or the zero time.
 func NewLeases(db *kv.DB, clock func() time.Time, replaced time.Time) *Leases {
 	return &Leases{
-		db: db, clock: clock, opened: clock(), replaced: replaced,
-		mutex: make(chan struct{}, 1), given: map[string]time.Time{}, deleting: map[catalog.Name]bool{},
+		db:       db,
+		clock:    clock,
+		opened:   clock(),
+		replaced: replaced,
+		mutex:    make(chan struct{}, 1),
+		given:    map[string]time.Time{},
+		deleting: map[catalog.Name]bool{},
 	}
 }
 
-func (l *Leases) lock() (unlock func()) {
-	l.mutex <- struct{}{}
-	return func() { <-l.mutex }
-}
+func (l *Leases) lock()   { l.mutex <- struct{}{} }
+func (l *Leases) unlock() { <-l.mutex }
 
 func leaseFolder(name catalog.Name) string { return chunk.Sum([]byte(name)).String() }
 
@@ -66,8 +76,8 @@ func leaseKey(name catalog.Name, id attemptID) string {
 	return leaseFolder(name) + "/" + strconv.FormatUint(uint64(id), 16)
 }
 
-// countActive returns how many leases bind the site for a dataset, and how long the last of them lasts. It forgets the
-// leases that have run out.
+// countActive returns how many of this site's leases on a dataset are active, and the time until the last of them
+// expires. It forgets the leases that have expired. The caller holds the lock.
 func (l *Leases) countActive(name catalog.Name) (count int, left time.Duration, err error) {
 	ids, err := leaseRows.All(l.db, leaseFolder(name))
 	if err != nil {
@@ -79,10 +89,13 @@ func (l *Leases) countActive(name catalog.Name) (count int, left time.Duration, 
 		if !known {
 			given = l.opened
 		}
-		if age := l.clock().Sub(given); age < leaseTerm {
+		age := l.clock().Sub(given)
+		if age < leaseTerm {
 			count++
 			left = max(left, leaseTerm-age)
-		} else if err := l.forget(name, id); err != nil {
+			continue
+		}
+		if err := l.forget(name, id); err != nil {
 			return 0, 0, err
 		}
 	}
@@ -97,9 +110,10 @@ func (l *Leases) forget(name catalog.Name, id attemptID) error {
 	})
 }
 
-// give durably binds this site to keep what it has of a dataset. Giving a lease again starts its term again.
+// give durably promises that this site will keep its files of a dataset. Giving the same lease again restarts its term.
 func (l *Leases) give(name catalog.Name, id attemptID) error {
-	defer l.lock()()
+	l.lock()
+	defer l.unlock()
 
 	count, _, err := l.countActive(name)
 	switch {
@@ -117,27 +131,31 @@ func (l *Leases) give(name catalog.Name, id attemptID) error {
 
 // release ends a lease early, once the site that asked for it has deleted or given up.
 func (l *Leases) release(name catalog.Name, id attemptID) error {
-	defer l.lock()()
+	l.lock()
+	defer l.unlock()
 	return l.forget(name, id)
 }
 
-// checkRecovered fails for a term after the database was lost. The site may have forgotten leases, and is still finding
-// out which datasets use its files.
+// checkRecovered fails for one lease term after the database was lost, because the site may have forgotten leases that
+// it gave.
 func (l *Leases) checkRecovered() error {
 	age := l.clock().Sub(l.replaced)
 	if age.Abs() >= leaseTerm {
 		return nil
 	}
 	left := units.Duration((leaseTerm - age).Round(time.Second))
-	return fmt.Errorf("this site has just recovered from the loss of its database, and deletes nothing for %s more", left)
+	return fmt.Errorf("this site has just recovered from the loss of its database, "+
+		"and deletes nothing for %s more", left)
 }
 
-// beginDeleting lets the caller delete, unless a lease binds the site. No lease is given until done is called.
+// beginDeleting allows the caller to delete files of a dataset. It fails if the site has an active lease on the
+// dataset, or is deleting from it already. The site gives no lease on the dataset until done is called.
 func (l *Leases) beginDeleting(name catalog.Name) (done func(), err error) {
 	if err := l.checkRecovered(); err != nil {
 		return nil, err
 	}
-	defer l.lock()()
+	l.lock()
+	defer l.unlock()
 
 	count, left, err := l.countActive(name)
 	switch {
@@ -151,13 +169,14 @@ func (l *Leases) beginDeleting(name catalog.Name) (done func(), err error) {
 
 	l.deleting[name] = true
 	return func() {
-		defer l.lock()()
+		l.lock()
+		defer l.unlock()
 		delete(l.deleting, name)
 	}, nil
 }
 
-// isReliable reports whether a lease that was asked for at some time can still be relied on. It checks the wall clock too,
-// since the monotonic clock stands still while a machine sleeps.
+// isReliable reports whether a lease that was requested at the given time can still be relied on. It checks the wall
+// clock too, since the monotonic clock stands still while a machine sleeps.
 func (l *Leases) isReliable(asked time.Time) bool {
 	now := l.clock()
 	return max(now.Sub(asked), now.Sub(asked.Round(0))) < leaseTerm/2
@@ -165,6 +184,7 @@ func (l *Leases) isReliable(asked time.Time) bool {
 
 // Deleting reports whether the site is deleting some of a dataset.
 func (l *Leases) Deleting(name catalog.Name) bool {
-	defer l.lock()()
+	l.lock()
+	defer l.unlock()
 	return l.deleting[name]
 }

@@ -10,26 +10,31 @@ import (
 	"github.com/ferrymesh/ferry/internal/ranges"
 )
 
-// This file has the keepers prove their copies, with no more reading than the risk calls for.
+// This file asks the keepers to prove their copies. It asks for no more reading than the deletion's risk calls for.
 
-// proveAll asks for proofs until the files pass. Where a copy fails, it looks for another keeper.
+// proveAll asks for proofs until the files pass the check. If a copy fails its proof, proveAll looks for another
+// keeper, and stops when it finds none.
 func (b *batch) proveAll(ctx context.Context) {
-	for more := true; more && ctx.Err() == nil; more = b.findKeepers(ctx) {
+	for ctx.Err() == nil {
 		b.prove(ctx)
+		if !b.findKeepers(ctx) {
+			return
+		}
 	}
 }
 
-// undecided reports whether some files do not pass yet, and still could.
+// undecided reports whether a group of files does not pass the check yet, but could with more proof.
 func (b *batch) undecided(g fileGroup) bool { return b.check(g) != nil && b.couldPass(g) == nil }
 
-// lacksStrongProof reports whether some files still could pass, and lack a copy that is proven well enough.
+// lacksStrongProof reports whether a group of files is undecided, and has neither a fully proven copy nor two sampled
+// copies.
 func (b *batch) lacksStrongProof(g fileGroup) bool {
 	return b.undecided(g) && !b.factsFor(g).Secured(g.keepers)
 }
 
-// prove goes from the cheapest step to the dearest.
+// prove asks the known keepers for the proofs that are still needed, from the cheapest step to the most expensive.
 func (b *batch) prove(ctx context.Context) {
-	// A keeper of the first release has to send every byte, so it goes last.
+	// A keeper of the first release has to send every byte over the network, so it is asked last.
 	keepers := slices.DeleteFunc(slices.Clone(b.keepers), func(k *keeper) bool { return k.firstRelease })
 	for _, k := range b.keepers {
 		if k.firstRelease {
@@ -46,7 +51,7 @@ func (b *batch) prove(ctx context.Context) {
 		b.checkDisk(ctx, k, sampleDisk, b.withDisk(k, decide.Claimed, b.undecided))
 	}
 
-	// A copy that was only sampled has to be hashed after all if another has failed.
+	// A copy that was only sampled has to be hashed after all if another keeper's copy has failed.
 	for _, k := range keepers {
 		b.checkDisk(ctx, k, hashDisk, b.withDisk(k, decide.Checked, b.lacksStrongProof))
 	}
@@ -66,7 +71,8 @@ func (b *batch) sampleAll(ctx context.Context) {
 	}
 }
 
-// withDisk returns the files that pass a test, and of which a keeper has a copy of its own with some evidence.
+// withDisk returns the files that pass a test, and of which a keeper has a copy on disk with exactly the given level of
+// evidence. It leaves out a copy that is the same physical file as this site's.
 func (b *batch) withDisk(k *keeper, level decide.Evidence, test func(fileGroup) bool) ranges.Set {
 	return b.where(func(g fileGroup) bool {
 		known := g.keeper(k.id)
@@ -74,11 +80,13 @@ func (b *batch) withDisk(k *keeper, level decide.Evidence, test func(fileGroup) 
 	})
 }
 
+// withTape is like withDisk, for copies on tape.
 func (b *batch) withTape(k *keeper, level decide.Evidence, test func(fileGroup) bool) ranges.Set {
 	return b.where(func(g fileGroup) bool { return g.keeper(k.id).Tape.Evidence == level && test(g) })
 }
 
-// checkDisk has a keeper sample or hash some files on its disk. Those that fail no longer count there.
+// checkDisk asks a keeper to sample or hash some files on its disk, and records the evidence. A copy that fails no
+// longer counts.
 func (b *batch) checkDisk(ctx context.Context, k *keeper, action step, files ranges.Set) {
 	if len(files) == 0 {
 		return
@@ -106,8 +114,8 @@ func (b *batch) checkDisk(ctx context.Context, k *keeper, action step, files ran
 	}
 }
 
-// readOverTheWire proves the copies of a keeper that cannot hash them itself, and returns the good ones. The keeper has
-// just found them under their names.
+// readOverTheWire downloads and verifies the copies of a keeper that cannot hash them on request, and returns the good
+// files. The keeper has just found these files under their names.
 func (b *batch) readOverTheWire(ctx context.Context, k *keeper, files ranges.Set) ranges.Set {
 	if len(files) == 0 {
 		return nil
@@ -116,7 +124,8 @@ func (b *batch) readOverTheWire(ctx context.Context, k *keeper, files ranges.Set
 	proof, err := b.Mesh.ReadBack(ctx, b.request.Dataset, k.id, parts)
 
 	if reason := errors.Join(err, proof.Flaw); reason != nil {
-		b.note(k.id, fmt.Sprintf("it runs the first release of ferry, so its copy must be read over the network: %v", reason))
+		const note = "it runs the first release of ferry, so its copy must be read over the network: %v"
+		b.note(k.id, fmt.Sprintf(note, reason))
 	}
 	if err != nil {
 		return nil
@@ -124,7 +133,8 @@ func (b *batch) readOverTheWire(ctx context.Context, k *keeper, files ranges.Set
 	return b.covered(files, parts, proof.Good)
 }
 
-// checkTape has a keeper confirm or read back some files on its tape. Those that fail no longer count there.
+// checkTape asks a keeper to confirm or read back some files on its tape, and records the evidence. A copy that fails
+// no longer counts.
 func (b *batch) checkTape(ctx context.Context, k *keeper, action step, files ranges.Set) {
 	if len(files) == 0 {
 		return

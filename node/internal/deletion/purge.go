@@ -26,8 +26,8 @@ type PurgeRequest struct {
 	Pattern catalog.Pattern
 	// Before is the latest time at which a chosen file may have been set aside. The zero time chooses all files.
 	Before time.Time
-	// OwnerOrders reports whether an owner of a dataset asks for the purge. If so, the purge also deletes the files that
-	// no owner has replaced or withdrawn, and the files that another dataset lists. OwnerOrders may be nil.
+	// OwnerOrders reports whether an owner of a dataset asks for the purge. If so, the purge also deletes the files
+	// that no owner has replaced or withdrawn, and the files that another dataset lists. OwnerOrders may be nil.
 	OwnerOrders func(catalog.Name) bool
 	// DryRun counts the files that would be deleted, and deletes none.
 	DryRun bool
@@ -148,7 +148,8 @@ func (p *purge) ownerOrders(name catalog.Name) bool {
 	return p.request.OwnerOrders != nil && p.request.OwnerOrders(name)
 }
 
-// keepAllowed returns the asides of one dataset that [decide.Deletion.Check] allows to go. It counts the others as left.
+// keepAllowed returns the asides of one dataset that [decide.Deletion.Check] allows to be deleted. It counts the other
+// asides as left.
 func (p *purge) keepAllowed(asides []replica.Aside) (allowed []replica.Aside, _ error) {
 	name := asides[0].Dataset
 	relinquished, err := p.Copies.Relinquished(name, asides)

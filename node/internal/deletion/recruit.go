@@ -15,22 +15,28 @@ import (
 
 // This file finds the keepers of a batch.
 
+// With two keepers, samples are proof enough, and neither has to hash every byte. So a large deletion that has one
+// keeper spends a little time on searching for a second.
 const (
-	// A second keeper lets samples stand in for hashing every byte. From samplingFrom bytes on, a deletion searches
-	// for a second keeper, for a second for each searchRate bytes, up to maxSearch.
+	// minBytesForSampling is the smallest deletion for which that search is made.
 	minBytesForSampling = 1 << 30
-	searchRate          = 20 << 30
-	maxSearch           = 10 * time.Second
+	// searchRate is how many bytes to delete justify one second of searching.
+	searchRate = 20 << 30
+	// maxSearch is the longest that the search lasts.
+	maxSearch = 10 * time.Second
 )
 
-// A holderFinder lists the sites that may keep an attempt's files. Its batches share what it has found.
+// A holderFinder lists the sites that may have an attempt's files. All batches of the attempt share the list.
 type holderFinder struct {
 	attempt *attempt
 	sites   []peer.ID
 
-	rulesAsked    int // This is how many rules the attempt had when their holders were listed.
-	searched      bool
-	searchedAhead bool
+	// rulesAsked is how many rules the attempt had when their holders were last listed.
+	rulesAsked int
+	// searched is set once a search of the mesh has run to its end.
+	searched bool
+	// searchedForSecond is set once the attempt has made its one search for a second keeper.
+	searchedForSecond bool
 }
 
 func (f *holderFinder) add(id peer.ID) {
@@ -51,7 +57,8 @@ func (f *holderFinder) addRuleHolders(ctx context.Context) {
 	}
 }
 
-// search looks through the mesh for holders, until enough returns true for one of them or none is left.
+// search searches the mesh for holders, and calls enough with each. It stops when enough returns true, or when no
+// holder is left. Once a search has run to its end, later calls do nothing.
 func (f *holderFinder) search(ctx context.Context, enough func(peer.ID) bool) {
 	if f.searched {
 		return
@@ -65,8 +72,8 @@ func (f *holderFinder) search(ctx context.Context, enough func(peer.ID) bool) {
 	f.searched = ctx.Err() == nil
 }
 
-// findKeepers recruits keepers until the files could pass or no site is left to ask, and probes their storage. It
-// reports whether it found any.
+// findKeepers recruits keepers until the files could pass the check or no site is left to ask, and probes the keepers'
+// storage. It reports whether it found any new keeper.
 func (b *batch) findKeepers(ctx context.Context) bool {
 	found := false
 	for b.recruit(ctx) {
@@ -83,8 +90,8 @@ func (b *batch) needsKeeper(g fileGroup) bool {
 	return err != nil && !errors.Is(err, decide.ErrInUse)
 }
 
-// needsSearch reports whether it is worth searching the mesh for a keeper of some files. It is not if they await a rule,
-// since the holders that count for a rule are found without a search.
+// needsSearch reports whether it is worth searching the mesh for a keeper of a group of files. Files that wait for a
+// rule usually need no search, since the holders that count for a rule are known without one.
 func (b *batch) needsSearch(g fileGroup) bool {
 	err := b.couldPass(g)
 	if errors.Is(err, decide.ErrLastCopy) {
@@ -101,7 +108,7 @@ func (b *batch) needsHashing(g fileGroup) bool {
 
 func (b *batch) anyGroup(test func(fileGroup) bool) bool { return slices.ContainsFunc(b.groups, test) }
 
-// recruit asks more sites what they have, and reports whether any of them is a new keeper.
+// recruit asks more sites which of the files they have, and reports whether any of those sites is a new keeper.
 func (b *batch) recruit(ctx context.Context) bool {
 	before := len(b.keepers)
 	if b.request.OwnTape != TapeIsNoCopy {
@@ -125,19 +132,23 @@ func (b *batch) recruit(ctx context.Context) bool {
 	return len(b.keepers) > before
 }
 
+// askKnownSites asks the sites that have been found so far for their claims, as long as while is true for some group.
 func (b *batch) askKnownSites(ctx context.Context, while func(fileGroup) bool) {
-	for i := 0; i < len(b.finder.sites) && b.anyGroup(while); i++ {
-		b.askForClaim(ctx, b.finder.sites[i])
+	for _, id := range b.finder.sites {
+		if !b.anyGroup(while) {
+			return
+		}
+		b.askForClaim(ctx, id)
 	}
 }
 
 // recruitForSampling looks briefly for a second keeper of files that have only one.
 func (b *batch) recruitForSampling(ctx context.Context) {
 	b.askKnownSites(ctx, b.needsHashing)
-	if b.finder.searchedAhead || !b.anyGroup(b.needsHashing) {
+	if b.finder.searchedForSecond || !b.anyGroup(b.needsHashing) {
 		return
 	}
-	b.finder.searchedAhead = true
+	b.finder.searchedForSecond = true
 
 	timeout := min(time.Duration(float64(b.bytes)/searchRate*float64(time.Second)), maxSearch)
 	searching, cancel := context.WithTimeout(ctx, timeout)
@@ -148,11 +159,13 @@ func (b *batch) recruitForSampling(ctx context.Context) {
 	})
 }
 
-// askForClaim asks a site what it has of the batch, unless it has been asked. This site is asked about its tape.
+// askForClaim asks a site which files of the batch it has, unless the site has been asked already. A site that has any
+// becomes a keeper. This site itself is asked only about its tape.
 func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 	member, _ := b.Roster.Member(id)
 	isSelf := id == b.Host.ID()
-	if b.asked[id] || !member.Holds() || member.Revoked || isSelf && b.request.OwnTape == TapeIsNoCopy {
+	mayKeep := member.Holds() && !member.Revoked && (!isSelf || b.request.OwnTape != TapeIsNoCopy)
+	if b.asked[id] || !mayKeep {
 		return
 	}
 	b.asked[id] = true
@@ -163,7 +176,9 @@ func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 	if !ok {
 		return
 	}
-	onDisk, onTape := b.covered(files, parts, reply.Disk), b.covered(files, parts, reply.Tape)
+
+	onDisk := b.covered(files, parts, reply.Disk)
+	onTape := b.covered(files, parts, reply.Tape)
 	if isSelf {
 		onDisk = nil
 	}
@@ -184,7 +199,7 @@ func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 	}
 }
 
-// ask has a keeper take a step. If that fails, it notes why, and the keeper no longer counts for any file.
+// ask asks a keeper to take a step. If the request fails, ask notes why, and the keeper no longer counts for any file.
 func (b *batch) ask(ctx context.Context, id peer.ID, action step, parts []catalogdb.Part) (reply leaseReply, ok bool) {
 	var err error
 	if id == b.Host.ID() {
@@ -207,18 +222,22 @@ func (b *batch) ask(ctx context.Context, id peer.ID, action step, parts []catalo
 	return reply, true
 }
 
+// dropKeeper stops counting a keeper's copies of all the batch's files, and notes the reason.
 func (b *batch) dropKeeper(id peer.ID, reason error) {
 	b.note(id, reason.Error())
 	b.updateKeeper(b.all(), id, func(k *decide.Keeper) {
-		k.Disk.Evidence, k.Tape.Evidence = decide.NoCopy, decide.NoCopy
+		k.Disk.Evidence = decide.NoCopy
+		k.Tape.Evidence = decide.NoCopy
 	})
 }
 
-// dropExpiredKeepers stops counting the keepers whose leases can no longer be relied on, and those that have been revoked.
+// dropExpiredKeepers stops counting the keepers whose leases can no longer be relied on, and the keepers that have been
+// revoked.
 func (b *batch) dropExpiredKeepers() {
 	for _, k := range b.keepers {
-		switch member, _ := b.Roster.Member(k.id); {
-		case k.id == b.Host.ID():
+		member, _ := b.Roster.Member(k.id)
+		switch {
+		case k.id == b.Host.ID(): // This site's own tape needs no lease.
 		case member.Revoked:
 			b.dropKeeper(k.id, errors.New("it is no longer a member"))
 		case !b.leases.isValid(k.id):

@@ -14,7 +14,8 @@ import (
 	"github.com/ferrymesh/ferry/node/internal/sharing"
 )
 
-// This file finds out which copies of a batch are apart, from each other and from the copy that is to go.
+// This file finds out which copies of a batch are physically separate, from each other and from this site's copy.
+// Copies that cannot be shown to be separate count as one.
 
 // keepersWith returns the keepers that have some file of the batch on tape or, if tape is false, on disk.
 func (b *batch) keepersWith(tape bool) []*keeper {
@@ -23,7 +24,8 @@ func (b *batch) keepersWith(tape bool) []*keeper {
 	})
 }
 
-// probeDisks marks the files that two sites have not shown to be in different folders.
+// probeDisks has this site and the keepers probe each other's folders. Wherever two sites have not shown that their
+// files are in different folders, it marks their copies as one.
 func (b *batch) probeDisks(ctx context.Context) {
 	keepers := b.keepersWith(false)
 	if len(keepers) == 0 || !b.anyGroup(func(g fileGroup) bool { return b.couldPass(g) == nil }) {
@@ -52,14 +54,16 @@ func (b *batch) probeDisks(ctx context.Context) {
 	}
 }
 
-// These say why a keeper's copy adds nothing to that of another site, whose name fills the gap.
+// These notes say why a keeper's copy adds nothing to the copy of another site. The other site's name replaces the %s.
 const (
 	noteSameFiles    = "its files are the very same as those of %s, on a shared file system"
 	noteCannotProbe  = "its folder cannot be told from that of %s, since neither site can write a probe there"
-	noteFirstRelease = "it runs the first release of ferry, and cannot show that its storage is apart from that of %s; upgrade it"
+	noteFirstRelease = "it runs the first release of ferry, " +
+		"and cannot show that its storage is apart from that of %s; upgrade it"
 )
 
-// markSameDisk has two sites' copies of some files count as one. The note goes to the second site.
+// markSameDisk makes two sites' copies of some files count as one copy. It records the note why against the second
+// site.
 func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string) {
 	files = files.Intersect(b.where(func(g fileGroup) bool {
 		hasCopy := func(id peer.ID) bool { return id == b.Host.ID() || g.keeper(id).Disk.Evidence != decide.NoCopy }
@@ -69,18 +73,19 @@ func (b *batch) markSameDisk(files ranges.Set, first, second peer.ID, why string
 		return
 	}
 
-	for id, other := range map[peer.ID]peer.ID{first: second, second: first} {
-		b.updateKeeper(files, id, func(k *decide.Keeper) { k.Disk.SameAs = append(slices.Clip(k.Disk.SameAs), other) })
-	}
+	b.updateKeeper(files, first, func(k *decide.Keeper) { addSameAs(&k.Disk.SameAs, second) })
+	b.updateKeeper(files, second, func(k *decide.Keeper) { addSameAs(&k.Disk.SameAs, first) })
+
 	member, _ := b.Roster.Member(first)
 	b.note(second, fmt.Sprintf(why, member.Name))
 }
 
-// compareStamps compares the first files in place of every two sites. Equal stamps show a file that is mounted or linked
-// into another folder, which no probe finds.
+// compareStamps compares, for every pair of sites, the stamps of their first files in place. Equal stamps reveal a
+// single file that is mounted or linked into another folder, which a probe of the folders would miss.
 //
-// Stamps are also all that a keeper of the first release can show. If its files and another site's both lie in place,
-// they count as one. Against this site's own files that is not needed if they are going to be hidden.
+// A keeper of the first release cannot probe, so stamps are all that it can show. If its files and another site's files
+// both lie in place, they count as one copy. That caution is not needed against this site's own files if they are going
+// to be hidden, since the keeper's proof then fails on a shared file.
 func (b *batch) compareStamps(keepers []*keeper, parts []catalogdb.Part) {
 	self := &keeper{id: b.Host.ID(), stamps: b.Copies.InPlaceStamps(b.request.Dataset, parts)}
 	all := append([]*keeper{self}, keepers...)
@@ -88,11 +93,11 @@ func (b *batch) compareStamps(keepers []*keeper, parts []catalogdb.Part) {
 	for i, first := range all {
 		for _, second := range all[i+1:] {
 			bothInPlace, same := compareInPlace(first.stamps, second.stamps)
-			hidingTells := first == self && b.request.Action != ProveOnly
+			hidingWillShow := first == self && b.request.Action != ProveOnly
 			switch {
 			case same:
 				b.markSameDisk(b.all(), first.id, second.id, noteSameFiles)
-			case !bothInPlace || hidingTells:
+			case !bothInPlace || hidingWillShow: // Nothing suggests that the storage is shared.
 			case second.firstRelease:
 				b.markSameDisk(b.all(), first.id, second.id, noteFirstRelease)
 			case first.firstRelease:
@@ -102,18 +107,20 @@ func (b *batch) compareStamps(keepers []*keeper, parts []catalogdb.Part) {
 	}
 }
 
-// compareInPlace reports whether two sites both have some part in place, and whether that is one file.
+// compareInPlace takes two sites' stamps, one for each part. It reports whether both sites have some part in place, and
+// whether the stamps of such a part show the same physical file.
 func compareInPlace(a, b []disk.Stamp) (bothInPlace, same bool) {
 	for i := range min(len(a), len(b)) {
 		if a[i] != (disk.Stamp{}) && b[i] != (disk.Stamp{}) {
 			bothInPlace = true
-			same = same || a[i] == b[i] && a[i].Inode != 0
+			same = same || (a[i] == b[i] && a[i].Inode != 0)
 		}
 	}
 	return bothInPlace, same
 }
 
-// compareTapes marks the keepers that have not shown that their archives are apart, if a rule needs several.
+// compareTapes makes two keepers' copies on tape count as one, unless the keepers show that their archives are
+// separate. It does so only if a rule needs several copies on tape.
 func (b *batch) compareTapes(ctx context.Context) {
 	needsSeveral := func(rule decide.Rule) bool { return rule.Tape && rule.Copies > 1 && b.request.Awaited(rule) }
 	if !slices.ContainsFunc(b.rules, needsSeveral) {
@@ -137,10 +144,14 @@ func (b *batch) compareTapes(ctx context.Context) {
 	}
 }
 
+// markSameTape makes two sites' copies on tape count as one copy, and notes why against the second site.
 func (b *batch) markSameTape(first, second peer.ID, comparison decide.Comparison) {
-	b.updateKeeper(b.all(), second, func(k *decide.Keeper) { k.Tape.SameAs = append(slices.Clip(k.Tape.SameAs), first) })
+	b.updateKeeper(b.all(), second, func(k *decide.Keeper) { addSameAs(&k.Tape.SameAs, first) })
 
 	one, _ := b.Roster.Member(first)
 	other, _ := b.Roster.Member(second)
 	b.note(second, "on tape, "+comparison.Describe(other.Name, one.Name))
 }
+
+// addSameAs appends a site to a list. It copies the list first, because groups that were split share their lists.
+func addSameAs(list *[]peer.ID, site peer.ID) { *list = append(slices.Clip(*list), site) }
