@@ -83,7 +83,7 @@ func (g *recoveryGuard) checkFolderOf(file Copy, recovering []Recovering) error 
 	defer files.Close()
 	info, err := files.Stat(file.Path)
 	if err != nil || !info.Mode.IsRegular() {
-		return nil //nolint:nilerr // There is no file to lose. The next file of the folder is checked instead.
+		return nil // There is no file to lose. The next file of the folder is checked instead.
 	}
 	top, err := g.store.disk.Resolve(files.Location("."))
 	if err != nil {
