@@ -32,7 +32,7 @@ type transferSite struct{ *services }
 func (s transferSite) MayRead(id peer.ID, name catalog.Name) error { return s.access.MayRead(id, name) }
 func (s transferSite) Restricted(name catalog.Name) bool           { return s.access.Restricted(name) }
 func (s transferSite) Member(id peer.ID) trust.Member              { return s.ledger.MemberOrGuest(id) }
-func (s transferSite) ListKeepers(name catalog.Name) []peer.ID     { return s.lists.Keepers(name) }
+func (s transferSite) ListHolders(name catalog.Name) []peer.ID     { return s.lists.ListHolders(name) }
 func (s transferSite) Reopened()                                   { s.scheduler.RetrySoon() }
 
 func (s transferSite) Used(name catalog.Name) {

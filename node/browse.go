@@ -51,39 +51,42 @@ type DatasetQuery struct {
 	After catalog.Name
 }
 
-// Datasets yields the datasets that a query chooses, by name.
+// Datasets yields the datasets that a query chooses, by name. If one dataset cannot be described, Datasets yields the
+// error, and goes on if its caller does.
 func (n *Node) Datasets(ctx context.Context, q DatasetQuery) iter.Seq2[catalog.Dataset, error] {
-	return produce(ctx, n.life, func(ctx context.Context, emit func(catalog.Dataset) error) error {
+	return during(ctx, n.life, func(ctx context.Context) seq[catalog.Dataset] {
 		where, err := query.Parse(q.Where)
 		if err != nil {
-			return err
+			return failedSeq[catalog.Dataset](err)
 		}
 		pattern, err := n.lookup.SyncPattern(ctx, cmp.Or(q.Pattern, "*"))
 		if err != nil {
-			return err
+			return failedSeq[catalog.Dataset](err)
 		}
+		return n.describeDatasets(ctx, n.catalog.NamesAfter(q.After, pattern, where), q.Withdrawn)
+	})
+}
 
+func (n *Node) describeDatasets(ctx context.Context, names seq[catalog.Name], withWithdrawn bool) seq[catalog.Dataset] {
+	return func(yield func(catalog.Dataset, error) bool) {
 		// Exact totals may need lists of files from other sites. The whole listing waits only a little for those lists,
 		// and after that it marks the totals as estimates.
 		resolving, cancel := context.WithTimeout(ctx, peers.ProbeTimeout)
 		defer cancel()
-		for name, err := range n.catalog.NamesAfter(q.After, pattern, where) {
-			if err != nil {
-				return err
+
+		for name, err := range names {
+			var dataset catalog.Dataset
+			if err == nil {
+				dataset, err = n.describeDataset(resolving, name)
 			}
-			dataset, err := n.describeDataset(resolving, name)
-			if err != nil {
-				return err
-			}
-			if dataset.Withdrawn && !q.Withdrawn {
+			if dataset.Withdrawn && !withWithdrawn {
 				continue
 			}
-			if err := emit(dataset); err != nil {
-				return err
+			if !yield(dataset, err) {
+				return
 			}
 		}
-		return nil
-	})
+	}
 }
 
 // describeDataset describes a dataset, with exact totals if its lists of files can be fetched before ctx ends.

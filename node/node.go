@@ -12,6 +12,7 @@ package node
 import (
 	"fmt"
 	"log/slog"
+	"net/http"
 	"path/filepath"
 
 	"github.com/ferrymesh/ferry/internal/disk"
@@ -99,7 +100,7 @@ func openOnce(options Options) (*Node, error) {
 
 	err = n.build()
 	if err == nil {
-		err = n.start(n.metrics.Count(n.webHandler()))
+		err = n.start(func() http.Handler { return n.metrics.Count(n.webHandler()) })
 	}
 	if err != nil {
 		if closeErr := n.Close(); home.IsDamage(closeErr) {

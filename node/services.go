@@ -173,7 +173,7 @@ func (s *services) openHome() (err error) {
 		return err
 	}
 	listen := cmp.Or(s.options.Listen, s.config.Listen)
-	if listen == NoPort {
+	if listen == home.NoPort {
 		listen = ""
 	}
 	s.endpoint, err = membership.NewEndpoint(s.options.Machine.Network, listen, profile)

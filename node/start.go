@@ -16,14 +16,14 @@ import (
 const describeTimeout = 10 * time.Second
 
 // start recovers from any crash, and starts the node's loops. Unless the node is transient, start also begins to serve
-// other members, and serves webHandler on the HTTP port.
-func (s *services) start(webHandler http.Handler) error {
+// other members, and the HTTP port if there is one.
+func (s *services) start(newWebHandler func() http.Handler) error {
 	s.life.Go(s.deletion.Start())
 	if s.ledger.Self().Holds() {
 		s.startDescription()
 	}
 	if !s.options.Transient {
-		if err := s.startServing(webHandler); err != nil {
+		if err := s.startServing(newWebHandler); err != nil {
 			return err
 		}
 	}
@@ -71,7 +71,7 @@ func (s *services) describeNow(ctx context.Context, name catalog.Name) {
 }
 
 // startServing starts what a node that stays up does by itself.
-func (s *services) startServing(webHandler http.Handler) error {
+func (s *services) startServing(newWebHandler func() http.Handler) error {
 	if err := s.web.bind(s.config); err != nil {
 		return err
 	}
@@ -118,7 +118,7 @@ func (s *services) startServing(webHandler http.Handler) error {
 		s.life.Go(loop)
 	}
 
-	s.web.serve(s.life, webHandler)
+	s.web.serve(s.life, newWebHandler)
 	return s.scheduler.ResumeJobs()
 }
 

@@ -186,8 +186,8 @@ func (w *webServer) reload(config home.Config) (needsRestart bool, _ error) {
 	return needsRestart, nil
 }
 
-// serve serves a handler on the port, if there is one, until the node stops.
-func (w *webServer) serve(life *lifetime.Group, handler http.Handler) {
+// serve serves the port until the node stops. If there is no port, serve does not even build the handler.
+func (w *webServer) serve(life *lifetime.Group, newHandler func() http.Handler) {
 	if w.listener == nil {
 		return
 	}
@@ -197,7 +197,7 @@ func (w *webServer) serve(life *lifetime.Group, handler http.Handler) {
 	}
 
 	w.server = &http.Server{
-		Handler:           handler,
+		Handler:           newHandler(),
 		ReadHeaderTimeout: 10 * time.Second,
 		IdleTimeout:       2 * time.Minute,
 		MaxHeaderBytes:    maxWebHeaderBytes,

@@ -14,7 +14,7 @@ import (
 // The tests in this file are about commands that must not report success while files are in danger.
 
 func TestPublishingACopyAgainReplacesWhatHasGoneFromTheRoot(t *testing.T) {
-	inMesh(t, func(t *testing.T, m mesh, founder site) {
+	inMesh(t, func(t *testing.T, _ mesh, founder site) {
 		founder.plant("/new", three)
 		options := node.PublishOptions{Dataset: dataset, Paths: []node.Path{"/new"}, Copy: true}
 		check.Must(founder.Node().Publish(t.Context(), options))
@@ -108,7 +108,7 @@ func TestRevokingASilentOwnerDoesNotQuietlyVoidItsUndo(t *testing.T) {
 }
 
 func TestAnUndoSurvivesTheLossOfTheDatabaseAsSoonAsItHasReturned(t *testing.T) {
-	inMesh(t, func(t *testing.T, m mesh, founder site) {
+	inMesh(t, func(t *testing.T, _ mesh, founder site) {
 		founder.publishCopy(tiny)
 		check.Must(founder.destroy(node.DestroyOptions{Dataset: dataset, Wait: time.Hour}))
 		time.Sleep(time.Minute)

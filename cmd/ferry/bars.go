@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 	"strings"
 	"sync/atomic"
@@ -41,10 +42,15 @@ type bar struct {
 	printedReason string
 }
 
+func isTerminal(w io.Writer) bool {
+	file, isFile := w.(*os.File)
+	return isFile && term.IsTerminal(int(file.Fd()))
+}
+
 func (a *app) newBars() *bars {
 	b := &bars{app: a, rows: map[catalog.Name]*bar{}}
-	if file, ok := a.stderr.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
-		b.terminal = mpb.New(mpb.WithOutput(file))
+	if isTerminal(a.stderr) {
+		b.terminal = mpb.New(mpb.WithOutput(a.stderr))
 	}
 	return b
 }

@@ -27,7 +27,8 @@ func (a *app) listAtRisk(ctx context.Context, c *client, pattern, where string) 
 
 	if len(unclear) > 0 {
 		sites := strings.Join(slices.Sorted(maps.Keys(unclear)), ", ")
-		a.note("partial copies may be uncounted at %s, which did not list their files; upgrade ferry there", sites)
+		a.note("copies may be uncounted at %s, which could not list their files or probe their folders; "+
+			"upgrade ferry there", sites)
 	}
 	return a.noteIfEmpty(rows, err, "no dataset is at risk")
 }

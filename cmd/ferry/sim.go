@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/ferrymesh/ferry/internal/text"
 	"github.com/ferrymesh/ferry/internal/units"
@@ -122,8 +120,7 @@ type simProgress struct {
 }
 
 func (a *app) newSimProgress() *simProgress {
-	file, isFile := a.stderr.(*os.File)
-	return &simProgress{app: a, onTerminal: isFile && term.IsTerminal(int(file.Fd()))}
+	return &simProgress{app: a, onTerminal: isTerminal(a.stderr)}
 }
 
 func (s *simProgress) show(p simulation.Progress) {

@@ -58,7 +58,7 @@ func (s *Service) scrubAllDue(ctx context.Context, every time.Duration, rate flo
 		if ctx.Err() != nil {
 			break
 		}
-		if err := s.scrubIfDue(ctx, name, every, rate); failure == nil {
+		if err := s.scrubIfDue(ctx, name, every, rate); err != nil && failure == nil {
 			failure = err
 		}
 	}
@@ -115,7 +115,7 @@ func (s *Service) scrubDataset(
 		},
 	})
 	if err == nil && s.Archive.Has(name) {
-		if err := s.Archive.Audit(ctx, name, func(manifest.Item) {}); firstUnchecked == nil {
+		if err := s.Archive.Audit(ctx, name, func(manifest.Item) {}); err != nil && firstUnchecked == nil {
 			firstUnchecked = err
 		}
 	}

@@ -14,9 +14,9 @@ import (
 	"github.com/ferrymesh/ferry/internal/decide"
 )
 
-// searchDepth is how far down the order of keepers an author dials, and how far a search goes for a list that no holder
-// has. It exceeds [Copies] because some keepers are offline when a list is published, and because new members push
-// earlier keepers down the order.
+// searchDepth is how far down the order of list holders an author dials, and how far a search goes for a list that no
+// holder has. It exceeds [Copies] because some list holders are offline when a list is published, and because new
+// members push earlier list holders down the order.
 const searchDepth = 8
 
 // A site is a member that can keep lists.
@@ -25,7 +25,7 @@ type site struct {
 	dialable bool
 }
 
-// position returns the site's sort key among a dataset's keepers; the lowest key comes first. Sites that cannot be
+// position returns the site's sort key among a dataset's list holders; the lowest key comes first. Sites that cannot be
 // dialled come last.
 func (s site) position(name catalog.Name) uint64 {
 	sum := sha256.Sum256([]byte(string(name) + "\x00" + string(s.id)))
@@ -66,19 +66,19 @@ func (s *Spreader) rankedSites(name catalog.Name) []site {
 	return ranked
 }
 
-// Keepers returns the other sites that are likely to keep a dataset's lists.
-func (s *Spreader) Keepers(name catalog.Name) []peer.ID {
+// ListHolders returns the other sites that are likely to keep a dataset's lists.
+func (s *Spreader) ListHolders(name catalog.Name) []peer.ID {
 	ranked := s.rankedSites(name)
-	var keepers []peer.ID
-	for _, keeper := range ranked[:min(len(ranked), searchDepth)] {
-		keepers = append(keepers, keeper.id)
+	var holders []peer.ID
+	for _, holder := range ranked[:min(len(ranked), searchDepth)] {
+		holders = append(holders, holder.id)
 	}
-	return keepers
+	return holders
 }
 
-// isKeeper reports whether this site is among the first [Copies] keepers of a list with the given author and readers.
-// It stops as soon as enough other sites rank ahead, so in a large mesh it usually looks at only a few sites.
-func (s *Spreader) isKeeper(name catalog.Name, author peer.ID, readers catalogdb.Access) bool {
+// isListHolder reports whether this site is among the first [Copies] list holders of a list with the given author and
+// readers. It stops as soon as enough other sites rank ahead, so in a large mesh it usually looks at only a few sites.
+func (s *Spreader) isListHolder(name catalog.Name, author peer.ID, readers catalogdb.Access) bool {
 	reads := func(id peer.ID) bool { return readers.Open || decide.Reads(readers, s.Mesh.Member(id).Certificate) }
 	sites := s.currentSites()
 	self := slices.IndexFunc(sites, func(each site) bool { return each.id == s.Host.ID() })

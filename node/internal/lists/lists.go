@@ -1,16 +1,16 @@
 // Package lists puts each publication's list of files on several sites, so that the list outlives its author.
 //
-// Every member can work out a dataset's keepers: the sites that may read the dataset, ordered by a hash of the
-// dataset's name and the site's key. (These keep lists. They are unrelated to the keepers in a deletion, which keep
-// copies.) A [Spreader] gets a list to the first few keepers in two ways:
+// Every member can work out a dataset's list holders: the sites that may read the dataset, ordered by a hash of the
+// dataset's name and the site's key. A [Spreader] gets a list to the first few list holders in two ways:
 //
 //   - The author offers the list, over connections that the author opens. This works for an author that has no daemon
 //     or that only dials out.
-//   - A keeper that hears of a publication, and has not been offered its list, fetches the list. This works for an
-//     author that runs the first release, and for a keeper that was offline or has only just joined.
+//   - A list holder that hears of a publication, and has not been offered its list, fetches the list. This works for an
+//     author that runs the first release, and for a list holder that was offline or has only just joined.
 //
-// Both kinds of work are stored as tasks in the transaction that logs the publication, and so survive a crash. A keeper
-// stores the list's pages and serves them as a holder would. It does not fold them, and has no copy of the files.
+// Both kinds of work are stored as tasks in the transaction that logs the publication, and so survive a crash. A list
+// holder stores the list's pages and serves them as a holder would. It does not fold them, and has no copy of the
+// files.
 package lists
 
 import (
@@ -74,7 +74,7 @@ type Spreader struct {
 	absent map[peer.ID]bool
 	// skipUntil says until when each site gets no offers, because it did not answer or runs too old a release.
 	skipUntil map[peer.ID]time.Time
-	// rescanDue is set at the start and after a revocation, when this site may have become a keeper of more lists.
+	// rescanDue is set at the start and after a revocation, when this site may have become a list holder of more lists.
 	rescanDue bool
 }
 

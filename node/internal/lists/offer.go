@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// dialTimeout is how long an author tries to connect to a keeper before it turns to the next keeper.
+	// dialTimeout is how long an author tries to connect to a list holder before it turns to the next list holder.
 	dialTimeout = 2 * time.Second
 	// skipAbsent is how long a site that did not answer gets no offers, unless the site connects sooner.
 	skipAbsent = time.Minute
@@ -29,8 +29,8 @@ type Coverage struct {
 	TooOld []string
 }
 
-// offer delivers the lists of some publications to the first keepers that answer. If too few keepers answer, it turns
-// to other readers that are already connected.
+// offer delivers the lists of some publications to the first list holders that answer. If too few list holders answer,
+// it turns to other readers that are already connected.
 func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []chunk.Hash) Coverage {
 	ranked := s.rankedSites(name)
 	coverage := Coverage{Wanted: min(Copies, len(ranked))}
@@ -42,38 +42,38 @@ func (s *Spreader) offer(ctx context.Context, name catalog.Name, publications []
 
 		failures := make([]error, len(wave))
 		var deliveries sync.WaitGroup
-		for i, keeper := range wave {
-			deliveries.Go(func() { failures[i] = s.deliverAll(ctx, keeper.id, name, publications) })
+		for i, holder := range wave {
+			deliveries.Go(func() { failures[i] = s.deliverAll(ctx, holder.id, name, publications) })
 		}
 		deliveries.Wait()
 
-		for i, keeper := range wave {
+		for i, holder := range wave {
 			err := failures[i]
 			switch {
 			case err == nil:
 				coverage.Sites++
 			case isUnsupported(err):
-				coverage.TooOld = append(coverage.TooOld, s.Mesh.Member(keeper.id).Name)
-				s.skip(keeper.id, skipOld)
+				coverage.TooOld = append(coverage.TooOld, s.Mesh.Member(holder.id).Name)
+				s.skip(holder.id, skipOld)
 			default:
-				s.Log.Debug("a site did not take a list of files", "site", keeper.id, "dataset", name, "reason", err)
-				s.awaitSite(keeper.id)
+				s.Log.Debug("a site did not take a list of files", "site", holder.id, "dataset", name, "reason", err)
+				s.awaitSite(holder.id)
 			}
 		}
 	}
 	return coverage
 }
 
-// candidates returns the sites to make an offer to now, in order. For each of the first keepers that it must leave out,
-// it arranges for a retry when that keeper connects.
+// candidates returns the sites to make an offer to now, in order. For each of the first list holders that it must leave
+// out, it arranges for a retry when that list holder connects.
 func (s *Spreader) candidates(ranked []site) (candidates []site) {
-	for i, keeper := range ranked {
-		dialable := i < searchDepth && keeper.dialable && s.Mesh.MayDial(keeper.id)
+	for i, holder := range ranked {
+		dialable := i < searchDepth && holder.dialable && s.Mesh.MayDial(holder.id)
 		switch {
-		case (dialable || s.Host.Connected(keeper.id)) && !s.isSkipped(keeper.id):
-			candidates = append(candidates, keeper)
+		case (dialable || s.Host.Connected(holder.id)) && !s.isSkipped(holder.id):
+			candidates = append(candidates, holder)
 		case i < searchDepth:
-			s.awaitSite(keeper.id)
+			s.awaitSite(holder.id)
 		}
 	}
 	return candidates[:min(len(candidates), 2*searchDepth)]

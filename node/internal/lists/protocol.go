@@ -18,7 +18,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/wire"
 )
 
-// Protocol carries an author's offer of lists. The keeper answers with any number of requests for pages, and then
+// Protocol carries an author's offer of lists. The list holder answers with any number of requests for pages, and then
 // says which lists it has stored.
 const Protocol = "/ferry/lists/1"
 
@@ -27,23 +27,23 @@ const (
 	maxOffered = 256
 	// maxRequested is the most pages that one reply asks for.
 	maxRequested = 4096
-	// replyTimeout is how long a keeper may take to reply. It may first have to check or sync a large list.
+	// replyTimeout is how long a list holder may take to reply. It may first have to check or sync a large list.
 	replyTimeout = 30 * time.Second
 )
 
 var errRefused = errors.New("the site does not take the dataset's lists from this member")
 
-// An offer is the author's first message. It names the publications whose lists the keeper should store.
+// An offer is the author's first message. It names the publications whose lists the list holder should store.
 type offer struct {
 	Dataset      catalog.Name `cbor:"1,keyasint"`
 	Publications []chunk.Hash `cbor:"2,keyasint,omitempty"`
 }
 
-// A reply is a message from the keeper. A reply that asks for no pages ends the exchange.
+// A reply is a message from the list holder. A reply that asks for no pages ends the exchange.
 type reply struct {
-	// Wanted has the IDs of the pages that the keeper lacks. The author sends one page message for each, in order.
+	// Wanted has the IDs of the pages that the list holder lacks. The author sends one page message for each, in order.
 	Wanted []chunk.Hash `cbor:"1,keyasint,omitempty"`
-	// Kept are the publications whose lists are on the keeper's disk.
+	// Kept are the publications whose lists are on the list holder's disk.
 	Kept []chunk.Hash `cbor:"2,keyasint,omitempty"`
 }
 
@@ -52,8 +52,8 @@ type page struct {
 	Data []byte `cbor:"1,keyasint,omitempty"`
 }
 
-// Serve is the keeper's end of [Protocol]. It stores only pages that a signed publication names, and only for a dataset
-// that both this site and the sender may read.
+// Serve is the list holder's end of [Protocol]. It stores only pages that a signed publication names, and only for a
+// dataset that both this site and the sender may read.
 func (s *Spreader) Serve(ctx context.Context, stream *p2p.Stream) error {
 	offered, err := wire.Receive[offer](stream)
 	if err != nil {

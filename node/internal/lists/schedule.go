@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// fetchDelay gives an author's offer time to arrive before a keeper fetches the list by itself.
+	// fetchDelay gives an author's offer time to arrive before a list holder fetches the list by itself.
 	fetchDelay = time.Second
 	// roundPause lets a burst of publications share one offer.
 	roundPause = 200 * time.Millisecond

@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// offerPeriod is how long an author keeps looking for more keepers, provided that at least one other site has the
-	// list. After that, the keepers that were offline fetch the list themselves when they return.
+	// offerPeriod is how long an author keeps looking for more list holders, provided that at least one other site has
+	// the list. After that, the list holders that were offline fetch the list themselves when they return.
 	offerPeriod = time.Hour
 	// rescanBatch is how many records a rescan looks at in one transaction.
 	rescanBatch = 1024
@@ -36,7 +36,7 @@ type task struct {
 	Author      peer.ID      `cbor:"3,keyasint"`
 	Since       int64        `cbor:"4,keyasint"` // Unix milliseconds
 	// Review is set if Publication is the ID of a control record. Such a record may change the dataset's readers, and
-	// so its keepers. The task is then to offer all of this site's lists for the dataset again.
+	// so its list holders. The task is then to offer all of this site's lists for the dataset again.
 	Review bool `cbor:"5,keyasint,omitempty"`
 }
 
@@ -72,7 +72,7 @@ func (s *Spreader) createsTask(r record.Record) bool {
 		return slices.Contains(s.Catalog.Authors(name), s.Host.ID())
 	}
 	readers, separate := catalogdb.HasSeparateList(r)
-	return separate && (r.Author == s.Host.ID() || s.isKeeper(name, r.Author, readers))
+	return separate && (r.Author == s.Host.ID() || s.isListHolder(name, r.Author, readers))
 }
 
 // withOwnLists stores a task for each list that this node has published in a dataset, unless all has a task for that
@@ -112,7 +112,7 @@ func (s *Spreader) deleteTasks(done []task) error {
 }
 
 // rescan searches the whole log for tasks, if that has never been done or a member has been revoked since. It finds the
-// lists that the first release published, and those whose keepers have left the mesh.
+// lists that the first release published, and those whose list holders have left the mesh.
 func (s *Spreader) rescan(ctx context.Context) error {
 	revoked := 0
 	for _, member := range s.Mesh.Members() {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/ferrymesh/ferry/internal/disk"
 	"github.com/ferrymesh/ferry/internal/errkind"
-	"github.com/ferrymesh/ferry/internal/p2p"
 	"github.com/ferrymesh/ferry/internal/record"
 )
 
@@ -180,11 +179,12 @@ func (r *syncRound) askNext(ctx context.Context) {
 	r.unasked = r.unasked[1:]
 
 	r.asking.Go(func() {
-		start := time.Now()
-		err := r.exchange(ctx, id)
-		// A transient node gets no gossip, so it keeps trying a site that is only overloaded.
-		for m.Transient && ctx.Err() == nil && m.Host.Overloaded(id, err) && time.Since(start) < p2p.OverloadTimeout {
-			err = r.exchange(ctx, id)
+		exchange := func() error { return r.exchange(ctx, id) }
+		var err error
+		if m.Transient { // A transient node gets no gossip, so it keeps trying a site that is only overloaded.
+			err = m.Host.RetryWhileOverloaded(ctx, id, exchange)
+		} else {
+			err = exchange()
 		}
 		if err != nil {
 			err = fmt.Errorf("%s: %w", m.Ledger.Name(id), err)

@@ -34,7 +34,7 @@ func (s *Service) shardSizer(ctx context.Context, dataset catalog.Dataset) func(
 
 		offsets := loadOffsets()
 		if offsets == nil {
-			return (dataset.Bytes/decide.ShardCount + 1) * count
+			return decide.EstimateSize(dataset.Bytes, shards)
 		}
 		var size int64
 		for _, run := range shards {

@@ -20,7 +20,7 @@ import (
 // about those whose release is too old to understand a mending.
 func (s *Service) CatchUpBeforeMending(ctx context.Context, name catalog.Name) (warnings []string) {
 	toAsk := map[peer.ID]bool{}
-	for _, id := range slices.Concat(s.Catalog.Authors(name), s.Lists.Keepers(name), s.Peers.ConnectedSites()) {
+	for _, id := range slices.Concat(s.Catalog.Authors(name), s.Lists.ListHolders(name), s.Peers.ConnectedSites()) {
 		if id != s.Ledger.SelfID() && s.Ledger.CheckMember(id) == nil {
 			toAsk[id] = true
 		}

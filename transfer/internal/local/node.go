@@ -30,8 +30,8 @@ type Mesh interface {
 	// Candidates calls found for members that may hold some of a dataset, and may repeat a member. It returns when it
 	// has no more candidates, or has looked up limit holders. A limit of zero means no limit.
 	Candidates(ctx context.Context, name catalog.Name, limit int, found func(peer.ID))
-	// ListKeepers returns the sites that are likely to keep a dataset's lists of files without holding its files.
-	ListKeepers(name catalog.Name) []peer.ID
+	// ListHolders returns the sites that are likely to keep a dataset's lists of files without holding its files.
+	ListHolders(name catalog.Name) []peer.ID
 	// Member returns a present or past member. For an unknown ID, it returns a guest with no name.
 	Member(id peer.ID) trust.Member
 	// MayCharge reports whether a member's transfer of a dataset may use a group's share of a link.

@@ -22,8 +22,8 @@ import (
 const (
 	// blobDialAhead is how many members are dialled ahead of the member that is being asked for blobs.
 	blobDialAhead = 10
-	// listKeeperTimeout is how long a search looks for routes to the sites that keep a dataset's lists of files.
-	listKeeperTimeout = 3 * time.Second
+	// listHolderTimeout is how long a search looks for routes to the sites that keep a dataset's lists of files.
+	listHolderTimeout = 3 * time.Second
 )
 
 // FetchBlobs is a [catalogdb.Fetch]. It asks one member after another for the blobs that are still missing, and fails
@@ -41,7 +41,7 @@ func (s *Search) FetchBlobs(ctx context.Context, wanted []manifest.Blob, keep fu
 		failed:  map[peer.ID]bool{},
 	}
 
-	done := f.askHolders(ctx) || f.askListKeepers(ctx) || f.retryFailures(ctx)
+	done := f.askHolders(ctx) || f.askListHolders(ctx) || f.retryFailures(ctx)
 	switch {
 	case done:
 		return f.keepErr
@@ -81,14 +81,14 @@ func (f *blobFetch) askHolders(ctx context.Context) (done bool) {
 	return false
 }
 
-// askListKeepers asks the sites that keep the dataset's lists of files, if a page is missing. Those sites have no chunk
+// askListHolders asks the sites that keep the dataset's lists of files, if a page is missing. Those sites have no chunk
 // hashes.
-func (f *blobFetch) askListKeepers(ctx context.Context) (done bool) {
+func (f *blobFetch) askListHolders(ctx context.Context) (done bool) {
 	isPage := func(blob manifest.Blob) bool { return blob.Values == 0 }
 	if !slices.ContainsFunc(f.missing, isPage) {
 		return false
 	}
-	for path := range f.search.listKeepers(ctx, f.asked) {
+	for path := range f.search.listHolders(ctx, f.asked) {
 		if f.ask(ctx, path) {
 			return true
 		}
@@ -146,19 +146,19 @@ func (f *blobFetch) worthRetrying(path p2p.Route, err error) bool {
 	return !f.failed[neighbour] || f.search.options.Host.Overloaded(neighbour, err)
 }
 
-// listKeepers yields routes to the sites that keep the dataset's lists of files, as the routes are found. These sites
+// listHolders yields routes to the sites that keep the dataset's lists of files, as the routes are found. These sites
 // need not hold any file, so neither the DHT nor a survey finds them.
-func (s *Search) listKeepers(ctx context.Context, except map[peer.ID]bool) iter.Seq[p2p.Route] {
+func (s *Search) listHolders(ctx context.Context, except map[peer.ID]bool) iter.Seq[p2p.Route] {
 	return func(yield func(p2p.Route) bool) {
-		keepers := slices.DeleteFunc(s.options.Mesh.ListKeepers(s.name), func(id peer.ID) bool { return except[id] })
+		holders := slices.DeleteFunc(s.options.Mesh.ListHolders(s.name), func(id peer.ID) bool { return except[id] })
 
 		var finding sync.WaitGroup
 		defer finding.Wait()
-		ctx, cancel := context.WithTimeout(ctx, listKeeperTimeout)
+		ctx, cancel := context.WithTimeout(ctx, listHolderTimeout)
 		defer cancel()
 
-		routes := make(chan p2p.Route, len(keepers)) // nil for a site to which there is no route
-		for _, id := range keepers {
+		routes := make(chan p2p.Route, len(holders)) // nil for a site to which there is no route
+		for _, id := range holders {
 			finding.Go(func() {
 				path, err := s.options.Routing.Find(ctx, id)
 				if err != nil {
@@ -167,7 +167,7 @@ func (s *Search) listKeepers(ctx context.Context, except map[peer.ID]bool) iter.
 				routes <- path
 			})
 		}
-		for range keepers {
+		for range holders {
 			if path := <-routes; path != nil && !yield(path) {
 				return
 			}

@@ -53,8 +53,8 @@ func (s *Site) Candidates(_ context.Context, _ catalog.Name, _ int, found func(p
 	}
 }
 
-// ListKeepers returns no site.
-func (*Site) ListKeepers(catalog.Name) []peer.ID { return nil }
+// ListHolders returns no site.
+func (*Site) ListHolders(catalog.Name) []peer.ID { return nil }
 
 // Member returns a site of the mesh, or else a guest with no name.
 func (s *Site) Member(id peer.ID) trust.Member {
