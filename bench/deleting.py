@@ -1,4 +1,4 @@
-"""What a deletion's proof costs, and how this build compares with an earlier one."""
+"""Measures the cost of proving that a deletion is safe, and compares this build's speed with an earlier build's."""
 
 import contextlib
 import os
@@ -17,25 +17,31 @@ LOOPBACK = wan.Host("127.0.0.1")
 
 
 def seconds(action: Callable[[], object]) -> float:
+    """Runs action, and returns how long it took."""
     start = time.monotonic()
     action()
     return time.monotonic() - start
 
 
 def describe(ratios: list[float]) -> str:
+    """Formats the median of the ratios, and their range."""
     return f"{statistics.median(ratios):.2f} ({min(ratios):.2f}-{max(ratios):.2f})"
 
 
-def drop(files: int, size: int, s: Settings) -> str:
-    """A drop that leaves one copy, so that the keeper hashes every byte, beside `verify --deep` at that keeper."""
-    with workload(files, size, s.dir) as source:
+def drop(files: int, size: int, settings: Settings) -> str:
+    """Compares the time of a drop with the time of `verify --deep` at the keeper.
+
+    The drop leaves only one copy, so the keeper must hash every byte for both commands.
+    """
+    with workload(files, size, settings.dir) as source:
         keeper = Site("origin", LOOPBACK, source.parent).found()
         with keeper.serving():
             keeper.ferry("publish", source, "--as", DATASET)
             deleter = Site("deleter", LOOPBACK, source.parent).join(keeper, "site")
             with deleter.serving():
-                verifying, dropping = [], []
-                for _ in range(s.runs):
+                verifying = []
+                dropping = []
+                for _ in range(settings.runs):
                     deleter.ferry("replicate", DATASET, "--wait")
                     run("sync", "-f", source)
                     verifying.append(seconds(lambda: keeper.ferry("verify", DATASET, "--deep")))
@@ -74,14 +80,14 @@ def pull_once(origin: Site, source: Path, number: int) -> dict[str, float]:
     return took
 
 
-def against_earlier(files: int, size: int, s: Settings) -> str:
-    """This build beside the binary that $FERRY_EARLIER names. They take turns to go first."""
+def against_earlier(files: int, size: int, settings: Settings) -> str:
+    """Compares this build with the binary that $FERRY_EARLIER names. The two builds take turns to go first."""
     if "FERRY_EARLIER" not in os.environ:
         return "not run: FERRY_EARLIER must name the binary of an earlier release"
     builds = {"now": binary(), "earlier": os.environ["FERRY_EARLIER"]}
 
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(workload(files, size, s.dir))
+        source = stack.enter_context(workload(files, size, settings.dir))
         origins = {}
         for name, program in builds.items():
             work = source.with_name(name)
@@ -91,7 +97,7 @@ def against_earlier(files: int, size: int, s: Settings) -> str:
             origins[name].ferry("publish", source, "--as", DATASET)
 
         rounds = []
-        for number in range(s.runs + 1):
+        for number in range(settings.runs + 1):
             order = sorted(builds, reverse=number % 2 == 1)
             published = {name: publish_once(origins[name], source, number) for name in order}
             pulled = {name: pull_once(origins[name], source, number) for name in order}

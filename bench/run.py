@@ -1,14 +1,14 @@
 #!/usr/bin/env python3
-"""Measure ferry beside the tools that people use today, and print each ratio with its target.
+"""Measure ferry against the tools that people use today, and print each result with its target.
 
     bench/run.py [--dir /dev/shm] [--runs 5] [CASE...]
 
-It needs root, because all traffic stays in network namespaces with no way out, and these packages:
+The script needs root, because it confines all traffic to isolated network namespaces. It also needs these packages:
 
     apt-get install --no-install-recommends rsync openssh-server openssh-client iproute2 \\
         globus-gridftp-server-progs globus-gass-copy-progs rclone curl iperf3
 
---also adds other tools (see peers.py) to the cases that copy a folder. They need
+--also adds other tools (see peers.py) to the cases that copy a folder. Those tools need the packages
 syncthing, xrootd-server and xrootd-client.
 """
 
@@ -40,33 +40,50 @@ from sites import DATASET, Settings, Site, workload
 
 
 def timed(copy: Copy, source: Path) -> float:
-    """Seconds until a copy is synced to disk. It counts only if it equals the source."""
+    """Returns the seconds that it takes to copy source and sync the copy to disk. Fails if the copy differs."""
     to = source.with_name("copy")
     to.mkdir()
     run("sync", "-f", to)
+
     start = time.monotonic()
     copy(to)
     run("sync", "-f", to)
     took = time.monotonic() - start
-    nested = to / source.name  # xrdcp repeats the source folder's name
+
+    nested = to / source.name  # xrdcp puts the files in a subfolder that is named after the source.
     run("diff", "-rq", source, nested if nested.is_dir() else to)
     shutil.rmtree(to)
     return took
 
 
 def warm_up(source: Path) -> None:
-    """A virtual machine is slow to touch memory for the first time, which must not fall on any one measurement."""
+    """Makes a local copy and discards it.
+
+    A virtual machine is slow the first time that it touches memory. Without a warm-up, the first measurement would
+    pay that cost.
+    """
     timed(lambda to: shutil.copytree(source, to, dirs_exist_ok=True), source)
 
 
-def race(files: int, size: int, targets: dict[str, float], s: Settings, far: bool = False, clear: bool = False) -> str:
-    """The tools take turns, so that a change in the machine's mood touches all alike."""
-    tools: dict[str, Tool] = {"ferry": partial(sites.ferry, clear, s.runs)} | {n: TOOLS[n] for n in [*targets, *s.also]}
+def race(
+    files: int, size: int, targets: dict[str, float], settings: Settings, far: bool = False, clear: bool = False,
+) -> str:
+    """Compares ferry with other tools at copying a folder of files, each of size bytes.
+
+    targets names the other tools, and gives for each the multiple of its speed that ferry should reach. With far, the
+    copy crosses an emulated wide-area network instead of loopback. With clear, ferry does not encrypt the files.
+    The tools take turns, so that a change in the machine's load affects them all equally.
+    """
+    tools: dict[str, Tool] = {"ferry": partial(sites.ferry, clear, settings.runs)}
+    for name in [*targets, *settings.also]:
+        tools[name] = TOOLS[name]
+
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(workload(files, size, s.dir))
+        source = stack.enter_context(workload(files, size, settings.dir))
         hosts = [wan.Host("127.0.0.1")] * 2
         if far:
             hosts = stack.enter_context(wan.network(2, rtt_ms=100, mbit=1000, loss=0.0001)).hosts
+
         copies = {}
         for name, tool in tools.items():
             work = source.with_name(name)
@@ -74,164 +91,236 @@ def race(files: int, size: int, targets: dict[str, float], s: Settings, far: boo
             work.chmod(0o777)
             copies[name] = stack.enter_context(contextlib.contextmanager(tool)(job=Job(source, work, *hosts)))
         warm_up(source)
-        order = 2 * list(copies)
-        rounds = [{name: timed(copies[name], source) for name in order[n % len(copies):][:len(copies)]} for n in range(s.runs)]
-    took = {name: statistics.median(r[name] for r in rounds) for name in tools}
+
+        names = list(copies)
+        rounds = []
+        for n in range(settings.runs):
+            first = n % len(names)  # Each round starts with the next tool.
+            order = names[first:] + names[:first]
+            rounds.append({name: timed(copies[name], source) for name in order})
 
     def line(name: str) -> str:
-        speed = f"{name} {files / took[name]:.0f} files/s" if size < MIB else f"{name} {files * size / took[name] / 1e6:.0f} MB/s"
+        took = statistics.median(r[name] for r in rounds)
+        if size < MIB:
+            speed = f"{name} {files / took:.0f} files/s"
+        else:
+            speed = f"{name} {files * size / took / 1e6:.0f} MB/s"
+        if name == "ferry":
+            return speed
+
         ratios = sorted(r[name] / r["ferry"] for r in rounds)
-        return speed if name == "ferry" else (
-            f"{speed}: {statistics.median(ratios):.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target {targets.get(name, 'none')})")
+        target = targets.get(name, "none")
+        return f"{speed}: {statistics.median(ratios):.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target {target})"
 
     return "\n           ".join(map(line, tools))
 
 
-def long_path(s: Settings) -> str:
-    size, rounds = 4096 * MIB, []
-    with workload(1, size, s.dir) as source, wan.network(2, rtt_ms=100, mbit=1000, loss=0.0001) as network:
+def long_path(settings: Settings) -> str:
+    """Compares ferry's speed on a long, lossy path with the speed of iperf3 over eight connections."""
+    size = 4096 * MIB
+    ferry_rates = []
+    iperf_rates = []
+    with workload(1, size, settings.dir) as source, wan.network(2, rtt_ms=100, mbit=1000, loss=0.0001) as network:
         job = Job(source, source.parent, *network.hosts)
-        with contextlib.contextmanager(partial(sites.ferry, False, s.runs))(job=job) as copy, server(job.server, 5201, "iperf3", "-s"):
-            for _ in range(s.runs):
-                report = json.loads(run(*job.client.enter, "iperf3", "-c", job.server.address, "-R", "-P", 8, "-n", size, "-J"))
-                rounds.append((size / timed(copy, source), report["end"]["sum_received"]["bits_per_second"] / 8))
-    ratios, (ours, theirs) = sorted(a / b for a, b in rounds), (statistics.median(column) for column in zip(*rounds))
-    return f"{ours / theirs:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target 0.95): ferry {ours / 1e6:.0f} MB/s, iperf3 {theirs / 1e6:.0f} MB/s"
+        ferry = contextlib.contextmanager(partial(sites.ferry, False, settings.runs))
+        with ferry(job=job) as copy, server(job.server, 5201, "iperf3", "-s"):
+            for _ in range(settings.runs):
+                report = run(*job.client.enter, "iperf3", "-c", job.server.address, "-R", "-P", 8, "-n", size, "-J")
+                iperf_rates.append(json.loads(report)["end"]["sum_received"]["bits_per_second"] / 8)
+                ferry_rates.append(size / timed(copy, source))
+
+    ratios = sorted(ours / theirs for ours, theirs in zip(ferry_rates, iperf_rates))
+    ours = statistics.median(ferry_rates)
+    theirs = statistics.median(iperf_rates)
+    return (f"{ours / theirs:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target 0.95): "
+            f"ferry {ours / 1e6:.0f} MB/s, iperf3 {theirs / 1e6:.0f} MB/s")
 
 
-def tenfold(small: tuple[int, int], large: tuple[int, int], s: Settings) -> str:
-    """The time of a pull, and the most memory at either end, for so many files of a size."""
+def tenfold(small: tuple[int, int], large: tuple[int, int], settings: Settings) -> str:
+    """Measures how a pull's time and memory grow when the workload is ten times as large.
+
+    small and large are each a number of files and the size of a file.
+    """
     def measure(files: int, size: int) -> tuple[float, int]:
-        with workload(files, size, s.dir) as source:
-            origin, peaks, took = Site("origin", catalog.LOOPBACK, source.parent).found(), [], []
+        """Returns the median time of a pull, and the highest peak memory of either the sender or a receiver."""
+        with workload(files, size, settings.dir) as source:
+            origin = Site("origin", catalog.LOOPBACK, source.parent).found()
             origin.ferry("publish", source, "--as", DATASET)
             warm_up(source)
+
+            peaks = []
+            took = []
             with origin.serving() as pid:
-                for n in range(s.runs):
+                for n in range(settings.runs):
                     laptop = Site(f"laptop{n}", origin.host, source.parent).join(origin, "guest")
                     took.append(timed(lambda to: peaks.append(laptop.peak_memory_of("get", DATASET, to)), source))
                 return statistics.median(took), max(*peaks, sites.peak_memory(pid))
 
-    (time1, memory1), (time10, memory10) = measure(*small), measure(*large)
+    time1, memory1 = measure(*small)
+    time10, memory10 = measure(*large)
     return (f"{time10 / time1:.1f} x the time ({time1:.1f} s, {time10:.1f} s; target 11), "
             f"{memory10 / memory1:.2f} x the memory ({memory1 / MIB:.0f}, {memory10 / MIB:.0f} MiB; target 1.5)")
 
 
 @contextlib.contextmanager
-def mesh(count: int, mbit: float, size: int, s: Settings, rtt_ms: float = 20,
-         loss: float = 0) -> Iterator[tuple[wan.Wan, list[Site], Path]]:
-    """Serving sites, the first of which has published one file, and one host to spare."""
+def mesh(
+    count: int, mbit: float, size: int, settings: Settings, rtt_ms: float = 20, loss: float = 0,
+) -> Iterator[tuple[wan.Wan, list[Site], Path]]:
+    """Starts count sites on an emulated network, and yields the network, the sites and the source folder.
+
+    The first site has published one file of size bytes. The network's last host has no site, and is free for a laptop.
+    """
     with contextlib.ExitStack() as stack:
-        source = stack.enter_context(workload(1, size, s.dir))
+        source = stack.enter_context(workload(1, size, settings.dir))
         network = stack.enter_context(wan.network(count + 1, rtt_ms, mbit, loss))
-        members = [Site("origin", network.hosts[0], source.parent).found()]
-        stack.enter_context(members[0].serving())
+
+        origin = Site("origin", network.hosts[0], source.parent).found()
+        stack.enter_context(origin.serving())
+        members = [origin]
         for n in range(1, count):
-            members.append(Site(f"site{n}", network.hosts[n], source.parent).join(members[0], "site"))
-            stack.enter_context(members[-1].serving())
-        members[0].ferry("publish", source, "--as", DATASET)
+            site = Site(f"site{n}", network.hosts[n], source.parent).join(origin, "site")
+            stack.enter_context(site.serving())
+            members.append(site)
+
+        origin.ferry("publish", source, "--as", DATASET)
         yield network, members, source
 
 
-def together(commands: list[list[str]]) -> None:
+def replicate_together(pullers: list[Site]) -> None:
+    """Makes all the sites replicate the dataset at the same time, and waits for every site to finish."""
+    commands = [site.argv("replicate", DATASET, "--wait") for site in pullers]
     processes = [subprocess.Popen(argv, stdout=subprocess.DEVNULL) for argv in commands]
-    if any([process.wait() for process in processes]):
+    exit_codes = [process.wait() for process in processes]
+    if any(exit_codes):
         raise RuntimeError("a pull failed")
 
 
-def swarm(s: Settings) -> str:
-    copies, seconds = [], []
-    for _ in range(s.runs):
-        with mesh(7, 200, 256 * MIB, s) as (network, (_origin, *pullers), source):
-            before, start = network.sent()[0], time.monotonic()
-            together([site.argv("replicate", DATASET, "--wait") for site in pullers])
+def swarm(settings: Settings) -> str:
+    """Measures how many copies of a file its publisher sends when six sites pull the file at the same time."""
+    size = 256 * MIB
+    copies = []
+    seconds = []
+    for _ in range(settings.runs):
+        with mesh(7, 200, size, settings) as (network, (_origin, *pullers), source):
+            before = network.sent()[0]
+            start = time.monotonic()
+            replicate_together(pullers)
             seconds.append(time.monotonic() - start)
-            copies.append((network.sent()[0] - before) / (256 * MIB))
+            copies.append((network.sent()[0] - before) / size)
+
             for site in pullers:
                 run("diff", "-rq", source, site.replica)
+
     return (f"the publisher sent {statistics.median(copies):.2f} copies ({min(copies):.2f}-{max(copies):.2f}; "
             f"target at most 1.5); all done in {statistics.median(seconds):.1f} s")
 
 
-def stripe(s: Settings) -> str:
+def stripe(settings: Settings) -> str:
+    """Compares a pull from three holders with a pull from one holder. Each holder's uplink is the bottleneck."""
     size = 128 * MIB
-    with mesh(3, 100, size, s) as (network, (origin, *others), source):
+    with mesh(3, 100, size, settings) as (network, (origin, *others), source):
         def pull(holders: int, n: int) -> float:
             laptop = Site(f"laptop{holders}-{n}", network.hosts[-1], source.parent).join(origin, "guest")
-            def copy(to: Path) -> None:
-                laptop.ferry("get", DATASET, to)
-            return timed(copy, source)
+            return timed(lambda to: laptop.ferry("get", DATASET, to), source)
 
-        one = statistics.median(pull(1, n) for n in range(s.runs))
-        together([site.argv("replicate", DATASET, "--wait") for site in others])
-        three = statistics.median(pull(3, n) for n in range(s.runs))
-    return f"{one / three:.2f} x (target 2.5): one holder {size / one / 1e6:.1f} MB/s, three {size / three / 1e6:.1f} MB/s"
+        one = statistics.median(pull(1, n) for n in range(settings.runs))
+        replicate_together(others)
+        three = statistics.median(pull(3, n) for n in range(settings.runs))
+
+    return (f"{one / three:.2f} x (target 2.5): "
+            f"one holder {size / one / 1e6:.1f} MB/s, three {size / three / 1e6:.1f} MB/s")
 
 
 def memory(_: Settings) -> str:
-    """On the disk of the temporary folder, which needs 20 GiB free. The source is sparse."""
+    """Measures the peak memory of the sender and the receiver of one 20 GiB file.
+
+    This case ignores --dir and uses the system's temporary folder. The source is sparse, but the copy needs 20 GiB.
+    """
     with tempfile.TemporaryDirectory() as top:
-        source, loopback = Path(top, "source"), wan.Host("127.0.0.1")
+        source = Path(top, "source")
         source.mkdir()
         with (source / "big").open("wb") as out:
             for gib in range(20):
                 out.seek(gib << 30)
                 out.write(os.urandom(MIB))
             out.truncate(20 << 30)
-        origin = Site("origin", loopback, Path(top)).found()
+
+        origin = Site("origin", catalog.LOOPBACK, Path(top)).found()
         with origin.serving() as pid:
             origin.ferry("publish", source, "--as", DATASET)
-            receiver = Site("laptop", loopback, Path(top)).join(origin, "guest").peak_memory_of("get", DATASET, f"{top}/copy")
+            laptop = Site("laptop", catalog.LOOPBACK, Path(top)).join(origin, "guest")
+            receiver = laptop.peak_memory_of("get", DATASET, f"{top}/copy")
             sender = sites.peak_memory(pid)
         run("diff", "-rq", source, f"{top}/copy")
+
     return f"publisher and sender {sender / MIB:.0f} MiB, receiver {receiver / MIB:.0f} MiB (target under 256 each)"
 
 
-def many(s: Settings) -> str:
-    """One folder of tiny files, published and pulled by fresh nodes."""
+def many(settings: Settings) -> str:
+    """Measures the time and memory that new nodes need to publish and pull one folder of up to a million tiny files."""
     lines = []
     for count in (10_000, 100_000, 1_000_000):
-        with tempfile.TemporaryDirectory(dir=s.dir) as top:
-            source, loopback = Path(top, "source"), wan.Host("127.0.0.1")
+        with tempfile.TemporaryDirectory(dir=settings.dir) as top:
+            source = Path(top, "source")
             source.mkdir()
             for n in range(count):
                 (source / str(n)).write_text(str(n))
-            origin = Site("origin", loopback, Path(top)).found()
+
+            origin = Site("origin", catalog.LOOPBACK, Path(top)).found()
             with origin.serving() as pid:
-                laptop, start = Site("laptop", loopback, Path(top)).join(origin, "guest"), time.monotonic()
+                laptop = Site("laptop", catalog.LOOPBACK, Path(top)).join(origin, "guest")
+                start = time.monotonic()
                 origin.ferry("publish", source, "--as", DATASET)
                 published = time.monotonic()
                 receiver = laptop.peak_memory_of("get", DATASET, f"{top}/copy")
-                lines.append(f"{count} files: publish {published - start:.1f} s, get {time.monotonic() - published:.1f} s; "
+                pulled = time.monotonic()
+                lines.append(f"{count} files: publish {published - start:.1f} s, get {pulled - published:.1f} s; "
                              f"{sites.peak_memory(pid) / MIB:.0f} and {receiver / MIB:.0f} MiB")
             run("diff", "-rq", source, f"{top}/copy")
+
     return "\n           ".join(lines)
 
 
-def model(example: str, count: int, holders: int, mbit: float, size: int, s: Settings, rtt_ms: float = 20,
-          loss: float = 0) -> str:
-    """An example scenario in the simulator, and the same with real processes."""
+def simulate(example: str) -> float:
+    """Runs a scenario from the examples folder, and returns the simulated seconds of its slowest replication."""
+    scenario = Path(__file__).parent.parent / "examples" / example
+    with tempfile.TemporaryDirectory() as out:
+        run(sites.binary(), "sim", "run", scenario, "--out", out)
+        with Path(out, "transfers.csv").open() as table:
+            replications = [row for row in csv.DictReader(table) if row["kind"] == "replicate"]
+    return max(float(row["end_seconds"]) - float(row["start_seconds"]) for row in replications)
+
+
+def check_simulator(
+    example: str, count: int, holders: int, mbit: float, size: int, settings: Settings,
+    rtt_ms: float = 20, loss: float = 0,
+) -> str:
+    """Compares the time that the simulator predicts for an example scenario with the time that real processes take.
+
+    The other arguments must describe the same mesh as the example does: count is the number of sites, and holders is
+    the number of sites that have the file before the timing starts.
+    """
     real = []
-    for _ in range(s.runs):
-        with mesh(count, mbit, size, s, rtt_ms, loss) as (_network, members, _source):
-            together([site.argv("replicate", DATASET, "--wait") for site in members[1:holders]])
+    for _ in range(settings.runs):
+        with mesh(count, mbit, size, settings, rtt_ms, loss) as (_network, members, _source):
+            replicate_together(members[1:holders])
             time.sleep(2)
             start = time.monotonic()
-            together([site.argv("replicate", DATASET, "--wait") for site in members[holders:]])
+            replicate_together(members[holders:])
             real.append(time.monotonic() - start)
-    simulated = []
-    for _ in range(s.runs):
-        with tempfile.TemporaryDirectory() as out:
-            run(sites.binary(), "sim", "run", Path(__file__).parent.parent / "examples" / example, "--out", out)
-            with Path(out, "transfers.csv").open() as rows:
-                simulated.append(max(float(row["end_seconds"]) - float(row["start_seconds"])
-                                     for row in csv.DictReader(rows) if row["kind"] == "replicate"))
-    took, predicted = statistics.median(real), statistics.median(simulated)
+
+    took = statistics.median(real)
+    predicted = statistics.median(simulate(example) for _ in range(settings.runs))
     return f"simulated {predicted:.2f} s, real {took:.2f} s: {predicted / took - 1:+.1%} (target within 15%)"
 
 
+# CASES maps each case's name to a function that runs the case and returns the text to print.
 CASES: dict[str, Callable[[Settings], str]] = {
-    "large": partial(race, 2, 1024 * MIB, {"bare-encrypted": 0.9, "rsync-encrypted": 1.4, "rclone-encrypted-unverified": 1.0}),
+    "large": partial(race, 2, 1024 * MIB, {
+        "bare-encrypted": 0.9,
+        "rsync-encrypted": 1.4,
+        "rclone-encrypted-unverified": 1.0,
+    }),
     "medium": partial(race, 1000, MIB, {"rsync-encrypted": 1.3}),
     "clear": partial(race, 2, 1024 * MIB, {"bare-clear": 0.9, "rsync-clear": 1.1}, clear=True),
     "small": partial(race, 20000, 4096, {"rsync-encrypted": 1.3}),
@@ -279,9 +368,9 @@ CASES: dict[str, Callable[[Settings], str]] = {
     "full-rules": brim.rules,
     "full-jobs": brim.jobs,
     "full-readers": brim.readers,
-    "sim-path": partial(model, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
-    "sim-stripe": partial(model, "striping.toml", 4, 3, 100, 128 * MIB),
-    "sim-swarm": partial(model, "swarm.toml", 7, 1, 200, 256 * MIB),
+    "sim-path": partial(check_simulator, "long-path.toml", 2, 1, 1000, 1024 * MIB, rtt_ms=100, loss=0.0001),
+    "sim-stripe": partial(check_simulator, "striping.toml", 4, 3, 100, 128 * MIB),
+    "sim-swarm": partial(check_simulator, "swarm.toml", 7, 1, 200, 256 * MIB),
 }
 
 
@@ -294,9 +383,12 @@ def main() -> None:
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):
         parser.error(f"no such case: {' '.join(sorted(unknown))}")
-    if os.environ.get("WAN_ISOLATED") != "1":  # while the modules can still be downloaded
+
+    # Download the Go modules now, because the isolated namespace has no route to the outside.
+    if os.environ.get("WAN_ISOLATED") != "1":
         subprocess.run(["go", "mod", "download"], cwd=Path(__file__).parent, check=True)
     wan.isolate()
+
     for name in args.cases or CASES:
         print(f"{name:10} {CASES[name](Settings(args.dir, args.runs, args.also))}", flush=True)
 

@@ -1,4 +1,4 @@
-"""Real ferry processes, for the benchmarks to drive."""
+"""Starts and drives the real ferry processes that the benchmarks measure."""
 
 import atexit
 import contextlib
@@ -19,19 +19,24 @@ import wan
 from peers import MIB, Copy, Job, run
 
 DATASET = "origin:bench"
-PORTS = itertools.count(7500)
+PORTS = itertools.count(7500)  # Each listener takes the next port, so no two share a port.
 
 
 @dataclass(frozen=True)
 class Settings:
-    dir: str
-    runs: int
-    also: list[str]
+    """The command-line options of run.py, which every case receives."""
+
+    dir: str  # the folder for test files and nodes' homes
+    runs: int  # how many times to repeat a measurement
+    also: list[str]  # extra tools to compare with, named as in peers.TOOLS
 
 
 @contextlib.contextmanager
 def workload(files: int, size: int, parent: str) -> Iterator[Path]:
-    """A folder of incompressible files, a thousand to a subfolder. Its parent is free for scratch."""
+    """Yields a temporary folder of random files, each of size bytes, with a thousand files in each subfolder.
+
+    The folder's parent is temporary too, so the caller may put homes and copies there.
+    """
     with tempfile.TemporaryDirectory(dir=parent) as top:
         os.chmod(top, 0o755)
         for n in range(files):
@@ -45,23 +50,27 @@ def workload(files: int, size: int, parent: str) -> Iterator[Path]:
 
 @functools.cache
 def binary() -> str:
-    """The ferry under test: $FERRY, or else a fresh build of this checkout."""
+    """Returns the path of the ferry binary under test: $FERRY if it is set, or else a fresh build of this checkout."""
     if given := os.environ.get("FERRY"):
         return given
+
     scratch = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, scratch)
     path = f"{scratch}/ferry"
-    subprocess.run(["go", "build", "-o", path, "./cmd/ferry"], cwd=Path(__file__).parent.parent, check=True,
-                   env=os.environ | {"CGO_ENABLED": "0"})
+    checkout = Path(__file__).parent.parent
+    env = os.environ | {"CGO_ENABLED": "0"}
+    subprocess.run(["go", "build", "-o", path, "./cmd/ferry"], cwd=checkout, check=True, env=env)
     return path
 
 
 @dataclass(frozen=True)
 class Site:
+    """One member of a mesh, which may be a site or a guest. The methods run ferry commands as that member."""
+
     name: str
     host: wan.Host
-    work: Path
-    program: str = ""  # another binary than the one under test
+    work: Path  # the folder that contains the member's home
+    program: str = ""  # if set, the binary to run instead of the binary under test
 
     @property
     def home(self) -> Path:
@@ -69,20 +78,23 @@ class Site:
 
     @property
     def replica(self) -> Path:
+        """The folder in which this site stores its replica of DATASET."""
         return self.home / "data" / DATASET.replace(":", "/")
 
     def argv(self, *args: object) -> list[str]:
+        """Returns the command line that runs ferry with args on this member's host, with this member's home."""
         return [*self.host.enter, self.program or binary(), "--home", str(self.home), *map(str, args)]
 
     def ferry(self, *args: object) -> str:
+        """Runs a ferry command and returns its output. Raises an error if the command fails."""
         return run(*self.argv(*args))
 
     def peak_memory_of(self, *args: object) -> int:
-        """Runs a command, and returns the most bytes that it had resident."""
+        """Runs a ferry command, and returns its peak resident memory in bytes."""
         peak = 0
         with subprocess.Popen(self.argv(*args), stdout=subprocess.DEVNULL) as process:
             while process.poll() is None:
-                with contextlib.suppress(AssertionError, OSError):  # it has just ended
+                with contextlib.suppress(AssertionError, OSError):  # The process may have just ended.
                     peak = peak_memory(process.pid)
                 time.sleep(0.01)
         if process.returncode:
@@ -90,23 +102,27 @@ class Site:
         return peak
 
     def found(self) -> "Site":
+        """Creates a new mesh with this site as its founder."""
         self.ferry("init", "--name", self.name, "--listen", f"{self.host.address}:{next(PORTS)}")
         return self
 
     def join(self, inviter: "Site", role: str, via: "Site | None" = None) -> "Site":
+        """Joins the inviter's mesh in the given role. The invite is redeemed at via, or else at the inviter."""
         listen = () if role == "guest" else ("--listen", f"{self.host.address}:{next(PORTS)}")
         token = inviter.ferry("invite", "--role", role, "--via", (via or inviter).name).strip()
         self.ferry("join", token, "--name", self.name, *listen)
         return self
 
     def excluding(self, source: "Site") -> "Site":
+        """Tells this site not to download from source."""
         self.ferry("settings", "--exclude", source.name)
         return self
 
     @contextlib.contextmanager
     def serving(self, *flags: str) -> Iterator[int]:
-        """Yields the process's id."""
-        with subprocess.Popen(self.argv("serve", "--log", "warn", *flags), stdout=subprocess.PIPE, text=True) as process:
+        """Runs `ferry serve` until the with block ends, and yields the process ID once the node is ready."""
+        argv = self.argv("serve", "--log", "warn", *flags)
+        with subprocess.Popen(argv, stdout=subprocess.PIPE, text=True) as process:
             try:
                 assert process.stdout
                 if not process.stdout.readline().startswith("ready"):
@@ -117,14 +133,17 @@ class Site:
 
 
 def peak_memory(pid: int) -> int:
-    """The most bytes that a running process has had resident."""
+    """Returns the peak resident memory of a running process, in bytes."""
     match = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
     assert match
     return int(match[1]) * 1024
 
 
 def ferry(clear: bool, runs: int, job: Job) -> Iterator[Copy]:
-    """Each copy is the first `ferry get` of a laptop that has only joined: no daemon, nothing cached."""
+    """Sets up ferry as a tool to compare with those in peers.TOOLS. With clear, the files travel unencrypted.
+
+    Each copy is the first `ferry get` of a laptop that has just joined, so it has no daemon and nothing cached.
+    """
     def copy(to: Path) -> None:
         got = json.loads(laptops.pop().ferry("get", DATASET, to, "--json"))
         if got["fetched_bytes"] < got["bytes"]:
@@ -133,8 +152,9 @@ def ferry(clear: bool, runs: int, job: Job) -> Iterator[Copy]:
     origin = Site("origin", job.server, job.work).found()
     with origin.serving():
         laptops = [Site(f"laptop{n}", job.client, job.work).join(origin, "guest") for n in range(runs)]
-        for laptop in laptops if clear else ():
-            origin.ferry("link", "set", laptop.name, "--clear")
-            laptop.ferry("link", "set", origin.name, "--clear")
+        if clear:
+            for laptop in laptops:
+                origin.ferry("link", "set", laptop.name, "--clear")
+                laptop.ferry("link", "set", origin.name, "--clear")
         origin.ferry("publish", job.source, "--as", DATASET)
         yield copy

@@ -1,4 +1,4 @@
-"""Reading through the gateway and the mount, and how soon a node answers."""
+"""Measures reads through the HTTP gateway and the mount, and how quickly a node answers a command."""
 
 import contextlib
 import json
@@ -17,11 +17,13 @@ from catalog import LOOPBACK, median, seconds
 from peers import MIB, run
 from sites import DATASET, PORTS, Settings, Site, workload
 
-FILE = "run000/file000000.dat"
+FILE = "run000/file000000.dat"  # the first file that workload() writes
+RANGE_SIZE = 16384
 
 
 @contextlib.contextmanager
 def running(argv: list[str], ready: Callable[[], bool]) -> Iterator[None]:
+    """Starts a program, waits until ready() is true, and stops the program when the with block ends."""
     with subprocess.Popen(argv, stdout=subprocess.DEVNULL) as process:
         try:
             while not ready():
@@ -34,72 +36,119 @@ def running(argv: list[str], ready: Callable[[], bool]) -> Iterator[None]:
 
 
 def curl(site: Site, port: int, path: str) -> list[str]:
-    return [*site.host.enter, "curl", "-fsS", "--oauth2-bearer", site.ferry("token").strip(),
-            f"http://127.0.0.1:{port}/data/{DATASET.replace(':', '/')}/{path}"]
+    """Returns the command line that downloads a file of the dataset from a site's gateway."""
+    token = site.ferry("token").strip()
+    url = f"http://127.0.0.1:{port}/data/{DATASET.replace(':', '/')}/{path}"
+    return [*site.host.enter, "curl", "-fsS", "--oauth2-bearer", token, url]
 
 
-def local(s: Settings) -> str:
-    size, port, theirs = 2048 * MIB, next(PORTS), f"127.0.0.1:{next(PORTS)}"
-    with workload(1, size, s.dir) as source:
-        origin, rclone = Site("origin", LOOPBACK, source.parent).found(), ["curl", "-fs", f"http://{theirs}/{FILE}"]
-        with origin.serving("--http", f"127.0.0.1:{port}"), running(
-                ["rclone", "-q", "serve", "http", "--addr", theirs, str(source)],
-                lambda: subprocess.run([*rclone, "-I"], stdout=subprocess.DEVNULL).returncode == 0):
+def local(settings: Settings) -> str:
+    """Compares the gateway with `rclone serve http` at serving a large file from the local disk."""
+    size = 2048 * MIB
+    port = next(PORTS)
+    rclone_address = f"127.0.0.1:{next(PORTS)}"
+    from_rclone = ["curl", "-fs", f"http://{rclone_address}/{FILE}"]
+
+    def rclone_is_ready() -> bool:
+        return subprocess.run([*from_rclone, "-I"], stdout=subprocess.DEVNULL).returncode == 0
+
+    ferry_times = []
+    rclone_times = []
+    with workload(1, size, settings.dir) as source:
+        origin = Site("origin", LOOPBACK, source.parent).found()
+        serve_rclone = ["rclone", "-q", "serve", "http", "--addr", rclone_address, str(source)]
+        with origin.serving("--http", f"127.0.0.1:{port}"), running(serve_rclone, rclone_is_ready):
             origin.ferry("publish", source, "--as", DATASET)
-            ours = curl(origin, port, FILE)
-            run("sh", "-c", '"$@" | cmp - "$0"', source / FILE, *ours)
-            rounds = [[seconds(lambda: run(*argv, "-o", os.devnull)) for argv in (ours, rclone)] for _ in range(s.runs)]
-    ratios, (ferry, peer) = sorted(b / a for a, b in rounds), (statistics.median(column) for column in zip(*rounds))
-    return (f"{peer / ferry:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target 0.9): "
-            f"ferry {size / ferry / 1e6:.0f} MB/s, rclone {size / peer / 1e6:.0f} MB/s")
+            from_ferry = curl(origin, port, FILE)
+            run("sh", "-c", '"$@" | cmp - "$0"', source / FILE, *from_ferry)
+            for _ in range(settings.runs):
+                ferry_times.append(seconds(lambda: run(*from_ferry, "-o", os.devnull)))
+                rclone_times.append(seconds(lambda: run(*from_rclone, "-o", os.devnull)))
+
+    ratios = sorted(theirs / ours for ours, theirs in zip(ferry_times, rclone_times))
+    ours = statistics.median(ferry_times)
+    theirs = statistics.median(rclone_times)
+    return (f"{theirs / ours:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target 0.9): "
+            f"ferry {size / ours / 1e6:.0f} MB/s, rclone {size / theirs / 1e6:.0f} MB/s")
 
 
-def scattered(s: Settings) -> str:
-    """Each run asks a gateway that has only joined for 100 ranges of 16 KiB, 100 ms from the holder."""
-    size, lines = 5 << 30, []
-    with workload(1, size, s.dir) as source, wan.network(2, 100, 10_000, 0) as network:
+def time_ranges(download: list[str], original: Path, size: int) -> float:
+    """Times one request for 100 ranges, each in a different random chunk, and checks them against the original file."""
+    chunks = random.sample(range(size // MIB), 100)
+    starts = sorted(chunk * MIB + 4096 for chunk in chunks)
+    ranges = ",".join(f"{start}-{start + RANGE_SIZE - 1}" for start in starts)
+
+    with tempfile.NamedTemporaryFile() as out, original.open("rb") as file:
+        took = seconds(lambda: run(*download, "-o", out.name, "-r", ranges))
+        body = Path(out.name).read_bytes()
+        if not all(os.pread(file.fileno(), RANGE_SIZE, start) in body for start in starts):
+            raise RuntimeError("a range differs")
+    return took
+
+
+def scattered(settings: Settings) -> str:
+    """Times two requests for 100 ranges of 16 KiB each, through a gateway that is 100 ms from the file's holder.
+
+    Each run uses a site that has just joined, so its first request starts with nothing cached.
+    """
+    size = 5 << 30
+    lines = []
+    with workload(1, size, settings.dir) as source, wan.network(2, rtt_ms=100, mbit=10_000) as network:
         origin = Site("origin", network.hosts[0], source.parent).found()
         with origin.serving():
             origin.ferry("publish", source, "--as", DATASET)
-            for n in range(s.runs):
-                near, port = Site(f"near{n}", network.hosts[1], source.parent).join(origin, "site"), next(PORTS)
-                with near.serving("--http", f"127.0.0.1:{port}"), tempfile.NamedTemporaryFile() as out, (source / FILE).open("rb") as file:
-                    argv, took = curl(near, port, FILE), []
-                    run(*argv, "-I")
-                    for _ in range(2):
-                        starts = sorted(chunk * MIB + 4096 for chunk in random.sample(range(size // MIB), 100))
-                        took.append(seconds(lambda: run(*argv, "-o", out.name, "-r", ",".join(f"{at}-{at + 16383}" for at in starts))))
-                        body = Path(out.name).read_bytes()
-                        if not all(os.pread(file.fileno(), 16384, at) in body for at in starts):
-                            raise RuntimeError("a range differs")
-                    moved = json.loads(near.ferry("link", "ls", "--json").splitlines()[-1])["received_bytes"]
-                    lines.append(f"{took[0]:.2f} s and then {took[1]:.2f} s, with {moved / MIB / 2:.0f} chunks each")
+            for n in range(settings.runs):
+                near = Site(f"near{n}", network.hosts[1], source.parent).join(origin, "site")
+                port = next(PORTS)
+                with near.serving("--http", f"127.0.0.1:{port}"):
+                    download = curl(near, port, FILE)
+                    run(*download, "-I")
+                    first = time_ranges(download, source / FILE, size)
+                    second = time_ranges(download, source / FILE, size)
+
+                    links = near.ferry("link", "ls", "--json").splitlines()
+                    moved = json.loads(links[-1])["received_bytes"]
+                    lines.append(f"{first:.2f} s and then {second:.2f} s, with {moved / MIB / 2:.0f} chunks each")
     return "; ".join(lines)
 
 
-def mount(s: Settings) -> str:
-    """A laptop with no daemon reads a file through a fresh mount, and another gets it."""
-    size, rounds = 2048 * MIB, []
-    with workload(1, size, s.dir) as source:
-        origin, at = Site("origin", LOOPBACK, source.parent).found(), source.with_name("mount")
+def mount(settings: Settings) -> str:
+    """Compares reading a file through a new mount with `ferry get`. Each runs on a new laptop that has no daemon."""
+    size = 2048 * MIB
+    mount_times = []
+    get_times = []
+    with workload(1, size, settings.dir) as source:
+        origin = Site("origin", LOOPBACK, source.parent).found()
+        mount_point = source.with_name("mount")
+        file = mount_point / DATASET.replace(":", "/") / FILE
+        read_file = ["dd", f"if={file}", f"of={os.devnull}", "bs=128k", "status=none"]
         with origin.serving():
             origin.ferry("publish", source, "--as", DATASET)
-            for n in range(s.runs):
-                reader, getter = (Site(f"{name}{n}", LOOPBACK, source.parent).join(origin, "guest") for name in ("reader", "getter"))
-                file = at / DATASET.replace(":", "/") / FILE
-                with running(reader.argv("mount", at), at.is_mount), tempfile.TemporaryDirectory(dir=s.dir) as to:
-                    os.remove(shutil.copy(source / FILE, to))  # a virtual machine is slow to touch memory for the first time
-                    rounds.append((seconds(lambda: run("dd", f"if={file}", f"of={os.devnull}", "bs=128k", "status=none")),
-                                   seconds(lambda: getter.ferry("get", DATASET, to))))
+            for n in range(settings.runs):
+                reader = Site(f"reader{n}", LOOPBACK, source.parent).join(origin, "guest")
+                getter = Site(f"getter{n}", LOOPBACK, source.parent).join(origin, "guest")
+                mounting = running(reader.argv("mount", mount_point), mount_point.is_mount)
+                with mounting, tempfile.TemporaryDirectory(dir=settings.dir) as to:
+                    # Warm up, because a virtual machine is slow the first time that it touches memory.
+                    warm_up_copy = shutil.copy(source / FILE, to)
+                    os.remove(warm_up_copy)
+
+                    mount_times.append(seconds(lambda: run(*read_file)))
+                    get_times.append(seconds(lambda: getter.ferry("get", DATASET, to)))
                     run("cmp", file, source / FILE)
-    ratios, (mounted, got) = sorted(b / a for a, b in rounds), (statistics.median(column) for column in zip(*rounds))
+
+    ratios = sorted(got / mounted for mounted, got in zip(mount_times, get_times))
+    mounted = statistics.median(mount_times)
+    got = statistics.median(get_times)
     return (f"{got / mounted:.2f} x ({ratios[0]:.2f}-{ratios[-1]:.2f}; target 0.5): "
             f"mount {size / mounted / 1e6:.0f} MB/s, get {size / got / 1e6:.0f} MB/s")
 
 
-def status(s: Settings) -> str:
-    with workload(1000, 4096, s.dir) as source:
+def status(settings: Settings) -> str:
+    """Times `ferry status` at a running site that holds a thousand files."""
+    with workload(1000, 4096, settings.dir) as source:
         origin = Site("origin", LOOPBACK, source.parent).found()
         with origin.serving():
             origin.ferry("publish", source, "--as", DATASET)
-            return f"{1000 * median(50, lambda: origin.ferry('status')):.0f} ms (target under 50)"
+            took = median(50, lambda: origin.ferry("status"))
+    return f"{1000 * took:.0f} ms (target under 50)"
