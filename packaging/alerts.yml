@@ -20,17 +20,18 @@ groups:
         expr: ferry_datasets_at_risk{copies="0"} > 0
         for: 15m
         labels: {severity: critical}
-        annotations: {summary: "Files have no copy in reach. `ferry ls --at-risk` names their datasets."}
+        annotations: {summary: "Some files have no reachable copy. `ferry ls --at-risk` lists their datasets."}
       - alert: FerryDatasetsAtRisk
         expr: ferry_alarms{kind="risk"} > 0
         for: 15m
         labels: {severity: warning}
-        annotations: {summary: "Files have long had fewer than two copies. `ferry ls --at-risk` names their datasets."}
+        annotations:
+          summary: "Some files have had fewer than two copies for too long. `ferry ls --at-risk` lists their datasets."
       - alert: FerryAlarm
         expr: ferry_alarms{kind!~"storage|risk"} > 0
         for: 15m
         labels: {severity: warning}
-        annotations: {summary: "An alarm of the kind {{ $labels.kind }} stands. `ferry status` shows it."}
+        annotations: {summary: "The node has an active {{ $labels.kind }} alarm. `ferry status` shows the details."}
       - alert: FerryCutOff
         expr: ferry_peers == 0 and ferry_members > 1
         for: 15m
@@ -40,13 +41,14 @@ groups:
         expr: ferry_work{state="stuck"} > 0
         for: 30m
         labels: {severity: warning}
-        annotations: {summary: "Work needs a person. `ferry status` and `ferry why` say what for."}
+        annotations: {summary: "Work is stuck until someone acts. `ferry status` and `ferry why` give the reason."}
       - alert: FerryDiskFilling
         expr: predict_linear(ferry_free_bytes[6h], 86400) < 0
         for: 1h
         labels: {severity: warning}
-        annotations: {summary: "At this rate the storage root is full within a day."}
+        annotations: {summary: "At the current rate, the storage root will be full within a day."}
       - alert: FerryMembershipEnding
         expr: (ferry_membership_end_seconds > 0) - time() < 14 * 86400
         labels: {severity: warning}
-        annotations: {summary: "The certificate ends within two weeks. An admin renews it with `ferry grant`."}
+        annotations:
+          summary: "The node's certificate expires within two weeks. An admin can renew it with `ferry grant`."
