@@ -109,7 +109,7 @@ func (s *services) newDescriber() *description.Describer {
 type descriptionSite struct{ *services }
 
 func (s descriptionSite) HeldNames() iter.Seq2[catalog.Name, error] { return s.copies.HeldNames() }
-func (s descriptionSite) Recovered()                                { s.integrity.NoticeRecovered() }
+func (s descriptionSite) Recovered()                                { s.on.datasetsRecovered.fire() }
 
 // Holds reports whether the site has any files of a dataset. Unless the dataset has been destroyed, damaged copies and
 // copies on tape count too.
@@ -210,7 +210,7 @@ func (s deletionSite) Reads(id peer.ID, name catalog.Name) bool { return s.acces
 
 func (s deletionSite) DeletedElsewhere(name catalog.Name) {
 	if s.copies.HasHeld(name) {
-		s.risks.NoticeLoss(name)
+		s.on.deletedElsewhere.fire(name)
 	}
 }
 

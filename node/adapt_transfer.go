@@ -33,12 +33,8 @@ func (s transferSite) MayRead(id peer.ID, name catalog.Name) error { return s.ac
 func (s transferSite) Restricted(name catalog.Name) bool           { return s.access.Restricted(name) }
 func (s transferSite) Member(id peer.ID) trust.Member              { return s.ledger.MemberOrGuest(id) }
 func (s transferSite) ListHolders(name catalog.Name) []peer.ID     { return s.lists.ListHolders(name) }
-func (s transferSite) Reopened()                                   { s.scheduler.RetrySoon() }
-
-func (s transferSite) Used(name catalog.Name) {
-	s.quota.Used(name)
-	s.risks.NoticeRead(name)
-}
+func (s transferSite) Reopened()                                   { s.on.linkReopened.fire() }
+func (s transferSite) Used(name catalog.Name)                      { s.on.datasetRead.fire(name) }
 
 func (s transferSite) Reserve(
 	ctx context.Context, name catalog.Name, bytes int64, piecemeal bool,

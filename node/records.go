@@ -92,7 +92,7 @@ func (s *services) onControlChanged(name catalog.Name) {
 	if s.catalog.Has(name) { // A control record can arrive before any publication of its dataset.
 		s.on.controlChanged.fire(name)
 	}
-	s.destruction.Wake()
+	s.on.anyControlChanged.fire()
 }
 
 func (s *services) onCertificate(r record.Record) {
@@ -101,9 +101,14 @@ func (s *services) onCertificate(r record.Record) {
 		return // A new member changes nothing until its peer record arrives.
 	}
 	s.on.certificateRenewed.fire()
+	if certificate.Subject == s.host.ID() {
+		s.on.ownRightsChanged.fire()
+	}
+}
 
-	// This site may now be a reader of more of the datasets to which it subscribes.
-	if certificate.Subject == s.host.ID() && !s.options.Transient {
+// noticeAllSoon has the scheduler look at every dataset, since this site may now be a reader of more of them.
+func (s *services) noticeAllSoon() {
+	if !s.options.Transient {
 		s.life.Go(func(ctx context.Context) { _ = s.scheduler.NoticeAll(ctx) })
 	}
 }

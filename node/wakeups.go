@@ -40,19 +40,23 @@ type wakeups struct {
 	recordsStored      eventAbout[[]record.Record]
 	published          datasetEvent
 	controlChanged     datasetEvent // A dataset's readers or destroy order changed, or records of it became void.
+	anyControlChanged  event        // The same has happened to any dataset, even one that has no publication here yet.
 	ruleChanged        eventAbout[catalog.Pattern]
 	rulesVoided        event
 	peerRecordChanged  eventAbout[peer.ID]
 	memberRevoked      event
 	certificateRenewed event
+	ownRightsChanged   event
 
 	// These fire when this site's copies change.
-	copiesGained  datasetEvent
-	filesAdopted  datasetEvent
-	copiesLost    datasetEvent // Copies stopped counting, because they are damaged or their disk is offline.
-	copiesDeleted datasetEvent
-	tapeChanged   datasetEvent
-	roomFreed     event
+	copiesGained     datasetEvent
+	filesAdopted     datasetEvent
+	copiesLost       datasetEvent // Copies stopped counting, because they are damaged or their disk is offline.
+	copiesDeleted    datasetEvent
+	deletedElsewhere datasetEvent // Another site has deleted its copy of a dataset that this site holds.
+	datasetRead      datasetEvent // Some member has read files of a dataset from this site.
+	tapeChanged      datasetEvent
+	roomFreed        event
 
 	// These fire when the site's duties or its settings change.
 	assignmentChanged datasetEvent
@@ -63,6 +67,8 @@ type wakeups struct {
 	hooksChanged      event
 
 	memberConnected   eventAbout[peer.ID]
+	linkReopened      event
+	datasetsRecovered event // The root's description has supplied datasets that the database had lost.
 	databaseRecovered event
 
 	// trimNow wakes the loop that evicts what is over a quota.
@@ -81,7 +87,8 @@ func (s *services) connectWakeups() {
 		published: datasetEvent{
 			s.scheduler.Notice, s.placement.Notice, s.archive.Notice, s.risks.Notice, s.protectReplicaSoon,
 		},
-		controlChanged: datasetEvent{s.scheduler.Notice, s.placement.Review, s.risks.Notice},
+		controlChanged:    datasetEvent{s.scheduler.Notice, s.placement.Review, s.risks.Notice},
+		anyControlChanged: event{s.destruction.Wake},
 		ruleChanged: eventAbout[catalog.Pattern]{
 			s.placement.Sweep, func(catalog.Pattern) { s.quota.Reconsider("") },
 		},
@@ -89,14 +96,17 @@ func (s *services) connectWakeups() {
 		peerRecordChanged:  eventAbout[peer.ID]{s.peers.NoticePeerRecord, func(peer.ID) { reviewAllRules() }},
 		memberRevoked:      event{s.host.Expel, s.root.TakeOverFromRevoked, reviewAllRules},
 		certificateRenewed: event{reviewAllRules, s.scheduler.RetrySoon},
+		ownRightsChanged:   event{s.noticeAllSoon},
 
 		copiesGained: datasetEvent{
 			s.announce, s.description.HoldingsChanged, s.publishFilesEvent,
 			s.archive.Notice, s.placement.Notice, s.risks.Notice,
 		},
-		filesAdopted:  datasetEvent{s.scheduler.Notice},
-		copiesLost:    datasetEvent{s.scheduler.Notice, s.placement.Review, s.risks.NoticeLoss},
-		copiesDeleted: datasetEvent{s.scheduler.Notice, s.risks.NoticeLoss},
+		filesAdopted:     datasetEvent{s.scheduler.Notice},
+		copiesLost:       datasetEvent{s.scheduler.Notice, s.placement.Review, s.risks.NoticeLoss},
+		copiesDeleted:    datasetEvent{s.scheduler.Notice, s.risks.NoticeLoss},
+		deletedElsewhere: datasetEvent{s.risks.NoticeLoss},
+		datasetRead:      datasetEvent{s.quota.Used, s.risks.NoticeRead},
 		tapeChanged: datasetEvent{
 			s.quota.Reconsider, s.scheduler.Notice, always(s.scheduler.RetryForRoom), s.archive.Notice, s.risks.Notice,
 		},
@@ -112,6 +122,8 @@ func (s *services) connectWakeups() {
 		hooksChanged:    event{s.alarms.NoticeHooks},
 
 		memberConnected:   eventAbout[peer.ID]{s.lists.Connected, s.mender.Connected},
+		linkReopened:      event{s.scheduler.RetrySoon},
+		datasetsRecovered: event{s.integrity.NoticeRecovered},
 		databaseRecovered: event{s.placement.Invalidate, s.destruction.Wake},
 		trimNow:           trimNow,
 	}

@@ -39,8 +39,8 @@ func (q Quota) Room(used Usage, group string) (site, own int64) {
 	return site, own
 }
 
-// Evictions picks the unneeded copies whose deletion would help to make room for more bytes of a group. It returns
-// the least recently used copy first, and nothing if there is room already.
+// Evictions returns every unneeded copy whose deletion would help a group to store the given number of further bytes.
+// The least recently used copy comes first. If those bytes fit already, Evictions returns nothing.
 func (q Quota) Evictions(used Usage, group string, bytes int64, unneeded []replica.DiskUsage) []replica.DiskUsage {
 	site, own := q.Room(used, group)
 	fits := min(site, own) >= bytes

@@ -89,9 +89,23 @@ func (s *Store) Recover() error {
 		if s.unfinished.begin(row.Token) {
 			failures = append(failures, s.removeProbe(row))
 			s.unfinished.end(row.Token)
+			s.pruneIfUnused(row.Dataset)
 		}
 	}
 	return errors.Join(failures...)
+}
+
+// pruneIfUnused removes the empty folders of a replica that has no files, finished or unfinished. A deletion could not
+// remove such a folder if its probe was still in it.
+func (s *Store) pruneIfUnused(name catalog.Name) {
+	if holds, err := s.HoldsAnything(name); holds || err != nil {
+		return
+	}
+	replica := s.replica(name)
+	defer replica.Close()
+	if _, isFilling := replica.Unfinished(); !isFilling {
+		replica.Prune()
+	}
 }
 
 // savedIntents returns this node's intents from the database and from the pool. If it fails, it still returns the

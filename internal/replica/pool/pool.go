@@ -23,8 +23,9 @@
 //
 // Third, wire the pool in, in node/adapt_storage.go. There newReplicaStore passes the pool to the replica store, and
 // newDescriber passes it to the service that writes the notes. A node has one pool, and today that is always a
-// posix.Root. The node also uses the posix.Root directly for work outside these interfaces, such as creating the
-// storage root and checking its owner and mounts; search for posix.Root to find those places.
+// posix.Root. Several other parts still use the posix.Root directly, because they need a local folder: the set-up and
+// the checks of the storage root, publishing, the rebuild, hooks, the tape archive and the relay's buffer. Search for
+// posix.Root to find them.
 package pool
 
 import (

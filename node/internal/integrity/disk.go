@@ -11,7 +11,6 @@ import (
 	"github.com/ferrymesh/ferry/internal/manifest"
 	"github.com/ferrymesh/ferry/internal/replica"
 	"github.com/ferrymesh/ferry/internal/text"
-	"github.com/ferrymesh/ferry/node/internal/choice"
 	"github.com/ferrymesh/ferry/node/internal/jobs"
 )
 
@@ -65,19 +64,16 @@ func (v *verification) checkDisk(ctx context.Context, name catalog.Name) error {
 func (v *verification) repair(
 	ctx context.Context, name catalog.Name, bad []replica.BadCopy,
 ) (obstacle string, _ error) {
-	var paths []text.Path
-	for _, each := range bad {
-		if !each.Place.Managed() {
-			continue
-		}
-		if err := v.Copies.AllowRepair(each); err != nil {
+	managed := slices.DeleteFunc(slices.Clone(bad), func(each replica.BadCopy) bool { return !each.Place.Managed() })
+	for batch := range slices.Chunk(managed, filesInRepairJob) {
+		if err := v.Copies.AllowRepair(batch...); err != nil {
 			return "", err
 		}
-		paths = append(paths, text.Path(each.Path))
-	}
 
-	for batch := range slices.Chunk(paths, filesInRepairJob) {
-		order := jobs.Order{Dataset: name, Files: choice.Files{Paths: batch}, Retries: new(0)}
+		order := jobs.Order{Dataset: name, Retries: new(0)}
+		for _, each := range batch {
+			order.Paths = append(order.Paths, text.Path(each.Path))
+		}
 		job, err := v.Jobs.Submit(ctx, v.Ledger.SelfID(), order)
 		if err != nil {
 			return "", err

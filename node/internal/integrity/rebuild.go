@@ -61,7 +61,7 @@ func (s *Service) Rebuild(ctx context.Context) {
 
 	for s.datasetsRecovered.Wait(ctx, pause) && wake.Sleep(ctx, time.Second) {
 		allMatched, matchErr := s.matchFolders(matched)
-		allCounted, countErr := s.countRecovered(ctx)
+		allCounted, countErr := s.adoptRecovered(ctx)
 		allFound, findErr := s.lookForUnfound(ctx)
 		err := errors.Join(matchErr, countErr, findErr)
 		if err == nil && allCounted && allFound && (allMatched || time.Since(start) > maxWaitForFolders) {
@@ -115,8 +115,8 @@ func (s *Service) matchFolders(matched map[catalog.Name]bool) (all bool, _ error
 	return true, rebuilt.Save(s.DB, rebuiltKey, true)
 }
 
-// countRecovered counts the files of the datasets that are queued for that, and reports whether none is left.
-func (s *Service) countRecovered(ctx context.Context) (all bool, _ error) {
+// adoptRecovered calls adoptFiles for each dataset that is queued for it, and reports whether none is left.
+func (s *Service) adoptRecovered(ctx context.Context) (all bool, _ error) {
 	queued, err := s.Description.Uncounted()
 	if err != nil || len(queued) == 0 {
 		return err == nil, err
@@ -124,7 +124,7 @@ func (s *Service) countRecovered(ctx context.Context) (all bool, _ error) {
 
 	var failure error
 	for _, each := range queued {
-		files, err := s.countFiles(ctx, each.Dataset, func(Finding) {})
+		files, err := s.adoptFiles(ctx, each.Dataset, func(Finding) {})
 		if ctx.Err() != nil {
 			return false, ctx.Err()
 		}
@@ -140,7 +140,7 @@ func (s *Service) countRecovered(ctx context.Context) (all bool, _ error) {
 	return len(queued) == 0, errors.Join(failure, err)
 }
 
-// mayHaveUncounted reports whether countFiles has anywhere to look for a dataset's files.
+// mayHaveUncounted reports whether adoptFiles has anywhere to look for a dataset's files.
 func (s *Service) mayHaveUncounted(name catalog.Name) bool {
 	_, queued, _ := s.Description.UncountedOf(name)
 	_, wasNotFound, _ := unfound.Get(s.DB, unfoundKey(name))
@@ -153,9 +153,10 @@ func (s *Service) hasReplicaFolder(name catalog.Name) bool {
 	return err == nil && dir.Close() == nil
 }
 
-// countFiles hashes and counts a dataset's good files that the database does not know of, and returns their number. It
+// adoptFiles hashes a dataset's files that the database does not know of, and adds the good ones to the holdings. It
+// returns how many it has added. It
 // calls stray for each other file in the replica's folder.
-func (s *Service) countFiles(ctx context.Context, name catalog.Name, stray func(Finding)) (files int64, _ error) {
+func (s *Service) adoptFiles(ctx context.Context, name catalog.Name, stray func(Finding)) (files int64, _ error) {
 	if err := s.Copies.ReplicaOnline(name); err != nil {
 		return 0, err
 	}
@@ -186,11 +187,11 @@ func (s *Service) countFiles(ctx context.Context, name catalog.Name, stray func(
 	if err != nil {
 		return 0, err
 	}
-	if err := s.countReplica(ctx, name, stray); err != nil {
+	if err := s.adoptReplica(ctx, name, stray); err != nil {
 		return 0, err
 	}
 	for _, folder := range places {
-		s.countInPlace(ctx, name, folder)
+		s.adoptInPlace(ctx, name, folder)
 	}
 	after, _, err := s.Copies.Share(name)
 	if err != nil {
@@ -213,8 +214,9 @@ func (s *Service) countFiles(ctx context.Context, name catalog.Name, stray func(
 	return max(after.Files-before.Files, 0) + earlierVersions, err
 }
 
-// countReplica counts the good files in a dataset's folder in the storage root.
-func (s *Service) countReplica(ctx context.Context, name catalog.Name, stray func(Finding)) error {
+// adoptReplica hashes the files in a dataset's folder in the storage root, and adds those that are right to the
+// holdings. It calls stray for the files that are not the dataset's.
+func (s *Service) adoptReplica(ctx context.Context, name catalog.Name, stray func(Finding)) error {
 	if !s.hasReplicaFolder(name) {
 		return nil
 	}
@@ -233,9 +235,9 @@ func (s *Service) countReplica(ctx context.Context, name catalog.Name, stray fun
 	})
 }
 
-// countInPlace looks for files in a folder from which this site once published or adopted them. The folder is the
+// adoptInPlace looks for files in a folder from which this site once published or adopted them. The folder is the
 // user's, and may well have gone.
-func (s *Service) countInPlace(ctx context.Context, name catalog.Name, folder string) {
+func (s *Service) adoptInPlace(ctx context.Context, name catalog.Name, folder string) {
 	if _, complete, _ := s.Copies.Share(name); complete {
 		return
 	}
@@ -246,7 +248,8 @@ func (s *Service) countInPlace(ctx context.Context, name catalog.Name, folder st
 	}
 }
 
-// adoptFolder hashes the files in a folder, counts those that are the dataset's, and calls skip for the others.
+// adoptFolder hashes the files in a folder, adds those that are the dataset's to the holdings, and calls skip for the
+// others.
 func (s *Service) adoptFolder(
 	ctx context.Context, name catalog.Name, folder string, exclude []string, skip func(location string, reason error),
 ) error {

@@ -68,7 +68,7 @@ func (s *Service) lookForUnfound(ctx context.Context) (allFound bool, _ error) {
 		if !slices.ContainsFunc(each.Places, s.hasEntries) {
 			continue
 		}
-		if _, err := s.countFiles(ctx, each.Dataset, func(Finding) {}); err != nil {
+		if _, err := s.adoptFiles(ctx, each.Dataset, func(Finding) {}); err != nil {
 			return false, fmt.Errorf("%s: %w", each.Dataset, err)
 		}
 	}

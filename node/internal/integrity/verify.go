@@ -191,7 +191,7 @@ func (v *verification) checkOwnCopies(ctx context.Context, name catalog.Name) er
 		}
 	}
 	if lookForUncounted {
-		recovered, err := v.countFiles(ctx, name, v.result.add)
+		recovered, err := v.adoptFiles(ctx, name, v.result.add)
 		v.result.Recovered += recovered
 		if err != nil {
 			return err

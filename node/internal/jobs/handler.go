@@ -92,7 +92,7 @@ func (h handler) checkAccess(job jobstore.Job, action Action) error {
 	return h.Access.MayRead(h.requester.Subject, job.Dataset) // It words the refusal.
 }
 
-// submit checks an order, and stores its job.
+// submit checks a request for a new job, and stores the job.
 func (h handler) submit(ctx context.Context, r request) (jobstore.Job, error) {
 	order := *cmp.Or(r.Order, new(Order))
 	selection, err := order.Selection()

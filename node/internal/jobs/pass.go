@@ -24,7 +24,8 @@ type outcome struct {
 	failure
 	progress transfer.Progress
 	retries  jobstore.Retries
-	// failures counts the task's failed passes in a row, including this one.
+	// failures is the count that sets the back-off. A pass that fetched something restarts it at 1, unless the task is
+	// stuck. An interruption or a wait for a turn does not raise it. After a success it means nothing.
 	failures int
 	// interrupted is set if the pass was cancelled before it had finished.
 	interrupted bool

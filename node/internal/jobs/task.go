@@ -42,7 +42,8 @@ type task struct {
 	// stuckSince is when the passes began to get stuck. It is zero unless the latest pass was stuck.
 	stuckSince time.Time
 	retryAt    time.Time
-	// manualRetries is set if the user has limited or spaced the attempts. No event then brings a retry forward.
+	// manualRetries is set if the user has limited or spaced the attempts. Most events then leave the task's pause
+	// as it is, so that they do not use up the attempts of a job.
 	manualRetries bool
 }
 

@@ -33,7 +33,8 @@ const (
 	OpMove  Op = "move"
 )
 
-// Removed is the Op of an [Event] in which a file was removed. To a [Fault], a removal is an OpMove.
+// Removed marks an [Event] that reports a removed file. A [Fault] never sees this Op: to make removals fail, match
+// OpMove.
 const Removed Op = ""
 
 // opNoFault is the Op of a call that a [Fault] cannot make fail, such as Lstat.

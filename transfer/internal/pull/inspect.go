@@ -56,7 +56,7 @@ func (p *pull) inspect() Inspection {
 	return inspection
 }
 
-// quotes describes the pull's sources, and the recent bids that did not become sources.
+// quotes describes the pull's sources, and the routes that were quoted recently and not used.
 func (p *pull) quotes() (quotes []Quote) {
 	now := time.Now()
 	for _, s := range p.sources {
