@@ -35,12 +35,12 @@ func (s placementSite) Report(name catalog.Name, assigned decide.SiteReport) dec
 }
 
 func (s placementSite) AssignmentChanged(name catalog.Name, lacking int64) {
-	s.quota.Owe(name, lacking)
+	s.quota.Expect(name, lacking)
 	s.on.assignmentChanged.fire(name)
 }
 
 func (s placementSite) Offline() error {
-	if s.ledger.Self().Holds() && s.root.Online() != nil {
+	if s.ledger.Self().IsSite() && s.root.Online() != nil {
 		return errors.New("has its storage root offline")
 	}
 	return nil
@@ -70,7 +70,7 @@ func (s riskSite) Held(name catalog.Name) func(catalogdb.Part) (onDisk, onTape r
 
 func (s riskSite) Sites() (sites []peer.ID) {
 	for _, member := range s.ledger.ActiveMembers() {
-		if member.Holds() {
+		if member.IsSite() {
 			sites = append(sites, member.Subject)
 		}
 	}

@@ -57,8 +57,8 @@ func (s *services) recoveringDatasets() ([]replica.Recovering, error) {
 type replicaSite struct{ *services }
 
 func (s replicaSite) Fetch(name catalog.Name) catalogdb.Fetch { return s.transfer.Fetch(name) }
-func (s replicaSite) Grown(name catalog.Name)                 { s.on.copiesGained.fire(name) }
-func (s replicaSite) Shrunk(name catalog.Name)                { s.on.copiesLost.fire(name) }
+func (s replicaSite) CopiesGained(name catalog.Name)          { s.on.copiesGained.fire(name) }
+func (s replicaSite) CopiesOffline(name catalog.Name)         { s.on.copiesLost.fire(name) }
 func (s replicaSite) NeedsRecovery()                          { s.deletion.NeedsRecovery() }
 
 func (s replicaSite) Reserve(ctx context.Context, name catalog.Name, bytes int64) (func(), error) {
@@ -167,8 +167,10 @@ func (s descriptionSite) Revoked() (revoked []peer.ID) {
 // tapeSite implements [tape.Site].
 type tapeSite struct{ *services }
 
-func (s tapeSite) Recalled(name catalog.Name, pages ...chunk.Hash) { s.transfer.Touch(name, pages...) }
-func (s tapeSite) GiveBack(group string, bytes int64)              { s.quota.GiveBack(group, bytes) }
+func (s tapeSite) OfferChanged(name catalog.Name, pages ...chunk.Hash) {
+	s.transfer.Touch(name, pages...)
+}
+func (s tapeSite) GiveBack(group string, bytes int64) { s.quota.GiveBack(group, bytes) }
 
 func (s tapeSite) Borrow(ctx context.Context, group string, bytes int64) (int64, error) {
 	return s.quota.Borrow(ctx, group, bytes)
@@ -205,7 +207,7 @@ type deletionSite struct{ *services }
 func (s deletionSite) CheckRootOwner(name catalog.Name) error   { return s.root.CheckOwner(name) }
 func (s deletionSite) Retiring() bool                           { return s.quota.Settings().Retiring }
 func (s deletionSite) Pulling(name catalog.Name) bool           { return s.transfer.Pulling(name) }
-func (s deletionSite) Shrunk(name catalog.Name)                 { s.on.copiesDeleted.fire(name) }
+func (s deletionSite) CopiesDeleted(name catalog.Name)          { s.on.copiesDeleted.fire(name) }
 func (s deletionSite) Reads(id peer.ID, name catalog.Name) bool { return s.access.IsReader(id, name) }
 
 func (s deletionSite) DeletedElsewhere(name catalog.Name) {
@@ -220,7 +222,7 @@ func (s deletionSite) Open(ctx context.Context, id peer.ID, proto protocol.ID) (
 
 func (s deletionSite) Serves(id peer.ID) bool {
 	member, _ := s.ledger.Member(id)
-	return member.Holds() && !s.access.Denies(id)
+	return member.IsSite() && !s.access.Denies(id)
 }
 
 func (s deletionSite) CatchUpOnRules(ctx context.Context, id peer.ID) {

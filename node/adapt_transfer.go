@@ -47,7 +47,7 @@ func (s transferSite) Coming(ctx context.Context, name catalog.Name, item manife
 }
 
 func (s transferSite) MayCharge(id peer.ID, group string, name catalog.Name) bool {
-	_, err := decide.Charge(s.ledger.MemberOrGuest(id).Certificate, name.Scope(), group)
+	_, err := decide.ShareGroup(s.ledger.MemberOrGuest(id).Certificate, name.Scope(), group)
 	return err == nil
 }
 
@@ -57,7 +57,7 @@ func (s transferSite) Candidates(ctx context.Context, name catalog.Name, limit i
 	someNeighbours := func(count int) {
 		sites := slices.DeleteFunc(peers.Shuffle(s.host.Network().Peers()), func(id peer.ID) bool {
 			member, _ := s.ledger.Member(id)
-			return !member.Holds()
+			return !member.IsSite()
 		})
 		for _, id := range sites[:min(len(sites), count)] {
 			found(id)

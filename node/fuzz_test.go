@@ -125,7 +125,7 @@ func FuzzRecords(f *testing.F) {
 	inline := manifest.Encode([]manifest.Entry{{Path: "a", Hash: manifest.Empty}})
 	f.Add(uint8(record.Publication), wire.Encode(message{1: []chunk.Hash{{1}}, 2: 2, 8: inline, 12: true}))
 	order := &catalogdb.Order{Serial: 1, Wait: time.Hour}
-	f.Add(uint8(record.Decree), wire.Encode(catalogdb.ControlRecord{Order: order}))
+	f.Add(uint8(record.Control), wire.Encode(catalogdb.ControlRecord{Order: order}))
 
 	signer := record.Signer{Key: n.key, Mesh: n.mesh}
 	var count atomic.Int64
@@ -134,7 +134,7 @@ func FuzzRecords(f *testing.F) {
 		name := catalog.Name(fmt.Sprint("cms:fuzz", count.Add(1)/4))
 		topics := map[record.Kind]record.Topic{
 			record.Publication: catalogdb.Topic(name),
-			record.Decree:      catalogdb.Topic(name),
+			record.Control:     catalogdb.Topic(name),
 			record.Rule:        record.Rules,
 		}
 		accept := func(r record.Record) {

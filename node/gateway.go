@@ -90,7 +90,7 @@ func (b gatewayBackend) Mirrors(ctx context.Context, name catalog.Name, file str
 	holdings, err := n.transfer.Locate(ctx, name, paths)
 	for _, h := range holdings {
 		member, _ := n.ledger.Member(h.Member)
-		if h.Complete && h.OnDisk == h.Files && member.Holds() && member.Gateway != "" {
+		if h.Complete && h.OnDisk == h.Files && member.IsSite() && member.Gateway != "" {
 			urls = append(urls, member.Gateway)
 		}
 	}

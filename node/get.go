@@ -67,7 +67,7 @@ func (n *Node) Get(ctx context.Context, o GetOptions) (GetResult, error) {
 	if err != nil {
 		return GetResult{}, err
 	}
-	group, err := decide.Charge(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
+	group, err := decide.ShareGroup(n.ledger.Self().Certificate, o.Dataset.Scope(), o.Group)
 	if err != nil {
 		return GetResult{}, err
 	}

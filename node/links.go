@@ -147,7 +147,7 @@ func (n *Node) Links() []Link {
 		}
 		_, hasSettings := n.links.Config(member.Subject)
 		l := n.describeLink(member.Subject)
-		if member.Holds() || hasSettings || l.Sent+l.Received > 0 {
+		if member.IsSite() || hasSettings || l.Sent+l.Received > 0 {
 			all = append(all, l)
 		}
 	}

@@ -45,7 +45,7 @@ func (n *Node) Locate(ctx context.Context, o LocateOptions) (replicas []Replica,
 
 	holdings, err := n.transfer.Locate(ctx, o.Dataset, paths)
 	for _, h := range holdings {
-		if member, known := n.ledger.Member(h.Member); known && member.Holds() {
+		if member, known := n.ledger.Member(h.Member); known && member.IsSite() {
 			replicas = append(replicas, describeReplica(member.Name, h, paths))
 		}
 	}

@@ -56,7 +56,7 @@ func (n *Node) bytesBySite() (sent, received byLabel) {
 			continue
 		}
 		label := member.Name
-		if !member.Holds() {
+		if !member.IsSite() {
 			label = "(guests)"
 		}
 		l := n.links.Link(member.Subject)

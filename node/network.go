@@ -80,7 +80,7 @@ func (s *services) openNetwork() (err error) {
 // openDHT joins the mesh's DHT. A server stores a share of the announcements; any other node only asks.
 func (s *services) openDHT(server bool) (err error) {
 	options := dht.Options{
-		Host: s.host, Mesh: s.mesh, Server: server, Store: s.db.Lend(dhtTable), Log: s.options.Logger,
+		Host: s.host, Mesh: s.mesh, Server: server, Store: s.db.Namespace(dhtTable), Log: s.options.Logger,
 	}
 	if observer := s.options.Machine.Observer; observer != nil {
 		options.OnLookup = func(l dht.Lookup) {
@@ -162,7 +162,7 @@ func (s *services) openPeers() (err error) {
 		Holders: func(ctx context.Context, name catalog.Name) []peer.ID {
 			ctx, cancel := context.WithTimeout(ctx, holderLookupTimeout)
 			defer cancel()
-			return slices.AppendSeq(s.placement.Keepers(name), s.dht.Holders(ctx, name, 0))
+			return slices.AppendSeq(s.placement.AssignedSites(name), s.dht.Holders(ctx, name, 0))
 		},
 	}
 	return nil

@@ -43,7 +43,7 @@ func (n *Node) Map() Map {
 	survey := n.peers.Map(n.life.Go)
 	self := n.host.ID()
 	sites := slices.DeleteFunc(n.ledger.ActiveMembers(), func(m trust.Member) bool {
-		return !m.Holds() && m.Subject != self
+		return !m.IsSite() && m.Subject != self
 	})
 
 	m := Map{Site: n.ledger.Self().Name, Drawn: survey.Time.UTC(), Sites: []Site{}, Links: []MapLink{}}
@@ -60,7 +60,7 @@ func (n *Node) Map() Map {
 		traffic := survey.Sites[to.Subject]
 		for _, edge := range traffic.Links {
 			if from := names[edge.From]; from != "" {
-				link := MapLink{From: from, To: to.Name, Rate: traffic.Rates[edge.From], Shut: edge.Shut}
+				link := MapLink{From: from, To: to.Name, Rate: traffic.Rates[edge.From], Shut: edge.Closed}
 				m.Links = append(m.Links, link)
 			}
 		}

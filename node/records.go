@@ -23,7 +23,7 @@ import (
 // queueWorkForRecords queues the durable work that follows from new records. It runs in the transaction that stores the
 // records, so that no crash can come between the two.
 func (s *services) queueWorkForRecords(tx *kv.Tx, records []record.Record) {
-	s.description.Note(tx, records)
+	s.description.QueueRecords(tx, records)
 	s.lists.Note(tx, records)
 	if !s.hooks.Has(hook.Publication) {
 		return
@@ -52,12 +52,12 @@ func (s *services) onRecords(records []record.Record) {
 				alreadyFired[name] = true
 				s.on.published.fire(name)
 			}
-		case record.Decree:
+		case record.Control:
 			s.onControlChanged(name)
 			s.protectReplicaSoon(name)
 		case record.Rule:
 			s.on.ruleChanged.fire(s.rules.Add(r))
-		case record.Card:
+		case record.PeerRecord:
 			s.on.peerRecordChanged.fire(r.Author)
 		case record.Revocation:
 			s.on.memberRevoked.fire()
@@ -154,7 +154,7 @@ func (s *services) tellHooksOfFailure(f jobs.FailureNotice) {
 // onSyncPassEnded releases the room that was set aside for the pass. A stuck pass also changes the site's report, so
 // that another site can take over the assignment.
 func (s *services) onSyncPassEnded(name catalog.Name, stuck bool) {
-	s.quota.Owe(name, 0)
+	s.quota.Expect(name, 0)
 	if stuck {
 		s.on.reportChanged.fire(name)
 	}

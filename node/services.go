@@ -133,7 +133,7 @@ type services struct {
 
 // isServingSite reports whether the node stays up and its copies count. Only such a node follows the gossip, announces
 // its copies and takes a share of rules.
-func (s *services) isServingSite() bool { return !s.options.Transient && s.ledger.Self().Holds() }
+func (s *services) isServingSite() bool { return !s.options.Transient && s.ledger.Self().IsSite() }
 
 // build loads the home and creates every service. Nobody can dial the node yet.
 func (s *services) build() error {
@@ -164,8 +164,8 @@ func (s *services) openHome() (err error) {
 	if err != nil {
 		return err
 	}
-	if s.config.Doubt != "" {
-		s.options.Logger.Warn("ferry.toml: " + s.config.Doubt + "; save it as UTF-8")
+	if s.config.EncodingWarning != "" {
+		s.options.Logger.Warn("ferry.toml: " + s.config.EncodingWarning + "; save it as UTF-8")
 	}
 
 	profile, err := membership.ParseProfile(s.config)
@@ -223,7 +223,7 @@ func (s *services) openStores() error {
 	s.catalog.MemberName = s.ledger.Name
 	s.root = &storageroot.Root{Root: root, Copies: s.copies, Ledger: s.ledger, Log: log}
 	s.description = s.newDescriber()
-	s.catalog.OnFolded = s.description.Folded
+	s.catalog.OnFolded = s.description.ListsFolded
 
 	s.links, err = link.Open(s.db, self, s.ledger.Roster)
 	if err != nil {
@@ -278,11 +278,11 @@ func (s *services) openPolicy() (err error) {
 	}, s.config.Hooks)
 
 	s.quota, err = quota.Open(quota.Options{
-		DB:     s.db,
-		Copies: s.copies,
-		Needed: func(name catalog.Name) bool { return s.scheduler.NeedsOnDisk(name) },
-		Evict:  func(ctx context.Context, name catalog.Name) error { return s.reclaim.Evict(ctx, name) },
-		Shed:   s.archive.Shed,
+		DB:           s.db,
+		Copies:       s.copies,
+		Needed:       func(name catalog.Name) bool { return s.scheduler.NeedsOnDisk(name) },
+		Evict:        func(ctx context.Context, name catalog.Name) error { return s.reclaim.Evict(ctx, name) },
+		FreeBorrowed: s.archive.DeleteUnwanted,
 	})
 	return err
 }
@@ -351,22 +351,22 @@ func (s *services) buildPublishing() {
 		Host: s.host, Mesh: listsSite{s}, DB: s.db, Catalog: s.catalog, Records: s.ledger.Log, Log: log,
 	})
 	s.publisher = publisher.New(publisher.Options{
-		DB:        s.db,
-		Catalog:   s.catalog,
-		Copies:    s.copies,
-		Ledger:    s.ledger,
-		Access:    s.access,
-		Paths:     s.paths,
-		Peers:     s.peers,
-		Lookup:    s.lookup,
-		Lists:     s.lists,
-		Root:      s.root.Root,
-		Content:   m.Content,
-		Describe:  s.describeNow,
-		Adopted:   s.on.filesAdopted.fire,
-		Grown:     s.on.copiesGained.fire,
-		Transient: s.options.Transient,
-		Log:       log,
+		DB:           s.db,
+		Catalog:      s.catalog,
+		Copies:       s.copies,
+		Ledger:       s.ledger,
+		Access:       s.access,
+		Paths:        s.paths,
+		Peers:        s.peers,
+		Lookup:       s.lookup,
+		Lists:        s.lists,
+		Root:         s.root.Root,
+		Content:      m.Content,
+		Describe:     s.describeNow,
+		Adopted:      s.on.filesAdopted.fire,
+		CopiesGained: s.on.copiesGained.fire,
+		Transient:    s.options.Transient,
+		Log:          log,
 	})
 	s.mender = mend.New(mend.Options{Self: s.host.ID(), Site: listsSite{s}, Catalog: s.catalog, Log: log})
 	s.voided = voided.New(voided.Options{
@@ -433,8 +433,8 @@ func (s *services) buildDeleting() {
 		Witnesses: s.witnesses,
 		Clock:     s.options.Machine.Clock,
 		Log:       s.options.Logger,
-		Tell:      s.peers.Spread,
-		Consult: func(ctx context.Context, name catalog.Name) error {
+		Spread:    s.peers.Spread,
+		SyncDataset: func(ctx context.Context, name catalog.Name) error {
 			return s.peers.Sync(ctx, catalogdb.Topic(name))
 		},
 		Destroyed: s.on.reportChanged.fire,

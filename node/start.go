@@ -19,7 +19,7 @@ const describeTimeout = 10 * time.Second
 // other members, and the HTTP port if there is one.
 func (s *services) start(newWebHandler func() http.Handler) error {
 	s.life.Go(s.deletion.Start())
-	if s.ledger.Self().Holds() {
+	if s.ledger.Self().IsSite() {
 		s.startDescription()
 	}
 	if !s.options.Transient {
@@ -60,7 +60,7 @@ func (s *services) startDescription() {
 // describeNow brings the storage root's copy of a dataset's records up to date before a call returns. The call has
 // succeeded even if this fails, so a failure is left to the alarms.
 func (s *services) describeNow(ctx context.Context, name catalog.Name) {
-	if !s.ledger.Self().Holds() {
+	if !s.ledger.Self().IsSite() {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, describeTimeout)
@@ -80,7 +80,7 @@ func (s *services) startServing(newWebHandler func() http.Handler) error {
 		return err
 	}
 	s.root.TakeOverFromRevoked()
-	if s.ledger.Self().Holds() {
+	if s.ledger.Self().IsSite() {
 		s.integrity.SkipRebuildOfEmptyRoot()
 	}
 
@@ -102,7 +102,7 @@ func (s *services) startServing(newWebHandler func() http.Handler) error {
 		s.risks.Run,
 		s.copies.Watch,
 	}
-	if s.ledger.Self().Holds() {
+	if s.ledger.Self().IsSite() {
 		_ = s.root.TestWrite() // An alarm reports what it finds.
 		loops = append(loops,
 			s.placement.Run,
@@ -151,7 +151,7 @@ func (s *services) recoverFromDBErrors(ctx context.Context) {
 	failures := 0
 	for {
 		select {
-		case <-s.db.Troubled:
+		case <-s.db.Failed:
 		case <-ctx.Done():
 			return
 		}
@@ -160,7 +160,7 @@ func (s *services) recoverFromDBErrors(ctx context.Context) {
 			return
 		}
 
-		if s.db.Sync() != nil { // The failed sync signals Troubled again.
+		if s.db.Sync() != nil { // The failed sync signals Failed again.
 			continue
 		}
 		readError := s.db.WatchReadErrors()

@@ -67,7 +67,7 @@ func (n *Node) Status() Status {
 	}
 	s.Online = !n.options.Transient
 	s.Gateway = n.web.url()
-	if self.Holds() {
+	if self.IsSite() {
 		s.Root = Path(n.root.Path)
 	}
 

@@ -80,7 +80,7 @@ func (n *Node) Diff(ctx context.Context, name catalog.Name, from, to catalog.Ver
 			described.Change = Added
 		case described.After == nil:
 			described.Change = Withdrawn
-		case d.Before.Resembles(d.After):
+		case d.Before.SameContent(d.After):
 			described.Change = Amended
 		default:
 			described.Change = Replaced

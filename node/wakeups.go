@@ -82,7 +82,7 @@ func (s *services) connectWakeups() {
 
 	s.on = wakeups{
 		recordsStored: eventAbout[[]record.Record]{
-			s.description.Heard, s.lists.Heard, s.mender.Heard, func([]record.Record) { s.hooks.Wake() },
+			s.description.RecordsLogged, s.lists.Heard, s.mender.Heard, func([]record.Record) { s.hooks.Wake() },
 		},
 		published: datasetEvent{
 			s.scheduler.Notice, s.placement.Notice, s.archive.Notice, s.risks.Notice, s.protectReplicaSoon,
@@ -94,7 +94,7 @@ func (s *services) connectWakeups() {
 		},
 		rulesVoided:        event{s.placement.Invalidate},
 		peerRecordChanged:  eventAbout[peer.ID]{s.peers.NoticePeerRecord, func(peer.ID) { reviewAllRules() }},
-		memberRevoked:      event{s.host.Expel, s.root.TakeOverFromRevoked, reviewAllRules},
+		memberRevoked:      event{s.host.DisconnectDisallowed, s.root.TakeOverFromRevoked, reviewAllRules},
 		certificateRenewed: event{reviewAllRules, s.scheduler.RetrySoon},
 		ownRightsChanged:   event{s.noticeAllSoon},
 
@@ -106,7 +106,7 @@ func (s *services) connectWakeups() {
 		copiesLost:       datasetEvent{s.scheduler.Notice, s.placement.Review, s.risks.NoticeLoss},
 		copiesDeleted:    datasetEvent{s.scheduler.Notice, s.risks.NoticeLoss},
 		deletedElsewhere: datasetEvent{s.risks.NoticeLoss},
-		datasetRead:      datasetEvent{s.quota.Used, s.risks.NoticeRead},
+		datasetRead:      datasetEvent{s.quota.RecordRead, s.risks.NoticeRead},
 		tapeChanged: datasetEvent{
 			s.quota.Reconsider, s.scheduler.Notice, always(s.scheduler.RetryForRoom), s.archive.Notice, s.risks.Notice,
 		},
@@ -116,7 +116,7 @@ func (s *services) connectWakeups() {
 			s.quota.Reconsider, s.scheduler.NoticeAssignment, s.risks.Notice, s.archive.Notice,
 		},
 		reportChanged:   datasetEvent{s.placement.Review},
-		settingsChanged: event{s.host.Expel, s.scheduler.RetrySoon, s.integrity.NoticeScrubSettings},
+		settingsChanged: event{s.host.DisconnectDisallowed, s.scheduler.RetrySoon, s.integrity.NoticeScrubSettings},
 		quotaChanged:    event{s.placement.Invalidate, s.scheduler.RetryForRoom, trimNow.Notify},
 		linkChanged:     event{s.transfer.Relink, s.scheduler.RetrySoon},
 		hooksChanged:    event{s.alarms.NoticeHooks},
@@ -133,5 +133,9 @@ func (s *services) connectWakeups() {
 	}
 
 	s.host.OnConnect(func(id peer.ID, _ bool) { s.on.memberConnected.fire(id) })
-	s.ledger.Observer = ledger.Observer{Within: s.queueWorkForRecords, OnRecords: s.onRecords, OnVoided: s.onVoided}
+	s.ledger.Observer = ledger.Observer{
+		InTransaction: s.queueWorkForRecords,
+		OnRecords:     s.onRecords,
+		OnVoided:      s.onVoided,
+	}
 }

@@ -64,7 +64,7 @@ func (n *Node) authenticate(
 		caller, err := identify(n.web.settings.Load().authority, r)
 		switch {
 		case err != nil:
-			refuse(w, errkind.Unknown("%v", err))
+			refuse(w, errkind.Unauthenticated("%v", err))
 		case caller.Subject != "" && n.access.Denies(caller.Subject):
 			refuse(w, errkind.Denied("this site denies %s", caller.Name))
 		default:
@@ -86,14 +86,14 @@ func (n *Node) requireAudience(audience access.Audience, next http.Handler) http
 }
 
 func refuseCall(w http.ResponseWriter, err error) {
-	if errors.Is(err, errkind.ErrUnknown) {
+	if errors.Is(err, errkind.ErrUnauthenticated) {
 		w.Header().Set("Www-Authenticate", `Bearer realm="ferry"`)
 	}
 	refuse(w, err)
 }
 
 func refuseFileRequest(w http.ResponseWriter, err error) {
-	if errors.Is(err, errkind.ErrUnknown) {
+	if errors.Is(err, errkind.ErrUnauthenticated) {
 		w.Header().Add("Www-Authenticate", `Basic realm="ferry: any name, with a token as the password"`)
 		w.Header().Add("Www-Authenticate", `Bearer realm="ferry"`)
 	}
@@ -108,7 +108,7 @@ func (n *Node) serveReadiness(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "it is stopping", http.StatusServiceUnavailable)
 	case self.CheckActive(time.Now()) != nil:
 		http.Error(w, "its membership has ended", http.StatusServiceUnavailable)
-	case self.Holds() && n.root.Online() != nil:
+	case self.IsSite() && n.root.Online() != nil:
 		http.Error(w, "its storage root is offline", http.StatusServiceUnavailable)
 	default:
 		fmt.Fprintln(w, "ok")

@@ -106,7 +106,7 @@ func (n *Node) explainIdle(ctx context.Context, name catalog.Name) (Explanation,
 	if err != nil {
 		return Explanation{}, err
 	}
-	share, complete, err := n.copies.Share(name)
+	share, complete, err := n.copies.HeldTotals(name)
 	if err != nil {
 		return Explanation{}, err
 	}

@@ -22,8 +22,8 @@ func (s site) setReaders(o node.ReaderOptions) error {
 	return err
 }
 
-// refused checks that a get of the dataset fails with an error that contains the given words.
-func (s site) refused(words string) {
+// checkGetFails checks that a get of the dataset fails with an error that contains the given words.
+func (s site) checkGetFails(words string) {
 	s.t.Helper()
 	_, err := s.get(false)
 	check.Fails(s.t, err, words)
@@ -38,7 +38,7 @@ func TestReadersWidenNarrowAndFollowGroups(t *testing.T) {
 		author.publishFor(three, "higgs")
 		check.Must(author.Node().CloseDataset(t.Context(), node.CloseOptions{Dataset: dataset}))
 		ada.mustGet(three)
-		colleague.refused("not among the dataset's readers")
+		colleague.checkGetFails("not among the dataset's readers")
 		check.Fails(t, colleague.setReaders(node.ReaderOptions{Add: []string{"cms"}}), "not among")
 		check.That(t, colleague.dataset().Restricted && colleague.Node().Status().Pending == 0,
 			"the dataset is not restricted, or the subscription is trying to fetch it")
@@ -47,12 +47,12 @@ func TestReadersWidenNarrowAndFollowGroups(t *testing.T) {
 		colleague.awaitReplica(dataset, three)
 
 		check.Must(founder.Node().Grant(t.Context(), node.GrantOptions{Site: ada.Name, Leave: []string{"higgs"}}))
-		ada.refused("not among")
+		ada.checkGetFails("not among")
 
 		check.OK(t, author.setReaders(node.ReaderOptions{Add: []string{ada.Name}, Remove: []string{"higgs"}}))
 		ada.mustGet(three)
 		check.OK(t, colleague.drop()) // A site may drop its copy even when it is no longer a reader.
-		colleague.refused("not among")
+		colleague.checkGetFails("not among")
 
 		check.OK(t, author.setReaders(node.ReaderOptions{Add: []string{node.Everyone}}))
 		colleague.awaitReplica(dataset, three)

@@ -35,7 +35,7 @@ func TestAccidentalUpdateDuringRecoverySparesAnotherDatasetsFiles(t *testing.T) 
 		founder.publish(dataset, firstDraft)
 		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: catalog.Pattern(dataset)}))
 		s.awaitReplica(dataset, firstDraft)
-		s.publishFolder(secondName, world.Replica(dataset))
+		s.publishAsSecond(world.Replica(dataset))
 		time.Sleep(time.Minute)
 		s.eraseDatabase()
 
@@ -102,7 +102,7 @@ func TestAccidentalPurgeSparesContentThatAnotherDatasetHasNoCopyOf(t *testing.T)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		s := m.join(founder, node.RoleSite)
 		founder.publish(dataset, firstDraft)
-		founder.publishFolder(secondName, sourceFolder)
+		founder.publishAsSecond(sourceFolder)
 		check.OK(t, s.Node().Subscribe(t.Context(), node.Subscription{Pattern: catalog.Pattern(dataset)}))
 		s.awaitReplica(dataset, firstDraft)
 

@@ -131,8 +131,8 @@ func (c *campaign) publish(s site, name catalog.Name) {
 	})
 }
 
-// second returns the error of a call that has two results.
-func second[T any](_ T, err error) error { return err }
+// errorOf returns the error of a call that has two results.
+func errorOf[T any](_ T, err error) error { return err }
 
 // work starts a random command at a random site.
 func (c *campaign) work() {
@@ -159,18 +159,18 @@ func (c *campaign) work() {
 	c.command(s, what+" "+string(name), func(ctx context.Context, n *node.Node) error {
 		switch what {
 		case "replicate":
-			return second(n.Replicate(ctx, node.ReplicateOptions{Dataset: name, To: other.Name}))
+			return errorOf(n.Replicate(ctx, node.ReplicateOptions{Dataset: name, To: other.Name}))
 		case "drop":
-			return second(n.Drop(ctx, name))
+			return errorOf(n.Drop(ctx, name))
 		case "rule":
-			return second(n.AddRule(ctx, rule))
+			return errorOf(n.AddRule(ctx, rule))
 		case "subscribe":
 			return n.Subscribe(ctx, node.Subscription{Pattern: catalog.Pattern(name)})
 		case "withdraw":
 			choice := node.Choice{Files: []node.Path{path}}
-			return second(n.Withdraw(ctx, node.WithdrawOptions{Dataset: name, Choice: choice}))
+			return errorOf(n.Withdraw(ctx, node.WithdrawOptions{Dataset: name, Choice: choice}))
 		default:
-			return second(n.Verify(ctx, node.VerifyOptions{Deep: true, Repair: true}))
+			return errorOf(n.Verify(ctx, node.VerifyOptions{Deep: true, Repair: true}))
 		}
 	})
 }
@@ -360,7 +360,7 @@ func seedRange(t *testing.T) (first, last uint64) {
 
 // forEachSeed plays a campaign in a new mesh for each seed of seedRange.
 func forEachSeed(t *testing.T, play func(t *testing.T, seed uint64, m mesh, founder site)) {
-	slow(t)
+	skipIfShort(t)
 	first, last := seedRange(t)
 	for seed := first; seed <= last; seed++ {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {

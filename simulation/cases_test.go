@@ -30,7 +30,7 @@ func TestAnEmptyFileArrivesAtOnceByEveryWay(t *testing.T) {
 
 func TestAllOfManyFilesAreLocatedAfterThreeLifetimesOfARecord(t *testing.T) {
 	check.Long(t)
-	slow(t)
+	skipIfShort(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		many := files{}
 		asker := m.join(founder, node.RoleGuest)

@@ -35,8 +35,8 @@ func (s site) destroy(o node.DestroyOptions) (result node.DestroyResult, err err
 	return result, err
 }
 
-// keepsTiny reports whether the site's replica of the dataset holds exactly the files of tiny.
-func (s site) keepsTiny() bool { return s.has(world.Replica(dataset), tiny) }
+// hasTiny reports whether the site's replica of the dataset holds exactly the files of tiny.
+func (s site) hasTiny() bool { return s.has(world.Replica(dataset), tiny) }
 
 // awaitDestroyed waits until the site's replica of the dataset is empty.
 func (s site) awaitDestroyed() {
@@ -80,7 +80,7 @@ func TestAnUndoWinsAtAHolderThatWasDownAndNeverHearsOfIt(t *testing.T) {
 		check.OK(t, holder.Start())
 		check.OK(t, bystander.Start())
 		time.Sleep(3 * time.Hour)
-		check.That(t, holder.keepsTiny(), "silence was taken for consent")
+		check.That(t, holder.hasTiny(), "silence was taken for consent")
 	})
 }
 
@@ -105,7 +105,7 @@ func TestTheOrdererWaitsForAnOwnerThatMayHaveUndoneTheOrder(t *testing.T) {
 
 		heal()
 		time.Sleep(time.Hour)
-		check.That(t, holder.keepsTiny() && holder.dataset().Destruction.IsZero(), "the undo has lost")
+		check.That(t, holder.hasTiny() && holder.dataset().Destruction.IsZero(), "the undo has lost")
 		check.Equal(t, founder.destroyAlarm(), "")
 	})
 }
@@ -130,7 +130,7 @@ func TestATimelyUndoOutranksAForcedConfirmation(t *testing.T) {
 		time.Sleep(10 * time.Minute)
 		check.OK(t, holder.Start())
 		time.Sleep(time.Hour)
-		check.That(t, holder.keepsTiny() && !founder.dataset().Destroyed, "the confirmation has won")
+		check.That(t, holder.hasTiny() && !founder.dataset().Destroyed, "the confirmation has won")
 	})
 }
 
@@ -151,7 +151,7 @@ func TestAnOwnerConfirmsForAnOrdererThatIsGone(t *testing.T) {
 				check.Fails(t, err, "can be undone until")
 
 				time.Sleep(3 * time.Hour)
-				check.That(t, holder.keepsTiny(), "the copy was deleted without a confirmation")
+				check.That(t, holder.hasTiny(), "the copy was deleted without a confirmation")
 				alarm := founder.destroyAlarm()
 				check.That(t, strings.Contains(alarm, "--confirm"), "the alarm is %q", alarm)
 				_, err = holder.destroy(confirmOrder)
@@ -180,12 +180,12 @@ func TestAFastClockAtTheOrdererShortensNoWait(t *testing.T) {
 		check.OK(t, orderer.Start())
 
 		time.Sleep(50 * time.Minute)
-		check.That(t, orderer.dataset().Destroyed && holder.keepsTiny(),
+		check.That(t, orderer.dataset().Destroyed && holder.hasTiny(),
 			"the orderer did not confirm the order, or the holder did not wait")
 
 		check.Equal(t, check.Must(founder.destroy(undoOrder)).Risk, "")
 		time.Sleep(time.Hour)
-		check.That(t, holder.keepsTiny() && !orderer.dataset().Destroyed, "the undo has lost")
+		check.That(t, holder.hasTiny() && !orderer.dataset().Destroyed, "the undo has lost")
 	})
 }
 

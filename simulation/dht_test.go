@@ -74,7 +74,7 @@ func (t *table) stop() {
 }
 
 func TestAnnouncementsReachNewcomersAndOutliveThreeLifetimes(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.Stop()
 		holder := m.table(nil)

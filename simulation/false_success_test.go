@@ -41,7 +41,7 @@ func TestRetiringWaitsForAFolderThatWasAwayWhenTheDatabaseWasLost(t *testing.T) 
 		s.moveFiles("/away", folder, tiny)
 		time.Sleep(15 * time.Minute)
 		s.awaitRetired()
-		check.That(t, founder.keepsTiny(), "the site has retired with the only copy")
+		check.That(t, founder.hasTiny(), "the site has retired with the only copy")
 	})
 }
 
@@ -58,7 +58,7 @@ func TestRetiringWaitsForFilesThatAnotherNodePutInTheRoot(t *testing.T) {
 
 		s.verifyDeep()
 		s.awaitRetired()
-		check.That(t, founder.keepsTiny(), "the site has retired with the only copy")
+		check.That(t, founder.hasTiny(), "the site has retired with the only copy")
 	})
 }
 
@@ -73,7 +73,7 @@ func TestRetiringWaitsForRegisteredFiles(t *testing.T) {
 
 		check.Must(s.Node().Release(t.Context(), node.ReleaseOptions{Dataset: dataset}))
 		s.awaitRetired()
-		check.That(t, founder.keepsTiny(), "the site has retired with the only copy")
+		check.That(t, founder.hasTiny(), "the site has retired with the only copy")
 	})
 }
 
@@ -118,7 +118,7 @@ func TestAnUndoSurvivesTheLossOfTheDatabaseAsSoonAsItHasReturned(t *testing.T) {
 		check.OK(t, founder.Start())
 
 		time.Sleep(2 * time.Hour)
-		check.That(t, founder.keepsTiny() && !founder.dataset().Destroyed, "the undo was lost")
+		check.That(t, founder.hasTiny() && !founder.dataset().Destroyed, "the undo was lost")
 	})
 }
 

@@ -138,17 +138,17 @@ func (m mesh) join(inviter site, role node.Role) site {
 // it joins.
 func (m mesh) joinWith(inviter site, country string, prepare ...func(site)) site {
 	m.t.Helper()
-	return m.enrol(inviter, node.InviteOptions{Groups: []string{"cms"}}, country, prepare)
+	return m.joinAndStart(inviter, node.InviteOptions{Groups: []string{"cms"}}, country, prepare)
 }
 
 // joinAs adds a member with the given role and groups. The member serves even if it is a guest.
 func (m mesh) joinAs(inviter site, role node.Role, groups ...string) site {
 	m.t.Helper()
-	return m.enrol(inviter, node.InviteOptions{Role: role, Groups: groups}, "CH", nil)
+	return m.joinAndStart(inviter, node.InviteOptions{Role: role, Groups: groups}, "CH", nil)
 }
 
-// enrol adds a machine, prepares it, has it join with a new invite, and starts its node.
-func (m mesh) enrol(inviter site, o node.InviteOptions, country string, prepare []func(site)) site {
+// joinAndStart adds a machine, prepares it, has it join with a new invite, and starts its node.
+func (m mesh) joinAndStart(inviter site, o node.InviteOptions, country string, prepare []func(site)) site {
 	s := m.machine(fmt.Sprint("m", len(m.Sites)), simnet.HostConfig{}, simdisk.Config{})
 	s.country = country
 	for _, step := range prepare {
@@ -279,9 +279,9 @@ func eventually(t *testing.T, what string, holds func() bool) {
 	}
 }
 
-// slow skips a test under -short, which is how the tests are run with the race detector. A test that is too slow even
-// for a plain "go test" also calls check.Long.
-func slow(t *testing.T) {
+// skipIfShort skips a test under -short, which is how the tests are run with the race detector. A test that is too slow
+// even for a plain "go test" also calls check.Long.
+func skipIfShort(t *testing.T) {
 	if testing.Short() {
 		t.Skip("too slow for the race detector")
 	}

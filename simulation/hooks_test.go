@@ -16,15 +16,15 @@ import (
 	"github.com/ferrymesh/ferry/simulation/internal/world"
 )
 
-// An ear is a hook command that records the events that it is called with, unless it is set to hang or fail.
-type ear struct {
+// An hookRecorder is a hook command that records the events that it is called with, unless it is set to hang or fail.
+type hookRecorder struct {
 	mu    sync.Mutex
 	heard []string // one line for each event
 	fault string   // "" to succeed, "hang" to block until cancelled, or else the message to fail with
 }
 
 // on returns a step for joinWith that installs the hook for an event. more has further lines of the hook's TOML table.
-func (e *ear) on(event, more string) func(site) {
+func (e *hookRecorder) on(event, more string) func(site) {
 	return func(s site) {
 		s.toml += fmt.Sprintf("\n[[hook]]\non = %q\ncommand = ['ear']\n%s\n", event, more)
 		s.Commands = world.Commands{"ear": e.run}
@@ -32,7 +32,7 @@ func (e *ear) on(event, more string) func(site) {
 }
 
 // take returns the recorded events, and forgets them.
-func (e *ear) take() (heard []string) {
+func (e *hookRecorder) take() (heard []string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	heard = e.heard
@@ -41,7 +41,7 @@ func (e *ear) take() (heard []string) {
 }
 
 // run is the hook's command. Its input is the event, as JSON.
-func (e *ear) run(ctx context.Context, _ []string, input []byte) ([]byte, error) {
+func (e *hookRecorder) run(ctx context.Context, _ []string, input []byte) ([]byte, error) {
 	var told struct {
 		Event, By, Kind string
 		Files           []struct{ Path string }
@@ -68,14 +68,14 @@ func (e *ear) run(ctx context.Context, _ []string, input []byte) ([]byte, error)
 }
 
 // fail sets how later calls of the hook fail. The empty string makes them succeed.
-func (e *ear) fail(fault string) {
+func (e *hookRecorder) fail(fault string) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.fault = fault
 }
 
 // await checks that the hook records exactly the wanted events, which must be given in sorted order, and forgets them.
-func (e *ear) await(t *testing.T, want ...string) {
+func (e *hookRecorder) await(t *testing.T, want ...string) {
 	t.Helper()
 	eventually(t, fmt.Sprint("a hook has heard ", want), func() bool {
 		e.mu.Lock()
@@ -93,7 +93,7 @@ func (e *ear) await(t *testing.T, want ...string) {
 func TestAFailingHookKeepsItsFileOut(t *testing.T) {
 	for event, placed := range map[string]int{"before-transfer": 0, "after-transfer": 1} {
 		inMesh(t, func(t *testing.T, m mesh, founder site) {
-			e := &ear{fault: "hang"}
+			e := &hookRecorder{fault: "hang"}
 			s := m.joinWith(founder, "CH", e.on(event, `files = "b"`+"\n"+`timeout = "3s"`))
 
 			founder.publish(dataset, three)
@@ -118,8 +118,8 @@ func TestAFailingHookKeepsItsFileOut(t *testing.T) {
 
 func TestQueuedHooksRunAtLeastOnceAcrossCrashes(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		news := &ear{fault: "hang"}
-		receipts := &ear{fault: "not now"}
+		news := &hookRecorder{fault: "hang"}
+		receipts := &hookRecorder{fault: "not now"}
 		listener := m.joinWith(founder, "CH",
 			news.on("publication", `datasets = "cms:r*"`), news.on("publication", `files = "*.none"`))
 		author := m.joinWith(founder, "CH", receipts.on("replicated", `files = "[ac]"`))
@@ -150,7 +150,7 @@ func TestQueuedHooksRunAtLeastOnceAcrossCrashes(t *testing.T) {
 
 func TestHooksHearOfEachFailureAndAlarmOnce(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
-		e := new(ear)
+		e := new(hookRecorder)
 		s := m.joinWith(founder, "CH", e.on("failure", ""), e.on("alarm", ""))
 		founder.publish(dataset, tiny)
 		s.plant(world.Replica(dataset), files{"a": []byte("in the way")})

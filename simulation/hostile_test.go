@@ -67,8 +67,9 @@ func (r *rogue) ServeLane(lane *p2p.Lane) {
 // id returns the site's peer ID.
 func (s site) id() peer.ID { return check.Must(peer.Decode(s.Node().Status().ID)) }
 
-// turn stops a site's node, and starts a rogue with the same identity and address. setUp runs before the rogue listens.
-func (s site) turn(setUp func(*rogue)) *rogue {
+// becomeRogue stops a site's node, and starts a rogue with the same identity and address. setUp runs before the rogue
+// listens.
+func (s site) becomeRogue(setUp func(*rogue)) *rogue {
 	s.Stop()
 
 	home := s.Disk.Files(world.Home, false)
@@ -94,8 +95,8 @@ func (s site) turn(setUp func(*rogue)) *rogue {
 	return r
 }
 
-// meet connects the rogue to a site.
-func (r *rogue) meet(s site) {
+// connect connects the rogue to a site.
+func (r *rogue) connect(s site) {
 	r.Remember(s.id(), []multiaddr.Multiaddr{check.Must(p2p.ParseAddress(s.Address()))})
 	check.OK(r.t, r.Reach(r.t.Context(), s.id()))
 }
@@ -103,8 +104,8 @@ func (r *rogue) meet(s site) {
 // bulk is a dataset that takes about a second to fetch when nobody interferes.
 var bulk = files{"a": check.Bytes(1, 8*mib), "b": []byte("b")}
 
-// promptly has a site replicate the dataset, and checks that the files of bulk arrive within the given time.
-func (s site) promptly(within time.Duration) {
+// replicateWithin has a site replicate the dataset, and checks that the files of bulk arrive within the given time.
+func (s site) replicateWithin(within time.Duration) {
 	s.t.Helper()
 	start := time.Now()
 	s.replicate()
@@ -148,14 +149,14 @@ func TestALiarWithTheBestQuoteHoldsUpNoPull(t *testing.T) {
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
 				founder.publish(dataset, bulk)
 				s := m.join(founder, node.RoleSite)
-				r := m.join(founder, node.RoleSite).turn(func(r *rogue) {
+				r := m.join(founder, node.RoleSite).becomeRogue(func(r *rogue) {
 					r.answer = answer
 					r.Handle("/ferry/offers/1", offerEverything)
 				})
 				defer r.Close()
-				r.meet(s)
+				r.connect(s)
 
-				s.promptly(30 * time.Second)
+				s.replicateWithin(30 * time.Second)
 				check.That(t, r.asked.Load() > 0, "the liar was never asked for a span")
 
 				// The liar's claim to have a copy does not allow a drop either.
@@ -169,14 +170,15 @@ func TestALiarWithTheBestQuoteHoldsUpNoPull(t *testing.T) {
 // drip returns an answer that sends the byte b once a second. The lane is never silent for long enough to time out.
 func drip(b byte) func(*p2p.Lane) {
 	return func(lane *p2p.Lane) {
-		for second(lane.Write([]byte{b})) == nil {
+		for errorOf(lane.Write([]byte{b})) == nil {
 			time.Sleep(time.Second)
 		}
 	}
 }
 
-// during calls a task from width goroutines, each with a pause of 200 ms before every call, until stop is called.
-func during(ctx context.Context, width int, task func(context.Context)) (stop func()) {
+// repeatInBackground calls a task from width goroutines, each with a pause of 200 ms before every call, until stop is
+// called.
+func repeatInBackground(ctx context.Context, width int, task func(context.Context)) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var tasks sync.WaitGroup
 	for range width {
@@ -278,7 +280,7 @@ func joinWithoutInvite(ctx context.Context, r *rogue, founder site) error {
 	address := check.Must(p2p.ParseAddress(founder.Address()))
 	to := peer.AddrInfo{ID: r.Mesh, Addrs: []multiaddr.Multiaddr{address}}
 	request := wire.Encode(message{1: [16]byte{}, 2: "x"})
-	return second(p2p.Join(ctx, r.Site.Host.Boot(), key, to, p2p.Introduction{}, request))
+	return errorOf(p2p.Join(ctx, r.Site.Host.Boot(), key, to, p2p.Introduction{}, request))
 }
 
 // giveForbiddenRecords sends publications in a scope in which the rogue may not publish.
@@ -289,14 +291,14 @@ func giveForbiddenRecords(ctx context.Context, r *rogue, _ site) error {
 		signed := check.Must(r.Sign(record.Publication, topic, wire.Encode(message{2: 1})))
 		records = append(records, signed.Raw)
 	}
-	if r.give(ctx, records...) == 0 {
+	if r.sendRecords(ctx, records...) == 0 {
 		return errors.New("no record was accepted")
 	}
 	return nil
 }
 
 func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	for name, flood := range floods {
 		t.Run(name, func(t *testing.T) {
 			if name == "idle lanes" { // Its handshakes take most of the test's time.
@@ -305,12 +307,12 @@ func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
 				founder.publish(dataset, bulk)
 				s := m.join(founder, node.RoleSite)
-				r := m.join(founder, node.RoleSite).turn(func(*rogue) {})
+				r := m.join(founder, node.RoleSite).becomeRogue(func(*rogue) {})
 				defer r.Close()
-				r.meet(founder)
+				r.connect(founder)
 
 				var refused atomic.Int64
-				stop := during(t.Context(), flood.width, func(ctx context.Context) {
+				stop := repeatInBackground(t.Context(), flood.width, func(ctx context.Context) {
 					if flood.do(ctx, r, founder) != nil && ctx.Err() == nil {
 						refused.Add(1)
 					}
@@ -318,7 +320,7 @@ func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
 				defer stop()
 
 				time.Sleep(time.Second)
-				s.promptly(5 * time.Second)
+				s.replicateWithin(5 * time.Second)
 				m.join(founder, node.RoleGuest).mustGet(bulk)
 				check.That(t, refused.Load() > 0, "nothing was refused")
 			})
@@ -326,8 +328,8 @@ func TestFloodsAreRefusedWhileHonestWorkGoesOn(t *testing.T) {
 	}
 }
 
-// give sends signed records to the founder, and returns how many of them the founder accepted.
-func (r *rogue) give(ctx context.Context, records ...[]byte) int {
+// sendRecords sends signed records to the founder, and returns how many of them the founder accepted.
+func (r *rogue) sendRecords(ctx context.Context, records ...[]byte) int {
 	answer, _ := p2p.Call[struct {
 		Accepted int `cbor:"5,keyasint"`
 	}](ctx, r.Host, p2p.Route{r.Mesh}, protocol.ID("/ferry/reconcile/1"), message{3: records})
@@ -337,18 +339,19 @@ func (r *rogue) give(ctx context.Context, records ...[]byte) int {
 func TestReplayedAndForgedRecordsChangeNothing(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publish(dataset, bulk)
-		r := m.join(founder, node.RoleSite).turn(func(*rogue) {})
+		r := m.join(founder, node.RoleSite).becomeRogue(func(*rogue) {})
 		defer r.Close()
-		r.meet(founder)
+		r.connect(founder)
 
 		sign := func(s record.Signer, kind record.Kind, topic record.Topic, payload message) []byte {
 			return check.Must(s.Sign(kind, topic, wire.Encode(payload))).Raw
 		}
 		topic := record.Topic{Scope: "cms", Subject: "cms:own"}
 		good := sign(r.Signer, record.Publication, topic, message{2: 1})
-		oldCard := sign(r.Signer, record.Card, record.Members, message{1: 1 << 50, 3: map[string]string{"old": ""}})
-		newCard := sign(r.Signer, record.Card, record.Members, message{1: 1 << 51})
-		check.Equal(t, r.give(t.Context(), good, oldCard, newCard), 3)
+		oldBody := message{1: 1 << 50, 3: map[string]string{"old": ""}}
+		oldPeerRecord := sign(r.Signer, record.PeerRecord, record.Members, oldBody)
+		newPeerRecord := sign(r.Signer, record.PeerRecord, record.Members, message{1: 1 << 51})
+		check.Equal(t, r.sendRecords(t.Context(), good, oldPeerRecord, newPeerRecord), 3)
 		before := check.Must(founder.Node().Sites(t.Context()))
 
 		ownCertificate := check.Must(record.Parse(r.chain[1])).ID
@@ -359,7 +362,7 @@ func TestReplayedAndForgedRecordsChangeNothing(t *testing.T) {
 		tooManyFiles := message{2: 2, 5: manifest.Totals{Files: 10_000_001}}
 		bad := map[string][]byte{
 			"a replay":                   good,
-			"an old peer record":         oldCard,
+			"an old peer record":         oldPeerRecord,
 			"a replayed certificate":     r.chain[1],
 			"a record in another's name": bytes.ReplaceAll(good, []byte(r.ID()), []byte(r.Mesh)),
 			"an altered record":          bytes.ReplaceAll(good, []byte("cms:own"), []byte("cms:run")),
@@ -370,10 +373,10 @@ func TestReplayedAndForgedRecordsChangeNothing(t *testing.T) {
 			"a list of too many files":   sign(r.Signer, record.Publication, topic, tooManyFiles),
 		}
 		for what, raw := range bad {
-			check.That(t, r.give(t.Context(), raw) == 0, "%s was accepted", what)
+			check.That(t, r.sendRecords(t.Context(), raw) == 0, "%s was accepted", what)
 		}
 
 		check.Equal(t, check.Must(founder.Node().Sites(t.Context())), before)
-		m.join(founder, node.RoleSite).promptly(5 * time.Second)
+		m.join(founder, node.RoleSite).replicateWithin(5 * time.Second)
 	})
 }

@@ -23,8 +23,8 @@ func (s site) submit(o node.ReplicateOptions) node.JobID {
 	return job.ID
 }
 
-// states lists the files of a job as "path=state", or as "path=state:fault" for a file that has a fault.
-func (s site) states(id node.JobID, q node.FileQuery) string {
+// fileStates lists the files of a job as "path=state", or as "path=state:fault" for a file that has a fault.
+func (s site) fileStates(id node.JobID, q node.FileQuery) string {
 	var all []string
 	for file, err := range s.Node().JobFiles(s.t.Context(), id, q) {
 		check.OK(s.t, err)
@@ -42,7 +42,7 @@ func TestAJobIsSuspendedResumedCancelledAndRetried(t *testing.T) {
 		id := s.order()
 		time.Sleep(time.Second)
 		check.Equal(t, s.job(id).Stage, "transfer")
-		check.Equal(t, s.states(id, node.FileQuery{}), "a=done b=active c=queued")
+		check.Equal(t, s.fileStates(id, node.FileQuery{}), "a=done b=active c=queued")
 
 		job := check.Must(s.Node().SuspendJob(ctx, id))
 		check.That(t, job.State == node.JobSuspended && job.Total == 3 && job.Finished == 1, "job: %+v", job)
@@ -56,13 +56,13 @@ func TestAJobIsSuspendedResumedCancelledAndRetried(t *testing.T) {
 		check.Must(s.Node().ResumeJob(ctx, id))
 		time.Sleep(time.Second)
 		check.Equal(t, check.Must(s.Node().CancelJob(ctx, id)).State, node.JobCancelled)
-		check.Equal(t, s.states(id, node.FileQuery{State: node.FileCancelled, After: "b"}), "c=cancelled")
+		check.Equal(t, s.fileStates(id, node.FileQuery{State: node.FileCancelled, After: "b"}), "c=cancelled")
 		_, err := s.Node().ResumeJob(ctx, id)
 		check.Fails(t, err, "retry")
 
 		check.Must(s.Node().RetryJob(ctx, id))
 		check.Equal(t, s.await(id, node.JobDone).Stage, "register")
-		check.Equal(t, s.states(id, node.FileQuery{Limit: 2}), "a=done b=done")
+		check.Equal(t, s.fileStates(id, node.FileQuery{Limit: 2}), "a=done b=done")
 		s.awaitReplica(dataset, contents)
 
 		s.configure(node.Settings{KeepJobs: new(time.Hour)})
@@ -95,7 +95,7 @@ func TestOneBadFileHoldsUpNoOtherAndRetriesRunOut(t *testing.T) {
 
 		s.Crash()
 		check.OK(t, s.Start())
-		check.Equal(t, s.states(id, node.FileQuery{}), "big=done exact=failed:source nothing=failed:source")
+		check.Equal(t, s.fileStates(id, node.FileQuery{}), "big=done exact=failed:source nothing=failed:source")
 
 		founder.publish(dataset, files{"exact": {1}, "nothing": {2}})
 		check.Must(s.Node().RetryJob(t.Context(), id))
@@ -121,7 +121,7 @@ func TestAJobThatNamesFilesWhichDoNotExistEnds(t *testing.T) {
 }
 
 func TestUrgentWorkPassesWhatIsRunning(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	for name, settings := range map[string]node.Settings{"found by trial": {}, "fixed": {Concurrency: new(1)}} {
 		inMesh(t, func(t *testing.T, m mesh, founder site) {
 			s := m.join(founder, node.RoleSite)
@@ -196,7 +196,7 @@ func TestAThirdPartyJobNeedsTheRequestersRightsAndThenNotTheRequester(t *testing
 			"may not use the share of group":                     {Dataset: dataset, To: target.Name, Group: "atlas"},
 		}
 		for words, o := range refusals {
-			err := laptop.Visit(func(n *node.Node) error { return second(n.Replicate(ctx, o)) })
+			err := laptop.Visit(func(n *node.Node) error { return errorOf(n.Replicate(ctx, o)) })
 			check.Fails(t, err, words)
 			check.That(t, errors.Is(err, node.ErrDenied), "the error is not a denial: %v", err)
 		}
@@ -221,7 +221,7 @@ func TestAThirdPartyJobNeedsTheRequestersRightsAndThenNotTheRequester(t *testing
 			return err
 		}))
 
-		check.Equal(t, founder.states(job.ID+"@m1", node.FileQuery{Limit: 1}), "big=done")
+		check.Equal(t, founder.fileStates(job.ID+"@m1", node.FileQuery{Limit: 1}), "big=done")
 		_, err := sites[2].Node().CancelJob(ctx, job.ID+"@m1")
 		check.Fails(t, err, "another member's")
 	})
@@ -232,7 +232,7 @@ func TestAGuestOrdersNothing(t *testing.T) {
 		founder.publish(dataset, tiny)
 		guest := m.join(founder, node.RoleGuest)
 		err := guest.Visit(func(n *node.Node) error {
-			return second(n.Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset, To: "founder"}))
+			return errorOf(n.Replicate(t.Context(), node.ReplicateOptions{Dataset: dataset, To: "founder"}))
 		})
 		check.Fails(t, err, "is a guest")
 

@@ -49,9 +49,9 @@ func (s site) awaitListing(want ...files) {
 	})
 }
 
-// keepersAmong returns the names of the sites that store the dataset's list of files. It finds out by running each
+// sitesWithList returns the names of the sites that store the dataset's list of files. It finds out by running each
 // site alone, and leaves all the given sites stopped.
-func keepersAmong(sites ...site) (names []string) {
+func sitesWithList(sites ...site) (names []string) {
 	for _, s := range sites {
 		s.Crash()
 	}
@@ -77,7 +77,7 @@ func TestAListOfFilesGoesToAFewSitesAndAnyMemberFindsIt(t *testing.T) {
 		founder.publish(dataset, longList("f"))
 		time.Sleep(5 * time.Second)
 		founder.Crash()
-		check.Equal(t, len(keepersAmong(others...)), 3)
+		check.Equal(t, len(sitesWithList(others...)), 3)
 
 		for _, s := range others {
 			check.OK(t, s.Start())
@@ -101,14 +101,14 @@ func TestARestrictedListGoesOnlyToReaders(t *testing.T) {
 		founder.Stop()
 		check.Must(reader.Node().SetReaders(t.Context(), node.ReaderOptions{Dataset: dataset, Add: []string{"atlas"}}))
 		time.Sleep(time.Minute)
-		check.Equal(t, keepersAmong(reader, outsider), []string{reader.Name})
+		check.Equal(t, sitesWithList(reader, outsider), []string{reader.Name})
 
 		// The author offers the list to the new reader when the author learns that the readers have changed.
 		check.OK(t, outsider.Start())
 		check.OK(t, founder.Start())
 		time.Sleep(time.Minute)
 		founder.Crash()
-		check.Equal(t, keepersAmong(outsider), []string{outsider.Name})
+		check.Equal(t, sitesWithList(outsider), []string{outsider.Name})
 	})
 }
 
@@ -121,7 +121,7 @@ func TestAPublisherWithNoDaemonLeavesItsListBeforeItEnds(t *testing.T) {
 			_, err := n.Publish(t.Context(), node.PublishOptions{Dataset: dataset, Paths: []node.Path{"/src"}})
 			return err
 		}))
-		check.Equal(t, keepersAmong(founder), []string{founder.Name})
+		check.Equal(t, sitesWithList(founder), []string{founder.Name})
 	})
 }
 
@@ -138,7 +138,7 @@ func TestAListFromAPublisherThatOnlyDialsOutReachesASiteThatComesBack(t *testing
 		check.OK(t, founder.Start())
 		time.Sleep(time.Minute)
 		writer.Crash()
-		check.Equal(t, keepersAmong(founder), []string{founder.Name})
+		check.Equal(t, sitesWithList(founder), []string{founder.Name})
 	})
 }
 
@@ -149,7 +149,7 @@ func TestASiteThatJoinsLaterFetchesTheListsThatItShouldKeep(t *testing.T) {
 		newcomer := m.join(founder, node.RoleSite)
 		time.Sleep(time.Minute)
 		founder.Crash()
-		check.Equal(t, keepersAmong(newcomer), []string{newcomer.Name})
+		check.Equal(t, sitesWithList(newcomer), []string{newcomer.Name})
 	})
 }
 

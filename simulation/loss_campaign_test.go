@@ -197,7 +197,7 @@ func (c *lossCampaign) restoreSites() {
 			story.adoptOwnFolders(s)
 		}
 		_ = s.run("verify", func(ctx context.Context, n *node.Node) error {
-			return second(n.Verify(ctx, node.VerifyOptions{Deep: true, Repair: true}))
+			return errorOf(n.Verify(ctx, node.VerifyOptions{Deep: true, Repair: true}))
 		})
 	}
 }

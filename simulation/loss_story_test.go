@@ -309,7 +309,7 @@ func (s *story) keepAt(keeper *campaignSite) {
 	s.addHolder(keeper)
 	rule := node.RuleOptions{Pattern: catalog.Pattern(s.name), Copies: 1, On: keeper.Name, Tape: keeper.tape != nil}
 	what := fmt.Sprintf("rule on %s (tape: %t)", keeper.Name, rule.Tape)
-	s.do(s.anySite(), what, func(ctx context.Context, n *node.Node) error { return second(n.AddRule(ctx, rule)) })
+	s.do(s.anySite(), what, func(ctx context.Context, n *node.Node) error { return errorOf(n.AddRule(ctx, rule)) })
 	time.Sleep(10 * time.Second)
 }
 
@@ -334,7 +334,7 @@ func (s *story) adoptShared() {
 	s.addHolder(viewer)
 	s.inPlace = append(s.inPlace, placedFolder{site: viewer, dataset: s.name, path: at, mounted: true})
 	s.do(viewer, "adopt", func(ctx context.Context, n *node.Node) error {
-		return second(n.Adopt(ctx, node.AdoptOptions{Dataset: s.name, Folder: node.Path(at)}))
+		return errorOf(n.Adopt(ctx, node.AdoptOptions{Dataset: s.name, Folder: node.Path(at)}))
 	})
 	if s.chance(2) {
 		s.keepAt(viewer)
@@ -366,7 +366,7 @@ func (s *story) adoptOwnFolders(at *campaignSite) {
 
 func (s *story) adoptFolder(placed placedFolder) {
 	s.do(placed.site, "adopt again", func(ctx context.Context, n *node.Node) error {
-		return second(n.Adopt(ctx, node.AdoptOptions{Dataset: placed.dataset, Folder: node.Path(placed.path)}))
+		return errorOf(n.Adopt(ctx, node.AdoptOptions{Dataset: placed.dataset, Folder: node.Path(placed.path)}))
 	})
 }
 
@@ -379,7 +379,7 @@ func (s *story) withdraw() {
 	path := oneOf(s.random, "b", "d/c")
 	options := node.WithdrawOptions{Dataset: s.name, Choice: node.Choice{Files: []node.Path{node.Path(path)}}}
 	s.edit(s.anySite(), "withdraw "+path, []string{path}, func(ctx context.Context, n *node.Node) error {
-		return second(n.Withdraw(ctx, options))
+		return errorOf(n.Withdraw(ctx, options))
 	})
 	s.purge()
 }
@@ -403,7 +403,7 @@ func (s *story) voidUnheard() {
 
 	if s.chance(2) && s.mayRevoke(writer) {
 		s.do(founder, "revoke "+writer.Name, func(ctx context.Context, n *node.Node) error {
-			return second(n.Revoke(ctx, writer.Name))
+			return errorOf(n.Revoke(ctx, writer.Name))
 		})
 	} else {
 		// The option is set through JSON so that this compiles with the first release, which has no Force field.
@@ -411,7 +411,7 @@ func (s *story) voidUnheard() {
 		force := s.chance(2)
 		check.OK(s.t, json.Unmarshal(fmt.Appendf(nil, `{"force":%t}`, force), &options))
 		s.do(founder, fmt.Sprintf("close (forced: %t)", force), func(ctx context.Context, n *node.Node) error {
-			return second(n.CloseDataset(ctx, options))
+			return errorOf(n.CloseDataset(ctx, options))
 		})
 	}
 	time.Sleep(time.Minute)
@@ -442,7 +442,7 @@ func (s *story) destroy() {
 	due := time.Now().Add(wait)
 	s.checker.ordered(s.name, wait)
 	s.do(orderer, "destroy", func(ctx context.Context, n *node.Node) error {
-		return second(n.Destroy(ctx, node.DestroyOptions{Dataset: s.name, Wait: wait}))
+		return errorOf(n.Destroy(ctx, node.DestroyOptions{Dataset: s.name, Wait: wait}))
 	})
 	time.Sleep(3 * time.Second)
 
@@ -450,7 +450,7 @@ func (s *story) destroy() {
 		s.cutOff(oneOf(s.random, orderer, s.anyHolder()), oneOf(s.random, 10*time.Second, 70*time.Second))
 		undoer := oneOf(s.random, orderer, s.anySite())
 		undone := s.do(undoer, "undo", func(ctx context.Context, n *node.Node) error {
-			return second(n.Destroy(ctx, node.DestroyOptions{Dataset: s.name, Undo: true}))
+			return errorOf(n.Destroy(ctx, node.DestroyOptions{Dataset: s.name, Undo: true}))
 		})
 		if undone && time.Now().Before(due) {
 			s.relyOnUndo(undoer)
@@ -500,11 +500,11 @@ func (s *story) purge() {
 	for _, holder := range s.holders {
 		if byHand {
 			s.do(holder, "purge", func(ctx context.Context, n *node.Node) error {
-				return second(n.Purge(ctx, node.PurgeOptions{Pattern: "cms:*"}))
+				return errorOf(n.Purge(ctx, node.PurgeOptions{Pattern: "cms:*"}))
 			})
 		} else {
 			s.do(holder, "keep aside for 2s", func(ctx context.Context, n *node.Node) error {
-				return second(n.Configure(ctx, node.Settings{KeepAside: new(2 * time.Second)}))
+				return errorOf(n.Configure(ctx, node.Settings{KeepAside: new(2 * time.Second)}))
 			})
 		}
 	}
@@ -559,7 +559,7 @@ func (s *story) anyDeletion(at *campaignSite) (string, func(context.Context, *no
 	return what, func(ctx context.Context, n *node.Node) error {
 		switch what {
 		case "drop":
-			return second(n.Drop(ctx, s.name))
+			return errorOf(n.Drop(ctx, s.name))
 		case "clean":
 			return cleanAll(ctx, n, s.name)
 		case "evict":
@@ -592,11 +592,11 @@ func setQuota(ctx context.Context, n *node.Node, on bool) error {
 	if on {
 		quota = 1
 	}
-	return second(n.Configure(ctx, node.Settings{Quota: &quota}))
+	return errorOf(n.Configure(ctx, node.Settings{Quota: &quota}))
 }
 
 // setRetiring is a siteSwitch that has the site retire.
-func setRetiring(ctx context.Context, n *node.Node, on bool) error { return second(n.Retire(ctx, on)) }
+func setRetiring(ctx context.Context, n *node.Node, on bool) error { return errorOf(n.Retire(ctx, on)) }
 
 // forAWhile turns a switch on for ten seconds. If the site crashes meanwhile, the switch stays on until restoreSites.
 func forAWhile(ctx context.Context, n *node.Node, set siteSwitch) error {

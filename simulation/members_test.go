@@ -50,7 +50,7 @@ func TestSitesFindEachOtherAtNewAddressesWithTheFounderGone(t *testing.T) {
 
 func TestALongPartitionHeals(t *testing.T) {
 	check.Long(t)
-	slow(t)
+	skipIfShort(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		// Each half has enough peers of its own, so it has no need to look for the other half.
 		var sites []site

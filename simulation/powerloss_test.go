@@ -113,7 +113,7 @@ func publishOperation(copied bool) diskOperation {
 var pullOperation = diskOperation{
 	prepare: (*diskTrial).publishFirstEdition,
 	do: func(ctx context.Context, x *diskTrial) error {
-		return second(x.victim.Node().Replicate(ctx, node.ReplicateOptions{Dataset: dataset}))
+		return errorOf(x.victim.Node().Replicate(ctx, node.ReplicateOptions{Dataset: dataset}))
 	},
 	finish: func(x *diskTrial) {
 		if !x.acknowledged {
@@ -152,7 +152,7 @@ var updateOperation = diskOperation{
 		x.founder.Disk.Erase("/src")
 		x.founder.publish(dataset, secondEdition)
 		gone := node.Choice{Files: []node.Path{"d/gone"}}
-		return second(x.founder.Node().Withdraw(ctx, node.WithdrawOptions{Dataset: dataset, Choice: gone}))
+		return errorOf(x.founder.Node().Withdraw(ctx, node.WithdrawOptions{Dataset: dataset, Choice: gone}))
 	},
 	finish: func(x *diskTrial) {
 		x.awaitCopy(secondEdition)
@@ -196,7 +196,7 @@ var repairOperation = diskOperation{
 // dropOperation drops the victim's replica. Only the root's marker file may be left.
 var dropOperation = diskOperation{
 	prepare: (*diskTrial).replicateFirstEdition,
-	do:      func(ctx context.Context, x *diskTrial) error { return second(x.victim.Node().Drop(ctx, dataset)) },
+	do:      func(ctx context.Context, x *diskTrial) error { return errorOf(x.victim.Node().Drop(ctx, dataset)) },
 	finish: func(x *diskTrial) {
 		if !x.acknowledged {
 			err := x.victim.drop()
@@ -336,7 +336,7 @@ func callsToFail(i int) (first, step int) {
 }
 
 func TestThePromisesHoldWhereverTheDiskFails(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	for name, operation := range diskOperations {
 		for i, failure := range diskFailures {
 			t.Run(name+"/"+failure.name, func(t *testing.T) {

@@ -166,7 +166,7 @@ func TestTwoSitesThatOnlyDialOutExchangeFiles(t *testing.T) {
 }
 
 func TestAHopWithLittleOrNoRoomStreams(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	faults := map[string]func(*simdisk.Disk){
 		"a tenth of the room": func(d *simdisk.Disk) { d.SetSize(5 * mib) },
 		"a failing disk":      func(d *simdisk.Disk) { d.SetFault(failing(simdisk.OpWrite, world.Root)) },
@@ -286,7 +286,7 @@ func TestASiteCanRestrictItsNeighbours(t *testing.T) {
 }
 
 func TestSourcesCanBePreferredExcludedOrMadeDear(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	// Each key is a part of the note that explains why the shunned site's quote lost.
 	choices := map[string]func(puller, shunned, other site){
 		"other sources are preferred": func(puller, _, other site) {

@@ -52,7 +52,7 @@ func TestRetiringAndRevokingMindAnOnlyCopyThatIsOffline(t *testing.T) {
 
 		s.moveFiles("/away", folder, tiny)
 		s.awaitRetired()
-		check.That(t, founder.keepsTiny(), "the site has retired with the only copy")
+		check.That(t, founder.hasTiny(), "the site has retired with the only copy")
 	})
 }
 
@@ -87,7 +87,7 @@ func TestRetiringWaitsForANewDatabaseToCountTheRoot(t *testing.T) {
 
 		s.retire()
 		s.awaitRetired()
-		check.That(t, founder.keepsTiny(), "the site has retired with the only copy")
+		check.That(t, founder.hasTiny(), "the site has retired with the only copy")
 	})
 }
 

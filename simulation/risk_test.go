@@ -119,7 +119,7 @@ func TestAGrowingDatasetWhoseFilesAreCopiedInTimeRaisesNoAlarm(t *testing.T) {
 }
 
 func TestALargeMeshFindsHoldersThatNoRuleNames(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		var sites []site
 		for range 33 {

@@ -118,7 +118,7 @@ func TestGroupsShareALinkByWeightAtEitherEnd(t *testing.T) {
 }
 
 func TestRateLimits(t *testing.T) {
-	slow(t)
+	skipIfShort(t)
 	t.Parallel()
 	settings := [][2]string{
 		{"link_set", `[{ sites = "s1", peers = "s2", direction = "out", limit = "5MB/s" }]`},
@@ -152,7 +152,7 @@ func TestLanesAndBuffersCanBeFixedAtEitherEnd(t *testing.T) {
 func TestEveryJobEndsThoughAThirdOfTheSitesAreDown(t *testing.T) {
 	check.Long(t)
 	t.Parallel()
-	slow(t)
+	skipIfShort(t)
 	s := runOne(t, example("churn"), Options{})
 	check.That(t, s.Complete == 100 && s.TransferSeconds.Count == 150, "summary: %+v", s)
 }

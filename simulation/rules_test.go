@@ -47,8 +47,8 @@ func (s site) awaitRule(id node.RuleID, want node.RuleState, words ...string) (e
 	return e
 }
 
-// having returns the sites whose replica of a dataset has at least one file.
-func having(sites []site, name catalog.Name) []site {
+// sitesHolding returns the sites whose replica of a dataset has at least one file.
+func sitesHolding(sites []site, name catalog.Name) []site {
 	return slices.DeleteFunc(slices.Clone(sites), func(s site) bool {
 		return len(s.Disk.Files(world.Replica(name), false)) == 0
 	})
@@ -74,12 +74,12 @@ func TestSitesTakeUpARuleAndTakeOverAfterItsGrace(t *testing.T) {
 		check.Equal(t, plan.Shares[0], node.Share{Site: all[3].Name, Bytes: 7*mib + 1, Whole: true})
 		check.Equal(t, plan.Shares[2].Lacking, 7*mib+1)
 		time.Sleep(time.Minute)
-		check.Equal(t, len(having(all, dataset)), 1)
+		check.Equal(t, len(sitesHolding(all, dataset)), 1)
 
 		id := founder.rule(node.RuleOptions{Copies: 3, On: "country"})
 		check.Equal(t, founder.awaitRule(id, node.RuleOK).Placements[0].Shares[1].Lacking, 0)
 		time.Sleep(time.Hour)
-		holders := having(all, dataset)
+		holders := sitesHolding(all, dataset)
 		check.Equal(t, len(holders), 3)
 		for _, s := range holders {
 			planned := slices.ContainsFunc(plan.Shares, func(share node.Share) bool { return share.Site == s.Name })
@@ -91,17 +91,17 @@ func TestSitesTakeUpARuleAndTakeOverAfterItsGrace(t *testing.T) {
 		founder.Crash()
 		holders[0].Crash()
 		time.Sleep(55 * time.Minute)
-		check.Equal(t, len(having(all, dataset)), 3)
+		check.Equal(t, len(sitesHolding(all, dataset)), 3)
 		holders[1].awaitRule(id, node.RuleReplicating, holders[0].Name+" cannot be reached")
 		time.Sleep(15 * time.Minute)
-		check.Equal(t, len(having(all, dataset)), 4)
+		check.Equal(t, len(sitesHolding(all, dataset)), 4)
 		holders[1].awaitRule(id, node.RuleOK)
 
 		check.OK(t, holders[0].Start())
 		time.Sleep(10 * time.Minute)
 		check.OK(t, holders[2].drop())
 		time.Sleep(2 * time.Hour)
-		check.Equal(t, len(having(all, dataset)), 3)
+		check.Equal(t, len(sitesHolding(all, dataset)), 3)
 	})
 }
 
@@ -119,7 +119,7 @@ func TestFutureDatasetsAreSpreadEvenlyAndExactly(t *testing.T) {
 
 		counts := map[string]int{}
 		for i := range 60 {
-			holders := having(all, name(i))
+			holders := sitesHolding(all, name(i))
 			check.That(t, len(holders) == 2 && holders[0].country != holders[1].country,
 				"%s is at %d sites", name(i), len(holders))
 			counts[holders[0].Name]++
@@ -200,7 +200,7 @@ func TestAnOfflineRootIsAnAbsenceAndAnEmptiedOneIsFilledAgain(t *testing.T) {
 		id := founder.rule(node.RuleOptions{Copies: 1, On: "country", Grace: time.Minute})
 		founder.awaitRule(id, node.RuleOK)
 
-		holder := having(all, dataset)[0]
+		holder := sitesHolding(all, dataset)[0]
 		holder.Disk.Erase(world.Replica(dataset))
 		founder.awaitRule(id, node.RuleOK)
 		holder.awaitReplica(dataset, three)
@@ -208,7 +208,7 @@ func TestAnOfflineRootIsAnAbsenceAndAnEmptiedOneIsFilledAgain(t *testing.T) {
 		holder.Disk.Erase(world.Root + "/.ferry-root")
 		founder.awaitRule(id, node.RuleReplicating, "storage root offline")
 		founder.awaitRule(id, node.RuleOK)
-		check.Equal(t, len(having(all, dataset)), 2)
+		check.Equal(t, len(sitesHolding(all, dataset)), 2)
 	})
 }
 

@@ -32,10 +32,10 @@ func (s site) adoptFolder(folder string) {
 	check.OK(s.t, err)
 }
 
-// publishFolder publishes an existing folder in place.
-func (s site) publishFolder(name catalog.Name, folder string) {
+// publishAsSecond publishes an existing folder in place, as the dataset secondName.
+func (s site) publishAsSecond(folder string) {
 	s.t.Helper()
-	options := node.PublishOptions{Dataset: name, Paths: []node.Path{node.Path(folder)}}
+	options := node.PublishOptions{Dataset: secondName, Paths: []node.Path{node.Path(folder)}}
 	_, err := s.Node().Publish(s.t.Context(), options)
 	check.OK(s.t, err)
 }
@@ -203,7 +203,7 @@ func TestAFileInTwoDatasetsIsCleanedWithTheLast(t *testing.T) {
 		keeper := m.join(founder, node.RoleSite)
 		founder.publish(dataset, nested)
 		founder.mount("/view", founder, sourceFolder+"/d", fuseMount)
-		founder.publishFolder(secondName, "/view")
+		founder.publishAsSecond("/view")
 		first := founder.rule(node.RuleOptions{Pattern: catalog.Pattern(dataset), Copies: 1, On: keeper.Name})
 		founder.awaitRule(first, node.RuleOK)
 
@@ -223,7 +223,7 @@ func TestOneCleanEmptiesAFolderThatIsInTwoDatasets(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		keeper := m.join(founder, node.RoleSite)
 		founder.publish(dataset, nested)
-		founder.publishFolder(secondName, sourceFolder)
+		founder.publishAsSecond(sourceFolder)
 		founder.awaitRule(founder.rule(node.RuleOptions{Copies: 1, On: keeper.Name}), node.RuleOK)
 
 		results := check.All(t, founder.Node().Clean(t.Context(), node.CleanOptions{Pattern: "cms:*"}))
@@ -255,7 +255,7 @@ func TestADatasetInsideAReplicaOutlivesIt(t *testing.T) {
 			inMesh(t, func(t *testing.T, m mesh, founder site) {
 				founder.configure(node.Settings{KeepAside: new(time.Minute)})
 				founder.publishCopy(nested)
-				founder.publishFolder(secondName, world.Replica(dataset)+"/d")
+				founder.publishAsSecond(world.Replica(dataset) + "/d")
 
 				endOuter(m, founder)
 				time.Sleep(15 * time.Minute)

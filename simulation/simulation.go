@@ -65,7 +65,7 @@ func Parse(toml string) Scenario {
 
 // Doubt returns a warning if the scenario's text is not Unicode, so that its encoding had to be guessed. Otherwise it
 // returns the empty string.
-func (s Scenario) Doubt() string { return text.Guess(s.source.Text) }
+func (s Scenario) Doubt() string { return text.EncodingWarning(s.source.Text) }
 
 // OnTopology returns a copy of the scenario that takes its network from a GraphML or GML file. It may be called on the
 // zero Scenario, in which one site publishes 10 GB and all other sites subscribe.

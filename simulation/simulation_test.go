@@ -93,7 +93,7 @@ func TestOneConnectionIsBoundedByItsWindowSoLanesMatter(t *testing.T) {
 func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
 	check.Long(t)
 	t.Parallel()
-	slow(t)
+	skipIfShort(t)
 	o := set("topology.sites", "60", "idle", "0", "publish.files", "1")
 	o.Out = t.TempDir()
 	check.Equal(t, runOne(t, check.Must(Load("../examples/scaling.toml")), o).Complete, 60)
@@ -106,7 +106,7 @@ func TestACrowdDoesNotSwampThePublisher(t *testing.T) {
 func TestAPetabyteCostsNoMemory(t *testing.T) {
 	check.Long(t)
 	t.Parallel()
-	slow(t)
+	skipIfShort(t)
 	s := runOne(t, Parse(`
 		topology = { generator = "line", sites = 2, rate = "4Tbit/s", latency = "100us", window = "1GiB" }
 		publish = [{ files = 20, size = "50TB" }]`), Options{})
@@ -169,7 +169,7 @@ func TestOutputKeepsTextAsText(t *testing.T) {
 func TestARealTopologyWithNoScenario(t *testing.T) {
 	check.Long(t)
 	t.Parallel()
-	slow(t)
+	skipIfShort(t)
 	s := runOne(t, Scenario{}.OnTopology(check.PublicData(t, "topologies/Abilene.gml")), Options{})
 	check.That(t, s.Name == "Abilene" && s.Complete == 11 && s.PlacedBytes == 10*10e9, "summary: %+v", s)
 }
@@ -200,7 +200,7 @@ func TestAScenarioWithATapeRuleAndCleaningLosesNothing(t *testing.T) {
 
 func TestATier0BufferIsCleanedAsTapeCopiesForm(t *testing.T) {
 	check.Long(t)
-	slow(t)
+	skipIfShort(t)
 	// The example's week is cut to three hours, with smaller files and shorter outages. The buffer has room for two
 	// thirds of the files.
 	s := runOne(t, example("tier0-week"), set(

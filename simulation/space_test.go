@@ -27,7 +27,7 @@ func (s site) fetch(name catalog.Name, want node.JobState) node.Job {
 // that has cms:a and cms:c, the result is "ac".
 func (s site) replicas(names ...catalog.Name) (held string) {
 	for _, name := range names {
-		if len(having([]site{s}, name)) > 0 {
+		if len(sitesHolding([]site{s}, name)) > 0 {
 			held += strings.TrimPrefix(string(name), "cms:")
 		}
 	}

@@ -128,7 +128,7 @@ func TestARevokedMembersVoidedDatasetIsRecoveredForItsReadersAlone(t *testing.T)
 
 		holder.awaitReplica(dataset, unheard)
 		holder.awaitReplica("cms:other", unheard)
-		outsider.refused("not among the dataset's readers")
+		outsider.checkGetFails("not among the dataset's readers")
 		check.Equal(t, founder.voided(), nil)
 	})
 }

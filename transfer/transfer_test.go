@@ -158,7 +158,7 @@ func TestAReadBackFindsTheRottenChunk(t *testing.T) {
 	parts := check.All(t, checker.Catalog.Parts(sitetest.Dataset))
 	proof := check.Must(checker.engine.ReadBack(t.Context(), sitetest.Dataset, holder.ID, parts, Requester{}))
 	check.Equal(t, proof.Good, []ranges.Set{ranges.Of(ranges.New(0, 3))})
-	check.Fails(t, proof.Flaw, `"big" is damaged`)
+	check.Fails(t, proof.Failure, `"big" is damaged`)
 }
 
 func TestASiteThatIsNoReaderGetsNoBytes(t *testing.T) {

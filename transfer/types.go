@@ -66,13 +66,13 @@ const (
 	DestinationFault = pull.DestinationFault
 )
 
-// RenewRecall is how often a pull repeats its request for files from a tape.
-const RenewRecall = pull.RecallRenewal
+// RecallRenewal is how often a pull repeats its request for files from a tape.
+const RecallRenewal = pull.RecallRenewal
 
 var (
 	// ErrNotListed is the problem of a path that was asked for by name, and that the dataset does not have.
 	ErrNotListed = pull.ErrNotListed
-	// ErrUnheard is the error that a [Site] returns from MayRead for a dataset whose records have not reached it, so
-	// that it cannot know the readers yet.
-	ErrUnheard = local.ErrUnknownDataset
+	// ErrUnknownDataset is the error that a [Site] returns from MayRead for a dataset whose records have not reached
+	// it, so that it cannot know the readers yet.
+	ErrUnknownDataset = local.ErrUnknownDataset
 )

@@ -57,7 +57,7 @@ func (a *app) parseInput(name, encoding string, parse func(data []byte) error) e
 		return err
 	}
 
-	if warning := text.Guess(data); warning != "" {
+	if warning := text.EncodingWarning(data); warning != "" {
 		a.note("warning: %s: %s; --encoding names another code page", name, warning)
 	}
 	return nil

@@ -43,7 +43,7 @@ var kinds = []struct {
 	status int
 }{
 	{"invalid", errkind.ErrInvalid, http.StatusBadRequest},
-	{"unauthenticated", errkind.ErrUnknown, http.StatusUnauthorized},
+	{"unauthenticated", errkind.ErrUnauthenticated, http.StatusUnauthorized},
 	{"denied", errkind.ErrDenied, http.StatusForbidden},
 	{"not_found", errkind.ErrNotFound, http.StatusNotFound},
 }

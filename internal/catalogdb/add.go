@@ -17,7 +17,7 @@ import (
 // Add adds a publication or a control record that is new to this node. It runs in the transaction that writes the
 // record to the log. A publication's list of files is only queued; [Catalog.Resolve] folds it.
 func (c *Catalog) Add(tx *kv.Tx, r record.Record, now time.Time) error {
-	if r.Kind == record.Decree {
+	if r.Kind == record.Control {
 		return addControlRecord(tx, r, now)
 	}
 	name, p, err := decodePublication(r)

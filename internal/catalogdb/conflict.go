@@ -23,7 +23,7 @@ func (c *Catalog) Contenders(name Name, path string) (all []Contender, err error
 	}
 
 	for _, each := range append([]rankedEntry{w.rankedEntry}, w.Rivals...) {
-		if !slices.ContainsFunc(all, func(c Contender) bool { return c.Entry.Resembles(&each.Entry) }) {
+		if !slices.ContainsFunc(all, func(c Contender) bool { return c.Entry.SameContent(&each.Entry) }) {
 			all = append(all, Contender{each.Entry, versionOf([]head{{Rank: each.Rank}})})
 		}
 	}

@@ -17,8 +17,8 @@ type Controls struct {
 	Closings int
 }
 
-// Cover reports whether the records that c summarises are at least as far along as the records behind other.
-func (c Controls) Cover(other Controls) bool {
+// Covers reports whether the records that c summarises are at least as far along as the records behind other.
+func (c Controls) Covers(other Controls) bool {
 	return c.Statements >= other.Statements && c.Order >= other.Order && c.Closings >= other.Closings
 }
 
@@ -75,7 +75,7 @@ func (c *Catalog) Controls(name Name) (Controls, error) {
 func ControlsOf(records []record.Record) (controls Controls) {
 	var distinct distinctAccess
 	for _, r := range records {
-		if r.Kind == record.Decree {
+		if r.Kind == record.Control {
 			_, d, err := decodeControlRecord(r)
 			if err != nil {
 				continue

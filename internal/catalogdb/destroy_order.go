@@ -85,8 +85,8 @@ type DestroyOrder struct {
 	Author  peer.ID `cbor:"4,keyasint"`
 	// Given is when the order was signed, by the author's clock, in Unix milliseconds.
 	Given int64 `cbor:"5,keyasint"`
-	// Heard is when this site received the order, by this site's clock, in Unix milliseconds.
-	Heard int64 `cbor:"6,keyasint"`
+	// Received is when this site received the order, by this site's clock, in Unix milliseconds.
+	Received int64 `cbor:"6,keyasint"`
 	// Done is set once this site has begun to delete its copies.
 	Done bool `cbor:"7,keyasint,omitempty"`
 	// ID is the ID of the order's record. It is zero in a row that the first release wrote.
@@ -97,7 +97,7 @@ type DestroyOrder struct {
 func (d DestroyOrder) Due() time.Time { return time.UnixMilli(d.Given).Add(d.Period()) }
 
 // DueHere returns when the wait ends by this site's clock. A wrong clock at the author cannot make that earlier.
-func (d DestroyOrder) DueHere() time.Time { return time.UnixMilli(d.Heard).Add(d.Period()) }
+func (d DestroyOrder) DueHere() time.Time { return time.UnixMilli(d.Received).Add(d.Period()) }
 
 // NextOrder returns a new order to destroy the dataset after a wait, which replaces d.
 func (d DestroyOrder) NextOrder(wait time.Duration) (Order, error) {
@@ -149,12 +149,12 @@ func addOrder(tx *kv.Tx, name Name, r record.Record, order *Order, now time.Time
 		return err
 	}
 	next := DestroyOrder{
-		Order:   *order,
-		Dataset: name,
-		Author:  r.Author,
-		Given:   r.Time,
-		Heard:   now.UnixMilli(),
-		ID:      r.ID,
+		Order:    *order,
+		Dataset:  name,
+		Author:   r.Author,
+		Given:    r.Time,
+		Received: now.UnixMilli(),
+		ID:       r.ID,
 	}
 	if next.outranks(old) {
 		destroyOrders.Put(tx, folderOf(name), next)
@@ -207,7 +207,7 @@ func (c *Catalog) RefoldOrders(tx *kv.Tx, before DestroyOrder, records []record.
 		return err
 	}
 	for _, r := range records {
-		if r.Kind != record.Decree {
+		if r.Kind != record.Control {
 			continue
 		}
 		if err := addControlRecord(tx, r, now); err != nil {
@@ -235,7 +235,7 @@ func (c *Catalog) KeepProgress(tx *kv.Tx, before DestroyOrder) error {
 		fromFirstRelease && after.Author == before.Author && after.Given == before.Given
 	switch {
 	case sameOrder:
-		after.Heard = before.Heard
+		after.Received = before.Received
 		after.Done = before.Done
 	case fromFirstRelease && confirmed: // the first release took the confirmation for the order
 		after.Done = before.Done

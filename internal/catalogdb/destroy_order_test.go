@@ -22,7 +22,7 @@ func (s *site) receiveAt(r record.Record, now time.Time) {
 }
 
 func (s *site) signOrder(order Order) record.Record {
-	r := check.Must(s.signer.Sign(record.Decree, Topic(name), wire.Encode(ControlRecord{Order: &order})))
+	r := check.Must(s.signer.Sign(record.Control, Topic(name), wire.Encode(ControlRecord{Order: &order})))
 	s.receiveAt(r, noon)
 	return r
 }
@@ -84,7 +84,7 @@ func TestOrdersThatTheFirstReleaseStoredAreReadAgainInFull(t *testing.T) {
 		order := check.Must(wire.Decode[ControlRecord](last.Payload)).Order
 		stored := DestroyOrder{
 			Order: Order{Serial: order.Serial, Wait: order.Wait}, Dataset: name, Author: author, Given: last.Time,
-			Heard: noon.UnixMilli(), Done: done,
+			Received: noon.UnixMilli(), Done: done,
 		}
 		later := noon.Add(time.Minute)
 		check.OK(t, s.db.Update(func(tx *kv.Tx) error { return s.RefoldOrders(tx, stored, records, later) }))

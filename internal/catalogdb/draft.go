@@ -135,10 +135,10 @@ func (d *Draft) Add(entry manifest.Entry) (err error) {
 		}
 	}
 
-	entry.Over = ""
+	entry.Replaces = ""
 	if found {
 		for _, known := range append(old.Rivals, old.rankedEntry) {
-			entry.Over += known.tag()
+			entry.Replaces += known.tag()
 		}
 		d.totals.Remove(old.Entry.Totals())
 	}
@@ -152,7 +152,7 @@ func (d *Draft) Add(entry manifest.Entry) (err error) {
 		return tooManyFiles(d.name)
 	}
 
-	size := len(entry.Path) + len(entry.Attrs) + len(entry.Over) + entryOverhead
+	size := len(entry.Path) + len(entry.Attrs) + len(entry.Replaces) + entryOverhead
 	if len(d.entries) == manifest.MaxEntries || d.pageBytes+size > manifest.MaxPageSize {
 		if err := d.storePage(); err != nil {
 			return err
@@ -171,7 +171,7 @@ func (d *Draft) countChange(entry, old *manifest.Entry, existed bool) {
 		d.Changes.Removed += old.Totals().Files
 	case !existed:
 		d.Changes.Added += files
-	case entry.Resembles(old):
+	case entry.SameContent(old):
 		d.Changes.Amended += files
 	default:
 		d.Changes.Replaced += files

@@ -44,7 +44,7 @@ func (e *rankedEntry) item() manifest.Item {
 // live reports whether the entry is a file or a folder, and not a withdrawal.
 func (e *rankedEntry) live() bool { return e.Entry.Kind != manifest.Withdrawn }
 
-// tag returns the short ID by which [manifest.Entry.Over] refers to the entry's publication.
+// tag returns the short ID by which [manifest.Entry.Replaces] refers to the entry's publication.
 func (e *rankedEntry) tag() string { return string(e.Rank.ID[:manifest.TagLen]) }
 
 // compareRanked orders the entries at one path; the greatest entry wins. The page and the position break the tie if
@@ -62,7 +62,7 @@ type winner struct {
 
 // conflicted reports whether a rival has different content from the winner.
 func (w *winner) conflicted() bool {
-	return slices.ContainsFunc(w.Rivals, func(c rankedEntry) bool { return !c.Entry.Resembles(&w.Entry) })
+	return slices.ContainsFunc(w.Rivals, func(c rankedEntry) bool { return !c.Entry.SameContent(&w.Entry) })
 }
 
 // pathKey returns the key of a row about one path of a dataset. The detail tells several such rows apart.
@@ -125,7 +125,7 @@ func (c *Catalog) HasLeft(name Name, held manifest.Item) (bool, error) {
 	}
 	if found {
 		// If the held entry replaces the withdrawal, it belongs to a publication that this site is still drafting.
-		return w.Entry.Kind == manifest.Withdrawn && !strings.Contains(held.Over, w.tag()), nil
+		return w.Entry.Kind == manifest.Withdrawn && !strings.Contains(held.Replaces, w.tag()), nil
 	}
 
 	s, _, err := summaries.Get(c.db, summaryKey(name))

@@ -108,7 +108,7 @@ func (f *fold) applyStep(step foldStep) error {
 // addEntry folds one entry into the index.
 func (f *fold) addEntry(entry rankedEntry) error {
 	path := entry.Entry.Path
-	for tag := range slices.Chunk([]byte(entry.Entry.Over), manifest.TagLen) {
+	for tag := range slices.Chunk([]byte(entry.Entry.Replaces), manifest.TagLen) {
 		replaced.Put(f.tx, pathKey(f.summary.Name, path, hex.EncodeToString(tag)), true)
 	}
 

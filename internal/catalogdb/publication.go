@@ -72,7 +72,7 @@ func (r rank) key() string { return fmt.Sprintf("%016x%s", r.Depth, r.ID) }
 // Check validates the form of a publication or a control record, and returns the name of its dataset. It does not
 // check the author's rights.
 func Check(r record.Record) (name Name, err error) {
-	if r.Kind == record.Decree {
+	if r.Kind == record.Control {
 		name, _, err = decodeControlRecord(r)
 	} else {
 		name, _, err = decodePublication(r)

@@ -145,7 +145,7 @@ func (c *Catalog) Diff(name Name, from, to Snapshot) ([]Difference, error) {
 
 	// A file that was published again unchanged has a new entry, but is no difference.
 	maps.DeleteFunc(byPath, func(_ string, d Difference) bool {
-		return d.Before != nil && d.After != nil && d.Before.Resembles(d.After) && d.Before.Attrs == d.After.Attrs
+		return d.Before != nil && d.After != nil && d.Before.SameContent(d.After) && d.Before.Attrs == d.After.Attrs
 	})
 
 	comparePaths := func(a, b Difference) int { return strings.Compare(a.Path(), b.Path()) }

@@ -121,10 +121,10 @@ func TestBranchesOfHugeFiles(t *testing.T) {
 func TestAHigherLayerIsNotTakenForTheBranch(t *testing.T) {
 	values := []Hash{{1}, {2}, {3}, {4}}
 	branch := Branch{merge(values, true), len(values)}
-	check.That(t, branch.Holds(pack(values)), "the branch itself is refused")
+	check.That(t, branch.Matches(pack(values)), "the branch itself is refused")
 	parents := []Hash{merge(values[:2], false), merge(values[2:], false)}
-	check.That(t, !branch.Holds(pack(parents)), "its parents are accepted")
-	check.That(t, !branch.Holds(pack([]Hash{{1}, {2}, {4}, {3}})), "another order is accepted")
+	check.That(t, !branch.Matches(pack(parents)), "its parents are accepted")
+	check.That(t, !branch.Matches(pack([]Hash{{1}, {2}, {4}, {3}})), "another order is accepted")
 }
 
 func TestDigestOfAFileThatShrank(t *testing.T) {

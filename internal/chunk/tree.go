@@ -21,8 +21,8 @@ func Top(hash Hash, size int64) (Branch, bool) {
 	return Branch{hash, ceilDiv(count, chunksPerValue(count))}, count > 1
 }
 
-// Holds reports whether data is the branch's list of values.
-func (b Branch) Holds(data []byte) bool {
+// Matches reports whether data is the branch's list of values.
+func (b Branch) Matches(data []byte) bool {
 	if b.Len < 2 || len(data) != b.Len*len(Hash{}) {
 		return false
 	}
@@ -41,7 +41,7 @@ func Values(hash Hash, size, first int64, load func(Branch) ([]byte, error)) ([]
 		if err != nil {
 			return nil, err
 		}
-		if !branch.Holds(data) {
+		if !branch.Matches(data) {
 			return nil, fmt.Errorf("the chunk hashes under %s are damaged", hash)
 		}
 		values := unpack(data)

@@ -27,7 +27,7 @@ func Readers(statements []catalogdb.Statement, member func(peer.ID) trust.Member
 
 		// Leaving a group does not undo what the author did while in the group.
 		author := member(s.Author)
-		author.Groups = slices.Concat(author.Groups, author.Former)
+		author.Groups = slices.Concat(author.Groups, author.FormerGroups)
 		if !Reads(previous, author.Certificate) {
 			continue
 		}

@@ -59,12 +59,12 @@ func checkScope(member trust.Certificate, scope, action string) error {
 	return errkind.Denied("%s may not %s scope %s, only in %s", member.Name, action, scope, strings.Join(scopes, ", "))
 }
 
-// Charge returns the group whose share of the links is used when a member transfers data of a scope.
+// ShareGroup returns the group whose share of the links is used when a member transfers data of a scope.
 //
 // If the member has asked for a group, that must be one of its own, unless it is an admin. Otherwise the scope's group
 // is used if the member may use it, and else the member's first group. A member with no groups is treated as if it
 // were in the scope's group.
-func Charge(member trust.Certificate, scope, asked string) (string, error) {
+func ShareGroup(member trust.Certificate, scope, asked string) (string, error) {
 	own := member.Groups
 	if len(own) == 0 {
 		own = []string{scope}

@@ -43,7 +43,7 @@ func TestWhoMayOrderReplicasAndWhoseShareTheyUse(t *testing.T) {
 		{member(trust.Site), false, "", "cms"},
 		{member(trust.Guest, "cms"), false, "atlas", ""},
 	} {
-		group, err := Charge(c.member, "cms", c.asked)
+		group, err := ShareGroup(c.member, "cms", c.asked)
 		check.That(t, group == c.charged && (err == nil) == (group != ""), "%+v: charged %q, %v", c, group, err)
 
 		err = MayOrder(c.member, "cms")

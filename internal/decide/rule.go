@@ -123,7 +123,7 @@ func (r Rule) Expired(now int64) bool { return r.Expires != 0 && now >= r.Expire
 // Covers reports whether a member's copies can count for the rule.
 func (r Rule) Covers(m trust.Member) bool {
 	_, tagged := m.Tags[r.Spread]
-	return m.Holds() && !m.Revoked && (tagged || r.Spread == "") && r.sites(m.Name, m.Tags)
+	return m.IsSite() && !m.Revoked && (tagged || r.Spread == "") && r.sites(m.Name, m.Tags)
 }
 
 // spreadGroup returns the group that a site belongs to for this rule. Each group can hold only one of the rule's

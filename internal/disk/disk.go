@@ -69,8 +69,8 @@ type Linker interface {
 	Link(name string, to Dir, newName string) error
 }
 
-// A Watchful is a [File] that can tell whether any process has the file open for writing.
-type Watchful interface{ BeingWritten() bool }
+// A WriteDetector is a [File] that can tell whether any process has the file open for writing.
+type WriteDetector interface{ BeingWritten() bool }
 
 // A File is an open file.
 type File interface {
@@ -107,8 +107,8 @@ type Stamp struct {
 	Inode      uint64
 }
 
-// Resembles reports whether two stamps have the same size and modification time, which survive a chmod or a move.
-func (s Stamp) Resembles(t Stamp) bool { return s.Size == t.Size && s.ModTime == t.ModTime }
+// SameSizeAndTime reports whether two stamps have the same size and modification time, which survive a chmod or a move.
+func (s Stamp) SameSizeAndTime(t Stamp) bool { return s.Size == t.Size && s.ModTime == t.ModTime }
 
 // Space is the free and total size of a file system, in bytes.
 type Space struct {

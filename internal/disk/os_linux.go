@@ -74,8 +74,8 @@ func (f osFile) WriteBack(offset, length int64) {
 	_ = unix.SyncFileRange(int(f.Fd()), offset, length, unix.SYNC_FILE_RANGE_WRITE) // the later fsync reports errors
 }
 
-// BeingWritten implements [Watchful]. It tries to take a read lease, which the kernel refuses if the file is open for
-// writing. The kernel gives no lease on another user's file either, and for such a file BeingWritten returns false.
+// BeingWritten implements [WriteDetector]. It tries to take a read lease, which the kernel refuses if the file is open
+// for writing. The kernel gives no lease on another user's file either, and for such a file BeingWritten returns false.
 func (f osFile) BeingWritten() bool {
 	_, err := unix.FcntlInt(f.Fd(), unix.F_SETLEASE, unix.F_RDLCK)
 	if err == nil {

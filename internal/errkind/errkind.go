@@ -1,5 +1,6 @@
 // Package errkind sorts errors into the few kinds that a caller acts on. Create an error with [Invalid], [NotFound],
-// [Denied] or [Unknown], and test for its kind with [errors.Is]. Package api turns the kinds into HTTP statuses.
+// [Denied] or [Unauthenticated], and test for its kind with [errors.Is]. Package api turns the kinds into HTTP
+// statuses.
 package errkind
 
 import (
@@ -9,10 +10,10 @@ import (
 
 // The kinds, for use with [errors.Is].
 var (
-	ErrInvalid  = errors.New("invalid input")
-	ErrNotFound = errors.New("not found")
-	ErrDenied   = errors.New("not permitted")
-	ErrUnknown  = errors.New("not recognised")
+	ErrInvalid         = errors.New("invalid input")
+	ErrNotFound        = errors.New("not found")
+	ErrDenied          = errors.New("not permitted")
+	ErrUnauthenticated = errors.New("not recognised")
 )
 
 // A kindError gives an error a kind, without changing the error's message.
@@ -38,9 +39,9 @@ func Denied(format string, args ...any) error {
 	return kindError{fmt.Errorf(format, args...), ErrDenied}
 }
 
-// Unknown formats an error for a caller who has not authenticated.
-func Unknown(format string, args ...any) error {
-	return kindError{fmt.Errorf(format, args...), ErrUnknown}
+// Unauthenticated formats an error for a caller who has not authenticated.
+func Unauthenticated(format string, args ...any) error {
+	return kindError{fmt.Errorf(format, args...), ErrUnauthenticated}
 }
 
 // Newer returns the error for a message or stored format whose version is newer than this build knows.

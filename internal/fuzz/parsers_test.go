@@ -136,6 +136,6 @@ func FuzzQuantities(f *testing.F) {
 		if duration, err := units.ParseDuration(string(data)); err == nil {
 			check.That(t, duration >= 0, "the duration is %v", duration)
 		}
-		check.Equal(t, text.Uncell(text.Cell(string(data))), string(data))
+		check.Equal(t, text.UnescapeCell(text.EscapeCell(string(data))), string(data))
 	})
 }

@@ -45,8 +45,8 @@ func Applied(err error) bool { return err == nil || errors.Is(err, ErrUnsynced) 
 
 // A DB is a node's database. Its store must order keys bytewise and commit batches atomically.
 type DB struct {
-	// Troubled is notified whenever a read, a write or a sync of the store fails.
-	Troubled wake.Signal
+	// Failed is notified whenever a read, a write or a sync of the store fails.
+	Failed wake.Signal
 
 	lastReadError atomic.Pointer[error]
 	store         datastore.Batching
@@ -60,7 +60,7 @@ type DB struct {
 // Open takes ownership of store. It refuses a store that a newer release wrote, and raises an older store's format, so
 // that older releases refuse that store from then on.
 func Open(store datastore.Batching) (*DB, error) {
-	db := &DB{Troubled: wake.New(), store: store, writer: make(chan struct{}, 1)}
+	db := &DB{Failed: wake.New(), store: store, writer: make(chan struct{}, 1)}
 	if err := db.checkFormat(); err != nil {
 		_ = store.Close() // It would only repeat the failure.
 		return nil, err
@@ -82,8 +82,8 @@ func (db *DB) checkFormat() error {
 	return nil
 }
 
-// Blank reports whether the database has no rows apart from its format version.
-func (db *DB) Blank() (bool, error) {
+// IsEmpty reports whether the database has no rows apart from its format version.
+func (db *DB) IsEmpty() (bool, error) {
 	entries, err := db.seek("", "/", 2)
 	return len(entries) < 2, db.noteRead(err)
 }
@@ -97,8 +97,8 @@ func (db *DB) Close() error {
 	return errors.Join(db.mirror.Close(), db.store.Close())
 }
 
-// Lend returns a namespace of the store, in which a library that needs a go-datastore can keep its own data.
-func (db *DB) Lend(name string) datastore.Batching {
+// Namespace returns a namespace of the store, in which a library that needs a go-datastore can keep its own data.
+func (db *DB) Namespace(name string) datastore.Batching {
 	return namespace.Wrap(db.store, datastore.NewKey(name))
 }
 
@@ -115,7 +115,7 @@ func (db *DB) Update(change func(*Tx) error) error {
 
 	err := tx.commitAndMirror()
 	if err != nil {
-		db.Troubled.Notify()
+		db.Failed.Notify()
 	}
 	return err
 }
@@ -135,7 +135,7 @@ func (db *DB) Sync() error {
 		err = db.mirror.Sync()
 	}
 	if err != nil {
-		db.Troubled.Notify()
+		db.Failed.Notify()
 		return fmt.Errorf("%w: %w", ErrUnsynced, err)
 	}
 	return nil
@@ -155,11 +155,11 @@ func (db *DB) WatchReadErrors() func() error {
 	}
 }
 
-// noteRead records a failed read for WatchReadErrors and Troubled. It returns err, which may be nil.
+// noteRead records a failed read for WatchReadErrors and Failed. It returns err, which may be nil.
 func (db *DB) noteRead(err error) error {
 	if err != nil {
 		db.lastReadError.Store(new(err))
-		db.Troubled.Notify()
+		db.Failed.Notify()
 	}
 	return err
 }

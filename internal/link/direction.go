@@ -13,8 +13,8 @@ const (
 	slotHoldTime = time.Second
 	// queueHoldTime is how long a transfer keeps its place in the queue for a slot after it last asked.
 	queueHoldTime = time.Minute
-	// Starving is how long a transfer waits for a slot before it goes ahead of all priorities.
-	Starving = 10 * time.Minute
+	// StarvationTimeout is how long a transfer waits for a slot before it goes ahead of all priorities.
+	StarvationTimeout = 10 * time.Minute
 
 	// maxFailures is how many failures halt a direction, if no byte has moved between them.
 	maxFailures = 5
@@ -68,12 +68,12 @@ type flow struct {
 	queuedAt time.Time // when it began to wait for a slot
 	lastSeen time.Time
 	hasSlot  bool
-	starved  bool // it has waited for longer than Starving
+	starved  bool // it has waited for longer than StarvationTimeout
 
-	spans     int           // its tickets that have not been left
-	moving    int           // those of its tickets that have taken a lane
+	spans     int           // its reservations that have not been left
+	moving    int           // those of its reservations that have taken a lane
 	remaining int64         // the bytes of its spans that have not moved yet
-	laneFree  chan struct{} // closed when a ticket gives up its lane; nil if no ticket is waiting
+	laneFree  chan struct{} // closed when a reservation gives up its lane; nil if no reservation is waiting
 }
 
 // active reports whether the transfer occupies a slot now.
@@ -205,7 +205,7 @@ func (d *Direction) flowFor(work Work, now time.Time) *flow {
 		f = &flow{Work: work, queuedAt: now}
 		d.flows[work.ID] = f
 	} else if !f.active(now) {
-		f.starved = !f.hasSlot && now.Sub(f.queuedAt) > Starving
+		f.starved = !f.hasSlot && now.Sub(f.queuedAt) > StarvationTimeout
 		if f.hasSlot {
 			f.hasSlot = false
 			f.queuedAt = now

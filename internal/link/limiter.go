@@ -8,9 +8,9 @@ import (
 )
 
 const (
-	// Pulse is the longest time for which a lane stays silent while it waits for its turn.
-	Pulse = 2 * time.Second
-	// keepAliveBytes is how many bytes a waiting lane may send after a Pulse, to show that it is alive.
+	// KeepAliveInterval is the longest time for which a lane stays silent while it waits for its turn.
+	KeepAliveInterval = 2 * time.Second
+	// keepAliveBytes is how many bytes a waiting lane may send after a KeepAliveInterval, to show that it is alive.
 	keepAliveBytes = 256
 	// idleTimeout is how long a kind of work keeps its share after it last asked for bytes.
 	idleTimeout = time.Second
@@ -68,7 +68,7 @@ func (l *limiter) setRules(r Rules) {
 }
 
 // admit waits until some bytes may move, and returns how many. If whole is set, it waits for all of them.
-// If it has to wait, it calls waiting at once, and again after each Pulse.
+// If it has to wait, it calls waiting at once, and again after each KeepAliveInterval.
 func (l *limiter) admit(ctx context.Context, k kind, bytes int64, whole bool, waiting func()) (int64, error) {
 	c, w := l.enqueue(k, bytes, whole)
 	if w == nil {
@@ -79,7 +79,7 @@ func (l *limiter) admit(ctx context.Context, k kind, bytes int64, whole bool, wa
 		return w.bytes, nil
 	default:
 	}
-	pulse := time.NewTicker(Pulse)
+	pulse := time.NewTicker(KeepAliveInterval)
 	defer pulse.Stop()
 	for {
 		waiting()

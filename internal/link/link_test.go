@@ -46,10 +46,10 @@ func (r *testLink) send(work Work, lanes int, slowedTo float64) *atomic.Int64 {
 	sent := new(atomic.Int64)
 	for range lanes {
 		r.work.Go(func() {
-			ticket := check.Must(r.direction.Enter(work, 1<<40))
-			defer ticket.Leave()
+			reservation := check.Must(r.direction.Reserve(work, 1<<40))
+			defer reservation.Release()
 			for r.ctx.Err() == nil {
-				n, _ := ticket.Admit(r.ctx, 256<<10, func() {})
+				n, _ := reservation.Admit(r.ctx, 256<<10, func() {})
 				r.wire <- struct{}{}
 				time.Sleep(time.Duration(float64(n) / capacity * 1e9))
 				<-r.wire
@@ -147,7 +147,7 @@ func TestALimitHoldsAndIsSharedOut(t *testing.T) {
 
 func TestStatesAndSlots(t *testing.T) {
 	withTestLink(t, Rules{}, func(r *testLink) {
-		enter := func(work Work) (*Ticket, error) { return r.direction.Enter(work, 1) }
+		enter := func(work Work) (*Reservation, error) { return r.direction.Reserve(work, 1) }
 		queued := func(work Work, words string) bool {
 			_, err := enter(work)
 			check.Fails(t, err, "here's link to there "+words)
@@ -157,7 +157,7 @@ func TestStatesAndSlots(t *testing.T) {
 		old := Work{ID: 1, Since: time.Now().Add(-time.Hour)}
 		late := Work{ID: 2, Since: time.Now().Add(time.Second)}
 		r.direction.setRules(Rules{State: Drain, Since: time.Now()})
-		check.Must(enter(old)).Leave()
+		check.Must(enter(old)).Release()
 		check.That(t, !queued(late, "is draining"), "new work queues for a draining link")
 		r.direction.setRules(Rules{State: Inactive})
 		check.That(t, queued(old, "is inactive"), "nothing queues for an inactive link")
@@ -168,13 +168,13 @@ func TestStatesAndSlots(t *testing.T) {
 		running := check.Must(enter(old))
 		check.That(t, queued(late, "is busy"), "nothing queues for a slot")
 		urgent := check.Must(enter(Work{ID: 3, Priority: 1}))
-		running.Leave()
-		for start := time.Now(); time.Since(start) <= Starving; time.Sleep(30 * time.Second) {
+		running.Release()
+		for start := time.Now(); time.Since(start) <= StarvationTimeout; time.Sleep(30 * time.Second) {
 			queued(old, "is busy")
 		}
 		time.Sleep(20 * time.Second)
-		check.Must(enter(old)).Leave()
-		urgent.Leave()
+		check.Must(enter(old)).Release()
+		urgent.Release()
 	})
 }
 
@@ -189,9 +189,9 @@ func TestRepeatedFailuresHaltADirection(t *testing.T) {
 			return halted
 		}
 		fail(maxFailures - 1)
-		ticket := check.Must(r.direction.Enter(cms, 1))
-		ticket.Moved(1)
-		ticket.Leave()
+		reservation := check.Must(r.direction.Reserve(cms, 1))
+		reservation.Moved(1)
+		reservation.Release()
 		check.That(t, !fail(maxFailures-1), "moving a byte did not clear the count")
 		check.That(t, fail(1), "it does not halt at the limit")
 		check.Equal(t, r.direction.Rules().State, Halted)

@@ -5,8 +5,9 @@
 // One more Link stands for all the site's links together, and enforces the site's overall limits.
 //
 // A transfer, described by a [Work], moves its data in spans: batched requests. While choosing a route, it asks each
-// direction what to expect with [Direction.Quote]. For each span it then calls [Direction.Enter] to get a [Ticket],
-// waits for the ticket to admit the bytes, reports them with [Ticket.Moved], and ends with [Ticket.Leave].
+// direction what to expect with [Direction.Quote]. For each span it then calls [Direction.Reserve] to get a
+// [Reservation], waits for the reservation to admit the bytes, reports them with [Reservation.Moved], and ends with
+// [Reservation.Release].
 //
 // Inside each Direction, a limiter decides whose bytes go next, and a capacityProbe keeps the groups' shares from
 // leaving the link idle.

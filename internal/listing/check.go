@@ -113,8 +113,8 @@ func NewChecker(lines []Line) (*Checker, error) {
 	return c, nil
 }
 
-// Unmet returns how many lines of the listing have not been matched to any file.
-func (c *Checker) Unmet() int64 { return int64(c.count) - c.matched.Load() }
+// Unmatched returns how many lines of the listing have not been matched to any file.
+func (c *Checker) Unmatched() int64 { return int64(c.count) - c.matched.Load() }
 
 // A MismatchError says how a file disagrees with its listing.
 type MismatchError struct{ what, got, listed string }

@@ -34,7 +34,7 @@ const (
 	Withdrawn
 )
 
-// TagLen is the length of a tag, which is the first bytes of a publication's ID. See [Entry.Over].
+// TagLen is the length of a tag, which is the first bytes of a publication's ID. See [Entry.Replaces].
 const TagLen = 8
 
 // An Entry is one file or empty folder of a dataset.
@@ -47,13 +47,13 @@ type Entry struct {
 	Hash    chunk.Hash `cbor:"5,keyasint"`
 	Adler32 uint32     `cbor:"6,keyasint,omitempty"`
 	Attrs   Attrs      `cbor:"7,keyasint,omitempty"`
-	// Over lists the publications whose entries at this path the author knew and replaced, as their tags joined
+	// Replaces lists the publications whose entries at this path the author knew and replaced, as their tags joined
 	// together. Any other entry at the path is concurrent with this entry, and may conflict with it.
-	Over string `cbor:"8,keyasint,omitempty"`
+	Replaces string `cbor:"8,keyasint,omitempty"`
 }
 
-// Resembles reports whether two entries have the same content and kind. It ignores times and attributes.
-func (e *Entry) Resembles(f *Entry) bool { return e.Hash == f.Hash && e.Kind == f.Kind }
+// SameContent reports whether two entries have the same content and kind. It ignores times and attributes.
+func (e *Entry) SameContent(f *Entry) bool { return e.Hash == f.Hash && e.Kind == f.Kind }
 
 // Empty is the hash of an entry with no bytes.
 var Empty = chunk.Sum(nil)
@@ -96,7 +96,7 @@ func (e *Entry) Check() error {
 		return errkind.Invalid("%q has %d bytes, outside the file size limit of 64 TiB", e.Path, e.Size)
 	case (e.Size == 0) != (e.Hash == Empty), e.Kind >= Folder && e.Size != 0:
 		return errkind.Invalid("the size and hash of %q disagree", e.Path)
-	case len(e.Over)%TagLen != 0:
+	case len(e.Replaces)%TagLen != 0:
 		return errkind.Invalid("the list of entries that %q replaces is malformed", e.Path)
 	}
 	return e.Attrs.Check()

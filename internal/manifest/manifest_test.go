@@ -53,7 +53,7 @@ func TestChunksAreNumberedThroughThePage(t *testing.T) {
 	check.Equal(t, page.Files(ranges.New(2, 4)), 2)
 	parts := map[string]ranges.Range{}
 	for item, part := range page.Items(ranges.New(1, 4)) {
-		parts[item.Path] = item.Own(part)
+		parts[item.Path] = item.ToFileChunks(part)
 	}
 	check.Equal(t, parts, map[string]ranges.Range{"a": ranges.New(1, 3), "b": ranges.New(0, 1)})
 	var whole []string

@@ -102,11 +102,11 @@ type Item struct {
 	Chunks ranges.Range
 }
 
-// Own converts chunk numbers within the page to chunk indexes within the item's file.
-func (i Item) Own(chunks ranges.Range) ranges.Range { return chunks.Shift(-i.Chunks.Lo) }
+// ToFileChunks converts chunk numbers within the page to chunk indexes within the item's file.
+func (i Item) ToFileChunks(chunks ranges.Range) ranges.Range { return chunks.Shift(-i.Chunks.Lo) }
 
-// Numbered converts chunk indexes within the item's file to chunk numbers within the page.
-func (i Item) Numbered(chunks ranges.Range) ranges.Range { return chunks.Shift(i.Chunks.Lo) }
+// ToPageChunks converts chunk indexes within the item's file to chunk numbers within the page.
+func (i Item) ToPageChunks(chunks ranges.Range) ranges.Range { return chunks.Shift(i.Chunks.Lo) }
 
 // Item returns the i'th entry.
 func (p *Page) Item(i int) Item {
@@ -166,10 +166,10 @@ type Blob struct {
 	Values int
 }
 
-// Holds reports whether data is the content of the blob.
-func (b Blob) Holds(data []byte) bool {
+// Matches reports whether data is the content of the blob.
+func (b Blob) Matches(data []byte) bool {
 	if b.Values == 0 {
 		return chunk.Sum(data) == b.ID
 	}
-	return chunk.Branch{ID: b.ID, Len: b.Values}.Holds(data)
+	return chunk.Branch{ID: b.ID, Len: b.Values}.Matches(data)
 }

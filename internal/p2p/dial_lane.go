@@ -50,7 +50,7 @@ type pendingCallback struct {
 func (h *Host) HandleLanes(handler LaneHandler) {
 	h.acceptor.lanes = handler
 	h.Handle(laneProtocol, func(s *Stream) error {
-		handler.ServeLane(Over(streamConn{s}, s.Peer))
+		handler.ServeLane(LaneOver(streamConn{s}, s.Peer))
 		return nil
 	})
 	h.Handle(callbackProtocol, Answer(func(from peer.ID, c callback) (callbackReply, error) {
@@ -97,7 +97,7 @@ func (h *Host) DialLane(ctx context.Context, id peer.ID, inClear bool) (*Lane, e
 	if streamErr != nil {
 		return nil, err
 	}
-	return Over(streamConn{stream}, id), nil
+	return LaneOver(streamConn{stream}, id), nil
 }
 
 // dialLane dials a new TCP connection for a lane, at the address that last worked if there is one.

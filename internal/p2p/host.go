@@ -289,9 +289,9 @@ func bestDialError(failed *swarm.DialError) error {
 // Connected reports whether there is a libp2p connection to a peer now.
 func (h *Host) Connected(id peer.ID) bool { return h.swarm.Connectedness(id) == network.Connected }
 
-// Expel closes all connections and lanes of peers that are no longer members, or may no longer be neighbours.
-// Call it when a member has been revoked, or the setting for neighbours has changed.
-func (h *Host) Expel() {
+// DisconnectDisallowed closes all connections and lanes of peers that are no longer members, or may no longer be
+// neighbours. Call it when a member has been revoked, or the setting for neighbours has changed.
+func (h *Host) DisconnectDisallowed() {
 	for _, id := range h.conns.peers() {
 		if err := h.members.CheckMember(id); err != nil {
 			h.log.Info("closing the connections of a former member", "reason", err)

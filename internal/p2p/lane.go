@@ -53,8 +53,8 @@ func newLane(s *session, inClear bool) *Lane {
 	return lane
 }
 
-// Over makes a lane from a connection to a member that is secure already.
-func Over(conn net.Conn, id peer.ID) *Lane {
+// LaneOver makes a lane from a connection to a member that is secure already.
+func LaneOver(conn net.Conn, id peer.ID) *Lane {
 	counted := machine.Count(conn)
 	s := &socket{Conn: counted, isLane: true, readTimeout: StallTimeout, maxReadBuffer: minSendfileSize}
 	return &Lane{Peer: id, conn: counted, socket: s, data: s}

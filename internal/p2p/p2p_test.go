@@ -103,7 +103,7 @@ func TestExpelClosesConnectionsAndLanes(t *testing.T) {
 	check.That(t, echoes(lane), "the lane does not work")
 
 	c.revoked.Store(true)
-	server.Expel()
+	server.DisconnectDisallowed()
 	check.That(t, !echoes(lane), "the lane still works")
 	_, err := Call[string](t.Context(), client, Route{server.ID()}, "/echo", "x")
 	check.Fails(t, err)

@@ -36,12 +36,12 @@ const (
 	Certificate Kind = iota + 1
 	// Revocation ends a membership. The payload is a trust.Revocation.
 	Revocation
-	// Card is a peer record, with a member's addresses and tags. The payload is a trust.PeerRecord.
-	Card
+	// PeerRecord is a peer record, with a member's addresses and tags. The payload is a trust.PeerRecord.
+	PeerRecord
 	// Publication changes a dataset's files or attributes.
 	Publication
-	// Decree is a control record, which sets a dataset's readers or concerns its destruction.
-	Decree
+	// Control is a control record, which sets a dataset's readers or concerns its destruction.
+	Control
 	// Rule adds or removes a rule. The payload is a decide.Rule.
 	Rule
 	// Keep lists the records of a member that stay valid after the member has lost the right to make them.

@@ -46,9 +46,9 @@ func newBadCopy(name catalog.Name, held Copy) BadCopy {
 	return BadCopy{Dataset: name, Path: held.Path, Hash: held.Hash, Place: held.Place}
 }
 
-// Due reports whether ferry should now fetch a good copy to replace this bad copy. Rot is repaired automatically. Other
-// damage waits for the admin's consent, because someone may have meant to change or delete the file.
-func (b BadCopy) Due() bool { return b.Place.Managed() && (b.Consent || b.Damage == Rotten) }
+// RepairDue reports whether ferry should now fetch a good copy to replace this bad copy. Rot is repaired automatically.
+// Other damage waits for the admin's consent, because someone may have meant to change or delete the file.
+func (b BadCopy) RepairDue() bool { return b.Place.Managed() && (b.Consent || b.Damage == Rotten) }
 
 // A damagedCopy is a copy with the damage that has just been found in it.
 type damagedCopy struct {

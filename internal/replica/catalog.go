@@ -26,7 +26,7 @@ func (catalogView) Carry(tx *kv.Tx, name catalog.Name, entries []manifest.Item) 
 			return nil, err
 		}
 		countsAlready := old.Page == item.Page && old.Chunks.Lo == item.Chunks.Lo
-		if !found || !old.Resembles(item.Entry) || countsAlready {
+		if !found || !old.SameContent(item.Entry) || countsAlready {
 			continue
 		}
 		changes.Remove(old.Item)

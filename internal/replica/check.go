@@ -27,7 +27,7 @@ type CheckOptions struct {
 	Dataset catalog.Name
 	// Deep reads every file. Otherwise only the files whose times have changed are read.
 	Deep bool
-	// After resumes an interrupted check. It is the last page that was passed to Turned.
+	// After resumes an interrupted check. It is the last page that was passed to PageDone.
 	After chunk.Hash
 	// OnlyUncounted limits the check to the copies that have stopped counting, because they are offline or damaged.
 	OnlyUncounted bool
@@ -35,8 +35,8 @@ type CheckOptions struct {
 	Read func(bytes int64)
 	// Checked is called for each file. If the check could not tell whether the file is sound, unclear gives the reason.
 	Checked func(item manifest.Item, unclear error)
-	// Turned is called after the last file of each page of the dataset's list. An error from it ends the check.
-	Turned func(page chunk.Hash) error
+	// PageDone is called after the last file of each page of the dataset's list. An error from it ends the check.
+	PageDone func(page chunk.Hash) error
 }
 
 // Check compares this site's copies of a dataset with the catalog. It marks the copies that are damaged, and counts
@@ -90,8 +90,8 @@ func (s *Store) newChecker(o CheckOptions) *checker {
 	if o.Checked == nil {
 		o.Checked = func(manifest.Item, error) {}
 	}
-	if o.Turned == nil {
-		o.Turned = func(chunk.Hash) error { return nil }
+	if o.PageDone == nil {
+		o.PageDone = func(chunk.Hash) error { return nil }
 	}
 	return &checker{CheckOptions: o, store: s, reader: s.Reader(o.Dataset), rechecked: map[string]bool{}}
 }
@@ -136,7 +136,7 @@ func (c *checker) checkPart(ctx context.Context, part catalogdb.Part) error {
 	if err := c.flush(); err != nil {
 		return err
 	}
-	return c.Turned(part.Page)
+	return c.PageDone(part.Page)
 }
 
 // checkItem checks this site's copy of an entry, if the site has a copy. It locks the file, so that concurrent callers
@@ -218,7 +218,7 @@ func (c *checker) checkCopy(ctx context.Context, held Copy, earlier *BadCopy) er
 		c.damaged = append(c.damaged, damagedCopy{held, bad}) // A later check hashes the file again.
 	case unclear != nil:
 		return ctx.Err()
-	case sound && (earlier != nil || !bad.Found.Resembles(held.Stamp)):
+	case sound && (earlier != nil || !bad.Found.SameSizeAndTime(held.Stamp)):
 		return c.reinstate(held, bad.Found)
 	case sound, nothingNew:
 		return nil
@@ -269,7 +269,7 @@ func (c *checker) examine(ctx context.Context, held Copy, earlier *BadCopy) (bad
 	}
 	defer file.Close()
 
-	untouched := bad.Found.Resembles(held.Stamp)
+	untouched := bad.Found.SameSizeAndTime(held.Stamp)
 	bad.Damage = Changed
 	if untouched {
 		bad.Damage = Rotten
@@ -323,7 +323,7 @@ func (c *checker) reinstate(held Copy, stamp disk.Stamp) error {
 		return addCopies(tx, c.Dataset, []Copy{held})
 	})
 	c.store.site.Changed(c.Dataset, held.Page)
-	c.store.site.Grown(c.Dataset)
+	c.store.site.CopiesGained(c.Dataset)
 	return err
 }
 

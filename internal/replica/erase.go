@@ -114,7 +114,7 @@ func (h *Hidden) removeInParallel(folder string, paths []string) error {
 // isUntouched reports whether a file has kept its stamp, and no program has it open for writing.
 func isUntouched(files pool.Files, path string, stamp disk.Stamp) bool {
 	file, err := files.Open(path, func(found disk.Stamp) bool {
-		return found.Resembles(stamp) && found.ChangeTime == stamp.ChangeTime
+		return found.SameSizeAndTime(stamp) && found.ChangeTime == stamp.ChangeTime
 	})
 	if err != nil {
 		return false

@@ -44,7 +44,7 @@ func (w *Writer) compare(ctx context.Context, item manifest.Item, existing disk.
 // replaced file is set aside, so the zero hash means that the file is not kept.
 func (w *Writer) compareInReplica(ctx context.Context, item manifest.Item, existing disk.Info) (chunk.Hash, error) {
 	bad, isBad, _ := w.store.BadCopy(w.Dataset, item.Path)
-	repairs := isBad && bad.Due() && bad.Found == existing.Stamp
+	repairs := isBad && bad.RepairDue() && bad.Found == existing.Stamp
 	if repairs && bad.Damage == Rotten {
 		return chunk.Hash{}, nil // The file is not worth keeping, and may not even be readable.
 	}
@@ -93,7 +93,7 @@ func (w *Writer) hashExisting(ctx context.Context, path string, existing disk.In
 		digester = w.store.keepingDigester(w.Dataset)
 	}
 
-	file, err := w.receiver.Open(path, existing.Resembles)
+	file, err := w.receiver.Open(path, existing.SameSizeAndTime)
 	if err != nil {
 		return chunk.Hash{}, disk.Cause(err)
 	}

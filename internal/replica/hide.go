@@ -171,7 +171,7 @@ func (r *Reader) checkIntact(ctx context.Context, c Copy) (disk.Stamp, error) {
 	files := r.filesAt(c.Place)
 	if c.Managed() {
 		info, err := files.Stat(c.Path)
-		if err != nil || info.Mode.IsRegular() && info.Resembles(c.Stamp) {
+		if err != nil || info.Mode.IsRegular() && info.SameSizeAndTime(c.Stamp) {
 			return info.Stamp, err
 		}
 	}
@@ -202,7 +202,7 @@ func (r *Reader) checkIntact(ctx context.Context, c Copy) (disk.Stamp, error) {
 
 // isBeingWritten reports whether some program has a file open for writing, on systems that can tell.
 func isBeingWritten(file disk.File) bool {
-	watchful, can := file.(disk.Watchful)
+	watchful, can := file.(disk.WriteDetector)
 	return can && watchful.BeingWritten()
 }
 
@@ -261,7 +261,7 @@ func (h *Hidden) noteMoved(files pool.Files, c hiddenCopy, hiddenPath string) {
 	switch {
 	case err != nil:
 		h.Stuck[c.Path] = whyStuck(err)
-	case !info.Resembles(c.checkedStamp): // Another file took the name just before the move.
+	case !info.SameSizeAndTime(c.checkedStamp): // Another file took the name just before the move.
 		h.Changed = append(h.Changed, c.Copy)
 	default:
 		h.files[c.Path] = hiddenCopy{c.Copy, info.Stamp}

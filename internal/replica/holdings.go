@@ -259,8 +259,8 @@ func (s *Store) Holdings(name catalog.Name) iter.Seq2[catalogdb.Part, error] {
 	return heldPages.Values(s.db, catalogdb.FolderOf(name))
 }
 
-// Share returns how much this site holds of the present version of a dataset, and whether that is all of it.
-func (s *Store) Share(name catalog.Name) (share manifest.Totals, complete bool, err error) {
+// HeldTotals returns how much this site holds of the present version of a dataset, and whether that is all of it.
+func (s *Store) HeldTotals(name catalog.Name) (share manifest.Totals, complete bool, err error) {
 	complete = s.catalog.Has(name) && s.catalog.Resolved(name)
 
 	for part, err := range s.catalog.Parts(name) {

@@ -70,7 +70,7 @@ func (s *Store) markOffline(name catalog.Name, gone []Copy) error {
 	}
 	s.watch.scheduleRecheck(name)
 	s.site.Changed(name, pagesOf(gone)...)
-	s.site.Shrunk(name)
+	s.site.CopiesOffline(name)
 	return nil
 }
 
@@ -170,7 +170,7 @@ func (c *checker) endOffline(settled []Copy) error {
 	}
 
 	s.site.Changed(c.Dataset, pagesOf(back)...)
-	s.site.Grown(c.Dataset)
+	s.site.CopiesGained(c.Dataset)
 	return nil
 }
 
@@ -193,7 +193,7 @@ func (c *checker) examineReturned(returned []Copy) (back []Copy, damaged []BadCo
 		case err != nil:
 			bad.Damage = Missing
 			damaged = append(damaged, bad)
-		case !info.Resembles(held.Stamp):
+		case !info.SameSizeAndTime(held.Stamp):
 			bad.Damage = Changed
 			bad.Found = info.Stamp
 			damaged = append(damaged, bad)

@@ -23,8 +23,8 @@ const samplesInProof = 32
 type Proof struct {
 	// Good has the chunks of the sound files, for each of the parts that were asked about.
 	Good []ranges.Set
-	// Flaw describes the first copy that the site counted and that failed the proof. It is nil if no copy failed.
-	Flaw error
+	// Failure describes the first copy that the site counted and that failed the proof. It is nil if no copy failed.
+	Failure error
 }
 
 // HashCopies opens this site's copies of some parts afresh, and hashes every byte. It marks the copies that are bad.
@@ -48,8 +48,8 @@ func (s *Store) HashCopies(ctx context.Context, name catalog.Name, parts []catal
 		}
 
 		proof.Good[i] = small.Union(rest.Good[0])
-		if proof.Flaw == nil {
-			proof.Flaw = rest.Flaw
+		if proof.Failure == nil {
+			proof.Failure = rest.Failure
 		}
 	}
 	return proof, nil
@@ -109,7 +109,7 @@ func (s *Store) soundChunks(ctx context.Context, name catalog.Name, files []List
 // isSound reports whether the copy of a file has its recorded size and time, and the right hash.
 func (r *Reader) isSound(ctx context.Context, listed ListedFile) bool {
 	held := listed.Copy
-	file, err := r.filesAt(held.Place).Open(listed.Path, held.Stamp.Resembles)
+	file, err := r.filesAt(held.Place).Open(listed.Path, held.Stamp.SameSizeAndTime)
 	if err != nil {
 		return false
 	}
@@ -163,8 +163,8 @@ func (s *Store) SampleCopies(ctx context.Context, name catalog.Name, parts []cat
 			continue
 		}
 		proof, err = s.HashCopies(ctx, name, parts)
-		if proof.Flaw == nil {
-			proof.Flaw = sampleErr
+		if proof.Failure == nil {
+			proof.Failure = sampleErr
 		}
 		return proof, err
 	}
@@ -191,8 +191,8 @@ func (r *Reader) prove(ctx context.Context, parts []catalogdb.Part, try func(man
 			}
 			if failure == nil {
 				proof.Good[i] = proof.Good[i].Append(item.Chunks)
-			} else if proof.Flaw == nil {
-				proof.Flaw = failure
+			} else if proof.Failure == nil {
+				proof.Failure = failure
 			}
 		}
 	}

@@ -84,7 +84,7 @@ func (r *Reader) openAsRecorded(path string, hash chunk.Hash) (disk.File, error)
 	bad := newBadCopy(r.name, held)
 	file, err := r.filesAt(held.Place).Open(path, func(found disk.Stamp) bool {
 		bad.Found = found
-		return found.Resembles(held.Stamp)
+		return found.SameSizeAndTime(held.Stamp)
 	})
 	sameSize := bad.Found != (disk.Stamp{}) && bad.Found.Size == held.Size
 	switch {
@@ -149,7 +149,7 @@ func (r *Reader) Open(item manifest.Item) (disk.File, error) {
 
 func (r *Reader) openAside(a Aside) (disk.File, error) {
 	if !a.Place.Managed() {
-		return r.filesAt(a.Place).Open(a.Path, a.Place.Stamp.Resembles)
+		return r.filesAt(a.Place).Open(a.Path, a.Place.Stamp.SameSizeAndTime)
 	}
 
 	aside := r.store.replica(r.name).Aside()
@@ -199,12 +199,12 @@ func (r *Reader) Audit(part catalogdb.Part) (catalogdb.Part, error) {
 	return r.store.catalog.Narrow(r.name, part, r.Has)
 }
 
-// filesInQuickCheck is the most files that [Reader.LooksRight] looks for.
+// filesInQuickCheck is the most files that [Reader.QuickCheck] looks for.
 const filesInQuickCheck = 64
 
-// LooksRight looks for a few copies from each of the dataset's first pages, and reports whether it found them all. That
+// QuickCheck looks for a few copies from each of the dataset's first pages, and reports whether it found them all. That
 // is enough to notice a folder that has been moved or unmounted.
-func (r *Reader) LooksRight() bool {
+func (r *Reader) QuickCheck() bool {
 	left := filesInQuickCheck
 	for part, err := range r.store.catalog.Parts(r.name) {
 		if err != nil || left <= 0 {
@@ -238,7 +238,7 @@ func (r *Reader) MarkRotten(item manifest.Item, file disk.File) {
 		return
 	}
 	info, err := file.Stat()
-	if err != nil || !info.Resembles(held.Stamp) {
+	if err != nil || !info.SameSizeAndTime(held.Stamp) {
 		return
 	}
 
@@ -258,5 +258,5 @@ func (r *Reader) openHidden(item manifest.Item) (disk.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return r.filesAt(held.Place).Open(path, held.Stamp.Resembles)
+	return r.filesAt(held.Place).Open(path, held.Stamp.SameSizeAndTime)
 }

@@ -118,7 +118,7 @@ func (s *Store) showsFile(name catalog.Name, folder, fullPath string, stamp disk
 	names := strings.Split(fullPath, "/")
 	for first := 1; first < len(names); first++ {
 		info, err := files.Stat(path.Join(names[first:]...))
-		if err == nil && info.Resembles(stamp) {
+		if err == nil && info.SameSizeAndTime(stamp) {
 			return true
 		}
 	}

@@ -70,7 +70,7 @@ func (r *Reader) checkSample(ctx context.Context, sample Sample) error {
 	defer file.Close()
 
 	matches := false
-	err = proof.Reuse(ctx, file, sample.Own(number), func(content.Piece) error {
+	err = proof.Reuse(ctx, file, sample.ToFileChunks(number), func(content.Piece) error {
 		matches = true
 		return nil
 	})

@@ -30,12 +30,12 @@ type Site interface {
 	// Changed is called when the site has gained or lost copies. The pages are the pages of the dataset's list that
 	// contain those files.
 	Changed(name catalog.Name, pages ...chunk.Hash)
-	// Grown is called when the site has gained copies of a dataset.
-	Grown(name catalog.Name)
+	// CopiesGained is called when the site has gained copies of a dataset.
+	CopiesGained(name catalog.Name)
 	// Lost is called when a copy has stopped counting because it is damaged.
 	Lost(bad BadCopy)
-	// Shrunk is called when copies of a dataset have stopped counting because their folder is offline.
-	Shrunk(name catalog.Name)
+	// CopiesOffline is called when copies of a dataset have stopped counting because their folder is offline.
+	CopiesOffline(name catalog.Name)
 	// NeedsRecovery is called when hidden files or a probe could not be cleaned up. The site should then call
 	// [Store.Recover] until it succeeds.
 	NeedsRecovery()
@@ -144,7 +144,7 @@ func (s *Store) ChunkProof(
 		}
 		return s.catalog.Blob(name, branch.ID)
 	}
-	return s.content.Prove(item.Hash, item.Size, item.Own(chunks), load)
+	return s.content.Prove(item.Hash, item.Size, item.ToFileChunks(chunks), load)
 }
 
 // rowKey returns the key of a dataset's row in a table that has a folder for each dataset.

@@ -142,5 +142,5 @@ func (s *Store) isOnlyHidden(bad BadCopy) bool {
 	files := s.filesIn(bad.Dataset, bad.Place.Folder)
 	defer files.Close()
 	info, err := files.Stat(bad.Path)
-	return err == nil && info.Resembles(bad.Place.Stamp)
+	return err == nil && info.SameSizeAndTime(bad.Place.Stamp)
 }

@@ -149,7 +149,7 @@ func (c *checker) scanCopies(ctx context.Context) error {
 			continue
 		}
 		info, err := c.reader.filesAt(place).Stat(path)
-		if err == nil && info.Mode.IsRegular() && info.Resembles(place.Stamp) {
+		if err == nil && info.Mode.IsRegular() && info.SameSizeAndTime(place.Stamp) {
 			continue
 		}
 

@@ -161,7 +161,7 @@ func (w *Writer) record(ctx context.Context, outcomes []pool.Outcome) error {
 		return err
 	}
 	w.store.site.Changed(w.Dataset, pages...)
-	w.store.site.Grown(w.Dataset)
+	w.store.site.CopiesGained(w.Dataset)
 	return nil
 }
 
@@ -196,7 +196,7 @@ func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, erro
 	}
 
 	var existingHash chunk.Hash
-	existing, exists, err := w.receiver.Look(item.Path)
+	existing, exists, err := w.receiver.Lookup(item.Path)
 	if err == nil && exists {
 		existingHash, err = w.compare(ctx, item, existing)
 	}
@@ -224,7 +224,7 @@ func (w *Writer) Begin(ctx context.Context, item manifest.Item) (*Incoming, erro
 	}
 
 	if item.Size == 0 {
-		return nil, incoming.Touch()
+		return nil, incoming.FinishEmpty()
 	}
 	return &Incoming{Incoming: incoming, Item: item, Replaces: exists}, nil
 }

@@ -52,7 +52,7 @@ func (m *Map) Find(ctx context.Context, id peer.ID) (p2p.Route, error) {
 	})
 	dialEnded.Wait(ctx, m.DialTimeout(id))
 
-	for found := range m.Survey(ctx, "", Everyone) {
+	for found := range m.Survey(ctx, "", MaxSurveyed) {
 		if found.Route.End() == id {
 			return found.Route, nil
 		}

@@ -8,8 +8,8 @@ import (
 	"github.com/ferrymesh/ferry/internal/p2p"
 )
 
-// Unmeasured is the rate, in bytes a second, that is assumed for a link until it has been measured.
-const Unmeasured = 125e6
+// AssumedRate is the rate, in bytes a second, that is assumed for a link until it has been measured.
+const AssumedRate = 125e6
 
 // closedPenalty is added to the price of a link that is not active, or that leads through a site that does not relay.
 // Such a link remains a last resort, because only a tender along it can find out why it is closed, and to whom.
@@ -84,13 +84,13 @@ func (g graph) cheapest(to peer.ID, bytes float64, surcharge map[peer.ID]float64
 
 // price estimates the seconds that the link needs for some bytes, including its cost and any penalty.
 func (e Edge) price(bytes float64) float64 {
-	rate := Unmeasured
+	rate := AssumedRate
 	if e.Rate > 0 {
 		rate = max(e.Rate, 1)
 	}
 
 	price := e.Cost.Seconds() + bytes/rate
-	if e.Shut {
+	if e.Closed {
 		price += closedPenalty
 	}
 	return price

@@ -14,7 +14,7 @@ import (
 
 func TestDetoursComeCheapestFirstAndDiffer(t *testing.T) {
 	relay := func(links ...Edge) advert { return advert{Links: links, Relays: true} }
-	own := []Edge{{From: "holder"}, {From: "slow", Rate: Unmeasured / 4}, {From: "fast"}, {From: "no-relay"}}
+	own := []Edge{{From: "holder"}, {From: "slow", Rate: AssumedRate / 4}, {From: "fast"}, {From: "no-relay"}}
 	g := graph{self: "self", adverts: map[peer.ID]advert{
 		"self":     {Links: own},
 		"slow":     relay(Edge{From: "holder"}),
@@ -40,9 +40,9 @@ func TestNoDetourLoopsOrInventsALink(t *testing.T) {
 			links := []Edge{{From: id((i + 1) % sites)}}
 			for _, other := range rapid.SliceOfN(rapid.IntRange(0, sites-1), 0, 2).Draw(t, "links") {
 				links = append(links, Edge{
-					From: id(other),
-					Rate: rapid.Float64Range(0, 1e10).Draw(t, "rate"),
-					Shut: rapid.Bool().Draw(t, "shut"),
+					From:   id(other),
+					Rate:   rapid.Float64Range(0, 1e10).Draw(t, "rate"),
+					Closed: rapid.Bool().Draw(t, "shut"),
 				})
 			}
 			g.adverts[id(i)] = advert{Links: links, Relays: true}

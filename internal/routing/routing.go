@@ -57,8 +57,8 @@ type Edge struct {
 	Rate float64 `cbor:"2,keyasint,omitempty"`
 	// Cost is the cost that the member has set for the link.
 	Cost time.Duration `cbor:"3,keyasint,omitempty"`
-	// Shut is set if the link's state is anything but active.
-	Shut bool `cbor:"4,keyasint,omitempty"`
+	// Closed is set if the link's state is anything but active.
+	Closed bool `cbor:"4,keyasint,omitempty"`
 	// Moved is the bytes of files that the link has carried since the member started.
 	Moved int64 `cbor:"5,keyasint,omitempty"`
 }
@@ -101,7 +101,7 @@ func (m *Map) Relays() bool { return m.Resident && m.isSite(m.Host.ID()) && m.Li
 
 func (m *Map) isSite(id peer.ID) bool {
 	member, known := m.Roster.Member(id)
-	return known && member.Holds()
+	return known && member.IsSite()
 }
 
 // Own returns the links that lead to this node.
@@ -115,11 +115,11 @@ func (m *Map) ownAdvert() advert {
 		rules := in.Rules()
 		load := in.Load()
 		e := Edge{
-			From:  id,
-			Rate:  link.Tighter(load.Rate, rules.Limit),
-			Cost:  rules.Cost,
-			Shut:  rules.State != link.Active,
-			Moved: load.Moved,
+			From:   id,
+			Rate:   link.Tighter(load.Rate, rules.Limit),
+			Cost:   rules.Cost,
+			Closed: rules.State != link.Active,
+			Moved:  load.Moved,
 		}
 		if m.isSite(id) {
 			sites = append(sites, e)

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// Everyone is the limit for a survey that should cover the whole mesh.
-	Everyone = 4096
+	// MaxSurveyed is the limit for a survey that should cover the whole mesh.
+	MaxSurveyed = 4096
 	// maxParallelAsks is how many members a survey asks at once.
 	maxParallelAsks = 32
 	// maxRoutesTried is by how many different routes a survey tries to reach one member.

@@ -38,7 +38,7 @@ func (x *Index[T]) Add(path string, loose bool, value T) {
 		x.loose = map[string][]T{}
 	}
 
-	path = Spelling(path)
+	path = CanonicalPath(path)
 	name := lastElements(path, 1)
 	x.exact[path] = append(x.exact[path], value)
 	for _, tail := range slices.Compact([]string{name, lastElements(path, 2)}) {
@@ -54,7 +54,7 @@ func (x *Index[T]) Add(path string, loose bool, value T) {
 // Find returns the values that were added under exactly this path. If there are none, it returns the values of longer
 // paths that end with this path or, failing that, the values of loose paths with the same file name.
 func (x *Index[T]) Find(path string) (found []T, exact bool) {
-	path = Spelling(path)
+	path = CanonicalPath(path)
 	if values := x.exact[path]; values != nil {
 		return values, true
 	}

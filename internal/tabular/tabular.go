@@ -99,7 +99,7 @@ func (t *Table) add(h header, line int, cells []string) error {
 	for i := range max(len(cells), len(h.names)) {
 		var cell string
 		if i < len(cells) {
-			cell = text.Uncell(strings.TrimSpace(cells[i]))
+			cell = text.UnescapeCell(strings.TrimSpace(cells[i]))
 		}
 		switch {
 		case strings.Count(cell, "\n") > 0 && strings.ContainsRune(cell, h.delimiter) && len(cells) < len(h.names):
@@ -180,7 +180,8 @@ func CleanPath(path string) string {
 	return path
 }
 
-// Spelling returns a path in a canonical form for comparison: valid UTF-8, composed (NFC), and with forward slashes.
-func Spelling(path string) string {
-	return norm.NFC.String(strings.ReplaceAll(text.Legacy(path), `\`, "/"))
+// CanonicalPath returns a path in a canonical form for comparison: valid UTF-8, composed (NFC), and with forward
+// slashes.
+func CanonicalPath(path string) string {
+	return norm.NFC.String(strings.ReplaceAll(text.FromWindows1252(path), `\`, "/"))
 }

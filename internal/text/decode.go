@@ -1,7 +1,7 @@
 // Package text handles text that comes from people or goes to them.
 //
-// [Decode] and [DecodeTOML] read files in whatever encoding an editor saved them. [Show], [Cell] and [Path] write names
-// safely for a terminal, a spreadsheet and JSON, so that a name cannot act as an escape sequence or a formula.
+// [Decode] and [DecodeTOML] read files in whatever encoding an editor saved them. [Show], [EscapeCell] and [Path] write
+// names safely for a terminal, a spreadsheet and JSON, so that a name cannot act as an escape sequence or a formula.
 package text
 
 import (
@@ -21,14 +21,14 @@ import (
 )
 
 // Decode returns a text file as UTF-8 with Unix line ends. It follows a byte-order mark, and also recognises UTF-16
-// without a mark. Bytes that are not Unicode are read as Windows-1252; see [Guess].
+// without a mark. Bytes that are not Unicode are read as Windows-1252; see [EncodingWarning].
 func Decode(data []byte) ([]byte, error) {
 	data, _, err := decode(data)
 	return data, err
 }
 
-// Guess returns a warning if [Decode] has to guess a file's encoding, and otherwise "".
-func Guess(data []byte) string {
+// EncodingWarning returns a warning if [Decode] has to guess a file's encoding, and otherwise "".
+func EncodingWarning(data []byte) string {
 	decoded, line, err := decode(data)
 	if err != nil || line == 0 {
 		return ""
@@ -54,7 +54,7 @@ func decode(data []byte) (_ []byte, guessedLine int, err error) {
 
 	lines := bytes.Split(data, []byte("\n"))
 	guessedLine = 1 + slices.IndexFunc(lines, func(line []byte) bool { return !utf8.Valid(line) })
-	return []byte(Legacy(string(data))), guessedLine, nil
+	return []byte(FromWindows1252(string(data))), guessedLine, nil
 }
 
 // decodeWide converts UTF-16 or UTF-32 to UTF-8, and returns any other data unchanged.
@@ -71,9 +71,9 @@ func decodeWide(data []byte) ([]byte, error) {
 	return data, nil
 }
 
-// Legacy converts the bytes of a text that are not valid UTF-8 from Windows-1252. It keeps the valid parts as they are,
-// because a file may have been pasted together from files in both encodings.
-func Legacy(text string) string {
+// FromWindows1252 converts the bytes of a text that are not valid UTF-8 from Windows-1252. It keeps the valid parts as
+// they are, because a file may have been pasted together from files in both encodings.
+func FromWindows1252(text string) string {
 	if utf8.ValidString(text) {
 		return text
 	}
@@ -122,16 +122,17 @@ func ShowMessage(words string) string {
 // misreadBySpreadsheet matches text that a spreadsheet would take for a formula, a number or a date.
 var misreadBySpreadsheet = regexp.MustCompile(`^['=+\-@\t\r]|^[\d.][\d.,:/eE+-]*$`)
 
-// Cell escapes text for a CSV file, so that a spreadsheet keeps it as text. Where needed, it adds a leading apostrophe.
-func Cell(text string) string {
+// EscapeCell escapes text for a CSV file, so that a spreadsheet keeps it as text. Where needed, it adds a leading
+// apostrophe.
+func EscapeCell(text string) string {
 	if misreadBySpreadsheet.MatchString(text) {
 		return "'" + text
 	}
 	return text
 }
 
-// Uncell reverses [Cell]. It also unwraps ="text", which other programs write for the same purpose.
-func Uncell(cell string) string {
+// UnescapeCell reverses [EscapeCell]. It also unwraps ="text", which other programs write for the same purpose.
+func UnescapeCell(cell string) string {
 	if text, marked := strings.CutPrefix(cell, "'"); marked && misreadBySpreadsheet.MatchString(text) {
 		return text
 	}

@@ -48,10 +48,10 @@ func TestShow(t *testing.T) {
 }
 
 func TestAGuessedCodePageIsNamed(t *testing.T) {
-	warning := Guess([]byte("ö\nK\xf6ln"))
+	warning := EncodingWarning([]byte("ö\nK\xf6ln"))
 	check.Equal(t, warning, `it is not UTF-8, and was read as Windows-1252, which makes line 2 "Köln"`)
-	check.Equal(t, Guess([]byte("Köln")), "")
-	check.Equal(t, Legacy("Köln, Gen\xe8ve"), "Köln, Genève")
+	check.Equal(t, EncodingWarning([]byte("Köln")), "")
+	check.Equal(t, FromWindows1252("Köln, Gen\xe8ve"), "Köln, Genève")
 	check.Equal(t, string(check.Must(Recode([]byte("\xc4\xf3\xe1\xed\xe0"), "CP1251"))), "Дубна")
 }
 
@@ -59,7 +59,7 @@ func TestTextStaysTextInASpreadsheet(t *testing.T) {
 	for text, want := range map[string]string{
 		"007": "'007", "=1+1": "'=1+1", "@x": "'@x", "1e5": "'1e5", "'x": "''x", "cern": "cern",
 	} {
-		check.Equal(t, Cell(text), want)
-		check.Equal(t, Uncell(want), text)
+		check.Equal(t, EscapeCell(text), want)
+		check.Equal(t, UnescapeCell(want), text)
 	}
 }

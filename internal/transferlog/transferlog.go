@@ -1,6 +1,6 @@
 // Package transferlog keeps a bounded log of the transfers in which a site has taken part.
 //
-// [Log.Begin] starts an [Entry] and returns a [Line], through which the transfer counts its bytes and records its
+// [Log.Begin] starts an [Entry] and returns an [OpenEntry], through which the transfer counts its bytes and records its
 // outcome. [Log.Entries] reads the log.
 package transferlog
 
@@ -67,13 +67,13 @@ type Log struct {
 	capacity uint64 // the most entries to keep
 
 	mu   sync.Mutex
-	last uint64           // the number of the newest entry, which is the lowest
-	open map[string]*Line // the entries that are still running, by key
+	last uint64                // the number of the newest entry, which is the lowest
+	open map[string]*OpenEntry // the entries that are still running, by key
 }
 
 // Open opens the log in a database. The log will keep up to capacity entries.
 func Open(db *kv.DB, capacity uint64, log *slog.Logger) (*Log, error) {
-	l := &Log{db: db, log: log, capacity: capacity, last: math.MaxInt64, open: map[string]*Line{}}
+	l := &Log{db: db, log: log, capacity: capacity, last: math.MaxInt64, open: map[string]*OpenEntry{}}
 
 	// Only the first row is needed: it is the newest entry.
 	for row, err := range entries.Scan(db, "") {
@@ -85,8 +85,8 @@ func Open(db *kv.DB, capacity uint64, log *slog.Logger) (*Log, error) {
 	return l, nil
 }
 
-// A Line is an entry that is still being written. It is safe for concurrent use.
-type Line struct {
+// A OpenEntry is an entry that is still being written. It is safe for concurrent use.
+type OpenEntry struct {
 	log    *Log
 	number uint64
 
@@ -96,7 +96,7 @@ type Line struct {
 }
 
 // Begin starts an entry.
-func (l *Log) Begin(e Entry) *Line {
+func (l *Log) Begin(e Entry) *OpenEntry {
 	now := time.Now()
 	e.Start = now.UnixMilli()
 	e.End = e.Start
@@ -104,7 +104,7 @@ func (l *Log) Begin(e Entry) *Line {
 
 	l.mu.Lock()
 	l.last--
-	line := &Line{log: l, number: l.last, entry: e, saved: now}
+	line := &OpenEntry{log: l, number: l.last, entry: e, saved: now}
 	l.open[key(line.number)] = line
 	l.mu.Unlock()
 
@@ -113,7 +113,7 @@ func (l *Log) Begin(e Entry) *Line {
 }
 
 // Add adds bytes to the entry. It saves the entry if saveEvery has passed, or if the entry has already ended.
-func (n *Line) Add(bytes int64) {
+func (n *OpenEntry) Add(bytes int64) {
 	now := time.Now()
 
 	n.log.mu.Lock()
@@ -131,7 +131,7 @@ func (n *Line) Add(bytes int64) {
 }
 
 // End records the transfer's outcome, and saves the entry. The reason may be nil.
-func (n *Line) End(outcome Outcome, reason error) {
+func (n *OpenEntry) End(outcome Outcome, reason error) {
 	n.log.mu.Lock()
 	n.entry.Outcome = outcome
 	if reason != nil {
@@ -149,7 +149,7 @@ func (n *Line) End(outcome Outcome, reason error) {
 
 // save writes the entry, unless newer entries have pushed it out of the log, and removes the entry that it pushes out.
 // It does not sync, and only logs a failure, because the log must not slow or stop a transfer.
-func (n *Line) save() {
+func (n *OpenEntry) save() {
 	l := n.log
 	err := l.db.Update(func(tx *kv.Tx) error {
 		l.mu.Lock()

@@ -88,7 +88,7 @@ func (r *Roster) Check(rec record.Record) (Entry, error) {
 	if rec.Topic != record.Members {
 		return Entry{}, errors.New("a membership record is filed under a scope")
 	}
-	if rec.Kind == record.Card {
+	if rec.Kind == record.PeerRecord {
 		return r.checkPeerRecord(rec)
 	}
 	a, err := r.decodeAct(rec, func(id chunk.Hash) *signedAct { return r.acts[id] })
@@ -217,7 +217,7 @@ func (r *Roster) member(a *signedAct) Member {
 	}
 	for _, other := range r.certificates[id] {
 		if other != a && !isVoid(other, r.inForce) {
-			member.Former = append(member.Former, other.certificate.Groups...)
+			member.FormerGroups = append(member.FormerGroups, other.certificate.Groups...)
 		}
 	}
 	return member

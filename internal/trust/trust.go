@@ -110,16 +110,16 @@ type Member struct {
 	PeerRecord
 	// Revoked is set if the member has been revoked, or its certificate is void because its inviter has been.
 	Revoked bool
-	// Former has the groups in the member's earlier certificates.
-	Former []string
+	// FormerGroups has the groups in the member's earlier certificates.
+	FormerGroups []string
 }
 
-// Holds reports whether the member is a site or an admin, whose copies count and can be relied on.
-func (m Member) Holds() bool { return m.Role != Guest }
+// IsSite reports whether the member is a site or an admin, whose copies count and can be relied on.
+func (m Member) IsSite() bool { return m.Role != Guest }
 
 // Serves reports whether the member is a site that others can expect to be online: it has run as a server, or it gave
 // an address when it joined. Any other site has no peer record, or only a first one with its tags.
-func (m Member) Serves() bool { return m.Holds() && (m.Serial > 1 || len(m.Addresses) > 0) }
+func (m Member) Serves() bool { return m.IsSite() && (m.Serial > 1 || len(m.Addresses) > 0) }
 
 // CheckActive returns an error if the membership has been revoked or has expired.
 func (m Member) CheckActive(now time.Time) error {

@@ -166,9 +166,9 @@ type Outcome struct {
 // A Receiver adds files to a replica. A file gets its final name only when it is complete, so a final name never holds
 // a wrong byte. A Receiver is safe for concurrent use.
 type Receiver interface {
-	// Look reports whether a file or folder already exists at a path, and describes it. It fails for a path that the
+	// Lookup reports whether a file or folder already exists at a path, and describes it. It fails for a path that the
 	// pool cannot store.
-	Look(path string) (info disk.Info, found bool, err error)
+	Lookup(path string) (info disk.Info, found bool, err error)
 	// Stamps returns the stamps of reported files, in the order of outcomes. It skips outcomes that have an error. If
 	// it cannot read a file's stamp, it sets Err in that file's outcome.
 	Stamps(outcomes []Outcome) []disk.Stamp
@@ -209,8 +209,8 @@ type Incoming interface {
 	Salvage(ctx context.Context, proof content.Proof, chunks ranges.Range) (ranges.Set, error)
 	// Writer returns a chunk writer for use by one goroutine. The caller must close it.
 	Writer() ChunkWriter
-	// Touch completes a file of size zero, which has no chunks to write.
-	Touch() error
+	// FinishEmpty completes a file of size zero, which has no chunks to write.
+	FinishEmpty() error
 }
 
 // A ChunkWriter stores verified chunks of one file.

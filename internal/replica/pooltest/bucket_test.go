@@ -200,7 +200,7 @@ func (r receiver) Adopt(item manifest.Item) error {
 	return r.options.Report([]pool.Outcome{{Item: item}})
 }
 
-func (r receiver) Look(path string) (disk.Info, bool, error) {
+func (r receiver) Lookup(path string) (disk.Info, bool, error) {
 	info, err := r.Stat(path)
 	return info, err == nil, nil
 }
@@ -227,7 +227,7 @@ func (r receiver) copyAside(path string, hash chunk.Hash) error {
 
 func (r receiver) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, error) {
 	for i, item := range items {
-		if info, err := r.Stat(item.Path); err != nil || !info.Resembles(stamps[i]) {
+		if info, err := r.Stat(item.Path); err != nil || !info.SameSizeAndTime(stamps[i]) {
 			continue
 		}
 		if err := r.copyAside(item.Path, item.Hash); err != nil {
@@ -265,7 +265,7 @@ type upload struct {
 
 func (u *upload) Displace(old chunk.Hash)  { u.displaced = &old }
 func (u *upload) Writer() pool.ChunkWriter { return u }
-func (u *upload) Touch() error             { return u.complete() }
+func (u *upload) FinishEmpty() error       { return u.complete() }
 
 // Salvage returns the chunks that the upload has stored already. It does not hash them: a bucket cannot read back an
 // unfinished upload, and each chunk was verified before it was stored.

@@ -36,9 +36,9 @@ func testOpening(t *testing.T, files pool.Files) {
 
 	info := check.Must(files.Stat("d/b"))
 	check.That(t, info.Size == 6 && info.Mode.IsRegular(), "the file is described as %+v", info)
-	check.OK(t, check.Must(files.Open("d/b", info.Resembles)).Close())
+	check.OK(t, check.Must(files.Open("d/b", info.SameSizeAndTime)).Close())
 
-	_, err := files.Open("a", info.Resembles)
+	_, err := files.Open("a", info.SameSizeAndTime)
 	wantError(t, err, pool.ErrChanged)
 	_, err = files.Open("nowhere/c", pool.AnyStamp)
 	wantError(t, err, fs.ErrNotExist)
@@ -58,7 +58,7 @@ func testMoving(t *testing.T, files pool.Files) {
 	check.Equal(t, check.Must(files.Move([]pool.Move{{From: "d/hidden/b", To: "d/b"}})), []error{nil})
 	check.Equal(t, string(read(t, files, "d/b")), "second")
 	after := check.Must(files.Stat("d/b"))
-	check.That(t, after.Resembles(before.Stamp), "moving a file away and back changed its stamp")
+	check.That(t, after.SameSizeAndTime(before.Stamp), "moving a file away and back changed its stamp")
 }
 
 func testRemoving(t *testing.T, files pool.Files) {

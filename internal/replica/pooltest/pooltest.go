@@ -111,7 +111,7 @@ func put(t *testing.T, replica pool.Replica, f file) error {
 	s := receive(t, replica)
 	incoming := check.Must(s.Begin(f.Item, false))
 	if f.Size == 0 {
-		check.OK(t, incoming.Touch())
+		check.OK(t, incoming.FinishEmpty())
 	} else {
 		f.write(t, incoming, 0)
 	}
@@ -163,7 +163,7 @@ func testOnlyWholeFilesAppear(t *testing.T, p pool.Pool) {
 	check.OK(t, s.Close(true))
 
 	check.That(t, bytes.Equal(read(t, replica, f.Path), f.data), "the file has the wrong contents")
-	check.That(t, check.Must(replica.Stat(f.Path)).Resembles(stamp), "the file's stamp has changed")
+	check.That(t, check.Must(replica.Stat(f.Path)).SameSizeAndTime(stamp), "the file's stamp has changed")
 	check.Equal(t, list(t, replica), []string{f.Path})
 	check.Equal(t, list(t, p.Replica("cms:another")), nil)
 	check.That(t, replica.Enclosed(), "the replica is not known to lie in its pool")
@@ -204,7 +204,7 @@ func testReplacing(t *testing.T, p pool.Pool) {
 	check.Equal(t, read(t, replica, "d/f"), old.data)
 
 	s := receive(t, replica)
-	existing, found, err := s.Look("d/f")
+	existing, found, err := s.Lookup("d/f")
 	check.That(t, err == nil && found && existing.Size == old.Size, "the old file is not seen: %v", err)
 	incoming := check.Must(s.Begin(next.Item, true))
 	incoming.Displace(old.Hash)

@@ -160,7 +160,7 @@ func (f *Folder) SetAside(items []manifest.Item, stamps []disk.Stamp) ([]error, 
 			continue
 		case item.Kind == manifest.Folder && found.Mode.IsDir():
 			folders[item.Path] = true
-		case !found.Mode.IsRegular() || !found.Resembles(stamps[i]):
+		case !found.Mode.IsRegular() || !found.SameSizeAndTime(stamps[i]):
 			continue
 		case item.Size == 0:
 			each[i] = disk.Cause(f.dir.Remove(item.Path))

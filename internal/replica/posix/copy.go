@@ -62,7 +62,7 @@ func (f *Folder) writeCopy(from disk.Dir, name string, to disk.Dir, newName stri
 	if err != nil {
 		return err
 	}
-	if !after.Resembles(before.Stamp) {
+	if !after.SameSizeAndTime(before.Stamp) {
 		return pool.ErrChanged
 	}
 

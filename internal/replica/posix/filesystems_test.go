@@ -84,7 +84,7 @@ func (r *quirkyRoot) receive() pool.Receiver {
 func (r *quirkyRoot) put(pathsAndTexts ...string) {
 	receiver := r.receive()
 	for pair := range slices.Chunk(pathsAndTexts, 2) {
-		_, exists, err := receiver.Look(pair[0])
+		_, exists, err := receiver.Lookup(pair[0])
 		check.OK(r.t, err)
 
 		incoming := check.Must(receiver.Begin(itemOf(pair[0], pair[1]), exists))

@@ -115,8 +115,8 @@ func (f *Folder) writeError(err error) error {
 	return fmt.Errorf("cannot write to %s: %w", f.path, disk.Cause(err))
 }
 
-// Look implements [pool.Receiver].
-func (f *Folder) Look(path string) (disk.Info, bool, error) {
+// Lookup implements [pool.Receiver].
+func (f *Folder) Lookup(path string) (disk.Info, bool, error) {
 	if err := Storable(runtime.GOOS, path); err != nil {
 		return disk.Info{}, false, err
 	}

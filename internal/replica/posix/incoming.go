@@ -118,8 +118,8 @@ func (in *incoming) Salvage(ctx context.Context, proof content.Proof, chunks ran
 	return intact, in.written(intact.Len())
 }
 
-// Touch implements [pool.Incoming].
-func (in *incoming) Touch() error {
+// FinishEmpty implements [pool.Incoming].
+func (in *incoming) FinishEmpty() error {
 	w := &chunkWriter{in: in}
 	if err := w.prepare(0); err != nil {
 		return in.folder.writeError(err)

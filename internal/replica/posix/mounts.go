@@ -87,8 +87,8 @@ func differentMounts(d disk.Disk, a, b string) bool {
 	return known && firstID != secondID
 }
 
-// NoteMounts writes a mount record for a dataset's folder and for its scope's folder, if either is a separate disk.
-func (r Root) NoteMounts(dataset string) error {
+// RecordMounts writes a mount record for a dataset's folder and for its scope's folder, if either is a separate disk.
+func (r Root) RecordMounts(dataset string) error {
 	folder := r.Folder(dataset)
 	return errors.Join(r.recordMount(filepath.Dir(folder)), r.recordMount(folder))
 }

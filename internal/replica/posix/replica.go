@@ -50,7 +50,7 @@ func (r *replica) Receive(options pool.ReceiveOptions) (pool.Receiver, error) {
 // setUp adds the features that a replica's receiver has and a plain copy's lacks: mount records, an aside folder, and
 // the site's permissions.
 func (r *replica) setUp(f *Folder) error {
-	if err := r.root.NoteMounts(r.dataset); err != nil {
+	if err := r.root.RecordMounts(r.dataset); err != nil {
 		return err
 	}
 	f.onMount = func(mountPoint string) error { return r.root.recordMount(r.Location(mountPoint)) }

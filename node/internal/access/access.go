@@ -80,7 +80,7 @@ func (c *Checker) MayRead(id peer.ID, name catalog.Name) error {
 	case order.Done:
 		return errkind.NotFound("the dataset has been destroyed")
 	case !c.Catalog.Has(name):
-		return transfer.ErrUnheard
+		return transfer.ErrUnknownDataset
 	case !c.IsReader(id, name):
 		return errkind.Denied("%s is not among the dataset's readers; `ferry readers` lists them", c.Ledger.Name(id))
 	default:
@@ -118,7 +118,7 @@ func (c *Checker) MayPublish(name catalog.Name) error {
 
 // MayHold returns nil if this node may keep replicas, which a guest may not.
 func (c *Checker) MayHold() error {
-	if self := c.Ledger.Self(); !self.Holds() {
+	if self := c.Ledger.Self(); !self.IsSite() {
 		return errkind.Denied("%s is a guest, and keeps no replicas; `ferry get` makes a plain copy", self.Name)
 	}
 	return nil
@@ -127,6 +127,6 @@ func (c *Checker) MayHold() error {
 // DefaultGroup returns the group whose share of the links this node's transfers of a dataset use, unless the user
 // names another group.
 func (c *Checker) DefaultGroup(name catalog.Name) string {
-	group, _ := decide.Charge(c.Ledger.Self().Certificate, name.Scope(), "") // Only a named group can be refused.
+	group, _ := decide.ShareGroup(c.Ledger.Self().Certificate, name.Scope(), "") // Only a named group can be refused.
 	return group
 }

@@ -45,7 +45,7 @@ func TestOnlyReadersAndAdminsMayReadARestrictedDataset(t *testing.T) {
 
 func TestNobodyMayReadADatasetWhoseReadersAreNotKnownYet(t *testing.T) {
 	nodetest.Run(t, func(t *testing.T, mesh *nodetest.Mesh) {
-		check.Equal(t, mesh.Founder.Access.SelfMayRead(dataset), transfer.ErrUnheard)
+		check.Equal(t, mesh.Founder.Access.SelfMayRead(dataset), transfer.ErrUnknownDataset)
 	})
 }
 

@@ -60,8 +60,8 @@ type Site interface {
 	Retiring() bool
 	// Pulling reports whether files of a dataset are arriving.
 	Pulling(name catalog.Name) bool
-	// Shrunk is called when this site has deleted files of a dataset.
-	Shrunk(name catalog.Name)
+	// CopiesDeleted is called when this site has deleted files of a dataset.
+	CopiesDeleted(name catalog.Name)
 	// DeletedElsewhere is called when another site may just have deleted files of a dataset.
 	DeletedElsewhere(name catalog.Name)
 }

@@ -103,7 +103,7 @@ func (b *batch) erase(ctx context.Context, hidden *replica.Hidden) error {
 // changed, or that another dataset uses, stays on the disk and only stops counting for this dataset.
 func (b *batch) eraseRemaining(hidden *replica.Hidden) error {
 	name := b.request.Dataset
-	defer b.Site.Shrunk(name)
+	defer b.Site.CopiesDeleted(name)
 
 	var erasing []string
 	var forgetting []replica.Copy

@@ -60,7 +60,7 @@ func (s *Service) answer(ctx context.Context, from peer.ID, request leaseRequest
 	switch {
 	case ctx.Err() != nil:
 		return refuse("it is stopping")
-	case !s.Mesh.Serves(from) || !s.self().Holds():
+	case !s.Mesh.Serves(from) || !s.self().IsSite():
 		return refuse("it gives " + asker.Name + " no leases")
 	case request.Step > readTape:
 		return refuse("it does not know that kind of proof; upgrade ferry there")
@@ -131,8 +131,8 @@ func (s *Service) takeStep(ctx context.Context, request leaseRequest) (leaseRepl
 	}
 
 	reply.Disk = proof.Good
-	if proof.Flaw != nil {
-		reply.Failure = proof.Flaw.Error()
+	if proof.Failure != nil {
+		reply.Failure = proof.Failure.Error()
 	}
 	return reply, err
 }

@@ -123,7 +123,7 @@ func (b *batch) readOverTheWire(ctx context.Context, k *keeper, files ranges.Set
 	parts := b.parts(files)
 	proof, err := b.Mesh.ReadBack(ctx, b.request.Dataset, k.id, parts)
 
-	if reason := errors.Join(err, proof.Flaw); reason != nil {
+	if reason := errors.Join(err, proof.Failure); reason != nil {
 		const note = "it runs the first release of ferry, so its copy must be read over the network: %v"
 		b.note(k.id, fmt.Sprintf(note, reason))
 	}

@@ -164,7 +164,7 @@ func (b *batch) recruitForSampling(ctx context.Context) {
 func (b *batch) askForClaim(ctx context.Context, id peer.ID) {
 	member, _ := b.Roster.Member(id)
 	isSelf := id == b.Host.ID()
-	mayKeep := member.Holds() && !member.Revoked && (!isSelf || b.request.OwnTape != TapeIsNoCopy)
+	mayKeep := member.IsSite() && !member.Revoked && (!isSelf || b.request.OwnTape != TapeIsNoCopy)
 	if b.asked[id] || !mayKeep {
 		return
 	}

@@ -160,7 +160,7 @@ func (d *Describer) describe(ctx context.Context, name catalog.Name, c change, m
 	}
 	if !described {
 		state.Dataset = name
-		// Once the folder has a state, Note queues new records for it.
+		// Once the folder has a state, QueueRecords queues new records for it.
 		if err := d.saveState(key, state, nil); err != nil {
 			return err
 		}

@@ -144,9 +144,9 @@ type folderState struct {
 	Members int `cbor:"5,keyasint,omitempty"`
 }
 
-// Note queues new records to be written to their folders. It skips records whose folder does not exist. Call it in the
-// transaction that adds the records to the log.
-func (d *Describer) Note(tx *kv.Tx, records []record.Record) {
+// QueueRecords queues new records to be written to their folders. It skips records whose folder does not exist. Call it
+// in the transaction that adds the records to the log.
+func (d *Describer) QueueRecords(tx *kv.Tx, records []record.Record) {
 	for _, r := range records {
 		key := membersKey
 		if r.Subject != "" {
@@ -158,12 +158,12 @@ func (d *Describer) Note(tx *kv.Tx, records []record.Record) {
 	}
 }
 
-// Heard schedules the writing of new records. Call it once the records are in the log.
-func (d *Describer) Heard(records []record.Record) {
+// RecordsLogged schedules the writing of new records. Call it once the records are in the log.
+func (d *Describer) RecordsLogged(records []record.Record) {
 	seen := map[string]bool{}
 	for _, r := range records {
 		// Peer records change often and do not affect access, so they wait for the next write.
-		if r.Kind == record.Card || seen[r.Subject] {
+		if r.Kind == record.PeerRecord || seen[r.Subject] {
 			continue
 		}
 		seen[r.Subject] = true
@@ -179,9 +179,9 @@ func (d *Describer) Heard(records []record.Record) {
 	}
 }
 
-// Folded schedules the writing of a dataset's lists of files. Call it after lists have been folded, which means that
-// they are stored here.
-func (d *Describer) Folded(name catalog.Name) {
+// ListsFolded schedules the writing of a dataset's lists of files. Call it after lists have been folded, which means
+// that they are stored here.
+func (d *Describer) ListsFolded(name catalog.Name) {
 	if d.isDescribed(name) {
 		d.markDirty(name, change{lists: true})
 	}

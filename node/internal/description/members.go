@@ -11,7 +11,7 @@ func (d *Describer) countMembership() (count int, _ error) {
 		if err != nil {
 			return 0, err
 		}
-		if r.Kind != record.Card {
+		if r.Kind != record.PeerRecord {
 			count++
 		}
 	}
@@ -21,7 +21,7 @@ func (d *Describer) countMembership() (count int, _ error) {
 // isObsolete reports whether a frame holds a peer record that a newer one has replaced in the log.
 func (d *Describer) isObsolete(f frame) bool {
 	r, err := record.Parse(f.data)
-	return err == nil && r.Kind == record.Card && !d.Records.Has(r.Position())
+	return err == nil && r.Kind == record.PeerRecord && !d.Records.Has(r.Position())
 }
 
 // membersAreDue reports whether any record is queued for the members' folders.
@@ -43,7 +43,7 @@ func (d *Describer) describeMembers() (members int, _ error) {
 		return state.Members, nil
 	}
 	if !found {
-		// Once the folder has a state, Note queues new records for it.
+		// Once the folder has a state, QueueRecords queues new records for it.
 		if err := d.saveState(membersKey, state, nil); err != nil {
 			return 0, err
 		}

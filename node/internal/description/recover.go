@@ -207,7 +207,7 @@ func (r *recovery) readDataset(from withheldFolder, key string, notes []noteName
 		return err
 	}
 	controls := catalogdb.ControlsOf(slices.Concat(logged, c.records))
-	guarded := r.membership >= from.Members && controls.Cover(notes[len(notes)-1].Guard.Controls)
+	guarded := r.membership >= from.Members && controls.Covers(notes[len(notes)-1].Guard.Controls)
 	if !force && (!guarded || c.unreadable) {
 		from.Dataset = c.dataset
 		return withheld.Save(r.DB, key, from)
@@ -338,9 +338,9 @@ func (d *Describer) UncountedOf(name catalog.Name) (Recovered, bool, error) {
 	return uncounted.Get(d.DB, keyOf(name))
 }
 
-// Counted removes a dataset from [Describer.Uncounted]. Call it once the dataset's files have been looked for and
+// MarkCounted removes a dataset from [Describer.Uncounted]. Call it once the dataset's files have been looked for and
 // hashed.
-func (d *Describer) Counted(name catalog.Name) error {
+func (d *Describer) MarkCounted(name catalog.Name) error {
 	defer d.markDirty(name, change{lists: true})
 	return d.DB.Update(func(tx *kv.Tx) error {
 		uncounted.Delete(tx, keyOf(name))

@@ -49,10 +49,11 @@ type Options struct {
 	Witnesses *witness.Panel
 	Clock     func() time.Time
 	Log       *slog.Logger
-	// Tell spreads a record that this node has signed, and waits until a few sites have the record.
-	Tell func(context.Context, record.Record)
-	// Consult fetches a dataset's latest records from a few sites. It fails if there are sites to ask and none answers.
-	Consult func(context.Context, catalog.Name) error
+	// Spread spreads a record that this node has signed, and waits until a few sites have the record.
+	Spread func(context.Context, record.Record)
+	// SyncDataset fetches a dataset's latest records from a few sites. It fails if there are sites to ask and none
+	// answers.
+	SyncDataset func(context.Context, catalog.Name) error
 	// Delete deletes the files that this site still has of a dataset, and reports whether there were any.
 	Delete func(context.Context, catalog.Name) (deleted bool, err error)
 	// Destroyed is called when a dataset has been marked as destroyed at this site, before its files are deleted.
@@ -95,7 +96,7 @@ func (s *Service) sign(ctx context.Context, name catalog.Name, next nextOrder) e
 	if err != nil {
 		return err
 	}
-	s.Tell(ctx, signed)
+	s.Spread(ctx, signed)
 	return nil
 }
 
@@ -112,7 +113,7 @@ func (s *Service) signNext(name catalog.Name, next nextOrder) (record.Record, er
 	if err != nil {
 		return record.Record{}, err
 	}
-	return s.Ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(catalogdb.ControlRecord{Order: &order}))
+	return s.Ledger.Sign(record.Control, catalogdb.Topic(name), wire.Encode(catalogdb.ControlRecord{Order: &order}))
 }
 
 // waitEnded reports whether an order's wait is over, counted either from when this site received the order or from the
@@ -182,7 +183,7 @@ func (s *Service) Undo(ctx context.Context, name catalog.Name) (UndoResult, erro
 		}
 
 		reads := s.Witnesses.Readers(name)
-		sites := s.Witnesses.Members(func(m trust.Member) bool { return m.Holds() && reads(m.Subject) })
+		sites := s.Witnesses.Members(func(m trust.Member) bool { return m.IsSite() && reads(m.Subject) })
 		answers := s.Witnesses.Exchange(ctx, sites, catalogdb.Topic(name))
 
 		// The exchange may have brought a later order, which the undo does not cancel.

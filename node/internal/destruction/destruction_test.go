@@ -32,7 +32,7 @@ func TestAnUndoStopsADeletionThatHasBegun(t *testing.T) {
 	// hear adds a record to the catalog as if it had come from a peer, and returns the dataset's order after that.
 	hear := func(order catalogdb.Order) catalogdb.DestroyOrder {
 		payload := wire.Encode(catalogdb.ControlRecord{Order: &order})
-		r := check.Must(record.Signer{Key: key}.Sign(record.Decree, catalogdb.Topic(name), payload))
+		r := check.Must(record.Signer{Key: key}.Sign(record.Control, catalogdb.Topic(name), payload))
 		check.OK(t, db.Update(func(tx *kv.Tx) error { return s.Catalog.Add(tx, r, time.Now()) }))
 		s.Wake()
 		return check.Must(s.Catalog.DestroyOrder(name))

@@ -187,7 +187,7 @@ func (s *Service) lookForUndo(ctx context.Context, order catalogdb.DestroyOrder,
 		heardConfirmer = answers.Heard(confirmer)
 	}
 
-	err := s.Consult(ctx, order.Dataset)
+	err := s.SyncDataset(ctx, order.Dataset)
 	if err != nil && !heardConfirmer {
 		return silenceError{err, []peer.ID{confirmer}}
 	}

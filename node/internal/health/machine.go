@@ -24,7 +24,7 @@ func (d *Doctor) checkDisk() Diagnosis {
 	const name checkName = "disk"
 
 	root := d.Root
-	if !d.Ledger.Self().Holds() {
+	if !d.Ledger.Self().IsSite() {
 		return name.ok("a guest has no storage root")
 	}
 	if err := root.Online(); err != nil {
@@ -91,7 +91,7 @@ func (d *Doctor) checkTCPBuffers() Diagnosis {
 	buffer := min(receive, send)
 	rate := float64(buffer) * usableShare / roundTripSeconds
 	finding := fmt.Sprintf("buffers grow to %s, for about %s a lane over 100 ms", units.Size(buffer), units.Rate(rate))
-	if buffer < enoughTCPBuffer && d.Ledger.Self().Holds() {
+	if buffer < enoughTCPBuffer && d.Ledger.Self().IsSite() {
 		return name.warn(finding, "more lanes make up for that on a gigabit; for a faster long path, run "+
 			"`sysctl -w net.ipv4.tcp_rmem='4096 131072 67108864' net.ipv4.tcp_wmem='4096 65536 67108864'`")
 	}

@@ -62,7 +62,7 @@ func (d *Doctor) checkPort(ctx context.Context, others []peer.ID) Diagnosis {
 	self := d.Ledger.Self()
 	where := strings.Join(membership.HostPorts(self.Addresses), ", ")
 	switch {
-	case !self.Holds():
+	case !self.IsSite():
 		return name.ok("a guest needs none")
 	case d.Peers.Transient:
 		return name.warn("no node is serving, so nobody can fetch from this site",

@@ -59,7 +59,7 @@ func Messages(kind Kind, messages func() []string) Probe {
 // RootProbe gives alarms for a storage root that is offline or write-once, and for each missing disk inside the root.
 func RootProbe(root *storageroot.Root) Probe {
 	return func() []Alarm {
-		if !root.Ledger.Self().Holds() {
+		if !root.Ledger.Self().IsSite() {
 			return nil
 		}
 

@@ -48,8 +48,9 @@ type Config struct {
 
 	// Perms holds FileMode and FileGroup as the numbers that the operating system takes.
 	Perms posix.Perms `toml:"-"`
-	// Doubt is a warning that the file is not Unicode, so that its encoding had to be guessed. It is usually empty.
-	Doubt string `toml:"-"`
+	// EncodingWarning is a warning that the file is not Unicode, so that its encoding had to be guessed. It is usually
+	// empty.
+	EncodingWarning string `toml:"-"`
 }
 
 // Check returns an error that names the first setting whose value is not allowed.
@@ -158,7 +159,7 @@ func (h *Home) Config() (Config, error) {
 		c.Web.resolvePaths(h)
 	}
 	c.Root = h.Absolute(c.Root)
-	c.Doubt = text.Guess(data)
+	c.EncodingWarning = text.EncodingWarning(data)
 	return c, nil
 }
 

@@ -149,7 +149,7 @@ func (h *Home) pendingRecovery(db *kv.DB, state mirrorState, now time.Time) (r R
 		return r, false, nil
 	}
 
-	blank, err := db.Blank()
+	blank, err := db.IsEmpty()
 	if err != nil || !blank {
 		return r, false, err
 	}

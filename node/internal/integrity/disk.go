@@ -105,7 +105,7 @@ func (v *verification) reportBadCopies(name catalog.Name, wereBad []replica.BadC
 				" is not ferry's to mend: put it back, publish it as it is, or `ferry replicate` the dataset"
 		case v.Repair:
 			f.Note = "it cannot be mended now: " + obstacle
-		case bad.Due():
+		case bad.RepairDue():
 			f.Note = "`ferry serve` mends it as soon as it can"
 		default:
 			f.Note = "`ferry verify --repair` mends it"

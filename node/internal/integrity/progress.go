@@ -69,7 +69,7 @@ func (s *Service) CheckRebuilt() error {
 // hasOnlyUnknownReplicas reports whether the storage root has replicas while the database has no holdings at all. That
 // is how a new database looks beside a root that has no description.
 func (s *Service) hasOnlyUnknownReplicas() bool {
-	if _, done, _ := rebuilt.Get(s.DB, rebuiltKey); done || !s.Ledger.Self().Holds() {
+	if _, done, _ := rebuilt.Get(s.DB, rebuiltKey); done || !s.Ledger.Self().IsSite() {
 		return false
 	}
 	if holdsAny, err := kv.Any(s.Copies.HeldNames()); holdsAny || err != nil {

@@ -145,7 +145,7 @@ func (s *Service) mayHaveUncounted(name catalog.Name) bool {
 	_, queued, _ := s.Description.UncountedOf(name)
 	_, wasNotFound, _ := unfound.Get(s.DB, unfoundKey(name))
 	hasPlaceToLook := queued || wasNotFound || s.hasReplicaFolder(name)
-	return hasPlaceToLook && s.Copies.ReplicaOnline(name) == nil && s.Ledger.Self().Holds()
+	return hasPlaceToLook && s.Copies.ReplicaOnline(name) == nil && s.Ledger.Self().IsSite()
 }
 
 func (s *Service) hasReplicaFolder(name catalog.Name) bool {
@@ -176,14 +176,14 @@ func (s *Service) adoptFiles(ctx context.Context, name catalog.Name, stray func(
 		}
 	}
 	if !s.Catalog.Has(name) { // All of the dataset's records were void.
-		return 0, s.Description.Counted(name)
+		return 0, s.Description.MarkCounted(name)
 	}
 	incomplete, err := catalogdb.SplitIncomplete(s.Lookup.Resolve(ctx, name))
 	if err != nil {
 		return 0, err
 	}
 
-	before, _, err := s.Copies.Share(name)
+	before, _, err := s.Copies.HeldTotals(name)
 	if err != nil {
 		return 0, err
 	}
@@ -193,7 +193,7 @@ func (s *Service) adoptFiles(ctx context.Context, name catalog.Name, stray func(
 	for _, folder := range places {
 		s.adoptInPlace(ctx, name, folder)
 	}
-	after, _, err := s.Copies.Share(name)
+	after, _, err := s.Copies.HeldTotals(name)
 	if err != nil {
 		return 0, err
 	}
@@ -209,7 +209,7 @@ func (s *Service) adoptFiles(ctx context.Context, name catalog.Name, stray func(
 	}
 	// While a list of files is missing, the dataset stays queued, so that those files are counted when the list comes.
 	if queued && (incomplete == nil || errors.Is(incomplete, errkind.ErrDenied)) {
-		err = s.Description.Counted(name)
+		err = s.Description.MarkCounted(name)
 	}
 	return max(after.Files-before.Files, 0) + earlierVersions, err
 }
@@ -238,7 +238,7 @@ func (s *Service) adoptReplica(ctx context.Context, name catalog.Name, stray fun
 // adoptInPlace looks for files in a folder from which this site once published or adopted them. The folder is the
 // user's, and may well have gone.
 func (s *Service) adoptInPlace(ctx context.Context, name catalog.Name, folder string) {
-	if _, complete, _ := s.Copies.Share(name); complete {
+	if _, complete, _ := s.Copies.HeldTotals(name); complete {
 		return
 	}
 	err := s.adoptFolder(ctx, name, folder, nil, func(string, error) {})

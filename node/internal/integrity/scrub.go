@@ -109,7 +109,7 @@ func (s *Service) scrubDataset(
 				firstUnchecked = fmt.Errorf("%q of %s: %w", item.Path, name, unclear)
 			}
 		},
-		Turned: func(page chunk.Hash) error {
+		PageDone: func(page chunk.Hash) error {
 			state.After = page
 			return s.saveScrubState(name, state)
 		},

@@ -27,7 +27,7 @@ func (s *Service) Unfound() ([]description.Recovered, error) { return unfound.Al
 // updateUnfound is called after a dataset's files have been looked for in the root and in some other folders. It
 // durably records whether any of them may be out of reach.
 func (s *Service) updateUnfound(name catalog.Name, places []string) error {
-	share, complete, err := s.Copies.Share(name)
+	share, complete, err := s.Copies.HeldTotals(name)
 	if err != nil {
 		return err
 	}

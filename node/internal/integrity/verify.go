@@ -217,7 +217,7 @@ func (v *verification) releaseWithheld(ctx context.Context, name catalog.Name) e
 // checkDescription has a deep check read the storage root's copy of a dataset's records. With an empty name, it reads
 // the copy of the records about members.
 func (v *verification) checkDescription(ctx context.Context, name catalog.Name) {
-	if !v.Deep || !v.Ledger.Self().Holds() || v.Root.Online() != nil {
+	if !v.Deep || !v.Ledger.Self().IsSite() || v.Root.Online() != nil {
 		return
 	}
 	repaired, err := v.Description.Verify(ctx, name)

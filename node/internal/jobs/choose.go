@@ -50,7 +50,7 @@ func (s *Scheduler) takeNext() *task {
 
 	if best != nil {
 		s.queue.remove(best)
-		best.starved = time.Since(best.queued) > link.Starving
+		best.starved = time.Since(best.queued) > link.StarvationTimeout
 	}
 	return best
 }

@@ -112,7 +112,7 @@ func (h handler) submit(ctx context.Context, r request) (jobstore.Job, error) {
 	if err := h.checkNewJob(job, r.Handover); err != nil {
 		return job, err
 	}
-	job.Group, err = decide.Charge(h.requester.Certificate, job.Dataset.Scope(), order.Group)
+	job.Group, err = decide.ShareGroup(h.requester.Certificate, job.Dataset.Scope(), order.Group)
 	if err != nil {
 		return job, err
 	}

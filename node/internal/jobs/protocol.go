@@ -103,7 +103,7 @@ func (s *Service) Serve(ctx context.Context, stream *p2p.Stream) error {
 func (s *Service) serveRequest(ctx context.Context, stream *p2p.Stream) error {
 	// These two checks come before the request is read, since the request may hold a long list of files.
 	h := s.handlerFor(stream.Peer)
-	if !h.requester.Holds() {
+	if !h.requester.IsSite() {
 		return errkind.Denied("%s is a guest, and can have no jobs", h.requester.Name)
 	}
 	if s.Access.Denies(stream.Peer) {

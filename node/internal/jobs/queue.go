@@ -91,7 +91,7 @@ func (q queue) starving(group string, canStart func(*task) bool) *task {
 		if len(line) == 0 {
 			return nil
 		}
-		if oldest := line[0]; time.Since(oldest.queued) > link.Starving && canStart(oldest) {
+		if oldest := line[0]; time.Since(oldest.queued) > link.StarvationTimeout && canStart(oldest) {
 			return oldest
 		}
 	}

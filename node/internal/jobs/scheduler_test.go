@@ -115,7 +115,7 @@ func TestAJobThatHasWaitedTooLongGoesAheadOfMoreUrgentJobs(t *testing.T) {
 		s.configure(jobstore.Settings{Concurrency: 1})
 		s.submit(Order{Dataset: "cms:long", Priority: 1})
 		s.submit(Order{Dataset: "cms:starved"})
-		time.Sleep(link.Starving)
+		time.Sleep(link.StarvationTimeout)
 		s.submit(Order{Dataset: "cms:urgent", Priority: 1})
 
 		s.endPass("cms:long", nil)

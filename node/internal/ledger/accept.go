@@ -90,7 +90,7 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 		entry, err := l.validate(r)
 		notEntitled := errors.As(err, new(notEntitledError))
 		// A peer record replaces its author's previous peer record, so a wave takes at most one from each author.
-		secondPeerRecord := r.Kind == record.Card && hasPeerRecord[r.Author]
+		secondPeerRecord := r.Kind == record.PeerRecord && hasPeerRecord[r.Author]
 		switch {
 		case notEntitled && r.Kind == record.Publication && l.catalog.Awaits(catalog.Name(r.Subject), r.ID):
 			// Another publication has this void publication as a parent, so the history needs it.
@@ -108,7 +108,7 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 		wave = append(wave, r)
 		if r.Topic == record.Members && r.Kind != record.Keep {
 			entries = append(entries, entry)
-			hasPeerRecord[r.Author] = hasPeerRecord[r.Author] || r.Kind == record.Card
+			hasPeerRecord[r.Author] = hasPeerRecord[r.Author] || r.Kind == record.PeerRecord
 		}
 	}
 	if len(wave) == 0 {
@@ -116,8 +116,8 @@ func (l *Ledger) acceptWave(records []record.Record) (wave, waiting []record.Rec
 	}
 
 	err = l.Log.Change(wave, obsolete, func(tx *kv.Tx) error {
-		if l.Within != nil {
-			l.Within(tx, wave)
+		if l.InTransaction != nil {
+			l.InTransaction(tx, wave)
 		}
 		return l.addToCatalog(tx, wave)
 	})
@@ -162,11 +162,11 @@ func (l *Ledger) addToCatalog(tx *kv.Tx, records []record.Record) error {
 // it returns that change. It reads no clock, so that every node reaches the same verdict.
 func (l *Ledger) validate(r record.Record) (_ trust.Entry, err error) {
 	switch r.Kind {
-	case record.Certificate, record.Revocation, record.Card:
+	case record.Certificate, record.Revocation, record.PeerRecord:
 		return l.Check(r)
 	case record.Keep:
 		return trust.Entry{}, l.checkKeep(r)
-	case record.Publication, record.Decree:
+	case record.Publication, record.Control:
 		_, err = catalogdb.Check(r)
 	case record.Rule:
 		_, err = decide.ReadRule(r)

@@ -24,8 +24,8 @@ import (
 // An Observer receives the ledger's notifications. It must be set before other goroutines can use the ledger. Any of
 // its functions may be nil.
 type Observer struct {
-	// Within is called with new records inside the transaction that logs them.
-	Within func(*kv.Tx, []record.Record)
+	// InTransaction is called with new records inside the transaction that logs them.
+	InTransaction func(*kv.Tx, []record.Record)
 	// OnRecords is called with new records after they have been logged and applied.
 	OnRecords func([]record.Record)
 	// OnVoided is called for a topic in which records have become void, or have become valid again.
@@ -194,10 +194,10 @@ func (l *Ledger) Name(id peer.ID) string {
 	return id.String()
 }
 
-// Follows reports whether a member is a site that is not revoked, and that has an address for others to dial.
-func (l *Ledger) Follows(id peer.ID) bool {
+// IsDialableSite reports whether a member is a site that is not revoked, and that has an address for others to dial.
+func (l *Ledger) IsDialableSite(id peer.ID) bool {
 	member, ok := l.Member(id)
-	return ok && member.Holds() && !member.Revoked && len(member.Addresses) > 0
+	return ok && member.IsSite() && !member.Revoked && len(member.Addresses) > 0
 }
 
 // Credentials returns this node's chain of certificates.

@@ -121,9 +121,10 @@ func checkRights(author trust.Member, r record.Record) error {
 	return decide.MayRule(author.Certificate, rule.Pattern)
 }
 
-// Preserve signs and returns the keep records for a member who is about to lose rights. future is the member as it will
-// be afterwards. The keep records list each of the member's records that is valid now and would otherwise become void.
-func (l *Ledger) Preserve(future trust.Member) (lists []record.Record, _ error) {
+// SignKeepRecords signs and returns the keep records for a member who is about to lose rights. future is the member as
+// it will be afterwards. The keep records list each of the member's records that is valid now and would otherwise
+// become void.
+func (l *Ledger) SignKeepRecords(future trust.Member) (lists []record.Record, _ error) {
 	var prefixes [][]byte
 	for r, err := range l.Log.SignedBy(future.Subject) {
 		if err != nil {

@@ -22,7 +22,7 @@ func (l *Ledger) AcceptVoided(r record.Record) error {
 
 	// Refuse the record unless the author once had the right to publish in the scope.
 	author, _ := l.Member(r.Author)
-	author.Groups = slices.Concat(author.Groups, author.Former)
+	author.Groups = slices.Concat(author.Groups, author.FormerGroups)
 	if l.logRefusal(r, decide.MayPublish(author.Certificate, r.Scope)) {
 		return nil
 	}

@@ -44,7 +44,7 @@ func (s *Spreader) currentSites() []site {
 		return s.sites
 	}
 	for _, member := range s.Mesh.Members() {
-		if member.Holds() && member.CheckActive(time.Now()) == nil {
+		if member.IsSite() && member.CheckActive(time.Now()) == nil {
 			s.sites = append(s.sites, site{id: member.Subject, dialable: len(member.Addresses) > 0})
 		}
 	}

@@ -103,7 +103,7 @@ func requestPages(stream *p2p.Stream, wanted []manifest.Blob, keep func(chunk.Ha
 			if err != nil {
 				return err
 			}
-			if len(sent.Data) > manifest.MaxPageSize || !blob.Holds(sent.Data) {
+			if len(sent.Data) > manifest.MaxPageSize || !blob.Matches(sent.Data) {
 				return errors.New("a member offered a list, and then sent a page that is not part of it")
 			}
 			if err := keep(blob.ID, sent.Data); err != nil {

@@ -60,7 +60,7 @@ func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
 			Publication: r.ID,
 			Author:      r.Author,
 			Since:       time.Now().UnixMilli(),
-			Review:      r.Kind == record.Decree,
+			Review:      r.Kind == record.Control,
 		})
 	}
 }
@@ -68,7 +68,7 @@ func (s *Spreader) Note(tx *kv.Tx, records []record.Record) {
 // createsTask reports whether a record gives this site a task.
 func (s *Spreader) createsTask(r record.Record) bool {
 	name := catalog.Name(r.Subject)
-	if r.Kind == record.Decree {
+	if r.Kind == record.Control {
 		return slices.Contains(s.Catalog.Authors(name), s.Host.ID())
 	}
 	readers, separate := catalogdb.HasSeparateList(r)

@@ -119,7 +119,7 @@ func (s *Service) checkNameIsFree(id peer.ID, name string, grant trust.Grant) er
 			continue
 		}
 		isActive := member.CheckActive(time.Now()) == nil
-		if isActive || grant.Role == trust.Guest && member.Holds() {
+		if isActive || grant.Role == trust.Guest && member.IsSite() {
 			return fmt.Errorf("the name %s is taken; choose another --name", member.Name)
 		}
 		succeedsMember = true

@@ -107,10 +107,10 @@ func (s *Service) newToken(ctx context.Context, via string, expires time.Time) (
 		return token, nil
 	}
 
-	if !s.Ledger.Follows(site) {
+	if !s.Ledger.IsDialableSite(site) {
 		_ = s.Peers.Refresh(ctx, record.Members) // The site's peer record may not have arrived yet.
 	}
-	if s.Ledger.Follows(site) {
+	if s.Ledger.IsDialableSite(site) {
 		token.Addresses = encodeDialable(s.Ledger.Addresses(site))
 	}
 	if len(token.Addresses) == 0 {

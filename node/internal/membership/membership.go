@@ -110,7 +110,7 @@ func (s *Service) findToChange(ctx context.Context, name string) (trust.Member, 
 // lose, and returns the lists' IDs. A record that is not listed becomes void, so the caller must first have caught up
 // with the sites that may know of more.
 func (s *Service) preserveRecords(afterChange trust.Member) (lists []chunk.Hash, _ error) {
-	records, err := s.Ledger.Preserve(afterChange)
+	records, err := s.Ledger.SignKeepRecords(afterChange)
 	for _, r := range records {
 		s.Gossip.Spread(r)
 		lists = append(lists, r.ID)

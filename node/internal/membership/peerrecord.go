@@ -37,12 +37,12 @@ func (s *Service) RefreshPeerRecord() error {
 	unchanged := slices.Equal(current.Addresses, stored.Addresses) && maps.Equal(current.Tags, stored.Tags) &&
 		current.Receipts == stored.Receipts && current.Gateway == stored.Gateway
 	// A site that only dials out signs a record too, so that others can tell it from a laptop.
-	servesForFirstTime := !s.Transient && self.Holds() && !self.Serves()
+	servesForFirstTime := !s.Transient && self.IsSite() && !self.Serves()
 	if unchanged && !servesForFirstTime {
 		return nil
 	}
 
-	r, err := s.Ledger.Sign(record.Card, record.Members, wire.Encode(current))
+	r, err := s.Ledger.Sign(record.PeerRecord, record.Members, wire.Encode(current))
 	if err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func (s *Service) Introduce(ctx context.Context, willServe bool) error {
 		}
 	} else if len(tags) > 0 {
 		tagsOnly := trust.PeerRecord{Serial: 1, Tags: tags}
-		if _, err := s.Ledger.Sign(record.Card, record.Members, wire.Encode(tagsOnly)); err != nil {
+		if _, err := s.Ledger.Sign(record.PeerRecord, record.Members, wire.Encode(tagsOnly)); err != nil {
 			return err
 		}
 	}

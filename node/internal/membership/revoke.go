@@ -158,7 +158,7 @@ func (s *Service) heldOnlyBy(ctx context.Context, member trust.Member) (only, un
 		if err != nil {
 			return nil, nil, err
 		}
-		if member.Holds() || isAuthor(name) {
+		if member.IsSite() || isAuthor(name) {
 			candidates = append(candidates, name)
 		}
 	}
@@ -168,7 +168,7 @@ func (s *Service) heldOnlyBy(ctx context.Context, member trust.Member) (only, un
 	}
 
 	answered := false
-	if member.Holds() {
+	if member.IsSite() {
 		only, answered = s.Holdings.HeldBy(ctx, member.Subject, lacking)
 	}
 	lacking = slices.DeleteFunc(lacking, func(name catalog.Name) bool { return slices.Contains(only, name) })
@@ -190,7 +190,7 @@ func (s *Service) WarnOfVoidedFiles(ctx context.Context, member trust.Member, au
 	names := slices.Sorted(maps.Keys(authored))
 
 	var held []catalog.Name
-	if member.Holds() {
+	if member.IsSite() {
 		var answered bool
 		held, answered = s.Holdings.HeldBy(ctx, member.Subject, names)
 		if !answered {

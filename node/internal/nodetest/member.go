@@ -121,7 +121,7 @@ func (m *Member) openNetwork(transient bool) {
 
 func (m *Member) noticePeerRecords(records []record.Record) {
 	for _, r := range records {
-		if r.Kind == record.Card {
+		if r.Kind == record.PeerRecord {
 			m.Peers.NoticePeerRecord(r.Author)
 		}
 	}
@@ -135,7 +135,7 @@ func (m *Member) listen() {
 
 	address := check.Must(p2p.ParseAddress(m.Address))
 	peerRecord := trust.PeerRecord{Serial: 1, Addresses: []string{address.String()}}
-	m.mesh.Deliver(check.Must(m.Ledger.Sign(record.Card, record.Members, wire.Encode(peerRecord))))
+	m.mesh.Deliver(check.Must(m.Ledger.Sign(record.PeerRecord, record.Members, wire.Encode(peerRecord))))
 }
 
 // resolve applies a dataset's lists of files. It fetches none, since a short list travels inside its record.
@@ -181,7 +181,7 @@ func (m *Member) publish(name catalog.Name, intent catalogdb.Intent, entries []m
 func (m *Member) SetReaders(name catalog.Name, names ...string) record.Record {
 	readers := check.Must(m.Access.ApplyChange(m.Access.Readers(name), access.ReaderChange{Set: &names}))
 	payload := wire.Encode(catalogdb.ControlRecord{Access: &readers})
-	return check.Must(m.Ledger.Sign(record.Decree, catalogdb.Topic(name), payload))
+	return check.Must(m.Ledger.Sign(record.Control, catalogdb.Topic(name), payload))
 }
 
 // Deny has the member refuse all service to the members that a site expression chooses.

@@ -67,7 +67,7 @@ func (m *Manager) Run(ctx context.Context, refreshOwnRecord func() error) {
 		}
 
 		if checkOwnRecord {
-			m.Host.Expel() // No record announces that a certificate has expired.
+			m.Host.DisconnectDisallowed() // No record announces that a certificate has expired.
 			if err := refreshOwnRecord(); err != nil {
 				m.Log.Warn("cannot tell the mesh this node's addresses", "reason", err)
 			}

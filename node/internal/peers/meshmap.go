@@ -83,7 +83,7 @@ func (m *Manager) Survey(ctx context.Context) {
 	start := time.Now()
 	self := m.Host.ID()
 	sites := map[peer.ID]Traffic{self: before[self].next(m.Routing.Own())}
-	for found := range m.Routing.Survey(ctx, "", routing.Everyone) {
+	for found := range m.Routing.Survey(ctx, "", routing.MaxSurveyed) {
 		id := found.Route.End()
 		sites[id] = before[id].next(found.Links)
 	}

@@ -103,7 +103,7 @@ func (m *Manager) NoticePeerRecord(id peer.ID) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	delete(m.sites, id)
-	if m.Ledger.Follows(id) {
+	if m.Ledger.IsDialableSite(id) {
 		m.sites[id] = new(dialState)
 	}
 }

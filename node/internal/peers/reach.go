@@ -131,7 +131,7 @@ func (m *Manager) ProbeMembers(ctx context.Context, members []peer.ID) map[peer.
 	var surveying sync.WaitGroup
 	surveying.Go(func() {
 		pingsEnded.Wait(ctx, m.Routing.DialTimeout())
-		for found := range m.Routing.Survey(ctx, "", routing.Everyone) {
+		for found := range m.Routing.Survey(ctx, "", routing.MaxSurveyed) {
 			markOnline(found.Route.End())
 		}
 	})

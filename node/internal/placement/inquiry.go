@@ -41,7 +41,7 @@ type inquiry struct {
 }
 
 // isActiveSite reports whether a member's copies count: it is not a guest, and its membership has not ended.
-func isActiveSite(m trust.Member) bool { return m.Holds() && m.CheckActive(time.Now()) == nil }
+func isActiveSite(m trust.Member) bool { return m.IsSite() && m.CheckActive(time.Now()) == nil }
 
 func (s *Service) activeSites() []trust.Member {
 	return slices.DeleteFunc(s.Roster.Members(), func(m trust.Member) bool { return !isActiveSite(m) })

@@ -99,7 +99,7 @@ func (s *Service) serve(caller peer.ID, stream io.ReadWriter) error {
 
 	member, _ := s.Roster.Member(caller)
 	for _, name := range req.Reminders {
-		if member.Holds() && s.Catalog.Has(name) {
+		if member.IsSite() && s.Catalog.Has(name) {
 			s.enqueue(name, workItem{reminded: true})
 		}
 	}

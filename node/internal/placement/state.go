@@ -62,8 +62,8 @@ func (s *Service) Assignments(name catalog.Name) []Assignment {
 	return assignments
 }
 
-// Keepers returns the other sites that had assignments for a dataset when this site last evaluated its rules.
-func (s *Service) Keepers(name catalog.Name) []peer.ID {
+// AssignedSites returns the other sites that had assignments for a dataset when this site last evaluated its rules.
+func (s *Service) AssignedSites(name catalog.Name) []peer.ID {
 	return slices.Collect(maps.Keys(s.loadState(name).Holders))
 }
 

@@ -34,7 +34,7 @@ type finding struct {
 }
 
 // sameContent reports whether the dataset already has this file, apart from its attributes.
-func (f finding) sameContent() bool { return f.old != nil && f.old.Resembles(&f.entry) }
+func (f finding) sameContent() bool { return f.old != nil && f.old.SameContent(&f.entry) }
 
 // unchanged reports whether the publication can leave the file out.
 func (f finding) unchanged() bool {

@@ -63,7 +63,7 @@ func (p *publisher) readFile(ctx context.Context, dir disk.Dir, name string, has
 
 // isBeingWritten reports whether some program has a file open for writing. It returns false if the disk cannot tell.
 func isBeingWritten(file disk.File) bool {
-	watchful, canTell := file.(disk.Watchful)
+	watchful, canTell := file.(disk.WriteDetector)
 	return canTell && watchful.BeingWritten()
 }
 

@@ -56,7 +56,7 @@ func (j Job) releaseInPlace(draft *replica.Draft, file replica.Registered) (need
 	if err != nil {
 		return false, err
 	}
-	if found && old.Resembles(&file.Entry) && old.Attrs == file.Entry.Attrs {
+	if found && old.SameContent(&file.Entry) && old.Attrs == file.Entry.Attrs {
 		return false, nil
 	}
 

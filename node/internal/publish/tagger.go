@@ -148,9 +148,9 @@ func (t *Tagger) Apply(name string, old manifest.Attrs) (manifest.Attrs, error) 
 func (t *Tagger) applyPatterns(name string, attrs map[string]string) {
 	matched := false
 	for _, pattern := range t.patterns {
-		values := pattern.FindStringSubmatch(text.Legacy(path.Base(name)))
+		values := pattern.FindStringSubmatch(text.FromWindows1252(path.Base(name)))
 		if values == nil {
-			values = pattern.FindStringSubmatch(text.Legacy(name))
+			values = pattern.FindStringSubmatch(text.FromWindows1252(name))
 		}
 		if values == nil {
 			continue

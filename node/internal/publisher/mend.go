@@ -34,7 +34,7 @@ func (s *Service) CatchUpBeforeMending(ctx context.Context, name catalog.Name) (
 	for id := range toAsk {
 		asking.Go(func() {
 			err := s.Peers.Gossip.CatchUp(ctx, id, record.Members, catalogdb.Topic(name))
-			isTooOld := err == nil && s.Ledger.MemberOrGuest(id).Holds() && s.Lists.RunsFirstRelease(ctx, id)
+			isTooOld := err == nil && s.Ledger.MemberOrGuest(id).IsSite() && s.Lists.RunsFirstRelease(ctx, id)
 
 			mu.Lock()
 			defer mu.Unlock()

@@ -45,8 +45,8 @@ type Options struct {
 	Describe func(context.Context, catalog.Name)
 	// Adopted is called when files have begun to count as copies without a publication.
 	Adopted func(catalog.Name)
-	// Grown is called when this site may hold more of a dataset than before.
-	Grown func(catalog.Name)
+	// CopiesGained is called when this site may hold more of a dataset than before.
+	CopiesGained func(catalog.Name)
 
 	// Transient is set for a node that runs for one command.
 	Transient bool
@@ -189,7 +189,7 @@ func (s *Service) PublishIntent(ctx context.Context, name catalog.Name, intent c
 // changed nothing, so that there is nothing to sign.
 func (s *Service) sign(ctx context.Context, name catalog.Name, payload []byte) (catalog.Dataset, error) {
 	if s.Copies.HasHeld(name) || payload != nil {
-		defer s.Grown(name)
+		defer s.CopiesGained(name)
 	}
 
 	if payload != nil {

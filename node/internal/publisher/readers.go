@@ -34,7 +34,7 @@ func (s *Service) SetReaders(
 func (s *Service) readersForPublication(
 	ctx context.Context, name catalog.Name, names []string,
 ) (*catalogdb.Access, error) {
-	if err := s.Access.SelfMayRead(name); err != nil && !errors.Is(err, transfer.ErrUnheard) {
+	if err := s.Access.SelfMayRead(name); err != nil && !errors.Is(err, transfer.ErrUnknownDataset) {
 		return nil, err
 	}
 
@@ -66,7 +66,7 @@ func (s *Service) changeReaders(
 		return &next, nil
 	}
 
-	r, err := s.Ledger.Sign(record.Decree, catalogdb.Topic(name), wire.Encode(catalogdb.ControlRecord{Access: &next}))
+	r, err := s.Ledger.Sign(record.Control, catalogdb.Topic(name), wire.Encode(catalogdb.ControlRecord{Access: &next}))
 	if err != nil {
 		return nil, err
 	}

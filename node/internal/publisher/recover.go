@@ -82,7 +82,7 @@ func (s *Service) planRecovery(
 	if err := s.Access.MayHold(); err != nil {
 		return request, nil, err
 	}
-	request.Claim = transfer.Requester{Group: s.Access.DefaultGroup(r.From)}
+	request.Requester = transfer.Requester{Group: s.Access.DefaultGroup(r.From)}
 
 	if err := s.Peers.Refresh(ctx, catalogdb.Topic(r.From), catalogdb.Topic(r.Into)); err != nil {
 		return request, nil, err

@@ -158,7 +158,7 @@ func (r *Result) warnOfListing(job publish.Job) {
 	if unlisted := job.Tally.Unlisted.Load(); unlisted > 0 {
 		r.Warnings = append(r.Warnings, "the listing says nothing of "+units.Count(unlisted, "file"))
 	}
-	if unmet := job.Check.Unmet(); unmet > 0 {
+	if unmet := job.Check.Unmatched(); unmet > 0 {
 		r.Warnings = append(r.Warnings, "no file was found for "+units.Count(unmet, "line")+" of the listing")
 	}
 }

@@ -32,9 +32,9 @@ type lastRead struct {
 	saved time.Time
 }
 
-// Used records that a dataset has been read, which makes it the last choice for eviction. The time is written to the
-// database at most once a minute.
-func (m *Manager) Used(name catalog.Name) {
+// RecordRead records that a dataset has been read, which makes it the last choice for eviction. The time is written to
+// the database at most once a minute.
+func (m *Manager) RecordRead(name catalog.Name) {
 	now := time.Now()
 
 	m.mu.Lock()
@@ -86,7 +86,7 @@ func (m *Manager) lockEviction(ctx context.Context) (unlock func(), _ error) {
 //
 // The result does not say whether there is room now. It is a reason why some dataset could not be evicted, or nil.
 func (m *Manager) makeRoom(ctx context.Context, group string, bytes int64, allowPartial bool) error {
-	m.Shed()
+	m.FreeBorrowed()
 	candidates, err := m.evictionCandidates()
 	if err != nil {
 		return err

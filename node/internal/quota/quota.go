@@ -38,8 +38,8 @@ type Options struct {
 	// Evict deletes the files of a dataset that are not needed and are safe to delete. It returns an error if it had
 	// to leave files that are not needed.
 	Evict func(context.Context, catalog.Name) error
-	// Shed deletes the temporary files that are no longer in use, and gives their borrowed room back.
-	Shed func()
+	// FreeBorrowed deletes the temporary files that are no longer in use, and gives their borrowed room back.
+	FreeBorrowed func()
 }
 
 // A Manager grants room within the site's quotas. It is safe for concurrent use.
@@ -54,7 +54,7 @@ type Manager struct {
 	mu           sync.Mutex
 	reservations map[*reservation]bool
 	borrowed     decide.Usage
-	// expected has the bytes that each dataset will soon reserve, and expectedByGroup their sums. See [Manager.Owe].
+	// expected has the bytes that each dataset will soon reserve, and expectedByGroup their sums. See [Manager.Expect].
 	expected        map[catalog.Name]int64
 	expectedByGroup decide.Usage
 	// evictionFailures has the datasets that could not be evicted at the last attempt.
@@ -97,7 +97,7 @@ func (m *Manager) Reserve(
 	if m.Settings().Retiring {
 		return 0, nil, errors.New("this site is retiring; `ferry retire --undo` calls that off")
 	}
-	m.Owe(name, 0)
+	m.Expect(name, 0)
 
 	// The request includes the bytes of the replica's unfinished files, which must not count twice.
 	if err := m.Copies.UncountUnfinished(name); err != nil {

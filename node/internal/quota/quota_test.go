@@ -59,11 +59,11 @@ func newFixture(t *testing.T, quota decide.Quota) *fixture {
 	db := check.Must(kv.Open(datastore.NewMapDatastore()))
 	copies := replica.New(replica.Options{DB: db, Catalog: catalogdb.New(db), Pool: fakePool{unfinished: f.unfinished}})
 	f.Manager = check.Must(Open(Options{
-		DB:     db,
-		Copies: copies,
-		Needed: func(name catalog.Name) bool { return f.needed[name] },
-		Evict:  f.evict,
-		Shed:   func() {},
+		DB:           db,
+		Copies:       copies,
+		Needed:       func(name catalog.Name) bool { return f.needed[name] },
+		Evict:        f.evict,
+		FreeBorrowed: func() {},
 	}))
 	check.OK(t, f.Configure(Settings{Quota: quota}))
 	return f
@@ -90,7 +90,7 @@ func (f *fixture) setSize(name catalog.Name, bytes int64) {
 func (f *fixture) store(names ...catalog.Name) {
 	for _, name := range names {
 		f.setSize(name, 30)
-		f.Used(name)
+		f.RecordRead(name)
 		time.Sleep(time.Second)
 	}
 }
@@ -131,7 +131,7 @@ func TestTheLeastRecentlyUsedCopyIsEvictedAndNoMore(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		f := newFixture(t, decide.Quota{Site: 90})
 		f.store("cms:a", "cms:b", "cms:c")
-		f.Used("cms:a")
+		f.RecordRead("cms:a")
 
 		check.OK(t, f.reserve("cms:new", 30))
 		check.Equal(t, f.attempts, []catalog.Name{"cms:b"})
@@ -187,7 +187,7 @@ func TestRoomCountsUnneededCopiesAndNotRoomOwedToOthers(t *testing.T) {
 		f.needed["cms:needed"] = true
 		check.Equal(t, check.Must(f.Room("cms:new", 100)), 70)
 
-		f.Owe("cms:coming", 25)
+		f.Expect("cms:coming", 25)
 		check.Equal(t, check.Must(f.Room("cms:new", 100)), 45)
 		check.Equal(t, check.Must(f.Room("cms:coming", 100)), 70)
 	})

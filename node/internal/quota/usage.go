@@ -45,10 +45,10 @@ func (m *Manager) addStored(granted decide.Usage) (decide.Usage, error) {
 	return used, err
 }
 
-// Owe records that a dataset will soon need more bytes, because a rule has been assigned to this site.
-// [Manager.Room] does not offer these bytes to other datasets. The figure stands until the next call of Owe or
+// Expect records that a dataset will soon need more bytes, because a rule has been assigned to this site.
+// [Manager.Room] does not offer these bytes to other datasets. The figure stands until the next call of Expect or
 // [Manager.Reserve] for the dataset.
-func (m *Manager) Owe(name catalog.Name, bytes int64) {
+func (m *Manager) Expect(name catalog.Name, bytes int64) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 

@@ -159,7 +159,7 @@ func firstBatch(unsent []unsentReceipt) []unsentReceipt {
 // count as held yet, and those stay stored. It discards what is too old, or is for a member that has left.
 func (s *Service) send(ctx context.Context, batch []unsentReceipt) error {
 	to, name := batch[0].To, batch[0].Dataset
-	_, complete, err := s.Copies.Share(name)
+	_, complete, err := s.Copies.HeldTotals(name)
 	if err != nil {
 		return err
 	}
@@ -223,7 +223,7 @@ func (s *Service) Serve(stream *p2p.Stream) error {
 // receive passes another site's receipt on to this site's hooks.
 func (s *Service) receive(from peer.ID, r receipt) error {
 	site, _ := s.Ledger.Member(from)
-	if !site.Holds() || s.Access.Denies(from) || !s.Access.IsReader(from, r.Dataset) || !s.Catalog.Has(r.Dataset) {
+	if !site.IsSite() || s.Access.Denies(from) || !s.Access.IsReader(from, r.Dataset) || !s.Catalog.Has(r.Dataset) {
 		return nil // An error would only make the site send the receipt again.
 	}
 	if len(r.Parts) > maxParts || len(r.Version) > maxVersionBytes {

@@ -27,8 +27,8 @@ type Ledger interface {
 	// Accept returns the records that were new, and counts those that depend on records that have not arrived.
 	// An error means that the log could not be written; an invalid record is not an error.
 	Accept(records []record.Record) (fresh []record.Record, premature int, err error)
-	// Follows reports whether a member keeps the whole log, and so is worth catching up with.
-	Follows(id peer.ID) bool
+	// IsDialableSite reports whether a member keeps the whole log, and so is worth catching up with.
+	IsDialableSite(id peer.ID) bool
 }
 
 // Options configure a Service.
@@ -58,7 +58,7 @@ func New(o Options) (*Service, error) {
 		Network:  o.Mesh.String(),
 		Scopes:   o.Records.Scopes(),
 		OnDemand: !o.Follow,
-		KeepsAll: o.Ledger.Follows,
+		KeepsAll: o.Ledger.IsDialableSite,
 		Dial: func(ctx context.Context, id peer.ID) (io.ReadWriteCloser, error) {
 			return o.Host.Open(ctx, id, gossip.ProtocolID)
 		},

@@ -39,7 +39,7 @@ type member struct {
 func (*member) Credentials() [][]byte         { return nil }
 func (*member) Admit(peer.ID, [][]byte) error { return nil }
 func (*member) CheckMember(peer.ID) error     { return nil }
-func (*member) Follows(peer.ID) bool          { return false }
+func (*member) IsDialableSite(peer.ID) bool   { return false }
 
 func (m *member) Dial(ctx context.Context, address string) (net.Conn, error) {
 	conn, err := m.Network.Dial(ctx, address)

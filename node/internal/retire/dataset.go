@@ -63,7 +63,7 @@ func (s *Service) deleteAndProve(
 		return result, covered, err
 	}
 
-	covered, _, err = s.Copies.Share(name)
+	covered, _, err = s.Copies.HeldTotals(name)
 	if err != nil {
 		return result, covered, err
 	}
@@ -160,7 +160,7 @@ func (s *Service) checkUnproven(
 	if left, err := s.checkUncounted(ctx, name); err != nil {
 		return left, err
 	}
-	share, _, err := s.Copies.Share(name)
+	share, _, err := s.Copies.HeldTotals(name)
 	if err == nil && share.Files > covered.Files {
 		err = errors.New("more of its files have just begun to count here, and have yet to be proven elsewhere")
 	}

@@ -68,7 +68,7 @@ func (s *Service) suspects() (map[catalog.Name]string, error) {
 		if err != nil {
 			return nil, err
 		}
-		_, holdsAll, err := s.Copies.Share(name)
+		_, holdsAll, err := s.Copies.HeldTotals(name)
 		if err != nil {
 			return nil, err
 		}

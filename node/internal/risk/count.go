@@ -72,7 +72,7 @@ type storage struct {
 // too low but never too high, so the higher count is the result.
 func count(e evidence) Count {
 	sites := slices.DeleteFunc(slices.Clone(e.sites), func(site decide.Candidate) bool {
-		return site.Absence != "" || !site.Holds()
+		return site.Absence != "" || !site.IsSite()
 	})
 	byShard, byFile := e.contentsOfStorage(sites)
 

@@ -45,8 +45,8 @@ type Site interface {
 
 // Reports collects site reports. The placement service implements it.
 type Reports interface {
-	// Keepers returns the other sites that had assignments for a dataset when this site last evaluated its rules.
-	Keepers(catalog.Name) []peer.ID
+	// AssignedSites returns the other sites that had assignments for a dataset when this site last evaluated its rules.
+	AssignedSites(catalog.Name) []peer.ID
 	// CensusAmong asks the sites in sites[i] about datasets[i]. A site that was found absent moments ago is not asked
 	// again, unless that was before since.
 	CensusAmong(
@@ -106,7 +106,7 @@ func (c *Counter) Count(
 		}
 		s.add(c.Self)
 		s.add(c.Catalog.Authors(name)...)
-		s.add(c.Reports.Keepers(name)...)
+		s.add(c.Reports.AssignedSites(name)...)
 		s.add(hints(name)...)
 		all[i] = s
 	}

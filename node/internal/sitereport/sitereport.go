@@ -93,8 +93,8 @@ func (b *Builder) addHoldings(name catalog.Name, report *decide.SiteReport) {
 
 	reader := b.Copies.Reader(name)
 	defer reader.Close()
-	sampleIsOnDisk := reader.LooksRight()
-	share, _, err := b.Copies.Share(name)
+	sampleIsOnDisk := reader.QuickCheck()
+	share, _, err := b.Copies.HeldTotals(name)
 	report.Bytes = share.Bytes
 	if !sampleIsOnDisk && len(report.Disk.Assigned) > 0 {
 		b.Scheduler.Audit(name)
@@ -165,7 +165,7 @@ func (b *Builder) addTrouble(name catalog.Name, report *decide.SiteReport) {
 func (b *Builder) HeldChunks(name catalog.Name) func(catalogdb.Part) (onDisk, onTape ranges.Set) {
 	reader := b.Copies.Reader(name)
 	defer reader.Close()
-	sampleIsOnDisk := reader.LooksRight()
+	sampleIsOnDisk := reader.QuickCheck()
 
 	return func(part catalogdb.Part) (onDisk, onTape ranges.Set) {
 		onTape = b.Archive.Taped(name, part.Page)

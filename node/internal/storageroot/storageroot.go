@@ -96,7 +96,7 @@ func (r *Root) CheckRewritable() error {
 // ReviewReplica brings a replica's folder up to date with what may have changed while no node ran: the disks that are
 // mounted in the root, and the dataset's readers.
 func (r *Root) ReviewReplica(ctx context.Context, name catalog.Name) {
-	if err := r.NoteMounts(string(name)); err != nil {
+	if err := r.RecordMounts(string(name)); err != nil {
 		r.Log.Warn("cannot record a disk in the storage root", "dataset", name, "reason", err)
 	}
 	r.ProtectReplica(ctx, name)

@@ -41,7 +41,7 @@ func (r *recalls) runDrive(ctx context.Context) {
 
 		pause = idlePause
 		if anyLeft := r.expire(keepRecalled); anyLeft {
-			pause = transfer.RenewRecall
+			pause = transfer.RecallRenewal
 		}
 
 		batch := r.takeBatch(mounted)
@@ -54,7 +54,7 @@ func (r *recalls) runDrive(ctx context.Context) {
 		if r.recallBatch(ctx, batch) {
 			pause = 0
 		} else {
-			wake.Sleep(ctx, transfer.RenewRecall) // Wait for room on disk.
+			wake.Sleep(ctx, transfer.RecallRenewal) // Wait for room on disk.
 		}
 	}
 }
@@ -194,5 +194,5 @@ func (r *recalls) finish(rc *recall, err error) {
 	}
 	r.lock.Unlock()
 
-	r.archive.Site.Recalled(rc.dataset, changedPages...)
+	r.archive.Site.OfferChanged(rc.dataset, changedPages...)
 }

@@ -137,10 +137,10 @@ type fakeSite struct {
 	room atomic.Int64
 }
 
-func (*fakeSite) Assigned(catalog.Name) decide.Shards  { return decide.Whole() }
-func (*fakeSite) Changed(catalog.Name)                 {}
-func (*fakeSite) Recalled(catalog.Name, ...chunk.Hash) {}
-func (s *fakeSite) GiveBack(_ string, bytes int64)     { s.room.Add(bytes) }
+func (*fakeSite) Assigned(catalog.Name) decide.Shards      { return decide.Whole() }
+func (*fakeSite) Changed(catalog.Name)                     {}
+func (*fakeSite) OfferChanged(catalog.Name, ...chunk.Hash) {}
+func (s *fakeSite) GiveBack(_ string, bytes int64)         { s.room.Add(bytes) }
 
 func (s *fakeSite) Location(_ catalog.Name, item manifest.Item) (string, bool) {
 	return filepath.Join(s.folder, item.Path), true

@@ -144,7 +144,7 @@ func (a *Archive) refreshStatus(ctx context.Context, name catalog.Name, items []
 	if changed {
 		for i, item := range items {
 			if i == 0 || item.Page != items[i-1].Page {
-				a.Site.Recalled(name, item.Page)
+				a.Site.OfferChanged(name, item.Page)
 			}
 		}
 		a.Site.Changed(name)
@@ -275,7 +275,7 @@ func (a *Archive) stopCounting(name catalog.Name, hashes []chunk.Hash) error {
 	})
 
 	// Even after a failure, the site must look again at which files it needs on disk.
-	a.Site.Recalled(name, changedPages...)
+	a.Site.OfferChanged(name, changedPages...)
 	return errors.Join(err, a.Copies.Invalidate(name))
 }
 

@@ -25,7 +25,7 @@ import (
 const (
 	// wantedFor is how long a file stays wanted after the last request for it. Transfers repeat their requests. A file
 	// that is no longer wanted is not recalled, and if it has been recalled it may be deleted to make room.
-	wantedFor = 3 * transfer.RenewRecall
+	wantedFor = 3 * transfer.RecallRenewal
 	// keepRecalled is how long a recalled file stays on disk after the last request, if nothing needs the room.
 	keepRecalled = 10 * time.Minute
 	// batchBytes is the size at which a batch ends, so that its files can be sent while the next batch is read.
@@ -176,7 +176,7 @@ func (r *recalls) recallItem(name catalog.Name, item manifest.Item) error {
 
 	offered, err := r.startOrRenew(name, item, row, found)
 	if offered {
-		r.archive.Site.Recalled(name, item.Page)
+		r.archive.Site.OfferChanged(name, item.Page)
 	}
 	return err
 }
@@ -244,8 +244,8 @@ func (r *recalls) deleteFile(rc *recall) {
 	r.archive.Site.GiveBack(rc.dataset.Scope(), rc.Entry.Size)
 }
 
-// Shed makes room on disk, by deleting the recalled files that are no longer wanted.
-func (r *recalls) Shed() { r.expire(wantedFor) }
+// DeleteUnwanted makes room on disk, by deleting the recalled files that are no longer wanted.
+func (r *recalls) DeleteUnwanted() { r.expire(wantedFor) }
 
 // expire deletes the recalled files that nobody has asked for within keep, and drops the queued and failed recalls
 // that are no longer wanted. It reports whether any recall remains.
@@ -276,7 +276,7 @@ func (r *recalls) expire(keep time.Duration) (anyLeft bool) {
 		changedPages := rc.pages()
 		r.lock.Unlock()
 
-		r.archive.Site.Recalled(rc.dataset, changedPages...)
+		r.archive.Site.OfferChanged(rc.dataset, changedPages...)
 	}
 	return anyLeft
 }

@@ -52,8 +52,8 @@ type Site interface {
 	// Changed is called when files of a dataset start or stop counting as on tape, and when archiving the dataset
 	// starts or stops failing.
 	Changed(catalog.Name)
-	// Recalled is called when [Archive.Offer] has a new answer for some pages of a dataset.
-	Recalled(catalog.Name, ...chunk.Hash)
+	// OfferChanged is called when [Archive.Offer] has a new answer for some pages of a dataset.
+	OfferChanged(catalog.Name, ...chunk.Hash)
 	// Borrow asks the quota for room for recalled files. If it grants fewer bytes, the error says why.
 	Borrow(ctx context.Context, group string, bytes int64) (granted int64, _ error)
 	// GiveBack returns borrowed room.

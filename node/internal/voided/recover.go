@@ -30,8 +30,8 @@ type Request struct {
 	Selection    query.Selection
 	// Replace allows a file to replace a different file that Into has at the same path.
 	Replace bool
-	// Claim says on whose behalf the files are fetched.
-	Claim transfer.Requester
+	// Requester says on whose behalf the files are fetched.
+	Requester transfer.Requester
 	// Failed is called for each file that cannot be recovered. The path is empty if a whole publication failed.
 	Failed func(path string, reason error)
 }
@@ -165,7 +165,7 @@ func (r *recovery) fetch(
 	request := transfer.Request{
 		Dataset:   r.From,
 		Want:      query.Selections{{}},
-		Requester: r.Claim,
+		Requester: r.Requester,
 		Import:    &transfer.Import{Files: files, Into: r.Into, Imported: imported},
 	}
 

@@ -93,7 +93,7 @@ func (s *Service) serve(stream *p2p.Stream) error {
 // Gather asks every site for the void publications of the matching datasets, and stores them. The warnings name the
 // sites whose answers are missing or incomplete, and say why.
 func (s *Service) Gather(ctx context.Context, pattern catalog.Pattern) (warnings []string) {
-	sites := s.Witnesses.Members(trust.Member.Holds)
+	sites := s.Witnesses.Members(trust.Member.IsSite)
 	answers := s.Witnesses.Ask(ctx, sites, func(ctx context.Context, route p2p.Route) error {
 		return s.ask(ctx, route, pattern)
 	})
@@ -188,5 +188,5 @@ func (s *Service) Files(
 // the dataset has anything there at all.
 func (s *Service) Present(name catalog.Name, entry *manifest.Entry) (same, taken bool, _ error) {
 	current, taken, err := s.Catalog.Lookup(name, entry.Path)
-	return taken && current.Resembles(entry), taken, err
+	return taken && current.SameContent(entry), taken, err
 }

@@ -28,7 +28,7 @@ func (p *Panel) BeforeClosing(ctx context.Context, name catalog.Name) (Hearing, 
 	holders := p.Holders(ctx, name)
 	requirements := func() []requirement {
 		reads := p.Readers(name)
-		isHolder := func(m trust.Member) bool { return m.Holds() && slices.Contains(holders, m.Subject) }
+		isHolder := func(m trust.Member) bool { return m.IsSite() && slices.Contains(holders, m.Subject) }
 		requirements := []requirement{{p.Members(isHolder), all, "holds " + string(name)}}
 		requirements = append(requirements, p.owners(name, "", "may publish into "+string(name))...)
 		for _, rule := range p.Rules.For(name) {
@@ -109,7 +109,7 @@ func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses fun
 				requirements = append(requirements, p.ruleSites(rule.Rule, isOther))
 			}
 		}
-		everyone := p.Members(func(m trust.Member) bool { return m.Holds() || m.Subject == member.Subject })
+		everyone := p.Members(func(m trust.Member) bool { return m.IsSite() || m.Subject == member.Subject })
 		return append(requirements, p.mostSites(member.Subject), requirement{sites: everyone, quorum: none})
 	}
 	hearing, err := p.hear(ctx, requirements)
@@ -119,7 +119,7 @@ func (p *Panel) beforeLosing(ctx context.Context, member trust.Member, loses fun
 
 	// Looking up holders is costly, and matters only if some site did not answer.
 	silent := p.Members(func(m trust.Member) bool {
-		return m.Holds() && isOther(m.Subject) && !hearing.Heard(m.Subject)
+		return m.IsSite() && isOther(m.Subject) && !hearing.Heard(m.Subject)
 	})
 	if len(silent) == 0 {
 		return hearing, nil

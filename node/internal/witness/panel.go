@@ -100,7 +100,7 @@ func (p *Panel) Ask(ctx context.Context, members []peer.ID, ask func(context.Con
 		return answers
 	}
 
-	for finding := range p.Routing.Survey(ctx, "", routing.Everyone) {
+	for finding := range p.Routing.Survey(ctx, "", routing.MaxSurveyed) {
 		if undialled[finding.Route.End()] {
 			delete(undialled, finding.Route.End())
 			calls.Go(func() error {

@@ -126,7 +126,7 @@ func settingCell(value string) string {
 	if n, err := strconv.ParseFloat(value, 64); err == nil && numberCell(n) == value {
 		return value
 	}
-	return text.Cell(value)
+	return text.EscapeCell(value)
 }
 
 // page returns the page that compares the runs. It shows only the first violation of each run.

@@ -71,7 +71,7 @@ func (r Run) targetsOf(fault scenario.Event) string {
 }
 
 // A csvFile is a CSV file that is being put together. Its first row is its header. Cells that hold text from a scenario
-// must go through [text.Cell], so that a spreadsheet does not take them for formulas.
+// must go through [text.EscapeCell], so that a spreadsheet does not take them for formulas.
 type csvFile struct {
 	name string
 	rows [][]string
@@ -110,7 +110,7 @@ func secondsCellIf(happened bool, d time.Duration) string {
 	return secondsCell(d)
 }
 
-func (r Run) siteCell(site int) string { return text.Cell(r.SiteName(site)) }
+func (r Run) siteCell(site int) string { return text.EscapeCell(r.SiteName(site)) }
 
 // writeCSVs writes the run's CSV files. It builds one file at a time, since a file may have a million rows.
 func (r Run) writeCSVs(dir string) error {
@@ -128,7 +128,7 @@ func (r Run) sitesCSV() *csvFile {
 	f := newCSV("sites.csv", "site", "complete", "sent_bytes", "received_bytes", "shortfall")
 	for i, s := range r.Result.Sites {
 		complete := strconv.FormatBool(s.Shortfall == "")
-		f.add(r.siteCell(i), complete, numberCell(s.Sent), numberCell(s.Received), text.Cell(s.Shortfall))
+		f.add(r.siteCell(i), complete, numberCell(s.Sent), numberCell(s.Received), text.EscapeCell(s.Shortfall))
 	}
 	return f
 }
@@ -136,7 +136,7 @@ func (r Run) sitesCSV() *csvFile {
 func (r Run) transfersCSV() *csvFile {
 	f := newCSV("transfers.csv", "site", "dataset", "kind", "bytes", "start_seconds", "end_seconds")
 	for _, t := range r.Transfers {
-		f.add(r.siteCell(t.Site), text.Cell(string(t.Dataset)), string(t.Kind), numberCell(t.Bytes),
+		f.add(r.siteCell(t.Site), text.EscapeCell(string(t.Dataset)), string(t.Kind), numberCell(t.Bytes),
 			secondsCell(t.Start), secondsCellIf(t.Done, t.End))
 	}
 	return f
@@ -147,7 +147,7 @@ func (r Run) routesCSV() *csvFile {
 	for _, t := range r.Routes {
 		route := strings.Join(t.Route, " ")
 		end := t.At + time.Duration(t.Seconds*float64(time.Second))
-		f.add(text.Cell(route), text.Cell(string(t.Dataset)), text.Cell(t.Group), numberCell(t.Bytes),
+		f.add(text.EscapeCell(route), text.EscapeCell(string(t.Dataset)), text.EscapeCell(t.Group), numberCell(t.Bytes),
 			secondsCell(t.At), secondsCell(end), string(t.Outcome))
 	}
 	return f
@@ -157,7 +157,8 @@ func (r Run) linksCSV() *csvFile {
 	f := newCSV("links.csv",
 		"from", "to", "bits_per_second", "latency_seconds", "loss", "bytes", "mean_load", "peak_load")
 	for _, l := range r.linkLoads() {
-		f.add(text.Cell(l.from), text.Cell(l.to), numberCell(8*l.Rate), secondsCell(*l.Latency), numberCell(*l.Loss),
+		f.add(text.EscapeCell(l.from), text.EscapeCell(l.to),
+			numberCell(8*l.Rate), secondsCell(*l.Latency), numberCell(*l.Loss),
 			numberCell(l.bytes), shareCell(l.mean), shareCell(l.peak))
 	}
 	return f
@@ -193,7 +194,7 @@ func (r Run) faultsCSV() *csvFile {
 	f := newCSV("faults.csv", "kind", "where", "start_seconds", "end_seconds")
 	for _, e := range r.faults() {
 		ends := e.For != scenario.Forever
-		f.add(string(e.Kind), text.Cell(r.targetsOf(e)), secondsCell(e.At), secondsCellIf(ends, e.At+e.For))
+		f.add(string(e.Kind), text.EscapeCell(r.targetsOf(e)), secondsCell(e.At), secondsCellIf(ends, e.At+e.For))
 	}
 	return f
 }

@@ -55,7 +55,7 @@ func TestFiles(t *testing.T) {
 
 		check.OK(t, errors.Join(file.Truncate(3), dir.SetModTime("f", 5e9), dir.Sync("f", ".")))
 		info := check.Must(dir.Lstat("f"))
-		check.That(t, info.Resembles(disk.Stamp{Size: 3, ModTime: 5e9}), "wrong size or time: %+v", info)
+		check.That(t, info.SameSizeAndTime(disk.Stamp{Size: 3, ModTime: 5e9}), "wrong size or time: %+v", info)
 		check.That(t, info.Mode.IsRegular() && info.Mode&0o100 != 0, "wrong mode: %v", info.Mode)
 		check.Equal(t, check.Must(file.Stat()), info)
 	})

@@ -16,7 +16,7 @@ const maxProbePause = time.Minute
 // CountFailure counts a failure against the link from a site. Repeated failures halt the link, so that no transfer
 // uses it. The pool then probes the link in the background, and reopens it when a lane can be opened again.
 func (p *Pool) CountFailure(id peer.ID, cause error) {
-	if !p.options.Mesh.Member(id).Holds() {
+	if !p.options.Mesh.Member(id).IsSite() {
 		return // A guest may go offline at any time.
 	}
 	in := p.Link(id).In

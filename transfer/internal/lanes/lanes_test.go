@@ -80,9 +80,9 @@ func TestARequestIsNotSentOnAStoppedLink(t *testing.T) {
 	send := func(job string) error {
 		var request protocol.SpanRequest
 		request.Requester.Job = job
-		ticket, err := Request(t.Context(), lane, p.Link(neighbour).In, link.Work{Since: time.Now()}, request, 1)
+		reservation, err := Request(t.Context(), lane, p.Link(neighbour).In, link.Work{Since: time.Now()}, request, 1)
 		if err == nil {
-			ticket.Leave()
+			reservation.Release()
 		}
 		return err
 	}

@@ -14,11 +14,11 @@ import (
 const keepAliveInterval = protocol.ServerIdleTimeout / 4
 
 // Request queues a span of the given size on the inbound direction of a link, and sends the request on a lane once the
-// link admits all its bytes. The caller must read the response, and then leave the ticket.
+// link admits all its bytes. The caller must read the response, and then leave the reservation.
 func Request(
 	ctx context.Context, lane *p2p.Lane, in *link.Direction, work link.Work, request protocol.SpanRequest, bytes int64,
-) (*link.Ticket, error) {
-	ticket, err := in.Enter(work, bytes)
+) (*link.Reservation, error) {
+	reservation, err := in.Reserve(work, bytes)
 	if err != nil {
 		return nil, err
 	}
@@ -31,12 +31,12 @@ func Request(
 			_ = wire.Send(lane, protocol.SpanRequest{})
 		}
 	}
-	if err := ticket.AdmitAll(ctx, keepAlive); err != nil {
-		ticket.Leave()
+	if err := reservation.AdmitAll(ctx, keepAlive); err != nil {
+		reservation.Release()
 		return nil, err
 	}
 
 	request.Requester.Age = time.Since(work.Since)
 	_ = wire.Send(lane, request)
-	return ticket, nil
+	return reservation, nil
 }

@@ -66,13 +66,13 @@ func (f *Files) describeDataset(copies *replica.Reader, name catalog.Name) (prot
 	if err != nil {
 		return protocol.HoldingReply{}, err
 	}
-	held, complete, err := f.Copies.Share(name)
+	held, complete, err := f.Copies.HeldTotals(name)
 	if err != nil {
 		return protocol.HoldingReply{}, err
 	}
 
 	reply := protocol.HoldingReply{Files: held.Files, Bytes: held.Bytes, Complete: complete}
-	if f.Archive.Has(name) || !copies.LooksRight() {
+	if f.Archive.Has(name) || !copies.QuickCheck() {
 		reply, err = f.countFiles(copies, name)
 		if err != nil {
 			return protocol.HoldingReply{}, err

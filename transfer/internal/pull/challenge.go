@@ -97,7 +97,7 @@ func (pl *Puller) fetchSamples(
 	s := spec{dataset: c.Dataset, requester: c.Requester, search: search}
 	answers := make([]Answer, len(samples))
 	for i, sample := range samples {
-		offset, length := content.Extent(sample.Size, sample.Own(chunkOf(sample)))
+		offset, length := content.Extent(sample.Size, sample.ToFileChunks(chunkOf(sample)))
 		answers[i] = Answer{Path: sample.Path, Offset: offset, Length: length}
 		s.bytes += length
 		if !slices.Contains(s.pages, sample.Page) {

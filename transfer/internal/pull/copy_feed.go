@@ -173,7 +173,7 @@ func (b *sectionBuilder) addTarget(ctx context.Context, file *incomingFile, chun
 	if err != nil {
 		return err
 	}
-	present, err := file.gatherLocalChunks(ctx, proof, file.Own(chunks))
+	present, err := file.gatherLocalChunks(ctx, proof, file.ToFileChunks(chunks))
 	if err != nil {
 		return err
 	}
@@ -183,7 +183,7 @@ func (b *sectionBuilder) addTarget(ctx context.Context, file *incomingFile, chun
 		_, bytes := content.Extent(file.Size, run)
 		c.tracker.addBytes(bytes)
 
-		numbered := file.Numbered(run)
+		numbered := file.ToPageChunks(run)
 		b.want = b.want.Append(ranges.New(next, numbered.Lo))
 		b.have = b.have.Append(numbered)
 		next = numbered.Hi

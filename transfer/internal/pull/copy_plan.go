@@ -138,7 +138,7 @@ func (c *copier) needsUpdate(item manifest.Item, held ranges.Set) bool {
 		return old.Managed()
 	}
 	bad, found, _ := c.options.Copies.BadCopy(c.Dataset, item.Path)
-	return found && bad.Due()
+	return found && bad.RepairDue()
 }
 
 // candidateParts yields parts that contain all the files that might be wanted, and as few other files as it can.

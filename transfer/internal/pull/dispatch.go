@@ -129,9 +129,9 @@ func (s *source) takeLane(ctx context.Context) (lane *p2p.Lane, reused bool, err
 	client, server := net.Pipe()
 	p.tasks.Go(func() {
 		defer server.Close()
-		p.options.ServeLane(p2p.Over(server, self))
+		p.options.ServeLane(p2p.LaneOver(server, self))
 	})
-	return p2p.Over(client, self), false, nil
+	return p2p.LaneOver(client, self), false, nil
 }
 
 // returnLane gives back a lane that has no unanswered request. A worker's goroutine calls it.

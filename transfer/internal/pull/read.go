@@ -150,7 +150,7 @@ func (r *fileReader) loadProof(ctx context.Context, index int64) (err error) {
 	}
 	first := index - index%chunk.Fanout
 	r.proved = ranges.New(first, min(first+chunk.Fanout, r.item.Chunks.Len()))
-	r.proof, err = r.search.ChunkProof(ctx, r.item, r.item.Numbered(r.proved))
+	r.proof, err = r.search.ChunkProof(ctx, r.item, r.item.ToPageChunks(r.proved))
 	return err
 }
 

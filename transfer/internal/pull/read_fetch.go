@@ -37,7 +37,7 @@ func (r *fileReader) fetchRemaining(ctx context.Context) error {
 		past:         r.Version != "",
 	}
 	for _, run := range r.remainingChunks() {
-		s.bytes += r.page.Bytes(r.item.Numbered(run))
+		s.bytes += r.page.Bytes(r.item.ToPageChunks(run))
 	}
 	return r.puller.pull(ctx, s, r.feed)
 }
@@ -166,7 +166,7 @@ func (r *fileReader) feedBatch(ctx context.Context, batch *readBatch, feed feedF
 	if err := r.loadProof(ctx, batch.first); err != nil {
 		return err
 	}
-	chunks := r.item.Numbered(batch.chunks())
+	chunks := r.item.ToPageChunks(batch.chunks())
 	t := &target{Item: r.item, chunks: chunks, proof: r.proof, newWriter: func() pool.ChunkWriter { return batch }}
 	return feed(&section{
 		page:    r.page,

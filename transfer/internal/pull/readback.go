@@ -46,7 +46,7 @@ func (pl *Puller) ReadBack(
 		return replica.Proof{}, err
 	}
 
-	proof := replica.Proof{Flaw: r.why}
+	proof := replica.Proof{Failure: r.why}
 	for _, part := range parts {
 		proof.Good = append(proof.Good, part.Chunks.Subtract(r.missing[part.Page]))
 	}

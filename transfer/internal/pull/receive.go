@@ -66,8 +66,8 @@ func (r *spanReceiver) receiveFiles(lane io.Reader) error {
 func (r *spanReceiver) receiveFile(lane io.Reader, t *target, chunks ranges.Range) error {
 	writer := t.newWriter()
 	next := chunks.Lo // the first chunk that has not been verified
-	err := t.proof.Receive(lane, t.Own(chunks), func(piece content.Piece) error {
-		next = t.Numbered(piece.Chunks()).Hi
+	err := t.proof.Receive(lane, t.ToFileChunks(chunks), func(piece content.Piece) error {
+		next = t.ToPageChunks(piece.Chunks()).Hi
 		if err := r.writePiece(t, writer, piece); err != nil {
 			return writeError{err}
 		}
@@ -98,7 +98,7 @@ func (r *spanReceiver) writePiece(t *target, writer pool.ChunkWriter, piece cont
 			return err
 		}
 		_, length := content.Extent(t.Size, chunks)
-		r.unreported.written = r.unreported.written.Append(t.Numbered(chunks))
+		r.unreported.written = r.unreported.written.Append(t.ToPageChunks(chunks))
 		r.unreported.writtenBytes += length
 	}
 	return nil
@@ -111,7 +111,7 @@ func (r *spanReceiver) report(complete bool) {
 	span := r.span
 	delta := r.takeUnreported()
 
-	r.ticket.Moved(delta.readBytes)
+	r.reservation.Moved(delta.readBytes)
 	w.source.pull.tracker.update(func(progress *Progress) {
 		progress.Bytes += delta.writtenBytes
 		progress.Fetched += delta.readBytes

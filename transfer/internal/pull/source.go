@@ -65,10 +65,10 @@ type source struct {
 	needsDispatch bool // something has changed that may give the source more work
 	saturated     bool // the last dispatch stopped because the source had all the work that it may have
 
-	lastBytes   time.Time         // the last tick at which any bytes had arrived
-	lastHealthy time.Time         // when the source last had no open span, or was delivering
-	fetched     int64             // bytes
-	logEntry    *transferlog.Line // nil until bytes arrive
+	lastBytes   time.Time              // the last tick at which any bytes had arrived
+	lastHealthy time.Time              // when the source last had no open span, or was delivering
+	fetched     int64                  // bytes
+	logEntry    *transferlog.OpenEntry // nil until bytes arrive
 
 	trouble   error          // the last thing that went wrong, or nil
 	failures  int            // since a chunk last arrived

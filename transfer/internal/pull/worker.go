@@ -31,10 +31,10 @@ type worker struct {
 
 // A spanRequest is a span that has been assigned to a worker.
 type spanRequest struct {
-	span    *sched.Span
-	section *section
-	bytes   int64
-	ticket  *link.Ticket // set once the request has been sent
+	span        *sched.Span
+	section     *section
+	bytes       int64
+	reservation *link.Reservation // set once the request has been sent
 }
 
 func startWorker(s *source) *worker {
@@ -170,17 +170,17 @@ func (w *worker) sendRequests(ctx context.Context, lane *p2p.Lane, sent chan<- s
 			Chunks:      request.span.Chunks,
 			Duplicate:   request.span.Duplicate,
 		}
-		ticket, err := lanes.Request(ctx, lane, s.link, s.pull.work, message, request.bytes)
+		reservation, err := lanes.Request(ctx, lane, s.link, s.pull.work, message, request.bytes)
 		if err != nil {
 			return err
 		}
-		request.ticket = ticket
+		request.reservation = reservation
 		sent <- request
 	}
 }
 
 // readResponses reads the response to each request that has been sent, until sent is closed. After an error it calls
-// stopSending, and only leaves the tickets of the remaining requests.
+// stopSending, and only leaves the reservations of the remaining requests.
 func (w *worker) readResponses(lane *p2p.Lane, sent <-chan spanRequest, stopSending func()) (err error) {
 	for request := range sent {
 		if err == nil {
@@ -190,7 +190,7 @@ func (w *worker) readResponses(lane *p2p.Lane, sent <-chan spanRequest, stopSend
 				stopSending()
 			}
 		}
-		request.ticket.Leave()
+		request.reservation.Release()
 	}
 	return err
 }

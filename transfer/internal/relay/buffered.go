@@ -20,7 +20,7 @@ type bufferFiller struct {
 	run buffer.Run
 }
 
-func (f bufferFiller) read(lane *p2p.Lane, ticket *link.Ticket) error {
+func (f bufferFiller) read(lane *p2p.Lane, reservation *link.Reservation) error {
 	statuses := protocol.StatusReader{Lane: lane}
 	for _, segment := range f.run {
 		present, err := statuses.Next()
@@ -35,7 +35,7 @@ func (f bufferFiller) read(lane *p2p.Lane, ticket *link.Ticket) error {
 		if err := segment.Fill(lane); err != nil {
 			return err
 		}
-		ticket.Moved(segment.Size)
+		reservation.Moved(segment.Size)
 	}
 	return nil
 }
@@ -84,8 +84,8 @@ func (b *bufferedSpan) sendFile(w ResponseWriter, item manifest.Item, chunks ran
 		return err
 	}
 	for _, segment := range segments {
-		segmentStart, _ := content.Extent(item.Size, item.Own(segment.Chunks))
-		offset, length := content.Extent(item.Size, item.Own(segment.Chunks.Clip(chunks)))
+		segmentStart, _ := content.Extent(item.Size, item.ToFileChunks(segment.Chunks))
+		offset, length := content.Extent(item.Size, item.ToFileChunks(segment.Chunks.Clip(chunks)))
 		if err := segment.Send(b.ctx, w, offset-segmentStart, length); err != nil {
 			return err
 		}

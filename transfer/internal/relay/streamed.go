@@ -16,21 +16,21 @@ type streamedSpan struct {
 	Span
 	session *Session
 
-	ready chan struct{} // closed once either lane and ticket, or failure, are set
+	ready chan struct{} // closed once either lane and reservation, or failure, are set
 	done  chan error    // the result of Respond, for read to return
 
-	lane    *p2p.Lane
-	ticket  *link.Ticket
-	failure error
+	lane        *p2p.Lane
+	reservation *link.Reservation
+	failure     error
 }
 
 func newStreamedSpan(session *Session, span Span) *streamedSpan {
 	return &streamedSpan{Span: span, session: session, ready: make(chan struct{}), done: make(chan error, 1)}
 }
 
-func (s *streamedSpan) read(lane *p2p.Lane, ticket *link.Ticket) error {
+func (s *streamedSpan) read(lane *p2p.Lane, reservation *link.Reservation) error {
 	s.lane = lane
-	s.ticket = ticket
+	s.reservation = reservation
 	close(s.ready)
 	return <-s.done
 }
@@ -85,11 +85,11 @@ func (s *streamedSpan) passFile(w ResponseWriter, item manifest.Item, chunks ran
 	if err := w.WriteStatus(protocol.Present); err != nil {
 		return err
 	}
-	_, length := content.Extent(item.Size, item.Own(chunks))
+	_, length := content.Extent(item.Size, item.ToFileChunks(chunks))
 	if err := s.session.options.Content.Pass(w, s.lane, length); err != nil {
 		return err
 	}
-	s.ticket.Moved(length)
+	s.reservation.Moved(length)
 	s.Meter.Sent(length)
 	return nil
 }

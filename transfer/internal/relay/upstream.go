@@ -26,14 +26,14 @@ type upstream struct {
 
 // An expectedResponse stands for a request that has been sent upstream.
 type expectedResponse struct {
-	handler responseHandler
-	ticket  *link.Ticket
+	handler     responseHandler
+	reservation *link.Reservation
 }
 
 // A responseHandler consumes one response from upstream.
 type responseHandler interface {
-	// read reads the whole response from the lane, and counts its bytes on the ticket.
-	read(*p2p.Lane, *link.Ticket) error
+	// read reads the whole response from the lane, and counts its bytes on the reservation.
+	read(*p2p.Lane, *link.Reservation) error
 	// fail is called after read has failed, or instead of read if the lane broke earlier.
 	fail(error)
 }
@@ -58,13 +58,13 @@ func (s *Session) request(span Span, chunks ranges.Range, handler responseHandle
 
 	u.open.Add(1)
 	in := s.options.Lanes.Link(next).In
-	ticket, err := lanes.Request(s.ctx, u.lane, in, span.Work, request, span.Page.Bytes(chunks))
+	reservation, err := lanes.Request(s.ctx, u.lane, in, span.Work, request, span.Page.Bytes(chunks))
 	if err != nil {
 		u.open.Add(-1)
 		return err
 	}
 	u.lastUsed = time.Now()
-	u.expected <- expectedResponse{handler, ticket}
+	u.expected <- expectedResponse{handler, reservation}
 	return nil
 }
 
@@ -109,7 +109,7 @@ func (s *Session) readResponses(u *upstream) {
 		if err != nil {
 			response.handler.fail(s.explain(u.lane.Peer, err))
 		}
-		response.ticket.Leave()
+		response.reservation.Release()
 		u.open.Add(-1)
 	}
 
@@ -121,7 +121,7 @@ func (s *Session) readResponses(u *upstream) {
 // readResponse runs the handler of one response, and closes the lane if that fails or the session ends meanwhile.
 func (s *Session) readResponse(u *upstream, response expectedResponse) error {
 	cancelClose := context.AfterFunc(s.ctx, func() { _ = u.lane.Close() })
-	err := response.handler.read(u.lane, response.ticket)
+	err := response.handler.read(u.lane, response.reservation)
 	if !cancelClose() {
 		err = errAbandoned
 	}

@@ -204,7 +204,7 @@ func (f *Finder) RequestBlobs(
 			missing = append(missing, blob)
 			continue
 		}
-		if !blob.Holds(reply.Data) {
+		if !blob.Matches(reply.Data) {
 			f.options.Log.Warn("a member sent chunk hashes or a list of files other than the requested ones",
 				"site", f.options.Names.Route(path), "dataset", name)
 			return append(missing, wanted[i:]...), nil

@@ -109,14 +109,14 @@ func (s *Search) forEachHolder(ctx context.Context, found func(p2p.Route)) {
 	var surveying sync.WaitGroup
 	surveying.Go(func() {
 		asked := 0
-		for discovery := range s.options.Routing.Survey(ctx, string(s.name), routing.Everyone) {
+		for discovery := range s.options.Routing.Survey(ctx, string(s.name), routing.MaxSurveyed) {
 			asked++
 			if discovery.Holds {
 				found(discovery.Route)
 			}
 		}
 		// If the survey has covered the whole mesh, a dial that still hangs is not worth a long wait.
-		if asked > 0 && asked < routing.Everyone {
+		if asked > 0 && asked < routing.MaxSurveyed {
 			time.AfterFunc(s.options.Routing.DialTimeout(), cancel)
 		}
 	})

@@ -155,7 +155,7 @@ func (s *Search) Survey() {
 func (s *Search) surveyUntilFound(minSites int) {
 	asked := 0
 	foundHolder := false
-	for discovery := range s.options.Routing.Survey(s.ctx, string(s.name), routing.Everyone) {
+	for discovery := range s.options.Routing.Survey(s.ctx, string(s.name), routing.MaxSurveyed) {
 		s.addDiscovery(discovery)
 		asked++
 		foundHolder = foundHolder || discovery.Holds

@@ -42,7 +42,7 @@ type Terms struct {
 func TermsOf(quote protocol.Quote) Terms {
 	t := Terms{Hops: len(quote.Legs) - 1, Measured: true}
 	for i, leg := range quote.Legs {
-		rate := leg.Share * link.Tighter(cmp.Or(leg.Rate, routing.Unmeasured), leg.Limit)
+		rate := leg.Share * link.Tighter(cmp.Or(leg.Rate, routing.AssumedRate), leg.Limit)
 		if i == 0 || rate < t.Rate {
 			t.Rate = rate
 			t.Measured = leg.Rate > 0 || leg.Limit > 0

@@ -39,12 +39,12 @@ type call struct {
 
 	// planned is closed once the reader has set the remaining fields. If both page and refusal are nil then, this site
 	// does not know the span.
-	planned chan struct{}
-	page    *manifest.Page
-	refusal error
-	ticket  *link.Ticket    // the span's place in the link's queue
-	meter   *meter          // nil if this site is serving itself
-	relayed relay.Responder // nil unless the span comes from another site
+	planned     chan struct{}
+	page        *manifest.Page
+	refusal     error
+	reservation *link.Reservation // the span's place in the link's queue
+	meter       *meter            // nil if this site is serving itself
+	relayed     relay.Responder   // nil unless the span comes from another site
 }
 
 func newServerConn(s *Server, lane *p2p.Lane) *serverConn {
@@ -163,13 +163,13 @@ func (c *serverConn) enqueue(call *call) error {
 	if page == nil || call.Chunks.Hi > page.All().Hi {
 		return nil
 	}
-	ticket, err := c.out.Enter(call.work, page.Bytes(call.Chunks))
+	reservation, err := c.out.Reserve(call.work, page.Bytes(call.Chunks))
 	if err != nil {
 		return err
 	}
 
 	call.page = page
-	call.ticket = ticket
+	call.reservation = reservation
 	call.meter = c.server.meters.startSpan(c.lane.Peer, call.SpanRequest)
 	return nil
 }
@@ -211,8 +211,8 @@ func (c *serverConn) respond(call *call) error {
 		return c.writer.WriteStatus(protocol.RestAbsent)
 	}
 
-	c.writer.ticket = call.ticket
-	if err := call.ticket.TakeLane(c.ctx, func() { _ = c.writer.KeepAlive() }); err != nil {
+	c.writer.reservation = call.reservation
+	if err := call.reservation.TakeLane(c.ctx, func() { _ = c.writer.KeepAlive() }); err != nil {
 		return protocol.InBand(err)
 	}
 	if call.relayed != nil {
@@ -240,7 +240,7 @@ func (c *serverConn) finish(call *call, err error) error {
 
 // Sent counts bytes of the call's files that have been sent.
 func (c *call) Sent(bytes int64) {
-	c.ticket.Moved(bytes)
+	c.reservation.Moved(bytes)
 	c.meter.add(bytes)
 }
 
@@ -250,8 +250,8 @@ func (c *call) end(err error) {
 	if c.relayed != nil {
 		c.relayed.Release()
 	}
-	if c.ticket != nil {
-		c.ticket.Leave()
+	if c.reservation != nil {
+		c.reservation.Release()
 		c.meter.endSpan(err)
 	}
 }

@@ -30,7 +30,7 @@ func (s *Server) checkHeader(sender peer.ID, header *protocol.RouteHeader) (link
 		return link.Work{}, wire.ErrMalformed
 	}
 
-	if !s.options.Mesh.Member(sender).Holds() {
+	if !s.options.Mesh.Member(sender).IsSite() {
 		// A guest may ask only for itself, and may not raise its priority.
 		requester.By = sender
 		requester.Priority = min(requester.Priority, 0)

@@ -38,7 +38,7 @@ type meter struct {
 	entry  transferlog.Entry
 
 	begin sync.Once
-	line  *transferlog.Line // nil until the first file has been sent
+	line  *transferlog.OpenEntry // nil until the first file has been sent
 
 	// The lock of meters guards the remaining fields.
 	openSpans  int

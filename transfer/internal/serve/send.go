@@ -38,7 +38,7 @@ func (c *serverConn) sendFile(call *call, copies *replica.Reader, item manifest.
 	if err := c.writer.WriteStatus(protocol.Present); err != nil {
 		return err
 	}
-	offset, length := content.Extent(item.Size, item.Own(chunks))
+	offset, length := content.Extent(item.Size, item.ToFileChunks(chunks))
 	if err := c.options.Content.Send(c.writer, file, offset, length); err != nil {
 		return err
 	}

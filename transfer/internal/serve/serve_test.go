@@ -69,7 +69,7 @@ func newTestServer(t *testing.T) testServer {
 func (s testServer) request(t *testing.T, from *sitetest.Site, chunks ranges.Range) *protocol.StatusReader {
 	client, server := net.Pipe()
 	t.Cleanup(func() { _ = client.Close() })
-	go s.ServeLane(p2p.Over(server, from.ID))
+	go s.ServeLane(p2p.LaneOver(server, from.ID))
 
 	request := protocol.SpanRequest{Page: s.site.Item("a").Page, Chunks: chunks}
 	request.Dataset = sitetest.Dataset

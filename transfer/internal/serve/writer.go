@@ -16,15 +16,15 @@ const flushInterval = 5 * time.Millisecond
 // A responseWriter writes responses to a lane. It is a [content.Outlet] and a [relay.ResponseWriter].
 type responseWriter struct {
 	p2p.Sender
-	ctx       context.Context
-	ticket    *link.Ticket // the ticket of the span that is being sent
-	lastFlush time.Time    // the last flush by Write
+	ctx         context.Context
+	reservation *link.Reservation // the reservation of the span that is being sent
+	lastFlush   time.Time         // the last flush by Write
 }
 
 // Admit waits until the link lets some of the given bytes be sent, and returns how many. Before it waits, it flushes
 // the bytes that were admitted earlier.
 func (w *responseWriter) Admit(bytes int64) (int64, error) {
-	return w.ticket.Admit(w.ctx, bytes, func() { _ = w.Flush() }) // If the flush fails, so does the next write.
+	return w.reservation.Admit(w.ctx, bytes, func() { _ = w.Flush() }) // If the flush fails, so does the next write.
 }
 
 // Write passes on bytes that are being relayed. They may arrive too slowly to fill the lane's buffer in good time, so
@@ -74,7 +74,7 @@ func (w *responseWriter) Await(done <-chan struct{}) error {
 	default:
 	}
 
-	ticker := time.NewTicker(link.Pulse)
+	ticker := time.NewTicker(link.KeepAliveInterval)
 	defer ticker.Stop()
 	if err := w.Flush(); err != nil {
 		return err

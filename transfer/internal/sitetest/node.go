@@ -114,7 +114,7 @@ func (quietSite) Fetch(catalog.Name) catalogdb.Fetch {
 func (quietSite) Arrived(context.Context, catalog.Name, []manifest.Item) []error { return nil }
 
 func (quietSite) Changed(catalog.Name, ...chunk.Hash) {}
-func (quietSite) Grown(catalog.Name)                  {}
+func (quietSite) CopiesGained(catalog.Name)           {}
 func (quietSite) Lost(replica.BadCopy)                {}
-func (quietSite) Shrunk(catalog.Name)                 {}
+func (quietSite) CopiesOffline(catalog.Name)          {}
 func (quietSite) NeedsRecovery()                      {}

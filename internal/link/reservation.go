@@ -5,8 +5,9 @@ import (
 	"time"
 )
 
-// A Ticket is one span's reservation on a direction of a link. It lasts from [Direction.Enter] to [Ticket.Leave].
-type Ticket struct {
+// A Reservation is one span's place on a direction of a link. It lasts from [Direction.Reserve] to
+// [Reservation.Release].
+type Reservation struct {
 	work Work
 	// A span counts both on its link and on all the site's links together.
 	link, site booking
@@ -16,7 +17,7 @@ type Ticket struct {
 	hasLane bool
 }
 
-// A booking is a ticket's entry in one Direction, whose lock guards it.
+// A booking is a reservation's entry in one Direction, whose lock guards it.
 type booking struct {
 	direction *Direction
 	flow      *flow
@@ -24,8 +25,8 @@ type booking struct {
 	remaining int64 // the span's bytes that have not moved yet
 }
 
-// Enter queues a span of the given size, or returns a [Refusal]. The caller must call Leave on the ticket.
-func (d *Direction) Enter(work Work, bytes int64) (*Ticket, error) {
+// Reserve queues a span of the given size, or returns a [Refusal]. The caller must call Release on the reservation.
+func (d *Direction) Reserve(work Work, bytes int64) (*Reservation, error) {
 	onLink, err := d.book(work, bytes)
 	if err != nil {
 		return nil, err
@@ -35,7 +36,7 @@ func (d *Direction) Enter(work Work, bytes int64) (*Ticket, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Ticket{work: work, link: onLink, site: onSite}, nil
+	return &Reservation{work: work, link: onLink, site: onSite}, nil
 }
 
 // book gives a transfer a slot if it may have one, and adds a span to its flow.
@@ -56,11 +57,12 @@ func (d *Direction) book(work Work, bytes int64) (booking, error) {
 }
 
 // TakeLane waits until the transfer is using fewer lanes than the direction allows, and then counts this span as using
-// one. It calls waiting once every [Pulse]. It returns a [Refusal] if the direction has closed since Enter.
-func (t *Ticket) TakeLane(ctx context.Context, waiting func()) error {
-	nextPulse := time.Now().Add(Pulse)
+// one. It calls waiting once every [KeepAliveInterval]. It returns a [Refusal] if the direction has closed since
+// Reserve.
+func (r *Reservation) TakeLane(ctx context.Context, waiting func()) error {
+	nextPulse := time.Now().Add(KeepAliveInterval)
 	for {
-		laneFree, err := t.tryTakeLane()
+		laneFree, err := r.tryTakeLane()
 		if err != nil || laneFree == nil {
 			return err
 		}
@@ -69,7 +71,7 @@ func (t *Ticket) TakeLane(ctx context.Context, waiting func()) error {
 		case <-laneFree:
 		case <-time.After(time.Until(nextPulse)):
 			waiting()
-			nextPulse = time.Now().Add(Pulse)
+			nextPulse = time.Now().Add(KeepAliveInterval)
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
@@ -77,17 +79,17 @@ func (t *Ticket) TakeLane(ctx context.Context, waiting func()) error {
 }
 
 // tryTakeLane takes a lane and returns nil, or returns a channel that is closed when it is worth trying again.
-func (t *Ticket) tryTakeLane() (laneFree <-chan struct{}, err error) {
-	d := t.link.direction
-	f := t.link.flow
+func (r *Reservation) tryTakeLane() (laneFree <-chan struct{}, err error) {
+	d := r.link.direction
+	f := r.link.flow
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if err := d.checkState(t.work, f); err != nil {
+	if err := d.checkState(r.work, f); err != nil {
 		return nil, err
 	}
 
-	t.hasLane = d.rules.Lanes == 0 || f.moving < d.rules.Lanes
-	if t.hasLane {
+	r.hasLane = d.rules.Lanes == 0 || f.moving < d.rules.Lanes
+	if r.hasLane {
 		f.moving++
 		return nil, nil
 	}
@@ -98,51 +100,52 @@ func (t *Ticket) tryTakeLane() (laneFree <-chan struct{}, err error) {
 }
 
 // Admit waits until the sender may send some of the given bytes, and returns how many. If it has to wait, it first
-// calls waiting. After a [Pulse] it admits a few bytes anyway, so that the receiver does not think the lane is dead.
-func (t *Ticket) Admit(ctx context.Context, bytes int64, waiting func()) (int64, error) {
-	return t.admit(ctx, bytes, false, waiting)
+// calls waiting. After a [KeepAliveInterval] it admits a few bytes anyway, so that the receiver does not think the lane
+// is dead.
+func (r *Reservation) Admit(ctx context.Context, bytes int64, waiting func()) (int64, error) {
+	return r.admit(ctx, bytes, false, waiting)
 }
 
 // AdmitAll waits until the receiver may request all the span's bytes. If it has to wait, it calls waiting at once and
-// then once every [Pulse].
-func (t *Ticket) AdmitAll(ctx context.Context, waiting func()) error {
-	_, err := t.admit(ctx, t.link.remaining, true, waiting)
+// then once every [KeepAliveInterval].
+func (r *Reservation) AdmitAll(ctx context.Context, waiting func()) error {
+	_, err := r.admit(ctx, r.link.remaining, true, waiting)
 	return err
 }
 
 // admit takes bytes through the link's limiter, and then through the site's.
-func (t *Ticket) admit(ctx context.Context, bytes int64, whole bool, waiting func()) (int64, error) {
-	d := t.link.direction
+func (r *Reservation) admit(ctx context.Context, bytes int64, whole bool, waiting func()) (int64, error) {
+	d := r.link.direction
 	d.mu.Lock()
-	err := d.checkState(t.work, t.link.flow)
+	err := d.checkState(r.work, r.link.flow)
 	d.mu.Unlock()
 	if err != nil {
 		return 0, err
 	}
 
-	if t.granted == 0 {
-		t.granted, err = d.limiter.admit(ctx, t.link.kind, bytes, whole, waiting)
+	if r.granted == 0 {
+		r.granted, err = d.limiter.admit(ctx, r.link.kind, bytes, whole, waiting)
 		if err != nil {
 			return 0, err
 		}
 	}
-	bytes = min(bytes, t.granted)
+	bytes = min(bytes, r.granted)
 
 	// Without an overall limit, a site's links are not one bottleneck that has to be shared.
 	if limited, _ := d.site.limiter.constraints(); limited {
-		bytes, err = d.site.limiter.admit(ctx, t.site.kind, bytes, whole, waiting)
+		bytes, err = d.site.limiter.admit(ctx, r.site.kind, bytes, whole, waiting)
 		if err != nil {
 			return 0, err
 		}
 	}
-	t.granted -= bytes
+	r.granted -= bytes
 	return bytes, nil
 }
 
 // Moved counts bytes of files that have crossed the link.
-func (t *Ticket) Moved(bytes int64) {
-	t.link.moved(bytes)
-	t.site.moved(bytes)
+func (r *Reservation) Moved(bytes int64) {
+	r.link.moved(bytes)
+	r.site.moved(bytes)
 }
 
 func (b *booking) moved(bytes int64) {
@@ -161,22 +164,23 @@ func (b *booking) moved(bytes int64) {
 	}
 }
 
-// Leave ends the reservation, whether or not all the span's bytes have moved.
-func (t *Ticket) Leave() {
-	t.releaseLane()
-	t.link.end()
-	t.site.end()
+// Release ends the reservation, whether or not all the span's bytes have moved.
+func (r *Reservation) Release() {
+	r.releaseLane()
+	r.link.end()
+	r.site.end()
 }
 
-// releaseLane gives up the ticket's lane, if it has one, and wakes the transfer's spans that are waiting for a lane.
-func (t *Ticket) releaseLane() {
-	t.link.direction.mu.Lock()
-	defer t.link.direction.mu.Unlock()
-	if !t.hasLane {
+// releaseLane gives up the reservation's lane, if it has one, and wakes the transfer's spans that are waiting for a
+// lane.
+func (r *Reservation) releaseLane() {
+	r.link.direction.mu.Lock()
+	defer r.link.direction.mu.Unlock()
+	if !r.hasLane {
 		return
 	}
 
-	f := t.link.flow
+	f := r.link.flow
 	f.moving--
 	if f.laneFree != nil {
 		close(f.laneFree)
