@@ -24,7 +24,7 @@ var (
 // changeCounters counts the changes to a dataset at this site. With them, a sync task can look at only what has changed
 // since its last pass.
 type changeCounters struct {
-	// Folds is the next sequence number of the journal.
+	// Folds is the next sequence number of the journal. Each folded page uses one number, as does each invalidation.
 	Folds int64 `cbor:"1,keyasint,omitempty"`
 	// InvalidatedAt is the value of Folds after the latest change that the journal does not show, such as a lost copy.
 	// A caller whose bookmark is older must look at the whole dataset.

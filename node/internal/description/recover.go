@@ -315,7 +315,8 @@ func (d *Describer) readAgain(ctx context.Context, folders []withheldFolder, for
 	return r.flush()
 }
 
-// Expect adds datasets to [Describer.Uncounted].
+// Expect records that the site may have files of these datasets that are still to be looked for and hashed.
+// [Describer.Uncounted] then lists the datasets. A dataset that is listed already keeps its earlier places too.
 func (d *Describer) Expect(datasets ...Recovered) error {
 	return d.DB.Update(func(tx *kv.Tx) error {
 		for _, each := range datasets {

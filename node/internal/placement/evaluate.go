@@ -17,8 +17,8 @@ import (
 // never is the delay of a follow-up that is not needed.
 const never = time.Duration(math.MaxInt64)
 
-// pollInterval returns how often the sites assigned to a rule are polled: every quarter of the rule's grace period,
-// but at most once a second and at least once in five minutes.
+// pollInterval returns the time between polls of the sites assigned to a rule. It is a quarter of the rule's grace
+// period, but no less than a second and no more than five minutes.
 func pollInterval(rule decide.Rule) time.Duration {
 	grace := time.Duration(rule.Grace) * time.Millisecond
 	return min(max(grace/4, time.Second), 5*time.Minute)
