@@ -39,12 +39,13 @@ func (q Quota) Room(used Usage, group string) (site, own int64) {
 	return site, own
 }
 
-// Evictions returns every unneeded copy whose deletion would help a group to store the given number of further bytes.
-// The least recently used copy comes first. If those bytes fit already, Evictions returns nothing.
-func (q Quota) Evictions(used Usage, group string, bytes int64, unneeded []replica.DiskUsage) []replica.DiskUsage {
+// Evictions returns every candidate whose deletion would help a group to store the given number of further bytes.
+// The least recently used copy comes first. If those bytes fit already, Evictions returns nothing. It does not check
+// whether a copy is still wanted, or safe to delete.
+func (q Quota) Evictions(used Usage, group string, bytes int64, candidates []replica.DiskUsage) []replica.DiskUsage {
 	site, own := q.Room(used, group)
 	fits := min(site, own) >= bytes
-	helpful := slices.DeleteFunc(slices.Clone(unneeded), func(s replica.DiskUsage) bool {
+	helpful := slices.DeleteFunc(slices.Clone(candidates), func(s replica.DiskUsage) bool {
 		// While the group's own limit is in the way, only the group's copies help. They free room for the site too.
 		return fits || (own < bytes && s.Dataset.Scope() != group)
 	})
