@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/ferrymesh/ferry/catalog"
+	"github.com/ferrymesh/ferry/internal/catalogdb"
 	"github.com/ferrymesh/ferry/internal/decide"
 	"github.com/ferrymesh/ferry/internal/errkind"
 	"github.com/ferrymesh/ferry/internal/record"
@@ -129,7 +130,11 @@ func (s *Service) assessSilentMember(member trust.Member, allowSilence bool) ([]
 		if err != nil {
 			return nil, err
 		}
-		if order.InForce() && !order.Done && decide.MayPublish(member.Certificate, order.Dataset.Scope()) == nil {
+		matters, err := s.undoMatters(member, order)
+		if err != nil {
+			return nil, err
+		}
+		if matters {
 			ordered = append(ordered, order.Dataset)
 		}
 	}
@@ -144,6 +149,21 @@ func (s *Service) assessSilentMember(member trust.Member, allowSilence bool) ([]
 			"or give --force and accept that the destruction goes ahead", risk)
 	}
 	return append(warnings, risk+"; once it is revoked, the destruction goes ahead"), nil
+}
+
+// undoMatters reports whether a member could have undone an order that would go ahead once the member is revoked.
+func (s *Service) undoMatters(member trust.Member, order catalogdb.DestroyOrder) (bool, error) {
+	isOwner := decide.MayPublish(member.Certificate, order.Dataset.Scope()) == nil
+	if !isOwner || !order.InForce() || order.Done {
+		return false, nil
+	}
+	if order.Author != member.Subject || order.FirstRelease() {
+		return true, nil
+	}
+
+	// A revoked member cannot confirm its own order, so that order stops unless it has been confirmed already.
+	_, confirmed, err := s.Catalog.Confirmer(order)
+	return confirmed, err
 }
 
 // heldOnlyBy returns the datasets that a member holds, and that have no whole copy in reach without it.
