@@ -530,6 +530,7 @@ func (s *services) buildHealth() {
 		Endpoint: s.endpoint,
 		Root:     s.root,
 		Monitor:  s.alarms,
+		Home:     s.home,
 		ReadFile: s.home.ReadAny,
 	}
 }

@@ -13,7 +13,8 @@ type VerifyOptions struct {
 	Pattern catalog.Pattern `json:"pattern,omitempty"`
 	// Deep reads every byte, on disk and on tape, which is the only way to find rot.
 	Deep bool `json:"deep,omitempty"`
-	// Repair mends the copies in the storage root. A copy that some other program has written to is first set aside.
+	// Repair replaces the damaged copies in the storage root. A copy that some other program has written to is first
+	// set aside.
 	Repair bool `json:"repair,omitempty"`
 	// Site names another site to check in place of this one. That site is asked for random chunks of each dataset.
 	// Chunks says how many, and the default is 32.

@@ -29,14 +29,14 @@ func (s site) publishCopy(contents files) {
 func TestDropNeedsOthersToVouchForEveryFile(t *testing.T) {
 	inMesh(t, func(t *testing.T, m mesh, founder site) {
 		founder.publishCopy(three)
-		check.Fails(t, founder.drop(), "3 files", "no other site vouches", "ferry replicate")
+		check.Fails(t, founder.drop(), "3 files", "no other reachable site has a copy", "ferry replicate")
 
 		a := m.join(founder, node.RoleSite)
 		b := m.join(founder, node.RoleSite)
 		m.join(founder, node.RoleGuest).mustGet(three)
 		allButA := node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Exclude: []string{"a"}}}
 		a.await(a.submit(allButA), node.JobDone)
-		check.Fails(t, founder.drop(), `1 file, such as "a"`)
+		check.Fails(t, founder.drop(), `the file "a" cannot be deleted`)
 
 		onlyA := node.ReplicateOptions{Dataset: dataset, Choice: node.Choice{Include: []string{"a"}}}
 		b.await(b.submit(onlyA), node.JobDone)
@@ -53,7 +53,7 @@ func TestDropNeedsOthersToVouchForEveryFile(t *testing.T) {
 		check.Equal(t, r, node.DropResult{Dataset: dataset, Files: 3, Bytes: 7*mib + 1, KeptAt: keepers})
 		time.Sleep(time.Hour)
 		check.Equal(t, len(founder.rootFiles()), 1) // Only the root's marker file is left.
-		check.Fails(t, a.drop(), "no other site vouches")
+		check.Fails(t, a.drop(), "no other reachable site has a copy")
 		founder.mustGet(three)
 	})
 }

@@ -161,7 +161,7 @@ func TestALiarWithTheBestQuoteHoldsUpNoPull(t *testing.T) {
 
 				// The liar's claim to have a copy does not allow a drop either.
 				founder.Stop()
-				check.Fails(t, s.drop(), "no other site vouches")
+				check.Fails(t, s.drop(), "no other reachable site has a copy")
 			})
 		})
 	}

@@ -34,7 +34,7 @@ func TestOneRottenFileAtTheOnlyKeeperIsNotDeletedHere(t *testing.T) {
 		keeper.adoptFolder("/held")
 		check.OK(t, keeper.Disk.Rot("/held/f0250", 0))
 
-		check.Fails(t, founder.drop(), `1 file, such as "f0250"`, "is damaged")
+		check.Fails(t, founder.drop(), `the file "f0250" cannot be deleted`, "is damaged")
 		check.That(t, founder.hasExactly(world.Replica(dataset), all), "a drop that failed has cost a file")
 
 		founder.configure(node.Settings{Quota: new(int64(1))})

@@ -110,7 +110,7 @@ func TestHidingShowsASharedFileThatNoProbeCanFind(t *testing.T) {
 			return nil
 		})
 
-		check.Fails(t, founder.drop(), "no other site vouches", keeper.Name+": its copy of", "is missing")
+		check.Fails(t, founder.drop(), "no other reachable site has a copy", keeper.Name+": its copy of", "is missing")
 		keeper.Disk.SetFault(nil)
 		check.That(t, founder.has(world.Replica(dataset), nested), "the files were not put back")
 	})

@@ -100,7 +100,7 @@ func cleanOnce(ctx context.Context, c *client, o node.CleanOptions, repeating bo
 		return c.app.noteIfEmpty(rows, nil, "no dataset that matches has files outside the storage root")
 	}
 
-	err = errors.New(units.Count(left, "file") + " cannot go yet")
+	err = errors.New(units.Count(left, "file") + " cannot be deleted yet")
 	if deleted > 0 {
 		return partialError{err}
 	}

@@ -45,5 +45,5 @@ func describeRisks(s node.RiskSummary) string {
 	if len(parts) == 0 {
 		return ""
 	}
-	return strings.Join(parts, ", ") + "; see `ferry ls --at-risk`"
+	return strings.Join(parts, ", ") + " at the last count; `ferry ls --at-risk` counts again"
 }

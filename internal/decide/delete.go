@@ -15,7 +15,7 @@ import (
 // The reasons for which [Deletion.Check] refuses.
 var (
 	// ErrLastCopy refuses to delete a file of which no other checked copy is known.
-	ErrLastCopy = errors.New("no other site vouches for it")
+	ErrLastCopy = errors.New("no other reachable site has a copy that counts")
 	// ErrUnproven refuses to delete a file whose one remaining copy has not been read in full.
 	ErrUnproven = errors.New("the one copy that would remain has not been proven")
 	// ErrRule refuses to delete a file that a rule needs. Its text is only the first word of the message, which goes

@@ -120,7 +120,7 @@ var typeMismatch = regexp.MustCompile(`cannot (?:decode|store) (?:TOML )?(.+?) i
 
 // typeDescriptions describes Go types to the author of a TOML file, by the start of the type's name.
 var typeDescriptions = map[string]string{
-	"[]":     "a list, or tables headed [[like this]]",
+	"[]":     `a list, ["like", "this"], or tables headed [[like this]]`,
 	"int":    "a whole number",
 	"float":  "a number",
 	"string": "text in quotes",

@@ -221,6 +221,9 @@ func (a *attempt) setReason() {
 	for _, site := range slices.Sorted(maps.Keys(a.notes)) {
 		fmt.Fprintf(&notes, " (%s: %s)", site, a.notes[site])
 	}
-	files := units.Count(a.result.Left.Files, "file")
-	a.result.Reason = fmt.Errorf("%s, such as %q, cannot go: %w%s", files, a.example, a.objection, &notes)
+	files := fmt.Sprintf("the file %q", a.example)
+	if a.result.Left.Files > 1 {
+		files = fmt.Sprintf("%s, such as %q,", units.Count(a.result.Left.Files, "file"), a.example)
+	}
+	a.result.Reason = fmt.Errorf("%s cannot be deleted: %w%s", files, a.objection, &notes)
 }

@@ -1,4 +1,5 @@
-// Package deletion carries out every deletion of a site's data.
+// Package deletion carries out every deletion of a site's data. For a dataset that was ordered destroyed, package
+// destruction decides when that time has come.
 //
 // # Where it is decided that a copy may be deleted
 //

@@ -8,6 +8,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/kv"
 	"github.com/ferrymesh/ferry/internal/record"
 	"github.com/ferrymesh/ferry/internal/units"
+	"github.com/ferrymesh/ferry/node/internal/home"
 	"github.com/ferrymesh/ferry/node/internal/ledger"
 	"github.com/ferrymesh/ferry/node/internal/membership"
 	"github.com/ferrymesh/ferry/node/internal/peers"
@@ -53,6 +54,7 @@ type Doctor struct {
 	Endpoint *membership.Endpoint
 	Root     *storageroot.Root
 	Monitor  *Monitor
+	Home     *home.Home
 	// ReadFile reads a file of the operating system.
 	ReadFile func(path string) ([]byte, error)
 }
@@ -73,13 +75,45 @@ func (d *Doctor) Examine(ctx context.Context) []Diagnosis {
 		d.checkTCPBuffers(),
 		d.checkDatabase(ctx),
 	}
+	if err := d.readConfig(); err != nil {
+		const name checkName = "config"
+		all = append(all, name.fail(err.Error(), "correct the file; until then, the node cannot start again"))
+	}
 	for _, alarm := range d.Monitor.Alarms() {
 		if alarm.Kind != Membership && alarm.Kind != Storage { // The checks above cover these two kinds.
 			name := checkName(alarm.Kind)
-			all = append(all, name.warn(alarm.Message, "`ferry status` shows it for as long as it lasts"))
+			all = append(all, name.warn(alarm.Message, remedyFor(alarm.Kind)))
 		}
 	}
 	return all
+}
+
+// readConfig reads ferry.toml again, since someone may have edited the file after the node started.
+func (d *Doctor) readConfig() error {
+	config, err := d.Home.Config()
+	if err != nil {
+		return err
+	}
+	_, err = membership.ParseProfile(config)
+	return err
+}
+
+// remedyFor returns the first thing that an admin should do about an alarm of the given kind.
+func remedyFor(kind Kind) string {
+	switch kind {
+	case Damage:
+		return "run `ferry verify --repair`"
+	case Risk:
+		return "find the datasets with `ferry ls --at-risk`, and replicate them"
+	case Rule:
+		return "find the rule with `ferry rule ls`, and ask `ferry why RULE`"
+	case Quota:
+		return "drop a dataset, or raise the quota with `ferry settings`"
+	case Link:
+		return "look at `ferry link ls` and `ferry sites`"
+	default:
+		return "read the daemon's log for details; `ferry status` shows the alarm until its cause is gone"
+	}
 }
 
 func (d *Doctor) checkMembership() Diagnosis {

@@ -13,7 +13,7 @@ import (
 
 func TestTheDoctorHasAnotherSiteDialBack(t *testing.T) {
 	cern := sitetest.Found(t, sitetest.Config{Name: "cern"})
-	sitetest.Contains(t, cern.Diagnosis("port").Finding, "no other site is there to try")
+	sitetest.Contains(t, cern.Diagnosis("port").Finding, "no other site is online to test the port")
 
 	fnal := cern.Join(sitetest.Config{Name: "fnal"})
 	check.Equal(t, fnal.Diagnosis("mesh").Finding, "it is in touch with cern")
@@ -52,4 +52,14 @@ func TestEachDamagedDatasetGetsOneAlarmWhichTheDoctorRepeats(t *testing.T) {
 	check.That(t, cern.HasAlarm(node.AlarmDamage, "of cern:one is missing"), "alarms: %v", cern.Status().Alarms)
 	check.That(t, cern.HasAlarm(node.AlarmDamage, "of cern:two is missing"), "alarms: %v", cern.Status().Alarms)
 	check.Equal(t, cern.Diagnosis("damage").Health, node.Warning)
+	sitetest.Contains(t, cern.Diagnosis("damage").Remedy, "ferry verify --repair")
+}
+
+func TestTheDoctorNoticesAnEditThatWouldStopTheNextStart(t *testing.T) {
+	cern := sitetest.Found(t, sitetest.Config{Name: "cern"})
+	sitetest.Write(t, cern.Home(), sitetest.Files{"ferry.toml": "lisen = '127.0.0.1:0'"})
+
+	config := cern.Diagnosis("config")
+	check.Equal(t, config.Health, node.Failing)
+	sitetest.Contains(t, config.Finding, `unknown key "lisen"`)
 }

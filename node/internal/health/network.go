@@ -71,7 +71,7 @@ func (d *Doctor) checkPort(ctx context.Context, others []peer.ID) Diagnosis {
 		return name.warn("it only dials out, so sites that do the same reach it through a third",
 			"set listen in ferry.toml, if a port can be opened")
 	case len(others) == 0:
-		return name.ok("it listens at " + where + ", which no other site is there to try")
+		return name.ok("it listens at " + where + "; no other site is online to test the port")
 	}
 
 	if failures := d.askToDialBack(ctx, others); len(failures) > 0 {

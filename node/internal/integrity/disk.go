@@ -102,13 +102,14 @@ func (v *verification) reportBadCopies(name catalog.Name, wereBad []replica.BadC
 			f.Repaired = true
 		case !bad.Place.Managed():
 			f.Note = filepath.Join(bad.Place.Folder, bad.Path) +
-				" is not ferry's to mend: put it back, publish it as it is, or `ferry replicate` the dataset"
+				" is outside the storage root, so ferry does not repair it: " +
+				"put it back, publish it as it is, or `ferry replicate` the dataset"
 		case v.Repair:
-			f.Note = "it cannot be mended now: " + obstacle
+			f.Note = "it cannot be repaired now: " + obstacle
 		case bad.RepairDue():
-			f.Note = "`ferry serve` mends it as soon as it can"
+			f.Note = "`ferry serve` repairs it as soon as it can"
 		default:
-			f.Note = "`ferry verify --repair` mends it"
+			f.Note = "`ferry verify --repair` repairs it"
 		}
 		v.result.add(f)
 	}

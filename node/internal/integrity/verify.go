@@ -24,7 +24,7 @@ const (
 type Request struct {
 	// Pattern is empty for all datasets.
 	Pattern catalog.Pattern
-	// Deep reads every byte, on disk and on tape. Repair mends the damaged copies that ferry manages.
+	// Deep reads every byte, on disk and on tape. Repair replaces the damaged copies that ferry manages.
 	Deep, Repair bool
 	// Site names another site to check in place of this one, by asking it for Chunks random chunks of each dataset.
 	Site   string

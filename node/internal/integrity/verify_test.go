@@ -69,7 +69,7 @@ func TestARepairLeavesAnEditedOriginalAlone(t *testing.T) {
 
 	result := verify(t, cern, node.VerifyOptions{Repair: true})
 	check.Equal(t, verdicts(result), map[node.Path]node.Verdict{"a": node.Changed})
-	sitetest.Contains(t, result.Findings[0].Note, "is not ferry's to mend")
+	sitetest.Contains(t, result.Findings[0].Note, "ferry does not repair it")
 	check.Equal(t, string(check.Must(os.ReadFile(filepath.Join(folder, "a")))), "edited")
 	check.Equal(t, heldFiles(t, cern), 2)
 }

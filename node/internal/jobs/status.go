@@ -92,6 +92,8 @@ func (s *Scheduler) progressOf(t *task) Progress {
 func (s *Scheduler) whyQueued(t *task) string {
 	blocker := s.running[t.name]
 	switch {
+	case len(s.running) == 0:
+		return "queued, and about to start"
 	case blocker == nil:
 		running := slices.Collect(maps.Values(s.running))
 		return "queued behind " + units.Count(int64(len(running)), "transfer") + " under way" + estimateWait(running...)

@@ -147,10 +147,10 @@ func (s *Scheduler) CheckUnwanted(name catalog.Name) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if subscriptions := matching(s.subscriptions, name); len(subscriptions) > 0 && s.Site.MayFetch(name) {
-		return fmt.Errorf("this site subscribes to %s; first run `ferry unsubscribe`", subscriptions[0].Pattern)
+		return fmt.Errorf("this site subscribes to %s; first run `ferry unsubscribe '%[1]s'`", subscriptions[0].Pattern)
 	}
 	if ids := s.activeJobs(name); len(ids) > 0 {
-		return fmt.Errorf("job %s is fetching it; first run `ferry job cancel`", ids[0])
+		return fmt.Errorf("job %s is fetching it; first run `ferry job cancel %[1]s`", ids[0])
 	}
 	return nil
 }

@@ -100,10 +100,10 @@ func (s *Service) Drop(ctx context.Context, name catalog.Name) (deletion.Result,
 		},
 	})
 	if err == nil && result.Reason != nil {
-		err = withDropRemedy(result.Reason)
+		err = withDropRemedy(name, result.Reason)
 	}
 	if err != nil && result.Freed.Files > 0 {
-		err = fmt.Errorf("%s went, and then it stopped: %w", units.Count(result.Freed.Files, "file"), err)
+		err = fmt.Errorf("the drop stopped after deleting %s: %w", units.Count(result.Freed.Files, "file"), err)
 	}
 	if err != nil {
 		return result, err
@@ -114,10 +114,23 @@ func (s *Service) Drop(ctx context.Context, name catalog.Name) (deletion.Result,
 		return result, err
 	}
 	if holdsNone && usage.Partial == 0 {
-		return result, errkind.NotFound("none of it is in this site's storage root; " +
-			"only `ferry clean` deletes files that were published or adopted in place")
+		return result, s.nothingToDrop(name)
 	}
 	return result, nil
+}
+
+// nothingToDrop returns the error for a drop of a dataset that has no files in the storage root. It points to clean
+// only if the site has files in place, since clean deletes a user's originals.
+func (s *Service) nothingToDrop(name catalog.Name) error {
+	const message = "none of it is in this site's storage root"
+	inPlace, err := s.Copies.Choose(name, func(_ *manifest.Entry, place replica.Place) bool { return !place.Managed() })
+	if err != nil {
+		return err
+	}
+	if len(inPlace) == 0 {
+		return errkind.NotFound(message + ", so there is nothing to drop")
+	}
+	return errkind.NotFound(message + "; only `ferry clean` deletes files that were published or adopted in place")
 }
 
 // prepareDrop catches up on a dataset and on the rules. It fails if the site cannot or should not drop the dataset now.
@@ -135,15 +148,17 @@ func (s *Service) prepareDrop(ctx context.Context, name catalog.Name) error {
 }
 
 // withDropRemedy adds to the reason for a refusal what the user can do about it.
-func withDropRemedy(reason error) error {
+func withDropRemedy(name catalog.Name, reason error) error {
+	replicate := fmt.Sprintf("`ferry replicate %s --to SITE --wait`", name)
 	switch {
 	case errors.Is(reason, decide.ErrLastCopy), errors.Is(reason, decide.ErrUnproven):
-		return fmt.Errorf("%w; first run `ferry replicate --to SITE --wait`, or wait for a holder to come back", reason)
+		return fmt.Errorf("%w; make another copy with %s, or see with `ferry sites` whether a holder is offline",
+			reason, replicate)
 	case errors.Is(reason, decide.ErrInUse):
 		return fmt.Errorf("%w; first publish that dataset again with --copy, or run `ferry clean` on it", reason)
 	case errors.Is(reason, decide.ErrRule):
-		return fmt.Errorf("%w; first have another site that the rule covers get a copy, "+
-			"with `ferry replicate --to SITE --wait`, or end it with `ferry rule rm`", reason)
+		return fmt.Errorf("%w; copy the dataset to another site that the rule covers with %s, "+
+			"or remove the rule with `ferry rule rm RULE`", reason, replicate)
 	default:
 		return reason
 	}

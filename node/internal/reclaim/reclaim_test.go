@@ -30,7 +30,7 @@ func TestAReplicaIsDroppedOnlyOnceAnotherSiteHasACopy(t *testing.T) {
 	folder := cern.PublishCopy(run, twoFiles)
 
 	_, err := cern.Drop(t.Context(), run)
-	check.Fails(t, err, "ferry replicate --to SITE")
+	check.Fails(t, err, "ferry replicate "+string(run)+" --to SITE")
 	check.That(t, hasFiles(folder), "the last copy was dropped")
 
 	fnal.Fetch(run)
@@ -38,6 +38,9 @@ func TestAReplicaIsDroppedOnlyOnceAnotherSiteHasACopy(t *testing.T) {
 	check.OK(t, err)
 	check.Equal(t, result, node.DropResult{Dataset: run, Files: 2, Bytes: 10, KeptAt: []string{"fnal"}})
 	check.That(t, !hasFiles(folder), "the files are still there")
+
+	_, err = cern.Drop(t.Context(), run)
+	check.Fails(t, err, "there is nothing to drop")
 }
 
 func TestDropLeavesOriginalsAndSubscribedReplicas(t *testing.T) {

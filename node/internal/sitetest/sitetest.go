@@ -122,6 +122,9 @@ func (s *Site) reopen(transient bool) {
 	s.Node = n
 }
 
+// Home returns the path of the site's home.
+func (s *Site) Home() string { return s.options.Home }
+
 // LoseDatabase stops the site's node and deletes its database.
 func (s *Site) LoseDatabase() {
 	s.t.Helper()
