@@ -114,8 +114,10 @@ func TestABackupOfADamagedTableFailsAndTheNextCommandRecovers(t *testing.T) {
 
 func TestAServerGoesOnAfterItFindsATableDamaged(t *testing.T) {
 	t.Parallel()
-	m := newSiteWithBigTable(t).serve()
+	m := newSiteWithBigTable(t)
+	// The damage comes first, because a running node may already have the block in its cache, and not read it again.
 	m.flipInLargest("db/*.sst")
+	m.serve()
 	m.attempt("doctor")
 
 	eventually(t, "it serves again", func() bool { return ask[node.Status](m, "status")[0].Online })
