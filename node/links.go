@@ -12,7 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/link"
 )
 
-// DefaultLink, given in place of a site's name, stands for every link that has no setting of its own.
+// DefaultLink can be given in place of a site's name. It stands for every link that has no setting of its own.
 const DefaultLink = "*"
 
 // A LinkState says which work one direction of a link takes.

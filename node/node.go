@@ -35,7 +35,7 @@ var (
 	ErrBusy = disk.ErrLocked
 )
 
-// NoPort, given as the address to listen on, makes a node that only dials out.
+// NoPort can be given as the address to listen on. It makes a node that only dials out.
 const NoPort = "none"
 
 // Options say where and how a node runs.
