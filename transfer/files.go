@@ -12,7 +12,7 @@ import (
 	"github.com/ferrymesh/ferry/internal/replica"
 )
 
-// Copy fetches the files of a request that are missing at the destination. A file that cannot be done is listed in the
+// Copy fetches the files of a request that are missing at the destination. A file that fails is listed in the
 // tracker's progress, and holds up no other file. An error means that the work as a whole had to stop.
 func (e *Engine) Copy(ctx context.Context, request Request, tracker *Tracker) error {
 	return e.puller.Copy(ctx, request, tracker)

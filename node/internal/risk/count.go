@@ -40,7 +40,7 @@ type Count struct {
 	// Holders are the reachable sites that have some of the dataset.
 	Holders []peer.ID
 	// Unclear are the holders that gave no inventory when one was needed, or that cannot show that their folder is not
-	// another holder's. The real number of copies may then be higher. Sites that run ferry's first release do neither.
+	// another holder's. The real number of copies may then be higher. The first release cannot answer either question.
 	Unclear []peer.ID
 
 	// shortPages lists the pages that have a file with too few copies. It has only unknownPage if the count is by

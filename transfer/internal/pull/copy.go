@@ -88,7 +88,7 @@ type copier struct {
 	duplicates duplicates
 }
 
-// Copy fetches the files of a request that are missing at the destination. A file that cannot be done is listed in the
+// Copy fetches the files of a request that are missing at the destination. A file that fails is listed in the
 // tracker's progress, and holds up no other file. An error means that the work as a whole had to stop.
 func (pl *Puller) Copy(ctx context.Context, request Request, tracker *Tracker) error {
 	readErrors := pl.options.Catalog.WatchReadErrors()
